@@ -1,0 +1,33 @@
+"""Walk-on-spheres solutions of elliptic PDEs with drift and killing, and their ReLU surrogates."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .estimators import WoSEstimator as WoSEstimator
+    from .problems import EllipticProblem as EllipticProblem
+    from .problems import ExitFunctional as ExitFunctional
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without Numba or scikit-learn.
+_HOMES = {
+    "EllipticProblem": "problems",
+    "ExitFunctional": "problems",
+    "WoSEstimator": "estimators",
+}
+_MODULES = ("domains", "networks", "plot", "sampling", "theory")
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,89 @@
+"""How kernels are compiled: one set of Numba options, and a disk cache that cannot go stale."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+Kernel = Callable[..., Any]
+
+# NumPy's error model drops the division checks that stop loops from vectorising.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+# Fused multiply-adds only: the rest of fastmath breaks NaN tests and reorders sums.
+_FUSED = {"contract"}
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile on first call, release the GIL, and keep the machine code on disk."""
+    return _cached(numba.njit(function, fastmath=_FUSED, **_OPTIONS))
+
+
+def exact_kernel(function: Kernel) -> Kernel:
+    """A `kernel` that rounds every product, for predicates that rely on a*b - b*a == 0."""
+    return _cached(numba.njit(function, fastmath=False, **_OPTIONS))
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A scalar function that LLVM pastes into the calling kernel, so its loop can vectorise."""
+    return numba.njit(function, fastmath=_FUSED, forceinline=True, **_OPTIONS)
+
+
+def _cached(dispatcher: Any) -> Kernel:
+    # With no writable folder Numba raises, and every process compiles for itself instead.
+    with suppress(RuntimeError):
+        dispatcher._cache = _CalleeAwareCache(dispatcher.py_func)
+    return dispatcher
+
+
+class _CalleeAwareCache(FunctionCache):
+    """Numba checks only a kernel's own file; this also checks what the kernel calls and reads."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(sig, codegen), _fingerprint(self._py_func))
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk costs the next process a compile, no more.
+            super().save_overload(sig, data)
+
+
+def _fingerprint(function: Any) -> str:
+    """A digest of the files and constants that end up in the function's machine code."""
+    digest = hashlib.sha256(_file_digest(__file__))
+    pending, seen = [function], {function}
+    while pending:
+        current = pending.pop()
+        digest.update(_file_digest(inspect.getfile(current)))
+        for name in _global_names(current.__code__):
+            value = current.__globals__.get(name)
+            callee = getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
+            if inspect.isfunction(callee) and callee not in seen:
+                seen.add(callee)
+                pending.append(callee)
+            elif isinstance(value, np.ndarray):
+                digest.update(value.tobytes())
+            elif isinstance(value, int | float | tuple | np.generic):
+                digest.update(repr(value).encode())
+    return digest.hexdigest()
+
+
+def _global_names(code: CodeType) -> list[str]:
+    nested = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*code.co_names, *(name for inner in nested for name in _global_names(inner))]
+
+
+@cache
+def _file_digest(path: str) -> bytes:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).digest()
+    except OSError:
+        return b""

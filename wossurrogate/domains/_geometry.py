@@ -1,0 +1,39 @@
+"""What a walk needs to know of a domain."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from .._arguments import Floats, Integers
+from ._frame import Frame
+
+
+class Geometry(ABC):
+    """A domain in the walk coordinates of a `Frame`.
+
+    Threads share one instance, so it keeps no scratch space. A lane's result does not depend on
+    the other lanes or on its place among them, to the bit.
+    """
+
+    frame: Frame
+
+    @abstractmethod
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        """Write a signed bound on the distance to the boundary into out[:n].
+
+        It is positive inside and negative outside, its size never exceeds the true distance, and
+        it is small only where the boundary is near.
+        """
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        """`clearance` for lanes known to be in the closed domain, where the sign may be skipped."""
+        self.clearance(lanes, n, out)
+
+    @abstractmethod
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        """The boundary points nearest to the first n lanes, and the index of each one's part.
+
+        Nearness is measured in walk coordinates. The points are a new array of shape (n, d) in
+        the user's coordinates, on the boundary as exactly as rounding allows. Lanes may be at any
+        distance, but speed matters for those close to the boundary.
+        """
