@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .estimators import WoSEstimator as WoSEstimator
+    from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
 
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "EllipticProblem": "problems",
     "ExitFunctional": "problems",
+    "ReluNetwork": "networks",
     "WoSEstimator": "estimators",
 }
 _MODULES = ("domains", "networks", "plot", "sampling", "theory")

@@ -1,0 +1,46 @@
+"""A network's layers as torch modules. Importing this module imports torch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._arguments import Floats
+from ._archive import is_sparse
+
+
+class SparseLinear(torch.nn.Module):
+    """An affine layer whose weight is a sparse tensor."""
+
+    def __init__(self, weight: Any, bias: Floats) -> None:
+        super().__init__()
+        entries = weight.tocoo()
+        indices = torch.tensor(np.stack([entries.row, entries.col]), dtype=torch.int64)
+        values = torch.tensor(entries.data)
+        matrix = torch.sparse_coo_tensor(indices, values, weight.shape, check_invariants=False)
+        self.weight = torch.nn.Parameter(matrix.coalesce())
+        self.bias = torch.nn.Parameter(torch.tensor(bias))
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        columns = inputs.reshape(-1, inputs.shape[-1]).T
+        outputs = torch.sparse.mm(self.weight, columns).T + self.bias
+        return outputs.reshape(*inputs.shape[:-1], len(self.bias))
+
+
+def to_sequential(weights: Sequence[Any], biases: Sequence[Floats]) -> torch.nn.Sequential:
+    modules: list[torch.nn.Module] = []
+    for weight, bias in zip(weights, biases, strict=True):
+        layer = SparseLinear(weight, bias) if is_sparse(weight) else _dense_layer(weight, bias)
+        modules += [layer, torch.nn.ReLU()]
+    return torch.nn.Sequential(*modules[:-1])
+
+
+def _dense_layer(weight: Floats, bias: Floats) -> torch.nn.Linear:
+    # On the meta device nothing is initialised, so torch's global generator does not advance.
+    layer = torch.nn.Linear(weight.shape[1], weight.shape[0], device="meta")
+    layer.weight = torch.nn.Parameter(torch.tensor(weight))
+    layer.bias = torch.nn.Parameter(torch.tensor(bias))
+    return layer
