@@ -1,7 +1,11 @@
 """Where a problem is posed: shapes, their Boolean combinations and geometry files."""
 
+from ._ball import Ball
+from ._box import Box
 from ._domain import Domain
 
 __all__ = [
+    "Ball",
+    "Box",
     "Domain",
 ]

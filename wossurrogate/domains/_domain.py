@@ -3,16 +3,32 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Booleans, Floats, Integers, Seed, as_count, as_generator, as_points
+from .._arguments import (
+    Booleans,
+    Floats,
+    Integers,
+    Seed,
+    as_count,
+    as_generator,
+    as_points,
+    brief,
+    frozen,
+)
 from .._storage import stored
 from ._frame import Frame
 from ._geometry import Geometry
+
+PartGroups = dict[str, tuple[int, ...]]
+
+# Squares and products of lengths must neither overflow nor underflow.
+_LARGEST_COORDINATE, _SMALLEST_EXTENT = 1e60, 1e-60
 
 
 class Domain(ABC):
@@ -31,6 +47,48 @@ class Domain(ABC):
     bounds: Floats
     parts: tuple[str, ...]
     name: str | None
+
+    def _define(
+        self,
+        bounds: ArrayLike,
+        parts: Sequence[str] | Mapping[str, Sequence[int]],
+        name: str | None,
+    ) -> None:
+        """Set `bounds`, `parts` and `name`. No public attribute can be set afterwards.
+
+        `parts` is one name for each part index, or a mapping from names to the indices they cover.
+        """
+        if isinstance(parts, Mapping):
+            groups = {part: tuple(map(int, indices)) for part, indices in parts.items()}
+        else:
+            groups = {part: (index,) for index, part in enumerate(parts)}
+        if as_name(name) is not None:
+            whole = tuple(sorted({index for group in groups.values() for index in group}))
+            if groups.setdefault(str(name), whole) != whole:
+                raise ValueError(
+                    f"name={name!r} is already one part of this shape's boundary. Choose another."
+                )
+        self.bounds = _as_bounds(bounds)
+        self.parts = tuple(groups)
+        self.name = name
+        self._groups = groups
+
+    def __setattr__(self, attribute: str, value: Any) -> None:
+        if "_groups" in self.__dict__ and not attribute.startswith("_"):
+            raise AttributeError(f"Cannot set {attribute}: domains are immutable. Build a new one.")
+        super().__setattr__(attribute, value)
+
+    def __delattr__(self, attribute: str) -> None:
+        raise AttributeError(f"Cannot delete {attribute}: domains are immutable. Build a new one.")
+
+    def __repr__(self) -> str:
+        shown = [f"{key}={text}" for key, text in self._summary().items()]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _summary(self) -> dict[str, str]:
+        """What `repr` shows of each argument."""
+        arguments = self._arguments().items()
+        return {key: _describe(value) for key, value in arguments if value is not None}
 
     @property
     def dim(self) -> int:
@@ -79,9 +137,13 @@ class Domain(ABC):
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the domain: all that a pickle holds."""
 
-    def _part_groups(self) -> dict[str, tuple[int, ...]]:
-        """For each name in `parts`, the part indices that it covers."""
-        return {name: (index,) for index, name in enumerate(self.parts)}
+    def _log_area(self) -> float:
+        """The logarithm of `_boundary_area`, which itself can overflow in high dimensions."""
+        return float(np.log(self._boundary_area()))
+
+    def _part_groups(self) -> PartGroups:
+        """For each name in `parts`, the part indices that it covers. Groups may overlap."""
+        return dict(self._groups)
 
     def _geometry(self, matrix: Floats | None = None) -> Geometry:
         """The geometry for a `Frame` with this matrix, centred on the domain."""
@@ -92,9 +154,14 @@ class Domain(ABC):
     def _isotropic_geometry(self) -> Geometry:
         return self._build_geometry(Frame(self.bounds.mean(axis=0)))
 
+    @property
+    def _query_geometry(self) -> Geometry:
+        """The geometry that answers `contains`, `distance` and `project`."""
+        return self._isotropic_geometry
+
     def _clearance(self, points: Floats) -> Floats:
         """A signed bound on the distance to the boundary, positive inside."""
-        geometry = self._isotropic_geometry
+        geometry = self._query_geometry
         out = np.empty(len(points))
         geometry.clearance(geometry.frame.to_lanes(points), len(points), out)
         return out
@@ -107,7 +174,7 @@ class Domain(ABC):
 
     def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
         """The nearest boundary points, and the index of each one's part."""
-        geometry = self._isotropic_geometry
+        geometry = self._query_geometry
         return geometry.exits(geometry.frame.to_lanes(points), len(points))
 
     @property
@@ -124,3 +191,33 @@ class Domain(ABC):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable, so clones share it and its index.
+
+
+def as_name(name: Any) -> str | None:
+    """A name for a whole boundary, or None."""
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be text such as 'pipe', or None; got {brief(name)}.")
+    if name in ("", "default"):
+        raise ValueError(
+            f"name cannot be {name!r}: it must not be empty, and 'default' stands for all the "
+            "parts that a boundary mapping leaves out. Choose another."
+        )
+    return name
+
+
+def _as_bounds(corners: ArrayLike) -> Floats:
+    bounds = frozen(np.asarray(corners, dtype=np.float64))
+    reach = np.abs(bounds).max()
+    if not reach <= _LARGEST_COORDINATE or np.ptp(bounds, axis=0).min() < _SMALLEST_EXTENT:
+        raise ValueError(
+            f"The domain spans {brief(bounds[0])} to {brief(bounds[1])}, which is too large, or "
+            f"too small for its place. Keep coordinates under {_LARGEST_COORDINATE:g} and sizes "
+            f"over {_SMALLEST_EXTENT:g}: change the units, or move it nearer to the origin."
+        )
+    return bounds
+
+
+def _describe(value: Any) -> str:
+    if not isinstance(value, np.ndarray):
+        return brief(value)
+    return repr(value.tolist()) if value.size <= 16 else f"<array of shape {value.shape}>"

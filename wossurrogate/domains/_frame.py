@@ -7,6 +7,9 @@ import numpy as np
 from .._arguments import Floats
 from .._compile import kernel
 
+# Kernels that pass over the lanes once for each axis take this many at a time, to stay in cache.
+TILE = 1024
+
 
 class Frame:
     """The map x = origin + matrix @ y from walk coordinates y to the user's x.
@@ -31,26 +34,25 @@ class Frame:
         centred = np.subtract(points.T, self.origin[:, None], order="C")
         if self.is_isotropic:
             return centred
-        return _affine(self.inverse, np.zeros_like(self.origin), centred, len(points))
+        return affine(self.inverse, np.zeros_like(self.origin), centred, len(points))
 
     def to_points(self, lanes: Floats, n: int) -> Floats:
         """The first n lanes as new users' points of shape (n, d), with contiguous columns."""
-        return _affine(self.matrix, self.origin, lanes, n).T
+        return affine(self.matrix, self.origin, lanes, n).T
 
 
 @kernel
-def _affine(matrix: Floats, shift: Floats, lanes: Floats, n: int) -> Floats:
+def affine(matrix: Floats, shift: Floats, lanes: Floats, n: int) -> Floats:
+    """shift + matrix @ lanes for the first n lanes, as a new array."""
     # Not BLAS, whose rounding depends on a point's place in the batch.
-    dim = len(shift)
-    out = np.empty((dim, n))
-    tile = 1024
-    for start in range(0, n, tile):
-        stop = min(start + tile, n)
-        for row in range(dim):
+    out = np.empty((len(shift), n))
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        for row in range(len(shift)):
             target = out[row, start:stop]
             for i in range(len(target)):
                 target[i] = 0.0
-            for column in range(dim):
+            for column in range(len(lanes)):
                 factor = matrix[row, column]
                 if factor != 0.0:
                     source = lanes[column, start:stop]

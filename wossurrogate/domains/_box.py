@@ -1,0 +1,88 @@
+"""Boxes whose faces are parallel to the axes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, Integers, as_floats, brief, frozen
+from ._box_geometry import AlignedBoxGeometry, ShearedBoxGeometry
+from ._domain import Domain
+from ._frame import Frame
+from ._geometry import Geometry
+
+
+class Box(Domain):
+    """The points with lower <= x <= upper, in any dimension.
+
+    Parameters
+    ----------
+    lower, upper : array-like of shape (d,)
+        Opposite corners. A single number stands for every coordinate, and two give an interval.
+    name : str, optional
+        A name for the whole boundary. The faces are `x0_min`, `x0_max`, `x1_min` and so on.
+
+    Examples
+    --------
+    >>> Box([0, 0], [2, 1]).distance([[0.5, 0.25]])
+    array([0.25])
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, *, name: str | None = None) -> None:
+        self.lower, self.upper = as_corners(lower, upper)
+        faces = [f"x{axis}_{side}" for axis in range(len(self.lower)) for side in ("min", "max")]
+        self._define([self.lower, self.upper], faces, name)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"lower": self.lower, "upper": self.upper, "name": self.name}
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        kind = AlignedBoxGeometry if frame.is_diagonal else ShearedBoxGeometry
+        return kind(self.lower, self.upper, frame)
+
+    @cached_property
+    def _query_geometry(self) -> Geometry:
+        # Not recentred, so that a projection changes no coordinate but the face's.
+        return self._build_geometry(Frame(np.zeros(self.dim)))
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.minimum(rng.uniform(self.lower, self.upper, (n, self.dim)), self.upper)
+
+    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        weights = np.repeat(1 / (self.upper - self.lower), 2)
+        faces = rng.choice(len(weights), n, p=weights / weights.sum())
+        points = self._sample(n, rng)
+        points[np.arange(n), faces // 2] = self.bounds[faces % 2, faces // 2]
+        return points, faces
+
+    def _log_volume(self) -> float:
+        return float(np.log(self.upper - self.lower).sum())
+
+    def _log_area(self) -> float:
+        return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
+
+    def _boundary_area(self) -> float:
+        return float(np.exp(self._log_area()))
+
+
+def as_corners(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
+    """Two read-only corners of shape (d,), with lower < upper."""
+    low, high = as_floats("lower", lower), as_floats("upper", upper)
+    is_mismatched = low.ndim == high.ndim == 1 and len(low) != len(high)
+    if is_mismatched or max(low.ndim, high.ndim) > 1 or min(low.size, high.size) == 0:
+        raise ValueError(
+            "lower and upper must be two corners with the same number of coordinates, such as "
+            f"[0, 0] and [2, 1]; got shapes {low.shape} and {high.shape}."
+        )
+    low, high = np.broadcast_arrays(np.atleast_1d(low), np.atleast_1d(high))
+    if not (low < high).all():
+        axis = int(np.argmin(low < high))
+        raise ValueError(
+            f"lower must be less than upper on every axis, but on axis {axis} they are "
+            f"{brief(low[axis])} and {brief(high[axis])}, so the box is empty. Give the two "
+            "corners, such as [0, 0] and [2, 1], not one range for each axis."
+        )
+    return frozen(low), frozen(high)
