@@ -3,9 +3,11 @@
 from ._ball import Ball
 from ._box import Box
 from ._domain import Domain
+from ._polygon import Polygon
 
 __all__ = [
     "Ball",
     "Box",
     "Domain",
+    "Polygon",
 ]

@@ -1,0 +1,133 @@
+"""What polygons and meshes share: a boundary made of flat facets."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from ._domain import Domain
+from ._facet_search import cast
+from ._faceted_geometry import TreeGeometry
+from ._facets import dots, lengths, normals
+from ._frame import Frame
+from ._geometry import Geometry
+
+_BATCH = 65536
+# A shape that fills less of its bounding box than this is sampled along chords.
+_LEAST_FILL = 0.02
+# Few enough that two points seldom share a chord.
+_POINTS_PER_CHORD = 0.1
+
+
+class FacetedDomain(Domain):
+    """The points from which a ray crosses the facets an odd number of times."""
+
+    _surface: TreeGeometry
+
+    def _set_surface(
+        self, bounds: Floats, vertices: Floats, facets: Integers, parts: Integers
+    ) -> None:
+        """`facets` are rows of d vertex indices, and `parts` holds the part index of each."""
+        self._surface = TreeGeometry(Frame(bounds.mean(axis=0)), vertices, facets, parts)
+
+    @property
+    def _query_geometry(self) -> Geometry:
+        return self._surface
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        surface = self._surface
+        if not (frame.is_isotropic and np.array_equal(frame.origin, surface.frame.origin)):
+            surface = TreeGeometry(frame, surface.vertices, surface.facets, surface.parts)
+        return surface
+
+    @property
+    def _rounding(self) -> float:
+        # A facet's own axes round in proportion to the shape's size, on top of its place.
+        diagonal = float(lengths(self.bounds[1] - self.bounds[0]))
+        return super()._rounding + 4 * float(np.finfo(np.float64).eps) * diagonal
+
+    def _distance(self, points: Floats) -> Floats:
+        out = np.empty(len(points))
+        self._surface.radius(self._surface.frame.to_lanes(points), len(points), out)
+        return out
+
+    def _contains(self, points: Floats) -> Booleans:
+        inside = self._encloses(points)
+        inside[~inside] = self._distance(points[~inside]) <= self._rounding
+        return inside
+
+    def _encloses(self, points: Floats) -> Booleans:
+        """`contains`, except that a point on the boundary may go either way."""
+        return cast(self._surface.tree, points - self._surface.frame.origin)[0] % 2 == 1
+
+    @cached_property
+    def _cumulative_areas(self) -> Floats:
+        corners = self._surface.vertices[self._surface.facets]
+        edges = corners[:, 1:] - corners[:, :1]
+        if self.dim == 2:
+            return np.cumsum(lengths(edges[:, 0]))
+        return np.cumsum(lengths(np.cross(edges[:, 0], edges[:, 1])) / 2)
+
+    def _boundary_area(self) -> float:
+        return float(self._cumulative_areas[-1])
+
+    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        points, facets = self._sample_facets(self._surface.vertices, n, rng)
+        return np.clip(points, *self.bounds), self._surface.parts[facets]
+
+    def _sample_facets(
+        self, vertices: Floats, n: int, rng: np.random.Generator
+    ) -> tuple[Floats, Integers]:
+        facets = np.searchsorted(self._cumulative_areas, self._boundary_area() * rng.random(n))
+        corners = vertices[self._surface.facets[facets]]
+        weights = rng.dirichlet(np.ones(self.dim), n)[:, 1:, None]
+        return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1), facets
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        fill, mean_chord = self._thinness
+        batches, count = [np.empty((0, self.dim))], 0
+        while count < n:
+            size = min(_BATCH, 64 + int(1.2 * (n - count) / (fill or _POINTS_PER_CHORD / 2)))
+            if fill:
+                points = rng.uniform(*self.bounds, (size, self.dim))
+                points = points[self._encloses(points)]
+            else:
+                starts, chords = self._sample_chords(size, rng)
+                expected = _POINTS_PER_CHORD * lengths(chords) / mean_chord
+                counts = (expected + rng.random(len(expected))).astype(np.intp)
+                rows = np.repeat(np.arange(len(starts)), counts)
+                points = starts[rows] + rng.random((len(rows), 1)) * chords[rows]
+                points += self._surface.frame.origin
+            batches.append(points)
+            count += len(points)
+        return rng.permutation(np.concatenate(batches))[:n]
+
+    @cached_property
+    def _thinness(self) -> tuple[float, float]:
+        """The share of the bounding box that is inside, or 0 if small; and the mean chord."""
+        rng = np.random.default_rng(0)
+        fill = float(self._encloses(rng.uniform(*self.bounds, (1024, self.dim))).mean())
+        if fill >= _LEAST_FILL:
+            return fill, np.nan
+        return 0.0, float(lengths(self._sample_chords(8192, rng)[1]).mean())
+
+    def _sample_chords(self, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The starts and vectors of about n / 2 chords of uniformly random lines.
+
+        Such lines leave a uniform boundary point by the cosine law, and cover the inside evenly.
+        """
+        surface = self._surface
+        starts, facets = self._sample_facets(surface.walk_vertices, n, rng)
+        normal = normals(surface.tree.table)[facets, : self.dim]
+        tangent = rng.standard_normal((n, self.dim))
+        tangent -= dots(tangent, normal)[:, None] * normal
+        sine = rng.random(n) ** (1 / (self.dim - 1))
+        cosine = rng.choice([-1.0, 1.0], n) * np.sqrt(1 - sine**2)
+        directions = tangent * (sine / lengths(tangent))[:, None] + normal * cosine[:, None]
+        # The two sides of a slit coincide. This shift makes each emit to its own side only.
+        starts += 16 * np.finfo(np.float64).eps * np.abs(surface.walk_vertices).max() * normal
+        hits, reach = cast(surface.tree, starts, directions, own=facets)
+        inward = hits % 2 == 1
+        return starts[inward], directions[inward] * reach[inward, None]

@@ -1,0 +1,192 @@
+"""Facets: the triangles of a mesh and the sides of a polygon, in one table.
+
+A facet has its own axes: u along its longest edge, v towards the opposite corner (the apex), and
+the normal h. The origin is the foot of the apex, so the facet is two right triangles that share
+the leg u = 0. A polygon's side is a facet of height zero in the plane z = 0, with v along z.
+Distances in these axes are short, free of branches, and stay accurate for needles and slivers.
+"""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._compile import inlined
+
+Vector: TypeAlias = tuple[float, float, float]
+
+# Columns of the table. Each half holds its base, and the cosine and sine of its base angle.
+_ORIGIN, _U, _V, _NORMAL, _LEFT, _RIGHT, _HEIGHT, _COLUMNS = 0, 3, 6, 9, 12, 15, 18, 19
+
+
+def in_space(points: Floats) -> Floats:
+    """A new array of the points with three coordinates; z = 0 for points in the plane."""
+    padded = np.zeros((*points.shape[:-1], 3))
+    padded[..., : points.shape[-1]] = points
+    return padded
+
+
+def dots(first: Floats, second: Floats) -> Floats:
+    """Dot products along the last axis."""
+    return np.einsum("...i,...i->...", first, second)
+
+
+def lengths(vectors: Floats) -> Floats:
+    """Norms along the last axis."""
+    return np.sqrt(dots(vectors, vectors))
+
+
+def longest_edge_first(vertices: Floats, facets: Integers) -> Integers:
+    """The same facets, each rotated so that its first two corners span its longest edge."""
+    if facets.shape[1] == 2:
+        return facets
+    corners = vertices[facets]
+    first = lengths(np.roll(corners, -1, axis=1) - corners).argmax(axis=1)
+    return np.take_along_axis(facets, (first[:, None] + np.arange(3)) % 3, axis=1)
+
+
+def facet_table(corners: Floats) -> Floats:
+    """One row for each facet, from corners of shape (m, 2 or 3, 3) with the longest edge first."""
+    table = np.empty((len(corners), _COLUMNS))
+    start, base = corners[:, 0], corners[:, 1] - corners[:, 0]
+    length = lengths(base)
+    u = _unit(base, np.array([1.0, 0.0, 0.0]))
+    if corners.shape[1] == 2:
+        v = np.broadcast_to([0.0, 0.0, 1.0], u.shape)
+        left, height = length / 2, np.zeros_like(length)
+    else:
+        apex = corners[:, 2] - start
+        left = np.clip(dots(apex, u), 0, length)
+        spare = np.cross(u, np.eye(3)[np.abs(u).argmin(axis=1)])
+        v = apex
+        for _ in range(2):  # For a sliver, one pass leaves v far from orthogonal.
+            v = _unit(v - dots(v, u)[:, None] * u, _unit(spare, spare))
+        v = np.where(np.abs(dots(v, u))[:, None] < 1e-12, v, _unit(spare, spare))
+        height = np.maximum(dots(apex, v), 0)
+    table[:, _ORIGIN:_U] = start + left[:, None] * u
+    table[:, _U:_V], table[:, _V:_NORMAL], table[:, _NORMAL:_LEFT] = u, v, np.cross(u, v)
+    for column, half in ((_LEFT, left), (_RIGHT, length - left)):
+        table[:, column] = half
+        table[:, column + 1 : column + 3] = _unit(np.stack([half, height], axis=1), np.eye(2)[0])
+    table[:, _HEIGHT] = height
+    return table
+
+
+def normals(table: Floats) -> Floats:
+    """Unit normals, of shape (m, 3); to the right of a polygon's side."""
+    return table[:, _NORMAL:_LEFT]
+
+
+def _unit(vectors: Floats, fallback: Floats) -> Floats:
+    size = lengths(vectors)[:, None]
+    return np.where(size > 0, vectors / np.where(size > 0, size, 1), fallback)
+
+
+@inlined
+def along(table: Floats, row: int, column: int, vector: Vector) -> float:
+    """The dot product of a vector with the three entries from table[row, column]."""
+    return (
+        table[row, column] * vector[0]
+        + table[row, column + 1] * vector[1]
+        + table[row, column + 2] * vector[2]
+    )
+
+
+@inlined
+def _turned(table: Floats, facet: int, vector: Vector) -> Vector:
+    return (
+        along(table, facet, _U, vector),
+        along(table, facet, _V, vector),
+        along(table, facet, _NORMAL, vector),
+    )
+
+
+@inlined
+def _local(table: Floats, facet: int, point: Vector) -> Vector:
+    offset = (point[0] - table[facet, 0], point[1] - table[facet, 1], point[2] - table[facet, 2])
+    return _turned(table, facet, offset)
+
+
+@inlined
+def _overhang(table: Floats, facet: int, u: float, v: float) -> tuple[float, float]:
+    """The vector to (u, v) from the facet's nearest point, with u mirrored to be positive."""
+    half = _LEFT if u < 0.0 else _RIGHT
+    cosine, sine = table[facet, half + 1], table[facet, half + 2]
+    past, above = abs(u) - table[facet, half], v - table[facet, _HEIGHT]
+    outward = max(sine * past + cosine * v, 0.0)
+    uphill = min(sine * v - cosine * past, 0.0) + max(sine * above - cosine * abs(u), 0.0)
+    sideways = sine * outward - cosine * uphill
+    upward = cosine * outward + sine * uphill
+    return (max(past, 0.0) if v < 0.0 else sideways), (v if v < 0.0 else upward)
+
+
+@inlined
+def squared_distance(table: Floats, facet: int, point: Vector) -> float:
+    """The exact squared distance from a point to a facet."""
+    u, v, h = _local(table, facet, point)
+    sideways, upward = _overhang(table, facet, u, v)
+    return h * h + sideways * sideways + upward * upward
+
+
+@inlined
+def nearest_weights(table: Floats, facet: int, point: Vector) -> tuple[float, float]:
+    """The weights of the second corner and of the apex in the facet's nearest point."""
+    u, v, _ = _local(table, facet, point)
+    sideways, upward = _overhang(table, facet, u, v)
+    u += sideways if u < 0.0 else -sideways
+    left, height = table[facet, _LEFT], table[facet, _HEIGHT]
+    length = left + table[facet, _RIGHT]
+    apex = min(max((v - upward) / height, 0.0), 1.0) if height > 0.0 else 0.0
+    second = (u + left * (1.0 - apex)) / length if length > 0.0 else 0.0
+    return min(max(second, 0.0), 1.0 - apex), apex
+
+
+@inlined
+def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> float:
+    """The t > 0 at which start + t * direction crosses the facet, or infinity."""
+    u, v, h = _local(table, facet, start)
+    du, dv, dh = _turned(table, facet, direction)
+    t = -h / dh
+    u, v = u + t * du, v + t * dv
+    half = _LEFT if u < 0.0 else _RIGHT
+    past = abs(u) - table[facet, half]
+    outward = table[facet, half + 2] * past + table[facet, half + 1] * v
+    return t if t > 0.0 and v >= 0.0 and past <= 0.0 and outward <= 0.0 else np.inf
+
+
+@inlined
+def clip(span: tuple[float, float], value: float, slope: float) -> tuple[float, float]:
+    """The part of a span of t on which value + t * slope <= 0; empty if it comes back reversed."""
+    low, high = span
+    if slope > 0.0:
+        high = min(high, -value / slope)
+    elif slope < 0.0:
+        low = max(low, -value / slope)
+    elif value > 0.0:
+        low = np.inf
+    return low, high
+
+
+@inlined
+def contact(
+    table: Floats, facet: int, start: Vector, step: Vector, thickness: float, margin: float
+) -> tuple[float, float]:
+    """The span of t in [0, 1] that start + t * step spends in a thickened facet.
+
+    The facet's edges are moved outwards by `margin`, which may be negative.
+    """
+    u, v, h = _local(table, facet, start)
+    du, dv, dh = _turned(table, facet, step)
+    span = clip((0.0, 1.0), -v - margin, -dv)
+    for half, sign in ((_LEFT, -1.0), (_RIGHT, 1.0)):
+        past, cosine, sine = (
+            sign * u - table[facet, half],
+            table[facet, half + 1],
+            table[facet, half + 2],
+        )
+        span = clip(span, sign * h - thickness, sign * dh)
+        span = clip(span, past - margin, sign * du)
+        span = clip(span, sine * past + cosine * v - margin, sine * sign * du + cosine * dv)
+    return span

@@ -1,0 +1,178 @@
+"""Regions of the plane bounded by straight sides."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
+from ._faceted import FacetedDomain
+from ._ring_checks import domain_is_on_left, signed_area
+
+
+class Polygon(FacetedDomain):
+    """A polygon, with any number of holes.
+
+    Parameters
+    ----------
+    vertices : array-like of shape (n, 2)
+        The outline, in either direction, with or without the first vertex repeated at the end.
+        Repeated and collinear vertices are fine. It may touch itself, but not cross itself.
+    holes : sequence of array-like of shape (k, 2), default=()
+        The outlines of the holes. They lie inside, and may touch at single points.
+    name : str, optional
+        A name for the whole boundary.
+
+    Attributes
+    ----------
+    vertices : ndarray of shape (n, 2)
+    holes : tuple of ndarray of shape (k, 2)
+        As given, less the repeats.
+    parts : tuple of str
+        ``"outline"``, ``"hole_0"``, ``"hole_1"``, ...
+
+    Examples
+    --------
+    >>> l_shape = Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
+    >>> l_shape.contains([(0.5, 1.5), (1.5, 1.5)]).tolist()
+    [True, False]
+    """
+
+    # Each ring has no repeats, and runs with the domain on its left. Side k of a ring goes from
+    # its vertex k to the next, and _edge_parts holds the part index of each side.
+    _rings: tuple[Floats, ...]
+    _edge_parts: tuple[Integers, ...]
+
+    def __init__(
+        self, vertices: ArrayLike, holes: Iterable[ArrayLike] = (), *, name: str | None = None
+    ) -> None:
+        if isinstance(holes, str) or not isinstance(holes, Iterable):
+            raise TypeError(f"holes must be a list of outlines; got {brief(holes)}.")
+        rings = [vertices, *holes]
+        labels = ["vertices", *(f"holes[{index}]" for index in range(len(rings) - 1))]
+        is_outline = self._assemble(rings, labels, None, None, name)
+        if not is_outline[0] or is_outline[1:].any():
+            index = int(np.argmax(is_outline[1:])) + 1
+            raise ValueError(
+                f"{labels[index]}, which starts at {brief(self._given[index][0])}, is outside the "
+                "outline or inside another hole. A hole must be cut from the polygon itself; "
+                "join separate pieces with a | b."
+            )
+        self._state = {"vertices": self.vertices, "holes": self.holes, "name": name}
+
+    @classmethod
+    def _from_rings(
+        cls,
+        rings: Sequence[ArrayLike],
+        edge_parts: Sequence[Any] | None = None,
+        part_groups: Mapping[str, Sequence[int]] | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Any number of outlines and holes, in any order, by the even-odd rule.
+
+        `edge_parts` holds part indices: for each ring one number, or one for each side from vertex
+        k to the next; or one flat array for all sides. `part_groups` maps names to indices.
+        By default every outline is in the part "outline", and the holes are "hole_0", ...
+        """
+        polygon = cls.__new__(cls)
+        if len(rings) == 0:
+            raise ValueError("A polygon needs at least one outline; got none.")
+        labels = [f"ring {index}" for index in range(len(rings))]
+        polygon._assemble(rings, labels, edge_parts, part_groups, name)
+        polygon._state = {
+            "rings": polygon._rings,
+            "edge_parts": polygon._edge_parts,
+            "part_groups": polygon._part_groups(),
+            "name": name,
+        }
+        return polygon
+
+    def _assemble(
+        self,
+        rings: Sequence[ArrayLike],
+        labels: list[str],
+        edge_parts: Sequence[Any] | None,
+        part_groups: Mapping[str, Sequence[int]] | None,
+        name: str | None,
+    ) -> Booleans:
+        """Check the rings and define the domain. Returns which rings enclose it, unlike holes."""
+        raw = [_as_ring(label, ring) for label, ring in zip(labels, rings, strict=True)]
+        kept = [_true_sides(label, ring) for label, ring in zip(labels, raw, strict=True)]
+        self._given = tuple(frozen(ring[keep]) for ring, keep in zip(raw, kept, strict=True))
+        vertices = np.concatenate(self._given)
+        sizes = np.array([len(ring) for ring in self._given])
+        ends = np.cumsum(sizes)
+        following = np.arange(1, len(vertices) + 1)
+        following[ends - 1] = ends - sizes
+        sides = np.stack([np.arange(len(vertices)), following], axis=1)
+
+        # Default parts depend on the nesting, which needs the tree: they are filled in below.
+        bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
+        self._set_surface(bounds, vertices, sides, np.zeros(len(sides), dtype=np.intp))
+        on_left = domain_is_on_left(self._surface, self._given, labels)
+        is_outline = on_left == np.array([signed_area(ring) > 0 for ring in self._given])
+        if edge_parts is None:
+            edge_parts = list(np.cumsum(~is_outline) * ~is_outline)
+        parts = _parts_of_sides(edge_parts, kept)
+        self._surface.parts[:] = np.concatenate(parts)[self._surface.order]
+        self._rings = tuple(
+            ring if left else frozen(ring[::-1])
+            for ring, left in zip(self._given, on_left, strict=True)
+        )
+        self._edge_parts = tuple(
+            frozen(part if left else np.roll(part[::-1], -1))
+            for part, left in zip(parts, on_left, strict=True)
+        )
+        self.vertices = self._given[int(np.argmax(is_outline))]
+        self.holes = tuple(self._given[index] for index in np.flatnonzero(~is_outline))
+        names = ["outline", *(f"hole_{index}" for index in range(self._surface.parts.max()))]
+        self._define(bounds, names if part_groups is None else part_groups, name)
+        return is_outline
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(self._state)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls._from_rings(**state) if "rings" in state else cls(**state)
+
+    def _summary(self) -> dict[str, str]:
+        shown = {"vertices": super()._summary().get("vertices", "")}
+        if not shown["vertices"]:
+            count, outlines = len(self._surface.facets), len(self._rings) - len(self.holes)
+            shown["vertices"] = f"<{count} sides, {outlines} outline{'s' * (outlines > 1)}>"
+        if self.holes:
+            shown["holes"] = f"<{len(self.holes)} hole{'s' * (len(self.holes) > 1)}>"
+        return shown if self.name is None else {**shown, "name": repr(self.name)}
+
+
+def _as_ring(label: str, value: ArrayLike) -> Floats:
+    ring = as_floats(label, value)
+    if ring.ndim != 2 or ring.shape[1] != 2:
+        hint = " For a single hole write holes=[hole]." if label.startswith("holes") else ""
+        raise ValueError(
+            f"{label} must have shape (n, 2), one row for each vertex; got shape {ring.shape}."
+            + hint
+        )
+    return ring
+
+
+def _true_sides(label: str, ring: Floats) -> Booleans:
+    """Which sides have a length."""
+    keep = (ring != np.roll(ring, -1, axis=0)).any(axis=1)
+    if keep.sum() < 3:
+        raise ValueError(f"{label} needs at least 3 different vertices; got {brief(ring)}.")
+    return keep
+
+
+def _parts_of_sides(edge_parts: Sequence[Any], kept: list[Booleans]) -> list[Integers]:
+    if len(edge_parts) != len(kept):
+        edge_parts = np.split(np.asarray(edge_parts), np.cumsum([len(keep) for keep in kept])[:-1])
+    # A closed ring may come without a part for the empty side that its repeated vertex adds.
+    return [
+        np.resize(np.asarray(part, dtype=np.intp), len(keep))[keep]
+        for part, keep in zip(edge_parts, kept, strict=True)
+    ]
