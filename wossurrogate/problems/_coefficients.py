@@ -1,0 +1,82 @@
+"""Checks on the constant coefficients of an equation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats, as_floats, as_number, brief
+
+MAX_CONDITION = 1e12
+
+
+def as_rate(name: str, value: Any) -> float:
+    """A constant rate of at least 0."""
+    _refuse_varying(name, value)
+    return as_number(name, value, at_least=0)
+
+
+def as_vector(name: str, value: Any, dim: int) -> Floats:
+    """A constant vector of shape (dim,)."""
+    _refuse_varying(name, value)
+    vector = as_floats(name, value)
+    if vector.ndim == 0 and (dim == 1 or vector == 0):
+        return np.full(dim, float(vector))
+    if vector.shape != (dim,):
+        cause = "a number has no direction" if vector.ndim == 0 else f"the domain is {dim}-d"
+        raise ValueError(
+            f"{name} must be a vector of {dim} number(s), as {cause}; got {brief(value)}."
+        )
+    return vector
+
+
+def as_invertible(name: str, value: Any, dim: int) -> Floats:
+    """A matrix of shape (dim, dim) from a number, a diagonal or a matrix."""
+    matrix = _as_matrix(name, value, dim)
+    singular_values = np.linalg.svd(matrix, compute_uv=False)
+    if not singular_values[-1] * MAX_CONDITION > singular_values[0]:
+        raise ValueError(
+            f"{name} is singular, or nearly so (the limit on its condition number is "
+            f"{MAX_CONDITION:g}); got {brief(value)}. Give an invertible {name}, with diffusion "
+            "in every direction."
+        )
+    return matrix
+
+
+def square_root(name: str, value: Any, dim: int) -> Floats:
+    """The symmetric root of a positive number, positive diagonal or positive definite matrix."""
+    matrix = _as_matrix(name, value, dim)
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-10 * np.outer(scales, scales)).any():
+        raise ValueError(f"{name} must be symmetric; got {brief(value)}. Use (A + A.T) / 2.")
+    is_diagonal = np.array_equal(matrix, np.diag(np.diag(matrix)))
+    variances, axes = np.linalg.eigh(matrix)
+    # Rounding hides the small eigenvalues of a full matrix, but not those of a diagonal.
+    if not variances[0] * (MAX_CONDITION**2 if is_diagonal else 1e14) > abs(variances[-1]):
+        raise ValueError(
+            f"{name} must be positive definite, not singular or negative; got {brief(value)}, "
+            f"whose smallest eigenvalue is {variances[0]:g}."
+        )
+    return np.diag(scales) if is_diagonal else (axes * np.sqrt(variances)) @ axes.T
+
+
+def _as_matrix(name: str, value: Any, dim: int) -> Floats:
+    _refuse_varying(name, value)
+    array = as_floats(name, value)
+    if array.shape in ((), (dim,)):
+        return np.diag(np.broadcast_to(array, dim))
+    if array.shape != (dim, dim):
+        raise ValueError(
+            f"{name} must be a number, a diagonal of length {dim} or a {dim} × {dim} matrix for "
+            f"this {dim}-d domain; got shape {array.shape}."
+        )
+    return array
+
+
+def _refuse_varying(name: str, value: Any) -> None:
+    if callable(value) or isinstance(value, str):
+        raise ValueError(
+            f"{name} must be constant, so give numbers, not a function or a formula; "
+            f"got {brief(value)}."
+        )

@@ -1,0 +1,94 @@
+"""The elliptic equation with constant diffusion, drift and killing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from ..domains import Domain
+from ._boundary import BoundaryLike
+from ._coefficients import as_rate, as_vector, square_root
+from ._field import FieldLike
+from ._problem import DEFAULT_SIGMA, Problem, dimension_of
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class EllipticProblem(Problem):
+    """½ tr(σσᵀD²u) + b·∇u − r u + f = 0 in a domain, with u = g on its boundary.
+
+    A field is a number, a formula such as ``"sin(pi*x) * y"``, or a vectorised function from
+    points of shape (n, d) to values of shape (n,). Problems are immutable:
+    ``dataclasses.replace(problem, killing=2)`` gives a changed copy.
+
+    Parameters
+    ----------
+    domain : Domain
+    boundary : field or mapping from part name to field, default=0
+        g. In a mapping, ``"default"`` covers the parts that are not named.
+    source : field, default=0
+        f.
+    sigma : float, array of shape (d,) or invertible array of shape (d, d), default=1
+        σ, as a number, a diagonal or a matrix.
+    drift : array of shape (d,), default=0
+        b.
+    killing : float, default=0
+        r ≥ 0.
+    covariance : float, array of shape (d,) or (d, d), optional
+        σσᵀ, in place of `sigma`.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        boundary: BoundaryLike = 0,
+        source: FieldLike = 0,
+        sigma: ArrayLike = DEFAULT_SIGMA,
+        drift: ArrayLike = 0,
+        killing: float = 0,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        self._define(domain, boundary, source, sigma, covariance, drift, killing, timed=False)
+
+    @classmethod
+    def poisson(cls, domain: Domain, *, boundary: BoundaryLike = 0, source: FieldLike = 0) -> Self:
+        """−Δu = f, with u = g on the boundary."""
+        return cls(domain, boundary=boundary, source=source, sigma=math.sqrt(2))
+
+    @classmethod
+    def convection_diffusion(
+        cls,
+        domain: Domain,
+        *,
+        diffusivity: ArrayLike = 1,
+        velocity: ArrayLike = 0,
+        reaction: float = 0,
+        boundary: BoundaryLike = 0,
+        source: FieldLike = 0,
+    ) -> Self:
+        """−∇·(K∇u) + v·∇u + c u = f, with u = g on the boundary.
+
+        Parameters
+        ----------
+        domain : Domain
+        diffusivity : float, array of shape (d,) or (d, d), default=1
+            K, as a number, a diagonal or a symmetric positive definite matrix.
+        velocity : array of shape (d,), default=0
+            v, the direction in which the flow carries u.
+        reaction : float, default=0
+            c ≥ 0.
+        boundary, source : field, default=0
+            g and f.
+        """
+        dim = dimension_of(domain)
+        return cls(
+            domain,
+            boundary=boundary,
+            source=source,
+            sigma=math.sqrt(2) * square_root("diffusivity", diffusivity, dim),
+            drift=0.0 - as_vector("velocity", velocity, dim),
+            killing=as_rate("reaction", reaction),
+        )

@@ -1,0 +1,74 @@
+"""Expectations that depend on the time as well as the place of exit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from .._arguments import as_number, brief
+from ..domains import Domain
+from ._boundary import BoundaryLike
+from ._field import Field, FieldLike
+from ._problem import DEFAULT_SIGMA, Problem
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ExitFunctional(Problem):
+    """E[exp(−rτ) h₀(τ, X_τ) + ∫₀^τ exp(−rs) h₁(s, X_s) ds] for X_s = x + bs + σB_s.
+
+    τ is the time at which X leaves the domain. With a horizon T, a path that is still inside at
+    T stops there and is paid exp(−rT) terminal(X_T).
+
+    Parameters
+    ----------
+    domain : Domain
+    boundary : field or mapping from part name to field, default=0
+        h₀: a number, a formula that may use ``t``, or a vectorised function ``h(t, X)`` of times
+        of shape (n,) and points of shape (n, d).
+    source : field, default=0
+        h₁, in the same forms.
+    sigma, drift, killing, covariance
+        As in `EllipticProblem`.
+    horizon : float, optional
+        T > 0.
+    terminal : field, default=0
+        A number, a formula without ``t``, or a function ``f(X)``. It needs a horizon.
+    """
+
+    horizon: float | None
+    terminal: FieldLike
+
+    if TYPE_CHECKING:
+
+        @property
+        def _terminal(self) -> Field: ...
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        boundary: BoundaryLike = 0,
+        source: FieldLike = 0,
+        sigma: ArrayLike = DEFAULT_SIGMA,
+        drift: ArrayLike = 0,
+        killing: float = 0,
+        horizon: float | None = None,
+        terminal: FieldLike = 0,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        self._define(domain, boundary, source, sigma, covariance, drift, killing, timed=True)
+        vars(self).update(
+            horizon=None if horizon is None else as_number("horizon", horizon, above=0),
+            terminal=terminal,
+            _terminal=Field("terminal", terminal, domain.dim),
+        )
+        if horizon is None and self._terminal.constant != 0:
+            raise ValueError(
+                f"terminal={brief(terminal)} is paid at the horizon, but there is none. "
+                "Give horizon=T, or leave terminal out."
+            )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"terminal": self._terminal.stored}

@@ -1,0 +1,126 @@
+"""What every problem has: a domain, a diffusion with drift and killing, and data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, brief, frozen
+from .._storage import stored
+from ..domains import Domain
+from ._boundary import BoundaryLike, BoundaryValues
+from ._coefficients import as_invertible, as_rate, as_vector, square_root
+from ._field import Field, FieldLike
+from ._whitening import Whitened, whiten
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_SIGMA = _Default(1)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Problem:
+    """The base of `EllipticProblem` and `ExitFunctional`."""
+
+    domain: Domain
+    boundary: BoundaryLike
+    source: FieldLike
+    sigma: Floats
+    drift: Floats
+    killing: float
+
+    if TYPE_CHECKING:
+
+        @property
+        def _boundary(self) -> BoundaryValues: ...
+        @property
+        def _source(self) -> Field: ...
+
+    def _define(
+        self,
+        domain: Domain,
+        boundary: BoundaryLike,
+        source: FieldLike,
+        sigma: ArrayLike,
+        covariance: ArrayLike | None,
+        drift: ArrayLike,
+        killing: float,
+        timed: bool,
+    ) -> None:
+        dim = dimension_of(domain)
+        if covariance is None:
+            matrix = as_invertible("sigma", sigma, dim)
+        elif sigma is DEFAULT_SIGMA:
+            matrix = square_root("covariance", covariance, dim)
+        else:
+            raise ValueError(
+                f"Give sigma or covariance (σσᵀ), not both; got sigma={brief(sigma)} and "
+                f"covariance={brief(covariance)}."
+            )
+        vars(self).update(
+            domain=domain,
+            sigma=frozen(matrix),
+            drift=frozen(as_vector("drift", drift, dim)),
+            killing=as_rate("killing", killing),
+            _boundary=BoundaryValues(boundary, domain, timed),
+            _source=Field("source", source, dim, timed),
+            boundary=MappingProxyType(dict(boundary))
+            if isinstance(boundary, Mapping)
+            else boundary,
+            source=source,
+        )
+
+    @property
+    def covariance(self) -> Floats:
+        """σσᵀ, of shape (d, d)."""
+        return self.sigma @ self.sigma.T
+
+    @cached_property
+    def _whitened(self) -> Whitened:
+        horizon = getattr(self, "horizon", None)
+        return whiten(self.domain, self.sigma, self.drift, self.killing, horizon)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild the problem: all that a pickle holds."""
+        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
+        return arguments | {"boundary": self._boundary.stored, "source": self._source.stored}
+
+    def __repr__(self) -> str:
+        arguments = self._arguments()
+        domain, diagonal = arguments.pop("domain"), np.diag(self.sigma)
+        if np.array_equal(self.sigma, np.diag(diagonal)):
+            arguments["sigma"] = diagonal[0] if np.ptp(diagonal) == 0 else diagonal
+        shown = [
+            f"{name}={brief(value)}"
+            for name, value in arguments.items()
+            if value is not None and np.any(value != (1 if name == "sigma" else 0))
+        ]
+        return f"{type(self).__name__}({', '.join([repr(domain), *shown])})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(self, "wossurrogate", self._arguments())
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # Immutable, so clones share it and its geometry.
+
+
+def dimension_of(domain: Any) -> int:
+    if not isinstance(domain, Domain):
+        raise TypeError(
+            f"domain must be a shape from wossurrogate.domains, such as Box([0, 0], [1, 1]); got "
+            f"{brief(domain)}. For a file or a trimesh or shapely object, use load_domain."
+        )
+    return domain.dim

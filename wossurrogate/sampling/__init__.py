@@ -1,0 +1,3 @@
+"""Random streams and the laws on the unit ball."""
+
+__all__: list[str] = []

@@ -1,0 +1,112 @@
+"""Branch-free log, exp, sine and cosine: calls to the C library stop a loop from vectorising."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from .._compile import inlined
+
+ONE_BITS = np.uint64(0x3FF0000000000000)
+MANTISSA_BITS = np.uint64(52)
+_MANTISSA = np.uint64(2**52 - 1)
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
+_TWO_52_BITS = np.float64(2.0**52).view(np.uint64)
+_ROUNDER = 1.5 * 2.0**52
+_LOG_2 = math.log(2)
+_LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
+
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9))
+_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(12))
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def to_bits(typing_context: Any, x: Any) -> Any:
+    """The bits of a float64."""
+    return types.uint64(types.float64), _reinterpret
+
+
+@intrinsic
+def from_bits(typing_context: Any, bits: Any) -> Any:
+    """The float64 with these bits."""
+    return types.float64(types.uint64), _reinterpret
+
+
+@intrinsic
+def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+    """Σ coefficients[k] xᵏ for a tuple, unrolled in Estrin's order to keep dependencies short."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        power = arguments[0]
+        multiply_add = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [power.type], _ternary(power.type)
+        )
+        terms = [builder.extract_value(arguments[1], k) for k in range(len(coefficients))]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            merged = [builder.call(multiply_add, [high, power, low]) for low, high in pairs]
+            terms = merged + terms[2 * len(merged) :]
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(types.float64, coefficients), generate
+
+
+def _ternary(kind: Any) -> Any:
+    from llvmlite import ir
+
+    return ir.FunctionType(kind, [kind] * 3)
+
+
+@inlined
+def log(x: float) -> float:
+    """The logarithm of a positive normal number."""
+    shifted = to_bits(x) + (ONE_BITS - _ROOT_HALF_BITS)
+    exponent = from_bits((shifted >> MANTISSA_BITS) | _TWO_52_BITS) - (2.0**52 + 1023)
+    mantissa = from_bits((shifted & _MANTISSA) + _ROOT_HALF_BITS)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * _LOG_2 + ratio * polynomial(ratio * ratio, _ATANH_SERIES)
+
+
+@inlined
+def log1p(x: float) -> float:
+    """log(1 + x) for x > -1, accurate near 0."""
+    total = 1.0 + x
+    return log(total) + (x - (total - 1.0)) / total
+
+
+@inlined
+def exp_and_expm1(x: float) -> tuple[float, float]:
+    """eˣ and eˣ - 1 for x < 709. Below -708, eˣ is 0."""
+    clipped = max(x, -708.0)
+    rounded = clipped * (1 / _LOG_2) + _ROUNDER
+    whole = rounded - _ROUNDER
+    rest = clipped - whole * _LOG_2_HEAD - whole * _LOG_2_TAIL
+    scale = from_bits((to_bits(rounded) << MANTISSA_BITS) + ONE_BITS) if x > -708.0 else 0.0
+    growth = scale * rest * polynomial(rest, _EXPM1_SERIES)
+    return growth + scale, growth + (scale - 1.0)
+
+
+@inlined
+def exp(x: float) -> float:
+    return exp_and_expm1(x)[0]
+
+
+@inlined
+def circle_point(u: float) -> tuple[float, float]:
+    """The cosine and sine of 2π(u - ½), for u in [0, 1], to 1e-13."""
+    quarter = (u - 0.5) * (math.pi / 2)
+    square = quarter * quarter
+    sine, cosine = quarter * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)
+    product = sine * cosine
+    return 1.0 - 8.0 * product * product, product * (4.0 - 8.0 * sine * sine)
