@@ -16,6 +16,9 @@ class Geometry(ABC):
     """
 
     frame: Frame
+    # Walks must not stop at a larger clearance than this: where two shapes barely overlap, the
+    # clearance dips although no boundary is near.
+    max_shell: float = float("inf")
 
     @abstractmethod
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
