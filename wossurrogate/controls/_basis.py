@@ -1,0 +1,142 @@
+"""The solutions that a control may use, and the boundary points that they are fitted on."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats
+from ._boundary import Boundary, Samples
+from ._exponentials import Exponentials
+from ._family import Family
+from ._harmonics import Harmonics, has_harmonics, leads_up_to
+from ._jumps import Jumps, find_jumps
+from ._placement import Poles, beyond_faces, refine
+from ._poles import Dipoles, Monopoles
+from ._polynomials import Monomial, times, to_table
+
+# By dimension, the degree of the complete set of harmonics at each stage.
+_DEGREES = {1: (1,), 2: (5, 7, 9), 3: (3, 5, 7), 4: (3, 4, 5), 5: (2, 3, 4)}
+_MAX_QUADRATICS = 140
+_MAX_SCREENED_DEGREE = 6
+# By dimension, the fewest poles that a stage adds, and their share of those already there.
+_POLE_GROWTH = {2: (14, 0.5), 3: (48, 1.2)}
+_ROWS_PER_COLUMN = 4
+
+
+class Basis:
+    """Starts with low harmonics, and grows by stages towards what the last fit missed.
+
+    Attributes
+    ----------
+    training : Samples
+        Graded finer than the poles, so that a fit cannot hide a spike between the points.
+    """
+
+    def __init__(self, boundary: Boundary, spread: Samples, n_walks: float) -> None:
+        self._boundary, self._spread, self._n_walks = boundary, spread, n_walks
+        self._equation = boundary.equation
+        self._stage = 0
+        self._leads: list[Monomial] = []
+        self._poles = Poles.none(self._equation.dim)
+        self._jumps: Jumps | None = None
+        self._exponentials: list[Family] = []
+        if self._equation.kappa:
+            self._exponentials.append(Exponentials.for_box(self._equation, boundary.domain.bounds))
+        self._add_leads(self._planned_leads())
+        self._settle(spread)
+
+    @property
+    def size(self) -> int:
+        return sum(family.size for family in self.families)
+
+    @property
+    def next_shape(self) -> tuple[int, int]:
+        """About how many points and solutions the next stage would have."""
+        dim, poles = self._equation.dim, self._pole_quota()
+        harmonics = len(self._leads) // 2 if dim > 3 else 0
+        added = poles * (2 if dim == 2 else 1) + harmonics
+        rows = len(self.training.values) + (_ROWS_PER_COLUMN + 1) * added + 128
+        return rows, self.size + added
+
+    def validation(self) -> Samples:
+        """Fresh points: even ones, and graded ones under every pole and around every jump."""
+        boundary = self._boundary
+        several = [boundary.uniform(128 + self.size // 2), self._poles.samples(boundary, 1)]
+        if self._jumps is None:
+            return Samples.joined(*several)
+        return self._jumps.settle(Samples.joined(*several, self._jumps.samples(boundary)))
+
+    def grow(self, validation: Samples, errors: Floats) -> None:
+        """Add a stage, given the errors at the training and then the validation points."""
+        boundary, dim = self._boundary, self._equation.dim
+        seen = Samples.joined(self.training, validation)
+        errors = errors / np.abs(errors).max()
+        missed = np.abs(errors[len(self.training.values) :])
+        several = [self.training, validation.take(missed > np.quantile(missed, 0.75))]
+        self._stage += 1
+
+        if dim > 3 and self._leads:
+            self._add_leads(self._screened_leads(seen.lanes, errors))
+        self._add_leads(self._planned_leads())
+        if dim == 2 and self._stage == 1:
+            self._jumps = find_jumps(boundary, self._spread)
+        if self._jumps is not None and self._stage == 1:
+            several.append(self._jumps.samples(boundary))
+        added = refine(
+            boundary, self._poles, seen.points, errors, self._pole_quota(), self._n_walks
+        )
+        if dim > 3 and self._stage == 1:
+            added = Poles.joined(added, beyond_faces(boundary, (1.0,)))
+        self._poles = Poles.joined(self._poles, added)
+        several += [boundary.nearest(added.points), added.samples(boundary, 3 if dim == 2 else 1)]
+        self._settle(Samples.joined(*several))
+
+    def _settle(self, training: Samples) -> None:
+        equation, poles = self._equation, self._poles
+        self.families: list[Family] = [*self._exponentials]
+        if self._leads:
+            self.families.append(Harmonics(equation, to_table(self._leads)))
+        if len(poles.depths) and equation.dim == 2:
+            self.families.append(Dipoles.at(equation, poles.points, poles.depths))
+            poles = poles.deepest()  # Dipoles carry no flux, so each hole needs a monopole.
+        if len(poles.depths):
+            self.families.append(Monopoles.at(equation, poles.points, poles.depths))
+        if self._jumps is not None:
+            self.families.append(self._jumps.family)
+        lacking = _ROWS_PER_COLUMN * self.size + 128 - len(training.values)
+        if lacking > 0:
+            training = Samples.joined(training, self._boundary.uniform(lacking))
+        self.training = training if self._jumps is None else self._jumps.settle(training)
+
+    def _pole_quota(self) -> int:
+        dim = self._equation.dim
+        fewest, share = _POLE_GROWTH.get(dim, (max(8, 192 // dim), 0.5))
+        narrowing = min(math.sqrt(1 + self._equation.kappa / 16), 3.0)
+        return int(max(fewest * narrowing, share * len(self._poles.depths)))
+
+    def _add_leads(self, leads: list[Monomial]) -> None:
+        if has_harmonics(self._equation):
+            self._leads = list(dict.fromkeys(self._leads + leads))
+
+    def _planned_leads(self) -> list[Monomial]:
+        dim = self._equation.dim
+        if dim in _DEGREES:
+            return leads_up_to(_DEGREES[dim][min(self._stage, len(_DEGREES[dim]) - 1)], dim)
+        degree = min(2 + 2 * self._stage, _MAX_SCREENED_DEGREE)
+        powers = [(axis,) * power for power in range(2, degree + 1) for axis in range(dim)]
+        return leads_up_to(2 if dim * (dim + 3) <= 2 * _MAX_QUADRATICS else 1, dim) + powers
+
+    def _screened_leads(self, lanes: Floats, errors: Floats) -> list[Monomial]:
+        """Of the leads times one more coordinate, those that clearly correlate with the errors."""
+        columns = Harmonics(self._equation, to_table(self._leads)).columns(lanes)
+        noise = np.sqrt((columns * errors) ** 2 @ (lanes**2).T) + 1e-300
+        scores = np.abs((columns * errors) @ lanes.T) / noise
+        chance = math.sqrt(2 * math.log(scores.size)) - 1
+        order = np.argsort(-scores.ravel(), kind="stable")[: np.count_nonzero(scores > chance)]
+        parents, axes = np.divmod(order[: 2 * len(self._leads)], self._equation.dim)
+        leads = [
+            times(self._leads[row], (int(axis),)) for row, axis in zip(parents, axes, strict=True)
+        ]
+        return [lead for lead in leads if len(lead) <= _MAX_SCREENED_DEGREE]

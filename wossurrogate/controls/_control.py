@@ -1,0 +1,134 @@
+"""A fitted exact solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats
+from ..problems import EllipticProblem
+from . import _costs
+from ._angles import Angles
+from ._equation import Equation
+from ._exponentials import Exponentials
+from ._family import Family
+from ._harmonics import Harmonics
+from ._poles import Dipoles, Monopoles
+from ._polynomials import Program, derivative
+from ._sources import SourceModel
+
+_FAMILIES = {kind.kind: kind for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles)}
+# Gradients hold an array of this many entries for each coordinate.
+_GRADIENT_ENTRIES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A function v that solves the equation exactly in the domain, and is near g on its boundary.
+
+    Then u(x) = v(x) + E[weight · (g − v)(exit) + source terms], and walks only correct v.
+
+    Attributes
+    ----------
+    reach : float
+        The largest |g − v| that was seen on the boundary: the most that a rare walk can bring.
+        Without killing it is measured from the typical value of g − v.
+    rounding : float
+        The size of the error in evaluating v.
+    """
+
+    equation: Equation
+    families: tuple[Family, ...]
+    source_model: SourceModel
+    reach: float = 0.0
+    rounding: float = 0.0
+
+    def __call__(self, points: Floats) -> Floats:
+        """v at points of shape (n, d) in the closed domain."""
+        return self.at_lanes(self.equation.to_lanes(points))
+
+    def gradient(self, points: Floats) -> Floats:
+        """∇v at points of shape (n, d), with the same shape."""
+        gradients = np.empty(points.shape)
+        block = 1 + _GRADIENT_ENTRIES // (1 + sum(family.size for family in self.families))
+        for start in range(0, len(points), block):
+            lanes = self.equation.to_lanes(points[start : start + block])
+            total = self._solution_partials(lanes)
+            for family in self.families:
+                total += family.gradient(lanes)
+            gradients[start : start + block] = self.equation.to_user_gradients(total)
+        return gradients
+
+    @property
+    def covers_source(self) -> bool:
+        """Whether v solves the equation with f itself, so that walks need not sample f."""
+        return self.source_model.is_exact
+
+    @property
+    def source(self) -> Callable[[Floats], Floats] | None:
+        """The source that v accounts for, if that is neither f nor 0: subtract it from f."""
+        return None if self.covers_source or not self.source_model.source else self._source_at
+
+    def at_lanes(self, lanes: Floats) -> Floats:
+        out = np.zeros((1, lanes.shape[1]))
+        if self.source_model.solution:
+            self.source_model.solution_program.add_to(lanes, out)
+        for family in self.families:
+            family.add_to(lanes, out)
+        return out[0]
+
+    def cost(self, visits: float) -> float:
+        """The operations that v adds to a walk that samples the source this often."""
+        conversion = 1.5 * self.equation.dim
+        total = conversion + sum(family.cost for family in self.families)
+        total += self.source_model.solution_program.size * _costs.MONOMIAL
+        if self.source is not None:
+            total += visits * (conversion + self.source_model.source_program.size * _costs.MONOMIAL)
+        return total
+
+    def to_state(self) -> dict[str, Any]:
+        """Plain arrays and numbers that define v."""
+        return {
+            "equation": self.equation.to_state(),
+            "families": [(family.kind, family.to_state()) for family in self.families],
+            "source_model": self.source_model.to_state(),
+            "reach": self.reach,
+            "rounding": self.rounding,
+        }
+
+    @classmethod
+    def from_state(cls, problem: EllipticProblem, state: dict[str, Any]) -> Control:
+        """Rebuild the control that `to_state` described, for the same problem."""
+        equation = Equation(**_own(state["equation"]))
+        if equation.dim != problem.domain.dim:
+            raise ValueError(
+                f"This control variate is {equation.dim}-d and the problem is "
+                f"{problem.domain.dim}-d. Fit the estimator again."
+            )
+        return cls(
+            equation,
+            tuple(_FAMILIES[kind](equation, **_own(arrays)) for kind, arrays in state["families"]),
+            SourceModel.from_state(state["source_model"]),
+            state["reach"],
+            state["rounding"],
+        )
+
+    def _source_at(self, points: Floats) -> Floats:
+        return self.source_model.source_program(self.equation.to_lanes(points))[0]
+
+    @cached_property
+    def _solution_partials(self) -> Program:
+        solution = self.source_model.solution
+        return Program.of([derivative(solution, axis) for axis in range(self.equation.dim)])
+
+
+def _own(fields: dict[str, Any]) -> dict[str, Any]:
+    """Writable copies: a memory-mapped array would make each kernel compile a second time."""
+    return {
+        name: np.array(value, order="C") if isinstance(value, np.ndarray) else value
+        for name, value in fields.items()
+    }

@@ -1,0 +1,137 @@
+"""Finds the points at which g jumps on a plane boundary, by probing it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats
+from ._angles import Angles
+from ._boundary import Boundary, Samples, ring
+from ._placement import thinned
+
+_MAX_CANDIDATES = 24
+_MAX_ZOOMS = 40
+# The angle solutions grow like e^{κ·distance}, and the other solutions have to cancel that.
+_MAX_GROWTH = 6.0
+
+
+class Jumps(NamedTuple):
+    """The solutions that jump with g, and g exactly at their centres."""
+
+    family: Angles
+    centre_values: Floats
+
+    def samples(self, boundary: Boundary) -> Samples:
+        """Points at every scale, since only close ones tell a jump from a steep slope."""
+        centres = self.family.centres
+        finest = min(max(1e-6, 1e6 * boundary.resolution), 1e-2)
+        scales = np.geomspace(finest, 0.2, 8)
+        near = boundary.around(np.repeat(centres, len(scales), 0), np.tile(scales, len(centres)), 2)
+        return Samples.joined(Samples(centres, self.centre_values), near)
+
+    def settle(self, samples: Samples) -> Samples:
+        """Give g one value at each centre, where two parts may each claim their own."""
+        values = samples.values.copy()
+        family = self.family
+        for centre, radius, value in zip(
+            family.centres, family.radii, self.centre_values, strict=True
+        ):
+            values[((samples.points - centre) ** 2).sum(axis=1) <= radius**2] = value
+        return Samples(samples.points, values)
+
+
+def find_jumps(boundary: Boundary, samples: Samples) -> Jumps | None:
+    """The jumps that show between the samples, if a solution can be cut away from them."""
+    equation = boundary.equation
+    if equation.kappa + equation.speed > _MAX_GROWTH:
+        return None
+    found = _zoom(boundary, *_steepest_pairs(boundary, samples))
+    radius = 8 * boundary.resolution
+    count = len(found.values)
+    found = found.take(thinned(found.points, np.full(count, 100 * radius), count))
+    if not count:
+        return None
+    rows, corners = boundary.corners(found.points, np.full(len(found.values), 1e3 * radius))
+    is_there = np.linalg.norm(corners.points - found.points[rows], axis=1) <= radius
+    found.points[rows[is_there]], found.values[rows[is_there]] = corners.take(is_there)
+
+    directions = boundary.outward(found.points, np.full(len(found.values), max(1e-5, 1e2 * radius)))
+    lengths = _cut_lengths(boundary, found.points, directions, 4 * radius)
+    usable = np.isinf(lengths) if equation.kappa else lengths > 1e3 * radius
+    if not usable.any():
+        return None
+    count = int(usable.sum())
+    family = Angles(
+        equation,
+        centres=found.points[usable],
+        directions=directions[usable],
+        inverse_lengths=1 / lengths[usable],
+        radii=np.full(count, radius),
+        log_scales=np.full(count, 1 + equation.kappa + equation.speed),
+    )
+    return Jumps(family, found.values[usable])
+
+
+def _steepest_pairs(boundary: Boundary, samples: Samples) -> tuple[Floats, Floats]:
+    """Pairs of points (k, 2, 2) between which g changes fastest, and their values (k, 2)."""
+    points, values = samples
+    x, y = samples.lanes
+    squares = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
+    slopes = np.abs(values[:, None] - values) / np.sqrt(squares + boundary.resolution**2)
+    partners = slopes.argmax(axis=1)
+    steepest = slopes[np.arange(len(values)), partners]
+    order = np.argsort(-steepest, kind="stable")[: np.count_nonzero(steepest)]
+    pairs = np.column_stack([order, partners[order]])
+    widths = np.sqrt(squares[pairs[:, 0], pairs[:, 1]])
+    pairs = pairs[thinned(points[pairs].mean(axis=1), 1.5 * widths, _MAX_CANDIDATES)]
+    return points[pairs], values[pairs]
+
+
+def _zoom(boundary: Boundary, points: Floats, values: Floats) -> Samples:
+    """Narrow each pair down to rounding, and drop it once its change in g fades."""
+    along, around = np.linspace(0, 1, 17)[1:-1, None], ring(9)
+    least_rise = np.abs(values[:, 1] - values[:, 0]) / 8
+    found = [Samples(points[:0, 0], values[:0, 0])]
+    stalls = np.zeros(len(points))
+    for _ in range(_MAX_ZOOMS):
+        if not len(points):
+            break
+        first, chord = points[:, :1], points[:, 1:] - points[:, :1]
+        widths = np.linalg.norm(chord, axis=2, keepdims=True)
+        # The chord cuts off a corner between the two, but the ring lands on it.
+        probes = np.hstack([first + along * chord, first + chord / 2 + widths * around])
+        landed = boundary.nearest(probes)
+        points = np.hstack([points, landed.points.reshape(probes.shape)])
+        values = np.hstack([values, landed.values.reshape(probes.shape[:2])])
+        is_high = values > values[:, :2].mean(axis=1, keepdims=True)
+        z = points[..., 0] + 1j * points[..., 1]
+        gaps = np.where(
+            is_high[:, :, None] > is_high[:, None], abs(z[:, :, None] - z[:, None]), 9.0
+        )
+        gaps = gaps.reshape(len(z), -1)
+        rows = np.arange(len(z))[:, None]
+        closest = np.column_stack(np.divmod(gaps.argmin(axis=1), z.shape[1]))
+        points, values, gap = points[rows, closest], values[rows, closest], gaps.min(axis=1)
+        stalls += gap > 0.9 * widths.ravel()
+        persists = (np.abs(values[:, 1] - values[:, 0]) > least_rise) & (stalls < 2)
+        done = persists & (gap <= boundary.resolution)
+        found.append(Samples(points[done, 0], values[done, 0]))
+        going = persists & ~done
+        points, values, least_rise, stalls = (
+            a[going] for a in (points, values, least_rise, stalls)
+        )
+    return Samples.joined(*found)
+
+
+def _cut_lengths(boundary: Boundary, centres: Floats, directions: Floats, start: float) -> Floats:
+    """How far each ray is proven to stay outside, up to its deepest point; inf if for ever."""
+    end = 2.2 * boundary.equation.radius
+    steps = np.geomspace(start, end, int(np.log(end / start) / np.log(1.25)) + 2)
+    depths = boundary.depth(centres[:, None] + steps[:, None] * directions[:, None])
+    # Successive balls that hold no boundary overlap, so the stretch between them is clear.
+    overlaps = (depths[:, :-1] + depths[:, 1:] > np.diff(steps)) & (depths[:, :-1] > 0)
+    clear = np.logical_and.accumulate(overlaps, axis=1)
+    deepest = steps[np.where(clear, depths[:, :-1], 0.0).argmax(axis=1)]
+    return np.where(clear[:, -1], np.inf, deepest)

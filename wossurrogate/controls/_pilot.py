@@ -1,0 +1,87 @@
+"""A few rough walks from all over the domain, on which any control can be tried."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..problems import EllipticProblem
+from ..walks._law import SourceNeed
+from ..walks._loop import Walks
+from ..walks._sphere_law import SphereLaw
+from ._boundary import Boundary, Samples
+from ._control import Control
+
+_WALKS_PER_START = 4
+# A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
+_SHELL = 0.02
+_MAX_STEPS = 150
+
+
+class Pilot:
+    """The walks' exits and source samples.
+
+    Attributes
+    ----------
+    exits : Samples
+    scale : float
+        The size of the payoffs.
+    visits_per_walk : float
+        How often a walk samples the source.
+    """
+
+    def __init__(self, problem: EllipticProblem, boundary: Boundary, n_walks: int) -> None:
+        self._n_starts = n_walks // _WALKS_PER_START
+        self._count = self._n_starts * _WALKS_PER_START
+        self._paid = np.zeros(self._count)
+        exits, visits = [], []
+        for block in _walks(problem, self._n_starts, boundary.rng):
+            walks = block.walks.astype(np.intp)
+            weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
+            if block.points is None:
+                self._paid[walks] += weights * (problem._source.constant or 0.0)
+            elif block.parts is not None:
+                exits.append((walks, weights, boundary.samples(block.points, block.parts)))
+            else:
+                self._paid += self._by_walk(walks, weights * problem._source(block.points))
+                visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
+        order = np.argsort(np.concatenate([walks for walks, _, _ in exits]))
+        self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
+        self.exits = Samples.joined(*(samples for _, _, samples in exits)).take(order)
+        self._visits = visits
+        self.visits_per_walk = sum(len(walks) for walks, _, _ in visits) / self._count
+        self.scale = float(max(np.abs(self.exits.values).max(), np.abs(self._paid).max()))
+
+    def variances(self, control: Control, scale: float) -> tuple[float, float]:
+        """The mean variance of one walk in units of scale², and that of its source terms alone."""
+        paid = np.zeros(self._count) if control.covers_source else self._paid.copy()
+        if control.source is not None:
+            for walks, weights, lanes in self._visits:
+                paid -= self._by_walk(
+                    walks, weights * control.source_model.source_program(lanes)[0]
+                )
+        at_exit = self._weights * (self.exits.values - control.at_lanes(self.exits.lanes))
+        return self._variance((paid + at_exit) / scale), self._variance(paid / scale)
+
+    def _variance(self, payoffs: Floats) -> float:
+        return float(payoffs.reshape(self._n_starts, -1).var(axis=1, ddof=1).mean())
+
+    def _by_walk(self, walks: Integers, terms: Floats) -> Floats:
+        return np.bincount(walks, terms, self._count).astype(np.float64, copy=False)
+
+
+def _walks(problem: EllipticProblem, n_starts: int, rng: np.random.Generator) -> Walks:
+    geometry, constant = problem._whitened.geometry, problem._source.constant
+    need: SourceNeed = "points" if constant is None else "time" if constant else "nothing"
+    law = SphereLaw(problem._whitened, need)
+    position, radius = (
+        geometry.frame.to_lanes(problem.domain._sample(n_starts, rng)),
+        np.empty(n_starts),
+    )
+    geometry.radius(position, n_starts, radius)
+    np.maximum(radius, 0.0, out=radius)
+    shell = _SHELL * np.minimum(radius, radius.mean())
+    starts = law.starts(
+        position, radius, shell, rng.integers(2**64, size=n_starts, dtype=np.uint64)
+    )
+    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), _MAX_STEPS)

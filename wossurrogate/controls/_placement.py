@@ -1,0 +1,175 @@
+"""Where poles go: outside the domain, nearer to it wherever the fit is still poor."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._compile import kernel
+from ._boundary import Boundary, Samples
+from ._profiles import NEAREST
+
+# Each visit to a corner adds poles at these fractions of the distance to its nearest pole so far.
+_CORNER_CHAIN = 0.42 ** np.arange(1, 5)
+# Points whose share of the variance is below this fraction of the worst one's can wait.
+_PRIORITY_RANGE = 1e-2
+
+
+class Poles(NamedTuple):
+    """Points that are proven to be at least `depths` outside the domain, and their `feet` on it."""
+
+    points: Floats
+    depths: Floats
+    feet: Floats
+
+    @classmethod
+    def none(cls, dim: int) -> Poles:
+        return cls(np.empty((0, dim)), np.empty(0), np.empty((0, dim)))
+
+    @classmethod
+    def checked(cls, boundary: Boundary, points: Floats, feet: Floats) -> Poles:
+        """Those of the points that are outside by far more than rounding."""
+        depths = boundary.depth(points)
+        outside = depths > max(1e3 * boundary.resolution, 16 * NEAREST)
+        return cls(points[outside], depths[outside], feet[outside])
+
+    @classmethod
+    def joined(cls, *several: Poles) -> Poles:
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+    def take(self, rows: Integers) -> Poles:
+        return Poles(*(array[rows] for array in self))
+
+    def distances_from(self, points: Floats) -> Floats:
+        """The distance from each point to the nearest pole, up to 1."""
+        return _least_distances(np.array(points.T, order="C"), np.array(self.points, order="C"))
+
+    def samples(self, boundary: Boundary, each: int) -> Samples:
+        """Boundary points graded finer than each pole's distance, on both sides of any gap."""
+        centres = np.vstack([self.feet, self.points])
+        return boundary.around(centres, np.tile(self.depths, 2), each)
+
+    def deepest(self) -> Poles:
+        """Those that overlap no deeper pole. Every hole that has a pole keeps at least one."""
+        ranked = self.take(np.argsort(-self.depths, kind="stable"))
+        gaps = np.linalg.norm(ranked.points[:, None] - ranked.points, axis=2)
+        overlaps = gaps < ranked.depths[:, None] + ranked.depths
+        return ranked.take(np.flatnonzero(~np.tril(overlaps, -1).any(axis=1)))
+
+
+def refine(
+    boundary: Boundary, poles: Poles, points: Floats, errors: Floats, count: int, n_walks: float
+) -> Poles:
+    """About `count` more poles at most, behind the boundary points whose errors matter most."""
+    equation = boundary.equation
+    scales = poles.distances_from(points)
+    # An error counts by the share of walks that meet it, and by at least one walk.
+    priority = errors**2 * (scales ** min(equation.dim - 1, 2) + 16 / n_walks)
+    order = np.argsort(-priority, kind="stable")
+    order = order[priority[order] > _PRIORITY_RANGE * priority.max()]
+    heights = scales * (0.5 if equation.dim <= 3 else 0.8)
+    rows = order[thinned(points[order], _spacing(equation.kappa, heights[order]), count)]
+    added = _along_normals(boundary, points[rows], heights[rows])
+    if equation.dim == 2:
+        chains = _at_corners(boundary, poles, points[rows], heights[rows], count // 3)
+        added = Poles.joined(chains, added)
+    every, old = Poles.joined(poles, added), len(poles.depths)
+    radii = 0.4 * _spacing(equation.kappa, every.depths)
+    radii[:old] = 0.0
+    kept = thinned(every.points, radii, len(radii))
+    return every.take(kept[kept >= old])
+
+
+def beyond_faces(boundary: Boundary, heights: tuple[float, ...]) -> Poles:
+    """Poles in line with the middle of each face of the bounding box."""
+    normals = boundary.equation.face_normals()
+    supports = boundary.equation.support(normals, boundary.domain.bounds)[:, None]
+    points = np.vstack([normals * supports * (1 + height) for height in heights])
+    return Poles.checked(boundary, points, boundary.nearest(points).points)
+
+
+def thinned(points: Floats, radii: Floats, limit: int) -> Integers:
+    """The first rows, up to a limit, that have no earlier chosen row within their radius."""
+    return _thinned(np.array(points, order="C"), np.array(radii), limit)
+
+
+def _spacing(kappa: float, heights: Floats) -> Floats:
+    """Strong drift or killing narrows a pole's mark on the boundary to about √(height/κ)."""
+    return 0.7 * heights / np.sqrt(1 + kappa * heights / 4)
+
+
+def _along_normals(boundary: Boundary, feet: Floats, heights: Floats) -> Poles:
+    equation = boundary.equation
+    normals = boundary.outward(feet, 1e-3 * heights)
+    # Against the drift, a pole's influence dies within a few times 1/|b|.
+    against = equation.speed - normals @ equation.drift
+    heights = heights / np.maximum(1.0, heights * against / 6)
+    best_heights, best_depths = np.zeros(len(feet)), np.zeros(len(feet))
+    pending = np.arange(len(feet))
+    for _ in range(8):
+        height = heights[pending]
+        depth = boundary.depth(feet[pending] + height[:, None] * normals[pending])
+        better = (depth > 0.3 * height) & (depth > best_depths[pending])
+        best_heights[pending[better]], best_depths[pending[better]] = height[better], depth[better]
+        # This is the middle of a straight gap, and the centre of a round hole.
+        heights[pending] = np.fmax((height + depth) / 2, height / 4)
+        pending = pending[heights[pending] > 1.01 * best_depths[pending]]
+        if not len(pending):
+            break
+    return Poles.checked(boundary, feet + best_heights[:, None] * normals, feet)
+
+
+def _at_corners(
+    boundary: Boundary, poles: Poles, points: Floats, heights: Floats, limit: int
+) -> Poles:
+    """Solutions are singular at corners, and poles that cluster geometrically there fit them."""
+    corners = boundary.corners(points, heights)[1].points
+    corners = corners[thinned(corners, np.full(len(corners), 4 * boundary.resolution), limit)]
+    scales = poles.distances_from(corners)
+    bisectors = boundary.outward(corners, 1e-2 * scales)
+    steps = np.multiply.outer(scales, _CORNER_CHAIN)[..., None] * bisectors[:, None]
+    feet = np.repeat(corners, len(_CORNER_CHAIN), axis=0)
+    return Poles.checked(boundary, feet + steps.reshape(-1, 2), feet)
+
+
+@kernel
+def _least_distances(lanes: Floats, poles: Floats) -> Floats:
+    dim, n = lanes.shape
+    least, squares = np.empty(n), np.empty(n)
+    for i in range(n):
+        least[i] = 1.0
+    for pole in range(len(poles)):
+        for i in range(n):
+            squares[i] = 0.0
+        for axis in range(dim):
+            y, centre = lanes[axis], poles[pole, axis]
+            for i in range(n):
+                squares[i] += (y[i] - centre) * (y[i] - centre)
+        for i in range(n):
+            least[i] = squares[i] if squares[i] < least[i] else least[i]
+    for i in range(n):
+        least[i] = np.sqrt(least[i])
+    return least
+
+
+@kernel
+def _thinned(points: Floats, radii: Floats, limit: int) -> Integers:
+    chosen, count = np.empty(len(points), np.int64), 0
+    for row in range(len(points)):
+        if count == limit:
+            break
+        is_free = True
+        for other in range(count):
+            square = 0.0
+            for axis in range(points.shape[1]):
+                gap = points[row, axis] - points[chosen[other], axis]
+                square += gap * gap
+            if square < radii[row] * radii[row]:
+                is_free = False
+                break
+        if is_free:
+            chosen[count] = row
+            count += 1
+    return chosen[:count]

@@ -1,0 +1,205 @@
+"""Fundamental solutions and their derivatives, with poles outside the domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._compile import kernel
+from ..sampling._elementary import exp
+from . import _costs
+from ._equation import Equation
+from ._family import Family
+from ._polynomials import TILE
+from ._profiles import FIRST_PIECE, N_COEFFICIENTS, PIECE_SHIFT, log_profile, profile_table
+
+# Smaller terms are raised to this exponent: their squares would be subnormal numbers, and slow.
+LOWEST_EXPONENT = -300.0
+_OFFSET_MASK = (1 << PIECE_SHIFT) - 1
+_OFFSET_UNIT = 2.0**-PIECE_SHIFT
+
+
+@dataclass(frozen=True, eq=False)
+class Monopoles(Family):
+    """e^{−b·Δ} P_d(|Δ|) / e^s, with Δ = y − p, for each pole p and log scale s."""
+
+    kind = "monopoles"
+    _order: ClassVar[int] = 0
+
+    poles: Floats
+    log_scales: Floats
+
+    @classmethod
+    def at(cls, equation: Equation, poles: Floats, depths: Floats) -> Self:
+        """Scaled to at most about 1 in a domain that is no nearer to each pole than its depth."""
+        log_scales = log_profile(equation.dim + 2 * cls._order, equation.kappa, depths)
+        log_scales += equation.speed * depths + cls._order * np.log(depths)
+        return cls(equation, np.ascontiguousarray(poles), log_scales)
+
+    @property
+    def size(self) -> int:
+        return len(self.poles) * (1 + self._order)
+
+    @property
+    def cost(self) -> float:
+        if self._is_algebraic:
+            return len(self.poles) * (_costs.DIVISION if self._order else _costs.INVERSE_ROOT)
+        each = _costs.TABLE + _costs.EXP + self.equation.dim * _costs.PRODUCT
+        return len(self.poles) * each
+
+    def columns(self, lanes: Floats) -> Floats:
+        count, width = len(self.poles), 1 + self._order
+        out = np.zeros((self.size, lanes.shape[1]))
+        for column, unit in enumerate(np.eye(width)):
+            self._add(lanes, np.tile(unit, (count, 1)), width * np.arange(count) + column, out)
+        return out
+
+    def add_to(self, lanes: Floats, out: Floats) -> None:
+        self._add(lanes, self._weights, np.zeros(len(self.poles), np.int64), out)
+
+    def gradient(self, lanes: Floats) -> Floats:
+        values = self._profiles(lanes, 0) * self._weights
+        steeper = self._profiles(lanes, 1) * self._weights
+        offsets = lanes[None] - self.poles[:, :, None]
+        along = np.einsum("pn,pin->in", steeper, offsets)
+        return -along - self.equation.drift[:, None] * values.sum(axis=0)
+
+    @property
+    def _is_algebraic(self) -> bool:
+        return not self.equation.kappa and self.equation.dim == 3 - self._order
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.coefficients.reshape(len(self.poles), -1)
+
+    def _profiles(self, lanes: Floats, order: int) -> Floats:
+        """The scaled e^{−b·Δ} P_{d + 2·order} of each pole, of shape (poles, n)."""
+        count = len(self.poles)
+        out = np.zeros((count, lanes.shape[1]))
+        self._add_tabulated(lanes, order, np.ones((count, 1)), np.arange(count), out)
+        return out
+
+    def _add(self, lanes: Floats, weights: Floats, rows: Integers, out: Floats) -> None:
+        if not self._is_algebraic:
+            self._add_tabulated(lanes, self._order, weights, rows, out)
+            return
+        weights = weights * np.exp(-self.log_scales)[:, None]
+        if self._order:
+            _add_plane_dipoles(lanes, self.poles, weights, rows, out)
+        else:
+            _add_inverse_distances(lanes, self.poles, weights * np.sqrt(np.pi / 2), rows, out)
+
+    def _add_tabulated(
+        self, lanes: Floats, order: int, weights: Floats, rows: Integers, out: Floats
+    ) -> None:
+        drift = self.equation.drift
+        table = profile_table(self.equation.dim + 2 * order, self.equation.kappa)
+        shifts = (self.poles * drift).sum(axis=1) - self.log_scales
+        _add_profiles(lanes, self.poles, shifts, drift, table, weights, rows, out)
+
+
+@dataclass(frozen=True, eq=False)
+class Dipoles(Monopoles):
+    """In the plane, Δ₀ and Δ₁ times e^{−b·Δ} P₄(|Δ|) / e^s: two solutions for the price of one."""
+
+    kind = "dipoles"
+    _order = 1
+
+    def gradient(self, lanes: Floats) -> Floats:
+        offsets = lanes[None] - self.poles[:, :, None]
+        moments = np.einsum("pi,pin->pn", self._weights, offsets)
+        profiles = self._profiles(lanes, 1)
+        return (
+            np.einsum("pi,pn->in", self._weights, profiles)
+            - np.einsum("pn,pin->in", moments * self._profiles(lanes, 2), offsets)
+            - self.equation.drift[:, None] * (moments * profiles).sum(axis=0)
+        )
+
+
+@kernel
+def _add_plane_dipoles(
+    lanes: Floats, poles: Floats, weights: Floats, rows: Integers, out: Floats
+) -> None:
+    n = lanes.shape[1]
+    for start in range(0, n, 4 * TILE):
+        stop = min(start + 4 * TILE, n)
+        x, y = lanes[0, start:stop], lanes[1, start:stop]
+        for pole in range(len(poles)):
+            px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+            total = out[rows[pole], start:stop]
+            for i in range(stop - start):
+                dx, dy = x[i] - px, y[i] - py
+                total[i] += (wx * dx + wy * dy) / (dx * dx + dy * dy)
+
+
+@kernel
+def _add_inverse_distances(
+    lanes: Floats, poles: Floats, weights: Floats, rows: Integers, out: Floats
+) -> None:
+    n = lanes.shape[1]
+    for start in range(0, n, 2 * TILE):
+        stop = min(start + 2 * TILE, n)
+        x, y, z = lanes[0, start:stop], lanes[1, start:stop], lanes[2, start:stop]
+        for pole in range(len(poles)):
+            px, py, pz, weight = poles[pole, 0], poles[pole, 1], poles[pole, 2], weights[pole, 0]
+            total = out[rows[pole], start:stop]
+            for i in range(stop - start):
+                dx, dy, dz = x[i] - px, y[i] - py, z[i] - pz
+                total[i] += weight / np.sqrt(dx * dx + dy * dy + dz * dz)
+
+
+@kernel
+def _add_profiles(
+    lanes: Floats,
+    poles: Floats,
+    shifts: Floats,
+    drift: Floats,
+    table: Floats,
+    weights: Floats,
+    rows: Integers,
+    out: Floats,
+) -> None:
+    """A pole's one weight is a factor; its two weights are the moment of a plane dipole."""
+    dim, n = lanes.shape
+    tilt, squares, exponents = np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    bits, flat, last = squares.view(np.int64), table.ravel(), len(table) - 1
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        count = stop - start
+        for i in range(count):
+            tilt[i] = 0.0
+        for axis in range(dim):
+            y, component = lanes[axis, start:stop], drift[axis]
+            for i in range(count):
+                tilt[i] -= component * y[i]
+        for pole in range(len(poles)):
+            for i in range(count):
+                squares[i] = 0.0
+            for axis in range(dim):
+                y, centre = lanes[axis, start:stop], poles[pole, axis]
+                for i in range(count):
+                    squares[i] += (y[i] - centre) * (y[i] - centre)
+            for i in range(count):
+                piece = min(max((bits[i] >> PIECE_SHIFT) - FIRST_PIECE, 0), last)
+                first = np.uint64(piece * N_COEFFICIENTS)
+                offset = (bits[i] & _OFFSET_MASK) * _OFFSET_UNIT - 0.5
+                value = flat[first + np.uint64(N_COEFFICIENTS - 1)]
+                for power in range(N_COEFFICIENTS - 2, -1, -1):
+                    value = value * offset + flat[first + np.uint64(power)]
+                exponents[i] = value
+            shift, total = shifts[pole], out[rows[pole], start:stop]
+            for i in range(count):
+                exponents[i] = exp(max(exponents[i] + tilt[i] + shift, LOWEST_EXPONENT))
+            if weights.shape[1] == 1:
+                weight = weights[pole, 0]
+                for i in range(count):
+                    total[i] += weight * exponents[i]
+            else:
+                x, y = lanes[0, start:stop], lanes[1, start:stop]
+                px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+                for i in range(count):
+                    total[i] += (wx * (x[i] - px) + wy * (y[i] - py)) * exponents[i]

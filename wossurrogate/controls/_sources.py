@@ -1,0 +1,175 @@
+"""The polynomial that stands for the source: the source itself if it is one, or else a fit."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats
+from ..problems import EllipticProblem
+from ..problems._formula import Formula, coordinate_names
+from ._equation import Equation
+from ._least_squares import least_squares
+from ._particular import particular_solution
+from ._polynomials import Monomial, Polynomial, Program, combination, from_table, product, to_table
+
+_MAX_DEGREE = 16
+_MAX_TERMS = 400
+_MAX_FITTED_TERMS = 210
+_FITTED_DEGREES = (2, 4, 6, 8, 10, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModel:
+    """A polynomial `source` in y, in the units of f, and a polynomial `solution` for it.
+
+    If `is_exact`, the source is f itself, by its definition and not merely at some probes.
+    """
+
+    source: Polynomial = field(default_factory=dict)
+    solution: Polynomial = field(default_factory=dict)
+    is_exact: bool = False
+
+    @cached_property
+    def source_program(self) -> Program:
+        return Program.of([self.source])
+
+    @cached_property
+    def solution_program(self) -> Program:
+        return Program.of([self.solution])
+
+    def magnitude(self, lanes: Floats) -> float:
+        """The largest sum of the sizes of the solution's terms at these points."""
+        sizes = {monomial: abs(value) for monomial, value in self.solution.items()}
+        return float(Program.of([sizes])(np.abs(lanes)).max())
+
+    def to_state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"is_exact": self.is_exact}
+        for name, polynomial in (("source", self.source), ("solution", self.solution)):
+            state[name] = (to_table(list(polynomial)), np.array(list(polynomial.values())))
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> SourceModel:
+        source, solution = (
+            dict(zip(from_table(table), values.tolist(), strict=True))
+            for table, values in (state["source"], state["solution"])
+        )
+        return cls(source, solution, state["is_exact"])
+
+
+def source_models(
+    problem: EllipticProblem, equation: Equation, rng: np.random.Generator
+) -> Iterator[SourceModel]:
+    """Ever closer models of f, each worked out only when it is asked for."""
+    exact = _exact_polynomial(problem, equation)
+    if exact is not None and (model := _solved(equation, exact, is_exact=True)):
+        yield model
+        return
+    error = math.inf
+    for monomials in _fitted_monomials(equation.dim):
+        points = problem.domain._sample(128 + 6 * len(monomials), rng)
+        values, lanes = problem._source(points), equation.to_lanes(points)
+        source, misfit = _fitted(monomials, lanes, values)
+        if misfit < error / 2:
+            if (model := _solved(equation, source, is_exact=False)) is None:
+                return
+            yield model
+            error = misfit
+        if misfit <= 1e-12 * np.abs(values).max():
+            return
+
+
+def _solved(equation: Equation, source: Polynomial, is_exact: bool) -> SourceModel | None:
+    solution = particular_solution(equation, combination([(equation.source_scale, source)]))
+    return None if solution is None else SourceModel(source, solution, is_exact)
+
+
+def _fitted_monomials(dim: int) -> Iterator[list[Monomial]]:
+    for degree in _FITTED_DEGREES:
+        if math.comb(dim + degree, degree) <= _MAX_FITTED_TERMS:
+            yield [
+                monomial
+                for count in range(degree + 1)
+                for monomial in combinations_with_replacement(range(dim), count)
+            ]
+        elif dim * degree <= _MAX_FITTED_TERMS or degree == _FITTED_DEGREES[0]:
+            yield [(), *((axis,) * (power + 1) for axis in range(dim) for power in range(degree))]
+
+
+def _fitted(monomials: list[Monomial], lanes: Floats, values: Floats) -> tuple[Polynomial, float]:
+    """The least-squares polynomial without its idle terms, and the misfit to expect elsewhere."""
+    columns = Program.of([{monomial: 1.0} for monomial in monomials])(lanes)
+    sizes = np.abs(columns).max(axis=1)
+    columns /= sizes[:, None]
+    coefficients, residuals = least_squares(columns, values)
+    misfit = math.hypot(*residuals.tolist()) * math.sqrt(len(values)) / (len(values) - len(sizes))
+    idle = max(0.1 * misfit, 1e-13 * np.abs(values).max())
+    terms = zip(monomials, coefficients.tolist(), sizes.tolist(), strict=True)
+    return {monomial: value / size for monomial, value, size in terms if abs(value) > idle}, misfit
+
+
+class _NotPolynomial(Exception):
+    """A formula is no polynomial, or too large a one."""
+
+
+def _exact_polynomial(problem: EllipticProblem, equation: Equation) -> Polynomial | None:
+    source = problem._source
+    if source.constant is not None:
+        return combination([(source.constant, {(): 1.0})])
+    if source.formula is None:
+        return None
+    try:
+        return _expand(source.formula.tree, equation)
+    except (_NotPolynomial, RecursionError):
+        return None
+
+
+def _expand(node: ast.expr, equation: Equation) -> Polynomial:
+    """A formula as a polynomial in y."""
+    match node:
+        case ast.Name(name) if name in (columns := coordinate_names(equation.dim)):
+            slopes = (equation.length * equation.matrix[columns[name]]).tolist()
+            line = {(axis,): slope for axis, slope in enumerate(slopes) if slope}
+            return {(): float(equation.origin[columns[name]]), **line}
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return combination([(_sign(sign), _expand(operand, equation))])
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+            terms = [(1.0, _expand(left, equation)), (_sign(sign), _expand(right, equation))]
+            return combination(terms)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _limited_product(_expand(left, equation), _expand(right, equation))
+        case ast.BinOp(left, ast.Div(), right) if divisor := _constant(right, equation):
+            return combination([(1 / divisor, _expand(left, equation))])
+        case ast.BinOp(left, ast.Pow(), right) if (power := _constant(right, equation)) in range(
+            _MAX_DEGREE + 1
+        ):
+            return reduce(_limited_product, [_expand(left, equation)] * int(power), {(): 1.0})
+    return {(): _constant(node, equation)}
+
+
+def _sign(operator: ast.AST) -> float:
+    return -1.0 if isinstance(operator, ast.Sub | ast.USub) else 1.0
+
+
+def _constant(node: ast.expr, equation: Equation) -> float:
+    constant = Formula("source", ast.unparse(node), equation.dim, timed=False).constant
+    if constant is None:
+        raise _NotPolynomial
+    return constant
+
+
+def _limited_product(first: Polynomial, second: Polynomial) -> Polynomial:
+    if len(first) * len(second) > 10 * _MAX_TERMS:
+        raise _NotPolynomial
+    result = product(first, second)
+    if len(result) > _MAX_TERMS or max(map(len, result), default=0) > _MAX_DEGREE:
+        raise _NotPolynomial
+    return result
