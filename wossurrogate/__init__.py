@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .domains import load_domain as load_domain
+    from .estimators import Estimate as Estimate
     from .estimators import WoSEstimator as WoSEstimator
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
@@ -14,9 +16,11 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without Numba or scikit-learn.
 _HOMES = {
     "EllipticProblem": "problems",
+    "Estimate": "estimators",
     "ExitFunctional": "problems",
     "ReluNetwork": "networks",
     "WoSEstimator": "estimators",
+    "load_domain": "domains",
 }
 _MODULES = ("domains", "networks", "plot", "sampling", "theory")
 

@@ -3,6 +3,7 @@
 from ._ball import Ball
 from ._box import Box
 from ._domain import Domain
+from ._files._load import load_domain
 from ._polygon import Polygon
 
 __all__ = [
@@ -10,4 +11,5 @@ __all__ = [
     "Box",
     "Domain",
     "Polygon",
+    "load_domain",
 ]

@@ -1,0 +1,1 @@
+"""Readers of geometry files and of tables of points."""

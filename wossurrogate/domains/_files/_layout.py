@@ -1,0 +1,275 @@
+"""Works out from a table's first lines its separator, its header and its coordinate columns."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from ..._arguments import brief
+from ._numbers import is_placeholder, looks_like_number
+from ._text import lines_of
+
+SAMPLE_LINES = 200
+# In order of precedence: a comma may be a decimal mark under any of the others.
+_SEPARATORS = "\t;| ,"
+_SPELLINGS = {
+    "x": ("lon", "long", "lng", "longitude", "easting", "east", "points0", "pointx", "xcoord"),
+    "y": ("lat", "latitude", "northing", "north", "points1", "pointy", "ycoord"),
+    "z": ("points2", "pointz", "zcoord"),
+}
+_ROW_LABELS = {"", "id", "fid", "index", "i", "n", "no", "nr", "number", "name", "node", "point"}
+RING_LABELS = {"ring", "loop", "contour"}
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[ _/]+(in )?(m|mm|cm|km|um|μm|nm|in|ft|deg)$")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    """`header` is empty if the table has none. The data start at line `first_line`."""
+
+    separator: str
+    header: list[str]
+    width: int
+    first_line: int
+    coordinates: list[int]
+
+
+def coordinate_names(dim: int) -> list[str]:
+    """What formulas and tables call the coordinates."""
+    return list("xyz"[:dim]) if dim <= 3 else [f"x{axis}" for axis in range(dim)]
+
+
+def plain_name(cell: str) -> str:
+    """A column's name without case, unit or punctuation: ``X_0 (mm)`` is ``x0``."""
+    name = _UNIT.sub("", unicodedata.normalize("NFKC", cell[:100]).casefold().strip())
+    return re.sub(r"[\W_]", "", name)
+
+
+def split_rows(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Row]:
+    """The rows that hold anything, each with the number of its first line."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
+    # A stray quotation mark in a comment must not swallow the lines below it.
+    lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for cells in reader:
+            if any(cells) and not "".join(cells).isspace():
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"line {line}: a quotation mark is unmatched, or a value is too long ({error})."
+        ) from None
+
+
+def is_comment(cells: list[str], width: int) -> bool:
+    """Whether a row is a remark. One that starts with ``#7`` or ``#N/A`` and fits is data."""
+    first = cells[0]
+    return first[:1] == "#" and (first[1:2] in " #" or len(cells) != width)
+
+
+def find_layout(text: str, dim: int, columns: Sequence[str | int] | None) -> Layout:
+    """The layout of a table with `dim` coordinates, in the given `columns` or wherever they are."""
+    separator, rows = _find_separator(_sample(text), dim)
+    header, data = _find_header(rows, dim, columns)
+    if not data:
+        raise ValueError(
+            f"found no rows of numbers. Give a point a line, as {','.join(coordinate_names(dim))}."
+        )
+    width = len(header) or _usual_width(data)
+    if columns is not None:
+        chosen = _given_columns(header, width, dim, columns)
+    else:
+        chosen = _named_columns(header, dim) or _numeric_columns(header, data, width, dim)
+    return Layout(separator, header, width, data[0].line, chosen)
+
+
+def _sample(text: str) -> list[str]:
+    sample, n_filled = [], 0
+    for line in lines_of(text):
+        sample.append(line)
+        n_filled += not line.isspace() and not line.startswith("# ")
+        if n_filled == SAMPLE_LINES:
+            break
+    return sample
+
+
+def _find_separator(sample: list[str], dim: int) -> tuple[str, list[Row]]:
+    """The separator that reveals a header and the most numbers, and the rows that it gives."""
+    candidates = []
+    for separator in _SEPARATORS:
+        if separator not in " ," and not any(separator in line for line in sample):
+            continue
+        rows = []
+        with suppress(ValueError):
+            for line, cells in split_rows(sample, separator, strict=False):
+                if separator == " " and cells[0] == "#":  # A comment's mark, not a column's name.
+                    cells[:2] = [" ".join(cells[:2])]
+                rows.append(Row(line, [cell.strip() for cell in cells]))
+        data = [row.cells for row in rows if not row.cells[0].startswith("#")]
+        if separator == " ":
+            data = [cells for cells in data if not any(map(_touches_separator, cells))]
+        counts = (len(list(islice(filter(looks_like_number, cells), dim))) for cells in data)
+        is_named = any(_axis_columns(_as_header(cells), dim) for cells in data[:20])
+        candidates.append(((sum(counts) * (2 if is_named else 1)), separator, rows))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
+
+
+def _touches_separator(cell: str) -> bool:
+    return cell.endswith((",", ";")) or cell.startswith((",", ";"))
+
+
+def _as_header(cells: list[str]) -> list[str]:
+    """The names in a row, which numpy.savetxt writes as a comment."""
+    if not cells[0].startswith(("#", "%")):
+        return cells
+    first = cells[0].lstrip("#% ")
+    return [first, *cells[1:]] if first else cells[1:]
+
+
+def _usual_width(rows: list[Row]) -> int:
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+
+
+def _find_header(
+    rows: list[Row], dim: int, columns: Sequence[str | int] | None
+) -> tuple[list[str], list[Row]]:
+    """The header and the data below it. Titles are skipped, but never what may be a bad row."""
+    numeric = [
+        row for row in rows if row.cells[0][:2] != "# " and any(map(looks_like_number, row.cells))
+    ]
+    if not numeric:
+        return [], []
+    width = _usual_width(numeric[len(numeric) // 2 :])
+    wanted = {plain_name(name) for name in columns or () if isinstance(name, str)}
+    header: list[str] = []
+    for index, (_, cells) in enumerate(rows):
+        names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
+        if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
+            names = ["", *coordinate_names(dim)]
+        is_named = _axis_columns(names, dim) or (wanted and wanted <= set(map(plain_name, names)))
+        # A title or a comment may mention x and y too.
+        is_remark = is_comment(cells, width) or _header_follows(rows[index + 1 :], width)
+        if is_named and (len(names) == width or not is_remark):
+            below = [row for row in rows[index + 1 :] if not is_comment(row.cells, width)]
+            return names, below[1:] if below and _is_units(below[0].cells) else below
+        if is_comment(cells, width):
+            continue
+        if _is_data(cells, width) and not _header_follows(rows[index + 1 :], width):
+            return header, [row for row in rows[index:] if not is_comment(row.cells, width)]
+        filled = [name for name in names if name]
+        is_title = len(filled) < min(dim, width) or len(set(filled)) < len(filled)
+        if len(names) == width and not is_title and not _is_data(cells, width):
+            header = header if header and _is_units(names) and "(" in "".join(names) else names
+    return header, []
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    n_numbers = sum(looks_like_number(cell) or is_placeholder(cell) for cell in filled)
+    return n_numbers == len(filled) or (n_numbers > 0 and (len(cells) == width or n_numbers > 1))
+
+
+def _header_follows(rows: list[Row], width: int) -> bool:
+    """Whether coordinate names come before any row of numbers, as below ``Exported,2024``."""
+    for _, cells in rows[:20]:
+        if len(cells) >= width and _axis_columns(cells, min(width, 2)):
+            return True
+        if all(map(looks_like_number, cells)):
+            break
+    return False
+
+
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell and cell != "-"]
+    return bool(filled) and not any(
+        is_placeholder(cell) or re.search(r"[0-9]", cell) for cell in filled
+    )
+
+
+def _axis_columns(header: list[str], dim: int) -> list[int]:
+    """The columns whose names are those of the `dim` axes, or an empty list."""
+    names = [plain_name(cell) for cell in header]
+    respelt = [
+        next((axis for axis, others in _SPELLINGS.items() if name in others), name)
+        for name in names
+    ]
+    for present, axes in (
+        (names, coordinate_names(dim)),
+        (names, [f"x{axis}" for axis in range(dim)]),
+        (names if "x0" not in names else [], [f"x{axis + 1}" for axis in range(dim)]),
+        (respelt, coordinate_names(dim)),
+    ):
+        if set(axes) <= set(present):
+            return [present.index(axis) for axis in axes]
+    return []
+
+
+def further_axis(header: list[str], dim: int) -> int | None:
+    """The column of an axis that the domain does not have, such as z for a 2-d one."""
+    columns = _axis_columns(header, dim + 1)
+    return columns[-1] if columns else None
+
+
+def _named_columns(header: list[str], dim: int) -> list[int]:
+    chosen = _axis_columns(header, dim)
+    names = [plain_name(cell) for cell in header]
+    for column in chosen:
+        if names.count(names[column]) > 1:
+            raise ValueError(f"two columns are called {header[column]!r}. Rename one of them.")
+    if not chosen and {"x", "y", "x0", "x1", *_SPELLINGS["x"], *_SPELLINGS["y"]} & set(names):
+        raise ValueError(
+            f"the columns are {brief(header)}, and a {dim}-d domain needs "
+            f"{', '.join(coordinate_names(dim))}. Add or rename a column."
+        )
+    return chosen
+
+
+def _numeric_columns(header: list[str], data: list[Row], width: int, dim: int) -> list[int]:
+    # One number makes a column numeric, so that a bad value is reported and not passed over.
+    numeric = [
+        column
+        for column in range(width)
+        if any(looks_like_number(cells[column]) for _, cells in data if column < len(cells))
+    ]
+    if header:
+        labels = _ROW_LABELS | RING_LABELS
+        numeric = [column for column in numeric if plain_name(header[column]) not in labels]
+    if len(numeric) != dim:
+        raise ValueError(
+            f"line {data[0].line}: found {len(numeric)} column{'s' * (len(numeric) != 1)} of "
+            f"numbers for a {dim}-d domain. Give {dim}, or name them "
+            f"{', '.join(coordinate_names(dim))} in a header."
+        )
+    return numeric
+
+
+def _given_columns(
+    header: list[str], width: int, dim: int, columns: Sequence[str | int]
+) -> list[int]:
+    names = [cell.casefold() for cell in header]
+    chosen = []
+    for column in columns:
+        if isinstance(column, str) and column.casefold() in names:
+            chosen.append(names.index(column.casefold()))
+        elif str(column).isdecimal() and int(column) < width:
+            chosen.append(int(column))
+        else:
+            choices = f"one of {brief(header)} or " if header else ""
+            raise ValueError(
+                f"there is no column {brief(column)}. Give {choices}a number from 0 to {width - 1}."
+            )
+    if len(chosen) != dim or len(set(chosen)) != dim:
+        raise ValueError(f"columns must name {dim} different columns; got {brief(columns)}.")
+    return chosen

@@ -1,0 +1,121 @@
+"""Tables of points as people save them, for point files and outlines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ._layout import (
+    Layout,
+    Row,
+    coordinate_names,
+    find_layout,
+    further_axis,
+    is_comment,
+    plain_name,
+    split_rows,
+)
+from ._numbers import Texts, to_numbers
+from ._text import decode, lines_of
+
+_TEXT = np.dtypes.StringDType()
+_ROWS_PER_BLOCK = 512  # Few enough that the garbage collector never has many rows to visit.
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Points of shape (n, d) with the columns that came with them.
+
+    `columns` holds every column in the file's order, as a name and either numbers, for a
+    coordinate, or text. `lines` holds each row's line number.
+    """
+
+    points: Floats
+    columns: list[tuple[str, Floats | Texts]]
+    lines: Integers
+
+
+def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None) -> Table:
+    """Read points with `dim` coordinates, from the given `columns` or wherever they are."""
+    text = decode(data)
+    layout = find_layout(text, dim, columns)
+    line_blocks, cell_blocks = [], []
+    rows = _data_rows(text, layout)
+    while block := list(islice(rows, _ROWS_PER_BLOCK)):
+        line_blocks.append(np.array([row.line for row in block]))
+        cell_blocks.append(np.strings.strip(np.array([row.cells for row in block], dtype=_TEXT)))
+    lines, cells = np.concatenate(line_blocks), np.concatenate(cell_blocks)
+    del text, cell_blocks
+
+    names = _column_names(layout)
+    _refuse_summary(cells, lines)
+    coordinates = [names[column] for column in layout.coordinates]
+    semicolons = layout.separator == ";"
+    points = to_numbers(cells[:, layout.coordinates], lines, coordinates, semicolons=semicolons)
+    if columns is None:
+        _refuse_further_axis(cells, lines, layout)
+
+    kept: list[tuple[str, Floats | Texts]] = []
+    for column, name in enumerate(names):
+        if column in layout.coordinates:
+            kept.append((name, points[:, layout.coordinates.index(column)]))
+        elif (layout.header and layout.header[column]) or (cells[:, column] != "").any():
+            kept.append((name, cells[:, column].copy()))
+    return Table(points, kept, lines)
+
+
+def _data_rows(text: str, layout: Layout) -> Iterator[Row]:
+    """The rows of data, each with exactly the table's number of cells."""
+    width, skipped = layout.width, layout.first_line - 1
+    needed = max(layout.coordinates) + 1
+    lines = lines_of(text)
+    body = ("\n" if number < skipped else line for number, line in enumerate(lines))
+    for row in split_rows(body, layout.separator, strict=True):
+        cells = row.cells
+        if cells[0][:1] == "#" and is_comment(cells, width):
+            continue
+        if len(cells) != width:
+            # Separated by spaces, a short row does not show which of its values is missing.
+            is_short = len(cells) < (width if layout.separator == " " else needed)
+            if is_short or "".join(cells[width:]).strip():
+                hint = " Put text that holds a separator in quotes." * (not is_short)
+                raise ValueError(
+                    f"line {row.line} has {len(cells)} value{'s' * (len(cells) != 1)} where the "
+                    f"table has {width} column{'s' * (width != 1)}.{hint}"
+                )
+            cells[:] = (cells + [""] * width)[:width]
+        yield row
+
+
+def _column_names(layout: Layout) -> list[str]:
+    axes = dict(zip(layout.coordinates, coordinate_names(len(layout.coordinates)), strict=True))
+    header = layout.header or [""] * layout.width
+    return [name or axes.get(column, f"column_{column}") for column, name in enumerate(header)]
+
+
+def _refuse_summary(cells: Texts, lines: Integers) -> None:
+    for column, cell in enumerate(cells[-1]):
+        if len(cells) > 2 and plain_name(cell) in _SUMMARIES and cell not in cells[:-1, column]:
+            raise ValueError(
+                f"line {lines[-1]} is labelled {cell!r}, so it seems to sum up the table. "
+                "Delete it, or rename it if it is a point."
+            )
+
+
+def _refuse_further_axis(cells: Texts, lines: Integers, layout: Layout) -> None:
+    """A column of zeros for z is harmless. Other values suggest points for another domain."""
+    dim = len(layout.coordinates)
+    column = further_axis(layout.header, dim)
+    if column is None:
+        return
+    is_zero = np.strings.strip(cells[:, column], "+-0.,eE") == ""
+    if not is_zero.all():
+        raise ValueError(
+            f"line {lines[np.argmin(is_zero)]} has a value for {layout.header[column]}, but the "
+            f"domain is {dim}-d. Delete or rename that column, or say which columns to use."
+        )

@@ -1,0 +1,96 @@
+"""A file's bytes, its text in any usual encoding, and errors that name it."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+# UTF-32's marks come first, as one of them starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY_KINDS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it",
+    b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the real file with `git lfs pull`",
+}
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CODE_FENCE = re.compile(r"\A\s*```.*|^```\s*\Z", re.MULTILINE)
+
+
+@contextmanager
+def naming(label: str | os.PathLike[str]) -> Iterator[None]:
+    """Put a file's name, or a place in it, before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of an ordinary file."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: there is no such file.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path}: this is a folder. Give a file.")
+    if not path.is_file():
+        raise OSError(f"{path}: this is a device or a pipe. Give an ordinary file.")
+    return path.read_bytes()
+
+
+def refuse_foreign(data: bytes) -> None:
+    """Refuse an empty file, and kinds of file that no reader here takes."""
+    if not data or data.isspace():
+        raise ValueError("the file is empty.")
+    for signature, kind in _BINARY_KINDS.items():
+        if data.startswith(signature):
+            raise ValueError(f"the file is {kind}.")
+
+
+def decode(data: bytes) -> str:
+    """The text of a file, with plain line feeds. Lines keep their numbers."""
+    refuse_foreign(data)
+    text = _decode_characters(data)
+    start = text[:4096]
+    if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
+        raise ValueError("the file holds binary data where text was expected.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Padding, DOS's end-of-file mark, and the byte-order marks of files that were joined.
+    for invisible in "\x00\x1a\ufeff\u200b":
+        text = text.replace(invisible, "")
+    if "```" in start:
+        text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
+    if not text or text.isspace():
+        raise ValueError("the file is empty.")
+    return text
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Each line with its line feed, without holding them all at once."""
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def _decode_characters(data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    start = data[:256]
+    if encoding is None and start.count(0) > 0.4 * len(start):
+        if 0 not in start[0::2]:
+            encoding = "utf-16-le"
+        elif 0 not in start[1::2]:
+            encoding = "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise ValueError(f"the file is cut short or damaged: it is not {encoding}.") from None
+        # What Excel and Notepad write in the West. Numbers are the same in every code page.
+        return data.decode("cp1252", errors="replace")
