@@ -23,7 +23,7 @@ def nearest(tree: Tree, points: Floats) -> tuple[Integers, Floats]:
     facets, squares = np.zeros(len(points), dtype=np.int64), np.full(len(points), np.inf)
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
-        _improve(tree, points[rows], facets[rows], squares[rows], *_stacks())
+        _improve(tree, points[rows], facets[rows], squares[rows], *stacks())
     return facets, np.sqrt(squares)
 
 
@@ -49,7 +49,7 @@ def cast(
     for start in range(0, count, _BATCH):
         rows = slice(start, start + _BATCH)
         rays = starts[rows], directions[rows], own[rows]
-        _cast(tree, *rays, groups, hits[rows], first[rows], _stacks()[0])
+        _cast(tree, *rays, groups, hits[rows], first[rows], stacks()[0])
     return hits, first
 
 
@@ -63,11 +63,11 @@ def contacts(
         pairs, spans = np.empty((capacity, 2), dtype=np.int64), np.empty((capacity, 2))
         stop = min(done + _BATCH, len(starts))
         segments = starts[:stop], steps[:stop]
-        done, count = _meet(tree, *segments, done, thickness, margin, pairs, spans, _stacks()[0])
+        done, count = _meet(tree, *segments, done, thickness, margin, pairs, spans, stacks()[0])
         yield pairs[:count, 0], pairs[:count, 1], spans[:count]
 
 
-def _stacks() -> tuple[Integers, Floats]:
+def stacks() -> tuple[Integers, Floats]:
     return np.empty(STACK_SIZE, dtype=np.int64), np.empty(STACK_SIZE)
 
 

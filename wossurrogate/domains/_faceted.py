@@ -10,9 +10,11 @@ from .._arguments import Booleans, Floats, Integers
 from ._domain import Domain
 from ._facet_search import cast
 from ._faceted_geometry import TreeGeometry
-from ._facets import dots, lengths, normals
+from ._facets import dots, lengths, measures, normals
+from ._few_sides import MOST_SIDES, FewSidesGeometry
 from ._frame import Frame
 from ._geometry import Geometry
+from ._indexed_geometry import IndexedGeometry
 
 _BATCH = 65536
 # A shape that fills less of its bounding box than this is sampled along chords.
@@ -25,6 +27,7 @@ class FacetedDomain(Domain):
     """The points from which a ray crosses the facets an odd number of times."""
 
     _surface: TreeGeometry
+    _smallest_piece: float  # the least diagonal of the box round a ring or a shell
 
     def _set_surface(
         self, bounds: Floats, vertices: Floats, facets: Integers, parts: Integers
@@ -40,7 +43,13 @@ class FacetedDomain(Domain):
         surface = self._surface
         if not (frame.is_isotropic and np.array_equal(frame.origin, surface.frame.origin)):
             surface = TreeGeometry(frame, surface.vertices, surface.facets, surface.parts)
-        return surface
+        if self.dim == 2 and len(surface.facets) <= MOST_SIDES:
+            return FewSidesGeometry(surface)
+        return IndexedGeometry(surface)
+
+    @property
+    def _smallest_length(self) -> float:
+        return min(self._smallest_piece, float(np.ptp(self.bounds, axis=0).min()))
 
     @property
     def _rounding(self) -> float:
@@ -64,11 +73,7 @@ class FacetedDomain(Domain):
 
     @cached_property
     def _cumulative_areas(self) -> Floats:
-        corners = self._surface.vertices[self._surface.facets]
-        edges = corners[:, 1:] - corners[:, :1]
-        if self.dim == 2:
-            return np.cumsum(lengths(edges[:, 0]))
-        return np.cumsum(lengths(np.cross(edges[:, 0], edges[:, 1])) / 2)
+        return np.cumsum(measures(self._surface.vertices[self._surface.facets]))
 
     def _boundary_area(self) -> float:
         return float(self._cumulative_areas[-1])

@@ -38,6 +38,19 @@ def lengths(vectors: Floats) -> Floats:
     return np.sqrt(dots(vectors, vectors))
 
 
+def measures(corners: Floats) -> Floats:
+    """The lengths of sides or the areas of triangles, from corners of shape (m, d, d)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[1] == 2:
+        return lengths(edges[:, 0])
+    return lengths(np.cross(edges[:, 0], edges[:, 1])) / 2
+
+
+def shown(point: Floats) -> str:
+    """A point for an error message, without the noise of its last digits."""
+    return f"({', '.join(f'{coordinate + 0.0:.11g}' for coordinate in point)})"
+
+
 def longest_edge_first(vertices: Floats, facets: Integers) -> Integers:
     """The same facets, each rotated so that its first two corners span its longest edge."""
     if facets.shape[1] == 2:
@@ -128,6 +141,21 @@ def squared_distance(table: Floats, facet: int, point: Vector) -> float:
     u, v, h = _local(table, facet, point)
     sideways, upward = _overhang(table, facet, u, v)
     return h * h + sideways * sideways + upward * upward
+
+
+@inlined
+def squared_distance_in_plane(table: Floats, side: int, point: Vector) -> float:
+    """`squared_distance` for a polygon's side, in a third of the time."""
+    x, y = point[0] - table[side, 0], point[1] - table[side, 1]
+    cosine, sine = table[side, _U], table[side, _U + 1]
+    past = max(abs(cosine * x + sine * y) - table[side, _LEFT], 0.0)
+    return past * past + (sine * x - cosine * y) ** 2
+
+
+@inlined
+def elevation(table: Floats, facet: int, point: Vector) -> float:
+    """The signed distance from the facet's plane."""
+    return _local(table, facet, point)[2]
 
 
 @inlined

@@ -126,6 +126,7 @@ class Polygon(FacetedDomain):
             frozen(part if left else np.roll(part[::-1], -1))
             for part, left in zip(parts, on_left, strict=True)
         )
+        self._smallest_piece = min(float(np.hypot(*np.ptp(ring, axis=0))) for ring in self._rings)
         self.vertices = self._given[int(np.argmax(is_outline))]
         self.holes = tuple(self._given[index] for index in np.flatnonzero(~is_outline))
         names = ["outline", *(f"hole_{index}" for index in range(self._surface.parts.max()))]

@@ -7,10 +7,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._arguments import Booleans, Floats, Integers, brief
+from .._arguments import Booleans, Floats, Integers
 from ._facet_search import OBLIQUE, cast, contacts
 from ._faceted_geometry import TreeGeometry
-from ._facets import dots, lengths, normals
+from ._facets import dots, lengths, normals, shown
 
 # Sides touch if they are this many roundings of a coordinate apart.
 _ROUNDINGS = 16
@@ -73,7 +73,7 @@ class _Sides:
 
     def place(self, side: int, fraction: float) -> str:
         start, end = self.surface.vertices[self.surface.facets[side]]
-        return brief(np.array([float(f"{x:.12g}") for x in start + fraction * (end - start)]))
+        return shown(start + fraction * (end - start))
 
     def refuse_flat(self, label: str) -> NoReturn:
         raise ValueError(

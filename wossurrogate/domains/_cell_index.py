@@ -1,0 +1,259 @@
+"""An octree or quadtree whose cells answer distance queries without a search.
+
+A *far* cell holds the squared distances at its corners. A *near* cell lists the facets round it,
+sorted by their distance from its centre; it is *flat* if they all lie in one plane. A dense table
+replaces the upper levels, so most queries find their cell with one look-up.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arguments import Booleans, Floats, Integers
+from .._compile import kernel
+from ._facet_search import nearest, squared_gap, stacks
+from ._facet_tree import Tree
+from ._faceted_geometry import TreeGeometry
+from ._facets import in_space, measures, normals, squared_distance
+
+# A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
+# record, or of its first child.
+FAR, NEAR, FLAT, SPLIT = range(4)
+LEVEL_SHIFT, PLACE_SHIFT, DEPTH = 2, 7, 26
+# Records start at multiples of this many numbers.
+ROW = 8
+# A cell is far if its centre is this many sides from the boundary.
+FAR_SIDES = 1.4
+# Stored distances are shortened by this share, more than single precision can add.
+_SAFETY = 1e-6
+_LONGEST_LIST = 63
+_MOST_CELLS = 2_500_000
+_BATCH = 16384
+# Uneven on purpose, so that no centre falls on a facet.
+_PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
+
+
+class Cells(NamedTuple):
+    """What the queries read. Lengths in records are in units of the cell's side."""
+
+    origin: tuple[float, ...]
+    upper: tuple[float, ...]
+    side: float  # of the root
+    top_level: int
+    top_shape: tuple[int, ...]
+    top: NDArray[np.uint32]  # the codes of a dense grid at top_level, flattened
+    children: NDArray[np.uint32]
+    # Far: one number a corner. Near or flat: (reach, count), then `count` pairs (distance, facet).
+    # Every facet that is not listed is at least `reach` from the centre.
+    records: NDArray[np.float32]
+    record_integers: NDArray[np.uint32]  # the same memory
+
+
+class CellIndex:
+    """Builds `cells`, one level at a time, and keeps the centre and record row of each leaf.
+
+    The cells cover the box from `lower` to `upper`, which is `padding` clear of every facet.
+    """
+
+    def __init__(self, surface: TreeGeometry) -> None:
+        vertices, facets = surface.walk_vertices, surface.facets
+        self._tree, self._vertices, self._facets = surface.tree, vertices, facets
+        self._area = float(measures(vertices[facets]).sum())
+        self._dim = dim = vertices.shape[1]
+        extent = np.ptp(vertices, axis=0)
+        self.padding = _PADDING[:dim] * extent
+        self.lower = vertices.min(axis=0) - self.padding
+        self.upper = vertices.max(axis=0) + self.padding
+        self._side = 1.0001 * float((self.upper - self.lower).max())
+        self._offsets = np.array(list(product((0, 1), repeat=dim)))
+        self.flatness = 64 * float(np.finfo(np.float64).eps) * self._side
+        # Small shapes get more cells for each facet, as these cost them little.
+        count = len(facets)
+        self._effort = min(count + min(30 * count, 20_000), 300_000)
+        self._records: list[NDArray[np.float32]] = []
+        self._leaves: list[tuple[Floats, Integers]] = []
+        self._row_count = 0
+        self.cells = self._build()
+        self.centres, self.rows = (np.concatenate(part) for part in zip(*self._leaves, strict=True))
+        del self._records, self._leaves
+
+    def _build(self) -> Cells:
+        levels: list[tuple[Integers, Integers]] = []
+        places, total = np.zeros((1, self._dim), dtype=np.int64), 1
+        most = min(_MOST_CELLS, 2000 + 16 * self._effort)
+        while len(places):
+            level = len(levels)
+            # No level takes all that is left, or nothing would remain for small features.
+            quota = int(0.7 * (most - total)) // 2**self._dim if level < DEPTH else 0
+            codes = self._classify(places, level, quota)
+            split = np.flatnonzero(codes == SPLIT)
+            codes[split] |= (total + 2**self._dim * np.arange(len(split))) << PLACE_SHIFT
+            levels.append((places, codes | level << LEVEL_SHIFT))
+            places = (2 * places[split, None] + self._offsets).reshape(-1, self._dim)
+            total += len(places)
+        children = np.concatenate([codes for _, codes in levels]).astype(np.uint32)
+        top_level, top = self._top_table(children, len(levels))
+        records = np.concatenate(self._records)
+        box = tuple(map(float, self.lower)), tuple(map(float, self.upper))
+        tables = top.ravel(), children, records, records.view(np.uint32)
+        return Cells(*box, self._side, top_level, top.shape, *tables)
+
+    def _top_table(
+        self, children: NDArray[np.uint32], depth: int
+    ) -> tuple[int, NDArray[np.uint32]]:
+        top, level = children[:1].reshape((1,) * self._dim), 0
+        while level + 1 < depth:
+            shape = np.ceil((self.upper - self.lower) / self._side * 2 ** (level + 1) + 1e-6)
+            if shape.prod() > min(16 * len(children), 2**23):
+                break
+            finer = np.empty([2 * size for size in top.shape], dtype=np.uint32)
+            is_split = top & 3 == SPLIT
+            first = top[is_split] >> PLACE_SHIFT
+            for child, offset in enumerate(self._offsets):
+                block = finer[tuple(slice(start, None, 2) for start in offset)]
+                block[...] = top
+                block[is_split] = children[first + child]
+            top, level = finer[tuple(slice(int(size)) for size in shape)], level + 1
+        return level, np.ascontiguousarray(top)
+
+    def _classify(self, places: Integers, level: int, quota: int) -> Integers:
+        """Store the level's leaves, and return each cell's code without its level."""
+        side = self._side / 2**level
+        centres = self.lower + side * (places + 0.5)
+        codes = np.zeros(len(places), dtype=np.int64)
+        used = np.flatnonzero((centres - 0.5001 * side <= self.upper).all(axis=1))
+        lists = [
+            self._list_facets(centres[used[start : start + _BATCH]], side)
+            for start in range(0, len(used), _BATCH)
+        ]
+        distances, counts, is_flat, records = map(np.concatenate, zip(*lists, strict=True))
+        is_far = counts == 0
+        merit = self._merit(distances, counts, is_flat, side)
+        split = np.zeros(len(used), dtype=bool)
+        split[np.argsort(-merit, kind="stable")[: min(quota, int((merit > 1).sum()))]] = True
+        codes[used[split]] = SPLIT
+
+        near, far = ~is_far & ~split, used[is_far & ~split]
+        sizes = _rows_for(counts)
+        kept = records.reshape(-1, ROW)[np.repeat(near, sizes)]
+        rows = self._store(kept, sizes[near], centres[used[near]])
+        codes[used[near]] = rows << PLACE_SHIFT | np.where(is_flat[near], FLAT, NEAR)
+        rows = self._store(self._corners(places[far], side), np.ones_like(far), centres[far])
+        codes[far] = rows << PLACE_SHIFT | FAR
+        return codes
+
+    def _merit(self, distances: Floats, counts: Integers, is_flat: Booleans, side: float) -> Floats:
+        """Above 1 for a cell that is worth splitting: many walks enter it, and it is slow."""
+        share = self._effort * side ** (self._dim - 1) / self._area
+        # A far cell's bound is a few per cent short, which costs steps. A flat cell's list is
+        # read only once a walk.
+        work = np.where(is_flat, counts / 16, counts - (self._dim - 1.0))
+        work = np.where(
+            counts == 0, np.where(distances < 4, 1 / np.maximum(distances, 1) ** 2, 0), work
+        )
+        merit = share * work / (1.5 if self._dim == 2 else 20.0)
+        return np.where(counts == _LONGEST_LIST, np.maximum(merit, 4.0), merit)
+
+    def _store(self, records: NDArray[np.float32], sizes: Integers, centres: Floats) -> Integers:
+        rows = self._row_count + np.cumsum(sizes) - sizes
+        self._row_count += len(records)
+        self._records.append(records.ravel())
+        self._leaves.append((centres, rows))
+        return rows
+
+    def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
+        """The records of far cells. Neighbours share corners, so each is measured once."""
+        corners = (places[:, None] + self._offsets).reshape(-1, self._dim)
+        keys = corners[:, 0]
+        for column in corners.T[1:]:
+            keys = np.unique(keys << DEPTH + 1 | column, return_inverse=True)[1]
+        distinct = np.empty((keys.max(initial=-1) + 1, self._dim))
+        distinct[keys] = corners
+        distances = nearest(self._tree, self.lower + side * distinct)[1] / side
+        records = np.zeros((len(places), ROW), dtype=np.float32)
+        records[:, : 2**self._dim] = ((1 - _SAFETY) * distances[keys] ** 2).reshape(
+            -1, 2**self._dim
+        )
+        return records
+
+    def _list_facets(
+        self, centres: Floats, side: float
+    ) -> tuple[Floats, Integers, Booleans, NDArray[np.float32]]:
+        """Each centre's distance in sides, its count of facets, its flatness, and the records."""
+        distances = nearest(self._tree, centres)[1] / side
+        near = np.flatnonzero(distances < FAR_SIDES)
+        reach = side * (distances[near] + 0.75 * np.sqrt(self._dim))
+        found = np.zeros((len(near), _LONGEST_LIST + 1), dtype=np.int64)
+        squares = np.zeros(found.shape)
+        counts, is_flat = np.zeros(len(centres), dtype=np.int64), np.zeros(len(centres), dtype=bool)
+        _gather(self._tree, in_space(centres[near]), reach**2, found, squares, *stacks())
+        counts[near] = found[:, 0]
+        is_flat[near] = self._are_flat(found)
+        used = np.arange(_LONGEST_LIST + 1) < ROW // 2 * _rows_for(found[:, :1])
+        records = np.empty((used.sum(), 2), dtype=np.float32)
+        records[:, 0] = np.sqrt(squares[used]) * ((1 - _SAFETY) / side) - _SAFETY
+        records.view(np.uint32)[:, 1] = found[used]
+        return distances, counts, is_flat, records.ravel()
+
+    def _are_flat(self, found: Integers) -> Booleans:
+        """Whether all the facets of each whole list lie in the plane of its first."""
+        normal = normals(self._tree.table)[found[:, 1], : self._dim]
+        anchor = self._vertices[self._facets[found[:, 1], 0]]
+        is_flat = found[:, 0] < _LONGEST_LIST
+        for rank in range(2, found[:, 0].max(initial=0) + 1):
+            rows = np.flatnonzero(is_flat & (found[:, 0] >= rank))
+            offsets = self._vertices[self._facets[found[rows, rank]]] - anchor[rows, None]
+            heights = np.einsum("ijk,ik->ij", offsets, normal[rows])
+            is_flat[rows] = np.abs(heights).max(axis=1) <= self.flatness / 2
+        return is_flat
+
+
+def _rows_for(counts: Integers) -> Integers:
+    """The rows that lists of these lengths fill, with their headers; none for an empty list."""
+    return np.where(counts > 0, counts // (ROW // 2) + 1, 0)
+
+
+@kernel
+def _gather(
+    tree: Tree,
+    centres: Floats,
+    limits: Floats,
+    found: Integers,
+    squares: Floats,
+    stack: Integers,
+    gaps: Floats,
+) -> None:
+    """List the facets within each squared limit, nearest first, from column 1 on.
+
+    Column 0 gets the count, and the limit, which is lowered if the list is full.
+    """
+    table, boxes, links = tree
+    for i in range(len(centres)):
+        point = (centres[i, 0], centres[i, 1], centres[i, 2])
+        stack[0], gaps[0], top, limit, count = 0, 0.0, 1, limits[i], 0
+        while top > 0:
+            top -= 1
+            if gaps[top] >= limit:
+                continue
+            first, size = links[stack[top], 0], links[stack[top], 1]
+            for facet in range(first, first + size):
+                square = squared_distance(table, facet, point)
+                if square < limit:
+                    place = count = min(count + 1, _LONGEST_LIST)
+                    while place > 1 and squares[i, place - 1] > square:
+                        squares[i, place] = squares[i, place - 1]
+                        found[i, place] = found[i, place - 1]
+                        place -= 1
+                    squares[i, place], found[i, place] = square, facet
+                    if count == _LONGEST_LIST:
+                        limit = squares[i, count]
+            if size == 0:
+                left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
+                stack[top], gaps[top] = first + (left < right), max(left, right)
+                stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)
+                top += 2
+        found[i, 0], squares[i, 0] = count, limit
