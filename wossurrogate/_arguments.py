@@ -84,7 +84,7 @@ def as_number(
 def as_count(name: str, value: Any, *, at_least: int = 1) -> int:
     """One whole number; 1e6 counts as whole."""
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_real and math.isfinite(value) and value == int(value) and value >= at_least):
+    if not (is_real and at_least <= value < math.inf and value == int(value)):
         raise ValueError(
             f"{name} must be a whole number of at least {at_least}; got {brief(value)}."
         )

@@ -113,7 +113,7 @@ def _exit(
             else:
                 left = horizon - clock[i]
                 within = exp(log(high_uniform(branch(word[i], HORIZON))) / dim)
-                span[i] *= math.sqrt(left / time[i]) * within
+                span[i] *= math.sqrt(left / time[i]) * within if left > 0.0 else 0.0
                 clock[i], time[i] = horizon, left
 
 

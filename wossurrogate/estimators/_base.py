@@ -1,0 +1,142 @@
+"""What estimators of a given problem share: scikit-learn's contract, input checks and pickling."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from .._arguments import Seed, as_count, as_floats, as_generator, brief
+from .._storage import stored
+from ..problems._formula import coordinate_names
+from ..problems._problem import Problem
+
+
+class ProblemEstimator(RegressorMixin, BaseEstimator):
+    """A regressor that learns from a problem, not from X and y.
+
+    Subclasses call `_accept_problem` in `fit`, and keep what they derive in attributes whose
+    names start with `_fitted`. Those are left out of pickles and made again by `_restore`.
+    """
+
+    problem: Problem | None
+    random_state: Seed
+
+    def _accept_problem(self, X: Any, y: Any) -> Problem:
+        """Find the problem, check any X and y against it, and fix the seed."""
+        for name in [
+            name for name in vars(self) if name.endswith("_") or name.startswith("_fitted")
+        ]:
+            delattr(self, name)
+        if isinstance(X, Problem):
+            if y is not None:
+                raise ValueError(f"fit(problem) takes no y; got {brief(y)}.")
+            problem, X = X, None
+        elif isinstance(self.problem, Problem):
+            problem = self.problem
+        else:
+            name, given = type(self).__name__, X if self.problem is None else self.problem
+            raise ValueError(
+                f"{name} needs an EllipticProblem or an ExitFunctional; got {brief(given)}. "
+                f"Call {name}().fit(problem) or {name}(problem).fit()."
+            )
+        if X is not None:
+            validate_data(self, X, "no_validation" if y is None else y)
+            if (width := vars(self).pop("n_features_in_")) != problem.domain.dim:
+                raise ValueError(
+                    f"X has {width} feature(s), but the domain is {problem.domain.dim}-d. "
+                    "Give one column for each coordinate."
+                )
+        self._seed = int(as_generator(self.random_state).integers(2**63))
+        return problem
+
+    def _mark_fitted(self, problem: Problem) -> Self:
+        self.problem_, self.n_features_in_ = problem, problem.domain.dim
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "problem_")
+
+    def _checked_points(self, X: ArrayLike) -> NDArray[Any]:
+        check_is_fitted(self)
+        return checked_points(self, X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.regressor_tags.poor_score = True  # It never looks at y.
+        return tags
+
+    def _learned(self) -> dict[str, Any]:
+        """The coefficients that `_restore` cannot make again."""
+        return {}
+
+    def _restore(self, learned: dict[str, Any]) -> None:
+        """Set the `_fitted` attributes of a fitted estimator that has just been loaded."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parameters = self.get_params(deep=False)
+        attributes = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in parameters and not name.startswith("_fitted")
+        }
+        learned = self._learned() if self.__sklearn_is_fitted__() else None
+        state = {"parameters": parameters, "attributes": attributes, "learned": learned}
+        return stored(self, "wossurrogate", state)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        estimator = cls(**state["parameters"])
+        vars(estimator).update(state["attributes"])
+        if state["learned"] is not None:
+            estimator._restore(state["learned"])
+        return estimator
+
+
+def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
+    """Finite float32 or float64 rows of the width that the estimator was fitted for."""
+    if hasattr(estimator, "feature_names_in_"):
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+    else:
+        _refuse_shuffled_columns(list(getattr(X, "columns", ())), estimator.n_features_in_)
+    points = check_array(
+        X, dtype=[np.float64, np.float32], ensure_all_finite=False, ensure_min_samples=0
+    )
+    if points.shape[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"X has {points.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{estimator.n_features_in_} features as input. Give one row for each point and one "
+            "column for each coordinate."
+        )
+    if not np.isfinite(points).all():
+        as_floats("X", points)
+    return points
+
+
+def _refuse_shuffled_columns(columns: list[Any], dim: int) -> None:
+    names = coordinate_names(dim)
+    order = [names.get(str(column).lower(), -1) for column in columns]
+    if sorted(order) == list(range(dim)) and order != sorted(order):
+        wanted = [column for _, column in sorted(zip(order, columns, strict=True))]
+        raise ValueError(
+            f"X has the columns {brief(columns)}, and columns are read by position. "
+            f"Pass X[{brief(wanted)}], or X.to_numpy() if this order is meant."
+        )
+
+
+def checked_n_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be None, a number of workers, or -1 for all cores; got {brief(n_jobs)}."
+        )
+    return None if n_jobs is None else int(n_jobs)
+
+
+def checked_verbose(verbose: Any) -> int:
+    is_flag = isinstance(verbose, bool | np.bool_)
+    return int(verbose) if is_flag else as_count("verbose", verbose, at_least=0)

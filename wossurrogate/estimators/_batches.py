@@ -1,0 +1,48 @@
+"""How the walks of a call are cut into batches.
+
+The cuts depend on the work alone, never on the number of workers. Sums are therefore formed in
+the same order, and users' functions see the same blocks, whatever runs them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Integers
+
+# Work is counted in steps × coordinates, each of which takes a few nanoseconds.
+_LEAST_WORK, _MOST_WORK = 2**23, 2**28
+_FEWEST_WALKS, _MOST_WALKS = 2**11, 2**20
+_MOST_COORDINATES = 2**20
+_PREFERRED_BATCHES = 64
+
+
+class Cut(NamedTuple):
+    """Walks `skipped` to `skipped + counts` of each of some consecutive points."""
+
+    points: slice
+    skipped: Integers
+    counts: Integers
+
+
+def cut_walks(counts: Integers, dim: int, steps: float, own_starts: bool) -> Iterator[Cut]:
+    """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
+    ends = np.cumsum(counts)
+    total, work = int(ends[-1]), steps * dim
+    most = min(max(_MOST_WORK / work, 4 * _FEWEST_WALKS), _MOST_WALKS)
+    starts_per_walk = 1.0 if own_starts else 1 / int(counts.min())
+    most = min(most, _MOST_COORDINATES / ((dim + 8) * starts_per_walk))
+    size = min(max(total / _PREFERRED_BATCHES, _LEAST_WORK / work, _FEWEST_WALKS), max(most, 1))
+    n_batches = max(round(total / size), 1)
+    if n_batches > 1:
+        n_batches = min(n_batches + n_batches % 2, total)
+    for batch in range(n_batches):
+        begin, end = total * batch // n_batches, total * (batch + 1) // n_batches
+        first, last = np.searchsorted(ends, [begin, end - 1], side="right")
+        points = slice(int(first), int(last) + 1)
+        firsts = ends[points] - counts[points]
+        skipped = np.maximum(begin - firsts, 0)
+        yield Cut(points, skipped, np.minimum(ends[points], end) - firsts - skipped)

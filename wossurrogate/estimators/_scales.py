@@ -1,0 +1,78 @@
+"""The lengths of a problem, which set the shell, and the length of a typical walk."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..problems._problem import Problem
+from ..walks._loop import Walks
+from ._solver import Solver
+
+_N_POINTS = 128
+_MOST_PILOT_STEPS = 4096
+# The shell over the smallest length is 0.01/√n, so the bias is about 1% of the standard error.
+_SHELL_FACTOR = 0.01
+# Small counts get no coarser shell than this count, as callers average over many points.
+_FEWEST_WALKS_FOR_SHELL = 1024
+
+
+class Scales:
+    """Lengths in walk coordinates, measured at a fixed sample of the domain.
+
+    Attributes
+    ----------
+    points : ndarray of shape (n, d)
+        The sample.
+    depth : float
+        Its largest distance to the boundary.
+    smallest : float
+        The least of its mean distance, the domain's smallest piece, 1/κ and √horizon.
+    lifetime : float
+        A typical walk's duration from a deep point, in the user's time.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._solver, whitened = Solver(problem), problem._whitened
+        self.points = problem.domain._sample(_N_POINTS, np.random.default_rng(0))
+        radii = self._solver.radii(whitened.geometry.frame.to_lanes(self.points))
+        self.depth = float(radii.max())
+        layer = 1 / whitened.screening if whitened.screening else math.inf
+        piece = getattr(problem.domain, "_smallest_length", math.inf)
+        self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
+        durations = [self.depth**2, whitened.horizon]
+        if whitened.speed > 0:
+            durations.append(whitened.diameter / whitened.speed)
+        if whitened.killing > 0:
+            durations.append(1 / whitened.killing)
+        self.lifetime = min(durations) / whitened.time_scale
+        self._finest = np.finfo(np.float64).eps * whitened.diameter
+        self._coarsest = whitened.geometry.max_shell
+
+    def shells(self, radii: Floats, counts: Integers, given: float | None) -> Floats:
+        """Where the walks from each point stop. None of them stops where it starts."""
+        if given is None:
+            ratio = _SHELL_FACTOR / np.sqrt(np.maximum(counts, _FEWEST_WALKS_FOR_SHELL))
+            # A point's own distance stands for any narrow part that the sample has missed.
+            shells = ratio * np.minimum(self.smallest, 10 * radii)
+        else:
+            shells = np.where(radii > given, given, radii / 100)
+        return np.maximum(np.minimum(shells, self._coarsest), self._finest)
+
+    def is_coarse(self, shell: float, n_walks: int) -> bool:
+        """Whether the bias of this shell is likely to exceed the standard error."""
+        return min(shell, self._coarsest) * math.sqrt(n_walks) > 2 * self.smallest
+
+    @cached_property
+    def steps_per_walk(self) -> float:
+        solver, geometry = self._solver, self._solver.problem._whitened.geometry
+        starts = solver.starts(self.points, np.zeros(_N_POINTS), seed=0)
+        counts = np.ones(_N_POINTS, np.int64)
+        starts.shell[:_N_POINTS] = self.shells(starts.radius[:_N_POINTS], counts, None)
+        walks = Walks(geometry, solver.law, starts, counts, _MOST_PILOT_STEPS)
+        for _ in walks:
+            pass
+        return float(walks.steps.mean())

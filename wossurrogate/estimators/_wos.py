@@ -1,0 +1,196 @@
+"""The walk-on-spheres estimator."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, Seed, brief
+from ..problems._problem import Problem
+from ._base import ProblemEstimator
+from ._engine import Engine
+from ._estimate import Estimate
+from ._location import blocks, locate
+from ._settings import Settings
+from ._solver import rebuild
+from ._warnings import warn_of_doubts
+
+
+class WoSEstimator(ProblemEstimator):
+    """Solves a problem at any points by walk-on-spheres Monte Carlo, with a standard error.
+
+    Parameters
+    ----------
+    problem : EllipticProblem or ExitFunctional, optional
+        It may be given to `fit` instead. `clone`, `Pipeline` and `GridSearchCV` need it here.
+    n_walks : int, default=4096
+        The walks for each point; with `tol`, the least number.
+    tol : float, optional
+        The standard error to reach. Each point gets the walks that it needs.
+    max_walks : int, default=100_000_000
+        The most walks that `tol` may give one point.
+    shell : float, optional
+        Walks stop this close to the boundary. The default follows the problem's smallest length
+        and the number of walks, and keeps the bias far below the standard error.
+    max_steps : int, optional
+        A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8).
+    variance_reduction : bool, default=True
+        Whether `fit` looks for a control variate. False gives plain independent walks.
+    outside : {"raise", "nan"}, default="raise"
+        What a point outside the domain gives.
+    n_jobs : int, optional
+        The number of joblib workers, threads by default; -1 uses every core. Results are the
+        same to the bit for any number and backend.
+    random_state : int, Generator or RandomState, optional
+        `fit` fixes the seed. A point's walks then depend only on it and the point's coordinates.
+    verbose : int, default=0
+        Above 0, shows a progress bar on standard error.
+
+    Attributes
+    ----------
+    problem_ : EllipticProblem or ExitFunctional
+    n_features_in_ : int
+        The dimension d.
+    feature_names_in_ : ndarray of str
+        The column names, if `fit` was given a DataFrame.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | None = None,
+        *,
+        n_walks: int = 4096,
+        tol: float | None = None,
+        max_walks: int = 100_000_000,
+        shell: float | None = None,
+        max_steps: int | None = None,
+        variance_reduction: bool = True,
+        outside: str = "raise",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.problem = problem
+        self.n_walks = n_walks
+        self.tol = tol
+        self.max_walks = max_walks
+        self.shell = shell
+        self.max_steps = max_steps
+        self.variance_reduction = variance_reduction
+        self.outside = outside
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Problem | ArrayLike | None = None, y: ArrayLike | None = None) -> Self:
+        """Set up the geometry, tables and control variate, try the data, and fix the seed.
+
+        Parameters
+        ----------
+        X : problem, or array of shape (n, d), optional
+            The problem to solve. If the constructor has it, X and y are only validated.
+        y : array of shape (n,), optional
+        """
+        problem = self._accept_problem(X, y)
+        settings = Settings.of(self, problem.domain.dim)
+        self._fitted_engine = Engine.set_up(problem, self._seed, settings)
+        return self._mark_fitted(problem)
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Floats, Floats]: ...
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """The solution at each row of X.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+            Points in the domain's own coordinates. One on the boundary gets g, with std 0.
+        return_std : bool, default=False
+
+        Returns
+        -------
+        u : ndarray of shape (n,)
+        std : ndarray of shape (n,)
+            The standard error of u, if `return_std`.
+        """
+        result = self._solve(X, gradient=False)
+        return (result.value, result.std) if return_std else result.value
+
+    @overload
+    def predict_gradient(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
+    @overload
+    def predict_gradient(
+        self, X: ArrayLike, return_std: Literal[True]
+    ) -> tuple[Floats, Floats]: ...
+    def predict_gradient(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> Floats | tuple[Floats, Floats]:
+        """The solution's gradient at each row of X. `tol` applies to every component.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+            Interior points. One on the boundary is treated as outside.
+        return_std : bool, default=False
+
+        Returns
+        -------
+        gradient : ndarray of shape (n, d)
+        std : ndarray of shape (n, d)
+            The standard error of each component, if `return_std`.
+        """
+        result = self._solve(X, gradient=True)
+        return (result.value, result.std) if return_std else result.value
+
+    def estimate(self, X: ArrayLike) -> Estimate:
+        """What `predict` gives for X of shape (n, d), with the walks and steps that it took."""
+        return self._solve(X, gradient=False)
+
+    def _solve(self, X: ArrayLike, gradient: bool) -> Estimate:
+        points = self._checked_points(X)
+        problem, (n, dim) = self.problem_, points.shape
+        settings = Settings.of(self, dim)
+        refuse = settings.outside == "raise"
+        inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
+        points = points.astype(np.float64, copy=False)
+        value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
+        result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
+
+        if not gradient:
+            value[on_boundary], std[on_boundary] = boundary_values(problem, points[on_boundary]), 0
+        elif refuse and on_boundary.any():
+            first = int(np.argmax(on_boundary))
+            raise ValueError(
+                f"{on_boundary.sum()} of {n} points are on the boundary, where no walk can measure "
+                f"a gradient. The first is row {first}: {brief(points[first])}. For a flux, move "
+                "them a little way inside; outside='nan' gives NaN for them."
+            )
+        if inside.any():
+            interior = points if inside.all() else points[inside]
+            answer = self._fitted_engine.answer(interior, settings, gradient)
+            warn_of_doubts(self._fitted_engine, answer, settings)
+            value.reshape(n, -1)[inside], std.reshape(n, -1)[inside] = answer.value.T, answer.std.T
+            result.n_walks[inside] = answer.tally.count
+            result.mean_steps[inside] = answer.tally.steps / answer.tally.count
+            result.n_truncated[inside] = answer.tally.truncated
+        return result
+
+    def _learned(self) -> dict[str, Any]:
+        control = self._fitted_engine.solver.control
+        return {"control": None if control is None else control.to_state()}
+
+    def _restore(self, learned: dict[str, Any]) -> None:
+        self._fitted_engine = Engine(rebuild(self.problem_, learned["control"]), self._seed)
+
+
+def boundary_values(problem: Problem, points: Floats) -> Floats:
+    """The data at time 0 at the boundary points nearest to these."""
+    values = np.empty(len(points))
+    for rows in blocks(points):
+        nearest, parts = problem.domain._nearest(points[rows])
+        values[rows] = problem._boundary(nearest, parts, np.zeros(len(nearest)))
+    return values

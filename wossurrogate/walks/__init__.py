@@ -1,0 +1,1 @@
+"""The engine: start points in, weighted samples out. All of it is private."""

@@ -1,0 +1,109 @@
+"""The exact step on a fixed sphere: the drift tilts the direction and killing lowers the weight."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arguments import Floats
+from .._compile import kernel
+from ..problems._whitening import Whitened
+from ..sampling._ball import FreeBall, ScreenedBall
+from ..sampling._stream import LENGTHS, SOURCE, branch_words, uniform_pairs
+from ._lanes import Lanes
+from ._law import FirstStep, Samples, SourceNeed, StepLaw
+from ._moves import directions, jump
+from ._thinning import choose_visits
+
+
+class SphereLaw(StepLaw):
+    """Carries a weight if there is killing, then the total or largest mass if there is a source."""
+
+    def __init__(self, problem: Whitened, need: SourceNeed) -> None:
+        super().__init__(problem)
+        self._need, self.samples_source = need, need == "points"
+        acts = problem.screening * problem.diameter > 1e-16  # Anything weaker is lost in rounding.
+        self._kills = acts and problem.killing * problem.diameter**2 > 1e-20
+        self._drift = problem.drift if acts and problem.speed > 0 else None
+        self._ball: FreeBall | ScreenedBall = FreeBall(problem.dim)
+        if self._kills or self._drift is not None:
+            killing = problem.killing if self._kills else 0.0
+            self._ball = ScreenedBall(problem.dim, problem.speed, killing, problem.diameter)
+        self.carried = (1.0,) * self._kills + (0.0,) * (need != "nothing")
+
+    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
+        if self.carried:
+            n, (mass, survival, spare) = lanes.n, scratch
+            self._ball.weigh(lanes.radius, n, mass, survival)
+            if self._need == "points":
+                choose_visits(lanes, mass, spare, visits)
+            elif self._need == "time" and self._kills:
+                _add_product(lanes.carried[1], lanes.carried[0], mass, n)
+            elif self._need == "time":
+                lanes.carried[0, :n] += mass[:n]
+            if self._kills:
+                lanes.carried[0, :n] *= survival[:n]
+        jump(lanes, self._drift)
+
+    def source_samples(self, visits: Lanes) -> Samples:
+        n = visits.n
+        uniforms = uniform_pairs(visits.words, n, LENGTHS)
+        visits.radius[:n] = self._ball.occupation(visits.radius[:n], *uniforms)[1]
+        jump(visits, self._drift)
+        weights = visits.carried[-1, :n] * (1 / self.problem.time_scale)
+        if self._kills:
+            weights *= visits.carried[0, :n]
+        points = self.problem.geometry.frame.to_points(visits.position, n)
+        return Samples("source", visits.walks[:n], weights, points)
+
+    def end_samples(self, ends: Lanes) -> Iterator[Samples]:
+        n = ends.n
+        points, parts = self.problem.geometry.exits(ends.position, n)
+        weights = ends.carried[0, :n] if self._kills else None
+        yield Samples("boundary", ends.walks[:n], weights, points, None, parts)
+        if self._need == "time":
+            yield Samples("source", ends.walks[:n], ends.carried[-1, :n] / self.problem.time_scale)
+
+    def largest_weight(self, radius: Floats) -> Floats:
+        """The most that a walk from a sphere of this radius can weigh at its end."""
+        return self._weigh(radius)[1]
+
+    def first_step(self, lanes: Lanes) -> FirstStep:
+        """Move the lanes once, using their words, and give that step's gradient factors."""
+        n, ball, drift = lanes.n, self._ball, self.problem.drift[:, None]
+        radius = lanes.radius[:n].copy()
+        mass, survival = self._weigh(radius)
+
+        visits = lanes.blank(n)
+        visits.n, visits.words[:n] = n, lanes.words[:n]
+        branch_words(visits.words, n, SOURCE)
+        # U₁ = U² weighs the small spheres more; the value's own sample has infinite variance here.
+        root, second = uniform_pairs(visits.words, n, LENGTHS)
+        outer, inner = ball.occupation(radius, root * root, second)
+        visits.radius[:n] = inner
+        inward = directions(visits, self._drift)
+        points = self.problem.geometry.frame.to_points(lanes.position[:, :n] + inner * inward, n)
+        source = Samples("source", np.arange(n), 2 * root * mass / self.problem.time_scale, points)
+
+        outward = directions(lanes, self._drift)
+        lanes.position[:, :n] += radius * outward
+        if self._kills:
+            lanes.carried[0, :n] = survival
+        return FirstStep(
+            exit_factor=outward / ball.slope(radius) - drift,
+            survival=survival,
+            source_factor=inward * (ball.slope(inner) / ball.slope(outer) ** 2) - drift,
+            source=source,
+        )
+
+    def _weigh(self, radius: Floats) -> tuple[Floats, Floats]:
+        mass, survival = np.empty(len(radius)), np.ones(len(radius))
+        self._ball.weigh(radius, len(radius), mass, survival)
+        return mass, survival
+
+
+@kernel
+def _add_product(total: Floats, weight: Floats, mass: Floats, n: int) -> None:
+    for i in range(n):
+        total[i] += weight[i] * mass[i]

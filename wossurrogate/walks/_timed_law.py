@@ -1,0 +1,143 @@
+"""The exact timed step on a moving sphere. The drift carries the sphere, so it needs no weight."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arguments import Floats
+from .._compile import kernel
+from ..problems._whitening import Whitened
+from ..sampling._moving_sphere import MovingSphere, largest_span
+from ..sampling._stream import SOURCE, branch_words
+from ._lanes import Lanes
+from ._law import FirstStep, Samples, SourceNeed, StepLaw
+from ._moves import advance, directions, jump
+from ._thinning import choose_visits
+
+# A sphere may outlive the horizon by this factor: enough that most paths reach the horizon
+# inside it, and little enough that most source samples fall before it.
+_HORIZON_OVERSHOOT = 4.0
+
+
+class TimedLaw(StepLaw):
+    """Carries a clock, then the largest mass if the source is sampled."""
+
+    def __init__(self, problem: Whitened, need: SourceNeed) -> None:
+        super().__init__(problem)
+        self._need, self.samples_source = need, need == "points"
+        self.carried = (0.0,) * (1 + self.samples_source)
+        self._sphere, self._speed = MovingSphere(problem.dim), problem.speed
+        # A source sample must land before the discount has died away.
+        discounts = problem.killing > 0 and self.samples_source
+        self._lifetime = 2 / problem.killing if discounts else math.inf
+
+    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
+        n, (elapsed, mass, spare) = lanes.n, scratch
+        self._radii_to_spans(lanes, self._sphere, self._lifetime)
+        if self.samples_source:
+            np.multiply(lanes.radius[:n], lanes.radius[:n], out=mass[:n])
+            choose_visits(lanes, mass, spare, visits)
+        self._run_clocks(lanes, self._sphere, elapsed)
+        jump(lanes)
+
+    def source_samples(self, visits: Lanes) -> Samples:
+        self._occupy(visits, self._sphere)
+        jump(visits)
+        return self._source_at(visits, visits.carried[1, : visits.n] * self._sphere.mean_time)
+
+    def end_samples(self, ends: Lanes) -> Iterator[Samples]:
+        problem, n = self.problem, ends.n
+        walks, clocks, position = ends.walks[:n], ends.carried[0, :n], ends.position
+        if self._need == "time":
+            rate = problem.killing
+            lived = -np.expm1(-rate * clocks) / rate if rate > 0 else clocks
+            yield Samples("source", walks, lived / problem.time_scale)
+        if problem.horizon < math.inf and (late := clocks >= problem.horizon).any():
+            inside = np.compress(late, position[:, :n], axis=1)
+            points = problem.geometry.frame.to_points(inside, inside.shape[1])
+            yield Samples("terminal", walks[late], self._discount(clocks[late]), points)
+            walks, clocks = walks[~late], clocks[~late]
+            position = np.compress(~late, position[:, :n], axis=1)
+        if len(walks):
+            points, parts = problem.geometry.exits(position, len(walks))
+            times = clocks / problem.time_scale
+            yield Samples("boundary", walks, self._discount(clocks), points, times, parts)
+
+    def largest_weight(self, radius: Floats) -> Floats:
+        """The most that a walk from a sphere of this radius can weigh at its end."""
+        return np.ones(len(radius))
+
+    def first_step(self, lanes: Lanes) -> FirstStep:
+        """Move the lanes once, using their words, and give that step's gradient factors.
+
+        The part of the solution that is linear in the direction is radial in d + 2 dimensions,
+        so time and distance come from the sphere of that dimension.
+        """
+        n, dim = lanes.n, self.problem.dim
+        sphere = MovingSphere(dim + 2)
+        self._radii_to_spans(lanes, sphere, self._lifetime)
+
+        visits = lanes.blank(n)
+        visits.n, visits.state[:, :n], visits.words[:n] = n, lanes.state[:, :n], lanes.words[:n]
+        visits.walks[:n] = np.arange(n)
+        branch_words(visits.words, n, SOURCE)
+        mass = visits.radius[:n] ** 2 * sphere.mean_time
+        self._occupy(visits, sphere)
+        self._run_clocks(lanes, sphere, np.empty(n))
+
+        factors = []
+        for moved in (lanes, visits):
+            unit, distance = directions(moved), moved.radius[:n]
+            moved.position[:, :n] += distance * unit
+            factors.append(dim * unit / distance)
+        survival = np.exp(-self.problem.killing * lanes.carried[0, :n])
+        return FirstStep(factors[0], survival, factors[1], self._source_at(visits, mass))
+
+    def _radii_to_spans(self, lanes: Lanes, sphere: MovingSphere, lifetime: float) -> None:
+        limits = self._speed, self.problem.horizon, lifetime
+        _spans(sphere.dim, *limits, lanes.carried[0], lanes.radius, lanes.n)
+
+    def _run_clocks(self, lanes: Lanes, sphere: MovingSphere, elapsed: Floats) -> None:
+        n, horizon, clocks = lanes.n, self.problem.horizon, lanes.carried[0]
+        sphere.exit(lanes.words, n, horizon, clocks, lanes.radius, elapsed)
+        if self._speed > 0:
+            advance(lanes.position, self.problem.drift, elapsed, n)
+        if horizon < math.inf:
+            np.copyto(lanes.shell[:n], np.inf, where=clocks[:n] >= horizon)
+
+    def _occupy(self, visits: Lanes, sphere: MovingSphere) -> None:
+        elapsed = np.empty(visits.n)
+        sphere.occupation(visits.words, visits.n, visits.radius, elapsed)
+        visits.carried[0, : visits.n] += elapsed
+        if self._speed > 0:
+            advance(visits.position, self.problem.drift, elapsed, visits.n)
+
+    def _source_at(self, visits: Lanes, mass: Floats) -> Samples:
+        problem, n = self.problem, visits.n
+        walks, clocks = visits.walks[:n], visits.carried[0, :n]
+        points = problem.geometry.frame.to_points(visits.position, n)
+        if problem.horizon < math.inf:
+            early = clocks < problem.horizon
+            walks, clocks, points, mass = walks[early], clocks[early], points[early], mass[early]
+        if problem.killing > 0:
+            mass = mass * np.exp(-problem.killing * clocks)
+        scale = problem.time_scale
+        return Samples("source", walks, mass / scale, points, clocks / scale)
+
+    def _discount(self, clocks: Floats) -> Floats | None:
+        return np.exp(-self.problem.killing * clocks) if self.problem.killing > 0 else None
+
+
+@kernel
+def _spans(
+    dim: int, speed: float, horizon: float, lifetime: float, clocks: Floats, radii: Floats, n: int
+) -> None:
+    for i in range(n):
+        radii[i] = largest_span(dim, speed, abs(radii[i]))
+    if horizon < math.inf or lifetime < math.inf:
+        for i in range(n):
+            longest = min(_HORIZON_OVERSHOOT * (horizon - clocks[i]), max(lifetime, clocks[i]))
+            radii[i] = min(radii[i], math.sqrt(longest))
