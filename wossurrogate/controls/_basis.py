@@ -35,7 +35,7 @@ class Basis:
     """
 
     def __init__(self, boundary: Boundary, spread: Samples, n_walks: float) -> None:
-        self._boundary, self._spread, self._n_walks = boundary, spread, n_walks
+        self.boundary, self._spread, self._n_walks = boundary, spread, n_walks
         self._equation = boundary.equation
         self._stage = 0
         self._leads: list[Monomial] = []
@@ -47,6 +47,12 @@ class Basis:
         self._add_leads(self._planned_leads())
         self._settle(spread)
 
+    def skip_stage(self) -> None:
+        """In many dimensions, take up what the second stage holds whatever the first one misses."""
+        self._stage += 1
+        self._add_leads(self._planned_leads())
+        self._add_poles(beyond_faces(self.boundary), [self.training])
+
     @property
     def size(self) -> int:
         return sum(family.size for family in self.families)
@@ -55,14 +61,18 @@ class Basis:
     def next_shape(self) -> tuple[int, int]:
         """About how many points and solutions the next stage would have."""
         dim, poles = self._equation.dim, self._pole_quota()
-        harmonics = len(self._leads) // 2 if dim > 3 else 0
+        harmonics = max(len(self._leads) // 2, 4 * dim) if dim > 3 else 0
         added = poles * (2 if dim == 2 else 1) + harmonics
         rows = len(self.training.values) + (_ROWS_PER_COLUMN + 1) * added + 128
         return rows, self.size + added
 
+    def columns(self, lanes: Floats) -> Floats:
+        """Every solution at every point, of shape (size, n)."""
+        return np.vstack([family.columns(lanes) for family in self.families])
+
     def validation(self) -> Samples:
         """Fresh points: even ones, and graded ones under every pole and around every jump."""
-        boundary = self._boundary
+        boundary = self.boundary
         several = [boundary.uniform(128 + self.size // 2), self._poles.samples(boundary, 1)]
         if self._jumps is None:
             return Samples.joined(*several)
@@ -70,7 +80,7 @@ class Basis:
 
     def grow(self, validation: Samples, errors: Floats) -> None:
         """Add a stage, given the errors at the training and then the validation points."""
-        boundary, dim = self._boundary, self._equation.dim
+        boundary, dim = self.boundary, self._equation.dim
         seen = Samples.joined(self.training, validation)
         errors = errors / np.abs(errors).max()
         missed = np.abs(errors[len(self.training.values) :])
@@ -88,10 +98,13 @@ class Basis:
             boundary, self._poles, seen.points, errors, self._pole_quota(), self._n_walks
         )
         if dim > 3 and self._stage == 1:
-            added = Poles.joined(added, beyond_faces(boundary, (1.0,)))
+            added = Poles.joined(added, beyond_faces(boundary))
+        self._add_poles(added, several)
+
+    def _add_poles(self, added: Poles, kept: list[Samples]) -> None:
         self._poles = Poles.joined(self._poles, added)
-        several += [boundary.nearest(added.points), added.samples(boundary, 3 if dim == 2 else 1)]
-        self._settle(Samples.joined(*several))
+        graded = added.samples(self.boundary, 3 if self._equation.dim == 2 else 1)
+        self._settle(Samples.joined(*kept, self.boundary.nearest(added.points), graded))
 
     def _settle(self, training: Samples) -> None:
         equation, poles = self._equation, self._poles
@@ -107,7 +120,7 @@ class Basis:
             self.families.append(self._jumps.family)
         lacking = _ROWS_PER_COLUMN * self.size + 128 - len(training.values)
         if lacking > 0:
-            training = Samples.joined(training, self._boundary.uniform(lacking))
+            training = Samples.joined(training, self.boundary.uniform(lacking))
         self.training = training if self._jumps is None else self._jumps.settle(training)
 
     def _pole_quota(self) -> int:

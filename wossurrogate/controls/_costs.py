@@ -17,7 +17,9 @@ EXP = 1.3
 TABLE = 2.0
 ARCTANGENT = 4.0
 
-PILOT = 2e6
+# Python's share of one round of the walk loop.
+ROUND = 2e4
+
 _MULTIPLY_ADD = 0.07
 _MATRIX_ENTRY = 4.0
 _STAGE = 1.5e6
@@ -48,8 +50,9 @@ def projection(domain: Domain) -> float:
     return 4.0 * distance(domain)
 
 
-def least_squares(domain: Domain, n_rows: float, n_columns: float) -> float:
+def stage(domain: Domain, n_samples: int, n_columns: int, n_walks: int) -> float:
     """One stage of the fit: its samples, its matrix and its normal equations."""
-    samples = n_rows * (10.0 * projection(domain) + 40.0 * domain.dim + 200.0)
+    n_rows = n_samples + n_walks
+    samples = n_samples * (10.0 * projection(domain) + 40.0 * domain.dim + 200.0)
     factoring = _MULTIPLY_ADD * n_columns**2 * (n_rows / 2 + n_columns / 2)
-    return _STAGE + samples + _MATRIX_ENTRY * n_rows * n_columns + factoring
+    return _STAGE + samples + _MATRIX_ENTRY * (n_rows + 2 * n_walks) * n_columns + factoring

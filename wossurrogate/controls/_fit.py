@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +13,22 @@ from ..problems import EllipticProblem
 from . import _costs
 from ._basis import Basis
 from ._boundary import Boundary, Samples
+from ._budget import Budget
 from ._control import Control
 from ._equation import Equation
 from ._least_squares import least_squares, one_thread
 from ._pilot import Pilot
 from ._sources import SourceModel, source_models
 
-# What any fit may spend, however few the walks: 20 ms.
-_FREE_OPERATIONS = 2e7
 _MAX_SOLUTIONS = 1600
 # Less than this gain in efficiency is within the noise of the pilot.
 _WORTHWHILE = 1.25
-_MAX_IDLE_STAGES = 2
 _MAX_STAGES = 16
 _RELATIVE_ROUNDING = 2e-15
+# The ridge stops a fit at about seven digits.
+_LARGEST_GAIN = 1e14
+# The weight of plain boundary values beside the differences between walks from one start.
+_LEVEL_WEIGHT = 0.3
 
 
 def fit_control(
@@ -50,30 +52,7 @@ def fit_control(
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
     with one_thread():
-        return _best_control(problem, _Budget(n_walks, steps_per_walk, has_tolerance), rng)
-
-
-@dataclass(frozen=True)
-class _Budget:
-    n_walks: float
-    steps: float
-    has_tolerance: bool
-
-    @property
-    def rarest(self) -> float:
-        """The number of walks among which one rare walk is taken to count."""
-        return min(self.n_walks, 8192.0)
-
-    def operations(self, walk_cost: float, gain: float) -> float:
-        """What the set-up may cost in all, once the efficiency has risen by `gain`.
-
-        The number of points is unknown, so even a single one must repay the spending.
-        """
-        one_point = self.n_walks * walk_cost
-        earned = min(one_point * min(0.15 + (gain - 1) / 2, 48.0), 5e8 + one_point)
-        if self.has_tolerance:
-            earned = min(earned, 16 * one_point / gain)
-        return _FREE_OPERATIONS + earned
+        return _best_control(problem, Budget(problem, n_walks, steps_per_walk, has_tolerance), rng)
 
 
 class _Trial(NamedTuple):
@@ -87,27 +66,27 @@ class _Trial(NamedTuple):
 
 class _Judge:
     def __init__(
-        self, problem: EllipticProblem, pilot: Pilot, spread: Samples, budget: _Budget
+        self, problem: EllipticProblem, pilot: Pilot, spread: Samples, budget: Budget
     ) -> None:
-        self._problem, self._pilot, self._budget = problem, pilot, budget
+        self._problem, self.pilot, self._budget = problem, pilot, budget
         self.scale = max(pilot.scale, float(np.abs(spread.values).max()))
 
     def __call__(self, control: Control, errors: Floats) -> _Trial:
         control = replace(control, reach=float(np.abs(errors).max()))
-        variance, from_source = self._pilot.variances(control, self.scale)
+        variance, from_source = self.pilot.variances(control, self.scale)
         variance += (control.rounding / self.scale) ** 2
         # A spike that few walks meet widens the error bar by reach/n, so it counts as variance.
         guarded = variance + (control.reach / self.scale) ** 2 / self._budget.rarest
         samples_source = not control.covers_source
         operations = _costs.walk(self._problem, self._budget.steps, samples_source)
         if control.families:
-            operations += control.cost(self._pilot.visits_per_walk)
+            operations += control.cost(self.pilot.visits_per_walk)
         share = from_source / variance if variance else 0.0
         return _Trial(control, operations * variance, operations * guarded, share)
 
 
 def _best_control(
-    problem: EllipticProblem, budget: _Budget, rng: np.random.Generator
+    problem: EllipticProblem, budget: Budget, rng: np.random.Generator
 ) -> Control | None:
     domain, has_source = problem.domain, problem._source.constant != 0
     level = problem._boundary.constant
@@ -117,9 +96,7 @@ def _best_control(
     boundary = Boundary(problem, Equation.of(problem, points), rng)
     spread = Samples.joined(boundary.samples(points, parts), boundary.landmarks(64))
 
-    walk_cost = _costs.walk(problem, budget.steps, has_source)
-    pilot_walks = int(np.clip(budget.operations(walk_cost, 1.0) / 8 / walk_cost, 64, 1024))
-    pilot = Pilot(problem, boundary, pilot_walks)
+    pilot = Pilot(problem, boundary, budget.buy_pilot(1 / 8, 1024))
     judge = _Judge(problem, pilot, spread, budget)
     if judge.scale == 0:
         return None
@@ -128,49 +105,58 @@ def _best_control(
     if plain.guarded_cost == 0:
         return None
 
-    basis = Basis(boundary, spread, budget.rarest)
-    spent, idle = pilot_walks * walk_cost + _costs.PILOT, 0
-    for trial in _stages(problem, boundary, basis, pilot, judge):
-        spent += _costs.least_squares(domain, len(basis.training.values), basis.size)
+    basis, teacher = Basis(boundary, spread, budget.rarest), None
+    if domain.dim > 3 and budget.allows(_costs.stage(domain, *basis.next_shape, 1024), gain=1.0):
+        # In many dimensions walks end near their starts, and it is their differences that count.
+        teacher = Pilot(problem, boundary, budget.buy_pilot(1 / 6, 3072))
+        basis.skip_stage()
+    n_taught, idle = 0 if teacher is None else len(teacher.exits.values), 0
+    for trial in _stages(problem, basis, teacher, judge):
+        budget.spent += _costs.stage(domain, len(basis.training.values), basis.size, n_taught)
         idle = 0 if _WORTHWHILE * trial.guarded_cost < best.guarded_cost else idle + 1
         if trial.guarded_cost < best.guarded_cost and trial.cost <= plain.cost:
             best = trial
-        allowed = budget.operations(walk_cost, plain.guarded_cost / best.guarded_cost)
-        n_rows, n_columns = basis.next_shape
-        if (
-            idle > _MAX_IDLE_STAGES - (best is not plain)
-            or n_columns > _MAX_SOLUTIONS
-            or spent + _costs.least_squares(domain, n_rows, n_columns) > allowed
-        ):
+        gain = plain.guarded_cost / best.guarded_cost
+        patience = 2 if best is plain else 1 if gain < _LARGEST_GAIN / 100 else 0
+        if idle > patience or gain > _LARGEST_GAIN or basis.next_shape[1] > _MAX_SOLUTIONS:
+            break
+        if not budget.allows(_costs.stage(domain, *basis.next_shape, n_taught), gain):
             break
     return best.control if _WORTHWHILE * best.guarded_cost < plain.guarded_cost else None
 
 
 def _stages(
-    problem: EllipticProblem, boundary: Boundary, basis: Basis, pilot: Pilot, judge: _Judge
+    problem: EllipticProblem, basis: Basis, teacher: Pilot | None, judge: _Judge
 ) -> Iterator[_Trial]:
     """Ever larger controls, until one is exact."""
+    boundary, exits = basis.boundary, judge.pilot.exits
     models = source_models(problem, boundary.equation, boundary.rng)
     model = next(models, SourceModel())
     for _ in range(_MAX_STAGES):
-        control = _fitted(boundary.equation, basis, model)
+        control = _fitted(basis, model, teacher)
         validation = basis.validation()
-        seen = Samples.joined(basis.training, validation, pilot.exits)
+        seen = Samples.joined(basis.training, validation, exits)
         errors = _centred(control, seen.values - control.at_lanes(seen.lanes))
         trial = judge(control, errors)
         yield trial
         closer = next(models, None) if trial.source_share > 0.2 else None
         model = closer or model
         if boundary.equation.dim > 1 and trial.control.reach > 30 * control.rounding:
-            basis.grow(validation, errors[: -len(pilot.exits.values)])
+            basis.grow(validation, errors[: -len(exits.values)])
         elif closer is None:
             return
 
 
-def _fitted(equation: Equation, basis: Basis, model: SourceModel) -> Control:
-    lanes, values = basis.training.lanes, basis.training.values
-    columns = np.vstack([family.columns(lanes) for family in basis.families])
-    coefficients, _ = least_squares(columns, values - model.solution_program(lanes)[0])
+def _fitted(basis: Basis, model: SourceModel, teacher: Pilot | None) -> Control:
+    equation, lanes, values = basis.boundary.equation, basis.training.lanes, basis.training.values
+    particular = Control(equation, (), model)
+    rows = columns = basis.columns(lanes)
+    targets = values - particular.at_lanes(lanes)
+    if teacher is not None:
+        taught = teacher.exit_deviations(basis.columns(teacher.exits.lanes))
+        rows = np.hstack([_LEVEL_WEIGHT * columns, taught])
+        targets = np.hstack([_LEVEL_WEIGHT * targets, np.add(*teacher.deviations(particular))])
+    coefficients, _ = least_squares(rows, targets)
     shares = np.split(coefficients, np.cumsum([family.size for family in basis.families])[:-1])
     families = tuple(
         family.with_coefficients(share)

@@ -13,9 +13,10 @@ from ._boundary import Boundary, Samples
 from ._control import Control
 
 _WALKS_PER_START = 4
+_BESSEL = (_WALKS_PER_START / (_WALKS_PER_START - 1)) ** 0.5
 # A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
 _SHELL = 0.02
-_MAX_STEPS = 150
+MAX_STEPS = 150
 
 
 class Pilot:
@@ -36,7 +37,8 @@ class Pilot:
         self._paid = np.zeros(self._count)
         exits, visits = [], []
         for block in _walks(problem, self._n_starts, boundary.rng):
-            walks = block.walks.astype(np.intp)
+            start, repeat = np.divmod(block.walks.astype(np.intp), _WALKS_PER_START)
+            walks = repeat * self._n_starts + start
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
             if block.points is None:
                 self._paid[walks] += weights * (problem._source.constant or 0.0)
@@ -54,17 +56,28 @@ class Pilot:
 
     def variances(self, control: Control, scale: float) -> tuple[float, float]:
         """The mean variance of one walk in units of scale², and that of its source terms alone."""
+        boundary, source = self.deviations(control)
+        return float(np.mean(((boundary + source) / scale) ** 2)), float(
+            np.mean((source / scale) ** 2)
+        )
+
+    def deviations(self, control: Control) -> tuple[Floats, Floats]:
+        """Each walk's boundary and source terms with this control, about their start's mean."""
         paid = np.zeros(self._count) if control.covers_source else self._paid.copy()
         if control.source is not None:
             for walks, weights, lanes in self._visits:
-                paid -= self._by_walk(
-                    walks, weights * control.source_model.source_program(lanes)[0]
-                )
-        at_exit = self._weights * (self.exits.values - control.at_lanes(self.exits.lanes))
-        return self._variance((paid + at_exit) / scale), self._variance(paid / scale)
+                modelled = control.source_model.source_program(lanes)[0]
+                paid -= self._by_walk(walks, weights * modelled)
+        errors = self.exits.values - control.at_lanes(self.exits.lanes)
+        return self.exit_deviations(errors), self._centred(paid)
 
-    def _variance(self, payoffs: Floats) -> float:
-        return float(payoffs.reshape(self._n_starts, -1).var(axis=1, ddof=1).mean())
+    def exit_deviations(self, values: Floats) -> Floats:
+        """Values at the exits, along the last axis, weighted and taken about their start's mean."""
+        return self._centred(values * self._weights)
+
+    def _centred(self, terms: Floats) -> Floats:
+        grouped = terms.reshape(*terms.shape[:-1], _WALKS_PER_START, self._n_starts)
+        return (grouped - grouped.mean(axis=-2, keepdims=True)).reshape(terms.shape) * _BESSEL
 
     def _by_walk(self, walks: Integers, terms: Floats) -> Floats:
         return np.bincount(walks, terms, self._count).astype(np.float64, copy=False)
@@ -84,4 +97,4 @@ def _walks(problem: EllipticProblem, n_starts: int, rng: np.random.Generator) ->
     starts = law.starts(
         position, radius, shell, rng.integers(2**64, size=n_starts, dtype=np.uint64)
     )
-    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), _MAX_STEPS)
+    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), MAX_STEPS)

@@ -82,11 +82,11 @@ def refine(
     return every.take(kept[kept >= old])
 
 
-def beyond_faces(boundary: Boundary, heights: tuple[float, ...]) -> Poles:
+def beyond_faces(boundary: Boundary) -> Poles:
     """Poles in line with the middle of each face of the bounding box."""
     normals = boundary.equation.face_normals()
     supports = boundary.equation.support(normals, boundary.domain.bounds)[:, None]
-    points = np.vstack([normals * supports * (1 + height) for height in heights])
+    points = 2 * supports * normals
     return Poles.checked(boundary, points, boundary.nearest(points).points)
 
 
