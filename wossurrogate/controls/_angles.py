@@ -11,12 +11,13 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from .._arguments import Floats
 from .._compile import kernel
+from ..sampling._elementary import polynomial
 from . import _costs
 from ._family import Family
 from ._harmonics import radial_series, scale_by_series
 
-# Taylor's series of atan(t)/t in t², highest power first: exact to rounding up to tan(π/8).
-_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(19, -1, -1))
+# Taylor's series of atan(t)/t in t²: exact to rounding up to tan(π/8).
+_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(20))
 _TAN_EIGHTH = math.tan(math.pi / 8)
 
 
@@ -119,10 +120,7 @@ def _cut_angles(
         small, large = min(abs(real), abs(imaginary)), max(abs(real), abs(imaginary))
         is_steep = small > _TAN_EIGHTH * large
         t = (small - large if is_steep else small) / (small + large if is_steep else large)
-        series = 0.0
-        for power in range(len(_ARCTANGENT)):
-            series = series * (t * t) + _ARCTANGENT[power]
-        angle = t * series + (math.pi / 4 if is_steep else 0.0)
+        angle = t * polynomial(t * t, _ARCTANGENT) + (math.pi / 4 if is_steep else 0.0)
         angle = math.pi / 2 - angle if abs(imaginary) > abs(real) else angle
         angle = math.pi - angle if real < 0 else angle
         is_centre = dx * dx + dy * dy <= radius * radius

@@ -5,16 +5,16 @@ They stand in for a clock, which would make results differ from run to run.
 
 from __future__ import annotations
 
-from ..domains import Ball, Box, Domain, Polygon
+from ..domains import Ball, Box, Domain, Polygon, Polytope
 from ..problems import EllipticProblem
 
 # For one point of a vectorised loop.
 PRODUCT = 0.12
 MONOMIAL = 0.25
-DIVISION = 0.45
+DIVISION = 0.5
 INVERSE_ROOT = 1.1
-EXP = 1.3
-TABLE = 2.0
+EXP = 1.6
+TABLE = 3.0
 ARCTANGENT = 4.0
 
 # Python's share of one round of the walk loop.
@@ -40,6 +40,8 @@ def distance(domain: Domain) -> float:
     """A bound on the distance from a point inside."""
     if isinstance(domain, Box | Ball):
         return 0.3 * domain.dim
+    if isinstance(domain, Polytope):
+        return PRODUCT * domain.A.size
     if isinstance(domain, Polygon):
         return 10.0
     return 10.0 * domain.dim

@@ -156,14 +156,14 @@ def harmonic_part(lead: Monomial, dim: int) -> Polynomial:
 
 def radial_series(orders: Floats, kappa: float, radius: float) -> Floats:
     """For each order a, ₀F₁(; a; κ²q/4) in powers of q, to rounding for q ≤ radius²."""
-    terms = [np.ones(len(orders))]
-    last = total = 1.0
-    while kappa and last > 1e-18 * total:
-        count = len(terms)
-        terms.append(terms[-1] * kappa**2 / (4 * count * (orders + count - 1)))
-        last *= (kappa * radius) ** 2 / (4 * count * (orders.min() + count - 1))
+    count, last, total, lowest = 0, 1.0, 1.0, float(orders.min())
+    while kappa and last > 1e-17 * total:
+        count += 1
+        last *= (kappa * radius) ** 2 / (4 * count * (lowest + count - 1))
         total += last
-    return np.column_stack(terms)
+    powers = np.arange(1, count + 1)
+    ratios = kappa**2 / (4 * powers * (orders[:, None] + powers - 1))
+    return np.hstack([np.ones((len(orders), 1)), np.cumprod(ratios, axis=1)])
 
 
 @kernel

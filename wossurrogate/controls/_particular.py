@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from ._equation import Equation
-from ._polynomials import Monomial, Polynomial, combination, times, without
+from ._polynomials import Monomial, Polynomial, times, without
 
 _MAX_TERMS = 1500
 _MAX_PASSES = 60
-_NEGLIGIBLE = 1e-16
+_NEGLIGIBLE = 1e-15
+# A solution within this factor of the size to be expected is not worth improving on.
+_MODEST = 8.0
 
 _Inverse = Callable[[Monomial], tuple[Monomial, float]]
 
@@ -22,8 +24,8 @@ _Inverse = Callable[[Monomial], tuple[Monomial, float]]
 def particular_solution(equation: Equation, source: Polynomial) -> Polynomial | None:
     """A small p with ½Δp + b·∇p − rp + source = 0, or None if none has few enough terms.
 
-    One term of the operator is inverted, and what the others leave over is fed back in. Each of
-    the three is tried, because the series from a weak term is huge and cancels.
+    One term of the operator is inverted, and what the others leave over is fed back in. The
+    strongest is tried first, because the series from a weak term is huge and cancels.
     """
     extents = equation.extents.tolist()
     inverses: list[_Inverse] = [partial(_undo_diffusion, extents)]
@@ -34,10 +36,13 @@ def particular_solution(equation: Equation, source: Polynomial) -> Polynomial | 
         inverses.append(lambda monomial: (monomial, -1 / equation.killing))
     inverses.sort(key=lambda inverse: magnitude(dict([inverse(())]), extents))
     best, limit = None, math.inf
+    modest = _MODEST * magnitude(source, extents) * magnitude(dict([inverses[0](())]), extents)
     for inverse in inverses:
         solution = _correct_defects(equation, source, inverse, limit)
         if solution is not None:
-            best, limit = solution, magnitude(solution, extents) / 4
+            best, limit = solution, magnitude(solution, extents)
+        if limit <= modest:
+            break
     return best
 
 
@@ -66,27 +71,30 @@ def _correct_defects(
 ) -> Polynomial | None:
     extents, drift = equation.extents.tolist(), equation.drift.tolist()
     negligible = _NEGLIGIBLE * magnitude(source, extents)
-    corrections, defect, size, count = [], source, 0.0, 0
-    while defect:
-        correction: Polynomial = defaultdict(float)
-        left: Polynomial = defaultdict(float)
-        for cancelled, value in defect.items():
-            monomial, factor = inverse(cancelled)
-            correction[monomial] -= factor * value
-            for image, weight in _images(monomial, drift, equation.killing):
-                if image != cancelled:
-                    left[image] -= weight * factor * value
-        corrections.append((1.0, correction))
-        size += magnitude(correction, extents)
-        count += len(correction)
-        if not size < limit or count > _MAX_TERMS or len(corrections) > _MAX_PASSES:
+
+    @cache
+    def remedy(cancelled: Monomial) -> tuple[float, Monomial, float, list[tuple[Monomial, float]]]:
+        monomial, factor = inverse(cancelled)
+        images = _images(monomial, drift, equation.killing)
+        left = [(image, weight * factor) for image, weight in images if image != cancelled]
+        return _bound(cancelled, extents), monomial, factor, left
+
+    solution: Polynomial = defaultdict(float)
+    defect, size = source, 0.0
+    for _ in range(_MAX_PASSES):
+        previous, defect = defect, defaultdict(float)
+        for cancelled, value in previous.items():
+            bound, monomial, factor, left = remedy(cancelled)
+            if abs(value) * bound > negligible:
+                solution[monomial] -= factor * value
+                size += abs(factor * value) * _bound(monomial, extents)
+                for image, weight in left:
+                    defect[image] -= weight * value
+        if not size < limit or len(solution) > _MAX_TERMS:
             return None
-        defect = {
-            monomial: value
-            for monomial, value in left.items()
-            if abs(value) * _bound(monomial, extents) > negligible
-        }
-    return combination(corrections)
+        if not defect:
+            return dict(solution)
+    return None
 
 
 def _images(monomial: Monomial, drift: list[float], killing: float) -> list[tuple[Monomial, float]]:

@@ -11,16 +11,15 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..sampling._elementary import exp
+from ..sampling._tables import Table, look_up
 from . import _costs
 from ._equation import Equation
 from ._family import Family
 from ._polynomials import TILE
-from ._profiles import FIRST_PIECE, N_COEFFICIENTS, PIECE_SHIFT, log_profile, profile_table
+from ._profiles import log_profile, profile_table
 
 # Smaller terms are raised to this exponent: their squares would be subnormal numbers, and slow.
 LOWEST_EXPONENT = -300.0
-_OFFSET_MASK = (1 << PIECE_SHIFT) - 1
-_OFFSET_UNIT = 2.0**-PIECE_SHIFT
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,15 +157,14 @@ def _add_profiles(
     poles: Floats,
     shifts: Floats,
     drift: Floats,
-    table: Floats,
+    table: Table,
     weights: Floats,
     rows: Integers,
     out: Floats,
 ) -> None:
     """A pole's one weight is a factor; its two weights are the moment of a plane dipole."""
     dim, n = lanes.shape
-    tilt, squares, exponents = np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    bits, flat, last = squares.view(np.int64), table.ravel(), len(table) - 1
+    tilt, terms = np.empty(TILE), np.empty(TILE)
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         count = stop - start
@@ -178,28 +176,21 @@ def _add_profiles(
                 tilt[i] -= component * y[i]
         for pole in range(len(poles)):
             for i in range(count):
-                squares[i] = 0.0
+                terms[i] = 0.0
             for axis in range(dim):
                 y, centre = lanes[axis, start:stop], poles[pole, axis]
                 for i in range(count):
-                    squares[i] += (y[i] - centre) * (y[i] - centre)
-            for i in range(count):
-                piece = min(max((bits[i] >> PIECE_SHIFT) - FIRST_PIECE, 0), last)
-                first = np.uint64(piece * N_COEFFICIENTS)
-                offset = (bits[i] & _OFFSET_MASK) * _OFFSET_UNIT - 0.5
-                value = flat[first + np.uint64(N_COEFFICIENTS - 1)]
-                for power in range(N_COEFFICIENTS - 2, -1, -1):
-                    value = value * offset + flat[first + np.uint64(power)]
-                exponents[i] = value
+                    terms[i] += (y[i] - centre) * (y[i] - centre)
+            look_up(table, terms, count)
             shift, total = shifts[pole], out[rows[pole], start:stop]
             for i in range(count):
-                exponents[i] = exp(max(exponents[i] + tilt[i] + shift, LOWEST_EXPONENT))
+                terms[i] = exp(max(terms[i] + tilt[i] + shift, LOWEST_EXPONENT))
             if weights.shape[1] == 1:
                 weight = weights[pole, 0]
                 for i in range(count):
-                    total[i] += weight * exponents[i]
+                    total[i] += weight * terms[i]
             else:
                 x, y = lanes[0, start:stop], lanes[1, start:stop]
                 px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
                 for i in range(count):
-                    total[i] += (wx * (x[i] - px) + wy * (y[i] - py)) * exponents[i]
+                    total[i] += (wx * (x[i] - px) + wy * (y[i] - py)) * terms[i]

@@ -12,14 +12,11 @@ from functools import lru_cache
 import numpy as np
 
 from .._arguments import Floats
+from ..sampling._tables import Grid, Table
 
-# A table has eight pieces for each octave of ρ², so the leading bits of ρ² number the piece.
-PIECE_SHIFT = 49
-N_COEFFICIENTS = 10
-_LOWEST_OCTAVE, _HIGHEST_OCTAVE = -72, 11
-FIRST_PIECE = (1023 + _LOWEST_OCTAVE) * 8
-# The distances from a pole that tables cover.
-NEAREST, FARTHEST = 2.0 ** (_LOWEST_OCTAVE / 2), 2.0 ** (_HIGHEST_OCTAVE / 2)
+_SQUARES = Grid(-56, 11)
+# Tables hold from this distance to 45, which is beyond any pole, as `Equation.radius` ≤ 16.
+NEAREST = 2.0**-28
 
 
 def log_profile(dim: int, kappa: float, distances: Floats) -> Floats:
@@ -47,14 +44,6 @@ def log_profile(dim: int, kappa: float, distances: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def profile_table(dim: int, kappa: float) -> Floats:
-    """On each piece, log P_dim in powers of the offset of ρ² from the middle, within ±½."""
-    nodes = 0.5 * np.cos(np.pi * (np.arange(N_COEFFICIENTS) + 0.5) / N_COEFFICIENTS)
-    octaves = 2.0 ** np.arange(_LOWEST_OCTAVE, _HIGHEST_OCTAVE)
-    squares = np.multiply.outer(octaves, 1 + (np.arange(8)[:, None] + 0.5 + nodes) / 8)
-    values = log_profile(dim, kappa, np.sqrt(squares)).reshape(-1, N_COEFFICIENTS)
-    # Solving for the small variation alone keeps the large level free of the solver's rounding.
-    level = values[:, :1]
-    table = np.linalg.solve(np.vander(nodes, increasing=True), (values - level).T).T.copy()
-    table[:, :1] += level
-    return table
+def profile_table(dim: int, kappa: float) -> Table:
+    """log P_dim as a function of ρ²."""
+    return _SQUARES.table(log_profile(dim, kappa, np.sqrt(_SQUARES.nodes)))
