@@ -31,7 +31,17 @@ FAR_SIDES = 1.4
 # Stored distances are shortened by this share, more than single precision can add.
 _SAFETY = 1e-6
 _LONGEST_LIST = 63
-_MOST_CELLS = 2_500_000
+_MOST_CELLS = 2_000_000
+_REACH = 1.05
+_CROWDED = 0.7
+_DISTANT = 4
+_FAR_WORK = 1
+_WORTHWHILE = {2: 8.0, 3: 100.0}
+_BONUS = 20000
+_MOST_EFFORT = 300000
+_CELLS_PER_EFFORT = 8
+_TOP_PER_CELL = 4
+_LARGEST_TOP = 2**22
 _BATCH = 16384
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
@@ -42,10 +52,11 @@ class Cells(NamedTuple):
 
     origin: tuple[float, ...]
     upper: tuple[float, ...]
-    side: float  # of the root
+    inverse_side: float  # of the root
+    flatness: float  # how far the facets of a flat cell may be from one plane
     top_level: int
     top_shape: tuple[int, ...]
-    top: NDArray[np.uint32]  # the codes of a dense grid at top_level, flattened
+    top: NDArray[np.uint32]  # the codes of a dense grid at top_level, flattened, then SPLIT
     children: NDArray[np.uint32]
     # Far: one number a corner. Near or flat: (reach, count), then `count` pairs (distance, facet).
     # Every facet that is not listed is at least `reach` from the centre.
@@ -53,62 +64,66 @@ class Cells(NamedTuple):
     record_integers: NDArray[np.uint32]  # the same memory
 
 
-class CellIndex:
-    """Builds `cells`, one level at a time, and keeps the centre and record row of each leaf.
+class _Lists(NamedTuple):
+    """What surrounds the centres of some cells, in units of their side."""
 
-    The cells cover the box from `lower` to `upper`, which is `padding` clear of every facet.
-    """
+    distances: Floats
+    counts: Integers  # 0 for a far cell
+    is_flat: Booleans
+    is_crowded: Booleans  # the longest list reaches only a small part of the cell
+    records: NDArray[np.float32]
+
+
+def build_cells(surface: TreeGeometry) -> Cells:
+    """Cells that cover the surface's bounding box, and a little more."""
+    return _Builder(surface).build()
+
+
+class _Builder:
+    """Splits cells one level at a time, those that gain most first, within a budget."""
 
     def __init__(self, surface: TreeGeometry) -> None:
         vertices, facets = surface.walk_vertices, surface.facets
         self._tree, self._vertices, self._facets = surface.tree, vertices, facets
         self._area = float(measures(vertices[facets]).sum())
         self._dim = dim = vertices.shape[1]
-        extent = np.ptp(vertices, axis=0)
-        self.padding = _PADDING[:dim] * extent
-        self.lower = vertices.min(axis=0) - self.padding
-        self.upper = vertices.max(axis=0) + self.padding
-        self._side = 1.0001 * float((self.upper - self.lower).max())
+        padding = _PADDING[:dim] * np.ptp(vertices, axis=0)
+        self._lower, self._upper = vertices.min(axis=0) - padding, vertices.max(axis=0) + padding
+        self._side = 1.0001 * float((self._upper - self._lower).max())
         self._offsets = np.array(list(product((0, 1), repeat=dim)))
-        self.flatness = 64 * float(np.finfo(np.float64).eps) * self._side
+        self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
         # Small shapes get more cells for each facet, as these cost them little.
-        count = len(facets)
-        self._effort = min(count + min(30 * count, 20_000), 300_000)
+        self._effort = min(len(facets) + min(30 * len(facets), _BONUS), _MOST_EFFORT)
         self._records: list[NDArray[np.float32]] = []
-        self._leaves: list[tuple[Floats, Integers]] = []
         self._row_count = 0
-        self.cells = self._build()
-        self.centres, self.rows = (np.concatenate(part) for part in zip(*self._leaves, strict=True))
-        del self._records, self._leaves
 
-    def _build(self) -> Cells:
-        levels: list[tuple[Integers, Integers]] = []
+    def build(self) -> Cells:
+        levels: list[Integers] = []
         places, total = np.zeros((1, self._dim), dtype=np.int64), 1
-        most = min(_MOST_CELLS, 2000 + 16 * self._effort)
+        most = min(_MOST_CELLS, 2000 + _CELLS_PER_EFFORT * self._effort)
         while len(places):
             level = len(levels)
             # No level takes all that is left, or nothing would remain for small features.
-            quota = int(0.7 * (most - total)) // 2**self._dim if level < DEPTH else 0
-            codes = self._classify(places, level, quota)
+            quota = int(0.8 * (most - total)) // 2**self._dim if level < DEPTH else 0
+            codes = self._classify(places, self._side / 2**level, quota)
             split = np.flatnonzero(codes == SPLIT)
             codes[split] |= (total + 2**self._dim * np.arange(len(split))) << PLACE_SHIFT
-            levels.append((places, codes | level << LEVEL_SHIFT))
+            levels.append(codes | level << LEVEL_SHIFT)
             places = (2 * places[split, None] + self._offsets).reshape(-1, self._dim)
             total += len(places)
-        children = np.concatenate([codes for _, codes in levels]).astype(np.uint32)
+        children = np.concatenate(levels).astype(np.uint32)
         top_level, top = self._top_table(children, len(levels))
-        records = np.concatenate(self._records)
-        box = tuple(map(float, self.lower)), tuple(map(float, self.upper))
-        tables = top.ravel(), children, records, records.view(np.uint32)
-        return Cells(*box, self._side, top_level, top.shape, *tables)
+        # Queries look ahead, by less than these rows.
+        records = np.concatenate([*self._records, np.zeros(3 * ROW, dtype=np.float32)])
+        box = tuple(map(float, self._lower)), tuple(map(float, self._upper))
+        tables = np.append(top, np.uint32(SPLIT)), children, records, records.view(np.uint32)
+        return Cells(*box, 1 / self._side, self._flatness, top_level, top.shape, *tables)
 
-    def _top_table(
-        self, children: NDArray[np.uint32], depth: int
-    ) -> tuple[int, NDArray[np.uint32]]:
+    def _top_table(self, children: Integers, depth: int) -> tuple[int, Integers]:
         top, level = children[:1].reshape((1,) * self._dim), 0
         while level + 1 < depth:
-            shape = np.ceil((self.upper - self.lower) / self._side * 2 ** (level + 1) + 1e-6)
-            if shape.prod() > min(16 * len(children), 2**23):
+            shape = np.ceil((self._upper - self._lower) / self._side * 2 ** (level + 1) + 1e-6)
+            if shape.prod() > min(_TOP_PER_CELL * len(children), _LARGEST_TOP):
                 break
             finer = np.empty([2 * size for size in top.shape], dtype=np.uint32)
             is_split = top & 3 == SPLIT
@@ -118,97 +133,93 @@ class CellIndex:
                 block[...] = top
                 block[is_split] = children[first + child]
             top, level = finer[tuple(slice(int(size)) for size in shape)], level + 1
-        return level, np.ascontiguousarray(top)
+        return level, top
 
-    def _classify(self, places: Integers, level: int, quota: int) -> Integers:
+    def _classify(self, places: Integers, side: float, quota: int) -> Integers:
         """Store the level's leaves, and return each cell's code without its level."""
-        side = self._side / 2**level
-        centres = self.lower + side * (places + 0.5)
+        centres = self._lower + side * (places + 0.5)
         codes = np.zeros(len(places), dtype=np.int64)
-        used = np.flatnonzero((centres - 0.5001 * side <= self.upper).all(axis=1))
-        lists = [
+        used = np.flatnonzero((centres - 0.5001 * side <= self._upper).all(axis=1))
+        batches = [
             self._list_facets(centres[used[start : start + _BATCH]], side)
             for start in range(0, len(used), _BATCH)
         ]
-        distances, counts, is_flat, records = map(np.concatenate, zip(*lists, strict=True))
-        is_far = counts == 0
-        merit = self._merit(distances, counts, is_flat, side)
+        lists = _Lists(*map(np.concatenate, zip(*batches, strict=True)))
+        del batches
+        merit = self._merit(lists, side)
         split = np.zeros(len(used), dtype=bool)
         split[np.argsort(-merit, kind="stable")[: min(quota, int((merit > 1).sum()))]] = True
         codes[used[split]] = SPLIT
 
-        near, far = ~is_far & ~split, used[is_far & ~split]
-        sizes = _rows_for(counts)
-        kept = records.reshape(-1, ROW)[np.repeat(near, sizes)]
-        rows = self._store(kept, sizes[near], centres[used[near]])
-        codes[used[near]] = rows << PLACE_SHIFT | np.where(is_flat[near], FLAT, NEAR)
-        rows = self._store(self._corners(places[far], side), np.ones_like(far), centres[far])
+        near, far = (lists.counts > 0) & ~split, used[(lists.counts == 0) & ~split]
+        sizes = _rows_for(lists.counts)
+        rows = self._store(lists.records.reshape(-1, ROW)[np.repeat(near, sizes)], sizes[near])
+        codes[used[near]] = rows << PLACE_SHIFT | np.where(lists.is_flat[near], FLAT, NEAR)
+        rows = self._store(self._corners(places[far], side), np.ones_like(far))
         codes[far] = rows << PLACE_SHIFT | FAR
         return codes
 
-    def _merit(self, distances: Floats, counts: Integers, is_flat: Booleans, side: float) -> Floats:
+    def _merit(self, lists: _Lists, side: float) -> Floats:
         """Above 1 for a cell that is worth splitting: many walks enter it, and it is slow."""
         share = self._effort * side ** (self._dim - 1) / self._area
         # A far cell's bound is a few per cent short, which costs steps. A flat cell's list is
         # read only once a walk.
-        work = np.where(is_flat, counts / 16, counts - (self._dim - 1.0))
-        work = np.where(
-            counts == 0, np.where(distances < 4, 1 / np.maximum(distances, 1) ** 2, 0), work
-        )
-        merit = share * work / (1.5 if self._dim == 2 else 20.0)
-        return np.where(counts == _LONGEST_LIST, np.maximum(merit, 4.0), merit)
+        shortfall = _FAR_WORK * (lists.distances < _DISTANT) / np.maximum(lists.distances, 1) ** 2
+        work = np.where(lists.is_flat, lists.counts / 16, lists.counts - (self._dim - 1.0))
+        merit = share * np.where(lists.counts == 0, shortfall, work) / _WORTHWHILE[self._dim]
+        return np.where(lists.is_crowded, 4 * np.maximum(merit, 1.0), merit)
 
-    def _store(self, records: NDArray[np.float32], sizes: Integers, centres: Floats) -> Integers:
+    def _store(self, records: NDArray[np.float32], sizes: Integers) -> Integers:
         rows = self._row_count + np.cumsum(sizes) - sizes
         self._row_count += len(records)
         self._records.append(records.ravel())
-        self._leaves.append((centres, rows))
         return rows
 
     def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
         """The records of far cells. Neighbours share corners, so each is measured once."""
         corners = (places[:, None] + self._offsets).reshape(-1, self._dim)
-        keys = corners[:, 0]
+        keys, span = corners[:, 0], int(corners.max(initial=0)) + 1
         for column in corners.T[1:]:
-            keys = np.unique(keys << DEPTH + 1 | column, return_inverse=True)[1]
+            if int(keys.max(initial=0)) * span > 2**62:
+                keys = np.unique(keys, return_inverse=True)[1]
+            keys = keys * span + column
+        keys = np.unique(keys, return_inverse=True)[1]
         distinct = np.empty((keys.max(initial=-1) + 1, self._dim))
         distinct[keys] = corners
-        distances = nearest(self._tree, self.lower + side * distinct)[1] / side
+        squares = (nearest(self._tree, self._lower + side * distinct)[1] / side) ** 2
         records = np.zeros((len(places), ROW), dtype=np.float32)
-        records[:, : 2**self._dim] = ((1 - _SAFETY) * distances[keys] ** 2).reshape(
-            -1, 2**self._dim
-        )
+        records[:, : 2**self._dim] = (1 - _SAFETY) * squares[keys].reshape(-1, 2**self._dim)
         return records
 
-    def _list_facets(
-        self, centres: Floats, side: float
-    ) -> tuple[Floats, Integers, Booleans, NDArray[np.float32]]:
-        """Each centre's distance in sides, its count of facets, its flatness, and the records."""
-        distances = nearest(self._tree, centres)[1] / side
+    def _list_facets(self, centres: Floats, side: float) -> _Lists:
+        distances = nearest(self._tree, centres, _DISTANT * side)[1] / side
         near = np.flatnonzero(distances < FAR_SIDES)
-        reach = side * (distances[near] + 0.75 * np.sqrt(self._dim))
         found = np.zeros((len(near), _LONGEST_LIST + 1), dtype=np.int64)
         squares = np.zeros(found.shape)
-        counts, is_flat = np.zeros(len(centres), dtype=np.int64), np.zeros(len(centres), dtype=bool)
-        _gather(self._tree, in_space(centres[near]), reach**2, found, squares, *stacks())
-        counts[near] = found[:, 0]
-        is_flat[near] = self._are_flat(found)
+        limits = (side * (distances[near] + _REACH)) ** 2
+        _gather(self._tree, in_space(centres[near]), limits, found, squares, *stacks())
+        counts = np.zeros(len(centres), dtype=np.int64)
+        is_flat, is_crowded = np.zeros((2, len(centres)), dtype=bool)
+        counts[near], is_flat[near] = found[:, 0], self._are_flat(found)
+        is_crowded[near] = np.sqrt(squares[:, 0]) / side < distances[near] / 2 + _CROWDED
         used = np.arange(_LONGEST_LIST + 1) < ROW // 2 * _rows_for(found[:, :1])
         records = np.empty((used.sum(), 2), dtype=np.float32)
         records[:, 0] = np.sqrt(squares[used]) * ((1 - _SAFETY) / side) - _SAFETY
         records.view(np.uint32)[:, 1] = found[used]
-        return distances, counts, is_flat, records.ravel()
+        return _Lists(distances, counts, is_flat, is_crowded, records.ravel())
 
     def _are_flat(self, found: Integers) -> Booleans:
         """Whether all the facets of each whole list lie in the plane of its first."""
         normal = normals(self._tree.table)[found[:, 1], : self._dim]
         anchor = self._vertices[self._facets[found[:, 1], 0]]
         is_flat = found[:, 0] < _LONGEST_LIST
-        for rank in range(2, found[:, 0].max(initial=0) + 1):
+        for rank in range(2, _LONGEST_LIST):
             rows = np.flatnonzero(is_flat & (found[:, 0] >= rank))
+            if len(rows) == 0:
+                break
             offsets = self._vertices[self._facets[found[rows, rank]]] - anchor[rows, None]
             heights = np.einsum("ijk,ik->ij", offsets, normal[rows])
-            is_flat[rows] = np.abs(heights).max(axis=1) <= self.flatness / 2
+            is_flat[rows] = np.abs(heights).max(axis=1) <= self._flatness / 2
         return is_flat
 
 

@@ -5,49 +5,20 @@ A lane that its cell cannot answer is left for the facet tree: its result is NaN
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
-from ._cell_index import (
-    DEPTH,
-    FAR,
-    FAR_SIDES,
-    FLAT,
-    LEVEL_SHIFT,
-    NEAR,
-    PLACE_SHIFT,
-    ROW,
-    SPLIT,
-    Cells,
-)
+from ._cell_index import DEPTH, FAR_SIDES, FLAT, LEVEL_SHIFT, NEAR, PLACE_SHIFT, ROW, SPLIT, Cells
 from ._facets import Vector, crossing, elevation, squared_distance, squared_distance_in_plane
+from ._wide import COLUMNS, ERROR, WIDTH, least_squared_distance, prefetch
 
-# The kind of a lane that is in no cell.
-BEYOND = SPLIT
 _SCALES = 2.0 ** np.arange(32)
-# How many lanes ahead memory is asked for.
-_AHEAD = 8
-
-
-@intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
-    """Start loading array.flat[index] into the cache. Any index is harmless."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
-
-    return types.void(array, types.int64), generate
+# How many lanes ahead records are asked for, and the facets that they list.
+_RECORDS_AHEAD, _FACETS_AHEAD = 10, 3
+# A radius up to this much short of the distance saves more facets than it adds steps.
+_SLACK = 0.9
 
 
 @inlined
@@ -57,59 +28,81 @@ def _point(lanes: Floats, lane: int, origin: tuple[float, ...]) -> Vector:
 
 
 @inlined
-def _from_centre(point: Vector, origin: tuple[float, ...], scale: float) -> Vector:
-    """A point's offset from the centre of its cell, in sides. `scale` is one over the side."""
+def _in_cell(
+    point: Vector, code: int, origin: tuple[float, ...], inverse_side: float
+) -> tuple[float, float, float, float]:
+    """A point's offset from the centre of its cell, in sides, and one over the cell's side."""
+    scale = _SCALES[code >> LEVEL_SHIFT & 31] * inverse_side
     x, y = (point[0] - origin[0]) * scale, (point[1] - origin[1]) * scale
     z = (point[2] - origin[-1]) * scale if len(origin) == 3 else 0.5
-    return x - np.floor(x) - 0.5, y - np.floor(y) - 0.5, z - np.floor(z) - 0.5
+    return x - np.floor(x) - 0.5, y - np.floor(y) - 0.5, z - np.floor(z) - 0.5, scale
+
+
+@inlined
+def _record(codes: Integers, queue: Integers, place: int) -> int:
+    """Where the record of a queued lane starts; past the end, that of the last lane."""
+    return ROW * (codes[queue[np.uint64(min(place, len(queue) - 1))]] >> PLACE_SHIFT)
 
 
 @kernel
-def locate(cells: Cells, lanes: Floats, n: int, codes: Integers, queues: Integers) -> Any:
-    """Write each lane's code, and queue it by kind. Returns the lengths of the four queues."""
+def locate(cells: Cells, lanes: Floats, codes: Integers, scratch: Integers) -> None:
+    """Write each lane's code: SPLIT if it is in no cell. `scratch` has d + 1 rows.
+
+    The loops are short and free of branches, so that their cache misses overlap.
+    """
     origin, top, children, shape = cells.origin, cells.top, cells.children, cells.top_shape
-    scale, shift = _SCALES[DEPTH] * (1 / cells.side), DEPTH - cells.top_level
-    upper = cells.upper
-    x_end, y_end = (upper[0] - origin[0]) * scale, (upper[1] - origin[1]) * scale
-    z_end = (upper[-1] - origin[-1]) * scale
-    far = near = flat = beyond = 0
-    for lane in range(n):
-        x, y = (lanes[0, lane] - origin[0]) * scale, (lanes[1, lane] - origin[1]) * scale
-        z = (lanes[2, lane] - origin[-1]) * scale if len(origin) == 3 else 0.0
-        if not (min(x, y, z) >= 0.0 and x <= x_end and y <= y_end and z <= z_end):
-            queues[BEYOND, beyond], codes[lane] = lane, BEYOND
-            beyond += 1
-            continue
-        i, j, k = int(x), int(y), int(z)
-        entry = (i >> shift) * shape[1] + (j >> shift)
-        if len(origin) == 3:
-            entry = entry * shape[-1] + (k >> shift)
-        code, bit = top[np.uint64(entry)], shift
-        while code & 3 == SPLIT:
-            bit -= 1
-            child = 2 * (i >> bit & 1) + (j >> bit & 1)
-            if len(origin) == 3:
-                child = 2 * child + (k >> bit & 1)
-            code = children[(code >> PLACE_SHIFT) + child]
-        codes[lane] = code
-        queues[FAR, far] = queues[NEAR, near] = queues[FLAT, flat] = lane
-        far += code & 3 == FAR
-        near += code & 3 == NEAR
-        flat += code & 3 == FLAT
-    return far, near, flat, beyond
+    scale, bit = _SCALES[DEPTH] * cells.inverse_side, DEPTH - cells.top_level
+    pending, count, beyond = scratch[-1], 0, np.uint32(len(top) - 1)
+    for lane in range(len(codes)):
+        codes[lane] = 0
+    for axis in range(len(origin)):
+        source, places, low, size = lanes[axis], scratch[axis], origin[axis], shape[axis]
+        end = (cells.upper[axis] - low) * scale
+        for lane in range(len(codes)):
+            at = (source[lane] - low) * scale
+            is_within = (at >= 0.0) & (at <= end)
+            place = places[lane] = np.int32(at if is_within else 0.0)
+            entry = np.uint32(codes[lane] * size + (place >> bit))
+            codes[lane] = entry if is_within & (codes[lane] != beyond) else beyond
+    for lane in range(len(codes)):
+        codes[lane] = top[codes[lane]]
+    for lane in range(len(codes)):
+        pending[np.uint64(count)] = lane
+        count += (codes[lane] & 3 == SPLIT) & (codes[lane] != SPLIT)
+    while count > 0:
+        bit -= 1
+        for place in range(count):
+            lane, child = pending[place], 0
+            for axis in range(len(origin)):
+                child = 2 * child + (scratch[axis, lane] >> bit & 1)
+            codes[lane] = children[np.uint64((codes[lane] >> PLACE_SHIFT) + child)]
+        total, count = count, 0
+        for place in range(total):
+            lane = pending[np.uint64(count)] = pending[place]
+            count += codes[lane] & 3 == SPLIT
+
+
+@kernel
+def select(codes: Integers, kind: int, queue: Integers) -> int:
+    """Queue the lanes of one kind, and count them."""
+    count = 0
+    for lane in range(len(codes)):
+        queue[np.uint64(count)] = lane
+        count += codes[lane] & 3 == kind
+    return count
 
 
 @kernel
 def bound_far(cells: Cells, lanes: Floats, codes: Integers, queue: Integers, out: Floats) -> None:
     """d(x)² - |x|² is a least of affine functions, so it is never below its interpolant."""
-    origin, records, inverse = cells.origin, cells.records, 1 / cells.side
+    origin, records = cells.origin, cells.records
     floor = (FAR_SIDES - 0.501 * np.sqrt(len(origin))) ** 2
     for place in range(len(queue)):
-        _prefetch(records, ROW * (codes[queue[min(place + _AHEAD, len(queue) - 1)]] >> PLACE_SHIFT))
-        lane = queue[place]
-        at = ROW * (codes[lane] >> PLACE_SHIFT)
-        scale = _SCALES[codes[lane] >> LEVEL_SHIFT & 31] * inverse
-        x, y, z = _from_centre(_point(lanes, lane, origin), origin, scale)
+        prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
+        lane, at = queue[place], _record(codes, queue, place)
+        x, y, z, scale = _in_cell(
+            _point(lanes, lane, origin), codes[lane], origin, cells.inverse_side
+        )
         if len(origin) == 3:
             a, b = _blend(records, at, z), _blend(records, at + 2, z)
             c, d = _blend(records, at + 4, z), _blend(records, at + 6, z)
@@ -127,64 +120,95 @@ def _blend(records: Floats, at: int, offset: float) -> float:
 
 @kernel
 def bound_flat(
-    cells: Cells,
-    table: Floats,
-    flatness: float,
-    lanes: Floats,
-    codes: Integers,
-    queue: Integers,
-    out: Floats,
+    cells: Cells, table: Floats, lanes: Floats, codes: Integers, queue: Integers, out: Floats
 ) -> None:
     """The distance to the listed facets' plane, or to whatever lies past the list's reach."""
     origin, records, integers = cells.origin, cells.records, cells.record_integers
     for place in range(len(queue)):
-        _prefetch(records, ROW * (codes[queue[min(place + _AHEAD, len(queue) - 1)]] >> PLACE_SHIFT))
-        lane = queue[place]
-        at = ROW * (codes[lane] >> PLACE_SHIFT)
-        scale = _SCALES[codes[lane] >> LEVEL_SHIFT & 31] * (1 / cells.side)
+        prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
+        lane, at = queue[place], _record(codes, queue, place)
         point = _point(lanes, lane, origin)
-        x, y, z = _from_centre(point, origin, scale)
+        x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         room = (records[at] - np.sqrt(x * x + y * y + z * z)) / scale
-        out[lane] = max(min(abs(elevation(table, integers[at + 3], point)) - flatness, room), 0.0)
+        plane = abs(elevation(table, integers[at + 3], point)) - cells.flatness
+        out[lane] = max(min(plane, room), 0.0)
+
+
+@kernel
+def bound_near_roughly(
+    cells: Cells,
+    singles: NDArray[np.float32],
+    lanes: Floats,
+    codes: Integers,
+    queue: Integers,
+    out: Floats,
+) -> int:
+    """`scan_near` in single precision, for triangles.
+
+    Lanes too close for that stay at the head of the queue. Returns how many they are.
+    """
+    origin, upper, inverse = cells.origin, cells.upper, cells.inverse_side
+    records, integers, left = cells.records, cells.record_integers, 0
+    centre = (origin[0] + upper[0]) / 2, (origin[1] + upper[1]) / 2, (origin[2] + upper[2]) / 2
+    for place in range(len(queue)):
+        at = _record(codes, queue, place + _RECORDS_AHEAD)
+        prefetch(records, at)
+        prefetch(records, at + 2 * WIDTH + 2)
+        at = _record(codes, queue, place + _FACETS_AHEAD)
+        for rank in range(WIDTH):
+            prefetch(singles, COLUMNS * integers[at + 3 + 2 * rank])
+        lane, at = queue[place], _record(codes, queue, place)
+        point = _point(lanes, lane, origin)
+        x, y, z, scale = _in_cell(point, codes[lane], origin, inverse)
+        offset, sides = np.sqrt(x * x + y * y + z * z), _SCALES[codes[lane] >> LEVEL_SHIFT & 31]
+        x, y, z = point[0] - centre[0], point[1] - centre[1], point[2] - centre[2]
+        point = x * inverse, y * inverse, z * inverse
+        best, first, last = np.inf, at + 3, at + 1 + 2 * integers[at + 1]
+        while True:
+            best = min(best, least_squared_distance(singles, integers, first, last, point))
+            first += 2 * WIDTH
+            room = records[np.uint64(first - 1 if first <= last else at)] - offset
+            if (first > last) | (room * abs(room) >= (_SLACK * sides) ** 2 * best):
+                break
+        best = (np.sqrt(best) - ERROR) * sides
+        out[lane] = min(best, room) / scale
+        if (best < 10 * ERROR * sides) | (room < min(0.5 * best, 0.125)):
+            queue[left] = lane
+            left += 1
+    return left
 
 
 @kernel
 def scan_near(
     cells: Cells,
     table: Floats,
-    slack: float,
     lanes: Floats,
     codes: Integers,
     queue: Integers,
     out: Floats,
     chosen: Integers,
 ) -> None:
-    """Read each list until no later facet can be nearer than `slack` times the best so far.
+    """Read each list until no later facet can be nearer than the best so far.
 
-    `chosen` gets the best facet, or -1 if an unlisted one may be nearer than that.
+    `chosen` gets the best facet, or -1 if an unlisted one may be nearer.
     """
     origin, records, integers = cells.origin, cells.records, cells.record_integers
-    last, inverse = len(queue) - 1, 1 / cells.side
     for place in range(len(queue)):
-        ahead = ROW * (codes[queue[min(place + _AHEAD, last)]] >> PLACE_SHIFT)
-        _prefetch(records, ahead)
+        prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
         if len(origin) == 3:
-            _prefetch(records, ahead + 16)
-            ahead = ROW * (codes[queue[min(place + 2, last)]] >> PLACE_SHIFT)
-            for entry in range(3, 9, 2):
+            at = _record(codes, queue, place + _FACETS_AHEAD)
+            for rank in range(WIDTH):
                 for column in range(0, 24, 8):
-                    _prefetch(table, integers[ahead + entry] * table.shape[1] + column)
-        lane = queue[place]
-        at = ROW * (codes[lane] >> PLACE_SHIFT)
-        scale = _SCALES[codes[lane] >> LEVEL_SHIFT & 31] * inverse
+                    prefetch(table, integers[at + 3 + 2 * rank] * table.shape[1] + column)
+        lane, at = queue[place], _record(codes, queue, place)
         point = _point(lanes, lane, origin)
-        x, y, z = _from_centre(point, origin, scale)
-        offset, factor = np.sqrt(x * x + y * y + z * z), (slack * scale) ** 2
+        x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
+        offset = np.sqrt(x * x + y * y + z * z)
         best, winner, room = np.inf, -1, records[at] - offset
         for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
             least = records[np.uint64(entry)] - offset
-            if least * abs(least) >= factor * best:
-                room = least
+            if least * abs(least) > scale * scale * best:
+                room = np.inf
                 break
             facet = integers[np.uint64(entry + 1)]
             if len(origin) == 3:
@@ -194,29 +218,27 @@ def scan_near(
             winner = facet if square < best else winner
             best = min(best, square)
         best, room = np.sqrt(best), room / scale
-        chosen[lane] = winner if room >= slack * best * (1 - 1e-9) else -1
-        out[lane] = min(best, room) if room >= min(0.5 * best, 0.25 / scale) else np.nan
+        chosen[lane] = winner if room >= best else -1
+        out[lane] = min(best, room) if room >= min(0.5 * best, 0.125 / scale) else np.nan
 
 
 @kernel
-def apply_signs(
-    cells: Cells, table: Floats, inside: Integers, lanes: Floats, codes: Integers, out: Floats
+def trace_to_centres(
+    cells: Cells, table: Floats, lanes: Floats, codes: Integers, centres: Floats, out: Floats
 ) -> None:
-    """Sign each bound: the side of the cell's centre, changed at each facet on the way there."""
+    """Write the centre of each lane's cell, and negate `out` at each facet on the way there."""
     origin, records, integers = cells.origin, cells.records, cells.record_integers
     for lane in range(len(codes)):
-        row, kind = codes[lane] >> PLACE_SHIFT, codes[lane] & 3
-        sign, at = float(inside[row]), ROW * row
-        if kind in (NEAR, FLAT):
-            scale = _SCALES[codes[lane] >> LEVEL_SHIFT & 31] * (1 / cells.side)
-            point = _point(lanes, lane, origin)
-            x, y, z = _from_centre(point, origin, scale)
-            offset, back = np.sqrt(x * x + y * y + z * z), (-x / scale, -y / scale, -z / scale)
+        at, point = ROW * (codes[lane] >> PLACE_SHIFT), _point(lanes, lane, origin)
+        x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
+        offset, back = np.sqrt(x * x + y * y + z * z), (-x / scale, -y / scale, -z / scale)
+        for axis in range(len(origin)):
+            centres[axis, lane] = point[axis] + back[axis]
+        if (codes[lane] & 3 == NEAR) | (codes[lane] & 3 == FLAT):
             if offset >= records[at] or records[at + 2] <= 0.0:
-                sign = np.nan
+                out[lane] = np.nan
             for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
                 if records[entry] > offset:
                     break
                 if crossing(table, integers[entry + 1], point, back) < 1.0:
-                    sign = -sign
-        out[lane] *= sign
+                    out[lane] = -out[lane]

@@ -17,10 +17,10 @@ OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
 _BATCH = 65536
 
 
-def nearest(tree: Tree, points: Floats) -> tuple[Integers, Floats]:
-    """The facet nearest to each point, and the distance to it."""
+def nearest(tree: Tree, points: Floats, limit: float = np.inf) -> tuple[Integers, Floats]:
+    """The facet nearest to each point and the distance to it; `limit` if none is that near."""
     points = in_space(points)
-    facets, squares = np.zeros(len(points), dtype=np.int64), np.full(len(points), np.inf)
+    facets, squares = np.zeros(len(points), dtype=np.int64), np.full(len(points), limit**2)
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
         _improve(tree, points[rows], facets[rows], squares[rows], *stacks())

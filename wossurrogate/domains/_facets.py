@@ -92,6 +92,14 @@ def normals(table: Floats) -> Floats:
     return table[:, _NORMAL:_LEFT]
 
 
+def planes_and_legs(table: Floats, centre: Floats, side: float) -> tuple[Floats, Floats]:
+    """For coordinates (x - centre) / side: u, v and h as affine maps; both bases and the height."""
+    axes = table[:, _U:_LEFT].reshape(-1, 3, 3)
+    offsets = dots(axes, (centre - table[:, None, _ORIGIN:_U]) / side)
+    legs = table[:, [_LEFT, _RIGHT, _HEIGHT]] / side
+    return np.concatenate([axes, offsets[..., None]], axis=2), legs
+
+
 def _unit(vectors: Floats, fallback: Floats) -> Floats:
     size = lengths(vectors)[:, None]
     return np.where(size > 0, vectors / np.where(size > 0, size, 1), fallback)
@@ -123,16 +131,20 @@ def _local(table: Floats, facet: int, point: Vector) -> Vector:
 
 
 @inlined
+def _half(u: float) -> int:
+    # Arithmetic, as a branch would be mispredicted half the time.
+    return _LEFT + (_RIGHT - _LEFT) * (u >= 0.0)
+
+
+@inlined
 def _overhang(table: Floats, facet: int, u: float, v: float) -> tuple[float, float]:
     """The vector to (u, v) from the facet's nearest point, with u mirrored to be positive."""
-    half = _LEFT if u < 0.0 else _RIGHT
+    half, below, v = _half(u), min(v, 0.0), max(v, 0.0)
     cosine, sine = table[facet, half + 1], table[facet, half + 2]
     past, above = abs(u) - table[facet, half], v - table[facet, _HEIGHT]
     outward = max(sine * past + cosine * v, 0.0)
     uphill = min(sine * v - cosine * past, 0.0) + max(sine * above - cosine * abs(u), 0.0)
-    sideways = sine * outward - cosine * uphill
-    upward = cosine * outward + sine * uphill
-    return (max(past, 0.0) if v < 0.0 else sideways), (v if v < 0.0 else upward)
+    return sine * outward - cosine * uphill, cosine * outward + sine * uphill + below
 
 
 @inlined
@@ -178,7 +190,7 @@ def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> flo
     du, dv, dh = _turned(table, facet, direction)
     t = -h / dh
     u, v = u + t * du, v + t * dv
-    half = _LEFT if u < 0.0 else _RIGHT
+    half = _half(u)
     past = abs(u) - table[facet, half]
     outward = table[facet, half + 2] * past + table[facet, half + 1] * v
     return t if t > 0.0 and v >= 0.0 and past <= 0.0 and outward <= 0.0 else np.inf

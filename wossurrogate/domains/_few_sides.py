@@ -50,6 +50,12 @@ def _squared_distance(side: tuple[float, ...], x: float, y: float) -> float:
     return past * past + across * across
 
 
+@inlined
+def _least(old: float, new: float) -> float:
+    # Without abs, LLVM stores only where the value changes, and masked stores are slow.
+    return abs(min(old, new))
+
+
 @kernel
 def _distances(sides: Floats, lanes: Floats, n: int, out: Floats) -> None:
     for start in range(0, n, TILE):
@@ -61,7 +67,7 @@ def _distances(sides: Floats, lanes: Floats, n: int, out: Floats) -> None:
             side = _row(sides, k)
             for i in range(len(best)):
                 square = _squared_distance(side, x[i], y[i])
-                best[i] = min(best[i], square)
+                best[i] = _least(best[i], square)
         for i in range(len(best)):
             best[i] = np.sqrt(best[i])
 
@@ -76,9 +82,8 @@ def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> 
             side = _row(sides, k)
             for i in range(len(best)):
                 square = _squared_distance(side, x[i], y[i])
-                # Arithmetic, as a conditional store is slow.
                 winner[i] = max(winner[i], k * (square < best[i]))
-                best[i] = min(best[i], square)
+                best[i] = _least(best[i], square)
 
 
 @kernel
