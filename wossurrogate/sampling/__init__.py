@@ -1,3 +1,5 @@
 """Random streams and the laws on the unit ball."""
 
-__all__: list[str] = []
+from ._times import sample_exit_time, sample_occupation
+
+__all__ = ["sample_exit_time", "sample_occupation"]
