@@ -1,5 +1,35 @@
-"""ReLU networks, trained or constructed."""
+"""ReLU networks, trained or constructed, and the calculus that builds them."""
 
+from ._arithmetic import (
+    exp_network,
+    maximum_network,
+    minimum_network,
+    norm_network,
+    product_network,
+    square_network,
+)
+from ._calculus import (
+    affine_network,
+    compose,
+    identity_network,
+    linear_combination,
+    parallel,
+    stack,
+)
 from ._network import ReluNetwork
 
-__all__ = ["ReluNetwork"]
+__all__ = [
+    "ReluNetwork",
+    "affine_network",
+    "compose",
+    "exp_network",
+    "identity_network",
+    "linear_combination",
+    "maximum_network",
+    "minimum_network",
+    "norm_network",
+    "parallel",
+    "product_network",
+    "square_network",
+    "stack",
+]

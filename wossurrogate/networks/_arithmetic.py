@@ -1,0 +1,165 @@
+"""Networks for squares, products, exponentials, extremes and norms, each with a proven error.
+
+The errors hold in exact arithmetic. Rounding adds a few times 1e-16 of the largest value.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import as_count, as_number
+from ._calculus import (
+    affine_network,
+    compose,
+    identity_network,
+    parallel,
+    rectified,
+    reduce_in_pairs,
+)
+from ._network import ReluNetwork
+
+# Past this many knots, repeated squaring needs fewer weights than interpolation.
+_MOST_KNOTS = 1500
+_LARGEST_EXPONENT = 700.0
+_LARGEST_FACTOR = 1e150
+_ABSOLUTE = ReluNetwork([[[1], [-1]], [[1, 1]]], [[0, 0], [0]])
+
+
+def square_network(bound: float, tolerance: float) -> ReluNetwork:
+    """A network with x² ≤ network(x) ≤ min(x² + tolerance, bound²) for |x| ≤ bound.
+
+    It has width at most 3, and depth at most 2 + ½ log₂(1/tolerance) + log₂(bound), or 2.
+    """
+    bound = _as_factor_bound(bound)
+    tolerance = as_number("tolerance", tolerance, above=0)
+    return compose(_parabola(0.0, 1.0, bound, tolerance), _ABSOLUTE)
+
+
+def product_network(bound: float | tuple[float, float], tolerance: float) -> ReluNetwork:
+    """Yarotsky's network, within `tolerance` of xy for |x|, |y| ≤ bound.
+
+    It has width at most 6, and depth at most 2 + ½ log₂(1/tolerance) + log₂(bound), or 2.
+
+    Parameters
+    ----------
+    bound : float or pair of floats
+        A bound on both factors, or one for each.
+    tolerance : float
+    """
+    pair = bound if isinstance(bound, tuple | list) and len(bound) == 2 else (bound, bound)
+    first, second = map(_as_factor_bound, pair)
+    tolerance = as_number("tolerance", tolerance, above=0)
+    # xy = ((x + y)/2)² − ((x − y)/2)². Both squares err upwards, so their errors do not add.
+    square = compose(_parabola(0.0, first * second, 1.0, tolerance), _ABSOLUTE)
+    halves = affine_network([[0.5 / first, 0.5 / second], [0.5 / first, -0.5 / second]])
+    return compose(affine_network([[1, -1]]), parallel(square, square), halves)
+
+
+def exp_network(low: float, high: float, tolerance: float) -> ReluNetwork:
+    """A network within `tolerance` of exp(x) on [low, high], and constant above `high`.
+
+    Its size grows like log²(1/tolerance).
+    """
+    low = as_number("low", low)
+    high = as_number("high", high, at_least=low)
+    tolerance = as_number("tolerance", tolerance, above=0)
+    if high > _LARGEST_EXPONENT:
+        raise ValueError(f"high must be at most {_LARGEST_EXPONENT:g}; got {high:g}.")
+    top = math.exp(high)
+    if top - math.exp(low) <= tolerance:
+        return affine_network([[0.0]], [top])
+    relative = tolerance / top
+    span = min(high - low, math.log(3 / relative))
+    is_coarse = -math.expm1(-span / 2) <= _MOST_KNOTS * math.sqrt(relative)
+    decay = _interpolated_decay(span, relative) if is_coarse else _squared_decay(span, relative)
+    return compose(affine_network([[top]]), rectified(decay), affine_network([[-1.0]], [high]))
+
+
+def maximum_network(size: int) -> ReluNetwork:
+    """The exact maximum of `size` inputs, with depth ⌈log₂ size⌉ + 1."""
+    pair = ReluNetwork([[[1, -1], [0, 1], [0, -1]], [[1, 1, -1]]], [[0, 0, 0], [0]])
+    return reduce_in_pairs(pair, size)
+
+
+def minimum_network(size: int) -> ReluNetwork:
+    """The exact minimum of `size` inputs, with depth ⌈log₂ size⌉ + 1."""
+    pair = ReluNetwork([[[-1, 1], [0, 1], [0, -1]], [[-1, 1, -1]]], [[0, 0, 0], [0]])
+    return reduce_in_pairs(pair, size)
+
+
+def norm_network(size: int, tolerance: float) -> ReluNetwork:
+    """A 1-Lipschitz network with (1 − tolerance) |x| ≤ network(x) ≤ |x| for every x.
+
+    A pair of coordinates is turned and folded towards the first axis, which halves its angle in
+    each layer. The depth grows like log(size) × log(1/tolerance).
+    """
+    size = as_count("size", size)
+    tolerance = as_number("tolerance", tolerance, above=0)
+    # Each round loses a factor cos(angle) ≥ 1 − angle²/2.
+    allowed = math.sqrt(2 * tolerance / max((size - 1).bit_length(), 1))
+    n_turns = max(math.ceil(math.log2(math.pi / allowed)) - 1, 1)
+    fold = parallel(rectified(identity_network(1)), _ABSOLUTE)
+    stages = []
+    for angle in math.pi / 2.0 ** np.arange(2, n_turns + 2):
+        cos, sin = math.cos(angle), math.sin(angle)
+        stages += [affine_network([[cos, sin], [-sin, cos]]), fold]
+    pair = compose(affine_network([[1, 0]]), *reversed(stages[:-1]))
+    return compose(reduce_in_pairs(pair, size), parallel(*[_ABSOLUTE] * size))
+
+
+def _as_factor_bound(value: object) -> float:
+    bound = as_number("bound", value, above=0)
+    if not 1 / _LARGEST_FACTOR <= bound <= _LARGEST_FACTOR:
+        raise ValueError(f"bound must lie between 1e-150 and 1e150; got {bound:g}. Rescale.")
+    return bound
+
+
+def _parabola(linear: float, quadratic: float, bound: float, tolerance: float) -> ReluNetwork:
+    """Interpolate linear × x + quadratic × x², which must not be negative, on [0, bound].
+
+    Each hidden layer doubles the knots with one more sawtooth, which quarters the error.
+    """
+    curvature = quadratic * bound**2
+    n_levels = math.ceil((math.log2(abs(curvature)) - math.log2(tolerance)) / 2) - 1
+    # Rows give the current sawtooth g and the interpolant from the last layer's units.
+    tooth, value = np.array([1 / bound]), np.array([linear + quadratic * bound])
+    weights, biases = [], []
+    for level in range(1, n_levels + 1):
+        weights.append(np.stack([tooth, tooth, value]))
+        biases.append([0.0, -0.5, 0.0])
+        tooth = np.array([2.0, -4.0, 0.0])
+        value = np.array([0.0, 0.0, 1.0]) - math.ldexp(curvature, -2 * level) * tooth
+    return ReluNetwork([*weights, value[None]], [*biases, [0.0]])
+
+
+def _interpolated_decay(span: float, tolerance: float) -> ReluNetwork:
+    """exp(−w) on [0, span], and constant on either side.
+
+    Between knots where exp(−w/2) differs by Δ, a chord errs by at most Δ².
+    """
+    last = math.exp(-span / 2)
+    roots = np.linspace(1.0, last, math.ceil((1 - last) / math.sqrt(tolerance)) + 1)
+    knots = -2 * np.log(roots)
+    kinks = np.diff(np.diff(roots**2) / np.diff(knots), prepend=0.0, append=0.0)
+    # The first layer's single unit keeps composed layers sparse.
+    return ReluNetwork([[[1.0]], np.ones((len(knots), 1)), kinks[None]], [[0.0], -knots, [1.0]])
+
+
+def _squared_decay(span: float, tolerance: float) -> ReluNetwork:
+    """exp(−w) on [0, span] as exp(−w/2ᵏ) squared k times, within two thirds of `tolerance`.
+
+    It tracks q = 1 − exp(−u), for which squaring is q ↦ 2q − q², so rounding does not grow.
+    """
+    # A quadratic misses q by u³/6, and each squaring at most doubles an error.
+    taylor = (3 * math.log2(span) - math.log2(2 * tolerance)) / 2
+    k = max(math.ceil(max(taylor, math.log2(span))), 0)
+    share = math.ldexp(tolerance / (3 * (k + 1)), -k)
+    smallest = math.ldexp(span, -k)
+    clamp = ReluNetwork([[[1.0], [1.0]], [[2.0**-k, -(2.0**-k)]]], [[0.0, -span], [0.0]])
+    stages = [clamp, _parabola(1.0, -0.5, smallest, share)]
+    for j in range(k):
+        bound = min(math.ldexp(smallest, j), 1.0)
+        stages.append(_parabola(2.0, -1.0, bound, math.ldexp(share, j + 1)))
+    return compose(affine_network([[-1.0]], [1.0]), *reversed(stages))
