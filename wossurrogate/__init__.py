@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
+    from .problems import load_problem as load_problem
+    from .theory import ModifiedWoSEstimator as ModifiedWoSEstimator
 
 __version__ = "0.1.0"
 
@@ -18,9 +20,11 @@ _HOMES = {
     "EllipticProblem": "problems",
     "Estimate": "estimators",
     "ExitFunctional": "problems",
+    "ModifiedWoSEstimator": "theory",
     "ReluNetwork": "networks",
     "WoSEstimator": "estimators",
     "load_domain": "domains",
+    "load_problem": "problems",
 }
 _MODULES = ("domains", "networks", "plot", "sampling", "theory")
 

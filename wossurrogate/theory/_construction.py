@@ -1,0 +1,161 @@
+"""From a problem and a tolerance to the blueprint of its network: the error budget."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats, as_count, as_number, brief
+from ..networks import ReluNetwork, affine_network, compose, product_network, square_network
+from ..networks._calculus import rectified
+from ..problems._field import Field
+from ..problems._problem import Problem
+from ._blueprint import Blueprint, NetworkSize, inputs_read
+from ._distance_networks import own_distance_network
+from ._draws import Draws, SharedDraws
+from ._formula_networks import check_attainable, region_of, term_of
+from ._girsanov import Girsanov
+from ._paper_solver import PaperSettings
+from ._terms import Exponential, Given, Sum, Term, constant_of, multiplied
+
+_DEFAULT_TOLERANCE = 1e-4
+# The clocks' range is a Chernoff bound that fails with probability exp(−50).
+_LOG_ODDS = 50.0
+
+
+class Construction:
+    """The network that matches the paper's estimator to within `tolerance`.
+
+    The network walks in the user's coordinates, with radii in walk coordinates.
+    """
+
+    def __init__(self, problem: Problem, settings: PaperSettings, tolerance: float | None) -> None:
+        n_walks, n_steps, distance, extension = settings
+        self._problem, self._n_walks, self._n_steps = problem, n_walks, n_steps
+        self._matrix = problem._whitened.geometry.frame.matrix
+        self._time_scale = problem._whitened.time_scale
+        girsanov, dim = Girsanov.of(problem), problem.domain.dim
+        radius_network = self._radius_network(distance)
+
+        half_widths = np.ptp(problem.domain.bounds, axis=0) / 2
+        self._radius = float(np.min(half_widths / np.linalg.norm(self._matrix, axis=1)))
+        # Bounds on the sum of a walk's random times, and on the sum of its source weights.
+        exponent = (n_steps + 2) * math.log(2) + math.log(n_walks * n_steps) + _LOG_ODDS
+        self._ticks = 2 * exponent / dim / self._time_scale
+        self._visits = n_steps / dim / self._time_scale
+        region = region_of(problem.domain, self._radius**2 * self._ticks)
+        weight = _exponential(region, -girsanov.low, np.r_[-girsanov.rate, girsanov.tilt])
+        boundary = multiplied(weight, _field_term(_boundary_field(problem), region))
+        source = multiplied(weight, _field_term(problem._source, region))
+        factor = _exponential(region, girsanov.low, np.r_[0.0, -girsanov.tilt])
+
+        self.tolerance = (
+            self._default_tolerance()
+            if tolerance is None
+            else as_number("tolerance", tolerance, above=0)
+        )
+        self._blueprint = self._share_out(radius_network, boundary, source, factor)
+        if extension == "project" and inputs_read(self._blueprint.boundary).any():
+            raise ValueError(
+                'extension="project" makes h₀ jump where the nearest boundary point does, and a '
+                'network cannot. Fit with extension="given", as the paper does.'
+            )
+
+    def size(self) -> NetworkSize:
+        return self._blueprint.size(self._n_walks, self._n_steps)
+
+    def build(self, shared: SharedDraws, max_weights: int) -> ReluNetwork:
+        self.size()._check(as_count("max_weights", max_weights))
+        check_attainable(self.tolerance, self._largest_rounded_value)
+        directions, exit_times, times, places = shared.all(self._n_steps)
+        scale, matrix = self._time_scale, self._matrix
+        draws = Draws(directions @ matrix, exit_times / scale, times / scale, places @ matrix)
+        return self._blueprint.build(draws)
+
+    def _share_out(
+        self, distance: ReluNetwork, boundary: Term, source: Term, factor: Term
+    ) -> Blueprint:
+        """Give a quarter of w's error each to h₀, h₁, the weighting products and the squares."""
+        has_source, has_factor = constant_of(source) != 0, constant_of(factor) is None
+        quarter = self.tolerance / (8 if has_factor else 4)
+        area = self._radius**2
+        source_size = source.magnitude if has_source else 0.0
+        largest = boundary.magnitude + self._visits * area * source_size
+        is_exact = boundary.is_exact and not (has_source or has_factor)
+        self._largest_rounded_value = 0.0 if is_exact else largest
+
+        # How much w can change for each unit of error in the squared radii.
+        clock_effect = boundary.time_lipschitz() + self._visits * area * source.time_lipschitz()
+        leverage = self._ticks * clock_effect + self._visits * source_size
+        parts = {
+            "distance": distance,
+            "square": square_network(self._radius, quarter / leverage if leverage else area),
+            "boundary": boundary.network(quarter),
+        }
+        if has_source:
+            error = min(quarter / (self._visits * area), source_size)
+            to_user_time = affine_network([[1 / self._time_scale]])
+            parts["source"] = compose(to_user_time, source.network(error))
+            if constant_of(source) is None:
+                bounds = area, (source_size + error) / self._time_scale
+                parts["weighting"] = product_network(
+                    bounds, quarter / self._visits / self._time_scale
+                )
+        if has_factor:
+            # The factor lies in (0, 1], so it does not magnify w's error.
+            largest += self.tolerance
+            error = min(self.tolerance / (4 * largest), 1.0)
+            without_time = affine_network(np.eye(distance.n_inputs + 1)[:, 1:])
+            parts["factor"] = compose(factor.network(error), without_time)
+            parts["final_product"] = product_network((2.0, largest), self.tolerance / 4)
+        return Blueprint(**parts)
+
+    def _radius_network(self, distance: object) -> ReluNetwork:
+        if distance is None:
+            return own_distance_network(self._problem.domain, self._matrix)
+        if not isinstance(distance, ReluNetwork):
+            raise ValueError(
+                f"distance must be a ReluNetwork or None in a network; got {brief(distance)}. "
+                "wossurrogate.theory.distance_network makes one."
+            )
+        never_negative = distance.weights[-1].min() >= 0 and distance.biases[-1].min() >= 0
+        return distance if never_negative and distance.depth > 1 else rectified(distance)
+
+    def _default_tolerance(self) -> float:
+        """1e-4, or that fraction of the data's size if they are smaller than 1."""
+        problem, rng = self._problem, np.random.default_rng(0)
+        lifetime = self._radius**2 / problem.domain.dim / self._time_scale
+        times = lifetime * rng.random(256)
+        boundary = problem._boundary(*problem.domain._sample_boundary(256, rng), times)
+        source = problem._source(problem.domain._sample(256, rng), times)
+        scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
+        return _DEFAULT_TOLERANCE * min(scale or 1.0, 1.0)
+
+
+def _boundary_field(problem: Problem) -> Field:
+    boundary = problem._boundary
+    given = [field.stored for field in boundary.fields]
+    if boundary.constant is None and any(other != given[0] for other in given):
+        raise ValueError(
+            "boundary differs from part to part, so it can jump, and a network cannot. Give one "
+            "formula for the whole boundary."
+        )
+    return boundary.fields[0]
+
+
+def _field_term(field: Field, region: Floats) -> Term:
+    if field.constant is not None:
+        return Sum(region, field.constant)
+    if field.formula is not None:
+        return term_of(field.name, field.formula, region)
+    if isinstance(field.stored.function, ReluNetwork):
+        return Given(region, field.stored.function)
+    raise ValueError(
+        f"{field.name} is the Python function {field.stored!r}, which cannot become a network. "
+        "Give a number, a formula or a ReluNetwork."
+    )
+
+
+def _exponential(region: Floats, offset: float, slopes: Floats) -> Term:
+    return Exponential(region, Sum(region, offset, slopes)) if slopes.any() else Sum(region, 1.0)

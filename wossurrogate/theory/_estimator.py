@@ -1,0 +1,200 @@
+"""The paper's Monte Carlo estimator."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any, Literal, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from .._arguments import Floats, Seed, as_choice, as_count, brief
+from .._storage import StoredFunction
+from ..estimators._base import ProblemEstimator, checked_n_jobs
+from ..estimators._location import locate
+from ..estimators._wos import boundary_values
+from ..networks import ReluNetwork
+from ..problems._problem import Problem
+from ._blueprint import MAX_WEIGHTS, NetworkSize
+from ._construction import Construction
+from ._draws import Draws
+from ._girsanov import Girsanov
+from ._large_numbers import as_large_count
+from ._paper_solver import PaperSettings, PaperSolver
+
+
+class ModifiedWoSEstimator(ProblemEstimator):
+    """The estimator of Kleinberg and Kruse, to the letter, and the network built from it.
+
+    Every walk takes exactly `n_steps` uniform steps and samples its times, and all points share
+    the same random numbers, so the estimate is one fixed function of x. Drift and killing enter
+    as Girsanov weights. To solve a problem, `WoSEstimator` is faster and more accurate.
+
+    Parameters
+    ----------
+    problem : EllipticProblem or ExitFunctional, optional
+        It may be given to `fit` instead. A functional has no horizon here.
+    n_walks : int, default=1024
+        The paper's n.
+    n_steps : int, default=100
+        The paper's M. Too few leave a bias that the standard error does not include.
+    distance : callable or ReluNetwork, optional
+        A (β, δ)-distance: a vectorised function of X that never exceeds the distance to the
+        boundary. Negative values count as 0. The default is the domain's own.
+    extension : {"project", "given"}, default="project"
+        A walk ends near the boundary, not on it. "given" evaluates h₀ there, as the paper does.
+        "project" evaluates it at the nearest boundary point.
+    n_jobs : int, optional
+        The number of joblib workers. Results are the same to the bit for any number.
+    random_state : int, Generator or RandomState, optional
+        `fit` fixes the seed.
+
+    Attributes
+    ----------
+    problem_ : EllipticProblem or ExitFunctional
+    n_features_in_ : int
+    """
+
+    def __init__(
+        self,
+        problem: Problem | None = None,
+        *,
+        n_walks: int = 1024,
+        n_steps: int = 100,
+        distance: Any = None,
+        extension: str = "project",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.problem = problem
+        self.n_walks = n_walks
+        self.n_steps = n_steps
+        self.distance = distance
+        self.extension = extension
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Problem | ArrayLike | None = None, y: ArrayLike | None = None) -> Self:
+        """Check the settings, try the data and the distance, and fix the seed.
+
+        Parameters
+        ----------
+        X : problem, or array of shape (n, d), optional
+            The problem to solve. If the constructor has it, X and y are only validated.
+        y : array of shape (n,), optional
+        """
+        problem = self._accept_problem(X, y)
+        checked_n_jobs(self.n_jobs)
+        girsanov, n_walks = Girsanov.of(problem), self._solver(problem).settings.n_walks
+        # Only when n is well above the weights' range are the heavy ones sure to be sampled.
+        if (spread := girsanov.high - girsanov.low) > max(math.log(n_walks), 10.0):
+            warnings.warn(
+                f"The drift makes the paper's Girsanov weights span a factor of exp({spread:.3g}), "
+                "so a few walks can carry the estimate, and std can be far too small. "
+                "WoSEstimator has no such weights.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return self._mark_fitted(problem)
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Floats, Floats]: ...
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """The estimate at each row of X.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+            Points in the closed domain. One on the boundary gets g, with std 0.
+        return_std : bool, default=False
+
+        Returns
+        -------
+        u : ndarray of shape (n,)
+        std : ndarray of shape (n,)
+            If `return_std`, the standard error about the mean of M-step walks; infinite for one
+            walk. Nearby points have nearly the same error.
+        """
+        points = self._checked_points(X)
+        solver = self._solver(self.problem_)
+        inside, on_boundary = locate(self.problem_.domain, points, refuse_outside=False)
+        if len(outside := np.flatnonzero(~(inside | on_boundary))):
+            raise ValueError(
+                f"{len(outside)} of {len(points)} points are outside the domain. The first is row "
+                f"{outside[0]}: {brief(points[outside[0]])}. Give X in the domain's own "
+                "coordinates, with no scaler in front, and keep the rows in domain.contains(X)."
+            )
+        points = points.astype(np.float64, copy=False)
+        value, std = np.empty(len(points)), np.zeros(len(points))
+        value[on_boundary] = boundary_values(self.problem_, points[on_boundary])
+        if inside.any():
+            tally = solver.tally(points[inside], checked_n_jobs(self.n_jobs))
+            value[inside] = tally.mean[0]
+            std[inside] = tally.standard_error[0] if solver.settings.n_walks > 1 else np.inf
+        return (value, std) if return_std else value
+
+    def draws(self) -> Draws:
+        """The random variables ξ, ρ, V and Y that `predict` uses at every point."""
+        check_is_fitted(self)
+        solver = self._solver(self.problem_)
+        solver.check_runnable()
+        return solver.draws.all(solver.settings.n_steps)
+
+    def network_size(self, tolerance: float | None = None) -> NetworkSize:
+        """The size that `to_network` would have, for any n and M, without building it."""
+        return self._construction(tolerance).size()
+
+    def to_network(
+        self, tolerance: float | None = None, *, max_weights: int = MAX_WEIGHTS
+    ) -> ReluNetwork:
+        """The paper's ReLU network for this estimate, constructed with no training.
+
+        The data must be numbers, networks, or formulas that `formula_network` covers, and the
+        extension "given" unless it makes no difference. `distance` must be a network, or None on
+        boxes, polytopes, balls under a scalar σ, and their intersections.
+
+        Parameters
+        ----------
+        tolerance : float, optional
+            A bound on |network(x) − predict(x)| over the domain, apart from rounding. The default
+            is 1e-4, times the size of the data if that is below 1.
+        max_weights : int, default=10**8
+            A network with more stored weights is refused before it is built. Each takes about 18
+            bytes, with its share of the units.
+
+        Returns
+        -------
+        ReluNetwork
+            With sparse layers. Its values outside the domain have no meaning.
+        """
+        construction = self._construction(tolerance)
+        return construction.build(self._solver(self.problem_).draws, max_weights)
+
+    def _construction(self, tolerance: float | None) -> Construction:
+        check_is_fitted(self)
+        return Construction(self.problem_, self._solver(self.problem_).settings, tolerance)
+
+    def _solver(self, problem: Problem) -> PaperSolver:
+        """The solver for the present parameters, which keeps its draws from call to call."""
+        settings = PaperSettings(
+            as_large_count("n_walks", self.n_walks),
+            as_count("n_steps", self.n_steps),
+            self.distance,
+            as_choice("extension", self.extension, ("project", "given")),
+        )
+        solver: PaperSolver | None = vars(self).get("_fitted_solver")
+        if solver is None or solver.settings != settings:
+            solver = PaperSolver(problem, settings, self._seed)
+            solver.try_functions()
+            self._fitted_solver = solver
+        return solver
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        restore, (version, kind, state) = super().__reduce__()
+        if callable(self.distance) and not isinstance(self.distance, ReluNetwork | StoredFunction):
+            state["parameters"]["distance"] = StoredFunction(self.distance)
+        return restore, (version, kind, state)

@@ -1,0 +1,48 @@
+"""The paper's way of removing drift and killing: weights on a plain Brownian motion."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats
+from ..domains import Ball
+from ..problems._problem import Problem
+
+# Past this the weights leave the range of floating point.
+MAX_SPREAD = 700.0
+
+
+class Girsanov(NamedTuple):
+    """A path from x to y in time t has the weight exp(tilt · (y − x) − rate × t).
+
+    Everything is in the user's units. `low` and `high` bound tilt · x on the domain.
+    """
+
+    tilt: Floats
+    rate: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Girsanov:
+        if getattr(problem, "horizon", None) is not None:
+            raise ValueError(
+                "The problem has a horizon, and the paper's functional has none. Leave horizon "
+                "out, or use WoSEstimator."
+            )
+        whitened = np.linalg.solve(problem.sigma, problem.drift)
+        tilt, domain = np.linalg.solve(problem.sigma.T, whitened), problem.domain
+        middle = float(tilt @ domain.bounds.mean(axis=0))
+        if isinstance(domain, Ball):
+            reach = domain.radius * float(np.linalg.norm(tilt))
+        else:
+            reach = float(np.abs(tilt) @ np.ptp(domain.bounds, axis=0)) / 2
+        if not 2 * reach <= MAX_SPREAD:
+            raise ValueError(
+                f"drift is too strong for the paper's Girsanov weights, which would span a factor "
+                f"of exp({2 * reach:.3g}); the limit is exp({MAX_SPREAD:g}). Use WoSEstimator."
+            )
+        rate = problem.killing + float(whitened @ whitened) / 2
+        return cls(tilt, rate, middle - reach, middle + reach)

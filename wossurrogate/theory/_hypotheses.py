@@ -1,0 +1,128 @@
+"""What the theorems assume of a problem, and the constants that they share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import as_number, brief
+from ..domains import Domain
+from ..problems._problem import Problem
+from ._convex import check_convex, stretched_diameter
+from ._girsanov import Girsanov
+from ._large_numbers import log1p, wide_range
+
+
+@dataclass(frozen=True)
+class Regularity:
+    """Bounds on a field h over all times and the whole closed domain.
+
+    They say that |h| ≤ sup and |h(t, x) − h(s, y)| ≤ time_lipschitz |t − s| + lipschitz |x − y|.
+    The theorems need Lipschitz data: a Hölder exponent below 1 is outside them.
+    """
+
+    sup: float
+    lipschitz: float
+    time_lipschitz: float = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update({k: as_number(k, value, at_least=0) for k, value in vars(self).items()})
+
+
+class Constants(NamedTuple):
+    """The paper's d, diam(D), and ‖hᵢ‖, L₁ⁱ and L₂ⁱ for i = 0, 1. Use them in `wide_range`."""
+
+    d: Decimal
+    diam: Decimal
+    h0: Decimal
+    time0: Decimal
+    space0: Decimal
+    h1: Decimal
+    time1: Decimal
+    space1: Decimal
+
+    def decay_rate(self, beta: Decimal, delta: Decimal) -> Decimal:
+        """The rate in M at which the chance of staying δ away from the boundary falls."""
+        return log1p((beta * delta / self.diam) ** 2 / 2)
+
+    def bias_factors(self) -> tuple[Decimal, Decimal, Decimal]:
+        """The bias's coefficients of δ, of √δ and of exp(−M × decay rate)."""
+        return (
+            (self.time0 + self.h1) * self.diam,
+            self.space0 * (self.d * self.diam).sqrt(),
+            4 * self.h0 + 2 * self.diam**2 * self.h1 / self.d,
+        )
+
+    def largest_walk(self, M: int) -> Decimal:
+        """The most that one walk can contribute."""
+        return self.h0 + M * self.diam**2 * self.h1 / self.d
+
+    def mean_slope(self) -> Decimal:
+        """The Lipschitz constant of E w̄, over M²(1 + L)^M."""
+        d, diam = self.d, self.diam
+        source = 2 * diam * self.h1 + diam**2 * (self.space1 + 2 * self.time1 * diam / d)
+        return self.space0 + 2 * self.time0 * diam / d + source / d
+
+    def grid_factor(self, M: int) -> Decimal:
+        """K times what moving to the nearest grid point costs, apart from the random clocks."""
+        d, diam = self.d, self.diam
+        sample_slope = self.space0 + M * (2 * diam * self.h1 + self.space1 * diam**2) / d
+        return (self.mean_slope() + sample_slope / Decimal(M) ** 2) * d.sqrt() * diam
+
+    def clock_factor(self, M: int) -> Decimal:
+        """K times what the random clocks cost, apart from a logarithm."""
+        d, diam = self.d, self.diam
+        return 12 * diam**2 * (self.time0 * d + self.time1 * diam**2 * M) / (d * d.sqrt() * M)
+
+
+def constants_of(
+    problem: Any, boundary: Any, source: Any, diameter: float | None, assume_convex: bool
+) -> Constants:
+    """The constants of a domain with h₀ and h₁, or of a problem after the paper's transforms."""
+    if not isinstance(problem, Domain | Problem):
+        raise TypeError(f"problem must be a domain or a problem; got {brief(problem)}.")
+    is_bare = isinstance(problem, Domain)
+    domain = problem if isinstance(problem, Domain) else problem.domain
+    check_convex(domain, assume_convex)
+    sigma = problem.sigma if isinstance(problem, Problem) else np.eye(domain.dim)
+    stretches = np.linalg.svd(sigma, compute_uv=False)
+    whitened = stretched_diameter(domain, np.linalg.inv(sigma))
+    if diameter is not None:
+        widest = float(np.ptp(domain.sample(256, random_state=0), axis=0).max())
+        whitened = min(whitened, as_number("diameter", diameter, at_least=widest) / stretches[-1])
+    values, rate, spread, speed = (0.0, 0.0), 0.0, 0.0, 0.0
+    if not is_bare:
+        girsanov = Girsanov.of(problem)
+        values = problem._boundary.constant, problem._source.constant
+        rate, spread = girsanov.rate, girsanov.high - girsanov.low
+        speed = float(np.linalg.norm(sigma.T @ girsanov.tilt))
+    numbers = [Decimal(domain.dim), Decimal(float(whitened))]
+    with wide_range():
+        # With the tilt measured from its least value, the error in u is at most that in w.
+        factor = Decimal(spread).exp()
+        for name, given, value in zip(
+            ("boundary", "source"), (boundary, source), values, strict=True
+        ):
+            h = _as_regularity(name, given, value)
+            in_time = h.time_lipschitz + rate * h.sup
+            in_space = h.lipschitz * float(stretches[0]) + speed * h.sup
+            numbers += [factor * Decimal(number) for number in (h.sup, in_time, in_space)]
+    return Constants(*numbers)
+
+
+def _as_regularity(name: str, given: Any, constant: float | None) -> Regularity:
+    if isinstance(given, Regularity):
+        if given.sup < abs(constant or 0.0):
+            raise ValueError(f"{name} is the constant {constant:g}, but its sup is {given.sup:g}.")
+        return given
+    if given is not None:
+        raise TypeError(f"{name} must be Regularity(sup=…, lipschitz=…); got {brief(given)}.")
+    if constant is None:
+        raise ValueError(
+            f"The problem's {name} is not constant, so the theorems need its bounds. Give "
+            f"{name}=Regularity(sup=…, lipschitz=…)."
+        )
+    return Regularity(abs(constant), 0.0)

@@ -1,0 +1,131 @@
+"""Runs the paper's walks for blocks of points: all that a worker needs."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, brief
+from ..estimators._parallel import Interruption, Shipment, run_in_order
+from ..estimators._solver import Solver
+from ..estimators._tally import Tally
+from ..networks import ReluNetwork
+from ..problems._field import Field
+from ..problems._problem import Problem
+from ..walks._lanes import Lanes
+from ..walks._loop import Walks
+from ._draws import GROUP, SharedDraws
+from ._paper_law import ModifiedDistance, PaperLaw
+from ._walk_networks import check_scalar_network
+
+MAX_STEPS, MAX_WALKS = 10**7, 10**10
+_WALKS_IN_A_BATCH = 2**16
+_N_PROBES = 257
+# A distance that is too large by this fraction of the domain's size is put down to rounding.
+_SLACK = 1e-7
+
+
+class PaperSettings(NamedTuple):
+    n_walks: int
+    n_steps: int
+    distance: Any
+    extension: str
+
+
+class PaperSolver:
+    def __init__(self, problem: Problem, settings: PaperSettings, seed: int) -> None:
+        self.problem, self.settings, self._seed = problem, settings, seed
+        self.draws = SharedDraws(seed, problem.domain.dim, settings.n_walks)
+        self._distance = _as_distance(settings.distance, problem.domain.dim)
+        self._geometry = ModifiedDistance(problem, self._distance)
+        self._slack = _SLACK * problem._whitened.diameter + 4 * problem.domain._rounding
+        self._shipment = Shipment(self)
+
+    def try_functions(self) -> None:
+        """Call the user's functions on a few points, so that a fault shows at once."""
+        problem, rng = self.problem, np.random.default_rng(0)
+        n = _N_PROBES + (problem.domain.dim == _N_PROBES)
+        inside, times = problem.domain._sample(n, rng), np.zeros(n)
+        points, parts = problem.domain._nearest(inside)
+        true_distances = np.linalg.norm(inside - points, axis=1)
+        ends = points if self.settings.extension == "project" else inside.copy()
+        problem._boundary(ends, parts, times)
+        problem._source(inside.copy(), times)
+        if self._distance is None:
+            return
+        radii = self._distance(inside.copy())
+        if radii.max() <= 0:
+            raise ValueError(
+                f"distance is not positive at any of {n} points inside, so walks would not move. "
+                "It must be positive inside, unlike the function of a SignedDistance."
+            )
+        stretched = np.linalg.norm((inside - points) @ self._geometry.frame.inverse, axis=1)
+        worst = int(np.argmax(radii - stretched))
+        if radii[worst] > stretched[worst] + self._slack:
+            raise ValueError(
+                f"distance gives {radii[worst]:.6g} at {brief(inside[worst])}, where the boundary "
+                f"is {true_distances[worst]:.6g} away. A (β, δ)-distance never exceeds that."
+            )
+
+    def check_runnable(self) -> None:
+        if self.settings.n_walks > MAX_WALKS or self.settings.n_steps > MAX_STEPS:
+            raise ValueError(
+                f"n_walks and n_steps can be at most {MAX_WALKS:.0e} and {MAX_STEPS:.0e} in a run. "
+                "A plan's numbers prove a rate, and are not meant to be run: use far smaller ones."
+            )
+
+    def tally(self, points: Floats, n_jobs: int | None) -> Tally:
+        """The statistics of the walks from interior points. Batches depend on the work alone."""
+        self.check_runnable()
+        size = _WALKS_IN_A_BATCH // min(self.settings.n_walks, GROUP)
+        batches = (
+            (first, points[first : first + size], group)
+            for group in range(self.draws.n_groups)
+            for first in range(0, len(points), size)
+        )
+        total = Tally.empty(1, len(points))
+        with run_in_order(PaperSolver._run, self._shipment, batches, n_jobs) as results:
+            for first, tally in results:
+                total.absorb(first, tally)
+        return total
+
+    def _run(self, batch: tuple[int, Floats, int], interruption: Interruption) -> tuple[int, Tally]:
+        (first, points, group), n_steps = batch, self.settings.n_steps
+
+        def watch(lanes: Lanes) -> None:
+            interruption.check()
+            if self._distance is not None and lanes.round % n_steps == 0:
+                self._check_inside(lanes)
+
+        law = PaperLaw(self.problem, self.draws, group, n_steps, self.settings.extension)
+        counts = np.full(len(points), self.draws.group_size(group))
+        starts = law.starts_at(points, self._geometry)
+        walks = Walks(self._geometry, law, starts, counts, n_steps, watch)
+        payoffs, _ = Solver(self.problem)._pay(walks)
+        return first, Tally.of(counts, payoffs[None], None, walks.steps, [])
+
+    def _check_inside(self, lanes: Lanes) -> None:
+        clearance = np.empty(lanes.n)
+        self._geometry.clearance(lanes.position, lanes.n, clearance)
+        if clearance.min() < -self._slack:
+            point = self._geometry.frame.to_points(lanes.position, lanes.n)[clearance.argmin()]
+            raise ValueError(
+                f"distance led a walk out of the domain, to {brief(point)}. A (β, δ)-distance "
+                "never exceeds the true one."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PaperSolver, (self.problem, self.settings, self._seed)
+
+
+def _as_distance(distance: Any, dim: int) -> Field | None:
+    if distance is None:
+        return None
+    if isinstance(distance, ReluNetwork):
+        check_scalar_network("distance", distance, dim)
+    elif not callable(distance):
+        raise TypeError(
+            f"distance must be a function of X, a ReluNetwork or None; got {brief(distance)}."
+        )
+    return Field("distance", distance, dim)
