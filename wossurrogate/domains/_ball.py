@@ -55,6 +55,10 @@ class Ball(Domain):
     def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return self.center + self.radius * random_directions(n, self.dim, rng), np.zeros(n, np.intp)
 
+    @property
+    def _smallest_length(self) -> float:
+        return self.radius
+
     def _log_volume(self) -> float:
         return self.dim * math.log(self.radius * math.sqrt(math.pi)) - math.lgamma(self.dim / 2 + 1)
 

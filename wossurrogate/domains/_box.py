@@ -31,6 +31,8 @@ class Box(Domain):
     array([0.25])
     """
 
+    _has_flat_faces = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, name: str | None = None) -> None:
         self.lower, self.upper = as_corners(lower, upper)
         faces = [f"x{axis}_{side}" for axis in range(len(self.lower)) for side in ("min", "max")]

@@ -48,6 +48,10 @@ class Domain(ABC):
     parts: tuple[str, ...]
     name: str | None
 
+    # A sphere cannot share a face with flat ones, and an estimated area cannot weigh samples.
+    _has_flat_faces = False
+    _has_exact_area = True
+
     def _define(
         self,
         bounds: ArrayLike,
@@ -118,6 +122,27 @@ class Domain(ABC):
         """n points drawn from the boundary, uniformly by area, of shape (n, d)."""
         return self._sample_boundary(as_count("n", n, at_least=0), as_generator(random_state))[0]
 
+    def __sub__(self, other: Domain) -> Domain:
+        """The points of this domain that are not in the other."""
+        return self._combine("-", other)
+
+    def __and__(self, other: Domain) -> Domain:
+        """The points that are in both domains."""
+        return self._combine("&", other)
+
+    def __or__(self, other: Domain) -> Domain:
+        """The points that are in either domain."""
+        return self._combine("|", other)
+
+    def _combine(self, operator: str, other: Domain) -> Domain:
+        from ._boolean import combine  # A Boolean is itself a Domain.
+
+        if not isinstance(other, Domain):
+            raise TypeError(
+                f"a {operator} b needs two domains, such as a Box and a Ball; b is {brief(other)}."
+            )
+        return combine(self, operator, other)
+
     @abstractmethod
     def _build_geometry(self, frame: Frame) -> Geometry:
         """The domain in walk coordinates, with any index that it needs."""
@@ -147,8 +172,12 @@ class Domain(ABC):
 
     def _geometry(self, matrix: Floats | None = None) -> Geometry:
         """The geometry for a `Frame` with this matrix, centred on the domain."""
-        frame = Frame(self.bounds.mean(axis=0), matrix)
-        return self._isotropic_geometry if frame.is_isotropic else self._build_geometry(frame)
+        return self._geometry_in(Frame(self.bounds.mean(axis=0), matrix))
+
+    def _geometry_in(self, frame: Frame) -> Geometry:
+        """The geometry for any frame, without building again an index that exists."""
+        is_own = frame.is_isotropic and np.array_equal(frame.origin, self.bounds.mean(axis=0))
+        return self._isotropic_geometry if is_own else self._build_geometry(frame)
 
     @cached_property
     def _isotropic_geometry(self) -> Geometry:
@@ -181,6 +210,11 @@ class Domain(ABC):
     def _rounding(self) -> float:
         """How far rounding can put a computed boundary point off the boundary."""
         return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.bounds).max(axis=0)))
+
+    @property
+    def _smallest_length(self) -> float:
+        """The size of the smallest piece or hole, which a walk's shell must be far below."""
+        return float(np.ptp(self.bounds, axis=0).min())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored(self, "wossurrogate.domains", self._arguments())

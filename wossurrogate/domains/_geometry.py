@@ -40,3 +40,7 @@ class Geometry(ABC):
         the user's coordinates, on the boundary as exactly as rounding allows. Lanes may be at any
         distance, but speed matters for those close to the boundary.
         """
+
+    def nearby(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        """Like `exits`, but any boundary point close by will do if the nearest is hard to find."""
+        return self.exits(lanes, n)

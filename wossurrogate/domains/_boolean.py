@@ -1,0 +1,182 @@
+"""Differences, intersections and unions of domains."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ._boolean_geometry import BooleanGeometry
+from ._boolean_parts import Member, name_parts
+from ._boolean_sampling import BoundarySampler, cover_of
+from ._chain import (
+    Chain,
+    Leaf,
+    Step,
+    bounds_of,
+    clearance_of,
+    depth_of,
+    evaluate,
+    join,
+    leaves_of,
+    shift_labels,
+)
+from ._domain import Domain
+from ._frame import Frame
+from ._geometry import Geometry
+from ._merging import merge_flat_shapes, need_merging
+from ._region import Region
+from ._seams import check_seams
+
+MAX_SHAPES = 5000
+MAX_DEPTH = 50
+_LONGEST_REPR = 400
+_EMPTY = {
+    "-": "The difference a - b is empty: b covers all of a. Swap them, or make b smaller.",
+    "&": "The intersection a & b is empty: a and b have no inside in common. Overlap them.",
+}
+
+
+class Boolean(Domain):
+    """The result of `a - b`, `a & b` or `a | b`. It is not built directly."""
+
+    def __init__(self, chain: Chain, members: Sequence[Member], overlap: float, text: str) -> None:
+        self._chain, self._members, self._text = chain, tuple(members), text
+        self._thinnest_overlap = overlap
+        self._leaves = leaves_of(chain)
+        present = set(np.concatenate([leaf.labels for leaf in self._leaves]).tolist())
+        self._define(bounds_of(chain), name_parts(members, present), None)
+
+    def __repr__(self) -> str:
+        return self._text or f"<Boolean of {len(self._members)} shapes in {self.dim}-d>"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "chain": _as_lists(self._chain),
+            "members": [tuple(member) for member in self._members],
+            "overlap": self._thinnest_overlap,
+            "text": self._text,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        members = [Member(*member) for member in state["members"]]
+        return cls(_from_lists(state["chain"]), members, state["overlap"], state["text"])
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        geometry: Geometry = BooleanGeometry(self, frame)
+        geometry.max_shell = max(self._thinnest_overlap / 100, 10 * self._rounding)
+        return geometry
+
+    def _clearance(self, points: Floats) -> Floats:
+        return clearance_of(self._chain, points)
+
+    def _distance(self, points: Floats) -> Floats:
+        # A shape's own distance can be far tighter than the clearance that walks make do with.
+        shapes = [leaf.shape for leaf in self._leaves]
+        signed = (np.copysign(s._distance(points), s._clearance(points)) for s in shapes)
+        return np.abs(evaluate(self._chain, signed))
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._region.sample(n, rng)
+
+    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        return self._boundary_sampler.sample(n, rng)
+
+    def _log_area(self) -> float:
+        return self._boundary_sampler.log_area()
+
+    def _boundary_area(self) -> float:
+        return float(np.exp(self._log_area()))
+
+    @cached_property
+    def _rounding(self) -> float:
+        return 2 * max(leaf.shape._rounding for leaf in self._leaves)
+
+    @property
+    def _smallest_length(self) -> float:
+        return min(super()._smallest_length, *(x.shape._smallest_length for x in self._leaves))
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self._clearance, self.bounds, self._rounding, cover_of(self._chain))
+
+    @cached_property
+    def _boundary_sampler(self) -> BoundarySampler:
+        return BoundarySampler(self._chain, self._region, self._rounding)
+
+    def _is_empty(self) -> bool:
+        rng = np.random.default_rng(0)
+        first = self._leaves[0].shape._sample(32, rng)
+        if (self._clearance(first) > self._rounding).any():
+            return False
+        # A remnant too small for uniform points to find often holds a corner, or touches a shape.
+        for leaf in self._leaves:
+            far = self.bounds.mean(axis=0) + np.ptp(self.bounds) * rng.normal(size=(256, self.dim))
+            rims = np.concatenate([leaf.shape._nearest(far)[0], leaf.shape._sample(256, rng)])
+            rims += 1000 * self._rounding * rng.normal(size=rims.shape)
+            if (self._clearance(rims) > self._rounding).any():
+                return False
+        return self._region.is_empty()
+
+
+def combine(left: Domain, operator: str, right: Domain) -> Boolean:
+    """`left operator right`, with flush faces merged, or a ValueError if walks cannot run in it."""
+    if left.dim != right.dim:
+        raise ValueError(
+            f"a {operator} b needs two domains of the same dimension; got {left.dim} and "
+            f"{right.dim}."
+        )
+    a, b = _as_boolean(left), _as_boolean(right)
+    offset = 1 + max(max(member.indices) for member in a._members)
+    members = [*a._members, *(member.moved(offset, operator == "-") for member in b._members)]
+    chain = join(a._chain, operator, shift_labels(b._chain, offset))
+    if len(members) > MAX_SHAPES or depth_of(chain) > MAX_DEPTH:
+        raise ValueError(
+            f"A Boolean can hold {MAX_SHAPES} shapes, in brackets nested {MAX_DEPTH} deep; got "
+            f"{len(members)} shapes, {depth_of(chain)} deep. Apply the shapes one after another, "
+            "as in a - b - c, or describe the domain as one Polygon, Mesh or SignedDistance."
+        )
+    if need_merging(a._leaves, b._leaves):
+        chain = merge_flat_shapes(chain)
+    if not chain or (np.diff(bounds_of(chain), axis=0) <= max(a._rounding, b._rounding)).any():
+        raise ValueError(_EMPTY[operator] if operator in _EMPTY else _EMPTY["-"])
+    text = _expression(a, operator, b)
+    draft = Boolean(chain, members, np.inf, text)
+    if operator != "|" and draft._is_empty():
+        raise ValueError(_EMPTY[operator])
+    overlap = check_seams(chain, a._leaves, b._leaves, draft._rounding)
+    draft._thinnest_overlap = min(overlap, a._thinnest_overlap, b._thinnest_overlap)
+    return draft
+
+
+def _as_boolean(domain: Domain) -> Boolean:
+    if isinstance(domain, Boolean):
+        return domain
+    member = Member.of(domain)
+    leaf = Leaf(domain, np.arange(max(member.indices) + 1))
+    return Boolean((Step("|", leaf),), [member], np.inf, repr(domain))
+
+
+def _expression(a: Boolean, operator: str, b: Boolean) -> str:
+    """The expression as text, or "" once it is too long to read."""
+    left, right = (x._text if len(x._members) == 1 else f"({x._text})" for x in (a, b))
+    text = f"{left} {operator} {right}"
+    return text if a._text and b._text and len(text) <= _LONGEST_REPR else ""
+
+
+def _as_lists(chain: Chain) -> list[tuple[Any, ...]]:
+    return [
+        (operator, *operand) if isinstance(operand, Leaf) else (operator, _as_lists(operand))
+        for operator, operand in chain
+    ]
+
+
+def _from_lists(steps: list[tuple[Any, ...]]) -> Chain:
+    return tuple(
+        Step(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
+        for operator, *rest in steps
+    )
