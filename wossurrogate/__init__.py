@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
+    from .surrogate import ErrorReport as ErrorReport
+    from .surrogate import SurrogateRegressor as SurrogateRegressor
+    from .surrogate import make_dataset as make_dataset
     from .problems import load_problem as load_problem
     from .theory import ModifiedWoSEstimator as ModifiedWoSEstimator
 
@@ -22,7 +25,10 @@ _HOMES = {
     "ExitFunctional": "problems",
     "ModifiedWoSEstimator": "theory",
     "ReluNetwork": "networks",
+    "ErrorReport": "surrogate",
+    "SurrogateRegressor": "surrogate",
     "WoSEstimator": "estimators",
+    "make_dataset": "surrogate",
     "load_domain": "domains",
     "load_problem": "problems",
 }

@@ -1,0 +1,69 @@
+"""What "auto" means for the labels of a problem."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimators import WoSEstimator
+from ._labeller import Labeller
+from ._points import boundary_data, boundary_points
+from ._settings import Settings
+from ._sizes import LOW_DIMENSION, Sizes
+
+_FEWEST_WALKS, _FEWEST_POINTS = 16, 500
+# Labels need be no more precise than this share of the solution's range.
+_FINEST_NOISE = 3e-4
+_MOST_BOUNDARY_COORDINATES = 20_000_000
+
+
+class Budget(NamedTuple):
+    """`n_walks` is for each training label, or None for the estimator's own settings."""
+
+    n_interior: int
+    n_boundary: int
+    n_walks: int | None
+    n_holdout: int
+    holdout_walks: float
+
+
+def plan_labels(
+    labeller: Labeller,
+    estimator: WoSEstimator | None,
+    sizes: Sizes,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Budget:
+    problem, dim = labeller.problem, labeller.problem.domain.dim
+    is_low = dim <= LOW_DIMENSION
+    # A short training has no use for many labels, nor the accuracy to need precise ones.
+    n_drawn = sizes.n_steps * sizes.batch
+    nominal_seconds = (8 if is_low else 40) * min(n_drawn / 4e6, 1.0)
+    n_walks_in_all = nominal_seconds / labeller.cost
+    most_points = min(20_000 if is_low else 100_000, max(n_drawn // 50, _FEWEST_POINTS))
+
+    is_default = estimator is None or (
+        settings.n_samples is None
+        and estimator.tol is None
+        and estimator.n_walks == WoSEstimator().n_walks
+    )
+    n_walks = None
+    if is_default:
+        span = np.ptp(boundary_data(problem, *boundary_points(problem.domain, 256, rng)))
+        finest = _FINEST_NOISE * max(span, labeller.span)
+        enough = min(labeller.deviation / finest, 1e3) ** 2 if finest else np.inf
+        affordable = n_walks_in_all / (settings.n_samples or most_points)
+        n_walks = int(max(min(enough, affordable), _FEWEST_WALKS))
+    n_interior = n_walks_in_all / (n_walks or labeller.own_walks())
+
+    n_boundary = min(max(n_drawn // 50, 256), 10_000 * dim if is_low else 20_000 * dim)
+    n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
+    n_holdout = settings.n_holdout or 1000
+    return Budget(
+        n_interior=settings.n_samples or int(np.clip(n_interior, _FEWEST_POINTS, most_points)),
+        n_boundary=int(min(n_boundary, n_coordinates / dim + 256)),
+        n_walks=n_walks,
+        n_holdout=n_holdout,
+        holdout_walks=(12 if is_low else 40) * max(n_holdout / 1000, 1) / labeller.cost,
+    )

@@ -1,0 +1,62 @@
+"""Where to put points: uniformly, in the boundary layer, on the boundary, and near others."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..domains import Domain
+from ..problems._problem import Problem
+
+
+def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    """About n points and their parts: most by area, the rest so that no small part is missed."""
+    n_extra = n // 8 + 1
+    by_area = domain._sample_boundary(max(n - 2 * n_extra, 1), rng)
+    # A hole with next to no area is still the nearest boundary for a fair share of the volume.
+    by_volume = domain._nearest(domain._sample(n_extra, rng))
+    points, parts = (np.concatenate(pair) for pair in zip(by_area, by_volume, strict=True))
+    rarity = 1 / np.bincount(parts)[parts]
+    parents = points[rng.choice(len(points), n_extra, p=rarity / rarity.sum())]
+    by_part = domain._nearest(scatter(domain, parents, rng))
+    return np.concatenate([points, by_part[0]]), np.concatenate([parts, by_part[1]])
+
+
+def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
+    """The solution at boundary points: exact, and free of walks."""
+    return np.array(problem._boundary(points.copy(), parts, np.zeros(len(points))))
+
+
+def layer_points(domain: Domain, n: int, rng: np.random.Generator, deep: bool = False) -> Floats:
+    """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length.
+
+    With `deep`, they are anywhere on the chords. In many dimensions that reaches the middle of the
+    domain, where uniform points never fall.
+    """
+    feet = rng.permutation(boundary_points(domain, n, rng)[0])[:n]
+    fractions = rng.random((n, 1)) if deep else 10 ** rng.uniform(-3, -0.5, (n, 1))
+    return _step_inside(domain, feet, fractions * (domain._sample(n, rng) - feet), rng)
+
+
+def scatter(
+    domain: Domain, points: Floats, rng: np.random.Generator, finest: float = 1e-3
+) -> Floats:
+    """Each point moved at random, by between `finest` and 0.1 of the domain's size."""
+    scales = 10 ** rng.uniform(np.log10(finest), -1, (len(points), 1))
+    return points + scales * np.ptp(domain.bounds, axis=0) * rng.standard_normal(points.shape)
+
+
+def interior_points_near(domain: Domain, points: Floats, rng: np.random.Generator) -> Floats:
+    return _step_inside(domain, points, scatter(domain, points, rng) - points, rng)
+
+
+def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.Generator) -> Floats:
+    """Take each step, backwards or shortened if need be; a uniform point where nothing fits."""
+    points, pending = np.empty_like(starts), np.arange(len(starts))
+    for factor in (1, -1, 0.25, -0.25, 0.05, -0.05):
+        points[pending] = starts[pending] + factor * steps[pending]
+        pending = pending[domain._clearance(points[pending]) <= domain._rounding]
+        if not len(pending):
+            return points
+    points[pending] = domain._sample(len(pending), rng)
+    return points

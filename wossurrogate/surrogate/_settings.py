@@ -1,0 +1,84 @@
+"""The parameters of `SurrogateRegressor`, checked. None stands for "auto"."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arguments import as_choice, as_count, as_number, brief
+from ..estimators._base import checked_n_jobs, checked_verbose
+
+MOST_POINTS = 10**8
+_MOST_WEIGHTS = 10**8
+_MOST_LAYERS = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    hidden_layer_sizes: tuple[int, ...] | None
+    n_samples: int | None
+    n_holdout: int | None
+    max_iter: int | None
+    max_time: float | None
+    target_error: float | None
+    device: Any
+    n_jobs: int | None
+    verbose: int
+
+    @classmethod
+    def of(cls, surrogate: Any) -> Settings:
+        checked_outside(surrogate.outside)
+        return cls(
+            hidden_layer_sizes=_layer_sizes(surrogate.hidden_layer_sizes),
+            n_samples=_count("n_samples", surrogate.n_samples, 10, MOST_POINTS),
+            n_holdout=_count("n_holdout", surrogate.n_holdout, 1, MOST_POINTS),
+            max_iter=_count("max_iter", surrogate.max_iter, 1, 10**12),
+            max_time=_positive("max_time", surrogate.max_time),
+            target_error=_positive("target_error", surrogate.target_error),
+            device=surrogate.device,
+            n_jobs=checked_n_jobs(surrogate.n_jobs),
+            verbose=checked_verbose(surrogate.verbose),
+        )
+
+
+def checked_outside(outside: Any) -> str:
+    return as_choice("outside", outside, ("raise", "nan", "extrapolate"))
+
+
+def _is_auto(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value == "auto")
+
+
+def _count(name: str, value: Any, least: int, most: int) -> int | None:
+    if _is_auto(value):
+        return None
+    count = as_count(f"{name}, unless it is 'auto',", value, at_least=least)
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:.0e}; got {brief(value)}.")
+    return count
+
+
+def _positive(name: str, value: Any) -> float | None:
+    return None if value is None else as_number(name, value, above=0)
+
+
+def _layer_sizes(value: Any) -> tuple[int, ...] | None:
+    if _is_auto(value):
+        return None
+    widths = [value] if isinstance(value, numbers.Real) else value
+    if not isinstance(widths, list | tuple | np.ndarray) or not 0 < np.size(widths) <= _MOST_LAYERS:
+        raise ValueError(
+            f"hidden_layer_sizes must be 'auto' or the widths of 1 to {_MOST_LAYERS} layers, such "
+            f"as (64, 64); got {brief(value)}."
+        )
+    sizes = tuple(as_count("Each of hidden_layer_sizes", width) for width in np.ravel(widths))
+    n_weights = sum(a * b for a, b in zip((1000, *sizes), sizes, strict=False))
+    if n_weights > _MOST_WEIGHTS:
+        raise ValueError(
+            f"hidden_layer_sizes={brief(value)} is too large to train: the limit is about "
+            f"{_MOST_WEIGHTS:.0e} weights. Use narrower layers."
+        )
+    return sizes

@@ -1,0 +1,183 @@
+"""The training loop: batches, the learning rate, averaging, and the choice of weights to keep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from joblib import cpu_count, effective_n_jobs
+
+from .._arguments import Floats, brief
+from ..networks import ReluNetwork
+from ._clock import Deadline
+from ._model import Model
+from ._scaling import Scaling, has_linear_term
+from ._settings import Settings
+from ._sizes import Sizes
+from ._soap import Soap
+
+_PEAK_RATE = 2e-2
+_WARM_UP_STEPS = 50
+_FEWEST_STEPS = 20
+_N_CHECKS = 50
+_MOST_STEPS_PER_DRAW = 200
+# The clock takes over the schedule once the steps lag this share of the time behind it.
+_LAG = 0.05
+# A second thread pays for itself above this many multiplications in a forward pass.
+_PRODUCTS_PER_THREAD = 8_000_000
+
+
+class Curves(NamedTuple):
+    """At each check: the steps so far, and mean squared errors in the units of u²."""
+
+    steps: list[int]
+    training: list[float]
+    validation: list[float]
+
+
+class Trainer:
+    """Fits a network to rows that may grow, and be weighted anew, between checks."""
+
+    def __init__(
+        self,
+        points: Floats,
+        values: Floats,
+        sizes: Sizes,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self._rng, self._sizes, self._verbose = rng, sizes, settings.verbose
+        self._device = checked_device(settings.device)
+        with _overflow_is_divergence():
+            self._scaling = Scaling.of(points, values, has_linear_term(sizes.hidden))
+        self._table = self._as_table(points, values)
+        self._model = Model(sizes.hidden, self._table, sizes.batch, rng)
+        self._optimiser = Soap(self._model.weights, self._model.gradient, self._model.shapes)
+        self._average, self._kept = self._model.weights.clone(), self._model.weights.clone()
+        useful = len(self._model.weights) * sizes.batch // _PRODUCTS_PER_THREAD + 1
+        self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)
+        self.curves, self.n_steps = Curves([], [], []), 0
+        self.weigh(np.ones(len(points)))
+
+    def add(self, points: Floats, values: Floats) -> None:
+        """Append rows. They are drawn once `weigh` has given them weights."""
+        self._table = torch.cat([self._table, self._as_table(points, values)])
+
+    def weigh(self, weights: Floats) -> None:
+        """Set how often each row is drawn, relative to the others."""
+        self._cumulative = np.cumsum(weights / weights.max())
+
+    def validate_on(self, points: Floats, values: Floats, weights: Floats) -> None:
+        weights = weights / weights.max()
+        self._validation = self._as_table(points, values), weights / weights.sum()
+
+    def errors(self, rows: np.ndarray) -> Floats:
+        """The present error at these training rows, in the units of u."""
+        return self._scaling.size * self._model.errors(self._average, self._table[rows])
+
+    def network(self) -> ReluNetwork:
+        with _overflow_is_divergence():
+            return self._scaling.network(*self._model.arrays(self._kept))
+
+    def anneal(self, n_steps: int, deadline: Deadline) -> Iterator[float]:
+        """Take the learning rate up and then down to zero, yielding the progress at each check."""
+        from tqdm.auto import tqdm
+
+        peak = _PEAK_RATE * self._sizes.rate / (2 if self.n_steps else 1)
+        step, progress, lowest, checks, losses = 0, 0.0, math.inf, 0, []
+        n_checks = max(min(_N_CHECKS, n_steps // 10), 1)
+        batches = self._batches(min(n_steps // n_checks, _MOST_STEPS_PER_DRAW))
+        bar = tqdm(total=n_steps, desc="training", unit=" steps", disable=not self._verbose)
+        with bar, _threads(self._n_threads):
+            while progress < 1:
+                step += 1
+                rate = peak * min(step / min(_WARM_UP_STEPS, n_steps / 4), 1) * (1 - progress)
+                losses.append(self._step(next(batches), rate, memory=max(step / 50, 1)))
+                by_clock = (deadline.share_used() - _LAG) / (1 - _LAG)
+                progress = max(step / n_steps, min(by_clock, step / _FEWEST_STEPS))
+                if progress * n_checks >= checks + 1:
+                    checks = int(progress * n_checks)
+                    lowest = self._check(float(torch.stack(losses).mean()), lowest)
+                    bar.set_postfix(loss=self.curves.training[-1], refresh=False)
+                    bar.update(len(losses))
+                    losses = []
+                    yield progress
+
+    def _step(self, batch: torch.Tensor, rate: float, memory: float) -> torch.Tensor:
+        errors = self._model.backpropagate(batch)
+        self._optimiser.step(rate)
+        if self._sizes.shrinkage:
+            self._model.shrink_first_layer(rate * self._sizes.shrinkage)
+        self._average.lerp_(self._model.weights, 1 / memory)
+        self.n_steps += 1
+        return errors @ errors
+
+    def _check(self, squared_errors: float, lowest: float) -> float:
+        """Record the losses, keep the weights unless they overfit, and return the lowest loss."""
+        table, weights = self._validation
+        if not (math.isfinite(squared_errors) and self._average.isfinite().all()):
+            raise _diverged(f"the loss is {squared_errors} after {self.n_steps} steps")
+        loss = float(np.sum(weights * self._model.errors(self._average, table) ** 2))
+        # Later weights win a near tie, which noise in the validation labels would decide.
+        if not loss > lowest * (1 + min(len(weights) ** -0.5, 0.1)):
+            self._kept.copy_(self._average)
+        unit = self._scaling.size * self._scaling.size
+        self.curves.steps.append(self.n_steps)
+        self.curves.training.append(unit * squared_errors / self._sizes.batch)
+        self.curves.validation.append(unit * loss)
+        return min(loss, lowest)
+
+    def _batches(self, steps_per_draw: int) -> Iterator[torch.Tensor]:
+        """Systematic sampling: each draw holds every row about as often as its weight asks."""
+        n = steps_per_draw * self._sizes.batch
+        while True:
+            marks = (np.arange(n) + self._rng.random()) * (self._cumulative[-1] / n)
+            rows = self._rng.permutation(np.searchsorted(self._cumulative[:-1], marks, "right"))
+            for batch in torch.from_numpy(rows).to(self._device).split(self._sizes.batch):
+                yield self._table.index_select(0, batch)
+
+    def _as_table(self, points: Floats, values: Floats) -> torch.Tensor:
+        with _overflow_is_divergence():
+            return torch.tensor(self._scaling.table(points, values), device=self._device)
+
+
+def checked_device(device: object) -> torch.device:
+    try:
+        found = torch.device(device)  # type: ignore[call-overload]
+        torch.zeros(1, device=found).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device must be one that this torch can use, such as 'cpu'; got {brief(device)} "
+            f"({str(error).splitlines()[0][:200]})."
+        ) from None
+    return found
+
+
+def _diverged(symptom: str) -> ValueError:
+    return ValueError(
+        f"Training diverged: {symptom}. Look for extreme values among the points and labels, "
+        "change their units, or use fewer layers."
+    )
+
+
+@contextmanager
+def _overflow_is_divergence() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield
+    except FloatingPointError as error:
+        raise _diverged(f"the data are too large or too small to scale ({error})") from None
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
