@@ -48,6 +48,7 @@ PLATES = {
     "feature.json": json.dumps(feature(GEOMETRY)),
     "collection.GeoJSON": collection(feature(GEOMETRY)),
     "heights.geojson": json.dumps(GEOMETRY).replace("[4, 0]", "[4, 0, 7]"),
+    "quoted.geojson": json.dumps(GEOMETRY).replace("[4, 0]", '["4", "0.0"]'),
     "spike.geojson": json.dumps(GEOMETRY).replace("[4, 3]", "[4, 3], [6, 5], [4, 3]"),
     "polygon (1).wkt": PLATE.wkt,
     "extended.wkt": f"SRID=4326;{shapely.force_3d(PLATE).wkt.lower()}\n",
@@ -124,7 +125,7 @@ def test_a_wrong_feature(load, choice, message):
     ("file", "text"),
     [
         ("a.obj", f"{VERTICES}g wall\nl 4 1 2\ng outlet\nl 3 2\ng wall\nl 3 4\n"),
-        ("a.csv", "x,y,Part\n0,0,wall\n4,0,wall\n4,0,outlet\n4,3,wall\n0,3,wall\n"),
+        ("a.csv", "x,y,Part\n0,0,wall\n4,0,wall\n4,0,outlet\n4,3,Wall\n0,3,wall\n"),
     ],
 )
 def test_named_sides_are_parts(load, file, text):

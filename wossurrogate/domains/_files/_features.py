@@ -21,11 +21,11 @@ def pick_feature(feature: str | int, names: Sequence[Sequence[str]]) -> int:
     if not isinstance(feature, str):
         raise TypeError(f"feature must be a name or an index; got {brief(feature)}.")
 
-    wanted = _folded(feature)
+    wanted = folded(feature)
     for matches in (
         [index for index, known in enumerate(names) if known[0] == feature],
-        [index for index, known in enumerate(names) if _folded(known[0]) == wanted],
-        [index for index, known in enumerate(names) if wanted in map(_folded, known)],
+        [index for index, known in enumerate(names) if folded(known[0]) == wanted],
+        [index for index, known in enumerate(names) if wanted in map(folded, known)],
     ):
         if len(matches) == 1:
             return matches[0]
@@ -49,5 +49,6 @@ def describe_features(names: Sequence[Sequence[str]]) -> str:
     return f"{indices}, or a name: {', '.join(named[:_LISTED])}{more}"
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A name without the differences in case, spacing and encoding that readers overlook."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

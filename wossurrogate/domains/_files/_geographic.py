@@ -97,7 +97,7 @@ def _kind(item: Any) -> str:
         raise ValueError(
             f'this is not GeoJSON: expected an object with a "type"; got {brief(item)}.'
         )
-    return item["type"].lower()
+    return item["type"].strip().lower()
 
 
 def _members(item: Mapping[str, Any], key: str) -> Any:
@@ -168,7 +168,7 @@ def _polygons(item: Any, depth: int) -> Iterator[list[Floats]]:
 def _ring(positions: Any) -> Floats:
     """A ring's x and y. Heights are dropped."""
     plane = [_as_list(position, "a position")[:2] for position in _as_list(positions, "a ring")]
-    ring = as_floats("a ring", plane)
+    ring = as_floats("a ring", np.array(plane, dtype=object))  # Objects may be numbers in quotes.
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
         raise ValueError(f"a ring needs 3 or more positions [x, y]; got {brief(positions)}.")
     return ring

@@ -192,10 +192,11 @@ def _header_follows(rows: list[Row], width: int) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell and cell != "-"]
-    return bool(filled) and not any(
-        is_placeholder(cell) or re.search(r"[0-9]", cell) for cell in filled
-    )
+    """Whether a row holds only words and dashes. A lone name is a row with gaps."""
+    words = [cell for cell in cells if cell.strip("-")]
+    if len(words) == 1 < len(cells):
+        return False
+    return not any(is_placeholder(word) or re.search(r"[0-9]", word) for word in words)
 
 
 def _axis_columns(header: list[str], dim: int) -> list[int]:

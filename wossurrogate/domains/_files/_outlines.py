@@ -11,6 +11,7 @@ import numpy as np
 from ..._arguments import Floats, Integers, brief
 from .._polygon import Polygon
 from ._elements import Elements
+from ._features import folded
 from ._layout import RING_LABELS, plain_name
 from ._table import Table
 
@@ -53,12 +54,14 @@ def polygon_from_table(table: Table, name: str | None) -> Polygon:
             )
         _refuse_unclosed_hole(table.points[rows], table.lines[rows])
     outlines = [table.points[rows] for rows in rings]
-    if "part" not in texts:
+    if not any(texts.get("part", ())):
         return Polygon._from_rings(outlines, name=name)
     labels = ["unnamed" if cell in ("", "default") else cell for cell in texts["part"]]
-    position = {label: index for index, label in enumerate(dict.fromkeys(labels))}
-    part_of = np.array([position[label] for label in labels])
-    return _named_polygon(outlines, [part_of[rows] for rows in rings], list(position), name)
+    _, firsts, part_of = np.unique(
+        list(map(folded, labels)), return_index=True, return_inverse=True
+    )
+    names = [labels[row] for row in firsts]
+    return _named_polygon(outlines, [part_of[rows] for rows in rings], names, name)
 
 
 def _named_polygon(

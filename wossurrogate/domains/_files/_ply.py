@@ -53,7 +53,7 @@ def read_ply(data: bytes) -> Elements:
     end = _END_OF_HEADER.search(data)
     if end is None:
         raise ValueError("the file is cut short: its header has no end_header line.")
-    blocks = _read_header(data[: end.start()].decode("latin-1"))
+    blocks = _read_header(data[: end.start()].decode(errors="replace"))
     body = data[end.end() :] if is_binary else _as_doubles(data[end.end() :])
 
     tables, offset = {}, 0
@@ -63,6 +63,8 @@ def read_ply(data: bytes) -> Elements:
     if not {"x", "y", "z"} <= set(points):
         raise ValueError("the file has no vertices with the properties x, y and z.")
     corners = faces.get("vertex_indices") or faces.get("vertex_index")
+    if corners is None and faces:
+        raise ValueError(f"the faces have no vertex_indices, only {brief(list(faces))}.")
     if corners is None:
         raise ValueError("there are no faces, only points. Give a closed surface.")
     with np.errstate(invalid="ignore"):
