@@ -2,8 +2,10 @@
 
 from ._elliptic import EllipticProblem
 from ._functional import ExitFunctional
+from ._problem_file import load_problem
 
 __all__ = [
     "EllipticProblem",
     "ExitFunctional",
+    "load_problem",
 ]

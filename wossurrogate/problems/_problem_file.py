@@ -1,0 +1,232 @@
+"""The TOML problem file. Its keys are the names of the Python arguments."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import operator
+import os
+import re
+import tomllib
+from collections.abc import Callable, Collection
+from functools import lru_cache, partial, reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats, as_count, brief
+from ..domains import Ball, Box, Domain, Mesh, Polygon, Polytope, SignedDistance, load_domain
+from ..domains._files._text import decode, naming, read_bytes
+from ._elliptic import EllipticProblem
+from ._field import Field
+from ._functional import ExitFunctional
+
+VERSION = 1
+MAX_NESTING = 32
+MAX_SHAPES = 10_000
+
+
+def _signed_distance(function: Any, lower: Any, upper: Any, *, name: str | None = None) -> Domain:
+    if not isinstance(function, str):
+        raise ValueError(f'function must be a formula such as "hypot(x, y) - 1"; got {function!r}.')
+    _distance_field(function, np.size(lower))
+    return SignedDistance(partial(distance_formula, function), lower, upper, name=name)
+
+
+def distance_formula(text: str, points: Floats) -> Floats:
+    """Pickles refer to this function by name, so it may not move."""
+    return _distance_field(text, points.shape[1])(points)
+
+
+@lru_cache(maxsize=128)
+def _distance_field(text: str, dim: int) -> Field:
+    return Field("function", text, dim)
+
+
+_SHAPES: dict[str, Callable[..., Domain]] = {
+    "box": Box,
+    "ball": Ball,
+    "polytope": Polytope,
+    "polygon": Polygon,
+    "mesh": Mesh,
+    "signed_distance": _signed_distance,
+}
+_BOOLEANS = {"difference": operator.sub, "intersection": operator.and_, "union": operator.or_}
+_FORMS: dict[str, Callable[..., EllipticProblem | ExitFunctional]] = {
+    "elliptic": EllipticProblem,
+    "poisson": EllipticProblem.poisson,
+    "convection_diffusion": EllipticProblem.convection_diffusion,
+    "functional": ExitFunctional,
+}
+
+
+def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunctional:
+    """Read a problem from a TOML file. Reading it runs no code.
+
+    ``[domain]`` has a ``shape`` with that shape's arguments, or a ``file``, relative to the
+    problem file, with the options of `load_domain`. The shapes ``difference``, ``intersection``
+    and ``union`` take a list of ``operands``. ``[equation]`` has a ``form`` (``elliptic``, the
+    default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    EllipticProblem or ExitFunctional
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must name a TOML file; got {brief(path)}.")
+    path = Path(path).expanduser()
+    data = read_bytes(path)
+    with naming(path):
+        document = _parse(decode(data))
+        version = as_count("version", document.get("version", VERSION))
+        if version > VERSION:
+            raise ValueError(
+                f"the file has version = {version}, and this wossurrogate reads up to version "
+                f"{VERSION}. Upgrade wossurrogate to open it."
+            )
+        _check_keys(document, ("version", "domain", "equation"), ("domain", "equation"))
+        with naming("[equation]"):  # Before the domain, which may take a while to load.
+            equation = dict(_as_table(document["equation"]))
+            form = _FORMS[_word("form", equation.pop("form", "elliptic"), _FORMS)]
+            _check_arguments(equation, form, "form")
+        domain = _DomainReader(path.parent).read(document["domain"], "domain", depth=0)
+        with naming("[equation]"):
+            return _call(form, domain, **equation)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("the file's brackets are nested too deeply.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        hints = {
+            "\\\\": " Write paths with / or in single quotes.",
+            "[“”‘’]": ' Use straight quotes, as in "box".',
+            "[\xa0−–]": " Retype the line: it has a no-break space or a typographic minus.",
+            r"=\s*-?\d+,\d|[=\[,\s]-?\.\d|\d\.(\s|,|]|$)": " Write numbers like 0.5 and 1.0.",
+            r"=\s*[^\s\"'\[{]": " Put words and formulas in quotes.",
+        }
+        hint = next((hint for sign, hint in hints.items() if re.search(sign, line)), "")
+        raise ValueError(f"this is not valid TOML: {error}, in {brief(line)}.{hint}") from None
+
+
+class _DomainReader:
+    """Builds the shapes of one file, whose geometry files are relative to `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._n_shapes = folder, 0
+
+    def read(self, table: Any, place: str, depth: int) -> Domain:
+        self._n_shapes += 1
+        if depth > MAX_NESTING or self._n_shapes > MAX_SHAPES:
+            raise ValueError(
+                f"a domain may have {MAX_SHAPES:,} shapes, nested {MAX_NESTING} deep, and this "
+                "one has more. List shapes side by side in one operands, or use a geometry file."
+            )
+        with naming(f"[{place}]"):
+            arguments = dict(_as_table(table))
+            if "file" in arguments:
+                return self._from_file(arguments)
+            if "shape" not in arguments:
+                known = {key for shape in _SHAPES.values() for key in _parameters(shape)}
+                _check_keys(arguments, ["shape", "file", "operands", *sorted(known)], ())
+                raise ValueError('give a shape, as shape = "box", or a file, as file = "part.stl".')
+            shape = _word("shape", arguments.pop("shape"), [*_SHAPES, *_BOOLEANS])
+            if shape in _SHAPES:
+                _check_arguments(arguments, _SHAPES[shape], "shape")
+                return _call(_SHAPES[shape], **arguments)
+            _check_keys(arguments, ("shape", "operands"), ("operands",))
+            tables = arguments["operands"]
+            if not isinstance(tables, list) or len(tables) < 2:
+                raise ValueError(
+                    f"operands must list two or more shapes, each under [[{place}.operands]]; "
+                    f"got {brief(tables)}."
+                )
+        operands = [
+            self.read(operand, f"{place}.operands[{index}]", depth + 1)
+            for index, operand in enumerate(tables)
+        ]
+        with naming(f"[{place}]"):
+            return reduce(_BOOLEANS[shape], operands)
+
+    def _from_file(self, arguments: dict[str, Any]) -> Domain:
+        if "shape" in arguments:
+            raise ValueError("give shape or file, not both.")
+        file = arguments.pop("file")
+        if not isinstance(file, str) or not file:
+            raise ValueError(f'file must be a path such as "part.stl"; got {brief(file)}.')
+        _check_arguments(arguments, load_domain, "file")
+        path = self._folder / os.path.expanduser(file.replace("\\", "/"))
+        return _call(load_domain, path, **arguments)
+
+
+def _call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """In a file, a value of the wrong type is a mistake like any other."""
+    for key, value in keywords.items():
+        if _holds_truth_value(value):
+            raise ValueError(f"{key} takes no true or false; got {brief(value)}.")
+    try:
+        return function(*arguments, **keywords)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _holds_truth_value(value: Any) -> bool:
+    return (
+        any(map(_holds_truth_value, value)) if isinstance(value, list) else isinstance(value, bool)
+    )
+
+
+def _as_table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"expected one table of keys and values; got {brief(value)}.")
+    return value
+
+
+def _word(key: str, value: Any, choices: Collection[str]) -> str:
+    word = re.sub("[- ]", "_", value.strip().lower()) if isinstance(value, str) else ""
+    if word not in choices:
+        raise ValueError(f"unknown {key} {brief(value)}.{_suggestion(word, choices)}")
+    return word
+
+
+def _parameters(function: Callable[..., Any]) -> dict[str, bool]:
+    """Whether each argument is required, leaving out those that a file gives in another way."""
+    return {
+        name: parameter.default is parameter.empty
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name not in ("domain", "path_or_object")
+    }
+
+
+def _check_arguments(table: dict[str, Any], function: Callable[..., Any], selector: str) -> None:
+    parameters = _parameters(function)
+    required = [name for name, is_required in parameters.items() if is_required]
+    _check_keys(table, [selector, *parameters], required)
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str], required: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            forms = [name for name, form in _FORMS.items() if key in _parameters(form)]
+            home = f' It belongs under [equation], with form = "{forms[0]}".' if forms else ""
+            raise ValueError(f"unknown key {brief(key)}.{home}{_suggestion(key, known)}")
+    for key in required:
+        if key not in table:
+            raise ValueError(f"{key!r} is missing. Add it.")
+
+
+def _suggestion(word: str, choices: Collection[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    if close:
+        return f" Did you mean {by_lower[close[0]]!r}?"
+    return f" The choices are {', '.join(choices)}."
