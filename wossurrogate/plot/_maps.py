@@ -1,0 +1,164 @@
+"""Colour maps of a quantity over a 2-d domain, or over a slice of a higher one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, brief
+from ..estimators import WoSEstimator
+from ..problems._field import Field
+from ._display import Display, axes_or_new, domain_of, has_std, matplotlib_module
+from ._section import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEVELS = 40
+
+
+def solution(
+    estimator: Any,
+    *,
+    ax: Axes | None = None,
+    resolution: int = 80,
+    plane: Sequence[int] | None = None,
+    through: ArrayLike | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Display:
+    """Draw the solution in filled contours, clipped to the domain's outline.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A solver or a surrogate, fitted on a problem.
+    ax : matplotlib Axes, optional
+    resolution : int, default=80
+        The number of grid points along the longer side. Points on the outline are added.
+    plane : pair of int, optional
+        The coordinates on the horizontal and vertical axes; by default the two longest sides.
+    through : array-like of shape (d,), optional
+        A point of the slice; by default the centre of the domain's bounds.
+    colorbar : bool, default=True
+    **style
+        Passed to `matplotlib.axes.Axes.tricontourf`, such as ``cmap`` or ``levels``.
+
+    Returns
+    -------
+    Display
+    """
+    section = Section(domain_of(estimator), plane, through)
+    samples = _sample(section, estimator.predict, resolution)
+    return draw_map(section, *samples, ax, "u" if colorbar else None, style)
+
+
+def std(
+    estimator: Any,
+    *,
+    ax: Axes | None = None,
+    resolution: int = 80,
+    plane: Sequence[int] | None = None,
+    through: ArrayLike | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Display:
+    """Draw a solver's standard error. The arguments are those of `solution`."""
+    section = Section(domain_of(estimator), plane, through)
+    if not has_std(estimator):
+        raise TypeError(
+            f"A {type(estimator).__name__} has no standard error at each point. For a surrogate "
+            "use plot.error."
+        )
+    samples = _sample(section, lambda X: estimator.predict(X, return_std=True)[1], resolution)
+    label = "standard error" if colorbar else None
+    return draw_map(section, *samples, ax, label, {"cmap": "magma", **style})
+
+
+def error(
+    surrogate: Any,
+    reference: Any = None,
+    *,
+    ax: Axes | None = None,
+    resolution: int = 80,
+    plane: Sequence[int] | None = None,
+    through: ArrayLike | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Display:
+    """Draw a surrogate's prediction minus a reference. The other arguments are `solution`'s.
+
+    Parameters
+    ----------
+    surrogate : estimator
+        Fitted on a problem.
+    reference : fitted estimator, formula or function, optional
+        By default a `WoSEstimator` with 4096 walks, whose own noise shows as speckle.
+    """
+    section = Section(domain_of(surrogate), plane, through)
+    if reference is None and hasattr(surrogate, "problem_"):
+        reference = WoSEstimator(random_state=0).fit(surrogate.problem_)
+    if hasattr(reference, "predict"):
+        truth = reference.predict
+    elif isinstance(reference, str) or callable(reference):
+        truth = Field("reference", reference, section.domain.dim)
+    else:
+        raise TypeError(
+            f"reference must be an estimator, a formula or a function; got {brief(reference)}."
+        )
+    flat, points, values = _sample(section, lambda X: surrogate.predict(X) - truth(X), resolution)
+    reach = float(np.abs(values).max()) or 1.0
+    style = {"cmap": "RdBu_r", "levels": _levels(-reach, reach), **style}
+    return draw_map(section, flat, points, values, ax, "error" if colorbar else None, style)
+
+
+def _sample(
+    section: Section, evaluate: Callable[[Floats], Floats], resolution: int
+) -> tuple[Floats, Floats, Floats]:
+    matplotlib_module("tri")  # If it is missing, say so before the walks and not after.
+    inside, spacing = section.grid(resolution)
+    flat_rim, rim = section.rim(spacing)
+    points = np.vstack([inside, rim])
+    return np.vstack([inside[:, section.plane], flat_rim]), points, evaluate(points)
+
+
+def draw_map(
+    section: Section,
+    flat: Floats,
+    points: Floats,
+    values: Floats,
+    ax: Axes | None,
+    label: str | None,
+    style: dict[str, Any],
+) -> Display:
+    """Contours of `values` at `flat`, the places of `points` in the plane."""
+    ax = axes_or_new(ax)
+    known = np.isfinite(values)
+    low, high = style.get("vmin", values[known].min()), style.get("vmax", values[known].max())
+    style = {"levels": _levels(low, high), **style}
+    if "vmin" in style or "vmax" in style:
+        style.setdefault("extend", "both")
+    contours = ax.tricontourf(*flat[known].T, values[known], **style)
+    outline = section.draw(ax)
+    contours.set_clip_path(outline)
+    bar = None if label is None else add_colorbar(ax, contours, label)
+    return Display(ax, contours, outline, bar, points_=points, values_=values)
+
+
+def add_colorbar(ax: Axes, artist: Any, label: str) -> Any:
+    """A colour bar as tall as the axes, whatever their aspect ratio."""
+    is_log = isinstance(artist.norm, matplotlib_module("colors").LogNorm)
+    ticks = None if is_log else matplotlib_module("ticker").AutoLocator()
+    return ax.figure.colorbar(artist, ax.inset_axes((1.03, 0, 0.035, 1)), label=label, ticks=ticks)
+
+
+def _levels(low: float, high: float) -> Floats:
+    # Rounding noise on a constant is not worth the whole colour scale.
+    if high - low <= 1e-12 * max(abs(low), abs(high)):
+        margin = 0.05 * abs(low) or 0.5
+        return np.linspace(low - margin, high + margin, _LEVELS)
+    margin = 1e-6 * (high - low)  # Or rounding leaves holes in a plateau at either end.
+    return np.linspace(low - margin, high + margin, _LEVELS + 1)

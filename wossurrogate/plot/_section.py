@@ -1,0 +1,139 @@
+"""A plane through a domain, and the outline that the domain cuts in it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, as_count, as_floats, brief
+from .._optional import import_extra
+from ..domains import Domain, Polygon
+from ..domains._files._layout import coordinate_names
+from ._display import matplotlib_module
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OUTLINE_NODES = 600
+_MAX_RESOLUTION = 2000
+_NAMED_COORDINATES = 3
+
+
+class Section:
+    """The plane along the two axes in `plane` that passes through the point `through`.
+
+    By default it lies along the domain's two longest sides, through the centre of its bounds.
+    """
+
+    def __init__(
+        self, domain: Domain, plane: Sequence[int] | None, through: ArrayLike | None
+    ) -> None:
+        if domain.dim < 2:
+            raise ValueError("A 1-d domain has no plane to draw. Use plot.profile.")
+        if plane is None:
+            plane = sorted(np.argsort(-np.ptp(domain.bounds, axis=0), kind="stable")[:2])
+        self.plane = [as_count("plane", axis, at_least=0) for axis in np.ravel(plane)]
+        if len(self.plane) != 2 or len(set(self.plane)) != 2 or max(self.plane) >= domain.dim:
+            raise ValueError(
+                f"plane must be two different axes from 0 to {domain.dim - 1}; got {brief(plane)}."
+            )
+        self.domain = domain
+        centre = domain.bounds.mean(axis=0)
+        self.through = centre if through is None else as_point("through", through, domain.dim)
+
+    def lift(self, flat: Floats) -> Floats:
+        """Points of the plane, of shape (n, 2), in the domain's coordinates."""
+        points = np.tile(self.through, (len(flat), 1))
+        points[:, self.plane] = flat
+        return points
+
+    @cached_property
+    def rings(self) -> list[Floats]:
+        """The closed curves of the outline. Holes run the other way round."""
+        if isinstance(self.domain, Polygon):
+            return [np.vstack([ring, ring[:1]])[:, self.plane] for ring in self.domain._rings]
+        contourpy = import_extra("contourpy", "plot", "Plotting")
+        low, high = self.domain.bounds[:, self.plane]
+        # Half a step off the bounds, so that no node lies on a face there.
+        steps = (np.arange(-1, _OUTLINE_NODES + 1) + 0.5) / _OUTLINE_NODES
+        xs, ys = low[:, None] + (high - low)[:, None] * steps
+        rows = [
+            self.domain._clearance(self.lift(_product(xs, block)))
+            for block in np.array_split(ys, 16)
+        ]
+        clearance = np.concatenate(rows).reshape(len(ys), len(xs))
+        lines = contourpy.contour_generator(xs, ys, clearance, line_type="Separate")
+        rings = lines.lines(-self.domain._rounding)
+        if not rings:
+            raise ValueError(
+                f"The slice at {self._place() or 'this plane'} misses the domain, or meets too "
+                "little of it to draw. Move the slice."
+            )
+        return rings
+
+    def grid(self, resolution: int) -> tuple[Floats, float]:
+        """The inside points of a square grid over the outline, of shape (n, d), and its spacing."""
+        if as_count("resolution", resolution, at_least=2) > _MAX_RESOLUTION:
+            raise ValueError(f"resolution must be at most {_MAX_RESOLUTION}; got {resolution}.")
+        corners = np.vstack(self.rings)
+        low, size = corners.min(axis=0), np.ptp(corners, axis=0)
+        spacing = float(size.max() / resolution)
+        counts = np.maximum(np.round(size / spacing), resolution // 5 + 1)
+        xs, ys = (low[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
+        points = self.lift(_product(xs, ys))
+        return points[self.domain.contains(points)], spacing
+
+    def rim(self, spacing: float) -> tuple[Floats, Floats]:
+        """Outline points at most `spacing` apart: in the plane, and on the boundary."""
+        pieces = []
+        for ring in self.rings:
+            along = np.append(0, np.cumsum(np.linalg.norm(np.diff(ring, axis=0), axis=1)))
+            cuts = np.ceil(np.diff(along) / spacing).astype(np.intp).clip(1)
+            marks = np.interp(np.arange(cuts.sum()), np.append(0, np.cumsum(cuts)), along)
+            pieces.append(np.column_stack([np.interp(marks, along, axis) for axis in ring.T]))
+        flat = np.vstack(pieces)
+        return flat, self.domain.project(self.lift(flat))
+
+    def draw(self, ax: Axes, facecolor: str = "none") -> Any:
+        """Label the axes and draw the outline, as a patch that can clip other artists."""
+        path = matplotlib_module("path").Path
+        outline = path.make_compound_path(*(path(ring, closed=True) for ring in self.rings))
+        patch = matplotlib_module("patches").PathPatch(
+            outline, facecolor=facecolor, edgecolor="0.15", linewidth=0.9, zorder=1.5
+        )
+        ax.add_patch(patch)
+        corners = np.vstack(self.rings)
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        size = high - low
+        margin = 0.02 * np.minimum(size.max(), 3 * size)
+        names = coordinate_names(self.domain.dim)
+        ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), xlabel=names[self.plane[0]])
+        ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]), ylabel=names[self.plane[1]])
+        ax.set_aspect("equal" if size.max() < 25 * size.min() else "auto")
+        if self.domain.dim > 2:
+            ax.set_title(f"Slice at {self._place()}")
+        return patch
+
+    def _place(self) -> str:
+        names = coordinate_names(self.domain.dim)
+        fixed = [axis for axis in range(self.domain.dim) if axis not in self.plane]
+        if len(fixed) > _NAMED_COORDINATES and np.ptp(self.through[fixed]) == 0:
+            return f"{self.through[fixed[0]]:.6g} in the other {len(fixed)} coordinates"
+        shown = [f"{names[axis]} = {self.through[axis]:.6g}" for axis in fixed]
+        return ", ".join(shown[:_NAMED_COORDINATES] + ["…"] * (len(fixed) > _NAMED_COORDINATES))
+
+
+def as_point(name: str, value: ArrayLike, dim: int) -> Floats:
+    """One point of shape (dim,)."""
+    point = np.atleast_1d(as_floats(name, value))
+    if point.shape != (dim,):
+        raise ValueError(f"{name} must be one point with {dim} coordinate(s); got {brief(value)}.")
+    return point
+
+
+def _product(xs: Floats, ys: Floats) -> Floats:
+    return np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
