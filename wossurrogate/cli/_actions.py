@@ -1,0 +1,169 @@
+"""What ``solve``, ``train`` and ``predict`` do."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .._arguments import Floats
+from ..domains import Domain
+from ..estimators import WoSEstimator
+from ..estimators._location import locate
+from ..plot._display import has_std, known_domain
+from ..problems import load_problem
+from ._models import load_model, save_model
+from ._output import Results, check_output, check_target, write_results
+from ._picture import Picture
+from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The options that ``solve`` and ``predict`` share."""
+
+    points: Path | None
+    at: tuple[str, ...]
+    grid: int | None
+    fixed: tuple[str, ...]
+    columns: str | None
+    outside: str | None
+    gradient: bool
+    output: Path | None
+    plot: Path | None
+
+
+def run_solve(
+    problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
+) -> None:
+    request, loaded = _Request(**options), load_problem(problem)
+    query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
+    picture = _picture(request, problem, query, loaded.domain)
+    estimator = WoSEstimator(
+        outside="nan", **_given(n_walks=walks, tol=tol), **_running(seed, jobs)
+    )
+    _answer(request, query, estimator.fit(loaded), picture)
+
+
+def run_predict(model: Path, **options: Any) -> None:
+    request, estimator = _Request(**options), load_model(model)
+    domain = known_domain(estimator)
+    query = _prepare(request, model, estimator.n_features_in_, domain)
+    _answer(request, query, estimator, _picture(request, model, query, domain))
+
+
+def run_train(
+    problem: Path,
+    output: Path,
+    samples: int | None,
+    walks: int | None,
+    layers: str | None,
+    seed: int,
+    jobs: int,
+    **limits: Any,
+) -> None:
+    check_target(output, "-o", None, [problem])
+    widths = None if layers is None else _widths(layers)
+    loaded = load_problem(problem)
+    from ..surrogate import SurrogateRegressor
+
+    labeller = None if walks is None else WoSEstimator(n_walks=walks)
+    settings = _given(n_samples=samples, hidden_layer_sizes=widths, **limits)
+    surrogate = SurrogateRegressor(labeller, **settings, **_running(seed, jobs)).fit(loaded)
+    save_model(surrogate, output)
+    report = surrogate.error_report_
+    click.echo(
+        f"Saved {output}. On {report.n_points:,} held-out points:\n"
+        f"  largest error      {report.sup:.3g}\n"
+        f"  rms error          {report.rms:.3g}\n"
+        f"  relative L2 error  {report.relative_l2:.3g}\n"
+        f"  noise in labels    {report.label_std:.3g}"
+    )
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _running(seed: int, jobs: int) -> dict[str, Any]:
+    if jobs == 0:
+        raise ValueError("--jobs must be a number of threads, or -1 for every core; got 0.")
+    return {"random_state": seed, "n_jobs": jobs, "verbose": int(sys.stderr.isatty())}
+
+
+def _widths(text: str) -> tuple[int, ...]:
+    words = text.replace(",", " ").split()
+    if not words or not all(word.isdecimal() and int(word) > 0 for word in words):
+        raise ValueError(f"--layers needs widths such as 64,64,64; got {text!r}.")
+    return tuple(map(int, words))
+
+
+def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -> Query:
+    """The points, once they and the output's name have been checked."""
+    if domain is None and (request.grid or request.plot):
+        raise ValueError(
+            f"{source} does not hold a domain, which --grid and --plot need. Train with "
+            "-o MODEL.joblib."
+        )
+    if request.grid and domain is not None:
+        query = from_grid(request.grid, domain, fixed_coordinates(request.fixed, dim))
+    elif request.points:
+        query = from_table(request.points, dim, request.columns)
+    else:
+        query = from_arguments(request.at, dim)
+    check_output(request.output, query, [source, request.points])
+    if domain is not None:
+        _refuse_outside(request, query, domain)
+    return query
+
+
+def _refuse_outside(request: _Request, query: Query, domain: Domain) -> None:
+    inside, on_boundary = locate(domain, query.points, refuse_outside=False)
+    outside = ~(inside | on_boundary)
+    prefix = f"{query.file}: " if query.file else ""
+    if request.outside == "nan" or (request.grid and request.outside is None):
+        if request.grid and outside.all():
+            raise ValueError(
+                "no point of the grid is in the domain. Raise --grid, or move --slice."
+            )
+    elif outside.any():
+        raise ValueError(
+            f"{prefix}{outside.sum()} of {len(outside)} points are outside the domain. The first "
+            f"is {query.locate(int(np.argmax(outside)))}. --outside nan gives nan for them."
+        )
+
+
+def _picture(request: _Request, source: Path, query: Query, domain: Any) -> Picture | None:
+    if request.plot is None:
+        return None
+    fixed = fixed_coordinates(request.fixed, domain.dim)
+    return Picture(request.plot, domain, query, fixed, [source, request.points])
+
+
+def _answer(request: _Request, query: Query, estimator: Any, picture: Picture | None) -> None:
+    results = _evaluate(estimator, query.points, request.gradient)
+    write_results(request.output, query, results)
+    if picture is not None:
+        picture.save(estimator, results)
+
+
+def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:
+    if not has_std(estimator):
+        slopes = {"gradient": estimator.predict_gradient(points)} if gradient else {}
+        return {"u": estimator.predict(points), **slopes}
+    results: Results = {}
+    results["u"], results["std"] = estimator.predict(points, return_std=True)
+    if gradient:
+        slopes = estimator.predict_gradient(points, return_std=True)
+        results["gradient"], results["gradient_std"] = slopes
+        if n := int((np.isnan(slopes[0][:, 0]) & ~np.isnan(results["u"])).sum()):
+            click.echo(
+                f"warning: {n} point(s) are on the boundary, where no walk can measure a "
+                "gradient. It is nan there.",
+                err=True,
+            )
+    return results

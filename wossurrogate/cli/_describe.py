@@ -1,0 +1,145 @@
+"""The report of ``wossurrogate check``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..domains import Ball, Box, Domain, load_domain
+from ..domains._faceted import FacetedDomain
+from ..domains._files._load import SUFFIXES
+from ..problems import EllipticProblem, ExitFunctional, load_problem
+
+_SAMPLED_COORDINATES = 200_000
+_LONGEST_VECTOR = 6
+
+
+class _Pieces(NamedTuple):
+    """Pieces of a boundary: each one's part index, area, centre and bounding box."""
+
+    parts: Integers
+    areas: Floats
+    centres: Floats
+    lows: Floats
+    highs: Floats
+    is_exact: bool = True
+
+
+def describe_file(path: Path) -> str:
+    """The report on a problem file, or on a geometry file alone."""
+    if path.suffix[1:].lower() in SUFFIXES.keys() - {"txt"}:
+        return "\n".join(_describe_domain(load_domain(path)))
+    problem = load_problem(path)
+    _try_fields(problem)
+    return "\n".join([*_describe_domain(problem.domain), "", *_describe_equation(problem)])
+
+
+def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
+    """Find now a formula that has no value somewhere, as sqrt(x) has none for x < 0."""
+    rng, n = np.random.default_rng(0), 256
+    inside, times = problem.domain.sample(n, rng), None
+    if isinstance(problem, ExitFunctional):
+        times = rng.random(n) * (problem.horizon or problem._whitened.time_scale)
+        problem._terminal(inside)
+    problem._source(inside, times)
+    problem._boundary(*problem.domain._sample_boundary(n, rng), times)
+
+
+def _describe_domain(domain: Domain) -> Iterator[str]:
+    yield f"Domain: {domain!r}"
+    yield f"  {domain.dim}-d, from {_vector(domain.bounds[0])} to {_vector(domain.bounds[1])}"
+    yield ""
+    pieces = _pieces(domain)
+    order = np.argsort(pieces.parts, kind="stable")
+    groups, ordered = domain._part_groups(), pieces.parts[order]
+    scale = np.ptp(domain.bounds, axis=0).max()
+    rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
+    for name, group in groups.items():
+        spans = np.searchsorted(ordered, np.add.outer(group, [0, 1]))
+        own = np.concatenate([order[start:end] for start, end in spans])
+        if len(own) == 0:
+            rows.append([name, "0", "none of it was found on the boundary", ""])
+            continue
+        areas = pieces.areas[own]
+        centre = np.average(pieces.centres[own], axis=0, weights=areas if areas.any() else None)
+        size = pieces.highs[own].max(axis=0) - pieces.lows[own].min(axis=0)
+        step = 10.0 ** np.floor(
+            np.log10(1e-5 * scale if pieces.is_exact else 1e-2 * size.max() or 1)
+        )
+        area = f"{areas.sum():.6g}" if pieces.is_exact else f"~{areas.sum():.3g}"
+        rows.append([name, area, *(_vector(np.round(v / step) * step) for v in (centre, size))])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+    if not pieces.is_exact:
+        yield f"These are estimated from {len(pieces.parts):,} random points of the boundary."
+
+
+def _pieces(domain: Domain) -> _Pieces:
+    if isinstance(domain, FacetedDomain):
+        surface = domain._surface
+        corners, areas = (
+            surface.vertices[surface.facets],
+            np.diff(domain._cumulative_areas, prepend=0),
+        )
+        return _Pieces(surface.parts, areas, corners.mean(1), corners.min(1), corners.max(1))
+    if isinstance(domain, Box):
+        faces = np.arange(2 * domain.dim)
+        boxes = np.tile(domain.bounds, (len(faces), 1, 1))
+        boxes[faces, :, faces // 2] = domain.bounds.T.reshape(-1, 1)
+        sides = np.ptp(boxes, axis=1)
+        with np.errstate(over="ignore", under="ignore"):
+            areas = np.where(sides > 0, sides, 1).prod(axis=1)
+        return _Pieces(faces, areas, boxes.mean(axis=1), boxes[:, 0], boxes[:, 1])
+    area = domain._boundary_area()
+    if isinstance(domain, Ball):
+        low, high = domain.bounds[:, None]
+        return _Pieces(np.zeros(1, np.intp), np.array([area]), domain.center[None], low, high)
+    n = max(_SAMPLED_COORDINATES // domain.dim, 10_000)
+    points, parts = domain._sample_boundary(n, np.random.default_rng(0))
+    return _Pieces(parts, np.full(n, area / n), points, points, points, is_exact=False)
+
+
+def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[str]:
+    covariance = problem.covariance
+    values: dict[str, Any] = {}
+    if isinstance(problem, ExitFunctional):
+        yield "Functional: the expected payments along X = x + drift t + sigma B, up to its exit"
+        values |= {"sigma": _matrix(problem.sigma), "drift": _vector(problem.drift)}
+        values |= {"killing": f"{problem.killing:.6g}", "source": _field(problem.source)}
+        if problem.horizon is not None:
+            values |= {"horizon": f"{problem.horizon:.6g}", "terminal": _field(problem.terminal)}
+    else:
+        yield "Equation: div(K grad u) + b . grad u - r u + f = 0"
+        values["K (diffusivity; covariance / 2)"] = _matrix(covariance / 2)
+        values["b (drift; minus the velocity)"] = _vector(problem.drift)
+        values["r (killing, or reaction)"] = f"{problem.killing:.6g}"
+        values["f (source)"] = _field(problem.source)
+    if isinstance(problem.boundary, Mapping):
+        values |= {f"boundary on {name}": _field(value) for name, value in problem.boundary.items()}
+    else:
+        values["boundary"] = _field(problem.boundary)
+    width = max(map(len, values))
+    yield from (f"  {name:{width}}  {value}" for name, value in values.items())
+
+
+def _field(value: Any) -> str:
+    return " ".join(str(value).split())
+
+
+def _vector(vector: Floats) -> str:
+    entries = [f"{value + 0.0:.10g}" for value in vector]
+    if len(entries) > _LONGEST_VECTOR + 1:
+        entries[_LONGEST_VECTOR - 1 : -1] = ["..."]
+    return f"({', '.join(entries)})"
+
+
+def _matrix(matrix: Floats) -> str:
+    diagonal = np.diag(matrix)
+    if np.abs(matrix - np.diag(diagonal)).max() > 1e-14 * np.abs(diagonal).max():
+        return f"rows {', '.join(map(_vector, matrix[:_LONGEST_VECTOR]))}"
+    return f"{diagonal[0]:.10g}" if np.ptp(diagonal) == 0 else f"diagonal {_vector(diagonal)}"

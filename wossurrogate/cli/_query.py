@@ -1,0 +1,109 @@
+"""The points that a command was asked about: from a table, the command line or a grid."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..domains import Domain
+from ..domains._files._layout import coordinate_names
+from ..domains._files._table import read_table
+from ..domains._files._text import naming
+
+MAX_GRID_POINTS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Points of shape (n, d), and the columns to write before their results.
+
+    A grid has a `grid_shape`, with the number of points along each axis, the last varying fastest.
+    A table has a `file` and each row's line in it.
+    """
+
+    points: Floats
+    columns: list[tuple[str, Any]]
+    grid_shape: tuple[int, ...] | None = None
+    file: str | None = None
+    lines: Integers | None = None
+
+    def locate(self, row: int) -> str:
+        """A row, for a message."""
+        point = ", ".join(f"{value:.10g}" for value in self.points[row])
+        return f"({point})" if self.lines is None else f"({point}), on line {self.lines[row]}"
+
+
+def from_table(path: Path, dim: int, columns: str | None) -> Query:
+    label = "standard input" if str(path) == "-" else str(path)
+    data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+    chosen = None if columns is None else [name.strip() for name in columns.split(",")]
+    with naming(label):
+        table = read_table(data, dim, chosen)
+    return Query(table.points, table.columns, file=label, lines=table.lines)
+
+
+def from_arguments(texts: Sequence[str], dim: int) -> Query:
+    rows = []
+    for text in texts:
+        row = [_number(word) for word in re.split(r"\s*,\s*|\s+", text.strip("()[] "))]
+        if len(row) != dim or not np.isfinite(row).all():
+            raise ValueError(
+                f"--at needs {dim} finite number(s) for this {dim}-d domain, with decimal points "
+                f"and commas between them; got {text!r}."
+            )
+        rows.append(row)
+    return _named(np.array(rows), None)
+
+
+def from_grid(n: int, domain: Domain, fixed: dict[int, float]) -> Query:
+    shape = tuple(1 if axis in fixed else n for axis in range(domain.dim))
+    n_free = domain.dim - len(fixed)
+    if n**n_free > MAX_GRID_POINTS:
+        raise ValueError(
+            f"--grid {n} means {n}^{n_free} points, and the limit is {MAX_GRID_POINTS:,}. Lower "
+            "it, or fix some coordinates with --slice."
+        )
+    points = np.empty((n**n_free, domain.dim))
+    run = len(points)
+    for axis, size in enumerate(shape):
+        ticks = [fixed[axis]] if axis in fixed else np.linspace(*domain.bounds[:, axis], n)
+        run //= size
+        points[:, axis] = np.resize(np.repeat(ticks, run), len(points))
+    return _named(points, shape)
+
+
+def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
+    """The value of each axis that ``--slice z=5`` holds fixed."""
+    names = coordinate_names(dim)
+    axes = {f"x{axis}": axis for axis in range(dim)} | {name: names.index(name) for name in names}
+    fixed = {}
+    for item in (item for text in texts for item in text.split(",")):
+        name, _, value = item.lower().partition("=")
+        if name.strip() not in axes or not np.isfinite(_number(value)):
+            raise ValueError(
+                f"--slice needs a coordinate from {names[0]} to {names[-1]} and its value, as "
+                f"{names[-1]}=0.5; got {item!r}."
+            )
+        fixed[axes[name.strip()]] = _number(value)
+    if len(fixed) == dim:
+        raise ValueError("--slice fixes every coordinate. Leave one free, or use --at.")
+    return fixed
+
+
+def _named(points: Floats, grid_shape: tuple[int, ...] | None) -> Query:
+    names = coordinate_names(points.shape[1])
+    return Query(points, list(zip(names, points.T, strict=True)), grid_shape)
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word.replace("−", "-"))
+    except ValueError:
+        return np.nan
