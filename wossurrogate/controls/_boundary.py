@@ -52,8 +52,15 @@ class Boundary:
         self.resolution = float(1e-13 + 4 * stretch * self.domain._rounding)
 
     def samples(self, user_points: Floats, parts: Integers) -> Samples:
-        values = np.array(self._data(user_points, parts)) if len(parts) else np.empty(0)
-        return Samples(self.equation.to_lanes(user_points).T, values)
+        points = self.equation.to_lanes(user_points).T
+        try:
+            with np.errstate(all="ignore"):
+                return Samples(points, np.array(self._data(user_points, parts)))
+        except (ValueError, ArithmeticError):
+            # Walks never end exactly on a convex corner, so g may be undefined there, as y/(x + y)
+            # is. A fault anywhere else comes up again just beside it.
+            beside = self._project(self._just_inside(points))
+        return Samples(points, np.array(self._data(*beside)))
 
     def uniform(self, count: int) -> Samples:
         return self.samples(*self.domain._sample_boundary(count, self.rng))
@@ -68,11 +75,10 @@ class Boundary:
         return self.nearest(self.equation.to_lanes(points).T)
 
     def nearest(self, points: Floats) -> Samples:
-        """The boundary points nearest to these, in one flat list."""
-        lanes = self._to_walk_lanes(points)
-        if not lanes.size:
-            return Samples(lanes.T, np.empty(0))
-        return self.samples(*self._geometry.exits(lanes, lanes.shape[1]))
+        """Boundary points near these, nearly always the nearest, in one flat list."""
+        if not points.size:
+            return Samples(np.empty((0, self.equation.dim)), np.empty(0))
+        return self.samples(*self._project(points))
 
     def around(self, centres: Floats, scales: Floats, each: int) -> Samples:
         """Boundary points near each centre, from well within its scale to a little beyond."""
@@ -114,6 +120,16 @@ class Boundary:
         distances[gaps > self.resolution] = np.inf
         rows = np.flatnonzero(distances.min(axis=1) <= scales)
         return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
+
+    def _just_inside(self, points: Floats) -> Floats:
+        steps = self.rng.standard_normal((4, self.equation.dim))
+        steps *= 2 * self.resolution / np.linalg.norm(steps, axis=1, keepdims=True)
+        steps = np.vstack([steps, -steps])
+        return points + steps[self.depth(points[:, None] + steps).argmin(axis=1)]
+
+    def _project(self, points: Floats) -> tuple[Floats, Integers]:
+        lanes = self._to_walk_lanes(points)
+        return self._geometry.nearby(lanes, lanes.shape[1])
 
     def _to_walk_lanes(self, points: Floats) -> Floats:
         flat = points.reshape(-1, self.equation.dim)

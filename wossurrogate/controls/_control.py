@@ -24,6 +24,8 @@ from ._sources import SourceModel
 _FAMILIES = {kind.kind: kind for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles)}
 # Gradients hold an array of this many entries for each coordinate.
 _GRADIENT_ENTRIES = 2**17
+# Terms stop decaying at e^LOWEST_EXPONENT, and this leaves room for their coefficients.
+_LEAST_WEIGHT = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class Control:
     def source(self) -> Callable[[Floats], Floats] | None:
         """The source that v accounts for, if that is neither f nor 0: subtract it from f."""
         return None if self.covers_source or not self.source_model.source else self._source_at
+
+    def rounding_at(self, largest_weights: Floats) -> Floats:
+        """`rounding` at points whose walks weigh at most this: without a source v decays so too."""
+        least = 1.0 if self.source_model.solution else _LEAST_WEIGHT
+        return self.rounding * np.maximum(largest_weights, least)
 
     def at_lanes(self, lanes: Floats) -> Floats:
         out = np.zeros((1, lanes.shape[1]))

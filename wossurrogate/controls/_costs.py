@@ -19,6 +19,8 @@ ARCTANGENT = 4.0
 
 # Python's share of one round of the walk loop.
 ROUND = 2e4
+# Working out one term of a particular solution.
+TERM = 2e4
 
 _MULTIPLY_ADD = 0.07
 _MATRIX_ENTRY = 4.0

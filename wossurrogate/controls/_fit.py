@@ -113,8 +113,11 @@ def _best_control(
     n_taught, idle = 0 if teacher is None else len(teacher.exits.values), 0
     for trial in _stages(problem, basis, teacher, judge):
         budget.spent += _costs.stage(domain, len(basis.training.values), basis.size, n_taught)
+        budget.spent += _costs.TERM * len(trial.control.source_model.solution)
         idle = 0 if _WORTHWHILE * trial.guarded_cost < best.guarded_cost else idle + 1
-        if trial.guarded_cost < best.guarded_cost and trial.cost <= plain.cost:
+        # Narrower error bars are no gain if the error itself grows, beyond rounding.
+        is_no_worse = trial.cost <= plain.cost + plain.guarded_cost / _LARGEST_GAIN
+        if trial.guarded_cost < best.guarded_cost and is_no_worse:
             best = trial
         gain = plain.guarded_cost / best.guarded_cost
         patience = 2 if best is plain else 1 if gain < _LARGEST_GAIN / 100 else 0

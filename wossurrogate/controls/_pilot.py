@@ -37,6 +37,8 @@ class Pilot:
         self._paid = np.zeros(self._count)
         exits, visits = [], []
         for block in _walks(problem, self._n_starts, boundary.rng):
+            if not len(block.walks):
+                continue
             start, repeat = np.divmod(block.walks.astype(np.intp), _WALKS_PER_START)
             walks = repeat * self._n_starts + start
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
@@ -45,8 +47,8 @@ class Pilot:
             elif block.parts is not None:
                 exits.append((walks, weights, boundary.samples(block.points, block.parts)))
             else:
-                self._paid += self._by_walk(walks, weights * problem._source(block.points))
                 visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
+                self._paid += self._by_walk(walks, weights * problem._source(block.points))
         order = np.argsort(np.concatenate([walks for walks, _, _ in exits]))
         self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
         self.exits = Samples.joined(*(samples for _, _, samples in exits)).take(order)

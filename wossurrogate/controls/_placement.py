@@ -83,10 +83,10 @@ def refine(
 
 
 def beyond_faces(boundary: Boundary) -> Poles:
-    """Poles in line with the middle of each face of the bounding box."""
+    """Poles in line with the middle of each face of the bounding box, and one at its centre."""
     normals = boundary.equation.face_normals()
     supports = boundary.equation.support(normals, boundary.domain.bounds)[:, None]
-    points = 2 * supports * normals
+    points = np.vstack([2 * supports * normals, np.zeros(boundary.equation.dim)])
     return Poles.checked(boundary, points, boundary.nearest(points).points)
 
 

@@ -76,7 +76,7 @@ def source_models(
     error = math.inf
     for monomials in _fitted_monomials(equation.dim):
         points = problem.domain._sample(128 + 6 * len(monomials), rng)
-        values, lanes = problem._source(points), equation.to_lanes(points)
+        lanes, values = equation.to_lanes(points), problem._source(points)
         source, misfit = _fitted(monomials, lanes, values)
         if misfit < error / 2:
             if (model := _solved(equation, source, is_exact=False)) is None:

@@ -1,0 +1,144 @@
+"""What control variates gain over plain walks, in 1 / (mean squared error × seconds).
+
+Times include `fit`. The L-shape's truth is an independent series. Elsewhere it is a run with
+another seed, so another control, and more walks: its own error counts against the control, and the
+coverage of the plain walks checks it.
+"""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from wossurrogate import EllipticProblem, WoSEstimator
+from wossurrogate._arguments import Floats
+from wossurrogate.domains import Ball, Box, Mesh, Polygon
+
+from . import l_shape
+from .harness import best_seconds, print_table
+from .surface_shapes import flower, lumpy_ring
+
+N_POINTS, N_WALKS = 1000, 4096
+
+
+def _holed_polygon() -> EllipticProblem:
+    outline, hole = [[0, 0], [3, 0], [3.5, 1.5], [2, 2.5], [0, 2]], [[1, 0.8], [2, 0.7], [1.6, 1.5]]
+    return EllipticProblem(
+        Polygon(outline, [hole]), boundary="sin(2*x) + x*y**2", drift=[1.5, -1], killing=2, source=1
+    )
+
+
+def _curved_mesh() -> EllipticProblem:
+    return EllipticProblem(Mesh(*lumpy_ring(10_000)), boundary="sin(2*x)*y + z**2")
+
+
+def _box_10d() -> EllipticProblem:
+    return EllipticProblem(Box([0] * 10, [1] * 10), boundary=lambda X: np.exp(-(X**2).sum(axis=1)))
+
+
+def _jump() -> EllipticProblem:
+    return EllipticProblem(Box([0] * 3, [1] * 3), boundary={"x0_min": 1, "default": 0})
+
+
+CASES: dict[str, tuple[Callable[[], EllipticProblem], str]] = {
+    "L-shape, g = x²": (l_shape.problem, "10,000"),
+    "Polygon with a hole; drift, killing, source": (_holed_polygon, "100"),
+    "Curved mesh, 10,000 triangles": (_curved_mesh, "10"),
+    "10-d box, g = exp(−x·x)": (_box_10d, "2"),
+    "Cube with one hot face": (_jump, ""),
+}
+
+
+def _run(problem: EllipticProblem, X: Floats, **settings: Any) -> tuple[Floats, Floats, float]:
+    start = time.perf_counter()
+    value, std = WoSEstimator(**settings).fit(problem).predict(X, return_std=True)
+    return value, std, time.perf_counter() - start
+
+
+def gains() -> None:
+    rows = []
+    for name, (build, target) in CASES.items():
+        problem = build()
+        X = problem.domain.sample(N_POINTS, random_state=0)
+        if build is l_shape.problem:
+            truth, truth_std = l_shape.solution(X), np.zeros(len(X))
+        else:
+            truth, truth_std, _ = _run(problem, X, n_walks=2 * N_WALKS, random_state=1, n_jobs=-1)
+        cells, costs = [], []
+        for reduced in (False, True):
+            settings = {"n_walks": N_WALKS, "variance_reduction": reduced, "random_state": 0}
+            _run(problem, X[:1], **settings)  # Loads the kernels and builds the domain's index.
+            value, std, seconds = _run(problem, X, **settings)
+            error = float(np.sqrt(np.mean((value - truth) ** 2)))
+            covered = np.mean(np.abs(value - truth) <= 1.96 * np.hypot(std, truth_std))
+            cells.append(f"{error:.1e} in {seconds:.2f} s, {covered:.1%}")
+            costs.append(error**2 * seconds)
+        rows.append([name, *cells, f"{costs[0] / costs[1]:.2g}", target])
+    print(f"{N_POINTS} points, {N_WALKS} walks each: RMS error, time, share within 1.96 std")
+    print_table(["Problem", "Plain", "With the control", "Gain in efficiency", "Target"], rows)
+
+
+def _noise(X: Floats) -> Floats:
+    return np.sin(3e4 * X.sum(axis=1) + 1e4 * X[:, 0])
+
+
+def worst_cases() -> None:
+    square, cube = Box([0, 0], [1, 1]), Box([0] * 3, [1] * 3)
+    stripes = {"boundary": lambda X: np.sign(_noise(X / 100))}
+    problems = {
+        "Square": EllipticProblem(square, boundary=_noise),
+        "Square, 200 jumps": EllipticProblem(square, **stripes),
+        "1,000-sided polygon; drift, killing, rough source": EllipticProblem(
+            Polygon(flower(1000)), boundary=_noise, source=_noise, drift=[3, 1], killing=2
+        ),
+        "Square less a disc, 200 jumps": EllipticProblem(square - Ball([1, 0.5], 0.3), **stripes),
+        "Cube less a ball": EllipticProblem(cube - Ball([1, 1, 0.5], 0.4), boundary=_noise),
+        "Curved mesh": EllipticProblem(Mesh(*lumpy_ring(10_000)), boundary=_noise),
+        "10-d box": EllipticProblem(Box([0] * 10, [1] * 10), boundary=_noise),
+        "100-d ball with drift": EllipticProblem(
+            Ball([0] * 100, 1), boundary=_noise, drift=np.full(100, 0.3)
+        ),
+    }
+    rows = []
+    for name, problem in problems.items():
+        X, cells = problem.domain.sample(1, random_state=0), []
+        for n_walks in (16, N_WALKS):
+            plain, reduced = best_seconds(
+                *(_job(problem, X, n_walks=n_walks, variance_reduction=on) for on in (False, True))
+            )
+            cells.append(f"{1e3 * (reduced - plain):.0f} ms ({plain / reduced:.2f} ×)")
+        rows.append([name, *cells])
+    print("Rough g that no control fits, one point: time lost (and relative speed)")
+    print_table(["Domain", "16 walks", f"{N_WALKS} walks"], rows)
+
+
+def _job(problem: EllipticProblem, X: Floats, **settings: Any) -> Callable[[], object]:
+    return lambda: _run(problem, X, random_state=0, **settings)
+
+
+def six_digits() -> None:
+    rows = []
+    for tol in (2.5e-7, 1e-9):
+        value, std, seconds = _run(l_shape.problem(), l_shape.POINT, tol=tol, random_state=0)
+        error = abs(value[0] - l_shape.PUBLISHED)
+        rows.append(
+            [f"{tol:g}", f"{value[0]:.11f} ± {std[0]:.1e}", f"{error:.1e}", f"{seconds:.2f}"]
+        )
+    print(f"The L-shape's published value, {l_shape.PUBLISHED}; the target is 1e-6 in 10 s")
+    print_table(["tol", "Value", "Error", "Seconds"], rows)
+
+
+def main() -> None:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        gains()
+        worst_cases()
+        six_digits()
+
+
+if __name__ == "__main__":
+    main()
