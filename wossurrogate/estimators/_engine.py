@@ -66,7 +66,13 @@ class Engine:
         if settings.tol is not None:
             n_walks = max(n_walks, int(min(error_bars.typical_deviation / settings.tol, 1e9) ** 2))
         rng = np.random.default_rng(seed + _CONTROL_STREAM)
-        control = fit_control(problem, n_walks=n_walks, steps_per_walk=steps, rng=rng)
+        control = fit_control(
+            problem,
+            n_walks=n_walks,
+            steps_per_walk=steps,
+            rng=rng,
+            has_tolerance=settings.tol is not None,
+        )
         if control is None:
             return plain
         engine = cls(Solver(problem, control), seed)

@@ -41,7 +41,7 @@ class Scales:
         radii = self._solver.radii(whitened.geometry.frame.to_lanes(self.points))
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf
-        piece = getattr(problem.domain, "_smallest_length", math.inf)
+        piece = problem.domain._smallest_length
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         durations = [self.depth**2, whitened.horizon]
         if whitened.speed > 0:

@@ -10,7 +10,8 @@ m(R) = (1 - exp(-r ψ(R))) / r. The distance s of a point drawn from that occupa
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from .._arguments import Floats
 from .._compile import kernel
 from ._bessel import ratio_offset
 from ._elementary import exp, exp_and_expm1, log, log1p
+from ._selection import TILE
 from ._tables import Grid, Table, look_up
 
 # Below 2**-20 every tabulated ratio is constant to 1e-12.
 _FIRST_OCTAVE = -20
-TILE = 512
 
 
 class FreeBall:
@@ -33,12 +34,15 @@ class FreeBall:
 
     def weigh(self, radii: Floats, n: int, mass: Floats, survival: Floats) -> None:
         """Write the mass of the first n balls, and their survival if there is killing."""
-        np.multiply(radii[:n], radii[:n], out=mass[:n])
-        mass[:n] *= 1 / self.dim
+        scaled_squares(1 / self.dim, radii, n, mass)
 
-    def occupation(self, radii: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """ρ and s for these radii and uniforms U₁ and U₂."""
-        return _free_occupation(self.dim, radii, first, second)
+    def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
+        """Replace the radii, of balls with this mass, by s for the uniforms U₁ and U₂."""
+        _occupy_free(self.dim, radii, first, second)
+
+    def radius_of(self, mass: Floats) -> Floats:
+        """m⁻¹."""
+        return np.sqrt(self.dim * mass)
 
     def slope(self, radii: Floats) -> Floats:
         """A(κR) / κ."""
@@ -53,19 +57,33 @@ class ScreenedBall:
         self._rate = math.hypot(speed, math.sqrt(2 * killing))
         self._tilt, self._loss = speed / self._rate, killing / self._rate**2
         self._last_octave = max(math.ceil(math.log2(self._rate * largest_radius)), 0) + 1
+        # A source sample is placed to within this power of 2, in units of 1/κ.
+        self._finest_octave = min(math.floor(math.log2(self._rate * largest_radius)), 0) - 40
         self._grid = Grid(_FIRST_OCTAVE, self._last_octave)
         z = self._grid.nodes
         self._ratio = z / (z + ratio_offset(dim, z))
         self._tilted_ratio = self._tilt * z / (self._tilt * z + ratio_offset(dim, self._tilt * z))
         self._psi_slope = self._tabulate_psi_slope()
-        self._psi_over_square = self._grid.table(self._grid.integrate(self._psi_slope) / z**2)
+        psi = self._grid.integrate(self._psi_slope)
+        self._psi_over_square = self._grid.table(psi / z**2)
+        # Survival is 1 - r m. That spares an exponential a step, unless it cancels.
+        self._mass_over_square = None
+        if self._loss * np.interp(self._rate * largest_radius, z.ravel(), psi.ravel()) < 7:
+            mass = -np.expm1(-self._loss * psi) / self._loss if killing else psi
+            self._mass_over_square = self._grid.table(mass / z**2)
 
     def weigh(self, radii: Floats, n: int, mass: Floats, survival: Floats) -> None:
-        _weigh(self._psi_over_square, self._rate, self._killing, radii, n, mass, survival)
+        table = self._mass_over_square or self._psi_over_square
+        holds_mass = self._mass_over_square is not None
+        _weigh(table, holds_mass, self._rate, self._killing, radii, n, mass, survival)
 
-    def occupation(self, radii: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        tables = self._psi_over_square, *self._inversion_tables
-        return _screened_occupation(self.dim, self._rate, self._loss, *tables, radii, first, second)
+    def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
+        coefficients = self.dim, self._rate, self._killing, *self._occupation_tables
+        _occupy_screened(*coefficients, radii, mass, first, second)
+
+    def radius_of(self, mass: Floats) -> Floats:
+        psi = -np.log1p(-self._killing * mass) / self._killing if self._killing else mass
+        return np.sqrt(psi) * self._z_over_root_psi(self._rate * np.sqrt(psi))
 
     def slope(self, radii: Floats) -> Floats:
         return radii * self._ratio_over_z(self._rate * radii)
@@ -89,46 +107,57 @@ class ScreenedBall:
         return slope
 
     @cached_property
-    def _inversion_tables(self) -> tuple[Table, Table, Table]:
-        """ρ/√ψ against √ψ; log(Q)/d - log z against z; and s/level against level."""
+    def _z_over_root_psi(self) -> Table:
+        return self._inverse_ratio(lambda z: z * np.sqrt(self._psi_over_square(z)))
+
+    @cached_property
+    def _occupation_tables(self) -> tuple[Table, Table]:
+        """log(Q)/d against κ²ψ, and z/level against the level, which is Q^(1/d) while below 1."""
         grid, z = self._grid, self._grid.nodes
         log_c = grid.integrate(self._ratio + self._tilt * self._tilted_ratio)
-        log_q = grid.table((log_c + np.log(self._psi_slope * self.dim / (2 * z))) / self.dim)
-
-        def root_psi(x: Floats) -> Floats:
-            return x * np.sqrt(self._psi_over_square(x))
+        excess = grid.table((log_c + np.log(self._psi_slope * self.dim / (2 * z))) / self.dim)
 
         def level(x: Floats) -> Floats:
-            exponent = np.log(x) + log_q(x)
-            return np.where(exponent < 0, np.exp(np.minimum(exponent, 0)), 1 + exponent)
+            exponent = np.log(x) + excess(x)
+            return np.exp(np.minimum(exponent, 0)) + np.maximum(exponent, 0)
 
-        inverses = []
-        for function in (root_psi, level):
-            top = float(function(np.array([2.0**self._last_octave]))[0])
-            targets = Grid(_FIRST_OCTAVE, math.ceil(math.log2(top)))
-            inverses.append(targets.table(grid.solve(function, targets.nodes) / targets.nodes))
-        return inverses[0], log_q, inverses[1]
+        psi = Grid(2 * self._finest_octave, self._last_octave + 1)
+        rho = np.sqrt(psi.nodes) * self._z_over_root_psi(np.sqrt(psi.nodes))
+        return psi.table(np.log(rho) + excess(rho)), self._inverse_ratio(level)
+
+    def _inverse_ratio(self, function: Callable[[Floats], Floats]) -> Table:
+        """z/y against y = function(z)."""
+        top = float(function(np.array([2.0**self._last_octave]))[0])
+        targets = Grid(_FIRST_OCTAVE, math.ceil(math.log2(top)))
+        return targets.table(self._grid.solve(function, targets.nodes) / targets.nodes)
+
+
+@lru_cache(maxsize=8)
+def screened_ball(dim: int, speed: float, killing: float, largest_radius: float) -> ScreenedBall:
+    """A `ScreenedBall`, shared between the laws of one problem."""
+    return ScreenedBall(dim, speed, killing, largest_radius)
 
 
 @kernel
-def _free_occupation(
-    dim: int, radii: Floats, first: Floats, second: Floats
-) -> tuple[Floats, Floats]:
-    outer, inner = np.empty(len(radii)), np.empty(len(radii))
-    for i in range(len(radii)):
-        outer[i] = radii[i] * math.sqrt(first[i])
+def scaled_squares(factor: float, values: Floats, n: int, out: Floats) -> None:
+    for i in range(n):
+        out[i] = factor * values[i] * values[i]
+
+
+@kernel
+def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None:
     if dim == 2:
         for i in range(len(radii)):
-            inner[i] = outer[i] * math.sqrt(second[i])
+            radii[i] *= math.sqrt(first[i] * second[i])
     else:
         for i in range(len(radii)):
-            inner[i] = outer[i] * exp(log(second[i]) * (1.0 / dim))
-    return outer, inner
+            radii[i] *= math.sqrt(first[i]) * exp(log(second[i]) * (1.0 / dim))
 
 
 @kernel
 def _weigh(
-    psi_over_square: Table,
+    over_square: Table,
+    holds_mass: bool,
     rate: float,
     killing: float,
     radii: Floats,
@@ -138,59 +167,48 @@ def _weigh(
 ) -> None:
     for start in range(0, n, TILE):
         size = min(TILE, n - start)
-        radius, psi, kept = radii[start:], mass[start:], survival[start:]
+        radius, value, kept = radii[start:], mass[start:], survival[start:]
         for i in range(size):
-            psi[i] = rate * radius[i]
-        look_up(psi_over_square, psi, size)
-        for i in range(size):
-            psi[i] *= radius[i] * radius[i]
-        if killing > 0.0:
+            value[i] = rate * radius[i]
+        look_up(over_square, value, size)
+        if holds_mass:
             for i in range(size):
-                kept[i], lost = exp_and_expm1(-killing * psi[i])
-                psi[i] = lost * (-1.0 / killing)
+                value[i] *= radius[i] * radius[i]
+                kept[i] = 1.0 - killing * value[i]
+        else:
+            for i in range(size):
+                kept[i], lost = exp_and_expm1(-killing * radius[i] * radius[i] * value[i])
+                value[i] = lost * (-1.0 / killing)
 
 
 @kernel
-def _screened_occupation(
+def _occupy_screened(
     dim: int,
     rate: float,
-    loss: float,
-    psi_over_square: Table,
-    from_root_psi: Table,
+    killing: float,
     log_q: Table,
-    from_level: Table,
+    z_over_level: Table,
     radii: Floats,
+    masses: Floats,
     first: Floats,
     second: Floats,
-) -> tuple[Floats, Floats]:
-    n = len(radii)
-    outers, inners, factor = np.empty(n), np.empty(n), np.empty(TILE)
-    for start in range(0, n, TILE):
-        size = min(TILE, n - start)
-        radius, u, v = radii[start:], first[start:], second[start:]
-        outer, inner = outers[start:], inners[start:]
-        for i in range(size):
-            outer[i] = factor[i] = rate * radius[i]
-        look_up(psi_over_square, factor, size)
-        if loss > 0.0:
+) -> None:
+    level, value = np.empty(TILE), np.empty(TILE)
+    for start in range(0, len(radii), TILE):
+        size = min(TILE, len(radii) - start)
+        radius, mass, u, v = radii[start:], masses[start:], first[start:], second[start:]
+        if killing > 0.0:
             for i in range(size):
-                outer[i] = u[i] * exp_and_expm1(-loss * factor[i] * outer[i] * outer[i])[1]
-            for i in range(size):
-                outer[i] = factor[i] = math.sqrt(log1p(outer[i]) * (-1.0 / loss))
+                value[i] = log1p(-killing * u[i] * mass[i]) * (-rate * rate / killing)
         else:
             for i in range(size):
-                outer[i] = factor[i] = outer[i] * math.sqrt(u[i] * factor[i])
-        look_up(from_root_psi, factor, size)
+                value[i] = rate * rate * u[i] * mass[i]
+        look_up(log_q, value, size)
         for i in range(size):
-            outer[i] = factor[i] = outer[i] * factor[i]
-        look_up(log_q, factor, size)
-        for i in range(size):
-            factor[i] += log(outer[i]) + log(v[i]) * (1.0 / dim)
+            value[i] += log(v[i]) * (1.0 / dim)
         # Q^(1/d) itself overflows, so past 1 its logarithm takes over.
         for i in range(size):
-            inner[i] = factor[i] = exp(min(factor[i], 0.0)) + max(factor[i], 0.0)
-        look_up(from_level, factor, size)
+            level[i] = value[i] = exp(min(value[i], 0.0)) + max(value[i], 0.0)
+        look_up(z_over_level, value, size)
         for i in range(size):
-            outer[i] = min(outer[i] * (1.0 / rate), radius[i])
-            inner[i] = min(inner[i] * factor[i] * (1.0 / rate), outer[i])
-    return outers, inners
+            radius[i] = min(level[i] * value[i] * (1.0 / rate), radius[i])

@@ -6,15 +6,17 @@ import math
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
 from ._elementary import circle_point, exp, log
+from ._selection import TILE, find_at_most
 from ._stream import (
     ACCEPTANCE,
     FIRST_COORDINATE_PAIR,
     RETRY,
     Words,
     branch,
+    branch_words,
     high_uniform,
     low_uniform,
 )
@@ -82,80 +84,111 @@ def _normalised_gaussians(words: Words, n: int, out: Floats) -> None:
 
 
 @kernel
-def tilted_directions(words: Words, radii: Floats, n: int, drift: Floats, out: Floats) -> None:
-    """Write directions ξ with density ∝ exp(radius · drift·ξ). The drift is not zero.
+def add_uniform(position: Floats, radii: Floats, words: Words, n: int) -> None:
+    """Add radius · ξ to each column, for a uniform direction ξ."""
+    uniform = np.empty((len(position), min(TILE, n) + 8))
+    for start in range(0, n, TILE):
+        size, radius = min(TILE, n - start), radii[start:]
+        uniform_directions(words[start:], size, uniform)
+        for row in range(len(position)):
+            x, target = uniform[row], position[row, start:]
+            for i in range(size):
+                target[i] += radius[i] * x[i]
+
+
+@kernel
+def add_tilted(position: Floats, radii: Floats, words: Words, n: int, drift: Floats) -> None:
+    """Add radius · ξ to each column, where ξ has density ∝ exp(radius · drift·ξ) and drift ≠ 0.
 
     This is Wood's rejection sampler, written as a Möbius map of the uniform direction for the
     same word. A weak drift therefore gives nearly the direction that no drift gives.
     """
-    dim = len(out)
+    dim = len(position)
     if dim == 1:
-        x = out[0]
+        x = position[0]
         for i in range(n):
             odds_against = exp(min(-2.0 * drift[0] * radii[i], 700.0))
-            x[i] = 1.0 if high_uniform(words[i]) * (1.0 + odds_against) < 1.0 else -1.0
+            x[i] += radii[i] if high_uniform(words[i]) * (1.0 + odds_against) < 1.0 else -radii[i]
         return
-    work = np.empty((4, n))
-    excess, retry_radii = work[0], work[3]
-    retry_words, lanes = np.empty(n, np.uint64), np.empty(n, np.uint32)
-    _propose(words, radii, n, drift, out, work)
-    n_left = 0
-    for i in range(n):
-        lanes[np.uint32(n_left)] = i
-        n_left += excess[i] > 0.0
-    retries = np.empty((dim, n_left + 8))
-    attempt = 0
+    lanes = np.empty(n, np.uint32)
+    n_left = _add_accepted(position, radii, words, n, drift, lanes)
+    moves, retry_radii = np.empty((dim, n_left + 8)), np.empty(n_left)
+    retry_words, rejected = np.empty(n_left, np.uint64), np.empty(n_left, np.uint32)
+    for j in range(n_left):
+        retry_words[j], retry_radii[j] = words[lanes[j]], radii[lanes[j]]
     while n_left > 0:
-        attempt += 1
-        # Whole vectors are cheaper than a scalar remainder, so the last lane is repeated.
-        n_padded = min(n, (n_left + 7) // 8 * 8)
-        for j in range(n_padded):
-            lane = lanes[min(j, n_left - 1)]
-            retry_words[j], retry_radii[j] = words[lane], radii[lane]
-        for j in range(n_padded):
-            retry_words[j] = branch(branch(retry_words[j], RETRY), attempt)
-        _propose(retry_words, retry_radii, n_padded, drift, retries, work)
+        branch_words(retry_words, n_left, RETRY)
         for row in range(dim):
             for j in range(n_left):
-                out[row, lanes[j]] = retries[row, j]
-        n_tried, n_left = n_left, 0
-        for j in range(n_tried):
-            lanes[np.uint32(n_left)] = lanes[j]
-            n_left += excess[j] > 0.0
+                moves[row, j] = 0.0
+        n_tried, n_left = (
+            n_left,
+            _add_accepted(moves, retry_radii, retry_words, n_left, drift, rejected),
+        )
+        for row in range(dim):
+            for j in range(n_tried):
+                position[row, lanes[j]] += moves[row, j]
+        for j in range(n_left):
+            k = rejected[j]
+            lanes[j], retry_words[j], retry_radii[j] = lanes[k], retry_words[k], retry_radii[k]
 
 
 @kernel
-def _propose(words: Words, radii: Floats, n: int, drift: Floats, out: Floats, work: Floats) -> None:
-    """Write Wood's proposals, and into work[0] a number that is positive for those rejected."""
-    uniform_directions(words, n, out)
-    dim, order = len(out), len(out) - 1.0
-    excess, scale, shift = work[0], work[1], work[2]
+def _add_accepted(
+    position: Floats, radii: Floats, words: Words, n: int, drift: Floats, rejected: Integers
+) -> int:
+    """Make one proposal for each column. Add those accepted; list and count the others."""
+    dim, order = len(position), len(position) - 1.0
     speed = 0.0
     for component in drift:
         speed += component * component
     speed = math.sqrt(speed)
-    for row in range(dim):
-        x, axis = out[row], drift[row] / speed
-        for i in range(n):
-            shift[i] = (shift[i] if row else 0.0) + axis * x[i]
-    for i in range(n):
-        along, pull = shift[i], 2.0 * speed * radii[i]
-        total = order + math.sqrt(order * order + pull * pull)
-        inverse = 1.0 / (total + pull * along)
-        scale[i] = math.sqrt(2.0 * order * total) * inverse
-        shift[i] = (along * total + pull) * inverse - scale[i] * along
-        excess[i] = total * inverse
-    for row in range(dim):
-        x, axis = out[row], drift[row] / speed
-        for i in range(n):
-            x[i] = scale[i] * x[i] + axis * shift[i]
-    # A proposal is kept with probability (q exp(1 - q))^(d - 1), where q is now in `excess`.
-    if dim <= 3:
-        for i in range(n):
-            chance = excess[i] * exp(1.0 - excess[i])
-            excess[i] = chance * chance if dim == 3 else chance
-    else:
-        for i in range(n):
-            excess[i] = exp(order * (log(excess[i]) + 1.0 - excess[i]))
-    for i in range(n):
-        excess[i] = high_uniform(branch(words[i], ACCEPTANCE)) - excess[i]
+    work = np.empty((dim + 4, min(TILE, n) + 8))
+    uniform, scale, shift, chance, draw = (
+        work[:dim],
+        work[dim],
+        work[dim + 1],
+        work[dim + 2],
+        work[dim + 3],
+    )
+    n_rejected = 0
+    for start in range(0, n, TILE):
+        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
+        uniform_directions(word, size, uniform)
+        for row in range(dim):
+            x, axis = uniform[row], drift[row] / speed
+            for i in range(size):
+                shift[i] = (shift[i] if row else 0.0) + axis * x[i]
+        for i in range(size):
+            pull = 2.0 * speed * radius[i]
+            chance[i] = order + math.sqrt(order * order + pull * pull)
+        for i in range(size):
+            along, length, total = shift[i], radius[i], chance[i]
+            pull = 2.0 * speed * length
+            inverse = 1.0 / (total + pull * along)
+            across = math.sqrt(2.0 * order * total)
+            scale[i] = across * length * inverse
+            shift[i] = (along * (total - across) + pull) * length * inverse
+            chance[i] = total * inverse
+        # A proposal is kept with probability (q exp(1 - q))^(d - 1), where q is now in `chance`.
+        if dim == 2:  # The direction has used only half of the word.
+            for i in range(size):
+                chance[i], draw[i] = chance[i] * exp(1.0 - chance[i]), low_uniform(word[i])
+        else:
+            for i in range(size):
+                chance[i] = order * (log(chance[i]) + 1.0 - chance[i])
+            for i in range(size):
+                chance[i] = exp(chance[i])
+            for i in range(size):
+                draw[i] = low_uniform(branch(word[i], ACCEPTANCE))
+        for row in range(dim):
+            x, target, axis = uniform[row], position[row, start:], drift[row] / speed
+            for i in range(size):
+                move = scale[i] * x[i] + axis * shift[i]
+                target[i] += move if chance[i] > draw[i] else 0.0
+        new = rejected[n_rejected:]
+        count = find_at_most(chance, draw, size, new)
+        for j in range(count):
+            new[j] += start
+        n_rejected += count
+    return n_rejected

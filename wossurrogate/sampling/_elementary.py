@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .._compile import inlined
 
@@ -20,10 +21,19 @@ _ROUNDER = 1.5 * 2.0**52
 _LOG_2 = math.log(2)
 _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 
-_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9))
-_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(12))
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7))
-_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
+
+def _economised(series: list[float], end: float, n_terms: int) -> tuple[float, ...]:
+    """The polynomial of fewer terms that is closest to a power series on [0, end]."""
+    chebyshev = Polynomial(series).convert(domain=[0, end], kind=Chebyshev)
+    return tuple(chebyshev.truncate(n_terms).convert(kind=Polynomial).coef.tolist())
+
+
+_ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(12)], 0.0295, 7)
+_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(11))
+_SINE_SERIES, _COSINE_SERIES = (
+    _economised([(-1) ** k / math.factorial(2 * k + odd) for k in range(10)], math.pi**2 / 16, 6)
+    for odd in (1, 0)
+)
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -44,28 +54,23 @@ def from_bits(typing_context: Any, bits: Any) -> Any:
 
 @intrinsic
 def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    """Σ coefficients[k] xᵏ for a tuple, unrolled in Estrin's order to keep dependencies short."""
+    """Σ coefficients[k] xᵏ for a tuple of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        power = arguments[0]
-        multiply_add = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [power.type], _ternary(power.type)
-        )
         terms = [builder.extract_value(arguments[1], k) for k in range(len(coefficients))]
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            merged = [builder.call(multiply_add, [high, power, low]) for low, high in pairs]
-            terms = merged + terms[2 * len(merged) :]
-            power = builder.fmul(power, power)
-        return terms[0]
+        return emit_polynomial(builder, arguments[0], terms)
 
     return types.float64(types.float64, coefficients), generate
 
 
-def _ternary(kind: Any) -> Any:
-    from llvmlite import ir
-
-    return ir.FunctionType(kind, [kind] * 3)
+def emit_polynomial(builder: Any, x: Any, terms: list[Any]) -> Any:
+    """Write LLVM code for Σ terms[k] xᵏ, in Estrin's order to keep chains of dependence short."""
+    fuse = ("contract",)
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        merged = [builder.fadd(builder.fmul(b, x, flags=fuse), a, flags=fuse) for a, b in pairs]
+        terms, x = merged + terms[2 * len(merged) :], builder.fmul(x, x)
+    return terms[0]
 
 
 @inlined
@@ -104,7 +109,7 @@ def exp(x: float) -> float:
 
 @inlined
 def circle_point(u: float) -> tuple[float, float]:
-    """The cosine and sine of 2π(u - ½), for u in [0, 1], to 1e-13."""
+    """The cosine and sine of 2π(u - ½), for u in [0, 1], to 1e-12."""
     quarter = (u - 0.5) * (math.pi / 2)
     square = quarter * quarter
     sine, cosine = quarter * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)

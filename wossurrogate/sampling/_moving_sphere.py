@@ -3,6 +3,9 @@
 On that surface the heat kernel is constant, so the exit time is explicit: with G of law
 Gamma(d/2 + 1) it is τ = T exp(-2G/d), at distance √(2τG). A path that is still inside at a time
 t < τ is uniform in the ball of radius √(2tG), for the same G.
+
+Such a sphere wastes room, so a walk on them takes about twice the steps. Where the drift and the
+horizon leave time for even its latest exit, a *steady* sphere of constant radius is used instead.
 """
 
 from __future__ import annotations
@@ -14,64 +17,113 @@ import numpy as np
 
 from .._arguments import Floats
 from .._compile import inlined, kernel
-from ._ball import TILE
 from ._elementary import exp, log
+from ._exit_quantiles import MOST_DIMENSIONS, exit_time_quantiles
+from ._selection import TILE
 from ._stream import CLOCK, HORIZON, LENGTHS, Words, branch, high_uniform, low_uniform
 from ._tables import Grid, Table, look_up
 
-# One table holds both tails: below 1 the lower, and above 1, scaled by this, the upper.
-_UPPER_TAIL_OCTAVES = 33
+# One table holds up to four tails, each in its own run of octaves: the lower and upper tails of
+# √G, then those of √ζ for the steady sphere.
+_OCTAVES = 33
+_NEXT_TAIL = 2.0**_OCTAVES
+# A sphere may outlive the horizon by this factor: enough that most paths reach the horizon
+# inside it, and little enough that most occupation samples fall before it.
+_HORIZON_OVERSHOOT = 4.0
+# A steady sphere of this share of a moving one's widest radius makes the same progress.
+_BREAK_EVEN = 0.7
 
 
 class MovingSphere:
-    """The exit and occupation laws in `dim` dimensions. Spheres are given by √T, their *span*."""
+    """The exit and occupation laws in `dim` dimensions.
 
-    def __init__(self, dim: int) -> None:
+    A sphere is given by its *span*: √T, or minus the radius of a steady sphere. Steady spheres
+    have no occupation law here, and are used only if `may_be_steady`.
+    """
+
+    def __init__(self, dim: int, may_be_steady: bool = False) -> None:
         self.dim = dim
-        self._root_gamma = _root_gamma_quantiles(dim)
+        steady = may_be_steady and dim <= MOST_DIMENSIONS
+        self._quantiles = _quantiles(dim, steady)
+        latest = self._quantiles(np.array([_NEXT_TAIL**2]))[0] ** 2
+        self._latest_exit = float(latest) if steady else math.inf
         #: The mean exit time over T.
         self.mean_time = (dim / (dim + 2)) ** (dim / 2 + 1)
+
+    def fit_within(
+        self, radii: Floats, n: int, speed: float, clocks: Floats, horizon: float, lifetime: float
+    ) -> None:
+        """Replace the radii by the spans of spheres that stay within them as the drift carries them.
+
+        A sphere lasts no longer than `lifetime` or the time on its clock, whichever is more.
+        """
+        _spans(self.dim, self._latest_exit, radii, n, speed, clocks, horizon, lifetime)
 
     def exit(
         self, words: Words, n: int, horizon: float, clocks: Floats, spans: Floats, elapsed: Floats
     ) -> None:
         """Run to the sphere or the horizon: advance the clocks, and turn spans into distances."""
-        _exit(self._root_gamma, self.dim, words, n, horizon, clocks, spans, elapsed)
+        _exit(self._quantiles, self.dim, words, n, horizon, clocks, spans, elapsed)
 
     def occupation(self, words: Words, n: int, spans: Floats, elapsed: Floats) -> None:
         """Draw from the time-space occupation: write the times, and turn spans into distances."""
-        _occupation(self._root_gamma, self.dim, words, n, spans, elapsed)
-
-
-@inlined
-def largest_span(dim: int, speed: float, radius: float) -> float:
-    """The √T for which the sphere, carried along by the drift, just stays within `radius`."""
-    reach = math.sqrt(dim / math.e)
-    if speed == 0.0:
-        return radius * (1.0 / reach)
-    return 2.0 * radius / (reach + math.sqrt(reach * reach + 4.0 * speed * radius))
+        _occupation(self._quantiles, self.dim, words, n, spans, elapsed)
 
 
 @lru_cache(maxsize=16)
-def _root_gamma_quantiles(dim: int) -> Table:
+def _quantiles(dim: int, steady: bool) -> Table:
     from scipy.special import gammainccinv, gammaincinv
 
-    grid = Grid(-_UPPER_TAIL_OCTAVES, _UPPER_TAIL_OCTAVES)
-    lower, upper = np.split(grid.nodes, 2)
-    shape = dim / 2 + 1
-    tails = (
-        gammaincinv(shape, lower / 2),
-        gammainccinv(shape, upper / 2 ** (_UPPER_TAIL_OCTAVES + 1)),
-    )
-    return grid.table(np.sqrt(np.concatenate(tails)))
+    chances = Grid(-_OCTAVES, 0).nodes / 2
+    tails = [gammaincinv(dim / 2 + 1, chances), gammainccinv(dim / 2 + 1, chances)]
+    if steady:
+        tails += exit_time_quantiles(dim, chances, chances)
+    return Grid(-_OCTAVES, (len(tails) - 1) * _OCTAVES).table(np.sqrt(np.concatenate(tails)))
 
 
 @kernel
-def _draw_root_gamma(table: Table, words: Words, n: int, out: Floats) -> None:
+def _spans(
+    dim: int,
+    latest_exit: float,
+    radii: Floats,
+    n: int,
+    speed: float,
+    clocks: Floats,
+    horizon: float,
+    lifetime: float,
+) -> None:
+    widest, has_steady = math.sqrt(dim / math.e), latest_exit < math.inf
+    if speed == 0.0 and horizon == math.inf and lifetime == math.inf:
+        factor = -1.0 if has_steady else 1.0 / widest
+        for i in range(n):
+            radii[i] = factor * abs(radii[i])
+        return
     for i in range(n):
-        word = branch(words[i], CLOCK)
-        side = 2.0**_UPPER_TAIL_OCTAVES if low_uniform(word) < 0.5 else 1.0
-        out[i] = side * high_uniform(word)
+        radius, left = abs(radii[i]), horizon - clocks[i]
+        # Each solves radius = speed × latest time + widest radius.
+        span = 2.0 * radius / (widest + math.sqrt(widest * widest + 4.0 * speed * radius))
+        steady = 2.0 * radius / (1.0 + math.sqrt(1.0 + 4.0 * speed * latest_exit * radius))
+        longest = min(_HORIZON_OVERSHOOT * left, max(lifetime, clocks[i]))
+        in_time = 1.001 * latest_exit * steady * steady < left
+        is_steady = has_steady & in_time & (steady > _BREAK_EVEN * widest * span)
+        radii[i] = -steady if is_steady else min(span, math.sqrt(longest))
+
+
+@inlined
+def _table_position(u: float, span: float) -> float:
+    """Where the table holds this sphere's quantile for the uniform u."""
+    position = 2.0 * u if u < 0.5 else 2.0 * _NEXT_TAIL * (1.0 - u)
+    return position * _NEXT_TAIL**2 if span < 0.0 else position
+
+
+@kernel
+def _draw_roots(table: Table, dim: int, words: Words, spans: Floats, n: int, out: Floats) -> None:
+    if dim <= 2:  # The direction uses only the other half of the word.
+        for i in range(n):
+            out[i] = _table_position(low_uniform(words[i]), spans[i])
+    else:
+        for i in range(n):
+            out[i] = _table_position(low_uniform(branch(words[i], CLOCK)), spans[i])
     look_up(table, out, n)
 
 
@@ -86,24 +138,27 @@ def _exit(
     spans: Floats,
     elapsed: Floats,
 ) -> None:
-    root_gamma = np.empty(TILE)
+    root = np.empty(TILE)
     for start in range(0, n, TILE):
         size = min(TILE, n - start)
         word, clock, span, time = words[start:], clocks[start:], spans[start:], elapsed[start:]
-        if dim == 2:  # exp(-G) is a product of two uniforms.
+        _draw_roots(table, dim, word, span, size, root)
+        n_steady = 0
+        for i in range(size):
+            n_steady += span[i] < 0.0
+        if n_steady < size:
             for i in range(size):
-                draw = branch(word[i], CLOCK)
-                time[i] = high_uniform(draw) * low_uniform(draw)
+                time[i] = exp(root[i] * root[i] * (-1.0 / dim))
+        for i in range(size):
+            draw, is_steady = root[i], span[i] < 0.0
+            root_time = span[i] * (draw if is_steady else time[i])
+            distance = -span[i] if is_steady else math.sqrt(2.0) * draw * root_time
+            time[i], span[i] = root_time * root_time, distance
+        n_late = 0
+        if horizon < math.inf:
             for i in range(size):
-                fraction = time[i]
-                time[i] = fraction * span[i] * span[i]
-                span[i] *= math.sqrt(-2.0 * fraction * log(fraction))
-        else:
-            _draw_root_gamma(table, word, size, root_gamma)
-            for i in range(size):
-                root_time = span[i] * exp(root_gamma[i] * root_gamma[i] * (-1.0 / dim))
-                time[i], span[i] = root_time * root_time, math.sqrt(2.0) * root_gamma[i] * root_time
-        if horizon == math.inf:
+                n_late += clock[i] + time[i] >= horizon
+        if n_late == 0:
             for i in range(size):
                 clock[i] += time[i]
             continue
@@ -121,7 +176,7 @@ def _exit(
 def _occupation(
     table: Table, dim: int, words: Words, n: int, spans: Floats, elapsed: Floats
 ) -> None:
-    _draw_root_gamma(table, words, n, elapsed)
+    _draw_roots(table, dim, words, spans, n, elapsed)
     for i in range(n):
         word = branch(words[i], LENGTHS)
         gamma = elapsed[i] * elapsed[i] * (2.0 / (dim + 2))

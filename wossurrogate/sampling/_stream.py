@@ -1,7 +1,8 @@
-"""Counter-based random numbers: SplitMix64's finaliser applied to (key, step).
+"""Random numbers as hashes: SplitMix64's finaliser applied to a key and a counter or tag.
 
 Each step of each walk gets one 64-bit *word*. Its two halves are two uniforms, and `branch`
-derives any further words. So a step uses the same numbers whatever else the problem draws.
+derives any further words, the next step's among them. So a step uses the same numbers whatever
+else the problem draws, and whichever lane, batch or process runs it.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ._elementary import ONE_BITS, from_bits, to_bits
 Words: TypeAlias = NDArray[np.uint64]
 
 # Tags for `branch`, listed together so that no two uses share one.
-ACCEPTANCE, RETRY, THINNING, SOURCE, LENGTHS, CLOCK, HORIZON, GRADIENT = range(1, 9)
+ACCEPTANCE, RETRY, NEXT_STEP, SOURCE, LENGTHS, CLOCK, HORIZON, GRADIENT = range(1, 9)
 FIRST_COORDINATE_PAIR = 64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -48,14 +49,6 @@ def low_uniform(word: np.uint64) -> float:
 def high_uniform(word: np.uint64) -> float:
     """The same for the upper half."""
     return low_uniform(word >> np.uint64(32))
-
-
-@kernel
-def draw_words(counters: Words, n: int, words: Words) -> None:
-    """Advance the first n counters by one step and write their words."""
-    for i in range(n):
-        counters[i] += _GOLDEN
-        words[i] = _mix(counters[i])
 
 
 @kernel

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
@@ -42,27 +41,6 @@ class Lanes:
     def blank(self, capacity: int) -> Lanes:
         """Empty lanes with the same rows."""
         return Lanes(len(self.position), len(self.carried), capacity)
-
-
-@kernel
-def find_not_above(values: Floats, limits: Floats, n: int, found: Integers) -> np.int64:
-    """List in order the lanes whose value is at most its limit, or NaN, and count them."""
-    count = np.uint64(0)
-    n_whole = n - n % 64
-    for start in range(0, n_whole, 64):
-        mask = np.uint64(0)
-        for bit in range(64):
-            lane = np.uint64(start + bit)
-            mask |= np.uint64(not values[lane] > limits[lane]) << np.uint64(bit)
-        while mask:
-            found[count] = np.uint64(start) + trailing_zeros(mask)
-            count += np.uint64(1)
-            mask &= mask - np.uint64(1)
-    for i in range(n_whole, n):
-        if not values[i] > limits[i]:
-            found[count] = i
-            count += np.uint64(1)
-    return np.int64(count)
 
 
 @kernel

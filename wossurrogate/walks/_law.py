@@ -68,7 +68,7 @@ class StepLaw(ABC):
     def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
         """Move every lane once, and append to `visits` the steps whose source is to be sampled.
 
-        `scratch` has shape (3, capacity). The radii may be overwritten.
+        `scratch` has shape (2, capacity). The radii may be overwritten.
         """
 
     @abstractmethod

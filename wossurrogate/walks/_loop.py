@@ -10,13 +10,18 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..domains._geometry import Geometry
-from ..sampling._stream import Words, branch, draw_words
-from ._lanes import Lanes, find_not_above, gather
+from ..sampling._selection import find_at_most
+from ..sampling._stream import NEXT_STEP, Words, branch, branch_words
+from ._lanes import Lanes, gather
 from ._law import Samples, StepLaw
 
 # Enough lanes that Python's share of a round is small, and few enough to stay in cache.
-_COORDINATES_IN_FLIGHT = 65_536
+_COORDINATES_IN_FLIGHT = 32_768
 _FEWEST_LANES = 2_048
+
+# Freeing one large block makes glibc keep freed memory from then on. Otherwise each batch's
+# buffers come back as fresh pages, whose faults cost up to a fifth of the run.
+np.empty(30 * 2**20, np.uint8)
 
 
 class Walks:
@@ -54,16 +59,16 @@ class Walks:
         width = min(width, len(self.steps))
         lanes, ends = starts.blank(width), starts.blank(2 * width)
         visits = starts.blank(2 * width if law.samples_source else 0)
-        counters, scratch = np.empty_like(lanes.words), np.empty((3, lanes.capacity))
+        scratch = np.empty((2, lanes.capacity))
         holes = np.arange(lanes.capacity, dtype=np.uint32)
         cursor = np.zeros(2, np.int64)  # The next walk to launch, and its start.
-        pool = lanes.state, counters, lanes.walks, holes
+        pool = lanes.state, lanes.words, lanes.walks, holes
         queue = starts.state, starts.words, self._first_walks, cursor, self.steps
         lanes.n = _launch(*pool, width, *queue, 0)
         launches = deque([(0, lanes.n)])
 
         while lanes.n:
-            draw_words(counters, lanes.n, lanes.words)
+            branch_words(lanes.words, lanes.n, NEXT_STEP)
             law.step(lanes, visits, scratch)
             self._geometry.radius(lanes.position, lanes.n, lanes.radius)
             lanes.round += 1
@@ -95,7 +100,7 @@ class Walks:
 @kernel
 def _launch(
     state: Floats,
-    counters: Words,
+    words: Words,
     walks: Integers,
     holes: Integers,
     n_holes: int,
@@ -116,7 +121,7 @@ def _launch(
         key, skipped = keys[start], walk - first_walks[start]
         for j in range(run):
             lane = holes[np.uint64(filled + j)]
-            counters[lane], walks[lane] = branch(key, skipped + j), walk + j
+            words[lane], walks[lane] = branch(key, skipped + j), walk + j
             steps[np.uint64(walk + j)] = -round_
         for row in range(len(state)):
             value = starts[row, start]
@@ -130,7 +135,7 @@ def _launch(
 @kernel
 def _retire(
     state: Floats,
-    counters: Words,
+    words: Words,
     walks: Integers,
     holes: Integers,
     radius: Floats,
@@ -147,20 +152,20 @@ def _retire(
     round_: int,
 ) -> tuple[int, int, int]:
     """Move finished walks to `ends` and reuse their lanes. Count the live, ended and launched."""
-    n_holes = find_not_above(radius, shell, n, holes)
+    n_holes = find_at_most(radius, shell, n, holes)
     gather(state, holes, n_holes, ends, n_ended)
     for j in range(n_holes):
         walk = walks[holes[j]]
         ended_walks[np.uint64(n_ended + j)] = walk
         steps[walk] += round_
     filled = _launch(
-        state, counters, walks, holes, n_holes, starts, keys, first_walks, cursor, steps, round_
+        state, words, walks, holes, n_holes, starts, keys, first_walks, cursor, steps, round_
     )
     # With no walk waiting, the last lane closes each hole, from the last hole backwards.
     for j in range(n_holes - 1, filled - 1, -1):
         n -= 1
         hole, last = holes[j], np.uint64(n)
-        counters[hole], walks[hole] = counters[last], walks[last]
+        words[hole], walks[hole] = words[last], walks[last]
         for row in range(len(state)):
             state[row, hole] = state[row, last]
     return n, n_ended + n_holes, filled

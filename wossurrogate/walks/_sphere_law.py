@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import Floats
 from .._compile import kernel
 from ..problems._whitening import Whitened
-from ..sampling._ball import FreeBall, ScreenedBall
+from ..sampling._ball import FreeBall, ScreenedBall, screened_ball
 from ..sampling._stream import LENGTHS, SOURCE, branch_words, uniform_pairs
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
@@ -29,15 +29,15 @@ class SphereLaw(StepLaw):
         self._ball: FreeBall | ScreenedBall = FreeBall(problem.dim)
         if self._kills or self._drift is not None:
             killing = problem.killing if self._kills else 0.0
-            self._ball = ScreenedBall(problem.dim, problem.speed, killing, problem.diameter)
+            self._ball = screened_ball(problem.dim, problem.speed, killing, problem.diameter / 2)
         self.carried = (1.0,) * self._kills + (0.0,) * (need != "nothing")
 
     def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
         if self.carried:
-            n, (mass, survival, spare) = lanes.n, scratch
+            n, (mass, survival) = lanes.n, scratch
             self._ball.weigh(lanes.radius, n, mass, survival)
             if self._need == "points":
-                choose_visits(lanes, mass, spare, visits)
+                choose_visits(lanes, mass, visits)
             elif self._need == "time" and self._kills:
                 _add_product(lanes.carried[1], lanes.carried[0], mass, n)
             elif self._need == "time":
@@ -49,7 +49,7 @@ class SphereLaw(StepLaw):
     def source_samples(self, visits: Lanes) -> Samples:
         n = visits.n
         uniforms = uniform_pairs(visits.words, n, LENGTHS)
-        visits.radius[:n] = self._ball.occupation(visits.radius[:n], *uniforms)[1]
+        self._ball.occupy(visits.radius[:n], visits.shell[:n], *uniforms)
         jump(visits, self._drift)
         weights = visits.carried[-1, :n] * (1 / self.problem.time_scale)
         if self._kills:
@@ -80,8 +80,9 @@ class SphereLaw(StepLaw):
         branch_words(visits.words, n, SOURCE)
         # U₁ = U² weighs the small spheres more; the value's own sample has infinite variance here.
         root, second = uniform_pairs(visits.words, n, LENGTHS)
-        outer, inner = ball.occupation(radius, root * root, second)
-        visits.radius[:n] = inner
+        outer, inner = ball.radius_of(root * root * mass), visits.radius[:n]
+        inner[:] = radius
+        ball.occupy(inner, mass, root * root, second)
         inward = directions(visits, self._drift)
         points = self.problem.geometry.frame.to_points(lanes.position[:, :n] + inner * inward, n)
         source = Samples("source", np.arange(n), 2 * root * mass / self.problem.time_scale, points)

@@ -11,19 +11,21 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..sampling._stream import SOURCE, THINNING, Words, branch, high_uniform
-from ._lanes import Lanes, find_not_above, gather
+from ..sampling._selection import TILE, find_at_most
+from ..sampling._stream import SOURCE, Words, branch_words, low_uniform
+from ._lanes import Lanes
 
-_SHARE = 1 / 8
+_SHARE = 1 / 4
 
 
-def choose_visits(lanes: Lanes, mass: Floats, spare: Floats, visits: Lanes) -> None:
+def choose_visits(lanes: Lanes, mass: Floats, visits: Lanes) -> None:
     """Append the chosen lanes to `visits`, with a word of their own.
 
     The last carried row is each walk's largest mass; in a visit it is the mass to weigh by.
+    A visit has no shell, and keeps its sphere's own mass in that row.
     """
-    visits.n += _choose(
-        lanes.state, lanes.words, lanes.walks, lanes.n, mass, spare,
+    visits.n = _choose(
+        lanes.state, len(lanes.position) + 1, lanes.words, lanes.walks, lanes.n, mass,
         visits.state, visits.words, visits.walks, visits.n,
     )  # fmt: skip
 
@@ -31,29 +33,38 @@ def choose_visits(lanes: Lanes, mass: Floats, spare: Floats, visits: Lanes) -> N
 @kernel
 def _choose(
     state: Floats,
+    shell_row: int,
     words: Words,
     walks: Integers,
     n: int,
-    mass: Floats,
-    bar: Floats,
+    masses: Floats,
     visits: Floats,
     visit_words: Words,
     visit_walks: Integers,
     n_visits: int,
 ) -> int:
-    peak = state[len(state) - 1]
-    for i in range(n):
-        largest = max(peak[i], mass[i])
-        peak[i], bar[i] = largest, _SHARE * largest * high_uniform(branch(words[i], THINNING))
-    chosen = np.empty(n, np.uint32)
-    count = find_not_above(bar, mass, n, chosen)
-    gather(state, chosen, count, visits, n_visits)
-    share = visits[len(state) - 1, n_visits:]
-    new_words, new_walks = visit_words[n_visits:], visit_walks[n_visits:]
-    for j in range(count):
-        lane = chosen[j]
-        share[j] = max(mass[lane], _SHARE * share[j])
-        new_words[j], new_walks[j] = words[lane], walks[lane]
-    for j in range(count):
-        new_words[j] = branch(new_words[j], SOURCE)
-    return count
+    bar, chosen, last_row = np.empty(TILE), np.empty(TILE, np.uint32), len(state) - 1
+    for start in range(0, n, TILE):
+        size, peak, mass = min(TILE, n - start), state[last_row, start:], masses[start:]
+        word, walk = words[start:], walks[start:]
+        # The choice may share a uniform with the step: only the sample must be independent of it.
+        for i in range(size):
+            largest = max(peak[i], mass[i])
+            peak[i], bar[i] = largest, _SHARE * largest * low_uniform(word[i])
+        count = find_at_most(bar, mass, size, chosen)
+        for row in range(len(state)):
+            source, target = (
+                mass if row == shell_row else state[row, start:],
+                visits[row, n_visits:],
+            )
+            for j in range(count):
+                target[j] = source[chosen[j]]
+        share, own = visits[last_row, n_visits:], visits[shell_row, n_visits:]
+        for j in range(count):
+            share[j] = max(own[j], _SHARE * share[j])
+        new_words, new_walks = visit_words[n_visits:], visit_walks[n_visits:]
+        for j in range(count):
+            new_words[j], new_walks[j] = word[chosen[j]], walk[chosen[j]]
+        branch_words(new_words, count, SOURCE)
+        n_visits += count
+    return n_visits

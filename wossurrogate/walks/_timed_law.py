@@ -8,18 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import kernel
 from ..problems._whitening import Whitened
-from ..sampling._moving_sphere import MovingSphere, largest_span
+from ..sampling._ball import scaled_squares
+from ..sampling._moving_sphere import MovingSphere
 from ..sampling._stream import SOURCE, branch_words
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
 from ._moves import advance, directions, jump
 from ._thinning import choose_visits
-
-# A sphere may outlive the horizon by this factor: enough that most paths reach the horizon
-# inside it, and little enough that most source samples fall before it.
-_HORIZON_OVERSHOOT = 4.0
 
 
 class TimedLaw(StepLaw):
@@ -29,17 +25,18 @@ class TimedLaw(StepLaw):
         super().__init__(problem)
         self._need, self.samples_source = need, need == "points"
         self.carried = (0.0,) * (1 + self.samples_source)
-        self._sphere, self._speed = MovingSphere(problem.dim), problem.speed
+        self._sphere = MovingSphere(problem.dim, may_be_steady=not self.samples_source)
+        self._speed = problem.speed
         # A source sample must land before the discount has died away.
         discounts = problem.killing > 0 and self.samples_source
         self._lifetime = 2 / problem.killing if discounts else math.inf
 
     def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
-        n, (elapsed, mass, spare) = lanes.n, scratch
-        self._radii_to_spans(lanes, self._sphere, self._lifetime)
+        n, (elapsed, mass) = lanes.n, scratch
+        self._radii_to_spans(lanes, self._sphere)
         if self.samples_source:
-            np.multiply(lanes.radius[:n], lanes.radius[:n], out=mass[:n])
-            choose_visits(lanes, mass, spare, visits)
+            scaled_squares(1.0, lanes.radius, n, mass)
+            choose_visits(lanes, mass, visits)
         self._run_clocks(lanes, self._sphere, elapsed)
         jump(lanes)
 
@@ -78,7 +75,7 @@ class TimedLaw(StepLaw):
         """
         n, dim = lanes.n, self.problem.dim
         sphere = MovingSphere(dim + 2)
-        self._radii_to_spans(lanes, sphere, self._lifetime)
+        self._radii_to_spans(lanes, sphere)
 
         visits = lanes.blank(n)
         visits.n, visits.state[:, :n], visits.words[:n] = n, lanes.state[:, :n], lanes.words[:n]
@@ -96,9 +93,9 @@ class TimedLaw(StepLaw):
         survival = np.exp(-self.problem.killing * lanes.carried[0, :n])
         return FirstStep(factors[0], survival, factors[1], self._source_at(visits, mass))
 
-    def _radii_to_spans(self, lanes: Lanes, sphere: MovingSphere, lifetime: float) -> None:
-        limits = self._speed, self.problem.horizon, lifetime
-        _spans(sphere.dim, *limits, lanes.carried[0], lanes.radius, lanes.n)
+    def _radii_to_spans(self, lanes: Lanes, sphere: MovingSphere) -> None:
+        limits = self.problem.horizon, self._lifetime
+        sphere.fit_within(lanes.radius, lanes.n, self._speed, lanes.carried[0], *limits)
 
     def _run_clocks(self, lanes: Lanes, sphere: MovingSphere, elapsed: Floats) -> None:
         n, horizon, clocks = lanes.n, self.problem.horizon, lanes.carried[0]
@@ -129,15 +126,3 @@ class TimedLaw(StepLaw):
 
     def _discount(self, clocks: Floats) -> Floats | None:
         return np.exp(-self.problem.killing * clocks) if self.problem.killing > 0 else None
-
-
-@kernel
-def _spans(
-    dim: int, speed: float, horizon: float, lifetime: float, clocks: Floats, radii: Floats, n: int
-) -> None:
-    for i in range(n):
-        radii[i] = largest_span(dim, speed, abs(radii[i]))
-    if horizon < math.inf or lifetime < math.inf:
-        for i in range(n):
-            longest = min(_HORIZON_OVERSHOOT * (horizon - clocks[i]), max(lifetime, clocks[i]))
-            radii[i] = min(radii[i], math.sqrt(longest))
