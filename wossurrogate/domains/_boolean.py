@@ -68,7 +68,7 @@ class Boolean(Domain):
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         geometry: Geometry = BooleanGeometry(self, frame)
-        geometry.max_shell = max(self._thinnest_overlap / 100, 10 * self._rounding)
+        geometry.max_shell = max(self._thinnest_overlap / 20, 10 * self._rounding)
         return geometry
 
     def _clearance(self, points: Floats) -> Floats:

@@ -90,7 +90,7 @@ class BooleanGeometry(Geometry):
         points, parts = np.empty(lanes.shape), np.empty(n, dtype=np.intp)
         for index in np.flatnonzero(np.bincount(deciders)):
             rows = np.flatnonzero(deciders == index)
-            found, own = self._shapes[index].exits(lanes.take(rows, axis=1), len(rows))
+            found, own = self._shapes[index].nearby(lanes.take(rows, axis=1), len(rows))
             for target, source in zip(points, found.T, strict=True):
                 target[rows] = source
             parts[rows] = self._labels[index][own]

@@ -10,7 +10,7 @@ from .._arguments import Floats
 from .._compile import kernel
 
 # Flights between two samples. Each lasts about three standard deviations.
-_FLIGHTS = 3
+_FLIGHTS = 4
 _BLOCK = 2**18
 _LARGEST_GRAM = 2000
 

@@ -22,7 +22,9 @@ _SCALES = (0.3, 0.03, 3e-3, 3e-4)
 # surfaces part far faster than that, and float32 files still pass at the largest scale.
 _SHARED = 1e-5
 # An overlap is thin if it is under this share of the patch's size.
-_THIN = 0.01
+_THIN = 0.03
+# Shapes are in contact within this share of the smaller one's size.
+_CONTACT = 0.01
 _SUSPECTS, _PROBES = 24, 24
 
 
@@ -57,7 +59,7 @@ def _meeting_pairs(
 
 def _can_share_a_face(a: Domain, b: Domain) -> bool:
     if isinstance(a, Ball) and isinstance(b, Ball):
-        return bool(np.abs(a.bounds - b.bounds).max() < _THIN * a.radius)
+        return bool(np.abs(a.bounds - b.bounds).max() < _CONTACT * a.radius)
     return not any(isinstance(x, Ball) and y._has_flat_faces for x, y in ((a, b), (b, a)))
 
 
@@ -83,13 +85,14 @@ class _Contact:
             shared = _SHARED * reach**2 / self._size + 4 * self._noise
             if reach < 100 * shared and reach < _SCALES[0] * self._size:
                 break
-            first = self._probe(contacts, reach, shared)
+            first = self._probe(contacts, reach, shared, _THIN * reach)
             # A suspect is confirmed if most of the surface around it is like it.
             for suspects in (first.points[first.is_seam], first.points[first.is_thin]):
                 suspects = self._rng.permutation(suspects)[:_SUSPECTS]
                 if len(suspects) == 0:
                     continue
-                around = self._probe(np.repeat(suspects, _PROBES, axis=0), reach / 4, shared)
+                copies = np.repeat(suspects, _PROBES, axis=0)
+                around = self._probe(copies, reach / 4, shared, _THIN * reach)
                 is_seam = around.is_seam.reshape(-1, _PROBES).mean(axis=1) > 0.6
                 if is_seam.any():
                     raise self._refusal(suspects[np.argmax(is_seam)])
@@ -105,9 +108,9 @@ class _Contact:
         for _ in range(3):
             led = self._shape._nearest(self._other._nearest(led)[0])[0]
         points = np.concatenate([points, led])
-        return points[self._other._distance(points) < _THIN * self._size]
+        return points[self._other._distance(points) < _CONTACT * self._size]
 
-    def _probe(self, centers: Floats, reach: float, shared: float) -> _Probes:
+    def _probe(self, centers: Floats, reach: float, shared: float, thin: float) -> _Probes:
         shape = self._shape
         scattered = centers + reach * self._rng.standard_normal(centers.shape)
         points = shape._nearest(scattered)[0]
@@ -115,13 +118,13 @@ class _Contact:
         normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
         gaps, depths = self._other._distance(points), clearance_of(self._chain, points)
         is_seam = (gaps <= shared) & (np.abs(depths) <= shared)
-        is_thin = (gaps <= _THIN * reach) & (depths > self._noise) & (depths <= _THIN * reach)
+        is_thin = (gaps <= thin) & (depths > self._noise) & (depths <= thin)
 
         rows = np.flatnonzero(is_seam | is_thin)
         feet, normals = points[rows], normals[rows]
         # On a face, unlike an edge, a point is the nearest one from both sides.
-        back = shape._nearest(feet - _THIN * reach * normals)[0]
-        on_face = np.linalg.norm(back - feet, axis=1) <= 1e-2 * _THIN * reach + 4 * self._noise
+        back = shape._nearest(feet - 0.01 * reach * normals)[0]
+        on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * reach + 4 * self._noise
         steps = 20 * np.maximum(gaps[rows], self._noise)[:, None] * normals
         ahead, behind = (clearance_of(self._chain, feet + side * steps) > 0 for side in (1, -1))
         is_seam[rows] &= on_face & (ahead == behind)

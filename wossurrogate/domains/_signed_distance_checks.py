@@ -79,7 +79,7 @@ def check_slope(function: Function, bounds: Floats, inside: Floats, rounding: fl
     count = max(16, 4096 // dim)
     rim = _rim(function, bounds, inside, rounding)
     centers = np.concatenate([rng.uniform(*bounds, (count, dim)), inside[:count], rim[:count]])
-    for step in (0.1 * size, 0.003 * size):
+    for step in (0.1 * size, 3e-3 * size, 1e-4 * size):
         # In high dimensions a random direction shows little of the slope, so follow the gradient.
         here = function(centers)
         slopes = np.empty_like(centers)

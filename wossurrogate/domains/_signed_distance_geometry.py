@@ -10,6 +10,10 @@ from ._frame import Frame, affine
 from ._geometry import Geometry
 
 _NEWTON_ROUNDS = 40
+_SLIDING_ROUNDS = 25
+_BLOCK = 2**16
+# Within this share of the bounds, the boundary around a lane is as good as flat.
+_LOCAL = 1e-2
 
 
 class SignedDistanceGeometry(Geometry):
@@ -31,8 +35,51 @@ class SignedDistanceGeometry(Geometry):
         out[:n] = self._clearance(self.frame.to_points(lanes, n))
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        """Newton's steps towards the zero set, until one lands on it or crosses it."""
+        feet, parts = self.nearby(lanes, n)
         points = self.frame.to_points(lanes, n)
+        is_far = sum((feet - points).T ** 2) > (_LOCAL * self._size) ** 2
+        is_beyond = ((points < self._bounds[0]) | (points > self._bounds[1])).any(axis=1)
+        far = np.flatnonzero(is_far | is_beyond)
+        if len(far):
+            feet[far] = self._slide(_take(feet, far), _take(points, far))
+        return feet, parts
+
+    def nearby(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        return self._land(self.frame.to_points(lanes, n)), np.zeros(n, np.intp)
+
+    def _slide(self, feet: Floats, points: Floats) -> Floats:
+        """Move feet along the boundary towards the points, as an inexact function leads astray."""
+        rows, pull = np.arange(len(feet)), np.ones(len(feet))
+        for _ in range(_SLIDING_ROUNDS):
+            here, goals = _take(feet, rows), _take(points, rows)
+            arms, slopes = (
+                (goals - here).T,
+                self._slopes(here, np.full(len(rows), self._size / 100)),
+            )
+            normals = self._times(self._covariance, slopes)
+            along = arms - normals * (sum(arms * slopes) / (sum(normals * slopes) + 1e-200))
+            squares = self._walk_squares(arms)
+            left = np.flatnonzero((self._walk_squares(along) > 1e-10 * squares) & (pull > 1e-3))
+            if len(left) == 0:
+                break
+            rows, pull, squares = rows[left], pull[left], squares[left]
+            trial = self._land(_take(here, left) + (pull * along[:, left]).T)
+            is_nearer = self._walk_squares((_take(goals, left) - trial).T) < squares
+            feet[rows[is_nearer]] = trial[is_nearer]
+            pull *= np.where(is_nearer, 1.1, 0.4)
+        return feet
+
+    @staticmethod
+    def _times(matrix: Floats, vectors: Floats) -> Floats:
+        return affine(
+            matrix, np.zeros(len(matrix)), np.ascontiguousarray(vectors), vectors.shape[1]
+        )
+
+    def _walk_squares(self, vectors: Floats) -> Floats:
+        return sum(self._times(self.frame.inverse, vectors) ** 2)
+
+    def _land(self, points: Floats) -> Floats:
+        """Newton's steps towards the zero set, in place, until one lands on it or crosses it."""
         values = self._clearance(points)
         rows = np.flatnonzero(np.abs(values) > self._noise / 4)
         here, values = _take(points, rows), values[rows]
@@ -51,21 +98,28 @@ class SignedDistanceGeometry(Geometry):
             rows, here, values = rows[left], _take(there, left), found[left]
         if len(rows):
             points[rows] = self._cross_blindly(here, values)
-        return np.clip(points, *self._bounds, out=points), np.zeros(n, np.intp)
+        return np.clip(points, *self._bounds, out=points)
+
+    def _slopes(self, points: Floats, values: Floats) -> Floats:
+        """The gradients by finite differences, of shape (d, n)."""
+        steps = np.sqrt(self._noise * np.maximum(np.abs(values), 1e3 * self._noise))
+        # Taken a little aside, the slope belongs to one face where several are equally near.
+        aside = points.T + self._aside[:, None] * steps
+        base, moved = self._clearance(aside.T), aside + steps
+        dim, n = aside.shape
+        slopes, batch = np.empty((dim, n)), max(1, _BLOCK // aside.size)
+        for start in range(0, dim, batch):
+            axes = np.arange(start, min(start + batch, dim))
+            probes = np.repeat(aside[:, None], len(axes), axis=1)
+            probes[axes, axes - start] = moved[axes]
+            slopes[axes] = self._clearance(probes.reshape(dim, -1).T).reshape(-1, n) - base
+        slopes /= moved - aside
+        return slopes
 
     def _newton_steps(self, points: Floats, values: Floats) -> Floats:
         """Steps to the zero of the function's tangent plane, shortest in walk coordinates."""
-        steps = np.sqrt(self._noise * np.maximum(np.abs(values), 1e3 * self._noise))
-        # Taken a little aside, the slope belongs to one face where several are equally near.
-        aside = (points.T + self._aside[:, None] * steps).T
-        base = self._clearance(aside)
-        slopes = np.empty((points.shape[1], len(points)))
-        for axis, column in enumerate(aside.T):
-            start = column.copy()
-            column += steps
-            slopes[axis] = (self._clearance(aside) - base) / (column - start)
-            column[:] = start
-        directions = affine(self._covariance, np.zeros(len(slopes)), slopes, len(points))
+        slopes = self._slopes(points, values)
+        directions = self._times(self._covariance, slopes)
         rates, lengths = sum(directions * slopes), np.sqrt(sum(directions * directions))
         # A step along a nearly flat slope goes no further than across the bounds.
         least = np.abs(values) * lengths / (self._size + np.abs(values)) + 1e-200

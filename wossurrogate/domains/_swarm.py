@@ -38,13 +38,15 @@ def find_swarm(clearance: Clearance, bounds: Floats, noise: float) -> Swarm | No
         level, top = np.sort(values)[[-_SURVIVORS, -1]]
         is_last = level > noise
         # The depth still to be gained is about d times the spread of the best values.
-        if not is_last and top + 100 * dim * (top - level) <= noise:
+        if top <= noise and (top - level <= noise or top + 100 * dim * (top - level) <= noise):
             return None
         level = noise if is_last else level
         survivors = points[values >= level]
         log_volume += math.log(len(survivors) / _SIZE)
+        # Moves tuned to the few survivors themselves would favour them, and bias the volume.
+        others = points[np.argsort(values)[:-_SURVIVORS]]
+        chains = _Chains(clearance, bounds, others, step_sizes)
         points = np.resize(survivors, (_SIZE, dim))
-        chains = _Chains(clearance, bounds, points, step_sizes)
         if is_last:
             return Swarm(chains.stir(points, level, rng, 12), log_volume, step_sizes)
         points = chains.stir(points, level, rng, 2)
@@ -78,10 +80,11 @@ class _Chains:
         points = points.copy()
         moves = (self._turn, self._stretch, self._shift, self._redraw)
         travel = 0.0
-        for count in range(1, 15 * effort):
+        for count in range(1, effort**2 + 8):
             for kind, move in enumerate(moves):
                 trial = move(points, self._step_sizes[kind], rng)
                 is_taken = self._clearance(trial) >= level
+                is_taken &= ((trial >= self._bounds[0]) & (trial <= self._bounds[1])).all(axis=1)
                 jumps = (trial[is_taken] - points[is_taken]) / self._spread
                 points[is_taken] = trial[is_taken]
                 travel += float(np.vdot(jumps, jumps)) / points.size

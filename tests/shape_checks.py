@@ -1,0 +1,85 @@
+"""What must hold for every domain, checked against dense samples of its boundary."""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+
+def norms(X):
+    return np.linalg.norm(X, axis=1)
+
+
+def rotation(dim, seed=0):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0]
+
+
+def frame_matrices(dim, ratio=1000):
+    """Isotropic, diagonal and full frames."""
+    stretch, axes = np.geomspace(1, 1 / ratio, dim), rotation(dim, seed=7)
+    return [None, np.diag(stretch), axes * stretch @ axes.T]
+
+
+def points_around(domain, n, seed=0):
+    lower, upper = domain.bounds
+    margin = (upper - lower) / 4
+    return np.random.default_rng(seed).uniform(lower - margin, upper + margin, (n, domain.dim))
+
+
+def points_near_boundary(domain, n, share, seed=0):
+    """Points inside, within about `share` of the domain's size from its boundary."""
+    size = np.ptp(domain.bounds, axis=0).max()
+    X = domain.sample_boundary(n, seed)
+    X += share * size * np.random.default_rng(seed + 1).normal(size=X.shape)
+    return X[domain.contains(X)]
+
+
+def measure(method, lanes):
+    """Call a geometry's method on lanes with spare capacity, which it must leave alone."""
+    n = lanes.shape[1]
+    out = np.full(n + 3, -7.0)
+    method(np.pad(lanes, [(0, 0), (0, 3)], constant_values=np.nan), n, out)
+    assert (out[n:] == -7).all()
+    return out[:n]
+
+
+def assert_on_boundary(domain, X):
+    assert domain.contains(X).all()
+    assert domain.distance(X).max() <= 2e-14 * np.abs(domain.bounds).max() * domain.dim
+
+
+def assert_walkable(domain, n=100, ratio=1000):
+    """Under any frame: no radius passes a boundary point, and exits are on the boundary."""
+    X = np.concatenate([domain.sample(n, 0), points_near_boundary(domain, n, 1e-5)])
+    outside = points_around(domain, n // 4)
+    outside = outside[~domain.contains(outside)]
+    boundary = domain.sample_boundary(4 * n, 1)
+    slack = 1e-14 * ratio * np.abs(domain.bounds).max() * domain.dim
+    for matrix in frame_matrices(domain.dim, ratio):
+        geometry = domain._geometry(matrix)
+        lanes = geometry.frame.to_lanes(np.concatenate([X, outside]))
+        exits, parts = geometry.exits(lanes, lanes.shape[1])
+        assert_on_boundary(domain, exits)
+        assert set(parts) <= {i for group in domain._part_groups().values() for i in group}
+        reach = cdist(lanes.T, geometry.frame.to_lanes(np.concatenate([boundary, exits])).T).min(1)
+        clearance = measure(geometry.clearance, lanes)
+        radius = measure(geometry.radius, lanes[:, : len(X)])
+        assert (np.abs(clearance) <= reach * (1 + 1e-9) + slack).all()
+        assert (radius <= reach[: len(X)] * (1 + 1e-9) + slack).all()
+        assert min(radius.min(), clearance[: len(X)].min()) > -slack
+        assert (clearance[len(X) :] < 0).all()
+
+
+def assert_uniform(values, cdf="uniform"):
+    assert stats.kstest(values, cdf).pvalue > 1e-4
+
+
+def assert_shares(labels, shares):
+    counts = np.bincount(labels, minlength=len(shares))
+    expected = len(labels) * np.asarray(shares) / np.sum(shares)
+    assert stats.chisquare(counts, expected).pvalue > 1e-4
+
+
+def parts_at(domain, point):
+    """The names that cover the boundary nearest to a point."""
+    index = domain._nearest(np.array([point], dtype=float))[1][0]
+    return {name for name, group in domain._part_groups().items() if index in group}
