@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
+    from .problems import load_problem as load_problem
     from .surrogate import ErrorReport as ErrorReport
     from .surrogate import SurrogateRegressor as SurrogateRegressor
     from .surrogate import make_dataset as make_dataset
-    from .problems import load_problem as load_problem
     from .theory import ModifiedWoSEstimator as ModifiedWoSEstimator
 
 __version__ = "0.1.0"

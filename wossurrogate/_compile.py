@@ -38,6 +38,11 @@ def inlined(function: Kernel) -> Kernel:
     return numba.njit(function, fastmath=_FUSED, forceinline=True, **_OPTIONS)
 
 
+def intrinsic(definition: Kernel) -> Kernel:
+    """A function that writes its own LLVM code. Callers leave out its first argument."""
+    return numba.extending.intrinsic(definition)
+
+
 def _cached(dispatcher: Any) -> Kernel:
     # With no writable folder Numba raises, and every process compiles for itself instead.
     with suppress(RuntimeError):
