@@ -7,6 +7,7 @@ from a survey of the data, so the standard error is kept above that payoff's exc
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -47,16 +48,21 @@ class ErrorBars:
             _N_BOUNDARY_POINTS + (dim == _N_BOUNDARY_POINTS), rng
         )
 
-        def survey(field: str, points: Floats, parts: Integers | None = None) -> Floats:
-            times = scales.lifetime * rng.random(len(points))
-            samples = Samples(field, np.arange(len(points)), None, points.copy(), times, parts)  # type: ignore[arg-type]
-            return solver.field(samples)
+        # A functional's data are discounted here. An equation's weights are bounded per point.
+        rate = problem.killing if isinstance(problem, ExitFunctional) else 0.0
 
+        def survey(field: Any, points: Floats, parts: Integers | None = None) -> Floats:
+            times = scales.lifetime * rng.random(len(points))
+            samples = Samples(field, np.arange(len(points)), None, points.copy(), times, parts)
+            return solver.field(samples) * np.exp(
+                -rate * (horizon if field == "terminal" else times)
+            )
+
+        horizon = getattr(problem, "horizon", None)
         values, source = survey("boundary", outer, parts), survey("source", inner)
         constants = [field.constant for field in problem._boundary.fields]
-        if isinstance(problem, ExitFunctional) and problem.horizon is not None:
+        if horizon is not None:
             outer, values = np.vstack([outer, inner]), np.append(values, survey("terminal", inner))
-            constants.append(problem._terminal.constant)
         order = np.argsort(values)
         self._places = np.ascontiguousarray(frame.to_lanes(outer[order]).T)
         self._values = values[order]
@@ -72,7 +78,9 @@ class ErrorBars:
         self._source_size = np.abs(source).max() * scales.lifetime
         self.typical_deviation = float((self._high - self._low + self._source_size) / 4)
         self.looks_constant = solver.control is None and self.typical_deviation == 0
-        self.is_trivial = self.looks_constant and None not in (*constants, solver.constant_source)
+        terminal = problem._terminal.constant if isinstance(problem, ExitFunctional) else 0.0
+        are_numbers = None not in (*constants, terminal, solver.constant_source)
+        self.is_trivial = self.looks_constant and are_numbers
 
     def sampling(self, points: Floats, radii: Floats, tally: Tally) -> Floats:
         """The part that more walks would shrink, of shape (k, n)."""

@@ -27,7 +27,7 @@ def blocks(points: NDArray[Any]) -> list[slice]:
 
 
 def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location:
-    """Locate float32 or float64 rows. Those outside by no more than rounding are on the boundary."""
+    """Locate float32 or float64 rows. Those outside by mere rounding are on the boundary."""
     inside, on_boundary = np.empty((2, len(X)), bool)
     for rows in blocks(X):
         points = X[rows].astype(np.float64)

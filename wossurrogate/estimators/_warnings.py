@@ -33,9 +33,9 @@ def warn_of_doubts(engine: Engine, answer: Answer, settings: Settings) -> None:
             )
         if (missed := ~capped & (std > 3 * settings.tol)).any():
             _warn(
-                f"{missed.sum()} of {n_points} points have std up to {std[missed].max():.3g}, above "
-                f"tol={settings.tol:g}, because of rounding or of an event too rare for the pilot "
-                "walks. Raise tol or n_walks."
+                f"{missed.sum()} of {n_points} points have std up to {std[missed].max():.3g}, "
+                f"above tol={settings.tol:g}, because of rounding or of an event too rare for the "
+                "pilot walks. Raise tol or n_walks."
             )
     if settings.shell is not None and engine.scales.is_coarse(settings.shell, tally.count.max()):
         _warn(
@@ -47,9 +47,10 @@ def warn_of_doubts(engine: Engine, answer: Answer, settings: Settings) -> None:
     bars = engine.error_bars
     if bars.looks_constant and not bars.is_trivial and (same := tally.spread[0] == 0).any():
         _warn(
-            f"At {same.sum()} of {n_points} points every walk returned the same value, and a survey "
-            "of the data found no other. If they are constant, give them as numbers. If they differ "
-            "on a small set, the error is up to a few times that difference over n_walks.",
+            f"At {same.sum()} of {n_points} points every walk returned the same value, and a "
+            "survey of the data found no other. If they are constant, give them as numbers. If "
+            "they differ on a small set, the error is up to a few times that difference over "
+            "n_walks.",
             UserWarning,
         )
     if engine.solver.problem.killing > 0 and len(answer.value) == 1:

@@ -24,6 +24,7 @@ from ._tables import Grid, Table, look_up
 
 # Below 2**-20 every tabulated ratio is constant to 1e-12.
 _FIRST_OCTAVE = -20
+ABSENT = np.empty(0)
 
 
 class FreeBall:
@@ -32,9 +33,12 @@ class FreeBall:
     def __init__(self, dim: int) -> None:
         self.dim = dim
 
-    def weigh(self, radii: Floats, n: int, mass: Floats, survival: Floats) -> None:
-        """Write the mass of the first n balls, and their survival if there is killing."""
-        scaled_squares(1 / self.dim, radii, n, mass)
+    def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
+        """Add weight × mass to the first n totals, then multiply the weights by the survival.
+
+        Either array may be `ABSENT`; absent weights count as 1.
+        """
+        _add_squares(1 / self.dim, radii, n, totals)
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
         """Replace the radii, of balls with this mass, by s for the uniforms U₁ and U₂."""
@@ -72,10 +76,10 @@ class ScreenedBall:
             mass = -np.expm1(-self._loss * psi) / self._loss if killing else psi
             self._mass_over_square = self._grid.table(mass / z**2)
 
-    def weigh(self, radii: Floats, n: int, mass: Floats, survival: Floats) -> None:
+    def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
         table = self._mass_over_square or self._psi_over_square
         holds_mass = self._mass_over_square is not None
-        _weigh(table, holds_mass, self._rate, self._killing, radii, n, mass, survival)
+        _discount(table, holds_mass, self._rate, self._killing, radii, n, weights, totals)
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
         coefficients = self.dim, self._rate, self._killing, *self._occupation_tables
@@ -139,9 +143,9 @@ def screened_ball(dim: int, speed: float, killing: float, largest_radius: float)
 
 
 @kernel
-def scaled_squares(factor: float, values: Floats, n: int, out: Floats) -> None:
+def _add_squares(factor: float, values: Floats, n: int, totals: Floats) -> None:
     for i in range(n):
-        out[i] = factor * values[i] * values[i]
+        totals[i] += factor * values[i] * values[i]
 
 
 @kernel
@@ -155,30 +159,41 @@ def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None
 
 
 @kernel
-def _weigh(
+def _discount(
     over_square: Table,
     holds_mass: bool,
     rate: float,
     killing: float,
     radii: Floats,
     n: int,
-    mass: Floats,
-    survival: Floats,
+    weights: Floats,
+    totals: Floats,
 ) -> None:
+    mass, survival = np.empty(TILE), np.empty(TILE)
     for start in range(0, n, TILE):
-        size = min(TILE, n - start)
-        radius, value, kept = radii[start:], mass[start:], survival[start:]
+        size, radius = min(TILE, n - start), radii[start:]
+        weight, total = weights[start:], totals[start:]
         for i in range(size):
-            value[i] = rate * radius[i]
-        look_up(over_square, value, size)
+            mass[i] = rate * radius[i]
+        look_up(over_square, mass, size)
+        if holds_mass and len(totals) == 0:
+            for i in range(size):
+                weight[i] *= 1.0 - killing * (mass[i] * (radius[i] * radius[i]))
+            continue
         if holds_mass:
             for i in range(size):
-                value[i] *= radius[i] * radius[i]
-                kept[i] = 1.0 - killing * value[i]
+                mass[i] *= radius[i] * radius[i]
+                survival[i] = 1.0 - killing * mass[i]
         else:
             for i in range(size):
-                kept[i], lost = exp_and_expm1(-killing * radius[i] * radius[i] * value[i])
-                value[i] = lost * (-1.0 / killing)
+                survival[i], lost = exp_and_expm1(-killing * radius[i] * radius[i] * mass[i])
+                mass[i] = lost * (-1.0 / killing)
+        if len(totals):
+            for i in range(size):
+                total[i] += mass[i] * (weight[i] if len(weights) else 1.0)
+        if len(weights):
+            for i in range(size):
+                weight[i] *= survival[i]
 
 
 @kernel

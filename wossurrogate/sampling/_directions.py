@@ -133,6 +133,12 @@ def add_tilted(position: Floats, radii: Floats, words: Words, n: int, drift: Flo
             lanes[j], retry_words[j], retry_radii[j] = lanes[k], retry_words[k], retry_radii[k]
 
 
+@inlined
+def _wood_total(order: float, concentration: float) -> float:
+    """2z/x₀, for the pole x₀ of the Möbius map that is rejected least at concentration z."""
+    return order + math.sqrt(order * order + 4.0 * concentration * concentration)
+
+
 @kernel
 def _add_accepted(
     position: Floats, radii: Floats, words: Words, n: int, drift: Floats, rejected: Integers
@@ -143,48 +149,46 @@ def _add_accepted(
     for component in drift:
         speed += component * component
     speed = math.sqrt(speed)
-    work = np.empty((dim + 4, min(TILE, n) + 8))
-    uniform, scale, shift, chance, draw = (
-        work[:dim],
-        work[dim],
-        work[dim + 1],
-        work[dim + 2],
-        work[dim + 3],
-    )
+    width = min(TILE, n) + 8
+    uniform, work = np.empty((dim, width)), np.empty((5, width))
+    along, total, scale, chance, draw = work[0], work[1], work[2], work[3], work[4]
     n_rejected = 0
+    # Square roots share loops with polynomials, as the processor runs the two side by side.
     for start in range(0, n, TILE):
         size, radius, word = min(TILE, n - start), radii[start:], words[start:]
-        uniform_directions(word, size, uniform)
-        for row in range(dim):
-            x, axis = uniform[row], drift[row] / speed
+        if dim == 2:
+            x, y, x_axis, y_axis = uniform[0], uniform[1], drift[0] / speed, drift[1] / speed
             for i in range(size):
-                shift[i] = (shift[i] if row else 0.0) + axis * x[i]
+                total[i] = _wood_total(order, speed * radius[i])
+                x[i], y[i] = direction_2d(word[i])
+            for i in range(size):  # The direction has used only half of the word.
+                along[i], draw[i] = x_axis * x[i] + y_axis * y[i], low_uniform(word[i])
+        else:
+            uniform_directions(word, size, uniform)
+            for i in range(size):
+                total[i] = _wood_total(order, speed * radius[i])
+                along[i], draw[i] = 0.0, low_uniform(branch(word[i], ACCEPTANCE))
+            for row in range(dim):
+                x, axis = uniform[row], drift[row] / speed
+                for i in range(size):
+                    along[i] += axis * x[i]
         for i in range(size):
             pull = 2.0 * speed * radius[i]
-            chance[i] = order + math.sqrt(order * order + pull * pull)
-        for i in range(size):
-            along, length, total = shift[i], radius[i], chance[i]
-            pull = 2.0 * speed * length
-            inverse = 1.0 / (total + pull * along)
-            across = math.sqrt(2.0 * order * total)
-            scale[i] = across * length * inverse
-            shift[i] = (along * (total - across) + pull) * length * inverse
-            chance[i] = total * inverse
+            inverse = 1.0 / (total[i] + pull * along[i])
+            chance[i], scale[i] = total[i] * inverse, radius[i] * inverse
         # A proposal is kept with probability (q exp(1 - q))^(d - 1), where q is now in `chance`.
-        if dim == 2:  # The direction has used only half of the word.
-            for i in range(size):
-                chance[i], draw[i] = chance[i] * exp(1.0 - chance[i]), low_uniform(word[i])
-        else:
+        if dim > 2:
             for i in range(size):
                 chance[i] = order * (log(chance[i]) + 1.0 - chance[i])
-            for i in range(size):
-                chance[i] = exp(chance[i])
-            for i in range(size):
-                draw[i] = low_uniform(branch(word[i], ACCEPTANCE))
+        for i in range(size):
+            across, q = math.sqrt(2.0 * order * total[i]), chance[i]
+            chance[i] = q * exp(1.0 - q) if dim == 2 else exp(q)
+            along[i] = along[i] * (total[i] - across) + 2.0 * speed * radius[i]
+            total[i] = across
         for row in range(dim):
             x, target, axis = uniform[row], position[row, start:], drift[row] / speed
             for i in range(size):
-                move = scale[i] * x[i] + axis * shift[i]
+                move = scale[i] * (total[i] * x[i] + axis * along[i])
                 target[i] += move if chance[i] > draw[i] else 0.0
         new = rejected[n_rejected:]
         count = find_at_most(chance, draw, size, new)

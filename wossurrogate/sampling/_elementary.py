@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .._compile import inlined
+from .._compile import inlined, intrinsic
 
 ONE_BITS = np.uint64(0x3FF0000000000000)
 MANTISSA_BITS = np.uint64(52)

@@ -14,7 +14,7 @@ MOST_DIMENSIONS = 6
 
 
 def exit_time_quantiles(dim: int, below: Floats, above: Floats) -> tuple[Floats, Floats]:
-    """The times t at which P(ζ < t) = below, and at which P(ζ > t) = above; all of 1e-10 or more."""
+    """The times t with P(ζ < t) = below, and those with P(ζ > t) = above, for chances ≥ 1e-10."""
     from scipy.special import jv
 
     rates, order = 1 / exponential_means(dim), dim / 2 - 1

@@ -53,7 +53,7 @@ class MovingSphere:
     def fit_within(
         self, radii: Floats, n: int, speed: float, clocks: Floats, horizon: float, lifetime: float
     ) -> None:
-        """Replace the radii by the spans of spheres that stay within them as the drift carries them.
+        """Replace the radii by the spans of spheres that stay within them as they drift.
 
         A sphere lasts no longer than `lifetime` or the time on its clock, whichever is more.
         """

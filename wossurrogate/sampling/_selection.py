@@ -9,7 +9,7 @@ from .._arguments import Floats, Integers
 from .._compile import kernel
 
 #: Kernels of several passes work on this many lanes at a time, which stay in the fastest cache.
-TILE = 512
+TILE = 1024
 
 
 @kernel

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from .._arguments import Floats
-from .._compile import kernel
+from .._compile import intrinsic, kernel
 from ._elementary import MANTISSA_BITS, ONE_BITS, emit_polynomial, from_bits, to_bits
 from ._selection import TILE
 

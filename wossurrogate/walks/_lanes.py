@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from .._compile import kernel
-
 
 class Lanes:
     """Room for `capacity` walks, of which the first `n` are in use.
@@ -24,6 +21,8 @@ class Lanes:
         The random word of the step in hand; for start points, their keys.
     walks : ndarray of uint32
         The index of the walk in each lane.
+    scratch : ndarray of shape (capacity,)
+        For a step law's use within one step.
     round : int
         The number of rounds completed.
     """
@@ -36,17 +35,9 @@ class Lanes:
         self.radius, self.shell = self.state[dim], self.state[dim + 1]
         self.words = np.empty(self.capacity, np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
+        self.scratch = np.empty(self.capacity)
         self.n = self.round = 0
 
     def blank(self, capacity: int) -> Lanes:
         """Empty lanes with the same rows."""
         return Lanes(len(self.position), len(self.carried), capacity)
-
-
-@kernel
-def gather(state: Floats, chosen: Integers, count: int, target: Floats, offset: int) -> None:
-    """Copy the chosen columns of `state` to the columns of `target` from `offset` on."""
-    for row in range(len(state)):
-        source, out = state[row], target[row, offset:]
-        for j in range(count):
-            out[j] = source[chosen[j]]

@@ -65,10 +65,10 @@ class StepLaw(ABC):
         return lanes
 
     @abstractmethod
-    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
         """Move every lane once, and append to `visits` the steps whose source is to be sampled.
 
-        `scratch` has shape (2, capacity). The radii may be overwritten.
+        The radii may be overwritten.
         """
 
     @abstractmethod

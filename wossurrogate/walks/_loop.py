@@ -12,7 +12,7 @@ from .._compile import kernel
 from ..domains._geometry import Geometry
 from ..sampling._selection import find_at_most
 from ..sampling._stream import NEXT_STEP, Words, branch, branch_words
-from ._lanes import Lanes, gather
+from ._lanes import Lanes
 from ._law import Samples, StepLaw
 
 # Enough lanes that Python's share of a round is small, and few enough to stay in cache.
@@ -59,7 +59,6 @@ class Walks:
         width = min(width, len(self.steps))
         lanes, ends = starts.blank(width), starts.blank(2 * width)
         visits = starts.blank(2 * width if law.samples_source else 0)
-        scratch = np.empty((2, lanes.capacity))
         holes = np.arange(lanes.capacity, dtype=np.uint32)
         cursor = np.zeros(2, np.int64)  # The next walk to launch, and its start.
         pool = lanes.state, lanes.words, lanes.walks, holes
@@ -69,7 +68,7 @@ class Walks:
 
         while lanes.n:
             branch_words(lanes.words, lanes.n, NEXT_STEP)
-            law.step(lanes, visits, scratch)
+            law.step(lanes, visits)
             self._geometry.radius(lanes.position, lanes.n, lanes.radius)
             lanes.round += 1
             if launches and lanes.round - launches[0][0] >= self._max_steps:
@@ -77,7 +76,7 @@ class Walks:
             if self._watch is not None:
                 self._watch(lanes)
             lanes.n, ends.n, n_launched = _retire(
-                *pool, lanes.radius, lanes.shell, lanes.n,
+                *pool, len(lanes.position), lanes.n,
                 ends.state, ends.walks, ends.n, *queue, lanes.round,
             )  # fmt: skip
             if n_launched:
@@ -138,8 +137,7 @@ def _retire(
     words: Words,
     walks: Integers,
     holes: Integers,
-    radius: Floats,
-    shell: Floats,
+    dim: int,
     n: int,
     ends: Floats,
     ended_walks: Integers,
@@ -152,8 +150,11 @@ def _retire(
     round_: int,
 ) -> tuple[int, int, int]:
     """Move finished walks to `ends` and reuse their lanes. Count the live, ended and launched."""
-    n_holes = find_at_most(radius, shell, n, holes)
-    gather(state, holes, n_holes, ends, n_ended)
+    n_holes = find_at_most(state[dim], state[dim + 1], n, holes)
+    for row in range(len(state)):
+        if not dim <= row <= dim + 1:  # An ended walk has no use for its radius or shell.
+            for j in range(n_holes):
+                ends[row, np.uint64(n_ended + j)] = state[row, holes[j]]
     for j in range(n_holes):
         walk = walks[holes[j]]
         ended_walks[np.uint64(n_ended + j)] = walk

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import kernel
 from ..problems._whitening import Whitened
-from ..sampling._ball import FreeBall, ScreenedBall, screened_ball
+from ..sampling._ball import ABSENT, FreeBall, ScreenedBall, screened_ball
 from ..sampling._stream import LENGTHS, SOURCE, branch_words, uniform_pairs
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
@@ -18,7 +17,7 @@ from ._thinning import choose_visits
 
 
 class SphereLaw(StepLaw):
-    """Carries a weight if there is killing, then the total or largest mass if there is a source."""
+    """Carries a weight if there is killing, then the time or the largest step for a source."""
 
     def __init__(self, problem: Whitened, need: SourceNeed) -> None:
         super().__init__(problem)
@@ -30,32 +29,28 @@ class SphereLaw(StepLaw):
         if self._kills or self._drift is not None:
             killing = problem.killing if self._kills else 0.0
             self._ball = screened_ball(problem.dim, problem.speed, killing, problem.diameter / 2)
+        self._layer = problem.dim / problem.screening if acts else np.inf
         self.carried = (1.0,) * self._kills + (0.0,) * (need != "nothing")
 
-    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
-        if self.carried:
-            n, (mass, survival) = lanes.n, scratch
-            self._ball.weigh(lanes.radius, n, mass, survival)
-            if self._need == "points":
-                choose_visits(lanes, mass, visits)
-            elif self._need == "time" and self._kills:
-                _add_product(lanes.carried[1], lanes.carried[0], mass, n)
-            elif self._need == "time":
-                lanes.carried[0, :n] += mass[:n]
-            if self._kills:
-                lanes.carried[0, :n] *= survival[:n]
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
+        if self.samples_source:
+            choose_visits(lanes, self._layer, visits)
+        if self._kills or self._need == "time":
+            weights = lanes.carried[0] if self._kills else ABSENT
+            totals = lanes.carried[-1] if self._need == "time" else ABSENT
+            self._ball.discount(lanes.radius, lanes.n, weights, totals)
         jump(lanes, self._drift)
 
     def source_samples(self, visits: Lanes) -> Samples:
-        n = visits.n
-        uniforms = uniform_pairs(visits.words, n, LENGTHS)
-        self._ball.occupy(visits.radius[:n], visits.shell[:n], *uniforms)
+        n, radii, mass = visits.n, visits.radius[: visits.n], np.zeros(visits.n)
+        self._ball.discount(radii, n, ABSENT, mass)
+        self._ball.occupy(radii, mass, *uniform_pairs(visits.words, n, LENGTHS))
         jump(visits, self._drift)
-        weights = visits.carried[-1, :n] * (1 / self.problem.time_scale)
-        if self._kills:
-            weights *= visits.carried[0, :n]
+        mass *= 1 / self.problem.time_scale
+        for factor in visits.carried:
+            mass *= factor[:n]
         points = self.problem.geometry.frame.to_points(visits.position, n)
-        return Samples("source", visits.walks[:n], weights, points)
+        return Samples("source", visits.walks[:n], mass, points)
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         n = ends.n
@@ -99,12 +94,6 @@ class SphereLaw(StepLaw):
         )
 
     def _weigh(self, radius: Floats) -> tuple[Floats, Floats]:
-        mass, survival = np.empty(len(radius)), np.ones(len(radius))
-        self._ball.weigh(radius, len(radius), mass, survival)
+        mass, survival = np.zeros(len(radius)), np.ones(len(radius))
+        self._ball.discount(radius, len(radius), survival, mass)
         return mass, survival
-
-
-@kernel
-def _add_product(total: Floats, weight: Floats, mass: Floats, n: int) -> None:
-    for i in range(n):
-        total[i] += weight[i] * mass[i]

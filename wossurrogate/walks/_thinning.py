@@ -1,8 +1,9 @@
 """Russian roulette on source samples: most steps are too small to be worth a call of f.
 
-A step whose mass is below a fixed share of the largest so far in its walk is sampled with
-probability mass / that share, and weighted up to match. The rule is unbiased and has no scale of
-its own, and no weight exceeds one that the walk has already had.
+A step's *size* is R · min(R, layer), which grows like the time spent in it. A step whose size is
+below a fixed share of the largest so far in its walk is sampled with probability size / that
+share, and weighted up to match. The rule is unbiased and has no scale of its own, and a weight
+never much exceeds one that the walk has already had.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._compile import inlined, kernel
 from ..sampling._selection import TILE, find_at_most
 from ..sampling._stream import SOURCE, Words, branch_words, low_uniform
 from ._lanes import Lanes
@@ -18,14 +19,13 @@ from ._lanes import Lanes
 _SHARE = 1 / 4
 
 
-def choose_visits(lanes: Lanes, mass: Floats, visits: Lanes) -> None:
-    """Append the chosen lanes to `visits`, with a word of their own.
+def choose_visits(lanes: Lanes, layer: float, visits: Lanes) -> None:
+    """Append the chosen lanes to `visits`, with a word of their own and without their shell.
 
-    The last carried row is each walk's largest mass; in a visit it is the mass to weigh by.
-    A visit has no shell, and keeps its sphere's own mass in that row.
+    The last carried row is each walk's largest size. In a visit it is the factor to weigh by.
     """
     visits.n = _choose(
-        lanes.state, len(lanes.position) + 1, lanes.words, lanes.walks, lanes.n, mass,
+        lanes.state, len(lanes.position), lanes.words, lanes.walks, lanes.n, layer,
         visits.state, visits.words, visits.walks, visits.n,
     )  # fmt: skip
 
@@ -33,38 +33,42 @@ def choose_visits(lanes: Lanes, mass: Floats, visits: Lanes) -> None:
 @kernel
 def _choose(
     state: Floats,
-    shell_row: int,
+    dim: int,
     words: Words,
     walks: Integers,
     n: int,
-    masses: Floats,
+    layer: float,
     visits: Floats,
     visit_words: Words,
     visit_walks: Integers,
     n_visits: int,
 ) -> int:
-    bar, chosen, last_row = np.empty(TILE), np.empty(TILE, np.uint32), len(state) - 1
+    sizes, bar, chosen = np.empty(TILE), np.empty(TILE), np.empty(TILE, np.uint32)
+    first_new, last_row = n_visits, len(state) - 1
     for start in range(0, n, TILE):
-        size, peak, mass = min(TILE, n - start), state[last_row, start:], masses[start:]
+        width, radius, peak = min(TILE, n - start), state[dim, start:], state[last_row, start:]
         word, walk = words[start:], walks[start:]
         # The choice may share a uniform with the step: only the sample must be independent of it.
-        for i in range(size):
-            largest = max(peak[i], mass[i])
-            peak[i], bar[i] = largest, _SHARE * largest * low_uniform(word[i])
-        count = find_at_most(bar, mass, size, chosen)
+        for i in range(width):
+            size = _size(radius[i], layer)
+            largest = size if size > peak[i] else peak[i]
+            sizes[i], peak[i], bar[i] = size, largest, _SHARE * largest * low_uniform(word[i])
+        count = find_at_most(bar, sizes, width, chosen)
         for row in range(len(state)):
-            source, target = (
-                mass if row == shell_row else state[row, start:],
-                visits[row, n_visits:],
-            )
-            for j in range(count):
-                target[j] = source[chosen[j]]
-        share, own = visits[last_row, n_visits:], visits[shell_row, n_visits:]
+            if row != dim + 1:
+                for j in range(count):
+                    visits[row, np.uint64(n_visits + j)] = state[row, np.uint64(start) + chosen[j]]
         for j in range(count):
-            share[j] = max(own[j], _SHARE * share[j])
-        new_words, new_walks = visit_words[n_visits:], visit_walks[n_visits:]
-        for j in range(count):
-            new_words[j], new_walks[j] = word[chosen[j]], walk[chosen[j]]
-        branch_words(new_words, count, SOURCE)
+            at = np.uint64(n_visits + j)
+            visit_words[at], visit_walks[at] = word[chosen[j]], walk[chosen[j]]
         n_visits += count
+    radius, factor = visits[dim, first_new:], visits[last_row, first_new:]
+    for j in range(n_visits - first_new):
+        factor[j] = max(1.0, _SHARE * factor[j] / max(_size(radius[j], layer), 1e-300))
+    branch_words(visit_words[first_new:], n_visits - first_new, SOURCE)
     return n_visits
+
+
+@inlined
+def _size(radius: float, layer: float) -> float:
+    return radius * (radius if radius < layer else layer)

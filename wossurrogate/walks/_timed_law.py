@@ -9,7 +9,6 @@ import numpy as np
 
 from .._arguments import Floats
 from ..problems._whitening import Whitened
-from ..sampling._ball import scaled_squares
 from ..sampling._moving_sphere import MovingSphere
 from ..sampling._stream import SOURCE, branch_words
 from ._lanes import Lanes
@@ -19,7 +18,7 @@ from ._thinning import choose_visits
 
 
 class TimedLaw(StepLaw):
-    """Carries a clock, then the largest mass if the source is sampled."""
+    """Carries a clock, then the largest step if the source is sampled."""
 
     def __init__(self, problem: Whitened, need: SourceNeed) -> None:
         super().__init__(problem)
@@ -31,19 +30,18 @@ class TimedLaw(StepLaw):
         discounts = problem.killing > 0 and self.samples_source
         self._lifetime = 2 / problem.killing if discounts else math.inf
 
-    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
-        n, (elapsed, mass) = lanes.n, scratch
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
         self._radii_to_spans(lanes, self._sphere)
         if self.samples_source:
-            scaled_squares(1.0, lanes.radius, n, mass)
-            choose_visits(lanes, mass, visits)
-        self._run_clocks(lanes, self._sphere, elapsed)
+            choose_visits(lanes, math.inf, visits)
+        self._run_clocks(lanes, self._sphere)
         jump(lanes)
 
     def source_samples(self, visits: Lanes) -> Samples:
+        mass = visits.radius[: visits.n] ** 2 * self._sphere.mean_time
         self._occupy(visits, self._sphere)
         jump(visits)
-        return self._source_at(visits, visits.carried[1, : visits.n] * self._sphere.mean_time)
+        return self._source_at(visits, mass * visits.carried[1, : visits.n])
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         problem, n = self.problem, ends.n
@@ -83,7 +81,7 @@ class TimedLaw(StepLaw):
         branch_words(visits.words, n, SOURCE)
         mass = visits.radius[:n] ** 2 * sphere.mean_time
         self._occupy(visits, sphere)
-        self._run_clocks(lanes, sphere, np.empty(n))
+        self._run_clocks(lanes, sphere)
 
         factors = []
         for moved in (lanes, visits):
@@ -97,8 +95,9 @@ class TimedLaw(StepLaw):
         limits = self.problem.horizon, self._lifetime
         sphere.fit_within(lanes.radius, lanes.n, self._speed, lanes.carried[0], *limits)
 
-    def _run_clocks(self, lanes: Lanes, sphere: MovingSphere, elapsed: Floats) -> None:
+    def _run_clocks(self, lanes: Lanes, sphere: MovingSphere) -> None:
         n, horizon, clocks = lanes.n, self.problem.horizon, lanes.carried[0]
+        elapsed = lanes.scratch
         sphere.exit(lanes.words, n, horizon, clocks, lanes.radius, elapsed)
         if self._speed > 0:
             advance(lanes.position, self.problem.drift, elapsed, n)
@@ -106,9 +105,9 @@ class TimedLaw(StepLaw):
             np.copyto(lanes.shell[:n], np.inf, where=clocks[:n] >= horizon)
 
     def _occupy(self, visits: Lanes, sphere: MovingSphere) -> None:
-        elapsed = np.empty(visits.n)
+        elapsed = visits.scratch
         sphere.occupation(visits.words, visits.n, visits.radius, elapsed)
-        visits.carried[0, : visits.n] += elapsed
+        visits.carried[0, : visits.n] += elapsed[: visits.n]
         if self._speed > 0:
             advance(visits.position, self.problem.drift, elapsed, visits.n)
 
