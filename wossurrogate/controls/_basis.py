@@ -7,7 +7,9 @@ import math
 import numpy as np
 
 from .._arguments import Floats
+from . import _costs
 from ._boundary import Boundary, Samples
+from ._budget import Budget
 from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics, has_harmonics, leads_up_to
@@ -34,8 +36,8 @@ class Basis:
         Graded finer than the poles, so that a fit cannot hide a spike between the points.
     """
 
-    def __init__(self, boundary: Boundary, spread: Samples, n_walks: float) -> None:
-        self.boundary, self._spread, self._n_walks = boundary, spread, n_walks
+    def __init__(self, boundary: Boundary, budget: Budget) -> None:
+        self.boundary, self.budget = boundary, budget
         self._equation = boundary.equation
         self._stage = 0
         self._leads: list[Monomial] = []
@@ -45,7 +47,7 @@ class Basis:
         if self._equation.kappa:
             self._exponentials.append(Exponentials.for_box(self._equation, boundary.domain.bounds))
         self._add_leads(self._planned_leads())
-        self._settle(spread)
+        self._settle(boundary.spread)
 
     def skip_stage(self) -> None:
         """In many dimensions, take up what the second stage holds whatever the first one misses."""
@@ -91,11 +93,12 @@ class Basis:
             self._add_leads(self._screened_leads(seen.lanes, errors))
         self._add_leads(self._planned_leads())
         if dim == 2 and self._stage == 1:
-            self._jumps = find_jumps(boundary, self._spread)
+            self._jumps = find_jumps(boundary, boundary.spread)
+            self.budget.spent += _costs.jump_search(boundary.domain)
         if self._jumps is not None and self._stage == 1:
             several.append(self._jumps.samples(boundary))
         added = refine(
-            boundary, self._poles, seen.points, errors, self._pole_quota(), self._n_walks
+            boundary, self._poles, seen.points, errors, self._pole_quota(), self.budget.rarest
         )
         if dim > 3 and self._stage == 1:
             added = Poles.joined(added, beyond_faces(boundary))

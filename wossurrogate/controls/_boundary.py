@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
+from ..domains import Domain, SignedDistance
+from ..domains._boolean import Boolean
 from ..problems import EllipticProblem
 from ._equation import Equation
+
+_N_EVEN, _N_LANDMARKS = 192, 64
 
 
 class Samples(NamedTuple):
@@ -40,16 +44,28 @@ class Boundary:
 
     Attributes
     ----------
+    equation : Equation
     resolution : float
         Points closer than this may differ by rounding alone.
+    spread : Samples
+        Points from all over the boundary, with corners and small holes among them.
     """
 
-    def __init__(self, problem: EllipticProblem, equation: Equation, rng: np.random.Generator):
-        self.equation, self.domain, self.rng = equation, problem.domain, rng
+    def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
+        self.domain, self.rng = problem.domain, rng
         self._data, self._geometry = problem._boundary, problem._whitened.geometry
+        # Exactly even samples of a distance function's boundary are dear, and not needed here.
+        self._is_implicit = _has_distance_function(self.domain)
+        if self._is_implicit:
+            inside = self._geometry.frame.to_lanes(self.domain._sample(_N_EVEN, rng))
+            points, parts = self._geometry.nearby(inside, _N_EVEN)
+        else:
+            points, parts = self.domain._sample_boundary(_N_EVEN, rng)
+        self.equation = equation = Equation.of(problem, points)
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
         self.resolution = float(1e-13 + 4 * stretch * self.domain._rounding)
+        self.spread = Samples.joined(self.samples(points, parts), self._landmarks())
 
     def samples(self, user_points: Floats, parts: Integers) -> Samples:
         points = self.equation.to_lanes(user_points).T
@@ -63,16 +79,11 @@ class Boundary:
         return Samples(points, np.array(self._data(*beside)))
 
     def uniform(self, count: int) -> Samples:
+        """Fresh points, spread evenly or nearly so."""
+        if self._is_implicit:
+            centres = self.rng.choice(self.spread.points, count)
+            return self.around(centres, np.full(count, 0.2), each=1)
         return self.samples(*self.domain._sample_boundary(count, self.rng))
-
-    def landmarks(self, count: int) -> Samples:
-        """The points nearest to random ones: corners and small holes, which have little area."""
-        if self.equation.dim > 3:
-            points = self.domain._sample(count, self.rng)
-        else:
-            lower, upper = self.domain.bounds
-            points = lower + (upper - lower) * self.rng.uniform(-0.1, 1.1, (count, len(lower)))
-        return self.nearest(self.equation.to_lanes(points).T)
 
     def nearest(self, points: Floats) -> Samples:
         """Boundary points near these, nearly always the nearest, in one flat list."""
@@ -121,6 +132,16 @@ class Boundary:
         rows = np.flatnonzero(distances.min(axis=1) <= scales)
         return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
 
+    def _landmarks(self) -> Samples:
+        """The points nearest to random ones: corners and small holes, which have little area."""
+        if self.equation.dim > 3:
+            points = self.domain._sample(_N_LANDMARKS, self.rng)
+        else:
+            lower, upper = self.domain.bounds
+            shares = self.rng.uniform(-0.1, 1.1, (_N_LANDMARKS, len(lower)))
+            points = lower + (upper - lower) * shares
+        return self.nearest(self.equation.to_lanes(points).T)
+
     def _just_inside(self, points: Floats) -> Floats:
         steps = self.rng.standard_normal((4, self.equation.dim))
         steps *= 2 * self.resolution / np.linalg.norm(steps, axis=1, keepdims=True)
@@ -134,3 +155,8 @@ class Boundary:
     def _to_walk_lanes(self, points: Floats) -> Floats:
         flat = points.reshape(-1, self.equation.dim)
         return np.add(flat.T * self.equation.length, self._offset, order="C")
+
+
+def _has_distance_function(domain: Domain) -> bool:
+    shapes = [leaf.shape for leaf in domain._leaves] if isinstance(domain, Boolean) else [domain]
+    return any(isinstance(shape, SignedDistance) for shape in shapes)

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..problems import EllipticProblem
 from . import _costs
-from ._pilot import MAX_STEPS
 
-# What any fit may spend, however few the walks: about 20 ms.
-_FREE_OPERATIONS = 2e7
+# A pilot's walks are cut short within this range.
+_PILOT_STEPS = (40, 150)
+# What any fit may spend, however few the walks: about 25 ms.
+_FREE_OPERATIONS = 2.5e7
 # However much a fit gains, it costs no more than the walks of this many points,
 _MOST_POINTS = 48.0
 # and no more than those of one point plus this, about half a second.
@@ -20,29 +21,32 @@ _MOST_EXTRA = 5e8
 
 @dataclass
 class Budget:
-    """The settings that decide the effort, and the operations spent so far."""
+    """The settings that decide the effort, the operations spent, and the gain in efficiency."""
 
     problem: EllipticProblem
     n_walks: float
     steps: float
     has_tolerance: bool
     spent: float = 0.0
+    gain: float = 1.0
 
     @property
     def rarest(self) -> float:
         """The number of walks among which one rare walk is taken to count."""
         return min(self.n_walks, 8192.0)
 
-    def allows(self, operations: float, gain: float) -> bool:
-        """Whether to spend these too, now that the efficiency has risen by `gain`."""
-        return self.spent + operations <= self._limit(gain)
+    @property
+    def left(self) -> float:
+        return self._limit(self.gain) - self.spent
 
-    def buy_pilot(self, share: float, most: int) -> int:
-        """Charge for as many rough walks as a share of the first allowance buys, and count them."""
-        each = self._walk(min(self.steps / 2, MAX_STEPS))
-        count = int(np.clip(share * self._limit(1.0) / each, 64, most))
-        self.spent += count * each + min(5 * self.steps, MAX_STEPS) * _costs.ROUND
-        return count
+    def buy_pilot(self, share: float, most: int) -> tuple[int, int]:
+        """Spend about a share of the first allowance: how many walks, of at most how many steps."""
+        allowance, each_round = share * self._limit(1.0), _costs.walk_round(self.problem)
+        max_steps = int(np.clip(1.5 * allowance / each_round, *_PILOT_STEPS))
+        each = self._walk(min(self.steps / 2, max_steps))
+        count = int(np.clip(allowance / each, 64, most))
+        self.spent += count * each + min(3 * self.steps, max_steps) * each_round
+        return count, max_steps
 
     def _limit(self, gain: float) -> float:
         # The number of points is unknown, so even a single one must repay the spending.

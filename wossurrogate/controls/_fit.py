@@ -15,7 +15,6 @@ from ._basis import Basis
 from ._boundary import Boundary, Samples
 from ._budget import Budget
 from ._control import Control
-from ._equation import Equation
 from ._least_squares import least_squares, one_thread
 from ._pilot import Pilot
 from ._sources import SourceModel, source_models
@@ -92,11 +91,10 @@ def _best_control(
     level = problem._boundary.constant
     if not has_source and (level == 0 or (level is not None and not problem.killing)):
         return None
-    points, parts = domain._sample_boundary(192, rng)
-    boundary = Boundary(problem, Equation.of(problem, points), rng)
-    spread = Samples.joined(boundary.samples(points, parts), boundary.landmarks(64))
+    boundary = Boundary(problem, rng)
+    spread = boundary.spread
 
-    pilot = Pilot(problem, boundary, budget.buy_pilot(1 / 8, 1024))
+    pilot = Pilot(problem, boundary, *budget.buy_pilot(1 / 8, 1024))
     judge = _Judge(problem, pilot, spread, budget)
     if judge.scale == 0:
         return None
@@ -105,25 +103,24 @@ def _best_control(
     if plain.guarded_cost == 0:
         return None
 
-    basis, teacher = Basis(boundary, spread, budget.rarest), None
-    if domain.dim > 3 and budget.allows(_costs.stage(domain, *basis.next_shape, 1024), gain=1.0):
+    basis, teacher = Basis(boundary, budget), None
+    if domain.dim > 3 and _costs.stage(domain, *basis.next_shape, 1024) <= budget.left:
         # In many dimensions walks end near their starts, and it is their differences that count.
-        teacher = Pilot(problem, boundary, budget.buy_pilot(1 / 6, 3072))
+        teacher = Pilot(problem, boundary, *budget.buy_pilot(1 / 6, 3072))
         basis.skip_stage()
     n_taught, idle = 0 if teacher is None else len(teacher.exits.values), 0
     for trial in _stages(problem, basis, teacher, judge):
         budget.spent += _costs.stage(domain, len(basis.training.values), basis.size, n_taught)
-        budget.spent += _costs.TERM * len(trial.control.source_model.solution)
         idle = 0 if _WORTHWHILE * trial.guarded_cost < best.guarded_cost else idle + 1
         # Narrower error bars are no gain if the error itself grows, beyond rounding.
         is_no_worse = trial.cost <= plain.cost + plain.guarded_cost / _LARGEST_GAIN
         if trial.guarded_cost < best.guarded_cost and is_no_worse:
             best = trial
-        gain = plain.guarded_cost / best.guarded_cost
+        gain = budget.gain = plain.guarded_cost / best.guarded_cost
         patience = 2 if best is plain else 1 if gain < _LARGEST_GAIN / 100 else 0
         if idle > patience or gain > _LARGEST_GAIN or basis.next_shape[1] > _MAX_SOLUTIONS:
             break
-        if not budget.allows(_costs.stage(domain, *basis.next_shape, n_taught), gain):
+        if _costs.stage(domain, *basis.next_shape, n_taught) > budget.left:
             break
     return best.control if _WORTHWHILE * best.guarded_cost < plain.guarded_cost else None
 
@@ -133,7 +130,7 @@ def _stages(
 ) -> Iterator[_Trial]:
     """Ever larger controls, until one is exact."""
     boundary, exits = basis.boundary, judge.pilot.exits
-    models = source_models(problem, boundary.equation, boundary.rng)
+    models = source_models(problem, boundary.equation, basis.budget, boundary.rng)
     model = next(models, SourceModel())
     for _ in range(_MAX_STAGES):
         control = _fitted(basis, model, teacher)

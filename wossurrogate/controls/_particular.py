@@ -9,10 +9,12 @@ from functools import cache, partial
 
 import numpy as np
 
+from . import _costs
+from ._budget import Budget
 from ._equation import Equation
 from ._polynomials import Monomial, Polynomial, times, without
 
-_MAX_TERMS = 1500
+_FREE_TERMS = 1500
 _MAX_PASSES = 60
 _NEGLIGIBLE = 1e-15
 # A solution within this factor of the size to be expected is not worth improving on.
@@ -21,8 +23,10 @@ _MODEST = 8.0
 _Inverse = Callable[[Monomial], tuple[Monomial, float]]
 
 
-def particular_solution(equation: Equation, source: Polynomial) -> Polynomial | None:
-    """A small p with ½Δp + b·∇p − rp + source = 0, or None if none has few enough terms.
+def particular_solution(
+    equation: Equation, source: Polynomial, budget: Budget
+) -> Polynomial | None:
+    """A small p with ½Δp + b·∇p − rp + source = 0, or None if the budget does not buy one.
 
     One term of the operator is inverted, and what the others leave over is fed back in. The
     strongest is tried first, because the series from a weak term is huge and cancels.
@@ -36,9 +40,10 @@ def particular_solution(equation: Equation, source: Polynomial) -> Polynomial | 
         inverses.append(lambda monomial: (monomial, -1 / equation.killing))
     inverses.sort(key=lambda inverse: magnitude(dict([inverse(())]), extents))
     best, limit = None, math.inf
+    most_spent = budget.spent + max(budget.left / 2, _FREE_TERMS * _costs.TERM)
     modest = _MODEST * magnitude(source, extents) * magnitude(dict([inverses[0](())]), extents)
     for inverse in inverses:
-        solution = _correct_defects(equation, source, inverse, limit)
+        solution = _correct_defects(equation, source, inverse, limit, budget, most_spent)
         if solution is not None:
             best, limit = solution, magnitude(solution, extents)
         if limit <= modest:
@@ -67,7 +72,12 @@ def _undo_drift(axis: int, drift: float, monomial: Monomial) -> tuple[Monomial, 
 
 
 def _correct_defects(
-    equation: Equation, source: Polynomial, inverse: _Inverse, limit: float
+    equation: Equation,
+    source: Polynomial,
+    inverse: _Inverse,
+    limit: float,
+    budget: Budget,
+    most_spent: float,
 ) -> Polynomial | None:
     extents, drift = equation.extents.tolist(), equation.drift.tolist()
     negligible = _NEGLIGIBLE * magnitude(source, extents)
@@ -90,7 +100,8 @@ def _correct_defects(
                 size += abs(factor * value) * _bound(monomial, extents)
                 for image, weight in left:
                     defect[image] -= weight * value
-        if not size < limit or len(solution) > _MAX_TERMS:
+        budget.spent += _costs.TERM * len(previous)
+        if not size < limit or budget.spent > most_spent:
             return None
         if not defect:
             return dict(solution)

@@ -16,7 +16,6 @@ _WALKS_PER_START = 4
 _BESSEL = (_WALKS_PER_START / (_WALKS_PER_START - 1)) ** 0.5
 # A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
 _SHELL = 0.02
-MAX_STEPS = 150
 
 
 class Pilot:
@@ -31,12 +30,14 @@ class Pilot:
         How often a walk samples the source.
     """
 
-    def __init__(self, problem: EllipticProblem, boundary: Boundary, n_walks: int) -> None:
+    def __init__(
+        self, problem: EllipticProblem, boundary: Boundary, n_walks: int, max_steps: int
+    ) -> None:
         self._n_starts = n_walks // _WALKS_PER_START
         self._count = self._n_starts * _WALKS_PER_START
         self._paid = np.zeros(self._count)
         exits, visits = [], []
-        for block in _walks(problem, self._n_starts, boundary.rng):
+        for block in _walks(problem, self._n_starts, max_steps, boundary.rng):
             if not len(block.walks):
                 continue
             start, repeat = np.divmod(block.walks.astype(np.intp), _WALKS_PER_START)
@@ -85,7 +86,9 @@ class Pilot:
         return np.bincount(walks, terms, self._count).astype(np.float64, copy=False)
 
 
-def _walks(problem: EllipticProblem, n_starts: int, rng: np.random.Generator) -> Walks:
+def _walks(
+    problem: EllipticProblem, n_starts: int, max_steps: int, rng: np.random.Generator
+) -> Walks:
     geometry, constant = problem._whitened.geometry, problem._source.constant
     need: SourceNeed = "points" if constant is None else "time" if constant else "nothing"
     law = SphereLaw(problem._whitened, need)
@@ -99,4 +102,4 @@ def _walks(problem: EllipticProblem, n_starts: int, rng: np.random.Generator) ->
     starts = law.starts(
         position, radius, shell, rng.integers(2**64, size=n_starts, dtype=np.uint64)
     )
-    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), MAX_STEPS)
+    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), max_steps)

@@ -15,6 +15,8 @@ import numpy as np
 from .._arguments import Floats
 from ..problems import EllipticProblem
 from ..problems._formula import Formula, coordinate_names
+from . import _costs
+from ._budget import Budget
 from ._equation import Equation
 from ._least_squares import least_squares
 from ._particular import particular_solution
@@ -66,30 +68,38 @@ class SourceModel:
 
 
 def source_models(
-    problem: EllipticProblem, equation: Equation, rng: np.random.Generator
+    problem: EllipticProblem, equation: Equation, budget: Budget, rng: np.random.Generator
 ) -> Iterator[SourceModel]:
     """Ever closer models of f, each worked out only when it is asked for."""
+
+    def solved(source: Polynomial, is_exact: bool) -> SourceModel | None:
+        scaled = combination([(equation.source_scale, source)])
+        solution = particular_solution(equation, scaled, budget)
+        return None if solution is None else SourceModel(source, solution, is_exact)
+
     exact = _exact_polynomial(problem, equation)
-    if exact is not None and (model := _solved(equation, exact, is_exact=True)):
+    if exact is not None and (model := solved(exact, is_exact=True)):
         yield model
         return
-    error = math.inf
+    error, earned = math.inf, budget.gain
     for monomials in _fitted_monomials(equation.dim):
-        points = problem.domain._sample(128 + 6 * len(monomials), rng)
+        points = problem.domain._sample(128 + 5 * len(monomials), rng)
+        budget.spent += _costs.least_squares(len(points), len(monomials))
         lanes, values = equation.to_lanes(points), problem._source(points)
         source, misfit = _fitted(monomials, lanes, values)
         if misfit < error / 2:
-            if (model := _solved(equation, source, is_exact=False)) is None:
+            if (model := solved(source, is_exact=False)) is None:
                 return
             yield model
             error = misfit
-        if misfit <= 1e-12 * np.abs(values).max():
+            # What the stages have gained since may buy the solution that was too dear at first.
+            if exact is not None and budget.gain > 10 * earned:
+                earned = budget.gain
+                if model := solved(exact, is_exact=True):
+                    yield model
+                    return
+        if misfit <= 1e-12 * np.abs(values).max() or budget.left < 0:
             return
-
-
-def _solved(equation: Equation, source: Polynomial, is_exact: bool) -> SourceModel | None:
-    solution = particular_solution(equation, combination([(equation.source_scale, source)]))
-    return None if solution is None else SourceModel(source, solution, is_exact)
 
 
 def _fitted_monomials(dim: int) -> Iterator[list[Monomial]]:
