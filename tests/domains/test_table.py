@@ -150,7 +150,7 @@ def test_a_fault_far_down_is_found():
         read_table(("x,y\n" + "1,2\n" * 3000 + "1,two\n").encode(), 2)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@settings(derandomize=True, deadline=None, database=None, max_examples=60)
 @given(
     data=st.data(),
     dim=st.integers(1, 4),

@@ -30,18 +30,16 @@ ROW = 8
 FAR_SIDES = 1.4
 # Stored distances are shortened by this share, more than single precision can add.
 _SAFETY = 1e-6
-_LONGEST_LIST = 63
-_MOST_CELLS = 2_000_000
-_REACH = 1.05
-_CROWDED = 0.7
-_DISTANT = 4
-_FAR_WORK = 1
-_WORTHWHILE = {2: 8.0, 3: 100.0}
-_BONUS = 20000
-_MOST_EFFORT = 300000
-_CELLS_PER_EFFORT = 8
-_TOP_PER_CELL = 4
-_LARGEST_TOP = 2**22
+# A list reaches this many sides past the nearest facet, if it has room. A cell whose list is cut
+# off before _CROWDED sides is split whatever its size, as the tree would have to answer for it.
+_REACH, _LONGEST_LIST, _CROWDED = 1.05, 63, 0.7
+# Past this many sides a far cell's bound is within 1%. Nearer, its shortfall counts as this many
+# facets over the squared distance.
+_DISTANT, _FAR_WORK = 4.0, 6.0
+# By dimension, from timing whole walks: the work for which a cell of an average facet's size is
+# split, and the number of facets past which cells get no finer.
+_WORTHWHILE, _MOST_EFFORT = {2: 30.0, 3: 100.0}, {2: 40_000, 3: 300_000}
+_MOST_CELLS, _LARGEST_TOP = 2_000_000, 2**22
 _BATCH = 16384
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
@@ -93,14 +91,14 @@ class _Builder:
         self._offsets = np.array(list(product((0, 1), repeat=dim)))
         self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
         # Small shapes get more cells for each facet, as these cost them little.
-        self._effort = min(len(facets) + min(30 * len(facets), _BONUS), _MOST_EFFORT)
+        self._effort = min(len(facets) + min(30 * len(facets), 20_000), _MOST_EFFORT[dim])
         self._records: list[NDArray[np.float32]] = []
         self._row_count = 0
 
     def build(self) -> Cells:
         levels: list[Integers] = []
         places, total = np.zeros((1, self._dim), dtype=np.int64), 1
-        most = min(_MOST_CELLS, 2000 + _CELLS_PER_EFFORT * self._effort)
+        most = min(_MOST_CELLS, 2000 + 8 * self._effort)
         while len(places):
             level = len(levels)
             # No level takes all that is left, or nothing would remain for small features.
@@ -123,7 +121,7 @@ class _Builder:
         top, level = children[:1].reshape((1,) * self._dim), 0
         while level + 1 < depth:
             shape = np.ceil((self._upper - self._lower) / self._side * 2 ** (level + 1) + 1e-6)
-            if shape.prod() > min(_TOP_PER_CELL * len(children), _LARGEST_TOP):
+            if shape.prod() > min(16 * len(children), _LARGEST_TOP):
                 break
             finer = np.empty([2 * size for size in top.shape], dtype=np.uint32)
             is_split = top & 3 == SPLIT
@@ -186,13 +184,13 @@ class _Builder:
         keys = np.unique(keys, return_inverse=True)[1]
         distinct = np.empty((keys.max(initial=-1) + 1, self._dim))
         distinct[keys] = corners
-        squares = (nearest(self._tree, self._lower + side * distinct)[1] / side) ** 2
+        squares = (nearest(self._tree, self._lower + side * distinct, in_order=True)[1] / side) ** 2
         records = np.zeros((len(places), ROW), dtype=np.float32)
         records[:, : 2**self._dim] = (1 - _SAFETY) * squares[keys].reshape(-1, 2**self._dim)
         return records
 
     def _list_facets(self, centres: Floats, side: float) -> _Lists:
-        distances = nearest(self._tree, centres, _DISTANT * side)[1] / side
+        distances = nearest(self._tree, centres, _DISTANT * side, in_order=True)[1] / side
         near = np.flatnonzero(distances < FAR_SIDES)
         found = np.zeros((len(near), _LONGEST_LIST + 1), dtype=np.int64)
         squares = np.zeros(found.shape)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
 from ._cell_index import DEPTH, FAR_SIDES, FLAT, LEVEL_SHIFT, NEAR, PLACE_SHIFT, ROW, SPLIT, Cells
-from ._facets import Vector, crossing, elevation, squared_distance, squared_distance_in_plane
+from ._facets import Vector, crossing, local, squared_distance, squared_distance_in_plane
 from ._wide import COLUMNS, ERROR, WIDTH, least_squared_distance, prefetch
 
 _SCALES = 2.0 ** np.arange(32)
@@ -19,6 +19,8 @@ _SCALES = 2.0 ** np.arange(32)
 _RECORDS_AHEAD, _FACETS_AHEAD = 10, 3
 # A radius up to this much short of the distance saves more facets than it adds steps.
 _SLACK = 0.9
+# A few facets too many cost less than a mispredicted branch.
+_FACETS_PER_TEST = 3
 
 
 @inlined
@@ -130,7 +132,7 @@ def bound_flat(
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         room = (records[at] - np.sqrt(x * x + y * y + z * z)) / scale
-        plane = abs(elevation(table, integers[at + 3], point)) - cells.flatness
+        plane = abs(local(table, np.int64(integers[at + 3]), point)[2]) - cells.flatness
         out[lane] = max(min(plane, room), 0.0)
 
 
@@ -204,19 +206,19 @@ def scan_near(
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         offset = np.sqrt(x * x + y * y + z * z)
-        best, winner, room = np.inf, -1, records[at] - offset
-        for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
-            least = records[np.uint64(entry)] - offset
-            if least * abs(least) > scale * scale * best:
-                room = np.inf
+        best, winner, first, last = np.inf, 0, at + 3, at + 1 + 2 * integers[at + 1]
+        while True:
+            for _ in range(_FACETS_PER_TEST):
+                facet = np.int64(integers[np.uint64(min(first, last))])
+                if len(origin) == 3:
+                    square = squared_distance(table, facet, point)
+                else:
+                    square = squared_distance_in_plane(table, facet, point)
+                winner += (facet - winner) * (square < best)
+                best, first = min(best, square), first + 2
+            room = records[np.uint64(first - 1 if first <= last else at)] - offset
+            if (first > last) | (room * abs(room) > scale * scale * best):
                 break
-            facet = integers[np.uint64(entry + 1)]
-            if len(origin) == 3:
-                square = squared_distance(table, facet, point)
-            else:
-                square = squared_distance_in_plane(table, facet, point)
-            winner = facet if square < best else winner
-            best = min(best, square)
         best, room = np.sqrt(best), room / scale
         chosen[lane] = winner if room >= best else -1
         out[lane] = min(best, room) if room >= min(0.5 * best, 0.125 / scale) else np.nan
@@ -240,5 +242,5 @@ def trace_to_centres(
             for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
                 if records[entry] > offset:
                     break
-                if crossing(table, integers[entry + 1], point, back) < 1.0:
+                if crossing(table, np.int64(integers[entry + 1]), point, back) < 1.0:
                     out[lane] = -out[lane]

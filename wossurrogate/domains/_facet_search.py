@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
 from ._facet_tree import HALF_WIDTH, MIDDLE, STACK_SIZE, Tree
-from ._facets import Vector, along, clip, contact, crossing, in_space, squared_distance
+from ._facets import Vector, contact, crossing, in_space, squared_distance, turned
 
 # Rays along this direction meet no edge of any shape that was not built for the purpose.
 OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
@@ -17,13 +17,19 @@ OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
 _BATCH = 65536
 
 
-def nearest(tree: Tree, points: Floats, limit: float = np.inf) -> tuple[Integers, Floats]:
-    """The facet nearest to each point and the distance to it; `limit` if none is that near."""
+def nearest(
+    tree: Tree, points: Floats, limit: float = np.inf, *, in_order: bool = False
+) -> tuple[Integers, Floats]:
+    """The facet nearest to each point and the distance to it; `limit` if none is that near.
+
+    `in_order` starts each search from the last answer. That is faster for points that follow
+    each other closely, but lets their order decide between facets that are equally near.
+    """
     points = in_space(points)
     facets, squares = np.zeros(len(points), dtype=np.int64), np.full(len(points), limit**2)
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
-        _improve(tree, points[rows], facets[rows], squares[rows], *stacks())
+        _improve(tree, points[rows], in_order, facets[rows], squares[rows], *stacks())
     return facets, np.sqrt(squares)
 
 
@@ -74,34 +80,45 @@ def stacks() -> tuple[Integers, Floats]:
 @inlined
 def squared_gap(boxes: Floats, node: int, point: Vector) -> float:
     """The squared distance from a point to a node's box."""
-    total = 0.0
-    for axis in range(3):
-        offset = along(boxes, node, 3 * axis, point) - boxes[node, MIDDLE + axis]
-        total += max(abs(offset) - boxes[node, HALF_WIDTH + axis], 0.0) ** 2
-    return total
+    u, v, w = turned(boxes, node, point)
+    u = max(abs(u - boxes[node, MIDDLE]) - boxes[node, HALF_WIDTH], 0.0)
+    v = max(abs(v - boxes[node, MIDDLE + 1]) - boxes[node, HALF_WIDTH + 1], 0.0)
+    w = max(abs(w - boxes[node, MIDDLE + 2]) - boxes[node, HALF_WIDTH + 2], 0.0)
+    return u * u + v * v + w * w
 
 
 @inlined
 def _meets_box(
     boxes: Floats, node: int, start: Vector, step: Vector, end: float, margin: float
 ) -> bool:
-    span = (0.0, end)
+    low, high, start, step = 0.0, end, turned(boxes, node, start), turned(boxes, node, step)
     for axis in range(3):
-        offset = along(boxes, node, 3 * axis, start) - boxes[node, MIDDLE + axis]
-        slope, width = along(boxes, node, 3 * axis, step), boxes[node, HALF_WIDTH + axis] + margin
-        span = clip(clip(span, offset - width, slope), -offset - width, -slope)
-    return span[0] <= span[1] and span[0] < np.inf
+        offset, inverse = boxes[node, MIDDLE + axis] - start[axis], 1.0 / step[axis]
+        width = boxes[node, HALF_WIDTH + axis] + margin
+        # Parallel to a slab, these are infinite: of opposite signs inside it, and equal outside.
+        first, second = (offset - width) * inverse, (offset + width) * inverse
+        low, high = max(low, min(first, second)), min(high, max(first, second))
+    return (low <= high) & (low < np.inf)
 
 
 @kernel
 def _improve(
-    tree: Tree, points: Floats, facets: Integers, squares: Floats, stack: Integers, gaps: Floats
+    tree: Tree,
+    points: Floats,
+    in_order: bool,
+    facets: Integers,
+    squares: Floats,
+    stack: Integers,
+    gaps: Floats,
 ) -> None:
     """Replace each facet and squared distance by the nearest, where that is nearer."""
     table, boxes, links = tree
     for i in range(len(points)):
         point = (points[i, 0], points[i, 1], points[i, 2])
         stack[0], gaps[0], top, best = 0, 0.0, 1, squares[i]
+        if in_order and i > 0:
+            facets[i] = facets[i - 1]
+            best = min(best, squared_distance(table, facets[i], point))
         while top > 0:
             top -= 1
             if gaps[top] >= best:

@@ -14,7 +14,7 @@ from ._facets import facet_table, in_space, longest_edge_first
 MIDDLE, HALF_WIDTH = 9, 12
 # Nodes deeper than _UNEVEN_DEPTH are halved by count, which bounds the stack of a search.
 _UNEVEN_DEPTH, STACK_SIZE = 60, 100
-_LEAF_SIZE = 4
+_LEAF_SIZE = 8
 _FACETS_FOR_AXES = 48
 
 
@@ -53,7 +53,7 @@ def _grow(
     middles: Floats,
 ) -> int:
     """Fit and split every node in turn, reordering `order`. Returns the number of nodes."""
-    node, count = 0, 1
+    node, count = np.int64(0), np.int64(1)  # Literals would compile the callees twice.
     while node < count:
         first, size = links[node, 0], links[node, 1]
         _measure_moments(corners, order, first, size, moments)

@@ -18,7 +18,7 @@ from .._compile import inlined
 Vector: TypeAlias = tuple[float, float, float]
 
 # Columns of the table. Each half holds its base, and the cosine and sine of its base angle.
-_ORIGIN, _U, _V, _NORMAL, _LEFT, _RIGHT, _HEIGHT, _COLUMNS = 0, 3, 6, 9, 12, 15, 18, 19
+_U, _V, _NORMAL, _ORIGIN, _LEFT, _RIGHT, _HEIGHT, _COLUMNS = 0, 3, 6, 9, 12, 15, 18, 19
 
 
 def in_space(points: Floats) -> Floats:
@@ -78,8 +78,8 @@ def facet_table(corners: Floats) -> Floats:
             v = _unit(v - dots(v, u)[:, None] * u, _unit(spare, spare))
         v = np.where(np.abs(dots(v, u))[:, None] < 1e-12, v, _unit(spare, spare))
         height = np.maximum(dots(apex, v), 0)
-    table[:, _ORIGIN:_U] = start + left[:, None] * u
-    table[:, _U:_V], table[:, _V:_NORMAL], table[:, _NORMAL:_LEFT] = u, v, np.cross(u, v)
+    table[:, _ORIGIN:_LEFT] = start + left[:, None] * u
+    table[:, _U:_V], table[:, _V:_NORMAL], table[:, _NORMAL:_ORIGIN] = u, v, np.cross(u, v)
     for column, half in ((_LEFT, left), (_RIGHT, length - left)):
         table[:, column] = half
         table[:, column + 1 : column + 3] = _unit(np.stack([half, height], axis=1), np.eye(2)[0])
@@ -89,13 +89,13 @@ def facet_table(corners: Floats) -> Floats:
 
 def normals(table: Floats) -> Floats:
     """Unit normals, of shape (m, 3); to the right of a polygon's side."""
-    return table[:, _NORMAL:_LEFT]
+    return table[:, _NORMAL:_ORIGIN]
 
 
 def planes_and_legs(table: Floats, centre: Floats, side: float) -> tuple[Floats, Floats]:
     """For coordinates (x - centre) / side: u, v and h as affine maps; both bases and the height."""
-    axes = table[:, _U:_LEFT].reshape(-1, 3, 3)
-    offsets = dots(axes, (centre - table[:, None, _ORIGIN:_U]) / side)
+    axes = table[:, _U:_ORIGIN].reshape(-1, 3, 3)
+    offsets = dots(axes, (centre - table[:, None, _ORIGIN:_LEFT]) / side)
     legs = table[:, [_LEFT, _RIGHT, _HEIGHT]] / side
     return np.concatenate([axes, offsets[..., None]], axis=2), legs
 
@@ -106,28 +106,21 @@ def _unit(vectors: Floats, fallback: Floats) -> Floats:
 
 
 @inlined
-def along(table: Floats, row: int, column: int, vector: Vector) -> float:
-    """The dot product of a vector with the three entries from table[row, column]."""
+def turned(table: Floats, row: int, vector: Vector) -> Vector:
+    """A vector in the three axes that a row starts with."""
+    x, y, z = vector
     return (
-        table[row, column] * vector[0]
-        + table[row, column + 1] * vector[1]
-        + table[row, column + 2] * vector[2]
+        table[row, 0] * x + table[row, 1] * y + table[row, 2] * z,
+        table[row, 3] * x + table[row, 4] * y + table[row, 5] * z,
+        table[row, 6] * x + table[row, 7] * y + table[row, 8] * z,
     )
 
 
 @inlined
-def _turned(table: Floats, facet: int, vector: Vector) -> Vector:
-    return (
-        along(table, facet, _U, vector),
-        along(table, facet, _V, vector),
-        along(table, facet, _NORMAL, vector),
-    )
-
-
-@inlined
-def _local(table: Floats, facet: int, point: Vector) -> Vector:
-    offset = (point[0] - table[facet, 0], point[1] - table[facet, 1], point[2] - table[facet, 2])
-    return _turned(table, facet, offset)
+def local(table: Floats, facet: int, point: Vector) -> Vector:
+    """A point's u, v and h."""
+    x, y, z = table[facet, _ORIGIN], table[facet, _ORIGIN + 1], table[facet, _ORIGIN + 2]
+    return turned(table, facet, (point[0] - x, point[1] - y, point[2] - z))
 
 
 @inlined
@@ -150,7 +143,7 @@ def _overhang(table: Floats, facet: int, u: float, v: float) -> tuple[float, flo
 @inlined
 def squared_distance(table: Floats, facet: int, point: Vector) -> float:
     """The exact squared distance from a point to a facet."""
-    u, v, h = _local(table, facet, point)
+    u, v, h = local(table, facet, point)
     sideways, upward = _overhang(table, facet, u, v)
     return h * h + sideways * sideways + upward * upward
 
@@ -158,22 +151,17 @@ def squared_distance(table: Floats, facet: int, point: Vector) -> float:
 @inlined
 def squared_distance_in_plane(table: Floats, side: int, point: Vector) -> float:
     """`squared_distance` for a polygon's side, in a third of the time."""
-    x, y = point[0] - table[side, 0], point[1] - table[side, 1]
+    x, y = point[0] - table[side, _ORIGIN], point[1] - table[side, _ORIGIN + 1]
     cosine, sine = table[side, _U], table[side, _U + 1]
     past = max(abs(cosine * x + sine * y) - table[side, _LEFT], 0.0)
-    return past * past + (sine * x - cosine * y) ** 2
-
-
-@inlined
-def elevation(table: Floats, facet: int, point: Vector) -> float:
-    """The signed distance from the facet's plane."""
-    return _local(table, facet, point)[2]
+    across = sine * x - cosine * y
+    return past * past + across * across
 
 
 @inlined
 def nearest_weights(table: Floats, facet: int, point: Vector) -> tuple[float, float]:
     """The weights of the second corner and of the apex in the facet's nearest point."""
-    u, v, _ = _local(table, facet, point)
+    u, v, _ = local(table, facet, point)
     sideways, upward = _overhang(table, facet, u, v)
     u += sideways if u < 0.0 else -sideways
     left, height = table[facet, _LEFT], table[facet, _HEIGHT]
@@ -186,8 +174,8 @@ def nearest_weights(table: Floats, facet: int, point: Vector) -> tuple[float, fl
 @inlined
 def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> float:
     """The t > 0 at which start + t * direction crosses the facet, or infinity."""
-    u, v, h = _local(table, facet, start)
-    du, dv, dh = _turned(table, facet, direction)
+    u, v, h = local(table, facet, start)
+    du, dv, dh = turned(table, facet, direction)
     t = -h / dh
     u, v = u + t * du, v + t * dv
     half = _half(u)
@@ -197,7 +185,7 @@ def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> flo
 
 
 @inlined
-def clip(span: tuple[float, float], value: float, slope: float) -> tuple[float, float]:
+def _clip(span: tuple[float, float], value: float, slope: float) -> tuple[float, float]:
     """The part of a span of t on which value + t * slope <= 0; empty if it comes back reversed."""
     low, high = span
     if slope > 0.0:
@@ -217,16 +205,16 @@ def contact(
 
     The facet's edges are moved outwards by `margin`, which may be negative.
     """
-    u, v, h = _local(table, facet, start)
-    du, dv, dh = _turned(table, facet, step)
-    span = clip((0.0, 1.0), -v - margin, -dv)
+    u, v, h = local(table, facet, start)
+    du, dv, dh = turned(table, facet, step)
+    span = _clip((0.0, 1.0), -v - margin, -dv)
     for half, sign in ((_LEFT, -1.0), (_RIGHT, 1.0)):
         past, cosine, sine = (
             sign * u - table[facet, half],
             table[facet, half + 1],
             table[facet, half + 2],
         )
-        span = clip(span, sign * h - thickness, sign * dh)
-        span = clip(span, past - margin, sign * du)
-        span = clip(span, sine * past + cosine * v - margin, sine * sign * du + cosine * dv)
+        span = _clip(span, sign * h - thickness, sign * dh)
+        span = _clip(span, past - margin, sign * du)
+        span = _clip(span, sine * past + cosine * v - margin, sine * sign * du + cosine * dv)
     return span

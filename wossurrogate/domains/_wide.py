@@ -12,10 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from .._arguments import Floats
+from .._compile import intrinsic
 from ._facets import planes_and_legs
 
 WIDTH, COLUMNS = 8, 16

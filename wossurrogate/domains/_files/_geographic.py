@@ -19,7 +19,7 @@ MAX_NESTING = 32
 _MENDABLE = 1e-4
 WKT_START = re.compile(
     r"\s*\"?(SRID=\d+\s*;\s*)?((MULTI)?(POLYGON|LINESTRING|POINT|SURFACE)|LINEARRING|CURVEPOLYGON"
-    r"|GEOMETRYCOLLECTION)\s*(ZM?|M)?\s*(\(|EMPTY\b)",
+    r"|GEOMETRYCOLLECTION)\s*+(ZM?|M)?\s*(\(|EMPTY\b)",
     re.IGNORECASE,
 )
 
@@ -46,7 +46,7 @@ def parse_geojson(text: str) -> Any:
 def parse_wkt(text: str) -> dict[str, Any]:
     """Well-known text as a GeoJSON collection, with a feature for each shape in it."""
     shapely = _shapely()
-    text = re.sub(r"(?m)^\s*#.*|SRID=\d+\s*;|\"", "", text.replace("\xa0", " "), flags=re.I)
+    text = re.sub(r"(?m)^[ \t]*#.*|SRID=\d+\s*;|\"", "", text.replace("\xa0", " "), flags=re.I)
     if not WKT_START.match(text):
         raise ValueError(
             f"well-known text starts like POLYGON ((0 0, …; this starts {brief(text.strip()[:30])}."

@@ -15,7 +15,7 @@ from ..._arguments import brief
 from ._numbers import is_placeholder, looks_like_number
 from ._text import lines_of
 
-SAMPLE_LINES = 200
+_SAMPLE_LINES, _PREAMBLE_ROWS = 200, 40
 # In order of precedence: a comma may be a decimal mark under any of the others.
 _SEPARATORS = "\t;| ,"
 _SPELLINGS = {
@@ -54,19 +54,22 @@ def plain_name(cell: str) -> str:
     return re.sub(r"[\W_]", "", name)
 
 
-def split_rows(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Row]:
-    """The rows that hold anything, each with the number of its first line."""
+def split_rows(
+    lines: Iterable[str], separator: str, *, strict: bool, first_line: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that holds anything, from `first_line` on."""
+    lines = islice(lines, first_line - 1, None)
     if separator == " ":
         lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
     # A stray quotation mark in a comment must not swallow the lines below it.
-    lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
+    lines = (line.replace('"', "") if line[:2] == "# " else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    line = 1
+    line = first_line
     try:
         for cells in reader:
-            if any(cells) and not "".join(cells).isspace():
-                yield Row(line, cells)
-            line = reader.line_num + 1
+            if "".join(cells).strip():
+                yield line, cells
+            line = reader.line_num + first_line
     except csv.Error as error:
         raise ValueError(
             f"line {line}: a quotation mark is unmatched, or a value is too long ({error})."
@@ -100,7 +103,7 @@ def _sample(text: str) -> list[str]:
     for line in lines_of(text):
         sample.append(line)
         n_filled += not line.isspace() and not line.startswith("# ")
-        if n_filled == SAMPLE_LINES:
+        if n_filled == _SAMPLE_LINES:
             break
     return sample
 
@@ -121,7 +124,7 @@ def _find_separator(sample: list[str], dim: int) -> tuple[str, list[Row]]:
         if separator == " ":
             data = [cells for cells in data if not any(map(_touches_separator, cells))]
         counts = (len(list(islice(filter(looks_like_number, cells), dim))) for cells in data)
-        is_named = any(_axis_columns(_as_header(cells), dim) for cells in data[:20])
+        is_named = any(_axis_columns(_as_header(cells), dim) for cells in data[:_PREAMBLE_ROWS])
         candidates.append(((sum(counts) * (2 if is_named else 1)), separator, rows))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
@@ -155,18 +158,19 @@ def _find_header(
     wanted = {plain_name(name) for name in columns or () if isinstance(name, str)}
     header: list[str] = []
     for index, (_, cells) in enumerate(rows):
+        following = rows[index + 1 : index + _PREAMBLE_ROWS]
         names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
         if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
             names = ["", *coordinate_names(dim)]
         is_named = _axis_columns(names, dim) or (wanted and wanted <= set(map(plain_name, names)))
         # A title or a comment may mention x and y too.
-        is_remark = is_comment(cells, width) or _header_follows(rows[index + 1 :], width)
+        is_remark = is_comment(cells, width) or _header_follows(following, width)
         if is_named and (len(names) == width or not is_remark):
             below = [row for row in rows[index + 1 :] if not is_comment(row.cells, width)]
             return names, below[1:] if below and _is_units(below[0].cells) else below
         if is_comment(cells, width):
             continue
-        if _is_data(cells, width) and not _header_follows(rows[index + 1 :], width):
+        if _is_data(cells, width) and not _header_follows(following, width):
             return header, [row for row in rows[index:] if not is_comment(row.cells, width)]
         filled = [name for name in names if name]
         is_title = len(filled) < min(dim, width) or len(set(filled)) < len(filled)
@@ -183,7 +187,7 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 def _header_follows(rows: list[Row], width: int) -> bool:
     """Whether coordinate names come before any row of numbers, as below ``Exported,2024``."""
-    for _, cells in rows[:20]:
+    for _, cells in rows:
         if len(cells) >= width and _axis_columns(cells, min(width, 2)):
             return True
         if all(map(looks_like_number, cells)):

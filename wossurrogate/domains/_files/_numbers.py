@@ -16,7 +16,7 @@ from ..._arguments import Floats, Integers, brief
 Texts: TypeAlias = NDArray[Any]
 
 _MINUS_SIGNS = str.maketrans("−–", "--")
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d*,\d+)([eEdD][+-]?\d+)?")
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+|\d*,\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(
     r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<mark>[,. '’])\d{3}((?P=mark)\d{3})*)"
     r"((?!(?P=mark))[.,](?P<fraction>\d+))?"
@@ -47,7 +47,8 @@ def to_numbers(cells: Texts, lines: Integers, names: list[str], *, semicolons: b
         return f"line {lines[row]}, column {names[column]}"
 
     values = np.empty(cells.size)
-    certain_marks, doubtful = set(), {}
+    certain_marks: set[str] = set()
+    doubtful: dict[str, int] = {}  # For each mark, the first cell like 1,234.
     for index, cell in enumerate(cells.flat):
         text = _normalised(cell)
         value, mark = _parse(text)

@@ -23,9 +23,9 @@ def polygon_from_segments(elements: Elements, name: str | None) -> Polygon:
     """Chain segments, given in any order and direction, into rings."""
     ends = _in_plane(elements.vertices[elements.corners.ravel()])
     vertices, inverse = np.unique(ends, axis=0, return_inverse=True)
-    segments = np.sort(inverse.reshape(-1, 2), axis=1)
-    kept = np.sort(np.unique(segments, axis=0, return_index=True)[1])
-    segments = _close_seams(vertices, inverse.reshape(-1, 2)[kept])
+    listed = inverse.reshape(-1, 2)
+    kept = np.sort(np.unique(np.sort(listed, axis=1), axis=0, return_index=True)[1])
+    segments = _close_seams(vertices, listed[kept])
 
     rings = _chain(segments)
     outlines = [vertices[corners] for corners, _ in rings]

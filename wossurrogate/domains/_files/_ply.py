@@ -20,7 +20,7 @@ _TYPES = {
     **{f"{sign}int{8 * n}": f"{sign or 'i'}{n}" for sign in ("", "u") for n in (1, 2, 4, 8)},
 }
 _BYTE_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
-_END_OF_HEADER = re.compile(rb"[\r\n]\s*end_header[ \t]*(\r?\n|\r|\Z)")
+_END_OF_HEADER = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(\r?\n|\r|\Z)")
 
 
 class _Property(NamedTuple):
@@ -111,7 +111,7 @@ def _as_doubles(body: bytes) -> bytes:
         try:
             return np.fromstring(body, sep=" ").tobytes() if body.strip() else b""
         except (ValueError, DeprecationWarning):
-            word = re.search(rb"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", body)
+            word = re.search(rb"(?<!\S)(?![-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", body)
     found = brief(word[0].decode(errors="replace")) if word else "a word"
     raise ValueError(f"{found} below the header is not a number: the file is damaged.")
 

@@ -48,7 +48,7 @@ def from_trimesh(source: Any) -> Elements:
 
 def _placed_meshes(scene: Any) -> list[tuple[str, Any, Any]]:
     order = {name: index for index, name in enumerate(scene.geometry)}
-    placed = [(*scene.graph[node], str(node)) for node in scene.graph.nodes_geometry]
+    placed: list[Any] = [(*scene.graph[node], str(node)) for node in scene.graph.nodes_geometry]
     meshes = []
     for matrix, key, node in sorted(placed, key=lambda item: (order[item[1]], item[2])):
         mesh = scene.geometry[key]

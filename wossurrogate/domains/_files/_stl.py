@@ -14,7 +14,7 @@ from ._text import decode
 
 _HEADER_BYTES, _TRIANGLE_BYTES = 84, 50
 _SOLID = re.compile(r"^[ \t]*(end[ \t]?)?solid\b(.*)", re.IGNORECASE | re.MULTILINE)
-_NUMBER = r"[^\S\n]+[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+_NUMBER = r"[^\S\n]+[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?"
 _BAD_VERTEX = re.compile(rf"vertex(?!({_NUMBER}){{3}}[^\S\n]*$).*", re.MULTILINE)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from ..._arguments import Floats, Integers
 from ._layout import (
     Layout,
-    Row,
     coordinate_names,
     find_layout,
     further_axis,
@@ -47,8 +46,9 @@ def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None
     line_blocks, cell_blocks = [], []
     rows = _data_rows(text, layout)
     while block := list(islice(rows, _ROWS_PER_BLOCK)):
-        line_blocks.append(np.array([row.line for row in block]))
-        cell_blocks.append(np.strings.strip(np.array([row.cells for row in block], dtype=_TEXT)))
+        numbers, texts = zip(*block, strict=True)
+        line_blocks.append(np.array(numbers))
+        cell_blocks.append(np.strings.strip(np.array(texts, dtype=_TEXT)))
     lines, cells = np.concatenate(line_blocks), np.concatenate(cell_blocks)
     del text, cell_blocks
 
@@ -69,14 +69,11 @@ def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None
     return Table(points, kept, lines)
 
 
-def _data_rows(text: str, layout: Layout) -> Iterator[Row]:
-    """The rows of data, each with exactly the table's number of cells."""
-    width, skipped = layout.width, layout.first_line - 1
-    needed = max(layout.coordinates) + 1
-    lines = lines_of(text)
-    body = ("\n" if number < skipped else line for number, line in enumerate(lines))
-    for row in split_rows(body, layout.separator, strict=True):
-        cells = row.cells
+def _data_rows(text: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    """The rows of data, each with its line number and exactly the table's number of cells."""
+    width, needed = layout.width, max(layout.coordinates) + 1
+    rows = split_rows(lines_of(text), layout.separator, strict=True, first_line=layout.first_line)
+    for line, cells in rows:
         if cells[0][:1] == "#" and is_comment(cells, width):
             continue
         if len(cells) != width:
@@ -85,11 +82,11 @@ def _data_rows(text: str, layout: Layout) -> Iterator[Row]:
             if is_short or "".join(cells[width:]).strip():
                 hint = " Put text that holds a separator in quotes." * (not is_short)
                 raise ValueError(
-                    f"line {row.line} has {len(cells)} value{'s' * (len(cells) != 1)} where the "
+                    f"line {line} has {len(cells)} value{'s' * (len(cells) != 1)} where the "
                     f"table has {width} column{'s' * (width != 1)}.{hint}"
                 )
-            cells[:] = (cells + [""] * width)[:width]
-        yield row
+            cells = (cells + [""] * width)[:width]
+        yield line, cells
 
 
 def _column_names(layout: Layout) -> list[str]:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 
 # UTF-32's marks come first, as one of them starts with UTF-16's.
@@ -76,7 +77,7 @@ def decode(data: bytes) -> str:
 
 def lines_of(text: str) -> Iterator[str]:
     """Each line with its line feed, without holding them all at once."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+    return map(itemgetter(0), re.finditer(r".*\n|.+", text))
 
 
 def _decode_characters(data: bytes) -> str:
