@@ -24,7 +24,6 @@ class Budget(NamedTuple):
     n_interior: int
     n_boundary: int
     n_walks: int | None
-    n_holdout: int
     holdout_walks: float
 
 
@@ -39,7 +38,7 @@ def plan_labels(
     is_low = dim <= LOW_DIMENSION
     # A short training has no use for many labels, nor the accuracy to need precise ones.
     n_drawn = sizes.n_steps * sizes.batch
-    nominal_seconds = (8 if is_low else 40) * min(n_drawn / 4e6, 1.0)
+    nominal_seconds = (12 if is_low else 30) * min(n_drawn / 4e6, 1.0)
     n_walks_in_all = nominal_seconds / labeller.cost
     most_points = min(20_000 if is_low else 100_000, max(n_drawn // 50, _FEWEST_POINTS))
 
@@ -59,11 +58,10 @@ def plan_labels(
 
     n_boundary = min(max(n_drawn // 50, 256), 10_000 * dim if is_low else 20_000 * dim)
     n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
-    n_holdout = settings.n_holdout or 1000
+    holdout_seconds = (8 if is_low else 25) * max((settings.n_holdout or 0) / 1000, 1)
     return Budget(
         n_interior=settings.n_samples or int(np.clip(n_interior, _FEWEST_POINTS, most_points)),
         n_boundary=int(min(n_boundary, n_coordinates / dim + 256)),
         n_walks=n_walks,
-        n_holdout=n_holdout,
-        holdout_walks=(12 if is_low else 40) * max(n_holdout / 1000, 1) / labeller.cost,
+        holdout_walks=holdout_seconds / labeller.cost,
     )

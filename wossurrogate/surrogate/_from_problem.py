@@ -110,7 +110,7 @@ class ProblemFit:
     def _measure(
         self, network: ReluNetwork, n_walks: float, deadline: Deadline, rng: np.random.Generator
     ) -> ErrorReport:
-        n_points = self._budget.n_holdout
+        n_points = self._settings.n_holdout
         return measure(network, self.labeller, n_points, self._jump, n_walks, deadline, rng)
 
 

@@ -47,10 +47,10 @@ def fit_rows(
     for _ in trainer.anneal(sizes.n_steps, deadline.part(0.97)):
         pass
 
-    labels = Labels(X[rows[held]], y[rows[held]], np.full(n_holdout, np.nan))
+    labels = Labels(X[rows[held]], y[rows[held]], np.zeros(n_holdout))
     errors = trainer.network()(labels.points) - labels.values
     rms = root_mean_square(errors)
-    return trainer, report_errors(labels, errors, n_holdout, n_holdout, rms, jump=None)
+    return trainer, report_errors(labels, errors, n_holdout, n_holdout, rms)
 
 
 def _distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[np.ndarray, Floats]:

@@ -14,41 +14,48 @@ from ._points import boundary_data, boundary_points, layer_points, scatter
 from ._report import ErrorReport, report_errors, rms_less_noise, sure_error
 from ._scaling import root_mean_square
 
-_FIRST_WALKS = 32
-_BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 8, 50_000
+_FIRST_WALKS = 16
+_FEWEST_POINTS, _MOST_POINTS = 256, 2000
+_BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
 _N_CLIMBS, _N_CLIMBERS = 3, 32
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
-_SHARE_FOR_ALL_POINTS = 0.6
+_SHARE_FOR_ALL_POINTS = 0.5
 
 
 def measure(
     network: ReluNetwork,
     labeller: Labeller,
-    n_points: int,
+    n_points: int | None,
     jump: Jump | None,
     n_walks: float,
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> ErrorReport:
-    """Draw `n_points` interior points and more on the boundary, and spend up to `n_walks` in all."""
-    problem, n_layer = labeller.problem, n_points // 4
-    n_boundary = min(_BOUNDARY_POINTS_PER_INTERIOR_POINT * n_points, _MOST_BOUNDARY_POINTS)
-    exact = _search_boundary(network, problem, n_boundary, jump, rng)
+    """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely."""
+    problem, for_all = labeller.problem, deadline.part(_SHARE_FOR_ALL_POINTS)
+    n_boundary = _BOUNDARY_POINTS_PER_INTERIOR_POINT * (n_points or _MOST_POINTS)
+    exact = _search_boundary(network, problem, min(n_boundary, _MOST_BOUNDARY_POINTS), jump, rng)
     exact_errors = network(exact.points) - exact.values
+    boundary_error = float(np.abs(exact_errors).max())
 
-    points = problem.domain._sample(n_points - n_layer, rng)
-    if n_layer:
-        points = np.vstack([points, layer_points(problem.domain, n_layer, rng)])
-    audit = _Audit(labeller, points, network(points), float(np.abs(exact_errors).max()))
-    audit.sharpen_all(_SHARE_FOR_ALL_POINTS * n_walks, deadline.part(_SHARE_FOR_ALL_POINTS))
-    # Labels that are redone because they look bad would bias a mean, so the RMS comes first.
-    rms = rms_less_noise(audit.errors[: n_points - n_layer], audit.labels.std[: n_points - n_layer])
+    if n_points is None:
+        ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 0.0
+        affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
+        n_points = int(np.clip(affordable / max(ratio**2, 64), _FEWEST_POINTS, _MOST_POINTS))
+    n_uniform = n_points - n_points // 4
+    points = problem.domain._sample(n_uniform, rng)
+    if n_points > n_uniform:
+        points = np.vstack([points, layer_points(problem.domain, n_points - n_uniform, rng)])
+
+    audit = _Audit(labeller, points, network(points), boundary_error)
+    audit.sharpen_all(_SHARE_FOR_ALL_POINTS * n_walks, for_all)
+    # Labels that gain walks because they look bad would bias a mean, so the RMS comes first.
+    rms = rms_less_noise(audit.errors[:n_uniform], audit.noise[:n_uniform])
     audit.sharpen_contenders(n_walks, deadline)
-    errors = np.concatenate([audit.errors, exact_errors])
-    return report_errors(
-        joined(audit.labels, exact), errors, n_points - n_layer, n_points, rms, jump
-    )
+    labels, errors = joined(audit.labels, exact), np.append(audit.errors, exact_errors)
+    label_std = root_mean_square(audit.noise)
+    return report_errors(labels, errors, n_uniform, n_points, rms, label_std, jump)
 
 
 def _search_boundary(
@@ -79,9 +86,10 @@ class _Audit:
     ) -> None:
         self._labeller, self._predictions = labeller, predictions
         self._boundary_error = boundary_error
-        self._counts = np.full(len(points), min(_FIRST_WALKS, max(labeller.max_walks, 2)))
-        self.labels = labeller.label(points, int(self._counts[0]))
-        self._spent = float(self._counts.sum())
+        self._counts, self._visits = np.zeros((2, len(points)), np.int64)
+        self.labels = Labels(points, np.zeros(len(points)), np.zeros(len(points)))
+        self.noise = np.zeros(len(points))
+        self._add_walks(np.arange(len(points)), min(_FIRST_WALKS, max(labeller.max_walks, 2)))
         # No float32 network is worth measuring more finely than this.
         self._negligible = 1e-7 * root_mean_square(self.labels.values - self.labels.values.mean())
 
@@ -92,43 +100,47 @@ class _Audit:
     def sharpen_all(self, n_walks: float, deadline: Deadline) -> None:
         rows = np.arange(len(self._counts))
         while True:
-            noise, count = root_mean_square(self.labels.std), int(self._counts[0])
-            rms = rms_less_noise(self.errors, self.labels.std)
+            noise, count = root_mean_square(self.noise), int(self._counts[0])
+            rms = rms_less_noise(self.errors, self.noise)
             goal = max(min(self._sure_error() / _PRECISION, rms), self._negligible)
             if noise <= goal or not goal:
                 return
-            affordable = min(self._left(n_walks, deadline) / len(rows), self._labeller.max_walks)
-            wanted = count * np.clip(1.3 * min(noise / goal, 10) ** 2, 2, 16)
-            # A round repeats the walks of the one before, so a last small gain is not worth one.
-            wanted = affordable if 4 * wanted > affordable and wanted == 16 * count else wanted
-            if min(wanted, affordable) < 2 * count:
+            wanted = count * np.clip(1.2 * min(noise / goal, 4) ** 2 - 1, 1, 15)
+            affordable = self._left(n_walks, deadline) / len(rows)
+            extra = int(min(wanted, affordable, self._labeller.max_walks - count))
+            if extra < count / 4 + 2:
                 return
-            self._relabel(rows, int(min(wanted, affordable)))
+            self._add_walks(rows, extra)
 
     def sharpen_contenders(self, n_walks: float, deadline: Deadline) -> None:
-        """Give more walks to the points that may hold the largest error, the likeliest first."""
+        """Double the walks of the points that may hold the largest error, the likeliest first."""
         while True:
-            sure, std = self._sure_error(), self.labels.std
-            reach = np.abs(self.errors) + 2 * std
-            is_open = (reach > sure) & (std > max(sure / _PRECISION, self._negligible))
-            rows = np.flatnonzero(is_open & (4 * self._counts <= self._labeller.max_walks))
-            if not len(rows):
+            sure, std, errors = self._sure_error(), self.labels.std, np.abs(self.errors)
+            is_open = (errors + 2 * std > sure) & (std > max(sure / _PRECISION, self._negligible))
+            rows = np.flatnonzero(is_open & (2 * self._counts <= self._labeller.max_walks))
+            rows = rows[np.argsort(-(errors + std)[rows], kind="stable")]
+            left = self._left(n_walks, deadline)
+            if not len(rows) or left < self._counts[rows[0]]:
                 return
-            rows = rows[np.argsort(-reach[rows], kind="stable")]
-            count = self._counts[rows[0]]
-            affordable = self._left(n_walks, deadline) / (4 * count)
-            if affordable < 1:
-                return
-            rows = rows[self._counts[rows] == count][: max(int(affordable / 3), 1)]
-            self._relabel(rows, 4 * int(count))
+            stride = min(max(left / 4, n_walks / 50), left)
+            rows = rows[: max(np.searchsorted(np.cumsum(self._counts[rows]), stride), 1)]
+            counts = self._counts[rows]
+            for count in np.unique(counts):
+                self._add_walks(rows[counts == count], int(count))
 
     def _sure_error(self) -> float:
         return max(self._boundary_error, sure_error(self.errors, self.labels.std))
 
     def _left(self, n_walks: float, deadline: Deadline) -> float:
-        return min(n_walks - self._spent, 0.9 * self._labeller.walks_within(deadline))
+        return min(n_walks - self._counts.sum(), 0.9 * self._labeller.walks_within(deadline))
 
-    def _relabel(self, rows: np.ndarray, count: int) -> None:
-        _, values, std = self._labeller.label(self.labels.points[rows], count)
-        self.labels.values[rows], self.labels.std[rows], self._counts[rows] = values, std, count
-        self._spent += count * len(rows)
+    def _add_walks(self, rows: np.ndarray, count: int) -> None:
+        count -= count % 2
+        points, values, std = self.labels
+        new, noise = self._labeller.label_in_halves(points[rows], count, self._visits[rows])
+        self._counts[rows] += count
+        self._visits[rows] += 1
+        share = count / self._counts[rows]
+        values[rows] += share * (new.values - values[rows])
+        self.noise[rows] += share * (noise - self.noise[rows])
+        std[rows] = np.hypot((1 - share) * std[rows], share * new.std)

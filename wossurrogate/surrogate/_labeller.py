@@ -17,7 +17,7 @@ from ..problems._problem import Problem
 from ._clock import Deadline
 from ._scaling import root_mean_square
 
-_PILOT_POINTS, _PILOT_WALKS = 128, 16
+_PILOT_POINTS, _PILOT_WALKS = 128, 8
 
 
 class Labels(NamedTuple):
@@ -33,6 +33,17 @@ class Labels(NamedTuple):
 
 def joined(*labels: Labels) -> Labels:
     return Labels(*map(np.concatenate, zip(*labels, strict=True)))
+
+
+def twins(points: Floats, which: Any = 1) -> Floats:
+    """The same points but for the last bits of one coordinate, which gives them other walks.
+
+    Two labels of a point measure the noise. A label's own `std` cannot: after few walks it allows
+    for outcomes that have not been seen, and may be many times the true scatter.
+    """
+    moved = points.copy()
+    moved[:, 0] += 2 * which * np.spacing(points[:, 0])
+    return moved
 
 
 def fitted_clone(
@@ -74,8 +85,9 @@ class Labeller:
         points = self.problem.domain._sample(_PILOT_POINTS, rng)
         self._estimate(points[:2], 2)  # Compiles the kernels, which is no part of a walk's time.
         self.seconds = math.inf
-        pilot = self._estimate(points, _PILOT_WALKS)
-        self.deviation = root_mean_square(pilot.std) * math.sqrt(_PILOT_WALKS)
+        pilot = self._estimate(np.vstack([points, twins(points)]), _PILOT_WALKS)
+        first, second = np.split(pilot.value, 2)
+        self.deviation = root_mean_square(first - second) * math.sqrt(_PILOT_WALKS / 2)
         self.cost = (float(pilot.mean_steps.mean()) + 5) * _step_cost(self.problem)
         self.span = float(np.ptp(pilot.value))
 
@@ -92,6 +104,16 @@ class Labeller:
         """With `n_walks` None, the estimator's own `n_walks` and `tol` hold."""
         estimate = self._estimate(points, n_walks)
         return Labels(points, estimate.value, estimate.std)
+
+    def label_in_halves(self, points: Floats, n_walks: int, visits: Any) -> tuple[Labels, Floats]:
+        """Labels, and for each a sample of its noise: half the difference between its halves.
+
+        `visits` counts each point's earlier labels, of which the new one is independent.
+        """
+        pairs = np.vstack([twins(points, 2 * visits), twins(points, 2 * visits + 1)])
+        both = self._estimate(pairs, n_walks // 2)
+        (first, second), std = np.split(both.value / 2, 2), np.hypot(*np.split(both.std / 2, 2))
+        return Labels(points, first + second, std), first - second
 
     def label_until(self, deadline: Deadline, points: Floats, n_walks: int | None) -> Labels:
         """As many of the leading points as there is time for, and at least two."""
@@ -128,4 +150,4 @@ def _step_cost(problem: Problem) -> float:
     geometry = 1 if isinstance(domain, Box | Ball) else 12 if isinstance(domain, Mesh) else 3
     tilt = 2 if problem.drift.any() or problem.killing else 0
     source = 4 if problem._source.constant is None else 0
-    return 1.5e-9 * domain.dim * (geometry + tilt + source)
+    return 2e-9 * domain.dim * (geometry + tilt + source)

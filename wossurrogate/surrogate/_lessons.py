@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ._clock import Deadline
-from ._labeller import Labeller, Labels, joined
+from ._labeller import Labeller, Labels, joined, twins
 from ._points import boundary_data, boundary_points, interior_points_near, layer_points, scatter
 from ._scaling import root_mean_square
 from ._settings import Settings
@@ -15,6 +15,7 @@ from ._trainer import Trainer
 
 _MOST_ROWS_INSPECTED = 50_000
 _MOST_VALIDATION_ROWS = 2000
+_MOST_REPEATED_ROWS = 4000
 _LARGEST_INTERIOR_SHARE = 0.75
 
 
@@ -42,11 +43,14 @@ class Lessons:
     ) -> None:
         self._labeller, self._rng, self._domain = labeller, rng, labeller.problem.domain
         boundary = self._exact(*boundary_points(self._domain, n_boundary, rng))
-        interior = labeller.label_until(deadline, self._spread(n_interior), n_walks)
+        interior = labeller.label_until(deadline.part(0.93), self._spread(n_interior), n_walks)
         checked, used = zip(*(self._split(labels) for labels in (interior, boundary)), strict=True)
         self._rows = joined(*used)
         self._is_interior = np.arange(len(self._rows.values)) < len(used[0].values)
         self.n_interior = len(interior.values)
+        repeated = used[0].points[: min(len(used[0].values) // 16 + 2, _MOST_REPEATED_ROWS)]
+        second = labeller.label_until(deadline, twins(repeated), n_walks).values
+        self._disagreement = used[0].values[: len(second)] - second
 
         self.trainer = Trainer(self._rows.points, self._rows.values, sizes, settings, rng)
         weights = np.concatenate([np.full(len(c.values), 1 / len(c.values)) for c in checked])
@@ -59,10 +63,11 @@ class Lessons:
         In many dimensions the exact boundary values all but fix the solution, and noisy labels
         only shake it. In few, the interior has shapes of its own and always keeps a large share.
         """
-        rows = self._inspect(np.flatnonzero(self._is_interior), 4096)
-        error = root_mean_square(self.trainer.errors(rows))
-        noise = root_mean_square(self._rows.std[rows])
-        signal = 1 - (noise / error) ** 2 if error > noise else 0.0
+        errors = self.trainer.errors(np.arange(len(self._disagreement)))
+        unit = root_mean_square(errors) or 1.0
+        # Against two independent labels, only the network's error is common to both.
+        products = (errors / unit) * ((errors + self._disagreement) / unit)
+        signal = products.mean() - products.std() / np.sqrt(len(products))
         self._weigh(min(max(signal, 4 / self._domain.dim**2), _LARGEST_INTERIOR_SHARE))
 
     def refine(

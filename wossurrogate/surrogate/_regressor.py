@@ -39,7 +39,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     n_samples : int or "auto", default="auto"
         The interior points that `fit(problem)` labels with walks. Boundary points come on top.
     n_holdout : int or "auto", default="auto"
-        The points held out for the report: 1000 interior ones, or a tenth of the rows up to 10,000.
+        The interior points held out for the report: 256 to 2000, as many as can be labelled
+        precisely. For `fit(X, y)`, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
         The number of training steps, each on one batch; with `target_error`, in each round.
     max_time : float, optional
@@ -176,8 +177,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     ) -> Trainer:
         if y is None:
             raise ValueError(
-                "SurrogateRegressor requires y to be passed, but the target y is None, and X is not "
-                f"a problem: got {brief(X)}. Call fit(problem) to draw and label points, or "
+                "SurrogateRegressor requires y to be passed, but the target y is None, and X is "
+                f"not a problem: got {brief(X)}. Call fit(problem) to draw and label points, or "
                 "fit(X, y) with labels, which make_dataset(problem, n_samples) can give you."
             )
         for name in ("estimator", "target_error"):
@@ -216,9 +217,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         try:
             pickle.dumps(attributes.get("problem_"))
         except (pickle.PicklingError, TypeError):
-            del attributes[
-                "problem_"
-            ]  # A function that cannot be stored must not cost the network.
+            # A function that cannot be stored must not cost the user the network.
+            del attributes["problem_"]
         return stored(self, "wossurrogate", {"parameters": parameters, "attributes": attributes})
 
     @classmethod

@@ -31,7 +31,7 @@ class ErrorReport:
     worst_point : ndarray of shape (d,)
         Where `sup` is reached.
     label_std : float
-        The root mean square of the interior labels' standard errors; NaN after `fit(X, y)`.
+        The interior labels' standard error, as a root mean square; NaN after `fit(X, y)`.
     n_points : int
         The number of held-out rows, or of held-out points inside the domain.
     n_uniform : int
@@ -92,17 +92,18 @@ class ErrorReport:
             notes.append("These errors are measured against y, so they include any noise in y.")
         if self.noise_dominates:
             notes.append(
-                "Label noise dominates: the figures show the walks' error more than the network's, "
-                "which may be much smaller. More max_time or max_walks, or a smaller n_holdout, "
-                "gives each held-out point more walks."
+                "Label noise dominates: the figures show the walks' error more than the "
+                "network's, which may be much smaller. More max_time or max_walks, or a smaller "
+                "n_holdout, gives each held-out point more walks."
             )
         elif self.label_std > 3 * self.rms > 0:
             notes.append("The labels are too noisy to resolve the RMS error: read it as a ceiling.")
         if self.jump_point is not None:
             notes.append(
-                f"The boundary data jump by {self.jump:.3g} at {_point(self.jump_point)}. A network "
-                f"is continuous, so beside the jump it errs by at least {self.jump / 2:.3g} however "
-                "long it trains. Judge it by the RMS error, or smooth the data."
+                f"The boundary data jump by {self.jump:.3g} at {_point(self.jump_point)}. A "
+                "network is continuous, so beside the jump it errs by at least "
+                f"{self.jump / 2:.3g} however long it trains. Judge it by the RMS error, or smooth "
+                "the data."
             )
         return notes
 
@@ -116,24 +117,29 @@ class ErrorReport:
 
 
 def report_errors(
-    labels: Labels, errors: Floats, n_uniform: int, n_points: int, rms: float, jump: Jump | None
+    labels: Labels,
+    errors: Floats,
+    n_uniform: int,
+    n_points: int,
+    rms: float,
+    label_std: float = math.nan,
+    jump: Jump | None = None,
 ) -> ErrorReport:
-    """Summarise rows in the order uniform, layer, boundary. Unknown `labels.std` are NaN."""
+    """Summarise rows that are in the order uniform, layer, boundary."""
     worst = int(np.abs(errors).argmax())
-    sup, std = float(abs(errors[worst])), np.nan_to_num(labels.std)
-    size, label_std = root_mean_square(labels.values[:n_uniform]), root_mean_square(std[:n_points])
+    sup, size = float(abs(errors[worst])), root_mean_square(labels.values[:n_uniform])
     rounding = 1e-12 * size
     return ErrorReport(
         sup=sup,
         rms=rms,
         relative_l2=rms / size if size else math.inf if rms else 0.0,
         worst_point=labels.points[worst].copy(),
-        label_std=math.nan if np.isnan(labels.std).any() else label_std,
+        label_std=label_std,
         n_points=n_points,
         n_uniform=n_uniform,
         n_boundary=len(errors) - n_points,
         uncovered_fraction=-math.expm1(math.log(0.05) / n_uniform),
-        noise_dominates=bool(sup > max(2 * sure_error(errors, std), rounding)),
+        noise_dominates=bool(sup > max(2 * sure_error(errors, labels.std), rounding)),
         jump=0.0 if jump is None else jump.size,
         jump_point=None if jump is None else jump.points[0],
         points=labels.points,
@@ -146,15 +152,18 @@ def sure_error(errors: Floats, std: Floats) -> float:
     return float(np.max(np.abs(errors) - 3 * std, initial=0.0))
 
 
-def rms_less_noise(errors: Floats, std: Floats) -> float:
-    """The network's share of the errors, and never less than the noise lets one resolve."""
-    unit = root_mean_square(errors)
-    if not unit or not std.any():
-        return unit
-    with np.errstate(over="ignore"):
-        variances = (std / unit) ** 2
-        resolution = 2 * math.sqrt(2 * np.mean(variances**2) / len(errors))
-    return unit * math.sqrt(min(max(1 - variances.mean(), resolution), 1.0))
+def rms_less_noise(errors: Floats, noise: Floats) -> float:
+    """The network's share of the errors, and never less than the labels can resolve.
+
+    `noise` is half the difference between the two independent halves of each label.
+    """
+    unit = max(root_mean_square(errors), root_mean_square(noise))
+    if not unit:
+        return 0.0
+    # The product of the errors against the two halves has the squared error as its mean.
+    products = (errors / unit) ** 2 - (noise / unit) ** 2
+    resolution = 2 * products.std() / math.sqrt(len(products))
+    return min(unit * math.sqrt(max(products.mean(), resolution)), root_mean_square(errors))
 
 
 def _point(point: Floats) -> str:
