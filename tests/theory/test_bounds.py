@@ -149,11 +149,11 @@ def test_bounds_hold_on_real_runs():
         return ModifiedWoSEstimator(extension="given", **settings).fit(problem).predict(X)
 
     for n_steps in (1, 4, 30):
-        mean = run(20_000, n_steps)
+        mean = run(4000, n_steps)
         assert np.abs(mean - X[:, 0] - exit_time).max() <= bounds.bias(n_steps)
         slopes = np.abs(np.diff(mean)) / np.linalg.norm(np.diff(X, axis=0), axis=1)
         assert slopes.max() <= bounds.mean_lipschitz(n_steps)
-    mean, runs = run(100_000, 2), np.array([run(400, 2, seed) for seed in range(40)])
+    mean, runs = run(20_000, 2), np.array([run(400, 2, seed) for seed in range(40)])
     assert bounds.deviation(400, 2, 0.6) < 0.12
     assert (np.abs(runs - mean) >= 0.6).mean() <= bounds.deviation(400, 2, 0.6)
     assert np.abs(runs - X[:, 0] - exit_time).max(axis=1).mean() <= bounds.sup_error(400, 2)

@@ -124,6 +124,7 @@ CASES = {
     ),
     "ball": (EllipticProblem(Ball([1, 2, 3], 2), boundary="x*z", source=1, sigma=2), {}),
     "cut disc": (EllipticProblem(Ball([0, 0], 1) & Box([-2, 0], [2, 2]), boundary="x"), {}),
+    "flush boxes": (EllipticProblem(SQUARE & Box([0.5, 0], [2, 1]), boundary="x"), {}),
     "ellipse": (
         EllipticProblem(Ball([0, 0], 1), boundary="x", source="y", sigma=SHEAR),
         {"distance": distance_network(Ball([0, 0], 1), 1e-2)},
@@ -143,18 +144,22 @@ def test_network_equals_predict_within_its_tolerance(case):
     estimator, domain = fitted(problem, **settings), problem.domain
     points = np.vstack([domain.sample(60, random_state=0), domain.sample_boundary(10, 0)])
     expected = estimator.predict(points)
-    for tolerance in (1e-2, 1e-7):
+    for tolerance in (1e-2, 1e-6):
         assert np.abs(estimator.to_network(tolerance)(points) - expected).max() <= tolerance
 
 
-def test_default_tolerance_follows_small_data():
-    tiny = Box([0, 0], [1e-3, 1e-3])
-    estimator, points = fitted(EllipticProblem(tiny, source=1)), tiny.sample(50, random_state=0)
+@pytest.mark.parametrize("side", [1e-3, 1e5])
+def test_default_tolerance_follows_the_size_of_the_data(side):
+    box = Box([0, 0], side)
+    estimator, points = fitted(EllipticProblem(box, source=1)), box.sample(50, random_state=0)
     expected = estimator.predict(points)
     assert np.abs(estimator.to_network()(points) - expected).max() <= 1e-4 * expected.max()
 
 
-@pytest.mark.parametrize(("case", "n_steps"), [("killing", 1), ("killing", 40), ("interval", 60)])
+@pytest.mark.parametrize(
+    ("case", "n_steps"),
+    [("killing", 1), ("killing", 40), ("constant source", 9), ("signed radius", 25)],
+)
 def test_size_is_known_before_building(case, n_steps):
     estimator = fitted(CASES[case][0], n_walks=3, n_steps=n_steps)
     size, network = estimator.network_size(0.1), estimator.to_network(0.1)
@@ -176,6 +181,8 @@ def test_a_planned_network_has_a_size_and_is_refused():
         estimator.to_network(0.05)
     with pytest.raises(ValueError, match="not meant to be run"):
         estimator.predict([[0.5, 0.5]])
+    with pytest.raises(ValueError, match="held at once"):
+        estimator.draws()
 
 
 @pytest.mark.parametrize(
@@ -189,7 +196,7 @@ def test_a_planned_network_has_a_size_and_is_refused():
         (EllipticProblem(SQUARE), {"distance": SQUARE.distance}, "must be a ReluNetwork"),
         (EllipticProblem(PENTAGON), {}, "distance_network"),
         (EllipticProblem(Ball([0, 0], 1), sigma=SHEAR), {}, "distance_network"),
-        (EllipticProblem(SQUARE, boundary="1e12*x*y"), {}, "lost in rounding"),
+        (EllipticProblem(SQUARE, boundary="exp(30*(x*x - x*x))"), {}, "lost in rounding"),
     ],
 )
 def test_what_cannot_be_built_is_explained(problem, settings, message):

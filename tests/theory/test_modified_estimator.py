@@ -2,7 +2,6 @@
 
 import pickle
 
-import joblib
 import numpy as np
 import pytest
 from manufactured import assert_agrees, manufactured, plain
@@ -11,7 +10,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from wossurrogate import EllipticProblem, ExitFunctional, ModifiedWoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
-from wossurrogate.theory import _draws, distance_network
+from wossurrogate.theory import _paper_steps, distance_network
 
 SQUARE = Box([0, 0], [1, 1])
 X = SQUARE.sample(7, random_state=0)
@@ -89,9 +88,9 @@ def test_three_routes_agree():
         SQUARE, boundary="exp(-1.5*t) * (x*y + 1)", source="exp(-1.5*t) * (3 - x)", drift=DRIFT
     )
     routes = [
-        plain(PROBLEM, n_walks=60_000),
-        plain(written_out, n_walks=60_000, random_state=1),
-        fitted(n_walks=60_000, n_steps=30),
+        plain(PROBLEM, n_walks=30_000),
+        plain(written_out, n_walks=30_000, random_state=1),
+        fitted(n_walks=30_000, n_steps=30),
         fitted(written_out, n_walks=20_000, n_steps=30, random_state=1),
     ]
     (tilted, tilted_std), *others = (route.predict(X[:3], return_std=True) for route in routes)
@@ -110,6 +109,16 @@ def test_manufactured_solution_with_a_full_sigma(domain):
     case, point = manufactured(domain), domain.sample(1, random_state=1)
     value, std = fitted(case.problem, n_walks=3000, n_steps=90).predict(point, return_std=True)
     assert_agrees(value, std, case.solution(point), largest_std=0.06)
+
+
+def test_walks_have_brownian_motions_law():
+    """By Itô's formula, E h₀ + ∫ h₁ = h₀(0, x) for any M if h₁ = −(∂ₜ + ½Δ) h₀."""
+    problem = ExitFunctional(
+        SQUARE, boundary="exp(-9*t) * cos(5*x) * y", source="21.5 * exp(-9*t) * cos(5*x) * y"
+    )
+    estimator = fitted(problem, n_walks=50_000, n_steps=2, extension="given")
+    value, std = estimator.predict([[0.55, 0.5]], return_std=True)
+    assert_agrees(value, std, np.cos(2.75) * 0.5, largest_std=0.003)
 
 
 def test_walks_and_clocks_are_lipschitz_in_the_start():
@@ -144,9 +153,9 @@ def test_bits_do_not_depend_on_workers_batches_or_kept_draws(monkeypatch):
     serial = fitted(**settings).predict(points)
     np.testing.assert_array_equal(fitted(n_jobs=2, **settings).predict(points), serial)
     np.testing.assert_allclose(fitted(**settings).predict(points[::-3]), serial[::-3], rtol=1e-14)
-    with joblib.parallel_config("loky"):
-        np.testing.assert_array_equal(fitted(n_jobs=2, **settings).predict(points), serial)
-    monkeypatch.setattr(_draws, "_MOST_BYTES_KEPT", 0)
+    as_a_worker_gets_it = pickle.loads(pickle.dumps(fitted(**settings)._fitted_solver))
+    np.testing.assert_array_equal(as_a_worker_gets_it.tally(points, None).mean[0], serial)
+    monkeypatch.setattr(_paper_steps, "_MOST_BYTES_KEPT", 0)
     np.testing.assert_array_equal(fitted(**settings).predict(points), serial)
 
 
@@ -167,7 +176,7 @@ def test_pickle_keeps_the_seed_and_a_lambda():
 
 def test_strong_drift_is_flagged():
     with pytest.warns(UserWarning, match="Girsanov weights span"):
-        fitted(EllipticProblem(SQUARE, boundary=1, drift=[30, 0]))
+        fitted(EllipticProblem(SQUARE, boundary=1, drift=[8, 0]))
 
 
 @pytest.mark.parametrize(

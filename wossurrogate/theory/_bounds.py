@@ -19,7 +19,7 @@ from ._large_numbers import as_large_count, ceiling, log, log1p, short, wide_ran
 class Plan:
     """The parameters that a theorem prescribes for an accuracy.
 
-    They prove polynomial growth, and are far too large to run: n is typically beyond 10³⁰.
+    They prove polynomial growth, and are far too large to run: n is typically beyond 10²⁰.
 
     Attributes
     ----------
@@ -89,7 +89,7 @@ class ErrorBounds:
     >>> from wossurrogate.domains import Box
     >>> bounds = ErrorBounds(Box([0, 0], [1, 1]), boundary=Regularity(sup=1, lipschitz=1))
     >>> bounds.plan(0.1).n_steps
-    132670016
+    124091789
     """
 
     def __init__(

@@ -20,6 +20,7 @@ from ._paper_solver import PaperSettings
 from ._terms import Exponential, Given, Sum, Term, constant_of, multiplied
 
 _DEFAULT_TOLERANCE = 1e-4
+_DEFAULT_SHARES = 1e-9, 1e-4
 # The clocks' range is a Chernoff bound that fails with probability exp(−50).
 _LOG_ODDS = 50.0
 
@@ -123,14 +124,15 @@ class Construction:
         return distance if never_negative and distance.depth > 1 else rectified(distance)
 
     def _default_tolerance(self) -> float:
-        """1e-4, or that fraction of the data's size if they are smaller than 1."""
+        """1e-4, unless that is coarse for small data or out of reach for large ones."""
         problem, rng = self._problem, np.random.default_rng(0)
         lifetime = self._radius**2 / problem.domain.dim / self._time_scale
         times = lifetime * rng.random(256)
         boundary = problem._boundary(*problem.domain._sample_boundary(256, rng), times)
         source = problem._source(problem.domain._sample(256, rng), times)
         scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
-        return _DEFAULT_TOLERANCE * min(scale or 1.0, 1.0)
+        finest, coarsest = ((scale or 1.0) * share for share in _DEFAULT_SHARES)
+        return min(max(_DEFAULT_TOLERANCE, finest), coarsest)
 
 
 def _boundary_field(problem: Problem) -> Field:

@@ -7,6 +7,7 @@ import numpy as np
 from .._arguments import Floats, brief
 from ..domains import Ball, Box, Domain, Polytope
 from ..domains._boolean import Boolean
+from ..domains._box_complex import BoxComplex
 from ..domains._chain import Chain, Leaf
 from ..domains._faceted import FacetedDomain
 
@@ -22,6 +23,9 @@ def convex_pieces(domain: Domain) -> list[Domain] | None:
         return _pieces_of_chain(domain._chain)
     if isinstance(domain, FacetedDomain):
         return [domain] if _is_own_hull(domain) else None
+    if isinstance(domain, BoxComplex):  # Flush boxes are merged, and may then form one box.
+        hull = Box(*domain.bounds)
+        return [hull] if domain._log_volume() >= hull._log_volume() - 1e-12 else None
     return [domain] if isinstance(domain, Ball | Box | Polytope) else None
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._arguments import Floats
 from ..sampling._times import normalised_gaussians, sample_exit_time, sample_occupation
+from ._large_numbers import short
 
 Kind: TypeAlias = Literal["directions", "exit_times", "occupation"]
 
-#: Paths are drawn, and run, in groups of this many, so that memory does not grow with n.
-GROUP = 4096
+# Paths are drawn, and run, in groups of this many, so that memory does not grow with n.
+_GROUP = 4096
+_MOST_VALUES = 5 * 10**8
 _KINDS: tuple[Kind, ...] = ("directions", "exit_times", "occupation")
-_MOST_BYTES_KEPT = 2**28
 
 
 class Draws(NamedTuple):
@@ -39,34 +40,37 @@ class Draws(NamedTuple):
 
 
 class SharedDraws:
-    """Draws made on demand from (seed, kind, group, step), and kept while memory allows.
+    """Draws made on demand from (seed, kind, group, step).
 
     A step's draws do not depend on the number of steps, so a longer walk extends a shorter one.
     """
 
     def __init__(self, seed: int, dim: int, n_walks: int) -> None:
         self._seed, self._dim, self._n_walks = seed, dim, n_walks
-        self._kept: dict[tuple[Kind, int, int], Floats] = {}
-        self._n_bytes = 0
 
     @property
     def n_groups(self) -> int:
-        return -(-self._n_walks // GROUP)
+        return -(-self._n_walks // _GROUP)
 
     def group_size(self, group: int) -> int:
-        return min(GROUP, self._n_walks - group * GROUP)
+        return min(_GROUP, self._n_walks - group * _GROUP)
 
     def rows(self, kind: Kind, group: int, step: int) -> Floats:
         """One column for each path of the group: the d rows of ξ, the row of ρ, or V above Y."""
-        rows = self._kept.get((kind, group, step))
-        if rows is None:
-            rows = self._draw(kind, group, step)
-            if self._n_bytes < _MOST_BYTES_KEPT:
-                self._kept[kind, group, step] = rows
-                self._n_bytes += rows.nbytes
-        return rows
+        entropy = np.random.SeedSequence(self._seed, spawn_key=(_KINDS.index(kind), group, step))
+        arguments = self._dim, self.group_size(group), np.random.default_rng(entropy)
+        if kind == "directions":
+            return normalised_gaussians(*arguments).T
+        if kind == "exit_times":
+            return sample_exit_time(*arguments)[None]
+        return np.column_stack(sample_occupation(*arguments)).T
 
     def all(self, n_steps: int) -> Draws:
+        if (n_values := self._n_walks * n_steps * (2 * self._dim + 2)) > _MOST_VALUES:
+            raise ValueError(
+                f"The draws are {short(n_values)} numbers, and at most {_MOST_VALUES} are held at "
+                "once. Use fewer walks or steps."
+            )
         directions, exit_times, occupation = (self._table(kind, n_steps) for kind in _KINDS)
         return Draws(directions, exit_times[..., 0], occupation[..., 0], occupation[..., 1:])
 
@@ -74,12 +78,3 @@ class SharedDraws:
         groups = range(self.n_groups)
         steps = [np.hstack([self.rows(kind, g, k) for g in groups]).T for k in range(n_steps)]
         return np.stack(steps, axis=1)
-
-    def _draw(self, kind: Kind, group: int, step: int) -> Floats:
-        entropy = np.random.SeedSequence(self._seed, spawn_key=(_KINDS.index(kind), group, step))
-        arguments = self._dim, self.group_size(group), np.random.default_rng(entropy)
-        if kind == "directions":
-            return normalised_gaussians(*arguments).T.copy()
-        if kind == "exit_times":
-            return sample_exit_time(*arguments)[None]
-        return np.column_stack(sample_occupation(*arguments)).T.copy()

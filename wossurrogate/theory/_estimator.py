@@ -24,6 +24,8 @@ from ._girsanov import Girsanov
 from ._large_numbers import as_large_count
 from ._paper_solver import PaperSettings, PaperSolver
 
+_FEWEST_EFFECTIVE_WALKS, _HARMLESS_SPREAD = 50, 5.0
+
 
 class ModifiedWoSEstimator(ProblemEstimator):
     """The estimator of Kleinberg and Kruse, to the letter, and the network built from it.
@@ -88,12 +90,14 @@ class ModifiedWoSEstimator(ProblemEstimator):
         problem = self._accept_problem(X, y)
         checked_n_jobs(self.n_jobs)
         girsanov, n_walks = Girsanov.of(problem), self._solver(problem).settings.n_walks
-        # Only when n is well above the weights' range are the heavy ones sure to be sampled.
-        if (spread := girsanov.high - girsanov.low) > max(math.log(n_walks), 10.0):
+        # Across a spread s the weights' second moment reaches about exp((2 − √2) s).
+        spread = girsanov.high - girsanov.low
+        affordable = math.log(n_walks) - math.log(_FEWEST_EFFECTIVE_WALKS)
+        if spread > max(affordable / (2 - math.sqrt(2)), _HARMLESS_SPREAD):
             warnings.warn(
                 f"The drift makes the paper's Girsanov weights span a factor of exp({spread:.3g}), "
                 "so a few walks can carry the estimate, and std can be far too small. "
-                "WoSEstimator has no such weights.",
+                "Raise n_walks, or use WoSEstimator, which has no such weights.",
                 UserWarning,
                 stacklevel=2,
             )
@@ -141,7 +145,6 @@ class ModifiedWoSEstimator(ProblemEstimator):
         """The random variables ξ, ρ, V and Y that `predict` uses at every point."""
         check_is_fitted(self)
         solver = self._solver(self.problem_)
-        solver.check_runnable()
         return solver.draws.all(solver.settings.n_steps)
 
     def network_size(self, tolerance: float | None = None) -> NetworkSize:
@@ -161,9 +164,9 @@ class ModifiedWoSEstimator(ProblemEstimator):
         ----------
         tolerance : float, optional
             A bound on |network(x) − predict(x)| over the domain, apart from rounding. The default
-            is 1e-4, times the size of the data if that is below 1.
+            is 1e-4, moved if need be to between 1e-9 and 1e-4 of the data's size.
         max_weights : int, default=10**8
-            A network with more stored weights is refused before it is built. Each takes about 18
+            A network with more stored weights is refused before it is built. Each takes about 20
             bytes, with its share of the units.
 
         Returns

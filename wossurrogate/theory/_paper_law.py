@@ -9,15 +9,15 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..domains._geometry import Geometry
-from ..problems import ExitFunctional
 from ..problems._field import Field
 from ..problems._problem import Problem
+from ..sampling._elementary import exp
 from ..walks._lanes import Lanes
 from ..walks._law import Samples, StepLaw
-from ._draws import Kind, SharedDraws
+from ._paper_steps import Leg, Steps
 
 # The carried rows.
-_CLOCK, _START_TILT = 0, 1
+_TIME, _WEIGHT = 0, 1
 
 
 class ModifiedDistance(Geometry):
@@ -50,81 +50,87 @@ class PaperLaw(StepLaw):
     """Uniform steps with sampled times and Girsanov weights, for one group of shared paths.
 
     Walk w follows path w mod the group's size. No walk ends early, so the lanes always hold
-    consecutive walks that are all at the same step.
+    consecutive walks that are all at the same step. A lane carries its clock, in the user's time,
+    and the logarithm of its weight; a visit carries its time and its weight.
     """
 
     carried = (0.0, 0.0)
 
     def __init__(
-        self, problem: Problem, draws: SharedDraws, group: int, n_steps: int, extension: str
+        self, problem: Problem, steps: Steps, group: int, n_steps: int, extension: str
     ) -> None:
         super().__init__(problem._whitened)
-        self._draws, self._group, self._n_steps = draws, group, n_steps
+        self._steps, self._group, self._n_steps = steps, group, n_steps
         self._projects, self._has_parts = extension == "project", len(problem._boundary.fields) > 1
-        self._rate = self.problem.screening**2 / 2
-        self._fields_take_time = isinstance(problem, ExitFunctional)
-        self._keeps_time = self._rate > 0 or self._fields_take_time
-        self.samples_source = problem._source.constant != 0
+        self._is_weighted, self._frame = steps.rate > 0, self.problem.geometry.frame
+        self.samples_source = steps.has_source
         self._source_varies = problem._source.constant is None
+        # Where it takes only a shift, visits are written in the user's coordinates at once.
+        self._shift = self._frame.origin * self._frame.is_isotropic
 
     def starts_at(self, points: Floats, geometry: Geometry) -> Lanes:
         """Start points whose shell is never reached, so that only the step count ends a walk."""
-        n, position = len(points), geometry.frame.to_lanes(points)
+        n, position = len(points), self._frame.to_lanes(points)
         radius = np.empty(n)
         geometry.radius(position, n, radius)
-        lanes = self.starts(position, radius, np.full(n, -1.0), np.zeros(n, np.uint64))
-        _dot(lanes.position, self.problem.drift, n, lanes.carried[_START_TILT])
-        return lanes
+        return self.starts(position, radius, np.full(n, -np.inf), np.zeros(n, np.uint64))
 
-    def step(self, lanes: Lanes, visits: Lanes, scratch: Floats) -> None:
-        def rows(kind: Kind) -> Floats:
-            return self._draws.rows(kind, self._group, lanes.round % self._n_steps)
-
-        n, first = lanes.n, int(lanes.walks[0]) % self._draws.group_size(self._group)
-        dim, radius = self.problem.dim, lanes.radius
-        if self.samples_source:
-            occupation, at = rows("occupation"), visits.n
-            visits.state[:, at : at + n] = lanes.state[:, :n]
-            visits.walks[at : at + n] = lanes.walks[:n]
-            _advance(visits.position, at, dim, radius, n, False, occupation[1:], first)
-            _advance(visits.carried, at, 1, radius, n, True, occupation[:1], first)
-            visits.n += n
-        if self._keeps_time:
-            _advance(lanes.carried, 0, 1, radius, n, True, rows("exit_times"), first)
-        _advance(lanes.position, 0, dim, radius, n, False, rows("directions"), first)
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
+        leg, visit = self._steps.get(self._group, lanes.round % self._n_steps)
+        where = lanes.radius, lanes.n, int(lanes.walks[0]) % leg.moves.shape[1]
+        if visit is not None and self._source_varies:
+            out = visits.position, visits.n, self._shift
+            _visit_and_move(lanes.position, *where, leg.moves, visit.moves, *out)
+        else:
+            _move(lanes.position, *where, leg.moves)
+        if visit is not None:
+            self._record(visit, lanes, visits, where)
+        if self._steps.keeps_time:
+            _accrue(lanes.carried[_TIME], *where, leg.clock)
+        if self._is_weighted:
+            _accrue(lanes.carried[_WEIGHT], *where, leg.log_weight)
 
     def source_samples(self, visits: Lanes) -> Samples:
-        n, problem = visits.n, self.problem
-        weights = np.square(visits.radius[:n])
-        weights *= 1 / (problem.dim * problem.time_scale)
-        if self._rate > 0:
-            weights *= self._girsanov_weights(visits, visits.position)
-        if not self._source_varies:
-            return Samples("source", visits.walks[:n], weights)
-        points = problem.geometry.frame.to_points(visits.position, n)
+        n, points = visits.n, None
+        if self._source_varies and self._frame.is_isotropic:
+            points = visits.position[:, :n].T
+        elif self._source_varies:
+            points = self._frame.to_points(visits.position, n)
+        weights = visits.carried[_WEIGHT, :n]
         return Samples("source", visits.walks[:n], weights, points, self._times(visits))
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        n, geometry, position = ends.n, self.problem.geometry, ends.position
+        n, exponents = ends.n, ends.carried[_WEIGHT, : ends.n]
         parts: Integers = np.zeros(n, np.intp)
         if self._projects or self._has_parts:
-            points, parts = geometry.exits(position, n)
+            points, parts = self.problem.geometry.exits(ends.position, n)
         if not self._projects:
-            points = geometry.frame.to_points(position, n)
+            points = self._frame.to_points(ends.position, n)
         elif self.problem.speed > 0:
-            position = geometry.frame.to_lanes(points)
-        weights = self._girsanov_weights(ends, position) if self._rate > 0 else None
+            gaps = self._frame.to_lanes(points) - ends.position[:, :n]
+            exponents = exponents + np.einsum("j,jn->n", self.problem.drift, gaps)
+        weights = np.exp(exponents) if self._is_weighted else None
         yield Samples("boundary", ends.walks[:n], weights, points, self._times(ends), parts)
 
-    def _girsanov_weights(self, lanes: Lanes, position: Floats) -> Floats:
-        exponents = np.empty(lanes.n)
-        _dot(position, self.problem.drift, lanes.n, exponents)
-        _subtract(exponents, lanes.carried[_START_TILT], self._rate, lanes.carried[_CLOCK])
-        return np.exp(exponents, out=exponents)
+    def _record(
+        self, leg: Leg, lanes: Lanes, visits: Lanes, where: tuple[Floats, int, int]
+    ) -> None:
+        """Append each lane's visit, apart from its place."""
+        n, at = lanes.n, visits.n
+        visits.walks[at : at + n], visits.n = lanes.walks[:n], at + n
+        times, weights = visits.carried[:, at : at + n]
+        if self._steps.keeps_time:
+            times[:] = lanes.carried[_TIME, :n]
+            _accrue(times, *where, leg.clock)
+        mean_time = 1 / (self.problem.dim * self.problem.time_scale)
+        if self._is_weighted:
+            _weigh(weights, lanes.carried[_WEIGHT], mean_time, *where, leg.log_weight)
+        else:
+            np.square(lanes.radius[:n], out=weights)
+            weights *= mean_time
 
     def _times(self, lanes: Lanes) -> Floats | None:
-        clocks = lanes.carried[_CLOCK, : lanes.n]
-        return clocks / self.problem.time_scale if self._fields_take_time else None
+        return lanes.carried[_TIME, : lanes.n] if self._steps.keeps_time else None
 
 
 @kernel
@@ -134,41 +140,65 @@ def _shorten(radius: Floats, n: int, margin: float) -> None:
         radius[i] = shortened if shortened > 0.0 else 0.0
 
 
+# The kernels below take n lanes in runs: lane 0 follows the given path, and later lanes wrap round.
+
+
 @kernel
-def _advance(
-    state: Floats,
-    offset: int,
-    n_rows: int,
-    radius: Floats,
-    n: int,
-    is_squared: bool,
-    draws: Floats,
-    first_path: int,
-) -> None:
-    """Add the radius, or its square, times each lane's draws to the columns from `offset` on."""
-    start, path = 0, first_path
+def _move(position: Floats, radius: Floats, n: int, path: int, directions: Floats) -> None:
+    start = 0
     while start < n:
-        size = min(draws.shape[1] - path, n - start)
-        length = radius[start:]
-        for row in range(n_rows):
-            target, draw = state[row, offset + start :], draws[row, path:]
+        size, r = min(directions.shape[1] - path, n - start), radius[start:]
+        for row in range(len(position)):
+            x, direction = position[row, start:], directions[row, path:]
             for i in range(size):
-                target[i] += (length[i] * length[i] if is_squared else length[i]) * draw[i]
+                x[i] += r[i] * direction[i]
         start, path = start + size, 0
 
 
 @kernel
-def _dot(position: Floats, vector: Floats, n: int, out: Floats) -> None:
-    for i in range(n):
-        out[i] = 0.0
-    for row in range(len(vector)):
-        x, factor = position[row], vector[row]
-        if factor != 0.0:
-            for i in range(n):
-                out[i] += factor * x[i]
+def _visit_and_move(
+    position: Floats,
+    radius: Floats,
+    n: int,
+    path: int,
+    directions: Floats,
+    places: Floats,
+    out: Floats,
+    offset: int,
+    shift: Floats,
+) -> None:
+    start = 0
+    while start < n:
+        size, r = min(places.shape[1] - path, n - start), radius[start:]
+        for row in range(len(position)):
+            x, target, origin = position[row, start:], out[row, offset + start :], shift[row]
+            direction, place = directions[row, path:], places[row, path:]
+            for i in range(size):
+                here, length = x[i], r[i]
+                target[i] = (here + length * place[i]) + origin
+                x[i] = here + length * direction[i]
+        start, path = start + size, 0
 
 
 @kernel
-def _subtract(exponents: Floats, start_tilts: Floats, rate: float, clocks: Floats) -> None:
-    for i in range(len(exponents)):
-        exponents[i] -= start_tilts[i] + rate * clocks[i]
+def _accrue(totals: Floats, radius: Floats, n: int, path: int, terms: Floats) -> None:
+    start = 0
+    while start < n:
+        size = min(terms.shape[1] - path, n - start)
+        total, r, a, b = totals[start:], radius[start:], terms[0, path:], terms[1, path:]
+        for i in range(size):
+            total[i] += r[i] * (a[i] + r[i] * b[i])
+        start, path = start + size, 0
+
+
+@kernel
+def _weigh(
+    out: Floats, exponents: Floats, scale: float, radius: Floats, n: int, path: int, terms: Floats
+) -> None:
+    start = 0
+    while start < n:
+        size, weight, before = min(terms.shape[1] - path, n - start), out[start:], exponents[start:]
+        r, a, b = radius[start:], terms[0, path:], terms[1, path:]
+        for i in range(size):
+            weight[i] = scale * r[i] * r[i] * exp(before[i] + r[i] * (a[i] + r[i] * b[i]))
+        start, path = start + size, 0

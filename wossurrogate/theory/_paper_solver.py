@@ -15,12 +15,14 @@ from ..problems._field import Field
 from ..problems._problem import Problem
 from ..walks._lanes import Lanes
 from ..walks._loop import Walks
-from ._draws import GROUP, SharedDraws
+from ._draws import SharedDraws
+from ._large_numbers import short
 from ._paper_law import ModifiedDistance, PaperLaw
+from ._paper_steps import Steps
 from ._walk_networks import check_scalar_network
 
-MAX_STEPS, MAX_WALKS = 10**7, 10**10
-_WALKS_IN_A_BATCH = 2**16
+_MOST_STEPS, _MOST_WALKS = 10**7, 10**10
+_COORDINATES_IN_A_BATCH = 2**17
 _N_PROBES = 257
 # A distance that is too large by this fraction of the domain's size is put down to rounding.
 _SLACK = 1e-7
@@ -37,6 +39,7 @@ class PaperSolver:
     def __init__(self, problem: Problem, settings: PaperSettings, seed: int) -> None:
         self.problem, self.settings, self._seed = problem, settings, seed
         self.draws = SharedDraws(seed, problem.domain.dim, settings.n_walks)
+        self._steps = Steps(problem, self.draws)
         self._distance = _as_distance(settings.distance, problem.domain.dim)
         self._geometry = ModifiedDistance(problem, self._distance)
         self._slack = _SLACK * problem._whitened.diameter + 4 * problem.domain._rounding
@@ -68,17 +71,16 @@ class PaperSolver:
                 f"is {true_distances[worst]:.6g} away. A (β, δ)-distance never exceeds that."
             )
 
-    def check_runnable(self) -> None:
-        if self.settings.n_walks > MAX_WALKS or self.settings.n_steps > MAX_STEPS:
-            raise ValueError(
-                f"n_walks and n_steps can be at most {MAX_WALKS:.0e} and {MAX_STEPS:.0e} in a run. "
-                "A plan's numbers prove a rate, and are not meant to be run: use far smaller ones."
-            )
-
     def tally(self, points: Floats, n_jobs: int | None) -> Tally:
         """The statistics of the walks from interior points. Batches depend on the work alone."""
-        self.check_runnable()
-        size = _WALKS_IN_A_BATCH // min(self.settings.n_walks, GROUP)
+        n_walks, n_steps = self.settings[:2]
+        if n_walks > _MOST_WALKS or n_steps > _MOST_STEPS:
+            raise ValueError(
+                f"A run takes at most {_MOST_WALKS:.0e} walks of {_MOST_STEPS:.0e} steps; got "
+                f"n_walks={short(n_walks)} and n_steps={short(n_steps)}. A plan's numbers prove a "
+                "rate, and are not meant to be run: use far smaller ones."
+            )
+        size = max(_COORDINATES_IN_A_BATCH // (points.shape[1] * self.draws.group_size(0)), 1)
         batches = (
             (first, points[first : first + size], group)
             for group in range(self.draws.n_groups)
@@ -98,7 +100,7 @@ class PaperSolver:
             if self._distance is not None and lanes.round % n_steps == 0:
                 self._check_inside(lanes)
 
-        law = PaperLaw(self.problem, self.draws, group, n_steps, self.settings.extension)
+        law = PaperLaw(self.problem, self._steps, group, n_steps, self.settings.extension)
         counts = np.full(len(points), self.draws.group_size(group))
         starts = law.starts_at(points, self._geometry)
         walks = Walks(self._geometry, law, starts, counts, n_steps, watch)
