@@ -137,7 +137,7 @@ def test_train_then_predict(run):
     training = "train square.toml --samples 256 --walks 8 --layers 8 --max-iter 60 -o"
     outcome = run(f"{training} m.joblib")
     surrogate = joblib.load("m.joblib")
-    assert f"largest error      {surrogate.sup_error_:.3g}" in outcome.out
+    assert re.search(f"sup error +{surrogate.sup_error_:.3g}", outcome.out)
     table = run("predict m.joblib --at 0.3,1 --gradient").table
     assert table["u"] == surrogate.predict([[0.3, 1]]) == pytest.approx(0.3, abs=0.1)
     assert table["du_dx"] == surrogate.predict_gradient([[0.3, 1]])[0, 0]

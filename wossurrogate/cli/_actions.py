@@ -75,14 +75,7 @@ def run_train(
     settings = _given(n_samples=samples, hidden_layer_sizes=widths, **limits)
     surrogate = SurrogateRegressor(labeller, **settings, **_running(seed, jobs)).fit(loaded)
     save_model(surrogate, output)
-    report = surrogate.error_report_
-    click.echo(
-        f"Saved {output}. On {report.n_points:,} held-out points:\n"
-        f"  largest error      {report.sup:.3g}\n"
-        f"  rms error          {report.rms:.3g}\n"
-        f"  relative L2 error  {report.relative_l2:.3g}\n"
-        f"  noise in labels    {report.label_std:.3g}"
-    )
+    click.echo(f"Saved {output}.\n{surrogate.error_report_}")
 
 
 def _given(**settings: Any) -> dict[str, Any]:

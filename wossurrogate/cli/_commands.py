@@ -17,8 +17,10 @@ _FILE = click.Path(path_type=Path)
 class _Count(click.IntRange):
     """A whole number, which may be written as 1e6."""
 
+    name = "whole number"
+
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if isinstance(value, str) and "e" in value.lower():
+        if "e" in str(value).lower():
             number = click.FLOAT.convert(value, param, ctx)
             value = int(number) if number.is_integer() else value
         return super().convert(value, param, ctx)
@@ -82,7 +84,7 @@ _results = _options(
 _running = _options(
     click.option(
         "--seed",
-        type=click.IntRange(0, 2**32 - 1),
+        type=click.IntRange(min=0),
         default=0,
         metavar="S",
         help="The random seed.  [default: 0]",
@@ -126,7 +128,9 @@ def check(problem: Path) -> None:
 @commands.command()
 @click.argument("problem", type=_FILE)
 @_where
-@click.option("--walks", type=_Count(min=2), metavar="N", help="Walks a point.  [default: 4096]")
+@click.option(
+    "--walks", type=_Count(min=2), metavar="N", help="Walks for each point.  [default: 4096]"
+)
 @click.option("--tol", type=_Positive(), metavar="E", help="Walk until std is about E.")
 @_running
 @_results

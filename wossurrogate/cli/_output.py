@@ -73,7 +73,7 @@ def write_results(path: Path | None, query: Query, results: Results) -> None:
 
 
 def _write_csv(file: TextIO, query: Query, results: Results) -> None:
-    computed = {name: results[name] for name in ("u", "std") if name in results}
+    computed: Results = {name: results[name] for name in ("u", "std") if name in results}
     for name, suffix in (("gradient", ""), ("gradient_std", "_std")):
         if name in results:
             axes = coordinate_names(query.points.shape[1])

@@ -82,7 +82,7 @@ class Picture:
         n, points = max(self._query.grid_shape or ()), self._query.points
         if len(points) > n**2:  # The slice need not be one of the grid's planes.
             resolution = int(np.clip(n, 40, 200))
-            place = {"plane": section.plane, "through": section.through}
+            place: dict[str, Any] = {"plane": section.plane, "through": section.through}
             solution(estimator, ax=ax, resolution=resolution, **place)
             return
         flat_rim, rim = section.rim(np.ptp(points, axis=0).max() / n)

@@ -73,7 +73,8 @@ def from_grid(n: int, domain: Domain, fixed: dict[int, float]) -> Query:
     points = np.empty((n**n_free, domain.dim))
     run = len(points)
     for axis, size in enumerate(shape):
-        ticks = [fixed[axis]] if axis in fixed else np.linspace(*domain.bounds[:, axis], n)
+        low, high = domain.bounds[:, axis]
+        ticks = np.linspace(fixed.get(axis, low), high, size)
         run //= size
         points[:, axis] = np.resize(np.repeat(ticks, run), len(points))
     return _named(points, shape)

@@ -141,7 +141,7 @@ def draw_map(
     style = {"levels": _levels(low, high), **style}
     if "vmin" in style or "vmax" in style:
         style.setdefault("extend", "both")
-    contours = ax.tricontourf(*flat[known].T, values[known], **style)
+    contours = ax.tricontourf(flat[known, 0], flat[known, 1], values[known], **style)
     outline = section.draw(ax)
     contours.set_clip_path(outline)
     bar = None if label is None else add_colorbar(ax, contours, label)

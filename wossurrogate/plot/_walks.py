@@ -90,8 +90,9 @@ def walks(
             faint = collection(circles, color=color, linewidth=0.6, alpha=0.35, zorder=2)
             ax.add_collection(faint, autolim=False)
     ends = np.array([path[-1] for path in paths])
-    ax.scatter(*ends[:, section.plane].T, s=18, c=colors, zorder=4, clip_on=False)
-    ax.scatter(*start[section.plane], s=18, color="black", zorder=4)
+    across, up = section.plane
+    ax.scatter(ends[:, across], ends[:, up], s=18, c=colors, zorder=4, clip_on=False)
+    ax.scatter(start[across], start[up], s=18, color="black", zorder=4)
     return Display(ax, lines, outline, points_=ends)
 
 
