@@ -25,7 +25,8 @@ from surfaces import (
     torus,
 )
 
-from wossurrogate.domains import Mesh, Polygon, _cell_index
+from wossurrogate.domains import Mesh, Polygon
+from wossurrogate.domains._facets import _cell_index
 
 SHAPES = {
     "L with a hole": lambda: Polygon(L_SHAPE, [rectangle(0.3, 0.3, 0.6, 0.8)]),

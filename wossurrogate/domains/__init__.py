@@ -2,8 +2,8 @@
 
 from ._ball import Ball
 from ._boolean import Boolean as Boolean  # Not public, but pickles find it here.
+from ._booleans._box_complex import BoxComplex as BoxComplex  # Likewise.
 from ._box import Box
-from ._box_complex import BoxComplex as BoxComplex  # Likewise.
 from ._domain import Domain
 from ._files._load import load_domain
 from ._mesh import Mesh

@@ -9,10 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ._boolean_geometry import BooleanGeometry
-from ._boolean_parts import Member, name_parts
-from ._boolean_sampling import BoundarySampler, cover_of
-from ._chain import (
+from ._booleans._chain import (
     Chain,
     Leaf,
     Step,
@@ -24,12 +21,15 @@ from ._chain import (
     leaves_of,
     shift_labels,
 )
+from ._booleans._geometry import BooleanGeometry
+from ._booleans._merging import merge_flat_shapes, need_merging
+from ._booleans._parts import Member, name_parts
+from ._booleans._sampling import BoundarySampler, cover_of
+from ._booleans._seams import check_seams
 from ._domain import Domain
 from ._frame import Frame
 from ._geometry import Geometry
-from ._merging import merge_flat_shapes, need_merging
-from ._region import Region
-from ._seams import check_seams
+from ._implicit._region import Region
 
 MAX_SHAPES = 5000
 MAX_DEPTH = 50

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from ._domain import Domain
-from ._facet_search import cast
-from ._faceted_geometry import TreeGeometry
-from ._facets import dots, lengths, measures, normals
-from ._few_sides import MOST_SIDES, FewSidesGeometry
+from ._facets._cell_geometry import IndexedGeometry
+from ._facets._few_sides import MOST_SIDES, FewSidesGeometry
+from ._facets._table import dots, lengths, measures, normals
+from ._facets._tree_geometry import TreeGeometry
+from ._facets._tree_search import cast
 from ._frame import Frame
 from ._geometry import Geometry
-from ._indexed_geometry import IndexedGeometry
 
 _BATCH = 65536
 # A shape that fills less of its bounding box than this is sampled along chords.

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
 from ._domain import _as_bounds, as_name
 from ._faceted import FacetedDomain
-from ._facets import dots, lengths
-from ._mesh_checks import check_shells
-from ._mesh_edges import Edges, components
-from ._mesh_repair import close_surface
+from ._facets._table import dots, lengths
+from ._repair._closing import close_surface
+from ._repair._edges import Edges, components
+from ._repair._shell_checks import check_shells
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01

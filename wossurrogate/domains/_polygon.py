@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from ._faceted import FacetedDomain
-from ._ring_checks import domain_is_on_left, signed_area
+from ._repair._ring_checks import domain_is_on_left, signed_area
 
 
 class Polygon(FacetedDomain):

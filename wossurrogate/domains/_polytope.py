@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Integers, as_floats, brief, frozen
 from ._domain import Domain
 from ._frame import Frame
-from ._linear_programs import EMPTY_POLYTOPE, bounding_box, largest_ball
-from ._polytope_geometry import PolytopeGeometry
-from ._polytope_sampling import Billiard, Triangulation
-from ._region import Region
+from ._implicit._region import Region
+from ._polytopes._geometry import PolytopeGeometry
+from ._polytopes._linear_programs import EMPTY_POLYTOPE, bounding_box, largest_ball
+from ._polytopes._sampling import Billiard, Triangulation
 
 # Beyond this, a polytope can have too many vertices to triangulate.
 _MOST_TRIANGULATED = 3

@@ -16,9 +16,9 @@ from ._box import as_corners
 from ._domain import Domain, as_name
 from ._frame import Frame
 from ._geometry import Geometry
-from ._region import Region
-from ._signed_distance_checks import check_bounds, check_slope, checked_values, measure_noise
-from ._signed_distance_geometry import SignedDistanceGeometry
+from ._implicit._checks import check_bounds, check_slope, checked_values, measure_noise
+from ._implicit._geometry import SignedDistanceGeometry
+from ._implicit._region import Region
 
 
 class SignedDistance(Domain):

@@ -7,8 +7,8 @@ import numpy as np
 from .._arguments import Floats, brief
 from ..domains import Ball, Box, Domain, Polytope
 from ..domains._boolean import Boolean
-from ..domains._box_complex import BoxComplex
-from ..domains._chain import Chain, Leaf
+from ..domains._booleans._box_complex import BoxComplex
+from ..domains._booleans._chain import Chain, Leaf
 from ..domains._faceted import FacetedDomain
 
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.

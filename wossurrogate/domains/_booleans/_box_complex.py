@@ -1,0 +1,207 @@
+"""The exact result of Booleans between boxes, in any dimension.
+
+Sets of boxes are arrays of shape (k, 2, d): k pairs of lower and upper corners.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arguments import Floats, Integers, frozen
+from .._box import Box
+from .._domain import Domain
+from .._frame import Frame
+from .._geometry import Geometry
+from ._box_complex_geometry import BoxComplexGeometry
+from ._chain import Leaf
+
+_MAX_COORDINATES = 4_000_000
+
+
+class BoxComplex(Domain):
+    """Boxes that fill the domain without overlap, and flat boxes that tile its boundary.
+
+    A face with `sides` 2k faces down axis k, and one with 2k + 1 faces up it.
+    """
+
+    _has_flat_faces = True
+
+    def __init__(self, cells: Floats, faces: Floats, sides: Integers, parts: Integers) -> None:
+        self._cells, self._faces = frozen(cells), frozen(faces)
+        self._sides, self._face_parts = frozen(sides), frozen(parts)
+        bounds = [cells[:, 0].min(axis=0), cells[:, 1].max(axis=0)]
+        self._define(bounds, [f"face_{index}" for index in range(parts.max() + 1)], None)
+
+    def _arguments(self) -> dict[str, Any]:
+        arrays = self._cells, self._faces, self._sides, self._face_parts
+        return dict(zip(("cells", "faces", "sides", "parts"), arrays, strict=True))
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        faces = self._faces, self._sides, self._face_parts
+        return BoxComplexGeometry(self._cells, self._walls, *faces, frame)
+
+    @cached_property
+    def _walls(self) -> Floats:
+        """Few boxes that hold the boundary and none of the inside.
+
+        The faces would do, but a cut breaks them into many more pieces than it leaves voids.
+        """
+        hull, hull_faces = pieces_of(Leaf(Box(*self.bounds), np.arange(2 * self.dim)))
+        try:
+            voids = _split(hull, Pieces(self._cells, np.empty((len(self._cells), 0), np.intp)))[1]
+        except ValueError:
+            return self._faces
+        return min(np.concatenate([hull_faces.boxes, _coalesce(voids).boxes]), self._faces, key=len)
+
+    def _distance(self, points: Floats) -> Floats:
+        return np.linalg.norm(self._nearest(points)[0] - points, axis=1)
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return _sample_boxes(self._cells, n, rng)[0]
+
+    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        points, faces = _sample_boxes(self._faces, n, rng)
+        return points, self._face_parts[faces]
+
+    def _log_area(self) -> float:
+        return float(np.logaddexp.reduce(_log_sizes(self._faces)))
+
+    def _boundary_area(self) -> float:
+        return float(np.exp(self._log_area()))
+
+    @property
+    def _smallest_length(self) -> float:
+        widths = self._faces[:, 1] - self._faces[:, 0]
+        return float(widths[widths > 0].min(initial=super()._smallest_length))
+
+
+def _log_sizes(boxes: Floats) -> Floats:
+    widths = boxes[:, 1] - boxes[:, 0]
+    return np.log(np.where(widths > 0, widths, 1.0)).sum(axis=1)
+
+
+def _sample_boxes(boxes: Floats, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    sizes = _log_sizes(boxes)
+    weights = np.exp(sizes - sizes.max())
+    chosen = rng.choice(len(boxes), n, p=weights / weights.sum())
+    return np.minimum(rng.uniform(boxes[chosen, 0], boxes[chosen, 1]), boxes[chosen, 1]), chosen
+
+
+class Pieces(NamedTuple):
+    """Boxes with a row of whole numbers each: none for a cell, its side and part for a face."""
+
+    boxes: Floats
+    tags: Integers
+
+    def rows(self, which: Any) -> Pieces:
+        return Pieces(self.boxes[which], self.tags[which])
+
+
+def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
+    """The cells and faces of a box or a complex."""
+    shape = leaf.shape
+    if isinstance(shape, BoxComplex):
+        cells, faces, sides, parts = shape._cells, shape._faces, shape._sides, shape._face_parts
+    else:
+        assert isinstance(shape, Box)
+        cells, sides = shape.bounds[None], np.arange(2 * shape.dim)
+        faces, parts = np.repeat(cells, len(sides), axis=0), sides
+        faces[sides, 1 - sides % 2, sides // 2] = shape.bounds[sides % 2, sides // 2]
+    tags = np.column_stack([sides, leaf.labels[parts]])
+    return Pieces(cells, np.empty((len(cells), 0), np.intp)), Pieces(faces, tags)
+
+
+def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
+    """`a operator b`, or None if it is empty. b's coordinates snap to a's within `tolerance`."""
+    (a_cells, a_faces), (b_cells, b_faces) = pieces_of(a), pieces_of(b)
+    b_cells, b_faces = (_snapped(x, a_faces.boxes, tolerance) for x in (b_cells, b_faces))
+    is_union = operator == "|"
+    # b's faces are new boundary only where both their sides are in a, or for a union outside it.
+    for outward in (False, True):
+        b_faces = _faces_by_side(b_faces, outward, a_cells, keep_covered=not is_union)
+    a_faces = _faces_by_side(a_faces, is_union, b_cells, keep_covered=operator == "&")
+    if operator == "-":
+        b_faces.tags[:, 0] ^= 1
+    if is_union:
+        cells = _concatenate([a_cells, _split(b_cells, a_cells)[1]])
+    else:
+        cells = _split(a_cells, b_cells)[operator == "-"]
+    if len(cells.boxes) == 0:
+        return None
+    faces = _coalesce(_concatenate([a_faces, b_faces]))
+    labels, parts = np.unique(faces.tags[:, 1], return_inverse=True)
+    return Leaf(BoxComplex(_coalesce(cells).boxes, faces.boxes, faces.tags[:, 0], parts), labels)
+
+
+def _concatenate(many: list[Pieces]) -> Pieces:
+    return Pieces(np.concatenate([x.boxes for x in many]), np.concatenate([x.tags for x in many]))
+
+
+def _snapped(pieces: Pieces, targets: Floats, tolerance: float) -> Pieces:
+    boxes = pieces.boxes.copy()
+    for axis in range(boxes.shape[2]):
+        known, values = np.unique(targets[:, :, axis]), boxes[:, :, axis]
+        nearest = known[np.searchsorted(known[:-1] / 2 + known[1:] / 2, values)]
+        np.copyto(values, nearest, where=np.abs(nearest - values) <= tolerance)
+    return Pieces(boxes, pieces.tags)
+
+
+def _faces_by_side(faces: Pieces, outward: bool, cells: Pieces, keep_covered: bool) -> Pieces:
+    """The pieces of faces whose outer or inner side the cells cover, or else do not cover."""
+
+    def moving_corner(pieces: Pieces) -> tuple[Integers, Integers, Integers]:
+        sides = pieces.tags[:, 0]
+        return np.arange(len(sides)), sides % 2 ^ (not outward), sides // 2
+
+    # Thickened by one step of rounding, a face is cut like any other box.
+    slabs = faces.boxes.copy()
+    rows, ends, axes = moving_corner(faces)
+    slabs[rows, ends, axes] = np.nextafter(slabs[rows, ends, axes], np.where(ends, np.inf, -np.inf))
+    kept = _split(Pieces(slabs, faces.tags), cells)[not keep_covered]
+    rows, ends, axes = moving_corner(kept)
+    kept.boxes[rows, ends, axes] = kept.boxes[rows, 1 - ends, axes]
+    return kept
+
+
+def _overlap(boxes: Floats, lower: Floats, upper: Floats) -> Any:
+    return ((boxes[:, 0] < upper) & (boxes[:, 1] > lower)).all(axis=1)
+
+
+def _split(pieces: Pieces, cells: Pieces) -> tuple[Pieces, Pieces]:
+    """The pieces cut into what the cells cover, and what they do not."""
+    covered = [pieces.rows(slice(0))]
+    reach = pieces.boxes[:, 0].min(axis=0, initial=np.inf)
+    reach = reach, pieces.boxes[:, 1].max(axis=0, initial=-np.inf)
+    for lower, upper in cells.boxes[_overlap(cells.boxes, *reach)]:
+        is_hit = _overlap(pieces.boxes, lower, upper)
+        core, rest = pieces.rows(is_hit), [pieces.rows(~is_hit)]
+        sticks_out = np.stack([core.boxes[:, 0] < lower, core.boxes[:, 1] > upper], axis=1)
+        if (len(pieces.boxes) + sticks_out.sum()) * 2 * len(lower) > _MAX_COORDINATES:
+            raise ValueError("The boxes cut one another into too many pieces.")
+        for axis, end in np.argwhere(sticks_out.any(axis=0).T):
+            rows, level = sticks_out[:, end, axis], (lower, upper)[end][axis]
+            rest.append(core.rows(rows))
+            rest[-1].boxes[:, 1 - end, axis] = core.boxes[rows, end, axis] = level
+        covered.append(core)
+        pieces = _concatenate(rest)
+    return _concatenate(covered), pieces
+
+
+def _coalesce(pieces: Pieces) -> Pieces:
+    """Join pieces with equal tags that line up, as walks pay for each piece."""
+    for axis in reversed(range(pieces.boxes.shape[2])):
+        lower, upper = pieces.boxes[:, :, axis].T
+        is_wide = lower < upper
+        if not np.isin(lower[is_wide], upper[is_wide]).any():
+            continue
+        others = np.delete(pieces.boxes, axis, axis=2).reshape(len(lower), -1)
+        keys = np.column_stack([others, pieces.tags])
+        order = np.lexsort([lower, *keys.T])
+        pieces, keys, lower, upper = pieces.rows(order), keys[order], lower[order], upper[order]
+        continues = (keys[1:] == keys[:-1]).all(axis=1) & (lower[1:] == upper[:-1])
+        pieces = pieces.rows(np.append(True, ~continues))
+        pieces.boxes[:, 1, axis] = upper[np.append(~continues, True)]
+    return pieces

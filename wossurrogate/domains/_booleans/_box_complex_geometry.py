@@ -1,0 +1,150 @@
+"""Merged boxes in walk coordinates. As for one box, kernels work on heights along the normals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ..._compile import inlined, kernel
+from .._frame import TILE, Frame, affine
+from .._geometry import Geometry
+
+
+class _Slabs(NamedTuple):
+    """Boxes as the slabs that bound them: box k has those from starts[k] to starts[k + 1].
+
+    A slab that spans the whole domain is left out, and in high dimensions most of them do.
+    """
+
+    starts: Integers
+    axes: Integers
+    low: Floats
+    high: Floats
+
+
+class BoxComplexGeometry(Geometry):
+    """Measures to `walls`, boxes that hold the boundary and no seam, and exits on `faces`."""
+
+    def __init__(
+        self,
+        cells: Floats,
+        walls: Floats,
+        faces: Floats,
+        sides: Integers,
+        parts: Integers,
+        frame: Frame,
+    ) -> None:
+        self.frame, self._faces, self._parts = frame, np.array(faces), parts
+        self._face_axes = sides // 2
+        self._scale = np.linalg.norm(frame.matrix, axis=1)
+        self._normals = frame.matrix / self._scale[:, None]
+        self._cosines = self._normals @ self._normals.T
+        self._face_heights = (faces - frame.origin) / self._scale
+        cells = (cells - frame.origin) / self._scale
+        self._hull = np.array([cells[:, 0].min(axis=0), cells[:, 1].max(axis=0)])
+        self._face_slabs, self._cell_slabs = self._slabs(self._face_heights), self._slabs(cells)
+        self._wall_slabs = self._slabs((walls - frame.origin) / self._scale)
+        self._hull_slab = _Slabs(
+            np.array([0, len(frame.origin)]), np.arange(len(frame.origin)), *self._hull
+        )
+
+    def _slabs(self, boxes: Floats) -> _Slabs:
+        is_needed = (boxes != self._hull).any(axis=1)
+        starts = np.append(0, np.cumsum(is_needed.sum(axis=1)))
+        axes = np.ascontiguousarray(np.nonzero(is_needed)[1])
+        return _Slabs(starts, axes, boxes[:, 0][is_needed], boxes[:, 1][is_needed])
+
+    def _heights(self, lanes: Floats, n: int) -> Floats:
+        if self.frame.is_diagonal:
+            return lanes
+        return affine(self._normals, np.zeros(len(lanes)), lanes, n)
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        _least_distances(self._heights(lanes, n), n, self._wall_slabs, self.frame.is_diagonal, out)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        heights, is_square = self._heights(lanes, n), self.frame.is_diagonal
+        to_cells, to_hull = np.empty(n), np.empty(n)
+        _least_distances(heights, n, self._wall_slabs, is_square, out)
+        _least_distances(heights, n, self._cell_slabs, is_square, to_cells)
+        _least_distances(heights, n, self._hull_slab, is_square, to_hull)
+        np.maximum(to_cells, to_hull, out=to_cells)
+        out[:n] = np.where(to_cells > 0, -to_cells, out[:n])
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        heights = self._heights(lanes, n)
+        faces = _nearest_boxes(heights, n, self._face_slabs, self._hull)
+        points = _onto_faces(heights, faces, self._face_axes, self._face_heights, self._cosines)
+        points *= self._scale[:, None]
+        points += self.frame.origin[:, None]
+        for axis, row in enumerate(points):
+            np.clip(row, self._faces[faces, 0, axis], self._faces[faces, 1, axis], out=row)
+        return points.T, self._parts[faces]
+
+
+@inlined
+def _beyond(height: float, low: float, high: float) -> float:
+    below, above = low - height, height - high
+    worst = below if below > above else above
+    return worst if worst > 0.0 else 0.0
+
+
+@kernel
+def _least_distances(heights: Floats, n: int, slabs: _Slabs, is_square: bool, out: Floats) -> None:
+    """The distance to the nearest box; under shear, to the furthest of its slabs, which is less."""
+    squares = np.empty(TILE)
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        least = out[start:stop]
+        for i in range(len(least)):
+            least[i], squares[i] = np.inf, 0.0
+        for box in range(len(slabs.starts) - 1):
+            for slab in range(slabs.starts[box], slabs.starts[box + 1]):
+                row = heights[slabs.axes[slab], start:stop]
+                low, high = slabs.low[slab], slabs.high[slab]
+                for i in range(len(least)):
+                    old, new = squares[i], _beyond(row[i], low, high) ** 2
+                    squares[i] = old + new if is_square else max(old, new)
+            for i in range(len(least)):
+                least[i], squares[i] = min(least[i], squares[i]), 0.0
+        for i in range(len(least)):
+            least[i] = np.sqrt(least[i])
+
+
+@kernel
+def _nearest_boxes(heights: Floats, n: int, slabs: _Slabs, hull: Floats) -> Integers:
+    out = np.zeros(n, np.intp)
+    squares, least = np.empty(TILE), np.empty(TILE)
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        nearest = out[start:stop]
+        for i in range(len(nearest)):
+            least[i], squares[i] = np.inf, 0.0
+        for box in range(len(slabs.starts) - 1):
+            for slab in range(slabs.starts[box], slabs.starts[box + 1]):
+                axis, low, high = slabs.axes[slab], slabs.low[slab], slabs.high[slab]
+                row, bottom, top = heights[axis, start:stop], hull[0, axis], hull[1, axis]
+                # Less the distance to the hull, which is what the slabs that were left out add.
+                for i in range(len(nearest)):
+                    gap, common = _beyond(row[i], low, high), _beyond(row[i], bottom, top)
+                    squares[i] += (gap - common) * (gap + common)
+            for i in range(len(nearest)):
+                nearest[i] += (box - nearest[i]) * (squares[i] < least[i])
+                least[i], squares[i] = min(least[i], squares[i]), 0.0
+    return out
+
+
+@kernel
+def _onto_faces(
+    heights: Floats, faces: Integers, axes: Integers, face_heights: Floats, cosines: Floats
+) -> Floats:
+    """The heights after a move along each face's normal into its plane."""
+    out = np.empty((len(heights), len(faces)))
+    for i in range(len(faces)):
+        normal = axes[faces[i]]
+        move = face_heights[faces[i], 0, normal] - heights[normal, i]
+        for axis in range(len(heights)):
+            out[axis, i] = heights[axis, i] + move * cosines[normal, axis]
+    return out

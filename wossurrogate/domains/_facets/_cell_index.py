@@ -1,0 +1,268 @@
+"""An octree or quadtree whose cells answer distance queries without a search.
+
+A *far* cell holds the squared distances at its corners. A *near* cell lists the facets round it,
+sorted by their distance from its centre; it is *flat* if they all lie in one plane. A dense table
+replaces the upper levels, so most queries find their cell with one look-up.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._arguments import Booleans, Floats, Integers
+from ..._compile import kernel
+from ._table import in_space, measures, normals, squared_distance
+from ._tree import Tree
+from ._tree_geometry import TreeGeometry
+from ._tree_search import nearest, squared_gap, stacks
+
+# A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
+# record, or of its first child.
+FAR, NEAR, FLAT, SPLIT = range(4)
+LEVEL_SHIFT, PLACE_SHIFT, DEPTH = 2, 7, 26
+# Records start at multiples of this many numbers.
+ROW = 8
+# A cell is far if its centre is this many sides from the boundary.
+FAR_SIDES = 1.4
+# Stored distances are shortened by this share, more than single precision can add.
+_SAFETY = 1e-6
+# A list reaches this many sides past the nearest facet, if it has room. A cell whose list is cut
+# off before _CROWDED sides is split whatever its size, as the tree would have to answer for it.
+_REACH, _LONGEST_LIST, _CROWDED = 1.05, 63, 0.7
+# Past this many sides a far cell's bound is within 1%. Nearer, its shortfall counts as this many
+# facets over the squared distance.
+_DISTANT, _FAR_WORK = 4.0, 6.0
+# By dimension, from timing whole walks: the work for which a cell of an average facet's size is
+# split, and the number of facets past which cells get no finer.
+_WORTHWHILE, _MOST_EFFORT = {2: 30.0, 3: 100.0}, {2: 40_000, 3: 300_000}
+_MOST_CELLS, _LARGEST_TOP = 2_000_000, 2**22
+_BATCH = 16384
+# Uneven on purpose, so that no centre falls on a facet.
+_PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
+
+
+class Cells(NamedTuple):
+    """What the queries read. Lengths in records are in units of the cell's side."""
+
+    origin: tuple[float, ...]
+    upper: tuple[float, ...]
+    inverse_side: float  # of the root
+    flatness: float  # how far the facets of a flat cell may be from one plane
+    top_level: int
+    top_shape: tuple[int, ...]
+    top: NDArray[np.uint32]  # the codes of a dense grid at top_level, flattened, then SPLIT
+    children: NDArray[np.uint32]
+    # Far: one number a corner. Near or flat: (reach, count), then `count` pairs (distance, facet).
+    # Every facet that is not listed is at least `reach` from the centre.
+    records: NDArray[np.float32]
+    record_integers: NDArray[np.uint32]  # the same memory
+
+
+class _Lists(NamedTuple):
+    """What surrounds the centres of some cells, in units of their side."""
+
+    distances: Floats
+    counts: Integers  # 0 for a far cell
+    is_flat: Booleans
+    is_crowded: Booleans  # the longest list reaches only a small part of the cell
+    records: NDArray[np.float32]
+
+
+def build_cells(surface: TreeGeometry) -> Cells:
+    """Cells that cover the surface's bounding box, and a little more."""
+    return _Builder(surface).build()
+
+
+class _Builder:
+    """Splits cells one level at a time, those that gain most first, within a budget."""
+
+    def __init__(self, surface: TreeGeometry) -> None:
+        vertices, facets = surface.walk_vertices, surface.facets
+        self._tree, self._vertices, self._facets = surface.tree, vertices, facets
+        self._area = float(measures(vertices[facets]).sum())
+        self._dim = dim = vertices.shape[1]
+        padding = _PADDING[:dim] * np.ptp(vertices, axis=0)
+        self._lower, self._upper = vertices.min(axis=0) - padding, vertices.max(axis=0) + padding
+        self._side = 1.0001 * float((self._upper - self._lower).max())
+        self._offsets = np.array(list(product((0, 1), repeat=dim)))
+        self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
+        # Small shapes get more cells for each facet, as these cost them little.
+        self._effort = min(len(facets) + min(30 * len(facets), 20_000), _MOST_EFFORT[dim])
+        self._records: list[NDArray[np.float32]] = []
+        self._row_count = 0
+
+    def build(self) -> Cells:
+        levels: list[Integers] = []
+        places, total = np.zeros((1, self._dim), dtype=np.int64), 1
+        most = min(_MOST_CELLS, 2000 + 8 * self._effort)
+        while len(places):
+            level = len(levels)
+            # No level takes all that is left, or nothing would remain for small features.
+            quota = int(0.8 * (most - total)) // 2**self._dim if level < DEPTH else 0
+            codes = self._classify(places, self._side / 2**level, quota)
+            split = np.flatnonzero(codes == SPLIT)
+            codes[split] |= (total + 2**self._dim * np.arange(len(split))) << PLACE_SHIFT
+            levels.append(codes | level << LEVEL_SHIFT)
+            places = (2 * places[split, None] + self._offsets).reshape(-1, self._dim)
+            total += len(places)
+        children = np.concatenate(levels).astype(np.uint32)
+        top_level, top = self._top_table(children, len(levels))
+        # Queries look ahead, by less than these rows.
+        records = np.concatenate([*self._records, np.zeros(3 * ROW, dtype=np.float32)])
+        box = tuple(map(float, self._lower)), tuple(map(float, self._upper))
+        tables = np.append(top, np.uint32(SPLIT)), children, records, records.view(np.uint32)
+        return Cells(*box, 1 / self._side, self._flatness, top_level, top.shape, *tables)
+
+    def _top_table(self, children: Integers, depth: int) -> tuple[int, Integers]:
+        top, level = children[:1].reshape((1,) * self._dim), 0
+        while level + 1 < depth:
+            shape = np.ceil((self._upper - self._lower) / self._side * 2 ** (level + 1) + 1e-6)
+            if shape.prod() > min(16 * len(children), _LARGEST_TOP):
+                break
+            finer = np.empty([2 * size for size in top.shape], dtype=np.uint32)
+            is_split = top & 3 == SPLIT
+            first = top[is_split] >> PLACE_SHIFT
+            for child, offset in enumerate(self._offsets):
+                block = finer[tuple(slice(start, None, 2) for start in offset)]
+                block[...] = top
+                block[is_split] = children[first + child]
+            top, level = finer[tuple(slice(int(size)) for size in shape)], level + 1
+        return level, top
+
+    def _classify(self, places: Integers, side: float, quota: int) -> Integers:
+        """Store the level's leaves, and return each cell's code without its level."""
+        centres = self._lower + side * (places + 0.5)
+        codes = np.zeros(len(places), dtype=np.int64)
+        used = np.flatnonzero((centres - 0.5001 * side <= self._upper).all(axis=1))
+        batches = [
+            self._list_facets(centres[used[start : start + _BATCH]], side)
+            for start in range(0, len(used), _BATCH)
+        ]
+        lists = _Lists(*map(np.concatenate, zip(*batches, strict=True)))
+        del batches
+        merit = self._merit(lists, side)
+        split = np.zeros(len(used), dtype=bool)
+        split[np.argsort(-merit, kind="stable")[: min(quota, int((merit > 1).sum()))]] = True
+        codes[used[split]] = SPLIT
+
+        near, far = (lists.counts > 0) & ~split, used[(lists.counts == 0) & ~split]
+        sizes = _rows_for(lists.counts)
+        rows = self._store(lists.records.reshape(-1, ROW)[np.repeat(near, sizes)], sizes[near])
+        codes[used[near]] = rows << PLACE_SHIFT | np.where(lists.is_flat[near], FLAT, NEAR)
+        rows = self._store(self._corners(places[far], side), np.ones_like(far))
+        codes[far] = rows << PLACE_SHIFT | FAR
+        return codes
+
+    def _merit(self, lists: _Lists, side: float) -> Floats:
+        """Above 1 for a cell that is worth splitting: many walks enter it, and it is slow."""
+        share = self._effort * side ** (self._dim - 1) / self._area
+        # A far cell's bound is a few per cent short, which costs steps. A flat cell's list is
+        # read only once a walk.
+        shortfall = _FAR_WORK * (lists.distances < _DISTANT) / np.maximum(lists.distances, 1) ** 2
+        work = np.where(lists.is_flat, lists.counts / 16, lists.counts - (self._dim - 1.0))
+        merit = share * np.where(lists.counts == 0, shortfall, work) / _WORTHWHILE[self._dim]
+        return np.where(lists.is_crowded, 4 * np.maximum(merit, 1.0), merit)
+
+    def _store(self, records: NDArray[np.float32], sizes: Integers) -> Integers:
+        rows = self._row_count + np.cumsum(sizes) - sizes
+        self._row_count += len(records)
+        self._records.append(records.ravel())
+        return rows
+
+    def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
+        """The records of far cells. Neighbours share corners, so each is measured once."""
+        corners = (places[:, None] + self._offsets).reshape(-1, self._dim)
+        keys, span = corners[:, 0], int(corners.max(initial=0)) + 1
+        for column in corners.T[1:]:
+            if int(keys.max(initial=0)) * span > 2**62:
+                keys = np.unique(keys, return_inverse=True)[1]
+            keys = keys * span + column
+        keys = np.unique(keys, return_inverse=True)[1]
+        distinct = np.empty((keys.max(initial=-1) + 1, self._dim))
+        distinct[keys] = corners
+        squares = (nearest(self._tree, self._lower + side * distinct, in_order=True)[1] / side) ** 2
+        records = np.zeros((len(places), ROW), dtype=np.float32)
+        records[:, : 2**self._dim] = (1 - _SAFETY) * squares[keys].reshape(-1, 2**self._dim)
+        return records
+
+    def _list_facets(self, centres: Floats, side: float) -> _Lists:
+        distances = nearest(self._tree, centres, _DISTANT * side, in_order=True)[1] / side
+        near = np.flatnonzero(distances < FAR_SIDES)
+        found = np.zeros((len(near), _LONGEST_LIST + 1), dtype=np.int64)
+        squares = np.zeros(found.shape)
+        limits = (side * (distances[near] + _REACH)) ** 2
+        _gather(self._tree, in_space(centres[near]), limits, found, squares, *stacks())
+        counts = np.zeros(len(centres), dtype=np.int64)
+        is_flat, is_crowded = np.zeros((2, len(centres)), dtype=bool)
+        counts[near], is_flat[near] = found[:, 0], self._are_flat(found)
+        is_crowded[near] = np.sqrt(squares[:, 0]) / side < distances[near] / 2 + _CROWDED
+        used = np.arange(_LONGEST_LIST + 1) < ROW // 2 * _rows_for(found[:, :1])
+        records = np.empty((used.sum(), 2), dtype=np.float32)
+        records[:, 0] = np.sqrt(squares[used]) * ((1 - _SAFETY) / side) - _SAFETY
+        records.view(np.uint32)[:, 1] = found[used]
+        return _Lists(distances, counts, is_flat, is_crowded, records.ravel())
+
+    def _are_flat(self, found: Integers) -> Booleans:
+        """Whether all the facets of each whole list lie in the plane of its first."""
+        normal = normals(self._tree.table)[found[:, 1], : self._dim]
+        anchor = self._vertices[self._facets[found[:, 1], 0]]
+        is_flat = found[:, 0] < _LONGEST_LIST
+        for rank in range(2, _LONGEST_LIST):
+            rows = np.flatnonzero(is_flat & (found[:, 0] >= rank))
+            if len(rows) == 0:
+                break
+            offsets = self._vertices[self._facets[found[rows, rank]]] - anchor[rows, None]
+            heights = np.einsum("ijk,ik->ij", offsets, normal[rows])
+            is_flat[rows] = np.abs(heights).max(axis=1) <= self._flatness / 2
+        return is_flat
+
+
+def _rows_for(counts: Integers) -> Integers:
+    """The rows that lists of these lengths fill, with their headers; none for an empty list."""
+    return np.where(counts > 0, counts // (ROW // 2) + 1, 0)
+
+
+@kernel
+def _gather(
+    tree: Tree,
+    centres: Floats,
+    limits: Floats,
+    found: Integers,
+    squares: Floats,
+    stack: Integers,
+    gaps: Floats,
+) -> None:
+    """List the facets within each squared limit, nearest first, from column 1 on.
+
+    Column 0 gets the count, and the limit, which is lowered if the list is full.
+    """
+    table, boxes, links = tree
+    for i in range(len(centres)):
+        point = (centres[i, 0], centres[i, 1], centres[i, 2])
+        stack[0], gaps[0], top, limit, count = 0, 0.0, 1, limits[i], 0
+        while top > 0:
+            top -= 1
+            if gaps[top] >= limit:
+                continue
+            first, size = links[stack[top], 0], links[stack[top], 1]
+            for facet in range(first, first + size):
+                square = squared_distance(table, facet, point)
+                if square < limit:
+                    place = count = min(count + 1, _LONGEST_LIST)
+                    while place > 1 and squares[i, place - 1] > square:
+                        squares[i, place] = squares[i, place - 1]
+                        found[i, place] = found[i, place - 1]
+                        place -= 1
+                    squares[i, place], found[i, place] = square, facet
+                    if count == _LONGEST_LIST:
+                        limit = squares[i, count]
+            if size == 0:
+                left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
+                stack[top], gaps[top] = first + (left < right), max(left, right)
+                stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)
+                top += 2
+        found[i, 0], squares[i, 0] = count, limit

@@ -1,0 +1,220 @@
+"""Facets: the triangles of a mesh and the sides of a polygon, in one table.
+
+A facet has its own axes: u along its longest edge, v towards the opposite corner (the apex), and
+the normal h. The origin is the foot of the apex, so the facet is two right triangles that share
+the leg u = 0. A polygon's side is a facet of height zero in the plane z = 0, with v along z.
+Distances in these axes are short, free of branches, and stay accurate for needles and slivers.
+"""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ..._compile import inlined
+
+Vector: TypeAlias = tuple[float, float, float]
+
+# Columns of the table. Each half holds its base, and the cosine and sine of its base angle.
+_U, _V, _NORMAL, _ORIGIN, _LEFT, _RIGHT, _HEIGHT, _COLUMNS = 0, 3, 6, 9, 12, 15, 18, 19
+
+
+def in_space(points: Floats) -> Floats:
+    """A new array of the points with three coordinates; z = 0 for points in the plane."""
+    padded = np.zeros((*points.shape[:-1], 3))
+    padded[..., : points.shape[-1]] = points
+    return padded
+
+
+def dots(first: Floats, second: Floats) -> Floats:
+    """Dot products along the last axis."""
+    return np.einsum("...i,...i->...", first, second)
+
+
+def lengths(vectors: Floats) -> Floats:
+    """Norms along the last axis."""
+    return np.sqrt(dots(vectors, vectors))
+
+
+def measures(corners: Floats) -> Floats:
+    """The lengths of sides or the areas of triangles, from corners of shape (m, d, d)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[1] == 2:
+        return lengths(edges[:, 0])
+    return lengths(np.cross(edges[:, 0], edges[:, 1])) / 2
+
+
+def shown(point: Floats) -> str:
+    """A point for an error message, without the noise of its last digits."""
+    return f"({', '.join(f'{coordinate + 0.0:.11g}' for coordinate in point)})"
+
+
+def longest_edge_first(vertices: Floats, facets: Integers) -> Integers:
+    """The same facets, each rotated so that its first two corners span its longest edge."""
+    if facets.shape[1] == 2:
+        return facets
+    corners = vertices[facets]
+    first = lengths(np.roll(corners, -1, axis=1) - corners).argmax(axis=1)
+    return np.take_along_axis(facets, (first[:, None] + np.arange(3)) % 3, axis=1)
+
+
+def facet_table(corners: Floats) -> Floats:
+    """One row for each facet, from corners of shape (m, 2 or 3, 3) with the longest edge first."""
+    table = np.empty((len(corners), _COLUMNS))
+    start, base = corners[:, 0], corners[:, 1] - corners[:, 0]
+    length = lengths(base)
+    u = _unit(base, np.array([1.0, 0.0, 0.0]))
+    if corners.shape[1] == 2:
+        v = np.broadcast_to([0.0, 0.0, 1.0], u.shape)
+        left, height = length / 2, np.zeros_like(length)
+    else:
+        apex = corners[:, 2] - start
+        left = np.clip(dots(apex, u), 0, length)
+        spare = np.cross(u, np.eye(3)[np.abs(u).argmin(axis=1)])
+        v = apex
+        for _ in range(2):  # For a sliver, one pass leaves v far from orthogonal.
+            v = _unit(v - dots(v, u)[:, None] * u, _unit(spare, spare))
+        v = np.where(np.abs(dots(v, u))[:, None] < 1e-12, v, _unit(spare, spare))
+        height = np.maximum(dots(apex, v), 0)
+    table[:, _ORIGIN:_LEFT] = start + left[:, None] * u
+    table[:, _U:_V], table[:, _V:_NORMAL], table[:, _NORMAL:_ORIGIN] = u, v, np.cross(u, v)
+    for column, half in ((_LEFT, left), (_RIGHT, length - left)):
+        table[:, column] = half
+        table[:, column + 1 : column + 3] = _unit(np.stack([half, height], axis=1), np.eye(2)[0])
+    table[:, _HEIGHT] = height
+    return table
+
+
+def normals(table: Floats) -> Floats:
+    """Unit normals, of shape (m, 3); to the right of a polygon's side."""
+    return table[:, _NORMAL:_ORIGIN]
+
+
+def planes_and_legs(table: Floats, centre: Floats, side: float) -> tuple[Floats, Floats]:
+    """For coordinates (x - centre) / side: u, v and h as affine maps; both bases and the height."""
+    axes = table[:, _U:_ORIGIN].reshape(-1, 3, 3)
+    offsets = dots(axes, (centre - table[:, None, _ORIGIN:_LEFT]) / side)
+    legs = table[:, [_LEFT, _RIGHT, _HEIGHT]] / side
+    return np.concatenate([axes, offsets[..., None]], axis=2), legs
+
+
+def _unit(vectors: Floats, fallback: Floats) -> Floats:
+    size = lengths(vectors)[:, None]
+    return np.where(size > 0, vectors / np.where(size > 0, size, 1), fallback)
+
+
+@inlined
+def turned(table: Floats, row: int, vector: Vector) -> Vector:
+    """A vector in the three axes that a row starts with."""
+    x, y, z = vector
+    return (
+        table[row, 0] * x + table[row, 1] * y + table[row, 2] * z,
+        table[row, 3] * x + table[row, 4] * y + table[row, 5] * z,
+        table[row, 6] * x + table[row, 7] * y + table[row, 8] * z,
+    )
+
+
+@inlined
+def local(table: Floats, facet: int, point: Vector) -> Vector:
+    """A point's u, v and h."""
+    x, y, z = table[facet, _ORIGIN], table[facet, _ORIGIN + 1], table[facet, _ORIGIN + 2]
+    return turned(table, facet, (point[0] - x, point[1] - y, point[2] - z))
+
+
+@inlined
+def _half(u: float) -> int:
+    # Arithmetic, as a branch would be mispredicted half the time.
+    return _LEFT + (_RIGHT - _LEFT) * (u >= 0.0)
+
+
+@inlined
+def _overhang(table: Floats, facet: int, u: float, v: float) -> tuple[float, float]:
+    """The vector to (u, v) from the facet's nearest point, with u mirrored to be positive."""
+    half, below, v = _half(u), min(v, 0.0), max(v, 0.0)
+    cosine, sine = table[facet, half + 1], table[facet, half + 2]
+    past, above = abs(u) - table[facet, half], v - table[facet, _HEIGHT]
+    outward = max(sine * past + cosine * v, 0.0)
+    uphill = min(sine * v - cosine * past, 0.0) + max(sine * above - cosine * abs(u), 0.0)
+    return sine * outward - cosine * uphill, cosine * outward + sine * uphill + below
+
+
+@inlined
+def squared_distance(table: Floats, facet: int, point: Vector) -> float:
+    """The exact squared distance from a point to a facet."""
+    u, v, h = local(table, facet, point)
+    sideways, upward = _overhang(table, facet, u, v)
+    return h * h + sideways * sideways + upward * upward
+
+
+@inlined
+def squared_distance_in_plane(table: Floats, side: int, point: Vector) -> float:
+    """`squared_distance` for a polygon's side, in a third of the time."""
+    x, y = point[0] - table[side, _ORIGIN], point[1] - table[side, _ORIGIN + 1]
+    cosine, sine = table[side, _U], table[side, _U + 1]
+    past = max(abs(cosine * x + sine * y) - table[side, _LEFT], 0.0)
+    across = sine * x - cosine * y
+    return past * past + across * across
+
+
+@inlined
+def nearest_weights(table: Floats, facet: int, point: Vector) -> tuple[float, float]:
+    """The weights of the second corner and of the apex in the facet's nearest point."""
+    u, v, _ = local(table, facet, point)
+    sideways, upward = _overhang(table, facet, u, v)
+    u += sideways if u < 0.0 else -sideways
+    left, height = table[facet, _LEFT], table[facet, _HEIGHT]
+    length = left + table[facet, _RIGHT]
+    apex = min(max((v - upward) / height, 0.0), 1.0) if height > 0.0 else 0.0
+    second = (u + left * (1.0 - apex)) / length if length > 0.0 else 0.0
+    return min(max(second, 0.0), 1.0 - apex), apex
+
+
+@inlined
+def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> float:
+    """The t > 0 at which start + t * direction crosses the facet, or infinity."""
+    u, v, h = local(table, facet, start)
+    du, dv, dh = turned(table, facet, direction)
+    t = -h / dh
+    u, v = u + t * du, v + t * dv
+    half = _half(u)
+    past = abs(u) - table[facet, half]
+    outward = table[facet, half + 2] * past + table[facet, half + 1] * v
+    return t if t > 0.0 and v >= 0.0 and past <= 0.0 and outward <= 0.0 else np.inf
+
+
+@inlined
+def _clip(span: tuple[float, float], value: float, slope: float) -> tuple[float, float]:
+    """The part of a span of t on which value + t * slope <= 0; empty if it comes back reversed."""
+    low, high = span
+    if slope > 0.0:
+        high = min(high, -value / slope)
+    elif slope < 0.0:
+        low = max(low, -value / slope)
+    elif value > 0.0:
+        low = np.inf
+    return low, high
+
+
+@inlined
+def contact(
+    table: Floats, facet: int, start: Vector, step: Vector, thickness: float, margin: float
+) -> tuple[float, float]:
+    """The span of t in [0, 1] that start + t * step spends in a thickened facet.
+
+    The facet's edges are moved outwards by `margin`, which may be negative.
+    """
+    u, v, h = local(table, facet, start)
+    du, dv, dh = turned(table, facet, step)
+    span = _clip((0.0, 1.0), -v - margin, -dv)
+    for half, sign in ((_LEFT, -1.0), (_RIGHT, 1.0)):
+        past, cosine, sine = (
+            sign * u - table[facet, half],
+            table[facet, half + 1],
+            table[facet, half + 2],
+        )
+        span = _clip(span, sign * h - thickness, sign * dh)
+        span = _clip(span, past - margin, sign * du)
+        span = _clip(span, sine * past + cosine * v - margin, sine * sign * du + cosine * dv)
+    return span

@@ -1,0 +1,1 @@
+"""Regions known only by a signed distance, as `SignedDistance` and Booleans are."""

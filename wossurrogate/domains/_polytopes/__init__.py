@@ -1,0 +1,1 @@
+"""Behind `Polytope`: its linear programs, its geometry and its samplers."""

@@ -1,0 +1,189 @@
+"""Uniform points in and on a polytope {normals @ x <= slacks} that holds the origin."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._arguments import Floats
+from ..._compile import kernel
+
+# Flights between two samples. Each lasts about three standard deviations.
+_FLIGHTS = 4
+_BLOCK = 2**18
+_LARGEST_GRAM = 2000
+
+
+def _rounding_map(normals: Floats, slacks: Floats) -> tuple[Floats, Floats]:
+    """The analytic centre c, and a matrix T that makes the polytope round in z = T⁻¹(x - c)."""
+    center = np.zeros(normals.shape[1])
+    for _ in range(500):
+        weighted = normals / (slacks - normals @ center)[:, None]
+        left, values, right = np.linalg.svd(weighted, full_matrices=False)
+        matrix, newton = right.T / values, -left.sum(axis=0)
+        decrement = float(np.linalg.norm(newton))
+        if decrement < 0.1:
+            break
+        center += matrix @ newton / (1 + decrement)
+    return center, matrix
+
+
+class Triangulation:
+    """Independent points, from simplices that tile the boundary and the cones over them."""
+
+    def __init__(self, normals: Floats, slacks: Floats) -> None:
+        dim = normals.shape[1]
+        self._center, matrix = _rounding_map(normals, slacks)
+        duals = normals @ matrix / (slacks - normals @ self._center)[:, None]
+        if dim == 1:
+            facets = 1 / np.array([duals.min(), duals.max()]).reshape(2, 1, 1)
+        else:
+            from scipy.spatial import ConvexHull
+
+            planes = ConvexHull(duals).equations
+            vertices = planes[:, :-1] / -planes[:, -1:]
+            facets = vertices[ConvexHull(vertices).simplices]
+        self._facets = facets @ matrix.T
+        volumes = np.abs(np.linalg.det(facets))
+        edges = self._facets[:, 1:] - self._facets[:, :1]
+        if dim == 3:
+            areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+        else:
+            areas = np.linalg.norm(edges, axis=2).prod(axis=1)
+        self._volumes, self._areas = volumes / volumes.sum(), areas / areas.sum()
+        self.log_area = math.log(areas.sum())
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._sample(self._volumes, len(self._center) + 1, n, rng)
+
+    def sample_boundary(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._sample(self._areas, len(self._center), n, rng)
+
+    def _sample(self, shares: Floats, corners: int, n: int, rng: np.random.Generator) -> Floats:
+        facets = self._facets[rng.choice(len(shares), n, p=shares)]
+        weights = rng.dirichlet(np.ones(corners), n)[:, : len(self._center), None]
+        return self._center + (weights * facets).sum(axis=1)
+
+
+class Billiard:
+    """Well-spaced states of a ball that bounces around, and gets a new velocity now and then.
+
+    Its place is uniform in the polytope, and its bounces are uniform on the boundary. In
+    coordinates where the polytope's covariance is about the identity, it mixes in a few flights.
+    """
+
+    def __init__(self, normals: Floats, slacks: Floats) -> None:
+        rng = np.random.default_rng(0)
+        dim = normals.shape[1]
+        self._use(normals, slacks, *_rounding_map(normals, slacks))
+        for _ in range(12):
+            points = self._fly(np.zeros(dim), 20 * dim + 200, rng)[0][20:]
+            variances, axes = np.linalg.eigh(np.cov(points.T))
+            center = self._center + self._matrix @ points.mean(axis=0)
+            self._use(normals, slacks, center, self._matrix @ (axes * np.sqrt(variances)))
+            if variances[0] > 0.2 and variances[-1] < 4:
+                break
+        flights = 100 + _FLIGHTS * dim
+        self._weight_per_flight = self._fly(np.zeros(dim), flights, rng)[2] / flights
+
+    def _use(self, normals: Floats, slacks: Floats, center: Floats, matrix: Floats) -> None:
+        self._center, self._matrix = center, matrix
+        lengths = np.linalg.norm(normals @ matrix, axis=1)
+        self._normals = np.ascontiguousarray(normals @ matrix / lengths[:, None])
+        self._slacks = (slacks - normals @ center) / lengths
+        # How much a face's area grows on the way back to the user's coordinates.
+        self._weights = lengths.min() / lengths
+        is_small = len(normals) <= _LARGEST_GRAM
+        self._gram = self._normals @ self._normals.T if is_small else np.empty((0, 0))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._collect(n, rng, on_boundary=False)
+
+    def sample_boundary(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._collect(n, rng, on_boundary=True)
+
+    def _collect(self, n: int, rng: np.random.Generator, on_boundary: bool) -> Floats:
+        dim = len(self._center)
+        place = self._fly(np.zeros(dim), 10 * _FLIGHTS, rng)[0][-1]
+        spacing = max(_FLIGHTS * self._weight_per_flight, 1.0) if on_boundary else np.inf
+        blocks, missing = [np.empty((0, dim))], n
+        while missing > 0:
+            ends, bounces, _ = self._fly(
+                place, _FLIGHTS * min(missing, _BLOCK // dim), rng, spacing
+            )
+            place = ends[-1]
+            blocks.append(bounces if on_boundary else ends[_FLIGHTS - 1 :: _FLIGHTS])
+            missing -= len(blocks[-1])
+        return self._center + np.concatenate(blocks)[:n] @ self._matrix.T
+
+    def _fly(
+        self, start: Floats, flights: int, rng: np.random.Generator, spacing: float = np.inf
+    ) -> tuple[Floats, Floats, float]:
+        """Where each flight ends; a bounce for each `spacing` of weight; and the whole weight."""
+        moves = rng.standard_normal((flights, len(start))) * rng.uniform(1.5, 4.5, (flights, 1))
+        bounces, first = np.empty_like(moves), spacing * (1 - rng.random())
+        table = self._normals, self._slacks, self._gram, self._weights
+        count, weight = _bounce(*table, start.copy(), moves, first, spacing, bounces)
+        return moves, bounces[:count], weight
+
+
+@kernel
+def _bounce(
+    normals: Floats,
+    slacks: Floats,
+    gram: Floats,
+    weights: Floats,
+    place: Floats,
+    moves: Floats,
+    mark: float,
+    spacing: float,
+    bounces: Floats,
+) -> tuple[int, float]:
+    """Fly along each move in turn, reflecting, and replace the move by where it ends."""
+    count, dim = normals.shape
+    gaps, rates, urgency = np.empty(count), np.empty(count), np.empty(count)
+    across, recorded, weight = np.empty(count), 0, 0.0
+    for flight in range(len(moves)):
+        velocity, left = moves[flight], 1.0
+        _multiply(normals, place, gaps)
+        _multiply(normals, velocity, rates)
+        for face in range(count):
+            gaps[face] = slacks[face] - gaps[face]
+        for _ in range(1000 * count):
+            for face in range(count):
+                urgency[face] = rates[face] / max(gaps[face], 1e-100)
+            hit, soonest = -1, 1.0 / left
+            for face in range(count):
+                if urgency[face] > soonest:
+                    hit, soonest = face, urgency[face]
+            time = 1.0 / soonest
+            for axis in range(dim):
+                place[axis] += time * velocity[axis]
+            if hit < 0:
+                break
+            left, kick, weight = max(left - time, 0.0), 2 * rates[hit], weight + weights[hit]
+            if len(gram) == 0:
+                _multiply(normals, normals[hit], across)
+            cosines = gram[hit] if len(gram) else across
+            for face in range(count):
+                gaps[face] -= time * rates[face]
+                rates[face] -= kick * cosines[face]
+            for axis in range(dim):
+                velocity[axis] -= kick * normals[hit, axis]
+            if weight >= mark and recorded < len(bounces):
+                for axis in range(dim):
+                    bounces[recorded, axis] = place[axis]
+                recorded, mark = recorded + 1, mark + spacing
+        for axis in range(dim):
+            velocity[axis] = place[axis]
+    return recorded, weight
+
+
+@kernel
+def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        total = 0.0
+        for column in range(len(vector)):
+            total += matrix[row, column] * vector[column]
+        out[row] = total

@@ -1,0 +1,106 @@
+"""Checks that a closed surface has one clear inside: its shells neither cross nor coincide."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NoReturn
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from .._facets._table import dots, lengths, normals, shown
+from .._facets._tree_geometry import TreeGeometry
+from .._facets._tree_search import cast, contacts
+from ._edges import Edges
+
+# Faces touch if they are this share of the diagonal apart.
+_TOUCHING = 1e-9
+# A shell may dip into itself by this share of the diagonal: that is the rounding of a text file.
+_SHALLOW = 1e-5
+# Scans often have a few tangled triangles. Up to this share of the area they are only warned of.
+_TOLERATED_AREA = 1e-3
+_JOIN = (
+    "Unite the parts in a CAD program, or make a Mesh of each, overlapping, and join them with "
+    "a | b."
+)
+
+
+def check_shells(
+    surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
+) -> None:
+    """Raise if the even-odd rule would leave a false wall or a false cavity."""
+    _check_branches(surface.vertices, edges, shells)
+    touching = _check_contacts(surface, faces, edges, shells, areas)
+    _check_nesting(surface, shells[surface.order], np.isin(shells, touching)[surface.order])
+
+
+def _refuse(fault: str, point: Floats) -> NoReturn:
+    raise ValueError(f"The mesh has no clear inside: {fault} at {shown(point)}. {_JOIN}")
+
+
+def _check_branches(vertices: Floats, edges: Edges, shells: Integers) -> None:
+    """Where four or more faces meet, each shell must be closed by itself."""
+    crowded = np.flatnonzero(edges.counts > 2)
+    slots, places = edges.slots_of(crowded)
+    pairs, counts = np.unique(np.stack([places, shells[slots // 3]]), axis=1, return_counts=True)
+    for place in pairs[0, counts % 2 == 1][:1]:
+        middle = vertices[edges.ends[crowded[place]]].mean(axis=0)
+        _refuse("parts share a wall or pass through each other", middle)
+
+
+def _check_contacts(
+    surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
+) -> Integers:
+    """Look for edges that enter a face. Returns the shells that only touch another."""
+    points, order = surface.walk_vertices, surface.order
+    diagonal = float(lengths(np.ptp(points, axis=0)))
+    rounding = 16 * np.finfo(np.float64).eps * float(np.abs(surface.vertices).max())
+    tolerance = max(_TOUCHING * diagonal, rounding)
+    starts, ends = points[edges.ends.T]
+    tangled, touching = np.zeros(len(faces), dtype=bool), [np.empty(0, dtype=np.int64)]
+    for edge, facet, span in contacts(surface.tree, starts, ends, tolerance, -4 * tolerance):
+        slots, rows = edges.slots_of(edge)
+        edge, facet, fraction, face = edge[rows], facet[rows], span[rows].mean(axis=1), slots // 3
+        # The heights over the facet of the edge's two ends, then of its face's third corner.
+        corners = points[faces[face, (slots + np.arange(3)[:, None]) % 3]]
+        heights = dots(
+            corners - points[surface.facets[facet, 0]], normals(surface.tree.table)[facet]
+        )
+        depth = np.minimum(heights[:2].max(axis=0), -heights[:2].min(axis=0))
+        coincides = np.abs(heights).max(axis=0) <= tolerance
+        is_own = shells[face] == shells[order[facet]]
+        crosses = depth > np.where(is_own, max(_SHALLOW * diagonal, tolerance), tolerance)
+        faults = np.flatnonzero(coincides | crosses)
+        touching += [shells[face[~is_own]], shells[order[facet[~is_own]]]]
+        if len(faults) == 0:
+            continue
+        worst = faults[is_own[faults].argmin()]
+        start, end = surface.vertices[edges.ends[edge[worst]]]
+        place = start + fraction[worst] * (end - start)
+        if not is_own[worst]:
+            _refuse("two parts " + ("share a wall" if coincides[worst] else "overlap"), place)
+        tangled[face[faults]] = True
+        if areas[tangled].sum() > _TOLERATED_AREA * areas.sum():
+            raise ValueError(
+                f"The mesh has no clear inside: its surface crosses or lies on itself at "
+                f"{shown(place)}. Remove the self-intersections in a mesh editor."
+            )
+    if tangled.any():
+        warnings.warn(
+            f"{tangled.sum()} triangles of the mesh cross or lie on others, as at {shown(place)}. "
+            "What they enclose twice counts as outside, so values near them are unreliable.",
+            stacklevel=4,
+        )
+    return np.concatenate(touching)
+
+
+def _check_nesting(surface: TreeGeometry, shells: Integers, suspect: np.ndarray) -> None:
+    """A shell that touches another must stay on one side of it. Arrays are in tree order."""
+    facets = np.flatnonzero(suspect)
+    facets = facets[np.argsort(shells[facets], kind="stable")]
+    # Not the centroid, where another shell is likely to touch.
+    weights = np.array([0.2718281828459045, 0.3141592653589793, 0.4140125517951162])
+    starts = weights @ surface.walk_vertices[surface.facets[facets]]
+    parity = cast(surface.tree, starts, own=facets, groups=shells)[0] % 2
+    for change in np.flatnonzero((np.diff(parity) != 0) & (np.diff(shells[facets]) == 0))[:1]:
+        _refuse("two parts overlap", starts[change + parity[change + 1]] + surface.frame.origin)
