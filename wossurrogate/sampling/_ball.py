@@ -16,9 +16,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import kernel
-from ._bessel import ratio_offset
-from ._elementary import exp, exp_and_expm1, log, log1p
+from .._compile import inlined, kernel
+from ._bessel import Series, mass_series, ratio_offset
+from ._elementary import exp, exp_and_expm1, log, log1p, polynomial
 from ._selection import TILE
 from ._tables import Grid, Table, look_up
 
@@ -54,7 +54,7 @@ class FreeBall:
 
 
 class ScreenedBall:
-    """Drift, killing or both, by tables in z = κR that reach the largest radius."""
+    """Drift, killing or both, by series or tables in z = κR that reach the largest radius."""
 
     def __init__(self, dim: int, speed: float, killing: float, largest_radius: float) -> None:
         self.dim, self._killing = dim, killing
@@ -70,16 +70,14 @@ class ScreenedBall:
         self._psi_slope = self._tabulate_psi_slope()
         psi = self._grid.integrate(self._psi_slope)
         self._psi_over_square = self._grid.table(psi / z**2)
-        # Survival is 1 - r m. That spares an exponential a step, unless it cancels.
-        self._mass_over_square = None
-        if self._loss * np.interp(self._rate * largest_radius, z.ravel(), psi.ravel()) < 7:
-            mass = -np.expm1(-self._loss * psi) / self._loss if killing else psi
-            self._mass_over_square = self._grid.table(mass / z**2)
+        self._series = mass_series(dim, self._tilt, self._rate * largest_radius)
 
     def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
-        table = self._mass_over_square or self._psi_over_square
-        holds_mass = self._mass_over_square is not None
-        _discount(table, holds_mass, self._rate, self._killing, radii, n, weights, totals)
+        arguments = self._rate, self._killing, radii, n, weights, totals
+        if self._series is None:
+            _discount_by_table(self._psi_over_square, *arguments)
+        else:
+            _discount_by_series(*self._series, *arguments)
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
         coefficients = self.dim, self._rate, self._killing, *self._occupation_tables
@@ -159,9 +157,9 @@ def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None
 
 
 @kernel
-def _discount(
-    over_square: Table,
-    holds_mass: bool,
+def _discount_by_series(
+    numerator: Series,
+    denominator: Series,
     rate: float,
     killing: float,
     radii: Floats,
@@ -172,28 +170,47 @@ def _discount(
     mass, survival = np.empty(TILE), np.empty(TILE)
     for start in range(0, n, TILE):
         size, radius = min(TILE, n - start), radii[start:]
-        weight, total = weights[start:], totals[start:]
+        for i in range(size):
+            square = radius[i] * radius[i]
+            q = rate * rate * square
+            mass[i] = square * polynomial(q, numerator) / polynomial(q, denominator)
+            survival[i] = 1.0 - killing * mass[i]
+        _account(mass, survival, size, weights[start:], totals[start:])
+
+
+@kernel
+def _discount_by_table(
+    psi_over_square: Table,
+    rate: float,
+    killing: float,
+    radii: Floats,
+    n: int,
+    weights: Floats,
+    totals: Floats,
+) -> None:
+    mass, survival = np.empty(TILE), np.ones(TILE)
+    for start in range(0, n, TILE):
+        size, radius = min(TILE, n - start), radii[start:]
         for i in range(size):
             mass[i] = rate * radius[i]
-        look_up(over_square, mass, size)
-        if holds_mass and len(totals) == 0:
+        look_up(psi_over_square, mass, size)
+        for i in range(size):
+            mass[i] *= radius[i] * radius[i]
+        if killing > 0.0:
             for i in range(size):
-                weight[i] *= 1.0 - killing * (mass[i] * (radius[i] * radius[i]))
-            continue
-        if holds_mass:
-            for i in range(size):
-                mass[i] *= radius[i] * radius[i]
-                survival[i] = 1.0 - killing * mass[i]
-        else:
-            for i in range(size):
-                survival[i], lost = exp_and_expm1(-killing * radius[i] * radius[i] * mass[i])
+                survival[i], lost = exp_and_expm1(-killing * mass[i])
                 mass[i] = lost * (-1.0 / killing)
-        if len(totals):
-            for i in range(size):
-                total[i] += mass[i] * (weight[i] if len(weights) else 1.0)
-        if len(weights):
-            for i in range(size):
-                weight[i] *= survival[i]
+        _account(mass, survival, size, weights[start:], totals[start:])
+
+
+@inlined
+def _account(mass: Floats, survival: Floats, n: int, weights: Floats, totals: Floats) -> None:
+    if len(totals):
+        for i in range(n):
+            totals[i] += mass[i] * (weights[i] if len(weights) else 1.0)
+    if len(weights):
+        for i in range(n):
+            weights[i] *= survival[i]
 
 
 @kernel

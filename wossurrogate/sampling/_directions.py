@@ -1,4 +1,4 @@
-"""Directions on the unit sphere, uniform or von Mises–Fisher, in arrays of shape (d, capacity)."""
+"""Uniform directions on the unit sphere, in arrays of shape (d, capacity)."""
 
 from __future__ import annotations
 
@@ -6,20 +6,11 @@ import math
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Floats
 from .._compile import inlined, kernel
-from ._elementary import circle_point, exp, log
-from ._selection import TILE, find_at_most
-from ._stream import (
-    ACCEPTANCE,
-    FIRST_COORDINATE_PAIR,
-    RETRY,
-    Words,
-    branch,
-    branch_words,
-    high_uniform,
-    low_uniform,
-)
+from ._elementary import circle_point, log
+from ._selection import TILE
+from ._stream import FIRST_COORDINATE_PAIR, Words, branch, high_uniform, low_uniform
 
 
 @inlined
@@ -94,105 +85,3 @@ def add_uniform(position: Floats, radii: Floats, words: Words, n: int) -> None:
             x, target = uniform[row], position[row, start:]
             for i in range(size):
                 target[i] += radius[i] * x[i]
-
-
-@kernel
-def add_tilted(position: Floats, radii: Floats, words: Words, n: int, drift: Floats) -> None:
-    """Add radius · ξ to each column, where ξ has density ∝ exp(radius · drift·ξ) and drift ≠ 0.
-
-    This is Wood's rejection sampler, written as a Möbius map of the uniform direction for the
-    same word. A weak drift therefore gives nearly the direction that no drift gives.
-    """
-    dim = len(position)
-    if dim == 1:
-        x = position[0]
-        for i in range(n):
-            odds_against = exp(min(-2.0 * drift[0] * radii[i], 700.0))
-            x[i] += radii[i] if high_uniform(words[i]) * (1.0 + odds_against) < 1.0 else -radii[i]
-        return
-    lanes = np.empty(n, np.uint32)
-    n_left = _add_accepted(position, radii, words, n, drift, lanes)
-    moves, retry_radii = np.empty((dim, n_left + 8)), np.empty(n_left)
-    retry_words, rejected = np.empty(n_left, np.uint64), np.empty(n_left, np.uint32)
-    for j in range(n_left):
-        retry_words[j], retry_radii[j] = words[lanes[j]], radii[lanes[j]]
-    while n_left > 0:
-        branch_words(retry_words, n_left, RETRY)
-        for row in range(dim):
-            for j in range(n_left):
-                moves[row, j] = 0.0
-        n_tried, n_left = (
-            n_left,
-            _add_accepted(moves, retry_radii, retry_words, n_left, drift, rejected),
-        )
-        for row in range(dim):
-            for j in range(n_tried):
-                position[row, lanes[j]] += moves[row, j]
-        for j in range(n_left):
-            k = rejected[j]
-            lanes[j], retry_words[j], retry_radii[j] = lanes[k], retry_words[k], retry_radii[k]
-
-
-@inlined
-def _wood_total(order: float, concentration: float) -> float:
-    """2z/x₀, for the pole x₀ of the Möbius map that is rejected least at concentration z."""
-    return order + math.sqrt(order * order + 4.0 * concentration * concentration)
-
-
-@kernel
-def _add_accepted(
-    position: Floats, radii: Floats, words: Words, n: int, drift: Floats, rejected: Integers
-) -> int:
-    """Make one proposal for each column. Add those accepted; list and count the others."""
-    dim, order = len(position), len(position) - 1.0
-    speed = 0.0
-    for component in drift:
-        speed += component * component
-    speed = math.sqrt(speed)
-    width = min(TILE, n) + 8
-    uniform, work = np.empty((dim, width)), np.empty((5, width))
-    along, total, scale, chance, draw = work[0], work[1], work[2], work[3], work[4]
-    n_rejected = 0
-    # Square roots share loops with polynomials, as the processor runs the two side by side.
-    for start in range(0, n, TILE):
-        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
-        if dim == 2:
-            x, y, x_axis, y_axis = uniform[0], uniform[1], drift[0] / speed, drift[1] / speed
-            for i in range(size):
-                total[i] = _wood_total(order, speed * radius[i])
-                x[i], y[i] = direction_2d(word[i])
-            for i in range(size):  # The direction has used only half of the word.
-                along[i], draw[i] = x_axis * x[i] + y_axis * y[i], low_uniform(word[i])
-        else:
-            uniform_directions(word, size, uniform)
-            for i in range(size):
-                total[i] = _wood_total(order, speed * radius[i])
-                along[i], draw[i] = 0.0, low_uniform(branch(word[i], ACCEPTANCE))
-            for row in range(dim):
-                x, axis = uniform[row], drift[row] / speed
-                for i in range(size):
-                    along[i] += axis * x[i]
-        for i in range(size):
-            pull = 2.0 * speed * radius[i]
-            inverse = 1.0 / (total[i] + pull * along[i])
-            chance[i], scale[i] = total[i] * inverse, radius[i] * inverse
-        # A proposal is kept with probability (q exp(1 - q))^(d - 1), where q is now in `chance`.
-        if dim > 2:
-            for i in range(size):
-                chance[i] = order * (log(chance[i]) + 1.0 - chance[i])
-        for i in range(size):
-            across, q = math.sqrt(2.0 * order * total[i]), chance[i]
-            chance[i] = q * exp(1.0 - q) if dim == 2 else exp(q)
-            along[i] = along[i] * (total[i] - across) + 2.0 * speed * radius[i]
-            total[i] = across
-        for row in range(dim):
-            x, target, axis = uniform[row], position[row, start:], drift[row] / speed
-            for i in range(size):
-                move = scale[i] * (total[i] * x[i] + axis * along[i])
-                target[i] += move if chance[i] > draw[i] else 0.0
-        new = rejected[n_rejected:]
-        count = find_at_most(chance, draw, size, new)
-        for j in range(count):
-            new[j] += start
-        n_rejected += count
-    return n_rejected

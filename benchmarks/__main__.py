@@ -1,0 +1,22 @@
+"""Runs the named benchmarks, or all of them, each in a process of its own."""
+
+import subprocess
+import sys
+
+NAMES = (
+    "walks",
+    "meshes",
+    "efficiency",
+    "error_against_time",
+    "parallel",
+    "resources",
+    "paper",
+    "files",
+    "surrogates",
+)
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"Unknown benchmark {', '.join(sorted(unknown))}. Choose from {', '.join(NAMES)}.")
+for name in sys.argv[1:] or NAMES:
+    print(f"## {name}\n", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

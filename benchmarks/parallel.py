@@ -1,0 +1,95 @@
+"""What a second core gains: threads beside separate processes, and Dask beside threads."""
+
+from __future__ import annotations
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import joblib
+import numpy as np
+
+from wossurrogate import EllipticProblem, WoSEstimator
+from wossurrogate._arguments import Floats
+from wossurrogate.domains import Box, Mesh
+
+from .harness import best_seconds, print_table
+from .surface_shapes import lumpy_ring
+
+DASK_SECONDS = 30
+
+
+def fitted(problem: EllipticProblem, **settings: Any) -> WoSEstimator:
+    return WoSEstimator(variance_reduction=False, random_state=0, **settings).fit(problem)
+
+
+def _predict_with_the_other(estimator: WoSEstimator, X: Floats, barrier: Any) -> float:
+    estimator.predict(X[:1])
+    barrier.wait()
+    return best_seconds(partial(estimator.predict, X), repeats=1)[0]
+
+
+def threads() -> None:
+    square = Box([0, 0], [1, 1])
+    laplace = EllipticProblem(square, boundary="x*x")
+    everything = EllipticProblem(square, boundary="x*x", source="x*y", drift=[5, 0], killing=2)
+    jobs = {
+        "Laplace, 1,000 points": (fitted(laplace, n_walks=32_768), square.sample(1000, 0)),
+        "Laplace, one point": (fitted(laplace, n_walks=2**25), np.array([[0.3, 0.4]])),
+        "Every term, 1,000 points": (fitted(everything, n_walks=8192), square.sample(1000, 0)),
+    }
+    context, rows = multiprocessing.get_context("spawn"), []
+    with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+        barrier = manager.Barrier(2)
+        for name, (estimator, X) in jobs.items():
+            alone = pair = apart = np.inf
+            for _ in range(3):
+                (seconds,) = best_seconds(
+                    partial(estimator.set_params(n_jobs=2).predict, X), repeats=1
+                )
+                pair = min(pair, seconds)
+                (seconds,) = best_seconds(
+                    partial(estimator.set_params(n_jobs=1).predict, X), repeats=1
+                )
+                alone = min(alone, seconds)
+                both = pool.map(_predict_with_the_other, [estimator] * 2, [X] * 2, [barrier] * 2)
+                apart = min(apart, max(both) / 2)
+            rows.append(
+                [name, f"{alone / pair:.2f} ×", f"{alone / apart:.2f} ×", f"{apart / pair:.0%}"]
+            )
+    print_table(["Job", "Two threads", "Two separate processes", "Share"], rows)
+
+
+def dask() -> None:
+    from distributed import Client, LocalCluster
+
+    problem = EllipticProblem(Mesh(*lumpy_ring(30_000)), boundary="x*y")
+    estimator, X = fitted(problem, n_walks=512, n_jobs=2), problem.domain.sample(1000, 0)
+    (pilot,) = best_seconds(partial(estimator.predict, X), repeats=2)
+    estimator.set_params(n_walks=int(512 * DASK_SECONDS / pilot))
+
+    def timed() -> tuple[Floats, float]:
+        start = time.perf_counter()
+        return estimator.predict(X), time.perf_counter() - start
+
+    local, local_seconds = timed()
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        with joblib.parallel_config(backend="dask"):
+            runs = {"Dask, first call on new workers": timed(), "Dask, second call": timed()}
+    rows = [["Two local threads", f"{local_seconds:.1f}", "100%"]]
+    for name, (remote, seconds) in runs.items():
+        np.testing.assert_array_equal(remote, local)
+        rows.append([name, f"{seconds:.1f}", f"{local_seconds / seconds:.0%}"])
+    print_table(["A mesh of 30,000 triangles, 1,000 points", "Seconds", "Relative speed"], rows)
+
+
+def main() -> None:
+    threads()
+    dask()
+
+
+if __name__ == "__main__":
+    main()

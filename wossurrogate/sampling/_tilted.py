@@ -1,0 +1,188 @@
+"""Von Mises–Fisher directions, with density ∝ exp(z axis·ξ) for z = radius × |drift|.
+
+Each is a smooth map of the uniform direction for the same word. A weak drift therefore gives nearly
+the direction that no drift gives, and a bumped drift reuses the noise. In 1-d and 3-d the map is
+the inverse distribution function. Otherwise it is the proposal of Wood's rejection sampler, which
+is a Möbius map, and is kept with probability (q exp(1 - q))^(d - 1) for the map's stretch q.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._compile import inlined, kernel
+from ._directions import direction_2d, direction_3d, uniform_directions
+from ._elementary import exp, exp_and_expm1, log, log1p
+from ._selection import TILE, find_at_most
+from ._stream import ACCEPTANCE, RETRY, Words, branch, branch_words, high_uniform, low_uniform
+
+
+def add_tilted(position: Floats, radii: Floats, words: Words, n: int, drift: Floats) -> None:
+    """Add radius · ξ to each of the first n columns, for a drift that is not 0."""
+    speed = math.hypot(*drift)
+    arguments = position, radii, words, n, speed, drift / speed
+    if len(drift) == 1:
+        _add_on_line(*arguments)
+    elif len(drift) == 3:
+        _add_in_space(*arguments)
+    else:
+        lanes = np.empty(n, np.uint32)
+        first_try = _add_surely_accepted if len(drift) == 2 else _add_accepted
+        n_left = first_try(*arguments, lanes)
+        _add_until_accepted(position, radii, words, n_left, speed, drift / speed, lanes)
+
+
+@kernel
+def _add_on_line(
+    position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
+) -> None:
+    x, drift = position[0], speed * axis[0]
+    for i in range(n):
+        odds_against = exp(min(-2.0 * drift * radii[i], 700.0))
+        x[i] += radii[i] if high_uniform(words[i]) * (1.0 + odds_against) < 1.0 else -radii[i]
+
+
+@kernel
+def _add_in_space(
+    position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
+) -> None:
+    ax, ay, az = axis[0], axis[1], axis[2]
+    work = np.empty((5, min(TILE, n) + 8))
+    px, py, pz, share, drop = work[0], work[1], work[2], work[3], work[4]
+    for start in range(0, n, TILE):
+        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
+        x, y, z = position[0, start:], position[1, start:], position[2, start:]
+        # A uniform direction's height along the axis is uniform; p is its part across the axis.
+        for i in range(size):
+            dx, dy, dz = direction_3d(word[i])
+            along = ax * dx + ay * dy + az * dz
+            px[i], py[i], pz[i] = dx - along * ax, dy - along * ay, dz - along * az
+            share[i] = min(max(0.5 - 0.5 * along, 0.0), 1.0 - 1e-16)
+        for i in range(size):
+            share[i] *= exp_and_expm1(-2.0 * max(speed * radius[i], 1e-200))[1]
+        for i in range(size):
+            drop[i] = min(-log1p(share[i]) / max(speed * radius[i], 1e-200), 2.0)
+        for i in range(size):
+            square = px[i] * px[i] + py[i] * py[i] + pz[i] * pz[i] + 1e-30
+            across = radius[i] * math.sqrt(abs(drop[i]) * (2.0 - drop[i]) / square)
+            along = radius[i] * (1.0 - drop[i])
+            x[i] += across * px[i] + along * ax
+            y[i] += across * py[i] + along * ay
+            z[i] += across * pz[i] + along * az
+
+
+@inlined
+def _proposal(order: float, z: float, along: float) -> tuple[float, float, float]:
+    """The stretch q, and the factors of the uniform direction and of the axis in Wood's proposal.
+
+    `order` is d - 1, and `along` is the uniform direction's component along the axis.
+    """
+    total = order + math.sqrt(order * order + 4.0 * z * z)
+    across, inverse = math.sqrt(2.0 * order * total), 1.0 / (total + 2.0 * z * along)
+    return total * inverse, across * inverse, (along * (total - across) + 2.0 * z) * inverse
+
+
+@kernel
+def _add_surely_accepted(
+    position: Floats,
+    radii: Floats,
+    words: Words,
+    n: int,
+    speed: float,
+    axis: Floats,
+    doubtful: Integers,
+) -> int:
+    """In the plane, add the proposals that q exp(1 - q) ≥ q (2 - q) accepts. List the others."""
+    x, y, ax, ay = position[0], position[1], axis[0], axis[1]
+    work = np.empty((2, n))
+    chance, draw = work[0], work[1]
+    for i in range(n):
+        dx, dy = direction_2d(words[i])
+        q, own, pulled = _proposal(1.0, speed * radii[i], ax * dx + ay * dy)
+        bound, uniform = q * (2.0 - q), low_uniform(words[i])
+        length = radii[i] if bound > uniform else 0.0
+        chance[i], draw[i] = bound, uniform
+        x[i] += length * (own * dx + pulled * ax)
+        y[i] += length * (own * dy + pulled * ay)
+    return find_at_most(chance, draw, n, doubtful)
+
+
+@kernel
+def _add_accepted(
+    position: Floats,
+    radii: Floats,
+    words: Words,
+    n: int,
+    speed: float,
+    axis: Floats,
+    rejected: Integers,
+) -> int:
+    """Make one proposal for each column. Add those accepted; list and count the others."""
+    dim, order = len(position), len(position) - 1.0
+    width = min(TILE, n) + 8
+    uniform, work = np.empty((dim, width)), np.empty((4, width))
+    pulled, own, chance, draw = work[0], work[1], work[2], work[3]
+    n_rejected = 0
+    for start in range(0, n, TILE):
+        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
+        uniform_directions(word, size, uniform)
+        for i in range(size):  # In the plane the direction has used only half of the word.
+            pulled[i] = 0.0
+            draw[i] = low_uniform(word[i] if dim == 2 else branch(word[i], ACCEPTANCE))
+        for row in range(dim):
+            x, component = uniform[row], axis[row]
+            for i in range(size):
+                pulled[i] += component * x[i]
+        for i in range(size):
+            chance[i], own[i], pulled[i] = _proposal(order, speed * radius[i], pulled[i])
+        for i in range(size):
+            chance[i] = order * (log(chance[i]) + 1.0 - chance[i])
+        for i in range(size):
+            chance[i] = exp(chance[i])
+        for row in range(dim):
+            x, target, component = uniform[row], position[row, start:], axis[row]
+            for i in range(size):
+                move = radius[i] * (own[i] * x[i] + pulled[i] * component)
+                target[i] += move if chance[i] > draw[i] else 0.0
+        new = rejected[n_rejected:]
+        count = find_at_most(chance, draw, size, new)
+        for j in range(count):
+            new[j] += start
+        n_rejected += count
+    return n_rejected
+
+
+@kernel
+def _add_until_accepted(
+    position: Floats,
+    radii: Floats,
+    words: Words,
+    n_left: int,
+    speed: float,
+    axis: Floats,
+    lanes: Integers,
+) -> None:
+    """Move the first `n_left` of the listed lanes, which their first try has left in place."""
+    dim = len(position)
+    moves, left_radii = np.empty((dim, n_left + 8)), np.empty(n_left)
+    left_words, rejected = np.empty(n_left, np.uint64), np.empty(n_left, np.uint32)
+    for j in range(n_left):
+        left_words[j], left_radii[j] = words[lanes[j]], radii[lanes[j]]
+    if dim != 2:  # In the plane the first proposal is only in doubt, and gets the full test now.
+        branch_words(left_words, n_left, RETRY)
+    while n_left > 0:
+        for row in range(dim):
+            for j in range(n_left):
+                moves[row, j] = 0.0
+        n_tried = n_left
+        n_left = _add_accepted(moves, left_radii, left_words, n_tried, speed, axis, rejected)
+        for row in range(dim):
+            for j in range(n_tried):
+                position[row, lanes[j]] += moves[row, j]
+        for j in range(n_left):
+            k = rejected[j]
+            lanes[j], left_radii[j] = lanes[k], left_radii[k]
+            left_words[j] = branch(left_words[k], RETRY)
