@@ -11,7 +11,7 @@ import warp as wp
 
 from wossurrogate.domains import Mesh, Polygon
 
-wp.config.quiet = True
+wp.config.log_level = wp.LOG_WARNING
 wp.set_module_options({"enable_backward": False, "fast_math": True})
 
 
@@ -73,7 +73,7 @@ def as_warp_mesh(domain: Polygon | Mesh, leaf_size: int) -> wp.Mesh:
     )
 
 
-def solve(mesh: wp.Mesh, X: np.ndarray, n_walks: int, shell: float) -> np.ndarray:
+def solve(mesh: wp.Mesh, X: np.ndarray, shell: float, n_walks: int) -> np.ndarray:
     """The mean payoff at each row of X."""
     points = wp.array(np.pad(X, [(0, 0), (0, 3 - X.shape[1])]), dtype=wp.vec3, device="cpu")
     out = wp.zeros(len(X), dtype=float, device="cpu")

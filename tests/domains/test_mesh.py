@@ -108,7 +108,7 @@ def test_a_cavity_with_an_island_either_way_round(order):
 def test_parts_that_share_whole_triangles_are_merged():
     cells = [np.array(cell) for cell in np.ndindex(3, 3, 3)]
     mesh = Mesh(*joined(*(box(cell, cell + 1) for cell in cells)))
-    assert mesh.distance([(1.5, 1.5, 1.5), (1, 1, 0.5)]).tolist() == [1.5, 0.5]
+    np.testing.assert_allclose(mesh.distance([(1.5, 1.5, 1.5), (1, 1, 0.5)]), [1.5, 0.5])
     assert len(mesh.parts) == 6
 
 
@@ -134,7 +134,7 @@ BIPYRAMID = revolved([(0, -1), (1, 0), (0, 1)], 3)
         ((VERTICES, FACES[:10]), r"4 open edges, one of them from \(., ., 1\) to \(., ., 1\)"),
         (subdivided(VERTICES, FACES[:10]), "8 open edges"),
         (jittered(*soup(VERTICES, FACES[:10]), 1e-7), "4 open edges"),
-        (joined((VERTICES, FACES[:10]), (VERTICES + (0, 0, 1e-4), FACES[10:])), "8 open edges"),
+        (joined((VERTICES, FACES[:10]), (np.add(VERTICES, (0, 0, 1e-4)), FACES[10:])), "8 open edges"),
         ((VERTICES, FACES[:1]), "3 open edges"),
         ((VERTICES, [(0, 1, 2), (2, 1, 0)]), "3 open edges"),
         ((VERTICES, [(0, 0, 1)]), "no volume"),

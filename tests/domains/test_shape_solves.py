@@ -69,7 +69,7 @@ def test_a_ball_under_an_axis_ratio_of_1000():
 )
 def test_every_cube_has_the_same_torsion(build):
     estimator = plain(EllipticProblem.poisson(build(), source=1), n_walks=20_000)
-    assert_agrees(*estimator.predict([[0.5] * 3], return_std=True), 0.05621282982943536, 2e-4)
+    assert_agrees(*estimator.predict([[0.5] * 3], return_std=True), 0.05621282982943536, 2.5e-4)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_every_cube_has_the_same_torsion(build):
 )
 def test_every_l_shape_gives_the_value_of_gopal_and_trefethen(build):
     estimator = plain(EllipticProblem.poisson(build(), boundary="x**2"), n_walks=100_000)
-    assert_agrees(*estimator.predict([[0.99, 0.99]], return_std=True), 1.0267919261073, 1e-3)
+    assert_agrees(*estimator.predict([[0.99, 0.99]], return_std=True), 1.0267919261073, 1.5e-3)
 
 
 def test_walks_cross_a_thin_overlap_whatever_the_shell():

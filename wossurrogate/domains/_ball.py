@@ -65,9 +65,6 @@ class Ball(Domain):
     def _log_area(self) -> float:
         return self._log_volume() + math.log(self.dim / self.radius)
 
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
-
 
 def random_directions(n: int, dim: int, rng: np.random.Generator) -> Floats:
     """n points drawn uniformly from the unit sphere."""

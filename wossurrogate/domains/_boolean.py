@@ -25,7 +25,7 @@ from ._booleans._geometry import BooleanGeometry
 from ._booleans._merging import merge_flat_shapes, need_merging
 from ._booleans._parts import Member, name_parts
 from ._booleans._sampling import BoundarySampler, cover_of
-from ._booleans._seams import check_seams
+from ._booleans._seams import Overlap, check_seams
 from ._domain import Domain
 from ._frame import Frame
 from ._geometry import Geometry
@@ -43,9 +43,11 @@ _EMPTY = {
 class Boolean(Domain):
     """The result of `a - b`, `a & b` or `a | b`. It is not built directly."""
 
-    def __init__(self, chain: Chain, members: Sequence[Member], overlap: float, text: str) -> None:
+    def __init__(
+        self, chain: Chain, members: Sequence[Member], overlaps: Sequence[Overlap], text: str
+    ) -> None:
         self._chain, self._members, self._text = chain, tuple(members), text
-        self._thinnest_overlap = overlap
+        self._overlaps = tuple(overlaps)
         self._leaves = leaves_of(chain)
         present = set(np.concatenate([leaf.labels for leaf in self._leaves]).tolist())
         self._define(bounds_of(chain), name_parts(members, present), None)
@@ -57,19 +59,18 @@ class Boolean(Domain):
         return {
             "chain": _as_lists(self._chain),
             "members": [tuple(member) for member in self._members],
-            "overlap": self._thinnest_overlap,
+            "overlaps": [tuple(overlap) for overlap in self._overlaps],
             "text": self._text,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         members = [Member(*member) for member in state["members"]]
-        return cls(_from_lists(state["chain"]), members, state["overlap"], state["text"])
+        overlaps = [Overlap(*overlap) for overlap in state["overlaps"]]
+        return cls(_from_lists(state["chain"]), members, overlaps, state["text"])
 
     def _build_geometry(self, frame: Frame) -> Geometry:
-        geometry: Geometry = BooleanGeometry(self, frame)
-        geometry.max_shell = max(self._thinnest_overlap / 20, 10 * self._rounding)
-        return geometry
+        return BooleanGeometry(self, frame)
 
     def _clearance(self, points: Floats) -> Floats:
         return clearance_of(self._chain, points)
@@ -88,9 +89,6 @@ class Boolean(Domain):
 
     def _log_area(self) -> float:
         return self._boundary_sampler.log_area()
-
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
 
     @cached_property
     def _rounding(self) -> float:
@@ -145,11 +143,13 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     if not chain or (np.diff(bounds_of(chain), axis=0) <= max(a._rounding, b._rounding)).any():
         raise ValueError(_EMPTY[operator] if operator in _EMPTY else _EMPTY["-"])
     text = _expression(a, operator, b)
-    draft = Boolean(chain, members, np.inf, text)
+    draft = Boolean(chain, members, (), text)
     if operator != "|" and draft._is_empty():
         raise ValueError(_EMPTY[operator])
-    overlap = check_seams(chain, a._leaves, b._leaves, draft._rounding)
-    draft._thinnest_overlap = min(overlap, a._thinnest_overlap, b._thinnest_overlap)
+    # Subtracted, b is turned inside out, and walks meet what lay outside its own boundary.
+    checked = [a] if operator == "-" else [a, b]
+    known = [([leaf.shape for leaf in x._leaves], x._overlaps) for x in checked]
+    draft._overlaps = check_seams(chain, known, draft._rounding)
     return draft
 
 
@@ -158,7 +158,7 @@ def _as_boolean(domain: Domain) -> Boolean:
         return domain
     member = Member.of(domain)
     leaf = Leaf(domain, np.arange(max(member.indices) + 1))
-    return Boolean((Step("|", leaf),), [member], np.inf, repr(domain))
+    return Boolean((Step("|", leaf),), [member], (), repr(domain))
 
 
 def _expression(a: Boolean, operator: str, b: Boolean) -> str:

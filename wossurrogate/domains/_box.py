@@ -66,9 +66,6 @@ class Box(Domain):
     def _log_area(self) -> float:
         return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
 
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
-
 
 def as_corners(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
     """Two read-only corners of shape (d,), with lower < upper."""

@@ -72,7 +72,7 @@ class Domain(ABC):
                 raise ValueError(
                     f"name={name!r} is already one part of this shape's boundary. Choose another."
                 )
-        self.bounds = _as_bounds(bounds)
+        self.bounds = as_bounds(bounds)
         self.parts = tuple(groups)
         self.name = name
         self._groups = groups
@@ -155,16 +155,16 @@ class Domain(ABC):
         """Points uniform by area, and the index of each one's part."""
 
     @abstractmethod
-    def _boundary_area(self) -> float:
-        """The boundary's measure; an estimate where there is no closed form."""
+    def _log_area(self) -> float:
+        """The logarithm of `_boundary_area`, which itself can overflow in high dimensions."""
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the domain: all that a pickle holds."""
 
-    def _log_area(self) -> float:
-        """The logarithm of `_boundary_area`, which itself can overflow in high dimensions."""
-        return float(np.log(self._boundary_area()))
+    def _boundary_area(self) -> float:
+        """The boundary's measure; an estimate where there is no closed form."""
+        return float(np.exp(self._log_area()))
 
     def _part_groups(self) -> PartGroups:
         """For each name in `parts`, the part indices that it covers. Groups may overlap."""
@@ -239,7 +239,7 @@ def as_name(name: Any) -> str | None:
     return name
 
 
-def _as_bounds(corners: ArrayLike) -> Floats:
+def as_bounds(corners: ArrayLike) -> Floats:
     bounds = frozen(np.asarray(corners, dtype=np.float64))
     reach = np.abs(bounds).max()
     if not reach <= _LARGEST_COORDINATE or np.ptp(bounds, axis=0).min() < _SMALLEST_EXTENT:

@@ -23,6 +23,13 @@ _LEAST_FILL = 0.02
 _POINTS_PER_CHORD = 0.1
 
 
+def indexed(surface: TreeGeometry) -> Geometry:
+    """The geometry in which walks are fastest."""
+    if surface.facets.shape[1] == 2 and len(surface.facets) <= MOST_SIDES:
+        return FewSidesGeometry(surface)
+    return IndexedGeometry(surface)
+
+
 class FacetedDomain(Domain):
     """The points from which a ray crosses the facets an odd number of times."""
 
@@ -43,9 +50,7 @@ class FacetedDomain(Domain):
         surface = self._surface
         if not (frame.is_isotropic and np.array_equal(frame.origin, surface.frame.origin)):
             surface = TreeGeometry(frame, surface.vertices, surface.facets, surface.parts)
-        if self.dim == 2 and len(surface.facets) <= MOST_SIDES:
-            return FewSidesGeometry(surface)
-        return IndexedGeometry(surface)
+        return indexed(surface)
 
     @property
     def _smallest_length(self) -> float:
@@ -75,8 +80,8 @@ class FacetedDomain(Domain):
     def _cumulative_areas(self) -> Floats:
         return np.cumsum(measures(self._surface.vertices[self._surface.facets]))
 
-    def _boundary_area(self) -> float:
-        return float(self._cumulative_areas[-1])
+    def _log_area(self) -> float:
+        return float(np.log(self._cumulative_areas[-1]))
 
     def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         points, facets = self._sample_facets(self._surface.vertices, n, rng)
@@ -85,7 +90,8 @@ class FacetedDomain(Domain):
     def _sample_facets(
         self, vertices: Floats, n: int, rng: np.random.Generator
     ) -> tuple[Floats, Integers]:
-        facets = np.searchsorted(self._cumulative_areas, self._boundary_area() * rng.random(n))
+        areas = self._cumulative_areas
+        facets = np.searchsorted(areas, areas[-1] * rng.random(n))
         corners = vertices[self._surface.facets[facets]]
         weights = rng.dirichlet(np.ones(self.dim), n)[:, 1:, None]
         return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1), facets
@@ -96,7 +102,7 @@ class FacetedDomain(Domain):
         while count < n:
             size = min(_BATCH, 64 + int(1.2 * (n - count) / (fill or _POINTS_PER_CHORD / 2)))
             if fill:
-                points = rng.uniform(*self.bounds, (size, self.dim))
+                points = rng.uniform(self.bounds[0], self.bounds[1], (size, self.dim))
                 points = points[self._encloses(points)]
             else:
                 starts, chords = self._sample_chords(size, rng)
@@ -113,7 +119,9 @@ class FacetedDomain(Domain):
     def _thinness(self) -> tuple[float, float]:
         """The share of the bounding box that is inside, or 0 if small; and the mean chord."""
         rng = np.random.default_rng(0)
-        fill = float(self._encloses(rng.uniform(*self.bounds, (1024, self.dim))).mean())
+        fill = float(
+            self._encloses(rng.uniform(self.bounds[0], self.bounds[1], (1024, self.dim))).mean()
+        )
         if fill >= _LEAST_FILL:
             return fill, np.nan
         return 0.0, float(lengths(self._sample_chords(8192, rng)[1]).mean())

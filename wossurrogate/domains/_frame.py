@@ -25,7 +25,7 @@ class Frame:
         identity = np.eye(len(origin))
         self.origin = np.array(origin, dtype=np.float64)
         self.matrix = identity if matrix is None else np.array(matrix, np.float64, order="C")
-        self.inverse = identity if matrix is None else np.linalg.inv(self.matrix).copy()
+        self.inverse = np.array(np.linalg.inv(self.matrix), np.float64, order="C")
         self.is_isotropic = np.array_equal(self.matrix, identity)
         self.is_diagonal = np.array_equal(self.matrix, np.diag(np.diag(self.matrix)))
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
-from ._domain import _as_bounds, as_name
+from ._domain import as_bounds, as_name
 from ._faceted import FacetedDomain
 from ._facets._table import dots, lengths
 from ._repair._closing import close_surface
@@ -74,7 +74,9 @@ class Mesh(FacetedDomain):
             raise ValueError(f"crease_angle must be at most 180 degrees; got {crease_angle}.")
 
         points, triangles, origins, edges = close_surface(points, triangles)
-        bounds = _as_bounds([points.min(axis=0), points.max(axis=0)])
+        if not np.ptp(points, axis=0).all():
+            raise ValueError("The mesh encloses no volume: its vertices all lie in one plane.")
+        bounds = as_bounds([points.min(axis=0), points.max(axis=0)])
         corners = (points[triangles] - bounds.mean(axis=0)) / np.ptp(bounds, axis=0).max()
         crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         areas = lengths(crosses)
@@ -115,7 +117,7 @@ def _as_vertices(value: ArrayLike) -> Floats:
         raise ValueError(f"vertices must have shape (n, 3); got shape {vertices.shape}.{hint}")
     bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
     if (bounds[0] < bounds[1]).all():  # A flat sheet is better told that it is open.
-        _as_bounds(bounds)
+        as_bounds(bounds)
     return vertices
 
 
@@ -175,7 +177,8 @@ def _largest_first(patches: Integers, areas: Floats, centroids: Floats) -> Integ
     """Renumber patches by area, and equal ones by x, y, then z, whatever the order of faces."""
     totals = np.bincount(patches, areas)
     weights = areas / np.maximum(totals, np.finfo(np.float64).tiny)[patches]
-    keys = [_ranks(np.bincount(patches, weights * along), 1e-5) for along in centroids.T[::-1]]
+    centres = np.array([np.bincount(patches, weights * along) for along in centroids.T], float)
+    keys = [_ranks(along, 1e-5) for along in centres[::-1]]
     order = np.lexsort([*keys, _ranks(-np.log(totals + np.finfo(np.float64).tiny), 1e-4)])
     return np.argsort(order)[patches]
 

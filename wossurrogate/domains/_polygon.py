@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
+from ._domain import as_bounds
 from ._faceted import FacetedDomain
+from ._facets._table import shown
 from ._repair._ring_checks import domain_is_on_left, signed_area
 
 
@@ -57,7 +59,7 @@ class Polygon(FacetedDomain):
         if not is_outline[0] or is_outline[1:].any():
             index = int(np.argmax(is_outline[1:])) + 1
             raise ValueError(
-                f"{labels[index]}, which starts at {brief(self._given[index][0])}, is outside the "
+                f"{labels[index]}, which starts at {shown(self._given[index][0])}, is outside the "
                 "outline or inside another hole. A hole must be cut from the polygon itself; "
                 "join separate pieces with a | b."
             )
@@ -111,6 +113,8 @@ class Polygon(FacetedDomain):
 
         # Default parts depend on the nesting, which needs the tree: they are filled in below.
         bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
+        if np.ptp(bounds, axis=0).all():  # A flat ring is better told that it has no area.
+            as_bounds(bounds)
         self._set_surface(bounds, vertices, sides, np.zeros(len(sides), dtype=np.intp))
         on_left = domain_is_on_left(self._surface, self._given, labels)
         is_outline = on_left == np.array([signed_area(ring) > 0 for ring in self._given])
@@ -141,13 +145,13 @@ class Polygon(FacetedDomain):
         return cls._from_rings(**state) if "rings" in state else cls(**state)
 
     def _summary(self) -> dict[str, str]:
-        shown = {"vertices": super()._summary().get("vertices", "")}
-        if not shown["vertices"]:
+        summary = {"vertices": super()._summary().get("vertices", "")}
+        if not summary["vertices"]:
             count, outlines = len(self._surface.facets), len(self._rings) - len(self.holes)
-            shown["vertices"] = f"<{count} sides, {outlines} outline{'s' * (outlines > 1)}>"
+            summary["vertices"] = f"<{count} sides, {outlines} outline{'s' * (outlines > 1)}>"
         if self.holes:
-            shown["holes"] = f"<{len(self.holes)} hole{'s' * (len(self.holes) > 1)}>"
-        return shown if self.name is None else {**shown, "name": repr(self.name)}
+            summary["holes"] = f"<{len(self.holes)} hole{'s' * (len(self.holes) > 1)}>"
+        return summary if self.name is None else {**summary, "name": repr(self.name)}
 
 
 def _as_ring(label: str, value: ArrayLike) -> Floats:

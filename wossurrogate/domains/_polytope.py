@@ -83,7 +83,7 @@ class Polytope(Domain):
         """Each face across an axis: its index, the axis, its coordinate, and 1 if it faces up."""
         A, b = self.A[self._rows], self.b[self._rows]
         faces, axes = np.nonzero(A * (np.count_nonzero(A, axis=1) == 1)[:, None])
-        pairs = zip(faces, axes, strict=True)
+        pairs = zip(faces.tolist(), axes.tolist(), strict=True)
         return [(i, k, b[i] / A[i, k] + 0.0, int(A[i, k] > 0)) for i, k in pairs]
 
     def _build_geometry(self, frame: Frame) -> PolytopeGeometry:
@@ -111,6 +111,11 @@ class Polytope(Domain):
         kind = Triangulation if self.dim <= _MOST_TRIANGULATED else Billiard
         return kind(self._normals, self._slacks)
 
+    def _facets(self) -> Floats:
+        """The corners of simplices that tile the boundary, up to 3-d."""
+        assert isinstance(self._sampler, Triangulation)
+        return self._center + self._sampler.corners
+
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._center + self._sampler.sample(n, rng)
 
@@ -121,9 +126,6 @@ class Polytope(Domain):
         if isinstance(self._sampler, Triangulation):
             return self._sampler.log_area
         return Region(self._clearance, self.bounds, self._rounding).log_area()
-
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
 
 
 def _unit_planes(A: Floats, b: Floats) -> tuple[Integers, Floats]:

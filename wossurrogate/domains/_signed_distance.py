@@ -47,6 +47,8 @@ class SignedDistance(Domain):
     array([0.75])
     """
 
+    lower: Floats
+    upper: Floats
     _has_exact_area = False
 
     def __init__(
@@ -64,7 +66,11 @@ class SignedDistance(Domain):
             )
         self._set_up(StoredFunction(function), lower, upper, name, 0.0)
         # With n != d, X[0] written for X[:, 0] gives the wrong shape.
-        self._values(np.random.default_rng(0).uniform(*self.bounds, (self.dim + 2, self.dim)))
+        self._values(
+            np.random.default_rng(0).uniform(
+                self.bounds[0], self.bounds[1], (self.dim + 2, self.dim)
+            )
+        )
         region = Region(self._clearance, self.bounds, self._rounding)
         if region.is_empty():
             raise ValueError(
@@ -113,7 +119,9 @@ class SignedDistance(Domain):
         return checked_values(self._function, points.copy(), points)
 
     def _clearance(self, points: Floats) -> Floats:
-        within, excess = _clamp(np.require(points.T, requirements="CW"), *np.array(self.bounds))
+        within, excess = _clamp(
+            np.require(points.T, requirements=("C", "W")), *np.array(self.bounds)
+        )
         return _extend(np.array(checked_values(self._function, within.T, points)), excess)
 
     @property
@@ -141,9 +149,6 @@ class SignedDistance(Domain):
 
     def _log_area(self) -> float:
         return self._region.log_area()
-
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
 
 
 @kernel

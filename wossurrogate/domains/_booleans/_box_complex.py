@@ -69,9 +69,6 @@ class BoxComplex(Domain):
     def _log_area(self) -> float:
         return float(np.logaddexp.reduce(_log_sizes(self._faces)))
 
-    def _boundary_area(self) -> float:
-        return float(np.exp(self._log_area()))
-
     @property
     def _smallest_length(self) -> float:
         widths = self._faces[:, 1] - self._faces[:, 0]
@@ -112,6 +109,17 @@ def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
         faces[sides, 1 - sides % 2, sides // 2] = shape.bounds[sides % 2, sides // 2]
     tags = np.column_stack([sides, leaf.labels[parts]])
     return Pieces(cells, np.empty((len(cells), 0), np.intp)), Pieces(faces, tags)
+
+
+def facets_of_boxes(shape: Domain) -> Floats:
+    """The boundary of a box or a complex in 2-d or 3-d, as the corners of segments or triangles."""
+    faces, tags = pieces_of(Leaf(shape, np.arange(len(shape.parts))))[1]
+    if shape.dim == 2:
+        return faces
+    rows, along = np.arange(len(faces)), (tags[:, 0] // 2 + 1) % 3
+    third = faces.copy()
+    third[rows, :, along] = faces[rows, ::-1, along]
+    return np.concatenate([np.concatenate([faces, third[:, [k]]], axis=1) for k in (0, 1)])
 
 
 def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:

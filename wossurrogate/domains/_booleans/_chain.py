@@ -59,6 +59,17 @@ def leaves_of(operand: Leaf | Chain) -> list[Leaf]:
     return [leaf for step in operand for leaf in leaves_of(step.operand)]
 
 
+def signs_of(operand: Leaf | Chain) -> list[int]:
+    """For each leaf, 1 if the result grows with it, and -1 if it shrinks."""
+    if isinstance(operand, Leaf):
+        return [1]
+    return [
+        -sign if operator == "-" else sign
+        for operator, inner in operand
+        for sign in signs_of(inner)
+    ]
+
+
 def depth_of(operand: Leaf | Chain) -> int:
     """How many chains lie within one another."""
     return 0 if isinstance(operand, Leaf) else 1 + max(depth_of(step.operand) for step in operand)

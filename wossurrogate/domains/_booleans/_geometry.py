@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +12,7 @@ from ..._arguments import Booleans, Floats, Integers
 from ..._compile import kernel
 from .._frame import Frame
 from .._geometry import Geometry
+from ._bridge import Bridge, can_bridge
 from ._chain import clearance_of, evaluate, evaluate_with_leaf
 
 if TYPE_CHECKING:
@@ -35,8 +36,9 @@ class _Feet(NamedTuple):
     def improve(self, rows: Integers, other: _Feet) -> Booleans:
         """Take those of `other`, which has one foot for each of `rows`, that are nearer."""
         is_nearer = other.distances < self.distances[rows]
-        for mine, theirs in zip(self, other, strict=True):
-            mine[rows[is_nearer]] = theirs[is_nearer]
+        better = rows[is_nearer]
+        self.points[better], self.parts[better] = other.points[is_nearer], other.parts[is_nearer]
+        self.distances[better] = other.distances[is_nearer]
         return is_nearer
 
 
@@ -58,12 +60,27 @@ class BooleanGeometry(Geometry):
         is_cut = all(step.operator != "|" for step in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
+        self._overlaps = domain._overlaps
+        depth = min((overlap.depth for overlap in self._overlaps), default=np.inf)
+        self.max_shell = max(depth / 20, 10 * self._rounding)
+
+    @cached_property
+    def _bridges(self) -> list[Bridge]:
+        shapes = [leaf.shape for leaf in self._domain._leaves]
+        pairs = [(i, j) for i, j, _ in self._overlaps if can_bridge(shapes[i], shapes[j])]
+        return [Bridge(self._chain, pair, self.frame) for pair in pairs]
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         evaluate(self._chain, _measure(self._clearances, lanes, out[:n]))
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        evaluate(self._chain, _measure(self._radii, lanes, out[:n]))
+        if not self._bridges:
+            evaluate(self._chain, _measure(self._radii, lanes, out[:n]))
+            return
+        clearances = list(_measure(self._radii, lanes, np.empty(n)))
+        out[:n] = evaluate(self._chain, map(np.copy, clearances))
+        for bridge in self._bridges:
+            bridge.widen(lanes, clearances, out[:n])
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         return self._exits(lanes, n, self._local)
@@ -179,7 +196,7 @@ class BooleanGeometry(Geometry):
 
 
 def _measure(
-    methods: list[Callable[[Floats, int, Floats], None]], lanes: Floats, first: Floats
+    methods: Sequence[Callable[[Floats, int, Floats], None]], lanes: Floats, first: Floats
 ) -> Iterator[Floats]:
     """What each method writes for the lanes, the first of them into `first`."""
     for index, method in enumerate(methods):

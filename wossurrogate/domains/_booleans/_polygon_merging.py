@@ -11,13 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ..._compile import kernel
 from .._polygon import Polygon
 from ._box_complex import pieces_of
 from ._chain import Leaf
-
-# Sides that follow one another are near one another, so runs of them are skipped by their bounds.
-_RUN = 64
+from ._near_pairs import near_pairs
 
 
 class _Sides(NamedTuple):
@@ -28,7 +25,7 @@ class _Sides(NamedTuple):
     labels: Integers
 
     def rows(self, which: Booleans) -> _Sides:
-        return _Sides(*(column[which] for column in self))
+        return _Sides(self.starts[which], self.ends[which], self.labels[which])
 
     def boxes(self, margin: float) -> Floats:
         """The rows (least x, least y, greatest x, greatest y)."""
@@ -77,39 +74,13 @@ def _sides_of(leaf: Leaf) -> _Sides:
     return _Sides(starts[:, 0] + 1j * starts[:, 1], ends[:, 0] + 1j * ends[:, 1], labels)
 
 
-def _near_pairs(a: Floats, b: Floats) -> tuple[Integers, Integers]:
-    """The rows of the boxes in a and b that overlap."""
-    firsts = np.arange(0, len(b), _RUN)
-    runs = np.hstack([np.minimum.reduceat(b[:, :2], firsts), np.maximum.reduceat(b[:, 2:], firsts)])
-    pairs = np.empty((_find_overlaps(a, b, runs, np.empty((0, 2), np.intp)), 2), np.intp)
-    _find_overlaps(a, b, runs, pairs)
-    return pairs[:, 0], pairs[:, 1]
-
-
-@kernel
-def _find_overlaps(a: Floats, b: Floats, runs: Floats, out: Integers) -> int:
-    """Count the overlapping pairs, and list as many as fit in `out`."""
-    count = 0
-    for i in range(len(a)):
-        left, bottom, right, top = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
-        for k in range(len(runs)):
-            if runs[k, 1] > top or runs[k, 3] < bottom or runs[k, 0] > right or runs[k, 2] < left:
-                continue
-            for j in range(k * _RUN, min((k + 1) * _RUN, len(b))):
-                if b[j, 1] <= top and b[j, 3] >= bottom and b[j, 0] <= right and b[j, 2] >= left:
-                    if count < len(out):
-                        out[count, 0], out[count, 1] = i, j
-                    count += 1
-    return count
-
-
 def _local(points: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Each point's distance along its side as the real part, and to the left as the imaginary."""
     return (points - starts) * np.conj((ends - starts) / np.abs(ends - starts))
 
 
 def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _Sides]:
-    i, j = _near_pairs(a.boxes(tolerance), b.boxes(0.0))
+    i, j = near_pairs(a.boxes(tolerance), b.boxes(0.0))
     for column in b[:2]:
         is_same = np.abs(a.starts[i] - column[j]) <= 2 * tolerance
         column[j[is_same]] = a.starts[i[is_same]]
@@ -117,7 +88,7 @@ def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _S
     # Vertices go first, so that sides which overlap or touch come to share their ends exactly.
     a, b = _cut_at_vertices(a, b, tolerance), _cut_at_vertices(b, a, tolerance)
 
-    i, j = _near_pairs(a.boxes(0.0), b.boxes(0.0))
+    i, j = near_pairs(a.boxes(0.0), b.boxes(0.0))
     p, q, r, s = a.starts[i], a.ends[i], b.starts[j], b.ends[j]
     from_p, from_q = _local(p, r, s).imag, _local(q, r, s).imag
     crosses = (from_p * from_q < 0) & (_local(r, p, q).imag * _local(s, p, q).imag < 0)
@@ -131,7 +102,7 @@ def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _S
 
 
 def _cut_at_vertices(sides: _Sides, other: _Sides, tolerance: float) -> _Sides:
-    i, j = _near_pairs(sides.boxes(tolerance), np.tile(_as_pairs(other.starts), 2))
+    i, j = near_pairs(sides.boxes(tolerance), np.tile(_as_pairs(other.starts), 2))
     starts, ends, points = sides.starts[i], sides.ends[i], other.starts[j]
     local = _local(points, starts, ends)
     is_on = (np.abs(local.imag) <= tolerance) & (points != ends)
@@ -152,7 +123,7 @@ def _cut(sides: _Sides, rows: Integers, points: np.ndarray) -> _Sides:
 
 def _shared(sides: _Sides, other: _Sides) -> tuple[Booleans, Booleans]:
     """Which sides the other shape has too: in the same direction, and in the opposite one."""
-    i, j = _near_pairs(sides.boxes(0.0), other.boxes(0.0))
+    i, j = near_pairs(sides.boxes(0.0), other.boxes(0.0))
     along, against = np.zeros((2, len(sides.starts)), dtype=bool)
     along[i[(sides.starts[i] == other.starts[j]) & (sides.ends[i] == other.ends[j])]] = True
     against[i[(sides.starts[i] == other.ends[j]) & (sides.ends[i] == other.starts[j])]] = True
@@ -164,7 +135,7 @@ def _is_inside(sides: _Sides, other: _Sides) -> Booleans:
     middles = sides.starts + (sides.ends - sides.starts) / 2
     rays = np.tile(_as_pairs(middles), 2)
     rays[:, 2] = np.inf
-    i, j = _near_pairs(rays, other.boxes(0.0))
+    i, j = near_pairs(rays, other.boxes(0.0))
     points, starts, ends = middles[i], other.starts[j], other.ends[j]
     rises = ends.imag > points.imag
     crosses = (rises != (starts.imag > points.imag)) & (
@@ -188,7 +159,12 @@ def _link(sides: _Sides) -> list[Integers]:
         following[row] = choices[np.argmin(clockwise)]
     if len(np.unique(following)) < len(following):
         raise ValueError("The outlines do not close.")
-    rings, successors = [], following.tolist()
+    return _cycles(following.tolist())
+
+
+def _cycles(successors: list[int]) -> list[Integers]:
+    """The cycles of a permutation, which is used up."""
+    rings: list[Integers] = []
     for row in range(len(successors)):
         ring = []
         while successors[row] >= 0:

@@ -6,15 +6,17 @@ touch do no harm, and neither does a shared face that is boundary, such as a com
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments import Booleans, Floats, brief
+from ..._arguments import Booleans, Floats, Integers, brief
 from .._ball import Ball
 from .._domain import Domain
-from ._chain import Chain, Leaf, clearance_of, leaves_of
+from ._bridge import can_bridge
+from ._chain import Chain, clearance_of, leaves_of
 
 # Patches are looked for at these shares of the smaller shape's size.
 _SCALES = (0.3, 0.03, 3e-3, 3e-4)
@@ -23,44 +25,64 @@ _SCALES = (0.3, 0.03, 3e-3, 3e-4)
 _SHARED = 1e-5
 # An overlap is thin if it is under this share of the patch's size.
 _THIN = 0.03
+# Without a bridge, walks would run out of steps in one that is under this share.
+_TOO_THIN = 1e-3
 # Shapes are in contact within this share of the smaller one's size.
 _CONTACT = 0.01
 _SUSPECTS, _PROBES = 24, 24
 
 
-def check_seams(chain: Chain, left: Sequence[Leaf], right: Sequence[Leaf], noise: float) -> float:
-    """Refuse a seam between the two operands' shapes. Returns their thinnest overlap, or inf."""
-    thinnest = np.inf
-    for a, b in _meeting_pairs(chain, left, right):
-        if a.dim == 1 or _can_share_a_face(a, b):
-            for shape, other in ((a, b), (b, a)):
-                thinnest = min(thinnest, _Contact(chain, shape, other, noise).check())
-    return thinnest
+class Overlap(NamedTuple):
+    """The numbers of two leaves that barely overlap, and the least clearance between them."""
+
+    first: int
+    second: int
+    depth: float
 
 
-def _meeting_pairs(
-    chain: Chain, left: Sequence[Leaf], right: Sequence[Leaf]
-) -> Iterator[tuple[Domain, Domain]]:
-    """Pairs of the chain's shapes whose bounds meet, less those that one operand had both of."""
+# The shapes of a Boolean that has been checked, and the overlaps that were found in it.
+Checked = tuple[Sequence[Domain], Sequence[Overlap]]
+
+
+def check_seams(chain: Chain, operands: Sequence[Checked], noise: float) -> tuple[Overlap, ...]:
+    """Refuse a seam between the chain's shapes, and return their thin overlaps."""
     shapes = [leaf.shape for leaf in leaves_of(chain)]
-    old = [{id(leaf.shape) for leaf in leaves} for leaves in (left, right)]
-    only_left, only_right = (
-        np.array([id(shape) in mine and id(shape) not in theirs for shape in shapes])
-        for mine, theirs in (old, old[::-1])
-    )
+    overlaps, owners = [], np.full(len(shapes), -1)
+    # A shape that is there twice cannot be told from its twin, and is checked again.
+    counts = Counter(map(id, shapes))
+    numbers = {id(shape): i for i, shape in enumerate(shapes) if counts[id(shape)] == 1}
+    for owner, (old_shapes, old_overlaps) in enumerate(operands):
+        moved = [numbers.get(id(shape), -1) for shape in old_shapes]
+        owners[[number for number in moved if number >= 0]] = owner
+        carried = (Overlap(moved[i], moved[j], depth) for i, j, depth in old_overlaps)
+        overlaps += [overlap for overlap in carried if min(overlap.first, overlap.second) >= 0]
+    for i, j in _meeting_pairs(shapes, owners):
+        a, b = shapes[i], shapes[j]
+        if a.dim == 1 or _can_share_a_face(a, b):
+            depth = min(_Contact(chain, x, y, noise).check() for x, y in ((a, b), (b, a)))
+            overlaps += [Overlap(i, j, depth)] if depth < np.inf else []
+    return tuple(overlaps)
+
+
+def _meeting_pairs(shapes: Sequence[Domain], owners: Integers) -> Iterator[tuple[int, int]]:
+    """Pairs of shapes whose bounds meet, less those that one checked operand had both of."""
     lower, upper = np.array([shape.bounds for shape in shapes]).transpose(1, 0, 2)
-    for index in np.flatnonzero(~only_left):
+    for index in np.flatnonzero(owners != 0).tolist():
         margin = 1e-5 * np.min(upper[index] - lower[index]) + shapes[index]._rounding
         meets = ((lower <= upper[index] + margin) & (upper >= lower[index] - margin)).all(axis=1)
-        meets &= only_left | (np.arange(len(shapes)) < index)
-        meets &= ~(only_right & only_right[index])
-        yield from ((shapes[other], shapes[index]) for other in np.flatnonzero(meets))
+        meets &= (owners == 0) | (np.arange(len(shapes)) < index)
+        meets &= (owners != owners[index]) | (owners < 0)
+        yield from ((other, index) for other in np.flatnonzero(meets).tolist())
 
 
 def _can_share_a_face(a: Domain, b: Domain) -> bool:
     if isinstance(a, Ball) and isinstance(b, Ball):
         return bool(np.abs(a.bounds - b.bounds).max() < _CONTACT * a.radius)
-    return not any(isinstance(x, Ball) and y._has_flat_faces for x, y in ((a, b), (b, a)))
+    # To a far smaller shape, a sphere is as good as flat.
+    return not any(
+        isinstance(x, Ball) and y._has_flat_faces and _CONTACT * x.radius < y._smallest_length
+        for x, y in ((a, b), (b, a))
+    )
 
 
 class _Probes(NamedTuple):
@@ -95,10 +117,15 @@ class _Contact:
                 around = self._probe(copies, reach / 4, shared, _THIN * reach)
                 is_seam = around.is_seam.reshape(-1, _PROBES).mean(axis=1) > 0.6
                 if is_seam.any():
-                    raise self._refusal(suspects[np.argmax(is_seam)])
+                    raise self._shared_face(suspects[np.argmax(is_seam)])
                 is_thin = around.is_thin.reshape(-1, _PROBES).mean(axis=1) > 0.6
                 depths = np.median(around.depths.reshape(-1, _PROBES), axis=1)
-                thinnest = min(thinnest, depths[is_thin].min(initial=np.inf))
+                depths[~is_thin] = np.inf
+                thinnest = min(thinnest, depths.min())
+                # A smaller patch, as where a curved face dips into a flat one, traps few walks.
+                is_trap = depths.min() < _TOO_THIN * reach and reach >= _SCALES[1] * self._size
+                if is_trap and not can_bridge(self._shape, self._other):
+                    raise self._thin_overlap(suspects[depths.argmin()], depths.min())
         return float(thinnest)
 
     def _contacts(self) -> Floats:
@@ -128,16 +155,30 @@ class _Contact:
         steps = 20 * np.maximum(gaps[rows], self._noise)[:, None] * normals
         ahead, behind = (clearance_of(self._chain, feet + side * steps) > 0 for side in (1, -1))
         is_seam[rows] &= on_face & (ahead == behind)
-        is_thin[rows] &= on_face
+        is_thin[rows] &= on_face & ahead & behind
         return _Probes(points, depths, is_seam, is_thin)
 
-    def _refusal(self, point: Floats) -> ValueError:
+    def _subject(self) -> str:
         first, second = (
-            type(x).__name__ + (f" {x.name!r}" if x.name else "")
+            type(x).__name__.replace("BoxComplex", "Box") + (f" {x.name!r}" if x.name else "")
             for x in (self._shape, self._other)
         )
+        return f"A {first} and a {second}"
+
+    def _shared_face(self, point: Floats) -> ValueError:
         return ValueError(
-            f"A {first} and a {second} share a face near {brief(point)} that is not part of the "
-            "result's boundary, and it cannot be merged. Overlap them: extend one into the other "
-            "for a union, or let a cut reach beyond the face for a difference."
+            f"{self._subject()} share a face near {brief(point)} that is not part of the "
+            f"result's boundary, and it cannot be merged. Overlap them, {self._fix()}"
+        )
+
+    def _thin_overlap(self, point: Floats, depth: float) -> ValueError:
+        return ValueError(
+            f"{self._subject()} overlap by only about {depth:.1g} near {brief(point)}, and walks "
+            f"would be trapped there. Overlap them further, {self._fix()}"
+        )
+
+    def _fix(self) -> str:
+        return (
+            f"by {self._size / 10:.1g} or more if there is room: extend one into the other for a "
+            "union, or let a cut reach beyond the face for a difference."
         )

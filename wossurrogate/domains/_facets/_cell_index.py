@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._compile import kernel
-from ._table import in_space, measures, normals, squared_distance
+from ._table import dots, in_space, measures, normals, squared_distance
 from ._tree import Tree
 from ._tree_geometry import TreeGeometry
 from ._tree_search import nearest, squared_gap, stacks
@@ -113,9 +113,18 @@ class _Builder:
         top_level, top = self._top_table(children, len(levels))
         # Queries look ahead, by less than these rows.
         records = np.concatenate([*self._records, np.zeros(3 * ROW, dtype=np.float32)])
-        box = tuple(map(float, self._lower)), tuple(map(float, self._upper))
-        tables = np.append(top, np.uint32(SPLIT)), children, records, records.view(np.uint32)
-        return Cells(*box, 1 / self._side, self._flatness, top_level, top.shape, *tables)
+        return Cells(
+            origin=tuple(map(float, self._lower)),
+            upper=tuple(map(float, self._upper)),
+            inverse_side=1 / self._side,
+            flatness=self._flatness,
+            top_level=top_level,
+            top_shape=top.shape,
+            top=np.append(top, np.uint32(SPLIT)).astype(np.uint32, copy=False),
+            children=children,
+            records=records,
+            record_integers=records.view(np.uint32),
+        )
 
     def _top_table(self, children: Integers, depth: int) -> tuple[int, Integers]:
         top, level = children[:1].reshape((1,) * self._dim), 0
@@ -218,6 +227,10 @@ class _Builder:
             offsets = self._vertices[self._facets[found[rows, rank]]] - anchor[rows, None]
             heights = np.einsum("ijk,ik->ij", offsets, normal[rows])
             is_flat[rows] = np.abs(heights).max(axis=1) <= self._flatness / 2
+            if self._dim == 2:
+                # A slit goes out and back, and past its tip the line is no boundary.
+                others = normals(self._tree.table)[found[rows, rank], :2]
+                is_flat[rows] &= dots(others, normal[rows]) > 0
         return is_flat
 
 

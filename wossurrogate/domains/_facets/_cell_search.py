@@ -63,8 +63,8 @@ def locate(cells: Cells, lanes: Floats, codes: Integers, scratch: Integers) -> N
         for lane in range(len(codes)):
             at = (source[lane] - low) * scale
             is_within = (at >= 0.0) & (at <= end)
-            place = places[lane] = np.int32(at if is_within else 0.0)
-            entry = np.uint32(codes[lane] * size + (place >> bit))
+            along = places[lane] = np.int32(at if is_within else 0.0)
+            entry = np.uint32(codes[lane] * size + (along >> bit))
             codes[lane] = entry if is_within & (codes[lane] != beyond) else beyond
     for lane in range(len(codes)):
         codes[lane] = top[codes[lane]]

@@ -51,7 +51,7 @@ def _grow(
     depths: Integers,
     moments: Floats,
     middles: Floats,
-) -> int:
+) -> np.int64:
     """Fit and split every node in turn, reordering `order`. Returns the number of nodes."""
     node, count = np.int64(0), np.int64(1)  # Literals would compile the callees twice.
     while node < count:

@@ -57,7 +57,7 @@ def check_bounds(function: Function, bounds: Floats, inside: Floats) -> None:
 
     count = max(4, 4096 // dim**2)
     probes = [bounds.mean(axis=0), inside.mean(axis=0), *inside[:count]]
-    probes.extend(rng.uniform(*bounds, (count, dim)))
+    probes.extend(rng.uniform(bounds[0], bounds[1], (count, dim)))
     points, values = lowest(np.tile(probes, (2 * dim, 1, 1)))
     for reach in np.geomspace(0.1, 1e-3, 10):
         moves = reach * widths * rng.standard_normal((2 * dim, 2 + count // 8, dim))
@@ -78,7 +78,9 @@ def check_slope(function: Function, bounds: Floats, inside: Floats, rounding: fl
     dim, size = bounds.shape[1], float(np.min(bounds[1] - bounds[0]))
     count = max(16, 4096 // dim)
     rim = _rim(function, bounds, inside, rounding)
-    centers = np.concatenate([rng.uniform(*bounds, (count, dim)), inside[:count], rim[:count]])
+    centers = np.concatenate(
+        [rng.uniform(bounds[0], bounds[1], (count, dim)), inside[:count], rim[:count]]
+    )
     for step in (0.1 * size, 3e-3 * size, 1e-4 * size):
         # In high dimensions a random direction shows little of the slope, so follow the gradient.
         here = function(centers)
@@ -110,7 +112,7 @@ def measure_noise(function: Function, bounds: Floats, inside: Floats, rounding: 
 
 def _rim(function: Function, bounds: Floats, inside: Floats, rounding: float) -> Floats:
     """Boundary points, found between inside points and the faces of the bounds."""
-    directions = random_directions(*inside.shape, np.random.default_rng(0))
+    directions = random_directions(len(inside), inside.shape[1], np.random.default_rng(0))
     room = np.where(directions > 0, bounds[1], bounds[0]) - inside
     ends = np.clip(inside + directions * (room / directions).min(axis=1, keepdims=True), *bounds)
     values = function(inside), function(ends)

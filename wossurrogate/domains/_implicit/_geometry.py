@@ -76,7 +76,7 @@ class SignedDistanceGeometry(Geometry):
         )
 
     def _walk_squares(self, vectors: Floats) -> Floats:
-        return sum(self._times(self.frame.inverse, vectors) ** 2)
+        return np.asarray(sum(np.square(self._times(self.frame.inverse, vectors))))
 
     def _land(self, points: Floats) -> Floats:
         """Newton's steps towards the zero set, in place, until one lands on it or crosses it."""

@@ -76,7 +76,7 @@ class Region:
         return log_volume + math.log(rate * math.sqrt(2 * math.pi) / length)
 
     def _draw_in_bounds(self, n: int, rng: np.random.Generator) -> Floats:
-        return rng.uniform(*self._bounds, (n, self._dim))
+        return rng.uniform(self._bounds[0], self._bounds[1], (n, self._dim))
 
     def _accepted(self, n: int, rng: np.random.Generator) -> Floats:
         points = self._draw(n, rng)

@@ -30,7 +30,7 @@ def find_swarm(clearance: Clearance, bounds: Floats, noise: float) -> Swarm | No
     """
     rng = np.random.default_rng(0)
     dim = bounds.shape[1]
-    points = rng.uniform(*bounds, (_SIZE, dim))
+    points = rng.uniform(bounds[0], bounds[1], (_SIZE, dim))
     log_volume = float(np.log(bounds[1] - bounds[0]).sum())
     step_sizes = np.array([0.5, 1 / dim, 1 / dim, 1 / dim])
     for _ in range(100 + 10 * dim):
@@ -114,5 +114,7 @@ class _Chains:
         dim = points.shape[1]
         axes = rng.permutation(dim)[: max(1, round(size * dim))]
         trial = points.copy()
-        trial[:, axes] = rng.uniform(*self._bounds[:, axes], (len(points), len(axes)))
+        trial[:, axes] = rng.uniform(
+            self._bounds[0, axes], self._bounds[1, axes], (len(points), len(axes))
+        )
         return trial

@@ -45,6 +45,7 @@ class Triangulation:
             vertices = planes[:, :-1] / -planes[:, -1:]
             facets = vertices[ConvexHull(vertices).simplices]
         self._facets = facets @ matrix.T
+        self.corners = self._center + self._facets
         volumes = np.abs(np.linalg.det(facets))
         edges = self._facets[:, 1:] - self._facets[:, :1]
         if dim == 3:

@@ -69,7 +69,7 @@ class _Soup:
         longest = lengths(sides).max(axis=1)
         rounding = 4 * np.finfo(np.float64).eps * np.abs(corners).max(axis=(1, 2))
         solid = lengths(np.cross(sides[:, 0], sides[:, 1])) > rounding * longest
-        self._replace(faces[solid], np.flatnonzero(solid), np.ones(solid.sum()))
+        self._replace(faces[solid], np.flatnonzero(solid), np.ones(solid.sum(), np.int64))
 
     def open_edges(self) -> tuple[Integers, Integers]:
         """The ends of the open edges, and how many faces meet at each."""
@@ -135,10 +135,10 @@ class _Soup:
         junctions[open_edges[edge[best]]] = loose[vertex[best]]
         return junctions
 
-    def _replace(self, faces: Integers, origins: Integers, copies: Floats) -> None:
+    def _replace(self, faces: Integers, origins: Integers, copies: Integers) -> None:
         """Adopt these faces, less those that have collapsed, repeats and shared walls."""
         firsts = first_equal_row(np.sort(faces, axis=1))
-        copies = np.bincount(firsts, copies, minlength=len(faces))
+        copies = np.bincount(firsts, copies, minlength=len(faces)).astype(np.int64)
         keep = (copies > 0) & (faces != np.roll(faces, 1, axis=1)).all(axis=1)
         self.faces, self.origins, self.copies = faces[keep], origins[keep], copies[keep]
         self.edges = Edges(self.faces)

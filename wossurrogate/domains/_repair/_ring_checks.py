@@ -43,8 +43,7 @@ def domain_is_on_left(
     suspects = usable[np.isin(sides.ring[usable], sides.ring[touching])]
     suspects = suspects[np.argsort(surface.order[suspects])]
     found = sides.has_domain_on_left(suspects)
-    ring = sides.ring[suspects]
-    changes = np.flatnonzero((found[1:] != found[:-1]) & (ring[1:] == ring[:-1]))
+    changes = np.flatnonzero((found[1:] != found[:-1]) & (np.diff(sides.ring[suspects]) == 0))
     if len(changes):
         side = suspects[changes[0] + 1]
         raise ValueError(

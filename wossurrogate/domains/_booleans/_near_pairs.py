@@ -1,0 +1,46 @@
+"""Which of two sets of boxes overlap. A box is a row of its lower corner, then its upper."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ..._compile import inlined, kernel
+
+# Facets that follow one another are near one another, so runs of them are skipped by their bounds.
+_RUN = 64
+
+
+def near_pairs(a: Floats, b: Floats) -> tuple[Integers, Integers]:
+    """The rows of the boxes in a and b that overlap or touch, in the order of a's."""
+    firsts, (lower, upper) = np.arange(0, len(b), _RUN), np.hsplit(b, 2)
+    runs = np.hstack([np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)])
+    boxes = [np.ascontiguousarray(x) for x in (a, b, runs)]
+    pairs = np.empty((_find_overlaps(*boxes, np.empty((0, 2), np.intp)), 2), np.intp)
+    _find_overlaps(*boxes, pairs)
+    return pairs[:, 0], pairs[:, 1]
+
+
+@inlined
+def _meet(a: Floats, i: int, b: Floats, j: int) -> bool:
+    dim = a.shape[1] // 2
+    axis = dim - 1
+    while axis >= 0 and b[j, axis] <= a[i, dim + axis] and b[j, dim + axis] >= a[i, axis]:
+        axis -= 1
+    return axis < 0
+
+
+@kernel
+def _find_overlaps(a: Floats, b: Floats, runs: Floats, out: Integers) -> int:
+    """Count the overlapping pairs, and list as many as fit in `out`."""
+    count = 0
+    for i in range(len(a)):
+        for k in range(len(runs)):
+            if not _meet(a, i, runs, k):
+                continue
+            for j in range(k * _RUN, min((k + 1) * _RUN, len(b))):
+                if _meet(a, i, b, j):
+                    if count < len(out):
+                        out[count, 0], out[count, 1] = i, j
+                    count += 1
+    return count
