@@ -93,7 +93,7 @@ def test_exponential_means_come_from_bessel_zeros(d):
 
 
 @pytest.mark.parametrize(
-    ("d", "stated"), [(1, 1e-11), (2, 1e-11), (3, 1e-10), (10, 1e-8), (50, 1e-6), (1000, 1e-4)]
+    ("d", "stated"), [(1, 2e-12), (2, 8e-12), (3, 2e-11), (10, 7e-10), (50, 3e-7), (1000, 6e-5)]
 )
 def test_distribution_function_is_as_accurate_as_stated(d, stated):
     """By the inversion formula, |F − G| ≤ ∫ |φ_F − φ_G| / (πω) dω."""

@@ -189,6 +189,7 @@ TETRAHEDRON = Mesh(np.vstack([[0, 0, 0], np.eye(3)]), [[0, 1, 2], [0, 1, 3], [0,
         (TETRAHEDRON, sqrt(2)),
         (Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1]), sqrt(2)),
         (Ball([0, 0], 1) & Box([-2, -2], [2, 0.9]), 2),
+        (Box([0, 0], [1, 4]) | Box([1, 0], [3, 4]), 5),
     ],
 )
 def test_diameter_comes_from_the_domain(domain, diameter):
@@ -196,6 +197,10 @@ def test_diameter_comes_from_the_domain(domain, diameter):
 
 
 DISC_FUNCTION = SignedDistance(lambda X: np.linalg.norm(X, axis=1) - 1, [-1, -1], [1, 1])
+
+
+def bounds_for(boundary):
+    return ErrorBounds(ExitFunctional(SQUARE, boundary=boundary), boundary=UNIT)
 
 
 def test_convexity_and_diameter_can_be_vouched_for():
@@ -207,6 +212,7 @@ def test_convexity_and_diameter_can_be_vouched_for():
     [
         (lambda: ErrorBounds(Polygon([(0, 0), (2, 0), (2, 2), (1, 1.99), (0, 2)])), "not convex"),
         (lambda: ErrorBounds(SQUARE - Ball([0.5, 0.5], 0.2), assume_convex=True), "not convex"),
+        (lambda: ErrorBounds(SQUARE - Box([0, 0], 1e-7), assume_convex=True), "not convex"),
         (lambda: ErrorBounds(DISC_FUNCTION), "assume_convex"),
         (lambda: ErrorBounds(SQUARE, beta=1.5), "beta"),
         (lambda: ErrorBounds(SQUARE, beta=0), "beta"),
@@ -214,6 +220,10 @@ def test_convexity_and_diameter_can_be_vouched_for():
         (lambda: ErrorBounds(ExitFunctional(SQUARE, horizon=1)), "horizon"),
         (lambda: ErrorBounds(EllipticProblem(SQUARE, source="x")), "source=Regularity"),
         (lambda: ErrorBounds(EllipticProblem(SQUARE, boundary=3), boundary=UNIT), "its sup"),
+        (lambda: bounds_for(boundary="x*y"), "its lipschitz is at least 1.[0-4]"),
+        (lambda: bounds_for(boundary="x == 1"), "its lipschitz"),
+        (lambda: bounds_for(boundary="exp(-t)"), "its time_lipschitz is at least 0.99"),
+        (lambda: bounds_for(boundary={"x0_max": 1, "default": 0}), "part to part"),
         (lambda: ErrorBounds(SQUARE, boundary=UNIT, min_delta=0.1).plan(0.1), "min_delta"),
         (lambda: ErrorBounds(SQUARE, min_delta=0.1).bias(5, 0.01), "min_delta"),
         (lambda: Regularity(sup=inf, lipschitz=1), "sup"),

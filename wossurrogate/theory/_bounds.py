@@ -65,7 +65,8 @@ class ErrorBounds:
     problem : Domain, EllipticProblem or ExitFunctional
         It must be convex. With a bare domain, `boundary` and `source` describe the paper's h₀ and
         h₁, and None stands for zero. With a problem they describe its own fields, and can be left
-        out for constant ones; σ and the Girsanov factors are then accounted for.
+        out for constant ones; σ and the Girsanov factors are then accounted for, and bounds that
+        the fields' values at sample points contradict are refused.
     boundary, source : Regularity, optional
     beta : float, default=1
         The walk's radius is a (β, δ)-distance with this β, for every δ ≥ `min_delta`.

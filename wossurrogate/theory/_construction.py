@@ -16,6 +16,7 @@ from ._distance_networks import own_distance_network
 from ._draws import Draws, SharedDraws
 from ._formula_networks import check_attainable, region_of, term_of
 from ._girsanov import Girsanov
+from ._hypotheses import boundary_field
 from ._paper_solver import PaperSettings
 from ._terms import Exponential, Given, Sum, Term, constant_of, multiplied
 
@@ -47,7 +48,7 @@ class Construction:
         self._visits = n_steps / dim / self._time_scale
         region = region_of(problem.domain, self._radius**2 * self._ticks)
         weight = _exponential(region, -girsanov.low, np.r_[-girsanov.rate, girsanov.tilt])
-        boundary = multiplied(weight, _field_term(_boundary_field(problem), region))
+        boundary = multiplied(weight, _field_term(boundary_field(problem), region))
         source = multiplied(weight, _field_term(problem._source, region))
         factor = _exponential(region, girsanov.low, np.r_[0.0, -girsanov.tilt])
 
@@ -133,17 +134,6 @@ class Construction:
         scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
         finest, coarsest = ((scale or 1.0) * share for share in _DEFAULT_SHARES)
         return min(max(_DEFAULT_TOLERANCE, finest), coarsest)
-
-
-def _boundary_field(problem: Problem) -> Field:
-    boundary = problem._boundary
-    given = [field.stored for field in boundary.fields]
-    if boundary.constant is None and any(other != given[0] for other in given):
-        raise ValueError(
-            "boundary differs from part to part, so it can jump, and a network cannot. Give one "
-            "formula for the whole boundary."
-        )
-    return boundary.fields[0]
 
 
 def _field_term(field: Field, region: Floats) -> Term:

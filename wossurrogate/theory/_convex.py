@@ -24,8 +24,7 @@ def convex_pieces(domain: Domain) -> list[Domain] | None:
     if isinstance(domain, FacetedDomain):
         return [domain] if _is_own_hull(domain) else None
     if isinstance(domain, BoxComplex):  # Flush boxes are merged, and may then form one box.
-        hull = Box(*domain.bounds)
-        return [hull] if domain._log_volume() >= hull._log_volume() - 1e-12 else None
+        return [Box(*domain.bounds)] if _fills_its_bounds(domain) else None
     return [domain] if isinstance(domain, Ball | Box | Polytope) else None
 
 
@@ -39,7 +38,7 @@ def faces_of(piece: Domain) -> tuple[Floats, Floats]:
         planes = np.unique(ConvexHull(piece._surface.vertices).equations, axis=0)
         return planes[:, :-1], -planes[:, -1]
     # Opposite faces stand together, so each first pair of units reads one coordinate.
-    signs = np.kron(np.eye(piece.dim), [[-1.0], [1.0]])
+    signs = np.kron(np.eye(piece.dim), [[-1.0], [1.0]]).astype(np.float64)
     return signs, (piece.bounds.T * [-1.0, 1.0]).ravel()
 
 
@@ -47,7 +46,8 @@ def check_convex(domain: Domain, is_assumed: bool) -> None:
     if convex_pieces(domain) is not None:
         return
     ends = domain.sample(4096, random_state=0).reshape(2, -1, domain.dim)
-    if isinstance(domain, FacetedDomain) or not domain.contains(ends.mean(axis=0)).all():
+    is_decided = isinstance(domain, FacetedDomain) or _is_merged_boxes(domain)
+    if is_decided or not domain.contains(ends.mean(axis=0)).all():
         raise ValueError(f"The theorems assume a convex domain, and {brief(domain)} is not convex.")
     if not is_assumed:
         raise ValueError(
@@ -86,6 +86,19 @@ def _pieces_of_chain(chain: Chain) -> list[Domain] | None:
             return None
         pieces += found
     return pieces
+
+
+def _is_merged_boxes(domain: Domain) -> bool:
+    if not isinstance(domain, Boolean) or len(domain._chain) > 1:
+        return False
+    ((_, operand),) = domain._chain
+    return isinstance(operand, Leaf) and isinstance(operand.shape, BoxComplex)
+
+
+def _fills_its_bounds(boxes: BoxComplex) -> bool:
+    """Whether every face lies on the bounds. Unlike volumes, this sees the smallest cavity."""
+    axes, ends = np.divmod(boxes._sides, 2)
+    return np.array_equal(boxes._faces[np.arange(len(axes)), 0, axes], boxes.bounds[ends, axes])
 
 
 def _is_own_hull(domain: FacetedDomain) -> bool:

@@ -10,10 +10,14 @@ import numpy as np
 
 from .._arguments import as_number, brief
 from ..domains import Domain
+from ..problems._field import Field
 from ..problems._problem import Problem
 from ._convex import check_convex, stretched_diameter
 from ._girsanov import Girsanov
 from ._large_numbers import log1p, wide_range
+
+_N_PROBES = 128
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -84,45 +88,83 @@ def constants_of(
     """The constants of a domain with h₀ and h₁, or of a problem after the paper's transforms."""
     if not isinstance(problem, Domain | Problem):
         raise TypeError(f"problem must be a domain or a problem; got {brief(problem)}.")
-    is_bare = isinstance(problem, Domain)
     domain = problem if isinstance(problem, Domain) else problem.domain
     check_convex(domain, assume_convex)
     sigma = problem.sigma if isinstance(problem, Problem) else np.eye(domain.dim)
     stretches = np.linalg.svd(sigma, compute_uv=False)
-    whitened = stretched_diameter(domain, np.linalg.inv(sigma))
+    whitened = stretched_diameter(domain, np.linalg.inv(sigma).astype(np.float64))
     if diameter is not None:
         widest = float(np.ptp(domain.sample(256, random_state=0), axis=0).max())
         whitened = min(whitened, as_number("diameter", diameter, at_least=widest) / stretches[-1])
-    values, rate, spread, speed = (0.0, 0.0), 0.0, 0.0, 0.0
-    if not is_bare:
+
+    rate = spread = speed = 0.0
+    if isinstance(problem, Problem):
         girsanov = Girsanov.of(problem)
-        values = problem._boundary.constant, problem._source.constant
         rate, spread = girsanov.rate, girsanov.high - girsanov.low
         speed = float(np.linalg.norm(sigma.T @ girsanov.tilt))
+        data = [
+            _regularity_of("boundary", boundary, boundary_field(problem), domain, whitened**2),
+            _regularity_of("source", source, problem._source, domain, whitened**2),
+        ]
+    else:
+        data = [_as_regularity("boundary", boundary), _as_regularity("source", source)]
     numbers = [Decimal(domain.dim), Decimal(float(whitened))]
     with wide_range():
         # With the tilt measured from its least value, the error in u is at most that in w.
         factor = Decimal(spread).exp()
-        for name, given, value in zip(
-            ("boundary", "source"), (boundary, source), values, strict=True
-        ):
-            h = _as_regularity(name, given, value)
+        for h in data:
             in_time = h.time_lipschitz + rate * h.sup
             in_space = h.lipschitz * float(stretches[0]) + speed * h.sup
             numbers += [factor * Decimal(number) for number in (h.sup, in_time, in_space)]
     return Constants(*numbers)
 
 
-def _as_regularity(name: str, given: Any, constant: float | None) -> Regularity:
-    if isinstance(given, Regularity):
-        if given.sup < abs(constant or 0.0):
-            raise ValueError(f"{name} is the constant {constant:g}, but its sup is {given.sup:g}.")
-        return given
-    if given is not None:
-        raise TypeError(f"{name} must be Regularity(sup=…, lipschitz=…); got {brief(given)}.")
-    if constant is None:
+def boundary_field(problem: Problem) -> Field:
+    """The one field that stands for the whole boundary, and extends it to the inside."""
+    boundary = problem._boundary
+    given = [field.stored for field in boundary.fields]
+    if boundary.constant is None and any(other != given[0] for other in given):
         raise ValueError(
-            f"The problem's {name} is not constant, so the theorems need its bounds. Give "
-            f"{name}=Regularity(sup=…, lipschitz=…)."
+            "boundary differs from part to part, so it can jump, and the paper's bounds and "
+            "networks need continuous data. Give one formula for the whole boundary."
         )
-    return Regularity(abs(constant), 0.0)
+    return boundary.fields[0]
+
+
+def _as_regularity(name: str, given: Any) -> Regularity:
+    if given is not None and not isinstance(given, Regularity):
+        raise TypeError(f"{name} must be Regularity(sup=…, lipschitz=…); got {brief(given)}.")
+    return given or Regularity(0.0, 0.0)
+
+
+def _regularity_of(
+    name: str, given: Any, field: Field, domain: Domain, lifetime: float
+) -> Regularity:
+    """The stated bounds on a field, unless samples refute them."""
+    if given is None:
+        if field.constant is None:
+            raise ValueError(
+                f"The problem's {name} is not constant, so the theorems need its bounds. Give "
+                f"{name}=Regularity(sup=…, lipschitz=…)."
+            )
+        return Regularity(abs(field.constant), 0.0)
+    from scipy.spatial.distance import pdist
+
+    stated, rng = _as_regularity(name, given), np.random.default_rng(0)
+    points = np.vstack([domain.sample(_N_PROBES, rng), domain.sample_boundary(_N_PROBES, rng)])
+    times = lifetime * np.geomspace(1e-4, 10, len(points))
+    at_start, later = field(points.copy(), 0 * times), field(points.copy(), times.copy())
+    sizes, gaps = np.abs([at_start, later]), pdist(points)
+    rounding = _ROUNDING * sizes.max()
+    seen = {
+        "sup": sizes.max() - rounding,
+        "lipschitz": ((pdist(at_start[:, None]) - rounding)[gaps > 0] / gaps[gaps > 0]).max(),
+        "time_lipschitz": ((np.abs(later - at_start) - rounding) / times).max(),
+    }
+    for key, least in seen.items():
+        if least > getattr(stated, key):
+            raise ValueError(
+                f"{name} has {key}={getattr(stated, key):g}, but samples show that its {key} is at "
+                f"least {least:.6g}. The bounds must hold at all times on the whole closed domain."
+            )
+    return stated

@@ -215,8 +215,9 @@ class Given(Term):
 
 
 def constant_of(term: Term) -> float | None:
-    is_constant = isinstance(term, Sum) and not term.parts and not term.slopes.any()
-    return term.offset if is_constant and isinstance(term, Sum) else None
+    if isinstance(term, Sum) and not term.parts and not term.slopes.any():
+        return term.offset
+    return None
 
 
 def scaled(factor: float, term: Term) -> Sum:
