@@ -134,6 +134,11 @@ def test_named_sides_are_parts(load, file, text):
     assert [box.parts[index] for index in parts] == ["wall", "outlet", "wall", "wall"]
 
 
+def test_a_part_typed_in_several_ways_takes_its_commonest_spelling(load):
+    text = "x,y,part\n0,0,Paroi.\n4,0,entre\u0301e\n4,3,paroi\n0,3,paroi\n"
+    assert load("a.csv", text).parts == ("entr\u00e9e", "paroi")
+
+
 def test_polylines_that_touch_at_a_vertex(load):
     text = "v 0 0\nv 1 0\nv 1 1\nv 2 1\nv 2 2\nl 1 2 3 4 5 3 1\n"
     pair = [shapely.Polygon([(i, i), (i + 1, i), (i + 1, i + 1)]) for i in (0, 1)]

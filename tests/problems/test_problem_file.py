@@ -159,3 +159,11 @@ def test_it_runs_no_code(load, tmp_path):
     with pytest.raises(ValueError, match="boundary"):
         load(EQUATION + f"boundary = \"open('{marker.as_posix()}', 'w')\"")
     assert not marker.exists()
+
+
+@pytest.mark.parametrize("in_problem", ["entr\u00e9e", "entre\u0301e"])
+def test_accented_part_names_match_however_they_are_encoded(load, tmp_path, in_problem):
+    outline = "v 0 0\nv 1 0\nv 0 1\ng entre\u0301e\nl 1 2\ng wall\nl 2 3 1\n"
+    (tmp_path / "a.obj").write_text(outline, "utf-8")
+    problem = load(f'domain.file = "a.obj"\n[equation.boundary]\nwall = 0\n"{in_problem}" = 1')
+    assert dict(problem.boundary) == {"wall": 0, "entr\u00e9e": 1}

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
-from ..domains._files._layout import coordinate_names
+from ..domains._files._layout import axis_names
 from ..domains._files._numbers import looks_like_number
 from ._query import Query
 from ._vtk import spatial_axes, write_vtk, write_vtu
@@ -76,7 +76,7 @@ def _write_csv(file: TextIO, query: Query, results: Results) -> None:
     computed: Results = {name: results[name] for name in ("u", "std") if name in results}
     for name, suffix in (("gradient", ""), ("gradient_std", "_std")):
         if name in results:
-            axes = coordinate_names(query.points.shape[1])
+            axes = axis_names(query.points.shape[1])
             computed |= {f"du_d{axis}{suffix}": results[name][:, i] for i, axis in enumerate(axes)}
     columns = _renamed(query.columns, computed) | computed
     writer = csv.writer(file, lineterminator="\n")

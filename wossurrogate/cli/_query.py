@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import Domain
-from ..domains._files._layout import coordinate_names
+from ..domains._files._layout import axis_names
 from ..domains._files._table import read_table
 from ..domains._files._text import naming
 
@@ -82,7 +82,7 @@ def from_grid(n: int, domain: Domain, fixed: dict[int, float]) -> Query:
 
 def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
     """The value of each axis that ``--slice z=5`` holds fixed."""
-    names = coordinate_names(dim)
+    names = axis_names(dim)
     axes = {f"x{axis}": axis for axis in range(dim)} | {name: names.index(name) for name in names}
     fixed = {}
     for item in (item for text in texts for item in text.split(",")):
@@ -99,7 +99,7 @@ def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
 
 
 def _named(points: Floats, grid_shape: tuple[int, ...] | None) -> Query:
-    names = coordinate_names(points.shape[1])
+    names = axis_names(points.shape[1])
     return Query(points, list(zip(names, points.T, strict=True)), grid_shape)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_count, as_number, brief
-from ..domains._files._layout import coordinate_names
+from ..domains._files._layout import axis_names
 from ._display import Display, axes_or_new, domain_of, has_std
 from ._section import as_point
 
@@ -77,7 +77,7 @@ def draw_profile(
     varying = np.flatnonzero(points[0] != points[-1])
     if len(varying) <= 1:
         axis = varying[0] if len(varying) else 0
-        along, label = points[:, axis], coordinate_names(points.shape[1])[axis]
+        along, label = points[:, axis], axis_names(points.shape[1])[axis]
     else:
         along, label = np.linalg.norm(points - points[0], axis=1), "distance along the line"
     (line,) = ax.plot(along, values, **style)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, as_count, as_floats, brief
 from .._optional import import_extra
 from ..domains import Domain, Polygon
-from ..domains._files._layout import coordinate_names
+from ..domains._files._layout import axis_names
 from ._display import matplotlib_module
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class Section:
         low, high = corners.min(axis=0), corners.max(axis=0)
         size = high - low
         margin = 0.02 * np.minimum(size.max(), 3 * size)
-        names = coordinate_names(self.domain.dim)
+        names = axis_names(self.domain.dim)
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), xlabel=names[self.plane[0]])
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]), ylabel=names[self.plane[1]])
         ax.set_aspect("equal" if size.max() < 25 * size.min() else "auto")
@@ -119,7 +119,7 @@ class Section:
         return patch
 
     def _place(self) -> str:
-        names = coordinate_names(self.domain.dim)
+        names = axis_names(self.domain.dim)
         fixed = [axis for axis in range(self.domain.dim) if axis not in self.plane]
         if len(fixed) > _NAMED_COORDINATES and np.ptp(self.through[fixed]) == 0:
             return f"{self.through[fixed[0]]:.6g} in the other {len(fixed)} coordinates"

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._arguments import Floats, as_count, brief
 from ..domains import Ball, Box, Domain, Mesh, Polygon, Polytope, SignedDistance, load_domain
+from ..domains._files._features import composed
 from ..domains._files._text import decode, naming, read_bytes
 from ._elliptic import EllipticProblem
 from ._field import Field
@@ -94,6 +95,8 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
             equation = dict(_as_table(document["equation"]))
             form = _FORMS[_word("form", equation.pop("form", "elliptic"), _FORMS)]
             _check_arguments(equation, form, "form")
+            if isinstance(by_part := equation.get("boundary"), dict):
+                equation["boundary"] = {composed(part): by_part[part] for part in by_part}
         domain = _DomainReader(path.parent).read(document["domain"], "domain", depth=0)
         with naming("[equation]"):
             return _call(form, domain, **equation)
@@ -133,6 +136,8 @@ class _DomainReader:
             )
         with naming(f"[{place}]"):
             arguments = dict(_as_table(table))
+            if isinstance(arguments.get("name"), str):
+                arguments["name"] = composed(arguments["name"])
             if "file" in arguments:
                 return self._from_file(arguments)
             if "shape" not in arguments:

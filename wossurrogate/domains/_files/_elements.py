@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._arguments import Floats, Integers, brief
-from ._features import pick_feature
+from ._features import composed, pick_feature
 
 # A scene can repeat a mesh any number of times, so a small file may stand for a huge surface.
 MAX_TRIANGLES = 50_000_000
@@ -63,7 +63,7 @@ class Elements:
         """The part names and each element's index among them, unless all would share one."""
         # A boundary mapping reserves "default", which is also OBJ's word for no group.
         names = [
-            next((name for name in (group, owner) if name not in ("", "default")), "unnamed")
+            composed(next((n for n in (group, owner) if n not in ("", "default")), "unnamed"))
             for owner, group in self.sections
         ]
         distinct = dict.fromkeys(names[index] for index in np.unique(self.section_of))

@@ -49,6 +49,11 @@ def describe_features(names: Sequence[Sequence[str]]) -> str:
     return f"{indices}, or a name: {', '.join(named[:_LISTED])}{more}"
 
 
+def composed(text: str) -> str:
+    """Text with each accented letter as one character, as it is typed. macOS may save two."""
+    return unicodedata.normalize("NFC", text)
+
+
 def folded(name: str) -> str:
     """A name without the differences in case, spacing and encoding that readers overlook."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

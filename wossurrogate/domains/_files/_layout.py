@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     coordinates: list[int]
 
 
-def coordinate_names(dim: int) -> list[str]:
+def axis_names(dim: int) -> list[str]:
     """What formulas and tables call the coordinates."""
     return list("xyz"[:dim]) if dim <= 3 else [f"x{axis}" for axis in range(dim)]
 
@@ -88,7 +88,7 @@ def find_layout(text: str, dim: int, columns: Sequence[str | int] | None) -> Lay
     header, data = _find_header(rows, dim, columns)
     if not data:
         raise ValueError(
-            f"found no rows of numbers. Give a point a line, as {','.join(coordinate_names(dim))}."
+            f"found no rows of numbers. Give a point a line, as {','.join(axis_names(dim))}."
         )
     width = len(header) or _usual_width(data)
     if columns is not None:
@@ -161,7 +161,7 @@ def _find_header(
         following = rows[index + 1 : index + _PREAMBLE_ROWS]
         names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
         if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
-            names = ["", *coordinate_names(dim)]
+            names = ["", *axis_names(dim)]
         is_named = _axis_columns(names, dim) or (wanted and wanted <= set(map(plain_name, names)))
         # A title or a comment may mention x and y too.
         is_remark = is_comment(cells, width) or _header_follows(following, width)
@@ -211,10 +211,10 @@ def _axis_columns(header: list[str], dim: int) -> list[int]:
         for name in names
     ]
     for present, axes in (
-        (names, coordinate_names(dim)),
+        (names, axis_names(dim)),
         (names, [f"x{axis}" for axis in range(dim)]),
         (names if "x0" not in names else [], [f"x{axis + 1}" for axis in range(dim)]),
-        (respelt, coordinate_names(dim)),
+        (respelt, axis_names(dim)),
     ):
         if set(axes) <= set(present):
             return [present.index(axis) for axis in axes]
@@ -236,7 +236,7 @@ def _named_columns(header: list[str], dim: int) -> list[int]:
     if not chosen and {"x", "y", "x0", "x1", *_SPELLINGS["x"], *_SPELLINGS["y"]} & set(names):
         raise ValueError(
             f"the columns are {brief(header)}, and a {dim}-d domain needs "
-            f"{', '.join(coordinate_names(dim))}. Add or rename a column."
+            f"{', '.join(axis_names(dim))}. Add or rename a column."
         )
     return chosen
 
@@ -255,7 +255,7 @@ def _numeric_columns(header: list[str], data: list[Row], width: int, dim: int) -
         raise ValueError(
             f"line {data[0].line}: found {len(numeric)} column{'s' * (len(numeric) != 1)} of "
             f"numbers for a {dim}-d domain. Give {dim}, or name them "
-            f"{', '.join(coordinate_names(dim))} in a header."
+            f"{', '.join(axis_names(dim))} in a header."
         )
     return numeric
 

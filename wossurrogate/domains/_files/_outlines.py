@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..._arguments import Floats, Integers, brief
 from .._polygon import Polygon
 from ._elements import Elements
-from ._features import folded
+from ._features import composed, folded
 from ._layout import RING_LABELS, plain_name
 from ._table import Table
 
@@ -56,12 +56,19 @@ def polygon_from_table(table: Table, name: str | None) -> Polygon:
     outlines = [table.points[rows] for rows in rings]
     if not any(texts.get("part", ())):
         return Polygon._from_rings(outlines, name=name)
-    labels = ["unnamed" if cell in ("", "default") else cell for cell in texts["part"]]
-    _, firsts, part_of = np.unique(
-        list(map(folded, labels)), return_index=True, return_inverse=True
-    )
-    names = [labels[row] for row in firsts]
+    names, part_of = _part_names(texts["part"].tolist())
     return _named_polygon(outlines, [part_of[rows] for rows in rings], names, name)
+
+
+def _part_names(cells: list[str]) -> tuple[list[str], Integers]:
+    """The names, and each cell's index among them. "Wall." among several "wall" is a slip."""
+    labels = ["unnamed" if cell in ("", "default") else composed(cell) for cell in cells]
+    keys = {label: folded(label).rstrip(".") for label in set(labels)}
+    commonest: dict[str, str] = {}
+    for label, _ in Counter(labels).most_common():
+        commonest.setdefault(keys[label], label)
+    distinct, part_of = np.unique([keys[label] for label in labels], return_inverse=True)
+    return [commonest[key] for key in distinct], part_of
 
 
 def _named_polygon(

@@ -11,7 +11,7 @@ import numpy as np
 from ..._arguments import Floats, Integers
 from ._layout import (
     Layout,
-    coordinate_names,
+    axis_names,
     find_layout,
     further_axis,
     is_comment,
@@ -90,7 +90,7 @@ def _data_rows(text: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
 
 
 def _column_names(layout: Layout) -> list[str]:
-    axes = dict(zip(layout.coordinates, coordinate_names(len(layout.coordinates)), strict=True))
+    axes = dict(zip(layout.coordinates, axis_names(len(layout.coordinates)), strict=True))
     header = layout.header or [""] * layout.width
     return [name or axes.get(column, f"column_{column}") for column, name in enumerate(header)]
 
