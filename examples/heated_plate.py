@@ -29,7 +29,7 @@ estimator = WoSEstimator(n_walks=64 if quick else 1024, n_jobs=-1, random_state=
 (u,), (std,) = estimator.predict([[82, 55]], return_std=True)
 print(f"Temperature at (82, 55) mm: {u:.4f} ± {std:.1g} °C")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.3), sharey=True, layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), sharey=True, layout="constrained")
 plot.walks(problem, [80, 36], ax=left, n_walks=4, random_state=3)
 left.set(title="Random walks jump from circle to circle", xlabel="x (mm)", ylabel="y (mm)")
 levels = np.linspace(0, 100, 26)
@@ -40,4 +40,4 @@ heat.colorbar_.set_label("temperature (°C)")
 right.set(title="The temperature is the mean of what they reach", xlabel="x (mm)", ylabel="")
 for place, part in [((48, 64), "hole_0"), ((108, 50), "hole_1"), ((158, 42), "hole_2")]:
     left.text(*place, f"{temperatures[part]}°", ha="center", va="center")
-figure.savefig("heated_plate.png", dpi=50 if quick else 140)
+figure.savefig("heated_plate.png", dpi=50 if quick else 110)

@@ -11,14 +11,13 @@ from wossurrogate.domains import Box
 
 quick = "--quick" in sys.argv
 problem = EllipticProblem.poisson(Box([0, 0], [1, 1]), source=1)
-side = np.linspace(0, 1, 12 if quick else 48)
+side = np.linspace(0, 1, 12 if quick else 100)
 x, y = np.meshgrid(side, side)
 X = np.column_stack([x.ravel(), y.ravel()])
 
 k = np.pi * np.arange(1, 200, 2)[:, None, None]
-exact = x * (1 - x) / 2 - (4 / k**3 * np.sin(k * x) * np.cosh(k * (y - 0.5)) / np.cosh(k / 2)).sum(
-    0
-)
+modes = 4 / k**3 * np.sin(k * x) * np.cosh(k * (y - 0.5)) / np.cosh(k / 2)
+exact = x * (1 - x) / 2 - modes.sum(axis=0)
 
 
 def construct():
@@ -31,7 +30,7 @@ def train():
     return SurrogateRegressor(random_state=0, **budget).fit(problem).network_
 
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.7), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.9), layout="constrained")
 for axis, name, make in zip(axes, ["Constructed", "Trained"], [construct, train], strict=True):
     start = time.perf_counter()
     network = make()
@@ -40,7 +39,7 @@ for axis, name, make in zip(axes, ["Constructed", "Trained"], [construct, train]
     worst = np.abs(error).max()
     print(f"{name} in {seconds:.1f} s: {network}, sup-error {worst:.1e}")
     picture = axis.pcolormesh(x, y, error, cmap="RdBu_r", vmin=-worst, vmax=worst)
-    figure.colorbar(picture, label="network − exact")
+    figure.colorbar(picture, shrink=0.8, label="network − exact")
     size = f"{network.n_nonzero:,} non-zero parameters"
     axis.set(title=f"{name}: depth {network.depth}\n{size}", aspect="equal")
 figure.savefig("paper_constructed_network.png", dpi=80)

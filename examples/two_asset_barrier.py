@@ -22,16 +22,17 @@ option = ExitFunctional(
     horizon=0.5,
     terminal="max((exp(x) + exp(y)) / 2 - 100, 0)",
 )
-estimator = WoSEstimator(n_walks=64 if quick else 8192, n_jobs=-1, random_state=0).fit(option)
+estimator = WoSEstimator(n_walks=64 if quick else 65_536, n_jobs=-1, random_state=0).fit(option)
 
-figure, ax = plt.subplots(layout="constrained")
-prices = plot.solution(estimator, ax=ax, resolution=10 if quick else 30)
+figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
+levels = np.linspace(0, 3.25, 14)
+prices = plot.solution(estimator, ax=ax, resolution=10 if quick else 24, levels=levels)
 prices.colorbar_.set_label("price")
 ticks = np.arange(80, 131, 10)
 ax.set_xticks(np.log(ticks), ticks)
 ax.set_yticks(np.log(ticks), ticks)
 ax.set(xlabel="first asset", ylabel="second asset", title="Double knock-out call, six months")
-figure.savefig("two_asset_barrier.png")
+figure.savefig("two_asset_barrier.png", dpi=90)
 
 spot = np.array([100.0, 100.0])
 estimator.set_params(n_walks=4096 if quick else 1_000_000)
