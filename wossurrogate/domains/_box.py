@@ -60,11 +60,32 @@ class Box(Domain):
         points[np.arange(n), faces // 2] = self.bounds[faces % 2, faces // 2]
         return points, faces
 
+    @property
+    def _faces(self) -> Floats:
+        """The lower and upper corners of each face, of shape (2 d, 2, d)."""
+        sides = np.arange(2 * self.dim)
+        faces = np.repeat(self.bounds[None], len(sides), axis=0)
+        faces[sides, 1 - sides % 2, sides // 2] = self.bounds[sides % 2, sides // 2]
+        return faces
+
+    def _facets(self) -> Floats:
+        return facets_of(self._faces, np.arange(2 * self.dim) // 2)
+
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
 
     def _log_area(self) -> float:
         return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
+
+
+def facets_of(faces: Floats, axes: Integers) -> Floats:
+    """Segments or triangles that tile flat boxes, each of which lies across one of `axes`."""
+    if faces.shape[2] == 2:
+        return faces
+    rows, along = np.arange(len(faces)), (axes + 1) % 3
+    other_corners = faces.copy()
+    other_corners[rows, :, along] = faces[rows, ::-1, along]
+    return np.concatenate([np.hstack([faces, other_corners[:, [k]]]) for k in (0, 1)])
 
 
 def as_corners(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:

@@ -48,8 +48,8 @@ class Domain(ABC):
     parts: tuple[str, ...]
     name: str | None
 
-    # A sphere cannot share a face with flat ones, and an estimated area cannot weigh samples.
     _has_flat_faces = False
+    # An estimated area cannot weigh samples.
     _has_exact_area = True
 
     def _define(
@@ -165,6 +165,13 @@ class Domain(ABC):
     def _boundary_area(self) -> float:
         """The boundary's measure; an estimate where there is no closed form."""
         return float(np.exp(self._log_area()))
+
+    def _facets(self) -> Floats:
+        """The corners, of shape (m, d, d), of the segments or triangles that tile the boundary.
+
+        Only a shape in 2-d or 3-d with flat faces has them.
+        """
+        raise NotImplementedError
 
     def _part_groups(self) -> PartGroups:
         """For each name in `parts`, the part indices that it covers. Groups may overlap."""

@@ -33,6 +33,7 @@ def indexed(surface: TreeGeometry) -> Geometry:
 class FacetedDomain(Domain):
     """The points from which a ray crosses the facets an odd number of times."""
 
+    _has_flat_faces = True
     _surface: TreeGeometry
     _smallest_piece: float  # the least diagonal of the box round a ring or a shell
 
@@ -76,9 +77,12 @@ class FacetedDomain(Domain):
         """`contains`, except that a point on the boundary may go either way."""
         return cast(self._surface.tree, points - self._surface.frame.origin)[0] % 2 == 1
 
+    def _facets(self) -> Floats:
+        return self._surface.vertices[self._surface.facets]
+
     @cached_property
     def _cumulative_areas(self) -> Floats:
-        return np.cumsum(measures(self._surface.vertices[self._surface.facets]))
+        return np.cumsum(measures(self._facets()))
 
     def _log_area(self) -> float:
         return float(np.log(self._cumulative_areas[-1]))

@@ -112,7 +112,6 @@ class Polytope(Domain):
         return kind(self._normals, self._slacks)
 
     def _facets(self) -> Floats:
-        """The corners of simplices that tile the boundary, up to 3-d."""
         assert isinstance(self._sampler, Triangulation)
         return self._center + self._sampler.corners
 

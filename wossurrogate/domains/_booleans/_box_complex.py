@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers, frozen
-from .._box import Box
+from .._box import Box, facets_of
 from .._domain import Domain
 from .._frame import Frame
 from .._geometry import Geometry
@@ -66,6 +66,9 @@ class BoxComplex(Domain):
         points, faces = _sample_boxes(self._faces, n, rng)
         return points, self._face_parts[faces]
 
+    def _facets(self) -> Floats:
+        return facets_of(self._faces, self._sides // 2)
+
     def _log_area(self) -> float:
         return float(np.logaddexp.reduce(_log_sizes(self._faces)))
 
@@ -104,22 +107,10 @@ def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
         cells, faces, sides, parts = shape._cells, shape._faces, shape._sides, shape._face_parts
     else:
         assert isinstance(shape, Box)
-        cells, sides = shape.bounds[None], np.arange(2 * shape.dim)
-        faces, parts = np.repeat(cells, len(sides), axis=0), sides
-        faces[sides, 1 - sides % 2, sides // 2] = shape.bounds[sides % 2, sides // 2]
+        cells, faces = shape.bounds[None], shape._faces
+        sides = parts = np.arange(len(faces))
     tags = np.column_stack([sides, leaf.labels[parts]])
     return Pieces(cells, np.empty((len(cells), 0), np.intp)), Pieces(faces, tags)
-
-
-def facets_of_boxes(shape: Domain) -> Floats:
-    """The boundary of a box or a complex in 2-d or 3-d, as the corners of segments or triangles."""
-    faces, tags = pieces_of(Leaf(shape, np.arange(len(shape.parts))))[1]
-    if shape.dim == 2:
-        return faces
-    rows, along = np.arange(len(faces)), (tags[:, 0] // 2 + 1) % 3
-    third = faces.copy()
-    third[rows, :, along] = faces[rows, ::-1, along]
-    return np.concatenate([np.concatenate([faces, third[:, [k]]], axis=1) for k in (0, 1)])
 
 
 def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:

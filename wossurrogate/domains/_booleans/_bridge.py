@@ -12,11 +12,9 @@ import numpy as np
 
 from ..._arguments import Floats
 from .._domain import Domain
-from .._faceted import FacetedDomain, indexed
+from .._faceted import indexed
 from .._facets._tree_geometry import TreeGeometry
 from .._frame import Frame
-from .._polytope import Polytope
-from ._box_complex import facets_of_boxes
 from ._chain import Chain, evaluate, leaves_of, signs_of
 from ._cutting import cut_along
 
@@ -25,11 +23,14 @@ from ._cutting import cut_along
 _CUT, _BURIED, _MARGIN = 1e-14, 1e-8, 2e-6
 
 
+def has_facets(shape: Domain) -> bool:
+    """Whether the boundary is made of segments or of triangles."""
+    return shape._has_flat_faces and shape.dim in (2, 3)
+
+
 def can_bridge(a: Domain, b: Domain) -> bool:
-    """Whether both shapes are made of segments or of triangles."""
-    return a.dim in (2, 3) and all(
-        x._has_flat_faces or isinstance(x, FacetedDomain) for x in (a, b)
-    )
+    """Whether a `Bridge` can join these shapes."""
+    return has_facets(a) and has_facets(b)
 
 
 class Bridge:
@@ -82,18 +83,10 @@ class Bridge:
 
 def _exposed(shape: Domain, other: Domain, sign: int, tolerance: float, depth: float) -> Floats:
     """Facets that cover all of the shape's boundary that the other does not hold."""
-    facets, centre = _facets_of(shape), shape.bounds.mean(axis=0)
-    cut = cut_along(facets - centre, _facets_of(other) - centre, tolerance)
+    facets, centre = shape._facets(), shape.bounds.mean(axis=0)
+    cut = cut_along(facets - centre, other._facets() - centre, tolerance)
     middles = centre + cut.pieces.mean(axis=1)
     is_buried = ~cut.is_unfinished & (sign * other._clearance(middles) > depth)
     is_whole = np.bincount(cut.origins[is_buried], minlength=len(facets)) == 0
     pieces = cut.pieces[~is_buried & ~is_whole[cut.origins]]
     return np.concatenate([facets[is_whole], centre + pieces])
-
-
-def _facets_of(shape: Domain) -> Floats:
-    if isinstance(shape, FacetedDomain):
-        return shape._surface.vertices[shape._surface.facets]
-    if isinstance(shape, Polytope):
-        return shape._facets()
-    return facets_of_boxes(shape)

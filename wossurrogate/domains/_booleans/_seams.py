@@ -14,8 +14,11 @@ import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers, brief
 from .._ball import Ball
+from .._box import Box
 from .._domain import Domain
-from ._bridge import can_bridge
+from .._polytope import Polytope
+from ._box_complex import BoxComplex
+from ._bridge import can_bridge, has_facets
 from ._chain import Chain, clearance_of, leaves_of
 
 # Patches are looked for at these shares of the smaller shape's size.
@@ -29,7 +32,8 @@ _THIN = 0.03
 _TOO_THIN = 1e-3
 # Shapes are in contact within this share of the smaller one's size.
 _CONTACT = 0.01
-_SUSPECTS, _PROBES = 24, 24
+_SUSPECTS, _PROBES, _FACET_PROBES = 24, 24, 2048
+_FEW_FACES = Box, BoxComplex, Polytope
 
 
 class Overlap(NamedTuple):
@@ -78,9 +82,11 @@ def _meeting_pairs(shapes: Sequence[Domain], owners: Integers) -> Iterator[tuple
 def _can_share_a_face(a: Domain, b: Domain) -> bool:
     if isinstance(a, Ball) and isinstance(b, Ball):
         return bool(np.abs(a.bounds - b.bounds).max() < _CONTACT * a.radius)
-    # To a far smaller shape, a sphere is as good as flat.
+    # A sphere parts quickly from a few flat faces, unless it is far larger than they are.
     return not any(
-        isinstance(x, Ball) and y._has_flat_faces and _CONTACT * x.radius < y._smallest_length
+        isinstance(x, Ball)
+        and isinstance(y, _FEW_FACES)
+        and _CONTACT * x.radius < y._smallest_length
         for x, y in ((a, b), (b, a))
     )
 
@@ -135,7 +141,18 @@ class _Contact:
         for _ in range(3):
             led = self._shape._nearest(self._other._nearest(led)[0])[0]
         points = np.concatenate([points, led])
-        return points[self._other._distance(points) < _CONTACT * self._size]
+        points = points[self._other._distance(points) < _CONTACT * self._size]
+        return np.concatenate([points, self._touching_facets()])
+
+    def _touching_facets(self) -> Floats:
+        """The middles of facets that lie on the other's boundary, as a small foot's sole does."""
+        if not has_facets(self._shape):
+            return np.empty((0, self._shape.dim))
+        middles, gap = self._shape._facets().mean(axis=1), _THIN * _CONTACT * self._size
+        lower, upper = self._other.bounds
+        middles = middles[((middles > lower - gap) & (middles < upper + gap)).all(axis=1)]
+        middles = self._rng.permutation(middles[self._other._distance(middles) < gap])
+        return np.tile(middles[:_FACET_PROBES], (4, 1))[:_FACET_PROBES]
 
     def _probe(self, centers: Floats, reach: float, shared: float, thin: float) -> _Probes:
         shape = self._shape

@@ -14,11 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import Booleans, Floats, Integers
-from ..._compile import kernel
-from ._table import dots, in_space, measures, normals, squared_distance
-from ._tree import Tree
+from ._cell_lists import LONGEST_LIST, are_flat, list_facets
+from ._table import in_space, measures
 from ._tree_geometry import TreeGeometry
-from ._tree_search import nearest, squared_gap, stacks
+from ._tree_search import nearest
 
 # A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
 # record, or of its first child.
@@ -32,7 +31,7 @@ FAR_SIDES = 1.4
 _SAFETY = 1e-6
 # A list reaches this many sides past the nearest facet, if it has room. A cell whose list is cut
 # off before _CROWDED sides is split whatever its size, as the tree would have to answer for it.
-_REACH, _LONGEST_LIST, _CROWDED = 1.05, 63, 0.7
+_REACH, _CROWDED = 1.05, 0.7
 # Past this many sides a far cell's bound is within 1%. Nearer, its shortfall counts as this many
 # facets over the squared distance.
 _DISTANT, _FAR_WORK = 4.0, 6.0
@@ -40,7 +39,7 @@ _DISTANT, _FAR_WORK = 4.0, 6.0
 # split, and the number of facets past which cells get no finer.
 _WORTHWHILE, _MOST_EFFORT = {2: 30.0, 3: 100.0}, {2: 40_000, 3: 300_000}
 _MOST_CELLS, _LARGEST_TOP = 2_000_000, 2**22
-_BATCH = 16384
+_BATCH = 4096
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
 
@@ -69,7 +68,6 @@ class _Lists(NamedTuple):
     counts: Integers  # 0 for a far cell
     is_flat: Booleans
     is_crowded: Booleans  # the longest list reaches only a small part of the cell
-    records: NDArray[np.float32]
 
 
 def build_cells(surface: TreeGeometry) -> Cells:
@@ -82,7 +80,7 @@ class _Builder:
 
     def __init__(self, surface: TreeGeometry) -> None:
         vertices, facets = surface.walk_vertices, surface.facets
-        self._tree, self._vertices, self._facets = surface.tree, vertices, facets
+        self._tree, self._vertices, self._facets = surface.tree, in_space(vertices), facets
         self._area = float(measures(vertices[facets]).sum())
         self._dim = dim = vertices.shape[1]
         padding = _PADDING[:dim] * np.ptp(vertices, axis=0)
@@ -92,8 +90,8 @@ class _Builder:
         self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
         # Small shapes get more cells for each facet, as these cost them little.
         self._effort = min(len(facets) + min(30 * len(facets), 20_000), _MOST_EFFORT[dim])
-        self._records: list[NDArray[np.float32]] = []
-        self._row_count = 0
+        # Resized in place, as a copy would double the peak memory. So no view of it is kept.
+        self._records = np.empty((0, ROW), dtype=np.float32)
 
     def build(self) -> Cells:
         levels: list[Integers] = []
@@ -111,8 +109,8 @@ class _Builder:
             total += len(places)
         children = np.concatenate(levels).astype(np.uint32)
         top_level, top = self._top_table(children, len(levels))
-        # Queries look ahead, by less than these rows.
-        records = np.concatenate([*self._records, np.zeros(3 * ROW, dtype=np.float32)])
+        self._store(np.zeros((3, ROW), dtype=np.float32))  # Queries look ahead, by less than this.
+        records = self._records.ravel()
         return Cells(
             origin=tuple(map(float, self._lower)),
             upper=tuple(map(float, self._upper)),
@@ -147,12 +145,12 @@ class _Builder:
         centres = self._lower + side * (places + 0.5)
         codes = np.zeros(len(places), dtype=np.int64)
         used = np.flatnonzero((centres - 0.5001 * side <= self._upper).all(axis=1))
+        first_row = len(self._records)
         batches = [
             self._list_facets(centres[used[start : start + _BATCH]], side)
             for start in range(0, len(used), _BATCH)
         ]
         lists = _Lists(*map(np.concatenate, zip(*batches, strict=True)))
-        del batches
         merit = self._merit(lists, side)
         split = np.zeros(len(used), dtype=bool)
         split[np.argsort(-merit, kind="stable")[: min(quota, int((merit > 1).sum()))]] = True
@@ -160,10 +158,11 @@ class _Builder:
 
         near, far = (lists.counts > 0) & ~split, used[(lists.counts == 0) & ~split]
         sizes = _rows_for(lists.counts)
-        rows = self._store(lists.records.reshape(-1, ROW)[np.repeat(near, sizes)], sizes[near])
+        self._keep_rows(first_row, np.repeat(near, sizes))
+        rows = first_row + np.cumsum(sizes[near]) - sizes[near]
         codes[used[near]] = rows << PLACE_SHIFT | np.where(lists.is_flat[near], FLAT, NEAR)
-        rows = self._store(self._corners(places[far], side), np.ones_like(far))
-        codes[far] = rows << PLACE_SHIFT | FAR
+        codes[far] = (len(self._records) + np.arange(len(far))) << PLACE_SHIFT | FAR
+        self._store(self._corners(places[far], side))
         return codes
 
     def _merit(self, lists: _Lists, side: float) -> Floats:
@@ -176,11 +175,18 @@ class _Builder:
         merit = share * np.where(lists.counts == 0, shortfall, work) / _WORTHWHILE[self._dim]
         return np.where(lists.is_crowded, 4 * np.maximum(merit, 1.0), merit)
 
-    def _store(self, records: NDArray[np.float32], sizes: Integers) -> Integers:
-        rows = self._row_count + np.cumsum(sizes) - sizes
-        self._row_count += len(records)
-        self._records.append(records.ravel())
-        return rows
+    def _store(self, rows: NDArray[np.float32]) -> None:
+        count = len(self._records)
+        self._records.resize((count + len(rows), ROW), refcheck=False)
+        self._records[count:] = rows
+
+    def _keep_rows(self, first: int, is_kept: Booleans) -> None:
+        """Close the gaps that the rows from `first` on leave where they are not kept."""
+        kept = first + np.flatnonzero(is_kept)
+        for start in range(0, len(kept), _BATCH):
+            rows = self._records.take(kept[start : start + _BATCH], axis=0)
+            self._records[first + start : first + start + len(rows)] = rows
+        self._records.resize((first + len(kept), ROW), refcheck=False)
 
     def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
         """The records of far cells. Neighbours share corners, so each is measured once."""
@@ -199,83 +205,25 @@ class _Builder:
         return records
 
     def _list_facets(self, centres: Floats, side: float) -> _Lists:
+        """Store a list for each centre that is near the boundary."""
         distances = nearest(self._tree, centres, _DISTANT * side, in_order=True)[1] / side
         near = np.flatnonzero(distances < FAR_SIDES)
-        found = np.zeros((len(near), _LONGEST_LIST + 1), dtype=np.int64)
-        squares = np.zeros(found.shape)
-        limits = (side * (distances[near] + _REACH)) ** 2
-        _gather(self._tree, in_space(centres[near]), limits, found, squares, *stacks())
+        lists, reaches = list_facets(self._tree, centres[near], side * (distances[near] + _REACH))
         counts = np.zeros(len(centres), dtype=np.int64)
         is_flat, is_crowded = np.zeros((2, len(centres)), dtype=bool)
-        counts[near], is_flat[near] = found[:, 0], self._are_flat(found)
-        is_crowded[near] = np.sqrt(squares[:, 0]) / side < distances[near] / 2 + _CROWDED
-        used = np.arange(_LONGEST_LIST + 1) < ROW // 2 * _rows_for(found[:, :1])
+        counts[near] = lists[:, 0]
+        is_flat[near] = are_flat(
+            self._tree, self._vertices, self._facets, lists, self._flatness / 2
+        )
+        is_crowded[near] = reaches[:, 0] / side < distances[near] / 2 + _CROWDED
+        used = np.arange(LONGEST_LIST + 1) < ROW // 2 * _rows_for(lists[:, :1])
         records = np.empty((used.sum(), 2), dtype=np.float32)
-        records[:, 0] = np.sqrt(squares[used]) * ((1 - _SAFETY) / side) - _SAFETY
-        records.view(np.uint32)[:, 1] = found[used]
-        return _Lists(distances, counts, is_flat, is_crowded, records.ravel())
-
-    def _are_flat(self, found: Integers) -> Booleans:
-        """Whether all the facets of each whole list lie in the plane of its first."""
-        normal = normals(self._tree.table)[found[:, 1], : self._dim]
-        anchor = self._vertices[self._facets[found[:, 1], 0]]
-        is_flat = found[:, 0] < _LONGEST_LIST
-        for rank in range(2, _LONGEST_LIST):
-            rows = np.flatnonzero(is_flat & (found[:, 0] >= rank))
-            if len(rows) == 0:
-                break
-            offsets = self._vertices[self._facets[found[rows, rank]]] - anchor[rows, None]
-            heights = np.einsum("ijk,ik->ij", offsets, normal[rows])
-            is_flat[rows] = np.abs(heights).max(axis=1) <= self._flatness / 2
-            if self._dim == 2:
-                # A slit goes out and back, and past its tip the line is no boundary.
-                others = normals(self._tree.table)[found[rows, rank], :2]
-                is_flat[rows] &= dots(others, normal[rows]) > 0
-        return is_flat
+        records[:, 0] = reaches[used] * ((1 - _SAFETY) / side) - _SAFETY
+        records.view(np.uint32)[:, 1] = lists[used]
+        self._store(records.reshape(-1, ROW))
+        return _Lists(distances, counts, is_flat, is_crowded)
 
 
 def _rows_for(counts: Integers) -> Integers:
     """The rows that lists of these lengths fill, with their headers; none for an empty list."""
     return np.where(counts > 0, counts // (ROW // 2) + 1, 0)
-
-
-@kernel
-def _gather(
-    tree: Tree,
-    centres: Floats,
-    limits: Floats,
-    found: Integers,
-    squares: Floats,
-    stack: Integers,
-    gaps: Floats,
-) -> None:
-    """List the facets within each squared limit, nearest first, from column 1 on.
-
-    Column 0 gets the count, and the limit, which is lowered if the list is full.
-    """
-    table, boxes, links = tree
-    for i in range(len(centres)):
-        point = (centres[i, 0], centres[i, 1], centres[i, 2])
-        stack[0], gaps[0], top, limit, count = 0, 0.0, 1, limits[i], 0
-        while top > 0:
-            top -= 1
-            if gaps[top] >= limit:
-                continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
-            for facet in range(first, first + size):
-                square = squared_distance(table, facet, point)
-                if square < limit:
-                    place = count = min(count + 1, _LONGEST_LIST)
-                    while place > 1 and squares[i, place - 1] > square:
-                        squares[i, place] = squares[i, place - 1]
-                        found[i, place] = found[i, place - 1]
-                        place -= 1
-                    squares[i, place], found[i, place] = square, facet
-                    if count == _LONGEST_LIST:
-                        limit = squares[i, count]
-            if size == 0:
-                left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
-                stack[top], gaps[top] = first + (left < right), max(left, right)
-                stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)
-                top += 2
-        found[i, 0], squares[i, 0] = count, limit
