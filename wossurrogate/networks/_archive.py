@@ -77,6 +77,8 @@ def _open(file: BinaryIO) -> Any:
 
 def _layers(archive: Any) -> tuple[list[Any], list[Floats]]:
     sizes, names = archive["layer_sizes"].tolist(), set(archive.files)
+    if f"bias_{len(sizes) - 1}" in names:
+        raise ValueError(f"it has more layers than its layer_sizes, {sizes}")
     weights = []
     for k in range(len(sizes) - 1):
         if f"weight_{k}" in names:
