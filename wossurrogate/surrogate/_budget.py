@@ -1,4 +1,4 @@
-"""What "auto" means for the labels of a problem."""
+"""What "auto" means for the labels of a problem. Seconds are nominal: see `Labeller.cost`."""
 
 from __future__ import annotations
 
@@ -38,8 +38,8 @@ def plan_labels(
     is_low = dim <= LOW_DIMENSION
     # A short training has no use for many labels, nor the accuracy to need precise ones.
     n_drawn = sizes.n_steps * sizes.batch
-    nominal_seconds = (12 if is_low else 30) * min(n_drawn / 4e6, 1.0)
-    n_walks_in_all = nominal_seconds / labeller.cost
+    effort = min(n_drawn / 4e6, 1.0)
+    n_walks_in_all = (16 if is_low else 90) * effort / labeller.cost
     most_points = min(20_000 if is_low else 100_000, max(n_drawn // 50, _FEWEST_POINTS))
 
     is_default = estimator is None or (
@@ -58,7 +58,7 @@ def plan_labels(
 
     n_boundary = min(max(n_drawn // 50, 256), 10_000 * dim if is_low else 20_000 * dim)
     n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
-    holdout_seconds = (8 if is_low else 25) * max((settings.n_holdout or 0) / 1000, 1)
+    holdout_seconds = (8 if is_low else 25) * effort**0.5 * max((settings.n_holdout or 0) / 1000, 1)
     return Budget(
         n_interior=settings.n_samples or int(np.clip(n_interior, _FEWEST_POINTS, most_points)),
         n_boundary=int(min(n_boundary, n_coordinates / dim + 256)),

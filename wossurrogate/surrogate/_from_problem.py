@@ -20,6 +20,7 @@ from ._lessons import Lessons
 from ._report import ErrorReport
 from ._settings import Settings
 from ._sizes import choose_sizes
+from ._trainer import checked_device
 
 # At these points of a training run, this share of the labels goes where the error is largest.
 _REFINEMENTS, _REFINED_SHARE = (0.15, 0.3, 0.45, 0.6), 0.06
@@ -36,7 +37,10 @@ class ProblemFit:
     def __init__(
         self, problem: Problem, estimator: Any, settings: Settings, rng: np.random.Generator
     ) -> None:
+        checked_device(settings.device)  # Before the labels are paid for.
         self._settings = settings
+        # Each round towards a target error needs more precise labels to measure it.
+        self._growth = 1.0
         self._rng, self._holdout_rng = rng.spawn(2)
         self.labeller = Labeller(fitted_clone(estimator, problem, settings.n_jobs, rng), rng)
         self._sizes = choose_sizes(settings, problem.domain.dim)
@@ -63,12 +67,10 @@ class ProblemFit:
         walks = budget.holdout_walks * self._growth
         return network, self._measure(network, walks, deadline.part(0.95), self._holdout_rng)
 
-    _growth = 1.0
-
     def _train(self, n_steps: int, n_walks: int | None, deadline: Deadline) -> ReluNetwork:
         lessons, due = self.lessons, list(_REFINEMENTS)
         n_boundary = int(_REFINED_SHARE * self._budget.n_boundary)
-        for progress in lessons.trainer.anneal(n_steps, deadline.part(1)):
+        for progress in lessons.trainer.train(n_steps, deadline.part(1)):
             lessons.rebalance()
             while due and progress >= due[0] and self._n_refined and deadline.left():
                 del due[0]

@@ -44,7 +44,7 @@ def fit_rows(
     trainer = Trainer(X[rows[used]], y[rows[used]], sizes, settings, rng)
     trainer.weigh(weights[used])
     trainer.validate_on(X[rows[checked]], y[rows[checked]], weights[checked])
-    for _ in trainer.anneal(sizes.n_steps, deadline.part(0.97)):
+    for _ in trainer.train(sizes.n_steps, deadline.part(0.97)):
         pass
 
     labels = Labels(X[rows[held]], y[rows[held]], np.zeros(n_holdout))
@@ -65,5 +65,5 @@ def _distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[np.ndarray, F
             digests ^= digests >> np.uint64(32)
             digests *= np.uint64(0x9E3779B97F4A7C15)
     _, rows, copies = np.unique(digests, return_index=True, return_inverse=True)
-    totals = np.bincount(copies, np.ldexp(weights, -np.frexp(weights.max())[1]))
+    totals = np.bincount(copies, np.ldexp(weights, -np.frexp(weights.max())[1])).astype(float)
     return rows[totals > 0], totals[totals > 0]

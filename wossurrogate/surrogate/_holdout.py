@@ -12,11 +12,13 @@ from ._jumps import Jump
 from ._labeller import Labeller, Labels, joined
 from ._points import boundary_data, boundary_points, layer_points, scatter
 from ._report import ErrorReport, report_errors, rms_less_noise, sure_error
+from ._roughness import rough_points
 from ._scaling import root_mean_square
 
 _FIRST_WALKS = 16
-_FEWEST_POINTS, _MOST_POINTS = 256, 2000
+_FEWEST_POINTS, _MOST_POINTS = 320, 2000
 _BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
+_MOST_ROUGH_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 80, 200_000, 30_000
 _N_CLIMBS, _N_CLIMBERS = 3, 32
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
@@ -43,10 +45,13 @@ def measure(
         ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 0.0
         affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
         n_points = int(np.clip(affordable / max(ratio**2, 64), _FEWEST_POINTS, _MOST_POINTS))
-    n_uniform = n_points - n_points // 4
+    n_layer, n_rough = (n_points + 4) // 8, min(n_points // 4, _MOST_ROUGH_POINTS)
+    n_uniform = n_points - n_layer - n_rough
     points = problem.domain._sample(n_uniform, rng)
-    if n_points > n_uniform:
-        points = np.vstack([points, layer_points(problem.domain, n_points - n_uniform, rng)])
+    if n_rough:
+        n_evaluations = min(_MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())
+        rough = rough_points(network, problem.domain, n_rough, n_evaluations, rng)
+        points = np.vstack([points, layer_points(problem.domain, n_layer, rng), rough])
 
     audit = _Audit(labeller, points, network(points), boundary_error)
     audit.sharpen_all(_SHARE_FOR_ALL_POINTS * n_walks, for_all)

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from .._arguments import Floats, brief
 from ..domains import Ball, Box, Mesh
 from ..estimators import Estimate, WoSEstimator
+from ..problems import ExitFunctional
 from ..problems._problem import Problem
 from ._clock import Deadline
 from ._scaling import root_mean_square
@@ -80,7 +81,7 @@ class Labeller:
 
     def __init__(self, solver: WoSEstimator, rng: np.random.Generator) -> None:
         self._solver, self.problem = solver, solver.problem_
-        self._own = {"n_walks": solver.n_walks, "tol": solver.tol}
+        self._own: dict[str, Any] = {"n_walks": solver.n_walks, "tol": solver.tol}
         self.max_walks, self.n_walks_run = int(solver.max_walks), 0
         points = self.problem.domain._sample(_PILOT_POINTS, rng)
         self._estimate(points[:2], 2)  # Compiles the kernels, which is no part of a walk's time.
@@ -117,7 +118,8 @@ class Labeller:
 
     def label_until(self, deadline: Deadline, points: Floats, n_walks: int | None) -> Labels:
         """As many of the leading points as there is time for, and at least two."""
-        per_point, chunks, done = n_walks or self.own_walks(), [], 0
+        per_point, done = n_walks or self.own_walks(), 0
+        chunks: list[Labels] = []
         size = max(int(0.05 / (self.cost * per_point)), 2)
         while done < len(points):
             # The measured speed is rough, so no chunk is given all the time that is left.
@@ -148,6 +150,7 @@ def _step_cost(problem: Problem) -> float:
     """Nominal seconds for one step, good to a factor of about three."""
     domain = problem.domain
     geometry = 1 if isinstance(domain, Box | Ball) else 12 if isinstance(domain, Mesh) else 3
-    tilt = 2 if problem.drift.any() or problem.killing else 0
+    is_tilted = problem.drift.any() or problem.killing
+    law = 5 if isinstance(problem, ExitFunctional) else 2 if is_tilted else 0
     source = 4 if problem._source.constant is None else 0
-    return 2e-9 * domain.dim * (geometry + tilt + source)
+    return 2e-9 * domain.dim * (geometry + law + source)

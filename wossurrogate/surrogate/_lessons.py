@@ -16,7 +16,7 @@ from ._trainer import Trainer
 _MOST_ROWS_INSPECTED = 50_000
 _MOST_VALIDATION_ROWS = 2000
 _MOST_REPEATED_ROWS = 4000
-_LARGEST_INTERIOR_SHARE = 0.75
+_LARGEST_INTERIOR_SHARE = 0.5
 
 
 class Lessons:
@@ -45,14 +45,14 @@ class Lessons:
         boundary = self._exact(*boundary_points(self._domain, n_boundary, rng))
         interior = labeller.label_until(deadline.part(0.93), self._spread(n_interior), n_walks)
         checked, used = zip(*(self._split(labels) for labels in (interior, boundary)), strict=True)
-        self._rows = joined(*used)
-        self._is_interior = np.arange(len(self._rows.values)) < len(used[0].values)
+        self.rows = joined(*used)
+        self._is_interior = np.arange(len(self.rows.values)) < len(used[0].values)
         self.n_interior = len(interior.values)
         repeated = used[0].points[: min(len(used[0].values) // 16 + 2, _MOST_REPEATED_ROWS)]
         second = labeller.label_until(deadline, twins(repeated), n_walks).values
         self._disagreement = used[0].values[: len(second)] - second
 
-        self.trainer = Trainer(self._rows.points, self._rows.values, sizes, settings, rng)
+        self.trainer = Trainer(self.rows.points, self.rows.values, sizes, settings, rng)
         weights = np.concatenate([np.full(len(c.values), 1 / len(c.values)) for c in checked])
         self.trainer.validate_on(*joined(*checked)[:2], weights)
         self._weigh(_LARGEST_INTERIOR_SHARE)
@@ -68,14 +68,15 @@ class Lessons:
         # Against two independent labels, only the network's error is common to both.
         products = (errors / unit) * ((errors + self._disagreement) / unit)
         signal = products.mean() - products.std() / np.sqrt(len(products))
-        self._weigh(min(max(signal, 4 / self._domain.dim**2), _LARGEST_INTERIOR_SHARE))
+        # The network has learned part of the first labels' noise, which hides some of its error.
+        self._weigh(min(max(3 * signal, 4 / self._domain.dim**2), _LARGEST_INTERIOR_SHARE))
 
     def refine(
         self, n_interior: int, n_boundary: int, n_walks: int | None, deadline: Deadline
     ) -> None:
         """Add points around the rows with the largest errors."""
         rows = self._inspect(np.arange(len(self._is_interior)), _MOST_ROWS_INSPECTED)
-        excess = np.maximum(np.abs(self.trainer.errors(rows)) - 2.5 * self._rows.std[rows], 0)
+        excess = np.maximum(np.abs(self.trainer.errors(rows)) - 2.5 * self.rows.std[rows], 0)
         inner = self._parents(rows, excess, n_interior)
         outer = self._parents(rows, excess * ~self._is_interior[rows], n_boundary)
         inner = interior_points_near(self._domain, inner, self._rng)
@@ -112,12 +113,12 @@ class Lessons:
 
     def _parents(self, rows: np.ndarray, excess: Floats, n: int) -> Floats:
         chances = (excess / (excess.max() or 1.0)) ** 3 + 1e-12
-        return self._rows.points[self._rng.choice(rows, n, p=chances / chances.sum())]
+        return self.rows.points[self._rng.choice(rows, n, p=chances / chances.sum())]
 
     def _add(self, interior: Labels, boundary: Labels) -> None:
         new = joined(interior, boundary)
         is_interior = np.arange(len(new.values)) < len(interior.values)
-        self._rows = joined(self._rows, new)
+        self.rows = joined(self.rows, new)
         self._is_interior = np.append(self._is_interior, is_interior)
         self.n_interior += len(interior.values)
         self.trainer.add(new.points, new.values)

@@ -39,7 +39,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     n_samples : int or "auto", default="auto"
         The interior points that `fit(problem)` labels with walks. Boundary points come on top.
     n_holdout : int or "auto", default="auto"
-        The interior points held out for the report: 256 to 2000, as many as can be labelled
+        The interior points held out for the report: 320 to 2000, as many as can be labelled
         precisely. For `fit(X, y)`, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
         The number of training steps, each on one batch; with `target_error`, in each round.
@@ -140,8 +140,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 f"fit(problem) makes its own labels; got y={brief(y)} and "
                 f"sample_weight={brief(sample_weight)}. Leave them out, or call fit(X, y)."
             )
-        self.sup_error_, self.n_iter_ = self.error_report_.sup, trainer.n_steps
-        self.curve_steps_, self.loss_curve_, self.validation_loss_curve_ = trainer.curves
+        self.sup_error_, self.n_iter_ = self.error_report_.sup, trainer.learner.n_steps
+        self.curve_steps_, self.loss_curve_, self.validation_loss_curve_ = trainer.curves()
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
@@ -224,7 +224,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         surrogate = cls(**state["parameters"])
-        vars(surrogate).update(state["attributes"])
+        surrogate.__dict__.update(state["attributes"])
         return surrogate
 
 

@@ -35,7 +35,8 @@ class ErrorReport:
     n_points : int
         The number of held-out rows, or of held-out points inside the domain.
     n_uniform : int
-        How many of them are uniform in the domain. The others lie in the boundary layer.
+        How many of them are uniform in the domain. The others lie in the boundary layer, or
+        where the network is roughest and so most likely to be wrong.
     n_boundary : int
         The number of further points on the boundary, where labels are exact.
     uncovered_fraction : float
@@ -48,7 +49,7 @@ class ErrorReport:
     jump_point : ndarray of shape (d,) or None
         Where that jump is.
     points : ndarray of shape (n_points + n_boundary, d)
-        The uniform points, then those in the layer, then those on the boundary.
+        The uniform points, then the other interior ones, then those on the boundary.
     errors : ndarray of shape (n_points + n_boundary,)
         Prediction less label at each of them.
     """
@@ -71,8 +72,8 @@ class ErrorReport:
     def __repr__(self) -> str:
         from_rows = math.isnan(self.label_std)
         counts = f"{self.n_points} rows" if from_rows else (
-            f"{self.n_uniform} uniform, {self.n_points - self.n_uniform} in the boundary layer, "
-            f"{self.n_boundary} on the boundary"
+            f"{self.n_uniform} uniform, {self.n_points - self.n_uniform} in the boundary layer "
+            f"or at rough spots, {self.n_boundary} on the boundary"
         )  # fmt: skip
         lines = {
             "held-out points": counts,
@@ -125,7 +126,7 @@ def report_errors(
     label_std: float = math.nan,
     jump: Jump | None = None,
 ) -> ErrorReport:
-    """Summarise rows that are in the order uniform, layer, boundary."""
+    """Summarise rows that are in the order uniform, other interior, boundary."""
     worst = int(np.abs(errors).argmax())
     sup, size = float(abs(errors[worst])), root_mean_square(labels.values[:n_uniform])
     rounding = 1e-12 * size

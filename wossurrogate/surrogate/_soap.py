@@ -35,7 +35,8 @@ class Soap:
         views = zip(*(matrices(flat, shapes) for flat in (gradient, *flats)), strict=True)
         self._layers = [_Layer(*layer) for layer in views]
 
-    def step(self, rate: float) -> None:
+    def step(self, rate: float, first_share: float) -> None:
+        """The first matrix moves at `first_share` of the rate."""
         self._count = count = self._count + 1
         for layer in self._layers:
             if count % 2 or count < _STEPS_PER_BASIS:
@@ -49,6 +50,7 @@ class Soap:
         torch.div(self._mean, self._rotated.add_(1e-12), out=self._rotated)
         for layer in self._layers:
             layer.rotate_back(layer.rotated, out=layer.move)
+        self._layers[0].move.mul_(first_share)
         unbiased = (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
         self._weights.sub_(self._move, alpha=rate * unbiased)
 

@@ -1,11 +1,10 @@
-"""The training loop: batches, the learning rate, averaging, and the choice of weights to keep."""
+"""The training loop: batches, the learning rate, and the choice of pace and of weights to keep."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,29 +13,22 @@ from joblib import cpu_count, effective_n_jobs
 from .._arguments import Floats, brief
 from ..networks import ReluNetwork
 from ._clock import Deadline
-from ._model import Model
+from ._learner import Check, Learner
 from ._scaling import Scaling, has_linear_term
 from ._settings import Settings
 from ._sizes import Sizes
-from ._soap import Soap
 
 _PEAK_RATE = 2e-2
 _WARM_UP_STEPS = 50
 _FEWEST_STEPS = 20
 _N_CHECKS = 50
+# The share of the steps that each pace is tried for.
+_TRIAL_SHARE = 0.1
 _MOST_STEPS_PER_DRAW = 200
 # The clock takes over the schedule once the steps lag this share of the time behind it.
 _LAG = 0.05
 # A second thread pays for itself above this many multiplications in a forward pass.
 _PRODUCTS_PER_THREAD = 8_000_000
-
-
-class Curves(NamedTuple):
-    """At each check: the steps so far, and mean squared errors in the units of u²."""
-
-    steps: list[int]
-    training: list[float]
-    validation: list[float]
 
 
 class Trainer:
@@ -55,12 +47,10 @@ class Trainer:
         with _overflow_is_divergence():
             self._scaling = Scaling.of(points, values, has_linear_term(sizes.hidden))
         self._table = self._as_table(points, values)
-        self._model = Model(sizes.hidden, self._table, sizes.batch, rng)
-        self._optimiser = Soap(self._model.weights, self._model.gradient, self._model.shapes)
-        self._average, self._kept = self._model.weights.clone(), self._model.weights.clone()
-        useful = len(self._model.weights) * sizes.batch // _PRODUCTS_PER_THREAD + 1
+        self._learners = [Learner(sizes, pace, self._table, rng) for pace in sizes.paces]
+        self.learner = self._learners[0]
+        useful = len(self.learner.average) * sizes.batch // _PRODUCTS_PER_THREAD + 1
         self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)
-        self.curves, self.n_steps = Curves([], [], []), 0
         self.weigh(np.ones(len(points)))
 
     def add(self, points: Floats, values: Floats) -> None:
@@ -77,58 +67,65 @@ class Trainer:
 
     def errors(self, rows: np.ndarray) -> Floats:
         """The present error at these training rows, in the units of u."""
-        return self._scaling.size * self._model.errors(self._average, self._table[rows])
+        return self._scaling.size * self.learner.errors(self._table[rows])
 
     def network(self) -> ReluNetwork:
         with _overflow_is_divergence():
-            return self._scaling.network(*self._model.arrays(self._kept))
+            return self._scaling.network(*self.learner.kept_arrays())
 
-    def anneal(self, n_steps: int, deadline: Deadline) -> Iterator[float]:
-        """Take the learning rate up and then down to zero, yielding the progress at each check."""
+    def curves(self) -> tuple[list[int], list[float], list[float]]:
+        """At each check: the steps so far, and the training and validation losses in u²."""
+        unit, checks = self._scaling.size * self._scaling.size, self.learner.checks
+        return (
+            [check.n_steps for check in checks],
+            [unit * check.training_loss for check in checks],
+            [unit * check.validation_loss for check in checks],
+        )
+
+    def train(self, n_steps: int, deadline: Deadline) -> Iterator[float]:
+        """Take this many steps, yielding the progress at each check. Later calls are gentler."""
+        peak = _PEAK_RATE / (2 if self.learner.n_steps else 1)
+        if len(self._learners) > 1:
+            n_trial = int(_TRIAL_SHARE * n_steps)
+            seconds = _TRIAL_SHARE * deadline.left()
+            for self.learner in self._learners:
+                yield from (0.0 for _ in self._anneal(n_trial, peak, Deadline(seconds), "trial"))
+            self.learner = min(self._learners, key=lambda one: one.checks[-1].validation_loss)
+            self._learners, n_steps = [self.learner], n_steps - n_trial
+        yield from self._anneal(n_steps, peak, deadline.part(1), "training")
+
+    def _anneal(self, n_steps: int, peak: float, deadline: Deadline, name: str) -> Iterator[float]:
+        """Take the learning rate up and then down to zero."""
         from tqdm.auto import tqdm
 
-        peak = _PEAK_RATE * self._sizes.rate / (2 if self.n_steps else 1)
         step, progress, lowest, checks, losses = 0, 0.0, math.inf, 0, []
-        n_checks = max(min(_N_CHECKS, n_steps // 10), 1)
+        n_checks = max(min(_N_CHECKS, n_steps // _FEWEST_STEPS), 1)
         batches = self._batches(min(n_steps // n_checks, _MOST_STEPS_PER_DRAW))
-        bar = tqdm(total=n_steps, desc="training", unit=" steps", disable=not self._verbose)
+        bar = tqdm(total=n_steps, desc=name, unit=" steps", disable=not self._verbose)
         with bar, _threads(self._n_threads):
             while progress < 1:
                 step += 1
                 rate = peak * min(step / min(_WARM_UP_STEPS, n_steps / 4), 1) * (1 - progress)
-                losses.append(self._step(next(batches), rate, memory=max(step / 50, 1)))
+                losses.append(self.learner.step(next(batches), rate, memory=max(step / 50, 1)))
                 by_clock = (deadline.share_used() - _LAG) / (1 - _LAG)
                 progress = max(step / n_steps, min(by_clock, step / _FEWEST_STEPS))
                 if progress * n_checks >= checks + 1:
                     checks = int(progress * n_checks)
                     lowest = self._check(float(torch.stack(losses).mean()), lowest)
-                    bar.set_postfix(loss=self.curves.training[-1], refresh=False)
                     bar.update(len(losses))
                     losses = []
                     yield progress
 
-    def _step(self, batch: torch.Tensor, rate: float, memory: float) -> torch.Tensor:
-        errors = self._model.backpropagate(batch)
-        self._optimiser.step(rate)
-        if self._sizes.shrinkage:
-            self._model.shrink_first_layer(rate * self._sizes.shrinkage)
-        self._average.lerp_(self._model.weights, 1 / memory)
-        self.n_steps += 1
-        return errors @ errors
-
     def _check(self, squared_errors: float, lowest: float) -> float:
         """Record the losses, keep the weights unless they overfit, and return the lowest loss."""
-        table, weights = self._validation
-        if not (math.isfinite(squared_errors) and self._average.isfinite().all()):
-            raise _diverged(f"the loss is {squared_errors} after {self.n_steps} steps")
-        loss = float(np.sum(weights * self._model.errors(self._average, table) ** 2))
+        learner, (table, weights) = self.learner, self._validation
+        if not (math.isfinite(squared_errors) and learner.average.isfinite().all()):
+            raise _diverged(f"the loss is {squared_errors} after {learner.n_steps} steps")
+        loss = float(np.sum(weights * learner.errors(table) ** 2))
         # Later weights win a near tie, which noise in the validation labels would decide.
         if not loss > lowest * (1 + min(len(weights) ** -0.5, 0.1)):
-            self._kept.copy_(self._average)
-        unit = self._scaling.size * self._scaling.size
-        self.curves.steps.append(self.n_steps)
-        self.curves.training.append(unit * squared_errors / self._sizes.batch)
-        self.curves.validation.append(unit * loss)
+            learner.keep()
+        learner.checks.append(Check(learner.n_steps, squared_errors / self._sizes.batch, loss))
         return min(loss, lowest)
 
     def _batches(self, steps_per_draw: int) -> Iterator[torch.Tensor]:

@@ -1,0 +1,54 @@
+"""One network in training, with its optimiser and a running average of its weights."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._arguments import Floats
+from ._model import Model
+from ._sizes import Pace, Sizes
+from ._soap import Soap
+
+
+class Check(NamedTuple):
+    """The losses are mean squared errors in the network's own units."""
+
+    n_steps: int
+    training_loss: float
+    validation_loss: float
+
+
+class Learner:
+    """Errors are those of the averaged weights, which the batches' noise shakes less."""
+
+    def __init__(
+        self, sizes: Sizes, pace: Pace, table: torch.Tensor, rng: np.random.Generator
+    ) -> None:
+        self._pace, self._shrinkage = pace, sizes.shrinkage
+        self._model = model = Model(sizes.hidden, table, sizes.batch, rng)
+        self._optimiser = Soap(model.weights, model.gradient, model.shapes)
+        self.average, self._kept = model.weights.clone(), model.weights.clone()
+        self.n_steps = 0
+        self.checks: list[Check] = []
+
+    def step(self, batch: torch.Tensor, rate: float, memory: float) -> torch.Tensor:
+        """Learn from a batch and return its sum of squared errors. `memory` is in steps."""
+        errors, rate = self._model.backpropagate(batch), rate * self._pace.rate
+        self._optimiser.step(rate, self._pace.first_share)
+        if self._shrinkage:
+            self._model.shrink_first_layer(rate * self._pace.first_share * self._shrinkage)
+        self.average.lerp_(self._model.weights, 1 / memory)
+        self.n_steps += 1
+        return errors @ errors
+
+    def errors(self, table: torch.Tensor) -> Floats:
+        return self._model.errors(self.average, table)
+
+    def keep(self) -> None:
+        self._kept.copy_(self.average)
+
+    def kept_arrays(self) -> tuple[list[Floats], Floats | None]:
+        return self._model.arrays(self._kept)
