@@ -1,16 +1,26 @@
 """What must hold for every domain, checked against dense samples of its boundary."""
 
+import operator
+
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
+from surfaces import rotation
+
+from wossurrogate.domains import Polytope
+
+APPLY = {"-": operator.sub, "&": operator.and_, "|": operator.or_}
+LOGIC = APPLY | {"-": lambda a, b: a & ~b}
 
 
 def norms(X):
     return np.linalg.norm(X, axis=1)
 
 
-def rotation(dim, seed=0):
-    return np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0]
+def block(lower, upper, axes=None):
+    """A box as a polytope, which is never merged."""
+    axes = np.eye(len(lower)) if axes is None else axes
+    return Polytope(np.vstack([axes, -axes]), np.append(upper, np.negative(lower)))
 
 
 def frame_matrices(dim, ratio=1000):

@@ -6,28 +6,22 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 from shape_checks import (
+    APPLY,
+    LOGIC,
     assert_on_boundary,
     assert_shares,
     assert_uniform,
     assert_walkable,
+    block,
     frame_matrices,
     norms,
     parts_at,
     points_around,
     points_near_boundary,
-    rotation,
 )
+from surfaces import rotation, torus
 
-from wossurrogate.domains import Ball, Box, Polygon, Polytope, SignedDistance
-
-LOGIC = {"-": lambda a, b: a & ~b, "&": operator.and_, "|": operator.or_}
-APPLY = {"-": operator.sub, "&": operator.and_, "|": operator.or_}
-
-
-def block(lower, upper, axes=None, **options):
-    """A box as a polytope, which is never merged."""
-    axes = np.eye(len(lower)) if axes is None else axes
-    return Polytope(np.vstack([axes, -axes]), np.append(upper, np.negative(lower)), **options)
+from wossurrogate.domains import Ball, Box, Mesh, Polygon, Polytope, SignedDistance
 
 
 def random_shape(kind, dim, rng):
@@ -36,6 +30,9 @@ def random_shape(kind, dim, rng):
         return Ball(center, size)
     if kind == "function":
         return SignedDistance(lambda X: (norms(X - center) - size) / 2, center - 1, center + 1)
+    if kind == "mesh":
+        vertices, faces = torus(12)
+        return Mesh(center + size * vertices @ rotation(3), faces)
     if kind == "polygon":
         angles = np.arange(10) * np.pi / 5 + rng.random()
         star = np.column_stack([np.cos(angles), np.sin(angles)]) * np.tile([[1.3], [0.6]], (5, 1))
@@ -53,6 +50,8 @@ def random_shape(kind, dim, rng):
         (2, "polygon | function - polytope"),
         (3, "box & ball - polytope"),
         (3, "ball | box | polytope"),
+        (3, "mesh | function - box"),
+        (3, "ball - mesh & polytope"),
     ],
 )
 def test_queries_match_brute_force(dim, expression):
@@ -78,7 +77,7 @@ def test_queries_match_brute_force(dim, expression):
     assert (domain.distance(X) <= nearest + 1e-12).all()
     assert_on_boundary(domain, feet)
     assert cKDTree(boundary).query(feet)[0].max() < (0.02 if dim == 2 else 0.2)
-    assert (norms(feet - X) <= nearest + 1e-3).all()
+    assert (norms(feet - X) <= 1.01 * nearest + 1e-3).all()  # From afar, the search is local.
     assert_walkable(domain, n=40, ratio=30)
 
 

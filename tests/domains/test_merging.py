@@ -5,11 +5,17 @@ from functools import reduce
 import numpy as np
 import pytest
 import shapely
-from shape_checks import assert_shares, assert_walkable, norms, parts_at, points_around
+from shape_checks import (
+    APPLY,
+    LOGIC,
+    assert_shares,
+    assert_walkable,
+    norms,
+    parts_at,
+    points_around,
+)
 
 from wossurrogate.domains import Ball, Box, Polygon
-
-APPLY = {"-": operator.sub, "&": operator.and_, "|": operator.or_}
 
 
 def random_box(dim, rng):
@@ -26,7 +32,7 @@ def test_flush_boxes_match_voxels(dim):
         domain, voxels = random_box(dim, rng)
         for sign in rng.choice(list("||--&"), 6):
             box, other = random_box(dim, rng)
-            result = voxels & ~other if sign == "-" else APPLY[sign](voxels, other)
+            result = LOGIC[sign](voxels, other)
             if result.any():
                 domain, voxels = APPLY[sign](domain, box), result
             else:

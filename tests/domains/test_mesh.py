@@ -134,7 +134,10 @@ BIPYRAMID = revolved([(0, -1), (1, 0), (0, 1)], 3)
         ((VERTICES, FACES[:10]), r"4 open edges, one of them from \(., ., 1\) to \(., ., 1\)"),
         (subdivided(VERTICES, FACES[:10]), "8 open edges"),
         (jittered(*soup(VERTICES, FACES[:10]), 1e-7), "4 open edges"),
-        (joined((VERTICES, FACES[:10]), (np.add(VERTICES, (0, 0, 1e-4)), FACES[10:])), "8 open edges"),
+        (
+            joined((VERTICES, FACES[:10]), (np.add(VERTICES, (0, 0, 1e-4)), FACES[10:])),
+            "8 open edges",
+        ),
         ((VERTICES, FACES[:1]), "3 open edges"),
         ((VERTICES, [(0, 1, 2), (2, 1, 0)]), "3 open edges"),
         ((VERTICES, [(0, 0, 1)]), "no volume"),

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from manufactured import assert_agrees, plain
+from shape_checks import measure
 from surfaces import L_SHAPE, rectangle, star
 
 from wossurrogate import EllipticProblem
@@ -71,8 +72,13 @@ def test_rings_may_touch_at_points():
     assert polygon.contains([(0.5, 2), (1.5, 2), (1.1, 1.2)]).tolist() == [False, False, True]
 
 
-def test_a_slit_is_boundary():
-    slit = Polygon([(-1, -1), (1, -1), (1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)])
+@pytest.mark.parametrize("cuts", [1, 50])
+def test_a_slit_is_boundary_and_the_line_past_its_tip_is_not(cuts):
+    left = np.linspace((-1, 1), (-1, -1), cuts + 1)
+    slit = Polygon([(1, -1), (1, 0), (0, 0), (1, 0), (1, 1), *left])
+    past = np.outer(np.geomspace(1e-6, 0.4, 50), [-1, 0])
+    geometry = slit._geometry()
+    assert (measure(geometry.radius, geometry.frame.to_lanes(past)) > -0.1 * past[:, 0]).all()
     X = np.array([(0.5, 0.1), (0.5, -0.1), (-0.2, 0)])
 
     def root(X):

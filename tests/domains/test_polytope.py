@@ -15,8 +15,8 @@ from shape_checks import (
     norms,
     parts_at,
     points_around,
-    rotation,
 )
+from surfaces import rotation
 
 from wossurrogate.domains import Box, Polytope
 

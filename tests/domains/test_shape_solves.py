@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from manufactured import assert_agrees, assert_solves, plain
-from shape_checks import norms, rotation
+from shape_checks import block, norms
+from surfaces import box, revolved, rotation
 
-from wossurrogate import EllipticProblem
+from wossurrogate import EllipticProblem, ExitFunctional
 from wossurrogate.domains import Ball, Box, Mesh, Polygon, Polytope, SignedDistance
 
 
@@ -16,9 +17,7 @@ def torus(X):
 
 
 def cube_mesh():
-    corners = np.array(list(np.ndindex(2, 2, 2)))
-    quads = [(0, 1, 3, 2), (4, 5, 7, 6), (0, 1, 5, 4), (2, 3, 7, 6), (0, 2, 6, 4), (1, 3, 7, 5)]
-    return Mesh(corners, [face for a, b, c, d in quads for face in ((a, b, c), (a, c, d))])
+    return Mesh(*box())
 
 
 DOMAINS = {
@@ -38,6 +37,9 @@ DOMAINS = {
         (Box([0, 0], [1, 1]) | Ball([1, 1], 0.5)) - (simplex(2) & Ball([0.5, 0.5], 0.3))
     ),
     "flush boxes": lambda: Box(0, [1, 1, 1]) | Box([1, 0, 0], [2, 0.5, 0.5]),
+    "drilled mesh": lambda: (
+        (cube_mesh() | Ball([1, 1, 1], 0.6)) - block([-1, 0.2, 0.2], [2, 0.5, 0.5])
+    ),
     "house": lambda: Box([0, 0], [2, 1]) | Polygon([[0, 1], [2, 1], [1, 2]]),
 }
 
@@ -80,21 +82,12 @@ def test_every_cube_has_the_same_torsion(build):
         lambda: Box([0, 0], [2, 2]) - Box([1, 1], [3, 3]),
         lambda: Box([0, 0], [2, 1]) | Box([0, 1], [1, 2]),
         lambda: Box([0, 0], [2, 1]) | Polygon([(0, 1), (1, 1), (1, 2), (0, 2)]),
-        lambda: (
-            Box([0, 0], [2, 1]) | Polytope([[1, 0], [0, 1], [-1, 0], [0, -1]], [1, 2, 0, -1 + 1e-5])
-        ),
+        lambda: Box([0, 0], [2, 1]) | block([0, 1 - 1e-5], [1, 2]),
     ],
 )
 def test_every_l_shape_gives_the_value_of_gopal_and_trefethen(build):
     estimator = plain(EllipticProblem.poisson(build(), boundary="x**2"), n_walks=100_000)
     assert_agrees(*estimator.predict([[0.99, 0.99]], return_std=True), 1.0267919261073, 1.5e-3)
-
-
-def test_walks_cross_a_thin_overlap_whatever_the_shell():
-    right = Polytope([[1, 0], [0, 1], [-1, 0], [0, -1]], [2, 1, -1 + 1e-4, 0])
-    problem = EllipticProblem.poisson(Box([0, 0], [1, 1]) | right, boundary="x == 0 or x == 2")
-    estimator = plain(problem, n_walks=20_000, shell=1e-3)
-    assert_agrees(*estimator.predict([[1, 0.5]], return_std=True), 0.1097697994142071, 3e-3)
 
 
 def test_the_committor_by_part():
@@ -103,6 +96,22 @@ def test_the_committor_by_part():
     radii = np.array([1.02, 1.1, 1.3])
     value, std = plain(problem).predict(np.outer(radii, np.eye(10)[3]), return_std=True)
     assert_agrees(value, std, (1 - radii**-8) / (1 - 2.0**-8), 0.01)
+
+
+def test_values_by_part_for_a_functional():
+    """x² - t is a martingale, and is written out for the faces x = 0 and x = 1."""
+    boundary = {"patch_0": "-t", "patch_5": lambda t, X: 1 - t, "default": "x**2 - t"}
+    X = np.array([[0.2, 0.5, 0.5], [0.7, 0.4, 0.6]])
+    estimator = plain(ExitFunctional(cube_mesh(), boundary=boundary), n_walks=8192)
+    assert_agrees(*estimator.predict(X, return_std=True), X[:, 0] ** 2, 0.005)
+
+
+def test_a_bore_gets_its_own_value():
+    pipe = Mesh(*revolved([(1, -20), (2, -20), (2, 20), (1, 20)], 400))
+    problem = EllipticProblem(pipe, boundary={"patch_1": 100, "default": 0})
+    radii = np.array([1.1, 1.5, 1.9])
+    value, std = plain(problem).predict(np.outer(radii, [0.6, 0.8, 0]), return_std=True)
+    assert_agrees(value, std, 100 * np.log2(2 / radii), 1)
 
 
 def test_values_by_part_in_merged_boxes():

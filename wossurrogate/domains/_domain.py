@@ -111,7 +111,10 @@ class Domain(ABC):
         return self._distance(as_points(X, self.dim))
 
     def project(self, X: ArrayLike) -> Floats:
-        """The boundary point nearest to each row of X."""
+        """The boundary point nearest to each row of X.
+
+        Booleans and distance functions search locally: from afar it may not be quite the nearest.
+        """
         return self._nearest(as_points(X, self.dim))[0]
 
     def sample(self, n: int, random_state: Seed = None) -> Floats:

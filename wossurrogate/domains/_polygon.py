@@ -12,7 +12,7 @@ from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from ._domain import as_bounds
 from ._faceted import FacetedDomain
 from ._facets._table import shown
-from ._repair._ring_checks import domain_is_on_left, signed_area
+from ._repair._ring_checks import domain_is_on_left, refuse_flat, signed_area
 
 
 class Polygon(FacetedDomain):
@@ -113,8 +113,9 @@ class Polygon(FacetedDomain):
 
         # Default parts depend on the nesting, which needs the tree: they are filled in below.
         bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
-        if np.ptp(bounds, axis=0).all():  # A flat ring is better told that it has no area.
-            as_bounds(bounds)
+        if not np.ptp(bounds, axis=0).all():
+            refuse_flat(labels[0])
+        as_bounds(bounds)
         self._set_surface(bounds, vertices, sides, np.zeros(len(sides), dtype=np.intp))
         on_left = domain_is_on_left(self._surface, self._given, labels)
         is_outline = on_left == np.array([signed_area(ring) > 0 for ring in self._given])

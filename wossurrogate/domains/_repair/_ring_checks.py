@@ -30,7 +30,7 @@ def domain_is_on_left(
     sides = _Sides(surface, rings, labels)
     for label, ring in zip(labels, rings, strict=True):
         if _is_straight(ring, sides.tolerance):
-            sides.refuse_flat(label)
+            refuse_flat(label)
     touching, doubled = sides.find_contacts()
 
     # A ring can also cross at a vertex. The domain then changes from one side of it to the other.
@@ -38,7 +38,7 @@ def domain_is_on_left(
     usable = usable[np.argsort(-sides.length[usable], kind="stable")]
     present, longest = np.unique(sides.ring[usable], return_index=True)
     if len(present) < len(rings):
-        sides.refuse_flat(labels[np.setdiff1d(np.arange(len(rings)), present)[0]])
+        refuse_flat(labels[np.setdiff1d(np.arange(len(rings)), present)[0]])
     on_left = sides.has_domain_on_left(usable[longest])
     suspects = usable[np.isin(sides.ring[usable], sides.ring[touching])]
     suspects = suspects[np.argsort(surface.order[suspects])]
@@ -51,6 +51,14 @@ def domain_is_on_left(
             f"{sides.place(side, 0.0)}. {_FIX}"
         )
     return on_left
+
+
+def refuse_flat(label: str) -> NoReturn:
+    """Raise the error for a ring without an inside."""
+    raise ValueError(
+        f"{label} encloses no area: it lies on one line, retraces itself, or is too small for "
+        "its distance from the origin. Give each corner once, in order."
+    )
 
 
 def _is_straight(ring: Floats, tolerance: float) -> bool:
@@ -73,12 +81,6 @@ class _Sides:
     def place(self, side: int, fraction: float) -> str:
         start, end = self.surface.vertices[self.surface.facets[side]]
         return shown(start + fraction * (end - start))
-
-    def refuse_flat(self, label: str) -> NoReturn:
-        raise ValueError(
-            f"{label} encloses no area: it lies on one line, retraces itself, or is too small for "
-            "its distance from the origin. Give each corner once, in order."
-        )
 
     def find_contacts(self) -> tuple[Booleans, Booleans]:
         """Which sides touch more than their neighbours, and which lie along another side."""
