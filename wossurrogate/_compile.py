@@ -6,10 +6,10 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from types import CodeType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
@@ -21,26 +21,33 @@ Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 # Fused multiply-adds only: the rest of fastmath breaks NaN tests and reorders sums.
 _FUSED = {"contract"}
+# Taken at import: a file that an upgrade replaces later is not the code that this process compiles.
+_source_digests: WeakKeyDictionary[Kernel, bytes] = WeakKeyDictionary()
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    return _cached(numba.njit(function, fastmath=_FUSED, **_OPTIONS))
+    return _cached(numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS))
 
 
 def exact_kernel(function: Kernel) -> Kernel:
     """A `kernel` that rounds every product, for predicates that rely on a*b - b*a == 0."""
-    return _cached(numba.njit(function, fastmath=False, **_OPTIONS))
+    return _cached(numba.njit(_noted(function), fastmath=False, **_OPTIONS))
 
 
 def inlined(function: Kernel) -> Kernel:
     """A scalar function that LLVM pastes into the calling kernel, so its loop can vectorise."""
-    return numba.njit(function, fastmath=_FUSED, forceinline=True, **_OPTIONS)
+    return numba.njit(_noted(function), fastmath=_FUSED, forceinline=True, **_OPTIONS)
 
 
 def intrinsic(definition: Kernel) -> Kernel:
     """A function that writes its own LLVM code. Callers leave out its first argument."""
-    return numba.extending.intrinsic(definition)
+    return numba.extending.intrinsic(_noted(definition))
+
+
+def _noted(function: Kernel) -> Kernel:
+    _source_digests[function] = _file_digest(inspect.getfile(function))
+    return function
 
 
 def _cached(dispatcher: Any) -> Kernel:
@@ -63,11 +70,11 @@ class _CalleeAwareCache(FunctionCache):
 
 def _fingerprint(function: Any) -> str:
     """A digest of the files and constants that end up in the function's machine code."""
-    digest = hashlib.sha256(_file_digest(__file__))
+    digest = hashlib.sha256(_OWN_DIGEST)
     pending, seen = [function], {function}
     while pending:
         current = pending.pop()
-        digest.update(_file_digest(inspect.getfile(current)))
+        digest.update(_source_digests.get(current, b""))
         for name in _global_names(current.__code__):
             value = current.__globals__.get(name)
             callee = getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
@@ -86,9 +93,11 @@ def _global_names(code: CodeType) -> list[str]:
     return [*code.co_names, *(name for inner in nested for name in _global_names(inner))]
 
 
-@cache
 def _file_digest(path: str) -> bytes:
     try:
         return hashlib.sha256(Path(path).read_bytes()).digest()
     except OSError:
         return b""
+
+
+_OWN_DIGEST = _file_digest(__file__)

@@ -68,7 +68,8 @@ class Harmonics(Family):
     def gradient(self, lanes: Floats) -> Floats:
         values = self._program(lanes)
         partials = [self._radial_sum(lanes, self._series, each(lanes)) for each in self._partials]
-        outward = partials.pop() + self._radial_sum(lanes, polyder(self._series, axis=1), values)
+        slopes = np.asarray(polyder(self._series, axis=1), np.float64)
+        outward = partials.pop() + self._radial_sum(lanes, slopes, values)
         value = self._radial_sum(lanes, self._series, values)
         drift = self.equation.drift[:, None]
         return self._tilt(lanes) * (np.array(partials) + 2 * outward * lanes - drift * value)

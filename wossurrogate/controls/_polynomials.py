@@ -96,7 +96,8 @@ class Program(NamedTuple):
                 nodes.append((len(monomial), last, row, polynomial[monomial]))
                 path = monomial
         columns = np.array(nodes).reshape(-1, 4).T.copy()
-        return cls(len(polynomials), *columns[:3].astype(np.int64), columns[3])
+        depths, variables, rows = columns[:3].astype(np.int64)
+        return cls(len(polynomials), depths, variables, rows, columns[3])
 
     @property
     def size(self) -> int:

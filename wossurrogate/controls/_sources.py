@@ -147,7 +147,7 @@ def _expand(node: ast.expr, equation: Equation) -> Polynomial:
     match node:
         case ast.Name(name) if name in (columns := coordinate_names(equation.dim)):
             slopes = (equation.length * equation.matrix[columns[name]]).tolist()
-            line = {(axis,): slope for axis, slope in enumerate(slopes) if slope}
+            line: Polynomial = {(axis,): slope for axis, slope in enumerate(slopes) if slope}
             return {(): float(equation.origin[columns[name]]), **line}
         case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
             return combination([(_sign(sign), _expand(operand, equation))])

@@ -46,7 +46,7 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
             )
         if X is not None:
             validate_data(self, X, "no_validation" if y is None else y)
-            if (width := vars(self).pop("n_features_in_")) != problem.domain.dim:
+            if (width := self.__dict__.pop("n_features_in_")) != problem.domain.dim:
                 raise ValueError(
                     f"X has {width} feature(s), but the domain is {problem.domain.dim}-d. "
                     "Give one column for each coordinate."
@@ -92,7 +92,7 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         estimator = cls(**state["parameters"])
-        vars(estimator).update(state["attributes"])
+        estimator.__dict__.update(state["attributes"])
         if state["learned"] is not None:
             estimator._restore(state["learned"])
         return estimator

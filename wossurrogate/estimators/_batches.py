@@ -7,6 +7,7 @@ the same order, and users' functions see the same blocks, whatever runs them.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +22,17 @@ _PREFERRED_BATCHES = 64
 
 
 class Cut(NamedTuple):
-    """Walks `skipped` to `skipped + counts` of each of some consecutive points."""
+    """Walks `skipped` to `skipped + counts` of each of some consecutive points, in whole groups."""
 
     points: slice
     skipped: Integers
     counts: Integers
+    group_sizes: Integers
 
 
-def cut_walks(counts: Integers, dim: int, steps: float, own_starts: bool) -> Iterator[Cut]:
+def cut_walks(
+    counts: Integers, group_sizes: Integers, dim: int, steps: float, own_starts: bool
+) -> Iterator[Cut]:
     """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
     ends = np.cumsum(counts)
     total, work = int(ends[-1]), steps * dim
@@ -39,10 +43,20 @@ def cut_walks(counts: Integers, dim: int, steps: float, own_starts: bool) -> Ite
     n_batches = max(round(total / size), 1)
     if n_batches > 1:
         n_batches = min(n_batches + n_batches % 2, total)
-    for batch in range(n_batches):
-        begin, end = total * batch // n_batches, total * (batch + 1) // n_batches
+
+    def first_walk(batch: int) -> int:
+        walk = total * batch // n_batches
+        if walk == total:
+            return walk
+        point = np.searchsorted(ends, walk, side="right")
+        return int(walk - (walk - ends[point] + counts[point]) % group_sizes[point])
+
+    for begin, end in pairwise(map(first_walk, range(n_batches + 1))):
+        if begin == end:
+            continue
         first, last = np.searchsorted(ends, [begin, end - 1], side="right")
         points = slice(int(first), int(last) + 1)
         firsts = ends[points] - counts[points]
         skipped = np.maximum(begin - firsts, 0)
-        yield Cut(points, skipped, np.minimum(ends[points], end) - firsts - skipped)
+        taken = np.minimum(ends[points], end) - firsts - skipped
+        yield Cut(points, skipped, taken, group_sizes[points])

@@ -10,6 +10,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..problems import EllipticProblem
 from ..problems._problem import Problem
+from ..sampling._walk_streams import quasi_group_sizes
 from ._batches import cut_walks
 from ._error_bars import ErrorBars
 from ._location import blocks
@@ -57,8 +58,8 @@ class Engine:
     def set_up(cls, problem: Problem, seed: int, settings: Settings) -> Engine:
         plain = cls(Solver(problem), seed)
         steps, error_bars = plain.scales.steps_per_walk, plain.error_bars
-        applies = isinstance(problem, EllipticProblem) and not error_bars.looks_constant
-        if not (settings.variance_reduction and applies):
+        is_wanted = settings.variance_reduction and not error_bars.looks_constant
+        if not (is_wanted and isinstance(problem, EllipticProblem)):
             return plain
         from ..controls import fit_control
 
@@ -126,6 +127,7 @@ class Engine:
             # No count gets below the rounding error, so none is spent on trying.
             aim = np.maximum(tol, self.error_bars.rounding(part.radii, tally)[wanted].max(axis=0))
             needed = pilots * (np.minimum(std, 1e9 * aim) / aim) ** 2
+            needed *= 1 + np.sqrt(2 / tally.groups)  # The pilot's own error in the variance.
             counts[rows] = np.ceil(np.clip(needed, settings.n_walks, settings.max_walks))
             enough = counts[rows] * _PILOT_SHARE
             again = pilots < enough / 2
@@ -138,6 +140,11 @@ class Engine:
     ) -> Tally:
         dim, gradient = request.points.shape[1], request.centres is not None
         shells = self.scales.shells(request.radii, counts, settings.shell)
+        sizes = np.ones_like(counts)
+        # What a control leaves over oscillates, and even spacing gains no more than it costs.
+        if settings.variance_reduction and self.solver.control is None:
+            sizes = quasi_group_sizes(counts, dim)
+        cuts = cut_walks(counts, sizes, dim, self.scales.steps_per_walk, own_starts=gradient)
         batches = (
             Batch(
                 cut,
@@ -147,7 +154,7 @@ class Engine:
                 self._seed + stream,
                 settings.max_steps,
             )
-            for cut in cut_walks(counts, dim, self.scales.steps_per_walk, own_starts=gradient)
+            for cut in cuts
         )
         tally = Tally.empty(1 + dim * gradient, len(counts))
         with (

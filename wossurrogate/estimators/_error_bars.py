@@ -58,7 +58,7 @@ class ErrorBars:
                 -rate * (horizon if field == "terminal" else times)
             )
 
-        horizon = getattr(problem, "horizon", None)
+        horizon: Any = getattr(problem, "horizon", None)
         values, source = survey("boundary", outer, parts), survey("source", inner)
         constants = [field.constant for field in problem._boundary.fields]
         if horizon is not None:
@@ -111,8 +111,9 @@ class ErrorBars:
         """The part that no number of walks would shrink, of shape (k, n)."""
         if self.is_trivial:
             return np.zeros_like(tally.mean)
-        control = self._solver.control
-        floor = _ROUNDING * np.abs(tally.mean[0]) + (0.0 if control is None else control.rounding)
+        floor = _ROUNDING * np.abs(tally.mean[0])
+        if (control := self._solver.control) is not None:
+            floor += control.rounding_at(self._solver.law.largest_weight(radii))
         return floor * self._sensitivity(radii, len(tally.mean))
 
     def _sensitivity(self, radii: Floats, k: int) -> Floats:

@@ -51,7 +51,8 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
 def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:
     """How far outside rounding may have put each point."""
     size = float(np.linalg.norm(domain.bounds[1] - domain.bounds[0]))
-    single = np.finfo(np.float32).eps * np.linalg.norm(np.abs(domain.bounds).max(axis=0))
+    reach = float(np.linalg.norm(np.abs(domain.bounds).max(axis=0)))
+    single: Any = float(np.finfo(np.float32).eps) * reach
     if not is_single:
         # Rows that were float32 before they were widened, unless that is too coarse to forgive.
         with np.errstate(over="ignore"):

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..problems import ExitFunctional
+from ..problems import EllipticProblem, ExitFunctional
 from ..problems._problem import Problem
-from ..sampling._stream import GRADIENT, branch_words, point_keys, skip_walks
+from ..sampling._stream import point_keys
+from ..sampling._walk_streams import Stream
 from ..walks._lanes import Lanes
 from ..walks._law import FirstStep, Samples, SourceNeed
 from ..walks._loop import Walks
@@ -85,22 +86,27 @@ class Solver:
 
     def run(self, batch: Batch, interruption: Interruption) -> tuple[int, Tally]:
         """The batch's first point, and the statistics of its walks."""
-        counts, geometry = batch.cut.counts.copy(), self.problem._whitened.geometry
+        cut, geometry = batch.cut, self.problem._whitened.geometry
+        counts = cut.counts.copy()
         starts = self.starts(batch.points, batch.shells, batch.seed)
-        starts.words[: starts.n] = skip_walks(starts.words[: starts.n], batch.cut.skipped)
+        stream = Stream(starts.words, counts, cut.skipped, cut.group_sizes)
         launches = counts
         if batch.centres is not None:
             starts = _one_start_per_walk(starts, counts)
             launches = np.ones(starts.n, np.int64)
+            stream.draw(stream.counters, starts.n, starts.words)
             first_step = self.law.first_step(starts)
             geometry.radius(starts.position, starts.n, starts.radius)
-        walks = Walks(geometry, self.law, starts, launches, batch.max_steps, interruption.check)
+        walks = Walks(
+            geometry, self.law, starts, launches, batch.max_steps, interruption.check, stream
+        )
         payoffs, paid = self._pay(walks)
         samples = payoffs[None]
         if batch.centres is not None:
             gradients = self._gradients(first_step, payoffs, np.repeat(batch.centres, counts))
             samples = np.vstack([samples, gradients])
-        return batch.cut.points.start, Tally.of(counts, samples, paid, walks.steps, walks.truncated)
+        tally = Tally.of(counts, samples, paid, walks.steps, walks.truncated, cut.group_sizes)
+        return cut.points.start, tally
 
     def _pay(self, walks: Walks) -> tuple[Floats, Floats | None]:
         """Each walk's payoff and, if there is a source, that payoff without it."""
@@ -123,6 +129,7 @@ class Solver:
         gradients = step.exit_factor * (payoffs - step.survival * centres)
         # With a constant source and no drift this term has mean zero.
         if (self.constant_source is None or whitened.speed > 0) and len(source.walks):
+            assert source.weights is not None
             rates = self.field(source) - self.problem.killing * centres[source.walks]
             terms = np.zeros(len(payoffs))
             terms[source.walks] = source.weights * rates
@@ -139,6 +146,7 @@ def rebuild(problem: Problem, control_state: dict[str, Any] | None) -> Solver:
         return Solver(problem)
     from ..controls import Control
 
+    assert isinstance(problem, EllipticProblem)
     return Solver(problem, Control.from_state(problem, control_state))
 
 
@@ -146,10 +154,6 @@ def _one_start_per_walk(starts: Lanes, counts: Integers) -> Lanes:
     n = int(counts.sum())
     lanes = starts.blank(n)
     lanes.n, lanes.state[:, :n] = n, np.repeat(starts.state[:, : starts.n], counts, axis=1)
-    within_point = np.arange(n) - np.repeat(np.cumsum(counts) - counts, counts)
-    lanes.words[:n] = skip_walks(np.repeat(starts.words[: starts.n], counts), within_point)
-    branch_words(lanes.words, n, 0)
-    branch_words(lanes.words, n, GRADIENT)
     return lanes
 
 

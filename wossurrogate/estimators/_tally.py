@@ -17,24 +17,30 @@ class Tally:
 
     `spread` is the root of the summed squared deviations. Unlike their sum, it does not underflow
     under strong killing. `paid_low` and `paid_high` bound the payoffs without their source terms.
+    `group_spread` is `spread` with each walk replaced by the mean of its quasi-random group.
     """
 
     count: Integers  # (n,)
+    groups: Integers
     steps: Integers
     truncated: Integers
     paid_low: Floats
     paid_high: Floats
     mean: Floats  # (k, n)
     spread: Floats
+    group_spread: Floats
     low: Floats
     high: Floats
 
     @classmethod
     def empty(cls, k: int, n: int) -> Tally:
-        count, steps, truncated = np.zeros((3, n), np.int64)
-        mean, spread = np.zeros((2, k, n))
+        count, groups, steps, truncated = np.zeros((4, n), np.int64)
+        mean, spread, group_spread = np.zeros((3, k, n))
         low, high = np.full((k + 1, n), np.inf), np.full((k + 1, n), -np.inf)
-        return cls(count, steps, truncated, low[0], high[0], mean, spread, low[1:], high[1:])
+        return cls(
+            count, groups, steps, truncated, low[0], high[0],
+            mean, spread, group_spread, low[1:], high[1:],
+        )  # fmt: skip
 
     @classmethod
     def of(
@@ -44,20 +50,26 @@ class Tally:
         paid: Floats | None,
         steps: Integers,
         truncated: list[Integers],
+        group_sizes: Integers | None = None,
     ) -> Tally:
         """Summarise samples of shape (k, walks), in which each point has `counts` walks in a row.
 
-        `paid` is None if the payoffs have no source terms.
+        `paid` is None if the payoffs have no source terms. The default is independent walks.
         """
         firsts = np.cumsum(counts) - counts
         mean, spread, low, high = _summarise(samples, firsts, counts)
+        sizes = np.ones(len(counts), np.int64) if group_sizes is None else np.array(group_sizes)
+        group_spread = _spread_of_groups(samples, firsts, counts, sizes, mean, spread)
         cut_short = np.zeros(len(counts), np.int64)
         for walks in truncated:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
         paid_low = low[0] if paid is None else np.minimum.reduceat(paid, firsts)
         paid_high = high[0] if paid is None else np.maximum.reduceat(paid, firsts)
         total_steps = _sum_runs(steps, firsts, counts)
-        return cls(counts, total_steps, cut_short, paid_low, paid_high, mean, spread, low, high)
+        return cls(
+            counts, -(-counts // sizes), total_steps, cut_short, paid_low, paid_high,
+            mean, spread, group_spread, low, high,
+        )  # fmt: skip
 
     def absorb(self, first: int, other: Tally) -> None:
         """Add further walks at the points from `first` on."""
@@ -66,8 +78,10 @@ class Tally:
         share = other.count / (before + other.count)
         gap = other.mean - self.mean[:, at]
         self.mean[:, at] += gap * share
-        within = np.hypot(self.spread[:, at], other.spread)
-        self.spread[:, at] = np.hypot(within, gap * np.sqrt(before * share))
+        between = gap * np.sqrt(before * share)
+        for mine, theirs in ((self.spread, other.spread), (self.group_spread, other.group_spread)):
+            mine[:, at] = np.hypot(np.hypot(mine[:, at], theirs), between)
+        self.groups[at] += other.groups
         self.count[at] += other.count
         self.steps[at] += other.steps
         self.truncated[at] += other.truncated
@@ -81,7 +95,15 @@ class Tally:
 
     @property
     def standard_error(self) -> Floats:
-        return self.spread / np.sqrt(self.count * np.maximum(self.count - 1.0, 1.0))
+        std = self.spread / np.sqrt(self.count * np.maximum(self.count - 1.0, 1.0))
+        if (grouped := self.groups < self.count).any():
+            count = self.count[grouped]
+            # With two groups fewer in the divisor, the error over std has a variance of 1.
+            scatter = self.group_spread[:, grouped] / np.sqrt(count * (self.groups[grouped] - 3.0))
+            # Groups can agree exactly, as in 1-d, where one in a hundred would differ by a walk.
+            one_walk = (self.high[:, grouped] - self.low[:, grouped]) / count
+            std[:, grouped] = np.maximum(scatter, np.minimum(one_walk, std[:, grouped]))
+        return std
 
 
 @kernel
@@ -93,6 +115,35 @@ def _sum_runs(values: Integers, firsts: Integers, counts: Integers) -> Integers:
             total += run[i]
         totals[point] = total
     return totals
+
+
+@kernel
+def _spread_of_groups(
+    samples: Floats,
+    firsts: Integers,
+    counts: Integers,
+    sizes: Integers,
+    means: Floats,
+    spreads: Floats,
+) -> Floats:
+    out = np.empty(spreads.shape)
+    for row in range(len(samples)):
+        for point in range(len(counts)):
+            mean, spread, size = means[row, point], spreads[row, point], sizes[point]
+            out[row, point] = spread
+            if size > 1 and spread > 0.0:
+                share = 0.0
+                for start in range(0, counts[point], size):
+                    group, n = (
+                        samples[row, firsts[point] + start :],
+                        min(size, counts[point] - start),
+                    )
+                    total = 0.0
+                    for i in range(n):
+                        total += group[i] - mean
+                    share += (total / spread) ** 2 / n
+                out[row, point] *= math.sqrt(share)
+    return out
 
 
 @kernel

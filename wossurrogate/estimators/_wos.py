@@ -37,7 +37,8 @@ class WoSEstimator(ProblemEstimator):
     max_steps : int, optional
         A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8).
     variance_reduction : bool, default=True
-        Whether `fit` looks for a control variate. False gives plain independent walks.
+        Whether `fit` looks for a control variate, with quasi-random walks where it finds none.
+        False gives plain independent walks.
     outside : {"raise", "nan"}, default="raise"
         What a point outside the domain gives.
     n_jobs : int, optional

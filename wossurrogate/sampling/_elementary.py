@@ -24,7 +24,7 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 def _economised(series: list[float], end: float, n_terms: int) -> tuple[float, ...]:
     """The polynomial of fewer terms that is closest to a power series on [0, end]."""
     chebyshev = Polynomial(series).convert(domain=[0, end], kind=Chebyshev)
-    return tuple(chebyshev.truncate(n_terms).convert(kind=Polynomial).coef.tolist())
+    return tuple(map(float, chebyshev.truncate(n_terms).convert(kind=Polynomial).coef))
 
 
 _ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(12)], 0.0295, 7)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._compile import Kernel, kernel
 
 #: Kernels of several passes work on this many lanes at a time, which stay in the fastest cache.
 TILE = 1024
+
+_trailing_zeros: Kernel = numbers.trailing_zeros
 
 
 @kernel
@@ -23,7 +25,7 @@ def find_at_most(values: Floats, limits: Floats, n: int, found: Integers) -> np.
             lane = np.uint64(start + bit)
             mask |= np.uint64(not values[lane] > limits[lane]) << np.uint64(bit)
         while mask:
-            found[count] = np.uint64(start) + trailing_zeros(mask)
+            found[count] = np.uint64(start) + _trailing_zeros(mask)
             count += np.uint64(1)
             mask &= mask - np.uint64(1)
     for i in range(n_whole, n):

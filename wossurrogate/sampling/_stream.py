@@ -1,8 +1,8 @@
 """Random numbers as hashes: SplitMix64's finaliser applied to a key and a counter or tag.
 
 Each step of each walk gets one 64-bit *word*. Its two halves are two uniforms, and `branch`
-derives any further words, the next step's among them. So a step uses the same numbers whatever
-else the problem draws, and whichever lane, batch or process runs it.
+derives any further words. So a step uses the same numbers whatever else the problem draws, and
+whichever lane, batch or process runs it.
 """
 
 from __future__ import annotations
@@ -19,15 +19,16 @@ from ._elementary import ONE_BITS, from_bits, to_bits
 Words: TypeAlias = NDArray[np.uint64]
 
 # Tags for `branch`, listed together so that no two uses share one.
-ACCEPTANCE, RETRY, NEXT_STEP, SOURCE, LENGTHS, CLOCK, HORIZON, GRADIENT = range(1, 9)
+ACCEPTANCE, RETRY, SOURCE, LENGTHS, CLOCK, HORIZON = range(1, 7)
 FIRST_COORDINATE_PAIR = 64
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF_WORD = np.uint64(2**32 - 1)
 
 
 @inlined
-def _mix(word: np.uint64) -> np.uint64:
+def mix(word: np.uint64) -> np.uint64:
+    """A bijection in which every bit depends on every other."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -36,7 +37,7 @@ def _mix(word: np.uint64) -> np.uint64:
 @inlined
 def branch(word: np.uint64, tag: int) -> np.uint64:
     """A word that is independent of `word` and of its other branches."""
-    return _mix(word + np.uint64(tag) * _GOLDEN)
+    return mix(word + np.uint64(tag) * GOLDEN)
 
 
 @inlined
@@ -67,16 +68,11 @@ def point_keys(seed: int, points: Floats) -> Words:
 def _hash_rows(seed: np.uint64, points: Floats) -> Words:
     keys = np.empty(len(points), np.uint64)
     for i in range(len(points)):
-        key = _mix(seed + _GOLDEN)
+        key = mix(seed + GOLDEN)
         for coordinate in points[i]:
-            key = _mix(_mix(key ^ to_bits(coordinate + 0.0)) + _GOLDEN)  # -0.0 + 0.0 is 0.0
+            key = mix(mix(key ^ to_bits(coordinate + 0.0)) + GOLDEN)  # -0.0 + 0.0 is 0.0
         keys[i] = key
     return keys
-
-
-def skip_walks(keys: Words, n_skipped: NDArray[np.int64]) -> Words:
-    """Keys whose walk 0 is walk `n_skipped` of the given keys; walk j starts at branch(key, j)."""
-    return keys + n_skipped.astype(np.uint64) * _GOLDEN
 
 
 @kernel

@@ -19,6 +19,8 @@ class Lanes:
         What the step law keeps for each walk.
     words : ndarray of uint64
         The random word of the step in hand; for start points, their keys.
+    counters : ndarray of uint64
+        Each walk's place in its random stream.
     walks : ndarray of uint32
         The index of the walk in each lane.
     scratch : ndarray of shape (capacity,)
@@ -33,7 +35,7 @@ class Lanes:
         self.state = np.empty((dim + 2 + n_carried, self.capacity))
         self.position, self.carried = self.state[:dim], self.state[dim + 2 :]
         self.radius, self.shell = self.state[dim], self.state[dim + 1]
-        self.words = np.empty(self.capacity, np.uint64)
+        self.words, self.counters = np.empty((2, self.capacity), np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
         self.scratch = np.empty(self.capacity)
         self.n = self.round = 0

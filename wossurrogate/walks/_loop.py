@@ -11,7 +11,8 @@ from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..domains._geometry import Geometry
 from ..sampling._selection import find_at_most
-from ..sampling._stream import NEXT_STEP, Words, branch, branch_words
+from ..sampling._stream import Words
+from ..sampling._walk_streams import Stream
 from ._lanes import Lanes
 from ._law import Samples, StepLaw
 
@@ -28,7 +29,8 @@ class Walks:
     """`counts[k]` walks from start k, numbered in that order. Iterating runs them.
 
     A lane whose walk ends takes the next walk at once, so lanes stay full until the last walks.
-    `watch` sees the lanes after each move, and may raise to stop the run.
+    `watch` sees the lanes after each move, and may raise to stop the run. The default
+    `stream` gives independent walks from the starts' keys.
 
     Attributes
     ----------
@@ -46,7 +48,9 @@ class Walks:
         counts: Integers,
         max_steps: int,
         watch: Callable[[Lanes], None] | None = None,
+        stream: Stream | None = None,
     ) -> None:
+        self._stream = stream or Stream(starts.words, counts)
         self._geometry, self._law, self._starts, self._watch = geometry, law, starts, watch
         self._max_steps = max_steps
         self._first_walks = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
@@ -61,13 +65,13 @@ class Walks:
         visits = starts.blank(2 * width if law.samples_source else 0)
         holes = np.arange(lanes.capacity, dtype=np.uint32)
         cursor = np.zeros(2, np.int64)  # The next walk to launch, and its start.
-        pool = lanes.state, lanes.words, lanes.walks, holes
-        queue = starts.state, starts.words, self._first_walks, cursor, self.steps
+        pool = lanes.state, lanes.counters, lanes.walks, holes
+        queue = starts.state, self._stream.counters, self._first_walks, cursor, self.steps
         lanes.n = _launch(*pool, width, *queue, 0)
         launches = deque([(0, lanes.n)])
 
         while lanes.n:
-            branch_words(lanes.words, lanes.n, NEXT_STEP)
+            self._stream.draw(lanes.counters, lanes.n, lanes.words)
             law.step(lanes, visits)
             self._geometry.radius(lanes.position, lanes.n, lanes.radius)
             lanes.round += 1
@@ -99,12 +103,12 @@ class Walks:
 @kernel
 def _launch(
     state: Floats,
-    words: Words,
+    counters: Words,
     walks: Integers,
     holes: Integers,
     n_holes: int,
     starts: Floats,
-    keys: Words,
+    first_counters: Words,
     first_walks: Integers,
     cursor: Integers,
     steps: Integers,
@@ -117,10 +121,9 @@ def _launch(
         while walk == first_walks[start + 1]:
             start += 1
         run = min(n_holes - filled, first_walks[start + 1] - walk)
-        key, skipped = keys[start], walk - first_walks[start]
         for j in range(run):
             lane = holes[np.uint64(filled + j)]
-            words[lane], walks[lane] = branch(key, skipped + j), walk + j
+            counters[lane], walks[lane] = first_counters[np.uint64(walk + j)], walk + j
             steps[np.uint64(walk + j)] = -round_
         for row in range(len(state)):
             value = starts[row, start]
@@ -134,7 +137,7 @@ def _launch(
 @kernel
 def _retire(
     state: Floats,
-    words: Words,
+    counters: Words,
     walks: Integers,
     holes: Integers,
     dim: int,
@@ -143,7 +146,7 @@ def _retire(
     ended_walks: Integers,
     n_ended: int,
     starts: Floats,
-    keys: Words,
+    first_counters: Words,
     first_walks: Integers,
     cursor: Integers,
     steps: Integers,
@@ -160,13 +163,14 @@ def _retire(
         ended_walks[np.uint64(n_ended + j)] = walk
         steps[walk] += round_
     filled = _launch(
-        state, words, walks, holes, n_holes, starts, keys, first_walks, cursor, steps, round_
-    )
+        state, counters, walks, holes, n_holes,
+        starts, first_counters, first_walks, cursor, steps, round_,
+    )  # fmt: skip
     # With no walk waiting, the last lane closes each hole, from the last hole backwards.
     for j in range(n_holes - 1, filled - 1, -1):
         n -= 1
         hole, last = holes[j], np.uint64(n)
-        words[hole], walks[hole] = words[last], walks[last]
+        counters[hole], walks[hole] = counters[last], walks[last]
         for row in range(len(state)):
             state[row, hole] = state[row, last]
     return n, n_ended + n_holes, filled

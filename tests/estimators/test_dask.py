@@ -1,0 +1,73 @@
+"""Walks on a real cluster of worker processes, on the loopback address."""
+
+import os
+
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from distributed.protocol import dumps
+from surfaces import box, subdivided
+
+from wossurrogate import EllipticProblem, WoSEstimator, make_dataset
+from wossurrogate.domains import Mesh
+
+CUBE = Mesh(*subdivided(*subdivided(*subdivided(*box()))))
+X = CUBE.sample(64, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def witnessed(folder, dies=False):
+    """A field that notes each worker that calls it, and can end one in the middle of a task."""
+    home = os.getpid()
+
+    def boundary(X):
+        if os.getpid() != home:
+            (folder / f"worker-{os.getpid()}").touch()
+            if dies and len(list(folder.glob("worker-*"))) == 2 and not (folder / "died").exists():
+                (folder / "died").touch()
+                os._exit(1)
+        return np.sin(5 * X[:, 0]) * X[:, 1]
+
+    return boundary
+
+
+def size_of(message):
+    """The bytes of a message that submits tasks; 0 for any other."""
+    return sum(map(len, dumps(message))) if message["op"] == "update-graph" else 0
+
+
+def test_a_cluster_gives_the_same_bits_and_survives_the_death_of_a_worker(client, tmp_path):
+    problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path, dies=True), drift=[1, 0, 2])
+    estimator = WoSEstimator(n_walks=2**12, variance_reduction=False, n_jobs=-1, random_state=0)
+    expected = estimator.fit(problem).predict(X, return_std=True)
+    with joblib.parallel_config(backend="dask"):
+        np.testing.assert_array_equal(estimator.predict(X, return_std=True), expected)
+    assert (tmp_path / "died").exists()
+
+
+def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path))
+    estimator = WoSEstimator(problem, n_walks=2**12, n_jobs=-1, random_state=0)
+    expected = make_dataset(estimator, 128, random_state=0)
+
+    sizes, send = [], client._send_to_scheduler
+    monkeypatch.setattr(
+        client,
+        "_send_to_scheduler",
+        lambda message: (sizes.append(size_of(message)), send(message)),
+    )
+    with joblib.parallel_config(backend="dask"):
+        _, labels = make_dataset(estimator, 128, random_state=0)
+    np.testing.assert_array_equal(labels, expected[1])
+    assert list(tmp_path.glob("worker-*"))
+    tasks, mesh_bytes = [size for size in sizes if size], CUBE.vertices.nbytes + CUBE.faces.nbytes
+    assert len(tasks) > 8
+    assert sum(size > mesh_bytes for size in tasks) == 1

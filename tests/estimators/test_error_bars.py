@@ -1,0 +1,161 @@
+"""`std` is honest: in the usual case, for gradients, under `tol`, and where walks see too little."""
+
+import numpy as np
+import pytest
+from manufactured import assert_agrees, manufactured, plain
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
+from wossurrogate.domains import Ball, Box
+
+SQUARE = Box([0, 0], [1, 1])
+SADDLE = EllipticProblem(SQUARE, boundary="x*x - y*y")
+ENDS = {"x0_min": 1, "x0_max": 1, "default": 0}
+
+
+def saddle(X):
+    return X[:, 0] ** 2 - X[:, 1] ** 2
+
+
+def assert_covers(value, std, truth):
+    scores = ((value - truth) / std).reshape(len(value), -1)
+    assert np.all(np.abs(np.mean(np.abs(scores) <= 1.96, axis=0) - 0.95) <= 0.02)
+    assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(scores))
+
+
+@pytest.mark.parametrize("domain", [SQUARE, Ball([0, 0, 0], 1)], ids=["square", "ball"])
+def test_coverage_of_values_and_gradients(domain):
+    case, X = manufactured(domain), domain.sample(1000, random_state=0)
+    estimator = plain(case.problem, n_walks=1024 // domain.dim)
+    assert_covers(*estimator.predict(X, return_std=True), case.solution(X))
+    assert_covers(*estimator.predict_gradient(X, return_std=True), case.gradient(X))
+
+
+@pytest.mark.parametrize("n_walks", [1024, 3000])
+def test_quasi_random_walks_gain_and_cover(n_walks):
+    """A functional has no control variate. The last of 3000 walks are in a partial group."""
+    problem, X = ExitFunctional(SQUARE, boundary="x*x - y*y"), SQUARE.sample(1000, random_state=0)
+    value, std = plain(problem, n_walks=n_walks, variance_reduction=True).predict(X, True)
+    assert_covers(value, std, saddle(X))
+    independent = plain(problem, n_walks=n_walks).predict(X)
+    assert np.mean((value - saddle(X)) ** 2) < np.mean((independent - saddle(X)) ** 2) / 1.7
+
+
+def test_quasi_random_groups_that_agree_exactly_still_have_an_error_bar():
+    """Half of each group goes left, bar one walk in a few thousand groups."""
+    problem, X = ExitFunctional(Box([0], [1]), boundary="x"), 0.5 + 1e-5 * np.arange(1, 9)[:, None]
+    estimator = WoSEstimator(random_state=0).fit(problem)
+    assert_agrees(*estimator.predict(X, return_std=True), X[:, 0], 1e-3)
+
+
+def test_errors_are_normal_and_independent_between_close_points():
+    X = np.column_stack([0.3 + 1e-13 * np.arange(2000), np.full(2000, 0.6)])
+    value, std = plain(SADDLE, n_walks=512).predict(X, return_std=True)
+    scores = (value - saddle(X)) / std
+    assert stats.kstest(scores, "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(scores[1:], scores[:-1])[0, 1]) < 4 / np.sqrt(len(X))
+
+
+def test_the_error_falls_as_the_root_of_the_walks():
+    X, counts = SQUARE.sample(400, random_state=0), [16, 256, 4096]
+    errors = [np.std(plain(SADDLE, n_walks=n).predict(X) - saddle(X)) for n in counts]
+    assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.04)
+
+
+def test_the_bias_is_linear_in_the_shell_and_a_coarse_one_warns():
+    torsion, shells = EllipticProblem.poisson(SQUARE, source=1), [0.04, 0.02, 0.01]
+    with pytest.warns(UserWarning, match="shell=0.0[124] is coarse"):
+        values = [plain(torsion, n_walks=2**21, shell=s).predict([[0.5, 0.5]])[0] for s in shells]
+    biases = 0.07367135328151382 - np.array(values)
+    assert np.polyfit(np.log(shells), np.log(biases), 1)[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("reduced", [False, True])
+def test_siam_problem_10_is_not_reported_as_zero_with_no_error(reduced):
+    problem = EllipticProblem(Box([0, 0], [10, 1]), boundary=ENDS)
+    value, std = plain(problem, variance_reduction=reduced).predict([[5, 0.5]], return_std=True)
+    assert_agrees(value, std, 3.8375879792512261e-7, 1e-3)
+
+
+def test_rare_exits_are_covered_however_few_walks_make_them():
+    X = np.column_stack([np.linspace(1.5, 4, 500), np.full(500, 0.5)])
+    problem = EllipticProblem(Box([0, 0], [20, 1]), boundary={"x0_min": 1, "default": 0})
+    value, std = plain(problem, n_walks=1024).predict(X, return_std=True)
+    scores = np.abs(value - 2 / np.pi * np.arctan(1 / np.sinh(np.pi * X[:, 0]))) / std
+    assert np.mean(scores < 1.96) > 0.92
+    assert np.mean(scores > 4) < 0.01
+
+
+def test_data_that_differ_where_no_survey_looks_give_a_warning():
+    problem = EllipticProblem(SQUARE, boundary="x == 0 and abs(y - 0.5) < 1e-9")
+    with pytest.warns(UserWarning, match="every walk returned the same value"):
+        plain(problem).predict([[0.5, 0.5]])
+
+
+def test_constant_data_are_exact():
+    value, std = WoSEstimator().fit(EllipticProblem(SQUARE, boundary=3)).predict([[0.2, 0.7]], True)
+    assert (value, std) == (3, 0)
+
+
+def test_strong_killing_neither_underflows_nor_hides_its_few_walks():
+    problem = EllipticProblem(SQUARE, boundary="exp(-1000*x)", killing=5e5)
+    value, std = plain(problem).predict([[0.45, 0.5]], return_std=True)
+    assert_agrees(value, std, np.exp(-450), np.exp(-450) / 5)
+    with pytest.warns(UserWarning, match="killing leaves a few walks"):
+        value, std = plain(problem, n_walks=64).predict([[0.45, 0.5]], return_std=True)
+    assert_agrees(value, std, np.exp(-450), 10 * np.exp(-450))
+
+
+def test_an_exact_control_keeps_relative_accuracy_under_strong_killing():
+    problem = EllipticProblem(Box([0], [1]), boundary=1, killing=5000)
+    value, std = WoSEstimator(random_state=0).fit(problem).predict([[0.4]], return_std=True)
+    assert_agrees(value, std, np.exp(-40) + np.exp(-60), 1e-8 * np.exp(-40))
+
+
+def test_truncated_walks_are_counted_and_paid():
+    with pytest.warns(ConvergenceWarning, match=r"\d+ of 8192 walks reached max_steps=6"):
+        result = plain(SADDLE, max_steps=6).estimate([[0.5, 0.3], [1e-9, 0.5]])
+    assert result.n_truncated.min() > 2000
+    assert result.n_walks.tolist() == [4096, 4096]
+    assert np.all(result.mean_steps <= 6)
+    assert abs(result.value[0] - 0.16) < 0.03
+
+
+@pytest.mark.parametrize("kind", [EllipticProblem, ExitFunctional])
+def test_tol_gives_each_point_the_walks_that_it_needs(kind):
+    X, problem = SQUARE.sample(1000, random_state=0), kind(SQUARE, boundary="x*x - y*y")
+    estimator = plain(problem, n_walks=64, tol=6e-3, variance_reduction=kind is ExitFunctional)
+    result = estimator.estimate(X)
+    assert np.mean(result.std <= 1.2 * 6e-3) > 0.9
+    assert np.median(result.std) > 0.5 * 6e-3
+    assert 64 <= result.n_walks.min() < result.n_walks.max() / 10
+    assert_covers(result.value, result.std, saddle(X))
+
+
+def test_tol_does_not_bias_a_skewed_payoff():
+    """Stopping once the sample's own std is small would favour the runs with few hits."""
+    X = 0.05 + 1e-13 * np.arange(4000)[:, None]
+    problem = EllipticProblem(Box([0], [1]), boundary="x")
+    values = plain(problem, n_walks=16, tol=0.02).predict(X)
+    assert abs(values.mean() - 0.05) < 4 * values.std() / np.sqrt(len(X))
+
+
+def test_tol_shrinks_the_shell_and_applies_to_gradients():
+    X = [[0.3, 0.6]]
+    steps = [plain(SADDLE, tol=tol).estimate(X).mean_steps[0] for tol in (1e-2, 3e-4)]
+    assert steps[1] > steps[0] + 3
+    gradient, std = plain(SADDLE, tol=5e-3).predict_gradient(X, return_std=True)
+    assert_agrees(gradient, std, [[0.6, -1.2]], 6e-3)
+
+
+def test_max_walks_warns_with_the_std_reached():
+    with pytest.warns(ConvergenceWarning, match=r"1 of 1 .* max_walks=10000 with std up to 0\.00"):
+        result = plain(SADDLE, tol=1e-5, max_walks=10_000).estimate([[0.3, 0.6]])
+    assert result.n_walks == 10_000
+
+
+def test_a_tol_below_rounding_warns_and_ends():
+    with pytest.warns(ConvergenceWarning, match="because of rounding"):
+        result = WoSEstimator(tol=1e-20, random_state=0).fit(SADDLE).estimate([[0.3, 0.6]])
+    assert_agrees(result.value, result.std, -0.27, 1e-12)

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import erf
+
+from wossurrogate.problems._formula import Formula
+
+POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
+x, y, z = POINTS.T
+t = np.linspace(0, 2, 50)
+
+
+def evaluate(text):
+    return Formula("boundary", text, 3, timed=True)(POINTS, t)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sin(pi*x) * y", np.sin(np.pi * x) * y),
+        (" -x0**2 + x1**3 / x2**0.5\n - e**-t", -(x**2) + y**3 / z**0.5 - np.exp(-t)),
+        ("x // 0.2 + y % 0.3", x // 0.2 + y % 0.3),
+        ("0.2 < x <= y", (x > 0.2) & (x <= y)),
+        ("(x > y) - (x < y)", np.sign(x - y)),
+        ("x > 0.5 and not y > 0.5 or z == x", (x > 0.5) & (y <= 0.5)),
+        ("where(x > 0.5, sqrt(x - 0.5), 7)", np.where(x > 0.5, np.sqrt(np.abs(x - 0.5)), 7)),
+        ("min(x, y, z) + max(x, 0.5)", POINTS.min(axis=1) + np.maximum(x, 0.5)),
+        ("hypot(x, y, z) * atan2(y, x)", np.linalg.norm(POINTS, axis=1) * np.arctan2(y, x)),
+        ("erf(x) + abs(log(y)) + exp(z)", erf(x) - np.log(y) + np.exp(z)),
+        ("asin(x) + arccos(x) + tanh(atanh(y))", np.pi / 2 + y),
+        ("cosh(x)**2 - sinh(x)**2 + tan(atan(y))", 1 + y),
+        ("2**-1 + 1/4", 0.75),
+        ("+".join(["x"] * 900), 900 * x),
+    ],
+    ids=lambda value: value[:40] if isinstance(value, str) else "",
+)
+def test_values(text, expected):
+    np.testing.assert_allclose(evaluate(text), np.broadcast_to(expected, 50), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x^2", r"\*\*"),
+        ("w + 1", "unknown name 'w'. Use x, y, z"),
+        ("x3", "unknown name 'x3'"),
+        ("sine(x)", "Did you mean sin"),
+        ("sin", "Call it"),
+        ("sin(x, y)", "takes 1 argument"),
+        ("max(x)", "two or more"),
+        ("9**9**9", "overflows"),
+        ("x + 1/0", "undefined"),
+        ("1" * 400, "overflows"),
+        ("2x", "not a formula"),
+        ("", "not a formula"),
+        ("1j", "not a real number"),
+        ("'text'", "not a real number"),
+        ("np.sin(x)", "not allowed"),
+        ("x.real", "not allowed"),
+        ("x[0]", "not allowed"),
+        ("lambda: x", "not allowed"),
+        ("x if y else z", "not allowed"),
+        ("open('file')", "unknown function 'open'"),
+        ("+".join(["x"] * 5000), "2,000 operations"),
+        ("x" + " + 1" * 30_000, "limit is 100,000"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_refusals_name_the_field_and_the_fix(text, message):
+    with pytest.raises(ValueError, match=f"^boundary = .*{message}"):
+        evaluate(text)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from([*"xyt19.()+-*/<,e ", "**", "min", "not ", "=="]), max_size=12))
+def test_any_text_gives_values_or_a_clear_error(tokens):
+    try:
+        outcome = evaluate("".join(tokens)).shape
+    except ValueError as error:
+        outcome = str(error).partition(" = ")[0]
+    assert outcome in ((50,), "boundary")
