@@ -60,7 +60,8 @@ def trained_mlp(case: Case, X, y, hidden, seconds: float):
     """
     scaler, rng = StandardScaler().fit(X), np.random.default_rng(0)
     inputs, targets = scaler.transform(X).astype("f4"), ((y - y.mean()) / y.std()).astype("f4")
-    mlp, judged = MLPRegressor(hidden, random_state=0), case.problem.domain.sample(5000, rng)
+    mlp = MLPRegressor(hidden_layer_sizes=hidden, random_state=0)
+    judged = case.problem.domain.sample(5000, rng)
 
     def predict(points):
         return y.mean() + y.std() * mlp.predict(scaler.transform(points))
@@ -129,7 +130,8 @@ def prediction(name: str) -> list[object]:
     surrogate = fitted(case, max_iter=100, random_state=0)
     X = case.problem.domain.sample(10**7, random_state=1)
     batch = X[: 10**5]
-    peer = MLPRegressor(surrogate.network_.layer_sizes[1:-1]).partial_fit(batch, batch[:, 0])
+    peer = MLPRegressor(hidden_layer_sizes=surrogate.network_.layer_sizes[1:-1])
+    peer.partial_fit(batch, batch[:, 0])
     jobs = [partial(job, batch) for job in (surrogate.predict, peer.predict)]
     ours, theirs, gradient = best_seconds(*jobs, partial(surrogate.predict_gradient, batch))
     tracemalloc.start()

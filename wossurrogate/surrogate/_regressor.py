@@ -181,8 +181,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 f"not a problem: got {brief(X)}. Call fit(problem) to draw and label points, or "
                 "fit(X, y) with labels, which make_dataset(problem, n_samples) can give you."
             )
-        for name in ("estimator", "target_error"):
-            if (value := getattr(self, name)) is not None:
+        unused = {"n_samples": settings.n_samples, "target_error": settings.target_error}
+        for name, value in {"estimator": self.estimator, **unused}.items():
+            if value is not None:
                 raise ValueError(
                     f"fit(X, y) labels nothing, so it has no use for {name}={brief(value)}. "
                     f"Call fit(problem), or leave {name} out."

@@ -45,7 +45,8 @@ def choose_sizes(settings: Settings, dim: int, n_rows: int | None = None) -> Siz
     hidden, n_steps = settings.hidden_layer_sizes or hidden, settings.max_iter or n_steps
     # Each step moves every weight by about the rate, so layers with many inputs need less.
     rate = min(1.0, 64 / np.sqrt(np.median(np.multiply(hidden, (dim, *hidden[:-1])))))
-    calm = float(np.clip(15 / dim, 0.3, 1))
+    # With many inputs the steps' noise adds up in each unit, but a short run cannot afford calm.
+    calm = float(np.clip(max(15 / dim, (300 / n_steps) ** 0.5), 0.3, 1))
     paces = [Pace(float(rate) * calm, calm)]
     # The first layer starts along the axes. A fast pace turns it to oblique features. A slow one
     # shakes it less and follows less noise. In many dimensions either can win by a factor of 2.

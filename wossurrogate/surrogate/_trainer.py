@@ -88,7 +88,8 @@ class Trainer:
         if len(self._learners) > 1:
             n_trial = int(_TRIAL_SHARE * n_steps)
             seconds = _TRIAL_SHARE * deadline.left()
-            for self.learner in self._learners:
+            for learner in self._learners:
+                self.learner = learner
                 yield from (0.0 for _ in self._anneal(n_trial, peak, Deadline(seconds), "trial"))
             self.learner = min(self._learners, key=lambda one: one.checks[-1].validation_loss)
             self._learners, n_steps = [self.learner], n_steps - n_trial
