@@ -107,14 +107,15 @@ def worst_cases() -> None:
     rows = []
     for name, problem in problems.items():
         X, cells = problem.domain.sample(1, random_state=0), []
-        for n_walks in (16, N_WALKS):
+        for n_walks in (16, N_WALKS, 2**20 if problem.domain.dim <= 3 else 2**14):
             plain, reduced = best_seconds(
-                *(_job(problem, X, n_walks=n_walks, variance_reduction=on) for on in (False, True))
+                *(_job(problem, X, n_walks=n_walks, variance_reduction=on) for on in (False, True)),
+                repeats=2,
             )
             cells.append(f"{1e3 * (reduced - plain):.0f} ms ({plain / reduced:.2f} ×)")
         rows.append([name, *cells])
     print("Rough g that no control fits, one point: time lost (and relative speed)")
-    print_table(["Domain", "16 walks", f"{N_WALKS} walks"], rows)
+    print_table(["Domain", "16 walks", f"{N_WALKS} walks", "2²⁰ (2¹⁴ above 3-d)"], rows)
 
 
 def _job(problem: EllipticProblem, X: Floats, **settings: Any) -> Callable[[], object]:
@@ -123,7 +124,7 @@ def _job(problem: EllipticProblem, X: Floats, **settings: Any) -> Callable[[], o
 
 def six_digits() -> None:
     rows = []
-    for tol in (2.5e-7, 1e-9):
+    for tol in (2.5e-7, 1e-8):
         value, std, seconds = _run(l_shape.problem(), l_shape.POINT, tol=tol, random_state=0)
         error = abs(value[0] - l_shape.PUBLISHED)
         rows.append(

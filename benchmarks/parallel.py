@@ -76,9 +76,12 @@ def dask() -> None:
 
     local, local_seconds = timed()
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
-        with joblib.parallel_config(backend="dask"):
-            runs = {"Dask, first call on new workers": timed(), "Dask, second call": timed()}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        runs = {"Dask, first call on new workers": timed(), "Dask, second call": timed()}
     rows = [["Two local threads", f"{local_seconds:.1f}", "100%"]]
     for name, (remote, seconds) in runs.items():
         np.testing.assert_array_equal(remote, local)

@@ -29,11 +29,14 @@ print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
 
 
 def run(code: str, **environment: str) -> tuple[str, float]:
-    """What a new process prints, and its seconds."""
-    start = time.perf_counter()
-    command = [sys.executable, "-c", code]
-    printed = subprocess.check_output(command, env=os.environ | environment, text=True)
-    return printed, time.perf_counter() - start
+    """The first line that a new process prints, and the seconds until it does."""
+    # Python may keep its bytecode, as it does for any installed package.
+    variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
+    command, start = [sys.executable, "-u", "-c", code], time.perf_counter()
+    with subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, text=True) as process:
+        printed, seconds = process.stdout.readline(), time.perf_counter() - start
+    assert process.returncode == 0
+    return printed, seconds
 
 
 def memory() -> None:
@@ -61,11 +64,11 @@ def start_up() -> None:
         "Square, every term, defaults": "WoSEstimator().fit(everything)",
         "Polygon, defaults": f"WoSEstimator().fit(EllipticProblem({L_SHAPE}, boundary='x*x'))",
     }
-    imports = min(run("import numba, sklearn.base")[1] for _ in range(3))
+    imports = min(run("import numba, sklearn.base; print()")[1] for _ in range(3))
     rows = [["Importing Numba and scikit-learn alone", "", f"{imports:.1f}"]]
     for name, fit in fits.items():
         with tempfile.TemporaryDirectory() as cache:
-            code = f"{SET_UP}{fit}.predict([[0.5, 0.5]])"
+            code = f"{SET_UP}print({fit}.predict([[0.5, 0.5]]))"
             cold, *warm = (run(code, NUMBA_CACHE_DIR=cache)[1] for _ in range(3))
         rows.append([name, f"{cold:.1f}", f"{min(warm):.1f}"])
     print_table(["Seconds to the first answer", "Cold cache", "Warm cache"], rows)

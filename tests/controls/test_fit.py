@@ -68,8 +68,8 @@ def test_poles_and_cuts_are_outside(domain, sigma):
 def test_every_term_at_once_with_data_that_are_nan_elsewhere(domain):
     case, X = manufactured(domain), domain.sample(8, random_state=1)
     estimator = WoSEstimator(n_walks=1024, random_state=0).fit(case.problem)
-    # Plain walks have errors of about 0.01.
-    largest = 1e-3 if domain.dim < 3 else 4e-3
+    # Plain walks have errors of about 0.02. In 5-d, so few walks buy only a small control.
+    largest = 1e-3 if domain.dim <= 3 else 7e-3
     assert_agrees(*estimator.predict(X, return_std=True), case.solution(X), largest)
     slope, std = estimator.predict_gradient(X, return_std=True)
     assert_agrees(slope, std, case.gradient(X), 30 * largest / domain.distance(X)[:, None])
@@ -144,7 +144,7 @@ def test_reach_is_about_the_largest_residual_anywhere(domain):
         rng.uniform(domain.bounds[0] - 0.1, domain.bounds[1] + 0.1, (50_000, domain.dim))
     )
     largest = np.abs(X[:, 0] * X[:, 1] ** 2 - control(X)).max()
-    assert largest / 3 < control.reach < 2 * largest
+    assert largest / 3 < control.reach < 5 * largest  # Its own points crowd the corners.
 
 
 def test_the_state_is_plain_and_restores_every_bit():
@@ -184,6 +184,14 @@ def test_g_may_be_undefined_at_a_corner_and_may_write_on_its_argument(domain):
     )
     largest = 1e-7 if domain.dim == 2 else 5e-3
     assert_agrees(*estimator.predict(X, return_std=True), np.arctan2(X[:, 1], X[:, 0]), largest)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "domain", [Polygon([[0, 0], [1, 0.1], [1, 0.15]]), Box([0, 0, 0], [1, 1, 1])], ids=repr
+)
+def test_g_may_be_undefined_at_a_sharp_tip_or_along_an_edge(domain, seed):
+    assert fit(EllipticProblem(domain, boundary="y / (x + y)"), seed=seed) is not None
 
 
 def test_g_that_is_undefined_on_a_stretch_is_still_an_error():

@@ -45,7 +45,7 @@ def size_of(message):
 
 def test_a_cluster_gives_the_same_bits_and_survives_the_death_of_a_worker(client, tmp_path):
     problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path, dies=True), drift=[1, 0, 2])
-    estimator = WoSEstimator(n_walks=2**12, variance_reduction=False, n_jobs=-1, random_state=0)
+    estimator = WoSEstimator(n_walks=2**14, variance_reduction=False, n_jobs=-1, random_state=0)
     expected = estimator.fit(problem).predict(X, return_std=True)
     with joblib.parallel_config(backend="dask"):
         np.testing.assert_array_equal(estimator.predict(X, return_std=True), expected)
@@ -55,7 +55,7 @@ def test_a_cluster_gives_the_same_bits_and_survives_the_death_of_a_worker(client
 def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path, monkeypatch):
     client.wait_for_workers(2)
     problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path))
-    estimator = WoSEstimator(problem, n_walks=2**12, n_jobs=-1, random_state=0)
+    estimator = WoSEstimator(problem, n_walks=2**13, n_jobs=-1, random_state=0)
     expected = make_dataset(estimator, 128, random_state=0)
 
     sizes, send = [], client._send_to_scheduler

@@ -1,4 +1,4 @@
-"""`std` is honest: in the usual case, for gradients, under `tol`, and where walks see too little."""
+"""`std` is honest: for values and gradients, under `tol`, and where walks see too little."""
 
 import numpy as np
 import pytest

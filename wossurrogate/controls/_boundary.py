@@ -143,10 +143,15 @@ class Boundary:
         return self.nearest(self.equation.to_lanes(points).T)
 
     def _just_inside(self, points: Floats) -> Floats:
-        steps = self.rng.standard_normal((4, self.equation.dim))
-        steps *= 2 * self.resolution / np.linalg.norm(steps, axis=1, keepdims=True)
-        steps = np.vstack([steps, -steps])
-        return points + steps[self.depth(points[:, None] + steps).argmin(axis=1)]
+        """Each point moved by about the resolution, whichever way leads deepest."""
+        inner = self.equation.to_lanes(self.domain._sample(64, self.rng)).T
+        # Random directions would miss a sharp tip, from which the nearest inner points are in view.
+        nearest = np.argsort((inner**2).sum(axis=1) - 2 * points @ inner.T, axis=1)[:, :4]
+        random = self.rng.standard_normal((len(points), 3, self.equation.dim))
+        steps = np.hstack([inner[nearest] - points[:, None], random, -random])
+        steps *= 2 * self.resolution / (np.linalg.norm(steps, axis=2, keepdims=True) + 1e-300)
+        moved = points[:, None] + steps
+        return moved[np.arange(len(points)), self.depth(moved).argmin(axis=1)]
 
     def _project(self, points: Floats) -> tuple[Floats, Integers]:
         lanes = self._to_walk_lanes(points)

@@ -19,6 +19,8 @@ _MAX_PASSES = 60
 _NEGLIGIBLE = 1e-15
 # A solution within this factor of the size to be expected is not worth improving on.
 _MODEST = 8.0
+# Beyond this further factor, the fit to g could not cancel it on the boundary.
+_TOLERABLE = 1e3
 
 _Inverse = Callable[[Monomial], tuple[Monomial, float]]
 
@@ -28,8 +30,9 @@ def particular_solution(
 ) -> Polynomial | None:
     """A small p with ½Δp + b·∇p − rp + source = 0, or None if the budget does not buy one.
 
-    One term of the operator is inverted, and what the others leave over is fed back in. The
-    strongest is tried first, because the series from a weak term is huge and cancels.
+    One term of the operator is inverted, and what the others leave over is fed back in. The term
+    of lowest order gives a finite series, so it is tried first. If that term is weak the series is
+    huge and cancels, and the others are tried, the strongest first.
     """
     extents = equation.extents.tolist()
     inverses: list[_Inverse] = [partial(_undo_diffusion, extents)]
@@ -38,15 +41,16 @@ def particular_solution(
         inverses.append(partial(_undo_drift, axis, float(equation.drift[axis])))
     if equation.killing:
         inverses.append(lambda monomial: (monomial, -1 / equation.killing))
-    inverses.sort(key=lambda inverse: magnitude(dict([inverse(())]), extents))
-    best, limit = None, math.inf
+    strength = {inverse: -magnitude(dict([inverse(())]), extents) for inverse in inverses}
+    modest = -_MODEST * magnitude(source, extents) * max(strength.values())
+    finite = inverses.pop()
+    best, limit = None, _TOLERABLE * modest
     most_spent = budget.spent + max(budget.left / 2, _FREE_TERMS * _costs.TERM)
-    modest = _MODEST * magnitude(source, extents) * magnitude(dict([inverses[0](())]), extents)
-    for inverse in inverses:
+    for inverse in (finite, *sorted(inverses, key=strength.__getitem__, reverse=True)):
         solution = _correct_defects(equation, source, inverse, limit, budget, most_spent)
         if solution is not None:
             best, limit = solution, magnitude(solution, extents)
-        if limit <= modest:
+        if best is not None and limit <= modest:
             break
     return best
 

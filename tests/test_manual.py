@@ -1,0 +1,45 @@
+"""Every Python snippet of the manual runs, and so does every example."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def _empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+def test_snippets(page, tmp_path):
+    script = tmp_path / "snippets.py"
+    script.write_text("\n".join(snippets(page)), "utf-8")
+    assert runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(example, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [example.name, "--quick"])
+    runpy.run_path(str(example), run_name="__main__")
+    assert re.search(r"\d", capsys.readouterr().out)
+    for picture in re.findall(r'savefig\("(.+?)"', example.read_text("utf-8")):
+        assert plt.imread(picture).std() > 0
+
+
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text("utf-8"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []
