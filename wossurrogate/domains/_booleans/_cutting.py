@@ -5,6 +5,7 @@ Facets are arrays of shape (m, d, d): the corners of segments in 2-d, and of tri
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,10 @@ def cut_along(facets: Floats, blades: Floats, tolerance: float) -> Cut:
         is_split = _straddles(_heights(some[piece], blade_planes[blade]), tolerance)
         # In order, the blades round a convex outline would be taken one in each round.
         order = np.random.default_rng(0).permutation(np.flatnonzero(is_split))
-        piece, blade = piece[order], blade[order]
-        heights = _heights(blades[blade], planes[start + piece])
-        pairs = _Pairs(piece, blade, *_traces(blades[blade], heights, tolerance))
+        heights = _heights(blades[blade[order]], planes[start + piece[order]])
+        reaches = _straddles(heights, -tolerance)
+        piece, blade = piece[order[reaches]], blade[order[reaches]]
+        pairs = _Pairs(piece, blade, *_traces(blades[blade], heights[reaches], tolerance))
         cut = _cut_batch(some.copy(), pairs, blade_planes, tolerance)
         cuts.append(cut._replace(origins=start + cut.origins))
     return Cut(*map(np.concatenate, zip(*cuts, strict=True)))
@@ -62,8 +64,8 @@ def _cut_batch(pieces: Floats, pairs: _Pairs, planes: Floats, tolerance: float) 
     for _ in range(_MOST_ROUNDS):
         corners = pieces[pairs.piece]
         heights = _heights(corners, planes[pairs.blade])
-        is_near = (corners.min(axis=1) <= pairs.upper) & (corners.max(axis=1) >= pairs.lower)
-        is_open = is_near.all(axis=1) & _straddles(heights, tolerance)
+        is_near = (_least(corners) <= pairs.upper) & (_most(corners) >= pairs.lower)
+        is_open = _least(is_near) & _straddles(heights, tolerance)
         pairs, heights = pairs.rows(is_open), heights[is_open]
         if not 0 < len(heights) <= _MOST_PAIRS:
             break
@@ -93,12 +95,21 @@ def _heights(facets: Floats, planes: Floats) -> Floats:
     return dots(facets, planes[:, None, :-1]) - planes[:, -1:]
 
 
+def _least(values: np.ndarray) -> np.ndarray:
+    """`values.min(axis=1)`, which NumPy is several times slower at when that axis is short."""
+    return reduce(np.minimum, values.swapaxes(0, 1))
+
+
+def _most(values: np.ndarray) -> np.ndarray:
+    return reduce(np.maximum, values.swapaxes(0, 1))
+
+
 def _straddles(heights: Floats, tolerance: float) -> Booleans:
-    return (heights.min(axis=1) < -tolerance) & (heights.max(axis=1) > tolerance)
+    return (_least(heights) < -tolerance) & (_most(heights) > tolerance)
 
 
 def _boxes(facets: Floats, margin: float) -> Floats:
-    return np.hstack([facets.min(axis=1) - margin, facets.max(axis=1) + margin])
+    return np.hstack([_least(facets) - margin, _most(facets) + margin])
 
 
 def _traces(blades: Floats, heights: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -110,6 +121,6 @@ def _traces(blades: Floats, heights: Floats, tolerance: float) -> tuple[Floats, 
     points = np.concatenate([blades, *(blades + shares[..., None] * steps)], axis=1)
     is_level = np.abs(np.hstack([heights, *(heights + shares * (following - heights))]))
     is_level = is_level[..., None] <= 2 * tolerance
-    lower = points.min(axis=1, initial=np.inf, where=is_level)
-    upper = points.max(axis=1, initial=-np.inf, where=is_level)
+    lower = _least(np.where(is_level, points, np.inf))
+    upper = _most(np.where(is_level, points, -np.inf))
     return lower - 2 * tolerance, upper + 2 * tolerance

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._compile import kernel
+from .._faceted import FacetedDomain
 from .._frame import Frame
 from .._geometry import Geometry
 from ._bridge import Bridge, can_bridge
-from ._chain import clearance_of, evaluate, evaluate_with_leaf
+from ._chain import evaluate, evaluate_with_leaf
 
 if TYPE_CHECKING:
     from .._boolean import Boolean
@@ -55,6 +56,7 @@ class BooleanGeometry(Geometry):
         self._labels = [leaf.labels for leaf in domain._leaves]
         self._shapes = [leaf.shape._geometry_in(frame) for leaf in domain._leaves]
         self._local = _LOCAL * domain._smallest_length
+        self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
         # With nothing added to it, the first shape holds every lane of a walk.
         is_cut = all(step.operator != "|" for step in self._chain[1:])
@@ -114,10 +116,27 @@ class BooleanGeometry(Geometry):
         return points.T, parts
 
     def _as_feet(self, points: Floats, parts: Integers, lanes: Floats) -> _Feet:
-        offsets = self.frame.to_lanes(points) - lanes
+        feet = self.frame.to_lanes(points)
+        offsets = feet - lanes
         distances = np.sqrt(_dots(offsets, offsets))
-        distances[np.abs(clearance_of(self._chain, points)) > self._rounding] = np.inf
+        values = self._clearances_at(np.asfortranarray(points), feet, parts)
+        distances[np.abs(evaluate(self._chain, values)) > self._rounding] = np.inf
         return _Feet(points, parts, distances)
+
+    def _clearances_at(self, points: Floats, feet: Floats, parts: Integers) -> Iterator[Floats]:
+        """Each shape's clearance at points on these parts: where it is small, in users' units."""
+        for (shape, labels), geometry in zip(self._domain._leaves, self._shapes, strict=True):
+            if not isinstance(shape, FacetedDomain):
+                yield shape._clearance(points)
+                continue
+            # A search of the facet tree would cost as much as the whole walk.
+            values, rows = np.zeros(len(points)), np.flatnonzero(~np.isin(parts, labels))
+            rough = np.empty(len(rows))
+            geometry.clearance(feet.take(rows, axis=1), len(rows), rough)
+            values[rows], rows = rough, rows[np.abs(rough) < self._doubtful]
+            if len(rows):
+                values[rows] = shape._clearance(points[rows])
+            yield values
 
     def _settle(self, starts: Floats, lanes: Floats) -> _Feet:
         """Boundary points near `starts`, with their distances from `lanes`.
