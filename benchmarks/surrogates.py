@@ -5,6 +5,7 @@ Name parts to run only those: `python -m benchmarks.surrogates smooth prediction
 
 from __future__ import annotations
 
+import copy
 import sys
 import time
 import tracemalloc
@@ -53,28 +54,27 @@ def deep_points(domain, uniform):
     return inside[depth >= depth.max() / 2]
 
 
-def trained_mlp(case: Case, X, y, hidden, seconds: float):
+def trained_mlps(case: Case, X, y, hidden, seconds: float):
     """scikit-learn's network of the same shape, on standardised data, trained for this long.
 
-    It is favoured twice: its labels cost it no time, and the exact solution picks its best state.
+    Its labels cost it no time. Returns its last state and, as no user could have it, the state
+    that came closest to the exact solution.
     """
     scaler, rng = StandardScaler().fit(X), np.random.default_rng(0)
     inputs, targets = scaler.transform(X).astype("f4"), ((y - y.mean()) / y.std()).astype("f4")
     mlp = MLPRegressor(hidden_layer_sizes=hidden, random_state=0)
     judged = case.problem.domain.sample(5000, rng)
 
-    def predict(points):
-        return y.mean() + y.std() * mlp.predict(scaler.transform(points))
+    def predictor(state):
+        return lambda points: y.mean() + y.std() * state.predict(scaler.transform(points))
 
     lowest = np.inf
     while seconds > 0:
         rows = rng.choice(len(X), min(len(X), 100_000), replace=False)
         seconds -= best_seconds(partial(mlp.partial_fit, inputs[rows], targets[rows]), repeats=1)[0]
-        if (found := error(predict, case, judged, case.measure)) < lowest:
-            lowest = found
-            best = [w.copy() for w in mlp.coefs_], [b.copy() for b in mlp.intercepts_]
-    mlp.coefs_, mlp.intercepts_ = best
-    return predict
+        if (found := error(predictor(mlp), case, judged, case.measure)) < lowest:
+            lowest, best = found, copy.deepcopy(mlp)
+    return predictor(mlp), predictor(best)
 
 
 def accuracy(name: str) -> list[object]:
@@ -84,20 +84,21 @@ def accuracy(name: str) -> list[object]:
     seconds, domain = time.perf_counter() - start, case.problem.domain
     labels = run.call_args.args[0].lessons.rows
     hidden = surrogate.network_.layer_sizes[1:-1]
-    mlp = trained_mlp(case, labels.points, labels.values, hidden, seconds)
+    mlp, best_mlp = trained_mlps(case, labels.points, labels.values, hidden, seconds)
     methods = surrogate.predict, mlp, lambda X: case.exact(domain.project(X))
 
     X, report = domain.sample(10**5, random_state=1), surrogate.error_report_
     ours, theirs, nearest = (error(method, case, X, case.measure) for method in methods)
+    best = error(best_mlp, case, X, case.measure)
     deep = [error(method, case, deep_points(domain, X), "relative L2") for method in methods]
     above = np.mean(np.abs(surrogate.predict(X) - case.exact(X)) > report.sup)
     return [
         name,
         f"{seconds:.0f} ({case.seconds})",
         "sup / range" if case.measure == "sup" else case.measure,
-        f"{ours:.1e} ({case.target:.0e})",
-        f"{theirs:.1e}",
-        f"{ours / theirs:.2f}",
+        f"{ours:.2e} ({case.target:.0e})",
+        f"{theirs:.1e} ({best:.1e})",
+        f"{ours / theirs:.2f} ({ours / best:.2f})",
         f"{nearest:.1e}",
         " / ".join(f"{value:.1e}" for value in deep),
         f"{above:.3%} ({report.uncovered_fraction:.2%})",
@@ -143,8 +144,9 @@ def prediction(name: str) -> list[object]:
 
 
 TABLES = (
-    (accuracy, CASES, ["Problem", "s (allowed)", "Measure", "Ours (target)", "MLPRegressor",
-        "Ours / MLP", "Nearest g", "Deep points, relative L2: ours / MLP / nearest g",
+    (accuracy, CASES, ["Problem", "s (allowed)", "Measure", "Ours (target)",
+        "MLPRegressor (its best state)", "Ours / MLP (best)", "Nearest g",
+        "Deep points, relative L2: ours / MLP / nearest g",
         "Share above sup_error_ (stated)"]),
     (honesty, CHECKS, ["Ten seeds", "max_iter", "sup_error_ / maximum over 10⁶ points",
         "Largest share above sup_error_", "Stated share", "It holds on"]),

@@ -39,7 +39,7 @@ def plan_labels(
     # A short training has no use for many labels, nor the accuracy to need precise ones.
     n_drawn = sizes.n_steps * sizes.batch
     effort = min(n_drawn / 4e6, 1.0)
-    n_walks_in_all = (16 if is_low else 90) * effort / labeller.cost
+    n_walks_in_all = (20 if is_low else 90) * effort / labeller.cost
     most_points = min(20_000 if is_low else 100_000, max(n_drawn // 50, _FEWEST_POINTS))
 
     is_default = estimator is None or (
@@ -56,7 +56,7 @@ def plan_labels(
         n_walks = int(max(min(enough, affordable), _FEWEST_WALKS))
     n_interior = n_walks_in_all / (n_walks or labeller.own_walks())
 
-    n_boundary = min(max(n_drawn // 50, 256), 10_000 * dim if is_low else 20_000 * dim)
+    n_boundary = min(max(n_drawn // 20, 256), 10_000 * dim if is_low else 20_000 * dim)
     n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
     holdout_seconds = (8 if is_low else 25) * effort**0.5 * max((settings.n_holdout or 0) / 1000, 1)
     return Budget(

@@ -7,7 +7,14 @@ import numpy as np
 from .._arguments import Floats
 from ._clock import Deadline
 from ._labeller import Labeller, Labels, joined, twins
-from ._points import boundary_data, boundary_points, interior_points_near, layer_points, scatter
+from ._points import (
+    boundary_data,
+    boundary_points,
+    deep_points,
+    interior_points_near,
+    layer_points,
+    scatter,
+)
 from ._scaling import root_mean_square
 from ._settings import Settings
 from ._sizes import LOW_DIMENSION, Sizes
@@ -95,7 +102,7 @@ class Lessons:
         domain, rng = self._domain, self._rng
         n_layer, n_deep = n // 5 + 1, n // (10 if domain.dim <= LOW_DIMENSION else 3) + 1
         uniform = domain._sample(max(n - n_layer - n_deep, 1), rng)
-        layers = layer_points(domain, n_layer, rng), layer_points(domain, n_deep, rng, deep=True)
+        layers = layer_points(domain, n_layer, rng), deep_points(domain, n_deep, rng)
         return rng.permutation(np.vstack([uniform, *layers]))
 
     def _exact(self, points: Floats, parts: np.ndarray) -> Labels:

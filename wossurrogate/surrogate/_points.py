@@ -27,15 +27,21 @@ def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
     return np.array(problem._boundary(points.copy(), parts, np.zeros(len(points))))
 
 
-def layer_points(domain: Domain, n: int, rng: np.random.Generator, deep: bool = False) -> Floats:
-    """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length.
-
-    With `deep`, they are anywhere on the chords. In many dimensions that reaches the middle of the
-    domain, where uniform points never fall.
-    """
+def layer_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
+    """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length."""
     feet = rng.permutation(boundary_points(domain, n, rng)[0])[:n]
-    fractions = rng.random((n, 1)) if deep else 10 ** rng.uniform(-3, -0.5, (n, 1))
+    fractions = 10 ** rng.uniform(-3, -0.5, (n, 1))
     return _step_inside(domain, feet, fractions * (domain._sample(n, rng) - feet), rng)
+
+
+def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
+    """Points anywhere on chords from the boundary: half to uniform points, half to their centroid.
+
+    In many dimensions they reach the middle of the domain, where uniform points never fall.
+    """
+    feet, ends = rng.permutation(boundary_points(domain, n, rng)[0])[:n], domain._sample(n, rng)
+    ends[::2] = ends.mean(axis=0)
+    return _step_inside(domain, feet, rng.random((n, 1)) * (ends - feet), rng)
 
 
 def scatter(

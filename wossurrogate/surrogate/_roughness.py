@@ -7,7 +7,7 @@ import numpy as np
 from .._arguments import Floats
 from ..domains import Domain
 from ..networks import ReluNetwork
-from ._points import layer_points
+from ._points import deep_points
 
 # The stencil's steps, relative to the domain's size.
 _STEPS = (0.02, 0.06, 0.12)
@@ -25,9 +25,8 @@ def rough_points(
     n_each = int(max(min(_CANDIDATES_PER_POINT * n, affordable), 2 * n) / len(_STEPS)) + 4
     found = []
     for step, share in zip(_STEPS, np.array_split(np.arange(n), len(_STEPS)), strict=True):
-        # In many dimensions only the points on chords reach the middle of the domain.
-        chords = layer_points(domain, n_each // 2, rng, deep=True)
-        points = np.vstack([domain._sample(n_each - len(chords), rng), chords])
+        deep = deep_points(domain, n_each // 3, rng)
+        points = np.vstack([domain._sample(n_each - len(deep), rng), deep])
         steps = np.minimum(step * np.ptp(domain.bounds, axis=0).max(), domain._distance(points) / 2)
         order = np.argsort(-np.abs(_fourth_differences(network, points, steps)), kind="stable")
         found.append(points[order[: len(share)]])
