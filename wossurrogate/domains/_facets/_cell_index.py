@@ -38,7 +38,7 @@ _DISTANT, _FAR_WORK = 4.0, 6.0
 # By dimension, from timing whole walks: the work for which a cell of an average facet's size is
 # split, and the number of facets past which cells get no finer.
 _WORTHWHILE, _MOST_EFFORT = {2: 30.0, 3: 100.0}, {2: 40_000, 3: 300_000}
-_MOST_CELLS, _LARGEST_TOP = 2_000_000, 2**22
+_MOST_CELLS, _LARGEST_TOP = 1_500_000, 2**22
 _BATCH = 4096
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
@@ -96,7 +96,8 @@ class _Builder:
     def build(self) -> Cells:
         levels: list[Integers] = []
         places, total = np.zeros((1, self._dim), dtype=np.int64), 1
-        most = min(_MOST_CELLS, 2000 + 8 * self._effort)
+        # Only long thin facets use all of these, and more would slow set-up for little gain.
+        most = min(2000 + 8 * self._effort, 60_000 + 5 * self._effort, _MOST_CELLS)
         while len(places):
             level = len(levels)
             # No level takes all that is left, or nothing would remain for small features.
