@@ -13,7 +13,6 @@ from ..problems._problem import Problem
 from ..sampling._walk_streams import quasi_group_sizes
 from ._batches import cut_walks
 from ._error_bars import ErrorBars
-from ._location import blocks
 from ._parallel import Shipment, progress_bar, run_in_order
 from ._scales import Scales
 from ._settings import Settings
@@ -89,9 +88,9 @@ class Engine:
         return ErrorBars(self.solver, self.scales)
 
     def answer(self, points: Floats, settings: Settings, gradient: bool) -> Answer:
+        """The solution or its gradient at a block of interior points."""
         frame, control = self.solver.problem._whitened.geometry.frame, self.solver.control
-        radii = [self.solver.radii(frame.to_lanes(points[rows])) for rows in blocks(points)]
-        request = Request(points, np.concatenate(radii), None)
+        request = Request(points, self.solver.radii(frame.to_lanes(points)), None)
         counts = np.full(len(points), settings.n_walks)
         if gradient:
             few = np.full(len(points), min(max(settings.n_walks // 16, 16), 4096))
@@ -106,9 +105,7 @@ class Engine:
         wanted = slice(int(gradient), None)
         value = tally.mean[wanted].copy()
         if control is not None:
-            for rows in blocks(points):
-                block = np.array(points[rows])
-                value[:, rows] += control.gradient(block).T if gradient else control(block)
+            value += control.gradient(points).T if gradient else control(points)
         return Answer(value, std[wanted], tally, request.radii)
 
     def _plan(self, request: Request, settings: Settings, tol: float) -> Integers:

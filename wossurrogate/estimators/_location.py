@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._arguments import Booleans, Floats, brief
 from ..domains import Domain
 
-_COORDINATES_IN_A_BLOCK = 2**20
+_COORDINATES_IN_A_BLOCK, _MOST_ROWS = 2**20, 2**17
 
 
 class Location(NamedTuple):
@@ -22,7 +22,7 @@ class Location(NamedTuple):
 
 def blocks(points: NDArray[Any]) -> list[slice]:
     """Slices of rows that are small enough to copy freely."""
-    size = max(_COORDINATES_IN_A_BLOCK // points.shape[1], 1)
+    size = min(max(_COORDINATES_IN_A_BLOCK // points.shape[1], 1), _MOST_ROWS)
     return [slice(start, start + size) for start in range(0, len(points), size)]
 
 

@@ -15,7 +15,7 @@ from ._estimate import Estimate
 from ._location import blocks, locate
 from ._settings import Settings
 from ._solver import rebuild
-from ._warnings import warn_of_doubts
+from ._warnings import Doubts
 
 
 class WoSEstimator(ProblemEstimator):
@@ -47,7 +47,7 @@ class WoSEstimator(ProblemEstimator):
     random_state : int, Generator or RandomState, optional
         `fit` fixes the seed. A point's walks then depend only on it and the point's coordinates.
     verbose : int, default=0
-        Above 0, shows a progress bar on standard error.
+        Above 0, shows a progress bar on standard error, one for each 131,072 points.
 
     Attributes
     ----------
@@ -157,7 +157,6 @@ class WoSEstimator(ProblemEstimator):
         settings = Settings.of(self, dim)
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
-        points = points.astype(np.float64, copy=False)
         value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
         result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
 
@@ -170,14 +169,18 @@ class WoSEstimator(ProblemEstimator):
                 f"a gradient. The first is row {first}: {brief(points[first])}. For a flux, move "
                 "them a little way inside; outside='nan' gives NaN for them."
             )
+        doubts = Doubts(self._fitted_engine, settings)
+        for block in blocks(points):
+            if len(rows := block.start + np.flatnonzero(inside[block])):
+                interior = np.array(points[rows], np.float64, order="C")
+                answer = self._fitted_engine.answer(interior, settings, gradient)
+                doubts.note(answer)
+                value.reshape(n, -1)[rows], std.reshape(n, -1)[rows] = answer.value.T, answer.std.T
+                result.n_walks[rows] = answer.tally.count
+                result.mean_steps[rows] = answer.tally.steps / answer.tally.count
+                result.n_truncated[rows] = answer.tally.truncated
         if inside.any():
-            interior = points if inside.all() else points[inside]
-            answer = self._fitted_engine.answer(interior, settings, gradient)
-            warn_of_doubts(self._fitted_engine, answer, settings)
-            value.reshape(n, -1)[inside], std.reshape(n, -1)[inside] = answer.value.T, answer.std.T
-            result.n_walks[inside] = answer.tally.count
-            result.mean_steps[inside] = answer.tally.steps / answer.tally.count
-            result.n_truncated[inside] = answer.tally.truncated
+            doubts.warn(result)
         return result
 
     def _learned(self) -> dict[str, Any]:
@@ -192,6 +195,6 @@ def boundary_values(problem: Problem, points: Floats) -> Floats:
     """The data at time 0 at the boundary points nearest to these."""
     values = np.empty(len(points))
     for rows in blocks(points):
-        nearest, parts = problem.domain._nearest(points[rows])
+        nearest, parts = problem.domain._nearest(points[rows].astype(np.float64))
         values[rows] = problem._boundary(nearest, parts, np.zeros(len(nearest)))
     return values
