@@ -19,16 +19,23 @@ from .harness import best_seconds, print_table
 from .surface_shapes import lumpy_ring
 
 DASK_SECONDS = 30
+# What a second core gives varies from second to second, so ratios are medians over rounds.
+ROUNDS = 7
 
 
 def fitted(problem: EllipticProblem, **settings: Any) -> WoSEstimator:
     return WoSEstimator(variance_reduction=False, random_state=0, **settings).fit(problem)
 
 
-def _predict_with_the_other(estimator: WoSEstimator, X: Floats, barrier: Any) -> float:
-    estimator.predict(X[:1])
-    barrier.wait()
+def _seconds(estimator: WoSEstimator, X: Floats) -> float:
     return best_seconds(partial(estimator.predict, X), repeats=1)[0]
+
+
+def _seconds_beside_another(estimator: WoSEstimator, X: Floats, barrier: Any) -> float:
+    n_walks = estimator.n_walks
+    estimator.set_params(n_walks=16).predict(X)  # Builds what a pickle leaves out.
+    barrier.wait()
+    return _seconds(estimator.set_params(n_walks=n_walks), X)
 
 
 def threads() -> None:
@@ -36,29 +43,22 @@ def threads() -> None:
     laplace = EllipticProblem(square, boundary="x*x")
     everything = EllipticProblem(square, boundary="x*x", source="x*y", drift=[5, 0], killing=2)
     jobs = {
-        "Laplace, 1,000 points": (fitted(laplace, n_walks=32_768), square.sample(1000, 0)),
-        "Laplace, one point": (fitted(laplace, n_walks=2**25), np.array([[0.3, 0.4]])),
-        "Every term, 1,000 points": (fitted(everything, n_walks=8192), square.sample(1000, 0)),
+        "Laplace, 1,000 points": (fitted(laplace, n_walks=16_384), square.sample(1000, 0)),
+        "Laplace, one point": (fitted(laplace, n_walks=2**24), np.array([[0.3, 0.4]])),
+        "Every term, 1,000 points": (fitted(everything, n_walks=4096), square.sample(1000, 0)),
     }
     context, rows = multiprocessing.get_context("spawn"), []
     with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
         barrier = manager.Barrier(2)
         for name, (estimator, X) in jobs.items():
-            alone = pair = apart = np.inf
-            for _ in range(3):
-                (seconds,) = best_seconds(
-                    partial(estimator.set_params(n_jobs=2).predict, X), repeats=1
-                )
-                pair = min(pair, seconds)
-                (seconds,) = best_seconds(
-                    partial(estimator.set_params(n_jobs=1).predict, X), repeats=1
-                )
-                alone = min(alone, seconds)
-                both = pool.map(_predict_with_the_other, [estimator] * 2, [X] * 2, [barrier] * 2)
-                apart = min(apart, max(both) / 2)
-            rows.append(
-                [name, f"{alone / pair:.2f} ×", f"{alone / apart:.2f} ×", f"{apart / pair:.0%}"]
-            )
+            rounds = []
+            for _ in range(ROUNDS):
+                pair, alone = (_seconds(estimator.set_params(n_jobs=n), X) for n in (2, 1))
+                both = pool.map(_seconds_beside_another, [estimator] * 2, [X] * 2, [barrier] * 2)
+                apart = np.mean(list(both)) / 2
+                rounds.append([alone / pair, alone / apart, apart / pair])
+            threaded, separate, share = np.median(rounds, axis=0)
+            rows.append([name, f"{threaded:.2f} ×", f"{separate:.2f} ×", f"{share:.0%}"])
     print_table(["Job", "Two threads", "Two separate processes", "Share"], rows)
 
 

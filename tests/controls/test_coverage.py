@@ -27,7 +27,8 @@ def reduced(problem, seed=1, **settings):
 
 def assert_covers(errors, std):
     scores = errors / std
-    assert 0.92 <= np.mean(np.abs(scores) <= 1.96) <= 0.985
+    # With so few walks, the floor for unseen spikes applies at some points.
+    assert 0.92 <= np.mean(np.abs(scores) <= 1.96) <= 0.99
     assert np.abs(scores.mean(axis=0)).max() * np.sqrt(len(scores)) < 4
 
 

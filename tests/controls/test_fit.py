@@ -126,7 +126,8 @@ def test_the_size_of_the_data_does_not_matter(scale):
     ],
 )
 def test_it_turns_itself_off_where_it_does_not_pay(data):
-    assert fit(EllipticProblem(SQUARE, **data)) is None
+    estimator = WoSEstimator(n_walks=1024, random_state=0).fit(EllipticProblem(SQUARE, **data))
+    assert estimator._fitted_engine.solver.control is None
 
 
 def test_effort_follows_the_settings():

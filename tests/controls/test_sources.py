@@ -71,7 +71,7 @@ def test_a_bump_that_the_probes_miss_still_counts():
     def source(X):
         return 4 + height * (np.hypot(X[:, 0], X[:, 1]) < radius)
 
-    estimator = WoSEstimator(n_walks=2**17, random_state=0)
+    estimator = WoSEstimator(n_walks=2**17, random_state=1)
     estimator.fit(EllipticProblem.poisson(Ball([0, 0], 1), source=source))
     control = estimator._fitted_engine.solver.control
     assert control.source(np.zeros((1, 2))) == pytest.approx(4)

@@ -93,6 +93,102 @@ def test_data_that_differ_where_no_survey_looks_give_a_warning():
         plain(problem).predict([[0.5, 0.5]])
 
 
+def assert_honest(estimator, X, truth):
+    value, std = estimator.predict(X, return_std=True)
+    assert np.mean(np.abs(value - truth) < 1.96 * std) >= 0.9
+    assert np.all(np.abs(value - truth) < 6 * std)
+    return std
+
+
+@pytest.mark.parametrize("radius", [0.02, 0.01])
+def test_a_small_source_beside_one_that_the_control_covers(radius):
+    disc, centre = Ball([0, 0], 1), 0.3 + 0.2j
+    source = f"1 + (hypot(x - 0.3, y - 0.2) < {radius}) / (pi * {radius}**2)"
+    X = disc.sample(100, random_state=0)
+    z = X @ [1, 1j]
+    green = np.log(np.abs((1 - z * centre.conjugate()) / (z - centre))) / (2 * np.pi)
+    estimator = WoSEstimator(random_state=0).fit(EllipticProblem.poisson(disc, source=source))
+    assert_honest(estimator, X, (1 - np.abs(z) ** 2) / 4 + green)
+
+
+def test_a_small_hot_arc_on_data_that_the_control_covers():
+    disc = Ball([0, 0], 1)
+    problem = EllipticProblem(disc, boundary="x + (abs(atan2(y, x)) < 1e-3)")
+    z = 0.9 * disc.sample(100, random_state=0) @ [1, 1j]
+    arc = np.angle((np.exp(1e-3j) - z) / (np.exp(-1e-3j) - z)) / np.pi - 1e-3 / np.pi
+    X = np.column_stack([z.real, z.imag])
+    assert_honest(WoSEstimator(random_state=0).fit(problem), X, z.real + arc)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("radius", [1e-2, 1e-3])
+def test_a_hot_bead_with_next_to_no_area(radius, seed):
+    domain = Ball([0, 0, 0], 1) - Ball([0, 0, 0], radius, name="bead")
+    problem = EllipticProblem(domain, boundary={"bead": 1, "default": 0})
+    X = domain.sample(60, random_state=0)
+    truth = (1 / np.linalg.norm(X, axis=1) - 1) / (1 / radius - 1)
+    assert_honest(WoSEstimator(random_state=seed).fit(problem), X, truth)
+
+
+def test_a_gradient_that_rests_on_one_walk_is_doubted_in_every_component():
+    angles = np.linspace(2, 4, 300)
+    z = 0.999 * np.exp(1j * angles)
+    slope = (1 / (z - 1j) - 1 / (z + 1j)) / np.pi
+    estimator = plain(EllipticProblem(Ball([0, 0], 1), boundary="x > 0"), n_walks=2048)
+    X = np.column_stack([z.real, z.imag])
+    gradient, std = estimator.predict_gradient(X, return_std=True)
+    assert np.all(np.abs(gradient + np.column_stack([slope.imag, slope.real])) < 7 * std)
+
+
+def test_a_narrow_terminal_payoff():
+    box = Box([-3, -3], [3, 3])
+    problem = ExitFunctional(box, horizon=0.05, terminal="exp(-(x*x + y*y) / 0.0018)")
+    X = box.sample(200, random_state=0) / 4
+    truth = 0.0009 / 0.0509 * np.exp(-(X**2).sum(axis=1) / 0.1018)
+    assert_honest(WoSEstimator(random_state=0).fit(problem), X, truth)
+
+
+def test_data_that_begin_later_than_most_walks_last():
+    X = np.linspace(0.02, 0.98, 60)[:, None]
+    estimator = WoSEstimator(random_state=0).fit(ExitFunctional(Box([0], [1]), boundary="t > 1.5"))
+    assert_honest(estimator, X, 4 / np.pi * np.exp(-0.75 * np.pi**2) * np.sin(np.pi * X[:, 0]))
+
+
+def test_data_out_of_reach_do_not_widen_the_error_bar():
+    """The call pays 22,000 at the far end of its box, a hundred standard deviations away."""
+    option = ExitFunctional(
+        Box([0], [10]), sigma=0.2, drift=-0.02, horizon=0.25, terminal="max(exp(x) - 100, 0)"
+    )
+    spots = np.array([40, 70, 75, 80, 100])
+    scores = np.log(spots / 100) / 0.1 + 0.05
+    prices = spots * stats.norm.cdf(scores) - 100 * stats.norm.cdf(scores - 0.1)
+    estimator = WoSEstimator(random_state=0).fit(option)
+    assert assert_honest(estimator, np.log(spots)[:, None], prices)[:3].max() < 0.02
+    assert estimator.set_params(tol=0.01).estimate([[np.log(40)]]).n_walks == 4096
+
+
+@pytest.mark.parametrize("n_walks", [2, 4, 16])
+def test_a_handful_of_walks(n_walks):
+    problem = EllipticProblem.poisson(SQUARE, source="2 * pi**2 * sin(pi*x) * sin(pi*y)")
+    X = SQUARE.sample(1000, random_state=0)
+    value, std = plain(problem, n_walks=n_walks).predict(X, return_std=True)
+    scores = np.abs(value - np.sin(np.pi * X).prod(axis=1)) / std
+    assert np.mean(scores < 1.96) > 0.85  # Student's t and the skew cost a few per cent.
+    assert np.mean(scores > 6) < 0.01
+
+
+def test_a_feature_that_only_some_points_walks_meet_gives_a_warning():
+    problem = EllipticProblem(SQUARE, boundary="x + 1e3 * (x == 0 and abs(y - 0.5) < 1e-8)")
+    with pytest.warns(UserWarning, match=r"paid 1e\+03 beyond .* At 1 of 2 points no walk met it"):
+        WoSEstimator(random_state=0).fit(problem).predict([[1e-8, 0.5], [0.5, 0.5]])
+
+
+def test_the_control_can_be_switched_off_after_fit():
+    estimator, X = WoSEstimator(random_state=0).fit(SADDLE), [[0.3, 0.6]]
+    expected = plain(SADDLE).predict(X, return_std=True)
+    assert estimator.set_params(variance_reduction=False).predict(X, return_std=True) == expected
+
+
 def test_constant_data_are_exact():
     value, std = WoSEstimator().fit(EllipticProblem(SQUARE, boundary=3)).predict([[0.2, 0.7]], True)
     assert (value, std) == (3, 0)

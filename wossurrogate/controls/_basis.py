@@ -84,7 +84,7 @@ class Basis:
         """Add a stage, given the errors at the training and then the validation points."""
         boundary, dim = self.boundary, self._equation.dim
         seen = Samples.joined(self.training, validation)
-        errors = errors / np.abs(errors).max()
+        errors = errors / (np.abs(errors).max() or 1.0)
         missed = np.abs(errors[len(self.training.values) :])
         several = [self.training, validation.take(missed > np.quantile(missed, 0.75))]
         self._stage += 1

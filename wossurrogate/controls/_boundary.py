@@ -65,7 +65,11 @@ class Boundary:
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
         self.resolution = float(1e-13 + 4 * stretch * self.domain._rounding)
-        self.spread = Samples.joined(self.samples(points, parts), self._landmarks())
+        self.spread = Samples.joined(self.samples(points, parts), self._nooks())
+        if not self._is_implicit:
+            points, parts = self.domain._landmarks(rng)
+            rows = rng.permutation(len(parts))[:_N_LANDMARKS]
+            self.spread = Samples.joined(self.spread, self.samples(points[rows], parts[rows]))
 
     def samples(self, user_points: Floats, parts: Integers) -> Samples:
         points = self.equation.to_lanes(user_points).T
@@ -132,7 +136,7 @@ class Boundary:
         rows = np.flatnonzero(distances.min(axis=1) <= scales)
         return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
 
-    def _landmarks(self) -> Samples:
+    def _nooks(self) -> Samples:
         """The points nearest to random ones: corners and small holes, which have little area."""
         if self.equation.dim > 3:
             points = self.domain._sample(_N_LANDMARKS, self.rng)

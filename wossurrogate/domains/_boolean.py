@@ -49,6 +49,7 @@ class Boolean(Domain):
         self._chain, self._members, self._text = chain, tuple(members), text
         self._overlaps = tuple(overlaps)
         self._leaves = leaves_of(chain)
+        self._has_exact_area = all(leaf.shape._has_exact_area for leaf in self._leaves)
         present = set(np.concatenate([leaf.labels for leaf in self._leaves]).tolist())
         self._define(bounds_of(chain), name_parts(members, present), None)
 
@@ -86,6 +87,14 @@ class Boolean(Domain):
 
     def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return self._boundary_sampler.sample(n, rng)
+
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        # Each point costs a distance to every shape.
+        most = max(2, 4096 // len(self._leaves))
+        found = [rng.permutation(leaf.shape._landmarks(rng)[0])[:most] for leaf in self._leaves]
+        points = np.vstack(found)
+        exposed = points[np.abs(self._clearance(points)) <= 1e3 * self._rounding]
+        return self._nearest(exposed) if len(exposed) else super()._landmarks(rng)
 
     def _log_area(self) -> float:
         return self._boundary_sampler.log_area()

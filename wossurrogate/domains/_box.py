@@ -60,6 +60,11 @@ class Box(Domain):
         points[np.arange(n), faces // 2] = self.bounds[faces % 2, faces // 2]
         return points, faces
 
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        faces, points = np.arange(2 * self.dim), self._sample(2 * self.dim, rng)
+        points[faces, faces // 2] = self.bounds[faces % 2, faces // 2]
+        return points, faces
+
     @property
     def _faces(self) -> Floats:
         """The lower and upper corners of each face, of shape (2 d, 2, d)."""

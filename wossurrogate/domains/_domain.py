@@ -176,6 +176,10 @@ class Domain(ABC):
         """
         raise NotImplementedError
 
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        """A few boundary points and their parts, chosen to include pieces with next to no area."""
+        return self._sample_boundary(16, rng)
+
     def _part_groups(self) -> PartGroups:
         """For each name in `parts`, the part indices that it covers. Groups may overlap."""
         return dict(self._groups)

@@ -91,14 +91,19 @@ class FacetedDomain(Domain):
         points, facets = self._sample_facets(self._surface.vertices, n, rng)
         return np.clip(points, *self.bounds), self._surface.parts[facets]
 
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        surface = self._surface
+        shuffled = rng.permutation(len(surface.parts))
+        facets = shuffled[np.unique(surface.parts[shuffled], return_index=True)[1]].repeat(2)
+        points = _within(surface.vertices[surface.facets[facets]], rng)
+        return np.clip(points, *self.bounds), surface.parts[facets]
+
     def _sample_facets(
         self, vertices: Floats, n: int, rng: np.random.Generator
     ) -> tuple[Floats, Integers]:
         areas = self._cumulative_areas
         facets = np.searchsorted(areas, areas[-1] * rng.random(n))
-        corners = vertices[self._surface.facets[facets]]
-        weights = rng.dirichlet(np.ones(self.dim), n)[:, 1:, None]
-        return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1), facets
+        return _within(vertices[self._surface.facets[facets]], rng), facets
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         fill, mean_chord = self._thinness
@@ -148,3 +153,9 @@ class FacetedDomain(Domain):
         hits, reach = cast(surface.tree, starts, directions, own=facets)
         inward = hits % 2 == 1
         return starts[inward], directions[inward] * reach[inward, None]
+
+
+def _within(corners: Floats, rng: np.random.Generator) -> Floats:
+    """A uniform point of each facet, from corners of shape (n, d, d)."""
+    weights = rng.dirichlet(np.ones(corners.shape[1]), len(corners))[:, 1:, None]
+    return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1)

@@ -17,11 +17,14 @@ from ._parallel import Shipment, progress_bar, run_in_order
 from ._scales import Scales
 from ._settings import Settings
 from ._solver import Batch, Solver
+from ._survey import FEWEST_POINTS, MOST_POINTS
 from ._tally import Tally
 
 # A pilot has at least this share of the walks that it plans, so it has seen their rare events.
 _PILOT_SHARE = 1 / 16
 _SMALLEST_PILOT = 256
+# The survey of the data meets rarer features than the walks of a point do.
+_SURVEYED_PER_WALK = 16
 # Added to the seed, these give streams that are independent of the final walks.
 _CENTRE_STREAM, _CONTROL_STREAM, _FIRST_PILOT_STREAM = 1, 2, 3
 
@@ -50,34 +53,49 @@ class Answer(NamedTuple):
 class Engine:
     """Everything that `fit` sets up. Parts are built on first use, so loading calls no field."""
 
-    def __init__(self, solver: Solver, seed: int) -> None:
+    def __init__(self, solver: Solver, seed: int, n_surveyed: int) -> None:
         self.solver, self._seed, self._shipment = solver, seed, Shipment(solver)
+        self.n_surveyed = n_surveyed
 
     @classmethod
     def set_up(cls, problem: Problem, seed: int, settings: Settings) -> Engine:
-        plain = cls(Solver(problem), seed)
-        steps, error_bars = plain.scales.steps_per_walk, plain.error_bars
-        is_wanted = settings.variance_reduction and not error_bars.looks_constant
-        if not (is_wanted and isinstance(problem, EllipticProblem)):
-            return plain
+        wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
+        engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
+        if settings.variance_reduction and isinstance(problem, EllipticProblem):
+            engine = engine._with_control(problem, settings)
+        # Both are made now, so that a fault in the user's functions shows in `fit`.
+        _ = engine.scales.steps_per_walk, engine.error_bars
+        return engine
+
+    def _with_control(self, problem: EllipticProblem, settings: Settings) -> Engine:
+        """An engine with the best control variate, or this one if none pays."""
         from ..controls import fit_control
 
+        error_bars = ErrorBars(self.solver, self.scales, FEWEST_POINTS)
+        if error_bars.looks_constant:
+            return self
         n_walks = settings.n_walks
         if settings.tol is not None:
             n_walks = max(n_walks, int(min(error_bars.typical_deviation / settings.tol, 1e9) ** 2))
-        rng = np.random.default_rng(seed + _CONTROL_STREAM)
+        rng = np.random.default_rng(self._seed + _CONTROL_STREAM)
         control = fit_control(
             problem,
             n_walks=n_walks,
-            steps_per_walk=steps,
+            steps_per_walk=self.scales.steps_per_walk,
             rng=rng,
             has_tolerance=settings.tol is not None,
         )
         if control is None:
-            return plain
-        engine = cls(Solver(problem, control), seed)
-        engine.scales = plain.scales
+            return self
+        engine = Engine(Solver(problem, control), self._seed, self.n_surveyed)
+        engine.scales = self.scales
         return engine
+
+    @cached_property
+    def without_control(self) -> Engine:
+        if self.solver.control is None:
+            return self
+        return Engine(Solver(self.solver.problem), self._seed, self.n_surveyed)
 
     @cached_property
     def scales(self) -> Scales:
@@ -85,7 +103,7 @@ class Engine:
 
     @cached_property
     def error_bars(self) -> ErrorBars:
-        return ErrorBars(self.solver, self.scales)
+        return ErrorBars(self.solver, self.scales, self.n_surveyed)
 
     def answer(self, points: Floats, settings: Settings, gradient: bool) -> Answer:
         """The solution or its gradient at a block of interior points."""
@@ -125,6 +143,9 @@ class Engine:
             aim = np.maximum(tol, self.error_bars.rounding(part.radii, tally)[wanted].max(axis=0))
             needed = pilots * (np.minimum(std, 1e9 * aim) / aim) ** 2
             needed *= 1 + np.sqrt(2 / tally.groups)  # The pilot's own error in the variance.
+            # With fewer walks than the pilot, the floor for what they miss may itself exceed tol.
+            least = np.minimum(pilots, 4 * self.error_bars.typical_deviation / tol)
+            needed = np.maximum(needed, least)
             counts[rows] = np.ceil(np.clip(needed, settings.n_walks, settings.max_walks))
             enough = counts[rows] * _PILOT_SHARE
             again = pilots < enough / 2

@@ -7,26 +7,23 @@ from a survey of the data, so the standard error is kept above that payoff's exc
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .._arguments import Booleans, Floats, Integers
-from .._compile import kernel
+from .._arguments import Booleans, Floats
 from ..problems import ExitFunctional
-from ..walks._law import Samples
 from ._scales import Scales
 from ._solver import Solver
+from ._survey import survey
 from ._tally import Tally
 
-_N_BOUNDARY_POINTS = 1024
 _ROUNDING = 8 * np.finfo(np.float64).eps
-# A variance is not trusted if fewer walks than this carry it.
-_FEWEST_CARRIERS = 4
+# A variance is not trusted if fewer walks than this carry it, or if there are no more than this.
+_FEWEST_CARRIERS, _FEWEST_WALKS = 4, 8
 
 
 class ErrorBars:
-    """Surveys the data that the walks are paid, which also tries out the user's functions.
+    """The floors under the standard errors of one solver, from a survey at `n_points` points.
 
     Attributes
     ----------
@@ -38,46 +35,36 @@ class ErrorBars:
         Whether the survey found nothing that could make one walk differ from another.
     """
 
-    def __init__(self, solver: Solver, scales: Scales) -> None:
+    def __init__(self, solver: Solver, scales: Scales, n_points: int) -> None:
         self._solver, self._scales = solver, scales
-        problem, rng = solver.problem, np.random.default_rng(0)
-        dim, frame = problem.domain.dim, problem._whitened.geometry.frame
-        # With as many points as coordinates, X[0] would pass for X[:, 0].
-        inner = scales.points[: len(scales.points) - (dim == len(scales.points))]
-        outer, parts = problem.domain._sample_boundary(
-            _N_BOUNDARY_POINTS + (dim == _N_BOUNDARY_POINTS), rng
-        )
+        problem, control = solver.problem, solver.control
+        surveys, unplaced = survey(solver, scales, n_points)
+        self._paid = [each for each in surveys if each.field != "source"]
+        sources = [each for each in surveys if each.field == "source"]
 
-        # A functional's data are discounted here. An equation's weights are bounded per point.
-        rate = problem.killing if isinstance(problem, ExitFunctional) else 0.0
+        # The usual source is earned by every walk as it goes. A peak of it comes in one sample.
+        usual = float(np.median(sources[0].values)) if sources else 0.0
+        self._usual_earning = abs(usual) * scales.lifetime
+        self._earned = [
+            each._replace(values=(each.values - usual) * scales.longest_step) for each in sources
+        ]
 
-        def survey(field: Any, points: Floats, parts: Integers | None = None) -> Floats:
-            times = scales.lifetime * rng.random(len(points))
-            samples = Samples(field, np.arange(len(points)), None, points.copy(), times, parts)
-            return solver.field(samples) * np.exp(
-                -rate * (horizon if field == "terminal" else times)
-            )
+        # The control knows nothing of a part that was not found, so it may be far off there.
+        if control is not None and unplaced:
+            data = np.append(control(scales.points), unplaced)
+            unplaced = [-np.ptp(data), np.ptp(data)]
+        self._unplaced = np.array(unplaced)
+        self._reach = 0.0 if control is None else control.reach
 
-        horizon: Any = getattr(problem, "horizon", None)
-        values, source = survey("boundary", outer, parts), survey("source", inner)
+        level = np.median(self._paid[0].values)
+        others = [level - self._reach, level + self._reach, 0.0 if problem.killing else level]
+        known = np.concatenate([*(each.values for each in self._paid), unplaced, others])
+        self._low, self._high = float(known.min()), float(known.max())
+        sizes = [float(np.abs(each.values).max()) for each in sources]
+        self._most_earned = max(sizes, default=0.0) * scales.lifetime
+        self.typical_deviation = (self._high - self._low + self._most_earned) / 4
+        self.looks_constant = control is None and self.typical_deviation == 0
         constants = [field.constant for field in problem._boundary.fields]
-        if horizon is not None:
-            outer, values = np.vstack([outer, inner]), np.append(values, survey("terminal", inner))
-        order = np.argsort(values)
-        self._places = np.ascontiguousarray(frame.to_lanes(outer[order]).T)
-        self._values = values[order]
-
-        # A part too small for the survey to meet, or a spike of the residual, still counts.
-        if solver.control is None:
-            unseen = [constant for constant in constants if constant is not None]
-        else:
-            unseen = list(np.median(values) + solver.control.reach * np.array([-1, 1]))
-        known = np.concatenate([values, unseen, [0.0] if problem.killing > 0 else []])
-        self._low, self._high = known.min(), known.max()
-        self._source_swing = np.ptp(source) * scales.lifetime
-        self._source_size = np.abs(source).max() * scales.lifetime
-        self.typical_deviation = float((self._high - self._low + self._source_size) / 4)
-        self.looks_constant = solver.control is None and self.typical_deviation == 0
         terminal = problem._terminal.constant if isinstance(problem, ExitFunctional) else 0.0
         are_numbers = None not in (*constants, terminal, solver.constant_source)
         self.is_trivial = self.looks_constant and are_numbers
@@ -85,27 +72,37 @@ class ErrorBars:
     def sampling(self, points: Floats, radii: Floats, tally: Tally) -> Floats:
         """The part that more walks would shrink, of shape (k, n)."""
         std, n = tally.standard_error, tally.count
-        weight = self._solver.law.largest_weight(radii)
-        low, high = weight * self._low, weight * self._high
+        weight, doubtful = self._solver.law.largest_weight(radii), rests_on_few_walks(tally)
+        # The extremes of a handful of walks vouch for nothing: only their mean has been seen.
         middle = np.clip(tally.mean[0], tally.paid_low, tally.paid_high)
-        source = self._source_swing + weight * self._source_size
-        floor = (np.maximum(high - middle, middle - low) + source) / n
+        low = np.where(doubtful, middle, tally.paid_low)
+        high = np.where(doubtful, middle, tally.paid_high)
+        earned = np.where(doubtful, 0.0, tally.most_earned)
 
-        # Where many walks carry the variance, only data that a walk could reach count.
-        trusted = ~rests_on_few_walks(tally)
-        excess = np.maximum(high - tally.paid_high, tally.paid_low - low)
-        floor[trusted] = 0.0
-        rows = np.flatnonzero(trusted & (excess > n * std[0]))
-        if len(rows):
-            whitened = self._solver.problem._whitened
-            # Walks also die out along a channel, over a few of its widths.
-            decay = math.hypot(whitened.screening, 0.5 / self._scales.depth)
-            floor[rows] = _reachable_excess(
-                self._places, self._values, whitened.geometry.frame.to_lanes(points[rows]),
-                weight[rows], n[rows], tally.paid_low[rows], tally.paid_high[rows],
-                whitened.drift, decay, whitened.horizon,
-            ) / n[rows]  # fmt: skip
-        return np.maximum(std, floor * self._sensitivity(radii, len(std)))
+        unseen = weight * (self._reach + self._usual_earning)
+        unseen = doubtful * (unseen + np.abs(middle) * (self._solver.problem.killing > 0))
+        for value in self._unplaced:
+            unseen = np.maximum(unseen, np.maximum(weight * value - high, low - weight * value))
+        sensitivity = self._sensitivity(radii, len(std))
+        covered = n * (std / sensitivity).min(axis=0)
+        whitened, whole = self._solver.problem._whitened, np.ones(len(n))
+        for surveys, factor, seen in (
+            (self._paid, weight, (low, high)),
+            (self._earned, whole, (-earned, earned)),
+        ):
+            for each in surveys:
+                most = np.maximum(
+                    factor * each.values[-1] - seen[1], seen[0] - factor * each.values[0]
+                )
+                matters = most > np.maximum(unseen, covered)
+                if len(rows := np.flatnonzero(matters & (doubtful | (not each.is_late)))):
+                    starts = whitened.geometry.frame.to_lanes(points[rows])
+                    arguments = starts, factor[rows], n[rows], (seen[0][rows], seen[1][rows])
+                    shortfall = each.shortfall(whitened, self._scales.depth, *arguments)
+                    unseen[rows] = np.maximum(unseen[rows], shortfall)
+        # A trusted scatter of about the same size is itself made by such outcomes.
+        floor = unseen / n - np.where(doubtful, 0.0, std[0])
+        return np.maximum(std, floor * sensitivity)
 
     def rounding(self, radii: Floats, tally: Tally) -> Floats:
         """The part that no number of walks would shrink, of shape (k, n)."""
@@ -115,6 +112,15 @@ class ErrorBars:
         if (control := self._solver.control) is not None:
             floor += control.rounding_at(self._solver.law.largest_weight(radii))
         return floor * self._sensitivity(radii, len(tally.mean))
+
+    def surprise(self, tally: Tally) -> float:
+        """The most by which a walk was paid beyond the survey, if that is far beyond; else 0."""
+        paid = max(tally.paid_high.max() - self._high, self._low - tally.paid_low.min())
+        # A long walk earns a few dozen times the usual.
+        beyond = float(max(paid, tally.most_earned.max() - 50 * self._most_earned))
+        control = self._solver.control
+        rounding = _ROUNDING * max(-self._low, self._high) + (control.rounding if control else 0.0)
+        return beyond if beyond > 100 * (4 * self.typical_deviation + rounding) else 0.0
 
     def _sensitivity(self, radii: Floats, k: int) -> Floats:
         """How far an error in the payoff moves the payoff, and each component of the gradient."""
@@ -130,49 +136,6 @@ class ErrorBars:
 def rests_on_few_walks(tally: Tally) -> Booleans:
     """Whether each point's sample variance is zero, or comes from a handful of its walks."""
     farthest = np.maximum(tally.high[0] - tally.mean[0], tally.mean[0] - tally.low[0])
-    fewest = np.minimum(_FEWEST_CARRIERS, tally.count / 8)
-    return (tally.spread[0] == 0) | (tally.spread[0] < np.sqrt(fewest) * farthest)
-
-
-@kernel
-def _reachable_excess(
-    places: Floats,
-    sorted_values: Floats,
-    starts: Floats,
-    weights: Floats,
-    counts: Integers,
-    lows: Floats,
-    highs: Floats,
-    drift: Floats,
-    decay: float,
-    horizon: float,
-) -> Floats:
-    """How far the payoffs seen fall short of the data within reach of each start.
-
-    A place at offset z gets a share of about exp(drift·z - decay·|z|) of the walks' weight.
-    """
-    out, n_places = np.zeros(len(weights)), len(places)
-    for point in range(len(weights)):
-        budget = math.log(10.0 * counts[point]) - math.log(max(weights[point], 1e-300))
-        stride = max(1, n_places // (4 * counts[point]))
-        for side in range(2):
-            for rank in range(0, n_places, stride):
-                place = n_places - 1 - rank if side else rank
-                payoff = weights[point] * sorted_values[place]
-                excess = payoff - highs[point] if side else lows[point] - payoff
-                if excess <= out[point]:
-                    break
-                along = square = speed = 0.0
-                for row in range(len(drift)):
-                    offset = places[place, row] - starts[row, point]
-                    along += drift[row] * offset
-                    square += offset * offset
-                    speed += drift[row] * drift[row]
-                cost = decay * math.sqrt(square) - along
-                if horizon < math.inf:
-                    beyond = max(math.sqrt(square) - math.sqrt(speed) * horizon, 0.0)
-                    cost = max(cost, beyond * beyond / (2.0 * horizon))
-                if cost <= budget:
-                    out[point] = excess
-                    break
-    return out
+    fewest = np.minimum(_FEWEST_CARRIERS, tally.count / _FEWEST_WALKS)
+    is_carried = (tally.spread[0] > 0) & (tally.spread[0] >= np.sqrt(fewest) * farthest)
+    return ~is_carried | (tally.count <= _FEWEST_WALKS)

@@ -31,8 +31,9 @@ class Scales:
         Its largest distance to the boundary.
     smallest : float
         The least of its mean distance, the domain's smallest piece, 1/κ and √horizon.
-    lifetime : float
-        A typical walk's duration from a deep point, in the user's time.
+    duration, lifetime, longest_step : float
+        In the user's time: how long a walk from a deep point typically takes to leave; the same
+        with killing and the horizon; and the most that one step can last of that.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -43,12 +44,11 @@ class Scales:
         layer = 1 / whitened.screening if whitened.screening else math.inf
         piece = problem.domain._smallest_length
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
-        durations = [self.depth**2, whitened.horizon]
-        if whitened.speed > 0:
-            durations.append(whitened.diameter / whitened.speed)
-        if whitened.killing > 0:
-            durations.append(1 / whitened.killing)
-        self.lifetime = min(durations) / whitened.time_scale
+        crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
+        survival = 1 / whitened.killing if whitened.killing else math.inf
+        self.duration = min(self.depth**2, crossing) / whitened.time_scale
+        self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
+        self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)
         self._finest = np.finfo(np.float64).eps * whitened.diameter
         self._coarsest = whitened.geometry.max_shell
 

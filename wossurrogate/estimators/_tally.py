@@ -16,7 +16,8 @@ class Tally:
     """Statistics of k quantities at n points: the payoff, then any components of its gradient.
 
     `spread` is the root of the summed squared deviations. Unlike their sum, it does not underflow
-    under strong killing. `paid_low` and `paid_high` bound the payoffs without their source terms.
+    under strong killing. `paid_low` and `paid_high` bound the payoffs without their source terms,
+    and `most_earned` is the largest size of those terms in one walk.
     `group_spread` is `spread` with each walk replaced by the mean of its quasi-random group.
     """
 
@@ -26,6 +27,7 @@ class Tally:
     truncated: Integers
     paid_low: Floats
     paid_high: Floats
+    most_earned: Floats
     mean: Floats  # (k, n)
     spread: Floats
     group_spread: Floats
@@ -38,7 +40,7 @@ class Tally:
         mean, spread, group_spread = np.zeros((3, k, n))
         low, high = np.full((k + 1, n), np.inf), np.full((k + 1, n), -np.inf)
         return cls(
-            count, groups, steps, truncated, low[0], high[0],
+            count, groups, steps, truncated, low[0], high[0], np.zeros(n),
             mean, spread, group_spread, low[1:], high[1:],
         )  # fmt: skip
 
@@ -65,9 +67,12 @@ class Tally:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
         paid_low = low[0] if paid is None else np.minimum.reduceat(paid, firsts)
         paid_high = high[0] if paid is None else np.maximum.reduceat(paid, firsts)
+        most_earned = np.zeros(len(counts))
+        if paid is not None:
+            most_earned = np.maximum.reduceat(np.abs(samples[0] - paid), firsts)
         total_steps = _sum_runs(steps, firsts, counts)
         return cls(
-            counts, -(-counts // sizes), total_steps, cut_short, paid_low, paid_high,
+            counts, -(-counts // sizes), total_steps, cut_short, paid_low, paid_high, most_earned,
             mean, spread, group_spread, low, high,
         )  # fmt: skip
 
@@ -90,6 +95,7 @@ class Tally:
             (np.maximum, self.high, other.high),
             (np.minimum, self.paid_low, other.paid_low),
             (np.maximum, self.paid_high, other.paid_high),
+            (np.maximum, self.most_earned, other.most_earned),
         ):
             keep(mine[..., at], theirs, out=mine[..., at])
 

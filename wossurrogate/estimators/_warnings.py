@@ -22,11 +22,12 @@ class Doubts:
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
         self._engine, self._settings = engine, settings
-        self._n_unvarying = 0
+        self._n_unvarying, self._surprise = 0, 0.0
         self._starved_std: Floats = np.empty(0)
 
     def note(self, answer: Answer) -> None:
         tally, bars, solver = answer.tally, self._engine.error_bars, self._engine.solver
+        self._surprise = max(self._surprise, bars.surprise(tally))
         if bars.looks_constant and not bars.is_trivial:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
         if solver.problem.killing > 0 and len(tally.mean) == 1:
@@ -37,7 +38,7 @@ class Doubts:
 
     def warn(self, result: Estimate) -> None:
         settings, scales, counts = self._settings, self._engine.scales, result.n_walks
-        of_all = f"of {len(counts)} points"
+        of_all, std = f"of {len(counts)} points", result.std.reshape(len(counts), -1).max(axis=1)
         if n_truncated := int(result.n_truncated.sum()):
             _warn(
                 f"{n_truncated} of {counts.sum()} walks reached max_steps={settings.max_steps} "
@@ -45,7 +46,6 @@ class Doubts:
                 "Raise max_steps or shell."
             )
         if settings.tol is not None:
-            std = result.std.reshape(len(counts), -1).max(axis=1)
             capped = (counts >= settings.max_walks) & (std > settings.tol)
             if capped.any():
                 _warn(
@@ -66,7 +66,15 @@ class Doubts:
                 "the larger error. Use shell=None or a smaller one.",
                 UserWarning,
             )
-        if self._n_unvarying:
+        if n_blind := int(((counts > 0) & (10 * counts * std < self._surprise)).sum()):
+            _warn(
+                f"Some walks were paid {self._surprise:.3g} beyond anything that a survey of the "
+                f"data found, so the data have a very small feature. At {n_blind} {of_all} no walk "
+                "met it, and the error may be that amount over n_walks, far above std. Make the "
+                "feature a named part or a shape of its own, or raise n_walks.",
+                UserWarning,
+            )
+        elif self._n_unvarying:
             _warn(
                 f"At {self._n_unvarying} {of_all} every walk returned the same value, and a "
                 "survey of the data found no other. If they are constant, give them as numbers. If "

@@ -167,13 +167,16 @@ class WoSEstimator(ProblemEstimator):
             raise ValueError(
                 f"{on_boundary.sum()} of {n} points are on the boundary, where no walk can measure "
                 f"a gradient. The first is row {first}: {brief(points[first])}. For a flux, move "
-                "them a little way inside; outside='nan' gives NaN for them."
+                "them inside by about a thousandth of the domain's size. outside='nan' gives NaN "
+                "for them."
             )
-        doubts = Doubts(self._fitted_engine, settings)
+        engine = self._fitted_engine
+        engine = engine if settings.variance_reduction else engine.without_control
+        doubts = Doubts(engine, settings)
         for block in blocks(points):
             if len(rows := block.start + np.flatnonzero(inside[block])):
                 interior = np.array(points[rows], np.float64, order="C")
-                answer = self._fitted_engine.answer(interior, settings, gradient)
+                answer = engine.answer(interior, settings, gradient)
                 doubts.note(answer)
                 value.reshape(n, -1)[rows], std.reshape(n, -1)[rows] = answer.value.T, answer.std.T
                 result.n_walks[rows] = answer.tally.count
@@ -184,11 +187,15 @@ class WoSEstimator(ProblemEstimator):
         return result
 
     def _learned(self) -> dict[str, Any]:
-        control = self._fitted_engine.solver.control
-        return {"control": None if control is None else control.to_state()}
+        control, n_surveyed = self._fitted_engine.solver.control, self._fitted_engine.n_surveyed
+        return {
+            "control": None if control is None else control.to_state(),
+            "n_surveyed": n_surveyed,
+        }
 
     def _restore(self, learned: dict[str, Any]) -> None:
-        self._fitted_engine = Engine(rebuild(self.problem_, learned["control"]), self._seed)
+        solver = rebuild(self.problem_, learned["control"])
+        self._fitted_engine = Engine(solver, self._seed, learned["n_surveyed"])
 
 
 def boundary_values(problem: Problem, points: Floats) -> Floats:

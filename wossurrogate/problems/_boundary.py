@@ -55,6 +55,12 @@ class BoundaryValues:
                 values[rows] = field(points[rows], None if times is None else times[rows])
         return values
 
+    def constants_apart_from(self, parts: Integers) -> list[float]:
+        """The constant values of the fields that cover none of the parts with these indices."""
+        met = set(self._field_of_part[parts].tolist()) if len(self.fields) > 1 else {0}
+        others = [field.constant for index, field in enumerate(self.fields) if index not in met]
+        return [constant for constant in others if constant is not None]
+
 
 def _owners(names: list[str], domain: Domain) -> list[str]:
     """For each part index, the name that gives its values. A smaller group beats a larger one."""

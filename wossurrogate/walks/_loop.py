@@ -16,8 +16,8 @@ from ..sampling._walk_streams import Stream
 from ._lanes import Lanes
 from ._law import Samples, StepLaw
 
-# Enough lanes that Python's share of a round is small, and few enough to stay in cache.
-_COORDINATES_IN_FLIGHT = 32_768
+# Enough lanes that threads seldom wait for the GIL, and few enough to stay in cache.
+_COORDINATES_IN_FLIGHT = 65_536
 _FEWEST_LANES = 2_048
 
 # Freeing one large block makes glibc keep freed memory from then on. Otherwise each batch's

@@ -66,6 +66,9 @@ class BoxComplex(Domain):
         points, faces = _sample_boxes(self._faces, n, rng)
         return points, self._face_parts[faces]
 
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        return rng.uniform(self._faces[:, 0], self._faces[:, 1]), self._face_parts
+
     def _facets(self) -> Floats:
         return facets_of(self._faces, self._sides // 2)
 
