@@ -8,6 +8,7 @@ from wossurrogate import ReluNetwork, SurrogateRegressor
 from wossurrogate.domains import Box
 from wossurrogate.surrogate import _from_rows
 from wossurrogate.surrogate._model import Model
+from wossurrogate.surrogate._points import deep_points
 from wossurrogate.surrogate._report import rms_less_noise
 from wossurrogate.surrogate._roughness import rough_points
 from wossurrogate.surrogate._sizes import Pace, Sizes
@@ -60,6 +61,13 @@ def test_trials_pick_the_pace_that_learns(monkeypatch, order):
     surrogate = SurrogateRegressor(random_state=0).fit(X, np.sin(6 * X[:, 0]))
     assert surrogate.sup_error_ < 0.4  # The best line errs by 1.
     assert surrogate.n_iter_ == 300
+
+
+def test_deep_points_reach_the_middle_of_a_box_in_fifty_dimensions():
+    box = Box([0] * 50, [1] * 50)
+    depths = box.distance(deep_points(box, 1000, np.random.default_rng(0)))
+    assert depths.min() > 0
+    assert np.mean(depths > 0.4) > 0.04
 
 
 def test_rough_points_find_a_small_bump_on_a_large_slope():

@@ -44,7 +44,9 @@ def measure(
     if n_points is None:
         ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 0.0
         affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
-        n_points = int(np.clip(affordable / max(ratio**2, 64), _FEWEST_POINTS, _MOST_POINTS))
+        # On a line few points miss little, and the network is so accurate that walks are scarce.
+        fewest = _FEWEST_POINTS // (4 if problem.domain.dim == 1 else 1)
+        n_points = int(np.clip(affordable / max(ratio**2, 64), fewest, _MOST_POINTS))
     n_layer, n_rough = (n_points + 4) // 8, min(n_points // 4, _MOST_ROUGH_POINTS)
     n_uniform = n_points - n_layer - n_rough
     points = problem.domain._sample(n_uniform, rng)

@@ -39,8 +39,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     n_samples : int or "auto", default="auto"
         The interior points that `fit(problem)` labels with walks. Boundary points come on top.
     n_holdout : int or "auto", default="auto"
-        The interior points held out for the report: 320 to 2000, as many as can be labelled
-        precisely. For `fit(X, y)`, the rows held out: a tenth, up to 10,000.
+        The interior points held out for the report: 320 (80 in 1-d) to 2000, as many as can be
+        labelled precisely. For `fit(X, y)`, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
         The number of training steps, each on one batch; with `target_error`, in each round.
     max_time : float, optional

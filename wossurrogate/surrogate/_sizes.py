@@ -36,7 +36,7 @@ def choose_sizes(settings: Settings, dim: int, n_rows: int | None = None) -> Siz
     if dim <= LOW_DIMENSION:
         hidden, batch, n_steps = (64, 64, 64), 512, 8000 if dim < 3 else 12_000
     else:
-        hidden, batch = (min(26 * dim, 512), 32, 32), 1024
+        hidden, batch = (min(26 * dim, 768), 32, 32), 1024
         n_steps = int(np.clip(60_000 / dim**0.5, 6000, 2000 * dim))
     if n_rows is not None:
         hidden = (min(hidden[0], max(n_rows // 20, 64)), *hidden[1:])
