@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from wossurrogate import EllipticProblem, WoSEstimator
+from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
 from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box, Mesh, Polygon
 
@@ -54,7 +54,7 @@ CASES: dict[str, tuple[Callable[[], EllipticProblem], str]] = {
 }
 
 
-def _run(problem: EllipticProblem, X: Floats, **settings: Any) -> tuple[Floats, Floats, float]:
+def _run(problem: Any, X: Floats, **settings: Any) -> tuple[Floats, Floats, float]:
     start = time.perf_counter()
     value, std = WoSEstimator(**settings).fit(problem).predict(X, return_std=True)
     return value, std, time.perf_counter() - start
@@ -118,8 +118,32 @@ def worst_cases() -> None:
     print_table(["Domain", "16 walks", f"{N_WALKS} walks", "2²⁰ (2¹⁴ above 3-d)"], rows)
 
 
-def _job(problem: EllipticProblem, X: Floats, **settings: Any) -> Callable[[], object]:
+def _job(problem: Any, X: Floats, **settings: Any) -> Callable[[], Any]:
     return lambda: _run(problem, X, random_state=0, **settings)
+
+
+def quasi_random() -> None:
+    square, interval = Box([0, 0], [1, 1]), Box([np.log(80)], [np.log(120)])
+    option = {"sigma": 0.2, "drift": 0.03, "killing": 0.05, "terminal": "max(exp(x) - 100, 0)"}
+    problems = {
+        "Knock-out call": ExitFunctional(interval, horizon=0.5, **option),
+        "Heat in a square": ExitFunctional(square, boundary="x == 0", horizon=0.2),
+        "Exit time of a cube": ExitFunctional(Box([0] * 3, [1] * 3), boundary="t"),
+    }
+    rows = []
+    for name, problem in problems.items():
+        X, cells = problem.domain.sample(256, random_state=0), []
+        for n_walks, points in ((N_WALKS, X), (2**16, X[:16])):
+            jobs = [
+                _job(problem, points, n_walks=n_walks, variance_reduction=on)
+                for on in (False, True)
+            ]
+            plain, quasi = (np.mean(job()[1] ** 2) for job in jobs)
+            plain_seconds, seconds = best_seconds(*jobs)
+            cells.append(f"{plain / quasi * plain_seconds / seconds:.1f} ×")
+        rows.append([name, *cells])
+    print("Quasi-random walks where there is no control: the gain in 1 / (std² × seconds)")
+    print_table(["Problem", f"{N_WALKS} walks", "65,536 walks"], rows)
 
 
 def six_digits() -> None:
@@ -138,6 +162,7 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         gains()
         worst_cases()
+        quasi_random()
         six_digits()
 
 

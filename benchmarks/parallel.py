@@ -20,7 +20,7 @@ from .surface_shapes import lumpy_ring
 
 DASK_SECONDS = 30
 # What a second core gives varies from second to second, so ratios are medians over rounds.
-ROUNDS = 7
+ROUNDS = 5
 
 
 def fitted(problem: EllipticProblem, **settings: Any) -> WoSEstimator:
@@ -43,9 +43,10 @@ def threads() -> None:
     laplace = EllipticProblem(square, boundary="x*x")
     everything = EllipticProblem(square, boundary="x*x", source="x*y", drift=[5, 0], killing=2)
     jobs = {
-        "Laplace, 1,000 points": (fitted(laplace, n_walks=16_384), square.sample(1000, 0)),
-        "Laplace, one point": (fitted(laplace, n_walks=2**24), np.array([[0.3, 0.4]])),
-        "Every term, 1,000 points": (fitted(everything, n_walks=4096), square.sample(1000, 0)),
+        "Laplace, 1,000 points, short": (fitted(laplace, n_walks=8192), square.sample(1000, 0)),
+        "Laplace, 1,000 points": (fitted(laplace, n_walks=65_536), square.sample(1000, 0)),
+        "Laplace, one point": (fitted(laplace, n_walks=2**26), np.array([[0.3, 0.4]])),
+        "Every term, 1,000 points": (fitted(everything, n_walks=16_384), square.sample(1000, 0)),
     }
     context, rows = multiprocessing.get_context("spawn"), []
     with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
@@ -56,10 +57,12 @@ def threads() -> None:
                 pair, alone = (_seconds(estimator.set_params(n_jobs=n), X) for n in (2, 1))
                 both = pool.map(_seconds_beside_another, [estimator] * 2, [X] * 2, [barrier] * 2)
                 apart = np.mean(list(both)) / 2
-                rounds.append([alone / pair, alone / apart, apart / pair])
-            threaded, separate, share = np.median(rounds, axis=0)
-            rows.append([name, f"{threaded:.2f} ×", f"{separate:.2f} ×", f"{share:.0%}"])
-    print_table(["Job", "Two threads", "Two separate processes", "Share"], rows)
+                rounds.append([alone, alone / pair, alone / apart, apart / pair])
+            seconds, *gains, share = np.median(rounds, axis=0)
+            rows.append(
+                [name, f"{seconds:.1f}", *(f"{gain:.2f} ×" for gain in gains), f"{share:.0%}"]
+            )
+    print_table(["Job", "Seconds on one", "Two threads", "Two separate processes", "Share"], rows)
 
 
 def dask() -> None:

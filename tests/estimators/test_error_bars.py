@@ -229,6 +229,12 @@ def test_tol_gives_each_point_the_walks_that_it_needs(kind):
     assert_covers(result.value, result.std, saddle(X))
 
 
+def test_tol_allows_for_the_floor_under_few_walks():
+    estimator = plain(EllipticProblem(SQUARE, boundary="x*y"), n_walks=16, tol=0.02)
+    X = SQUARE.sample(1000, random_state=0)
+    assert np.mean(estimator.predict(X, return_std=True)[1] <= 1.2 * 0.02) > 0.9
+
+
 def test_tol_does_not_bias_a_skewed_payoff():
     """Stopping once the sample's own std is small would favour the runs with few hits."""
     X = 0.05 + 1e-13 * np.arange(4000)[:, None]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
 import pickle
+import platform
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +39,20 @@ class Shipment:
         return _receive, (self._token, self._payload)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Dask starts workers with glibc set to return memory at once, which halves a walk's speed.
+
+    Every buffer then comes back as fresh pages. These are the limits that glibc itself would reach.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 64 * 2**20)
+        mallopt(mmap_threshold, 32 * 2**20)
+
+
 def _receive(token: str, payload: Any) -> Shipment:
+    _keep_freed_memory()
     with _receiving:
         shipment = _received.pop(token, None) or Shipment(pickle.loads(payload), token)
         _received[token] = shipment
@@ -70,7 +86,8 @@ def run_in_order(
     parcel: Any = shipment
     if n_workers > 1 and type(backend).__name__ == "DaskDistributedBackend":
         # Scattered data dies with its worker. The result of a task can be made again.
-        parcel = backend.client.submit(_receive, shipment._token, shipment._payload, pure=False)
+        # Left packed, it is opened by all the workers at once and not by one before the others.
+        parcel = backend.client.submit(tuple, [shipment._token, shipment._payload], pure=False)
     interruption = Interruption()
     results = None
     try:
@@ -83,9 +100,10 @@ def run_in_order(
         raise
 
 
-def _run(task: Task, arguments: tuple[Shipment, Any, Interruption]) -> Any:
+def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
     # The arguments travel in a tuple, which joblib's Dask backend never scatters.
-    shipment, item, interruption = arguments
+    parcel, item, interruption = arguments
+    shipment = parcel if isinstance(parcel, Shipment) else _receive(*parcel)
     return task(shipment.cargo, item, interruption)
 
 
