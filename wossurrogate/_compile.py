@@ -30,11 +30,6 @@ def kernel(function: Kernel) -> Kernel:
     return _cached(numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS))
 
 
-def exact_kernel(function: Kernel) -> Kernel:
-    """A `kernel` that rounds every product, for predicates that rely on a*b - b*a == 0."""
-    return _cached(numba.njit(_noted(function), fastmath=False, **_OPTIONS))
-
-
 def inlined(function: Kernel) -> Kernel:
     """A scalar function that LLVM pastes into the calling kernel, so its loop can vectorise."""
     return numba.njit(_noted(function), fastmath=_FUSED, forceinline=True, **_OPTIONS)
