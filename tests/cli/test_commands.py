@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from geometry_files import CUBE_VERTICES, binary_stl
 
-from wossurrogate import WoSEstimator, load_problem
+from wossurrogate import ReluNetwork, WoSEstimator, load_problem
 from wossurrogate.cli import _output
 
 
@@ -234,3 +234,10 @@ def test_help_imports_nothing_slow():
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "--points" in result.stdout
     assert imported & {"click", "numpy", "numba", "sklearn", "torch"} == {"click"}
+
+
+def test_a_bare_network_refuses_to_look_for_points_outside(run):
+    ReluNetwork([np.ones((1, 2))], [np.zeros(1)]).save("bare.npz")
+    code, _, err = run("predict bare.npz --at 5,5 --outside nan")
+    assert code == 2
+    assert "does not hold a domain" in err

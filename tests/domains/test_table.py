@@ -20,6 +20,7 @@ SAME = {
     "numbered from 1": "x_1,x_2\n" + BODY,
     "other names": "u,v\n" + BODY,
     "reversed": "y,x\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
+    "reversed, within longer names": "Position Y,posX\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
     "latitude first": "Lat,Lon\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
     "decimal commas": GERMAN,
     "decimal commas, no header": GERMAN.removeprefix("x;y\n"),
@@ -164,3 +165,9 @@ def test_any_numbers_come_back_exactly(data, dim, style, has_header):
     lines += [[repr(value).replace(".", style[1]) for value in row] for row in rows]
     text = "\n".join(style[0].join(line) for line in lines)
     np.testing.assert_array_equal(read_table(text.encode(), dim).points, rows)
+
+
+@pytest.mark.parametrize("first", ["0.1;0.2", "0.1\t0.2", "0.1 0.2", "0,1;0,2"])
+def test_a_first_row_with_another_separator_is_not_taken_for_a_title(first):
+    with pytest.raises(ValueError, match="line 1"):
+        read_table(f"{first}\n{BODY}{BODY}".encode(), 2)

@@ -167,3 +167,15 @@ def test_accented_part_names_match_however_they_are_encoded(load, tmp_path, in_p
     (tmp_path / "a.obj").write_text(outline, "utf-8")
     problem = load(f'domain.file = "a.obj"\n[equation.boundary]\nwall = 0\n"{in_problem}" = 1')
     assert dict(problem.boundary) == {"wall": 0, "entr\u00e9e": 1}
+
+
+def test_a_dotted_part_name_needs_no_quotes(load):
+    fin = 'shape = "box"\nlower = [1, 0.4]\nupper = [2, 0.6]\nname = "fin"\n'
+    domain = BOX.replace("[domain]", '[domain]\nshape = "union"\n[[domain.operands]]')
+    text = f"{domain}[[domain.operands]]\n{fin}[equation.boundary]\nfin.x0_max = 1\ndefault = 0\n"
+    assert dict(load(text).boundary) == {"fin.x0_max": 1, "default": 0}
+
+
+def test_a_geometry_file_is_not_a_problem():
+    with pytest.raises(ValueError, match=r'geometry file.*file = "part.STL"'):
+        load_problem("part.STL")

@@ -142,3 +142,17 @@ def test_a_face_carries_its_exact_coordinate_under_any_sigma():
         for g in ("x == 0.7", {"x0_max": 1, "default": 0})
     ]
     assert values[0] == values[1] > 0.5
+
+
+def test_a_value_for_a_part_that_is_not_on_the_boundary_warns():
+    astray = SQUARE - Ball([5, 0.5], 0.1, name="pipe")
+    with pytest.warns(UserWarning, match=r"value to \['pipe'\], none of which was found"):
+        WoSEstimator().fit(EllipticProblem(astray, boundary={"pipe": 100, "default": 0}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_default_for_buried_parts_costs_nothing():
+    half_disc = Ball([0, 0], 1) & Box([-2, 0], [2, 2])
+    problem = EllipticProblem(half_disc, boundary={"sphere": 1, "x1_min": 0, "default": 50})
+    value, std = WoSEstimator(random_state=0).fit(problem).predict([[0, 0.5]], return_std=True)
+    assert_agrees(value, std, 4 / np.pi * np.arctan(0.5), 1e-6)

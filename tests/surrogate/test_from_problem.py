@@ -228,3 +228,10 @@ def test_bad_settings_are_refused_before_any_walk(monkeypatch, settings, message
     monkeypatch.delattr(WoSEstimator, "estimate")
     with pytest.raises((ValueError, TypeError), match=message):
         SurrogateRegressor(**settings).fit(SADDLE)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_named_part_with_next_to_no_area_is_in_the_report(seed):
+    domain = Box([0] * 3, [1] * 3) - Ball([0.3, 0.4, 0], 1e-3, name="spot")
+    problem = EllipticProblem(domain, boundary={"spot": 100, "default": 0})
+    assert fitted(problem, {"n_walks": 16}, **TINY, n_samples=50, random_state=seed).sup_error_ > 45

@@ -102,3 +102,12 @@ def test_a_diverged_run_raises_and_leaves_no_network(monkeypatch):
     with pytest.raises(ValueError, match="Training diverged: the loss is"):
         surrogate.fit(X, Y)
     assert not hasattr(surrogate, "network_")
+
+
+def test_rows_of_next_to_no_weight_spoil_neither_the_scaling_nor_the_rms_error():
+    X = np.random.default_rng(0).random((500, 2))
+    clean, is_bad = X[:, 0] * X[:, 1], np.arange(500) < 100
+    surrogate = SurrogateRegressor(max_iter=300, random_state=0)
+    surrogate.fit(X, clean + 100 * is_bad, sample_weight=np.where(is_bad, 1e-12, 1))
+    assert np.abs(surrogate.predict(X) - clean).max() < 0.03
+    assert surrogate.error_report_.rms < 0.01 < 99 < surrogate.sup_error_

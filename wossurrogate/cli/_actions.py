@@ -97,10 +97,10 @@ def _widths(text: str) -> tuple[int, ...]:
 
 def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -> Query:
     """The points, once they and the output's name have been checked."""
-    if domain is None and (request.grid or request.plot):
+    if domain is None and (request.grid or request.plot or request.outside):
         raise ValueError(
-            f"{source} does not hold a domain, which --grid and --plot need. Train with "
-            "-o MODEL.joblib."
+            f"{source} does not hold a domain, which --grid, --plot and --outside need. "
+            "Train with -o MODEL.joblib."
         )
     if request.grid and domain is not None:
         query = from_grid(request.grid, domain, fixed_coordinates(request.fixed, dim))

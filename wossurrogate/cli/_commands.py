@@ -154,7 +154,7 @@ def solve(**options: Any) -> None:
     metavar="MODEL",
     help="A .joblib file for the model with its domain, or .npz for the bare network.",
 )
-@click.option("--samples", type=_Count(min=2), metavar="N", help="Points to label and train on.")
+@click.option("--samples", type=_Count(min=10), metavar="N", help="Points to label and train on.")
 @click.option("--walks", type=_Count(min=2), metavar="N", help="Walks for each label.")
 @click.option("--layers", metavar="W,W", help="The hidden layers' widths, such as 64,64,64.")
 @click.option("--max-iter", type=_Count(min=1), metavar="N", help="Stop after N iterations.")

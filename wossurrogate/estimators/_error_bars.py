@@ -33,12 +33,14 @@ class ErrorBars:
         Whether every walk is certain to be paid the same.
     looks_constant : bool
         Whether the survey found nothing that could make one walk differ from another.
+    unfound_parts : list of str
+        The parts that have a boundary value of their own, and that the survey did not meet.
     """
 
     def __init__(self, solver: Solver, scales: Scales, n_points: int) -> None:
         self._solver, self._scales = solver, scales
         problem, control = solver.problem, solver.control
-        surveys, unplaced = survey(solver, scales, n_points)
+        surveys, self.unfound_parts = survey(solver, scales, n_points)
         self._paid = [each for each in surveys if each.field != "source"]
         sources = [each for each in surveys if each.field == "source"]
 
@@ -49,16 +51,11 @@ class ErrorBars:
             each._replace(values=(each.values - usual) * scales.longest_step) for each in sources
         ]
 
-        # The control knows nothing of a part that was not found, so it may be far off there.
-        if control is not None and unplaced:
-            data = np.append(control(scales.points), unplaced)
-            unplaced = [-np.ptp(data), np.ptp(data)]
-        self._unplaced = np.array(unplaced)
         self._reach = 0.0 if control is None else control.reach
 
         level = np.median(self._paid[0].values)
         others = [level - self._reach, level + self._reach, 0.0 if problem.killing else level]
-        known = np.concatenate([*(each.values for each in self._paid), unplaced, others])
+        known = np.concatenate([*(each.values for each in self._paid), others])
         self._low, self._high = float(known.min()), float(known.max())
         sizes = [float(np.abs(each.values).max()) for each in sources]
         self._most_earned = max(sizes, default=0.0) * scales.lifetime
@@ -81,8 +78,6 @@ class ErrorBars:
 
         unseen = weight * (self._reach + self._usual_earning)
         unseen = doubtful * (unseen + np.abs(middle) * (self._solver.problem.killing > 0))
-        for value in self._unplaced:
-            unseen = np.maximum(unseen, np.maximum(weight * value - high, low - weight * value))
         sensitivity = self._sensitivity(radii, len(std))
         covered = n * (std / sensitivity).min(axis=0)
         whitened, whole = self._solver.problem._whitened, np.ones(len(n))

@@ -68,8 +68,8 @@ class Survey(NamedTuple):
         )  # fmt: skip
 
 
-def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey], list[float]]:
-    """Each field's surveys, and the constant boundary values whose parts were not found.
+def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey], list[str]]:
+    """Each field's surveys, and the parts that were given a value but were not found.
 
     This is also where the user's functions are first tried out.
     """
@@ -118,7 +118,7 @@ def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey],
         # No walk may ever last so long, so the data need not be defined then.
         with suppress(Exception), np.errstate(all="ignore"):
             surveys += [look(field, scales.lifetime, latest) for field in fields]
-    return surveys, problem._boundary.constants_apart_from(parts)
+    return surveys, problem._boundary.names_apart_from(parts)
 
 
 def _extremes_and_first(values: Floats, n_first: int) -> Integers:

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import Floats
+from .._arguments import Floats, brief
 from ._engine import Answer, Engine
 from ._error_bars import rests_on_few_walks
 from ._estimate import Estimate
@@ -89,6 +89,16 @@ class Doubts:
                 "but not relative to their own size. Raise n_walks if that matters.",
                 UserWarning,
             )
+
+
+def warn_of_unfound_parts(engine: Engine) -> None:
+    if names := engine.error_bars.unfound_parts:
+        warnings.warn(
+            f"boundary gives a value to {brief(names)}, none of which was found on the boundary. "
+            "Check the shape's place and the Boolean's operator, or leave the part to 'default'.",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def _warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -15,7 +15,7 @@ from ._estimate import Estimate
 from ._location import blocks, locate
 from ._settings import Settings
 from ._solver import rebuild
-from ._warnings import Doubts
+from ._warnings import Doubts, warn_of_unfound_parts
 
 
 class WoSEstimator(ProblemEstimator):
@@ -97,6 +97,7 @@ class WoSEstimator(ProblemEstimator):
         problem = self._accept_problem(X, y)
         settings = Settings.of(self, problem.domain.dim)
         self._fitted_engine = Engine.set_up(problem, self._seed, settings)
+        warn_of_unfound_parts(self._fitted_engine)
         return self._mark_fitted(problem)
 
     @overload

@@ -29,13 +29,15 @@ class BoundaryValues:
 
     def __init__(self, given: Any, domain: Domain, timed: bool) -> None:
         self.fields: tuple[Field, ...]
+        self._names: list[str] = []
         if isinstance(given, Mapping):
             named = {
-                name: Field(f"boundary[{name!r}]", value, domain.dim, timed)
+                str(name): Field(f"boundary[{name!r}]", value, domain.dim, timed)
                 for name, value in given.items()
             }
             used, self._field_of_part = np.unique(_owners(list(named), domain), return_inverse=True)
-            self.fields = tuple(named[name] for name in used.tolist())
+            self._names = used.tolist()
+            self.fields = tuple(named[name] for name in self._names)
             self.stored: Any = {name: field.stored for name, field in named.items()}
         else:
             self.fields = (Field("boundary", given, domain.dim, timed),)
@@ -55,11 +57,10 @@ class BoundaryValues:
                 values[rows] = field(points[rows], None if times is None else times[rows])
         return values
 
-    def constants_apart_from(self, parts: Integers) -> list[float]:
-        """The constant values of the fields that cover none of the parts with these indices."""
-        met = set(self._field_of_part[parts].tolist()) if len(self.fields) > 1 else {0}
-        others = [field.constant for index, field in enumerate(self.fields) if index not in met]
-        return [constant for constant in others if constant is not None]
+    def names_apart_from(self, parts: Integers) -> list[str]:
+        """The names, other than "default", whose values none of these part indices takes."""
+        met = set(self._field_of_part[parts].tolist()) if self._names else set()
+        return [name for i, name in enumerate(self._names) if i not in met and name != "default"]
 
 
 def _owners(names: list[str], domain: Domain) -> list[str]:

@@ -17,7 +17,9 @@ import numpy as np
 
 from .._arguments import Floats, as_count, brief
 from ..domains import Ball, Box, Domain, Mesh, Polygon, Polytope, SignedDistance, load_domain
+from ..domains._boolean import MAX_SHAPES
 from ..domains._files._features import composed
+from ..domains._files._load import SUFFIXES
 from ..domains._files._text import decode, naming, read_bytes
 from ._elliptic import EllipticProblem
 from ._field import Field
@@ -25,7 +27,6 @@ from ._functional import ExitFunctional
 
 VERSION = 1
 MAX_NESTING = 32
-MAX_SHAPES = 10_000
 
 
 def _signed_distance(function: Any, lower: Any, upper: Any, *, name: str | None = None) -> Domain:
@@ -81,6 +82,11 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a TOML file; got {brief(path)}.")
     path = Path(path).expanduser()
+    if path.suffix[1:].lower() in SUFFIXES.keys() - {"txt"}:
+        raise ValueError(
+            f"{path} is a geometry file, not a problem. Name it in a TOML file, as "
+            f'file = "{path.name}" under [domain], and give the [equation] there.'
+        )
     data = read_bytes(path)
     with naming(path):
         document = _parse(decode(data))
@@ -95,6 +101,8 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
             equation = dict(_as_table(document["equation"]))
             form = _FORMS[_word("form", equation.pop("form", "elliptic"), _FORMS)]
             _check_arguments(equation, form, "form")
+            if isinstance(equation.get("boundary"), dict):
+                equation["boundary"] = _undotted(equation["boundary"])
             if isinstance(by_part := equation.get("boundary"), dict):
                 equation["boundary"] = {composed(part): by_part[part] for part in by_part}
         domain = _DomainReader(path.parent).read(document["domain"], "domain", depth=0)
@@ -188,6 +196,17 @@ def _holds_truth_value(value: Any) -> bool:
     return (
         any(map(_holds_truth_value, value)) if isinstance(value, list) else isinstance(value, bool)
     )
+
+
+def _undotted(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads a part name such as fin.x0_max as a table within a table."""
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        if isinstance(value, dict) and value:
+            flat |= {f"{name}.{rest}": field for rest, field in _undotted(value).items()}
+        else:
+            flat[name] = value
+    return flat
 
 
 def _as_table(value: Any) -> dict[str, Any]:

@@ -41,15 +41,17 @@ def fit_rows(
     )
 
     sizes = choose_sizes(settings, X.shape[1], len(used))
-    trainer = Trainer(X[rows[used]], y[rows[used]], sizes, settings, rng)
-    trainer.weigh(weights[used])
+    trainer = Trainer(X[rows[used]], y[rows[used]], sizes, settings, rng, weights[used])
     trainer.validate_on(X[rows[checked]], y[rows[checked]], weights[checked])
     for _ in trainer.train(sizes.n_steps, deadline.part(0.97)):
         pass
 
-    labels = Labels(X[rows[held]], y[rows[held]], np.zeros(n_holdout))
-    errors = trainer.network()(labels.points) - labels.values
-    rms = root_mean_square(errors)
+    points, values = X[rows[held]], y[rows[held]]
+    errors = trainer.network()(points) - values
+    # The labels' values serve only as the measure of the relative error, so they are weighted too.
+    factors = np.sqrt(weights[held] / weights[held].mean())
+    labels = Labels(points, values * factors, np.zeros(n_holdout))
+    rms = root_mean_square(errors * factors)
     return trainer, report_errors(labels, errors, n_holdout, n_holdout, rms)
 
 

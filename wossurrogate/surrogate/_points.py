@@ -15,7 +15,10 @@ def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[F
     by_area = domain._sample_boundary(max(n - 2 * n_extra, 1), rng)
     # A hole with next to no area is still the nearest boundary for a fair share of the volume.
     by_volume = domain._nearest(domain._sample(n_extra, rng))
-    points, parts = np.vstack([by_area[0], by_volume[0]]), np.append(by_area[1], by_volume[1])
+    small, small_parts = domain._landmarks(rng)
+    some = rng.permutation(len(small))[: max(n_extra, 64)]
+    points = np.vstack([by_area[0], by_volume[0], small[some]])
+    parts = np.hstack([by_area[1], by_volume[1], small_parts[some]])
     rarity = 1 / np.bincount(parts)[parts]
     parents = points[rng.choice(len(points), n_extra, p=rarity / rarity.sum())]
     by_part = domain._nearest(scatter(domain, parents, rng))

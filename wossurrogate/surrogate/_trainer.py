@@ -41,17 +41,19 @@ class Trainer:
         sizes: Sizes,
         settings: Settings,
         rng: np.random.Generator,
+        weights: Floats | None = None,
     ) -> None:
         self._rng, self._sizes, self._verbose = rng, sizes, settings.verbose
         self._device = checked_device(settings.device)
+        self.weigh(np.ones(len(points)) if weights is None else weights)
         with _overflow_is_divergence():
-            self._scaling = Scaling.of(points, values, has_linear_term(sizes.hidden))
+            rows = _typical_rows(self._cumulative) if weights is not None else slice(None)
+            self._scaling = Scaling.of(points[rows], values[rows], has_linear_term(sizes.hidden))
         self._table = self._as_table(points, values)
         self._learners = [Learner(sizes, pace, self._table, rng) for pace in sizes.paces]
         self.learner = self._learners[0]
         useful = len(self.learner.average) * sizes.batch // _PRODUCTS_PER_THREAD + 1
         self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)
-        self.weigh(np.ones(len(points)))
 
     def add(self, points: Floats, values: Floats) -> None:
         """Append rows. They are drawn once `weigh` has given them weights."""
@@ -141,6 +143,12 @@ class Trainer:
     def _as_table(self, points: Floats, values: Floats) -> torch.Tensor:
         with _overflow_is_divergence():
             return torch.tensor(self._scaling.table(points, values), device=self._device)
+
+
+def _typical_rows(cumulative_weights: Floats) -> np.ndarray:
+    """As many rows as there are, each about as often as its weight asks."""
+    n = len(cumulative_weights)
+    return np.searchsorted(cumulative_weights, (np.arange(n) + 0.5) * (cumulative_weights[-1] / n))
 
 
 def checked_device(device: object) -> torch.device:

@@ -157,7 +157,7 @@ def _find_header(
     width = _usual_width(numeric[len(numeric) // 2 :])
     wanted = {plain_name(name) for name in columns or () if isinstance(name, str)}
     header: list[str] = []
-    for index, (_, cells) in enumerate(rows):
+    for index, (line, cells) in enumerate(rows):
         following = rows[index + 1 : index + _PREAMBLE_ROWS]
         names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
         if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
@@ -172,6 +172,12 @@ def _find_header(
             continue
         if _is_data(cells, width) and not _header_follows(following, width):
             return header, [row for row in rows[index:] if not is_comment(row.cells, width)]
+        pieces = re.split(r"[\s;,|]+", " ".join(cells).strip())
+        if all(map(looks_like_number, pieces)) and not _header_follows(following, width):
+            raise ValueError(
+                f"line {line}: {brief(' '.join(cells))} is separated in another way than the rows "
+                "below it. Use one separator throughout, or start a title with '# '."
+            )
         filled = [name for name in names if name]
         is_title = len(filled) < min(dim, width) or len(set(filled)) < len(filled)
         if len(names) == width and not is_title and not _is_data(cells, width):
@@ -257,7 +263,17 @@ def _numeric_columns(header: list[str], data: list[Row], width: int, dim: int) -
             f"numbers for a {dim}-d domain. Give {dim}, or name them "
             f"{', '.join(axis_names(dim))} in a header."
         )
+    axes = [_axis_letter(header[column]) for column in numeric] if header else []
+    if sorted(axes) == axis_names(dim):
+        return [numeric[axes.index(axis)] for axis in axis_names(dim)]
     return numeric
+
+
+def _axis_letter(name: str) -> str:
+    """The x, y or z that stands alone in a name such as ``pos_y``, ``Position Y`` or ``posY``."""
+    return "".join(
+        re.findall(r"(?<![a-zA-Z])[xyz](?![a-z])|(?<![A-Z])[XYZ](?![a-zA-Z])", name)
+    ).lower()
 
 
 def _given_columns(
