@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..domains import Ball, Box, Domain, load_domain
 from ..domains._faceted import FacetedDomain
-from ..domains._files._load import SUFFIXES
+from ..domains._files._load import is_geometry_file
 from ..problems import EllipticProblem, ExitFunctional, load_problem
 
 _SAMPLED_COORDINATES = 200_000
@@ -31,7 +31,7 @@ class _Pieces(NamedTuple):
 
 def describe_file(path: Path) -> str:
     """The report on a problem file, or on a geometry file alone."""
-    if path.suffix[1:].lower() in SUFFIXES.keys() - {"txt"}:
+    if is_geometry_file(path):
         return "\n".join(_describe_domain(load_domain(path)))
     problem = load_problem(path)
     _try_fields(problem)

@@ -19,7 +19,7 @@ from .._arguments import Floats, as_count, brief
 from ..domains import Ball, Box, Domain, Mesh, Polygon, Polytope, SignedDistance, load_domain
 from ..domains._boolean import MAX_SHAPES
 from ..domains._files._features import composed
-from ..domains._files._load import SUFFIXES
+from ..domains._files._load import is_geometry_file
 from ..domains._files._text import decode, naming, read_bytes
 from ._elliptic import EllipticProblem
 from ._field import Field
@@ -82,7 +82,7 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a TOML file; got {brief(path)}.")
     path = Path(path).expanduser()
-    if path.suffix[1:].lower() in SUFFIXES.keys() - {"txt"}:
+    if is_geometry_file(path):
         raise ValueError(
             f"{path} is a geometry file, not a problem. Name it in a TOML file, as "
             f'file = "{path.name}" under [domain], and give the [equation] there.'
@@ -101,10 +101,8 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
             equation = dict(_as_table(document["equation"]))
             form = _FORMS[_word("form", equation.pop("form", "elliptic"), _FORMS)]
             _check_arguments(equation, form, "form")
-            if isinstance(equation.get("boundary"), dict):
-                equation["boundary"] = _undotted(equation["boundary"])
             if isinstance(by_part := equation.get("boundary"), dict):
-                equation["boundary"] = {composed(part): by_part[part] for part in by_part}
+                equation["boundary"] = {composed(part): g for part, g in _undotted(by_part).items()}
         domain = _DomainReader(path.parent).read(document["domain"], "domain", depth=0)
         with naming("[equation]"):
             return _call(form, domain, **equation)

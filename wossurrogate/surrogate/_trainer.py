@@ -47,7 +47,7 @@ class Trainer:
         self._device = checked_device(settings.device)
         self.weigh(np.ones(len(points)) if weights is None else weights)
         with _overflow_is_divergence():
-            rows = _typical_rows(self._cumulative) if weights is not None else slice(None)
+            rows = slice(None) if weights is None else self._systematic_rows(len(points), 0.5)
             self._scaling = Scaling.of(points[rows], values[rows], has_linear_term(sizes.hidden))
         self._table = self._as_table(points, values)
         self._learners = [Learner(sizes, pace, self._table, rng) for pace in sizes.paces]
@@ -135,20 +135,18 @@ class Trainer:
         """Systematic sampling: each draw holds every row about as often as its weight asks."""
         n = steps_per_draw * self._sizes.batch
         while True:
-            marks = (np.arange(n) + self._rng.random()) * (self._cumulative[-1] / n)
-            rows = self._rng.permutation(np.searchsorted(self._cumulative[:-1], marks, "right"))
+            rows = self._rng.permutation(self._systematic_rows(n, self._rng.random()))
             for batch in torch.from_numpy(rows).to(self._device).split(self._sizes.batch):
                 yield self._table.index_select(0, batch)
+
+    def _systematic_rows(self, n: int, offset: float) -> np.ndarray:
+        """n rows, each about as often as its weight asks, for an offset in [0, 1)."""
+        marks = (np.arange(n) + offset) * (self._cumulative[-1] / n)
+        return np.searchsorted(self._cumulative[:-1], marks, "right")
 
     def _as_table(self, points: Floats, values: Floats) -> torch.Tensor:
         with _overflow_is_divergence():
             return torch.tensor(self._scaling.table(points, values), device=self._device)
-
-
-def _typical_rows(cumulative_weights: Floats) -> np.ndarray:
-    """As many rows as there are, each about as often as its weight asks."""
-    n = len(cumulative_weights)
-    return np.searchsorted(cumulative_weights, (np.arange(n) + 0.5) * (cumulative_weights[-1] / n))
 
 
 def checked_device(device: object) -> torch.device:

@@ -102,6 +102,11 @@ def load_domain(
     )
 
 
+def is_geometry_file(path: Path) -> bool:
+    """Whether the suffix says so. A .txt file may hold anything."""
+    return path.suffix[1:].lower() in SUFFIXES.keys() - {"txt"}
+
+
 def _suffix(path: str | Path) -> str:
     return os.path.splitext(path)[1][1:].lower()
 
