@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 import trimesh
 
-from wossurrogate.domains._files._obj import read_obj
-from wossurrogate.domains._files._ply import read_ply
-from wossurrogate.domains._files._stl import read_stl
-from wossurrogate.domains._files._table import read_table
+from wossurrogate.readers._obj import read_obj
+from wossurrogate.readers._ply import read_ply
+from wossurrogate.readers._stl import read_stl
+from wossurrogate.tables._table import read_table
 
 from .harness import best_seconds, print_table
 

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .domains import load_domain as load_domain
     from .estimators import Estimate as Estimate
     from .estimators import WoSEstimator as WoSEstimator
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
     from .problems import load_problem as load_problem
+    from .readers import load_domain as load_domain
     from .surrogate import ErrorReport as ErrorReport
     from .surrogate import SurrogateRegressor as SurrogateRegressor
     from .surrogate import make_dataset as make_dataset
@@ -29,7 +29,7 @@ _HOMES = {
     "SurrogateRegressor": "surrogate",
     "WoSEstimator": "estimators",
     "make_dataset": "surrogate",
-    "load_domain": "domains",
+    "load_domain": "readers",
     "load_problem": "problems",
 }
 _MODULES = ("domains", "networks", "plot", "sampling", "theory")

@@ -12,9 +12,8 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Domain
-from ..estimators import WoSEstimator
-from ..estimators._location import locate
-from ..plot._display import has_std, known_domain
+from ..estimators import WoSEstimator, locate
+from ..plot import has_std, known_domain
 from ..problems import load_problem
 from ._models import load_model, save_model
 from ._output import Results, check_output, check_target, write_results

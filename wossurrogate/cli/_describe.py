@@ -4,29 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..domains import Ball, Box, Domain, load_domain
-from ..domains._faceted import FacetedDomain
-from ..domains._files._load import is_geometry_file
-from ..problems import EllipticProblem, ExitFunctional, load_problem
+from .._arguments import Floats
+from ..domains import (
+    Domain,
+    boundary_pieces,
+    boundary_sample,
+    part_groups,
+)
+from ..problems import EllipticProblem, ExitFunctional, data_of, load_problem
+from ..readers import is_geometry_file, load_domain
+from ..walks import walk_problem
 
-_SAMPLED_COORDINATES = 200_000
 _LONGEST_VECTOR = 6
-
-
-class _Pieces(NamedTuple):
-    """Pieces of a boundary: each one's part index, area, centre and bounding box."""
-
-    parts: Integers
-    areas: Floats
-    centres: Floats
-    lows: Floats
-    highs: Floats
-    is_exact: bool = True
 
 
 def describe_file(path: Path) -> str:
@@ -43,19 +36,19 @@ def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     rng, n = np.random.default_rng(0), 256
     inside, times = problem.domain.sample(n, rng), None
     if isinstance(problem, ExitFunctional):
-        times = rng.random(n) * (problem.horizon or problem._whitened.time_scale)
-        problem._terminal(inside)
-    problem._source(inside, times)
-    problem._boundary(*problem.domain._sample_boundary(n, rng), times)
+        times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
+        data_of(problem).terminal(inside)
+    data_of(problem).source(inside, times)
+    data_of(problem).boundary(*boundary_sample(problem.domain, n, rng), times)
 
 
 def _describe_domain(domain: Domain) -> Iterator[str]:
     yield f"Domain: {domain!r}"
     yield f"  {domain.dim}-d, from {_vector(domain.bounds[0])} to {_vector(domain.bounds[1])}"
     yield ""
-    pieces = _pieces(domain)
+    pieces = boundary_pieces(domain)
     order = np.argsort(pieces.parts, kind="stable")
-    groups, ordered = domain._part_groups(), pieces.parts[order]
+    groups, ordered = part_groups(domain), pieces.parts[order]
     scale = np.ptp(domain.bounds, axis=0).max()
     rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
     for name, group in groups.items():
@@ -77,31 +70,6 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
     if not pieces.is_exact:
         yield f"These are estimated from {len(pieces.parts):,} random points of the boundary."
-
-
-def _pieces(domain: Domain) -> _Pieces:
-    if isinstance(domain, FacetedDomain):
-        surface = domain._surface
-        corners, areas = (
-            surface.vertices[surface.facets],
-            np.diff(domain._cumulative_areas, prepend=0),
-        )
-        return _Pieces(surface.parts, areas, corners.mean(1), corners.min(1), corners.max(1))
-    if isinstance(domain, Box):
-        faces = np.arange(2 * domain.dim)
-        boxes = np.tile(domain.bounds, (len(faces), 1, 1))
-        boxes[faces, :, faces // 2] = domain.bounds.T.reshape(-1, 1)
-        sides = np.ptp(boxes, axis=1)
-        with np.errstate(over="ignore", under="ignore"):
-            areas = np.where(sides > 0, sides, 1).prod(axis=1)
-        return _Pieces(faces, areas, boxes.mean(axis=1), boxes[:, 0], boxes[:, 1])
-    area = domain._boundary_area()
-    if isinstance(domain, Ball):
-        low, high = domain.bounds[:, None]
-        return _Pieces(np.zeros(1, np.intp), np.array([area]), domain.center[None], low, high)
-    n = max(_SAMPLED_COORDINATES // domain.dim, 10_000)
-    points, parts = domain._sample_boundary(n, np.random.default_rng(0))
-    return _Pieces(parts, np.full(n, area / n), points, points, points, is_exact=False)
 
 
 def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[str]:

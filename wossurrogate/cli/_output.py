@@ -15,8 +15,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
-from ..domains._files._layout import axis_names
-from ..domains._files._numbers import looks_like_number
+from ..tables import axis_names, looks_like_number
 from ._query import Query
 from ._vtk import spatial_axes, write_vtk, write_vtu
 

@@ -10,11 +10,7 @@ import numpy as np
 from .._arguments import Floats
 from .._storage import atomic_path
 from ..domains import Domain
-from ..plot import solution
-from ..plot._curves import draw_profile
-from ..plot._display import matplotlib_module
-from ..plot._maps import add_colorbar, draw_map
-from ..plot._section import Section
+from ..plot import Section, add_colorbar, draw_map, draw_profile, matplotlib_module, solution
 from ._output import Results, check_target
 from ._query import Query
 

@@ -13,9 +13,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import Domain
-from ..domains._files._layout import axis_names
-from ..domains._files._table import read_table
-from ..domains._files._text import naming
+from ..tables import axis_names, naming, read_table
 
 MAX_GRID_POINTS = 50_000_000
 

@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from .._arguments import Floats
 from .._compile import kernel
-from ..sampling._elementary import polynomial
+from ..sampling import polynomial
 from . import _costs
 from ._family import Family
 from ._harmonics import radial_series, scale_by_series

@@ -7,9 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import Domain, SignedDistance
-from ..domains._boolean import Boolean
-from ..problems import EllipticProblem
+from ..domains import (
+    Domain,
+    SignedDistance,
+    boundary_sample,
+    landmarks_of,
+    rounding_of,
+    shapes_of,
+)
+from ..problems import EllipticProblem, data_of
+from ..walks import walk_problem
 from ._equation import Equation
 
 _N_EVEN, _N_LANDMARKS = 192, 64
@@ -53,21 +60,21 @@ class Boundary:
 
     def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
         self.domain, self.rng = problem.domain, rng
-        self._data, self._geometry = problem._boundary, problem._whitened.geometry
+        self._data, self._geometry = data_of(problem).boundary, walk_problem(problem).geometry
         # Exactly even samples of a distance function's boundary are dear, and not needed here.
         self._is_implicit = _has_distance_function(self.domain)
         if self._is_implicit:
-            inside = self._geometry.frame.to_lanes(self.domain._sample(_N_EVEN, rng))
+            inside = self._geometry.frame.to_lanes(self.domain.sample(_N_EVEN, rng))
             points, parts = self._geometry.nearby(inside, _N_EVEN)
         else:
-            points, parts = self.domain._sample_boundary(_N_EVEN, rng)
+            points, parts = boundary_sample(self.domain, _N_EVEN, rng)
         self.equation = equation = Equation.of(problem, points)
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
-        self.resolution = float(1e-13 + 4 * stretch * self.domain._rounding)
+        self.resolution = float(1e-13 + 4 * stretch * rounding_of(self.domain))
         self.spread = Samples.joined(self.samples(points, parts), self._nooks())
         if not self._is_implicit:
-            points, parts = self.domain._landmarks(rng)
+            points, parts = landmarks_of(self.domain, rng)
             rows = rng.permutation(len(parts))[:_N_LANDMARKS]
             self.spread = Samples.joined(self.spread, self.samples(points[rows], parts[rows]))
 
@@ -87,7 +94,7 @@ class Boundary:
         if self._is_implicit:
             centres = self.rng.choice(self.spread.points, count)
             return self.around(centres, np.full(count, 0.2), each=1)
-        return self.samples(*self.domain._sample_boundary(count, self.rng))
+        return self.samples(*boundary_sample(self.domain, count, self.rng))
 
     def nearest(self, points: Floats) -> Samples:
         """Boundary points near these, nearly always the nearest, in one flat list."""
@@ -139,7 +146,7 @@ class Boundary:
     def _nooks(self) -> Samples:
         """The points nearest to random ones: corners and small holes, which have little area."""
         if self.equation.dim > 3:
-            points = self.domain._sample(_N_LANDMARKS, self.rng)
+            points = self.domain.sample(_N_LANDMARKS, self.rng)
         else:
             lower, upper = self.domain.bounds
             shares = self.rng.uniform(-0.1, 1.1, (_N_LANDMARKS, len(lower)))
@@ -148,7 +155,7 @@ class Boundary:
 
     def _just_inside(self, points: Floats) -> Floats:
         """Each point moved by about the resolution, whichever way leads deepest."""
-        inner = self.equation.to_lanes(self.domain._sample(64, self.rng)).T
+        inner = self.equation.to_lanes(self.domain.sample(64, self.rng)).T
         # Random directions would miss a sharp tip, from which the nearest inner points are in view.
         nearest = np.argsort((inner**2).sum(axis=1) - 2 * points @ inner.T, axis=1)[:, :4]
         random = self.rng.standard_normal((len(points), 3, self.equation.dim))
@@ -167,5 +174,4 @@ class Boundary:
 
 
 def _has_distance_function(domain: Domain) -> bool:
-    shapes = [leaf.shape for leaf in domain._leaves] if isinstance(domain, Boolean) else [domain]
-    return any(isinstance(shape, SignedDistance) for shape in shapes)
+    return any(isinstance(shape, SignedDistance) for shape in shapes_of(domain))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problems import EllipticProblem
+from ..problems import EllipticProblem, data_of
 from . import _costs
 
 # A pilot's walks are cut short within this range.
@@ -57,4 +57,4 @@ class Budget:
         return _FREE_OPERATIONS + earned
 
     def _walk(self, steps: float) -> float:
-        return _costs.walk(self.problem, steps, self.problem._source.constant != 0)
+        return _costs.walk(self.problem, steps, data_of(self.problem).source.constant != 0)

@@ -5,9 +5,9 @@ They stand in for a clock, which would make results differ from run to run.
 
 from __future__ import annotations
 
-from ..domains import Ball, Box, Domain, Polygon, Polytope, SignedDistance
-from ..domains._boolean import Boolean
-from ..problems import EllipticProblem
+from ..domains import Ball, Boolean, Box, Domain, Polygon, Polytope, SignedDistance, shapes_of
+from ..problems import EllipticProblem, data_of
+from ..walks import walk_problem
 
 # For one point of a vectorised loop.
 PRODUCT = 0.12
@@ -28,14 +28,14 @@ _STAGE = 1.8e6
 
 def walk(problem: EllipticProblem, steps: float, samples_source: bool) -> float:
     """One walk, with its exit and the value of g there."""
-    whitened, dim = problem._whitened, problem.domain.dim
+    whitened, dim = walk_problem(problem), problem.domain.dim
     step = 1.2 * dim + distance(problem.domain)
     if not whitened.geometry.frame.is_diagonal:
         step += PRODUCT * dim**2
     if whitened.killing or whitened.speed:
         step += 3.0 + (10.0 if whitened.speed else 0.0)
     if samples_source:
-        step += 2.0 if problem._source.constant is not None else 8.0 + 4.0 * dim
+        step += 2.0 if data_of(problem).source.constant is not None else 8.0 + 4.0 * dim
     return steps * step + 5.0 * dim + projection(problem.domain)
 
 
@@ -53,7 +53,7 @@ def distance(domain: Domain) -> float:
     if isinstance(domain, Polygon):
         return 10.0
     if isinstance(domain, Boolean):
-        return sum(1.0 + distance(leaf.shape) for leaf in domain._leaves)
+        return sum(1.0 + distance(shape) for shape in shapes_of(domain))
     return 10.0 * domain.dim
 
 
@@ -65,7 +65,7 @@ def projection(domain: Domain) -> float:
 def projection_call(domain: Domain) -> float:
     """Python's share of projecting one batch, which for some shapes is an iteration."""
     if isinstance(domain, Boolean):
-        return sum(1e5 + projection_call(leaf.shape) for leaf in domain._leaves)
+        return sum(1e5 + projection_call(shape) for shape in shapes_of(domain))
     return 3e5 * domain.dim if isinstance(domain, SignedDistance) else 3e4
 
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Ball
-from ..domains._frame import Frame
+from ..geometry import Frame
 from ..problems import EllipticProblem
+from ..walks import walk_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Equation:
 
     @classmethod
     def of(cls, problem: EllipticProblem, boundary_points: Floats) -> Equation:
-        whitened, domain = problem._whitened, problem.domain
+        whitened, domain = walk_problem(problem), problem.domain
         frame = whitened.geometry.frame
         lanes = frame.to_lanes(boundary_points)
         # In many dimensions a shape such as the simplex sits far from the middle of its box.

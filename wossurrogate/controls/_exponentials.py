@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..sampling._elementary import exp
+from ..sampling import exp
 from . import _costs
 from ._equation import Equation
 from ._family import Family

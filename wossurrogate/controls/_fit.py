@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import EllipticProblem
+from ..problems import EllipticProblem, data_of
 from . import _costs
 from ._basis import Basis
 from ._boundary import Boundary, Samples
@@ -87,8 +87,8 @@ class _Judge:
 def _best_control(
     problem: EllipticProblem, budget: Budget, rng: np.random.Generator
 ) -> Control | None:
-    domain, has_source = problem.domain, problem._source.constant != 0
-    level = problem._boundary.constant
+    domain, has_source = problem.domain, data_of(problem).source.constant != 0
+    level = data_of(problem).boundary.constant
     if not has_source and (level == 0 or (level is not None and not problem.killing)):
         return None
     boundary = Boundary(problem, rng)

@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import EllipticProblem
-from ..walks._law import SourceNeed
-from ..walks._loop import Walks
-from ..walks._sphere_law import SphereLaw
+from ..problems import EllipticProblem, data_of
+from ..walks import SourceNeed, SphereLaw, Walks, walk_problem
 from ._boundary import Boundary, Samples
 from ._control import Control
 
@@ -44,12 +42,12 @@ class Pilot:
             walks = repeat * self._n_starts + start
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
             if block.points is None:
-                self._paid[walks] += weights * (problem._source.constant or 0.0)
+                self._paid[walks] += weights * (data_of(problem).source.constant or 0.0)
             elif block.parts is not None:
                 exits.append((walks, weights, boundary.samples(block.points, block.parts)))
             else:
                 visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
-                self._paid += self._by_walk(walks, weights * problem._source(block.points))
+                self._paid += self._by_walk(walks, weights * data_of(problem).source(block.points))
         order = np.argsort(np.concatenate([walks for walks, _, _ in exits]))
         self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
         self.exits = Samples.joined(*(samples for _, _, samples in exits)).take(order)
@@ -89,11 +87,11 @@ class Pilot:
 def _walks(
     problem: EllipticProblem, n_starts: int, max_steps: int, rng: np.random.Generator
 ) -> Walks:
-    geometry, constant = problem._whitened.geometry, problem._source.constant
+    geometry, constant = walk_problem(problem).geometry, data_of(problem).source.constant
     need: SourceNeed = "points" if constant is None else "time" if constant else "nothing"
-    law = SphereLaw(problem._whitened, need)
+    law = SphereLaw(walk_problem(problem), need)
     position, radius = (
-        geometry.frame.to_lanes(problem.domain._sample(n_starts, rng)),
+        geometry.frame.to_lanes(problem.domain.sample(n_starts, rng)),
         np.empty(n_starts),
     )
     geometry.radius(position, n_starts, radius)

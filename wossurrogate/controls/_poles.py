@@ -10,8 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..sampling._elementary import exp
-from ..sampling._tables import Table, look_up
+from ..sampling import Table, exp, look_up
 from . import _costs
 from ._equation import Equation
 from ._family import Family

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._arguments import Floats
-from ..sampling._tables import Grid, Table
+from ..sampling import Grid, Table
 
 _SQUARES = Grid(-56, 11)
 # Tables hold from this distance to 45, which is beyond any pole, as `Equation.radius` ≤ 16.

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import EllipticProblem
-from ..problems._formula import Formula, coordinate_names
+from ..problems import EllipticProblem, Formula, coordinate_names, data_of
 from . import _costs
 from ._budget import Budget
 from ._equation import Equation
@@ -83,9 +82,9 @@ def source_models(
         return
     error, earned = math.inf, budget.gain
     for monomials in _fitted_monomials(equation.dim):
-        points = problem.domain._sample(128 + 5 * len(monomials), rng)
+        points = problem.domain.sample(128 + 5 * len(monomials), rng)
         budget.spent += _costs.least_squares(len(points), len(monomials))
-        lanes, values = equation.to_lanes(points), problem._source(points)
+        lanes, values = equation.to_lanes(points), data_of(problem).source(points)
         source, misfit = _fitted(monomials, lanes, values)
         if misfit < error / 2:
             if (model := solved(source, is_exact=False)) is None:
@@ -131,7 +130,7 @@ class _NotPolynomial(Exception):
 
 
 def _exact_polynomial(problem: EllipticProblem, equation: Equation) -> Polynomial | None:
-    source = problem._source
+    source = data_of(problem).source
     if source.constant is not None:
         return combination([(source.constant, {(): 1.0})])
     if source.formula is None:

@@ -1,23 +1,37 @@
 """Where a problem is posed: shapes, their Boolean combinations and geometry files."""
 
+from importlib import import_module
+from typing import Any
+
 from ._ball import Ball
-from ._boolean import Boolean as Boolean  # Not public, but pickles find it here.
-from ._booleans._box_complex import BoxComplex as BoxComplex  # Likewise.
+from ._boolean import MAX_SHAPES, Boolean
+from ._booleans._box_complex import BoxComplex  # Pickles find it, and Boolean, here.
 from ._box import Box
+from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
 from ._domain import Domain
-from ._files._load import load_domain
 from ._mesh import Mesh
-from ._polygon import Polygon
+from ._pieces import boundary_pieces
+from ._polygon import Polygon, polygon_from_rings, rings_of
 from ._polytope import Polytope
+from ._queries import (
+    boundary_sample,
+    clearance_at,
+    geometry_of,
+    has_exact_area,
+    landmarks_of,
+    nearest_boundary,
+    part_groups,
+    rounding_of,
+    shapes_of,
+    smallest_length,
+)
 from ._signed_distance import SignedDistance
 
-__all__ = [
-    "Ball",
-    "Box",
-    "Domain",
-    "Mesh",
-    "Polygon",
-    "Polytope",
-    "SignedDistance",
-    "load_domain",
-]
+__all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
+
+
+def __getattr__(name: str) -> Any:
+    # Users import it from here, although the readers come after the domains.
+    if name == "load_domain":
+        return import_module("..readers", __name__).load_domain
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

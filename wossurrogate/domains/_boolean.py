@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import Floats, Integers
+from ..geometry import Frame, Geometry
 from ._booleans._chain import (
     Chain,
     Leaf,
@@ -27,8 +28,6 @@ from ._booleans._parts import Member, name_parts
 from ._booleans._sampling import BoundarySampler, cover_of
 from ._booleans._seams import Overlap, check_seams
 from ._domain import Domain
-from ._frame import Frame
-from ._geometry import Geometry
 from ._implicit._region import Region
 
 MAX_SHAPES = 5000
@@ -71,7 +70,7 @@ class Boolean(Domain):
         return cls(_from_lists(state["chain"]), members, overlaps, state["text"])
 
     def _build_geometry(self, frame: Frame) -> Geometry:
-        return BooleanGeometry(self, frame)
+        return BooleanGeometry(self, self._chain, self._overlaps, frame)
 
     def _clearance(self, points: Floats) -> Floats:
         return clearance_of(self._chain, points)
@@ -160,6 +159,9 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     known = [([leaf.shape for leaf in x._leaves], x._overlaps) for x in checked]
     draft._overlaps = check_seams(chain, known, draft._rounding)
     return draft
+
+
+Domain._boolean_of = combine
 
 
 def _as_boolean(domain: Domain) -> Boolean:

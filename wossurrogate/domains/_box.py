@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, brief, frozen
-from ._box_geometry import AlignedBoxGeometry, ShearedBoxGeometry
+from ..geometry import AlignedBoxGeometry, Frame, Geometry, ShearedBoxGeometry
 from ._domain import Domain
-from ._frame import Frame
-from ._geometry import Geometry
 
 
 class Box(Domain):

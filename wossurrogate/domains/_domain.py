@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,8 +22,7 @@ from .._arguments import (
     frozen,
 )
 from .._storage import stored
-from ._frame import Frame
-from ._geometry import Geometry
+from ..geometry import Frame, Geometry
 
 PartGroups = dict[str, tuple[int, ...]]
 
@@ -48,6 +47,8 @@ class Domain(ABC):
     parts: tuple[str, ...]
     name: str | None
 
+    # Set by the module of Booleans, which are themselves domains.
+    _boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
     _has_flat_faces = False
     # An estimated area cannot weigh samples.
     _has_exact_area = True
@@ -138,13 +139,11 @@ class Domain(ABC):
         return self._combine("|", other)
 
     def _combine(self, operator: str, other: Domain) -> Domain:
-        from ._boolean import combine  # A Boolean is itself a Domain.
-
         if not isinstance(other, Domain):
             raise TypeError(
                 f"a {operator} b needs two domains, such as a Box and a Ball; b is {brief(other)}."
             )
-        return combine(self, operator, other)
+        return Domain._boolean_of(self, operator, other)
 
     @abstractmethod
     def _build_geometry(self, frame: Frame) -> Geometry:

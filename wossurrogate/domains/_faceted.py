@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
+from ..geometry import (
+    MOST_SIDES,
+    FewSidesGeometry,
+    Frame,
+    Geometry,
+    IndexedGeometry,
+    TreeGeometry,
+    cast,
+    dots,
+    lengths,
+    measures,
+    normals,
+)
 from ._domain import Domain
-from ._facets._cell_geometry import IndexedGeometry
-from ._facets._few_sides import MOST_SIDES, FewSidesGeometry
-from ._facets._table import dots, lengths, measures, normals
-from ._facets._tree_geometry import TreeGeometry
-from ._facets._tree_search import cast
-from ._frame import Frame
-from ._geometry import Geometry
 
 _BATCH = 65536
 # A shape that fills less of its bounding box than this is sampled along chords.

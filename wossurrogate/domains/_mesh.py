@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
+from ..geometry import dots, lengths
 from ._domain import as_bounds, as_name
 from ._faceted import FacetedDomain
-from ._facets._table import dots, lengths
 from ._repair._closing import close_surface
 from ._repair._edges import Edges, components
 from ._repair._shell_checks import check_shells

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
+from ..geometry import shown
 from ._domain import as_bounds
 from ._faceted import FacetedDomain
-from ._facets._table import shown
 from ._repair._ring_checks import domain_is_on_left, refuse_flat, signed_area
 
 
@@ -182,3 +182,11 @@ def _parts_of_sides(edge_parts: Sequence[Any], kept: list[Booleans]) -> list[Int
         np.resize(np.asarray(part, dtype=np.intp), len(keep))[keep]
         for part, keep in zip(edge_parts, kept, strict=True)
     ]
+
+
+polygon_from_rings = Polygon._from_rings
+
+
+def rings_of(polygon: Polygon) -> tuple[Floats, ...]:
+    """The outlines and holes, each running with the domain on its left."""
+    return polygon._rings

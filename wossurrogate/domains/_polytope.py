@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, brief, frozen
+from ..geometry import Frame, PolytopeGeometry
 from ._domain import Domain
-from ._frame import Frame
 from ._implicit._region import Region
-from ._polytopes._geometry import PolytopeGeometry
 from ._polytopes._linear_programs import EMPTY_POLYTOPE, bounding_box, largest_ball
 from ._polytopes._sampling import Billiard, Triangulation
 

@@ -12,12 +12,10 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Integers, brief
 from .._compile import kernel
 from .._storage import StoredFunction
+from ..geometry import Frame, Geometry, SignedDistanceGeometry
 from ._box import as_corners
 from ._domain import Domain, as_name
-from ._frame import Frame
-from ._geometry import Geometry
 from ._implicit._checks import check_bounds, check_slope, checked_values, measure_noise
-from ._implicit._geometry import SignedDistanceGeometry
 from ._implicit._region import Region
 
 

@@ -12,8 +12,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Seed, as_count, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems._formula import coordinate_names
-from ..problems._problem import Problem
+from ..problems import Problem, coordinate_names
 
 
 class ProblemEstimator(RegressorMixin, BaseEstimator):

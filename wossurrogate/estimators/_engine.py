@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import EllipticProblem
-from ..problems._problem import Problem
-from ..sampling._walk_streams import quasi_group_sizes
+from ..problems import EllipticProblem, Problem
+from ..sampling import quasi_group_sizes
+from ..walks import walk_problem
 from ._batches import cut_walks
 from ._error_bars import ErrorBars
 from ._parallel import Shipment, progress_bar, run_in_order
@@ -107,7 +107,7 @@ class Engine:
 
     def answer(self, points: Floats, settings: Settings, gradient: bool) -> Answer:
         """The solution or its gradient at a block of interior points."""
-        frame, control = self.solver.problem._whitened.geometry.frame, self.solver.control
+        frame, control = walk_problem(self.solver.problem).geometry.frame, self.solver.control
         request = Request(points, self.solver.radii(frame.to_lanes(points)), None)
         counts = np.full(len(points), settings.n_walks)
         if gradient:

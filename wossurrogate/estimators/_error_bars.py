@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..problems import ExitFunctional
+from ..problems import ExitFunctional, data_of
+from ..walks import walk_problem
 from ._scales import Scales
 from ._solver import Solver
 from ._survey import survey
@@ -61,8 +62,10 @@ class ErrorBars:
         self._most_earned = max(sizes, default=0.0) * scales.lifetime
         self.typical_deviation = (self._high - self._low + self._most_earned) / 4
         self.looks_constant = control is None and self.typical_deviation == 0
-        constants = [field.constant for field in problem._boundary.fields]
-        terminal = problem._terminal.constant if isinstance(problem, ExitFunctional) else 0.0
+        constants = [field.constant for field in data_of(problem).boundary.fields]
+        terminal = (
+            data_of(problem).terminal.constant if isinstance(problem, ExitFunctional) else 0.0
+        )
         are_numbers = None not in (*constants, terminal, solver.constant_source)
         self.is_trivial = self.looks_constant and are_numbers
 
@@ -80,7 +83,7 @@ class ErrorBars:
         unseen = doubtful * (unseen + np.abs(middle) * (self._solver.problem.killing > 0))
         sensitivity = self._sensitivity(radii, len(std))
         covered = n * (std / sensitivity).min(axis=0)
-        whitened, whole = self._solver.problem._whitened, np.ones(len(n))
+        whitened, whole = walk_problem(self._solver.problem), np.ones(len(n))
         for surveys, factor, seen in (
             (self._paid, weight, (low, high)),
             (self._earned, whole, (-earned, earned)),
@@ -121,7 +124,7 @@ class ErrorBars:
         """How far an error in the payoff moves the payoff, and each component of the gradient."""
         if k == 1:
             return np.ones((1, 1))
-        whitened = self._solver.problem._whitened
+        whitened = walk_problem(self._solver.problem)
         stretch = np.linalg.norm(whitened.geometry.frame.inverse, axis=1)[:, None]
         inverse_length = 1 / np.minimum(radii, math.sqrt(whitened.horizon))
         scale = math.sqrt(whitened.dim) * inverse_length + math.sqrt(2 * whitened.killing)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Booleans, Floats, brief
-from ..domains import Domain
+from ..domains import Domain, clearance_at, rounding_of
 
 _COORDINATES_IN_A_BLOCK, _MOST_ROWS = 2**20, 2**17
 
@@ -31,8 +31,8 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
     inside, on_boundary = np.empty((2, len(X)), bool)
     for rows in blocks(X):
         points = X[rows].astype(np.float64)
-        clearance = domain._clearance(points)
-        inside[rows] = clearance > domain._rounding
+        clearance = clearance_at(domain, points)
+        inside[rows] = clearance > rounding_of(domain)
         near = ~inside[rows]
         near[near] = -clearance[near] <= _slack(domain, points[near], X.dtype == np.float32)
         on_boundary[rows] = near
@@ -58,4 +58,4 @@ def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:
         with np.errstate(over="ignore"):
             was_single = (points.astype(np.float32) == points).all(axis=1)
         single = np.where(was_single, min(single, 1e-6 * size), 0.0)
-    return np.maximum(single, max(4 * domain._rounding, 1e-11 * size))
+    return np.maximum(single, max(4 * rounding_of(domain), 1e-11 * size))

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems._problem import Problem
-from ..walks._loop import Walks
+from ..domains import smallest_length
+from ..problems import Problem
+from ..walks import Walks, walk_problem
 from ._solver import Solver
 
 _N_POINTS = 128
@@ -37,12 +38,12 @@ class Scales:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._solver, whitened = Solver(problem), problem._whitened
-        self.points = problem.domain._sample(_N_POINTS, np.random.default_rng(0))
+        self._solver, whitened = Solver(problem), walk_problem(problem)
+        self.points = problem.domain.sample(_N_POINTS, np.random.default_rng(0))
         radii = self._solver.radii(whitened.geometry.frame.to_lanes(self.points))
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf
-        piece = problem.domain._smallest_length
+        piece = smallest_length(problem.domain)
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
         survival = 1 / whitened.killing if whitened.killing else math.inf
@@ -68,7 +69,7 @@ class Scales:
 
     @cached_property
     def steps_per_walk(self) -> float:
-        solver, geometry = self._solver, self._solver.problem._whitened.geometry
+        solver, geometry = self._solver, walk_problem(self._solver.problem).geometry
         starts = solver.starts(self.points, np.zeros(_N_POINTS), seed=0)
         counts = np.ones(_N_POINTS, np.int64)
         starts.shell[:_N_POINTS] = self.shells(starts.radius[:_N_POINTS], counts, None)

@@ -9,15 +9,9 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..problems import EllipticProblem, ExitFunctional
-from ..problems._problem import Problem
-from ..sampling._stream import point_keys
-from ..sampling._walk_streams import Stream
-from ..walks._lanes import Lanes
-from ..walks._law import FirstStep, Samples, SourceNeed
-from ..walks._loop import Walks
-from ..walks._sphere_law import SphereLaw
-from ..walks._timed_law import TimedLaw
+from ..problems import EllipticProblem, ExitFunctional, Problem, data_of
+from ..sampling import Stream, point_keys
+from ..walks import FirstStep, Lanes, Samples, SourceNeed, SphereLaw, TimedLaw, Walks, walk_problem
 from ._batches import Cut
 from ._parallel import Interruption
 from ._tally import Tally
@@ -43,7 +37,7 @@ class Solver:
     def __init__(self, problem: Problem, control: Control | None = None) -> None:
         self.problem, self.control = problem, control
         #: The source that is left for the walks, if it is the same everywhere.
-        self.constant_source = problem._source.constant
+        self.constant_source = data_of(problem).source.constant
         if control is not None and control.covers_source:
             self.constant_source = 0.0
         elif control is not None and control.source is not None:
@@ -53,16 +47,16 @@ class Solver:
     def law(self) -> SphereLaw | TimedLaw:
         need: SourceNeed = "time" if self.constant_source else "nothing"
         kind = TimedLaw if isinstance(self.problem, ExitFunctional) else SphereLaw
-        return kind(self.problem._whitened, "points" if self.constant_source is None else need)
+        return kind(walk_problem(self.problem), "points" if self.constant_source is None else need)
 
     def radii(self, position: Floats) -> Floats:
         """The radius of the first sphere around each lane."""
         radius = np.empty(position.shape[1])
-        self.problem._whitened.geometry.radius(position, len(radius), radius)
+        walk_problem(self.problem).geometry.radius(position, len(radius), radius)
         return np.maximum(radius, 0.0, out=radius)
 
     def starts(self, points: Floats, shells: Floats, seed: int) -> Lanes:
-        position = self.problem._whitened.geometry.frame.to_lanes(points)
+        position = walk_problem(self.problem).geometry.frame.to_lanes(points)
         return self.law.starts(position, self.radii(position), shells, point_keys(seed, points))
 
     def field(self, samples: Samples) -> Floats:
@@ -75,18 +69,18 @@ class Solver:
         if samples.field == "boundary":
             assert samples.parts is not None
             known = None if control is None else control(points)
-            values = problem._boundary(points, samples.parts, samples.times)
+            values = data_of(problem).boundary(points, samples.parts, samples.times)
         elif samples.field == "source":
             known = None if control is None or control.source is None else control.source(points)
-            values = problem._source(points, samples.times)
+            values = data_of(problem).source(points, samples.times)
         else:
             assert isinstance(problem, ExitFunctional)
-            known, values = None, problem._terminal(points)
+            known, values = None, data_of(problem).terminal(points)
         return values if known is None else values - known
 
     def run(self, batch: Batch, interruption: Interruption) -> tuple[int, Tally]:
         """The batch's first point, and the statistics of its walks."""
-        cut, geometry = batch.cut, self.problem._whitened.geometry
+        cut, geometry = batch.cut, walk_problem(self.problem).geometry
         counts = cut.counts.copy()
         starts = self.starts(batch.points, batch.shells, batch.seed)
         stream = Stream(starts.words, counts, cut.skipped, cut.group_sizes)
@@ -100,7 +94,7 @@ class Solver:
         walks = Walks(
             geometry, self.law, starts, launches, batch.max_steps, interruption.check, stream
         )
-        payoffs, paid = self._pay(walks)
+        payoffs, paid = self.pay(walks)
         samples = payoffs[None]
         if batch.centres is not None:
             gradients = self._gradients(first_step, payoffs, np.repeat(batch.centres, counts))
@@ -108,7 +102,7 @@ class Solver:
         tally = Tally.of(counts, samples, paid, walks.steps, walks.truncated, cut.group_sizes)
         return cut.points.start, tally
 
-    def _pay(self, walks: Walks) -> tuple[Floats, Floats | None]:
+    def pay(self, walks: Walks) -> tuple[Floats, Floats | None]:
         """Each walk's payoff and, if there is a source, that payoff without it."""
         paid = np.empty(len(walks.steps))
         earned = None if self.constant_source == 0 else np.zeros(len(paid))
@@ -125,7 +119,7 @@ class Solver:
 
     def _gradients(self, step: FirstStep, payoffs: Floats, centres: Floats) -> Floats:
         """Each walk's estimate of the gradient in the user's coordinates, of shape (d, n)."""
-        whitened, source = self.problem._whitened, step.source
+        whitened, source = walk_problem(self.problem), step.source
         gradients = step.exit_factor * (payoffs - step.survival * centres)
         # With a constant source and no drift this term has mean zero.
         if (self.constant_source is None or whitened.speed > 0) and len(source.walks):

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..problems import ExitFunctional
-from ..problems._whitening import Whitened
-from ..walks._law import Samples
+from ..domains import boundary_sample, has_exact_area, landmarks_of
+from ..problems import ExitFunctional, data_of
+from ..walks import Samples, WalkProblem, walk_problem
 from ._scales import Scales
 from ._solver import Solver
 
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 
     def shortfall(
         self,
-        whitened: Whitened,
+        whitened: WalkProblem,
         depth: float,
         starts: Floats,
         weights: Floats,
@@ -75,16 +75,16 @@ def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey],
     """
     problem, rng = solver.problem, np.random.default_rng(0)
     domain, dim = problem.domain, problem.domain.dim
-    affordable = _MOST_COORDINATES // (dim if domain._has_exact_area else 8 * dim**2)
+    affordable = _MOST_COORDINATES // (dim if has_exact_area(domain) else 8 * dim**2)
     # With as many points as coordinates, X[0] would pass for X[:, 0].
     n = max(min(n_points, affordable), FEWEST_POINTS, dim + 1)
-    spread, landmarks = domain._sample_boundary(n, rng), domain._landmarks(rng)
+    spread, landmarks = boundary_sample(domain, n, rng), landmarks_of(domain, rng)
     outer, parts = np.vstack([landmarks[0], spread[0]]), np.append(landmarks[1], spread[1])
 
     horizon = getattr(problem, "horizon", None)
     is_timed = isinstance(problem, ExitFunctional)
     varies = solver.constant_source is None or horizon is not None
-    inner = np.vstack([scales.points, domain._sample(n, rng)]) if varies else scales.points
+    inner = np.vstack([scales.points, domain.sample(n, rng)]) if varies else scales.points
 
     def look(field: FieldName, first: float, last: float) -> Survey:
         points, on = (outer, parts) if field == "boundary" else (inner, None)
@@ -98,10 +98,10 @@ def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey],
         extent = max(dim - (field == "boundary"), 0.1)
         return Survey(
             field,
-            np.ascontiguousarray(problem._whitened.geometry.frame.to_lanes(points[rows]).T),
+            np.ascontiguousarray(walk_problem(problem).geometry.frame.to_lanes(points[rows]).T),
             values[rows],
             np.maximum(times[rows] / scales.duration - 1, 0.0),
-            2 * problem._whitened.diameter * min(len(points), _N_OTHERS) ** (-1 / extent),
+            2 * walk_problem(problem).diameter * min(len(points), _N_OTHERS) ** (-1 / extent),
             is_late=0 < first < last,
         )
 
@@ -118,7 +118,7 @@ def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey],
         # No walk may ever last so long, so the data need not be defined then.
         with suppress(Exception), np.errstate(all="ignore"):
             surveys += [look(field, scales.lifetime, latest) for field in fields]
-    return surveys, problem._boundary.names_apart_from(parts)
+    return surveys, data_of(problem).boundary.names_apart_from(parts)
 
 
 def _extremes_and_first(values: Floats, n_first: int) -> Integers:

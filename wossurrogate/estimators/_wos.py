@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, brief
-from ..problems._problem import Problem
+from ..domains import nearest_boundary
+from ..problems import Problem, data_of
 from ._base import ProblemEstimator
 from ._engine import Engine
 from ._estimate import Estimate
@@ -203,6 +204,6 @@ def boundary_values(problem: Problem, points: Floats) -> Floats:
     """The data at time 0 at the boundary points nearest to these."""
     values = np.empty(len(points))
     for rows in blocks(points):
-        nearest, parts = problem.domain._nearest(points[rows].astype(np.float64))
-        values[rows] = problem._boundary(nearest, parts, np.zeros(len(nearest)))
+        nearest, parts = nearest_boundary(problem.domain, points[rows].astype(np.float64))
+        values[rows] = data_of(problem).boundary(nearest, parts, np.zeros(len(nearest)))
     return values

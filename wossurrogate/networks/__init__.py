@@ -10,11 +10,16 @@ from ._arithmetic import (
 )
 from ._calculus import (
     affine_network,
+    as_sparse,
     compose,
+    from_rows,
     identity_network,
     linear_combination,
     parallel,
+    rectified,
+    reduce_in_pairs,
     stack,
+    stacked_rows,
 )
 from ._network import ReluNetwork
 

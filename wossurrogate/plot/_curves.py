@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_count, as_number, brief
-from ..domains._files._layout import axis_names
+from ..tables import axis_names
 from ._display import Display, axes_or_new, domain_of, has_std
 from ._section import as_point
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, brief
 from ..estimators import WoSEstimator
-from ..problems._field import Field
+from ..problems import Field
 from ._display import Display, axes_or_new, domain_of, has_std, matplotlib_module
 from ._section import Section
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_count, as_floats, brief
 from .._optional import import_extra
-from ..domains import Domain, Polygon
-from ..domains._files._layout import axis_names
+from ..domains import Domain, Polygon, clearance_at, rings_of, rounding_of
+from ..tables import axis_names
 from ._display import matplotlib_module
 
 if TYPE_CHECKING:
@@ -55,19 +55,19 @@ class Section:
     def rings(self) -> list[Floats]:
         """The closed curves of the outline. Holes run the other way round."""
         if isinstance(self.domain, Polygon):
-            return [np.vstack([ring, ring[:1]])[:, self.plane] for ring in self.domain._rings]
+            return [np.vstack([ring, ring[:1]])[:, self.plane] for ring in rings_of(self.domain)]
         contourpy = import_extra("contourpy", "plot", "Plotting")
         low, high = self.domain.bounds[:, self.plane]
         # Half a step off the bounds, so that no node lies on a face there.
         steps = (np.arange(-1, _OUTLINE_NODES + 1) + 0.5) / _OUTLINE_NODES
         xs, ys = low[:, None] + (high - low)[:, None] * steps
         rows = [
-            self.domain._clearance(self.lift(_product(xs, block)))
+            clearance_at(self.domain, self.lift(_product(xs, block)))
             for block in np.array_split(ys, 16)
         ]
         clearance = np.concatenate(rows).reshape(len(ys), len(xs))
         lines = contourpy.contour_generator(xs, ys, clearance, line_type="Separate")
-        rings = lines.lines(-self.domain._rounding)
+        rings = lines.lines(-rounding_of(self.domain))
         if not rings:
             raise ValueError(
                 f"The slice at {self._place() or 'this plane'} misses the domain, or meets too "

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, as_count, as_generator, brief
-from ..estimators._scales import Scales
-from ..estimators._solver import Solver
-from ..problems._problem import Problem
-from ..walks._lanes import Lanes
-from ..walks._loop import Walks
+from ..estimators import Scales, Solver
+from ..problems import Problem
+from ..walks import Lanes, Walks, walk_problem
 from ._display import Display, axes_or_new, domain_of, matplotlib_module
 from ._section import Section, as_point
 
@@ -69,7 +67,7 @@ def walks(
     if as_count("n_walks", n_walks) > _MAX_WALKS:
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
     section = Section(problem.domain, plane, start)
-    frame = problem._whitened.geometry.frame
+    frame = walk_problem(problem).geometry.frame
     trails = _record(problem, start, int(n_walks), int(as_generator(random_state).integers(2**63)))
     paths = [frame.to_points(np.ascontiguousarray(trail.T), len(trail)) for trail in trails]
     flat = [path[:, section.plane] for path in paths]
@@ -98,7 +96,7 @@ def walks(
 
 def _record(problem: Problem, start: Floats, n_walks: int, seed: int) -> list[Floats]:
     """Each walk's positions in walk coordinates, of shape (steps + 1, d)."""
-    solver, geometry = Solver(problem), problem._whitened.geometry
+    solver, geometry = Solver(problem), walk_problem(problem).geometry
     counts, position = np.array([n_walks]), geometry.frame.to_lanes(start[None])
     shells = Scales(problem).shells(solver.radii(position), counts, None)
     owners, positions = [np.arange(n_walks)], [np.repeat(position.T, n_walks, axis=0)]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Domain
+from ..domains import Domain, part_groups
 from ._field import Field, FieldLike
 
 BoundaryLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
@@ -65,7 +65,7 @@ class BoundaryValues:
 
 def _owners(names: list[str], domain: Domain) -> list[str]:
     """For each part index, the name that gives its values. A smaller group beats a larger one."""
-    groups = domain._part_groups()
+    groups = part_groups(domain)
     unknown = [name for name in names if name != "default" and name not in groups]
     if unknown:
         raise ValueError(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._arguments import as_number, brief
 from ..domains import Domain
 from ._boundary import BoundaryLike
-from ._field import Field, FieldLike
+from ._field import FieldLike
 from ._problem import DEFAULT_SIGMA, Problem
 
 
@@ -40,11 +40,6 @@ class ExitFunctional(Problem):
     horizon: float | None
     terminal: FieldLike
 
-    if TYPE_CHECKING:
-
-        @property
-        def _terminal(self) -> Field: ...
-
     def __init__(
         self,
         domain: Domain,
@@ -58,17 +53,16 @@ class ExitFunctional(Problem):
         terminal: FieldLike = 0,
         covariance: ArrayLike | None = None,
     ) -> None:
-        self._define(domain, boundary, source, sigma, covariance, drift, killing, timed=True)
+        self._define(domain, boundary, source, sigma, covariance, drift, killing, True, terminal)
         vars(self).update(
             horizon=None if horizon is None else as_number("horizon", horizon, above=0),
             terminal=terminal,
-            _terminal=Field("terminal", terminal, domain.dim),
         )
-        if horizon is None and self._terminal.constant != 0:
+        if horizon is None and self._data.terminal.constant != 0:
             raise ValueError(
                 f"terminal={brief(terminal)} is paid at the horizon, but there is none. "
                 "Give horizon=T, or leave terminal out."
             )
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"terminal": self._terminal.stored}
+        return super()._arguments() | {"terminal": self._data.terminal.stored}

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +16,6 @@ from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_invertible, as_rate, as_vector, square_root
 from ._field import Field, FieldLike
-from ._whitening import Whitened, whiten
 
 
 class _Default(int):
@@ -25,6 +23,14 @@ class _Default(int):
 
 
 DEFAULT_SIGMA = _Default(1)
+
+
+class ProblemData(NamedTuple):
+    """A problem's fields, checked and ready to call. Without a horizon, `terminal` is 0."""
+
+    boundary: BoundaryValues
+    source: Field
+    terminal: Field
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -41,9 +47,7 @@ class Problem:
     if TYPE_CHECKING:
 
         @property
-        def _boundary(self) -> BoundaryValues: ...
-        @property
-        def _source(self) -> Field: ...
+        def _data(self) -> ProblemData: ...
 
     def _define(
         self,
@@ -55,6 +59,7 @@ class Problem:
         drift: ArrayLike,
         killing: float,
         timed: bool,
+        terminal: FieldLike = 0,
     ) -> None:
         dim = dimension_of(domain)
         if covariance is None:
@@ -71,8 +76,11 @@ class Problem:
             sigma=frozen(matrix),
             drift=frozen(as_vector("drift", drift, dim)),
             killing=as_rate("killing", killing),
-            _boundary=BoundaryValues(boundary, domain, timed),
-            _source=Field("source", source, dim, timed),
+            _data=ProblemData(
+                BoundaryValues(boundary, domain, timed),
+                Field("source", source, dim, timed),
+                Field("terminal", terminal, dim),
+            ),
             boundary=MappingProxyType(dict(boundary))
             if isinstance(boundary, Mapping)
             else boundary,
@@ -84,15 +92,13 @@ class Problem:
         """σσᵀ, of shape (d, d)."""
         return self.sigma @ self.sigma.T
 
-    @cached_property
-    def _whitened(self) -> Whitened:
-        horizon = getattr(self, "horizon", None)
-        return whiten(self.domain, self.sigma, self.drift, self.killing, horizon)
-
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the problem: all that a pickle holds."""
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        return arguments | {"boundary": self._boundary.stored, "source": self._source.stored}
+        return arguments | {
+            "boundary": self._data.boundary.stored,
+            "source": self._data.source.stored,
+        }
 
     def __repr__(self) -> str:
         arguments = self._arguments()
@@ -115,6 +121,10 @@ class Problem:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable, so clones share it and its geometry.
+
+
+def data_of(problem: Problem) -> ProblemData:
+    return problem._data
 
 
 def dimension_of(domain: Any) -> int:

@@ -16,11 +16,18 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, as_count, brief
-from ..domains import Ball, Box, Domain, Mesh, Polygon, Polytope, SignedDistance, load_domain
-from ..domains._boolean import MAX_SHAPES
-from ..domains._files._features import composed
-from ..domains._files._load import is_geometry_file
-from ..domains._files._text import decode, naming, read_bytes
+from ..domains import (
+    MAX_SHAPES,
+    Ball,
+    Box,
+    Domain,
+    Mesh,
+    Polygon,
+    Polytope,
+    SignedDistance,
+)
+from ..readers import composed, is_geometry_file, load_domain
+from ..tables import decode, naming, read_bytes
 from ._elliptic import EllipticProblem
 from ._field import Field
 from ._functional import ExitFunctional

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..networks import ReluNetwork
-from ..problems._problem import Problem
+from ..problems import Problem
 from ._budget import plan_labels
 from ._clock import Deadline
 from ._holdout import measure

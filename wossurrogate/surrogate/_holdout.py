@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats
+from ..domains import nearest_boundary
 from ..networks import ReluNetwork
-from ..problems._problem import Problem
+from ..problems import Problem
 from ._clock import Deadline
 from ._jumps import Jump
 from ._labeller import Labeller, Labels, joined
@@ -49,7 +50,7 @@ def measure(
         n_points = int(np.clip(affordable / max(ratio**2, 64), fewest, _MOST_POINTS))
     n_layer, n_rough = (n_points + 4) // 8, min(n_points // 4, _MOST_ROUGH_POINTS)
     n_uniform = n_points - n_layer - n_rough
-    points = problem.domain._sample(n_uniform, rng)
+    points = problem.domain.sample(n_uniform, rng)
     if n_rough:
         n_evaluations = min(_MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())
         rough = rough_points(network, problem.domain, n_rough, n_evaluations, rng)
@@ -75,7 +76,7 @@ def _search_boundary(
     errors = np.abs(network(points) - values)
     for _ in range(_N_CLIMBS):
         worst = points[np.argsort(errors, kind="stable")[-_N_CLIMBERS:]]
-        found, parts = domain._nearest(scatter(domain, np.repeat(worst, 8, axis=0), rng))
+        found, parts = nearest_boundary(domain, scatter(domain, np.repeat(worst, 8, axis=0), rng))
         data = boundary_data(problem, found, parts)
         points, values = np.vstack([points, found]), np.append(values, data)
         errors = np.append(errors, np.abs(network(found) - data))

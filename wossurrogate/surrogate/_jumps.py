@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..problems._problem import Problem
+from ..domains import nearest_boundary, rounding_of
+from ..problems import Problem, data_of
 from ._points import boundary_data, boundary_points, scatter
 
 _N_PAIRS, _N_BISECTED, _N_HALVINGS = 8192, 128, 60
@@ -28,15 +29,15 @@ class Jump(NamedTuple):
 
 def find_jump(problem: Problem, rng: np.random.Generator) -> Jump | None:
     """The largest jump that bisection finds between nearby boundary points."""
-    if problem._boundary.constant is not None:
+    if data_of(problem).boundary.constant is not None:
         return None
     domain = problem.domain
     first = boundary_points(domain, _N_PAIRS, rng)
-    second = domain._nearest(scatter(domain, first[0], rng))
+    second = nearest_boundary(domain, scatter(domain, first[0], rng))
     ends = np.stack([first[0], second[0]])
     values = np.stack([boundary_data(problem, *first), boundary_data(problem, *second)])
     smallest = max(_SMALLEST_JUMP * np.ptp(values), 1e-12 * np.abs(values).max())
-    same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * domain._rounding)
+    same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * rounding_of(domain))
 
     steepness = np.ptp(values, axis=0) / np.sqrt(_gaps(ends) + same_place)
     steepest = np.argsort(-steepness, kind="stable")[:_N_BISECTED]
@@ -45,7 +46,7 @@ def find_jump(problem: Problem, rng: np.random.Generator) -> Jump | None:
         pairs = np.flatnonzero((np.ptp(values, axis=0) > smallest) & (_gaps(ends) > same_place))
         if not len(pairs):
             break
-        middles, parts = domain._nearest(ends[:, pairs].mean(axis=0))
+        middles, parts = nearest_boundary(domain, ends[:, pairs].mean(axis=0))
         between = boundary_data(problem, middles, parts)
         replaced = np.abs(values[:, pairs] - between).argmin(axis=0)
         ends[replaced, pairs], values[replaced, pairs] = middles, between

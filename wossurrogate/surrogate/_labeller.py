@@ -13,8 +13,7 @@ from sklearn.base import clone
 from .._arguments import Floats, brief
 from ..domains import Ball, Box, Mesh
 from ..estimators import Estimate, WoSEstimator
-from ..problems import ExitFunctional
-from ..problems._problem import Problem
+from ..problems import ExitFunctional, Problem, data_of
 from ._clock import Deadline
 from ._scaling import root_mean_square
 
@@ -83,7 +82,7 @@ class Labeller:
         self._solver, self.problem = solver, solver.problem_
         self._own: dict[str, Any] = {"n_walks": solver.n_walks, "tol": solver.tol}
         self.max_walks, self.n_walks_run = int(solver.max_walks), 0
-        points = self.problem.domain._sample(_PILOT_POINTS, rng)
+        points = self.problem.domain.sample(_PILOT_POINTS, rng)
         self._estimate(points[:2], 2)  # Compiles the kernels, which is no part of a walk's time.
         self.seconds = math.inf
         pilot = self._estimate(np.vstack([points, twins(points)]), _PILOT_WALKS)
@@ -152,5 +151,5 @@ def _step_cost(problem: Problem) -> float:
     geometry = 1 if isinstance(domain, Box | Ball) else 12 if isinstance(domain, Mesh) else 3
     is_tilted = problem.drift.any() or problem.killing
     law = 5 if isinstance(problem, ExitFunctional) else 2 if is_tilted else 0
-    source = 4 if problem._source.constant is None else 0
+    source = 4 if data_of(problem).source.constant is None else 0
     return 2e-9 * domain.dim * (geometry + law + source)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats
+from ..domains import nearest_boundary
 from ._clock import Deadline
 from ._labeller import Labeller, Labels, joined, twins
 from ._points import (
@@ -87,7 +88,7 @@ class Lessons:
         inner = self._parents(rows, excess, n_interior)
         outer = self._parents(rows, excess * ~self._is_interior[rows], n_boundary)
         inner = interior_points_near(self._domain, inner, self._rng)
-        outer, parts = self._domain._nearest(scatter(self._domain, outer, self._rng))
+        outer, parts = nearest_boundary(self._domain, scatter(self._domain, outer, self._rng))
         self._add(self._labeller.label_until(deadline, inner, n_walks), self._exact(outer, parts))
 
     def extend(
@@ -101,7 +102,7 @@ class Lessons:
         """Interior points in random order, so that any leading part covers the domain."""
         domain, rng = self._domain, self._rng
         n_layer, n_deep = n // 5 + 1, n // (10 if domain.dim <= LOW_DIMENSION else 3) + 1
-        uniform = domain._sample(max(n - n_layer - n_deep, 1), rng)
+        uniform = domain.sample(max(n - n_layer - n_deep, 1), rng)
         layers = layer_points(domain, n_layer, rng), deep_points(domain, n_deep, rng)
         return rng.permutation(np.vstack([uniform, *layers]))
 

@@ -5,36 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Domain
-from ..problems._problem import Problem
+from ..domains import (
+    Domain,
+    boundary_sample,
+    clearance_at,
+    landmarks_of,
+    nearest_boundary,
+    rounding_of,
+)
+from ..problems import Problem, data_of
 
 
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
     """About n points and their parts: most by area, the rest so that no small part is missed."""
     n_extra = n // 8 + 1
-    by_area = domain._sample_boundary(max(n - 2 * n_extra, 1), rng)
+    by_area = boundary_sample(domain, max(n - 2 * n_extra, 1), rng)
     # A hole with next to no area is still the nearest boundary for a fair share of the volume.
-    by_volume = domain._nearest(domain._sample(n_extra, rng))
-    small, small_parts = domain._landmarks(rng)
+    by_volume = nearest_boundary(domain, domain.sample(n_extra, rng))
+    small, small_parts = landmarks_of(domain, rng)
     some = rng.permutation(len(small))[: max(n_extra, 64)]
     points = np.vstack([by_area[0], by_volume[0], small[some]])
     parts = np.hstack([by_area[1], by_volume[1], small_parts[some]])
     rarity = 1 / np.bincount(parts)[parts]
     parents = points[rng.choice(len(points), n_extra, p=rarity / rarity.sum())]
-    by_part = domain._nearest(scatter(domain, parents, rng))
+    by_part = nearest_boundary(domain, scatter(domain, parents, rng))
     return np.concatenate([points, by_part[0]]), np.concatenate([parts, by_part[1]])
 
 
 def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
     """The solution at boundary points: exact, and free of walks."""
-    return np.array(problem._boundary(points.copy(), parts, np.zeros(len(points))))
+    return np.array(data_of(problem).boundary(points.copy(), parts, np.zeros(len(points))))
 
 
 def layer_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
     """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length."""
     feet = rng.permutation(boundary_points(domain, n, rng)[0])[:n]
     fractions = 10 ** rng.uniform(-3, -0.5, (n, 1))
-    return _step_inside(domain, feet, fractions * (domain._sample(n, rng) - feet), rng)
+    return _step_inside(domain, feet, fractions * (domain.sample(n, rng) - feet), rng)
 
 
 def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
@@ -42,7 +49,7 @@ def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
 
     In many dimensions they reach the middle of the domain, where uniform points never fall.
     """
-    feet, ends = rng.permutation(boundary_points(domain, n, rng)[0])[:n], domain._sample(n, rng)
+    feet, ends = rng.permutation(boundary_points(domain, n, rng)[0])[:n], domain.sample(n, rng)
     ends[::2] = ends.mean(axis=0)
     return _step_inside(domain, feet, rng.random((n, 1)) * (ends - feet), rng)
 
@@ -64,8 +71,8 @@ def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.G
     points, pending = np.empty_like(starts), np.arange(len(starts))
     for factor in (1, -1, 0.25, -0.25, 0.05, -0.05):
         points[pending] = starts[pending] + factor * steps[pending]
-        pending = pending[domain._clearance(points[pending]) <= domain._rounding]
+        pending = pending[clearance_at(domain, points[pending]) <= rounding_of(domain)]
         if not len(pending):
             return points
-    points[pending] = domain._sample(len(pending), rng)
+    points[pending] = domain.sample(len(pending), rng)
     return points

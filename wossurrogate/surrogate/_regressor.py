@@ -13,10 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arguments import Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..estimators import WoSEstimator
-from ..estimators._base import checked_points
-from ..estimators._location import blocks, locate
-from ..problems._problem import Problem
+from ..estimators import WoSEstimator, blocks, checked_points, locate
+from ..problems import Problem
 from ._clock import Deadline
 from ._settings import Settings, checked_outside
 

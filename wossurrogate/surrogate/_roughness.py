@@ -26,8 +26,8 @@ def rough_points(
     found = []
     for step, share in zip(_STEPS, np.array_split(np.arange(n), len(_STEPS)), strict=True):
         deep = deep_points(domain, n_each // 3, rng)
-        points = np.vstack([domain._sample(n_each - len(deep), rng), deep])
-        steps = np.minimum(step * np.ptp(domain.bounds, axis=0).max(), domain._distance(points) / 2)
+        points = np.vstack([domain.sample(n_each - len(deep), rng), deep])
+        steps = np.minimum(step * np.ptp(domain.bounds, axis=0).max(), domain.distance(points) / 2)
         order = np.argsort(-np.abs(_fourth_differences(network, points, steps)), kind="stable")
         found.append(points[order[: len(share)]])
     return np.vstack(found)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import as_choice, as_count, as_number, brief
-from ..estimators._base import checked_n_jobs, checked_verbose
+from ..estimators import checked_n_jobs, checked_verbose
 
 MOST_POINTS = 10**8
 _MOST_WEIGHTS = 10**8

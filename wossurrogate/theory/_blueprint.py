@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import Floats
-from ..networks import ReluNetwork, affine_network, compose
-from ..networks._calculus import as_sparse
+from ..networks import ReluNetwork, affine_network, as_sparse, compose
 from ._circuit import Circuit, Signal
 from ._draws import Draws
 from ._large_numbers import short

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import as_number
 from ..domains import Domain
-from ..problems._problem import Problem
+from ..problems import Problem
 from ._hypotheses import Constants, Regularity, constants_of
 from ._large_numbers import as_large_count, ceiling, log, log1p, short, wide_range
 

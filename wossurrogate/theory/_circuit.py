@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import Floats
-from ..networks import ReluNetwork
-from ..networks._calculus import as_sparse, from_rows, stacked_rows
+from ..networks import ReluNetwork, as_sparse, from_rows, stacked_rows
 
 
 @dataclass(frozen=True)

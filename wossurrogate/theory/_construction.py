@@ -7,10 +7,17 @@ import math
 import numpy as np
 
 from .._arguments import Floats, as_count, as_number, brief
-from ..networks import ReluNetwork, affine_network, compose, product_network, square_network
-from ..networks._calculus import rectified
-from ..problems._field import Field
-from ..problems._problem import Problem
+from ..domains import boundary_sample
+from ..networks import (
+    ReluNetwork,
+    affine_network,
+    compose,
+    product_network,
+    rectified,
+    square_network,
+)
+from ..problems import Field, Problem, data_of
+from ..walks import walk_problem
 from ._blueprint import Blueprint, NetworkSize, inputs_read
 from ._distance_networks import own_distance_network
 from ._draws import Draws, SharedDraws
@@ -35,8 +42,8 @@ class Construction:
     def __init__(self, problem: Problem, settings: PaperSettings, tolerance: float | None) -> None:
         n_walks, n_steps, distance, extension = settings
         self._problem, self._n_walks, self._n_steps = problem, n_walks, n_steps
-        self._matrix = problem._whitened.geometry.frame.matrix
-        self._time_scale = problem._whitened.time_scale
+        self._matrix = walk_problem(problem).geometry.frame.matrix
+        self._time_scale = walk_problem(problem).time_scale
         girsanov, dim = Girsanov.of(problem), problem.domain.dim
         radius_network = self._radius_network(distance)
 
@@ -49,7 +56,7 @@ class Construction:
         region = region_of(problem.domain, self._radius**2 * self._ticks)
         weight = _exponential(region, -girsanov.low, np.r_[-girsanov.rate, girsanov.tilt])
         boundary = multiplied(weight, _field_term(boundary_field(problem), region))
-        source = multiplied(weight, _field_term(problem._source, region))
+        source = multiplied(weight, _field_term(data_of(problem).source, region))
         factor = _exponential(region, girsanov.low, np.r_[0.0, -girsanov.tilt])
 
         self.tolerance = (
@@ -129,8 +136,8 @@ class Construction:
         problem, rng = self._problem, np.random.default_rng(0)
         lifetime = self._radius**2 / problem.domain.dim / self._time_scale
         times = lifetime * rng.random(256)
-        boundary = problem._boundary(*problem.domain._sample_boundary(256, rng), times)
-        source = problem._source(problem.domain._sample(256, rng), times)
+        boundary = data_of(problem).boundary(*boundary_sample(problem.domain, 256, rng), times)
+        source = data_of(problem).source(problem.domain.sample(256, rng), times)
         scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
         finest, coarsest = ((scale or 1.0) * share for share in _DEFAULT_SHARES)
         return min(max(_DEFAULT_TOLERANCE, finest), coarsest)

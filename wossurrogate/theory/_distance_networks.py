@@ -5,11 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, as_number, brief
-from ..domains import Ball, Box, Domain, Polytope
-from ..networks import ReluNetwork, affine_network, compose, norm_network, stack
-from ..networks._calculus import rectified, reduce_in_pairs
-from ..problems._problem import dimension_of
-from ._convex import convex_pieces, faces_of
+from ..domains import Ball, Box, Domain, Polytope, convex_pieces, faces_of
+from ..networks import (
+    ReluNetwork,
+    affine_network,
+    compose,
+    norm_network,
+    rectified,
+    reduce_in_pairs,
+    stack,
+)
+from ..problems import dimension_of
 
 _DEFAULT_ERROR = 1e-6
 # As a fraction of the radius: near enough to rounding to stand for the exact distance.

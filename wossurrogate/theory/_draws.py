@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arguments import Floats
-from ..sampling._times import normalised_gaussians, sample_exit_time, sample_occupation
+from ..sampling import normalised_gaussians, sample_exit_time, sample_occupation
 from ._large_numbers import short
 
 Kind: TypeAlias = Literal["directions", "exit_times", "occupation"]

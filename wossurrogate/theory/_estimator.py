@@ -12,11 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import Floats, Seed, as_choice, as_count, brief
 from .._storage import StoredFunction
-from ..estimators._base import ProblemEstimator, checked_n_jobs
-from ..estimators._location import locate
-from ..estimators._wos import boundary_values
+from ..estimators import ProblemEstimator, boundary_values, checked_n_jobs, locate
 from ..networks import ReluNetwork
-from ..problems._problem import Problem
+from ..problems import Problem
 from ._blueprint import MAX_WEIGHTS, NetworkSize
 from ._construction import Construction
 from ._draws import Draws

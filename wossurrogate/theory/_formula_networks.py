@@ -11,8 +11,7 @@ import numpy as np
 from .._arguments import Floats, as_number, brief
 from ..domains import Domain
 from ..networks import ReluNetwork, affine_network, compose
-from ..problems._formula import Formula, coordinate_names
-from ..problems._problem import dimension_of
+from ..problems import Formula, coordinate_names, dimension_of
 from ._terms import (
     Absolute,
     Exponential,

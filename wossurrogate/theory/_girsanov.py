@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Ball
-from ..problems._problem import Problem
+from ..problems import Problem
 
 # Past this the weights leave the range of floating point.
 MAX_SPREAD = 700.0

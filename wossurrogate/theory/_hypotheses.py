@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import as_number, brief
-from ..domains import Domain
-from ..problems._field import Field
-from ..problems._problem import Problem
-from ._convex import check_convex, stretched_diameter
+from ..domains import Domain, check_convex, stretched_diameter
+from ..problems import Field, Problem, data_of
 from ._girsanov import Girsanov
 from ._large_numbers import log1p, wide_range
 
@@ -104,7 +102,7 @@ def constants_of(
         speed = float(np.linalg.norm(sigma.T @ girsanov.tilt))
         data = [
             _regularity_of("boundary", boundary, boundary_field(problem), domain, whitened**2),
-            _regularity_of("source", source, problem._source, domain, whitened**2),
+            _regularity_of("source", source, data_of(problem).source, domain, whitened**2),
         ]
     else:
         data = [_as_regularity("boundary", boundary), _as_regularity("source", source)]
@@ -121,7 +119,7 @@ def constants_of(
 
 def boundary_field(problem: Problem) -> Field:
     """The one field that stands for the whole boundary, and extends it to the inside."""
-    boundary = problem._boundary
+    boundary = data_of(problem).boundary
     given = [field.stored for field in boundary.fields]
     if boundary.constant is None and any(other != given[0] for other in given):
         raise ValueError(

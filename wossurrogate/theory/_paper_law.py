@@ -8,12 +8,11 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..domains._geometry import Geometry
-from ..problems._field import Field
-from ..problems._problem import Problem
-from ..sampling._elementary import exp
-from ..walks._lanes import Lanes
-from ..walks._law import Samples, StepLaw
+from ..domains import rounding_of
+from ..geometry import Geometry
+from ..problems import Field, Problem, data_of
+from ..sampling import exp
+from ..walks import Lanes, Samples, StepLaw, walk_problem
 from ._paper_steps import Leg, Steps
 
 # The carried rows.
@@ -28,9 +27,11 @@ class ModifiedDistance(Geometry):
     """
 
     def __init__(self, problem: Problem, distance: Field | None) -> None:
-        self._own, self._distance = problem._whitened.geometry, distance
+        self._own, self._distance = walk_problem(problem).geometry, distance
         self.frame = self._own.frame
-        self._margin = 2 * problem.domain._rounding * float(np.linalg.norm(self.frame.inverse, 2))
+        self._margin = (
+            2 * rounding_of(problem.domain) * float(np.linalg.norm(self.frame.inverse, 2))
+        )
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         if self._distance is None:
@@ -59,12 +60,15 @@ class PaperLaw(StepLaw):
     def __init__(
         self, problem: Problem, steps: Steps, group: int, n_steps: int, extension: str
     ) -> None:
-        super().__init__(problem._whitened)
+        super().__init__(walk_problem(problem))
         self._steps, self._group, self._n_steps = steps, group, n_steps
-        self._projects, self._has_parts = extension == "project", len(problem._boundary.fields) > 1
+        self._projects, self._has_parts = (
+            extension == "project",
+            len(data_of(problem).boundary.fields) > 1,
+        )
         self._is_weighted, self._frame = steps.rate > 0, self.problem.geometry.frame
         self.samples_source = steps.has_source
-        self._source_varies = problem._source.constant is None
+        self._source_varies = data_of(problem).source.constant is None
         # Where it takes only a shift, visits are written in the user's coordinates at once.
         self._shift = self._frame.origin * self._frame.is_isotropic
 

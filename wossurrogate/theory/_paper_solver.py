@@ -7,14 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Floats, brief
-from ..estimators._parallel import Interruption, Shipment, run_in_order
-from ..estimators._solver import Solver
-from ..estimators._tally import Tally
+from ..domains import nearest_boundary, rounding_of
+from ..estimators import Interruption, Shipment, Solver, Tally, run_in_order
 from ..networks import ReluNetwork
-from ..problems._field import Field
-from ..problems._problem import Problem
-from ..walks._lanes import Lanes
-from ..walks._loop import Walks
+from ..problems import Field, Problem, data_of
+from ..walks import Lanes, Walks, walk_problem
 from ._draws import SharedDraws
 from ._large_numbers import short
 from ._paper_law import ModifiedDistance, PaperLaw
@@ -42,19 +39,19 @@ class PaperSolver:
         self._steps = Steps(problem, self.draws)
         self._distance = _as_distance(settings.distance, problem.domain.dim)
         self._geometry = ModifiedDistance(problem, self._distance)
-        self._slack = _SLACK * problem._whitened.diameter + 4 * problem.domain._rounding
+        self._slack = _SLACK * walk_problem(problem).diameter + 4 * rounding_of(problem.domain)
         self._shipment = Shipment(self)
 
     def try_functions(self) -> None:
         """Call the user's functions on a few points, so that a fault shows at once."""
         problem, rng = self.problem, np.random.default_rng(0)
         n = _N_PROBES + (problem.domain.dim == _N_PROBES)
-        inside, times = problem.domain._sample(n, rng), np.zeros(n)
-        points, parts = problem.domain._nearest(inside)
+        inside, times = problem.domain.sample(n, rng), np.zeros(n)
+        points, parts = nearest_boundary(problem.domain, inside)
         true_distances = np.linalg.norm(inside - points, axis=1)
         ends = points if self.settings.extension == "project" else inside.copy()
-        problem._boundary(ends, parts, times)
-        problem._source(inside.copy(), times)
+        data_of(problem).boundary(ends, parts, times)
+        data_of(problem).source(inside.copy(), times)
         if self._distance is None:
             return
         radii = self._distance(inside.copy())
@@ -104,7 +101,7 @@ class PaperSolver:
         counts = np.full(len(points), self.draws.group_size(group))
         starts = law.starts_at(points, self._geometry)
         walks = Walks(self._geometry, law, starts, counts, n_steps, watch)
-        payoffs, _ = Solver(self.problem)._pay(walks)
+        payoffs, _ = Solver(self.problem).pay(walks)
         return first, Tally.of(counts, payoffs[None], None, walks.steps, [])
 
     def _check_inside(self, lanes: Lanes) -> None:

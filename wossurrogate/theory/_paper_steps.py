@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import ExitFunctional
-from ..problems._problem import Problem
+from ..problems import ExitFunctional, Problem, data_of
+from ..walks import walk_problem
 from ._draws import SharedDraws
 
 _MOST_BYTES_KEPT = 2**28
@@ -39,10 +39,10 @@ class Steps:
     """Makes each step when it is first needed, and keeps it while memory allows."""
 
     def __init__(self, problem: Problem, draws: SharedDraws) -> None:
-        self._whitened, self._draws = problem._whitened, draws
+        self._whitened, self._draws = walk_problem(problem), draws
         self.rate = self._whitened.screening**2 / 2
         self.keeps_time = isinstance(problem, ExitFunctional)
-        self.has_source = problem._source.constant != 0
+        self.has_source = data_of(problem).source.constant != 0
         self._kept: dict[tuple[int, int], Step] = {}
         self._n_bytes = 0
 

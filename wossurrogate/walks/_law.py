@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._arguments import Floats, Integers
-from ..problems._whitening import Whitened
-from ..sampling._stream import Words
+from ..sampling import Words
 from ._lanes import Lanes
+from ._problem import WalkProblem
 
 #: What a source needs of the walks: nothing, their total discounted time, or sample points.
 SourceNeed: TypeAlias = Literal["nothing", "time", "points"]
@@ -51,7 +51,7 @@ class StepLaw(ABC):
     carried: tuple[float, ...] = ()
     samples_source = False
 
-    def __init__(self, problem: Whitened) -> None:
+    def __init__(self, problem: WalkProblem) -> None:
         self.problem = problem
 
     def starts(self, position: Floats, radius: Floats, shell: Floats, keys: Words) -> Lanes:

@@ -9,10 +9,8 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..domains._geometry import Geometry
-from ..sampling._selection import find_at_most
-from ..sampling._stream import Words
-from ..sampling._walk_streams import Stream
+from ..geometry import Geometry
+from ..sampling import Stream, Words, find_at_most
 from ._lanes import Lanes
 from ._law import Samples, StepLaw
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from .._arguments import Floats
 from .._compile import kernel
-from ..sampling._directions import add_uniform, direction_2d, direction_3d
-from ..sampling._stream import Words
-from ..sampling._tilted import add_tilted
+from ..sampling import Words, add_tilted, add_uniform, direction_2d, direction_3d
 from ._lanes import Lanes
 
 

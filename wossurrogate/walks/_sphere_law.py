@@ -7,19 +7,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arguments import Floats
-from ..problems._whitening import Whitened
-from ..sampling._ball import ABSENT, FreeBall, ScreenedBall, screened_ball
-from ..sampling._stream import LENGTHS, SOURCE, branch_words, uniform_pairs
+from ..sampling import (
+    ABSENT,
+    LENGTHS,
+    SOURCE,
+    FreeBall,
+    ScreenedBall,
+    branch_words,
+    screened_ball,
+    uniform_pairs,
+)
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
 from ._moves import directions, jump
+from ._problem import WalkProblem
 from ._thinning import choose_visits
 
 
 class SphereLaw(StepLaw):
     """Carries a weight if there is killing, then the time or the largest step for a source."""
 
-    def __init__(self, problem: Whitened, need: SourceNeed) -> None:
+    def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         super().__init__(problem)
         self._need, self.samples_source = need, need == "points"
         acts = problem.screening * problem.diameter > 1e-16  # Anything weaker is lost in rounding.

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
-from ..sampling._selection import TILE, find_at_most
-from ..sampling._stream import SOURCE, Words, branch_words, low_uniform
+from ..sampling import SOURCE, TILE, Words, branch_words, find_at_most, low_uniform
 from ._lanes import Lanes
 
 # Against a quarter this adds up to 8% to the variance and saves 15% of the time; 1 gains no more.

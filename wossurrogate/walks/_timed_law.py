@@ -8,19 +8,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arguments import Floats
-from ..problems._whitening import Whitened
-from ..sampling._moving_sphere import MovingSphere
-from ..sampling._stream import SOURCE, branch_words
+from ..sampling import SOURCE, MovingSphere, branch_words
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
 from ._moves import advance, directions, jump
+from ._problem import WalkProblem
 from ._thinning import choose_visits
 
 
 class TimedLaw(StepLaw):
     """Carries a clock, then the largest step if the source is sampled."""
 
-    def __init__(self, problem: Whitened, need: SourceNeed) -> None:
+    def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         super().__init__(problem)
         self._need, self.samples_source = need, need == "points"
         self.carried = (0.0,) * (1 + self.samples_source)

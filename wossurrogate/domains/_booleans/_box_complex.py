@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers, frozen
+from ...geometry import BoxComplexGeometry, Frame, Geometry
 from .._box import Box, facets_of
 from .._domain import Domain
-from .._frame import Frame
-from .._geometry import Geometry
-from ._box_complex_geometry import BoxComplexGeometry
 from ._chain import Leaf
 
 _MAX_COORDINATES = 4_000_000

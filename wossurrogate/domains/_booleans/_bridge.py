@@ -11,10 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arguments import Floats
+from ...geometry import Frame, TreeGeometry
 from .._domain import Domain
 from .._faceted import indexed
-from .._facets._tree_geometry import TreeGeometry
-from .._frame import Frame
 from ._chain import Chain, evaluate, leaves_of, signs_of
 from ._cutting import cut_along
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from .._facets._table import dots, facet_table, in_space, longest_edge_first, normals
+from ...geometry import dots, facet_table, in_space, longest_edge_first, normals
 from ._near_pairs import near_pairs
 
 _BATCH = 512

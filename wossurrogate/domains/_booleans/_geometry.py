@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._compile import kernel
+from ...geometry import Frame, Geometry
+from .._domain import Domain
 from .._faceted import FacetedDomain
-from .._frame import Frame
-from .._geometry import Geometry
 from ._bridge import Bridge, can_bridge
-from ._chain import evaluate, evaluate_with_leaf
-
-if TYPE_CHECKING:
-    from .._boolean import Boolean
+from ._chain import Chain, evaluate, evaluate_with_leaf, leaves_of
+from ._seams import Overlap
 
 # Within this share of the smallest shape, the boundary around a lane is as good as flat.
 _LOCAL = 1e-3
@@ -50,11 +48,13 @@ class BooleanGeometry(Geometry):
     not where another shape has buried it or cut it away, and the exit is then searched for.
     """
 
-    def __init__(self, domain: Boolean, frame: Frame) -> None:
-        self.frame, self._domain = frame, domain
-        self._chain, self._rounding = domain._chain, domain._rounding
-        self._labels = [leaf.labels for leaf in domain._leaves]
-        self._shapes = [leaf.shape._geometry_in(frame) for leaf in domain._leaves]
+    def __init__(
+        self, domain: Domain, chain: Chain, overlaps: Sequence[Overlap], frame: Frame
+    ) -> None:
+        self.frame, self._domain, self._leaves = frame, domain, leaves_of(chain)
+        self._chain, self._rounding = chain, domain._rounding
+        self._labels = [leaf.labels for leaf in self._leaves]
+        self._shapes = [leaf.shape._geometry_in(frame) for leaf in self._leaves]
         self._local = _LOCAL * domain._smallest_length
         self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
@@ -62,13 +62,13 @@ class BooleanGeometry(Geometry):
         is_cut = all(step.operator != "|" for step in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
-        self._overlaps = domain._overlaps
+        self._overlaps = overlaps
         depth = min((overlap.depth for overlap in self._overlaps), default=np.inf)
         self.max_shell = max(depth / 20, 10 * self._rounding)
 
     @cached_property
     def _bridges(self) -> list[Bridge]:
-        shapes = [leaf.shape for leaf in self._domain._leaves]
+        shapes = [leaf.shape for leaf in self._leaves]
         pairs = [(i, j) for i, j, _ in self._overlaps if can_bridge(shapes[i], shapes[j])]
         return [Bridge(self._chain, pair, self.frame) for pair in pairs]
 
@@ -125,7 +125,7 @@ class BooleanGeometry(Geometry):
 
     def _clearances_at(self, points: Floats, feet: Floats, parts: Integers) -> Iterator[Floats]:
         """Each shape's clearance at points on these parts: where it is small, in users' units."""
-        for (shape, labels), geometry in zip(self._domain._leaves, self._shapes, strict=True):
+        for (shape, labels), geometry in zip(self._leaves, self._shapes, strict=True):
             if not isinstance(shape, FacetedDomain):
                 yield shape._clearance(points)
                 continue

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import Floats, brief
+from ...geometry import find_crossings
 from .._ball import random_directions
-from ._crossings import find_crossings
 
 Function = Callable[[Floats], Floats]
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._arguments import Floats
-from ._crossings import Clearance, find_crossings
+from ...geometry import Clearance, find_crossings
 from ._swarm import Swarm, find_swarm, sample_from_swarm
 
 Draw = Callable[[int, np.random.Generator], Floats]

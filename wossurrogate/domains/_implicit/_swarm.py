@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats
-from ._crossings import Clearance
+from ...geometry import Clearance
 
 _SIZE = 256
 _SURVIVORS = 64

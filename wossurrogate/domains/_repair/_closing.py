@@ -7,9 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from .._facets._table import dots, lengths, shown
-from .._facets._tree import build_tree
-from .._facets._tree_search import contacts
+from ...geometry import build_tree, contacts, dots, lengths, shown
 from ._edges import Edges, components, first_equal_row
 
 # Seams are closed at the first of these shares of the diagonal that suffices, to spare thin

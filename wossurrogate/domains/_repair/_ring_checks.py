@@ -8,9 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from .._facets._table import dots, lengths, normals, shown
-from .._facets._tree_geometry import TreeGeometry
-from .._facets._tree_search import OBLIQUE, cast, contacts
+from ...geometry import OBLIQUE, TreeGeometry, cast, contacts, dots, lengths, normals, shown
 
 # Sides touch if they are this many roundings of a coordinate apart.
 _ROUNDINGS = 16

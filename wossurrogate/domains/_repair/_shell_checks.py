@@ -8,9 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from .._facets._table import dots, lengths, normals, shown
-from .._facets._tree_geometry import TreeGeometry
-from .._facets._tree_search import cast, contacts
+from ...geometry import TreeGeometry, cast, contacts, dots, lengths, normals, shown
 from ._edges import Edges
 
 # Faces touch if they are this share of the diagonal apart.

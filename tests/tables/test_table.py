@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wossurrogate.domains._files._table import read_table
+from wossurrogate.tables._table import read_table
 
 POINTS = [[0.25, 0.5], [1.125, -3.0], [1234.5, 0.75]]
 CLEAN = "x,y\n0.25,0.5\n1.125,-3\n1234.5,0.75\n"

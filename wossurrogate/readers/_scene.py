@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import brief
-from ..._optional import import_extra
+from .._arguments import brief
+from .._optional import import_extra
 from ._elements import MAX_TRIANGLES, Elements
 
 _MADE_UP_NAME = re.compile(r"(geometry|GLTF)?_?\d*(_\d+)?")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
-from .._frame import Frame, affine
-from .._geometry import Geometry
+from .._arguments import Floats, Integers
 from ._crossings import Clearance, find_crossings
+from ._frame import Frame, affine
+from ._geometry import Geometry
 
 _NEWTON_ROUNDS = 40
 _SLIDING_ROUNDS = 25

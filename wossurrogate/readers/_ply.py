@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._arguments import Integers, brief
+from .._arguments import Integers, brief
+from ..tables import decode
 from ._elements import Elements, check_mesh
-from ._text import decode
 from ._triangulate import triangulate
 
 _TYPES = {

@@ -11,7 +11,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from ..._arguments import brief
+from .._arguments import brief
 from ._numbers import is_placeholder, looks_like_number
 from ._text import lines_of
 

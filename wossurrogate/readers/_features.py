@@ -7,7 +7,7 @@ import numbers
 import unicodedata
 from collections.abc import Sequence
 
-from ..._arguments import brief
+from .._arguments import brief
 
 _LISTED = 8
 

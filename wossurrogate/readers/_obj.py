@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._arguments import Integers, brief
+from .._arguments import Integers, brief
+from ..tables import decode, lines_of
 from ._elements import Elements
-from ._text import decode, lines_of
 from ._triangulate import triangulate
 
 

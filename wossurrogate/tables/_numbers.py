@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._arguments import Floats, Integers, brief
+from .._arguments import Floats, Integers, brief
 
 Texts: TypeAlias = NDArray[Any]
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
-from ..._compile import kernel
-from .._frame import TILE, Frame, affine
-from .._geometry import Geometry
+from .._arguments import Floats, Integers
+from .._compile import kernel
+from ._frame import TILE, Frame, affine
+from ._geometry import Geometry
 
 # Beyond a sharp edge, the planes are far nearer than the polytope. Within this share of its size,
 # where a walk might stop, the true distance is used.

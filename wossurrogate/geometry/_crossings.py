@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arguments import Floats
+from .._arguments import Floats
 
 # Maps points of shape (n, d) to a signed bound on their distance to a boundary, positive inside.
 Clearance = Callable[[Floats], Floats]

@@ -7,9 +7,9 @@ from array import array
 
 import numpy as np
 
-from ..._arguments import brief
+from .._arguments import brief
+from ..tables import decode, lines_of
 from ._elements import Elements, check_mesh
-from ._text import decode, lines_of
 from ._triangulate import triangulate
 
 KEYWORD = re.compile(r"(ST)?C?N?OFF", re.IGNORECASE)

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain
-from ..domains._geometry import Geometry
+from ..domains import geometry_of
+from ..geometry import Geometry
+from ..problems import Problem
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True, eq=False)
-class Whitened:
+class WalkProblem:
     """A problem for the generator ½Δ + drift·∇ - killing, in walk coordinates and walk time.
 
     Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain.
@@ -42,16 +44,25 @@ class Whitened:
         return math.hypot(self.speed, math.sqrt(2 * self.killing))
 
 
-def whiten(
-    domain: Domain, sigma: Floats, drift: Floats, killing: float, horizon: float | None
-) -> Whitened:
-    matrix, scale = _symmetric_factor(sigma)
-    geometry = domain._geometry(matrix)
+_known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
+
+
+def walk_problem(problem: Problem) -> WalkProblem:
+    """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
+    if problem not in _known:
+        _known[problem] = _whiten(problem)
+    return _known[problem]
+
+
+def _whiten(problem: Problem) -> WalkProblem:
+    domain, horizon = problem.domain, getattr(problem, "horizon", None)
+    matrix, scale = _symmetric_factor(problem.sigma)
+    geometry = geometry_of(domain, matrix)
     inverse = geometry.frame.inverse
-    return Whitened(
+    return WalkProblem(
         geometry=geometry,
-        drift=inverse @ drift / scale**2,
-        killing=killing / scale**2,
+        drift=inverse @ problem.drift / scale**2,
+        killing=problem.killing / scale**2,
         time_scale=scale**2,
         horizon=math.inf if horizon is None else horizon * scale**2,
         diameter=float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0]))),

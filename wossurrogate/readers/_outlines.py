@@ -8,12 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._arguments import Floats, Integers, brief
-from .._polygon import Polygon
+from .._arguments import Floats, Integers, brief
+from ..domains import Polygon, polygon_from_rings
+from ..tables import RING_LABELS, Table, plain_name
 from ._elements import Elements
 from ._features import composed, folded
-from ._layout import RING_LABELS, plain_name
-from ._table import Table
 
 # As a share of the outline's size: what six printed digits or single precision can leave.
 _ROUNDING = 1e-6
@@ -31,7 +30,7 @@ def polygon_from_segments(elements: Elements, name: str | None) -> Polygon:
     outlines = [vertices[corners] for corners, _ in rings]
     labels = elements.labels()
     if labels is None:
-        return Polygon._from_rings(outlines, name=name)
+        return polygon_from_rings(outlines, name=name)
     names, part_of = labels
     parts = [part_of[kept[sides]] for _, sides in rings]
     return _named_polygon(outlines, parts, names, name)
@@ -55,7 +54,7 @@ def polygon_from_table(table: Table, name: str | None) -> Polygon:
         _refuse_unclosed_hole(table.points[rows], table.lines[rows])
     outlines = [table.points[rows] for rows in rings]
     if not any(texts.get("part", ())):
-        return Polygon._from_rings(outlines, name=name)
+        return polygon_from_rings(outlines, name=name)
     names, part_of = _part_names(texts["part"].tolist())
     return _named_polygon(outlines, [part_of[rows] for rows in rings], names, name)
 
@@ -76,9 +75,7 @@ def _named_polygon(
 ) -> Polygon:
     used = np.unique(np.concatenate(parts))
     groups = {names[part]: (index,) for index, part in enumerate(used)}
-    return Polygon._from_rings(
-        outlines, [np.searchsorted(used, own) for own in parts], groups, name
-    )
+    return polygon_from_rings(outlines, [np.searchsorted(used, own) for own in parts], groups, name)
 
 
 def _in_plane(points: Floats) -> Floats:

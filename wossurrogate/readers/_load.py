@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arguments import as_choice, brief
-from .._domain import Domain
-from .._mesh import Mesh
-from .._polygon import Polygon
+from .._arguments import as_choice, brief
+from ..domains import Domain, Mesh, Polygon, polygon_from_rings
+from ..tables import decode, naming, read_bytes, read_table, refuse_foreign
 from ._elements import Elements
 from ._geographic import WKT_START, parse_geojson, parse_wkt, read_rings
 from ._obj import read_obj
@@ -22,8 +21,6 @@ from ._outlines import polygon_from_segments, polygon_from_table
 from ._ply import read_ply
 from ._scene import from_trimesh, read_glb
 from ._stl import is_binary_stl, read_stl
-from ._table import read_table
-from ._text import decode, naming, read_bytes, refuse_foreign
 
 _ELEMENT_READERS = {
     "stl": read_stl,
@@ -167,7 +164,7 @@ def _from_bytes(data: bytes, kind: str, name: str | None, options: dict[str, Any
 
 def _from_map(mapping: Any, name: str | None, options: dict[str, Any]) -> Polygon:
     _allow(options, ("feature",), "a map")
-    return Polygon._from_rings(read_rings(mapping, options.get("feature")), name=name)
+    return polygon_from_rings(read_rings(mapping, options.get("feature")), name=name)
 
 
 def _from_elements(elements: Elements, name: str | None, options: dict[str, Any]) -> Domain:

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
+from .._arguments import Floats, Integers
 from ._layout import (
     Layout,
     axis_names,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
-from .._frame import TILE, Frame, affine
-from .._geometry import Geometry
+from .._arguments import Floats, Integers
+from .._compile import inlined, kernel
+from ._frame import TILE, Frame, affine
+from ._geometry import Geometry
 
 
 class _Slabs(NamedTuple):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
+from .._arguments import Floats, Integers
 
 MAX_CONCAVE_CORNERS = 10_000
 

@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
-from ..._arguments import Floats, Integers, brief
-from ..._optional import import_extra
+from .._arguments import Floats, Integers, brief
+from .._optional import import_extra
+from ..tables import decode
 from ._elements import Elements
-from ._text import decode
 
 _HEADER_BYTES, _TRIANGLE_BYTES = 84, 50
 _SOLID = re.compile(r"^[ \t]*(end[ \t]?)?solid\b(.*)", re.IGNORECASE | re.MULTILINE)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, brief
-from ..domains import Ball, Box, Domain, Polytope
-from ..domains._boolean import Boolean
-from ..domains._booleans._box_complex import BoxComplex
-from ..domains._booleans._chain import Chain, Leaf
-from ..domains._faceted import FacetedDomain
+from ._ball import Ball
+from ._boolean import Boolean
+from ._booleans._box_complex import BoxComplex
+from ._booleans._chain import Chain, Leaf
+from ._box import Box
+from ._domain import Domain
+from ._faceted import FacetedDomain
+from ._polytope import Polytope
 
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.
 _FLATNESS = 1e-7

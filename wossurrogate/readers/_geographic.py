@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import Floats, as_floats, brief
-from ..._optional import import_extra
+from .._arguments import Floats, as_floats, brief
+from .._optional import import_extra
 from ._features import describe_features, pick_feature
 
 MAX_NESTING = 32

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arguments import Floats, Integers, brief
+from .._arguments import Floats, Integers, brief
 from ._features import composed, pick_feature
 
 # A scene can repeat a mesh any number of times, so a small file may stand for a huge surface.

@@ -26,7 +26,7 @@ from surfaces import (
 )
 
 from wossurrogate.domains import Mesh, Polygon
-from wossurrogate.domains._facets import _cell_index
+from wossurrogate.geometry._facets import _cell_index
 
 SHAPES = {
     "L with a hole": lambda: Polygon(L_SHAPE, [rectangle(0.3, 0.3, 0.6, 0.8)]),

@@ -1,1 +1,0 @@
-"""Readers of geometry files and of tables of points."""

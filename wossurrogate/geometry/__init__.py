@@ -1,0 +1,25 @@
+"""What a walk asks of a shape: frames, distances and indexes. It knows no `Domain`."""
+
+from ._ball import EllipsoidGeometry, SphereGeometry
+from ._box import AlignedBoxGeometry, ShearedBoxGeometry
+from ._box_complex import BoxComplexGeometry
+from ._crossings import Clearance, find_crossings
+from ._facets._cell_geometry import IndexedGeometry
+from ._facets._few_sides import MOST_SIDES, FewSidesGeometry
+from ._facets._table import (
+    dots,
+    facet_table,
+    in_space,
+    lengths,
+    longest_edge_first,
+    measures,
+    normals,
+    shown,
+)
+from ._facets._tree import build_tree
+from ._facets._tree_geometry import TreeGeometry
+from ._facets._tree_search import OBLIQUE, cast, contacts
+from ._frame import TILE, Frame, affine
+from ._geometry import Geometry
+from ._polytope import PolytopeGeometry
+from ._signed_distance import SignedDistanceGeometry
