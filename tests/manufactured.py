@@ -22,8 +22,8 @@ def full_coefficients(domain, seed=0):
     return {"sigma": sigma, "drift": 3 * rng.normal(size=dim) / size, "killing": 4 / size**2}
 
 
-def manufactured(domain, **coefficients):
-    """u = 2 + sin(k·y) + |y|² in scaled coordinates y. Its data are NaN where none may be read."""
+def manufactured(domain, level=2, **coefficients):
+    """u = level + sin(k·y) + |y|², with y scaled. Its data are NaN where none may be read."""
     bare = EllipticProblem(domain, **(coefficients or full_coefficients(domain)))
     centre, size = domain.bounds.mean(axis=0), np.ptp(domain.bounds, axis=0).max()
     wave = np.linspace(3.0, -2.0, domain.dim) / domain.dim**0.25
@@ -31,7 +31,7 @@ def manufactured(domain, **coefficients):
 
     def solution(X):
         y = (np.asarray(X) - centre) / size
-        return 2 + np.sin(y @ wave) + (y**2).sum(axis=1)
+        return level + np.sin(y @ wave) + (y**2).sum(axis=1)
 
     def gradient(X):
         y = (np.asarray(X) - centre) / size

@@ -16,10 +16,31 @@ SHAPES = {
 }
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape_at_random_points(shape, dim):
+    assert_solves(SHAPES[shape](dim), 4, 16_384)
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3, 10, 100])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_in_every_dimension(shape, dim):
-    assert_solves(SHAPES[shape](dim), 1 + 3 * (dim < 100), {10: 1024, 100: 128}.get(dim, 16_384))
+    """In many dimensions a random point is near a wall, where no term has the time to act.
+
+    So the walks start at the centre, and drift and killing are scaled to their lifetime.
+    """
+    domain = SHAPES[shape](dim)
+    X, sigma = domain.sample(64, 0).mean(axis=0)[None], full_coefficients(domain)["sigma"]
+    lifetime = plain(EllipticProblem(domain, source=1, sigma=sigma), n_walks=4).predict(X)[0]
+    bare = manufactured(domain, level=0)
+    slope = bare.gradient(X)[0]
+    drift = slope / np.linalg.norm(slope) / np.sqrt(lifetime)
+    # The drift adds about this much to u. With u twice as large, so do killing and the source.
+    effect = lifetime * (drift @ slope)
+    level = 2 * effect - bare.solution(X)[0]
+    case = manufactured(domain, level, sigma=sigma, drift=drift, killing=1 / lifetime)
+    value, std = plain(case.problem, n_walks={10: 1024, 100: 128}.get(dim, 16_384)).predict(X, True)
+    assert_agrees(value, std, case.solution(X), largest_std=effect / 6)
 
 
 @pytest.mark.parametrize("reduced", [False, True])
