@@ -40,7 +40,7 @@ cases = [
     ("Committor, 10-d", committor, 1.2 * np.eye(10)[0], (1 - 1.2**-8) / (1 - 2.0**-8)),
 ]
 
-print("The first run compiles the kernels, which takes about half a minute.\n", flush=True)
+print("The first run compiles the kernels, so it is slower than the next.\n", flush=True)
 print(f"{'Problem':<18}{'Plain walks':<20}{'With control variates':<28}Published")
 for name, problem, point, published in cases:
     plain, reduced = (

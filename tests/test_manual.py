@@ -1,5 +1,7 @@
-"""Every Python snippet of the manual runs, and so does every example."""
+"""Every Python snippet of the manual runs, and so do the examples, in files and docstrings."""
 
+import doctest
+import importlib
 import re
 import runpy
 import sys
@@ -10,6 +12,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCUMENTED = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("wossurrogate/**/*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
 def snippets(page):
@@ -24,10 +31,20 @@ def _empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
-def test_snippets(page, tmp_path):
+def test_snippets(page, tmp_path, capsys):
     script = tmp_path / "snippets.py"
     script.write_text("\n".join(snippets(page)), "utf-8")
     assert runpy.run_path(str(script), run_name="__main__")
+    if page == PAGES[0]:
+        shown = re.search(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)[1]
+        assert capsys.readouterr().out.startswith(shown)
+
+
+@pytest.mark.parametrize("module", DOCUMENTED)
+def test_docstring_examples(module):
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    failed, attempted = doctest.testmod(importlib.import_module(module), optionflags=flags)
+    assert attempted > failed == 0
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

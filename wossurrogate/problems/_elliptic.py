@@ -38,6 +38,12 @@ class EllipticProblem(Problem):
         r ≥ 0.
     covariance : float, array of shape (d,) or (d, d), optional
         σσᵀ, in place of `sigma`.
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> EllipticProblem(Box([0], [1]), boundary="x", drift=2, killing=0.5)
+    EllipticProblem(Box(lower=[0.0], upper=[1.0]), boundary='x', drift=[2.0], killing=0.5)
     """
 
     def __init__(

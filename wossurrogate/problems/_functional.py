@@ -35,6 +35,13 @@ class ExitFunctional(Problem):
         T > 0.
     terminal : field, default=0
         A number, a formula without ``t``, or a function ``f(X)``. It needs a horizon.
+
+    Examples
+    --------
+    The chance of staying in an interval until time 1:
+
+    >>> from wossurrogate.domains import Box
+    >>> survival = ExitFunctional(Box([-1], [1]), horizon=1, terminal=1)
     """
 
     horizon: float | None

@@ -85,6 +85,13 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
     Returns
     -------
     EllipticProblem or ExitFunctional
+
+    Examples
+    --------
+    >>> text = "domain = {shape = 'box', lower = [0], upper = [1]}\\nequation.source = 'x'"
+    >>> _ = Path("rod.toml").write_text(text)
+    >>> load_problem("rod.toml").source
+    'x'
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a TOML file; got {brief(path)}.")

@@ -33,6 +33,11 @@ def sample_exit_time(d: int, n: int, random_state: Seed = None) -> Floats:
     Returns
     -------
     ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> print(sample_exit_time(4, 100_000, random_state=0).mean().round(2))  # 1/d
+    0.25
     """
     d, n = as_count("d", d), as_count("n", n, at_least=0)
     return _exponential_sums(d, n, None, as_generator(random_state))

@@ -40,6 +40,12 @@ def distance_network(domain: Domain, tolerance: float | None = None) -> ReluNetw
     Returns
     -------
     ReluNetwork
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> distance_network(Box([0, 0], [2, 1]))([[0.5, 0.25]])
+    array([0.25])
     """
     identity, pieces = np.eye(dimension_of(domain)), convex_pieces(domain)
     if pieces is None:

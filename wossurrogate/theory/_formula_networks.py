@@ -49,6 +49,12 @@ def formula_network(
     Returns
     -------
     ReluNetwork
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> formula_network("x*x", Box([0], [1]), 1e-6)([[0.3]]).round(4)
+    array([0.09])
     """
     dim, is_timed = dimension_of(domain), max_time is not None
     if not isinstance(formula, str):
