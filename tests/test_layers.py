@@ -13,7 +13,7 @@ import pytest
 import wossurrogate
 
 ROOT = Path(wossurrogate.__file__).parent
-SHARED = ["_arguments", "_compile", "_optional", "_storage"]
+SHARED = ["_arguments", "_compile", "_native", "_optional", "_storage"]
 PACKAGES = [
     *("sampling", "tables", "geometry", "domains", "readers", "networks", "problems", "walks"),
     *("controls", "estimators", "theory", "surrogate", "plot", "cli"),

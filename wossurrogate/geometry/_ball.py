@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
+from .._native import BoundKernel
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
 
@@ -13,10 +14,12 @@ from ._geometry import Geometry
 class SphereGeometry(Geometry):
     def __init__(self, center: Floats, radius: float, frame: Frame) -> None:
         self.frame, self._center, self._radius = frame, center, radius
-        self._offset = center - frame.origin
+        self._offset, self.cost = center - frame.origin, 0.3 * len(center)
+        self._sphere = np.append(self._offset, radius)
+        self.compiled_radius = BoundKernel(_sphere_clearance, self._sphere)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        _sphere_clearance(lanes, n, self._offset, self._radius, out)
+        _sphere_clearance(lanes, n, self._sphere, out)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         points = _onto_sphere(lanes, n, self._offset, self._center, self._radius)
@@ -28,6 +31,7 @@ class EllipsoidGeometry(Geometry):
 
     def __init__(self, center: Floats, radius: float, frame: Frame) -> None:
         self.frame, self._center, self._radius = frame, center, radius
+        self.cost = 0.3 * len(center) + (0 if frame.is_diagonal else 0.12 * len(center) ** 2)
         if frame.is_diagonal:
             self._stretch, axes = np.diag(frame.matrix).copy(), np.eye(len(center))
         else:
@@ -49,7 +53,8 @@ class EllipsoidGeometry(Geometry):
 
 
 @kernel
-def _sphere_clearance(lanes: Floats, n: int, offset: Floats, radius: float, out: Floats) -> None:
+def _sphere_clearance(lanes: Floats, n: int, sphere: Floats, out: Floats) -> None:
+    offset, radius = sphere[:-1], sphere[-1]
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         total = out[start:stop]
@@ -66,7 +71,10 @@ def _sphere_clearance(lanes: Floats, n: int, offset: Floats, radius: float, out:
 @kernel
 def _onto_sphere(lanes: Floats, n: int, offset: Floats, center: Floats, radius: float) -> Floats:
     minus_norms = np.empty(n)
-    _sphere_clearance(lanes, n, offset, 0.0, minus_norms)
+    sphere = np.zeros(len(offset) + 1)
+    for axis in range(len(offset)):
+        sphere[axis] = offset[axis]
+    _sphere_clearance(lanes, n, sphere, minus_norms)
     out = np.empty((len(center), n))
     for axis in range(len(center)):
         row, target, middle, shift = lanes[axis], out[axis], offset[axis], center[axis]

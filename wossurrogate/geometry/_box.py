@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
+from .._native import BoundKernel
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
 
@@ -17,10 +18,12 @@ from ._geometry import Geometry
 class _BoxGeometry(Geometry):
     def __init__(self, lower: Floats, upper: Floats, frame: Frame) -> None:
         self.frame = frame
+        self.cost = 0.3 * len(lower) + (0 if frame.is_diagonal else 0.12 * len(lower) ** 2)
         self._lower, self._upper = np.array(lower), np.array(upper)
         self._scale = np.linalg.norm(frame.matrix, axis=1)
         self._low = (lower - frame.origin) / self._scale
         self._high = (upper - frame.origin) / self._scale
+        self._corners = np.append(self._low, self._high)
 
     def _snap(self, heights: Floats, faces: Integers) -> Floats:
         return _snap(heights, faces, self.frame.origin, self._scale, self._lower, self._upper).T
@@ -32,9 +35,10 @@ class AlignedBoxGeometry(_BoxGeometry):
     def __init__(self, lower: Floats, upper: Floats, frame: Frame) -> None:
         super().__init__(lower, upper, frame)
         self._gaps = {2: _gaps_2d, 3: _gaps_3d}.get(len(lower), _gaps)
+        self.compiled_radius = BoundKernel(self._gaps, self._corners)
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._gaps(lanes, n, self._low, self._high, out)
+        self._gaps(lanes, n, self._corners, out)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         _signed_distances(lanes, n, self._low, self._high, out)
@@ -58,7 +62,7 @@ class ShearedBoxGeometry(_BoxGeometry):
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         if self._gaps is None:
-            _gaps(self._heights(lanes, n), n, self._low, self._high, out)
+            _gaps(self._heights(lanes, n), n, self._corners, out)
         else:
             self._gaps(lanes, n, self._normals, self._low, self._high, out)
 
@@ -83,7 +87,8 @@ def _gap(height: float, low: float, high: float) -> float:
 
 
 @kernel
-def _gaps_2d(lanes: Floats, n: int, low: Floats, high: Floats, out: Floats) -> None:
+def _gaps_2d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
+    low, high = corners, corners[2:]
     x, y = lanes[0], lanes[1]
     x_low, x_high, y_low, y_high = low[0], high[0], low[1], high[1]
     for i in range(n):
@@ -91,7 +96,8 @@ def _gaps_2d(lanes: Floats, n: int, low: Floats, high: Floats, out: Floats) -> N
 
 
 @kernel
-def _gaps_3d(lanes: Floats, n: int, low: Floats, high: Floats, out: Floats) -> None:
+def _gaps_3d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
+    low, high = corners, corners[3:]
     x, y, z = lanes[0], lanes[1], lanes[2]
     x_low, x_high, y_low, y_high, z_low, z_high = low[0], high[0], low[1], high[1], low[2], high[2]
     for i in range(n):
@@ -100,7 +106,8 @@ def _gaps_3d(lanes: Floats, n: int, low: Floats, high: Floats, out: Floats) -> N
 
 
 @kernel
-def _gaps(heights: Floats, n: int, low: Floats, high: Floats, out: Floats) -> None:
+def _gaps(heights: Floats, n: int, corners: Floats, out: Floats) -> None:
+    low, high = corners[: len(heights)], corners[len(heights) :]
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         gaps = out[start:stop]

@@ -37,7 +37,7 @@ class BoxComplexGeometry(Geometry):
         frame: Frame,
     ) -> None:
         self.frame, self._faces, self._parts = frame, np.array(faces), parts
-        self._face_axes = sides // 2
+        self._face_axes, self.cost = sides // 2, 10.0 * len(frame.origin)
         self._scale = np.linalg.norm(frame.matrix, axis=1)
         self._normals = frame.matrix / self._scale[:, None]
         self._cosines = self._normals @ self._normals.T

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from .._arguments import Floats, Integers
+from .._native import BoundKernel
 from ._frame import Frame
 
 
@@ -16,6 +17,13 @@ class Geometry(ABC):
     """
 
     frame: Frame
+    # Costs are operation counts, weighted so that a unit is about a nanosecond.
+    #: One lane's `radius`.
+    cost: float
+    #: Python's share of one call of `exits`.
+    call_cost: float = 3e4
+    #: `radius` as kernel(lanes, n, parameters, out), if compiled code can call it.
+    compiled_radius: BoundKernel | None = None
     # Walks must not stop at a larger clearance than this: where two shapes barely overlap, the
     # clearance dips although no boundary is near.
     max_shell: float = float("inf")

@@ -56,6 +56,7 @@ class PolytopeGeometry(Geometry):
         frame: Frame,
     ) -> None:
         self.frame, self._levels, self._near = frame, levels, _NEAR * size
+        self.cost = 0.12 * normals.size
         offsets = offsets - normals @ frame.origin
         self._planes = _Planes(normals @ frame.matrix, offsets, rounding)
         self._users_planes = _Planes(normals, offsets, rounding)

@@ -26,6 +26,7 @@ class SignedDistanceGeometry(Geometry):
         self, clearance: Clearance, bounds: Floats, anchors: Floats, noise: float, frame: Frame
     ) -> None:
         self.frame, self._clearance, self._noise = frame, clearance, noise
+        self.cost, self.call_cost = 10.0 * len(frame.origin), 3e5 * len(frame.origin)
         self._bounds, self._anchors = bounds, anchors
         self._size = float(np.linalg.norm(bounds[1] - bounds[0]))
         self._covariance = frame.matrix @ frame.matrix

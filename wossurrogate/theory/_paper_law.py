@@ -28,7 +28,7 @@ class ModifiedDistance(Geometry):
 
     def __init__(self, problem: Problem, distance: Field | None) -> None:
         self._own, self._distance = walk_problem(problem).geometry, distance
-        self.frame = self._own.frame
+        self.frame, self.cost = self._own.frame, self._own.cost
         self._margin = (
             2 * rounding_of(problem.domain) * float(np.linalg.norm(self.frame.inverse, 2))
         )

@@ -55,6 +55,8 @@ class BooleanGeometry(Geometry):
         self._chain, self._rounding = chain, domain._rounding
         self._labels = [leaf.labels for leaf in self._leaves]
         self._shapes = [leaf.shape._geometry_in(frame) for leaf in self._leaves]
+        self.cost = sum(1.0 + shape.cost for shape in self._shapes)
+        self.call_cost = sum(1e5 + shape.call_cost for shape in self._shapes)
         self._local = _LOCAL * domain._smallest_length
         self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]

@@ -26,6 +26,7 @@ class IndexedGeometry(Geometry):
 
     def __init__(self, surface: TreeGeometry) -> None:
         self.frame, self._surface, self._table = surface.frame, surface, surface.tree.table
+        self.cost = 10.0 if len(self.frame.origin) == 2 else 30.0
         self._cells = cells = build_cells(surface)
         self._box = np.array([cells.origin, cells.upper])
         self._padding = surface.walk_vertices.min(axis=0) - cells.origin

@@ -17,7 +17,7 @@ class FewSidesGeometry(Geometry):
     """Exact distances, from loops over the lanes that vectorise."""
 
     def __init__(self, surface: TreeGeometry) -> None:
-        self.frame, self._surface = surface.frame, surface
+        self.frame, self._surface, self.cost = surface.frame, surface, 10.0
         start, end = surface.walk_vertices[surface.facets.T]
         length = np.hypot(*(end - start).T)[:, None]
         direction = np.where(length > 0, end - start, [1, 0]) / np.where(length > 0, length, 1)
