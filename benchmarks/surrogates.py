@@ -82,7 +82,7 @@ def accuracy(name: str) -> list[object]:
     with patch.object(ProblemFit, "run", autospec=True, side_effect=ProblemFit.run) as run:
         surrogate = fitted(case, n_jobs=-1, random_state=0)
     seconds, domain = time.perf_counter() - start, case.problem.domain
-    labels = run.call_args.args[0].lessons.rows
+    labels = run.call_args.args[0].training_set.rows
     hidden = surrogate.network_.layer_sizes[1:-1]
     mlp, best_mlp = trained_mlps(case, labels.points, labels.values, hidden, seconds)
     methods = surrogate.predict, mlp, lambda X: case.exact(domain.project(X))

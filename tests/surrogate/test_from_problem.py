@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.surrogate import _clock
+from wossurrogate.surrogate import _deadline
 from wossurrogate.surrogate._labeller import Labeller
 from wossurrogate.surrogate._trainer import Trainer
 
@@ -169,7 +169,7 @@ def test_max_time_covers_labels_training_and_the_report(monkeypatch, target):
 
     monkeypatch.setattr(WoSEstimator, "estimate", slow_estimate)
     monkeypatch.setattr(Trainer, "_batches", slow_batches)
-    for module in (_clock.__name__, Labeller.__module__):
+    for module in (_deadline.__name__, Labeller.__module__):
         monkeypatch.setattr(f"{module}.perf_counter", lambda: now[0])
     surrogate = fitted(SADDLE, max_time=100, target_error=target)
     assert 70 < now[0] <= 100

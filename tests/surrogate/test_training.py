@@ -11,8 +11,8 @@ from wossurrogate.surrogate._model import Model
 from wossurrogate.surrogate._points import deep_points
 from wossurrogate.surrogate._report import rms_less_noise
 from wossurrogate.surrogate._roughness import rough_points
-from wossurrogate.surrogate._sizes import Pace, Sizes
 from wossurrogate.surrogate._soap import Soap, matrices
+from wossurrogate.surrogate._training_plan import LearningRate, TrainingPlan
 
 
 @pytest.mark.parametrize("hidden", [(5,), (12, 9, 10)])
@@ -54,9 +54,11 @@ def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_trials_pick_the_pace_that_learns(monkeypatch, order):
-    sizes = Sizes((16,), 64, 300, (Pace(1.0, 1.0), Pace(1e-6, 1.0))[::order], 0.0)
-    monkeypatch.setattr(_from_rows, "choose_sizes", lambda *_: sizes)
+def test_trials_pick_the_rate_that_learns(monkeypatch, order):
+    sizes = TrainingPlan(
+        (16,), 64, 300, (LearningRate(1.0, 1.0), LearningRate(1e-6, 1.0))[::order], 0.0
+    )
+    monkeypatch.setattr(_from_rows, "plan_training", lambda *_: sizes)
     X = np.random.default_rng(0).random((500, 1))
     surrogate = SurrogateRegressor(random_state=0).fit(X, np.sin(6 * X[:, 0]))
     assert surrogate.sup_error_ < 0.4  # The best line errs by 1.

@@ -7,9 +7,9 @@ import numpy as np
 from .._arguments import Floats, Seed, as_count, as_generator, as_number, brief
 from ..estimators import WoSEstimator
 from ..problems import Problem
+from ._hyperparameters import MOST_POINTS
 from ._labeller import fitted_clone
 from ._points import layer_points
-from ._settings import MOST_POINTS
 
 
 def make_dataset(

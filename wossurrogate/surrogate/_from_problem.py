@@ -11,16 +11,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..networks import ReluNetwork
 from ..problems import Problem
-from ._budget import plan_labels
-from ._clock import Deadline
+from ._deadline import Deadline
 from ._holdout import measure
+from ._hyperparameters import Hyperparameters
 from ._jumps import find_jump
+from ._label_plan import plan_labels
 from ._labeller import Labeller, fitted_clone
-from ._lessons import Lessons
 from ._report import ErrorReport
-from ._settings import Settings
-from ._sizes import choose_sizes
 from ._trainer import checked_device
+from ._training_plan import plan_training
+from ._training_set import TrainingSet
 
 # At these points of a training run, this share of the labels goes where the error is largest.
 _REFINEMENTS, _REFINED_SHARE = (0.15, 0.3, 0.45, 0.6), 0.06
@@ -35,7 +35,7 @@ class ProblemFit:
     """One fit. `run` returns the network and its report; the counts are then in the attributes."""
 
     def __init__(
-        self, problem: Problem, estimator: Any, settings: Settings, rng: np.random.Generator
+        self, problem: Problem, estimator: Any, settings: Hyperparameters, rng: np.random.Generator
     ) -> None:
         checked_device(settings.device)  # Before the labels are paid for.
         self._settings = settings
@@ -43,14 +43,14 @@ class ProblemFit:
         self._growth = 1.0
         self._rng, self._holdout_rng = rng.spawn(2)
         self.labeller = Labeller(fitted_clone(estimator, problem, settings.n_jobs, rng), rng)
-        self._sizes = choose_sizes(settings, problem.domain.dim)
+        self._sizes = plan_training(settings, problem.domain.dim)
         self._budget = plan_labels(self.labeller, estimator, self._sizes, settings, rng)
         self._jump = find_jump(problem, rng)
 
     def run(self, deadline: Deadline) -> tuple[ReluNetwork, ErrorReport]:
         budget, training = self._budget, deadline.part(_TIME_BEFORE_HOLDOUT)
         self._n_refined = int(_REFINED_SHARE * budget.n_interior)
-        self.lessons = Lessons(
+        self.training_set = TrainingSet(
             self.labeller,
             budget.n_interior - len(_REFINEMENTS) * self._n_refined,
             budget.n_boundary,
@@ -68,15 +68,15 @@ class ProblemFit:
         return network, self._measure(network, walks, deadline.part(0.95), self._holdout_rng)
 
     def _train(self, n_steps: int, n_walks: int | None, deadline: Deadline) -> ReluNetwork:
-        lessons, due = self.lessons, list(_REFINEMENTS)
+        training_set, due = self.training_set, list(_REFINEMENTS)
         n_boundary = int(_REFINED_SHARE * self._budget.n_boundary)
-        for progress in lessons.trainer.train(n_steps, deadline.part(1)):
-            lessons.rebalance()
+        for progress in training_set.trainer.train(n_steps, deadline.part(1)):
+            training_set.rebalance()
             while due and progress >= due[0] and self._n_refined and deadline.left():
                 del due[0]
                 time = deadline.part(_TIME_FOR_REFINEMENT)
-                lessons.refine(self._n_refined, n_boundary, n_walks, time)
-        return lessons.trainer.network()
+                training_set.refine(self._n_refined, n_boundary, n_walks, time)
+        return training_set.trainer.network()
 
     def _train_to(self, target: float, deadline: Deadline) -> ReluNetwork:
         """Rounds of more labels and more steps, each judged on validation points of its own."""
@@ -101,8 +101,8 @@ class ProblemFit:
             if n_walks is not None:
                 n_walks = min(2 * n_walks, self.labeller.max_walks)
             n_new = budget.n_interior * (2 ** (len(errors) - 1) if n_walks is None else 1)
-            self.lessons.extend(n_new, budget.n_boundary // 2, n_walks, deadline.part(0.25))
-            self._n_refined = int(_REFINED_SHARE * self.lessons.n_interior) + 1
+            self.training_set.extend(n_new, budget.n_boundary // 2, n_walks, deadline.part(0.25))
+            self._n_refined = int(_REFINED_SHARE * self.training_set.n_interior) + 1
             n_steps = self._settings.max_iter or 2 * n_steps
         if min(errors) > target:
             reached = f"the sup-error on validation points is {min(errors):.3g}, and {obstacle}"

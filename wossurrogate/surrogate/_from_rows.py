@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats
-from ._clock import Deadline
+from ._deadline import Deadline
+from ._hyperparameters import Hyperparameters
 from ._labeller import Labels
 from ._report import ErrorReport, report_errors
 from ._scaling import root_mean_square
-from ._settings import Settings
-from ._sizes import choose_sizes
 from ._trainer import Trainer
+from ._training_plan import plan_training
 
 # One row in ten is held out, and one in ten validates.
 _FEWEST_ROWS = 10
@@ -22,7 +22,7 @@ def fit_rows(
     X: Floats,
     y: Floats,
     weights: Floats,
-    settings: Settings,
+    settings: Hyperparameters,
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> tuple[Trainer, ErrorReport]:
@@ -40,7 +40,7 @@ def fit_rows(
         rng.permutation(len(rows)), [n_holdout, n_holdout + n_validation]
     )
 
-    sizes = choose_sizes(settings, X.shape[1], len(used))
+    sizes = plan_training(settings, X.shape[1], len(used))
     trainer = Trainer(X[rows[used]], y[rows[used]], sizes, settings, rng, weights[used])
     trainer.validate_on(X[rows[checked]], y[rows[checked]], weights[checked])
     for _ in trainer.train(sizes.n_steps, deadline.part(0.97)):

@@ -8,11 +8,11 @@ from .._arguments import Floats
 from ..domains import nearest_boundary
 from ..networks import ReluNetwork
 from ..problems import Problem
-from ._clock import Deadline
+from ._deadline import Deadline
 from ._jumps import Jump
 from ._labeller import Labeller, Labels, joined
 from ._points import boundary_data, boundary_points, layer_points, scatter
-from ._report import ErrorReport, report_errors, rms_less_noise, sure_error
+from ._report import ErrorReport, report_errors, rms_less_noise, significant_error
 from ._roughness import rough_points
 from ._scaling import root_mean_square
 
@@ -56,13 +56,13 @@ def measure(
         rough = rough_points(network, problem.domain, n_rough, n_evaluations, rng)
         points = np.vstack([points, layer_points(problem.domain, n_layer, rng), rough])
 
-    audit = _Audit(labeller, points, network(points), boundary_error)
-    audit.sharpen_all(_SHARE_FOR_ALL_POINTS * n_walks, for_all)
+    held_out = _HeldOutLabels(labeller, points, network(points), boundary_error)
+    held_out.add_walks_to_all(_SHARE_FOR_ALL_POINTS * n_walks, for_all)
     # Labels that gain walks because they look bad would bias a mean, so the RMS comes first.
-    rms = rms_less_noise(audit.errors[:n_uniform], audit.noise[:n_uniform])
-    audit.sharpen_contenders(n_walks, deadline)
-    labels, errors = joined(audit.labels, exact), np.append(audit.errors, exact_errors)
-    label_std = root_mean_square(audit.noise)
+    rms = rms_less_noise(held_out.errors[:n_uniform], held_out.noise[:n_uniform])
+    held_out.add_walks_to_worst(n_walks, deadline)
+    labels, errors = joined(held_out.labels, exact), np.append(held_out.errors, exact_errors)
+    label_std = root_mean_square(held_out.noise)
     return report_errors(labels, errors, n_uniform, n_points, rms, label_std, jump)
 
 
@@ -86,7 +86,7 @@ def _search_boundary(
     return Labels(points, values, np.zeros(len(values))).take(distinct)
 
 
-class _Audit:
+class _HeldOutLabels:
     """Interior labels that gain walks until their noise no longer hides the network's error."""
 
     def __init__(
@@ -105,12 +105,12 @@ class _Audit:
     def errors(self) -> Floats:
         return self._predictions - self.labels.values
 
-    def sharpen_all(self, n_walks: float, deadline: Deadline) -> None:
+    def add_walks_to_all(self, n_walks: float, deadline: Deadline) -> None:
         rows = np.arange(len(self._counts))
         while True:
             noise, count = root_mean_square(self.noise), int(self._counts[0])
             rms = rms_less_noise(self.errors, self.noise)
-            goal = max(min(self._sure_error() / _PRECISION, rms), self._negligible)
+            goal = max(min(self._significant_error() / _PRECISION, rms), self._negligible)
             if noise <= goal or not goal:
                 return
             wanted = count * np.clip(1.2 * min(noise / goal, 4) ** 2 - 1, 1, 15)
@@ -120,10 +120,10 @@ class _Audit:
                 return
             self._add_walks(rows, extra)
 
-    def sharpen_contenders(self, n_walks: float, deadline: Deadline) -> None:
+    def add_walks_to_worst(self, n_walks: float, deadline: Deadline) -> None:
         """Double the walks of the points that may hold the largest error, the likeliest first."""
         while True:
-            sure, std, errors = self._sure_error(), self.labels.std, np.abs(self.errors)
+            sure, std, errors = self._significant_error(), self.labels.std, np.abs(self.errors)
             is_open = (errors + 2 * std > sure) & (std > max(sure / _PRECISION, self._negligible))
             rows = np.flatnonzero(is_open & (2 * self._counts <= self._labeller.max_walks))
             rows = rows[np.argsort(-(errors + std)[rows], kind="stable")]
@@ -136,8 +136,8 @@ class _Audit:
             for count in np.unique(counts):
                 self._add_walks(rows[counts == count], int(count))
 
-    def _sure_error(self) -> float:
-        return max(self._boundary_error, sure_error(self.errors, self.labels.std))
+    def _significant_error(self) -> float:
+        return max(self._boundary_error, significant_error(self.errors, self.labels.std))
 
     def _left(self, n_walks: float, deadline: Deadline) -> float:
         return min(n_walks - self._counts.sum(), 0.9 * self._labeller.walks_within(deadline))

@@ -14,7 +14,7 @@ from .._arguments import Floats, brief
 from ..domains import Ball, Box, Mesh
 from ..estimators import Estimate, WoSEstimator
 from ..problems import ExitFunctional, Problem, data_of
-from ._clock import Deadline
+from ._deadline import Deadline
 from ._scaling import root_mean_square
 
 _PILOT_POINTS, _PILOT_WALKS = 128, 8

@@ -15,8 +15,8 @@ from .._arguments import Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
 from ..estimators import WoSEstimator, blocks, checked_points, locate
 from ..problems import Problem
-from ._clock import Deadline
-from ._settings import Settings, checked_outside
+from ._deadline import Deadline
+from ._hyperparameters import Hyperparameters, checked_outside
 
 if TYPE_CHECKING:
     from ._trainer import Trainer
@@ -126,7 +126,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         """
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        settings = Settings.of(self)
+        settings = Hyperparameters.of(self)
         deadline = Deadline(settings.max_time)
         rng = np.random.default_rng(as_generator(self.random_state).integers(2**63))
         if not isinstance(X, Problem):
@@ -153,7 +153,11 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return self._evaluate(self.network_.gradient, X, (self.n_features_in_,))
 
     def _fit_problem(
-        self, problem: Problem, settings: Settings, deadline: Deadline, rng: np.random.Generator
+        self,
+        problem: Problem,
+        settings: Hyperparameters,
+        deadline: Deadline,
+        rng: np.random.Generator,
     ) -> Trainer:
         from ._from_problem import ProblemFit
 
@@ -161,15 +165,15 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         self.network_, self.error_report_ = fit.run(deadline)
         self.problem_, self.domain_ = problem, problem.domain
         self.n_features_in_ = problem.domain.dim
-        self.n_samples_, self.n_walks_ = fit.lessons.n_interior, fit.labeller.n_walks_run
-        return fit.lessons.trainer
+        self.n_samples_, self.n_walks_ = fit.training_set.n_interior, fit.labeller.n_walks_run
+        return fit.training_set.trainer
 
     def _fit_rows(
         self,
         X: Any,
         y: Any,
         sample_weight: Any,
-        settings: Settings,
+        settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> Trainer:

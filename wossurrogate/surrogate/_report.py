@@ -140,7 +140,7 @@ def report_errors(
         n_uniform=n_uniform,
         n_boundary=len(errors) - n_points,
         uncovered_fraction=-math.expm1(math.log(0.05) / n_uniform),
-        noise_dominates=bool(sup > max(2 * sure_error(errors, labels.std), rounding)),
+        noise_dominates=bool(sup > max(2 * significant_error(errors, labels.std), rounding)),
         jump=0.0 if jump is None else jump.size,
         jump_point=None if jump is None else jump.points[0],
         points=labels.points,
@@ -148,7 +148,7 @@ def report_errors(
     )
 
 
-def sure_error(errors: Floats, std: Floats) -> float:
+def significant_error(errors: Floats, std: Floats) -> float:
     """The largest error that the labels' noise cannot explain."""
     return float(np.max(np.abs(errors) - 3 * std, initial=0.0))
 

@@ -1,4 +1,4 @@
-"""The training loop: batches, the learning rate, and the choice of pace and of weights to keep."""
+"""The training loop: batches, the learning rate, and the choice of the weights to keep."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from joblib import cpu_count, effective_n_jobs
 
 from .._arguments import Floats, brief
 from ..networks import ReluNetwork
-from ._clock import Deadline
+from ._deadline import Deadline
+from ._hyperparameters import Hyperparameters
 from ._learner import Check, Learner
 from ._scaling import Scaling, has_linear_term
-from ._settings import Settings
-from ._sizes import Sizes
+from ._training_plan import TrainingPlan
 
 _PEAK_RATE = 2e-2
 _WARM_UP_STEPS = 50
 _FEWEST_STEPS = 20
 _N_CHECKS = 50
-# The share of the steps that each pace is tried for.
+# The share of the steps that each learning rate is tried for.
 _TRIAL_SHARE = 0.1
 _MOST_STEPS_PER_DRAW = 200
 # The clock takes over the schedule once the steps lag this share of the time behind it.
@@ -38,8 +38,8 @@ class Trainer:
         self,
         points: Floats,
         values: Floats,
-        sizes: Sizes,
-        settings: Settings,
+        sizes: TrainingPlan,
+        settings: Hyperparameters,
         rng: np.random.Generator,
         weights: Floats | None = None,
     ) -> None:
@@ -50,7 +50,7 @@ class Trainer:
             rows = slice(None) if weights is None else self._systematic_rows(len(points), 0.5)
             self._scaling = Scaling.of(points[rows], values[rows], has_linear_term(sizes.hidden))
         self._table = self._as_table(points, values)
-        self._learners = [Learner(sizes, pace, self._table, rng) for pace in sizes.paces]
+        self._learners = [Learner(sizes, rate, self._table, rng) for rate in sizes.rates]
         self.learner = self._learners[0]
         useful = len(self.learner.average) * sizes.batch // _PRODUCTS_PER_THREAD + 1
         self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)

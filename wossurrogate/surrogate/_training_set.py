@@ -6,7 +6,8 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import nearest_boundary
-from ._clock import Deadline
+from ._deadline import Deadline
+from ._hyperparameters import Hyperparameters
 from ._labeller import Labeller, Labels, joined, twins
 from ._points import (
     boundary_data,
@@ -17,9 +18,8 @@ from ._points import (
     scatter,
 )
 from ._scaling import root_mean_square
-from ._settings import Settings
-from ._sizes import LOW_DIMENSION, Sizes
 from ._trainer import Trainer
+from ._training_plan import LOW_DIMENSION, TrainingPlan
 
 _MOST_ROWS_INSPECTED = 50_000
 _MOST_VALIDATION_ROWS = 2000
@@ -27,15 +27,10 @@ _MOST_REPEATED_ROWS = 4000
 _LARGEST_INTERIOR_SHARE = 0.5
 
 
-class Lessons:
+class TrainingSet:
     """Feeds a trainer, and adds points where its error is largest.
 
-    Parameters
-    ----------
-    n_interior, n_boundary : int
-        The points to start with.
-    n_walks : int or None
-        The walks for each label; None leaves it to the estimator.
+    It starts with `n_interior` and `n_boundary` points. `n_walks` is as in `Labeller.label`.
     """
 
     def __init__(
@@ -44,8 +39,8 @@ class Lessons:
         n_interior: int,
         n_boundary: int,
         n_walks: int | None,
-        sizes: Sizes,
-        settings: Settings,
+        sizes: TrainingPlan,
+        settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> None:
@@ -69,7 +64,7 @@ class Lessons:
         """Draw interior rows as often as their errors are the network's rather than noise.
 
         In many dimensions the exact boundary values all but fix the solution, and noisy labels
-        only shake it. In few, the interior has shapes of its own and always keeps a large share.
+        only perturb it. In few, the interior has shapes of its own and always keeps a large share.
         """
         errors = self.trainer.errors(np.arange(len(self._disagreement)))
         unit = root_mean_square(errors) or 1.0

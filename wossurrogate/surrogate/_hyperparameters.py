@@ -17,7 +17,7 @@ _MOST_LAYERS = 100
 
 
 @dataclass(frozen=True)
-class Settings:
+class Hyperparameters:
     hidden_layer_sizes: tuple[int, ...] | None
     n_samples: int | None
     n_holdout: int | None
@@ -29,7 +29,7 @@ class Settings:
     verbose: int
 
     @classmethod
-    def of(cls, surrogate: Any) -> Settings:
+    def of(cls, surrogate: Any) -> Hyperparameters:
         checked_outside(surrogate.outside)
         return cls(
             hidden_layer_sizes=_layer_sizes(surrogate.hidden_layer_sizes),

@@ -6,30 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._settings import Settings
+from ._hyperparameters import Hyperparameters
 
 LOW_DIMENSION = 3
 _FEWEST_STEPS_FOR_TRIALS = 500
 
 
-class Pace(NamedTuple):
+class LearningRate(NamedTuple):
     """A factor on the learning rate, and a further one for the first layer."""
 
-    rate: float
+    factor: float
     first_share: float
 
 
-class Sizes(NamedTuple):
-    """Of several `paces`, trials choose one. `shrinkage` is the first layer's relative L1 pull."""
+class TrainingPlan(NamedTuple):
+    """Of several `rates`, trials choose one. `shrinkage` is the first layer's relative L1 pull."""
 
     hidden: tuple[int, ...]
     batch: int
     n_steps: int
-    paces: tuple[Pace, ...]
+    rates: tuple[LearningRate, ...]
     shrinkage: float
 
 
-def choose_sizes(settings: Settings, dim: int, n_rows: int | None = None) -> Sizes:
+def plan_training(settings: Hyperparameters, dim: int, n_rows: int | None = None) -> TrainingPlan:
     """For this many training rows, or for a problem, which has as many as are wanted."""
     # Few dimensions need depth, for corners and layers; many need kinks along every direction.
     hidden: tuple[int, ...]
@@ -45,11 +45,11 @@ def choose_sizes(settings: Settings, dim: int, n_rows: int | None = None) -> Siz
     hidden, n_steps = settings.hidden_layer_sizes or hidden, settings.max_iter or n_steps
     # Each step moves every weight by about the rate, so layers with many inputs need less.
     rate = min(1.0, 64 / np.sqrt(np.median(np.multiply(hidden, (dim, *hidden[:-1])))))
-    # With many inputs the steps' noise adds up in each unit, but a short run cannot afford calm.
-    calm = float(np.clip(max(15 / dim, (300 / n_steps) ** 0.5), 0.3, 1))
-    paces = [Pace(float(rate) * calm, calm)]
-    # The first layer starts along the axes. A fast pace turns it to oblique features. A slow one
-    # shakes it less and follows less noise. In many dimensions either can win by a factor of 2.
+    # With many inputs gradient noise adds up in each unit, but a short run needs large steps.
+    damping = float(np.clip(max(15 / dim, (300 / n_steps) ** 0.5), 0.3, 1))
+    rates = [LearningRate(float(rate) * damping, damping)]
+    # The first layer starts along the axes. A high rate turns it to oblique features, and a low
+    # one follows less noise. In many dimensions either can win by a factor of 2.
     if dim > LOW_DIMENSION and n_steps >= _FEWEST_STEPS_FOR_TRIALS:
-        paces.append(Pace(paces[0].rate / 2, 0.08))
-    return Sizes(hidden, batch, n_steps, tuple(paces), shrinkage=0.1 if dim > 20 else 0.0)
+        rates.append(LearningRate(rates[0].factor / 2, 0.08))
+    return TrainingPlan(hidden, batch, n_steps, tuple(rates), shrinkage=0.1 if dim > 20 else 0.0)
