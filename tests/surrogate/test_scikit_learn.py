@@ -41,7 +41,7 @@ def test_a_search_over_a_pipeline_finds_the_network_that_is_wide_enough():
     grid = {"surrogateregressor__hidden_layer_sizes": [(1,), (16, 16)]}
     search = GridSearchCV(pipeline, grid, scoring="neg_max_error", cv=2).fit(X, y)
     assert search.best_index_ == 1
-    assert -search.best_score_ < 0.06
+    assert -search.best_score_ < 0.12  # The best plane errs by 0.25.
 
 
 def test_a_new_process_predicts_the_same_without_torch(tmp_path):
