@@ -77,6 +77,18 @@ def test_encodings(encoding):
     assert (table.columns[2][0], table.columns[2][1][0]) == ("Gerät", "Süd €")
 
 
+@pytest.mark.parametrize("name", ["°C", "é", "\xa0", "ÄÖÜ"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+def test_one_accent_in_a_short_file(name, encoding):
+    table = read_table(f"x,y,({name})\n0.5,0,a\n".encode(encoding), 2)
+    assert table.columns[2][0] == f"({name})"
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "cp1251"])
+def test_numbers_are_read_in_any_code_page(encoding):
+    assert read_table("x,y,Я\n0.5,2,Ж…\n".encode(encoding), 2).points.tolist() == [[0.5, 2]]
+
+
 REFUSED = [
     ("", "empty"),
     ("\ufeff\n", "empty"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 from collections.abc import Iterator
@@ -10,13 +9,12 @@ from contextlib import contextmanager
 from operator import itemgetter
 from pathlib import Path
 
-# UTF-32's marks come first, as one of them starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from charset_normalizer import from_bytes
+
+# Windows-1252 is what Excel and Notepad write in the West, and Latin-1 takes any other bytes.
+# Numbers are the same in every code page.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_WIDE_ENCODINGS = ["utf_16_le", "utf_16_be"]
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
@@ -60,7 +58,10 @@ def refuse_foreign(data: bytes) -> None:
 def decode(data: bytes) -> str:
     """The text of a file, with plain line feeds. Lines keep their numbers."""
     refuse_foreign(data)
-    text = _decode_characters(data)
+    encodings = _ENCODINGS + _WIDE_ENCODINGS * (0 in data[:256])
+    readings = from_bytes(data, cp_isolation=encodings, threshold=1e9, preemptive_behaviour=False)
+    # Columns of numbers are no language to judge by. A wrong reading is longer in UTF-8.
+    text = str(min(readings, key=lambda x: (x.encoding == "latin_1", len(x.output()))))
     start = text[:4096]
     if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
         raise ValueError("the file holds binary data where text was expected.")
@@ -78,20 +79,3 @@ def decode(data: bytes) -> str:
 def lines_of(text: str) -> Iterator[str]:
     """Each line with its line feed, without holding them all at once."""
     return map(itemgetter(0), re.finditer(r".*\n|.+", text))
-
-
-def _decode_characters(data: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    start = data[:256]
-    if encoding is None and start.count(0) > 0.4 * len(start):
-        if 0 not in start[0::2]:
-            encoding = "utf-16-le"
-        elif 0 not in start[1::2]:
-            encoding = "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise ValueError(f"the file is cut short or damaged: it is not {encoding}.") from None
-        # What Excel and Notepad write in the West. Numbers are the same in every code page.
-        return data.decode("cp1252", errors="replace")
