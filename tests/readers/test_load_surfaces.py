@@ -188,6 +188,7 @@ BAD = {
     "part.step": (b"ISO-10303-21;", "not one of stl"),
     "cloud.obj": (obj(faces=[]), "point cloud"),
     "cloud.ply": (ply(faces=[]), "only points"),
+    "crossed.obj": (b"v 0 0\nv 4 0\nv 4 3\nv 1 -1\nv 0 3\nf 1 2 3 4 5", "edges cross"),
     "open.obj": (obj(faces=CUBE_QUADS[1:]), r"\b4\b"),
     "loop.glb": (glb(nodes=[{"mesh": 0, "children": [0]}]), "tree"),
     "draco.glb": (glb(extensionsUsed=["KHR_draco_mesh_compression"]), "draco"),

@@ -48,7 +48,7 @@ def _cut(vertices: Floats, polygons: Integers) -> Integers:
         triangles[pending[fits]] = turned[fits][:, fan]
         pending = pending[~fits]
     for face in pending:
-        triangles[face] = polygons[face][_clip_ears(_flattened(vertices[polygons[face]]))]
+        triangles[face] = polygons[face][_cut_concave(_flattened(vertices[polygons[face]]))]
     return triangles
 
 
@@ -61,43 +61,16 @@ def _flattened(corners: Floats) -> Floats:
     return spokes[:, plane if normal[axis] > 0 else plane[::-1]]
 
 
-def _clip_ears(points: Floats) -> Integers:
+def _cut_concave(points: Floats) -> Integers:
+    from manifold3d import triangulate
+
     if len(points) > MAX_CONCAVE_CORNERS:
         raise ValueError(
             f"a face that is not convex has {len(points)} corners, and the limit is "
             f"{MAX_CONCAVE_CORNERS}. Export the mesh as triangles."
         )
-    slack = 1e-14 * np.ptp(points) ** 2
-    left, triangles = list(range(len(points))), []
-    cursor = misses = 0
-    while len(left) > 3 and misses < len(left):
-        cursor %= len(left)
-        ear = [left[cursor - 1], left[cursor], left[(cursor + 1) % len(left)]]
-        if _is_ear(points[ear], points, slack):
-            triangles.append(ear)
-            del left[cursor]
-            misses = 0
-        else:
-            misses += 1
-        cursor += 1
-    # Where no ear is left, the rest has no area unless the face crosses itself.
-    rest = [[left[0], left[index], left[index + 1]] for index in range(1, len(left) - 1)]
-    if len(left) > 4 and any(_side(*points[triangle]) < -slack for triangle in rest):
+    triangles = np.array(triangulate([points], allow_convex=False), np.intp)
+    spokes = points[triangles[:, 1:]] - points[triangles[:, :1]]
+    if len(points) > 4 and np.linalg.det(spokes).min() < -1e-9 * np.ptp(points) ** 2:
         raise ValueError("a face's edges cross each other. Export the mesh as triangles.")
-    return np.array(triangles + rest)
-
-
-def _is_ear(ear: Floats, points: Floats, slack: float) -> bool:
-    a, b, c = ear
-    if _side(a, b, c) <= slack:
-        return False
-    sides = [_side(a, b, points), _side(b, c, points), _side(c, a, points)]
-    touched = points[np.min(sides, axis=0) >= -slack]
-    # A face with a hole passes twice through the ends of the cut that leads to it.
-    return bool((touched[:, None] == ear).all(axis=2).any(axis=1).all())
-
-
-def _side(start: Floats, end: Floats, points: Floats) -> Floats:
-    """Positive for points on the left of the line from `start` to `end`."""
-    edge, offset = end - start, points - start
-    return edge[0] * offset[..., 1] - edge[1] * offset[..., 0]
+    return triangles
