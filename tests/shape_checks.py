@@ -5,12 +5,13 @@ import operator
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
-from surfaces import rotation
+from surfaces import brute_contains, brute_distance, corners_of, rotation
 
-from wossurrogate.domains import Polytope
+from wossurrogate.domains import Ball, Boolean, Box, BoxComplex, Polytope, SignedDistance
 
 APPLY = {"-": operator.sub, "&": operator.and_, "|": operator.or_}
 LOGIC = APPLY | {"-": lambda a, b: a & ~b}
+SIGNS = {"&": 1, "-": -1}
 
 
 def norms(X):
@@ -52,9 +53,47 @@ def measure(method, lanes):
     return out[:n]
 
 
+def level(shape, X):
+    """Negative inside and zero on the boundary, from the shape's definition and no kernel."""
+    if isinstance(shape, Ball):
+        return norms(X - shape.center) - shape.radius
+    if isinstance(shape, Box):
+        return np.maximum(shape.lower - X, X - shape.upper).max(axis=1)
+    if isinstance(shape, Polytope):
+        is_face = shape.A.any(axis=1)
+        return ((X @ shape.A.T - shape.b)[:, is_face] / norms(shape.A[is_face])).max(axis=1)
+    if isinstance(shape, SignedDistance):
+        return shape.function(X)
+    if isinstance(shape, Boolean):
+        return _level_of_chain(shape._chain, X)
+    if isinstance(shape, BoxComplex):
+        faces, cells = (
+            np.maximum(boxes[:, None, 0] - X, X - boxes[:, None, 1]).max(axis=2).min(axis=0)
+            for boxes in (shape._faces, shape._cells)
+        )
+        return np.where(cells <= 0, -faces, faces)
+    corners = corners_of(shape)
+    with np.errstate(invalid="ignore"):
+        return brute_distance(corners, X) * np.where(brute_contains(corners, X), -1, 1)
+
+
+def _level_of_chain(chain, X):
+    result = np.inf
+    for sign, operand in chain:
+        other = (
+            level(operand.shape, X) if hasattr(operand, "shape") else _level_of_chain(operand, X)
+        )
+        result = (
+            np.minimum(result, other) if sign == "|" else np.maximum(result, SIGNS[sign] * other)
+        )
+    return result
+
+
 def assert_on_boundary(domain, X):
+    tolerance = 2e-14 * np.abs(domain.bounds).max() * domain.dim
+    assert np.abs(level(domain, X)).max() <= tolerance
     assert domain.contains(X).all()
-    assert domain.distance(X).max() <= 2e-14 * np.abs(domain.bounds).max() * domain.dim
+    assert domain.distance(X).max() <= tolerance
 
 
 def assert_walkable(domain, n=100, ratio=1000):
