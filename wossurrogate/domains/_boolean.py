@@ -13,7 +13,7 @@ from ..geometry import Frame, Geometry
 from ._booleans._chain import (
     Chain,
     Leaf,
-    Step,
+    Operation,
     bounds_of,
     clearance_of,
     depth_of,
@@ -169,7 +169,7 @@ def _as_boolean(domain: Domain) -> Boolean:
         return domain
     member = Member.of(domain)
     leaf = Leaf(domain, np.arange(max(member.indices) + 1))
-    return Boolean((Step("|", leaf),), [member], (), repr(domain))
+    return Boolean((Operation("|", leaf),), [member], (), repr(domain))
 
 
 def _expression(a: Boolean, operator: str, b: Boolean) -> str:
@@ -186,8 +186,8 @@ def _as_lists(chain: Chain) -> list[tuple[Any, ...]]:
     ]
 
 
-def _from_lists(steps: list[tuple[Any, ...]]) -> Chain:
+def _from_lists(operations: list[tuple[Any, ...]]) -> Chain:
     return tuple(
-        Step(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
-        for operator, *rest in steps
+        Operation(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
+        for operator, *rest in operations
     )

@@ -49,6 +49,10 @@ class Mesh(FacetedDomain):
     face_parts : ndarray of shape (m',)
         For each of `faces`, the index of its name in `parts`.
 
+    References
+    ----------
+    R. Sawhney and K. Crane, "Monte Carlo geometry processing", ACM Trans. Graph. 39 (2020).
+
     Examples
     --------
     >>> corners = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]

@@ -35,6 +35,10 @@ class Polytope(Domain):
     Up to 3-d, `sample` and `sample_boundary` draw independent points. Beyond that they take
     well-spaced states of a Markov chain whose law is uniform.
 
+    References
+    ----------
+    E. Gryazina and B. Polyak, "Random sampling: billiard walk algorithm", EJOR 238 (2014).
+
     Examples
     --------
     >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])

@@ -38,6 +38,10 @@ class SignedDistance(Domain):
     Where the inside fills too little of the box for rejection, as a 100-d ball does, `sample`
     and `sample_boundary` use Markov chains.
 
+    References
+    ----------
+    J. C. Hart, "Sphere tracing", The Visual Computer 12 (1996).
+
     Examples
     --------
     >>> disk = SignedDistance(lambda X: np.linalg.norm(X, axis=1) - 1, [-1, -1], [1, 1])

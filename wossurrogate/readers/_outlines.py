@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers, brief
 from ..domains import Polygon, polygon_from_rings
-from ..tables import RING_LABELS, Table, plain_name
+from ..tables import RING_LABELS, PointTable, plain_name
 from ._elements import Elements
 from ._features import composed, folded
 
@@ -36,7 +36,7 @@ def polygon_from_segments(elements: Elements, name: str | None) -> Polygon:
     return _named_polygon(outlines, parts, names, name)
 
 
-def polygon_from_table(table: Table, name: str | None) -> Polygon:
+def polygon_from_table(table: PointTable, name: str | None) -> Polygon:
     """A ring ends where it returns to its first vertex, or where a ``ring`` column changes.
 
     A ``part`` column names the side that starts at each vertex.

@@ -2,5 +2,5 @@
 
 from ._layout import RING_LABELS, axis_names, plain_name
 from ._numbers import looks_like_number
-from ._table import Table, read_table
+from ._table import PointTable, read_table
 from ._text import decode, lines_of, naming, read_bytes, refuse_foreign

@@ -27,7 +27,7 @@ _SUMMARIES = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "averag
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PointTable:
     """Points of shape (n, d) with the columns that came with them.
 
     `columns` holds every column in the file's order, as a name and either numbers, for a
@@ -39,7 +39,7 @@ class Table:
     lines: Integers
 
 
-def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None) -> Table:
+def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None) -> PointTable:
     """Read points with `dim` coordinates, from the given `columns` or wherever they are."""
     text = decode(data)
     layout = find_layout(text, dim, columns)
@@ -66,7 +66,7 @@ def read_table(data: bytes, dim: int, columns: Sequence[str | int] | None = None
             kept.append((name, points[:, layout.coordinates.index(column)]))
         elif (layout.header and layout.header[column]) or (cells[:, column] != "").any():
             kept.append((name, cells[:, column].copy()))
-    return Table(points, kept, lines)
+    return PointTable(points, kept, lines)
 
 
 def _data_rows(text: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:

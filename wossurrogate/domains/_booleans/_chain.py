@@ -1,4 +1,4 @@
-"""A Boolean expression as a chain of steps, each applied to the result of those before it.
+"""A Boolean expression as a chain of operations, each applied to the result of those before it.
 
 Expressions that are built in a loop stay flat in this form, however long they grow.
 """
@@ -21,14 +21,14 @@ class Leaf(NamedTuple):
     labels: Integers
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """One of "|", "&" and "-", and what it applies. A chain starts with a "|" and a leaf."""
 
     operator: str
-    operand: Leaf | tuple[Step, ...]
+    operand: Leaf | tuple[Operation, ...]
 
 
-Chain = tuple[Step, ...]
+Chain = tuple[Operation, ...]
 
 
 def join(left: Chain, operator: str, right: Chain) -> Chain:
@@ -36,27 +36,24 @@ def join(left: Chain, operator: str, right: Chain) -> Chain:
     first, rest = right[0].operand, right[1:]
     if operator == "|":
         reach = bounds_of(left)
-        is_flat = all(
-            step.operator == "|" or (step.operator == "-" and are_apart(step.operand, reach))
-            for step in rest
-        )
+        is_flat = all(sign == "|" or (sign == "-" and are_apart(x, reach)) for sign, x in rest)
     elif operator == "&":
-        is_flat = all(step.operator != "|" for step in rest)
+        is_flat = all(sign != "|" for sign, _ in rest)
     else:
-        is_flat = all(step.operator == "|" for step in rest)
-        rest = tuple(Step("-", step.operand) for step in rest)
+        is_flat = all(sign == "|" for sign, _ in rest)
+        rest = tuple(Operation("-", operand) for _, operand in rest)
     if is_flat:
-        return (*left, Step(operator, first), *rest)
+        return (*left, Operation(operator, first), *rest)
     if operator != "-" and len(left) == 1:
-        return (*right, Step(operator, left[0].operand))
-    return (*left, Step(operator, right))
+        return (*right, Operation(operator, left[0].operand))
+    return (*left, Operation(operator, right))
 
 
 def leaves_of(operand: Leaf | Chain) -> list[Leaf]:
     """Every leaf, in the order that `evaluate` takes their values."""
     if isinstance(operand, Leaf):
         return [operand]
-    return [leaf for step in operand for leaf in leaves_of(step.operand)]
+    return [leaf for _, inner in operand for leaf in leaves_of(inner)]
 
 
 def signs_of(operand: Leaf | Chain) -> list[int]:
@@ -72,15 +69,15 @@ def signs_of(operand: Leaf | Chain) -> list[int]:
 
 def depth_of(operand: Leaf | Chain) -> int:
     """How many chains lie within one another."""
-    return 0 if isinstance(operand, Leaf) else 1 + max(depth_of(step.operand) for step in operand)
+    return 0 if isinstance(operand, Leaf) else 1 + max(depth_of(inner) for _, inner in operand)
 
 
 def shift_labels(chain: Chain, offset: int) -> Chain:
     """The same chain with `offset` added to every part index."""
     return tuple(
-        Step(operator, Leaf(operand.shape, operand.labels + offset))
+        Operation(operator, Leaf(operand.shape, operand.labels + offset))
         if isinstance(operand, Leaf)
-        else Step(operator, shift_labels(operand, offset))
+        else Operation(operator, shift_labels(operand, offset))
         for operator, operand in chain
     )
 

@@ -19,7 +19,7 @@ _BATCH = 512
 _MOST_ROUNDS, _MOST_PAIRS = 200, 2_000_000
 
 
-class Cut(NamedTuple):
+class CutFacets(NamedTuple):
     """Pieces, the row of the facet that each is from, and whether it may still pass through."""
 
     pieces: Floats
@@ -39,7 +39,7 @@ class _Pairs(NamedTuple):
         return _Pairs(self.piece[which], self.blade[which], self.lower[which], self.upper[which])
 
 
-def cut_along(facets: Floats, blades: Floats, tolerance: float) -> Cut:
+def cut_along(facets: Floats, blades: Floats, tolerance: float) -> CutFacets:
     """Pieces of the facets, none of which reaches more than `tolerance` through a blade."""
     planes, blade_planes, blade_boxes = _planes(facets), _planes(blades), _boxes(blades, tolerance)
     cuts = []
@@ -55,10 +55,10 @@ def cut_along(facets: Floats, blades: Floats, tolerance: float) -> Cut:
         pairs = _Pairs(piece, blade, *_traces(blades[blade], heights[reaches], tolerance))
         cut = _cut_batch(some.copy(), pairs, blade_planes, tolerance)
         cuts.append(cut._replace(origins=start + cut.origins))
-    return Cut(*map(np.concatenate, zip(*cuts, strict=True)))
+    return CutFacets(*map(np.concatenate, zip(*cuts, strict=True)))
 
 
-def _cut_batch(pieces: Floats, pairs: _Pairs, planes: Floats, tolerance: float) -> Cut:
+def _cut_batch(pieces: Floats, pairs: _Pairs, planes: Floats, tolerance: float) -> CutFacets:
     """In each round, halve every piece where its first blade's plane meets one of its edges."""
     origins = np.arange(len(pieces))
     for _ in range(_MOST_ROUNDS):
@@ -79,7 +79,7 @@ def _cut_batch(pieces: Floats, pairs: _Pairs, planes: Floats, tolerance: float) 
         owners = np.append(pairs.piece, len(pieces) + ranks)
         pairs = pairs.rows(np.tile(np.arange(len(ranks)), 2))._replace(piece=owners)
         pieces, origins = np.concatenate([pieces, halves]), np.append(origins, origins[split])
-    return Cut(pieces, origins, np.bincount(pairs.piece, minlength=len(pieces)) > 0)
+    return CutFacets(pieces, origins, np.bincount(pairs.piece, minlength=len(pieces)) > 0)
 
 
 def _planes(facets: Floats) -> Floats:

@@ -61,7 +61,7 @@ class BooleanGeometry(Geometry):
         self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
         # With nothing added to it, the first shape holds every lane of a walk.
-        is_cut = all(step.operator != "|" for step in self._chain[1:])
+        is_cut = all(operator != "|" for operator, _ in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
         self._overlaps = overlaps

@@ -10,7 +10,7 @@ from .._box import Box
 from .._domain import Domain
 from .._polygon import Polygon
 from ._box_complex import BoxComplex, merge_boxes
-from ._chain import Chain, Leaf, Step, are_apart, bounds_of
+from ._chain import Chain, Leaf, Operation, are_apart, bounds_of
 from ._polygon_merging import merge_polygons
 
 # Boxes whose faces are further apart than this share of their size are fast and right unmerged.
@@ -52,41 +52,41 @@ def merge_flat_shapes(chain: Chain) -> Chain:
 
     It is empty if the result is found to be.
     """
-    steps: list[Step] = []
+    operations: list[Operation] = []
     for operator, operand in chain:
         if not isinstance(operand, Leaf):
             inner = merge_flat_shapes(operand) or operand
             operand = inner[0].operand if len(inner) == 1 else inner
-        step = Step(operator, operand)
-        partner = _find_partner(steps, step) if _is_flat(operand) else None
+        operation = Operation(operator, operand)
+        partner = _find_partner(operations, operation) if _is_flat(operand) else None
         if partner is not None:
             index, fused = partner
             try:
-                merged = _merge(steps[index].operand, fused, operand)
+                merged = _merge(operations[index].operand, fused, operand)
             except ValueError:
                 pass  # Too intricate to merge. Unmerged, they work unless they share a face.
             else:
                 if merged is not None:
-                    steps[index] = Step(steps[index].operator, merged)
+                    operations[index] = Operation(operations[index].operator, merged)
                     continue
                 if len(chain) == 2:
                     return ()
-        steps.append(step)
-    return tuple(steps)
+        operations.append(operation)
+    return tuple(operations)
 
 
-def _find_partner(steps: list[Step], step: Step) -> tuple[int, str] | None:
-    """The earliest flat operand that `step` can be moved back to, and the operator to join it."""
-    partner, reach = None, bounds_of(step.operand)
-    for index in reversed(range(len(steps))):
-        operator, operand = steps[index]
-        pair = operator + step.operator
+def _find_partner(operations: list[Operation], operation: Operation) -> tuple[int, str] | None:
+    """The earliest flat operand that `operation` can move back to, and the operator to join it."""
+    partner, reach = None, bounds_of(operation.operand)
+    for index in reversed(range(len(operations))):
+        operator, operand = operations[index]
+        pair = operator + operation.operator
         if _is_flat(operand):
             if index == 0:
-                partner = index, step.operator
+                partner = index, operation.operator
             elif pair in _FUSED:
                 partner = index, _FUSED[pair]
-            elif pair == "|-" and are_apart(tuple(steps[:index]), reach):
+            elif pair == "|-" and are_apart(tuple(operations[:index]), reach):
                 partner = index, "-"
         commutes = pair == "||" or "|" not in pair or ("-" in pair and are_apart(operand, reach))
         if not commutes:
