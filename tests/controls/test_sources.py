@@ -6,11 +6,12 @@ from manufactured import assert_agrees
 
 from wossurrogate import EllipticProblem, WoSEstimator
 from wossurrogate.controls import Control
-from wossurrogate.controls._budget import Budget
+from wossurrogate.controls._budget import FitBudget
 from wossurrogate.controls._equation import Equation
 from wossurrogate.controls._sources import source_models
 from wossurrogate.domains import Ball, Box
 from wossurrogate.problems import data_of
+from wossurrogate.walks import Walker, walk_problem
 
 BOX = Box([1, -2, 0], [3, -1, 1.5])
 SIGMA = [[1, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0.4, 1.2]]
@@ -18,7 +19,9 @@ SIGMA = [[1, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0.4, 1.2]]
 
 def particular_controls(problem):
     equation = Equation.of(problem, problem.domain.sample_boundary(200, random_state=0))
-    budget = Budget(problem, n_walks=1e6, steps=30, has_tolerance=False)
+    budget = FitBudget(
+        Walker(walk_problem(problem), "points"), n_walks=1e6, steps=30, has_tolerance=False
+    )
     for model in source_models(problem, equation, budget, np.random.default_rng(0)):
         yield Control(equation, (), model)
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wossurrogate.estimators._batches import cut_walks
+from wossurrogate.estimators._batches import split_walks
 from wossurrogate.sampling._walk_streams import quasi_group_sizes
 
 
@@ -10,9 +10,9 @@ from wossurrogate.sampling._walk_streams import quasi_group_sizes
 def test_batches_hold_every_walk_once_and_split_no_group(counts, steps, own_starts):
     counts = np.array(counts)
     sizes, done = quasi_group_sizes(counts, 2), np.zeros_like(counts)
-    for cut in cut_walks(counts, sizes, 2, steps, own_starts):
-        assert np.all(cut.counts > 0)
-        assert np.all(cut.skipped == done[cut.points])
-        assert np.all(cut.skipped % sizes[cut.points] == 0)
-        done[cut.points] += cut.counts
+    for span in split_walks(counts, sizes, 2, steps, own_starts):
+        assert np.all(span.counts > 0)
+        assert np.all(span.skipped == done[span.rows])
+        assert np.all(span.skipped % sizes[span.rows] == 0)
+        done[span.rows] += span.counts
     assert np.all(done == counts)

@@ -1,12 +1,18 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from wossurrogate.sampling._directions import add_uniform
-from wossurrogate.sampling._tilted import add_tilted
+from wossurrogate.sampling import _tilted, add_uniform
 
 N = 40_000
 WORDS = np.random.default_rng(0).integers(2**64, size=N, dtype=np.uint64)
+
+
+def add_tilted(moved, radii, words, n, drift):
+    add = getattr(_tilted, f"add_tilted_{len(drift)}d", _tilted.add_tilted_any)
+    add(moved, radii, words, n, math.hypot(*drift), drift / math.hypot(*drift))
 
 
 def axis_of(dim):

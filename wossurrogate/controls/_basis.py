@@ -8,8 +8,8 @@ import numpy as np
 
 from .._arguments import Floats
 from . import _costs
-from ._boundary import Boundary, Samples
-from ._budget import Budget
+from ._boundary import Boundary, BoundaryPoints
+from ._budget import FitBudget
 from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics, has_harmonics, leads_up_to
@@ -32,11 +32,11 @@ class Basis:
 
     Attributes
     ----------
-    training : Samples
+    training : BoundaryPoints
         Graded finer than the poles, so that a fit cannot hide a spike between the points.
     """
 
-    def __init__(self, boundary: Boundary, budget: Budget) -> None:
+    def __init__(self, boundary: Boundary, budget: FitBudget) -> None:
         self.boundary, self.budget = boundary, budget
         self._equation = boundary.equation
         self._stage = 0
@@ -72,18 +72,18 @@ class Basis:
         """Every solution at every point, of shape (size, n)."""
         return np.vstack([family.columns(lanes) for family in self.families])
 
-    def validation(self) -> Samples:
+    def validation(self) -> BoundaryPoints:
         """Fresh points: even ones, and graded ones under every pole and around every jump."""
         boundary = self.boundary
         several = [boundary.uniform(128 + self.size // 2), self._poles.samples(boundary, 1)]
         if self._jumps is None:
-            return Samples.joined(*several)
-        return self._jumps.settle(Samples.joined(*several, self._jumps.samples(boundary)))
+            return BoundaryPoints.joined(*several)
+        return self._jumps.settle(BoundaryPoints.joined(*several, self._jumps.samples(boundary)))
 
-    def grow(self, validation: Samples, errors: Floats) -> None:
+    def grow(self, validation: BoundaryPoints, errors: Floats) -> None:
         """Add a stage, given the errors at the training and then the validation points."""
         boundary, dim = self.boundary, self._equation.dim
-        seen = Samples.joined(self.training, validation)
+        seen = BoundaryPoints.joined(self.training, validation)
         errors = errors / (np.abs(errors).max() or 1.0)
         missed = np.abs(errors[len(self.training.values) :])
         several = [self.training, validation.take(missed > np.quantile(missed, 0.75))]
@@ -94,7 +94,7 @@ class Basis:
         self._add_leads(self._planned_leads())
         if dim == 2 and self._stage == 1:
             self._jumps = find_jumps(boundary, boundary.spread)
-            self.budget.spent += _costs.jump_search(boundary.domain)
+            self.budget.spent += _costs.jump_search(self.budget.walker)
         if self._jumps is not None and self._stage == 1:
             several.append(self._jumps.samples(boundary))
         added = refine(
@@ -104,12 +104,12 @@ class Basis:
             added = Poles.joined(added, beyond_faces(boundary))
         self._add_poles(added, several)
 
-    def _add_poles(self, added: Poles, kept: list[Samples]) -> None:
+    def _add_poles(self, added: Poles, kept: list[BoundaryPoints]) -> None:
         self._poles = Poles.joined(self._poles, added)
         graded = added.samples(self.boundary, 3 if self._equation.dim == 2 else 1)
-        self._settle(Samples.joined(*kept, self.boundary.nearest(added.points), graded))
+        self._settle(BoundaryPoints.joined(*kept, self.boundary.nearest(added.points), graded))
 
-    def _settle(self, training: Samples) -> None:
+    def _settle(self, training: BoundaryPoints) -> None:
         equation, poles = self._equation, self._poles
         self.families: list[Family] = [*self._exponentials]
         if self._leads:
@@ -123,7 +123,7 @@ class Basis:
             self.families.append(self._jumps.family)
         lacking = _ROWS_PER_COLUMN * self.size + 128 - len(training.values)
         if lacking > 0:
-            training = Samples.joined(training, self.boundary.uniform(lacking))
+            training = BoundaryPoints.joined(training, self.boundary.uniform(lacking))
         self.training = training if self._jumps is None else self._jumps.settle(training)
 
     def _pole_quota(self) -> int:

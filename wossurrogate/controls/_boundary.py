@@ -22,7 +22,7 @@ from ._equation import Equation
 _N_EVEN, _N_LANDMARKS = 192, 64
 
 
-class Samples(NamedTuple):
+class BoundaryPoints(NamedTuple):
     """Boundary points of shape (n, d), and g there."""
 
     points: Floats
@@ -32,11 +32,11 @@ class Samples(NamedTuple):
     def lanes(self) -> Floats:
         return np.array(self.points.T, order="C")
 
-    def take(self, rows: Integers | Booleans) -> Samples:
-        return Samples(self.points[rows], self.values[rows])
+    def take(self, rows: Integers | Booleans) -> BoundaryPoints:
+        return BoundaryPoints(self.points[rows], self.values[rows])
 
     @classmethod
-    def joined(cls, *several: Samples) -> Samples:
+    def joined(cls, *several: BoundaryPoints) -> BoundaryPoints:
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
 
@@ -54,7 +54,7 @@ class Boundary:
     equation : Equation
     resolution : float
         Points closer than this may differ by rounding alone.
-    spread : Samples
+    spread : BoundaryPoints
         Points from all over the boundary, with corners and small holes among them.
     """
 
@@ -72,37 +72,39 @@ class Boundary:
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
         self.resolution = float(1e-13 + 4 * stretch * rounding_of(self.domain))
-        self.spread = Samples.joined(self.samples(points, parts), self._nooks())
+        self.spread = BoundaryPoints.joined(self.samples(points, parts), self._small_features())
         if not self._is_implicit:
             points, parts = landmarks_of(self.domain, rng)
             rows = rng.permutation(len(parts))[:_N_LANDMARKS]
-            self.spread = Samples.joined(self.spread, self.samples(points[rows], parts[rows]))
+            self.spread = BoundaryPoints.joined(
+                self.spread, self.samples(points[rows], parts[rows])
+            )
 
-    def samples(self, user_points: Floats, parts: Integers) -> Samples:
+    def samples(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
         points = self.equation.to_lanes(user_points).T
         try:
             with np.errstate(all="ignore"):
-                return Samples(points, np.array(self._data(user_points, parts)))
+                return BoundaryPoints(points, np.array(self._data(user_points, parts)))
         except (ValueError, ArithmeticError):
             # Walks never end exactly on a convex corner, so g may be undefined there, as y/(x + y)
             # is. A fault anywhere else comes up again just beside it.
             beside = self._project(self._just_inside(points))
-        return Samples(points, np.array(self._data(*beside)))
+        return BoundaryPoints(points, np.array(self._data(*beside)))
 
-    def uniform(self, count: int) -> Samples:
+    def uniform(self, count: int) -> BoundaryPoints:
         """Fresh points, spread evenly or nearly so."""
         if self._is_implicit:
             centres = self.rng.choice(self.spread.points, count)
             return self.around(centres, np.full(count, 0.2), each=1)
         return self.samples(*boundary_sample(self.domain, count, self.rng))
 
-    def nearest(self, points: Floats) -> Samples:
+    def nearest(self, points: Floats) -> BoundaryPoints:
         """Boundary points near these, nearly always the nearest, in one flat list."""
         if not points.size:
-            return Samples(np.empty((0, self.equation.dim)), np.empty(0))
+            return BoundaryPoints(np.empty((0, self.equation.dim)), np.empty(0))
         return self.samples(*self._project(points))
 
-    def around(self, centres: Floats, scales: Floats, each: int) -> Samples:
+    def around(self, centres: Floats, scales: Floats, each: int) -> BoundaryPoints:
         """Boundary points near each centre, from well within its scale to a little beyond."""
         count, dim = centres.shape
         spread = scales[:, None] * np.exp(self.rng.uniform(-1.0, 1.0, (count, each)))
@@ -129,7 +131,7 @@ class Boundary:
         slopes = self.depth(points[:, None] + scales[:, None, None] * probes) @ probes
         return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
 
-    def corners(self, points: Floats, scales: Floats) -> tuple[Integers, Samples]:
+    def corners(self, points: Floats, scales: Floats) -> tuple[Integers, BoundaryPoints]:
         """In the plane, which of the points have a corner within their scale, and those corners.
 
         A corner is the nearest boundary point for a whole wedge, so two probes land on it.
@@ -143,7 +145,7 @@ class Boundary:
         rows = np.flatnonzero(distances.min(axis=1) <= scales)
         return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
 
-    def _nooks(self) -> Samples:
+    def _small_features(self) -> BoundaryPoints:
         """The points nearest to random ones: corners and small holes, which have little area."""
         if self.equation.dim > 3:
             points = self.domain.sample(_N_LANDMARKS, self.rng)

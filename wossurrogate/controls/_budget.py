@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problems import EllipticProblem, data_of
-from . import _costs
+from ..walks import Walker
 
 # A pilot's walks are cut short within this range.
 _PILOT_STEPS = (40, 150)
@@ -20,10 +19,10 @@ _MOST_EXTRA = 5e8
 
 
 @dataclass
-class Budget:
+class FitBudget:
     """The settings that decide the effort, the operations spent, and the gain in efficiency."""
 
-    problem: EllipticProblem
+    walker: Walker
     n_walks: float
     steps: float
     has_tolerance: bool
@@ -39,22 +38,19 @@ class Budget:
     def left(self) -> float:
         return self._limit(self.gain) - self.spent
 
-    def buy_pilot(self, share: float, most: int) -> tuple[int, int]:
+    def size_pilot(self, share: float, most: int) -> tuple[int, int]:
         """Spend about a share of the first allowance: how many walks, of at most how many steps."""
-        allowance, each_round = share * self._limit(1.0), _costs.walk_round(self.problem)
+        allowance, each_round = share * self._limit(1.0), self.walker.round_cost
         max_steps = int(np.clip(1.5 * allowance / each_round, *_PILOT_STEPS))
-        each = self._walk(min(self.steps / 2, max_steps))
+        each = self.walker.cost(min(self.steps / 2, max_steps))
         count = int(np.clip(allowance / each, 64, most))
         self.spent += count * each + min(3 * self.steps, max_steps) * each_round
         return count, max_steps
 
     def _limit(self, gain: float) -> float:
         # The number of points is unknown, so even a single one must repay the spending.
-        one_point = self.n_walks * self._walk(self.steps)
+        one_point = self.n_walks * self.walker.cost(self.steps)
         earned = min(one_point * min(0.1 + (gain - 1) / 2, _MOST_POINTS), one_point + _MOST_EXTRA)
         if self.has_tolerance:
             earned = min(earned, _MOST_POINTS * one_point / gain)
         return _FREE_OPERATIONS + earned
-
-    def _walk(self, steps: float) -> float:
-        return _costs.walk(self.problem, steps, data_of(self.problem).source.constant != 0)

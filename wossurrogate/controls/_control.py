@@ -110,7 +110,7 @@ class Control:
     @classmethod
     def from_state(cls, problem: EllipticProblem, state: dict[str, Any]) -> Control:
         """Rebuild the control that `to_state` described, for the same problem."""
-        equation = Equation(**_own(state["equation"]))
+        equation = Equation(**_writable(state["equation"]))
         if equation.dim != problem.domain.dim:
             raise ValueError(
                 f"This control variate is {equation.dim}-d and the problem is "
@@ -118,7 +118,9 @@ class Control:
             )
         return cls(
             equation,
-            tuple(_FAMILIES[kind](equation, **_own(arrays)) for kind, arrays in state["families"]),
+            tuple(
+                _FAMILIES[kind](equation, **_writable(arrays)) for kind, arrays in state["families"]
+            ),
             SourceModel.from_state(state["source_model"]),
             state["reach"],
             state["rounding"],
@@ -133,7 +135,7 @@ class Control:
         return Program.of([derivative(solution, axis) for axis in range(self.equation.dim)])
 
 
-def _own(fields: dict[str, Any]) -> dict[str, Any]:
+def _writable(fields: dict[str, Any]) -> dict[str, Any]:
     """Writable copies: a memory-mapped array would make each kernel compile a second time."""
     return {
         name: np.array(value, order="C") if isinstance(value, np.ndarray) else value

@@ -10,10 +10,11 @@ import numpy as np
 
 from .._arguments import Floats
 from ..problems import EllipticProblem, data_of
+from ..walks import Walker, need_of, walk_problem
 from . import _costs
 from ._basis import Basis
-from ._boundary import Boundary, Samples
-from ._budget import Budget
+from ._boundary import Boundary, BoundaryPoints
+from ._budget import FitBudget
 from ._control import Control
 from ._least_squares import least_squares, one_thread
 from ._pilot import Pilot
@@ -51,7 +52,10 @@ def fit_control(
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
     with one_thread():
-        return _best_control(problem, Budget(problem, n_walks, steps_per_walk, has_tolerance), rng)
+        walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
+        return _best_control(
+            problem, FitBudget(walker, n_walks, steps_per_walk, has_tolerance), rng
+        )
 
 
 class _Trial(NamedTuple):
@@ -63,11 +67,10 @@ class _Trial(NamedTuple):
     source_share: float
 
 
-class _Judge:
-    def __init__(
-        self, problem: EllipticProblem, pilot: Pilot, spread: Samples, budget: Budget
-    ) -> None:
-        self._problem, self.pilot, self._budget = problem, pilot, budget
+class _Scorer:
+    def __init__(self, pilot: Pilot, spread: BoundaryPoints, budget: FitBudget) -> None:
+        self.pilot, self._budget = pilot, budget
+        self._sourceless = Walker(budget.walker.problem, "nothing")
         self.scale = max(pilot.scale, float(np.abs(spread.values).max()))
 
     def __call__(self, control: Control, errors: Floats) -> _Trial:
@@ -76,8 +79,8 @@ class _Judge:
         variance += (control.rounding / self.scale) ** 2
         # A spike that few walks meet widens the error bar by reach/n, so it counts as variance.
         guarded = variance + (control.reach / self.scale) ** 2 / self._budget.rarest
-        samples_source = not control.covers_source
-        operations = _costs.walk(self._problem, self._budget.steps, samples_source)
+        walker = self._sourceless if control.covers_source else self._budget.walker
+        operations = walker.cost(self._budget.steps)
         if control.families:
             operations += control.cost(self.pilot.visits_per_walk)
         share = from_source / variance if variance else 0.0
@@ -85,7 +88,7 @@ class _Judge:
 
 
 def _best_control(
-    problem: EllipticProblem, budget: Budget, rng: np.random.Generator
+    problem: EllipticProblem, budget: FitBudget, rng: np.random.Generator
 ) -> Control | None:
     domain, has_source = problem.domain, data_of(problem).source.constant != 0
     level = data_of(problem).boundary.constant
@@ -94,23 +97,27 @@ def _best_control(
     boundary = Boundary(problem, rng)
     spread = boundary.spread
 
-    pilot = Pilot(problem, boundary, *budget.buy_pilot(1 / 8, 1024))
-    judge = _Judge(problem, pilot, spread, budget)
-    if judge.scale == 0:
+    pilot = Pilot(problem, budget.walker, boundary, *budget.size_pilot(1 / 8, 1024))
+    score = _Scorer(pilot, spread, budget)
+    if score.scale == 0:
         return None
     nothing = Control(boundary.equation, (), SourceModel(is_exact=not has_source))
-    plain = best = judge(nothing, _centred(nothing, Samples.joined(spread, pilot.exits).values))
+    plain = best = score(
+        nothing, _centred(nothing, BoundaryPoints.joined(spread, pilot.exits).values)
+    )
     if plain.guarded_cost == 0:
         return None
 
-    basis, teacher = Basis(boundary, budget), None
-    if domain.dim > 3 and _costs.stage(domain, *basis.next_shape, 1024) <= budget.left:
+    basis, training_walks = Basis(boundary, budget), None
+    if domain.dim > 3 and _costs.stage(budget.walker, *basis.next_shape, 1024) <= budget.left:
         # In many dimensions walks end near their starts, and it is their differences that count.
-        teacher = Pilot(problem, boundary, *budget.buy_pilot(1 / 6, 3072))
+        training_walks = Pilot(problem, budget.walker, boundary, *budget.size_pilot(1 / 6, 3072))
         basis.skip_stage()
-    n_taught, idle = 0 if teacher is None else len(teacher.exits.values), 0
-    for trial in _stages(problem, basis, teacher, judge):
-        budget.spent += _costs.stage(domain, len(basis.training.values), basis.size, n_taught)
+    n_training_walks, idle = 0 if training_walks is None else len(training_walks.exits.values), 0
+    for trial in _stages(problem, basis, training_walks, score):
+        budget.spent += _costs.stage(
+            budget.walker, len(basis.training.values), basis.size, n_training_walks
+        )
         idle = 0 if _WORTHWHILE * trial.guarded_cost < best.guarded_cost else idle + 1
         # Narrower error bars are no gain if the error itself grows, beyond rounding.
         is_no_worse = trial.cost <= plain.cost + plain.guarded_cost / _LARGEST_GAIN
@@ -120,24 +127,24 @@ def _best_control(
         patience = 2 if best is plain else 1 if gain < _LARGEST_GAIN / 100 else 0
         if idle > patience or gain > _LARGEST_GAIN or basis.next_shape[1] > _MAX_SOLUTIONS:
             break
-        if _costs.stage(domain, *basis.next_shape, n_taught) > budget.left:
+        if _costs.stage(budget.walker, *basis.next_shape, n_training_walks) > budget.left:
             break
     return best.control if _WORTHWHILE * best.guarded_cost < plain.guarded_cost else None
 
 
 def _stages(
-    problem: EllipticProblem, basis: Basis, teacher: Pilot | None, judge: _Judge
+    problem: EllipticProblem, basis: Basis, training_walks: Pilot | None, score: _Scorer
 ) -> Iterator[_Trial]:
     """Ever larger controls, until one is exact."""
-    boundary, exits = basis.boundary, judge.pilot.exits
+    boundary, exits = basis.boundary, score.pilot.exits
     models = source_models(problem, boundary.equation, basis.budget, boundary.rng)
     model = next(models, SourceModel())
     for _ in range(_MAX_STAGES):
-        control = _fitted(basis, model, teacher)
+        control = _fitted(basis, model, training_walks)
         validation = basis.validation()
-        seen = Samples.joined(basis.training, validation, exits)
+        seen = BoundaryPoints.joined(basis.training, validation, exits)
         errors = _centred(control, seen.values - control.at_lanes(seen.lanes))
-        trial = judge(control, errors)
+        trial = score(control, errors)
         yield trial
         closer = next(models, None) if trial.source_share > 0.2 else None
         model = closer or model
@@ -147,15 +154,17 @@ def _stages(
             return
 
 
-def _fitted(basis: Basis, model: SourceModel, teacher: Pilot | None) -> Control:
+def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> Control:
     equation, lanes, values = basis.boundary.equation, basis.training.lanes, basis.training.values
     particular = Control(equation, (), model)
     rows = columns = basis.columns(lanes)
     targets = values - particular.at_lanes(lanes)
-    if teacher is not None:
-        taught = teacher.exit_deviations(basis.columns(teacher.exits.lanes))
-        rows = np.hstack([_LEVEL_WEIGHT * columns, taught])
-        targets = np.hstack([_LEVEL_WEIGHT * targets, np.add(*teacher.deviations(particular))])
+    if training_walks is not None:
+        differences = training_walks.exit_deviations(basis.columns(training_walks.exits.lanes))
+        rows = np.hstack([_LEVEL_WEIGHT * columns, differences])
+        targets = np.hstack(
+            [_LEVEL_WEIGHT * targets, np.add(*training_walks.deviations(particular))]
+        )
     coefficients, _ = least_squares(rows, targets)
     shares = np.split(coefficients, np.cumsum([family.size for family in basis.families])[:-1])
     families = tuple(

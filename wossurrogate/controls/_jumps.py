@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ._angles import Angles
-from ._boundary import Boundary, Samples, ring
+from ._boundary import Boundary, BoundaryPoints, ring
 from ._placement import thinned
 
 _MAX_CANDIDATES = 24
@@ -23,15 +23,15 @@ class Jumps(NamedTuple):
     family: Angles
     centre_values: Floats
 
-    def samples(self, boundary: Boundary) -> Samples:
+    def samples(self, boundary: Boundary) -> BoundaryPoints:
         """Points at every scale, since only close ones tell a jump from a steep slope."""
         centres = self.family.centres
         finest = min(max(1e-6, 1e6 * boundary.resolution), 1e-2)
         scales = np.geomspace(finest, 0.2, 8)
         near = boundary.around(np.repeat(centres, len(scales), 0), np.tile(scales, len(centres)), 2)
-        return Samples.joined(Samples(centres, self.centre_values), near)
+        return BoundaryPoints.joined(BoundaryPoints(centres, self.centre_values), near)
 
-    def settle(self, samples: Samples) -> Samples:
+    def settle(self, samples: BoundaryPoints) -> BoundaryPoints:
         """Give g one value at each centre, where two parts may each claim their own."""
         values = samples.values.copy()
         family = self.family
@@ -39,10 +39,10 @@ class Jumps(NamedTuple):
             family.centres, family.radii, self.centre_values, strict=True
         ):
             values[((samples.points - centre) ** 2).sum(axis=1) <= radius**2] = value
-        return Samples(samples.points, values)
+        return BoundaryPoints(samples.points, values)
 
 
-def find_jumps(boundary: Boundary, samples: Samples) -> Jumps | None:
+def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
     """The jumps that show between the samples, if a solution can be cut away from them."""
     equation = boundary.equation
     if equation.kappa + equation.speed > _MAX_GROWTH:
@@ -74,7 +74,7 @@ def find_jumps(boundary: Boundary, samples: Samples) -> Jumps | None:
     return Jumps(family, found.values[usable])
 
 
-def _steepest_pairs(boundary: Boundary, samples: Samples) -> tuple[Floats, Floats]:
+def _steepest_pairs(boundary: Boundary, samples: BoundaryPoints) -> tuple[Floats, Floats]:
     """Pairs of points (k, 2, 2) between which g changes fastest, and their values (k, 2)."""
     points, values = samples
     x, y = samples.lanes
@@ -89,11 +89,11 @@ def _steepest_pairs(boundary: Boundary, samples: Samples) -> tuple[Floats, Float
     return points[pairs], values[pairs]
 
 
-def _zoom(boundary: Boundary, points: Floats, values: Floats) -> Samples:
+def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
     """Narrow each pair down to rounding, and drop it once its change in g fades."""
     along, around = np.linspace(0, 1, 17)[1:-1, None], ring(9)
     least_rise = np.abs(values[:, 1] - values[:, 0]) / 8
-    found = [Samples(points[:0, 0], values[:0, 0])]
+    found = [BoundaryPoints(points[:0, 0], values[:0, 0])]
     stalls = np.zeros(len(points))
     for _ in range(_MAX_ZOOMS):
         if not len(points):
@@ -117,12 +117,12 @@ def _zoom(boundary: Boundary, points: Floats, values: Floats) -> Samples:
         stalls += gap > 0.9 * widths.ravel()
         persists = (np.abs(values[:, 1] - values[:, 0]) > least_rise) & (stalls < 2)
         done = persists & (gap <= boundary.resolution)
-        found.append(Samples(points[done, 0], values[done, 0]))
+        found.append(BoundaryPoints(points[done, 0], values[done, 0]))
         going = persists & ~done
         points, values, least_rise, stalls = (
             a[going] for a in (points, values, least_rise, stalls)
         )
-    return Samples.joined(*found)
+    return BoundaryPoints.joined(*found)
 
 
 def _cut_lengths(boundary: Boundary, centres: Floats, directions: Floats, start: float) -> Floats:

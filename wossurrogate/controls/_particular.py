@@ -10,7 +10,7 @@ from functools import cache, partial
 import numpy as np
 
 from . import _costs
-from ._budget import Budget
+from ._budget import FitBudget
 from ._equation import Equation
 from ._polynomials import Monomial, Polynomial, times, without
 
@@ -26,7 +26,7 @@ _Inverse = Callable[[Monomial], tuple[Monomial, float]]
 
 
 def particular_solution(
-    equation: Equation, source: Polynomial, budget: Budget
+    equation: Equation, source: Polynomial, budget: FitBudget
 ) -> Polynomial | None:
     """A small p with ½Δp + b·∇p − rp + source = 0, or None if the budget does not buy one.
 
@@ -80,7 +80,7 @@ def _correct_defects(
     source: Polynomial,
     inverse: _Inverse,
     limit: float,
-    budget: Budget,
+    budget: FitBudget,
     most_spent: float,
 ) -> Polynomial | None:
     extents, drift = equation.extents.tolist(), equation.drift.tolist()

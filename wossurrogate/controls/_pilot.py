@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..problems import EllipticProblem, data_of
-from ..walks import SourceNeed, SphereLaw, Walks, walk_problem
-from ._boundary import Boundary, Samples
+from ..walks import Walker, Walks
+from ._boundary import Boundary, BoundaryPoints
 from ._control import Control
 
 _WALKS_PER_START = 4
@@ -21,7 +21,7 @@ class Pilot:
 
     Attributes
     ----------
-    exits : Samples
+    exits : BoundaryPoints
     scale : float
         The size of the payoffs.
     visits_per_walk : float
@@ -29,31 +29,38 @@ class Pilot:
     """
 
     def __init__(
-        self, problem: EllipticProblem, boundary: Boundary, n_walks: int, max_steps: int
+        self,
+        problem: EllipticProblem,
+        walker: Walker,
+        boundary: Boundary,
+        n_walks: int,
+        max_steps: int,
     ) -> None:
         self._n_starts = n_walks // _WALKS_PER_START
         self._count = self._n_starts * _WALKS_PER_START
-        self._paid = np.zeros(self._count)
+        self._source_payoffs = np.zeros(self._count)
         exits, visits = [], []
-        for block in _walks(problem, self._n_starts, max_steps, boundary.rng):
+        for block in _walks(walker, self._n_starts, max_steps, boundary.rng):
             if not len(block.walks):
                 continue
             start, repeat = np.divmod(block.walks.astype(np.intp), _WALKS_PER_START)
             walks = repeat * self._n_starts + start
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
             if block.points is None:
-                self._paid[walks] += weights * (data_of(problem).source.constant or 0.0)
+                self._source_payoffs[walks] += weights * (data_of(problem).source.constant or 0.0)
             elif block.parts is not None:
                 exits.append((walks, weights, boundary.samples(block.points, block.parts)))
             else:
                 visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
-                self._paid += self._by_walk(walks, weights * data_of(problem).source(block.points))
+                self._source_payoffs += self._by_walk(
+                    walks, weights * data_of(problem).source(block.points)
+                )
         order = np.argsort(np.concatenate([walks for walks, _, _ in exits]))
         self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
-        self.exits = Samples.joined(*(samples for _, _, samples in exits)).take(order)
+        self.exits = BoundaryPoints.joined(*(samples for _, _, samples in exits)).take(order)
         self._visits = visits
         self.visits_per_walk = sum(len(walks) for walks, _, _ in visits) / self._count
-        self.scale = float(max(np.abs(self.exits.values).max(), np.abs(self._paid).max()))
+        self.scale = float(max(np.abs(self.exits.values).max(), np.abs(self._source_payoffs).max()))
 
     def variances(self, control: Control, scale: float) -> tuple[float, float]:
         """The mean variance of one walk in units of scale², and that of its source terms alone."""
@@ -64,13 +71,15 @@ class Pilot:
 
     def deviations(self, control: Control) -> tuple[Floats, Floats]:
         """Each walk's boundary and source terms with this control, about their start's mean."""
-        paid = np.zeros(self._count) if control.covers_source else self._paid.copy()
+        source_payoffs = (
+            np.zeros(self._count) if control.covers_source else self._source_payoffs.copy()
+        )
         if control.source is not None:
             for walks, weights, lanes in self._visits:
                 modelled = control.source_model.source_program(lanes)[0]
-                paid -= self._by_walk(walks, weights * modelled)
+                source_payoffs -= self._by_walk(walks, weights * modelled)
         errors = self.exits.values - control.at_lanes(self.exits.lanes)
-        return self.exit_deviations(errors), self._centred(paid)
+        return self.exit_deviations(errors), self._centred(source_payoffs)
 
     def exit_deviations(self, values: Floats) -> Floats:
         """Values at the exits, along the last axis, weighted and taken about their start's mean."""
@@ -84,20 +93,9 @@ class Pilot:
         return np.bincount(walks, terms, self._count).astype(np.float64, copy=False)
 
 
-def _walks(
-    problem: EllipticProblem, n_starts: int, max_steps: int, rng: np.random.Generator
-) -> Walks:
-    geometry, constant = walk_problem(problem).geometry, data_of(problem).source.constant
-    need: SourceNeed = "points" if constant is None else "time" if constant else "nothing"
-    law = SphereLaw(walk_problem(problem), need)
-    position, radius = (
-        geometry.frame.to_lanes(problem.domain.sample(n_starts, rng)),
-        np.empty(n_starts),
-    )
-    geometry.radius(position, n_starts, radius)
-    np.maximum(radius, 0.0, out=radius)
-    shell = _SHELL * np.minimum(radius, radius.mean())
-    starts = law.starts(
-        position, radius, shell, rng.integers(2**64, size=n_starts, dtype=np.uint64)
-    )
-    return Walks(geometry, law, starts, np.full(n_starts, _WALKS_PER_START), max_steps)
+def _walks(walker: Walker, n_starts: int, max_steps: int, rng: np.random.Generator) -> Walks:
+    points = walker.problem.domain.sample(n_starts, rng)
+    radii = walker.problem.distances(points)
+    shells = _SHELL * np.minimum(radii, radii.mean())
+    starts = walker.starts(points, int(rng.integers(2**63)), shell=shells)
+    return walker.run(starts, np.full(n_starts, _WALKS_PER_START), max_steps)

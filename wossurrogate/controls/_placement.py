@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ._boundary import Boundary, Samples
+from ._boundary import Boundary, BoundaryPoints
 from ._profiles import NEAREST
 
 # Each visit to a corner adds poles at these fractions of the distance to its nearest pole so far.
@@ -46,7 +46,7 @@ class Poles(NamedTuple):
         """The distance from each point to the nearest pole, up to 1."""
         return _least_distances(np.array(points.T, order="C"), np.array(self.points, order="C"))
 
-    def samples(self, boundary: Boundary, each: int) -> Samples:
+    def samples(self, boundary: Boundary, each: int) -> BoundaryPoints:
         """Boundary points graded finer than each pole's distance, on both sides of any gap."""
         centres = np.vstack([self.feet, self.points])
         return boundary.around(centres, np.tile(self.depths, 2), each)

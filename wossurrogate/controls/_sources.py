@@ -15,7 +15,7 @@ import numpy as np
 from .._arguments import Floats
 from ..problems import EllipticProblem, Formula, coordinate_names, data_of
 from . import _costs
-from ._budget import Budget
+from ._budget import FitBudget
 from ._equation import Equation
 from ._least_squares import least_squares
 from ._particular import particular_solution
@@ -67,7 +67,7 @@ class SourceModel:
 
 
 def source_models(
-    problem: EllipticProblem, equation: Equation, budget: Budget, rng: np.random.Generator
+    problem: EllipticProblem, equation: Equation, budget: FitBudget, rng: np.random.Generator
 ) -> Iterator[SourceModel]:
     """Ever closer models of f, each worked out only when it is asked for."""
 

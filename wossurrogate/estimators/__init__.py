@@ -3,10 +3,9 @@
 from ._base import ProblemEstimator, checked_n_jobs, checked_points, checked_verbose
 from ._estimate import Estimate
 from ._location import blocks, locate
-from ._parallel import Interruption, Shipment, run_in_order
-from ._scales import Scales
+from ._parallel import Broadcast, run_in_order
 from ._solver import Solver
 from ._tally import Tally
-from ._wos import WoSEstimator, boundary_values
+from ._wos import DEFAULT_N_WALKS, WoSEstimator, boundary_values, label_points, walk_seconds
 
 __all__ = ["Estimate", "WoSEstimator"]

@@ -1,6 +1,6 @@
-"""How the walks of a call are cut into batches.
+"""How the walks of a call are split into batches.
 
-The cuts depend on the work alone, never on the number of workers. Sums are therefore formed in
+The splits depend on the work alone, never on the number of workers. Sums are therefore formed in
 the same order, and users' functions see the same blocks, whatever runs them.
 """
 
@@ -21,18 +21,18 @@ _MOST_COORDINATES = 2**20
 _PREFERRED_BATCHES = 64
 
 
-class Cut(NamedTuple):
-    """Walks `skipped` to `skipped + counts` of each of some consecutive points, in whole groups."""
+class WalkRange(NamedTuple):
+    """Walks `skipped` to `skipped + counts` of each of some consecutive rows, in whole groups."""
 
-    points: slice
+    rows: slice
     skipped: Integers
     counts: Integers
     group_sizes: Integers
 
 
-def cut_walks(
+def split_walks(
     counts: Integers, group_sizes: Integers, dim: int, steps: float, own_starts: bool
-) -> Iterator[Cut]:
+) -> Iterator[WalkRange]:
     """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
     ends = np.cumsum(counts)
     total, work = int(ends[-1]), steps * dim
@@ -59,4 +59,4 @@ def cut_walks(
         firsts = ends[points] - counts[points]
         skipped = np.maximum(begin - firsts, 0)
         taken = np.minimum(ends[points], end) - firsts - skipped
-        yield Cut(points, skipped, taken, group_sizes[points])
+        yield WalkRange(points, skipped, taken, group_sizes[points])

@@ -14,7 +14,7 @@ MOST_WALKS = 10**12
 
 
 @dataclass(frozen=True)
-class Settings:
+class WalkSettings:
     n_walks: int
     tol: float | None
     max_walks: int
@@ -24,9 +24,13 @@ class Settings:
     outside: str
     n_jobs: int | None
     verbose: int
+    #: Calls with different numbers have independent noise.
+    replicate: int = 0
+    #: Whether to warn of values that are accurate only absolutely.
+    wants_relative_accuracy: bool = True
 
     @classmethod
-    def of(cls, estimator: Any, dim: int) -> Settings:
+    def of(cls, estimator: Any, dim: int) -> WalkSettings:
         tol, shell, max_steps = estimator.tol, estimator.shell, estimator.max_steps
         if not isinstance(estimator.variance_reduction, bool | np.bool_):
             raise ValueError(

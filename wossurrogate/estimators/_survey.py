@@ -12,8 +12,7 @@ from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..domains import boundary_sample, has_exact_area, landmarks_of
 from ..problems import ExitFunctional, data_of
-from ..walks import Samples, WalkProblem, walk_problem
-from ._scales import Scales
+from ..walks import Samples, Scales, WalkProblem, walk_problem
 from ._solver import Solver
 
 FEWEST_POINTS, MOST_POINTS = 1024, 65_536
@@ -115,8 +114,9 @@ def survey(solver: Solver, scales: Scales, n_points: int) -> tuple[list[Survey],
         is_timed
         and (latest := min(horizon or math.inf, _LATEST * scales.duration)) > scales.lifetime
     ):
-        # No walk may ever last so long, so the data need not be defined then.
-        with suppress(Exception), np.errstate(all="ignore"):
+        # No walk may ever last so long, so the data need not be defined then. A field
+        # raises ValueError for a value that is not finite, as interpolators do beyond their range.
+        with suppress(ValueError, ArithmeticError, LookupError), np.errstate(all="ignore"):
             surveys += [look(field, scales.lifetime, latest) for field in fields]
     return surveys, data_of(problem).boundary.names_apart_from(parts)
 

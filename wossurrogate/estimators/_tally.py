@@ -16,8 +16,8 @@ class Tally:
     """Statistics of k quantities at n points: the payoff, then any components of its gradient.
 
     `spread` is the root of the summed squared deviations. Unlike their sum, it does not underflow
-    under strong killing. `paid_low` and `paid_high` bound the payoffs without their source terms,
-    and `most_earned` is the largest size of those terms in one walk.
+    under strong killing. `boundary_low` and `boundary_high` bound the payoffs without their source
+    terms, and `largest_source` is the largest size of those terms in one walk.
     `group_spread` is `spread` with each walk replaced by the mean of its quasi-random group.
     """
 
@@ -25,9 +25,9 @@ class Tally:
     groups: Integers
     steps: Integers
     truncated: Integers
-    paid_low: Floats
-    paid_high: Floats
-    most_earned: Floats
+    boundary_low: Floats
+    boundary_high: Floats
+    largest_source: Floats
     mean: Floats  # (k, n)
     spread: Floats
     group_spread: Floats
@@ -49,14 +49,14 @@ class Tally:
         cls,
         counts: Integers,
         samples: Floats,
-        paid: Floats | None,
+        boundary_payoffs: Floats | None,
         steps: Integers,
         truncated: list[Integers],
         group_sizes: Integers | None = None,
     ) -> Tally:
         """Summarise samples of shape (k, walks), in which each point has `counts` walks in a row.
 
-        `paid` is None if the payoffs have no source terms. The default is independent walks.
+        `boundary_payoffs` is None if there is no source. The default is independent walks.
         """
         firsts = np.cumsum(counts) - counts
         mean, spread, low, high = _summarise(samples, firsts, counts)
@@ -65,15 +65,19 @@ class Tally:
         cut_short = np.zeros(len(counts), np.int64)
         for walks in truncated:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
-        paid_low = low[0] if paid is None else np.minimum.reduceat(paid, firsts)
-        paid_high = high[0] if paid is None else np.maximum.reduceat(paid, firsts)
-        most_earned = np.zeros(len(counts))
-        if paid is not None:
-            most_earned = np.maximum.reduceat(np.abs(samples[0] - paid), firsts)
+        boundary_low = (
+            low[0] if boundary_payoffs is None else np.minimum.reduceat(boundary_payoffs, firsts)
+        )
+        boundary_high = (
+            high[0] if boundary_payoffs is None else np.maximum.reduceat(boundary_payoffs, firsts)
+        )
+        largest_source = np.zeros(len(counts))
+        if boundary_payoffs is not None:
+            largest_source = np.maximum.reduceat(np.abs(samples[0] - boundary_payoffs), firsts)
         total_steps = _sum_runs(steps, firsts, counts)
         return cls(
-            counts, -(-counts // sizes), total_steps, cut_short, paid_low, paid_high, most_earned,
-            mean, spread, group_spread, low, high,
+            counts, -(-counts // sizes), total_steps, cut_short, boundary_low, boundary_high,
+            largest_source, mean, spread, group_spread, low, high,
         )  # fmt: skip
 
     def absorb(self, first: int, other: Tally) -> None:
@@ -93,9 +97,9 @@ class Tally:
         for keep, mine, theirs in (
             (np.minimum, self.low, other.low),
             (np.maximum, self.high, other.high),
-            (np.minimum, self.paid_low, other.paid_low),
-            (np.maximum, self.paid_high, other.paid_high),
-            (np.maximum, self.most_earned, other.most_earned),
+            (np.minimum, self.boundary_low, other.boundary_low),
+            (np.maximum, self.boundary_high, other.boundary_high),
+            (np.maximum, self.largest_source, other.largest_source),
         ):
             keep(mine[..., at], theirs, out=mine[..., at])
 

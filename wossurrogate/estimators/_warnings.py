@@ -9,32 +9,33 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import Floats, brief
 from ._engine import Answer, Engine
-from ._error_bars import rests_on_few_walks
+from ._error_bars import variance_unreliable
 from ._estimate import Estimate
-from ._settings import Settings
+from ._settings import WalkSettings
 
 # Below this weight, killing rather than geometry is what makes a walk's payoff rare.
 _STRONG_KILLING = 1e-3
 
 
-class Doubts:
-    """Gathers what is doubtful in each block of a call, to warn of it once."""
+class Diagnostics:
+    """Collects the causes for a warning over the blocks of a call, to give each once."""
 
-    def __init__(self, engine: Engine, settings: Settings) -> None:
+    def __init__(self, engine: Engine, settings: WalkSettings) -> None:
         self._engine, self._settings = engine, settings
         self._n_unvarying, self._surprise = 0, 0.0
-        self._starved_std: Floats = np.empty(0)
+        self._killed_std: Floats = np.empty(0)
 
     def note(self, answer: Answer) -> None:
         tally, bars, solver = answer.tally, self._engine.error_bars, self._engine.solver
         self._surprise = max(self._surprise, bars.surprise(tally))
         if bars.looks_constant and not bars.is_trivial:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
-        if solver.problem.killing > 0 and len(tally.mean) == 1:
-            strong = solver.law.largest_weight(answer.radii) < _STRONG_KILLING
+        is_value = len(tally.mean) == 1
+        if solver.problem.killing > 0 and is_value and self._settings.wants_relative_accuracy:
+            strong = solver.walker.law.largest_weight(answer.radii) < _STRONG_KILLING
             unresolved = strong & (tally.count >= 64) & (3 * answer.std > np.abs(answer.value))[0]
-            starved = answer.std[0, unresolved & rests_on_few_walks(tally)]
-            self._starved_std = np.append(self._starved_std, starved)
+            killed = answer.std[0, unresolved & variance_unreliable(tally)]
+            self._killed_std = np.append(self._killed_std, killed)
 
     def warn(self, result: Estimate) -> None:
         settings, scales, counts = self._settings, self._engine.scales, result.n_walks
@@ -82,10 +83,10 @@ class Doubts:
                 "n_walks.",
                 UserWarning,
             )
-        if len(self._starved_std):
+        if len(self._killed_std):
             _warn(
-                f"At {len(self._starved_std)} {of_all} killing leaves a few walks with all the "
-                f"weight. The values there are good to std, at most {self._starved_std.max():.3g}, "
+                f"At {len(self._killed_std)} {of_all} killing leaves a few walks with all the "
+                f"weight. The values there are good to std, at most {self._killed_std.max():.3g}, "
                 "but not relative to their own size. Raise n_walks if that matters.",
                 UserWarning,
             )

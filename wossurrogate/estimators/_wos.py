@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -14,9 +15,14 @@ from ._base import ProblemEstimator
 from ._engine import Engine
 from ._estimate import Estimate
 from ._location import blocks, locate
-from ._settings import Settings
+from ._quantities import Gradient, Value
+from ._settings import WalkSettings
 from ._solver import rebuild
-from ._warnings import Doubts, warn_of_unfound_parts
+from ._warnings import Diagnostics, warn_of_unfound_parts
+
+# A surrogate chooses its labels' walks unless the user has. This object is told from a typed 4096
+# by identity, which `clone` keeps: scikit-learn's checks allow no subclass of int as a default.
+DEFAULT_N_WALKS = int("4096")
 
 
 class WoSEstimator(ProblemEstimator):
@@ -57,13 +63,27 @@ class WoSEstimator(ProblemEstimator):
         The dimension d.
     feature_names_in_ : ndarray of str
         The column names, if `fit` was given a DataFrame.
+
+    References
+    ----------
+    Muller, M. E. (1956). Some continuous Monte Carlo methods for the Dirichlet problem. *Annals of
+    Mathematical Statistics* 27, 569–589.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem
+    >>> from wossurrogate.domains import Box
+    >>> torsion = EllipticProblem.poisson(Box([0, 0], [1, 1]), source=1)
+    >>> u, std = WoSEstimator(random_state=0).fit(torsion).predict([[0.5, 0.5]], return_std=True)
+    >>> print(f"{u[0]:.5f}", std[0] < 1e-6)
+    0.07367 True
     """
 
     def __init__(
         self,
         problem: Problem | None = None,
         *,
-        n_walks: int = 4096,
+        n_walks: int = DEFAULT_N_WALKS,
         tol: float | None = None,
         max_walks: int = 100_000_000,
         shell: float | None = None,
@@ -96,7 +116,7 @@ class WoSEstimator(ProblemEstimator):
         y : array of shape (n,), optional
         """
         problem = self._accept_problem(X, y)
-        settings = Settings.of(self, problem.domain.dim)
+        settings = WalkSettings.of(self, problem.domain.dim)
         self._fitted_engine = Engine.set_up(problem, self._seed, settings)
         warn_of_unfound_parts(self._fitted_engine)
         return self._mark_fitted(problem)
@@ -120,7 +140,7 @@ class WoSEstimator(ProblemEstimator):
         std : ndarray of shape (n,)
             The standard error of u, if `return_std`.
         """
-        result = self._solve(X, gradient=False)
+        result = self._solve(X, Value)
         return (result.value, result.std) if return_std else result.value
 
     @overload
@@ -146,17 +166,17 @@ class WoSEstimator(ProblemEstimator):
         std : ndarray of shape (n, d)
             The standard error of each component, if `return_std`.
         """
-        result = self._solve(X, gradient=True)
+        result = self._solve(X, Gradient)
         return (result.value, result.std) if return_std else result.value
 
     def estimate(self, X: ArrayLike) -> Estimate:
         """What `predict` gives for X of shape (n, d), with the walks and steps that it took."""
-        return self._solve(X, gradient=False)
+        return self._solve(X, Value)
 
-    def _solve(self, X: ArrayLike, gradient: bool) -> Estimate:
+    def _solve(self, X: ArrayLike, kind: type[Value], **overrides: Any) -> Estimate:
         points = self._checked_points(X)
         problem, (n, dim) = self.problem_, points.shape
-        settings = Settings.of(self, dim)
+        settings, gradient = replace(WalkSettings.of(self, dim), **overrides), kind is Gradient
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
         value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
@@ -174,19 +194,25 @@ class WoSEstimator(ProblemEstimator):
             )
         engine = self._fitted_engine
         engine = engine if settings.variance_reduction else engine.without_control
-        doubts = Doubts(engine, settings)
+        diagnostics = Diagnostics(engine, settings)
         for block in blocks(points):
             if len(rows := block.start + np.flatnonzero(inside[block])):
                 interior = np.array(points[rows], np.float64, order="C")
-                answer = engine.answer(interior, settings, gradient)
-                doubts.note(answer)
+                answer = engine.answer(kind(interior), settings)
+                diagnostics.note(answer)
                 value.reshape(n, -1)[rows], std.reshape(n, -1)[rows] = answer.value.T, answer.std.T
                 result.n_walks[rows] = answer.tally.count
                 result.mean_steps[rows] = answer.tally.steps / answer.tally.count
                 result.n_truncated[rows] = answer.tally.truncated
         if inside.any():
-            doubts.warn(result)
+            diagnostics.warn(result)
         return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        restore, (version, kind, state) = super().__reduce__()
+        if self.n_walks is DEFAULT_N_WALKS:
+            del state["parameters"]["n_walks"]
+        return restore, (version, kind, state)
 
     def _learned(self) -> dict[str, Any]:
         control, n_surveyed = self._fitted_engine.solver.control, self._fitted_engine.n_surveyed
@@ -198,6 +224,25 @@ class WoSEstimator(ProblemEstimator):
     def _restore(self, learned: dict[str, Any]) -> None:
         solver = rebuild(self.problem_, learned["control"])
         self._fitted_engine = Engine(solver, self._seed, learned["n_surveyed"])
+
+
+def label_points(
+    estimator: WoSEstimator, X: Floats, n_walks: int | None = None, replicate: int = 0
+) -> Estimate:
+    """`estimate` for training data, which need only absolute accuracy.
+
+    `n_walks` replaces the estimator's `n_walks` and `tol`. Each `replicate` has its own noise.
+    """
+    counts = {} if n_walks is None else {"n_walks": n_walks, "tol": None}
+    return estimator._solve(X, Value, replicate=replicate, wants_relative_accuracy=False, **counts)
+
+
+def walk_seconds(estimator: WoSEstimator) -> float:
+    """A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat."""
+    engine = estimator._fitted_engine
+    control = engine.solver.control
+    extra = 0.0 if control is None else control.cost(engine.steps_per_walk / 4)
+    return 1e-9 * (engine.solver.walker.cost(engine.steps_per_walk) + extra)
 
 
 def boundary_values(problem: Problem, points: Floats) -> Floats:

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, as_count, as_generator, brief
-from ..estimators import Scales, Solver
 from ..problems import Problem
-from ..walks import Lanes, Walks, walk_problem
+from ..walks import Lanes, Walker, walk_problem
 from ._display import Display, axes_or_new, domain_of, matplotlib_module
 from ._section import Section, as_point
 
@@ -96,17 +95,16 @@ def walks(
 
 def _record(problem: Problem, start: Floats, n_walks: int, seed: int) -> list[Floats]:
     """Each walk's positions in walk coordinates, of shape (steps + 1, d)."""
-    solver, geometry = Solver(problem), walk_problem(problem).geometry
-    counts, position = np.array([n_walks]), geometry.frame.to_lanes(start[None])
-    shells = Scales(problem).shells(solver.radii(position), counts, None)
+    walker = Walker(walk_problem(problem), "nothing")
+    position = walker.problem.geometry.frame.to_lanes(start[None])
     owners, positions = [np.arange(n_walks)], [np.repeat(position.T, n_walks, axis=0)]
 
     def watch(lanes: Lanes) -> None:
         owners.append(lanes.walks[: lanes.n].astype(np.intp))
         positions.append(lanes.position[:, : lanes.n].T.copy())
 
-    starts = solver.starts(start[None], shells, seed)
-    for _ in Walks(geometry, solver.law, starts, counts, _MAX_STEPS, watch):
+    starts = walker.starts(start[None], seed, n_walks)
+    for _ in walker.run(starts, np.array([n_walks]), _MAX_STEPS, watch=watch):
         pass
     owner = np.concatenate(owners)
     in_order = np.concatenate(positions)[np.argsort(owner, kind="stable")]

@@ -1,13 +1,21 @@
 """Random streams and the laws on the unit ball."""
 
-from ._ball import ABSENT, FreeBall, ScreenedBall, screened_ball
+from ._ball import (
+    ABSENT,
+    FreeBall,
+    ScreenedBall,
+    discount_by_series,
+    discount_by_table,
+    discount_free,
+    screened_ball,
+)
 from ._directions import add_uniform, direction_2d, direction_3d
 from ._elementary import exp, polynomial
 from ._moving_sphere import MovingSphere
 from ._selection import TILE, find_at_most
 from ._stream import LENGTHS, SOURCE, Words, branch_words, low_uniform, point_keys, uniform_pairs
 from ._tables import Grid, Table, look_up
-from ._tilted import add_tilted
+from ._tilted import add_tilted_1d, add_tilted_2d, add_tilted_3d, add_tilted_any
 from ._times import normalised_gaussians, sample_exit_time, sample_occupation
 from ._walk_streams import Stream, quasi_group_sizes
 

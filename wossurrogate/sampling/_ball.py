@@ -14,31 +14,35 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numba.np.unsafe import ndarray
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
-from ._bessel import Series, mass_series, ratio_offset
+from .._compile import Kernel, inlined, kernel
+from .._native import BoundKernel
+from ._bessel import N_POWERS, mass_series, ratio_offset
 from ._elementary import exp, exp_and_expm1, log, log1p, polynomial
 from ._selection import TILE
-from ._tables import Grid, Table, look_up
+from ._tables import N_TERMS, Grid, Table, look_up
 
 # Below 2**-20 every tabulated ratio is constant to 1e-12.
 _FIRST_OCTAVE = -20
 ABSENT = np.empty(0)
+_as_tuple: Kernel = ndarray.to_fixed_tuple
 
 
 class FreeBall:
     """No drift and no killing: ψ = m = R²/d and Q ∝ s^d."""
 
     def __init__(self, dim: int) -> None:
-        self.dim = dim
+        self.dim, self.discounting = dim, BoundKernel(discount_free, np.array([1 / dim]))
 
     def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
         """Add weight × mass to the first n totals, then multiply the weights by the survival.
 
-        Either array may be `ABSENT`; absent weights count as 1.
+        Either array may be `ABSENT`; absent weights count as 1. `discounting` does the same for
+        compiled callers.
         """
-        _add_squares(1 / self.dim, radii, n, totals)
+        self.discounting.kernel(self.discounting.parameters, radii, n, weights, totals)
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
         """Replace the radii, of balls with this mass, by s for the uniforms U₁ and U₂."""
@@ -53,7 +57,7 @@ class FreeBall:
         return radii / self.dim
 
 
-class ScreenedBall:
+class ScreenedBall(FreeBall):
     """Drift, killing or both, by series or tables in z = κR that reach the largest radius."""
 
     def __init__(self, dim: int, speed: float, killing: float, largest_radius: float) -> None:
@@ -70,14 +74,10 @@ class ScreenedBall:
         self._psi_slope = self._tabulate_psi_slope()
         psi = self._grid.integrate(self._psi_slope)
         self._psi_over_square = self._grid.table(psi / z**2)
-        self._series = mass_series(dim, self._tilt, self._rate * largest_radius)
-
-    def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
-        arguments = self._rate, self._killing, radii, n, weights, totals
-        if self._series is None:
-            _discount_by_table(self._psi_over_square, *arguments)
-        else:
-            _discount_by_series(*self._series, *arguments)
+        rates, (terms, *ends) = [self._rate, killing], self._psi_over_square
+        self.discounting = BoundKernel(discount_by_table, np.hstack([rates, ends, terms.ravel()]))
+        if series := mass_series(dim, self._tilt, self._rate * largest_radius):
+            self.discounting = BoundKernel(discount_by_series, np.hstack([rates, *series]))
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
         coefficients = self.dim, self._rate, self._killing, *self._occupation_tables
@@ -141,9 +141,10 @@ def screened_ball(dim: int, speed: float, killing: float, largest_radius: float)
 
 
 @kernel
-def _add_squares(factor: float, values: Floats, n: int, totals: Floats) -> None:
+def discount_free(parameters: Floats, radii: Floats, n: int, _: Floats, totals: Floats) -> None:
+    factor = parameters[0]
     for i in range(n):
-        totals[i] += factor * values[i] * values[i]
+        totals[i] += factor * radii[i] * radii[i]
 
 
 @kernel
@@ -157,16 +158,12 @@ def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None
 
 
 @kernel
-def _discount_by_series(
-    numerator: Series,
-    denominator: Series,
-    rate: float,
-    killing: float,
-    radii: Floats,
-    n: int,
-    weights: Floats,
-    totals: Floats,
+def discount_by_series(
+    parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
 ) -> None:
+    rate, killing = parameters[0], parameters[1]
+    numerator = _as_tuple(parameters[2:], N_POWERS)
+    denominator = _as_tuple(parameters[2 + N_POWERS :], N_POWERS)
     mass, survival = np.empty(TILE), np.empty(TILE)
     for start in range(0, n, TILE):
         size, radius = min(TILE, n - start), radii[start:]
@@ -179,15 +176,11 @@ def _discount_by_series(
 
 
 @kernel
-def _discount_by_table(
-    psi_over_square: Table,
-    rate: float,
-    killing: float,
-    radii: Floats,
-    n: int,
-    weights: Floats,
-    totals: Floats,
+def discount_by_table(
+    parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
 ) -> None:
+    rate, killing = parameters[0], parameters[1]
+    psi_over_square = Table(parameters[4:].reshape(-1, N_TERMS), parameters[2], parameters[3])
     mass, survival = np.empty(TILE), np.ones(TILE)
     for start in range(0, n, TILE):
         size, radius = min(TILE, n - start), radii[start:]

@@ -11,7 +11,7 @@ from .._arguments import Floats
 Series: TypeAlias = tuple[float, ...]
 
 _N_TERMS = 64
-_N_POWERS = 16
+N_POWERS = 16
 
 
 def ratio_offset(dim: int, z: Floats) -> Floats:
@@ -32,7 +32,7 @@ def mass_series(dim: int, tilt: float, largest: float) -> tuple[Series, Series] 
     That is m(R) / R² at z = κR, at a third of the cost of a table. Every term is positive, so
     nothing cancels. The result is None if they are not good to 1e-12 up to the largest z.
     """
-    orders = np.arange(1, _N_POWERS + 1)
+    orders = np.arange(1, N_POWERS + 1)
     terms = np.cumprod(1 / (2.0 * orders * (2 * orders + dim - 2)))
     sizes = np.log(terms) + 2 * orders * np.log(largest)
     if sizes[-1] > np.log(1e-12) + np.logaddexp.reduce(sizes, initial=0.0) or sizes.max() > 7:

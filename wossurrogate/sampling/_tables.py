@@ -18,9 +18,9 @@ _CELL_BITS = 5
 _CELLS_PER_OCTAVE = 2**_CELL_BITS
 _CELL_SHIFT = MANTISSA_BITS - np.uint64(_CELL_BITS)
 _WITHIN_CELL = np.uint64(2 ** int(_CELL_SHIFT) - 1)
-_N_TERMS = 6
-_NODES = (1 - np.cos(np.pi * (np.arange(_N_TERMS) + 0.5) / _N_TERMS)) / 2
-_NODE_POWERS = _NODES[:, None] ** np.arange(_N_TERMS + 1)
+N_TERMS = 6
+_NODES = (1 - np.cos(np.pi * (np.arange(N_TERMS) + 0.5) / N_TERMS)) / 2
+_NODE_POWERS = _NODES[:, None] ** np.arange(N_TERMS + 1)
 _TO_COEFFICIENTS = np.linalg.inv(_NODE_POWERS[:, :-1]).T
 
 
@@ -52,7 +52,7 @@ class Grid:
 
     def integrate(self, values: Floats) -> Floats:
         """The integral from 0 to each node, of a function that is ∝ x below the grid."""
-        terms = self._widths * _interpolate(values) / np.arange(1, _N_TERMS + 1)
+        terms = self._widths * _interpolate(values) / np.arange(1, N_TERMS + 1)
         below = values[0, 0] / self.nodes[0, 0] * self._range[0] ** 2 / 2
         before = np.cumsum(np.append(below, terms.sum(axis=1)[:-1]))
         return before[:, None] + np.einsum("ck,nk->cn", terms, _NODE_POWERS[:, 1:])
@@ -86,7 +86,7 @@ def look_up(table: Table, values: Floats, n: int) -> None:
         for i in range(size):
             above = x[i] if x[i] > lowest else lowest
             bits = to_bits(above if above < highest else highest)
-            rows[i] = ((bits - to_bits(lowest)) >> _CELL_SHIFT) * np.uint64(_N_TERMS)
+            rows[i] = ((bits - to_bits(lowest)) >> _CELL_SHIFT) * np.uint64(N_TERMS)
             x[i] = from_bits(((bits & _WITHIN_CELL) << np.uint64(_CELL_BITS)) | ONE_BITS) - 1.0
         n_whole = size - size % 4
         for i in range(0, n_whole, 4):
@@ -124,7 +124,7 @@ def _evaluate_four(
 
         starts = [builder.load(address(1, arguments[2], lane)) for lane in range(4)]
         coefficients = []
-        for term in range(0, _N_TERMS, 2):
+        for term in range(0, N_TERMS, 2):
             a, b, c, d = (
                 builder.load(vector_at(address(0, start, term), 2), align=8) for start in starts
             )

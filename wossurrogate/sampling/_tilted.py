@@ -4,6 +4,8 @@ Each is a smooth map of the uniform direction for the same word. A weak drift th
 the direction that no drift gives, and a bumped drift reuses the noise. In 1-d and 3-d the map is
 the inverse distribution function. Otherwise it is the proposal of Wood's rejection sampler, which
 is a Möbius map, and is kept with probability (q exp(1 - q))^(d - 1) for the map's stretch q.
+
+Each `add_tilted` kernel adds radius · ξ to the first n columns, for the drift speed × axis.
 """
 
 from __future__ import annotations
@@ -20,23 +22,26 @@ from ._selection import TILE, find_at_most
 from ._stream import ACCEPTANCE, RETRY, Words, branch, branch_words, high_uniform, low_uniform
 
 
-def add_tilted(position: Floats, radii: Floats, words: Words, n: int, drift: Floats) -> None:
-    """Add radius · ξ to each of the first n columns, for a drift that is not 0."""
-    speed = math.hypot(*drift)
-    arguments = position, radii, words, n, speed, drift / speed
-    if len(drift) == 1:
-        _add_on_line(*arguments)
-    elif len(drift) == 3:
-        _add_in_space(*arguments)
-    else:
-        lanes = np.empty(n, np.uint32)
-        first_try = _add_surely_accepted if len(drift) == 2 else _add_accepted
-        n_left = first_try(*arguments, lanes)
-        _add_until_accepted(position, radii, words, n_left, speed, drift / speed, lanes)
+@kernel
+def add_tilted_2d(
+    position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
+) -> None:
+    lanes = np.empty(n, np.uint32)
+    n_left = _add_surely_accepted(position, radii, words, n, speed, axis, lanes)
+    _add_until_accepted(position, radii, words, n_left, speed, axis, lanes)
 
 
 @kernel
-def _add_on_line(
+def add_tilted_any(
+    position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
+) -> None:
+    lanes = np.empty(n, np.uint32)
+    n_left = _add_accepted(position, radii, words, n, speed, axis, lanes)
+    _add_until_accepted(position, radii, words, n_left, speed, axis, lanes)
+
+
+@kernel
+def add_tilted_1d(
     position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
 ) -> None:
     x, drift = position[0], speed * axis[0]
@@ -46,7 +51,7 @@ def _add_on_line(
 
 
 @kernel
-def _add_in_space(
+def add_tilted_3d(
     position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
 ) -> None:
     ax, ay, az = axis[0], axis[1], axis[2]

@@ -48,6 +48,8 @@ class Stream:
     ----------
     counters : ndarray of uint64
         Where each walk starts, in that order.
+    kernel, table
+        `draw` as kernel(table, counters, n, words), for compiled callers.
     """
 
     def __init__(
@@ -61,14 +63,13 @@ class Stream:
         skipped = np.zeros_like(counts) if skipped is None else np.array(skipped, np.int64)
         sizes = np.ones_like(counts) if group_sizes is None else np.array(group_sizes, np.int64)
         self.counters = _first_counters(keys, counts, skipped, sizes)
-        self._is_quasi = bool((sizes > 1).any())
+        is_quasi = (sizes > 1).any()
+        self.kernel = _draw_quasi if is_quasi else _draw_independent
+        self.table = _sobol_words() if is_quasi else np.empty(0, np.uint64)
 
     def draw(self, counters: Words, n: int, words: Words) -> None:
         """Write the next word for each of the first n counters, and advance them."""
-        if self._is_quasi:
-            _draw_quasi(_sobol_words(), counters, n, words)
-        else:
-            _draw_independent(counters, n, words)
+        self.kernel(self.table, counters, n, words)
 
 
 @cache
@@ -97,7 +98,7 @@ def _first_counters(keys: Words, counts: Integers, skipped: Integers, sizes: Int
 
 
 @kernel
-def _draw_independent(counters: Words, n: int, words: Words) -> None:
+def _draw_independent(_: Words, counters: Words, n: int, words: Words) -> None:
     for i in range(n):
         counter = counters[i]
         words[i], counters[i] = mix(counter), counter + _INCREMENT

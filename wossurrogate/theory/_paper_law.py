@@ -15,9 +15,6 @@ from ..sampling import exp
 from ..walks import Lanes, Samples, StepLaw, walk_problem
 from ._paper_steps import Leg, Steps
 
-# The carried rows.
-_TIME, _WEIGHT = 0, 1
-
 
 class ModifiedDistance(Geometry):
     """The paper's r̄: the domain's own radius or the user's, and never negative.
@@ -55,29 +52,26 @@ class PaperLaw(StepLaw):
     and the logarithm of its weight; a visit carries its time and its weight.
     """
 
-    carried = (0.0, 0.0)
-
     def __init__(
-        self, problem: Problem, steps: Steps, group: int, n_steps: int, extension: str
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        steps: Steps,
+        group: int,
+        n_steps: int,
+        extension: str,
     ) -> None:
-        super().__init__(walk_problem(problem))
+        super().__init__(walk_problem(problem), "points" if steps.has_source else "nothing")
+        self.geometry, self.rows = geometry, {"clock": 0.0, "weight": 0.0}
         self._steps, self._group, self._n_steps = steps, group, n_steps
         self._projects, self._has_parts = (
             extension == "project",
             len(data_of(problem).boundary.fields) > 1,
         )
         self._is_weighted, self._frame = steps.rate > 0, self.problem.geometry.frame
-        self.samples_source = steps.has_source
         self._source_varies = data_of(problem).source.constant is None
         # Where it takes only a shift, visits are written in the user's coordinates at once.
         self._shift = self._frame.origin * self._frame.is_isotropic
-
-    def starts_at(self, points: Floats, geometry: Geometry) -> Lanes:
-        """Start points whose shell is never reached, so that only the step count ends a walk."""
-        n, position = len(points), self._frame.to_lanes(points)
-        radius = np.empty(n)
-        geometry.radius(position, n, radius)
-        return self.starts(position, radius, np.full(n, -np.inf), np.zeros(n, np.uint64))
 
     def step(self, lanes: Lanes, visits: Lanes) -> None:
         leg, visit = self._steps.get(self._group, lanes.round % self._n_steps)
@@ -90,9 +84,9 @@ class PaperLaw(StepLaw):
         if visit is not None:
             self._record(visit, lanes, visits, where)
         if self._steps.keeps_time:
-            _accrue(lanes.carried[_TIME], *where, leg.clock)
+            _accrue(lanes["clock"], *where, leg.clock)
         if self._is_weighted:
-            _accrue(lanes.carried[_WEIGHT], *where, leg.log_weight)
+            _accrue(lanes["weight"], *where, leg.log_weight)
 
     def source_samples(self, visits: Lanes) -> Samples:
         n, points = visits.n, None
@@ -100,11 +94,11 @@ class PaperLaw(StepLaw):
             points = visits.position[:, :n].T
         elif self._source_varies:
             points = self._frame.to_points(visits.position, n)
-        weights = visits.carried[_WEIGHT, :n]
+        weights = visits["weight"][:n]
         return Samples("source", visits.walks[:n], weights, points, self._times(visits))
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        n, exponents = ends.n, ends.carried[_WEIGHT, : ends.n]
+        n, exponents = ends.n, ends["weight"][: ends.n]
         parts: Integers = np.zeros(n, np.intp)
         if self._projects or self._has_parts:
             points, parts = self.problem.geometry.exits(ends.position, n)
@@ -122,19 +116,19 @@ class PaperLaw(StepLaw):
         """Append each lane's visit, apart from its place."""
         n, at = lanes.n, visits.n
         visits.walks[at : at + n], visits.n = lanes.walks[:n], at + n
-        times, weights = visits.carried[:, at : at + n]
+        times, weights = visits["clock"][at : at + n], visits["weight"][at : at + n]
         if self._steps.keeps_time:
-            times[:] = lanes.carried[_TIME, :n]
+            times[:] = lanes["clock"][:n]
             _accrue(times, *where, leg.clock)
         mean_time = 1 / (self.problem.dim * self.problem.time_scale)
         if self._is_weighted:
-            _weigh(weights, lanes.carried[_WEIGHT], mean_time, *where, leg.log_weight)
+            _weigh(weights, lanes["weight"], mean_time, *where, leg.log_weight)
         else:
             np.square(lanes.radius[:n], out=weights)
             weights *= mean_time
 
     def _times(self, lanes: Lanes) -> Floats | None:
-        return lanes.carried[_TIME, : lanes.n] if self._steps.keeps_time else None
+        return lanes["clock"][: lanes.n] if self._steps.keeps_time else None
 
 
 @kernel

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, brief
 from ..domains import nearest_boundary, rounding_of
-from ..estimators import Interruption, Shipment, Solver, Tally, run_in_order
+from ..estimators import Broadcast, Solver, Tally, run_in_order
 from ..networks import ReluNetwork
 from ..problems import Field, Problem, data_of
-from ..walks import Lanes, Walks, walk_problem
+from ..walks import Lanes, Walker, walk_problem
 from ._draws import SharedDraws
 from ._large_numbers import short
 from ._paper_law import ModifiedDistance, PaperLaw
@@ -40,7 +41,7 @@ class PaperSolver:
         self._distance = _as_distance(settings.distance, problem.domain.dim)
         self._geometry = ModifiedDistance(problem, self._distance)
         self._slack = _SLACK * walk_problem(problem).diameter + 4 * rounding_of(problem.domain)
-        self._shipment = Shipment(self)
+        self._broadcast = Broadcast(self)
 
     def try_functions(self) -> None:
         """Call the user's functions on a few points, so that a fault shows at once."""
@@ -84,24 +85,27 @@ class PaperSolver:
             for first in range(0, len(points), size)
         )
         total = Tally.empty(1, len(points))
-        with run_in_order(PaperSolver._run, self._shipment, batches, n_jobs) as results:
+        with run_in_order(PaperSolver._run, self._broadcast, batches, n_jobs) as results:
             for first, tally in results:
                 total.absorb(first, tally)
         return total
 
-    def _run(self, batch: tuple[int, Floats, int], interruption: Interruption) -> tuple[int, Tally]:
+    def _run(self, batch: tuple[int, Floats, int], check: Callable[[], None]) -> tuple[int, Tally]:
         (first, points, group), n_steps = batch, self.settings.n_steps
 
         def watch(lanes: Lanes) -> None:
-            interruption.check()
             if self._distance is not None and lanes.round % n_steps == 0:
                 self._check_inside(lanes)
 
-        law = PaperLaw(self.problem, self._steps, group, n_steps, self.settings.extension)
+        law = PaperLaw(
+            self.problem, self._geometry, self._steps, group, n_steps, self.settings.extension
+        )
         counts = np.full(len(points), self.draws.group_size(group))
-        starts = law.starts_at(points, self._geometry)
-        walks = Walks(self._geometry, law, starts, counts, n_steps, watch)
-        payoffs, _ = Solver(self.problem).pay(walks)
+        walker = Walker(law.problem, law.need, law)
+        # A shell that is never reached, so that only the step count ends a walk.
+        starts = walker.starts(points, 0, shell=np.full(len(points), -np.inf))
+        walks = walker.run(starts, counts, n_steps, watch=watch, check=check)
+        payoffs, _ = Solver(self.problem).payoffs(walks)
         return first, Tally.of(counts, payoffs[None], None, walks.steps, [])
 
     def _check_inside(self, lanes: Lanes) -> None:

@@ -28,7 +28,7 @@ class Leg(NamedTuple):
     log_weight: Floats
 
 
-class Step(NamedTuple):
+class StepDraws(NamedTuple):
     """The passage to the sphere and, if there is a source, the passage to its sample."""
 
     exit: Leg
@@ -43,10 +43,10 @@ class Steps:
         self.rate = self._whitened.screening**2 / 2
         self.keeps_time = isinstance(problem, ExitFunctional)
         self.has_source = data_of(problem).source.constant != 0
-        self._kept: dict[tuple[int, int], Step] = {}
+        self._kept: dict[tuple[int, int], StepDraws] = {}
         self._n_bytes = 0
 
-    def get(self, group: int, index: int) -> Step:
+    def get(self, group: int, index: int) -> StepDraws:
         step = self._kept.get((group, index))
         if step is None:
             step = self._make(group, index)
@@ -55,7 +55,7 @@ class Steps:
                 self._n_bytes += sum(array.nbytes for leg in step if leg for array in leg)
         return step
 
-    def _make(self, group: int, index: int) -> Step:
+    def _make(self, group: int, index: int) -> StepDraws:
         directions, visit = self._draws.rows("directions", group, index), None
         times = np.zeros(directions.shape[1])
         if self.keeps_time or self.rate > 0:
@@ -63,7 +63,7 @@ class Steps:
         if self.has_source:
             occupation = self._draws.rows("occupation", group, index)
             visit = self._leg(occupation[0], occupation[1:])
-        return Step(self._leg(times, directions), visit)
+        return StepDraws(self._leg(times, directions), visit)
 
     def _leg(self, times: Floats, moves: Floats) -> Leg:
         clock = [np.zeros(len(times)), times / self._whitened.time_scale]

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from ..sampling import Words
+
+#: What kernels see of some lanes: the state, words, counters and walk indices.
+LaneArrays = tuple[Floats, Words, Words, Integers]
 
 
 class Lanes:
     """Room for `capacity` walks, of which the first `n` are in use.
 
+    `lanes[name]` is the row of that name, of shape (capacity,). The step law chooses the names.
+
     Attributes
     ----------
-    state : ndarray of shape (d + 2 + n_carried, capacity)
-        All the rows below.
+    state : ndarray of shape (d + 2 + len(names), capacity)
+        The position, the radius, the shell, and then the named rows.
     position : ndarray of shape (d, capacity)
     radius, shell : ndarray of shape (capacity,)
-        A walk ends when its radius is no larger than its shell.
-    carried : ndarray of shape (n_carried, capacity)
-        What the step law keeps for each walk.
+        A walk is finished when its radius is no larger than its shell.
     words : ndarray of uint64
         The random word of the step in hand; for start points, their keys.
     counters : ndarray of uint64
@@ -29,17 +37,39 @@ class Lanes:
         The number of rounds completed.
     """
 
-    def __init__(self, dim: int, n_carried: int, capacity: int) -> None:
+    def __init__(self, dim: int, names: Iterable[str], capacity: int) -> None:
+        self.dim, self._rows = dim, {name: dim + 2 + k for k, name in enumerate(names)}
         # An odd number of cache lines to a row keeps the rows out of each other's cache sets.
         self.capacity = 8 * ((capacity + 7) // 8 | 1)
-        self.state = np.empty((dim + 2 + n_carried, self.capacity))
-        self.position, self.carried = self.state[:dim], self.state[dim + 2 :]
+        self.state = _aligned(dim + 2 + len(self._rows), self.capacity)
+        self.position = self.state[:dim]
         self.radius, self.shell = self.state[dim], self.state[dim + 1]
-        self.words, self.counters = np.empty((2, self.capacity), np.uint64)
+        self.words, self.counters = _aligned(2, self.capacity).view(np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
         self.scratch = np.empty(self.capacity)
         self.n = self.round = 0
 
+    def __getitem__(self, name: str) -> Floats:
+        return self.state[self._rows[name]]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._rows
+
+    @property
+    def arrays(self) -> LaneArrays:
+        return self.state, self.words, self.counters, self.walks
+
+    def finish(self, where: Booleans) -> None:
+        """End these of the first n walks after this round, however far from the boundary."""
+        np.copyto(self.shell[: self.n], np.inf, where=where)
+
     def blank(self, capacity: int) -> Lanes:
         """Empty lanes with the same rows."""
-        return Lanes(len(self.position), len(self.carried), capacity)
+        return Lanes(self.dim, self._rows, capacity)
+
+
+def _aligned(n_rows: int, capacity: int) -> Floats:
+    """Rows that start on a cache line, so that no vector load spans two."""
+    memory = np.empty(n_rows * capacity + 8)
+    skipped = -memory.ctypes.data % 64 // 8
+    return memory[skipped : skipped + n_rows * capacity].reshape(n_rows, capacity)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from .._arguments import Floats, Integers
-from ..sampling import Words
+from .._native import BoundKernel
 from ._lanes import Lanes
 from ._problem import WalkProblem
 
@@ -16,7 +18,7 @@ SourceNeed: TypeAlias = Literal["nothing", "time", "points"]
 
 
 class Samples(NamedTuple):
-    """Terms weight × field(time, point), each to be added to one walk's payoff.
+    """Terms weight × field(time, point), each to be added to one walk's payoff. Walks may repeat.
 
     Points and times are in the user's units. The arrays are valid until the loop is resumed.
     """
@@ -45,31 +47,38 @@ class FirstStep(NamedTuple):
 
 
 class StepLaw(ABC):
-    """How a walk moves and what it weighs. Threads share one, so it keeps no scratch space."""
+    """How a walk moves and what it weighs. Threads share one, so it keeps no scratch space.
 
-    #: The values that a new walk has in `Lanes.carried`.
-    carried: tuple[float, ...] = ()
-    samples_source = False
+    Attributes
+    ----------
+    rows : dict
+        The name of each row of state that a walk carries, and its value in a new walk.
+    kernels : list of BoundKernel, or None
+        The whole of `step`, if compiled code can run it. Each is called in turn, as
+        kernel(lanes.arrays, dim, n, parameters, visits.arrays, [visits.n]).
+    step_cost : float
+        The operations of one step, in the units of `Geometry.cost` and without it.
+    """
 
-    def __init__(self, problem: WalkProblem) -> None:
-        self.problem = problem
+    kernels: list[BoundKernel] | None = None
 
-    def starts(self, position: Floats, radius: Floats, shell: Floats, keys: Words) -> Lanes:
-        """Start points, from a position of shape (d, n) and arrays of shape (n,)."""
-        dim, n = position.shape
-        lanes = Lanes(dim, len(self.carried), n)
-        lanes.position[:, :n], lanes.words[:n], lanes.n = position, keys, n
-        lanes.radius[:n], lanes.shell[:n] = radius, shell
-        for row, value in zip(lanes.carried, self.carried, strict=True):
-            row[:n] = value
-        return lanes
+    def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
+        self.problem, self.geometry = problem, problem.geometry
+        self.need, self.samples_source = need, need == "points"
+        self.rows: dict[str, float] = {}
+        source = {"nothing": 0.0, "time": 2.0, "points": 8.0 + 4.0 * problem.dim}
+        self.step_cost = 1.2 * problem.dim + source[need]
 
     @abstractmethod
-    def step(self, lanes: Lanes, visits: Lanes) -> None:
+    def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
         """Move every lane once, and append to `visits` the steps whose source is to be sampled.
 
-        The radii may be overwritten.
+        It may overwrite the radii, end walks with `Lanes.finish`, and return samples of its own.
         """
+
+    def measure(self, lanes: Lanes) -> None:
+        """Write the radius of each lane's next step. One within the shell finishes the walk."""
+        self.geometry.radius(lanes.position, lanes.n, lanes.radius)
 
     @abstractmethod
     def source_samples(self, visits: Lanes) -> Samples:
@@ -78,3 +87,11 @@ class StepLaw(ABC):
     @abstractmethod
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         """What the walks that have ended are paid."""
+
+    def largest_weight(self, radius: Floats) -> Floats:
+        """The most that a walk from a sphere of this radius can weigh at its end."""
+        return np.ones(len(radius))
+
+    def first_step(self, lanes: Lanes) -> FirstStep:
+        """Move the lanes once, using their words, and give that step's gradient factors."""
+        raise NotImplementedError(f"{type(self).__name__} gives no gradient.")

@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import geometry_of
+from ..domains import Domain, geometry_of
 from ..geometry import Geometry
-from ..problems import Problem
+from ..problems import ExitFunctional, Problem
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
 
@@ -23,7 +23,9 @@ class WalkProblem:
     Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain.
     """
 
+    domain: Domain
     geometry: Geometry
+    is_timed: bool
     drift: Floats
     killing: float
     time_scale: float
@@ -43,6 +45,12 @@ class WalkProblem:
         """κ = √(|drift|² + 2·killing), the inverse of the length over which the two act."""
         return math.hypot(self.speed, math.sqrt(2 * self.killing))
 
+    def distances(self, points: Floats) -> Floats:
+        """Bounds on the distance to the boundary, in walk coordinates, from users' points."""
+        radius = np.empty(len(points))
+        self.geometry.radius(self.geometry.frame.to_lanes(points), len(points), radius)
+        return np.maximum(radius, 0.0, out=radius)
+
 
 _known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
 
@@ -60,7 +68,9 @@ def _whiten(problem: Problem) -> WalkProblem:
     geometry = geometry_of(domain, matrix)
     inverse = geometry.frame.inverse
     return WalkProblem(
+        domain=domain,
         geometry=geometry,
+        is_timed=isinstance(problem, ExitFunctional),
         drift=inverse @ problem.drift / scale**2,
         killing=problem.killing / scale**2,
         time_scale=scale**2,

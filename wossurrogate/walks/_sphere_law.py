@@ -3,77 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats
+from .._compile import inlined, kernel
+from .._native import BoundKernel
 from ..sampling import (
     ABSENT,
     LENGTHS,
     SOURCE,
     FreeBall,
-    ScreenedBall,
     branch_words,
+    discount_by_series,
+    discount_by_table,
+    discount_free,
     screened_ball,
     uniform_pairs,
 )
-from ._lanes import Lanes
+from ._lanes import LaneArrays, Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
-from ._moves import directions, jump
+from ._moves import directions, jump, jump_kernel, run_kernels
 from ._problem import WalkProblem
-from ._thinning import choose_visits
+from ._thinning import visits_kernel
 
 
 class SphereLaw(StepLaw):
-    """Carries a weight if there is killing, then the time or the largest step for a source."""
+    """Its first row is "weight" if there is killing, and its last is for any source."""
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
-        super().__init__(problem)
-        self._need, self.samples_source = need, need == "points"
+        super().__init__(problem, need)
         acts = problem.screening * problem.diameter > 1e-16  # Anything weaker is lost in rounding.
         self._kills = acts and problem.killing * problem.diameter**2 > 1e-20
         self._drift = problem.drift if acts and problem.speed > 0 else None
-        self._ball: FreeBall | ScreenedBall = FreeBall(problem.dim)
+        self._ball: FreeBall = FreeBall(problem.dim)
         if self._kills or self._drift is not None:
             killing = problem.killing if self._kills else 0.0
             self._ball = screened_ball(problem.dim, problem.speed, killing, problem.diameter / 2)
-        self._layer = problem.dim / problem.screening if acts else np.inf
-        self.carried = (1.0,) * self._kills + (0.0,) * (need != "nothing")
+        layer = problem.dim / problem.screening if acts else np.inf
+        self.rows = {"weight": 1.0} if self._kills else {}
+        self.rows |= {"time": {"time": 0.0}, "points": {"size": 0.0}}.get(need, {})
+        self.step_cost += 3.0 * self._kills + 13.0 * (self._drift is not None)
+        self.kernels: list[BoundKernel] = []
+        if self.samples_source:
+            self.kernels.append(visits_kernel(layer))
+        if self._kills or need == "time":
+            discount, own = self._ball.discounting
+            flags = [self._kills, need == "time"]
+            self.kernels.append(BoundKernel(_DISCOUNTS[discount], np.hstack([flags, own])))
+        self.kernels.append(jump_kernel(problem.dim, self._drift))
 
     def step(self, lanes: Lanes, visits: Lanes) -> None:
-        if self.samples_source:
-            choose_visits(lanes, self._layer, visits)
-        if self._kills or self._need == "time":
-            weights = lanes.carried[0] if self._kills else ABSENT
-            totals = lanes.carried[-1] if self._need == "time" else ABSENT
-            self._ball.discount(lanes.radius, lanes.n, weights, totals)
-        jump(lanes, self._drift)
+        run_kernels(self.kernels, lanes, visits)
 
     def source_samples(self, visits: Lanes) -> Samples:
         n, radii, mass = visits.n, visits.radius[: visits.n], np.zeros(visits.n)
         self._ball.discount(radii, n, ABSENT, mass)
         self._ball.occupy(radii, mass, *uniform_pairs(visits.words, n, LENGTHS))
         jump(visits, self._drift)
-        mass *= 1 / self.problem.time_scale
-        for factor in visits.carried:
-            mass *= factor[:n]
+        mass *= visits["size"][:n]
+        mass *= (visits["weight"][:n] if "weight" in visits else 1) / self.problem.time_scale
         points = self.problem.geometry.frame.to_points(visits.position, n)
         return Samples("source", visits.walks[:n], mass, points)
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         n = ends.n
         points, parts = self.problem.geometry.exits(ends.position, n)
-        weights = ends.carried[0, :n] if self._kills else None
+        weights = ends["weight"][:n] if "weight" in ends else None
         yield Samples("boundary", ends.walks[:n], weights, points, None, parts)
-        if self._need == "time":
-            yield Samples("source", ends.walks[:n], ends.carried[-1, :n] / self.problem.time_scale)
+        if self.need == "time":
+            yield Samples("source", ends.walks[:n], ends["time"][:n] / self.problem.time_scale)
 
     def largest_weight(self, radius: Floats) -> Floats:
-        """The most that a walk from a sphere of this radius can weigh at its end."""
         return self._weigh(radius)[1]
 
     def first_step(self, lanes: Lanes) -> FirstStep:
-        """Move the lanes once, using their words, and give that step's gradient factors."""
         n, ball, drift = lanes.n, self._ball, self.problem.drift[:, None]
         radius = lanes.radius[:n].copy()
         mass, survival = self._weigh(radius)
@@ -93,7 +98,7 @@ class SphereLaw(StepLaw):
         outward = directions(lanes, self._drift)
         lanes.position[:, :n] += radius * outward
         if self._kills:
-            lanes.carried[0, :n] = survival
+            lanes["weight"][:n] = survival
         return FirstStep(
             exit_factor=outward / ball.slope(radius) - drift,
             survival=survival,
@@ -105,3 +110,28 @@ class SphereLaw(StepLaw):
         mass, survival = np.zeros(len(radius)), np.ones(len(radius))
         self._ball.discount(radius, len(radius), survival, mass)
         return mass, survival
+
+
+@inlined
+def _discount_arguments(state: Floats, dim: int, n: int, parameters: Floats) -> tuple[Any, ...]:
+    """The first two parameters say whether there is a row of weights, and one of times."""
+    weights = state[dim + 2, : n * int(parameters[0])]
+    return parameters[2:], state[dim], n, weights, state[-1, : n * int(parameters[1])]
+
+
+@kernel
+def _free(lanes: LaneArrays, dim: int, n: int, own: Floats, _: Any, __: Any) -> None:
+    discount_free(*_discount_arguments(lanes[0], dim, n, own))
+
+
+@kernel
+def _by_series(lanes: LaneArrays, dim: int, n: int, own: Floats, _: Any, __: Any) -> None:
+    discount_by_series(*_discount_arguments(lanes[0], dim, n, own))
+
+
+@kernel
+def _by_table(lanes: LaneArrays, dim: int, n: int, own: Floats, _: Any, __: Any) -> None:
+    discount_by_table(*_discount_arguments(lanes[0], dim, n, own))
+
+
+_DISCOUNTS = {discount_free: _free, discount_by_series: _by_series, discount_by_table: _by_table}

@@ -12,37 +12,29 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
-from ..sampling import SOURCE, TILE, Words, branch_words, find_at_most, low_uniform
-from ._lanes import Lanes
+from .._native import BoundKernel
+from ..sampling import SOURCE, TILE, branch_words, find_at_most, low_uniform
+from ._lanes import LaneArrays
 
 # Against a quarter this adds up to 8% to the variance and saves 15% of the time; 1 gains no more.
 _SHARE = 1 / 2
 
 
-def choose_visits(lanes: Lanes, layer: float, visits: Lanes) -> None:
-    """Append the chosen lanes to `visits`, with a word of their own and without their shell.
+def visits_kernel(layer: float) -> BoundKernel:
+    """Appends the chosen lanes to the visits, with a word of their own and without their shell.
 
-    The last carried row is each walk's largest size. In a visit it is the factor to weigh by.
+    A law that uses it has "size" as its last row: each walk's largest size so far. In a visit that
+    row is the factor to weigh by.
     """
-    visits.n = _choose(
-        lanes.state, len(lanes.position), lanes.words, lanes.walks, lanes.n, layer,
-        visits.state, visits.words, visits.walks, visits.n,
-    )  # fmt: skip
+    return BoundKernel(_choose, np.array([layer]))
 
 
 @kernel
 def _choose(
-    state: Floats,
-    dim: int,
-    words: Words,
-    walks: Integers,
-    n: int,
-    layer: float,
-    visits: Floats,
-    visit_words: Words,
-    visit_walks: Integers,
-    n_visits: int,
-) -> int:
+    lanes: LaneArrays, dim: int, n: int, parameters: Floats, out: LaneArrays, used: Integers
+) -> None:
+    (state, words, _, walks), (visits, visit_words, _, visit_walks) = lanes, out
+    layer, n_visits = parameters[0], used[0]
     sizes, bar, chosen = np.empty(TILE), np.empty(TILE), np.empty(TILE, np.uint32)
     first_new, last_row = n_visits, len(state) - 1
     for start in range(0, n, TILE):
@@ -66,7 +58,7 @@ def _choose(
     for j in range(n_visits - first_new):
         factor[j] = max(1.0, _SHARE * factor[j] / max(_size(radius[j], layer), 1e-300))
     branch_words(visit_words[first_new:], n_visits - first_new, SOURCE)
-    return n_visits
+    used[0] = n_visits
 
 
 @inlined

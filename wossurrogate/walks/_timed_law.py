@@ -11,18 +11,18 @@ from .._arguments import Floats
 from ..sampling import SOURCE, MovingSphere, branch_words
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
-from ._moves import advance, directions, jump
+from ._moves import advance, directions, jump, run_kernels
 from ._problem import WalkProblem
-from ._thinning import choose_visits
+from ._thinning import visits_kernel
 
 
 class TimedLaw(StepLaw):
-    """Carries a clock, then the largest step if the source is sampled."""
+    """Each walk carries its own clock, in walk time."""
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
-        super().__init__(problem)
-        self._need, self.samples_source = need, need == "points"
-        self.carried = (0.0,) * (1 + self.samples_source)
+        super().__init__(problem, need)
+        self.rows = {"clock": 0.0} | ({"size": 0.0} if self.samples_source else {})
+        self.step_cost += 5.0 * problem.dim
         self._sphere = MovingSphere(problem.dim, may_be_steady=not self.samples_source)
         self._speed = problem.speed
         # A source sample must land before the discount has died away.
@@ -32,7 +32,7 @@ class TimedLaw(StepLaw):
     def step(self, lanes: Lanes, visits: Lanes) -> None:
         self._radii_to_spans(lanes, self._sphere)
         if self.samples_source:
-            choose_visits(lanes, math.inf, visits)
+            run_kernels([visits_kernel(math.inf)], lanes, visits)
         self._run_clocks(lanes, self._sphere)
         jump(lanes)
 
@@ -40,12 +40,12 @@ class TimedLaw(StepLaw):
         mass = visits.radius[: visits.n] ** 2 * self._sphere.mean_time
         self._occupy(visits, self._sphere)
         jump(visits)
-        return self._source_at(visits, mass * visits.carried[1, : visits.n])
+        return self._source_at(visits, mass * visits["size"][: visits.n])
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         problem, n = self.problem, ends.n
-        walks, clocks, position = ends.walks[:n], ends.carried[0, :n], ends.position
-        if self._need == "time":
+        walks, clocks, position = ends.walks[:n], ends["clock"][:n], ends.position
+        if self.need == "time":
             rate = problem.killing
             lived = -np.expm1(-rate * clocks) / rate if rate > 0 else clocks
             yield Samples("source", walks, lived / problem.time_scale)
@@ -59,10 +59,6 @@ class TimedLaw(StepLaw):
             points, parts = problem.geometry.exits(position, len(walks))
             times = clocks / problem.time_scale
             yield Samples("boundary", walks, self._discount(clocks), points, times, parts)
-
-    def largest_weight(self, radius: Floats) -> Floats:
-        """The most that a walk from a sphere of this radius can weigh at its end."""
-        return np.ones(len(radius))
 
     def first_step(self, lanes: Lanes) -> FirstStep:
         """Move the lanes once, using their words, and give that step's gradient factors.
@@ -87,32 +83,32 @@ class TimedLaw(StepLaw):
             unit, distance = directions(moved), moved.radius[:n]
             moved.position[:, :n] += distance * unit
             factors.append(dim * unit / distance)
-        survival = np.exp(-self.problem.killing * lanes.carried[0, :n])
+        survival = np.exp(-self.problem.killing * lanes["clock"][:n])
         return FirstStep(factors[0], survival, factors[1], self._source_at(visits, mass))
 
     def _radii_to_spans(self, lanes: Lanes, sphere: MovingSphere) -> None:
         limits = self.problem.horizon, self._lifetime
-        sphere.fit_within(lanes.radius, lanes.n, self._speed, lanes.carried[0], *limits)
+        sphere.fit_within(lanes.radius, lanes.n, self._speed, lanes["clock"], *limits)
 
     def _run_clocks(self, lanes: Lanes, sphere: MovingSphere) -> None:
-        n, horizon, clocks = lanes.n, self.problem.horizon, lanes.carried[0]
+        n, horizon, clocks = lanes.n, self.problem.horizon, lanes["clock"]
         elapsed = lanes.scratch
         sphere.exit(lanes.words, n, horizon, clocks, lanes.radius, elapsed)
         if self._speed > 0:
             advance(lanes.position, self.problem.drift, elapsed, n)
         if horizon < math.inf:
-            np.copyto(lanes.shell[:n], np.inf, where=clocks[:n] >= horizon)
+            lanes.finish(clocks[:n] >= horizon)
 
     def _occupy(self, visits: Lanes, sphere: MovingSphere) -> None:
         elapsed = visits.scratch
         sphere.occupation(visits.words, visits.n, visits.radius, elapsed)
-        visits.carried[0, : visits.n] += elapsed[: visits.n]
+        visits["clock"][: visits.n] += elapsed[: visits.n]
         if self._speed > 0:
             advance(visits.position, self.problem.drift, elapsed, visits.n)
 
     def _source_at(self, visits: Lanes, mass: Floats) -> Samples:
         problem, n = self.problem, visits.n
-        walks, clocks = visits.walks[:n], visits.carried[0, :n]
+        walks, clocks = visits.walks[:n], visits["clock"][:n]
         points = problem.geometry.frame.to_points(visits.position, n)
         if problem.horizon < math.inf:
             early = clocks < problem.horizon

@@ -1,20 +1,17 @@
-"""The lengths of a problem, which set the shell, and the length of a typical walk."""
+"""The lengths of a problem, which set the shell, and its times."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import smallest_length
-from ..problems import Problem
-from ..walks import Walks, walk_problem
-from ._solver import Solver
+from ._problem import WalkProblem
 
 _N_POINTS = 128
-_MOST_PILOT_STEPS = 4096
 # The shell over the smallest length is 0.01/√n, so the bias is about 1% of the standard error.
 _SHELL_FACTOR = 0.01
 # Small counts get no coarser shell than this count, as callers average over many points.
@@ -37,13 +34,12 @@ class Scales:
         with killing and the horizon; and the most that one step can last of that.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._solver, whitened = Solver(problem), walk_problem(problem)
-        self.points = problem.domain.sample(_N_POINTS, np.random.default_rng(0))
-        radii = self._solver.radii(whitened.geometry.frame.to_lanes(self.points))
+    def __init__(self, whitened: WalkProblem) -> None:
+        self.points = whitened.domain.sample(_N_POINTS, np.random.default_rng(0))
+        radii = whitened.distances(self.points)
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf
-        piece = smallest_length(problem.domain)
+        piece = smallest_length(whitened.domain)
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
         survival = 1 / whitened.killing if whitened.killing else math.inf
@@ -53,7 +49,7 @@ class Scales:
         self._finest = np.finfo(np.float64).eps * whitened.diameter
         self._coarsest = whitened.geometry.max_shell
 
-    def shells(self, radii: Floats, counts: Integers, given: float | None) -> Floats:
+    def shells(self, radii: Floats, counts: Integers | int, given: Any) -> Floats:
         """Where the walks from each point stop. None of them stops where it starts."""
         if given is None:
             ratio = _SHELL_FACTOR / np.sqrt(np.maximum(counts, _FEWEST_WALKS_FOR_SHELL))
@@ -66,14 +62,3 @@ class Scales:
     def is_coarse(self, shell: float, n_walks: int) -> bool:
         """Whether the bias of this shell is likely to exceed the standard error."""
         return min(shell, self._coarsest) * math.sqrt(n_walks) > 2 * self.smallest
-
-    @cached_property
-    def steps_per_walk(self) -> float:
-        solver, geometry = self._solver, walk_problem(self._solver.problem).geometry
-        starts = solver.starts(self.points, np.zeros(_N_POINTS), seed=0)
-        counts = np.ones(_N_POINTS, np.int64)
-        starts.shell[:_N_POINTS] = self.shells(starts.radius[:_N_POINTS], counts, None)
-        walks = Walks(geometry, solver.law, starts, counts, _MOST_PILOT_STEPS)
-        for _ in walks:
-            pass
-        return float(walks.steps.mean())

@@ -1,0 +1,120 @@
+"""The one place where the walk loop is set up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..sampling import Stream, point_keys
+from ._lanes import Lanes
+from ._law import SourceNeed, StepLaw
+from ._loop import Walks
+from ._memory import keep_freed_memory
+from ._problem import WalkProblem
+from ._scales import Scales
+from ._sphere_law import SphereLaw
+from ._timed_law import TimedLaw
+
+_MOST_PILOT_STEPS = 4096
+# Projecting onto the boundary costs about this many distances.
+_DISTANCES_IN_AN_EXIT = 4.0
+
+
+def need_of(constant_source: float | None) -> SourceNeed:
+    """What walks must report for a source of this constant value, or for None, one that varies."""
+    return "points" if constant_source is None else "time" if constant_source else "nothing"
+
+
+class Walker:
+    """Start points in, weighted samples out. It picks the law, the shell and the stream.
+
+    `law` replaces the one that the problem calls for.
+    """
+
+    def __init__(self, problem: WalkProblem, need: SourceNeed, law: StepLaw | None = None) -> None:
+        self.problem = problem
+        self.law = law or (TimedLaw if problem.is_timed else SphereLaw)(problem, need)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.problem)
+
+    def starts(
+        self,
+        points: Floats,
+        seed: int,
+        planned: Integers | int = 1,
+        shell: Floats | float | None = None,
+    ) -> Lanes:
+        """Lanes at users' points, each of which will get `planned` walks over all its batches.
+
+        The default shell keeps the bias far below their standard error. One number is reduced
+        for points that lie within it, and an array is taken as it is.
+        """
+        n, law = len(points), self.law
+        lanes = Lanes(self.problem.dim, law.rows, n)
+        lanes.n, lanes.words[:n] = n, point_keys(seed, points)
+        lanes.position[:, :n] = self.problem.geometry.frame.to_lanes(points)
+        for name, value in law.rows.items():
+            lanes[name][:n] = value
+        law.measure(lanes)
+        radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
+        is_given = isinstance(shell, np.ndarray)
+        lanes.shell[:n] = shell if is_given else self.scales.shells(radii, planned, shell)
+        return lanes
+
+    def run(
+        self,
+        starts: Lanes,
+        counts: Integers,
+        max_steps: int,
+        *,
+        skipped: Integers | None = None,
+        group_sizes: Integers | None = None,
+        differentiate: bool = False,
+        watch: Callable[[Lanes], None] | None = None,
+        check: Callable[[], None] = lambda: None,
+    ) -> Walks:
+        """Walks `skipped` to `skipped + counts` of each start, quasi-random in `group_sizes`.
+
+        With `differentiate`, the result's `first_step` has the factors of a gradient.
+        """
+        keep_freed_memory()
+        stream = Stream(starts.words, counts, skipped, group_sizes)
+        if not differentiate:
+            return Walks(self.law, starts, counts, stream, max_steps, watch, check)
+        n = int(counts.sum())
+        lanes = starts.blank(n)
+        lanes.n, lanes.state[:, :n] = n, np.repeat(starts.state[:, : starts.n], counts, axis=1)
+        stream.draw(stream.counters, n, lanes.words)
+        first_step = self.law.first_step(lanes)
+        self.law.measure(lanes)
+        walks = Walks(self.law, lanes, np.ones(n, np.int64), stream, max_steps, watch, check)
+        walks.first_step = first_step
+        return walks
+
+    @cached_property
+    def steps_per_walk(self) -> float:
+        """The mean over the domain, from a few walks."""
+        points = self.scales.points
+        walks = self.run(self.starts(points, 0), np.ones(len(points), np.int64), _MOST_PILOT_STEPS)
+        for _ in walks:
+            pass
+        return float(walks.steps.mean())
+
+    def cost(self, steps: float) -> float:
+        """The operations of one walk of so many steps with its exit, each about a nanosecond."""
+        distance = self.law.geometry.cost
+        return steps * (self.law.step_cost + distance) + 5.0 * self.problem.dim + self.exit_cost
+
+    @property
+    def exit_cost(self) -> float:
+        return _DISTANCES_IN_AN_EXIT * self.law.geometry.cost
+
+    @property
+    def round_cost(self) -> float:
+        """What a round costs however few walks are in it."""
+        return 2e4 + 1.5e3 * self.problem.dim
