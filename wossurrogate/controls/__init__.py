@@ -1,6 +1,7 @@
 """Exact solutions fitted to a problem's data, as control variates. All of it is private."""
 
 from ._control import Control
-from ._fit import fit_control
+from ._kinds import fit_control, restore_control
+from ._variate import ControlVariate
 
-__all__ = ["Control", "fit_control"]
+__all__ = ["Control", "ControlVariate", "fit_control", "restore_control"]

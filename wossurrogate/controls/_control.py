@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import EllipticProblem
+from ..problems import Problem
 from . import _costs
 from ._angles import Angles
 from ._equation import Equation
@@ -20,6 +19,7 @@ from ._harmonics import Harmonics
 from ._poles import Dipoles, Monopoles
 from ._polynomials import Program, derivative
 from ._sources import SourceModel
+from ._variate import ControlVariate, TimedFunction
 
 _FAMILIES = {kind.kind: kind for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles)}
 # Gradients hold an array of this many entries for each coordinate.
@@ -29,19 +29,13 @@ _LEAST_WEIGHT = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
+class Control(ControlVariate):
     """A function v that solves the equation exactly in the domain, and is near g on its boundary.
 
     Then u(x) = v(x) + E[weight · (g − v)(exit) + source terms], and walks only correct v.
-
-    Attributes
-    ----------
-    reach : float
-        The largest |g − v| that was seen on the boundary: the most that a rare walk can bring.
-        Without killing it is measured from the typical value of g − v.
-    rounding : float
-        The size of the error in evaluating v.
     """
+
+    kind = "elliptic"
 
     equation: Equation
     families: tuple[Family, ...]
@@ -49,12 +43,10 @@ class Control:
     reach: float = 0.0
     rounding: float = 0.0
 
-    def __call__(self, points: Floats) -> Floats:
-        """v at points of shape (n, d) in the closed domain."""
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         return self.at_lanes(self.equation.to_lanes(points))
 
-    def gradient(self, points: Floats) -> Floats:
-        """∇v at points of shape (n, d), with the same shape."""
+    def gradient(self, points: Floats, times: Floats | None = None) -> Floats:
         gradients = np.empty(points.shape)
         block = 1 + _GRADIENT_ENTRIES // (1 + sum(family.size for family in self.families))
         for start in range(0, len(points), block):
@@ -67,12 +59,10 @@ class Control:
 
     @property
     def covers_source(self) -> bool:
-        """Whether v solves the equation with f itself, so that walks need not sample f."""
         return self.source_model.is_exact
 
     @property
-    def source(self) -> Callable[[Floats], Floats] | None:
-        """The source that v accounts for, if that is neither f nor 0: subtract it from f."""
+    def source(self) -> TimedFunction | None:
         return None if self.covers_source or not self.source_model.source else self._source_at
 
     def rounding_at(self, largest_weights: Floats) -> Floats:
@@ -89,7 +79,6 @@ class Control:
         return out[0]
 
     def cost(self, visits: float) -> float:
-        """The operations that v adds to a walk that samples the source this often."""
         conversion = 1.5 * self.equation.dim
         total = conversion + sum(family.cost for family in self.families)
         total += self.source_model.solution_program.size * _costs.MONOMIAL
@@ -98,8 +87,8 @@ class Control:
         return total
 
     def to_state(self) -> dict[str, Any]:
-        """Plain arrays and numbers that define v."""
         return {
+            "kind": self.kind,
             "equation": self.equation.to_state(),
             "families": [(family.kind, family.to_state()) for family in self.families],
             "source_model": self.source_model.to_state(),
@@ -108,9 +97,8 @@ class Control:
         }
 
     @classmethod
-    def from_state(cls, problem: EllipticProblem, state: dict[str, Any]) -> Control:
-        """Rebuild the control that `to_state` described, for the same problem."""
-        equation = Equation(**_writable(state["equation"]))
+    def from_state(cls, problem: Problem, state: dict[str, Any]) -> Control:
+        equation = Equation(**writable(state["equation"]))
         if equation.dim != problem.domain.dim:
             raise ValueError(
                 f"This control variate is {equation.dim}-d and the problem is "
@@ -119,14 +107,14 @@ class Control:
         return cls(
             equation,
             tuple(
-                _FAMILIES[kind](equation, **_writable(arrays)) for kind, arrays in state["families"]
+                _FAMILIES[kind](equation, **writable(arrays)) for kind, arrays in state["families"]
             ),
             SourceModel.from_state(state["source_model"]),
             state["reach"],
             state["rounding"],
         )
 
-    def _source_at(self, points: Floats) -> Floats:
+    def _source_at(self, points: Floats, times: Floats | None = None) -> Floats:
         return self.source_model.source_program(self.equation.to_lanes(points))[0]
 
     @cached_property
@@ -135,7 +123,7 @@ class Control:
         return Program.of([derivative(solution, axis) for axis in range(self.equation.dim)])
 
 
-def _writable(fields: dict[str, Any]) -> dict[str, Any]:
+def writable(fields: dict[str, Any]) -> dict[str, Any]:
     """Writable copies: a memory-mapped array would make each kernel compile a second time."""
     return {
         name: np.array(value, order="C") if isinstance(value, np.ndarray) else value

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._arguments import Floats
 from ..problems import EllipticProblem, data_of
-from ..walks import Walker, need_of, walk_problem
+from ..walks import Walker
 from . import _costs
 from ._basis import Basis
 from ._boundary import Boundary, BoundaryPoints
 from ._budget import FitBudget
 from ._control import Control
-from ._least_squares import least_squares, one_thread
+from ._least_squares import least_squares
 from ._pilot import Pilot
 from ._sources import SourceModel, source_models
 
@@ -29,33 +29,6 @@ _RELATIVE_ROUNDING = 2e-15
 _LARGEST_GAIN = 1e14
 # The weight of plain boundary values beside the differences between walks from one start.
 _LEVEL_WEIGHT = 0.3
-
-
-def fit_control(
-    problem: EllipticProblem,
-    *,
-    n_walks: float,
-    steps_per_walk: float,
-    rng: np.random.Generator,
-    has_tolerance: bool = False,
-) -> Control | None:
-    """An exact solution that is close to the problem's, or None if none pays for its evaluation.
-
-    Parameters
-    ----------
-    problem : EllipticProblem
-    n_walks : float
-        The plain walks for each point that the settings imply. It sets the effort.
-    steps_per_walk : float
-    rng : numpy.random.Generator
-    has_tolerance : bool, default=False
-        Whether a lower variance will mean fewer walks, rather than a lower error.
-    """
-    with one_thread():
-        walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
-        return _best_control(
-            problem, FitBudget(walker, n_walks, steps_per_walk, has_tolerance), rng
-        )
 
 
 class _Trial(NamedTuple):
@@ -87,7 +60,7 @@ class _Scorer:
         return _Trial(control, operations * variance, operations * guarded, share)
 
 
-def _best_control(
+def best_control(
     problem: EllipticProblem, budget: FitBudget, rng: np.random.Generator
 ) -> Control | None:
     domain, has_source = problem.domain, data_of(problem).source.constant != 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import EllipticProblem, Problem
+from ..problems import Problem
 from ..sampling import quasi_group_sizes
 from ..walks import Scales
 from ._batches import split_walks
@@ -51,13 +51,13 @@ class Engine:
     def set_up(cls, problem: Problem, seed: int, settings: WalkSettings) -> Engine:
         wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
         engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
-        if settings.variance_reduction and isinstance(problem, EllipticProblem):
+        if settings.variance_reduction:
             engine = engine._with_control(problem, settings)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         return engine
 
-    def _with_control(self, problem: EllipticProblem, settings: WalkSettings) -> Engine:
+    def _with_control(self, problem: Problem, settings: WalkSettings) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
         from ..controls import fit_control
 

@@ -16,7 +16,7 @@ from ._solver import Solver
 from ._tally import Tally
 
 if TYPE_CHECKING:
-    from ..controls import Control
+    from ..controls import ControlVariate
 
 # A gradient's guess of the payoff takes this share of the walks, within these limits.
 _GUESS_SHARE, _GUESS_WALKS = 1 / 16, (16, 4096)
@@ -78,7 +78,7 @@ class Value:
         payoffs, boundary_payoffs = solver.payoffs(walks)
         return payoffs[None], boundary_payoffs, walks
 
-    def of_control(self, control: Control) -> Floats:
+    def of_control(self, control: ControlVariate) -> Floats:
         """The control variate's share of the reported numbers."""
         return control(self.points)
 
@@ -131,7 +131,7 @@ class Gradient(Value):
             gradients = np.einsum("ij,jn->in", frame.inverse, gradients)
         return np.vstack([payoffs, gradients]), boundary_payoffs, walks
 
-    def of_control(self, control: Control) -> Floats:
+    def of_control(self, control: ControlVariate) -> Floats:
         return control.gradient(self.points).T
 
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..problems import EllipticProblem, ExitFunctional, Problem, data_of
+from ..problems import ExitFunctional, Problem, data_of
 from ..sampling import ABSENT
 from ..walks import (
     Samples,
@@ -20,13 +20,13 @@ from ..walks import (
 )
 
 if TYPE_CHECKING:
-    from ..controls import Control
+    from ..controls import ControlVariate
 
 
 class Solver:
     """A problem less its control variate v: walks estimate u - v."""
 
-    def __init__(self, problem: Problem, control: Control | None = None) -> None:
+    def __init__(self, problem: Problem, control: ControlVariate | None = None) -> None:
         self.problem, self.control = problem, control
         #: The source that is left for the walks, if it is the same everywhere.
         self.constant_source = data_of(problem).source.constant
@@ -48,14 +48,17 @@ class Solver:
         # The control goes first, as a user's function may write on its argument.
         if samples.field == "boundary":
             assert samples.parts is not None
-            known = None if control is None else control(points)
+            known = None if control is None else control(points, samples.times)
             values = data_of(problem).boundary(points, samples.parts, samples.times)
         elif samples.field == "source":
-            known = None if control is None or control.source is None else control.source(points)
+            modelled = None if control is None else control.source
+            known = None if modelled is None else modelled(points, samples.times)
             values = data_of(problem).source(points, samples.times)
         else:
             assert isinstance(problem, ExitFunctional)
-            known, values = None, data_of(problem).terminal(points)
+            times = np.full(len(points), problem.horizon)
+            known = None if control is None else control(points, times)
+            values = data_of(problem).terminal(points)
         return values if known is None else values - known
 
     def payoffs(self, walks: Walks) -> tuple[Floats, Floats | None]:
@@ -78,10 +81,9 @@ class Solver:
 def rebuild(problem: Problem, control_state: dict[str, Any] | None) -> Solver:
     if control_state is None:
         return Solver(problem)
-    from ..controls import Control
+    from ..controls import restore_control
 
-    assert isinstance(problem, EllipticProblem)
-    return Solver(problem, Control.from_state(problem, control_state))
+    return Solver(problem, restore_control(problem, control_state))
 
 
 @kernel

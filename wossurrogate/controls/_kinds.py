@@ -1,0 +1,50 @@
+"""Which kind of control a problem gets, and which kind a stored one is."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..problems import EllipticProblem, Problem, data_of
+from ..walks import Walker, need_of, walk_problem
+from ._budget import FitBudget
+from ._control import Control
+from ._fit import best_control
+from ._least_squares import one_thread
+from ._variate import ControlVariate
+
+_KINDS: dict[str, type[ControlVariate]] = {each.kind: each for each in (Control,)}
+
+
+def fit_control(
+    problem: Problem,
+    *,
+    n_walks: float,
+    steps_per_walk: float,
+    rng: np.random.Generator,
+    has_tolerance: bool = False,
+) -> ControlVariate | None:
+    """A function that is close to the problem's solution, or None if none pays for its evaluation.
+
+    Parameters
+    ----------
+    problem : EllipticProblem or ExitFunctional
+    n_walks : float
+        The plain walks for each point that the settings imply. It sets the effort.
+    steps_per_walk : float
+    rng : numpy.random.Generator
+    has_tolerance : bool, default=False
+        Whether a lower variance will mean fewer walks, rather than a lower error.
+    """
+    if not isinstance(problem, EllipticProblem):
+        return None
+    with one_thread():
+        walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
+        budget = FitBudget(walker, n_walks, steps_per_walk, has_tolerance)
+        return best_control(problem, budget, rng)
+
+
+def restore_control(problem: Problem, state: dict[str, Any]) -> ControlVariate:
+    """The control that `to_state` described. Format version 1 had one kind, and named none."""
+    return _KINDS[state.get("kind", Control.kind)].from_state(problem, state)
