@@ -1,4 +1,4 @@
-"""Calls from one kernel to another by address, so that no combination needs compiling."""
+"""What Numba does not offer: calls to a kernel by its address, and the widest vectors."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from numba import types
 
 from ._arguments import Floats
 from ._compile import Kernel, intrinsic
+
+_IS_COMPILED = not getattr(numba.config, "DISABLE_JIT", False)
 
 
 class BoundKernel(NamedTuple):
@@ -44,3 +46,17 @@ def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
 
 
 call: Kernel = intrinsic(_call)
+
+
+def _use_widest_vectors(typing_context: Any) -> Any:
+    """Let this kernel use 512-bit vectors, which LLVM avoids on Intel processors by default."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # llvmlite's own `add` knows no attribute with a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+use_widest_vectors: Kernel = intrinsic(_use_widest_vectors) if _IS_COMPILED else lambda: None

@@ -16,7 +16,7 @@ from ._rounds import compiled_rounds, launch, retire
 # drives has as many, so that threads seldom wait for the GIL.
 _COORDINATES_IN_A_BLOCK, _FEWEST_IN_A_BLOCK = 65_536, 2_048
 # A compiled round has few enough to stay in the fastest cache.
-_COORDINATES_IN_CACHE, _FEWEST_IN_CACHE = 2_048, 256
+_COORDINATES_IN_CACHE, _FEWEST_IN_CACHE = 4_096, 256
 
 
 class Walks:

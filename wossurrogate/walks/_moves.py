@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._compile import kernel
-from .._native import BoundKernel
+from .._native import BoundKernel, use_widest_vectors
 from ..sampling import (
     add_tilted_1d,
     add_tilted_2d,
@@ -65,6 +65,7 @@ def advance(position: Floats, drift: Floats, elapsed: Floats, n: int) -> None:
 
 @kernel
 def _jump_2d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
+    use_widest_vectors()
     x, y, radius, words = lanes[0][0], lanes[0][1], lanes[0][2], lanes[1]
     for i in range(n):
         dx, dy = direction_2d(words[i])
@@ -75,6 +76,7 @@ def _jump_2d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) 
 
 @kernel
 def _jump_3d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
+    use_widest_vectors()
     x, y, z, radius, words = lanes[0][0], lanes[0][1], lanes[0][2], lanes[0][3], lanes[1]
     for i in range(n):
         dx, dy, dz = direction_3d(words[i])
