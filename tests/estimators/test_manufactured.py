@@ -35,9 +35,9 @@ def test_every_shape_in_every_dimension(shape, dim):
     bare = manufactured(domain, level=0)
     slope = bare.gradient(X)[0]
     drift = slope / np.linalg.norm(slope) / np.sqrt(lifetime)
-    # The drift adds about this much to u. With u twice as large, so do killing and the source.
+    # The drift adds about this much to u. Where u is -2 × that, the terms of f all have one sign.
     effect = lifetime * (drift @ slope)
-    level = 2 * effect - bare.solution(X)[0]
+    level = -2 * effect - bare.solution(X)[0]
     case = manufactured(domain, level, sigma=sigma, drift=drift, killing=1 / lifetime)
     value, std = plain(case.problem, n_walks={10: 1024, 100: 128}.get(dim, 16_384)).predict(X, True)
     assert_agrees(value, std, case.solution(X), largest_std=effect / 6)
