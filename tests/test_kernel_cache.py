@@ -1,6 +1,8 @@
 """Compiled kernels are kept on disk, but never beyond a change to what they call."""
 
 import importlib
+import os
+import subprocess
 import sys
 
 import pytest
@@ -52,3 +54,47 @@ def test_kernels_run_with_no_writable_folder(load, monkeypatch, tmp_path):
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert load(5, 1)(10) == 15
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_failed_save_does_not_revive_older_code(load, monkeypatch, tmp_path):
+    """A change to a kernel's own file starts a new index, which reuses the data file's name."""
+
+    def disk_full(*arguments):
+        raise OSError
+
+    assert load(1, 1)(10) == 11
+    (tmp_path / "cached_caller.py").write_text(HEADER + CALLER.replace("* FACTOR", "* 100"))
+    with monkeypatch.context() as patch:
+        patch.setattr(caching.IndexDataCacheFile, "_save_data", disk_full)
+        assert load(1, 1)(10) == 1100
+    assert load(1, 1)(10) == 1100
+
+
+DAMAGE = {
+    "empty": lambda data: b"",
+    "cut": lambda data: data[: len(data) // 2],
+    "zeroed": lambda data: data[:-400] + bytes(200) + data[-200:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_file_costs_one_compile(load, tmp_path, suffix, damage):
+    load(1, 1)(10)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    for hits in (0, 1):
+        whole = load(1, 1)
+        assert whole(10) == 11
+        assert sum(whole.stats.cache_hits.values()) == hits
+
+
+def test_kernels_compile_although_the_users_jit_is_disabled(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import numba, numpy\nfrom wossurrogate._compile import kernel\n"
+        "from wossurrogate.sampling._elementary import to_bits\n"
+        "@kernel\ndef bits(n):\n    return to_bits(numpy.ones(n).sum())\n"
+        "assert bits(2) == 2**62 and numba.njit(kernel) is kernel\n"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, tmp_path / "script.py"], env=environment, check=True)

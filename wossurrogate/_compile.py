@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-from collections.abc import Callable
-from contextlib import suppress
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType
 from typing import Any
@@ -13,7 +14,8 @@ from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 
 Kernel = Callable[..., Any]
 
@@ -27,17 +29,36 @@ _source_digests: WeakKeyDictionary[Kernel, bytes] = WeakKeyDictionary()
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    return _cached(numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS))
+    return _cached(_dispatcher(function))
 
 
 def inlined(function: Kernel) -> Kernel:
     """A scalar function that LLVM pastes into the calling kernel, so its loop can vectorise."""
-    return numba.njit(_noted(function), fastmath=_FUSED, forceinline=True, **_OPTIONS)
+    return _dispatcher(function, forceinline=True)
 
 
 def intrinsic(definition: Kernel) -> Kernel:
     """A function that writes its own LLVM code. Callers leave out its first argument."""
     return numba.extending.intrinsic(_noted(definition))
+
+
+def _dispatcher(function: Kernel, **options: Any) -> Any:
+    with _jit_enabled():
+        dispatcher = numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS, **options)
+    if numba.config.DISABLE_JIT:
+        dispatcher.compile = _jit_enabled()(dispatcher.compile)
+    return dispatcher
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is left to the user's own functions: intrinsics cannot run as Python."""
+    with global_compiler_lock:
+        was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = was_disabled
 
 
 def _noted(function: Kernel) -> Kernel:
@@ -55,12 +76,44 @@ def _cached(dispatcher: Any) -> Kernel:
 class _CalleeAwareCache(FunctionCache):
     """Numba checks only a kernel's own file; this also checks what the kernel calls and reads."""
 
+    def __init__(self, function: Kernel) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _VerifiedFiles(self.cache_path, self._impl.filename_base, stamp)
+
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), _fingerprint(self._py_func))
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # A full disk costs the next process a compile, no more.
             super().save_overload(sig, data)
+
+
+class _VerifiedFiles(IndexDataCacheFile):
+    """Cache files whose damage costs a compile, no more.
+
+    Numba writes an index before its data and reuses the data files' names, so after a failed save
+    the index points at older machine code. Each data file therefore holds its own key and digest.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        code = self._dump(data)
+        super().save(key, (self._seal(key, code), code))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # Unpickling a damaged file can raise anything.
+            seal, code = super().load(key)
+            if seal == self._seal(key, code):
+                return pickle.loads(code)
+        return None
+
+    def _load_index(self) -> dict[Any, str]:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+    def _seal(self, key: Any, code: bytes) -> tuple[Any, ...]:
+        return numba.__version__, key, hashlib.sha256(code).digest()
 
 
 def _fingerprint(function: Any) -> str:
