@@ -1,6 +1,6 @@
 """What keeps stored objects readable: format versions, users' functions and atomic writes.
 
-Pickles refer to `restore` and `StoredFunction` by name, so neither may move.
+Pickles refer to `restore`, `StoredFunction` and `_refuse_call` by name, so none may move.
 """
 
 from __future__ import annotations
@@ -10,11 +10,13 @@ import pickle
 import secrets
 import shutil
 import sys
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 FORMAT_VERSION = 1
 
@@ -48,7 +50,8 @@ class StoredFunction:
     """A user's callable that pickles by value, and is unpickled only when it is first called.
 
     Bytecode from another Python version can crash the interpreter, so it is refused instead.
-    Whatever does not need the function, such as a trained network, still loads and works.
+    A function that cannot be pickled is left out, with a warning. Whatever does not need the
+    function, such as a trained network, still loads and works.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -77,7 +80,16 @@ class StoredFunction:
             return self._state
         import cloudpickle
 
-        payload = cloudpickle.dumps(self._function)
+        try:
+            payload = cloudpickle.dumps(self._function)
+        except Exception as error:  # Pickling runs the objects' own code, which can raise anything.
+            reason = (
+                f"{self!r} cannot be pickled ({error}), so the copy lacks it: a trained network "
+                "still predicts, but no walks can run. Define the function in a module that can be "
+                "imported, or give a formula."
+            )
+            warnings.warn(reason, UserWarning, stacklevel=2)
+            payload = pickle.dumps(partial(_refuse_call, reason))
         return {"python": tuple(sys.version_info[:2]), "payload": payload, "label": repr(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -94,21 +106,42 @@ class StoredFunction:
         return pickle.loads(self._state["payload"])
 
 
+def _refuse_call(reason: str, *arguments: Any) -> NoReturn:
+    raise ValueError(reason)
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch path with the same suffix, which replaces `path` only if the block succeeds."""
+    """A scratch path with the same suffix, which replaces `path` only if the block succeeds.
+
+    If `path` then cannot be replaced, the new file is kept beside it, and the error says where.
+    """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
-    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
+    token = secrets.token_hex(4)
+    scratch = target.with_name(f".{token}.partial{target.suffix}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
+    except BaseException as error:
+        with suppress(OSError):
+            scratch.unlink()
+        if isinstance(error, OSError):
+            raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+        raise
+    with suppress(OSError):  # There may be no old file, or no modes on this file system.
+        shutil.copymode(target, scratch)
+    try:
         scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    except OSError as error:
+        with suppress(OSError):
+            scratch = scratch.rename(target.with_stem(f"{target.stem}-{token}"))
+        reason = (
+            f"It cannot be replaced ({error.strerror or error}); another program may have it open. "
+            f"The new file is complete, and is kept as {scratch}"
+        )
+        raise OSError(error.errno, reason, os.fspath(path)) from error

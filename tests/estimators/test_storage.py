@@ -1,5 +1,8 @@
 """Fitted estimators in joblib files."""
 
+import ctypes
+import errno
+import os
 import pickle
 import subprocess
 import sys
@@ -8,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator, _storage
+from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator, _storage
 from wossurrogate.domains import Ball, Box, SignedDistance
 
 SQUARE = Box([0, 0], [1, 1])
@@ -73,3 +76,36 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_failed_write_names_the_file(tmp_path):
+    with (
+        pytest.raises(OSError, match=r"No space left.*results\.csv"),
+        _storage.atomic_path(tmp_path / "results.csv"),
+    ):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_results_are_kept_if_the_old_file_cannot_be_replaced(tmp_path, monkeypatch):
+    def locked(*arguments):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    target = tmp_path / "results.csv"
+    target.write_text("old")
+    monkeypatch.setattr(os, "replace", locked)
+    with pytest.raises(PermissionError) as caught, _storage.atomic_path(target) as scratch:
+        scratch.write_text("new")
+    (kept,) = tmp_path.glob("results-*.csv")
+    assert (target.read_text(), kept.read_text()) == ("old", "new")
+    assert f"kept as {kept}" in str(caught.value)
+
+
+def test_a_function_that_cannot_be_pickled_is_left_out():
+    level = ctypes.pointer(ctypes.c_double(2))
+    problem = EllipticProblem(SQUARE, boundary=lambda X: X[:, 0] * level[0])
+    surrogate = SurrogateRegressor(n_samples=64, max_iter=2, n_holdout=16).fit(problem)
+    with pytest.warns(UserWarning, match="<lambda>> cannot be pickled"):
+        loaded = pickle.loads(pickle.dumps(surrogate))
+    assert np.array_equal(loaded.predict(X), surrogate.predict(X))
+    with pytest.raises(ValueError, match="Define the function in a module"):
+        WoSEstimator().fit(loaded.problem_)
