@@ -135,6 +135,13 @@ def test_a_problem_is_whitened_and_weighted():
     assert derived.sup_error(100, 5, 0.1, 3) == pytest.approx(by_hand.sup_error(100, 5, 0.1, 3))
 
 
+@pytest.mark.parametrize("sigma", [0.01, 1, 100])
+def test_mean_lipschitz_is_in_the_units_of_the_domain(sigma):
+    """The mean is x itself, and the bound for M steps is 2^M M² times its slope."""
+    bounds = ErrorBounds(EllipticProblem(SQUARE, boundary="x", sigma=sigma), boundary=UNIT)
+    assert bounds.mean_lipschitz(2) == pytest.approx(16)
+
+
 def test_bounds_hold_on_real_runs():
     """On the unit disc, h₀ = x and h₁ = 1 give w = x + (1 − |x|²)/2."""
     disc = Ball([0, 0], 1)

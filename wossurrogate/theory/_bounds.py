@@ -115,6 +115,9 @@ class ErrorBounds:
         self._constants: Constants = constants_of(
             problem, boundary, source, diameter, assume_convex
         )
+        # The most that σ⁻¹ stretches a length.
+        sigma = problem.sigma if isinstance(problem, Problem) else np.eye(1)
+        self._stretch = 1 / float(np.linalg.norm(sigma, -2))
         self.dim, self.diameter = int(self._constants.d), float(self._constants.diam)
 
     def mean_exit_time(self, distance: float) -> float:
@@ -142,12 +145,12 @@ class ErrorBounds:
             return float(2 * (-n * t**2 / (2 * largest**2)).exp())
 
     def mean_lipschitz(self, n_steps: int) -> float:
-        """A Lipschitz constant of x ↦ E w̄(x). With drift it is that of w, not u."""
+        """A Lipschitz constant of x ↦ E w̄(x), in the domain's units. With drift, it is not u's."""
         M = as_large_count("n_steps", n_steps)
         with wide_range():
             # Capped where the result is infinite as a float anyway.
             growth = min(M * log1p(self._growth), Decimal(10**9)).exp()
-            return float(growth * M**2 * self._constants.mean_slope())
+            return float(growth * M**2 * self._constants.mean_slope()) * self._stretch
 
     def sup_error(
         self, n_walks: int, n_steps: int, delta: float | None = None, grid: int | None = None
