@@ -80,3 +80,29 @@ def test_any_text_gives_values_or_a_clear_error(tokens):
     except ValueError as error:
         outcome = str(error).partition(" = ")[0]
     assert outcome in ((50,), "boundary")
+
+
+@pytest.mark.parametrize("depth", [49, 50, 51, 300, 999])
+def test_brackets_nest_as_deep_as_the_manual_says(depth):
+    expected = x
+    for _ in range(depth):
+        expected = np.sin(np.maximum(expected, y / 9))
+    assert evaluate("sin (max(" * depth + "x" + ", y/9))" * depth) == pytest.approx(expected)
+    assert evaluate("(" * depth + "x" + ")" * depth) == pytest.approx(x)
+    assert evaluate("x and(not(" * (depth // 2 * 2) + "y" + "))" * (depth // 2 * 2)).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sin(" * 2001 + "x" + ")" * 2001, "2,000 operations"),
+        ("sin(" * 300 + "x[0]" + ")" * 300, r"'x\[0\]' is not allowed"),
+        ("sin(" * 300 + "x" + ")" * 299, "never closed"),
+        ("sin(" * 300 + "x" + ")" * 20, "never closed"),
+        ("sin(" * 300 + "x" + ")" * 301, "unmatched"),
+    ],
+    ids=["too deep", "index", "one open", "many open", "one closed too many"],
+)
+def test_faults_in_deep_brackets_are_named(text, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(text)

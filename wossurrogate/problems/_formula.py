@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial, reduce
@@ -17,6 +18,9 @@ from .._arguments import Floats, brief
 MAX_LENGTH = 100_000
 MAX_DEPTH = 2_000
 _TIME = -1
+# Python's parser stops at 200 open brackets, so deeper text is parsed in pieces of this many.
+_BRACKETS_IN_A_PIECE = 50
+_BRACKET = re.compile(r"(?:\b(?!(?:and|or|not)\b)[a-zA-Z]\w* ?)?\(|\)")
 
 
 def _erf(x: Any) -> Any:
@@ -109,6 +113,7 @@ class Formula:
     def __init__(self, name: str, text: str, dim: int, timed: bool) -> None:
         self._name, self._text = name, " ".join(text.split())
         self._variables = coordinate_names(dim) | ({"t": _TIME} if timed else {})
+        self._piece_of: dict[ast.AST, str] = {}
         self.tree = self._parse()
         self._program = self._to_postfix()
         last = self._program[-1]
@@ -142,12 +147,45 @@ class Formula:
             self._refuse("a formula has no comments. Remove the # and what follows it.")
         try:
             with warnings.catch_warnings(action="ignore"):
-                return ast.parse(self._text, mode="eval").body
+                return self._parse_in_pieces()
         except (RecursionError, MemoryError):
             self._refuse_depth()
         except (SyntaxError, ValueError) as error:
             cause = getattr(error, "msg", error)
             self._refuse(f"this is not a formula ({cause}). Write it like '2*x + sin(pi*x)'.")
+
+    def _parse_in_pieces(self) -> ast.expr:
+        """A deep call or bracket is parsed first, and stands in its parent's text as "#index"."""
+        trees: dict[str, ast.expr] = {}
+        texts, depth, done = [""], 0, 0
+        for bracket in _BRACKET.finditer(self._text):
+            closes = bracket[0] == ")"
+            depth += not closes
+            if depth > 0 and depth % _BRACKETS_IN_A_PIECE == 0:
+                cut = bracket.end() if closes else bracket.start()
+                texts[-1] += self._text[done:cut]
+                done = cut
+                if closes:
+                    key = f"#{len(trees)}"
+                    trees[key] = self._parse_piece(texts.pop(), trees)
+                    texts[-1] += f"({key!r})"
+                else:
+                    texts.append("")
+            depth -= closes
+        return self._parse_piece(texts[-1] + self._text[done:], trees)
+
+    def _parse_piece(self, text: str, trees: dict[str, ast.expr]) -> ast.expr:
+        def grafted(node: Any) -> Any:
+            if isinstance(node, list):
+                return [grafted(item) for item in node]
+            return trees.get(str(node.value), node) if isinstance(node, ast.Constant) else node
+
+        root = ast.parse(text, mode="eval")
+        for node in list(ast.walk(root)):
+            self._piece_of[node] = text
+            for field, child in ast.iter_fields(node):
+                setattr(node, field, grafted(child))
+        return root.body
 
     def _refuse_depth(self) -> NoReturn:
         self._refuse(f"it nests or chains over {MAX_DEPTH:,} operations. Use a Python function.")
@@ -207,7 +245,7 @@ class Formula:
                 return partial(_chain, [_OPERATORS[type(op)] for op in ops]), [left, *others]
             case ast.Call(ast.Name(name), arguments, []):
                 return self._function(name, len(arguments)), arguments
-        piece = ast.get_source_segment(self._text, node)
+        piece = ast.get_source_segment(self._piece_of[node], node)
         self._refuse(
             f"{brief(piece)} is not allowed. A formula has numbers, coordinates, arithmetic, "
             "comparisons, and/or/not, and plain calls such as sin(x) or where(x > 0, 1, 2)."
