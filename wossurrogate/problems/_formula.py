@@ -7,13 +7,14 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from .._arguments import Floats, brief
+from ._intervals import Interval
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 2_000
@@ -30,7 +31,7 @@ def _erf(x: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if np.ndim(exponent) == 0 and exponent in (2, 3, 4):  # Far quicker than pow.
+    if isinstance(exponent, float) and exponent in (2, 3, 4):  # Far quicker than pow.
         return reduce(np.multiply, [base] * int(exponent))
     return np.power(base, exponent)
 
@@ -88,8 +89,10 @@ class _Operation(NamedTuple):
     n_operands: int
 
     def apply(self, stack: list[Any]) -> None:
-        # Truth values become 0 and 1 at once, so that (x > 0) - (x < 0) is arithmetic.
-        result = np.asarray(self.function(*stack[-self.n_operands :]), dtype=np.float64)
+        result = self.function(*stack[-self.n_operands :])
+        if not isinstance(result, Interval):
+            # Truth values become 0 and 1 at once, so that (x > 0) - (x < 0) is arithmetic.
+            result = np.asarray(result, dtype=np.float64)
         stack[-self.n_operands :] = [result]
 
 
@@ -108,6 +111,10 @@ class Formula:
         Its syntax tree.
     constant : float or None
         Its value, if it has no variables.
+    columns : list of int
+        The coordinates that it reads. The time is -1.
+    size : int
+        Its number of numbers, variables and operations.
     """
 
     def __init__(self, name: str, text: str, dim: int, timed: bool) -> None:
@@ -118,6 +125,8 @@ class Formula:
         self._program = self._to_postfix()
         last = self._program[-1]
         self.constant = last if isinstance(last, float) else None
+        self.columns = sorted({v.column for v in self._program if isinstance(v, _Variable)})
+        self.size = len(self._program)
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         stack: list[Any] = []
@@ -131,6 +140,21 @@ class Formula:
                 else:
                     stack.append(item)
         return stack[0] if self.constant is None else np.full(len(points), self.constant)
+
+    def terms(self, variables: Sequence[Any]) -> Iterator[Any]:
+        """The result of each operation that is not a sum, since only those make narrow features.
+
+        `variables` are the coordinates and then the time, as arrays or as `Interval`s.
+        """
+        stack: list[Any] = []
+        for item in self._program:
+            if isinstance(item, _Operation):
+                with np.errstate(all="ignore"):
+                    item.apply(stack)
+                if item.function not in (np.add, np.subtract, np.positive, np.negative):
+                    yield stack[-1]
+            else:
+                stack.append(variables[item.column] if isinstance(item, _Variable) else item)
 
     def _refuse(self, reason: str) -> NoReturn:
         raise ValueError(f"{self._name} = {brief(self._text)}: {reason}") from None
