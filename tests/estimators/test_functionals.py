@@ -6,7 +6,7 @@ from manufactured import assert_agrees, full_coefficients, plain
 from scipy.integrate import quad
 from surfaces import box as box_surface
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
+from wossurrogate import ExitFunctional, WoSEstimator
 from wossurrogate.domains import Ball, Box, Mesh, Polygon, Polytope, SignedDistance
 
 SQUARE = Box([0, 0], [1, 1])
@@ -23,7 +23,10 @@ DOMAINS = {
 
 def timed_case(domain, horizon, **coefficients):
     """A functional whose value from time t on is w = cos(3t + k·x) + t. Gives w and ∇w at 0."""
-    bare, k = EllipticProblem(domain, **coefficients), np.linspace(2, -1, domain.dim)
+    bare, k = (
+        ExitFunctional(domain, horizon=horizon, **coefficients),
+        np.linspace(2, -1, domain.dim),
+    )
 
     def w(t, X):
         assert np.all((t >= 0) & (t <= (horizon or np.inf) * (1 + 1e-12)))
@@ -109,6 +112,27 @@ def test_double_knock_out_call_and_its_delta_against_the_series():
     estimator = WoSEstimator(n_walks=2**19, random_state=0).fit(option)
     assert_agrees(*estimator.predict([[spot]], return_std=True), price, 0.007)
     assert_agrees(*estimator.predict_gradient([[spot]], return_std=True), slope, 0.15)
+
+
+@pytest.mark.parametrize("reduced", [False, True])
+def test_negative_killing_with_every_term(reduced):
+    problem, solution, gradient = timed_case(SQUARE, 0.3, drift=[1, -2], killing=-5)
+    X = SQUARE.sample(4, random_state=0)
+    estimator = plain(problem, n_walks=2**13, variance_reduction=reduced)
+    assert_agrees(*estimator.predict(X, return_std=True), solution(X), 0.03)
+    assert_agrees(*estimator.predict_gradient(X, return_std=True), gradient(X), 1)
+
+
+def test_a_constant_source_grows_under_negative_killing():
+    problem = ExitFunctional(Box([-9], [9]), source=1, killing=-2, horizon=1)
+    assert plain(problem).predict([[0]]) == pytest.approx(np.expm1(2) / 2)
+
+
+def test_negative_killing_needs_a_horizon_that_bounds_the_growth():
+    with pytest.raises(ValueError, match=r"got -0\.02.*needs an ExitFunctional with a horizon"):
+        ExitFunctional(SQUARE, killing=-0.02)
+    with pytest.raises(ValueError, match=r"exp\(730\).*same unit of time"):
+        ExitFunctional(SQUARE, killing=-2, horizon=365)
 
 
 @pytest.mark.parametrize("speed", [1e2, 1e4])

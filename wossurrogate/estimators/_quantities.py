@@ -137,5 +137,5 @@ class Gradient(Value):
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
         stretch = np.linalg.norm(problem.geometry.frame.inverse, axis=1)[:, None]
         inverse_length = 1 / np.minimum(radii, math.sqrt(problem.horizon))
-        scale = math.sqrt(problem.dim) * inverse_length + math.sqrt(2 * problem.killing)
+        scale = math.sqrt(problem.dim) * inverse_length + math.sqrt(2 * abs(problem.killing))
         return np.vstack([np.ones(len(radii)), stretch * scale])

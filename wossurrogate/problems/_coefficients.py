@@ -9,12 +9,32 @@ import numpy as np
 from .._arguments import Floats, as_floats, as_number, brief
 
 MAX_CONDITION = 1e12
+# Negative killing may raise a path's weight by up to e to this power.
+MAX_GROWTH = 100.0
 
 
 def as_rate(name: str, value: Any) -> float:
     """A constant rate of at least 0."""
     _refuse_varying(name, value)
     return as_number(name, value, at_least=0)
+
+
+def as_killing(value: Any, horizon: float | None) -> float:
+    """A constant rate, which a horizon allows to be negative."""
+    _refuse_varying("killing", value)
+    rate = as_number("killing", value)
+    if rate < 0 and horizon is None:
+        raise ValueError(
+            f"killing must be at least 0; got {rate:g}. Below 0 the solution may be infinite, so "
+            "it needs an ExitFunctional with a horizon."
+        )
+    if -rate * (horizon or 0.0) > MAX_GROWTH:
+        raise ValueError(
+            f"killing={rate:g} with horizon={horizon:g} makes values grow by a factor of "
+            f"exp({-rate * (horizon or 0.0):.3g}); the limit is exp({MAX_GROWTH:g}). Check that "
+            "both use the same unit of time."
+        )
+    return rate
 
 
 def as_vector(name: str, value: Any, dim: int) -> Floats:

@@ -30,7 +30,7 @@ class ExitFunctional(Problem):
     source : field, default=0
         h₁, in the same forms.
     sigma, drift, killing, covariance
-        As in `EllipticProblem`.
+        As in `EllipticProblem`. With a horizon, `killing` may be negative, as an interest rate may.
     horizon : float, optional
         T > 0.
     terminal : field, default=0
@@ -60,11 +60,11 @@ class ExitFunctional(Problem):
         terminal: FieldLike = 0,
         covariance: ArrayLike | None = None,
     ) -> None:
-        self._define(domain, boundary, source, sigma, covariance, drift, killing, True, terminal)
         vars(self).update(
             horizon=None if horizon is None else as_number("horizon", horizon, above=0),
             terminal=terminal,
         )
+        self._define(domain, boundary, source, sigma, covariance, drift, killing, True, terminal)
         if horizon is None and self._data.terminal.constant != 0:
             raise ValueError(
                 f"terminal={brief(terminal)} is paid at the horizon, but there is none. "

@@ -14,7 +14,7 @@ from .._arguments import Floats, brief, frozen
 from .._storage import stored
 from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
-from ._coefficients import as_invertible, as_rate, as_vector, square_root
+from ._coefficients import as_invertible, as_killing, as_vector, square_root
 from ._field import Field, FieldLike
 
 
@@ -75,7 +75,7 @@ class Problem:
             domain=domain,
             sigma=frozen(matrix),
             drift=frozen(as_vector("drift", drift, dim)),
-            killing=as_rate("killing", killing),
+            killing=as_killing(killing, getattr(self, "horizon", None)),
             _data=ProblemData(
                 BoundaryValues(boundary, domain, timed),
                 Field("source", source, dim, timed),

@@ -42,8 +42,11 @@ class WalkProblem:
 
     @property
     def screening(self) -> float:
-        """κ = √(|drift|² + 2·killing), the inverse of the length over which the two act."""
-        return math.hypot(self.speed, math.sqrt(2 * self.killing))
+        """κ = √(|drift|² + 2·killing), the inverse of the length over which the two act.
+
+        Negative killing, which only a horizon allows, screens nothing and is left out.
+        """
+        return math.hypot(self.speed, math.sqrt(2 * max(self.killing, 0.0)))
 
     def distances(self, points: Floats) -> Floats:
         """Bounds on the distance to the boundary, in walk coordinates, from users' points."""

@@ -42,7 +42,7 @@ class Scales:
         piece = smallest_length(whitened.domain)
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
-        survival = 1 / whitened.killing if whitened.killing else math.inf
+        survival = 1 / whitened.killing if whitened.killing > 0 else math.inf
         self.duration = min(self.depth**2, crossing) / whitened.time_scale
         self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
         self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)

@@ -47,7 +47,7 @@ class TimedLaw(StepLaw):
         walks, clocks, position = ends.walks[:n], ends["clock"][:n], ends.position
         if self.need == "time":
             rate = problem.killing
-            lived = -np.expm1(-rate * clocks) / rate if rate > 0 else clocks
+            lived = -np.expm1(-rate * clocks) / rate if rate else clocks
             yield Samples("source", walks, lived / problem.time_scale)
         if problem.horizon < math.inf and (late := clocks >= problem.horizon).any():
             inside = np.compress(late, position[:, :n], axis=1)
@@ -113,10 +113,10 @@ class TimedLaw(StepLaw):
         if problem.horizon < math.inf:
             early = clocks < problem.horizon
             walks, clocks, points, mass = walks[early], clocks[early], points[early], mass[early]
-        if problem.killing > 0:
+        if problem.killing:
             mass = mass * np.exp(-problem.killing * clocks)
         scale = problem.time_scale
         return Samples("source", walks, mass / scale, points, clocks / scale)
 
     def _discount(self, clocks: Floats) -> Floats | None:
-        return np.exp(-self.problem.killing * clocks) if self.problem.killing > 0 else None
+        return np.exp(-self.problem.killing * clocks) if self.problem.killing else None
