@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
+    from .problems import GaussianSource as GaussianSource
+    from .problems import PointSource as PointSource
+    from .problems import RegionSource as RegionSource
     from .problems import load_problem as load_problem
     from .readers import load_domain as load_domain
     from .surrogate import ErrorReport as ErrorReport
@@ -23,6 +26,9 @@ _HOMES = {
     "EllipticProblem": "problems",
     "Estimate": "estimators",
     "ExitFunctional": "problems",
+    "GaussianSource": "problems",
+    "PointSource": "problems",
+    "RegionSource": "problems",
     "ModifiedWoSEstimator": "theory",
     "ReluNetwork": "networks",
     "ErrorReport": "surrogate",

@@ -38,7 +38,7 @@ def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
         data_of(problem).terminal(inside)
-    data_of(problem).source(inside, times)
+    data_of(problem).plain_source(inside, times)
     data_of(problem).boundary(*boundary_sample(problem.domain, n, rng), times)
 
 
@@ -96,6 +96,8 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
 
 
 def _field(value: Any) -> str:
+    if isinstance(value, tuple):
+        return " + ".join(map(_field, value)) or "0"
     return " ".join(str(value).split())
 
 

@@ -2,6 +2,8 @@
 
 from ._control import Control
 from ._kinds import fit_control, restore_control
+from ._potentials._potential import Potential
+from ._remainder import remainder_of
 from ._variate import ControlVariate
 
 __all__ = ["Control", "ControlVariate", "fit_control", "restore_control"]

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import Problem
+from ..controls import fit_control
+from ..problems import Problem, data_of
 from ..sampling import quasi_group_sizes
 from ..walks import Scales
 from ._batches import split_walks
 from ._error_bars import ErrorBars
 from ._parallel import Broadcast, progress_bar, run_in_order
+from ._potential import add_potential
 from ._quantities import Batch, Value, run_batch
 from ._settings import WalkSettings
 from ._solver import Solver
@@ -52,15 +54,13 @@ class Engine:
         wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
         engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
         if settings.variance_reduction:
-            engine = engine._with_control(problem, settings)
+            engine = engine._with_control(engine.solver.problem, settings)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         return engine
 
     def _with_control(self, problem: Problem, settings: WalkSettings) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
-        from ..controls import fit_control
-
         error_bars = ErrorBars(self.solver, self.scales, FEWEST_POINTS)
         if error_bars.looks_constant:
             return self
@@ -115,7 +115,14 @@ class Engine:
         value = tally.mean[quantity.reported].copy()
         if self.solver.control is not None:
             value += quantity.of_control(self.solver.control)
-        return Answer(value, np.hypot(*self._errors(quantity, radii, tally)), tally, radii)
+        std = np.hypot(*self._errors(quantity, radii, tally))
+        if (potential := data_of(self.solver.problem).potential) is not None:
+            seed = self._seed_of(0, settings)
+            value, std = add_potential(potential, quantity, (value, std), settings, seed)
+        return Answer(value, std, tally, radii)
+
+    def _seed_of(self, stream: int, settings: WalkSettings) -> int:
+        return (self._seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64
 
     def _errors(self, quantity: Value, radii: Floats, tally: Tally) -> tuple[Floats, Floats]:
         """The reported numbers' errors from sampling, and from rounding."""
@@ -159,7 +166,7 @@ class Engine:
         # What a control leaves over oscillates, and even spacing gains no more than it costs.
         if settings.variance_reduction and self.solver.control is None:
             sizes = quasi_group_sizes(counts, dim)
-        seed = (self._seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64
+        seed = self._seed_of(stream, settings)
         limits = settings.shell, settings.max_steps
         batches = (
             Batch(quantity.select(span.rows), span, counts[span.rows], seed, *limits)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
+from ..controls import ControlVariate, remainder_of, restore_control
 from ..problems import ExitFunctional, Problem, data_of
 from ..sampling import ABSENT
 from ..walks import (
@@ -19,14 +20,15 @@ from ..walks import (
     walk_problem,
 )
 
-if TYPE_CHECKING:
-    from ..controls import ControlVariate
-
 
 class Solver:
-    """A problem less its control variate v: walks estimate u - v."""
+    """A problem less its control variate v: walks estimate u - v.
+
+    `problem` is what remains of the given one without the potential of concentrated sources.
+    """
 
     def __init__(self, problem: Problem, control: ControlVariate | None = None) -> None:
+        problem = remainder_of(problem)
         self.problem, self.control = problem, control
         #: The source that is left for the walks, if it is the same everywhere.
         self.constant_source = data_of(problem).source.constant
@@ -81,9 +83,7 @@ class Solver:
 def rebuild(problem: Problem, control_state: dict[str, Any] | None) -> Solver:
     if control_state is None:
         return Solver(problem)
-    from ..controls import restore_control
-
-    return Solver(problem, restore_control(problem, control_state))
+    return Solver(problem, restore_control(remainder_of(problem), control_state))
 
 
 @kernel

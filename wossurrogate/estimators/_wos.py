@@ -15,6 +15,7 @@ from ._base import ProblemEstimator
 from ._engine import Engine
 from ._estimate import Estimate
 from ._location import blocks, locate
+from ._potential import on_point_sources
 from ._quantities import Gradient, Value
 from ._settings import WalkSettings
 from ._solver import rebuild
@@ -47,7 +48,7 @@ class WoSEstimator(ProblemEstimator):
         Whether `fit` looks for a control variate, with quasi-random walks where it finds none.
         False gives plain independent walks.
     outside : {"raise", "nan"}, default="raise"
-        What a point outside the domain gives.
+        What a point outside the domain, or on a `PointSource`, gives.
     n_jobs : int, optional
         The number of joblib workers, threads by default; -1 uses every core. Results are the
         same to the bit for any number and backend.
@@ -179,6 +180,7 @@ class WoSEstimator(ProblemEstimator):
         settings, gradient = replace(WalkSettings.of(self, dim), **overrides), kind is Gradient
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
+        inside &= ~on_point_sources(problem, points, gradient, refuse)
         value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
         result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
 

@@ -1,15 +1,20 @@
 """What is asked: equations, functionals and their data."""
 
+from ._concentrated import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
 from ._elliptic import EllipticProblem
 from ._field import Field
 from ._formula import Formula, coordinate_names
 from ._functional import ExitFunctional
 from ._intervals import Interval
-from ._problem import Problem, data_of, dimension_of
+from ._problem import Problem, data_of, dimension_of, with_data
 from ._problem_file import load_problem
+from ._source import with_densities
 
 __all__ = [
     "EllipticProblem",
     "ExitFunctional",
+    "GaussianSource",
+    "PointSource",
+    "RegionSource",
     "load_problem",
 ]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..domains import Domain
 from ._boundary import BoundaryLike
 from ._coefficients import as_rate, as_vector, square_root
-from ._field import FieldLike
 from ._problem import DEFAULT_SIGMA, Problem, dimension_of
+from ._source import SourceLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -28,8 +28,8 @@ class EllipticProblem(Problem):
     domain : Domain
     boundary : field or mapping from part name to field, default=0
         g. In a mapping, ``"default"`` covers the parts that are not named.
-    source : field, default=0
-        f.
+    source : field, PointSource, GaussianSource, RegionSource or a list of these, default=0
+        f. A list is summed.
     sigma : float, array of shape (d,) or invertible array of shape (d, d), default=1
         σ, as a number, a diagonal or a matrix.
     drift : array of shape (d,), default=0
@@ -51,7 +51,7 @@ class EllipticProblem(Problem):
         domain: Domain,
         *,
         boundary: BoundaryLike = 0,
-        source: FieldLike = 0,
+        source: SourceLike = 0,
         sigma: ArrayLike = DEFAULT_SIGMA,
         drift: ArrayLike = 0,
         killing: float = 0,
@@ -60,7 +60,7 @@ class EllipticProblem(Problem):
         self._define(domain, boundary, source, sigma, covariance, drift, killing, timed=False)
 
     @classmethod
-    def poisson(cls, domain: Domain, *, boundary: BoundaryLike = 0, source: FieldLike = 0) -> Self:
+    def poisson(cls, domain: Domain, *, boundary: BoundaryLike = 0, source: SourceLike = 0) -> Self:
         """−Δu = f, with u = g on the boundary."""
         return cls(domain, boundary=boundary, source=source, sigma=math.sqrt(2))
 
@@ -73,7 +73,7 @@ class EllipticProblem(Problem):
         velocity: ArrayLike = 0,
         reaction: float = 0,
         boundary: BoundaryLike = 0,
-        source: FieldLike = 0,
+        source: SourceLike = 0,
     ) -> Self:
         """−∇·(K∇u) + v·∇u + c u = f, with u = g on the boundary.
 
@@ -86,8 +86,8 @@ class EllipticProblem(Problem):
             v, the direction in which the flow carries u.
         reaction : float, default=0
             c ≥ 0.
-        boundary, source : field, default=0
-            g and f.
+        boundary, source : default=0
+            g and f, as in `EllipticProblem`.
         """
         dim = dimension_of(domain)
         return cls(

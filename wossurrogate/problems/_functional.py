@@ -12,6 +12,7 @@ from ..domains import Domain
 from ._boundary import BoundaryLike
 from ._field import FieldLike
 from ._problem import DEFAULT_SIGMA, Problem
+from ._source import SourceLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -27,8 +28,8 @@ class ExitFunctional(Problem):
     boundary : field or mapping from part name to field, default=0
         h₀: a number, a formula that may use ``t``, or a vectorised function ``h(t, X)`` of times
         of shape (n,) and points of shape (n, d).
-    source : field, default=0
-        h₁, in the same forms.
+    source : field, PointSource, GaussianSource, RegionSource or a list of these, default=0
+        h₁. Its fields have the same forms.
     sigma, drift, killing, covariance
         As in `EllipticProblem`. With a horizon, `killing` may be negative, as an interest rate may.
     horizon : float, optional
@@ -52,7 +53,7 @@ class ExitFunctional(Problem):
         domain: Domain,
         *,
         boundary: BoundaryLike = 0,
-        source: FieldLike = 0,
+        source: SourceLike = 0,
         sigma: ArrayLike = DEFAULT_SIGMA,
         drift: ArrayLike = 0,
         killing: float = 0,

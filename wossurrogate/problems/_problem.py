@@ -15,7 +15,9 @@ from .._storage import stored
 from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_invertible, as_killing, as_vector, square_root
+from ._concentrated import ConcentratedSource
 from ._field import Field, FieldLike
+from ._source import SourceLike, source_terms
 
 
 class _Default(int):
@@ -26,11 +28,19 @@ DEFAULT_SIGMA = _Default(1)
 
 
 class ProblemData(NamedTuple):
-    """A problem's fields, checked and ready to call. Without a horizon, `terminal` is 0."""
+    """A problem's fields, checked and ready to call. Without a horizon, `terminal` is 0.
+
+    `source` is all of f: the sum of `plain_source` and the `concentrated` sources. `potential` is
+    what `controls.remainder_of` has subtracted from the solution.
+    """
 
     boundary: BoundaryValues
     source: Field
     terminal: Field
+    plain_source: Field
+    concentrated: tuple[ConcentratedSource, ...]
+    stored_source: Any
+    potential: Any = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -39,7 +49,7 @@ class Problem:
 
     domain: Domain
     boundary: BoundaryLike
-    source: FieldLike
+    source: SourceLike
     sigma: Floats
     drift: Floats
     killing: float
@@ -53,7 +63,7 @@ class Problem:
         self,
         domain: Domain,
         boundary: BoundaryLike,
-        source: FieldLike,
+        source: SourceLike,
         sigma: ArrayLike,
         covariance: ArrayLike | None,
         drift: ArrayLike,
@@ -71,6 +81,7 @@ class Problem:
                 f"Give sigma or covariance (σσᵀ), not both; got sigma={brief(sigma)} and "
                 f"covariance={brief(covariance)}."
             )
+        terms = source_terms(source, domain, timed)
         vars(self).update(
             domain=domain,
             sigma=frozen(matrix),
@@ -78,13 +89,16 @@ class Problem:
             killing=as_killing(killing, getattr(self, "horizon", None)),
             _data=ProblemData(
                 BoundaryValues(boundary, domain, timed),
-                Field("source", source, dim, timed),
+                terms.whole,
                 Field("terminal", terminal, dim),
+                terms.plain,
+                terms.concentrated,
+                terms.stored,
             ),
             boundary=MappingProxyType(dict(boundary))
             if isinstance(boundary, Mapping)
             else boundary,
-            source=source,
+            source=tuple(source) if isinstance(source, list) else source,
         )
 
     @property
@@ -97,7 +111,7 @@ class Problem:
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
         return arguments | {
             "boundary": self._data.boundary.stored,
-            "source": self._data.source.stored,
+            "source": self._data.stored_source,
         }
 
     def __repr__(self) -> str:
@@ -125,6 +139,13 @@ class Problem:
 
 def data_of(problem: Problem) -> ProblemData:
     return problem._data
+
+
+def with_data(problem: Problem, **changes: Any) -> Problem:
+    """A copy with other `ProblemData`, which are not checked."""
+    changed = object.__new__(type(problem))
+    vars(changed).update(vars(problem), _data=problem._data._replace(**changes))
+    return changed
 
 
 def dimension_of(domain: Any) -> int:

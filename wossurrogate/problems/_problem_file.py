@@ -28,6 +28,7 @@ from ..domains import (
 )
 from ..readers import composed, is_geometry_file, load_domain
 from ..tables import decode, naming, read_bytes
+from ._concentrated import GaussianSource, PointSource, RegionSource
 from ._elliptic import EllipticProblem
 from ._field import Field
 from ._functional import ExitFunctional
@@ -77,6 +78,8 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
     problem file, with the options of `load_domain`. The shapes ``difference``, ``intersection``
     and ``union`` take a list of ``operands``. ``[equation]`` has a ``form`` (``elliptic``, the
     default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
+    A table in ``source`` is a concentrated source: it has a ``position``, perhaps with a ``width``,
+    or a ``region``, and a ``strength``.
 
     Parameters
     ----------
@@ -117,7 +120,10 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
             _check_arguments(equation, form, "form")
             if isinstance(by_part := equation.get("boundary"), dict):
                 equation["boundary"] = {composed(part): g for part, g in _undotted(by_part).items()}
-        domain = _DomainReader(path.parent).read(document["domain"], "domain", depth=0)
+        reader = _DomainReader(path.parent)
+        domain = reader.read(document["domain"], "domain", depth=0)
+        if "source" in equation:
+            equation["source"] = _read_source(equation["source"], "equation.source", reader)
         with naming("[equation]"):
             return _call(form, domain, **equation)
 
@@ -191,6 +197,23 @@ class _DomainReader:
         _check_arguments(arguments, load_domain, "file")
         path = self._folder / os.path.expanduser(file.replace("\\", "/"))
         return _call(load_domain, path, **arguments)
+
+
+def _read_source(value: Any, place: str, reader: _DomainReader) -> Any:
+    """A field as it is, a table as a concentrated source, and a list term by term."""
+    if isinstance(value, list) and not place.endswith("]"):
+        return [_read_source(term, f"{place}[{i}]", reader) for i, term in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    arguments = dict(value)
+    if "region" in arguments:
+        region = reader.read(arguments.pop("region"), f"{place}.region", depth=0)
+        with naming(f"[{place}]"):
+            _check_keys(arguments, ("region", "strength"), ())
+            return _call(RegionSource, region, **arguments)
+    with naming(f"[{place}]"):
+        _check_keys(arguments, ("position", "width", "region", "strength"), ("position",))
+        return _call(GaussianSource if "width" in arguments else PointSource, **arguments)
 
 
 def _call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:

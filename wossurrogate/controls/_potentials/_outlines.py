@@ -1,0 +1,124 @@
+"""Potentials of polygons and intervals, as integrals over their outlines.
+
+For any p with ½Δp + b·∇p − rp = −1, Green's identity gives
+
+    ∫_S Φ(y − z) dz = p(y) 1_S(y) − ∮ [(½ ∂_n p + b·n p) Φ(y − z) + ½ p n·∇Φ(y − z)] dz,
+
+and the gradient of the left side is −∮ Φ(y − z) n dz.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import special
+
+from ..._arguments import Floats, Integers
+from ._space import FreeSpace, Shape, along, lengths
+from ._time_integrals import blocks_of, ragged
+
+_NODES, _WEIGHTS = special.roots_legendre(8)
+# A panel's length in the variable ξ of z = foot + height · sinh ξ, without drift or killing.
+_PANEL = 0.8
+_PANELS_IN_A_BLOCK = 2**12
+_N_SERIES_TERMS = 32
+
+
+class Outlined(Shape):
+    """What polygons and intervals share: the identity, and the choice of p."""
+
+    accuracy = 1e-11
+
+    def __init__(self, space: FreeSpace, corners: Floats, volume: float) -> None:
+        self.space, self._volume = space, volume
+        self._radius = float(np.linalg.norm(corners, axis=1).max())
+        self._direction = space.drift / space.speed if space.speed else np.eye(space.dim)[0]
+        speed, killing = space.speed * self._radius, space.killing * self._radius**2
+        terms = [0.0, 0.0, -(self._radius**2)]
+        for k in range(1, _N_SERIES_TERMS if space.kappa else 0):
+            terms.append(2 * (killing * terms[k] / (k + 1) - speed * terms[k + 1]) / (k + 2))
+        self._series = Polynomial(terms, domain=[-self._radius, self._radius]).trim(
+            1e-18 * self._radius**2
+        )
+
+    def _particular(self, lanes: Floats) -> tuple[Floats, Floats]:
+        """The p that stays smallest on the shape, and its slope along `_direction`."""
+        space, places = self.space, along(self._direction, lanes)
+        if space.kappa * self._radius < 1:
+            return self._series(places), self._series.deriv()(places)
+        slope = -2 / (space.speed + space.kappa)
+        if (rate := -slope * space.killing) * self._radius < 1:
+            return slope * places * special.exprel(rate * places), slope * np.exp(rate * places)
+        return np.full(len(places), 1 / space.killing), np.zeros(len(places))
+
+    def _integrand(self, lanes: Floats, offsets: Floats, normals: Floats, gradient: bool) -> Floats:
+        """At the outline's points lanes − offsets."""
+        space, values = self.space, self.space.fundamental(offsets, False)
+        if gradient:
+            return -values * normals
+        p, slopes = self._particular(lanes - offsets)
+        flows = slopes / 2 * along(self._direction, normals) + p * along(space.drift, normals)
+        total = -flows * values - p / 2 * sum(normals * space.fundamental(offsets, True))
+        # 1_S is the integral of the angle subtended, which cancels the singularity beside it.
+        is_near = lengths(lanes) < 1.5 * self._radius
+        angles = -sum(normals * offsets) / (2 * np.pi if space.dim == 2 else 2)
+        angles /= np.maximum(sum(offsets**2) ** (space.dim / 2), 1e-300)
+        total[0, is_near] += self._particular(lanes[:, is_near])[0] * angles[is_near]
+        return total
+
+
+class UniformIntervals(Outlined):
+    """Intervals of the line, from their ends in rising order."""
+
+    def __init__(self, space: FreeSpace, ends: Floats) -> None:
+        super().__init__(space, ends[:, None], float((ends[1::2] - ends[::2]).sum()))
+        self._ends = ends
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        total = np.zeros_like(lanes)
+        for index, end in enumerate(self._ends):
+            normals = np.full_like(lanes, 1.0 if index % 2 else -1.0)
+            total += self._integrand(lanes, lanes - end, normals, gradient)
+        return total / self._volume
+
+
+class UniformPolygon(Outlined):
+    """A polygon, from its sides' ends, of shape (m, 2), with the inside always on one hand."""
+
+    def __init__(self, space: FreeSpace, starts: Floats, ends: Floats) -> None:
+        area = float((starts[:, 0] * ends[:, 1] - starts[:, 1] * ends[:, 0]).sum()) / 2
+        super().__init__(space, starts, abs(area))
+        self._starts, self._lengths = starts, np.linalg.norm(ends - starts, axis=1)
+        self._tangents = (ends - starts) / self._lengths[:, None]
+        self._normals = math.copysign(1, area) * self._tangents[:, ::-1] * [1, -1]
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        out = np.zeros((2 if gradient else 1, lanes.shape[1]))
+        for side in range(len(self._starts)):
+            self._add_side(side, lanes, gradient, out)
+        return out / self._volume
+
+    def _add_side(self, side: int, lanes: Floats, gradient: bool, out: Floats) -> None:
+        tangent, normal, length = self._tangents[side], self._normals[side], self._lengths[side]
+        relative = self._starts[side][:, None] - lanes
+        heights, begins = along(normal, relative), along(tangent, relative)
+        beyond = np.maximum(np.maximum(begins, -begins - length), 0.0)
+        # The substitution crowds the nodes round the foot of the point, as far as it is near.
+        scales = np.maximum(np.hypot(heights, beyond), 1e-13 * length)
+        first = np.arcsinh(begins / scales)
+        spans = np.arcsinh((begins + length) / scales) - first
+        reach = self.space.kappa * (scales + length)
+        counts: Integers = np.ceil(spans * np.sqrt(1 + reach / 2) / _PANEL).astype(np.intp)
+        for block in blocks_of(counts, _PANELS_IN_A_BLOCK):
+            owners, panels = (each.repeat(len(_NODES)) for each in ragged(counts[block]))
+            rows, repeats = owners + block.start, len(owners) // len(_NODES)
+            widths = spans[rows] / counts[rows]
+            nodes = first[rows] + widths * (panels + np.tile(_NODES + 1, repeats) / 2)
+            weights = np.tile(_WEIGHTS / 2, repeats) * widths * scales[rows] * np.cosh(nodes)
+            offsets = -np.outer(tangent, scales[rows] * np.sinh(nodes))
+            offsets -= np.outer(normal, heights[rows])
+            values = self._integrand(lanes[:, rows], offsets, normal[:, None], gradient)
+            for row, value in zip(out, values, strict=True):
+                row[block] += np.bincount(owners, weights * value, len(counts[block]))

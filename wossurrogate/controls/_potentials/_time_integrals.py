@@ -1,0 +1,243 @@
+"""Potentials as integrals over time of a source that spreads and drifts: ∫ e^{−rt} p_t(y + bt) dt.
+
+The trapezoid rule in log t converges geometrically. Each point has its own nodes, which cover
+the times at which anything arrives there. An integral that stops at a finite time solves the
+problem with a horizon.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+from scipy import special
+
+from ..._arguments import Floats, Integers
+from ._space import NEAREST, FreeSpace, Shape, lengths
+
+# Standard deviations beyond which a normal density is below rounding.
+_TAIL = 8.5
+# The step in log t, in widths of the integrand's peak. The error is about exp(−2π²/step²).
+_STEP = 0.75
+# From this far past the last feature in log t the nodes spread out doubly exponentially, and
+# this much further they have covered another 40.
+_SETTLED, _STRETCHED = 3.0, 3.6
+_NODES_IN_A_BLOCK = 2**15
+# Beyond this many squared standard deviations in a ball's radius, the χ² series is slow.
+_LARGEST_CHI_SQUARE = 200.0
+
+
+class SpreadingShape(Shape):
+    """A shape whose density is known after any time of diffusion."""
+
+    accuracy = 1e-12
+
+    def __init__(self, space: FreeSpace, size: float) -> None:
+        self.space, self._size = space, size
+
+    @abstractmethod
+    def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
+        """p_t without drift or killing, of shape (1, n), or its gradient, of shape (d, n)."""
+
+    @abstractmethod
+    def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest distance to a point of the shape."""
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        return self.until(lanes, np.full(lanes.shape[1], np.inf), gradient)
+
+    def until(self, lanes: Floats, durations: Floats, gradient: bool) -> Floats:
+        """The solution after the source has been on for these times, which may be infinite."""
+        out = np.zeros((len(lanes) if gradient else 1, lanes.shape[1]))
+        if not len(rows := np.flatnonzero(durations > 0)):
+            return out
+        lanes, durations = lanes[:, rows], durations[rows]
+        nearest, farthest = self.distances(lanes)
+        first, steps, counts, settled = self._nodes(nearest, farthest, durations, gradient)
+        # With nothing to cut off the long tail, a point source at this distance is taken out.
+        is_endless = not (self.space.kappa or gradient) and np.isinf(durations[0])
+        for block in blocks_of(counts, _NODES_IN_A_BLOCK):
+            owners, places = ragged(counts[block])
+            owners += block.start
+            nodes = first[owners] + steps[owners] * places
+            stretch = np.exp(nodes - settled[owners])
+            free = np.exp(-nodes - stretch)
+            times = 1 / (free + 1 / durations[owners])
+            weights = times * (times * free) * (1 + stretch) * np.exp(-self.space.killing * times)
+            moved = lanes[:, owners] + self.space.drift[:, None] * times
+            values = self.density(moved, times, gradient)
+            if is_endless:
+                exponents = farthest[owners] ** 2 / times + len(lanes) * np.log(2 * np.pi * times)
+                values -= np.exp(-exponents / 2)
+            for row, value in zip(out, values, strict=True):
+                sums = np.bincount(owners - block.start, weights * value, len(counts[block]))
+                row[rows[block]] = sums * steps[block]
+        if is_endless:
+            out[:, rows] += self.space.fundamental(farthest[None], False)
+        return out
+
+    def _nodes(
+        self, nearest: Floats, farthest: Floats, durations: Floats, gradient: bool
+    ) -> tuple[Floats, Floats, Integers, Floats]:
+        """Each point's first node, step and count, and where its nodes start to spread out."""
+        space, kappa = self.space, self.space.kappa
+        shortest = np.minimum(np.sqrt(durations), min(self._size, 1 / kappa if kappa else np.inf))
+        # Times below t add t to a value, and on the shape's surface √t to a gradient.
+        floor = shortest * (1e-13 if gradient or np.isinf(self._size) else 1e-7)
+        first = 2 * np.log(np.maximum(nearest / arrival_speed(space, nearest), floor))
+        settled = np.log(durations)
+        if not kappa:
+            settled = np.where(np.isinf(durations), 2 * np.log(farthest + NEAREST), settled)
+        settled += _SETTLED
+        last = settled + _STRETCHED
+        if kappa and space.killing >= 0:
+            passed = 2 * (arrival_speed(space, farthest) / kappa) ** 2
+            last = np.where(passed < durations, np.log(passed), last)
+        steps = _STEP / np.sqrt(kappa * farthest + space.dim / 2 + 5)
+        counts = np.maximum(np.ceil((last - first) / steps) + 1, 0).astype(np.intp)
+        return first, steps, counts, settled
+
+
+class Gaussian(SpreadingShape):
+    """A normal density with a variance for each axis. With none it is a point."""
+
+    def __init__(self, space: FreeSpace, width: float) -> None:
+        self._variances = (width / space.spreads)[:, None] ** 2
+        self._widest = width / space.spreads.min()
+        super().__init__(space, width / space.spreads.max() or np.inf)
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        space, variance = self.space, self._widest**2
+        if not variance:
+            return space.fundamental(lanes, gradient)
+        if space.dim == 1 and not space.kappa:
+            slopes = special.erf(lanes / math.sqrt(2 * variance))
+            peak = self.density(lanes, np.zeros(1), False)
+            return -slopes if gradient else -lanes * slopes - 2 * variance * peak
+        if not space.is_isotropic:
+            return super().potential(lanes, gradient)
+        # It is a point source that began a time `variance` earlier, and far away that is exact.
+        earlier = lanes - variance * space.drift[:, None]
+        out = space.fundamental(earlier, gradient, space.killing * variance)
+        distances = lengths(earlier)
+        is_near = distances < self._widest * arrival_speed(space, distances)
+        out[:, is_near] = super().potential(lanes[:, is_near], gradient)
+        return out
+
+    def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
+        variances = self._variances + times
+        exponents = sum(lanes**2 / variances + np.log(2 * np.pi * variances))
+        values = np.exp(-exponents / 2)
+        return -lanes / variances * values if gradient else values[None]
+
+    def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
+        distances, reach = lengths(lanes), _TAIL * self._widest
+        return np.maximum(distances - reach, 0.0), distances + reach
+
+
+class UniformBox(SpreadingShape):
+    """A box whose faces are square to the axes of y."""
+
+    def __init__(self, space: FreeSpace, half_widths: Floats) -> None:
+        self._half_widths = half_widths[:, None]
+        super().__init__(space, float(half_widths.min()))
+
+    def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
+        root = np.sqrt(2 * times)
+        middles, halves = np.abs(lanes) / root, self._half_widths / root
+        factors = _erf_difference(middles, halves) / (4 * self._half_widths)
+        if not gradient:
+            return factors.prod(axis=0)[None]
+        slopes = np.exp(-((middles - halves) ** 2)) * np.expm1(-4 * middles * halves)
+        slopes *= np.sign(lanes) / (2 * math.sqrt(math.pi) * root * self._half_widths)
+        others = [np.delete(factors, axis, axis=0).prod(axis=0) for axis in range(len(lanes))]
+        return slopes * others
+
+    def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
+        gaps = np.maximum(np.abs(lanes) - self._half_widths, 0.0)
+        return lengths(gaps), lengths(np.abs(lanes) + self._half_widths)
+
+
+class UniformBall(SpreadingShape):
+    """A ball in y, in two or more dimensions."""
+
+    def __init__(self, space: FreeSpace, radius: float) -> None:
+        super().__init__(space, radius)
+        self._radius, dim = radius, space.dim
+        self._volume = math.exp(dim / 2 * math.log(math.pi * radius**2) - math.lgamma(dim / 2 + 1))
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        space, screened = self.space, self.space.kappa * self._radius
+        if space.speed or screened > 100:
+            return super().potential(lanes, gradient)
+        # From outside it acts as a point source.
+        factor = special.hyp0f1(space.dim / 2 + 1, screened**2 / 4)
+        out = space.fundamental(lanes, gradient, math.log(factor))
+        is_inside = lengths(lanes) < self._radius
+        out[:, is_inside] = super().potential(lanes[:, is_inside], gradient)
+        return out
+
+    def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
+        dim, root = len(lanes), np.sqrt(times)
+        radii, distances = self._radius / root, np.maximum(lengths(lanes), 1e-20 * root) / root
+        if gradient:
+            slopes = _scaled_bessel(dim / 2, radii * distances) * (radii / distances) ** (dim / 2)
+            return -lanes / times * slopes * np.exp(-((radii - distances) ** 2) / 2) / self._volume
+        shares, reach = (distances < radii).astype(np.float64), _TAIL + math.sqrt(dim)
+        is_early = radii**2 > _LARGEST_CHI_SQUARE
+        late = ~is_early & (distances < radii + 2 * reach)
+        shares[late] = special.chndtr(radii[late] ** 2, dim, distances[late] ** 2)
+        blurred = is_early & (np.abs(distances - radii) < reach)
+        shares[blurred] = _share_in_large_ball(dim, radii[blurred], distances[blurred])
+        return shares[None] / self._volume
+
+    def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
+        distances = lengths(lanes)
+        return np.maximum(distances - self._radius, 0.0), distances + self._radius
+
+
+def arrival_speed(space: FreeSpace, distances: Floats) -> Floats:
+    """The c for which all that arrives from a distance s does so at s/c < √t < c/κ."""
+    tail = _TAIL + math.sqrt(space.dim) / 2
+    return (tail + np.sqrt(tail**2 + 4 * space.kappa * distances)) / 2
+
+
+def ragged(counts: Integers) -> tuple[Integers, Integers]:
+    """For counts[i] entries of each i in turn: i, and the entry's place among them."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+def blocks_of(counts: Integers, size: int) -> list[slice]:
+    """Runs of rows whose counts add up to about the size."""
+    cuts = 1 + np.flatnonzero(np.diff(np.cumsum(counts) // size))
+    return [slice(*ends) for ends in zip([0, *cuts], [*cuts, len(counts)], strict=True)]
+
+
+def _erf_difference(middles: Floats, halves: Floats) -> Floats:
+    """erf(m + h) − erf(m − h) for m ≥ 0, with no cancellation."""
+    out = special.erfc(middles - halves) - special.erfc(middles + halves)
+    if (is_thin := halves * (1 + middles) < 1e-2).any():
+        m, h = middles[is_thin] ** 2, halves[is_thin] ** 2
+        series = 1 + h * ((2 * m - 1) / 3 + h * (4 * m * (m - 3) + 3) / 30)
+        out[is_thin] = 4 / math.sqrt(math.pi) * halves[is_thin] * np.exp(-m) * series
+    return out
+
+
+def _scaled_bessel(order: float, z: Floats) -> Floats:
+    """e^{−z} I(z), which SciPy gives only up to about 1e9."""
+    far = (1 - (4 * order**2 - 1) / (8 * np.maximum(z, 1))) / np.sqrt(2 * np.pi * z)
+    return np.where(z < 1e8, special.ive(order, np.minimum(z, 1e8)), far)
+
+
+def _share_in_large_ball(dim: int, radii: Floats, distances: Floats) -> Floats:
+    """P(|distance + N| ≤ radius), by quadrature over the length of N across that direction."""
+    nodes, weights = special.roots_legendre(40)
+    widest = np.minimum(radii, _TAIL + math.sqrt(dim))
+    across = widest * (nodes[:, None] + 1) / 2
+    log_norm = (dim - 3) / 2 * math.log(2) + math.lgamma((dim - 1) / 2)
+    densities = np.exp((dim - 2) * np.log(across) - across**2 / 2 - log_norm)
+    chords = np.sqrt(radii**2 - across**2)
+    inside = special.ndtr(chords - distances) - special.ndtr(-chords - distances)
+    return sum(weights[:, None] * densities * inside) * widest / 2

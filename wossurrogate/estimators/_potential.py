@@ -1,0 +1,76 @@
+"""The share of a quantity that comes from the potential of concentrated sources."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arguments import Booleans, Floats, brief
+from ..controls import Potential
+from ..domains import rounding_of
+from ..problems import PointSource, Problem, data_of
+from ..sampling import point_keys
+from ._quantities import Value
+from ._settings import WalkSettings
+
+_FEWEST_DRAWS, _DRAWS_IN_A_BLOCK = 256, 2**14
+# A random potential's error is kept to this share of `tol`, which adds 5% to the whole.
+_SHARE_OF_TOL = 1 / 3
+
+
+def add_potential(
+    potential: Potential,
+    quantity: Value,
+    estimate: tuple[Floats, Floats],
+    settings: WalkSettings,
+    seed: int,
+) -> tuple[Floats, Floats]:
+    """The value and standard error of the quantity, from those for the remainder."""
+    value, std = estimate
+    share = quantity.of_control(potential.split(np.random.default_rng(seed))[0])
+    share, noise = share.reshape(value.shape), np.zeros(value.shape)
+    if potential.is_random:
+        for row, key in enumerate(point_keys(seed, quantity.points)):
+            random = potential.split(np.random.default_rng(key))[1]
+            count = max(settings.n_walks, _FEWEST_DRAWS)
+            if settings.tol is not None:
+                pilot = _drawn(random, quantity, row, _FEWEST_DRAWS)[1].max()
+                needed = _FEWEST_DRAWS * (pilot / (_SHARE_OF_TOL * settings.tol)) ** 2
+                count = max(count, int(min(needed, settings.max_walks)))
+            mean, noise[:, row] = _drawn(random, quantity, row, count)
+            share[:, row] += mean
+    rounding = potential.accuracy * (np.abs(share) + np.abs(value)).max(axis=0)
+    return value + share, np.hypot(std, np.hypot(noise, rounding))
+
+
+def _drawn(random: Potential, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
+    """The mean of about so many estimates for one row, and its standard error."""
+    size = min(count, _DRAWS_IN_A_BLOCK)
+    repeated = quantity.select(np.full(size, row))
+    blocks = (np.atleast_2d(repeated.of_control(random)) for _ in range(-(-count // size)))
+    means, variances = np.array([[x.mean(axis=1), x.var(axis=1)] for x in blocks]).swapaxes(0, 1)
+    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) / (size * len(means)))
+
+
+def on_point_sources(problem: Problem, X: NDArray[Any], gradient: bool, refuse: bool) -> Booleans:
+    """The rows at which a point source leaves the quantity without a finite value."""
+    found = np.zeros(len(X), bool)
+    if problem.domain.dim == 1 and not gradient:
+        return found
+    for source in data_of(problem).concentrated:
+        if isinstance(source, PointSource) and source.strength:
+            # A grid's points miss a round number by the rounding of their own type.
+            slack = 2 * np.finfo(X.dtype).eps * np.abs(source.position)
+            here = (np.abs(X - source.position) <= slack + rounding_of(problem.domain)).all(axis=1)
+            if refuse and here.any():
+                row = int(np.argmax(here))
+                raise ValueError(
+                    f"Row {row} of X, {brief(X[row])}, is on {source!r}, where u "
+                    f"{'has no gradient' if gradient else 'is infinite'}. Move the point, or give "
+                    "the source a size with GaussianSource. For a grid, outside='nan' gives NaN "
+                    "there."
+                )
+            found |= here
+    return found

@@ -1,0 +1,228 @@
+"""Sources that are given by their place and their total strength."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, as_floats, as_number, brief, frozen
+from .._storage import stored
+from ..domains import Ball, Box, Domain, clearance_at, rounding_of
+
+# Beyond this many widths a Gaussian has less than 1e-15 of its strength.
+_GAUSSIAN_REACH = 8.0
+_N_OVERLAP_PROBES = 4096
+_N_VOLUME_PROBES = 2**18
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ConcentratedSource(ABC):
+    """The base of `PointSource`, `GaussianSource` and `RegionSource`."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> Floats:
+        """The corners, of shape (2, d), of a box that holds all of the source to rounding."""
+
+    @abstractmethod
+    def _density(self, points: Floats) -> Floats:
+        """f at points of shape (n, d)."""
+
+    @abstractmethod
+    def _check_within(self, domain: Domain) -> None:
+        """Refuse a source that has no effect in the domain."""
+
+    def _arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value!r}" if isinstance(value, Domain) else f"{name}={brief(value)}"
+            for name, value in self._arguments().items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(self, "wossurrogate", self._arguments())
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class PointSource(ConcentratedSource):
+    """The source f = strength × δ(x − position).
+
+    Parameters
+    ----------
+    position : array-like of shape (d,)
+        A point strictly inside the domain. Except in 1-d, u is infinite there.
+    strength : float, default=1
+        ∫f. A sink has a negative strength.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator
+    >>> rod = EllipticProblem.poisson(Box([0], [1]), source=PointSource([0.5], strength=8))
+    >>> WoSEstimator(random_state=0).fit(rod).predict([[0.25]]).round(9)
+    array([1.])
+    """
+
+    position: Floats
+    strength: float
+
+    def __init__(self, position: ArrayLike, strength: float = 1) -> None:
+        vars(self).update(position=_as_position(position), strength=as_number("strength", strength))
+
+    @property
+    def bounds(self) -> Floats:
+        return np.array([self.position, self.position])
+
+    def _density(self, points: Floats) -> Floats:
+        raise ValueError(
+            f"{self!r} has no value at a point, which this method needs. Use WoSEstimator, or a "
+            "GaussianSource."
+        )
+
+    def _check_within(self, domain: Domain) -> None:
+        clearance, rounding = clearance_at(domain, self.position[None])[0], rounding_of(domain)
+        if clearance < -rounding:
+            raise ValueError(
+                f"{self!r} is outside the domain, whose bounds are {brief(domain.bounds)}. Move "
+                "it inside."
+            )
+        if clearance <= rounding:
+            raise ValueError(
+                f"{self!r} is on the boundary. Move it inside, if only by a thousandth of the "
+                "domain's size, or give that piece of the boundary a flux."
+            )
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class GaussianSource(ConcentratedSource):
+    """A source with the shape of a normal density. What lies outside the domain is lost.
+
+    Parameters
+    ----------
+    position : array-like of shape (d,)
+        The centre.
+    width : float
+        The standard deviation along each axis.
+    strength : float, default=1
+        ∫f over all of space.
+
+    Examples
+    --------
+    >>> GaussianSource([3, 1], width=0.1, strength=50)
+    GaussianSource(position=[3.0, 1.0], width=0.1, strength=50.0)
+    """
+
+    position: Floats
+    width: float
+    strength: float
+
+    def __init__(self, position: ArrayLike, width: float, strength: float = 1) -> None:
+        vars(self).update(
+            position=_as_position(position),
+            width=as_number("width", width, above=0),
+            strength=as_number("strength", strength),
+        )
+
+    @property
+    def bounds(self) -> Floats:
+        return self.position + np.array([[-1], [1]]) * _GAUSSIAN_REACH * self.width
+
+    def _density(self, points: Floats) -> Floats:
+        squares = (((points - self.position) / self.width) ** 2).sum(axis=1)
+        log_peak = -len(self.position) * math.log(math.sqrt(2 * math.pi) * self.width)
+        return self.strength * np.exp(log_peak - squares / 2)
+
+    def _check_within(self, domain: Domain) -> None:
+        if clearance_at(domain, self.position[None])[0] < -_GAUSSIAN_REACH * self.width:
+            raise ValueError(
+                f"{self!r} is more than {_GAUSSIAN_REACH:g} widths outside the domain, whose "
+                f"bounds are {brief(domain.bounds)}. Move it inside."
+            )
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class RegionSource(ConcentratedSource):
+    """A source that is uniform on a region. What lies outside the problem's domain is lost.
+
+    Parameters
+    ----------
+    domain : Domain
+        The region: any bounded domain.
+    strength : float, default=1
+        ∫f over the whole region.
+
+    Examples
+    --------
+    >>> RegionSource(Box([0, 0], [1, 2]), strength=5)
+    RegionSource(domain=Box(lower=[0.0, 0.0], upper=[1.0, 2.0]), strength=5.0)
+    """
+
+    domain: Domain
+    strength: float
+
+    def __init__(self, domain: Domain, strength: float = 1) -> None:
+        if not isinstance(domain, Domain):
+            raise TypeError(
+                f"A RegionSource needs a shape, such as Box([0, 0], [1, 1]); got {brief(domain)}."
+            )
+        if not np.isfinite(domain.bounds).all():
+            raise ValueError(
+                f"A RegionSource needs a bounded region to spread its strength over; got "
+                f"{domain!r}. For a uniform source everywhere, give a number."
+            )
+        vars(self).update(domain=domain, strength=as_number("strength", strength))
+
+    @property
+    def bounds(self) -> Floats:
+        return self.domain.bounds
+
+    @cached_property
+    def _volume(self) -> float:
+        region, dim = self.domain, self.domain.dim
+        if isinstance(region, Ball):
+            return (region.radius * math.sqrt(math.pi)) ** dim / math.gamma(dim / 2 + 1)
+        volume = float(np.ptp(region.bounds, axis=0).prod())
+        if isinstance(region, Box):
+            return volume
+        points = np.random.default_rng(0).uniform(*region.bounds, (_N_VOLUME_PROBES, dim))
+        return volume * float(region.contains(points).mean())
+
+    def _density(self, points: Floats) -> Floats:
+        return self.strength / self._volume * self.domain.contains(points)
+
+    def _check_within(self, domain: Domain) -> None:
+        for count in (16, _N_OVERLAP_PROBES):
+            if (clearance_at(domain, self.domain.sample(count, 0)) > 0).any():
+                return
+        is_bounded = np.isfinite(domain.bounds).all()
+        if not (is_bounded and self.domain.contains(domain.sample(_N_OVERLAP_PROBES, 0)).any()):
+            raise ValueError(
+                f"{self!r} lies outside the domain, whose bounds are {brief(domain.bounds)}. "
+                "Move it inside. For heat that enters through a surface, give that part a flux."
+            )
+
+
+def volume_of(source: RegionSource) -> float:
+    return source._volume
+
+
+def _as_position(position: ArrayLike) -> Floats:
+    point = np.atleast_1d(as_floats("position", position))
+    if point.ndim != 1 or point.size == 0:
+        raise ValueError(
+            f"position must be one point, such as [3, 1]; got shape {point.shape}. For several "
+            "sources, give a list of them."
+        )
+    return frozen(point)
