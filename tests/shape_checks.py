@@ -19,7 +19,7 @@ def norms(X):
 
 
 def block(lower, upper, axes=None):
-    """A box as a polytope, which is never merged."""
+    """A box as a polytope, which is merged only where it shares a face."""
     axes = np.eye(len(lower)) if axes is None else axes
     return Polytope(np.vstack([axes, -axes]), np.append(upper, np.negative(lower)))
 
@@ -73,7 +73,7 @@ def level(shape, X):
         )
         return np.where(cells <= 0, -faces, faces)
     corners = corners_of(shape)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):
         return brute_distance(corners, X) * np.where(brute_contains(corners, X), -1, 1)
 
 

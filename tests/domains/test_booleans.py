@@ -236,14 +236,8 @@ def test_slivers_are_not_empty():
     "build",
     [
         lambda: Box([0], [1]) | Ball([2], 1),
-        lambda: Box([0, 0], [1, 1]) | block([1, 0], [2, 1]),
-        lambda: Box([0, 0], [0.1 + 0.2, 1]) | block([0.3, 0], [2, 1]),
-        lambda: Box([0, 0], [2, 2]) - block([1, 1], [2, 1.5]),
-        lambda: Box([0, 0, 0], [1, 1, 1]) | block([0.99, 0.99, 1], [2, 2, 2]),
-        lambda: Box([0, 0, 0], [9, 9, 1]) | block([4, 4, 1], [4.001, 4.001, 9]),
-        lambda: Box([5e6, 5e6], [5e6 + 1, 5e6 + 1]) | block([5e6 + 1, 5e6], [5e6 + 2, 5e6 + 1]),
         lambda: Box(0, np.ones(10)) | block(np.eye(10)[0], 1 + np.eye(10)[0]),
-        lambda: block([0, 0], [1, 1], rotation(2)) | block([1, 0.5], [2, 2], rotation(2)),
+        lambda: (Box([0, 0], [1, 1]) - Ball([1, 1], 0.2)) | block([1, 0], [2, 1]),
         lambda: (Box([-2, -2], [2, 2]) - Ball([0, 0], 1)) | Ball([0, 0], 1),
         lambda: (
             Box([1, -1], [2, 1]) | SignedDistance(lambda X: (abs(X).max(1) - 1) / 9, -1, [1, 1])

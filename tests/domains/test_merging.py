@@ -10,12 +10,14 @@ from shape_checks import (
     LOGIC,
     assert_shares,
     assert_walkable,
+    block,
     norms,
     parts_at,
     points_around,
 )
+from surfaces import box, revolved, rotation
 
-from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.domains import Ball, Box, Mesh, Polygon
 
 
 def random_box(dim, rng):
@@ -147,3 +149,67 @@ def test_a_merged_face_keeps_its_exact_coordinate():
     geometry = domain._geometry(np.array([[0.8, 0.2], [0.2, 0.8]]))
     exits = geometry.exits(geometry.frame.to_lanes(domain.sample(500, 0)), 500)[0]
     assert np.isin(exits, [0.1, 0.3, 0.7]).any(axis=1).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "point", "distance"),
+    [
+        (lambda: Box([0, 0], [1, 1]) | block([1, 0], [2, 1]), [1, 0.5], 0.5),
+        (lambda: Box([0, 0], [0.1 + 0.2, 1]) | block([0.3, 0], [2, 1]), [0.3, 0.5], 0.3),
+        (lambda: Box([0, 0], [2, 2]) - block([1, 1], [2, 1.5]), [2, 1.25], 0.25),
+        (lambda: Box(0, [1, 1, 1]) | block([0.99, 0.99, 1], [2, 2, 2]), [0.995, 0.995, 1], 0.005),
+        (lambda: Box(0, [9, 9, 1]) | block([4, 4, 1], [4.002, 4.002, 9]), [4.001, 4.001, 1], 0.001),
+        (
+            lambda: Box(5e6, [5e6 + 1] * 2) | block([5e6 + 1, 5e6], [5e6 + 2] * 2),
+            [5e6 + 1, 5e6 + 0.5],
+            0.5,
+        ),
+        (
+            lambda: (Mesh(*box()) - Ball([0, 0, 0], 0.3)) | Box([1, 0, 0], [2, 1, 1]),
+            [1, 0.5, 0.5],
+            0.5,
+        ),
+    ],
+)
+def test_a_shared_face_of_any_flat_shapes_is_merged(build, point, distance):
+    assert build().distance([point]) == pytest.approx(distance)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("precision", "shift"), [("f8", 0), ("f4", 0), ("f8", 1e5)])
+def test_turned_flush_solids_match_voxels(dim, precision, shift):
+    rng, turn = np.random.default_rng(dim), rotation(dim)
+
+    def random_solid():
+        upright, voxels = random_box(dim, rng)
+        if dim == 2 or rng.random() < 0.3:
+            lower, upper = upright.bounds + shift * turn.sum(axis=1)
+            return block(lower.astype("f8"), upper, turn), voxels
+        vertices, faces = box(*upright.bounds)
+        faces[::3] = faces[::3, ::-1]
+        return Mesh((vertices @ turn + shift).astype(precision), faces), voxels
+
+    for _ in range(3):
+        domain, voxels = random_solid()
+        for sign in rng.choice(list("|||-"), 3):
+            solid, other = random_solid()
+            if LOGIC[sign](voxels, other).any():
+                domain, voxels = APPLY[sign](domain, solid), LOGIC[sign](voxels, other)
+        # The middles of the voxels' faces across the first axis, where a false wall would stand.
+        X = np.argwhere(voxels[1:] & voxels[:-1]) - 0.5 + np.eye(dim)[0] / 2
+        assert (domain.distance(X @ turn + shift) > 0.49).all()
+        X = np.argwhere(~voxels[1:] & ~voxels[:-1]) - 0.5 + np.eye(dim)[0] / 2
+        assert not domain.contains(X @ turn + shift).any()
+
+
+def test_merged_solids_keep_their_names_and_exact_faces():
+    pin = Mesh(*revolved([(0, 0.3), (0.2, 0.3), (0.2, 1), (0, 1)], 16), name="pin")
+    domain = pickle.loads(pickle.dumps(Box([-1, -1, 0], [1, 1, 0.1 + 0.2], name="base") | pin))
+    assert parts_at(domain, [0, 0, 1.1]) == {"pin", "pin.patch_2", "patch_2"}
+    assert parts_at(domain, [0.5, 0, 0.4]) == {"base", "base.x2_max", "x2_max"}
+    assert "pin.patch_1" not in domain.parts  # The sole.
+    assert domain.project([[0.7, 0.1, 0.29], [0.99, 0, 0.1]])[[0, 1], [2, 0]].tolist() == [
+        0.1 + 0.2,
+        1,
+    ]
+    assert_walkable(domain, n=30, ratio=5)

@@ -125,13 +125,10 @@ def test_a_tip_may_rest_on_a_face():
     assert mesh.contains([(0.3, 0.6, 0.99), (0.3, 0.59, 1.1)]).all()
 
 
-BIPYRAMID = revolved([(0, -1), (1, 0), (0, 1)], 3)
-
-
 @pytest.mark.parametrize(
     ("surface", "message"),
     [
-        ((VERTICES, FACES[:10]), r"4 open edges, one of them from \(., ., 1\) to \(., ., 1\)"),
+        ((VERTICES, FACES[:10]), r"4 open edges, one of them from \(., ., 1\) .* fill_holes=True"),
         (subdivided(VERTICES, FACES[:10]), "8 open edges"),
         (jittered(*soup(VERTICES, FACES[:10]), 1e-7), "4 open edges"),
         (
@@ -143,12 +140,6 @@ BIPYRAMID = revolved([(0, -1), (1, 0), (0, 1)], 3)
         ((VERTICES, [(0, 0, 1)]), "no volume"),
         ((VERTICES[:4], TETRAHEDRON_FACES), "no volume"),
         ((VERTICES, np.vstack([FACES, (0, 1, 7), (0, 7, 6)])), "3 faces meet"),
-        (joined(box(), box((0.3, 0.4, 0.5), (2, 2, 2))), "two parts overlap at"),
-        (joined(box(), box((0.5, 0, 0), (1.5, 1, 1))), "two parts"),
-        (joined(box(), box((0.2, 0.2, 1), (0.4, 0.4, 2))), "share a wall"),
-        (joined(box(), (VERTICES * (1, -1, 1) + (1, 1, 0), FACES)), "share a wall"),
-        (joined(subdivided(*box()), subdivided(*box((0.5,) * 3, (1.5,) * 3))), "no clear inside"),
-        (joined(box(), (0.1 * BIPYRAMID[0] + (0.3, 0.6, 1), BIPYRAMID[1])), "two parts overlap"),
         ((np.vstack([VERTICES[:7], (0.3, 0.4, -1)]), FACES), "crosses or lies on itself"),
         ((VERTICES, FACES + 1), r"faces\[2\] is \[5, 7, 8\].*subtract 1"),
         ((VERTICES, FACES - 1), r"faces\[0\]"),

@@ -42,7 +42,8 @@ def build(expression, ticks, rng):
     else:
         assert voxels.any()
         return domain, voxels
-    assert "share a face" in message or ("is empty" in message and not voxels.any())
+    may_be_refused = "function" in str(expression) and "share a face" in message
+    assert may_be_refused or ("is empty" in message and not voxels.any())
     raise RefusedError
 
 

@@ -142,3 +142,17 @@ def test_each_side_keeps_its_part_through_repeats_reversal_and_pickling():
     for copy in (polygon, pickle.loads(pickle.dumps(polygon))):
         assert copy.parts == ("west", "north", "rest")
         assert copy._nearest(probes)[1].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("closing", [[], ["ignored"]])
+def test_sides_take_the_names_given(step, closing):
+    outline, hole = [(0, 0), (4, 0), (4, 3), (0, 3), (0, 0)][::step], [(1, 1), (2, 1), (1, 2)]
+    names = ["floor", "outlet", "roof", "inlet"][::step] + closing + ["pin", "pin", "back"]
+    polygon = pickle.loads(pickle.dumps(Polygon(outline, [hole], parts=names)))
+    X = np.array([(2, 0), (4, 1), (2, 3), (0, 1), (1.5, 1), (1, 1.5)], float)
+    found = [polygon.parts[index] for index in polygon._nearest(X)[1]]
+    assert found == ["floor", "outlet", "roof", "inlet", "pin", "back"]
+    assert "ignored" not in polygon.parts
+    with pytest.raises(ValueError, match="each of the 7 sides"):
+        Polygon(outline, [hole], parts=["a", "b"])

@@ -10,7 +10,6 @@ from surfaces import around, box, brute_distance, corners_of, joined, rectangle,
 
 from wossurrogate import EllipticProblem
 from wossurrogate.domains import Ball, Box, Mesh, Polygon, SignedDistance
-from wossurrogate.domains._booleans import _cutting
 
 THIN = 1e-5
 TURN = rotation(3)
@@ -85,12 +84,6 @@ def test_radii_are_safe_and_large(name, least):
     assert np.quantile((radii / truth)[truth > 1e-3], 0.05) > 0.3
 
 
-def test_radii_are_safe_when_cutting_gives_up(monkeypatch):
-    monkeypatch.setattr(_cutting, "_MOST_ROUNDS", 2)
-    radii, truth = radii_and_distances(*SAME["stepped shaft"](), 1)
-    assert (radii <= truth + 1e-14).all()
-
-
 def test_an_overlap_is_remembered_when_shapes_are_added_in_front():
     joined_thinly = (Box([0, 0], [1, 1]) | block([1 - THIN, 0], [2, 1])) - Ball([0, 0], 0.1)
     geometry = (Ball([1, 0], 0.2) | joined_thinly)._geometry()
@@ -137,7 +130,7 @@ def test_a_function_may_lie_just_under_a_common_wall():
 
 
 @pytest.mark.parametrize("corner", [(0.2, 0.7, 0), (0.83, 0.41, 0)])
-def test_a_tiny_foot_on_a_floor_is_a_shared_face(corner):
+def test_a_tiny_foot_on_a_floor_is_merged(corner):
     table = Mesh(*joined(box((0, 0, 0.004), (1, 1, 1)), box(corner, np.add(corner, 0.002))))
-    with pytest.raises(ValueError, match="share a face"):
-        Box([-1, -1, -1], [2, 2, 0]) | table
+    domain = Box([-1, -1, -1], [2, 2, 0]) | table
+    assert domain.distance([np.add(corner, (0.001, 0.001, 0))]) == pytest.approx(0.001)

@@ -9,7 +9,8 @@ from ._booleans._box_complex import BoxComplex  # Pickles find it, and Boolean, 
 from ._box import Box
 from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
 from ._domain import Domain
-from ._mesh import Mesh
+from ._faceted import with_aliases
+from ._mesh import FileStructure, Mesh, mesh_from_file
 from ._pieces import boundary_pieces
 from ._polygon import Polygon, polygon_from_rings, rings_of
 from ._polytope import Polytope
@@ -25,6 +26,8 @@ from ._queries import (
     shapes_of,
     smallest_length,
 )
+from ._repair._closing import close_seams
+from ._repair._edges import first_equal_row, rings_of_segments
 from ._signed_distance import SignedDistance
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]

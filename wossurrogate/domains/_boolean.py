@@ -23,10 +23,10 @@ from ._booleans._chain import (
     shift_labels,
 )
 from ._booleans._geometry import BooleanGeometry
-from ._booleans._merging import merge_flat_shapes, need_merging
+from ._booleans._merging import FLUSH, has_facets, merge_shapes, need_merging
 from ._booleans._parts import Member, name_parts
 from ._booleans._sampling import BoundarySampler, cover_of
-from ._booleans._seams import Overlap, check_seams
+from ._booleans._seams import Overlap, SharedFaceError, check_seams
 from ._domain import Domain
 from ._implicit._region import Region
 
@@ -147,18 +147,32 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
             "as in a - b - c, or describe the domain as one Polygon, Mesh or SignedDistance."
         )
     if need_merging(a._leaves, b._leaves):
-        chain = merge_flat_shapes(chain)
-    if not chain or (np.diff(bounds_of(chain), axis=0) <= max(a._rounding, b._rounding)).any():
-        raise ValueError(_EMPTY[operator] if operator in _EMPTY else _EMPTY["-"])
-    text = _expression(a, operator, b)
-    draft = Boolean(chain, members, (), text)
-    if operator != "|" and draft._is_empty():
-        raise ValueError(_EMPTY[operator])
+        chain = merge_shapes(chain)
     # Subtracted, b is turned inside out, and walks meet what lay outside its own boundary.
     checked = [a] if operator == "-" else [a, b]
     known = [([leaf.shape for leaf in x._leaves], x._overlaps) for x in checked]
-    draft._overlaps = check_seams(chain, known, draft._rounding)
-    return draft
+    rounding = max(a._rounding, b._rounding)
+    while chain and (np.diff(bounds_of(chain), axis=0) > rounding).all():
+        result = Boolean(chain, members, (), _expression(a, operator, b))
+        if operator != "|" and result._is_empty():
+            break
+        try:
+            result._overlaps = check_seams(chain, known, result._rounding)
+        except SharedFaceError as error:
+            chain = _without_seam(chain, error)
+        else:
+            return result
+    raise ValueError(_EMPTY.get(operator, _EMPTY["-"]))
+
+
+def _without_seam(chain: Chain, error: SharedFaceError) -> Chain:
+    """Merge the two shapes or, if others stand between them, all that can be merged."""
+    if all(map(has_facets, error.shapes)):
+        for is_chosen in (error.shapes.__contains__, has_facets):
+            merged = merge_shapes(chain, is_chosen, FLUSH)
+            if len(leaves_of(merged)) < len(leaves_of(chain)):
+                return merged
+    raise error
 
 
 Domain._boolean_of = combine

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import Booleans, Floats, Integers
+from .._arguments import Booleans, Floats, Integers, brief
 from ..geometry import (
     MOST_SIDES,
     FewSidesGeometry,
@@ -165,3 +167,35 @@ def _within(corners: Floats, rng: np.random.Generator) -> Floats:
     """A uniform point of each facet, from corners of shape (n, d, d)."""
     weights = rng.dirichlet(np.ones(corners.shape[1]), len(corners))[:, 1:, None]
     return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1)
+
+
+def labelled_facets(shape: Domain) -> tuple[Floats, Integers]:
+    """The corners of the facets of any shape that has them, and the part index of each."""
+    corners = shape._facets()
+    if isinstance(shape, FacetedDomain):
+        return corners, shape._surface.parts
+    return corners, shape._nearest(corners.mean(axis=1))[1]
+
+
+def as_labels(value: ArrayLike, count: int, what: str) -> np.ndarray:
+    labels = np.asarray(value)
+    if labels.dtype.kind == "O" and labels.ndim == 1:
+        labels = np.array(labels.tolist())
+    if labels.shape != (count,) or labels.dtype.kind not in "USiub":
+        raise ValueError(
+            f"parts must hold one name or whole number for each of the {count} {what}; got "
+            f"{brief(value)}."
+        )
+    return labels.astype(str) if labels.dtype.kind == "S" else labels
+
+
+def with_aliases(
+    groups: Mapping[str, Sequence[int]], aliases: Mapping[str, Sequence[str]], name: str | None
+) -> dict[str, list[int]]:
+    """The groups, and those that each alias covers. It yields to the shape's own `name`."""
+    result = {part: list(group) for part, group in groups.items()}
+    for alias, parts in aliases.items():
+        indices = {index for part in (alias, *parts) for index in groups.get(part, ())}
+        if indices and alias != name:
+            result[alias] = sorted(indices)
+    return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +11,22 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
 from ..geometry import dots, lengths
 from ._domain import as_bounds, as_name
-from ._faceted import FacetedDomain
-from ._repair._closing import close_surface
+from ._faceted import FacetedDomain, as_labels, with_aliases
 from ._repair._edges import Edges, components
-from ._repair._shell_checks import check_shells
+from ._repair._surface import ClosedSurface, repair
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01
+
+
+class FileStructure(NamedTuple):
+    """What a file tells of its faces, beyond a label for each."""
+
+    # Further names, each for the faces with any of these labels.
+    aliases: Mapping[str, Sequence[str]] = {}
+    # As `repair` takes them.
+    objects: Integers | None = None
+    are_solids: bool = False
 
 
 class Mesh(FacetedDomain):
@@ -24,7 +34,7 @@ class Mesh(FacetedDomain):
 
     Faces may point either way. Duplicated vertices, repeated or zero-area triangles, T-junctions
     and seams that are open by rounding are repaired. A shell inside another bounds a cavity.
-    A surface with a gap, or with parts that overlap, is refused.
+    Closed parts that overlap or touch are united. A surface with a gap is refused.
 
     Parameters
     ----------
@@ -38,6 +48,9 @@ class Mesh(FacetedDomain):
         than this many degrees.
     name : str, optional
         A name for the whole boundary.
+    fill_holes : bool, default=False
+        Close any gaps, with a warning that gives their number and area. The new faces are the
+        part ``"filled"``.
 
     Attributes
     ----------
@@ -45,7 +58,8 @@ class Mesh(FacetedDomain):
     faces : ndarray of shape (m', 3)
         The surface after repair.
     parts : tuple of str
-        The labels given, sorted; or ``"patch_0"``, ``"patch_1"``, ..., largest first.
+        The labels given, sorted; or ``"patch_0"``, ``"patch_1"``, ..., largest first. Separate
+        bodies are also ``"body_0"``, ``"body_1"``, ..., unless one name already covers just that.
     face_parts : ndarray of shape (m',)
         For each of `faces`, the index of its name in `parts`.
 
@@ -68,50 +82,114 @@ class Mesh(FacetedDomain):
         crease_angle: float = 30,
         *,
         name: str | None = None,
+        fill_holes: bool = False,
+    ) -> None:
+        self._build(vertices, faces, parts, crease_angle, name, fill_holes, FileStructure())
+
+    def _build(
+        self,
+        vertices: ArrayLike,
+        faces: ArrayLike,
+        parts: ArrayLike | None,
+        crease_angle: float,
+        name: str | None,
+        fill_holes: bool,
+        structure: FileStructure,
     ) -> None:
         as_name(name)
         points = _as_vertices(vertices)
         triangles = _as_faces(faces, len(points))
-        labels = None if parts is None else _as_labels(parts, len(triangles))
-        self.crease_angle = as_number("crease_angle", crease_angle, at_least=0)
-        if self.crease_angle > 180:
+        labels = None if parts is None else as_labels(parts, len(triangles), "faces")
+        angle = as_number("crease_angle", crease_angle, at_least=0)
+        if angle > 180:
             raise ValueError(f"crease_angle must be at most 180 degrees; got {crease_angle}.")
+        if not isinstance(fill_holes, bool | np.bool_):
+            raise TypeError(f"fill_holes must be True or False; got {brief(fill_holes)}.")
 
-        points, triangles, origins, edges = close_surface(points, triangles)
-        if not np.ptp(points, axis=0).all():
-            raise ValueError("The mesh encloses no volume: its vertices all lie in one plane.")
-        bounds = as_bounds([points.min(axis=0), points.max(axis=0)])
-        corners = (points[triangles] - bounds.mean(axis=0)) / np.ptp(bounds, axis=0).max()
-        crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        areas = lengths(crosses)
+        surface = repair(points, triangles, structure.objects, structure.are_solids, fill_holes)
+        is_given = surface.origins >= 0
         if labels is None:
-            patches = _patches(triangles, crosses, edges, self.crease_angle)
-            face_parts = _largest_first(patches, areas, corners.mean(axis=1))
-            names = [f"patch_{index}" for index in range(face_parts.max() + 1)]
-            self._labels = None
+            patches = _largest_first(_patches(surface, angle), surface)[is_given]
+            own = np.unique(patches, return_inverse=True)[1]
+            names = [f"patch_{index}" for index in range(own.max() + 1)]
         else:
-            self._labels, face_parts = np.unique(labels[origins], return_inverse=True)
-            names = [str(label) for label in self._labels]
+            distinct, own = np.unique(labels[surface.origins[is_given]], return_inverse=True)
+            names = [str(label) for label in distinct]
+        names += ["filled"] * (not is_given.all() and "filled" not in names)
+        face_parts = np.full(len(is_given), 0 if is_given.all() else names.index("filled"))
+        face_parts[is_given] = own
+        self._set_up(surface, face_parts, names, structure.aliases, angle, name)
 
-        self._set_surface(bounds, points, triangles, face_parts)
-        shells = components(len(triangles), *(slots // 3 for slots in edges.slot_pairs()))
-        check_shells(self._surface, triangles, edges, shells, areas)
-        self._smallest_piece = _least_diagonal(points, triangles, shells)
-        self.vertices, self.faces = frozen(points), frozen(triangles)
-        self.face_parts = frozen(face_parts)
-        self._define(bounds, names, name)
+    def _set_up(
+        self,
+        surface: ClosedSurface,
+        face_parts: Integers,
+        names: list[str],
+        aliases: Mapping[str, Sequence[str]],
+        crease_angle: float,
+        name: str | None,
+    ) -> None:
+        # Each part has an index for each body that it lies on.
+        bodies = _largest_first(surface.shells, surface)
+        keys, indices = np.unique(face_parts * len(bodies) + bodies, return_inverse=True)
+        groups: dict[str, list[int]] = {part: [] for part in names}
+        of_body: dict[int, list[int]] = {}
+        for index, (part, body) in enumerate(zip(*np.divmod(keys, len(bodies)), strict=True)):
+            groups[names[part]].append(index)
+            of_body.setdefault(body, []).append(index)
+        groups = with_aliases(groups, aliases, name)
+        covered = set(map(tuple, groups.values()))
+        for body, group in sorted(of_body.items()) if len(of_body) > 1 else ():
+            if tuple(group) not in covered and f"body_{body}" != name:
+                groups.setdefault(f"body_{body}", group)
+
+        self._surface, self._smallest_piece = surface.geometry, surface.smallest_shell
+        self._surface.parts[:] = indices[self._surface.order]
+        self.vertices, self.faces = frozen(surface.vertices), frozen(surface.faces)
+        self.face_parts, self.crease_angle = frozen(face_parts), crease_angle
+        self._names, self._aliases = names, dict(aliases)
+        self._define(surface.bounds, groups, name)
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            "vertices": self.vertices,
-            "faces": self.faces,
-            "parts": None if self._labels is None else self._labels[self.face_parts],
-            "crease_angle": self.crease_angle,
-            "name": self.name,
-        }
+        surface = {"vertices": self.vertices, "faces": self.faces, "face_parts": self.face_parts}
+        naming = {"names": self._names, "aliases": self._aliases, "name": self.name}
+        return {**surface, **naming, "crease_angle": self.crease_angle}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        if "names" not in state:  # Format version 1 holds the arguments.
+            return cls(**state)
+        mesh, rest = cls.__new__(cls), dict(state)
+        vertices, faces = rest.pop("vertices"), rest.pop("faces")
+        mesh._set_up(ClosedSurface(vertices, faces, np.arange(len(faces)), Edges(faces)), **rest)
+        return mesh
 
     def _summary(self) -> dict[str, str]:
-        return {key: text for key, text in super()._summary().items() if key != "crease_angle"}
+        shown = ("vertices", "faces", "name")
+        return {key: text for key, text in super()._summary().items() if key in shown}
+
+
+def mesh_from_file(
+    vertices: Floats,
+    faces: Integers,
+    structure: FileStructure,
+    parts: ArrayLike | None = None,
+    crease_angle: float = 30,
+    name: str | None = None,
+    fill_holes: bool = False,
+) -> Mesh:
+    """`Mesh`, for a reader that knows more of the faces."""
+    mesh = Mesh.__new__(Mesh)
+    mesh._build(vertices, faces, parts, crease_angle, name, fill_holes, structure)
+    return mesh
+
+
+def closed_mesh(vertices: Floats, faces: Integers, parts: Integers) -> Mesh:
+    """A mesh of triangles that need no repair or check, with these part indices."""
+    mesh = Mesh.__new__(Mesh)
+    surface = ClosedSurface(vertices, faces, parts, Edges(faces))
+    mesh._set_up(surface, parts, [f"face_{part}" for part in range(parts.max() + 1)], {}, 30, None)
+    return mesh
 
 
 def _as_vertices(value: ArrayLike) -> Floats:
@@ -145,42 +223,30 @@ def _as_faces(value: ArrayLike, vertex_count: int) -> Integers:
     return faces.astype(np.int64)
 
 
-def _as_labels(value: ArrayLike, face_count: int) -> np.ndarray:
-    labels = np.asarray(value)
-    if labels.dtype.kind == "O" and labels.ndim == 1:
-        labels = np.array(labels.tolist())
-    if labels.shape != (face_count,) or labels.dtype.kind not in "USiub":
-        raise ValueError(
-            f"parts must hold one name or whole number for each of the {face_count} faces; got "
-            f"{brief(value)}."
-        )
-    return labels.astype(str) if labels.dtype.kind == "S" else labels
-
-
-def _least_diagonal(vertices: Floats, faces: Integers, shells: Integers) -> float:
-    order = np.argsort(shells, kind="stable")
-    starts = 3 * np.flatnonzero(np.diff(shells[order], prepend=-1))
-    corners = vertices[faces[order].ravel()]
-    extents = np.maximum.reduceat(corners, starts) - np.minimum.reduceat(corners, starts)
-    return float(lengths(extents).min())
-
-
-def _patches(faces: Integers, crosses: Floats, edges: Edges, crease_angle: float) -> Integers:
-    """A label for each face, the same across every edge that is not a crease."""
-    first, second = edges.slot_pairs()
+def _patches(surface: ClosedSurface, crease_angle: float) -> Integers:
+    """A label for each face, the same across every edge that is not a crease or a filled rim."""
+    corners, faces = _scaled_corners(surface), surface.faces
+    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    first, second = surface.edges.slot_pairs()
     # Faces that agree in orientation run along their common edge in opposite directions.
     agreement = np.where(faces.ravel()[first] == faces.ravel()[second], -1.0, 1.0)
     first, second = first // 3, second // 3
     sizes, cosine = lengths(crosses), np.cos(np.radians(min(crease_angle + _ANGLE_ROUNDING, 180)))
     alignment = agreement * dots(crosses[first], crosses[second])
     smooth = alignment >= cosine * sizes[first] * sizes[second]
+    smooth &= (surface.origins[first] < 0) == (surface.origins[second] < 0)
     return components(len(faces), first[smooth], second[smooth])
 
 
-def _largest_first(patches: Integers, areas: Floats, centroids: Floats) -> Integers:
+def _scaled_corners(surface: ClosedSurface) -> Floats:
+    bounds = surface.bounds
+    return (surface.vertices[surface.faces] - bounds.mean(axis=0)) / np.ptp(bounds, axis=0).max()
+
+
+def _largest_first(patches: Integers, surface: ClosedSurface) -> Integers:
     """Renumber patches by area, and equal ones by x, y, then z, whatever the order of faces."""
-    totals = np.bincount(patches, areas)
-    weights = areas / np.maximum(totals, np.finfo(np.float64).tiny)[patches]
+    totals, centroids = np.bincount(patches, surface.areas), _scaled_corners(surface).mean(axis=1)
+    weights = surface.areas / np.maximum(totals, np.finfo(np.float64).tiny)[patches]
     centres = np.array([np.bincount(patches, weights * along) for along in centroids.T], float)
     keys = [_ranks(along, 1e-5) for along in centres[::-1]]
     order = np.lexsort([*keys, _ranks(-np.log(totals + np.finfo(np.float64).tiny), 1e-4)])

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from ..geometry import shown
 from ._domain import as_bounds
-from ._faceted import FacetedDomain
+from ._faceted import FacetedDomain, as_labels
 from ._repair._ring_checks import domain_is_on_left, refuse_flat, signed_area
 
 
@@ -27,6 +27,9 @@ class Polygon(FacetedDomain):
         The outlines of the holes. They lie inside, and may touch at single points.
     name : str, optional
         A name for the whole boundary.
+    parts : array-like of shape (n_sides,), optional
+        The name, or number, of the part that each side belongs to: the outline's sides, then each
+        hole's. Side k of a ring goes from its vertex k to the next.
 
     Attributes
     ----------
@@ -34,13 +37,15 @@ class Polygon(FacetedDomain):
     holes : tuple of ndarray of shape (k, 2)
         As given, less the repeats.
     parts : tuple of str
-        ``"outline"``, ``"hole_0"``, ``"hole_1"``, ...
+        The labels given, sorted; or ``"outline"``, ``"hole_0"``, ``"hole_1"``, ...
 
     Examples
     --------
     >>> l_shape = Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
     >>> l_shape.contains([(0.5, 1.5), (1.5, 1.5)]).tolist()
     [True, False]
+    >>> Polygon([(0, 0), (4, 0), (4, 1), (0, 1)], parts=["wall", "outlet", "wall", "inlet"]).parts
+    ('inlet', 'outlet', 'wall')
     """
 
     # Each ring has no repeats, and runs with the domain on its left. Side k of a ring goes from
@@ -49,13 +54,22 @@ class Polygon(FacetedDomain):
     _edge_parts: tuple[Integers, ...]
 
     def __init__(
-        self, vertices: ArrayLike, holes: Iterable[ArrayLike] = (), *, name: str | None = None
+        self,
+        vertices: ArrayLike,
+        holes: Iterable[ArrayLike] = (),
+        *,
+        name: str | None = None,
+        parts: ArrayLike | None = None,
     ) -> None:
         if isinstance(holes, str) or not isinstance(holes, Iterable):
             raise TypeError(f"holes must be a list of outlines; got {brief(holes)}.")
         rings = [vertices, *holes]
         labels = ["vertices", *(f"holes[{index}]" for index in range(len(rings) - 1))]
-        is_outline = self._assemble(rings, labels, None, None, name)
+        edge_parts = groups = None
+        if parts is not None:
+            names, edge_parts = _named_sides(parts, rings, labels)
+            groups = {str(part): (index,) for index, part in enumerate(names)}
+        is_outline = self._assemble(rings, labels, edge_parts, groups, name)
         if not is_outline[0] or is_outline[1:].any():
             index = int(np.argmax(is_outline[1:])) + 1
             raise ValueError(
@@ -64,6 +78,10 @@ class Polygon(FacetedDomain):
                 "join separate pieces with a | b."
             )
         self._state = {"vertices": self.vertices, "holes": self.holes, "name": name}
+        if parts is not None:
+            sides = np.empty_like(self._surface.parts)
+            sides[self._surface.order] = self._surface.parts
+            self._state["parts"] = names[sides]
 
     @classmethod
     def _from_rings(
@@ -172,6 +190,20 @@ def _true_sides(label: str, ring: Floats) -> Booleans:
     if keep.sum() < 3:
         raise ValueError(f"{label} needs at least 3 different vertices; got {brief(ring)}.")
     return keep
+
+
+def _named_sides(
+    parts: ArrayLike, rings: list[ArrayLike], labels: list[str]
+) -> tuple[np.ndarray, list[Integers]]:
+    """The names, and each side's index among them. Sides of no length may have a name or not."""
+    kept = [_true_sides(x, _as_ring(x, ring)) for x, ring in zip(labels, rings, strict=True)]
+    is_side = np.concatenate(kept)
+    is_padded = np.shape(parts) == is_side.shape
+    given = as_labels(parts, len(is_side) if is_padded else int(is_side.sum()), "sides")
+    names, own = np.unique(given[is_side] if is_padded else given, return_inverse=True)
+    indices = np.zeros(len(is_side), dtype=np.intp)
+    indices[is_side] = own
+    return names, np.split(indices, np.cumsum([len(keep) for keep in kept])[:-1])
 
 
 def _parts_of_sides(edge_parts: Sequence[Any], kept: list[Booleans]) -> list[Integers]:

@@ -60,6 +60,7 @@ class Polytope(Domain):
         _, firsts, copies = np.unique(
             planes.round(13), axis=0, return_index=True, return_inverse=True
         )
+        copies = copies.ravel()  # It is a column in NumPy 2.0.0.
         is_repeat = np.isclose(planes[:, -1], planes[firsts[copies], -1], rtol=1e-14, atol=0)
         kept, faces = np.unique(
             np.where(is_repeat, firsts[copies], np.arange(len(rows))), return_inverse=True
@@ -116,7 +117,11 @@ class Polytope(Domain):
 
     def _facets(self) -> Floats:
         assert isinstance(self._sampler, Triangulation)
-        return self._center + self._sampler.corners
+        corners = self._center + self._sampler.corners
+        for _, axis, level, _ in self._level_faces():
+            values = corners[..., axis]
+            values[np.abs(values - level) <= 100 * self._rounding] = level
+        return corners
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._center + self._sampler.sample(n, rng)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ..domains import Polygon, polygon_from_rings
+from ..domains import Polygon, polygon_from_rings, rings_of_segments
 from ..tables import RING_LABELS, PointTable, plain_name
 from ._elements import Elements
 from ._features import composed, folded
@@ -26,7 +26,7 @@ def polygon_from_segments(elements: Elements, name: str | None) -> Polygon:
     kept = np.sort(np.unique(np.sort(listed, axis=1), axis=0, return_index=True)[1])
     segments = _close_seams(vertices, listed[kept])
 
-    rings = _chain(segments)
+    rings = rings_of_segments(segments)
     outlines = [vertices[corners] for corners, _ in rings]
     labels = elements.labels()
     if labels is None:
@@ -109,32 +109,6 @@ def _close_seams(vertices: Floats, segments: Integers) -> Integers:
             f"{brief(vertices[loose[0]])}. Close the gap there."
         )
     return segments
-
-
-def _chain(segments: Integers) -> list[tuple[list[int], list[int]]]:
-    """Each ring's vertices and the segment that leaves each. Every vertex has even degree."""
-    pairs = segments.tolist()
-    unused = {index for index, (start, end) in enumerate(pairs) if start != end}
-    touching = defaultdict(list)
-    for index in sorted(unused, reverse=True):
-        for vertex in pairs[index]:
-            touching[vertex].append(index)
-    rings = []
-    for vertex, _ in pairs:
-        path: dict[int, int] = {}  # From each vertex passed to the segment that left it.
-        while touching[vertex]:
-            side = touching[vertex].pop()
-            if side not in unused:
-                continue
-            unused.remove(side)
-            path[vertex] = side
-            vertex = sum(pairs[side]) - vertex
-            if vertex in path:
-                loop = []
-                while vertex in path:
-                    loop.append(path.popitem())
-                rings.append(([step[0] for step in loop[::-1]], [step[1] for step in loop[::-1]]))
-    return rings
 
 
 def _split_rings(points: Floats, changes: list[int]) -> list[Integers]:

@@ -1,8 +1,8 @@
-"""Replaces boxes and polygons in a chain by their exact combination, which has no seams."""
+"""Replaces shapes with flat faces in a chain by their exact combination, which has no seams."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,19 +10,23 @@ from .._box import Box
 from .._domain import Domain
 from .._polygon import Polygon
 from ._box_complex import BoxComplex, merge_boxes
-from ._chain import Chain, Leaf, Operation, are_apart, bounds_of
+from ._chain import Chain, Leaf, Operation, are_apart, bounds_of, leaves_of
+from ._mesh_merging import merge_meshes
 from ._polygon_merging import merge_polygons
 
 # Boxes whose faces are further apart than this share of their size are fast and right unmerged.
 _NEARLY_FLUSH = 1e-2
+# Coordinates such as 0.1 + 0.2 and 0.3 are meant to be the same: up to this share of the size.
+# Where probes have found a shared face, it is what a text file or single precision can leave.
+_ROUNDING, FLUSH = 1e-11, 3e-6
 # How two operands combine, when they are applied one after the other by these operators.
 _FUSED = {"||": "|", "--": "|", "&&": "&", "&-": "-"}
 
 
 def need_merging(left: Sequence[Leaf], right: Sequence[Leaf]) -> bool:
     """Whether a polygon meets a box or polygon of the other operand, or two boxes are flush."""
-    firsts = [leaf.shape for leaf in left if _is_flat(leaf)]
-    seconds = [leaf.shape for leaf in right if _is_flat(leaf)]
+    firsts = [leaf.shape for leaf in left if always_merges(leaf.shape)]
+    seconds = [leaf.shape for leaf in right if always_merges(leaf.shape)]
     if not firsts:
         return False
     lower, upper = np.array([shape.bounds for shape in firsts]).transpose(1, 0, 2)
@@ -37,8 +41,14 @@ def need_merging(left: Sequence[Leaf], right: Sequence[Leaf]) -> bool:
     return False
 
 
-def _is_flat(operand: Leaf | Chain) -> bool:
-    return isinstance(operand, Leaf) and isinstance(operand.shape, Box | BoxComplex | Polygon)
+def always_merges(shape: Domain) -> bool:
+    """Whether merging is exact and cheap enough to need no search for shared faces."""
+    return isinstance(shape, Box | BoxComplex | Polygon)
+
+
+def has_facets(shape: Domain) -> bool:
+    """Whether the boundary is made of segments or of triangles."""
+    return shape._has_flat_faces and shape.dim in (2, 3)
 
 
 def _are_flush(a: Domain, b: Domain, margins: np.ndarray) -> bool:
@@ -47,22 +57,28 @@ def _are_flush(a: Domain, b: Domain, margins: np.ndarray) -> bool:
     return bool((np.abs(a.bounds[:, None] - b.bounds) <= margins).any())
 
 
-def merge_flat_shapes(chain: Chain) -> Chain:
-    """An equal chain in which each box or polygon has joined the earliest one that it can reach.
+def merge_shapes(
+    chain: Chain, is_chosen: Callable[[Domain], bool] = always_merges, share: float = _ROUNDING
+) -> Chain:
+    """An equal chain in which each chosen shape has joined the earliest one that it can reach.
 
-    It is empty if the result is found to be.
+    Faces within this `share` of the size count as flush. The chain is empty if the result is.
     """
     operations: list[Operation] = []
+    chosen: list[bool] = []
     for operator, operand in chain:
+        merges = isinstance(operand, Leaf) and is_chosen(operand.shape)
         if not isinstance(operand, Leaf):
-            inner = merge_flat_shapes(operand) or operand
+            inner = merge_shapes(operand, is_chosen, share) or operand
+            merges = len(inner) == 1 and any(is_chosen(x.shape) for x in leaves_of(operand))
             operand = inner[0].operand if len(inner) == 1 else inner
         operation = Operation(operator, operand)
-        partner = _find_partner(operations, operation) if _is_flat(operand) else None
+        partner = _find_partner(operations, chosen, operation) if merges else None
         if partner is not None:
             index, fused = partner
+            pair = leaves_of(operations[index].operand)[0], leaves_of(operand)[0]
             try:
-                merged = _merge(operations[index].operand, fused, operand)
+                merged = merge_pair(pair[0], fused, pair[1], tolerance_of(pair, share))
             except ValueError:
                 pass  # Too intricate to merge. Unmerged, they work unless they share a face.
             else:
@@ -72,16 +88,32 @@ def merge_flat_shapes(chain: Chain) -> Chain:
                 if len(chain) == 2:
                     return ()
         operations.append(operation)
+        chosen.append(merges)
     return tuple(operations)
 
 
-def _find_partner(operations: list[Operation], operation: Operation) -> tuple[int, str] | None:
-    """The earliest flat operand that `operation` can move back to, and the operator to join it."""
+def tolerance_of(leaves: Sequence[Leaf], share: float = _ROUNDING) -> float:
+    """How near faces must be to count as flush."""
+    size = min(np.ptp(leaf.shape.bounds, axis=0).min() for leaf in leaves)
+    return min(share * size + 4 * max(leaf.shape._rounding for leaf in leaves), 1e-3 * size)
+
+
+def merge_pair(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
+    """`a operator b` as one shape, or None if it is empty."""
+    if isinstance(a.shape, Box | BoxComplex) and isinstance(b.shape, Box | BoxComplex):
+        return merge_boxes(a, operator, b, tolerance)
+    return (merge_polygons if a.shape.dim == 2 else merge_meshes)(a, operator, b, tolerance)
+
+
+def _find_partner(
+    operations: list[Operation], chosen: list[bool], operation: Operation
+) -> tuple[int, str] | None:
+    """The earliest chosen operand that `operation` can move back to, and the joining operator."""
     partner, reach = None, bounds_of(operation.operand)
     for index in reversed(range(len(operations))):
         operator, operand = operations[index]
         pair = operator + operation.operator
-        if _is_flat(operand):
+        if chosen[index]:
             if index == 0:
                 partner = index, operation.operator
             elif pair in _FUSED:
@@ -92,13 +124,3 @@ def _find_partner(operations: list[Operation], operation: Operation) -> tuple[in
         if not commutes:
             break
     return partner
-
-
-def _merge(a: Leaf | Chain, operator: str, b: Leaf | Chain) -> Leaf | None:
-    assert isinstance(a, Leaf)
-    assert isinstance(b, Leaf)
-    # Coordinates such as 0.1 + 0.2 and 0.3 are meant to be the same.
-    size = min(np.ptp(leaf.shape.bounds, axis=0).min() for leaf in (a, b))
-    tolerance = min(1e-11 * size + 4 * max(a.shape._rounding, b.shape._rounding), 1e-3 * size)
-    has_polygon = isinstance(a.shape, Polygon) or isinstance(b.shape, Polygon)
-    return (merge_polygons if has_polygon else merge_boxes)(a, operator, b, tolerance)

@@ -1,4 +1,4 @@
-"""The exact result of a Boolean between two polygons, or a polygon and boxes.
+"""The exact result of a Boolean between two polygons, boxes or polytopes in the plane.
 
 Sides are cut wherever the two boundaries meet. Each piece is then wholly inside the other shape,
 outside it, or shared with it, and the pieces that bound the result are linked into rings.
@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
+from .._faceted import labelled_facets
 from .._polygon import Polygon
+from .._polytope import Polytope
 from ._box_complex import pieces_of
 from ._chain import Leaf
 from ._near_pairs import near_pairs
@@ -66,6 +68,13 @@ def _sides_of(leaf: Leaf) -> _Sides:
         starts = np.concatenate(shape._rings)
         ends = np.concatenate([np.roll(ring, -1, axis=0) for ring in shape._rings])
         labels = leaf.labels[np.concatenate(shape._edge_parts)]
+    elif isinstance(shape, Polytope):
+        corners, parts = labelled_facets(shape)
+        is_clockwise = np.linalg.det(corners - shape._center) < 0
+        starts, ends = np.where(is_clockwise[:, None, None], corners[:, ::-1], corners).swapaxes(
+            0, 1
+        )
+        labels = leaf.labels[parts]
     else:
         faces, tags = pieces_of(leaf)[1]
         runs_down = np.isin(tags[:, 0], (0, 3))[:, None]

@@ -18,8 +18,9 @@ from .._box import Box
 from .._domain import Domain
 from .._polytope import Polytope
 from ._box_complex import BoxComplex
-from ._bridge import can_bridge, has_facets
+from ._bridge import can_bridge
 from ._chain import Chain, clearance_of, leaves_of
+from ._merging import has_facets
 
 # Patches are looked for at these shares of the smaller shape's size.
 _SCALES = (0.3, 0.03, 3e-3, 3e-4)
@@ -34,6 +35,12 @@ _TOO_THIN = 1e-3
 _CONTACT = 0.01
 _SUSPECTS, _PROBES, _FACET_PROBES = 24, 24, 2048
 _FEW_FACES = Box, BoxComplex, Polytope
+
+
+class SharedFaceError(ValueError):
+    """Two shapes have a seam between them."""
+
+    shapes: tuple[Domain, Domain]
 
 
 class Overlap(NamedTuple):
@@ -183,10 +190,12 @@ class _Contact:
         return f"A {first} and a {second}"
 
     def _shared_face(self, point: Floats) -> ValueError:
-        return ValueError(
+        error = SharedFaceError(
             f"{self._subject()} share a face near {brief(point)} that is not part of the "
             f"result's boundary, and it cannot be merged. Overlap them, {self._fix()}"
         )
+        error.shapes = self._shape, self._other
+        return error
 
     def _thin_overlap(self, point: Floats, depth: float) -> ValueError:
         return ValueError(

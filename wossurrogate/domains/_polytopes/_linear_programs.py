@@ -55,7 +55,7 @@ def bounding_box(normals: Floats, offsets: Floats) -> Floats:
     extremes = []
     for start in range(0, 2 * dim, batch):
         some = goals[start : start + batch]
-        rows = sparse.block_diag([normals] * len(some))
+        rows = sparse.block_diag([sparse.coo_array(normals)] * len(some))
         result = _minimize(some.ravel(), rows, np.tile(offsets, len(some)))
         if result.status != 0:
             raise ValueError(_UNBOUNDED.format(_open_direction(normals, offsets, some)))

@@ -20,8 +20,29 @@ _SPLITTING_ROUNDS = 40
 _FEW_EDGES = 10_000
 
 
+class GapError(ValueError):
+    """A surface is open."""
+
+
 def close_surface(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Integers, Edges]:
     """The vertices and faces of a closed surface, the input row of each face, and the edges."""
+    soup, fault = _sewn(vertices, faces)
+    if len(soup.edges.open) or len(soup.faces) == 0:
+        _refuse(vertices, *fault)
+    used, compact = np.unique(soup.faces, return_inverse=True)
+    compact = compact.reshape(-1, 3)
+    edges = soup.edges if len(used) == len(vertices) else Edges(compact)
+    return vertices[used], compact, soup.origins, edges
+
+
+def close_seams(vertices: Floats, faces: Integers) -> tuple[Integers, Integers, Integers]:
+    """The faces of a surface that may stay open, the input row of each, and its open edges."""
+    soup = _sewn(vertices, faces)[0]
+    return soup.faces, soup.origins, soup.open_edges()[0]
+
+
+def _sewn(vertices: Floats, faces: Integers) -> tuple[_Soup, tuple[Integers, Integers]]:
+    """The triangles with their seams closed, and the fewest open edges seen on the way."""
     soup = _Soup(vertices, faces)
     fault = soup.open_edges()
     for width in soup.seam_widths():
@@ -32,12 +53,7 @@ def close_surface(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, 
         if len(soup.edges.open) < max(_FEW_EDGES, len(soup.faces)) or width >= soup.widest:
             soup.split_at_junctions(width)
         fault = min(fault, soup.open_edges(), key=lambda found: len(found[0]) or np.inf)
-    if len(soup.edges.open) or len(soup.faces) == 0:
-        _refuse(vertices, *fault)
-    used, compact = np.unique(soup.faces, return_inverse=True)
-    compact = compact.reshape(-1, 3)
-    edges = soup.edges if len(used) == len(vertices) else Edges(compact)
-    return vertices[used], compact, soup.origins, edges
+    return soup, fault
 
 
 def _refuse(vertices: Floats, ends: Integers, counts: Integers) -> NoReturn:
@@ -50,9 +66,9 @@ def _refuse(vertices: Floats, ends: Integers, counts: Integers) -> NoReturn:
             f"The mesh has no clear inside: {counts[edge]} faces meet at the edge {place}, one of "
             f"{len(ends)} such edges. Remove the inner walls and fins."
         )
-    raise ValueError(
+    raise GapError(
         f"The mesh is not closed: it has {len(ends)} open edges, one of them {place}. "
-        "Fill the gap, or export the part again as a watertight solid."
+        "Give fill_holes=True to close the gaps, or export the part again as a watertight solid."
     )
 
 

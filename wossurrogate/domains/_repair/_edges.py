@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 
 from ..._arguments import Integers
@@ -68,3 +70,29 @@ def first_equal_row(rows: np.ndarray) -> Integers:
     firsts = np.empty(len(rows), dtype=np.int64)
     firsts[order] = order[is_first][np.cumsum(is_first) - 1]
     return firsts
+
+
+def rings_of_segments(segments: Integers) -> list[tuple[list[int], list[int]]]:
+    """Each ring's vertices and the segment that leaves each. Every vertex has even degree."""
+    pairs = segments.tolist()
+    unused = {index for index, (start, end) in enumerate(pairs) if start != end}
+    touching = defaultdict(list)
+    for index in sorted(unused, reverse=True):
+        for vertex in pairs[index]:
+            touching[vertex].append(index)
+    rings = []
+    for vertex, _ in pairs:
+        path: dict[int, int] = {}  # From each vertex passed to the segment that left it.
+        while touching[vertex]:
+            side = touching[vertex].pop()
+            if side not in unused:
+                continue
+            unused.remove(side)
+            path[vertex] = side
+            vertex = sum(pairs[side]) - vertex
+            if vertex in path:
+                loop = []
+                while vertex in path:
+                    loop.append(path.popitem())
+                rings.append(([step[0] for step in loop[::-1]], [step[1] for step in loop[::-1]]))
+    return rings

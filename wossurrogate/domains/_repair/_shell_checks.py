@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ...geometry import TreeGeometry, cast, contacts, dots, lengths, normals, shown
+from ...geometry import TreeGeometry, contacts, dots, lengths, normals, shown
 from ._edges import Edges
 
 # Faces touch if they are this share of the diagonal apart.
@@ -17,23 +17,35 @@ _TOUCHING = 1e-9
 _SHALLOW = 1e-5
 # Scans often have a few tangled triangles. Up to this share of the area they are only warned of.
 _TOLERATED_AREA = 1e-3
-_JOIN = (
-    "Unite the parts in a CAD program, or make a Mesh of each, overlapping, and join them with "
-    "a | b."
-)
 
 
-def check_shells(
+def check_crossings(
     surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
 ) -> None:
-    """Raise if the even-odd rule would leave a false wall or a false cavity."""
+    """Raise if a shell crosses itself, or plainly crosses another."""
     _check_branches(surface.vertices, edges, shells)
-    touching = _check_contacts(surface, faces, edges, shells, areas)
-    _check_nesting(surface, shells[surface.order], np.isin(shells, touching)[surface.order])
+    _check_contacts(surface, faces, edges, shells, areas)
+
+
+def shells_touch(surface: TreeGeometry, edges: Edges, shells: Integers, reach: float) -> bool:
+    """Whether an edge of one shell comes within `reach` of another."""
+    owners = np.empty(len(edges.ends), dtype=np.int64)
+    owners[edges.of_slot] = shells.repeat(3)
+    starts, ends = surface.walk_vertices[edges.ends.T]
+    # Most edges of the largest shell are far from all the others.
+    rest = np.vstack([starts, ends])[np.tile(owners != np.bincount(shells).argmax(), 2)]
+    is_near = np.maximum(starts, ends) >= rest.min(axis=0, initial=np.inf) - reach
+    is_near &= np.minimum(starts, ends) <= rest.max(axis=0, initial=-np.inf) + reach
+    near = np.flatnonzero(is_near.all(axis=1))
+    found = contacts(surface.tree, starts[near], ends[near], reach, reach)
+    return any((owners[near[i]] != shells[surface.order[j]]).any() for i, j, _ in found)
 
 
 def _refuse(fault: str, point: Floats) -> NoReturn:
-    raise ValueError(f"The mesh has no clear inside: {fault} at {shown(point)}. {_JOIN}")
+    raise ValueError(
+        f"The mesh has no clear inside: {fault} at {shown(point)}. "
+        "Export each part as a closed surface of its own."
+    )
 
 
 def _check_branches(vertices: Floats, edges: Edges, shells: Integers) -> None:
@@ -48,14 +60,14 @@ def _check_branches(vertices: Floats, edges: Edges, shells: Integers) -> None:
 
 def _check_contacts(
     surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
-) -> Integers:
-    """Look for edges that enter a face. Returns the shells that only touch another."""
+) -> None:
+    """Look for edges that enter a face."""
     points, order = surface.walk_vertices, surface.order
     diagonal = float(lengths(np.ptp(points, axis=0)))
     rounding = 16 * np.finfo(np.float64).eps * float(np.abs(surface.vertices).max())
     tolerance = max(_TOUCHING * diagonal, rounding)
     starts, ends = points[edges.ends.T]
-    tangled, touching = np.zeros(len(faces), dtype=bool), [np.empty(0, dtype=np.int64)]
+    tangled = np.zeros(len(faces), dtype=bool)
     for edge, facet, span in contacts(surface.tree, starts, ends, tolerance, -4 * tolerance):
         slots, rows = edges.slots_of(edge)
         edge, facet, fraction, face = edge[rows], facet[rows], span[rows].mean(axis=1), slots // 3
@@ -69,7 +81,6 @@ def _check_contacts(
         is_own = shells[face] == shells[order[facet]]
         crosses = depth > np.where(is_own, max(_SHALLOW * diagonal, tolerance), tolerance)
         faults = np.flatnonzero(coincides | crosses)
-        touching += [shells[face[~is_own]], shells[order[facet[~is_own]]]]
         if len(faults) == 0:
             continue
         worst = faults[is_own[faults].argmin()]
@@ -87,18 +98,5 @@ def _check_contacts(
         warnings.warn(
             f"{tangled.sum()} triangles of the mesh cross or lie on others, as at {shown(place)}. "
             "What they enclose twice counts as outside, so values near them are unreliable.",
-            stacklevel=4,
+            stacklevel=7,
         )
-    return np.concatenate(touching)
-
-
-def _check_nesting(surface: TreeGeometry, shells: Integers, suspect: np.ndarray) -> None:
-    """A shell that touches another must stay on one side of it. Arrays are in tree order."""
-    facets = np.flatnonzero(suspect)
-    facets = facets[np.argsort(shells[facets], kind="stable")]
-    # Not the centroid, where another shell is likely to touch.
-    weights = np.array([0.2718281828459045, 0.3141592653589793, 0.4140125517951162])
-    starts = weights @ surface.walk_vertices[surface.facets[facets]]
-    parity = cast(surface.tree, starts, own=facets, groups=shells)[0] % 2
-    for change in np.flatnonzero((np.diff(parity) != 0) & (np.diff(shells[facets]) == 0))[:1]:
-        _refuse("two parts overlap", starts[change + parity[change + 1]] + surface.frame.origin)
