@@ -50,7 +50,9 @@ def test_a_file_of_a_later_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_storage, "FORMAT_VERSION", _storage.FORMAT_VERSION + 1)
         payload = pickle.dumps(WoSEstimator())
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade wossurrogate"):
+    with pytest.raises(
+        ValueError, match=rf"version {_storage.FORMAT_VERSION + 1}.*Upgrade wossurr"
+    ):
         pickle.loads(payload)
 
 
