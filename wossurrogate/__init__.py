@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .problems import ExitFunctional as ExitFunctional
     from .problems import GaussianSource as GaussianSource
     from .problems import PointSource as PointSource
+    from .problems import ProblemFamily as ProblemFamily
     from .problems import RegionSource as RegionSource
     from .problems import load_problem as load_problem
     from .readers import load_domain as load_domain
@@ -30,6 +31,7 @@ _HOMES = {
     "PointSource": "problems",
     "RegionSource": "problems",
     "ModifiedWoSEstimator": "theory",
+    "ProblemFamily": "problems",
     "ReluNetwork": "networks",
     "ErrorReport": "surrogate",
     "SurrogateRegressor": "surrogate",

@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Seed, as_count, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems import Problem, coordinate_names
+from ..problems import Problem, ProblemFamily, coordinate_names, n_columns_of
+from ._family import refuse_shuffled_parameters
 
 
 class ProblemEstimator(RegressorMixin, BaseEstimator):
@@ -22,20 +23,21 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
     names start with `_fitted`. Those are left out of pickles and made again by `_restore`.
     """
 
-    problem: Problem | None
+    problem: Problem | ProblemFamily | None
     random_state: Seed
+    _problem_types: tuple[type, ...] = (Problem,)
 
-    def _accept_problem(self, X: Any, y: Any) -> Problem:
+    def _accept_problem(self, X: Any, y: Any) -> Any:
         """Find the problem, check any X and y against it, and fix the seed."""
         for name in [
             name for name in vars(self) if name.endswith("_") or name.startswith("_fitted")
         ]:
             delattr(self, name)
-        if isinstance(X, Problem):
+        if isinstance(X, self._problem_types):
             if y is not None:
                 raise ValueError(f"fit(problem) takes no y; got {brief(y)}.")
             problem, X = X, None
-        elif isinstance(self.problem, Problem):
+        elif isinstance(self.problem, self._problem_types):
             problem = self.problem
         else:
             name, given = type(self).__name__, X if self.problem is None else self.problem
@@ -44,17 +46,12 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
                 f"Call {name}().fit(problem) or {name}(problem).fit()."
             )
         if X is not None:
-            validate_data(self, X, "no_validation" if y is None else y)
-            if (width := self.__dict__.pop("n_features_in_")) != problem.domain.dim:
-                raise ValueError(
-                    f"X has {width} feature(s), but the domain is {problem.domain.dim}-d. "
-                    "Give one column for each coordinate."
-                )
+            check_rows(self, problem, X, y)
         self._seed = int(as_generator(self.random_state).integers(2**63))
         return problem
 
     def _mark_fitted(self, problem: Problem) -> Self:
-        self.problem_, self.n_features_in_ = problem, problem.domain.dim
+        self.problem_, self.n_features_in_ = problem, n_columns_of(problem)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -97,10 +94,36 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
         return estimator
 
 
+def check_rows(estimator: Any, problem: Any, X: Any, y: Any) -> None:
+    """Check what `fit` was given beside a problem or a family, and note X's column names."""
+    validate_data(estimator, X, "no_validation" if y is None else y)
+    if (width := vars(estimator).pop("n_features_in_")) != n_columns_of(problem):
+        if isinstance(problem, ProblemFamily):
+            raise ValueError(
+                f"X has {width} feature(s), but the family has {n_columns_of(problem)}. Give one "
+                f"column for each coordinate, then {', '.join(problem.names)}."
+            )
+        raise ValueError(
+            f"X has {width} feature(s), but the domain is {problem.domain.dim}-d. "
+            "Give one column for each coordinate."
+        )
+    _refuse_shuffled(problem, X)
+
+
+def _refuse_shuffled(problem: Any, X: Any) -> None:
+    is_family = isinstance(problem, ProblemFamily)
+    if is_family:
+        refuse_shuffled_parameters(problem, X)
+    dim = problem.dim if is_family else problem.domain.dim
+    _refuse_shuffled_columns(list(getattr(X, "columns", ()))[:dim], dim)
+
+
 def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
     """Finite float32 or float64 rows of the width that the estimator was fitted for."""
     if hasattr(estimator, "feature_names_in_"):
         validate_data(estimator, X, reset=False, skip_check_array=True)
+    elif hasattr(estimator, "problem_"):
+        _refuse_shuffled(estimator.problem_, X)
     else:
         _refuse_shuffled_columns(list(getattr(X, "columns", ())), estimator.n_features_in_)
     points = check_array(

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, brief
 from ..domains import nearest_boundary
-from ..problems import Problem, data_of
+from ..problems import Problem, ProblemFamily, data_of
 from ._base import ProblemEstimator
 from ._engine import Engine
 from ._estimate import Estimate
+from ._family import solve_family
 from ._location import blocks, locate
 from ._potential import on_point_sources
 from ._quantities import Gradient, Value
+from ._repeated_warnings import each_warning_once
 from ._settings import WalkSettings
 from ._solver import rebuild
 from ._warnings import Diagnostics, warn_of_unfound_parts
@@ -31,8 +33,10 @@ class WoSEstimator(ProblemEstimator):
 
     Parameters
     ----------
-    problem : EllipticProblem or ExitFunctional, optional
+    problem : EllipticProblem, ExitFunctional or ProblemFamily, optional
         It may be given to `fit` instead. `clone`, `Pipeline` and `GridSearchCV` need it here.
+        With a family, X has the parameters after the coordinates, and each call sets up a problem
+        for each of their distinct values. Gradients include the derivatives by the parameters.
     n_walks : int, default=4096
         The walks for each point; with `tol`, the least number.
     tol : float, optional
@@ -59,9 +63,9 @@ class WoSEstimator(ProblemEstimator):
 
     Attributes
     ----------
-    problem_ : EllipticProblem or ExitFunctional
+    problem_ : EllipticProblem, ExitFunctional or ProblemFamily
     n_features_in_ : int
-        The dimension d.
+        The dimension d, plus the number of parameters of a family.
     feature_names_in_ : ndarray of str
         The column names, if `fit` was given a DataFrame.
 
@@ -80,9 +84,11 @@ class WoSEstimator(ProblemEstimator):
     0.07367 True
     """
 
+    _problem_types = Problem, ProblemFamily
+
     def __init__(
         self,
-        problem: Problem | None = None,
+        problem: Problem | ProblemFamily | None = None,
         *,
         n_walks: int = DEFAULT_N_WALKS,
         tol: float | None = None,
@@ -107,7 +113,9 @@ class WoSEstimator(ProblemEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Problem | ArrayLike | None = None, y: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: Problem | ProblemFamily | ArrayLike | None = None, y: ArrayLike | None = None
+    ) -> Self:
         """Set up the geometry, tables and control variate, try the data, and fix the seed.
 
         Parameters
@@ -117,6 +125,9 @@ class WoSEstimator(ProblemEstimator):
         y : array of shape (n,), optional
         """
         problem = self._accept_problem(X, y)
+        if isinstance(problem, ProblemFamily):
+            WalkSettings.of(self, problem.dim)
+            return self._mark_fitted(problem)  # type: ignore[arg-type]
         settings = WalkSettings.of(self, problem.domain.dim)
         self._fitted_engine = Engine.set_up(problem, self._seed, settings)
         warn_of_unfound_parts(self._fitted_engine)
@@ -176,6 +187,9 @@ class WoSEstimator(ProblemEstimator):
 
     def _solve(self, X: ArrayLike, kind: type[Value], **overrides: Any) -> Estimate:
         points = self._checked_points(X)
+        if isinstance(self.problem_, ProblemFamily):
+            with each_warning_once(stacklevel=3):
+                return solve_family(self, points, kind is Gradient, self._seed)
         problem, (n, dim) = self.problem_, points.shape
         settings, gradient = replace(WalkSettings.of(self, dim), **overrides), kind is Gradient
         refuse = settings.outside == "raise"
@@ -217,6 +231,8 @@ class WoSEstimator(ProblemEstimator):
         return restore, (version, kind, state)
 
     def _learned(self) -> dict[str, Any]:
+        if isinstance(self.problem_, ProblemFamily):
+            return {}
         control, n_surveyed = self._fitted_engine.solver.control, self._fitted_engine.n_surveyed
         return {
             "control": None if control is None else control.to_state(),
@@ -224,6 +240,8 @@ class WoSEstimator(ProblemEstimator):
         }
 
     def _restore(self, learned: dict[str, Any]) -> None:
+        if isinstance(self.problem_, ProblemFamily):
+            return
         solver = rebuild(self.problem_, learned["control"])
         self._fitted_engine = Engine(solver, self._seed, learned["n_surveyed"])
 

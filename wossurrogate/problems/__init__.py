@@ -2,6 +2,7 @@
 
 from ._concentrated import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
 from ._elliptic import EllipticProblem
+from ._family import ProblemFamily, n_columns_of, problem_at
 from ._field import Field
 from ._formula import Formula, coordinate_names
 from ._functional import ExitFunctional
@@ -15,6 +16,7 @@ __all__ = [
     "ExitFunctional",
     "GaussianSource",
     "PointSource",
+    "ProblemFamily",
     "RegionSource",
     "load_problem",
 ]
