@@ -123,7 +123,7 @@ NESTED = "{shape = 'union', operands = [" * 40 + DISC + f", {DISC}]}}" * 40
         (EQUATION + "velocity = [1, 0]", 'form = "convection_diffusion"'),
         (EQUATION + 'form = "poison"', "Did you mean 'poisson'"),
         (EQUATION + "drift = [true, false]", "drift takes no true or false"),
-        (EQUATION + "source = [1]", "source must be a number"),
+        (EQUATION + "source = [[1]]", r"source\[0\] must be a number"),
         (EQUATION + "source = 2024-01-01", "source must be a number"),
         (EQUATION + "killing = nan", "NaN"),
         (EQUATION + "boundary = {left = 1}", "'left'.*x0_min"),
