@@ -38,6 +38,8 @@ def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
         data_of(problem).terminal(inside)
+    elif (bounds := walk_problem(problem).bounds) is not None:
+        _ = bounds.cells
     data_of(problem).plain_source(inside, times)
     data_of(problem).boundary(*boundary_sample(problem.domain, n, rng), times)
 
@@ -73,7 +75,6 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
 
 
 def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[str]:
-    covariance = problem.covariance
     values: dict[str, Any] = {}
     if isinstance(problem, ExitFunctional):
         yield "Functional: the expected payments along X = x + drift t + sigma B, up to its exit"
@@ -83,9 +84,14 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
             values |= {"horizon": f"{problem.horizon:.6g}", "terminal": _field(problem.terminal)}
     else:
         yield "Equation: div(K grad u) + b . grad u - r u + f = 0"
-        values["K (diffusivity; covariance / 2)"] = _matrix(covariance / 2)
-        values["b (drift; minus the velocity)"] = _vector(problem.drift)
-        values["r (killing, or reaction)"] = f"{problem.killing:.6g}"
+        values["K (diffusivity; covariance / 2)"] = _diffusivity(problem)
+        drift, killing = problem.drift, problem.killing
+        values["b (drift; minus the velocity)"] = (
+            f"({', '.join(map(_field, drift))})" if isinstance(drift, tuple) else _vector(drift)
+        )
+        values["r (killing, or reaction)"] = (
+            _field(killing) if isinstance(killing, str) else f"{killing:.6g}"
+        )
         values["f (source)"] = _field(problem.source)
     if isinstance(problem.boundary, Mapping):
         values |= {f"boundary on {name}": _field(value) for name, value in problem.boundary.items()}
@@ -93,6 +99,11 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
         values["boundary"] = _field(problem.boundary)
     width = max(map(len, values))
     yield from (f"  {name:{width}}  {value}" for name, value in values.items())
+
+
+def _diffusivity(problem: EllipticProblem) -> str:
+    constant, scale = _matrix(problem.covariance / 2), _field(problem.diffusion_scale)
+    return constant if scale == "1" else scale if constant == "1" else f"{constant} times {scale}"
 
 
 def _field(value: Any) -> str:

@@ -39,6 +39,8 @@ def fit_control(
     """
     if not isinstance(problem, EllipticProblem):
         return None
+    if data_of(problem).varying is not None:
+        return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
         budget = FitBudget(walker, n_walks, steps_per_walk, has_tolerance)

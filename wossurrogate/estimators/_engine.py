@@ -11,7 +11,7 @@ from .._arguments import Floats, Integers
 from ..controls import fit_control
 from ..problems import Problem, data_of
 from ..sampling import quasi_group_sizes
-from ..walks import Scales
+from ..walks import BoundTooLowError, Scales
 from ._batches import split_walks
 from ._error_bars import ErrorBars
 from ._parallel import Broadcast, progress_bar, run_in_order
@@ -161,6 +161,23 @@ class Engine:
     def _walk(
         self, quantity: Value, counts: Integers, settings: WalkSettings, stream: int, label: str
     ) -> Tally:
+        """If a walk breaks a bound, all start again with a higher one, for this call alone."""
+        broadcast = self._broadcast
+        while True:
+            try:
+                return self._run(broadcast, quantity, counts, settings, stream, label)
+            except BoundTooLowError as error:
+                broadcast = Broadcast(broadcast.value.raised_at(error.point))
+
+    def _run(
+        self,
+        broadcast: Broadcast,
+        quantity: Value,
+        counts: Integers,
+        settings: WalkSettings,
+        stream: int,
+        label: str,
+    ) -> Tally:
         dim = quantity.points.shape[1]
         sizes = np.ones_like(counts)
         # What a control leaves over oscillates, and even spacing gains no more than it costs.
@@ -177,9 +194,11 @@ class Engine:
         tally = Tally.empty(quantity.n_samples, len(counts))
         with (
             progress_bar(settings.verbose, int(counts.sum()), label) as report,
-            run_in_order(run_batch, self._broadcast, batches, settings.n_jobs) as results,
+            run_in_order(run_batch, broadcast, batches, settings.n_jobs) as results,
         ):
             for first, part in results:
+                if isinstance(part, BoundTooLowError):
+                    raise part
                 tally.absorb(first, part)
                 report(int(part.count.sum()))
         return tally

@@ -81,7 +81,7 @@ class ErrorBars:
         source_payoff = np.where(unreliable, 0.0, tally.largest_source)
 
         unseen = weight * (self._reach + self._median_source_payoff)
-        unseen = unreliable * (unseen + np.abs(middle) * (self._solver.problem.killing > 0))
+        unseen = unreliable * (unseen + np.abs(middle) * bool(self._solver.problem.killing))
         covered = n * (std / sensitivity).min(axis=0)
         whitened, whole = walk_problem(self._solver.problem), np.ones(len(n))
         for surveys, factor, seen in (

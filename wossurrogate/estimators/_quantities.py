@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..walks import WalkProblem, Walks
+from ..walks import BoundTooLowError, WalkProblem, Walks
 from ._batches import WalkRange
 from ._solver import Solver
 from ._tally import Tally
@@ -33,10 +33,18 @@ class Batch(NamedTuple):
     max_steps: int
 
 
-def run_batch(solver: Solver, batch: Batch, check: Callable[[], None]) -> tuple[int, Tally]:
-    """The batch's first row, and the statistics of its walks."""
+def run_batch(
+    solver: Solver, batch: Batch, check: Callable[[], None]
+) -> tuple[int, Tally | BoundTooLowError]:
+    """The batch's first row, and the statistics of its walks.
+
+    A broken bound is returned, as joblib would raise whichever came first in time.
+    """
     span = batch.span
-    samples, boundary_payoffs, walks = batch.quantity.sample(solver, batch, check)
+    try:
+        samples, boundary_payoffs, walks = batch.quantity.sample(solver, batch, check)
+    except BoundTooLowError as error:
+        return span.rows.start, error
     return span.rows.start, Tally.of(
         span.counts.copy(),
         samples,
@@ -121,9 +129,11 @@ class Gradient(Value):
         problem, source = solver.walker.problem, step.source
         gradients = step.exit_factor * (payoffs - step.survival * guesses)
         # With a constant source and no drift this term has mean zero.
-        if (solver.constant_source is None or problem.speed > 0) and len(source.walks):
+        matters = solver.constant_source is None or problem.speed > 0 or step.killing is not None
+        if matters and len(source.walks):
             assert source.weights is not None
-            rates = solver.field(source) - solver.problem.killing * guesses[source.walks]
+            killing = solver.problem.killing if step.killing is None else step.killing
+            rates = solver.field(source) - killing * guesses[source.walks]
             terms = np.zeros(len(payoffs))
             terms[source.walks] = source.weights * rates
             gradients += step.source_factor * terms
@@ -138,4 +148,6 @@ class Gradient(Value):
         stretch = np.linalg.norm(problem.geometry.frame.inverse, axis=1)[:, None]
         inverse_length = 1 / np.minimum(radii, math.sqrt(problem.horizon))
         scale = math.sqrt(problem.dim) * inverse_length + math.sqrt(2 * abs(problem.killing))
+        if problem.bounds is not None:
+            scale += math.sqrt(problem.dim) * problem.bounds.largest_rate
         return np.vstack([np.ones(len(radii)), stretch * scale])

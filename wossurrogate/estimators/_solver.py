@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Solver:
     def __init__(self, problem: Problem, control: ControlVariate | None = None) -> None:
         problem = remainder_of(problem)
         self.problem, self.control = problem, control
+        self.broken: tuple[Floats, ...] = ()
         #: The source that is left for the walks, if it is the same everywhere.
         self.constant_source = data_of(problem).source.constant
         if control is not None and control.covers_source:
@@ -40,6 +41,12 @@ class Solver:
     @cached_property
     def walker(self) -> Walker:
         return Walker(walk_problem(self.problem), need_of(self.constant_source))
+
+    def raised_at(self, point: Floats) -> Solver:
+        """The solver to start again with, after a walk broke a coefficient's bound here."""
+        solver = Solver(self.problem, self.control)
+        solver.walker, solver.broken = self.walker.raised_at(point), (*self.broken, point)
+        return solver
 
     def field(self, samples: Samples) -> Floats:
         """The data at the samples, less the control variate's share."""
@@ -77,13 +84,17 @@ class Solver:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild, (self.problem, None if self.control is None else self.control.to_state())
+        state = None if self.control is None else self.control.to_state()
+        return rebuild, (self.problem, state, self.broken)
 
 
-def rebuild(problem: Problem, control_state: dict[str, Any] | None) -> Solver:
-    if control_state is None:
-        return Solver(problem)
-    return Solver(problem, restore_control(remainder_of(problem), control_state))
+def rebuild(
+    problem: Problem, control_state: dict[str, Any] | None, broken: tuple[Floats, ...] = ()
+) -> Solver:
+    control = None
+    if control_state is not None:
+        control = restore_control(remainder_of(problem), control_state)
+    return reduce(Solver.raised_at, broken, Solver(problem, control))
 
 
 @kernel

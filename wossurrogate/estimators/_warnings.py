@@ -31,7 +31,11 @@ class Diagnostics:
         if bars.looks_constant and not bars.is_trivial:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
         is_value = len(tally.mean) == 1
-        if solver.problem.killing > 0 and is_value and self._settings.wants_relative_accuracy:
+        if (
+            solver.walker.problem.killing > 0
+            and is_value
+            and self._settings.wants_relative_accuracy
+        ):
             strong = solver.walker.law.largest_weight(answer.radii) < _STRONG_KILLING
             unresolved = strong & (tally.count >= 64) & (3 * answer.std > np.abs(answer.value))[0]
             killed = answer.std[0, unresolved & variance_unreliable(tally)]

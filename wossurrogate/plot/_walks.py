@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,8 +67,9 @@ def walks(
     if as_count("n_walks", n_walks) > _MAX_WALKS:
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
     section = Section(problem.domain, plane, start)
-    frame = walk_problem(problem).geometry.frame
-    trails = _record(problem, start, int(n_walks), int(as_generator(random_state).integers(2**63)))
+    frame = (whitened := walk_problem(problem)).geometry.frame
+    seed, walker = int(as_generator(random_state).integers(2**63)), Walker(whitened, "nothing")
+    trails = walker.attempt(partial(_record, start=start, n_walks=int(n_walks), seed=seed))
     paths = [frame.to_points(np.ascontiguousarray(trail.T), len(trail)) for trail in trails]
     flat = [path[:, section.plane] for path in paths]
 
@@ -93,9 +95,8 @@ def walks(
     return Display(ax, lines, outline, points_=ends)
 
 
-def _record(problem: Problem, start: Floats, n_walks: int, seed: int) -> list[Floats]:
+def _record(walker: Walker, start: Floats, n_walks: int, seed: int) -> list[Floats]:
     """Each walk's positions in walk coordinates, of shape (steps + 1, d)."""
-    walker = Walker(walk_problem(problem), "nothing")
     position = walker.problem.geometry.frame.to_lanes(start[None])
     owners, positions = [np.arange(n_walks)], [np.repeat(position.T, n_walks, axis=0)]
 

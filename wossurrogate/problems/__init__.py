@@ -1,6 +1,7 @@
 """What is asked: equations, functionals and their data."""
 
 from ._concentrated import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
+from ._discontinuities import refuse_jumps
 from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
 from ._field import Field
@@ -9,7 +10,10 @@ from ._functional import ExitFunctional
 from ._intervals import Interval
 from ._problem import Problem, data_of, dimension_of, with_data
 from ._problem_file import load_problem
+from ._program import Program, run_program
 from ._source import with_densities
+from ._unusual import unusual_points
+from ._varying import VaryingCoefficients
 
 __all__ = [
     "EllipticProblem",

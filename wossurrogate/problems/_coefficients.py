@@ -1,4 +1,4 @@
-"""Checks on the constant coefficients of an equation."""
+"""Checks on the coefficients of an equation."""
 
 from __future__ import annotations
 
@@ -6,22 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, as_floats, as_number, brief
+from .._arguments import Floats, as_floats, as_number, brief, frozen
+from ..domains import Domain
+from ._varying import Diffusivity, Drift, Killing, VaryingCoefficients, is_field, tensor_refusal
 
 MAX_CONDITION = 1e12
 # Negative killing may raise a path's weight by up to e to this power.
 MAX_GROWTH = 100.0
+# A problem does not remember in which form it was given, so messages name both.
+DRIFT, KILLING = "drift (velocity)", "killing (reaction)"
 
 
-def as_rate(name: str, value: Any) -> float:
-    """A constant rate of at least 0."""
-    _refuse_varying(name, value)
-    return as_number(name, value, at_least=0)
+def as_coefficients(
+    domain: Domain, drift: Any, killing: Any, scale: Any, horizon: float | None
+) -> tuple[dict[str, Any], VaryingCoefficients | None]:
+    """The problem's attributes, with numbers for whatever is constant, and any that vary."""
+    k = Diffusivity(scale, domain)
+    if k.constant not in (None, 1):
+        raise ValueError(
+            f"diffusion_scale must be a field that varies; got {brief(scale)}. Put a constant "
+            "factor into sigma or covariance."
+        )
+    r = Killing(KILLING, killing if is_field(killing) else as_killing(killing, horizon), domain.dim)
+    if r.constant is not None:
+        killing = as_killing(r.constant, horizon)
+    b = Drift(DRIFT, drift if is_field(drift) else as_vector("drift", drift, domain.dim), domain)
+    if b.constant is not None:
+        drift = frozen(np.array(b.constant))
+    elif not callable(drift):
+        drift = (drift,) if isinstance(drift, str) else tuple(drift)
+    attributes = {"drift": drift, "killing": killing, "diffusion_scale": 1 if k.constant else scale}
+    if k.constant == 1 and b.constant is not None and r.constant is not None:
+        return attributes, None
+    return attributes, VaryingCoefficients(
+        None if k.constant == 1 else k,
+        b if b.constant is None or any(b.constant) else None,
+        None if r.constant == 0 else r,
+    )
 
 
 def as_killing(value: Any, horizon: float | None) -> float:
     """A constant rate, which a horizon allows to be negative."""
-    _refuse_varying("killing", value)
     rate = as_number("killing", value)
     if rate < 0 and horizon is None:
         raise ValueError(
@@ -39,7 +64,6 @@ def as_killing(value: Any, horizon: float | None) -> float:
 
 def as_vector(name: str, value: Any, dim: int) -> Floats:
     """A constant vector of shape (dim,)."""
-    _refuse_varying(name, value)
     vector = as_floats(name, value)
     if vector.ndim == 0 and (dim == 1 or vector == 0):
         return np.full(dim, float(vector))
@@ -82,7 +106,8 @@ def square_root(name: str, value: Any, dim: int) -> Floats:
 
 
 def _as_matrix(name: str, value: Any, dim: int) -> Floats:
-    _refuse_varying(name, value)
+    if is_field(value):
+        raise ValueError(f"{name} must be constant. {tensor_refusal(brief(value))}")
     array = as_floats(name, value)
     if array.shape in ((), (dim,)):
         return np.diag(np.broadcast_to(array, dim))
@@ -92,11 +117,3 @@ def _as_matrix(name: str, value: Any, dim: int) -> Floats:
             f"this {dim}-d domain; got shape {array.shape}."
         )
     return array
-
-
-def _refuse_varying(name: str, value: Any) -> None:
-    if callable(value) or isinstance(value, str):
-        raise ValueError(
-            f"{name} must be constant, so give numbers, not a function or a formula; "
-            f"got {brief(value)}."
-        )

@@ -1,18 +1,21 @@
-"""The elliptic equation with constant diffusion, drift and killing."""
+"""The elliptic equation with diffusion, drift and killing."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from .._arguments import as_number
 from ..domains import Domain
 from ._boundary import BoundaryLike
-from ._coefficients import as_rate, as_vector, square_root
+from ._coefficients import as_vector, square_root
+from ._field import Field, FieldLike
 from ._problem import DEFAULT_SIGMA, Problem, dimension_of
 from ._source import SourceLike
+from ._varying import Drift, is_field, opposite
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -32,12 +35,14 @@ class EllipticProblem(Problem):
         f. A list is summed.
     sigma : float, array of shape (d,) or invertible array of shape (d, d), default=1
         σ, as a number, a diagonal or a matrix.
-    drift : array of shape (d,), default=0
-        b.
-    killing : float, default=0
+    drift : array of shape (d,), list of d fields, or function, default=0
+        b. A function maps points of shape (n, d) to vectors of shape (n, d).
+    killing : field, default=0
         r ≥ 0.
     covariance : float, array of shape (d,) or (d, d), optional
         σσᵀ, in place of `sigma`.
+    diffusion_scale : field, default=1
+        A smooth k(x) > 0, which makes the first term ½∇·(kσσᵀ∇u).
 
     Examples
     --------
@@ -46,6 +51,8 @@ class EllipticProblem(Problem):
     EllipticProblem(Box(lower=[0.0], upper=[1.0]), boundary='x', drift=[2.0], killing=0.5)
     """
 
+    diffusion_scale: FieldLike
+
     def __init__(
         self,
         domain: Domain,
@@ -53,11 +60,14 @@ class EllipticProblem(Problem):
         boundary: BoundaryLike = 0,
         source: SourceLike = 0,
         sigma: ArrayLike = DEFAULT_SIGMA,
-        drift: ArrayLike = 0,
-        killing: float = 0,
+        drift: Any = 0,
+        killing: FieldLike = 0,
         covariance: ArrayLike | None = None,
+        diffusion_scale: FieldLike = 1,
     ) -> None:
-        self._define(domain, boundary, source, sigma, covariance, drift, killing, timed=False)
+        self._define(
+            domain, boundary, source, sigma, covariance, drift, killing, False, 0, diffusion_scale
+        )
 
     @classmethod
     def poisson(cls, domain: Domain, *, boundary: BoundaryLike = 0, source: SourceLike = 0) -> Self:
@@ -69,9 +79,9 @@ class EllipticProblem(Problem):
         cls,
         domain: Domain,
         *,
-        diffusivity: ArrayLike = 1,
-        velocity: ArrayLike = 0,
-        reaction: float = 0,
+        diffusivity: ArrayLike | FieldLike = 1,
+        velocity: Any = 0,
+        reaction: FieldLike = 0,
         boundary: BoundaryLike = 0,
         source: SourceLike = 0,
     ) -> Self:
@@ -80,21 +90,32 @@ class EllipticProblem(Problem):
         Parameters
         ----------
         domain : Domain
-        diffusivity : float, array of shape (d,) or (d, d), default=1
-            K, as a number, a diagonal or a symmetric positive definite matrix.
-        velocity : array of shape (d,), default=0
+        diffusivity : field, array of shape (d,) or (d, d), default=1
+            K: a smooth positive field, a diagonal or a symmetric positive definite matrix.
+        velocity : array of shape (d,), list of d fields, or function, default=0
             v, the direction in which the flow carries u.
-        reaction : float, default=0
+        reaction : field, default=0
             c ≥ 0.
         boundary, source : default=0
             g and f, as in `EllipticProblem`.
         """
         dim = dimension_of(domain)
+        scale: FieldLike = 1
+        if isinstance(diffusivity, str) or callable(diffusivity):
+            constant = Field("diffusivity", diffusivity, dim).constant
+            diffusivity, scale = (1, diffusivity) if constant is None else (constant, 1)
+        if is_field(velocity):
+            drift = opposite(Drift("velocity", velocity, domain).stored)
+        else:
+            drift = 0.0 - as_vector("velocity", velocity, dim)
+        if not is_field(reaction):
+            reaction = as_number("reaction", reaction, at_least=0)
         return cls(
             domain,
             boundary=boundary,
             source=source,
             sigma=math.sqrt(2) * square_root("diffusivity", diffusivity, dim),
-            drift=0.0 - as_vector("velocity", velocity, dim),
-            killing=as_rate("reaction", reaction),
+            drift=drift,
+            killing=reaction,
+            diffusion_scale=scale,
         )

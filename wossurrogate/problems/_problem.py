@@ -14,10 +14,11 @@ from .._arguments import Floats, brief, frozen
 from .._storage import stored
 from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
-from ._coefficients import as_invertible, as_killing, as_vector, square_root
+from ._coefficients import as_coefficients, as_invertible, square_root
 from ._concentrated import ConcentratedSource
 from ._field import Field, FieldLike
 from ._source import SourceLike, source_terms
+from ._varying import VaryingCoefficients
 
 
 class _Default(int):
@@ -31,7 +32,8 @@ class ProblemData(NamedTuple):
     """A problem's fields, checked and ready to call. Without a horizon, `terminal` is 0.
 
     `source` is all of f: the sum of `plain_source` and the `concentrated` sources. `potential` is
-    what `controls.remainder_of` has subtracted from the solution.
+    what `controls.remainder_of` has subtracted from the solution. `varying` is None if all the
+    coefficients are constant.
     """
 
     boundary: BoundaryValues
@@ -41,6 +43,7 @@ class ProblemData(NamedTuple):
     concentrated: tuple[ConcentratedSource, ...]
     stored_source: Any
     potential: Any = None
+    varying: VaryingCoefficients | None = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -51,8 +54,8 @@ class Problem:
     boundary: BoundaryLike
     source: SourceLike
     sigma: Floats
-    drift: Floats
-    killing: float
+    drift: Any
+    killing: Any
 
     if TYPE_CHECKING:
 
@@ -66,10 +69,11 @@ class Problem:
         source: SourceLike,
         sigma: ArrayLike,
         covariance: ArrayLike | None,
-        drift: ArrayLike,
-        killing: float,
+        drift: Any,
+        killing: FieldLike,
         timed: bool,
         terminal: FieldLike = 0,
+        diffusion_scale: FieldLike = 1,
     ) -> None:
         dim = dimension_of(domain)
         if covariance is None:
@@ -82,11 +86,14 @@ class Problem:
                 f"covariance={brief(covariance)}."
             )
         terms = source_terms(source, domain, timed)
+        horizon = getattr(self, "horizon", None)
+        coefficients, varying = as_coefficients(domain, drift, killing, diffusion_scale, horizon)
+        if varying is not None:
+            _refuse_pairings(varying, timed, terms.concentrated)
         vars(self).update(
+            coefficients,
             domain=domain,
             sigma=frozen(matrix),
-            drift=frozen(as_vector("drift", drift, dim)),
-            killing=as_killing(killing, getattr(self, "horizon", None)),
             _data=ProblemData(
                 BoundaryValues(boundary, domain, timed),
                 terms.whole,
@@ -94,6 +101,7 @@ class Problem:
                 terms.plain,
                 terms.concentrated,
                 terms.stored,
+                varying=varying,
             ),
             boundary=MappingProxyType(dict(boundary))
             if isinstance(boundary, Mapping)
@@ -109,6 +117,8 @@ class Problem:
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the problem: all that a pickle holds."""
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self._data.varying is not None:
+            arguments |= self._data.varying.stored
         return arguments | {
             "boundary": self._data.boundary.stored,
             "source": self._data.stored_source,
@@ -122,7 +132,7 @@ class Problem:
         shown = [
             f"{name}={brief(value)}"
             for name, value in arguments.items()
-            if value is not None and np.any(value != (1 if name == "sigma" else 0))
+            if value is not None and np.any(value != (name in ("sigma", "diffusion_scale")))
         ]
         return f"{type(self).__name__}({', '.join([repr(domain), *shown])})"
 
@@ -135,6 +145,20 @@ class Problem:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable, so clones share it and its geometry.
+
+
+def _refuse_pairings(varying: VaryingCoefficients, timed: bool, sources: tuple[Any, ...]) -> None:
+    if timed:
+        raise ValueError(
+            f"In an ExitFunctional, with or without a horizon, the {varying.names} must be "
+            "constant: variable coefficients have no timed walks. If nothing depends on time, "
+            "pose it as an EllipticProblem."
+        )
+    if sources:
+        raise ValueError(
+            f"{sources[0]!r} needs constant coefficients, and the {varying.names} varies. Write "
+            "the source as a formula."
+        )
 
 
 def data_of(problem: Problem) -> ProblemData:

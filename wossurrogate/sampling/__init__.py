@@ -9,11 +9,24 @@ from ._ball import (
     discount_free,
     screened_ball,
 )
-from ._directions import add_uniform, direction_2d, direction_3d
-from ._elementary import exp, polynomial
+from ._directions import add_uniform, direction_2d, direction_3d, uniform_directions
+from ._elementary import circle_point, exp, log, polynomial
 from ._moving_sphere import MovingSphere
 from ._selection import TILE, find_at_most
-from ._stream import LENGTHS, SOURCE, Words, branch_words, low_uniform, point_keys, uniform_pairs
+from ._stream import (
+    ACCEPTANCE,
+    LENGTHS,
+    RETRY,
+    SOURCE,
+    VARYING,
+    Words,
+    branch,
+    branch_words,
+    high_uniform,
+    low_uniform,
+    point_keys,
+    uniform_pairs,
+)
 from ._tables import Grid, Table, look_up
 from ._tilted import add_tilted_1d, add_tilted_2d, add_tilted_3d, add_tilted_any
 from ._times import normalised_gaussians, sample_exit_time, sample_occupation

@@ -19,7 +19,7 @@ from ._elementary import ONE_BITS, from_bits, to_bits
 Words: TypeAlias = NDArray[np.uint64]
 
 # Tags for `branch`, listed together so that no two uses share one.
-ACCEPTANCE, RETRY, SOURCE, LENGTHS, CLOCK, HORIZON = range(1, 7)
+ACCEPTANCE, RETRY, SOURCE, LENGTHS, CLOCK, HORIZON, VARYING = range(1, 8)
 FIRST_COORDINATE_PAIR = 64
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -149,7 +149,7 @@ def _step_cost(problem: Problem) -> float:
     """Nominal seconds for one step, good to a factor of about three."""
     domain = problem.domain
     geometry = 1 if isinstance(domain, Box | Ball) else 12 if isinstance(domain, Mesh) else 3
-    is_tilted = problem.drift.any() or problem.killing
+    is_tilted = data_of(problem).varying or problem.drift.any() or problem.killing
     law = 5 if isinstance(problem, ExitFunctional) else 2 if is_tilted else 0
     source = 4 if data_of(problem).source.constant is None else 0
     return 2e-9 * domain.dim * (geometry + law + source)

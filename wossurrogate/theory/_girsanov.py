@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Ball
-from ..problems import Problem
+from ..problems import Problem, data_of
 
 # Past this the weights leave the range of floating point.
 MAX_SPREAD = 700.0
@@ -32,8 +32,13 @@ class Girsanov(NamedTuple):
                 "The problem has a horizon, and the paper's functional has none. Leave horizon "
                 "out, or use WoSEstimator."
             )
+        if (varying := data_of(problem).varying) is not None:
+            raise ValueError(
+                f"The problem's {varying.names} varies, and the paper's coefficients are constant. "
+                "Use WoSEstimator."
+            )
         whitened = np.linalg.solve(problem.sigma, problem.drift)
-        tilt, domain = np.linalg.solve(problem.sigma.T, whitened), problem.domain
+        tilt, domain = np.linalg.solve(problem.sigma.T, whitened).astype(np.float64), problem.domain
         middle = float(tilt @ domain.bounds.mean(axis=0))
         if isinstance(domain, Ball):
             reach = domain.radius * float(np.linalg.norm(tilt))

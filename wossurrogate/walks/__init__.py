@@ -1,5 +1,6 @@
 """Start points in, weighted samples out. It knows no f or g, and all of it is private."""
 
+from ._bounds import BoundTooLowError
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks

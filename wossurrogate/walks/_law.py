@@ -44,6 +44,8 @@ class FirstStep(NamedTuple):
     survival: Floats
     source_factor: Floats
     source: Samples
+    #: At the source's points, if it varies.
+    killing: Floats | None = None
 
 
 class StepLaw(ABC):

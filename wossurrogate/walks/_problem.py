@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from .._arguments import Floats
 from ..domains import Domain, geometry_of
 from ..geometry import Geometry
-from ..problems import ExitFunctional, Problem
+from ..problems import ExitFunctional, Problem, data_of
+from ._bounds import Bounds
+from ._coefficients import WalkCoefficients
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
 
@@ -21,6 +23,7 @@ class WalkProblem:
     """A problem for the generator ½Δ + drift·∇ - killing, in walk coordinates and walk time.
 
     Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain.
+    Coefficients that vary are in `bounds`, and `drift` and `killing` are then 0.
     """
 
     domain: Domain
@@ -31,6 +34,7 @@ class WalkProblem:
     time_scale: float
     horizon: float
     diameter: float
+    bounds: Bounds | None = None
 
     @property
     def dim(self) -> int:
@@ -47,6 +51,15 @@ class WalkProblem:
         Negative killing, which only a horizon allows, screens nothing and is left out.
         """
         return math.hypot(self.speed, math.sqrt(2 * max(self.killing, 0.0)))
+
+    def raised_at(self, point: Floats) -> WalkProblem:
+        """The problem with higher bounds on its coefficients, after a walk broke one here."""
+        assert self.bounds is not None
+        return replace(self, bounds=self.bounds.raised_at(point))
+
+    def relative_diffusivity(self, points: Floats) -> Floats | float:
+        """The factor by which the diffusivity at users' points exceeds ½σσᵀ."""
+        return 1.0 if self.bounds is None else self.bounds.coefficients.diffusivity(points)
 
     def distances(self, points: Floats) -> Floats:
         """Bounds on the distance to the boundary, in walk coordinates, from users' points."""
@@ -69,13 +82,18 @@ def _whiten(problem: Problem) -> WalkProblem:
     domain, horizon = problem.domain, getattr(problem, "horizon", None)
     matrix, scale = _symmetric_factor(problem.sigma)
     geometry = geometry_of(domain, matrix)
-    inverse = geometry.frame.inverse
+    frame, inverse = geometry.frame, geometry.frame.inverse
+    drift, killing, bounds = problem.drift, problem.killing, None
+    if (varying := data_of(problem).varying) is not None:
+        bounds = Bounds(WalkCoefficients(varying, frame, scale**2), domain, frame)
+        drift, killing = np.zeros(domain.dim), 0.0
     return WalkProblem(
         domain=domain,
         geometry=geometry,
         is_timed=isinstance(problem, ExitFunctional),
-        drift=inverse @ problem.drift / scale**2,
-        killing=problem.killing / scale**2,
+        drift=inverse @ drift / scale**2,
+        killing=killing / scale**2,
+        bounds=bounds,
         time_scale=scale**2,
         horizon=math.inf if horizon is None else horizon * scale**2,
         diameter=float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0]))),

@@ -39,6 +39,8 @@ class Scales:
         radii = whitened.distances(self.points)
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf
+        if whitened.bounds is not None:
+            layer = 1 / whitened.bounds.largest_rate
         piece = smallest_length(whitened.domain)
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from .._arguments import Floats, Integers
 from ..sampling import Stream, point_keys
+from ._bounds import BoundTooLowError
 from ._lanes import Lanes
 from ._law import SourceNeed, StepLaw
 from ._loop import Walks
@@ -17,10 +19,13 @@ from ._problem import WalkProblem
 from ._scales import Scales
 from ._sphere_law import SphereLaw
 from ._timed_law import TimedLaw
+from ._varying_law import VaryingLaw
 
 _MOST_PILOT_STEPS = 4096
 # Projecting onto the boundary costs about this many distances.
 _DISTANCES_IN_AN_EXIT = 4.0
+
+Result = TypeVar("Result")
 
 
 def need_of(constant_source: float | None) -> SourceNeed:
@@ -36,7 +41,8 @@ class Walker:
 
     def __init__(self, problem: WalkProblem, need: SourceNeed, law: StepLaw | None = None) -> None:
         self.problem = problem
-        self.law = law or (TimedLaw if problem.is_timed else SphereLaw)(problem, need)
+        kind = TimedLaw if problem.is_timed else SphereLaw if problem.bounds is None else VaryingLaw
+        self.law = law or kind(problem, need)
 
     @cached_property
     def scales(self) -> Scales:
@@ -96,14 +102,29 @@ class Walker:
         walks.first_step = first_step
         return walks
 
+    def raised_at(self, point: Floats) -> Walker:
+        """The walker to start again with, after a `BoundTooLowError` at this point."""
+        return Walker(self.problem.raised_at(point), self.law.need)
+
+    def attempt(self, task: Callable[[Walker], Result]) -> Result:
+        """The result of a task that runs walks, started again whenever they break a bound."""
+        try:
+            return task(self)
+        except BoundTooLowError as error:
+            point = error.point
+        return self.raised_at(point).attempt(task)
+
     @cached_property
     def steps_per_walk(self) -> float:
         """The mean over the domain, from a few walks."""
+        return float(self.attempt(Walker._pilot_steps).mean())
+
+    def _pilot_steps(self) -> Integers:
         points = self.scales.points
         walks = self.run(self.starts(points, 0), np.ones(len(points), np.int64), _MOST_PILOT_STEPS)
         for _ in walks:
             pass
-        return float(walks.steps.mean())
+        return walks.steps
 
     def cost(self, steps: float) -> float:
         """The operations of one walk of so many steps with its exit, each about a nanosecond."""

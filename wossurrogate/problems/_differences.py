@@ -1,0 +1,76 @@
+"""Derivatives of users' functions, by differences whose points all lie in the domain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import Floats
+from ..domains import Domain, clearance_at, rounding_of
+
+# The central rule of fourth order.
+_OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
+# The steps that are tried, as powers of 2 of the domain's size, and the points they are tried at.
+_OCTAVES, _N_POINTS = np.arange(-8, -22, -1), 128
+# A step of fewer of the domain's roundings than this gives noise.
+_FEWEST_ROUNDINGS = 64
+
+#: Values at points of shape (n, d): of shape (n,), or (d, n) for a vector.
+Function = Callable[[Floats], Floats]
+
+
+class Differences:
+    """Differentiates one function, with the step at which truncation and rounding balance.
+
+    At a distance δ from the boundary the step is at most δ/2. Rounding errors then grow like 1/δ,
+    but a walk's time there shrinks faster.
+    """
+
+    def __init__(self, function: Function, domain: Domain) -> None:
+        self._function, self._domain = function, domain
+
+    def steps(self, points: Floats) -> Floats:
+        """Powers of 2 that fit around the points; 0 on the boundary."""
+        return self._fitted(np.minimum(self._room(points), self._calibration[0]))
+
+    def along(self, points: Floats, directions: Floats, steps: Floats) -> Floats:
+        """The derivative along directions of shape (d, n) or (d, 1), none longer than 1."""
+        n, dim = points.shape
+        stencil = points.T[:, None] + _OFFSETS[:, None] * (steps * directions)[:, None]
+        values = self._function(stencil.reshape(dim, -1).T)
+        a, b, c, d = np.moveaxis(values.reshape(*values.shape[:-1], len(_OFFSETS), n), -2, 0)
+        return (8 * (c - b) - (d - a)) / (12 * np.where(steps > 0, steps, 1.0))
+
+    @property
+    def relative_error(self) -> float:
+        """The typical error of a derivative, times the domain's size, over the function's size."""
+        return self._calibration[1]
+
+    def _room(self, points: Floats) -> Floats:
+        return clearance_at(self._domain, points) / 2.001
+
+    def _fitted(self, room: Floats) -> Floats:
+        is_usable = room > _FEWEST_ROUNDINGS * rounding_of(self._domain)
+        return np.ldexp(0.5 * is_usable, np.frexp(room)[1])
+
+    @cached_property
+    def _calibration(self) -> tuple[float, float]:
+        rng = np.random.default_rng(0)
+        points = self._domain.sample(_N_POINTS, rng)
+        directions = rng.normal(size=points.T.shape)
+        directions /= np.linalg.norm(directions, axis=0)
+        size, room = float(np.ptp(self._domain.bounds, axis=0).max()), self._room(points)
+        candidates = min(size, 64 * float(np.median(room))) * 2.0**_OCTAVES
+        slopes = [
+            self.along(points, directions, self._fitted(np.minimum(room, step)))
+            for step in candidates
+        ]
+        sizes = np.abs(self._function(points.copy())).reshape(-1, _N_POINTS).max(axis=0)
+        changes = np.abs(np.diff(slopes, axis=0)).reshape(len(candidates) - 1, -1, _N_POINTS)
+        changes = changes.max(axis=1) * size / np.maximum(sizes, 1e-300)
+        # Rounded values may agree by chance, so a step is no better than its rounding.
+        errors = np.maximum(np.quantile(changes, 0.9, axis=1), 2e-16 * size / candidates[1:])
+        best = int(np.argmin(errors))
+        return float(candidates[best + 1]), float(errors[best])

@@ -1,0 +1,58 @@
+"""Finds the narrow features of a formula, which a uniform sample misses, by interval arithmetic."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arguments import Booleans, Floats
+from ..domains import Domain, clearance_at
+from ._formula import Formula
+from ._intervals import Interval
+
+# Boxes are bisected until there are this many, and then an eighth of them goes on for each term.
+_BOXES, _BOXES_FOR_A_TERM = 1024, 128
+# A long formula gets fewer rounds: this many over its size, but within these limits.
+_ROUNDS_TIMES_SIZE, _ROUNDS = 2000, (6, 24)
+
+
+def unusual_points(formula: Formula, domain: Domain, sample: Floats) -> Floats:
+    """Interior points at which some term of the formula is far beyond its range on the sample."""
+    rng, found = np.random.default_rng(0), [sample[:0]]
+    seen = [_range(term) for term in formula.terms([*sample.T])]
+    low, high = domain.bounds[:, None]
+    is_read = np.isin(np.arange(domain.dim), formula.columns)
+    for _ in range(int(np.clip(_ROUNDS_TIMES_SIZE / formula.size, *_ROUNDS))):
+        chances = np.zeros(len(low))
+        boxes = [Interval(*ends) for ends in zip(low.T, high.T, strict=True)]
+        for bounds, known in zip(formula.terms(boxes), seen, strict=True):
+            is_open = _exceeds(bounds.low, bounds.high, known)
+            chances = np.maximum(chances, is_open * _BOXES_FOR_A_TERM / max(is_open.sum(), 1))
+        low, high = np.compress(rng.random(len(low)) < chances, [low, high], axis=1)
+        if not len(low):
+            break
+        for _ in range(max(int(np.log2(_BOXES / len(low))), 1)):
+            rows, axes = np.arange(len(low)), np.argmax((high - low) * is_read, axis=1)
+            # Off centre, as features favour round coordinates.
+            cuts = low[rows, axes] + rng.uniform(0.45, 0.55) * (high - low)[rows, axes]
+            low, high = np.tile(low, (2, 1)), np.tile(high, (2, 1))
+            high[rows, axes] = low[len(rows) + rows, axes] = cuts
+        points = rng.uniform(low, high)
+        clearance = clearance_at(domain, points)
+        may_meet = -clearance <= np.linalg.norm(high - low, axis=1)
+        low, high, points = low[may_meet], high[may_meet], points[clearance > 0]
+        is_new = np.zeros(len(points), bool)
+        for index, term in enumerate(formula.terms([*points.T])):
+            is_new |= _exceeds(term, term, seen[index])
+            seen[index] = _range(np.append(term, seen[index]))
+        found.append(points[is_new])
+    return np.vstack(found)
+
+
+def _range(values: Floats) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if len(finite) else (np.nan, np.nan)
+
+
+def _exceeds(low: Floats, high: Floats, seen: tuple[float, float]) -> Booleans:
+    slack = max(seen[1] - seen[0], abs(seen[0]) / 2, abs(seen[1]) / 2)
+    return (low < seen[0] - slack) | (high > seen[1] + slack)

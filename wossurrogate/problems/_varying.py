@@ -1,0 +1,277 @@
+"""Coefficients that vary in space, with the derivatives that walks need of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, brief
+from .._storage import StoredFunction
+from ..domains import Domain
+from ._derivatives import Graph, Jet, Term, apply, differentiate
+from ._differences import Differences
+from ._field import Field
+from ._formula import Formula
+from ._program import Program
+
+# Rounding may leave a rate such as 1 − x² − y² this far below 0, relative to its size or to 1.
+_ROUNDING = 1e-13
+
+
+class Killing(Field):
+    """r(x) ≥ 0."""
+
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
+        values = super().__call__(points.copy("K"))
+        if values.min(initial=0.0) < -_ROUNDING * values.max(initial=1.0):
+            row = int(np.argmin(values))
+            raise ValueError(
+                f"{self.name} must be at least 0, and is negative, {values[row]:g}, at the point "
+                f"{brief(points[row])}. Growth may leave the equation with no solution."
+            )
+        return np.maximum(values, 0.0)
+
+
+class Diffusivity(Field):
+    """k(x) > 0. Gradients have shape (d, n)."""
+
+    def __init__(self, given: Any, domain: Domain) -> None:
+        super().__init__("diffusivity", given, domain.dim)
+        self._dim, self._differences = domain.dim, Differences(self, domain)
+
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
+        values = super().__call__(points.copy("K"))
+        if values.min(initial=1.0) <= 0:
+            row = int(np.argmin(values))
+            raise ValueError(
+                f"diffusivity must be positive, and is {values[row]:g} at the point "
+                f"{brief(points[row])}. Keep it above 0 in the domain and on its boundary."
+            )
+        return values
+
+    def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
+        if self.formula is None:
+            steps, axes = self._differences.steps(points), np.eye(self._dim)[:, :, None]
+            slopes = [self._differences.along(points, axis, steps) for axis in axes]
+            return self(points), np.array(slopes)
+        rows = self._program(points.T)
+        if not (np.isfinite(rows).all() and rows[0].min(initial=1.0) > 0):
+            rows[0] = self(points)
+            rows[np.isnan(rows)] = 0.0  # 0/0, at the tip of a cone.
+        return rows[0], rows[1:]
+
+    def with_slope(self, points: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """k, and its derivative along directions of shape (d, n), none longer than 1."""
+        if self.formula is None:
+            steps = self._differences.steps(points)
+            return self(points), self._differences.along(points, directions, steps)
+        values, gradients = self.with_gradient(points)
+        return values, np.einsum("in,in->n", directions, gradients)
+
+    @property
+    def relative_error(self) -> float:
+        """That of the derivatives, beyond rounding."""
+        return self._differences.relative_error if self.formula is None else 0.0
+
+    @cached_property
+    def _program(self) -> Program:
+        graph = Graph(self._dim)
+        value, slopes = _jet(self, _by_axis(graph.variables))
+        return Program(graph, [value, *(slopes.get(axis, 0.0) for axis in range(self._dim))])
+
+    def _checked(self, result: Any, points: Floats, times: Floats | None) -> Floats:
+        if np.ndim(result) > 1 and len(result) == len(points) < np.size(result):
+            raise ValueError(tensor_refusal(f"a function that returned shape {np.shape(result)}"))
+        return super()._checked(result, points, times)
+
+
+class Drift:
+    """b(x), from one field for each axis or from one function. Values have shape (d, n).
+
+    Attributes
+    ----------
+    components : tuple of Field
+        Empty for one function.
+    constant : list of float, or None
+    stored : tuple or StoredFunction
+        What a pickle holds.
+    """
+
+    def __init__(self, name: str, given: Any, domain: Domain) -> None:
+        self.name, self._dim = name, domain.dim
+        self._differences = Differences(self, domain)
+        self.components: tuple[Field, ...] = ()
+        self.constant: list[float] | None = None
+        if callable(given):
+            self.stored: Any = Field(name, given, self._dim).stored
+            return
+        listed = [given] if isinstance(given, str) else list(given)
+        if len(listed) != self._dim:
+            raise ValueError(
+                f"{name} must list {self._dim} numbers or formulas, one for each axis of the "
+                f"domain, or be a function from (n, d) to (n, d); got {brief(given)}."
+            )
+        self.components = tuple(
+            Field(f"{name}[{axis}]", each, self._dim) for axis, each in enumerate(listed)
+        )
+        self.stored = tuple(field.stored for field in self.components)
+        values = [field.constant for field in self.components if field.constant is not None]
+        self.constant = values if len(values) == self._dim else None
+
+    def __call__(self, points: Floats) -> Floats:
+        if self.components:
+            return np.array([field(points.copy("K")) for field in self.components])
+        try:
+            values = np.asarray(self.stored(points.copy("K")))
+        except Exception as error:
+            error.add_note(f"Raised by {self.name}, called as b(X). {self._contract(points)}")
+            raise
+        values = values[:, None] if self._dim == values.ndim == 1 else values
+        if values.shape != points.shape or values.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{self.name} returned {values.dtype} values of shape {values.shape}. "
+                f"{self._contract(points)} Join real components with np.column_stack."
+            )
+        if not (finite := np.isfinite(values)).all():
+            place = brief(points[np.argmin(finite.all(axis=1))])
+            raise ValueError(f"{self.name} is not finite at the point {place}. Make it so there.")
+        return np.array(values.T, np.float64, order="C")
+
+    def divergence(self, points: Floats) -> Floats:
+        if self._program is not None:
+            # 0/0, at the tip of a cone.
+            return np.nan_to_num(self._program(points.T)[0], nan=0.0, posinf=np.inf, neginf=-np.inf)
+        steps, axes = self._differences.steps(points), np.eye(self._dim)[:, :, None]
+        terms = [self._differences.along(points, unit, steps)[i] for i, unit in enumerate(axes)]
+        return np.sum(terms, axis=0)
+
+    def divergence_where(self, points: Floats, wanted: Booleans) -> Floats:
+        out = np.zeros(len(points))
+        if wanted.any():
+            out[wanted] = self.divergence(points[wanted])
+        return out
+
+    def jets(self, point: Sequence[Term]) -> tuple[list[Term], Term]:
+        """The components and the divergence, as terms."""
+        jets = [_jet(field, _by_axis(point)) for field in self.components]
+        divergence = sum((jet[1].get(axis, 0.0) for axis, jet in enumerate(jets)), 0.0)
+        return [value for value, _ in jets], divergence
+
+    @cached_property
+    def _program(self) -> Program | None:
+        if not self.components or not all(map(_is_symbolic, self.components)):
+            return None
+        graph = Graph(self._dim)
+        return Program(graph, [self.jets(graph.variables)[1]])
+
+    def _contract(self, points: Floats) -> str:
+        return f"X has shape {points.shape}, one point in each row, and so must the result."
+
+
+class VaryingCoefficients(NamedTuple):
+    """Those of ½∇·(kσσᵀ∇u) + b·∇u − ru + f = 0, if any varies. None stands for 1, 0 and 0."""
+
+    diffusivity: Diffusivity | None
+    drift: Drift | None
+    killing: Killing | None
+
+    @property
+    def names(self) -> str:
+        """Those that vary, for a message."""
+        varying = [each.name for each in self if each is not None and each.constant is None]
+        return " and ".join(varying)
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """The arguments of a problem that stand for those that vary."""
+        names = ("diffusion_scale", "drift", "killing")
+        pairs = zip(names, self, strict=True)
+        return {name: f.stored for name, f in pairs if f is not None and f.constant is None}
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Those that vary."""
+        return [f.formula for f in self._fields_used if f.formula and f.constant is None]
+
+    def along_ray(self, origin: Floats, matrix: Floats, time_scale: float) -> Program | None:
+        """ξ·∇log k, ξ·b/k, div b/k and r/k as a program in y and ξ, unless one is a function.
+
+        The coordinates y have x = origin + matrix @ y. Where k ≤ 0 the first is infinite.
+        """
+        if not all(map(_is_symbolic, self._fields_used)):
+            return None
+        if self.drift is not None and not self.drift.components:
+            return None
+        dim = len(origin)
+        graph = Graph(2 * dim)
+        place, direction = graph.variables[:dim], graph.variables[dim:]
+        point = [_dot(row, place) + float(x) for row, x in zip(matrix, origin, strict=True)]
+        ray: list[Jet] = [
+            (x, {0: _dot(row, direction)}) for x, row in zip(point, matrix, strict=True)
+        ]
+        k, slopes = (1.0, {}) if self.diffusivity is None else _jet(self.diffusivity, ray)
+        slope = apply(np.where, apply(np.less, 0.0, k), slopes.get(0, 0.0) / k, np.inf)
+        vector, divergence = ([0.0] * dim, 0.0) if self.drift is None else self.drift.jets(point)
+        flow = _dot([_dot(row, vector) for row in np.linalg.inv(matrix)], direction)
+        killing = 0.0 if self.killing is None else _jet(self.killing, ray)[0]
+        scale = (1 / time_scale) / k
+        return Program(graph, [slope, flow * scale, divergence * scale, killing * scale])
+
+    @property
+    def _fields_used(self) -> list[Field]:
+        components = () if self.drift is None else self.drift.components
+        return [each for each in (self.diffusivity, *components, self.killing) if each is not None]
+
+
+def _is_symbolic(field: Field) -> bool:
+    return field.formula is not None or field.constant is not None
+
+
+def _jet(field: Field, coordinates: Sequence[Jet]) -> Jet:
+    if field.formula is None:
+        return field.constant or 0.0, {}
+    return differentiate(field.formula, coordinates)
+
+
+def _by_axis(point: Sequence[Term]) -> list[Jet]:
+    return [(x, {axis: 1.0}) for axis, x in enumerate(point)]
+
+
+def _dot(a: Any, b: Sequence[Term]) -> Term:
+    factors = a.tolist() if isinstance(a, np.ndarray) else a
+    return sum((x * y for x, y in zip(factors, b, strict=True)), 0.0)
+
+
+def is_field(value: Any) -> bool:
+    """Whether it is, or holds, a formula or a function."""
+    if isinstance(value, str) or callable(value):
+        return True
+    is_list = isinstance(value, list | tuple)
+    return (is_list or (isinstance(value, np.ndarray) and value.dtype.kind in "OU")) and any(
+        map(is_field, value if is_list else value.ravel())
+    )
+
+
+def tensor_refusal(received: str) -> str:
+    return (
+        f"A diffusivity that varies must be a scalar field, not a tensor; got {received}. For a "
+        "constant tensor times a scalar field, give EllipticProblem a covariance and a "
+        "diffusion_scale."
+    )
+
+
+def opposite(stored: Any) -> Any:
+    """Minus a field or a `Drift`, from and in its stored form."""
+    if isinstance(stored, tuple):
+        return tuple(map(opposite, stored))
+    if isinstance(stored, StoredFunction):
+        return partial(negated, stored)
+    return f"-({stored})" if isinstance(stored, str) else 0.0 - stored
+
+
+def negated(function: Callable[[Floats], Any], points: Floats) -> Any:
+    """Pickles refer to this function by name, so it may not move."""
+    return np.multiply(function(points), -1.0)

@@ -1,0 +1,242 @@
+"""The exact step for ½∇·(k∇u) + b·∇u − ru + f = 0 with coefficients that vary.
+
+Integrate by parts onto a ball's Green's function, and average over the radius ρ = min(R, E/Λ), for
+a unit exponential E. With ξ uniform, and everything under the integral taken at x + sξ,
+
+    k(x) u(x) = E[e^(−ΛR) (ku)(x + Rξ) + ∫₀ᴿ e^(−Λs) k (H + D − C) u ds + (ρ²/d) f(x + Y)],
+    H = Λ − ξ·∇log k,   D = 2(b·ξ − Z div b/Λ)/k,   C = 2Zr/(Λk).
+
+Y is drawn from the Green's function for ρ, and Z = (s/s′)^(d−1) if s′ = s + E′/Λ < R, else 0. A
+large Λ makes all of this positive, and u = 1 shows that without C its mass is k(x).
+
+So a ray from x ends at the rate H, which is sampled by thinning, one event a round. The walk moves
+to that end with probability (1 + D/H)/A, or 1/A on the sphere, and otherwise stays at x, where
+A ≥ 1 + D/H. Only C changes its weight.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._compile import inlined, kernel
+from .._native import BoundKernel
+from ..problems import run_program
+from ..sampling import VARYING, branch, exp, high_uniform, log, low_uniform, uniform_directions
+from ._bounds import BoundTooLowError, look_up_bounds
+from ._lanes import LaneArrays, Lanes
+from ._law import FirstStep, Samples, SourceNeed, StepLaw
+from ._moves import jump, run_kernels
+from ._problem import WalkProblem
+from ._varying_gradient import first_step
+
+# The source is sampled about once in this share of a walk's time so far, and in at least this
+# share of its steps: what a control leaves of the source is largest where steps are short.
+_SHARE_OF_TIME, _SHARE_OF_STEPS = 1 / 8, 1 / 16
+# A walk of less weight than this plays Russian roulette for twice as much.
+_LEAST_WEIGHT = 2.0**-8
+# The law's rows of state, counted from the end of the position.
+_WEIGHT, _RAY, _PROGRESS, _ELAPSED = range(2, 6)
+# The rows that describe each lane's ray in one round. `look_up_bounds` writes the first four.
+_RADIUS, _RATE, _STEEPNESS, _FLOW, _ACCEPTANCE, _DISTANCE, _MARK, _MOVE = range(8)
+# The branches of a round's word.
+_FOR_OVERLAP, _FOR_ROULETTE, _FOR_CHOICE, _FOR_LENGTH, _FOR_DEPTH, _FOR_DIRECTION = range(1, 7)
+
+#: For each lane its ray's rows and its direction. For each of m events inside a sphere its lane,
+#: its place and direction in one array, and Z with Z rounded at random.
+Proposal = tuple[Floats, Floats, int, Integers, Floats, Floats]
+
+
+class VaryingLaw(StepLaw):
+    """A walk carries its ray's word, how far the ray has got, and its discounted time so far.
+
+    One that breaks a bound ends there with a weight of NaN.
+    """
+
+    def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
+        # Even a constant source is divided by k.
+        super().__init__(problem, need if need == "nothing" else "points")
+        assert problem.bounds is not None
+        self._bounds, self._coefficients = problem.bounds, problem.bounds.coefficients
+        self.rows = {"weight": 1.0, "ray": 0.0, "progress": 0.0, "elapsed": 0.0}
+        self.step_cost = 25.0 + 5.0 * problem.dim + self._coefficients.cost
+        self._cells = self._bounds.cells.packed
+        if (program := self._coefficients.program) is not None:
+            head = [self.samples_source, len(self._cells)]
+            self.kernels = [BoundKernel(_step, np.concatenate([head, self._cells, program.code]))]
+
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
+        if self.kernels is not None:
+            return run_kernels(self.kernels, lanes, visits)
+        dim, n, n_visits = lanes.dim, lanes.n, np.array([visits.n])
+        proposal = _propose(lanes.arrays, dim, n, self._cells)
+        if self.samples_source:
+            _note_visits(lanes.arrays, dim, n, proposal[0], visits.arrays, n_visits)
+            visits.n = int(n_visits[0])
+        _, _, m, _, events, overlaps = proposal
+        terms = np.empty((4, 0))
+        if m:
+            points = self.geometry.frame.to_points(events[:dim], m)
+            terms = self._coefficients.along(points, events[dim:, :m], overlaps[1, :m] > 0)
+        _settle(lanes.arrays, dim, n, proposal, terms)
+
+    def source_samples(self, visits: Lanes) -> Samples:
+        n, frame = visits.n, self.geometry.frame
+        k = self._coefficients.diffusivity(frame.to_points(visits.position, n))
+        weights = visits["weight"][:n] / (k * self.problem.time_scale)
+        jump(visits)
+        return Samples("source", visits.walks[:n], weights, frame.to_points(visits.position, n))
+
+    def end_samples(self, ends: Lanes) -> Iterator[Samples]:
+        weights, position = ends["weight"][: ends.n], ends.position[:, : ends.n]
+        if (is_broken := np.isnan(weights)).any():
+            first = position[:, [np.argmax(is_broken)]].copy()
+            raise BoundTooLowError(self.geometry.frame.to_points(first, 1)[0])
+        if n := int((is_alive := weights != 0).sum()):
+            points, parts = self.geometry.exits(np.compress(is_alive, position, axis=1), n)
+            walks = ends.walks[: ends.n][is_alive]
+            yield Samples("boundary", walks, weights[is_alive], points, None, parts)
+
+    def first_step(self, lanes: Lanes) -> FirstStep:
+        return first_step(self.problem, self._bounds, lanes)
+
+
+@kernel
+def _step(lanes: LaneArrays, dim: int, n: int, own: Floats, visits: Any, n_visits: Any) -> None:
+    """The parameters say whether to sample the source and how long the bounds are. Then come the
+    bounds, and the program for the coefficients."""
+    first_code = 2 + int(own[1])
+    proposal = _propose(lanes, dim, n, own[2:first_code])
+    if own[0]:
+        _note_visits(lanes, dim, n, proposal[0], visits, n_visits)
+    _settle(lanes, dim, n, proposal, run_program(own[first_code:], proposal[4], proposal[2]))
+
+
+@kernel
+def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats) -> Proposal:
+    """Advance each ray to its next event, or to the sphere."""
+    state, words = lanes[0], lanes[1]
+    ray_words, progress = state[dim + _RAY].view(np.uint64), state[dim + _PROGRESS]
+    rays, directions = np.empty((8, n)), np.empty((dim, n))
+    look_up_bounds(cells, state, dim, n, rays)
+    radius, rate, steepness, flow = rays[_RADIUS], rays[_RATE], rays[_STEEPNESS], rays[_FLOW]
+    acceptance, distance, mark, move = rays[_ACCEPTANCE], rays[_DISTANCE], rays[_MARK], rays[_MOVE]
+    for i in range(n):
+        # On a small sphere a larger Λ costs little, and lets nearly every move be accepted.
+        rate[i] = max(rate[i], math.sqrt(flow[i] / max(radius[i], 1e-300)))
+        acceptance[i] = (rate[i] - steepness[i]) / (rate[i] - steepness[i] + flow[i])
+    for i in range(n):
+        ray_words[i] = words[i] if progress[i] == 0.0 else ray_words[i]
+    for i in range(n):
+        word = branch(words[i], VARYING)
+        distance[i], mark[i] = -log(high_uniform(word)), low_uniform(word)
+    for i in range(n):
+        distance[i] = progress[i] + distance[i] / (rate[i] + steepness[i])
+    for i in range(n):
+        move[i] = radius[i] if mark[i] < acceptance[i] else 0.0
+    uniform_directions(ray_words, n, directions)
+
+    chosen, m = np.empty(n + 1, np.uint32), 0
+    for i in range(n):
+        chosen[np.uint64(m)] = i
+        m += distance[i] < radius[i]
+    events, overlaps, own = np.empty((2 * dim, m)), np.empty((5, m)), np.empty(m, np.uint64)
+    overlap, is_counted, length, rates, radii = (
+        overlaps[0], overlaps[1], overlaps[2], overlaps[3], overlaps[4]
+    )  # fmt: skip
+    for j in range(m):
+        i = chosen[j]
+        own[j], length[j], rates[j], radii[j] = words[i], distance[i], rate[i], radius[i]
+    for row in range(dim):
+        for j in range(m):
+            events[dim + row, j] = heading = directions[row, chosen[j]]
+            events[row, j] = state[row, chosen[j]] + length[j] * heading
+    for j in range(m):
+        word = branch(branch(own[j], VARYING), _FOR_OVERLAP)
+        overlap[j], is_counted[j] = -log(high_uniform(word)), low_uniform(word)
+    for j in range(m):
+        beyond = length[j] + overlap[j] / rates[j]
+        overlap[j] = exp((dim - 1) * log(length[j] / beyond)) if beyond < radii[j] else 0.0
+    # The divergence may take d calls of a function, so for it Z is rounded to 0 or 1.
+    for j in range(m):
+        is_counted[j] = 1.0 if is_counted[j] < overlap[j] else 0.0
+    return rays, directions, m, chosen, events, overlaps
+
+
+@kernel
+def _note_visits(
+    lanes: LaneArrays, dim: int, n: int, rays: Floats, visits: LaneArrays, n_visits: Integers
+) -> None:
+    """Averaged over ρ, Y is uniform in a ball whose radius t ≤ R has the density 2t e^(−Λt)/d."""
+    state, words, used = lanes[0], lanes[1], n_visits[0]
+    weights, elapsed, progress = state[dim + _WEIGHT], state[dim + _ELAPSED], state[dim + _PROGRESS]
+    radius, rate, acceptance = rays[_RADIUS], rays[_RATE], rays[_ACCEPTANCE]
+    masses = np.empty(n)
+    for i in range(n):
+        square = min(radius[i] * radius[i], 2.0 / (rate[i] * rate[i]))
+        masses[i] = weights[i] * acceptance[i] * square / dim if progress[i] == 0.0 else 0.0
+    for i in range(n):
+        mass, total = masses[i], elapsed[i] + masses[i]
+        usual = max(mass, min(_SHARE_OF_TIME * total, mass / _SHARE_OF_STEPS))
+        chance = low_uniform(branch(branch(words[i], VARYING), _FOR_CHOICE))
+        elapsed[i], masses[i] = total, usual if chance * usual < mass else 0.0
+    for i in range(n):
+        if masses[i] == 0.0:
+            continue
+        own = branch(words[i], VARYING)
+        word = branch(own, _FOR_LENGTH)
+        if radius[i] * rate[i] < math.sqrt(2.0):
+            ball = radius[i] * math.sqrt(high_uniform(word))
+            masses[i] *= exp(-rate[i] * ball)
+        else:
+            ball = -log(high_uniform(word) * low_uniform(word)) / rate[i]
+        if ball < radius[i]:
+            for row in range(len(state)):
+                visits[0][row, used] = state[row, i]
+            visits[0][dim, used] = ball * exp(log(high_uniform(branch(own, _FOR_DEPTH))) / dim)
+            visits[0][dim + _WEIGHT, used] = masses[i]
+            visits[1][used], visits[3][used] = branch(own, _FOR_DIRECTION), lanes[3][i]
+            used += 1
+    n_visits[0] = used
+
+
+@kernel
+def _settle(lanes: LaneArrays, dim: int, n: int, proposal: Proposal, terms: Floats) -> None:
+    """At each event move, stay, or let the ray go on. Then make the moves."""
+    state, (rays, directions, m, chosen, _, overlaps) = lanes[0], proposal
+    progress, moves = state[dim + _PROGRESS], rays[_MOVE]
+    for i in range(n):
+        progress[i] = 0.0
+    for j in range(m):
+        i = chosen[j]
+        rate, distance = rays[_RATE, i], rays[_DISTANCE, i]
+        event_rate, ending = rate + rays[_STEEPNESS, i], rate - terms[0, j]
+        density = ending + 2.0 * (terms[1, j] - overlaps[1, j] * terms[2, j] / rate)
+        loss = 2.0 * overlaps[0, j] * terms[3, j] / rate
+        moving, mark = density * rays[_ACCEPTANCE, i], rays[_MARK, i] * event_rate
+        moves[i] = distance * (mark < moving)
+        progress[i] = distance * (mark >= ending)
+        is_bounded = (moving <= ending * (1 + 1e-14)) & (ending <= event_rate)
+        if not is_bounded & (-1e-12 * rate <= loss) & (loss <= density):
+            moves[i], state[dim + _WEIGHT, i], state[dim + 1, i] = distance, np.nan, np.inf
+        elif loss > 0.0:
+            _discount(state, dim, i, lanes[1][i], 1.0 - (mark < moving) * loss / density)
+    for row in range(dim):
+        x, heading = state[row], directions[row]
+        for i in range(n):
+            x[i] += moves[i] * heading[i]
+
+
+@inlined
+def _discount(state: Floats, dim: int, i: int, word: np.uint64, factor: float) -> None:
+    weight = state[dim + _WEIGHT, i] * factor
+    if weight < _LEAST_WEIGHT:
+        chance = high_uniform(branch(branch(word, VARYING), _FOR_ROULETTE))
+        weight = 2 * _LEAST_WEIGHT if chance * 2 * _LEAST_WEIGHT < weight else 0.0
+        if weight == 0.0:
+            state[dim + 1, i] = np.inf
+    state[dim + _WEIGHT, i] = weight
