@@ -20,7 +20,7 @@ def saddle(X):
 
 def assert_covers(value, std, truth):
     scores = ((value - truth) / std).reshape(len(value), -1)
-    assert np.all(np.abs(np.mean(np.abs(scores) <= 1.96, axis=0) - 0.95) <= 0.02)
+    assert np.all(np.abs(np.mean(np.abs(scores) <= 1.96, axis=0) - 0.955) <= 0.025)
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(scores))
 
 
@@ -87,8 +87,12 @@ def test_rare_exits_are_covered_however_few_walks_make_them():
     assert np.mean(scores > 4) < 0.01
 
 
+def needle(X):
+    return (X[:, 0] == 0) & (np.abs(X[:, 1] - 0.5) < 1e-8)
+
+
 def test_data_that_differ_where_no_survey_looks_give_a_warning():
-    problem = EllipticProblem(SQUARE, boundary="x == 0 and abs(y - 0.5) < 1e-9")
+    problem = EllipticProblem(SQUARE, boundary=needle)
     with pytest.warns(UserWarning, match="every walk returned the same value"):
         plain(problem).predict([[0.5, 0.5]])
 
@@ -178,7 +182,7 @@ def test_a_handful_of_walks(n_walks):
 
 
 def test_a_feature_that_only_some_points_walks_meet_gives_a_warning():
-    problem = EllipticProblem(SQUARE, boundary="x + 1e3 * (x == 0 and abs(y - 0.5) < 1e-8)")
+    problem = EllipticProblem(SQUARE, boundary=lambda X: X[:, 0] + 1e3 * needle(X))
     with pytest.warns(UserWarning, match=r"paid 1e\+03 beyond .* At 1 of 2 points no walk met it"):
         WoSEstimator(random_state=0).fit(problem).predict([[1e-8, 0.5], [0.5, 0.5]])
 

@@ -8,6 +8,13 @@ from ._parallel import Broadcast, run_in_order
 from ._repeated_warnings import each_warning_once
 from ._solver import Solver
 from ._tally import Tally
-from ._wos import DEFAULT_N_WALKS, WoSEstimator, boundary_values, label_points, walk_seconds
+from ._wos import (
+    DEFAULT_N_WALKS,
+    WoSEstimator,
+    boundary_values,
+    data_peaks,
+    label_points,
+    walk_seconds,
+)
 
 __all__ = ["Estimate", "WoSEstimator"]

@@ -40,6 +40,8 @@ class Answer(NamedTuple):
     std: Floats
     tally: Tally
     radii: Floats
+    #: For each row, the narrow feature that makes most of its `std`, or -1.
+    features: Integers
 
 
 class Engine:
@@ -61,7 +63,7 @@ class Engine:
 
     def _with_control(self, problem: Problem, settings: WalkSettings) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
-        error_bars = ErrorBars(self.solver, self.scales, FEWEST_POINTS)
+        error_bars = ErrorBars(self.solver, FEWEST_POINTS, search=False)
         if error_bars.looks_constant:
             return self
         n_walks = settings.n_walks
@@ -97,7 +99,7 @@ class Engine:
 
     @cached_property
     def error_bars(self) -> ErrorBars:
-        return ErrorBars(self.solver, self.scales, self.n_surveyed)
+        return ErrorBars(self.solver, self.n_surveyed)
 
     def answer(self, quantity: Value, settings: WalkSettings) -> Answer:
         """The quantity at each of its rows, with its standard error."""
@@ -115,21 +117,25 @@ class Engine:
         value = tally.mean[quantity.reported].copy()
         if self.solver.control is not None:
             value += quantity.of_control(self.solver.control)
-        std = np.hypot(*self._errors(quantity, radii, tally))
+        sampling, rounding, features = self._errors(quantity, radii, tally, settings)
+        std = np.hypot(sampling, rounding)
         if (potential := data_of(self.solver.problem).potential) is not None:
             seed = self._seed_of(0, settings)
             value, std = add_potential(potential, quantity, (value, std), settings, seed)
-        return Answer(value, std, tally, radii)
+        return Answer(value, std, tally, radii, features)
 
     def _seed_of(self, stream: int, settings: WalkSettings) -> int:
         return (self._seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64
 
-    def _errors(self, quantity: Value, radii: Floats, tally: Tally) -> tuple[Floats, Floats]:
-        """The reported numbers' errors from sampling, and from rounding."""
+    def _errors(
+        self, quantity: Value, radii: Floats, tally: Tally, settings: WalkSettings
+    ) -> tuple[Floats, Floats, Integers]:
+        """The reported numbers' errors from sampling and from rounding, and `Answer.features`."""
+        bars, is_sharp = self.error_bars, settings.wants_relative_accuracy
         sensitivity = quantity.sensitivity(self.solver.walker.problem, radii)
-        sampling = self.error_bars.sampling(quantity.points, radii, tally, sensitivity)
-        rounding = self.error_bars.rounding(radii, tally) * sensitivity
-        return sampling[quantity.reported], rounding[quantity.reported]
+        sampling, features = bars.sampling(quantity, radii, tally, sensitivity, is_sharp)
+        rounding = bars.rounding(quantity, radii, tally) * sensitivity
+        return sampling[quantity.reported], rounding[quantity.reported], features
 
     def _plan(self, quantity: Value, radii: Floats, settings: WalkSettings, tol: float) -> Integers:
         """The walks that each point needs, from pilots that are then thrown away.
@@ -143,14 +149,18 @@ class Engine:
         while len(rows):
             part = quantity.select(rows)
             tally = self._walk(part, pilots, settings, stream, "planning")
-            std, rounding = (each.max(axis=0) for each in self._errors(part, radii[rows], tally))
+            std, rounding, _ = self._errors(part, radii[rows], tally, settings)
+            std, rounding = std.max(axis=0), rounding.max(axis=0)
             # No count gets below the rounding error, so none is spent on trying.
             aim = np.maximum(tol, rounding)
             needed = pilots * (np.minimum(std, 1e9 * aim) / aim) ** 2
             needed *= 1 + np.sqrt(2 / tally.groups)  # The pilot's own error in the variance.
-            # With fewer walks than the pilot, the floor for what they miss may itself exceed tol.
-            least = np.minimum(pilots, 4 * self.error_bars.typical_deviation / tol)
-            needed = np.maximum(needed, least)
+            # With fewer walks than the pilot, the floor for what they miss weighs more: it is some
+            # payoff over their number, and that may be as much as the range of the data.
+            payoff = 2 * tally.farthest[part.reported].max(axis=0)
+            fewer = needed / 2 + np.hypot(needed / 2, np.minimum(payoff, 1e9 * aim) / aim)
+            fewer = np.maximum(fewer, 6 * self.error_bars.typical_deviation / tol)
+            needed = np.maximum(needed, np.minimum(fewer, pilots))
             counts[rows] = np.ceil(np.clip(needed, settings.n_walks, settings.max_walks))
             enough = counts[rows] * _PILOT_SHARE
             again = pilots < enough / 2

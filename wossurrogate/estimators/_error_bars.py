@@ -1,30 +1,47 @@
 """Standard errors that also allow for what the walks have not seen.
 
-An outcome that n walks all miss may still have a probability of a few in n. Its payoff is known
-from a survey of the data, so the standard error is kept above that payoff's excess over n.
+An outcome that n walks all miss may still have a probability of a few in n. So the variance is
+taken as if two more walks had been paid the most extreme payoff within reach: the largest seen, or
+the excess over it of one that a survey of the data predicts. For an outcome met k times this gives
+√(k + 2) in place of √k, and 1.96 of that covers a Poisson count 93% of the time or more.
 """
 
 from __future__ import annotations
 
+import math
+from functools import partial
+
 import numpy as np
 
-from .._arguments import Booleans, Floats
-from ..problems import ExitFunctional, data_of
-from ..walks import Scales, walk_problem
+from .._arguments import Floats, Integers
+from ..problems import data_of
+from ._escape import escape_chances
+from ._outcomes import ESCAPE_MARGIN, MOST_WALKS, Outcomes, Starts, Transport, raise_floors
+from ._quantities import Value
 from ._solver import Solver
-from ._survey import survey
+from ._survey import Survey, survey
 from ._tally import Tally
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
-# A variance is not trusted below this effective count of walks, or from this many or fewer.
-_LEAST_EFFECTIVE_COUNT, _FEWEST_WALKS = 4, 8
+# An outcome that would add less than about 2% to the scatter is not looked for.
+_NEGLIGIBLE = 0.15
+# A narrow feature dominates an error bar if it is this many times all the rest.
+_DOMINANT = 3.0
+# The chance of escape is measured where the floor is this many times the scatter, for starts within
+# this share of the depth from a wall. With fewer walks than this it would cost more than they do.
+_WORTH_MEASURING, _NEAR_A_WALL, _FEWEST_TO_MEASURE = 3.0, 0.125, 128
+_MEASURED_COORDINATES, _LEAST_CHANCE = 2048, 1e-20
+# Beside a jump of the data, the rounding of a point's coordinates matters within this share of it.
+_STEEP = 0.01
 
 
 class ErrorBars:
-    """The floors under the standard errors of one solver, from a survey at `n_points` points.
+    """The standard errors of one solver, from a survey at `n_points` points and maybe a search.
 
     Attributes
     ----------
+    features : list of Survey
+        What the search found.
     typical_deviation : float
         A rough standard deviation of one walk's payoff.
     is_trivial : bool
@@ -35,95 +52,145 @@ class ErrorBars:
         The parts that have a boundary value of their own, and that the survey did not meet.
     """
 
-    def __init__(self, solver: Solver, scales: Scales, n_points: int) -> None:
-        self._solver, self._scales = solver, scales
-        problem, control = solver.problem, solver.control
-        surveys, self.unfound_parts = survey(solver, scales, n_points)
-        self._end_surveys = [each for each in surveys if each.field != "source"]
-        sources = [each for each in surveys if each.field == "source"]
+    def __init__(self, solver: Solver, n_points: int, search: bool = True) -> None:
+        self._solver, scales, problem = solver, solver.walker.scales, solver.walker.problem
+        surveys, self.unfound_parts = survey(solver, n_points, search)
+        uniform = [each for each in surveys if each.sizes is None]
+        self.features = [each for each in surveys if each.sizes is not None]
 
-        # Every walk collects the median source as it goes. A peak of it comes in one sample.
-        median_source = float(np.median(sources[0].values)) if sources else 0.0
-        self._median_source_payoff = abs(median_source) * scales.lifetime
-        self._source_surveys = [
-            each._replace(values=(each.values - median_source) * scales.longest_step)
-            for each in sources
-        ]
-
-        self._reach = 0.0 if control is None else control.reach
-
-        level = np.median(self._end_surveys[0].values)
-        others = [level - self._reach, level + self._reach, 0.0 if problem.killing else level]
-        known = np.concatenate([*(each.values for each in self._end_surveys), others])
-        self._low, self._high = float(known.min()), float(known.max())
-        sizes = [float(np.abs(each.values).max()) for each in sources]
-        self._largest_source = max(sizes, default=0.0) * scales.lifetime
-        self.typical_deviation = (self._high - self._low + self._largest_source) / 4
-        self.looks_constant = control is None and self.typical_deviation == 0
-        constants = [field.constant for field in data_of(problem).boundary.fields]
-        terminal = (
-            data_of(problem).terminal.constant if isinstance(problem, ExitFunctional) else 0.0
+        summed = [each for each in uniform if each.payment.is_summed and not each.payment.is_late]
+        self._medians = {each.payment.field: float(np.median(each.values)) for each in summed}
+        # What a walk collects from them in a unit of walk time.
+        collected = sum(
+            self._medians[each.payment.field] * each.payment.total_weight for each in summed
         )
-        are_numbers = None not in (*constants, terminal, solver.constant_source)
-        self.is_trivial = self.looks_constant and are_numbers
-
-    def sampling(self, points: Floats, radii: Floats, tally: Tally, sensitivity: Floats) -> Floats:
-        """The part that more walks would shrink, of shape (k, n)."""
-        std, n = tally.standard_error, tally.count
-        weight, unreliable = (
-            self._solver.walker.law.largest_weight(radii),
-            variance_unreliable(tally),
+        self._rate = collected / (scales.lifetime * problem.time_scale)
+        self._uniform = [self._outcomes(each) for each in uniform]
+        self._narrow = [self._outcomes(each) for each in self.features]
+        duration = min(scales.duration * problem.time_scale, problem.horizon)
+        layer = 1 / problem.screening if problem.screening else math.inf
+        # In many dimensions few walks last long enough to travel as far as the depth.
+        clear = min(
+            scales.depth, 3 * scales.depth / problem.dim**0.5, layer, problem.horizon**0.5 / 2
         )
-        # With few effective walks, the sample minimum and maximum are unreliable; use the mean.
-        middle = np.clip(tally.mean[0], tally.boundary_low, tally.boundary_high)
-        low = np.where(unreliable, middle, tally.boundary_low)
-        high = np.where(unreliable, middle, tally.boundary_high)
-        source_payoff = np.where(unreliable, 0.0, tally.largest_source)
+        lengths = scales.depth, problem.diameter, clear
+        killing = max(problem.killing, 0.0)
+        self._transport = Transport(problem.drift, killing, problem.horizon, duration, *lengths)
 
-        unseen = weight * (self._reach + self._median_source_payoff)
-        unseen = unreliable * (unseen + np.abs(middle) * bool(self._solver.problem.killing))
-        covered = n * (std / sensitivity).min(axis=0)
-        whitened, whole = walk_problem(self._solver.problem), np.ones(len(n))
-        for surveys, factor, seen in (
-            (self._end_surveys, weight, (low, high)),
-            (self._source_surveys, whole, (-source_payoff, source_payoff)),
-        ):
-            for each in surveys:
-                most = np.maximum(
-                    factor * each.values[-1] - seen[1], seen[0] - factor * each.values[0]
-                )
-                matters = most > np.maximum(unseen, covered)
-                if len(rows := np.flatnonzero(matters & (unreliable | (not each.is_late)))):
-                    starts = whitened.geometry.frame.to_lanes(points[rows])
-                    arguments = starts, factor[rows], n[rows], (seen[0][rows], seen[1][rows])
-                    shortfall = each.shortfall(whitened, self._scales.depth, *arguments)
-                    unseen[rows] = np.maximum(unseen[rows], shortfall)
-        # A trusted scatter of about the same size is itself made by such outcomes.
-        floor = unseen / n - np.where(unreliable, 0.0, std[0])
-        return np.maximum(std, floor * sensitivity)
+        low, high, collected = self._extremes(uniform)
+        self.typical_deviation = (high - low + collected) / 4
+        low, high, collected = self._extremes(surveys)
+        # A long walk collects a few dozen times the usual.
+        self._low, self._high = low - 50 * collected, high + 50 * collected
+        self.looks_constant = solver.control is None and self._low == self._high
+        data = data_of(solver.problem)
+        constants = [field.constant for field in (*data.boundary.fields, data.terminal)]
+        self.is_trivial = self.looks_constant and None not in (*constants, solver.constant_source)
 
-    def rounding(self, radii: Floats, tally: Tally) -> Floats:
-        """The part that no number of walks would shrink, for the payoff at each point."""
+    def sampling(
+        self, quantity: Value, radii: Floats, tally: Tally, sensitivity: Floats, is_sharp: bool
+    ) -> tuple[Floats, Integers]:
+        """The part that more walks would shrink, of shape (k, n), and each row's dominant feature.
+
+        That is the index in `features` of one that makes most of the error bar, or else -1. With
+        `is_sharp`, further walks are spent on lowering floors that are far too high.
+        """
+        std, seen = tally.standard_error, MOST_WALKS * tally.farthest[0]
+        scatter = tally.count * (std / sensitivity).min(axis=0)
+        least = np.maximum(seen, _NEGLIGIBLE * scatter)
+        starts = self._starts(quantity, radii, tally)
+        floors, dominant = self._floors(starts, least, scatter)
+        if is_sharp and not quantity.starts_anywhere:
+            distance, rest = self._transport.escape_distance, np.maximum(seen, scatter)
+            is_near = (radii < _NEAR_A_WALL * distance) & (tally.count >= _FEWEST_TO_MEASURE)
+            loose = np.flatnonzero(is_near & (floors > _WORTH_MEASURING * rest))
+            at_once = max(_MEASURED_COORDINATES // len(starts.positions), 1)
+            for first in range(0, len(loose), at_once):
+                rows = loose[first : first + at_once]
+                idle = least[rows] / (floors[rows] * tally.count[rows] * ESCAPE_MARGIN)
+                idle = np.maximum(idle, _LEAST_CHANCE)
+                measure = partial(escape_chances, quantity.points[rows], distance, idle)
+                escapes = self._solver.walker.attempt(measure)
+                some = Starts._make([*(np.take(each, rows, -1) for each in starts[:-1]), escapes])
+                floors[rows], dominant[rows] = self._floors(some, least[rows], scatter[rows])
+        floors = np.where(floors > least, floors, seen)
+        return np.hypot(std, floors * sensitivity / tally.count), dominant
+
+    def rounding(self, quantity: Value, radii: Floats, tally: Tally) -> Floats:
+        """The part of the payoff's error that no number of walks would shrink."""
         if self.is_trivial:
             return np.zeros(len(radii))
-        floor = _ROUNDING * np.abs(tally.mean[0])
-        if (control := self._solver.control) is not None:
-            floor += control.rounding_at(self._solver.walker.law.largest_weight(radii))
-        return floor
+        floor, walker = _ROUNDING * np.abs(tally.mean[0]), self._solver.walker
+        if (control := self._solver.control) is None:
+            return floor
+        if quantity.starts_anywhere:
+            return floor + control.rounding
+        if len(rows := np.flatnonzero(radii < _STEEP * self._transport.depth)):
+            extents = np.ptp(walker.problem.domain.bounds, axis=0)
+            floor[rows] += _ROUNDING * (np.abs(control.gradient(quantity.points[rows])) @ extents)
+        return floor + control.rounding_at(walker.law.largest_weight(radii))
 
     def surprise(self, tally: Tally) -> float:
         """The most by which a walk was paid beyond the survey, if that is far beyond; else 0."""
-        paid = max(tally.boundary_high.max() - self._high, self._low - tally.boundary_low.min())
-        # A long walk collects a few dozen times the typical source payoff.
-        beyond = float(max(paid, tally.largest_source.max() - 50 * self._largest_source))
+        beyond = float(max(tally.high[0].max() - self._high, self._low - tally.low[0].min()))
         control = self._solver.control
         rounding = _ROUNDING * max(-self._low, self._high) + (control.rounding if control else 0.0)
         return beyond if beyond > 100 * (4 * self.typical_deviation + rounding) else 0.0
 
+    def _floors(self, starts: Starts, least: Floats, scatter: Floats) -> tuple[Floats, Integers]:
+        """The most by which unseen outcomes move each sum of payoffs, and the dominant features."""
+        floors, dominant = least.copy(), np.full(len(least), -1)
+        for outcomes in self._uniform:
+            raise_floors(outcomes, self._transport, starts, floors)
+        to_dominate = _DOMINANT * np.maximum(floors, scatter)
+        for index, outcomes in enumerate(self._narrow):
+            raise_floors(outcomes, self._transport, starts, floors)
+            dominant[floors > to_dominate] = index
+            to_dominate = np.maximum(to_dominate, floors)
+        return floors, dominant
 
-def variance_unreliable(tally: Tally) -> Booleans:
-    """Whether each point's sample variance is zero, or comes from a handful of its walks."""
-    farthest = np.maximum(tally.high[0] - tally.mean[0], tally.mean[0] - tally.low[0])
-    fewest = np.minimum(_LEAST_EFFECTIVE_COUNT, tally.count / _FEWEST_WALKS)
-    is_reliable = (tally.spread[0] > 0) & (tally.spread[0] >= np.sqrt(fewest) * farthest)
-    return ~is_reliable | (tally.count <= _FEWEST_WALKS)
+    def _outcomes(self, survey: Survey) -> Outcomes:
+        """Every walk collects a summed field's median as it goes. A peak comes in one visit."""
+        problem, scales = self._solver.walker.problem, self._solver.walker.scales
+        payment, values, least_time, visit_length = survey.payment, survey.values, 0.0, 0.0
+        if payment.is_summed:
+            values = (values - self._medians.get(payment.field, 0.0)) * payment.sample_weight
+            visit_length = math.sqrt(scales.longest_step * problem.time_scale)
+        elif not payment.is_on_boundary:
+            least_time = problem.horizon
+        return Outcomes(
+            places=np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points).T),
+            values=values,
+            delays=survey.delays,
+            sizes=np.full(len(values), np.inf) if survey.sizes is None else survey.sizes,
+            size_dim=float(max(problem.dim - payment.is_on_boundary, 1)),
+            spacing=survey.spacing,
+            source=0.0 if payment.is_summed else self._rate,
+            least_time=least_time,
+            least_distance=max(visit_length, math.sqrt(least_time)) / 2,
+            visit_length=visit_length,
+            is_on_boundary=payment.is_on_boundary,
+        )
+
+    def _starts(self, quantity: Value, radii: Floats, tally: Tally) -> Starts:
+        walker, n = self._solver.walker, len(tally.count)
+        positions, weights = np.empty((0, n)), np.ones(n)
+        if quantity.starts_anywhere:
+            radii = np.zeros(n)
+        else:
+            positions = walker.problem.geometry.frame.to_lanes(quantity.points)
+            # A functional's surveys are discounted already.
+            if not walker.problem.is_timed:
+                weights = np.maximum(walker.law.largest_weight(radii), 1e-300)
+        counts, seen = tally.count.astype(np.float64), (tally.low[0], tally.mean[0], tally.high[0])
+        return Starts(positions, radii, weights, counts, *seen, np.empty((n, 0)))
+
+    def _extremes(self, surveys: list[Survey]) -> tuple[float, float, float]:
+        """The least and most that a walk is paid at its end, and what it typically collects."""
+        solver = self._solver
+        ends = [each.values for each in surveys if not each.payment.is_summed] or [np.zeros(1)]
+        level, reach = np.median(ends[0]), 0.0 if solver.control is None else solver.control.reach
+        others = [level - reach, level + reach, 0.0 if solver.problem.killing else level]
+        known = np.concatenate([*ends, others])
+        collected = max(np.abs(each.values).max() * each.payment.total_weight for each in surveys)
+        return float(known.min()), float(known.max()), float(collected)

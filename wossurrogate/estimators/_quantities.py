@@ -42,17 +42,11 @@ def run_batch(
     """
     span = batch.span
     try:
-        samples, boundary_payoffs, walks = batch.quantity.sample(solver, batch, check)
+        samples, walks = batch.quantity.sample(solver, batch, check)
     except BoundTooLowError as error:
         return span.rows.start, error
-    return span.rows.start, Tally.of(
-        span.counts.copy(),
-        samples,
-        boundary_payoffs,
-        walks.steps,
-        walks.truncated,
-        span.group_sizes,
-    )
+    tally = Tally.of(span.counts.copy(), samples, walks.steps, walks.truncated, span.group_sizes)
+    return span.rows.start, tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +60,8 @@ class Value:
     reported: ClassVar[slice] = slice(0, None)
     #: Whether each walk has a start of its own, which takes memory.
     has_own_starts: ClassVar[bool] = False
+    #: Whether a row's walks start all over the domain, and not at its point.
+    starts_anywhere: ClassVar[bool] = False
 
     @property
     def n_samples(self) -> int:
@@ -80,11 +76,10 @@ class Value:
 
     def sample(
         self, solver: Solver, batch: Batch, check: Callable[[], None]
-    ) -> tuple[Floats, Floats | None, Walks]:
-        """Samples of shape (n_samples, walks), the payoffs without any source, and the walks."""
+    ) -> tuple[Floats, Walks]:
+        """Samples of shape (n_samples, walks), and the walks."""
         walks = self._walks(solver, batch, check=check)
-        payoffs, boundary_payoffs = solver.payoffs(walks)
-        return payoffs[None], boundary_payoffs, walks
+        return solver.payoffs(walks)[None], walks
 
     def of_control(self, control: ControlVariate) -> Floats:
         """The control variate's share of the reported numbers."""
@@ -122,9 +117,9 @@ class Gradient(Value):
 
     def sample(
         self, solver: Solver, batch: Batch, check: Callable[[], None]
-    ) -> tuple[Floats, Floats | None, Walks]:
+    ) -> tuple[Floats, Walks]:
         walks = self._walks(solver, batch, check=check, differentiate=True)
-        payoffs, boundary_payoffs = solver.payoffs(walks)
+        payoffs = solver.payoffs(walks)
         step, guesses = walks.first_step, np.repeat(self.guesses, batch.span.counts)
         problem, source = solver.walker.problem, step.source
         gradients = step.exit_factor * (payoffs - step.survival * guesses)
@@ -139,7 +134,7 @@ class Gradient(Value):
             gradients += step.source_factor * terms
         if not (frame := problem.geometry.frame).is_isotropic:
             gradients = np.einsum("ij,jn->in", frame.inverse, gradients)
-        return np.vstack([payoffs, gradients]), boundary_payoffs, walks
+        return np.vstack([payoffs, gradients]), walks
 
     def of_control(self, control: ControlVariate) -> Floats:
         return control.gradient(self.points).T

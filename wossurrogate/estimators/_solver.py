@@ -70,18 +70,14 @@ class Solver:
             values = data_of(problem).terminal(points)
         return values if known is None else values - known
 
-    def payoffs(self, walks: Walks) -> tuple[Floats, Floats | None]:
-        """Each walk's payoff and, if there is a source, that payoff without it."""
-        boundary = np.zeros(len(walks.steps))
-        source = None if self.constant_source == 0 else np.zeros(len(boundary))
+    def payoffs(self, walks: Walks) -> Floats:
+        """The sum of each walk's samples."""
+        totals = np.zeros(len(walks.steps))
         for samples in walks:
             if len(samples.walks):
-                totals = source if samples.field == "source" else boundary
                 weights = ABSENT if samples.weights is None else samples.weights
                 _add_products(totals, samples.walks, weights, self.field(samples))
-        return (
-            (boundary, None) if source is None else (np.add(source, boundary, out=source), boundary)
-        )
+        return totals
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = None if self.control is None else self.control.to_state()

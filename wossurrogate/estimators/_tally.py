@@ -16,8 +16,7 @@ class Tally:
     """Statistics of k quantities at n points: the payoff, then any components of its gradient.
 
     `spread` is the root of the summed squared deviations. Unlike their sum, it does not underflow
-    under strong killing. `boundary_low` and `boundary_high` bound the payoffs without their source
-    terms, and `largest_source` is the largest size of those terms in one walk.
+    under strong killing.
     `group_spread` is `spread` with each walk replaced by the mean of its quasi-random group.
     """
 
@@ -25,9 +24,6 @@ class Tally:
     groups: Integers
     steps: Integers
     truncated: Integers
-    boundary_low: Floats
-    boundary_high: Floats
-    largest_source: Floats
     mean: Floats  # (k, n)
     spread: Floats
     group_spread: Floats
@@ -38,25 +34,21 @@ class Tally:
     def empty(cls, k: int, n: int) -> Tally:
         count, groups, steps, truncated = np.zeros((4, n), np.int64)
         mean, spread, group_spread = np.zeros((3, k, n))
-        low, high = np.full((k + 1, n), np.inf), np.full((k + 1, n), -np.inf)
-        return cls(
-            count, groups, steps, truncated, low[0], high[0], np.zeros(n),
-            mean, spread, group_spread, low[1:], high[1:],
-        )  # fmt: skip
+        low, high = np.full((k, n), np.inf), np.full((k, n), -np.inf)
+        return cls(count, groups, steps, truncated, mean, spread, group_spread, low, high)
 
     @classmethod
     def of(
         cls,
         counts: Integers,
         samples: Floats,
-        boundary_payoffs: Floats | None,
         steps: Integers,
         truncated: list[Integers],
         group_sizes: Integers | None = None,
     ) -> Tally:
         """Summarise samples of shape (k, walks), in which each point has `counts` walks in a row.
 
-        `boundary_payoffs` is None if there is no source. The default is independent walks.
+        The default is independent walks.
         """
         firsts = np.cumsum(counts) - counts
         mean, spread, low, high = _summarise(samples, firsts, counts)
@@ -65,20 +57,8 @@ class Tally:
         cut_short = np.zeros(len(counts), np.int64)
         for walks in truncated:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
-        boundary_low = (
-            low[0] if boundary_payoffs is None else np.minimum.reduceat(boundary_payoffs, firsts)
-        )
-        boundary_high = (
-            high[0] if boundary_payoffs is None else np.maximum.reduceat(boundary_payoffs, firsts)
-        )
-        largest_source = np.zeros(len(counts))
-        if boundary_payoffs is not None:
-            largest_source = np.maximum.reduceat(np.abs(samples[0] - boundary_payoffs), firsts)
-        total_steps = _sum_runs(steps, firsts, counts)
-        return cls(
-            counts, -(-counts // sizes), total_steps, cut_short, boundary_low, boundary_high,
-            largest_source, mean, spread, group_spread, low, high,
-        )  # fmt: skip
+        groups, total_steps = -(-counts // sizes), _sum_runs(steps, firsts, counts)
+        return cls(counts, groups, total_steps, cut_short, mean, spread, group_spread, low, high)
 
     def absorb(self, first: int, other: Tally) -> None:
         """Add further walks at the points from `first` on."""
@@ -94,14 +74,13 @@ class Tally:
         self.count[at] += other.count
         self.steps[at] += other.steps
         self.truncated[at] += other.truncated
-        for keep, mine, theirs in (
-            (np.minimum, self.low, other.low),
-            (np.maximum, self.high, other.high),
-            (np.minimum, self.boundary_low, other.boundary_low),
-            (np.maximum, self.boundary_high, other.boundary_high),
-            (np.maximum, self.largest_source, other.largest_source),
-        ):
-            keep(mine[..., at], theirs, out=mine[..., at])
+        self.low[:, at] = np.minimum(self.low[:, at], other.low)
+        self.high[:, at] = np.maximum(self.high[:, at], other.high)
+
+    @property
+    def farthest(self) -> Floats:
+        """The largest deviation of one walk from the mean."""
+        return np.maximum(self.high - self.mean, self.mean - self.low)
 
     @property
     def standard_error(self) -> Floats:
@@ -109,10 +88,8 @@ class Tally:
         if (grouped := self.groups < self.count).any():
             count = self.count[grouped]
             # With two groups fewer in the divisor, the error over std has a variance of 1.
-            scatter = self.group_spread[:, grouped] / np.sqrt(count * (self.groups[grouped] - 3.0))
-            # Groups can agree exactly, as in 1-d, where one in a hundred would differ by a walk.
-            one_walk = (self.high[:, grouped] - self.low[:, grouped]) / count
-            std[:, grouped] = np.maximum(scatter, np.minimum(one_walk, std[:, grouped]))
+            divisor = np.sqrt(count * (self.groups[grouped] - 3.0))
+            std[:, grouped] = self.group_spread[:, grouped] / divisor
         return std
 
 

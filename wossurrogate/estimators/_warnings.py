@@ -7,14 +7,19 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import Floats, brief
+from .._arguments import Booleans, Floats, brief
 from ._engine import Answer, Engine
-from ._error_bars import variance_unreliable
 from ._estimate import Estimate
 from ._settings import WalkSettings
+from ._survey import Survey
+from ._tally import Tally
 
 # Below this weight, killing rather than geometry is what makes a walk's payoff rare.
 _STRONG_KILLING = 1e-3
+# A variance rests on a few walks if it is less than this many times the largest one's share.
+_LEAST_EFFECTIVE_COUNT = 4
+# A narrow feature is worth a warning if it leaves fewer correct digits than this.
+_ENOUGH_DIGITS = 4
 
 
 class Diagnostics:
@@ -24,10 +29,14 @@ class Diagnostics:
         self._engine, self._settings = engine, settings
         self._n_unvarying, self._surprise = 0, 0.0
         self._killed_std: Floats = np.empty(0)
+        self._features: set[int] = set()
 
     def note(self, answer: Answer) -> None:
         tally, bars, solver = answer.tally, self._engine.error_bars, self._engine.solver
         self._surprise = max(self._surprise, bars.surprise(tally))
+        if bars.features:
+            std, size = answer.std.max(axis=0), np.abs(answer.value).max(axis=0)
+            self._features |= set(answer.features[std * 10**_ENOUGH_DIGITS > size].tolist()) - {-1}
         if bars.looks_constant and not bars.is_trivial:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
         is_value = len(tally.mean) == 1
@@ -38,7 +47,7 @@ class Diagnostics:
         ):
             strong = solver.walker.law.largest_weight(answer.radii) < _STRONG_KILLING
             unresolved = strong & (tally.count >= 64) & (3 * answer.std > np.abs(answer.value))[0]
-            killed = answer.std[0, unresolved & variance_unreliable(tally)]
+            killed = answer.std[0, unresolved & _rests_on_few_walks(tally)]
             self._killed_std = np.append(self._killed_std, killed)
 
     def warn(self, result: Estimate) -> None:
@@ -71,12 +80,14 @@ class Diagnostics:
                 "the larger error. Use shell=None or a smaller one.",
                 UserWarning,
             )
+        for index in sorted(self._features):
+            _warn(_describe(self._engine.error_bars.features[index]), UserWarning)
         if n_blind := int(((counts > 0) & (10 * counts * std < self._surprise)).sum()):
             _warn(
                 f"Some walks were paid {self._surprise:.3g} beyond anything that a survey of the "
                 f"data found, so the data have a very small feature. At {n_blind} {of_all} no walk "
-                "met it, and the error may be that amount over n_walks, far above std. Make the "
-                "feature a named part or a shape of its own, or raise n_walks.",
+                "met it, and the error may be that amount over n_walks, far above std. Give the "
+                "data as a formula, which is searched for such features, or raise n_walks.",
                 UserWarning,
             )
         elif self._n_unvarying:
@@ -104,6 +115,25 @@ def warn_of_unfound_parts(engine: Engine) -> None:
             UserWarning,
             stacklevel=3,
         )
+
+
+def _rests_on_few_walks(tally: Tally) -> Booleans:
+    return tally.spread[0] <= np.sqrt(_LEAST_EFFECTIVE_COUNT) * tally.farthest[0]
+
+
+def _describe(feature: Survey) -> str:
+    # Coordinates are shown to the feature's size.
+    decimals = int(np.clip(-np.log10(feature.width), -300, 14))
+    place = ", ".join(f"{x:.15g}" for x in feature.peak.round(max(decimals, 0) + 1) + 0.0)
+    remedy = "Raise n_walks, or set tol, until walks meet it."
+    if not feature.payment.is_on_boundary:
+        remedy += " Or widen it and keep its integral, which changes u little a few widths away."
+    if feature.payment.field == "source":
+        remedy = "Give it as a GaussianSource, RegionSource or PointSource, which no walk can miss."
+    return (
+        f"{feature.payment.field} has a feature near ({place}) that is too narrow for the walks to "
+        f"meet. The values miss its effect, and std has been widened to cover that. {remedy}"
+    )
 
 
 def _warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -265,6 +265,16 @@ def walk_seconds(estimator: WoSEstimator) -> float:
     return 1e-9 * (engine.solver.walker.cost(engine.steps_per_walk) + extra)
 
 
+def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
+    """The narrow peaks and troughs that a search of the data found, less any control variate.
+
+    They come as places of shape (k, d), on the boundary for its data, and radii of shape (k,).
+    """
+    features = estimator._fitted_engine.error_bars.features
+    places = np.reshape([each.peak for each in features], (-1, estimator.n_features_in_))
+    return places, np.array([each.width for each in features])
+
+
 def boundary_values(problem: Problem, points: Floats) -> Floats:
     """The data at time 0 at the boundary points nearest to these."""
     values = np.empty(len(points))

@@ -57,6 +57,10 @@ class BoundaryValues:
                 values[rows] = field(points[rows], None if times is None else times[rows])
         return values
 
+    def field_indices(self, parts: Integers) -> Integers:
+        """Which of `fields` gives the values on each of these parts."""
+        return self._field_of_part[parts] if self._names else np.zeros_like(parts)
+
     def names_apart_from(self, parts: Integers) -> list[str]:
         """The names, other than "default", whose values none of these part indices takes."""
         met = set(self._field_of_part[parts].tolist()) if self._names else set()

@@ -105,8 +105,8 @@ class PaperSolver:
         # A shell that is never reached, so that only the step count ends a walk.
         starts = walker.starts(points, 0, shell=np.full(len(points), -np.inf))
         walks = walker.run(starts, counts, n_steps, watch=watch, check=check)
-        payoffs, _ = Solver(self.problem).payoffs(walks)
-        return first, Tally.of(counts, payoffs[None], None, walks.steps, [])
+        payoffs = Solver(self.problem).payoffs(walks)
+        return first, Tally.of(counts, payoffs[None], walks.steps, [])
 
     def _check_inside(self, lanes: Lanes) -> None:
         clearance = np.empty(lanes.n)

@@ -36,6 +36,9 @@ class Scales:
 
     def __init__(self, whitened: WalkProblem) -> None:
         self.points = whitened.domain.sample(_N_POINTS, np.random.default_rng(0))
+        # In many dimensions every random point is near the boundary, and their mean is not.
+        if whitened.domain.contains(centre := self.points.mean(axis=0)[None])[0]:
+            self.points[0] = centre
         radii = whitened.distances(self.points)
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf

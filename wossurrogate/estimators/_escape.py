@@ -1,0 +1,104 @@
+"""The chance that a walk gets away from a wall or out of a narrow place, by multilevel splitting.
+
+Walks are stopped at a distance that a fair share of them reaches, and as many start again from
+where those got to. The product of the shares measures a chance far below one in their number.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats
+from ..sampling import point_keys
+from ..walks import Lanes, Walker
+
+#: Chances are given for a distance, its half, its quarter and so on, this many times.
+N_DISTANCES = 48
+_N_WALKS, _MOST_STAGES, _STEPS_IN_A_STAGE = 64, 256, 8
+# A stage's shell over its typical radius. About this share of the survivors is lost to it.
+_SHELL = 1e-3
+# The bound lies this many standard deviations above the logarithm of the estimate.
+_CONFIDENCE = 2.0
+
+
+def escape_chances(points: Floats, distance: float, least: Floats, walker: Walker) -> Floats:
+    """For each point, a likely bound on the chance of getting `distance` × 2⁻ᵏ away, in column k.
+
+    A point is followed no further once its chance is below its `least`.
+    """
+    problem, distances = walker.problem, distance * 0.5 ** np.arange(N_DISTANCES)
+    chances, rows = np.ones((len(points), N_DISTANCES)), np.arange(len(points))
+    origins = problem.geometry.frame.to_lanes(points)[:, :, None]
+    offsets = np.zeros((problem.dim, len(points), _N_WALKS))
+    weights, variances = np.full(offsets.shape[1:], 1 / _N_WALKS), np.zeros(len(points))
+    # A walk moves about this many times as far as its distance from a wall changes.
+    stride = max(math.sqrt(problem.dim) / 2, 1.0)
+    for stage in range(_MOST_STAGES):
+        positions = np.ascontiguousarray((origins[:, rows] + offsets).reshape(problem.dim, -1))
+        n = weights.size
+        starts = walker.starts(problem.geometry.frame.to_points(positions, n), 0, shell=np.zeros(n))
+        labels = np.repeat(points[rows], _N_WALKS, axis=0), np.arange(n) % _N_WALKS
+        starts.words[:n] = point_keys(stage, np.column_stack(labels))
+        radius = starts.radius[:n].reshape(weights.shape).mean(axis=1)
+        starts.shell[:n] = np.repeat(_SHELL * radius, _N_WALKS)
+        levels = np.linalg.norm(offsets, axis=0).mean(axis=1) + stride * radius
+        levels = np.minimum(levels, distance)
+        offsets, radii = _stage(walker, starts, offsets, levels)
+
+        # A walk's prospects grow with its radius.
+        prospects = weights * radii
+        prospects /= np.maximum(prospects.sum(axis=1, keepdims=True), 1e-300)
+        variances[rows] += np.maximum((prospects**2).sum(axis=1) - 1 / _N_WALKS, 0.0)
+        # One more than the survivors is counted, so that the chance is never 0.
+        chance = (weights * (radii > 0)).sum(axis=1) + np.median(weights, axis=1)
+        chance *= np.exp(_CONFIDENCE * np.sqrt(variances[rows]))
+        is_beyond = distances >= levels[:, None]
+        chances[rows] = np.where(is_beyond, np.minimum(chance, 1.0)[:, None], chances[rows])
+        goes_on = radii.any(axis=1) & (levels < distance) & (chance > least[rows])
+        if not len(rows := rows[goes_on]):
+            break
+        offsets, weights = _split(offsets[:, goes_on], weights[goes_on], prospects[goes_on])
+    return chances
+
+
+def _stage(walker: Walker, starts: Lanes, offsets: Floats, levels: Floats) -> tuple[Floats, Floats]:
+    """Each walk's offset and radius when it first passes its level, or after a few steps.
+
+    The radius is 0 if it has ended by then.
+    """
+    n, shape = starts.n, offsets.shape
+    offsets, radii = offsets.reshape(shape[0], n).copy(), starts.radius[:n].copy()
+    origins, squares = starts.position[:, :n] - offsets, np.repeat(levels**2, _N_WALKS)
+    has_passed = np.einsum("ij,ij->j", offsets, offsets) >= squares
+
+    def watch(lanes: Lanes) -> None:
+        moving = np.flatnonzero(~has_passed[lanes.walks[: lanes.n]])
+        walks, radius = lanes.walks[moving], lanes.radius[moving]
+        offsets[:, walks] = now = lanes.position[:, moving] - origins[:, walks]
+        has_passed[walks] = np.einsum("ij,ij->j", now, now) >= squares[walks]
+        is_alive = has_passed[walks] | (radius > starts.shell[walks])
+        radii[walks] = np.where(is_alive, np.maximum(radius, starts.shell[walks]), 0.0)
+        lanes.finish(has_passed[lanes.walks[: lanes.n]])
+
+    for _ in walker.run(starts, np.ones(n, np.int64), _STEPS_IN_A_STAGE + shape[0], watch=watch):
+        pass
+    return offsets.reshape(shape), radii.reshape(shape[1:])
+
+
+def _split(offsets: Floats, weights: Floats, prospects: Floats) -> tuple[Floats, Floats]:
+    """As many walks again, drawn from the survivors with weights that keep every mean.
+
+    Half of the draws follow the prospects. The others are shared equally among the directions taken
+    so far, so that the walks do not all follow a channel to its dead end.
+    """
+    dim, n_points, _ = offsets.shape
+    directions = np.argmax(np.concatenate([offsets, -offsets]), axis=0)
+    directions += 2 * dim * np.arange(n_points)[:, None]
+    totals = np.bincount(directions.ravel(), prospects.ravel())[directions]
+    balanced = prospects / np.maximum(totals, 1e-300)
+    expected = _N_WALKS * (prospects + balanced / balanced.sum(axis=1, keepdims=True)) / 2
+    copies = np.diff(np.rint(np.cumsum(expected, axis=1)), prepend=0).astype(np.int64)
+    parents = np.repeat(np.arange(weights.size), copies.ravel()).reshape(weights.shape)
+    return offsets.reshape(dim, -1)[:, parents], weights.flat[parents] / expected.flat[parents]

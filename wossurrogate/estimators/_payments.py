@@ -1,0 +1,75 @@
+"""Where, when and with what weight walks are paid each field of a problem."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..walks import Walker
+from ._solver import Solver
+
+# Of a hundred walks, the longest lasts about four times the time in which they decay by a factor
+# of e. Fewer than one in a million lasts four times as long again.
+_DECAY_TIMES, _LATEST, _MOST_PILOT_STEPS = 4.0, 4.0, 4096
+
+
+class Payment(NamedTuple):
+    """One kind of `Samples`, over one span of time. Its field is NaN where it is not paid.
+
+    Attributes
+    ----------
+    field : str
+        The `Samples.field`.
+    is_on_boundary : bool
+    times : tuple of two floats
+    decay_rate : float
+        The rate at which the share of walks that are still under way falls with time.
+    is_late : bool
+        Whether only rare walks last until these times.
+    sample_weight, total_weight : float
+        For a field of which a walk sums many samples: the most that it collects in one visit to a
+        place, and what it typically collects in all, per unit of the field. Both are 0 for a field
+        that is paid once, at the walk's end.
+    """
+
+    field: str
+    is_on_boundary: bool
+    times: tuple[float, float]
+    decay_rate: float
+    is_late: bool = False
+    sample_weight: float = 0.0
+    total_weight: float = 0.0
+
+    @property
+    def is_summed(self) -> bool:
+        return self.total_weight > 0
+
+
+def payments(solver: Solver) -> list[Payment]:
+    """All that a walk may be paid, with the late times last."""
+    scales, horizon = solver.walker.scales, getattr(solver.problem, "horizon", None)
+    longest = solver.walker.attempt(_longest_walk) if solver.walker.problem.is_timed else 0.0
+    early, latest = min(scales.lifetime, longest), min(horizon or math.inf, _LATEST * longest)
+    when = (0.0, early), _DECAY_TIMES / longest if longest else 0.0
+
+    listed = [Payment("boundary", True, *when)]
+    if solver.constant_source != 0:
+        listed.append(Payment("source", False, *when, False, scales.longest_step, scales.lifetime))
+    late = [each._replace(times=(early, latest), is_late=True) for each in listed if latest > early]
+    if horizon is not None:
+        listed.append(Payment("terminal", False, (horizon, horizon), when[1]))
+    return listed + late
+
+
+def _longest_walk(walker: Walker) -> float:
+    """The time that the longest of some timed walks from all over the domain lasts."""
+    longest = 0.0
+    starts = walker.starts(walker.scales.points, 0)
+    for samples in walker.run(starts, np.ones(starts.n, np.int64), _MOST_PILOT_STEPS):
+        if samples.field == "terminal" and len(samples.walks):
+            return walker.problem.horizon / walker.problem.time_scale
+        if samples.times is not None:
+            longest = samples.times.max(initial=longest)
+    return float(longest)

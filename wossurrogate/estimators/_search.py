@@ -1,0 +1,232 @@
+"""Searches for features of the data that are too narrow for a uniform sample to meet.
+
+Both searches give places with the logarithm of the length, area or volume that each stands for.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from ..domains import clearance_at, nearest_boundary
+from ..problems import Formula, Interval, data_of
+from ..walks import Samples
+from ._payments import Payment
+from ._solver import Solver
+
+# No search looks closer than this share of the domain's size.
+_RESOLUTION = 1e-12
+# A climb keeps the best quarter of its points at each level, and moves them twice.
+_CLIMBERS, _KEPT, _SWEEPS, _MOST_LEVELS = 128, 32, 2, 60
+# It ends once height × measure has fallen to this share of its largest.
+_SPENT = 0.02
+# Boxes are bisected until there are this many. Each term of a formula then keeps an eighth.
+_BOXES, _BOXES_FOR_A_TERM = 1024, 128
+# A long formula gets fewer rounds: this many over its size, but within these limits.
+_ROUNDS_TIMES_SIZE, _ROUNDS = 8000, (12, 60)
+# A term is resolved on a box if its bounds there exceed the values seen by less than this many
+# times their range, or than this share of their size.
+_RANGES, _SHARE_OF_SIZE = 4.0, 0.5
+
+
+class Places(NamedTuple):
+    """Rows of coordinates followed by a time, the boundary part of each, and the payoff there."""
+
+    rows: Floats
+    parts: Integers
+    values: Floats
+
+    def take(self, index: Integers | Booleans) -> Self:
+        return self._make(array[index] for array in self)
+
+    @classmethod
+    def joined(cls, *pieces: Self) -> Self:
+        return cls._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where one field is paid: on the boundary or inside, between two times."""
+
+    solver: Solver
+    payment: Payment
+
+    @property
+    def bounds(self) -> Floats:
+        return np.column_stack([self.solver.problem.domain.bounds, self.payment.times])
+
+    @property
+    def dim(self) -> int:
+        return self.solver.problem.domain.dim - self.payment.is_on_boundary
+
+    def log_measure(self, widths: Floats) -> Floats:
+        """The region's measure in boxes of these widths, times their share of its time."""
+        logs, span = np.log(widths[:, :-1]), self.payment.times[1] - self.payment.times[0]
+        measure = logs.sum(axis=1) + (np.log(widths[:, -1] / span) if span else 0.0)
+        if self.payment.is_on_boundary:
+            measure += np.log((2 / widths[:, :-1]).sum(axis=1))
+        return measure
+
+    def at(self, rows: Floats, parts: Integers) -> Places:
+        """The field at some rows, or NaN where it is not paid. It is discounted to time 0."""
+        points, times = np.array(rows[:, :-1], order="F"), rows[:, -1].copy()
+        values = np.empty(0)
+        if len(rows):
+            values = self.solver.field(
+                Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)
+            )
+        if (problem := self.solver.walker.problem).is_timed:
+            values = values * np.exp(-problem.killing * problem.time_scale * rows[:, -1])
+        return Places(rows, parts, values)
+
+    def near(self, rows: Floats) -> tuple[Places, Booleans]:
+        """The places that are paid, among the rows or their boundary points, and their mask."""
+        domain = self.solver.problem.domain
+        rows, parts = np.clip(rows, *self.bounds), np.zeros(len(rows), np.int64)
+        is_kept = np.ones(len(rows), bool)
+        if self.payment.is_on_boundary:
+            rows[:, :-1], parts = nearest_boundary(domain, rows[:, :-1])
+        else:
+            is_kept = clearance_at(domain, rows[:, :-1]) > 0
+        places = self.at(rows[is_kept], parts[is_kept])
+        is_kept[is_kept.copy()] = is_paid = ~np.isnan(places.values)
+        return places.take(is_paid), is_kept
+
+    def may_meet(self, low: Floats, high: Floats) -> Booleans:
+        low, high = low[:, :-1], high[:, :-1]
+        clearance = clearance_at(self.solver.problem.domain, (low + high) / 2)
+        gap = np.abs(clearance) if self.payment.is_on_boundary else -clearance
+        return gap <= np.linalg.norm(high - low, axis=1) / 2
+
+    def formulas(self) -> list[tuple[int, Formula]]:
+        """Those that vary, each with its index among the boundary's fields."""
+        data = data_of(self.solver.problem)
+        paid = getattr(data, self.payment.field, None)
+        fields = getattr(paid, "fields", [paid] if paid else [])
+        return [(i, f.formula) for i, f in enumerate(fields) if f.formula and f.constant is None]
+
+    def is_given_by(self, index: int, places: Places) -> Booleans:
+        if not self.payment.is_on_boundary:
+            return np.ones(len(places.parts), bool)
+        paid = getattr(data_of(self.solver.problem), self.payment.field)
+        return paid.field_indices(places.parts) == index
+
+
+def climb(
+    region: Region, sample: Places, sign: int, rng: np.random.Generator
+) -> Iterator[tuple[Places, Floats]]:
+    """Follow sign × payoff upwards from the best of a uniform sample, by subset simulation.
+
+    The points above a level wander within the set above it, which gives the share of that set that
+    lies above the next level.
+    """
+    extent = np.ptp(region.bounds, axis=0)
+    base, step = np.median(sign * sample.values), len(sample.values) ** (-1 / max(region.dim, 1))
+    log_measure, largest_log_mass = float(region.log_measure(extent[None])[0]), -math.inf
+    for _ in range(_MOST_LEVELS):
+        heights = sign * sample.values
+        level = max(np.partition(heights, -_KEPT - 1)[-_KEPT - 1], base)
+        if not len(best := np.flatnonzero(heights > level)):
+            return
+        log_measure += math.log(len(best) / len(heights))
+        sample = sample.take(np.resize(best, _CLIMBERS))
+        for _ in range(_SWEEPS):
+            steps = step * 2 ** rng.uniform(-3, 2, _CLIMBERS)
+            moves = steps[:, None] * extent * rng.standard_normal(sample.rows.shape)
+            tried, is_kept = region.near(sample.rows + moves)
+            is_above = sign * tried.values > level
+            moved = np.flatnonzero(is_kept)[is_above]
+            for array, new in zip(sample, tried, strict=True):
+                array[moved] = new[is_above]
+            # Settles where about half of the moves are accepted.
+            step = min(step * 16 ** (len(moved) / _CLIMBERS - 0.5), 0.25)
+        yield sample, np.full(_CLIMBERS, log_measure - math.log(_CLIMBERS))
+        log_mass = log_measure + math.log((sign * sample.values).max() - base)
+        largest_log_mass = max(largest_log_mass, log_mass)
+        if log_mass < largest_log_mass + math.log(_SPENT) or step < _RESOLUTION:
+            return
+
+
+def bisect(
+    region: Region, index: int, formula: Formula, sample: Places, rng: np.random.Generator
+) -> Iterator[tuple[Places, Floats]]:
+    """Bisect boxes until every term of a formula has been seen about as far out as its bounds.
+
+    Each term is followed apart from the others, so a narrow one is found although the formula as a
+    whole varies more elsewhere. Where a term has too many boxes, a weighted sample of them goes on.
+    """
+    known = _ranges(formula, sample.take(region.is_given_by(index, sample)).rows)
+    seen, extent = known.copy(), np.ptp(region.bounds, axis=0)
+    # Boxes tend to cubes. Inside the domain, they need no cut along an axis that no term reads.
+    units = np.full(len(extent), np.inf)
+    units[formula.columns] = extent[:-1].max()
+    if region.payment.is_on_boundary:
+        units[:-1] = extent[:-1].max()
+    units[-1] = extent[-1] if extent[-1] and -1 in formula.columns else np.inf
+    (low, high), log_weights = region.bounds[:, None], np.zeros(1)
+
+    for _ in range(int(np.clip(_ROUNDS_TIMES_SIZE / formula.size, *_ROUNDS))):
+        chances = _chances(formula, low, high, seen)
+        rows = np.flatnonzero(rng.random(len(low)) < chances)
+        rows = rows[((high - low)[rows] / units).max(axis=1) > _RESOLUTION]
+        if not len(rows):
+            return
+        low, high, log_weights = low[rows], high[rows], log_weights[rows] - np.log(chances[rows])
+        for _ in range(max(int(math.log2(_BOXES / len(low))), 1)):
+            low, high = _halved(low, high, units, rng)
+            log_weights = np.tile(log_weights, 2)
+        rows = np.flatnonzero(region.may_meet(low, high) & (high > low)[:, :-1].all(axis=1))
+        if not len(rows):
+            return
+        low, high, log_weights = low[rows], high[rows], log_weights[rows]
+
+        places, is_kept = region.near(rng.uniform(low, high))
+        is_own = region.is_given_by(index, places)
+        places, boxes = places.take(is_own), np.flatnonzero(is_kept)[is_own]
+        is_new = np.zeros(len(boxes), bool)
+        for term, before, now in zip(formula.terms(places.rows.T), known, seen, strict=True):
+            is_new |= _exceeds(term, term, before)
+            now[:] = _range(np.append(term, now))
+        if is_new.any():
+            boxes = boxes[is_new]
+            yield places.take(is_new), log_weights[boxes] + region.log_measure((high - low)[boxes])
+
+
+def _range(values: Floats) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if len(finite) else (math.nan, math.nan)
+
+
+def _ranges(formula: Formula, rows: Floats) -> Floats:
+    return np.array([_range(term) for term in formula.terms(rows.T)]).reshape(-1, 2)
+
+
+def _exceeds(low: Floats, high: Floats, seen: Floats) -> Booleans:
+    slack = max(_RANGES * (seen[1] - seen[0]), _SHARE_OF_SIZE * np.abs(seen).max())
+    return (low < seen[0] - slack) | (high > seen[1] + slack)
+
+
+def _chances(formula: Formula, low: Floats, high: Floats, seen: Floats) -> Floats:
+    """The probability with which each box goes on: 0 if every term is resolved on it."""
+    chances = np.zeros(len(low))
+    boxes = [Interval(*ends) for ends in zip(low.T, high.T, strict=True)]
+    for bounds, extremes in zip(formula.terms(boxes), seen, strict=True):
+        if (is_open := _exceeds(bounds.low, bounds.high, extremes)).any():
+            chances[is_open] = np.maximum(chances[is_open], _BOXES_FOR_A_TERM / is_open.sum())
+    return np.minimum(chances, 1.0)
+
+
+def _halved(
+    low: Floats, high: Floats, units: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Each box cut across its longest side, off centre, as features favour round coordinates."""
+    rows, axes = np.arange(len(low)), np.argmax((high - low) / units, axis=1)
+    cuts = low[rows, axes] + rng.uniform(0.45, 0.55) * (high - low)[rows, axes]
+    low, high = np.tile(low, (2, 1)), np.tile(high, (2, 1))
+    high[rows, axes] = low[len(rows) + rows, axes] = cuts
+    return low, high
