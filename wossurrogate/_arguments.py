@@ -27,7 +27,7 @@ def brief(value: Any) -> str:
     return " ".join(shortener.repr(value).split())
 
 
-def as_floats(name: str, value: Any) -> Floats:
+def as_floats(name: str, value: Any, *, may_be_infinite: bool = False) -> Floats:
     """Finite real numbers of any shape. The result may share memory with `value`."""
     try:
         array = np.asarray(value)
@@ -38,7 +38,7 @@ def as_floats(name: str, value: Any) -> Floats:
         raise ValueError(
             f"{name} must be real numbers, in rows of equal length; got {brief(value)}."
         ) from None
-    finite = np.isfinite(array)
+    finite = ~np.isnan(array) if may_be_infinite else np.isfinite(array)
     if not finite.all():
         index = tuple(int(i) for i in np.argwhere(~finite)[0])
         bad = "NaN" if np.isnan(array[index]) else "infinity"

@@ -8,27 +8,32 @@ from ._boolean import MAX_SHAPES, Boolean
 from ._booleans._box_complex import BoxComplex  # Pickles find it, and Boolean, here.
 from ._box import Box
 from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
-from ._domain import Domain
+from ._domain import FAR_PART, Domain
 from ._faceted import with_aliases
 from ._mesh import FileStructure, Mesh, mesh_from_file
+from ._outside import Outside, obstacle_of, outer_box
 from ._pieces import boundary_pieces
 from ._polygon import Polygon, polygon_from_rings, rings_of
 from ._polytope import Polytope
 from ._queries import (
     boundary_sample,
     clearance_at,
+    core_of,
     geometry_of,
     has_exact_area,
+    is_open,
     landmarks_of,
     nearest_boundary,
     part_groups,
     rounding_of,
     shapes_of,
     smallest_length,
+    whole_of,
 )
 from ._repair._closing import close_seams
 from ._repair._edges import first_equal_row, rings_of_segments
 from ._signed_distance import SignedDistance
+from ._window import WindowLike, Windowed
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
 

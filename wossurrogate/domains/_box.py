@@ -20,6 +20,7 @@ class Box(Domain):
     ----------
     lower, upper : array-like of shape (d,)
         Opposite corners. A single number stands for every coordinate, and two give an interval.
+        Infinite bounds give half-spaces, slabs, quadrants and the whole space.
     name : str, optional
         A name for the whole boundary. The faces are `x0_min`, `x0_max`, `x1_min` and so on.
 
@@ -32,9 +33,14 @@ class Box(Domain):
     _has_flat_faces = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, name: str | None = None) -> None:
-        self.lower, self.upper = as_corners(lower, upper)
-        faces = [f"x{axis}_{side}" for axis in range(len(self.lower)) for side in ("min", "max")]
-        self._define([self.lower, self.upper], faces, name)
+        self.lower, self.upper = as_corners(lower, upper, may_be_infinite=True)
+        faces = {
+            f"x{axis}_{side}": [2 * axis + index]
+            for axis, ends in enumerate(zip(self.lower, self.upper, strict=True))
+            for index, side in enumerate(("min", "max"))
+            if np.isfinite(ends[index])
+        }
+        self._define([self.lower, self.upper], faces, name if faces else None, may_be_open=True)
 
     def _arguments(self) -> dict[str, Any]:
         return {"lower": self.lower, "upper": self.upper, "name": self.name}
@@ -48,10 +54,19 @@ class Box(Domain):
         # Not recentred, so that a projection changes no coordinate but the face's.
         return self._build_geometry(Frame(np.zeros(self.dim)))
 
+    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
+        if len(points) and not self._groups:
+            raise ValueError("The whole space has no boundary, and so no nearest boundary point.")
+        return super()._nearest(points)
+
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        if self._is_open:
+            raise self._needs_window()
         return np.minimum(rng.uniform(self.lower, self.upper, (n, self.dim)), self.upper)
 
     def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        if self._is_open:
+            raise self._needs_window()
         weights = np.repeat(1 / (self.upper - self.lower), 2)
         faces = rng.choice(len(weights), n, p=weights / weights.sum())
         points = self._sample(n, rng)
@@ -78,6 +93,8 @@ class Box(Domain):
         return float(np.log(self.upper - self.lower).sum())
 
     def _log_area(self) -> float:
+        if self._is_open:
+            return np.inf if self._groups else -np.inf
         return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
 
 
@@ -91,9 +108,12 @@ def facets_of(faces: Floats, axes: Integers) -> Floats:
     return np.concatenate([np.hstack([faces, other_corners[:, [k]]]) for k in (0, 1)])
 
 
-def as_corners(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
+def as_corners(
+    lower: ArrayLike, upper: ArrayLike, may_be_infinite: bool = False
+) -> tuple[Floats, Floats]:
     """Two read-only corners of shape (d,), with lower < upper."""
-    low, high = as_floats("lower", lower), as_floats("upper", upper)
+    low = as_floats("lower", lower, may_be_infinite=may_be_infinite)
+    high = as_floats("upper", upper, may_be_infinite=may_be_infinite)
     is_mismatched = low.ndim == high.ndim == 1 and len(low) != len(high)
     if is_mismatched or max(low.ndim, high.ndim) > 1 or min(low.size, high.size) == 0:
         raise ValueError(

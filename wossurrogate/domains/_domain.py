@@ -25,20 +25,22 @@ from .._storage import stored
 from ..geometry import Frame, Geometry
 
 PartGroups = dict[str, tuple[int, ...]]
+#: The last of an open domain's parts. It has no index, as no walk ends on it.
+FAR_PART = "infinity"
 
 # Squares and products of lengths must neither overflow nor underflow.
 _LARGEST_COORDINATE, _SMALLEST_EXTENT = 1e60, 1e-60
 
 
 class Domain(ABC):
-    """A bounded region of space. Domains are immutable.
+    """A region of space. Domains are immutable.
 
     Attributes
     ----------
     bounds : ndarray of shape (2, d)
-        The lower and upper corners of a box that holds the domain.
+        The lower and upper corners of a box that holds the domain. They may be infinite.
     parts : tuple of str
-        The names of the pieces of the boundary.
+        The names of the pieces of the boundary. An unbounded domain also has ``"infinity"``.
     name : str or None
         A name for the whole boundary.
     """
@@ -49,6 +51,9 @@ class Domain(ABC):
 
     # Set by the module of Booleans, which are themselves domains.
     _boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
+    _open_boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
+    _complement_of: ClassVar[Callable[[Domain], Domain]]
+    _windowed_by: ClassVar[Callable[[Domain, Any], Domain]]
     _has_flat_faces = False
     # An estimated area cannot weigh samples.
     _has_exact_area = True
@@ -58,6 +63,7 @@ class Domain(ABC):
         bounds: ArrayLike,
         parts: Sequence[str] | Mapping[str, Sequence[int]],
         name: str | None,
+        may_be_open: bool = False,
     ) -> None:
         """Set `bounds`, `parts` and `name`. No public attribute can be set afterwards.
 
@@ -73,8 +79,13 @@ class Domain(ABC):
                 raise ValueError(
                     f"name={name!r} is already one part of this shape's boundary. Choose another."
                 )
-        self.bounds = as_bounds(bounds)
-        self.parts = tuple(groups)
+        self.bounds = as_bounds(bounds, may_be_open)
+        if self._is_open and FAR_PART in groups:
+            raise ValueError(
+                f"{FAR_PART!r} stands for what lies far away, so no part of an unbounded domain "
+                "can have that name. Choose another."
+            )
+        self.parts = (*groups, FAR_PART) if self._is_open else tuple(groups)
         self.name = name
         self._groups = groups
 
@@ -118,13 +129,33 @@ class Domain(ABC):
         """
         return self._nearest(as_points(X, self.dim))[0]
 
-    def sample(self, n: int, random_state: Seed = None) -> Floats:
-        """n points drawn uniformly from the inside, of shape (n, d)."""
-        return self._sample(as_count("n", n, at_least=0), as_generator(random_state))
+    def sample(
+        self, n: int, random_state: Seed = None, *, window: Domain | ArrayLike | None = None
+    ) -> Floats:
+        """n points drawn uniformly from the inside, of shape (n, d).
 
-    def sample_boundary(self, n: int, random_state: Seed = None) -> Floats:
-        """n points drawn from the boundary, uniformly by area, of shape (n, d)."""
-        return self._sample_boundary(as_count("n", n, at_least=0), as_generator(random_state))[0]
+        An unbounded domain needs a `window`: a bounded domain, or the two corners of a box.
+        """
+        domain = self if window is None else Domain._windowed_by(self, window)
+        return domain._sample(as_count("n", n, at_least=0), as_generator(random_state))
+
+    def sample_boundary(
+        self, n: int, random_state: Seed = None, *, window: Domain | ArrayLike | None = None
+    ) -> Floats:
+        """n points drawn from the boundary, uniformly by area, of shape (n, d).
+
+        An unbounded boundary needs a `window`, as in `sample`.
+        """
+        domain = self if window is None else Domain._windowed_by(self, window)
+        count = as_count("n", n, at_least=0)
+        points = domain._sample_boundary(count, as_generator(random_state))[0]
+        if len(points) < count:
+            raise ValueError(f"{domain!r} has no boundary there. Move the window, or enlarge it.")
+        return points
+
+    def __invert__(self) -> Domain:
+        """The points outside this bounded domain. It has the same parts, and ``"infinity"``."""
+        return Domain._complement_of(self)
 
     def __sub__(self, other: Domain) -> Domain:
         """The points of this domain that are not in the other."""
@@ -143,7 +174,36 @@ class Domain(ABC):
             raise TypeError(
                 f"a {operator} b needs two domains, such as a Box and a Ball; b is {brief(other)}."
             )
+        if self._is_open or other._is_open:
+            return Domain._open_boolean_of(self, operator, other)
         return Domain._boolean_of(self, operator, other)
+
+    @property
+    def _is_open(self) -> bool:
+        return not np.isfinite(self.bounds).all()
+
+    @property
+    def _whole(self) -> Domain:
+        """The domain without any window."""
+        return self
+
+    @property
+    def _core(self) -> Floats:
+        """The bounds, with each infinite one replaced by its opposite, or else by 0."""
+        lower, upper = finite = np.where(np.isfinite(self.bounds), self.bounds, np.nan)
+        return np.nan_to_num(np.where(np.isnan(finite), np.fmax(lower, upper), finite))
+
+    @property
+    def _centre(self) -> Floats:
+        return self._core.mean(axis=0)
+
+    def _needs_window(self) -> ValueError:
+        low, high = self._core + np.array([[-1], [1]]) * (np.ptp(self._core, axis=0).max() or 1)
+        example = brief(np.clip([low, high], *self.bounds))
+        return ValueError(
+            f"{self!r} is unbounded, so this needs a window: a bounded domain, or the lower and "
+            f"upper corners of a box, such as window={example}."
+        )
 
     @abstractmethod
     def _build_geometry(self, frame: Frame) -> Geometry:
@@ -185,16 +245,16 @@ class Domain(ABC):
 
     def _geometry(self, matrix: Floats | None = None) -> Geometry:
         """The geometry for a `Frame` with this matrix, centred on the domain."""
-        return self._geometry_in(Frame(self.bounds.mean(axis=0), matrix))
+        return self._geometry_in(Frame(self._centre, matrix))
 
     def _geometry_in(self, frame: Frame) -> Geometry:
         """The geometry for any frame, without building again an index that exists."""
-        is_own = frame.is_isotropic and np.array_equal(frame.origin, self.bounds.mean(axis=0))
+        is_own = frame.is_isotropic and np.array_equal(frame.origin, self._centre)
         return self._isotropic_geometry if is_own else self._build_geometry(frame)
 
     @cached_property
     def _isotropic_geometry(self) -> Geometry:
-        return self._build_geometry(Frame(self.bounds.mean(axis=0)))
+        return self._build_geometry(Frame(self._centre))
 
     @property
     def _query_geometry(self) -> Geometry:
@@ -222,7 +282,7 @@ class Domain(ABC):
     @property
     def _rounding(self) -> float:
         """How far rounding can put a computed boundary point off the boundary."""
-        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.bounds).max(axis=0)))
+        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self._core).max(axis=0)))
 
     @property
     def _smallest_length(self) -> float:
@@ -252,9 +312,9 @@ def as_name(name: Any) -> str | None:
     return name
 
 
-def as_bounds(corners: ArrayLike) -> Floats:
+def as_bounds(corners: ArrayLike, may_be_open: bool = False) -> Floats:
     bounds = frozen(np.asarray(corners, dtype=np.float64))
-    reach = np.abs(bounds).max()
+    reach = np.abs(bounds[~(np.isinf(bounds) & may_be_open)]).max(initial=0)
     if not reach <= _LARGEST_COORDINATE or np.ptp(bounds, axis=0).min() < _SMALLEST_EXTENT:
         raise ValueError(
             f"The domain spans {brief(bounds[0])} to {brief(bounds[1])}, which is too large, or "

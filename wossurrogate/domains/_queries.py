@@ -8,6 +8,7 @@ from .._arguments import Floats, Integers
 from ..geometry import Geometry
 from ._boolean import Boolean
 from ._domain import Domain, PartGroups
+from ._outside import Outside
 
 
 def geometry_of(domain: Domain, matrix: Floats | None = None) -> Geometry:
@@ -55,6 +56,24 @@ def has_exact_area(domain: Domain) -> bool:
     return domain._has_exact_area
 
 
+def is_open(domain: Domain) -> bool:
+    """Whether it is unbounded, with or without a window."""
+    return domain._is_open
+
+
+def whole_of(domain: Domain) -> Domain:
+    """The domain without any window."""
+    return domain._whole
+
+
+def core_of(domain: Domain) -> Floats:
+    """The bounds or, for an open domain, a finite box about its features, which may be flat."""
+    return domain._core
+
+
 def shapes_of(domain: Domain) -> list[Domain]:
     """The operands of a Boolean, or else the domain itself."""
+    domain = domain._whole
+    if isinstance(domain, Outside):
+        return shapes_of(domain.obstacle) + ([] if domain.box is None else [domain.box])
     return [leaf.shape for leaf in domain._leaves] if isinstance(domain, Boolean) else [domain]

@@ -21,5 +21,6 @@ from ._facets._tree_geometry import TreeGeometry
 from ._facets._tree_search import OBLIQUE, cast, contacts
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
+from ._open import OutsideGeometry, WalledOutsideGeometry, WholeSpaceGeometry
 from ._polytope import PolytopeGeometry
 from ._signed_distance import SignedDistanceGeometry

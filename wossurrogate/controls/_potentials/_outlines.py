@@ -34,7 +34,7 @@ class Outlined(Shape):
     def __init__(self, space: FreeSpace, corners: Floats, volume: float) -> None:
         self.space, self._volume = space, volume
         self._radius = float(np.linalg.norm(corners, axis=1).max())
-        self._direction = space.drift / space.speed if space.speed else np.eye(space.dim)[0]
+        self.direction = space.drift / space.speed if space.speed else np.eye(space.dim)[0]
         speed, killing = space.speed * self._radius, space.killing * self._radius**2
         terms = [0.0, 0.0, -(self._radius**2)]
         for k in range(1, _N_SERIES_TERMS if space.kappa else 0):
@@ -43,9 +43,9 @@ class Outlined(Shape):
             1e-18 * self._radius**2
         )
 
-    def _particular(self, lanes: Floats) -> tuple[Floats, Floats]:
-        """The p that stays smallest on the shape, and its slope along `_direction`."""
-        space, places = self.space, along(self._direction, lanes)
+    def particular(self, lanes: Floats) -> tuple[Floats, Floats]:
+        """The p that stays smallest on the shape, and its slope along `direction`."""
+        space, places = self.space, along(self.direction, lanes)
         if space.kappa * self._radius < 1:
             return self._series(places), self._series.deriv()(places)
         slope = -2 / (space.speed + space.kappa)
@@ -58,14 +58,14 @@ class Outlined(Shape):
         space, values = self.space, self.space.fundamental(offsets, False)
         if gradient:
             return -values * normals
-        p, slopes = self._particular(lanes - offsets)
-        flows = slopes / 2 * along(self._direction, normals) + p * along(space.drift, normals)
+        p, slopes = self.particular(lanes - offsets)
+        flows = slopes / 2 * along(self.direction, normals) + p * along(space.drift, normals)
         total = -flows * values - p / 2 * sum(normals * space.fundamental(offsets, True))
         # 1_S is the integral of the angle subtended, which cancels the singularity beside it.
         is_near = lengths(lanes) < 1.5 * self._radius
         angles = -sum(normals * offsets) / (2 * np.pi if space.dim == 2 else 2)
         angles /= np.maximum(sum(offsets**2) ** (space.dim / 2), 1e-300)
-        total[0, is_near] += self._particular(lanes[:, is_near])[0] * angles[is_near]
+        total[0, is_near] += self.particular(lanes[:, is_near])[0] * angles[is_near]
         return total
 
 

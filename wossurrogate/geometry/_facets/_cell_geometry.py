@@ -55,10 +55,18 @@ class IndexedGeometry(Geometry):
             exact = np.empty(len(left))
             self._surface.clearance(clamped[:, left], len(left), exact)
             out[left] = exact
-        # Past the index, the way to any facet goes on for at least the padding.
-        gaps = np.abs(lanes[:, :n] - clamped)
-        extra = (gaps * (gaps + 2 * self._padding[:, None])).sum(axis=0)
+        extra = self._extra_squares(lanes, clamped)
         np.copyto(out[:n], -np.sqrt(out[:n] ** 2 + extra), where=extra > 0)
+
+    def radius_outside(self, lanes: Floats, n: int, out: Floats) -> None:
+        clamped = np.clip(lanes[:, :n], *self._box[:, :, None], order="C")
+        self.radius(clamped, n, out)
+        np.sqrt(out[:n] ** 2 + self._extra_squares(lanes, clamped), out=out[:n])
+
+    def _extra_squares(self, lanes: Floats, clamped: Floats) -> Floats:
+        """Past the index, the way to any facet goes on for at least the padding."""
+        gaps = np.abs(lanes[:, : clamped.shape[1]] - clamped)
+        return (gaps * (gaps + 2 * self._padding[:, None])).sum(axis=0)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         codes, chosen = self._locate(lanes, n), np.full(n, -1, dtype=np.int64)

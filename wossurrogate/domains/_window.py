@@ -1,0 +1,180 @@
+"""A domain that is sampled only within a bounded window."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Booleans, Floats, Integers, as_floats, brief
+from ..geometry import Frame, Geometry, WholeSpaceGeometry
+from ._box import Box
+from ._domain import Domain
+from ._implicit._region import collect
+from ._outside import obstacle_of, outer_box
+
+WindowLike: TypeAlias = Domain | ArrayLike
+
+_N_PROBES = 4096
+
+
+class Windowed(Domain):
+    """Its bounds and its samples lie in the window. Its boundary is that of the whole domain.
+
+    So the bounds need not hold the domain, and there may be no boundary to sample.
+    """
+
+    def __init__(self, domain: Domain, window: WindowLike) -> None:
+        self.whole, window = domain._whole, as_window(window, domain.dim)
+        low, high = np.clip(window.bounds, *self.whole.bounds)
+        if (low >= high).any():
+            raise self._misses(window)
+        self.window = Box(low, high) if isinstance(window, Box) else window
+        self._has_exact_area = self.whole._has_exact_area
+        self._groups = self.whole._part_groups()
+        vars(self).update(bounds=Box(low, high).bounds, parts=domain.parts, name=domain.name)
+
+    def __repr__(self) -> str:
+        return f"{self.whole!r} within {self.window!r}"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"domain": self.whole, "window": self.window}
+
+    @property
+    def _whole(self) -> Domain:
+        return self.whole
+
+    @property
+    def _is_open(self) -> bool:
+        return self.whole._is_open
+
+    @property
+    def _centre(self) -> Floats:
+        # Where there is one, the index of a mesh is then shared.
+        return super()._centre if isinstance(self.whole, Box) else self.whole._centre
+
+    @property
+    def _rounding(self) -> float:
+        return max(self.whole._rounding, super()._rounding)
+
+    @property
+    def _smallest_length(self) -> float:
+        return min(self.whole._smallest_length, super()._smallest_length)
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        if self._groups:
+            return self.whole._geometry_in(frame)
+        corner = np.abs(frame.inverse) @ np.ptp(self.bounds, axis=0) / 2
+        return WholeSpaceGeometry(frame, float(np.linalg.norm(corner)))
+
+    def _clearance(self, points: Floats) -> Floats:
+        return self.whole._clearance(points)
+
+    def _distance(self, points: Floats) -> Floats:
+        return self.whole._distance(points)
+
+    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
+        return self.whole._nearest(points)
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return collect(self._inner_points, n, self._inner_share, self.dim, rng)
+
+    def _inner_points(self, n: int, rng: np.random.Generator) -> Floats:
+        points = self.window._sample(n, rng)
+        return points[self._clearance(points) > 0]
+
+    @cached_property
+    def _inner_share(self) -> float:
+        for count in (64, _N_PROBES, 16 * _N_PROBES):
+            if (found := len(self._inner_points(count, np.random.default_rng(0)))) >= 4:
+                return found / count
+        raise self._misses(self.window)
+
+    def _misses(self, window: Domain) -> ValueError:
+        return ValueError(
+            f"The window, {window!r}, holds none of {self.whole!r}, or next to none. Move it, or "
+            "make it larger."
+        )
+
+    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        """No points at all if the window holds no boundary."""
+        share = self._boundary_share
+        rows = collect(self._boundary_rows, n if share else 0, share, self.dim + 1, rng)
+        return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].astype(np.intp)
+
+    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        several = [self._sample_boundary(16, rng)]
+        if self._shape is not None:
+            points, parts = self._shape._landmarks(rng)
+            kept = self._is_seen(points)
+            several.append((points[kept], parts[kept] + self._first_own_part))
+        points, parts = zip(*several, strict=True)
+        return np.vstack(points), np.concatenate(parts)
+
+    def _log_area(self) -> float:
+        if not self._boundary_share:
+            return -math.inf
+        return float(np.logaddexp.reduce(self._log_areas)) + math.log(self._boundary_share)
+
+    @property
+    def _shape(self) -> Domain | None:
+        """The bounded domain whose boundary is some of this one's."""
+        return obstacle_of(self) if self._is_open else self.whole
+
+    @property
+    def _first_own_part(self) -> int:
+        return 0 if outer_box(self) is None else 2 * self.dim
+
+    @cached_property
+    def _log_areas(self) -> Floats:
+        """Of each face of the bounds that is boundary, and last of the bounded shape."""
+        sides, box = np.log(np.ptp(self.bounds, axis=0)), outer_box(self)
+        is_real = box is not None and (box.bounds == self.bounds).T.ravel()
+        faces = np.where(is_real, np.repeat(sides.sum() - sides, 2), -np.inf)
+        return np.append(faces, -np.inf if self._shape is None else self._shape._log_area())
+
+    @cached_property
+    def _boundary_share(self) -> float:
+        if np.isneginf(self._log_areas).all():
+            return 0.0
+        return len(self._boundary_rows(_N_PROBES, np.random.default_rng(0))) / _N_PROBES
+
+    def _boundary_rows(self, n: int, rng: np.random.Generator) -> Floats:
+        """Up to n rows, each a boundary point followed by its part index."""
+        weights = np.exp(self._log_areas - self._log_areas.max())
+        parts = rng.choice(len(weights), n, p=weights / weights.sum())
+        points, on_face = rng.uniform(*self.bounds, (n, self.dim)), parts < 2 * self.dim
+        axes, sides = np.divmod(parts[on_face], 2)
+        points[on_face, axes] = self.bounds[sides, axes]
+        if self._shape is not None and not on_face.all():
+            points[~on_face], own = self._shape._sample_boundary(n - len(axes), rng)
+            parts[~on_face] = own + self._first_own_part
+        return np.column_stack([points, parts])[self._is_seen(points)]
+
+    def _is_seen(self, points: Floats) -> Booleans:
+        """Whether points of the faces or of the bounded shape are boundary within the window."""
+        seen = self.window._contains(points)
+        if self._shape is not None and outer_box(self) is not None:
+            seen &= self._clearance(points) >= -4 * self._rounding
+        return seen
+
+
+def as_window(window: WindowLike, dim: int) -> Domain:
+    """A bounded domain, from one or from the corners of a box."""
+    if not isinstance(window, Domain):
+        corners = as_floats("window", window)
+        if corners.shape not in ((2,), (2, dim)):
+            raise ValueError(
+                f"window must be a bounded domain, or its lower and upper corners, with {dim} "
+                f"coordinate(s) each; got {brief(window)}."
+            )
+        window = Box(*(np.broadcast_to(corner, dim) for corner in corners))
+    if window._is_open or window.dim != dim:
+        raise ValueError(f"window must be a bounded {dim}-d domain; got {window!r}.")
+    return window
+
+
+Domain._windowed_by = Windowed

@@ -1,0 +1,209 @@
+"""The window of an open problem, and what its data do far away. Both come from probing the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._arguments import Floats
+from ..domains import (
+    Windowed,
+    WindowLike,
+    clearance_at,
+    core_of,
+    obstacle_of,
+    whole_of,
+)
+from ._far_field import finite_faces, is_endless, is_short_lived
+from ._problem import Problem, data_of, with_domain
+
+#: A field at those of some points that it may see, or near them: the points, and the values.
+_Probe = Callable[[Floats], tuple[Floats, Floats]]
+
+_PROBES_IN_A_SHELL = 192
+# Data that differ from their far value by less than this share of their range are no feature.
+_FAINT = 1e-2
+# Standard deviations of a path at the horizon that the window allows for.
+_SPREADS = 3.0
+# In sizes of the window: how far a source is followed at least, with and without drift, and at most.
+_NEAR_WITH_DRIFT, _NEAR, _FARTHEST = 2.0**10, 2.0**26, 2.0**42
+# What a source adds from beyond a distance, as a share of the whole: negligible, and tolerable.
+_NEGLIGIBLE, _TOLERABLE = 1e-14, 1e-9
+
+_known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
+
+
+def windowed(problem: Problem, window: WindowLike | None = None, required: bool = False) -> Problem:
+    """The same problem with finite `domain.bounds`, within which its domain is sampled.
+
+    Unless a window is `required`, an open domain gets one about its shapes and its data's features.
+    """
+    if window is not None:
+        return with_domain(problem, Windowed(problem.domain, window))
+    if np.isfinite(problem.domain.bounds).all():
+        return problem
+    if required:
+        problem.domain.sample(0)  # It asks for the window.
+    if problem not in _known:
+        _known[problem] = windowed(problem, _natural_window(problem))
+    return _known[problem]
+
+
+def _natural_window(problem: Problem) -> Floats:
+    domain = problem.domain
+    is_fixed = finite_faces(problem).any(axis=0) | (obstacle_of(domain) is not None)
+    anchors = [np.where(is_fixed, core_of(domain), np.nan)]
+    anchors += [np.where(np.isfinite(domain.bounds), domain.bounds, np.nan)]
+    anchors += [source.bounds for source in data_of(problem).concentrated]
+    first = _around(problem, np.vstack(anchors))
+    for probe in (_on_faces(problem), _inside(problem, "plain_source"), _inside(problem, "terminal")):
+        if probe is not None:
+            anchors.append(_features(probe, first))
+    return _around(problem, np.vstack(anchors))
+
+
+def _around(problem: Problem, anchors: Floats) -> Floats:
+    """A box about the points, in which NaN leaves a coordinate free. Lengths follow σ."""
+    hull = np.nan_to_num([np.fmin.reduce(anchors), np.fmax.reduce(anchors)])
+    spreads = np.sqrt(np.diag(problem.covariance))
+    length = (np.ptp(hull, axis=0) / spreads).max() * (1 if finite_faces(problem).any() else 0.5)
+    if (horizon := getattr(problem, "horizon", None)) is not None:
+        margins = spreads * max(length / 2, _SPREADS * horizon**0.5)
+        margins += np.abs(problem.drift) * horizon
+    else:
+        rate = np.linalg.norm(problem.drift / spreads) + np.sqrt(2 * problem.killing)
+        margins = spreads * (length or (_SPREADS / rate if rate else 1 / spreads.max()))
+    return np.clip(hull + np.outer([-1, 1], margins), *problem.domain.bounds)
+
+
+def _features(probe: _Probe, window: Floats) -> Floats:
+    """Points where data that level off differ from their far value.
+
+    For data that do not, and are constant in the window, it is the nearest point where they vary.
+    """
+    shells: list[tuple[Floats, Floats]] = []
+    # Growing data overflow, and a stored function may not run here. Walks report any true fault.
+    with suppress(Exception):
+        shells.extend(_shells(probe, window, 2.0 ** np.arange(-10, 14, 0.5)))
+    if not shells:
+        return np.empty((0, window.shape[1]))
+    points, values = map(np.concatenate, zip(*shells, strict=True))
+    outermost, faint = shells[-1][1], _FAINT * np.ptp(values)
+    if np.ptp(outermost) <= faint and len(shells[-1][1]) > 1:
+        return points[np.abs(values - outermost[0]) > faint]
+    offsets = np.abs(points - window.mean(axis=0)) / np.ptp(window, axis=0)
+    order = np.argsort(offsets.max(axis=1))
+    first = order[values[order] != values[order[0]]][:1]
+    return points[first[offsets[first].max(axis=1) > 0.5]]
+
+
+def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """The probe at ever more sizes of the window from its centre, wherever it gives any values."""
+    rng, dim = np.random.default_rng(0), window.shape[1]
+    for radius in radii:
+        directions = rng.standard_normal((_PROBES_IN_A_SHELL, dim))
+        directions *= rng.uniform(0.7, 1, (len(directions), 1)) / np.abs(directions).max(
+            axis=1, keepdims=True
+        )
+        with np.errstate(all="ignore"):
+            found = probe(window.mean(axis=0) + radius * np.ptp(window, axis=0) * directions)
+        if len(found[1]):
+            yield found
+
+
+def _on_faces(problem: Problem) -> _Probe | None:
+    """g on the faces of an infinite box, less any constant that a face has."""
+    domain, values = whole_of(problem.domain), data_of(problem).boundary
+    faces = np.flatnonzero(finite_faces(problem).T)
+    if not len(faces) or domain.dim == 1 or all(x.constant is not None for x in values.fields):
+        return None
+
+    def probe(points: Floats) -> tuple[Floats, Floats]:
+        parts, points = np.resize(faces, len(points)), points.copy()
+        points[np.arange(len(points)), parts // 2] = domain.bounds[parts % 2, parts // 2]
+        is_kept = clearance_at(domain, points) >= 0
+        points, parts = points[is_kept], parts[is_kept]
+        found = values(points.copy(), parts, np.zeros(len(points))) if len(points) else points[:, 0]
+        for face in faces:
+            if (here := parts == face).any() and np.ptp(found[here]) == 0:
+                found = np.where(here & (len(faces) > 1), 0.0, found)
+        return points[~np.isnan(found)], found[~np.isnan(found)]
+
+    return probe
+
+
+def _inside(problem: Problem, name: str) -> _Probe | None:
+    domain, field = whole_of(problem.domain), getattr(data_of(problem), name)
+    if field.constant is not None:
+        return None
+    low, high = domain.bounds
+
+    def probe(points: Floats) -> tuple[Floats, Floats]:
+        # Points beyond a face are folded back, or a slab would hold next to none.
+        points = np.where(points < low, 2 * low - points, points)
+        points = np.where(points > high, 2 * high - points, points)
+        across = np.isfinite(high - low)
+        points[:, across] = low[across] + (points - low)[:, across] % (high - low)[across]
+        points = points[clearance_at(domain, points) > 0]
+        return points, field(points.copy(), np.zeros(len(points))) if len(points) else points[:, 0]
+
+    return probe
+
+
+def source_reach(problem: Problem) -> float:
+    """In sizes of the window, the distance beyond which the plain source adds nothing to u."""
+    probe = _inside(problem, "plain_source")
+    if probe is None or is_short_lived(problem):
+        return 0.0 if probe is None else np.inf
+    # A path spends a time s² within a distance s, or with drift, a time s.
+    power, least = (1, _NEAR_WITH_DRIFT) if problem.drift.any() else (2, _NEAR)
+    distances, sizes = _sizes(probe, windowed(problem).domain.bounds, _FARTHEST)
+    shares = sizes * distances**power
+    if not shares[-1] <= _TOLERABLE * shares[np.isfinite(shares)].max(initial=0):
+        raise ValueError(
+            f"source does not fall off faster than 1/distance{'²' * (power - 1)} far away, or "
+            "has no value there. In an unbounded domain with no killing (reaction), u is then "
+            "infinite. Make it decay, add killing, or cut the domain off."
+        )
+    return max(least, 4 * distances[shares > _NEGLIGIBLE * shares.max()].max(initial=0))
+
+
+def check_far_data(problem: Problem) -> None:
+    """Refuse data that grow too fast in an open domain."""
+    if not is_endless(problem):
+        return
+    source_reach(problem)
+    window = windowed(problem).domain.bounds
+    probes = {"boundary": _on_faces(problem), "source": _inside(problem, "plain_source")}
+    for name, probe in probes.items():
+        if probe is None:
+            continue
+        distances, sizes = _sizes(probe, window, _NEAR)
+        if is_short_lived(problem):
+            fault = "" if np.isfinite(sizes[-1]) else "grows exponentially, or has no value,"
+        else:
+            is_bounded = sizes[-1] <= 1.5 * sizes[distances <= _NEAR**0.5].max(initial=0)
+            fault = "" if is_bounded else "grows without bound, or has no value,"
+        if fault:
+            raise ValueError(
+                f"{name} {fault} far away in this unbounded domain, so there is no bounded "
+                "solution. Subtract a solution with the same growth from u, or cut the domain off."
+            )
+
+
+def _sizes(probe: _Probe, window: Floats, farthest: float) -> tuple[Floats, Floats]:
+    """Distances in sizes of the window, and the data's size at each: infinite once it fails."""
+    distances, sizes = 2.0 ** np.arange(-4, np.log2(farthest) + 1), []
+    for distance in distances:
+        try:
+            shell = next(_shells(probe, window, np.array([distance])), None)
+        except (ValueError, ArithmeticError):
+            if distance <= 1:
+                raise
+            sizes.append(np.inf)
+            break
+        sizes.append(0.0 if shell is None else float(np.abs(shell[1]).max()))
+    return distances[: len(sizes)], np.array(sizes)

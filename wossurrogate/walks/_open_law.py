@@ -1,0 +1,189 @@
+"""Walks in an open domain. One that can no longer meet the boundary or the source is paid nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._arguments import Floats, Integers
+from ..domains import Ball, obstacle_of, whole_of
+from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, branch_words, uniform_pairs
+from ._lanes import Lanes
+from ._law import FirstStep, Samples, StepLaw
+from ._moves import directions
+
+# A discounted chance below this is lost in rounding.
+_LOG_NEGLIGIBLE = math.log(1e-17)
+# From this many of its radii, a walk returns to the enclosing sphere in one step.
+_BEYOND = 1.05
+
+
+class OpenLaw(StepLaw):
+    """Another law's steps, each followed by a look at the walks that are far away.
+
+    The obstacle, and any source that is sampled, lie within an enclosing sphere. Without drift or
+    killing a walk outside it returns to it in one exact step, or escapes. Otherwise a walk escapes
+    when the sphere and every face are out of its reach, and if just one face is not, goes to that.
+    """
+
+    def __init__(self, inner: StepLaw) -> None:
+        super().__init__(inner.problem, inner.need)
+        problem, self._inner = inner.problem, inner
+        self.step_cost = inner.step_cost + 4.0 + 2.0 * problem.dim
+        # Kernels find the weight in the first row, and what a source needs in the last.
+        names = list(inner.rows)
+        names.insert(len(names) - (self.need != "nothing"), "escaped")
+        self.rows = {name: inner.rows.get(name, 0.0) for name in names}
+
+        frame, bounds = self.geometry.frame, whole_of(problem.domain).bounds
+        sides, axes = np.nonzero(np.isfinite(bounds))
+        scales = (1 - 2 * sides) / np.linalg.norm(frame.matrix[axes], axis=1)
+        self._normals = frame.matrix[axes] * scales[:, None]  # They point into the domain.
+        self._levels = (bounds[sides, axes] - frame.origin[axes]) * scales
+        self._outflows = self._normals @ problem.drift
+        self._outflows[np.abs(self._outflows) < 1e-14 * problem.speed] = 0.0
+        self._centre, self._radius = _enclosing_sphere(inner)
+        self._returns = not (problem.screening or problem.is_timed or len(axes)) and problem.dim > 1
+
+    def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
+        samples = list(self._inner.step(lanes, visits) or ())
+        is_live = lanes.shell[: lanes.n] < np.inf
+        if not self._radius and not len(self._levels):
+            self._escape(lanes, np.flatnonzero(is_live))
+        elif self._returns:
+            self._return(lanes, np.flatnonzero(self._squares(lanes) > (_BEYOND * self._radius) ** 2))
+        else:
+            self._leave(lanes)
+        return samples
+
+    def measure(self, lanes: Lanes) -> None:
+        self._inner.measure(lanes)
+        radius = lanes.radius[: lanes.n]
+        np.minimum(radius, self.problem.largest_radius, out=radius)
+
+    def source_samples(self, visits: Lanes) -> Samples:
+        return self._inner.source_samples(visits)
+
+    def end_samples(self, ends: Lanes) -> Iterator[Samples]:
+        kept = np.flatnonzero(ends["escaped"][: ends.n] == 0)
+        if len(kept) < ends.n:
+            ends.state[:, : len(kept)] = ends.state.take(kept, axis=1)
+            ends.n, ends.walks[: len(kept)] = len(kept), ends.walks[kept]
+        return self._inner.end_samples(ends) if len(kept) else iter(())
+
+    def largest_weight(self, radius: Floats) -> Floats:
+        return self._inner.largest_weight(radius)
+
+    def first_step(self, lanes: Lanes) -> FirstStep:
+        return self._inner.first_step(lanes)
+
+    def _squares(self, lanes: Lanes) -> Floats:
+        offsets = zip(lanes.position[:, : lanes.n], self._centre, strict=True)
+        return sum(((row - middle) ** 2 for row, middle in offsets), np.zeros(1))
+
+    def _escape(self, lanes: Lanes, rows: Integers) -> None:
+        lanes["escaped"][rows], lanes.shell[rows] = 1.0, np.inf
+
+    def _return(self, lanes: Lanes, rows: Integers) -> None:
+        """The sphere is hit where a uniform chord through the walk's inverse point meets it."""
+        radius, offsets = self._radius, lanes.position.take(rows, axis=1) - self._centre[:, None]
+        ratios = radius**2 / sum(offsets**2)
+        chance, side = uniform_pairs(lanes.words[rows], len(rows), FAR_RETURN)
+        returns = chance < ratios ** (lanes.dim / 2 - 1)
+        self._escape(lanes, rows[~returns])
+        rows, ratios, side = rows[returns], ratios[returns], side[returns]
+        inverse, chord = offsets.compress(returns, axis=1) * ratios, _directions(lanes, rows)
+        along = sum(inverse * chord)
+        half = np.sqrt(along**2 + radius**2 * (1 - ratios))
+        lengths = np.where(2 * half * side < half + along, half, -half) - along
+        lanes.position[:, rows] = self._centre[:, None] + inverse + lengths * chord
+
+    def _leave(self, lanes: Lanes) -> None:
+        problem, n = self.problem, lanes.n
+        least = np.full(n, _LOG_NEGLIGIBLE)
+        if "weight" in lanes:
+            least -= np.log(np.abs(lanes["weight"][:n]) + 1e-300)
+        if "clock" in lanes:
+            least += problem.killing * lanes["clock"][:n]
+        rates = self._outflows + np.sqrt(self._outflows**2 + 2 * problem.killing)
+        heights = np.array([_along(normal, lanes) for normal in self._normals]).reshape(-1, n)
+        heights -= self._levels[:, None]
+        in_reach = -rates[:, None] * heights > least
+        is_clear = (self._log_chance_of_sphere(lanes) <= least) & (lanes.shell[:n] < np.inf)
+        counts = in_reach.sum(axis=0)
+        self._escape(lanes, np.flatnonzero(is_clear & (counts == 0)))
+        if not problem.is_timed:
+            for face, height in enumerate(heights):
+                is_alone = is_clear & (counts == 1) & in_reach[face] & (height > lanes.shell[:n])
+                if len(rows := np.flatnonzero(is_alone)):
+                    self._land(lanes, rows, face, height[rows])
+
+    def _log_chance_of_sphere(self, lanes: Lanes) -> Floats | float:
+        """A bound on the logarithm of the discounted chance of reaching it."""
+        problem, radius = self.problem, self._radius
+        if not 0 < radius < np.inf:
+            return 0.0 if radius else -np.inf
+        distances = np.sqrt(self._squares(lanes))
+        if not problem.screening:
+            return min(2 - problem.dim, 0) * np.log(np.maximum(distances / radius, 1.0))
+        carried = _along(problem.drift, lanes) - float(problem.drift @ self._centre)
+        exponents = problem.speed * radius - carried - problem.screening * (distances - radius)
+        return np.minimum(exponents, 0.0)
+
+    def _land(self, lanes: Lanes, rows: Integers, face: int, heights: Floats) -> None:
+        """The exact step to a plane. Its time is inverse Gaussian."""
+        normal, outflow = self._normals[face], self._outflows[face]
+        speed, words = math.sqrt(outflow**2 + 2 * self.problem.killing), lanes.words[rows]
+        first, second = uniform_pairs(words, len(rows), FAR_TIME)
+        rate = ndtri(first / 2) ** 2 / (2 * heights)
+        times = heights / (speed + rate + np.sqrt(rate * (rate + 2 * speed)))
+        if speed:
+            is_late = second * (heights + speed * times) > heights
+            times = np.where(is_late, (heights / speed) ** 2 / times, times)
+        steps = np.sqrt(times) * _normals(words, lanes.dim) + np.outer(self.problem.drift, times)
+        steps -= np.outer(normal, sum(normal[:, None] * steps) + heights)
+        lanes.position[:, rows] += steps
+        lanes.shell[rows], survival = np.inf, np.exp(-heights * (speed + outflow))
+        if "weight" in lanes:
+            lanes["weight"][rows] *= survival
+        else:
+            self._escape(lanes, rows[uniform_pairs(words, len(rows), FAR_RETURN)[0] > survival])
+
+
+def _enclosing_sphere(law: StepLaw) -> tuple[Floats, float]:
+    """Its radius is 0 if it holds nothing, and infinite for a source that does not decay."""
+    problem, frame = law.problem, law.geometry.frame
+    obstacle = obstacle_of(problem.domain)
+    bounds = problem.domain.bounds if law.samples_source or obstacle is None else obstacle.bounds
+    centre = frame.to_lanes(bounds.mean(axis=0)[None])[:, 0]
+    half_widths, stretch = np.ptp(bounds, axis=0) / 2, np.linalg.norm(frame.inverse, 2)
+    radius = min(
+        np.linalg.norm(np.abs(frame.inverse) @ half_widths),
+        stretch * (obstacle.radius if isinstance(obstacle, Ball) else np.linalg.norm(half_widths)),
+    )
+    if law.samples_source:
+        return centre, problem.diameter * max(problem.source_reach, 1.0)
+    return centre, 0.0 if obstacle is None else float(radius)
+
+
+def _along(direction: Floats, lanes: Lanes) -> Floats:
+    terms = zip(direction, lanes.position[:, : lanes.n], strict=True)
+    return sum((entry * row for entry, row in terms if entry), np.zeros(lanes.n))
+
+
+def _directions(lanes: Lanes, rows: Integers) -> Floats:
+    """Uniform directions that are independent of the step's own."""
+    some = Lanes(lanes.dim, (), len(rows))
+    some.n, some.words[: len(rows)] = len(rows), lanes.words[rows]
+    branch_words(some.words, some.n, FAR_DIRECTION)
+    return directions(some)
+
+
+def _normals(words: Integers, dim: int) -> Floats:
+    words = words.copy()
+    branch_words(words, len(words), FAR_DIRECTION)
+    pairs = [uniform_pairs(words, len(words), 1 + k) for k in range((dim + 1) // 2)]
+    return ndtri(np.concatenate(pairs)[:dim])
