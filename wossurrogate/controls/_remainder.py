@@ -6,8 +6,9 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from .._arguments import Floats, Integers
-from ..problems import Problem, data_of, with_data, with_densities
-from ._potentials._potential import Potential, spreading_term_of, term_of
+from ..problems import Field, Problem, data_of, is_endless, windowed, with_data, with_densities
+from ._potentials._background import Background
+from ._potentials._potential import Potential, balancing_terms, spreading_term_of, term_of
 from ._potentials._space import FreeSpace
 
 
@@ -33,9 +34,13 @@ _known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 def remainder_of(problem: Problem) -> Problem:
     """The problem that u − u_p solves, with u_p as its data's `potential`.
 
-    It pickles as the problem that it came from.
+    In an open domain it has a window, and u − u_p is 0 far away. It pickles as the problem that
+    it came from.
     """
-    if not data_of(problem).concentrated:
+    problem = windowed(problem)
+    data = data_of(problem)
+    has_background = is_endless(problem) and not Background(problem).is_zero
+    if data.potential is not None or not (data.concentrated or has_background):
         return problem
     if problem not in _known:
         _known[problem] = _subtracted(problem)
@@ -47,9 +52,14 @@ def _subtracted(problem: Problem) -> Problem:
     space = FreeSpace(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
-    potential = Potential(space, [term for term in terms.values() if term is not None], horizon)
+    known, plain, background = [x for x in terms.values() if x is not None], data.plain_source, None
+    if is_endless(problem):
+        known += balancing_terms(known, space, problem.domain)
+        background = Background(problem)
+        plain = plain if plain.constant is None else Field("source", 0, space.dim)
+    potential = Potential(space, known, horizon, background)
     walked = [source for source, term in terms.items() if term is None]
-    source = with_densities(data.plain_source, walked, space.dim, hasattr(problem, "horizon"))
+    source = with_densities(plain, walked, space.dim, hasattr(problem, "horizon"))
     boundary = LessPotential(data.boundary, potential)
     return with_data(
         problem, boundary=boundary, source=source, concentrated=(), potential=potential

@@ -33,7 +33,7 @@ from ._queries import (
 from ._repair._closing import close_seams
 from ._repair._edges import first_equal_row, rings_of_segments
 from ._signed_distance import SignedDistance
-from ._window import WindowLike, Windowed
+from ._window import Windowed, WindowLike
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..controls import fit_control
-from ..problems import Problem, data_of
+from ..problems import Problem, check_far_data, data_of
 from ..sampling import quasi_group_sizes
 from ..walks import BoundTooLowError, Scales
 from ._batches import split_walks
@@ -53,6 +53,7 @@ class Engine:
 
     @classmethod
     def set_up(cls, problem: Problem, seed: int, settings: WalkSettings) -> Engine:
+        check_far_data(problem)
         wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
         engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
         if settings.variance_reduction:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from .._arguments import Floats, Integers
+from ..domains import is_open
 from ..problems import data_of
 from ._escape import escape_chances
 from ._outcomes import ESCAPE_MARGIN, MOST_WALKS, Outcomes, Starts, Transport, raise_floors
@@ -33,6 +34,8 @@ _WORTH_MEASURING, _NEAR_A_WALL, _FEWEST_TO_MEASURE = 3.0, 0.125, 128
 _MEASURED_COORDINATES, _LEAST_CHANCE = 2048, 1e-20
 # Beside a jump of the data, the rounding of a point's coordinates matters within this share of it.
 _STEEP = 0.01
+# In an open domain, the chance of never returning over a start's radius, in smallest lengths.
+_ESCAPES = 10.0
 
 
 class ErrorBars:
@@ -73,7 +76,7 @@ class ErrorBars:
         clear = min(
             scales.depth, 3 * scales.depth / problem.dim**0.5, layer, problem.horizon**0.5 / 2
         )
-        lengths = scales.depth, problem.diameter, clear
+        lengths = scales.depth, problem.diameter, clear, problem.is_confined * 0.5 / scales.depth
         killing = max(problem.killing, 0.0)
         self._transport = Transport(problem.drift, killing, problem.horizon, duration, *lengths)
 
@@ -132,6 +135,8 @@ class ErrorBars:
 
     def surprise(self, tally: Tally) -> float:
         """The most by which a walk was paid beyond the survey, if that is far beyond; else 0."""
+        if is_open(self._solver.problem.domain):
+            return 0.0  # The survey saw only a window.
         beyond = float(max(tally.high[0].max() - self._high, self._low - tally.low[0].min()))
         control = self._solver.control
         rounding = _ROUNDING * max(-self._low, self._high) + (control.rounding if control else 0.0)
@@ -140,6 +145,11 @@ class ErrorBars:
     def _floors(self, starts: Starts, least: Floats, scatter: Floats) -> tuple[Floats, Integers]:
         """The most by which unseen outcomes move each sum of payoffs, and the dominant features."""
         floors, dominant = least.copy(), np.full(len(least), -1)
+        if self._solver.walker.problem.can_escape:
+            # A walk that escapes is paid nothing. From near the boundary, few do.
+            nearness = _ESCAPES * starts.radii / self._solver.walker.scales.smallest
+            expected = np.minimum(starts.counts * np.where(starts.radii, nearness, 1), MOST_WALKS)
+            floors = np.maximum(floors, expected * np.maximum(starts.lows, -starts.highs))
         for outcomes in self._uniform:
             raise_floors(outcomes, self._transport, starts, floors)
         to_dominate = _DOMINANT * np.maximum(floors, scatter)
@@ -190,7 +200,8 @@ class ErrorBars:
         solver = self._solver
         ends = [each.values for each in surveys if not each.payment.is_summed] or [np.zeros(1)]
         level, reach = np.median(ends[0]), 0.0 if solver.control is None else solver.control.reach
-        others = [level - reach, level + reach, 0.0 if solver.problem.killing else level]
+        loses_walks = solver.problem.killing or solver.walker.problem.can_escape
+        others = [level - reach, level + reach, 0.0 if loses_walks else level]
         known = np.concatenate([*ends, others])
-        collected = max(np.abs(each.values).max() * each.payment.total_weight for each in surveys)
+        collected = max([0, *(np.abs(x.values).max() * x.payment.total_weight for x in surveys)])
         return float(known.min()), float(known.max()), float(collected)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Booleans, Floats, brief
-from ..domains import Domain, clearance_at, rounding_of
+from ..domains import Domain, clearance_at, core_of, rounding_of
 
 _COORDINATES_IN_A_BLOCK, _MOST_ROWS = 2**20, 2**17
 
@@ -50,8 +50,8 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
 
 def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:
     """How far outside rounding may have put each point."""
-    size = float(np.linalg.norm(domain.bounds[1] - domain.bounds[0]))
-    reach = float(np.linalg.norm(np.abs(domain.bounds).max(axis=0)))
+    size = float(np.linalg.norm(np.ptp(core_of(domain), axis=0)))
+    reach = float(np.linalg.norm(np.abs(core_of(domain)).max(axis=0)))
     single: Any = float(np.finfo(np.float32).eps) * reach
     if not is_single:
         # Rows that were float32 before they were widened, unless that is too coarse to forgive.

@@ -22,7 +22,8 @@ class Transport(NamedTuple):
     """How walks travel, in walk coordinates and walk time.
 
     `duration` is the most that a journey is taken to last, and `depth` the widest channel's radius.
-    A walk that has gone `escape_distance` no longer feels the walls around its start.
+    A walk that has gone `escape_distance` no longer feels the walls around its start. Walks die out
+    along a channel at `channel_decay` for each length, which is 0 in open space.
     """
 
     drift: Floats
@@ -32,6 +33,7 @@ class Transport(NamedTuple):
     depth: float
     diameter: float
     escape_distance: float
+    channel_decay: float
 
 
 class Outcomes(NamedTuple):
@@ -85,8 +87,7 @@ def raise_floors(outcomes: Outcomes, transport: Transport, starts: Starts, floor
         speed += component * component
     speed = math.sqrt(speed)
     screening = math.sqrt(speed * speed + 2.0 * transport.killing)
-    # Walks also die out along a channel, over a few of its widths.
-    decay = math.hypot(speed, 0.5 / transport.depth)
+    decay = math.hypot(speed, transport.channel_decay)
     rates = (
         dim,
         (screening + speed) / 2.0,

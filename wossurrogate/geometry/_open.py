@@ -13,13 +13,14 @@ from ._geometry import Geometry
 
 
 class WholeSpaceGeometry(Geometry):
-    """No boundary. Steps grow with the distance from the origin, where the data are."""
+    """No boundary. No long step covers the data, within half the length from the origin."""
 
     def __init__(self, frame: Frame, length: float) -> None:
         self.frame, self._length, self.cost = frame, length, 0.5 * len(frame.origin)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        out[:n] = self._length + np.sqrt(sum(row[:n] ** 2 for row in lanes))
+        distances = np.sqrt(sum(row[:n] ** 2 for row in lanes))
+        out[:n] = np.maximum(distances - self._length / 2, self._length / 3)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         if n:

@@ -4,6 +4,7 @@ from ._concentrated import ConcentratedSource, GaussianSource, PointSource, Regi
 from ._discontinuities import refuse_jumps
 from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
+from ._far_field import can_escape, confining_axis, is_endless
 from ._field import Field
 from ._formula import Formula, coordinate_names
 from ._functional import ExitFunctional
@@ -14,6 +15,7 @@ from ._program import Program, run_program
 from ._source import with_densities
 from ._unusual import unusual_points
 from ._varying import VaryingCoefficients
+from ._window import check_far_data, source_reach, windowed
 
 __all__ = [
     "EllipticProblem",

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
 from .._storage import stored
-from ..domains import Ball, Box, Domain, clearance_at, rounding_of
+from ..domains import Ball, Box, Domain, clearance_at, is_open, rounding_of
 
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
 _GAUSSIAN_REACH = 8.0
@@ -177,7 +177,7 @@ class RegionSource(ConcentratedSource):
             raise TypeError(
                 f"A RegionSource needs a shape, such as Box([0, 0], [1, 1]); got {brief(domain)}."
             )
-        if not np.isfinite(domain.bounds).all():
+        if is_open(domain):
             raise ValueError(
                 f"A RegionSource needs a bounded region to spread its strength over; got "
                 f"{domain!r}. For a uniform source everywhere, give a number."
@@ -206,8 +206,7 @@ class RegionSource(ConcentratedSource):
         for count in (16, _N_OVERLAP_PROBES):
             if (clearance_at(domain, self.domain.sample(count, 0)) > 0).any():
                 return
-        is_bounded = np.isfinite(domain.bounds).all()
-        if not (is_bounded and self.domain.contains(domain.sample(_N_OVERLAP_PROBES, 0)).any()):
+        if is_open(domain) or not self.domain.contains(domain.sample(_N_OVERLAP_PROBES, 0)).any():
             raise ValueError(
                 f"{self!r} lies outside the domain, whose bounds are {brief(domain.bounds)}. "
                 "Move it inside. For heat that enters through a surface, give that part a flux."

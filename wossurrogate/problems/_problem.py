@@ -16,6 +16,7 @@ from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_coefficients, as_invertible, square_root
 from ._concentrated import ConcentratedSource
+from ._far_field import check_far_field
 from ._field import Field, FieldLike
 from ._source import SourceLike, source_terms
 from ._varying import VaryingCoefficients
@@ -108,6 +109,7 @@ class Problem:
             else boundary,
             source=tuple(source) if isinstance(source, list) else source,
         )
+        check_far_field(self, self._data.boundary.far_value, terms.plain.constant)
 
     @property
     def covariance(self) -> Floats:
@@ -169,6 +171,13 @@ def with_data(problem: Problem, **changes: Any) -> Problem:
     """A copy with other `ProblemData`, which are not checked."""
     changed = object.__new__(type(problem))
     vars(changed).update(vars(problem), _data=problem._data._replace(**changes))
+    return changed
+
+
+def with_domain(problem: Problem, domain: Domain) -> Problem:
+    """A copy on the same domain seen through a window."""
+    changed = with_data(problem)
+    vars(changed).update(domain=domain)
     return changed
 
 

@@ -76,7 +76,8 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
 
     ``[domain]`` has a ``shape`` with that shape's arguments, or a ``file``, relative to the
     problem file, with the options of `load_domain`. The shapes ``difference``, ``intersection``
-    and ``union`` take a list of ``operands``. ``[equation]`` has a ``form`` (``elliptic``, the
+    and ``union`` take a list of ``operands``, and ``outside`` takes one.
+    ``[equation]`` has a ``form`` (``elliptic``, the
     default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
     A table in ``source`` is a concentrated source: it has a ``position``, perhaps with a ``width``,
     or a ``region``, and a ``strength``.
@@ -170,13 +171,20 @@ class _DomainReader:
                 known = {key for shape in _SHAPES.values() for key in _parameters(shape)}
                 _check_keys(arguments, ["shape", "file", "operands", *sorted(known)], ())
                 raise ValueError('give a shape, as shape = "box", or a file, as file = "part.stl".')
-            shape = _word("shape", arguments.pop("shape"), [*_SHAPES, *_BOOLEANS])
+            shape = _word("shape", arguments.pop("shape"), [*_SHAPES, *_BOOLEANS, "outside"])
             if shape in _SHAPES:
                 _check_arguments(arguments, _SHAPES[shape], "shape")
                 return _call(_SHAPES[shape], **arguments)
             _check_keys(arguments, ("shape", "operands"), ("operands",))
             tables = arguments["operands"]
-            if not isinstance(tables, list) or len(tables) < 2:
+            if shape == "outside":
+                tables = tables if isinstance(tables, list) else [tables]
+                if len(tables) != 1:
+                    raise ValueError(
+                        f"outside takes one shape, under [[{place}.operands]]; got {len(tables)}. "
+                        "For several bodies, make that shape their union."
+                    )
+            elif not isinstance(tables, list) or len(tables) < 2:
                 raise ValueError(
                     f"operands must list two or more shapes, each under [[{place}.operands]]; "
                     f"got {brief(tables)}."
@@ -186,7 +194,7 @@ class _DomainReader:
             for index, operand in enumerate(tables)
         ]
         with naming(f"[{place}]"):
-            return reduce(_BOOLEANS[shape], operands)
+            return ~operands[0] if shape == "outside" else reduce(_BOOLEANS[shape], operands)
 
     def _from_file(self, arguments: dict[str, Any]) -> Domain:
         if "shape" in arguments:

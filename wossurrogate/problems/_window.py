@@ -28,7 +28,7 @@ _PROBES_IN_A_SHELL = 192
 _FAINT = 1e-2
 # Standard deviations of a path at the horizon that the window allows for.
 _SPREADS = 3.0
-# In sizes of the window: how far a source is followed at least, with and without drift, and at most.
+# In sizes of the window: how far a source is followed with drift, without it, and at most.
 _NEAR_WITH_DRIFT, _NEAR, _FARTHEST = 2.0**10, 2.0**26, 2.0**42
 # What a source adds from beyond a distance, as a share of the whole: negligible, and tolerable.
 _NEGLIGIBLE, _TOLERABLE = 1e-14, 1e-9
@@ -59,7 +59,11 @@ def _natural_window(problem: Problem) -> Floats:
     anchors += [np.where(np.isfinite(domain.bounds), domain.bounds, np.nan)]
     anchors += [source.bounds for source in data_of(problem).concentrated]
     first = _around(problem, np.vstack(anchors))
-    for probe in (_on_faces(problem), _inside(problem, "plain_source"), _inside(problem, "terminal")):
+    for probe in (
+        _on_faces(problem),
+        _inside(problem, "plain_source"),
+        _inside(problem, "terminal"),
+    ):
         if probe is not None:
             anchors.append(_features(probe, first))
     return _around(problem, np.vstack(anchors))

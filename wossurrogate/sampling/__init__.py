@@ -15,6 +15,9 @@ from ._moving_sphere import MovingSphere
 from ._selection import TILE, find_at_most
 from ._stream import (
     ACCEPTANCE,
+    FAR_DIRECTION,
+    FAR_RETURN,
+    FAR_TIME,
     LENGTHS,
     RETRY,
     SOURCE,

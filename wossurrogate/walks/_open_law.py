@@ -1,4 +1,4 @@
-"""Walks in an open domain. One that can no longer meet the boundary or the source is paid nothing."""
+"""Walks in an open domain. One that has left the boundary and the source behind is not paid."""
 
 from __future__ import annotations
 
@@ -54,7 +54,9 @@ class OpenLaw(StepLaw):
         if not self._radius and not len(self._levels):
             self._escape(lanes, np.flatnonzero(is_live))
         elif self._returns:
-            self._return(lanes, np.flatnonzero(self._squares(lanes) > (_BEYOND * self._radius) ** 2))
+            self._return(
+                lanes, np.flatnonzero(self._squares(lanes) > (_BEYOND * self._radius) ** 2)
+            )
         else:
             self._leave(lanes)
         return samples

@@ -9,21 +9,24 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain, geometry_of
+from ..domains import Domain, geometry_of, is_open
 from ..geometry import Geometry
-from ..problems import ExitFunctional, Problem, data_of
+from ..problems import ExitFunctional, Problem, can_escape, confining_axis, data_of, source_reach, windowed
 from ._bounds import Bounds
 from ._coefficients import WalkCoefficients
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
+# In an open domain, the longest step in diameters of the window.
+_LONGEST_STEP = 2.0**44
 
 
 @dataclass(frozen=True, eq=False)
 class WalkProblem:
     """A problem for the generator ½Δ + drift·∇ - killing, in walk coordinates and walk time.
 
-    Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain.
-    Coefficients that vary are in `bounds`, and `drift` and `killing` are then 0.
+    Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain or,
+    if that is open, in its window. `source_reach` is in such diameters. Coefficients that vary are
+    in `bounds`, and `drift` and `killing` are then 0.
     """
 
     domain: Domain
@@ -34,6 +37,10 @@ class WalkProblem:
     time_scale: float
     horizon: float
     diameter: float
+    largest_radius: float
+    can_escape: bool = False
+    is_confined: bool = True
+    source_reach: float = 0.0
     bounds: Bounds | None = None
 
     @property
@@ -74,7 +81,7 @@ _known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
 def walk_problem(problem: Problem) -> WalkProblem:
     """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
     if problem not in _known:
-        _known[problem] = _whiten(problem)
+        _known[problem] = _whiten(windowed(problem))
     return _known[problem]
 
 
@@ -83,6 +90,7 @@ def _whiten(problem: Problem) -> WalkProblem:
     matrix, scale = _symmetric_factor(problem.sigma)
     geometry = geometry_of(domain, matrix)
     frame, inverse = geometry.frame, geometry.frame.inverse
+    diameter = float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0])))
     drift, killing, bounds = problem.drift, problem.killing, None
     if (varying := data_of(problem).varying) is not None:
         bounds = Bounds(WalkCoefficients(varying, frame, scale**2), domain, frame)
@@ -96,7 +104,11 @@ def _whiten(problem: Problem) -> WalkProblem:
         bounds=bounds,
         time_scale=scale**2,
         horizon=math.inf if horizon is None else horizon * scale**2,
-        diameter=float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0]))),
+        diameter=diameter,
+        largest_radius=diameter * (_LONGEST_STEP if is_open(domain) else 0.5),
+        can_escape=can_escape(problem),
+        is_confined=not is_open(domain) or confining_axis(problem) is not None,
+        source_reach=source_reach(problem) if is_open(domain) else 0.0,
     )
 
 

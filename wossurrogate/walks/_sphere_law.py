@@ -34,13 +34,14 @@ class SphereLaw(StepLaw):
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         super().__init__(problem, need)
-        acts = problem.screening * problem.diameter > 1e-16  # Anything weaker is lost in rounding.
-        self._kills = acts and problem.killing * problem.diameter**2 > 1e-20
+        size = 2 * problem.largest_radius
+        acts = problem.screening * size > 1e-16  # Anything weaker is lost in rounding.
+        self._kills = acts and problem.killing * size**2 > 1e-20
         self._drift = problem.drift if acts and problem.speed > 0 else None
         self._ball: FreeBall = FreeBall(problem.dim)
         if self._kills or self._drift is not None:
             killing = problem.killing if self._kills else 0.0
-            self._ball = screened_ball(problem.dim, problem.speed, killing, problem.diameter / 2)
+            self._ball = screened_ball(problem.dim, problem.speed, killing, problem.largest_radius)
         layer = problem.dim / problem.screening if acts else np.inf
         self.rows = {"weight": 1.0} if self._kills else {}
         self.rows |= {"time": {"time": 0.0}, "points": {"size": 0.0}}.get(need, {})

@@ -9,12 +9,14 @@ from typing import TypeVar
 import numpy as np
 
 from .._arguments import Floats, Integers
+from ..domains import is_open
 from ..sampling import Stream, point_keys
 from ._bounds import BoundTooLowError
 from ._lanes import Lanes
 from ._law import SourceNeed, StepLaw
 from ._loop import Walks
 from ._memory import keep_freed_memory
+from ._open_law import OpenLaw
 from ._problem import WalkProblem
 from ._scales import Scales
 from ._sphere_law import SphereLaw
@@ -43,6 +45,8 @@ class Walker:
         self.problem = problem
         kind = TimedLaw if problem.is_timed else SphereLaw if problem.bounds is None else VaryingLaw
         self.law = law or kind(problem, need)
+        if is_open(problem.domain) and problem.horizon == np.inf:
+            self.law = OpenLaw(self.law)
 
     @cached_property
     def scales(self) -> Scales:

@@ -9,8 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats
-from ...domains import Ball, Box, Domain, Polygon, rings_of, rounding_of
+from ...domains import (
+    Ball,
+    Box,
+    Domain,
+    Polygon,
+    clearance_at,
+    nearest_boundary,
+    obstacle_of,
+    rings_of,
+    rounding_of,
+)
 from ...problems import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
+from ._background import Background
 from ._outlines import UniformIntervals, UniformPolygon
 from ._sampled import SampledRegion
 from ._space import FreeSpace, Shape
@@ -42,27 +53,38 @@ class Potential:
         Whether its values are unbiased random estimates.
     """
 
-    def __init__(self, space: FreeSpace, terms: Sequence[Term], horizon: float | None) -> None:
+    def __init__(
+        self,
+        space: FreeSpace,
+        terms: Sequence[Term],
+        horizon: float | None,
+        background: Background | None = None,
+    ) -> None:
         self._space, self._terms, self._horizon = space, tuple(terms), horizon
+        self._background = background
         self._rng: np.random.Generator | None = None
-        self.accuracy = max((term.shape.accuracy for term in terms), default=0.0)
+        self.accuracy = max((term.shape.accuracy for term in terms), default=2e-15)
         self.is_random = any(isinstance(term.shape, SampledRegion) for term in terms)
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         """u_p at points of shape (n, d). The times are 0 if not given."""
-        return self._total(points, times, False)[0]
+        return self._with_background(self._total(points, times, False), points, False)[0]
 
     def gradient(self, points: Floats, times: Floats | None = None) -> Floats:
         """∇u_p at points of shape (n, d), with the same shape."""
-        return np.einsum("ij,in->nj", self._space.whitening, self._total(points, times, True))
+        total = np.einsum("ij,in->jn", self._space.whitening, self._total(points, times, True))
+        return self._with_background(total, points, True).T
 
     def split(self, rng: np.random.Generator) -> tuple[Potential, Potential]:
         """The exact terms, and the random ones, which then draw from the generator."""
         exact, random = copy(self), copy(self)
         random._terms = tuple(x for x in self._terms if isinstance(x.shape, SampledRegion))
         exact._terms = tuple(x for x in self._terms if not isinstance(x.shape, SampledRegion))
-        exact.is_random, random._rng = False, rng
+        exact.is_random, random._rng, random._background = False, rng, None
         return exact, random
+
+    def _with_background(self, total: Floats, points: Floats, gradient: bool) -> Floats:
+        return total if self._background is None else total + self._background.at(points, gradient)
 
     def _total(self, points: Floats, times: Floats | None, gradient: bool) -> Floats:
         total = np.zeros((self._space.dim if gradient else 1, len(points)))
@@ -89,6 +111,24 @@ def term_of(source: ConcentratedSource, space: FreeSpace) -> Term:
         shape = Gaussian(space, source.width if isinstance(source, GaussianSource) else 0.0)
         centre = source.position
     return Term(shape, centre, source.strength / float(space.spreads.prod()))
+
+
+def balancing_terms(terms: Sequence[Term], space: FreeSpace, domain: Domain) -> list[Term]:
+    """Sinks outside an open domain, where the potential would otherwise grow without bound."""
+    if space.kappa or space.dim > 2 or not terms:
+        return []
+    centres = np.array([term.centre for term in terms])
+    if (obstacle := obstacle_of(domain)) is not None:
+        inner = obstacle.sample(256, 0)
+        sinks = np.tile(inner[np.argmax(clearance_at(obstacle, inner))], (len(terms), 1))
+    else:
+        # A mirror image in the nearest face, or for a source on it or beyond, any point behind it.
+        sinks = 2 * nearest_boundary(domain, centres)[0] - centres
+        middle = domain.bounds.mean(axis=0)[None]
+        behind = 2 * nearest_boundary(domain, middle)[0] - middle
+        sinks[clearance_at(domain, centres) <= 1e3 * rounding_of(domain)] = behind
+    point = Gaussian(space, 0.0)
+    return [Term(point, sink, -term.strength) for sink, term in zip(sinks, terms, strict=True)]
 
 
 def spreading_term_of(source: ConcentratedSource, space: FreeSpace) -> Term | None:
