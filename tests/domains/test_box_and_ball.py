@@ -152,7 +152,7 @@ def test_repr_and_pickle():
         (lambda: Box([0, 0], [1, 1, 1]), r"shapes \(2,\) and \(3,\)"),
         (lambda: Box([], []), "two corners"),
         (lambda: Box([0, np.nan], [1, 1]), "lower contains NaN"),
-        (lambda: Box([0, 0], [1, np.inf]), "upper contains infinity"),
+        (lambda: Box([0, 0], [1, np.nan]), "upper contains NaN"),
         (lambda: Box(0, 1e200), "too large"),
         (lambda: Box(0, 1, name="default"), "name cannot be"),
         (lambda: Box(0, 1, name="x0_min"), "already one part"),

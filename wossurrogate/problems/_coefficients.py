@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
-from ..domains import Domain
+from ..domains import Domain, is_open
 from ._varying import Diffusivity, Drift, Killing, VaryingCoefficients, is_field, tensor_refusal
 
 MAX_CONDITION = 1e12
@@ -38,6 +38,11 @@ def as_coefficients(
     attributes = {"drift": drift, "killing": killing, "diffusion_scale": 1 if k.constant else scale}
     if k.constant == 1 and b.constant is not None and r.constant is not None:
         return attributes, None
+    if is_open(domain):
+        raise ValueError(
+            f"In an unbounded domain, such as {domain!r}, the coefficients must be constant. Cut "
+            "the domain off where u is known."
+        )
     return attributes, VaryingCoefficients(
         None if k.constant == 1 else k,
         b if b.constant is None or any(b.constant) else None,

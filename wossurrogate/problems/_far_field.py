@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from .._arguments import Booleans
-from ..domains import FAR_PART, is_open, obstacle_of, whole_of
+from .._arguments import Booleans, Floats
+from ..domains import FAR_PART, Domain, is_open, obstacle_of, whole_of
 
-if TYPE_CHECKING:
-    from ._problem import Problem
+
+class Problem(Protocol):
+    """What decides where paths go. A functional also has a `horizon`."""
+
+    @property
+    def domain(self) -> Domain: ...
+    @property
+    def drift(self) -> Floats: ...
+    @property
+    def killing(self) -> float: ...
 
 
 def finite_faces(problem: Problem) -> Booleans:

@@ -19,6 +19,9 @@ from ._moves import directions
 _LOG_NEGLIGIBLE = math.log(1e-17)
 # From this many of its radii, a walk returns to the enclosing sphere in one step.
 _BEYOND = 1.05
+# In lengths 1/|drift|. Further downstream, the exponents of solutions cancel with no digit left.
+# About one walk in a million would land there, where data that decay are a millionth of their size.
+_FARTHEST_DRIFT = 1e12
 
 
 class OpenLaw(StepLaw):
@@ -145,6 +148,8 @@ class OpenLaw(StepLaw):
         if speed:
             is_late = second * (heights + speed * times) > heights
             times = np.where(is_late, (heights / speed) ** 2 / times, times)
+        if self.problem.speed:
+            times = np.minimum(times, _FARTHEST_DRIFT / self.problem.speed**2)
         steps = np.sqrt(times) * _normals(words, lanes.dim) + np.outer(self.problem.drift, times)
         steps -= np.outer(normal, sum(normal[:, None] * steps) + heights)
         lanes.position[:, rows] += steps

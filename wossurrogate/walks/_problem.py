@@ -11,7 +11,15 @@ import numpy as np
 from .._arguments import Floats
 from ..domains import Domain, geometry_of, is_open
 from ..geometry import Geometry
-from ..problems import ExitFunctional, Problem, can_escape, confining_axis, data_of, source_reach, windowed
+from ..problems import (
+    ExitFunctional,
+    Problem,
+    can_escape,
+    confining_axis,
+    data_of,
+    source_reach,
+    windowed,
+)
 from ._bounds import Bounds
 from ._coefficients import WalkCoefficients
 
