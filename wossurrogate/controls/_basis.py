@@ -9,12 +9,13 @@ import numpy as np
 from .._arguments import Floats
 from . import _costs
 from ._boundary import Boundary, BoundaryPoints
+from ._bounded import PolePairs, bounded_layers
 from ._budget import FitBudget
 from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics, has_harmonics, leads_up_to
 from ._jumps import Jumps, find_jumps
-from ._placement import Poles, beyond_faces, refine
+from ._placement import Poles, beyond_faces, mirror_images, refine, within_obstacle
 from ._poles import Dipoles, Monopoles
 from ._polynomials import Monomial, times, to_table
 
@@ -44,10 +45,19 @@ class Basis:
         self._poles = Poles.none(self._equation.dim)
         self._jumps: Jumps | None = None
         self._exponentials: list[Family] = []
-        if self._equation.kappa:
+        if self._equation.is_open:
+            can_escape = budget.walker.problem.can_escape
+            self._exponentials = bounded_layers(self._equation, boundary.domain, can_escape)
+        elif self._equation.kappa:
             self._exponentials.append(Exponentials.for_box(self._equation, boundary.domain.bounds))
         self._add_leads(self._planned_leads())
-        self._settle(boundary.spread)
+        self._images = first = mirror_images(boundary)
+        if self._equation.is_open:
+            first = Poles.joined(first, within_obstacle(boundary))
+        if len(first.depths) and self._equation.dim > 1:
+            self._add_poles(first, [boundary.spread])
+        else:
+            self._settle(boundary.spread)
 
     def skip_stage(self) -> None:
         """In many dimensions, take up what the second stage holds whatever the first one misses."""
@@ -70,7 +80,7 @@ class Basis:
 
     def columns(self, lanes: Floats) -> Floats:
         """Every solution at every point, of shape (size, n)."""
-        return np.vstack([family.columns(lanes) for family in self.families])
+        return np.vstack([lanes[:0], *(family.columns(lanes) for family in self.families)])
 
     def validation(self) -> BoundaryPoints:
         """Fresh points: even ones, and graded ones under every pole and around every jump."""
@@ -116,8 +126,11 @@ class Basis:
             self.families.append(Harmonics(equation, to_table(self._leads)))
         if len(poles.depths) and equation.dim == 2:
             self.families.append(Dipoles.at(equation, poles.points, poles.depths))
-            poles = poles.deepest()  # Dipoles carry no flux, so each hole needs a monopole.
-        if len(poles.depths):
+            # Dipoles carry no flux, so each hole needs a monopole.
+            poles = Poles.joined(self._images, poles.deepest())
+        if equation.is_open and equation.dim == 2 and not equation.kappa:
+            self.families += [PolePairs(equation, poles.points)] * (len(poles.depths) > 1)
+        elif len(poles.depths):
             self.families.append(Monopoles.at(equation, poles.points, poles.depths))
         if self._jumps is not None:
             self.families.append(self._jumps.family)
@@ -133,7 +146,7 @@ class Basis:
         return int(max(fewest * narrowing, share * len(self._poles.depths)))
 
     def _add_leads(self, leads: list[Monomial]) -> None:
-        if has_harmonics(self._equation):
+        if has_harmonics(self._equation) and not self._equation.is_open:
             self._leads = list(dict.fromkeys(self._leads + leads))
 
     def _planned_leads(self) -> list[Monomial]:

@@ -12,6 +12,7 @@ from ..domains import (
     SignedDistance,
     boundary_sample,
     landmarks_of,
+    outer_box,
     rounding_of,
     shapes_of,
 )
@@ -20,6 +21,8 @@ from ..walks import walk_problem
 from ._equation import Equation
 
 _N_EVEN, _N_LANDMARKS = 192, 64
+# In sizes of the window.
+_FARTHEST = 1e3
 
 
 class BoundaryPoints(NamedTuple):
@@ -54,6 +57,8 @@ class Boundary:
     equation : Equation
     resolution : float
         Points closer than this may differ by rounding alone.
+    sources : ndarray of shape (k, d)
+        The centres of the concentrated sources.
     spread : BoundaryPoints
         Points from all over the boundary, with corners and small holes among them.
     """
@@ -72,7 +77,11 @@ class Boundary:
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
         self.resolution = float(1e-13 + 4 * stretch * rounding_of(self.domain))
-        self.spread = BoundaryPoints.joined(self.samples(points, parts), self._small_features())
+        potential = data_of(problem).potential
+        centres = np.empty((0, equation.dim)) if potential is None else potential.centres
+        self.sources = equation.to_lanes(centres).T
+        even = self._with_far_points(self.samples(points, parts))
+        self.spread = BoundaryPoints.joined(even, self._small_features())
         if not self._is_implicit:
             points, parts = landmarks_of(self.domain, rng)
             rows = rng.permutation(len(parts))[:_N_LANDMARKS]
@@ -96,7 +105,7 @@ class Boundary:
         if self._is_implicit:
             centres = self.rng.choice(self.spread.points, count)
             return self.around(centres, np.full(count, 0.2), each=1)
-        return self.samples(*boundary_sample(self.domain, count, self.rng))
+        return self._with_far_points(self.samples(*boundary_sample(self.domain, count, self.rng)))
 
     def nearest(self, points: Floats) -> BoundaryPoints:
         """Boundary points near these, nearly always the nearest, in one flat list."""
@@ -144,6 +153,14 @@ class Boundary:
         distances[gaps > self.resolution] = np.inf
         rows = np.flatnonzero(distances.min(axis=1) <= scales)
         return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
+
+    def _with_far_points(self, even: BoundaryPoints) -> BoundaryPoints:
+        """Infinite faces get a quarter as many points again, at every scale beyond the window."""
+        if outer_box(self.domain) is None:
+            return even
+        some = even.points[: len(even.points) // 4]
+        far = self.nearest(some * _FARTHEST ** self.rng.random((len(some), 1)) ** 2)
+        return BoundaryPoints.joined(even, far)
 
     def _small_features(self) -> BoundaryPoints:
         """The points nearest to random ones: corners and small holes, which have little area."""

@@ -12,6 +12,7 @@ from .._arguments import Floats
 from ..problems import Problem
 from . import _costs
 from ._angles import Angles
+from ._bounded import PolePairs, Ramps
 from ._equation import Equation
 from ._exponentials import Exponentials
 from ._family import Family
@@ -21,7 +22,10 @@ from ._polynomials import Program, derivative
 from ._sources import SourceModel
 from ._variate import ControlVariate, TimedFunction
 
-_FAMILIES = {kind.kind: kind for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles)}
+_FAMILIES = {
+    kind.kind: kind
+    for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles, Ramps, PolePairs)
+}
 # Gradients hold an array of this many entries for each coordinate.
 _GRADIENT_ENTRIES = 2**17
 # Terms stop decaying at e^LOWEST_EXPONENT, and this leaves room for their coefficients.

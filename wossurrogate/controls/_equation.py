@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Ball
+from ..domains import Ball, is_open
 from ..geometry import Frame
 from ..problems import EllipticProblem
 from ..walks import walk_problem
@@ -21,7 +21,8 @@ class Equation:
     """½Δv + drift·∇v − killing·v + source_scale·f = 0 in y, with x = origin + length·matrix @ y.
 
     Most of the boundary has |y| near 1 or below. For certain, the domain has |y| ≤ radius and
-    |y_i| ≤ extents[i]. Pickles hold the fields by name.
+    |y_i| ≤ extents[i]; of an open domain, that holds for its window. Pickles hold the fields by
+    name.
     """
 
     origin: Floats
@@ -32,6 +33,7 @@ class Equation:
     source_scale: float
     radius: float
     extents: Floats
+    is_open: bool = False
 
     @classmethod
     def of(cls, problem: EllipticProblem, boundary_points: Floats) -> Equation:
@@ -57,6 +59,7 @@ class Equation:
             source_scale=length**2 / whitened.time_scale,
             radius=radius / length,
             extents=extents / length,
+            is_open=is_open(domain),
         )
 
     @property

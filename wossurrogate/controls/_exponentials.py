@@ -31,12 +31,17 @@ class Exponentials(Family):
         normals = equation.face_normals()
         if equation.speed:
             normals = np.vstack([normals, equation.drift / equation.speed])
+        rates = cls.rates_along(equation, normals)
+        return cls(equation, rates, equation.support(rates, bounds))
+
+    @staticmethod
+    def rates_along(equation: Equation, normals: Floats) -> Floats:
+        """The distinct rates that are 0 or point along one of the unit vectors."""
         along = (normals * equation.drift).sum(axis=1)
         larger = np.sqrt(along**2 + 2 * equation.killing) + np.abs(along)
         # The small root comes from the product of the two, as a difference would cancel.
         roots = np.divide(2 * equation.killing, larger, out=larger.copy(), where=along > 0)
-        rates = np.unique(roots[:, None] * normals + 0.0, axis=0)
-        return cls(equation, rates, equation.support(rates, bounds))
+        return np.unique(roots[:, None] * normals + 0.0, axis=0)
 
     @property
     def size(self) -> int:

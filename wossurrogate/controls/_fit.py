@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
+from ..domains import boundary_sample, is_open
 from ..problems import EllipticProblem, data_of
 from ..walks import Walker
 from . import _costs
@@ -47,7 +48,7 @@ class _Scorer:
         self.scale = max(pilot.scale, float(np.abs(spread.values).max()))
 
     def __call__(self, control: Control, errors: Floats) -> _Trial:
-        control = replace(control, reach=float(np.abs(errors).max()))
+        control = replace(control, reach=float(np.abs(self.centred(errors)).max()))
         variance, from_source = self.pilot.variances(control, self.scale)
         variance += (control.rounding / self.scale) ** 2
         # A spike that few walks meet widens the error bar by reach/n, so it counts as variance.
@@ -59,13 +60,21 @@ class _Scorer:
         share = from_source / variance if variance else 0.0
         return _Trial(control, operations * variance, operations * guarded, share)
 
+    def centred(self, errors: Floats) -> Floats:
+        """Where every walk ends on the boundary with weight 1, a constant error costs nothing."""
+        whitened = self._budget.walker.problem
+        return errors if whitened.killing or whitened.can_escape else errors - np.median(errors)
+
 
 def best_control(
     problem: EllipticProblem, budget: FitBudget, rng: np.random.Generator
 ) -> Control | None:
     domain, has_source = problem.domain, data_of(problem).source.constant != 0
     level = data_of(problem).boundary.constant
-    if not has_source and (level == 0 or (level is not None and not problem.killing)):
+    loses_walks = bool(problem.killing) or budget.walker.problem.can_escape
+    if not has_source and (level == 0 or (level is not None and not loses_walks)):
+        return None
+    if is_open(domain) and not len(boundary_sample(domain, 1, rng)[1]):
         return None
     boundary = Boundary(problem, rng)
     spread = boundary.spread
@@ -75,9 +84,7 @@ def best_control(
     if score.scale == 0:
         return None
     nothing = Control(boundary.equation, (), SourceModel(is_exact=not has_source))
-    plain = best = score(
-        nothing, _centred(nothing, BoundaryPoints.joined(spread, pilot.exits).values)
-    )
+    plain = best = score(nothing, BoundaryPoints.joined(spread, pilot.exits).values)
     if plain.guarded_cost == 0:
         return None
 
@@ -116,13 +123,13 @@ def _stages(
         control = _fitted(basis, model, training_walks)
         validation = basis.validation()
         seen = BoundaryPoints.joined(basis.training, validation, exits)
-        errors = _centred(control, seen.values - control.at_lanes(seen.lanes))
+        errors = score.centred(seen.values - control.at_lanes(seen.lanes))
         trial = score(control, errors)
         yield trial
         closer = next(models, None) if trial.source_share > 0.2 else None
         model = closer or model
         if boundary.equation.dim > 1 and trial.control.reach > 30 * control.rounding:
-            basis.grow(validation, errors[: -len(exits.values)])
+            basis.grow(validation, errors[: len(errors) - len(exits.values)])
         elif closer is None:
             return
 
@@ -138,8 +145,8 @@ def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> C
         targets = np.hstack(
             [_LEVEL_WEIGHT * targets, np.add(*training_walks.deviations(particular))]
         )
-    coefficients, _ = least_squares(rows, targets)
-    shares = np.split(coefficients, np.cumsum([family.size for family in basis.families])[:-1])
+    coefficients = least_squares(rows, targets)[0] if basis.size else np.empty(0)
+    shares = np.split(coefficients, np.cumsum([family.size for family in basis.families]))[:-1]
     families = tuple(
         family.with_coefficients(share)
         for family, share in zip(basis.families, shares, strict=True)
@@ -149,8 +156,3 @@ def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> C
     # Exponents are as large as κ and the dimension, and their rounding is a relative error.
     rounding = _RELATIVE_ROUNDING * (equation.dim + equation.kappa * equation.radius) * magnitude
     return Control(equation, families, model, rounding=float(rounding))
-
-
-def _centred(control: Control, errors: Floats) -> Floats:
-    """Without killing every walk has weight 1, so a constant error costs nothing."""
-    return errors if control.equation.killing else errors - np.median(errors)

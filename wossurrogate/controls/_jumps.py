@@ -45,7 +45,7 @@ class Jumps(NamedTuple):
 def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
     """The jumps that show between the samples, if a solution can be cut away from them."""
     equation = boundary.equation
-    if equation.kappa + equation.speed > _MAX_GROWTH:
+    if equation.kappa + equation.speed > (0 if equation.is_open else _MAX_GROWTH):
         return None
     found = _zoom(boundary, *_steepest_pairs(boundary, samples))
     radius = 8 * boundary.resolution

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..domains import is_open
 from ..problems import EllipticProblem, Problem, data_of
 from ..walks import Walker, need_of, walk_problem
 from ._budget import FitBudget
@@ -40,7 +39,7 @@ def fit_control(
     """
     if not isinstance(problem, EllipticProblem):
         return None
-    if data_of(problem).varying is not None or is_open(problem.domain):
+    if data_of(problem).varying is not None:
         return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
+from ..domains import nearest_boundary
 from ..problems import EllipticProblem, data_of
 from ..walks import Walker, Walks
 from ._boundary import Boundary, BoundaryPoints
@@ -55,12 +56,16 @@ class Pilot:
                 self._source_payoffs += self._by_walk(
                     walks, weights * data_of(problem).source(block.points)
                 )
-        order = np.argsort(np.concatenate([walks for walks, _, _ in exits]))
+        none = np.empty(0, np.intp), np.empty(0), boundary.spread.take(np.empty(0, np.intp))
+        exits.append(none)
+        ended = np.concatenate([walks for walks, _, _ in exits])
+        order = np.argsort(ended)
+        self._ended = ended[order]
         self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
         self.exits = BoundaryPoints.joined(*(samples for _, _, samples in exits)).take(order)
         self._visits = visits
         self.visits_per_walk = sum(len(walks) for walks, _, _ in visits) / self._count
-        self.scale = float(max(np.abs(self.exits.values).max(), np.abs(self._source_payoffs).max()))
+        self.scale = float(np.abs(np.append(self.exits.values, self._source_payoffs)).max())
 
     def variances(self, control: Control, scale: float) -> tuple[float, float]:
         """The mean variance of one walk in units of scale², and that of its source terms alone."""
@@ -83,7 +88,11 @@ class Pilot:
 
     def exit_deviations(self, values: Floats) -> Floats:
         """Values at the exits, along the last axis, weighted and taken about their start's mean."""
-        return self._centred(values * self._weights)
+        if len(self._ended) == self._count:
+            return self._centred(values * self._weights)
+        terms = np.zeros((*values.shape[:-1], self._count))  # Walks that escape are paid nothing.
+        terms[..., self._ended] = values * self._weights
+        return self._centred(terms)
 
     def _centred(self, terms: Floats) -> Floats:
         grouped = terms.reshape(*terms.shape[:-1], _WALKS_PER_START, self._n_starts)
@@ -95,6 +104,10 @@ class Pilot:
 
 def _walks(walker: Walker, n_starts: int, max_steps: int, rng: np.random.Generator) -> Walks:
     points = walker.problem.domain.sample(n_starts, rng)
+    if walker.problem.can_escape:
+        # From most of the window, few walks would reach the boundary.
+        feet = nearest_boundary(walker.problem.domain, points)[0]
+        points = feet + rng.uniform(0.01, 1, (n_starts, 1)) ** 2 * (points - feet)
     radii = walker.problem.distances(points)
     shells = _SHELL * np.minimum(radii, radii.mean())
     starts = walker.starts(points, int(rng.integers(2**63)), shell=shells)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
+from ..domains import obstacle_of, shapes_of
 from ._boundary import Boundary, BoundaryPoints
 from ._profiles import NEAREST
 
@@ -15,6 +16,7 @@ from ._profiles import NEAREST
 _CORNER_CHAIN = 0.42 ** np.arange(1, 5)
 # Points whose share of the variance is below this fraction of the worst one's can wait.
 _PRIORITY_RANGE = 1e-2
+_MOST_IMAGES = 32
 
 
 class Poles(NamedTuple):
@@ -39,7 +41,7 @@ class Poles(NamedTuple):
     def joined(cls, *several: Poles) -> Poles:
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
-    def take(self, rows: Integers) -> Poles:
+    def take(self, rows: Integers | slice) -> Poles:
         return Poles(*(array[rows] for array in self))
 
     def distances_from(self, points: Floats) -> Floats:
@@ -88,6 +90,30 @@ def beyond_faces(boundary: Boundary) -> Poles:
     supports = boundary.equation.support(normals, boundary.domain.bounds)[:, None]
     points = np.vstack([2 * supports * normals, np.zeros(boundary.equation.dim)])
     return Poles.checked(boundary, points, boundary.nearest(points).points)
+
+
+def mirror_images(boundary: Boundary) -> Poles:
+    """The sources' images in the nearest piece of the boundary, nearest first.
+
+    A source that is itself outside the domain is its own image.
+    """
+    sources = boundary.sources
+    feet = boundary.nearest(sources).points
+    points = np.where(boundary.depth(sources)[:, None] > 0, sources, 2 * feet - sources)
+    images = Poles.checked(boundary, points, feet)
+    images = images.take(np.argsort(images.depths, kind="stable"))
+    return images.take(thinned(images.points, 1e-6 * images.depths, _MOST_IMAGES))
+
+
+def within_obstacle(boundary: Boundary) -> Poles:
+    """The deepest of some points in each piece of what an open domain lies outside of."""
+    equation, obstacle = boundary.equation, obstacle_of(boundary.domain)
+    if obstacle is None:
+        return Poles.none(equation.dim)
+    centres = [shape.bounds.mean(axis=0) for shape in shapes_of(obstacle)[:_MOST_IMAGES]]
+    points = equation.to_lanes(np.vstack([*centres, obstacle.sample(256, boundary.rng)])).T
+    poles = Poles.checked(boundary, points, points).deepest().take(slice(_MOST_IMAGES))
+    return poles._replace(feet=boundary.nearest(poles.points).points)
 
 
 def thinned(points: Floats, radii: Floats, limit: int) -> Integers:

@@ -94,8 +94,8 @@ class Monopoles(Family):
     def _add_tabulated(
         self, lanes: Floats, order: int, weights: Floats, rows: Integers, out: Floats
     ) -> None:
-        drift = self.equation.drift
-        table = profile_table(self.equation.dim + 2 * order, self.equation.kappa)
+        equation, drift = self.equation, self.equation.drift
+        table = profile_table(equation.dim + 2 * order, equation.kappa, equation.is_open)
         shifts = (self.poles * drift).sum(axis=1) - self.log_scales
         _add_profiles(lanes, self.poles, shifts, drift, table, weights, rows, out)
 

@@ -14,8 +14,8 @@ import numpy as np
 from .._arguments import Floats
 from ..sampling import Grid, Table
 
-_SQUARES = Grid(-56, 11)
-# Tables hold from this distance to 45, which is beyond any pole, as `Equation.radius` ≤ 16.
+# Tables hold from this distance to 45, which is beyond any pole, as `Equation.radius` ≤ 16. In an
+# open domain they go on to 1e18.
 NEAREST = 2.0**-28
 
 
@@ -44,6 +44,7 @@ def log_profile(dim: int, kappa: float, distances: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def profile_table(dim: int, kappa: float) -> Table:
+def profile_table(dim: int, kappa: float, is_open: bool = False) -> Table:
     """log P_dim as a function of ρ²."""
-    return _SQUARES.table(log_profile(dim, kappa, np.sqrt(_SQUARES.nodes)))
+    squares = Grid(-56, 120 if is_open else 11)
+    return squares.table(log_profile(dim, kappa, np.sqrt(squares.nodes)))

@@ -76,6 +76,8 @@ def source_models(
         solution = particular_solution(equation, scaled, budget)
         return None if solution is None else SourceModel(source, solution, is_exact)
 
+    if equation.is_open and data_of(problem).source.constant != 0:
+        return  # A polynomial grows without bound.
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (model := solved(exact, is_exact=True)):
         yield model

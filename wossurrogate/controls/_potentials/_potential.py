@@ -47,6 +47,8 @@ class Potential:
 
     Attributes
     ----------
+    centres : ndarray of shape (k, d)
+        Where its terms are.
     accuracy : float
         Its relative error, apart from any noise.
     is_random : bool
@@ -62,6 +64,7 @@ class Potential:
     ) -> None:
         self._space, self._terms, self._horizon = space, tuple(terms), horizon
         self._background = background
+        self.centres = np.array([term.centre for term in terms]).reshape(-1, space.dim)
         self._rng: np.random.Generator | None = None
         self.accuracy = max((term.shape.accuracy for term in terms), default=2e-15)
         self.is_random = any(isinstance(term.shape, SampledRegion) for term in terms)
