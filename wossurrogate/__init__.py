@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
     from .problems import GaussianSource as GaussianSource
+    from .problems import Neumann as Neumann
     from .problems import PointSource as PointSource
     from .problems import ProblemFamily as ProblemFamily
     from .problems import RegionSource as RegionSource
+    from .problems import Robin as Robin
     from .problems import load_problem as load_problem
     from .readers import load_domain as load_domain
     from .surrogate import ErrorReport as ErrorReport
@@ -36,6 +38,8 @@ _HOMES = {
     "ErrorReport": "surrogate",
     "SurrogateRegressor": "surrogate",
     "WoSEstimator": "estimators",
+    "Neumann": "problems",
+    "Robin": "problems",
     "make_dataset": "surrogate",
     "load_domain": "readers",
     "load_problem": "problems",

@@ -39,7 +39,7 @@ def fit_control(
     """
     if not isinstance(problem, EllipticProblem):
         return None
-    if data_of(problem).varying is not None:
+    if data_of(problem).varying is not None or data_of(problem).boundary.walls:
         return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from .._arguments import Floats, Integers
 from ..problems import Field, Problem, data_of, is_endless, windowed, with_data, with_densities
 from ._potentials._background import Background
@@ -19,6 +21,7 @@ class LessPotential:
 
     def __init__(self, values: Any, potential: Potential) -> None:
         self._values, self._potential = values, potential
+        self.constant_inflows = np.where(values.is_wall, np.nan, 0.0)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._values, name)
@@ -26,6 +29,9 @@ class LessPotential:
     def __call__(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
         known = self._potential(points, times)  # First, as a user's function may write on points.
         return self._values(points, parts, times) - known
+
+    def inflow(self, *contacts: Any) -> Floats:
+        return self._values.inflow(*contacts) - self._values.inflow_of(self._potential, *contacts)
 
 
 _known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()

@@ -30,6 +30,7 @@ from ._queries import (
     smallest_length,
     whole_of,
 )
+from ._reflection import surface_of, wall_tolerance
 from ._repair._closing import close_seams
 from ._repair._edges import first_equal_row, rings_of_segments
 from ._signed_distance import SignedDistance

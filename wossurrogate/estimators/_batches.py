@@ -31,15 +31,21 @@ class WalkRange(NamedTuple):
 
 
 def split_walks(
-    counts: Integers, group_sizes: Integers, dim: int, steps: float, own_starts: bool
+    counts: Integers,
+    group_sizes: Integers,
+    dim: int,
+    steps: float,
+    own_starts: bool,
+    fewest: int = 0,
 ) -> Iterator[WalkRange]:
     """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
     ends = np.cumsum(counts)
     total, work = int(ends[-1]), steps * dim
-    most = min(max(_MOST_WORK / work, 4 * _FEWEST_WALKS), _MOST_WALKS)
+    fewest = max(fewest, _FEWEST_WALKS)
+    most = min(max(_MOST_WORK / work, 4 * fewest), _MOST_WALKS)
     starts_per_walk = 1.0 if own_starts else 1 / int(counts.min())
     most = min(most, _MOST_COORDINATES / ((dim + 8) * starts_per_walk))
-    size = min(max(total / _PREFERRED_BATCHES, _LEAST_WORK / work, _FEWEST_WALKS), max(most, 1))
+    size = min(max(total / _PREFERRED_BATCHES, _LEAST_WORK / work, fewest), max(most, 1))
     n_batches = max(round(total / size), 1)
     if n_batches > 1:
         n_batches = min(n_batches + n_batches % 2, total)

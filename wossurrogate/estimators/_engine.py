@@ -21,6 +21,7 @@ from ._settings import WalkSettings
 from ._solver import Solver
 from ._survey import FEWEST_POINTS, MOST_POINTS
 from ._tally import Tally
+from ._walls import refuse_without_sink, warn_of_long_walks
 
 # A pilot has at least this share of the walks that it plans, so it has seen their rare events.
 _PILOT_SHARE = 1 / 16
@@ -56,6 +57,8 @@ class Engine:
         check_far_data(problem)
         wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
         engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
+        refuse_without_sink(engine.solver.walker.problem)
+        warn_of_long_walks(engine.solver.walker, settings.n_walks)
         if settings.variance_reduction:
             engine = engine._with_control(engine.solver.problem, settings)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
@@ -110,7 +113,7 @@ class Engine:
             return self._walk(other, counts, settings, _GUESS_STREAM, "centring").mean[0]
 
         quantity = quantity.prepared(mean_payoffs, settings.n_walks)
-        radii = self.solver.walker.problem.distances(quantity.points)
+        radii = self.solver.walker.radii(quantity.points, settings.n_walks)
         counts = np.full(len(radii), settings.n_walks)
         if settings.tol is not None:
             counts = self._plan(quantity, radii, settings, settings.tol)
@@ -192,14 +195,21 @@ class Engine:
         dim = quantity.points.shape[1]
         sizes = np.ones_like(counts)
         # What a control leaves over oscillates, and even spacing gains no more than it costs.
-        if settings.variance_reduction and self.solver.control is None:
+        # Beside walls it could take the error below the bias of the mirror step.
+        walker = self.solver.walker
+        if settings.variance_reduction and self.solver.control is None and not walker.problem.walls:
             sizes = quasi_group_sizes(counts, dim)
         seed = self._seed_of(stream, settings)
         limits = settings.shell, settings.max_steps
         batches = (
             Batch(quantity.select(span.rows), span, counts[span.rows], seed, *limits)
             for span in split_walks(
-                counts, sizes, dim, self.steps_per_walk, quantity.has_own_starts
+                counts,
+                sizes,
+                dim,
+                self.steps_per_walk,
+                quantity.has_own_starts,
+                walker.fewest_walks,
             )
         )
         tally = Tally.empty(quantity.n_samples, len(counts))

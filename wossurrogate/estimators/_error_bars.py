@@ -76,7 +76,9 @@ class ErrorBars:
         clear = min(
             scales.depth, 3 * scales.depth / problem.dim**0.5, layer, problem.horizon**0.5 / 2
         )
-        lengths = scales.depth, problem.diameter, clear, problem.is_confined * 0.5 / scales.depth
+        # Walks die out along a channel over a few of its widths, unless its walls reflect them.
+        absorbs = problem.is_confined and not problem.walls
+        lengths = scales.depth, problem.diameter, clear, absorbs * 0.5 / scales.depth
         killing = max(problem.killing, 0.0)
         self._transport = Transport(problem.drift, killing, problem.horizon, duration, *lengths)
 
@@ -88,7 +90,9 @@ class ErrorBars:
         self.looks_constant = solver.control is None and self._low == self._high
         data = data_of(solver.problem)
         constants = [field.constant for field in (*data.boundary.fields, data.terminal)]
-        self.is_trivial = self.looks_constant and None not in (*constants, solver.constant_source)
+        are_numbers = None not in (*constants, solver.constant_source)
+        are_numbers &= not np.isnan(data.boundary.constant_inflows).any()
+        self.is_trivial = self.looks_constant and are_numbers
 
     def sampling(
         self, quantity: Value, radii: Floats, tally: Tally, sensitivity: Floats, is_sharp: bool
@@ -201,6 +205,7 @@ class ErrorBars:
         ends = [each.values for each in surveys if not each.payment.is_summed] or [np.zeros(1)]
         level, reach = np.median(ends[0]), 0.0 if solver.control is None else solver.control.reach
         loses_walks = solver.problem.killing or solver.walker.problem.can_escape
+        loses_walks = loses_walks or data_of(solver.problem).boundary.constant_transfers.any()
         others = [level - reach, level + reach, 0.0 if loses_walks else level]
         known = np.concatenate([*ends, others])
         collected = max([0, *(np.abs(x.values).max() * x.payment.total_weight for x in surveys)])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..walks import Walker
+from ..walks import Walker, reach_for
 from ._solver import Solver
 
 # Of a hundred walks, the longest lasts about four times the time in which they decay by a factor
@@ -55,8 +55,14 @@ def payments(solver: Solver) -> list[Payment]:
     when = (0.0, early), _DECAY_TIMES / longest if longest else 0.0
 
     listed = [Payment("boundary", True, *when)]
+    crossings = 1.0
+    if solver.walker.problem.walls is not None:
+        # A walk takes about 1/θ² steps to cross the length on which a wall's data act.
+        crossings = max(solver.walker.steps_per_walk * float(reach_for(1)) ** 2, 1.0)
+        listed.append(Payment("wall", True, *when, False, 1.0, crossings))
     if solver.constant_source != 0:
-        listed.append(Payment("source", False, *when, False, scales.longest_step, scales.lifetime))
+        total = crossings * scales.lifetime
+        listed.append(Payment("source", False, *when, False, scales.longest_step, total))
     late = [each._replace(times=(early, latest), is_late=True) for each in listed if latest > early]
     if horizon is not None:
         listed.append(Payment("terminal", False, (horizon, horizon), when[1]))

@@ -76,7 +76,9 @@ class Region:
         """The field at some rows, or NaN where it is not paid. It is discounted to time 0."""
         points, times = np.array(rows[:, :-1], order="F"), rows[:, -1].copy()
         values = np.empty(0)
-        if len(rows):
+        if self.payment.field == "wall":
+            values = self.solver.wall_payoffs(points, parts, times)
+        elif len(rows):
             values = self.solver.field(
                 Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)
             )
@@ -106,15 +108,18 @@ class Region:
     def formulas(self) -> list[tuple[int, Formula]]:
         """Those that vary, each with its index among the boundary's fields."""
         data = data_of(self.solver.problem)
-        paid = getattr(data, self.payment.field, None)
-        fields = getattr(paid, "fields", [paid] if paid else [])
-        return [(i, f.formula) for i, f in enumerate(fields) if f.formula and f.constant is None]
+        if self.payment.field == "wall":
+            walls = enumerate(data.boundary.walls, len(data.boundary.fields))
+            fields = [(index, field) for index, wall in walls for field in wall]
+        else:
+            paid = getattr(data, self.payment.field)
+            fields = list(enumerate(getattr(paid, "fields", [paid])))
+        return [(i, f.formula) for i, f in fields if f.formula and f.constant is None]
 
     def is_given_by(self, index: int, places: Places) -> Booleans:
         if not self.payment.is_on_boundary:
             return np.ones(len(places.parts), bool)
-        paid = getattr(data_of(self.solver.problem), self.payment.field)
-        return paid.field_indices(places.parts) == index
+        return data_of(self.solver.problem).boundary.field_indices(places.parts) == index
 
 
 def climb(

@@ -30,19 +30,21 @@ class WalkSettings:
     wants_relative_accuracy: bool = True
 
     @classmethod
-    def of(cls, estimator: Any, dim: int) -> WalkSettings:
+    def of(cls, estimator: Any, dim: int, has_walls: bool = False) -> WalkSettings:
         tol, shell, max_steps = estimator.tol, estimator.shell, estimator.max_steps
         if not isinstance(estimator.variance_reduction, bool | np.bool_):
             raise ValueError(
                 "variance_reduction must be True or False; "
                 f"got {brief(estimator.variance_reduction)}."
             )
+        if max_steps is None:
+            max_steps = min((1_000_000 if has_walls else 10_000) * (dim + 8), 10**9)
         settings = cls(
             n_walks=_walk_count("n_walks", estimator.n_walks),
             tol=None if tol is None else as_number("tol", tol, above=0),
             max_walks=_walk_count("max_walks", estimator.max_walks),
             shell=None if shell is None else as_number("shell", shell, above=0),
-            max_steps=as_count("max_steps", 10_000 * (dim + 8) if max_steps is None else max_steps),
+            max_steps=as_count("max_steps", max_steps),
             variance_reduction=bool(estimator.variance_reduction),
             outside=as_choice("outside", estimator.outside, ("raise", "nan")),
             n_jobs=checked_n_jobs(estimator.n_jobs),

@@ -16,6 +16,7 @@ from ..walks import (
     Samples,
     Walker,
     Walks,
+    WallNeed,
     need_of,
     walk_problem,
 )
@@ -40,7 +41,11 @@ class Solver:
 
     @cached_property
     def walker(self) -> Walker:
-        return Walker(walk_problem(self.problem), need_of(self.constant_source))
+        inflows = data_of(self.problem).boundary.constant_inflows
+        wall_need: WallNeed = "parts" if inflows.any() else "nothing"
+        if self.control is not None or np.isnan(inflows).any():
+            wall_need = "points"
+        return Walker(walk_problem(self.problem), need_of(self.constant_source), None, wall_need)
 
     def raised_at(self, point: Floats) -> Solver:
         """The solver to start again with, after a walk broke a coefficient's bound here."""
@@ -53,6 +58,8 @@ class Solver:
         problem, control, points = self.problem, self.control, samples.points
         if samples.field == "source" and self.constant_source is not None:
             return np.full(len(samples.walks), self.constant_source)
+        if samples.field == "wall":
+            return self._inflow(samples)
         assert points is not None
         # The control goes first, as a user's function may write on its argument.
         if samples.field == "boundary":
@@ -69,6 +76,28 @@ class Solver:
             known = None if control is None else control(points, times)
             values = data_of(problem).terminal(points)
         return values if known is None else values - known
+
+    def wall_payoffs(self, points: Floats, parts: Integers, times: Floats) -> Floats:
+        """About what a walk collects in one visit to each boundary point; NaN off the walls."""
+        problem, values = self.walker.problem, np.full(len(parts), np.nan)
+        assert problem.walls is not None
+        if len(rows := np.flatnonzero(problem.walls.data.is_wall[parts])):
+            _, conormals, lengths = problem.walls.conditions_at(points[rows], parts[rows])
+            contacts = Samples(
+                "wall", rows, None, points[rows], times[rows], parts[rows], conormals
+            )
+            values[rows] = lengths * self._inflow(contacts)
+        return values
+
+    def _inflow(self, samples: Samples) -> Floats:
+        boundary, (*_, points, times, parts, conormals) = data_of(self.problem).boundary, samples
+        assert parts is not None
+        if points is None or conormals is None:
+            return boundary.constant_inflows[parts]
+        values = boundary.inflow(points, parts, times, conormals)
+        if self.control is not None:
+            values -= boundary.inflow_of(self.control, points, parts, times, conormals)
+        return values
 
     def payoffs(self, walks: Walks) -> Floats:
         """The sum of each walk's samples."""

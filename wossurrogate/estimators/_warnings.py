@@ -56,7 +56,7 @@ class Diagnostics:
         if n_truncated := int(result.n_truncated.sum()):
             _warn(
                 f"{n_truncated} of {counts.sum()} walks reached max_steps={settings.max_steps} "
-                "and were paid the nearest boundary value, a bias that std does not include. "
+                "and were paid the nearest boundary value, if any, a bias that std leaves out. "
                 "Raise max_steps or shell."
             )
         if settings.tol is not None:

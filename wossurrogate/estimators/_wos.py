@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Seed, brief
 from ..domains import nearest_boundary
 from ..problems import Problem, ProblemFamily, data_of
+from ..walks import walk_problem
 from ._base import ProblemEstimator
 from ._engine import Engine
 from ._estimate import Estimate
@@ -21,6 +22,7 @@ from ._quantities import Gradient, Value
 from ._repeated_warnings import each_warning_once
 from ._settings import WalkSettings
 from ._solver import rebuild
+from ._walls import on_reentrant_edges, onto_walls
 from ._warnings import Diagnostics, warn_of_unfound_parts
 
 # A surrogate chooses its labels' walks unless the user has. This object is told from a typed 4096
@@ -47,7 +49,8 @@ class WoSEstimator(ProblemEstimator):
         Walks stop this close to the boundary. The default follows the problem's smallest length
         and the number of walks, and keeps the bias far below the standard error.
     max_steps : int, optional
-        A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8).
+        A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8),
+        and 100 times that with walls.
     variance_reduction : bool, default=True
         Whether `fit` looks for a control variate, with quasi-random walks where it finds none.
         False gives plain independent walks.
@@ -143,7 +146,7 @@ class WoSEstimator(ProblemEstimator):
         Parameters
         ----------
         X : array of shape (n, d)
-            Points in the domain's own coordinates. One on the boundary gets g, with std 0.
+            Points in the domain's own coordinates. One on a part with a value gets it, with std 0.
         return_std : bool, default=False
 
         Returns
@@ -169,7 +172,7 @@ class WoSEstimator(ProblemEstimator):
         Parameters
         ----------
         X : array of shape (n, d)
-            Interior points. One on the boundary is treated as outside.
+            Points inside or on walls. One on a part with a value is treated as outside.
         return_std : bool, default=False
 
         Returns
@@ -191,9 +194,13 @@ class WoSEstimator(ProblemEstimator):
             with each_warning_once(stacklevel=3):
                 return solve_family(self, points, kind is Gradient, self._seed)
         problem, (n, dim) = self.problem_, points.shape
-        settings, gradient = replace(WalkSettings.of(self, dim), **overrides), kind is Gradient
+        whitened, gradient = self._fitted_engine.solver.walker.problem, kind is Gradient
+        settings = replace(WalkSettings.of(self, dim, bool(whitened.walls)), **overrides)
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
+        points, on_wall = onto_walls(whitened, points, on_boundary)
+        on_boundary &= ~on_wall
+        inside |= on_wall & ~on_reentrant_edges(whitened, points, on_wall & gradient, refuse)
         inside &= ~on_point_sources(problem, points, gradient, refuse)
         value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
         result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
@@ -280,5 +287,7 @@ def boundary_values(problem: Problem, points: Floats) -> Floats:
     values = np.empty(len(points))
     for rows in blocks(points):
         nearest, parts = nearest_boundary(problem.domain, points[rows].astype(np.float64))
+        if (walls := walk_problem(problem).walls) is not None:
+            nearest, parts = walls.onto_values(nearest, parts)
         values[rows] = data_of(problem).boundary(nearest, parts, np.zeros(len(nearest)))
     return values

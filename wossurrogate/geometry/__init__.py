@@ -24,3 +24,9 @@ from ._geometry import Geometry
 from ._open import OutsideGeometry, WalledOutsideGeometry, WholeSpaceGeometry
 from ._polytope import PolytopeGeometry
 from ._signed_distance import SignedDistanceGeometry
+from ._walls._ellipsoid import EllipsoidSurface
+from ._walls._facets import FacetSurface
+from ._walls._flat_boxes import FlatBoxSurface
+from ._walls._implicit import ImplicitSurface
+from ._walls._slabs import SlabSurface
+from ._walls._surface import Contacts, Hits, Limit, Placement, Surface

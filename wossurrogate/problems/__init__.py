@@ -1,5 +1,6 @@
 """What is asked: equations, functionals and their data."""
 
+from ._boundary import BoundaryValues
 from ._concentrated import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
 from ._discontinuities import refuse_jumps
 from ._elliptic import EllipticProblem
@@ -15,14 +16,17 @@ from ._program import Program, run_program
 from ._source import with_densities
 from ._unusual import unusual_points
 from ._varying import VaryingCoefficients
+from ._walls import Neumann, Robin, no_unique_solution
 from ._window import check_far_data, source_reach, windowed
 
 __all__ = [
     "EllipticProblem",
     "ExitFunctional",
     "GaussianSource",
+    "Neumann",
     "PointSource",
     "ProblemFamily",
     "RegionSource",
+    "Robin",
     "load_problem",
 ]

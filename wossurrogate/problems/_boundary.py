@@ -1,82 +1,141 @@
-"""Boundary data: one field, or one for each named part."""
+"""Boundary data: one value or wall, or one for each named part."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Floats, Integers, brief
 from ..domains import FAR_PART, Domain, is_open, part_groups
 from ._field import Field, FieldLike
+from ._walls import Neumann, Robin, WallFields, is_wall
 
-BoundaryLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
+Condition: TypeAlias = FieldLike | Neumann | Robin
+BoundaryLike: TypeAlias = Condition | Mapping[str, Condition]
 
 
 class BoundaryValues:
-    """The fields on a domain's boundary.
+    """The values and the walls on a domain's boundary.
 
     Attributes
     ----------
     fields : tuple of Field
-        Those that cover some part.
+        The values that cover some part.
+    walls : tuple of WallFields
+        The walls that cover some part.
     constant : float or None
-        The value, if it is known to be the same everywhere.
+        The value, if there is no wall and it is known to be the same everywhere.
     far_value : float or None
         The value given to an open domain's part "infinity".
+    is_wall : ndarray of bool
+        For each part index.
+    constant_transfers, constant_inflows : ndarray
+        For each part index, `transfer` and `inflow`: NaN where they vary, and 0 off the walls.
     stored : object
         What a pickle holds.
     """
 
     def __init__(self, given: Any, domain: Domain, timed: bool) -> None:
-        self.fields: tuple[Field, ...]
-        self._names: list[str] = []
+        by_part = isinstance(given, Mapping)
+        named = {str(name): x for name, x in given.items()} if by_part else {"default": given}
+        labels = {name: f"boundary[{name!r}]" if by_part else "boundary" for name in named}
+        fields = {
+            name: Field(labels[name], value, domain.dim, timed)
+            for name, value in named.items()
+            if not is_wall(value)
+        }
+        walls = {
+            name: WallFields.of(labels[name], value, domain.dim, timed)
+            for name, value in named.items()
+            if name not in fields
+        }
+        stored = {name: fields[name].stored if name in fields else x for name, x in named.items()}
+        self.stored: Any = stored if by_part else stored["default"]
+
         self.far_value: float | None = None
-        if isinstance(given, Mapping):
-            named = {
-                str(name): Field(f"boundary[{name!r}]", value, domain.dim, timed)
-                for name, value in given.items()
-            }
-            self.stored: Any = {name: field.stored for name, field in named.items()}
-            if is_open(domain) and FAR_PART in named:
-                self.far_value = _far_value(named.pop(FAR_PART))
-            used, self._field_of_part = np.unique(_owners(list(named), domain), return_inverse=True)
-            self._names = used.tolist()
-            self.fields = tuple(named[name] for name in self._names)
-        else:
-            self.fields = (Field("boundary", given, domain.dim, timed),)
-            self.stored = self.fields[0].stored
-        constants = [field.constant for field in self.fields]
-        self.constant = (constants or [0.0])[0] if len(set(constants)) <= 1 else None
-        self._constants = np.array([constant or 0.0 for constant in constants])
+        if is_open(domain) and FAR_PART in named:
+            self.far_value = _far_value(fields.get(FAR_PART), named.pop(FAR_PART))
+        owners = _owners(list(named), domain)
+        self._names = sorted(set(owners), key=lambda name: (name in walls, name))
+        ranks = {name: rank for rank, name in enumerate(self._names)}
+        self._rank_of_part = np.array([ranks[name] for name in owners], np.intp)
+        self.fields = tuple(fields[name] for name in self._names if name in fields)
+        self.walls = tuple(walls[name] for name in self._names if name in walls)
+        self.is_wall = self._rank_of_part >= len(self.fields)
+
+        constants, off_walls = [field.constant for field in self.fields], [0.0] * len(self.fields)
+        is_level = len(set(constants)) <= 1 and not self.walls
+        self.constant = (constants or [0.0])[0] if is_level else None
+        self._constants = self._by_part(constants + [None] * len(self.walls))
+        self.constant_transfers = self._by_part([*off_walls, *(x.h.constant for x in self.walls)])
+        self.constant_inflows = self._by_part(
+            [*off_walls, *(x.constant_inflow for x in self.walls)]
+        )
 
     def __call__(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
-        """The values at boundary points that lie on the parts with these indices."""
-        if len(self.fields) == 1:
+        """The values at boundary points that lie on the parts with these indices; NaN on walls."""
+        if len(self.fields) == 1 and not self.walls:
             return self.fields[0](points, times)
-        owners = self._field_of_part[parts]
-        values = self._constants[owners]
-        for index, field in enumerate(self.fields):
-            if field.constant is None and (rows := np.flatnonzero(owners == index)).size:
-                values[rows] = field(points[rows], None if times is None else times[rows])
-        return values
+        return self._evaluate(self._constants, self.fields, 0, points, parts, times)
+
+    def transfer(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
+        """h, at points on walls."""
+        functions, first = [wall.transfer for wall in self.walls], len(self.fields)
+        return self._evaluate(self.constant_transfers, functions, first, points, parts, times)
+
+    def inflow(
+        self, points: Floats, parts: Integers, times: Floats | None, conormals: Floats
+    ) -> Floats:
+        """What n·K∇u + h u must equal at points on walls, where K n is `conormals`."""
+        functions, first = [wall.inflow for wall in self.walls], len(self.fields)
+        return self._evaluate(self.constant_inflows, functions, first, points, parts, times)
+
+    def inflow_of(
+        self, known: Any, points: Floats, parts: Integers, times: Floats | None, conormals: Floats
+    ) -> Floats:
+        """n·K∇v + h v for a `known` function v, which has a `gradient`."""
+        total = np.einsum("ni,ni->n", conormals, known.gradient(points, times))
+        transfers = self.transfer(points, parts, times)
+        return total + transfers * known(points, times) if transfers.any() else total
 
     def field_indices(self, parts: Integers) -> Integers:
-        """Which of `fields` gives the values on each of these parts."""
-        return self._field_of_part[parts] if self._names else np.zeros_like(parts)
+        """Each part's place among `fields` followed by `walls`."""
+        return self._rank_of_part[parts]
 
     def names_apart_from(self, parts: Integers) -> list[str]:
         """The names, other than "default", whose values none of these part indices takes."""
-        met = set(self._field_of_part[parts].tolist()) if self._names else set()
+        met = set(self._rank_of_part[parts].tolist())
         return [name for i, name in enumerate(self._names) if i not in met and name != "default"]
 
+    def _by_part(self, constants: Sequence[float | None]) -> Floats:
+        return np.array(constants, np.float64)[self._rank_of_part]
 
-def _far_value(field: Field) -> float:
-    if field.constant is None:
+    def _evaluate(
+        self,
+        constants: Floats,
+        functions: Sequence[Callable[[Floats, Floats | None], Floats]],
+        first_rank: int,
+        points: Floats,
+        parts: Integers,
+        times: Floats | None,
+    ) -> Floats:
+        values = constants[parts]
+        if len(varying := np.flatnonzero(np.isnan(values))):
+            ranks = self._rank_of_part[parts[varying]]
+            for rank, function in enumerate(functions, first_rank):
+                if len(rows := varying[ranks == rank]):
+                    values[rows] = function(points[rows], None if times is None else times[rows])
+        return values
+
+
+def _far_value(field: Field | None, given: Any) -> float:
+    if field is None or field.constant is None:
         raise ValueError(
-            f"{field.name} must be a number; got {field.stored!r}. For a field that grows far "
-            "away, such as E*x, solve for u less that field: subtract it from the boundary values."
+            f"boundary[{FAR_PART!r}] must be a number; got {brief(given)}. For a field that grows "
+            "far away, such as E*x, solve for u less that field: subtract it from the boundary "
+            "values."
         )
     return field.constant
 
@@ -108,9 +167,9 @@ def _owners(names: list[str], domain: Domain) -> list[str]:
         )
     if not groups:
         return []
-    n_parts = 1 + max(index for group in groups.values() for index in group)
-    spare = "default" if "default" in names else names[0]  # For indices that no surface carries.
-    return [owners.get(index, spare) for index in range(n_parts)]
+    carried = {index: owners.get(index, "default") for group in groups.values() for index in group}
+    spare = next(iter(carried.values()))  # For indices that no surface carries.
+    return [carried.get(index, spare) for index in range(1 + max(carried))]
 
 
 def _listed(names: list[str], limit: int = 50) -> str:

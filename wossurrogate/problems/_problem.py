@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, brief, frozen
 from .._storage import stored
-from ..domains import Domain
+from ..domains import Domain, is_open
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_coefficients, as_invertible, square_root
 from ._concentrated import ConcentratedSource
@@ -20,6 +20,7 @@ from ._far_field import check_far_field
 from ._field import Field, FieldLike
 from ._source import SourceLike, source_terms
 from ._varying import VaryingCoefficients
+from ._walls import no_unique_solution
 
 
 class _Default(int):
@@ -89,14 +90,24 @@ class Problem:
         terms = source_terms(source, domain, timed)
         horizon = getattr(self, "horizon", None)
         coefficients, varying = as_coefficients(domain, drift, killing, diffusion_scale, horizon)
+        conditions = BoundaryValues(boundary, domain, timed)
         if varying is not None:
             _refuse_pairings(varying, timed, terms.concentrated)
+            if conditions.walls:
+                raise ValueError(
+                    f"Walls need constant coefficients, and the {varying.names} varies."
+                )
+        if conditions.walls and is_open(domain):
+            raise ValueError("An open domain cannot have insulated, Neumann or Robin walls.")
+        has_sink = is_open(domain) or conditions.fields or conditions.constant_transfers.any()
+        if not (has_sink or horizon or coefficients["killing"]):
+            raise ValueError(no_unique_solution("The domain"))
         vars(self).update(
             coefficients,
             domain=domain,
             sigma=frozen(matrix),
             _data=ProblemData(
-                BoundaryValues(boundary, domain, timed),
+                conditions,
                 terms.whole,
                 Field("terminal", terminal, dim),
                 terms.plain,

@@ -32,9 +32,11 @@ from ._concentrated import GaussianSource, PointSource, RegionSource
 from ._elliptic import EllipticProblem
 from ._field import Field
 from ._functional import ExitFunctional
+from ._walls import Neumann, Robin
 
 VERSION = 1
 MAX_NESTING = 32
+_WALL_KEYS = "h", "ambient", "flux"
 
 
 def _signed_distance(function: Any, lower: Any, upper: Any, *, name: str | None = None) -> Domain:
@@ -79,6 +81,7 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
     and ``union`` take a list of ``operands``, and ``outside`` takes one.
     ``[equation]`` has a ``form`` (``elliptic``, the
     default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
+    A table in ``boundary`` with a ``flux``, or with ``h`` and an ``ambient``, is a wall.
     A table in ``source`` is a concentrated source: it has a ``position``, perhaps with a ``width``,
     or a ``region``, and a ``strength``.
 
@@ -119,13 +122,13 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
             equation = dict(_as_table(document["equation"]))
             form = _FORMS[_word("form", equation.pop("form", "elliptic"), _FORMS)]
             _check_arguments(equation, form, "form")
-            if isinstance(by_part := equation.get("boundary"), dict):
-                equation["boundary"] = {composed(part): g for part, g in _undotted(by_part).items()}
         reader = _DomainReader(path.parent)
         domain = reader.read(document["domain"], "domain", depth=0)
         if "source" in equation:
             equation["source"] = _read_source(equation["source"], "equation.source", reader)
         with naming("[equation]"):
+            if isinstance(table := equation.get("boundary"), dict):
+                equation["boundary"] = _read_boundary(table, domain.parts)
             return _call(form, domain, **equation)
 
 
@@ -241,15 +244,36 @@ def _holds_truth_value(value: Any) -> bool:
     )
 
 
-def _undotted(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads a part name such as fin.x0_max as a table within a table."""
+def _read_boundary(table: dict[str, Any], parts: Collection[str]) -> Any:
+    """A wall for the whole boundary, or a value or a wall for each part."""
+    if _is_wall(table, "", parts):
+        return _read_wall(table, "boundary")
+    return _undotted(table, "", parts)
+
+
+def _undotted(table: dict[str, Any], prefix: str, parts: Collection[str]) -> dict[str, Any]:
+    """TOML reads a part name such as fin.x0_max as a table within a table, as it does a wall."""
     flat: dict[str, Any] = {}
-    for name, value in table.items():
-        if isinstance(value, dict) and value:
-            flat |= {f"{name}.{rest}": field for rest, field in _undotted(value).items()}
-        else:
+    for key, value in table.items():
+        name = prefix + composed(key)
+        if not isinstance(value, dict) or not value:
             flat[name] = value
+        elif _is_wall(value, f"{name}.", parts):
+            flat[name] = _read_wall(value, f"boundary.{name}")
+        else:
+            flat |= _undotted(value, f"{name}.", parts)
     return flat
+
+
+def _is_wall(table: dict[str, Any], prefix: str, parts: Collection[str]) -> bool:
+    """A part may itself be called flux or h."""
+    return any(key.lower() in _WALL_KEYS and prefix + key not in parts for key in table)
+
+
+def _read_wall(table: dict[str, Any], place: str) -> Neumann | Robin:
+    with naming(place):
+        _check_keys(table, _WALL_KEYS, ["h"] if "ambient" in table else [])
+        return _call(Robin if "h" in table else Neumann, **table)
 
 
 def _as_table(value: Any) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from ._stream import (
     FAR_DIRECTION,
     FAR_RETURN,
     FAR_TIME,
+    FIRST_REFLECTION,
     LENGTHS,
     RETRY,
     SOURCE,

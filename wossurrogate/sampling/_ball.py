@@ -141,10 +141,12 @@ def screened_ball(dim: int, speed: float, killing: float, largest_radius: float)
 
 
 @kernel
-def discount_free(parameters: Floats, radii: Floats, n: int, _: Floats, totals: Floats) -> None:
+def discount_free(
+    parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
+) -> None:
     factor = parameters[0]
-    for i in range(n):
-        totals[i] += factor * radii[i] * radii[i]
+    for i in range(min(n, len(totals))):
+        totals[i] += factor * radii[i] * radii[i] * (weights[i] if len(weights) else 1.0)
 
 
 @kernel

@@ -21,7 +21,7 @@ Words: TypeAlias = NDArray[np.uint64]
 # Tags for `branch`, listed together so that no two uses share one.
 ACCEPTANCE, RETRY, SOURCE, LENGTHS, CLOCK, HORIZON, VARYING = range(1, 8)
 FAR_RETURN, FAR_DIRECTION, FAR_TIME = range(40, 43)
-FIRST_COORDINATE_PAIR = 64
+FIRST_COORDINATE_PAIR, FIRST_REFLECTION = 64, 2**24
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF_WORD = np.uint64(2**32 - 1)

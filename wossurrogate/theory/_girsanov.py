@@ -32,6 +32,11 @@ class Girsanov(NamedTuple):
                 "The problem has a horizon, and the paper's functional has none. Leave horizon "
                 "out, or use WoSEstimator."
             )
+        if data_of(problem).boundary.walls:
+            raise ValueError(
+                "The problem has an insulated, Neumann or Robin wall, and the paper has values on "
+                "the whole boundary. Use WoSEstimator."
+            )
         if (varying := data_of(problem).varying) is not None:
             raise ValueError(
                 f"The problem's {varying.names} varies, and the paper's coefficients are constant. "

@@ -6,4 +6,6 @@ from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks
 from ._problem import WalkProblem, walk_problem
 from ._scales import Scales
+from ._sinks import piece_without_sink
 from ._walker import Walker, need_of
+from ._walls import WallNeed, Walls, reach_for

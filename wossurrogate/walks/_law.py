@@ -23,14 +23,16 @@ class Samples(NamedTuple):
     Points and times are in the user's units. The arrays are valid until the loop is resumed.
     """
 
-    field: Literal["boundary", "source", "terminal"]
+    field: Literal["boundary", "source", "terminal", "wall"]
     walks: Integers
     #: None where every weight is 1.
     weights: Floats | None
-    #: None for a source that needs only the time.
+    #: None for data that need no point.
     points: Floats | None = None
     times: Floats | None = None
     parts: Integers | None = None
+    #: K n at points on walls.
+    conormals: Floats | None = None
 
 
 class FirstStep(NamedTuple):
@@ -81,6 +83,10 @@ class StepLaw(ABC):
     def measure(self, lanes: Lanes) -> None:
         """Write the radius of each lane's next step. One within the shell finishes the walk."""
         self.geometry.radius(lanes.position, lanes.n, lanes.radius)
+
+    def pending_samples(self, lanes: Lanes) -> Iterable[Samples]:
+        """Hand over what `step` has left in `lanes.pending`."""
+        return ()
 
     @abstractmethod
     def source_samples(self, visits: Lanes) -> Samples:

@@ -62,6 +62,7 @@ class Walks:
         width = min(block, in_cache) if run_rounds else block
         lanes, ends = starts.blank(width), starts.blank(block + width)
         visits = starts.blank(block + width if law.samples_source else 0)
+        lanes.pending = list(starts.pending)
         holes = np.arange(lanes.capacity, dtype=np.uint32)
         cursor = np.zeros(2, np.int64)  # The next walk to launch, and its start.
         queue = starts.state, stream.counters, self._first_walks, cursor, self.steps
@@ -90,6 +91,7 @@ class Walks:
             if ends.n >= block or not lanes.n:
                 yield from law.end_samples(ends)
                 ends.n = 0
+        yield from law.pending_samples(lanes)
 
     def _truncate(self, lanes: Lanes) -> int:
         """Finish the walks that are at the limit, and give the round at which the next may be."""

@@ -22,6 +22,7 @@ from ..problems import (
 )
 from ._bounds import Bounds
 from ._coefficients import WalkCoefficients
+from ._walls import Walls
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
 # In an open domain, the longest step in diameters of the window.
@@ -50,6 +51,7 @@ class WalkProblem:
     is_confined: bool = True
     source_reach: float = 0.0
     bounds: Bounds | None = None
+    walls: Walls | None = None
 
     @property
     def dim(self) -> int:
@@ -89,7 +91,9 @@ _known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
 def walk_problem(problem: Problem) -> WalkProblem:
     """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
     if problem not in _known:
-        _known[problem] = _whiten(windowed(problem))
+        whitened, boundary = _whiten(windowed(problem)), data_of(problem).boundary
+        walls = Walls(whitened, boundary) if boundary.walls else None
+        _known[problem] = replace(whitened, walls=walls)
     return _known[problem]
 
 

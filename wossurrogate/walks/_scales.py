@@ -10,12 +10,16 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..domains import smallest_length
 from ._problem import WalkProblem
+from ._walls import reach_for
 
 _N_POINTS = 128
 # The shell over the smallest length is 0.01/√n, so the bias is about 1% of the standard error.
 _SHELL_FACTOR = 0.01
 # Small counts get no coarser shell than this count, as callers average over many points.
 _FEWEST_WALKS_FOR_SHELL = 1024
+# Where a value meets a wall, u may vary like the root of the distance. In the plane, controls
+# resolve that to far smaller distances.
+_FINER_WITH_WALLS = 1e-2, 1e-5
 
 
 class Scales:
@@ -49,10 +53,13 @@ class Scales:
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
         survival = 1 / whitened.killing if whitened.killing > 0 else math.inf
         self.duration = min(self.depth**2, crossing) / whitened.time_scale
+        if whitened.walls is not None:  # A walk may have to cross the whole domain to end.
+            self.duration = whitened.diameter**2 / whitened.dim / whitened.time_scale
         self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
         self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)
         self._finest = np.finfo(np.float64).eps * whitened.diameter
-        self._coarsest = whitened.geometry.max_shell
+        self._coarsest, self._walls = whitened.geometry.max_shell, whitened.walls
+        self._wall_factor = _FINER_WITH_WALLS[whitened.dim == 2]
 
     def shells(self, radii: Floats, counts: Integers | int, given: Any) -> Floats:
         """Where the walks from each point stop. None of them stops where it starts."""
@@ -62,6 +69,10 @@ class Scales:
             shells = ratio * np.minimum(self.smallest, 10 * radii)
         else:
             shells = np.where(radii > given, given, radii / 100)
+        if self._walls is not None:
+            shells = shells * (self._wall_factor if given is None else 1.0)
+            # No step beside a wall is so short that the walk would end there.
+            shells = np.minimum(shells, self._walls.edge * reach_for(counts) / 4)
         return np.maximum(np.minimum(shells, self._coarsest), self._finest)
 
     def is_coarse(self, shell: float, n_walks: int) -> bool:

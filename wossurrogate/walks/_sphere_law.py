@@ -30,7 +30,7 @@ from ._thinning import visits_kernel
 
 
 class SphereLaw(StepLaw):
-    """Its first row is "weight" if there is killing, and its last is for any source."""
+    """Its first row is "weight" if there is killing or a wall, and its last is for any source."""
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         super().__init__(problem, need)
@@ -43,7 +43,7 @@ class SphereLaw(StepLaw):
             killing = problem.killing if self._kills else 0.0
             self._ball = screened_ball(problem.dim, problem.speed, killing, problem.largest_radius)
         layer = problem.dim / problem.screening if acts else np.inf
-        self.rows = {"weight": 1.0} if self._kills else {}
+        self.rows = {"weight": 1.0} if self._kills or problem.walls else {}
         self.rows |= {"time": {"time": 0.0}, "points": {"size": 0.0}}.get(need, {})
         self.step_cost += 3.0 * self._kills + 13.0 * (self._drift is not None)
         self.kernels: list[BoundKernel] = []
@@ -51,7 +51,7 @@ class SphereLaw(StepLaw):
             self.kernels.append(visits_kernel(layer))
         if self._kills or need == "time":
             discount, own = self._ball.discounting
-            flags = [self._kills, need == "time"]
+            flags = ["weight" in self.rows, need == "time"]
             self.kernels.append(BoundKernel(_DISCOUNTS[discount], np.hstack([flags, own])))
         self.kernels.append(jump_kernel(problem.dim, self._drift))
 

@@ -21,7 +21,8 @@ class TimedLaw(StepLaw):
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         super().__init__(problem, need)
-        self.rows = {"clock": 0.0} | ({"size": 0.0} if self.samples_source else {})
+        self.rows = {"weight": 1.0} if problem.walls else {}
+        self.rows |= {"clock": 0.0} | ({"size": 0.0} if self.samples_source else {})
         self.step_cost += 5.0 * problem.dim
         self._sphere = MovingSphere(problem.dim, may_be_steady=not self.samples_source)
         self._speed = problem.speed
@@ -49,16 +50,20 @@ class TimedLaw(StepLaw):
             rate = problem.killing
             lived = -np.expm1(-rate * clocks) / rate if rate else clocks
             yield Samples("source", walks, lived / problem.time_scale)
+        weights = self._weights(ends)
         if problem.horizon < math.inf and (late := clocks >= problem.horizon).any():
             inside = np.compress(late, position[:, :n], axis=1)
             points = problem.geometry.frame.to_points(inside, inside.shape[1])
-            yield Samples("terminal", walks[late], self._discount(clocks[late]), points)
+            yield Samples(
+                "terminal", walks[late], weights if weights is None else weights[late], points
+            )
             walks, clocks = walks[~late], clocks[~late]
+            weights = weights if weights is None else weights[~late]
             position = np.compress(~late, position[:, :n], axis=1)
         if len(walks):
             points, parts = problem.geometry.exits(position, len(walks))
             times = clocks / problem.time_scale
-            yield Samples("boundary", walks, self._discount(clocks), points, times, parts)
+            yield Samples("boundary", walks, weights, points, times, parts)
 
     def first_step(self, lanes: Lanes) -> FirstStep:
         """Move the lanes once, using their words, and give that step's gradient factors.
@@ -110,13 +115,17 @@ class TimedLaw(StepLaw):
         problem, n = self.problem, visits.n
         walks, clocks = visits.walks[:n], visits["clock"][:n]
         points = problem.geometry.frame.to_points(visits.position, n)
+        if (weights := self._weights(visits)) is not None:
+            mass = mass * weights
         if problem.horizon < math.inf:
             early = clocks < problem.horizon
             walks, clocks, points, mass = walks[early], clocks[early], points[early], mass[early]
-        if problem.killing:
-            mass = mass * np.exp(-problem.killing * clocks)
         scale = problem.time_scale
         return Samples("source", walks, mass / scale, points, clocks / scale)
 
-    def _discount(self, clocks: Floats) -> Floats | None:
-        return np.exp(-self.problem.killing * clocks) if self.problem.killing else None
+    def _weights(self, lanes: Lanes) -> Floats | None:
+        weights = lanes["weight"][: lanes.n] if "weight" in lanes else None
+        if not self.problem.killing:
+            return weights
+        discounts = np.exp(-self.problem.killing * lanes["clock"][: lanes.n])
+        return discounts if weights is None else weights * discounts

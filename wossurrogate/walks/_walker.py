@@ -22,10 +22,14 @@ from ._scales import Scales
 from ._sphere_law import SphereLaw
 from ._timed_law import TimedLaw
 from ._varying_law import VaryingLaw
+from ._wall_law import WallLaw
+from ._walls import WallNeed, reach_for
 
 _MOST_PILOT_STEPS = 4096
 # Projecting onto the boundary costs about this many distances.
 _DISTANCES_IN_AN_EXIT = 4.0
+# Walks between walls have lengths that are about exponential, so the longest is far above the mean.
+_LONGEST_OVER_MEAN = 8.0
 
 Result = TypeVar("Result")
 
@@ -41,10 +45,20 @@ class Walker:
     `law` replaces the one that the problem calls for.
     """
 
-    def __init__(self, problem: WalkProblem, need: SourceNeed, law: StepLaw | None = None) -> None:
+    def __init__(
+        self,
+        problem: WalkProblem,
+        need: SourceNeed,
+        law: StepLaw | None = None,
+        wall_need: WallNeed = "points",
+    ) -> None:
         self.problem = problem
+        if problem.walls and problem.is_timed and need == "time":
+            need = "points"  # Walls change the weight on the way, so the last clock is not enough.
         kind = TimedLaw if problem.is_timed else SphereLaw if problem.bounds is None else VaryingLaw
-        self.law = law or kind(problem, need)
+        self.law, self._wall_need = law or kind(problem, need), wall_need
+        if problem.walls:
+            self.law = WallLaw(self.law, wall_need)
         if is_open(problem.domain) and problem.horizon == np.inf:
             self.law = OpenLaw(self.law)
 
@@ -70,11 +84,19 @@ class Walker:
         lanes.position[:, :n] = self.problem.geometry.frame.to_lanes(points)
         for name, value in law.rows.items():
             lanes[name][:n] = value
+        if "reach" in lanes:
+            lanes["reach"][:n] = reach_for(planned)
         law.measure(lanes)
         radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
         is_given = isinstance(shell, np.ndarray)
         lanes.shell[:n] = shell if is_given else self.scales.shells(radii, planned, shell)
         return lanes
+
+    def radii(self, points: Floats, planned: Integers | int = 1) -> Floats:
+        """The radii of the first steps from users' points, in walk coordinates."""
+        if self.problem.walls is None:
+            return self.problem.distances(points)
+        return self.starts(points, 0, planned).radius[: len(points)]
 
     def run(
         self,
@@ -108,7 +130,7 @@ class Walker:
 
     def raised_at(self, point: Floats) -> Walker:
         """The walker to start again with, after a `BoundTooLowError` at this point."""
-        return Walker(self.problem.raised_at(point), self.law.need)
+        return Walker(self.problem.raised_at(point), self.law.need, None, self._wall_need)
 
     def attempt(self, task: Callable[[Walker], Result]) -> Result:
         """The result of a task that runs walks, started again whenever they break a bound."""
@@ -121,14 +143,31 @@ class Walker:
     @cached_property
     def steps_per_walk(self) -> float:
         """The mean over the domain, from a few walks."""
-        return float(self.attempt(Walker._pilot_steps).mean())
+        return self.attempt(Walker._pilot_steps)
 
-    def _pilot_steps(self) -> Integers:
-        points = self.scales.points
-        walks = self.run(self.starts(points, 0), np.ones(len(points), np.int64), _MOST_PILOT_STEPS)
+    def _pilot_steps(self) -> float:
+        problem, points, left = self.problem, self.scales.points, 0.0
+        most = _MOST_PILOT_STEPS // (4 if problem.walls else 1)
+
+        def watch(lanes: Lanes) -> None:
+            nonlocal left
+            if lanes.round == most:
+                shares = np.abs(lanes["weight"][: lanes.n])
+                if problem.is_timed:
+                    clocks = lanes["clock"][: lanes.n]
+                    shares *= np.exp(-abs(problem.killing) * clocks) * (
+                        1 - clocks / problem.horizon
+                    )
+                left = float(shares.sum()) / len(points)
+
+        counts = np.ones(len(points), np.int64)
+        walks = self.run(
+            self.starts(points, 0), counts, most, watch=watch if problem.walls else None
+        )
         for _ in walks:
             pass
-        return walks.steps
+        # Between walls the weight that is left decays exponentially, and roulette doubles the time.
+        return float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / len(points))
 
     def cost(self, steps: float) -> float:
         """The operations of one walk of so many steps with its exit, each about a nanosecond."""
@@ -142,4 +181,13 @@ class Walker:
     @property
     def round_cost(self) -> float:
         """What a round costs however few walks are in it."""
-        return 2e4 + 1.5e3 * self.problem.dim
+        return (2e4 + 1.5e3 * self.problem.dim) * (4 if self.problem.walls else 1)
+
+    @property
+    def fewest_walks(self) -> int:
+        """How many walks a run needs for its last rounds, with few walks left, to cost little."""
+        if self.problem.walls is None:
+            return 1
+        return int(
+            _LONGEST_OVER_MEAN * self.round_cost / (self.law.step_cost + self.law.geometry.cost)
+        )

@@ -88,7 +88,7 @@ def squared_gap(boxes: Floats, node: int, point: Vector) -> float:
 
 
 @inlined
-def _meets_box(
+def meets_box(
     boxes: Floats, node: int, start: Vector, step: Vector, end: float, margin: float
 ) -> bool:
     low, high, start, step = 0.0, end, turned(boxes, node, start), turned(boxes, node, step)
@@ -154,7 +154,7 @@ def _cast(
         stack[0], top, hits[i], first_hits[i] = 0, 1, 0, np.inf
         while top > 0:
             top -= 1
-            if not _meets_box(boxes, stack[top], start, direction, np.inf, 0.0):
+            if not meets_box(boxes, stack[top], start, direction, np.inf, 0.0):
                 continue
             first, size = links[stack[top], 0], links[stack[top], 1]
             for facet in range(first, first + size):
@@ -189,7 +189,7 @@ def _meet(
         stack[0], top = 0, 1
         while top > 0:
             top -= 1
-            if not _meets_box(boxes, stack[top], start, step, 1.0, reach):
+            if not meets_box(boxes, stack[top], start, step, 1.0, reach):
                 continue
             first, size = links[stack[top], 0], links[stack[top], 1]
             for facet in range(first, first + size):

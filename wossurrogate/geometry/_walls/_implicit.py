@@ -1,0 +1,101 @@
+"""A distance function as a reflecting boundary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from .._geometry import Geometry
+from ._surface import Hits, Limit, Placement, Surface
+
+_BISECTIONS, _SECANTS = 5, 3
+# A ball outside the wall fits if the function at its centre is at least this share of what a
+# plane would give. It is shrunk at most this often.
+_FITS, _SHRINKINGS = 0.9, 6
+
+
+class ImplicitSurface(Surface):
+    """The zero set of a `geometry`'s clearance, whose domain has this `size`.
+
+    Steps are limited by the largest ball that fits behind the nearest wall. That is the radius of
+    a hole, half the width of a slot, or about the distance to a re-entrant edge. So a move that
+    ends inside has not passed through a gap.
+    """
+
+    separates_parts = True
+
+    def __init__(self, geometry: Geometry, size: float, place: Placement) -> None:
+        self._geometry, self._place = geometry, place
+        self._step = max(1e-7 * size, np.sqrt(place.tolerance * size) / 10)
+        self.cost = geometry.cost * (_BISECTIONS + _SECANTS + 4 * len(place.frame.origin))
+
+    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
+        n = starts.shape[1]
+        hits = Hits(np.full(n, 2.0), np.zeros(starts.shape), np.zeros(n, np.int64))
+        outer = self._values(starts + moves)
+        if not len(rows := np.flatnonzero(outer < 0)):
+            return hits
+        starts, moves, outer = starts[:, rows], moves[:, rows], outer[rows]
+        low, high, inner = np.zeros(len(rows)), np.ones(len(rows)), self._values(starts)
+        # A hit is found only roughly, so a move that starts from one may start just outside.
+        is_met = self._place.is_alone | (inner > -self._step)
+        inner = np.maximum(inner, 0.0)
+        for count in range(_BISECTIONS + _SECANTS):
+            weight = 0.5 if count < _BISECTIONS else inner / (inner - outer)
+            share = low + weight * (high - low)
+            value = self._values(starts + share * moves)
+            is_inside = value >= 0
+            low, inner = np.where(is_inside, share, low), np.where(is_inside, value, inner)
+            high, outer = np.where(is_inside, high, share), np.where(is_inside, outer, value)
+        normals = self.normals(starts + share * moves, rows)
+        # At a crease, or where it grazes, a move may seem to enter. It is then sent straight back.
+        is_entering = (normals * moves).sum(axis=0) <= 0
+        normals[:, is_entering] = _unit(moves[:, is_entering])
+        hits.shares[rows], hits.normals[:, rows] = np.where(is_met, share, 2.0), normals
+        return hits
+
+    def normals(self, lanes: Floats, parts: Integers) -> Floats:
+        return _unit(-self._slopes(lanes))
+
+    def limit(self, lengths: Floats) -> Limit:
+        length = float(lengths[0])
+
+        def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
+            rows = np.flatnonzero(gaps < out)
+            values = self._values(points := lanes[:, rows])
+            floors, near = np.zeros(len(rows)), np.abs(values) < length * reach[rows]
+            if near.any():
+                radii = self._outer_radii(points[:, near], values[near], length)
+                floors[near] = np.maximum(radii, max(edge, self._step))
+            out[rows] = np.minimum(out[rows], np.maximum(np.abs(values), floors * reach[rows]))
+
+        return lower
+
+    def _outer_radii(self, points: Floats, values: Floats, longest: float) -> Floats:
+        slopes = self._slopes(points)
+        rates = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
+        outward = -slopes / rates
+        feet, radii = points + outward * values / rates, np.full(len(values), longest)
+        rows = np.arange(len(values))
+        for _ in range(_SHRINKINGS):
+            depths = -self._values(feet[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
+            is_tight = depths < _FITS * radii[rows]
+            rows, depths = rows[is_tight], depths[is_tight]
+            radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
+        return radii
+
+    def _values(self, lanes: Floats) -> Floats:
+        out = np.empty(lanes.shape[1])
+        if len(out):
+            self._geometry.clearance(np.ascontiguousarray(lanes), len(out), out)
+        return self._place.sign * out
+
+    def _slopes(self, lanes: Floats) -> Floats:
+        dim, n = lanes.shape
+        offsets = self._step * np.hstack([np.eye(dim), -np.eye(dim)])
+        values = self._values((lanes[:, None] + offsets[:, :, None]).reshape(dim, -1))
+        return np.subtract(*values.reshape(2, dim, n)) / (2 * self._step)
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.ascontiguousarray(vectors / (np.linalg.norm(vectors, axis=0) + 1e-300))

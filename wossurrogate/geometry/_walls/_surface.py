@@ -1,0 +1,159 @@
+"""The interface of a reflecting boundary, and the reflection of moves in it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ..._compile import kernel
+from .._frame import Frame
+
+#: limit(lanes, gaps, reach, edge, out) lowers each of `out` to the radius that a step may have:
+#: the least, over the features of the boundary, of max(distance, reach × the feature's length).
+#: `edge` is the length of a re-entrant edge. Lanes with `gaps` >= `out` may be left as they are.
+Limit: TypeAlias = Callable[[Floats, Floats, Floats, float, Floats], None]
+
+# Only a move that grazes a curved wall is reflected this often, and it then stops on the wall.
+MOST_REFLECTIONS = 4096
+
+
+class Placement(NamedTuple):
+    """How a shape stands in a domain.
+
+    `sign` is -1 if the domain lies outside it. A point within `tolerance` beyond its boundary
+    counts as on it. If the shape `is_alone`, no walk is further beyond than that.
+    """
+
+    frame: Frame
+    tolerance: float
+    sign: float = 1.0
+    is_alone: bool = True
+
+
+class Hits(NamedTuple):
+    """For each move, the share that it makes before it leaves the domain, or over 1 if it stays.
+
+    The outward unit `normals`, of shape (d, m), and the `parts` are set only where it leaves.
+    """
+
+    shares: Floats
+    normals: Floats
+    parts: Integers
+
+
+class Contacts(NamedTuple):
+    """Reflections. `table` has one column for each, and `rays` says whose move it was."""
+
+    table: Floats
+    rays: Integers
+    parts: Integers
+
+    @property
+    def dim(self) -> int:
+        return len(self.table) // 3
+
+    @property
+    def points(self) -> Floats:
+        return self.table[: self.dim]
+
+    @property
+    def rests(self) -> Floats:
+        """What is left of each move, reflected."""
+        return self.table[self.dim : 2 * self.dim]
+
+    @property
+    def normals(self) -> Floats:
+        return self.table[2 * self.dim : -1]
+
+    @property
+    def depths(self) -> Floats:
+        """How far beyond the tangent plane each move would have ended."""
+        return self.table[-1]
+
+
+class Surface(ABC):
+    """A boundary in walk coordinates. Like a `Geometry`, it keeps no scratch space."""
+
+    #: The operations of one of `first_hits`, in the units of `Geometry.cost`.
+    cost: float
+    #: Whether parts meet only at edges, so that a point that slides along one stays on it.
+    separates_parts = False
+    is_convex = False
+
+    @abstractmethod
+    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
+        """Where moves of shape (d, m) first cross the boundary outwards."""
+
+    @abstractmethod
+    def normals(self, lanes: Floats, parts: Integers) -> Floats:
+        """The outward unit normals, of shape (d, m), at points of these parts."""
+
+    @abstractmethod
+    def limit(self, lengths: Floats) -> Limit:
+        """The limit on steps, given each part's length: 0 if it absorbs."""
+
+    def reflect(
+        self, starts: Floats, moves: Floats, ends: Floats, rays: Integers
+    ) -> Iterator[Contacts]:
+        """Follow moves as light follows mirrors, and write their ends into the columns `rays`.
+
+        No move can pass through a wall, however thin the gap behind it.
+        """
+        for _ in range(MOST_REFLECTIONS):
+            contacts = Contacts(
+                *_reflect(starts, moves, rays, *self.first_hits(starts, moves), ends)
+            )
+            if not len(rays := contacts.rays):
+                return
+            yield contacts
+            starts, moves = contacts.points, contacts.rests
+
+    def fold(self, starts: Floats, moves: Floats) -> Floats:
+        """The ends of the reflected moves."""
+        ends = np.empty(starts.shape)
+        for _ in self.reflect(starts, moves, ends, np.arange(starts.shape[1])):
+            pass
+        return ends
+
+
+@kernel
+def _reflect(
+    starts: Floats,
+    moves: Floats,
+    rays: Integers,
+    shares: Floats,
+    normals: Floats,
+    parts: Integers,
+    ends: Floats,
+) -> tuple[Floats, Integers, Integers]:
+    dim, count, chosen = len(starts), 0, np.empty(len(rays) + 1, np.uint32)
+    for i in range(len(rays)):
+        chosen[count] = i
+        count += shares[i] <= 1.0
+    table = np.zeros((3 * dim + 1, count))
+    depths, own_rays, own_parts = (
+        table[3 * dim],
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
+    for j in range(count):
+        own_rays[j], own_parts[j] = rays[chosen[j]], parts[chosen[j]]
+    for axis in range(dim):
+        start, move, end = starts[axis], moves[axis], ends[axis]
+        for i in range(len(rays)):
+            end[np.uint64(rays[i])] = start[i] + min(shares[i], 1.0) * move[i]
+        point, rest, normal = table[axis], table[dim + axis], table[2 * dim + axis]
+        for j in range(count):
+            i = chosen[j]
+            point[j], rest[j] = start[i] + shares[i] * move[i], (1.0 - shares[i]) * move[i]
+            normal[j] = normals[axis, i]
+            depths[j] += rest[j] * normal[j]
+    for axis in range(dim):
+        rest, normal = table[dim + axis], table[2 * dim + axis]
+        for j in range(count):
+            rest[j] -= 2.0 * depths[j] * normal[j]
+    return table, own_rays, own_parts

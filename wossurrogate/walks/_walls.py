@@ -1,0 +1,144 @@
+"""The reflecting walls of a problem in walk coordinates, and how far a step may reach past them.
+
+The mirror step has a bias of order ρ², where ρ = θℓ is the radius of a step beside a wall. ℓ is
+the shortest length on which the solution can bend there, and the *reach* θ falls like N^(-1/4), so
+that the bias stays a fixed share of the standard error of N walks.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..domains import boundary_sample, landmarks_of, surface_of, wall_tolerance
+from ..problems import BoundaryValues
+
+if TYPE_CHECKING:
+    from ._problem import WalkProblem
+
+#: What wall data need of a contact: nothing, the part that it is on, or its point too.
+WallNeed: TypeAlias = Literal["nothing", "parts", "points"]
+
+# The bias is at most about θ²/2 of one walk's scatter, which is then a quarter of the final error.
+_REACH_FACTOR = 0.7
+# Small counts get no longer reach than this count, as callers average over many points.
+_FEWEST_WALKS_FOR_REACH = 1024
+# The error at a re-entrant edge is of lower order, and steps there shrink to this share of ρ.
+_EDGE_SHARE = 1 / 400
+# ℓ is at most this many times the mean distance to the boundary, which bounds the reflections.
+_MOST_DEPTHS = 1000.0
+_N_SAMPLES, _N_NUDGES, _NUDGE_GROWTH = 1024, 64, 1.1
+
+
+def reach_for(n_walks: Integers | int) -> Floats:
+    """θ."""
+    return _REACH_FACTOR * np.maximum(n_walks, _FEWEST_WALKS_FOR_REACH) ** -0.25
+
+
+@cache
+def _nudges(dim: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((_N_NUDGES, dim, 1))
+
+
+class Walls:
+    """On a wall ∂ₙu + αu = c · inflow, where α = c h and c turns users' fluxes into slopes.
+
+    Attributes
+    ----------
+    surface : Surface
+    data : BoundaryValues
+    longest, edge : float
+        The largest ℓ, and the ℓ of re-entrant edges, which is far below any other.
+    tolerance : float
+        How far from a wall rounding can put a point of it.
+    biot : float
+        The mean of α over the walls, times the domain's radius.
+    absorbing_share : float
+        The share of the boundary's area that has a value.
+    """
+
+    def __init__(self, problem: WalkProblem, data: BoundaryValues) -> None:
+        self.data, self._geometry, self._time_scale = data, problem.geometry, problem.time_scale
+        domain, frame, rng = problem.domain, problem.geometry.frame, np.random.default_rng(0)
+        self.surface, self.tolerance = surface_of(domain, frame), wall_tolerance(domain, frame)
+
+        found = boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)
+        self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
+        points, parts = map(np.concatenate, zip(*found, strict=True))
+        points, parts = points[data.is_wall[parts]], parts[data.is_wall[parts]]
+        normals = self.surface.normals(frame.to_lanes(points), parts)
+        duration = min(problem.horizon, problem.diameter**2) / problem.time_scale
+        times = duration * rng.random(len(parts)) if problem.is_timed else None
+        rates = data.transfer(points, parts, times) * self.slope_factors(normals)
+        self.biot = float(rates.sum() / max(len(rates), 1)) * problem.diameter / 2
+
+        depth = float(problem.distances(domain.sample(64, rng)).mean())
+        rate = max(2 / problem.diameter, 1 / (_MOST_DEPTHS * depth), problem.horizon**-0.5)
+        rate = max(rate, math.sqrt(2 * abs(problem.killing)))
+        bends = np.zeros(len(data.is_wall))
+        np.maximum.at(bends, parts, np.maximum(rates, np.abs(problem.drift @ normals)))
+        # A part with few samples may bend as much as any, and as its own h asks.
+        unsure = np.bincount(parts, minlength=len(bends)) < 2
+        steepest = 2 * float(np.linalg.norm(frame.inverse, 2)) / problem.time_scale
+        own = steepest * np.nan_to_num(data.constant_transfers, nan=rates.max(initial=0) / steepest)
+        bends[unsure] = np.maximum(own[unsure], problem.speed)
+        lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
+        self.longest = float(lengths.max())
+        self.edge = _EDGE_SHARE * float(lengths[data.is_wall].min())
+        self._limit = self.surface.limit(lengths)
+
+    def widen(self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
+        """Write the radii of steps from lanes that are at least `gaps` from the boundary."""
+        np.multiply(reach, self.longest, out=out)
+        self._limit(lanes, gaps, reach, edge, out)
+        np.maximum(out, gaps, out=out)
+
+    def scales(self, lanes: Floats, edge: float = 0.0) -> Floats:
+        """About ℓ near lanes on a wall, or less: the distance to a value or a re-entrant edge."""
+        n = lanes.shape[1]
+        self.widen(lanes, np.zeros(n), np.ones(n), edge, out := np.empty(n))
+        return out
+
+    def conditions_at(self, points: Floats, parts: Integers) -> tuple[Floats, Floats, Floats]:
+        """At users' points on walls: the normals, K n, and about how far a unit of flux moves u."""
+        lanes = self._geometry.frame.to_lanes(points)
+        normals = self.surface.normals(lanes, parts)
+        return normals, self.conormals(normals), self.slope_factors(normals) * self.scales(lanes)
+
+    def onto_values(self, points: Floats, parts: Integers) -> tuple[Floats, Integers]:
+        """Move the boundary points that are on a wall, at its junction, onto the value's part.
+
+        A walk that stops at a junction may be nearer to the wall than to the part that stopped it.
+        """
+        rows = np.flatnonzero(self.data.is_wall[parts])
+        lanes = self._geometry.frame.to_lanes(points[rows])
+        distances = self.scales(lanes, self.longest) if len(rows) else np.empty(0)
+        is_left = distances < self.edge * reach_for(1)
+        distances = np.maximum(distances, self.tolerance)
+        for count, direction in enumerate(_nudges(len(lanes))):
+            if not is_left.any():
+                break
+            rows, lanes, distances = rows[is_left], lanes[:, is_left], distances[is_left]
+            moved = np.ascontiguousarray(lanes + _NUDGE_GROWTH**count * distances * direction)
+            found, own = self._geometry.exits(moved, len(rows))
+            is_left = self.data.is_wall[own]
+            points[rows[~is_left]], parts[rows[~is_left]] = found[~is_left], own[~is_left]
+        return points, parts
+
+    def slope_factors(self, normals: Floats) -> Floats:
+        """c, for normals of shape (d, n) in walk coordinates."""
+        frame = self._geometry.frame
+        if frame.is_isotropic:
+            return np.full(normals.shape[1], 2 / self._time_scale)
+        slopes = np.einsum("ij,jn->in", frame.inverse, normals)
+        return 2 / self._time_scale * np.sqrt(np.einsum("in,in->n", slopes, slopes))
+
+    def conormals(self, normals: Floats) -> Floats:
+        """K n in the user's coordinates, of shape (n, d)."""
+        frame = self._geometry.frame
+        turned = normals if frame.is_isotropic else np.einsum("ij,jn->in", frame.matrix, normals)
+        return (turned / self.slope_factors(normals)).T
