@@ -15,7 +15,16 @@ from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics, has_harmonics, leads_up_to
 from ._jumps import Jumps, find_jumps
-from ._placement import Poles, beyond_faces, mirror_images, refine, within_obstacle
+from ._multipoles import Multipoles
+from ._placement import (
+    Poles,
+    behind_faces,
+    beyond_faces,
+    mirror_images,
+    refine,
+    thinned,
+    within_obstacle,
+)
 from ._poles import Dipoles, Monopoles
 from ._polynomials import Monomial, times, to_table
 
@@ -50,12 +59,13 @@ class Basis:
             self._exponentials = bounded_layers(self._equation, boundary.domain, can_escape)
         elif self._equation.kappa:
             self._exponentials.append(Exponentials.for_box(self._equation, boundary.domain.bounds))
+        self._cores = within_obstacle(boundary)
+        behind = behind_faces(boundary, np.vstack([boundary.sources, self._cores.points]))
+        images = Poles.joined(mirror_images(boundary), behind, self._cores)
+        self._images = images.take(thinned(images.points, 1e-6 * images.depths, len(images.depths)))
         self._add_leads(self._planned_leads())
-        self._images = first = mirror_images(boundary)
-        if self._equation.is_open:
-            first = Poles.joined(first, within_obstacle(boundary))
-        if len(first.depths) and self._equation.dim > 1:
-            self._add_poles(first, [boundary.spread])
+        if len(self._images.depths) and self._equation.dim > 1:
+            self._add_poles(self._images, [boundary.spread])
         else:
             self._settle(boundary.spread)
 
@@ -99,7 +109,7 @@ class Basis:
         several = [self.training, validation.take(missed > np.quantile(missed, 0.75))]
         self._stage += 1
 
-        if dim > 3 and self._leads:
+        if dim > 3 and self._leads and not self._equation.is_open:
             self._add_leads(self._screened_leads(seen.lanes, errors))
         self._add_leads(self._planned_leads())
         if dim == 2 and self._stage == 1:
@@ -122,7 +132,10 @@ class Basis:
     def _settle(self, training: BoundaryPoints) -> None:
         equation, poles = self._equation, self._poles
         self.families: list[Family] = [*self._exponentials]
-        if self._leads:
+        if self._leads and equation.is_open:
+            core = self._cores.points[0], float(self._cores.depths[0])
+            self.families.append(Multipoles(equation, to_table(self._leads), *core))
+        elif self._leads:
             self.families.append(Harmonics(equation, to_table(self._leads)))
         if len(poles.depths) and equation.dim == 2:
             self.families.append(Dipoles.at(equation, poles.points, poles.depths))
@@ -146,7 +159,9 @@ class Basis:
         return int(max(fewest * narrowing, share * len(self._poles.depths)))
 
     def _add_leads(self, leads: list[Monomial]) -> None:
-        if has_harmonics(self._equation) and not self._equation.is_open:
+        # Outside a shape they are multipoles. In 2-d and 3-d, simple poles do as well.
+        has_core = len(self._cores.depths) > 0 and self._equation.dim > 3
+        if has_core if self._equation.is_open else has_harmonics(self._equation):
             self._leads = list(dict.fromkeys(self._leads + leads))
 
     def _planned_leads(self) -> list[Monomial]:

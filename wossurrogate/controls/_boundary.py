@@ -21,8 +21,8 @@ from ..walks import walk_problem
 from ._equation import Equation
 
 _N_EVEN, _N_LANDMARKS = 192, 64
-# In sizes of the window.
-_FARTHEST = 1e3
+# How far along infinite faces a fit looks, in sizes of the window. In a slab walks do not go far.
+_FARTHEST, _FARTHEST_IF_CONFINED = 1e3, 4.0
 
 
 class BoundaryPoints(NamedTuple):
@@ -77,6 +77,7 @@ class Boundary:
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
         self.resolution = float(1e-13 + 4 * stretch * rounding_of(self.domain))
+        self._farthest = _FARTHEST_IF_CONFINED if walk_problem(problem).is_confined else _FARTHEST
         potential = data_of(problem).potential
         centres = np.empty((0, equation.dim)) if potential is None else potential.centres
         self.sources = equation.to_lanes(centres).T
@@ -159,7 +160,7 @@ class Boundary:
         if outer_box(self.domain) is None:
             return even
         some = even.points[: len(even.points) // 4]
-        far = self.nearest(some * _FARTHEST ** self.rng.random((len(some), 1)) ** 2)
+        far = self.nearest(some * self._farthest ** self.rng.random((len(some), 1)) ** 2)
         return BoundaryPoints.joined(even, far)
 
     def _small_features(self) -> BoundaryPoints:

@@ -17,6 +17,7 @@ from ._equation import Equation
 from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics
+from ._multipoles import Multipoles
 from ._poles import Dipoles, Monopoles
 from ._polynomials import Program, derivative
 from ._sources import SourceModel
@@ -24,7 +25,7 @@ from ._variate import ControlVariate, TimedFunction
 
 _FAMILIES = {
     kind.kind: kind
-    for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles, Ramps, PolePairs)
+    for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles, Ramps, PolePairs, Multipoles)
 }
 # Gradients hold an array of this many entries for each coordinate.
 _GRADIENT_ENTRIES = 2**17

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from ..domains import obstacle_of, shapes_of
+from ..domains import obstacle_of, outer_box, shapes_of
 from ._boundary import Boundary, BoundaryPoints
 from ._profiles import NEAREST
 
@@ -97,12 +97,25 @@ def mirror_images(boundary: Boundary) -> Poles:
 
     A source that is itself outside the domain is its own image.
     """
-    sources = boundary.sources
+    if not len(sources := boundary.sources):
+        return Poles.none(boundary.equation.dim)
     feet = boundary.nearest(sources).points
     points = np.where(boundary.depth(sources)[:, None] > 0, sources, 2 * feet - sources)
     images = Poles.checked(boundary, points, feet)
     images = images.take(np.argsort(images.depths, kind="stable"))
     return images.take(thinned(images.points, 1e-6 * images.depths, _MOST_IMAGES))
+
+
+def behind_faces(boundary: Boundary, points: Floats) -> Poles:
+    """The points' images in each face of an infinite box."""
+    equation, box = boundary.equation, outer_box(boundary.domain)
+    if box is None:
+        return Poles.none(equation.dim)
+    normals = equation.face_normals()[np.isfinite(box.bounds[::-1]).ravel()][:, None]
+    levels = equation.support(normals[:, 0], boundary.domain.bounds)[:, None, None]
+    steps = (levels - (normals * points).sum(axis=2, keepdims=True)) * normals
+    images, feet = ((points + k * steps).reshape(-1, equation.dim) for k in (2, 1))
+    return Poles.checked(boundary, images, feet).take(slice(_MOST_IMAGES))
 
 
 def within_obstacle(boundary: Boundary) -> Poles:
