@@ -52,6 +52,8 @@ PLATES = {
     "spike.geojson": json.dumps(GEOMETRY).replace("[4, 3]", "[4, 3], [6, 5], [4, 3]"),
     "polygon (1).wkt": PLATE.wkt,
     "extended.wkt": f"SRID=4326;{shapely.force_3d(PLATE).wkt.lower()}\n",
+    "empty member.wkt": PLATE.wkt.replace("POLYGON ", "MULTIPOLYGON (EMPTY, ") + ")",
+    "flat mesh.obj": VERTICES + "f 1 2 7 5\nf 2 3 6 7\nf 3 4 6\nf 4 1 5 6\n",
     "wkt.txt": PLATE.wkt,
     "closed rings.csv": "x,y\n" + ROWS,
     "no header.txt": ROWS.replace(",", " ").replace("0 0\n1", "0 0\n\n1"),
@@ -100,6 +102,55 @@ MAP = collection(
 @pytest.mark.parametrize("choice", ["Côte", "co\u0302te", "CT", 1, np.int64(1), -2])
 def test_feature_by_name_or_index(load, choice):
     assert_same_shape(load("map.geojson", MAP, feature=choice), PLATE)
+
+
+def test_an_index_that_is_another_features_id(load):
+    boxes = [shapely.box(i, 0, i + 1, 1) for i in (1, 2, 3)]
+    text = collection(
+        *(feature(x.__geo_interface__, rank="1") | {"id": i + 1} for i, x in enumerate(boxes))
+    )
+    with pytest.warns(UserWarning, match="feature='1'"):
+        assert_same_shape(load("a.json", text, feature=1), boxes[1])
+    assert_same_shape(load("a.json", text, feature="1"), boxes[0])
+    assert_same_shape(load("a.json", text, feature=["1", "2"]), shapely.box(1, 0, 3, 1))
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [shapely.box(178, -17, -178, -16), shapely.box(178, 0, 180, 1) | shapely.box(-180, 0, -179, 1)],
+)
+def test_the_date_line_is_warned_of(shape):
+    with pytest.warns(UserWarning, match="date line"):
+        load_domain(shape)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cap_round_a_pole_does_not_cross_the_date_line():
+    load_domain(shapely.box(-180, -90, 180, -70))
+
+
+UPPER = [(x, round(0.2 * x**0.5 * (1 - x), 5)) for x in (0, 0.02, 0.1, 0.3, 0.5, 0.8, 1)]
+LOWER = [(x, -y / 2) for x, y in UPPER]
+
+
+def rows(points):
+    return "".join(f" {x:.5f}  {y:.6f}\n" for x, y in points)
+
+
+SELIG = rows(UPPER[::-1] + LOWER[1:])
+LEDNICER = f"WING 12%\n 7.  7.\n\n{rows(UPPER)}\n{rows(LOWER)}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LEDNICER,
+        f"NACA 0012\n{SELIG}",
+        f"63 A108 rev 2\n-2 3 -2.5 3.5\n{SELIG}\nSmoothed, 12 % thick.\n1998, page 4\n",
+    ],
+)
+def test_airfoils(load, text):
+    assert_same_shape(load("a.dat", text), shapely.Polygon(UPPER[::-1] + LOWER[1:]))
 
 
 def test_several_wkt_shapes(load):
@@ -162,6 +213,8 @@ BAD = {
     "line.wkt": ("LINESTRING (0 0, 1 0, 1 1)", "not closed"),
     "open.obj": (VERTICES + "l 1 2 3 4\n", r"2 loose ends.*\[0.0, 0.0\]"),
     "space.obj": ("v 0 0 0\nv 1 0 1\nv 0 1 0\nl 1 2 3 1\n", "all vary"),
+    "miscounted.dat": (LEDNICER.replace("7.  7.", "7.  9."), "7 and 9, but 7 and 7"),
+    "bad tail.dat": (f"WING\n{SELIG}0.99 O.001\n", "line 15"),
     "two rows.csv": ("x,y\n0,0\n1,1\n", "line 2 has fewer than 3"),
     "nan.csv": ("0,0\n1,nan\n1,1\n", "line 2, column y"),
     "unclosed hole.csv": ("0,0\n4,0\n4,3\n0,3\n\n1,1\n1,2\n2,1\n", "line 6.*may start a hole"),

@@ -2,6 +2,7 @@
 
 import builtins
 import io
+import pickle
 import re
 import sys
 import tracemalloc
@@ -20,10 +21,14 @@ from geometry_files import (
     ply,
     text_stl,
 )
+from shape_checks import parts_at
 
+from wossurrogate import load_problem
 from wossurrogate.domains import Box, load_domain
 
 MIXED = [*CUBE_FACES[:2], *CUBE_QUADS[1:4], *CUBE_FACES[8:]]
+CAMERA = {"type": "perspective", "perspective": {"yfov": 1, "znear": 1, "aspectRatio": 1}}
+PRIMITIVE = {"attributes": {"POSITION": 0}, "indices": 1}
 TEXT_CUBES = {
     "text.stl": text_stl(name="vertex normal solid"),
     "quads.obj": obj(),
@@ -44,6 +49,13 @@ CUBES = TEXT_CUBES | {
     "textured.obj": b"mtllib a.mtl\nvt 0 0\n" + re.sub(rb"( \d)(?=[ \n])", rb"\1/1/1", obj()),
     "continued.obj": obj().replace(b"f 1 2", b"f 1 \\\n 2").replace(b"1.0\n", b"1.0 # one\n"),
     "scene.glb": glb(),
+    "camera.glb": glb(nodes=[{"mesh": 0, "camera": 0}], cameras=[CAMERA]),
+    "lines.glb": glb(meshes=[{"primitives": [PRIMITIVE | {"mode": m} for m in (1, 4, 0, 3)]}]),
+    "bare.off": off().removeprefix(b"OFF\n"),
+    "comment.ply": ply().replace(b"ply\n", b"ply\ncomment was format binary\n"),
+    "strips.ply": ply(faces=[[0, 1, 2, 3, 6, 7, 4, 5, 0, 1, -1, 0, 2, 4, 6], [1, 5, 3, 7]]).replace(
+        b"element face", b"element tristrips"
+    ),
 }
 
 
@@ -103,7 +115,7 @@ def part_at(domain, point):
 def test_obj_groups_are_parts(load):
     data = obj().replace(b"f 1 2", b"g hot wall\nf 1 2").replace(b"f 5 7", b"g default\nf 5 7")
     cube = load("a.obj", data.replace(b"f 2 6", b"g Lid#2\nf 2 6"), name="cube")
-    assert set(cube.parts) == {"hot wall", "unnamed", "Lid#2", "cube"}
+    assert set(cube.parts) == {"hot wall", "hot", "wall", "unnamed", "Lid#2", "cube"}
     assert [part_at(cube, [0, 0.5, 0.5]), part_at(cube, [0.5, 0.5, 1])] == ["hot wall", "Lid#2"]
     assert len(load("a.obj", data, crease_angle=45).parts) == 6
     assert load("a.obj", data, parts=["a"] * 4 + ["b"] * 8).parts == ("a", "b")
@@ -137,6 +149,82 @@ def test_glb_nodes_are_moved_to_their_places(load):
     assert_same_shape(load("a.glb", glb(nodes=nodes), feature=1), Box([15, 0, 0], [16, 1, 1]))
 
 
+def test_obj_faces_may_be_in_several_groups(load):
+    data = obj().replace(b"f 1 2", b"g cube left\nf 1 2").replace(b"f 5 7", b"g cube\nf 5 7")
+    cube = pickle.loads(pickle.dumps(load("a.obj", data)))
+    assert parts_at(cube, [-1, 0.5, 0.5]) == {"cube", "left", "cube left"}
+    assert parts_at(cube, [2, 0.5, 0.5]) == {"cube"}
+
+
+def test_glb_names_come_from_parents_too(load):
+    nodes = [
+        {"children": [1, 2], "name": "scene"},
+        {"children": [3], "name": "left"},
+        {"children": [4, 5], "name": "right", "translation": [2, 0, 0]},
+        {"mesh": 0},
+        {"mesh": 0, "name": "101"},
+        {"mesh": 0, "name": "102", "translation": [0.5, 0, 0]},
+    ]
+    scene = load("a.glb", glb(nodes=nodes))
+    assert set(scene.parts) == {"left", "right", "101", "102"}
+    assert parts_at(scene, [4, 0.5, 0.5]) == {"right", "102"}
+    right = load("a.glb", glb(nodes=nodes), feature="right", unit="dm")
+    assert_same_shape(right, Box([20, 0, 0], [35, 10, 10]))
+
+
+def test_glb_morph_weights_apply(load):
+    meshes = [{"primitives": [PRIMITIVE | {"targets": [{"POSITION": 0}]}], "weights": [0.5]}]
+    assert_same_shape(load("a.glb", glb(meshes=meshes)), Box(0, [1.5] * 3))
+    nodes = [{"mesh": 0, "weights": [2]}]
+    assert_same_shape(load("a.glb", glb(meshes=meshes, nodes=nodes)), Box(0, [3] * 3))
+
+
+def test_glb_fans(load):
+    # A fan round each of two opposite corners covers a cube.
+    indices = [[0, 1, 3, 2, 6, 4, 5, 1], [7, 1, 5, 4, 6, 2, 3, 1]]
+    fan = {"bufferView": 1, "componentType": 5125, "count": 8, "type": "SCALAR"}
+    points = {"bufferView": 0, "componentType": 5126, "count": 8, "type": "VEC3"}
+    primitives = [PRIMITIVE | {"mode": 6, "indices": index} for index in (1, 2)]
+    changes = {
+        "accessors": [points, fan, fan | {"byteOffset": 32}],
+        "meshes": [{"primitives": primitives}],
+    }
+    assert_same_shape(load("a.glb", glb(faces=indices, **changes)), Box(0, [1] * 3))
+
+
+def test_gltf_opens_buffers_only_within_its_folder(tmp_path):
+    files = trimesh.exchange.gltf.export_gltf(
+        trimesh.Scene(trimesh.creation.box()), merge_buffers=True
+    )
+    (tmp_path / "in").mkdir()
+    for name, data in files.items():
+        (tmp_path / "in" / name).write_bytes(data)
+    assert_same_shape(load_domain(tmp_path / "in/model.gltf"), Box(-0.5, [0.5] * 3))
+    (buffer,) = (tmp_path / "in").glob("*.bin")
+    buffer.symlink_to(buffer.rename(tmp_path / "out.bin"))
+    with pytest.raises(ValueError, match="outside its own folder"):
+        load_domain(tmp_path / "in/model.gltf")
+
+
+def test_one_file_to_a_patch(tmp_path):
+    (tmp_path / "a.stl").write_bytes(binary_stl(faces=CUBE_FACES[:2]))
+    (tmp_path / "b.obj").write_bytes(obj(faces=CUBE_QUADS[1:5]))
+    (tmp_path / "p.toml").write_text(
+        '[domain]\nfile = { inlet = "a.stl", wall = "b.obj" }\nscale = 2\nfill_holes = true\n'
+        "[equation]\nboundary = 1"
+    )
+    with pytest.warns(UserWarning, match="Filled 1 hole with an area of 4,"):
+        cube = load_problem(tmp_path / "p.toml").domain
+    assert_same_shape(cube, Box(0, [2] * 3))
+    assert [part_at(cube, x) for x in ([0, 1, 1], [2, 1, 1], [1, 1, 2])] == [
+        "inlet",
+        "wall",
+        "filled",
+    ]
+    with pytest.raises(ValueError, match=r"a\.stl: the file states no unit.*scale="):
+        load_domain({"inlet": tmp_path / "a.stl"}, unit="m")
+
+
 def test_trimesh_scene():
     scene = trimesh.Scene()
     for name, x in (("left", -2), ("right", 2)):
@@ -166,7 +254,7 @@ BAD = {
     "huge.off": (off(count=HUGE), f"claims 8 vertices and {HUGE} faces"),
     "huge.ply": (ply(order="<", count=HUGE), f"claims {HUGE} rows"),
     "huge text.ply": (ply(count=HUGE), f"claims {HUGE} rows"),
-    "huge.glb": (glb(accessors=[{"count": HUGE, "type": "VEC3"}]), f"claims {HUGE} entries"),
+    "huge.glb": (glb(accessors=[{"count": HUGE, "type": "VEC3"}] * 2), f"claims {HUGE} entries"),
     "nan.stl": (binary_stl(WITH_NAN), "NaN"),
     "nan text.stl": (text_stl(WITH_NAN), "line 6.*NaN"),
     "nan.obj": (obj(WITH_NAN), "line 4.*NaN"),
@@ -185,14 +273,16 @@ BAD = {
     "glb.off": (glb(), "looks like GLB"),
     "page.stl": (b"<!DOCTYPE html>" + b"<p>Sign in</p>\n" * 20, "not an STL file"),
     "pointer.glb": (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
-    "part.step": (b"ISO-10303-21;", "not one of stl"),
+    "part.sldprt": (b"SolidWorks", "not one of stl"),
     "cloud.obj": (obj(faces=[]), "point cloud"),
     "cloud.ply": (ply(faces=[]), "only points"),
     "crossed.obj": (b"v 0 0\nv 4 0\nv 4 3\nv 1 -1\nv 0 3\nf 1 2 3 4 5", "edges cross"),
-    "open.obj": (obj(faces=CUBE_QUADS[1:]), r"\b4\b"),
+    "open.obj": (obj(faces=CUBE_QUADS[1:]), r"\b4\b.*fill_holes=True"),
     "loop.glb": (glb(nodes=[{"mesh": 0, "children": [0]}]), "tree"),
     "draco.glb": (glb(extensionsUsed=["KHR_draco_mesh_compression"]), "draco"),
-    "linked.glb": (glb(buffers=[{"uri": "data.bin", "byteLength": 240}]), "never opened"),
+    "linked.glb": (glb(buffers=[{"uri": "../data.bin", "byteLength": 240}]), "never opened"),
+    "alone.glb": (glb(buffers=[{"uri": "data.bin", "byteLength": 240}]), "not beside it"),
+    "skin.glb": (glb(nodes=[{"mesh": 0, "skin": 0}]), "has a skin"),
 }
 
 
@@ -223,7 +313,8 @@ def test_damage_anywhere_is_harmless_or_a_value_error(load, file):
                 outcome = str(load(file, damaged).dim)
             except ValueError as error:
                 outcome = str(error)
-            assert outcome == "3" or file in outcome
+            is_one_face = outcome == "2" and len(damaged) < len(data)
+            assert outcome == "3" or is_one_face or file in outcome
 
 
 def test_no_other_file_is_opened(load, tmp_path, monkeypatch):
@@ -243,6 +334,10 @@ def test_no_other_file_is_opened(load, tmp_path, monkeypatch):
     assert suffixes & {"obj", "ply", "glb", "mtl", "png"} == {"obj", "ply", "glb"}
 
 
+def test_a_foil_is_no_flat_mesh(load):
+    assert load("a.obj", obj(CUBE_VERTICES * [1, 1, 1e-7])).dim == 3
+
+
 def test_format_overrides_the_suffix(load):
     assert len(load("a.stl", ply(), format="ply").faces) == 12
 
@@ -254,6 +349,8 @@ def test_wrong_arguments(tmp_path, load):
         load_domain(tmp_path)
     with pytest.raises(TypeError, match="Mesh or Polygon"):
         load_domain([[0, 0], [1, 0], [0, 1]])
+    with pytest.raises(ValueError, match="unit must be one of"):
+        load("a.glb", glb(), unit="furlong")
     with pytest.raises(ValueError, match="columns= has no meaning"):
         load("a.obj", obj(), columns=[0, 1])
 

@@ -22,6 +22,10 @@ SAME = {
     "reversed": "y,x\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
     "reversed, within longer names": "Position Y,posX\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
     "latitude first": "Lat,Lon\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
+    "northing first": "N,E\n0.5,0.25\n-3,1.125\n0.75,1234.5\n",
+    "a survey": "P,N,E,H\n1,0.5,0.25,9\n2,-3,1.125,9\n3,0.75,1234.5,9\n",
+    "commented out": "x,y\n#7,7\n"
+    + BODY.replace("-3\n", "-3\n##7.5,7\n#\n####\n#see 3\n  # 7,7\n"),
     "decimal commas": GERMAN,
     "decimal commas, no header": GERMAN.removeprefix("x;y\n"),
     "decimal commas and tabs": GERMAN.replace(";", "\t"),
@@ -101,6 +105,8 @@ REFUSED = [
     ("x,y\n1,2\n\n3,\n", "line 4, column y: the value is missing"),
     ("name,x,y\na,-,-\nb,1,2\n", "line 2, column x"),
     ("name,x,y\na,,\nb,1,2\n", "line 2, column x"),
+    ("x,y\n1,2\n####,2\n", "line 3, column x: '####'"),
+    ("x,y\n#1,2\n", "commented out"),
     ("x,y\n1,1e999\n", "line 2, column y"),
     ("x,y\n1,1_0\n", "line 2, column y"),
     ("x,y\n1,10²\n", "line 2, column y"),
@@ -156,6 +162,29 @@ def test_other_columns_stay_text_and_rows_keep_their_lines():
         "note": ["two\nlines", ""],
     }
     assert table.lines.tolist() == [2, 5]
+
+
+@pytest.mark.parametrize("name", ["# 1, north", "#", "##3", "#a", "a\n# b", 'a\n# "b"'])
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize("header", ["name,x,y\n", "name,x,y,note\n", ""])
+def test_a_name_with_a_hash_is_no_comment(name, place, header):
+    names = ["p", "q"]
+    names.insert(place, name)
+    cells = ['"' + x.replace('"', '""') + '"' if " " in x else x for x in names]
+    rows = [f"{cell},{row}\n" for cell, row in zip(cells, BODY.split(), strict=True)]
+    table = read_table((header + "# a,7,7\n".join(rows)).encode(), 2)
+    assert (table.points.tolist(), table.columns[0][1].tolist()) == (POINTS, names)
+
+
+def test_a_clean_table_keeps_its_text_and_lines():
+    table = read_table("Title\nid;x;y;note\n007;1;2; Süd \n008;3;4;\n\n".encode(), 2)
+    assert [cells.tolist() for _, cells in table.columns] == [
+        ["007", "008"],
+        [1, 3],
+        [2, 4],
+        ["Süd", ""],
+    ]
+    assert table.lines.tolist() == [3, 4]
 
 
 def test_a_fault_far_down_is_found():

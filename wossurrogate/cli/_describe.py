@@ -16,7 +16,7 @@ from ..domains import (
     part_groups,
 )
 from ..problems import EllipticProblem, ExitFunctional, data_of, load_problem
-from ..readers import is_geometry_file, load_domain
+from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 
 _LONGEST_VECTOR = 6
@@ -24,11 +24,13 @@ _LONGEST_VECTOR = 6
 
 def describe_file(path: Path) -> str:
     """The report on a problem file, or on a geometry file alone."""
-    if is_geometry_file(path):
-        return "\n".join(_describe_domain(load_domain(path)))
-    problem = load_problem(path)
+    with noting_units() as units:
+        if is_geometry_file(path):
+            domain = load_domain(path)
+            return "\n".join([*units, *_describe_domain(domain)])
+        problem = load_problem(path)
     _try_fields(problem)
-    return "\n".join([*_describe_domain(problem.domain), "", *_describe_equation(problem)])
+    return "\n".join([*units, *_describe_domain(problem.domain), "", *_describe_equation(problem)])
 
 
 def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:

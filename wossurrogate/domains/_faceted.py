@@ -190,12 +190,15 @@ def as_labels(value: ArrayLike, count: int, what: str) -> np.ndarray:
 
 
 def with_aliases(
-    groups: Mapping[str, Sequence[int]], aliases: Mapping[str, Sequence[str]], name: str | None
+    groups: Mapping[str, Sequence[int]],
+    aliases: Mapping[str, Sequence[int]],
+    sections: Integers,
+    name: str | None,
 ) -> dict[str, list[int]]:
-    """The groups, and those that each alias covers. It yields to the shape's own `name`."""
+    """The groups, and the part indices in each alias's sections. `sections` has one an index."""
     result = {part: list(group) for part, group in groups.items()}
-    for alias, parts in aliases.items():
-        indices = {index for part in (alias, *parts) for index in groups.get(part, ())}
+    for alias, own in aliases.items():
+        indices = np.flatnonzero(np.isin(sections, own)).tolist()
         if indices and alias != name:
-            result[alias] = sorted(indices)
+            result[alias] = indices
     return result

@@ -22,8 +22,9 @@ _ANGLE_ROUNDING = 0.01
 class FileStructure(NamedTuple):
     """What a file tells of its faces, beyond a label for each."""
 
-    # Further names, each for the faces with any of these labels.
-    aliases: Mapping[str, Sequence[str]] = {}
+    # A number for each face, and further names, each for the faces with any of these numbers.
+    sections: Integers | None = None
+    aliases: Mapping[str, Sequence[int]] = {}
     # As `repair` takes them.
     objects: Integers | None = None
     are_solids: bool = False
@@ -118,26 +119,32 @@ class Mesh(FacetedDomain):
         names += ["filled"] * (not is_given.all() and "filled" not in names)
         face_parts = np.full(len(is_given), 0 if is_given.all() else names.index("filled"))
         face_parts[is_given] = own
-        self._set_up(surface, face_parts, names, structure.aliases, angle, name)
+        sections = None
+        if structure.aliases and structure.sections is not None:
+            sections = np.where(is_given, structure.sections[surface.origins], -1)
+        self._set_up(surface, face_parts, names, structure.aliases, angle, name, sections)
 
     def _set_up(
         self,
         surface: ClosedSurface,
         face_parts: Integers,
         names: list[str],
-        aliases: Mapping[str, Sequence[str]],
+        aliases: Mapping[str, Sequence[int]],
         crease_angle: float,
         name: str | None,
+        sections: Integers | None = None,
     ) -> None:
-        # Each part has an index for each body that it lies on.
+        # Each part has an index for each body, and each section of a file, that it lies on.
         bodies = _largest_first(surface.shells, surface)
-        keys, indices = np.unique(face_parts * len(bodies) + bodies, return_inverse=True)
+        columns = [face_parts, bodies, np.zeros_like(bodies) if sections is None else sections + 1]
+        keys = np.ravel_multi_index(columns, [column.max() + 1 for column in columns])
+        _, first, indices = np.unique(keys, return_index=True, return_inverse=True)
         groups: dict[str, list[int]] = {part: [] for part in names}
         of_body: dict[int, list[int]] = {}
-        for index, (part, body) in enumerate(zip(*np.divmod(keys, len(bodies)), strict=True)):
-            groups[names[part]].append(index)
-            of_body.setdefault(body, []).append(index)
-        groups = with_aliases(groups, aliases, name)
+        for index, face in enumerate(first):
+            groups[names[face_parts[face]]].append(index)
+            of_body.setdefault(bodies[face], []).append(index)
+        groups = with_aliases(groups, aliases, columns[2][first] - 1, name)
         covered = set(map(tuple, groups.values()))
         for body, group in sorted(of_body.items()) if len(of_body) > 1 else ():
             if tuple(group) not in covered and f"body_{body}" != name:
@@ -147,13 +154,13 @@ class Mesh(FacetedDomain):
         self._surface.parts[:] = indices[self._surface.order]
         self.vertices, self.faces = frozen(surface.vertices), frozen(surface.faces)
         self.face_parts, self.crease_angle = frozen(face_parts), crease_angle
-        self._names, self._aliases = names, dict(aliases)
+        self._names, self._aliases, self._sections = names, dict(aliases), sections
         self._define(surface.bounds, groups, name)
 
     def _arguments(self) -> dict[str, Any]:
         surface = {"vertices": self.vertices, "faces": self.faces, "face_parts": self.face_parts}
         naming = {"names": self._names, "aliases": self._aliases, "name": self.name}
-        return {**surface, **naming, "crease_angle": self.crease_angle}
+        return {**surface, **naming, "sections": self._sections, "crease_angle": self.crease_angle}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:

@@ -203,11 +203,16 @@ class _DomainReader:
         if "shape" in arguments:
             raise ValueError("give shape or file, not both.")
         file = arguments.pop("file")
+        _check_arguments(arguments, load_domain, "file")
+        if isinstance(file, dict) and file:
+            paths = {composed(part): self._path(name) for part, name in file.items()}
+            return _call(load_domain, paths, **arguments)
+        return _call(load_domain, self._path(file), **arguments)
+
+    def _path(self, file: Any) -> Path:
         if not isinstance(file, str) or not file:
             raise ValueError(f'file must be a path such as "part.stl"; got {brief(file)}.')
-        _check_arguments(arguments, load_domain, "file")
-        path = self._folder / os.path.expanduser(file.replace("\\", "/"))
-        return _call(load_domain, path, **arguments)
+        return self._folder / os.path.expanduser(file.replace("\\", "/"))
 
 
 def _read_source(value: Any, place: str, reader: _DomainReader) -> Any:
@@ -230,7 +235,7 @@ def _read_source(value: Any, place: str, reader: _DomainReader) -> Any:
 def _call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """In a file, a value of the wrong type is a mistake like any other."""
     for key, value in keywords.items():
-        if _holds_truth_value(value):
+        if _holds_truth_value(value) and key != "fill_holes":
             raise ValueError(f"{key} takes no true or false; got {brief(value)}.")
     try:
         return function(*arguments, **keywords)

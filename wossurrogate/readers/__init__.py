@@ -1,4 +1,5 @@
 """Geometry files to domains, one format to a module."""
 
 from ._features import composed
-from ._load import is_geometry_file, load_domain
+from ._formats import is_geometry_file
+from ._load import load_domain, noting_units

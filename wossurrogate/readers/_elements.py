@@ -4,39 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ._features import composed, pick_feature
+from ._features import Feature, composed, folded, listed, pick_feature
 
-# A scene can repeat a mesh any number of times, so a small file may stand for a huge surface.
-MAX_TRIANGLES = 50_000_000
+
+class Section(NamedTuple):
+    """The names of an object and of a group within it, which may be empty, and further names."""
+
+    owner: str = ""
+    group: str = ""
+    others: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Elements:
     """Triangles of shape (m, 3) or segments of shape (m, 2), as indices into `vertices`.
 
-    Element i lies in the section `sections[section_of[i]]`: the names of an object and of a group
-    within it, either of which may be empty.
+    Element i lies in `sections[section_of[i]]`. `metres` is the file's unit, if it states one.
+    If its objects `are_solids`, one that lies within another is buried in it, and is no cavity.
+    A drawing's segments follow its curves, and `curve_of` numbers these.
     """
 
     vertices: Floats
     corners: Integers
     section_of: Integers
-    sections: Sequence[tuple[str, str]]
+    sections: Sequence[Section]
+    metres: float | None = None
+    are_solids: bool = False
+    curve_of: Integers | None = None
 
     @classmethod
     def unnamed(cls, vertices: Floats, corners: Integers) -> Elements:
-        return cls(vertices, corners, np.zeros(len(corners), np.intp), [("", "")])
+        return cls(vertices, corners, np.zeros(len(corners), np.intp), [Section()])
 
     @classmethod
-    def from_objects(cls, objects: Sequence[tuple[str, Floats, Integers]]) -> Elements:
-        """Join objects that each have a name, vertices and triangles."""
+    def from_objects(cls, objects: Sequence[tuple[Section, Floats, Integers]]) -> Elements:
+        """Join objects that each have names, vertices and elements."""
         if not objects:
             raise ValueError("there are no triangles.")
-        names, vertices, faces = zip(*objects, strict=True)
+        sections, vertices, faces = zip(*objects, strict=True)
         for own_vertices, own_faces in zip(vertices, faces, strict=True):
             check_mesh(own_vertices, own_faces)
         offsets = np.cumsum([0, *map(len, vertices[:-1])])
@@ -44,33 +54,70 @@ class Elements:
             np.concatenate(vertices),
             np.concatenate([own + offset for own, offset in zip(faces, offsets, strict=True)]),
             np.repeat(np.arange(len(objects)), list(map(len, faces))),
-            [(name, "") for name in names],
+            sections,
         )
 
-    def select(self, feature: str | int) -> Elements:
-        """The elements of one object, or of one group if there are not several objects."""
-        used = np.unique(self.section_of)
-        keys = [owner or index for index, (owner, _) in enumerate(self.sections)]
-        if len({self.sections[index][0] for index in used}) == 1:
-            keys = [group or keys[index] for index, (_, group) in enumerate(self.sections)]
+    def rows(self, which: Integers) -> Elements:
+        curves = None if self.curve_of is None else self.curve_of[which]
+        corners, section_of = self.corners[which], self.section_of[which]
+        return replace(self, corners=corners, section_of=section_of, curve_of=curves)
+
+    def select(self, feature: Feature) -> Elements:
+        """The elements of some objects, or of some groups if there are not several objects."""
+        used = np.unique(self.section_of).tolist()
+        keys = [section.owner or index for index, section in enumerate(self.sections)]
+        if len({self.sections[index].owner for index in used}) == 1:
+            keys = [section.group or key for section, key in zip(self.sections, keys, strict=True)]
         choices = list(dict.fromkeys(keys[index] for index in used))
         names = [[key if isinstance(key, str) else ""] for key in choices]
-        chosen = choices[pick_feature(feature, names)]
-        kept = np.array([key == chosen for key in keys])[self.section_of]
-        return replace(self, corners=self.corners[kept], section_of=self.section_of[kept])
+        main, kept = {folded(name) for (name,) in names}, []
+        for one in listed(feature):
+            is_other = isinstance(one, str) and folded(one) not in main
+            found = [i for i in used if is_other and folded(str(one)) in self._all_names(i)]
+            chosen = None if found else choices[pick_feature(one, names)]
+            kept += found or [index for index in used if keys[index] == chosen]
+        return self.rows(np.flatnonzero(np.isin(self.section_of, kept)))
+
+    def _all_names(self, index: int) -> set[str]:
+        owner, group, others = self.sections[index]
+        return {folded(name) for name in (owner, group, *others) if name}
 
     def labels(self) -> tuple[list[str], Integers] | None:
         """The part names and each element's index among them, unless all would share one."""
-        # A boundary mapping reserves "default", which is also OBJ's word for no group.
-        names = [
-            composed(next((n for n in (group, owner) if n not in ("", "default")), "unnamed"))
-            for owner, group in self.sections
-        ]
+        names = list(map(_label, self.sections))
         distinct = dict.fromkeys(names[index] for index in np.unique(self.section_of))
         if len(distinct) < 2:
             return None
         position = {name: index for index, name in enumerate(distinct)}
         return list(distinct), np.array([position.get(name, 0) for name in names])[self.section_of]
+
+    def aliases(self) -> dict[str, list[int]]:
+        """The sections that each further name covers. One of several objects is such a name."""
+        used = {index: self.sections[index] for index in np.unique(self.section_of).tolist()}
+        labels = {index: _label(section) for index, section in used.items()}
+        owners, taken = {section.owner for section in used.values()}, set(labels.values())
+        aliases: dict[str, list[int]] = {}
+        for index, (owner, _, others) in used.items():
+            is_new = len(owners) > 1 and composed(owner) not in taken
+            for name in filter(_is_name, [owner] * is_new + list(others)):
+                aliases.setdefault(composed(name), []).append(index)
+        for index, label in labels.items():
+            aliases.get(label, []).append(index)
+        return aliases
+
+    def objects(self) -> Integers:
+        """For each element, the number of its object."""
+        owners = [section.owner for section in self.sections]
+        return np.unique(owners, return_inverse=True)[1][self.section_of]
+
+
+def _is_name(name: str) -> bool:
+    # A boundary mapping reserves "default", which is also OBJ's word for no group.
+    return name not in ("", "default")
+
+
+def _label(section: Section) -> str:
+    return composed(next(filter(_is_name, (section.group, section.owner)), "unnamed"))
 
 
 def check_mesh(vertices: Floats, indices: Integers) -> None:

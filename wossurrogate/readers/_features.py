@@ -5,19 +5,37 @@ from __future__ import annotations
 import difflib
 import numbers
 import unicodedata
+import warnings
 from collections.abc import Sequence
 
 from .._arguments import brief
 
+Feature = str | int | Sequence[str | int]
+
 _LISTED = 8
 
 
+def listed(feature: Feature) -> list[str | int]:
+    """One feature or several, as a list."""
+    if isinstance(feature, list | tuple) and feature:
+        return list(feature)
+    return [feature]  # type: ignore[list-item]
+
+
 def pick_feature(feature: str | int, names: Sequence[Sequence[str]]) -> int:
-    """The index of `feature`. `names` has each shape's main name, or "", and then its aliases."""
+    """The index of `feature`. `names` has each shape's name, or "", its id, and other aliases."""
     if isinstance(feature, numbers.Integral) and not isinstance(feature, bool):
         if not -len(names) <= int(feature) < len(names):
             raise ValueError(f"feature={feature} is out of range. Give {describe_features(names)}.")
-        return int(feature) % len(names)
+        index = int(feature) % len(names)
+        namesakes = [i for i, known in enumerate(names) if str(feature) in known[:2]]
+        if namesakes and index not in namesakes:
+            warnings.warn(
+                f"feature={feature} is an index, counted from 0, but another feature has the id or "
+                f"name {feature}. For that one give feature='{feature}', as text.",
+                stacklevel=2,
+            )
+        return index
     if not isinstance(feature, str):
         raise TypeError(f"feature must be a name or an index; got {brief(feature)}.")
 
@@ -25,6 +43,7 @@ def pick_feature(feature: str | int, names: Sequence[Sequence[str]]) -> int:
     for matches in (
         [index for index, known in enumerate(names) if known[0] == feature],
         [index for index, known in enumerate(names) if folded(known[0]) == wanted],
+        [index for index, known in enumerate(names) if wanted in map(folded, known[:2])],
         [index for index, known in enumerate(names) if wanted in map(folded, known)],
     ):
         if len(matches) == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 
 from .._arguments import Floats, as_floats, brief
 from .._optional import import_extra
-from ._features import describe_features, pick_feature
+from ._features import Feature, describe_features, listed, pick_feature
 
 MAX_NESTING = 32
 # The share of its area by which mending may change a polygon whose outline crosses itself.
 _MENDABLE = 1e-4
+# In degrees of longitude: a longer side is meant to go the other way round the world.
+_LONGEST_SIDE = 200
 WKT_START = re.compile(
     r"\s*\"?(SRID=\d+\s*;\s*)?((MULTI)?(POLYGON|LINESTRING|POINT|SURFACE)|LINEARRING|CURVEPOLYGON"
     r"|GEOMETRYCOLLECTION)\s*+(ZM?|M)?\s*(\(|EMPTY\b)",
@@ -65,19 +68,26 @@ def parse_wkt(text: str) -> dict[str, Any]:
             raise ValueError("a coordinate is NaN or infinite. Give finite numbers.")
         try:
             with np.errstate(all="ignore"):
-                features.append(shapely.from_wkt(shape).__geo_interface__)
+                features.append(as_mapping(shapely.from_wkt(shape)))
         except (shapely.errors.ShapelyError, NotImplementedError) as error:
             raise ValueError(f"this is not valid well-known text: {str(error).strip()}.") from None
     return {"type": "FeatureCollection", "features": features}
 
 
-def read_rings(mapping: Any, feature: str | int | None) -> list[Floats]:
+def as_mapping(shape: Any) -> Any:
+    """An object's `__geo_interface__`, which shapely cannot give if a member is empty."""
+    if str(getattr(shape, "geom_type", "")) not in ("MultiPolygon", "GeometryCollection"):
+        return getattr(shape, "__geo_interface__", shape)
+    members = [as_mapping(member) for member in shape.geoms if not member.is_empty]
+    return {"type": "GeometryCollection", "geometries": members}
+
+
+def read_rings(mapping: Any, feature: Feature | None) -> list[Floats]:
     """The outlines and holes of a feature. Pieces that overlap or share an edge are joined."""
     shapely = _shapely()
-    polygons = [
-        _mended(shapely.Polygon(rings[0], rings[1:]))
-        for rings in _polygons(_chosen(mapping, feature), depth=0)
-    ]
+    given = [rings for item in _chosen(mapping, feature) for rings in _polygons(item, depth=0)]
+    _warn_of_date_line([rings[0] for rings in given])
+    polygons = [_mended(shapely.Polygon(rings[0], rings[1:])) for rings in given]
     pieces = [piece for polygon in polygons for piece in _areas(polygon)]
     if not pieces:
         raise ValueError("there is no polygon with any area.")
@@ -86,6 +96,24 @@ def read_rings(mapping: Any, feature: str | int | None) -> list[Floats]:
     return [
         np.array(ring.coords) for piece in pieces for ring in (piece.exterior, *piece.interiors)
     ]
+
+
+def _warn_of_date_line(outlines: list[Floats]) -> None:
+    """Warn if the coordinates may be degrees, and a side or a cut seems to cross 180°."""
+    if not outlines or (np.abs(np.vstack(outlines)) > [180.001, 90.001]).any():
+        return
+    longitudes = [outline[:, 0] for outline in outlines]
+    # A side from -180° to 180° itself, as along a pole, is meant to go round the world.
+    jumps = np.concatenate([np.abs(x - np.roll(x, 1)) for x in longitudes])
+    crosses = ((jumps > _LONGEST_SIDE) & (jumps < 359.999)).any()
+    west, east = min(map(min, longitudes)), max(map(max, longitudes))
+    is_cut = east - west > 359.999 and max(map(np.ptp, longitudes)) < 359.999
+    if crosses or is_cut:
+        warnings.warn(
+            f"The shape seems to cross the date line. Longitude is read as x in a plane, so it "
+            f"is {east - west:.4g}° wide. Add 360 to the negative longitudes, or project the map.",
+            stacklevel=2,
+        )
 
 
 def _shapely() -> Any:
@@ -110,32 +138,31 @@ def _as_list(value: Any, what: str) -> Any:
     return value
 
 
-def _chosen(mapping: Any, feature: str | int | None) -> Any:
+def _chosen(mapping: Any, feature: Feature | None) -> Any:
     is_collection = _kind(mapping) == "featurecollection"
     features = _members(mapping, "features") if is_collection else [mapping]
     if len(features) == 0:
         raise ValueError("there are no features.")
     names = [_names(item) for item in features]
     if feature is not None:
-        return features[pick_feature(feature, names)]
+        return [features[pick_feature(one, names)] for one in listed(feature)]
     if len(features) > 1:
         raise ValueError(
             f"there are {len(features)} features. Choose one with feature=, as "
             f"{describe_features(names)}."
         )
-    return features[0]
+    return features
 
 
 def _names(item: Any) -> list[str]:
     """A feature's name, then its id and every other property that is text."""
     _kind(item)
     properties = item.get("properties")
-    texts = {
-        str(key).lower(): value
-        for key, value in (properties.items() if isinstance(properties, Mapping) else ())
-        if isinstance(value, str)
-    }
-    identifier = str(item.get("id", ""))
+    pairs = properties.items() if isinstance(properties, Mapping) else ()
+    values = {str(key).lower(): value for key, value in pairs}
+    texts = {key: value for key, value in values.items() if isinstance(value, str)}
+    identifiers = item.get("id"), values.get("id"), values.get("fid")
+    identifier = next((str(value) for value in identifiers if value is not None), "")
     return [texts.get("name", identifier), identifier, *texts.values()]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import Integers, brief
 from ..tables import decode, lines_of
-from ._elements import Elements
+from ._elements import Elements, Section
 from ._triangulate import triangulate
 
 
@@ -46,7 +46,7 @@ def read_obj(data: bytes) -> Elements:
     """The file's triangles or, if it has none, its segments. Materials are never opened."""
     coordinates = array("d")
     faces, polylines = _Statements(), _Statements()
-    sections = {("", ""): 0}
+    sections = {Section(): 0}
     owner, section = "", 0
     for line, (keyword, *words) in _statements(decode(data)):
         try:
@@ -70,7 +70,9 @@ def read_obj(data: bytes) -> Elements:
         if keyword in ("o", "g"):
             name = " ".join(words)
             owner, group = (name, "") if keyword == "o" else (owner, name)
-            section = sections.setdefault((owner, group), len(sections))
+            # "g cube left" is two groups by the standard, but many programs mean one name.
+            others = tuple(words) if keyword == "g" and len(words) > 1 else ()
+            section = sections.setdefault(Section(owner, group, others), len(sections))
         elif keyword in ("curv", "surf"):
             raise ValueError(f"line {line}: free-form curves are not read. Export polygons.")
 

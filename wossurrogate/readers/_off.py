@@ -21,9 +21,11 @@ def read_off(data: bytes) -> Elements:
     rows = ((number, line) for number, line in enumerate(uncommented, start=1) if line)
     first = next(rows, (0, ""))[1]
     keyword = KEYWORD.match(first)
-    if keyword is None:
-        raise ValueError(f"an OFF file starts with the word OFF; this one starts {brief(first)}.")
-    counts = first[keyword.end() :].strip() or next(rows, (0, ""))[1]
+    if keyword is None and not re.fullmatch(r"\d+(\s+\d+){1,2}", first):
+        raise ValueError(
+            f"an OFF file starts with the word OFF, or its counts; this one starts {brief(first)}."
+        )
+    counts = first[keyword.end() if keyword else 0 :].strip() or next(rows, (0, ""))[1]
     if not (found := re.match(r"(\d{1,18})\s+(\d{1,18})\b", counts)):
         raise ValueError(
             f"the numbers of vertices and faces should follow OFF; got {brief(counts)}."

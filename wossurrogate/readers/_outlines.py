@@ -1,143 +1,225 @@
-"""Polygons from loose segments and from tables of vertices."""
+"""Polygons from loose segments, the curves of a drawing, or a flat mesh."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-from itertools import pairwise
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ..domains import Polygon, polygon_from_rings, rings_of_segments
-from ..tables import RING_LABELS, PointTable, plain_name
-from ._elements import Elements
-from ._features import composed, folded
+from .._optional import import_extra
+from ..domains import (
+    Polygon,
+    close_seams,
+    first_equal_row,
+    nearest_boundary,
+    part_groups,
+    polygon_from_rings,
+    rings_of_segments,
+    with_aliases,
+)
+from ._cells import boundary_of
+from ._elements import Elements, Section
 
 # As a share of the outline's size: what six printed digits or single precision can leave.
 _ROUNDING = 1e-6
+# Ends are joined at the first of these shares that suffices. Drawings are often that careless.
+_SEAM_WIDTHS = (1e-9, _ROUNDING, 1e-5, 1e-4)
+# A line is stray if its ends are this share of its length from every other loose end.
+_APART = 0.05
+
+# A ring's vertices, and the section of the side that leaves each.
+Ring = tuple[Floats, Integers]
 
 
-def polygon_from_segments(elements: Elements, name: str | None) -> Polygon:
-    """Chain segments, given in any order and direction, into rings."""
-    ends = _in_plane(elements.vertices[elements.corners.ravel()])
-    vertices, inverse = np.unique(ends, axis=0, return_inverse=True)
-    listed = inverse.reshape(-1, 2)
-    kept = np.sort(np.unique(np.sort(listed, axis=1), axis=0, return_index=True)[1])
-    segments = _close_seams(vertices, listed[kept])
-
-    rings = rings_of_segments(segments)
-    outlines = [vertices[corners] for corners, _ in rings]
-    labels = elements.labels()
-    if labels is None:
-        return polygon_from_rings(outlines, name=name)
-    names, part_of = labels
-    parts = [part_of[kept[sides]] for _, sides in rings]
-    return _named_polygon(outlines, parts, names, name)
-
-
-def polygon_from_table(table: PointTable, name: str | None) -> Polygon:
-    """A ring ends where it returns to its first vertex, or where a ``ring`` column changes.
-
-    A ``part`` column names the side that starts at each vertex.
-    """
-    texts = {plain_name(key): cells for key, cells in table.columns if cells.dtype.kind == "T"}
-    changes: list[int] = []
-    for key in RING_LABELS & set(texts):
-        changes += (np.flatnonzero(texts[key][1:] != texts[key][:-1]) + 1).tolist()
-    rings = _split_rings(table.points, sorted(set(changes)))
-    for rows in rings:
-        if len(rows) < 3:
-            raise ValueError(
-                f"the ring that starts at line {table.lines[rows[0]]} has fewer than 3 vertices."
-            )
-        _refuse_unclosed_hole(table.points[rows], table.lines[rows])
-    outlines = [table.points[rows] for rows in rings]
-    if not any(texts.get("part", ())):
-        return polygon_from_rings(outlines, name=name)
-    names, part_of = _part_names(texts["part"].tolist())
-    return _named_polygon(outlines, [part_of[rows] for rows in rings], names, name)
-
-
-def _part_names(cells: list[str]) -> tuple[list[str], Integers]:
-    """The names, and each cell's index among them. "Wall." among several "wall" is a slip."""
-    labels = ["unnamed" if cell in ("", "default") else composed(cell) for cell in cells]
-    keys = {label: folded(label).rstrip(".") for label in set(labels)}
-    commonest: dict[str, str] = {}
-    for label, _ in Counter(labels).most_common():
-        commonest.setdefault(keys[label], label)
-    distinct, part_of = np.unique([keys[label] for label in labels], return_inverse=True)
-    return [commonest[key] for key in distinct], part_of
-
-
-def _named_polygon(
-    outlines: list[Floats], parts: list[Integers], names: Sequence[str], name: str | None
-) -> Polygon:
-    used = np.unique(np.concatenate(parts))
-    groups = {names[part]: (index,) for index, part in enumerate(used)}
-    return polygon_from_rings(outlines, [np.searchsorted(used, own) for own in parts], groups, name)
-
-
-def _in_plane(points: Floats) -> Floats:
-    """The two coordinates that vary. Programs with y upwards draw in x and z."""
-    extent = np.ptp(points, axis=0)
+def flat_axis(elements: Elements) -> int | None:
+    """The coordinate that does not vary, if any. Programs with y upwards draw in x and z."""
+    is_used = np.bincount(elements.corners.ravel(), minlength=len(elements.vertices)) > 0
+    extent = np.ptp(elements.vertices[is_used], axis=0)
     flat = np.flatnonzero(extent <= _ROUNDING * extent.max())
-    if len(flat) == 0:
+    return int(flat[-1]) if len(flat) else None
+
+
+def rim_if_flat(mesh: Elements) -> Elements:
+    """The outline of a flat mesh of triangles. Any other, such as a closed foil, stays."""
+    if (axis := flat_axis(mesh)) is None:
+        return mesh
+    # Beside one stray vertex far away, a solid would seem flat too.
+    corners = mesh.vertices[mesh.corners]
+    if np.ptp(corners[..., axis]) > 1e-3 * np.median(np.ptp(corners, axis=1).max(axis=1)):
+        return mesh
+    faces, origins, open_edges = close_seams(mesh.vertices, mesh.corners)
+    if len(open_edges) == 0:
+        return mesh
+    sides, owners = boundary_of(faces, mesh.vertices, 2)
+    return replace(mesh, corners=sides, section_of=mesh.section_of[origins[owners]])
+
+
+def polygon_from_segments(elements: Elements, name: str | None, fill_holes: bool) -> Polygon:
+    """Chain segments, given in any order and direction, into rings."""
+    axis = flat_axis(elements) if len(elements.corners) else 2
+    if axis is None:
         raise ValueError(
             "the file has polylines and no faces, but x, y and z all vary. Give a 2-d outline, "
             "or a surface."
         )
-    return np.delete(points, flat[-1], axis=1)
+    ends = np.delete(elements.vertices[elements.corners.ravel()], axis, axis=1)
+    vertices, inverse = np.unique(ends, axis=0, return_inverse=True)
+    elements = replace(elements, vertices=vertices, corners=inverse.reshape(-1, 2))
+    rings, rest = _closed_curves(elements)
+    rest = _chained(rest, fill_holes)
+    rings += [
+        (vertices[corners], rest.section_of[sides])
+        for corners, sides in rings_of_segments(rest.corners)
+    ]
+    if not rings:
+        raise ValueError("there is no closed outline.")
+    try:
+        return _named_polygon(rings, rest, name)
+    except ValueError:
+        united = None if elements.curve_of is None else _united(rings)
+        if united is None:
+            raise
+    return _named_polygon(united, rest, name)
 
 
-def _close_seams(vertices: Floats, segments: Integers) -> Integers:
-    """Join loose ends that only rounding keeps apart, and refuse any other."""
-    loose = np.flatnonzero(np.bincount(segments.ravel()) % 2)
-    if len(loose) == 0:
-        return segments
+def _closed_curves(elements: Elements) -> tuple[list[Ring], Elements]:
+    """A drawing's distinct closed curves, which may share sides, and all other segments."""
+    if elements.curve_of is None:
+        return [], elements
+    rings, others = {}, [np.empty(0, np.intp)]
+    everything = np.arange(len(elements.corners))
+    for rows in np.split(everything, np.flatnonzero(np.diff(elements.curve_of)) + 1):
+        starts, ends = elements.corners[rows].T
+        if len(set(starts)) > 2 and starts[0] == ends[-1]:
+            rings[frozenset(starts)] = elements.vertices[starts], elements.section_of[rows]
+        else:
+            others.append(rows)
+    return list(rings.values()), elements.rows(np.concatenate(others))
+
+
+def _distinct(elements: Elements) -> Elements:
+    segments = elements.corners
+    is_first = first_equal_row(np.sort(segments, axis=1)) == np.arange(len(segments))
+    return elements.rows(np.flatnonzero(is_first & (segments[:, 0] != segments[:, 1])))
+
+
+def _loose_ends(elements: Elements) -> Integers:
+    return np.flatnonzero(np.bincount(elements.corners.ravel()) % 2)
+
+
+def _chained(elements: Elements, fill_holes: bool) -> Elements:
+    """Segments without loose ends. Those that only rounding keeps apart are joined."""
     from scipy.spatial import KDTree
 
-    reach = _ROUNDING * np.ptp(vertices, axis=0).max()
-    renamed = np.arange(len(vertices))
-    for first, second in sorted(KDTree(vertices[loose]).query_pairs(reach)):
-        renamed[loose[second]] = renamed[loose[first]]
-    segments = renamed[segments]
-    loose = np.flatnonzero(np.bincount(segments.ravel()) % 2)
-    if len(loose):
-        raise ValueError(
-            f"the outline is not closed: it has {len(loose)} loose ends or branches, one at "
-            f"{brief(vertices[loose[0]])}. Close the gap there."
+    elements, vertices = _distinct(elements), elements.vertices
+    for share in _SEAM_WIDTHS[: 2 if elements.curve_of is None else None]:
+        loose, renamed = _loose_ends(elements), np.arange(len(vertices))
+        reach = share * np.ptp(vertices, axis=0).max()
+        for first, second in sorted(KDTree(vertices[loose]).query_pairs(reach)):
+            renamed[loose[second]] = renamed[loose[first]]
+        elements = _distinct(replace(elements, corners=renamed[elements.corners]))
+    if elements.curve_of is not None and len(_loose_ends(elements)):
+        elements = _without_stray_lines(elements)
+    loose = _loose_ends(elements)
+    if len(loose) == 0:
+        return elements
+    if fill_holes and (np.bincount(elements.corners.ravel())[loose] == 1).all():
+        return _filled(elements, loose)
+    section = elements.sections[elements.section_of[(elements.corners == loose[0]).any(axis=1)][0]]
+    where = section.group or section.owner
+    raise ValueError(
+        f"the outline is not closed: it has {len(loose)} loose ends or branches, one at "
+        f"{brief(vertices[loose[0]])}{f', in {where!r}' if where else ''}. Close the gap there, "
+        "give fill_holes=True to join loose ends, or choose layers with feature=."
+    )
+
+
+def _without_stray_lines(elements: Elements) -> Elements:
+    """Pass over single straight lines that join nothing, as centre lines and leaders do."""
+    from scipy.spatial import KDTree
+
+    loose, vertices = _loose_ends(elements), elements.vertices
+    gaps = np.zeros(len(vertices))
+    gaps[loose] = KDTree(vertices[loose]).query(vertices[loose], k=2)[0][:, 1]
+    gaps[np.bincount(elements.corners.ravel(), minlength=len(vertices)) > 1] = 0
+    starts, ends = vertices[elements.corners.T]
+    is_stray = gaps[elements.corners].min(axis=1) > _APART * np.linalg.norm(ends - starts, axis=1)
+    if is_stray.any():
+        warnings.warn(
+            f"Passed over {is_stray.sum()} straight line(s) that join nothing, as the one from "
+            f"{brief(starts[is_stray][0])} to {brief(ends[is_stray][0])}.",
+            stacklevel=2,
         )
-    return segments
+    return elements.rows(np.flatnonzero(~is_stray))
 
 
-def _split_rings(points: Floats, changes: list[int]) -> list[Integers]:
-    """The rows of each ring, without the repeat that closes it."""
-    identity = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-    rings = []
-    for rows in np.split(np.arange(len(points)), changes):
-        rows = rows[np.append(np.diff(identity[rows]) != 0, True)]
-        vertices, start = identity[rows].tolist(), 0
-        while start < len(rows):
-            try:
-                end = vertices.index(vertices[start], start + 1)
-            except ValueError:
-                end = len(rows)
-            rings.append(rows[start:end])
-            start = end + 1
-    return rings
+def _filled(elements: Elements, loose: Integers) -> Elements:
+    """Join loose ends by straight sides, the nearest pairs first."""
+    from scipy.spatial import KDTree
+
+    sides = np.empty((0, 2), np.intp)
+    while len(loose):
+        gaps, nearest = KDTree(elements.vertices[loose]).query(elements.vertices[loose], k=2)
+        is_free = np.ones(len(loose), dtype=bool)
+        for pair in nearest[np.argsort(gaps[:, 1], kind="stable")]:
+            if is_free[pair].all():
+                is_free[pair], sides = False, np.vstack([sides, loose[pair]])
+        loose = loose[is_free]
+    length = np.linalg.norm(np.subtract(*elements.vertices[sides.T]), axis=1).sum()
+    warnings.warn(
+        f"Filled {len(sides)} gap{'s' * (len(sides) > 1)} with a length of {length:.6g}. The new "
+        "sides are the part 'filled'.",
+        stacklevel=2,
+    )
+    section_of = np.append(elements.section_of, np.full(len(sides), len(elements.sections)))
+    sections = [*elements.sections, Section("filled")]
+    return Elements(elements.vertices, np.vstack([elements.corners, sides]), section_of, sections)
 
 
-def _refuse_unclosed_hole(ring: Floats, lines: Integers) -> None:
-    """A blank row means nothing here, but some programs use one to start a hole."""
-    cuts = [0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(ring)]
-    if len(cuts) == 2 or np.diff(cuts).min() < 3:
-        return
-    low, high = ring[: cuts[1]].min(axis=0), ring[: cuts[1]].max(axis=0)
-    for start, end in pairwise(cuts[1:]):
-        if ((ring[start:end] > low) & (ring[start:end] < high)).all():
-            raise ValueError(
-                f"line {lines[start]} follows a blank row and may start a hole. If so, repeat each "
-                "ring's first vertex at its end, or add a column called ring. If not, delete the "
-                "blank row."
-            )
+def _united(rings: list[Ring]) -> list[Ring] | None:
+    """The rings of the union of shapes that overlap or touch. One within another is its hole."""
+    shapely = import_extra("shapely", "cad", "Uniting shapes")
+    shapes = np.array([shapely.Polygon(points) for points, _ in rings if len(points) > 2])
+    if len(shapes) < len(rings) or not shapely.is_valid(shapes).all():
+        return None
+    tree, whole = shapely.STRtree(shapes), shapely.Polygon()
+    depths = np.bincount(tree.query(shapes, "within")[0]) - 1
+    for depth in np.unique(depths):
+        level = shapely.union_all(shapes[depths == depth])
+        whole = whole - level if depth % 2 else whole | level
+    if tree.query(shapes, "overlaps").size:
+        warnings.warn(
+            "Closed shapes of the drawing overlap, and are united. To cut one from another, load "
+            "each with feature=, and write a - b.",
+            stacklevel=2,
+        )
+    sides = np.vstack([np.stack([x, np.roll(x, -1, axis=0)], axis=1) for x, _ in rings])
+    originals, united = shapely.STRtree(shapely.linestrings(sides)), []
+    sections = np.concatenate([own for _, own in rings])
+    for ring in shapely.get_rings(shapely.get_parts(whole)):
+        points = shapely.get_coordinates(ring)
+        nearest = originals.nearest(shapely.points((points[:-1] + points[1:]) / 2))
+        united.append((points[:-1], sections[nearest]))
+    return united or None
+
+
+def _named_polygon(rings: list[Ring], elements: Elements, name: str | None) -> Polygon:
+    outlines = [points for points, _ in rings]
+    sections = np.concatenate([own for _, own in rings])
+    elements = replace(elements, section_of=sections)
+    labels, aliases = elements.labels(), elements.aliases()
+    if labels is None:
+        plain = polygon_from_rings(outlines, name=None if aliases else name)
+        if not aliases:
+            return plain
+        middles = np.vstack([(x + np.roll(x, -1, axis=0)) / 2 for x in outlines])
+        labels = list(part_groups(plain)), nearest_boundary(plain, middles)[1]
+    names, part_of = labels
+    pairs, indices = np.unique(np.column_stack([part_of, sections]), axis=0, return_inverse=True)
+    groups = {names[x]: np.flatnonzero(pairs[:, 0] == x).tolist() for x in np.unique(part_of)}
+    parts = np.split(indices.ravel(), np.cumsum([len(x) for x in outlines])[:-1])
+    return polygon_from_rings(
+        outlines, parts, with_aliases(groups, aliases, pairs[:, 1], name), name
+    )

@@ -20,6 +20,7 @@ _TYPES = {
     **{f"{sign}int{8 * n}": f"{sign or 'i'}{n}" for sign in ("", "u") for n in (1, 2, 4, 8)},
 }
 _BYTE_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
+_LONGEST_HEADER = 2**20
 _END_OF_HEADER = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(\r?\n|\r|\Z)")
 
 
@@ -43,7 +44,8 @@ _Columns = dict[str, tuple[NDArray[Any], Integers]]
 
 def read_ply(data: bytes) -> Elements:
     """The file's faces as triangles. A texture that it names is never opened."""
-    is_binary = re.search(rb"\sformat\s+binary", data[:4096]) is not None
+    encoding = re.search(rb"[\r\n][ \t]*format\s+(\w+)", data[:_LONGEST_HEADER], re.IGNORECASE)
+    is_binary = encoding is not None and encoding[1].lower().startswith(b"binary")
     if not is_binary:
         data = decode(data).encode()
     if data.lstrip()[:3].lower() != b"ply":
@@ -63,6 +65,8 @@ def read_ply(data: bytes) -> Elements:
     if not {"x", "y", "z"} <= set(points):
         raise ValueError("the file has no vertices with the properties x, y and z.")
     corners = faces.get("vertex_indices") or faces.get("vertex_index")
+    if strips := tables.get("tristrips", {}).get("vertex_indices"):
+        corners = _with_strips(corners, *strips)
     if corners is None and faces:
         raise ValueError(f"the faces have no vertex_indices, only {brief(list(faces))}.")
     if corners is None:
@@ -74,6 +78,19 @@ def read_ply(data: bytes) -> Elements:
         raise ValueError("a face's vertex index is not a whole number: the file is damaged.")
     check_mesh(vertices, indices)
     return Elements.unnamed(vertices, triangulate(vertices, indices, corners[1])[0])
+
+
+def _with_strips(
+    faces: tuple[NDArray[Any], Integers] | None, indices: NDArray[Any], lengths: Integers
+) -> tuple[NDArray[Any], Integers]:
+    """The faces' corners and sizes, and those of strips. The index -1 starts a new strip."""
+    indices = np.insert(indices.astype(np.float64), np.cumsum(lengths), -1)
+    places = np.arange(len(indices))
+    rank = places - np.maximum.accumulate(np.where(indices == -1, places, -1))
+    ends = np.flatnonzero(rank >= 3)
+    triangles = indices[ends[:, None] - np.where(rank[ends, None] % 2, [2, 1, 0], [0, 1, 2])]
+    corners, sizes = faces or (indices[:0], ends[:0])
+    return np.append(corners, triangles), np.append(sizes, np.full(len(ends), 3))
 
 
 def _read_header(header: str) -> list[_Block]:

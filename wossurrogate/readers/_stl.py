@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import Floats, Integers, brief
 from .._optional import import_extra
 from ..tables import decode
-from ._elements import Elements
+from ._elements import Elements, Section
 
 _HEADER_BYTES, _TRIANGLE_BYTES = 84, 50
 _SOLID = re.compile(r"^[ \t]*(end[ \t]?)?solid\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -32,7 +32,7 @@ def read_stl(data: bytes) -> Elements:
             data = data[: _claimed_size(data)]
         else:
             return _read_text(data)
-    return Elements.from_objects([("", *_triangles(data))])
+    return Elements.from_objects([(Section(), *_triangles(data))])
 
 
 def _claimed_size(data: bytes) -> int:
@@ -71,7 +71,7 @@ def _read_text(data: bytes) -> Elements:
         if n_facets:
             # Normals are not needed, and programs write anything for those of flat triangles.
             plain = f"solid\n{body.replace('normal', '')}\nendsolid".encode("ascii", "replace")
-            solids.append((start[2].strip(), *_triangles(plain)))
+            solids.append((Section(start[2].strip()), *_triangles(plain)))
     return Elements.from_objects(solids)
 
 

@@ -25,12 +25,18 @@ _SPELLINGS = {
 }
 _ROW_LABELS = {"", "id", "fid", "index", "i", "n", "no", "nr", "number", "name", "node", "point"}
 RING_LABELS = {"ring", "loop", "contour"}
+_HEIGHTS = ("z", "h", "u", "up", "el", "elev", "elevation", "height")
+_ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # As spreadsheets write them.
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[ _/]+(in )?(m|mm|cm|km|um|μm|nm|in|ft|deg)$")
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class Remark(list[str]):
+    """The cells of a line that starts with ``# ``, outside quotation marks."""
 
 
 class Layout(NamedTuple):
@@ -61,15 +67,24 @@ def split_rows(
     lines = islice(lines, first_line - 1, None)
     if separator == " ":
         lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
-    # A stray quotation mark in a comment must not swallow the lines below it.
-    lines = (line.replace('"', "") if line[:2] == "# " else line for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    starts_row, is_remark = True, False
+
+    def marked(line: str) -> str:
+        nonlocal starts_row, is_remark
+        if starts_row:
+            starts_row, is_remark = False, line.lstrip(" ")[:2] in ("# ", "#\n", "#")
+        # A stray quotation mark in a comment must not swallow the lines below it.
+        return line.replace('"', "") if is_remark else line
+
+    reader = csv.reader(
+        map(marked, lines), delimiter=separator, skipinitialspace=True, strict=strict
+    )
     line = first_line
     try:
         for cells in reader:
             if "".join(cells).strip():
-                yield line, cells
-            line = reader.line_num + first_line
+                yield line, Remark(cells) if is_remark else cells
+            starts_row, line = True, reader.line_num + first_line
     except csv.Error as error:
         raise ValueError(
             f"line {line}: a quotation mark is unmatched, or a value is too long ({error})."
@@ -77,9 +92,20 @@ def split_rows(
 
 
 def is_comment(cells: list[str], width: int) -> bool:
-    """Whether a row is a remark. One that starts with ``#7`` or ``#N/A`` and fits is data."""
-    first = cells[0]
-    return first[:1] == "#" and (first[1:2] in " #" or len(cells) != width)
+    """Whether a row is a remark. One that starts with a name such as ``#7`` and fits is data."""
+    if isinstance(cells, Remark) or cells[0][:1] != "#":
+        return isinstance(cells, Remark)
+    has_numbers = any(map(looks_like_number, cells[1:])) or _ERROR_VALUE.fullmatch(cells[0])
+    return any(map(str.strip, cells[width:])) or not has_numbers
+
+
+def is_commented_out(cells: list[str], layout: Layout) -> bool:
+    """`is_comment`, and the rows that only a ``#`` keeps from being data, as ``#0.5,1``."""
+    if is_comment(cells, layout.width):
+        return True
+    if len(cells) < (layout.width if layout.separator == " " else max(layout.coordinates) + 1):
+        return True
+    return 0 in layout.coordinates and looks_like_number(cells[0].lstrip("# ").strip())
 
 
 def find_layout(text: str, dim: int, columns: Sequence[str | int] | None) -> Layout:
@@ -119,8 +145,8 @@ def _find_separator(sample: list[str], dim: int) -> tuple[str, list[Row]]:
             for line, cells in split_rows(sample, separator, strict=False):
                 if separator == " " and cells[0] == "#":  # A comment's mark, not a column's name.
                     cells[:2] = [" ".join(cells[:2])]
-                rows.append(Row(line, [cell.strip() for cell in cells]))
-        data = [row.cells for row in rows if not row.cells[0].startswith("#")]
+                rows.append(Row(line, type(cells)(map(str.strip, cells))))
+        data = [row.cells for row in rows if not isinstance(row.cells, Remark)]
         if separator == " ":
             data = [cells for cells in data if not any(map(_touches_separator, cells))]
         counts = (len(list(islice(filter(looks_like_number, cells), dim))) for cells in data)
@@ -150,7 +176,9 @@ def _find_header(
 ) -> tuple[list[str], list[Row]]:
     """The header and the data below it. Titles are skipped, but never what may be a bad row."""
     numeric = [
-        row for row in rows if row.cells[0][:2] != "# " and any(map(looks_like_number, row.cells))
+        row
+        for row in rows
+        if not isinstance(row.cells, Remark) and any(map(looks_like_number, row.cells))
     ]
     if not numeric:
         return [], []
@@ -221,6 +249,8 @@ def _axis_columns(header: list[str], dim: int) -> list[int]:
         (names, [f"x{axis}" for axis in range(dim)]),
         (names if "x0" not in names else [], [f"x{axis + 1}" for axis in range(dim)]),
         (respelt, axis_names(dim)),
+        (names if dim == 2 else [], ["e", "n"]),  # Surveyors' easting and northing.
+        *((names, ["e", "n", z]) for z in _HEIGHTS if dim == 3),
     ):
         if set(axes) <= set(present):
             return [present.index(axis) for axis in axes]
@@ -230,7 +260,8 @@ def _axis_columns(header: list[str], dim: int) -> list[int]:
 def further_axis(header: list[str], dim: int) -> int | None:
     """The column of an axis that the domain does not have, such as z for a 2-d one."""
     columns = _axis_columns(header, dim + 1)
-    return columns[-1] if columns else None
+    is_height = columns and plain_name(header[columns[-1]]) in _HEIGHTS[1:]
+    return columns[-1] if columns and not is_height else None
 
 
 def _named_columns(header: list[str], dim: int) -> list[int]:

@@ -58,14 +58,12 @@ def refuse_foreign(data: bytes) -> None:
 def decode(data: bytes) -> str:
     """The text of a file, with plain line feeds. Lines keep their numbers."""
     refuse_foreign(data)
-    encodings = _ENCODINGS + _WIDE_ENCODINGS * (0 in data[:256])
-    readings = from_bytes(data, cp_isolation=encodings, threshold=1e9, preemptive_behaviour=False)
-    # Columns of numbers are no language to judge by. A wrong reading is longer in UTF-8.
-    text = str(min(readings, key=lambda x: (x.encoding == "latin_1", len(x.output()))))
+    text = data.decode() if data.isascii() and 0 not in data[:256] else _best_reading(data)
     start = text[:4096]
     if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
         raise ValueError("the file holds binary data where text was expected.")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Padding, DOS's end-of-file mark, and the byte-order marks of files that were joined.
     for invisible in "\x00\x1a\ufeff\u200b":
         text = text.replace(invisible, "")
@@ -74,6 +72,13 @@ def decode(data: bytes) -> str:
     if not text or text.isspace():
         raise ValueError("the file is empty.")
     return text
+
+
+def _best_reading(data: bytes) -> str:
+    encodings = _ENCODINGS + _WIDE_ENCODINGS * (0 in data[:256])
+    readings = from_bytes(data, cp_isolation=encodings, threshold=1e9, preemptive_behaviour=False)
+    # Columns of numbers are no language to judge by. A wrong reading is longer in UTF-8.
+    return str(min(readings, key=lambda x: (x.encoding == "latin_1", len(x.output()))))
 
 
 def lines_of(text: str) -> Iterator[str]:

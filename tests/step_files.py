@@ -1,0 +1,84 @@
+"""STEP files of cylinders, written without the readers' help."""
+
+HEAD = """ISO-10303-21;
+HEADER;
+FILE_DESCRIPTION((''),'2;1');
+FILE_NAME('','',(''),(''),'','','');
+FILE_SCHEMA(('AUTOMOTIVE_DESIGN'));
+ENDSEC;
+DATA;
+"""
+
+
+class Step:
+    def __init__(self, is_inches):
+        self.lines = []
+        add = self.add
+        length = add("(LENGTH_UNIT() NAMED_UNIT(*) SI_UNIT(.MILLI.,.METRE.))")
+        if is_inches:
+            size = add(f"LENGTH_MEASURE_WITH_UNIT(LENGTH_MEASURE(25.4),{length})")
+            powers = add("DIMENSIONAL_EXPONENTS(1.,0.,0.,0.,0.,0.,0.)")
+            length = add(
+                f"(CONVERSION_BASED_UNIT('INCH',{size}) LENGTH_UNIT() NAMED_UNIT({powers}))"
+            )
+        angle = add("(NAMED_UNIT(*) PLANE_ANGLE_UNIT() SI_UNIT($,.RADIAN.))")
+        self.context = add(
+            f"(GEOMETRIC_REPRESENTATION_CONTEXT(3) GLOBAL_UNIT_ASSIGNED_CONTEXT(({angle},{length}))"
+            " REPRESENTATION_CONTEXT('',''))"
+        )
+        self.application = add("APPLICATION_CONTEXT('')")
+        self.up, self.east = add("DIRECTION('',(0.,0.,1.))"), add("DIRECTION('',(1.,0.,0.))")
+
+    def add(self, text):
+        self.lines.append(f"#{len(self.lines) + 1}={text};\n")
+        return f"#{len(self.lines)}"
+
+    def point(self, x, z):
+        return self.add(f"CARTESIAN_POINT('',({float(x)},0.,{float(z)}))")
+
+    def axes(self, z):
+        return self.add(f"AXIS2_PLACEMENT_3D('',{self.point(0, z)},{self.up},{self.east})")
+
+    def face(self, surface, sense, *edges):
+        uses = [self.add(f"ORIENTED_EDGE('',*,*,{edge},.{way}.)") for edge, way in edges]
+        loop = self.add(f"EDGE_LOOP('',({','.join(uses)}))")
+        bound = self.add(f"FACE_BOUND('',{loop},.T.)")
+        return self.add(f"ADVANCED_FACE('',({bound}),{self.add(surface)},.{sense}.)")
+
+    def cylinder(self, name, radius, *heights):
+        add = self.add
+        ends = [add(f"VERTEX_POINT('',{self.point(radius, z)})") for z in heights]
+        circles = [add(f"CIRCLE('',{self.axes(z)},{float(radius)})") for z in heights]
+        low, high = (
+            add(f"EDGE_CURVE('',{v},{v},{c},.T.)") for v, c in zip(ends, circles, strict=True)
+        )
+        vector = add(f"VECTOR('',{self.up},1.)")
+        line = add(f"LINE('',{self.point(radius, heights[0])},{vector})")
+        seam = add(f"EDGE_CURVE('',{ends[0]},{ends[1]},{line},.T.)")
+        wall = f"CYLINDRICAL_SURFACE('',{self.axes(heights[0])},{float(radius)})"
+        faces = [
+            self.face(wall, "T", (low, "T"), (seam, "T"), (high, "F"), (seam, "F")),
+            self.face(f"PLANE('',{self.axes(heights[0])})", "F", (low, "F")),
+            self.face(f"PLANE('',{self.axes(heights[1])})", "T", (high, "T")),
+        ]
+        shell = add(f"CLOSED_SHELL('',({','.join(faces)}))")
+        return add(f"MANIFOLD_SOLID_BREP('{name}',{shell})")
+
+    def product(self, name, solids):
+        add = self.add
+        shape = add(f"ADVANCED_BREP_SHAPE_REPRESENTATION('',({','.join(solids)}),{self.context})")
+        context = add(f"PRODUCT_CONTEXT('',{self.application},'mechanical')")
+        product = add(f"PRODUCT('{name}','{name}','',({context}))")
+        version = add(f"PRODUCT_DEFINITION_FORMATION('','',{product})")
+        stage = add(f"PRODUCT_DEFINITION_CONTEXT('part definition',{self.application},'design')")
+        definition = add(f"PRODUCT_DEFINITION('design','',{version},{stage})")
+        owner = add(f"PRODUCT_DEFINITION_SHAPE('','',{definition})")
+        add(f"SHAPE_DEFINITION_REPRESENTATION({owner},{shape})")
+
+
+def step(products, is_inches=False):
+    """Each product lists its cylinders on the z axis: a name, a radius and two heights."""
+    file = Step(is_inches)
+    for name, cylinders in products.items():
+        file.product(name, [file.cylinder(*cylinder) for cylinder in cylinders])
+    return f"{HEAD}{''.join(file.lines)}ENDSEC;\nEND-ISO-10303-21;\n".encode()
