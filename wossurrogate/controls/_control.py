@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,7 @@ from ._family import Family
 from ._harmonics import Harmonics
 from ._multipoles import Multipoles
 from ._poles import Dipoles, Monopoles
-from ._polynomials import Program, derivative
-from ._sources import SourceModel
+from ._sources import SourceModel, restore_source_model
 from ._variate import ControlVariate, TimedFunction
 
 _FAMILIES = {
@@ -56,7 +54,7 @@ class Control(ControlVariate):
         block = 1 + _GRADIENT_ENTRIES // (1 + sum(family.size for family in self.families))
         for start in range(0, len(points), block):
             lanes = self.equation.to_lanes(points[start : start + block])
-            total = self._solution_partials(lanes)
+            total = self.source_model.gradient(lanes)
             for family in self.families:
                 total += family.gradient(lanes)
             gradients[start : start + block] = self.equation.to_user_gradients(total)
@@ -68,16 +66,16 @@ class Control(ControlVariate):
 
     @property
     def source(self) -> TimedFunction | None:
-        return None if self.covers_source or not self.source_model.source else self._source_at
+        return None if self.covers_source or self.source_model.is_zero else self._source_at
 
     def rounding_at(self, largest_weights: Floats) -> Floats:
         """`rounding` at points whose walks weigh at most this: without a source v decays so too."""
-        least = 1.0 if self.source_model.solution else _LEAST_WEIGHT
+        least = _LEAST_WEIGHT if self.source_model.is_zero else 1.0
         return self.rounding * np.maximum(largest_weights, least)
 
     def at_lanes(self, lanes: Floats) -> Floats:
         out = np.zeros((1, lanes.shape[1]))
-        if self.source_model.solution:
+        if not self.source_model.is_zero:
             self.source_model.solution_program.add_to(lanes, out)
         for family in self.families:
             family.add_to(lanes, out)
@@ -114,18 +112,13 @@ class Control(ControlVariate):
             tuple(
                 _FAMILIES[kind](equation, **writable(arrays)) for kind, arrays in state["families"]
             ),
-            SourceModel.from_state(state["source_model"]),
+            restore_source_model(state["source_model"], equation),
             state["reach"],
             state["rounding"],
         )
 
     def _source_at(self, points: Floats, times: Floats | None = None) -> Floats:
         return self.source_model.source_program(self.equation.to_lanes(points))[0]
-
-    @cached_property
-    def _solution_partials(self) -> Program:
-        solution = self.source_model.solution
-        return Program.of([derivative(solution, axis) for axis in range(self.equation.dim)])
 
 
 def writable(fields: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The polynomial that stands for the source: the source itself if it is one, or else a fit."""
+"""What stands for the source: the source itself if it is a polynomial, or else a fit."""
 
 from __future__ import annotations
 
@@ -17,14 +17,29 @@ from ..problems import EllipticProblem, Formula, coordinate_names, data_of
 from . import _costs
 from ._budget import FitBudget
 from ._equation import Equation
+from ._gridded_source import source_of, spline_solution
 from ._least_squares import least_squares
 from ._particular import particular_solution
-from ._polynomials import Monomial, Polynomial, Program, combination, from_table, product, to_table
+from ._polynomials import (
+    Monomial,
+    Polynomial,
+    Program,
+    combination,
+    derivative,
+    from_table,
+    product,
+    to_table,
+)
+from ._spline import PIECES, Spline, differentiated
 
 _MAX_DEGREE = 16
 _MAX_TERMS = 400
 _MAX_FITTED_TERMS = 210
 _FITTED_DEGREES = (2, 4, 6, 8, 10, 12)
+# In the plane, a source that polynomials miss by more than this share gets a spline.
+_CLOSE_ENOUGH = 1e-7
+# The most nodes of its grid, which take about 0.2 s, and with this many operations to spend, 1 s.
+_NODES, _MOST_NODES, _AMPLE = 448**2, 1024**2, 5e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +53,20 @@ class SourceModel:
     solution: Polynomial = field(default_factory=dict)
     is_exact: bool = False
 
+    @property
+    def is_zero(self) -> bool:
+        return not self.source
+
     @cached_property
-    def source_program(self) -> Program:
+    def source_program(self) -> Program | Spline:
         return Program.of([self.source])
 
     @cached_property
-    def solution_program(self) -> Program:
+    def solution_program(self) -> Program | Spline:
         return Program.of([self.solution])
+
+    def gradient(self, lanes: Floats) -> Floats:
+        return Program.of([derivative(self.solution, axis) for axis in range(len(lanes))])(lanes)
 
     def magnitude(self, lanes: Floats) -> float:
         """The largest sum of the sizes of the solution's terms at these points."""
@@ -66,6 +88,45 @@ class SourceModel:
         return cls(source, solution, state["is_exact"])
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplineModel(SourceModel):
+    """In the plane, a spline in place of the polynomial solution, and the source that it has."""
+
+    spline: Spline
+    equation: Equation
+
+    @property
+    def is_zero(self) -> bool:
+        return False
+
+    @cached_property
+    def source_program(self) -> Spline:
+        return source_of(self.spline, self.equation)
+
+    @cached_property
+    def solution_program(self) -> Spline:
+        return self.spline
+
+    def gradient(self, lanes: Floats) -> Floats:
+        slopes = differentiated(1, self.spline.spacing)
+        terms = (slopes, PIECES), (PIECES, slopes)
+        return np.vstack([self.spline._replace(terms=[each])(lanes) for each in terms])
+
+    def magnitude(self, lanes: Floats) -> float:
+        """Its source is made of second differences, whose rounding does not all average out."""
+        return float(np.abs(self.spline.coefficients).max() * (1 + 0.01 / self.spline.spacing**2))
+
+    def to_state(self) -> dict[str, Any]:
+        return {"spline": tuple(self.spline[:3])}
+
+
+def restore_source_model(state: dict[str, Any], equation: Equation) -> SourceModel:
+    if "spline" not in state:
+        return SourceModel.from_state(state)
+    coefficients, corner, spacing = state["spline"]
+    return SplineModel(spline=Spline(np.array(coefficients), corner, spacing), equation=equation)
+
+
 def source_models(
     problem: EllipticProblem, equation: Equation, budget: FitBudget, rng: np.random.Generator
 ) -> Iterator[SourceModel]:
@@ -80,6 +141,9 @@ def source_models(
         return  # A polynomial grows without bound.
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (model := solved(exact, is_exact=True)):
+        yield model
+        return
+    if equation.dim == 2 and (model := _spline_model(problem, equation, budget, rng)):
         yield model
         return
     error, earned = math.inf, budget.gain
@@ -101,6 +165,24 @@ def source_models(
                     return
         if misfit <= 1e-12 * np.abs(values).max() or budget.left < 0:
             return
+
+
+def _spline_model(
+    problem: EllipticProblem, equation: Equation, budget: FitBudget, rng: np.random.Generator
+) -> SplineModel | None:
+    """A spline, if it does better than any polynomial. It gains so much that it is not charged."""
+    *_, monomials = _fitted_monomials(2)
+    points = problem.domain.sample(16 * len(monomials), rng)
+    lanes, values = equation.to_lanes(points), data_of(problem).source(points)
+    misfit = _fitted(monomials, lanes, values)[1]
+    if misfit < _CLOSE_ENOUGH * np.abs(values).max():
+        return None
+    spline = spline_solution(problem, equation, _MOST_NODES if budget.left > _AMPLE else _NODES)
+    if spline is None:
+        return None
+    model = SplineModel(spline=spline, equation=equation)
+    left = math.hypot(*(values - model.source_program(lanes)[0])) / math.sqrt(len(values))
+    return model if left <= max(misfit, 1e-12 * np.abs(spline.coefficients).max()) else None
 
 
 def _fitted_monomials(dim: int) -> Iterator[list[Monomial]]:
