@@ -12,7 +12,7 @@ import numpy as np
 from .._arguments import Floats
 from ..domains import Ball, is_open
 from ..geometry import Frame
-from ..problems import EllipticProblem
+from ..problems import Problem
 from ..walks import walk_problem
 
 
@@ -36,7 +36,7 @@ class Equation:
     is_open: bool = False
 
     @classmethod
-    def of(cls, problem: EllipticProblem, boundary_points: Floats) -> Equation:
+    def of(cls, problem: Problem, boundary_points: Floats) -> Equation:
         whitened, domain = walk_problem(problem), problem.domain
         frame = whitened.geometry.frame
         lanes = frame.to_lanes(boundary_points)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..problems import EllipticProblem, Problem, data_of
+from ..problems import EllipticProblem, ExitFunctional, Problem, data_of
 from ..walks import Walker, need_of, walk_problem
 from ._budget import FitBudget
 from ._control import Control
 from ._fit import best_control
+from ._heat._control import HeatControl
+from ._heat._fit import functional_control
 from ._least_squares import one_thread
 from ._variate import ControlVariate
 
-_KINDS: dict[str, type[ControlVariate]] = {each.kind: each for each in (Control,)}
+_KINDS: dict[str, type[ControlVariate]] = {each.kind: each for each in (Control, HeatControl)}
 
 
 def fit_control(
@@ -37,16 +40,21 @@ def fit_control(
     has_tolerance : bool, default=False
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
-    if not isinstance(problem, EllipticProblem):
-        return None
     if data_of(problem).varying is not None or data_of(problem).boundary.walls:
         return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
         budget = FitBudget(walker, n_walks, steps_per_walk, has_tolerance)
+        if isinstance(problem, ExitFunctional):
+            effort: dict[str, Any] = {"n_walks": n_walks, "steps_per_walk": steps_per_walk}
+            fit_elliptic = partial(fit_control, rng=rng, has_tolerance=has_tolerance, **effort)
+            return functional_control(problem, budget, rng, fit_elliptic)
+        assert isinstance(problem, EllipticProblem)
         return best_control(problem, budget, rng)
 
 
 def restore_control(problem: Problem, state: dict[str, Any]) -> ControlVariate:
     """The control that `to_state` described. Format version 1 had one kind, and named none."""
+    if state.get("steady") is not None:
+        return HeatControl.from_state(problem, state, restore_control(problem, state["steady"]))
     return _KINDS[state.get("kind", Control.kind)].from_state(problem, state)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import EllipticProblem, Formula, coordinate_names, data_of
+from ..problems import EllipticProblem, Formula, Problem, coordinate_names, data_of
 from . import _costs
 from ._budget import FitBudget
 from ._equation import Equation
@@ -213,7 +213,7 @@ class _NotPolynomial(Exception):
     """A formula is no polynomial, or too large a one."""
 
 
-def _exact_polynomial(problem: EllipticProblem, equation: Equation) -> Polynomial | None:
+def _exact_polynomial(problem: Problem, equation: Equation) -> Polynomial | None:
     source = data_of(problem).source
     if source.constant is not None:
         return combination([(source.constant, {(): 1.0})])
@@ -253,7 +253,7 @@ def _sign(operator: ast.AST) -> float:
 
 
 def _constant(node: ast.expr, equation: Equation) -> float:
-    constant = Formula("source", ast.unparse(node), equation.dim, timed=False).constant
+    constant = Formula("source", ast.unparse(node), equation.dim, timed=True).constant
     if constant is None:
         raise _NotPolynomial
     return constant

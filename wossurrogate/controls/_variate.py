@@ -58,6 +58,10 @@ class ControlVariate(ABC):
         """`rounding` at points whose walks weigh at most this."""
         return self.rounding * np.maximum(largest_weights, 1.0)
 
+    def local_rounding(self, points: Floats) -> Floats:
+        """The further error in evaluating v at these points, if v may far outgrow its fit."""
+        return np.zeros(len(points))
+
     @abstractmethod
     def cost(self, visits: float) -> float:
         """The operations that v adds to a walk that samples the source this often."""

@@ -135,6 +135,7 @@ class ErrorBars:
         if len(rows := np.flatnonzero(radii < _STEEP * self._transport.depth)):
             extents = np.ptp(walker.problem.domain.bounds, axis=0)
             floor[rows] += _ROUNDING * (np.abs(control.gradient(quantity.points[rows])) @ extents)
+        floor += control.local_rounding(quantity.points)
         return floor + control.rounding_at(walker.law.largest_weight(radii))
 
     def surprise(self, tally: Tally) -> float:

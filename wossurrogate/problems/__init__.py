@@ -8,7 +8,7 @@ from ._family import ProblemFamily, n_columns_of, problem_at
 from ._far_field import can_escape, confining_axis, is_endless
 from ._field import Field
 from ._formula import Formula, coordinate_names
-from ._functional import ExitFunctional
+from ._functional import ExitFunctional, steady_problem
 from ._intervals import Interval
 from ._problem import Problem, data_of, dimension_of, with_data
 from ._problem_file import load_problem

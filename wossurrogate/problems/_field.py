@@ -51,9 +51,11 @@ class Field:
             )
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
-        """Finite values of shape (n,). They may share memory with the arguments."""
+        """Finite values of shape (n,), which may share the arguments' memory. No times mean 0."""
         if self.constant is not None:
             return np.full(len(points), self.constant)
+        if times is None and self._timed:
+            times = np.zeros(len(points))
         if self.formula is not None:
             return self._checked(self.formula(points, times), points, times)
         try:

@@ -128,6 +128,10 @@ class Formula:
         self.columns = sorted({v.column for v in self._program if isinstance(v, _Variable)})
         self.size = len(self._program)
 
+    @property
+    def has_time(self) -> bool:
+        return _TIME in self.columns
+
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         stack: list[Any] = []
         # The branch that `where` discards may be undefined; the caller checks the result.

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._arguments import as_number, brief
 from ..domains import Domain
 from ._boundary import BoundaryLike
-from ._field import FieldLike
+from ._elliptic import EllipticProblem
+from ._field import Field, FieldLike
 from ._problem import DEFAULT_SIGMA, Problem
 from ._source import SourceLike
 
@@ -74,3 +75,11 @@ class ExitFunctional(Problem):
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"terminal": self._data.terminal.stored}
+
+
+def steady_problem(functional: ExitFunctional) -> EllipticProblem:
+    """The elliptic problem with the functional's data at time 0. It is not checked."""
+    steady, terminal = object.__new__(EllipticProblem), Field("terminal", 0, functional.domain.dim)
+    vars(steady).update(vars(functional), _data=functional._data._replace(terminal=terminal))
+    del vars(steady)["horizon"], vars(steady)["terminal"]
+    return steady

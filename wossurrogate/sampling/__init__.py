@@ -9,6 +9,7 @@ from ._ball import (
     discount_free,
     screened_ball,
 )
+from ._bessel import ratio_offset
 from ._directions import add_uniform, direction_2d, direction_3d, uniform_directions
 from ._elementary import circle_point, exp, log, polynomial
 from ._moving_sphere import MovingSphere

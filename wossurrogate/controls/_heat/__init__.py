@@ -1,0 +1,1 @@
+"""Controls for functionals with a horizon: sums of solutions of the heat equation."""

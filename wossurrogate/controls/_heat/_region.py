@@ -1,0 +1,195 @@
+"""Where and when walks can end, and the data there."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arguments import Booleans, Floats, Integers
+from ...domains import boundary_sample, has_exact_area, is_open
+from ...problems import ExitFunctional, data_of, windowed
+from ...walks import Walker
+from ._control import timed_lanes
+from ._kinks import Planes, kinks_on_segments
+from ._space import Space
+from ._terminal import growth_rates, kink_on_diagonal, kinks_within
+
+# Graded ends come this close to a corner or a kink, relative to the length of diffusion. Beside a
+# round boundary they come closer than any term is narrow.
+_FINEST, FINEST_ON_SPHERES = 1e-3, 1e-7
+_N_SEGMENTS_IN_TIME = 24
+# In an open domain, the window reaches this many lengths of diffusion from a kink.
+_WINDOW = 3.0
+# Some ends lie up to this many windows away, with this share, so that terms stay tame out there.
+_FARTHEST, _FAR_SHARE = 8.0, 1e-10
+_OUTER_SHARE = 1e-2
+
+
+class Ends(NamedTuple):
+    """Users' points and times on the boundary or at the horizon, with the data there.
+
+    `discounts` turn the data into comparable payoffs. `shares` are below 1 where fewer walks end
+    than at a typical place: about their ratio.
+    """
+
+    points: Floats
+    times: Floats
+    values: Floats
+    discounts: Floats
+    shares: Floats
+
+    @property
+    def weights(self) -> Floats:
+        """Their weights in a fit, which aims between the least variance and the least spike."""
+        return self.discounts * self.shares**0.25
+
+    def take(self, rows: Integers | Booleans) -> Ends:
+        return Ends(*(field[rows] for field in self))
+
+    @classmethod
+    def joined(cls, *several: Ends) -> Ends:
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+
+class Region(Space):
+    """A functional's domain and times, with the features of its data.
+
+    Attributes
+    ----------
+    kinks : Planes
+    rates : ndarray of shape (k, d)
+        Those of the terminal data, in `growth_rates`.
+    breaks : ndarray
+        The times left at which the boundary data jump or kink.
+    round_boundaries : list
+        As from `spheres`.
+    """
+
+    def __init__(self, problem: ExitFunctional, walker: Walker, rng: np.random.Generator) -> None:
+        super().__init__(problem, walker, rng)
+        self.kinks, self.rates = Planes.none(self.equation.dim), np.empty((0, self.equation.dim))
+        if data_of(problem).terminal.constant is None:
+            central = kink_on_diagonal(self)
+            if len(central.points) and is_open(problem.domain):
+                self._move_window(central.points)
+            self.kinks, self.rates = Planes.joined(central, kinks_within(self)), growth_rates(self)
+        self.breaks, self.round_boundaries = self._breaks_in_time(), list(self.spheres())
+
+    def lanes(self, ends: Ends) -> Floats:
+        return timed_lanes(self.equation, self.horizon, ends.points, ends.times)
+
+    def levels(self, places: Floats) -> Floats:
+        """How many times larger than at their kink the data may be. Errors count relative to it."""
+        if not len(self.kinks.points):
+            return np.ones(len(places))
+        exponents = (places - self.kinks.points[0]) @ self.rates.T
+        return np.exp(np.minimum(exponents.max(axis=1, initial=1.0) - 1, 300.0))
+
+    def even(self, count: int) -> Ends:
+        """Ends all over the boundary and the domain, however few walks come there."""
+        if has_exact_area(self.window) and not is_open(self.window):
+            points, parts = boundary_sample(self.window, count // 2, self.rng)
+        else:
+            points, parts = self.project(self.inner(count // 2))
+        times = self.horizon * self.rng.random(len(points))
+        several = [self._paid(points, times, parts), self._at_horizon(self.inner(count // 2))]
+        if self.equation.dim > 3:  # Where `inner` seldom goes.
+            places = self.places(self.window.sample(count // 4, self.rng))
+            several.append(self._at_horizon(places, _OUTER_SHARE))
+        if is_open(self.window):
+            places = self.inner(1 + count // 4)
+            middle, stretches = places.mean(axis=0), _FARTHEST ** self.rng.random((len(places), 1))
+            places = middle + stretches * (places - middle)
+            several.append(
+                self._at_horizon(places, _FAR_SHARE ** np.minimum(stretches[:, 0] - 1, 1))
+            )
+        return Ends.joined(*several)
+
+    def graded(self, count: int) -> Ends:
+        """Ends at all small distances from where the boundary meets the horizon, and from kinks."""
+        rng, half = self.rng, count // 2
+        finest = rng.choice(
+            [_FINEST, FINEST_ON_SPHERES if self.round_boundaries else _FINEST], half
+        )
+        inner, gaps = self.inner(half), finest ** rng.random(half)
+        feet = self.tangents(inner).points
+        several = [
+            self._on_boundary(self.inner(half), (gaps * self.spread) ** 2, gaps**2),
+            self._at_horizon(feet + gaps[:, None] * (inner - feet), gaps**2),
+        ]
+        if len(self.kinks.points):
+            steps = rng.standard_normal(inner.shape) * self.spread
+            places = rng.choice(self.kinks.points, half) + gaps[:, None] * steps
+            several.append(self._at_horizon(places, gaps))
+        return Ends.joined(*several)
+
+    def around(self, centres: Floats, widths: Floats, onsets: Floats) -> Ends:
+        """Ends at which terms with these centres, widths and onsets are large."""
+        rng, count = self.rng, len(centres)
+        widths = np.maximum(widths, -self.clearance(centres) / 2)
+        steps = rng.standard_normal(centres.shape) * math.sqrt(2 / self.equation.dim)
+        places = centres + widths[:, None] * steps
+        clearance, shares = self.clearance(places), np.minimum(widths / self.spread, 1.0) ** 2
+        # The mirror image of a place outside is near the same face, and no corner is nearest to it.
+        is_outside = clearance < 0
+        places[is_outside] += 2 * (self.tangents(places[is_outside]).points - places[is_outside])
+        ages = (widths**2 + clearance**2) * np.exp(rng.uniform(-4, 1, count))
+        left = np.minimum(onsets + ages, self.span * rng.uniform(0.5, 1, count) ** 0.25)
+        near = self.clearance(places) > 0
+        return Ends.joined(
+            self._at_horizon(places, shares),
+            self._on_boundary(places[near], left[near], shares[near]),
+        )
+
+    def _move_window(self, kink: Floats) -> None:
+        """To about the place where walks that end at the kink start, and to any face near it."""
+        equation = self.equation
+        start = kink - self.span * equation.drift
+        margins = _WINDOW * self.spread * equation.length * np.linalg.norm(equation.matrix, axis=1)
+        ends = self.points(np.vstack([kink, start]))
+        low, high = ends.min(axis=0) - margins, ends.max(axis=0) + margins
+        if self.has_boundary:
+            foot = self.project(kink)[0][0]
+            low, high = np.minimum(low, foot), np.maximum(high, foot)
+        self.window = windowed(self.problem, np.array([low, high])).domain
+
+    def _breaks_in_time(self) -> Floats:
+        data = data_of(self.problem).boundary
+        points, parts = self.project(self.inner(_N_SEGMENTS_IN_TIME))
+        if data.constant is not None or not (count := len(points)):
+            return np.empty(0)
+
+        def values(rows: Floats) -> Floats:
+            which = np.rint(rows[:, 1]).astype(np.intp)
+            return data(points[which], parts[which], self.horizon * rows[:, 0])
+
+        ends = np.sort(self.rng.random((2, count)), axis=0)
+        ends[:, ::2] = [[0.0], [1.0]]
+        centres = np.column_stack([ends.mean(axis=0), np.arange(count)])
+        halves = np.column_stack([0.499 * np.ptp(ends, axis=0), np.zeros(count)])
+        found, breaks, _ = kinks_on_segments(values, centres, halves)
+        return self.span * (1 - np.unique(breaks[found, 0].round(12)))
+
+    def _at_horizon(self, places: Floats, shares: Floats | float = 1.0) -> Ends:
+        is_inside = self.clearance(places) > 0
+        points, shares = self.points(places[is_inside]), np.broadcast_to(shares, len(places))
+        return self._paid(points, np.full(len(points), self.horizon), None, shares[is_inside])
+
+    def _on_boundary(self, places: Floats, left: Floats, shares: Floats) -> Ends:
+        points, parts = self.project(places)
+        times = np.maximum(self.horizon - left * self.equation.source_scale, 0.0)
+        return self._paid(points, times[: len(points)], parts, shares[: len(points)])
+
+    def _paid(
+        self, points: Floats, times: Floats, parts: Integers | None, shares: Floats | float = 1.0
+    ) -> Ends:
+        data, values = data_of(self.problem), times
+        if len(points) and parts is None:
+            values = np.array(data.terminal(points.copy()))
+        elif len(points) and parts is not None:
+            values = np.array(data.boundary(points.copy(), parts, times.copy()))
+        discounts = np.exp(-self.problem.killing * times) / self.levels(self.places(points))
+        lasting = np.exp(-2 * np.maximum(times / self.duration - 1, 0))
+        return Ends(points, times, values, discounts, shares * lasting)

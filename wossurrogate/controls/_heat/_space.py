@@ -1,0 +1,104 @@
+"""A functional's domain in the coordinates of its equation. A *place* is a row of those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._arguments import Floats, Integers
+from ...domains import Ball, Domain, is_open, part_groups, rounding_of, shapes_of, whole_of
+from ...problems import ExitFunctional, data_of
+from ...walks import Walker
+from .._equation import Equation
+from ._kinks import Planes
+
+_N_FIRST, _MOST_BALLS = 192, 4
+
+
+class Space:
+    """What the fit asks of the domain.
+
+    Attributes
+    ----------
+    equation : Equation
+    span : float
+        The horizon in the equation's time.
+    spread : float
+        How far a walk diffuses before it ends.
+    window : Domain
+        Where `inner` places lie.
+    """
+
+    def __init__(self, problem: ExitFunctional, walker: Walker, rng: np.random.Generator) -> None:
+        assert problem.horizon is not None
+        self.problem, self.horizon, self.rng = problem, problem.horizon, rng
+        self.window: Domain = problem.domain
+        self.has_boundary, self._geometry = bool(part_groups(self.window)), walker.problem.geometry
+        points = self.window.sample(_N_FIRST, rng)
+        if not is_open(self.window):
+            points = self._geometry.nearby(self._geometry.frame.to_lanes(points), _N_FIRST)[0]
+        self.equation = Equation.of(problem, points)
+        self.duration = self.horizon if is_open(self.window) else walker.scales.duration
+        self.span = self.horizon / self.equation.source_scale
+        self.spread = math.sqrt(min(self.horizon, self.duration) / self.equation.source_scale)
+
+    def points(self, places: Floats) -> Floats:
+        lanes = np.multiply(places.T, self.equation.length, order="C")
+        return self.equation.frame.to_points(lanes, len(places))
+
+    def places(self, points: Floats) -> Floats:
+        return self.equation.to_lanes(points).T
+
+    def inner(self, count: int) -> Floats:
+        """Places spread over the window."""
+        places = self.places(self.window.sample(count, self.rng))
+        if self.equation.dim <= 3:
+            return places
+        # In many dimensions nearly all of those are beside the boundary, where few users ask.
+        drawn = places + self.rng.random((count, 1)) * (places.mean(axis=0) - places)
+        return np.where(self.clearance(drawn)[:, None] > 0, drawn, places)
+
+    def clearance(self, places: Floats) -> Floats:
+        """A signed bound on the distance to the boundary, positive inside."""
+        out = np.full(len(places), np.inf)
+        if len(places) and self.has_boundary:
+            self._geometry.clearance(self._walk_lanes(places), len(places), out)
+        return out / self.equation.length
+
+    def terminal(self, places: Floats) -> Floats:
+        return data_of(self.problem).terminal(self.points(places)) if len(places) else np.empty(0)
+
+    def project(self, places: Floats) -> tuple[Floats, Integers]:
+        """Users' boundary points near the places, with their parts: none in the whole space."""
+        if not len(places) or not self.has_boundary:
+            return places[:0], np.empty(0, np.int64)
+        return self._geometry.nearby(self._walk_lanes(places), len(places))
+
+    def tangents(self, places: Floats) -> Planes:
+        """The boundary's plane nearest to each place, with the outward normal, or else with 0."""
+        feet = self.places(self.project(places)[0]) if self.has_boundary else places
+        normals = (feet - places) * np.sign(self.clearance(places))[:, None]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        return Planes(feet, normals, np.zeros(len(feet), np.int64))
+
+    def support(self, normals: Floats) -> Floats:
+        """For each row n, a value that n·y stays below in the domain, rounding included."""
+        equation, domain = self.equation, self.problem.domain
+        slack = np.abs(equation.frame.inverse).sum() * rounding_of(domain) / equation.length
+        bounds = np.clip(whole_of(domain).bounds, -1e100, 1e100)
+        return equation.support(normals, bounds) + 4 * slack + 1e-13
+
+    def spheres(self) -> Iterator[tuple[Floats, float, float]]:
+        """The centre and radius of a few round boundaries, and 1 if the domain is inside, or −1."""
+        if not self.equation.frame.is_isotropic or self.equation.dim == 1:
+            return
+        balls = [shape for shape in shapes_of(self.problem.domain) if isinstance(shape, Ball)]
+        for ball in balls[:_MOST_BALLS]:
+            centre, radius = self.places(ball.center[None]), ball.radius / self.equation.length
+            is_inside = np.linalg.norm(self.inner(32) - centre, axis=1) < radius
+            yield centre[0], radius, 1.0 if is_inside.any() else -1.0
+
+    def _walk_lanes(self, places: Floats) -> Floats:
+        return self._geometry.frame.to_lanes(self.points(places))
