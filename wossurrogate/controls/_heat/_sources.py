@@ -23,8 +23,8 @@ _NEGLIGIBLE = 1e-16
 _TOLERABLE = 1e4
 
 
+def source_model(region: Region, is_timed: bool, budget: FitBudget) -> SourceModel:
     """The source itself if it is a polynomial in place, or else the closest affordable fit."""
-    """The source itself if it is a polynomial in place, or else the closest fit that is afforded."""
     problem, equation, source = region.problem, region.equation, data_of(region.problem).source
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (solution := _solution(equation, region.span, exact)) is not None:
