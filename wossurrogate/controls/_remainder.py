@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import Field, Problem, data_of, is_endless, windowed, with_data, with_densities
+from ..problems import Field, Problem, data_of, windowed, with_data, with_densities
 from ._potentials._background import Background
 from ._potentials._potential import Potential, balancing_terms, spreading_term_of, term_of
 from ._potentials._space import FreeSpace
@@ -45,7 +45,7 @@ def remainder_of(problem: Problem) -> Problem:
     """
     problem = windowed(problem)
     data = data_of(problem)
-    has_background = is_endless(problem) and not Background(problem).is_zero
+    has_background = data.far is not None and not Background(problem).is_zero
     if data.potential is not None or not (data.concentrated or has_background):
         return problem
     if problem not in _known:
@@ -59,7 +59,7 @@ def _subtracted(problem: Problem) -> Problem:
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
     known, plain, background = [x for x in terms.values() if x is not None], data.plain_source, None
-    if is_endless(problem):
+    if data.far is not None:
         known += balancing_terms(known, space, problem.domain)
         background = Background(problem)
         plain = plain if plain.constant is None else Field("source", 0, space.dim)

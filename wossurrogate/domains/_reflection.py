@@ -22,10 +22,11 @@ from ..geometry import (
 from ._ball import Ball
 from ._boolean import Boolean
 from ._booleans._box_complex import BoxComplex
-from ._booleans._chain import Chain, Leaf, evaluate, leaves_of, signs_of
+from ._booleans._chain import Chain, Leaf, Operation, evaluate, leaves_of, signs_of
 from ._box import Box
 from ._domain import Domain
 from ._faceted import FacetedDomain
+from ._outside import Outside
 from ._polytope import Polytope
 
 # A move passes at most this many buried surfaces before it is taken to stay inside.
@@ -43,6 +44,13 @@ def surface_of(domain: Domain, frame: Frame) -> Surface:
 
 
 def _surface(shape: Domain, place: Placement) -> Surface:
+    if isinstance(shape := shape._whole, Outside):
+        if shape.box is None:
+            return _surface(shape.obstacle, place._replace(sign=-1.0, is_alone=False))
+        n_faces, n_own = 2 * shape.dim, 1 + max(map(max, shape.obstacle._part_groups().values()))
+        box = Operation("|", Leaf(shape.box, np.arange(n_faces)))
+        obstacle = Operation("-", Leaf(shape.obstacle, n_faces + np.arange(n_own)))
+        return BooleanSurface((box, obstacle), place)
     if isinstance(shape, Boolean):
         return BooleanSurface(shape._chain, place)
     if isinstance(shape, Box):

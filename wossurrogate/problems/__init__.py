@@ -5,7 +5,7 @@ from ._concentrated import ConcentratedSource, GaussianSource, PointSource, Regi
 from ._discontinuities import refuse_jumps
 from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
-from ._far_field import can_escape, confining_axis, is_endless
+from ._far_field import FarField
 from ._field import Field
 from ._formula import Formula, coordinate_names
 from ._functional import ExitFunctional, steady_problem
@@ -17,7 +17,7 @@ from ._source import with_densities
 from ._unusual import unusual_points
 from ._varying import VaryingCoefficients
 from ._walls import Neumann, Robin, no_unique_solution
-from ._window import check_far_data, source_reach, windowed
+from ._window import check_far_data, data_reach, windowed
 
 __all__ = [
     "EllipticProblem",

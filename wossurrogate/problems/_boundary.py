@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ..domains import FAR_PART, Domain, is_open, part_groups
+from ..domains import FAR_PART, Domain, is_open, outer_box, part_groups
 from ._field import Field, FieldLike
 from ._walls import Neumann, Robin, WallFields, is_wall
 
@@ -100,6 +100,10 @@ class BoundaryValues:
         transfers = self.transfer(points, parts, times)
         return total + transfers * known(points, times) if transfers.any() else total
 
+    def constants(self, parts: Integers) -> Floats:
+        """Each part's value, or on a wall its inflow; NaN where that varies."""
+        return np.where(self.is_wall, self.constant_inflows, self._constants)[parts]
+
     def field_indices(self, parts: Integers) -> Integers:
         """Each part's place among `fields` followed by `walls`."""
         return self._rank_of_part[parts]
@@ -169,7 +173,8 @@ def _owners(names: list[str], domain: Domain) -> list[str]:
         return []
     carried = {index: owners.get(index, "default") for group in groups.values() for index in group}
     spare = next(iter(carried.values()))  # For indices that no surface carries.
-    return [carried.get(index, spare) for index in range(1 + max(carried))]
+    n_parts = max(1 + max(carried), 0 if outer_box(domain) is None else 2 * domain.dim)
+    return [carried.get(index, spare) for index in range(n_parts)]
 
 
 def _listed(names: list[str], limit: int = 50) -> str:

@@ -16,7 +16,7 @@ from ..domains import Domain, is_open
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_coefficients, as_invertible, square_root
 from ._concentrated import ConcentratedSource
-from ._far_field import check_far_field
+from ._far_field import FarField, refuse_far_value
 from ._field import Field, FieldLike
 from ._source import SourceLike, source_terms
 from ._varying import VaryingCoefficients
@@ -46,6 +46,8 @@ class ProblemData(NamedTuple):
     stored_source: Any
     potential: Any = None
     varying: VaryingCoefficients | None = None
+    #: In an open domain with no horizon.
+    far: FarField | None = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -97,8 +99,12 @@ class Problem:
                 raise ValueError(
                     f"Walls need constant coefficients, and the {varying.names} varies."
                 )
-        if conditions.walls and is_open(domain):
-            raise ValueError("An open domain cannot have insulated, Neumann or Robin walls.")
+        far = None
+        if is_open(domain) and horizon is None:
+            far = FarField(domain, conditions, coefficients["drift"], coefficients["killing"])
+            far.check(terms.plain.constant, timed)
+        else:
+            refuse_far_value(conditions, "no path gets there before the horizon")
         has_sink = is_open(domain) or conditions.fields or conditions.constant_transfers.any()
         if not (has_sink or horizon or coefficients["killing"]):
             raise ValueError(no_unique_solution("The domain"))
@@ -114,13 +120,13 @@ class Problem:
                 terms.concentrated,
                 terms.stored,
                 varying=varying,
+                far=far,
             ),
             boundary=MappingProxyType(dict(boundary))
             if isinstance(boundary, Mapping)
             else boundary,
             source=tuple(source) if isinstance(source, list) else source,
         )
-        check_far_field(self, self._data.boundary.far_value, terms.plain.constant)
 
     @property
     def covariance(self) -> Floats:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Booleans, Floats
 from ..domains import (
     Windowed,
     WindowLike,
@@ -17,7 +17,7 @@ from ..domains import (
     obstacle_of,
     whole_of,
 )
-from ._far_field import finite_faces, is_endless, is_short_lived
+from ._far_field import finite_faces
 from ._problem import Problem, data_of, with_domain
 
 #: A field at those of some points that it may see, or near them: the points, and the values.
@@ -54,13 +54,13 @@ def windowed(problem: Problem, window: WindowLike | None = None, required: bool 
 
 def _natural_window(problem: Problem) -> Floats:
     domain = problem.domain
-    is_fixed = finite_faces(problem).any(axis=0) | (obstacle_of(domain) is not None)
+    is_fixed = finite_faces(problem.domain).any(axis=0) | (obstacle_of(domain) is not None)
     anchors = [np.where(is_fixed, core_of(domain), np.nan)]
     anchors += [np.where(np.isfinite(domain.bounds), domain.bounds, np.nan)]
     anchors += [source.bounds for source in data_of(problem).concentrated]
     first = _around(problem, np.vstack(anchors))
     for probe in (
-        _on_faces(problem),
+        _on_faces(problem, finite_faces(domain)),
         _inside(problem, "plain_source"),
         _inside(problem, "terminal"),
     ):
@@ -73,7 +73,9 @@ def _around(problem: Problem, anchors: Floats) -> Floats:
     """A box about the points, in which NaN leaves a coordinate free. Lengths follow σ."""
     hull = np.nan_to_num([np.fmin.reduce(anchors), np.fmax.reduce(anchors)])
     spreads = np.sqrt(np.diag(problem.covariance))
-    length = (np.ptp(hull, axis=0) / spreads).max() * (1 if finite_faces(problem).any() else 0.5)
+    length = (np.ptp(hull, axis=0) / spreads).max() * (
+        1 if finite_faces(problem.domain).any() else 0.5
+    )
     if (horizon := getattr(problem, "horizon", None)) is not None:
         margins = spreads * max(length / 2, _SPREADS * horizon**0.5)
         margins += np.abs(problem.drift) * horizon
@@ -118,75 +120,90 @@ def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floa
             yield found
 
 
-def _on_faces(problem: Problem) -> _Probe | None:
-    """g on the faces of an infinite box, less any constant that a face has."""
-    domain, values = whole_of(problem.domain), data_of(problem).boundary
-    faces = np.flatnonzero(finite_faces(problem).T)
-    if not len(faces) or domain.dim == 1 or all(x.constant is not None for x in values.fields):
+def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
+    """The values or inflows on some of the lower and upper faces of an infinite box."""
+    domain, data = whole_of(problem.domain), data_of(problem).boundary
+    faces = np.flatnonzero(chosen.T)
+    constants = data.constants(faces)
+    faces = faces[(constants != 0) if even_if_constant else np.isnan(constants)]
+    if not len(faces) or domain.dim == 1:
         return None
 
     def probe(points: Floats) -> tuple[Floats, Floats]:
-        parts, points = np.resize(faces, len(points)), points.copy()
+        parts, points = np.resize(faces, len(points)), _folded(points, domain.bounds)
         points[np.arange(len(points)), parts // 2] = domain.bounds[parts % 2, parts // 2]
         is_kept = clearance_at(domain, points) >= 0
         points, parts = points[is_kept], parts[is_kept]
-        found = values(points.copy(), parts, np.zeros(len(points))) if len(points) else points[:, 0]
-        for face in faces:
-            if (here := parts == face).any() and np.ptp(found[here]) == 0:
-                found = np.where(here & (len(faces) > 1), 0.0, found)
-        return points[~np.isnan(found)], found[~np.isnan(found)]
+        values, times, on = np.empty(len(parts)), np.zeros(len(parts)), data.is_wall[parts]
+        if on.any():
+            values[on] = data.inflow(points[on], parts[on], times[on], 0 * points[on])
+        if not on.all():
+            values[~on] = data(points[~on], parts[~on], times[~on])
+        return points, values
 
     return probe
+
+
+def _folded(points: Floats, bounds: Floats) -> Floats:
+    """The points folded into a box, of which a slab would otherwise hold next to none."""
+    low, high = bounds
+    points = np.where(points < low, 2 * low - points, points)
+    points = np.where(points > high, 2 * high - points, points)
+    across = np.isfinite(high - low)
+    points[:, across] = low[across] + (points - low)[:, across] % (high - low)[across]
+    return points
 
 
 def _inside(problem: Problem, name: str) -> _Probe | None:
     domain, field = whole_of(problem.domain), getattr(data_of(problem), name)
     if field.constant is not None:
         return None
-    low, high = domain.bounds
 
     def probe(points: Floats) -> tuple[Floats, Floats]:
-        # Points beyond a face are folded back, or a slab would hold next to none.
-        points = np.where(points < low, 2 * low - points, points)
-        points = np.where(points > high, 2 * high - points, points)
-        across = np.isfinite(high - low)
-        points[:, across] = low[across] + (points - low)[:, across] % (high - low)[across]
+        points = _folded(points, domain.bounds)
         points = points[clearance_at(domain, points) > 0]
         return points, field(points.copy(), np.zeros(len(points))) if len(points) else points[:, 0]
 
     return probe
 
 
-def source_reach(problem: Problem) -> float:
-    """In sizes of the window, the distance beyond which the plain source adds nothing to u."""
-    probe = _inside(problem, "plain_source")
-    if probe is None or is_short_lived(problem):
-        return 0.0 if probe is None else np.inf
-    # A path spends a time s² within a distance s, or with drift, a time s.
+def data_reach(problem: Problem) -> float:
+    """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
+    far, source = data_of(problem).far, _inside(problem, "plain_source")
+    if far is None or far.is_short_lived:
+        return 0.0 if source is None else np.inf
+    # A path spends a time s² within a distance s, or with drift, a time s. Its contact with a face
+    # grows like the root of that.
     power, least = (1, _NEAR_WITH_DRIFT) if problem.drift.any() else (2, _NEAR)
-    distances, sizes = _sizes(probe, windowed(problem).domain.bounds, _FARTHEST)
-    shares = sizes * distances**power
-    if not shares[-1] <= _TOLERABLE * shares[np.isfinite(shares)].max(initial=0):
-        raise ValueError(
-            f"source does not fall off faster than 1/distance{'²' * (power - 1)} far away, or "
-            "has no value there. In an unbounded domain with no killing (reaction), u is then "
-            "infinite. Make it decay, add killing, or cut the domain off."
-        )
-    return max(least, 4 * distances[shares > _NEGLIGIBLE * shares.max()].max(initial=0))
+    flux, reach = _on_faces(problem, far.reflects, even_if_constant=True), 0.0
+    for name, probe, exponent in (("source", source, power), ("A face's flux", flux, power / 2)):
+        if probe is None:
+            continue
+        distances, sizes = _sizes(probe, windowed(problem).domain.bounds, _FARTHEST)
+        shares = sizes * distances**exponent
+        if not shares[-1] <= _TOLERABLE * shares[np.isfinite(shares)].max(initial=0):
+            raise ValueError(
+                f"{name} does not fall off well faster than distance**-{exponent:g} far away, or "
+                "has no value there. In an unbounded domain with no killing (reaction), u is then "
+                "infinite. Make it decay, add killing, or cut the domain off."
+            )
+        reach = max(reach, 4 * distances[shares > _NEGLIGIBLE * shares.max()].max(initial=0))
+    # A source may have a piece that the probes missed.
+    return reach if source is None else max(reach, least)
 
 
 def check_far_data(problem: Problem) -> None:
     """Refuse data that grow too fast in an open domain."""
-    if not is_endless(problem):
+    if (far := data_of(problem).far) is None:
         return
-    source_reach(problem)
-    window = windowed(problem).domain.bounds
-    probes = {"boundary": _on_faces(problem), "source": _inside(problem, "plain_source")}
+    data_reach(problem)
+    window, faces = windowed(problem).domain.bounds, finite_faces(problem.domain)
+    probes = {"boundary": _on_faces(problem, faces), "source": _inside(problem, "plain_source")}
     for name, probe in probes.items():
         if probe is None:
             continue
         distances, sizes = _sizes(probe, window, _NEAR)
-        if is_short_lived(problem):
+        if far.is_short_lived:
             fault = "" if np.isfinite(sizes[-1]) else "grows exponentially, or has no value,"
         else:
             is_bounded = sizes[-1] <= 1.5 * sizes[distances <= _NEAR**0.5].max(initial=0)

@@ -17,6 +17,8 @@ from ._moves import directions
 
 # A discounted chance below this is lost in rounding.
 _LOG_NEGLIGIBLE = math.log(1e-17)
+# Without drift or killing the chance falls slowly, and a walk is followed until it is this.
+_LOG_SLIGHT = math.log(1e-12)
 # From this many of its radii, a walk returns to the enclosing sphere in one step.
 _BEYOND = 1.05
 # In lengths 1/|drift|. Further downstream, the exponents of solutions cancel with no digit left.
@@ -30,6 +32,8 @@ class OpenLaw(StepLaw):
     The obstacle, and any source that is sampled, lie within an enclosing sphere. Without drift or
     killing a walk outside it returns to it in one exact step, or escapes. Otherwise a walk escapes
     when the sphere and every face are out of its reach, and if just one face is not, goes to that.
+
+    An infinite face that only reflects is never left behind, but pays nothing far from the sphere.
     """
 
     def __init__(self, inner: StepLaw) -> None:
@@ -48,7 +52,16 @@ class OpenLaw(StepLaw):
         self._levels = (bounds[sides, axes] - frame.origin[axes]) * scales
         self._outflows = self._normals @ problem.drift
         self._outflows[np.abs(self._outflows) < 1e-14 * problem.speed] = 0.0
-        self._centre, self._radius = _enclosing_sphere(inner)
+        self._is_wall, self._reflects = np.zeros((2, len(axes)), bool)
+        if problem.walls is not None:
+            data, parts = problem.walls.data, 2 * axes + sides
+            self._is_wall = data.is_wall[parts]
+            if not (problem.killing or problem.is_confined):
+                self._reflects = self._is_wall & (data.constant_transfers[parts] == 0)
+        self._centre, self._core = _enclosing_sphere(inner, self._reflects.any())
+        self._radius = max(self._core, problem.data_reach * problem.diameter)
+        if not (self.samples_source or self._reflects.any()):
+            self._radius = self._core
         self._returns = not (problem.screening or problem.is_timed or len(axes)) and problem.dim > 1
 
     def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
@@ -65,9 +78,28 @@ class OpenLaw(StepLaw):
         return samples
 
     def measure(self, lanes: Lanes) -> None:
-        self._inner.measure(lanes)
+        if self._reflects.any() and not self.problem.screening:
+            self._measure_with_growing_reach(lanes)
+        else:
+            self._inner.measure(lanes)
         radius = lanes.radius[: lanes.n]
         np.minimum(radius, self.problem.largest_radius, out=radius)
+
+    def _measure_with_growing_reach(self, lanes: Lanes) -> None:
+        """Without drift, a mirror step of any length is exact in faces that meet squarely."""
+        assert self.problem.walls is not None
+        reach, normals = lanes["reach"][: lanes.n], self._normals[self._is_wall]
+        is_exact = np.abs(normals @ normals.T - np.eye(len(normals))).max() < 1e-12
+        own, room = reach.copy(), np.sqrt(self._squares(lanes)) - 2 * self._core
+        if (self._is_wall == self._reflects).all():
+            np.maximum(
+                own, (0.5 if is_exact else own) * room / self.problem.walls.longest, out=reach
+            )
+        self._inner.measure(lanes)
+        reach[:] = own
+
+    def pending_samples(self, lanes: Lanes) -> Iterable[Samples]:
+        return self._inner.pending_samples(lanes)
 
     def source_samples(self, visits: Lanes) -> Samples:
         return self._inner.source_samples(visits)
@@ -116,13 +148,15 @@ class OpenLaw(StepLaw):
         rates = self._outflows + np.sqrt(self._outflows**2 + 2 * problem.killing)
         heights = np.array([_along(normal, lanes) for normal in self._normals]).reshape(-1, n)
         heights -= self._levels[:, None]
-        in_reach = -rates[:, None] * heights > least
+        in_reach = (-rates[:, None] * heights > least) & ~self._reflects[:, None]
         is_clear = (self._log_chance_of_sphere(lanes) <= least) & (lanes.shell[:n] < np.inf)
         counts = in_reach.sum(axis=0)
         self._escape(lanes, np.flatnonzero(is_clear & (counts == 0)))
-        if not problem.is_timed:
+        if not (problem.is_timed or self._reflects.any()):
             for face, height in enumerate(heights):
-                is_alone = is_clear & (counts == 1) & in_reach[face] & (height > lanes.shell[:n])
+                near = problem.walls.longest if problem.walls and self._is_wall[face] else 0.0
+                is_alone = is_clear & (counts == 1) & in_reach[face]
+                is_alone &= height > lanes.shell[:n] + near
                 if len(rows := np.flatnonzero(is_alone)):
                     self._land(lanes, rows, face, height[rows])
 
@@ -133,8 +167,11 @@ class OpenLaw(StepLaw):
             return 0.0 if radius else -np.inf
         distances = np.sqrt(self._squares(lanes))
         if not problem.screening:
-            return min(2 - problem.dim, 0) * np.log(np.maximum(distances / radius, 1.0))
+            chances = min(2 - problem.dim, 0) * np.log(np.maximum(distances / self._core, 1.0))
+            return np.where((distances > radius) & (chances < _LOG_SLIGHT), -np.inf, 0.0)
         carried = _along(problem.drift, lanes) - float(problem.drift @ self._centre)
+        if self._reflects.any():
+            return np.minimum(2 * (problem.speed * radius - carried), 0.0)
         exponents = problem.speed * radius - carried - problem.screening * (distances - radius)
         return np.minimum(exponents, 0.0)
 
@@ -153,27 +190,31 @@ class OpenLaw(StepLaw):
         steps = np.sqrt(times) * _normals(words, lanes.dim) + np.outer(self.problem.drift, times)
         steps -= np.outer(normal, sum(normal[:, None] * steps) + heights)
         lanes.position[:, rows] += steps
-        lanes.shell[rows], survival = np.inf, np.exp(-heights * (speed + outflow))
+        survival = np.exp(-heights * (speed + outflow))
+        if not self._is_wall[face]:
+            lanes.shell[rows] = np.inf
         if "weight" in lanes:
             lanes["weight"][rows] *= survival
         else:
             self._escape(lanes, rows[uniform_pairs(words, len(rows), FAR_RETURN)[0] > survival])
 
 
-def _enclosing_sphere(law: StepLaw) -> tuple[Floats, float]:
-    """Its radius is 0 if it holds nothing, and infinite for a source that does not decay."""
+def _enclosing_sphere(law: StepLaw, has_mirror: bool) -> tuple[Floats, float]:
+    """About the obstacle or, if more is paid, the window. Its radius is 0 if it holds nothing."""
     problem, frame = law.problem, law.geometry.frame
     obstacle = obstacle_of(problem.domain)
-    bounds = problem.domain.bounds if law.samples_source or obstacle is None else obstacle.bounds
+    if law.samples_source or has_mirror:
+        return frame.to_lanes(problem.domain.bounds.mean(axis=0)[None])[:, 0], problem.diameter / 2
+    if obstacle is None:
+        return np.zeros(problem.dim), 0.0
+    bounds = obstacle.bounds
     centre = frame.to_lanes(bounds.mean(axis=0)[None])[:, 0]
     half_widths, stretch = np.ptp(bounds, axis=0) / 2, np.linalg.norm(frame.inverse, 2)
     radius = min(
         np.linalg.norm(np.abs(frame.inverse) @ half_widths),
         stretch * (obstacle.radius if isinstance(obstacle, Ball) else np.linalg.norm(half_widths)),
     )
-    if law.samples_source:
-        return centre, problem.diameter * max(problem.source_reach, 1.0)
-    return centre, 0.0 if obstacle is None else float(radius)
+    return centre, float(radius)
 
 
 def _along(direction: Floats, lanes: Lanes) -> Floats:

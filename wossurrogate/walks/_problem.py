@@ -14,10 +14,8 @@ from ..geometry import Geometry
 from ..problems import (
     ExitFunctional,
     Problem,
-    can_escape,
-    confining_axis,
     data_of,
-    source_reach,
+    data_reach,
     windowed,
 )
 from ._bounds import Bounds
@@ -34,7 +32,7 @@ class WalkProblem:
     """A problem for the generator ½Δ + drift·∇ - killing, in walk coordinates and walk time.
 
     Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain or,
-    if that is open, in its window. `source_reach` is in such diameters. Coefficients that vary are
+    if that is open, in its window. `data_reach` is in such diameters. Coefficients that vary are
     in `bounds`, and `drift` and `killing` are then 0.
     """
 
@@ -49,7 +47,7 @@ class WalkProblem:
     largest_radius: float
     can_escape: bool = False
     is_confined: bool = True
-    source_reach: float = 0.0
+    data_reach: float = 0.0
     bounds: Bounds | None = None
     walls: Walls | None = None
 
@@ -103,6 +101,7 @@ def _whiten(problem: Problem) -> WalkProblem:
     geometry = geometry_of(domain, matrix)
     frame, inverse = geometry.frame, geometry.frame.inverse
     diameter = float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0])))
+    far = data_of(problem).far
     drift, killing, bounds = problem.drift, problem.killing, None
     if (varying := data_of(problem).varying) is not None:
         bounds = Bounds(WalkCoefficients(varying, frame, scale**2), domain, frame)
@@ -118,9 +117,9 @@ def _whiten(problem: Problem) -> WalkProblem:
         horizon=math.inf if horizon is None else horizon * scale**2,
         diameter=diameter,
         largest_radius=diameter * (_LONGEST_STEP if is_open(domain) else 0.5),
-        can_escape=can_escape(problem),
-        is_confined=not is_open(domain) or confining_axis(problem) is not None,
-        source_reach=source_reach(problem) if is_open(domain) else 0.0,
+        can_escape=far is not None and far.can_escape,
+        is_confined=not is_open(domain) or (far is not None and far.confining_axis is not None),
+        data_reach=0.0 if far is None else data_reach(problem),
     )
 
 

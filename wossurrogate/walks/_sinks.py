@@ -29,6 +29,8 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
     walls, rng = problem.walls, np.random.default_rng(0)
     if walls is None or problem.killing > 0 or problem.horizon < np.inf or walls.surface.is_convex:
         return None
+    if problem.can_escape:
+        return None
     # Drift can keep walks from a sink for a very long time, but cannot close the way.
     walker = Walker(
         replace(problem, drift=0 * problem.drift, is_timed=False), "nothing", None, "nothing"

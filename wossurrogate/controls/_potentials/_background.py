@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arguments import Floats
 from ...domains import whole_of
-from ...problems import Problem, confining_axis, data_of
+from ...problems import Problem, data_of
 from ._outlines import UniformIntervals
 from ._space import FreeSpace
 
@@ -15,7 +15,9 @@ class Background:
     """It varies along one axis at most, and no faster than linearly."""
 
     def __init__(self, problem: Problem) -> None:
-        data, self._axis = data_of(problem), confining_axis(problem)
+        data = data_of(problem)
+        assert data.far is not None
+        self._axis = data.far.confining_axis
         source, self._slope = data.plain_source.constant or 0.0, 0.0
         self._level, self._slab = data.boundary.far_value or 0.0, None
         self.is_zero = not (source or self._level)
