@@ -10,6 +10,8 @@ import numpy as np
 from ..problems import EllipticProblem, ExitFunctional, Problem, data_of
 from ..walks import Walker, need_of, walk_problem
 from ._budget import FitBudget
+from ._collocation._control import Collocation
+from ._collocation._fit import fit_collocation
 from ._control import Control
 from ._fit import best_control
 from ._heat._control import HeatControl
@@ -17,7 +19,9 @@ from ._heat._fit import functional_control
 from ._least_squares import one_thread
 from ._variate import ControlVariate
 
-_KINDS: dict[str, type[ControlVariate]] = {each.kind: each for each in (Control, HeatControl)}
+_KINDS: dict[str, type[ControlVariate]] = {
+    each.kind: each for each in (Control, HeatControl, Collocation)
+}
 
 
 def fit_control(
@@ -40,7 +44,7 @@ def fit_control(
     has_tolerance : bool, default=False
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
-    if data_of(problem).varying is not None or data_of(problem).boundary.walls:
+    if data_of(problem).boundary.walls:
         return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
@@ -50,6 +54,8 @@ def fit_control(
             fit_elliptic = partial(fit_control, rng=rng, has_tolerance=has_tolerance, **effort)
             return functional_control(problem, budget, rng, fit_elliptic)
         assert isinstance(problem, EllipticProblem)
+        if data_of(problem).varying is not None:
+            return fit_collocation(problem, budget, rng)
         return best_control(problem, budget, rng)
 
 

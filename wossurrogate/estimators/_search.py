@@ -82,6 +82,8 @@ class Region:
             values = self.solver.field(
                 Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)
             )
+        if len(rows) and self.payment.field == "source":
+            values = values * self.solver.walker.scales.source_factors(rows[:, :-1])
         if (problem := self.solver.walker.problem).is_timed:
             values = values * np.exp(-problem.killing * problem.time_scale * rows[:, -1])
         return Places(rows, parts, values)

@@ -5,7 +5,7 @@ from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks
 from ._problem import WalkProblem, walk_problem
-from ._scales import Scales
+from ._scales import STEPS_IN_A_SAMPLE, Scales
 from ._sinks import piece_without_sink
 from ._walker import Walker, need_of
 from ._walls import WallNeed, Walls, reach_for

@@ -98,6 +98,10 @@ class Bounds:
     def largest_rate(self) -> float:
         return float(self.cells.table[:, 1].max())
 
+    @property
+    def typical_rate(self) -> float:
+        return float(np.median(self.cells.table[:, 1]))
+
     @cached_property
     def cells(self) -> Cells:
         from scipy.ndimage import distance_transform_edt, maximum_filter

@@ -17,6 +17,9 @@ _N_POINTS = 128
 _SHELL_FACTOR = 0.01
 # Small counts get no coarser shell than this count, as callers average over many points.
 _FEWEST_WALKS_FOR_SHELL = 1024
+#: Under variable coefficients a sample of the source stands for at most this many steps: what a
+#: control leaves of the source is largest where steps are short.
+STEPS_IN_A_SAMPLE = 16
 # Where a value meets a wall, u may vary like the root of the distance. In the plane, controls
 # resolve that to far smaller distances.
 _FINER_WITH_WALLS = 1e-2, 1e-5
@@ -57,6 +60,10 @@ class Scales:
             self.duration = whitened.diameter**2 / whitened.dim / whitened.time_scale
         self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
         self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)
+        if whitened.bounds is not None:
+            steps = STEPS_IN_A_SAMPLE * 2 / whitened.bounds.typical_rate**2
+            self.longest_step = min(self.longest_step, steps / whitened.dim / whitened.time_scale)
+        self._whitened = whitened
         self._finest = np.finfo(np.float64).eps * whitened.diameter
         self._coarsest, self._walls = whitened.geometry.max_shell, whitened.walls
         self._wall_factor = _FINER_WITH_WALLS[whitened.dim == 2]
@@ -74,6 +81,14 @@ class Scales:
             # No step beside a wall is so short that the walk would end there.
             shells = np.minimum(shells, self._walls.edge * reach_for(counts) / 4)
         return np.maximum(np.minimum(shells, self._coarsest), self._finest)
+
+    def source_factors(self, points: Floats) -> Floats | float:
+        """The most that a sample of the source at users' points weighs, over `longest_step`."""
+        if (whitened := self._whitened).bounds is None:
+            return 1.0
+        times = STEPS_IN_A_SAMPLE * whitened.distances(points) ** 2 / whitened.dim
+        shares = np.minimum(times / (self.longest_step * whitened.time_scale), 1.0)
+        return shares / whitened.relative_diffusivity(points)
 
     def is_coarse(self, shell: float, n_walks: int) -> bool:
         """Whether the bias of this shell is likely to exceed the standard error."""

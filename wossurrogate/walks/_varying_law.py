@@ -32,11 +32,11 @@ from ._lanes import LaneArrays, Lanes
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
 from ._moves import jump, run_kernels
 from ._problem import WalkProblem
+from ._scales import STEPS_IN_A_SAMPLE
 from ._varying_gradient import first_step
 
-# The source is sampled about once in this share of a walk's time so far, and in at least this
-# share of its steps: what a control leaves of the source is largest where steps are short.
-_SHARE_OF_TIME, _SHARE_OF_STEPS = 1 / 8, 1 / 16
+# The source is sampled about once in this share of a walk's time so far.
+_SHARE_OF_TIME = 1 / 8
 # A walk of less weight than this plays Russian roulette for twice as much.
 _LEAST_WEIGHT = 2.0**-8
 # The law's rows of state, counted from the end of the position.
@@ -181,7 +181,7 @@ def _note_visits(
         masses[i] = weights[i] * acceptance[i] * square / dim if progress[i] == 0.0 else 0.0
     for i in range(n):
         mass, total = masses[i], elapsed[i] + masses[i]
-        usual = max(mass, min(_SHARE_OF_TIME * total, mass / _SHARE_OF_STEPS))
+        usual = max(mass, min(_SHARE_OF_TIME * total, mass * STEPS_IN_A_SAMPLE))
         chance = low_uniform(branch(branch(words[i], VARYING), _FOR_CHOICE))
         elapsed[i], masses[i] = total, usual if chance * usual < mass else 0.0
     for i in range(n):
