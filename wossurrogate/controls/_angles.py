@@ -49,6 +49,10 @@ class Angles(Family):
         envelope = self._series.size * _costs.PRODUCT + 4 * _costs.EXP
         return len(self.centres) * (_costs.ARCTANGENT + envelope * (self.equation.kappa > 0))
 
+    @property
+    def singular_points(self) -> Floats:
+        return self.centres
+
     def columns(self, lanes: Floats) -> Floats:
         return np.array(
             [

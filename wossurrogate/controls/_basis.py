@@ -14,7 +14,7 @@ from ._budget import FitBudget
 from ._exponentials import Exponentials
 from ._family import Family
 from ._harmonics import Harmonics, has_harmonics, leads_up_to
-from ._jumps import Jumps, find_jumps
+from ._jumps import Jumps, find_jumps, find_junctions
 from ._multipoles import Multipoles
 from ._placement import (
     Poles,
@@ -53,6 +53,7 @@ class Basis:
         self._leads: list[Monomial] = []
         self._poles = Poles.none(self._equation.dim)
         self._jumps: Jumps | None = None
+        self._junctions = self._poles.points
         self._exponentials: list[Family] = []
         if self._equation.is_open:
             can_escape = budget.walker.problem.can_escape
@@ -92,6 +93,10 @@ class Basis:
         """Every solution at every point, of shape (size, n)."""
         return np.vstack([lanes[:0], *(family.columns(lanes) for family in self.families)])
 
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        """Every solution's derivative along each point's direction, of shape (size, n)."""
+        return np.vstack([lanes[:0], *(each.slopes(lanes, directions) for each in self.families)])
+
     def validation(self) -> BoundaryPoints:
         """Fresh points: even ones, and graded ones under every pole and around every jump."""
         boundary = self.boundary
@@ -115,10 +120,18 @@ class Basis:
         if dim == 2 and self._stage == 1:
             self._jumps = find_jumps(boundary, boundary.spread)
             self.budget.spent += _costs.jump_search(self.budget.walker)
+            if boundary.walls is not None:
+                self._junctions = find_junctions(boundary)
         if self._jumps is not None and self._stage == 1:
             several.append(self._jumps.samples(boundary))
         added = refine(
-            boundary, self._poles, seen.points, errors, self._pole_quota(), self.budget.rarest
+            boundary,
+            self._poles,
+            seen.points,
+            errors,
+            self._pole_quota(),
+            self.budget.rarest,
+            self._junctions,
         )
         if dim > 3 and self._stage == 1:
             added = Poles.joined(added, beyond_faces(boundary))

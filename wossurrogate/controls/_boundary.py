@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,22 +23,45 @@ from ..walks import walk_problem
 from ._equation import Equation
 
 _N_EVEN, _N_LANDMARKS = 192, 64
+# A share of the length on which a wall's condition varies.
+_ASIDE = 1e-3
 # How far along infinite faces a fit looks, in sizes of the window. In a slab walks do not go far.
 _FARTHEST, _FARTHEST_IF_CONFINED = 1e3, 4.0
 
 
 class BoundaryPoints(NamedTuple):
-    """Boundary points of shape (n, d), and g there."""
+    """Boundary points of shape (n, d), and what a solution v must equal there.
+
+    Without walls `weights` has no columns, and that is v = g. With walls it is
+    weights[0] · v + weights[1:] · ∇v = values, scaled so that a misfit moves u by about as much.
+    """
 
     points: Floats
     values: Floats
+    weights: Floats
 
     @property
     def lanes(self) -> Floats:
         return np.array(self.points.T, order="C")
 
+    @property
+    def is_wall(self) -> Booleans:
+        return (self.weights[:, :1] != 1).any(axis=1) | self.weights[:, 1:].any(axis=1)
+
     def take(self, rows: Integers | Booleans) -> BoundaryPoints:
-        return BoundaryPoints(self.points[rows], self.values[rows])
+        return BoundaryPoints(self.points[rows], self.values[rows], self.weights[rows])
+
+    def left_sides(
+        self, function: Callable[[Floats], Floats], slopes: Callable[[Floats, Floats], Floats]
+    ) -> Floats:
+        """The conditions' left sides for one or many functions; points are on the last axis."""
+        lanes = self.lanes
+        sides = function(lanes)
+        if len(rows := np.flatnonzero(self.is_wall)):
+            directions = np.array(self.weights[rows, 1:].T, order="C")
+            sides *= self.weights[:, 0]
+            sides[..., rows] += slopes(lanes.take(rows, axis=1), directions)
+        return sides
 
     @classmethod
     def joined(cls, *several: BoundaryPoints) -> BoundaryPoints:
@@ -65,7 +90,9 @@ class Boundary:
 
     def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
         self.domain, self.rng = problem.domain, rng
-        self._data, self._geometry = data_of(problem).boundary, walk_problem(problem).geometry
+        self._data: Any = data_of(problem).boundary
+        self._geometry = walk_problem(problem).geometry
+        self.walls = walk_problem(problem).walls
         # Exactly even samples of a distance function's boundary are dear, and not needed here.
         self._is_implicit = _has_distance_function(self.domain)
         if self._is_implicit:
@@ -91,15 +118,55 @@ class Boundary:
             )
 
     def samples(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
-        points = self.equation.to_lanes(user_points).T
+        if self.walls is None:
+            return self._values(user_points, parts)
+        is_wall = self.walls.data.is_wall[parts]
+        user_points, parts = user_points.copy(), parts.copy()
+        user_points[is_wall], parts[is_wall] = self._off_edges(user_points[is_wall])
+        given, is_wall = self._values(user_points, parts), self.walls.data.is_wall[parts]
+        weights = np.zeros((len(parts), 1 + self.equation.dim))
+        weights[:, 0], at = 1.0, (user_points[is_wall], parts[is_wall])
+        if is_wall.any():
+            _, given.values[is_wall], weights[is_wall] = self.on_walls(
+                *at, *self.walls.conditions_at(*at)[1:]
+            )
+        return given._replace(weights=weights)
+
+    def on_walls(
+        self, user_points: Floats, parts: Integers, conormals: Floats, factors: Floats
+    ) -> BoundaryPoints:
+        """The walls' conditions, each times its factor."""
+        data, equation = self._data, self.equation
+        directions = conormals @ equation.frame.inverse / equation.length
+        weights = np.column_stack([data.transfer(user_points, parts), directions])
+        values = factors * data.inflow(user_points, parts, None, conormals)
+        return BoundaryPoints(equation.to_lanes(user_points).T, values, factors[:, None] * weights)
+
+    def with_values(self, data: Callable[[Floats, Integers], Floats] | None = None) -> Boundary:
+        """The same boundary with no walls, and with other values or else g, which is 0 on walls."""
+        other = copy(self)
+        other.walls, other._data = None, data or (lambda *at: np.nan_to_num(self._data(*at)))
+        return other
+
+    def _off_edges(self, user_points: Floats) -> tuple[Floats, Integers]:
+        """Boundary points a little aside. Projections land on edges, where a wall has no normal."""
+        assert self.walls is not None
+        lanes = self._geometry.frame.to_lanes(user_points)
+        if not len(user_points):
+            return user_points, np.empty(0, np.intp)
+        moves = _ASIDE * self.walls.scales(lanes) * self.rng.standard_normal(lanes.shape)
+        return self._geometry.nearby(self.walls.surface.fold(lanes, moves), len(user_points))
+
+    def _values(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
+        points, no_weights = self.equation.to_lanes(user_points).T, np.empty((len(parts), 0))
         try:
             with np.errstate(all="ignore"):
-                return BoundaryPoints(points, np.array(self._data(user_points, parts)))
+                return BoundaryPoints(points, np.array(self._data(user_points, parts)), no_weights)
         except (ValueError, ArithmeticError):
             # Walks never end exactly on a convex corner, so g may be undefined there, as y/(x + y)
             # is. A fault anywhere else comes up again just beside it.
             beside = self._project(self._just_inside(points))
-        return BoundaryPoints(points, np.array(self._data(*beside)))
+        return BoundaryPoints(points, np.array(self._data(*beside)), no_weights)
 
     def uniform(self, count: int) -> BoundaryPoints:
         """Fresh points, spread evenly or nearly so."""
@@ -111,7 +178,7 @@ class Boundary:
     def nearest(self, points: Floats) -> BoundaryPoints:
         """Boundary points near these, nearly always the nearest, in one flat list."""
         if not points.size:
-            return BoundaryPoints(np.empty((0, self.equation.dim)), np.empty(0))
+            return self.spread.take(np.empty(0, np.intp))
         return self.samples(*self._project(points))
 
     def around(self, centres: Floats, scales: Floats, each: int) -> BoundaryPoints:
@@ -147,7 +214,7 @@ class Boundary:
         A corner is the nearest boundary point for a whole wedge, so two probes land on it.
         """
         probes = ring(20)
-        landed = self.nearest(points[:, None] + scales[:, None, None] * probes)
+        landed = self.with_values().nearest(points[:, None] + scales[:, None, None] * probes)
         grouped = landed.points.reshape(len(points), len(probes), 2)
         gaps = np.abs(grouped - np.roll(grouped, 1, axis=1)).max(axis=2)
         distances = np.linalg.norm(grouped - points[:, None], axis=2)

@@ -16,6 +16,8 @@ _FREE_OPERATIONS = 2.5e7
 _MOST_POINTS = 48.0
 # and no more than those of one point plus this, about half a second.
 _MOST_EXTRA = 5e8
+# u can differ across a thin gap between walls, and a fit gains nothing until poles line the gap.
+_POINTS_WITH_WALLS = 8.0
 
 
 @dataclass
@@ -53,4 +55,6 @@ class FitBudget:
         earned = min(one_point * min(0.1 + (gain - 1) / 2, _MOST_POINTS), one_point + _MOST_EXTRA)
         if self.has_tolerance:
             earned = min(earned, _MOST_POINTS * one_point / gain)
+        if self.walker.problem.walls is not None:
+            earned += min(_POINTS_WITH_WALLS * one_point, _MOST_EXTRA)
         return _FREE_OPERATIONS + earned

@@ -11,6 +11,7 @@ from .._arguments import Floats
 from ..problems import Problem
 from . import _costs
 from ._angles import Angles
+from ._boundary import BoundaryPoints
 from ._bounded import PolePairs, Ramps
 from ._equation import Equation
 from ._exponentials import Exponentials
@@ -26,7 +27,7 @@ _FAMILIES = {
     for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles, Ramps, PolePairs, Multipoles)
 }
 # Gradients hold an array of this many entries for each coordinate.
-_GRADIENT_ENTRIES = 2**17
+_GRADIENT_ENTRIES, _FEWEST_IN_A_BLOCK = 2**17, 256
 # Terms stop decaying at e^LOWEST_EXPONENT, and this leaves room for their coefficients.
 _LEAST_WEIGHT = 1e-100
 
@@ -50,15 +51,7 @@ class Control(ControlVariate):
         return self.at_lanes(self.equation.to_lanes(points))
 
     def gradient(self, points: Floats, times: Floats | None = None) -> Floats:
-        gradients = np.empty(points.shape)
-        block = 1 + _GRADIENT_ENTRIES // (1 + sum(family.size for family in self.families))
-        for start in range(0, len(points), block):
-            lanes = self.equation.to_lanes(points[start : start + block])
-            total = self.source_model.gradient(lanes)
-            for family in self.families:
-                total += family.gradient(lanes)
-            gradients[start : start + block] = self.equation.to_user_gradients(total)
-        return gradients
+        return self.equation.to_user_gradients(self.gradient_at(self.equation.to_lanes(points)))
 
     @property
     def covers_source(self) -> bool:
@@ -80,6 +73,24 @@ class Control(ControlVariate):
         for family in self.families:
             family.add_to(lanes, out)
         return out[0]
+
+    def gradient_at(self, lanes: Floats) -> Floats:
+        """∇v in the equation's coordinates, of shape (d, n)."""
+        gradients = np.empty(lanes.shape)
+        block = _FEWEST_IN_A_BLOCK + _GRADIENT_ENTRIES // (1 + sum(x.size for x in self.families))
+        for start in range(0, lanes.shape[1], block):
+            some = np.ascontiguousarray(lanes[:, start : start + block])
+            total = self.source_model.gradient(some)
+            for family in self.families:
+                total += family.gradient(some)
+            gradients[:, start : start + block] = total
+        return gradients
+
+    def misfits(self, samples: BoundaryPoints) -> Floats:
+        """By how much v misses the boundary's conditions."""
+        return samples.values - samples.left_sides(
+            self.at_lanes, lambda lanes, directions: (self.gradient_at(lanes) * directions).sum(0)
+        )
 
     def cost(self, visits: float) -> float:
         conversion = 1.5 * self.equation.dim

@@ -60,6 +60,9 @@ class Exponentials(Family):
         rows = np.zeros(self.size, np.int64)
         _add(lanes, self.rates, self.log_scales, self.coefficients, rows, out)
 
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        return self.columns(lanes) * np.einsum("ki,in->kn", self.rates, directions)
+
     def gradient(self, lanes: Floats) -> Floats:
         return np.einsum("ki,kn->in", self.rates * self.coefficients[:, None], self.columns(lanes))
 

@@ -47,6 +47,16 @@ class Family(ABC):
     def gradient(self, lanes: Floats) -> Floats:
         """The combination's gradient, of shape (d, n)."""
 
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        """Each solution's derivative along each point's direction, of shape (size, n)."""
+        gradients = (self.with_coefficients(unit).gradient(lanes) for unit in np.eye(self.size))
+        return np.array([np.einsum("in,in->n", each, directions) for each in gradients])
+
+    @property
+    def singular_points(self) -> Floats:
+        """Where its solutions are not smooth, of shape (k, d)."""
+        return np.empty((0, self.equation.dim))
+
     def with_coefficients(self, coefficients: Floats) -> Self:
         return replace(self, coefficients=np.array(coefficients))
 

@@ -30,6 +30,11 @@ _RELATIVE_ROUNDING = 2e-15
 _LARGEST_GAIN = 1e14
 # The weight of plain boundary values beside the differences between walks from one start.
 _LEVEL_WEIGHT = 0.3
+# A walk meets a wall at about this share of its steps, and then needs v's gradient as well.
+_CONTACTS_PER_STEP, _GRADIENT_COST = 0.25, 2.5
+# With walls, stages that gain nothing go on while the budget lasts, until they have gained this.
+_GAIN_ONCE_RESOLVED = 100.0
+_N_FOR_BALANCE, _MOST_BALANCE = 2048, 100.0
 
 
 class _Trial(NamedTuple):
@@ -56,14 +61,16 @@ class _Scorer:
         walker = self._sourceless if control.covers_source else self._budget.walker
         operations = walker.cost(self._budget.steps)
         if control.families:
-            operations += control.cost(self.pilot.visits_per_walk)
+            contacts = _CONTACTS_PER_STEP * self._budget.steps * bool(self.pilot.contacts_per_walk)
+            operations += control.cost(self.pilot.visits_per_walk) * (1 + _GRADIENT_COST * contacts)
         share = from_source / variance if variance else 0.0
         return _Trial(control, operations * variance, operations * guarded, share)
 
     def centred(self, errors: Floats) -> Floats:
         """Where every walk ends on the boundary with weight 1, a constant error costs nothing."""
         whitened = self._budget.walker.problem
-        return errors if whitened.killing or whitened.can_escape else errors - np.median(errors)
+        loses_weight = whitened.killing or whitened.can_escape or whitened.walls
+        return errors if loses_weight else errors - np.median(errors)
 
 
 def best_control(
@@ -91,7 +98,10 @@ def best_control(
     basis, training_walks = Basis(boundary, budget), None
     if domain.dim > 3 and _costs.stage(budget.walker, *basis.next_shape, 1024) <= budget.left:
         # In many dimensions walks end near their starts, and it is their differences that count.
-        training_walks = Pilot(problem, budget.walker, boundary, *budget.size_pilot(1 / 6, 3072))
+        if boundary.walls is None:
+            training_walks = Pilot(
+                problem, budget.walker, boundary, *budget.size_pilot(1 / 6, 3072)
+            )
         basis.skip_stage()
     n_training_walks, idle = 0 if training_walks is None else len(training_walks.exits.values), 0
     for trial in _stages(problem, basis, training_walks, score):
@@ -105,6 +115,8 @@ def best_control(
             best = trial
         gain = budget.gain = plain.guarded_cost / best.guarded_cost
         patience = 2 if best is plain else 1 if gain < _LARGEST_GAIN / 100 else 0
+        if boundary.walls is not None and gain < _GAIN_ONCE_RESOLVED:
+            patience = _MAX_STAGES
         if idle > patience or gain > _LARGEST_GAIN or basis.next_shape[1] > _MAX_SOLUTIONS:
             break
         if _costs.stage(budget.walker, *basis.next_shape, n_training_walks) > budget.left:
@@ -123,7 +135,7 @@ def _stages(
         control = _fitted(basis, model, training_walks)
         validation = basis.validation()
         seen = BoundaryPoints.joined(basis.training, validation, exits)
-        errors = score.centred(seen.values - control.at_lanes(seen.lanes))
+        errors = score.centred(control.misfits(seen))
         trial = score(control, errors)
         yield trial
         closer = next(models, None) if trial.source_share > 0.2 else None
@@ -137,8 +149,11 @@ def _stages(
 def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> Control:
     equation, lanes, values = basis.boundary.equation, basis.training.lanes, basis.training.values
     particular = Control(equation, (), model)
-    rows = columns = basis.columns(lanes)
-    targets = values - particular.at_lanes(lanes)
+    rows = columns = basis.training.left_sides(basis.columns, basis.slopes)
+    targets = particular.misfits(basis.training)
+    if (even := _for_balance(basis.boundary, len(values))) is not None:
+        rows = np.column_stack([rows, even.left_sides(basis.columns, basis.slopes).sum(axis=1)])
+        targets = np.append(targets, particular.misfits(even).sum())
     if training_walks is not None:
         differences = training_walks.exit_deviations(basis.columns(training_walks.exits.lanes))
         rows = np.hstack([_LEVEL_WEIGHT * columns, differences])
@@ -156,3 +171,18 @@ def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> C
     # Exponents are as large as κ and the dimension, and their rounding is a relative error.
     rounding = _RELATIVE_ROUNDING * (equation.dim + equation.kappa * equation.radius) * magnitude
     return Control(equation, families, model, rounding=float(rounding))
+
+
+def _for_balance(boundary: Boundary, n_rows: int) -> BoundaryPoints | None:
+    """Even points on the walls, weighted so that their misfits sum to one further condition.
+
+    Where little is absorbed, the misfit's mean moves u much more than its size suggests.
+    """
+    walls = boundary.walls
+    if walls is None or (gain := walls.amplification) < 2:
+        return None
+    points, parts = boundary_sample(boundary.domain, _N_FOR_BALANCE, boundary.rng)
+    points, parts = points[walls.data.is_wall[parts]], parts[walls.data.is_wall[parts]]
+    normals, conormals, _ = walls.conditions_at(points, parts)
+    weight = min(gain, _MOST_BALANCE) * walls.longest * n_rows**0.5 / _N_FOR_BALANCE
+    return boundary.on_walls(points, parts, conormals, weight * walls.slope_factors(normals))

@@ -65,6 +65,19 @@ class Harmonics(Family):
         else:
             self._program.add_to(lanes, out)
 
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        outward = 2 * np.einsum("in,in->n", lanes, directions)
+        slopes = np.zeros((self.size, lanes.shape[1]))
+        for variable, rates in enumerate([*directions, outward]):
+            slopes += rates * Program.of([derivative(x, variable) for x in self._parts])(lanes)
+        if not self.equation.kappa:
+            return slopes
+        radial = self._radial(lanes, self._series)
+        rising = outward * self._radial(lanes, np.ascontiguousarray(polyder(self._series, axis=1)))
+        rising -= np.einsum("i,in->n", self.equation.drift, directions) * radial
+        values, degrees = Program.of(self._parts)(lanes), self._degrees
+        return self._tilt(lanes) * (slopes * radial[degrees] + values * rising[degrees])
+
     def gradient(self, lanes: Floats) -> Floats:
         values = self._program(lanes)
         partials = [self._radial_sum(lanes, self._series, each(lanes)) for each in self._partials]

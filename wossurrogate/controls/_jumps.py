@@ -1,4 +1,4 @@
-"""Finds the points at which g jumps on a plane boundary, by probing it."""
+"""Finds the points at which g or the kind of condition jumps on a plane boundary, by probing it."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ class Jumps(NamedTuple):
         finest = min(max(1e-6, 1e6 * boundary.resolution), 1e-2)
         scales = np.geomspace(finest, 0.2, 8)
         near = boundary.around(np.repeat(centres, len(scales), 0), np.tile(scales, len(centres)), 2)
-        return BoundaryPoints.joined(BoundaryPoints(centres, self.centre_values), near)
+        exact = np.tile(np.eye(1, near.weights.shape[1]), (len(centres), 1))
+        return BoundaryPoints.joined(BoundaryPoints(centres, self.centre_values, exact), near)
 
     def settle(self, samples: BoundaryPoints) -> BoundaryPoints:
         """Give g one value at each centre, where two parts may each claim their own."""
@@ -38,8 +39,9 @@ class Jumps(NamedTuple):
         for centre, radius, value in zip(
             family.centres, family.radii, self.centre_values, strict=True
         ):
-            values[((samples.points - centre) ** 2).sum(axis=1) <= radius**2] = value
-        return BoundaryPoints(samples.points, values)
+            is_there = ((samples.points - centre) ** 2).sum(axis=1) <= radius**2
+            values[is_there & ~samples.is_wall] = value
+        return samples._replace(values=values)
 
 
 def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
@@ -47,15 +49,16 @@ def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
     equation = boundary.equation
     if equation.kappa + equation.speed > (0 if equation.is_open else _MAX_GROWTH):
         return None
-    found = _zoom(boundary, *_steepest_pairs(boundary, samples))
-    radius = 8 * boundary.resolution
-    count = len(found.values)
-    found = found.take(thinned(found.points, np.full(count, 100 * radius), count))
-    if not count:
+    walled, boundary, radius = boundary, boundary.with_values(), 8 * boundary.resolution
+    found = _located(boundary, samples.take(~samples.is_wall))
+    if walled.walls is not None:
+        around = walled.nearest(found.points[:, None] + 1e3 * radius * ring(8))
+        found = found.take(~around.is_wall.reshape(-1, 8).any(axis=1))
+    if not len(found.values):
         return None
     rows, corners = boundary.corners(found.points, np.full(len(found.values), 1e3 * radius))
     is_there = np.linalg.norm(corners.points - found.points[rows], axis=1) <= radius
-    found.points[rows[is_there]], found.values[rows[is_there]] = corners.take(is_there)
+    found.points[rows[is_there]], found.values[rows[is_there]], _ = corners.take(is_there)
 
     directions = boundary.outward(found.points, np.full(len(found.values), max(1e-5, 1e2 * radius)))
     lengths = _cut_lengths(boundary, found.points, directions, 4 * radius)
@@ -74,9 +77,27 @@ def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
     return Jumps(family, found.values[usable])
 
 
+def find_junctions(boundary: Boundary) -> Floats:
+    """The points at which a wall meets a value or another wall."""
+    assert boundary.walls is not None
+    data = boundary.walls.data
+    labelled = boundary.with_values(
+        lambda _, parts: data.is_wall[parts] * (1.0 + data.field_indices(parts))
+    )
+    return _located(labelled, labelled.nearest(boundary.spread.points)).points
+
+
+def _located(boundary: Boundary, samples: BoundaryPoints) -> BoundaryPoints:
+    if not len(samples.values):
+        return samples
+    found = _zoom(boundary, *_steepest_pairs(boundary, samples))
+    count = len(found.values)
+    return found.take(thinned(found.points, np.full(count, 800 * boundary.resolution), count))
+
+
 def _steepest_pairs(boundary: Boundary, samples: BoundaryPoints) -> tuple[Floats, Floats]:
     """Pairs of points (k, 2, 2) between which g changes fastest, and their values (k, 2)."""
-    points, values = samples
+    points, values, _ = samples
     x, y = samples.lanes
     squares = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
     slopes = np.abs(values[:, None] - values) / np.sqrt(squares + boundary.resolution**2)
@@ -93,7 +114,7 @@ def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
     """Narrow each pair down to rounding, and drop it once its change in g fades."""
     along, around = np.linspace(0, 1, 17)[1:-1, None], ring(9)
     least_rise = np.abs(values[:, 1] - values[:, 0]) / 8
-    found = [BoundaryPoints(points[:0, 0], values[:0, 0])]
+    found = [np.empty((0, 3))]
     stalls = np.zeros(len(points))
     for _ in range(_MAX_ZOOMS):
         if not len(points):
@@ -117,12 +138,13 @@ def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
         stalls += gap > 0.9 * widths.ravel()
         persists = (np.abs(values[:, 1] - values[:, 0]) > least_rise) & (stalls < 2)
         done = persists & (gap <= boundary.resolution)
-        found.append(BoundaryPoints(points[done, 0], values[done, 0]))
+        found.append(np.column_stack([points[done, 0], values[done, 0]]))
         going = persists & ~done
         points, values, least_rise, stalls = (
             a[going] for a in (points, values, least_rise, stalls)
         )
-    return BoundaryPoints.joined(*found)
+    rows = np.vstack(found)
+    return BoundaryPoints(rows[:, :2], rows[:, 2], rows[:, :0])
 
 
 def _cut_lengths(boundary: Boundary, centres: Floats, directions: Floats, start: float) -> Floats:

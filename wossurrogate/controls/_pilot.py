@@ -40,7 +40,11 @@ class Pilot:
         self._n_starts = n_walks // _WALKS_PER_START
         self._count = self._n_starts * _WALKS_PER_START
         self._source_payoffs = np.zeros(self._count)
-        exits, visits = [], []
+        exits, visits, self._contacts = [], [], []
+        self._has_walls = boundary.walls is not None
+        self._keeps_weight = not (
+            problem.killing or data_of(problem).boundary.constant_transfers.any()
+        )
         for block in _walks(walker, self._n_starts, max_steps, boundary.rng):
             if not len(block.walks):
                 continue
@@ -49,6 +53,9 @@ class Pilot:
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
             if block.points is None:
                 self._source_payoffs[walks] += weights * (data_of(problem).source.constant or 0.0)
+            elif block.parts is not None and block.conormals is not None:
+                on_walls = boundary.on_walls(block.points, block.parts, block.conormals, weights)
+                self._contacts.append((walks, on_walls))
             elif block.parts is not None:
                 exits.append((walks, weights, boundary.samples(block.points, block.parts)))
             else:
@@ -65,6 +72,7 @@ class Pilot:
         self.exits = BoundaryPoints.joined(*(samples for _, _, samples in exits)).take(order)
         self._visits = visits
         self.visits_per_walk = sum(len(walks) for walks, _, _ in visits) / self._count
+        self.contacts_per_walk = sum(len(walks) for walks, _ in self._contacts) / self._count
         self.scale = float(np.abs(np.append(self.exits.values, self._source_payoffs)).max())
 
     def variances(self, control: Control, scale: float) -> tuple[float, float]:
@@ -83,8 +91,13 @@ class Pilot:
             for walks, weights, lanes in self._visits:
                 modelled = control.source_model.source_program(lanes)[0]
                 source_payoffs -= self._by_walk(walks, weights * modelled)
-        errors = self.exits.values - control.at_lanes(self.exits.lanes)
-        return self.exit_deviations(errors), self._centred(source_payoffs)
+        misfits = control.misfits(self.exits)
+        if self._has_walls and len(misfits) and self._keeps_weight:
+            misfits -= np.median(misfits)
+        boundary = self.exit_deviations(misfits)
+        for walks, contacts in self._contacts:
+            boundary += self._by_walk(walks, control.misfits(contacts))
+        return boundary, self._centred(source_payoffs)
 
     def exit_deviations(self, values: Floats) -> Floats:
         """Values at the exits, along the last axis, weighted and taken about their start's mean."""
@@ -95,6 +108,8 @@ class Pilot:
         return self._centred(terms)
 
     def _centred(self, terms: Floats) -> Floats:
+        if self._has_walls:  # Roulette, later in these walks, turns their mean into variance.
+            return terms
         grouped = terms.reshape(*terms.shape[:-1], _WALKS_PER_START, self._n_starts)
         return (grouped - grouped.mean(axis=-2, keepdims=True)).reshape(terms.shape) * _BESSEL
 

@@ -62,7 +62,13 @@ class Poles(NamedTuple):
 
 
 def refine(
-    boundary: Boundary, poles: Poles, points: Floats, errors: Floats, count: int, n_walks: float
+    boundary: Boundary,
+    poles: Poles,
+    points: Floats,
+    errors: Floats,
+    count: int,
+    n_walks: float,
+    junctions: Floats,
 ) -> Poles:
     """About `count` more poles at most, behind the boundary points whose errors matter most."""
     equation = boundary.equation
@@ -75,7 +81,7 @@ def refine(
     rows = order[thinned(points[order], _spacing(equation.kappa, heights[order]), count)]
     added = _along_normals(boundary, points[rows], heights[rows])
     if equation.dim == 2:
-        chains = _at_corners(boundary, poles, points[rows], heights[rows], count // 3)
+        chains = _at_corners(boundary, poles, points[rows], heights[rows], count // 3, junctions)
         added = Poles.joined(chains, added)
     every, old = Poles.joined(poles, added), len(poles.depths)
     radii = 0.4 * _spacing(equation.kappa, every.depths)
@@ -161,11 +167,14 @@ def _along_normals(boundary: Boundary, feet: Floats, heights: Floats) -> Poles:
 
 
 def _at_corners(
-    boundary: Boundary, poles: Poles, points: Floats, heights: Floats, limit: int
+    boundary: Boundary, poles: Poles, points: Floats, heights: Floats, limit: int, junctions: Floats
 ) -> Poles:
-    """Solutions are singular at corners, and poles that cluster geometrically there fit them."""
-    corners = boundary.corners(points, heights)[1].points
-    corners = corners[thinned(corners, np.full(len(corners), 4 * boundary.resolution), limit)]
+    """Solutions are singular at corners and junctions, and poles that cluster there fit them."""
+    is_near = np.linalg.norm(junctions[:, None] - points, axis=2) <= 2 * heights
+    corners = np.vstack(
+        [junctions[is_near.any(axis=1)], boundary.corners(points, heights)[1].points]
+    )
+    corners = corners[thinned(corners, np.full(len(corners), 100 * boundary.resolution), limit)]
     scales = poles.distances_from(corners)
     bisectors = boundary.outward(corners, 1e-2 * scales)
     steps = np.multiply.outer(scales, _CORNER_CHAIN)[..., None] * bisectors[:, None]

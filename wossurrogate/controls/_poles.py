@@ -59,12 +59,27 @@ class Monopoles(Family):
     def add_to(self, lanes: Floats, out: Floats) -> None:
         self._add(lanes, self._weights, np.zeros(len(self.poles), np.int64), out)
 
+    @property
+    def singular_points(self) -> Floats:
+        return self.poles
+
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        tilt = np.einsum("i,in->n", self.equation.drift, directions)
+        slopes = -self._profiles(lanes, 1) * _projections(lanes, self.poles, directions)
+        return slopes - tilt * self._profiles(lanes, 0) if self.equation.speed else slopes
+
     def gradient(self, lanes: Floats) -> Floats:
-        values = self._profiles(lanes, 0) * self._weights
-        steeper = self._profiles(lanes, 1) * self._weights
-        offsets = lanes[None] - self.poles[:, :, None]
-        along = np.einsum("pn,pin->in", steeper, offsets)
-        return -along - self.equation.drift[:, None] * values.sum(axis=0)
+        weights = self._weights[:, 0]
+        if self._is_algebraic:
+            weights = weights * np.exp(-self.log_scales) * np.sqrt(np.pi / 2)
+            return _inverse_distance_gradient(lanes, self.poles, weights)
+        gradient = _weighted_offsets(
+            lanes, self.poles, self._profiles(lanes, 1) * -weights[:, None]
+        )
+        if self.equation.speed:
+            self.add_to(lanes, values := np.zeros((1, lanes.shape[1])))
+            gradient -= self.equation.drift[:, None] * values
+        return gradient
 
     @property
     def _is_algebraic(self) -> bool:
@@ -107,15 +122,72 @@ class Dipoles(Monopoles):
     kind = "dipoles"
     _order = 1
 
+    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
+        profiles, offsets = self._profiles(lanes, 1), lanes[None] - self.poles[:, :, None]
+        falling = self._profiles(lanes, 2) * _projections(lanes, self.poles, directions)
+        falling += profiles * np.einsum("i,in->n", self.equation.drift, directions)
+        slopes = profiles[:, None] * directions - falling[:, None] * offsets
+        return slopes.reshape(self.size, -1)
+
     def gradient(self, lanes: Floats) -> Floats:
-        offsets = lanes[None] - self.poles[:, :, None]
-        moments = np.einsum("pi,pin->pn", self._weights, offsets)
+        if self._is_algebraic:
+            weights = self._weights * np.exp(-self.log_scales)[:, None]
+            return _plane_dipole_gradient(lanes, self.poles, weights)
+        moments = np.einsum("pi,pin->pn", self._weights, lanes[None] - self.poles[:, :, None])
         profiles = self._profiles(lanes, 1)
         return (
             np.einsum("pi,pn->in", self._weights, profiles)
-            - np.einsum("pn,pin->in", moments * self._profiles(lanes, 2), offsets)
+            - _weighted_offsets(lanes, self.poles, moments * self._profiles(lanes, 2))
             - self.equation.drift[:, None] * (moments * profiles).sum(axis=0)
         )
+
+
+def _projections(lanes: Floats, poles: Floats, directions: Floats) -> Floats:
+    """Δ · direction for each pole and point."""
+    return sum((y - p[:, None]) * e for y, p, e in zip(lanes, poles.T, directions, strict=True))  # type: ignore[return-value]
+
+
+@kernel
+def _weighted_offsets(lanes: Floats, poles: Floats, factors: Floats) -> Floats:
+    """The sum over the poles of Δ times a factor for each pole and point."""
+    out = np.zeros(lanes.shape)
+    for pole in range(len(poles)):
+        for axis in range(len(lanes)):
+            y, centre, factor, total = lanes[axis], poles[pole, axis], factors[pole], out[axis]
+            for i in range(len(y)):
+                total[i] += factor[i] * (y[i] - centre)
+    return out
+
+
+@kernel
+def _plane_dipole_gradient(lanes: Floats, poles: Floats, weights: Floats) -> Floats:
+    out = np.zeros(lanes.shape)
+    x, y, along_x, along_y = lanes[0], lanes[1], out[0], out[1]
+    for pole in range(len(poles)):
+        px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+        for i in range(len(x)):
+            dx, dy = x[i] - px, y[i] - py
+            inverse = 1.0 / (dx * dx + dy * dy)
+            moment = 2.0 * inverse * (wx * dx + wy * dy)
+            along_x[i] += inverse * (wx - moment * dx)
+            along_y[i] += inverse * (wy - moment * dy)
+    return out
+
+
+@kernel
+def _inverse_distance_gradient(lanes: Floats, poles: Floats, weights: Floats) -> Floats:
+    out = np.zeros(lanes.shape)
+    x, y, z, along_x, along_y, along_z = lanes[0], lanes[1], lanes[2], out[0], out[1], out[2]
+    for pole in range(len(poles)):
+        px, py, pz, weight = poles[pole, 0], poles[pole, 1], poles[pole, 2], weights[pole]
+        for i in range(len(x)):
+            dx, dy, dz = x[i] - px, y[i] - py, z[i] - pz
+            square = dx * dx + dy * dy + dz * dz
+            factor = weight / (square * np.sqrt(square))
+            along_x[i] -= factor * dx
+            along_y[i] -= factor * dy
+            along_z[i] -= factor * dz
+    return out
 
 
 @kernel

@@ -25,7 +25,7 @@ from ._walls import WallNeed
 _ROULETTE_WEIGHT = 0.25
 # Contacts are handed over once there are this many, or this many reflections have been made.
 _CONTACTS_IN_A_BLOCK, _MOST_PENDING = 16_384, 256
-# A point that has slid onto a wall that faces another way has gone round an edge.
+# Directions whose cosine is below this count as different.
 _LEAST_COSINE = 0.7
 
 
@@ -158,10 +158,14 @@ class WallLaw(StepLaw):
     def _places(self, contacts: Contacts, slides: Floats) -> _Places:
         """The feet on the wall of the points at these shares of the reflected moves."""
         n, normals = len(slides), contacts.normals
-        inner = self._surface.fold(contacts.points, contacts.rests * slides)
-        points, parts = self.geometry.nearby(inner + normals * (contacts.depths * slides), n)
-        found = self._surface.normals(self.geometry.frame.to_lanes(points), parts)
-        is_astray = np.einsum("in,in->n", found, normals) < _LEAST_COSINE
+        feet = self._surface.fold(contacts.points, contacts.rests * slides)
+        feet += normals * (contacts.depths * slides)
+        points, parts = self.geometry.nearby(feet, n)
+        found = self._surface.normals(lanes := self.geometry.frame.to_lanes(points), parts)
+        # A foot that has slid past an edge is projected onto another wall, or onto the edge itself.
+        lanes -= feet
+        aside = _dots(lanes, lanes) * _LEAST_COSINE - _dots(lanes, found) ** 2
+        is_astray = (_dots(found, normals) < _LEAST_COSINE) | (aside > self._walls.tolerance**2)
         if len(rows := np.flatnonzero(is_astray | ~self._walls.data.is_wall[parts])):
             points[rows] = self.geometry.frame.to_points(contacts.points[:, rows].copy(), len(rows))
             parts[rows], found[:, rows] = contacts.parts[rows], normals[:, rows]
@@ -171,9 +175,13 @@ class WallLaw(StepLaw):
         """Users' points for the ends of moves, reflected where they may have crossed a wall."""
         ends = np.array(ends, order="C")
         moves = ends - starts
-        rows = np.flatnonzero(np.einsum("in,in->n", moves, moves) > np.maximum(gaps, 0) ** 2)
+        rows = np.flatnonzero(_dots(moves, moves) > np.maximum(gaps, 0) ** 2)
         ends[:, rows] = self._surface.fold(starts.take(rows, axis=1), moves.take(rows, axis=1))
         return self.geometry.frame.to_points(ends, len(gaps))
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    return np.einsum("in,in->n", first, second)
 
 
 def _taken(samples: Samples, rows: Booleans) -> Samples:

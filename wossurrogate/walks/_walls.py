@@ -27,8 +27,9 @@ WallNeed: TypeAlias = Literal["nothing", "parts", "points"]
 _REACH_FACTOR = 0.7
 # Small counts get no longer reach than this count, as callers average over many points.
 _FEWEST_WALKS_FOR_REACH = 1024
-# The error at a re-entrant edge is of lower order, and steps there shrink to this share of ρ.
-_EDGE_SHARE = 1 / 400
+# The error at a re-entrant edge is of lower order, and steps there shrink to this share of ρ. In
+# the plane it is smaller, as a control's poles come so close that longer steps would add noise.
+_EDGE_SHARES = 1 / 400, 2e-5
 # ℓ is at most this many times the mean distance to the boundary, which bounds the reflections.
 _MOST_DEPTHS = 1000.0
 _N_SAMPLES, _N_NUDGES, _NUDGE_GROWTH = 1024, 64, 1.1
@@ -59,6 +60,8 @@ class Walls:
         The mean of α over the walls, times the domain's radius.
     absorbing_share : float
         The share of the boundary's area that has a value.
+    amplification : float
+        Roughly how many times more than `longest` a slope of 1 on all the walls moves u.
     """
 
     def __init__(self, problem: WalkProblem, data: BoundaryValues) -> None:
@@ -88,7 +91,10 @@ class Walls:
         bends[unsure] = np.maximum(own[unsure], problem.speed)
         lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
         self.longest = float(lengths.max())
-        self.edge = _EDGE_SHARE * float(lengths[data.is_wall].min())
+        self.edge = _EDGE_SHARES[problem.dim == 2] * float(lengths[data.is_wall].min())
+        losses = 2 * (self.biot + self.absorbing_share) / problem.diameter
+        losses += 4 * abs(problem.killing) * depth
+        self.amplification = 1 / max(losses * self.longest, 1e-300)
         self._limit = self.surface.limit(lengths)
 
     def widen(self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
