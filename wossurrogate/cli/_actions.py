@@ -12,13 +12,13 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Domain
-from ..estimators import WoSEstimator, locate
+from ..estimators import WoSEstimator, locate, on_point_sources
 from ..plot import has_std, known_domain
-from ..problems import load_problem
+from ..problems import Problem, load_problem
 from ._models import load_model, save_model
 from ._output import Results, check_output, check_target, write_results
 from ._picture import Picture
-from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table
+from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table, in_window
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class _Request:
     at: tuple[str, ...]
     grid: int | None
     fixed: tuple[str, ...]
+    window: tuple[str, ...]
     columns: str | None
     outside: str | None
     gradient: bool
@@ -41,6 +42,8 @@ def run_solve(
 ) -> None:
     request, loaded = _Request(**options), load_problem(problem)
     query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
+    if request.outside == "raise" or not (request.outside or request.grid):
+        _refuse_point_sources(query, loaded)
     picture = _picture(request, problem, query, loaded.domain)
     estimator = WoSEstimator(
         outside="nan", **_given(n_walks=walks, tol=tol), **_running(seed, jobs)
@@ -61,6 +64,7 @@ def run_train(
     samples: int | None,
     walks: int | None,
     layers: str | None,
+    window: tuple[str, ...],
     seed: int,
     jobs: int,
     **limits: Any,
@@ -68,6 +72,7 @@ def run_train(
     check_target(output, "-o", None, [problem])
     widths = None if layers is None else _widths(layers)
     loaded = load_problem(problem)
+    limits["window"] = getattr(in_window(loaded.domain, window, {}), "window", None)
     from ..surrogate import SurrogateRegressor
 
     labeller = None if walks is None else WoSEstimator(n_walks=walks)
@@ -102,7 +107,8 @@ def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -
             "Train with -o MODEL.joblib."
         )
     if request.grid and domain is not None:
-        query = from_grid(request.grid, domain, fixed_coordinates(request.fixed, dim))
+        fixed = fixed_coordinates(request.fixed, dim)
+        query = from_grid(request.grid, in_window(domain, request.window, fixed), fixed)
     elif request.points:
         query = from_table(request.points, dim, request.columns)
     else:
@@ -129,10 +135,19 @@ def _refuse_outside(request: _Request, query: Query, domain: Domain) -> None:
         )
 
 
+def _refuse_point_sources(query: Query, problem: Problem) -> None:
+    if (found := on_point_sources(problem, query.points, gradient=False, refuse=False)).any():
+        raise ValueError(
+            f"the point {query.locate(int(np.argmax(found)))} is on a point source, where u is "
+            "infinite. --outside nan gives nan for it."
+        )
+
+
 def _picture(request: _Request, source: Path, query: Query, domain: Any) -> Picture | None:
     if request.plot is None:
         return None
     fixed = fixed_coordinates(request.fixed, domain.dim)
+    domain = in_window(domain, request.window, fixed)
     return Picture(request.plot, domain, query, fixed, [source, request.points])
 
 

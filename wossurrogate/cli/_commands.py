@@ -45,6 +45,12 @@ def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+_window = click.option(
+    "--window",
+    multiple=True,
+    metavar="x=A:B",
+    help="The range of a coordinate, in place of the domain's. Unbounded ones need it.",
+)
 _where = _options(
     click.option(
         "--points", type=_FILE, metavar="FILE", help="A table of points; - for standard input."
@@ -63,6 +69,7 @@ _where = _options(
         metavar="z=Z",
         help="Hold coordinates fixed in the grid and the plot.",
     ),
+    _window,
     click.option("--columns", metavar="A,B", help="The table's columns that hold the coordinates."),
     click.option(
         "--outside",
@@ -154,6 +161,7 @@ def solve(**options: Any) -> None:
     metavar="MODEL",
     help="A .joblib file for the model with its domain, or .npz for the bare network.",
 )
+@_window
 @click.option("--samples", type=_Count(min=10), metavar="N", help="Points to label and train on.")
 @click.option("--walks", type=_Count(min=2), metavar="N", help="Walks for each label.")
 @click.option("--layers", metavar="W,W", help="The hidden layers' widths, such as 64,64,64.")
@@ -189,5 +197,6 @@ def _require_one_source(options: dict[str, Any]) -> None:
         raise click.UsageError("give exactly one of --points FILE, --at X,Y and --grid N.")
     if options["columns"] and given != ["points"]:
         raise click.UsageError("--columns goes with --points.")
-    if options["fixed"] and not (options["grid"] or options["plot"]):
-        raise click.UsageError("--slice goes with --grid or --plot.")
+    for option, name in (("--slice", "fixed"), ("--window", "window")):
+        if options[name] and not (options["grid"] or options["plot"]):
+            raise click.UsageError(f"{option} goes with --grid or --plot.")

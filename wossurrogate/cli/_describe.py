@@ -10,12 +10,22 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import (
+    FAR_PART,
     Domain,
     boundary_pieces,
     boundary_sample,
+    core_of,
+    is_open,
     part_groups,
 )
-from ..problems import EllipticProblem, ExitFunctional, data_of, load_problem
+from ..problems import (
+    EllipticProblem,
+    ExitFunctional,
+    check_far_data,
+    data_of,
+    load_problem,
+    windowed,
+)
 from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 
@@ -36,14 +46,17 @@ def describe_file(path: Path) -> str:
 def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     """Find now a formula that has no value somewhere, as sqrt(x) has none for x < 0."""
     rng, n = np.random.default_rng(0), 256
-    inside, times = problem.domain.sample(n, rng), None
+    check_far_data(problem)
+    domain = windowed(problem).domain
+    inside, times = domain.sample(n, rng), None
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
         data_of(problem).terminal(inside)
     elif (bounds := walk_problem(problem).bounds) is not None:
         _ = bounds.cells
     data_of(problem).plain_source(inside, times)
-    data_of(problem).boundary(*boundary_sample(problem.domain, n, rng), times)
+    if len((found := boundary_sample(domain, n, rng))[1]):
+        data_of(problem).boundary(*found, times)
 
 
 def _describe_domain(domain: Domain) -> Iterator[str]:
@@ -53,7 +66,7 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
     pieces = boundary_pieces(domain)
     order = np.argsort(pieces.parts, kind="stable")
     groups, ordered = part_groups(domain), pieces.parts[order]
-    scale = np.ptp(domain.bounds, axis=0).max()
+    scale = np.ptp(core_of(domain), axis=0).max() or 1.0
     rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
     for name, group in groups.items():
         spans = np.searchsorted(ordered, np.add.outer(group, [0, 1]))
@@ -62,6 +75,9 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
             rows.append([name, "0", "none of it was found on the boundary", ""])
             continue
         areas = pieces.areas[own]
+        if np.isinf(areas).any():
+            rows.append([name, "inf", "a face of the infinite box", ""])
+            continue
         centre = np.average(pieces.centres[own], axis=0, weights=areas if areas.any() else None)
         size = pieces.highs[own].max(axis=0) - pieces.lows[own].min(axis=0)
         step = 10.0 ** np.floor(
@@ -69,6 +85,8 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         )
         area = f"{areas.sum():.6g}" if pieces.is_exact else f"~{areas.sum():.3g}"
         rows.append([name, area, *(_vector(np.round(v / step) * step) for v in (centre, size))])
+    if is_open(domain):
+        rows.append([FAR_PART, "", "what lies far away", ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()

@@ -79,6 +79,7 @@ class Picture:
         if len(points) > n**2:  # The slice need not be one of the grid's planes.
             resolution = int(np.clip(n, 40, 200))
             place: dict[str, Any] = {"plane": section.plane, "through": section.through}
+            place["window"] = getattr(section.domain, "window", None)
             solution(estimator, ax=ax, resolution=resolution, **place)
             return
         flat_rim, rim = section.rim(np.ptp(points, axis=0).max() / n)

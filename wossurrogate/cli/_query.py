@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Domain
+from ..domains import Domain, within
 from ..tables import axis_names, naming, read_table
 
 MAX_GRID_POINTS = 50_000_000
@@ -80,9 +80,7 @@ def from_grid(n: int, domain: Domain, fixed: dict[int, float]) -> Query:
 
 def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
     """The value of each axis that ``--slice z=5`` holds fixed."""
-    names = axis_names(dim)
-    axes = {f"x{axis}": axis for axis in range(dim)} | {name: names.index(name) for name in names}
-    fixed = {}
+    names, axes, fixed = axis_names(dim), _axes(dim), {}
     for item in (item for text in texts for item in text.split(",")):
         name, _, value = item.lower().partition("=")
         if name.strip() not in axes or not np.isfinite(_number(value)):
@@ -94,6 +92,35 @@ def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
     if len(fixed) == dim:
         raise ValueError("--slice fixes every coordinate. Leave one free, or use --at.")
     return fixed
+
+
+def in_window(domain: Domain, texts: Sequence[str], fixed: dict[int, float]) -> Domain:
+    """The domain within the ranges of ``--window x=-3:3``, and its own on the other axes."""
+    names, axes, corners = axis_names(domain.dim), _axes(domain.dim), np.array(domain.bounds)
+    for item in (item for text in texts for item in text.split(",")):
+        name, _, span = item.lower().partition("=")
+        ends = [_number(word) for word in span.split(":")]
+        if name.strip() not in axes or len(ends) != 2 or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError(
+                f"--window needs a coordinate from {names[0]} to {names[-1]} and its lower and "
+                f"upper ends, as {names[0]}=-3:3; got {item!r}."
+            )
+        corners[:, axes[name.strip()]] = ends
+    is_endless = ~np.isfinite(corners).all(axis=0)
+    if missing := [names[axis] for axis in np.flatnonzero(is_endless) if axis not in fixed]:
+        raise ValueError(
+            f"the domain is unbounded in {', '.join(missing)}, so this needs a window, as "
+            f"--window {','.join(f'{name}=-3:3' for name in missing[:3])}."
+        )
+    width = np.ptp(corners[:, ~is_endless], axis=0).min()
+    for axis in np.flatnonzero(is_endless):
+        corners[:, axis] = fixed[axis] - width, fixed[axis] + width
+    return within(domain, None if np.array_equal(corners, domain.bounds) else corners)
+
+
+def _axes(dim: int) -> dict[str, int]:
+    names = axis_names(dim)
+    return {f"x{axis}": axis for axis in range(dim)} | {name: names.index(name) for name in names}
 
 
 def _named(points: Floats, grid_shape: tuple[int, ...] | None) -> Query:

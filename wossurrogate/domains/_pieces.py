@@ -11,6 +11,7 @@ from ._ball import Ball
 from ._box import Box
 from ._domain import Domain
 from ._faceted import FacetedDomain
+from ._outside import Outside
 
 _SAMPLED_COORDINATES = 200_000
 
@@ -27,6 +28,8 @@ class BoundaryPieces(NamedTuple):
 
 
 def boundary_pieces(domain: Domain) -> BoundaryPieces:
+    if domain._is_open:
+        return _open_pieces(domain._whole)
     if isinstance(domain, FacetedDomain):
         surface = domain._surface
         corners, areas = (
@@ -51,3 +54,22 @@ def boundary_pieces(domain: Domain) -> BoundaryPieces:
     n = max(_SAMPLED_COORDINATES // domain.dim, 10_000)
     points, parts = domain._sample_boundary(n, np.random.default_rng(0))
     return BoundaryPieces(parts, np.full(n, area / n), points, points, points, is_exact=False)
+
+
+def _open_pieces(domain: Domain) -> BoundaryPieces:
+    """The infinite faces, which have no centre or size, and then the obstacle's pieces."""
+    faces = np.flatnonzero(np.isfinite(domain.bounds).T)
+    nowhere = np.zeros((len(faces), domain.dim)) + domain.bounds.T.reshape(-1, 1)[faces]
+    areas = np.full(len(faces), np.inf if domain.dim > 1 else 1.0)
+    pieces = BoundaryPieces(faces, areas, nowhere, nowhere, nowhere)
+    if not isinstance(domain, Outside):
+        return pieces
+    if domain._cuts_a_face and domain._bounded is not None:
+        own = boundary_pieces(domain._bounded)
+        kept = own.parts >= 2 * domain.dim
+        own = BoundaryPieces._make([*(each[kept] for each in own[:-1]), own.is_exact])
+    else:
+        own = boundary_pieces(domain.obstacle)
+        own = own._replace(parts=own.parts + (2 * domain.dim if len(faces) else 0))
+    joined = (np.concatenate(pair) for pair in zip(pieces[:-1], own[:-1], strict=True))
+    return BoundaryPieces._make([*joined, own.is_exact])

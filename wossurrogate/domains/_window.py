@@ -162,6 +162,15 @@ class Windowed(Domain):
         return seen
 
 
+def within(domain: Domain, window: WindowLike | None) -> Domain:
+    """The domain with finite bounds. An open one needs the window, unless it has one already."""
+    if window is not None:
+        return Windowed(domain, window)
+    if not np.isfinite(domain.bounds).all():
+        raise domain._needs_window()
+    return domain
+
+
 def as_window(window: WindowLike, dim: int) -> Domain:
     """A bounded domain, from one or from the corners of a box."""
     if not isinstance(window, Domain):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_count, as_number, brief
 from ..tables import axis_names
-from ._display import Display, axes_or_new, domain_of, has_std
+from ._display import Display, axes_or_new, domain_of, has_std, is_finite_at
 from ._section import as_point
 
 if TYPE_CHECKING:
@@ -50,12 +50,14 @@ def profile(
     if (start is None) != (end is None):
         raise ValueError("Give both start and end, or neither.")
     if start is None or end is None:
+        if not np.isfinite(domain.bounds).all():
+            raise ValueError(f"{domain!r} is unbounded. Give the window to draw as start and end.")
         ends = np.tile(domain.bounds.mean(axis=0), (2, 1))
         ends[:, 0] = domain.bounds[:, 0]
     else:
         ends = np.array([as_point("start", start, domain.dim), as_point("end", end, domain.dim)])
     points = np.linspace(ends[0], ends[1], as_count("n_points", n_points, at_least=2))
-    inside = domain.contains(points)
+    inside = domain.contains(points) & is_finite_at(estimator, points)
     if np.array_equal(*ends) or not inside.any():
         raise ValueError(
             f"The line from {brief(ends[0])} to {brief(ends[1])} has no length inside the domain. "

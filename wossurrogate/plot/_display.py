@@ -6,9 +6,13 @@ import inspect
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from .._arguments import Floats, brief
+import numpy as np
+
+from .._arguments import Booleans, Floats, brief
 from .._optional import import_extra
 from ..domains import Domain
+from ..estimators import on_point_sources
+from ..problems import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +82,14 @@ def domain_of(estimator: Any) -> Domain:
 def known_domain(estimator: Any) -> Domain | None:
     """A surrogate keeps its domain even where its problem could not be stored."""
     problem = getattr(estimator, "problem_", None)
-    return getattr(estimator, "domain_", None) if problem is None else problem.domain
+    return getattr(estimator, "domain_", None if problem is None else problem.domain)
+
+
+def is_finite_at(estimator: Any, points: Floats) -> Booleans:
+    """Whether each point is clear of the problem's point sources."""
+    if not isinstance(problem := getattr(estimator, "problem_", None), Problem):
+        return np.ones(len(points), bool)
+    return ~on_point_sources(problem, points, gradient=False, refuse=False)
 
 
 def has_std(estimator: Any) -> bool:

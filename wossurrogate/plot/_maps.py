@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, brief
+from ..domains import WindowLike
 from ..estimators import WoSEstimator
 from ..problems import Field
-from ._display import Display, axes_or_new, domain_of, has_std, matplotlib_module
+from ._display import Display, axes_or_new, domain_of, has_std, is_finite_at, matplotlib_module
 from ._section import Section
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def solution(
     resolution: int = 80,
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
+    window: WindowLike | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
@@ -43,6 +45,8 @@ def solution(
         The coordinates on the horizontal and vertical axes; by default the two longest sides.
     through : array-like of shape (d,), optional
         A point of the slice; by default the centre of the domain's bounds.
+    window : Domain, or the lower and upper corners of a box, optional
+        The region to draw. An unbounded domain needs one.
     colorbar : bool, default=True
     **style
         Passed to `matplotlib.axes.Axes.tricontourf`, such as ``cmap`` or ``levels``.
@@ -51,8 +55,8 @@ def solution(
     -------
     Display
     """
-    section = Section(domain_of(estimator), plane, through)
-    samples = _sample(section, estimator.predict, resolution)
+    section = Section(domain_of(estimator), plane, through, window)
+    samples = _sample(section, estimator, estimator.predict, resolution)
     return draw_map(section, *samples, ax, "u" if colorbar else None, style)
 
 
@@ -63,17 +67,20 @@ def std(
     resolution: int = 80,
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
+    window: WindowLike | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
     """Draw a solver's standard error. The arguments are those of `solution`."""
-    section = Section(domain_of(estimator), plane, through)
+    section = Section(domain_of(estimator), plane, through, window)
     if not has_std(estimator):
         raise TypeError(
             f"A {type(estimator).__name__} has no standard error at each point. For a surrogate "
             "use plot.error."
         )
-    samples = _sample(section, lambda X: estimator.predict(X, return_std=True)[1], resolution)
+    samples = _sample(
+        section, estimator, lambda X: estimator.predict(X, return_std=True)[1], resolution
+    )
     label = "standard error" if colorbar else None
     return draw_map(section, *samples, ax, label, {"cmap": "magma", **style})
 
@@ -86,6 +93,7 @@ def error(
     resolution: int = 80,
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
+    window: WindowLike | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
@@ -98,7 +106,7 @@ def error(
     reference : fitted estimator, formula or function, optional
         By default a `WoSEstimator` with 4096 walks, whose own noise shows as speckle.
     """
-    section = Section(domain_of(surrogate), plane, through)
+    section = Section(domain_of(surrogate), plane, through, window)
     if reference is None and hasattr(surrogate, "problem_"):
         reference = WoSEstimator(random_state=0).fit(surrogate.problem_)
     if hasattr(reference, "predict"):
@@ -109,20 +117,23 @@ def error(
         raise TypeError(
             f"reference must be an estimator, a formula or a function; got {brief(reference)}."
         )
-    flat, points, values = _sample(section, lambda X: surrogate.predict(X) - truth(X), resolution)
+    flat, points, values = _sample(
+        section, surrogate, lambda X: surrogate.predict(X) - truth(X), resolution
+    )
     reach = float(np.abs(values).max()) or 1.0
     style = {"cmap": "RdBu_r", "levels": _levels(-reach, reach), **style}
     return draw_map(section, flat, points, values, ax, "error" if colorbar else None, style)
 
 
 def _sample(
-    section: Section, evaluate: Callable[[Floats], Floats], resolution: int
+    section: Section, estimator: Any, evaluate: Callable[[Floats], Floats], resolution: int
 ) -> tuple[Floats, Floats, Floats]:
     matplotlib_module("tri")  # If it is missing, say so before the walks and not after.
     inside, spacing = section.grid(resolution)
     flat_rim, rim = section.rim(spacing)
     points = np.vstack([inside, rim])
-    return np.vstack([inside[:, section.plane], flat_rim]), points, evaluate(points)
+    flat, is_kept = np.vstack([inside[:, section.plane], flat_rim]), is_finite_at(estimator, points)
+    return flat[is_kept], points[is_kept], evaluate(points[is_kept])
 
 
 def draw_map(

@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_count, as_floats, brief
 from .._optional import import_extra
-from ..domains import Domain, Polygon, clearance_at, rings_of, rounding_of
+from ..domains import (
+    Domain,
+    Polygon,
+    Windowed,
+    WindowLike,
+    clearance_at,
+    rings_of,
+    rounding_of,
+    within,
+)
 from ..tables import axis_names
 from ._display import matplotlib_module
 
@@ -30,8 +39,13 @@ class Section:
     """
 
     def __init__(
-        self, domain: Domain, plane: Sequence[int] | None, through: ArrayLike | None
+        self,
+        domain: Domain,
+        plane: Sequence[int] | None,
+        through: ArrayLike | None,
+        window: WindowLike | None = None,
     ) -> None:
+        domain = within(domain, window)
         if domain.dim < 2:
             raise ValueError("A 1-d domain has no plane to draw. Use plot.profile.")
         if plane is None:
@@ -61,10 +75,7 @@ class Section:
         # Half a step off the bounds, so that no node lies on a face there.
         steps = (np.arange(-1, _OUTLINE_NODES + 1) + 0.5) / _OUTLINE_NODES
         xs, ys = low[:, None] + (high - low)[:, None] * steps
-        rows = [
-            clearance_at(self.domain, self.lift(_product(xs, block)))
-            for block in np.array_split(ys, 16)
-        ]
+        rows = [self._clearance(self.lift(_product(xs, block))) for block in np.array_split(ys, 16)]
         clearance = np.concatenate(rows).reshape(len(ys), len(xs))
         lines = contourpy.contour_generator(xs, ys, clearance, line_type="Separate")
         rings = lines.lines(-rounding_of(self.domain))
@@ -85,7 +96,7 @@ class Section:
         counts = np.maximum(np.round(size / spacing), resolution // 5 + 1)
         xs, ys = (low[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
         points = self.lift(_product(xs, ys))
-        return points[self.domain.contains(points)], spacing
+        return points[self._clearance(points) >= -rounding_of(self.domain)], spacing
 
     def rim(self, spacing: float) -> tuple[Floats, Floats]:
         """Outline points at most `spacing` apart: in the plane, and on the boundary."""
@@ -96,7 +107,18 @@ class Section:
             marks = np.interp(np.arange(cuts.sum()), np.append(0, np.cumsum(cuts)), along)
             pieces.append(np.column_stack([np.interp(marks, along, axis) for axis in ring.T]))
         flat = np.vstack(pieces)
-        return flat, self.domain.project(self.lift(flat))
+        points = self.lift(flat)
+        if not isinstance(self.domain, Windowed):
+            return flat, self.domain.project(points)
+        on_edge = self.domain.window.project(points)
+        is_boundary = clearance_at(self.domain, on_edge) <= 0
+        is_boundary |= self.domain.distance(points) < self.domain.window.distance(points)
+        on_edge[is_boundary] = self.domain.project(points[is_boundary])
+        return flat, on_edge
+
+    def _clearance(self, points: Floats) -> Floats:
+        shapes = [self.domain, *([self.domain.window] if isinstance(self.domain, Windowed) else [])]
+        return np.min([clearance_at(shape, points) for shape in shapes], axis=0)
 
     def draw(self, ax: Axes, facecolor: str = "none") -> Any:
         """Label the axes and draw the outline, as a patch that can clip other artists."""

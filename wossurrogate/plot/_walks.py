@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, as_count, as_generator, brief
+from ..domains import WindowLike
 from ..problems import Problem
 from ..walks import Lanes, Walker, walk_problem
 from ._display import Display, axes_or_new, domain_of, matplotlib_module
@@ -30,6 +31,7 @@ def walks(
     n_walks: int = 3,
     spheres: bool = True,
     plane: Sequence[int] | None = None,
+    window: WindowLike | None = None,
     random_state: Seed = None,
     **style: Any,
 ) -> Display:
@@ -49,6 +51,8 @@ def walks(
         Whether to draw the sphere of each step, which an anisotropic σ makes an ellipse.
     plane : pair of int, optional
         The coordinates on the horizontal and vertical axes; by default the two longest sides.
+    window : Domain, or the lower and upper corners of a box, optional
+        The region to draw. An unbounded domain needs one.
     random_state : int, Generator or RandomState, optional
     **style
         Passed to the paths' `matplotlib.collections.LineCollection`.
@@ -66,7 +70,7 @@ def walks(
         raise ValueError(f"start must be inside the domain; got {brief(start)}.")
     if as_count("n_walks", n_walks) > _MAX_WALKS:
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
-    section = Section(problem.domain, plane, start)
+    section = Section(problem.domain, plane, start, window)
     frame = (whitened := walk_problem(problem)).geometry.frame
     seed, walker = int(as_generator(random_state).integers(2**63)), Walker(whitened, "nothing")
     trails = walker.attempt(partial(_record, start=start, n_walks=int(n_walks), seed=seed))
@@ -90,7 +94,7 @@ def walks(
             ax.add_collection(faint, autolim=False)
     ends = np.array([path[-1] for path in paths])
     across, up = section.plane
-    ax.scatter(ends[:, across], ends[:, up], s=18, c=colors, zorder=4, clip_on=False)
+    ax.scatter(ends[:, across], ends[:, up], s=18, c=colors, zorder=4, clip_on=window is not None)
     ax.scatter(start[across], start[up], s=18, color="black", zorder=4)
     return Display(ax, lines, outline, points_=ends)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._arguments import Booleans, Floats
 from ..domains import (
-    Windowed,
     WindowLike,
     clearance_at,
     core_of,
     obstacle_of,
     whole_of,
+    within,
 )
 from ._far_field import finite_faces
 from ._problem import Problem, data_of, with_domain
@@ -41,12 +41,10 @@ def windowed(problem: Problem, window: WindowLike | None = None, required: bool 
 
     Unless a window is `required`, an open domain gets one about its shapes and its data's features.
     """
-    if window is not None:
-        return with_domain(problem, Windowed(problem.domain, window))
-    if np.isfinite(problem.domain.bounds).all():
+    if window is None and np.isfinite(problem.domain.bounds).all():
         return problem
-    if required:
-        problem.domain.sample(0)  # It asks for the window.
+    if window is not None or required:
+        return with_domain(problem, within(problem.domain, window))
     if problem not in _known:
         _known[problem] = windowed(problem, _natural_window(problem))
     return _known[problem]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Ball
+from ..domains import Ball, Domain, is_open
 from ..problems import Problem, data_of
 
 # Past this the weights leave the range of floating point.
@@ -32,6 +32,7 @@ class Girsanov(NamedTuple):
                 "The problem has a horizon, and the paper's functional has none. Leave horizon "
                 "out, or use WoSEstimator."
             )
+        refuse_open(problem.domain)
         if data_of(problem).boundary.walls:
             raise ValueError(
                 "The problem has an insulated, Neumann or Robin wall, and the paper has values on "
@@ -56,3 +57,10 @@ class Girsanov(NamedTuple):
             )
         rate = problem.killing + float(whitened @ whitened) / 2
         return cls(tilt, rate, middle - reach, middle + reach)
+
+
+def refuse_open(domain: Domain) -> None:
+    if is_open(domain):
+        raise ValueError(
+            f"{domain!r} is unbounded, and the paper's domains are bounded. Use WoSEstimator."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import as_number, brief
 from ..domains import Domain, check_convex, stretched_diameter
 from ..problems import Field, Problem, data_of
-from ._girsanov import Girsanov
+from ._girsanov import Girsanov, refuse_open
 from ._large_numbers import log1p, wide_range
 
 _N_PROBES = 128
@@ -87,6 +87,7 @@ def constants_of(
     if not isinstance(problem, Domain | Problem):
         raise TypeError(f"problem must be a domain or a problem; got {brief(problem)}.")
     domain = problem if isinstance(problem, Domain) else problem.domain
+    refuse_open(domain)
     check_convex(domain, assume_convex)
     sigma = problem.sigma if isinstance(problem, Problem) else np.eye(domain.dim)
     stretches = np.linalg.svd(sigma, compute_uv=False)
