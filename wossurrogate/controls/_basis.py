@@ -18,6 +18,7 @@ from ._jumps import Jumps, find_jumps, find_junctions
 from ._multipoles import Multipoles
 from ._placement import (
     Poles,
+    along_gaps,
     behind_faces,
     beyond_faces,
     mirror_images,
@@ -49,7 +50,7 @@ class Basis:
     def __init__(self, boundary: Boundary, budget: FitBudget) -> None:
         self.boundary, self.budget = boundary, budget
         self._equation = boundary.equation
-        self._stage = 0
+        self._stage = self._n_lining = 0
         self._leads: list[Monomial] = []
         self._poles = Poles.none(self._equation.dim)
         self._jumps: Jumps | None = None
@@ -133,6 +134,9 @@ class Basis:
             self.budget.rarest,
             self._junctions,
         )
+        if boundary.walls is not None and dim <= 3 and self._stage == 1:
+            lining = along_gaps(boundary)
+            added, self._n_lining = Poles.joined(added, lining), len(lining.depths)
         if dim > 3 and self._stage == 1:
             added = Poles.joined(added, beyond_faces(boundary))
         self._add_poles(added, several)
@@ -169,7 +173,7 @@ class Basis:
         dim = self._equation.dim
         fewest, share = _POLE_GROWTH.get(dim, (max(8, 192 // dim), 0.5))
         narrowing = min(math.sqrt(1 + self._equation.kappa / 16), 3.0)
-        return int(max(fewest * narrowing, share * len(self._poles.depths)))
+        return int(max(fewest * narrowing, share * (len(self._poles.depths) - self._n_lining)))
 
     def _add_leads(self, leads: list[Monomial]) -> None:
         # Outside a shape they are multipoles. In 2-d and 3-d, simple poles do as well.

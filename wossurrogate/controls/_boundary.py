@@ -23,8 +23,9 @@ from ..walks import walk_problem
 from ._equation import Equation
 
 _N_EVEN, _N_LANDMARKS = 192, 64
-# A share of the length on which a wall's condition varies.
-_ASIDE = 1e-3
+# As shares of the length of the steps beside a wall: how far its samples are moved off edges, and
+# how near a pole may come. Such steps would turn a finer misfit into noise.
+_ASIDE, _NEAREST_POLE = 1e-4, 1e-3
 # How far along infinite faces a fit looks, in sizes of the window. In a slab walks do not go far.
 _FARTHEST, _FARTHEST_IF_CONFINED = 1e3, 4.0
 
@@ -197,6 +198,12 @@ class Boundary:
         if len(out):
             self._geometry.clearance(lanes, len(out), out)
         return (out / -self.equation.length).reshape(points.shape[:-1])
+
+    def least_depths(self, points: Floats) -> Floats | float:
+        """How far outside poles at these points must be."""
+        if self.walls is None or not len(points):
+            return 0.0
+        return _NEAREST_POLE * self.walls.scales(self._to_walk_lanes(points)) / self.equation.length
 
     def outward(self, points: Floats, scales: Floats) -> Floats:
         """Unit normals at boundary points, blurred over the scales; at a corner, its bisector.

@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import kernel
 from ..domains import obstacle_of, outer_box, shapes_of
+from ..geometry import OBLIQUE
 from ._boundary import Boundary, BoundaryPoints
 from ._profiles import NEAREST
 
@@ -17,6 +18,7 @@ _CORNER_CHAIN = 0.42 ** np.arange(1, 5)
 # Points whose share of the variance is below this fraction of the worst one's can wait.
 _PRIORITY_RANGE = 1e-2
 _MOST_IMAGES = 32
+_N_GAP_PROBES, _GAP_PROBE_HEIGHT, _GAP_SPACING, _MOST_IN_GAPS = 4096, 0.4, 0.33, 500
 
 
 class Poles(NamedTuple):
@@ -35,6 +37,7 @@ class Poles(NamedTuple):
         """Those of the points that are outside by far more than rounding."""
         depths = boundary.depth(points)
         outside = depths > max(1e3 * boundary.resolution, 16 * NEAREST)
+        outside &= depths > boundary.least_depths(points)
         return cls(points[outside], depths[outside], feet[outside])
 
     @classmethod
@@ -88,6 +91,34 @@ def refine(
     radii[:old] = 0.0
     kept = thinned(every.points, radii, len(radii))
     return every.take(kept[kept >= old])
+
+
+def along_gaps(boundary: Boundary) -> Poles:
+    """Poles down the middle of thin gaps between walls, unless that would take too many.
+
+    u differs across such a gap, and no fit comes near it until the whole gap is lined.
+    """
+    even = boundary.uniform(_N_GAP_PROBES)
+    feet = even.points[even.is_wall]
+    poles = _along_normals(boundary, feet, np.full(len(feet), _GAP_PROBE_HEIGHT))
+    # Thinned in order along the gap, they are spaced evenly.
+    poles = poles.take(np.argsort(poles.points @ OBLIQUE[: feet.shape[1]], kind="stable"))
+    poles = poles.take(np.flatnonzero(poles.depths < _GAP_PROBE_HEIGHT / 4))
+    poles = front = poles.take(thinned(poles.points, _GAP_SPACING * poles.depths, _MOST_IN_GAPS))
+    # The line goes on through the gap's mouth, with the spacing growing as the room does.
+    while len(front.depths) and len(poles.depths) < _MOST_IN_GAPS:
+        ahead = front.depths[:, None] * boundary.outward(front.points, 2 * front.depths)
+        widens = (boundary.depth(front.points + 2 * ahead) > 1.3 * front.depths) & (
+            front.depths < 1
+        )
+        added = Poles.checked(
+            boundary, (front.points + _GAP_SPACING * ahead)[widens], front.feet[widens]
+        )
+        every, old = Poles.joined(poles, added), len(poles.depths)
+        radii = np.append(np.zeros(old), 0.6 * _GAP_SPACING * added.depths)
+        kept = thinned(every.points, radii, len(radii))
+        poles, front = every.take(kept), every.take(kept[old:])
+    return poles if len(poles.depths) < _MOST_IN_GAPS else Poles.none(boundary.equation.dim)
 
 
 def beyond_faces(boundary: Boundary) -> Poles:
