@@ -1,8 +1,9 @@
 """Problems with variable coefficients and known solutions."""
 
 import numpy as np
+from walled_problems import outward_normals
 
-from wossurrogate import EllipticProblem
+from wossurrogate import EllipticProblem, Robin
 from wossurrogate.problems import Formula
 
 ALL = ("diffusivity", "drift", "killing")
@@ -50,6 +51,15 @@ class Manufactured:
         if "killing" in self.varying:
             total -= self.function("killing")(X) * self.u(X)
         return -total
+
+    def walls(self, domain, values, h="1 + x0**2"):
+        """A boundary with u on the parts `values`, and a wall that u satisfies on the rest."""
+
+        def flux(X):
+            conormals = outward_normals(domain, X) @ self.covariance / 2
+            return self.k(X) * (conormals * self.gradient(X)).sum(axis=1)
+
+        return {"default": Robin(h, ambient=self.u, flux=flux)} | dict.fromkeys(values, self.u)
 
     def problem(self, domain, as_functions=False, **changes):
         given = {n: self.function(n) if as_functions else self.formulas[n] for n in self.varying}

@@ -6,9 +6,16 @@ import joblib
 import numpy as np
 import pytest
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator, load_problem
+from wossurrogate import (
+    EllipticProblem,
+    ExitFunctional,
+    PointSource,
+    RegionSource,
+    WoSEstimator,
+    load_problem,
+)
 from wossurrogate.cli._describe import describe_file
-from wossurrogate.domains import Box
+from wossurrogate.domains import Ball, Box
 from wossurrogate.problems import data_of
 from wossurrogate.theory import ModifiedWoSEstimator
 
@@ -71,8 +78,27 @@ def test_kinks_steep_layers_shears_and_jumps_in_killing_are_no_jumps():
 def test_pairings_that_are_left_out_are_named():
     with pytest.raises(ValueError, match=r"horizon, the killing \(reaction\) must be constant"):
         ExitFunctional(SQUARE, killing="x", horizon=1)
+    with pytest.raises(ValueError, match=r"unbounded domain.* coefficients must be constant"):
+        EllipticProblem(~SQUARE, drift=["y", 0])
+    with pytest.raises(ValueError, match="Above 3-d a PointSource needs constant coefficients"):
+        EllipticProblem(Box([0] * 4, [1] * 4), killing="x0", source=PointSource([0.5] * 4))
+    speck = RegionSource(Ball([0.5, 0.5], 1e-4) - Ball([0.5, 0.5], 5e-5))
+    with pytest.raises(ValueError, match="walks must meet the region"):
+        WoSEstimator().fit(posed(reaction="x", source=speck))
     with pytest.raises(ValueError, match="the paper's coefficients are constant"):
         ModifiedWoSEstimator().fit(posed(reaction="x"))
+
+
+@pytest.mark.parametrize(
+    ("given", "steps"),
+    [
+        ({"velocity": ["1e4*sin(pi*x)*cos(pi*y)", "-1e4*cos(pi*x)*sin(pi*y)"]}, r"\d+,000,000"),
+        ({"velocity": ["300*(x - 0.5)", "300*(y - 0.5)"]}, r"\d00,000|\d,000,000"),
+    ],
+)
+def test_long_walks_are_announced_in_fit(given, steps):
+    with pytest.warns(UserWarning, match=rf"long, about ({steps}) steps .* variable drift"):
+        WoSEstimator(variance_reduction=False).fit(posed(**given))
 
 
 def test_a_problem_file_takes_formulas_and_check_shows_them(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..problems import Field, Problem, data_of, windowed, with_data, with_densities
 from ._potentials._background import Background
+from ._potentials._frozen import FrozenSource, is_broad
 from ._potentials._potential import Potential, balancing_terms, spreading_term_of, term_of
 from ._potentials._space import FreeSpace
 
@@ -55,6 +56,8 @@ def remainder_of(problem: Problem) -> Problem:
 
 def _subtracted(problem: Problem) -> Problem:
     data, horizon = data_of(problem), getattr(problem, "horizon", None)
+    if data.varying is not None:
+        return _with_frozen_coefficients(problem)
     space = FreeSpace(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
@@ -66,6 +69,22 @@ def _subtracted(problem: Problem) -> Problem:
     potential = Potential(space, known, horizon, background)
     walked = [source for source, term in terms.items() if term is None]
     source = with_densities(plain, walked, space.dim, hasattr(problem, "horizon"))
+    boundary = LessPotential(data.boundary, potential)
+    return with_data(
+        problem, boundary=boundary, source=source, concentrated=(), potential=potential
+    )
+
+
+def _with_frozen_coefficients(problem: Problem) -> Problem:
+    """A broad source stays with the walks: its density is far cheaper than its potential."""
+    data, dim = data_of(problem), problem.domain.dim
+    walked = [source for source in data.concentrated if is_broad(source, problem.domain)]
+    exact = [FrozenSource(problem, source) for source in data.concentrated if source not in walked]
+    if not exact:
+        return with_data(problem, concentrated=())
+    plain = with_densities(data.plain_source, walked, dim, False)
+    source = Field("source", lambda X: sum(each(X) for each in exact) + plain(X), dim)
+    potential = Potential(exact[0].space, [each.term for each in exact], None)
     boundary = LessPotential(data.boundary, potential)
     return with_data(
         problem, boundary=boundary, source=source, concentrated=(), potential=potential

@@ -30,7 +30,7 @@ class WalkSettings:
     wants_relative_accuracy: bool = True
 
     @classmethod
-    def of(cls, estimator: Any, dim: int, has_walls: bool = False) -> WalkSettings:
+    def of(cls, estimator: Any, dim: int, may_be_long: bool = False) -> WalkSettings:
         tol, shell, max_steps = estimator.tol, estimator.shell, estimator.max_steps
         if not isinstance(estimator.variance_reduction, bool | np.bool_):
             raise ValueError(
@@ -38,7 +38,7 @@ class WalkSettings:
                 f"got {brief(estimator.variance_reduction)}."
             )
         if max_steps is None:
-            max_steps = min((1_000_000 if has_walls else 10_000) * (dim + 8), 10**9)
+            max_steps = min((1_000_000 if may_be_long else 10_000) * (dim + 8), 10**9)
         settings = cls(
             n_walks=_walk_count("n_walks", estimator.n_walks),
             tol=None if tol is None else as_number("tol", tol, above=0),

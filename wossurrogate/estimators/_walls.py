@@ -1,4 +1,4 @@
-"""What `fit` and `predict` check when a problem has walls."""
+"""What `fit` and `predict` check when a problem has walls, or walks that may be long."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from ..walks import Walker, WalkProblem, piece_without_sink, reach_for
 
 # Walks are called long from this many steps, if those of one point also take this many seconds.
 _LONG_STEPS, _LONG_SECONDS = 10_000, 10.0
-_SMALL_OPENING, _STRONG_DRIFT = 0.02, 4.0
+_VERY_LONG_STEPS, _LONGEST_OVER_MEAN = 500_000, 4.0
+_SMALL_OPENING, _STRONG_DRIFT, _STRONG_COEFFICIENTS = 0.02, 4.0, 30.0
 
 
 def refuse_without_sink(problem: WalkProblem) -> None:
@@ -23,13 +24,22 @@ def refuse_without_sink(problem: WalkProblem) -> None:
 
 def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
     problem, walls = walker.problem, walker.problem.walls
-    if walls is None:
+    if walls is None and problem.bounds is None:
         return
-    steps = walker.steps_per_walk * float(reach_for(1) / reach_for(n_walks))
+    steps = walker.steps_per_walk * (float(reach_for(1) / reach_for(n_walks)) if walls else 1)
     seconds = 1e-9 * n_walks * walker.cost(steps)
-    if steps < _LONG_STEPS or seconds < _LONG_SECONDS:
+    if walker.law.kernels is None:
+        seconds += 1e-9 * _LONGEST_OVER_MEAN * steps * walker.round_cost
+    if steps < _LONG_STEPS or (seconds < _LONG_SECONDS and steps < _VERY_LONG_STEPS):
         return
-    if problem.speed * problem.diameter > _STRONG_DRIFT:
+    if (bounds := problem.bounds) and (
+        walls is None or bounds.largest_rate * problem.diameter > _STRONG_COEFFICIENTS
+    ):
+        cause = (
+            f"the variable {bounds.coefficients.given.names} keeps steps as short as "
+            f"{1 / bounds.largest_rate:.1g}, or holds walks back from the boundary"
+        )
+    elif walls is None or problem.speed * problem.diameter > _STRONG_DRIFT:
         cause = "the drift holds them against a wall, away from where they can end"
     elif walls.absorbing_share > _SMALL_OPENING:
         cause = "the way to the parts with a value is long, or lined with fine detail"

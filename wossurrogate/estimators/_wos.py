@@ -50,7 +50,7 @@ class WoSEstimator(ProblemEstimator):
         and the number of walks, and keeps the bias far below the standard error.
     max_steps : int, optional
         A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8),
-        and 100 times that with walls.
+        and 100 times that with walls or variable coefficients.
     variance_reduction : bool, default=True
         Whether `fit` looks for a control variate, with quasi-random walks where it finds none.
         False gives plain independent walks.
@@ -195,7 +195,8 @@ class WoSEstimator(ProblemEstimator):
                 return solve_family(self, points, kind is Gradient, self._seed)
         problem, (n, dim) = self.problem_, points.shape
         whitened, gradient = self._fitted_engine.solver.walker.problem, kind is Gradient
-        settings = replace(WalkSettings.of(self, dim, bool(whitened.walls)), **overrides)
+        may_be_long = bool(whitened.walls or whitened.bounds)
+        settings = replace(WalkSettings.of(self, dim, may_be_long), **overrides)
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
         points, on_wall = onto_walls(whitened, points, on_boundary)

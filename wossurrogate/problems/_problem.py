@@ -15,7 +15,7 @@ from .._storage import stored
 from ..domains import Domain, is_open
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_coefficients, as_invertible, square_root
-from ._concentrated import ConcentratedSource
+from ._concentrated import ConcentratedSource, PointSource
 from ._far_field import FarField, refuse_far_value
 from ._field import Field, FieldLike
 from ._source import SourceLike, source_terms
@@ -94,11 +94,7 @@ class Problem:
         coefficients, varying = as_coefficients(domain, drift, killing, diffusion_scale, horizon)
         conditions = BoundaryValues(boundary, domain, timed)
         if varying is not None:
-            _refuse_pairings(varying, timed, terms.concentrated)
-            if conditions.walls:
-                raise ValueError(
-                    f"Walls need constant coefficients, and the {varying.names} varies."
-                )
+            _refuse_pairings(varying, domain, timed, terms.concentrated)
         far = None
         if is_open(domain) and horizon is None:
             far = FarField(domain, conditions, coefficients["drift"], coefficients["killing"])
@@ -166,17 +162,19 @@ class Problem:
         return self  # Immutable, so clones share it and its geometry.
 
 
-def _refuse_pairings(varying: VaryingCoefficients, timed: bool, sources: tuple[Any, ...]) -> None:
+def _refuse_pairings(
+    varying: VaryingCoefficients, domain: Domain, timed: bool, sources: tuple[Any, ...]
+) -> None:
     if timed:
         raise ValueError(
             f"In an ExitFunctional, with or without a horizon, the {varying.names} must be "
             "constant: variable coefficients have no timed walks. If nothing depends on time, "
             "pose it as an EllipticProblem."
         )
-    if sources:
+    if domain.dim > 3 and any(isinstance(source, PointSource) for source in sources):
         raise ValueError(
-            f"{sources[0]!r} needs constant coefficients, and the {varying.names} varies. Write "
-            "the source as a formula."
+            f"Above 3-d a PointSource needs constant coefficients, and the {varying.names} varies. "
+            "Give a GaussianSource in its place."
         )
 
 

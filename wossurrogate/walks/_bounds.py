@@ -102,6 +102,19 @@ class Bounds:
     def typical_rate(self) -> float:
         return float(np.median(self.cells.table[:, 1]))
 
+    def rates_at(self, points: Floats) -> Floats:
+        """Λ at users' points."""
+        return self.cells.table[self.cells.cell_of(self.frame.to_lanes(points)), 1]
+
+    def steps_to_leave(self, points: Floats, depth: float) -> float:
+        """Roughly the steps of a walk that nothing holds back, from a uniform sample."""
+        _, advection, killing = self.coefficients.operator(points)
+        noise = 3 * np.linalg.norm(advection.std(axis=1)) / np.sqrt(len(points))
+        through = 4 * (np.linalg.norm(advection.mean(axis=1)) - noise) / self._box[1].max()
+        rate = max(self.domain.dim / depth**2, through, killing.mean() / 6)
+        rows = self.cells.table[self.cells.cell_of(self.frame.to_lanes(points))]
+        return float(self.domain.dim * np.mean(0.5 / _mean_square(rows.T)) / rate)
+
     @cached_property
     def cells(self) -> Cells:
         from scipy.ndimage import distance_transform_edt, maximum_filter

@@ -72,9 +72,17 @@ class WalkProblem:
         assert self.bounds is not None
         return replace(self, bounds=self.bounds.raised_at(point))
 
+    @property
+    def diffusivity_varies(self) -> bool:
+        return self.bounds is not None and self.bounds.coefficients.given.diffusivity is not None
+
     def relative_diffusivity(self, points: Floats) -> Floats | float:
         """The factor by which the diffusivity at users' points exceeds ½σσᵀ."""
-        return 1.0 if self.bounds is None else self.bounds.coefficients.diffusivity(points)
+        return (
+            1.0
+            if self.bounds is None or not len(points)
+            else self.bounds.coefficients.diffusivity(points)
+        )
 
     def distances(self, points: Floats) -> Floats:
         """Bounds on the distance to the boundary, in walk coordinates, from users' points."""

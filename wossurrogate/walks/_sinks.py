@@ -29,11 +29,14 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
     walls, rng = problem.walls, np.random.default_rng(0)
     if walls is None or problem.killing > 0 or problem.horizon < np.inf or walls.surface.is_convex:
         return None
-    if problem.can_escape:
+    if problem.can_escape or (problem.bounds and problem.bounds.coefficients.given.killing):
         return None
     # Drift can keep walks from a sink for a very long time, but cannot close the way.
     walker = Walker(
-        replace(problem, drift=0 * problem.drift, is_timed=False), "nothing", None, "nothing"
+        replace(problem, drift=0 * problem.drift, is_timed=False, bounds=None),
+        "nothing",
+        None,
+        "nothing",
     )
     landmarks, parts = landmarks_of(problem.domain, rng)
     landmarks = rng.permutation(landmarks[walls.data.is_wall[parts]])[:_MOST_LANDMARKS]

@@ -6,7 +6,7 @@ For ½Δu + β·∇u − cu + f/k = 0 on a ball of radius R about x, with ξ and
     m = 2Rd/(d + 1),   s = R U₁ U₂^(1/(d+1)).
 
 One of the three terms in u is drawn. That in ∇u starts again from x + sη, and R ≤ 1/(2Λ) keeps its
-factor below 1. The others end in a walk.
+factor below 1. The others end in a walk. Beyond a wall, the coefficients are those at the start.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from ._lanes import Lanes
 from ._law import FirstStep, Samples
 from ._problem import WalkProblem
 
-# Of the distance to the boundary. The rest is room for the next ball.
+# Of the radius that a step may have. The rest is room for the next ball.
 _RADIUS_SHARE = 0.75
 
 
@@ -40,16 +40,18 @@ def first_step(problem: WalkProblem, bounds: Bounds, lanes: Lanes) -> FirstStep:
     # ∇u at the start is `factor` times the derivative along `heading` at the present point.
     exit_factor, source_factor, factor = np.empty((3, dim, n))
     rows, position, words = np.arange(n), lanes.position[:, :n].copy(), lanes.words[:n].copy()
-    heading = None
+    heading, room = None, lanes.radius[:n].copy()
+    starts, gaps = position.copy(), lanes["gap"][:n] if "gap" in lanes else room.copy()
     while m := len(rows):
-        radius = np.empty(m)
-        geometry.clearance(position, m, radius)
         cap, rate = cells.table[cells.cell_of(position), :2].T
-        radius = np.minimum(np.minimum(_RADIUS_SHARE * radius, cap), 0.5 / rate)
+        radius = np.minimum(np.minimum(_RADIUS_SHARE * room, cap), 0.5 / rate)
         outward, inward = _directions(words, dim), _directions(_branched(words, SOURCE), dim)
         first, second = uniform_pairs(words, m, LENGTHS)
         inner = position + radius * first * second ** (1 / (dim + 1)) * inward
-        points[rows] = places = geometry.frame.to_points(inner, m)
+        travelled = np.linalg.norm(inner - starts[:, rows], axis=0)
+        points[rows] = geometry.frame.to_points(inner, m)
+        inside_domain = np.where(travelled < gaps[rows], inner, starts[:, rows])
+        places = geometry.frame.to_points(np.ascontiguousarray(inside_domain), m)
         operator, mass = bounds.coefficients.operator(places), 2 * radius * dim / (dim + 1)
 
         # Each chance is in proportion to the bound on its term.
@@ -69,6 +71,7 @@ def first_step(problem: WalkProblem, bounds: Bounds, lanes: Lanes) -> FirstStep:
         killing[rows] = operator.killing / weights[rows]
         lanes.position[:, rows] = np.where(from_inside, inner, position + radius * outward)
 
+        room = (lanes.radius[rows] - travelled)[goes_on]
         rows, words = rows[goes_on], _branched(words[goes_on], RETRY)
         position, heading = (np.compress(goes_on, a, axis=1) for a in (inner, operator.advection))
     source = Samples("source", np.arange(n), weights, points)

@@ -39,22 +39,25 @@ from ._varying_gradient import first_step
 _SHARE_OF_TIME = 1 / 8
 # A walk of less weight than this plays Russian roulette for twice as much.
 _LEAST_WEIGHT = 2.0**-8
-# The law's rows of state, counted from the end of the position.
-_WEIGHT, _RAY, _PROGRESS, _ELAPSED = range(2, 6)
+# The law's rows of state: the weight follows the radius and the shell, and the others are last.
+# With walls, the distance to the boundary comes before those.
+_WEIGHT = 2
+_GAP, _RAY, _PROGRESS, _ELAPSED = range(-4, 0)
 # The rows that describe each lane's ray in one round. `look_up_bounds` writes the first four.
 _RADIUS, _RATE, _STEEPNESS, _FLOW, _ACCEPTANCE, _DISTANCE, _MARK, _MOVE = range(8)
 # The branches of a round's word.
 _FOR_OVERLAP, _FOR_ROULETTE, _FOR_CHOICE, _FOR_LENGTH, _FOR_DEPTH, _FOR_DIRECTION = range(1, 7)
 
 #: For each lane its ray's rows and its direction. For each of m events inside a sphere its lane,
-#: its place and direction in one array, and Z with Z rounded at random.
+#: its place and direction in one array, and rows that start with Z and Z rounded at random.
 Proposal = tuple[Floats, Floats, int, Integers, Floats, Floats]
 
 
 class VaryingLaw(StepLaw):
     """A walk carries its ray's word, how far the ray has got, and its discounted time so far.
 
-    One that breaks a bound ends there with a weight of NaN.
+    One that breaks a bound ends there with a weight of NaN. A ray that may have passed a wall reads
+    the coefficients nearer to its start, an error of the same order as the mirror step's own.
     """
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
@@ -66,14 +69,14 @@ class VaryingLaw(StepLaw):
         self.step_cost = 25.0 + 5.0 * problem.dim + self._coefficients.cost
         self._cells = self._bounds.cells.packed
         if (program := self._coefficients.program) is not None:
-            head = [self.samples_source, len(self._cells)]
+            head = [self.samples_source, problem.walls is not None, len(self._cells)]
             self.kernels = [BoundKernel(_step, np.concatenate([head, self._cells, program.code]))]
 
     def step(self, lanes: Lanes, visits: Lanes) -> None:
         if self.kernels is not None:
             return run_kernels(self.kernels, lanes, visits)
         dim, n, n_visits = lanes.dim, lanes.n, np.array([visits.n])
-        proposal = _propose(lanes.arrays, dim, n, self._cells)
+        proposal = _propose(lanes.arrays, dim, n, self._cells, "gap" in lanes)
         if self.samples_source:
             _note_visits(lanes.arrays, dim, n, proposal[0], visits.arrays, n_visits)
             visits.n = int(n_visits[0])
@@ -107,20 +110,20 @@ class VaryingLaw(StepLaw):
 
 @kernel
 def _step(lanes: LaneArrays, dim: int, n: int, own: Floats, visits: Any, n_visits: Any) -> None:
-    """The parameters say whether to sample the source and how long the bounds are. Then come the
-    bounds, and the program for the coefficients."""
-    first_code = 2 + int(own[1])
-    proposal = _propose(lanes, dim, n, own[2:first_code])
+    """The parameters say whether there is a source and whether walls, and how long the bounds are.
+    Then come the bounds, and the program for the coefficients."""
+    first_code = 3 + int(own[2])
+    proposal = _propose(lanes, dim, n, own[3:first_code], own[1] != 0.0)
     if own[0]:
         _note_visits(lanes, dim, n, proposal[0], visits, n_visits)
     _settle(lanes, dim, n, proposal, run_program(own[first_code:], proposal[4], proposal[2]))
 
 
 @kernel
-def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats) -> Proposal:
+def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool) -> Proposal:
     """Advance each ray to its next event, or to the sphere."""
     state, words = lanes[0], lanes[1]
-    ray_words, progress = state[dim + _RAY].view(np.uint64), state[dim + _PROGRESS]
+    ray_words, progress = state[_RAY].view(np.uint64), state[_PROGRESS]
     rays, directions = np.empty((8, n)), np.empty((dim, n))
     look_up_bounds(cells, state, dim, n, rays)
     radius, rate, steepness, flow = rays[_RADIUS], rays[_RATE], rays[_STEEPNESS], rays[_FLOW]
@@ -144,17 +147,20 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats) -> Proposal:
     for i in range(n):
         chosen[np.uint64(m)] = i
         m += distance[i] < radius[i]
-    events, overlaps, own = np.empty((2 * dim, m)), np.empty((5, m)), np.empty(m, np.uint64)
+    events, overlaps, own = np.empty((2 * dim, m)), np.empty((6, m)), np.empty(m, np.uint64)
     overlap, is_counted, length, rates, radii = (
         overlaps[0], overlaps[1], overlaps[2], overlaps[3], overlaps[4]
     )  # fmt: skip
     for j in range(m):
         i = chosen[j]
         own[j], length[j], rates[j], radii[j] = words[i], distance[i], rate[i], radius[i]
+    reach, gaps = overlaps[5], state[_GAP if has_walls else dim]
+    for j in range(m):
+        reach[j] = length[j] if length[j] < gaps[chosen[j]] else max(gaps[chosen[j]] / 2, 0.0)
     for row in range(dim):
         for j in range(m):
             events[dim + row, j] = heading = directions[row, chosen[j]]
-            events[row, j] = state[row, chosen[j]] + length[j] * heading
+            events[row, j] = state[row, chosen[j]] + reach[j] * heading
     for j in range(m):
         word = branch(branch(own[j], VARYING), _FOR_OVERLAP)
         overlap[j], is_counted[j] = -log(high_uniform(word)), low_uniform(word)
@@ -173,7 +179,7 @@ def _note_visits(
 ) -> None:
     """Averaged over ρ, Y is uniform in a ball whose radius t ≤ R has the density 2t e^(−Λt)/d."""
     state, words, used = lanes[0], lanes[1], n_visits[0]
-    weights, elapsed, progress = state[dim + _WEIGHT], state[dim + _ELAPSED], state[dim + _PROGRESS]
+    weights, elapsed, progress = state[dim + _WEIGHT], state[_ELAPSED], state[_PROGRESS]
     radius, rate, acceptance = rays[_RADIUS], rays[_RATE], rays[_ACCEPTANCE]
     masses = np.empty(n)
     for i in range(n):
@@ -208,7 +214,7 @@ def _note_visits(
 def _settle(lanes: LaneArrays, dim: int, n: int, proposal: Proposal, terms: Floats) -> None:
     """At each event move, stay, or let the ray go on. Then make the moves."""
     state, (rays, directions, m, chosen, _, overlaps) = lanes[0], proposal
-    progress, moves = state[dim + _PROGRESS], rays[_MOVE]
+    progress, moves = state[_PROGRESS], rays[_MOVE]
     for i in range(n):
         progress[i] = 0.0
     for j in range(m):
@@ -222,7 +228,7 @@ def _settle(lanes: LaneArrays, dim: int, n: int, proposal: Proposal, terms: Floa
         progress[i] = distance * (mark >= ending)
         is_bounded = (moving <= ending * (1 + 1e-14)) & (ending <= event_rate)
         if not is_bounded & (-1e-12 * rate <= loss) & (loss <= density):
-            moves[i], state[dim + _WEIGHT, i], state[dim + 1, i] = distance, np.nan, np.inf
+            moves[i], state[dim + _WEIGHT, i], state[dim + 1, i] = overlaps[5, j], np.nan, np.inf
         elif loss > 0.0:
             _discount(state, dim, i, lanes[1][i], 1.0 - (mark < moving) * loss / density)
     for row in range(dim):

@@ -167,7 +167,14 @@ class Walker:
         for _ in walks:
             pass
         # Between walls the weight that is left decays exponentially, and roulette doubles the time.
-        return float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / len(points))
+        steps = float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / len(points))
+        if problem.bounds is None or not (n_cut := int((walks.steps >= most).sum())):
+            return steps
+        # Those that were cut short go on ending as they did in the pilot's second half.
+        n_late = int((walks.steps >= most / 2).sum()) - n_cut
+        steps += n_cut / len(points) * (most / 2) * n_cut / max(n_late, 1) * (not problem.walls)
+        unhindered = problem.bounds.steps_to_leave(points, self.scales.depth)
+        return max(steps, unhindered * (n_cut > len(points) / 2))
 
     def cost(self, steps: float) -> float:
         """The operations of one walk of so many steps with its exit, each about a nanosecond."""
@@ -181,7 +188,9 @@ class Walker:
     @property
     def round_cost(self) -> float:
         """What a round costs however few walks are in it."""
-        return (2e4 + 1.5e3 * self.problem.dim) * (4 if self.problem.walls else 1)
+        has_functions = self.problem.bounds and self.problem.bounds.coefficients.program is None
+        factor = (4 if self.problem.walls else 1) + (8 if has_functions else 0)
+        return (2e4 + 1.5e3 * self.problem.dim) * factor
 
     @property
     def fewest_walks(self) -> int:

@@ -65,6 +65,9 @@ class WallLaw(StepLaw):
         self._wall_need = "points" if need == "parts" and may_change_part else need
         transfers = data.constant_transfers[data.is_wall]
         self._h_varies = np.isnan(transfers).any() or (may_change_part and np.ptp(transfers) > 0)
+        if self.problem.diffusivity_varies:  # It divides the walls' data.
+            self._h_varies |= transfers.any()
+            self._wall_need = "nothing" if need == "nothing" else "points"
 
     def measure(self, lanes: Lanes) -> None:
         n, walls = lanes.n, self._walls
@@ -93,8 +96,9 @@ class WallLaw(StepLaw):
             return
         contacts = Contacts(paid.table, paid.walks, paid.parts)
         points, parts, normals = self._places(contacts, paid.slides)
-        conormals = self._walls.conormals(normals)
-        yield Samples("wall", paid.walks, paid.weights, points, times, parts, conormals)
+        k = self.problem.relative_diffusivity(points)
+        conormals = (k * self._walls.conormals(normals).T).T
+        yield Samples("wall", paid.walks, paid.weights / k, points, times, parts, conormals)
 
     def source_samples(self, visits: Lanes) -> Samples:
         n = visits.n
@@ -145,7 +149,9 @@ class WallLaw(StepLaw):
             transfers = walls.data.constant_transfers[parts]
             if self._h_varies:
                 times = clocks[rays] / self.problem.time_scale if len(clocks) else None
-                transfers = walls.data.transfer(*self._places(contacts, slides)[:2], times)
+                points, on, _ = self._places(contacts, slides)
+                k = self.problem.relative_diffusivity(points)
+                transfers = walls.data.transfer(points, on, times) / k
             factors = walls.slope_factors(contacts.normals)
             paid = _absorb(
                 rays, contacts.depths, factors, transfers, draws,

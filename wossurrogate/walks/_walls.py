@@ -76,7 +76,9 @@ class Walls:
         normals = self.surface.normals(frame.to_lanes(points), parts)
         duration = min(problem.horizon, problem.diameter**2) / problem.time_scale
         times = duration * rng.random(len(parts)) if problem.is_timed else None
-        rates = data.transfer(points, parts, times) * self.slope_factors(normals)
+        self._diffusivity = problem.relative_diffusivity
+        k = self._diffusivity(points)
+        rates = data.transfer(points, parts, times) * self.slope_factors(normals) / k
         self.biot = float(rates.sum() / max(len(rates), 1)) * problem.diameter / 2
 
         depth = float(problem.distances(domain.sample(64, rng)).mean())
@@ -86,9 +88,12 @@ class Walls:
         np.maximum.at(bends, parts, np.maximum(rates, np.abs(problem.drift @ normals)))
         # A part with few samples may bend as much as any, and as its own h asks.
         unsure = np.bincount(parts, minlength=len(bends)) < 2
-        steepest = 2 * float(np.linalg.norm(frame.inverse, 2)) / problem.time_scale
+        steepest = 2 * float(np.linalg.norm(frame.inverse, 2)) / (problem.time_scale * np.min(k))
         own = steepest * np.nan_to_num(data.constant_transfers, nan=rates.max(initial=0) / steepest)
         bends[unsure] = np.maximum(own[unsure], problem.speed)
+        if problem.bounds is not None:  # Λ is at least twice the speed.
+            np.maximum.at(bends, parts, problem.bounds.rates_at(points) / 2)
+            bends[unsure] = np.maximum(bends[unsure], problem.bounds.largest_rate / 2)
         lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
         self.longest = float(lengths.max())
         self.edge = _EDGE_SHARES[problem.dim == 2] * float(lengths[data.is_wall].min())
@@ -112,8 +117,9 @@ class Walls:
     def conditions_at(self, points: Floats, parts: Integers) -> tuple[Floats, Floats, Floats]:
         """At users' points on walls: the normals, K n, and about how far a unit of flux moves u."""
         lanes = self._geometry.frame.to_lanes(points)
-        normals = self.surface.normals(lanes, parts)
-        return normals, self.conormals(normals), self.slope_factors(normals) * self.scales(lanes)
+        normals, k = self.surface.normals(lanes, parts), self._diffusivity(points)
+        lengths = self.slope_factors(normals) * self.scales(lanes) / k
+        return normals, (k * self.conormals(normals).T).T, lengths
 
     def onto_values(self, points: Floats, parts: Integers) -> tuple[Floats, Integers]:
         """Move the boundary points that are on a wall, at its junction, onto the value's part.
@@ -144,7 +150,7 @@ class Walls:
         return 2 / self._time_scale * np.sqrt(np.einsum("in,in->n", slopes, slopes))
 
     def conormals(self, normals: Floats) -> Floats:
-        """K n in the user's coordinates, of shape (n, d)."""
+        """½σσᵀn in the user's coordinates, of shape (n, d)."""
         frame = self._geometry.frame
         turned = normals if frame.is_isotropic else np.einsum("ij,jn->in", frame.matrix, normals)
         return (turned / self.slope_factors(normals)).T
