@@ -27,8 +27,9 @@ def reduced(problem, seed=1, **settings):
 
 def assert_covers(errors, std):
     scores = errors / std
-    # With so few walks, the floor for unseen spikes applies at some points.
-    assert 0.92 <= np.mean(np.abs(scores) <= 1.96) <= 0.99
+    assert np.mean(np.abs(scores) <= 1.96) >= 0.92
+    # Exact error bars give 0.67. With so few walks, the floor for unseen spikes often applies.
+    assert np.median(np.abs(scores)) > 0.3
     assert np.abs(scores.mean(axis=0)).max() * np.sqrt(len(scores)) < 4
 
 

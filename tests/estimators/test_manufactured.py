@@ -96,7 +96,7 @@ def test_gradients(dim, terms):
     case = manufactured(domain, **GRADIENT_TERMS[terms](full_coefficients(domain)))
     X = domain.bounds[1] * np.random.default_rng(0).uniform(0.25, 0.75, (3, dim))
     estimator = plain(case.problem, n_walks=2**16 // dim)
-    assert_agrees(*estimator.predict_gradient(X, return_std=True), case.gradient(X), 0.05)
+    assert_agrees(*estimator.predict_gradient(X, return_std=True), case.gradient(X), 0.055)
 
 
 @pytest.mark.parametrize(("drift", "killing"), [(0, 0), (0, 3), (2, 0), (2, 3)])

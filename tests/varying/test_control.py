@@ -87,7 +87,7 @@ def test_a_hole_and_a_jump_in_the_boundary_values(tmp_path):
     model, u, std = solved(problem, X := [[0.3, 0.4], [0.02, 0.03]])
     _, plain, plain_std = solved(problem, X, variance_reduction=False, n_walks=50_000)
     assert (np.abs(u - plain) < 4 * plain_std).all()
-    assert std.min() < 3e-4
+    assert std.max() < 3e-4
     joblib.dump(model, tmp_path / "model.joblib")
     assert np.array_equal(joblib.load(tmp_path / "model.joblib").predict(X), u)
 

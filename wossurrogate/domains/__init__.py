@@ -23,6 +23,7 @@ from ._queries import (
     has_exact_area,
     is_open,
     landmarks_of,
+    log_area_of,
     nearest_boundary,
     part_groups,
     rounding_of,

@@ -51,6 +51,11 @@ def smallest_length(domain: Domain) -> float:
     return domain._smallest_length
 
 
+def log_area_of(domain: Domain) -> float:
+    """The logarithm of the boundary's area, which itself can overflow in many dimensions."""
+    return domain._log_area()
+
+
 def has_exact_area(domain: Domain) -> bool:
     """Whether boundary points are drawn directly, and not by a search."""
     return domain._has_exact_area

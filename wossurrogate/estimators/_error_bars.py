@@ -17,15 +17,23 @@ from .._arguments import Floats, Integers
 from ..domains import is_open
 from ..problems import data_of
 from ._escape import escape_chances
-from ._outcomes import ESCAPE_MARGIN, MOST_WALKS, Outcomes, Starts, Transport, raise_floors
+from ._outcomes import (
+    ESCAPE_MARGIN,
+    MOST_WALKS,
+    Outcomes,
+    Starts,
+    Transport,
+    allow_for_long_walks,
+    raise_floors,
+)
 from ._quantities import Value
 from ._solver import Solver
 from ._survey import Survey, survey
 from ._tally import Tally
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
-# An outcome that would add less than about 2% to the scatter is not looked for.
-_NEGLIGIBLE = 0.15
+# The scatter of the other walks covers an unseen outcome of up to this many times its size.
+_COVERED = 0.6
 # A narrow feature dominates an error bar if it is this many times all the rest.
 _DOMINANT = 3.0
 # The chance of escape is measured where the floor is this many times the scatter, for starts within
@@ -58,8 +66,8 @@ class ErrorBars:
     def __init__(self, solver: Solver, n_points: int, search: bool = True) -> None:
         self._solver, scales, problem = solver, solver.walker.scales, solver.walker.problem
         surveys, self.unfound_parts = survey(solver, n_points, search)
-        uniform = [each for each in surveys if each.sizes is None]
-        self.features = [each for each in surveys if each.sizes is not None]
+        uniform = [each for each in surveys if each.width is None]
+        self.features = [each for each in surveys if each.width is not None]
 
         summed = [each for each in uniform if each.payment.is_summed and not each.payment.is_late]
         self._medians = {each.payment.field: float(np.median(each.values)) for each in summed}
@@ -80,9 +88,19 @@ class ErrorBars:
         absorbs = problem.is_confined and not problem.walls
         lengths = scales.depth, problem.diameter, clear, absorbs * 0.5 / scales.depth
         killing = max(problem.killing, 0.0)
-        self._transport = Transport(problem.drift, killing, problem.horizon, duration, *lengths)
+        self._transport = Transport(
+            problem.dim,
+            problem.speed,
+            killing,
+            problem.horizon,
+            duration,
+            *lengths,
+            bool(problem.walls),
+        )
 
         low, high, collected = self._extremes(uniform)
+        ends = [each.values for each in uniform if not each.payment.is_summed] or [np.zeros(1)]
+        self._ends = min(each[0] for each in ends), max(each[-1] for each in ends)
         self.typical_deviation = (high - low + collected) / 4
         low, high, collected = self._extremes(surveys)
         # A long walk collects a few dozen times the usual.
@@ -104,7 +122,7 @@ class ErrorBars:
         """
         std, seen = tally.standard_error, MOST_WALKS * tally.farthest[0]
         scatter = tally.count * (std / sensitivity).min(axis=0)
-        least = np.maximum(seen, _NEGLIGIBLE * scatter)
+        least = seen + _COVERED * scatter
         starts = self._starts(quantity, radii, tally)
         floors, dominant = self._floors(starts, least, scatter)
         if is_sharp and not quantity.starts_anywhere:
@@ -120,7 +138,7 @@ class ErrorBars:
                 escapes = self._solver.walker.attempt(measure)
                 some = Starts._make([*(np.take(each, rows, -1) for each in starts[:-1]), escapes])
                 floors[rows], dominant[rows] = self._floors(some, least[rows], scatter[rows])
-        floors = np.where(floors > least, floors, seen)
+        floors = seen + (floors - least)
         return np.hypot(std, floors * sensitivity / tally.count), dominant
 
     def rounding(self, quantity: Value, radii: Floats, tally: Tally) -> Floats:
@@ -155,6 +173,9 @@ class ErrorBars:
             nearness = _ESCAPES * starts.radii / self._solver.walker.scales.smallest
             expected = np.minimum(starts.counts * np.where(starts.radii, nearness, 1), MOST_WALKS)
             floors = np.maximum(floors, expected * np.maximum(starts.lows, -starts.highs))
+        if self._rate or self._transport.killing:
+            values = np.clip(starts.means, *self._ends)
+            allow_for_long_walks(values, self._rate, self._transport, starts, floors)
         for outcomes in self._uniform:
             raise_floors(outcomes, self._transport, starts, floors)
         to_dominate = _DOMINANT * np.maximum(floors, scatter)
@@ -167,24 +188,25 @@ class ErrorBars:
     def _outcomes(self, survey: Survey) -> Outcomes:
         """Every walk collects a summed field's median as it goes. A peak comes in one visit."""
         problem, scales = self._solver.walker.problem, self._solver.walker.scales
-        payment, values, least_time, visit_length = survey.payment, survey.values, 0.0, 0.0
+        payment, values, visit_length = survey.payment, survey.values, 0.0
+        visits = payment.total_weight / payment.sample_weight if payment.is_summed else 1.0
         if payment.is_summed:
             values = (values - self._medians.get(payment.field, 0.0)) * payment.sample_weight
             visit_length = math.sqrt(scales.longest_step * problem.time_scale)
-        elif not payment.is_on_boundary:
-            least_time = problem.horizon
+            if payment.is_on_boundary and problem.walls:
+                visit_length = min(visit_length, problem.walls.longest)
         return Outcomes(
             places=np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points).T),
             values=values,
             delays=survey.delays,
-            sizes=np.full(len(values), np.inf) if survey.sizes is None else survey.sizes,
-            size_dim=float(max(problem.dim - payment.is_on_boundary, 1)),
-            spacing=survey.spacing,
-            source=0.0 if payment.is_summed else self._rate,
-            least_time=least_time,
-            least_distance=max(visit_length, math.sqrt(least_time)) / 2,
-            visit_length=visit_length,
+            log_measures=survey.log_measures,
+            spacings=survey.spacings,
+            drift=problem.drift,
+            is_uniform=survey.width is None,
             is_on_boundary=payment.is_on_boundary,
+            rate=0.0 if payment.is_summed else self._rate,
+            visit_length=visit_length,
+            even_log_density=math.log(visits) - survey.log_total,
         )
 
     def _starts(self, quantity: Value, radii: Floats, tally: Tally) -> Starts:

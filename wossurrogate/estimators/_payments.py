@@ -51,8 +51,9 @@ def payments(solver: Solver) -> list[Payment]:
     """All that a walk may be paid, with the late times last."""
     scales, horizon = solver.walker.scales, getattr(solver.problem, "horizon", None)
     longest = solver.walker.attempt(_longest_walk) if solver.walker.problem.is_timed else 0.0
+    longest = min(longest, horizon or math.inf)
     early, latest = min(scales.lifetime, longest), min(horizon or math.inf, _LATEST * longest)
-    when = (0.0, early), _DECAY_TIMES / longest if longest else 0.0
+    when = (0.0, early), _DECAY_TIMES / longest if 0 < longest < (horizon or math.inf) else 0.0
 
     listed = [Payment("boundary", True, *when)]
     crossings = 1.0
@@ -70,12 +71,15 @@ def payments(solver: Solver) -> list[Payment]:
 
 
 def _longest_walk(walker: Walker) -> float:
-    """The time that the longest of some timed walks from all over the domain lasts."""
+    """The time that the longest of some timed walks from all over the domain lasts.
+
+    It is infinite if one reaches the horizon.
+    """
     longest = 0.0
     starts = walker.starts(walker.scales.points, 0)
     for samples in walker.run(starts, np.ones(starts.n, np.int64), _MOST_PILOT_STEPS):
         if samples.field == "terminal" and len(samples.walks):
-            return walker.problem.horizon / walker.problem.time_scale
+            return math.inf
         if samples.times is not None:
             longest = samples.times.max(initial=longest)
     return float(longest)

@@ -8,12 +8,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import clearance_at, nearest_boundary
+from ..domains import clearance_at, has_exact_area, is_open, log_area_of, nearest_boundary
 from ..problems import Formula, Interval, data_of
 from ..walks import Samples
 from ._payments import Payment
@@ -32,6 +33,8 @@ _ROUNDS_TIMES_SIZE, _ROUNDS = 8000, (12, 60)
 # A term is resolved on a box if its bounds there exceed the values seen by less than this many
 # times their range, or than this share of their size.
 _RANGES, _SHARE_OF_SIZE = 4.0, 0.5
+# New values of a term count as seen once a round finds this many, which measures their extent.
+_ENOUGH_FOUND = 16
 
 
 class Places(NamedTuple):
@@ -63,6 +66,17 @@ class Region:
     @property
     def dim(self) -> int:
         return self.solver.problem.domain.dim - self.payment.is_on_boundary
+
+    @cached_property
+    def log_total(self) -> float:
+        """About its area or volume, with any places that are not paid."""
+        domain, extent = self.solver.problem.domain, np.ptp(self.bounds, axis=0)
+        of_box = float(self.log_measure(extent[None])[0])
+        if not has_exact_area(domain) or (is_open(domain) and not self.payment.is_on_boundary):
+            return of_box
+        if self.payment.is_on_boundary:
+            return log_area_of(domain)
+        return min(of_box, log_area_of(domain) + math.log(2 * self.solver.walker.scales.depth))
 
     def log_measure(self, widths: Floats) -> Floats:
         """The region's measure in boxes of these widths, times their share of its time."""
@@ -125,16 +139,16 @@ class Region:
 
 
 def climb(
-    region: Region, sample: Places, sign: int, rng: np.random.Generator
+    region: Region, sample: Places, log_measure: float, sign: int, rng: np.random.Generator
 ) -> Iterator[tuple[Places, Floats]]:
-    """Follow sign × payoff upwards from the best of a uniform sample, by subset simulation.
+    """Follow sign × payoff upwards from a uniform sample of this measure, by subset simulation.
 
     The points above a level wander within the set above it, which gives the share of that set that
     lies above the next level.
     """
     extent = np.ptp(region.bounds, axis=0)
     base, step = np.median(sign * sample.values), len(sample.values) ** (-1 / max(region.dim, 1))
-    log_measure, largest_log_mass = float(region.log_measure(extent[None])[0]), -math.inf
+    largest_log_mass = -math.inf
     for _ in range(_MOST_LEVELS):
         heights = sign * sample.values
         level = max(np.partition(heights, -_KEPT - 1)[-_KEPT - 1], base)
@@ -167,8 +181,8 @@ def bisect(
     Each term is followed apart from the others, so a narrow one is found although the formula as a
     whole varies more elsewhere. Where a term has too many boxes, a weighted sample of them goes on.
     """
-    known = _ranges(formula, sample.take(region.is_given_by(index, sample)).rows)
-    seen, extent = known.copy(), np.ptp(region.bounds, axis=0)
+    seen = _ranges(formula, sample.take(region.is_given_by(index, sample)).rows)
+    extent, unmeasured = np.ptp(region.bounds, axis=0), []
     # Boxes tend to cubes. Inside the domain, they need no cut along an axis that no term reads.
     units = np.full(len(extent), np.inf)
     units[formula.columns] = extent[:-1].max()
@@ -182,26 +196,32 @@ def bisect(
         rows = np.flatnonzero(rng.random(len(low)) < chances)
         rows = rows[((high - low)[rows] / units).max(axis=1) > _RESOLUTION]
         if not len(rows):
-            return
+            break
         low, high, log_weights = low[rows], high[rows], log_weights[rows] - np.log(chances[rows])
         for _ in range(max(int(math.log2(_BOXES / len(low))), 1)):
             low, high = _halved(low, high, units, rng)
             log_weights = np.tile(log_weights, 2)
         rows = np.flatnonzero(region.may_meet(low, high) & (high > low)[:, :-1].all(axis=1))
         if not len(rows):
-            return
+            break
         low, high, log_weights = low[rows], high[rows], log_weights[rows]
 
         places, is_kept = region.near(rng.uniform(low, high))
         is_own = region.is_given_by(index, places)
         places, boxes = places.take(is_own), np.flatnonzero(is_kept)[is_own]
-        is_new = np.zeros(len(boxes), bool)
-        for term, before, now in zip(formula.terms(places.rows.T), known, seen, strict=True):
-            is_new |= _exceeds(term, term, before)
-            now[:] = _range(np.append(term, now))
+        log_measures = log_weights[boxes] + region.log_measure((high - low)[boxes])
+        is_new, is_measured = np.zeros((2, len(boxes)), bool)
+        for term, extremes in zip(formula.terms(places.rows.T), seen, strict=True):
+            is_new |= (exceeds := _exceeds(term, term, extremes))
+            if exceeds.sum() >= _ENOUGH_FOUND or np.isnan(extremes[0]):
+                is_measured |= exceeds
+                extremes[:] = _range(np.append(term, extremes))
+        if is_measured.any():
+            yield places.take(is_measured), log_measures[is_measured]
         if is_new.any():
-            boxes = boxes[is_new]
-            yield places.take(is_new), log_weights[boxes] + region.log_measure((high - low)[boxes])
+            rest = is_new & ~is_measured
+            unmeasured = [(places.take(rest), log_measures[rest])] if rest.any() else []
+    yield from unmeasured
 
 
 def _range(values: Floats) -> tuple[float, float]:

@@ -20,6 +20,13 @@ FEWEST_POINTS, MOST_POINTS = 1024, 65_536
 # Where the area is only estimated, as for a distance function, each point takes a search.
 _MOST_COORDINATES = 2**18
 _N_EXTREMES, _N_OTHERS, _FEWEST_TO_CLIMB = 256, 1536, 64
+# A part is tiny if it has less than this share of the mean area of a part. Its landmarks may then
+# draw far more walks than their area would.
+_TINY = 0.05
+# A ball of this many times the measure of one place holds some place, all but surely.
+_CELLS = 8.0
+# A found place must keep its value when moved by these shares of its radius and of the domain.
+_NUDGE_OF_RADIUS, _NUDGE_OF_DOMAIN = 0.01, 1e-9
 
 
 class Survey(NamedTuple):
@@ -31,31 +38,31 @@ class Survey(NamedTuple):
         In the user's coordinates.
     values, delays : ndarray of shape (m,)
         What a walk is paid there, and minus the logarithm of the share that lasts until then.
-    spacing : float
-        How far a place with like values may be from the nearest one listed, in walk coordinates.
-    sizes : ndarray of shape (m,), or None for a uniform sample
-        For places that a search found: the radius of a ball, in walk coordinates and on the
-        boundary or inside, that is as large as the set where the values are as extreme.
+    log_measures : ndarray of shape (m,)
+        Of the area or volume that each place stands for, in walk coordinates. It is infinite for
+        one whose chance of a visit is unrelated to its area.
+    spacings : ndarray of shape (m,)
+        How far from each place like values may lie, in walk coordinates.
+    log_total : float
+        Of the area or volume of all places that are paid.
+    width : float or None
+        For a feature that a search found, about the radius within which it is half as high as its
+        peak. None for a uniform sample.
     """
 
     payment: Payment
     points: Floats
     values: Floats
     delays: Floats
-    spacing: float
-    sizes: Floats | None = None
+    log_measures: Floats
+    spacings: Floats
+    log_total: float
+    width: float | None = None
 
     @property
     def peak(self) -> Floats:
         """The place of the value that is largest in size."""
         return self.points[np.argmax(np.abs(self.values))]
-
-    @property
-    def width(self) -> float:
-        """A found feature's size where it is half as high as its peak."""
-        assert self.sizes is not None
-        heights = np.abs(self.values - self.values[np.argmax(self.sizes)])
-        return float(self.sizes[heights >= heights.max() / 2].max())
 
 
 def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], list[str]]:
@@ -74,27 +81,31 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     varies = solver.constant_source is None or getattr(problem, "horizon", None) is not None
     inner = np.vstack([scales.points, domain.sample(n, rng)]) if varies else scales.points
 
+    part_ranks = np.unique(parts, return_inverse=True)[1]
+    is_landmark = np.arange(len(parts)) < len(landmarks[1])
+    areas = np.bincount(part_ranks, ~is_landmark)
+    on_tiny_part = is_landmark & (areas[part_ranks] < _TINY * areas.mean())
+
     def look(payment: Payment) -> list[Survey]:
         region, (first, last) = Region(solver, payment), payment.times
-        points, on = (
-            (outer, parts) if payment.is_on_boundary else (inner, np.zeros(len(inner), int))
-        )
+        points, on, is_tiny = outer, parts, on_tiny_part
+        if not payment.is_on_boundary:
+            points, on, is_tiny = inner, np.zeros(len(inner), int), np.zeros(len(inner), bool)
         rows = np.empty((len(points), dim + 1), order="F")
         rows[:, :-1], rows[:, -1] = points, rng.uniform(first, last, len(points)) if last else 0.0
         sample = region.at(rows, on)
-        if (is_unpaid := np.isnan(sample.values)).all():
+        if not (is_paid := ~np.isnan(sample.values)).any():
             return []
-        sample = sample.take(~is_unpaid) if is_unpaid.any() else sample
-        kept = sample.take(_extremes_and_first(sample.values, _N_OTHERS + len(landmarks[0])))
-        density = min(len(points), _N_OTHERS) ** (-1 / max(region.dim, 0.1))
-
-        def survey_of(places: Places, sizes: Floats | None) -> Survey:
-            delays = np.maximum(payment.decay_rate * places.rows[:, -1] - 1, 0.0)
-            spacing = 2 * solver.walker.problem.diameter * density
-            return Survey(payment, places.rows[:, :-1], places.values, delays, spacing, sizes)
-
-        found = _features(region, sample, kept, rng) if search else ()
-        return [survey_of(kept, None), *(survey_of(*feature) for feature in found)]
+        if not is_paid.all():
+            sample, is_tiny = sample.take(is_paid), is_tiny[is_paid]
+        log_each = region.log_total - math.log(len(points))
+        log_total = log_each + math.log(len(sample.values))
+        kept, shares = _extremes_and_first(sample.values, _N_OTHERS + len(landmarks[1]))
+        log_measures = np.where(is_tiny[kept], np.inf, log_each + np.log(shares))
+        surveys = [_survey_of(region, sample.take(kept), log_measures, log_each, log_total)]
+        if search:
+            surveys += _features(region, sample, sample.take(kept), log_total, rng)
+        return surveys
 
     surveys = []
     for payment in payments(solver):
@@ -114,9 +125,9 @@ def _where_undefined_is_no_error() -> Iterator[None]:
 
 
 def _features(
-    region: Region, sample: Places, kept: Places, rng: np.random.Generator
-) -> Iterator[tuple[Places, Floats]]:
-    """The narrow peaks and troughs, each as sorted places with their sizes."""
+    region: Region, sample: Places, kept: Places, log_total: float, rng: np.random.Generator
+) -> Iterator[Survey]:
+    """The narrow peaks and troughs."""
     if region.dim == 0 and not np.ptp(region.payment.times):
         return
     level, control = float(np.median(kept.values)), region.solver.control
@@ -127,40 +138,79 @@ def _features(
         # Below a broad peak the heights fall off ever faster with the logarithm of their rank.
         is_narrow = first - sixteenth > 1.5 * (sixteenth - last)
         if is_narrow and first - last > 1e-12 * abs(first) + (control.rounding if control else 0):
-            searches.append(climb(region, sample, sign, rng))
+            searches.append(climb(region, sample, log_total, sign, rng))
     for search in searches:
         found = []
         with _where_undefined_is_no_error():
             for places, log_measures in search:
-                found.append((places, log_measures))
+                found.append((_off_edges(region, places, log_measures, level, rng), log_measures))
         if found:
             places = Places.joined(*(places for places, _ in found))
-            yield _sized(region, places, np.concatenate([logs for _, logs in found]), level)
+            log_measures = np.concatenate([logs for _, logs in found])
+            yield _feature(region, places, log_measures, level, log_total)
 
 
-def _sized(
-    region: Region, places: Places, log_measures: Floats, level: float
-) -> tuple[Places, Floats]:
-    """Some of the places in rising order, with the size of the set beyond each from the level."""
+def _off_edges(
+    region: Region, places: Places, log_measures: Floats, level: float, rng: np.random.Generator
+) -> Places:
+    """The places, each with the less extreme of the values just to either side of it.
+
+    Projection lands exactly on edges and corners. They have no area, and at a jump their value may
+    be that of neither side.
+    """
+    if not region.payment.is_on_boundary:
+        return places
+    extent = np.append(np.ptp(region.bounds, axis=0)[:-1], 0.0)
+    lengths = _NUDGE_OF_RADIUS * _radius(region, log_measures)[:, None]
+    nudges = np.minimum(lengths, _NUDGE_OF_DOMAIN * extent) * rng.normal(size=places.rows.shape)
+    sides, is_paid = region.near(np.vstack([places.rows + nudges, places.rows - nudges]))
+    values = np.tile(places.values, 2)
+    values[is_paid] = sides.values
+    first, second = values.reshape(2, -1)
+    return places._replace(values=np.where(abs(first - level) < abs(second - level), first, second))
+
+
+def _feature(
+    region: Region, places: Places, log_measures: Floats, level: float, log_total: float
+) -> Survey:
+    """Places that a search found, in runs of like values for each of which one stands."""
     order = np.argsort(places.values, kind="stable")
-    values, log_measures = places.values[order], log_measures[order]
-    below = np.logaddexp.accumulate(log_measures)[np.searchsorted(values, values, "right") - 1]
-    above = np.logaddexp.accumulate(log_measures[::-1])[::-1][np.searchsorted(values, values)]
-    k, frame = max(region.dim, 1), region.solver.walker.problem.geometry.frame
-    log_unit_ball = k / 2 * math.log(math.pi) - math.lgamma(k / 2 + 1)
-    logs = np.where(values < level, below, above) + np.linalg.slogdet(frame.inverse)[1]
-    ranks = np.unique(np.linspace(0, len(order) - 1, _N_EXTREMES).round().astype(int))
-    return places.take(order[ranks]), np.exp((logs[ranks] - log_unit_ball) / k)
+    firsts = np.unique(np.linspace(0, len(order), _N_EXTREMES, endpoint=False).astype(int))
+    lasts = np.append(firsts[1:], len(order)) - 1
+    places = places.take(order[np.where(places.values[order[firsts]] < level, firsts, lasts)])
+    log_measures = np.logaddexp.reduceat(log_measures[order], firsts)
+    heights = np.abs(places.values - level)
+    width = _radius(region, np.logaddexp.reduce(log_measures[heights >= heights.max() / 2]))
+    return _survey_of(region, places, log_measures, 0.0, log_total)._replace(width=float(width))
 
 
-def _extremes_and_first(values: Floats, n_first: int) -> Integers:
-    """The rows to keep, in rising order of their values."""
-    is_kept = np.arange(len(values)) < n_first
-    if not is_kept.all():
+def _survey_of(
+    region: Region, places: Places, log_measures: Floats, log_each: float, log_total: float
+) -> Survey:
+    """The places in walk coordinates. Those of infinite measure are spaced by `log_each`."""
+    payment, frame = region.payment, region.solver.walker.problem.geometry.frame
+    stretch = float(np.linalg.slogdet(frame.inverse)[1])
+    finite = np.where(np.isfinite(log_measures), log_measures, log_each) + stretch
+    spacings = _radius(region, finite + math.log(_CELLS)) * (region.dim > 0)
+    delays = np.maximum(payment.decay_rate * places.rows[:, -1] - 1, 0.0)
+    measures = log_measures + stretch, spacings, log_total + stretch
+    return Survey(payment, places.rows[:, :-1], places.values, delays, *measures)
+
+
+def _radius(region: Region, log_measures: Floats) -> Floats:
+    """Of balls of these measures, on the boundary or inside."""
+    k = max(region.dim, 1)
+    return np.exp((log_measures - k / 2 * math.log(math.pi) + math.lgamma(k / 2 + 1)) / k)
+
+
+def _extremes_and_first(values: Floats, n_first: int) -> tuple[Integers, Floats]:
+    """The rows to keep, in rising order of their values, and how many rows each stands for."""
+    is_first, is_extreme = np.arange(len(values)) < n_first, np.zeros(len(values), bool)
+    if not is_first.all():
         ends = [_N_EXTREMES, len(values) - 1 - _N_EXTREMES]
         low, high = np.partition(values, ends)[ends]
-        # Equal values count up to the same number, taken in the order of the rows.
-        for beyond, level in ((values < low, low), (values > high, high)):
-            is_kept[beyond] = is_kept[np.flatnonzero(values == level)[:_N_EXTREMES]] = True
-    rows = np.flatnonzero(is_kept)
-    return rows[np.argsort(values[rows], kind="stable")]
+        is_extreme = (values < low) | (values > high)
+    rows = np.flatnonzero(is_first | is_extreme)
+    rows = rows[np.argsort(values[rows], kind="stable")]
+    share = (~is_extreme).sum() / max((is_first & ~is_extreme).sum(), 1)
+    return rows, np.where(is_extreme[rows], 1.0, share)

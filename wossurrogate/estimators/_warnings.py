@@ -122,6 +122,7 @@ def _rests_on_few_walks(tally: Tally) -> Booleans:
 
 
 def _describe(feature: Survey) -> str:
+    assert feature.width is not None
     # Coordinates are shown to the feature's size.
     decimals = int(np.clip(-np.log10(feature.width), -300, 14))
     place = ", ".join(f"{x:.15g}" for x in feature.peak.round(max(decimals, 0) + 1) + 0.0)
