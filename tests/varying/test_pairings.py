@@ -49,6 +49,18 @@ def test_a_walls_data_are_divided_by_the_diffusivity_there(wall, slope):
     assert std.max() < 0.01
 
 
+def test_the_control_fits_walls_and_gives_gradients_on_them():
+    exact, domain = Manufactured(2, ALL, np.eye(2) + 0.3), Box([0, 0], [1, 0.6])
+    problem = exact.problem(domain, boundary=exact.walls(domain, ["x0_max", "x1_min"]))
+    model, X = fitted(problem, 256, control=True), np.array([[0.2, 0.5], [0, 0.3]])
+    u, std = model.predict(X, return_std=True)
+    gradient, gradient_std = model.predict_gradient(X, return_std=True)
+    # The wall's data are good to 1e-9, as their normals are differences.
+    assert (np.abs(u - exact.u(X)) < 4 * std + 1e-8).all()
+    assert (np.abs(gradient - exact.gradient(X)) < 4 * gradient_std + 1e-8).all()
+    assert max(std.max(), gradient_std.max() / 100) < 1e-6
+
+
 def test_coefficients_see_nothing_beyond_a_wall():
     def checked(X):
         assert np.linalg.norm(X, axis=1).max() < 1 + 1e-14

@@ -44,8 +44,7 @@ def fit_control(
     has_tolerance : bool, default=False
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
-    is_plain = isinstance(problem, EllipticProblem) and data_of(problem).varying is None
-    if data_of(problem).boundary.walls and not is_plain:
+    if data_of(problem).boundary.walls and not isinstance(problem, EllipticProblem):
         return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))

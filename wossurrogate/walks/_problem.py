@@ -84,6 +84,14 @@ class WalkProblem:
             else self.bounds.coefficients.diffusivity(points)
         )
 
+    def room_at(self, points: Floats, reach: Floats | float) -> Floats:
+        """`distances`, but passing the walls as far as a step of this reach may."""
+        room = self.distances(points)
+        if self.walls is not None:
+            lanes, reaches = self.geometry.frame.to_lanes(points), np.full(len(room), reach)
+            self.walls.widen(lanes, room.copy(), reaches, self.walls.edge, room)
+        return room
+
     def distances(self, points: Floats) -> Floats:
         """Bounds on the distance to the boundary, in walk coordinates, from users' points."""
         radius = np.empty(len(points))

@@ -86,7 +86,7 @@ class Scales:
         """The most that a sample of the source at users' points weighs, over `longest_step`."""
         if (whitened := self._whitened).bounds is None:
             return 1.0
-        times = STEPS_IN_A_SAMPLE * whitened.distances(points) ** 2 / whitened.dim
+        times = STEPS_IN_A_SAMPLE * whitened.room_at(points, reach_for(1)) ** 2 / whitened.dim
         shares = np.minimum(times / (self.longest_step * whitened.time_scale), 1.0)
         return shares / whitened.relative_diffusivity(points)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._arguments import Floats, Integers
 from .._boundary import Boundary, BoundaryPoints
-from .._jumps import find_jumps
-from .._placement import Poles, refine, thinned
+from .._jumps import find_jumps, find_junctions
+from .._placement import Poles, along_gaps, refine, thinned
 from ._conditions import Conditions, Interior
 from ._terms import Chebyshev, JumpTerms, SmoothedPoles, Terms
 
@@ -44,6 +44,10 @@ class Basis:
         self._n_polynomials = _FIRST_POLYNOMIALS[self._dim]
         self._poles = self._bumps = Poles.none(self._dim)
         self._jumps = find_jumps(boundary, boundary.spread) if self._dim == 2 else None
+        has_junctions = self._dim == 2 and boundary.walls is not None
+        self._junctions = find_junctions(boundary) if has_junctions else self._poles.points
+        if boundary.walls is not None and self._dim > 1:
+            self._poles = along_gaps(boundary)
         self._kept = self._on_boundary(boundary.spread)
         self._settle(self._n_polynomials, 0, 0)
 
@@ -71,7 +75,7 @@ class Basis:
         if self._dim > 1:
             count = int(max(quotas[1], 12) / (1 + (self._dim == 2)))
             outer = seen.points[~is_inside], errors[~is_inside]
-            added = refine(self.boundary, self._poles, *outer, count, n_walks)
+            added = refine(self.boundary, self._poles, *outer, count, n_walks, self._junctions)
             self._poles = Poles.joined(self._poles, added)
         count = int(max(quotas[2], 8))
         added = self._new_bumps(seen.points[is_inside], errors[is_inside], count, n_walks)

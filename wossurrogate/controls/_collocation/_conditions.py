@@ -48,10 +48,18 @@ class Interior:
         self._source, self._whitened = data_of(problem).source, walker.problem
         self._boundary, self._equation = boundary, boundary.equation
         self._depth = walker.scales.depth
+        # Walls are scaled for steps, which variable coefficients may keep far below the depth.
+        self._reach = max(self._depth / boundary.walls.longest, 1.0) if boundary.walls else 1.0
 
     def on_boundary(self, samples: BoundaryPoints) -> Conditions:
-        n, dim = samples.points.shape
-        return Conditions(samples.points, plain_form(dim, n).T, samples.values, np.zeros(n, bool))
+        (n, dim), values, is_wall = samples.points.shape, samples.values.copy(), samples.is_wall
+        forms = plain_form(dim, n).T
+        if is_wall.any():
+            weights = samples.weights[is_wall]
+            factors = self._reach / (1 + (self._reach - 1) * weights[:, 0])
+            forms[is_wall, :-1] = factors[:, None] * weights
+            values[is_wall] *= factors
+        return Conditions(samples.points, forms, values, np.zeros(n, bool))
 
     def uniform(self, count: int) -> Conditions:
         return self._at(self._boundary.domain.sample(count, self._boundary.rng))
@@ -72,7 +80,10 @@ class Interior:
         whitened, (n, dim) = self._whitened, points.shape
         if not n:
             return Conditions(points, np.empty((0, dim + 2)), np.empty(0), np.ones(0, bool))
-        form, gaps = source_form(whitened, self._equation, points), whitened.distances(points)
+        form, gaps = (
+            source_form(whitened, self._equation, points),
+            whitened.room_at(points, self._reach),
+        )
         rate = -2 * self._equation.length**2 * form[-1]  # k, per unit of the user's time.
         lifetime = 1 / (dim / self._depth**2 + form[0] / rate)
         sample = np.minimum(lifetime, STEPS_IN_A_SAMPLE * gaps**2 / dim)

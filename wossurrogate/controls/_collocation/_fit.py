@@ -31,7 +31,7 @@ _RELATIVE_ROUNDING = 1e-15
 # Plain walks are cheaper and quasi-random, so a control must gain this much. Above the second
 # figure, the estimate from its errors is trusted without a pilot.
 _LEAST_GAIN, _CERTAIN_GAIN = 4.0, 1e4
-_PILOT_STARTS, _PILOT_WALKS, _PILOT_STEPS = 64, 4, 2048
+_PILOT_STARTS, _PILOT_WALKS, _PILOT_STEPS = 64, 4, 1024
 
 
 def fit_collocation(
@@ -42,8 +42,9 @@ def fit_collocation(
     boundary = Boundary(problem, rng)
     basis = Basis(boundary, Interior(problem, boundary, budget.walker))
     even = basis.validation()[0]
-    level = np.median(even.values[~even.is_inside])
-    plain = _variance(even, even.values - level * even.forms[:, 0])
+    constant = even.forms[:, 0]
+    level = constant @ even.values / max(constant @ constant, 1e-300)
+    plain = _variance(even, even.values - level * constant)
     if plain == 0:
         return None
     best, least, idle, budget.gain = None, plain, 0, _HOPED_GAIN
@@ -131,6 +132,10 @@ def _pilot_variances(walker: Walker, control: Collocation, seed: int) -> Floats:
             continue
         if samples.parts is None:
             known, given = control.source(points, None), data.source(points)
+        elif samples.conormals is not None:
+            contacts = points, samples.parts, None, samples.conormals
+            known = data.boundary.inflow_of(control, *contacts)
+            given = data.boundary.inflow(*contacts)
         else:
             known, given = control(points), data.boundary(points, samples.parts)
         for total, values in zip(totals, (given - known, given), strict=True):
