@@ -44,8 +44,6 @@ def fit_control(
     has_tolerance : bool, default=False
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
-    if data_of(problem).boundary.walls and not isinstance(problem, EllipticProblem):
-        return None
     with one_thread():
         walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
         budget = FitBudget(walker, n_walks, steps_per_walk, has_tolerance)

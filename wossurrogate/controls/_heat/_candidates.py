@@ -21,6 +21,8 @@ _LOCAL_POWERS = 3
 _WIDTHS_OUTSIDE = 10.0
 # Planes that meet at a smaller sine than this are taken for one.
 _LEAST_SINE = 0.3
+# A plane lies along a wall above this cosine, and within this share of the length of diffusion.
+_N_WALL_PROBES, _ALONG_A_WALL, _BESIDE_A_WALL = 512, 0.9, 0.05
 # Spheres come this close to a round boundary, relative to the length of diffusion.
 _CLOSEST_SPHERE, _N_SPHERES = 10 * FINEST_ON_SPHERES, 36
 
@@ -64,9 +66,9 @@ class Candidates:
         kinks, _ = region.kinks.distinct(most)
         faces, counts = faces.distinct(most)
         flat = faces.take(counts > 1) if self._dim > 1 else faces
-        self.unlocalised = Pool.joined(
-            self._of_kinks(kinks), self._of_faces(faces), self._edges(flat), self._spheres()
-        )
+        self._walls = region.wall_tangents(_N_WALL_PROBES)
+        several = self._of_kinks(kinks), self._of_faces(faces), self._edges(flat), self._spheres()
+        self.unlocalised = self._without_steps_on_walls(Pool.joined(*several))
 
     def near(self, lanes: Floats, finest: float, kept: Pool) -> Pool:
         """Terms of all kinds about the places and times of these lanes, no narrower than finest."""
@@ -99,7 +101,22 @@ class Candidates:
             several.append(self._nudged(kept.take(rng.choice(early, int(count * 0.3)))))
         size = self.unlocalised.terms.size
         several.append(self.unlocalised.take(rng.permutation(size)[:count]))
-        return Pool.joined(*several)
+        return self._without_steps_on_walls(Pool.joined(*several))
+
+    def _without_steps_on_walls(self, pool: Pool) -> Pool:
+        """A step along a wall has an infinite flux at the horizon, so it becomes a kink."""
+        terms, walls = pool.terms, self._walls
+        steepness = np.linalg.norm(terms.slopes, axis=2, keepdims=True)
+        levels = terms.offsets + np.einsum("nkd,nd->nk", terms.slopes, terms.centres)
+        heights = np.abs(terms.slopes @ walls.points.T - levels[..., None])
+        is_along = np.abs(terms.slopes @ walls.normals.T) > _ALONG_A_WALL * steepness
+        is_on = (is_along & (heights < _BESIDE_A_WALL * self._region.spread * steepness)).any(
+            axis=2
+        )
+        powers, rows = pool.powers.copy(), is_on[:, 0] & pool.powers[:, 0]
+        powers[rows] = np.roll(powers[rows], 1, axis=1)
+        powers[rows, 0] = False
+        return Pool(terms._replace(powers=np.maximum(terms.powers, is_on)), powers)
 
     def _some(self, count: int, share: float) -> Booleans:
         return self._rng.random(count) < share
@@ -178,7 +195,7 @@ class Candidates:
         normals[:, 1:] *= rng.choice([-1.0, 1.0], (count, n_planes - 1, 1))
         centres = points + widths[meet, None] * self._steps(count)
         terms = Terms.smooth(centres, widths[meet] ** -2.0).with_ramps(normals, points)
-        terms.powers[:, 1:n_planes] = rng.integers(2, size=(count, n_planes - 1))
+        terms.powers[:, 1:n_planes] = rng.choice([0, 0, 1, 1, 2], (count, n_planes - 1))
         return Pool.of(terms, count=2)
 
     def _tilts(self, normals: Floats) -> list[Floats]:

@@ -20,14 +20,11 @@ from ._kernels import N_POWERS
 from ._terms import POWER_COST, Terms
 
 _ROUNDING = 2e-14
-# With no time left, rounding would decide which side of a step a boundary point is on.
-_LEAST_LEFT = 1e-20
 
 
 def timed_lanes(equation: Equation, horizon: float, points: Floats, times: Floats | None) -> Floats:
     """Users' points and times as lanes of shape (d + 1, n): y, and then the time left, τ."""
-    left = np.full(len(points), horizon) if times is None else horizon - times
-    left = np.maximum(left, _LEAST_LEFT * horizon)
+    left = np.full(len(points), horizon) if times is None else np.maximum(horizon - times, 0.0)
     return np.vstack([equation.to_lanes(points), left / equation.source_scale])
 
 

@@ -19,9 +19,10 @@ from .._sources import SourceModel
 from .._variate import ControlVariate
 from ._candidates import Candidates, Pool
 from ._control import HeatControl
+from ._ends import Ends
 from ._kernels import LOWEST_EXPONENT, N_POWERS
 from ._pilot import Pilot
-from ._region import Ends, Region
+from ._region import Region
 from ._selection import select_columns
 from ._sources import source_model
 from ._steady import changes_in_time
@@ -36,7 +37,7 @@ _WORST_SHARE = 0.2
 # New terms are drawn about this many places for each column. Their least width is that at which
 # the columns tile the length of diffusion, as if the first number were one.
 _COARSEST_QUOTA, _SEEDS_PER_COLUMN = 4, 0.3
-_N_PILOT_WALKS = 2048
+_PILOT_OPERATIONS, _PILOT_WALKS = 2e6, (256, 2048)
 # Less than the first gain in efficiency is within the noise of the pilot. Quasi-random walks, which
 # a control replaces, gain about the second.
 _NOTICEABLE, _WORTHWHILE = 1.25, 2.0
@@ -44,6 +45,8 @@ _NOTICEABLE, _WORTHWHILE = 1.25, 2.0
 _LARGEST_GAIN = 1e13
 # A steady solution is a good start if this share of the walks leaves, or is killed, in time.
 _STEADY_SHARE = 0.3
+# At a wall, the control's gradient and value take this many times the operations of a value.
+_AT_A_CONTACT = 2.5
 # Python's operations for a stage, and for each column that it chooses.
 _STAGE_COST, _CHOICE_COST = 4e6, 2e4
 
@@ -60,8 +63,9 @@ def functional_control(
     if problem.horizon is None:
         return fit_elliptic(steady_problem(problem)) if is_steady else None
     region = Region(problem, budget.walker, rng)
-    pilot = Pilot(region, budget.walker, _N_PILOT_WALKS)
-    budget.spent += _N_PILOT_WALKS * budget.walker.cost(budget.steps)
+    each = budget.walker.cost(budget.steps)
+    n_walks = int(np.clip(_PILOT_OPERATIONS / each, *_PILOT_WALKS))
+    pilot, budget.spent = Pilot(region, budget.walker, n_walks), budget.spent + n_walks * each
     even = region.even(_FEWEST_ROWS)
     scale = max(pilot.scale, float(np.abs(even.weights * even.values).max()))
     if scale == 0:
@@ -70,7 +74,8 @@ def functional_control(
 
     def walk_cost(control: HeatControl) -> float:
         walker = sourceless if control.covers_source else budget.walker
-        return walker.cost(budget.steps) + control.cost(pilot.visits_per_walk)
+        at_contacts = pilot.contacts_per_walk * _AT_A_CONTACT * control.cost(0.0)
+        return walker.cost(budget.steps) + control.cost(pilot.visits_per_walk) + at_contacts
 
     def loss(control: HeatControl) -> float:
         """Operations × variance. A spike that few walks meet widens the error bar, so it counts."""
@@ -83,16 +88,14 @@ def functional_control(
     if plain_loss == 0:
         return None
     # The base has no terms. It takes care of the source, and of singularities that last.
-    lasting = np.mean(
-        np.exp(-problem.killing * pilot.ends.times) * (pilot.ends.times == problem.horizon)
-    )
     is_posed = problem.killing >= 0 and not is_open(problem.domain)
     steady = None
-    if is_steady and is_posed and lasting < 1 - _STEADY_SHARE:
+    if is_steady and is_posed and pilot.lasting < 1 - _STEADY_SHARE:
         steady = fit_elliptic(steady_problem(problem))
     model = source_model(region, source_changes, budget) if steady is None else SourceModel()
     base, idle = replace(plain, source_model=model, steady=steady), 0
-    for control in _Stages(region, base, scale, sourceless).controls(budget, walk_cost(base)):
+    for_each_value = walk_cost(base) / (1 + _AT_A_CONTACT * pilot.contacts_per_walk)
+    for control in _Stages(region, base, scale, sourceless, pilot).controls(budget, for_each_value):
         latest = loss(control)
         idle = 0 if _NOTICEABLE * latest < least else idle + 1
         if latest < least:
@@ -106,7 +109,10 @@ def functional_control(
 class _Stages:
     """Adds terms to a base. The data are fitted in units of `scale`."""
 
-    def __init__(self, region: Region, base: HeatControl, scale: float, walker: Walker) -> None:
+    def __init__(
+        self, region: Region, base: HeatControl, scale: float, walker: Walker, pilot: Pilot
+    ) -> None:
+        self._ends_per_walk = 1 + pilot.contacts_per_walk
         self._region, self._base, self._scale, self._walker = region, base, scale, walker
 
     def controls(self, budget: FitBudget, walk_cost: float) -> Iterator[HeatControl]:
@@ -149,7 +155,7 @@ class _Stages:
     def _fresh(self, count: int) -> Ends:
         """The ends of walks alone would leave the fit free wherever few walks go."""
         region = self._region
-        walked = Pilot(region, self._walker, count // 3).ends
+        walked = Pilot(region, self._walker, int(count / 3 / self._ends_per_walk) + 4).ends
         return Ends.joined(walked, region.even(count // 2), region.graded(count // 6))
 
     def _mixed(self, errors: Floats, count: int) -> Integers:
@@ -160,10 +166,20 @@ class _Stages:
     def _system(self, pool: Pool, ends: Ends) -> tuple[Floats, Floats, Floats, Floats]:
         """Weighted columns of at most 1, what each was divided by, the targets, and the base."""
         weights = ends.weights
-        known = weights * self._base(ends.points, ends.times) / self._scale
-        columns = pool.terms.columns(self._region.equation, self._region.lanes(ends), pool.powers)
+        known = weights * ends.of(self._base) / self._scale
+        equation, lanes = self._region.equation, self._region.lanes(ends)
+        columns = pool.terms.columns(equation, lanes, pool.powers)
+        if len(rows := np.flatnonzero(ends.is_on_wall)):
+            both = pool.terms.columns(equation, lanes[:, rows], pool.powers, differentiate=True)
+            slopes = equation.frame.inverse @ ends.conormals[rows].T / equation.length
+            conditions = np.vstack([ends.transfers[rows], slopes])
+            columns[:, rows] = np.einsum(
+                "ckn,kn->cn", both.reshape(-1, *conditions.shape), conditions
+            )
         columns *= weights
-        sizes = np.maximum(np.maximum(columns.max(axis=1), -columns.min(axis=1)), weights.max())
+        sizes = np.maximum(
+            np.maximum(columns.max(axis=1), -columns.min(axis=1)), weights[~ends.is_on_wall].max()
+        )
         columns /= sizes[:, None]
         return columns, sizes, weights * ends.values / self._scale - known, known
 

@@ -20,7 +20,9 @@ N_RAMPS, N_POWERS = 3, 5
 #: Exponentials are held at the first and are 0 below the second, short of subnormal numbers.
 HIGHEST_EXPONENT, LOWEST_EXPONENT = 600.0, -400.0
 
-_SHORTEST_TIME = 1e-200
+# At an age of 0, rounding would decide which side of a step a boundary point is on. A term that
+# starts late is held at the second age until then, so that it stays outside the domain.
+_LEAST_AGE, _AGE_BEFORE_ONSET = 1e-22, 1e-200
 _DENSITY = 1 / math.sqrt(2 * math.pi)
 # P(N > x) = exp(−x²/2) series(w)/(x + _PIVOT) to rounding, with w = (x − _PIVOT)/(x + _PIVOT).
 _PIVOT = 5.0
@@ -62,7 +64,7 @@ def add_terms(
     differentiate: bool,
     out: Floats,
 ) -> None:
-    """Add each term to out[rows[term]] and, if asked, its gradient to out[1:].
+    """Add each term to out[rows[term]] and, if asked, its gradient to the next d rows.
 
     By Girsanov's theorem a term is exp(rate·z + |rate|²τ/2 − rτ) times a solution of the heat
     equation, taken at `moved` = z + rate·τ, with z = y − centre + bτ.
@@ -72,7 +74,8 @@ def add_terms(
     age, shrink, decay = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     spread, sharpness, pull = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     exponent, square, mean = np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    moved, scratch, product = np.empty((dim, TILE)), np.empty((2, TILE)), np.empty(TILE)
+    moved, scratch = np.empty((dim, TILE)), np.empty((2, TILE))
+    product, peak = np.empty(TILE), np.empty(TILE)
     factors, derivatives = np.empty((N_RAMPS, TILE)), np.empty((N_RAMPS, TILE))
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
@@ -81,12 +84,15 @@ def add_terms(
         for term in order:
             if precisions[term] != precision or onsets[term] != onset:
                 precision, onset = precisions[term], onsets[term]
+                least = _AGE_BEFORE_ONSET if onset else _LEAST_AGE
                 for i in range(count):
-                    age[i] = max(left[i] - onset, _SHORTEST_TIME)
+                    age[i] = max(left[i] - onset, least)
                     shrink[i] = 1.0 / (1.0 + precision * age[i])
                     decay[i] = 0.5 * dim * log(shrink[i]) - killing * age[i]
                     spread[i] = math.sqrt(shrink[i] * age[i])
                     sharpness[i] = 1.0 / spread[i]
+                    # At first a step's derivative is infinite on its plane and nowhere else.
+                    peak[i] = _DENSITY * sharpness[i] if age[i] > least else 0.0
 
             for i in range(count):
                 exponent[i], square[i] = decay[i], 0.0
@@ -118,7 +124,7 @@ def add_terms(
                     steepness += slope * slope
                     for i in range(count):
                         mean[i] += slope * shrink[i] * row[i]
-                law = mean, math.sqrt(steepness), spread, sharpness
+                law = mean, math.sqrt(steepness), spread, sharpness, peak
                 results = factor, derivatives[ramp]
                 is_zero = not _ramp(count, law, exponent, weights[term, ramp], scratch, results)
                 if is_zero:
@@ -140,7 +146,11 @@ def add_terms(
                     for i in range(count):
                         row[i] *= factor[i]
             for axis in range(dim):
-                total, row, rate = out[1 + axis, start:stop], moved[axis], rates[term, axis]
+                total, row, rate = (
+                    out[rows[term] + 1 + axis, start:stop],
+                    moved[axis],
+                    rates[term, axis],
+                )
                 for i in range(count):
                     total[i] += (rate - pull[i] * row[i]) * product[i]
                 for ramp in range(n_ramps[term]):
@@ -179,7 +189,7 @@ def _sphere(
 @kernel
 def _ramp(
     count: int,
-    law: tuple[Floats, float, Floats, Floats],
+    law: tuple[Floats, float, Floats, Floats, Floats],
     exponent: Floats,
     weights: Floats,
     scratch: Floats,
@@ -187,9 +197,10 @@ def _ramp(
 ) -> bool:
     """exp(exponent) Σ weights[m] E[X₊ᵐ] and its derivative in the mean, unless all are 0.
 
-    X is normal, with deviation steepness × spread, and sharpness = 1/spread.
+    X is normal, with deviation steepness × spread. Then sharpness = 1/spread, and `peak` is
+    steepness times its largest density.
     """
-    (mean, steepness, spread, sharpness), (value, derivative) = law, results
+    (mean, steepness, spread, sharpness, peak), (value, derivative) = law, results
     lower, upper, flatness = scratch[0], scratch[1], 1.0 / steepness
     n_near = n_above = 0
     for i in range(count):
@@ -204,7 +215,7 @@ def _ramp(
         for i in range(count):
             inverse = 1.0 / (upper[i] + _PIVOT)
             upper[i] = lower[i] * inverse * polynomial(1.0 - 2.0 * _PIVOT * inverse, _TAIL_SERIES)
-            lower[i] *= _DENSITY * flatness * sharpness[i]
+            lower[i] *= flatness * peak[i]
     elif n_above:  # As at the horizon itself.
         for i in range(count):
             lower[i] = upper[i] = 0.0

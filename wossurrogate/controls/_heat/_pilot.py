@@ -8,70 +8,80 @@ from ..._arguments import Floats, Integers
 from ...problems import data_of
 from ...walks import Walker
 from .._variate import ControlVariate
-from ._region import Ends, Region
+from ._ends import Ends
+from ._region import Region
 
 _WALKS_PER_START = 4
 # A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
 _SHELL = 0.02
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_STEPS_WITH_WALLS = 200, 1000
 
 
 class Pilot:
-    """The walks' ends, in the order of the walks, and their source samples.
+    """The walks' ends, their contacts with walls, and their source samples.
 
     Attributes
     ----------
     ends : Ends
+        The contacts too.
     scale : float
         The size of the payoffs.
-    visits_per_walk : float
-        How often a walk samples the source.
+    lasting : float
+        The mean weight with which walks reach the horizon.
+    visits_per_walk, contacts_per_walk : float
+        How often a walk samples the source, and how often it meets a wall.
     """
 
     def __init__(self, region: Region, walker: Walker, n_walks: int) -> None:
-        data, n_starts = data_of(region.problem), n_walks // _WALKS_PER_START
+        source, n_starts = data_of(region.problem).source, n_walks // _WALKS_PER_START
         places = region.inner(n_starts)
         points, levels = region.points(places), np.repeat(region.levels(places), _WALKS_PER_START)
-        radii = walker.problem.distances(points)
-        shells = _SHELL * np.minimum(radii, walker.scales.smallest)
-        starts = walker.starts(points, int(region.rng.integers(2**63)), shell=shells)
-        self._source_payoffs = np.zeros(n_starts * _WALKS_PER_START)
+        shells = _SHELL * np.minimum(walker.radii(points), walker.scales.smallest)
+        has_walls = walker.problem.walls is not None
+        seed, counts = int(region.rng.integers(2**63)), np.full(n_starts, _WALKS_PER_START)
+        starts = walker.starts(points, seed, shell=None if has_walls else shells)
+
+        self._source_payoffs, self.lasting = np.zeros(len(levels)), 0.0
         self._visits: list[tuple[Integers, Floats, Floats, Floats]] = []
-        ends, order = [], []
-        for block in walker.run(starts, np.full(n_starts, _WALKS_PER_START), _MOST_STEPS):
+        ends, owners, factors = [], [], []
+        for block in walker.run(
+            starts, counts, _MOST_STEPS_WITH_WALLS if has_walls else _MOST_STEPS
+        ):
             if not (count := len(block.walks)):
                 continue
             walks = block.walks.astype(np.intp)
-            weights = np.ones(count) if block.weights is None else block.weights.copy()
-            weights /= levels[walks]
+            weights = np.ones(count) if block.weights is None else block.weights
+            self.lasting += (block.field == "terminal") * weights.sum() / len(levels)
+            weights = weights / levels[walks]
             if block.points is None:
-                self._source_payoffs[walks] += weights * (data.source.constant or 0.0)
+                self._source_payoffs[walks] += weights * (source.constant or 0.0)
                 continue
             points = block.points.copy()
             times = np.full(count, region.horizon) if block.times is None else block.times.copy()
             if block.field == "source":
                 self._visits.append((walks, weights, points, times))
-                values = data.source(block.points, block.times)
-                np.add.at(self._source_payoffs, walks, weights * values)
-                continue
-            if block.parts is None:
-                values = data.terminal(block.points)
+                np.add.at(self._source_payoffs, walks, weights * source(block.points, block.times))
             else:
-                values = data.boundary(block.points, block.parts, block.times)
-            ends.append(Ends(points, times, np.array(values), weights, np.ones(count)))
-            order.append(walks)
-        self.ends = Ends.joined(*ends).take(np.argsort(np.concatenate(order)))
-        self.visits_per_walk = sum(len(visit[0]) for visit in self._visits) / len(self.ends.times)
-        paid = np.append(self.ends.weights * self.ends.values, self._source_payoffs)
+                ends.append(region.ends_at(points, times, block.parts))
+                owners.append(walks)
+                factors.append(weights)
+        self.ends = Ends.joined(*ends)
+        self._owners, self._factors = np.concatenate(owners), np.concatenate(factors)
+        self.visits_per_walk = sum(len(visit[0]) for visit in self._visits) / len(levels)
+        self.contacts_per_walk = float(self.ends.is_on_wall.sum()) / len(levels)
+        paid = np.append(self._by_walk(self.ends.values), self._source_payoffs)
         self.scale = float(np.abs(paid).max())
 
     def variance(self, control: ControlVariate, scale: float) -> float:
         """The mean variance of one walk, in units of scale²."""
-        ends = self.ends
-        payoffs = ends.weights * (ends.values - control(ends.points, ends.times))
+        payoffs = self._by_walk(self.ends.values - self.ends.of(control))
         if not control.covers_source:
             payoffs += self._source_payoffs
         if control.source is not None:
             for walks, weights, points, times in self._visits:
                 np.subtract.at(payoffs, walks, weights * control.source(points, times))
         return float((payoffs / scale).reshape(-1, _WALKS_PER_START).var(axis=1, ddof=1).mean())
+
+    def _by_walk(self, values: Floats) -> Floats:
+        sums = np.bincount(self._owners, self._factors * values, len(self._source_payoffs))
+        return sums.astype(np.float64, copy=False)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments import Booleans, Floats, Integers
+from ..._arguments import Floats, Integers
 from ...domains import boundary_sample, has_exact_area, is_open
 from ...problems import ExitFunctional, data_of, windowed
 from ...walks import Walker
 from ._control import timed_lanes
+from ._ends import Ends
 from ._kinks import Planes, kinks_on_segments
 from ._space import Space
 from ._terminal import growth_rates, kink_on_diagonal, kinks_within
@@ -25,32 +25,6 @@ _WINDOW = 3.0
 # Some ends lie up to this many windows away, with this share, so that terms stay tame out there.
 _FARTHEST, _FAR_SHARE = 8.0, 1e-10
 _OUTER_SHARE = 1e-2
-
-
-class Ends(NamedTuple):
-    """Users' points and times on the boundary or at the horizon, with the data there.
-
-    `discounts` turn the data into comparable payoffs. `shares` are below 1 where fewer walks end
-    than at a typical place: about their ratio.
-    """
-
-    points: Floats
-    times: Floats
-    values: Floats
-    discounts: Floats
-    shares: Floats
-
-    @property
-    def weights(self) -> Floats:
-        """Their weights in a fit, which aims between the least variance and the least spike."""
-        return self.discounts * self.shares**0.25
-
-    def take(self, rows: Integers | Booleans) -> Ends:
-        return Ends(*(field[rows] for field in self))
-
-    @classmethod
-    def joined(cls, *several: Ends) -> Ends:
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
 
 
 class Region(Space):
@@ -69,6 +43,7 @@ class Region(Space):
 
     def __init__(self, problem: ExitFunctional, walker: Walker, rng: np.random.Generator) -> None:
         super().__init__(problem, walker, rng)
+        self._walls = walker.problem.walls
         self.kinks, self.rates = Planes.none(self.equation.dim), np.empty((0, self.equation.dim))
         if data_of(problem).terminal.constant is None:
             central = kink_on_diagonal(self)
@@ -87,6 +62,40 @@ class Region(Space):
         exponents = (places - self.kinks.points[0]) @ self.rates.T
         return np.exp(np.minimum(exponents.max(axis=1, initial=1.0) - 1, 300.0))
 
+    def ends_at(
+        self, points: Floats, times: Floats, parts: Integers | None, shares: Floats | float = 1.0
+    ) -> Ends:
+        """At users' points on these parts of the boundary or, without parts, at the horizon."""
+        data, count = data_of(self.problem), len(points)
+        transfers, conormals, values = np.ones(count), np.zeros(points.shape), np.empty(0)
+        factors = np.exp(-self.problem.killing * times) / self.levels(self.places(points))
+        if count and parts is None:
+            values = np.array(data.terminal(points.copy()))
+        elif count and parts is not None:
+            values = np.array(data.boundary(points.copy(), parts, times.copy()))
+            if self._walls is not None and len(
+                rows := np.flatnonzero(data.boundary.is_wall[parts])
+            ):
+                normals, conormals[rows], _ = self._walls.conditions_at(points[rows], parts[rows])
+                transfers[rows] = data.boundary.transfer(points[rows], parts[rows], times[rows])
+                values[rows] = data.boundary.inflow(
+                    points[rows], parts[rows], times[rows], conormals[rows]
+                )
+                # A flux changes u over the length of diffusion, unless the transfer holds it.
+                lengths = self._walls.slope_factors(normals) * self.spread * self.equation.length
+                factors[rows] *= lengths / (1 + lengths * transfers[rows])
+        lasting = np.exp(-2 * np.maximum(times / self.duration - 1, 0))
+        return Ends(points, times, transfers, conormals, values, factors, shares * lasting)
+
+    def wall_tangents(self, count: int) -> Planes:
+        """Up to so many, on reflecting walls."""
+        if self._walls is None:
+            return Planes.none(self.equation.dim)
+        points, parts = boundary_sample(self.window, count, self.rng)
+        rows = self._walls.data.is_wall[parts]
+        normals = self._walls.conditions_at(points[rows], parts[rows])[0]
+        return Planes(self.places(points[rows]), normals.T, np.zeros(rows.sum(), np.int64))
+
     def even(self, count: int) -> Ends:
         """Ends all over the boundary and the domain, however few walks come there."""
         if has_exact_area(self.window) and not is_open(self.window):
@@ -94,7 +103,7 @@ class Region(Space):
         else:
             points, parts = self.project(self.inner(count // 2))
         times = self.horizon * self.rng.random(len(points))
-        several = [self._paid(points, times, parts), self._at_horizon(self.inner(count // 2))]
+        several = [self.ends_at(points, times, parts), self._at_horizon(self.inner(count // 2))]
         if self.equation.dim > 3:  # Where `inner` seldom goes.
             places = self.places(self.window.sample(count // 4, self.rng))
             several.append(self._at_horizon(places, _OUTER_SHARE))
@@ -163,7 +172,7 @@ class Region(Space):
 
         def values(rows: Floats) -> Floats:
             which = np.rint(rows[:, 1]).astype(np.intp)
-            return data(points[which], parts[which], self.horizon * rows[:, 0])
+            return self.ends_at(points[which], self.horizon * rows[:, 0], parts[which]).values
 
         ends = np.sort(self.rng.random((2, count)), axis=0)
         ends[:, ::2] = [[0.0], [1.0]]
@@ -175,21 +184,9 @@ class Region(Space):
     def _at_horizon(self, places: Floats, shares: Floats | float = 1.0) -> Ends:
         is_inside = self.clearance(places) > 0
         points, shares = self.points(places[is_inside]), np.broadcast_to(shares, len(places))
-        return self._paid(points, np.full(len(points), self.horizon), None, shares[is_inside])
+        return self.ends_at(points, np.full(len(points), self.horizon), None, shares[is_inside])
 
     def _on_boundary(self, places: Floats, left: Floats, shares: Floats) -> Ends:
         points, parts = self.project(places)
         times = np.maximum(self.horizon - left * self.equation.source_scale, 0.0)
-        return self._paid(points, times[: len(points)], parts, shares[: len(points)])
-
-    def _paid(
-        self, points: Floats, times: Floats, parts: Integers | None, shares: Floats | float = 1.0
-    ) -> Ends:
-        data, values = data_of(self.problem), times
-        if len(points) and parts is None:
-            values = np.array(data.terminal(points.copy()))
-        elif len(points) and parts is not None:
-            values = np.array(data.boundary(points.copy(), parts, times.copy()))
-        discounts = np.exp(-self.problem.killing * times) / self.levels(self.places(points))
-        lasting = np.exp(-2 * np.maximum(times / self.duration - 1, 0))
-        return Ends(points, times, values, discounts, shares * lasting)
+        return self.ends_at(points, times[: len(points)], parts, shares[: len(points)])

@@ -11,6 +11,8 @@ from ._terms import POWER_COST
 _RESOLUTION = 1e-13
 # Columns reach about 1. One that is tiny at every sample may be large between them.
 _FLOOR = 1e-18
+# Whatever they gain, the columns make a walk no more than this many times slower.
+_SLOWEST = 10.0
 
 
 def select_columns(
@@ -32,7 +34,7 @@ def select_columns(
     for step in range(min(most, len(columns))):
         gains = products**2 / (np.maximum(norms, 0.0) + ridge)
         best = int(np.argmax(gains / np.sqrt(prices)))
-        if residual <= least or gains[best] <= least / most:
+        if residual <= least or gains[best] <= least / most or cost > _SLOWEST * walk_cost:
             break
         pivot = np.sqrt(max(norms[best], 0.0) + ridge[best])
         factor[step] = (gram[best] - factor[:step, best] @ factor[:step]) / pivot

@@ -25,6 +25,8 @@ class Space:
     equation : Equation
     span : float
         The horizon in the equation's time.
+    duration : float
+        In the user's time, how long walks typically last without the horizon.
     spread : float
         How far a walk diffuses before it ends.
     window : Domain
@@ -40,9 +42,11 @@ class Space:
         if not is_open(self.window):
             points = self._geometry.nearby(self._geometry.frame.to_lanes(points), _N_FIRST)[0]
         self.equation = Equation.of(problem, points)
-        self.duration = self.horizon if is_open(self.window) else walker.scales.duration
+        typical = self.horizon if is_open(self.window) else walker.scales.duration
+        # Between walls a walk may last for any time.
+        self.duration = typical if walker.problem.walls is None else self.horizon
         self.span = self.horizon / self.equation.source_scale
-        self.spread = math.sqrt(min(self.horizon, self.duration) / self.equation.source_scale)
+        self.spread = math.sqrt(min(self.horizon, typical) / self.equation.source_scale)
 
     def points(self, places: Floats) -> Floats:
         lanes = np.multiply(places.T, self.equation.length, order="C")

@@ -100,11 +100,18 @@ class Terms(NamedTuple):
         sums = (3 + self.n_ramps) * _costs.PRODUCT * self.centres.shape[1]
         return _costs.EXP + sums + _RAMP_COST * self.n_ramps + _SPHERE_COST * (self.radii > 0)
 
-    def columns(self, equation: Equation, lanes: Floats, used: Booleans) -> Floats:
-        """A row of values for each entry of `used`, of shape (size, N_POWERS), that is true."""
-        owners, powers = np.nonzero(used)
-        rows = np.arange(len(owners))
-        return self.take(owners)._sums(equation, lanes, np.eye(N_POWERS)[powers], rows, len(rows))
+    def columns(
+        self, equation: Equation, lanes: Floats, used: Booleans, differentiate: bool = False
+    ) -> Floats:
+        """A row of values for each entry of `used`, of shape (size, N_POWERS), that is true.
+
+        With `differentiate`, the d rows of its gradient in y follow each.
+        """
+        (owners, powers), each = np.nonzero(used), 1 + differentiate * equation.dim
+        rows, coefficients = each * np.arange(len(owners)), np.eye(N_POWERS)[powers]
+        return self.take(owners)._sums(
+            equation, lanes, coefficients, rows, each * len(rows), differentiate
+        )
 
     def combination(
         self, equation: Equation, lanes: Floats, coefficients: Floats, differentiate: bool = False
@@ -123,7 +130,7 @@ class Terms(NamedTuple):
         coefficients: Floats,
         rows: Integers,
         n_rows: int,
-        differentiate: bool = False,
+        differentiate: bool,
     ) -> Floats:
         out = np.zeros((n_rows, lanes.shape[1]))
         weights = np.eye(N_POWERS)[self.powers]
