@@ -34,8 +34,9 @@ def test_coverage_of_values_and_gradients(domain):
 
 @pytest.mark.parametrize("n_walks", [1024, 3000])
 def test_quasi_random_walks_gain_and_cover(n_walks):
-    """A functional has no control variate. The last of 3000 walks are in a partial group."""
-    problem, X = ExitFunctional(SQUARE, boundary="x*x - y*y"), SQUARE.sample(1000, random_state=0)
+    """With t and no horizon there is no control. The last of 3000 walks are in a partial group."""
+    problem = ExitFunctional(SQUARE, boundary="x*x - y*y + 1e-12*t")
+    X = SQUARE.sample(1000, random_state=0)
     value, std = plain(problem, n_walks=n_walks, variance_reduction=True).predict(X, True)
     assert_covers(value, std, saddle(X))
     independent = plain(problem, n_walks=n_walks).predict(X)
@@ -44,7 +45,8 @@ def test_quasi_random_walks_gain_and_cover(n_walks):
 
 def test_quasi_random_groups_that_agree_exactly_still_have_an_error_bar():
     """Half of each group goes left, bar one walk in a few thousand groups."""
-    problem, X = ExitFunctional(Box([0], [1]), boundary="x"), 0.5 + 1e-5 * np.arange(1, 9)[:, None]
+    problem = ExitFunctional(Box([0], [1]), boundary="x + 1e-12*t")
+    X = 0.5 + 1e-5 * np.arange(1, 9)[:, None]
     estimator = WoSEstimator(random_state=0).fit(problem)
     assert_agrees(*estimator.predict(X, return_std=True), X[:, 0], 1e-3)
 
@@ -224,7 +226,8 @@ def test_truncated_walks_are_counted_and_paid():
 
 @pytest.mark.parametrize("kind", [EllipticProblem, ExitFunctional])
 def test_tol_gives_each_point_the_walks_that_it_needs(kind):
-    X, problem = SQUARE.sample(1000, random_state=0), kind(SQUARE, boundary="x*x - y*y")
+    X = SQUARE.sample(1000, random_state=0)
+    problem = kind(SQUARE, boundary="x*x - y*y" + " + 1e-12*t" * (kind is ExitFunctional))
     estimator = plain(problem, n_walks=64, tol=6e-3, variance_reduction=kind is ExitFunctional)
     result = estimator.estimate(X)
     assert np.mean(result.std <= 1.2 * 6e-3) > 0.9

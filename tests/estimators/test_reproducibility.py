@@ -15,11 +15,14 @@ from wossurrogate.domains import Ball, Box, Polygon
 L_SHAPE = Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
 TERMS = {"sigma": [[1, 0.3], [0, 0.8]], "drift": [2, -1], "killing": 1}
 EQUATION = EllipticProblem(L_SHAPE, boundary=lambda X: X[:, 0] ** 2, source="sin(3*x*y)", **TERMS)
-FUNCTIONAL = ExitFunctional(L_SHAPE, boundary="x + t", source="y*t", horizon=0.3, **TERMS)
+FUNCTIONAL = ExitFunctional(L_SHAPE, boundary="x + t", source="y*t", **TERMS)
 ESTIMATORS = {
     "plain": WoSEstimator(EQUATION, variance_reduction=False, random_state=0),
     "control": WoSEstimator(EQUATION, n_walks=2048, random_state=0),
     "quasi-random": WoSEstimator(FUNCTIONAL, n_walks=5000, random_state=0),
+    "heat": WoSEstimator(
+        dataclasses.replace(FUNCTIONAL, horizon=0.3), n_walks=1024, random_state=0
+    ),
     "tol": WoSEstimator(FUNCTIONAL, n_walks=64, tol=0.01, random_state=0),
 }
 X = L_SHAPE.sample(60, random_state=0)
