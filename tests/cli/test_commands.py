@@ -241,3 +241,29 @@ def test_a_bare_network_refuses_to_look_for_points_outside(run):
     code, _, err = run("predict bare.npz --at 5,5 --outside nan")
     assert code == 2
     assert "does not hold a domain" in err
+
+
+def test_a_model_under_a_tables_name_gives_a_warning(run):
+    outcome = run("train square.toml --samples 50 --max-iter 1 -o model.csv")
+    assert (outcome.code, "model.csv will hold a pickled model" in outcome.err) == (0, True)
+
+
+def test_check_writes_any_name_to_a_pipe_with_a_code_page(run, tmp_path, monkeypatch):
+    disc = 'shape = "ball"\nname = "Γ1"\ncenter = [0, 0]\nradius = 1'
+    (tmp_path / "greek.toml").write_text(f"[domain]\n{disc}\n[equation]\nboundary = 1\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(pipe := io.BytesIO(), "cp1252"))
+    assert run("check greek.toml").code == 0
+    assert "Γ1" in pipe.getvalue().decode()
+
+
+def test_results_outlive_an_output_that_is_open_elsewhere(run, tmp_path, monkeypatch):
+    def refuse(*paths):
+        raise PermissionError(13, "Access is denied")
+
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr("pathlib.Path.replace", refuse)
+    outcome = run("solve square.toml --at 0.5,0.5 -o out.csv")
+    (kept,) = tmp_path.glob("out-*.csv")
+    assert (outcome.code, kept.name in outcome.err) == (2, True)
+    assert kept.read_text().startswith("x,y,u,std")
+    assert (tmp_path / "out.csv").read_text() == "old"

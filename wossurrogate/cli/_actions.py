@@ -15,7 +15,7 @@ from ..domains import Domain
 from ..estimators import WoSEstimator, locate, on_point_sources
 from ..plot import has_std, known_domain
 from ..problems import Problem, load_problem
-from ._models import load_model, save_model
+from ._models import load_model, save_model, warn_of_misleading_name
 from ._output import Results, check_output, check_target, write_results
 from ._picture import Picture
 from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table, in_window
@@ -70,6 +70,7 @@ def run_train(
     **limits: Any,
 ) -> None:
     check_target(output, "-o", None, [problem])
+    warn_of_misleading_name(output)
     widths = None if layers is None else _widths(layers)
     loaded = load_problem(problem)
     limits["window"] = getattr(in_window(loaded.domain, window, {}), "window", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import signal
 import sys
 import threading
@@ -19,6 +20,8 @@ _MISTAKE, _SIGNALLED = 2, 128
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command with these arguments, or with the process's, and exit."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # On Windows a pipe would get the code page.
     try:
         with warnings.catch_warnings(), _exiting_on_termination():
             warnings.showwarning = _show_warning

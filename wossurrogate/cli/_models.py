@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from .._arguments import Floats
 from .._storage import atomic_path
 from ..networks import ReluNetwork
 
+# joblib compresses for the last few.
+_MODEL_SUFFIXES = ("", ".joblib", ".npz", ".pkl", ".pickle", ".gz", ".bz2", ".z")
 # How a pickle starts, plain or under one of joblib's compressors.
 _JOBLIB_STARTS = (b"\x80", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda", b"\x1f\x8b", b"BZh")
 
@@ -26,6 +29,16 @@ class _BareNetwork:
 
     def predict_gradient(self, X: Floats) -> Floats:
         return self._network.gradient(X)
+
+
+def warn_of_misleading_name(path: Path) -> None:
+    if path.suffix.lower() not in _MODEL_SUFFIXES:
+        warnings.warn(
+            f"-o {path} will hold a pickled model, whatever its name suggests. End the name in "
+            ".joblib, or in .npz for the bare network. For values, run `predict` on the model.",
+            UserWarning,
+            stacklevel=1,
+        )
 
 
 def save_model(surrogate: Any, path: Path) -> None:

@@ -55,8 +55,6 @@ def check_output(path: Path | None, query: Query, inputs: Iterable[Any]) -> None
 def write_results(path: Path | None, query: Query, results: Results) -> None:
     """Write to a file, which is replaced only once it is complete, or to standard output."""
     if path is None or str(path) == "-":
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
         _write_csv(sys.stdout, query, results)
         sys.stdout.flush()
         return

@@ -23,6 +23,7 @@ from .._arguments import (
 )
 from .._storage import stored
 from ..geometry import Frame, Geometry
+from ..tables import refuse_shuffled_columns
 
 PartGroups = dict[str, tuple[int, ...]]
 #: The last of an open domain's parts. It has no index, as no walk ends on it.
@@ -113,21 +114,21 @@ class Domain(ABC):
 
     def contains(self, X: ArrayLike) -> Booleans:
         """Whether each row of X, of shape (n, d), is inside or on the boundary."""
-        return self._contains(as_points(X, self.dim))
+        return self._contains(self._as_points(X))
 
     def distance(self, X: ArrayLike) -> Floats:
         """The distance from each row of X to the boundary, from inside or outside.
 
         It is exact for plain shapes, and a lower bound for Booleans and distance functions.
         """
-        return self._distance(as_points(X, self.dim))
+        return self._distance(self._as_points(X))
 
     def project(self, X: ArrayLike) -> Floats:
         """The boundary point nearest to each row of X.
 
         Booleans and distance functions search locally: from afar it may not be quite the nearest.
         """
-        return self._nearest(as_points(X, self.dim))[0]
+        return self._nearest(self._as_points(X))[0]
 
     def sample(
         self, n: int, random_state: Seed = None, *, window: Domain | ArrayLike | None = None
@@ -238,6 +239,10 @@ class Domain(ABC):
     def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """A few boundary points and their parts, chosen to include pieces with next to no area."""
         return self._sample_boundary(16, rng)
+
+    def _as_points(self, X: ArrayLike) -> Floats:
+        refuse_shuffled_columns(X, self.dim)
+        return as_points(X, self.dim)
 
     def _part_groups(self) -> PartGroups:
         """For each name in `parts`, the part indices that it covers. Groups may overlap."""

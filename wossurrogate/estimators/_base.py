@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -12,14 +14,15 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Seed, as_count, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems import Problem, ProblemFamily, coordinate_names, n_columns_of
+from ..problems import Problem, ProblemFamily, n_columns_of
+from ..tables import refuse_shuffled_columns
 from ._family import refuse_shuffled_parameters
 
 
 class ProblemEstimator(RegressorMixin, BaseEstimator):
     """A regressor that learns from a problem, not from X and y.
 
-    Subclasses call `_accept_problem` in `fit`, and keep what they derive in attributes whose
+    Subclasses fit within `_fitting`, and keep what they derive in attributes whose
     names start with `_fitted`. Those are left out of pickles and made again by `_restore`.
     """
 
@@ -27,12 +30,22 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
     random_state: Seed
     _problem_types: tuple[type, ...] = (Problem,)
 
+    @contextmanager
+    def _fitting(self, X: Any, y: Any) -> Iterator[Any]:
+        """A block that fits the problem. If it fails or is interrupted, the last fit stays."""
+        before = vars(self).copy()
+        try:
+            for name in before:
+                if name.endswith("_") or name.startswith("_fitted"):
+                    delattr(self, name)
+            yield (problem := self._accept_problem(X, y))
+            self.problem_, self.n_features_in_ = problem, n_columns_of(problem)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _accept_problem(self, X: Any, y: Any) -> Any:
         """Find the problem, check any X and y against it, and fix the seed."""
-        for name in [
-            name for name in vars(self) if name.endswith("_") or name.startswith("_fitted")
-        ]:
-            delattr(self, name)
         if isinstance(X, self._problem_types):
             if y is not None:
                 raise ValueError(f"fit(problem) takes no y; got {brief(y)}.")
@@ -49,10 +62,6 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
             check_rows(self, problem, X, y)
         self._seed = int(as_generator(self.random_state).integers(2**63))
         return problem
-
-    def _mark_fitted(self, problem: Problem) -> Self:
-        self.problem_, self.n_features_in_ = problem, n_columns_of(problem)
-        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "problem_")
@@ -115,17 +124,18 @@ def _refuse_shuffled(problem: Any, X: Any) -> None:
     if is_family:
         refuse_shuffled_parameters(problem, X)
     dim = problem.dim if is_family else problem.domain.dim
-    _refuse_shuffled_columns(list(getattr(X, "columns", ()))[:dim], dim)
+    refuse_shuffled_columns(X, dim)
 
 
 def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
     """Finite float32 or float64 rows of the width that the estimator was fitted for."""
-    if hasattr(estimator, "feature_names_in_"):
+    has_names = hasattr(estimator, "feature_names_in_")
+    if has_names:
         validate_data(estimator, X, reset=False, skip_check_array=True)
-    elif hasattr(estimator, "problem_"):
+    if hasattr(estimator, "problem_"):
         _refuse_shuffled(estimator.problem_, X)
-    else:
-        _refuse_shuffled_columns(list(getattr(X, "columns", ())), estimator.n_features_in_)
+    elif not has_names:
+        refuse_shuffled_columns(X, estimator.n_features_in_)
     points = check_array(
         X, dtype=[np.float64, np.float32], ensure_all_finite=False, ensure_min_samples=0
     )
@@ -138,17 +148,6 @@ def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
     if not np.isfinite(points).all():
         as_floats("X", points)
     return points
-
-
-def _refuse_shuffled_columns(columns: list[Any], dim: int) -> None:
-    names = coordinate_names(dim)
-    order = [names.get(str(column).lower(), -1) for column in columns]
-    if sorted(order) == list(range(dim)) and order != sorted(order):
-        wanted = [column for _, column in sorted(zip(order, columns, strict=True))]
-        raise ValueError(
-            f"X has the columns {brief(columns)}, and columns are read by position. "
-            f"Pass X[{brief(wanted)}], or X.to_numpy() if this order is meant."
-        )
 
 
 def checked_n_jobs(n_jobs: Any) -> int | None:

@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from sklearn.base import clone
 
@@ -16,6 +16,7 @@ from ..domains import Domain
 from ..problems import ProblemFamily, problem_at
 from ._estimate import Estimate
 from ._location import locate
+from ._parallel import worker_count
 
 Result = TypeVar("Result")
 
@@ -101,7 +102,7 @@ def solve_family(estimator: Any, X: NDArray[Any], gradient: bool, seed: int) -> 
     known = np.flatnonzero(rows_in_family(family, X, estimator.outside == "raise"))
     groups = groups_of(_parameters(family, X[known], False)[0])
     template = clone(estimator).set_params(problem=None, random_state=seed)
-    n_jobs = estimator.n_jobs if len(groups) >= effective_n_jobs(estimator.n_jobs) else 1
+    n_jobs = estimator.n_jobs if len(groups) >= worker_count(estimator.n_jobs) else 1
     template.set_params(n_jobs=estimator.n_jobs if n_jobs == 1 else 1)
     tasks = [(template, family, values, X[known[rows], : family.dim]) for values, rows in groups]
     parts = map_in_parallel(_gradients if gradient else _values, tasks, n_jobs)

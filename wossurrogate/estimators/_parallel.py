@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 _KEPT_BY_A_WORKER = 2
@@ -58,12 +58,21 @@ class Interruption:
 Task = Callable[[Any, Any, Callable[[], None]], Any]
 
 
+def worker_count(n_jobs: int | None) -> int:
+    """The workers that `n_jobs` stands for: threads, unless the user has chosen a backend.
+
+    joblib's own count is that of processes, which is 1 inside a `multiprocessing.Pool`.
+    """
+    n_jobs = get_active_backend()[1] if n_jobs is None else n_jobs
+    return int(get_active_backend(prefer="threads")[0].effective_n_jobs(n_jobs))
+
+
 @contextmanager
 def run_in_order(
     task: Task, broadcast: Broadcast, items: Iterable[Any], n_jobs: int | None
 ) -> Iterator[Iterable[Any]]:
     """The results of task(value, item, check), in order. `check` raises once the call has ended."""
-    n_workers = effective_n_jobs(n_jobs)
+    n_workers = worker_count(n_jobs)
     backend = get_active_backend(prefer="threads")[0]
     streams = getattr(backend, "supports_return_generator", False)
     parallel = Parallel(n_workers, prefer="threads", return_as="generator" if streams else "list")

@@ -33,8 +33,8 @@ _ROUNDS_TIMES_SIZE, _ROUNDS = 8000, (12, 60)
 # A term is resolved on a box if its bounds there exceed the values seen by less than this many
 # times their range, or than this share of their size.
 _RANGES, _SHARE_OF_SIZE = 4.0, 0.5
-# New values of a term count as seen once a round finds this many, which measures their extent.
-_ENOUGH_FOUND = 16
+# A round's most extreme few values do not count as seen, and smaller boxes measure their extent.
+_FEW_FOUND = 8
 
 
 class Places(NamedTuple):
@@ -70,8 +70,11 @@ class Region:
     @cached_property
     def log_total(self) -> float:
         """About its area or volume, with any places that are not paid."""
-        domain, extent = self.solver.problem.domain, np.ptp(self.bounds, axis=0)
-        of_box = float(self.log_measure(extent[None])[0])
+        domain = self.solver.problem.domain
+        extent = np.ptp(domain.bounds, axis=0)
+        of_box = float(np.log(extent).sum())
+        if self.payment.is_on_boundary:
+            of_box += math.log((2 / extent).sum())
         if not has_exact_area(domain) or (is_open(domain) and not self.payment.is_on_boundary):
             return of_box
         if self.payment.is_on_boundary:
@@ -83,7 +86,8 @@ class Region:
         logs, span = np.log(widths[:, :-1]), self.payment.times[1] - self.payment.times[0]
         measure = logs.sum(axis=1) + (np.log(widths[:, -1] / span) if span else 0.0)
         if self.payment.is_on_boundary:
-            measure += np.log((2 / widths[:, :-1]).sum(axis=1))
+            # The boxes that may meet a boundary fill a layer as thick as their diagonal.
+            measure -= np.log(np.linalg.norm(widths[:, :-1], axis=1))
         return measure
 
     def at(self, rows: Floats, parts: Integers) -> Places:
@@ -210,17 +214,16 @@ def bisect(
         is_own = region.is_given_by(index, places)
         places, boxes = places.take(is_own), np.flatnonzero(is_kept)[is_own]
         log_measures = log_weights[boxes] + region.log_measure((high - low)[boxes])
-        is_new, is_measured = np.zeros((2, len(boxes)), bool)
+        is_new, is_beyond = np.zeros((2, len(boxes)), bool)
         for term, extremes in zip(formula.terms(places.rows.T), seen, strict=True):
-            is_new |= (exceeds := _exceeds(term, term, extremes))
-            if exceeds.sum() >= _ENOUGH_FOUND or np.isnan(extremes[0]):
-                is_measured |= exceeds
-                extremes[:] = _range(np.append(term, extremes))
-        if is_measured.any():
+            is_new |= _exceeds(term, term, extremes)
+            common = np.sort(term[np.isfinite(term)])[_FEW_FOUND:-_FEW_FOUND]
+            extremes[:] = _range(np.append(common, extremes))
+            is_beyond |= _exceeds(term, term, extremes)
+        if (is_measured := is_new & ~is_beyond).any():
             yield places.take(is_measured), log_measures[is_measured]
         if is_new.any():
-            rest = is_new & ~is_measured
-            unmeasured = [(places.take(rest), log_measures[rest])] if rest.any() else []
+            unmeasured = [(places.take(is_beyond), log_measures[is_beyond])] * bool(is_beyond.any())
     yield from unmeasured
 
 

@@ -121,20 +121,22 @@ class WoSEstimator(ProblemEstimator):
     ) -> Self:
         """Set up the geometry, tables and control variate, try the data, and fix the seed.
 
+        If it fails or is interrupted, the last fit stays.
+
         Parameters
         ----------
         X : problem, or array of shape (n, d), optional
             The problem to solve. If the constructor has it, X and y are only validated.
         y : array of shape (n,), optional
         """
-        problem = self._accept_problem(X, y)
-        if isinstance(problem, ProblemFamily):
-            WalkSettings.of(self, problem.dim)
-            return self._mark_fitted(problem)  # type: ignore[arg-type]
-        settings = WalkSettings.of(self, problem.domain.dim)
-        self._fitted_engine = Engine.set_up(problem, self._seed, settings)
-        warn_of_unfound_parts(self._fitted_engine)
-        return self._mark_fitted(problem)
+        with self._fitting(X, y) as problem:
+            if isinstance(problem, ProblemFamily):
+                WalkSettings.of(self, problem.dim)
+            else:
+                settings = WalkSettings.of(self, problem.domain.dim)
+                self._fitted_engine = Engine.set_up(problem, self._seed, settings)
+                warn_of_unfound_parts(self._fitted_engine)
+        return self
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...

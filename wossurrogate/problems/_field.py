@@ -29,7 +29,7 @@ class Field:
     """
 
     def __init__(self, name: str, given: Any, dim: int, timed: bool = False) -> None:
-        self.name, self._timed = name, timed
+        self.name, self._timed, self._is_tried = name, timed, False
         self.constant: float | None = None
         self.formula: Formula | None = None
         self.stored: Any
@@ -58,6 +58,10 @@ class Field:
             times = np.zeros(len(points))
         if self.formula is not None:
             return self._checked(self.formula(points, times), points, times)
+        # A few rows go first: a wrong shape such as (n, n) would otherwise fill the memory.
+        if not self._is_tried and len(points) > (few := points.shape[1] + 2):
+            self(points[:few].copy(), None if times is None else times[:few].copy())
+            self._is_tried = True
         try:
             values = self.stored(times, points) if self._timed else self.stored(points)
         except Exception as error:

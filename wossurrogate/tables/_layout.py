@@ -257,6 +257,18 @@ def _axis_columns(header: list[str], dim: int) -> list[int]:
     return []
 
 
+def refuse_shuffled_columns(X: object, dim: int) -> None:
+    """Refuse a data frame whose first `dim` columns are named as the axes, but in another order."""
+    columns = list(getattr(X, "columns", ()))[:dim]
+    header = [column if isinstance(column, str) else "" for column in columns]
+    order = _axis_columns(header, dim) or _lettered_columns(header, range(len(header)), dim)
+    if order != sorted(order):
+        raise ValueError(
+            f"X has the columns {brief(columns)}, and columns are read by position. "
+            f"Pass X[{brief([columns[k] for k in order])}], or X.to_numpy() if this order is meant."
+        )
+
+
 def further_axis(header: list[str], dim: int) -> int | None:
     """The column of an axis that the domain does not have, such as z for a 2-d one."""
     columns = _axis_columns(header, dim + 1)
@@ -294,10 +306,14 @@ def _numeric_columns(header: list[str], data: list[Row], width: int, dim: int) -
             f"numbers for a {dim}-d domain. Give {dim}, or name them "
             f"{', '.join(axis_names(dim))} in a header."
         )
-    axes = [_axis_letter(header[column]) for column in numeric] if header else []
-    if sorted(axes) == axis_names(dim):
-        return [numeric[axes.index(axis)] for axis in axis_names(dim)]
-    return numeric
+    return (_lettered_columns(header, numeric, dim) if header else []) or numeric
+
+
+def _lettered_columns(header: list[str], columns: Sequence[int], dim: int) -> list[int]:
+    """These columns in the order of the axes, if each name has its own axis's letter."""
+    axes = [_axis_letter(header[column]) for column in columns]
+    is_lettered = sorted(axes) == axis_names(dim)
+    return [columns[axes.index(axis)] for axis in axis_names(dim)] if is_lettered else []
 
 
 def _axis_letter(name: str) -> str:

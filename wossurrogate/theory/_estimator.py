@@ -85,21 +85,21 @@ class ModifiedWoSEstimator(ProblemEstimator):
             The problem to solve. If the constructor has it, X and y are only validated.
         y : array of shape (n,), optional
         """
-        problem = self._accept_problem(X, y)
-        checked_n_jobs(self.n_jobs)
-        girsanov, n_walks = Girsanov.of(problem), self._solver(problem).settings.n_walks
-        # Across a spread s the weights' second moment reaches about exp((2 − √2) s).
-        spread = girsanov.high - girsanov.low
-        affordable = math.log(n_walks) - math.log(_FEWEST_EFFECTIVE_WALKS)
-        if spread > max(affordable / (2 - math.sqrt(2)), _HARMLESS_SPREAD):
-            warnings.warn(
-                f"The drift makes the paper's Girsanov weights span a factor of exp({spread:.3g}), "
-                "so a few walks can carry the estimate, and std can be far too small. "
-                "Raise n_walks, or use WoSEstimator, which has no such weights.",
-                UserWarning,
-                stacklevel=2,
-            )
-        return self._mark_fitted(problem)
+        with self._fitting(X, y) as problem:
+            checked_n_jobs(self.n_jobs)
+            girsanov, n_walks = Girsanov.of(problem), self._solver(problem).settings.n_walks
+            # Across a spread s the weights' second moment reaches about exp((2 − √2) s).
+            spread = girsanov.high - girsanov.low
+            affordable = math.log(n_walks) - math.log(_FEWEST_EFFECTIVE_WALKS)
+            if spread > max(affordable / (2 - math.sqrt(2)), _HARMLESS_SPREAD):
+                warnings.warn(
+                    "The drift makes the paper's Girsanov weights span a factor of "
+                    f"exp({spread:.3g}), so a few walks can carry the estimate, and std can be far "
+                    "too small. Raise n_walks, or use WoSEstimator, which has no such weights.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+        return self
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...

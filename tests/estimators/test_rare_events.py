@@ -1,0 +1,115 @@
+"""Rare lifetimes and narrow features: the value is right, or `std` covers it and is not huge."""
+
+import numpy as np
+import pytest
+from manufactured import plain
+
+from benchmarks.calibration import FAMILIES, LARGEST_SCORE, scores_of
+from wossurrogate import EllipticProblem, ExitFunctional, GaussianSource, WoSEstimator
+from wossurrogate.domains import Ball, Box
+from wossurrogate.estimators import Solver, data_peaks
+from wossurrogate.estimators._escape import escape_chances
+
+BALL, SQUARE = Ball([0, 0, 0], 1), Box([0, 0], [1, 1])
+CHANNEL = Box([-1, -0.5], [0, 0.5]) | Box([0, -5e-4], [8e-3, 5e-4])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_little_of_the_calibration_sweep(family):
+    scores = scores_of(family, range(2))
+    assert np.sum(scores.values > 1.96) <= 3 + 0.12 * len(scores.values)
+    assert scores.worst_unwarned <= LARGEST_SCORE
+
+
+def assert_covered(estimator, X, truth, largest_std):
+    value, std = estimator.predict(X, return_std=True)
+    scores = np.abs(value - truth) / std
+    assert np.mean(scores < 1.96) >= 0.9
+    assert scores.max() < 6
+    assert np.all(std < largest_std)
+
+
+def test_a_channel_beside_a_room():
+    """Deep in the channel the room no longer matters, and must not widen the error bar."""
+    estimator = plain(ExitFunctional(CHANNEL, covariance=2, source=1), random_state=1)
+    assert_covered(estimator, [[2e-3, 0], [6e-3, 0]], [2.725e-7, 1.2476e-7], [2e-5, 5e-9])
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_rare_short_walks_before_an_outlet(tol):
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, -2], [1, 2]), diffusivity=1e-4, velocity=[1, 0], source=1
+    )
+    x = 1 - np.linspace(5e-4, 12e-4, 30)
+    X, truth = np.column_stack([x, 0 * x]), x - np.exp(1e4 * (x - 1))
+    assert_covered(plain(problem, tol=tol), X, truth, 2e-3)
+
+
+def test_rare_long_walks_from_a_wall_in_ten_dimensions():
+    gaps = np.logspace(-8, -2, 7)
+    X, truth = np.outer(1 - gaps, np.eye(10)[0]), gaps * (2 - gaps) / 10
+    estimator = plain(ExitFunctional(Ball(np.zeros(10), 1), source=1), n_walks=1024)
+    assert_covered(estimator, X, truth, 300 * truth)
+
+
+def test_splitting_bounds_a_chance_of_one_in_a_million():
+    """On a line, a walk from a gap gets a distance away with probability gap / (gap + distance)."""
+    walker, gaps = Solver(EllipticProblem(Box([0], [2]))).walker, np.linspace(1e-6, 2e-6, 50)
+    chances = escape_chances(gaps[:, None], 0.5, np.zeros(50), walker)
+    for column, distance in ((0, 0.5), (8, 0.5 / 256)):
+        ratios = chances[:, column] * distance / gaps
+        assert np.mean(ratios > 0.5) > 0.9
+        assert np.median(ratios) < 10
+
+
+@pytest.mark.parametrize("background", ["0", "6"])
+def test_a_narrow_gaussian_source_is_named_with_a_remedy_that_works(background):
+    width, X = 0.003, [[0.5, 0, 0]]
+    needle = f"exp(-(x*x + y*y + z*z) / {2 * width**2}) / {(2 * np.pi * width**2) ** 1.5}"
+    truth = 1 / (4 * np.pi) + float(background) / 8
+    problem = EllipticProblem.poisson(BALL, source=f"{background} + {needle}")
+    estimator = WoSEstimator(random_state=0).fit(problem)
+    with pytest.warns(UserWarning, match=r"source has a feature near \(.*\).*GaussianSource"):
+        assert_covered(estimator, X, truth, 1)
+    places, widths = data_peaks(estimator)
+    assert np.linalg.norm(places, axis=1).min() < width
+    assert width / 2 < widths[np.linalg.norm(places, axis=1).argmin()] < 3 * width
+
+    problem = EllipticProblem.poisson(BALL, source=[background, GaussianSource([0, 0, 0], width)])
+    assert_covered(WoSEstimator(random_state=0).fit(problem), X, truth, 1e-6)
+
+
+def test_a_tiny_hot_disc_among_data_that_vary():
+    radius = 1e-3
+    hot = f"x + where(hypot(x, y) < {radius} and z > 0, 1e4, 0)"
+    estimator = WoSEstimator(random_state=0).fit(EllipticProblem(BALL, boundary=hot))
+    with pytest.warns(UserWarning, match=r"boundary has a feature near \(.*, 1\)"):
+        assert_covered(estimator, [[0, 0, 0]], 1e4 * radius**2 / 4, 0.1)
+
+
+def test_a_functions_peak_is_climbed_from_its_foot():
+    def spike(X):
+        return 1e-4 / (1e-12 + (X[:, 0] - 0.3) ** 2 + X[:, 1] ** 2)
+
+    places, widths = data_peaks(plain(EllipticProblem(SQUARE, boundary=spike), n_walks=64))
+    assert places == pytest.approx(np.array([[0.3, 0]]), abs=1e-6)
+    assert 3e-7 < widths[0] < 3e-6
+
+
+def test_smooth_data_and_jumps_have_no_narrow_feature():
+    for boundary in ("sin(5*x) * y", "x > 0.3", {"x0_min": 1, "default": 0}):
+        assert not len(data_peaks(plain(EllipticProblem(SQUARE, boundary=boundary)))[1])
+
+
+def test_only_failures_out_of_range_are_passed_over_at_times_that_walks_hardly_reach():
+    def table(error):
+        def boundary(t, X):
+            if t.max() > 2.5:
+                raise error
+            return X[:, 0]
+
+        return ExitFunctional(Box([0], [1]), boundary=boundary)
+
+    assert plain(table(IndexError), n_walks=256).predict([[0.5]]) == pytest.approx(0.5, abs=0.15)
+    with pytest.raises(NameError):
+        plain(table(NameError))
