@@ -26,8 +26,9 @@ _RESOLUTION = 1e-12
 _CLIMBERS, _KEPT, _SWEEPS, _MOST_LEVELS = 128, 32, 2, 60
 # It ends once height × measure has fallen to this share of its largest.
 _SPENT = 0.02
-# Boxes are bisected until there are this many. Each term of a formula then keeps an eighth.
-_BOXES, _BOXES_FOR_A_TERM = 1024, 128
+# Boxes are bisected until there are this many. Each term of a formula then keeps an eighth at
+# random, and always the few where its bounds are the most extreme.
+_BOXES, _BOXES_FOR_A_TERM, _SURE_BOXES = 1024, 128, 8
 # A long formula gets fewer rounds: this many over its size, but within these limits.
 _ROUNDS_TIMES_SIZE, _ROUNDS = 8000, (12, 60)
 # A term is resolved on a box if its bounds there exceed the values seen by less than this many
@@ -153,9 +154,16 @@ def climb(
     extent = np.ptp(region.bounds, axis=0)
     base, step = np.median(sign * sample.values), len(sample.values) ** (-1 / max(region.dim, 1))
     largest_log_mass = -math.inf
-    for _ in range(_MOST_LEVELS):
+    for n_levels in range(_MOST_LEVELS + 1):
         heights = sign * sample.values
         level = max(np.partition(heights, -_KEPT - 1)[-_KEPT - 1], base)
+        log_mass = log_measure + math.log(max(heights.max() - base, 1e-320))
+        largest_log_mass = max(largest_log_mass, log_mass) if n_levels else -math.inf
+        is_spent = log_mass < largest_log_mass + math.log(_SPENT) or step < _RESOLUTION
+        level = math.inf if is_spent or n_levels == _MOST_LEVELS else level
+        if n_levels:
+            below = sample.take(heights <= level)
+            yield below, np.full(len(below.values), log_measure - math.log(_CLIMBERS))
         if not len(best := np.flatnonzero(heights > level)):
             return
         log_measure += math.log(len(best) / len(heights))
@@ -170,11 +178,6 @@ def climb(
                 array[moved] = new[is_above]
             # Settles where about half of the moves are accepted.
             step = min(step * 16 ** (len(moved) / _CLIMBERS - 0.5), 0.25)
-        yield sample, np.full(_CLIMBERS, log_measure - math.log(_CLIMBERS))
-        log_mass = log_measure + math.log((sign * sample.values).max() - base)
-        largest_log_mass = max(largest_log_mass, log_mass)
-        if log_mass < largest_log_mass + math.log(_SPENT) or step < _RESOLUTION:
-            return
 
 
 def bisect(
@@ -248,6 +251,10 @@ def _chances(formula: Formula, low: Floats, high: Floats, seen: Floats) -> Float
     for bounds, extremes in zip(formula.terms(boxes), seen, strict=True):
         if (is_open := _exceeds(bounds.low, bounds.high, extremes)).any():
             chances[is_open] = np.maximum(chances[is_open], _BOXES_FOR_A_TERM / is_open.sum())
+            excess = np.maximum(bounds.high - extremes[1], extremes[0] - bounds.low)
+            chances[
+                np.argsort(np.where(is_open, -excess, np.inf))[: min(_SURE_BOXES, is_open.sum())]
+            ] = 1
     return np.minimum(chances, 1.0)
 
 
