@@ -9,6 +9,7 @@ NAMES = (
     "meshes",
     "efficiency",
     "error_against_time",
+    "variable_coefficients",
     "parallel",
     "resources",
     "paper",

@@ -75,6 +75,13 @@ def test_a_constant_source_is_divided_by_the_diffusivity():
     assert abs(u[0] - (np.log2(1.5) - 0.5)) < 4 * std[0] < 0.003
 
 
+def test_strong_killing_does_not_widen_the_error_bar():
+    rate = "1e8 * (1 + x)"
+    problem = EllipticProblem.convection_diffusion(Box([0, 0], [1, 1]), reaction=rate, source=rate)
+    u, std = plain(problem, 2000).predict([[0.5, 0.3]], return_std=True)
+    assert abs(u[0] - 1) < 4 * std[0] < 0.1
+
+
 def test_constant_coefficients_beside_a_varying_one():
     rod = EllipticProblem.convection_diffusion(
         Box([0], [1]), diffusivity="1 + 0*x", velocity=3, reaction=4, boundary="exp(-x)"

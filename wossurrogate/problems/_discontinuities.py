@@ -35,9 +35,9 @@ def refuse_jumps(coefficients: VaryingCoefficients, domain: Domain, points: Floa
         place = _find_jump(partial(_component, drift), domain, points, axes, least)
         if place is not None:
             raise ValueError(
-                f"{drift.name} jumps at the point {brief(place)}, so its divergence is not "
-                "bounded. Smooth it over a short length w, as with tanh(s/w) for the distance s "
-                "to the jump."
+                f"{drift.name} jumps or is singular at the point {brief(place)}, so walks cannot "
+                "bound it and its divergence. Smooth it over a short length w: a jump as with "
+                "tanh(s/w) for the distance s to it, and a vortex by adding w² to r²."
             )
 
 

@@ -58,6 +58,9 @@ class Scales:
         self.duration = min(self.depth**2, crossing) / whitened.time_scale
         if whitened.walls is not None:  # A walk may have to cross the whole domain to end.
             self.duration = whitened.diameter**2 / whitened.dim / whitened.time_scale
+        if whitened.bounds is not None:  # Where killing varies, it ends walks by roulette.
+            killing = np.quantile(whitened.bounds.coefficients.operator(self.points).killing, 0.1)
+            self.duration /= max(float(killing) * whitened.time_scale * self.duration, 1.0)
         self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
         self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)
         if whitened.bounds is not None:
