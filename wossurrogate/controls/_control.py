@@ -66,6 +66,15 @@ class Control(ControlVariate):
         least = _LEAST_WEIGHT if self.source_model.is_zero else 1.0
         return self.rounding * np.maximum(largest_weights, least)
 
+    def local_rounding(self, points: Floats) -> Floats:
+        """The place of a jump in g is known to about an eighth of its centre's radius."""
+        errors = np.zeros(len(points))
+        for family in self.families:
+            if isinstance(family, Angles):
+                slopes = np.linalg.norm(family.gradient(self.equation.to_lanes(points)), axis=0)
+                errors += slopes * family.radii.max() / 8
+        return errors
+
     def at_lanes(self, lanes: Floats) -> Floats:
         out = np.zeros((1, lanes.shape[1]))
         if not self.source_model.is_zero:

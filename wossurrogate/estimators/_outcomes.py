@@ -112,7 +112,7 @@ def raise_floors(outcomes: Outcomes, transport: Transport, starts: Starts, floor
     may_differ = transport.killing > 0.0 or outcomes.rate != 0.0
     for point in range(len(floors)):
         for scan in range(4 if may_differ else 2):
-            sign, is_early = 1.0 - 2.0 * (scan % 2), scan >= 2
+            sign, is_early = 1.0 - 2.0 * (scan % 2), scan < 2
             floor = _scan(outcomes, transport, starts, point, sign, is_early, floors[point])
             floors[point] = max(floors[point], floor)
 
