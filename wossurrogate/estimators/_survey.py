@@ -84,7 +84,7 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     part_ranks = np.unique(parts, return_inverse=True)[1]
     is_landmark = np.arange(len(parts)) < len(landmarks[1])
     areas = np.bincount(part_ranks, ~is_landmark)
-    on_tiny_part = is_landmark & (areas[part_ranks] < _TINY * areas.mean())
+    on_tiny_part = is_landmark & (areas[part_ranks] * len(areas) < _TINY * areas.sum())
 
     def look(payment: Payment) -> list[Survey]:
         region, (first, last) = Region(solver, payment), payment.times
