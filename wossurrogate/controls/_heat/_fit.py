@@ -17,18 +17,20 @@ from .._budget import FitBudget
 from .._least_squares import least_squares
 from .._sources import SourceModel
 from .._variate import ControlVariate
-from ._candidates import Candidates, Pool
 from ._control import HeatControl
 from ._ends import Ends
 from ._kernels import LOWEST_EXPONENT, N_POWERS
+from ._localised import Localised
 from ._pilot import Pilot
+from ._pool import Pool
 from ._region import Region
 from ._selection import select_columns
 from ._sources import source_model
 from ._steady import changes_in_time
+from ._unlocalised import unlocalised_terms
 
 # The most columns that each stage may choose.
-_QUOTAS = (24, 40, 64, 100, 150, 220, 320, 450, 600)
+_QUOTAS = (44, 64, 100, 150, 220, 320, 450, 600)
 # Columns are chosen on this many rows each, and their coefficients are fitted on more.
 _ROWS_TO_CHOOSE, _ROWS_TO_FIT, _FEWEST_ROWS = 6, 16, 400
 _ROWS_AROUND_A_TERM = 4
@@ -41,12 +43,16 @@ _PILOT_OPERATIONS, _PILOT_WALKS = 2e6, (256, 2048)
 # Less than the first gain in efficiency is within the noise of the pilot. Quasi-random walks, which
 # a control replaces, gain about the second.
 _NOTICEABLE, _WORTHWHILE = 1.25, 2.0
+# A term that grows by more than this might overflow between the rows.
+_LARGEST_COLUMN = 1e100
 # The ridge stops a fit at about seven digits.
 _LARGEST_GAIN = 1e13
 # A steady solution is a good start if this share of the walks leaves, or is killed, in time.
 _STEADY_SHARE = 0.3
 # At a wall, the control's gradient and value take this many times the operations of a value.
 _AT_A_CONTACT = 2.5
+# A plane is beside a wall within this share of the length of diffusion, at one of so many places.
+_BESIDE_A_WALL, _N_WALLS = 0.05, 512
 # Python's operations for a stage, and for each column that it chooses.
 _STAGE_COST, _CHOICE_COST = 4e6, 2e4
 
@@ -117,8 +123,9 @@ class _Stages:
 
     def controls(self, budget: FitBudget, walk_cost: float) -> Iterator[HeatControl]:
         """Ever larger ones. Each stage chooses afresh from the last one's terms and new ones."""
-        region, candidates = self._region, Candidates(self._region)
-        known, pool = self._fresh(2 * _FEWEST_ROWS), candidates.unlocalised
+        region, rng, localised = self._region, self._region.rng, Localised(self._region)
+        walls, unlocalised = region.wall_tangents(_N_WALLS), unlocalised_terms(region)
+        known, pool = self._fresh(2 * _FEWEST_ROWS), unlocalised
         training = known
         for stage, quota in enumerate(_QUOTAS):
             n_rows = _FEWEST_ROWS + _ROWS_TO_FIT * quota
@@ -127,6 +134,7 @@ class _Stages:
             if stage and cost > budget.left:
                 return
             budget.spent += cost
+            pool = pool.without_steps_along(walls, _BESIDE_A_WALL * region.spread)
             pool = self._chosen(pool, training, walk_cost, quota)
 
             # A narrow term may have been chosen for its tail, and be large where no row is yet.
@@ -150,7 +158,9 @@ class _Stages:
             finest = min(region.spread, 0.5) * (_COARSEST_QUOTA / quota) ** (
                 1 / max(region.equation.dim, 1.5)
             )
-            pool = Pool.joined(pool, candidates.near(region.lanes(ends.take(rows)), finest, pool))
+            again = unlocalised.take(rng.permutation(unlocalised.terms.size)[: following // 2])
+            new = localised.near(region.lanes(ends.take(rows)), finest, pool)
+            pool = Pool.joined(pool, again, *new)
 
     def _fresh(self, count: int) -> Ends:
         """The ends of walks alone would leave the fit free wherever few walks go."""
@@ -184,7 +194,8 @@ class _Stages:
         return columns, sizes, weights * ends.values / self._scale - known, known
 
     def _chosen(self, pool: Pool, ends: Ends, walk_cost: float, quota: int) -> Pool:
-        columns, _, targets, _ = self._system(pool, ends)
+        columns, sizes, targets, _ = self._system(pool, ends)
+        columns[sizes > _LARGEST_COLUMN * sizes.min()] = 0.0
         owners, powers = np.nonzero(pool.powers)
         chosen = select_columns(columns, targets, owners, pool.terms.costs, walk_cost, quota)
         used = np.zeros(pool.powers.shape, bool)

@@ -20,7 +20,8 @@ _MOST_ROUNDS = 17
 # The rate of decay is measured over these rounds, at steps of about 1e-2 to 1e-4 of the segment.
 _FIRST_JUDGED, _LAST_JUDGED = 1, 3
 _HIGHEST_POWER = 2
-_NOISE = 400 * np.finfo(np.float64).eps
+# Of the values' size. It allows for cancellation, as in exp(x) − 100.
+_NOISE, _UNDERFLOW = 1e-11, 1e-290
 # A plane is put through points this share of the segment apart.
 _TANGENT_STEP = 1e-3
 
@@ -51,6 +52,18 @@ class Planes(NamedTuple):
         heights = ((places - self.points) * self.normals).sum(axis=1, keepdims=True)
         return places - heights * self.normals
 
+    def sphere(self) -> tuple[Floats, float] | None:
+        """The centre and radius of one that holds all the points, if there are enough to tell."""
+        count, dim = self.points.shape
+        if dim == 1 or count < dim + 3:
+            return None
+        offsets = self.points - self.points.mean(axis=0)
+        rows = np.column_stack([2 * offsets, np.ones(count)])
+        centre = np.linalg.lstsq(rows, (offsets**2).sum(axis=1))[0][:-1]
+        radii = np.linalg.norm(offsets - centre, axis=1)
+        is_round = np.ptp(radii) < 1e-6 * np.abs(offsets).max()
+        return (self.points.mean(axis=0) + centre, float(radii[0])) if is_round else None
+
     def distinct(self, most: int) -> tuple[Planes, Integers]:
         """The first few different planes, the most often found first, and how often each was."""
         sides = np.sign(self.normals @ np.cos(np.arange(self.normals.shape[1])))[:, None]
@@ -67,21 +80,21 @@ def kinks_on_segments(
     """On each segment centre ± half: whether there is a kink, the strongest one, and its power."""
     centres, halves = centres.copy(), halves.copy()
     strengths = np.zeros((_MOST_ROUNDS, len(centres)))
-    noise, rows = np.zeros(len(centres)), np.arange(len(centres))
+    noise, rows = np.ones(len(centres)), np.arange(len(centres))
     for step in range(_MOST_ROUNDS):
         if not len(rows):
             break
         grid = centres[rows, None] + _GRID[:, None] * halves[rows, None]
         values = function(grid.reshape(-1, grid.shape[2])).reshape(grid.shape[:2])
         if step == 0:
-            noise = _NOISE * np.abs(values).max(axis=1)
+            noise = _NOISE * np.abs(values).max(axis=1) + _UNDERFLOW
         differences = np.abs(np.diff(values, 4, axis=1))
         strengths[step, rows] = differences.max(axis=1)
         is_clear = strengths[step, rows] > noise[rows]
         rows = rows[is_clear]
         centres[rows] += _GRID[differences[is_clear].argmax(axis=1) + 2, None] * halves[rows]
         halves[rows] /= _ZOOM
-    first, last = np.maximum(strengths[[_FIRST_JUDGED, _LAST_JUDGED]], noise + 1e-300)
+    first, last = np.maximum(strengths[[_FIRST_JUDGED, _LAST_JUDGED]], noise)
     decay = np.log(first / last) / np.log(_ZOOM) / (_LAST_JUDGED - _FIRST_JUDGED)
     powers = np.maximum(np.rint(decay), 0).astype(np.int64)
     return (strengths[_LAST_JUDGED] > noise) & (powers <= _HIGHEST_POWER), centres, powers

@@ -19,9 +19,11 @@ from ._terminal import growth_rates, kink_on_diagonal, kinks_within
 # Graded ends come this close to a corner or a kink, relative to the length of diffusion. Beside a
 # round boundary they come closer than any term is narrow.
 _FINEST, FINEST_ON_SPHERES = 1e-3, 1e-7
-_N_SEGMENTS_IN_TIME = 24
+_N_FACES, _N_SEGMENTS_IN_TIME = 96, 24
 # In an open domain, the window reaches this many lengths of diffusion from a kink.
 _WINDOW = 3.0
+# It stays where it was if the data about the kink are below this share of those there.
+_FAINT = 1e-3
 # Some ends lie up to this many windows away, with this share, so that terms stay tame out there.
 _FARTHEST, _FAR_SHARE = 8.0, 1e-10
 _OUTER_SHARE = 1e-2
@@ -32,7 +34,8 @@ class Region(Space):
 
     Attributes
     ----------
-    kinks : Planes
+    kinks, faces : Planes
+        Tangents to the terminal data's kinks, and to the boundary.
     rates : ndarray of shape (k, d)
         Those of the terminal data, in `growth_rates`.
     breaks : ndarray
@@ -50,6 +53,7 @@ class Region(Space):
             if len(central.points) and is_open(problem.domain):
                 self._move_window(central.points)
             self.kinks, self.rates = Planes.joined(central, kinks_within(self)), growth_rates(self)
+        self.faces = self.tangents(self.inner(_N_FACES))
         self.breaks, self.round_boundaries = self._breaks_in_time(), list(self.spheres())
 
     def lanes(self, ends: Ends) -> Floats:
@@ -159,10 +163,13 @@ class Region(Space):
         margins = _WINDOW * self.spread * equation.length * np.linalg.norm(equation.matrix, axis=1)
         ends = self.points(np.vstack([kink, start]))
         low, high = ends.min(axis=0) - margins, ends.max(axis=0) + margins
-        if self.has_boundary:
-            foot = self.project(kink)[0][0]
-            low, high = np.minimum(low, foot), np.maximum(high, foot)
-        self.window = windowed(self.problem, np.array([low, high])).domain
+        held = [low, high, *self.project(kink)[0]]
+        if (np.clip(ends[0], *self.window.bounds) == ends[0]).all():
+            held += list(self.window.bounds)
+        before, size = self.window, np.abs(self.terminal(self.inner(_N_FACES))).max()
+        self.window = windowed(self.problem, [np.min(held, axis=0), np.max(held, axis=0)]).domain
+        if np.abs(self.terminal(self.inner(_N_FACES))).max() < _FAINT * size:
+            self.window = before
 
     def _breaks_in_time(self) -> Floats:
         data = data_of(self.problem).boundary

@@ -87,12 +87,15 @@ class Space:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
         return Planes(feet, normals, np.zeros(len(feet), np.int64))
 
-    def support(self, normals: Floats) -> Floats:
-        """For each row n, a value that n·y stays below in the domain, rounding included."""
+    def outermost(self, faces: Planes) -> tuple[Planes, Integers]:
+        """Those with all of the domain behind them, moved out beyond rounding, and their rows."""
         equation, domain = self.equation, self.problem.domain
         slack = np.abs(equation.frame.inverse).sum() * rounding_of(domain) / equation.length
-        bounds = np.clip(whole_of(domain).bounds, -1e100, 1e100)
-        return equation.support(normals, bounds) + 4 * slack + 1e-13
+        limits = equation.support(faces.normals, np.clip(whole_of(domain).bounds, -1e100, 1e100))
+        beyond = limits + 4 * slack + 1e-13 - (faces.normals * faces.points).sum(axis=1)
+        rows = np.flatnonzero((beyond < 1e-6) & faces.normals.any(axis=1))
+        moved = faces._replace(points=faces.points + beyond[:, None] * faces.normals)
+        return moved.take(rows), rows
 
     def spheres(self) -> Iterator[tuple[Floats, float, float]]:
         """The centre and radius of a few round boundaries, and 1 if the domain is inside, or −1."""

@@ -15,7 +15,7 @@ _N_SEGMENTS = 128
 _MOST_SEARCHES = 160
 _N_RATE_PROBES = 16
 # The diagonal is searched out to 2 to this power times the length of diffusion.
-_OCTAVES, _SEGMENTS_IN_AN_OCTAVE = 14, 6
+_OCTAVES, _SEGMENTS_IN_AN_OCTAVE = 14, 64
 
 
 def kinks_within(space: Space) -> Planes:
