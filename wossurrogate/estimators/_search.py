@@ -109,8 +109,11 @@ class Region:
 
     def near(self, rows: Floats) -> tuple[Places, Booleans]:
         """The places that are paid, among the rows or their boundary points, and their mask."""
-        domain = self.solver.problem.domain
-        rows, parts = np.clip(rows, *self.bounds), np.zeros(len(rows), np.int64)
+        domain, (first, last) = self.solver.problem.domain, self.payment.times
+        # Times are reflected, as clipping alone would give an instant the weight of an interval.
+        times = last - np.abs(last - first - np.abs(rows[:, -1] - first))
+        rows = np.clip(np.column_stack([rows[:, :-1], times]), *self.bounds)
+        parts = np.zeros(len(rows), np.int64)
         is_kept = np.ones(len(rows), bool)
         if self.payment.is_on_boundary:
             rows[:, :-1], parts = nearest_boundary(domain, rows[:, :-1])

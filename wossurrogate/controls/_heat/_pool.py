@@ -75,7 +75,9 @@ def ramps_on(
     return terms.with_ramps(planes.normals[:, None], planes.points)
 
 
-def spheres_about(centre: Floats, radii: Floats, widths: Floats, rates: Floats | float = 0.0) -> Pool:
+def spheres_about(
+    centre: Floats, radii: Floats, widths: Floats, rates: Floats | float = 0.0
+) -> Pool:
     """Gaussians on the spheres whose radii are positive."""
     terms = Terms.smooth(np.tile(centre, (len(radii), 1)), widths**-2.0, rates)
     return Pool.of(terms._replace(radii=radii).take(radii > 0))
