@@ -22,6 +22,7 @@ from ._calculus import (
     stacked_rows,
 )
 from ._network import ReluNetwork
+from ._smooth import SmoothLayer, SmoothNetwork, identity
 
 __all__ = [
     "ReluNetwork",

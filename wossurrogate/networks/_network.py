@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +17,14 @@ from ._archive import is_sparse, read_layers, write_layers
 # Values in a block of activations: the first fits a core's cache, the second bounds memory.
 _CACHED_VALUES = 2**16
 _MOST_VALUES = 2**22
+# Up to these sizes, a sparse network and the activations of a few points stay in cache.
+_WIDEST_PACKED, _MOST_PACKED_ENTRIES = 4096, 2**18
 
 
 class ReluNetwork:
     """A feed-forward network with ReLU after every affine layer but the last.
 
-    Evaluation uses NumPy in float64, in blocks of bounded memory, and does not import torch.
+    Evaluation is in float64, in blocks of bounded memory, and does not import torch.
 
     Parameters
     ----------
@@ -90,6 +93,10 @@ class ReluNetwork:
         """Evaluate at the rows of X, of shape (n, d): (n,) for one output, else (n, m)."""
         points = self._as_inputs(X)
         out = np.empty((len(points), self.n_outputs))
+        if self._packed is not None:
+            for rows in _blocks(len(points), 1 + self.n_inputs // 16):
+                out[rows] = self._packed(points[rows])
+            return out[:, 0] if self.n_outputs == 1 else out
         for rows in _blocks(len(points), self.width):
             values = np.ascontiguousarray(points[rows].T)
             for layer in range(self.depth - 1):
@@ -154,6 +161,16 @@ class ReluNetwork:
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls(**state)
+
+    @cached_property
+    def _packed(self) -> Callable[[Floats], Floats] | None:
+        if self.width > _WIDEST_PACKED or not all(map(is_sparse, self.weights)):
+            return None
+        if sum(weight.nnz for weight in self.weights) > _MOST_PACKED_ENTRIES:
+            return None
+        from ._sparse import PackedLayers
+
+        return PackedLayers(self.weights, self.biases)
 
     def _affine(self, layer: int, values: Floats) -> Floats:
         result = self.weights[layer] @ values
