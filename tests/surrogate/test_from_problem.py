@@ -7,8 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.surrogate import _deadline
-from wossurrogate.surrogate._labeller import Labeller
+from wossurrogate.surrogate import _deadline, _labeller
 from wossurrogate.surrogate._trainer import Trainer
 
 SQUARE = Box([0, 0], [1, 1])
@@ -51,7 +50,8 @@ def test_it_learns_values_and_gradients_in_raw_units(case, surrogate):
 
 def test_the_report_measures_the_network_and_not_the_noise(case, surrogate):
     report, errors = surrogate.error_report_, true_errors(surrogate, case.solution)
-    assert surrogate.sup_error_ == report.sup == pytest.approx(errors.max(), rel=0.35)
+    assert surrogate.sup_error_ == report.sup > 0.9 * errors.max()
+    assert report.holdout_sup == pytest.approx(errors.max(), rel=0.35)
     assert report.rms == pytest.approx(rms(errors), rel=0.3)
     size = rms(case.solution(case.problem.domain.sample(2000, random_state=1)))
     assert report.relative_l2 == pytest.approx(report.rms / size, rel=0.1)
@@ -156,22 +156,22 @@ def test_a_target_out_of_reach_warns_the_caller():
 @pytest.mark.filterwarnings("ignore:.*max_time is used up")
 def test_max_time_covers_labels_training_and_the_report(monkeypatch, target):
     """On a clock that only walks and training steps advance."""
-    now, estimate, batches = [0.0], WoSEstimator.estimate, Trainer._batches
+    now, label, batches = [0.0], _labeller.label_points, Trainer._batches
 
-    def slow_estimate(self, X):
-        now[0] += 1e-4 * len(X) * self.n_walks
-        return estimate(self, X)
+    def slow_label(estimator, X, n_walks, replicate):
+        now[0] += 1e-4 * len(X) * n_walks
+        return label(estimator, X, n_walks, replicate)
 
     def slow_batches(self, steps_per_draw):
         for batch in batches(self, steps_per_draw):
             now[0] += 0.25
             yield batch
 
-    monkeypatch.setattr(WoSEstimator, "estimate", slow_estimate)
+    monkeypatch.setattr(_labeller, "label_points", slow_label)
     monkeypatch.setattr(Trainer, "_batches", slow_batches)
-    for module in (_deadline.__name__, Labeller.__module__):
+    for module in (_deadline.__name__, _labeller.__name__):
         monkeypatch.setattr(f"{module}.perf_counter", lambda: now[0])
-    surrogate = fitted(SADDLE, max_time=100, target_error=target)
+    surrogate = fitted(SADDLE, method="train", max_time=100, target_error=target)
     assert 70 < now[0] <= 100
     assert true_errors(surrogate, lambda X: X.prod(axis=1)).max() < 0.05
 
@@ -219,13 +219,15 @@ def test_points_outside_the_domain():
         ({"max_iter": 2.5}, "max_iter.*got 2.5"),
         ({"max_time": 0}, "max_time must be greater than 0"),
         ({"target_error": np.nan}, "target_error contains NaN"),
+        ({"method": "guess"}, "method must be one of"),
+        ({"method": "compile", "hidden_layer_sizes": 8}, "no use for hidden_layer_sizes"),
         ({"outside": "clip"}, "outside must be one of"),
         ({"device": "abacus"}, "device must be one that this torch can use.*abacus"),
         ({"estimator": "walks"}, "estimator must be a WoSEstimator"),
     ],
 )
 def test_bad_settings_are_refused_before_any_walk(monkeypatch, settings, message):
-    monkeypatch.delattr(WoSEstimator, "estimate")
+    monkeypatch.delattr(WoSEstimator, "fit")
     with pytest.raises((ValueError, TypeError), match=message):
         SurrogateRegressor(**settings).fit(SADDLE)
 

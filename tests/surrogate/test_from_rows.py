@@ -96,12 +96,13 @@ def test_a_wrong_width_is_explained():
         SurrogateRegressor(max_iter=1).fit(X, Y).predict([[1, 2, 3]])
 
 
-def test_a_diverged_run_raises_and_leaves_no_network(monkeypatch):
+def test_a_diverged_run_raises_and_keeps_the_last_fit(monkeypatch):
     surrogate = SurrogateRegressor(max_iter=40, random_state=0).fit(X, Y)
+    before = surrogate.predict(X)
     monkeypatch.setattr(_trainer, "_PEAK_RATE", 1e20)
     with pytest.raises(ValueError, match="Training diverged: the loss is"):
-        surrogate.fit(X, Y)
-    assert not hasattr(surrogate, "network_")
+        surrogate.fit(X[:, :1], Y)
+    np.testing.assert_array_equal(surrogate.predict(X), before)
 
 
 def test_rows_of_next_to_no_weight_spoil_neither_the_scaling_nor_the_rms_error():

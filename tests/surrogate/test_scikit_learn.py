@@ -1,5 +1,6 @@
 """Surrogates and datasets work with scikit-learn's tools, and in other processes."""
 
+import ctypes
 import subprocess
 import sys
 import threading
@@ -57,12 +58,13 @@ def test_a_new_process_predicts_the_same_without_torch(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "u.npy"), np.column_stack([u, u, gradient]))
 
 
-def test_a_function_that_cannot_be_stored_does_not_cost_the_network(tmp_path):
-    lock = threading.Lock()
-    surrogate = small().fit(EllipticProblem(SQUARE, boundary=lambda X: X[:, 0] + lock.locked()))
-    loaded = joblib.load(*joblib.dump(surrogate, tmp_path / "surrogate.joblib"))
+@pytest.mark.parametrize("foreign", [threading.Lock(), ctypes.pointer(ctypes.c_int())])
+def test_a_function_that_cannot_be_stored_does_not_cost_the_network(tmp_path, foreign):
+    problem = EllipticProblem(SQUARE, boundary=lambda X: X[:, 0] + bool(foreign))
+    surrogate = small().set_params(estimator__problem=problem).fit()
+    with pytest.warns(UserWarning, match="cannot be pickled"):
+        loaded = joblib.load(*joblib.dump(surrogate, tmp_path / "surrogate.joblib"))
     assert loaded.predict([[0.2, 0.3]]) == surrogate.predict([[0.2, 0.3]])
-    assert not hasattr(loaded, "problem_")
 
 
 def small():

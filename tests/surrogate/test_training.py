@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import torch
 
-from wossurrogate import ReluNetwork, SurrogateRegressor
+from wossurrogate import EllipticProblem, ReluNetwork, WoSEstimator
 from wossurrogate.domains import Box
-from wossurrogate.surrogate import _from_rows
+from wossurrogate.surrogate._deadline import Deadline
+from wossurrogate.surrogate._labeller import Labeller
+from wossurrogate.surrogate._labels import rms_less_noise
 from wossurrogate.surrogate._model import Model
 from wossurrogate.surrogate._points import deep_points
-from wossurrogate.surrogate._report import rms_less_noise
 from wossurrogate.surrogate._roughness import rough_points
 from wossurrogate.surrogate._soap import Soap, matrices
-from wossurrogate.surrogate._training_plan import LearningRate, TrainingPlan
 
 
 @pytest.mark.parametrize("hidden", [(5,), (12, 9, 10)])
@@ -20,7 +20,7 @@ def test_the_written_out_backward_pass_agrees_with_autograd(hidden):
     rng = np.random.default_rng(0)
     table = torch.tensor(rng.normal(size=(40, 5)))
     table[:, -2] = 1
-    model = Model(hidden, table, 40, rng)
+    model = Model(hidden, table, 40, np.eye(3)[:1], rng)
     model.weights.copy_(torch.tensor(rng.normal(size=len(model.weights))))
     model.backpropagate(table)
 
@@ -53,18 +53,6 @@ def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
     assert ours.norm() < theirs.norm() / 4
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_trials_pick_the_rate_that_learns(monkeypatch, order):
-    sizes = TrainingPlan(
-        (16,), 64, 300, (LearningRate(1.0, 1.0), LearningRate(1e-6, 1.0))[::order], 0.0
-    )
-    monkeypatch.setattr(_from_rows, "plan_training", lambda *_: sizes)
-    X = np.random.default_rng(0).random((500, 1))
-    surrogate = SurrogateRegressor(random_state=0).fit(X, np.sin(6 * X[:, 0]))
-    assert surrogate.sup_error_ < 0.4  # The best line errs by 1.
-    assert surrogate.n_iter_ == 300
-
-
 def test_deep_points_reach_the_middle_of_a_box_in_fifty_dimensions():
     box = Box([0] * 50, [1] * 50)
     depths = box.distance(deep_points(box, 1000, np.random.default_rng(0)))
@@ -75,7 +63,9 @@ def test_deep_points_reach_the_middle_of_a_box_in_fifty_dimensions():
 def test_rough_points_find_a_small_bump_on_a_large_slope():
     kinks = np.array([0, 0.68, 0.7, 0.72])
     network = ReluNetwork([np.ones((4, 1)), [[100, 1, -2, 1]]], [-kinks, [0]])
-    found = rough_points(network, Box([0], [1]), 6, np.inf, np.random.default_rng(0))
+    rng, problem = np.random.default_rng(0), EllipticProblem(Box([0], [1]))
+    labeller = Labeller(problem, None, WoSEstimator(), np.zeros((1, 0)), Deadline(None), rng)
+    found = rough_points(network, labeller, 6, np.inf, rng)
     # A wide stencil may touch the bump from beside it, but most points are on it.
     assert np.median(np.abs(found - 0.7)) < 0.02
     assert np.abs(found - 0.7).min() < 0.002

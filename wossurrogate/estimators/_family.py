@@ -131,7 +131,7 @@ def _gradients(template: Any, family: ProblemFamily, values: Floats, points: Flo
             "can be taken there. Move it inside. outside='nan' gives NaN for such points."
         )
     counts = np.zeros(len(points), np.int64)
-    return Estimate(value, std, counts, counts * 0.0, counts)
+    return Estimate(value, std, counts, np.zeros(len(points)), counts)
 
 
 def _derivative(

@@ -276,11 +276,11 @@ def walk_seconds(estimator: WoSEstimator) -> float:
 
 
 def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
-    """The narrow peaks and troughs that a search of the data found, less any control variate.
+    """The narrow peaks and troughs that a search of the data finds.
 
     They come as places of shape (k, d), on the boundary for its data, and radii of shape (k,).
     """
-    features = estimator._fitted_engine.error_bars.features
+    features = estimator._fitted_engine.without_control.error_bars.features
     places = np.reshape([each.peak for each in features], (-1, estimator.n_features_in_))
     return places, np.array([each.width for each in features])
 

@@ -1,135 +1,148 @@
-"""`fit(problem)`: label, train, refine where the error is largest, and measure."""
+"""`fit(problem)`: label, fit by one method or both, choose, and measure."""
 
 from __future__ import annotations
 
-import math
 import warnings
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from ..estimators import WoSEstimator
 from ..networks import ReluNetwork
-from ..problems import Problem
+from ..problems import Problem, ProblemFamily
+from ._compiled import Compilation, compiling_effort
 from ._deadline import Deadline
+from ._directions import directions_of
+from ._fit import Fit
 from ._holdout import measure
 from ._hyperparameters import Hyperparameters
-from ._jumps import find_jump
-from ._label_plan import plan_labels
-from ._labeller import Labeller, fitted_clone
-from ._report import ErrorReport
-from ._trainer import checked_device
+from ._label_plan import holdout_walks
+from ._labeller import Labeller
+from ._parameter_values import training_values
+from ._report import ErrorReport, widened
 from ._training_plan import plan_training
-from ._training_set import TrainingSet
 
-# At these points of a training run, this share of the labels goes where the error is largest.
-_REFINEMENTS, _REFINED_SHARE = (0.15, 0.3, 0.45, 0.6), 0.06
 # Shares of the time that is left.
-_TIME_BEFORE_HOLDOUT, _TIME_FOR_LABELS, _TIME_FOR_REFINEMENT = 0.82, 0.25, 0.03
-_MOST_ROUNDS = 7
-# Rounds aim under the target, as the held-out points will not be the validation points.
-_MARGIN = 0.85
+_TIME_FOR_MEMBERS, _TIME_BEFORE_HOLDOUT, _TIME_FOR_COMPILING = 0.2, 0.82, 0.7
+# The estimator looks for a control variate as hard as for a point with this many walks.
+_WALKS_FOR_CONTROL = 2**20
+# Gradient descent gets no sup-error below these shares of u's range: on a line, and elsewhere.
+_BEYOND_TRAINING = (2e-5, 2e-4)
+# Full training gains less than this factor over a trial with this share of its steps.
+_TRIAL_SHARE, _MOST_GAIN = 0.1, 5
+# With fewer seconds than this left, importing torch would take most of them.
+_LEAST_TRAINING_SECONDS = 4
 
 
 class ProblemFit:
-    """One fit. `run` returns the network and its report; the counts are then in the attributes."""
+    """One fit. Making it sets up the estimators, and `run` does the rest."""
 
     def __init__(
-        self, problem: Problem, estimator: Any, settings: Hyperparameters, rng: np.random.Generator
+        self,
+        subject: Problem | ProblemFamily,
+        estimator: WoSEstimator,
+        settings: Hyperparameters,
+        deadline: Deadline,
+        rng: np.random.Generator,
     ) -> None:
-        checked_device(settings.device)  # Before the labels are paid for.
-        self._settings = settings
-        # Each round towards a target error needs more precise labels to measure it.
-        self._growth = 1.0
-        self._rng, self._holdout_rng = rng.spawn(2)
-        self.labeller = Labeller(fitted_clone(estimator, problem, settings.n_jobs, rng), rng)
-        self._sizes = plan_training(settings, problem.domain.dim)
-        self._budget = plan_labels(self.labeller, estimator, self._sizes, settings, rng)
-        self._jump = find_jump(problem, rng)
+        self._settings, self._deadline = settings, deadline
+        self._rng, self._training_rng, self._holdout_rng = rng.spawn(3)
+        is_family = isinstance(subject, ProblemFamily)
+        dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
+        bounds = subject.bounds if isinstance(subject, ProblemFamily) else np.zeros((2, 0))
+        self._sizes = plan_training(settings, dim, None, bounds.shape[1])
+        is_trained = settings.method == "train"
+        self._effort = self._sizes.effort if is_trained else compiling_effort(settings)
 
-    def run(self, deadline: Deadline) -> tuple[ReluNetwork, ErrorReport]:
-        budget, training = self._budget, deadline.part(_TIME_BEFORE_HOLDOUT)
-        self._n_refined = int(_REFINED_SHARE * budget.n_interior)
-        self.training_set = TrainingSet(
-            self.labeller,
-            budget.n_interior - len(_REFINEMENTS) * self._n_refined,
-            budget.n_boundary,
-            budget.n_walks,
-            self._sizes,
-            self._settings,
-            training.part(_TIME_FOR_LABELS),
-            self._rng,
+        estimator = clone(estimator).set_params(problem=None, outside="raise")
+        if settings.n_jobs is not None:
+            estimator.set_params(n_jobs=settings.n_jobs)
+        is_thorough = self._effort == 1 and deadline.left() > 10
+        if is_thorough and not (settings.has_own_walks or is_family or is_trained):
+            estimator.set_params(n_walks=_WALKS_FOR_CONTROL)
+        values = training_values(bounds, self._effort, rng) if is_family else np.zeros((1, 0))
+        self.labeller = Labeller(
+            subject, settings.window, estimator, values, deadline.part(_TIME_FOR_MEMBERS), rng
         )
-        if self._settings.target_error is None:
-            network = self._train(self._sizes.n_steps, budget.n_walks, training)
-        else:
-            network = self._train_to(self._settings.target_error, training)
-        walks = budget.holdout_walks * self._growth
-        return network, self._measure(network, walks, deadline.part(0.95), self._holdout_rng)
 
-    def _train(self, n_steps: int, n_walks: int | None, deadline: Deadline) -> ReluNetwork:
-        training_set, due = self.training_set, list(_REFINEMENTS)
-        n_boundary = int(_REFINED_SHARE * self._budget.n_boundary)
-        for progress in training_set.trainer.train(n_steps, deadline.part(1)):
-            training_set.rebalance()
-            while due and progress >= due[0] and self._n_refined and deadline.left():
-                del due[0]
-                time = deadline.part(_TIME_FOR_REFINEMENT)
-                training_set.refine(self._n_refined, n_boundary, n_walks, time)
-        return training_set.trainer.network()
+    def run(self) -> tuple[Fit, ErrorReport]:
+        settings, fitting = self._settings, self._deadline.part(_TIME_BEFORE_HOLDOUT)
+        self._directions = directions_of(self.labeller, self._effort, self._rng)
+        target, jumps = settings.target_error, (m.jump for m in self.labeller.members)
+        if target and (jump := max(j.size if j else 0 for j in jumps)) > 2 * target:
+            _warn(target, f"the boundary data jump by {jump:.3g}", "Smooth the data")
+            self._settings = settings = replace(settings, target_error=None)
+        fit = self._train(fitting) if settings.method == "train" else self._best(fitting)
+        if target and fit.shortfall:
+            remedies = "max_iter, n_samples or hidden_layer_sizes"
+            remedies = remedies if fit.method == "train" else "n_samples or the labels' walks"
+            _warn(target, fit.shortfall, f"Raise max_time, {remedies}")
+        # A fit that was driven further needs more precise labels to measure it.
+        growth = 1 if settings.target_error is None else 3
+        if fit.solution is not None:
+            self.labeller = self.labeller.knowing(fit.solution[0])
+        report = self._measure(
+            fit.network, fit.method, growth, self._deadline.part(0.95), self._holdout_rng
+        )
+        return fit, report if fit.solution is None else widened(report, fit.solution[1])
 
-    def _train_to(self, target: float, deadline: Deadline) -> ReluNetwork:
-        """Rounds of more labels and more steps, each judged on validation points of its own."""
-        budget, n_walks = self._budget, self._budget.n_walks
-        n_steps = self._settings.max_iter or self._sizes.n_steps // 4
-        if self._jump is not None and self._jump.size / 2 > target:
-            _warn(target, f"the boundary data jump by {self._jump.size:.3g}", "Smooth the data")
-            return self._train(self._sizes.n_steps, n_walks, deadline)
+    def _best(self, deadline: Deadline) -> Fit:
+        """The compiled network, unless "auto" finds that training does better."""
+        settings, labeller = self._settings, self.labeller
+        time = deadline.part(_TIME_FOR_COMPILING if settings.method == "auto" else 1)
+        compilation = Compilation(labeller, self._directions, settings, time, self._rng)
+        compiled, score = compilation.run(), compilation.validation.searched_score
+        has_met_target = settings.target_error is not None and not compiled.shortfall
+        if settings.method == "compile" or compilation.is_exact or has_met_target:
+            return compiled
+        ours, finest = score(compiled.network), _BEYOND_TRAINING[labeller.dim > 1] * labeller.span
+        if max(ours.sup, 3 * ours.rms) <= finest or deadline.left() < _LEAST_TRAINING_SECONDS:
+            return compiled
+        from ._trained import briefly_trained
 
-        errors: list[float] = []
-        while True:
-            network = self._train(n_steps, n_walks, deadline.part(0.85))
-            error = self._measure(
-                network, budget.holdout_walks * self._growth, deadline.part(0.5), self._rng
-            ).sup
-            if error < min(errors, default=math.inf):
-                best = network
-            errors.append(error)
-            if error <= _MARGIN * target or (obstacle := _obstacle(errors, target, deadline)):
-                break
-            self._growth *= 1.5
-            if n_walks is not None:
-                n_walks = min(2 * n_walks, self.labeller.max_walks)
-            n_new = budget.n_interior * (2 ** (len(errors) - 1) if n_walks is None else 1)
-            self.training_set.extend(n_new, budget.n_boundary // 2, n_walks, deadline.part(0.25))
-            self._n_refined = int(_REFINED_SHARE * self.training_set.n_interior) + 1
-            n_steps = self._settings.max_iter or 2 * n_steps
-        if min(errors) > target:
-            reached = f"the sup-error on validation points is {min(errors):.3g}, and {obstacle}"
-            _warn(target, reached, "Raise max_time, max_iter, n_samples or hidden_layer_sizes")
-        return best
+        short = self._sizes._replace(n_steps=int(_TRIAL_SHARE * self._sizes.n_steps))
+        data, ridges = (compilation.rows, compilation.validation), self._directions.ridges
+        trial = score(
+            briefly_trained(*data, short, ridges, settings, deadline.part(0.2), self._rng)
+        )
+        if trial.rms > _MOST_GAIN * ours.rms and trial.sup > _MOST_GAIN / 2 * ours.sup:
+            return compiled
+        trained = self._train(deadline)
+        theirs = score(trained.network)
+        # Noise leaves a sup-error below a few times the RMS error unresolved.
+        is_no_worse = ours.sup <= 1.1 * max(theirs.sup, theirs.rms) and ours.rms <= 1.1 * theirs.rms
+        return compiled if is_no_worse else trained
+
+    def _train(self, deadline: Deadline) -> Fit:
+        from ._trained import Training
+
+        settings, rng = self._settings, self._training_rng
+        training = Training(
+            self.labeller, self._sizes, self._directions.ridges, settings, deadline, rng
+        )
+
+        def sup_error(network: ReluNetwork, growth: float, time: Deadline) -> float:
+            return self._measure(network, "train", growth, time, rng).sup
+
+        if settings.target_error is None:
+            return training.run()
+        return training.run_to(settings.target_error, sup_error)
 
     def _measure(
-        self, network: ReluNetwork, n_walks: float, deadline: Deadline, rng: np.random.Generator
+        self,
+        network: ReluNetwork,
+        method: str,
+        growth: float,
+        deadline: Deadline,
+        rng: np.random.Generator,
     ) -> ErrorReport:
-        n_points = self._settings.n_holdout
-        return measure(network, self.labeller, n_points, self._jump, n_walks, deadline, rng)
-
-
-def _obstacle(errors: list[float], target: float, deadline: Deadline) -> str | None:
-    """Why another round is not worth running, if it is not."""
-    rounds_left = _MOST_ROUNDS - len(errors)
-    if deadline.share_used() > 0.8:
-        return "max_time is used up"
-    if not rounds_left:
-        return f"all {_MOST_ROUNDS} rounds are used up"
-    if len(errors) >= 3 and min(errors[-2:]) > 0.95 * min(errors[:-2]):
-        return "it has stopped falling"
-    if len(errors) >= 3 and min(errors) > target * 3**rounds_left:
-        return "it falls too slowly to get there"
-    return None
+        labeller, settings, effort = self.labeller, self._settings, self._effort
+        n_walks = growth * holdout_walks(labeller, method, effort, settings)
+        return measure(network, labeller, settings.n_holdout, n_walks, effort, deadline, rng)
 
 
 def _warn(target: float, reason: str, fix: str) -> None:
     message = f"target_error={target:g} was not reached: {reason}. {fix}, or raise target_error."
-    warnings.warn(message, ConvergenceWarning, stacklevel=6)
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -6,16 +6,23 @@ import numpy as np
 
 from .._arguments import Floats
 from ._deadline import Deadline
+from ._fit import Fit
 from ._hyperparameters import Hyperparameters
-from ._labeller import Labels
+from ._labels import Labels, Predictor, root_mean_square
 from ._report import ErrorReport, report_errors
-from ._scaling import root_mean_square
-from ._trainer import Trainer
+from ._scaling import Scaling
+from ._smooth import MOST_QUADRATIC_COLUMNS, Descent, Pool, QuadraticModel, TanhModel
+from ._smooth_fit import FINE_ENOUGH, SmoothFit
 from ._training_plan import plan_training
+from ._validation import Score
 
 # One row in ten is held out, and one in ten validates.
 _FEWEST_ROWS = 10
 _MOST_SET_ASIDE = 10_000
+# The rows, parameters and nominal seconds of a smooth model.
+_MOST_COMPILED, _MOST_PARAMETERS, _SECONDS = 30_000, 400, 8
+
+Weighted = tuple[Labels, Floats]
 
 
 def fit_rows(
@@ -25,7 +32,7 @@ def fit_rows(
     settings: Hyperparameters,
     deadline: Deadline,
     rng: np.random.Generator,
-) -> tuple[Trainer, ErrorReport]:
+) -> tuple[Fit, ErrorReport]:
     rows, weights = _distinct_rows(X, y, weights)
     n_validation = int(np.clip(len(rows) // _FEWEST_ROWS, 1, _MOST_SET_ASIDE))
     n_holdout = settings.n_holdout or n_validation
@@ -40,19 +47,84 @@ def fit_rows(
         rng.permutation(len(rows)), [n_holdout, n_holdout + n_validation]
     )
 
-    sizes = plan_training(settings, X.shape[1], len(used))
-    trainer = Trainer(X[rows[used]], y[rows[used]], sizes, settings, rng, weights[used])
-    trainer.validate_on(X[rows[checked]], y[rows[checked]], weights[checked])
-    for _ in trainer.train(sizes.n_steps, deadline.part(0.97)):
-        pass
+    def part(chosen: np.ndarray) -> Weighted:
+        labels = Labels(X[rows[chosen]], y[rows[chosen]], np.zeros(len(chosen)))
+        return labels, weights[chosen] / weights[chosen].mean()
 
-    points, values = X[rows[held]], y[rows[held]]
-    errors = trainer.network()(points) - values
+    fitting, fits = deadline.part(0.97), []
+    if settings.method != "train":
+        time = fitting.part(0.5 if settings.method == "auto" else 1)
+        compilation = _Compilation(part(used[:_MOST_COMPILED]), part(checked), settings, rng)
+        fits.append(compilation.run(X, time))
+    if settings.method != "compile":
+        fits.append(_train(part(used), part(checked), settings, fitting, rng))
+    fit = min(fits, key=lambda one: _score(*part(checked), one.network).rms)
+
+    labels, shares = part(held)
+    errors, rms = labels.errors(fit.network), _score(labels, shares, fit.network).rms
     # The labels' values serve only as the measure of the relative error, so they are weighted too.
-    factors = np.sqrt(weights[held] / weights[held].mean())
-    labels = Labels(points, values * factors, np.zeros(n_holdout))
-    rms = root_mean_square(errors * factors)
-    return trainer, report_errors(labels, errors, n_holdout, n_holdout, rms)
+    labels = labels._replace(values=labels.values * np.sqrt(shares))
+    return fit, report_errors(labels, errors, n_holdout, n_holdout, rms)
+
+
+def _train(
+    training: Weighted,
+    validation: Weighted,
+    settings: Hyperparameters,
+    deadline: Deadline,
+    rng: np.random.Generator,
+) -> Fit:
+    from ._trainer import Trainer
+
+    ((points, values, _), weights), (checked, shares) = training, validation
+    sizes = plan_training(settings, points.shape[1], len(points))
+    trainer = Trainer(points, values, sizes, settings, rng, weights, points[:0])
+    trainer.validate_on(checked.points, checked.values, shares)
+    for _ in trainer.train(sizes.n_steps, deadline.part(1)):
+        pass
+    return Fit(trainer.network(), "train", trainer.history())
+
+
+class _Compilation(SmoothFit):
+    """A quadratic, then a tanh model, by plain least squares: the noise in y is unknown."""
+
+    def __init__(
+        self,
+        training: Weighted,
+        validation: Weighted,
+        settings: Hyperparameters,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(Pool(rng, training[1]), settings.max_iter, settings.verbose)
+        self._rows, self._validation, self._rng = training[0], validation, rng
+
+    @property
+    def rows(self) -> Labels:
+        return self._rows
+
+    def _score(self, predict: Predictor) -> tuple[Score, float]:
+        rms = _score(*self._validation, predict).rms
+        return Score(rms, rms), float(np.square(rms))
+
+    def run(self, region: Floats, deadline: Deadline) -> Fit:
+        rows = self._rows
+        units, span = Scaling.of(rows.points, rows.values, False), float(np.ptp(rows.values))
+        quadratic = QuadraticModel(units) if region.shape[1] <= MOST_QUADRATIC_COLUMNS else None
+        if quadratic and len(quadratic.parameters) < len(rows.values) / 2:
+            drawn = self._pool.draw(rows, rows.values, 0)
+            self._consider(quadratic, Descent(1e-11, 0.1).run(quadratic, drawn, 3, deadline))
+        if self.score.rms > FINE_ENOUGH * span:
+            size = min(len(rows.values) // 4, _MOST_PARAMETERS)
+            model = TanhModel.of_size(size, units, None, [], rows.points, self._rng)
+            self._descend(model, _SECONDS, FINE_ENOUGH * span, deadline)
+        ends = np.append(region.argmin(axis=0), region.argmax(axis=0))
+        points = np.vstack([rows.points, region[ends]])
+        return Fit(self._compiled(points, span, None), "compile", self.history)
+
+
+def _score(labels: Labels, weights: Floats, predict: Predictor) -> Score:
+    errors = labels.errors(predict)
+    return Score(float(np.abs(errors).max()), root_mean_square(errors * np.sqrt(weights)))
 
 
 def _distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[np.ndarray, Floats]:

@@ -5,112 +5,222 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import nearest_boundary
+from ..domains import Domain
 from ..networks import ReluNetwork
-from ..problems import Problem
 from ._deadline import Deadline
-from ._jumps import Jump
-from ._labeller import Labeller, Labels, joined
-from ._points import boundary_data, boundary_points, layer_points, scatter
-from ._report import ErrorReport, report_errors, rms_less_noise, significant_error
+from ._jumps import JUMP_RADIUS
+from ._labeller import Labeller
+from ._labels import Labels, joined, rms_less_noise, root_mean_square
+from ._member import POINT_SOURCE_RADIUS
+from ._parameter_values import corner_values, random_values, values_near
+from ._points import layer_points
+from ._report import ErrorReport, report_errors
 from ._roughness import rough_points
-from ._scaling import root_mean_square
+from ._search import Sizes, search_boundary, search_interior, worst_apart
 
 _FIRST_WALKS = 16
 _FEWEST_POINTS, _MOST_POINTS = 320, 2000
 _BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
-_MOST_ROUGH_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 80, 200_000, 30_000
-_N_CLIMBS, _N_CLIMBERS = 3, 32
+_MOST_SEARCHED_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 80, 200_000, 30_000
+# The points that a search of full effort tries: on the boundary, and at least and at most inside.
+_BOUNDARY_TRIES, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES = 20_000, 300, 16_000
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
-_SHARE_FOR_ALL_POINTS = 0.5
+_SHARE_FOR_ALL_POINTS, _SHARE_FOR_SEARCH = 0.4, 0.3
+# With 29 random values of a family's parameters, under 10% are worse, at 95% confidence.
+_N_RANDOM_VALUES = 29
+# The search then tries values around the worst so far, at these shares of the ranges.
+_PARAMETER_STEPS, _N_WORST_VALUES, _N_NEARBY_VALUES = (0.15, 0.05), 3, 3
 
 
 def measure(
     network: ReluNetwork,
     labeller: Labeller,
     n_points: int | None,
-    jump: Jump | None,
     n_walks: float,
+    effort: float,
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> ErrorReport:
     """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely."""
-    problem, for_all = labeller.problem, deadline.part(_SHARE_FOR_ALL_POINTS)
+    uniform, labeller = _held_out_members(labeller, n_points, deadline.part(0.3), rng)
     n_boundary = _BOUNDARY_POINTS_PER_INTERIOR_POINT * (n_points or _MOST_POINTS)
-    exact = _search_boundary(network, problem, min(n_boundary, _MOST_BOUNDARY_POINTS), jump, rng)
-    exact_errors = network(exact.points) - exact.values
-    boundary_error = float(np.abs(exact_errors).max())
+    exact = labeller.boundary(min(n_boundary, _MOST_BOUNDARY_POINTS), rng)
+    search = _Search(network, labeller, effort, rng)
+    search.on_boundary(labeller, exact, 1.0)
 
+    for_all, boundary_error = deadline.part(_SHARE_FOR_ALL_POINTS), search.boundary_error()
     if n_points is None:
-        ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 0.0
+        ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 1e6
         affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
         # On a line few points miss little, and the network is so accurate that walks are scarce.
-        fewest = _FEWEST_POINTS // (4 if problem.domain.dim == 1 else 1)
+        fewest = _FEWEST_POINTS // (4 if network.n_inputs == 1 else 1)
         n_points = int(np.clip(affordable / max(ratio**2, 64), fewest, _MOST_POINTS))
-    n_layer, n_rough = (n_points + 4) // 8, min(n_points // 4, _MOST_ROUGH_POINTS)
-    n_uniform = n_points - n_layer - n_rough
-    points = problem.domain.sample(n_uniform, rng)
-    if n_rough:
-        n_evaluations = min(_MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())
-        rough = rough_points(network, problem.domain, n_rough, n_evaluations, rng)
-        points = np.vstack([points, layer_points(problem.domain, n_layer, rng), rough])
-
-    held_out = _HeldOutLabels(labeller, points, network(points), boundary_error)
+    n_layer, n_searched = (n_points + 4) // 8, min(n_points // 4, _MOST_SEARCHED_POINTS)
+    n_uniform = n_points - n_layer - n_searched
+    points = uniform.interior(Domain.sample, n_uniform, rng)
+    if n_layer:
+        points = np.vstack([points, labeller.interior(layer_points, n_layer, rng)])
+    held_out = _HeldOutLabels(labeller, network, points, boundary_error)
     held_out.add_walks_to_all(_SHARE_FOR_ALL_POINTS * n_walks, for_all)
     # Labels that gain walks because they look bad would bias a mean, so the RMS comes first.
     rms = rms_less_noise(held_out.errors[:n_uniform], held_out.noise[:n_uniform])
-    held_out.add_walks_to_worst(n_walks, deadline)
-    labels, errors = joined(held_out.labels, exact), np.append(held_out.errors, exact_errors)
-    label_std = root_mean_square(held_out.noise)
-    return report_errors(labels, errors, n_uniform, n_points, rms, label_std, jump)
+
+    if n_searched:
+        level = held_out.significant_error()
+        search.inside(held_out.labels, level, _SHARE_FOR_SEARCH * n_walks, deadline.part(0.5))
+        # The search favours lucky labels, so what it finds is labelled afresh.
+        held_out.append(search.worst_inside(n_searched, deadline), search.boundary_error())
+    held_out.add_walks_to_worst((1 - _SHARE_FOR_SEARCH) * n_walks, deadline)
+    labels = joined(held_out.labels, exact, search.boundary)
+    is_plain = np.arange(len(labels.values)) < n_points + len(exact.values)
+    is_plain[n_points - n_searched : n_points] = False
+    errors = labels.errors(network)
+    details = {
+        "label_std": root_mean_square(held_out.noise),
+        "holdout_sup": float(np.abs(errors[is_plain]).max()),
+        "n_parameter_values": len(uniform.members) if labeller.family else 0,
+        **_singularities(labeller, labels, errors),
+    }
+    return report_errors(labels, errors, n_uniform, n_points, rms, **details)
 
 
-def _search_boundary(
-    network: ReluNetwork, problem: Problem, n: int, jump: Jump | None, rng: np.random.Generator
-) -> Labels:
-    """Random boundary points, then others around the worst so far, and both sides of a jump."""
-    domain = problem.domain
-    points, parts = boundary_points(domain, n, rng)
-    values = boundary_data(problem, points, parts)
-    errors = np.abs(network(points) - values)
-    for _ in range(_N_CLIMBS):
-        worst = points[np.argsort(errors, kind="stable")[-_N_CLIMBERS:]]
-        found, parts = nearest_boundary(domain, scatter(domain, np.repeat(worst, 8, axis=0), rng))
-        data = boundary_data(problem, found, parts)
-        points, values = np.vstack([points, found]), np.append(values, data)
-        errors = np.append(errors, np.abs(network(found) - data))
-    if jump is not None:
-        points, values = np.vstack([points, jump.points]), np.append(values, jump.values)
-    distinct = np.sort(np.unique(points @ rng.random(domain.dim) + values, return_index=True)[1])
-    return Labels(points, values, np.zeros(len(values))).take(distinct)
+def _held_out_members(
+    labeller: Labeller, n_points: int | None, deadline: Deadline, rng: np.random.Generator
+) -> tuple[Labeller, Labeller]:
+    """Labellers at random values of the parameters, and at those and the corners."""
+    if labeller.family is None:
+        return labeller, labeller
+    bounds, most = labeller.family.bounds, (n_points or _MOST_POINTS) // 4 + 1
+    corners = labeller.at(corner_values(bounds, most, rng), deadline.part(0.5), rng)
+    uniform = labeller.at(random_values(bounds, min(_N_RANDOM_VALUES, most), rng), deadline, rng)
+    return uniform, labeller.among(uniform.members + corners.members)
+
+
+def _singularities(labeller: Labeller, labels: Labels, errors: Floats) -> dict[str, object]:
+    size, details = max(member.size for member in labeller.members), dict[str, object]()
+    if any(member.poles for member in labeller.members):
+        details["source_radius"] = POINT_SOURCE_RADIUS * size
+    if jumps := [(m.jump, m.parameters) for m in labeller.members if m.jump is not None]:
+        jump, parameters = max(jumps, key=lambda pair: pair[0].size)
+        is_away = labeller.jump_sizes(labels.points) == 0
+        details |= {
+            "jump": jump.size,
+            "jump_point": np.append(jump.points[0], parameters),
+            "jump_radius": JUMP_RADIUS * size,
+            "sup_away_from_jump": float(np.abs(errors[is_away]).max(initial=0.0)),
+        }
+    return details
+
+
+class _Search:
+    """Collects the worst points, and beside a jump in the data also the worst away from it."""
+
+    def __init__(
+        self, network: ReluNetwork, labeller: Labeller, effort: float, rng: np.random.Generator
+    ) -> None:
+        self._network, self._labeller, self._rng = network, labeller, rng
+        self._effort = max(effort**0.5, 0.1)
+        self._measures: list[Sizes] = [self._sizes]
+        if any(member.jump is not None for member in labeller.members):
+            self._measures.append(lambda x: self._sizes(x) * (labeller.jump_sizes(x.points) == 0))
+        self.boundary = self._interior = Labels.none(network.n_inputs)
+
+    def boundary_error(self) -> float:
+        return float(self._measures[-1](self.boundary).max(initial=0.0))
+
+    def on_boundary(self, labeller: Labeller, starts: Labels, share: float) -> None:
+        n = int(share * self._effort * _BOUNDARY_TRIES)
+        for sizes in self._measures:
+            found = search_boundary(sizes, labeller, starts, n, self._rng)
+            self.boundary = joined(self.boundary, found)
+        for member in labeller.members:
+            if (jump := member.jump) is not None:
+                sides = np.hstack([jump.points, np.tile(member.parameters, (2, 1))])
+                self.boundary = joined(self.boundary, Labels(sides, jump.values, np.zeros(2)))
+
+    def inside(self, known: Labels, level: float, n_walks: float, deadline: Deadline) -> None:
+        """Search with labels whose noise is small beside `level`, as far as the walks allow."""
+        labeller, rng, sizes = self._labeller, self._rng, self._measures[-1]
+        n_walks = min(n_walks, labeller.walks_within(deadline))
+        each = max(min(2 * _PRECISION * labeller.deviation / level, 1e6) ** 2 if level else 1e12, 4)
+        n = int(
+            self._effort * np.clip(n_walks / each, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES)
+        )
+        each = int(np.clip(n_walks / n, 2, min(each, max(labeller.max_walks, 2))))
+        steps = _PARAMETER_STEPS if labeller.family and self._effort == 1 else ()
+        near = self._worst(joined(known, self.boundary), 16)
+        share = 1 / (1 + len(steps) / 2)
+        time = deadline.part(share)
+        self._interior = search_interior(sizes, labeller, near, int(share * n), each, time, rng)
+        for step in steps:
+            if labeller.family is None or not deadline.left():
+                break
+            worst = self._worst(joined(self._interior, self.boundary), _N_WORST_VALUES)
+            near = worst.repeat(_N_NEARBY_VALUES, axis=0)
+            values = near[:, labeller.dim :]
+            values[:] = values_near(labeller.family.bounds, values, step, rng)
+            nearby = labeller.at(values, Deadline(None), rng)
+            self.on_boundary(nearby, nearby.on_boundary(near).known(), 0.3)
+            found = search_interior(sizes, nearby, near, int(share * n / 2), each, deadline, rng)
+            self._interior = joined(self._interior, found)
+
+    def worst_inside(self, n: int, deadline: Deadline) -> Floats:
+        """n points: the worst that were found, then those where the network is roughest."""
+        order = np.argsort(-self._measures[-1](self._interior), kind="stable")
+        points, rng = self._interior.points[order[: n - n // 2]], self._rng
+        # A compiled network is smooth but for its tolerance, so its roughness says nothing.
+        is_dense = isinstance(self._network.weights[0], np.ndarray)
+        most = min(_MOST_EVALUATIONS * self._effort, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())
+        if len(points) < n and is_dense:
+            others = rough_points(self._network, self._labeller, n - len(points), most, rng)
+            points = np.vstack([points, others])
+        elif len(points) < n:
+            others = self._labeller.interior(layer_points, n - len(points), rng)
+            points = np.vstack([points, others])
+        return points
+
+    def _sizes(self, labels: Labels) -> Floats:
+        return np.abs(labels.errors(self._network))
+
+    def _worst(self, labels: Labels, n: int) -> Floats:
+        return labels.points[worst_apart(labels, self._measures[-1](labels), n)]
 
 
 class _HeldOutLabels:
     """Interior labels that gain walks until their noise no longer hides the network's error."""
 
     def __init__(
-        self, labeller: Labeller, points: Floats, predictions: Floats, boundary_error: float
+        self, labeller: Labeller, network: ReluNetwork, points: Floats, boundary_error: float
     ) -> None:
-        self._labeller, self._predictions = labeller, predictions
-        self._boundary_error = boundary_error
-        self._counts, self._visits = np.zeros((2, len(points)), np.int64)
-        self.labels = Labels(points, np.zeros(len(points)), np.zeros(len(points)))
-        self.noise = np.zeros(len(points))
-        self._add_walks(np.arange(len(points)), min(_FIRST_WALKS, max(labeller.max_walks, 2)))
-        # No float32 network is worth measuring more finely than this.
-        self._negligible = 1e-7 * root_mean_square(self.labels.values - self.labels.values.mean())
+        self._labeller, self._network = labeller, network
+        self.labels, self._counts = Labels.none(network.n_inputs), np.zeros(0, np.int64)
+        self.noise, self._predictions = np.zeros((2, 0))
+        self.append(points, boundary_error)
+        # No network is worth measuring more finely than this.
+        self._negligible = 1e-8 * root_mean_square(self.labels.values - self.labels.values.mean())
 
     @property
     def errors(self) -> Floats:
         return self._predictions - self.labels.values
+
+    def append(self, points: Floats, boundary_error: float) -> None:
+        """New points, with as many walks as the others have."""
+        first, zeros = len(self._counts), np.zeros(len(points))
+        count = self._counts[0] if first else min(_FIRST_WALKS, max(self._labeller.max_walks, 2))
+        self._boundary_error = boundary_error
+        self.labels = joined(self.labels, Labels(points, zeros, zeros))
+        self.noise = np.append(self.noise, zeros)
+        self._counts = np.append(self._counts, zeros.astype(np.int64))
+        self._predictions = np.append(self._predictions, self._network(points))
+        self._add_walks(first + np.arange(len(points)), int(count))
 
     def add_walks_to_all(self, n_walks: float, deadline: Deadline) -> None:
         rows = np.arange(len(self._counts))
         while True:
             noise, count = root_mean_square(self.noise), int(self._counts[0])
             rms = rms_less_noise(self.errors, self.noise)
-            goal = max(min(self._significant_error() / _PRECISION, rms), self._negligible)
+            goal = max(min(self.significant_error() / _PRECISION, rms), self._negligible)
             if noise <= goal or not goal:
                 return
             wanted = count * np.clip(1.2 * min(noise / goal, 4) ** 2 - 1, 1, 15)
@@ -123,7 +233,7 @@ class _HeldOutLabels:
     def add_walks_to_worst(self, n_walks: float, deadline: Deadline) -> None:
         """Double the walks of the points that may hold the largest error, the likeliest first."""
         while True:
-            sure, std, errors = self._significant_error(), self.labels.std, np.abs(self.errors)
+            sure, std, errors = self.significant_error(), self.labels.std, np.abs(self.errors)
             is_open = (errors + 2 * std > sure) & (std > max(sure / _PRECISION, self._negligible))
             rows = np.flatnonzero(is_open & (2 * self._counts <= self._labeller.max_walks))
             rows = rows[np.argsort(-(errors + std)[rows], kind="stable")]
@@ -136,8 +246,8 @@ class _HeldOutLabels:
             for count in np.unique(counts):
                 self._add_walks(rows[counts == count], int(count))
 
-    def _significant_error(self) -> float:
-        return max(self._boundary_error, significant_error(self.errors, self.labels.std))
+    def significant_error(self) -> float:
+        return max(self._boundary_error, float(self.labels.significant(self.errors).max()))
 
     def _left(self, n_walks: float, deadline: Deadline) -> float:
         return min(n_walks - self._counts.sum(), 0.9 * self._labeller.walks_within(deadline))
@@ -145,9 +255,8 @@ class _HeldOutLabels:
     def _add_walks(self, rows: np.ndarray, count: int) -> None:
         count -= count % 2
         points, values, std = self.labels
-        new, noise = self._labeller.label_in_halves(points[rows], count, self._visits[rows])
+        new, noise = self._labeller.label_in_halves(points[rows], count)
         self._counts[rows] += count
-        self._visits[rows] += 1
         share = count / self._counts[rows]
         values[rows] += share * (new.values - values[rows])
         self.noise[rows] += share * (noise - self.noise[rows])

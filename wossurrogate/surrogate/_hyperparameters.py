@@ -9,21 +9,28 @@ from typing import Any
 import numpy as np
 
 from .._arguments import as_choice, as_count, as_number, brief
-from ..estimators import checked_n_jobs, checked_verbose
+from ..estimators import DEFAULT_N_WALKS, WoSEstimator, checked_n_jobs, checked_verbose
+from ..problems import Problem, ProblemFamily
 
 MOST_POINTS = 10**8
+#: Fits aim at this share of `target_error`, as the report has other points than validation.
+TARGET_MARGIN = 0.85
 _MOST_WEIGHTS = 10**8
 _MOST_LAYERS = 100
 
 
 @dataclass(frozen=True)
 class Hyperparameters:
+    method: str
+    #: Whether the user has chosen the walks of each label.
+    has_own_walks: bool
     hidden_layer_sizes: tuple[int, ...] | None
     n_samples: int | None
     n_holdout: int | None
     max_iter: int | None
     max_time: float | None
     target_error: float | None
+    window: Any
     device: Any
     n_jobs: int | None
     verbose: int
@@ -31,17 +38,44 @@ class Hyperparameters:
     @classmethod
     def of(cls, surrogate: Any) -> Hyperparameters:
         checked_outside(surrogate.outside)
+        estimator, hidden = (
+            as_estimator(surrogate.estimator),
+            _layer_sizes(surrogate.hidden_layer_sizes),
+        )
+        method = as_choice("method", surrogate.method, ("auto", "train", "compile"))
+        if method == "compile" and hidden:
+            raise ValueError(
+                "method='compile' lays out its own sparse layers, so it has no use for "
+                f"hidden_layer_sizes={brief(hidden)}. Leave that out, or use method='train'."
+            )
+        if method == "auto" and (hidden or not _is_auto(surrogate.max_iter)):
+            method = "train"
         return cls(
-            hidden_layer_sizes=_layer_sizes(surrogate.hidden_layer_sizes),
+            method=method,
+            has_own_walks=estimator.n_walks is not DEFAULT_N_WALKS or estimator.tol is not None,
+            hidden_layer_sizes=hidden,
             n_samples=_count("n_samples", surrogate.n_samples, 10, MOST_POINTS),
             n_holdout=_count("n_holdout", surrogate.n_holdout, 1, MOST_POINTS),
             max_iter=_count("max_iter", surrogate.max_iter, 1, 10**12),
             max_time=_positive("max_time", surrogate.max_time),
             target_error=_positive("target_error", surrogate.target_error),
+            window=surrogate.window,
             device=surrogate.device,
             n_jobs=checked_n_jobs(surrogate.n_jobs),
             verbose=checked_verbose(surrogate.verbose),
         )
+
+
+def as_estimator(given: Any) -> WoSEstimator:
+    """The estimator that labels, which may hold a problem."""
+    if given is None or isinstance(given, Problem | ProblemFamily):
+        return WoSEstimator(given)
+    if not isinstance(given, WoSEstimator):
+        raise TypeError(
+            "estimator must be a WoSEstimator, such as WoSEstimator(n_walks=256), a problem, or "
+            f"None; got {brief(given)}."
+        )
+    return given
 
 
 def checked_outside(outside: Any) -> str:

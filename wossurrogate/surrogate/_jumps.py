@@ -1,4 +1,4 @@
-"""Finds a jump in the boundary data, which no continuous network can follow."""
+"""Finds jumps in the boundary data, which no continuous network can follow."""
 
 from __future__ import annotations
 
@@ -7,52 +7,86 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import nearest_boundary, rounding_of
+from ..domains import Domain, clearance_at, nearest_boundary, rounding_of
 from ..problems import Problem, data_of
 from ._points import boundary_data, boundary_points, scatter
 
-_N_PAIRS, _N_BISECTED, _N_HALVINGS = 8192, 128, 60
+#: A point is beside a jump within about this share of the domain's size.
+JUMP_RADIUS = 0.01
+_N_PAIRS, _N_BISECTED = 8192, 128
 # Relative to the domain's size, and to the range of the data.
 _SAME_PLACE, _SMALLEST_JUMP = 1e-11, 2e-3
 
 
 class Jump(NamedTuple):
-    """Two boundary points a rounding error apart, of shape (2, d), and the data there."""
+    """Two boundary points a rounding error apart, of shape (2, d), and the data there.
+
+    Differences below `smallest` do not count as jumps in these data.
+    """
 
     points: Floats
     values: Floats
+    smallest: float
 
     @property
     def size(self) -> float:
         return float(np.ptp(self.values))
 
 
-def find_jump(problem: Problem, rng: np.random.Generator) -> Jump | None:
+def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jump | None:
     """The largest jump that bisection finds between nearby boundary points."""
     if data_of(problem).boundary.constant is not None:
         return None
-    domain = problem.domain
     first = boundary_points(domain, _N_PAIRS, rng)
     second = nearest_boundary(domain, scatter(domain, first[0], rng))
-    ends = np.stack([first[0], second[0]])
     values = np.stack([boundary_data(problem, *first), boundary_data(problem, *second)])
+    if not (known := np.isfinite(values).all(axis=0)).any():
+        return None
+    ends, values = np.stack([first[0], second[0]])[:, known], values[:, known]
     smallest = max(_SMALLEST_JUMP * np.ptp(values), 1e-12 * np.abs(values).max())
     same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * rounding_of(domain))
 
     steepness = np.ptp(values, axis=0) / np.sqrt(_gaps(ends) + same_place)
     steepest = np.argsort(-steepness, kind="stable")[:_N_BISECTED]
     ends, values = ends[:, steepest], values[:, steepest]
-    for _ in range(_N_HALVINGS):
-        pairs = np.flatnonzero((np.ptp(values, axis=0) > smallest) & (_gaps(ends) > same_place))
+    sizes = _bisect(problem, domain, ends, values, smallest, same_place)
+    largest = sizes.argmax()
+    return Jump(ends[:, largest], values[:, largest], smallest) if sizes[largest] else None
+
+
+def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> Floats:
+    """The size of the jump within about `JUMP_RADIUS` of each point, or 0 if there is none."""
+    radius = JUMP_RADIUS * np.ptp(domain.bounds, axis=0).max()
+    sizes, rows = np.zeros(len(points)), np.flatnonzero(clearance_at(domain, points) < radius)
+    if not len(rows):
+        return sizes
+    # The lowest and the highest data around each point are the ends to bisect between.
+    ends, values = np.zeros((2, len(rows), domain.dim)), np.full((2, len(rows)), np.inf)
+    values[1] = -np.inf
+    for step in radius * np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]):
+        feet, parts = nearest_boundary(domain, points[rows] + step)
+        data = boundary_data(problem, feet, parts)
+        for side, is_beyond in enumerate([data < values[0], data > values[1]]):
+            ends[side, is_beyond], values[side, is_beyond] = feet[is_beyond], data[is_beyond]
+    values[:, ~np.isfinite(values[0])] = 0.0
+    sizes[rows] = _bisect(problem, domain, ends, values, jump.smallest, 1e-4 * radius)
+    return sizes
+
+
+def _bisect(
+    problem: Problem, domain: Domain, ends: Floats, values: Floats, smallest: float, gap: float
+) -> Floats:
+    """Narrow each pair of ends in place, and return the differences that remain at this gap."""
+    for _ in range(60):
+        pairs = np.flatnonzero((np.ptp(values, axis=0) > smallest) & (_gaps(ends) > gap))
         if not len(pairs):
             break
         middles, parts = nearest_boundary(domain, ends[:, pairs].mean(axis=0))
         between = boundary_data(problem, middles, parts)
         replaced = np.abs(values[:, pairs] - between).argmin(axis=0)
         ends[replaced, pairs], values[replaced, pairs] = middles, between
-    sizes = np.where(_gaps(ends) <= same_place, np.ptp(values, axis=0), 0.0)
-    largest = sizes.argmax()
-    return Jump(ends[:, largest], values[:, largest]) if sizes[largest] > smallest else None
+    sizes = np.ptp(values, axis=0)
+    return np.where((_gaps(ends) <= gap) & (sizes > smallest), sizes, 0.0)
 
 
 def _gaps(ends: Floats) -> Floats:

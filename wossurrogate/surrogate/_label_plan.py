@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators import WoSEstimator
 from ._hyperparameters import Hyperparameters
 from ._labeller import Labeller
-from ._points import boundary_data, boundary_points
-from ._training_plan import LOW_DIMENSION, TrainingPlan
+from ._points import LOW_DIMENSION
+from ._training_plan import TrainingPlan
 
-_FEWEST_WALKS, _FEWEST_POINTS = 16, 500
-# Labels need be no more precise than this share of the solution's range.
-_FINEST_NOISE = 3e-4
+_FEWEST_POINTS = 500
 _MOST_BOUNDARY_COORDINATES = 20_000_000
-# Nominal seconds, up to 3-d and above: about as long as the default training takes.
-_LABEL_SECONDS, _HOLDOUT_SECONDS = (20, 90), (8, 25)
+# Nominal seconds of walks, up to 3-d and above or for a family: about as long as the fitting takes.
+_TRAINING_SECONDS, _COMPILING_SECONDS = (20, 90), (3, 10)
+_HOLDOUT_SECONDS = {"train": (8, 25), "compile": (3, 4)}
+# Labels need be no more precise than these shares of the solution's range.
+_FINEST_FOR_TRAINING, _FINEST_FOR_COMPILING = 3e-4, 3e-6
+# A second-order fit takes only a few thousand rows at a time. If labels would be noisier than this
+# share of the range, it is better served by no more rows than that, each with more walks.
+_COARSEST_FOR_MANY_ROWS, _ROWS_AT_A_TIME = 1e-4, 4000
 
 
 class LabelPlan(NamedTuple):
@@ -26,44 +29,65 @@ class LabelPlan(NamedTuple):
     n_interior: int
     n_boundary: int
     n_walks: int | None
-    holdout_walks: float
 
 
-def plan_labels(
-    labeller: Labeller,
-    estimator: WoSEstimator | None,
-    sizes: TrainingPlan,
-    settings: Hyperparameters,
-    rng: np.random.Generator,
+def plan_for_training(
+    labeller: Labeller, sizes: TrainingPlan, settings: Hyperparameters
 ) -> LabelPlan:
-    problem, dim = labeller.problem, labeller.problem.domain.dim
-    is_high = dim > LOW_DIMENSION
     # A short training has no use for many labels, nor the accuracy to need precise ones.
-    n_drawn = sizes.n_steps * sizes.batch
-    effort = min(n_drawn / 4e6, 1.0)
-    n_walks_in_all = _LABEL_SECONDS[is_high] * effort / labeller.cost
-    most_points = min(100_000 if is_high else 20_000, max(n_drawn // 50, _FEWEST_POINTS))
+    n_drawn, is_large = sizes.n_steps * sizes.batch, _is_large(labeller)
+    n_walks = _TRAINING_SECONDS[is_large] * sizes.effort / labeller.cost
+    most_points = min(100_000 if is_large else 20_000, max(n_drawn // 50, _FEWEST_POINTS))
+    n_boundary = min(max(n_drawn // 20, 256), (20_000 if is_large else 10_000) * labeller.dim)
+    enough = _walks_for(labeller, _FINEST_FOR_TRAINING)
+    return _plan(labeller, settings, n_walks, most_points, n_boundary, 16, enough)
 
-    is_default = estimator is None or (
-        settings.n_samples is None
-        and estimator.tol is None
-        and estimator.n_walks == WoSEstimator().n_walks
+
+def plan_for_compiling(labeller: Labeller, effort: float, settings: Hyperparameters) -> LabelPlan:
+    is_large, share = _is_large(labeller), max(effort, 0.1)
+    n_walks = _COMPILING_SECONDS[is_large] * effort / labeller.cost
+    most_points = share * (40_000 if labeller.family else 20_000)
+    if not settings.has_own_walks:
+        affordable = n_walks / _walks_for(labeller, _COARSEST_FOR_MANY_ROWS)
+        most_points = np.clip(affordable, share * _ROWS_AT_A_TIME * (1 + is_large), most_points)
+    n_boundary, enough = (
+        int(share * 10_000 * (1 + is_large)),
+        _walks_for(labeller, _FINEST_FOR_COMPILING),
     )
-    n_walks = None
-    if is_default:
-        span = np.ptp(boundary_data(problem, *boundary_points(problem.domain, 256, rng)))
-        finest = _FINEST_NOISE * max(span, labeller.span)
-        enough = min(labeller.deviation / finest, 1e3) ** 2 if finest else np.inf
-        affordable = n_walks_in_all / (settings.n_samples or most_points)
-        n_walks = int(max(min(enough, affordable), _FEWEST_WALKS))
-    n_interior = n_walks_in_all / (n_walks or labeller.own_walks())
+    return _plan(labeller, settings, n_walks, int(most_points), n_boundary, 8, enough)
 
-    n_boundary = min(max(n_drawn // 20, 256), (20_000 if is_high else 10_000) * dim)
-    n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
+
+def holdout_walks(
+    labeller: Labeller, method: str, effort: float, settings: Hyperparameters
+) -> float:
     share = effort**0.5 * max((settings.n_holdout or 0) / 1000, 1)
-    return LabelPlan(
-        n_interior=settings.n_samples or int(np.clip(n_interior, _FEWEST_POINTS, most_points)),
-        n_boundary=int(min(n_boundary, n_coordinates / dim + 256)),
-        n_walks=n_walks,
-        holdout_walks=share * _HOLDOUT_SECONDS[is_high] / labeller.cost,
-    )
+    return share * _HOLDOUT_SECONDS[method][_is_large(labeller)] / labeller.cost
+
+
+def _plan(
+    labeller: Labeller,
+    settings: Hyperparameters,
+    n_walks: float,
+    most_points: int,
+    n_boundary: int,
+    fewest_walks: int,
+    enough_walks: float,
+) -> LabelPlan:
+    """Share `n_walks` between the points."""
+    each = None
+    if not settings.has_own_walks:
+        affordable = min(n_walks / (settings.n_samples or most_points), labeller.max_walks)
+        each = int(max(min(enough_walks, affordable), fewest_walks))
+    n_interior = np.clip(n_walks / (each or labeller.own_walks()), _FEWEST_POINTS, most_points)
+    n_coordinates = min(_MOST_BOUNDARY_COORDINATES, 1e6 * (settings.max_time or np.inf))
+    n_boundary = int(min(n_boundary, n_coordinates / labeller.dim + 256))
+    return LabelPlan(settings.n_samples or int(n_interior), n_boundary, each)
+
+
+def _walks_for(labeller: Labeller, share: float) -> float:
+    """The walks that bring a label's noise down to this share of the solution's range."""
+    return max(min(labeller.deviation / (share * labeller.span or np.inf), 1e6) ** 2, 1.0)
+
+
+def _is_large(labeller: Labeller) -> bool:
+    return labeller.dim > LOW_DIMENSION or labeller.family is not None

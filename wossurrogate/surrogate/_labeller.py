@@ -1,155 +1,282 @@
-"""Labels from a clone of the user's estimator, and what they cost."""
+"""Draws rows of a problem or a family, and labels them with clones of the user's estimator."""
 
 from __future__ import annotations
 
+import copy
 import math
-import warnings
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.base import clone
 
-from .._arguments import Floats, brief
-from ..domains import Ball, Box, Mesh
-from ..estimators import Estimate, WoSEstimator
-from ..problems import ExitFunctional, Problem, data_of
+from .._arguments import Booleans, Floats
+from ..domains import Domain
+from ..estimators import WoSEstimator, groups_of, label_points, map_in_parallel, walk_seconds
+from ..problems import Problem, ProblemFamily, problem_at, windowed
 from ._deadline import Deadline
-from ._scaling import root_mean_square
+from ._jumps import near_jump
+from ._labels import Labels, Predictor, joined, root_mean_square
+from ._member import Member
+from ._points import boundary_data, boundary_points, scatter
 
 _PILOT_POINTS, _PILOT_WALKS = 128, 8
+_FEWEST_MEMBERS, _MANY_WALKS = 4, 64
+# A walk's standard deviation, as a share of the solution's range.
+_GOOD_CONTROL = 2e-4
+
+Draw = Callable[[Domain, int, np.random.Generator], Floats]
 
 
-class Labels(NamedTuple):
-    """Points of shape (n, d), with values and their standard errors."""
+@dataclass
+class WalkCounter:
+    """`seconds` is a walk's measured time, for use under `max_time` only."""
 
-    points: Floats
-    values: Floats
-    std: Floats
-
-    def take(self, rows: Any) -> Labels:
-        return Labels(*(array[rows] for array in self))
-
-
-def joined(*labels: Labels) -> Labels:
-    return Labels(*map(np.concatenate, zip(*labels, strict=True)))
-
-
-def twins(points: Floats, which: Any = 1) -> Floats:
-    """The same points but for the last bits of one coordinate, which gives them other walks.
-
-    Two labels of a point measure the noise. A label's own `std` cannot: after few walks it allows
-    for outcomes that have not been seen, and may be many times the true scatter.
-    """
-    moved = points.copy()
-    moved[:, 0] += 2 * which * np.spacing(points[:, 0])
-    return moved
-
-
-def fitted_clone(
-    estimator: Any, problem: Problem, n_jobs: int | None, rng: np.random.Generator
-) -> WoSEstimator:
-    """A clone fitted on the problem. `rng` seeds it if it has no seed of its own."""
-    if estimator is not None and not isinstance(estimator, WoSEstimator):
-        raise TypeError(
-            "estimator must be a WoSEstimator, such as WoSEstimator(n_walks=256), or None; "
-            f"got {brief(estimator)}."
-        )
-    solver, seed = WoSEstimator() if estimator is None else clone(estimator), rng.integers(2**63)
-    if solver.random_state is None:
-        solver.set_params(random_state=int(seed))
-    if n_jobs is not None:
-        solver.set_params(n_jobs=n_jobs)
-    return solver.fit(problem)
+    n_calls: int = 0
+    n_walks: int = 0
+    seconds: float = math.inf
 
 
 class Labeller:
-    """Runs a fitted estimator with any number of walks.
+    """Rows are coordinates, then any parameters. A lone problem is a family with one member.
 
     Attributes
     ----------
+    members : list of Member
+        Those among which new rows are drawn.
     deviation : float
         The root mean square, over the domain, of one walk's standard deviation.
     span : float
         The range of a few rough values of the solution.
     cost : float
-        A walk's nominal seconds on one core. It is counted, not timed, so that plans repeat.
-    seconds : float
-        A walk's measured seconds, for use under `max_time` only.
+        A walk's nominal seconds on one core.
     """
 
-    def __init__(self, solver: WoSEstimator, rng: np.random.Generator) -> None:
-        self._solver, self.problem = solver, solver.problem_
-        self._own: dict[str, Any] = {"n_walks": solver.n_walks, "tol": solver.tol}
-        self.max_walks, self.n_walks_run = int(solver.max_walks), 0
-        points = self.problem.domain.sample(_PILOT_POINTS, rng)
-        self._estimate(points[:2], 2)  # Compiles the kernels, which is no part of a walk's time.
-        self.seconds = math.inf
-        pilot = self._estimate(np.vstack([points, twins(points)]), _PILOT_WALKS)
-        first, second = np.split(pilot.value, 2)
-        self.deviation = root_mean_square(first - second) * math.sqrt(_PILOT_WALKS / 2)
-        self.cost = (float(pilot.mean_steps.mean()) + 5) * _step_cost(self.problem)
-        self.span = float(np.ptp(pilot.value))
+    def __init__(
+        self,
+        subject: Problem | ProblemFamily,
+        window: Any,
+        estimator: WoSEstimator,
+        parameters: Floats,
+        deadline: Deadline,
+        rng: np.random.Generator,
+    ) -> None:
+        self._subject, self._window, self._estimator = subject, window, estimator
+        self.family = subject if isinstance(subject, ProblemFamily) else None
+        self.counter, self._all_members = WalkCounter(), dict[bytes, Member]()
+        self._solution: Predictor | None = None
+        self.members = self._set_up(parameters, deadline, rng)
+        self.dim, self.max_walks = self.members[0].domain.dim, int(estimator.max_walks)
+        self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
+        points = self.interior(Domain.sample, _PILOT_POINTS, rng)
+        pilot, noise = self.label_in_halves(points, 2 * _PILOT_WALKS)
+        self.deviation = root_mean_square(noise) * math.sqrt(2 * _PILOT_WALKS)
+        self.span = float(np.ptp(np.append(pilot.values, self.boundary(256, rng).values)))
+
+    def at(self, parameters: Floats, deadline: Deadline, rng: np.random.Generator) -> Labeller:
+        """One that draws rows at these values. Each of the two can label the other's rows."""
+        return self.among(self._set_up(parameters, deadline, rng))
+
+    def apart(self) -> Labeller:
+        """A copy whose use leaves the results of this one as they would have been."""
+        other = copy.copy(self)
+        other.counter, other._all_members = copy.copy(self.counter), dict(self._all_members)
+        return other
+
+    def knowing(self, solution: Predictor) -> Labeller:
+        """One that takes its labels from this function, and runs no walk."""
+        other = copy.copy(self)
+        other._solution, other.deviation = solution, 0.0
+        return other
+
+    def among(self, members: list[Member]) -> Labeller:
+        other = copy.copy(self)
+        other.members = members
+        return other
+
+    def common_domain(self) -> Domain | None:
+        """The domain, unless it changes with the parameters."""
+        first, *others = (member.domain for member in self._all_members.values())
+        return first if all(_are_equal(first, other) for other in others) else None
+
+    def draw(
+        self, function: Callable[[Member, int], Floats], n: int, rng: np.random.Generator
+    ) -> Floats:
+        """n rows shared between the members, in random order. Extra columns stay at the end."""
+        blocks, counts = [], np.diff(np.linspace(0, n, len(self.members) + 1).astype(int))
+        for member, count in zip(self.members, rng.permutation(counts), strict=True):
+            if count:
+                found = function(member, int(count))
+                columns = np.tile(member.parameters, (len(found), 1))
+                blocks.append(np.hstack([found[:, : self.dim], columns, found[:, self.dim :]]))
+        return rng.permutation(np.vstack(blocks))
+
+    def apply(self, function: Callable[[Member, Floats], Any], rows: Floats) -> Any:
+        """The function of each row's member and coordinates."""
+        groups = self._groups(rows)
+        found = [function(member, rows[own, : self.dim]) for member, own in groups]
+        return _in_order(found, groups)
+
+    def interior(self, draw: Draw, n: int, rng: np.random.Generator) -> Floats:
+        def admitted(member: Member, count: int) -> Floats:
+            points = draw(member.domain, count, rng)
+            for _ in range(8):
+                if not (refused := ~member.admits(points)).any():
+                    break
+                points[refused] = member.domain.sample(refused.sum(), rng)
+            return points
+
+        return self.draw(admitted, n, rng)
+
+    def boundary(self, n: int, rng: np.random.Generator) -> Labels:
+        """Exact labels at about n points, less those where u is not given."""
+
+        def with_values(member: Member, count: int) -> Floats:
+            points, parts = boundary_points(member.domain, count, rng)
+            return np.column_stack([points, boundary_data(member.problem, points, parts)])
+
+        table = self.draw(with_values, n, rng)
+        return _exact(table[:, :-1], table[:, -1]).known()
+
+    def on_boundary(self, rows: Floats) -> Labels:
+        """Exact labels at the nearest boundary points: NaN where u is not given."""
+        table = self.apply(Member.on_boundary, rows)
+        return _exact(np.hstack([table[:, :-1], rows[:, self.dim :]]), table[:, -1])
+
+    def scattered(self, rows: Floats, rng: np.random.Generator, **lengths: Any) -> Floats:
+        moved = self.apply(lambda member, x: scatter(member.domain, x, rng, **lengths), rows)
+        return np.hstack([moved, rows[:, self.dim :]])
+
+    def moved_inside(self, rows: Floats) -> tuple[Floats, Booleans]:
+        """Rows that are outside put just inside the boundary, and which can now be labelled."""
+        rows = np.hstack([self.apply(Member.moved_inside, rows), rows[:, self.dim :]])
+        return rows, self.apply(Member.admits, rows)
+
+    def jump_sizes(self, rows: Floats) -> Floats:
+        """For a row beside a jump in the boundary data, the size of the jump; else 0."""
+
+        def sizes(member: Member, points: Floats) -> Floats:
+            if member.jump is None:
+                return np.zeros(len(points))
+            return near_jump(member.problem, member.domain, points, member.jump)
+
+        return self.apply(sizes, rows)
 
     def own_walks(self) -> int:
         """About how many walks the estimator's own settings give a point."""
-        n_walks, tol = int(self._own["n_walks"]), self._own["tol"]
+        n_walks, tol = int(self._estimator.n_walks), self._estimator.tol
         wanted = n_walks if tol is None else min(self.deviation / tol, 1e6) ** 2
         return max(n_walks, int(min(wanted, self.max_walks)))
 
     def walks_within(self, deadline: Deadline) -> float:
-        return deadline.left() / self.seconds
+        return deadline.left() / self.counter.seconds
 
-    def label(self, points: Floats, n_walks: int | None) -> Labels:
-        """With `n_walks` None, the estimator's own `n_walks` and `tol` hold."""
-        estimate = self._estimate(points, n_walks)
-        return Labels(points, estimate.value, estimate.std)
+    def label(self, rows: Floats, n_walks: int | None) -> Labels:
+        """Independent of all earlier labels. With None, the estimator's own settings hold."""
+        if self._solution is not None:
+            return _exact(rows, self._solution(rows))
+        counter, groups, start = self.counter, self._groups(rows), perf_counter()
+        counter.n_calls += 1
+        tasks = [(m.solver, rows[own, : self.dim], n_walks, counter.n_calls) for m, own in groups]
+        found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
+        if count := sum(int(estimate.n_walks.sum()) for estimate in found):
+            counter.n_walks += count
+            counter.seconds = (perf_counter() - start) / count
+        table = _in_order([np.column_stack([one.value, one.std]) for one in found], groups)
+        return Labels(rows, *table.T.copy())
 
-    def label_in_halves(self, points: Floats, n_walks: int, visits: Any) -> tuple[Labels, Floats]:
+    def label_in_halves(self, rows: Floats, n_walks: int | None) -> tuple[Labels, Floats]:
         """Labels, and for each a sample of its noise: half the difference between its halves.
 
-        `visits` counts each point's earlier labels, of which the new one is independent.
+        A label's own `std` does not measure its noise. After few walks it allows for outcomes
+        that have not been seen, and may be many times the true scatter.
         """
-        pairs = np.vstack([twins(points, 2 * visits), twins(points, 2 * visits + 1)])
-        both = self._estimate(pairs, n_walks // 2)
-        (first, second), std = np.split(both.value / 2, 2), np.hypot(*np.split(both.std / 2, 2))
-        return Labels(points, first + second, std), first - second
+        half = max((n_walks or self.own_walks()) // 2, 1)
+        first, second = self.label(rows, half), self.label(rows, half)
+        mean, std = (first.values + second.values) / 2, np.hypot(first.std, second.std) / 2
+        return Labels(rows, mean, std), mean - second.values
 
-    def label_until(self, deadline: Deadline, points: Floats, n_walks: int | None) -> Labels:
-        """As many of the leading points as there is time for, and at least two."""
-        per_point, done = n_walks or self.own_walks(), 0
+    def tightened(self, labels: Labels, noise: Floats, n_walks: int | None) -> Labels:
+        """Labels made in halves, with a `std` that is an estimate of their noise and no ceiling."""
+        if n_walks is None or not self._overstates_noise(n_walks):
+            return labels
+        scatter = 1.5 * np.maximum(np.abs(noise), self.deviation / math.sqrt(n_walks))
+        return labels._replace(std=np.minimum(labels.std, scatter + 1e-300))
+
+    def label_until(self, deadline: Deadline, rows: Floats, n_walks: int | None) -> Labels:
+        """For fitting: as many of the leading rows as there is time for, and at least two."""
+
+        def label(some: Floats) -> Labels:
+            if n_walks is None or not self._overstates_noise(n_walks):
+                return self.label(some, n_walks)
+            return self.tightened(*self.label_in_halves(some, n_walks), n_walks)
+
+        if deadline.left() == math.inf or not len(rows):
+            return label(rows)
+        per_row, done = n_walks or self.own_walks(), 0
         chunks: list[Labels] = []
-        size = max(int(0.05 / (self.cost * per_point)), 2)
-        while done < len(points):
+        size = max(int(0.05 / (self.cost * per_row)), 2)
+        while done < len(rows):
             # The measured speed is rough, so no chunk is given all the time that is left.
-            affordable = 0.7 * self.walks_within(deadline) / per_point
+            affordable = 0.7 * self.walks_within(deadline) / per_row
             if chunks and affordable < 1 + done / 50:
                 break
             count = int(max(min(size, affordable), 2))
-            chunks.append(self.label(points[done : done + count], n_walks))
+            chunks.append(label(rows[done : done + count]))
             done, size = done + count, 4 * size
         return joined(*chunks)
 
-    def _estimate(self, points: Floats, n_walks: int | None) -> Estimate:
-        self._solver.set_params(
-            **(self._own if n_walks is None else {"n_walks": n_walks, "tol": None})
-        )
-        start = perf_counter()
-        with warnings.catch_warnings():
-            # Labels need absolute accuracy only.
-            warnings.filterwarnings("ignore", ".*killing leaves a few walks", UserWarning)
-            estimate = self._solver.estimate(points)
-        count = int(estimate.n_walks.sum())
-        self.n_walks_run += count
-        self.seconds = (perf_counter() - start) / max(count, 1)
-        return estimate
+    def _overstates_noise(self, n_walks: int) -> bool:
+        """After a few walks with a good control variate, `std` is mostly its floor."""
+        return n_walks < _MANY_WALKS and self.deviation < _GOOD_CONTROL * self.span
+
+    def _set_up(
+        self, parameters: Floats, deadline: Deadline, rng: np.random.Generator
+    ) -> list[Member]:
+        """A member for each of the leading values that there is time for."""
+        n_jobs, tasks = self._estimator.n_jobs, []
+        for values, seed in zip(parameters, rng.integers(2**63, size=len(parameters)), strict=True):
+            estimator = clone(self._estimator)
+            if estimator.random_state is None:
+                estimator.set_params(random_state=int(seed))
+            if self.family is not None:  # The members run side by side instead.
+                estimator.set_params(n_jobs=1, verbose=0)
+            tasks.append((self._subject, self._window, values, estimator, int(seed)))
+        step = len(tasks)
+        if deadline.left() < math.inf:
+            step = max(_FEWEST_MEMBERS, effective_n_jobs(n_jobs))
+        members: list[Member] = []
+        while len(members) < len(tasks) and (not members or deadline.left()):
+            members += map_in_parallel(_member, tasks[len(members) : len(members) + step], n_jobs)
+        return [self._all_members.setdefault(m.parameters.tobytes(), m) for m in members]
+
+    def _groups(self, rows: Floats) -> list[tuple[Member, Any]]:
+        if self.family is None or not len(rows):
+            return [(self.members[0], np.arange(len(rows)))]
+        groups = groups_of(rows[:, self.dim :])
+        return [(self._all_members[values.tobytes()], own) for values, own in groups]
 
 
-def _step_cost(problem: Problem) -> float:
-    """Nominal seconds for one step, good to a factor of about three."""
-    domain = problem.domain
-    geometry = 1 if isinstance(domain, Box | Ball) else 12 if isinstance(domain, Mesh) else 3
-    is_tilted = data_of(problem).varying or problem.drift.any() or problem.killing
-    law = 5 if isinstance(problem, ExitFunctional) else 2 if is_tilted else 0
-    source = 4 if data_of(problem).source.constant is None else 0
-    return 2e-9 * domain.dim * (geometry + law + source)
+def _member(
+    subject: Any, window: Any, values: Floats, estimator: WoSEstimator, seed: int
+) -> Member:
+    problem = problem_at(subject, values) if isinstance(subject, ProblemFamily) else subject
+    return Member(windowed(problem, window, required=True), values, estimator, seed)
+
+
+def _in_order(found: list[Any], groups: list[tuple[Member, Any]]) -> Any:
+    stacked = np.concatenate(found)
+    stacked[np.concatenate([own for _, own in groups])] = stacked.copy()
+    return stacked
+
+
+def _exact(rows: Floats, values: Floats) -> Labels:
+    return Labels(rows, values, np.zeros(len(values)))
+
+
+def _are_equal(first: Domain, second: Domain) -> bool:
+    return first is second or pickle.dumps(first) == pickle.dumps(second)

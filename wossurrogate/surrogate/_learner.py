@@ -10,7 +10,7 @@ import torch
 from .._arguments import Floats
 from ._model import Model
 from ._soap import Soap
-from ._training_plan import LearningRate, TrainingPlan
+from ._training_plan import TrainingPlan
 
 
 class Check(NamedTuple):
@@ -25,10 +25,10 @@ class Learner:
     """Errors are those of the averaged weights, which carry less of the batches' noise."""
 
     def __init__(
-        self, sizes: TrainingPlan, rate: LearningRate, table: torch.Tensor, rng: np.random.Generator
+        self, sizes: TrainingPlan, table: torch.Tensor, directions: Floats, rng: np.random.Generator
     ) -> None:
-        self._rate, self._shrinkage = rate, sizes.shrinkage
-        self._model = model = Model(sizes.hidden, table, sizes.batch, rng)
+        self._sizes = sizes
+        self._model = model = Model(sizes.hidden, table, sizes.batch, directions, rng)
         self._optimiser = Soap(model.weights, model.gradient, model.shapes)
         self.average, self._kept = model.weights.clone(), model.weights.clone()
         self.n_steps = 0
@@ -36,10 +36,8 @@ class Learner:
 
     def step(self, batch: torch.Tensor, rate: float, memory: float) -> torch.Tensor:
         """Learn from a batch and return its sum of squared errors. `memory` is in steps."""
-        errors, rate = self._model.backpropagate(batch), rate * self._rate.factor
-        self._optimiser.step(rate, self._rate.first_share)
-        if self._shrinkage:
-            self._model.shrink_first_layer(rate * self._rate.first_share * self._shrinkage)
+        errors = self._model.backpropagate(batch)
+        self._optimiser.step(rate * self._sizes.rate, self._sizes.first_share)
         self.average.lerp_(self._model.weights, 1 / memory)
         self.n_steps += 1
         return errors @ errors

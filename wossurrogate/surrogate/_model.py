@@ -24,6 +24,8 @@ class Model:
     ----------
     table : tensor of shape (n, d + 2)
         Rows as `Scaling.table` makes them. The first layer's kinks start among them.
+    directions : ndarray of shape (k, d)
+        Unit rows along which half of the first layer starts, if there are any.
     """
 
     def __init__(
@@ -31,12 +33,13 @@ class Model:
         hidden_sizes: tuple[int, ...],
         table: torch.Tensor,
         batch_size: int,
+        directions: Floats,
         rng: np.random.Generator,
     ) -> None:
         dim, self._has_linear_term = table.shape[1] - 2, has_linear_term(hidden_sizes)
         widths = [size - 2 * self._has_linear_term for size in hidden_sizes]
         sample = table[rng.integers(len(table), size=4096), :dim].cpu().numpy()
-        start = [_first_layer(widths[0], sample, rng)]
+        start = [_first_layer(widths[0], sample, directions, rng)]
         for n_inputs, n_outputs in pairwise(widths):
             weight = rng.normal(scale=n_inputs**-0.5, size=(n_outputs, n_inputs))
             start.append(np.pad(weight, ((0, 0), (0, 1))))
@@ -76,11 +79,6 @@ class Model:
             errors.append(self._forward(layers, inputs)[0] - rows[:, -1])
         return torch.cat(errors).cpu().numpy().astype(np.float64)
 
-    def shrink_first_layer(self, amount: float) -> None:
-        """Pull the input weights towards zero, so that a unit sheds the inputs it does not use."""
-        weight = self._layers[0][:, :-1]
-        weight.sub_(weight.clamp(-amount, amount))
-
     def arrays(self, weights: torch.Tensor) -> tuple[list[Floats], Floats | None]:
         """The layers and the linear term that these flat weights hold."""
         layers = [layer.numpy() for layer in matrices(weights.cpu().double(), self.shapes)]
@@ -93,18 +91,20 @@ class Model:
         return output.addmm_(layers[-1], inputs[0]) if self._has_linear_term else output
 
 
-def _first_layer(width: int, sample: Floats, rng: np.random.Generator) -> Floats:
-    """Units that each read one coordinate, with kinks at its evenly spaced quantiles.
+def _first_layer(
+    width: int, sample: Floats, directions: Floats, rng: np.random.Generator
+) -> Floats:
+    """Units that each read one direction or one axis, with kinks at its evenly spaced quantiles.
 
     Training then starts from a basis of additive splines and turns the units from there, which
     ends several times lower than a start from random directions.
     """
-    dim = sample.shape[1]
+    dim, n_directed = sample.shape[1], width // 2 * bool(len(directions))
     layer = np.zeros((width, dim + 1))
-    for axis, units in zip(
-        rng.permutation(dim), np.array_split(np.arange(width), dim), strict=True
-    ):
-        kinks = np.quantile(sample[:, axis], np.linspace(0, 1, len(units) + 2)[1:-1])
-        signs = rng.choice([-1.0, 1.0], len(units))
-        layer[units, axis], layer[units, -1] = signs, -signs * kinks
+    groups = np.split(np.arange(width), [n_directed])
+    for rows, group in zip((directions, rng.permutation(np.eye(dim))), groups, strict=True):
+        for row, units in zip(rows, np.array_split(group, len(rows) or 1), strict=False):
+            kinks = np.quantile(sample @ row, np.linspace(0, 1, len(units) + 2)[1:-1])
+            signs = rng.choice([-1.0, 1.0], len(units))
+            layer[units, :-1], layer[units, -1] = np.outer(signs, row), -signs * kinks
     return layer

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from ..domains import (
     Domain,
     boundary_sample,
@@ -14,6 +14,8 @@ from ..domains import (
     rounding_of,
 )
 from ..problems import Problem, data_of
+
+LOW_DIMENSION = 3
 
 
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
@@ -33,13 +35,23 @@ def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[F
 
 
 def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
-    """The solution at boundary points: exact, and free of walks."""
-    return np.array(data_of(problem).boundary(points.copy(), parts, np.zeros(len(points))))
+    """The solution at boundary points: exact, and free of walks. It is NaN on walls."""
+    values, wanted = np.full(len(points), np.nan), is_in_window(problem.domain, points)
+    if problem.domain.parts not in ((), ("infinity",)) and wanted.any():
+        values[wanted] = data_of(problem).boundary(
+            points[wanted], parts[wanted], np.zeros(wanted.sum())
+        )
+    return values
+
+
+def is_in_window(domain: Domain, points: Floats) -> Booleans:
+    window = getattr(domain, "window", None)
+    return np.ones(len(points), bool) if window is None else window.contains(points)
 
 
 def layer_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
     """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length."""
-    feet = rng.permutation(boundary_points(domain, n, rng)[0])[:n]
+    feet = _feet(domain, n, rng)
     fractions = 10 ** rng.uniform(-3, -0.5, (n, 1))
     return _step_inside(domain, feet, fractions * (domain.sample(n, rng) - feet), rng)
 
@@ -49,21 +61,37 @@ def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
 
     In many dimensions they reach the middle of the domain, where uniform points never fall.
     """
-    feet, ends = rng.permutation(boundary_points(domain, n, rng)[0])[:n], domain.sample(n, rng)
+    feet, ends = _feet(domain, n, rng), domain.sample(n, rng)
     ends[::2] = ends.mean(axis=0)
     return _step_inside(domain, feet, rng.random((n, 1)) * (ends - feet), rng)
 
 
 def scatter(
-    domain: Domain, points: Floats, rng: np.random.Generator, finest: float = 1e-3
+    domain: Domain,
+    points: Floats,
+    rng: np.random.Generator,
+    finest: float = 1e-3,
+    widest: float = 0.1,
+    some_axes: bool = False,
 ) -> Floats:
-    """Each point moved at random, by between `finest` and 0.1 of the domain's size."""
-    scales = 10 ** rng.uniform(np.log10(finest), -1, (len(points), 1))
-    return points + scales * np.ptp(domain.bounds, axis=0) * rng.standard_normal(points.shape)
+    """Each point moved at random, by a log-uniform share of the domain's size.
+
+    A move along only some axes can stay on an edge, and keeps what the other axes have gained.
+    """
+    scales = 10 ** rng.uniform(np.log10(finest), np.log10(widest), (len(points), 1))
+    steps = scales * np.ptp(domain.bounds, axis=0) * rng.standard_normal(points.shape)
+    if some_axes:
+        draws, chances = rng.random(points.shape), domain.dim ** -rng.random((len(points), 1))
+        steps *= draws <= np.maximum(chances, draws.min(axis=1, keepdims=True))
+    return points + steps
 
 
-def interior_points_near(domain: Domain, points: Floats, rng: np.random.Generator) -> Floats:
-    return _step_inside(domain, points, scatter(domain, points, rng) - points, rng)
+def _feet(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
+    """n points of the boundary, of which the edge of a window is part."""
+    feet = boundary_points(domain, n, rng)[0]
+    if (window := getattr(domain, "window", None)) is not None:
+        feet = np.vstack([feet[window.contains(feet)], window.sample_boundary(n, rng)])
+    return rng.permutation(feet)[:n]
 
 
 def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.Generator) -> Floats:

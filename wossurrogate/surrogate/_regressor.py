@@ -2,93 +2,136 @@
 
 from __future__ import annotations
 
-import pickle
+import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+from joblib import cpu_count, effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
+from threadpoolctl import threadpool_limits
 
-from .._arguments import Floats, Seed, as_floats, as_generator, brief
+from .._arguments import Booleans, Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..estimators import WoSEstimator, blocks, checked_points, locate
-from ..problems import Problem
+from ..domains import Domain, as_window
+from ..estimators import (
+    WoSEstimator,
+    blocks,
+    check_rows,
+    checked_points,
+    each_warning_once,
+    locate,
+    rows_in_family,
+)
+from ..problems import Problem, ProblemFamily, n_columns_of, windowed
 from ._deadline import Deadline
-from ._hyperparameters import Hyperparameters, checked_outside
-
-if TYPE_CHECKING:
-    from ._trainer import Trainer
+from ._fit import Fit
+from ._given_rows import refuse_other_solution
+from ._hyperparameters import Hyperparameters, as_estimator, checked_outside
 
 
 class SurrogateRegressor(RegressorMixin, BaseEstimator):
-    """A ReLU network trained on walks, with its error measured on held-out points.
+    """A ReLU network fitted to walks, with its error searched for on points that it never saw.
 
-    `fit(problem)` draws and labels its own points. `fit(X, y)` is an ordinary regressor.
+    Given a problem, here or to `fit`, it draws and labels its own points. Without one,
+    `fit(X, y)` is an ordinary regressor.
 
     Parameters
     ----------
-    estimator : WoSEstimator, optional
-        A clone of it labels the points of `fit(problem)`. With `n_samples="auto"` and its
-        `n_walks` and `tol` at their defaults, the surrogate chooses the walks for each label.
+    estimator : problem, ProblemFamily or WoSEstimator, optional
+        The problem to learn, or the estimator whose clones label the points, which may hold the
+        problem. Unless its `n_walks` or `tol` is set, the surrogate chooses each label's walks.
+    method : {"auto", "train", "compile"}, default="auto"
+        "train" is gradient descent on a dense network. "compile" fits a smooth model by
+        second-order steps, and turns it into a sparse network. "auto" takes the one that does
+        better on validation points, and trains if `hidden_layer_sizes` or `max_iter` is given.
     hidden_layer_sizes : tuple of int or "auto", default="auto"
-        The widths of the hidden layers: (64, 64, 64) up to 3-d, then one wide layer and two of 32.
+        The widths of a trained network: (64, 64, 64) up to 3-d, then one wide layer and two of 32.
     n_samples : int or "auto", default="auto"
-        The interior points that `fit(problem)` labels with walks. Boundary points come on top.
+        The interior points that are labelled with walks. Boundary points come on top.
     n_holdout : int or "auto", default="auto"
         The interior points held out for the report: 320 (80 in 1-d) to 2000, as many as can be
-        labelled precisely. For `fit(X, y)`, the rows held out: a tenth, up to 10,000.
+        labelled precisely. Without a problem, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
-        The number of training steps, each on one batch; with `target_error`, in each round.
+        The number of training steps, each on one batch; with `target_error`, in each round. With
+        "compile", the most second-order steps.
     max_time : float, optional
         A ceiling in seconds on the whole of `fit`, labels and report included. Each stage shrinks
         to fit. Importing torch and compiling kernels count, but cannot be cut short.
     target_error : float, optional
-        `fit(problem)` adds rounds of labels and training until the sup-error on validation points
-        is below this, in the units of u, or gives a `ConvergenceWarning`.
+        The fit goes on until the sup-error on validation points is below this, in the units of u,
+        and no longer; or it gives a `ConvergenceWarning`.
+    window : Domain, or the lower and upper corners of a box, optional
+        The solution is learned only within it. An open domain needs one.
     outside : {"raise", "nan", "extrapolate"}, default="raise"
-        What a point outside the domain gives, after `fit(problem)`.
+        What a row outside the domain, the window or a family's ranges gives.
     device : str, default="cpu"
-        Where torch trains. Prediction always uses NumPy.
+        Where torch trains. Compiling and prediction never use torch.
     n_jobs : int, optional
-        The joblib workers for the walks, and the most threads for training; -1 uses every core.
+        The joblib workers for the walks, and the most threads for fitting; -1 uses every core.
     random_state : int, Generator or RandomState, optional
         The same seed and `n_jobs` give the same network, unless `max_time` cuts in.
     verbose : int, default=0
-        Above 0, shows the progress of training on standard error.
+        Above 0, shows the progress of fitting on standard error.
 
     Attributes
     ----------
     network_ : ReluNetwork
-        From raw coordinates to raw values.
+        From raw coordinates, and any parameters, to raw values.
+    method_ : {"train", "compile"}
+        How the network was made.
     sup_error_ : float
-        The largest error on the held-out points.
+        The largest error that was found.
     error_report_ : ErrorReport
     n_iter_ : int
-        The training steps taken.
+        The steps taken.
     loss_curve_, validation_loss_curve_ : list of float
         Mean squared errors against the labels, in the units of u², after each of `curve_steps_`.
     curve_steps_ : list of int
-    problem_, domain_ : problem, Domain
-        After `fit(problem)` only.
+    problem_ : problem or ProblemFamily
+        If there is one.
+    domain_, window_ : Domain
+        The problem's domain, unless it changes with a family's parameters; and any window.
     n_samples_, n_walks_ : int
-        After `fit(problem)` only: the interior training points, and all the walks that were run.
+        With a problem only: the labelled interior points, and all the walks that were run.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         The column names, if `fit` was given a DataFrame.
+
+    References
+    ----------
+    Transtrum, M. K. and Sethna, J. P. (2012). Improvements to the Levenberg–Marquardt algorithm for
+    nonlinear least-squares minimization. arXiv:1201.5885.
+
+    Vyas, N. et al. (2024). SOAP: Improving and stabilizing Shampoo using Adam. arXiv:2409.11321.
+
+    Yarotsky, D. (2017). Error bounds for approximations with deep ReLU networks. *Neural Networks*
+    94, 103–114.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem
+    >>> from wossurrogate.domains import Box
+    >>> rod = EllipticProblem(Box([0], [1]), boundary="x", killing=2)
+    >>> surrogate = SurrogateRegressor(rod, target_error=1e-4, random_state=0).fit()
+    >>> surrogate.predict([[0.5]]).round(3), surrogate.sup_error_ < 1e-4
+    (array([0.324]), True)
     """
 
     def __init__(
         self,
-        estimator: WoSEstimator | None = None,
+        estimator: WoSEstimator | Problem | ProblemFamily | None = None,
         *,
+        method: str = "auto",
         hidden_layer_sizes: Sequence[int] | int | str = "auto",
         n_samples: int | str = "auto",
         n_holdout: int | str = "auto",
         max_iter: int | str = "auto",
         max_time: float | None = None,
         target_error: float | None = None,
+        window: Domain | ArrayLike | None = None,
         outside: str = "raise",
         device: str = "cpu",
         n_jobs: int | None = None,
@@ -96,12 +139,14 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         verbose: int = 0,
     ) -> None:
         self.estimator = estimator
+        self.method = method
         self.hidden_layer_sizes = hidden_layer_sizes
         self.n_samples = n_samples
         self.n_holdout = n_holdout
         self.max_iter = max_iter
         self.max_time = max_time
         self.target_error = target_error
+        self.window = window
         self.outside = outside
         self.device = device
         self.n_jobs = n_jobs
@@ -110,36 +155,59 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
     def fit(
         self,
-        X: Problem | ArrayLike,
+        X: Problem | ProblemFamily | ArrayLike | None = None,
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Train on a problem, or on labelled rows.
+        """Learn a problem, or labelled rows. If it fails or is interrupted, the last fit stays.
 
         Parameters
         ----------
-        X : EllipticProblem, ExitFunctional, or array of shape (n, d)
-        y : array of shape (n,)
+        X : EllipticProblem, ExitFunctional, ProblemFamily, or array of shape (n, d), optional
+            If the constructor has the problem, rows are only checked against it.
+        y : array of shape (n,), optional
             With rows only.
         sample_weight : array of shape (n,), optional
-            With rows only. A weight of 2 acts as two copies of a row, and 0 as none.
+            With rows and no problem only. A weight of 2 acts as two copies of a row, and 0 as none.
         """
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
         settings = Hyperparameters.of(self)
         deadline = Deadline(settings.max_time)
         rng = np.random.default_rng(as_generator(self.random_state).integers(2**63))
-        if not isinstance(X, Problem):
-            trainer = self._fit_rows(X, y, sample_weight, settings, deadline, rng)
-        elif y is None and sample_weight is None:
-            trainer = self._fit_problem(X, settings, deadline, rng)
-        else:
+        subject: Any = as_estimator(self.estimator).problem
+        if isinstance(X, Problem | ProblemFamily):
+            subject, X = X, None
+        if subject is not None and (sample_weight is not None or (X is None and y is not None)):
             raise ValueError(
                 f"fit(problem) makes its own labels; got y={brief(y)} and "
-                f"sample_weight={brief(sample_weight)}. Leave them out, or call fit(X, y)."
+                f"sample_weight={brief(sample_weight)}. Leave them out, or leave the problem out "
+                "and call fit(X, y)."
             )
-        self.sup_error_, self.n_iter_ = self.error_report_.sup, trainer.learner.n_steps
-        self.curve_steps_, self.loss_curve_, self.validation_loss_curve_ = trainer.curves()
+        if settings.method == "train" or not (
+            isinstance(self.device, str) and self.device == "cpu"
+        ):
+            from ._trainer import checked_device
+
+            checked_device(self.device)  # Before the labels are paid for.
+
+        new = object.__new__(type(self))
+        new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
+        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+
+        n_threads = min(effective_n_jobs(self.n_jobs), cpu_count())
+        # Results are tested in place of floating-point flags, which some BLAS raise without cause.
+        with (
+            each_warning_once(stacklevel=2),
+            np.errstate(all="ignore"),
+            threadpool_limits(n_threads, "blas"),
+        ):
+            if subject is None:
+                fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
+            else:
+                fit = new._fit_problem(subject, X, y, settings, deadline, rng)
+        new.network_, new.method_, new.sup_error_ = fit.network, fit.method, new.error_report_.sup
+        new.n_iter_, new.curve_steps_ = fit.history.n_steps, fit.history.steps
+        new.loss_curve_, new.validation_loss_curve_ = fit.history.training, fit.history.validation
+        self.__dict__ = new.__dict__
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
@@ -148,25 +216,52 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return self._evaluate(self.network_, X, ())
 
     def predict_gradient(self, X: ArrayLike) -> Floats:
-        """The network's gradient, of shape (n, d). It is piecewise constant, and rougher than u."""
+        """The network's derivatives by each column of X, of shape (n, d), parameters included.
+
+        They are piecewise constant, and less accurate than u.
+        """
         check_is_fitted(self)
         return self._evaluate(self.network_.gradient, X, (self.n_features_in_,))
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``estimator__n_walks`` and the like also work on a bare problem."""
+        if any(name.startswith("estimator__") for name in params):
+            params["estimator"] = as_estimator(params.get("estimator", self.estimator))
+        return super().set_params(**params)
+
     def _fit_problem(
         self,
-        problem: Problem,
+        subject: Any,
+        X: Any,
+        y: Any,
         settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
-    ) -> Trainer:
+    ) -> Fit:
         from ._from_problem import ProblemFit
 
-        fit = ProblemFit(problem, self.estimator, settings, rng)
-        self.network_, self.error_report_ = fit.run(deadline)
-        self.problem_, self.domain_ = problem, problem.domain
-        self.n_features_in_ = problem.domain.dim
-        self.n_samples_, self.n_walks_ = fit.training_set.n_interior, fit.labeller.n_walks_run
-        return fit.training_set.trainer
+        if not isinstance(subject, Problem | ProblemFamily):
+            raise TypeError(f"The estimator must hold a problem or None; got {brief(subject)}.")
+        self.problem_, self.n_features_in_ = subject, n_columns_of(subject)
+        if isinstance(subject, Problem):
+            self.domain_ = windowed(subject, self.window, required=True).domain
+        if self.window is not None:
+            dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
+            self.window_ = as_window(self.window, dim)
+        if X is not None:
+            check_rows(self, subject, X, y)
+            self.n_features_in_ = n_columns_of(subject)
+            self._known_rows(rows := checked_points(self, X), refuse_outside=True)
+        fitting, checking = rng.spawn(2)
+        run = ProblemFit(subject, as_estimator(self.estimator), settings, deadline, fitting)
+        if X is not None and y is not None:
+            values = as_floats("y", y).ravel()
+            refuse_other_solution(run.labeller.apart(), rows.astype(float), values, checking)
+        fit, self.error_report_ = run.run()
+        if (domain := run.labeller.common_domain()) is not None:
+            self.domain_ = domain
+        self.n_samples_, self.n_walks_ = fit.n_samples, run.labeller.counter.n_walks
+        return fit
 
     def _fit_rows(
         self,
@@ -176,40 +271,74 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
-    ) -> Trainer:
+    ) -> Fit:
         if y is None:
             raise ValueError(
                 "SurrogateRegressor requires y to be passed, but the target y is None, and X is "
                 f"not a problem: got {brief(X)}. Call fit(problem) to draw and label points, or "
                 "fit(X, y) with labels, which make_dataset(problem, n_samples) can give you."
             )
-        unused = {"n_samples": settings.n_samples, "target_error": settings.target_error}
+        unused = {
+            "n_samples": settings.n_samples,
+            "window": self.window,
+            "target_error": settings.target_error,
+        }
         for name, value in {"estimator": self.estimator, **unused}.items():
             if value is not None:
                 raise ValueError(
                     f"fit(X, y) labels nothing, so it has no use for {name}={brief(value)}. "
-                    f"Call fit(problem), or leave {name} out."
+                    f"Give the problem, as SurrogateRegressor(problem), or leave {name} out."
                 )
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         y, weights = as_floats("y", y), _checked_weights(sample_weight, len(X))
         from ._from_rows import fit_rows
 
-        trainer, self.error_report_ = fit_rows(X, y, weights, settings, deadline, rng)
-        self.network_ = trainer.network()
-        return trainer
+        fit, self.error_report_ = fit_rows(X, y, weights, settings, deadline, rng)
+        return fit
 
     def _evaluate(
         self, function: Callable[[Any], Floats], X: ArrayLike, shape: tuple[int, ...]
     ) -> Floats:
         points, outside = checked_points(self, X), checked_outside(self.outside)
         known = np.ones(len(points), bool)
-        if outside != "extrapolate" and hasattr(self, "domain_"):
-            known = np.logical_or(*locate(self.domain_, points, refuse_outside=outside == "raise"))
+        if outside != "extrapolate" and (hasattr(self, "domain_") or hasattr(self, "problem_")):
+            known = self._known_rows(points, refuse_outside=outside == "raise")
+        elif outside == "nan":
+            warnings.warn(
+                "outside='nan' has no effect after fit(X, y), which knows no domain: every row is "
+                "extrapolated. Give the problem, as SurrogateRegressor(problem), or mask the rows "
+                "with domain.contains(X).",
+                UserWarning,
+                stacklevel=3,
+            )
         result = np.full((len(points), *shape), np.nan)
         for rows in blocks(points):
             wanted = slice(None) if known[rows].all() else known[rows]
             result[rows][wanted] = function(points[rows][wanted])
         return result
+
+    def _known_rows(self, points: Any, refuse_outside: bool) -> Booleans:
+        family, domain = getattr(self, "problem_", None), getattr(self, "domain_", None)
+        if isinstance(family, ProblemFamily):
+            known, dim = rows_in_family(family, points, refuse_outside, domain), family.dim
+        else:
+            known = np.logical_or(*locate(self.domain_, points, refuse_outside=refuse_outside))
+            dim = points.shape[1]
+        if (window := getattr(self, "window_", None)) is not None:
+            is_in = np.logical_or(*locate(window, points[:, :dim], refuse_outside=False))
+            if refuse_outside and not is_in.all():
+                raise ValueError(
+                    f"{np.sum(~is_in)} of {len(points)} points are outside the window, {window!r}. "
+                    f"The first is row {is_in.argmin()}: {brief(points[is_in.argmin()])}. Fit with "
+                    "a larger window, or use outside='nan'."
+                )
+            known &= is_in
+        return known
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = getattr(self.estimator, "problem", self.estimator) is None
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "network_")
@@ -217,17 +346,14 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     def __reduce__(self) -> tuple[Any, ...]:
         parameters = self.get_params(deep=False)
         attributes = {name: value for name, value in vars(self).items() if name not in parameters}
-        try:
-            pickle.dumps(attributes.get("problem_"))
-        except (pickle.PicklingError, TypeError):
-            # A function that cannot be stored must not cost the user the network.
-            del attributes["problem_"]
         return stored(self, "wossurrogate", {"parameters": parameters, "attributes": attributes})
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         surrogate = cls(**state["parameters"])
         surrogate.__dict__.update(state["attributes"])
+        if hasattr(surrogate, "network_"):
+            surrogate.__dict__.setdefault("method_", "train")  # Format 1 had no other.
         return surrogate
 
 

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import Floats
 from .._storage import stored
-from ._jumps import Jump
-from ._labeller import Labels
-from ._scaling import root_mean_square
+from ._labels import Labels, root_mean_square
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +21,10 @@ class ErrorReport:
     Attributes
     ----------
     sup : float
-        The largest absolute error.
+        The largest absolute error that a search finds: at held-out points, corners, edges, small
+        parts and peaks of the data, and then by climbing from the worst of them.
+    holdout_sup : float
+        The largest at the random held-out points alone. After `fit(X, y)` it is `sup`.
     rms : float
         The root mean square error over the uniform points, less the labels' known noise.
     relative_l2 : float
@@ -36,22 +37,47 @@ class ErrorReport:
         The number of held-out rows, or of held-out points inside the domain.
     n_uniform : int
         How many of them are uniform in the domain. The others lie in the boundary layer, or
-        where the network is roughest and so most likely to be wrong.
+        are the worst that the search found.
     n_boundary : int
         The number of further points on the boundary, where labels are exact.
     uncovered_fraction : float
         With 95% confidence, the error exceeds `sup` on at most this share of the domain (of
-        future rows like X, after `fit(X, y)`). It is Wilks's bound, 1 − 0.05^(1/n_uniform).
+        future rows like X, after `fit(X, y)`). It is Wilks's bound, 1 − 0.05^(1/n_uniform). For a
+        family, it is the share of the parameters' box, from `n_parameter_values`.
+    n_parameter_values : int
+        The random values of a family's parameters that were held out, beside the corners; else 0.
+    model_bound : float or None
+        If the smooth model that was compiled solves the problem, the labels come from it and not
+        from walks. This is then its own error by the maximum principle, and is part of `sup`.
     noise_dominates : bool
         Whether the labels' noise could account for `sup`, which then overstates the error.
     jump : float
         The largest jump found in the boundary data, or 0. No network errs by less than half of it.
     jump_point : ndarray of shape (d,) or None
         Where that jump is.
+    sup_away_from_jump, jump_radius : float
+        The largest error at more than about `jump_radius` from every jump. With no jump they are
+        `sup` and 0.
+    source_radius : float
+        The figures leave out this distance around each `PointSource`, where u is unbounded; else 0.
     points : ndarray of shape (n_points + n_boundary, d)
         The uniform points, then the other interior ones, then those on the boundary.
     errors : ndarray of shape (n_points + n_boundary,)
         Prediction less label at each of them.
+
+    References
+    ----------
+    Wilks, S. S. (1941). Determination of sample sizes for setting tolerance limits. *Annals of
+    Mathematical Statistics* 12, 91–96.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, SurrogateRegressor
+    >>> from wossurrogate.domains import Box
+    >>> saddle = EllipticProblem(Box([0, 0], [1, 1]), boundary="x * y")
+    >>> report = SurrogateRegressor(saddle, random_state=0).fit().error_report_
+    >>> report.rms < report.holdout_sup <= report.sup < 1e-6
+    True
     """
 
     sup: float
@@ -68,22 +94,38 @@ class ErrorReport:
     jump_point: Floats | None
     points: Floats
     errors: Floats
+    holdout_sup: float = math.nan
+    sup_away_from_jump: float = math.nan
+    jump_radius: float = 0.0
+    source_radius: float = 0.0
+    n_parameter_values: int = 0
+    model_bound: float | None = None
 
     def __repr__(self) -> str:
         from_rows = math.isnan(self.label_std)
         counts = f"{self.n_points} rows" if from_rows else (
             f"{self.n_uniform} uniform, {self.n_points - self.n_uniform} in the boundary layer "
-            f"or at rough spots, {self.n_boundary} on the boundary"
+            f"or from the search, {self.n_boundary} on the boundary"
         )  # fmt: skip
+        whole = "such rows" if from_rows else "the domain"
+        if self.n_parameter_values:
+            whole = "the parameters' box"
+            counts += f"; at {self.n_parameter_values} random values and the corners"
         lines = {
             "held-out points": counts,
             "sup error": f"{self.sup:.3g} at {_point(self.worst_point)}",
+            "without the search": f"{self.holdout_sup:.3g}",
+            "away from the jump": f"{self.sup_away_from_jump:.3g}, beyond {self.jump_radius:.3g}",
             "RMS error": f"{self.rms:.3g}",
             "relative L2 error": f"{self.relative_l2:.3g}",
             "label std": "unknown" if from_rows else f"{self.label_std:.3g}",
             "uncovered fraction": f"the error may exceed the sup on {self.uncovered_fraction:.2%} "
-            f"of {'such rows' if from_rows else 'the domain'} (95% confidence)",
+            f"of {whole} (95% confidence)",
         }
+        if from_rows or math.isnan(self.holdout_sup):
+            del lines["without the search"]
+        if not self.jump_radius:
+            del lines["away from the jump"]
         table = [f"{name:<20}{text}" for name, text in lines.items()]
         return "\n".join(table + [textwrap.fill(note, 100) for note in self._notes()])
 
@@ -103,8 +145,19 @@ class ErrorReport:
             notes.append(
                 f"The boundary data jump by {self.jump:.3g} at {_point(self.jump_point)}. A "
                 "network is continuous, so beside the jump it errs by at least "
-                f"{self.jump / 2:.3g} however long it trains. Judge it by the RMS error, or smooth "
-                "the data."
+                f"{self.jump / 2:.3g} however long it trains. Judge it away from the jump, or "
+                "smooth the data."
+            )
+        if self.model_bound is not None:
+            notes.append(
+                "The labels come from the smooth model behind the network. It agrees with walks, "
+                "and its residuals on the boundary and in the equation put it within "
+                f"{self.model_bound:.3g} of u. The sup error includes that."
+            )
+        if self.source_radius:
+            notes.append(
+                "u is infinite at a point source, and no network is. These figures leave out the "
+                f"points within {self.source_radius:.3g} of one."
             )
         return notes
 
@@ -123,48 +176,35 @@ def report_errors(
     n_uniform: int,
     n_points: int,
     rms: float,
-    label_std: float = math.nan,
-    jump: Jump | None = None,
+    **details: Any,
 ) -> ErrorReport:
     """Summarise rows that are in the order uniform, other interior, boundary."""
     worst = int(np.abs(errors).argmax())
     sup, size = float(abs(errors[worst])), root_mean_square(labels.values[:n_uniform])
     rounding = 1e-12 * size
+    plain: dict[str, Any] = {"label_std": math.nan, "jump": 0.0, "jump_point": None}
+    details = plain | {"holdout_sup": sup, "sup_away_from_jump": sup} | details
+    n_independent = details.get("n_parameter_values") or n_uniform
     return ErrorReport(
         sup=sup,
         rms=rms,
         relative_l2=rms / size if size else math.inf if rms else 0.0,
         worst_point=labels.points[worst].copy(),
-        label_std=label_std,
         n_points=n_points,
         n_uniform=n_uniform,
         n_boundary=len(errors) - n_points,
-        uncovered_fraction=-math.expm1(math.log(0.05) / n_uniform),
-        noise_dominates=bool(sup > max(2 * significant_error(errors, labels.std), rounding)),
-        jump=0.0 if jump is None else jump.size,
-        jump_point=None if jump is None else jump.points[0],
+        uncovered_fraction=-math.expm1(math.log(0.05) / n_independent),
+        noise_dominates=bool(sup > max(2 * labels.significant(errors).max(), rounding)),
         points=labels.points,
         errors=errors,
+        **details,
     )
 
 
-def significant_error(errors: Floats, std: Floats) -> float:
-    """The largest error that the labels' noise cannot explain."""
-    return float(np.max(np.abs(errors) - 3 * std, initial=0.0))
-
-
-def rms_less_noise(errors: Floats, noise: Floats) -> float:
-    """The network's share of the errors, and never less than the labels can resolve.
-
-    `noise` is half the difference between the two independent halves of each label.
-    """
-    unit = max(root_mean_square(errors), root_mean_square(noise))
-    if not unit:
-        return 0.0
-    # The product of the errors against the two halves has the squared error as its mean.
-    products = (errors / unit) ** 2 - (noise / unit) ** 2
-    resolution = 2 * products.std() / math.sqrt(len(products))
-    return min(unit * math.sqrt(max(products.mean(), resolution)), root_mean_square(errors))
+def widened(report: ErrorReport, bound: float) -> ErrorReport:
+    """The report whose labels came from a model, which is within this bound of the solution."""
+    sup = report.sup + bound
+    return replace(report, sup=sup, sup_away_from_jump=sup, model_bound=bound)
 
 
 def _point(point: Floats) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
-from ..networks import ReluNetwork
+from ._labels import root_mean_square
 
 _MOST_ROWS = 50_000
 # A linear term rides through the layers on two units, which narrower ones cannot spare.
@@ -19,10 +19,23 @@ def has_linear_term(hidden_sizes: tuple[int, ...]) -> bool:
     return min(hidden_sizes) >= _NARROWEST_WITH_LINEAR_TERM
 
 
-def root_mean_square(values: Floats) -> float:
-    """Safe from overflow and underflow in the squares."""
-    largest = float(np.abs(values).max(initial=0.0))
-    return largest * float(np.sqrt(np.mean((values / largest) ** 2))) if largest else 0.0
+def diverged(symptom: str) -> ValueError:
+    return ValueError(
+        f"Training diverged: {symptom}. Look for extreme values among the points and labels, "
+        "change their units, or use fewer layers."
+    )
+
+
+def refuse_overflow(*arrays: Any) -> None:
+    # Floating-point flags cannot be trusted: some BLAS libraries raise them on finite input.
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise diverged("the data are too large or too small to scale")
+
+
+def scaled_directions(directions: Floats, stretch: Floats) -> Floats:
+    """Unit rows w such that w·(stretch × x) is a multiple of direction·x."""
+    rows = directions / np.where(stretch > 0, stretch, np.inf)
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
 
 
 class Scaling(NamedTuple):
@@ -37,6 +50,7 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, points: Floats, values: Floats, linear: bool) -> Scaling:
         stride = len(points) // _MOST_ROWS + 1
+        refuse_overflow(np.abs(points).sum(axis=0), np.abs(values).sum())
         varies = np.ptp(points, axis=0) > 0
         centre = points[::stride].mean(axis=0)
         spread = np.array([root_mean_square(c - c.mean()) for c in points.T])
@@ -48,6 +62,10 @@ class Scaling(NamedTuple):
         trend = points @ (slope * stretch) - centre @ (slope * stretch)
         return cls(centre, stretch, level, slope, root_mean_square(values - level - trend))
 
+    def scaled(self, points: Floats) -> Floats:
+        """z, with one column for each point."""
+        return np.ascontiguousarray(((points - self.centre) * self.stretch).T)
+
     def table(self, points: Floats, values: Floats) -> NDArray[np.float32]:
         """Rows of z, then 1 for the biases, then the value to be learned."""
         table = np.ones((len(points), len(self.centre) + 2), np.float32)
@@ -57,8 +75,10 @@ class Scaling(NamedTuple):
             table[rows, -1] = (values[rows] - self.level - inputs @ self.slope) / (self.size or 1)
         return table
 
-    def network(self, layers: list[Floats], linear: Floats | None) -> ReluNetwork:
-        """The plain network from x to u. Each matrix has its biases in the last column."""
+    def layers(
+        self, layers: list[Floats], linear: Floats | None
+    ) -> tuple[list[Floats], list[Floats]]:
+        """The weights and biases from x to u. Given matrices have their biases last."""
         weights, biases = [layer[:, :-1] for layer in layers], [layer[:, -1] for layer in layers]
         weights[-1], biases[-1] = self.size * weights[-1], self.size * biases[-1] + self.level
         if linear is not None:
@@ -75,4 +95,4 @@ class Scaling(NamedTuple):
             ]
         weights[0] = weights[0] * self.stretch
         biases[0] = biases[0] - weights[0] @ self.centre
-        return ReluNetwork(weights, biases)
+        return weights, biases

@@ -13,17 +13,16 @@ from joblib import cpu_count, effective_n_jobs
 from .._arguments import Floats, brief
 from ..networks import ReluNetwork
 from ._deadline import Deadline
+from ._fit import History
 from ._hyperparameters import Hyperparameters
 from ._learner import Check, Learner
-from ._scaling import Scaling, has_linear_term
+from ._scaling import Scaling, diverged, has_linear_term, refuse_overflow, scaled_directions
 from ._training_plan import TrainingPlan
 
 _PEAK_RATE = 2e-2
 _WARM_UP_STEPS = 50
 _FEWEST_STEPS = 20
 _N_CHECKS = 50
-# The share of the steps that each learning rate is tried for.
-_TRIAL_SHARE = 0.1
 _MOST_STEPS_PER_DRAW = 200
 # The clock takes over the schedule once the steps lag this share of the time behind it.
 _LAG = 0.05
@@ -41,17 +40,17 @@ class Trainer:
         sizes: TrainingPlan,
         settings: Hyperparameters,
         rng: np.random.Generator,
-        weights: Floats | None = None,
+        weights: Floats | None,
+        directions: Floats,
     ) -> None:
         self._rng, self._sizes, self._verbose = rng, sizes, settings.verbose
         self._device = checked_device(settings.device)
         self.weigh(np.ones(len(points)) if weights is None else weights)
-        with _overflow_is_divergence():
-            rows = slice(None) if weights is None else self._systematic_rows(len(points), 0.5)
-            self._scaling = Scaling.of(points[rows], values[rows], has_linear_term(sizes.hidden))
+        rows = slice(None) if weights is None else self._systematic_rows(len(points), 0.5)
+        self._scaling = Scaling.of(points[rows], values[rows], has_linear_term(sizes.hidden))
         self._table = self._as_table(points, values)
-        self._learners = [Learner(sizes, rate, self._table, rng) for rate in sizes.rates]
-        self.learner = self._learners[0]
+        scaled = scaled_directions(directions, self._scaling.stretch)
+        self.learner = Learner(sizes, self._table, scaled, rng)
         useful = len(self.learner.average) * sizes.batch // _PRODUCTS_PER_THREAD + 1
         self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)
 
@@ -69,43 +68,36 @@ class Trainer:
 
     def errors(self, rows: np.ndarray) -> Floats:
         """The present error at these training rows, in the units of u."""
-        return self._scaling.size * self.learner.errors(self._table[rows])
+        with torch.autocast(self._device.type, enabled=False):
+            return self._scaling.size * self.learner.errors(self._table[rows])
 
     def network(self) -> ReluNetwork:
-        with _overflow_is_divergence():
-            return self._scaling.network(*self.learner.kept_arrays())
+        weights, biases = self._scaling.layers(*self.learner.kept_arrays())
+        refuse_overflow(*weights, *biases)
+        return ReluNetwork(weights, biases)
 
-    def curves(self) -> tuple[list[int], list[float], list[float]]:
-        """At each check: the steps so far, and the training and validation losses in u²."""
+    def history(self) -> History:
         unit, checks = self._scaling.size * self._scaling.size, self.learner.checks
-        return (
+        return History(
             [check.n_steps for check in checks],
             [unit * check.training_loss for check in checks],
             [unit * check.validation_loss for check in checks],
         )
 
     def train(self, n_steps: int, deadline: Deadline) -> Iterator[float]:
-        """Take this many steps, yielding the progress at each check. Later calls are gentler."""
-        peak = _PEAK_RATE / (2 if self.learner.n_steps else 1)
-        if len(self._learners) > 1:
-            n_trial = int(_TRIAL_SHARE * n_steps)
-            seconds = _TRIAL_SHARE * deadline.left()
-            for learner in self._learners:
-                self.learner = learner
-                yield from (0.0 for _ in self._anneal(n_trial, peak, Deadline(seconds), "trial"))
-            self.learner = min(self._learners, key=lambda one: one.checks[-1].validation_loss)
-            self._learners, n_steps = [self.learner], n_steps - n_trial
-        yield from self._anneal(n_steps, peak, deadline.part(1), "training")
+        """Take the learning rate up and down to zero, yielding the progress at each check.
 
-    def _anneal(self, n_steps: int, peak: float, deadline: Deadline, name: str) -> Iterator[float]:
-        """Take the learning rate up and then down to zero."""
+        Later calls are gentler.
+        """
         from tqdm.auto import tqdm
 
+        peak = _PEAK_RATE / (2 if self.learner.n_steps else 1)
         step, progress, lowest, checks, losses = 0, 0.0, math.inf, 0, []
         n_checks = max(min(_N_CHECKS, n_steps // _FEWEST_STEPS), 1)
         batches = self._batches(min(n_steps // n_checks, _MOST_STEPS_PER_DRAW))
-        bar = tqdm(total=n_steps, desc=name, unit=" steps", disable=not self._verbose)
-        with bar, _threads(self._n_threads):
+        bar = tqdm(total=n_steps, desc="training", unit=" steps", disable=not self._verbose)
+        # The caller may have asked torch for half precision, which the buffers here do not have.
+        with bar, _threads(self._n_threads), torch.autocast(self._device.type, enabled=False):
             while progress < 1:
                 step += 1
                 rate = peak * min(step / min(_WARM_UP_STEPS, n_steps / 4), 1) * (1 - progress)
@@ -123,7 +115,7 @@ class Trainer:
         """Record the losses, keep the weights unless they overfit, and return the lowest loss."""
         learner, (table, weights) = self.learner, self._validation
         if not (math.isfinite(squared_errors) and learner.average.isfinite().all()):
-            raise _diverged(f"the loss is {squared_errors} after {learner.n_steps} steps")
+            raise diverged(f"the loss is {squared_errors} after {learner.n_steps} steps")
         loss = float(np.sum(weights * learner.errors(table) ** 2))
         # Later weights win a near tie, which noise in the validation labels would decide.
         if not loss > lowest * (1 + min(len(weights) ** -0.5, 0.1)):
@@ -145,8 +137,8 @@ class Trainer:
         return np.searchsorted(self._cumulative[:-1], marks, "right")
 
     def _as_table(self, points: Floats, values: Floats) -> torch.Tensor:
-        with _overflow_is_divergence():
-            return torch.tensor(self._scaling.table(points, values), device=self._device)
+        refuse_overflow(table := self._scaling.table(points, values))
+        return torch.tensor(table, device=self._device)
 
 
 def checked_device(device: object) -> torch.device:
@@ -159,22 +151,6 @@ def checked_device(device: object) -> torch.device:
             f"({str(error).splitlines()[0][:200]})."
         ) from None
     return found
-
-
-def _diverged(symptom: str) -> ValueError:
-    return ValueError(
-        f"Training diverged: {symptom}. Look for extreme values among the points and labels, "
-        "change their units, or use fewer layers."
-    )
-
-
-@contextmanager
-def _overflow_is_divergence() -> Iterator[None]:
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            yield
-    except FloatingPointError as error:
-        raise _diverged(f"the data are too large or too small to scale ({error})") from None
 
 
 @contextmanager

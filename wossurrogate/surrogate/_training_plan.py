@@ -1,4 +1,4 @@
-"""What "auto" means for the network and its training."""
+"""What "auto" means for a trained network."""
 
 from __future__ import annotations
 
@@ -7,49 +7,45 @@ from typing import NamedTuple
 import numpy as np
 
 from ._hyperparameters import Hyperparameters
+from ._points import LOW_DIMENSION
 
-LOW_DIMENSION = 3
-_FEWEST_STEPS_FOR_TRIALS = 500
-
-
-class LearningRate(NamedTuple):
-    """A factor on the learning rate, and a further one for the first layer."""
-
-    factor: float
-    first_share: float
+# The rows that a default training draws, in all its batches.
+_FULL_EFFORT = 4e6
 
 
 class TrainingPlan(NamedTuple):
-    """Of several `rates`, trials choose one. `shrinkage` is the first layer's relative L1 pull."""
+    """`rate` multiplies the learning rate, and `first_share` that of the first layer once more."""
 
     hidden: tuple[int, ...]
     batch: int
     n_steps: int
-    rates: tuple[LearningRate, ...]
-    shrinkage: float
+    rate: float
+    first_share: float
+
+    @property
+    def effort(self) -> float:
+        return min(self.n_steps * self.batch / _FULL_EFFORT, 1.0)
 
 
-def plan_training(settings: Hyperparameters, dim: int, n_rows: int | None = None) -> TrainingPlan:
+def plan_training(
+    settings: Hyperparameters, dim: int, n_rows: int | None = None, n_parameters: int = 0
+) -> TrainingPlan:
     """For this many training rows, or for a problem, which has as many as are wanted."""
     # Few dimensions need depth, for corners and layers; many need kinks along every direction.
     hidden: tuple[int, ...]
+    n_columns = dim + n_parameters
     if dim <= LOW_DIMENSION:
-        hidden, batch, n_steps = (64, 64, 64), 512, 8000 if dim < 3 else 12_000
+        hidden, batch, n_steps = (64, 64, 64), 512, 4000 * min(max(n_columns, 2), 6)
     else:
-        hidden, batch = (min(26 * dim, 768), 32, 32), 1024
-        n_steps = int(np.clip(60_000 / dim**0.5, 6000, 2000 * dim))
+        hidden, batch = (min(26 * n_columns, 768), 32, 32), 1024
+        n_steps = int(np.clip(60_000 / n_columns**0.5, 6000, 2000 * n_columns))
     if n_rows is not None:
         hidden = (min(hidden[0], max(n_rows // 20, 64)), *hidden[1:])
         batch = int(np.clip(n_rows // 4, 32, batch))
         n_steps = int(np.clip(30 * n_rows**0.5, 300, n_steps))
     hidden, n_steps = settings.hidden_layer_sizes or hidden, settings.max_iter or n_steps
     # Each step moves every weight by about the rate, so layers with many inputs need less.
-    rate = min(1.0, 64 / np.sqrt(np.median(np.multiply(hidden, (dim, *hidden[:-1])))))
+    rate = min(1.0, 64 / np.sqrt(np.median(np.multiply(hidden, (n_columns, *hidden[:-1])))))
     # With many inputs gradient noise adds up in each unit, but a short run needs large steps.
-    damping = float(np.clip(max(15 / dim, (300 / n_steps) ** 0.5), 0.3, 1))
-    rates = [LearningRate(float(rate) * damping, damping)]
-    # The first layer starts along the axes. A high rate turns it to oblique features, and a low
-    # one follows less noise. In many dimensions either can win by a factor of 2.
-    if dim > LOW_DIMENSION and n_steps >= _FEWEST_STEPS_FOR_TRIALS:
-        rates.append(LearningRate(rates[0].factor / 2, 0.08))
-    return TrainingPlan(hidden, batch, n_steps, tuple(rates), shrinkage=0.1 if dim > 20 else 0.0)
+    damping = float(np.clip(max(15 / n_columns, (300 / n_steps) ** 0.5), 0.3, 1))
+    return TrainingPlan(hidden, batch, n_steps, float(rate) * damping, damping)

@@ -2,132 +2,119 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import nearest_boundary
+from ..domains import Domain
 from ._deadline import Deadline
-from ._hyperparameters import Hyperparameters
-from ._labeller import Labeller, Labels, joined, twins
-from ._points import (
-    boundary_data,
-    boundary_points,
-    deep_points,
-    interior_points_near,
-    layer_points,
-    scatter,
-)
-from ._scaling import root_mean_square
-from ._trainer import Trainer
-from ._training_plan import LOW_DIMENSION, TrainingPlan
+from ._faces import Quadric, towards_faces
+from ._labeller import Labeller
+from ._labels import Labels, Predictor, joined
+from ._points import LOW_DIMENSION, deep_points, layer_points
+from ._search import inner_peaks, search_boundary, special_points
 
 _MOST_ROWS_INSPECTED = 50_000
-_MOST_VALIDATION_ROWS = 2000
-_MOST_REPEATED_ROWS = 4000
-_LARGEST_INTERIOR_SHARE = 0.5
+# Beside a jump in the data, a label counts as if it had this share of the jump as standard error.
+_JUMP_ALLOWANCE = 0.2
 
 
 class TrainingSet:
-    """Feeds a trainer, and adds points where its error is largest.
+    """Rows that grow where a predictor errs most. `n_walks` is as in `Labeller.label`.
 
-    It starts with `n_interior` and `n_boundary` points. `n_walks` is as in `Labeller.label`.
+    Some rows crowd towards the `faces`, on a logarithmic scale.
     """
 
     def __init__(
-        self,
-        labeller: Labeller,
-        n_interior: int,
-        n_boundary: int,
-        n_walks: int | None,
-        sizes: TrainingPlan,
-        settings: Hyperparameters,
-        deadline: Deadline,
-        rng: np.random.Generator,
+        self, labeller: Labeller, rng: np.random.Generator, faces: Sequence[Quadric] = ()
     ) -> None:
-        self._labeller, self._rng, self._domain = labeller, rng, labeller.problem.domain
-        boundary = self._exact(*boundary_points(self._domain, n_boundary, rng))
-        interior = labeller.label_until(deadline.part(0.93), self._spread(n_interior), n_walks)
-        checked, used = zip(*(self._split(labels) for labels in (interior, boundary)), strict=True)
-        self.rows = joined(*used)
-        self._is_interior = np.arange(len(self.rows.values)) < len(used[0].values)
-        self.n_interior = len(interior.values)
-        repeated = used[0].points[: min(len(used[0].values) // 16 + 2, _MOST_REPEATED_ROWS)]
-        second = labeller.label_until(deadline, twins(repeated), n_walks).values
-        self._disagreement = used[0].values[: len(second)] - second
+        self.labeller, self.faces, self._rng = labeller, faces, rng
+        self.rows = Labels.none(labeller.dim + len(labeller.members[0].parameters))
+        self.is_interior = np.zeros(0, bool)
 
-        self.trainer = Trainer(self.rows.points, self.rows.values, sizes, settings, rng)
-        weights = np.concatenate([np.full(len(c.values), 1 / len(c.values)) for c in checked])
-        self.trainer.validate_on(*joined(*checked)[:2], weights)
-        self._weigh(_LARGEST_INTERIOR_SHARE)
-
-    def rebalance(self) -> None:
-        """Draw interior rows as often as their errors are the network's rather than noise.
-
-        In many dimensions the exact boundary values all but fix the solution, and noisy labels
-        only perturb it. In few, the interior has shapes of its own and always keeps a large share.
-        """
-        errors = self.trainer.errors(np.arange(len(self._disagreement)))
-        unit = root_mean_square(errors) or 1.0
-        # Against two independent labels, only the network's error is common to both.
-        products = (errors / unit) * ((errors + self._disagreement) / unit)
-        signal = products.mean() - products.std() / np.sqrt(len(products))
-        # The network has learned part of the first labels' noise, which hides some of its error.
-        self._weigh(min(max(3 * signal, 4 / self._domain.dim**2), _LARGEST_INTERIOR_SHARE))
-
-    def refine(
-        self, n_interior: int, n_boundary: int, n_walks: int | None, deadline: Deadline
-    ) -> None:
-        """Add points around the rows with the largest errors."""
-        rows = self._inspect(np.arange(len(self._is_interior)), _MOST_ROWS_INSPECTED)
-        excess = np.maximum(np.abs(self.trainer.errors(rows)) - 2.5 * self.rows.std[rows], 0)
-        inner = self._parents(rows, excess, n_interior)
-        outer = self._parents(rows, excess * ~self._is_interior[rows], n_boundary)
-        inner = interior_points_near(self._domain, inner, self._rng)
-        outer, parts = nearest_boundary(self._domain, scatter(self._domain, outer, self._rng))
-        self._add(self._labeller.label_until(deadline, inner, n_walks), self._exact(outer, parts))
+    @property
+    def n_interior(self) -> int:
+        return int(self.is_interior.sum())
 
     def extend(
         self, n_interior: int, n_boundary: int, n_walks: int | None, deadline: Deadline
-    ) -> None:
-        """Add points all over the domain."""
-        boundary = self._exact(*boundary_points(self._domain, n_boundary, self._rng))
-        self._add(self._labeller.label_until(deadline, self._spread(n_interior), n_walks), boundary)
+    ) -> Labels:
+        """Add rows all over the domain, and return them."""
+        labeller = self.labeller
+        interior = boundary = Labels.none(self.rows.points.shape[1])
+        if n_boundary > 0:
+            boundary = self._spread_on_boundary(n_boundary)
+        if n_interior > 0:
+            interior = labeller.label_until(deadline, self._spread(n_interior), n_walks)
+        return self.add(interior, boundary)
+
+    def refine(
+        self,
+        predict: Predictor,
+        n_interior: int,
+        n_boundary: int,
+        n_walks: int | None,
+        deadline: Deadline,
+    ) -> Labels:
+        """Add rows around the largest errors, among the rows so far and in a boundary search."""
+        labeller, rng = self.labeller, self._rng
+
+        def sizes(labels: Labels) -> Floats:
+            return allowing_for_jumps(labeller, labels).significant(labels.errors(predict))
+
+        seen = rng.permutation(len(self.is_interior))[:_MOST_ROWS_INSPECTED]
+        rows, is_exact = self.rows.take(seen), ~self.is_interior[seen]
+        excess = rows.significant(rows.errors(predict))
+        starts = rows.take(np.flatnonzero(is_exact)[np.argsort(-excess[is_exact])[:2000]])
+        found = search_boundary(sizes, labeller, starts, 8 * n_boundary, rng)
+        points = np.vstack([rows.points, found.points.repeat(8, axis=0)])
+        excess = np.append(excess, sizes(found).repeat(8))
+        chances = (excess / (excess.max() or 1.0)) ** 3 + 1e-12
+
+        def children(n: int) -> Floats:
+            parents = points[rng.choice(len(points), n, p=chances / chances.sum())]
+            return labeller.scattered(parents, rng, finest=1e-5 if self.faces else 1e-3)
+
+        inner, admitted = labeller.moved_inside(children(2 * n_interior))
+        interior = labeller.label_until(deadline, inner[admitted][:n_interior], n_walks)
+        return self.add(interior, joined(found, labeller.on_boundary(children(n_boundary)).known()))
+
+    def add(self, interior: Labels, boundary: Labels) -> Labels:
+        new = allowing_for_jumps(self.labeller, joined(interior, boundary))
+        self.rows = joined(self.rows, new)
+        is_interior = np.arange(len(new.values)) < len(interior.values)
+        self.is_interior = np.append(self.is_interior, is_interior)
+        return new
+
+    def _spread_on_boundary(self, n: int) -> Labels:
+        labeller, rng = self.labeller, self._rng
+        by_area = labeller.boundary(n - n // (2 if self.faces else 8), rng)
+        others = [special_points(labeller, n // 10, rng)]
+        if self.faces:
+            others.append(towards_faces(by_area.points, self.faces, labeller.dim, rng))
+        return joined(by_area, labeller.on_boundary(np.vstack(others)).known())
 
     def _spread(self, n: int) -> Floats:
-        """Interior points in random order, so that any leading part covers the domain."""
-        domain, rng = self._domain, self._rng
-        n_layer, n_deep = n // 5 + 1, n // (10 if domain.dim <= LOW_DIMENSION else 3) + 1
-        uniform = domain.sample(max(n - n_layer - n_deep, 1), rng)
-        layers = layer_points(domain, n_layer, rng), deep_points(domain, n_deep, rng)
-        return rng.permutation(np.vstack([uniform, *layers]))
+        """n interior rows in random order, so that any leading part covers the domain."""
+        labeller, rng = self.labeller, self._rng
+        n_layer, n_deep = n // 5 + 1, n // (10 if labeller.dim <= LOW_DIMENSION else 3) + 1
+        rows = [
+            labeller.interior(layer_points, n_layer, rng),
+            labeller.interior(deep_points, n_deep, rng),
+        ]
+        if labeller.dim <= LOW_DIMENSION or len(inner_peaks(labeller)):
+            guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-5)
+            if self.faces:
+                starts = labeller.interior(Domain.sample, n // 3 + 1, rng)
+                guesses = np.vstack([guesses, towards_faces(starts, self.faces, labeller.dim, rng)])
+            guesses, admitted = labeller.moved_inside(guesses)
+            rows.append(guesses[admitted][: n // 2])
+        rows.append(labeller.interior(Domain.sample, max(n - sum(map(len, rows)), 1), rng))
+        return rng.permutation(np.vstack(rows))[:n]
 
-    def _exact(self, points: Floats, parts: np.ndarray) -> Labels:
-        values = boundary_data(self._labeller.problem, points, parts)
-        return Labels(points, values, np.zeros(len(values)))
 
-    def _split(self, labels: Labels) -> tuple[Labels, Labels]:
-        """Validation rows and training rows."""
-        order = self._rng.permutation(len(labels.values))
-        n = min(len(order) // 16 + 1, _MOST_VALIDATION_ROWS)
-        return labels.take(order[:n]), labels.take(order[n:])
-
-    def _inspect(self, rows: np.ndarray, most: int) -> np.ndarray:
-        return rows if len(rows) <= most else self._rng.choice(rows, most, replace=False)
-
-    def _parents(self, rows: np.ndarray, excess: Floats, n: int) -> Floats:
-        chances = (excess / (excess.max() or 1.0)) ** 3 + 1e-12
-        return self.rows.points[self._rng.choice(rows, n, p=chances / chances.sum())]
-
-    def _add(self, interior: Labels, boundary: Labels) -> None:
-        new = joined(interior, boundary)
-        is_interior = np.arange(len(new.values)) < len(interior.values)
-        self.rows = joined(self.rows, new)
-        self._is_interior = np.append(self._is_interior, is_interior)
-        self.n_interior += len(interior.values)
-        self.trainer.add(new.points, new.values)
-        self.rebalance()
-
-    def _weigh(self, interior_share: float) -> None:
-        n_interior = int(self._is_interior.sum())
-        on_boundary = (1 - interior_share) / (len(self._is_interior) - n_interior)
-        self.trainer.weigh(np.where(self._is_interior, interior_share / n_interior, on_boundary))
+def allowing_for_jumps(labeller: Labeller, labels: Labels) -> Labels:
+    """The labels, with a standard error that covers what no continuous function can follow."""
+    allowance = _JUMP_ALLOWANCE * labeller.jump_sizes(labels.points)
+    return labels._replace(std=np.hypot(labels.std, allowance))

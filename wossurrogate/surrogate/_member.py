@@ -1,0 +1,65 @@
+"""One problem as a surrogate sees it: where it may put points, and what is known there."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arguments import Booleans, Floats
+from ..domains import clearance_at, nearest_boundary, rounding_of
+from ..estimators import WoSEstimator, data_peaks
+from ..problems import PointSource, Problem, data_of
+from ._jumps import Jump, find_jump
+from ._points import boundary_data, is_in_window
+
+#: u is infinite at a point source, so surrogates leave out this share of the domain's size.
+POINT_SOURCE_RADIUS = 0.005
+# A point that has left the domain is put back at this share of its distance from the boundary.
+_SETBACK = 1e-3
+
+
+class Member:
+    """A problem, its fitted estimator, and the values of its family's parameters, if it has one."""
+
+    def __init__(self, problem: Problem, parameters: Floats, estimator: WoSEstimator, seed: int):
+        self.problem, self.parameters, self._seed = problem, parameters, seed
+        self.solver, self.domain = estimator.fit(problem), problem.domain
+        self.size = float(np.ptp(self.domain.bounds, axis=0).max())
+        sources = data_of(problem).concentrated
+        self.poles = [s.position for s in sources if isinstance(s, PointSource)]
+        if self.domain.dim == 1:
+            self.poles = []
+
+    @cached_property
+    def jump(self) -> Jump | None:
+        return find_jump(self.problem, self.domain, np.random.default_rng(self._seed))
+
+    @cached_property
+    def peaks(self) -> Floats:
+        """The places, of shape (n, d), where the data are concentrated."""
+        centres = [source.bounds.mean(axis=0) for source in data_of(self.problem).concentrated]
+        places = np.reshape([*centres, *data_peaks(self.solver)[0]], (-1, self.domain.dim))
+        return places[is_in_window(self.domain, places)]
+
+    def admits(self, points: Floats) -> Booleans:
+        """Which points can be labelled by walks."""
+        admitted = clearance_at(self.domain, points) > 4 * rounding_of(self.domain)
+        admitted &= is_in_window(self.domain, points)
+        for pole in self.poles:
+            admitted &= np.linalg.norm(points - pole, axis=1) >= POINT_SOURCE_RADIUS * self.size
+        return admitted
+
+    def moved_inside(self, points: Floats) -> Floats:
+        """Points that are outside the domain or its window, put just inside the nearest edge."""
+        points = points.copy()
+        for shape in filter(None, [getattr(self.domain, "window", None), self.domain]):
+            if (outside := clearance_at(shape, points) <= 0).any():
+                feet = nearest_boundary(shape, points[outside])[0]
+                points[outside] = feet + _SETBACK * (feet - points[outside])
+        return points
+
+    def on_boundary(self, points: Floats) -> Floats:
+        """The nearest boundary points, with u in a last column: NaN where it is not given."""
+        feet, parts = nearest_boundary(self.domain, points)
+        return np.column_stack([feet, boundary_data(self.problem, feet, parts)])
