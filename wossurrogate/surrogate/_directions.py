@@ -127,7 +127,7 @@ def directions_of(labeller: Labeller, effort: float, rng: np.random.Generator) -
     domain, data, n_parameters = member.domain, data_of(member.problem), len(member.parameters)
     found = Directions(np.zeros((0, dim)), np.eye(dim))
     if dim > LOW_DIMENSION:
-        n = int(max(_MOST_EVALUATIONS * max(effort, 0.1) / (2 * dim), 4 * dim))
+        n = int(max(_MOST_EVALUATIONS * max(effort, 0.1) / (2 * dim), 16 * dim))
         inner = deep_points(domain, n, rng)
         # The fields may be undefined outside the domain, so the differences must stay inside.
         inner = inner[domain.distance(inner) > 4 * _HESSIAN_STEP * member.size]

@@ -11,12 +11,18 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.base import clone
 
 from .._arguments import Booleans, Floats
 from ..domains import Domain
-from ..estimators import WoSEstimator, groups_of, label_points, map_in_parallel, walk_seconds
+from ..estimators import (
+    WoSEstimator,
+    groups_of,
+    label_points,
+    map_in_parallel,
+    walk_seconds,
+    worker_count,
+)
 from ..problems import Problem, ProblemFamily, problem_at, windowed
 from ._deadline import Deadline
 from ._jumps import near_jump
@@ -248,7 +254,7 @@ class Labeller:
             tasks.append((self._subject, self._window, values, estimator, int(seed)))
         step = len(tasks)
         if deadline.left() < math.inf:
-            step = max(_FEWEST_MEMBERS, effective_n_jobs(n_jobs))
+            step = max(_FEWEST_MEMBERS, worker_count(n_jobs))
         members: list[Member] = []
         while len(members) < len(tasks) and (not members or deadline.left()):
             members += map_in_parallel(_member, tasks[len(members) : len(members) + step], n_jobs)

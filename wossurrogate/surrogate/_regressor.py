@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs
+from joblib import cpu_count
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -24,6 +24,7 @@ from ..estimators import (
     each_warning_once,
     locate,
     rows_in_family,
+    worker_count,
 )
 from ..problems import Problem, ProblemFamily, n_columns_of, windowed
 from ._deadline import Deadline
@@ -193,7 +194,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
         import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
 
-        n_threads = min(effective_n_jobs(self.n_jobs), cpu_count())
+        n_threads = min(worker_count(self.n_jobs), cpu_count())
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
         with (
             each_warning_once(stacklevel=2),

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
-from joblib import cpu_count, effective_n_jobs
+from joblib import cpu_count
 
 from .._arguments import Floats, brief
+from ..estimators import worker_count
 from ..networks import ReluNetwork
 from ._deadline import Deadline
 from ._fit import History
@@ -52,7 +53,7 @@ class Trainer:
         scaled = scaled_directions(directions, self._scaling.stretch)
         self.learner = Learner(sizes, self._table, scaled, rng)
         useful = len(self.learner.average) * sizes.batch // _PRODUCTS_PER_THREAD + 1
-        self._n_threads = min(effective_n_jobs(settings.n_jobs), cpu_count(), useful)
+        self._n_threads = min(worker_count(settings.n_jobs), cpu_count(), useful)
 
     def add(self, points: Floats, values: Floats) -> None:
         """Append rows. They are drawn once `weigh` has given them weights."""
