@@ -11,7 +11,8 @@ from .._arguments import Floats, Integers
 from ..problems import Field, Problem, data_of, windowed, with_data, with_densities
 from ._potentials._background import Background
 from ._potentials._frozen import FrozenSource, is_broad
-from ._potentials._potential import Potential, balancing_terms, spreading_term_of, term_of
+from ._potentials._images import balancing_terms, image_terms
+from ._potentials._potential import Potential, spreading_term_of, term_of
 from ._potentials._space import FreeSpace
 
 
@@ -62,6 +63,7 @@ def _subtracted(problem: Problem) -> Problem:
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
     known, plain, background = [x for x in terms.values() if x is not None], data.plain_source, None
+    known += image_terms(problem, space, terms)
     if data.far is not None:
         known += balancing_terms(known, space, problem.domain)
         background = Background(problem)

@@ -14,9 +14,6 @@ from ...domains import (
     Box,
     Domain,
     Polygon,
-    clearance_at,
-    nearest_boundary,
-    obstacle_of,
     rings_of,
     rounding_of,
 )
@@ -114,24 +111,6 @@ def term_of(source: ConcentratedSource, space: FreeSpace) -> Term:
         shape = Gaussian(space, source.width if isinstance(source, GaussianSource) else 0.0)
         centre = source.position
     return Term(shape, centre, source.strength / float(space.spreads.prod()))
-
-
-def balancing_terms(terms: Sequence[Term], space: FreeSpace, domain: Domain) -> list[Term]:
-    """Sinks outside an open domain, where the potential would otherwise grow without bound."""
-    if space.kappa or space.dim > 2 or not terms:
-        return []
-    centres = np.array([term.centre for term in terms])
-    if (obstacle := obstacle_of(domain)) is not None:
-        inner = obstacle.sample(256, 0)
-        sinks = np.tile(inner[np.argmax(clearance_at(obstacle, inner))], (len(terms), 1))
-    else:
-        # A mirror image in the nearest face, or for a source on it or beyond, any point behind it.
-        sinks = 2 * nearest_boundary(domain, centres)[0] - centres
-        middle = domain.bounds.mean(axis=0)[None]
-        behind = 2 * nearest_boundary(domain, middle)[0] - middle
-        sinks[clearance_at(domain, centres) <= 1e3 * rounding_of(domain)] = behind
-    point = Gaussian(space, 0.0)
-    return [Term(point, sink, -term.strength) for sink, term in zip(sinks, terms, strict=True)]
 
 
 def spreading_term_of(source: ConcentratedSource, space: FreeSpace) -> Term | None:
