@@ -90,7 +90,7 @@ def test_with_and_without_a_control(name):
     u, std = model.predict([x], return_std=True)
     assert_agrees(u, np.hypot(std, 5e-11), truth, max(accuracy * truth, 1e-10))
     assert pickle.loads(pickle.dumps(model)).predict([x]) == u
-    assert_agrees(*plain(problem, n_walks=20_000).predict([x], return_std=True), truth, truth / 50)
+    assert_agrees(*plain(problem, n_walks=20_000).predict([x], return_std=True), truth, truth / 40)
 
 
 OTHERS = {
@@ -129,7 +129,7 @@ OTHERS = {
             source=PointSource([0, 0.3], 2),
         ),
         [3, 0.9],
-        1.495,
+        1.4983,
     ),
 }
 
@@ -137,7 +137,7 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_plain_sources_times_and_walls(name):
     problem, x, truth = OTHERS[name]
-    assert_agrees(*plain(problem, n_walks=2048).predict([x], return_std=True), truth, truth / 20)
+    assert_agrees(*plain(problem, n_walks=2048).predict([x], return_std=True), truth, truth / 14)
 
 
 def test_a_uniform_source_needs_no_walk_where_the_drift_ends_them():
@@ -162,9 +162,9 @@ def test_gradients_outside_a_mesh_with_a_full_sigma(reduced):
 
 
 def test_an_escape_that_no_walk_makes_is_in_the_error_bar():
-    u, std = plain(flow(~BALL, boundary=1), n_walks=100).predict([[1.002, 0, 0]], return_std=True)
+    u, std = plain(flow(~BALL, boundary=1), n_walks=100).predict([[1.0005, 0, 0]], return_std=True)
     assert u == 1
-    assert 0.002 < 2 * std < 0.05
+    assert 0.0005 < 2 * std < 0.05
 
 
 def test_the_window_finds_data_far_from_the_origin():

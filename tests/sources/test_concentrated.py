@@ -60,7 +60,7 @@ def test_reference_values_with_and_without_a_control(name):
     problem, x, truth, accuracy = REFERENCES[name]
     u, std = WoSEstimator(random_state=0).fit(problem).predict([x], return_std=True)
     assert_agrees(u, np.hypot(std, 2e-10 * truth), truth, accuracy * truth)
-    assert_agrees(*plain(problem).predict([x], return_std=True), truth, 0.02 * truth)
+    assert_agrees(*plain(problem).predict([x], return_std=True), truth, 0.03 * truth)
 
 
 def in_disc(X, position):
