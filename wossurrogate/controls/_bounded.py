@@ -16,29 +16,29 @@ from ._family import Family
 
 @dataclass(frozen=True, eq=False)
 class Ramps(Family):
-    """k·y for each row k of `slopes`: across a slab, with no killing and no drift that way."""
+    """k·y for each row k of `normals`: across a slab, with no killing and no drift that way."""
 
     kind = "ramps"
 
-    slopes: Floats
+    normals: Floats
 
     @property
     def size(self) -> int:
-        return len(self.slopes)
+        return len(self.normals)
 
     @property
     def cost(self) -> float:
-        return self.slopes.size * _costs.PRODUCT
+        return self.normals.size * _costs.PRODUCT
 
     def columns(self, lanes: Floats) -> Floats:
-        return np.einsum("ki,in->kn", self.slopes, lanes)
+        return np.einsum("ki,in->kn", self.normals, lanes)
 
     def add_to(self, lanes: Floats, out: Floats) -> None:
-        for slope, row in zip(self.coefficients @ self.slopes, lanes, strict=True):
+        for slope, row in zip(self.coefficients @ self.normals, lanes, strict=True):
             out[0] += slope * row
 
     def gradient(self, lanes: Floats) -> Floats:
-        return np.outer(self.coefficients @ self.slopes, np.ones(lanes.shape[1]))
+        return np.outer(self.coefficients @ self.normals, np.ones(lanes.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

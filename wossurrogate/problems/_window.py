@@ -25,7 +25,7 @@ _Probe = Callable[[Floats], tuple[Floats, Floats]]
 
 _PROBES_IN_A_SHELL = 192
 # Data that differ from their far value by less than this share of their range are no feature.
-_FAINT = 1e-2
+_FAINT = 0.1
 # Standard deviations of a path at the horizon that the window allows for.
 _SPREADS = 3.0
 # In sizes of the window: how far a source is followed with drift, without it, and at most.
