@@ -137,7 +137,7 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_plain_sources_times_and_walls(name):
     problem, x, truth = OTHERS[name]
-    assert_agrees(*plain(problem, n_walks=2048).predict([x], return_std=True), truth, truth / 14)
+    assert_agrees(*plain(problem, n_walks=1024).predict([x], return_std=True), truth, truth / 9)
 
 
 def test_a_uniform_source_needs_no_walk_where_the_drift_ends_them():

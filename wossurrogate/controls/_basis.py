@@ -24,6 +24,7 @@ from ._placement import (
     mirror_images,
     refine,
     thinned,
+    under_peak,
     within_obstacle,
 )
 from ._poles import Dipoles, Monopoles
@@ -64,6 +65,8 @@ class Basis:
         self._cores = within_obstacle(boundary)
         behind = behind_faces(boundary, np.vstack([boundary.sources, self._cores.points]))
         images = Poles.joined(mirror_images(boundary), behind, self._cores)
+        if self._equation.is_open and not len(images.depths):
+            images = under_peak(boundary)
         self._images = images.take(thinned(images.points, 1e-6 * images.depths, len(images.depths)))
         self._add_leads(self._planned_leads())
         if len(self._images.depths) and self._equation.dim > 1:

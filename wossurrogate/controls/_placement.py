@@ -17,7 +17,7 @@ from ._profiles import NEAREST
 _CORNER_CHAIN = 0.42 ** np.arange(1, 5)
 # Points whose share of the variance is below this fraction of the worst one's can wait.
 _PRIORITY_RANGE = 1e-2
-_MOST_IMAGES = 32
+_MOST_IMAGES, _REFLECTIONS = 32, 6
 _N_GAP_PROBES, _GAP_PROBE_HEIGHT, _GAP_SPACING, _MOST_IN_GAPS = 4096, 0.4, 0.33, 500
 
 
@@ -144,15 +144,27 @@ def mirror_images(boundary: Boundary) -> Poles:
 
 
 def behind_faces(boundary: Boundary, points: Floats) -> Poles:
-    """The points' images in each face of an infinite box."""
+    """The points' images in the faces of an infinite box, and the images of those."""
     equation, box = boundary.equation, outer_box(boundary.domain)
     if box is None:
         return Poles.none(equation.dim)
     normals = equation.face_normals()[np.isfinite(box.bounds[::-1]).ravel()][:, None]
     levels = equation.support(normals[:, 0], boundary.domain.bounds)[:, None, None]
-    steps = (levels - (normals * points).sum(axis=2, keepdims=True)) * normals
-    images, feet = ((points + k * steps).reshape(-1, equation.dim) for k in (2, 1))
-    return Poles.checked(boundary, images, feet).take(slice(_MOST_IMAGES))
+    images = np.empty((0, equation.dim))
+    for _ in range(_REFLECTIONS):
+        heights = levels - (normals * points).sum(axis=2, keepdims=True)
+        points = (points + 2 * heights * normals)[heights[..., 0] > 0][:_MOST_IMAGES]
+        images = np.vstack([images, points])
+    images = images[:_MOST_IMAGES]
+    return Poles.checked(boundary, images, boundary.nearest(images).points)
+
+
+def under_peak(boundary: Boundary) -> Poles:
+    """A row of poles behind the most unusual value on an infinite face."""
+    points, values = boundary.spread[:2]
+    foot = points[np.argmax(np.abs(values - np.median(values)))]
+    heights = 0.5 ** np.arange(_REFLECTIONS)
+    return _along_normals(boundary, np.tile(foot, (len(heights), 1)), heights)
 
 
 def within_obstacle(boundary: Boundary) -> Poles:
