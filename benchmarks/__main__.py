@@ -7,6 +7,7 @@ NAMES = (
     "calibration",
     "walks",
     "meshes",
+    "booleans",
     "efficiency",
     "error_against_time",
     "variable_coefficients",

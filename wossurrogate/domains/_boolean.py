@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..geometry import Frame, Geometry
+from ._booleans._bridge import can_bridge
 from ._booleans._chain import (
     Chain,
     Leaf,
@@ -22,17 +23,21 @@ from ._booleans._chain import (
     leaves_of,
     shift_labels,
 )
+from ._booleans._cluster import clustered
 from ._booleans._geometry import BooleanGeometry
+from ._booleans._growth import Growth
 from ._booleans._merging import FLUSH, has_facets, merge_shapes, need_merging
 from ._booleans._parts import Member, name_parts
 from ._booleans._sampling import BoundarySampler, cover_of
 from ._booleans._seams import Overlap, SharedFaceError, check_seams
-from ._domain import Domain
+from ._domain import Domain, PartGroups, as_bounds
 from ._implicit._region import Region
 
 MAX_SHAPES = 5000
 MAX_DEPTH = 50
 _LONGEST_REPR = 400
+# From this many shapes on, one more is checked only against those near it.
+_FEW_SHAPES = 12
 _EMPTY = {
     "-": "The difference a - b is empty: b covers all of a. Swap them, or make b smaller.",
     "&": "The intersection a & b is empty: a and b have no inside in common. Overlap them.",
@@ -43,14 +48,51 @@ class Boolean(Domain):
     """The result of `a - b`, `a & b` or `a | b`. It is not built directly."""
 
     def __init__(
-        self, chain: Chain, members: Sequence[Member], overlaps: Sequence[Overlap], text: str
+        self,
+        chain: Chain,
+        members: Sequence[Member],
+        overlaps: Sequence[Overlap],
+        text: str,
+        bounds: Floats | None = None,
     ) -> None:
+        # All that takes a pass over the shapes waits until it is needed: a loop that subtracts
+        # shape after shape makes a Boolean of each length.
         self._chain, self._members, self._text = chain, tuple(members), text
         self._overlaps = tuple(overlaps)
-        self._leaves = leaves_of(chain)
-        self._has_exact_area = all(leaf.shape._has_exact_area for leaf in self._leaves)
+        self.bounds = as_bounds(bounds_of(chain) if bounds is None else bounds)
+        self.name = None
+
+    @cached_property
+    def parts(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self._groups)
+
+    @cached_property
+    def _groups(self) -> PartGroups:  # type: ignore[override]
         present = set(np.concatenate([leaf.labels for leaf in self._leaves]).tolist())
-        self._define(bounds_of(chain), name_parts(members, present), None)
+        return {name: tuple(group) for name, group in name_parts(self._members, present).items()}
+
+    @cached_property
+    def _leaves(self) -> list[Leaf]:
+        return leaves_of(self._chain)
+
+    @cached_property
+    def _has_exact_area(self) -> bool:  # type: ignore[override]
+        return all(leaf.shape._has_exact_area for leaf in self._leaves)
+
+    @cached_property
+    def _growth(self) -> Growth | None:
+        return Growth.of(self._chain, self._overlaps, self.bounds, self._rounding)
+
+    @cached_property
+    def _clustered(self) -> tuple[Chain, list[tuple[int, int]]]:
+        """The chain that is measured, and the numbers in it of the leaves that need bridges."""
+        shapes = [leaf.shape for leaf in self._leaves]
+        pairs = [(i, j) for i, j, _ in self._overlaps if can_bridge(shapes[i], shapes[j])]
+        chain = clustered(self._chain, {id(shapes[index]) for pair in pairs for index in pair})
+        numbers = {id(leaf): number for number, leaf in enumerate(leaves_of(chain))}
+        return chain, [
+            (numbers[id(self._leaves[i])], numbers[id(self._leaves[j])]) for i, j in pairs
+        ]
 
     def __repr__(self) -> str:
         return self._text or f"<Boolean of {len(self._members)} shapes in {self.dim}-d>"
@@ -70,10 +112,11 @@ class Boolean(Domain):
         return cls(_from_lists(state["chain"]), members, overlaps, state["text"])
 
     def _build_geometry(self, frame: Frame) -> Geometry:
-        return BooleanGeometry(self, self._chain, self._overlaps, frame)
+        thinnest = min((overlap.depth for overlap in self._overlaps), default=np.inf)
+        return BooleanGeometry(self, *self._clustered, thinnest, frame)
 
     def _clearance(self, points: Floats) -> Floats:
-        return clearance_of(self._chain, points)
+        return clearance_of(self._clustered[0], points)
 
     def _distance(self, points: Floats) -> Floats:
         # A shape's own distance can be far tighter than the clearance that walks make do with.
@@ -102,7 +145,7 @@ class Boolean(Domain):
     def _rounding(self) -> float:
         return 2 * max(leaf.shape._rounding for leaf in self._leaves)
 
-    @property
+    @cached_property
     def _smallest_length(self) -> float:
         return min(super()._smallest_length, *(x.shape._smallest_length for x in self._leaves))
 
@@ -137,9 +180,15 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
             f"{right.dim}."
         )
     a, b = _as_boolean(left), _as_boolean(right)
-    offset = 1 + max(max(member.indices) for member in a._members)
-    members = [*a._members, *(member.moved(offset, operator == "-") for member in b._members)]
-    chain = join(a._chain, operator, shift_labels(b._chain, offset))
+    offset = 1 + max(a._members[-1].indices)
+    members = a._members + tuple(member.moved(offset, operator == "-") for member in b._members)
+    added = shift_labels(b._chain, offset)
+    is_one_more = len(added) == 1 and _FEW_SHAPES <= len(members) <= MAX_SHAPES
+    if is_one_more and a._growth and (grown := a._growth.with_one(operator, added[0].operand)):
+        result = Boolean(grown.chain, members, grown.overlaps, "", grown.bounds)
+        result._growth, result._rounding = grown, grown.rounding
+        return result
+    chain = join(a._chain, operator, added)
     if len(members) > MAX_SHAPES or depth_of(chain) > MAX_DEPTH:
         raise ValueError(
             f"A Boolean can hold {MAX_SHAPES} shapes, in brackets nested {MAX_DEPTH} deep; got "

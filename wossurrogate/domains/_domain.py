@@ -91,7 +91,7 @@ class Domain(ABC):
         self._groups = groups
 
     def __setattr__(self, attribute: str, value: Any) -> None:
-        if "_groups" in self.__dict__ and not attribute.startswith("_"):
+        if "name" in self.__dict__ and not attribute.startswith("_"):
             raise AttributeError(f"Cannot set {attribute}: domains are immutable. Build a new one.")
         super().__setattr__(attribute, value)
 
@@ -191,6 +191,8 @@ class Domain(ABC):
     @property
     def _core(self) -> Floats:
         """The bounds, with each infinite one replaced by its opposite, or else by 0."""
+        if np.isfinite(self.bounds).all():
+            return self.bounds
         lower, upper = finite = np.where(np.isfinite(self.bounds), self.bounds, np.nan)
         return np.nan_to_num(np.where(np.isnan(finite), np.fmax(lower, upper), finite))
 

@@ -3,6 +3,13 @@
 from ._ball import EllipsoidGeometry, SphereGeometry
 from ._box import AlignedBoxGeometry, ShearedBoxGeometry
 from ._box_complex import BoxComplexGeometry
+from ._box_index import MOST_DIMENSIONS
+from ._clusters import (
+    BallClusterGeometry,
+    BoxClusterGeometry,
+    ClusterGeometry,
+    MixedClusterGeometry,
+)
 from ._crossings import Clearance, find_crossings
 from ._facets._cell_geometry import IndexedGeometry
 from ._facets._few_sides import MOST_SIDES, FewSidesGeometry

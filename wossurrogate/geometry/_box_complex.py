@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
+from ._box_index import MOST_DIMENSIONS, BoxIndex
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
+
+# Fewer boxes than this are measured faster all at once, with vector instructions.
+_FEWEST_INDEXED = 48
 
 
 class _Slabs(NamedTuple):
@@ -22,6 +27,35 @@ class _Slabs(NamedTuple):
     axes: Integers
     low: Floats
     high: Floats
+
+
+class _Boxes:
+    """Distances from heights to the nearest of some boxes within a hull."""
+
+    def __init__(self, boxes: Floats, hull: Floats, is_square: bool) -> None:
+        self._boxes, self._hull, self._is_square = boxes, hull, is_square
+        is_many = len(boxes) >= _FEWEST_INDEXED and boxes.shape[2] <= MOST_DIMENSIONS
+        self._index = BoxIndex(boxes, is_square) if is_many else None
+
+    @cached_property
+    def _slabs(self) -> _Slabs:
+        boxes = self._boxes
+        is_needed = (boxes != self._hull).any(axis=1)
+        starts = np.append(0, np.cumsum(is_needed.sum(axis=1)))
+        axes = np.ascontiguousarray(np.nonzero(is_needed)[1])
+        return _Slabs(starts, axes, boxes[:, 0][is_needed], boxes[:, 1][is_needed])
+
+    def measure(self, heights: Floats, n: int, out: Floats, *, is_rough: bool = False) -> None:
+        if self._index is None:
+            _least_distances(heights, n, self._slabs, self._is_square, out)
+        else:
+            found = (self._index.bound if is_rough else self._index.nearest)(heights, n)
+            np.maximum(found.distances, 0.0, out=out[:n])
+
+    def nearest(self, heights: Floats, n: int) -> Integers:
+        if self._index is None:
+            return _nearest_boxes(heights, n, self._slabs, self._hull)
+        return self._index.nearest(heights, n).boxes
 
 
 class BoxComplexGeometry(Geometry):
@@ -44,17 +78,12 @@ class BoxComplexGeometry(Geometry):
         self._face_heights = (faces - frame.origin) / self._scale
         cells = (cells - frame.origin) / self._scale
         self._hull = np.array([cells[:, 0].min(axis=0), cells[:, 1].max(axis=0)])
-        self._face_slabs, self._cell_slabs = self._slabs(self._face_heights), self._slabs(cells)
-        self._wall_slabs = self._slabs((walls - frame.origin) / self._scale)
+        self._to_faces = _Boxes(self._face_heights, self._hull, True)
+        self._to_cells = _Boxes(cells, self._hull, frame.is_diagonal)
+        self._to_walls = _Boxes((walls - frame.origin) / self._scale, self._hull, frame.is_diagonal)
         self._hull_slab = _Slabs(
             np.array([0, len(frame.origin)]), np.arange(len(frame.origin)), *self._hull
         )
-
-    def _slabs(self, boxes: Floats) -> _Slabs:
-        is_needed = (boxes != self._hull).any(axis=1)
-        starts = np.append(0, np.cumsum(is_needed.sum(axis=1)))
-        axes = np.ascontiguousarray(np.nonzero(is_needed)[1])
-        return _Slabs(starts, axes, boxes[:, 0][is_needed], boxes[:, 1][is_needed])
 
     def _heights(self, lanes: Floats, n: int) -> Floats:
         if self.frame.is_diagonal:
@@ -62,20 +91,20 @@ class BoxComplexGeometry(Geometry):
         return affine(self._normals, np.zeros(len(lanes)), lanes, n)
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        _least_distances(self._heights(lanes, n), n, self._wall_slabs, self.frame.is_diagonal, out)
+        self._to_walls.measure(self._heights(lanes, n), n, out, is_rough=True)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         heights, is_square = self._heights(lanes, n), self.frame.is_diagonal
         to_cells, to_hull = np.empty(n), np.empty(n)
-        _least_distances(heights, n, self._wall_slabs, is_square, out)
-        _least_distances(heights, n, self._cell_slabs, is_square, to_cells)
+        self._to_walls.measure(heights, n, out)
+        self._to_cells.measure(heights, n, to_cells)
         _least_distances(heights, n, self._hull_slab, is_square, to_hull)
         np.maximum(to_cells, to_hull, out=to_cells)
         out[:n] = np.where(to_cells > 0, -to_cells, out[:n])
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         heights = self._heights(lanes, n)
-        faces = _nearest_boxes(heights, n, self._face_slabs, self._hull)
+        faces = self._to_faces.nearest(heights, n)
         points = _onto_faces(heights, faces, self._face_axes, self._face_heights, self._cosines)
         points *= self._scale[:, None]
         points += self.frame.origin[:, None]

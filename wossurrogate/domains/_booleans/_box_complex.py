@@ -5,18 +5,22 @@ Sets of boxes are arrays of shape (k, 2, d): k pairs of lower and upper corners.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arguments import Floats, Integers, frozen
+from ..._arguments import Floats, Integers
 from ...geometry import BoxComplexGeometry, Frame, Geometry
 from .._box import Box, facets_of
-from .._domain import Domain
+from .._domain import Domain, PartGroups, as_bounds
 from ._chain import Leaf
+from ._near_pairs import meeting
 
 _MAX_COORDINATES = 4_000_000
+# Finding the voids takes time in proportion to the square of this.
+_MOST_CELLS_FOR_VOIDS = 300
 
 
 class BoxComplex(Domain):
@@ -27,15 +31,32 @@ class BoxComplex(Domain):
 
     _has_flat_faces = True
 
-    def __init__(self, cells: Floats, faces: Floats, sides: Integers, parts: Integers) -> None:
-        self._cells, self._faces = frozen(cells), frozen(faces)
-        self._sides, self._face_parts = frozen(sides), frozen(parts)
-        bounds = [cells[:, 0].min(axis=0), cells[:, 1].max(axis=0)]
-        self._define(bounds, [f"face_{index}" for index in range(parts.max() + 1)], None)
+    def __init__(
+        self,
+        cells: Floats,
+        faces: Floats,
+        sides: Integers,
+        parts: Integers,
+        bounds: Floats | None = None,
+        voids: Floats | None = None,
+    ) -> None:
+        """`bounds` and `voids`, boxes that cover the rest of the bounds, are found if not given."""
+        self._cells, self._faces, self._sides, self._face_parts = cells, faces, sides, parts
+        self._known_voids = voids
+        self.bounds = as_bounds(_hull(cells) if bounds is None else bounds)
+        self.name = None
+
+    @cached_property
+    def parts(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self._groups)
+
+    @cached_property
+    def _groups(self) -> PartGroups:  # type: ignore[override]
+        return {f"face_{index}": (index,) for index in range(self._face_parts.max() + 1)}
 
     def _arguments(self) -> dict[str, Any]:
-        arrays = self._cells, self._faces, self._sides, self._face_parts
-        return dict(zip(("cells", "faces", "sides", "parts"), arrays, strict=True))
+        arrays = self._cells, self._faces, self._sides, self._face_parts, self._known_voids
+        return dict(zip(("cells", "faces", "sides", "parts", "voids"), arrays, strict=True))
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         faces = self._faces, self._sides, self._face_parts
@@ -48,11 +69,13 @@ class BoxComplex(Domain):
         The faces would do, but a cut breaks them into many more pieces than it leaves voids.
         """
         hull, hull_faces = pieces_of(Leaf(Box(*self.bounds), np.arange(2 * self.dim)))
-        try:
-            voids = _split(hull, Pieces(self._cells, np.empty((len(self._cells), 0), np.intp)))[1]
-        except ValueError:
+        voids = self._known_voids
+        if voids is None and len(self._cells) <= _MOST_CELLS_FOR_VOIDS:
+            with suppress(ValueError):
+                voids = _coalesce(_split(hull, _untagged(self._cells))[1]).boxes
+        if voids is None:
             return self._faces
-        return min(np.concatenate([hull_faces.boxes, _coalesce(voids).boxes]), self._faces, key=len)
+        return min(np.concatenate([hull_faces.boxes, voids]), self._faces, key=len)
 
     def _distance(self, points: Floats) -> Floats:
         return np.linalg.norm(self._nearest(points)[0] - points, axis=1)
@@ -73,10 +96,14 @@ class BoxComplex(Domain):
     def _log_area(self) -> float:
         return float(np.logaddexp.reduce(_log_sizes(self._faces)))
 
-    @property
+    @cached_property
     def _smallest_length(self) -> float:
         widths = self._faces[:, 1] - self._faces[:, 0]
         return float(widths[widths > 0].min(initial=super()._smallest_length))
+
+
+def _hull(boxes: Floats) -> Floats:
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 
 def _log_sizes(boxes: Floats) -> Floats:
@@ -101,6 +128,10 @@ class Pieces(NamedTuple):
         return Pieces(self.boxes[which], self.tags[which])
 
 
+def _untagged(boxes: Floats) -> Pieces:
+    return Pieces(boxes, np.empty((len(boxes), 0), np.intp))
+
+
 def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
     """The cells and faces of a box or a complex."""
     shape = leaf.shape
@@ -111,13 +142,18 @@ def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
         cells, faces = shape.bounds[None], shape._faces
         sides = parts = np.arange(len(faces))
     tags = np.column_stack([sides, leaf.labels[parts]])
-    return Pieces(cells, np.empty((len(cells), 0), np.intp)), Pieces(faces, tags)
+    return _untagged(cells), Pieces(faces, tags)
 
 
 def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
     """`a operator b`, or None if it is empty. b's coordinates snap to a's within `tolerance`."""
     (a_cells, a_faces), (b_cells, b_faces) = pieces_of(a), pieces_of(b)
-    b_cells, b_faces = (_snapped(x, a_faces.boxes, tolerance) for x in (b_cells, b_faces))
+    # Only the pieces near b change, so that each of many small boxes costs the same.
+    margin = np.inf if operator == "&" else 2 * tolerance
+    a_cells, far_cells = _near_and_far(a_cells, b.shape.bounds, margin)
+    a_faces, far_faces = _near_and_far(a_faces, b.shape.bounds, margin)
+    if len(a_faces.boxes):
+        b_cells, b_faces = (_snapped(x, a_faces.boxes, tolerance) for x in (b_cells, b_faces))
     is_union = operator == "|"
     # b's faces are new boundary only where both their sides are in a, or for a union outside it.
     for outward in (False, True):
@@ -129,11 +165,37 @@ def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | Non
         cells = _concatenate([a_cells, _split(b_cells, a_cells)[1]])
     else:
         cells = _split(a_cells, b_cells)[operator == "-"]
+    cells = _concatenate([far_cells, _coalesce(cells)])
     if len(cells.boxes) == 0:
         return None
-    faces = _coalesce(_concatenate([a_faces, b_faces]))
-    labels, parts = np.unique(faces.tags[:, 1], return_inverse=True)
-    return Leaf(BoxComplex(_coalesce(cells).boxes, faces.boxes, faces.tags[:, 0], parts), labels)
+    near_faces = _coalesce(_concatenate([a_faces, b_faces]))
+    faces = _concatenate([far_faces, near_faces])
+    is_present = np.bincount(faces.tags[:, 1]) > 0
+    parts = (np.cumsum(is_present) - 1)[faces.tags[:, 1]]
+    bounds = voids = None
+    if operator == "|":
+        bounds = _hull(np.concatenate([a.shape.bounds[None], b_cells.boxes]))
+    elif operator == "-" and _are_reached(a.shape.bounds, b_cells.boxes, near_faces.boxes):
+        bounds = a.shape.bounds
+        voids = a.shape._known_voids if isinstance(a.shape, BoxComplex) else b_cells.boxes[:0]
+        cuts = np.clip(b_cells.boxes, *bounds)
+        cuts = cuts[(cuts[:, 0] < cuts[:, 1]).all(axis=1)]
+        voids = None if voids is None else np.concatenate([voids, cuts])
+    merged = BoxComplex(cells.boxes, faces.boxes, faces.tags[:, 0].copy(), parts, bounds, voids)
+    return Leaf(merged, np.flatnonzero(is_present))
+
+
+def _near_and_far(pieces: Pieces, bounds: Floats, margin: float) -> tuple[Pieces, Pieces]:
+    near = meeting(pieces.boxes, bounds, margin)
+    is_far = np.ones(len(pieces.boxes), dtype=bool)
+    is_far[near] = False
+    return pieces.rows(near), Pieces(*(x.compress(is_far, axis=0) for x in pieces))
+
+
+def _are_reached(bounds: Floats, cuts: Floats, faces: Floats) -> bool:
+    """Whether some face still lies at each of the bounds that the cuts touch."""
+    is_touched = (_hull(cuts) - bounds) * [[-1], [1]] >= 0
+    return bool(((faces == bounds).any(axis=0) | ~is_touched).all())
 
 
 def _concatenate(many: list[Pieces]) -> Pieces:
@@ -181,7 +243,11 @@ def _split(pieces: Pieces, cells: Pieces) -> tuple[Pieces, Pieces]:
         sticks_out = np.stack([core.boxes[:, 0] < lower, core.boxes[:, 1] > upper], axis=1)
         if (len(pieces.boxes) + sticks_out.sum()) * 2 * len(lower) > _MAX_COORDINATES:
             raise ValueError("The boxes cut one another into too many pieces.")
-        for axis, end in np.argwhere(sticks_out.any(axis=0).T):
+        # The thickest slices are taken first, which keeps the pieces from growing long and thin.
+        spare = np.stack([lower - core.boxes[:, 0], core.boxes[:, 1] - upper], axis=1)
+        ends, axes = np.nonzero(sticks_out.any(axis=0))
+        for turn in np.argsort(-spare.max(axis=0, initial=0)[ends, axes], kind="stable"):
+            axis, end = axes[turn], ends[turn]
             rows, level = sticks_out[:, end, axis], (lower, upper)[end][axis]
             rest.append(core.rows(rows))
             rest[-1].boxes[:, 1 - end, axis] = core.boxes[rows, end, axis] = level
@@ -195,7 +261,7 @@ def _coalesce(pieces: Pieces) -> Pieces:
     for axis in reversed(range(pieces.boxes.shape[2])):
         lower, upper = pieces.boxes[:, :, axis].T
         is_wide = lower < upper
-        if not np.isin(lower[is_wide], upper[is_wide]).any():
+        if set(lower[is_wide].tolist()).isdisjoint(upper[is_wide].tolist()):
             continue
         others = np.delete(pieces.boxes, axis, axis=2).reshape(len(lower), -1)
         keys = np.column_stack([others, pieces.tags])

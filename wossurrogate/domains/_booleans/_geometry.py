@@ -13,9 +13,8 @@ from ..._compile import kernel
 from ...geometry import Frame, Geometry
 from .._domain import Domain
 from .._faceted import FacetedDomain
-from ._bridge import Bridge, can_bridge
+from ._bridge import Bridge
 from ._chain import Chain, evaluate, evaluate_with_leaf, leaves_of
-from ._seams import Overlap
 
 # Within this share of the smallest shape, the boundary around a lane is as good as flat.
 _LOCAL = 1e-3
@@ -49,8 +48,14 @@ class BooleanGeometry(Geometry):
     """
 
     def __init__(
-        self, domain: Domain, chain: Chain, overlaps: Sequence[Overlap], frame: Frame
+        self,
+        domain: Domain,
+        chain: Chain,
+        bridged: Sequence[tuple[int, int]],
+        thinnest: float,
+        frame: Frame,
     ) -> None:
+        """`bridged` holds the numbers of leaves that overlap thinly, by `thinnest` at the least."""
         self.frame, self._domain, self._leaves = frame, domain, leaves_of(chain)
         self._chain, self._rounding = chain, domain._rounding
         self._labels = [leaf.labels for leaf in self._leaves]
@@ -64,15 +69,12 @@ class BooleanGeometry(Geometry):
         is_cut = all(operator != "|" for operator, _ in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
-        self._overlaps = overlaps
-        depth = min((overlap.depth for overlap in self._overlaps), default=np.inf)
-        self.max_shell = max(depth / 20, 10 * self._rounding)
+        self._bridged = bridged
+        self.max_shell = max(thinnest / 20, 10 * self._rounding)
 
     @cached_property
     def _bridges(self) -> list[Bridge]:
-        shapes = [leaf.shape for leaf in self._leaves]
-        pairs = [(i, j) for i, j, _ in self._overlaps if can_bridge(shapes[i], shapes[j])]
-        return [Bridge(self._chain, pair, self.frame) for pair in pairs]
+        return [Bridge(self._chain, pair, self.frame) for pair in self._bridged]
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         evaluate(self._chain, _measure(self._clearances, lanes, out[:n]))

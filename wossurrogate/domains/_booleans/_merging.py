@@ -36,7 +36,7 @@ def need_merging(left: Sequence[Leaf], right: Sequence[Leaf]) -> bool:
         meets = ((lower <= high + margins) & (upper >= low - margins)).all(axis=1)
         for index in np.flatnonzero(meets):
             pair = firsts[index], second
-            if any(isinstance(x, Polygon) for x in pair) or _are_flush(*pair, margins[index]):
+            if any(isinstance(x, Polygon) for x in pair) or are_flush(*pair):
                 return True
     return False
 
@@ -51,9 +51,11 @@ def has_facets(shape: Domain) -> bool:
     return shape._has_flat_faces and shape.dim in (2, 3)
 
 
-def _are_flush(a: Domain, b: Domain, margins: np.ndarray) -> bool:
+def are_flush(a: Domain, b: Domain) -> bool:
+    """Whether two boxes have faces in nearly one plane. A complex is taken to."""
     if isinstance(a, BoxComplex) or isinstance(b, BoxComplex):
         return True
+    margins = _NEARLY_FLUSH * np.minimum(a.bounds[1] - a.bounds[0], b.bounds[1] - b.bounds[0])
     return bool((np.abs(a.bounds[:, None] - b.bounds) <= margins).any())
 
 
@@ -73,7 +75,7 @@ def merge_shapes(
             merges = len(inner) == 1 and any(is_chosen(x.shape) for x in leaves_of(operand))
             operand = inner[0].operand if len(inner) == 1 else inner
         operation = Operation(operator, operand)
-        partner = _find_partner(operations, chosen, operation) if merges else None
+        partner = find_partner(operations, chosen, operation) if merges else None
         if partner is not None:
             index, fused = partner
             pair = leaves_of(operations[index].operand)[0], leaves_of(operand)[0]
@@ -105,7 +107,7 @@ def merge_pair(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None
     return (merge_polygons if a.shape.dim == 2 else merge_meshes)(a, operator, b, tolerance)
 
 
-def _find_partner(
+def find_partner(
     operations: list[Operation], chosen: list[bool], operation: Operation
 ) -> tuple[int, str] | None:
     """The earliest chosen operand that `operation` can move back to, and the joining operator."""

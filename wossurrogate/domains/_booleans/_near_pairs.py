@@ -21,6 +21,12 @@ def near_pairs(a: Floats, b: Floats) -> tuple[Integers, Integers]:
     return pairs[:, 0], pairs[:, 1]
 
 
+def meeting(boxes: Floats, bounds: Floats, margin: float) -> Integers:
+    """The rows of boxes, of shape (k, 2, d), that come within `margin` of the bounds."""
+    rows, grown = boxes.reshape(len(boxes), -1), bounds + np.array([[-margin], [margin]])
+    return _find_meeting(rows if rows.flags.writeable else rows.copy(), grown.reshape(1, -1))
+
+
 @inlined
 def _meet(a: Floats, i: int, b: Floats, j: int) -> bool:
     dim = a.shape[1] // 2
@@ -28,6 +34,15 @@ def _meet(a: Floats, i: int, b: Floats, j: int) -> bool:
     while axis >= 0 and b[j, axis] <= a[i, dim + axis] and b[j, dim + axis] >= a[i, axis]:
         axis -= 1
     return axis < 0
+
+
+@kernel
+def _find_meeting(boxes: Floats, other: Floats) -> Integers:
+    out, count = np.empty(len(boxes), np.intp), 0
+    for i in range(len(boxes)):
+        out[count] = i
+        count += _meet(boxes, i, other, 0)
+    return out[:count]
 
 
 @kernel

@@ -20,7 +20,7 @@ from .._polytope import Polytope
 from ._box_complex import BoxComplex
 from ._bridge import can_bridge
 from ._chain import Chain, clearance_of, leaves_of
-from ._merging import has_facets
+from ._merging import are_flush, has_facets
 
 # Patches are looked for at these shares of the smaller shape's size.
 _SCALES = (0.3, 0.03, 3e-3, 3e-4)
@@ -89,11 +89,13 @@ def _meeting_pairs(shapes: Sequence[Domain], owners: Integers) -> Iterator[tuple
 def _can_share_a_face(a: Domain, b: Domain) -> bool:
     if isinstance(a, Ball) and isinstance(b, Ball):
         return bool(np.abs(a.bounds - b.bounds).max() < _CONTACT * a.radius)
+    if isinstance(a, Box) and isinstance(b, Box):
+        return are_flush(a, b)
     # A sphere parts quickly from a few flat faces, unless it is far larger than they are.
     return not any(
         isinstance(x, Ball)
         and isinstance(y, _FEW_FACES)
-        and _CONTACT * x.radius < y._smallest_length
+        and _CONTACT * x.radius < np.ptp(y.bounds, axis=0).min()
         for x, y in ((a, b), (b, a))
     )
 
