@@ -1,49 +1,26 @@
-"""VTK output, read back by the formats' published layouts."""
+"""VTK output, read back by meshio."""
 
-import base64
-import io
 from pathlib import Path
-from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 
-
-def read_vtu(path):
-    arrays = {}
-    for node in ElementTree.parse(path).iter("DataArray"):
-        raw = base64.b64decode(node.text)
-        assert int.from_bytes(raw[:8], "little") == len(raw) - 8
-        arrays[node.get("Name")] = np.frombuffer(raw[8:], node.get("type").lower())
-    return arrays | {"cells": np.split(arrays["connectivity"], arrays["offsets"][:-1])}
+from wossurrogate import load_domain
 
 
-def read_vtk(path):
-    file, arrays = io.BytesIO(Path(path).read_bytes()), {}
-    assert [file.readline() for _ in range(4)][2:] == [b"BINARY\n", b"DATASET UNSTRUCTURED_GRID\n"]
-    while line := file.readline():
-        match line.decode().split():
-            case ["POINTS", n, "double"]:
-                name, count, kind = "points", 3 * int(n), ">f8"
-            case ["CELLS", _, n] | ["CELL_TYPES", n]:
-                name, count, kind = "types" if "sized" in arrays else "sized", int(n), ">i4"
-            case ["LOOKUP_TABLE", _]:
-                name, count, kind = "u", len(arrays["points"]) // 3, ">f8"
-            case [name, width, n, "double"]:
-                count, kind = int(width) * int(n), ">f8"
-            case _:
-                continue
-        arrays[name] = np.frombuffer(file.read(count * int(kind[-1])), kind)
-    sized = iter(arrays["sized"])
-    return arrays | {"cells": [[next(sized) for _ in range(size)] for size in sized]}
-
-
-@pytest.fixture(params=[read_vtk, read_vtu])
+@pytest.fixture(params=["vtk", "vtu"])
 def solve(request, run):
     def solve_and_read(arguments):
-        path = f"out.{request.param.__name__[-3:]}"
-        assert run(f"solve {arguments} --walks 8 -o {path}").code == 0
-        return request.param(path)
+        outcome = run(f"solve {arguments} --walks 8 -o out.{request.param}")
+        assert outcome.code == 0, outcome.err
+        mesh = meshio.read(f"out.{request.param}")
+        arrays = mesh.point_data | {name: own[0] for name, own in mesh.cell_data.items()}
+        return {name: np.squeeze(values) for name, values in arrays.items()} | {
+            "points": mesh.points,
+            "cells": mesh.cells[0].data,
+            "types": [block.type for block in mesh.cells for _ in block.data],
+        }
 
     return solve_and_read
 
@@ -55,7 +32,7 @@ def test_values_are_those_of_the_table(solve, run):
         np.testing.assert_array_equal(saved[name].reshape(-1, 3)[:, :2], table[columns].tolist())
     for name in ("u", "std"):
         np.testing.assert_array_equal(saved[name], table[name])
-    assert saved["types"].tolist() == [9] * 9
+    assert saved["types"] == ["quad"] * 9
     assert np.isfinite(saved["u"][np.array(saved["cells"])]).all()
 
 
@@ -69,11 +46,49 @@ def test_a_hexahedrons_corners_are_in_vtks_order(solve):
 @pytest.mark.parametrize(
     ("arguments", "types"),
     [
-        ("square.toml --at 0,0 --at 1,1", [1, 1]),
-        ("rod.toml --grid 3", [3, 3]),
-        ("disc.toml --grid 3", [1] * 5),
-        ("four.toml --grid 2 --slice x1=0.5,x2=0.5", [9]),
+        ("square.toml --at 0,0 --at 1,1", ["vertex"] * 2),
+        ("rod.toml --grid 3", ["line"] * 2),
+        ("disc.toml --grid 3", ["vertex"] * 5),
+        ("four.toml --grid 2 --slice x1=0.5,x2=0.5", ["quad"]),
     ],
 )
 def test_cell_types(solve, arguments, types):
-    assert solve(arguments)["types"].tolist() == types
+    assert solve(arguments)["types"] == types
+
+
+def test_a_grid_by_spacing(solve, run):
+    assert solve("cube.toml --spacing 0.5")["types"] == ["hexahedron"] * 48
+    table = run("solve square.toml --spacing 0.8 --walks 8").table
+    np.testing.assert_allclose(np.unique(table["x"]), [0.1, 0.9])
+    np.testing.assert_allclose(np.unique(table["y"]), [0.2, 1, 1.8])
+    assert "limit is 50,000,000" in run("solve cube.toml --spacing 1e-300").err
+
+
+def test_the_surface_has_each_parts_own_values(solve):
+    text = Path("cube.toml").read_text().replace('"x0"', '{ x2_max = 7, default = "x" }')
+    Path("lid.toml").write_text(text)
+    assert solve("lid.toml --surface")["types"] == ["triangle"] * 12
+    saved = solve("lid.toml --surface --spacing 0.6")
+    corners, values = saved["points"][saved["cells"]], saved["u"][saved["cells"]]
+    is_lid = (corners[..., 2] == 3).all(axis=1)
+    np.testing.assert_array_equal(saved["x2_max"], is_lid)
+    np.testing.assert_allclose(values, np.where(is_lid[:, None], 7, corners[..., 0]), atol=1e-5)
+    assert np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max() <= 0.6
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_surface_of_a_boolean_opens_again_and_is_drawn(run, dim):
+    box = f'{{ shape = "box", lower = {[0] * dim}, upper = {[2] * dim} }}'
+    ball = f'{{ shape = "ball", center = {[2] * dim}, radius = 1, name = "Γ <1>" }}'
+    domain = f'[domain]\nshape = "difference"\noperands = [{box}, {ball}]\n'
+    Path("bite.toml").write_text(domain + '[equation]\nboundary = "x"', "utf-8")
+    assert run("solve bite.toml --surface -o a.vtu --plot a.png").code == 0
+    again = load_domain("a.vtu")
+    assert {"Γ <1>", "x0_min"} < set(again.parts)
+    area = {2: 6 + np.pi / 2, 3: 24 - np.pi / 4}[dim]
+    assert again._boundary_area() == pytest.approx(area, rel=1e-3)
+    assert Path("a.png").stat().st_size > 10_000
+
+
+def test_a_surface_needs_two_or_three_dimensions(run):
+    assert "--surface: only a bounded boundary" in run("solve four.toml --surface").err

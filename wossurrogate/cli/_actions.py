@@ -19,6 +19,7 @@ from ._models import load_model, save_model, warn_of_misleading_name
 from ._output import Results, check_output, check_target, write_results
 from ._picture import Picture
 from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table, in_window
+from ._surface import SurfacePicture, from_surface
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class _Request:
     points: Path | None
     at: tuple[str, ...]
     grid: int | None
+    spacing: float | None
+    surface: bool
     fixed: tuple[str, ...]
     window: tuple[str, ...]
     columns: str | None
@@ -36,13 +39,17 @@ class _Request:
     output: Path | None
     plot: Path | None
 
+    @property
+    def is_grid(self) -> bool:
+        return bool(self.grid or (self.spacing and not self.surface))
+
 
 def run_solve(
     problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
 ) -> None:
     request, loaded = _Request(**options), load_problem(problem)
     query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
-    if request.outside == "raise" or not (request.outside or request.grid):
+    if request.outside == "raise" or not (request.outside or request.is_grid):
         _refuse_point_sources(query, loaded)
     picture = _picture(request, problem, query, loaded.domain)
     estimator = WoSEstimator(
@@ -102,14 +109,17 @@ def _widths(text: str) -> tuple[int, ...]:
 
 def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -> Query:
     """The points, once they and the output's name have been checked."""
-    if domain is None and (request.grid or request.plot or request.outside):
+    if domain is None and (request.is_grid or request.surface or request.plot or request.outside):
         raise ValueError(
-            f"{source} does not hold a domain, which --grid, --plot and --outside need. "
+            f"{source} does not hold a domain, which --grid, --plot, --outside and the like need. "
             "Train with -o MODEL.joblib."
         )
-    if request.grid and domain is not None:
+    if request.surface and domain is not None:
+        query = from_surface(domain, request.spacing)
+    elif request.is_grid and domain is not None:
         fixed = fixed_coordinates(request.fixed, dim)
-        query = from_grid(request.grid, in_window(domain, request.window, fixed), fixed)
+        window = in_window(domain, request.window, fixed)
+        query = from_grid(request.grid, request.spacing or 0, window, fixed)
     elif request.points:
         query = from_table(request.points, dim, request.columns)
     else:
@@ -124,11 +134,9 @@ def _refuse_outside(request: _Request, query: Query, domain: Domain) -> None:
     inside, on_boundary = locate(domain, query.points, refuse_outside=False)
     outside = ~(inside | on_boundary)
     prefix = f"{query.file}: " if query.file else ""
-    if request.outside == "nan" or (request.grid and request.outside is None):
-        if request.grid and outside.all():
-            raise ValueError(
-                "no point of the grid is in the domain. Raise --grid, or move --slice."
-            )
+    if request.outside == "nan" or (request.is_grid and request.outside is None):
+        if request.is_grid and outside.all():
+            raise ValueError("no point of the grid is in the domain. Refine it, or move --slice.")
     elif outside.any():
         raise ValueError(
             f"{prefix}{outside.sum()} of {len(outside)} points are outside the domain. The first "
@@ -144,15 +152,21 @@ def _refuse_point_sources(query: Query, problem: Problem) -> None:
         )
 
 
-def _picture(request: _Request, source: Path, query: Query, domain: Any) -> Picture | None:
+def _picture(
+    request: _Request, source: Path, query: Query, domain: Any
+) -> Picture | SurfacePicture | None:
     if request.plot is None:
         return None
+    if query.surface is not None:
+        return SurfacePicture(request.plot, query.surface, [source])
     fixed = fixed_coordinates(request.fixed, domain.dim)
     domain = in_window(domain, request.window, fixed)
     return Picture(request.plot, domain, query, fixed, [source, request.points])
 
 
-def _answer(request: _Request, query: Query, estimator: Any, picture: Picture | None) -> None:
+def _answer(
+    request: _Request, query: Query, estimator: Any, picture: Picture | SurfacePicture | None
+) -> None:
     results = _evaluate(estimator, query.points, request.gradient)
     write_results(request.output, query, results)
     if picture is not None:

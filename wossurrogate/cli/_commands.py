@@ -63,6 +63,15 @@ _where = _options(
         help="N points along each axis of the domain's bounds. Those outside get nan.",
     ),
     click.option(
+        "--spacing",
+        type=_Positive(),
+        metavar="H",
+        help="A grid with points H apart. With --surface, the longest side of a triangle.",
+    ),
+    click.option(
+        "--surface", is_flag=True, help="The corners of the boundary's triangles, with their parts."
+    ),
+    click.option(
         "--slice",
         "fixed",
         multiple=True,
@@ -192,11 +201,16 @@ def predict(**options: Any) -> None:
 
 
 def _require_one_source(options: dict[str, Any]) -> None:
-    given = [name for name in ("points", "at", "grid") if options[name]]
+    given = [name for name in ("points", "at", "grid", "surface") if options[name]]
+    given += ["grid"] * bool(options["spacing"] and not options["surface"])
     if len(given) != 1:
-        raise click.UsageError("give exactly one of --points FILE, --at X,Y and --grid N.")
+        raise click.UsageError(
+            "give exactly one of --points FILE, --at X,Y, --grid N, --spacing H and --surface."
+        )
     if options["columns"] and given != ["points"]:
         raise click.UsageError("--columns goes with --points.")
     for option, name in (("--slice", "fixed"), ("--window", "window")):
-        if options[name] and not (options["grid"] or options["plot"]):
+        if options[name] and given == ["surface"]:
+            raise click.UsageError(f"{option} does not go with --surface, which is whole.")
+        if options[name] and not (given == ["grid"] or options["plot"]):
             raise click.UsageError(f"{option} goes with --grid or --plot.")

@@ -14,7 +14,7 @@ from ..plot import Section, add_colorbar, draw_map, draw_profile, matplotlib_mod
 from ._output import Results, check_target
 from ._query import Query
 
-_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MOST_MARKERS = 20_000
 _BAND_IN_STD = 2
 
@@ -28,7 +28,7 @@ class Picture:
     def __init__(
         self, path: Path, domain: Domain, query: Query, fixed: dict[int, float], inputs: list[Any]
     ) -> None:
-        check_target(path, "--plot", _SUFFIXES, inputs)
+        check_target(path, "--plot", SUFFIXES, inputs)
         self._figure = matplotlib_module("figure").Figure(layout="constrained")
         self._path, self._query = path, query
         free = [axis for axis in range(domain.dim) if axis not in fixed]
@@ -76,7 +76,8 @@ class Picture:
 
     def _draw_grid(self, ax: Any, section: Section, estimator: Any, values: Floats) -> None:
         n, points = max(self._query.grid_shape or ()), self._query.points
-        if len(points) > n**2:  # The slice need not be one of the grid's planes.
+        if np.count_nonzero(np.subtract(self._query.grid_shape or (), 1)) > 2:
+            # The slice need not be one of the grid's planes.
             resolution = int(np.clip(n, 40, 200))
             place: dict[str, Any] = {"plane": section.plane, "through": section.through}
             place["window"] = getattr(section.domain, "window", None)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,22 @@ from ..tables import axis_names, naming, read_table
 MAX_GRID_POINTS = 50_000_000
 
 
+class Surface(NamedTuple):
+    """Facets as rows of vertices. Each has a part index, and the number of its name in `groups`."""
+
+    vertices: Floats
+    facets: Integers
+    names: Integers
+    indices: Integers
+    groups: dict[str, tuple[int, ...]]
+
+
 @dataclass(frozen=True, eq=False)
 class Query:
     """Points of shape (n, d), and the columns to write before their results.
 
     A grid has a `grid_shape`, with the number of points along each axis, the last varying fastest.
-    A table has a `file` and each row's line in it.
+    A table has a `file` and each row's line in it. A `surface` has a point at each vertex.
     """
 
     points: Floats
@@ -31,6 +42,7 @@ class Query:
     grid_shape: tuple[int, ...] | None = None
     file: str | None = None
     lines: Integers | None = None
+    surface: Surface | None = None
 
     def locate(self, row: int) -> str:
         """A row, for a message."""
@@ -60,18 +72,28 @@ def from_arguments(texts: Sequence[str], dim: int) -> Query:
     return _named(np.array(rows), None)
 
 
-def from_grid(n: int, domain: Domain, fixed: dict[int, float]) -> Query:
-    shape = tuple(1 if axis in fixed else n for axis in range(domain.dim))
-    n_free = domain.dim - len(fixed)
-    if n**n_free > MAX_GRID_POINTS:
+def from_grid(n: int | None, spacing: float, domain: Domain, fixed: dict[int, float]) -> Query:
+    """A grid of n points along each free axis or, without n, one of this spacing, centred."""
+    bounds, counts = np.array(domain.bounds), np.full(domain.dim, n or 0, dtype=float)
+    if n is None:
+        with np.errstate(over="ignore"):
+            counts = 1 + np.floor(np.minimum(np.ptp(bounds, axis=0) / spacing + 1e-9, 1e18))
+        spare = np.ptp(bounds, axis=0) - (counts - 1) * spacing
+        bounds += np.where(spare > 1e-8 * spacing, spare, 0) * [[0.5], [-0.5]]
+    shape = tuple(1 if axis in fixed else int(count) for axis, count in enumerate(counts))
+    if (total := math.prod(shape)) > MAX_GRID_POINTS:
+        asked = f"--grid {n} means {n}^{domain.dim - len(fixed)}"
+        asked = asked if n else f"--spacing {spacing:g} means {' × '.join(map(str, shape[:6]))}"
         raise ValueError(
-            f"--grid {n} means {n}^{n_free} points, and the limit is {MAX_GRID_POINTS:,}. Lower "
+            f"{asked} points, and the limit is {MAX_GRID_POINTS:,}. {'Lower' if n else 'Raise'} "
             "it, or fix some coordinates with --slice."
         )
-    points = np.empty((n**n_free, domain.dim))
+    if n is None and min(size for axis, size in enumerate(shape) if axis not in fixed) < 2:
+        raise ValueError(f"--spacing {spacing:g} is more than the domain's width. Lower it.")
+    points = np.empty((total, domain.dim))
     run = len(points)
     for axis, size in enumerate(shape):
-        low, high = domain.bounds[:, axis]
+        low, high = bounds[:, axis]
         ticks = np.linspace(fixed.get(axis, low), high, size)
         run //= size
         points[:, axis] = np.resize(np.repeat(ticks, run), len(points))

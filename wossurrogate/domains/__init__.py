@@ -35,6 +35,7 @@ from ._reflection import surface_of, wall_tolerance
 from ._repair._closing import close_seams
 from ._repair._edges import first_equal_row, rings_of_segments
 from ._signed_distance import SignedDistance
+from ._tessellation import boundary_facets
 from ._window import Windowed, WindowLike, as_window, within
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]

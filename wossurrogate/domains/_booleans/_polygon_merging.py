@@ -58,6 +58,12 @@ def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | 
     return Leaf(polygon, labels)
 
 
+def outlines_of(leaf: Leaf) -> list[Floats]:
+    """The rings of a flat-sided shape, each with the inside on its left."""
+    sides = _sides_of(leaf)
+    return [_as_pairs(sides.starts[ring]) for ring in _link(sides)]
+
+
 def _as_pairs(points: np.ndarray) -> Floats:
     return np.column_stack([points.real, points.imag])
 
