@@ -1,4 +1,4 @@
-"""An eddy stirs a square between a cold wall and a hot one, and mixes its core to one temperature."""
+"""An eddy stirs a square between a cold wall and a hot one, and evens out its core."""
 
 import sys
 

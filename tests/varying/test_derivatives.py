@@ -40,4 +40,6 @@ def test_differences_are_accurate_up_to_the_boundary():
     assert gradient / values == pytest.approx(5 * X.T[::-1], abs=1e-10)
     assert k.relative_error < 1e-11
     drift = Drift("drift", lambda X: np.sin(7 * X), SQUARE)
-    assert drift.divergence(X) == pytest.approx(7 * np.cos(7 * X).sum(axis=1), abs=1e-10)
+    assert drift.divergence(X, SQUARE.distance(X)) == pytest.approx(
+        7 * np.cos(7 * X).sum(axis=1), abs=1e-6
+    )

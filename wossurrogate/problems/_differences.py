@@ -43,6 +43,18 @@ class Differences:
         a, b, c, d = np.moveaxis(values.reshape(*values.shape[:-1], len(_OFFSETS), n), -2, 0)
         return (8 * (c - b) - (d - a)) / (12 * np.where(steps > 0, steps, 1.0))
 
+    def roughly(self, points: Floats, directions: Floats, room: Floats) -> tuple[Floats, Floats]:
+        """The value and the derivative from two points, given bounds on the clearance.
+
+        Their error, about 1e-8, is one in the walk's law. It counts against the walks' scatter.
+        """
+        steps = np.minimum(room / 1.001, self._calibration[0] / 8)
+        steps *= steps > self._least_step
+        moves = steps * directions
+        values = self._function(np.concatenate([points.T - moves, points.T + moves], axis=1).T)
+        behind, ahead = values[..., : len(steps)], values[..., len(steps) :]
+        return (ahead + behind) / 2, (ahead - behind) / np.maximum(2 * steps, self._least_step)
+
     @property
     def relative_error(self) -> float:
         """The typical error of a derivative, times the domain's size, over the function's size."""
@@ -52,8 +64,11 @@ class Differences:
         return clearance_at(self._domain, points) / 2.001
 
     def _fitted(self, room: Floats) -> Floats:
-        is_usable = room > _FEWEST_ROUNDINGS * rounding_of(self._domain)
-        return np.ldexp(0.5 * is_usable, np.frexp(room)[1])
+        return np.ldexp(0.5 * (room > self._least_step), np.frexp(room)[1])
+
+    @cached_property
+    def _least_step(self) -> float:
+        return _FEWEST_ROUNDINGS * rounding_of(self._domain)
 
     @cached_property
     def _calibration(self) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Booleans, Floats, brief
+from .._arguments import Floats, brief
 from .._storage import StoredFunction
 from ..domains import Domain
 from ._derivatives import Graph, Jet, Term, apply, differentiate
@@ -63,11 +63,10 @@ class Diffusivity(Field):
             rows[np.isnan(rows)] = 0.0  # 0/0, at the tip of a cone.
         return rows[0], rows[1:]
 
-    def with_slope(self, points: Floats, directions: Floats) -> tuple[Floats, Floats]:
-        """k, and its derivative along directions of shape (d, n), none longer than 1."""
+    def with_slope(self, points: Floats, directions: Floats, room: Floats) -> tuple[Floats, Floats]:
+        """For walks: k, and its derivative along directions (d, n) that are no longer than 1."""
         if self.formula is None:
-            steps = self._differences.steps(points)
-            return self(points), self._differences.along(points, directions, steps)
+            return self._differences.roughly(points, directions, room)
         values, gradients = self.with_gradient(points)
         return values, np.einsum("in,in->n", directions, gradients)
 
@@ -140,19 +139,14 @@ class Drift:
             raise ValueError(f"{self.name} is not finite at the point {place}. Make it so there.")
         return np.array(values.T, np.float64, order="C")
 
-    def divergence(self, points: Floats) -> Floats:
+    def divergence(self, points: Floats, room: Floats) -> Floats:
+        """For walks, at points that are at least `room` from the boundary."""
         if self._program is not None:
             # 0/0, at the tip of a cone.
             return np.nan_to_num(self._program(points.T)[0], nan=0.0, posinf=np.inf, neginf=-np.inf)
-        steps, axes = self._differences.steps(points), np.eye(self._dim)[:, :, None]
-        terms = [self._differences.along(points, unit, steps)[i] for i, unit in enumerate(axes)]
+        axes = np.eye(self._dim)[:, :, None]
+        terms = [self._differences.roughly(points, unit, room)[1][i] for i, unit in enumerate(axes)]
         return np.sum(terms, axis=0)
-
-    def divergence_where(self, points: Floats, wanted: Booleans) -> Floats:
-        out = np.zeros(len(points))
-        if wanted.any():
-            out[wanted] = self.divergence(points[wanted])
-        return out
 
     def jets(self, point: Sequence[Term]) -> tuple[list[Term], Term]:
         """The components and the divergence, as terms."""

@@ -27,6 +27,8 @@ _MOST_LOCAL_RAISES, _MOST_RAISES = 8, 24
 _LEAST_LOOKS = 2.0
 # A climb has so many starts for each size, each with so many trials a round, in so many rounds.
 _CLIMBERS, _TRIALS, _ROUNDS = 8, 24, 10
+# A small divergence is evaluated seldom enough to raise the largest Λ by at most about 3%.
+_DIVERGENCE_WEIGHT, _LEAST_SHARE = 64.0, 1 / 32
 # Steps shorter than this share of the domain would never cross it.
 _SHORTEST_STEP = 1e-9
 
@@ -44,12 +46,14 @@ class Cells(NamedTuple):
 
     A row of `table` holds a radius, and then the rate Λ, G ≥ |∇log k| and
     F ≥ 2(|b| + |div b|/Λ)/k that are valid on a ball of that radius about any point of the cell.
+    Only a `share` of the events evaluate div b, and they count it that much more.
     """
 
     corner: Floats
     per_length: float
     shape: Integers
     table: Floats
+    share: float = 1.0
 
     def cell_of(self, lanes: Floats) -> Integers:
         offsets = (lanes[: len(self.shape)] - self.corner[:, None]) * self.per_length
@@ -59,12 +63,12 @@ class Cells(NamedTuple):
     def packed(self) -> Floats:
         """All of it in one array, for `look_up_bounds`."""
         head = [len(self.shape), self.per_length]
-        return np.concatenate([head, self.corner, self.shape, self.table.ravel()])
+        return np.concatenate([head, self.corner, self.shape, self.table.ravel(), [self.share]])
 
 
 @kernel
-def look_up_bounds(packed: Floats, state: Floats, dim: int, n: int, out: Floats) -> None:
-    """Write each lane's row of the table as a column, with a radius no larger than its own."""
+def look_up_bounds(packed: Floats, state: Floats, dim: int, n: int, out: Floats) -> float:
+    """Write each lane's row as a column, with a radius no larger than its own. Give the share."""
     n_axes, per_length, cells = int(packed[0]), packed[1], np.zeros(n)
     for axis in range(n_axes):
         x, corner, count = state[axis], packed[2 + axis], packed[2 + n_axes + axis]
@@ -77,6 +81,7 @@ def look_up_bounds(packed: Floats, state: Floats, dim: int, n: int, out: Floats)
         out[0, i] = min(table[first], state[dim, i])
         for column in range(1, 4):
             out[column, i] = table[first + np.uint64(column)]
+    return packed[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +133,10 @@ class Bounds:
         is_empty = np.bincount(index, minlength=maxima.shape[1]).reshape(grid.shape) == 0
         nearest = distance_transform_edt(is_empty, return_distances=False, return_indices=True)
         maxima = maxima[:, np.ravel_multi_index(tuple(nearest), grid.shape).ravel()]
+        everywhere = maxima.max(axis=1, keepdims=True)
+        rate = _table(everywhere, np.inf, self._floors)[1, 0]
+        share = float(np.clip(_DIVERGENCE_WEIGHT * everywhere[2, 0] / rate**2, _LEAST_SHARE, 1.0))
+        maxima[2] /= share
         best = _table(maxima.max(axis=1, keepdims=True), np.inf, self._floors)
         best = np.repeat(best, maxima.shape[1], axis=1)
         for power in range(int(grid.shape.max()).bit_length() - 2):
@@ -136,7 +145,7 @@ class Bounds:
             near = maximum_filter(maxima.reshape(4, *grid.shape), window, mode="nearest")
             other = _table(near.reshape(4, -1), 2**power / grid.per_length, self._floors)
             best = np.where(_mean_square(other) > _mean_square(best), other, best)
-        return grid._replace(table=np.ascontiguousarray(best.T))
+        return grid._replace(table=np.ascontiguousarray(best.T), share=share)
 
     @property
     def _n_raises(self) -> int:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..geometry import Frame
+from ..geometry import Geometry
 from ..problems import Program, VaryingCoefficients
 
-# The nominal operations, for each coordinate, of the five calls of a function for one derivative.
-_FUNCTION_COST = 100.0
+# The nominal operations, for each coordinate, of calling the functions for one event.
+_FUNCTION_COST = 50.0
 
 
 class Operator(NamedTuple):
@@ -26,8 +26,10 @@ class Operator(NamedTuple):
 class WalkCoefficients:
     """k, b and r of ½∇·(k∇u) + b·∇u − ru, at users' points. Directions are in walk coordinates."""
 
-    def __init__(self, given: VaryingCoefficients, frame: Frame, time_scale: float) -> None:
-        self.given, self._frame, self._time_scale = given, frame, time_scale
+    def __init__(self, given: VaryingCoefficients, geometry: Geometry, time_scale: float) -> None:
+        self.given, self._geometry, self._time_scale = given, geometry, time_scale
+        self._frame = geometry.frame
+        self._least_stretch = float(np.linalg.norm(self._frame.matrix, -2))
 
     @cached_property
     def program(self) -> Program | None:
@@ -52,19 +54,22 @@ class WalkCoefficients:
             advection += self._mapped(self._frame.inverse, drift(points)) * scale
         return Operator(k, advection, (0.0 if killing is None else killing(points)) * scale)
 
-    def along(self, points: Floats, directions: Floats, counted: Booleans) -> Floats:
-        """Rows of ξ·∇log k, ξ·b/k, div b/k where it is counted, and r/k."""
-        (diffusivity, drift, killing), rows = self.given, np.zeros((4, len(points)))
+    def along(self, lanes: Floats, directions: Floats, counted: Booleans) -> Floats:
+        """Rows of ξ·∇log k, ξ·b/k, div b/k where it is counted, and r/k, at walk coordinates."""
+        (diffusivity, drift, killing), rows = self.given, np.zeros((4, n := len(counted)))
+        points = self._frame.to_points(lanes, n)
         if drift is not None:
             vectors = self._mapped(self._frame.inverse, drift(points))
-            rows[1] = np.einsum("in,in->n", directions, vectors)
-            rows[2] = drift.divergence_where(points, counted)
+            np.einsum("in,in->n", directions, vectors, out=rows[1])
+            if len(some := np.flatnonzero(counted)):
+                room = self._least_stretch * self._room(lanes.take(some, axis=1))
+                rows[2, some] = drift.divergence(points[some], room)
         if killing is not None:
             rows[3] = killing(points)
         rows[1:] /= self._time_scale
         if diffusivity is not None:
             headings = self._mapped(self._frame.matrix, directions)
-            k, rows[0] = diffusivity.with_slope(points, headings)
+            k, rows[0] = diffusivity.with_slope(points, headings, self._room(lanes))
             rows /= k
         return rows
 
@@ -76,7 +81,8 @@ class WalkCoefficients:
             sizes[0] = np.linalg.norm(steepness, axis=0)
             if drift is not None:
                 sizes[1] = np.linalg.norm(self._mapped(self._frame.inverse, drift(points)), axis=0)
-                sizes[2] = np.abs(drift.divergence(points))
+                room = self._least_stretch * self._room(self._frame.to_lanes(points))
+                sizes[2] = np.abs(drift.divergence(points, room))
             if killing is not None:
                 sizes[3] = killing(points)
             sizes[1:] /= self._time_scale * k
@@ -87,6 +93,10 @@ class WalkCoefficients:
             return np.ones(len(points)), np.zeros(points.T.shape)
         k, gradients = self.given.diffusivity.with_gradient(points)
         return k, self._mapped(self._frame.matrix, gradients / k)
+
+    def _room(self, lanes: Floats) -> Floats:
+        self._geometry.clearance(lanes, lanes.shape[1], room := np.empty(lanes.shape[1]))
+        return room
 
     def _mapped(self, matrix: Floats, vectors: Floats) -> Floats:
         return vectors if self._frame.is_isotropic else np.einsum("ij,jn->in", matrix, vectors)

@@ -120,7 +120,7 @@ def _whiten(problem: Problem) -> WalkProblem:
     far = data_of(problem).far
     drift, killing, bounds = problem.drift, problem.killing, None
     if (varying := data_of(problem).varying) is not None:
-        bounds = Bounds(WalkCoefficients(varying, frame, scale**2), domain, frame)
+        bounds = Bounds(WalkCoefficients(varying, geometry, scale**2), domain, frame)
         drift, killing = np.zeros(domain.dim), 0.0
     return WalkProblem(
         domain=domain,

@@ -83,8 +83,7 @@ class VaryingLaw(StepLaw):
         _, _, m, _, events, overlaps = proposal
         terms = np.empty((4, 0))
         if m:
-            points = self.geometry.frame.to_points(events[:dim], m)
-            terms = self._coefficients.along(points, events[dim:, :m], overlaps[1, :m] > 0)
+            terms = self._coefficients.along(events[:dim], events[dim:], overlaps[1] > 0)
         _settle(lanes.arrays, dim, n, proposal, terms)
 
     def source_samples(self, visits: Lanes) -> Samples:
@@ -125,7 +124,7 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     state, words = lanes[0], lanes[1]
     ray_words, progress = state[_RAY].view(np.uint64), state[_PROGRESS]
     rays, directions = np.empty((8, n)), np.empty((dim, n))
-    look_up_bounds(cells, state, dim, n, rays)
+    share = look_up_bounds(cells, state, dim, n, rays)
     radius, rate, steepness, flow = rays[_RADIUS], rays[_RATE], rays[_STEEPNESS], rays[_FLOW]
     acceptance, distance, mark, move = rays[_ACCEPTANCE], rays[_DISTANCE], rays[_MARK], rays[_MOVE]
     for i in range(n):
@@ -167,9 +166,9 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     for j in range(m):
         beyond = length[j] + overlap[j] / rates[j]
         overlap[j] = exp((dim - 1) * log(length[j] / beyond)) if beyond < radii[j] else 0.0
-    # The divergence may take d calls of a function, so for it Z is rounded to 0 or 1.
+    # The divergence may take 2d calls of a function, so for it Z is rounded to 0 or 1/share.
     for j in range(m):
-        is_counted[j] = 1.0 if is_counted[j] < overlap[j] else 0.0
+        is_counted[j] = 1.0 / share if is_counted[j] < share * overlap[j] else 0.0
     return rays, directions, m, chosen, events, overlaps
 
 

@@ -147,7 +147,7 @@ class Walker:
 
     def _pilot_steps(self) -> float:
         problem, points, left = self.problem, self.scales.points, 0.0
-        most = _MOST_PILOT_STEPS // (4 if problem.walls else 1)
+        most = _MOST_PILOT_STEPS // (4 if problem.walls or self._calls_functions else 1)
 
         def watch(lanes: Lanes) -> None:
             nonlocal left
@@ -188,9 +188,12 @@ class Walker:
     @property
     def round_cost(self) -> float:
         """What a round costs however few walks are in it."""
-        has_functions = self.problem.bounds and self.problem.bounds.coefficients.program is None
-        factor = (4 if self.problem.walls else 1) + (8 if has_functions else 0)
+        factor = (4 if self.problem.walls else 1) + (4 if self._calls_functions else 0)
         return (2e4 + 1.5e3 * self.problem.dim) * factor
+
+    @property
+    def _calls_functions(self) -> bool:
+        return self.problem.bounds is not None and self.problem.bounds.coefficients.program is None
 
     @property
     def fewest_walks(self) -> int:
