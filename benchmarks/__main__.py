@@ -10,6 +10,7 @@ NAMES = (
     "booleans",
     "efficiency",
     "error_against_time",
+    "sources",
     "variable_coefficients",
     "parallel",
     "resources",
