@@ -125,8 +125,9 @@ class _Stages:
         """Ever larger ones. Each stage chooses afresh from the last one's terms and new ones."""
         region, rng, localised = self._region, self._region.rng, Localised(self._region)
         walls, unlocalised = region.wall_tangents(_N_WALLS), unlocalised_terms(region)
-        known, pool = self._fresh(2 * _FEWEST_ROWS), unlocalised
-        training = known
+        # Steps come first. Where they are exact, polynomials would only pass for exponentials.
+        pool = unlocalised._replace(powers=unlocalised.powers & (np.arange(N_POWERS) == 0))
+        training = known = self._fresh(2 * _FEWEST_ROWS)
         for stage, quota in enumerate(_QUOTAS):
             n_rows = _FEWEST_ROWS + _ROWS_TO_FIT * quota
             cost = _STAGE_COST + _CHOICE_COST * quota + _costs.least_squares(n_rows, quota)
@@ -158,9 +159,9 @@ class _Stages:
             finest = min(region.spread, 0.5) * (_COARSEST_QUOTA / quota) ** (
                 1 / max(region.equation.dim, 1.5)
             )
-            again = unlocalised.take(rng.permutation(unlocalised.terms.size)[: following // 2])
+            again = rng.permutation(unlocalised.terms.size)[: following // 2 if stage else None]
             new = localised.near(region.lanes(ends.take(rows)), finest, pool)
-            pool = Pool.joined(pool, again, *new)
+            pool = Pool.joined(pool, unlocalised.take(again), *new)
 
     def _fresh(self, count: int) -> Ends:
         """The ends of walks alone would leave the fit free wherever few walks go."""
@@ -212,7 +213,7 @@ class _Stages:
             coefficients[pool.powers] = self._scale * solved / sizes
             magnitude += (np.abs(solved) @ np.abs(columns)).max()
         magnitude = self._scale * magnitude + base.source_model.magnitude(self._region.lanes(ends))
-        rounding = base.relative_rounding * magnitude
+        rounding = base.relative_rounding * magnitude + self._region.sliver * self._scale
         rounding += math.exp(LOWEST_EXPONENT) * np.abs(coefficients).sum()
         rounding += 0.0 if base.steady is None else base.steady.rounding
         errors = self._scale * np.abs(errors)

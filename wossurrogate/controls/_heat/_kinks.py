@@ -22,6 +22,8 @@ _FIRST_JUDGED, _LAST_JUDGED = 1, 3
 _HIGHEST_POWER = 2
 # Of the values' size. It allows for cancellation, as in exp(x) − 100.
 _NOISE, _UNDERFLOW = 1e-11, 1e-290
+# A sphere whose radius is more than this many times the extent of its points is a plane.
+_FLATTEST = 20.0
 # A plane is put through points this share of the segment apart.
 _TANGENT_STEP = 1e-3
 
@@ -61,7 +63,8 @@ class Planes(NamedTuple):
         rows = np.column_stack([2 * offsets, np.ones(count)])
         centre = np.linalg.lstsq(rows, (offsets**2).sum(axis=1))[0][:-1]
         radii = np.linalg.norm(offsets - centre, axis=1)
-        is_round = np.ptp(radii) < 1e-6 * np.abs(offsets).max()
+        size = np.abs(offsets).max()
+        is_round = np.ptp(radii) < 1e-6 * size and radii[0] < _FLATTEST * size
         return (self.points.mean(axis=0) + centre, float(radii[0])) if is_round else None
 
     def distinct(self, most: int) -> tuple[Planes, Integers]:

@@ -19,6 +19,8 @@ from ._terminal import growth_rates, kink_on_diagonal, kinks_within
 # Graded ends come this close to a corner or a kink, relative to the length of diffusion. Beside a
 # round boundary they come closer than any term is narrow.
 _FINEST, FINEST_ON_SPHERES = 1e-3, 1e-7
+# How far off a jump may be found, in the same unit: its normal is less exact than its place.
+_BESIDE_A_POINT, _BESIDE_A_PLANE = 1e-12, 1e-9
 _N_FACES, _N_SEGMENTS_IN_TIME = 96, 24
 # In an open domain, the window reaches this many lengths of diffusion from a kink.
 _WINDOW = 3.0
@@ -55,6 +57,13 @@ class Region(Space):
             self.kinks, self.rates = Planes.joined(central, kinks_within(self)), growth_rates(self)
         self.faces = self.tangents(self.inner(_N_FACES))
         self.breaks, self.round_boundaries = self._breaks_in_time(), list(self.spheres())
+
+    @property
+    def sliver(self) -> float:
+        """The share of the walks that may end between a jump and where it was found to be."""
+        if (self.kinks.powers == 0).any() and self.equation.dim > 1:
+            return _BESIDE_A_PLANE
+        return _BESIDE_A_POINT if len(self.breaks) or (self.kinks.powers == 0).any() else 0.0
 
     def lanes(self, ends: Ends) -> Floats:
         return timed_lanes(self.equation, self.horizon, ends.points, ends.times)
@@ -186,7 +195,8 @@ class Region(Space):
         centres = np.column_stack([ends.mean(axis=0), np.arange(count)])
         halves = np.column_stack([0.499 * np.ptp(ends, axis=0), np.zeros(count)])
         found, breaks, _ = kinks_on_segments(values, centres, halves)
-        return self.span * (1 - np.unique(breaks[found, 0].round(12)))
+        _, rows = np.unique(breaks[found, 0].round(9), return_index=True)
+        return self.span * (1 - breaks[found, 0][rows])
 
     def _at_horizon(self, places: Floats, shares: Floats | float = 1.0) -> Ends:
         is_inside = self.clearance(places) > 0

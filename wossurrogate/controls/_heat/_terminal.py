@@ -11,6 +11,8 @@ from ._kinks import Planes, find_kinks
 from ._space import Space
 
 _N_SEGMENTS = 128
+# A segment below this share of the length of diffusion would give an inexact normal.
+_SHORTEST = 0.01
 # Each normal takes 2(d − 1) further searches, of which there may be this many.
 _MOST_SEARCHES = 160
 _N_RATE_PROBES = 16
@@ -24,8 +26,9 @@ def kinks_within(space: Space) -> Planes:
     centres = space.inner(_N_SEGMENTS)
     radii = np.clip(space.clearance(centres), 0.0, 1.0)
     radii = np.minimum(radii, rng.choice([1.0, 0.3, 4 * space.spread], len(radii)))
-    directions = rng.standard_normal(centres.shape)
-    return find_kinks(space.terminal, centres, radii, directions, _MOST_SEARCHES // dim)
+    rows = np.flatnonzero(radii > _SHORTEST * space.spread)
+    directions = rng.standard_normal((len(rows), dim))
+    return find_kinks(space.terminal, centres[rows], radii[rows], directions, _MOST_SEARCHES // dim)
 
 
 def kink_on_diagonal(space: Space) -> Planes:
