@@ -55,6 +55,23 @@ def test_options_on_an_infinite_box_are_exact_however_far_out(low, kind):
     np.testing.assert_allclose(estimator.predict_gradient(X[:3])[:, 0], slopes[:3], 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("end", "terminal", "solution"),
+    [
+        (np.inf, "exp(40*x)", lambda x: np.exp(40 * x + 8)),
+        (3, "exp(8*x)", lambda x: np.exp(8 * x + 0.32)),
+        (np.inf, "exp(12.5*x*x)", lambda x: np.exp(x * x / 0.06) / 0.75**0.5),
+    ],
+)
+def test_data_that_are_huge_elsewhere_cost_no_digits(end, terminal, solution):
+    problem, X = (
+        ExitFunctional(Box([-end], [end]), horizon=0.01, terminal=terminal),
+        [[-0.2], [0.1]],
+    )
+    exact = solution(np.ravel(X))
+    assert_agrees(*fitted(problem).predict(X, return_std=True), exact, 2e-3 * exact)
+
+
 def test_error_bars_cover_two_correlated_assets():
     """A fit on the ends of walks alone leaves spikes that few walks meet."""
     problem, solution = two_asset_product([0.2, 0.3], 0.03, 0.5, 0.5)

@@ -188,15 +188,17 @@ class _Stages:
                 "ckn,kn->cn", both.reshape(-1, *conditions.shape), conditions
             )
         columns *= weights
-        sizes = np.maximum(
-            np.maximum(columns.max(axis=1), -columns.min(axis=1)), weights[~ends.is_on_wall].max()
-        )
+        # A term is about 1 at its centre, whether or not a row is there.
+        levels = self._region.levels(pool.terms.centres[np.nonzero(pool.powers)[0]])
+        levels = np.minimum(levels, self._region.levels(lanes[:-1].T).max())
+        least = weights[~ends.is_on_wall].max() / levels
+        sizes = np.maximum(np.maximum(columns.max(axis=1), -columns.min(axis=1)), least)
         columns /= sizes[:, None]
         return columns, sizes, weights * ends.values / self._scale - known, known
 
     def _chosen(self, pool: Pool, ends: Ends, walk_cost: float, quota: int) -> Pool:
         columns, sizes, targets, _ = self._system(pool, ends)
-        columns[sizes > _LARGEST_COLUMN * sizes.min()] = 0.0
+        columns[sizes > _LARGEST_COLUMN * ends.weights.max()] = 0.0
         owners, powers = np.nonzero(pool.powers)
         chosen = select_columns(columns, targets, owners, pool.terms.costs, walk_cost, quota)
         used = np.zeros(pool.powers.shape, bool)

@@ -14,7 +14,7 @@ from ._control import timed_lanes
 from ._ends import Ends
 from ._kinks import Planes, kinks_on_segments
 from ._space import Space
-from ._terminal import growth_rates, kink_on_diagonal, kinks_within
+from ._terminal import far_away, growth_rates, kink_on_diagonal, kinks_within
 
 # Graded ends come this close to a corner or a kink, relative to the length of diffusion. Beside a
 # round boundary they come closer than any term is narrow.
@@ -40,6 +40,8 @@ class Region(Space):
         Tangents to the terminal data's kinks, and to the boundary.
     rates : ndarray of shape (k, d)
         Those of the terminal data, in `growth_rates`.
+    base : ndarray of shape (d,)
+        The place of a kink, or else one where the exponentials are small.
     breaks : ndarray
         The times left at which the boundary data jump or kink.
     round_boundaries : list
@@ -55,7 +57,10 @@ class Region(Space):
             if len(central.points) and is_open(problem.domain):
                 self._move_window(central.points)
             self.kinks, self.rates = Planes.joined(central, kinks_within(self)), growth_rates(self)
-        self.faces = self.tangents(self.inner(_N_FACES))
+        inner = self.inner(_N_FACES)
+        lowest = inner[(inner @ self.rates.T).max(axis=1, initial=-np.inf).argmin()]
+        self.base = self.kinks.points[0] if len(self.kinks.points) else lowest
+        self.faces = self.tangents(inner)
         self.breaks, self.round_boundaries = self._breaks_in_time(), list(self.spheres())
 
     @property
@@ -69,10 +74,8 @@ class Region(Space):
         return timed_lanes(self.equation, self.horizon, ends.points, ends.times)
 
     def levels(self, places: Floats) -> Floats:
-        """How many times larger than at their kink the data may be. Errors count relative to it."""
-        if not len(self.kinks.points):
-            return np.ones(len(places))
-        exponents = (places - self.kinks.points[0]) @ self.rates.T
+        """How many times the data may have grown from their base. Errors count relative to it."""
+        exponents = (places - self.base) @ self.rates.T
         return np.exp(np.minimum(exponents.max(axis=1, initial=1.0) - 1, 300.0))
 
     def ends_at(
@@ -122,11 +125,14 @@ class Region(Space):
             several.append(self._at_horizon(places, _OUTER_SHARE))
         if is_open(self.window):
             places = self.inner(1 + count // 4)
-            middle, stretches = places.mean(axis=0), _FARTHEST ** self.rng.random((len(places), 1))
-            places = middle + stretches * (places - middle)
-            several.append(
-                self._at_horizon(places, _FAR_SHARE ** np.minimum(stretches[:, 0] - 1, 1))
-            )
+            middle, stretches = places.mean(axis=0), _FARTHEST ** self.rng.random(len(places))
+            places = middle + stretches[:, None] * (places - middle)
+            with far_away():
+                far = self._at_horizon(places, _FAR_SHARE ** np.minimum(stretches - 1, 1))
+                # However fast the data grow, those within the window count for more.
+                usual = max(np.abs(each.factors * each.values).max(initial=0) for each in several)
+                excess = np.abs(far.factors * far.values) / (usual or np.inf)
+                several.append(far._replace(factors=far.factors / np.maximum(excess, 1.0)))
         return Ends.joined(*several)
 
     def graded(self, count: int) -> Ends:

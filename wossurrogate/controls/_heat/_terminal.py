@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -18,6 +19,13 @@ _MOST_SEARCHES = 160
 _N_RATE_PROBES = 16
 # The diagonal is searched out to 2 to this power times the length of diffusion.
 _OCTAVES, _SEGMENTS_IN_AN_OCTAVE = 14, 64
+
+
+@contextmanager
+def far_away() -> Iterator[None]:
+    """For places that no walk may reach, where data that overflow or end are no fault."""
+    with suppress(ValueError, LookupError, ArithmeticError), np.errstate(all="ignore"):
+        yield
 
 
 def kinks_within(space: Space) -> Planes:
@@ -40,8 +48,7 @@ def kink_on_diagonal(space: Space) -> Planes:
     origin, ones = space.places(np.outer([0.0, 1.0], np.ones(dim)))
     direction = (ones - origin) / np.linalg.norm(ones - origin)
     found, shares = Planes.none(dim), 1 + np.arange(_SEGMENTS_IN_AN_OCTAVE) / _SEGMENTS_IN_AN_OCTAVE
-    # Far out, data that grow overflow.
-    with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+    with far_away():
         for octave in range(_OCTAVES):
             length = 2.0**octave * space.spread
             centres = (

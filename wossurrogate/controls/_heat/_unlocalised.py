@@ -35,7 +35,7 @@ def unlocalised_terms(region: Region) -> Pool:
 
 def _of_terminal_data(region: Region, kinks: Planes) -> Iterator[Pool]:
     """Its exponentials, alone and on either side of its kinks."""
-    middle = (kinks if len(kinks.points) else region.faces).points[:1]
+    middle = region.base[None]
     yield from (Pool.of(Terms.smooth(middle, 0.0, rate)) for rate in (0.0, *region.rates))
     if region.equation.is_open:  # Pairs of ramps make polynomials, which no Gaussian can follow.
         normals = region.equation.face_normals()
