@@ -12,6 +12,7 @@ NAMES = (
     "error_against_time",
     "sources",
     "variable_coefficients",
+    "horizons",
     "parallel",
     "resources",
     "paper",

@@ -123,11 +123,10 @@ def _job(problem: Any, X: Floats, **settings: Any) -> Callable[[], Any]:
 
 
 def quasi_random() -> None:
-    square, interval = Box([0, 0], [1, 1]), Box([np.log(80)], [np.log(120)])
-    option = {"sigma": 0.2, "drift": 0.03, "killing": 0.05, "terminal": "max(exp(x) - 100, 0)"}
+    square, interval = Box([0, 0], [1, 1]), Box([0], [1])
     problems = {
-        "Knock-out call": ExitFunctional(interval, horizon=0.5, **option),
-        "Heat in a square": ExitFunctional(square, boundary="x == 0", horizon=0.2),
+        "Leaving an interval in time": ExitFunctional(interval, boundary="t < 0.2"),
+        "A square's oscillating boundary": ExitFunctional(square, boundary="x * cos(5*t)"),
         "Exit time of a cube": ExitFunctional(Box([0] * 3, [1] * 3), boundary="t"),
     }
     rows = []

@@ -22,7 +22,7 @@ option = ExitFunctional(
     horizon=0.5,
     terminal="max((exp(x) + exp(y)) / 2 - 100, 0)",
 )
-estimator = WoSEstimator(n_walks=64 if quick else 65_536, n_jobs=-1, random_state=0).fit(option)
+estimator = WoSEstimator(n_walks=64 if quick else 4096, n_jobs=-1, random_state=0).fit(option)
 
 figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
 levels = np.linspace(0, 3.25, 14)
@@ -37,4 +37,4 @@ figure.savefig("two_asset_barrier.png", dpi=90)
 spot = np.array([100.0, 100.0])
 estimator.set_params(n_walks=4096 if quick else 1_000_000)
 (price,), (std,) = estimator.predict([np.log(spot)], return_std=True)
-print(f"Price with both assets at 100: {price:.4f} ± {std:.4f}")
+print(f"Price with both assets at 100: {price:.5f} ± {std:.5f}")

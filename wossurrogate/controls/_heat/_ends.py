@@ -42,7 +42,7 @@ class Ends(NamedTuple):
 
     @property
     def is_on_wall(self) -> Booleans:
-        return self.conormals.any(axis=1)
+        return np.asarray(self.conormals.any(axis=1))
 
     def of(self, control: ControlVariate) -> Floats:
         """The left side of each condition, for the control."""

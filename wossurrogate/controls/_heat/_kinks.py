@@ -44,7 +44,7 @@ class Planes(NamedTuple):
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
     def take(self, rows: Integers | Booleans) -> Planes:
-        return Planes(*(field[rows] for field in self))
+        return Planes._make(field[rows] for field in self)
 
     def turned(self, signs: Floats | float) -> Planes:
         return self._replace(normals=signs * self.normals)
@@ -128,4 +128,6 @@ def find_kinks(
     found, crossings, _ = kinks_on_segments(function, beside.reshape(-1, dim), short)
     ahead, behind = np.split(crossings.reshape(beside.shape), 2, axis=1)
     normals = np.linalg.svd(ahead - behind)[2][:, -1]
-    return planes._replace(normals=normals).take(found.reshape(len(rows), -1).all(axis=1))
+    return planes._replace(normals=normals).take(
+        np.flatnonzero(found.reshape(len(rows), -1).all(1))
+    )
