@@ -40,10 +40,12 @@ def tables() -> None:
         data = b"name,x,y\n" + thousand * n_thousands
         commas = data.replace(b",", b";").replace(b".", b",")
         jobs = partial(read_table, data, 2), partial(read_table, commas, 2), partial(loadtxt, data)
-        ours, german, peer = best_seconds(*jobs, repeats=1)
-        times = [f"{ours:.2f}", f"{german:.2f}", f"{ours / peer:.0f}"]
+        ours, german, peer = best_seconds(*jobs, repeats=2)
+        times = [f"{ours:.2f}", f"{german:.2f}", f"{ours / peer:.1f}"]
         rows.append([f"{1000 * n_thousands:,}", *times, f"{peak_megabytes(jobs[0]):.0f}"])
-    print_table(["rows", "s", "s, decimal commas", "time / numpy.loadtxt", "peak MB"], rows)
+    print_table(
+        ["rows", "s", "s, decimal commas", "time / numpy.loadtxt (target 3)", "peak MB"], rows
+    )
 
 
 def meshes() -> None:

@@ -105,8 +105,24 @@ def set_up() -> None:
     print_table(["Set-up", *header], rows)
 
 
+def fine_gear() -> None:
+    """Plain walks where a cell of any useful size holds hundreds of triangles."""
+    vertices, faces = gear(points_per_tooth=3472)
+    start = time.perf_counter()
+    part = Mesh(vertices, faces)
+    estimator, set_up = plain(part, 256), time.perf_counter() - start
+    X = part.sample(N_POINTS, random_state=0)
+    value, std = estimator.predict(X, return_std=True)
+    scatter = np.sqrt(np.mean((value - solution(X)) ** 2) / np.mean(std**2))
+    (seconds,) = best_seconds(partial(estimator.predict, X), repeats=2)
+    speed = f"{256 * N_POINTS / seconds / 1e3:,.0f} k"
+    row = [f"Gear, {len(faces):,} slivers", f"{set_up:.1f}", speed, "100 k", f"{scatter:.2f}"]
+    print_table(["Case", "Set-up, s", "Walks/s", "Target", "Error over std"], [row])
+
+
 def main() -> None:
     set_up()
+    fine_gear()
     ring, part = Mesh(*lumpy_ring(30_000)), Mesh(*gear())
     against_warp(
         {

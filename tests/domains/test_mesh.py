@@ -6,7 +6,7 @@ from manufactured import assert_agrees, plain
 from surfaces import TETRAHEDRON_FACES, box, joined, revolved, rotation, soup, subdivided, torus
 
 from wossurrogate import EllipticProblem
-from wossurrogate.domains import Box, Mesh
+from wossurrogate.domains import Box, Mesh, _coarsening
 
 VERTICES, FACES = box()
 GRID = np.stack(np.meshgrid(*[np.arange(-2, 7) / 4] * 3), axis=-1).reshape(-1, 3)
@@ -194,3 +194,28 @@ def test_one_hot_face_gives_a_sixth_at_the_centre():
     problem = EllipticProblem(Mesh(VERTICES, FACES), boundary={"patch_3": 1, "default": 0})
     value, std = plain(problem, n_walks=20_000).predict([(0.5, 0.5, 0.5)], return_std=True)
     assert_agrees(value, std, 1 / 6, largest_std=0.003)
+
+
+@pytest.mark.parametrize("matrix", [None, np.array([[0.6, 0.2, 0], [0.2, 0.6, 0], [0, 0, 1]])])
+def test_slivers_are_measured_through_a_coarser_surface(monkeypatch, matrix):
+    monkeypatch.setattr(_coarsening, "_FEWEST_SLIVERS", 100)
+    monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
+    pipe = Mesh(*revolved([(0.1, 0), (0.2, 0), (0.2, 1), (0.1, 1)], 400))
+    assert len(pipe._coarse.faces) < len(pipe.faces) / 4
+    geometry, rng = pipe._geometry(matrix), np.random.default_rng(0)
+    offsets = 10.0 ** rng.uniform(-6, -1, (3000, 1)) * rng.normal(size=(3000, 3))
+    lanes = geometry.frame.to_lanes(pipe.sample_boundary(3000, rng) + offsets)
+    fine, (exact, bound) = pipe._surface_in(geometry.frame), np.empty((2, 3000))
+    fine.clearance(lanes, 3000, exact)
+    geometry.clearance(lanes, 3000, bound)
+    assert 0.15 < (bound / exact).min() <= (bound / exact).max() <= 1 + 1e-9
+    np.testing.assert_allclose(geometry.exits(lanes, 3000)[0], fine.exits(lanes, 3000)[0])
+
+
+def test_a_wire_that_coarsening_would_remove_is_kept(monkeypatch):
+    monkeypatch.setattr(_coarsening, "_FEWEST_SLIVERS", 100)
+    monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
+    profile = [(0, 0), (0.2, 0), (0.2, 1), (1e-4, 1), (1e-4, 1.5), (0, 1.5)]
+    geometry, out = Mesh(*revolved(profile, 400))._geometry(), np.empty(1)
+    geometry.radius(geometry.frame.to_lanes(np.array([[0.01, 0, 1.4]])), 1, out)
+    assert out[0] < 0.01

@@ -56,10 +56,13 @@ class FacetedDomain(Domain):
         return self._surface
 
     def _build_geometry(self, frame: Frame) -> Geometry:
+        return indexed(self._surface_in(frame))
+
+    def _surface_in(self, frame: Frame) -> TreeGeometry:
         surface = self._surface
         if not (frame.is_isotropic and np.array_equal(frame.origin, surface.frame.origin)):
             surface = TreeGeometry(frame, surface.vertices, surface.facets, surface.parts)
-        return indexed(surface)
+        return surface
 
     @property
     def _smallest_length(self) -> float:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
-from ..geometry import dots, lengths
+from ..geometry import CoarsenedGeometry, Frame, Geometry, TreeGeometry, dots, lengths
+from ._coarsening import CoarseSurface, coarsened
 from ._domain import as_bounds, as_name
-from ._faceted import FacetedDomain, as_labels, with_aliases
+from ._faceted import FacetedDomain, as_labels, indexed, with_aliases
 from ._repair._edges import Edges, components
 from ._repair._surface import ClosedSurface, repair
 
@@ -156,6 +158,18 @@ class Mesh(FacetedDomain):
         self.face_parts, self.crease_angle = frozen(face_parts), crease_angle
         self._names, self._aliases, self._sections = names, dict(aliases), sections
         self._define(surface.bounds, groups, name)
+
+    @cached_property
+    def _coarse(self) -> CoarseSurface | None:
+        return coarsened(self._surface, self.faces)
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        if self._coarse is None:
+            return super()._build_geometry(frame)
+        vertices, faces, margin = self._coarse
+        coarse = indexed(TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp)))
+        margin = (margin + self._rounding) * float(np.linalg.norm(frame.inverse, 2))
+        return CoarsenedGeometry(self._surface_in(frame), coarse, margin)
 
     def _arguments(self) -> dict[str, Any]:
         surface = {"vertices": self.vertices, "faces": self.faces, "face_parts": self.face_parts}

@@ -12,6 +12,7 @@ from ._clusters import (
 )
 from ._crossings import Clearance, find_crossings
 from ._facets._cell_geometry import IndexedGeometry
+from ._facets._coarsened import CoarsenedGeometry
 from ._facets._few_sides import MOST_SIDES, FewSidesGeometry
 from ._facets._table import (
     dots,

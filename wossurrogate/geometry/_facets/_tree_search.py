@@ -10,6 +10,7 @@ from ..._arguments import Floats, Integers
 from ..._compile import inlined, kernel
 from ._table import Vector, contact, crossing, in_space, squared_distance, turned
 from ._tree import HALF_WIDTH, MIDDLE, STACK_SIZE, Tree
+from ._wide import prefetch
 
 # Rays along this direction meet no edge of any shape that was not built for the purpose.
 OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
@@ -18,7 +19,7 @@ _BATCH = 65536
 
 
 def nearest(
-    tree: Tree, points: Floats, limit: float = np.inf, *, in_order: bool = False
+    tree: Tree, points: Floats, limit: float | Floats = np.inf, *, in_order: bool = False
 ) -> tuple[Integers, Floats]:
     """The facet nearest to each point and the distance to it; `limit` if none is that near.
 
@@ -124,11 +125,19 @@ def _improve(
             if gaps[top] >= best:
                 continue
             first, size = links[stack[top], 0], links[stack[top], 1]
+            # In a large tree the time goes in waiting for memory, so all is asked for at once.
+            for column in range(first * table.shape[1], (first + size) * table.shape[1], 8):
+                prefetch(table, column)
             for facet in range(first, first + size):
                 square = squared_distance(table, facet, point)
                 if square < best:
                     best, facets[i] = square, facet
             if size == 0:
+                for child in (first, first + 1):
+                    if links[child, 1] == 0:
+                        prefetch(links, 2 * links[child, 0])
+                        for column in range(0, 40, 8):
+                            prefetch(boxes, links[child, 0] * boxes.shape[1] + column)
                 left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
                 stack[top], gaps[top] = first + (left < right), max(left, right)
                 stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)

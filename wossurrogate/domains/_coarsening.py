@@ -1,0 +1,63 @@
+"""Fewer triangles for walks to measure, where a surface is cut into very many slivers.
+
+A cell of the index would have to list hundreds of them, although they are all but one plane.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..geometry import Frame, TreeGeometry, lengths, measures
+from ._repair._edges import Edges
+from ._repair._solids import Solid, oriented_alike
+
+# It is tried on this many triangles that are this many times longer than wide.
+_FEWEST_SLIVERS, _SLIVER_ASPECT = 20_000, 200
+# As a share of the diagonal: well below the usual shell, so that few steps need the slivers.
+_TOLERANCE = 3e-6
+# The result must have under this share of the triangles.
+_WORTHWHILE = 0.4
+# Distances are measured at corners and centres, and may be this many times larger between them.
+_SAFETY = 2.0
+
+
+class CoarseSurface(NamedTuple):
+    """Triangles, and a bound on the distance from either surface to the other."""
+
+    vertices: Floats
+    faces: Integers
+    margin: float
+
+
+def coarsened(fine: TreeGeometry, faces: Integers) -> CoarseSurface | None:
+    """A coarser surface for one in an isotropic frame, if it helps and is found to lie close."""
+    if len(faces) < _FEWEST_SLIVERS:
+        return None
+    points, origin = fine.walk_vertices, fine.frame.origin
+    corners = points[fine.facets]
+    bases = lengths(corners[:, 1] - corners[:, 0])
+    if (bases**2 > 2 * _SLIVER_ASPECT * measures(corners)).sum() < _FEWEST_SLIVERS:
+        return None
+    centres = corners.mean(axis=1)
+    del corners
+    tolerance = _TOLERANCE * float(lengths(np.ptp(points, axis=0)))
+    solid = Solid(points, oriented_alike(faces, Edges(faces))[0], np.zeros(len(faces), np.intp))
+    try:
+        mesh = solid.manifold(np.zeros(3)).simplify(tolerance).to_mesh64()
+    except ValueError:  # Shells meet at an edge.
+        return None
+    vertices, triangles = np.array(mesh.vert_properties[:, :3]), np.array(mesh.tri_verts, np.intp)
+    if not 0 < len(triangles) < _WORTHWHILE * len(faces):
+        return None
+    # The library removes features that are thinner than the tolerance, however long they are.
+    coarse = TreeGeometry(
+        Frame(np.zeros(3)), vertices, triangles, np.zeros(len(triangles), np.intp)
+    )
+    probes = (coarse, points), (coarse, centres), (fine, vertices[triangles].mean(axis=1))
+    error = max(surface.largest_distance(own) for surface, own in probes)
+    if error > 5 * tolerance:
+        return None
+    return CoarseSurface(origin + vertices, triangles, _SAFETY * max(error, tolerance / 2))
