@@ -1,14 +1,26 @@
 # Each target installs what it needs into .venv, and again whenever the requirements change.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint docs bench wheel
+.PHONY: demo test test-lowest lint docs bench wheel
 
 demo: .venv/.has-base
 	$(BIN)/python examples/demo.py
 
 test: .venv/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+# With every requirement at the lower bound in pyproject.toml, bar torch: its old builds bring CUDA.
+# make test-lowest ONLY=tests/domains runs some of the tests.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest $(or $(ONLY),-n auto --maxprocesses 4 --dist worksteal)
+
+$(LOWEST)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | grep -v ^torch | sed 's/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet -c constraints.txt -c $(LOWEST)/pins.txt -e ".[test]"
+	touch $@
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -44,6 +44,13 @@ class Domain(ABC):
         The names of the pieces of the boundary. An unbounded domain also has ``"infinity"``.
     name : str or None
         A name for the whole boundary.
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Ball, Box
+    >>> plate = Box([0, 0], [2, 1]) - Ball([0.5, 0.5], 0.2, name="pipe")
+    >>> plate.contains([[0.5, 0.5], [1.5, 0.5]]), "pipe" in plate.parts
+    (array([False,  True]), True)
     """
 
     bounds: Floats

@@ -25,6 +25,15 @@ class Estimate:
         Their mean number of steps.
     n_truncated : ndarray of int
         How many of them `max_steps` cut short.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> result = WoSEstimator(n_walks=100).fit(problem).estimate([[0.5, 0.5], [1, 0.5]])
+    >>> result.n_walks, result.n_truncated
+    (array([100,   0]), array([0, 0]))
     """
 
     value: Floats

@@ -31,6 +31,11 @@ def square_network(bound: float, tolerance: float) -> ReluNetwork:
     """A network with x² ≤ network(x) ≤ min(x² + tolerance, bound²) for |x| ≤ bound.
 
     It has width at most 3, and depth at most 2 + ½ log₂(1/tolerance) + log₂(bound), or 2.
+
+    Examples
+    --------
+    >>> square_network(2, 1e-6)([[1.3]]).ravel().round(4)
+    array([1.69])
     """
     bound = _as_factor_bound(bound)
     tolerance = as_number("tolerance", tolerance, above=0)
@@ -47,6 +52,16 @@ def product_network(bound: float | tuple[float, float], tolerance: float) -> Rel
     bound : float or pair of floats
         A bound on both factors, or one for each.
     tolerance : float
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*. It states this network's size.
+
+    Examples
+    --------
+    >>> product_network(2, 1e-6)([[1.3, -0.7]]).ravel().round(4)
+    array([-0.91])
     """
     pair = bound if isinstance(bound, tuple | list) and len(bound) == 2 else (bound, bound)
     first, second = map(_as_factor_bound, pair)
@@ -61,6 +76,11 @@ def exp_network(low: float, high: float, tolerance: float) -> ReluNetwork:
     """A network within `tolerance` of exp(x) on [low, high], and constant above `high`.
 
     Its size grows like log²(1/tolerance).
+
+    Examples
+    --------
+    >>> exp_network(-2, 2, 1e-6)([[1]]).ravel().round(4)
+    array([2.7183])
     """
     low = as_number("low", low)
     high = as_number("high", high, at_least=low)
@@ -78,13 +98,25 @@ def exp_network(low: float, high: float, tolerance: float) -> ReluNetwork:
 
 
 def maximum_network(size: int) -> ReluNetwork:
-    """The exact maximum of `size` inputs, with depth ⌈log₂ size⌉ + 1."""
+    """The exact maximum of `size` inputs, with depth ⌈log₂ size⌉ + 1.
+
+    Examples
+    --------
+    >>> maximum_network(3)([[1, 5, -2]]).ravel()
+    array([5.])
+    """
     pair = ReluNetwork([[[1, -1], [0, 1], [0, -1]], [[1, 1, -1]]], [[0, 0, 0], [0]])
     return reduce_in_pairs(pair, size)
 
 
 def minimum_network(size: int) -> ReluNetwork:
-    """The exact minimum of `size` inputs, with depth ⌈log₂ size⌉ + 1."""
+    """The exact minimum of `size` inputs, with depth ⌈log₂ size⌉ + 1.
+
+    Examples
+    --------
+    >>> minimum_network(3)([[1, 5, -2]]).ravel()
+    array([-2.])
+    """
     pair = ReluNetwork([[[-1, 1], [0, 1], [0, -1]], [[-1, 1, -1]]], [[0, 0, 0], [0]])
     return reduce_in_pairs(pair, size)
 
@@ -94,6 +126,11 @@ def norm_network(size: int, tolerance: float) -> ReluNetwork:
 
     A pair of coordinates is turned and folded towards the first axis, which halves its angle in
     each layer. The depth grows like log(size) × log(1/tolerance).
+
+    Examples
+    --------
+    >>> norm_network(2, 1e-6)([[3, -4]]).ravel().round(4)
+    array([5.])
     """
     size = as_count("size", size)
     tolerance = as_number("tolerance", tolerance, above=0)

@@ -21,6 +21,11 @@ def affine_network(matrix: Any, shift: ArrayLike | None = None) -> ReluNetwork:
     ----------
     matrix : ndarray or sparse matrix of shape (outputs, inputs)
     shift : ndarray of shape (outputs,), optional
+
+    Examples
+    --------
+    >>> affine_network(np.array([[1.0, 2.0]]), [10])([[1, 1]]).ravel()
+    array([13.])
     """
     if shift is None:
         shift = np.zeros(np.shape(matrix)[:1])
@@ -28,7 +33,13 @@ def affine_network(matrix: Any, shift: ArrayLike | None = None) -> ReluNetwork:
 
 
 def identity_network(size: int, depth: int = 1) -> ReluNetwork:
-    """The identity on `size` coordinates, with hidden layers that hold relu(x) and relu(−x)."""
+    """The identity on `size` coordinates, with hidden layers that hold relu(x) and relu(−x).
+
+    Examples
+    --------
+    >>> identity_network(2, depth=3)([[-1, 2]])
+    array([[-1.,  2.]])
+    """
     eye = scipy.sparse.eye_array(as_count("size", size), format="csr")
     if as_count("depth", depth) == 1:
         return affine_network(eye)
@@ -42,6 +53,12 @@ def compose(*networks: ReluNetwork) -> ReluNetwork:
 
     Adjacent affine layers merge, so two networks give depth L(f) + L(g) − 1, and width at most
     max(W(f), W(g)).
+
+    Examples
+    --------
+    >>> double, add_one = affine_network(2 * np.eye(1)), affine_network(np.eye(1), [1])
+    >>> compose(double, add_one)([[3]]).ravel()
+    array([8.])
     """
     *outer_networks, innermost = _checked(networks)
     weights, biases = list(innermost.weights), list(innermost.biases)
@@ -62,6 +79,12 @@ def parallel(*networks: ReluNetwork) -> ReluNetwork:
 
     The depth is the largest depth: shallower networks are extended by identities. The width is at
     most the sum of max(W(f), 2 × f's outputs).
+
+    Examples
+    --------
+    >>> double, negate = affine_network(2 * np.eye(1)), affine_network(-np.eye(1))
+    >>> parallel(double, negate)([[3, 5]])
+    array([[ 6., -5.]])
     """
     depth = max(network.depth for network in _checked(networks))
     level = [_deepened(network, depth) for network in networks]
@@ -72,7 +95,14 @@ def parallel(*networks: ReluNetwork) -> ReluNetwork:
 
 
 def stack(*networks: ReluNetwork) -> ReluNetwork:
-    """The network for x ↦ (f(x), g(x), …), with the depth and width of `parallel`."""
+    """The network for x ↦ (f(x), g(x), …), with the depth and width of `parallel`.
+
+    Examples
+    --------
+    >>> double, negate = affine_network(2 * np.eye(1)), affine_network(-np.eye(1))
+    >>> stack(double, negate)([[3]])
+    array([[ 6., -3.]])
+    """
     sizes = [network.n_inputs for network in _checked(networks)]
     if len(set(sizes)) > 1:
         raise ValueError(
@@ -84,7 +114,14 @@ def stack(*networks: ReluNetwork) -> ReluNetwork:
 
 
 def linear_combination(networks: Sequence[ReluNetwork], coefficients: ArrayLike) -> ReluNetwork:
-    """The network for x ↦ Σ coefficients[i] × networks[i](x), with the size of `stack`."""
+    """The network for x ↦ Σ coefficients[i] × networks[i](x), with the size of `stack`.
+
+    Examples
+    --------
+    >>> double, negate = affine_network(2 * np.eye(1)), affine_network(-np.eye(1))
+    >>> linear_combination([double, negate], [10, 1])([[3]]).ravel()
+    array([57.])
+    """
     sizes = [network.n_outputs for network in _checked(networks)]
     factors = as_floats("coefficients", coefficients)
     if len(set(sizes)) > 1:

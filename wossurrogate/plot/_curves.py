@@ -44,6 +44,15 @@ def profile(
     Returns
     -------
     Display
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator, plot
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> estimator = WoSEstimator(n_walks=64, random_state=0).fit(problem)
+    >>> plot.profile(estimator, [0, 0], [1, 1], n_points=20).points_.shape
+    (20, 2)
     """
     domain = domain_of(estimator)
     n_std = as_number("n_std", n_std, at_least=0)
@@ -104,6 +113,14 @@ def training_curve(surrogate: Any, *, ax: Axes | None = None, **style: Any) -> D
     Returns
     -------
     Display
+
+    Examples
+    --------
+    >>> from wossurrogate import SurrogateRegressor, plot
+    >>> X = np.linspace(0, 1, 100)[:, None]
+    >>> surrogate = SurrogateRegressor(max_iter=20, random_state=0).fit(X, X[:, 0] ** 2)
+    >>> plot.training_curve(surrogate).ax_.get_yscale()
+    'log'
     """
     if not hasattr(surrogate, "loss_curve_"):
         raise ValueError(f"surrogate must be a fitted SurrogateRegressor; got {brief(surrogate)}.")

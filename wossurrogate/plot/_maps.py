@@ -54,6 +54,15 @@ def solution(
     Returns
     -------
     Display
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator, plot
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> estimator = WoSEstimator(n_walks=64, random_state=0).fit(problem)
+    >>> display = plot.solution(estimator, resolution=10, cmap="magma")
+    >>> display.figure_.savefig("solution.png")
     """
     section = Section(domain_of(estimator), plane, through, window)
     samples = _sample(section, estimator, estimator.predict, resolution)
@@ -71,7 +80,16 @@ def std(
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
-    """Draw a solver's standard error. The arguments are those of `solution`."""
+    """Draw a solver's standard error. The arguments are those of `solution`.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator, plot
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> estimator = WoSEstimator(n_walks=64, random_state=0).fit(problem)
+    >>> plot.std(estimator, resolution=10).figure_.savefig("std.png")
+    """
     section = Section(domain_of(estimator), plane, through, window)
     if not has_std(estimator):
         raise TypeError(
@@ -105,6 +123,16 @@ def error(
         Fitted on a problem.
     reference : fitted estimator, formula or function, optional
         By default a `WoSEstimator` with 4096 walks, whose own noise shows as speckle.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, WoSEstimator, plot
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> estimator = WoSEstimator(n_walks=64, random_state=0).fit(problem)
+    >>> display = plot.error(estimator, "x*y", resolution=10)  # A solver may stand in too.
+    >>> print(abs(display.values_).max() < 0.1)
+    True
     """
     section = Section(domain_of(surrogate), plane, through, window)
     if reference is None and hasattr(surrogate, "problem_"):

@@ -61,6 +61,14 @@ def walks(
     -------
     Display
         Its ``artist_`` has a segment for each walk, and its ``points_`` are where they ended.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, plot
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> len(plot.walks(problem, [0.5, 0.4], n_walks=5, random_state=0).artist_.get_segments())
+    5
     """
     if not isinstance(problem, Problem):
         domain_of(problem)

@@ -61,6 +61,17 @@ def sample_occupation(d: int, n: int, random_state: Seed = None) -> tuple[Floats
     -------
     V : ndarray of shape (n,)
     Y : ndarray of shape (n, d)
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
+    Examples
+    --------
+    >>> times, places = sample_occupation(2, 100_000, random_state=0)
+    >>> print((places**2).sum(axis=1).mean().round(2))  # d / (2d + 4)
+    0.25
     """
     d, n = as_count("d", d), as_count("n", n, at_least=0)
     rng = as_generator(random_state)

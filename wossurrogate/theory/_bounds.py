@@ -85,6 +85,11 @@ class ErrorBounds:
     diameter : float
         The bound that is used for the diameter of σ⁻¹D.
 
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
     Examples
     --------
     >>> from wossurrogate.domains import Box

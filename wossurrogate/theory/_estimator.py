@@ -55,6 +55,20 @@ class ModifiedWoSEstimator(ProblemEstimator):
     ----------
     problem_ : EllipticProblem or ExitFunctional
     n_features_in_ : int
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem
+    >>> from wossurrogate.domains import Box
+    >>> problem = EllipticProblem(Box([0, 0], [1, 1]), boundary="x*y")
+    >>> estimator = ModifiedWoSEstimator(n_walks=4096, n_steps=40, random_state=0).fit(problem)
+    >>> estimator.predict([[0.5, 0.6]]).round(1)
+    array([0.3])
     """
 
     def __init__(

@@ -24,6 +24,11 @@ class Regularity:
 
     They say that |h| ≤ sup and |h(t, x) − h(s, y)| ≤ time_lipschitz |t − s| + lipschitz |x − y|.
     The theorems need Lipschitz data: a Hölder exponent below 1 is outside them.
+
+    Examples
+    --------
+    >>> print(Regularity(sup=1, lipschitz=3).lipschitz == 3)  # Such as sin(3x).
+    True
     """
 
     sup: float

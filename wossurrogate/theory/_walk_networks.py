@@ -24,6 +24,19 @@ def walk_network(distance: ReluNetwork, directions: ArrayLike) -> ReluNetwork:
     distance : ReluNetwork
         From d inputs to one output, with at least one hidden layer.
     directions : array-like of shape (k, d)
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> from wossurrogate.theory import distance_network
+    >>> distance = distance_network(Box([0], [1]))
+    >>> walk_network(distance, [[1.0], [-1.0]])([[0.375]]).ravel()  # To 0.75, then back by 0.25.
+    array([0.5])
     """
     dim = _dimension_of(distance)
     circuit = Circuit(dim)
@@ -55,6 +68,20 @@ def clock_network(
         A bound on the domain's diameter.
     tolerance : float
         The error allowed in each squared radius.
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> from wossurrogate.theory import distance_network
+    >>> distance = distance_network(Box([0], [1]))
+    >>> clock = clock_network(distance, [[1.0], [-1.0]], [1, 1], diameter=1, tolerance=1e-6)
+    >>> clock([[0.375]]).ravel().round(4)  # 0.375² + 0.25²
+    array([0.2031])
     """
     dim = _dimension_of(distance)
     steps = _with_shape("directions", directions, ("k", dim))
@@ -97,6 +124,25 @@ def monte_carlo_network(
         A bound on |h₁|, needed if it is not constant.
     max_weights : int, default=10**8
         A larger network is refused before it is built.
+
+    References
+    ----------
+    K. Kleinberg and T. Kruse, *Walk-on-Spheres Monte Carlo and deep neural network approximations
+    of elliptic PDEs with drift and killing*.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem, ModifiedWoSEstimator
+    >>> from wossurrogate.domains import Box
+    >>> from wossurrogate.networks import affine_network
+    >>> from wossurrogate.theory import distance_network
+    >>> problem = EllipticProblem(Box([0], [1]), boundary="x")
+    >>> estimator = ModifiedWoSEstimator(n_walks=8, n_steps=3, extension="given").fit(problem)
+    >>> parts = distance_network(problem.domain), estimator.draws()
+    >>> boundary = affine_network(np.array([[0.0, 1.0]]))  # h₀(t, x) = x
+    >>> network = monte_carlo_network(*parts, boundary, diameter=1, tolerance=1e-6)
+    >>> np.allclose(network([[0.3]]), estimator.predict([[0.3]]))
+    True
     """
     dim = _dimension_of(distance)
     draws = _checked_draws(draws, dim)
