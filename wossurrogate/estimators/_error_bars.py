@@ -39,7 +39,7 @@ _DOMINANT = 3.0
 # The chance of escape is measured where the floor is this many times the scatter, for starts within
 # this share of the depth from a wall. With fewer walks than this it would cost more than they do.
 _WORTH_MEASURING, _NEAR_A_WALL, _FEWEST_TO_MEASURE = 3.0, 0.125, 128
-_MEASURED_COORDINATES, _LEAST_CHANCE = 2048, 1e-20
+_MEASURED_COORDINATES, _LEAST_CHANCE = 1024, 1e-20
 # Within this share of the depth from a wall, u may be so steep that a point's rounding matters.
 _STEEP = 0.01
 # In an open domain, the chance of never returning over a start's radius, in smallest lengths.

@@ -16,7 +16,7 @@ from ..walks import Lanes, Walker
 
 #: Chances are given for a distance, its half, its quarter and so on, this many times.
 N_DISTANCES = 48
-_N_WALKS, _MOST_STAGES, _STEPS_IN_A_STAGE = 64, 256, 8
+_N_WALKS, _MOST_STAGES, _STEPS_IN_A_STAGE = 128, 256, 8
 # A stage's shell over its typical radius. About this share of the survivors is lost to it.
 _SHELL = 1e-3
 # The bound lies this many standard deviations above the logarithm of the estimate.
