@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,19 @@ class Control(ControlVariate):
     @property
     def source(self) -> TimedFunction | None:
         return None if self.covers_source or self.source_model.is_zero else self._source_at
+
+    @cached_property
+    def poles(self) -> Floats:
+        return self._singular_points(self.families)
+
+    @property
+    def jumps(self) -> Floats:
+        return self._singular_points([each for each in self.families if isinstance(each, Angles)])
+
+    def _singular_points(self, families: Sequence[Family]) -> Floats:
+        equation = self.equation
+        points = np.vstack([np.empty((0, equation.dim)), *(x.singular_points for x in families)])
+        return equation.origin + equation.length * points @ equation.matrix
 
     def rounding_at(self, largest_weights: Floats) -> Floats:
         """`rounding` at points whose walks weigh at most this: without a source v decays so too."""

@@ -54,6 +54,16 @@ class ControlVariate(ABC):
     def source(self) -> TimedFunction | None:
         """The source that v accounts for, if that is neither f nor 0: subtract it from f."""
 
+    @property
+    def poles(self) -> Floats:
+        """The points, of shape (k, d), at which v is not smooth."""
+        return np.empty((0, 0))
+
+    @property
+    def jumps(self) -> Floats:
+        """Those of the poles that are on the boundary, where v jumps with g."""
+        return np.empty((0, 0))
+
     def rounding_at(self, largest_weights: Floats) -> Floats:
         """`rounding` at points whose walks weigh at most this."""
         return self.rounding * np.maximum(largest_weights, 1.0)

@@ -10,6 +10,10 @@ from ._box import Box
 from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
 from ._domain import FAR_PART, Domain
 from ._faceted import with_aliases
+from ._integrals._atlas import boundary_charts, inner_charts
+from ._integrals._charts import Charts, Images
+from ._integrals._cubature import Cubature, Density
+from ._integrals._measures import measure_of, part_mask
 from ._mesh import FileStructure, Mesh, mesh_from_file
 from ._outside import Outside, obstacle_of, outer_box
 from ._pieces import boundary_pieces

@@ -62,6 +62,10 @@ class Domain(ABC):
     _open_boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
     _complement_of: ClassVar[Callable[[Domain], Domain]]
     _windowed_by: ClassVar[Callable[[Domain, Any], Domain]]
+    # Set by the module of measures.
+    _volume_of: ClassVar[Callable[[Domain], float]]
+    _area_of: ClassVar[Callable[[Domain, Any], float]]
+    _sample_part_of: ClassVar[Callable[[Domain, Any, int, np.random.Generator], Floats]]
     _has_flat_faces = False
     # An estimated area cannot weigh samples.
     _has_exact_area = True
@@ -119,6 +123,26 @@ class Domain(ABC):
         """The number of coordinates."""
         return int(self.bounds.shape[1])
 
+    @cached_property
+    def volume(self) -> float:
+        """The length, area or volume of the inside.
+
+        It is exact for plain shapes. For Booleans and distance functions it is an estimate, good
+        to about five digits in 2-d, four in 3-d, and one or two in many dimensions.
+        """
+        return Domain._volume_of(self)
+
+    def area(self, part: str | None = None) -> float:
+        """The measure of one part of the boundary, or of all of it; exact where `volume` is.
+
+        Examples
+        --------
+        >>> from wossurrogate.domains import Box
+        >>> Box([0, 0, 0], [1, 2, 3]).area("x0_min")
+        6.0
+        """
+        return Domain._area_of(self, part)
+
     def contains(self, X: ArrayLike) -> Booleans:
         """Whether each row of X, of shape (n, d), is inside or on the boundary."""
         return self._contains(self._as_points(X))
@@ -148,14 +172,21 @@ class Domain(ABC):
         return domain._sample(as_count("n", n, at_least=0), as_generator(random_state))
 
     def sample_boundary(
-        self, n: int, random_state: Seed = None, *, window: Domain | ArrayLike | None = None
+        self,
+        n: int,
+        random_state: Seed = None,
+        *,
+        part: str | None = None,
+        window: Domain | ArrayLike | None = None,
     ) -> Floats:
-        """n points drawn from the boundary, uniformly by area, of shape (n, d).
+        """n points drawn from the boundary or one `part`, uniformly by area, of shape (n, d).
 
         An unbounded boundary needs a `window`, as in `sample`.
         """
         domain = self if window is None else Domain._windowed_by(self, window)
         count = as_count("n", n, at_least=0)
+        if part is not None:
+            return Domain._sample_part_of(domain, part, count, as_generator(random_state))
         points = domain._sample_boundary(count, as_generator(random_state))[0]
         if len(points) < count:
             raise ValueError(f"{domain!r} has no boundary there. Move the window, or enlarge it.")

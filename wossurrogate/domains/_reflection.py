@@ -40,7 +40,10 @@ def wall_tolerance(domain: Domain, frame: Frame) -> float:
 
 def surface_of(domain: Domain, frame: Frame) -> Surface:
     """The boundary in this frame, with the domain's own part indices."""
-    return _surface(domain, Placement(frame, wall_tolerance(domain, frame)))
+    place, domain = Placement(frame, wall_tolerance(domain, frame)), domain._whole
+    if isinstance(domain, Outside) and domain.box is None:
+        return _surface(domain.obstacle, place._replace(sign=-1.0, is_alone=False))
+    return _surface(domain, place)
 
 
 def _surface(shape: Domain, place: Placement) -> Surface:

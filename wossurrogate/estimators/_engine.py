@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -109,8 +110,7 @@ class Engine:
         """The quantity at each of its rows, with its standard error."""
 
         def mean_payoffs(other: Value, n_walks: int) -> Floats:
-            counts = np.full(len(other.points), n_walks)
-            return self._walk(other, counts, settings, _GUESS_STREAM, "centring").mean[0]
+            return self.mean_payoffs(other, replace(settings, n_walks=n_walks))
 
         quantity = quantity.prepared(mean_payoffs, settings.n_walks)
         radii = self.solver.walker.radii(quantity.points, settings.n_walks)
@@ -123,10 +123,16 @@ class Engine:
             value += quantity.of_control(self.solver.control)
         sampling, rounding, features = self._errors(quantity, radii, tally, settings)
         std = np.hypot(sampling, rounding)
-        if (potential := data_of(self.solver.problem).potential) is not None:
+        potential = data_of(self.solver.problem).potential
+        if potential is not None and not quantity.starts_anywhere:
             seed = self._seed_of(0, settings)
             value, std = add_potential(potential, quantity, (value, std), settings, seed)
         return Answer(value, std, tally, radii, features)
+
+    def mean_payoffs(self, quantity: Value, settings: WalkSettings) -> Floats:
+        """Each row's mean payoff, from walks that are independent of the final ones."""
+        counts = np.full(len(quantity.points), settings.n_walks)
+        return self._walk(quantity, counts, settings, _GUESS_STREAM, "centring").mean[0]
 
     def _seed_of(self, stream: int, settings: WalkSettings) -> int:
         return (self._seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64

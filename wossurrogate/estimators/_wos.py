@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import Floats, Seed, brief
 from ..domains import nearest_boundary
@@ -22,6 +23,7 @@ from ._quantities import Gradient, Value
 from ._repeated_warnings import each_warning_once
 from ._settings import WalkSettings
 from ._solver import rebuild
+from ._totals import Totals
 from ._walls import on_reentrant_edges, onto_walls
 from ._warnings import Diagnostics, warn_of_unfound_parts
 
@@ -190,6 +192,88 @@ class WoSEstimator(ProblemEstimator):
         """What `predict` gives for X of shape (n, d), with the walks and steps that it took."""
         return self._solve(X, Value)
 
+    @overload
+    def flux(self, part: str, return_std: Literal[False] = False) -> float: ...
+    @overload
+    def flux(self, part: str, return_std: Literal[True]) -> tuple[float, float]: ...
+    def flux(self, part: str, return_std: bool = False) -> float | tuple[float, float]:
+        """∫ n·K∇u over a part of the boundary: the diffusive flow into the domain.
+
+        K is ½σσᵀ, and n the outward normal. `n_walks` counts the walks of the whole part.
+
+        Parameters
+        ----------
+        part : str
+            One of the domain's `parts`. Where its value jumps to another part's, the flux is
+            infinite, and is refused.
+        return_std : bool, default=False
+
+        Examples
+        --------
+        >>> from wossurrogate import EllipticProblem
+        >>> from wossurrogate.domains import Ball
+        >>> pipe = Ball([0, 0], 2) - Ball([0, 0], 1, name="bore")
+        >>> problem = EllipticProblem.poisson(pipe, boundary={"bore": 1, "default": 0})
+        >>> print(f"{WoSEstimator(random_state=0).fit(problem).flux('bore'):.4f}")  # 2π / log 2
+        9.0647
+        """
+        total = self._total(part, is_flux=True)
+        return total if return_std else total[0]
+
+    @overload
+    def mean(self, part: str | None = None, return_std: Literal[False] = False) -> float: ...
+    @overload
+    def mean(
+        self, part: str | None = None, *, return_std: Literal[True]
+    ) -> tuple[float, float]: ...
+    def mean(
+        self, part: str | None = None, return_std: bool = False
+    ) -> float | tuple[float, float]:
+        """The mean of u over the domain, or over a part of its boundary.
+
+        `n_walks` counts the walks of the whole mean.
+
+        Parameters
+        ----------
+        part : str, optional
+            One of the domain's `parts`.
+        return_std : bool, default=False
+
+        Examples
+        --------
+        >>> from wossurrogate import EllipticProblem
+        >>> from wossurrogate.domains import Ball
+        >>> pipe_flow = EllipticProblem.poisson(Ball([0, 0], 1), source=1)
+        >>> print(f"{WoSEstimator(random_state=0).fit(pipe_flow).mean():.4f}")
+        0.1250
+        """
+        total = self._total(part, is_flux=False)
+        return total if return_std else total[0]
+
+    def _total(self, part: str | None, is_flux: bool) -> tuple[float, float]:
+        check_is_fitted(self)
+        if isinstance(self.problem_, ProblemFamily):
+            raise ValueError(
+                "flux and mean need one problem, and this estimator has a ProblemFamily. Fit it on "
+                "family(**values)."
+            )
+        settings, engine = self._prepared()
+        totals = Totals(self.problem_, engine, part, is_flux, self._seed)
+        value, std, answer = totals.estimate(settings)
+        if answer is not None:
+            tally, diagnostics = answer.tally, Diagnostics(totals.engine, settings)
+            diagnostics.note(answer._replace(value=np.array([[value]]), std=np.array([[std]])))
+            walks = tally.count, tally.steps / tally.count, tally.truncated
+            diagnostics.warn(Estimate(np.array([value]), np.array([std]), *walks))
+        return value, std
+
+    def _prepared(self, **overrides: Any) -> tuple[WalkSettings, Engine]:
+        """The settings as they are now, and the engine that they call for."""
+        engine, whitened = self._fitted_engine, self._fitted_engine.solver.walker.problem
+        may_be_long = bool(whitened.walls or whitened.bounds)
+        settings = replace(WalkSettings.of(self, whitened.dim, may_be_long), **overrides)
+        return settings, engine if settings.variance_reduction else engine.without_control
+
     def _solve(self, X: ArrayLike, kind: type[Value], **overrides: Any) -> Estimate:
         points = self._checked_points(X)
         if isinstance(self.problem_, ProblemFamily):
@@ -197,8 +281,7 @@ class WoSEstimator(ProblemEstimator):
                 return solve_family(self, points, kind is Gradient, self._seed)
         problem, (n, dim) = self.problem_, points.shape
         whitened, gradient = self._fitted_engine.solver.walker.problem, kind is Gradient
-        may_be_long = bool(whitened.walls or whitened.bounds)
-        settings = replace(WalkSettings.of(self, dim, may_be_long), **overrides)
+        settings, engine = self._prepared(**overrides)
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
         points, on_wall = onto_walls(whitened, points, on_boundary)
@@ -218,8 +301,6 @@ class WoSEstimator(ProblemEstimator):
                 "them inside by about a thousandth of the domain's size. outside='nan' gives NaN "
                 "for them."
             )
-        engine = self._fitted_engine
-        engine = engine if settings.variance_reduction else engine.without_control
         diagnostics = Diagnostics(engine, settings)
         for block in blocks(points):
             if len(rows := block.start + np.flatnonzero(inside[block])):

@@ -1,6 +1,7 @@
 """Start points in, weighted samples out. It knows no f or g, and all of it is private."""
 
 from ._bounds import BoundTooLowError
+from ._conormals import Conormals
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks

@@ -9,16 +9,14 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import boundary_sample, landmarks_of, surface_of, wall_tolerance
+from ..domains import boundary_sample, landmarks_of
 from ..problems import BoundaryValues
-
-if TYPE_CHECKING:
-    from ._problem import WalkProblem
+from ._conormals import Conormals
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
 WallNeed: TypeAlias = Literal["nothing", "parts", "points"]
@@ -45,17 +43,14 @@ def _nudges(dim: int) -> Floats:
     return np.random.default_rng(0).standard_normal((_N_NUDGES, dim, 1))
 
 
-class Walls:
+class Walls(Conormals):
     """On a wall ∂ₙu + αu = c · inflow, where α = c h and c turns users' fluxes into slopes.
 
     Attributes
     ----------
-    surface : Surface
     data : BoundaryValues
     longest, edge : float
         The largest ℓ, and the ℓ of re-entrant edges, which is far below any other.
-    tolerance : float
-        How far from a wall rounding can put a point of it.
     biot : float
         The mean of α over the walls, times the domain's radius.
     absorbing_share : float
@@ -64,10 +59,11 @@ class Walls:
         Roughly how many times more than `longest` a slope of 1 on all the walls moves u.
     """
 
-    def __init__(self, problem: WalkProblem, data: BoundaryValues) -> None:
-        self.data, self._geometry, self._time_scale = data, problem.geometry, problem.time_scale
+    def __init__(self, problem: Any, data: BoundaryValues) -> None:
+        """`problem` is the `WalkProblem` that is to hold these walls."""
+        self.data, self._geometry = data, problem.geometry
         domain, frame, rng = problem.domain, problem.geometry.frame, np.random.default_rng(0)
-        self.surface, self.tolerance = surface_of(domain, frame), wall_tolerance(domain, frame)
+        super().__init__(domain, frame, problem.time_scale)
 
         found = boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)
         self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
@@ -140,17 +136,3 @@ class Walls:
             is_left = self.data.is_wall[own]
             points[rows[~is_left]], parts[rows[~is_left]] = found[~is_left], own[~is_left]
         return points, parts
-
-    def slope_factors(self, normals: Floats) -> Floats:
-        """c, for normals of shape (d, n) in walk coordinates."""
-        frame = self._geometry.frame
-        if frame.is_isotropic:
-            return np.full(normals.shape[1], 2 / self._time_scale)
-        slopes = np.einsum("ij,jn->in", frame.inverse, normals)
-        return 2 / self._time_scale * np.sqrt(np.einsum("in,in->n", slopes, slopes))
-
-    def conormals(self, normals: Floats) -> Floats:
-        """½σσᵀn in the user's coordinates, of shape (n, d)."""
-        frame = self._geometry.frame
-        turned = normals if frame.is_isotropic else np.einsum("ij,jn->in", frame.matrix, normals)
-        return (turned / self.slope_factors(normals)).T

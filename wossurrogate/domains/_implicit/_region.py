@@ -67,13 +67,21 @@ class Region:
     def log_area(self) -> float:
         """An estimate by Buffon's argument: needles leave in proportion to area over volume."""
         length, rate = self._needles
+        return self.log_volume() + math.log(rate * math.sqrt(2 * math.pi) / length)
+
+    def log_volume(self) -> float:
         if self._acceptance == 0:
-            log_volume = self._found_swarm.log_volume
-        else:
-            count = math.ceil(min(10_000 / self._acceptance, 8 * _BLOCK / self._dim))
-            hits = len(self._accepted(count, np.random.default_rng(1)))
-            log_volume = self._log_cover + math.log(hits / count)
-        return log_volume + math.log(rate * math.sqrt(2 * math.pi) / length)
+            return self._found_swarm.log_volume
+        count = math.ceil(min(10_000 / self._acceptance, 8 * _BLOCK / self._dim))
+        hits = len(self._accepted(count, np.random.default_rng(1)))
+        return self._log_cover + math.log(hits / count)
+
+    @property
+    def relative_error(self) -> float:
+        """Roughly that of the area and the volume. Each level of a subset simulation adds to it."""
+        return 0.1 * math.sqrt(
+            1 + (self._acceptance == 0) * abs(self._log_cover - self.log_volume())
+        )
 
     def _draw_in_bounds(self, n: int, rng: np.random.Generator) -> Floats:
         return rng.uniform(self._bounds[0], self._bounds[1], (n, self._dim))

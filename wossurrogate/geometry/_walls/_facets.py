@@ -58,8 +58,8 @@ class FacetSurface(Surface):
         if (is_refused := creases.is_slit & (own.max(axis=1) > 0)).any():
             place = self._vertices[creases.vertices[is_refused][0]].mean(axis=0)
             raise ValueError(
-                f"The boundary has a slit of zero width at {shown(place)}, which cannot be an "
-                "insulated, Neumann or Robin wall. Give the slit a small width."
+                f"The boundary has a slit of zero width at {shown(place)}, which can be no "
+                "wall and has no flux of its own. Give the slit a small width."
             )
         own = own.min(axis=1)
         longest = float(floors.max()) if self._place.is_alone else np.inf

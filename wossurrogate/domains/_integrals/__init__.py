@@ -1,0 +1,1 @@
+"""Integrals over a domain and over parts of its boundary."""

@@ -1,0 +1,163 @@
+"""The flux through a part that has a value, from u at two depths below it.
+
+With w = u less its known part, the inward slope is (4w(δ) − w(2δ) − 3w(0)) / 2δ. The depth δ is a
+share η of the length s on which w is smooth there. The bias is of order η², and η falls like
+N^(-1/5), so that it stays a fixed share of the standard error of N walks.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers, brief
+from ..domains import Density, Images, nearest_boundary
+from ..problems import BoundaryValues, data_of
+from ..walks import Conormals, Samples
+from ._solver import Solver
+
+_DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 0.6, 256
+# The nearer depth has this share of the walks, which gives the least variance.
+_NEARER_SHARE = 0.75
+# As shares of the diameter: s at most, at most with a control, and at least.
+_LONGEST, _LONGEST_WITH_CONTROL, _SHORTEST = 1 / 4, 1 / 12, 1e-10
+_MOST_SHRINKINGS = 24
+_N_PAIRS, _N_PROBES, _N_BISECTIONS, _LEAST_JUMP = 256, 8, 60, 1e-6
+
+
+def depth_share(n_walks: float) -> float:
+    """η."""
+    return _DEPTH_FACTOR * max(n_walks, _FEWEST_WALKS_FOR_DEPTH) ** -0.2
+
+
+class Difference(NamedTuple):
+    """Where walks start, and the flux as factor × (payoff − base) + extra."""
+
+    starts: Floats
+    factors: Floats
+    bases: Floats
+    extras: Floats
+
+
+class Differences:
+    """One-sided differences on the parts whose indices are marked."""
+
+    def __init__(self, solver: Solver, is_chosen: Booleans) -> None:
+        self._solver, problem = solver, solver.walker.problem
+        self._problem, self._frame = problem, problem.geometry.frame
+        self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
+        rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
+        longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
+        self._longest = min(longest, 1 / (rate or 1e-300), math.sqrt(problem.horizon))
+        self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
+        # The parts that are not chosen limit s as absorbing parts limit a step.
+        self._limit = self._boundary.surface.limit(self._longest * is_chosen)
+
+    def conormals(self, points: Floats, parts: Integers) -> Floats:
+        """K n."""
+        conormals = self._boundary.conormals(self._normals(points, parts))
+        return (self._problem.relative_diffusivity(points) * conormals.T).T
+
+    def spread(self, points: Floats, parts: Integers, share: float) -> Floats:
+        """About the scatter of one walk's flux, where w is of size 1."""
+        normals = self._normals(points, parts)
+        scales, resolutions = self._scales(points, normals)
+        sizes = self._problem.relative_diffusivity(points) / self._boundary.slope_factors(normals)
+        return 2 * sizes / (math.sqrt(share) * scales**0.75 * resolutions**0.25)
+
+    def at(
+        self, points: Floats, parts: Integers, share: float, rng: np.random.Generator
+    ) -> Difference:
+        n, solver, normals = len(parts), self._solver, self._normals(points, parts)
+        depths, lanes = share * self._scales(points, normals)[0], self._frame.to_lanes(points)
+
+        def below(shares: Floats) -> Floats:
+            return self._frame.to_points(lanes - shares * depths * normals, n)
+
+        def field(name: str, at: Floats) -> Floats:
+            return solver.field(Samples(name, np.arange(n), None, at, np.zeros(n), parts))  # type: ignore[arg-type]
+
+        is_nearer = rng.random(n) < _NEARER_SHARE
+        weights = np.where(is_nearer, -2 / _NEARER_SHARE, 0.5 / (1 - _NEARER_SHARE)) / depths
+        fits = self._clearance(lanes - 2 * depths * normals) > 0
+        sizes, extras = fits / self._boundary.slope_factors(normals), np.zeros(n)
+        depths = depths * fits
+        if solver.constant_source is None:
+            # The difference's error is an integral of w″, and the source's share of it is known.
+            first, second = 2 * rng.random((2, n))
+            kernel = (4 * np.maximum(1 - first, 0) - (2 - first)) / 2
+            rise = field("source", below(first)) - field("source", below(second))
+            extras = -4 * sizes * depths * kernel * rise / self._problem.time_scale
+        factors = sizes * weights * self._problem.relative_diffusivity(points)
+        return Difference(below(2.0 - is_nearer), factors, field("boundary", points.copy()), extras)
+
+    def refuse_jumps(
+        self, data: BoundaryValues, density: Density, rng: np.random.Generator
+    ) -> None:
+        """Bisect between points near the rim and points of other parts, and compare g there."""
+        domain, drawn = self._problem.domain, density.draw(16 * _N_PAIRS, rng)
+        drawn = drawn.take(~data.is_wall[drawn.parts])
+        if not len(drawn.parts) or domain.dim == 1 or len(data.fields) < 2:
+            return
+        scales = self._scales(drawn.points, self._normals(drawn.points, drawn.parts))[0]
+        # The density favours the rim, so its first points are spread along all of it.
+        rows = np.append(np.argsort(scales)[:_N_PAIRS], np.arange(len(scales))[:_N_PAIRS])
+        own, scales = drawn.take(rows.repeat(_N_PROBES)), scales[rows.repeat(_N_PROBES), None]
+        moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
+        points, parts = nearest_boundary(domain, own.points + moves)
+        other = own._replace(points=points, parts=parts)
+        size, rank = np.nanmax(np.abs(_values(data, other)), initial=0), data.field_indices
+        size = max(size, np.abs(_values(data, own)).max())
+        rows = np.flatnonzero(rank(other.parts) != rank(own.parts))[: 2 * _N_PAIRS * _N_PROBES : 2]
+        own, other = own.take(rows), other.take(rows)
+        for _ in range(_N_BISECTIONS if len(rows) else 0):
+            points, parts = nearest_boundary(domain, (own.points + other.points) / 2)
+            is_own = rank(parts) == rank(own.parts)
+            for side, which in ((own, is_own), (other, ~is_own)):
+                side.points[which], side.parts[which] = points[which], parts[which]
+        is_near = np.abs(own.points - other.points).max(axis=1, initial=0) < 10 * self._shortest
+        first, second = _values(data, own), _values(data, other)
+        if (jumps := is_near & (np.abs(first - second) > _LEAST_JUMP * size)).any():
+            row = int(np.argmax(jumps))
+            place = own.points[row].round(9 - int(math.log10(self._problem.diameter))) + 0.0
+            raise ValueError(
+                f"The flux is infinite: the boundary value jumps from {first[row]:.6g} to "
+                f"{second[row]:.6g} at {brief(place)}. Make the value continuous there, put an "
+                "insulated strip between the two parts, or give one of them a Robin wall."
+            )
+
+    def _normals(self, points: Floats, parts: Integers) -> Floats:
+        return self._boundary.surface.normals(self._frame.to_lanes(points), parts)
+
+    def _scales(self, points: Floats, normals: Floats) -> tuple[Floats, Floats]:
+        """s, and the part of it that is due to what is subtracted from u."""
+        n, lanes, solver = len(points), self._frame.to_lanes(points), self._solver
+        resolutions = np.full(n, self._longest)
+        potential = data_of(solver.problem).potential
+        for poles in (solver.control and solver.control.poles, potential and potential.centres):
+            if poles is not None and len(poles):
+                from scipy.spatial import KDTree
+
+                distances = KDTree(self._frame.to_lanes(poles).T).query(lanes.T)[0]
+                np.clip(distances, self._shortest, resolutions, out=resolutions)
+        scales, rows = resolutions.copy(), np.arange(n)
+        self._limit(lanes, np.zeros(n), np.ones(n), 0.0, scales)
+        # The domain must hold about a ball of radius s below the point.
+        for _ in range(_MOST_SHRINKINGS):
+            room = self._clearance(lanes[:, rows] - scales[rows] * normals[:, rows])
+            is_tight = (room < scales[rows] / 2) & (scales[rows] > self._shortest)
+            if not len(rows := rows[is_tight]):
+                break
+            scales[rows] = np.maximum(1.5 * room[is_tight], scales[rows] / 4)
+        return np.maximum(scales, self._shortest), resolutions
+
+    def _clearance(self, lanes: Floats) -> Floats:
+        out = np.empty(lanes.shape[1])
+        self._problem.geometry.clearance(np.ascontiguousarray(lanes), len(out), out)
+        return out
+
+
+def _values(data: BoundaryValues, at: Images) -> Floats:
+    return data(at.points.copy(), at.parts, np.zeros(len(at.parts)))

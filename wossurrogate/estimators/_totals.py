@@ -1,0 +1,224 @@
+"""Fluxes and means. What is known of u is integrated by cubature, and walks supply the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from ..controls import ControlVariate
+from ..domains import (
+    Charts,
+    Cubature,
+    Density,
+    boundary_charts,
+    inner_charts,
+    is_open,
+    measure_of,
+    nearest_boundary,
+    part_mask,
+)
+from ..problems import Problem, data_of
+from ..walks import WalkProblem, Walks
+from ._engine import Answer, Engine
+from ._flux import Difference, Differences, depth_share
+from ._outcomes import MOST_WALKS
+from ._quantities import Batch, Value
+from ._settings import WalkSettings
+from ._solver import Solver
+
+_CELLS_FOR_STARTS, _N_TRIAL_STARTS, _N_GUESS_STARTS = 2048, 1024, 64
+# The cubature aims at this share of the walks' error, with this many points and so many a walk.
+_CUBATURE_SHARE, _FREE_POINTS, _POINTS_PER_WALK = 0.3, 250_000, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Total(Value):
+    """An integral of what the walks estimate, less `guess`: over the domain or the chosen parts.
+
+    Its one point only stands for its row. Over the domain it is a mean.
+    """
+
+    is_chosen: Booleans | None = None
+    is_flux: bool = False
+    density: Density | None = None
+    guess: float = 0.0
+    typical_factor: float = 1.0
+    reported = slice(1, None)
+    has_own_starts = starts_anywhere = True
+
+    @property
+    def n_samples(self) -> int:
+        return 2
+
+    def select(self, rows: slice | Integers) -> Self:
+        return self
+
+    def sample(
+        self, solver: Solver, batch: Batch, check: Callable[[], None]
+    ) -> tuple[Floats, Walks]:
+        n, planned, walker = int(batch.span.counts[0]), int(batch.planned[0]), solver.walker
+        rng = np.random.default_rng([batch.seed, int(batch.span.skipped[0])])
+        points, factors, bases, extras = self.terms(solver, n, planned, rng)
+        starts = walker.starts(points, batch.seed, planned, batch.shell)
+        starts.words[:n] = rng.integers(2**64, size=n, dtype=np.uint64)  # Starts may coincide.
+        starts.finish(factors == 0)
+        walks = walker.run(starts, np.ones(n, np.int64), batch.max_steps, check=check)
+        payoffs = solver.payoffs(walks)
+        return np.vstack([payoffs, factors * (payoffs - bases) + extras]), walks
+
+    def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
+        if self.density is None:
+            points = solver.walker.problem.domain.sample(n, rng)
+            return Difference(points, np.ones(n), np.full(n, self.guess), np.zeros(n))
+        rows, points, weights, parts = self.density.draw(n, rng)
+        terms = Difference(self.points.repeat(n, axis=0), *np.zeros((3, n)))
+        data = data_of(solver.problem).boundary
+        if (on := data.is_wall[parts]).any():
+            losses = -data.transfer(points[on], parts[on], np.zeros(on.sum()))
+            terms.starts[rows[on]], terms.bases[rows[on]] = points[on], self.guess
+            terms.factors[rows[on]] = weights[on] * (losses if self.is_flux else 1.0)
+        if self.is_flux and (on := ~on).any():
+            own = self.differences(solver).at(points[on], parts[on], depth_share(planned), rng)
+            own = own._replace(factors=weights[on] * own.factors, extras=weights[on] * own.extras)
+            for target, values in zip(terms, own, strict=True):
+                target[rows[on]] = values
+        return terms
+
+    def differences(self, solver: Solver) -> Differences:
+        if "differences" not in self._made:
+            has_value = self.is_chosen & ~data_of(solver.problem).boundary.is_wall
+            self._made["differences"] = Differences(solver, has_value)
+        return self._made["differences"]
+
+    def of_control(self, control: ControlVariate) -> Floats:
+        return np.zeros(1)
+
+    def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
+        return np.array([[1.0], [self.typical_factor]])
+
+    @cached_property
+    def _made(self) -> dict[str, Differences]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_made"}
+
+
+class Totals:
+    """The flux through a part, or the mean over a part or the domain, of one fitted problem."""
+
+    def __init__(
+        self, problem: Problem, engine: Engine, part: Any, is_flux: bool, seed: int
+    ) -> None:
+        domain, self._data = problem.domain, data_of(problem).boundary
+        self._part, self._rng = part, np.random.default_rng(seed)
+        if part is None and not is_flux and is_open(domain):
+            raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
+        chosen = part_mask(domain, part) if is_flux or part is not None else None
+        self._charts: Charts = (
+            inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
+        )
+        control = engine.solver.control
+        if is_flux and chosen is not None and control is not None and len(control.jumps):
+            # Around a jump the control's flux has no integral, though its two sides cancel.
+            is_on_part = chosen[nearest_boundary(domain, control.jumps)[1]].any()
+            engine = engine.without_control if is_on_part else engine
+        self.engine, self._total = engine, Total(engine.scales.points[:1], chosen, is_flux)
+        potential = data_of(engine.solver.problem).potential
+        known = [engine.solver.control, *(potential.split(self._rng) if potential else ())]
+        self._known = [each for each in known if each is not None]
+
+    def estimate(self, settings: WalkSettings) -> tuple[float, float, Answer | None]:
+        """The total, its standard error, and the walks behind it if it needs any."""
+        charts, is_flux = self._charts, self._total.is_flux
+        size = 1.0 if is_flux else measure_of(charts, 1e-3, _FREE_POINTS)[0]
+        if not size or not charts.measures.sum():
+            raise ValueError(f"None of the part {self._part!r} was found on the boundary.")
+        # Over the domain, walks give a mean, and over a part an integral.
+        scale = 1.0 if self._total.is_chosen is None else size
+        walked = error = 0.0
+        if (answer := self._walk(settings, scale)) is not None:
+            farthest = MOST_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
+            walked, error = answer.value.item(), math.hypot(answer.std.item(), farthest)
+        count = settings.n_walks if answer is None else answer.tally.count[0]
+        aim = _CUBATURE_SHARE * max(error / scale, (settings.tol or 0.0) / 2) * size
+        most = _FREE_POINTS + _POINTS_PER_WALK * float(count)
+        if is_flux:
+            known, noise = Cubature(charts, self._known_flux, self._rng).integral(aim, 4 * most)
+            total = known + walked
+            return total, math.hypot(error, noise, charts.relative_error * total), answer
+        # With a rough mean taken out, the measure's own error hardly matters.
+        rough = Cubature(charts, self._known_value, self._rng).integral(np.inf, 0)[0] / size
+        rest = Cubature(charts, lambda *at: self._known_value(*at) - rough, self._rng)
+        known, noise = rest.integral(max(aim, 1e-15 * abs(rough) * size), most)
+        size, doubt = measure_of(charts, 1e-6, most)
+        rest_of_mean = known / size + walked / (1.0 if self._total.is_chosen is None else size)
+        errors = error / scale, noise / size, doubt / size * rest_of_mean, 1e-15 * rough
+        return rough + rest_of_mean, math.hypot(*errors), answer
+
+    def _walk(self, settings: WalkSettings, scale: float) -> Answer | None:
+        total, solver = self._total, self.engine.solver
+        if total.is_chosen is not None:
+            spread = lambda *at: self._spread(*at, depth_share(settings.n_walks))  # noqa: E731
+            density = Cubature(self._charts, spread, self._rng).density(_CELLS_FOR_STARTS)
+            if density is None:
+                return None
+            total = self._change(density=density)
+            if total.is_flux and (total.is_chosen & ~self._data.is_wall).any():
+                total.differences(solver).refuse_jumps(self._data, density, self._rng)
+            trial = total.terms(solver, _N_TRIAL_STARTS, settings.n_walks, self._rng)
+            sizes = np.abs(trial.factors[trial.factors != 0])
+            total = self._change(typical_factor=float(np.median(sizes)) if len(sizes) else 1.0)
+            if solver.control is None and (total.is_chosen & self._data.is_wall).any():
+                few = replace(settings, n_walks=1)
+                starts = Value(trial.starts[trial.factors != 0][:_N_GUESS_STARTS])
+                total = self._change(guess=float(self.engine.mean_payoffs(starts, few).mean()))
+        return self.engine.answer(
+            total, replace(settings, tol=settings.tol and settings.tol * scale)
+        )
+
+    def _change(self, **changes: Any) -> Total:
+        made, self._total = self._total._made, replace(self._total, **changes)
+        self._total._made.update(made)
+        return self._total
+
+    def _spread(self, points: Floats, parts: Integers, share: float) -> Floats:
+        """About the scatter of a walk's term from each point."""
+        is_wall = self._data.is_wall[parts]
+        if not self._total.is_flux:
+            return is_wall * 1.0
+        spread = self._data.transfer(points, parts, np.zeros(len(parts)))
+        if (rows := ~is_wall).any():
+            differences = self._total.differences(self.engine.solver)
+            spread[rows] = differences.spread(points[rows], parts[rows], share)
+        return spread
+
+    def _known_value(self, points: Floats, parts: Integers) -> Floats:
+        times, values = np.zeros(len(parts)), np.full(len(parts), np.nan)
+        if self._total.is_chosen is not None:
+            values = np.array(self._data(points.copy(), parts, times))
+        if len(rows := np.flatnonzero(np.isnan(values))):
+            values[rows] = self._total.guess + sum(
+                v(points[rows], times[rows]) for v in self._known
+            )
+        return values
+
+    def _known_flux(self, points: Floats, parts: Integers) -> Floats:
+        values, is_wall = np.zeros(len(parts)), self._data.is_wall[parts]
+        if is_wall.any():
+            at = points[is_wall], parts[is_wall], np.zeros(is_wall.sum())
+            values[is_wall], transfers = self._data.inflow(*at, at[0]), self._data.transfer(*at)
+            values[is_wall] -= transfers * self._known_value(*at[:2]) if transfers.any() else 0.0
+        if self._known and (rows := ~is_wall).any():
+            conormals = self._total.differences(self.engine.solver).conormals(
+                points[rows], parts[rows]
+            )
+            gradients = sum(v.gradient(points[rows], np.zeros(rows.sum())) for v in self._known)
+            values[rows] = (conormals * gradients).sum(axis=1)
+        return values
