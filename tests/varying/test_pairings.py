@@ -9,8 +9,10 @@ from wossurrogate import (
     GaussianSource,
     Neumann,
     PointSource,
+    ProblemFamily,
     RegionSource,
     Robin,
+    SurrogateRegressor,
     WoSEstimator,
 )
 from wossurrogate.domains import Ball, Box
@@ -109,3 +111,17 @@ def test_broad_and_narrow_sources_together():
     w, w_std = fitted(posed(square, source=scaled), 20_000).predict(X, True)
     assert (np.abs(u * (1 + X[:, 0] / 2) - w) < 4 * np.hypot(1.4 * std, w_std)).all()
     assert np.hypot(std, w_std).max() < 3e-3
+
+
+def graded(slope):
+    return posed(Box([0], [1]), diffusivity=f"1 + {slope}*x", boundary="x")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_family_and_a_surrogate():
+    family = WoSEstimator(random_state=0).fit(ProblemFamily(graded, slope=(1, 3)))
+    assert family.predict([[0.5, 1], [0.5, 3]]) == pytest.approx(
+        np.log([1.5, 2.5]) / np.log([2, 4])
+    )
+    network = SurrogateRegressor(graded(1), n_samples=200, n_holdout=50, random_state=0).fit()
+    assert network.predict([[0.5]]) == pytest.approx(np.log2(1.5), abs=1e-4)

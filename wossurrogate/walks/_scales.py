@@ -90,7 +90,8 @@ class Scales:
         if (whitened := self._whitened).bounds is None:
             return 1.0
         times = STEPS_IN_A_SAMPLE * whitened.room_at(points, reach_for(1)) ** 2 / whitened.dim
-        shares = np.minimum(times / (self.longest_step * whitened.time_scale), 1.0)
+        # On a line, even the longest step reaches the boundary's neighbourhood often.
+        shares = np.clip(times / (self.longest_step * whitened.time_scale), whitened.dim == 1, 1.0)
         return shares / whitened.relative_diffusivity(points)
 
     def is_coarse(self, shell: float, n_walks: int) -> bool:

@@ -86,7 +86,7 @@ class Interior:
         )
         rate = -2 * self._equation.length**2 * form[-1]  # k, per unit of the user's time.
         lifetime = 1 / (dim / self._depth**2 + form[0] / rate)
-        sample = np.minimum(lifetime, STEPS_IN_A_SAMPLE * gaps**2 / dim)
+        sample = np.minimum(lifetime, STEPS_IN_A_SAMPLE * gaps**2 / dim) if dim > 1 else lifetime
         weights = (
             _INTERIOR_WEIGHT
             * np.sqrt(lifetime * sample * np.minimum(gaps / self._depth, 1.0))

@@ -69,7 +69,8 @@ class Collocation(ControlVariate):
         return self._source_at
 
     def cost(self, visits: float) -> float:
-        return (1 + visits) * (100 + sum(each.size * each.unit_cost for each in self.terms))
+        # Callers count a visit in four steps. These walks make a few, and then one in sixteen.
+        return (8 + visits / 4) * (100 + sum(each.size * each.unit_cost for each in self.terms))
 
     def to_state(self) -> dict[str, Any]:
         return {
