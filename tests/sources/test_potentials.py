@@ -56,6 +56,7 @@ SHAPES = [
     *(("gaussian", dim, "full") for dim in (2, 3)),
     *(("box", dim, "diagonal") for dim in (1, 2, 3)),
     *(("ball", dim, "scalar") for dim in (2, 3)),
+    ("ball", 2, "full"),
     ("box", 2, "full"),
     ("triangle", 2, "full"),
 ]
@@ -112,6 +113,19 @@ def test_a_rectangle_is_the_same_as_a_polygon_even_on_its_outline(speed, killing
     )
     for one, other in ((first(X), second(X)), (first.gradient(X), second.gradient(X))):
         assert np.abs(one - other).max() < 1e-11 * np.abs(one).max()
+
+
+@pytest.mark.parametrize("ratio", [1 + 1e-13, 15])
+def test_an_ellipse_is_smooth_across_its_outline(ratio):
+    disc = RegionSource(Ball([0, 0], 0.3))
+    ellipse, angles = potential_of(disc, np.diag([ratio, 1]), 2, 1), np.linspace(0, 3, 7)
+    rim = 0.3 * np.column_stack([np.cos(angles), np.sin(angles)])
+    for step in (-1e-7, 1e-7, 1e-12):
+        predicted = ellipse(rim) + step * (ellipse.gradient(rim) * rim).sum(axis=1)
+        np.testing.assert_allclose(ellipse(rim * (1 + step)), predicted, rtol=1e-11)
+    if ratio < 2:
+        X = rim * np.array([0, 0.5, 0.999, 1, 1.001, 2, 9])[:, None]
+        np.testing.assert_allclose(ellipse(X), potential_of(disc, np.eye(2), 2, 1)(X), rtol=1e-11)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 6])

@@ -1,4 +1,4 @@
-"""Potentials of polygons and intervals, as integrals over their outlines.
+"""Potentials of polygons, ellipses and intervals, as integrals over their outlines.
 
 For any p with ½Δp + b·∇p − rp = −1, Green's identity gives
 
@@ -10,6 +10,8 @@ and the gradient of the left side is −∮ Φ(y − z) n dz.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -27,7 +29,7 @@ _N_SERIES_TERMS = 32
 
 
 class Outlined(Shape):
-    """What polygons and intervals share: the identity, and the choice of p."""
+    """What these shapes share: the identity, and the choice of p."""
 
     accuracy = 1e-11
 
@@ -67,6 +69,31 @@ class Outlined(Shape):
         angles /= np.maximum(sum(offsets**2) ** (space.dim / 2), 1e-300)
         total[0, is_near] += self.particular(lanes[:, is_near])[0] * angles[is_near]
         return total
+
+    def _integrate(
+        self,
+        lanes: Floats,
+        gradient: bool,
+        outline: Callable[[Integers, Floats], tuple[Floats, Floats, Any]],
+        substitution: tuple[Floats, Floats, Floats],
+        panels: Floats,
+        out: Floats,
+    ) -> None:
+        """Add each lane's integral over the parameter scale · sinh ξ, for ξ from first over a span.
+
+        At the parameter, `outline` gives the lane's offset, the normal, and the length per unit.
+        """
+        (first, spans, scales), counts = substitution, np.ceil(panels).astype(np.intp)
+        for block in blocks_of(counts, _PANELS_IN_A_BLOCK):
+            owners, places = (each.repeat(len(_NODES)) for each in ragged(counts[block]))
+            rows, repeats = owners + block.start, len(owners) // len(_NODES)
+            widths = spans[rows] / counts[rows]
+            nodes = first[rows] + widths * (places + np.tile(_NODES + 1, repeats) / 2)
+            weights = np.tile(_WEIGHTS / 2, repeats) * widths * scales[rows] * np.cosh(nodes)
+            offsets, normals, speeds = outline(rows, scales[rows] * np.sinh(nodes))
+            values = self._integrand(lanes[:, rows], offsets, normals, gradient)
+            for row, value in zip(out, values, strict=True):
+                row[block] += np.bincount(owners, weights * speeds * value, len(counts[block]))
 
 
 class UniformIntervals(Outlined):
@@ -110,15 +137,38 @@ class UniformPolygon(Outlined):
         first = np.arcsinh(begins / scales)
         spans = np.arcsinh((begins + length) / scales) - first
         reach = self.space.kappa * (scales + length)
-        counts: Integers = np.ceil(spans * np.sqrt(1 + reach / 2) / _PANEL).astype(np.intp)
-        for block in blocks_of(counts, _PANELS_IN_A_BLOCK):
-            owners, panels = (each.repeat(len(_NODES)) for each in ragged(counts[block]))
-            rows, repeats = owners + block.start, len(owners) // len(_NODES)
-            widths = spans[rows] / counts[rows]
-            nodes = first[rows] + widths * (panels + np.tile(_NODES + 1, repeats) / 2)
-            weights = np.tile(_WEIGHTS / 2, repeats) * widths * scales[rows] * np.cosh(nodes)
-            offsets = -np.outer(tangent, scales[rows] * np.sinh(nodes))
-            offsets -= np.outer(normal, heights[rows])
-            values = self._integrand(lanes[:, rows], offsets, normal[:, None], gradient)
-            for row, value in zip(out, values, strict=True):
-                row[block] += np.bincount(owners, weights * value, len(counts[block]))
+
+        def outline(rows: Integers, places: Floats) -> tuple[Floats, Floats, float]:
+            offsets = -np.outer(tangent, places) - np.outer(normal, heights[rows])
+            return offsets, normal[:, None], 1.0
+
+        panels = spans * np.sqrt(1 + reach / 2) / _PANEL
+        self._integrate(lanes, gradient, outline, (first, spans, scales), panels, out)
+
+
+class UniformEllipse(Outlined):
+    """An ellipse with these semi-axes, along the axes of y."""
+
+    def __init__(self, space: FreeSpace, semi_axes: Floats) -> None:
+        super().__init__(space, np.diag(semi_axes), math.pi * float(semi_axes.prod()))
+        self._axes = semi_axes[:, None]
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        axes, aspect = self._axes, float(self._axes.max() / self._axes.min())
+        levels, nearest = lengths(lanes / axes), np.arctan2(*(lanes / axes)[::-1])
+        scales = np.clip(np.abs(levels - 1), 1e-13, 1.0)
+        ends = np.arcsinh(np.pi / scales)
+
+        def outline(rows: Integers, turns: Floats) -> tuple[Floats, Floats, Floats]:
+            start, half = nearest[rows], nearest[rows] + turns / 2
+            # As a sum of small terms, the offset keeps its digits beside the outline.
+            offsets = (levels[rows] - 1) * np.array([np.cos(start), np.sin(start)])
+            offsets += 2 * np.sin(turns / 2) * np.array([np.sin(half), -np.cos(half)])
+            normals = axes[::-1] * np.array([np.cos(start + turns), np.sin(start + turns)])
+            speeds = lengths(normals)
+            return axes * offsets, normals / speeds, speeds
+
+        out = np.zeros((2 if gradient else 1, lanes.shape[1]))
+        panels = 4 * ends * math.sqrt(aspect**2 + 2 * self.space.kappa * self._radius) / _PANEL
+        self._integrate(lanes, gradient, outline, (-ends, 2 * ends, scales), panels, out)
+        return out / self._volume

@@ -16,16 +16,19 @@ from ...domains import (
     Polygon,
     rings_of,
     rounding_of,
+    shapes_of,
 )
 from ...problems import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
 from ._background import Background
-from ._outlines import UniformIntervals, UniformPolygon
+from ._outlines import UniformEllipse, UniformIntervals, UniformPolygon
 from ._sampled import SampledRegion
 from ._space import FreeSpace, Shape
 from ._time_integrals import Gaussian, SpreadingShape, UniformBall, UniformBox
 
 # A polygon's quadrature takes about 3 µs a side. With more sides it is sampled.
 _MOST_SIDES = 64
+# So is an ellipse with a larger logarithm of the ratio of its axes.
+_FLATTEST = 3.0
 _N_END_PROBES = 4096
 
 
@@ -126,13 +129,16 @@ def spreading_term_of(source: ConcentratedSource, space: FreeSpace) -> Term | No
 
 
 def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Shape:
-    region = source.domain
+    region, *others = shapes_of(source.domain)  # A Boolean of flat shapes may have merged into one.
+    region = source.domain if others else region
     if space.dim == 1:
         return UniformIntervals(space, np.sort(space.offsets(_ends_of(region), centre)[0]))
     if isinstance(region, Box) and space.is_diagonal:
         return _box(region, space)
     if isinstance(region, Ball) and space.is_isotropic:
         return UniformBall(space, region.radius / float(space.spreads[0]))
+    if isinstance(region, Ball) and space.dim == 2 and np.ptp(np.log(space.spreads)) < _FLATTEST:
+        return UniformEllipse(space, region.radius / space.spreads)
     rings: Sequence[Floats] = rings_of(region) if isinstance(region, Polygon) else []
     if isinstance(region, Box) and space.dim == 2:
         rings = [region.bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]]
