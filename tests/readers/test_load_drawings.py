@@ -110,8 +110,11 @@ def test_blocks_that_expand_without_bound(load, drawing):
         load(drawing)
 
 
-def test_a_dxf_file_that_is_cut_short(tmp_path, drawing):
+def test_a_dxf_file_that_is_padded_or_cut_short(tmp_path, drawing):
+    drawing.modelspace().add_lwpolyline(PLATE, close=True)
     drawing.write(text := io.StringIO())
+    (tmp_path / "a.dxf").write_text(text.getvalue().replace("\n", " \n"))
+    assert area(load_domain(tmp_path / "a.dxf")) == 32
     (tmp_path / "a.dxf").write_text(text.getvalue()[:9000])
     with pytest.raises(ValueError, match=r"a\.dxf: the file is damaged"):
         load_domain(tmp_path / "a.dxf")
@@ -125,6 +128,7 @@ def test_svg_shapes_transforms_and_names(load):
     text = svg(
         '<rect width="100%" height="100%" fill="#fff"/><symbol id="s"><circle r=".5"/></symbol>'
         '<path id="edge" d="M0 0H8A2 2 0 0 1 8 4H0Q-3 2 0 0"/><text>Plate</text>'
+        '<rect x="-4" y="-2" width="16" height="8" fill="none"/>'
         '<g id="holes" transform="translate(2 2) skewX(20) scale(1 2)"><use href="#s"/>'
         '<rect id="slot" x="2" width="1" height=".5"/></g><circle r="3" display="none"/>'
     )

@@ -136,6 +136,10 @@ def test_vtk_polygons(load):
 
 ENTITIES = "".join(f'<!ENTITY e{i} "{f"&e{i + 1};" * 10}">' for i in range(12))
 NESTED = "".join(group(level, *[level - 1] * 10) for level in range(2, 12))
+TWO_TETRAHEDRA = (
+    "# vtk DataFile Version 3.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 8 float\n"
+    f"{words(CUBE_VERTICES.ravel())}\nCELLS 2 10\n4 0 1 2 4\n4 7 1 2 4\nCELL_TYPES 2\n10\n10\n"
+).encode()
 BAD = {
     "short.step": (ROD[:900], "cut short"),
     "broken.step": (ROD.replace(b"DATA;", b"DATA"), "OpenCASCADE cannot read it"),
@@ -149,6 +153,7 @@ BAD = {
     "loop.3mf": (three_mf(group(1, 1), '<item objectid="1"/>'), "contains itself"),
     "short.msh": (BLOCK[:-30], "cut short"),
     "huge.msh": (SQUARE.replace(b"1 4 1 4\n", b"1 400000000 1 4\n"), "claims, or expands to"),
+    "short.vtk": (TWO_TETRAHEDRA[:-3], "claims 2 cells, and has 1"),
     "fluent.msh": (b'(0 "Fluent mesh")', r"should start with \$MeshFormat"),
 }
 

@@ -52,7 +52,13 @@ def read_cells(data: bytes, module: str) -> Any:
         raise ValueError("VTK's PolyData in XML is not read. Save it as .vtk, .vtu or .ply.")
     if module == "vtk":
         data = _as_unstructured(data, is_binary)
-    return run_apart("read_cells", data, _MEMORY + _MEMORY_PER_BYTE * len(data), module)
+    mesh = run_apart("read_cells", data, _MEMORY + _MEMORY_PER_BYTE * len(data), module)
+    claimed, held = re.search(rb"CELL_TYPES +(\d+)", data), sum(map(len, mesh.cells))
+    if claimed and int(claimed[1]) != held:
+        raise ValueError(
+            f"the file is cut short: it claims {int(claimed[1])} cells, and has {held}."
+        )
+    return mesh
 
 
 def _as_unstructured(data: bytes, is_binary: bool) -> bytes:
@@ -78,6 +84,8 @@ def from_meshio(mesh: Any, feature: Feature | None) -> Elements:
     Groups of one dimension less name the parts. `feature` picks among the others.
     """
     points = np.asarray(mesh.points, np.float64)
+    if points.ndim != 2 or not 0 < points.shape[1] <= 3:
+        raise ValueError("the mesh has no nodes: the file is damaged.")
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     blocks = _Blocks(mesh, points)
     dim = max(blocks.dims, default=0)

@@ -58,7 +58,7 @@ def read_dxf(data: bytes, sizing: Sizing) -> Elements:
 
 def _document(ezdxf: Any, data: bytes) -> Any:
     if not data.startswith(BINARY_SIGN):
-        text = decode(data).strip()
+        text = "\n".join(map(str.rstrip, decode(data).strip().split("\n")))
         with blaming("ezdxf"):
             return ezdxf.read(io.StringIO(text + "\n"))
     with TemporaryDirectory() as folder, blaming("ezdxf"):

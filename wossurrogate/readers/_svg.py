@@ -44,6 +44,7 @@ def read_svg(data: bytes, sizing: Sizing) -> Elements:
         _hide_templates(root)
         source = io.BytesIO(ElementTree.tostring(root))
         shapes = list(_shapes(svgelements.SVG.parse(source, reify=False, on_error="raise"), ()))
+        shapes = [item for item in shapes if _is_painted(item[0])] or shapes
         if len(shapes) > 1 and _is_background(shapes[0][0]):
             del shapes[0]
         curves = [curve for shape, names in shapes for curve in _curves(shape, names)]
@@ -109,6 +110,11 @@ def _shapes(node: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, tuple[str,
             yield from _shapes(child, inner)
         elif isinstance(child, Shape) and child.values.get("visibility") != "hidden":
             yield child, inner
+
+
+def _is_painted(shape: Any) -> bool:
+    has_colour = any(x.value is not None and x.alpha for x in (shape.fill, shape.stroke))
+    return has_colour and not re.fullmatch(r"0*\.?0+", str(shape.values.get("opacity")).strip())
 
 
 def _is_background(shape: Any) -> bool:
