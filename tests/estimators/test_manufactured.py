@@ -113,3 +113,10 @@ def test_gradients_with_a_constant_source(drift, killing):
     ]
     (number, number_std), (formula, formula_std) = results
     assert_agrees(number, np.hypot(number_std, formula_std), formula, 0.02)
+
+
+def test_a_constant_has_no_gradient_although_drift_and_killing_weigh_each_direction():
+    problem = EllipticProblem(Box([-1], [1]), boundary=10, source=60, drift=3, killing=6)
+    slope, std = plain(problem).predict_gradient([[0.0], [0.4]], return_std=True)
+    assert np.all(np.abs(slope) <= 4 * std)
+    assert std.max() < 0.1
