@@ -45,6 +45,17 @@ def test_rare_short_walks_before_an_outlet(tol):
     assert_covered(plain(problem, tol=tol), X, truth, 2e-3)
 
 
+def test_a_gradient_before_an_outlet():
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, -2], [1, 2]), diffusivity=1e-4, velocity=[1, 0], source=1
+    )
+    x = 1 - np.linspace(5e-4, 12e-4, 40)
+    slope, std = plain(problem, n_walks=1024).predict_gradient(np.column_stack([x, 0 * x]), True)
+    scores = np.abs(slope[:, 0] - 1 + 1e4 * np.exp(1e4 * (x - 1))) / std[:, 0]
+    assert np.mean(scores < 1.96) >= 0.9
+    assert scores.max() < 6
+
+
 def test_rare_long_walks_from_a_wall_in_ten_dimensions():
     gaps = np.logspace(-8, -2, 7)
     X, truth = np.outer(1 - gaps, np.eye(10)[0]), gaps * (2 - gaps) / 10
@@ -85,6 +96,13 @@ def test_a_tiny_hot_disc_among_data_that_vary():
     estimator = WoSEstimator(random_state=0).fit(EllipticProblem(BALL, boundary=hot))
     with pytest.warns(UserWarning, match=r"boundary has a feature near \(.*, 1\)"):
         assert_covered(estimator, [[0, 0, 0]], 1e4 * radius**2 / 4, 0.1)
+
+
+def test_a_brief_pulse_is_named_by_its_time():
+    """Its payoff is the chance of lasting until then."""
+    problem = ExitFunctional(Box([0], [1]), source="where(abs(t - 0.1) < 5e-8, 1e7, 0)")
+    with pytest.warns(UserWarning, match="at t = 0.1 that is too narrow.*Raise n_walks"):
+        assert_covered(plain(problem), [[0.5]], 0.7723, 30)
 
 
 def test_a_functions_peak_is_climbed_from_its_foot():

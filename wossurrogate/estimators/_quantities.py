@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # A gradient's guess of the payoff takes this share of the walks, within these limits.
 _GUESS_SHARE, _GUESS_WALKS = 1 / 16, (16, 4096)
+# A step of radius R goes against the drift with a chance of exp(-2 × speed × R): none beyond this.
+_AGAINST_DRIFT = 20.0
 
 
 class Batch(NamedTuple):
@@ -143,6 +145,8 @@ class Gradient(Value):
         stretch = np.linalg.norm(problem.geometry.frame.inverse, axis=1)[:, None]
         inverse_length = 1 / np.minimum(radii, math.sqrt(problem.horizon))
         scale = math.sqrt(problem.dim) * inverse_length + math.sqrt(2 * abs(problem.killing))
+        # A rare first step against the drift weighs twice its speed, if any step can be one.
+        scale += np.minimum(2 * problem.speed, _AGAINST_DRIFT * inverse_length)
         if problem.bounds is not None:
             scale += math.sqrt(problem.dim) * problem.bounds.largest_rate
         return np.vstack([np.ones(len(radii)), stretch * scale])

@@ -34,8 +34,8 @@ class Survey(NamedTuple):
 
     Attributes
     ----------
-    points : ndarray of shape (m, d)
-        In the user's coordinates.
+    points, times : ndarray of shape (m, d) and (m,)
+        In the user's units.
     values, delays : ndarray of shape (m,)
         What a walk is paid there, and minus the logarithm of the share that lasts until then.
     log_measures : ndarray of shape (m,)
@@ -52,6 +52,7 @@ class Survey(NamedTuple):
 
     payment: Payment
     points: Floats
+    times: Floats
     values: Floats
     delays: Floats
     log_measures: Floats
@@ -60,9 +61,9 @@ class Survey(NamedTuple):
     width: float | None = None
 
     @property
-    def peak(self) -> Floats:
-        """The place of the value that is largest in size."""
-        return self.points[np.argmax(np.abs(self.values))]
+    def peak(self) -> int:
+        """The index of the value that is largest in size."""
+        return int(np.argmax(np.abs(self.values)))
 
 
 def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], list[str]]:
@@ -194,7 +195,9 @@ def _survey_of(
     spacings = _radius(region, finite + math.log(_CELLS)) * (region.dim > 0)
     delays = np.maximum(payment.decay_rate * places.rows[:, -1] - 1, 0.0)
     measures = log_measures + stretch, spacings, log_total + stretch
-    return Survey(payment, places.rows[:, :-1], places.values, delays, *measures)
+    return Survey(
+        payment, places.rows[:, :-1], places.rows[:, -1], places.values, delays, *measures
+    )
 
 
 def _radius(region: Region, log_measures: Floats) -> Floats:

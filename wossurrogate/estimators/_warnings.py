@@ -20,6 +20,8 @@ _STRONG_KILLING = 1e-3
 _LEAST_EFFECTIVE_COUNT = 4
 # A narrow feature is worth a warning if it leaves fewer correct digits than this.
 _ENOUGH_DIGITS = 4
+# Its time is named if it lasts less than this share of the times searched.
+_BRIEF = 0.1
 
 
 class Diagnostics:
@@ -123,17 +125,21 @@ def _rests_on_few_walks(tally: Tally) -> Booleans:
 
 def _describe(feature: Survey) -> str:
     assert feature.width is not None
+    field, (first, last) = feature.payment.field, feature.payment.times
     # Coordinates are shown to the feature's size.
-    decimals = int(np.clip(-np.log10(feature.width), -300, 14))
-    place = ", ".join(f"{x:.15g}" for x in feature.peak.round(max(decimals, 0) + 1) + 0.0)
+    decimals = int(np.clip(-np.log10(feature.width), 0, 14)) + 1
+    place = ", ".join(f"{x:.15g}" for x in feature.points[feature.peak].round(decimals) + 0.0)
+    is_brief = np.ptp(feature.times) < _BRIEF * (last - first)
+    when = f" at t = {feature.times[feature.peak]:.6g}" if is_brief else ""
     remedy = "Raise n_walks, or set tol, until walks meet it."
-    if not feature.payment.is_on_boundary:
-        remedy += " Or widen it and keep its integral, which changes u little a few widths away."
-    if feature.payment.field == "source":
+    if field == "source" and not is_brief:
         remedy = "Give it as a GaussianSource, RegionSource or PointSource, which no walk can miss."
+    elif not feature.payment.is_on_boundary:
+        remedy += " Or widen it and keep its integral, which changes u little a few widths away."
     return (
-        f"{feature.payment.field} has a feature near ({place}) that is too narrow for the walks to "
-        f"meet. The values miss its effect, and std has been widened to cover that. {remedy}"
+        f"{'boundary' if field == 'wall' else field} has a feature near ({place}){when} that is "
+        "too narrow for the walks to meet. The values miss its effect, and std has been widened to "
+        f"cover that. {remedy}"
     )
 
 

@@ -362,7 +362,9 @@ def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
     They come as places of shape (k, d), on the boundary for its data, and radii of shape (k,).
     """
     features = estimator._fitted_engine.without_control.error_bars.features
-    places = np.reshape([each.peak for each in features], (-1, estimator.n_features_in_))
+    places = np.reshape(
+        [each.points[each.peak] for each in features], (-1, estimator.n_features_in_)
+    )
     return places, np.array([each.width for each in features])
 
 
