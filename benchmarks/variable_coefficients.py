@@ -28,6 +28,8 @@ SQUARE, BALL = Box([0, 0], [1, 1]), Ball([0, 0, 0], 1)
 BARRIER = math.log(100)
 # The tolerance is this share of the target, so that the error meets it as well as std.
 SHARE_OF_TARGET = 1 / 2
+# Euler–Maruyama's relative bias is about 6 Δt here, which this keeps near its noise.
+TIME_STEP = 5e-4
 
 
 class Case(NamedTuple):
@@ -102,17 +104,15 @@ def first_coordinates_at_exit(start: Floats, dt: float, n: int, rng: Any) -> Flo
 
 
 def euler_maruyama(case: Case, seconds: float) -> str:
-    """Compiled paths for as long as the walks took, at each of two time steps."""
-    q, rng, start, cells = committor(), np.random.default_rng(0), np.array(case.point), []
-    first_coordinates_at_exit(start, 1e-2, 1, rng)
-    for dt in (1e-2, 1e-3):
-        blocks, end = [], time.perf_counter() + seconds
-        while time.perf_counter() < end:
-            blocks.append(q(first_coordinates_at_exit(start, dt, 200, rng)))
-        values = np.concatenate(blocks) / case.size
-        std = values.std() / math.sqrt(len(values))
-        cells.append(f"{abs(values.mean() - 1):.0e} ± {std:.0e} at Δt = {dt:g}")
-    return "Euler–Maruyama: " + ", ".join(cells)
+    """Compiled paths for as long as the walks took."""
+    q, rng, start = committor(), np.random.default_rng(0), np.array(case.point)
+    first_coordinates_at_exit(start, TIME_STEP, 1, rng)
+    blocks, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        blocks.append(q(first_coordinates_at_exit(start, TIME_STEP, 200, rng)))
+    values = np.concatenate(blocks) / case.size
+    std = values.std() / math.sqrt(len(values))
+    return f"Euler–Maruyama: {abs(values.mean() - 1):.0e}, with std {std:.0e}"
 
 
 def cases() -> list[Case]:

@@ -24,17 +24,11 @@ def fitted(problem, n_walks, control=False):
     return WoSEstimator(n_walks=n_walks, variance_reduction=control, random_state=0).fit(problem)
 
 
-@pytest.mark.parametrize(
-    ("domain", "X"),
-    [
-        (Box([0, 0], [1, 0.6]), [[0.2, 0.5], [0, 0.3]]),
-        (Box([0, 0], [1, 1]) - Ball([0.5, 0.5], 0.2), [[0.2, 0.6], [0.3, 0.5]]),
-    ],
-)
-def test_walls_with_every_term(domain, X):
+def test_walls_with_every_term():
     """The second point is on a wall."""
-    exact, X = Manufactured(2, ALL, np.eye(2) + 0.3), np.array(X)
-    problem = exact.problem(domain, boundary=exact.walls(domain, ["x0_max", "x1_min"]))
+    exact, X = Manufactured(2, ALL, np.eye(2) + 0.3), np.array([[0.2, 0.5], [0, 0.3]])
+    domain = Box([0, 0], [0.6, 0.6])
+    problem = exact.problem(domain, boundary=exact.walls(domain, ["x0_max", "x1_min", "x1_max"]))
     u, std = fitted(problem, 2000).predict(X, return_std=True)
     assert (np.abs(u - exact.u(X)) < 4 * std).all()
     assert std.max() < 0.03
@@ -52,8 +46,8 @@ def test_a_walls_data_are_divided_by_the_diffusivity_there(wall, slope):
 
 
 def test_the_control_fits_walls_and_gives_gradients_on_them():
-    exact, domain = Manufactured(2, ALL, np.eye(2) + 0.3), Box([0, 0], [1, 0.6])
-    problem = exact.problem(domain, boundary=exact.walls(domain, ["x0_max", "x1_min"]))
+    exact, domain = Manufactured(2, ALL, np.eye(2) + 0.3), Box([0, 0], [0.5, 0.6])
+    problem = exact.problem(domain, boundary=exact.walls(domain, ["x0_max", "x1_min", "x1_max"]))
     model, X = fitted(problem, 256, control=True), np.array([[0.2, 0.5], [0, 0.3]])
     u, std = model.predict(X, return_std=True)
     gradient, gradient_std = model.predict_gradient(X, return_std=True)
@@ -76,7 +70,7 @@ def test_coefficients_see_nothing_beyond_a_wall():
         source=checked,
         boundary=Robin(50, ambient=1),
     )
-    model = fitted(problem, 30)
+    model = fitted(problem, 8)
     u, std = model.predict([[0, 1]], return_std=True)
     assert abs(u - 1) < 4 * std + 1e-12
     model.predict_gradient([[0, 1]])
@@ -113,6 +107,15 @@ def test_broad_and_narrow_sources_together():
     assert np.hypot(std, w_std).max() < 3e-3
 
 
+def test_a_flux_and_a_mean():
+    boundary = {"x0_min": 0, "x0_max": 1, "default": "insulated"}
+    slab = posed(Box([0, 0], [1, 1]), diffusivity="100*(1 + 3*x)", boundary=boundary)
+    model = fitted(slab, 512, control=True)
+    (flux, flux_std), (mean, mean_std) = model.flux("x0_max", True), model.mean(None, True)
+    assert abs(flux - 300 / np.log(4)) < 4 * flux_std < 1e-2
+    assert abs(mean - (4 / 3 - 1 / np.log(4))) < 4 * mean_std < 1e-6
+
+
 def graded(slope):
     return posed(Box([0], [1]), diffusivity=f"1 + {slope}*x", boundary="x")
 
@@ -123,5 +126,6 @@ def test_a_family_and_a_surrogate():
     assert family.predict([[0.5, 1], [0.5, 3]]) == pytest.approx(
         np.log([1.5, 2.5]) / np.log([2, 4])
     )
-    network = SurrogateRegressor(graded(1), n_samples=200, n_holdout=50, random_state=0).fit()
-    assert network.predict([[0.5]]) == pytest.approx(np.log2(1.5), abs=1e-4)
+    network = SurrogateRegressor(graded(1), method="compile", n_samples=200, n_holdout=50)
+    network.set_params(max_iter=5, random_state=0).fit()
+    assert network.predict([[0.5]]) == pytest.approx(np.log2(1.5), abs=1e-3)

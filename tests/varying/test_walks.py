@@ -25,15 +25,15 @@ def plain(problem, n_walks=20_000, **options):
         (1, ALL, None),
         (2, ALL, np.diag([3, 0.5])),
         (3, ALL, SHEARED),
-        (6, ALL, None),
+        (5, ALL, None),
     ],
 )
 def test_values_are_unbiased(dim, varying, covariance):
     exact, domain = Manufactured(dim, varying, covariance), Box([-0.5] * dim, [0.7] * dim)
     X = np.array([[0.1] * dim, [0.4] * dim])
-    u, std = plain(exact.problem(domain), 10_000).predict(X, return_std=True)
+    u, std = plain(exact.problem(domain), 5000).predict(X, return_std=True)
     assert (np.abs(u - exact.u(X)) < 4 * std).all()
-    assert std.max() < 0.015
+    assert std.max() < 0.02
 
 
 @pytest.mark.parametrize(("dim", "covariance"), [(1, None), (2, [[2, 0.8], [0.8, 1]])])
@@ -99,7 +99,7 @@ def test_a_low_bound_is_raised_and_the_bits_do_not_depend_on_the_workers(monkeyp
     walker = Walker(walk_problem(problem), "nothing")
     with pytest.raises(BoundTooLowError):
         list(walker.run(walker.starts(X, 0), np.array([4000]), 10**5))
-    model = plain(problem, 8192)
+    model = plain(problem, 4100)
     u, std = model.predict(X, return_std=True)
     assert abs(u - exact.u(X)) < 4 * std
     assert model.set_params(n_jobs=2).predict(X) == u

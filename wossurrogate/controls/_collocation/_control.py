@@ -61,6 +61,16 @@ class Collocation(ControlVariate):
         return out[0]
 
     @property
+    def poles(self) -> Floats:
+        sharp = [x.centres[x.widths == 0] for x in self.terms if isinstance(x, SmoothedPoles)]
+        return np.vstack([self._in_user_coordinates(sharp), self.jumps])
+
+    @property
+    def jumps(self) -> Floats:
+        centres = [x.angles["centres"] for x in self.terms if isinstance(x, JumpTerms)]
+        return self._in_user_coordinates(centres)
+
+    @property
     def covers_source(self) -> bool:
         return False
 
@@ -86,6 +96,11 @@ class Collocation(ControlVariate):
         equation = Equation(**writable(state["equation"]))
         terms = tuple(_KINDS[kind](equation, **writable(arrays)) for kind, arrays in state["terms"])
         return cls(problem, equation, terms, state["reach"], state["rounding"])
+
+    def _in_user_coordinates(self, groups: list[Floats]) -> Floats:
+        equation = self.equation
+        places = np.vstack([np.empty((0, equation.dim)), *groups])
+        return equation.origin + equation.length * places @ equation.matrix
 
     def _source_at(self, points: Floats, times: Floats | None = None) -> Floats:
         form = source_form(walk_problem(self.problem), self.equation, points)
