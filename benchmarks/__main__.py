@@ -10,6 +10,7 @@ NAMES = (
     "booleans",
     "efficiency",
     "error_against_time",
+    "walls",
     "sources",
     "variable_coefficients",
     "horizons",

@@ -267,3 +267,16 @@ def test_results_outlive_an_output_that_is_open_elsewhere(run, tmp_path, monkeyp
     assert (outcome.code, kept.name in outcome.err) == (2, True)
     assert kept.read_text().startswith("x,y,u,std")
     assert (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_totals(run):
+    header, *rows = run("solve square.toml --flux x0_max --mean --mean x0_max").out.splitlines()
+    assert header == "quantity,part,value,std"
+    assert [row.split(",")[:2] for row in rows] == [
+        ["flux", "x0_max"],
+        ["mean", ""],
+        ["mean", "x0_max"],
+    ]
+    np.testing.assert_allclose([float(row.split(",")[2]) for row in rows], [1, 0.5, 1], atol=1e-7)
+    assert "give -o FILE" in run("solve square.toml --mean --at 0.5,1").err
+    assert "The choices are" in run("solve square.toml --flux top").err

@@ -20,6 +20,7 @@ from ._output import Results, check_output, check_target, write_results
 from ._picture import Picture
 from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table, in_window
 from ._surface import SurfacePicture, from_surface
+from ._totals import totals_of, write_totals
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,22 @@ class _Request:
 def run_solve(
     problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
 ) -> None:
-    request, loaded = _Request(**options), load_problem(problem)
+    loaded = load_problem(problem)
+    totals = totals_of(options.pop("flux"), options.pop("mean"), loaded.domain)
+    request, settings = _Request(**options), _given(n_walks=walks, tol=tol) | _running(seed, jobs)
+    estimator = WoSEstimator(outside="nan", **settings)
+    if not (request.points or request.at or request.is_grid or request.surface):
+        if output := None if str(request.output) == "-" else request.output:
+            check_target(output, "-o", [".csv"], [problem])
+        write_totals(output, totals, estimator.fit(loaded))
+        return
     query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
     if request.outside == "raise" or not (request.outside or request.is_grid):
         _refuse_point_sources(query, loaded)
     picture = _picture(request, problem, query, loaded.domain)
-    estimator = WoSEstimator(
-        outside="nan", **_given(n_walks=walks, tol=tol), **_running(seed, jobs)
-    )
     _answer(request, query, estimator.fit(loaded), picture)
+    if totals:
+        write_totals(None, totals, estimator)
 
 
 def run_predict(model: Path, **options: Any) -> None:

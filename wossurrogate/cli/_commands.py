@@ -148,11 +148,26 @@ def check(problem: Path) -> None:
     "--walks", type=_Count(min=2), metavar="N", help="Walks for each point.  [default: 4096]"
 )
 @click.option("--tol", type=_Positive(), metavar="E", help="Walk until std is about E.")
+@click.option(
+    "--flux", multiple=True, metavar="PART", help="The flow into the domain through a part."
+)
+@click.option(
+    "--mean",
+    multiple=True,
+    is_flag=False,
+    flag_value="",
+    metavar="[PART]",
+    help="The mean of u over a part, or with no part over the domain.",
+)
 @_running
 @_results
 def solve(**options: Any) -> None:
-    """Estimate the solution u and its standard error std at points."""
-    _require_one_source(options)
+    """Estimate the solution u and its standard error std at points, or its fluxes and means."""
+    has_totals = bool(options["flux"] or options["mean"])
+    if not has_totals or any(options[name] for name in _FOR_POINTS):
+        _require_one_source(options)
+        if has_totals and str(options["output"] or "-") == "-":
+            raise click.UsageError("with --flux or --mean, give -o FILE for the values at points.")
     if options["walks"] is not None and options["tol"] is not None:
         raise click.UsageError("give --walks or --tol, not both.")
     from ._actions import run_solve
@@ -198,6 +213,9 @@ def predict(**options: Any) -> None:
     from ._actions import run_predict
 
     run_predict(**options)
+
+
+_FOR_POINTS = "points at grid spacing surface columns fixed window gradient plot".split()  # noqa: SIM905
 
 
 def _require_one_source(options: dict[str, Any]) -> None:

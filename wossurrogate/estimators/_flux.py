@@ -18,7 +18,7 @@ from ..problems import BoundaryValues, data_of
 from ..walks import Conormals, Samples
 from ._solver import Solver
 
-_DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 0.6, 256
+_DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 1.1, 1024
 # The nearer depth has this share of the walks, which gives the least variance.
 _NEARER_SHARE = 0.75
 # As shares of the diameter: s at most, at most with a control, and at least.

@@ -1,0 +1,151 @@
+"""Walks between walls reproduce known solutions, and their bias has the stated order."""
+
+import numpy as np
+import pytest
+from manufactured import assert_agrees
+from walled_problems import SHAPES, Wave
+
+from wossurrogate import EllipticProblem, ExitFunctional, Neumann, PointSource, Robin, WoSEstimator
+from wossurrogate.domains import Ball, Box, Polygon, surface_of
+from wossurrogate.geometry import Frame
+from wossurrogate.walks import _walls
+
+poisson = EllipticProblem.poisson
+
+
+def plain(problem, n_walks, **settings):
+    settings = {"variance_reduction": False, "random_state": 0} | settings
+    return WoSEstimator(n_walks=n_walks, **settings).fit(problem)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_every_term_on_every_shape(name):
+    domain, values, x = SHAPES[name]()
+    u, n_walks = Wave(domain.dim), 256 if name == "distance function" else 1024
+    problem = u.problem(domain, values, "2 + 4 * x0**2", killing=3)
+    assert_agrees(
+        *plain(problem, n_walks).predict([x], return_std=True), u([x]), 1.6 / n_walks**0.5
+    )
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_reflected_moves_stay_inside_and_keep_their_length(name):
+    domain, rng = SHAPES[name]()[0], np.random.default_rng(0)
+    frame = Frame(np.zeros(domain.dim))
+    starts = frame.to_lanes(domain.sample(500, rng))
+    moves = rng.normal(0, 0.03 if name == "distance function" else 0.4, starts.shape)
+    ends, rays, legs = np.empty(starts.shape), np.arange(500), np.zeros(500)
+    for contacts in surface_of(domain, frame).reflect(starts, moves, ends, rays):
+        assert domain.distance(contacts.points.T).max() < 1e-6
+        legs[contacts.rays] += np.linalg.norm(contacts.points - starts[:, contacts.rays], axis=0)
+        starts = starts.copy()
+        starts[:, contacts.rays] = contacts.points
+    assert legs.any()
+    assert domain.contains(ends.T).all()
+    lengths = legs + np.linalg.norm(ends - starts, axis=0)
+    np.testing.assert_allclose(lengths, np.linalg.norm(moves, axis=0), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["box", "ellipsoid", "polygon", "hole"])
+def test_values_and_gradients_on_walls_with_a_control(name):
+    domain, values, _ = SHAPES[name]()
+    u = Wave(domain.dim)
+    X = domain.sample_boundary(3, 0, part=domain.parts[-1 if name != "polygon" else 0])
+    model = WoSEstimator(n_walks=256, random_state=0).fit(u.problem(domain, values, 2, killing=3))
+    assert_agrees(*model.predict(X, return_std=True), u(X), 1e-3)
+    assert_agrees(*model.predict_gradient(X, return_std=True), u.gradient(X), 3e-2)
+
+
+def test_plain_gradients_on_a_wall():
+    domain, values, _ = SHAPES["box"]()
+    u, X = Wave(2, size=3), [[1, 0.3], [1, 0.6]]
+    model = plain(u.problem(domain, values, 1, killing=0), 20_000)
+    assert_agrees(*model.predict_gradient(X, return_std=True), u.gradient(X), 0.3)
+
+
+def test_the_bias_falls_as_the_square_of_the_reach(monkeypatch):
+    """u = (1 − x)³ in a rod. Few steps are needed, and nearly all the error is the wall's."""
+    walls = {"x0_min": 8, "x0_max": "insulated"}
+    problem = poisson(
+        Box([-1, -9], [1, 9]), source="-6 * (1 - x)", boundary=walls | {"default": Neumann()}
+    )
+    errors = []
+    for reach in (0.16, 0.08):
+        monkeypatch.setattr(_walls, "_REACH_FACTOR", reach * 400_000**0.25)
+        (value,), (std,) = plain(problem, 400_000).predict([[1, 0]], return_std=True)
+        errors.append(value)
+        assert std < 0.1 * abs(value)
+    assert 2.8 < errors[0] / errors[1] < 5.5
+
+
+def test_no_walk_tunnels_through_a_slot():
+    walls = {"x0_min": 0, "x0_max": 1, "default": "insulated"}
+    for top in (1, 2):  # Merged into one shape, and not.
+        problem = poisson(Box([0, 0], [1, 1]) - Box([0.49, 0.2], [0.51, top]), boundary=walls)
+        assert_agrees(
+            *plain(problem, 2048).predict([[0.45, 0.9]], return_std=True), 0.04701288, 6e-3
+        )
+
+
+def test_a_reentrant_corner():
+    def u(X):
+        angles = np.arctan2(X[:, 1], X[:, 0]) % (2 * np.pi)
+        return np.hypot(*X.T) ** (2 / 3) * np.cos(2 / 3 * angles)
+
+    outline = [(0, -1), (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)]
+    domain = Polygon(outline, parts=["notch"] * 2 + ["outer"] * 4)
+    model = plain(poisson(domain, boundary={"notch": "insulated", "outer": u}), 30_000)
+    X = np.array([[0.03, 0.0]])
+    assert_agrees(*model.predict(X, return_std=True), u(X), 5e-3)
+    with pytest.raises(ValueError, match="re-entrant edge"):
+        model.predict_gradient([[0, 0]])
+
+
+def test_nafems_t4_to_seven_digits():
+    walls = {"x1_min": 100, "x0_min": "insulated", "default": Robin(750)}
+    plate = EllipticProblem.convection_diffusion(
+        Box([0, 0], [0.6, 1]), diffusivity=52, boundary=walls
+    )
+    model = WoSEstimator(n_walks=1024, random_state=0).fit(plate)
+    values, std = model.predict([[0.6, 0.2], [0.3, 0.5], [0.6, 0]], return_std=True)
+    np.testing.assert_allclose(values, [18.2537565, 28.3199597, 100], rtol=2e-7)
+    assert std[2] == 0 < std[0] < 3e-6
+    np.testing.assert_allclose(model.flux("x1_min"), 10287.949, rtol=1e-5)
+
+
+@pytest.mark.parametrize("variance_reduction", [False, True])
+@pytest.mark.parametrize("source", [1.5, "1.5 + 0 * t * x"])
+def test_timed_walks(source, variance_reduction):
+    """u(s, x) = e^{-s/2} cos x + 3 solves ∂u/∂s + ½u″ − u/2 + 1.5 = −e^{-s/2} 3cos x/2."""
+    rate = 0.5 + 0.5  # Of the mode cos x, under ½u″ and the killing.
+    mode = f"exp({rate} * (t - 0.8))"
+    walls = {
+        "x0_min": "insulated",
+        "x0_max": Robin(2, f"3 + {mode} * cos(1)", f"-{mode} * sin(1) / 2"),
+    }
+    problem = ExitFunctional(
+        Box([0], [1]),
+        boundary=walls,
+        killing=0.5,
+        source=source,
+        horizon=0.8,
+        terminal="3 + cos(x)",
+    )
+    X = np.array([[0.0], [0.9]])
+    model = plain(problem, 4096, variance_reduction=variance_reduction)
+    assert_agrees(*model.predict(X, return_std=True), 3 + np.exp(-0.8) * np.cos(X[:, 0]), 0.03)
+
+
+def test_timed_walks_in_a_ball_with_no_horizon():
+    """The discounted time in a ball with a Robin wall, with t in the data to keep the clock."""
+    problem = ExitFunctional(Ball([0, 0, 0], 1), boundary=Robin(1, "0 * t"), source="1 + 0 * t")
+    assert_agrees(*plain(problem, 2048).predict([[0, 0, 0.5]], return_std=True), 0.25 + 1 / 3, 0.01)
+
+
+@pytest.mark.parametrize("variance_reduction", [False, True])
+def test_a_point_source_between_walls(variance_reduction):
+    problem = poisson(
+        Ball([0, 0, 0], 1), source=PointSource([0, 0, 0], 4 * np.pi), boundary=Robin(2)
+    )
+    model = plain(problem, 1024, variance_reduction=variance_reduction)
+    assert_agrees(*model.predict([[0.5, 0, 0]], return_std=True), 1.5, 0.02)
