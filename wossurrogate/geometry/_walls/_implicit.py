@@ -12,14 +12,15 @@ _BISECTIONS, _SECANTS = 5, 3
 # A ball outside the wall fits if the function at its centre is at least this share of what a
 # plane would give. It is shrunk at most this often.
 _FITS, _SHRINKINGS = 0.9, 6
+_CURVATURE_STEP = 0.05  # As a share of that ball's radius.
 
 
 class ImplicitSurface(Surface):
     """The zero set of a `geometry`'s clearance, whose domain has this `size`.
 
-    Steps are limited by the largest ball that fits behind the nearest wall. That is the radius of
-    a hole, half the width of a slot, or about the distance to a re-entrant edge. So a move that
-    ends inside has not passed through a gap.
+    Steps are limited by the nearest wall's curvature, and by the largest ball that fits behind it.
+    That is the radius of a hole, half the width of a slot, or about the distance to a re-entrant
+    edge. So a move that ends inside has not passed through a gap.
     """
 
     separates_parts = True
@@ -65,13 +66,18 @@ class ImplicitSurface(Surface):
             values = self._values(points := lanes[:, rows])
             floors, near = np.zeros(len(rows)), np.abs(values) < length * reach[rows]
             if near.any():
-                radii = self._outer_radii(points[:, near], values[near], length)
-                floors[near] = np.maximum(radii, max(edge, self._step))
-            out[rows] = np.minimum(out[rows], np.maximum(np.abs(values), floors * reach[rows]))
+                feet, radii = self._outer_balls(points[:, near], values[near], length)
+                bends = self._curvatures(feet, _CURVATURE_STEP * radii + self._step) * length
+                # A wall that curves round the domain matters less than one that curves away.
+                bends = np.where(bends > 0, bends, np.sqrt(np.abs(bends)))
+                steps = np.minimum(reach[rows[near]] * length / np.maximum(bends, 1.0), radii / 2)
+                floors[near] = np.maximum(steps, max(edge, self._step) * reach[rows[near]])
+            out[rows] = np.minimum(out[rows], np.maximum(np.abs(values), floors))
 
         return lower
 
-    def _outer_radii(self, points: Floats, values: Floats, longest: float) -> Floats:
+    def _outer_balls(self, points: Floats, values: Floats, longest: float) -> tuple[Floats, Floats]:
+        """The nearest points of the wall, and the radius of a ball that fits behind each."""
         slopes = self._slopes(points)
         rates = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
         outward = -slopes / rates
@@ -82,7 +88,14 @@ class ImplicitSurface(Surface):
             is_tight = depths < _FITS * radii[rows]
             rows, depths = rows[is_tight], depths[is_tight]
             radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
-        return radii
+        return feet, radii
+
+    def _curvatures(self, feet: Floats, steps: Floats) -> Floats:
+        """The sum of the principal curvatures, which is positive on a hole."""
+        values = self._around(feet, steps)
+        slopes = np.linalg.norm(values[0] - values[1], axis=0) / (2 * steps)
+        bends = (values.sum(axis=(0, 1)) - 2 * len(feet) * self._values(feet)) / steps**2
+        return bends / np.maximum(slopes, 1e-3)
 
     def _values(self, lanes: Floats) -> Floats:
         out = np.empty(lanes.shape[1])
@@ -91,10 +104,13 @@ class ImplicitSurface(Surface):
         return self._place.sign * out
 
     def _slopes(self, lanes: Floats) -> Floats:
+        return np.subtract(*self._around(lanes, self._step)) / (2 * self._step)
+
+    def _around(self, lanes: Floats, steps: Floats | float) -> Floats:
+        """The values one step up and down each axis, of shape (2, d, n)."""
         dim, n = lanes.shape
-        offsets = self._step * np.hstack([np.eye(dim), -np.eye(dim)])
-        values = self._values((lanes[:, None] + offsets[:, :, None]).reshape(dim, -1))
-        return np.subtract(*values.reshape(2, dim, n)) / (2 * self._step)
+        offsets = np.hstack([np.eye(dim), -np.eye(dim)])[:, :, None] * steps
+        return self._values((lanes[:, None] + offsets).reshape(dim, -1)).reshape(2, dim, n)
 
 
 def _unit(vectors: Floats) -> Floats:
