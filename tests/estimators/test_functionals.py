@@ -149,3 +149,10 @@ def test_strong_killing_does_not_hide_the_source(source):
     problem = ExitFunctional(SQUARE, source=source, killing=1e4, horizon=1e-4)
     value, std = plain(problem).predict([[0.5, 0.5]], return_std=True)
     assert_agrees(value, std, 1 - np.exp(-1), 0.02)
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_walks_that_the_horizon_ends_have_brownian_motions_spread(dim):
+    box = Box([-9] * dim, [9] * dim)
+    problem = ExitFunctional(box, horizon=1, terminal=lambda X: (X**2).sum(axis=1))
+    assert_agrees(*plain(problem, n_walks=2**15).predict([[0] * dim], True), dim, 0.02)

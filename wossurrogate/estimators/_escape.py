@@ -41,10 +41,11 @@ def escape_chances(points: Floats, distance: float, least: Floats, walker: Walke
         starts = walker.starts(problem.geometry.frame.to_points(positions, n), 0, shell=np.zeros(n))
         labels = np.repeat(points[rows], _N_WALKS, axis=0), np.arange(n) % _N_WALKS
         starts.words[:n] = point_keys(stage, np.column_stack(labels))
-        radius = starts.radius[:n].reshape(weights.shape).mean(axis=1)
-        starts.shell[:n] = np.repeat(_SHELL * radius, _N_WALKS)
-        levels = np.linalg.norm(offsets, axis=0).mean(axis=1) + stride * radius
-        levels = np.minimum(levels, distance)
+        radii = starts.radius[:n].reshape(weights.shape)
+        starts.shell[:n] = np.repeat(_SHELL * radii.mean(axis=1), _N_WALKS)
+        # Walks that are stuck in a dead end have little weight, and must not hold the level back.
+        ahead = np.linalg.norm(offsets, axis=0) + stride * radii.mean(axis=1, keepdims=True)
+        levels = np.minimum(np.average(ahead, 1, weights * radii + 1e-300), distance)
         offsets, radii = _stage(walker, starts, offsets, levels)
 
         # A walk's prospects grow with its radius.
