@@ -162,8 +162,8 @@ def row(case: Case) -> list[str]:
     seconds = time.perf_counter() - start
     return [
         case.name,
-        f"{abs(result.value[0] - case.size) / size:.0e}" if case.is_known else "–",
-        f"{result.std[0] / size:.0e}",
+        f"{abs(result.value[0] - case.size) / size:.1e}" if case.is_known else "–",
+        f"{result.std[0] / size:.1e}",
         f"{seconds:.2g}",
         f"{case.target:.0e} in {case.seconds} s",
         f"{result.mean_steps[0]:,.0f}",

@@ -25,6 +25,8 @@ _MOST_COLUMNS, _MOST_STAGES = 3400, 24
 _WORTHWHILE, _MOST_IDLE = 1.5, 4
 # For the same reason the budget is at least that of a fit that has gained this much.
 _HOPED_GAIN = 30.0
+# The errors' ratio overstates the gain in efficiency about this much, as the control has a cost.
+_OPTIMISM = 6.0
 # Relative to a column's own size. It keeps the coefficients, and so the rounding, moderate.
 _RIDGE = 1e-11
 _RELATIVE_ROUNDING = 1e-15
@@ -61,14 +63,14 @@ def fit_collocation(
         if variance < least:
             best = replace(control, reach=float(np.abs(errors[~seen.is_inside]).max()))
             least = max(variance, 1e-40 * plain)
-            budget.gain = max(plain / least, _HOPED_GAIN)
+            budget.gain = max(plain / least / _OPTIMISM, _HOPED_GAIN)
         is_last = GROWTH * basis.size > _MOST_COLUMNS or _cost(basis, GROWTH) > budget.left
         if is_last or idle == _MOST_IDLE or variance <= (3 * control.rounding) ** 2:
             break
         basis.grow(seen, errors, gains, budget.rarest)
     if best is None:
         return None
-    if budget.gain < _CERTAIN_GAIN:
+    if plain < _CERTAIN_GAIN * least:
         pilot = partial(_pilot_variances, control=best, seed=int(rng.integers(2**63)))
         with_it, without = Walker(budget.walker.problem, "points").attempt(pilot)
         if _LEAST_GAIN * with_it > without:
