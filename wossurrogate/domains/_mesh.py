@@ -10,10 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
-from ..geometry import CoarsenedGeometry, Frame, Geometry, TreeGeometry, dots, lengths
+from ..geometry import (
+    CoarsenedGeometry,
+    Frame,
+    Geometry,
+    IndexedGeometry,
+    TreeGeometry,
+    dots,
+    lengths,
+)
 from ._coarsening import CoarseSurface, coarsened
 from ._domain import as_bounds, as_name
-from ._faceted import FacetedDomain, as_labels, indexed, with_aliases
+from ._faceted import FacetedDomain, as_labels, with_aliases
 from ._repair._edges import Edges, components
 from ._repair._surface import ClosedSurface, repair
 
@@ -167,7 +175,8 @@ class Mesh(FacetedDomain):
         if self._coarse is None:
             return super()._build_geometry(frame)
         vertices, faces, margin = self._coarse
-        coarse = indexed(TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp)))
+        surface = TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp))
+        coarse = IndexedGeometry(surface, effort=len(self.faces) // 6)
         margin = (margin + self._rounding) * float(np.linalg.norm(frame.inverse, 2))
         return CoarsenedGeometry(self._surface_in(frame), coarse, margin)
 

@@ -123,6 +123,8 @@ class BoxIndex:
         root = np.array([low.min(axis=0), high.max(axis=0)])
         root += np.ptp(root, axis=0) * [[-0.01], [0.01]]
         corners, sides, reach = root[:1], root[1] - root[0], np.full(1, np.inf)
+        # Cells are long where the boxes are, as halving along a shaft separates nothing.
+        scales = np.median(high - low, axis=0) + sides.max() * count ** (-1 / len(sides)) / 2
         owners, boxes = np.zeros(count, np.intp), np.arange(count)
         axes, splits, children, entries, total = [], [], [], [], 0
         while len(corners):
@@ -138,7 +140,11 @@ class BoxIndex:
             is_split = np.zeros(len(corners), dtype=bool)
             is_split[busiest[is_affordable & (work[busiest] > _SHORT_LIST)]] = True
 
-            axis, ranks, nodes = int(sides.argmax()), np.cumsum(is_split) - 1, np.arange(len(work))
+            axis, ranks, nodes = (
+                int(np.argmax(sides / scales)),
+                np.cumsum(is_split) - 1,
+                np.arange(len(work)),
+            )
             sides[axis] /= 2
             axes.append(axis)
             splits.append(np.where(is_split, corners[:, axis] + sides[axis], np.inf))

@@ -24,10 +24,10 @@ from ._wide import single_table
 class IndexedGeometry(Geometry):
     """Bounds from a cell index. The facet tree answers the few lanes that the cells cannot."""
 
-    def __init__(self, surface: TreeGeometry) -> None:
+    def __init__(self, surface: TreeGeometry, effort: int = 0) -> None:
         self.frame, self._surface, self._table = surface.frame, surface, surface.tree.table
         self.cost = 10.0 if len(self.frame.origin) == 2 else 30.0
-        self._cells = cells = build_cells(surface)
+        self._cells = cells = build_cells(surface, effort)
         self._box = np.array([cells.origin, cells.upper])
         self._padding = surface.walk_vertices.min(axis=0) - cells.origin
         if len(cells.origin) == 3:

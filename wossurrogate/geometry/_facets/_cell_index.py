@@ -70,15 +70,18 @@ class _Lists(NamedTuple):
     is_crowded: Booleans  # the longest list reaches only a small part of the cell
 
 
-def build_cells(surface: TreeGeometry) -> Cells:
-    """Cells that cover the surface's bounding box, and a little more."""
-    return _Builder(surface).build()
+def build_cells(surface: TreeGeometry, effort: int = 0) -> Cells:
+    """Cells that cover the surface's bounding box, and a little more.
+
+    They are as fine as `effort` facets would get, if the surface has fewer.
+    """
+    return _Builder(surface, effort).build()
 
 
 class _Builder:
     """Splits cells one level at a time, those that gain most first, within a budget."""
 
-    def __init__(self, surface: TreeGeometry) -> None:
+    def __init__(self, surface: TreeGeometry, effort: int) -> None:
         vertices, facets = surface.walk_vertices, surface.facets
         self._tree, self._vertices, self._facets = surface.tree, in_space(vertices), facets
         self._area = float(measures(vertices[facets]).sum())
@@ -89,7 +92,8 @@ class _Builder:
         self._offsets = np.array(list(product((0, 1), repeat=dim)))
         self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
         # Small shapes get more cells for each facet, as these cost them little.
-        self._effort = min(len(facets) + min(30 * len(facets), 20_000), _MOST_EFFORT[dim])
+        effort = max(effort, len(facets) + min(30 * len(facets), 20_000))
+        self._effort = min(effort, _MOST_EFFORT[dim])
         # Resized in place, as a copy would double the peak memory. So no view of it is kept.
         self._records = np.empty((0, ROW), dtype=np.float32)
 

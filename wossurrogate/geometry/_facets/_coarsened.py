@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._arguments import Floats, Integers
 from .._geometry import Geometry
 from ._tree_geometry import TreeGeometry
-from ._tree_search import nearest
+from ._tree_search import cast, nearest
 
-Measure = Callable[[Floats, int, Floats], None]
+
+# Within this many margins, what is left of the coarse distance is too small a part of it.
+_NEAR = 1.75
 
 
 class CoarsenedGeometry(Geometry):
@@ -22,29 +22,37 @@ class CoarsenedGeometry(Geometry):
         self._fine, self._coarse, self._margin = fine, coarse, margin
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._measure(self._coarse.radius, self._fine.radius, lanes, out[:n])
+        self._coarse.radius(lanes, n, out)
+        self._tighten(lanes, out[:n])
 
     def radius_outside(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._measure(self._coarse.radius_outside, self._fine.radius, lanes, out[:n])
+        self._coarse.radius_outside(lanes, n, out)
+        self._tighten(lanes, out[:n])
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._measure(self._coarse.clearance, self._fine.clearance, lanes, out[:n])
+        self._coarse.clearance(lanes, n, out)
+        near = self._tighten(lanes, out[:n])
+        out[near] *= np.where(cast(self._fine.tree, lanes[:, near].T)[0] % 2, 1.0, -1.0)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        # A search that knows roughly how far to look takes half the time.
-        limits, points = np.empty(n), lanes[:, :n].T
-        self._coarse.radius(lanes, n, limits)
-        limits = 1.25 * limits + 2 * self._margin
-        facets, distances = nearest(self._fine.tree, points, limits)
-        missed = np.flatnonzero(distances > 0.999 * limits)
-        facets[missed] = nearest(self._fine.tree, points[missed])[0]
-        return self._fine.project(lanes, facets)
+        rough = np.empty(n)
+        self._coarse.radius(lanes, n, rough)
+        return self._fine.project(lanes, self._nearest(lanes[:, :n].T, rough)[0])
 
-    def _measure(self, coarse: Measure, fine: Measure, lanes: Floats, out: Floats) -> None:
-        coarse(lanes, len(out), out)
-        near = np.flatnonzero(np.abs(out) < 2 * self._margin)
+    def _tighten(self, lanes: Floats, out: Floats) -> Integers:
+        """Make bounds for the fine surface. Returns the lanes that get its unsigned distance."""
+        near = np.flatnonzero(np.abs(out) < _NEAR * self._margin)
+        rough = np.abs(out[near])
         out -= np.copysign(self._margin, out)
         if len(near):
-            exact = np.empty(len(near))
-            fine(lanes.take(near, axis=1), len(near), exact)
-            out[near] = exact
+            out[near] = self._nearest(lanes[:, near].T, rough)[1]
+        return near
+
+    def _nearest(self, points: Floats, rough: Floats) -> tuple[Integers, Floats]:
+        """A search that knows about how far to look takes half the time."""
+        limits = 1.02 * rough + self._margin
+        facets, distances = nearest(self._fine.tree, points, limits)
+        missed = np.flatnonzero(distances > 0.999 * limits)
+        if len(missed):
+            facets[missed], distances[missed] = nearest(self._fine.tree, points[missed])
+        return facets, distances
