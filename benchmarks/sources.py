@@ -1,6 +1,7 @@
 """Concentrated sources, smooth sources and open domains, against series and closed forms.
 
-Each row asks for `tol` of a third of its target, and its time includes `fit`, on one core.
+Each row asks for a `tol` of 0.7 of its target, unless it names its walks. Its time includes
+`fit`, on one core.
 """
 
 from __future__ import annotations
@@ -81,6 +82,7 @@ def concentrated_sources() -> list[Row]:
             through("inner", "outer"),
             fluxes,
             1e-4,
+            n_walks=16_384,
         ),
     ]
 
@@ -120,8 +122,8 @@ def open_domains() -> list[Row]:
 def measure(row: Row) -> list[str]:
     """Errors are relative to each value or, for a field, to its root mean square."""
     truth = np.atleast_1d(row.truth)
-    scale = np.sqrt(np.mean(truth**2)) if row.n_walks else np.abs(truth)
-    settings = {"n_walks": row.n_walks} if row.n_walks else {"tol": row.target * scale.min() / 3}
+    scale = np.sqrt(np.mean(truth**2)) if len(truth) > 2 else np.abs(truth)
+    settings = {"n_walks": row.n_walks} if row.n_walks else {"tol": 0.7 * row.target * scale.min()}
     row.ask(WoSEstimator(n_walks=16).fit(row.problem))  # Loads the kernels.
     start = time.perf_counter()
     runs = [

@@ -135,7 +135,7 @@ def in_window(domain: Domain, texts: Sequence[str], fixed: dict[int, float]) -> 
             f"--window {','.join(f'{name}=-3:3' for name in missing[:3])}."
         )
     width = np.ptp(corners[:, ~is_endless], axis=0).min()
-    for axis in np.flatnonzero(is_endless):
+    for axis in np.flatnonzero(is_endless).tolist():
         corners[:, axis] = fixed[axis] - width, fixed[axis] + width
     return within(domain, None if np.array_equal(corners, domain.bounds) else corners)
 

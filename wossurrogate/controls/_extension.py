@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arguments import Booleans, Floats
+from .._arguments import Booleans, Floats, Integers
 
 #: The extension is 0 this many nodes from the domain.
 BAND = 32
@@ -39,7 +39,7 @@ def extended(values: Floats, is_inside: Booleans) -> Floats:
     return np.where(is_inside, values, whole * fade)
 
 
-def _fitted(values: Floats, is_inside: Booleans, centres: Floats) -> tuple[Floats, Floats]:
+def _fitted(values: Floats, is_inside: Booleans, centres: Integers) -> tuple[Floats, Floats]:
     """Least-squares coefficients, of shape (m, k, k), about the middles of the nodes inside."""
     nodes = centres[:, :, None] + np.arange(-_HALF_PATCH, _HALF_PATCH + 1)
     patches = nodes[0][:, :, None], nodes[1][:, None]

@@ -76,7 +76,7 @@ def _sampled(problem: EllipticProblem, equation: Equation, n_nodes: int) -> _Gri
     spacing = max(math.sqrt(widths.prod() / n_nodes), 2 * _MARGIN * widths.max() / n_nodes)
     counts = np.ceil(widths / spacing).astype(int)
     corner = -spacing * (_MARGIN + (counts - 1) / 2)
-    lanes = corner[:, None] + spacing * (_MARGIN + np.indices(counts).reshape(2, -1))
+    lanes = corner[:, None] + spacing * (_MARGIN + np.indices(counts.tolist()).reshape(2, -1))
     points = equation.frame.to_points(lanes * equation.length, lanes.shape[1])
     geometry, clearance = walk_problem(problem).geometry, np.empty(len(points))
     geometry.clearance(geometry.frame.to_lanes(points), len(points), clearance)

@@ -59,14 +59,14 @@ class Multipoles(Family):
     def _radial(self, offsets: Floats, shift: int) -> Floats:
         """For each degree n, the factor with P_{d + 2n + 2·shift}. At most 1 with no shift."""
         equation, depth = self.equation, np.array([self.depth])
-        squares = self.depth**2 * sum(offsets**2)
+        squares = self.depth**2 * sum(offsets**2, np.zeros(1))
         tilt = -self.depth * (sum(equation.drift[:, None] * offsets) + equation.speed)
         exponents = [
             profile_table(dim + 2 * shift, equation.kappa, True)(squares)
             - log_profile(dim, equation.kappa, depth)
             for dim in range(equation.dim, equation.dim + 2 * self._degrees.max() + 1, 2)
         ]
-        return np.exp(np.maximum(tilt + exponents, 2 * LOWEST_EXPONENT))
+        return np.exp(np.maximum(tilt + np.array(exponents), 2 * LOWEST_EXPONENT))
 
     @cached_property
     def _parts(self) -> list[Polynomial]:

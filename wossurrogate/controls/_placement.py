@@ -163,7 +163,7 @@ def under_peak(boundary: Boundary) -> Poles:
     """A row of poles behind the most unusual value on an infinite face."""
     points, values = boundary.spread[:2]
     foot = points[np.argmax(np.abs(values - np.median(values)))]
-    heights = 0.5 ** np.arange(_REFLECTIONS)
+    heights: Floats = np.exp2(-np.arange(_REFLECTIONS))
     return _along_normals(boundary, np.tile(foot, (len(heights), 1)), heights)
 
 

@@ -111,8 +111,7 @@ class Windowed(Domain):
             points, parts = self._shape._landmarks(rng)
             kept = self._is_seen(points)
             several.append((points[kept], parts[kept] + self._first_own_part))
-        points, parts = zip(*several, strict=True)
-        return np.vstack(points), np.concatenate(parts)
+        return np.vstack([x for x, _ in several]), np.concatenate([own for _, own in several])
 
     def _log_area(self) -> float:
         if not self._boundary_share:
@@ -146,7 +145,8 @@ class Windowed(Domain):
         """Up to n rows, each a boundary point followed by its part index."""
         weights = np.exp(self._log_areas - self._log_areas.max())
         parts = rng.choice(len(weights), n, p=weights / weights.sum())
-        points, on_face = rng.uniform(*self.bounds, (n, self.dim)), parts < 2 * self.dim
+        low, high = self.bounds
+        points, on_face = rng.uniform(low, high, (n, self.dim)), parts < 2 * self.dim
         axes, sides = np.divmod(parts[on_face], 2)
         points[on_face, axes] = self.bounds[sides, axes]
         if self._shape is not None and not on_face.all():

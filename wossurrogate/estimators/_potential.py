@@ -29,7 +29,8 @@ def add_potential(
 ) -> tuple[Floats, Floats]:
     """The value and standard error of the quantity, from those for the remainder."""
     value, std = estimate
-    share = quantity.of_control(potential.split(np.random.default_rng(seed))[0])
+    exact: Any = potential.split(np.random.default_rng(seed))[0]
+    share = quantity.of_control(exact)
     share, noise = share.reshape(value.shape), np.zeros(value.shape)
     if potential.is_random:
         for row, key in enumerate(point_keys(seed, quantity.points)):
@@ -45,7 +46,7 @@ def add_potential(
     return value + share, np.hypot(std, np.hypot(noise, rounding))
 
 
-def _drawn(random: Potential, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
+def _drawn(random: Any, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
     """The mean of about so many estimates for one row, and its standard error."""
     size = min(count, _DRAWS_IN_A_BLOCK)
     repeated = quantity.select(np.full(size, row))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from ..domains import (
 )
 from ..problems import Problem, data_of
 from ..walks import WalkProblem, Walks
+from ._enclosure import Enclosure
 from ._engine import Answer, Engine
 from ._flux import Difference, Differences, depth_share
 from ._outcomes import MOST_WALKS
@@ -47,6 +48,7 @@ class Total(Value):
     is_chosen: Booleans | None = None
     is_flux: bool = False
     density: Density | None = None
+    enclosure: Enclosure | None = None
     guess: float = 0.0
     typical_factor: float = 1.0
     reported = slice(1, None)
@@ -73,6 +75,8 @@ class Total(Value):
         return np.vstack([payoffs, factors * (payoffs - bases) + extras]), walks
 
     def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
+        if self.enclosure is not None:
+            return self.enclosure.terms(n, rng)
         if self.density is None:
             points = solver.walker.problem.domain.sample(n, rng)
             return Difference(points, np.ones(n), np.full(n, self.guess), np.zeros(n))
@@ -124,8 +128,20 @@ class Totals:
         self._charts: Charts = (
             inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
         )
-        control = engine.solver.control
-        if is_flux and chosen is not None and control is not None and len(control.jumps):
+        control, self._enclosure = engine.solver.control, None
+        has_source = data_of(engine.solver.problem).source.constant != 0
+        if is_flux and chosen is not None and not has_source:
+            # The flux through a wall with no h is given.
+            is_given = self._data.is_wall & (self._data.constant_transfers == 0)
+            if not is_given[chosen].all():
+                self._enclosure = Enclosure.around(engine.solver.walker.problem, chosen)
+        if (
+            is_flux
+            and not self._enclosure
+            and chosen is not None
+            and control
+            and len(control.jumps)
+        ):
             # Around a jump the control's flux has no integral, though its two sides cancel.
             is_on_part = chosen[nearest_boundary(domain, control.jumps)[1]].any()
             engine = engine.without_control if is_on_part else engine
@@ -150,7 +166,7 @@ class Totals:
         aim = _CUBATURE_SHARE * max(error / scale, (settings.tol or 0.0) / 2) * size
         most = _FREE_POINTS + _POINTS_PER_WALK * float(count)
         if is_flux:
-            known, noise = Cubature(charts, self._known_flux, self._rng).integral(aim, 4 * most)
+            known, noise = self._flux_of_known(aim, 4 * most)
             total = known + walked
             return total, math.hypot(error, noise, charts.relative_error * total), answer
         # With a rough mean taken out, the measure's own error hardly matters.
@@ -162,9 +178,27 @@ class Totals:
         errors = error / scale, noise / size, doubt / size * rest_of_mean, 1e-15 * rough
         return rough + rest_of_mean, math.hypot(*errors), answer
 
+    def _flux_of_known(self, aim: float, most: float) -> tuple[float, float]:
+        if self._enclosure is None:
+            return Cubature(self._charts, self._known_flux, self._rng).integral(aim, most)
+        # A potential is not harmonic, so its flux is taken on the parts themselves.
+        control = self.engine.solver.control
+        cubatures = [] if control is None else [self._enclosure.flux_of(control, self._rng)]
+        if potentials := [each for each in self._known if each is not control]:
+            cubatures.append(Cubature(self._charts, partial(self._slopes, potentials), self._rng))
+        values, errors = np.reshape([each.integral(aim, most) for each in cubatures], (-1, 2)).T
+        return float(values.sum()), math.hypot(*errors)
+
     def _walk(self, settings: WalkSettings, scale: float) -> Answer | None:
-        total, solver = self._total, self.engine.solver
-        if total.is_chosen is not None:
+        total, solver, few = self._total, self.engine.solver, replace(settings, n_walks=1)
+
+        def guess_at(starts: Floats) -> float:
+            return float(self.engine.mean_payoffs(Value(np.array(starts)), few).mean())
+
+        if self._enclosure is not None:
+            enclosure = self._enclosure.with_guesses(guess_at, self._rng)
+            total = self._change(enclosure=enclosure, typical_factor=2 * abs(enclosure.factor))
+        elif total.is_chosen is not None:
             spread = lambda *at: self._spread(*at, depth_share(settings.n_walks))  # noqa: E731
             density = Cubature(self._charts, spread, self._rng).density(_CELLS_FOR_STARTS)
             if density is None:
@@ -176,9 +210,8 @@ class Totals:
             sizes = np.abs(trial.factors[trial.factors != 0])
             total = self._change(typical_factor=float(np.median(sizes)) if len(sizes) else 1.0)
             if solver.control is None and (total.is_chosen & self._data.is_wall).any():
-                few = replace(settings, n_walks=1)
-                starts = Value(trial.starts[trial.factors != 0][:_N_GUESS_STARTS])
-                total = self._change(guess=float(self.engine.mean_payoffs(starts, few).mean()))
+                starts = trial.starts[trial.factors != 0][:_N_GUESS_STARTS]
+                total = self._change(guess=guess_at(starts))
         return self.engine.answer(
             total, replace(settings, tol=settings.tol and settings.tol * scale)
         )
@@ -216,9 +249,11 @@ class Totals:
             values[is_wall], transfers = self._data.inflow(*at, at[0]), self._data.transfer(*at)
             values[is_wall] -= transfers * self._known_value(*at[:2]) if transfers.any() else 0.0
         if self._known and (rows := ~is_wall).any():
-            conormals = self._total.differences(self.engine.solver).conormals(
-                points[rows], parts[rows]
-            )
-            gradients = sum(v.gradient(points[rows], np.zeros(rows.sum())) for v in self._known)
-            values[rows] = (conormals * gradients).sum(axis=1)
+            values[rows] = self._slopes(self._known, points[rows], parts[rows])
         return values
+
+    def _slopes(self, functions: list[Any], points: Floats, parts: Integers) -> Floats:
+        """n·K∇ of their sum."""
+        conormals = self._total.differences(self.engine.solver).conormals(points, parts)
+        gradients = sum(v.gradient(points, np.zeros(len(parts))) for v in functions)
+        return (conormals * gradients).sum(axis=1)

@@ -13,12 +13,21 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
 from .._storage import stored
-from ..domains import Ball, Box, Domain, clearance_at, is_open, rounding_of
+from ..domains import (
+    Domain,
+    Mesh,
+    Polygon,
+    clearance_at,
+    inner_charts,
+    is_open,
+    measure_of,
+    rounding_of,
+)
 
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
 _GAUSSIAN_REACH = 8.0
 _N_OVERLAP_PROBES = 4096
-_N_VOLUME_PROBES = 2**18
+_VOLUME_TOLERANCE, _N_VOLUME_PROBES = 1e-5, 2**18
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -70,6 +79,7 @@ class PointSource(ConcentratedSource):
     Examples
     --------
     >>> from wossurrogate import EllipticProblem, WoSEstimator
+    >>> from wossurrogate.domains import Box
     >>> rod = EllipticProblem.poisson(Box([0], [1]), source=PointSource([0.5], strength=8))
     >>> WoSEstimator(random_state=0).fit(rod).predict([[0.25]]).round(9)
     array([1.])
@@ -165,6 +175,7 @@ class RegionSource(ConcentratedSource):
 
     Examples
     --------
+    >>> from wossurrogate.domains import Box
     >>> RegionSource(Box([0, 0], [1, 2]), strength=5)
     RegionSource(domain=Box(lower=[0.0, 0.0], upper=[1.0, 2.0]), strength=5.0)
     """
@@ -189,18 +200,14 @@ class RegionSource(ConcentratedSource):
         return self.domain.bounds
 
     @cached_property
-    def _volume(self) -> float:
-        region, dim = self.domain, self.domain.dim
-        if isinstance(region, Ball):
-            return (region.radius * math.sqrt(math.pi)) ** dim / math.gamma(dim / 2 + 1)
-        volume = float(np.ptp(region.bounds, axis=0).prod())
-        if isinstance(region, Box):
-            return volume
-        points = np.random.default_rng(0).uniform(*region.bounds, (_N_VOLUME_PROBES, dim))
-        return volume * float(region.contains(points).mean())
+    def _volume(self) -> tuple[float, float]:
+        """The region's volume, and its standard error."""
+        if isinstance(self.domain, Polygon | Mesh):
+            return self.domain.volume, 0.0
+        return measure_of(inner_charts(self.domain), _VOLUME_TOLERANCE, _N_VOLUME_PROBES)
 
     def _density(self, points: Floats) -> Floats:
-        return self.strength / self._volume * self.domain.contains(points)
+        return np.where(self.domain.contains(points), self.strength / self._volume[0], 0.0)
 
     def _check_within(self, domain: Domain) -> None:
         for count in (16, _N_OVERLAP_PROBES):
@@ -213,7 +220,7 @@ class RegionSource(ConcentratedSource):
             )
 
 
-def volume_of(source: RegionSource) -> float:
+def volume_of(source: RegionSource) -> tuple[float, float]:
     return source._volume
 
 

@@ -72,6 +72,6 @@ def _summed(fields: list[Field], dim: int, timed: bool) -> Field:
 
 def _total(fields: list[Field], sources: Sequence[ConcentratedSource], *call: Floats) -> Floats:
     """Called as f(X) or h(t, X). Each field gets its own copy, as it may write on its argument."""
-    times, points = call if len(call) == 2 else (None, *call)
+    times, points = call[0] if len(call) == 2 else None, call[-1]
     total = sum((source._density(points) for source in sources), np.zeros(len(points)))
     return sum((field(points.copy(), times) for field in fields), total)

@@ -5,6 +5,7 @@ from ._conormals import Conormals
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks
+from ._open_law import enclosing_sphere
 from ._problem import WalkProblem, walk_problem
 from ._scales import STEPS_IN_A_SAMPLE, Scales
 from ._sinks import piece_without_sink

@@ -14,6 +14,7 @@ from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, branch_words, unifor
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._moves import directions
+from ._problem import WalkProblem
 
 # A discounted chance below this is lost in rounding.
 _LOG_NEGLIGIBLE = math.log(1e-17)
@@ -58,7 +59,10 @@ class OpenLaw(StepLaw):
             self._is_wall = data.is_wall[parts]
             if not (problem.killing or problem.is_confined):
                 self._reflects = self._is_wall & (data.constant_transfers[parts] == 0)
-        self._centre, self._core = _enclosing_sphere(inner, self._reflects.any())
+        self._centre, self._core = enclosing_sphere(problem)
+        if self.samples_source or self._reflects.any():
+            self._centre = frame.to_lanes(problem.domain.bounds.mean(axis=0)[None])[:, 0]
+            self._core = problem.diameter / 2
         self._radius = max(self._core, problem.data_reach * problem.diameter)
         if not (self.samples_source or self._reflects.any()):
             self._radius = self._core
@@ -127,7 +131,7 @@ class OpenLaw(StepLaw):
     def _return(self, lanes: Lanes, rows: Integers) -> None:
         """The sphere is hit where a uniform chord through the walk's inverse point meets it."""
         radius, offsets = self._radius, lanes.position.take(rows, axis=1) - self._centre[:, None]
-        ratios = radius**2 / sum(offsets**2)
+        ratios = radius**2 / sum(offsets**2, np.zeros(1))
         chance, side = uniform_pairs(lanes.words[rows], len(rows), FAR_RETURN)
         returns = chance < ratios ** (lanes.dim / 2 - 1)
         self._escape(lanes, rows[~returns])
@@ -199,12 +203,9 @@ class OpenLaw(StepLaw):
             self._escape(lanes, rows[uniform_pairs(words, len(rows), FAR_RETURN)[0] > survival])
 
 
-def _enclosing_sphere(law: StepLaw, has_mirror: bool) -> tuple[Floats, float]:
-    """About the obstacle or, if more is paid, the window. Its radius is 0 if it holds nothing."""
-    problem, frame = law.problem, law.geometry.frame
-    obstacle = obstacle_of(problem.domain)
-    if law.samples_source or has_mirror:
-        return frame.to_lanes(problem.domain.bounds.mean(axis=0)[None])[:, 0], problem.diameter / 2
+def enclosing_sphere(problem: WalkProblem) -> tuple[Floats, float]:
+    """The centre and radius, in walk coordinates, of a sphere about the obstacle; 0 for none."""
+    frame, obstacle = problem.geometry.frame, obstacle_of(problem.domain)
     if obstacle is None:
         return np.zeros(problem.dim), 0.0
     bounds = obstacle.bounds

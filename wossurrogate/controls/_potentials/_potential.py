@@ -145,7 +145,7 @@ def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Sha
     if 0 < sum(map(len, rings)) <= _MOST_SIDES:
         starts, ends = np.vstack(rings), np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
         return UniformPolygon(space, *(space.offsets(each, centre).T for each in (starts, ends)))
-    return SampledRegion(space, region, centre, volume_of(source))
+    return SampledRegion(space, region, centre, *volume_of(source))
 
 
 def _box(region: Domain, space: FreeSpace) -> UniformBox:

@@ -23,9 +23,10 @@ class SampledRegion(Shape):
     uniform distance from y. Only that share needs the region's volume.
     """
 
-    accuracy = 1e-14
-
-    def __init__(self, space: FreeSpace, region: Domain, centre: Floats, volume: float) -> None:
+    def __init__(
+        self, space: FreeSpace, region: Domain, centre: Floats, volume: float, volume_error: float
+    ) -> None:
+        self.accuracy = 1e-14 + volume_error / volume
         self.space, self._region, self._centre, dim = space, region, centre, space.dim
         self._log_volume = math.log(volume) - float(np.log(space.spreads).sum())
         self._log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)

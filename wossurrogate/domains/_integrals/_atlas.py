@@ -35,9 +35,18 @@ def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
     domain = domain._whole
     if isinstance(domain, Outside) and domain.box is None:
         return boundary_charts(domain.obstacle, is_chosen)
+    if isinstance(domain, Outside) and not is_chosen[: 2 * domain.dim].any():
+        if domain._bounded is not None:
+            return boundary_charts(domain._bounded, is_chosen)
+        own = boundary_charts(domain.obstacle, is_chosen[2 * domain.dim :])
+        return Joined([own], [np.arange(2 * domain.dim, len(is_chosen))], None)
+    if domain._is_open and domain.dim == 1 and isinstance(domain, Box):
+        parts = np.flatnonzero(is_chosen)
+        return Boxes(np.repeat(domain.bounds[parts, None], 2, axis=1), parts)
     if domain._is_open:
         raise ValueError(
-            f"{domain!r} has infinite faces, and no total is taken on such a boundary."
+            f"The part includes an infinite face of {domain!r}, over which no total is taken. "
+            "Choose a bounded part, or cut the domain off."
         )
     if isinstance(domain, Boolean):
         leaves = domain._leaves

@@ -12,7 +12,7 @@ from ...geometry import Frame
 from .._boolean import Boolean
 from .._domain import Domain
 from .._faceted import FacetedDomain
-from .._outside import Outside
+from .._outside import outer_box
 from .._reflection import surface_of
 from ._atlas import boundary_charts, inner_charts
 from ._charts import Charts
@@ -25,7 +25,8 @@ _BLOCK, _MOST_EMPTY_BLOCKS = 2**14, 64
 def part_mask(domain: Domain, part: Any) -> Booleans:
     """Which part indices a name covers. None covers all."""
     groups = domain._part_groups()
-    is_chosen = np.zeros(1 + max((max(group) for group in groups.values()), default=0), bool)
+    last = max((max(group) for group in groups.values()), default=0)
+    is_chosen = np.zeros(max(1 + last, 0 if outer_box(domain) is None else 2 * domain.dim), bool)
     if part is not None and (not isinstance(part, str) or part not in groups):
         raise ValueError(
             f"part must be the name of a part of the boundary; got {brief(part)}. The choices are "
@@ -59,8 +60,10 @@ def _volume(domain: Domain) -> float:
 
 def _area(domain: Domain, part: Any) -> float:
     is_chosen = part_mask(domain, part)
-    if domain._is_open and not (isinstance(domain, Outside) and domain.box is None):
+    if outer_box(domain) is not None and domain.dim > 1 and is_chosen[: 2 * domain.dim].any():
         return math.inf
+    if not is_chosen.any():
+        return 0.0
     return measure_of(boundary_charts(domain, is_chosen), _RELATIVE_TOLERANCE, _MOST_POINTS)[0]
 
 
