@@ -38,7 +38,7 @@ from ._training_set import TrainingSet
 from ._validation import Score, Validation
 
 # The tanh model's parameters and nominal seconds: in 1-d, 2-d and 3-d, above, and for a family.
-_SIZES = ((100, 2.0), (450, 6.0), (520, 11.0), (600, 16.0), (900, 50.0))
+_SIZES = ((100, 1.0), (450, 5.5), (520, 10.0), (400, 8.0), (700, 25.0))
 _MOST_PARAMETERS, _MOST_STAGES = 2600, 5
 # Shares of the labels: for the first models, and added in each round where the error is largest.
 _FIRST_SHARE, _REFINED_SHARE, _N_REFINEMENTS = 0.05, 0.012, 20
@@ -269,7 +269,10 @@ class Compilation(SmoothFit):
         self._extend(self._n_left - _N_REFINEMENTS * self._n_refined, plan.n_boundary // 2, 0.25)
 
     def _refine(self, model: TanhModel, deadline: Deadline) -> TanhModel:
-        predict, n = predictor(model), min(self._n_refined, self._n_left)
+        # Each member of a family costs a call of its own, so their labels come in larger batches.
+        period = 3 if self._labeller.family else 1
+        n = 0 if self._n_rounds % period else min(period * self._n_refined, self._n_left)
+        predict = predictor(model)
         if not deadline.left():
             return model
         n_boundary = int(2 * _REFINED_SHARE * self._plan.n_boundary)

@@ -7,7 +7,7 @@ Daubechies, 2021).
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,19 @@ class Directions(NamedTuple):
     subspace: Floats
 
 
+class Sample(NamedTuple):
+    """A function, and points at which to difference it. It is not known along the `normals`."""
+
+    function: Predictor
+    points: Floats
+    normals: Floats | None
+
+
 def find_directions(
-    data: list[tuple[Predictor, Floats]], dim: int, size: float, rng: np.random.Generator
+    data: list[Sample], dim: int, size: float, rng: np.random.Generator
 ) -> Directions:
-    """From some functions, each with points at which to difference it."""
     means, trends, rests, varying = [], [np.zeros((0, dim))], [], []
-    for function, points in data:
+    for function, points, normals in data:
         steps = _GRADIENT_STEP * size * np.eye(dim)
         gradients = np.column_stack([function(points + s) - function(points - s) for s in steps])
         lengths = np.linalg.norm(gradients, axis=1)
@@ -47,6 +54,8 @@ def find_directions(
         # A difference across a jump is no gradient.
         usual = lengths <= 10 * np.quantile(lengths[lengths > 0], 0.9)
         points, gradients = points[usual], gradients[usual] / np.linalg.norm(lengths[usual])
+        if normals is not None:
+            gradients = _completed(gradients, normals[usual])
         means.append(gradients.mean(axis=0) * np.sqrt(len(points)))
         centred, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
         trends.append(centred @ np.linalg.lstsq(centred, gradients)[0])
@@ -76,10 +85,22 @@ def find_directions(
     return Directions(ridges, subspace)
 
 
+def _completed(gradients: Floats, normals: Floats) -> Floats:
+    """With the normal components that give the lowest rank, by reweighted least squares."""
+    for ridge in np.geomspace(1e-2, 1e-8, 24):
+        moments = gradients.T @ gradients
+        weighted = normals @ np.linalg.inv(moments + ridge * moments.trace() * np.eye(len(moments)))
+        shares = np.sum(weighted * gradients, axis=1) / (
+            np.sum(weighted * normals, axis=1) + 1e-300
+        )
+        gradients = gradients - shares[:, None] * normals
+    return gradients
+
+
 def _principal_axes(rows: Floats) -> Floats:
     """The leading ones, up to the last large gap above the noise; all of them if there is none."""
     variances, axes = np.linalg.eigh(rows.T @ rows)
-    variances, axes = np.maximum(variances[::-1], 1e-6 * variances[-1] + 1e-20), axes.T[::-1]
+    variances, axes = np.maximum(variances[::-1], 1e-5 * variances[-1] + 1e-20), axes.T[::-1]
     if variances[0] < 1e-8:
         return axes[:0]
     gaps = np.flatnonzero(variances[:-1] > _GAP * variances[1:])
@@ -131,18 +152,18 @@ def directions_of(labeller: Labeller, effort: float, rng: np.random.Generator) -
         inner = deep_points(domain, n, rng)
         # The fields may be undefined outside the domain, so the differences must stay inside.
         inner = inner[domain.distance(inner) > 4 * _HESSIAN_STEP * member.size]
-        functions: list[tuple[Any, Predictor, Floats]] = [
-            (
-                data.boundary,
-                lambda x: member.on_boundary(x)[:, -1],
-                boundary_sample(domain, n, rng)[0],
-            ),
-            (data.plain_source, lambda x: data.plain_source(x.copy(), np.zeros(len(x))), inner),
-            (data.terminal, lambda x: data.terminal(x.copy()), inner),
-        ]
-        varying = [
-            (f, x) for field, f, x in functions if field.constant is None and len(x) > 2 * dim
-        ]
+        edge = boundary_sample(domain, n, rng)[0]
+        beside = edge + _HESSIAN_STEP * member.size * rng.normal(size=edge.shape)
+        normals = beside - member.on_boundary(beside)[:, :-1]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        samples = []
+        if data.boundary.constant is None:
+            samples.append(Sample(lambda x: member.on_boundary(x)[:, -1], edge, normals))
+        if (source := data.plain_source).constant is None:
+            samples.append(Sample(lambda x: source(x.copy(), np.zeros(len(x))), inner, None))
+        if data.terminal.constant is None:
+            samples.append(Sample(lambda x: data.terminal(x.copy()), inner, None))
+        varying = [sample for sample in samples if len(sample.points) > 2 * dim]
         found = find_directions(varying, dim, member.size, rng)
         if data.varying is None and (drift := member.problem.drift).any():
             found = found._replace(

@@ -150,4 +150,6 @@ def faces_of(labeller: Labeller, rng: np.random.Generator) -> list[Quadric]:
         return np.column_stack(boundary_points(member.domain, count, rng))
 
     table = labeller.draw(with_parts, _MOST_POINTS, rng)
+    if not len(table):
+        return []
     return find_faces(table[:, :-1], table[:, -1].astype(int), labeller.dim, rng)

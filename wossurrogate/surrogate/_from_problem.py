@@ -27,9 +27,9 @@ from ._training_plan import plan_training
 # Shares of the time that is left.
 _TIME_FOR_MEMBERS, _TIME_BEFORE_HOLDOUT, _TIME_FOR_COMPILING = 0.2, 0.82, 0.7
 # The estimator looks for a control variate as hard as for a point with this many walks.
-_WALKS_FOR_CONTROL = 2**20
-# Gradient descent gets no sup-error below these shares of u's range: on a line, and elsewhere.
-_BEYOND_TRAINING = (2e-5, 2e-4)
+_WALKS_FOR_CONTROL = 2**18
+# Gradient descent gets no sup-error below these shares of u's range: with 1, 2, 3 or more columns.
+_BEYOND_TRAINING = (2e-5, 2e-4, 3e-4, 5e-4)
 # Full training gains less than this factor over a trial with this share of its steps.
 _TRIAL_SHARE, _MOST_GAIN = 0.1, 5
 # With fewer seconds than this left, importing torch would take most of them.
@@ -97,7 +97,10 @@ class ProblemFit:
         has_met_target = settings.target_error is not None and not compiled.shortfall
         if settings.method == "compile" or compilation.is_exact or has_met_target:
             return compiled
-        ours, finest = score(compiled.network), _BEYOND_TRAINING[labeller.dim > 1] * labeller.span
+        ours, finest = (
+            score(compiled.network),
+            _BEYOND_TRAINING[min(compiled.network.n_inputs, 4) - 1] * labeller.span,
+        )
         if max(ours.sup, 3 * ours.rms) <= finest or deadline.left() < _LEAST_TRAINING_SECONDS:
             return compiled
         from ._trained import briefly_trained

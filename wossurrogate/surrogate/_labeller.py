@@ -31,7 +31,7 @@ from ._member import Member
 from ._points import boundary_data, boundary_points, scatter
 
 _PILOT_POINTS, _PILOT_WALKS = 128, 8
-_FEWEST_MEMBERS, _MANY_WALKS = 4, 64
+_FEWEST_MEMBERS, _N_PROBED_MEMBERS, _MANY_WALKS = 4, 8, 64
 # A walk's standard deviation, as a share of the solution's range.
 _GOOD_CONTROL = 2e-4
 
@@ -76,6 +76,10 @@ class Labeller:
         self.counter, self._all_members = WalkCounter(), dict[bytes, Member]()
         self._solution: Predictor | None = None
         self.members = self._set_up(parameters, deadline, rng)
+        # Searching each of many members costs as much as setting it up, so a few speak for all.
+        if not any(m.jump or len(m.peaks) for m in self.members[:_N_PROBED_MEMBERS]):
+            for member in self.members[_N_PROBED_MEMBERS:]:
+                member.jump, member.peaks = None, self.members[0].peaks
         self.dim, self.max_walks = self.members[0].domain.dim, int(estimator.max_walks)
         self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
         points = self.interior(Domain.sample, _PILOT_POINTS, rng)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..domains import clearance_at, nearest_boundary, rounding_of
+from ..domains import clearance_at, nearest_boundary, part_groups, rounding_of
 from ..estimators import WoSEstimator, data_peaks
 from ..problems import PointSource, Problem, data_of
 from ._jumps import Jump, find_jump
@@ -61,5 +61,7 @@ class Member:
 
     def on_boundary(self, points: Floats) -> Floats:
         """The nearest boundary points, with u in a last column: NaN where it is not given."""
+        if not part_groups(self.domain):  # The whole space
+            return np.column_stack([points, np.full(len(points), np.nan)])
         feet, parts = nearest_boundary(self.domain, points)
         return np.column_stack([feet, boundary_data(self.problem, feet, parts)])

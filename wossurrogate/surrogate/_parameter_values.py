@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arguments import Floats
 
-_MOST_CORNERS, _MOST_VALUES = 64, 256
+_MOST_CORNERS, _MOST_VALUES = 64, 128
 # Training stays this share of each range inside the corners, which the report has to itself.
 _INSET = 0.005
 
@@ -16,7 +16,7 @@ def training_values(bounds: Floats, effort: float, rng: np.random.Generator) -> 
     from scipy.stats import qmc
 
     p = bounds.shape[1]
-    wanted = min(16 * 2.0**p, _MOST_VALUES) * effort**0.5
+    wanted = min(8 * 2.0**p, _MOST_VALUES) * effort**0.5
     shares = qmc.Sobol(p, seed=rng).random_base2(max(round(np.log2(wanted)), 3))
     corners = np.clip(_corners(p, len(shares), rng), _INSET, 1 - _INSET)
     shares = np.vstack([np.sin(np.pi * shares / 2) ** 2, corners])

@@ -11,6 +11,7 @@ from ..domains import (
     clearance_at,
     landmarks_of,
     nearest_boundary,
+    part_groups,
     rounding_of,
 )
 from ..problems import Problem, data_of
@@ -20,6 +21,8 @@ LOW_DIMENSION = 3
 
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
     """About n points and their parts: most by area, the rest so that no small part is missed."""
+    if not part_groups(domain):  # The whole space
+        return np.zeros((0, domain.dim)), np.zeros(0, np.intp)
     n_extra = n // 8 + 1
     by_area = boundary_sample(domain, max(n - 2 * n_extra, 1), rng)
     # A hole with next to no area is still the nearest boundary for a fair share of the volume.
@@ -37,7 +40,7 @@ def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[F
 def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
     """The solution at boundary points: exact, and free of walks. It is NaN on walls."""
     values, wanted = np.full(len(points), np.nan), is_in_window(problem.domain, points)
-    if problem.domain.parts not in ((), ("infinity",)) and wanted.any():
+    if wanted.any():
         values[wanted] = data_of(problem).boundary(
             points[wanted], parts[wanted], np.zeros(wanted.sum())
         )

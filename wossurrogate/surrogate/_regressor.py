@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from joblib import cpu_count
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -24,7 +23,6 @@ from ..estimators import (
     each_warning_once,
     locate,
     rows_in_family,
-    worker_count,
 )
 from ..problems import Problem, ProblemFamily, n_columns_of, windowed
 from ._deadline import Deadline
@@ -71,7 +69,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     device : str, default="cpu"
         Where torch trains. Compiling and prediction never use torch.
     n_jobs : int, optional
-        The joblib workers for the walks, and the most threads for fitting; -1 uses every core.
+        The joblib workers for the walks, and the most threads for training; -1 uses every core.
     random_state : int, Generator or RandomState, optional
         The same seed and `n_jobs` give the same network, unless `max_time` cuts in.
     verbose : int, default=0
@@ -194,12 +192,12 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
         import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
 
-        n_threads = min(worker_count(self.n_jobs), cpu_count())
+        # NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
         with (
             each_warning_once(stacklevel=2),
             np.errstate(all="ignore"),
-            threadpool_limits(n_threads, "blas"),
+            threadpool_limits(1, "blas"),
         ):
             if subject is None:
                 fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)

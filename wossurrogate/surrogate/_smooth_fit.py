@@ -18,6 +18,8 @@ from ._validation import Score
 _STEPS_PER_ROUND, _ROWS_PER_PARAMETER = 12, 3.5
 # Multiplications a second in the normal matrix, and the rest of a step as so many more rows.
 _SPEED, _OVERHEAD_ROWS = 2.5e10, 1200
+# Nominal seconds between rounds, to find the errors and add rows.
+_ROUND_SECONDS = 0.06
 # A fit ends when this many rounds have together gained less than this share.
 _PATIENCE, _LEAST_GAIN = 6, 0.05
 #: As a share of u's range: the error below which more fitting is not worth its time.
@@ -73,6 +75,7 @@ class SmoothFit(ABC):
                 rows = self._pool.draw(self.rows, errors, int(_ROWS_PER_PARAMETER * size))
                 n_steps = descent.run(model, rows, int(min(_STEPS_PER_ROUND, left)), deadline)
                 spent += (n_steps + 2) * (len(rows.values) + _OVERHEAD_ROWS) * size**2 / _SPEED
+                spent += _ROUND_SECONDS
                 grown = self._refine(model, deadline)
                 losses.append((score := self._consider(model, n_steps)).loss)
                 bar.set_postfix(error=f"{self.score.sup:.2g}", refresh=False)
