@@ -38,7 +38,7 @@ from ._training_set import TrainingSet
 from ._validation import Score, Validation
 
 # The tanh model's parameters and nominal seconds: in 1-d, 2-d and 3-d, above, and for a family.
-_SIZES = ((100, 1.0), (450, 5.5), (520, 10.0), (400, 8.0), (700, 25.0))
+_SIZES = ((100, 1.0), (450, 7.0), (520, 10.0), (400, 8.0), (700, 25.0))
 _MOST_PARAMETERS, _MOST_STAGES = 2600, 5
 # Shares of the labels: for the first models, and added in each round where the error is largest.
 _FIRST_SHARE, _REFINED_SHARE, _N_REFINEMENTS = 0.05, 0.012, 20
@@ -237,7 +237,8 @@ class Compilation(SmoothFit):
         )
         errors: list[float] = []
         while True:
-            model = self._descend(model, seconds, self._goal, deadline)
+            goals = self._goal, self._goal * (1 if target else 4)
+            model = self._descend(model, seconds, goals, deadline)
             errors.append(max(self.score.sup, 2 * self.score.rms))
             if target is None or errors[-1] <= TARGET_MARGIN * target:
                 return None

@@ -55,6 +55,10 @@ class Quadric(NamedTuple):
     def gradient(self, points: Floats) -> Floats:
         return self.slope + 2 * ((points - self.origin) @ self.axes.T * self.signs) @ self.axes
 
+    def cuts_through(self, points: Floats) -> bool:
+        """Whether the face goes on through the domain, and so ends in a re-entrant corner."""
+        return bool(len(points) and self.normalised(points)(points).min() < -1e-3)
+
     def normalised(self, points: Floats) -> Quadric:
         """The multiple whose value of the largest size at these points is 1."""
         values = self(points)
@@ -100,10 +104,13 @@ def towards_faces(
     points: Floats, faces: Sequence[Quadric], n_coordinates: int, rng: np.random.Generator
 ) -> Floats:
     """Each point moved most of the way to up to three faces, and so to an edge or a corner."""
-    moved, remaining = points.copy(), 10 ** rng.uniform(-1, 0, len(points))
-    remaining **= rng.uniform(0, 5, len(points))
-    for share in (1.0, 0.7, 0.5)[: n_coordinates * bool(faces)]:
-        chosen = np.floor(rng.random(len(points)) * len(faces) / share)
+    moved, remaining = points.copy(), 10 ** -rng.triangular(0, 0, 8, len(points))
+    # Solutions are most singular at re-entrant corners, so their faces are chosen more often.
+    chances = np.array([4.0 if face.cuts_through(points) else 1.0 for face in faces])
+    for share in (1.0, 0.7, 0.5)[: n_coordinates * bool(len(faces) and len(points))]:
+        chosen = np.searchsorted(
+            np.cumsum(chances), rng.random(len(points)) * chances.sum() / share
+        )
         for index, face in enumerate(faces):
             rows = np.flatnonzero(chosen == index)
             goal = face(moved[rows]) * remaining[rows] ** rng.uniform(0.8, 1.2, len(rows))

@@ -32,6 +32,7 @@ _WALKS_FOR_CONTROL = 2**18
 _BEYOND_TRAINING = (2e-5, 2e-4, 3e-4, 5e-4)
 # Full training gains less than this factor over a trial with this share of its steps.
 _TRIAL_SHARE, _MOST_GAIN = 0.1, 5
+_LEAST_LEAD = 2
 # With fewer seconds than this left, importing torch would take most of them.
 _LEAST_TRAINING_SECONDS = 4
 
@@ -110,7 +111,9 @@ class ProblemFit:
         trial = score(
             briefly_trained(*data, short, ridges, settings, deadline.part(0.2), self._rng)
         )
-        if trial.rms > _MOST_GAIN * ours.rms and trial.sup > _MOST_GAIN / 2 * ours.sup:
+        # Noise in the labels may hide some of the lead, so it need be clear in only one measure.
+        leads = np.divide(trial, ours)
+        if leads.max() > _MOST_GAIN and leads.min() > _LEAST_LEAD:
             return compiled
         trained = self._train(deadline)
         theirs = score(trained.network)

@@ -116,7 +116,7 @@ class _Compilation(SmoothFit):
         if self.score.rms > FINE_ENOUGH * span:
             size = min(len(rows.values) // 4, _MOST_PARAMETERS)
             model = TanhModel.of_size(size, units, None, [], rows.points, self._rng)
-            self._descend(model, _SECONDS, FINE_ENOUGH * span, deadline)
+            self._descend(model, _SECONDS, (FINE_ENOUGH * span,) * 2, deadline)
         ends = np.append(region.argmin(axis=0), region.argmax(axis=0))
         points = np.vstack([rows.points, region[ends]])
         return Fit(self._compiled(points, span, None), "compile", self.history)

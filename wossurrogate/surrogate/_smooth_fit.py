@@ -15,7 +15,7 @@ from ._labels import Labels, Predictor, root_mean_square
 from ._smooth import Descent, Model, Pool, TanhModel, predictor
 from ._validation import Score
 
-_STEPS_PER_ROUND, _ROWS_PER_PARAMETER = 12, 3.5
+_STEPS_PER_ROUND, _ROWS_PER_PARAMETER = 16, 3.5
 # Multiplications a second in the normal matrix, and the rest of a step as so many more rows.
 _SPEED, _OVERHEAD_ROWS = 2.5e10, 1200
 # Nominal seconds between rounds, to find the errors and add rows.
@@ -23,7 +23,7 @@ _ROUND_SECONDS = 0.06
 # A fit ends when this many rounds have together gained less than this share.
 _PATIENCE, _LEAST_GAIN = 6, 0.05
 #: As a share of u's range: the error below which more fitting is not worth its time.
-FINE_ENOUGH = 4e-6
+FINE_ENOUGH = 6e-6
 _FINEST_TOLERANCE = 3e-7
 # Beyond these sizes a network takes more than about 20 µs a point.
 _MOST_NONZERO, _WIDEST = 50_000, 4096
@@ -62,9 +62,12 @@ class SmoothFit(ABC):
         self.score, self._best, self._best_predictor = score, model.network(), predictor(model)
 
     def _descend(
-        self, model: TanhModel, seconds: float, goal: float, deadline: Deadline
+        self, model: TanhModel, seconds: float, goals: tuple[float, float], deadline: Deadline
     ) -> TanhModel:
-        """Rounds of steps, for these nominal seconds or until the sup-error is down to `goal`."""
+        """Rounds of steps, for these nominal seconds or until the sup-error is down to a goal.
+
+        The goal moves from the first value to the second as the seconds pass.
+        """
         from tqdm.auto import tqdm
 
         descent, losses, spent = Descent(), list[float](), 0.0
@@ -82,6 +85,7 @@ class SmoothFit(ABC):
                 bar.update(min(spent / seconds, 1) - bar.n)
                 before = min(losses[:-_PATIENCE], default=math.inf)
                 has_stalled = min(losses) > (1 - _LEAST_GAIN) * before
+                goal = np.interp(spent, (0, seconds), goals)
                 if has_stalled or max(score.sup, 2 * score.rms) <= goal or not deadline.left():
                     break
                 model = grown

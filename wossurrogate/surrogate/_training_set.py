@@ -74,7 +74,7 @@ class TrainingSet:
 
         def children(n: int) -> Floats:
             parents = points[rng.choice(len(points), n, p=chances / chances.sum())]
-            return labeller.scattered(parents, rng, finest=1e-5 if self.faces else 1e-3)
+            return labeller.scattered(parents, rng, finest=1e-7 if self.faces else 1e-3)
 
         inner, admitted = labeller.moved_inside(children(2 * n_interior))
         interior = labeller.label_until(deadline, inner[admitted][:n_interior], n_walks)
@@ -104,7 +104,7 @@ class TrainingSet:
             labeller.interior(deep_points, n_deep, rng),
         ]
         if labeller.dim <= LOW_DIMENSION or len(inner_peaks(labeller)):
-            guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-5)
+            guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-7)
             if self.faces:
                 starts = labeller.interior(Domain.sample, n // 3 + 1, rng)
                 guesses = np.vstack([guesses, towards_faces(starts, self.faces, labeller.dim, rng)])

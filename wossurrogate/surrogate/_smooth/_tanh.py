@@ -14,8 +14,7 @@ from .._scaling import Scaling, scaled_directions
 from ._features import feature_layers
 
 # A face with equation q gives the input _FACE_SCALE × asinh(q × exp(s) + t). s and t are fitted.
-# s starts at the first value for a surface, and at the second for a squared distance from a point.
-_FACE_SCALE, _FIRST_SHARPNESS, _MOST_SHARPNESS = 0.3, (4.0, 9.0), 16.0
+_FACE_SCALE, _MOST_SHARPNESS = 0.3, 16.0
 # How far beyond the sample points' range a compiled unit holds, as a share of that range.
 _MARGIN = 0.15
 
@@ -37,7 +36,7 @@ class TanhModel:
         self._faces = [face.normalised(sample) for face in faces]
         projection = np.zeros((0, self._dim)) if directions is None else directions
         blocks = [scaled_directions(projection, units.stretch), np.zeros((2, len(faces)))]
-        blocks[1][0] = [_FIRST_SHARPNESS[face.is_point] for face in faces]
+        blocks[1][0] = [_first_sharpness(face, sample) for face in self._faces]
         units_in = self._features(blocks, self.inputs(sample[:: len(sample) // 2000 + 1]))[0]
         for width in hidden:
             # Each unit starts with its steepest part among the points.
@@ -142,6 +141,10 @@ class TanhModel:
         linear = blocks[0] @ inputs[: self._dim] if self._is_projected else inputs[: self._dim]
         arguments = inputs[self._dim :] * _steepness(blocks[1][0, :, None]) + blocks[1][1, :, None]
         return _with_ones(linear, _face_input(arguments)), arguments
+
+
+def _first_sharpness(face: Quadric, sample: Floats) -> float:
+    return 9.0 if face.is_point else 11.0 if face.cuts_through(sample) else 3.0
 
 
 def _widths(size: int, n_inputs: int) -> tuple[int, ...]:
