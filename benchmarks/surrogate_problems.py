@@ -1,28 +1,37 @@
-"""The surrogate benchmarks' problems, each with its exact solution, time allowed and target.
+"""The surrogate benchmarks' problems, each with its reference, time allowed and target.
 
-Those in 10 and 50 dimensions are from Nam, Berner and Anandkumar, "Solving Poisson Equations using
-Neural Walk-on-Spheres" (2024).
+Laplace's and Poisson's equations on boxes, the committor and the hollow box are from Nam, Berner
+and Anandkumar, "Solving Poisson Equations using Neural Walk-on-Spheres" (2024).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gamma, gegenbauer, jv
 
-from wossurrogate import EllipticProblem
-from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate import EllipticProblem, ExitFunctional, ProblemFamily, WoSEstimator
+from wossurrogate.domains import Ball, Box, Mesh, Polygon
+
+SUP, L2 = "sup / range", "relative L2"
 
 
 class Case(NamedTuple):
-    """`measure` is "sup", as a share of the solution's range, or "relative L2"."""
+    """`exact` is the solution, or None where precise walks stand for it.
 
-    problem: EllipticProblem
-    exact: Callable[[np.ndarray], np.ndarray]
-    seconds: float
+    `places` are points at which a dense search for the largest error should look closely.
+    """
+
+    problem: EllipticProblem | ExitFunctional | ProblemFamily
+    exact: Callable[[np.ndarray], np.ndarray] | None
+    seconds: float | None
     measure: str
-    target: float
+    target: float | None
+    variance_reduction: bool = True
+    places: tuple = ()
 
 
 def smooth(dim: int = 2) -> Case:
@@ -40,17 +49,110 @@ def smooth(dim: int = 2) -> Case:
 
     domain = Box([0] * dim, [1] * dim)
     problem = EllipticProblem(domain, boundary=exact, source=source, drift=drift, killing=killing)
-    return Case(problem, exact, 30, "sup", 5e-3)
+    return Case(problem, exact, 15 * (dim - 1), SUP, 3e-5 if dim == 2 else 5e-5)
+
+
+def smooth_3d() -> Case:
+    return smooth(3)
+
+
+def holed_plate(drift=2.0, radius=0.2, sigma=1.0, killing=0.0, source=0) -> EllipticProblem:
+    domain = Box([0, 0], [2, 1]) - Ball([0.6, 0.5], radius, name="hole")
+    return EllipticProblem(
+        domain,
+        boundary={"hole": 1, "default": 0},
+        source=source,
+        sigma=sigma,
+        drift=[drift, -drift / 2],
+        killing=killing,
+    )
+
+
+def plate() -> Case:
+    problem = holed_plate(sigma=[[1.2, 0.2], [0, 0.9]], killing=1.5, source="1 + x*y")
+    return Case(problem, None, 15, SUP, 5e-5)
 
 
 def l_shape() -> Case:
+    """The corner singularity r^⅔, turned off the axes."""
+    turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+
     def exact(X):
         # The cut lies in the missing quadrant, clear of any rounding on its edges.
-        angle = (np.arctan2(X[:, 1], X[:, 0]) + np.pi / 4) % (2 * np.pi) - np.pi / 4
-        return np.hypot(X[:, 0], X[:, 1]) ** (2 / 3) * np.sin(2 * angle / 3)
+        x, y = turn @ X.T
+        angle = (np.arctan2(y, x) + np.pi / 4) % (2 * np.pi) - np.pi / 4
+        return np.hypot(x, y) ** (2 / 3) * np.sin(2 * angle / 3)
 
-    domain = Polygon([(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)])
-    return Case(EllipticProblem(domain, boundary=exact), exact, 60, "sup", 2e-2)
+    domain = Polygon([(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)] @ turn)
+    return Case(EllipticProblem(domain, boundary=exact), exact, 15, SUP, 1e-4, places=([0, 0],))
+
+
+def cube() -> Case:
+    def exact(X):
+        """A double sine series across the two axes on which each point is the least deep."""
+        order = np.argsort(np.abs(X - 0.5), axis=1)
+        z, y, x = np.take_along_axis(X, order, axis=1).T
+        k = np.pi * np.arange(1, 60, 2)
+        rates, total = np.hypot(k[:, None], k), x * (1 - x) / 2
+
+        def decay(rate, t):
+            return (np.exp(-rate * t) + np.exp(-rate * (1 - t))) / (1 + np.exp(-rate))
+
+        for m in np.pi * np.arange(1, 400, 2):
+            total = total - 4 / m**3 * np.sin(m * x) * decay(m, y)
+        across = np.sin(np.outer(y, k)) / k
+        for m, rate in zip(k, rates, strict=True):
+            total -= 16 / m * np.sin(m * x) * ((across * decay(rate, z[:, None])) @ rate**-2.0)
+        return total
+
+    return Case(EllipticProblem.poisson(Box([0] * 3, [1] * 3), source=1), exact, 30, SUP, 2e-3)
+
+
+def _waves(dim: int) -> np.ndarray:
+    """Four directions that favour no axis and are not orthogonal, with their wave numbers."""
+    rows = np.random.default_rng(0).normal(size=(4, dim))
+    return rows * (np.array([2.0, 3.0, 4.0, 5.0]) / np.linalg.norm(rows, axis=1))[:, None]
+
+
+def oblique_sines() -> Case:
+    waves = _waves(50)
+
+    def exact(X):
+        return np.sin(X @ waves.T).sum(axis=1)
+
+    def source(X):
+        return np.sin(X @ waves.T) @ np.sum(waves**2, axis=1)
+
+    problem = EllipticProblem.poisson(Box([-1] * 50, [1] * 50), boundary=exact, source=source)
+    return Case(problem, exact, 30, L2, 5e-4)
+
+
+def oblique_quadratic() -> Case:
+    matrix = np.random.default_rng(0).normal(size=(50, 50))
+
+    def exact(X):
+        return np.einsum("ij,ij->i", X @ matrix, X)
+
+    domain = Box([-1] * 50, [1] * 50)
+    problem = EllipticProblem.poisson(domain, boundary=exact, source=-2 * matrix.trace())
+    return Case(problem, exact, 30, L2, 2e-4)
+
+
+def oblique_ball() -> Case:
+    """Laplace's equation with four sines as data. The reference is Gegenbauer's series."""
+    waves, order = _waves(20), 9
+    numbers = np.linalg.norm(waves, axis=1)
+
+    def exact(X):
+        radii, total = np.linalg.norm(X, axis=1, keepdims=True) + 1e-300, 0.0
+        cosines = X @ waves.T / (radii * numbers)
+        for n in range(1, 24, 2):
+            sizes = gamma(order) * (2 / numbers) ** order * (order + n) * jv(order + n, numbers)
+            total += (-1) ** (n // 2) * (radii**n * gegenbauer(n, order)(cosines)) @ sizes
+        return total
+
+    problem = EllipticProblem(Ball([0] * 20, 1), boundary=lambda X: np.sin(X @ waves.T).sum(axis=1))
+    return Case(problem, exact, 60, L2, 1e-2)
 
 
 def laplace() -> Case:
@@ -58,7 +160,7 @@ def laplace() -> Case:
         return np.einsum("ij,ij->i", X[:, ::2], X[:, 1::2])
 
     problem = EllipticProblem(Box([0] * 10, [1] * 10), boundary=exact)
-    return Case(problem, exact, 300, "relative L2", 5e-4)
+    return Case(problem, exact, 120, L2, 1e-4, variance_reduction=False)
 
 
 def committor() -> Case:
@@ -67,7 +169,7 @@ def committor() -> Case:
 
     domain = Ball([0] * 10, 2, name="outer") - Ball([0] * 10, 1, name="inner")
     problem = EllipticProblem(domain, boundary={"inner": 0, "outer": 1})
-    return Case(problem, exact, 300, "relative L2", 3e-3)
+    return Case(problem, exact, 120, L2, 5e-4, variance_reduction=False)
 
 
 def poisson() -> Case:
@@ -75,7 +177,7 @@ def poisson() -> Case:
         return np.einsum("ij,ij->i", X, X)
 
     problem = EllipticProblem.poisson(Box([0] * 50, [1] * 50), boundary=exact, source=-100)
-    return Case(problem, exact, 300, "relative L2", 5e-4)
+    return Case(problem, exact, 120, L2, 2e-5, variance_reduction=False)
 
 
 def hollow_box() -> Case:
@@ -87,7 +189,57 @@ def hollow_box() -> Case:
     problem = EllipticProblem.poisson(
         domain, boundary=exact, source=lambda X: 4 * np.pi**2 * exact(X)
     )
-    return Case(problem, exact, 300, "relative L2", 2e-2)
+    return Case(problem, exact, None, L2, None, variance_reduction=False)
 
 
-CASES = {case.__name__: case for case in (smooth, l_shape, laplace, committor, poisson, hollow_box)}
+def two_parameters() -> Case:
+    return Case(ProblemFamily(holed_plate, drift=(0, 3), radius=(0.1, 0.3)), None, 120, SUP, 5e-3)
+
+
+def four_parameters() -> Case:
+    ranges = {"drift": (0, 3), "radius": (0.1, 0.3), "sigma": (0.7, 1.4), "killing": (0, 4)}
+    return Case(ProblemFamily(holed_plate, **ranges), None, 120, SUP, 2e-2)
+
+
+def hot_spot() -> Case:
+    spot = "x + 14 * exp(-((x - 0.3)**2 + (y - 0.6)**2 + z**2) / (2 * 0.002**2))"
+    problem = EllipticProblem(Box([0] * 3, [1] * 3), boundary=spot)
+    return Case(problem, None, None, SUP, None, places=([0.3, 0.6, 0],))
+
+
+def mesh() -> Case:
+    """A regular octahedron with a source, which has no formula."""
+    corners = np.vstack([np.eye(3), -np.eye(3)])
+    faces = [[i, j, k] for i in (0, 3) for j in (1, 4) for k in (2, 5)]
+    problem = EllipticProblem.poisson(Mesh(corners, faces), boundary="x * z", source=4)
+    return Case(problem, None, None, SUP, None)
+
+
+def functional() -> Case:
+    def exact(X):
+        k = np.pi * np.arange(1, 40, 2)
+        return (np.sin(X[:, :, None] * k) @ (4 / k * np.exp(-0.025 * k**2))).prod(axis=1)
+
+    survival = ExitFunctional(Box([0, 0], [1, 1]), horizon=0.05, terminal=1)
+    return Case(survival, exact, None, SUP, None)
+
+
+def reference(case: Case) -> Callable[[np.ndarray], np.ndarray]:
+    """The exact solution, or walks with the best control variate that can be found."""
+    return case.exact or _walked(case.problem).predict
+
+
+@cache
+def _walked(problem) -> WoSEstimator:
+    effort = 4096 if isinstance(problem, ProblemFamily) else 2**20
+    return WoSEstimator(n_walks=effort, random_state=12345).fit(problem).set_params(n_walks=64)
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        *(smooth, plate, l_shape, smooth_3d, cube, oblique_sines, oblique_quadratic, oblique_ball),
+        *(laplace, committor, poisson, hollow_box, two_parameters, four_parameters),
+        *(hot_spot, mesh, functional),
+    )
+}

@@ -1,6 +1,7 @@
-"""Surrogates against exact solutions and two peers, the honesty of their report, and their cost.
+"""Surrogates against references and two peers, the honesty of their report, and their cost.
 
-Name parts to run only those: `python -m benchmarks.surrogates smooth prediction`.
+Name parts to run only those, and a number of seeds if not three:
+`python -m benchmarks.surrogates smooth auto_mesh mlp_smooth 1`.
 """
 
 from __future__ import annotations
@@ -8,160 +9,155 @@ from __future__ import annotations
 import copy
 import sys
 import time
-import tracemalloc
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
-from wossurrogate import SurrogateRegressor, WoSEstimator
-from wossurrogate.surrogate._from_problem import ProblemFit
+from wossurrogate import ProblemFamily, SurrogateRegressor, WoSEstimator, make_dataset
 
 from .harness import best_seconds, print_table
-from .surrogate_problems import CASES, Case, l_shape, laplace, smooth
+from .surrogate_problems import CASES, SUP, Case, reference
 
-N_SEEDS = 10
-# The problem and `max_iter` of each check of the report.
-CHECKS = {
-    "report_1d": (partial(smooth, 1), 2000),
-    "report_2d": (smooth, "auto"),
-    "report_l_shape": (l_shape, 2000),
-    "report_3d": (partial(smooth, 3), 2000),
-    "report_10d": (laplace, 200),
-}
+N_UNIFORM, N_FRESH_VALUES = 20_000, 24
+MLP_TRIALS = [(hidden, rate) for hidden in ((64, 64, 64), (256, 32, 32)) for rate in (1e-3, 5e-3)]
 
 
-def fitted(case: Case, **settings) -> SurrogateRegressor:
-    """Control variates would solve some of the problems outright, so the walks are plain."""
-    return SurrogateRegressor(WoSEstimator(variance_reduction=False), **settings).fit(case.problem)
+def fitted(case: Case, seed: int, **settings) -> tuple[SurrogateRegressor, float]:
+    estimator = WoSEstimator(case.problem, variance_reduction=case.variance_reduction)
+    surrogate, start = SurrogateRegressor(estimator, n_jobs=-1, random_state=seed), time.time()
+    return surrogate.set_params(**settings).fit(), time.time() - start
 
 
-def error(predict, case: Case, X, measure: str) -> float:
-    u = case.exact(X)
-    errors = predict(X) - u
-    if measure == "sup":
-        return np.abs(errors).max() / np.ptp(u)
-    return np.linalg.norm(errors) / np.linalg.norm(u)
+def dense_points(domain, places, n: int, rng) -> np.ndarray:
+    """Boundary points, corners and edges, and clouds of every size about them and the places."""
+    size = np.ptp(domain.bounds, axis=0)
+    far = domain.bounds.mean(axis=0) + size * rng.standard_cauchy((n, domain.dim)).clip(-50, 50)
+    edge = np.vstack([domain.sample_boundary(n, rng), domain.project(far)])
+    centres = np.vstack([edge[::2], *(np.tile(place, (n // 2, 1)) for place in places)])
+    steps = size * 10 ** rng.uniform(-7, -1, (len(centres), 1)) * rng.normal(size=centres.shape)
+    clouds = centres + steps
+    inside = domain.contains(clouds)
+    return np.vstack([edge, clouds[inside], domain.project(clouds[~inside])])
 
 
-def deep_points(domain, uniform):
-    """Points at least half as deep as the deepest, among means of 1 to 16 uniform points."""
-    means = np.vstack([uniform.reshape(-1, k, domain.dim).mean(axis=1) for k in (1, 2, 4, 16)])
-    inside = means[domain.contains(means)]
-    depth = domain.distance(inside)
-    return inside[depth >= depth.max() / 2]
+def judged_rows(case: Case) -> tuple[np.ndarray, np.ndarray, int]:
+    """Rows and the solution there, and how many of the leading ones are uniform.
 
-
-def trained_mlps(case: Case, X, y, hidden, seconds: float):
-    """scikit-learn's network of the same shape, on standardised data, trained for this long.
-
-    Its labels cost it no time. Returns its last state and, as no user could have it, the state
-    that came closest to the exact solution.
+    They share no code with the surrogate's own search.
     """
-    scaler, rng = StandardScaler().fit(X), np.random.default_rng(0)
-    inputs, targets = scaler.transform(X).astype("f4"), ((y - y.mean()) / y.std()).astype("f4")
-    mlp = MLPRegressor(hidden_layer_sizes=hidden, random_state=0)
-    judged = case.problem.domain.sample(5000, rng)
+    rng, problem = np.random.default_rng(1), case.problem
+    if isinstance(problem, ProblemFamily):
+        shares = rng.random((N_FRESH_VALUES, len(problem.names)))
+        shares[:8] = np.where(rng.random(shares[:8].shape) < 0.7, shares[:8].round(), shares[:8])
+        uniform, dense = [], []
+        for values in problem.bounds[0] + shares * np.ptp(problem.bounds, axis=0):
+            values = values.clip(*problem.bounds)
+            domain = problem(**dict(zip(problem.names, values, strict=True))).domain
+            for rows, X in (
+                (uniform, domain.sample(1000, rng)),
+                (dense, dense_points(domain, (), 500, rng)),
+            ):
+                rows.append(np.hstack([X, np.tile(values, (len(X), 1))]))
+    else:
+        uniform = [problem.domain.sample(N_UNIFORM, rng)]
+        dense = [dense_points(problem.domain, case.places, N_UNIFORM // 2, rng)]
+    X = np.vstack(uniform + dense)
+    return X, reference(case)(X), sum(map(len, uniform))
 
-    def predictor(state):
-        return lambda points: y.mean() + y.std() * state.predict(scaler.transform(points))
 
-    lowest = np.inf
-    while seconds > 0:
-        rows = rng.choice(len(X), min(len(X), 100_000), replace=False)
-        seconds -= best_seconds(partial(mlp.partial_fit, inputs[rows], targets[rows]), repeats=1)[0]
-        if (found := error(predictor(mlp), case, judged, case.measure)) < lowest:
-            lowest, best = found, copy.deepcopy(mlp)
-    return predictor(mlp), predictor(best)
+def error(predicted, u, n_uniform: int, measure: str) -> float:
+    if measure == SUP:
+        return np.abs(predicted - u).max() / np.ptp(u)
+    return np.linalg.norm((predicted - u)[:n_uniform]) / np.linalg.norm(u[:n_uniform])
 
 
-def accuracy(name: str) -> list[object]:
-    case, start = CASES[name](), time.perf_counter()
-    with patch.object(ProblemFit, "run", autospec=True, side_effect=ProblemFit.run) as run:
-        surrogate = fitted(case, n_jobs=-1, random_state=0)
-    seconds, domain = time.perf_counter() - start, case.problem.domain
-    labels = run.call_args.args[0].training_set.rows
-    hidden = surrogate.network_.layer_sizes[1:-1]
-    mlp, best_mlp = trained_mlps(case, labels.points, labels.values, hidden, seconds)
-    methods = surrogate.predict, mlp, lambda X: case.exact(domain.project(X))
-
-    X, report = domain.sample(10**5, random_state=1), surrogate.error_report_
-    ours, theirs, nearest = (error(method, case, X, case.measure) for method in methods)
-    best = error(best_mlp, case, X, case.measure)
-    deep = [error(method, case, deep_points(domain, X), "relative L2") for method in methods]
-    above = np.mean(np.abs(surrogate.predict(X) - case.exact(X)) > report.sup)
+def accuracy(name: str, n_seeds: int) -> list[object]:
+    case = CASES[name]()
+    X, u, n_uniform = judged_rows(case)
+    fitted(case, 0, method="compile", max_iter=1, n_samples=10, n_holdout=4)  # Compiles kernels.
+    figures, methods = [], set()
+    for seed in range(n_seeds):
+        surrogate, seconds = fitted(case, seed)
+        predicted = surrogate.network_(X)
+        (call,) = best_seconds(partial(surrogate.predict, X[:n_uniform]), repeats=1)
+        honesty = surrogate.sup_error_ / np.abs(predicted - u).max()
+        figures.append([seconds, error(predicted, u, n_uniform, case.measure), honesty, call])
+        methods.add(surrogate.method_)
+    (seconds, found, _, call), ratios = np.median(figures, axis=0), np.array(figures)[:, 2]
     return [
         name,
-        f"{seconds:.0f} ({case.seconds})",
-        "sup / range" if case.measure == "sup" else case.measure,
-        f"{ours:.2e} ({case.target:.0e})",
-        f"{theirs:.1e} ({best:.1e})",
-        f"{ours / theirs:.2f} ({ours / best:.2f})",
-        f"{nearest:.1e}",
-        " / ".join(f"{value:.1e}" for value in deep),
-        f"{above:.3%} ({report.uncovered_fraction:.2%})",
+        ", ".join(sorted(methods)),
+        f"{seconds:.0f} ({case.seconds or '–'})",
+        case.measure,
+        f"{found:.1e} ({case.target or '–'})",
+        f"{ratios.min():.2f} to {ratios.max():.2f}",
+        f"{1e6 * call / n_uniform:.1f}",
     ]
 
 
-def honesty(name: str) -> list[object]:
-    make_case, max_iter = CHECKS[name]
-    case, ratios, shares, stated = make_case(), [], [], []
-    X = case.problem.domain.sample(10**6, random_state=1)
-    for seed in range(N_SEEDS):
-        surrogate = fitted(case, max_iter=max_iter, random_state=seed)
-        errors = np.abs(surrogate.predict(X) - case.exact(X))
-        ratios.append(surrogate.sup_error_ / errors.max())
-        shares.append(np.mean(errors > surrogate.sup_error_))
-        stated.append(surrogate.error_report_.uncovered_fraction)
-    return [
-        name,
-        max_iter,
-        f"{min(ratios):.2f} to {max(ratios):.2f}",
-        f"{max(shares):.4%}",
-        f"{min(stated):.2%} to {max(stated):.2%}",
-        f"{np.sum(np.less_equal(shares, stated))} of {N_SEEDS}",
-    ]
+def against_training(name: str, n_seeds: int) -> list[object]:
+    case = CASES[name.removeprefix("auto_")]()
+    X, u, n_uniform = judged_rows(case)
+    cells, errors = [name], []
+    for method in ("auto", "train"):
+        fits = [fitted(case, seed, method=method) for seed in range(n_seeds)]
+        errors.append(
+            np.median([error(s.network_(X), u, n_uniform, case.measure) for s, _ in fits])
+        )
+        cells.append(f"{errors[-1]:.1e} in {np.median([seconds for _, seconds in fits]):.0f} s")
+    return [*cells, f"{errors[0] / errors[1]:.2g}"]
 
 
-def prediction(name: str) -> list[object]:
-    """The default 2-d network. How long it was trained does not change what it costs."""
-    case = smooth()
-    surrogate = fitted(case, max_iter=100, random_state=0)
-    X = case.problem.domain.sample(10**7, random_state=1)
-    batch = X[: 10**5]
-    peer = MLPRegressor(hidden_layer_sizes=surrogate.network_.layer_sizes[1:-1])
-    peer.partial_fit(batch, batch[:, 0])
-    jobs = [partial(job, batch) for job in (surrogate.predict, peer.predict)]
-    ours, theirs, gradient = best_seconds(*jobs, partial(surrogate.predict_gradient, batch))
-    tracemalloc.start()
-    result = surrogate.predict(X)
-    extra = tracemalloc.get_traced_memory()[1] - result.nbytes
-    tracemalloc.stop()
-    microseconds = [f"{1e6 * seconds / len(batch):.2f}" for seconds in (ours, theirs, gradient)]
-    return [name, *microseconds, f"{extra / 1e6:.0f}"]
+def against_mlp(name: str, n_seeds: int) -> list[object]:
+    """scikit-learn's network on standardised data, with one seed and every advantage.
+
+    Its labels are exact and free. Each of four shapes and rates gets a quarter of the time that we
+    are allowed, with a decaying rate, and the state that is nearest to the solution counts.
+    """
+    case = CASES[name.removeprefix("mlp_")]()
+    X, u, n_uniform = judged_rows(case)
+    rows, _ = make_dataset(
+        WoSEstimator(case.problem, n_walks=1, variance_reduction=False), 30_000, boundary_layer=0.4
+    )
+    scaler, y = StandardScaler().fit(rows), reference(case)(rows)
+    inputs, targets = scaler.transform(rows).astype("f4"), ((y - y.mean()) / y.std()).astype("f4")
+    seconds, results = case.seconds / len(MLP_TRIALS), []
+    for hidden, rate in MLP_TRIALS:
+        mlp, spent, states = MLPRegressor(hidden_layer_sizes=hidden, alpha=0, random_state=0), 0, []
+        mlp.set_params(learning_rate_init=rate)
+        while spent < seconds:
+            spent += best_seconds(partial(mlp.partial_fit, inputs, targets), repeats=1)[0]
+            mlp._optimizer.learning_rate_init = rate * max(1 - spent / seconds, 0)
+            states = [*states[-2:], copy.deepcopy(mlp)]
+        for state in states:
+            predicted = y.mean() + y.std() * state.predict(scaler.transform(X))
+            results.append((error(predicted, u, n_uniform, case.measure), hidden, rate))
+    lowest, hidden, rate = min(results)
+    return [name, case.measure, f"{lowest:.1e}", f"{hidden}, {rate:g}"]
 
 
 TABLES = (
-    (accuracy, CASES, ["Problem", "s (allowed)", "Measure", "Ours (target)",
-        "MLPRegressor (its best state)", "Ours / MLP (best)", "Nearest g",
-        "Deep points, relative L2: ours / MLP / nearest g",
-        "Share above sup_error_ (stated)"]),
-    (honesty, CHECKS, ["Ten seeds", "max_iter", "sup_error_ / maximum over 10⁶ points",
-        "Largest share above sup_error_", "Stated share", "It holds on"]),
-    (prediction, ["prediction"], ["2-d network", "µs a point", "MLPRegressor, µs",
-        "Gradient, µs", "Peak MB for 10⁷ points, beyond X and the result"]),
+    (accuracy, [name for name in CASES if name not in ("mesh", "functional")],
+        ["Problem", "Method", "s (allowed)", "Measure", "Median error (target)",
+         "sup_error_ / dense search (≥ 0.8)", "µs a point (≤ 30)"]),
+    (against_training, ["auto_smooth", "auto_mesh", "auto_functional"],
+        ["Problem", '"auto"', '"train"', "Ratio (≤ 1.2)"]),
+    (against_mlp, ["mlp_smooth", "mlp_l_shape", "mlp_oblique_sines", "mlp_oblique_ball"],
+        ["Problem", "Measure", "MLPRegressor", "Its best layers and rate"]),
 )  # fmt: skip
 
 
-def main(*wanted: str) -> None:
+def main(*arguments: str) -> None:
+    wanted = [argument for argument in arguments if not argument.isdigit()]
+    n_seeds = int(next(filter(str.isdigit, arguments), 3))
     known = [name for _, names, _ in TABLES for name in names]
     if unknown := set(wanted) - set(known):
         sys.exit(f"Unknown part {', '.join(sorted(unknown))}. Choose from {', '.join(known)}.")
     for measure, names, header in TABLES:
-        if rows := [measure(name) for name in names if name in (wanted or known)]:
-            print_table(header, rows)
+        if chosen := [name for name in names if name in (wanted or known)]:
+            print_table(header, [measure(name, n_seeds) for name in chosen])
 
 
 if __name__ == "__main__":

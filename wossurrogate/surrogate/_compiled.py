@@ -43,10 +43,11 @@ _MOST_PARAMETERS, _MOST_STAGES = 2600, 5
 # Shares of the labels: for the first models, and added in each round where the error is largest.
 _FIRST_SHARE, _REFINED_SHARE, _N_REFINEMENTS = 0.05, 0.012, 20
 _FULL_STEPS, _EXTREME_ROWS = 250, 500
-# Above 3-d no other model comes near this share of u's range, so one that does is kept.
-_EXACT_ENOUGH = 1e-4
+# Above 3-d no other model comes near these shares of u's range. A simple model that is within the
+# first is kept at once, and within the second after its last pass.
+_EXACT_ENOUGH = (1e-4, 2e-3)
 # A ridge model first finds its directions with the lower degree, on most of the domain.
-_DEGREES, _PROMISING = (20, 48), 0.1
+_DEGREES, _PROMISING = (20, 48, 48), 0.1
 _EQUATION_ROWS, _CHECKED_ROWS, _BOUNDARY_TRIES = 400, 1000, 10_000
 # A point at which the error stands out by this factor becomes an input of the tanh model.
 _OUTSTANDING, _MOST_CENTRES, _ROUNDS_PER_CENTRE = 12, 8, 2
@@ -148,14 +149,14 @@ class Compilation(SmoothFit):
         if not 0 < ridges.size + n_terms * _DEGREES[-1] <= _MOST_PARAMETERS:
             return
         equation, n_bulk = self._equation(_EQUATION_ROWS), len(self.rows.values)
-        for degree in _DEGREES:
+        for count, degree in enumerate(_DEGREES, 1):
             sample = np.vstack([self.rows.points, *([] if equation is None else [equation.points])])
             model = RidgeModel(self._units(), ridges, curved, degree, sample)
             n_steps, ridges = self._solve(model, equation, 15, n_bulk), model.directions
             if not self.validation.explains(predictor(model), _PROMISING * self._units().size):
                 return
             self._add_extremes(ridges)
-            self._judge(model, n_steps)
+            self._judge(model, n_steps, is_last=count == len(_DEGREES))
             if self.is_exact or not self._deadline.left():
                 return
 
@@ -177,12 +178,12 @@ class Compilation(SmoothFit):
             n_steps += descent.run(model, drawn, most_steps // 3, time)
         return n_steps
 
-    def _judge(self, model: Model, n_steps: int) -> None:
+    def _judge(self, model: Model, n_steps: int, is_last: bool = False) -> None:
         """Noisy labels cannot show that a model is exact, but the boundary and the equation can."""
         predict, score = predictor(model), self._consider(model, n_steps)
         tolerance = max(self._goal, 1e-14 * np.abs(self.rows.values).max())
         if self._labeller.dim > LOW_DIMENSION and self._settings.target_error is None:
-            tolerance = max(tolerance, _EXACT_ENOUGH * self._labeller.span)
+            tolerance = max(tolerance, _EXACT_ENOUGH[is_last] * self._labeller.span)
         if not self.validation.explains(predict, tolerance):
             return
         if (equation := self._equation(_CHECKED_ROWS)) is None:
@@ -201,8 +202,8 @@ class Compilation(SmoothFit):
         found = search_boundary(sizes, self._labeller, starts, _BOUNDARY_TRIES, self._rng)
         return float(sizes(found).max())
 
-    def _add_extremes(self, directions: Floats) -> None:
-        """Boundary points far along these directions, where random points never fall."""
+    def _add_extremes(self, directions: Floats, n_interior: int = 0) -> None:
+        """Points far along these directions, where random points never fall."""
         if not len(directions):
             return
         labeller, rng = self._labeller, self._rng
@@ -213,19 +214,24 @@ class Compilation(SmoothFit):
             rng.choice([-1, 1], len(rows)) * labeller.dim * 10 ** rng.uniform(-1.3, 1.5, len(rows))
         )
         rows[:, : labeller.dim] += lengths[:, None] * steps
-        self._set.add(Labels.none(rows.shape[1]), labeller.on_boundary(rows).known())
+        feet, interior = labeller.on_boundary(rows), Labels.none(rows.shape[1])
+        if n_interior := min(n_interior, self._n_left):
+            inner = labeller.inwards(rng.choice(feet.points, n_interior), rng)
+            interior = labeller.label_until(self._deadline.part(0.1), inner, self._walks)
+            self._n_left -= n_interior
+        self._set.add(interior, feet.known())
 
     def _fit_tanh(self) -> str | None:
         """With a target, in stages that each double the model. Returns why it was missed."""
         labeller, target, deadline = self._labeller, self._settings.target_error, self._deadline
         size, seconds = _SIZES[-1 if labeller.family else min(labeller.dim, 4) - 1]
         self._n_refined = int(_REFINED_SHARE * self._plan.n_interior)
-        self._extend(self._n_left - _N_REFINEMENTS * self._n_refined, 0, 0.25)
         subspace, faces = self._directions.subspace, [*self._set.faces, *self._around_peaks()]
         is_projected = len(subspace) + len(faces) > 0 and len(subspace) < 0.7 * subspace.shape[1]
         is_projected &= labeller.dim > LOW_DIMENSION
         if is_projected:
-            self._add_extremes(self._directions.ridges)
+            self._add_extremes(self._directions.ridges, self._n_left // 5)
+        self._extend(self._n_left - _N_REFINEMENTS * self._n_refined, 0, 0.25)
         size = int(min(size * max(self._effort, 0.25), 20 + self._set.n_interior / 2))
         model = TanhModel.of_size(
             size,

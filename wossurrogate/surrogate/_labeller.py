@@ -166,6 +166,16 @@ class Labeller:
         rows = np.hstack([self.apply(Member.moved_inside, rows), rows[:, self.dim :]])
         return rows, self.apply(Member.admits, rows)
 
+    def inwards(self, rows: Floats, rng: np.random.Generator) -> Floats:
+        """Those rows that can be labelled after a move of 1% to 50% of the way to the middle."""
+
+        def moved(member: Member, points: Floats) -> Floats:
+            shares = 10 ** rng.uniform(-2, -0.3, (len(points), 1))
+            return points + shares * (member.domain.bounds.mean(axis=0) - points)
+
+        rows, admitted = self.moved_inside(np.hstack([self.apply(moved, rows), rows[:, self.dim :]]))
+        return rows[admitted]
+
     def jump_sizes(self, rows: Floats) -> Floats:
         """For a row beside a jump in the boundary data, the size of the jump; else 0."""
 

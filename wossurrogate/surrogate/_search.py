@@ -60,6 +60,7 @@ def search_interior(
     ]
     rows, admitted = labeller.moved_inside(labeller.scattered(np.vstack(guesses), rng, finest=1e-6))
     spread = [labeller.interior(draw, share, rng) for draw in (layer_points, deep_points)]
+    spread.append(labeller.inwards(guesses[1], rng))
     rows = np.vstack([inner_peaks(labeller), rng.permutation(np.vstack([rows[admitted], *spread]))])
     starts = labeller.label_until(deadline.part(0.5), rows, n_walks)
     return _climb(sizes, starts, moved, n - len(rows), deadline)

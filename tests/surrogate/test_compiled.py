@@ -1,0 +1,158 @@
+"""`method="compile"` and "auto": precise, with no favoured axes, and honest at the worst point."""
+
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from wossurrogate import EllipticProblem, ReluNetwork, SurrogateRegressor, WoSEstimator
+from wossurrogate.domains import Ball, Box
+from wossurrogate.surrogate import _from_problem
+from wossurrogate.surrogate._compiled import Compilation
+from wossurrogate.surrogate._deadline import Deadline
+from wossurrogate.surrogate._faces import Quadric
+from wossurrogate.surrogate._holdout import measure
+from wossurrogate.surrogate._labeller import Labeller
+from wossurrogate.surrogate._scaling import Scaling
+from wossurrogate.surrogate._smooth import RidgeModel, TanhModel, predictor
+
+SQUARE = Box([0, 0], [1, 1])
+ROD = EllipticProblem(Box([0], [1]), boundary="x", killing=2)
+HOT_SPOT = EllipticProblem(
+    Box([0] * 3, [1] * 3), boundary="14 * exp(-((x - 0.3)**2 + (y - 0.6)**2 + z**2) / 8e-6)"
+)
+NARROW = "ignore:.*too narrow for the walks"
+
+
+def fitted(problem, walks=None, **settings):
+    settings = {"method": "compile", "n_holdout": 32, "random_state": 0, **settings}
+    return SurrogateRegressor(WoSEstimator(problem, **(walks or {})), **settings).fit()
+
+
+def largest_error(surrogate, solution):
+    domain = surrogate.domain_
+    X = np.vstack([domain.sample(5000, 1), domain.sample_boundary(5000, 1)])
+    return np.abs(surrogate.predict(X) - solution(X)).max()
+
+
+def rod(X):
+    return np.sinh(2 * X[:, 0]) / np.sinh(2)
+
+
+def report_on(network, problem):
+    rng = np.random.default_rng(0)
+    estimator = WoSEstimator(variance_reduction=False)
+    labeller = Labeller(problem, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
+    return measure(network, labeller, 100, 3e4, 1.0, Deadline(None), rng)
+
+
+@pytest.mark.parametrize("kind", [TanhModel, RidgeModel])
+def test_a_model_has_the_right_jacobian_and_the_right_network(kind):
+    rng = np.random.default_rng(0)
+    X, directions = rng.random((300, 4)), rng.normal(size=(2, 4))
+    units, faces = Scaling.of(X, X[:, 0], False), [Quadric.around(np.full((1, 4), 1.2), 4)]
+    if kind is TanhModel:
+        small = TanhModel(units, directions, [], (4, 4, 3), X, rng)
+        model = small.grown(size=120, face=faces[0])
+        np.testing.assert_allclose(predictor(model)(X), predictor(small)(X), atol=1e-14)
+    else:
+        model = RidgeModel(units, directions, faces, 5, X)
+    model.parameters = model.parameters + 0.02 * rng.normal(size=len(model.parameters))
+    inputs, step = model.inputs(X), 1e-6 * rng.normal(size=len(model.parameters))
+    ahead, behind = (model.values(model.parameters + s, inputs) for s in (step, -step))
+    np.testing.assert_allclose(step @ model.jacobian(inputs), (ahead - behind) / 2, atol=1e-11)
+    np.testing.assert_allclose(model.network().compile(X, 1e-6)(X), predictor(model)(X), atol=2e-6)
+
+
+def test_a_few_steps_are_far_more_precise_than_training():
+    surrogate = fitted(EllipticProblem(SQUARE, boundary="exp(2*x) * sin(2*y)"), max_iter=48)
+    error = largest_error(surrogate, lambda X: np.exp(2 * X[:, 0]) * np.sin(2 * X[:, 1]))
+    assert 0.9 * error < surrogate.sup_error_ < 3 * error < 3e-3
+    assert (surrogate.method_, surrogate.n_iter_ <= 48) == ("compile", True)
+
+
+@pytest.mark.parametrize("is_quadratic", [False, True])
+def test_oblique_solutions_are_found_and_their_error_is_not_hidden_by_noise(is_quadratic):
+    waves = np.random.default_rng(0).normal(size=(12 if is_quadratic else 2, 12)) * 0.7
+    squares = np.sum(waves**2, axis=1)
+
+    def solution(X):
+        return np.sum((X @ waves.T) ** 2 if is_quadratic else np.sin(X @ waves.T), axis=1)
+
+    source = -2 * squares.sum() if is_quadratic else lambda X: np.sin(X @ waves.T) @ squares
+    problem = EllipticProblem.poisson(Ball([0] * 12, 1), boundary=solution, source=source)
+    walks = {"n_walks": 8, "variance_reduction": False}
+    surrogate = fitted(problem, walks, method="auto", n_samples=500)
+    assert largest_error(surrogate, solution) <= surrogate.sup_error_ < 2e-4
+    assert "The labels come from the smooth model" in str(surrogate.error_report_)
+
+
+def test_a_model_that_fits_the_boundary_but_not_the_equation_is_not_taken_for_the_solution():
+    problem = EllipticProblem.poisson(Ball([0, 0], 1), source="1e-2 * cos(9*x)", boundary="x*y")
+    surrogate = fitted(problem, {"n_walks": 8, "variance_reduction": False}, max_iter=4)
+    assert surrogate.error_report_.model_bound is None
+
+
+def test_a_target_error_drives_the_fit_both_ways():
+    coarse, fine = (fitted(ROD, method="auto", target_error=target) for target in (1e-2, 1e-6))
+    assert largest_error(fine, rod) < 1e-6 < largest_error(coarse, rod) < 1e-2
+    assert coarse.network_.n_nonzero < fine.network_.n_nonzero / 5
+    with pytest.warns(ConvergenceWarning, match="1e-15 was not reached.*max_iter is used up"):
+        fitted(ROD, target_error=1e-15, max_iter=12)
+
+
+@pytest.mark.parametrize(("spoilt", "method"), [(0, "compile"), (0.1, "train")])
+def test_auto_takes_the_network_that_validates_better(monkeypatch, spoilt, method):
+    network, plan = Compilation._network, _from_problem.plan_training
+
+    def shifted(self):
+        good = network(self)
+        return ReluNetwork(good.weights, [*good.biases[:-1], good.biases[-1] + spoilt])
+
+    monkeypatch.setattr(Compilation, "_network", shifted)
+    monkeypatch.setattr(_from_problem, "plan_training", lambda *a: plan(*a)._replace(n_steps=200))
+    surrogate = fitted(ROD, method="auto")
+    assert surrogate.method_ == method
+    assert largest_error(surrogate, rod) < 0.02
+
+
+def test_rows_are_compiled_too():
+    X = np.random.default_rng(0).random((600, 2))
+    surrogate = SurrogateRegressor(method="compile", max_iter=60, random_state=0)
+    surrogate.fit(X[:400], np.sin(3 * X[:400, 0]) * X[:400, 1])
+    assert np.std(surrogate.predict(X[400:]) - np.sin(3 * X[400:, 0]) * X[400:, 1]) < 1e-3
+
+
+def test_the_search_finds_a_corner_in_ten_dimensions():
+    signs = np.array([1, -1] * 5)
+    spike = ReluNetwork([[signs], [[1]]], [[-9.5], [0]])  # 0.5 at one of 1024 corners.
+    ramp = ReluNetwork([[signs, signs], [[1, 1e-3]]], [[-9.5, 10], [0]])
+    report = report_on(ramp, EllipticProblem(Box([-1] * 10, [1] * 10)))
+    assert report.holdout_sup < 0.03 < 0.5 < report.sup
+    assert spike([report.worst_point]) == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.filterwarnings(NARROW)
+def test_the_search_finds_a_hot_spot_and_a_narrow_source():
+    zero = ReluNetwork([np.zeros((1, 3))], [[0]])
+    assert report_on(zero, HOT_SPOT).sup == pytest.approx(14, rel=0.01)
+    # Of unit mass and width w, it raises u at its centre by about (2π)^-1.5 / w.
+    source = "exp(-((x - 0.3)**2 + y**2 + z**2) / 2e-4) / (2e-4 * pi)**1.5"
+    report = report_on(zero, EllipticProblem.poisson(Ball([0] * 3, 1), source=source))
+    assert report.sup == pytest.approx(6.26, rel=0.2)
+
+
+def test_a_hot_spot_is_learned_and_each_warning_comes_once():
+    with pytest.warns(UserWarning, match="too narrow for the walks") as caught:
+        surrogate = fitted(HOT_SPOT, max_iter=36)
+    assert len(caught) == 1
+    assert surrogate.predict([[0.3, 0.6, 0], [0.32, 0.6, 0]]) == pytest.approx([14, 0], abs=1)
+
+
+def test_the_error_away_from_a_jump_is_reported_too():
+    surrogate = fitted(EllipticProblem(SQUARE, boundary={"x0_min": 1, "default": 0}), max_iter=48)
+    report, X = surrogate.error_report_, SQUARE.sample(20_000, 0)
+    X = X[np.hypot(X[:, 0], 0.5 - np.abs(X[:, 1] - 0.5)) > 1.5 * report.jump_radius]
+    exact = WoSEstimator(random_state=0).fit(surrogate.problem_).set_params(n_walks=4).predict(X)
+    error = np.abs(surrogate.predict(X) - exact).max()
+    assert 0.8 * error < report.sup_away_from_jump < 0.05 < 0.5 <= report.sup
+    assert "away from the jump" in str(report)
