@@ -36,7 +36,11 @@ def solution(X):
 def rods():
     family = ProblemFamily(lambda length, rate: rod(length, rate), length=(1, 2), rate=(0.5, 2))
     X, y = make_dataset(family, 100, boundary_layer=0.3, random_state=1)
-    return SurrogateRegressor(family, **QUICK | {"max_iter": 48, "n_holdout": 60}, n_jobs=2).fit(X, y), X, y
+    return (
+        SurrogateRegressor(family, **QUICK | {"max_iter": 48, "n_holdout": 60}, n_jobs=2).fit(X, y),
+        X,
+        y,
+    )
 
 
 def test_values_and_derivatives_by_the_parameters(rods):

@@ -33,7 +33,9 @@ def test_every_way_to_fit_gives_the_network_that_is_shipped():
 
 def test_a_halving_search_over_the_walks_of_a_bare_problem():
     grid = {"estimator__n_walks": [2, 4, 2048], "estimator__variance_reduction": [False]}
-    search = HalvingGridSearchCV(SurrogateRegressor(ROD, **QUICK | {"max_iter": 24}), grid, cv=2, random_state=0)
+    search = HalvingGridSearchCV(
+        SurrogateRegressor(ROD, **QUICK | {"max_iter": 24}), grid, cv=2, random_state=0
+    )
     search.set_params(scoring="neg_max_error").fit(X, Y)
     assert search.best_estimator_.estimator.n_walks == 2048
 

@@ -12,7 +12,7 @@ from .._arguments import Booleans, Floats, brief
 from .._optional import import_extra
 from ..domains import Domain
 from ..estimators import on_point_sources
-from ..problems import Problem
+from ..problems import Problem, ProblemFamily
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,8 +80,12 @@ def domain_of(estimator: Any) -> Domain:
 
 
 def known_domain(estimator: Any) -> Domain | None:
-    """A surrogate keeps its domain even where its problem could not be stored."""
-    problem = getattr(estimator, "problem_", None)
+    """A surrogate has its own, which lies within any window."""
+    if isinstance(problem := getattr(estimator, "problem_", None), ProblemFamily):
+        raise ValueError(
+            "Plots need one problem, and this estimator has a ProblemFamily. Plot its predictions "
+            "yourself, or fit it on family(**values)."
+        )
     return getattr(estimator, "domain_", None if problem is None else problem.domain)
 
 

@@ -148,7 +148,9 @@ class Compilation(SmoothFit):
         n_terms = len(ridges) + len(curved)
         if not 0 < ridges.size + n_terms * _DEGREES[-1] <= _MOST_PARAMETERS:
             return
-        equation, n_bulk = self._equation(_EQUATION_ROWS), len(self.rows.values)
+        # A row costs two points for each dimension.
+        equation = self._equation(int(np.clip(30_000 / self._labeller.dim, _EQUATION_ROWS, 2000)))
+        n_bulk = len(self.rows.values)
         for count, degree in enumerate(_DEGREES, 1):
             sample = np.vstack([self.rows.points, *([] if equation is None else [equation.points])])
             model = RidgeModel(self._units(), ridges, curved, degree, sample)
@@ -192,7 +194,7 @@ class Compilation(SmoothFit):
         bound = np.abs(equation.residuals(predict)).max() + self._boundary_error(predict)
         if bound <= tolerance:
             self.is_exact, self._solution = True, (predict, float(bound))
-            self._keep(model, Score(bound, min(score.rms, bound)))
+            self._keep(model, Score(bound, min(score.rms, bound, self._goal)))
 
     def _boundary_error(self, predict: Predictor) -> float:
         def sizes(labels: Labels) -> Floats:

@@ -16,7 +16,7 @@ from ._parameter_values import corner_values, random_values, values_near
 from ._points import layer_points
 from ._report import ErrorReport, report_errors
 from ._roughness import rough_points
-from ._search import Sizes, search_boundary, search_interior, worst_apart
+from ._search import Sizes, inner_peaks, search_boundary, search_interior, worst_apart
 
 _FIRST_WALKS = 16
 _FEWEST_POINTS, _MOST_POINTS = 320, 2000
@@ -166,9 +166,11 @@ class _Search:
             self._interior = joined(self._interior, found)
 
     def worst_inside(self, n: int, deadline: Deadline) -> Floats:
-        """n points: the worst that were found, then those where the network is roughest."""
+        """n points: peaks, the worst that were found, and where the network is roughest."""
         order = np.argsort(-self._measures[-1](self._interior), kind="stable")
-        points, rng = self._interior.points[order[: n - n // 2]], self._rng
+        # Few walks may miss a narrow source even from its middle, so peaks are always kept.
+        peaks, rng = inner_peaks(self._labeller)[: n // 4], self._rng
+        points = np.vstack([peaks, self._interior.points[order[: n - n // 2 - len(peaks)]]])
         # A compiled network is smooth but for its tolerance, so its roughness says nothing.
         is_dense = isinstance(self._network.weights[0], np.ndarray)
         most = min(_MOST_EVALUATIONS * self._effort, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())

@@ -173,7 +173,9 @@ class Labeller:
             shares = 10 ** rng.uniform(-2, -0.3, (len(points), 1))
             return points + shares * (member.domain.bounds.mean(axis=0) - points)
 
-        rows, admitted = self.moved_inside(np.hstack([self.apply(moved, rows), rows[:, self.dim :]]))
+        rows, admitted = self.moved_inside(
+            np.hstack([self.apply(moved, rows), rows[:, self.dim :]])
+        )
         return rows[admitted]
 
     def jump_sizes(self, rows: Floats) -> Floats:
