@@ -7,7 +7,7 @@ import numpy as np
 from ..harness import print_table
 from . import FAMILIES, LARGEST_SCORE, LEAST_COVERAGE, scores_of
 
-N_PROBLEMS = 30
+N_PROBLEMS = 20
 
 if unknown := set(sys.argv[1:]) - set(FAMILIES):
     sys.exit(f"Unknown family {', '.join(sorted(unknown))}. Choose from {', '.join(FAMILIES)}.")
