@@ -126,7 +126,8 @@ class BoxIndex:
         # Cells are long where the boxes are, as halving along a shaft separates nothing.
         scales = np.median(high - low, axis=0) + sides.max() * count ** (-1 / len(sides)) / 2
         owners, boxes = np.zeros(count, np.intp), np.arange(count)
-        axes, splits, children, entries, total = [], [], [], [], 0
+        axes: list[int] = []
+        splits, children, entries, total = [], [], [], 0
         while len(corners):
             keys, is_kept = np.empty(len(boxes)), np.empty(len(boxes), dtype=bool)
             work = np.zeros(len(corners), np.intp)
@@ -281,7 +282,7 @@ def _scan(
         at, best, winner, is_open = np.intp(starts[leaves[lane]]), np.inf, -1, False
         while True:
             for _ in range(_BOXES_PER_TEST):
-                entry = np.intp(listed[np.uintp(at)])
+                entry: int = listed[np.uintp(at)]
                 box, at = max(entry, 0), at + (entry >= 0)
                 distance = _distance(table, np.uintp(box), point, is_square)
                 if has_margins and (entry < 0 or distance < table[np.uintp(box), _MARGIN]):

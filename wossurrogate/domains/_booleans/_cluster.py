@@ -53,7 +53,7 @@ class Cluster(Domain):
         geometry: Any = self._isotropic_geometry
         return geometry.tight_clearance(geometry.frame.to_lanes(points), len(points))
 
-    def _unneeded(self, *arguments: Any) -> NoReturn:
+    def _unneeded(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise NotImplementedError
 
     _sample = _sample_boundary = _log_area = _arguments = _unneeded

@@ -129,9 +129,9 @@ def _unit_offsets(solid: Solid) -> Floats:
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal /= np.maximum(lengths(normal), 1e-300)[:, None]
     # The small diagonal keeps a needle's tip from flying off.
-    matrices: Floats = np.tile(1e-3 * np.eye(3), (len(solid.vertices), 1, 1))
+    matrices = np.tile(1e-3 * np.eye(3), (len(solid.vertices), 1, 1))
     sums = np.zeros(solid.vertices.shape)
     for corner in solid.faces.T:
         np.add.at(matrices, corner, normal[:, :, None] * normal[:, None])
         np.add.at(sums, corner, normal)
-    return np.linalg.solve(matrices, sums[..., None])[..., 0]
+    return np.linalg.solve(matrices, sums[..., None])[..., 0].astype(np.float64)

@@ -9,7 +9,6 @@ from .._geometry import Geometry
 from ._tree_geometry import TreeGeometry
 from ._tree_search import cast, nearest
 
-
 # Within this many margins, what is left of the coarse distance is too small a part of it.
 _NEAR = 1.75
 
