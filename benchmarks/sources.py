@@ -82,7 +82,7 @@ def concentrated_sources() -> list[Row]:
             through("inner", "outer"),
             fluxes,
             1e-4,
-            n_walks=16_384,
+            n_walks=8192,
         ),
     ]
 
@@ -114,9 +114,10 @@ def open_domains() -> list[Row]:
     for charged, column in matrix.items():
         problem = flow(spheres, diffusivity=1 / (4 * np.pi), boundary={charged: 1, "default": 0})
         name = f"Two spheres: both charges with the {charged} one at 1"
-        rows.append(Row(name, problem, through(*matrix), column, 1e-6))
+        rows.append(Row(name, problem, through(*matrix), column, 1e-6, n_walks=16_384))
     cube = flow(~Box([0, 0, 0], 1, name="cube"), diffusivity=1 / (4 * np.pi), boundary=1)
-    return [*rows, Row("The unit cube's capacitance", cube, through("cube"), 0.66067815, 1e-5, 10)]
+    name = "The unit cube's capacitance"
+    return [*rows, Row(name, cube, through("cube"), 0.66067815, 1e-5, 10, n_walks=3_400_000)]
 
 
 def measure(row: Row) -> list[str]:

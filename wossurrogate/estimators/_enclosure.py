@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import roots_legendre
 
 from .._arguments import Booleans, Floats
 from ..domains import (
@@ -37,6 +38,7 @@ _N_SAMPLES, _N_DIRECTIONS = 4096, 2**14
 _COVERING = {2: 2e-4, 3: 0.022}
 # A thinner shell, as a share of its radius, gives no less variance than a difference.
 _THINNEST, _LEAST_SHARE = 0.02, 0.01
+_ORDERS, _MOST_POINTS, _ROUNDING = (12, 24, 48, 96, 192), 1e6, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,16 +104,36 @@ class Enclosure:
             np.full(n, self.factor * (self.guesses[0] - self.guesses[1])),
         )
 
-    def flux_of(self, function: Callable[[Floats], Floats], rng: np.random.Generator) -> Cubature:
-        """The cubature whose integral is the flux of a function that is harmonic in the domain."""
-        sphere = boundary_charts(Ball(np.zeros(len(self.centre)), 1), np.ones(1, bool))
-        factor = self._factor(self.smooth_radii) / float(sphere.measures.sum())
+    def flux_of(
+        self, function: Callable[[Floats], Floats], aim: float, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """The flux of a function that is harmonic in the domain, and its error."""
+        dim, factor = len(self.centre), self._factor(self.smooth_radii)
 
-        def difference(units: Floats, _: object) -> Floats:
-            inner, outer = (function(self._on(radius, units.T)) for radius in self.smooth_radii)
+        def differences(units: Floats) -> Floats:
+            inner, outer = (function(self._on(radius, units)) for radius in self.smooth_radii)
             return factor * (inner - outer)
 
-        return Cubature(sphere, difference, rng)
+        if dim > 3:
+            sphere = boundary_charts(Ball(np.zeros(dim), 1), np.ones(1, bool))
+            area = float(sphere.measures.sum())
+            cubature = Cubature(sphere, lambda units, _: differences(units.T) / area, rng)
+            return cubature.integral(aim, _MOST_POINTS)
+        # Product rules converge geometrically, so each is far nearer the truth than the one before.
+        before = math.inf
+        for order in _ORDERS:
+            heights, weights = roots_legendre(order) if dim == 3 else (np.zeros(1), np.full(1, 2.0))
+            angles = np.linspace(0, 2 * np.pi, 2 * order ** (4 - dim), endpoint=False)
+            ring = np.array([np.cos(angles), np.sin(angles)])[:, None]
+            units = np.vstack(
+                [ring * np.sqrt(1 - heights**2)[:, None], [heights[:, None] + 0 * angles]]
+            )
+            values = differences(units[:dim].reshape(dim, -1)).reshape(len(heights), -1)
+            value = float(weights @ values.mean(axis=1)) / 2
+            error, before = abs(value - before) + _ROUNDING * np.abs(values).max(), value
+            if error <= aim:
+                break
+        return value, error
 
     def _factor(self, radii: tuple[float, float]) -> float:
         (inner, outer), power = radii, 2 - len(self.centre)

@@ -183,10 +183,11 @@ class Totals:
             return Cubature(self._charts, self._known_flux, self._rng).integral(aim, most)
         # A potential is not harmonic, so its flux is taken on the parts themselves.
         control = self.engine.solver.control
-        cubatures = [] if control is None else [self._enclosure.flux_of(control, self._rng)]
+        found = [] if control is None else [self._enclosure.flux_of(control, aim, self._rng)]
         if potentials := [each for each in self._known if each is not control]:
-            cubatures.append(Cubature(self._charts, partial(self._slopes, potentials), self._rng))
-        values, errors = np.reshape([each.integral(aim, most) for each in cubatures], (-1, 2)).T
+            cubature = Cubature(self._charts, partial(self._slopes, potentials), self._rng)
+            found.append(cubature.integral(aim, most))
+        values, errors = np.reshape(found, (-1, 2)).T
         return float(values.sum()), math.hypot(*errors)
 
     def _walk(self, settings: WalkSettings, scale: float) -> Answer | None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._arguments import Floats, Integers
+from .._compile import kernel
 from ..domains import Ball, obstacle_of, whole_of
 from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, branch_words, uniform_pairs
 from ._lanes import Lanes
@@ -70,9 +71,8 @@ class OpenLaw(StepLaw):
 
     def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
         samples = list(self._inner.step(lanes, visits) or ())
-        is_live = lanes.shell[: lanes.n] < np.inf
         if not self._radius and not len(self._levels):
-            self._escape(lanes, np.flatnonzero(is_live))
+            self._escape(lanes, np.flatnonzero(lanes.shell[: lanes.n] < np.inf))
         elif self._returns:
             self._return(
                 lanes, np.flatnonzero(self._squares(lanes) > (_BEYOND * self._radius) ** 2)
@@ -122,14 +122,15 @@ class OpenLaw(StepLaw):
         return self._inner.first_step(lanes)
 
     def _squares(self, lanes: Lanes) -> Floats:
-        offsets = zip(lanes.position[:, : lanes.n], self._centre, strict=True)
-        return sum(((row - middle) ** 2 for row, middle in offsets), np.zeros(1))
+        return _squared_distances(lanes.position, lanes.n, self._centre)
 
     def _escape(self, lanes: Lanes, rows: Integers) -> None:
         lanes["escaped"][rows], lanes.shell[rows] = 1.0, np.inf
 
     def _return(self, lanes: Lanes, rows: Integers) -> None:
         """The sphere is hit where a uniform chord through the walk's inverse point meets it."""
+        if not len(rows):
+            return
         radius, offsets = self._radius, lanes.position.take(rows, axis=1) - self._centre[:, None]
         ratios = radius**2 / sum(offsets**2, np.zeros(1))
         chance, side = uniform_pairs(lanes.words[rows], len(rows), FAR_RETURN)
@@ -216,6 +217,16 @@ def enclosing_sphere(problem: WalkProblem) -> tuple[Floats, float]:
         stretch * (obstacle.radius if isinstance(obstacle, Ball) else np.linalg.norm(half_widths)),
     )
     return centre, float(radius)
+
+
+@kernel
+def _squared_distances(position: Floats, n: int, centre: Floats) -> Floats:
+    out = np.zeros(n)
+    for axis in range(len(centre)):
+        row, middle = position[axis], centre[axis]
+        for i in range(n):
+            out[i] += (row[i] - middle) * (row[i] - middle)
+    return out
 
 
 def _along(direction: Floats, lanes: Lanes) -> Floats:
