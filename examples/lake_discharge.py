@@ -34,4 +34,4 @@ ax.set(title="A discharge into a lake with insulated shores", xlabel="x (km)", y
 figure.savefig("lake_discharge.png", dpi=90)
 
 (u,), (std,) = estimator.predict([intake], return_std=True)
-print(f"Concentration at the intake: {u:.6f} ± {std:.0e} mg/m³")
+print(f"Concentration at the intake: {u:.4f} ± {std:.0e} mg/m³")
