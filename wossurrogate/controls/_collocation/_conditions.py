@@ -34,7 +34,7 @@ class Conditions(NamedTuple):
         return self.values - control.applied(*self.arrays)
 
     def take(self, rows: Integers | Booleans) -> Conditions:
-        return Conditions(*(array[rows] for array in self))
+        return Conditions._make(array[rows] for array in self)
 
     @classmethod
     def joined(cls, *several: Conditions) -> Conditions:

@@ -45,7 +45,7 @@ def fit_collocation(
     basis = Basis(boundary, Interior(problem, boundary, budget.walker))
     even = basis.validation()[0]
     constant = even.forms[:, 0]
-    level = constant @ even.values / max(constant @ constant, 1e-300)
+    level = constant @ even.values / max(float(constant @ constant), 1e-300)
     plain = _variance(even, even.values - level * constant)
     if plain == 0:
         return None
