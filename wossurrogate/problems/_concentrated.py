@@ -204,7 +204,19 @@ class RegionSource(ConcentratedSource):
         """The region's volume, and its standard error."""
         if isinstance(self.domain, Polygon | Mesh):
             return self.domain.volume, 0.0
-        return measure_of(inner_charts(self.domain), _VOLUME_TOLERANCE, _N_VOLUME_PROBES)
+        found = measure_of(inner_charts(self.domain), _VOLUME_TOLERANCE, _N_VOLUME_PROBES)
+        if found[1] <= _VOLUME_TOLERANCE * found[0]:
+            return found
+        from scipy.stats import qmc
+
+        # Evenly spread points often do better than adaptive cells across a curved boundary.
+        low, sides = self.bounds[0], np.ptp(self.bounds, axis=0)
+        cubes = (qmc.Sobol(len(low), seed=k).random(_N_VOLUME_PROBES // 8) for k in range(8))
+        volumes = sides.prod() * np.array(
+            [self.domain.contains(low + sides * u).mean() for u in cubes]
+        )
+        error = float(volumes.std(ddof=1)) / math.sqrt(len(volumes))
+        return (float(volumes.mean()), error) if 0 < error < found[1] else found
 
     def _density(self, points: Floats) -> Floats:
         return np.where(self.domain.contains(points), self.strength / self._volume[0], 0.0)
