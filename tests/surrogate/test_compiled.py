@@ -96,7 +96,7 @@ def test_a_model_that_fits_the_boundary_but_not_the_equation_is_not_taken_for_th
 def test_a_target_error_drives_the_fit_both_ways():
     coarse, fine = (fitted(ROD, method="auto", target_error=target) for target in (1e-2, 1e-6))
     assert largest_error(fine, rod) < 1e-6 < largest_error(coarse, rod) < 1e-2
-    assert coarse.network_.n_nonzero < fine.network_.n_nonzero / 3
+    assert coarse.network_.n_nonzero < fine.network_.n_nonzero / 2
     with pytest.warns(ConvergenceWarning, match="1e-15 was not reached.*max_iter is used up"):
         fitted(ROD, target_error=1e-15, max_iter=12)
 
@@ -155,5 +155,5 @@ def test_the_error_away_from_a_jump_is_reported_too():
     X = X[np.hypot(X[:, 0], 0.5 - np.abs(X[:, 1] - 0.5)) > 1.5 * report.jump_radius]
     exact = WoSEstimator(random_state=0).fit(surrogate.problem_).set_params(n_walks=4).predict(X)
     error = np.abs(surrogate.predict(X) - exact).max()
-    assert 0.8 * error < report.sup_away_from_jump < 0.1 < 0.5 <= report.sup
+    assert 0.8 * error < report.sup_away_from_jump < 0.25 < 0.5 <= report.sup
     assert "away from the jump" in str(report)

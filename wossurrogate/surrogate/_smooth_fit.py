@@ -15,7 +15,7 @@ from ._labels import Labels, Predictor, root_mean_square
 from ._smooth import Descent, Model, Pool, TanhModel, predictor
 from ._validation import Score
 
-_STEPS_PER_ROUND, _ROWS_PER_PARAMETER = 16, 3.5
+_STEPS_PER_ROUND, _ROWS_PER_PARAMETER, _FEWEST_ROWS = 16, 3.5, 600
 # Multiplications a second in the normal matrix, and the rest of a step as so many more rows.
 _SPEED, _OVERHEAD_ROWS = 2.5e10, 1200
 # Nominal seconds between rounds, to find the errors and add rows.
@@ -75,7 +75,8 @@ class SmoothFit(ABC):
         with tqdm(total=1.0, desc="fitting", bar_format=shown, disable=not self._verbose) as bar:
             while spent < seconds and (left := self._most_steps - self.history.n_steps) > 0:
                 size, errors = len(model.parameters), self.rows.errors(predictor(model))
-                rows = self._pool.draw(self.rows, errors, int(_ROWS_PER_PARAMETER * size))
+                n_rows = max(int(_ROWS_PER_PARAMETER * size), _FEWEST_ROWS)
+                rows = self._pool.draw(self.rows, errors, n_rows)
                 n_steps = descent.run(model, rows, int(min(_STEPS_PER_ROUND, left)), deadline)
                 spent += (n_steps + 2) * (len(rows.values) + _OVERHEAD_ROWS) * size**2 / _SPEED
                 spent += _ROUND_SECONDS

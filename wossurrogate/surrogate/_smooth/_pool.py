@@ -57,7 +57,10 @@ class Pool:
         surprise /= max(surprise.mean(), 1.0)
         old = np.append(self._emphasis, surprise[len(self._emphasis) :])
         self._emphasis = _MEMORY * old + (1 - _MEMORY) * surprise
-        return _PLAIN_WEIGHT / (1 + noise) + self._emphasis, is_noisy & (usual > level / 2)
+        weights = _PLAIN_WEIGHT / (1 + noise) + self._emphasis
+        # Exact rows are on the boundary and free, and must not crowd out a few interior ones.
+        weights[is_noisy] *= max(np.sum(~is_noisy) / (4 * is_noisy.sum() + 1), 1.0)
+        return weights, is_noisy & (usual > level / 2)
 
     def _sample(self, weights: Floats, n: int) -> Floats:
         """Weights of which only n are not 0, with the same means (Duffield's priority sampling)."""
