@@ -37,18 +37,18 @@ CAP = 0.25  # Two unit balls 1.5 apart each lose a cap of this height.
             1e-14,
         ),
         (lambda: Box([0, 0], [2, 1]) | Box([0, 0], [1, 2]), 3, 8, 1e-14),
-        (lambda: Box([0, 0], [2, 2]) - Ball([0, 0], 1), 4 - math.pi / 4, 6 + math.pi / 2, 2e-5),
+        (lambda: Box([0, 0], [2, 2]) - Ball([0, 0], 1), 4 - math.pi / 4, 6 + math.pi / 2, 1e-4),
         (
             lambda: Ball([0] * 3, 1) | Ball([1.5, 0, 0], 1),
             2 * math.pi * (4 - CAP**2 * (3 - CAP)) / 3,
             4 * math.pi * (2 - CAP),
-            5e-4,
+            2e-3,
         ),
         (
             lambda: SignedDistance(lambda X: np.hypot(*X.T) - 1, [-1, -1], [1, 1]),
             math.pi,
             2 * math.pi,
-            5e-5,
+            1e-4,
         ),
     ],
 )

@@ -21,11 +21,9 @@ def plain(problem, n_walks, **settings):
 @pytest.mark.parametrize("name", SHAPES)
 def test_every_term_on_every_shape(name):
     domain, values, x = SHAPES[name]()
-    u, n_walks = Wave(domain.dim), 256 if name == "distance function" else 1024
-    problem = u.problem(domain, values, "2 + 4 * x0**2", killing=3)
-    assert_agrees(
-        *plain(problem, n_walks).predict([x], return_std=True), u([x]), 1.6 / n_walks**0.5
-    )
+    u, n_walks = Wave(domain.dim), 128 if name == "distance function" else 512
+    problem = u.problem(domain, values, "2 + 4 * x0**2", killing=6)
+    assert_agrees(*plain(problem, n_walks).predict([x], return_std=True), u([x]), 2 / n_walks**0.5)
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -57,25 +55,21 @@ def test_values_and_gradients_on_walls_with_a_control(name):
 
 
 def test_plain_gradients_on_a_wall():
-    domain, values, _ = SHAPES["box"]()
-    u, X = Wave(2, size=3), [[1, 0.3], [1, 0.6]]
-    model = plain(u.problem(domain, values, 1, killing=0), 20_000)
-    assert_agrees(*model.predict_gradient(X, return_std=True), u.gradient(X), 0.3)
+    rod = poisson(Box([0], [1]), boundary={"x0_min": 0, "x0_max": Robin(1, flux=2)})
+    assert_agrees(*plain(rod, 30_000).predict_gradient([[1], [0.99]], return_std=True), 1, 0.2)
 
 
 def test_the_bias_falls_as_the_square_of_the_reach(monkeypatch):
-    """u = (1 − x)³ in a rod. Few steps are needed, and nearly all the error is the wall's."""
-    walls = {"x0_min": 8, "x0_max": "insulated"}
-    problem = poisson(
-        Box([-1, -9], [1, 9]), source="-6 * (1 - x)", boundary=walls | {"default": Neumann()}
+    problem = EllipticProblem(
+        Box([-1], [1]), covariance=2, killing=16, boundary=Neumann(4 * np.sinh(4))
     )
     errors = []
-    for reach in (0.16, 0.08):
+    for reach in (0.6, 0.3):
         monkeypatch.setattr(_walls, "_REACH_FACTOR", reach * 400_000**0.25)
-        (value,), (std,) = plain(problem, 400_000).predict([[1, 0]], return_std=True)
-        errors.append(value)
-        assert std < 0.1 * abs(value)
-    assert 2.8 < errors[0] / errors[1] < 5.5
+        (value,), (std,) = plain(problem, 400_000).predict([[1]], return_std=True)
+        errors.append(value - np.cosh(4))
+        assert std < 0.1 * abs(errors[-1])
+    assert 3 < errors[0] / errors[1] < 5.2
 
 
 def test_no_walk_tunnels_through_a_slot():

@@ -128,7 +128,7 @@ class Domain(ABC):
         """The length, area or volume of the inside.
 
         It is exact for plain shapes. For Booleans and distance functions it is an estimate, good
-        to about five digits in 2-d, four in 3-d, and one or two in many dimensions.
+        to about four digits in 2-d, three in 3-d, and one or two in many dimensions.
         """
         return Domain._volume_of(self)
 

@@ -46,7 +46,7 @@ class Differences:
 
     def __init__(self, solver: Solver, is_chosen: Booleans) -> None:
         self._solver, problem = solver, solver.walker.problem
-        self._problem, self._frame = problem, problem.geometry.frame
+        self._problem, self._frame, self._is_chosen = problem, problem.geometry.frame, is_chosen
         self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
         rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
@@ -99,7 +99,7 @@ class Differences:
         """Bisect between points near the rim and points of other parts, and compare g there."""
         domain, drawn = self._problem.domain, density.draw(16 * _N_PAIRS, rng)
         drawn = drawn.take(~data.is_wall[drawn.parts])
-        if not len(drawn.parts) or domain.dim == 1 or len(data.fields) < 2:
+        if not len(drawn.parts) or domain.dim == 1 or data.constant is not None:
             return
         scales = self._scales(drawn.points, self._normals(drawn.points, drawn.parts))[0]
         # The density favours the rim, so its first points are spread along all of it.
@@ -108,7 +108,11 @@ class Differences:
         moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
         points, parts = nearest_boundary(domain, own.points + moves)
         other = own._replace(points=points, parts=parts)
-        size, rank = np.nanmax(np.abs(_values(data, other)), initial=0), data.field_indices
+
+        def rank(parts: Integers) -> Integers:
+            return 2 * data.field_indices(parts) + self._is_chosen[parts]
+
+        size = np.nanmax(np.abs(_values(data, other)), initial=0)
         size = max(size, np.abs(_values(data, own)).max())
         rows = np.flatnonzero(rank(other.parts) != rank(own.parts))[: 2 * _N_PAIRS * _N_PROBES : 2]
         own, other = own.take(rows), other.take(rows)

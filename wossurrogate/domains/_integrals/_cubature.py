@@ -7,6 +7,7 @@ other in its centre, so the error of n points in k dimensions falls like n^(-1/2
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -35,11 +36,9 @@ class Cells(NamedTuple):
     centres: Floats
     widths: Floats
 
-    @classmethod
-    def even(cls, charts: Charts) -> Self:
-        n, k = len(charts.measures), charts.dim
-        cells = cls(np.arange(n), np.full((n, k), 0.5), np.ones((n, k)))
-        most = charts.measures.sum() / _FIRST_CELLS
+    def evened(self, charts: Charts, count: int) -> Self:
+        """The cells, split until none has more than one `count`th of the measure."""
+        cells, k, most = self, charts.dim, charts.measures.sum() / count
         while (
             k <= _MOST_SPLIT_DIM
             and (big := cells.sizes * charts.measures[cells.charts] > most).any()
@@ -70,7 +69,8 @@ class Cubature:
 
     def __init__(self, charts: Charts, integrand: Integrand, rng: np.random.Generator) -> None:
         self._charts, self._integrand, self._rng = charts, integrand, rng
-        self._cells = Cells.even(charts)
+        shape = len(charts.measures), charts.dim
+        self._cells = Cells(np.arange(shape[0]), np.full(shape, 0.5), np.ones(shape))
 
     def integral(self, tolerance: float, most_points: float) -> tuple[float, float]:
         """The integral and its standard error, within the tolerance if so many points allow it."""
@@ -102,16 +102,25 @@ class Cubature:
         return Density(self._charts, cells, chances / chances.sum())
 
     def _refine(self, n_cells: int, probe: float) -> None:
-        cells, k = self._cells, self._charts.dim
+        # Large cells are split in any case, as a feature may slip between their probes.
+        cells = self._cells = self._cells.evened(self._charts, max(n_cells // 8, _FIRST_CELLS))
+        k = self._charts.dim
         if k > _MOST_SPLIT_DIM or len(cells.charts) >= n_cells:
             return
 
         def errors_of(some: Cells) -> Floats:
             values = self._probed(some, probe)
-            lower, upper = values[1 : 1 + k], values[1 + k :]
+            lower, upper, corners = np.split(values[1:], [k, 2 * k])
             errors = np.abs(lower + upper - 2 * values[0])
             if probe == _PROBE_FOR_DENSITY:
                 errors += np.abs(upper - lower)
+            # What a quadratic would not explain at the corners counts against the widest axis.
+            unexplained = (
+                corners.mean(axis=0) - values[0] - ((lower + upper) / 2 - values[0]).sum(0)
+            )
+            errors[some.widths.argmax(axis=1), np.arange(len(unexplained))] += 4 * np.abs(
+                unexplained
+            )
             return errors.T * (some.widths > _NARROWEST)
 
         errors = errors_of(cells)
@@ -129,9 +138,10 @@ class Cubature:
         self._cells = cells
 
     def _probed(self, cells: Cells, probe: float) -> Floats:
-        """Values at the centres, then towards the lower and the upper faces."""
+        """Values at the centres, then towards the lower faces, the upper ones and the corners."""
         axes = probe * np.eye(self._charts.dim)
-        return self._values(cells, np.vstack([0 * axes[:1], -axes, axes])[:, None])
+        corners = list(product((-probe, probe), repeat=self._charts.dim))
+        return self._values(cells, np.vstack([0 * axes[:1], -axes, axes, corners])[:, None])
 
     def _values(self, cells: Cells, offsets: Floats) -> Floats:
         """The integrand times each cell's measure, at offsets of shape (m, n or 1, k) in it."""
