@@ -125,20 +125,36 @@ def mixed_cube() -> Known:
     return Known(problem, [0.5] * 10, 0.29358398)
 
 
+def eccentric_pipe() -> Known:
+    """No wall, and only the flux is known."""
+    pipe = Ball([0, 0], 1, name="outer") - Ball([0.4, 0], 0.3, name="inner")
+    problem = poisson(pipe, boundary={"outer": 0, "inner": 1})
+    return Known(problem, [], np.nan, "inner", 2 * np.pi / np.arccosh(1.55))
+
+
+def heated_rectangle() -> Known:
+    """No wall, and the flux through a side that meets two others."""
+    odd = np.arange(1.0, 2e5, 2)
+    flux = -8 / np.pi**3 * (np.tanh(odd * np.pi) / odd**3).sum()
+    return Known(poisson(Box([0, 0], [2, 1]), source=1, boundary=0), [], np.nan, "x0_min", flux)
+
+
 # Each problem, the walks to take, and the targets for the relative error and the seconds.
 CASES: dict[str, tuple[Callable[[], Known], int, float, float]] = {
-    "NAFEMS T4": (nafems_t4, 4096, 1e-6, 2),
-    "Motz": (motz, 4096, 1e-6, 2),
-    "fin, Biot 0.01": (lambda: fin(0.01), 4096, 1e-6, 2),
-    "fin, Biot 0.1": (lambda: fin(0.1), 4096, 1e-6, 2),
-    "channel with outflow": (channel, 4096, 1e-4, 5),
-    "narrow escape": (narrow_escape, 4096, 1e-4, 5),
-    "re-entrant corner": (reentrant_corner, 4096, 1e-4, 5),
-    "thin slot": (thin_slot, 4096, 1e-4, 5),
-    "cube with a hot base": (hot_cube, 4096, 2e-4, 5),
-    "pin, as a mesh": (pin, 4096, 2e-3, 20),
-    "ball, Biot 0.01": (lambda: cooled_ball(0.01), 256, 1e-4, 5),
-    "ball, Biot 1": (lambda: cooled_ball(1), 4096, 1e-4, 5),
-    "ball, Biot 1000": (lambda: cooled_ball(1000), 4096, 1e-4, 5),
-    "cube in 10-d": (mixed_cube, 16384, 5e-3, 10),
+    "NAFEMS T4": (nafems_t4, 16384, 1e-6, 2),
+    "Motz": (motz, 16384, 1e-6, 2),
+    "fin, Biot 0.01": (lambda: fin(0.01), 8192, 1e-6, 2),
+    "fin, Biot 0.1": (lambda: fin(0.1), 8192, 1e-6, 2),
+    "channel with outflow": (channel, 16384, 1e-4, 5),
+    "narrow escape": (narrow_escape, 2048, 1e-4, 5),
+    "re-entrant corner": (reentrant_corner, 8192, 1e-4, 5),
+    "thin slot": (thin_slot, 8192, 1e-4, 5),
+    "cube with a hot base": (hot_cube, 16384, 2e-4, 5),
+    "pin, as a mesh": (pin, 8192, 2e-3, 20),
+    "ball, Biot 0.01": (lambda: cooled_ball(0.01), 1024, 1e-4, 5),
+    "ball, Biot 1": (lambda: cooled_ball(1), 16384, 1e-4, 5),
+    "ball, Biot 1000": (lambda: cooled_ball(1000), 16384, 1e-4, 5),
+    "cube in 10-d": (mixed_cube, 32768, 5e-3, 10),
+    "eccentric pipe": (eccentric_pipe, 65536, 1e-7, 2),
+    "heated rectangle": (heated_rectangle, 65536, 1e-5, 2),
 }

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from numba import types
 
 from ._arguments import Floats
-from ._compile import Kernel, intrinsic
+from ._compile import Kernel, inlined, intrinsic
 
 _IS_COMPILED = not getattr(numba.config, "DISABLE_JIT", False)
 
@@ -20,6 +21,27 @@ class BoundKernel(NamedTuple):
     parameters: Floats
 
 
+def packed(*tables: Any) -> Floats:
+    """Arrays of floats or of 64-bit integers, with one or two axes, as one array of parameters."""
+    flat = [np.ascontiguousarray(table).reshape(-1).view(np.float64) for table in tables]
+    firsts = 3 * len(tables) + np.cumsum([0, *map(len, flat[:-1])])
+    shapes = [np.atleast_2d(table).shape for table in tables]
+    return np.concatenate([np.column_stack([firsts, shapes]).ravel(), *flat], dtype=np.float64)
+
+
+@inlined
+def packed_row(parameters: Floats, k: int) -> Floats:
+    """The k-th of the `packed` arrays, flat. Integers are still to be viewed as such."""
+    first = int(parameters[3 * k])
+    return parameters[first : first + int(parameters[3 * k + 1] * parameters[3 * k + 2])]
+
+
+@inlined
+def packed_table(parameters: Floats, k: int) -> Floats:
+    shape = int(parameters[3 * k + 1]), int(parameters[3 * k + 2])
+    return packed_row(parameters, k).reshape(shape)
+
+
 def address_of(kernel: Any, *arguments: Any) -> int:
     """Where `call` finds the kernel's machine code for arguments of exactly these types."""
     signature = tuple(map(numba.typeof, arguments))
@@ -29,23 +51,32 @@ def address_of(kernel: Any, *arguments: Any) -> int:
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
-def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
-    """Call the kernel at an address with a tuple of arguments."""
-
+def _call_giving(result: Any, address: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kinds, convention = tuple(arguments), context.call_conv
-        pointer = convention.get_function_type(types.none, kinds).as_pointer()
+        pointer = convention.get_function_type(result, kinds).as_pointer()
         function = builder.inttoptr(values[0], pointer)
         unpacked = [builder.extract_value(values[1], k) for k in range(len(kinds))]
-        status, _ = convention.call_function(builder, function, types.none, kinds, unpacked)
+        status, value = convention.call_function(builder, function, result, kinds, unpacked)
         with builder.if_then(status.is_error, likely=False):
             convention.return_status_propagate(builder, status)
-        return context.get_dummy_value()
+        return context.get_dummy_value() if result is types.none else value
 
-    return types.none(address, arguments), generate
+    return result(address, arguments), generate
+
+
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call the kernel at an address with a tuple of arguments."""
+    return _call_giving(types.none, address, arguments)
+
+
+def _call_for_last(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """The same for a kernel that returns its last argument, or another of that type."""
+    return _call_giving(arguments[-1], address, arguments)
 
 
 call: Kernel = intrinsic(_call)
+call_for_last: Kernel = intrinsic(_call_for_last)
 
 
 def _use_widest_vectors(typing_context: Any) -> Any:

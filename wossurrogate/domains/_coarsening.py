@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..geometry import Frame, TreeGeometry, lengths, measures
+from ..geometry import OBLIQUE, Frame, TreeGeometry, lengths, measures, normals
 from ._repair._edges import Edges
 from ._repair._solids import Solid, oriented_alike
 
@@ -22,6 +22,8 @@ _TOLERANCE = 3e-6
 _WORTHWHILE = 0.4
 # Distances are measured at corners and centres, and may be this many times larger between them.
 _SAFETY = 2.0
+# Merging is tried on this many triangles, if so many share each direction on average.
+_FEWEST_TO_MERGE, _TRIANGLES_IN_A_PLANE = 256, 8
 
 
 class CoarseSurface(NamedTuple):
@@ -44,12 +46,8 @@ def coarsened(fine: TreeGeometry, faces: Integers) -> CoarseSurface | None:
     centres = corners.mean(axis=1)
     del corners
     tolerance = _TOLERANCE * float(lengths(np.ptp(points, axis=0)))
-    solid = Solid(points, oriented_alike(faces, Edges(faces))[0], np.zeros(len(faces), np.intp))
-    try:
-        mesh = solid.manifold(np.zeros(3)).simplify(tolerance).to_mesh64()
-    except ValueError:  # Shells meet at an edge.
-        return None
-    vertices, triangles = np.array(mesh.vert_properties[:, :3]), np.array(mesh.tri_verts, np.intp)
+    solid = Solid(points, faces, np.zeros(len(faces), np.intp))
+    vertices, triangles, _ = _simplified(solid, tolerance)
     if not 0 < len(triangles) < _WORTHWHILE * len(faces):
         return None
     # The library removes features that are thinner than the tolerance, however long they are.
@@ -61,3 +59,33 @@ def coarsened(fine: TreeGeometry, faces: Integers) -> CoarseSurface | None:
     if error > 5 * tolerance:
         return None
     return CoarseSurface(origin + vertices, triangles, _SAFETY * max(error, tolerance / 2))
+
+
+def merged(fine: TreeGeometry, rounding: float) -> Solid:
+    """The same surface and parts to within rounding, with as few triangles as its planes allow."""
+    given, count = Solid(fine.vertices, fine.facets, fine.parts), len(fine.facets)
+    if fine.facets.shape[1] != 3 or count < _FEWEST_TO_MERGE:
+        return given
+    directions = np.abs(normals(fine.tree.table) @ OBLIQUE).round(9)
+    if len(np.unique(directions)) * _TRIANGLES_IN_A_PLANE > count:
+        return given
+    few = _simplified(given, rounding)
+    if not 0 < len(few.faces) < _WORTHWHILE * count:
+        return given
+    before, after = (
+        np.bincount(each.labels, measures(each.vertices[each.faces]), fine.parts.max() + 1)
+        for each in (given, few)
+    )
+    error = TreeGeometry(fine.frame, *few).largest_distance(fine.walk_vertices)
+    return few if error <= 8 * rounding and np.allclose(before, after, 1e-9, 0) else given
+
+
+def _simplified(solid: Solid, tolerance: float) -> Solid:
+    """Faces may point either way. The result has none if the library refuses the surface."""
+    solid = solid._replace(faces=oriented_alike(solid.faces, Edges(solid.faces))[0])
+    try:
+        mesh = solid.manifold(np.zeros(3)).simplify(tolerance).to_mesh64()
+    except ValueError:  # Shells meet at an edge.
+        return solid._replace(faces=solid.faces[:0], labels=solid.labels[:0])
+    faces, labels = (np.array(each, np.intp) for each in (mesh.tri_verts, mesh.face_id))
+    return Solid(np.array(mesh.vert_properties[:, :3]), faces, labels)

@@ -24,6 +24,7 @@ from ._boolean import Boolean
 from ._booleans._box_complex import BoxComplex
 from ._booleans._chain import Chain, Leaf, Operation, evaluate, leaves_of, signs_of
 from ._box import Box
+from ._coarsening import merged
 from ._domain import Domain
 from ._faceted import FacetedDomain
 from ._outside import Outside
@@ -67,8 +68,7 @@ def _surface(shape: Domain, place: Placement) -> Surface:
     if isinstance(shape, BoxComplex):
         return FlatBoxSurface(shape._faces, shape._sides, shape._face_parts, place)
     if isinstance(shape, FacetedDomain):
-        own = shape._surface
-        return FacetSurface(own.vertices, own.facets, own.parts, place)
+        return FacetSurface(*merged(shape._surface, shape._rounding), place)
     size = float(np.ptp(shape.bounds, axis=0).min())
     return ImplicitSurface(shape._geometry_in(place.frame), size, place)
 

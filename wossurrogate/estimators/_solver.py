@@ -44,7 +44,7 @@ class Solver:
         inflows = data_of(self.problem).boundary.constant_inflows
         wall_need: WallNeed = "parts" if inflows.any() else "nothing"
         if self.control is not None or np.isnan(inflows).any():
-            wall_need = "points"
+            wall_need = "points" if self.control is None else "misfits"
         return Walker(walk_problem(self.problem), need_of(self.constant_source), None, wall_need)
 
     def raised_at(self, point: Floats) -> Solver:

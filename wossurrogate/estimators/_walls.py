@@ -28,7 +28,7 @@ def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
         return
     steps = walker.steps_per_walk * (float(reach_for(1) / reach_for(n_walks)) if walls else 1)
     seconds = 1e-9 * n_walks * walker.cost(steps)
-    if walker.law.kernels is None:
+    if walker.law.kernels is None or (walls and problem.geometry.compiled_radius is None):
         seconds += 1e-9 * _LONGEST_OVER_MEAN * steps * walker.round_cost
     if steps < _LONG_STEPS or (seconds < _LONG_SECONDS and steps < _VERY_LONG_STEPS):
         return

@@ -37,4 +37,13 @@ from ._walls._facets import FacetSurface
 from ._walls._flat_boxes import FlatBoxSurface
 from ._walls._implicit import ImplicitSurface
 from ._walls._slabs import SlabSurface
-from ._walls._surface import Contacts, Hits, Limit, Placement, Surface
+from ._walls._surface import (
+    MOST_REFLECTIONS,
+    CompiledLimit,
+    Contacts,
+    Hits,
+    Limit,
+    Placement,
+    Surface,
+    mirror,
+)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -34,8 +33,8 @@ class Lanes:
         The index of the walk in each lane.
     scratch : ndarray of shape (capacity,)
         For a step law's use within one step.
-    pending : list
-        Samples that a step law holds back until it has a block of them.
+    contacts : ndarray
+        Its first `n_contacts[0]` rows record contacts with walls that are yet to be handed over.
     round : int
         The number of rounds completed.
     """
@@ -50,7 +49,7 @@ class Lanes:
         self.words, self.counters = _aligned(2, self.capacity).view(np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
         self.scratch = np.empty(self.capacity)
-        self.pending: list[Any] = []
+        self.contacts, self.n_contacts = np.empty((0, 0)), np.zeros(1, np.int64)
         self.n = self.round = 0
 
     def __getitem__(self, name: str) -> Floats:

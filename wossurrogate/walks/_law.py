@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._native import BoundKernel
+from ._contacts import Reflection, Widening
 from ._lanes import Lanes
 from ._problem import WalkProblem
 
@@ -60,11 +61,17 @@ class StepLaw(ABC):
     kernels : list of BoundKernel, or None
         The whole of `step`, if compiled code can run it. Each is called in turn, as
         kernel(lanes.arrays, dim, n, parameters, visits.arrays, [visits.n]).
+    mirror : tuple, or None
+        With walls, what `reflect` needs after those kernels, and `widen` after the distances.
+    contact_width : int
+        The columns of `lanes.contacts`.
     step_cost : float
         The operations of one step, in the units of `Geometry.cost` and without it.
     """
 
     kernels: list[BoundKernel] | None = None
+    mirror: tuple[Reflection, Widening] | None = None
+    contact_width = 0
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         self.problem, self.geometry = problem, problem.geometry
@@ -85,7 +92,7 @@ class StepLaw(ABC):
         self.geometry.radius(lanes.position, lanes.n, lanes.radius)
 
     def pending_samples(self, lanes: Lanes) -> Iterable[Samples]:
-        """Hand over what `step` has left in `lanes.pending`."""
+        """Hand over what `step` has left in `lanes.contacts`."""
         return ()
 
     @abstractmethod

@@ -10,7 +10,7 @@ from .._arguments import Integers
 from ..sampling import Stream
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
-from ._rounds import compiled_rounds, launch, retire
+from ._rounds import CONTACTS_IN_A_BLOCK, compiled_rounds, launch, retire
 
 # The coordinates of the walks that end before their samples are handed over. A round that Python
 # drives has as many, so that threads seldom wait for the GIL.
@@ -62,7 +62,8 @@ class Walks:
         width = min(block, in_cache) if run_rounds else block
         lanes, ends = starts.blank(width), starts.blank(block + width)
         visits = starts.blank(block + width if law.samples_source else 0)
-        lanes.pending = list(starts.pending)
+        lanes.contacts = np.empty((0, law.contact_width))
+        yield from law.pending_samples(starts)
         holes = np.arange(lanes.capacity, dtype=np.uint32)
         cursor = np.zeros(2, np.int64)  # The next walk to launch, and its start.
         queue = starts.state, stream.counters, self._first_walks, cursor, self.steps
@@ -85,6 +86,8 @@ class Walks:
                 lanes.n, ends.n = retire(
                     lanes.arrays, holes, dim, lanes.n, ends.arrays, ends.n, queue, lanes.round
                 )
+            if lanes.n_contacts[0] >= CONTACTS_IN_A_BLOCK:
+                yield from law.pending_samples(lanes)
             if visits.n >= block or (visits.n and not lanes.n):
                 yield law.source_samples(visits)
                 visits.n = 0

@@ -42,6 +42,7 @@ class OpenLaw(StepLaw):
         super().__init__(inner.problem, inner.need)
         problem, self._inner = inner.problem, inner
         self.step_cost = inner.step_cost + 4.0 + 2.0 * problem.dim
+        self.contact_width = inner.contact_width
         # Kernels find the weight in the first row, and what a source needs in the last.
         names = list(inner.rows)
         names.insert(len(names) - (self.need != "nothing"), "escaped")

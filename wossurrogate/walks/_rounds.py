@@ -8,8 +8,9 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from .._native import address_of, call
+from .._native import address_of, call, call_for_last
 from ..sampling import Stream, Words, find_at_most
+from ._contacts import Reflection, Widening, reflect, widen
 from ._lanes import LaneArrays, Lanes
 from ._law import StepLaw
 
@@ -18,6 +19,10 @@ from ._law import StepLaw
 Queue = tuple[Floats, Words, Integers, Integers, Integers]
 # Python gets control back after this many rounds at the latest, so that Ctrl-C is prompt.
 _MOST_ROUNDS = 4096
+CONTACTS_IN_A_BLOCK = 8192
+# The types of a law's `mirror`, so that one compiled loop serves laws with and without walls.
+_NONE, _NO_TABLE = np.empty(0), np.empty((0, 0))
+_NO_MIRROR = (0, _NONE, (0.0, 0.0, 0.0, _NO_TABLE, _NO_TABLE)), (0, _NONE, 0.0, 0.0)
 
 
 def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., None] | None:
@@ -38,7 +43,13 @@ def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., 
     )
     parameters = np.concatenate([own for _, own in law.kernels])
     firsts = np.cumsum([0, *(len(own) for _, own in law.kernels)])
-    parts = draw, (addresses, parameters, firsts), (measure, distance.parameters)
+    (reflection, widening), reflecting, widening_address = law.mirror or _NO_MIRROR, 0, 0
+    if law.mirror is not None:
+        records = like.n_contacts, _NO_TABLE
+        reflecting = address_of(reflect, arrays, 0, like.state, reflection, _NONE, *records)
+        widening_address = address_of(widen, arrays, dim, 0, widening)
+    walls = reflecting, reflection, widening_address, widening
+    parts = draw, (addresses, parameters, firsts), (measure, distance.parameters), walls
 
     def run(
         lanes: Lanes,
@@ -50,9 +61,10 @@ def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., 
         last: int,
     ) -> None:
         n_visits, last = np.array([visits.n]), min(last, lanes.round + _MOST_ROUNDS)
-        lanes.n, ends.n, lanes.round = _run_rounds(
+        lanes.n, ends.n, lanes.round, lanes.contacts = _run_rounds(
             *parts, lanes.arrays, holes, dim, lanes.n, ends.arrays, ends.n,
-            visits.arrays, n_visits, queue, block, lanes.round, last,
+            visits.arrays, n_visits, lanes.contacts, lanes.n_contacts,
+            queue, block, lanes.round, last,
         )  # fmt: skip
         visits.n = int(n_visits[0])
 
@@ -64,6 +76,7 @@ def _run_rounds(
     draw: tuple[int, Words],
     step: tuple[Integers, Floats, Integers],
     measure: tuple[int, Floats],
+    walls: tuple[int, Reflection, int, Widening],
     lanes: LaneArrays,
     holes: Integers,
     dim: int,
@@ -72,22 +85,35 @@ def _run_rounds(
     n_ended: int,
     visits: LaneArrays,
     n_visits: Integers,
+    contacts: Floats,
+    n_contacts: Integers,
     queue: Queue,
     block: int,
     round_: int,
     last_round: int,
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, Floats]:
     (state, words, counters, _), (addresses, parameters, firsts) = lanes, step
     position, radius = state[:dim], state[dim]
+    before = np.empty((dim + 1 if walls[0] else 0, len(radius)))
     while n and n_ended < block and n_visits[0] < block and round_ < last_round:
         call(draw[0], (draw[1], counters, n, words))
+        for row in range(len(before)):
+            for i in range(n):
+                before[row, i] = state[row, i]
         for k in range(len(addresses)):
             own = parameters[firsts[k] : firsts[k + 1]]
             call(addresses[k], (lanes, dim, n, own, visits, n_visits))
+        if walls[0]:
+            arguments = lanes, n, before, walls[1], radius[:0], n_contacts, contacts
+            contacts = call_for_last(walls[0], arguments)
         call(measure[0], (position, n, measure[1], radius))
+        if walls[0]:
+            call(walls[2], (lanes, dim, n, walls[3]))
         round_ += 1
         n, n_ended = retire(lanes, holes, dim, n, ends, n_ended, queue, round_)
-    return n, n_ended, round_
+        if n_contacts[0] >= CONTACTS_IN_A_BLOCK:
+            break
+    return n, n_ended, round_, contacts
 
 
 @kernel

@@ -120,6 +120,7 @@ class Walker:
             return Walks(self.law, starts, counts, stream, max_steps, watch, check)
         n = int(counts.sum())
         lanes = starts.blank(n)
+        lanes.contacts = np.empty((0, self.law.contact_width))
         lanes.n, lanes.state[:, :n] = n, np.repeat(starts.state[:, : starts.n], counts, axis=1)
         stream.draw(stream.counters, n, lanes.words)
         first_step = self.law.first_step(lanes)
@@ -188,7 +189,8 @@ class Walker:
     @property
     def round_cost(self) -> float:
         """What a round costs however few walks are in it."""
-        factor = (4 if self.problem.walls else 1) + (4 if self._calls_functions else 0)
+        is_plain = self.problem.walls is None or self.law.kernels is not None
+        factor = (1 if is_plain else 4) + (4 if self._calls_functions else 0)
         return (2e4 + 1.5e3 * self.problem.dim) * factor
 
     @property

@@ -14,30 +14,38 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from .._compile import kernel
-from ..geometry import Contacts
-from ..sampling import FIRST_REFLECTION, find_at_most, uniform_pairs
+from .._native import address_of
+from ..geometry import CompiledLimit, Contacts
+from ..sampling import FIRST_REFLECTION, uniform_pairs
+from ._contacts import (
+    CLOCK,
+    PAID,
+    PART,
+    ROWS,
+    SLIDE,
+    TABLE,
+    WALK,
+    Reflection,
+    Rules,
+    Widening,
+    absorb,
+    crossings,
+    reflect,
+    widen,
+)
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._walls import WallNeed
 
-# Under this weight a walk goes on with twice this weight, or ends.
-_ROULETTE_WEIGHT = 0.25
-# Contacts are handed over once there are this many, or this many reflections have been made.
-_CONTACTS_IN_A_BLOCK, _MOST_PENDING = 16_384, 256
+# Under this weight a walk goes on with twice this weight, or ends. Misfits have a mean near 0, so
+# the length of a walk that is paid them adds little variance.
+_ROULETTE_WEIGHT, _ROULETTE_WEIGHT_FOR_MISFITS = 0.25, 0.5
+# Where αℓ jumps by less than this between parts, h is read at the hit itself.
+_SLIGHT_JUMP = 0.05
+# Contacts that are shallower than this share of ρ are located and paid only at random.
+_THINNING = 0.1
 # Directions whose cosine is below this count as different.
 _LEAST_COSINE = 0.7
-
-
-class _Payments(NamedTuple):
-    """Contacts, with the walk, weight and walk time of each, and how far along it slides."""
-
-    table: Floats
-    parts: Integers
-    walks: Integers
-    weights: Floats
-    clocks: Floats
-    slides: Floats
 
 
 class _Places(NamedTuple):
@@ -59,46 +67,79 @@ class WallLaw(StepLaw):
         assert inner.problem.walls is not None
         self._inner, self._walls = inner, inner.problem.walls
         self._surface, data = self._walls.surface, self._walls.data
-        self.rows = {"weight": 1.0, "reach": 0.0, "gap": 0.0} | inner.rows
+        self.rows = ROWS | inner.rows
         self.step_cost = inner.step_cost + 4.0 * self.problem.dim + self._surface.cost
         may_change_part = len(data.walls) > 1 and not self._surface.separates_parts
-        self._wall_need = "points" if need == "parts" and may_change_part else need
-        transfers = data.constant_transfers[data.is_wall]
-        self._h_varies = np.isnan(transfers).any() or (may_change_part and np.ptp(transfers) > 0)
+        jump = np.ptp(transfers := data.constant_transfers[data.is_wall])
+        stretch = 2 * np.linalg.norm(self.geometry.frame.inverse, 2) / self.problem.time_scale
+        is_slight = need == "misfits" or jump * stretch * self._walls.longest < _SLIGHT_JUMP
+        self._h_varies = np.isnan(jump) or (may_change_part and not is_slight)
         if self.problem.diffusivity_varies:  # It divides the walls' data.
             self._h_varies |= transfers.any()
-            self._wall_need = "nothing" if need == "nothing" else "points"
+        self._needs_points = need in ("points", "misfits") or (
+            need == "parts" and (may_change_part or self.problem.diffusivity_varies)
+        )
+        self.contact_width = TABLE + (3 * self.problem.dim + 1) * self._needs_points
+        self._rules = self._rules_for(need)
+        self._reflection, self._widening = self._compiled_halves()
+        if self._reflection and self._widening and inner.kernels is not None:
+            self.kernels, self.mirror = inner.kernels, (self._reflection, self._widening)
+
+    def _rules_for(self, need: WallNeed) -> Rules:
+        problem, walls, frame = self.problem, self._walls, self.geometry.frame
+        thinning = np.zeros(len(walls.lengths))
+        if not self._needs_points:
+            thinning[(walls.data.constant_inflows == 0) | (need == "nothing")] = np.inf
+        elif problem.dim > 2 and walls.data.is_wall.all():
+            # Near a pole in the plane, or near a value, shallow contacts have the largest misfits.
+            thinning = _THINNING * walls.lengths
+        return (
+            _ROULETTE_WEIGHT_FOR_MISFITS if need == "misfits" else _ROULETTE_WEIGHT,
+            float(problem.killing),
+            float(2 / problem.time_scale),
+            frame.inverse[: 0 if frame.is_isotropic else None],
+            np.ascontiguousarray(np.column_stack([walls.data.constant_transfers, thinning])),
+        )
+
+    def _compiled_halves(self) -> tuple[Reflection | None, Widening | None]:
+        walls, hits, limit = self._walls, self._surface.compiled_hits, self._walls.limit
+        row, table, reflection, widening = np.empty(0), np.empty((0, 0)), None, None
+        if hits is not None and not self._h_varies:
+            address = address_of(hits.kernel, table, table, row, row, table, row.view(np.int64))
+            reflection = address, hits.parameters, self._rules
+        if isinstance(limit, CompiledLimit):
+            address = address_of(limit.kernel, table, row, row, 0.0, row, row)
+            widening = address, limit.parameters, walls.longest, walls.edge
+        return reflection, widening
 
     def measure(self, lanes: Lanes) -> None:
         n, walls = lanes.n, self._walls
+        if self._widening:
+            self.geometry.radius(lanes.position, n, lanes.radius)
+            return widen(lanes.arrays, lanes.dim, n, self._widening)
         self.geometry.radius(lanes.position, n, gaps := lanes["gap"])
         walls.widen(lanes.position, gaps[:n], lanes["reach"][:n], walls.edge, lanes.radius[:n])
 
     def step(self, lanes: Lanes, visits: Lanes) -> Iterator[Samples]:
-        rays, starts = _near_walls(lanes.position, lanes.n, lanes.radius, lanes["gap"])
+        before = lanes.state[: lanes.dim + 1, : lanes.n].copy()
         yield from self._inner.step(lanes, visits) or ()
-        self._reflect(lanes, rays, starts, slide=True)
-        pending = lanes.pending
-        if (
-            len(pending) >= _MOST_PENDING
-            or sum(len(x.walks) for x in pending) >= _CONTACTS_IN_A_BLOCK
-        ):
-            yield from self.pending_samples(lanes)
+        self._reflect(lanes, before, slide=True)
 
     def pending_samples(self, lanes: Lanes) -> Iterator[Samples]:
-        pending, lanes.pending = lanes.pending, []
-        if not pending:
+        if not (n := int(lanes.n_contacts[0])):
             return
-        paid = _Payments(*(np.concatenate(each, axis=-1) for each in zip(*pending, strict=True)))
-        times = paid.clocks / self.problem.time_scale if self.problem.is_timed else None
-        if self._wall_need == "parts":
-            yield Samples("wall", paid.walks, paid.weights, None, times, paid.parts)
+        records, lanes.n_contacts[0] = lanes.contacts[:n].T.copy(), 0
+        walks, parts = records[WALK].astype(np.uint32), records[PART].astype(np.int64)
+        times = records[CLOCK] / self.problem.time_scale if self.problem.is_timed else None
+        if not self._needs_points:
+            yield Samples("wall", walks, records[PAID], None, times, parts)
             return
-        contacts = Contacts(paid.table, paid.walks, paid.parts)
-        points, parts, normals = self._places(contacts, paid.slides)
+        points, parts, normals = self._places(
+            Contacts(records[TABLE:], walks, parts), records[SLIDE]
+        )
         k = self.problem.relative_diffusivity(points)
         conormals = (k * self._walls.conormals(normals).T).T
-        yield Samples("wall", paid.walks, paid.weights / k, points, times, parts, conormals)
+        yield Samples("wall", walks, records[PAID] / k, points, times, parts, conormals)
 
     def source_samples(self, visits: Lanes) -> Samples:
         n = visits.n
@@ -120,46 +161,43 @@ class WallLaw(StepLaw):
 
     def largest_weight(self, radius: Floats) -> Floats:
         # Roulette can raise any weight again.
-        return np.maximum(self._inner.largest_weight(radius), 2 * _ROULETTE_WEIGHT)
+        return np.maximum(self._inner.largest_weight(radius), 2 * self._rules[0])
 
     def first_step(self, lanes: Lanes) -> FirstStep:
         """The factors keep the direction from before the reflection."""
         n, frame = lanes.n, self.geometry.frame
-        every, gaps = lanes.position[:, :n].copy(), lanes["gap"][:n]
-        rays, starts = _near_walls(lanes.position, n, lanes.radius, gaps)
+        before, gaps = lanes.state[: lanes.dim + 1, :n].copy(), lanes["gap"][:n]
         step = self._inner.first_step(lanes)
         lanes.walks[:n] = np.arange(n)
         # A slide would add an error of first order to the gradient.
-        self._reflect(lanes, rays, starts, slide=False)
+        self._reflect(lanes, before, slide=False)
+        lanes.contacts[:, SLIDE] = 1.0
         rows, points = step.source.walks, step.source.points
         assert points is not None
-        points = self._folded(every[:, rows], frame.to_lanes(points), gaps[rows])
+        points = self._folded(before[:-1, rows], frame.to_lanes(points), gaps[rows])
         return step._replace(source=step.source._replace(points=points))
 
-    def _reflect(self, lanes: Lanes, rays: Integers, starts: Floats, slide: bool) -> None:
-        moves, walls = _moves(lanes.position, rays, starts), self._walls
+    def _reflect(self, lanes: Lanes, before: Floats, slide: bool) -> None:
         clocks = lanes["clock"] if self.problem.is_timed else lanes.scratch[:0]
-        for count, contacts in enumerate(
-            self._surface.reflect(starts, moves, lanes.position, rays)
-        ):
-            rays, parts = contacts.rays, contacts.parts
-            slides, draws = uniform_pairs(lanes.words[rays], len(rays), FIRST_REFLECTION + count)
-            if not slide:
-                slides[:] = 1.0
-            transfers = walls.data.constant_transfers[parts]
+        if self._reflection:
+            records = lanes.n_contacts, lanes.contacts
+            lanes.contacts = reflect(
+                lanes.arrays, lanes.n, before, self._reflection, clocks, *records
+            )
+            return
+        rays, starts, moves = crossings(lanes.state, lanes.n, before)
+        for count, met in enumerate(self._surface.reflect(starts, moves, lanes.position, rays)):
+            rays, transfers = met.rays, clocks[:0]
             if self._h_varies:
+                slides = uniform_pairs(lanes.words[rays], len(rays), FIRST_REFLECTION + count)[0]
                 times = clocks[rays] / self.problem.time_scale if len(clocks) else None
-                points, on, _ = self._places(contacts, slides)
+                points, parts, _ = self._places(met, slides if slide else np.ones(len(rays)))
                 k = self.problem.relative_diffusivity(points)
-                transfers = walls.data.transfer(points, on, times) / k
-            factors = walls.slope_factors(contacts.normals)
-            paid = _absorb(
-                rays, contacts.depths, factors, transfers, draws,
-                lanes["weight"], lanes.shell, lanes.walks, clocks, self.problem.killing,
-            )  # fmt: skip
-            if self._wall_need != "nothing":
-                table = contacts.table if self._wall_need == "points" else contacts.table[:0]
-                lanes.pending.append(_Payments(table, parts, *paid, slides))
+                transfers = self._walls.data.transfer(points, parts, times) / k
+            records = lanes.n_contacts, lanes.contacts
+            lanes.contacts = absorb(
+                lanes.arrays, *met, transfers, count, self._rules, clocks, *records
+            )
 
     def _places(self, contacts: Contacts, slides: Floats) -> _Places:
         """The feet on the wall of the points at these shares of the reflected moves."""
@@ -192,60 +230,3 @@ def _dots(first: Floats, second: Floats) -> Floats:
 
 def _taken(samples: Samples, rows: Booleans) -> Samples:
     return Samples._make([samples.field, *(x if x is None else x[rows] for x in samples[1:])])
-
-
-@kernel
-def _near_walls(position: Floats, n: int, radii: Floats, gaps: Floats) -> tuple[Integers, Floats]:
-    """The lanes whose step may cross a wall, and their positions."""
-    found, margins = np.empty(n, np.uint32), np.empty(n)
-    for i in range(n):
-        margins[i] = radii[i] * (1.0 - 1e-15)
-    rays = found[: find_at_most(gaps, margins, n, found)].astype(np.int64)
-    starts = np.empty((len(position), len(rays)))
-    for axis in range(len(position)):
-        for j in range(len(rays)):
-            starts[axis, j] = position[axis, found[j]]
-    return rays, starts
-
-
-@kernel
-def _moves(position: Floats, rays: Integers, starts: Floats) -> Floats:
-    moves = np.empty(starts.shape)
-    for axis in range(len(position)):
-        for j in range(len(rays)):
-            moves[axis, j] = position[axis, np.uint64(rays[j])] - starts[axis, j]
-    return moves
-
-
-@kernel
-def _absorb(
-    rays: Integers,
-    depths: Floats,
-    factors: Floats,
-    transfers: Floats,
-    draws: Floats,
-    weights: Floats,
-    shells: Floats,
-    walks: Integers,
-    clocks: Floats,
-    killing: float,
-) -> tuple[Integers, Floats, Floats]:
-    """Lower the weights and play roulette. Gives each contact's walk, weight and clock."""
-    n = len(rays)
-    own_walks, paid, own_clocks = np.empty(n, np.uint32), np.empty(n), np.zeros(n)
-    for j in range(n):
-        lane, discount = np.uint64(rays[j]), 1.0
-        if len(clocks):
-            own_clocks[j] = clocks[lane]
-            discount = np.exp(-killing * clocks[lane])
-        length = factors[j] * depths[j]
-        shared = weights[lane] / (1.0 + transfers[j] * length)
-        own_walks[j], paid[j] = walks[lane], 2.0 * length * shared * discount
-        weight = shared * (1.0 - transfers[j] * length)
-        chance = abs(weight) * discount / (2.0 * _ROULETTE_WEIGHT)
-        if chance < 0.5:
-            weight = weight / chance if draws[j] < chance else 0.0
-            if weight == 0.0:
-                shells[lane] = np.inf
-        weights[lane] = weight
-    return own_walks, paid, own_clocks

@@ -19,7 +19,8 @@ from ..problems import BoundaryValues
 from ._conormals import Conormals
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
-WallNeed: TypeAlias = Literal["nothing", "parts", "points"]
+#: The misfits of a control need points as well, and what the walks estimate then is small.
+WallNeed: TypeAlias = Literal["nothing", "parts", "points", "misfits"]
 
 # The bias is at most about θ²/2 of one walk's scatter, which is then a quarter of the final error.
 _REACH_FACTOR = 0.7
@@ -49,6 +50,9 @@ class Walls(Conormals):
     Attributes
     ----------
     data : BoundaryValues
+    lengths : ndarray
+        Each part's ℓ by its data, and 0 if it has a value.
+    limit : Limit
     longest, edge : float
         The largest ℓ, and the ℓ of re-entrant edges, which is far below any other.
     biot : float
@@ -90,18 +94,18 @@ class Walls(Conormals):
         if problem.bounds is not None:  # Λ is at least twice the speed.
             np.maximum.at(bends, parts, problem.bounds.rates_at(points) / 2)
             bends[unsure] = np.maximum(bends[unsure], problem.bounds.largest_rate / 2)
-        lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
+        self.lengths = lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
         self.longest = float(lengths.max())
         self.edge = _EDGE_SHARES[problem.dim == 2] * float(lengths[data.is_wall].min())
         losses = 2 * (self.biot + self.absorbing_share) / problem.diameter
         losses += 4 * abs(problem.killing) * depth
         self.amplification = 1 / max(losses * self.longest, 1e-300)
-        self._limit = self.surface.limit(lengths)
+        self.limit = self.surface.limit(lengths)
 
     def widen(self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
         """Write the radii of steps from lanes that are at least `gaps` from the boundary."""
         np.multiply(reach, self.longest, out=out)
-        self._limit(lanes, gaps, reach, edge, out)
+        self.limit(lanes, gaps, reach, edge, out)
         np.maximum(out, gaps, out=out)
 
     def scales(self, lanes: Floats, edge: float = 0.0) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._arguments import Floats, Integers
 from ..._compile import inlined, kernel
+from ..._native import BoundKernel
 from .._frame import TILE
 from .._geometry import Geometry
 from ._tree_geometry import TreeGeometry
@@ -21,14 +22,15 @@ class FewSidesGeometry(Geometry):
         start, end = surface.walk_vertices[surface.facets.T]
         length = np.hypot(*(end - start).T)[:, None]
         direction = np.where(length > 0, end - start, [1, 0]) / np.where(length > 0, length, 1)
-        self._sides = np.hstack([(start + end) / 2, direction, length / 2])
+        self._sides = np.hstack([(start + end) / 2, direction, length / 2]).ravel()
+        self.compiled_radius = BoundKernel(_distances, self._sides)
         self._ends = np.hstack([start, end])
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        _distances(self._sides, lanes, n, out)
+        _distances(lanes, n, self._sides, out)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        _distances(self._sides, lanes, n, out)
+        _distances(lanes, n, self._sides, out)
         _negate_outside(self._ends, lanes, n, out)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
@@ -39,7 +41,7 @@ class FewSidesGeometry(Geometry):
 
 @inlined
 def _row(sides: Floats, k: int) -> tuple[float, ...]:
-    return sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3], sides[k, 4]
+    return sides[k], sides[k + 1], sides[k + 2], sides[k + 3], sides[k + 4]
 
 
 @inlined
@@ -57,14 +59,14 @@ def _least(old: float, new: float) -> float:
 
 
 @kernel
-def _distances(sides: Floats, lanes: Floats, n: int, out: Floats) -> None:
+def _distances(lanes: Floats, n: int, sides: Floats, out: Floats) -> None:
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         x, y, best = lanes[0, start:stop], lanes[1, start:stop], out[start:stop]
         for i in range(len(best)):
             best[i] = np.inf
-        for k in range(len(sides)):
-            side = _row(sides, k)
+        for k in range(len(sides) // 5):
+            side = _row(sides, 5 * k)
             for i in range(len(best)):
                 square = _squared_distance(side, x[i], y[i])
                 best[i] = _least(best[i], square)
@@ -78,8 +80,8 @@ def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> 
         stop = min(start + TILE, len(chosen))
         x, y = lanes[0, start:stop], lanes[1, start:stop]
         best, winner = squares[start:stop], chosen[start:stop]
-        for k in range(len(sides)):
-            side = _row(sides, k)
+        for k in range(len(sides) // 5):
+            side = _row(sides, 5 * k)
             for i in range(len(best)):
                 square = _squared_distance(side, x[i], y[i])
                 winner[i] = max(winner[i], k * (square < best[i]))

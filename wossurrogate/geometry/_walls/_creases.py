@@ -41,12 +41,13 @@ class Creases(NamedTuple):
         extents, (first, second) = lengths(arms), normals[pairs]
         angles = 2 * np.arctan2(lengths(first - second), lengths(first + second))
         # A sliver's normal is lost in rounding, and more than two facets make no simple crease.
-        angles[extents.min(axis=0) < 1e-10 * np.ptp(points)] = 0.0
+        is_sliver = extents.min(axis=0) < 1e-10 * np.ptp(points)
+        angles[is_sliver] = 0.0
         is_crowded = np.append(is_repeat[1:], False) | np.append(False, is_repeat[:-1])
         is_reentrant = dots(first, arms[1]) + dots(second, arms[0]) > 0
         angles = np.where(is_crowded[is_repeat], -np.pi, np.where(is_reentrant, -angles, angles))
         units = arms / (extents[..., None] + 1e-300)
-        is_slit = (lengths(units[0] - units[1]) < 1e-9) & (angles != 0)
+        is_slit = (lengths(units[0] - units[1]) < 1e-9) & ~is_sliver
         return cls(ridges, pairs.T, angles, extents.mean(axis=0), is_slit)
 
     @property

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import kernel
+from ..._compile import inlined, kernel
+from ..._native import BoundKernel, packed, packed_row, packed_table
 from .._frame import affine
 from .._geometry import Geometry
-from ._surface import Hits, Limit, Placement, Surface
+from ._surface import CompiledLimit, Limit, Placement, Surface
 
 
 class EllipsoidSurface(Surface):
@@ -20,43 +21,64 @@ class EllipsoidSurface(Surface):
         self._geometry, self._place, frame = geometry, place, place.frame
         self._matrix, self._shift = frame.matrix / radius, (frame.origin - center) / radius
         self._zero = np.zeros(len(center))
-        self._slack = np.inf if place.is_alone else 2 * place.tolerance / radius
+        slack = np.inf if place.is_alone else 2 * place.tolerance / radius
         stretches = np.linalg.eigvalsh(frame.matrix)
         # The tips of the longest axis curve most. An interval has no curvature.
         self._curvature_radius = radius * stretches[0] if len(center) > 1 else np.inf
         self.cost = 6.0 + 4 * geometry.cost
-
-    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
-        n = starts.shape[1]
-        points = affine(self._matrix, self._shift, starts, n)
-        steps = affine(self._matrix, self._zero, moves, n)
-        shares = _onto_unit_sphere(points, steps, self._place.sign, self._slack)
-        return Hits(shares, self._normals_of(points), np.zeros(n, np.int64))
+        own = packed(self._matrix, self._shift, self._zero, np.array([place.sign, slack]))
+        self.compiled_hits = BoundKernel(_first_hits, own)
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
-        return self._normals_of(affine(self._matrix, self._shift, lanes, len(parts)))
+        n = len(parts)
+        normals = affine(self._matrix, self._zero, affine(self._matrix, self._shift, lanes, n), n)
+        _normalise(normals, self._place.sign, normals)
+        return normals
 
     def limit(self, lengths: Floats) -> Limit:
-        length, is_alone = min(float(lengths[0]), self._curvature_radius), self._place.is_alone
+        alone = CompiledLimit(_lower, np.array([min(float(lengths[0]), self._curvature_radius)]))
 
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
-            if not is_alone:
-                self._geometry.clearance(lanes, len(out), gaps := np.empty(len(out)))
-            np.minimum(out, np.maximum(np.abs(gaps), length * reach), out=out)
+            self._geometry.clearance(lanes, len(out), gaps := np.empty(len(out)))
+            alone(lanes, gaps, reach, edge, out)
 
-        return lower
-
-    def _normals_of(self, points: Floats) -> Floats:
-        return _normalised(
-            affine(self._matrix, self._zero, points, points.shape[1]), self._place.sign
-        )
+        return alone if self._place.is_alone else lower
 
 
 @kernel
-def _onto_unit_sphere(points: Floats, steps: Floats, sign: float, slack: float) -> Floats:
+def _lower(
+    lanes: Floats, gaps: Floats, reach: Floats, edge: float, length: Floats, out: Floats
+) -> None:
+    for i in range(len(out)):
+        out[i] = min(out[i], max(abs(gaps[i]), length[0] * reach[i]))
+
+
+@kernel
+def _first_hits(
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    shares: Floats,
+    normals: Floats,
+    parts: Integers,
+) -> None:
+    n, matrix, zero = starts.shape[1], packed_table(parameters, 0), packed_row(parameters, 2)
+    points, own = affine(matrix, packed_row(parameters, 1), starts, n), packed_row(parameters, 3)
+    _onto_unit_sphere(points, affine(matrix, zero, moves, n), own[0], own[1], shares)
+    _normalise(affine(matrix, zero, points, n), own[0], normals)
+    for i in range(n):
+        parts[i] = 0
+
+
+@inlined
+def _onto_unit_sphere(
+    points: Floats, steps: Floats, sign: float, slack: float, shares: Floats
+) -> None:
     """The shares at which steps leave the unit ball, or for sign -1 enter it. Points move there."""
     n = points.shape[1]
-    levels, slopes, shares = np.full(n, -1.0), np.zeros(n), np.zeros(n)
+    levels, slopes = np.empty(n), np.empty(n)
+    for i in range(n):
+        levels[i], slopes[i], shares[i] = -1.0, 0.0, 0.0
     for axis in range(len(points)):
         point, step = points[axis], steps[axis]
         for i in range(n):
@@ -73,12 +95,13 @@ def _onto_unit_sphere(points: Floats, steps: Floats, sign: float, slack: float) 
         point, step = points[axis], steps[axis]
         for i in range(n):
             point[i] += shares[i] * step[i]
-    return shares
 
 
 @kernel
-def _normalised(vectors: Floats, sign: float) -> Floats:
-    squares = np.full(vectors.shape[1], 1e-300)
+def _normalise(vectors: Floats, sign: float, out: Floats) -> None:
+    squares = np.empty(vectors.shape[1])
+    for i in range(len(squares)):
+        squares[i] = 1e-300
     for axis in range(len(vectors)):
         for i in range(len(squares)):
             squares[i] += vectors[axis, i] * vectors[axis, i]
@@ -86,5 +109,4 @@ def _normalised(vectors: Floats, sign: float) -> Floats:
         squares[i] = sign / np.sqrt(squares[i])
     for axis in range(len(vectors)):
         for i in range(len(squares)):
-            vectors[axis, i] *= squares[i]
-    return vectors
+            out[axis, i] = vectors[axis, i] * squares[i]

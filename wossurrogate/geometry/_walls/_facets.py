@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import kernel
+from ..._compile import inlined, kernel
+from ..._native import BoundKernel, packed, packed_row, packed_table
 from .._facets._table import in_space, local, normals, shown, squared_distance, turned
-from .._facets._tree import Tree, build_tree
-from .._facets._tree_search import OBLIQUE, cast, meets_box, squared_gap, stacks
+from .._facets._tree import STACK_SIZE, build_tree
+from .._facets._tree_search import OBLIQUE, cast, meets_box, squared_gap
 from ._creases import Creases
-from ._surface import Hits, Limit, Placement, Surface
+from ._surface import CompiledLimit, Limit, Placement, Surface
 
 # A feature that would shorten steps by less than this is left out of the searches.
 _NOTICEABLE = 0.8
-_ANY_PART = np.empty(0, np.int64)
 
 
 class FacetSurface(Surface):
@@ -27,26 +25,26 @@ class FacetSurface(Surface):
     ) -> None:
         self._place, self._vertices, dim = place, vertices, vertices.shape[1]
         self._points = place.frame.to_lanes(vertices).T
-        self._tree, self._facets, order = build_tree(self._points, facets.astype(np.int64))
-        self._parts, own = parts[order].astype(np.int64), normals(self._tree.table)[:, :dim]
+        tree, self._facets, order = build_tree(self._points, facets.astype(np.int64))
+        self._parts, own = parts[order].astype(np.int64), normals(tree.table)[:, :dim]
         # A ray that crosses an even number of other facets starts outwards.
         shares = np.array([0.382, 0.618] if dim == 2 else [0.2764, 0.3291, 0.3945])
         centres = np.einsum("k,fki->fi", shares, self._points[self._facets])
-        crossed = cast(self._tree, centres, own=np.arange(len(own)))[0]
-        self._signs = place.sign * np.copysign(1.0, own @ OBLIQUE[:dim]) * (1 - 2 * (crossed % 2))
-        self._outward = np.ascontiguousarray(own.T * self._signs)
+        crossed = cast(tree, centres, own=np.arange(len(own)))[0]
+        signs = place.sign * np.copysign(1.0, own @ OBLIQUE[:dim]) * (1 - 2 * (crossed % 2))
+        self._outward = np.ascontiguousarray(own.T * signs)
         self.cost = 25.0 * np.log2(len(facets))
-
-    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
-        tolerance, stack = self._place.tolerance, stacks()[0]
-        shares, chosen = _first_facets(self._tree, self._signs, starts, moves, tolerance, stack)
-        return Hits(shares, self._outward.take(chosen, axis=1), self._parts[chosen])
+        faces = signs, self._outward, self._parts, np.array([place.tolerance])
+        self.compiled_hits = BoundKernel(_first_facets, packed(*tree, *faces))
+        self._n_floors = len(tree.links) + len(facets)
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
-        n, everything = len(parts), np.zeros(len(self._tree.links) + len(self._parts))
-        features, none = _Features(self._tree, everything), np.zeros(n)
-        wanted = self._parts, parts.astype(np.int64)
-        chosen = _lower(*features, *wanted, lanes, none, none, np.full(n, np.inf), *stacks())
+        assert self.compiled_hits is not None
+        n, floors, parts = len(parts), np.zeros(self._n_floors), parts.astype(np.int64)
+        none, tree = np.zeros(n), self.compiled_hits.parameters
+        chosen = _lower(
+            tree, floors, self._parts, parts, lanes, none, none, 0.0, np.full(n, np.inf)
+        )
         return self._outward.take(chosen, axis=1)
 
     def limit(self, lengths: Floats) -> Limit:
@@ -74,27 +72,33 @@ class FacetSurface(Surface):
             np.append(floors[is_short], bent[is_bent]),
         )
         edges = self._features(ridges[is_edge], np.ones(is_edge.sum()))
+        return CompiledLimit(_lower_to_features, packed(np.array([longest]), edges, features))
 
-        def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
-            np.minimum(out, longest * reach, out=out)
-            for each, scales in ((edges, edge * reach), (features, reach)):
-                if each is not None:
-                    _lower(*each, _ANY_PART, _ANY_PART, lanes, gaps, scales, out, *stacks())
-
-        return lower
-
-    def _features(self, rows: Integers, floors: Floats) -> _Features | None:
+    def _features(self, rows: Integers, floors: Floats) -> Floats:
+        """A tree of facets or ridges, and then each node's least length and each one's own."""
         if not len(rows):
-            return None
+            return np.empty(0)
         tree, _, order = build_tree(in_space(self._points), rows)
-        return _Features(tree, _least_below(tree.links, floors[order]))
+        return packed(*tree, _least_below(tree.links, floors[order]))
 
 
-class _Features(NamedTuple):
-    """Facets or ridges with lengths. `floors` has each node's least, and then each one's own."""
+@inlined
+def _tree(parameters: Floats) -> tuple[Floats, Floats, Integers]:
+    links = packed_table(parameters, 2).view(np.int64)
+    return packed_table(parameters, 0), packed_table(parameters, 1), links
 
-    tree: Tree
-    floors: Floats
+
+@kernel
+def _lower_to_features(
+    lanes: Floats, gaps: Floats, reach: Floats, edge: float, parameters: Floats, out: Floats
+) -> None:
+    longest, any_part = packed_row(parameters, 0)[0], np.empty(0, np.int64)
+    for i in range(len(out)):
+        out[i] = min(out[i], longest * reach[i])
+    for k in range(1, 3):
+        tree, factor = packed_row(parameters, k), edge if k == 1 else 1.0
+        if len(tree):
+            _lower(tree, packed_row(tree, 3), any_part, any_part, lanes, gaps, reach, factor, out)
 
 
 @kernel
@@ -112,25 +116,26 @@ def _least_below(links: Integers, own: Floats) -> Floats:
 
 @kernel
 def _lower(
-    tree: Tree,
+    tree: Floats,
     floors: Floats,
     parts: Integers,
     wanted: Integers,
     lanes: Floats,
     gaps: Floats,
     reach: Floats,
+    factor: float,
     out: Floats,
-    stack: Integers,
-    bounds: Floats,
 ) -> Integers:
-    """Lower `out` to the least max(distance, reach × floor), and say which facet gives it."""
-    table, boxes, links = tree
-    chosen = np.zeros(len(out), np.int64)
+    """Lower `out` to the least max(distance, reach × factor × floor), and say for which facet."""
+    table, boxes, links = _tree(tree)
+    stack, bounds = np.empty(STACK_SIZE, np.int64), np.empty(STACK_SIZE)
+    chosen = np.empty(len(out), np.int64)
     for i in range(len(out)):
+        chosen[i] = 0
         if gaps[i] >= out[i]:
             continue
         point = (lanes[0, i], lanes[1, i], lanes[2, i] if len(lanes) == 3 else 0.0)
-        stack[0], bounds[0], top, best, scale = 0, 0.0, 1, out[i] * out[i], reach[i]
+        stack[0], bounds[0], top, best, scale = 0, 0.0, 1, out[i] * out[i], factor * reach[i]
         while top > 0:
             top -= 1
             if bounds[top] >= best:
@@ -153,12 +158,19 @@ def _lower(
 
 @kernel
 def _first_facets(
-    tree: Tree, signs: Floats, starts: Floats, moves: Floats, tolerance: float, stack: Integers
-) -> tuple[Floats, Integers]:
-    table, boxes, links = tree
-    n, is_solid = starts.shape[1], len(starts) == 3
-    shares, chosen = np.full(n, 2.0), np.zeros(n, np.int64)
-    for i in range(n):
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    shares: Floats,
+    outward: Floats,
+    parts: Integers,
+) -> None:
+    (table, boxes, links), stack = _tree(parameters), np.empty(STACK_SIZE, np.int64)
+    signs, own_outward = packed_row(parameters, 3), packed_table(parameters, 4)
+    own_parts, tolerance = packed_table(parameters, 5).view(np.int64), packed_row(parameters, 6)[0]
+    is_solid = len(starts) == 3
+    for i in range(starts.shape[1]):
+        shares[i], chosen = 2.0, 0
         start = (starts[0, i], starts[1, i], starts[2, i] if is_solid else 0.0)
         move = (moves[0, i], moves[1, i], moves[2, i] if is_solid else 0.0)
         stack[0], top, best = 0, 1, 1.0
@@ -174,8 +186,10 @@ def _first_facets(
                     t = max(room, 0.0) / rate
                     point = (start[0] + t * move[0], start[1] + t * move[1], start[2] + t * move[2])
                     if squared_distance(table, facet, point) <= 4 * tolerance * tolerance:
-                        best, shares[i], chosen[i] = t, t, facet
+                        best, shares[i], chosen = t, t, facet
             if size == 0:
                 stack[top], stack[top + 1] = first, first + 1
                 top += 2
-    return shares, chosen
+        parts[i] = own_parts[0, chosen]
+        for axis in range(len(starts)):
+            outward[axis, i] = own_outward[axis, chosen]

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._arguments import Floats, Integers
 from ..._compile import inlined, kernel
+from ..._native import BoundKernel, packed, packed_row, packed_table
 from .._frame import affine
-from ._surface import Hits, Limit, Placement, Surface
+from ._surface import CompiledLimit, Hits, Limit, Placement, Surface
 
 # Where faces do not meet at right angles, a reflection is not exact even for constant data.
 _OBLIQUE_SHARE = 0.5
@@ -36,21 +37,28 @@ class SlabSurface(Surface):
         self._outward = np.ascontiguousarray(place.sign * outward.T)
         self._face_of_part = np.zeros(parts.max() + 1, np.int64)
         self._face_of_part[parts[self._is_face]] = np.flatnonzero(self._is_face)
+        # Heights above the slabs are the coordinates themselves, or this map of them.
+        self._tilt = self._normals[: 0 if self._is_aligned else None]
+        self._slabs = self._tilt, np.zeros(len(low)), self._low, self._high
+        if place.is_alone:
+            faces = np.array([place.tolerance]), self._outward, self._parts.astype(np.float64)
+            self.compiled_hits = BoundKernel(_first_faces, packed(*self._slabs, *faces))
 
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
         place, n = self._place, starts.shape[1]
+        if place.is_alone:
+            return super().first_hits(starts, moves)
         heights, rates = self._heights(starts, n), self._heights(moves, n)
-        shares, faces = _leave(heights, rates, self._low, self._high, 1.0, place.tolerance)
-        if not place.is_alone:
-            backwards, entered = _leave(
-                heights, rates, self._low, self._high, -1.0, place.tolerance
-            )
-            is_met = -backwards <= shares
-            if place.sign < 0:
-                is_met, shares, faces = -backwards < shares, -backwards, entered
-            slack = place.tolerance / np.abs(rates[faces // 2, np.arange(n)]).clip(1e-300)
-            shares[~is_met | (shares < -slack)] = np.inf
-        return Hits(*_hits(shares, faces, self._outward, self._parts))
+        (shares, backwards), (faces, entered) = np.empty((2, n)), np.empty((2, n), np.int64)
+        slabs = heights, rates, self._low, self._high
+        _leave(*slabs, 1.0, place.tolerance, shares, faces)
+        _leave(*slabs, -1.0, place.tolerance, backwards, entered)
+        is_met = -backwards <= shares
+        if place.sign < 0:
+            is_met, shares, faces = -backwards < shares, -backwards, entered
+        slack = place.tolerance / np.abs(rates[faces // 2, np.arange(n)]).clip(1e-300)
+        shares[~is_met | (shares < -slack)] = np.inf
+        return Hits(np.maximum(shares, 0.0), self._outward.take(faces, axis=1), self._parts[faces])
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
         return self._outward.take(self._face_of_part[parts], axis=1)
@@ -59,16 +67,16 @@ class SlabSurface(Surface):
         cosines = np.abs(self._normals @ self._normals.T)
         share = 1.0 if np.minimum(cosines, 1 - cosines).max() < 1e-9 else _OBLIQUE_SHARE
         floors, place = np.where(self._is_face, share * lengths[self._parts], np.inf), self._place
+        planes = CompiledLimit(_lower_to_planes, packed(*self._slabs, floors))
+        if place.is_alone:
+            return planes
 
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
             heights = self._heights(lanes, len(out))
-            if place.is_alone:
-                _lower_to_planes(heights, self._low, self._high, floors, reach, out)
-                return
             below, above = self._low[:, None], self._high[:, None]
             below, above = below - heights[:, : len(out)], heights[:, : len(out)] - above
             to_planes = np.full(len(out), np.inf)
-            _lower_to_planes(heights, self._low, self._high, floors, reach, to_planes)
+            planes(lanes, gaps, reach, edge, to_planes)
             if place.sign < 0 and len(heights) > 1:
                 # An edge lies on faces of two slabs, so it is no nearer than the second slab.
                 second = np.partition(np.minimum(abs(below), abs(above)), 1, axis=0)[1]
@@ -91,8 +99,12 @@ def _larger(a: float, b: float) -> float:
 
 @kernel
 def _lower_to_planes(
-    heights: Floats, low: Floats, high: Floats, floors: Floats, reach: Floats, out: Floats
+    heights: Floats, gaps: Floats, reach: Floats, edge: float, parameters: Floats, out: Floats
 ) -> None:
+    low, high = packed_row(parameters, 2), packed_row(parameters, 3)
+    tilt, floors = packed_table(parameters, 0), packed_row(parameters, 4)
+    if len(tilt):
+        heights = affine(tilt, packed_row(parameters, 1), heights, len(out))
     for slab in range(len(low)):
         row, bottom, top = heights[slab], low[slab], high[slab]
         first, second = floors[2 * slab], floors[2 * slab + 1]
@@ -105,11 +117,19 @@ def _lower_to_planes(
 
 @kernel
 def _leave(
-    heights: Floats, rates: Floats, low: Floats, high: Floats, way: float, tolerance: float
-) -> tuple[Floats, Integers]:
-    """The least share of `way` times each move at which it leaves a slab, and that face."""
+    heights: Floats,
+    rates: Floats,
+    low: Floats,
+    high: Floats,
+    way: float,
+    tolerance: float,
+    shares: Floats,
+    faces: Integers,
+) -> None:
+    """Write the least share of `way` times each move at which it leaves a slab, and that face."""
     n = heights.shape[1]
-    shares, faces = np.full(n, np.inf), np.zeros(n, np.int64)
+    for i in range(n):
+        shares[i], faces[i] = np.inf, 0
     for slab in range(len(low)):
         row, moved, bottom, top = heights[slab], rates[slab], low[slab], high[slab]
         for i in range(n):
@@ -120,17 +140,26 @@ def _leave(
             share = room / abs(moved[i])
             faces[i] += (2 * slab + is_rising - faces[i]) * (share < shares[i])
             shares[i] = share if share < shares[i] else shares[i]
-    return shares, faces
 
 
 @kernel
-def _hits(
-    shares: Floats, faces: Integers, outward: Floats, parts: Integers
-) -> tuple[Floats, Floats, Integers]:
-    normals = np.empty((len(outward), len(faces)))
+def _first_faces(
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    shares: Floats,
+    normals: Floats,
+    faces: Integers,
+) -> None:
+    n, tilt, zero = starts.shape[1], packed_table(parameters, 0), packed_row(parameters, 1)
+    if len(tilt):
+        starts, moves = affine(tilt, zero, starts, n), affine(tilt, zero, moves, n)
+    low, high = packed_row(parameters, 2), packed_row(parameters, 3)
+    _leave(starts, moves, low, high, 1.0, packed_row(parameters, 4)[0], shares, faces)
+    outward, parts = packed_table(parameters, 5), packed_row(parameters, 6)
     for axis in range(len(outward)):
-        for i in range(len(faces)):
-            normals[axis, i] = outward[axis, np.uint64(faces[i])]
-    for i in range(len(faces)):
-        shares[i], faces[i] = _larger(shares[i], 0.0), parts[np.uint64(faces[i])]
-    return shares, normals, faces
+        row, normal = outward[axis], normals[axis]
+        for i in range(n):
+            normal[i] = row[np.uint64(faces[i])]
+    for i in range(n):
+        shares[i], faces[i] = _larger(shares[i], 0.0), np.int64(parts[np.uint64(faces[i])])

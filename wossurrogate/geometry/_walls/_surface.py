@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._arguments import Floats, Integers
 from ..._compile import kernel
+from ..._native import BoundKernel
 from .._frame import Frame
 
 #: limit(lanes, gaps, reach, edge, out) lowers each of `out` to the radius that a step may have:
@@ -19,6 +21,19 @@ Limit: TypeAlias = Callable[[Floats, Floats, Floats, float, Floats], None]
 
 # Only a move that grazes a curved wall is reflected this often, and it then stops on the wall.
 MOST_REFLECTIONS = 4096
+
+
+@dataclass(frozen=True)
+class CompiledLimit:
+    """A `Limit` that compiled code can call too."""
+
+    kernel: Any
+    parameters: Floats
+
+    def __call__(
+        self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats
+    ) -> None:
+        self.kernel(lanes, gaps, reach, edge, self.parameters, out)
 
 
 class Placement(NamedTuple):
@@ -83,10 +98,16 @@ class Surface(ABC):
     #: Whether parts meet only at edges, so that a point that slides along one stays on it.
     separates_parts = False
     is_convex = False
+    #: `first_hits` as kernel(starts, moves, parameters, *hits). `hits` may have room to spare.
+    compiled_hits: BoundKernel | None = None
 
-    @abstractmethod
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
         """Where moves of shape (d, m) first cross the boundary outwards."""
+        assert self.compiled_hits is not None
+        n, (find, parameters) = starts.shape[1], self.compiled_hits
+        hits = Hits(np.empty(n), np.zeros(starts.shape), np.zeros(n, np.int64))
+        find(starts, moves, parameters, *hits)
+        return hits
 
     @abstractmethod
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
@@ -103,25 +124,30 @@ class Surface(ABC):
 
         No move can pass through a wall, however thin the gap behind it.
         """
-        for _ in range(MOST_REFLECTIONS):
-            contacts = Contacts(
-                *_reflect(starts, moves, rays, *self.first_hits(starts, moves), ends)
-            )
+        ends[:, rays] = starts + moves
+        return self._reflections(starts, moves, ends, rays)
+
+    def fold(self, starts: Floats, moves: Floats) -> Floats:
+        """The ends of the reflected moves."""
+        ends = np.add(starts, moves, order="C")
+        for _ in self._reflections(starts, moves, ends, np.arange(starts.shape[1])):
+            pass
+        return ends
+
+    def _reflections(
+        self, starts: Floats, moves: Floats, ends: Floats, rays: Integers
+    ) -> Iterator[Contacts]:
+        for count in range(MOST_REFLECTIONS):
+            hits, is_last = self.first_hits(starts, moves), count == MOST_REFLECTIONS - 1
+            contacts = Contacts(*mirror(starts, moves, rays, *hits, ends, is_last))
             if not len(rays := contacts.rays):
                 return
             yield contacts
             starts, moves = contacts.points, contacts.rests
 
-    def fold(self, starts: Floats, moves: Floats) -> Floats:
-        """The ends of the reflected moves."""
-        ends = np.empty(starts.shape)
-        for _ in self.reflect(starts, moves, ends, np.arange(starts.shape[1])):
-            pass
-        return ends
-
 
 @kernel
-def _reflect(
+def mirror(
     starts: Floats,
     moves: Floats,
     rays: Integers,
@@ -129,31 +155,29 @@ def _reflect(
     normals: Floats,
     parts: Integers,
     ends: Floats,
+    is_last: bool,
 ) -> tuple[Floats, Integers, Integers]:
+    """The `Contacts` of the moves that have `Hits`. Their columns of `ends` are reflected."""
     dim, count, chosen = len(starts), 0, np.empty(len(rays) + 1, np.uint32)
     for i in range(len(rays)):
-        chosen[count] = i
+        chosen[np.uint64(count)] = i
         count += shares[i] <= 1.0
-    table = np.zeros((3 * dim + 1, count))
-    depths, own_rays, own_parts = (
-        table[3 * dim],
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-    )
+    table = np.empty((3 * dim + 1, count))
+    depths, own_rays = table[3 * dim], np.empty(count, np.int64)
+    own_parts, goes_on = np.empty(count, np.int64), 0.0 if is_last else 1.0
     for j in range(count):
-        own_rays[j], own_parts[j] = rays[chosen[j]], parts[chosen[j]]
+        own_rays[j], own_parts[j], depths[j] = rays[chosen[j]], parts[chosen[j]], 0.0
     for axis in range(dim):
-        start, move, end = starts[axis], moves[axis], ends[axis]
-        for i in range(len(rays)):
-            end[np.uint64(rays[i])] = start[i] + min(shares[i], 1.0) * move[i]
+        start, move, outward = starts[axis], moves[axis], normals[axis]
         point, rest, normal = table[axis], table[dim + axis], table[2 * dim + axis]
         for j in range(count):
             i = chosen[j]
-            point[j], rest[j] = start[i] + shares[i] * move[i], (1.0 - shares[i]) * move[i]
-            normal[j] = normals[axis, i]
-            depths[j] += rest[j] * normal[j]
+            share, step, along = shares[i], move[i], outward[i]
+            point[j], rest[j], normal[j] = start[i] + share * step, (1.0 - share) * step, along
+            depths[j] += (1.0 - share) * step * along
     for axis in range(dim):
-        rest, normal = table[dim + axis], table[2 * dim + axis]
+        point, rest, normal, end = table[axis], table[dim + axis], table[2 * dim + axis], ends[axis]
         for j in range(count):
             rest[j] -= 2.0 * depths[j] * normal[j]
+            end[np.uint64(own_rays[j])] = point[j] + goes_on * rest[j]
     return table, own_rays, own_parts
