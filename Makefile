@@ -3,7 +3,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-lowest lint docs bench wheel
+.PHONY: check demo test test-lowest lint docs bench wheel
+
+# All that CI runs, after one install in place of three.
+check: .venv/.has-lint,docs,test
+	touch .venv/.has-lint .venv/.has-docs .venv/.has-test
+	$(MAKE) lint docs test
 
 demo: .venv/.has-base
 	$(BIN)/python examples/demo.py
@@ -41,5 +46,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".$(if $(filter base,$*),,[$*])"
 	touch $@

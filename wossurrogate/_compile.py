@@ -21,6 +21,7 @@ Kernel = Callable[..., Any]
 
 # NumPy's error model drops the division checks that stop loops from vectorising.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_config: Any = numba.config  # Its options are set as it is imported.
 # Fused multiply-adds only: the rest of fastmath breaks NaN tests and reorders sums.
 _FUSED = {"contract"}
 # Taken at import: a file that an upgrade replaces later is not the code that this process compiles.
@@ -44,8 +45,8 @@ def intrinsic(definition: Kernel) -> Kernel:
 
 def _dispatcher(function: Kernel, **options: Any) -> Any:
     with _jit_enabled():
-        dispatcher = numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS, **options)
-    if numba.config.DISABLE_JIT:
+        dispatcher: Any = numba.njit(_noted(function), fastmath=_FUSED, **_OPTIONS, **options)
+    if _config.DISABLE_JIT:
         dispatcher.compile = _jit_enabled()(dispatcher.compile)
     return dispatcher
 
@@ -54,11 +55,11 @@ def _dispatcher(function: Kernel, **options: Any) -> Any:
 def _jit_enabled() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is left to the user's own functions: intrinsics cannot run as Python."""
     with global_compiler_lock:
-        was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        was_disabled, _config.DISABLE_JIT = _config.DISABLE_JIT, 0
         try:
             yield
         finally:
-            numba.config.DISABLE_JIT = was_disabled
+            _config.DISABLE_JIT = was_disabled
 
 
 def _noted(function: Kernel) -> Kernel:

@@ -8,7 +8,11 @@ from scipy.spatial import ConvexHull
 from wossurrogate import (
     EllipticProblem,
     ExitFunctional,
+    GaussianSource,
     ModifiedWoSEstimator,
+    Neumann,
+    PointSource,
+    Robin,
     SurrogateRegressor,
     WoSEstimator,
     load_problem,
@@ -30,6 +34,10 @@ problems = [
     EllipticProblem(Box([0, 0], [2, 2]) - Box([1, 1], [2, 2]), boundary="x*x"),
     ExitFunctional(square | roof, boundary="t", source="x", horizon=0.1, terminal="y"),
     load_problem(Path(__file__).with_name("version_1.toml")),
+    EllipticProblem(square, boundary={"x0_min": 1, "x0_max": Neumann("y"), "default": Robin(2, 3)}),
+    EllipticProblem(square, source=[PointSource([0.3, 0.4]), GaussianSource([0.6, 0.5], 0.1), "x"]),
+    EllipticProblem(square, boundary="x", killing="1 + x * y"),
+    ExitFunctional(Box([0], [1]), horizon=0.1, terminal="max(x - 0.5, 0)"),
 ]
 solvers = [WoSEstimator(n_walks=256, random_state=0).fit(problem) for problem in problems]
 paper = EllipticProblem(square, boundary="x*y", source=1)

@@ -53,7 +53,7 @@ def find_jumps(boundary: Boundary, samples: BoundaryPoints) -> Jumps | None:
     found = _located(boundary, samples.take(~samples.is_wall))
     if walled.walls is not None:
         around = walled.nearest(found.points[:, None] + 1e3 * radius * ring(8))
-        found = found.take(~around.is_wall.reshape(-1, 8).any(axis=1))
+        found = found.take(np.flatnonzero(~around.is_wall.reshape(-1, 8).any(axis=1)))
     if not len(found.values):
         return None
     rows, corners = boundary.corners(found.points, np.full(len(found.values), 1e3 * radius))
@@ -143,8 +143,8 @@ def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
         points, values, least_rise, stalls = (
             a[going] for a in (points, values, least_rise, stalls)
         )
-    rows = np.vstack(found)
-    return BoundaryPoints(rows[:, :2], rows[:, 2], rows[:, :0])
+    table = np.vstack(found)
+    return BoundaryPoints(table[:, :2], table[:, 2], table[:, :0])
 
 
 def _cut_lengths(boundary: Boundary, centres: Floats, directions: Floats, start: float) -> Floats:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from ..geometry import (
     EllipsoidSurface,
     FacetSurface,
@@ -150,7 +150,7 @@ class BooleanSurface(Surface):
             first.normals[:, rows] = hits.normals[:, rows]
         return first
 
-    def _is_buried(self, points: Floats, parts: Integers) -> Floats:
+    def _is_buried(self, points: Floats, parts: Integers) -> Booleans:
         """Whether each point would be inside even without the shape that it lies on."""
         owners, sign = self._leaf_of_part[parts], self._place.sign
         values = (

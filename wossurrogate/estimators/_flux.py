@@ -53,7 +53,7 @@ class Differences:
         self._longest = min(longest, 1 / (rate or 1e-300), math.sqrt(problem.horizon))
         self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
         # The parts that are not chosen limit s as absorbing parts limit a step.
-        self._limit = self._boundary.surface.limit(self._longest * is_chosen)
+        self._limit = self._boundary.surface.limit(np.where(is_chosen, self._longest, 0.0))
 
     def conormals(self, points: Floats, parts: Integers) -> Floats:
         """K n."""
@@ -91,7 +91,9 @@ class Differences:
             rise = field("source", below(first)) - field("source", below(second))
             extras = -4 * sizes * depths * kernel * rise / self._problem.time_scale
         factors = sizes * weights * self._problem.relative_diffusivity(points)
-        return Difference(below(2.0 - is_nearer), factors, field("boundary", points.copy()), extras)
+        return Difference(
+            below(np.where(is_nearer, 1.0, 2.0)), factors, field("boundary", points.copy()), extras
+        )
 
     def refuse_jumps(
         self, data: BoundaryValues, density: Density, rng: np.random.Generator
@@ -140,11 +142,11 @@ class Differences:
         n, lanes, solver = len(points), self._frame.to_lanes(points), self._solver
         resolutions = np.full(n, self._longest)
         potential = data_of(solver.problem).potential
-        for poles in (solver.control and solver.control.poles, potential and potential.centres):
-            if poles is not None and len(poles):
+        for poles in (getattr(solver.control, "poles", ()), getattr(potential, "centres", ())):
+            if len(poles):
                 from scipy.spatial import KDTree
 
-                distances = KDTree(self._frame.to_lanes(poles).T).query(lanes.T)[0]
+                distances = KDTree(self._frame.to_lanes(np.asarray(poles)).T).query(lanes.T)[0]
                 np.clip(distances, self._shortest, resolutions, out=resolutions)
         scales, rows = resolutions.copy(), np.arange(n)
         self._limit(lanes, np.zeros(n), np.ones(n), 0.0, scales)

@@ -46,7 +46,7 @@ class Places(NamedTuple):
     values: Floats
 
     def take(self, index: Integers | Booleans) -> Self:
-        return self._make(array[index] for array in self)
+        return type(self)(self.rows[index], self.parts[index], self.values[index])
 
     @classmethod
     def joined(cls, *pieces: Self) -> Self:
@@ -99,7 +99,7 @@ class Region:
             values = self.solver.wall_payoffs(points, parts, times)
         elif len(rows):
             values = self.solver.field(
-                Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)
+                Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)  # type: ignore[arg-type]
             )
         if len(rows) and self.payment.field == "source":
             values = values * self.solver.walker.scales.source_factors(rows[:, :-1])
@@ -116,7 +116,7 @@ class Region:
         parts = np.zeros(len(rows), np.int64)
         is_kept = np.ones(len(rows), bool)
         if self.payment.is_on_boundary:
-            rows[:, :-1], parts = nearest_boundary(domain, rows[:, :-1])
+            rows[:, :-1], parts[:] = nearest_boundary(domain, rows[:, :-1])
         else:
             is_kept = clearance_at(domain, rows[:, :-1]) > 0
         places = self.at(rows[is_kept], parts[is_kept])
@@ -221,7 +221,7 @@ def bisect(
         places, boxes = places.take(is_own), np.flatnonzero(is_kept)[is_own]
         log_measures = log_weights[boxes] + region.log_measure((high - low)[boxes])
         is_new, is_beyond = np.zeros((2, len(boxes)), bool)
-        for term, extremes in zip(formula.terms(places.rows.T), seen, strict=True):
+        for term, extremes in zip(formula.terms(list(places.rows.T)), seen, strict=True):
             is_new |= _exceeds(term, term, extremes)
             common = np.sort(term[np.isfinite(term)])[_FEW_FOUND:-_FEW_FOUND]
             extremes[:] = _range(np.append(common, extremes))
@@ -239,7 +239,7 @@ def _range(values: Floats) -> tuple[float, float]:
 
 
 def _ranges(formula: Formula, rows: Floats) -> Floats:
-    return np.array([_range(term) for term in formula.terms(rows.T)]).reshape(-1, 2)
+    return np.array([_range(term) for term in formula.terms(list(rows.T))]).reshape(-1, 2)
 
 
 def _exceeds(low: Floats, high: Floats, seen: Floats) -> Booleans:

@@ -96,6 +96,7 @@ class Total(Value):
 
     def differences(self, solver: Solver) -> Differences:
         if "differences" not in self._made:
+            assert self.is_chosen is not None
             has_value = self.is_chosen & ~data_of(solver.problem).boundary.is_wall
             self._made["differences"] = Differences(solver, has_value)
         return self._made["differences"]
@@ -199,18 +200,18 @@ class Totals:
         if self._enclosure is not None:
             enclosure = self._enclosure.with_guesses(guess_at, self._rng)
             total = self._change(enclosure=enclosure, typical_factor=2 * abs(enclosure.factor))
-        elif total.is_chosen is not None:
-            spread = lambda *at: self._spread(*at, depth_share(settings.n_walks))  # noqa: E731
+        elif (chosen := total.is_chosen) is not None:
+            spread = partial(self._spread, share=depth_share(settings.n_walks))
             density = Cubature(self._charts, spread, self._rng).density(_CELLS_FOR_STARTS)
             if density is None:
                 return None
             total = self._change(density=density)
-            if total.is_flux and (total.is_chosen & ~self._data.is_wall).any():
+            if total.is_flux and (chosen & ~self._data.is_wall).any():
                 total.differences(solver).refuse_jumps(self._data, density, self._rng)
             trial = total.terms(solver, _N_TRIAL_STARTS, settings.n_walks, self._rng)
             sizes = np.abs(trial.factors[trial.factors != 0])
             total = self._change(typical_factor=float(np.median(sizes)) if len(sizes) else 1.0)
-            if solver.control is None and (total.is_chosen & self._data.is_wall).any():
+            if solver.control is None and (chosen & self._data.is_wall).any():
                 starts = trial.starts[trial.factors != 0][:_N_GUESS_STARTS]
                 total = self._change(guess=guess_at(starts))
         return self.engine.answer(
@@ -226,7 +227,7 @@ class Totals:
         """About the scatter of a walk's term from each point."""
         is_wall = self._data.is_wall[parts]
         if not self._total.is_flux:
-            return is_wall * 1.0
+            return is_wall.astype(np.float64)
         spread = self._data.transfer(points, parts, np.zeros(len(parts)))
         if (rows := ~is_wall).any():
             differences = self._total.differences(self.engine.solver)

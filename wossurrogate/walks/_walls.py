@@ -71,7 +71,7 @@ class Walls(Conormals):
 
         found = boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)
         self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
-        points, parts = map(np.concatenate, zip(*found, strict=True))
+        points, parts = np.vstack([x for x, _ in found]), np.concatenate([k for _, k in found])
         points, parts = points[data.is_wall[parts]], parts[data.is_wall[parts]]
         normals = self.surface.normals(frame.to_lanes(points), parts)
         duration = min(problem.horizon, problem.diameter**2) / problem.time_scale

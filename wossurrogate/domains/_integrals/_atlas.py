@@ -32,6 +32,7 @@ _ONE_PART = np.zeros(1, np.intp)
 
 def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
     """The parts of the boundary whose indices are marked."""
+    parts: Integers
     domain = domain._whole
     if isinstance(domain, Outside) and domain.box is None:
         return boundary_charts(domain.obstacle, is_chosen)
@@ -118,7 +119,9 @@ def _triangulation(shape: Polytope) -> Floats | None:
 
 
 def _fill(domain: Domain) -> float:
-    points = np.random.default_rng(0).uniform(*domain.bounds, (1024, domain.dim))
+    points = np.random.default_rng(0).uniform(
+        domain.bounds[0], domain.bounds[1], (1024, domain.dim)
+    )
     return float(domain._contains(points).mean())
 
 

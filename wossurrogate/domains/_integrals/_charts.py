@@ -28,7 +28,9 @@ class Images(NamedTuple):
     parts: Integers
 
     def take(self, rows: Integers | Booleans) -> Self:
-        return self._make(array[rows] for array in self)
+        return type(self)(
+            self.queries[rows], self.points[rows], self.jacobians[rows], self.parts[rows]
+        )
 
 
 class Charts(ABC):
@@ -69,7 +71,7 @@ class Simplices(Charts):
         self._starts, self._parts = corners[:, 0], parts
         self._edges = np.diff(corners, axis=1)
         k = self._edges.shape[1]
-        sides = np.linalg.qr(self._edges.swapaxes(1, 2), mode="r").diagonal(axis1=1, axis2=2)
+        sides = np.einsum("nkk->nk", np.linalg.qr(self._edges.swapaxes(1, 2), mode="r"))
         self.dim, self.measures = max(k, 1), np.abs(sides).prod(axis=1) / math.factorial(k)
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -53,10 +53,11 @@ class Cells(NamedTuple):
         return self.widths.prod(axis=1)
 
     def take(self, rows: np.ndarray) -> Self:
-        return self._make(array[rows] for array in self)
+        return type(self)(*(array[rows] for array in self))
 
     def joined(self, other: Self) -> Self:
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+        pairs: list[Any] = list(zip(self, other, strict=True))
+        return type(self)(*(np.concatenate(pair) for pair in pairs))
 
     def halves(self, axes: Integers) -> Self:
         shifts = self.widths * np.eye(self.widths.shape[1])[axes] / 4
