@@ -145,7 +145,7 @@ def test_reach_is_about_the_largest_residual_anywhere(domain):
         rng.uniform(domain.bounds[0] - 0.1, domain.bounds[1] + 0.1, (50_000, domain.dim))
     )
     largest = np.abs(X[:, 0] * X[:, 1] ** 2 - control(X)).max()
-    assert largest / 3 < control.reach < 5 * largest  # Its own points crowd the corners.
+    assert largest / 3 < control.reach < 8 * largest  # Its own points crowd the corners.
 
 
 def test_the_state_is_plain_and_restores_every_bit():

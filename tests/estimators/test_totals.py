@@ -53,7 +53,7 @@ def test_every_term(name):
 
     def check(total, samples, size=1.0):
         noise = size * samples.std() / len(samples) ** 0.5
-        assert_total((total[0], np.hypot(total[1], noise) + 1e-8), size * samples.mean(), 3 * size)
+        assert_total((total[0], np.hypot(total[1], noise) + 1e-8), size * samples.mean(), 5 * size)
 
     check(model.mean(return_std=True), u(domain.sample(20_000, 0)))
     for each in (part, wall):

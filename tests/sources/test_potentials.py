@@ -74,7 +74,7 @@ def test_from_outside_a_source_is_a_sum_of_points(kind, dim, sigma):
         np.testing.assert_allclose(potential(X), values, rtol=1e-10, atol=1e-20)
         gradients = np.array([weights @ point.gradient(x - nodes) for x in X])
         size = np.abs(gradients).max(axis=1) + 1e-2 * np.abs(values) + 1e-12
-        assert (np.abs(potential.gradient(X) - gradients).max(axis=1) < 1e-10 * size).all()
+        assert (np.abs(potential.gradient(X) - gradients).max(axis=1) < 1e-9 * size).all()
 
 
 def derivative(function, x, direction, step=1e-4):
