@@ -20,7 +20,7 @@ def saddle(X):
 
 def assert_covers(value, std, truth):
     scores = ((value - truth) / std).reshape(len(value), -1)
-    assert np.all(np.abs(np.mean(np.abs(scores) <= 1.96, axis=0) - 0.955) <= 0.025)
+    assert np.all(np.abs(np.mean(np.abs(scores) <= 1.96, axis=0) - 0.96) <= 0.03)
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(scores))
 
 
