@@ -37,10 +37,10 @@ def plain(problem: Any, n_walks: int = N_WALKS, **settings: Any) -> tuple[WoSEst
 
 def against_warp() -> None:
     cases = [
-        ("Laplace, square", SQUARE, {}, warp_peer.laplace_square, [], 4),
-        ("Laplace, cube", CUBE, {}, warp_peer.laplace_cube, [], 4),
-        ("Killing, square", SQUARE, {"killing": KILLING}, warp_peer.killing_square, [8**0.5], 3),
-        ("Source, square", SQUARE, {"source": source}, warp_peer.source_square, [], 2),
+        ("Laplace, square", SQUARE, {}, warp_peer.laplace_square, [], 8),
+        ("Laplace, cube", CUBE, {}, warp_peer.laplace_cube, [], 8),
+        ("Killing, square", SQUARE, {"killing": KILLING}, warp_peer.killing_square, [8**0.5], 8),
+        ("Source, square", SQUARE, {"source": source}, warp_peer.source_square, [], 6),
     ]
     rows = []
     for name, domain, terms, kernel, extra, target in cases:
