@@ -21,7 +21,8 @@ def plain(problem, n_walks, **settings):
 @pytest.mark.parametrize("name", SHAPES)
 def test_every_term_on_every_shape(name):
     domain, values, x = SHAPES[name]()
-    u, n_walks = Wave(domain.dim), 128 if name == "distance function" else 512
+    # With fewer walks, the simplex's far corners make most of its error bar.
+    u, n_walks = Wave(domain.dim), {"distance function": 128, "simplex": 2048}.get(name, 512)
     problem = u.problem(domain, values, "2 + 4 * x0**2", killing=6)
     assert_agrees(*plain(problem, n_walks).predict([x], return_std=True), u([x]), 2 / n_walks**0.5)
 

@@ -73,6 +73,11 @@ class Region:
         """About its area or volume, with any places that are not paid."""
         domain = self.solver.problem.domain
         extent = np.ptp(domain.bounds, axis=0)
+        if not has_exact_area(domain) and not is_open(domain):
+            # In many dimensions a shape fills next to none of its bounding box. A uniform point
+            # has no more entropy than a normal one of the same variances, which bounds the volume.
+            spread = self.solver.walker.scales.points.std(axis=0)
+            extent = np.minimum(extent, math.sqrt(2 * math.pi * math.e) * spread)
         of_box = float(np.log(extent).sum())
         if self.payment.is_on_boundary:
             of_box += math.log((2 / extent).sum())
