@@ -12,6 +12,7 @@ from ._arguments import Floats
 from ._compile import Kernel, inlined, intrinsic
 
 _IS_COMPILED = not getattr(numba.config, "DISABLE_JIT", False)
+_addresses: dict[Any, int] = {}
 
 
 class BoundKernel(NamedTuple):
@@ -43,12 +44,18 @@ def packed_table(parameters: Floats, k: int) -> Floats:
 
 
 def address_of(kernel: Any, *arguments: Any) -> int:
-    """Where `call` finds the kernel's machine code for arguments of exactly these types."""
-    signature = tuple(map(numba.typeof, arguments))
-    if signature not in kernel.overloads:
-        kernel.compile(signature)
-    compiled = kernel.overloads[signature]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    """Where `call` finds the kernel's machine code for arguments of exactly these types.
+
+    A kernel is called by address with one set of types only, so they are looked at only once.
+    """
+    if kernel not in _addresses:
+        signature = tuple(map(numba.typeof, arguments))
+        if signature not in kernel.overloads:
+            kernel.compile(signature)
+        compiled = kernel.overloads[signature]
+        name = compiled.fndesc.llvm_func_name
+        _addresses[kernel] = int(compiled.library.get_pointer_to_function(name))
+    return _addresses[kernel]
 
 
 def _call_giving(result: Any, address: Any, arguments: Any) -> Any:

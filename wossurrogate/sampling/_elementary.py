@@ -29,10 +29,16 @@ def _economised(series: list[float], end: float, n_terms: int) -> tuple[float, .
 
 _ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(12)], 0.0295, 7)
 _EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(11))
-_SINE_SERIES, _COSINE_SERIES = (
-    _economised([(-1) ** k / math.factorial(2 * k + odd) for k in range(10)], math.pi**2 / 16, 6)
-    for odd in (1, 0)
-)
+
+
+def _quarter_series(odd: int) -> tuple[float, ...]:
+    """⁴√8 times sin(πt/2)/t or cos(πt/2), in t² ≤ 1/4. The factor saves three products later."""
+    powers = range(odd, 20, 2)
+    terms = [(-1) ** (k // 2) * (math.pi / 2) ** k / math.factorial(k) for k in powers]
+    return _economised([8**0.25 * term for term in terms], 1 / 4, 6)
+
+
+_SINE_SERIES, _COSINE_SERIES, _ROOT_2 = _quarter_series(1), _quarter_series(0), math.sqrt(2)
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -109,8 +115,7 @@ def exp(x: float) -> float:
 @inlined
 def circle_point(u: float) -> tuple[float, float]:
     """The cosine and sine of 2π(u - ½), for u in [0, 1], to 1e-12."""
-    quarter = (u - 0.5) * (math.pi / 2)
-    square = quarter * quarter
-    sine, cosine = quarter * polynomial(square, _SINE_SERIES), polynomial(square, _COSINE_SERIES)
-    product = sine * cosine
-    return 1.0 - 8.0 * product * product, product * (4.0 - 8.0 * sine * sine)
+    t = u - 0.5
+    sine = t * polynomial(t * t, _SINE_SERIES)
+    product = sine * polynomial(t * t, _COSINE_SERIES)
+    return 1.0 - product * product, product * (_ROOT_2 - sine * sine)

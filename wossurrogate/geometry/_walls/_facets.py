@@ -7,10 +7,11 @@ import numpy as np
 from ..._arguments import Floats, Integers
 from ..._compile import inlined, kernel
 from ..._native import BoundKernel, packed, packed_row, packed_table
-from .._facets._table import in_space, local, normals, shown, squared_distance, turned
-from .._facets._tree import STACK_SIZE, build_tree
+from .._facets._table import Vector, in_space, local, normals, shown, squared_distance, turned
+from .._facets._tree import STACK_SIZE, Tree, build_tree
 from .._facets._tree_search import OBLIQUE, cast, meets_box, squared_gap
 from ._creases import Creases
+from ._neighbours import locate, neighbours
 from ._surface import CompiledLimit, Limit, Placement, Surface
 
 # A feature that would shorten steps by less than this is left out of the searches.
@@ -35,7 +36,7 @@ class FacetSurface(Surface):
         self._outward = np.ascontiguousarray(own.T * signs)
         self.cost = 25.0 * np.log2(len(facets))
         faces = signs, self._outward, self._parts, np.array([place.tolerance])
-        self.compiled_hits = BoundKernel(_first_facets, packed(*tree, *faces))
+        self.compiled_hits = BoundKernel(_first_facets, packed(*self._searched(tree), *faces))
         self._n_floors = len(tree.links) + len(facets)
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
@@ -79,13 +80,26 @@ class FacetSurface(Surface):
         if not len(rows):
             return np.empty(0)
         tree, _, order = build_tree(in_space(self._points), rows)
-        return packed(*tree, _least_below(tree.links, floors[order]))
+        # Lengths that differ by under 3% are made equal, so that a search can stop at the first.
+        mantissas, exponents = np.frexp(floors[order])
+        floors = np.ldexp(np.floor(64 * mantissas) / 64, exponents)
+        return packed(*self._searched(tree), _least_below(tree.links, floors))
+
+    def _searched(self, tree: Tree) -> tuple[Floats | Integers, ...]:
+        return *tree, *neighbours(tree, self._points)
 
 
 @inlined
 def _tree(parameters: Floats) -> tuple[Floats, Floats, Integers]:
     links = packed_table(parameters, 2).view(np.int64)
     return packed_table(parameters, 0), packed_table(parameters, 1), links
+
+
+@inlined
+def _lists(parameters: Floats) -> tuple[Floats, Integers, Floats, Integers]:
+    """The grid, where its lists start, and their distances and facets in alternate places."""
+    firsts, entries = packed_row(parameters, 4).view(np.int64), packed_row(parameters, 5)
+    return packed_row(parameters, 3), firsts, entries.view(np.float32), entries.view(np.int32)
 
 
 @kernel
@@ -98,7 +112,7 @@ def _lower_to_features(
     for k in range(1, 3):
         tree, factor = packed_row(parameters, k), edge if k == 1 else 1.0
         if len(tree):
-            _lower(tree, packed_row(tree, 3), any_part, any_part, lanes, gaps, reach, factor, out)
+            _lower(tree, packed_row(tree, 6), any_part, any_part, lanes, gaps, reach, factor, out)
 
 
 @kernel
@@ -127,7 +141,7 @@ def _lower(
     out: Floats,
 ) -> Integers:
     """Lower `out` to the least max(distance, reach × factor × floor), and say for which facet."""
-    table, boxes, links = _tree(tree)
+    (table, boxes, links), (grid, firsts, distances, listed) = _tree(tree), _lists(tree)
     stack, bounds = np.empty(STACK_SIZE, np.int64), np.empty(STACK_SIZE)
     chosen = np.empty(len(out), np.int64)
     for i in range(len(out)):
@@ -136,6 +150,18 @@ def _lower(
             continue
         point = (lanes[0, i], lanes[1, i], lanes[2, i] if len(lanes) == 3 else 0.0)
         stack[0], bounds[0], top, best, scale = 0, 0.0, 1, out[i] * out[i], factor * reach[i]
+        at, offset = locate(grid, firsts, point)
+        while True:  # The list ends with a bound on all other facets, for the tree's root.
+            gap, facet = (distances[at] - offset) * grid[3], np.int64(listed[at + 1])
+            bounds[0] = max(gap, scale * floors[0]) ** 2
+            if bounds[0] >= best or facet < 0:
+                break
+            floor = (scale * floors[len(links) + facet]) ** 2
+            if floor < best and (len(wanted) == 0 or parts[facet] == wanted[i]):
+                square = max(squared_distance(table, facet, point), floor)
+                if square < best:
+                    best, chosen[i] = square, facet
+            at += 2
         while top > 0:
             top -= 1
             if bounds[top] >= best:
@@ -166,30 +192,51 @@ def _first_facets(
     parts: Integers,
 ) -> None:
     (table, boxes, links), stack = _tree(parameters), np.empty(STACK_SIZE, np.int64)
-    signs, own_outward = packed_row(parameters, 3), packed_table(parameters, 4)
-    own_parts, tolerance = packed_table(parameters, 5).view(np.int64), packed_row(parameters, 6)[0]
+    grid, firsts, distances, listed = _lists(parameters)
+    signs, own_outward = packed_row(parameters, 6), packed_table(parameters, 7)
+    own_parts, tolerance = packed_table(parameters, 8).view(np.int64), packed_row(parameters, 9)[0]
     is_solid = len(starts) == 3
     for i in range(starts.shape[1]):
-        shares[i], chosen = 2.0, 0
         start = (starts[0, i], starts[1, i], starts[2, i] if is_solid else 0.0)
         move = (moves[0, i], moves[1, i], moves[2, i] if is_solid else 0.0)
-        stack[0], top, best = 0, 1, 1.0
+        middle = (start[0] + move[0] / 2, start[1] + move[1] / 2, start[2] + move[2] / 2)
+        at, reach = locate(grid, firsts, middle)
+        reach += (np.sqrt(move[0] ** 2 + move[1] ** 2 + move[2] ** 2) / 2 + 2 * tolerance) / grid[3]
+        best, chosen = 2.0, 0
+        while distances[at] <= reach and listed[at + 1] >= 0:
+            facet = np.int64(listed[at + 1])
+            share = _share(table, facet, signs[facet], start, move, tolerance)
+            if share < best:
+                best, chosen = share, facet
+            at += 2
+        stack[0], top = 0, int(distances[at] <= reach)
         while top > 0:
             top -= 1
-            if not meets_box(boxes, stack[top], start, move, best, 2 * tolerance):
+            if not meets_box(boxes, stack[top], start, move, min(best, 1.0), 2 * tolerance):
                 continue
             first, size = links[stack[top], 0], links[stack[top], 1]
             for facet in range(first, first + size):
-                room = -signs[facet] * local(table, facet, start)[2]
-                rate = signs[facet] * turned(table, facet, move)[2]
-                if (rate > 0.0) & (room > -tolerance) & (room <= best * rate):
-                    t = max(room, 0.0) / rate
-                    point = (start[0] + t * move[0], start[1] + t * move[1], start[2] + t * move[2])
-                    if squared_distance(table, facet, point) <= 4 * tolerance * tolerance:
-                        best, shares[i], chosen = t, t, facet
+                share = _share(table, facet, signs[facet], start, move, tolerance)
+                if share < best:
+                    best, chosen = share, facet
             if size == 0:
                 stack[top], stack[top + 1] = first, first + 1
                 top += 2
+        shares[i] = best
         parts[i] = own_parts[0, chosen]
         for axis in range(len(starts)):
             outward[axis, i] = own_outward[axis, chosen]
+
+
+@inlined
+def _share(
+    table: Floats, facet: int, sign: float, start: Vector, move: Vector, tolerance: float
+) -> float:
+    """The share of the move at which it leaves through the facet, or 2."""
+    room, rate = -sign * local(table, facet, start)[2], sign * turned(table, facet, move)[2]
+    if (rate > 0.0) & (room > -tolerance) & (room <= rate):
+        t = max(room, 0.0) / rate
+        point = (start[0] + t * move[0], start[1] + t * move[1], start[2] + t * move[2])
+        if squared_distance(table, facet, point) <= 4 * tolerance * tolerance:
+            return t
+    return 2.0
