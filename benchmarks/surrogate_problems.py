@@ -207,6 +207,17 @@ def hot_spot() -> Case:
     return Case(problem, None, None, SUP, None, places=([0.3, 0.6, 0],))
 
 
+def corner() -> Case:
+    """A pole just beyond one of a 10-d box's 1024 corners, where no random point comes near."""
+    signs = np.array([1.0, -1.0] * 5)
+
+    def exact(X):
+        return X[:, 0] * X[:, 1] + (np.sum((X - 1.5 * signs) ** 2, axis=1) / 2.5) ** -4
+
+    problem = EllipticProblem(Box([-1] * 10, [1] * 10), boundary=exact)
+    return Case(problem, exact, None, SUP, None, places=(signs,))
+
+
 def mesh() -> Case:
     """A regular octahedron with a source, which has no formula."""
     corners = np.vstack([np.eye(3), -np.eye(3)])
@@ -240,6 +251,6 @@ CASES = {
     for case in (
         *(smooth, plate, l_shape, smooth_3d, cube, oblique_sines, oblique_quadratic, oblique_ball),
         *(laplace, committor, poisson, hollow_box, two_parameters, four_parameters),
-        *(hot_spot, mesh, functional),
+        *(hot_spot, corner, mesh, functional),
     )
 }
