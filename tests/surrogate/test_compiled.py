@@ -38,10 +38,11 @@ def rod(X):
     return np.sinh(2 * X[:, 0]) / np.sinh(2)
 
 
-def report_on(network, problem, n_walks=3e4):
+def report_on(network, problem, n_walks=3e4, ridges=()):
     rng = np.random.default_rng(0)
     estimator = WoSEstimator(variance_reduction=False)
     labeller = Labeller(problem, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
+    labeller.ridges = np.array(ridges)
     return measure(network, labeller, 100, n_walks, 1.0, Deadline(None), rng)
 
 
@@ -130,6 +131,16 @@ def test_the_search_finds_a_corner_in_ten_dimensions():
     report = report_on(ramp, EllipticProblem(Box([-1] * 10, [1] * 10)))
     assert report.holdout_sup < 0.03 < 0.5 < report.sup
     assert spike([report.worst_point]) == pytest.approx(0.5, abs=0.01)
+
+
+def test_the_search_finds_a_bump_inside_that_lies_far_along_the_ridges():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    offsets = axes @ (0.5 * axes[0] + 0.4 * axes[1])
+    # 1 less three times the distance from that point in a 1-norm, so 0 on all of the boundary.
+    weights = [np.vstack([axes, -axes]), np.full((1, 40), -3), [[1]]]
+    bump = ReluNetwork(weights, [np.append(-offsets, offsets), [1], [0]])
+    report = report_on(bump, EllipticProblem(Ball([0] * 20, 1)), ridges=axes[:2])
+    assert report.holdout_sup == 0 < 0.8 < report.sup
 
 
 @pytest.mark.filterwarnings(NARROW)

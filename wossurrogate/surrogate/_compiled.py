@@ -75,6 +75,7 @@ class Compilation(SmoothFit):
         self._walks, self._n_rounds = plan.n_walks, 0
         self.validation = Validation(labeller, *plan, deadline.part(0.06), rng)
         self._set = TrainingSet(labeller, rng, faces_of(labeller, rng))
+        self._set.follows_ridges = False  # The first ridge model's degree is too low for the ends.
         self._n_left = plan.n_interior - len(self.validation.interior.values)
         target = settings.target_error
         self._goal = FINE_ENOUGH * labeller.span if target is None else 0.6 * TARGET_MARGIN * target
@@ -129,13 +130,16 @@ class Compilation(SmoothFit):
         return Scaling.of(self.rows.points, self.rows.values, linear=False)
 
     def _equation(self, n: int) -> Equation | None:
-        member = self._labeller.members[0]
-        if self._labeller.family is not None or not Equation.holds_for(member.problem):
+        labeller, problem, rng = self._labeller, self._labeller.members[0].problem, self._rng
+        if labeller.family is not None or not Equation.holds_for(problem):
             return None
-        spread = [
-            self._labeller.interior(f, n // 2, self._rng) for f in (deep_points, layer_points)
-        ]
-        return Equation(member.problem, np.vstack([*spread, inner_peaks(self._labeller)]))
+        spread = [labeller.interior(f, n // 2, rng) for f in (deep_points, layer_points)]
+        if self._set.follows_ridges and len(labeller.ridges):
+            # Without rows at its very ends, a series of high degree ripples there.
+            far = labeller.far_along(rng.choice(labeller.ridges, n // 2), rng)
+            ends, admitted = labeller.moved_inside(far)
+            spread.append(ends[admitted])
+        return Equation(problem, np.vstack([*spread, inner_peaks(labeller)]))
 
     def _fit_quadratic(self) -> None:
         if self.rows.points.shape[1] <= MOST_QUADRATIC_COLUMNS:
@@ -149,9 +153,11 @@ class Compilation(SmoothFit):
         if not 0 < ridges.size + n_terms * _DEGREES[-1] <= _MOST_PARAMETERS:
             return
         # A row costs two points for each dimension.
-        equation = self._equation(int(np.clip(30_000 / self._labeller.dim, _EQUATION_ROWS, 2000)))
+        n_rows = int(np.clip(30_000 / self._labeller.dim, _EQUATION_ROWS, 2000))
         n_bulk = len(self.rows.values)
         for count, degree in enumerate(_DEGREES, 1):
+            self._set.follows_ridges = count > 1
+            equation = self._equation(n_rows)
             sample = np.vstack([self.rows.points, *([] if equation is None else [equation.points])])
             model = RidgeModel(self._units(), ridges, curved, degree, sample)
             n_steps, ridges = self._solve(model, equation, 15, n_bulk), model.directions
@@ -204,24 +210,11 @@ class Compilation(SmoothFit):
         found = search_boundary(sizes, self._labeller, starts, _BOUNDARY_TRIES, self._rng)
         return float(sizes(found).max())
 
-    def _add_extremes(self, directions: Floats, n_interior: int = 0) -> None:
-        """Points far along these directions, where random points never fall."""
-        if not len(directions):
-            return
-        labeller, rng = self._labeller, self._rng
-        rows = labeller.boundary(_EXTREME_ROWS * len(directions), rng).points
-        steps = directions[rng.integers(len(directions), size=len(rows)), : labeller.dim]
-        steps *= labeller.members[0].size / np.abs(steps).sum(axis=1, keepdims=True).clip(1e-300)
-        lengths = (
-            rng.choice([-1, 1], len(rows)) * labeller.dim * 10 ** rng.uniform(-1.3, 1.5, len(rows))
-        )
-        rows[:, : labeller.dim] += lengths[:, None] * steps
-        feet, interior = labeller.on_boundary(rows), Labels.none(rows.shape[1])
-        if n_interior := min(n_interior, self._n_left):
-            inner = labeller.inwards(rng.choice(feet.points, n_interior), rng)
-            interior = labeller.label_until(self._deadline.part(0.1), inner, self._walks)
-            self._n_left -= n_interior
-        self._set.add(interior, feet.known())
+    def _add_extremes(self, directions: Floats) -> None:
+        """Boundary points far along each direction, which fix the ends of its ridge function."""
+        if len(directions):
+            far = self._labeller.far_along(directions.repeat(_EXTREME_ROWS, axis=0), self._rng)
+            self._set.add(Labels.none(far.shape[1]), self._labeller.on_boundary(far).known())
 
     def _fit_tanh(self) -> str | None:
         """With a target, in stages that each double the model. Returns why it was missed."""
@@ -231,9 +224,9 @@ class Compilation(SmoothFit):
         subspace, faces = self._directions.subspace, [*self._set.faces, *self._around_peaks()]
         is_projected = len(subspace) + len(faces) > 0 and len(subspace) < 0.7 * subspace.shape[1]
         is_projected &= labeller.dim > LOW_DIMENSION
-        if is_projected:
-            self._add_extremes(self._directions.ridges, self._n_left // 5)
-        self._extend(self._n_left - _N_REFINEMENTS * self._n_refined, 0, 0.25)
+        self._set.follows_ridges = True
+        n_boundary = self._plan.n_boundary // 2 if len(labeller.ridges) else 0
+        self._extend(self._n_left - _N_REFINEMENTS * self._n_refined, n_boundary, 0.25)
         size = int(min(size * max(self._effort, 0.25), 20 + self._set.n_interior / 2))
         model = TanhModel.of_size(
             size,

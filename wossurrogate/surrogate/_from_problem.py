@@ -71,6 +71,7 @@ class ProblemFit:
     def run(self) -> tuple[Fit, ErrorReport]:
         settings, fitting = self._settings, self._deadline.part(_TIME_BEFORE_HOLDOUT)
         self._directions = directions_of(self.labeller, self._effort, self._rng)
+        self.labeller.ridges = self._directions.ridges
         target, jumps = settings.target_error, (m.jump for m in self.labeller.members)
         if target and (jump := max(j.size if j else 0 for j in jumps)) > 2 * target:
             _warn(target, f"the boundary data jump by {jump:.3g}", "Smooth the data")

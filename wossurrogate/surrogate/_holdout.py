@@ -13,7 +13,7 @@ from ._labeller import Labeller
 from ._labels import Labels, joined, rms_less_noise, root_mean_square
 from ._member import POINT_SOURCE_RADIUS
 from ._parameter_values import corner_values, random_values, values_near
-from ._points import layer_points
+from ._points import LOW_DIMENSION, layer_points
 from ._report import ErrorReport, report_errors
 from ._roughness import rough_points
 from ._search import Sizes, inner_peaks, search_boundary, search_interior, worst_apart
@@ -22,8 +22,8 @@ _FIRST_WALKS = 16
 _FEWEST_POINTS, _MOST_POINTS = 320, 2000
 _BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
 _MOST_SEARCHED_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 80, 200_000, 30_000
-# The points that a search of full effort tries: on the boundary, and at least and at most inside.
-_BOUNDARY_TRIES, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES = 20_000, 300, 16_000
+# The points that a search of full effort tries. The fewest are for up to 3-d, and above.
+_BOUNDARY_TRIES, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES = 20_000, (300, 1200), 16_000
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
 _SHARE_FOR_ALL_POINTS, _SHARE_FOR_SEARCH = 0.4, 0.3
@@ -144,9 +144,8 @@ class _Search:
         labeller, rng, sizes = self._labeller, self._rng, self._measures[-1]
         n_walks = min(n_walks, labeller.walks_within(deadline))
         each = max(min(2 * _PRECISION * labeller.deviation / level, 1e6) ** 2 if level else 1e12, 4)
-        n = int(
-            self._effort * np.clip(n_walks / each, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES)
-        )
+        fewest = _FEWEST_INTERIOR_TRIES[labeller.dim > LOW_DIMENSION]
+        n = int(self._effort * np.clip(n_walks / each, fewest, _MOST_INTERIOR_TRIES))
         each = int(np.clip(n_walks / n, 2, min(each, max(labeller.max_walks, 2))))
         steps = _PARAMETER_STEPS if labeller.family and self._effort == 1 else ()
         near = self._worst(joined(known, self.boundary), 16)

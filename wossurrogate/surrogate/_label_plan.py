@@ -16,6 +16,8 @@ _MOST_BOUNDARY_COORDINATES = 20_000_000
 # Nominal seconds of walks, up to 3-d and above or for a family: about as long as the fitting takes.
 _TRAINING_SECONDS, _COMPILING_SECONDS = (20, 90), (3, 10)
 _HOLDOUT_SECONDS = {"train": (8, 25), "compile": (3, 4)}
+# Far along the data's ridges a control variate is poor, and a search needs more walks.
+_RIDGE_SECONDS = 10
 # Labels need be no more precise than these shares of the solution's range.
 _FINEST_FOR_TRAINING, _FINEST_FOR_COMPILING = 3e-4, 3e-6
 # A second-order fit takes only a few thousand rows at a time. If labels would be noisier than this
@@ -61,7 +63,8 @@ def holdout_walks(
     labeller: Labeller, method: str, effort: float, settings: Hyperparameters
 ) -> float:
     share = effort**0.5 * max((settings.n_holdout or 0) / 1000, 1)
-    return share * _HOLDOUT_SECONDS[method][_is_large(labeller)] / labeller.cost
+    least = _RIDGE_SECONDS if len(labeller.ridges) else 0
+    return share * max(_HOLDOUT_SECONDS[method][_is_large(labeller)], least) / labeller.cost
 
 
 def _plan(

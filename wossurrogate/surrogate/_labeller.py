@@ -60,6 +60,8 @@ class Labeller:
         The range of a few rough values of the solution.
     cost : float
         A walk's nominal seconds on one core.
+    ridges : ndarray
+        The directions along which the data vary, as rows, once a fit has found any.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Labeller:
         self.family = subject if isinstance(subject, ProblemFamily) else None
         self.counter, self._all_members = WalkCounter(), dict[bytes, Member]()
         self._solution: Predictor | None = None
+        self.ridges: Floats = np.zeros((0, 0))
         self.members = self._set_up(parameters, deadline, rng)
         # Searching each of many members costs as much as setting it up, so a few speak for all.
         if not any(m.jump or len(m.peaks) for m in self.members[:_N_PROBED_MEMBERS]):
@@ -167,16 +170,31 @@ class Labeller:
         return rows, self.apply(Member.admits, rows)
 
     def inwards(self, rows: Floats, rng: np.random.Generator) -> Floats:
-        """Those rows that can be labelled after a move of 1% to 50% of the way to the middle."""
+        """Those rows that can be labelled after a move from the edge towards the middle."""
 
         def moved(member: Member, points: Floats) -> Floats:
-            shares = 10 ** rng.uniform(-2, -0.3, (len(points), 1))
+            points, shares = member.moved_inside(points), rng.random((len(points), 1)) ** 1.5
             return points + shares * (member.domain.bounds.mean(axis=0) - points)
 
         rows, admitted = self.moved_inside(
             np.hstack([self.apply(moved, rows), rows[:, self.dim :]])
         )
         return rows[admitted]
+
+    def far_along(self, directions: Floats, rng: np.random.Generator) -> Floats:
+        """A random row moved either way along each direction, and mostly out of the domain.
+
+        In many dimensions no random point lies far along any given direction, or near their span.
+        """
+        rows, steps = self.interior(Domain.sample, len(directions), rng), directions[:, : self.dim]
+        lengths = rng.choice([-1, 1], len(rows)) * 10 ** rng.uniform(-1.5, 1.5, len(rows))
+        lengths *= self.dim * self.members[0].size / np.abs(steps).sum(axis=1).clip(1e-150)
+        rows[:, : self.dim] += lengths[:, None] * steps
+        return rows
+
+    def far_along_ridges(self, n: int, rng: np.random.Generator) -> Floats:
+        """The same in the span of the ridges. Heavy tails put many rows near each single one."""
+        return self.far_along(rng.normal(size=(n, len(self.ridges))) ** 3 @ self.ridges, rng)
 
     def jump_sizes(self, rows: Floats) -> Floats:
         """For a row beside a jump in the boundary data, the size of the jump; else 0."""

@@ -11,7 +11,7 @@ from ._deadline import Deadline
 from ._labeller import Labeller
 from ._labels import Labels, joined
 from ._member import Member
-from ._points import deep_points, layer_points, scatter
+from ._points import LOW_DIMENSION, deep_points, layer_points, scatter
 
 #: How bad each label is: the size of its error, less any allowance.
 Sizes = Callable[[Labels], Floats]
@@ -21,6 +21,8 @@ _N_CLIMBERS, _N_MOVES = 32, 12
 _FINEST, _FARTHEST = 1e-7, 30.0
 # Climbers start this far apart, as a share of each column's range.
 _SEPARATION = 0.04
+# In many dimensions, this share of the moves inside is along chords to other starts.
+_AIMED_SHARE = 0.75
 
 
 def search_boundary(
@@ -45,15 +47,25 @@ def search_interior(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Labels:
-    """The same for about n labelled interior points. Some start beside the rows `near`."""
+    """The same for about n labelled interior points. Some start beside the rows `near`.
+
+    The starts are returned too: among noisy labels, a lucky climber may outrank the worst point.
+    """
+    dim = labeller.dim
 
     def moved(rows: Floats) -> Labels:
-        steps, admitted = labeller.moved_inside(labeller.scattered(rows, rng, finest=1e-5))
+        steps = labeller.scattered(rows, rng, finest=1e-5)
+        if dim > LOW_DIMENSION:
+            # Few random moves change what the error depends on. Those towards other starts do.
+            aimed = np.flatnonzero(rng.random(len(rows)) < _AIMED_SHARE)
+            chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
+            steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
+        steps, admitted = labeller.moved_inside(steps)
         found = Labels(steps, np.full(len(rows), np.nan), np.zeros(len(rows)))
         _, found.values[admitted], found.std[admitted] = labeller.label(steps[admitted], n_walks)
         return found
 
-    share = n // 12 + 1
+    share = n // (48 if len(labeller.ridges) else 12) + 1
     guesses = [
         special_points(labeller, 2 * share, rng),
         near.repeat(share // (len(near) + 1) + 1, 0),
@@ -61,9 +73,11 @@ def search_interior(
     rows, admitted = labeller.moved_inside(labeller.scattered(np.vstack(guesses), rng, finest=1e-6))
     spread = [labeller.interior(draw, share, rng) for draw in (layer_points, deep_points)]
     spread.append(labeller.inwards(guesses[1], rng))
+    if len(labeller.ridges):
+        spread.append(labeller.inwards(labeller.far_along_ridges(n // 2 + 1, rng), rng))
     rows = np.vstack([inner_peaks(labeller), rng.permutation(np.vstack([rows[admitted], *spread]))])
     starts = labeller.label_until(deadline.part(0.5), rows, n_walks)
-    return _climb(sizes, starts, moved, n - len(rows), deadline)
+    return joined(_climb(sizes, starts, moved, n - len(rows), deadline), starts)
 
 
 def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floats:

@@ -23,13 +23,15 @@ _JUMP_ALLOWANCE = 0.2
 class TrainingSet:
     """Rows that grow where a predictor errs most. `n_walks` is as in `Labeller.label`.
 
-    Some rows crowd towards the `faces`, on a logarithmic scale.
+    Some rows crowd towards the `faces`, on a logarithmic scale. While `follows_ridges`, others
+    fill the span of the data's ridges, out to its ends.
     """
 
     def __init__(
         self, labeller: Labeller, rng: np.random.Generator, faces: Sequence[Quadric] = ()
     ) -> None:
         self.labeller, self.faces, self._rng = labeller, faces, rng
+        self.follows_ridges = True
         self.rows = Labels.none(labeller.dim + len(labeller.members[0].parameters))
         self.is_interior = np.zeros(0, bool)
 
@@ -93,6 +95,8 @@ class TrainingSet:
         others = [special_points(labeller, n // 10, rng)]
         if self.faces:
             others.append(towards_faces(by_area.points, self.faces, labeller.dim, rng))
+        if self.follows_ridges and len(labeller.ridges):
+            others.append(labeller.far_along_ridges(n // 8 + 1, rng))
         return joined(by_area, labeller.on_boundary(np.vstack(others)).known())
 
     def _spread(self, n: int) -> Floats:
@@ -110,6 +114,8 @@ class TrainingSet:
                 guesses = np.vstack([guesses, towards_faces(starts, self.faces, labeller.dim, rng)])
             guesses, admitted = labeller.moved_inside(guesses)
             rows.append(guesses[admitted][: n // 2])
+        if self.follows_ridges and len(labeller.ridges):
+            rows.append(labeller.inwards(labeller.far_along_ridges(n // 4 + 1, rng), rng))
         rows.append(labeller.interior(Domain.sample, max(n - sum(map(len, rows)), 1), rng))
         return rng.permutation(np.vstack(rows))[:n]
 
