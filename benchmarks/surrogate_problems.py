@@ -202,9 +202,17 @@ def four_parameters() -> Case:
 
 
 def hot_spot() -> Case:
+    def exact(X):
+        """As over a half-space, which is within 3e-4. A walk lands after a time z² / normal²."""
+        squares, total = np.sum((X[:, :2] - [0.3, 0.6]) ** 2, axis=1), 0.0
+        for normal in np.exp(np.arange(-16, 2.5, 0.2)):
+            variance = 0.002**2 + (X[:, 2] / normal) ** 2
+            total += normal * np.exp(-(normal**2) / 2 - squares / (2 * variance)) / variance
+        return X[:, 0] + 14 * 0.002**2 * 0.2 * np.sqrt(2 / np.pi) * total
+
     spot = "x + 14 * exp(-((x - 0.3)**2 + (y - 0.6)**2 + z**2) / (2 * 0.002**2))"
     problem = EllipticProblem(Box([0] * 3, [1] * 3), boundary=spot)
-    return Case(problem, None, None, SUP, None, places=([0.3, 0.6, 0],))
+    return Case(problem, exact, None, SUP, None, places=([0.3, 0.6, 0],))
 
 
 def corner() -> Case:
