@@ -5,12 +5,12 @@ import os
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from distributed.protocol import dumps
 from surfaces import box, subdivided
 
-from wossurrogate import EllipticProblem, WoSEstimator, make_dataset
-from wossurrogate.domains import Mesh
+from wossurrogate import EllipticProblem, Robin, WoSEstimator, make_dataset
+from wossurrogate.domains import Box, Mesh
 
 CUBE = Mesh(*subdivided(*subdivided(*subdivided(*box()))))
 X = CUBE.sample(64, random_state=0)
@@ -72,3 +72,21 @@ def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path
     tasks, mesh_bytes = [size for size in sizes if size], CUBE.vertices.nbytes + CUBE.faces.nbytes
     assert len(tasks) > 8
     assert sum(size > mesh_bytes for size in tasks) == 1
+
+
+def test_walls_totals_and_variable_coefficients_on_a_cluster(client):
+    walls = {"x0_min": "y", "default": Robin(2, ambient="x")}
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, 0], [1, 1]), diffusivity="1 + x", source=1, boundary=walls
+    )
+    model = WoSEstimator(n_walks=64, random_state=0).fit(problem).set_params(n_walks=2048)
+
+    def answers():
+        values = model.predict([[0.5, 0.5], [1, 0.2]], return_std=True)
+        return np.hstack([*values, model.flux("x0_min", True), model.mean(return_std=True)])
+
+    expected = answers()
+    model.set_params(n_jobs=-1)
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        np.testing.assert_allclose(answers(), expected, 0, 1e-13)
+    assert stream.data

@@ -5,7 +5,7 @@ import pytest
 from manufactured import assert_agrees
 from walled_problems import SHAPES, Wave, outward_normals
 
-from wossurrogate import EllipticProblem, Neumann, Robin, WoSEstimator
+from wossurrogate import EllipticProblem, ExitFunctional, Neumann, Robin, WoSEstimator
 from wossurrogate.domains import Ball, Box
 
 poisson = EllipticProblem.poisson
@@ -67,6 +67,12 @@ def test_a_source_in_a_layer_thinner_than_the_difference():
     problem = poisson(Box([0], [1]), source="exp(-x / 0.004) / 0.004")
     model = fitted(problem, 20_000, variance_reduction=False)
     assert_total(model.flux("x0_min", return_std=True), -0.996, 0.15)
+
+
+def test_the_flux_just_after_a_value_has_changed():
+    problem = ExitFunctional(Box([0], [5]), sigma=1, boundary="where(t < 1e-4, 1, 0)", horizon=1)
+    model = fitted(problem, 8192, variance_reduction=False)
+    assert_total(model.flux("x0_min", return_std=True), (2e-4 * np.pi) ** -0.5, 4)
 
 
 def test_tol_and_the_heat_balance():

@@ -131,6 +131,26 @@ def test_timed_walks(source, variance_reduction):
     assert_agrees(*model.predict(X, return_std=True), 3 + np.exp(-0.8) * np.cos(X[:, 0]), 0.03)
 
 
+@pytest.mark.parametrize(
+    ("wall", "truth", "largest_std"),
+    [
+        (Neumann("where(t < 1e-4, 1, 0)"), 0.01595769, 1e-3),
+        (Robin("where(t < 1e-4, 3, 0)", 1), 0.04612891, 3e-3),
+    ],
+)
+def test_a_pulse_on_a_wall_just_after_the_start(wall, truth, largest_std):
+    """The truths are a half-line's."""
+    problem = ExitFunctional(Box([0], [5]), sigma=1, boundary=wall, horizon=1)
+    assert_agrees(*plain(problem, 4096).predict([[0]], return_std=True), truth, largest_std)
+
+
+@pytest.mark.filterwarnings("ignore:.*too narrow")
+def test_a_flash_at_the_horizon_is_not_paid_for_a_whole_step():
+    flash = Neumann("where(t > 0.9999, 1e4, 0)")
+    model = plain(ExitFunctional(Box([0], [1]), sigma=1, boundary=flash, horizon=1), 16384)
+    assert model.mean() == pytest.approx(2, abs=0.6)  # Four times its scatter over seeds.
+
+
 def test_timed_walks_in_a_ball_with_no_horizon():
     """The discounted time in a ball with a Robin wall, with t in the data to keep the clock."""
     problem = ExitFunctional(Ball([0, 0, 0], 1), boundary=Robin(1, "0 * t"), source="1 + 0 * t")

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import Density, Images, nearest_boundary
+from ..domains import Density, Images, boundary_sample, landmarks_of, nearest_boundary
 from ..problems import BoundaryValues, data_of
-from ..walks import Conormals, Samples
+from ..walks import Conormals, Samples, transient_time
 from ._solver import Solver
 
 _DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 1.1, 1024
@@ -23,7 +23,7 @@ _DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 1.1, 1024
 _NEARER_SHARE = 0.75
 # As shares of the diameter: s at most, at most with a control, and at least.
 _LONGEST, _LONGEST_WITH_CONTROL, _SHORTEST = 1 / 4, 1 / 12, 1e-10
-_MOST_SHRINKINGS = 24
+_MOST_SHRINKINGS, _N_SAMPLES = 24, 1024
 _N_PAIRS, _N_PROBES, _N_BISECTIONS, _LEAST_JUMP = 256, 8, 60, 1e-6
 
 
@@ -50,7 +50,7 @@ class Differences:
         self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
         rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
-        self._longest = min(longest, 1 / (rate or 1e-300), math.sqrt(problem.horizon))
+        self._longest = min(longest, 1 / (rate or 1e-300), math.sqrt(self._age()))
         self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
         # The parts that are not chosen limit s as absorbing parts limit a step.
         self._limit = self._boundary.surface.limit(np.where(is_chosen, self._longest, 0.0))
@@ -133,6 +133,18 @@ class Differences:
                 f"{second[row]:.6g} at {brief(place)}. Make the value continuous there, put an "
                 "insulated strip between the two parts, or give one of them a Robin wall."
             )
+
+    def _age(self) -> float:
+        """The walk time since the data on the parts last changed much. Its root is a skin depth."""
+        problem, data, rng = self._problem, data_of(self._solver.problem), np.random.default_rng(0)
+        if not problem.is_timed:
+            return math.inf
+        found = boundary_sample(problem.domain, _N_SAMPLES, rng), landmarks_of(problem.domain, rng)
+        points, parts = np.vstack([x for x, _ in found]), np.concatenate([k for _, k in found])
+        points, parts = points[self._is_chosen[parts]], parts[self._is_chosen[parts]]
+        probes = points, parts, data.boundary.field_indices(parts)
+        fields = data.boundary, lambda points, _, times: data.source(points, times)
+        return min(problem.horizon, *(transient_time(problem, x, *probes) for x in fields))
 
     def _normals(self, points: Floats, parts: Integers) -> Floats:
         return self._boundary.surface.normals(self._frame.to_lanes(points), parts)

@@ -9,5 +9,6 @@ from ._open_law import enclosing_sphere
 from ._problem import WalkProblem, walk_problem
 from ._scales import STEPS_IN_A_SAMPLE, Scales
 from ._sinks import piece_without_sink
+from ._transients import transient_time
 from ._walker import Walker, need_of
 from ._walls import WallNeed, Walls, reach_for

@@ -116,9 +116,17 @@ class WallLaw(StepLaw):
         n, walls = lanes.n, self._walls
         if self._widening:
             self.geometry.radius(lanes.position, n, lanes.radius)
-            return widen(lanes.arrays, lanes.dim, n, self._widening)
-        self.geometry.radius(lanes.position, n, gaps := lanes["gap"])
-        walls.widen(lanes.position, gaps[:n], lanes["reach"][:n], walls.edge, lanes.radius[:n])
+            widen(lanes.arrays, lanes.dim, n, self._widening)
+        else:
+            self.geometry.radius(lanes.position, n, gaps := lanes["gap"])
+            walls.widen(lanes.position, gaps[:n], lanes["reach"][:n], walls.edge, lanes.radius[:n])
+        if min(walls.transients) < walls.longest**2:
+            # Data are read when a step ends. That lag averages out only where the walks' clocks
+            # are spread, so steps are graded towards the two times that all walks share.
+            (early, late), clocks, radii = walls.transients, lanes["clock"][:n], lanes.radius[:n]
+            spans = np.minimum(early + clocks, late + np.maximum(self.problem.horizon - clocks, 0))
+            graded = np.maximum(lanes["reach"][:n] * np.sqrt(spans), lanes["gap"][:n])
+            np.minimum(radii, graded, out=radii)
 
     def step(self, lanes: Lanes, visits: Lanes) -> Iterator[Samples]:
         before = lanes.state[: lanes.dim + 1, : lanes.n].copy()

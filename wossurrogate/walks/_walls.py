@@ -17,6 +17,7 @@ from .._arguments import Floats, Integers
 from ..domains import boundary_sample, landmarks_of
 from ..problems import BoundaryValues
 from ._conormals import Conormals
+from ._transients import transient_time
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
 #: The misfits of a control need points as well, and what the walks estimate then is small.
@@ -55,6 +56,8 @@ class Walls(Conormals):
     limit : Limit
     longest, edge : float
         The largest ℓ, and the ℓ of re-entrant edges, which is far below any other.
+    transients : tuple of float
+        The walk times over which the walls' data change: at the start, and at the horizon.
     biot : float
         The mean of α over the walls, times the domain's radius.
     absorbing_share : float
@@ -101,6 +104,14 @@ class Walls(Conormals):
         losses += 4 * abs(problem.killing) * depth
         self.amplification = 1 / max(losses * self.longest, 1e-300)
         self.limit = self.surface.limit(lengths)
+
+        def transient(at_horizon: bool) -> float:
+            rows = np.isnan(data.constant_transfers + data.constant_inflows)[parts]
+            probes = points[rows], parts[rows], data.field_indices(parts[rows]), at_horizon
+            fields = data.transfer, lambda *at: data.inflow(*at, at[0])
+            return max(min(transient_time(problem, x, *probes) for x in fields), self.edge**2)
+
+        self.transients = transient(False), transient(True)
 
     def widen(self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
         """Write the radii of steps from lanes that are at least `gaps` from the boundary."""
