@@ -73,6 +73,27 @@ def test_the_bias_falls_as_the_square_of_the_reach(monkeypatch):
     assert 3 < errors[0] / errors[1] < 5.2
 
 
+@pytest.mark.parametrize(
+    ("wall", "terms", "truth"),
+    [
+        (Robin(2), {}, 0.999 / 3),
+        ("insulated", {"velocity": [1]}, (np.e - 1.001) / 1.001),
+        ("insulated", {"diffusivity": "exp(-x)"}, np.e - 1.001),
+    ],
+)
+def test_a_source_in_a_skin_under_a_wall_has_no_bias_of_first_order(
+    monkeypatch, wall, terms, truth
+):
+    monkeypatch.setattr(_walls, "_REACH_FACTOR", 0.2 * 250_000**0.25)
+    problem = EllipticProblem.convection_diffusion(
+        Box([0], [1]),
+        source="1000 * exp(-1000 * x)",
+        boundary={"x0_min": wall, "x0_max": 0},
+        **terms,
+    )
+    assert_agrees(*plain(problem, 250_000).predict([[0]], return_std=True), truth, 0.012 * truth)
+
+
 def test_no_walk_tunnels_through_a_slot():
     walls = {"x0_min": 0, "x0_max": 1, "default": "insulated"}
     for top in (1, 2):  # Merged into one shape, and not.

@@ -44,6 +44,8 @@ _ROULETTE_WEIGHT, _ROULETTE_WEIGHT_FOR_MISFITS = 0.25, 0.5
 _SLIGHT_JUMP = 0.05
 # Contacts that are shallower than this share of ρ are located and paid only at random.
 _THINNING = 0.1
+# The share of contacts at which the source beside the wall is sampled.
+_SOURCE_SHARE = 0.25
 # Directions whose cosine is below this count as different.
 _LEAST_COSINE = 0.7
 
@@ -79,7 +81,10 @@ class WallLaw(StepLaw):
         self._needs_points = need in ("points", "misfits") or (
             need == "parts" and (may_change_part or self.problem.diffusivity_varies)
         )
-        self.contact_width = TABLE + (3 * self.problem.dim + 1) * self._needs_points
+        is_skewed = transfers.any() or self.problem.speed or self.problem.bounds is not None
+        self._mirrors_source = inner.samples_source and bool(is_skewed)
+        keeps_moves = self._needs_points or self._mirrors_source
+        self.contact_width = TABLE + (3 * self.problem.dim + 1) * keeps_moves
         self._rules = self._rules_for(need)
         self._reflection, self._widening = self._compiled_halves()
         if self._reflection and self._widening and inner.kernels is not None:
@@ -88,7 +93,7 @@ class WallLaw(StepLaw):
     def _rules_for(self, need: WallNeed) -> Rules:
         problem, walls, frame = self.problem, self._walls, self.geometry.frame
         thinning = np.zeros(len(walls.lengths))
-        if not self._needs_points:
+        if self.contact_width == TABLE:
             thinning[(walls.data.constant_inflows == 0) | (need == "nothing")] = np.inf
         elif problem.dim > 2 and walls.data.is_wall.all():
             # Near a pole in the plane, or near a value, shallow contacts have the largest misfits.
@@ -139,6 +144,10 @@ class WallLaw(StepLaw):
         records, lanes.n_contacts[0] = lanes.contacts[:n].T.copy(), 0
         walks, parts = records[WALK].astype(np.uint32), records[PART].astype(np.int64)
         times = records[CLOCK] / self.problem.time_scale if self.problem.is_timed else None
+        if self._mirrors_source:
+            rows = (records[SLIDE] < _SOURCE_SHARE) & (records[CLOCK] < self.problem.horizon)
+            if rows.any():
+                yield self._mirrored_source(records.compress(rows, axis=1))
         if not self._needs_points:
             yield Samples("wall", walks, records[PAID], None, times, parts)
             return
@@ -148,6 +157,26 @@ class WallLaw(StepLaw):
         k = self.problem.relative_diffusivity(points)
         conormals = (k * self._walls.conormals(normals).T).T
         yield Samples("wall", walks, records[PAID] / k, points, times, parts, conormals)
+
+    def _mirrored_source(self, records: Floats) -> Samples:
+        """The source's share in the errors of u's mirror image, over the depths s < t.
+
+        With b the inward drift, that is −4∫(αt + b(t − s))(t − s) f ds. Without it, a source in a
+        layer thinner than the step would give a bias of first order.
+        """
+        problem, walls, n = self.problem, self._walls, records.shape[1]
+        frame, scale = self.geometry.frame, problem.time_scale
+        met = Contacts(records[TABLE:], *records[[WALK, PART]].astype(np.int64))
+        times = records[CLOCK] / scale if problem.is_timed else None
+        left = np.sqrt(records[SLIDE] / _SOURCE_SHARE)  # 1 − s/t
+        points = frame.to_points(self._surface.fold(met.points, met.rests * (1 - left)), n)
+        k, drift = np.ones(n), problem.drift[:, None]
+        if problem.bounds is not None:
+            k, drift, _ = problem.bounds.coefficients.operator(points.copy())
+        gains = left * (drift * met.normals).sum(axis=0) / walls.slope_factors(met.normals)
+        gains -= walls.data.transfer(frame.to_points(met.points.copy(), n), met.parts, times) / k
+        weights = records[PAID] * gains * met.depths**2 / (_SOURCE_SHARE * scale * k)
+        return Samples("source", met.rays.astype(np.uint32), weights, points, times)
 
     def source_samples(self, visits: Lanes) -> Samples:
         n = visits.n

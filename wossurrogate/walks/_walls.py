@@ -108,7 +108,7 @@ class Walls(Conormals):
         def transient(at_horizon: bool) -> float:
             rows = np.isnan(data.constant_transfers + data.constant_inflows)[parts]
             probes = points[rows], parts[rows], data.field_indices(parts[rows]), at_horizon
-            fields = data.transfer, lambda *at: data.inflow(*at, at[0])
+            fields = data.transfer, lambda x, parts, times: data.inflow(x, parts, times, x)
             return max(min(transient_time(problem, x, *probes) for x in fields), self.edge**2)
 
         self.transients = transient(False), transient(True)
