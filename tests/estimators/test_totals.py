@@ -75,6 +75,27 @@ def test_the_flux_just_after_a_value_has_changed():
     assert_total(model.flux("x0_min", return_std=True), (2e-4 * np.pi) ** -0.5, 4)
 
 
+@pytest.mark.parametrize(("variance_reduction", "error"), [(True, 1e-6), (False, 0.03)])
+def test_the_flux_through_a_lone_value_comes_from_the_walls(variance_reduction, error):
+    walls = {"x0_min": 1, "x0_max": Robin(1, flux=3), "default": "insulated"}
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, 0], [1, 0.5]), diffusivity="1 + x", boundary=walls
+    )
+    model = fitted(problem, 256, variance_reduction=variance_reduction)
+    assert_total(model.flux("x0_min", return_std=True), -1 / (1 + np.log(2)), error)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-4])
+def test_totals_find_a_spot_that_the_survey_found(width):
+    """At the larger width, the fit of a control meets values that dwarf all of its pilot's."""
+    spot = f"exp(-((y - 0.37)**2 + (z - 0.61)**2) / {width**2}) / {np.pi * width**2}"
+    cube, rest = Box([0, 0, 0], [1, 1, 1]), {"default": "insulated"}
+    model = fitted(poisson(cube, boundary={"x0_max": spot} | rest))
+    assert_total(model.mean("x0_max", return_std=True), 1, 1e-5)
+    model = fitted(poisson(cube, boundary={"x0_max": Neumann(spot), "x0_min": 0} | rest), 16)
+    assert_total(model.flux("x0_min", return_std=True), -1, 1e-5)
+
+
 def test_tol_and_the_heat_balance():
     problem = poisson(
         Box([0, 0], [1, 1], name="all"), boundary={"x0_min": Neumann(3), "all": Robin(4, 20)}

@@ -57,7 +57,7 @@ class _Scorer:
         variance, from_source = self.pilot.variances(control, self.scale)
         variance += (control.rounding / self.scale) ** 2
         # A spike that few walks meet widens the error bar by reach/n, so it counts as variance.
-        guarded = variance + (control.reach / self.scale) ** 2 / self._budget.rarest
+        guarded = variance + min(control.reach / self.scale, 1e100) ** 2 / self._budget.rarest
         walker = self._sourceless if control.covers_source else self._budget.walker
         operations = walker.cost(self._budget.steps)
         if control.families:

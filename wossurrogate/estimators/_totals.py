@@ -36,6 +36,10 @@ from ._solver import Solver
 _CELLS_FOR_STARTS, _N_TRIAL_STARTS, _N_GUESS_STARTS = 2048, 1024, 64
 # The cubature aims at this share of the walks' error, with this many points and so many a walk.
 _CUBATURE_SHARE, _FREE_POINTS, _POINTS_PER_WALK = 0.3, 250_000, 16
+# Above this Biot number, h times u on the walls is noisier than a difference under a value.
+_MOST_BIOT = 100
+# The cubature splits no cells in more dimensions.
+_MOST_GRADED_DIM = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +130,6 @@ class Totals:
         if part is None and not is_flux and is_open(domain):
             raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
         chosen = part_mask(domain, part) if is_flux or part is not None else None
-        self._charts: Charts = (
-            inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
-        )
         control, self._enclosure = engine.solver.control, None
         has_source = data_of(engine.solver.problem).source.constant != 0
         if is_flux and chosen is not None and not has_source:
@@ -136,13 +137,13 @@ class Totals:
             is_given = self._data.is_wall & (self._data.constant_transfers == 0)
             if not is_given[chosen].all():
                 self._enclosure = Enclosure.around(engine.solver.walker.problem, chosen)
-        if (
-            is_flux
-            and not self._enclosure
-            and chosen is not None
-            and control
-            and len(control.jumps)
-        ):
+        self._sign, is_direct = 1.0, is_flux and not self._enclosure
+        if is_direct and chosen is not None and _is_balanced(problem, engine.solver, chosen):
+            self._sign, chosen = -1.0, part_mask(domain, None) & ~chosen
+        self._charts: Charts = (
+            inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
+        )
+        if is_direct and chosen is not None and control and len(control.jumps):
             # Around a jump the control's flux has no integral, though its two sides cancel.
             is_on_part = chosen[nearest_boundary(domain, control.jumps)[1]].any()
             engine = engine.without_control if is_on_part else engine
@@ -168,20 +169,39 @@ class Totals:
         most = _FREE_POINTS + _POINTS_PER_WALK * float(count)
         if is_flux:
             known, noise = self._flux_of_known(aim, 4 * most)
-            total = known + walked
+            total = self._sign * (known + walked) + 0.0
             return total, math.hypot(error, noise, charts.relative_error * total), answer
         # With a rough mean taken out, the measure's own error hardly matters.
         rough = Cubature(charts, self._known_value, self._rng).integral(np.inf, 0)[0] / size
-        rest = Cubature(charts, lambda *at: self._known_value(*at) - rough, self._rng)
+        rest = self._cubature(lambda *at: self._known_value(*at) - rough)
         known, noise = rest.integral(max(aim, 1e-15 * abs(rough) * size), most)
         size, doubt = measure_of(charts, 1e-6, most)
         rest_of_mean = known / size + walked / (1.0 if self._total.is_chosen is None else size)
         errors = error / scale, noise / size, doubt / size * rest_of_mean, 1e-15 * rough
         return rough + rest_of_mean, math.hypot(*errors), answer
 
+    def _cubature(self, integrand: Callable[[Floats, Integers], Floats]) -> Cubature:
+        """One whose cells are graded towards the data's narrow features, which probes may miss."""
+        from scipy.spatial import KDTree
+
+        dim, followed = self._charts.dim, integrand
+        cubature = Cubature(self._charts, lambda *at: followed(*at), self._rng)
+        features = [each for each in self.engine.error_bars.features if each.payment.is_on_boundary]
+        if features and self._total.is_chosen is not None and 0 < dim <= _MOST_GRADED_DIM:
+            trees = [(KDTree(each.points), each.width) for each in features]
+
+            def nearness(points: Floats, _: Integers) -> Floats:
+                return np.sum([(tree.query(points)[0] + width) ** -dim for tree, width in trees], 0)
+
+            cubature.integral(np.inf, 0)  # The integrand has the first choice of cells.
+            followed = nearness
+            cubature.density(_CELLS_FOR_STARTS)
+            followed = integrand
+        return cubature
+
     def _flux_of_known(self, aim: float, most: float) -> tuple[float, float]:
         if self._enclosure is None:
-            return Cubature(self._charts, self._known_flux, self._rng).integral(aim, most)
+            return self._cubature(self._known_flux).integral(aim, most)
         # A potential is not harmonic, so its flux is taken on the parts themselves.
         control = self.engine.solver.control
         found = [] if control is None else [self._enclosure.flux_of(control, aim, self._rng)]
@@ -259,3 +279,17 @@ class Totals:
         conormals = self._total.differences(self.engine.solver).conormals(points, parts)
         gradients = sum(v.gradient(points, np.zeros(len(parts))) for v in functions)
         return (conormals * gradients).sum(axis=1)
+
+
+def _is_balanced(problem: Problem, solver: Solver, chosen: Booleans) -> bool:
+    """Whether all that enters through the one value leaves through walls, where it is surer."""
+    data, walk = data_of(problem), solver.walker.problem
+    if walk.walls is None or walk.screening or walk.is_timed or is_open(problem.domain):
+        return False
+    if data.varying is not None and (data.varying.drift or data.varying.killing):
+        return False
+    if walk.walls.biot > _MOST_BIOT or not 0 < walk.walls.absorbing_share < 1:
+        return False
+    is_lone = len(data.boundary.fields) == 1 and (chosen != data.boundary.is_wall).all()
+    is_lone &= np.isfinite(data.boundary.constant_transfers).all()  # Cubature may miss a spot of h.
+    return bool(is_lone and data.source.constant == 0 and not data.concentrated)

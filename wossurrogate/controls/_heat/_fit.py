@@ -60,7 +60,8 @@ def functional_control(
 
     def loss(control: HeatControl) -> float:
         """Operations × variance. A spike that few walks meet widens the error bar, so it counts."""
-        unseen = (control.reach / scale) ** 2 / budget.rarest + (control.rounding / scale) ** 2
+        unseen = min(control.reach / scale, 1e100) ** 2 / budget.rarest
+        unseen += (control.rounding / scale) ** 2
         return walk_cost(control) * (pilot.variance(control, scale) + unseen)
 
     nothing = SourceModel(is_exact=data_of(problem).source.constant == 0)
