@@ -94,6 +94,16 @@ def test_a_source_in_a_skin_under_a_wall_has_no_bias_of_first_order(
     assert_agrees(*plain(problem, 250_000).predict([[0]], return_std=True), truth, 0.012 * truth)
 
 
+def test_a_thin_reacting_coat_on_a_wall():
+    problem = EllipticProblem.convection_diffusion(
+        Box([0], [1]),
+        reaction="where(x < 0.002, 100, 0)",
+        boundary={"x0_min": "insulated", "x0_max": 1},
+    )
+    truth = 1 / (np.cosh(0.02) + 9.98 * np.sinh(0.02))
+    assert_agrees(*plain(problem, 512).predict([[0]], return_std=True), truth, 0.02)
+
+
 def test_no_walk_tunnels_through_a_slot():
     walls = {"x0_min": 0, "x0_max": 1, "default": "insulated"}
     for top in (1, 2):  # Merged into one shape, and not.
