@@ -69,6 +69,14 @@ def test_a_source_in_a_layer_thinner_than_the_difference():
     assert_total(model.flux("x0_min", return_std=True), -0.996, 0.15)
 
 
+def test_a_reacting_coat_thinner_than_the_difference():
+    problem = EllipticProblem.convection_diffusion(
+        Box([0], [1]), reaction="where(x < 0.002, 400, 0)", boundary={"x0_min": 1, "x0_max": 0}
+    )
+    model = fitted(problem, 2**18, variance_reduction=False)
+    assert_total(model.flux("x0_min", return_std=True), 1.79787, 0.25)
+
+
 def test_the_flux_just_after_a_value_has_changed():
     problem = ExitFunctional(Box([0], [5]), sigma=1, boundary="where(t < 1e-4, 1, 0)", horizon=1)
     model = fitted(problem, 8192, variance_reduction=False)

@@ -50,7 +50,7 @@ class Differences:
         self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
         rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
-        self._longest = min(longest, 1 / (rate or 1e-300), math.sqrt(self._age()))
+        self._longest = self._skin_depth(min(longest, 1 / (rate or 1e-300), problem.horizon**0.5))
         self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
         # The parts that are not chosen limit s as absorbing parts limit a step.
         self._limit = self._boundary.surface.limit(np.where(is_chosen, self._longest, 0.0))
@@ -134,17 +134,21 @@ class Differences:
                 "insulated strip between the two parts, or give one of them a Robin wall."
             )
 
-    def _age(self) -> float:
-        """The walk time since the data on the parts last changed much. Its root is a skin depth."""
+    def _skin_depth(self, longest: float) -> float:
+        """Up to this length, that of a layer of the coefficients, or of data that just changed."""
         problem, data, rng = self._problem, data_of(self._solver.problem), np.random.default_rng(0)
-        if not problem.is_timed:
-            return math.inf
+        if not problem.is_timed and problem.bounds is None:
+            return longest
         found = boundary_sample(problem.domain, _N_SAMPLES, rng), landmarks_of(problem.domain, rng)
         points, parts = np.vstack([x for x, _ in found]), np.concatenate([k for _, k in found])
         points, parts = points[self._is_chosen[parts]], parts[self._is_chosen[parts]]
+        if not problem.is_timed:
+            lengths = np.full(len(self._is_chosen), longest)
+            rates = self._boundary.skin_rates(problem, points, parts, lengths)
+            return 1 / max(float(rates.max()), 1 / longest)
         probes = points, parts, data.boundary.field_indices(parts)
         fields = data.boundary, lambda points, _, times: data.source(points, times)
-        return min(problem.horizon, *(transient_time(problem, x, *probes) for x in fields))
+        return min(longest, *(math.sqrt(transient_time(problem, x, *probes)) for x in fields))
 
     def _normals(self, points: Floats, parts: Integers) -> Floats:
         return self._boundary.surface.normals(self._frame.to_lanes(points), parts)

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from ..domains import Domain, surface_of, wall_tolerance
 from ..geometry import Frame
+
+# The depths at which varying coefficients are compared, over a part's length.
+_SKIN_DEPTHS = np.logspace(-4, -0.5, 8)
 
 
 class Conormals:
@@ -35,3 +40,20 @@ class Conormals:
         frame = self._frame
         turned = normals if frame.is_isotropic else np.einsum("ij,jn->in", frame.matrix, normals)
         return (turned / self.slope_factors(normals)).T
+
+    def skin_rates(self, problem: Any, points: Floats, parts: Integers, lengths: Floats) -> Floats:
+        """For each part, the inverse depth over which the coefficients change by 1/its length.
+
+        A step past a wall, or a difference, misreads a layer that is thinner than itself.
+        """
+        frame, own, rates = self._frame, lengths[parts], np.zeros(len(lengths))
+        lanes, counts = frame.to_lanes(points), np.bincount(parts, minlength=len(lengths))
+        normals, found = self.surface.normals(lanes, parts), []
+        for share in _SKIN_DEPTHS if len(parts) else ():
+            below = frame.to_points(self.surface.fold(lanes, -share * own * normals), len(parts))
+            _, drift, killing = problem.bounds.coefficients.operator(below)
+            found.append(np.vstack([drift, killing * own]))
+            changes = np.linalg.norm(found[-1] - found[0], axis=0) / share
+            # The mean passes over the few points at which a jump crosses the wall.
+            rates = np.maximum(rates, np.bincount(parts, changes, len(rates)) / counts.clip(1))
+        return rates

@@ -33,8 +33,6 @@ _EDGE_SHARES = 1 / 400, 2e-5
 # ℓ is at most this many times the mean distance to the boundary, which bounds the reflections.
 _MOST_DEPTHS = 1000.0
 _N_SAMPLES, _N_NUDGES, _NUDGE_GROWTH = 1024, 64, 1.1
-# The depths at which varying coefficients are compared, over ℓ.
-_SKIN_DEPTHS = np.logspace(-4, -0.5, 8)
 
 
 def reach_for(n_walks: Integers | int) -> Floats:
@@ -99,7 +97,7 @@ class Walls(Conormals):
         if problem.bounds is not None:  # Λ is at least twice the speed.
             np.maximum.at(bends, parts, problem.bounds.rates_at(points) / 2)
             bends[unsure] = np.maximum(bends[unsure], problem.bounds.largest_rate / 2)
-            skins = self._skin_rates(problem, points, normals, parts, 1 / np.maximum(bends, rate))
+            skins = self.skin_rates(problem, points, parts, 1 / np.maximum(bends, rate))
             bends = np.maximum(bends, skins)
         self.lengths = lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
         self.longest = float(lengths.max())
@@ -116,25 +114,6 @@ class Walls(Conormals):
             return max(min(transient_time(problem, x, *probes) for x in fields), self.edge**2)
 
         self.transients = transient(False), transient(True)
-
-    def _skin_rates(
-        self, problem: Any, points: Floats, normals: Floats, parts: Integers, lengths: Floats
-    ) -> Floats:
-        """For each part, how fast the coefficients change with depth, over the sizes that ℓ allows.
-
-        Steps misread them past a wall, so must be short beside a layer such as a coating.
-        """
-        frame, own, rates = self._geometry.frame, lengths[parts], np.zeros(len(lengths))
-        lanes, counts = frame.to_lanes(points), np.bincount(parts, minlength=len(lengths))
-        found = []
-        for share in _SKIN_DEPTHS if len(parts) else ():
-            below = frame.to_points(self.surface.fold(lanes, -share * own * normals), len(parts))
-            _, drift, killing = problem.bounds.coefficients.operator(below)
-            found.append(np.vstack([drift, killing * own]))
-            changes = np.linalg.norm(found[-1] - found[0], axis=0) / share
-            # The mean passes over the few points at which a jump crosses the wall.
-            rates = np.maximum(rates, np.bincount(parts, changes, len(rates)) / counts.clip(1))
-        return rates
 
     def widen(self, lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
         """Write the radii of steps from lanes that are at least `gaps` from the boundary."""
