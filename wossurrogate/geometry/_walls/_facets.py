@@ -152,7 +152,7 @@ def _lower(
         stack[0], bounds[0], top, best, scale = 0, 0.0, 1, out[i] * out[i], factor * reach[i]
         at, offset = locate(grid, firsts, point)
         while True:  # The list ends with a bound on all other facets, for the tree's root.
-            gap, facet = (distances[at] - offset) * grid[3], np.int64(listed[at + 1])
+            gap, facet = (distances[at] - offset) * grid[3], int(listed[at + 1])
             bounds[0] = max(gap, scale * floors[0]) ** 2
             if bounds[0] >= best or facet < 0:
                 break
@@ -204,7 +204,7 @@ def _first_facets(
         reach += (np.sqrt(move[0] ** 2 + move[1] ** 2 + move[2] ** 2) / 2 + 2 * tolerance) / grid[3]
         best, chosen = 2.0, 0
         while distances[at] <= reach and listed[at + 1] >= 0:
-            facet = np.int64(listed[at + 1])
+            facet = int(listed[at + 1])
             share = _share(table, facet, signs[facet], start, move, tolerance)
             if share < best:
                 best, chosen = share, facet

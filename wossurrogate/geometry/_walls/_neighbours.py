@@ -31,7 +31,7 @@ def neighbours(tree: Tree, points: Floats) -> tuple[Floats, Integers, Floats]:
     side = (np.maximum(extent, diameter / 64).prod() / _N_CELLS[dim]) ** (1 / dim)
     shape = np.append(np.ceil(extent / side), [1] * (3 - dim)).astype(np.int64)
     corner = in_space(corner) - [0, 0, side / 2 * (dim == 2)]
-    centres = corner + side * (np.indices(shape).reshape(3, -1).T + 0.5)
+    centres = corner + side * (np.indices(shape.tolist()).reshape(3, -1).T + 0.5)
     reach = np.full(len(centres), _LONGEST_STEP * diameter + side)
     facets, distances = list_facets(tree, centres, reach)
     is_crowded = distances[:, 0] < _CROWDED * side
