@@ -64,9 +64,9 @@ class Step:
         shell = add(f"CLOSED_SHELL('',({','.join(faces)}))")
         return add(f"MANIFOLD_SOLID_BREP('{name}',{shell})")
 
-    def product(self, name, solids):
+    def product(self, name, items, kind="ADVANCED_BREP_SHAPE_REPRESENTATION"):
         add = self.add
-        shape = add(f"ADVANCED_BREP_SHAPE_REPRESENTATION('',({','.join(solids)}),{self.context})")
+        shape = add(f"{kind}('',({','.join(items)}),{self.context})")
         context = add(f"PRODUCT_CONTEXT('',{self.application},'mechanical')")
         product = add(f"PRODUCT('{name}','{name}','',({context}))")
         version = add(f"PRODUCT_DEFINITION_FORMATION('','',{product})")
@@ -74,6 +74,28 @@ class Step:
         definition = add(f"PRODUCT_DEFINITION('design','',{version},{stage})")
         owner = add(f"PRODUCT_DEFINITION_SHAPE('','',{definition})")
         add(f"SHAPE_DEFINITION_REPRESENTATION({owner},{shape})")
+        return definition, shape
+
+    def assembly(self, name, instances):
+        """Each instance has a name, a product, the x and z of its origin, and its z axis."""
+        add, places = self.add, []
+        for _, _, origin, up in instances:
+            axis = add(f"DIRECTION('',{tuple(map(float, up))})")
+            places.append(add(f"AXIS2_PLACEMENT_3D('',{self.point(*origin)},{axis},{self.east})"))
+        whole, outer = self.product(name, places, "SHAPE_REPRESENTATION")
+        for (label, (part, inner), _, _), place in zip(instances, places, strict=True):
+            use = add(f"NEXT_ASSEMBLY_USAGE_OCCURRENCE('','{label}','',{whole},{part},$)")
+            move = add(f"ITEM_DEFINED_TRANSFORMATION('','',{self.axes(0)},{place})")
+            link = add(
+                f"(REPRESENTATION_RELATIONSHIP('','',{inner},{outer}) REPRESENTATION_RELATIONSHIP_"
+                f"WITH_TRANSFORMATION({move}) SHAPE_REPRESENTATION_RELATIONSHIP())"
+            )
+            owner = add(f"PRODUCT_DEFINITION_SHAPE('','',{use})")
+            add(f"CONTEXT_DEPENDENT_SHAPE_REPRESENTATION({link},{owner})")
+        return whole, outer
+
+    def data(self):
+        return f"{HEAD}{''.join(self.lines)}ENDSEC;\nEND-ISO-10303-21;\n".encode()
 
 
 def step(products, is_inches=False):
@@ -81,4 +103,4 @@ def step(products, is_inches=False):
     file = Step(is_inches)
     for name, cylinders in products.items():
         file.product(name, [file.cylinder(*cylinder) for cylinder in cylinders])
-    return f"{HEAD}{''.join(file.lines)}ENDSEC;\nEND-ISO-10303-21;\n".encode()
+    return file.data()

@@ -7,7 +7,7 @@ import pytest
 from shape_checks import parts_at
 from surfaces import box, joined, revolved, rotation, soup, subdivided, torus
 
-from wossurrogate.domains import Mesh
+from wossurrogate.domains import FileStructure, Mesh, mesh_from_file
 
 VERTICES, FACES = box()
 BIPYRAMID = revolved([(0, -1), (1, 0), (0, 1)], 4)
@@ -115,3 +115,12 @@ def test_ragged_holes_in_a_curved_scan_are_filled():
     scan = Mesh(vertices, faces[~is_lost], fill_holes=True)
     assert whole.distance(scan.sample_boundary(2000, 0)).max() < 0.1
     assert scan._boundary_area() == pytest.approx(whole._boundary_area(), rel=0.01)
+
+
+def test_a_shaft_and_its_bore_with_different_triangles():
+    shaft = revolved([(0, -2), (1, -2), (1, 2), (0, 2)], 24)
+    fit = joined(shaft, revolved([(1, -1), (3, -1), (3, 1), (1, 1), (1, -1)], 32))
+    tight = mesh_from_file(*fit, FileStructure(are_solids=True, chord_error=0.02))
+    assert tight.area() == pytest.approx(34 * np.pi, rel=0.01)
+    with pytest.warns(UserWarning, match="slivers of air"):
+        Mesh(*fit)

@@ -168,3 +168,30 @@ COPIES = "".join(f'<g id="u{i}">' + f'<use href="#u{i + 1}"/>' * 10 + "</g>" for
 def test_a_bad_svg_file_is_named_with_the_cause(load, text, cause):
     with pytest.raises(ValueError, match=f"{re.escape('a.svg')}: .*{cause}"):
         load(text, unit="m")
+
+
+def test_an_outline_that_is_drawn_twice_is_no_hole(load, drawing):
+    model = drawing.modelspace()
+    model.add_lwpolyline(PLATE, close=True)
+    for start, end in zip(PLATE, np.roll(PLATE, -1, axis=0), strict=True):
+        model.add_line(start, end)
+    model.add_circle((2, 2), 1)
+    assert area(load(drawing)) == pytest.approx(32 - np.pi, rel=1e-4)
+
+
+UNIT = '<rect width="1" height="1"/>'
+PLACE = 'x="10" y="30" width="20" height="20"'
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        f'<svg {PLACE} viewBox="0 0 1 1">{UNIT}</svg>',
+        f'<symbol id="s" viewBox="0 0 1 1">{UNIT}</symbol><use href="#s" {PLACE}/>',
+        f'<rect {PLACE} fill="white"/><circle cx="20" cy="40" r="2"/>',
+    ],
+    ids=["an inner svg", "a symbol", "a white plate"],
+)
+def test_svg_shapes_are_where_a_browser_draws_them(load, body):
+    square = load(f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 99 99">{body}</svg>')
+    np.testing.assert_allclose(square.bounds, [[10, 30], [30, 50]])

@@ -9,7 +9,7 @@ import pytest
 import skfem
 from geometry_files import CUBE_FACES, CUBE_QUADS, CUBE_VERTICES, words
 from shape_checks import parts_at
-from step_files import step
+from step_files import Step, step
 
 from wossurrogate import load_domain
 from wossurrogate.readers import noting_units
@@ -34,6 +34,21 @@ def test_a_step_assembly_in_its_own_unit(load, capfd):
     assert parts_at(sink, [0, 0, 4]) == {"pin", "patch_4"}
     assert sink.distance([[0, 0, 1.1], [0, 0, 0.5]]) == pytest.approx([0.5, 0.5], rel=0.01)
     assert capfd.readouterr().out == ""
+
+
+def test_a_nested_step_assembly_far_from_the_origin(load):
+    file, up = Step(is_inches=False), (0, 0, 1)
+    pin = file.product("pin", [file.cylinder("", 1, 0, 5)])
+    disc = file.product("disc", [file.cylinder("", 6, -1, 1)])
+    row = file.assembly("row", [("a", pin, (-3, 1), up), ("b", pin, (3, 1), up)])
+    rows = [("top", row, (0, 0), up), ("bottom", row, (0, 0), (0, 0, -1))]
+    sink = file.assembly("sink", [("base", disc, (0, 0), up), *rows])
+    file.assembly("plant", [("", sink, (9000, 7000), (0, 0.6, 0.8))])
+    mesh = load("a.step", file.data())
+    assert (mesh.volume, mesh.area()) == pytest.approx((92 * np.pi, 136 * np.pi), rel=2e-3)
+    assert sum(part.startswith("patch") for part in mesh.parts) == 11
+    assert parts_at(mesh, [9003, -4.2, 6994.4]) >= {"bottom", "pin"}
+    assert mesh.area("top") == pytest.approx(22 * np.pi, rel=2e-3)
 
 
 def test_step_tolerance_is_in_the_unit_asked_for(load):
@@ -144,6 +159,7 @@ BAD = {
     "short.step": (ROD[:900], "cut short"),
     "broken.step": (ROD.replace(b"DATA;", b"DATA"), "OpenCASCADE cannot read it"),
     "linked.step": (ROD.replace(b"#1=", b"#999=DOCUMENT_FILE('../b.stp');#1="), "never opened"),
+    "far.step": (step({"rod": [("", 1, 1e5, 1e5 + 1)]}), "single precision"),
     "step.stl": (ROD, "looks like STEP"),
     "3mf.stl": (three_mf("", ""), "looks like 3MF"),
     "short.3mf": (three_mf(cube(1, "a"), "")[:-40], "damaged"),
@@ -163,3 +179,47 @@ def test_a_bad_file_is_named_with_the_cause(load, file, capfd):
     with pytest.raises(ValueError, match=f"{file}: .*{BAD[file][1]}"):
         load(file, BAD[file][0])
     assert capfd.readouterr().out == ""
+
+
+def test_an_obj_file_cut_short_within_its_second_object(load):
+    vertices = "".join(f"v {words(vertex)}\n" for vertex in CUBE_VERTICES)
+    faces = "".join(f"f {words(np.add(face, 1))}\n" for face in CUBE_FACES)
+    with pytest.warns(UserWarning, match="8 of the file's 16 vertices belong to no face"):
+        load("a.obj", (vertices + faces + vertices).encode())
+
+
+def test_vtu_pieces_of_pixels(load):
+    piece = """<Piece NumberOfPoints="4" NumberOfCells="1"><Points>
+    <DataArray type="Float64" NumberOfComponents="3" format="ascii">0 {0} 0 1 {0} 0 0 {1} 0 1 {1} 0
+    </DataArray></Points><Cells>
+    <DataArray type="Int32" Name="connectivity" format="ascii">0 1 2 3</DataArray>
+    <DataArray type="Int32" Name="offsets" format="ascii">4</DataArray>
+    <DataArray type="Int32" Name="types" format="ascii">{2}</DataArray></Cells></Piece>"""
+
+    def file(kind):
+        body = f"<UnstructuredGrid>{piece.format(0, 1, kind)}{piece.format(1, 3, 8)}"
+        head = '<VTKFile type="UnstructuredGrid" version="2.2">'
+        return f"{head}{body}</UnstructuredGrid></VTKFile>".encode()
+
+    assert load("a.vtu", file(8)).volume == pytest.approx(3)
+    with pytest.raises(ValueError, match="claims 2 cells, and has 1"):
+        load("a.vtu", file(6))
+
+
+VOXEL_AND_TETRAHEDRON = (
+    "# vtk DataFile Version 5.1\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 9 float\n"
+    f"{words(CUBE_VERTICES.ravel())} 0 0 -6\nCELLS 3 12\nOFFSETS vtktypeint64\n0 8 12\n"
+    "CONNECTIVITY vtktypeint64\n0 1 2 3 4 5 6 7 0 2 4 8\nCELL_TYPES 2\n11\n10\n"
+).encode()
+
+
+def test_vtk_as_paraview_saves_it(load):
+    voxel = VOXEL_AND_TETRAHEDRON.replace(b"3 12", b"2 8").replace(b" 12\n", b"\n")
+    voxel = voxel.replace(b" 0 2 4 8\nCELL_TYPES 2\n11\n10", b"\nCELL_TYPES 1\n11")
+    attributes = (
+        b"CELL_DATA 1\nNORMALS n float\n0 0 1\nSCALARS a long\nLOOKUP_TABLE default\n1\n"
+        b"POINT_DATA 9\nTEXTURE_COORDINATES t 1 float\n" + b"0 " * 9
+    )
+    assert load("a.vtk", voxel + attributes).volume == pytest.approx(1)
+    with pytest.raises(ValueError, match="cut short"):
+        load("a.vtk", VOXEL_AND_TETRAHEDRON[:-2])

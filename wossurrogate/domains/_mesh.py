@@ -27,6 +27,8 @@ from ._repair._surface import ClosedSurface, repair
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01
+# The height of a triangle that has no direction, as a share of the size.
+_THIN = 1e-9
 
 
 class FileStructure(NamedTuple):
@@ -38,6 +40,7 @@ class FileStructure(NamedTuple):
     # As `repair` takes them.
     objects: Integers | None = None
     are_solids: bool = False
+    chord_error: float = 0.0
 
 
 class Mesh(FacetedDomain):
@@ -117,7 +120,7 @@ class Mesh(FacetedDomain):
         if not isinstance(fill_holes, bool | np.bool_):
             raise TypeError(f"fill_holes must be True or False; got {brief(fill_holes)}.")
 
-        surface = repair(points, triangles, structure.objects, structure.are_solids, fill_holes)
+        surface = repair(points, triangles, *structure[2:], fill_holes)
         is_given = surface.origins >= 0
         if labels is None:
             patches = _largest_first(_patches(surface, angle), surface)[is_given]
@@ -265,7 +268,17 @@ def _patches(surface: ClosedSurface, crease_angle: float) -> Integers:
     alignment = agreement * dots(crosses[first], crosses[second])
     smooth = alignment >= cosine * sizes[first] * sizes[second]
     smooth &= (surface.origins[first] < 0) == (surface.origins[second] < 0)
-    return components(len(faces), first[smooth], second[smooth])
+    # Uniting parts can leave faces as thin as rounding. A patch of only these joins a neighbour.
+    is_wide = sizes >= _THIN * lengths(corners - np.roll(corners, 1, axis=1)).max(axis=1)
+    while True:
+        patches = components(len(faces), first[smooth], second[smooth])
+        sides = patches[np.array([first, second])]
+        is_thin = (np.bincount(patches, is_wide)[sides] == 0) & (sides[0] != sides[1])
+        rims = np.flatnonzero(is_thin[0] != is_thin[1])
+        if not len(rims):
+            return patches
+        thin = np.where(is_thin[0], sides[0], sides[1])[rims]
+        smooth[rims[np.unique(thin, return_index=True)[1]]] = True
 
 
 def _scaled_corners(surface: ClosedSurface) -> Floats:

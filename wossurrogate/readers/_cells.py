@@ -23,7 +23,10 @@ _SIGNS = {"gmsh": b"$MeshFormat", "vtk": b"# vtk DataFile", "vtu": b"<VTKFile"}
 _KINDS = {
     **{"vertex": (1, 0), "line": (2, 1), "triangle": (3, 2), "quad": (4, 2), "polygon": (None, 2)},
     **{"tetra": (4, 3), "pyramid": (5, 3), "wedge": (6, 3), "hexahedron": (8, 3)},
+    **{"pixel": (4, 2), "voxel": (8, 3)},
 }
+# Pixels and voxels list their corners row by row.
+_ROUND_THE_CELL = {"pixel": [0, 1, 3, 2], "voxel": [0, 1, 3, 2, 4, 5, 7, 6]}
 # The faces of a solid cell, by its number of corners.
 _FACES = {
     4: "021 013 123 032",
@@ -34,6 +37,12 @@ _FACES = {
 # Arrays in which programs number the groups of cells.
 _GROUP_ARRAYS = "gmsh:physical", "part", "cellentityids", "modelfaceid", "medit:ref", "materialids"
 _TRIANGLE, _POLYGON = 5, 7
+_UNREAD = {
+    rb'<VTKFile[^>]*"PolyData"': "VTK's PolyData in XML is not read. Save it as .vtk or .ply.",
+    rb"<VTKFile[^>]*vtkLZ4": "VTK's LZ4 compression is not read. Save it with zlib, or with none.",
+    rb'Name="face_connectivity"': "polyhedra are not read. Export tetrahedra.",
+    rb"\$PartitionedEntities": "a partitioned mesh is read only in Gmsh's format 2.2. Save it so.",
+}
 
 
 def read_cells(data: bytes, module: str) -> Any:
@@ -48,17 +57,36 @@ def read_cells(data: bytes, module: str) -> Any:
         )
     if module == "gmsh" and b"$EndElements" not in data:
         raise ValueError("the file is cut short, or has no mesh: there is no $EndElements.")
-    if re.search(rb'<VTKFile[^>]*"PolyData"', data[:4096]):
-        raise ValueError("VTK's PolyData in XML is not read. Save it as .vtk, .vtu or .ply.")
+    for sign, message in _UNREAD.items():
+        if re.search(sign, data):
+            raise ValueError(message)
     if module == "vtk":
-        data = _as_unstructured(data, is_binary)
+        data = _as_unstructured(_as_meshio_knows(data), is_binary)
+    elif module == "vtu":  # Later versions differ only in polyhedra, and in a cell's inner nodes.
+        data = re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", data, count=1)
     mesh = run_apart("read_cells", data, _MEMORY + _MEMORY_PER_BYTE * len(data), module)
-    claimed, held = re.search(rb"CELL_TYPES +(\d+)", data), sum(map(len, mesh.cells))
-    if claimed and int(claimed[1]) != held:
-        raise ValueError(
-            f"the file is cut short: it claims {int(claimed[1])} cells, and has {held}."
-        )
+    _check_counts(data, mesh)
     return mesh
+
+
+def _check_counts(data: bytes, mesh: Any) -> None:
+    """meshio passes over cells of types that it does not know, and reads what a cut file holds."""
+    claimed = sum(map(int, re.findall(rb'(?:CELL_TYPES +|NumberOfCells=")(\d+)', data)))
+    if claimed and claimed != (held := sum(map(len, mesh.cells))):
+        raise ValueError(
+            f"the file claims {claimed} cells, and has {held} that can be read: it is cut short, "
+            "or has an unusual type of cell. Export tetrahedra, or triangles."
+        )
+    nodes = re.search(rb"\nCELLS +\d+ +(\d+)\s+OFFSETS", data)
+    if nodes and int(nodes[1]) != sum(np.size(block.data) for block in mesh.cells):
+        raise ValueError("the file is cut short or damaged: its cells do not fit their types.")
+
+
+def _as_meshio_knows(data: bytes) -> bytes:
+    """A legacy VTK file without the attributes that stop meshio, none of which is geometry."""
+    data = re.sub(rb"\nPOINT_DATA +\d+\s.*?(?=\nCELL_DATA +\d|\Z)", b"", data, flags=re.DOTALL)
+    data = re.sub(rb"\nNORMALS ", b"\nVECTORS ", data) + b"\n"
+    return data if b"OFFSETS" in data else data.replace(b"Version 5.1", b"Version 4.2", 1)
 
 
 def _as_unstructured(data: bytes, is_binary: bool) -> bytes:
@@ -171,7 +199,8 @@ class _Blocks:
             kind = "hexahedron" if kind == "hexa" else kind
             if kind not in _KINDS:
                 raise ValueError(f"cells of the type {block.type} are not read. Export tetrahedra.")
-            self._corners.append(np.asarray(block.data, np.intp)[:, : _KINDS[kind][0]])
+            corners = _ROUND_THE_CELL.get(kind, slice(_KINDS[kind][0]))
+            self._corners.append(np.asarray(block.data, np.intp)[:, corners])
             self.dims.append(_KINDS[kind][1] if len(block.data) else 0)
             check_mesh(points, self._corners[-1])
 

@@ -26,6 +26,7 @@ class Elements:
 
     Element i lies in `sections[section_of[i]]`. `metres` is the file's unit, if it states one.
     If its objects `are_solids`, one that lies within another is buried in it, and is no cavity.
+    Triangles that were cut from curved faces are within `chord_error` of them.
     A drawing's segments follow its curves, and `curve_of` numbers these.
     """
 
@@ -36,6 +37,7 @@ class Elements:
     metres: float | None = None
     are_solids: bool = False
     curve_of: Integers | None = None
+    chord_error: float = 0.0
 
     @classmethod
     def unnamed(cls, vertices: Floats, corners: Integers) -> Elements:

@@ -52,6 +52,12 @@ def read_gltf(data: bytes, folder: Path | None, *, with_mesh_names: bool = False
     return replace(Elements.from_objects(objects), metres=1.0)
 
 
+def largest_coordinate(data: bytes) -> float:
+    """Of the meshes as they are stored, before nodes move them."""
+    accessors = _unpacked(data)[0]["accessors"]
+    return max(abs(x) for each in accessors for x in each.get("min", []) + each.get("max", []))
+
+
 def _objects(
     description: Any, chunk: memoryview, folder: Path | None, with_mesh_names: bool
 ) -> Iterator[tuple[Section, Floats, Integers]]:

@@ -74,4 +74,7 @@ def run_apart(task: str, data: bytes, memory: int, *arguments: Any) -> Any:
             f"the file claims, or expands to, more than {memory / 1e6:,.0f} MB, which is too much "
             f"for its {len(data):,} bytes: it is damaged."
         )
-    raise ValueError(f"the file is cut short or damaged ({cause or 'its reader crashed'}).")
+    raise ValueError(
+        f"the file is cut short or damaged, or uses a feature that is not read "
+        f"({cause or 'its reader crashed'})."
+    )

@@ -200,13 +200,16 @@ class _Loader:
         if labels and not division:
             division["parts"] = np.array(labels[0], dtype=object)[labels[1]]
         objects = None if as_one_object else elements.objects()
-        structure = FileStructure(elements.section_of, aliases, objects, elements.are_solids)
+        structure = FileStructure(
+            elements.section_of, aliases, objects, elements.are_solids, elements.chord_error
+        )
         settings = {"name": self._name, "fill_holes": self._fill_holes, **division}
         return mesh_from_file(elements.vertices, elements.corners, structure, **settings)
 
     def sized(self, elements: Elements) -> Elements:
         factor = self._sizing.factor(elements.metres)
-        return elements if factor == 1 else replace(elements, vertices=factor * elements.vertices)
+        vertices = elements.vertices if factor == 1 else factor * elements.vertices
+        return replace(elements, vertices=vertices, chord_error=factor * elements.chord_error)
 
     def _read(self, path: Path, data: bytes, kind: str) -> Elements:
         elements = read_elements(data, kind, path.parent, self._sizing, self._feature)

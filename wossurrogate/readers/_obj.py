@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from array import array
 from collections.abc import Iterator
 
@@ -12,6 +13,9 @@ from .._arguments import Integers, brief
 from ..tables import decode, lines_of
 from ._elements import Elements, Section
 from ._triangulate import triangulate
+
+# Exports often hold a few vertices that no face uses.
+_FEW_LOOSE, _LOOSE_SHARE = 8, 0.05
 
 
 class _Statements:
@@ -79,6 +83,7 @@ def read_obj(data: bytes) -> Elements:
     vertices = np.asarray(coordinates).reshape(-1, 3)
     if faces.sizes:
         indices = faces.checked_indices(len(vertices))
+        _warn_if_cut_short(len(vertices), np.append(indices, np.asarray(polylines.indices) - 1))
         triangles, face_of = triangulate(vertices, indices, np.asarray(faces.sizes))
         return Elements(vertices, triangles, np.asarray(faces.sections)[face_of], list(sections))
     if polylines.sizes:
@@ -90,6 +95,17 @@ def read_obj(data: bytes) -> Elements:
         )
     cause = "it is cut short, or a point cloud" if len(vertices) else "it is not an OBJ file"
     raise ValueError(f"the file has no faces (f) and no polylines (l): {cause}.")
+
+
+def _warn_if_cut_short(n_vertices: int, used: Integers) -> None:
+    """The format has no count and no end mark, but an object's vertices come before its faces."""
+    n_loose = n_vertices - np.count_nonzero(np.bincount(used[used >= 0].clip(max=n_vertices)))
+    if n_loose >= max(_FEW_LOOSE, _LOOSE_SHARE * n_vertices):
+        warnings.warn(
+            f"{n_loose} of the file's {n_vertices} vertices belong to no face, so it may have "
+            "been cut short.",
+            stacklevel=2,
+        )
 
 
 def _statements(text: str) -> Iterator[tuple[int, list[str]]]:

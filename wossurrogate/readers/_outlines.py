@@ -185,7 +185,10 @@ def _united(rings: list[Ring]) -> list[Ring] | None:
     if len(shapes) < len(rings) or not shapely.is_valid(shapes).all():
         return None
     tree, whole = shapely.STRtree(shapes), shapely.Polygon()
-    depths = np.bincount(tree.query(shapes, "within")[0]) - 1
+    areas, depths = shapely.area(shapes), np.zeros(len(shapes), np.intp)
+    for inner, outer in sorted(tree.query(shapes, "within").T, key=lambda pair: -areas[pair[0]]):
+        if areas[outer] > (1 + _SEAM_WIDTHS[-1]) * areas[inner]:  # Else it is drawn twice.
+            depths[inner] = max(depths[inner], depths[outer] + 1)
     for depth in np.unique(depths):
         level = shapely.union_all(shapes[depths == depth])
         whole = whole - level if depth % 2 else whole | level

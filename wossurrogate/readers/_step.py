@@ -11,7 +11,7 @@ from .._arguments import Floats, brief
 from .._optional import import_extra
 from ..tables import decode
 from ._elements import Elements, Section
-from ._gltf import read_gltf
+from ._gltf import largest_coordinate, read_gltf
 from ._limits import MAX_COPIES, expanded_size, refuse_more, run_apart
 from ._units import Sizing, metres_in
 
@@ -21,6 +21,7 @@ _USUAL, _LEAST = 1e-4, 1e-6
 # tolerance. Both are below the crease angle, so a curved face stays one patch.
 _USUAL_ANGLE, _WIDEST_ANGLE = 0.25, 0.5
 _MEMORY, _MEMORY_PER_BYTE = 4 * 2**30, 200
+_SINGLE = 1.2e-7  # The relative spacing of numbers in single precision.
 _TEXT = r"\s*'(?:[^']|'')*+'\s*"
 # What OpenCASCADE calls an instance or a shape that has no name.
 _MADE_UP_NAME = re.compile(
@@ -41,13 +42,22 @@ def read_step(data: bytes, sizing: Sizing) -> Elements:
         fineness = 1000 * own * sizing.tolerance / sizing.factor(metres), _LEAST, _WIDEST_ANGLE
     glb = run_apart("tessellate", text.encode(), _MEMORY + _MEMORY_PER_BYTE * len(data), *fineness)
     elements = read_gltf(glb, None, with_mesh_names=True)
-    vertices = _without_noise(elements.vertices / own)
-    sizing.chord_error(metres, float(np.linalg.norm(np.ptp(vertices, axis=0))), _USUAL, _LEAST)
+    reach = largest_coordinate(glb) / own
+    vertices = _without_noise(elements.vertices / own, reach)
+    size = float(np.linalg.norm(np.ptp(vertices, axis=0)))
+    error = sizing.chord_error(metres, size, _USUAL, _LEAST)
+    if _SINGLE * reach > 2 * error:
+        raise ValueError(
+            f"a part lies {reach / size:.2g} times the size from its own origin, and its triangles "
+            "come in single precision. Export it nearer the origin, or give "
+            f"tolerance={_SINGLE * reach * sizing.factor(metres):.2g}."
+        )
     sections = [
         Section(others=tuple(x for x in (owner, *others) if not _MADE_UP_NAME.fullmatch(x)))
         for owner, _, others in elements.sections
     ]
-    return replace(elements, vertices=vertices, sections=sections, metres=metres, are_solids=True)
+    elements = replace(elements, vertices=vertices, sections=sections, metres=metres)
+    return replace(elements, are_solids=True, chord_error=error)
 
 
 def _check(text: str) -> None:
@@ -87,8 +97,7 @@ def _unit(text: str) -> float | None:
     return None
 
 
-def _without_noise(vertices: Floats) -> Floats:
+def _without_noise(vertices: Floats, reach: float) -> Floats:
     """Round numbers come back from metres in single precision as 2.5000001, and are restored."""
-    reach = np.abs(vertices).max()
     rounded = np.round(vertices, 4 - int(np.floor(np.log10(reach or 1))))
-    return np.where(np.abs(rounded - vertices) <= 1.2e-7 * reach, rounded, vertices)
+    return np.where(np.abs(rounded - vertices) <= _SINGLE * reach, rounded, vertices)

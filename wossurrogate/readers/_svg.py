@@ -41,15 +41,20 @@ def read_svg(data: bytes, sizing: Sizing) -> Elements:
     _check_uses(root)
     with blaming("svgelements"):
         metres = _remove_viewport(root)
+        _inner_viewports_as_transforms(root)
         _hide_templates(root)
         source = io.BytesIO(ElementTree.tostring(root))
-        shapes = list(_shapes(svgelements.SVG.parse(source, reify=False, on_error="raise"), ()))
+        page = svgelements.SVG.parse(source, reify=False, on_error="raise")
+        shapes = list(_shapes(page, ()))
         shapes = [item for item in shapes if _is_painted(item[0])] or shapes
-        if len(shapes) > 1 and _is_background(shapes[0][0]):
+        if len(shapes) > 1 and _is_background(shapes[0][0], page):
             del shapes[0]
         curves = [curve for shape, names in shapes for curve in _curves(shape, names)]
-    if any(shape.values.get("clip-path", "none") != "none" for shape, _ in shapes):
-        warnings.warn("The drawing's clip paths are not applied: shapes are whole.", stacklevel=2)
+    for key, effect in (("clip-path", "clip paths"), ("mask", "masks")):
+        if any(shape.values.get(key, "none") != "none" for shape, _ in shapes):
+            warnings.warn(
+                f"The drawing's {effect} are not applied: shapes are whole.", stacklevel=2
+            )
     return cut_curves(curves, metres, sizing)
 
 
@@ -86,7 +91,35 @@ def _remove_viewport(root: ElementTree.Element) -> float | None:
         for size, span in zip(sizes, box[2:], strict=True)
         if size and size[2] in _METRES
     ]
-    return min(units, default=None)
+    may_stretch, unit = root.attrib.pop("preserveAspectRatio", "") == "none", min(units, default=0)
+    return None if not unit or (may_stretch and max(units) > 1.001 * unit) else unit
+
+
+def _inner_viewports_as_transforms(root: ElementTree.Element) -> None:
+    """svgelements ignores a symbol's viewBox, and hands an inner <svg>'s place on to its shapes."""
+    from svgelements import Length, Viewbox
+
+    by_id = {f"#{element.get('id')}": element for element in root.iter()}
+    page = 2 * [Length(root.get(key, "1000")).value(ppi=96) for key in ("width", "height")]
+    for element in list(root.iter())[1:]:
+        link = next((link for key, link in element.items() if key.endswith("href")), "")
+        inner = by_id.get(link, root) if _tag(element) == "use" else element
+        if inner is root or not (
+            _tag(element) == "svg" or _tag(inner) == "symbol" != _tag(element)
+        ):
+            continue
+        defaults = {"x": "0", "y": "0", "width": "100%", "height": "100%"}
+        x, y, *size = (
+            Length(element.attrib.pop(key, inner.get(key, default))).value(96, side)
+            for (key, default), side in zip(defaults.items(), page, strict=True)
+        )
+        moves = [element.get("transform", ""), f"translate({x}, {y})"]
+        if box := list(map(float, inner.get("viewBox", "").replace(",", " ").split())):
+            aspect = inner.get("preserveAspectRatio")
+            moves.append(Viewbox.viewbox_transform(0, 0, *size, *box, aspect))
+        element.set("transform", " ".join(moves))
+        if inner is element:
+            element.tag = element.tag.removesuffix("svg") + "g"
 
 
 def _hide_templates(root: ElementTree.Element) -> None:
@@ -117,8 +150,11 @@ def _is_painted(shape: Any) -> bool:
     return has_colour and not re.fullmatch(r"0*\.?0+", str(shape.values.get("opacity")).strip())
 
 
-def _is_background(shape: Any) -> bool:
-    return bool(shape.fill == "white" and shape.stroke.value is None)
+def _is_background(shape: Any, page: Any) -> bool:
+    if not (shape.fill == "white" and shape.stroke.value is None):
+        return False
+    left, top, right, bottom = shape.bbox() or (0, 0, 0, 0)
+    return bool(right - left > 0.95 * page.width and bottom - top > 0.95 * page.height)
 
 
 def _curves(shape: Any, names: tuple[str, ...]) -> Iterator[Curve]:

@@ -91,7 +91,7 @@ def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance:
     # Taken only from coordinates that are far larger than the size, this is exact.
     origin = np.where(np.abs(middle) > 4 * size, middle, 0.0)
     solids = _levelled([x._replace(vertices=x.vertices - origin) for x in solids], tolerance)
-    offsets = [_unit_offsets(solid) for solid in solids]
+    offsets = [vertex_offsets(solid) for solid in solids]
 
     def attempt(growth: float) -> Any:
         return build(lambda index, sign: solids[index].manifold(sign * growth * offsets[index]))
@@ -123,8 +123,8 @@ def _levelled(solids: list[Solid], tolerance: float) -> list[Solid]:
     return solids
 
 
-def _unit_offsets(solid: Solid) -> Floats:
-    """For each vertex, the move that best takes the faces round it outwards by 1."""
+def vertex_offsets(solid: Solid, distances: Floats | float = 1.0) -> Floats:
+    """For each vertex, the move that best takes the faces round it outwards by `distances`."""
     corners = solid.vertices[solid.faces]
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal /= np.maximum(lengths(normal), 1e-300)[:, None]
@@ -133,5 +133,5 @@ def _unit_offsets(solid: Solid) -> Floats:
     sums = np.zeros(solid.vertices.shape)
     for corner in solid.faces.T:
         np.add.at(matrices, corner, normal[:, :, None] * normal[:, None])
-        np.add.at(sums, corner, normal)
+        np.add.at(sums, corner, normal * np.reshape(distances, (-1, 1)))
     return np.linalg.solve(matrices, sums[..., None])[..., 0].astype(np.float64)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arguments import Floats, Integers
 from ...geometry import Frame, TreeGeometry, lengths, measures
 from .._domain import as_bounds
-from ._assembly import closed_shells, unite_shells
+from ._assembly import closed_shells, unite_fitted
 from ._closing import GapError, close_surface
 from ._edges import Edges, components
 from ._filling import fill_gaps
@@ -46,12 +46,18 @@ class ClosedSurface:
 
 
 def repair(
-    vertices: Floats, faces: Integers, objects: Integers | None, are_solids: bool, fill_holes: bool
+    vertices: Floats,
+    faces: Integers,
+    objects: Integers | None,
+    are_solids: bool,
+    chord_error: float,
+    fill_holes: bool,
 ) -> ClosedSurface:
     """Close the seams, and unite the shells that overlap or touch.
 
     `objects` numbers the object of a file that each face is from. If these `are_solids`, as in a
-    CAD file, one that lies within another is buried in it, and is no cavity.
+    CAD file, one that lies within another is buried in it, and is no cavity. Faces that were
+    cut from curved ones are within `chord_error` of them.
     """
     whole = fault = None
     try:
@@ -67,7 +73,7 @@ def repair(
             raise
         vertices, faces, origins = fill_gaps(vertices, faces)
         objects = None if objects is None or (origins < 0).any() else objects[origins]
-        filled = repair(vertices, faces, objects, are_solids, fill_holes=False)
+        filled = repair(vertices, faces, objects, are_solids, chord_error, fill_holes=False)
         filled.origins = origins[filled.origins]
         return filled
     except ValueError as error:
@@ -82,7 +88,7 @@ def repair(
         ClosedSurface(*shell, Edges(shell.faces)).check()
     smallest = min(float(lengths(np.ptp(shell.vertices, axis=0))) for shell in shells)
     reach = _touching_distance(vertices[np.unique(faces)], smallest)
-    united = unite_shells(shells, objects, are_solids, reach)
+    united = unite_fitted(shells, objects, are_solids, reach, chord_error)
     surface = ClosedSurface(*close_surface(united.vertices, united.faces))
     surface.origins = united.labels[surface.origins]
     is_same = whole and np.isclose(surface.areas.sum(), whole.areas.sum(), rtol=1e-9, atol=0)
