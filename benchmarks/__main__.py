@@ -15,6 +15,7 @@ NAMES = (
     "variable_coefficients",
     "horizons",
     "parallel",
+    "gil",
     "resources",
     "paper",
     "files",

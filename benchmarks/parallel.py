@@ -87,7 +87,7 @@ def dask() -> None:
         runs = {"Dask, first call on new workers": timed(), "Dask, second call": timed()}
     rows = [["Two local threads", f"{local_seconds:.1f}", "100%"]]
     for name, (remote, seconds) in runs.items():
-        np.testing.assert_array_equal(remote, local)
+        np.testing.assert_allclose(remote, local, rtol=0, atol=1e-12)  # Kernels compiled apart.
         rows.append([name, f"{seconds:.1f}", f"{local_seconds / seconds:.0%}"])
     print_table(["A mesh of 30,000 triangles, 1,000 points", "Seconds", "Relative speed"], rows)
 
