@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from wossurrogate import WoSEstimator, load_problem, plot
+from wossurrogate import SurrogateRegressor, WoSEstimator, load_problem, plot
 
 OUTSIDE = """
 [domain]
@@ -44,6 +45,13 @@ def test_a_grid_asks_for_a_window_and_keeps_to_it(run):
         truth = 2 - 1 / np.hypot(table["x"], table["y"])
     np.testing.assert_allclose(table["u"], np.where(truth < 1, np.nan, truth), rtol=1e-5)
     assert Path("u.png").exists()
+
+
+def test_a_point_beyond_the_trained_window_is_refused(run):
+    model = SurrogateRegressor(window=[[-2] * 3, [2] * 3], method="compile", max_iter=1)
+    joblib.dump(model.set_params(n_holdout=4).fit(load_problem("outside.toml")), "m.joblib")
+    assert "outside the window that the model was" in run("predict m.joblib --at 0,0,3").err
+    assert np.isnan(run("predict m.joblib --at 0,0,3 --outside nan").table["u"]).all()
 
 
 def test_a_point_source_is_one_nan_on_a_grid(run):

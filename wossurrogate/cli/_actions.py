@@ -70,6 +70,8 @@ def run_predict(model: Path, **options: Any) -> None:
     request, estimator = _Request(**options), load_model(model)
     domain = known_domain(estimator)
     query = _prepare(request, model, estimator.n_features_in_, domain)
+    if (window := getattr(estimator, "window_", None)) is not None:
+        _refuse_outside(request, query, window, "window that the model was trained in")
     _answer(request, query, estimator, _picture(request, model, query, domain))
 
 
@@ -138,16 +140,16 @@ def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -
     return query
 
 
-def _refuse_outside(request: _Request, query: Query, domain: Domain) -> None:
+def _refuse_outside(request: _Request, query: Query, domain: Domain, name: str = "domain") -> None:
     inside, on_boundary = locate(domain, query.points, refuse_outside=False)
     outside = ~(inside | on_boundary)
     prefix = f"{query.file}: " if query.file else ""
     if request.outside == "nan" or (request.is_grid and request.outside is None):
         if request.is_grid and outside.all():
-            raise ValueError("no point of the grid is in the domain. Refine it, or move --slice.")
+            raise ValueError(f"no point of the grid is in the {name}. Refine it, or move --slice.")
     elif outside.any():
         raise ValueError(
-            f"{prefix}{outside.sum()} of {len(outside)} points are outside the domain. The first "
+            f"{prefix}{outside.sum()} of {len(outside)} points are outside the {name}. The first "
             f"is {query.locate(int(np.argmax(outside)))}. --outside nan gives nan for them."
         )
 
