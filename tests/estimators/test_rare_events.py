@@ -1,12 +1,14 @@
 """Rare lifetimes and narrow features: the value is right, or `std` covers it and is not huge."""
 
+import warnings
+
 import numpy as np
 import pytest
 from manufactured import plain
 
 from benchmarks.calibration import FAMILIES, LARGEST_SCORE, scores_of
 from wossurrogate import EllipticProblem, ExitFunctional, GaussianSource, WoSEstimator
-from wossurrogate.domains import Ball, Box
+from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.estimators import Solver, data_peaks
 from wossurrogate.estimators._escape import escape_chances
 
@@ -19,6 +21,20 @@ def test_a_little_of_the_calibration_sweep(family):
     scores = scores_of(family, range(2))
     assert np.sum(scores.values > 1.96) <= 3 + 0.12 * len(scores.values)
     assert scores.worst_unwarned <= LARGEST_SCORE
+
+
+def test_a_controls_misfit_is_no_feature_of_the_data():
+    angle = np.linspace(0, 2 * np.pi, 160, endpoint=False)
+    circle = np.column_stack([np.cos(angle), np.sin(angle)])
+    bays = 1 + 0.12 * np.sin(3 * angle + 1) + 0.07 * np.cos(5 * angle) + 0.03 * np.sin(9 * angle)
+    lake = Polygon(circle * bays[:, None] * [5, 2.6], [circle[::4] * [0.6, 0.35] + [0.6, 0.7]])
+    source = "20 * exp(-((x + 3)**2 + (y + 0.3)**2) / 0.3)"
+    problem = EllipticProblem.convection_diffusion(
+        lake, diffusivity=0.25, velocity=[1, 0.15], reaction=0.15, source=source
+    )
+    model = WoSEstimator(n_walks=32, random_state=0).fit(problem)
+    with warnings.catch_warnings(action="error"):
+        assert model.predict(lake.sample(3000, 0), return_std=True)[1].max() < 0.1
 
 
 def assert_covered(estimator, X, truth, largest_std):

@@ -83,7 +83,10 @@ class Diagnostics:
                 UserWarning,
             )
         for index in sorted(self._features):
-            _warn(_describe(self._engine.error_bars.features[index]), UserWarning)
+            # A control's residual has narrow features of its own, at corners.
+            feature, own = self._engine.error_bars.features[index], self._engine.without_control
+            if any(f.payment.field == feature.payment.field for f in own.error_bars.features):
+                _warn(_describe(feature), UserWarning)
         if n_blind := int(((counts > 0) & (10 * counts * std < self._surprise)).sum()):
             _warn(
                 f"Some walks were paid {self._surprise:.3g} beyond anything that a survey of the "
