@@ -14,6 +14,7 @@ from wossurrogate.surrogate._holdout import measure
 from wossurrogate.surrogate._labeller import Labeller
 from wossurrogate.surrogate._scaling import Scaling
 from wossurrogate.surrogate._smooth import RidgeModel, TanhModel, predictor
+from wossurrogate.surrogate._training_set import TrainingSet
 
 SQUARE = Box([0, 0], [1, 1])
 ROD = EllipticProblem(Box([0], [1]), boundary="x", killing=2)
@@ -158,6 +159,18 @@ def test_a_hot_spot_is_learned_and_each_warning_comes_once():
         surrogate = fitted(HOT_SPOT, max_iter=36)
     assert len([one for one in caught if "too narrow" in str(one.message)]) == 1
     assert surrogate.predict([[0.3, 0.6, 0], [0.32, 0.6, 0]]) == pytest.approx([14, 0], abs=1)
+
+
+@pytest.mark.filterwarnings(NARROW)
+def test_labels_beside_a_hot_spot_are_many_and_precise():
+    rng, estimator = np.random.default_rng(0), WoSEstimator(variance_reduction=False)
+    labeller = Labeller(HOT_SPOT, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
+    labels = TrainingSet(labeller, rng).extend(2000, 0, 8, Deadline(None))
+    offsets = labels.points - [0.3, 0.6, 0]
+    under = labels.take((np.linalg.norm(offsets, axis=1) < 0.004) & (offsets[:, 2] > 4e-4))
+    precise = estimator.fit(HOT_SPOT).predict(under.points)
+    assert len(precise) > 30
+    assert np.abs(under.values - precise).max() < 1  # Eight walks would be off by 5.
 
 
 def test_the_error_away_from_a_jump_is_reported_too():

@@ -170,6 +170,7 @@ class _Search:
         # Few walks may miss a narrow source even from its middle, so peaks are always kept.
         peaks, rng = inner_peaks(self._labeller)[: n // 4], self._rng
         points = np.vstack([peaks, self._interior.points[order[: n - n // 2 - len(peaks)]]])
+        points = np.vstack([points, self._labeller.beside_peaks(n // 3 + 1, rng)])[:n]
         # A compiled network is smooth but for its tolerance, so its roughness says nothing.
         is_dense = isinstance(self._network.weights[0], np.ndarray)
         most = min(_MOST_EVALUATIONS * self._effort, _EVALUATIONS_PER_SECOND_LEFT * deadline.left())

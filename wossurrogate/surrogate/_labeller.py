@@ -169,6 +169,11 @@ class Labeller:
         rows = np.hstack([self.apply(Member.moved_inside, rows), rows[:, self.dim :]])
         return rows, self.apply(Member.admits, rows)
 
+    def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
+        if not any(len(member.peaks) for member in self.members):
+            return np.zeros((0, self.dim + len(self.members[0].parameters)))
+        return self.draw(lambda member, count: member.beside_peaks(count, rng), n, rng)
+
     def inwards(self, rows: Floats, rng: np.random.Generator) -> Floats:
         """Those rows that can be labelled after a move from the edge towards the middle."""
 

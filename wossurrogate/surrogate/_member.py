@@ -17,6 +17,8 @@ from ._points import boundary_data, is_in_window
 POINT_SOURCE_RADIUS = 0.005
 # A point that has left the domain is put back at this share of its distance from the boundary.
 _SETBACK = 1e-3
+# A point is beside a peak within this many of its radii.
+_RADII = 10.0
 
 
 class Member:
@@ -38,9 +40,31 @@ class Member:
     @cached_property
     def peaks(self) -> Floats:
         """The places, of shape (n, d), where the data are concentrated."""
-        centres = [source.bounds.mean(axis=0) for source in data_of(self.problem).concentrated]
-        places = np.reshape([*centres, *data_peaks(self.solver)[0]], (-1, self.domain.dim))
-        return places[is_in_window(self.domain, places)]
+        return self._peaks_and_radii[:, :-1]
+
+    @cached_property
+    def _peaks_and_radii(self) -> Floats:
+        rows = list(np.column_stack(data_peaks(self.solver)))
+        for source in reversed(data_of(self.problem).concentrated):
+            radius = np.ptp(source.bounds, axis=0).max() / 4 or POINT_SOURCE_RADIUS * self.size
+            rows.insert(0, np.append(source.bounds.mean(axis=0), radius))
+        table = np.reshape(rows, (-1, self.domain.dim + 1))
+        return table[is_in_window(self.domain, table[:, :-1])]
+
+    def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
+        """Up to n points that can be labelled, within a few radii of a peak, where u bends most."""
+        if not len(self.peaks):
+            return self.peaks
+        rows = rng.choice(self._peaks_and_radii, 3 * n)
+        lengths = rows[:, -1:] * _RADII ** rng.uniform(-0.4, 0.9, (3 * n, 1)) / self.domain.dim**0.5
+        points = rows[:, :-1] + lengths * rng.standard_normal((3 * n, self.domain.dim))
+        return points[self.admits(points)][:n]
+
+    def is_beside_peak(self, points: Floats) -> Booleans:
+        is_near = np.zeros(len(points), bool)
+        for *place, radius in self._peaks_and_radii if len(self.peaks) else ():
+            is_near |= np.linalg.norm(points - place, axis=1) < _RADII * radius
+        return is_near
 
     def admits(self, points: Floats) -> Booleans:
         """Which points can be labelled by walks."""

@@ -72,7 +72,7 @@ def search_interior(
     ]
     rows, admitted = labeller.moved_inside(labeller.scattered(np.vstack(guesses), rng, finest=1e-6))
     spread = [labeller.interior(draw, share, rng) for draw in (layer_points, deep_points)]
-    spread.append(labeller.inwards(guesses[1], rng))
+    spread += [labeller.inwards(guesses[1], rng), labeller.beside_peaks(3 * share, rng)]
     if len(labeller.ridges):
         spread.append(labeller.inwards(labeller.far_along_ridges(n // 2 + 1, rng), rng))
     rows = np.vstack([inner_peaks(labeller), rng.permutation(np.vstack([rows[admitted], *spread]))])

@@ -11,13 +11,16 @@ from ..domains import Domain
 from ._deadline import Deadline
 from ._faces import Quadric, towards_faces
 from ._labeller import Labeller
-from ._labels import Labels, Predictor, joined
+from ._labels import Labels, Predictor, joined, root_mean_square
+from ._member import Member
 from ._points import LOW_DIMENSION, deep_points, layer_points
 from ._search import inner_peaks, search_boundary, special_points
 
 _MOST_ROWS_INSPECTED = 50_000
 # Beside a jump in the data, a label counts as if it had this share of the jump as standard error.
 _JUMP_ALLOWANCE = 0.2
+# The standard error to aim at beside peaks, as a share of u's range, and the most to pay for it.
+_NOISE_AT_PEAKS, _MOST_TIMES_THE_WALKS = 0.005, 64
 
 
 class TrainingSet:
@@ -43,12 +46,11 @@ class TrainingSet:
         self, n_interior: int, n_boundary: int, n_walks: int | None, deadline: Deadline
     ) -> Labels:
         """Add rows all over the domain, and return them."""
-        labeller = self.labeller
         interior = boundary = Labels.none(self.rows.points.shape[1])
         if n_boundary > 0:
             boundary = self._spread_on_boundary(n_boundary)
         if n_interior > 0:
-            interior = labeller.label_until(deadline, self._spread(n_interior), n_walks)
+            interior = self._label(self._spread(n_interior), n_walks, deadline)
         return self.add(interior, boundary)
 
     def refine(
@@ -79,7 +81,7 @@ class TrainingSet:
             return labeller.scattered(parents, rng, finest=1e-7 if self.faces else 1e-3)
 
         inner, admitted = labeller.moved_inside(children(2 * n_interior))
-        interior = labeller.label_until(deadline, inner[admitted][:n_interior], n_walks)
+        interior = self._label(inner[admitted][:n_interior], n_walks, deadline)
         return self.add(interior, joined(found, labeller.on_boundary(children(n_boundary)).known()))
 
     def add(self, interior: Labels, boundary: Labels) -> Labels:
@@ -88,6 +90,21 @@ class TrainingSet:
         is_interior = np.arange(len(new.values)) < len(interior.values)
         self.is_interior = np.append(self.is_interior, is_interior)
         return new
+
+    def _label(self, rows: Floats, n_walks: int | None, deadline: Deadline) -> Labels:
+        """Beside a peak, the luck of a few walks would pass for detail, so those rows get more."""
+        labeller = self.labeller
+        labels = labeller.label_until(deadline, rows, n_walks)
+        if n_walks is None or not len(labels.values):
+            return labels
+        near = np.flatnonzero(labeller.apply(Member.is_beside_peak, labels.points))
+        excess = (root_mean_square(labels.std[near]) / (_NOISE_AT_PEAKS * labeller.span or 1)) ** 2
+        if excess > 2 and deadline.left():
+            more = int(min(n_walks * min(excess, _MOST_TIMES_THE_WALKS), labeller.max_walks))
+            again = labeller.label_until(deadline, labels.points[near], more)
+            near = near[: len(again.values)]
+            labels.values[near], labels.std[near] = again.values, again.std
+        return labels
 
     def _spread_on_boundary(self, n: int) -> Labels:
         labeller, rng = self.labeller, self._rng
@@ -106,6 +123,7 @@ class TrainingSet:
         rows = [
             labeller.interior(layer_points, n_layer, rng),
             labeller.interior(deep_points, n_deep, rng),
+            labeller.beside_peaks(n // 20 + 1, rng),
         ]
         if labeller.dim <= LOW_DIMENSION or len(inner_peaks(labeller)):
             guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-7)
