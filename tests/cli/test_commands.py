@@ -222,9 +222,7 @@ def test_an_interrupted_write_leaves_the_old_file_whole(run, monkeypatch, number
     monkeypatch.setattr(_output, "_write_csv", interrupted)
     Path("out.csv").write_text("old")
     before = set(os.listdir())
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     code = run("solve square.toml --at 0,0 -o out.csv").code
-    signal.signal(signal.SIGINT, previous)
     assert (code, Path("out.csv").read_text(), set(os.listdir())) == (128 + number, "old", before)
 
 
