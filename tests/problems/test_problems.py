@@ -1,10 +1,11 @@
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
 from manufactured import assert_agrees, plain
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
+from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
 
 SQUARE = Box([0, 0], [1, 1])
@@ -147,6 +148,29 @@ def test_a_value_for_a_part_that_is_not_on_the_boundary_warns():
     astray = SQUARE - Ball([5, 0.5], 0.1, name="pipe")
     with pytest.warns(UserWarning, match=r"value to \['pipe'\], none of which was found"):
         WoSEstimator().fit(EllipticProblem(astray, boundary={"pipe": 100, "default": 0}))
+
+
+@pytest.mark.parametrize(
+    ("domain", "part"),
+    [
+        (SQUARE, "x0_max"),
+        (SQUARE - Ball([0.8, 0.5], 0.1, name="pipe"), "pipe"),
+        (Box([0, -np.inf], [1, np.inf]), "x0_max"),
+        (Box([0, -np.inf], [np.inf, np.inf]) - Ball([0.8, 0.5], 0.1, name="pipe"), "pipe"),
+    ],
+)
+def test_a_part_beyond_a_window_is_still_on_the_boundary(domain, part):
+    problem = EllipticProblem(domain, boundary={part: 1, "default": 0}, killing=1)
+    surrogate = SurrogateRegressor(
+        WoSEstimator(problem, n_walks=16, variance_reduction=False),
+        **{"method": "compile", "max_iter": 1, "n_samples": 40, "n_holdout": 8},
+        window=[[0, 0.2], [0.4, 0.8]],
+        random_state=0,
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        surrogate.fit()
+    assert not [each for each in caught if "none of which" in str(each.message)]
 
 
 @pytest.mark.filterwarnings("error")

@@ -113,6 +113,15 @@ class Windowed(Domain):
             several.append((points[kept], parts[kept] + self._first_own_part))
         return np.vstack([x for x, _ in several]), np.concatenate([own for _, own in several])
 
+    def parts_anywhere(self, n: int, rng: np.random.Generator) -> Integers:
+        """The parts that n points and the landmarks meet, in the window or beyond it."""
+        box, shape = outer_box(self), self._shape
+        parts = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
+        if shape is not None:
+            found = shape._landmarks(rng), shape._sample_boundary(n, rng)
+            parts += [own + self._first_own_part for _, own in found]
+        return np.concatenate(parts)
+
     def _log_area(self) -> float:
         if not self._boundary_share:
             return -math.inf

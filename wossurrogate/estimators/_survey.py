@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import boundary_sample, has_exact_area, landmarks_of
+from ..domains import Windowed, boundary_sample, has_exact_area, landmarks_of
 from ..problems import data_of
 from ._payments import Payment, payments
 from ._search import Places, Region, bisect, climb
@@ -112,7 +112,10 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     for payment in payments(solver):
         with _where_undefined_is_no_error() if payment.is_late else nullcontext():
             surveys += look(payment)
-    return surveys, data_of(problem).boundary.names_apart_from(parts)
+    boundary = data_of(problem).boundary
+    if isinstance(domain, Windowed) and boundary.names_apart_from(parts):
+        parts = np.append(parts, domain.parts_anywhere(n, rng))
+    return surveys, boundary.names_apart_from(parts)
 
 
 @contextmanager
