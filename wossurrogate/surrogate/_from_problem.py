@@ -32,7 +32,8 @@ _WALKS_FOR_CONTROL = 2**18
 _BEYOND_TRAINING = (2e-5, 2e-4, 3e-4, 5e-4)
 # Full training gains less than this factor over a trial with this share of its steps.
 _TRIAL_SHARE, _MOST_GAIN = 0.1, 5
-_LEAST_LEAD = 2
+# Where the labels' noise limits the error, it gains less than this.
+_LEAST_LEAD = 1.5
 # With fewer seconds than this left, importing torch would take most of them.
 _LEAST_TRAINING_SECONDS = 4
 

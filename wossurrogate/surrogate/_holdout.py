@@ -21,12 +21,13 @@ from ._search import Sizes, inner_peaks, search_boundary, search_interior, worst
 _FIRST_WALKS = 16
 _FEWEST_POINTS, _MOST_POINTS = 320, 2000
 _BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
-_MOST_SEARCHED_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 80, 200_000, 30_000
+_MOST_SEARCHED_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 200, 200_000, 30_000
 # The points that a search of full effort tries. The fewest are for up to 3-d, and above.
 _BOUNDARY_TRIES, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES = 20_000, (300, 1200), 16_000
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
 _SHARE_FOR_ALL_POINTS, _SHARE_FOR_SEARCH = 0.4, 0.3
+_SHARES_BEFORE_CLIMBS, _N_LAST_CLIMBERS = (0.5, 0.6), 4
 # With 29 random values of a family's parameters, under 10% are worse, at 95% confidence.
 _N_RANDOM_VALUES = 29
 # The search then tries values around the worst so far, at these shares of the ranges.
@@ -55,6 +56,8 @@ def measure(
         affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
         # On a line few points miss little, and the network is so accurate that walks are scarce.
         fewest = _FEWEST_POINTS // (4 if network.n_inputs == 1 else 1)
+        if any(len(member.peaks) for member in labeller.members):
+            fewest *= 3  # The error beside a peak has many small hills to search.
         n_points = int(np.clip(affordable / max(ratio**2, 64), fewest, _MOST_POINTS))
     n_layer, n_searched = (n_points + 4) // 8, min(n_points // 4, _MOST_SEARCHED_POINTS)
     n_uniform = n_points - n_layer - n_searched
@@ -70,7 +73,15 @@ def measure(
         level = held_out.significant_error()
         search.inside(held_out.labels, level, _SHARE_FOR_SEARCH * n_walks, deadline.part(0.5))
         # The search favours lucky labels, so what it finds is labelled afresh.
-        held_out.append(search.worst_inside(n_searched, deadline), search.boundary_error())
+        n_nearby = n_searched // 8
+        found = search.worst_inside(n_searched - len(_SHARES_BEFORE_CLIMBS) * n_nearby, deadline)
+        held_out.append(found, search.boundary_error())
+        # Only precise labels tell which points are worst, so the last moves start from those.
+        for share in _SHARES_BEFORE_CLIMBS if n_nearby else ():
+            held_out.add_walks_to_worst(share * n_walks, deadline.part(0.3))
+            order = np.argsort(-held_out.labels.significant(held_out.errors), kind="stable")
+            worst = held_out.labels.points[np.resize(order[:_N_LAST_CLIMBERS], n_nearby)]
+            held_out.append(labeller.nearby(worst, rng), search.boundary_error())
     held_out.add_walks_to_worst((1 - _SHARE_FOR_SEARCH) * n_walks, deadline)
     labels = joined(held_out.labels, exact, search.boundary)
     is_plain = np.arange(len(labels.values)) < n_points + len(exact.values)

@@ -164,6 +164,11 @@ class Labeller:
         moved = self.apply(lambda member, x: scatter(member.domain, x, rng, **lengths), rows)
         return np.hstack([moved, rows[:, self.dim :]])
 
+    def nearby(self, rows: Floats, rng: np.random.Generator) -> Floats:
+        """Interior rows moved by less than their depth, which is the length on which u varies."""
+        moved = self.apply(lambda member, x: member.nearby(x, rng), rows)
+        return np.hstack([moved, rows[:, self.dim :]])
+
     def moved_inside(self, rows: Floats) -> tuple[Floats, Booleans]:
         """Rows that are outside put just inside the boundary, and which can now be labelled."""
         rows = np.hstack([self.apply(Member.moved_inside, rows), rows[:, self.dim :]])

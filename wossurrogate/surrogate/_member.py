@@ -60,6 +60,11 @@ class Member:
         points = rows[:, :-1] + lengths * rng.standard_normal((3 * n, self.domain.dim))
         return points[self.admits(points)][:n]
 
+    def nearby(self, points: Floats, rng: np.random.Generator) -> Floats:
+        lengths = clearance_at(self.domain, points).clip(max=0.2 * self.size)[:, None] / 2
+        moved = points + lengths * rng.standard_normal(points.shape) / self.domain.dim**0.5
+        return np.where(self.admits(moved)[:, None], moved, points)
+
     def is_beside_peak(self, points: Floats) -> Booleans:
         is_near = np.zeros(len(points), bool)
         for *place, radius in self._peaks_and_radii if len(self.peaks) else ():

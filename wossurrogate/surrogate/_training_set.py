@@ -20,7 +20,7 @@ _MOST_ROWS_INSPECTED = 50_000
 # Beside a jump in the data, a label counts as if it had this share of the jump as standard error.
 _JUMP_ALLOWANCE = 0.2
 # The standard error to aim at beside peaks, as a share of u's range, and the most to pay for it.
-_NOISE_AT_PEAKS, _MOST_TIMES_THE_WALKS = 0.005, 64
+_NOISE_AT_PEAKS, _MOST_TIMES_THE_WALKS, _SECONDS_AT_PEAKS = 0.005, 64, 2e-3
 
 
 class TrainingSet:
@@ -100,7 +100,9 @@ class TrainingSet:
         near = np.flatnonzero(labeller.apply(Member.is_beside_peak, labels.points))
         excess = (root_mean_square(labels.std[near]) / (_NOISE_AT_PEAKS * labeller.span or 1)) ** 2
         if excess > 2 and deadline.left():
-            more = int(min(n_walks * min(excess, _MOST_TIMES_THE_WALKS), labeller.max_walks))
+            # Where a control leaves nothing but the peak, the other labels have very few walks.
+            most = max(_MOST_TIMES_THE_WALKS * n_walks, _SECONDS_AT_PEAKS / labeller.cost)
+            more = int(min(n_walks * excess, most, labeller.max_walks))
             again = labeller.label_until(deadline, labels.points[near], more)
             near = near[: len(again.values)]
             labels.values[near], labels.std[near] = again.values, again.std
