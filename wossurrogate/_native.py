@@ -1,4 +1,4 @@
-"""What Numba does not offer: calls to a kernel by its address, and the widest vectors."""
+"""What Numba does not offer: calls by address, uncounted references and the widest vectors."""
 
 from __future__ import annotations
 
@@ -84,6 +84,32 @@ def _call_for_last(typing_context: Any, address: Any, arguments: Any) -> Any:
 
 call: Kernel = intrinsic(_call)
 call_for_last: Kernel = intrinsic(_call_for_last)
+
+
+def _borrowed(typing_context: Any, arrays: Any) -> Any:
+    """The same arrays, in tuples of any depth, whose views count no references to their memory.
+
+    Each count is an atomic operation, and a round would make a hundred. The result must not
+    outlive the arrays: use it on a kernel's own arguments, and return none of it.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for k, each in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            inner = strip(context, builder, each, builder.extract_value(value, k))
+            value = builder.insert_value(value, inner, k)
+        return value
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return strip(context, builder, arrays, values[0])
+
+    return arrays(arrays), generate
+
+
+borrowed: Kernel = intrinsic(_borrowed)
 
 
 def _use_widest_vectors(typing_context: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._compile import kernel
-from .._native import address_of, call, call_for_last
+from .._native import address_of, borrowed, call, call_for_last
 from ..sampling import Stream, Words, find_at_most
 from ._contacts import Reflection, Widening, reflect, widen
 from ._lanes import LaneArrays, Lanes
@@ -92,6 +92,8 @@ def _run_rounds(
     round_: int,
     last_round: int,
 ) -> tuple[int, int, int, Floats]:
+    draw, step, measure, walls, queue = borrowed((draw, step, measure, walls, queue))
+    lanes, holes, ends, visits, n_visits = borrowed((lanes, holes, ends, visits, n_visits))
     (state, words, counters, _), (addresses, parameters, firsts) = lanes, step
     position, radius = state[:dim], state[dim]
     before = np.empty((dim + 1 if walls[0] else 0, len(radius)))
