@@ -98,7 +98,7 @@ def _borrowed(typing_context: Any, arrays: Any) -> Any:
             array = context.make_array(kind)(context, builder, value)
             array.meminfo = array.meminfo.type(None)
             return array._getvalue()
-        for k, each in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        for k, each in enumerate(getattr(kind, "types", ())):
             inner = strip(context, builder, each, builder.extract_value(value, k))
             value = builder.insert_value(value, inner, k)
         return value

@@ -51,6 +51,18 @@ def test_survival_and_mass(dim, speed, killing):
     assert survival.max() <= 1
 
 
+@pytest.mark.parametrize("dim", [1, 2, 10])
+@pytest.mark.parametrize("speed", [0, 0.6])
+def test_short_and_long_series_keep_twelve_digits(dim, speed):
+    lengths = set()
+    for largest in np.geomspace(0.5, 5, 24):
+        ball, radii = ScreenedBall(dim, speed, 0.3, largest), largest * np.linspace(1e-3, 1, 7)
+        expected = [survival_and_mass(dim, speed, 0.3, radius)[1] for radius in radii]
+        np.testing.assert_allclose(discounted(ball, radii)[1], expected, rtol=2e-12)
+        lengths.add(len(ball.discounting.parameters))
+    assert len(lengths) == 2
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3, 10, 100])
 @pytest.mark.parametrize(("speed", "killing"), [(0, 0), *COEFFICIENTS[:3], *COEFFICIENTS[5:8]])
 def test_the_occupation_integrates_a_known_source(dim, speed, killing):

@@ -116,7 +116,7 @@ class Windowed(Domain):
     def parts_anywhere(self, n: int, rng: np.random.Generator) -> Integers:
         """The parts that n points and the landmarks meet, in the window or beyond it."""
         box, shape = outer_box(self), self._shape
-        parts = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
+        parts: list[Integers] = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
         if shape is not None:
             found = shape._landmarks(rng), shape._sample_boundary(n, rng)
             parts += [own + self._first_own_part for _, own in found]

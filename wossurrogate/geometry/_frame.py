@@ -38,6 +38,8 @@ class Frame:
 
     def to_points(self, lanes: Floats, n: int) -> Floats:
         """The first n lanes as new users' points of shape (n, d), with contiguous columns."""
+        if self.is_isotropic:
+            return np.add(lanes[:, :n], self.origin[:, None], order="C").T
         return affine(self.matrix, self.origin, lanes, n).T
 
 

@@ -19,7 +19,7 @@ from numba.np.unsafe import ndarray
 from .._arguments import Floats
 from .._compile import Kernel, inlined, kernel
 from .._native import BoundKernel
-from ._bessel import N_POWERS, mass_series, ratio_offset
+from ._bessel import FEW_POWERS, N_POWERS, Series, mass_series, ratio_offset
 from ._elementary import exp, exp_and_expm1, log, log1p, polynomial
 from ._selection import TILE
 from ._tables import N_TERMS, Grid, Table, look_up
@@ -163,18 +163,33 @@ def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None
 def discount_by_series(
     parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
 ) -> None:
-    rate, killing = parameters[0], parameters[1]
-    numerator = _as_tuple(parameters[2:], N_POWERS)
-    denominator = _as_tuple(parameters[2 + N_POWERS :], N_POWERS)
-    mass, survival = np.empty(TILE), np.empty(TILE)
-    for start in range(0, n, TILE):
-        size, radius = min(TILE, n - start), radii[start:]
-        for i in range(size):
-            square = radius[i] * radius[i]
-            q = rate * rate * square
-            mass[i] = square * polynomial(q, numerator) / polynomial(q, denominator)
-            survival[i] = 1.0 - killing * mass[i]
-        _account(mass, survival, size, weights[start:], totals[start:])
+    top, bottom = parameters[2:], parameters[1 + len(parameters) // 2 :]
+    if len(bottom) == FEW_POWERS:
+        short = _as_tuple(top, FEW_POWERS), _as_tuple(bottom, FEW_POWERS)
+        _discount_by_ratio(short, parameters[0], parameters[1], radii, n, weights, totals)
+    else:
+        long = _as_tuple(top, N_POWERS), _as_tuple(bottom, N_POWERS)
+        _discount_by_ratio(long, parameters[0], parameters[1], radii, n, weights, totals)
+
+
+@inlined
+def _discount_by_ratio(
+    series: tuple[Series, Series],
+    rate: float,
+    killing: float,
+    radii: Floats,
+    n: int,
+    weights: Floats,
+    totals: Floats,
+) -> None:
+    for i in range(n):
+        square = radii[i] * radii[i]
+        q = rate * rate * square
+        mass = square * polynomial(q, series[0]) / polynomial(q, series[1])
+        if len(totals):
+            totals[i] += mass * (weights[i] if len(weights) else 1.0)
+        if len(weights):
+            weights[i] *= 1.0 - killing * mass
 
 
 @kernel

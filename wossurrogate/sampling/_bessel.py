@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import TypeAlias
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.polynomial import polydiv, polyfromroots, polyval
 
 from .._arguments import Floats
 
 Series: TypeAlias = tuple[float, ...]
 
 _N_TERMS = 64
-N_POWERS = 16
+FEW_POWERS, N_POWERS = 8, 16
 
 
 def ratio_offset(dim: int, z: Floats) -> Floats:
@@ -31,6 +33,7 @@ def mass_series(dim: int, tilt: float, largest: float) -> tuple[Series, Series] 
 
     That is m(R) / R² at z = κR, at a third of the cost of a table. Every term is positive, so
     nothing cancels. The result is None if they are not good to 1e-12 up to the largest z.
+    Over a short range, half as many terms do.
     """
     orders = np.arange(1, N_POWERS + 1)
     terms = np.cumprod(1 / (2.0 * orders * (2 * orders + dim - 2)))
@@ -38,4 +41,11 @@ def mass_series(dim: int, tilt: float, largest: float) -> tuple[Series, Series] 
     if sizes[-1] > np.log(1e-12) + np.logaddexp.reduce(sizes, initial=0.0) or sizes.max() > 7:
         return None
     numerator = 2 * terms * np.cumsum(tilt ** (2.0 * (orders - 1)))
-    return tuple(numerator.tolist()), (1.0, *terms[:-1].tolist())
+    full = tuple(numerator.tolist()), (1.0, *terms[:-1].tolist())
+    # The remainder on division by a Chebyshev polynomial interpolates at its roots.
+    divisor = polyfromroots((chebpts1(FEW_POWERS) + 1) * largest**2 / 2)
+    (top_rest, top), (bottom_rest, bottom) = (polydiv(each, divisor) for each in full)
+    dropped = polyval(largest**2, top_rest) / numerator[0] + polyval(largest**2, bottom_rest)
+    if dropped * divisor[0] < 5e-13:
+        return tuple(top.tolist()), tuple(bottom.tolist())
+    return full

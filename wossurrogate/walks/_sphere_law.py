@@ -63,8 +63,8 @@ class SphereLaw(StepLaw):
         self._ball.discount(radii, n, ABSENT, mass)
         self._ball.occupy(radii, mass, *uniform_pairs(visits.words, n, LENGTHS))
         jump(visits, self._drift)
-        mass *= visits["size"][:n]
-        mass *= (visits["weight"][:n] if "weight" in visits else 1) / self.problem.time_scale
+        weights = visits["weight"][:n] if "weight" in visits else ABSENT
+        _scale(mass, visits["size"], weights, 1 / self.problem.time_scale)
         points = self.problem.geometry.frame.to_points(visits.position, n)
         return Samples("source", visits.walks[:n], mass, points)
 
@@ -111,6 +111,12 @@ class SphereLaw(StepLaw):
         mass, survival = np.zeros(len(radius)), np.ones(len(radius))
         self._ball.discount(radius, len(radius), survival, mass)
         return mass, survival
+
+
+@kernel
+def _scale(mass: Floats, factors: Floats, weights: Floats, unit: float) -> None:
+    for i in range(len(mass)):
+        mass[i] *= unit * factors[i] * (weights[i] if len(weights) else 1.0)
 
 
 @inlined

@@ -13,7 +13,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._compile import inlined, kernel
 from .._native import BoundKernel
-from ..sampling import SOURCE, TILE, branch_words, find_at_most, low_uniform
+from ..sampling import SOURCE, branch, low_uniform
 from ._lanes import LaneArrays
 
 # Against a quarter this adds up to 8% to the variance and saves 15% of the time; 1 gains no more.
@@ -34,31 +34,31 @@ def _choose(
     lanes: LaneArrays, dim: int, n: int, parameters: Floats, out: LaneArrays, used: Integers
 ) -> None:
     (state, words, _, walks), (visits, visit_words, _, visit_walks) = lanes, out
-    layer, n_visits = parameters[0], used[0]
-    sizes, bar, chosen = np.empty(TILE), np.empty(TILE), np.empty(TILE, np.uint32)
-    first_new, last_row = n_visits, len(state) - 1
-    for start in range(0, n, TILE):
-        width, radius, peak = min(TILE, n - start), state[dim, start:], state[last_row, start:]
-        word, walk = words[start:], walks[start:]
-        # The choice may share a uniform with the step: only the sample must be independent of it.
-        for i in range(width):
-            size = _size(radius[i], layer)
-            largest = size if size > peak[i] else peak[i]
-            sizes[i], peak[i], bar[i] = size, largest, _SHARE * largest * low_uniform(word[i])
-        count = find_at_most(bar, sizes, width, chosen)
-        for row in range(len(state)):
-            if row != dim + 1:
-                for j in range(count):
-                    visits[row, np.uint64(n_visits + j)] = state[row, np.uint64(start) + chosen[j]]
-        for j in range(count):
-            at = np.uint64(n_visits + j)
-            visit_words[at], visit_walks[at] = word[chosen[j]], walk[chosen[j]]
-        n_visits += count
-    radius, factor = visits[dim, first_new:], visits[last_row, first_new:]
-    for j in range(n_visits - first_new):
-        factor[j] = max(1.0, _SHARE * factor[j] / max(_size(radius[j], layer), 1e-300))
-    branch_words(visit_words[first_new:], n_visits - first_new, SOURCE)
-    used[0] = n_visits
+    layer, first, radius, peak = parameters[0], used[0], state[dim], state[-1]
+    # The visits have room for every lane, so their unused rows serve as scratch space.
+    excess, chosen = visits[dim + 1, first:], visit_walks[first:]
+    # The choice may share a uniform with the step: only the sample must be independent of it.
+    for i in range(n):
+        size = _size(radius[i], layer)
+        largest = size if size > peak[i] else peak[i]
+        peak[i], excess[i] = largest, _SHARE * largest * low_uniform(words[i]) - size
+    count = np.uint64(0)
+    for i in range(n):
+        chosen[count] = i
+        count += np.uint64(not excess[i] > 0.0)
+    for row in range(len(state) - 1):
+        if not dim <= row <= dim + 1:
+            source, target = state[row], visits[row, first:]
+            for j in range(count):
+                target[j] = source[chosen[j]]
+    radii, factor, own = visits[dim, first:], visits[-1, first:], visit_words[first:]
+    for j in range(count):
+        lane = chosen[j]
+        radii[j], factor[j], own[j], chosen[j] = radius[lane], peak[lane], words[lane], walks[lane]
+    for j in range(count):
+        size, bar = _size(radii[j], layer), _SHARE * factor[j]
+        factor[j], own[j] = bar / (size + 1e-300) if bar > size else 1.0, branch(own[j], SOURCE)
+    used[0] = first + np.int64(count)
 
 
 @inlined
