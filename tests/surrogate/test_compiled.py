@@ -171,6 +171,12 @@ def test_labels_beside_a_hot_spot_are_many_and_precise():
     precise = estimator.fit(HOT_SPOT).predict(under.points)
     assert len(precise) > 30
     assert np.abs(under.values - precise).max() < 1  # Eight walks would be off by 5.
+    # At its foot, most labels of eight walks would miss the spot, and the fit would follow them.
+    distances = np.linalg.norm(offsets, axis=1)
+    is_at_foot = (distances > 0.02) & (distances < 0.04) & (offsets[:, 2] > distances / 3)
+    far_field = 14 * 0.002**2 * offsets[is_at_foot, 2] / distances[is_at_foot] ** 3
+    assert len(far_field) > 5
+    assert np.median(labels.values[is_at_foot] / far_field) == pytest.approx(1, abs=0.35)
 
 
 def test_the_error_away_from_a_jump_is_reported_too():

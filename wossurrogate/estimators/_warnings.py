@@ -91,8 +91,8 @@ class Diagnostics:
             _warn(
                 f"Some walks were paid {self._surprise:.3g} beyond anything that a survey of the "
                 f"data found, so the data have a very small feature. At {n_blind} {of_all} no walk "
-                "met it, and the error may be that amount over n_walks, far above std. Give the "
-                "data as a formula, which is searched for such features, or raise n_walks.",
+                "met it, and the error may be that amount over n_walks, far above std. Raise "
+                "n_walks, or replace a function by a formula, which is searched for such features.",
                 UserWarning,
             )
         elif self._n_unvarying:

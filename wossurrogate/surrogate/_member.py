@@ -17,8 +17,9 @@ from ._points import boundary_data, is_in_window
 POINT_SOURCE_RADIUS = 0.005
 # A point that has left the domain is put back at this share of its distance from the boundary.
 _SETBACK = 1e-3
-# A point is beside a peak within this many of its radii.
-_RADII = 10.0
+# A point is beside a peak within this many of its radii. In 3-d, a thousandth of a peak's height is
+# left there. Points are drawn from the nearest distance on, evenly in its logarithm.
+_RADII, _NEAREST_RADII = 30.0, 0.4
 
 
 class Member:
@@ -52,11 +53,12 @@ class Member:
         return table[is_in_window(self.domain, table[:, :-1])]
 
     def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
-        """Up to n points that can be labelled, within a few radii of a peak, where u bends most."""
+        """Up to n points that can be labelled, on the slopes of a peak and at its foot."""
         if not len(self.peaks):
             return self.peaks
         rows = rng.choice(self._peaks_and_radii, 3 * n)
-        lengths = rows[:, -1:] * _RADII ** rng.uniform(-0.4, 0.9, (3 * n, 1)) / self.domain.dim**0.5
+        radii = _NEAREST_RADII * (_RADII / _NEAREST_RADII) ** rng.random((3 * n, 1))
+        lengths = rows[:, -1:] * radii / self.domain.dim**0.5
         points = rows[:, :-1] + lengths * rng.standard_normal((3 * n, self.domain.dim))
         return points[self.admits(points)][:n]
 
