@@ -148,7 +148,7 @@ CASES: dict[str, tuple[Callable[[], Known], int, float, float]] = {
     "channel with outflow": (channel, 16384, 1e-4, 5),
     "narrow escape": (narrow_escape, 2048, 1e-4, 5),
     "re-entrant corner": (reentrant_corner, 8192, 1e-4, 5),
-    "thin slot": (thin_slot, 24576, 1e-4, 5),
+    "thin slot": (thin_slot, 36864, 1e-4, 5),
     "cube with a hot base": (hot_cube, 16384, 2e-4, 5),
     "pin, as a mesh": (pin, 8192, 2e-3, 20),
     "ball, Biot 0.01": (lambda: cooled_ball(0.01), 1024, 1e-4, 5),
