@@ -110,3 +110,13 @@ def test_verbose_shows_progress_on_standard_error(capsys):
     out, err = capsys.readouterr()
     assert out == ""
     assert "960/960" in err
+
+
+def test_error_floors_do_not_depend_on_how_rows_are_shared_between_threads(monkeypatch):
+    # Few walks meet the hot side, so the floors make most of these error bars.
+    problem = EllipticProblem(Box([0, 0], [1, 1]), boundary={"x0_min": 1, "default": 0})
+    X = problem.domain.sample(500, random_state=0)
+    estimator = WoSEstimator(n_walks=8, variance_reduction=False, random_state=0).fit(problem)
+    whole = estimator.predict(X, return_std=True)
+    monkeypatch.setattr("wossurrogate.estimators._parallel._ROWS_IN_A_RANGE", 7)
+    assert np.array_equal(estimator.set_params(n_jobs=2).predict(X, return_std=True), whole)

@@ -141,9 +141,9 @@ class Engine:
         self, quantity: Value, radii: Floats, tally: Tally, settings: WalkSettings
     ) -> tuple[Floats, Floats, Integers]:
         """The reported numbers' errors from sampling and from rounding, and `Answer.features`."""
-        bars, is_sharp = self.error_bars, settings.wants_relative_accuracy
+        bars = self.error_bars
         sensitivity = quantity.sensitivity(self.solver.walker.problem, radii)
-        sampling, features = bars.sampling(quantity, radii, tally, sensitivity, is_sharp)
+        sampling, features = bars.sampling(quantity, radii, tally, sensitivity, settings)
         rounding = bars.rounding(quantity, radii, tally) * sensitivity
         return sampling[quantity.reported], rounding[quantity.reported], features
 

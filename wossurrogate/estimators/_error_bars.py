@@ -26,7 +26,9 @@ from ._outcomes import (
     allow_for_long_walks,
     raise_floors,
 )
+from ._parallel import run_over_rows
 from ._quantities import Value
+from ._settings import WalkSettings
 from ._solver import Solver
 from ._survey import Survey, survey
 from ._tally import Tally
@@ -113,19 +115,25 @@ class ErrorBars:
         self.is_trivial = self.looks_constant and are_numbers
 
     def sampling(
-        self, quantity: Value, radii: Floats, tally: Tally, sensitivity: Floats, is_sharp: bool
+        self,
+        quantity: Value,
+        radii: Floats,
+        tally: Tally,
+        sensitivity: Floats,
+        settings: WalkSettings,
     ) -> tuple[Floats, Integers]:
         """The part that more walks would shrink, of shape (k, n), and each row's dominant feature.
 
-        That is the index in `features` of one that makes most of the error bar, or else -1. With
-        `is_sharp`, further walks are spent on lowering floors that are far too high.
+        That is the index in `features` of one that makes most of the error bar, or else -1. For
+        relative accuracy, further walks are spent on lowering floors that are far too high.
         """
         std, seen = tally.standard_error, MOST_WALKS * tally.farthest[0]
         scatter = tally.count * (std / sensitivity).min(axis=0)
         least = seen + _COVERED * scatter
         starts = self._starts(quantity, radii, tally)
-        floors, dominant = self._floors(starts, least, scatter)
-        if is_sharp and not quantity.starts_anywhere:
+        find_floors = partial(self._floors, n_jobs=settings.n_jobs)
+        floors, dominant = find_floors(starts, least, scatter)
+        if settings.wants_relative_accuracy and not quantity.starts_anywhere:
             distance, rest = self._transport.escape_distance, np.maximum(seen, scatter)
             is_near = (radii < _NEAR_A_WALL * distance) & (tally.count >= _FEWEST_TO_MEASURE)
             loose = np.flatnonzero(is_near & (floors > _WORTH_MEASURING * rest))
@@ -137,7 +145,7 @@ class ErrorBars:
                 measure = partial(escape_chances, quantity.points[rows], distance, idle)
                 escapes = self._solver.walker.attempt(measure)
                 some = Starts._make([*(np.take(each, rows, -1) for each in starts[:-1]), escapes])
-                floors[rows], dominant[rows] = self._floors(some, least[rows], scatter[rows])
+                floors[rows], dominant[rows] = find_floors(some, least[rows], scatter[rows])
         floors = seen + (floors - least)
         return np.hypot(std, floors * sensitivity / tally.count), dominant
 
@@ -165,7 +173,9 @@ class ErrorBars:
         rounding = _ROUNDING * max(-self._low, self._high) + (control.rounding if control else 0.0)
         return beyond if beyond > 100 * (4 * self.typical_deviation + rounding) else 0.0
 
-    def _floors(self, starts: Starts, least: Floats, scatter: Floats) -> tuple[Floats, Integers]:
+    def _floors(
+        self, starts: Starts, least: Floats, scatter: Floats, n_jobs: int | None
+    ) -> tuple[Floats, Integers]:
         """The most by which unseen outcomes move each sum of payoffs, and the dominant features."""
         floors, dominant = least.copy(), np.full(len(least), -1)
         if self._solver.walker.problem.can_escape:
@@ -176,11 +186,16 @@ class ErrorBars:
         if self._rate or self._transport.killing:
             values = np.clip(starts.means, *self._ends)
             allow_for_long_walks(values, self._rate, self._transport, starts, floors)
+
+        def allow_for(outcomes: Outcomes) -> None:
+            task = partial(raise_floors, outcomes, self._transport, starts, floors)
+            run_over_rows(task, len(floors), n_jobs)
+
         for outcomes in self._uniform:
-            raise_floors(outcomes, self._transport, starts, floors)
+            allow_for(outcomes)
         to_dominate = _DOMINANT * np.maximum(floors, scatter)
         for index, outcomes in enumerate(self._narrow):
-            raise_floors(outcomes, self._transport, starts, floors)
+            allow_for(outcomes)
             dominant[floors > to_dominate] = index
             to_dominate = np.maximum(to_dominate, floors)
         return floors, dominant

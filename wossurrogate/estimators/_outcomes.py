@@ -106,11 +106,13 @@ def allow_for_long_walks(
 
 
 @kernel
-def raise_floors(outcomes: Outcomes, transport: Transport, starts: Starts, floors: Floats) -> None:
-    """Raise each floor to what the most extreme outcomes would add to the sum of the payoffs."""
+def raise_floors(
+    outcomes: Outcomes, transport: Transport, starts: Starts, floors: Floats, first: int, end: int
+) -> None:
+    """Raise these floors to what the most extreme outcomes would add to the sum of the payoffs."""
     # A rare walk may arrive early, with all its weight, at like values that lie nearer.
     may_differ = transport.killing > 0.0 or outcomes.rate != 0.0
-    for point in range(len(floors)):
+    for point in range(first, end):
         for scan in range(4 if may_differ else 2):
             sign, is_early = 1.0 - 2.0 * (scan % 2), scan < 2
             floor = _scan(outcomes, transport, starts, point, sign, is_early, floors[point])

@@ -8,13 +8,14 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 
-_KEPT_BY_A_WORKER = 2
+_KEPT_BY_A_WORKER, _ROWS_IN_A_RANGE = 2, 4096
 _received: dict[str, Broadcast] = {}
 _receiving = threading.Lock()
 
@@ -98,6 +99,15 @@ def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
     handle, item, interruption = arguments
     broadcast = handle if isinstance(handle, Broadcast) else _receive(*handle)
     return task(broadcast.value, item, interruption.check)
+
+
+def run_over_rows(task: Callable[[int, int], None], n_rows: int, n_jobs: int | None) -> None:
+    """Call task(first, end) for ranges of rows. It writes in place, so threads run it, and here."""
+    if n_rows <= _ROWS_IN_A_RANGE:
+        return task(0, n_rows)
+    ends = [*range(0, n_rows, _ROWS_IN_A_RANGE), n_rows]
+    parallel = Parallel(min(worker_count(n_jobs), cpu_count()), backend="threading")
+    parallel(delayed(task)(*rows) for rows in pairwise(ends))
 
 
 @contextmanager
