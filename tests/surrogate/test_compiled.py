@@ -167,12 +167,12 @@ def test_labels_beside_a_hot_spot_are_many_and_precise():
     labeller = Labeller(HOT_SPOT, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
     labels = TrainingSet(labeller, rng).extend(2000, 0, 8, Deadline(None))
     offsets = labels.points - [0.3, 0.6, 0]
-    under = labels.take((np.linalg.norm(offsets, axis=1) < 0.004) & (offsets[:, 2] > 4e-4))
+    distances = np.linalg.norm(offsets, axis=1)
+    under = labels.take((distances < 0.004) & (offsets[:, 2] > 4e-4))
     precise = estimator.fit(HOT_SPOT).predict(under.points)
     assert len(precise) > 30
     assert np.abs(under.values - precise).max() < 1  # Eight walks would be off by 5.
     # At its foot, most labels of eight walks would miss the spot, and the fit would follow them.
-    distances = np.linalg.norm(offsets, axis=1)
     is_at_foot = (distances > 0.02) & (distances < 0.04) & (offsets[:, 2] > distances / 3)
     far_field = 14 * 0.002**2 * offsets[is_at_foot, 2] / distances[is_at_foot] ** 3
     assert len(far_field) > 5

@@ -8,12 +8,12 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
+from sklearn.utils import gen_batches
 
 _KEPT_BY_A_WORKER, _ROWS_IN_A_RANGE = 2, 4096
 _received: dict[str, Broadcast] = {}
@@ -102,12 +102,11 @@ def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
 
 
 def run_over_rows(task: Callable[[int, int], None], n_rows: int, n_jobs: int | None) -> None:
-    """Call task(first, end) for ranges of rows. It writes in place, so threads run it, and here."""
+    """Call task(first, end) for ranges of rows, in local threads, as it writes in place."""
     if n_rows <= _ROWS_IN_A_RANGE:
         return task(0, n_rows)
-    ends = [*range(0, n_rows, _ROWS_IN_A_RANGE), n_rows]
     parallel = Parallel(min(worker_count(n_jobs), cpu_count()), backend="threading")
-    parallel(delayed(task)(*rows) for rows in pairwise(ends))
+    parallel(delayed(task)(rows.start, rows.stop) for rows in gen_batches(n_rows, _ROWS_IN_A_RANGE))
 
 
 @contextmanager
