@@ -55,7 +55,8 @@ def _dispatcher(function: Kernel, **options: Any) -> Any:
 def _jit_enabled() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is left to the user's own functions: intrinsics cannot run as Python."""
     with global_compiler_lock:
-        was_disabled, _config.DISABLE_JIT = _config.DISABLE_JIT, 0
+        was_disabled = _config.DISABLE_JIT
+        _config.DISABLE_JIT = 0
         try:
             yield
         finally:
@@ -120,7 +121,8 @@ class _VerifiedFiles(IndexDataCacheFile):
 def _fingerprint(function: Any) -> str:
     """A digest of the files and constants that end up in the function's machine code."""
     digest = hashlib.sha256(_OWN_DIGEST)
-    pending, seen = [function], {function}
+    pending = [function]
+    seen = {function}
     while pending:
         current = pending.pop()
         digest.update(_source_digests.get(current, b""))

@@ -60,7 +60,8 @@ def address_of(kernel: Any, *arguments: Any) -> int:
 
 def _call_giving(result: Any, address: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds, convention = tuple(arguments), context.call_conv
+        kinds = tuple(arguments)
+        convention = context.call_conv
         pointer = convention.get_function_type(result, kinds).as_pointer()
         function = builder.inttoptr(values[0], pointer)
         unpacked = [builder.extract_value(values[1], k) for k in range(len(kinds))]

@@ -93,10 +93,12 @@ class StoredFunction:
         return {"python": tuple(sys.version_info[:2]), "payload": payload, "label": repr(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._function, self._state = None, state
+        self._function = None
+        self._state = state
 
     def _unpickle(self) -> Callable[..., Any]:
-        saved, running = tuple(self._state["python"]), tuple(sys.version_info[:2])
+        saved = tuple(self._state["python"])
+        running = tuple(sys.version_info[:2])
         if saved != running and b"CodeType" in self._state["payload"]:
             raise RuntimeError(
                 f"{self!r} was saved by Python {saved[0]}.{saved[1]} and cannot run on Python "

@@ -50,7 +50,8 @@ def run_solve(
 ) -> None:
     loaded = load_problem(problem)
     totals = totals_of(options.pop("flux"), options.pop("mean"), loaded.domain)
-    request, settings = _Request(**options), _given(n_walks=walks, tol=tol) | _running(seed, jobs)
+    request = _Request(**options)
+    settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
     estimator = WoSEstimator(outside="nan", **settings)
     if not (request.points or request.at or request.is_grid or request.surface):
         if output := None if str(request.output) == "-" else request.output:
@@ -67,7 +68,8 @@ def run_solve(
 
 
 def run_predict(model: Path, **options: Any) -> None:
-    request, estimator = _Request(**options), load_model(model)
+    request = _Request(**options)
+    estimator = load_model(model)
     domain = known_domain(estimator)
     query = _prepare(request, model, estimator.n_features_in_, domain)
     if (window := getattr(estimator, "window_", None)) is not None:

@@ -45,10 +45,12 @@ def describe_file(path: Path) -> str:
 
 def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     """Find now a formula that has no value somewhere, as sqrt(x) has none for x < 0."""
-    rng, n = np.random.default_rng(0), 256
+    rng = np.random.default_rng(0)
+    n = 256
     check_far_data(problem)
     domain = windowed(problem).domain
-    inside, times = domain.sample(n, rng), None
+    inside = domain.sample(n, rng)
+    times = None
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
         data_of(problem).terminal(inside)
@@ -65,7 +67,8 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
     yield ""
     pieces = boundary_pieces(domain)
     order = np.argsort(pieces.parts, kind="stable")
-    groups, ordered = part_groups(domain), pieces.parts[order]
+    groups = part_groups(domain)
+    ordered = pieces.parts[order]
     scale = np.ptp(core_of(domain), axis=0).max() or 1.0
     rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
     for name, group in groups.items():
@@ -105,7 +108,8 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
     else:
         yield "Equation: div(K grad u) + b . grad u - r u + f = 0"
         values["K (diffusivity; covariance / 2)"] = _diffusivity(problem)
-        drift, killing = problem.drift, problem.killing
+        drift = problem.drift
+        killing = problem.killing
         values["b (drift; minus the velocity)"] = (
             f"({', '.join(map(_field, drift))})" if isinstance(drift, tuple) else _vector(drift)
         )
@@ -122,7 +126,8 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
 
 
 def _diffusivity(problem: EllipticProblem) -> str:
-    constant, scale = _matrix(problem.covariance / 2), _field(problem.diffusion_scale)
+    constant = _matrix(problem.covariance / 2)
+    scale = _field(problem.diffusion_scale)
     return constant if scale == "1" else scale if constant == "1" else f"{constant} times {scale}"
 
 

@@ -15,7 +15,8 @@ import click
 
 from ._commands import commands
 
-_MISTAKE, _SIGNALLED = 2, 128
+_MISTAKE = 2
+_SIGNALLED = 128
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -22,7 +22,8 @@ class _BareNetwork:
     """A network that answers as an estimator does. It knows no domain."""
 
     def __init__(self, network: ReluNetwork) -> None:
-        self._network, self.n_features_in_ = network, network.n_inputs
+        self._network = network
+        self.n_features_in_ = network.n_inputs
 
     def predict(self, X: Floats) -> Floats:
         return self._network(X)

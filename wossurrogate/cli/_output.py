@@ -99,7 +99,8 @@ def _arrays(query: Query, results: Results) -> dict[str, Any]:
 
 def _renamed(columns: list[tuple[str, Any]], reserved: Iterable[str]) -> dict[str, Any]:
     """The input's columns, under names that differ from each other and from the results'."""
-    taken, renamed = set(reserved), {}
+    taken = set(reserved)
+    renamed = {}
     for name, column in columns:
         while name in taken:
             name += "_input"

@@ -30,7 +30,8 @@ class Picture:
     ) -> None:
         check_target(path, "--plot", SUFFIXES, inputs)
         self._figure = matplotlib_module("figure").Figure(layout="constrained")
-        self._path, self._query = path, query
+        self._path = path
+        self._query = query
         free = [axis for axis in range(domain.dim) if axis not in fixed]
         self._section = None
         if len(free) > 1:
@@ -67,7 +68,8 @@ class Picture:
 
     def _draw_markers(self, ax: Any, section: Section, values: Floats) -> None:
         rows = np.random.default_rng(0).permutation(len(values))[:_MOST_MARKERS]
-        flat, size = self._query.points[rows][:, section.plane], np.clip(6e4 / len(rows), 4, 60)
+        flat = self._query.points[rows][:, section.plane]
+        size = np.clip(6e4 / len(rows), 4, 60)
         markers = ax.scatter(*flat.T, c=values[rows], s=size, linewidths=0, zorder=2, clip_on=False)
         section.draw(ax, facecolor="0.96")
         if section.domain.dim > 2:
@@ -75,7 +77,8 @@ class Picture:
         add_colorbar(ax, markers, "u")
 
     def _draw_grid(self, ax: Any, section: Section, estimator: Any, values: Floats) -> None:
-        n, points = max(self._query.grid_shape or ()), self._query.points
+        n = max(self._query.grid_shape or ())
+        points = self._query.points
         if np.count_nonzero(np.subtract(self._query.grid_shape or (), 1)) > 2:
             # The slice need not be one of the grid's planes.
             resolution = int(np.clip(n, 40, 200))

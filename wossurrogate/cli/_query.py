@@ -74,7 +74,8 @@ def from_arguments(texts: Sequence[str], dim: int) -> Query:
 
 def from_grid(n: int | None, spacing: float, domain: Domain, fixed: dict[int, float]) -> Query:
     """A grid of n points along each free axis or, without n, one of this spacing, centred."""
-    bounds, counts = np.array(domain.bounds), np.full(domain.dim, n or 0, dtype=float)
+    bounds = np.array(domain.bounds)
+    counts = np.full(domain.dim, n or 0, dtype=float)
     if n is None:
         with np.errstate(over="ignore"):
             counts = 1 + np.floor(np.minimum(np.ptp(bounds, axis=0) / spacing + 1e-9, 1e18))
@@ -102,7 +103,9 @@ def from_grid(n: int | None, spacing: float, domain: Domain, fixed: dict[int, fl
 
 def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
     """The value of each axis that ``--slice z=5`` holds fixed."""
-    names, axes, fixed = axis_names(dim), _axes(dim), {}
+    names = axis_names(dim)
+    axes = _axes(dim)
+    fixed = {}
     for item in (item for text in texts for item in text.split(",")):
         name, _, value = item.lower().partition("=")
         if name.strip() not in axes or not np.isfinite(_number(value)):
@@ -118,7 +121,9 @@ def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:
 
 def in_window(domain: Domain, texts: Sequence[str], fixed: dict[int, float]) -> Domain:
     """The domain within the ranges of ``--window x=-3:3``, and its own on the other axes."""
-    names, axes, corners = axis_names(domain.dim), _axes(domain.dim), np.array(domain.bounds)
+    names = axis_names(domain.dim)
+    axes = _axes(domain.dim)
+    corners = np.array(domain.bounds)
     for item in (item for text in texts for item in text.split(",")):
         name, _, span = item.lower().partition("=")
         ends = [_number(word) for word in span.split(":")]

@@ -21,7 +21,8 @@ MAX_FACETS = 10_000_000
 # so gets its own value.
 _INWARDS = 1e-6
 # A picture's facets are cut to this share of the diagonal, while they stay fewer than the limit.
-_PICTURE_DETAIL, _PICTURE_FACETS = 0.02, 60_000
+_PICTURE_DETAIL = 0.02
+_PICTURE_FACETS = 60_000
 
 
 def from_surface(domain: Domain, spacing: float | None) -> Query:
@@ -36,7 +37,8 @@ def from_surface(domain: Domain, spacing: float | None) -> Query:
                 "Raise it."
             )
         indices = indices[rows]
-    groups, dim = part_groups(domain), domain.dim
+    groups = part_groups(domain)
+    dim = domain.dim
     names = np.zeros(1 + max(map(max, groups.values())), np.intp)
     by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
     for number, group in by_size:
@@ -60,17 +62,21 @@ def _sides(corners: Floats) -> Floats:
 
 def _bisected(corners: Floats, length: float, most: int) -> tuple[Floats, Integers]:
     """Halve the longest sides down to `length`, while under `most` facets. Also their origins."""
-    origins, dim = np.arange(len(corners)), corners.shape[1]
+    origins = np.arange(len(corners))
+    dim = corners.shape[1]
     while True:
         sides = _sides(corners)
         rows = np.flatnonzero(sides.max(axis=1) > length)
         # A side that is n times too long ends in at least n pieces.
         if len(rows) == 0 or len(corners) + len(rows) > most or sides.max() > most * length:
             return corners, origins
-        start, halves, corners = sides[rows].argmax(axis=1), corners[rows], corners.copy()
+        start = sides[rows].argmax(axis=1)
+        halves = corners[rows]
+        corners = corners.copy()
         middles = (corners[rows, start] + corners[rows, (start + 1) % dim]) / 2
         corners[rows, start] = halves[np.arange(len(rows)), (start + 1) % dim] = middles
-        corners, origins = np.concatenate([corners, halves]), np.append(origins, origins[rows])
+        corners = np.concatenate([corners, halves])
+        origins = np.append(origins, origins[rows])
 
 
 class SurfacePicture:
@@ -79,10 +85,12 @@ class SurfacePicture:
     def __init__(self, path: Path, surface: Surface, inputs: list[Any]) -> None:
         check_target(path, "--plot", SUFFIXES, inputs)
         self._figure = matplotlib_module("figure").Figure(layout="constrained")
-        self._path, self._surface = path, surface
+        self._path = path
+        self._surface = surface
 
     def save(self, estimator: Any, results: Results) -> None:
-        vertices, facets = self._surface.vertices, self._surface.facets
+        vertices = self._surface.vertices
+        facets = self._surface.facets
         detail = _PICTURE_DETAIL * float(np.linalg.norm(np.ptp(vertices, axis=0)))
         valued = np.column_stack([vertices, results["u"]])[facets]
         valued = _bisected(valued, detail, _PICTURE_FACETS)[0]
@@ -107,7 +115,8 @@ class SurfacePicture:
         light = np.abs(normals @ [0.3, 0.5, 0.81]) / (np.linalg.norm(normals, axis=1) + 1e-300)
         colours = scale.to_rgba(values)
         colours[:, :3] *= 0.75 + 0.25 * light[:, None]
-        low, high = self._surface.vertices.min(axis=0), self._surface.vertices.max(axis=0)
+        low = self._surface.vertices.min(axis=0)
+        high = self._surface.vertices.max(axis=0)
         self._figure.set_size_inches(11, 5)
         for place, view in enumerate([(25, -60), (-25, 120)], start=1):
             ax = self._figure.add_subplot(1, 2, place, projection="3d")

@@ -65,7 +65,8 @@ def write_vtk(file: BinaryIO, query: Query, results: dict[str, Floats]) -> None:
         for name, values in arrays.items():
             section(f"{quote(name)} 1 {len(values)} int", values, ">i4")
 
-    n_points, types = len(dataset.points), dataset.types
+    n_points = len(dataset.points)
+    types = dataset.types
     sized = [np.insert(block, 0, block.shape[1], axis=1).ravel() for block in dataset.cells]
     file.write(b"# vtk DataFile Version 3.0\nwossurrogate\nBINARY\nDATASET UNSTRUCTURED_GRID\n")
     whole_numbers("FIELD parts", dataset.names)
@@ -149,7 +150,8 @@ def _dataset(query: Query, results: dict[str, Floats]) -> _Dataset:
 
 
 def _parts(surface: Surface) -> tuple[dict[str, Integers], dict[str, Integers]]:
-    groups, dim = surface.groups, surface.facets.shape[1] - 1
+    groups = surface.groups
+    dim = surface.facets.shape[1] - 1
     masked = groups if len(groups) <= _MOST_MASKS else {}
     masks = {name: np.isin(surface.indices, group) * 1 for name, group in masked.items()}
     names = {name: np.array([number, dim]) for number, name in enumerate(groups)}

@@ -70,7 +70,8 @@ class Angles(Family):
         total = np.zeros_like(lanes)
         for index, weight in enumerate(self.coefficients[::2] * np.exp(-self.log_scales)):
             offsets = lanes - self.centres[index, :, None]
-            z, t = offsets[0] + 1j * offsets[1], self.inverse_lengths[index]
+            z = offsets[0] + 1j * offsets[1]
+            t = self.inverse_lengths[index]
             far_end = t * z - complex(*self.directions[index])
             z[z == 0] = np.inf  # The function is constant at its centre.
             turning = 1 / z - t / far_end
@@ -115,13 +116,19 @@ def _cut_angles(
     weight: float,
     at_centre: float,
 ) -> Floats:
-    x, y, out = lanes[0], lanes[1], np.empty(lanes.shape[1])
+    x = lanes[0]
+    y = lanes[1]
+    out = np.empty(lanes.shape[1])
     for i in range(len(out)):
-        dx, dy = x[i] - cx, y[i] - cy
-        wx, wy = inverse_length * dx - ex, inverse_length * dy - ey
-        real, imaginary = dx * wx + dy * wy, dx * ey - dy * ex
+        dx = x[i] - cx
+        dy = y[i] - cy
+        wx = inverse_length * dx - ex
+        wy = inverse_length * dy - ey
+        real = dx * wx + dy * wy
+        imaginary = dx * ey - dy * ex
         # atan2 by hand, as the library's would keep the loop from vectorising.
-        small, large = min(abs(real), abs(imaginary)), max(abs(real), abs(imaginary))
+        small = min(abs(real), abs(imaginary))
+        large = max(abs(real), abs(imaginary))
         is_steep = small > _TAN_EIGHTH * large
         t = (small - large if is_steep else small) / (small + large if is_steep else large)
         angle = t * polynomial(t * t, _ARCTANGENT) + (math.pi / 4 if is_steep else 0.0)

@@ -49,7 +49,8 @@ class Basis:
     """
 
     def __init__(self, boundary: Boundary, budget: FitBudget) -> None:
-        self.boundary, self.budget = boundary, budget
+        self.boundary = boundary
+        self.budget = budget
         self._equation = boundary.equation
         self._stage = self._n_lining = 0
         self._leads: list[Monomial] = []
@@ -87,7 +88,8 @@ class Basis:
     @property
     def next_shape(self) -> tuple[int, int]:
         """About how many points and solutions the next stage would have."""
-        dim, poles = self._equation.dim, self._pole_quota()
+        dim = self._equation.dim
+        poles = self._pole_quota()
         harmonics = max(len(self._leads) // 2, 4 * dim) if dim > 3 else 0
         added = poles * (2 if dim == 2 else 1) + harmonics
         rows = len(self.training.values) + (_ROWS_PER_COLUMN + 1) * added + 128
@@ -111,7 +113,8 @@ class Basis:
 
     def grow(self, validation: BoundaryPoints, errors: Floats) -> None:
         """Add a stage, given the errors at the training and then the validation points."""
-        boundary, dim = self.boundary, self._equation.dim
+        boundary = self.boundary
+        dim = self._equation.dim
         seen = BoundaryPoints.joined(self.training, validation)
         errors = errors / (np.abs(errors).max() or 1.0)
         missed = np.abs(errors[len(self.training.values) :])
@@ -139,7 +142,8 @@ class Basis:
         )
         if boundary.walls is not None and dim <= 3 and self._stage == 1:
             lining = along_gaps(boundary)
-            added, self._n_lining = Poles.joined(added, lining), len(lining.depths)
+            added = Poles.joined(added, lining)
+            self._n_lining = len(lining.depths)
         if dim > 3 and self._stage == 1:
             added = Poles.joined(added, beyond_faces(boundary))
         self._add_poles(added, several)
@@ -150,7 +154,8 @@ class Basis:
         self._settle(BoundaryPoints.joined(*kept, self.boundary.nearest(added.points), graded))
 
     def _settle(self, training: BoundaryPoints) -> None:
-        equation, poles = self._equation, self._poles
+        equation = self._equation
+        poles = self._poles
         self.families: list[Family] = [*self._exponentials]
         if self._leads and equation.is_open:
             core = self._cores.points[0], float(self._cores.depths[0])

@@ -22,12 +22,15 @@ from ..problems import EllipticProblem, data_of
 from ..walks import walk_problem
 from ._equation import Equation
 
-_N_EVEN, _N_LANDMARKS = 192, 64
+_N_EVEN = 192
+_N_LANDMARKS = 64
 # As shares of the length of the steps beside a wall: how far its samples are moved off edges, and
 # how near a pole may come. Such steps would turn a finer misfit into noise.
-_ASIDE, _NEAREST_POLE = 1e-4, 1e-3
+_ASIDE = 1e-4
+_NEAREST_POLE = 1e-3
 # How far along infinite faces a fit looks, in sizes of the window. In a slab walks do not go far.
-_FARTHEST, _FARTHEST_IF_CONFINED = 1e3, 4.0
+_FARTHEST = 1e3
+_FARTHEST_IF_CONFINED = 4.0
 
 
 class BoundaryPoints(NamedTuple):
@@ -90,7 +93,8 @@ class Boundary:
     """
 
     def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
-        self.domain, self.rng = problem.domain, rng
+        self.domain = problem.domain
+        self.rng = rng
         self._data: Any = data_of(problem).boundary
         self._geometry = walk_problem(problem).geometry
         self.walls = walk_problem(problem).walls
@@ -122,11 +126,14 @@ class Boundary:
         if self.walls is None:
             return self._values(user_points, parts)
         is_wall = self.walls.data.is_wall[parts]
-        user_points, parts = user_points.copy(), parts.copy()
+        user_points = user_points.copy()
+        parts = parts.copy()
         user_points[is_wall], parts[is_wall] = self._off_edges(user_points[is_wall])
-        given, is_wall = self._values(user_points, parts), self.walls.data.is_wall[parts]
+        given = self._values(user_points, parts)
+        is_wall = self.walls.data.is_wall[parts]
         weights = np.zeros((len(parts), 1 + self.equation.dim))
-        weights[:, 0], at = 1.0, (user_points[is_wall], parts[is_wall])
+        weights[:, 0] = 1.0
+        at = (user_points[is_wall], parts[is_wall])
         if is_wall.any():
             _, given.values[is_wall], weights[is_wall] = self.on_walls(
                 *at, *self.walls.conditions_at(*at)[1:]
@@ -137,7 +144,8 @@ class Boundary:
         self, user_points: Floats, parts: Integers, conormals: Floats, factors: Floats
     ) -> BoundaryPoints:
         """The walls' conditions, each times its factor."""
-        data, equation = self._data, self.equation
+        data = self._data
+        equation = self.equation
         directions = conormals @ equation.frame.inverse / equation.length
         weights = np.column_stack([data.transfer(user_points, parts), directions])
         values = factors * data.inflow(user_points, parts, None, conormals)
@@ -146,7 +154,8 @@ class Boundary:
     def with_values(self, data: Callable[[Floats, Integers], Floats] | None = None) -> Boundary:
         """The same boundary with no walls, and with other values or else g, which is 0 on walls."""
         other = copy(self)
-        other.walls, other._data = None, data or (lambda *at: np.nan_to_num(self._data(*at)))
+        other.walls = None
+        other._data = data or (lambda *at: np.nan_to_num(self._data(*at)))
         return other
 
     def _off_edges(self, user_points: Floats) -> tuple[Floats, Integers]:
@@ -159,7 +168,8 @@ class Boundary:
         return self._geometry.nearby(self.walls.surface.fold(lanes, moves), len(user_points))
 
     def _values(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
-        points, no_weights = self.equation.to_lanes(user_points).T, np.empty((len(parts), 0))
+        points = self.equation.to_lanes(user_points).T
+        no_weights = np.empty((len(parts), 0))
         try:
             with np.errstate(all="ignore"):
                 return BoundaryPoints(points, np.array(self._data(user_points, parts)), no_weights)

@@ -42,7 +42,8 @@ class FitBudget:
 
     def size_pilot(self, share: float, most: int) -> tuple[int, int]:
         """Spend about a share of the first allowance: how many walks, of at most how many steps."""
-        allowance, each_round = share * self._limit(1.0), self.walker.round_cost
+        allowance = share * self._limit(1.0)
+        each_round = self.walker.round_cost
         max_steps = int(np.clip(1.5 * allowance / each_round, *_PILOT_STEPS))
         each = self.walker.cost(min(self.steps / 2, max_steps))
         count = int(np.clip(allowance / each, 64, most))

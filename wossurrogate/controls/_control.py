@@ -29,7 +29,8 @@ _FAMILIES = {
     for kind in (Harmonics, Exponentials, Monopoles, Dipoles, Angles, Ramps, PolePairs, Multipoles)
 }
 # Gradients hold an array of this many entries for each coordinate.
-_GRADIENT_ENTRIES, _FEWEST_IN_A_BLOCK = 2**17, 256
+_GRADIENT_ENTRIES = 2**17
+_FEWEST_IN_A_BLOCK = 256
 # Terms stop decaying at e^LOWEST_EXPONENT, and this leaves room for their coefficients.
 _LEAST_WEIGHT = 1e-100
 

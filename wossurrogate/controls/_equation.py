@@ -37,7 +37,8 @@ class Equation:
 
     @classmethod
     def of(cls, problem: Problem, boundary_points: Floats) -> Equation:
-        whitened, domain = walk_problem(problem), problem.domain
+        whitened = walk_problem(problem)
+        domain = problem.domain
         frame = whitened.geometry.frame
         lanes = frame.to_lanes(boundary_points)
         # In many dimensions a shape such as the simplex sits far from the middle of its box.

@@ -77,11 +77,13 @@ def _add(
         stop = min(start + TILE, n)
         count = stop - start
         for term in range(len(rates)):
-            log_scale, weight = log_scales[term], weights[term]
+            log_scale = log_scales[term]
+            weight = weights[term]
             for i in range(count):
                 exponents[i] = -log_scale
             for axis in range(dim):
-                y, rate = lanes[axis, start:stop], rates[term, axis]
+                y = lanes[axis, start:stop]
+                rate = rates[term, axis]
                 if rate != 0.0:
                     for i in range(count):
                         exponents[i] += rate * y[i]

@@ -11,7 +11,9 @@ BAND = 32
 # It fades like a normal distribution function about the middle of the band, with this deviation.
 _FADE = 2.5
 # Each block of nodes has a polynomial of this total degree, fitted this far around its centre.
-_BLOCK, _HALF_PATCH, _DEGREE = 8, 14, 8
+_BLOCK = 8
+_HALF_PATCH = 14
+_DEGREE = 8
 _RIDGE = 1e-15
 # Beside rough values, or a sliver of the domain, polynomials grow wild. This many times the largest
 # value is let through.
@@ -33,7 +35,8 @@ def extended(values: Floats, is_inside: Booleans) -> Floats:
         first[:, power] * np.einsum("nj,nj->n", polynomials[owners, power], second)
         for power in range(_DEGREE + 1)
     )
-    whole, largest = values.copy(), _LARGEST * np.abs(values).max()
+    whole = values.copy()
+    largest = _LARGEST * np.abs(values).max()
     whole[nodes[0], nodes[1]] = np.clip(continued, -largest, largest)
     fade = ndimage.gaussian_filter((distances <= BAND / 2) * 1.0, _FADE, truncate=BAND / 2 / _FADE)
     return np.where(is_inside, values, whole * fade)
@@ -43,7 +46,8 @@ def _fitted(values: Floats, is_inside: Booleans, centres: Integers) -> tuple[Flo
     """Least-squares coefficients, of shape (m, k, k), about the middles of the nodes inside."""
     nodes = centres[:, :, None] + np.arange(-_HALF_PATCH, _HALF_PATCH + 1)
     patches = nodes[0][:, :, None], nodes[1][:, None]
-    mask, targets = is_inside[patches] * 1.0, values[patches]
+    mask = is_inside[patches] * 1.0
+    targets = values[patches]
     shares = np.array([mask.sum(axis=2), mask.sum(axis=1)]) / mask.sum(axis=(1, 2))[:, None]
     middles = (shares * nodes).sum(axis=2)
     first, second = _powers((nodes - middles[:, :, None]) / _HALF_PATCH, 2 * _DEGREE)
@@ -52,8 +56,10 @@ def _fitted(values: Floats, is_inside: Booleans, centres: Integers) -> tuple[Flo
     gram = moments[:, i[:, None] + i, j[:, None] + j]
     # Where the nodes cannot tell them apart, low degrees are preferred.
     gram += np.diag(_RIDGE * 3.0 ** (i + j - _DEGREE / 2)) * moments[:, :1, :1]
-    first, second = first[..., : _DEGREE + 1], second[..., : _DEGREE + 1]
-    polynomials, inverse = np.zeros((len(mask), _DEGREE + 1, _DEGREE + 1)), np.linalg.inv(gram)
+    first = first[..., : _DEGREE + 1]
+    second = second[..., : _DEGREE + 1]
+    polynomials = np.zeros((len(mask), _DEGREE + 1, _DEGREE + 1))
+    inverse = np.linalg.inv(gram)
     for _ in range(3):
         residuals = mask * (targets - first @ polynomials @ second.mT)
         polynomials[:, i, j] += (inverse @ (first.mT @ residuals @ second)[:, i, j, None])[..., 0]

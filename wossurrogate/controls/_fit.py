@@ -31,10 +31,12 @@ _LARGEST_GAIN = 1e14
 # The weight of plain boundary values beside the differences between walks from one start.
 _LEVEL_WEIGHT = 0.3
 # A walk meets a wall at about this share of its steps, and then needs v's gradient as well.
-_CONTACTS_PER_STEP, _GRADIENT_COST = 0.25, 2.5
+_CONTACTS_PER_STEP = 0.25
+_GRADIENT_COST = 2.5
 # With walls, stages that gain nothing go on while the budget lasts, until they have gained this.
 _GAIN_ONCE_RESOLVED = 100.0
-_N_FOR_BALANCE, _MOST_BALANCE = 2048, 100.0
+_N_FOR_BALANCE = 2048
+_MOST_BALANCE = 100.0
 
 
 class _Trial(NamedTuple):
@@ -48,7 +50,8 @@ class _Trial(NamedTuple):
 
 class _Scorer:
     def __init__(self, pilot: Pilot, spread: BoundaryPoints, budget: FitBudget) -> None:
-        self.pilot, self._budget = pilot, budget
+        self.pilot = pilot
+        self._budget = budget
         self._sourceless = Walker(budget.walker.problem, "nothing")
         self.scale = max(pilot.scale, float(np.abs(spread.values).max()))
 
@@ -76,7 +79,8 @@ class _Scorer:
 def best_control(
     problem: EllipticProblem, budget: FitBudget, rng: np.random.Generator
 ) -> Control | None:
-    domain, has_source = problem.domain, data_of(problem).source.constant != 0
+    domain = problem.domain
+    has_source = data_of(problem).source.constant != 0
     level = data_of(problem).boundary.constant
     loses_walks = bool(problem.killing) or budget.walker.problem.can_escape
     if not has_source and (level == 0 or (level is not None and not loses_walks)):
@@ -95,7 +99,8 @@ def best_control(
     if plain.guarded_cost == 0:
         return None
 
-    basis, training_walks = Basis(boundary, budget), None
+    basis = Basis(boundary, budget)
+    training_walks = None
     if domain.dim > 3 and _costs.stage(budget.walker, *basis.next_shape, 1024) <= budget.left:
         # In many dimensions walks end near their starts, and it is their differences that count.
         if boundary.walls is None:
@@ -103,7 +108,8 @@ def best_control(
                 problem, budget.walker, boundary, *budget.size_pilot(1 / 6, 3072)
             )
         basis.skip_stage()
-    n_training_walks, idle = 0 if training_walks is None else len(training_walks.exits.values), 0
+    n_training_walks = 0 if training_walks is None else len(training_walks.exits.values)
+    idle = 0
     for trial in _stages(problem, basis, training_walks, score):
         budget.spent += _costs.stage(
             budget.walker, len(basis.training.values), basis.size, n_training_walks
@@ -128,7 +134,8 @@ def _stages(
     problem: EllipticProblem, basis: Basis, training_walks: Pilot | None, score: _Scorer
 ) -> Iterator[_Trial]:
     """Ever larger controls, until one is exact."""
-    boundary, exits = basis.boundary, score.pilot.exits
+    boundary = basis.boundary
+    exits = score.pilot.exits
     models = source_models(problem, boundary.equation, basis.budget, boundary.rng)
     model = next(models, SourceModel())
     for _ in range(_MAX_STAGES):
@@ -147,7 +154,9 @@ def _stages(
 
 
 def _fitted(basis: Basis, model: SourceModel, training_walks: Pilot | None) -> Control:
-    equation, lanes, values = basis.boundary.equation, basis.training.lanes, basis.training.values
+    equation = basis.boundary.equation
+    lanes = basis.training.lanes
+    values = basis.training.values
     particular = Control(equation, (), model)
     rows = columns = basis.training.left_sides(basis.columns, basis.slopes)
     targets = particular.misfits(basis.training)
@@ -182,7 +191,8 @@ def _for_balance(boundary: Boundary, n_rows: int) -> BoundaryPoints | None:
     if walls is None or (gain := walls.amplification) < 2:
         return None
     points, parts = boundary_sample(boundary.domain, _N_FOR_BALANCE, boundary.rng)
-    points, parts = points[walls.data.is_wall[parts]], parts[walls.data.is_wall[parts]]
+    points = points[walls.data.is_wall[parts]]
+    parts = parts[walls.data.is_wall[parts]]
     normals, conormals, _ = walls.conditions_at(points, parts)
     weight = min(gain, _MOST_BALANCE) * walls.longest * n_rows**0.5 / _N_FOR_BALANCE
     return boundary.on_walls(points, parts, conormals, weight * walls.slope_factors(normals))

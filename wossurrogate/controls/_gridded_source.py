@@ -20,9 +20,11 @@ from ._spline import ORDER, PIECES, Spline, differentiated
 
 _FEWEST_NODES = 96**2
 # Past the band, the box has room for a stripe of this deviation, which takes out the source's mean.
-_MARGIN, _STRIPE = BAND + 8, 3.0
+_MARGIN = BAND + 8
+_STRIPE = 3.0
 # The spline's misfit over the source's sixth differences, and the relative misfit that is enough.
-_MISFIT, _ENOUGH = 1e-3, 1e-9
+_MISFIT = 1e-3
+_ENOUGH = 1e-9
 
 
 class _Grid(NamedTuple):
@@ -43,7 +45,8 @@ class _Grid(NamedTuple):
 
 def spline_solution(problem: EllipticProblem, equation: Equation, most_nodes: int) -> Spline | None:
     """A solution on the coarsest grid that resolves the source, or None if no node meets any."""
-    n_nodes, before = _FEWEST_NODES, math.inf
+    n_nodes = _FEWEST_NODES
+    before = math.inf
     while True:
         grid = _sampled(problem, equation, n_nodes)
         now = grid.roughness()
@@ -52,7 +55,8 @@ def spline_solution(problem: EllipticProblem, equation: Equation, most_nodes: in
         if _MISFIT * now <= _ENOUGH or is_stalled or n_nodes >= most_nodes:
             return _solved(grid, equation) if np.isfinite(now) else None
         growth = 4.0 if now > 0.1 else max((_MISFIT * now / _ENOUGH) ** (1 / 3), 2.0)
-        n_nodes, before = min(int(n_nodes * growth), most_nodes), now * (4 / growth) ** 0.25
+        n_nodes = min(int(n_nodes * growth), most_nodes)
+        before = now * (4 / growth) ** 0.25
 
 
 def source_of(solution: Spline, equation: Equation) -> Spline:
@@ -78,11 +82,13 @@ def _sampled(problem: EllipticProblem, equation: Equation, n_nodes: int) -> _Gri
     corner = -spacing * (_MARGIN + (counts - 1) / 2)
     lanes = corner[:, None] + spacing * (_MARGIN + np.indices(counts.tolist()).reshape(2, -1))
     points = equation.frame.to_points(lanes * equation.length, lanes.shape[1])
-    geometry, clearance = walk_problem(problem).geometry, np.empty(len(points))
+    geometry = walk_problem(problem).geometry
+    clearance = np.empty(len(points))
     geometry.clearance(geometry.frame.to_lanes(points), len(points), clearance)
     within = clearance > 1e-3 * spacing * equation.length
     shape = [next_fast_len(int(count) + 2 * _MARGIN, real=True) for count in counts]
-    values, is_inside = np.zeros(shape), np.zeros(shape, bool)
+    values = np.zeros(shape)
+    is_inside = np.zeros(shape, bool)
     is_inside[_MARGIN : _MARGIN + counts[0], _MARGIN : _MARGIN + counts[1]] = within.reshape(counts)
     if within.any():
         values[is_inside] = data_of(problem).source(points[within])

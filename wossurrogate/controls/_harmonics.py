@@ -75,7 +75,8 @@ class Harmonics(Family):
         radial = self._radial(lanes, self._series)
         rising = outward * self._radial(lanes, np.ascontiguousarray(polyder(self._series, axis=1)))
         rising -= np.einsum("i,in->n", self.equation.drift, directions) * radial
-        values, degrees = Program.of(self._parts)(lanes), self._degrees
+        values = Program.of(self._parts)(lanes)
+        degrees = self._degrees
         return self._tilt(lanes) * (slopes * radial[degrees] + values * rising[degrees])
 
     def gradient(self, lanes: Floats) -> Floats:
@@ -140,7 +141,8 @@ class Harmonics(Family):
 
 def has_harmonics(equation: Equation) -> bool:
     """Whether drift and killing are mild enough for these solutions to be of use."""
-    order, kappa = equation.dim / 2, equation.kappa
+    order = equation.dim / 2
+    kappa = equation.kappa
     growth = equation.speed + min(kappa, kappa**2 / (4 * order))
     return growth <= _MAX_GROWTH and kappa * equation.radius <= _MAX_SERIES_TERMS
 
@@ -159,10 +161,13 @@ def leads_up_to(degree: int, dim: int) -> list[Monomial]:
 def harmonic_part(lead: Monomial, dim: int) -> Polynomial:
     """The harmonic polynomial that differs from the monomial by a multiple of |y|²."""
     part: Polynomial = {}
-    term, factor, order = {lead: 1.0}, 1.0, 0
+    term = {lead: 1.0}
+    factor = 1.0
+    order = 0
     while term:
         part |= {monomial + (dim,) * order: factor * value for monomial, value in term.items()}
-        term, order = laplacian(term), order + 1
+        term = laplacian(term)
+        order = order + 1
         if term:
             factor /= -2 * order * (dim + 2 * len(lead) - 2 - 2 * order)
     return part
@@ -170,7 +175,10 @@ def harmonic_part(lead: Monomial, dim: int) -> Polynomial:
 
 def radial_series(orders: Floats, kappa: float, radius: float) -> Floats:
     """For each order a, ₀F₁(; a; κ²q/4) in powers of q, to rounding for q ≤ radius²."""
-    count, last, total, lowest = 0, 1.0, 1.0, float(orders.min())
+    count = 0
+    last = 1.0
+    total = 1.0
+    lowest = float(orders.min())
     while kappa and last > 1e-17 * total:
         count += 1
         last *= (kappa * radius) ** 2 / (4 * count * (lowest + count - 1))
@@ -186,7 +194,8 @@ def scale_by_series(argument: Floats, series: Floats, values: Floats) -> None:
     scratch = np.empty(TILE)
     for start in range(0, len(argument), TILE):
         stop = min(start + TILE, len(argument))
-        count, q = stop - start, argument[start:stop]
+        count = stop - start
+        q = argument[start:stop]
         for row in range(len(series)):
             for i in range(count):
                 scratch[i] = 0.0

@@ -112,14 +112,16 @@ def _steepest_pairs(boundary: Boundary, samples: BoundaryPoints) -> tuple[Floats
 
 def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
     """Narrow each pair down to rounding, and drop it once its change in g fades."""
-    along, around = np.linspace(0, 1, 17)[1:-1, None], ring(9)
+    along = np.linspace(0, 1, 17)[1:-1, None]
+    around = ring(9)
     least_rise = np.abs(values[:, 1] - values[:, 0]) / 8
     found = [np.empty((0, 3))]
     stalls = np.zeros(len(points))
     for _ in range(_MAX_ZOOMS):
         if not len(points):
             break
-        first, chord = points[:, :1], points[:, 1:] - points[:, :1]
+        first = points[:, :1]
+        chord = points[:, 1:] - points[:, :1]
         widths = np.linalg.norm(chord, axis=2, keepdims=True)
         # The chord cuts off a corner between the two, but the ring lands on it.
         probes = np.hstack([first + along * chord, first + chord / 2 + widths * around])
@@ -134,7 +136,9 @@ def _zoom(boundary: Boundary, points: Floats, values: Floats) -> BoundaryPoints:
         gaps = gaps.reshape(len(z), -1)
         rows = np.arange(len(z))[:, None]
         closest = np.column_stack(np.divmod(gaps.argmin(axis=1), z.shape[1]))
-        points, values, gap = points[rows, closest], values[rows, closest], gaps.min(axis=1)
+        points = points[rows, closest]
+        values = values[rows, closest]
+        gap = gaps.min(axis=1)
         stalls += gap > 0.9 * widths.ravel()
         persists = (np.abs(values[:, 1] - values[:, 0]) > least_rise) & (stalls < 2)
         done = persists & (gap <= boundary.resolution)

@@ -36,7 +36,8 @@ def least_squares(columns: Floats, values: Floats) -> tuple[Floats, Floats]:
         gram[np.diag_indices_from(gram)] += ridge
         factor, failed = dpotrf(gram.T, clean=False)
         ridge *= 10
-    coefficients, residuals = np.zeros(len(columns)), values
+    coefficients = np.zeros(len(columns))
+    residuals = values
     for _ in range(3):
         coefficients = coefficients + dpotrs(factor, columns @ residuals)[0]
         residuals = values - coefficients @ columns

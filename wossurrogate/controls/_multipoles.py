@@ -43,8 +43,10 @@ class Multipoles(Family):
         out[0] += sum(self._program(offsets) * self._radial(offsets, 0))
 
     def gradient(self, lanes: Floats) -> Floats:
-        offsets, dim = self._offsets(lanes), len(lanes)
-        radial, values = self._radial(offsets, 0), self._program(offsets)
+        offsets = self._offsets(lanes)
+        dim = len(lanes)
+        radial = self._radial(offsets, 0)
+        values = self._program(offsets)
         partials = [
             sum(Program.of([derivative(each, axis) for each in self._by_degree])(offsets) * radial)
             for axis in range(dim + 1)
@@ -58,7 +60,8 @@ class Multipoles(Family):
 
     def _radial(self, offsets: Floats, shift: int) -> Floats:
         """For each degree n, the factor with P_{d + 2n + 2·shift}. At most 1 with no shift."""
-        equation, depth = self.equation, np.array([self.depth])
+        equation = self.equation
+        depth = np.array([self.depth])
         squares = self.depth**2 * sum(offsets**2, np.zeros(1))
         tilt = -self.depth * (sum(equation.drift[:, None] * offsets) + equation.speed)
         exponents = [

@@ -44,12 +44,14 @@ def particular_solution(
     strength = {inverse: -magnitude(dict([inverse(())]), extents) for inverse in inverses}
     modest = -_MODEST * magnitude(source, extents) * max(strength.values())
     finite = inverses.pop()
-    best, limit = None, _TOLERABLE * modest
+    best = None
+    limit = _TOLERABLE * modest
     most_spent = budget.spent + max(budget.left / 2, _FREE_TERMS * _costs.TERM)
     for inverse in (finite, *sorted(inverses, key=strength.__getitem__, reverse=True)):
         solution = _correct_defects(equation, source, inverse, limit, budget, most_spent)
         if solution is not None:
-            best, limit = solution, magnitude(solution, extents)
+            best = solution
+            limit = magnitude(solution, extents)
         if best is not None and limit <= modest:
             break
     return best
@@ -83,7 +85,8 @@ def _correct_defects(
     budget: FitBudget,
     most_spent: float,
 ) -> Polynomial | None:
-    extents, drift = equation.extents.tolist(), equation.drift.tolist()
+    extents = equation.extents.tolist()
+    drift = equation.drift.tolist()
     negligible = _NEGLIGIBLE * magnitude(source, extents)
 
     @cache
@@ -94,9 +97,11 @@ def _correct_defects(
         return _bound(cancelled, extents), monomial, factor, left
 
     solution: Polynomial = defaultdict(float)
-    defect, size = source, 0.0
+    defect = source
+    size = 0.0
     for _ in range(_MAX_PASSES):
-        previous, defect = defect, defaultdict(float)
+        previous = defect
+        defect = defaultdict(float)
         for cancelled, value in previous.items():
             bound, monomial, factor, left = remedy(cancelled)
             if abs(value) * bound > negligible:

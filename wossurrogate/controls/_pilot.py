@@ -40,7 +40,9 @@ class Pilot:
         self._n_starts = n_walks // _WALKS_PER_START
         self._count = self._n_starts * _WALKS_PER_START
         self._source_payoffs = np.zeros(self._count)
-        exits, visits, self._contacts = [], [], []
+        exits = []
+        visits = []
+        self._contacts = []
         self._has_walls = boundary.walls is not None
         self._keeps_weight = not (
             problem.killing or data_of(problem).boundary.constant_transfers.any()

@@ -17,8 +17,12 @@ from ._profiles import NEAREST
 _CORNER_CHAIN = 0.42 ** np.arange(1, 5)
 # Points whose share of the variance is below this fraction of the worst one's can wait.
 _PRIORITY_RANGE = 1e-2
-_MOST_IMAGES, _REFLECTIONS = 32, 6
-_N_GAP_PROBES, _GAP_PROBE_HEIGHT, _GAP_SPACING, _MOST_IN_GAPS = 4096, 0.4, 0.33, 500
+_MOST_IMAGES = 32
+_REFLECTIONS = 6
+_N_GAP_PROBES = 4096
+_GAP_PROBE_HEIGHT = 0.4
+_GAP_SPACING = 0.33
+_MOST_IN_GAPS = 500
 
 
 class Poles(NamedTuple):
@@ -86,7 +90,8 @@ def refine(
     if equation.dim == 2:
         chains = _at_corners(boundary, poles, points[rows], heights[rows], count // 3, junctions)
         added = Poles.joined(chains, added)
-    every, old = Poles.joined(poles, added), len(poles.depths)
+    every = Poles.joined(poles, added)
+    old = len(poles.depths)
     radii = 0.4 * _spacing(equation.kappa, every.depths)
     radii[:old] = 0.0
     kept = thinned(every.points, radii, len(radii))
@@ -114,10 +119,12 @@ def along_gaps(boundary: Boundary) -> Poles:
         added = Poles.checked(
             boundary, (front.points + _GAP_SPACING * ahead)[widens], front.feet[widens]
         )
-        every, old = Poles.joined(poles, added), len(poles.depths)
+        every = Poles.joined(poles, added)
+        old = len(poles.depths)
         radii = np.append(np.zeros(old), 0.6 * _GAP_SPACING * added.depths)
         kept = thinned(every.points, radii, len(radii))
-        poles, front = every.take(kept), every.take(kept[old:])
+        poles = every.take(kept)
+        front = every.take(kept[old:])
     return poles if len(poles.depths) < _MOST_IN_GAPS else Poles.none(boundary.equation.dim)
 
 
@@ -145,7 +152,8 @@ def mirror_images(boundary: Boundary) -> Poles:
 
 def behind_faces(boundary: Boundary, points: Floats) -> Poles:
     """The points' images in the faces of an infinite box, and the images of those."""
-    equation, box = boundary.equation, outer_box(boundary.domain)
+    equation = boundary.equation
+    box = outer_box(boundary.domain)
     if box is None:
         return Poles.none(equation.dim)
     normals = equation.face_normals()[np.isfinite(box.bounds[::-1]).ravel()][:, None]
@@ -169,7 +177,8 @@ def under_peak(boundary: Boundary) -> Poles:
 
 def within_obstacle(boundary: Boundary) -> Poles:
     """The deepest of some points in each piece of what an open domain lies outside of."""
-    equation, obstacle = boundary.equation, obstacle_of(boundary.domain)
+    equation = boundary.equation
+    obstacle = obstacle_of(boundary.domain)
     if obstacle is None:
         return Poles.none(equation.dim)
     centres = [shape.bounds.mean(axis=0) for shape in shapes_of(obstacle)[:_MOST_IMAGES]]
@@ -194,13 +203,15 @@ def _along_normals(boundary: Boundary, feet: Floats, heights: Floats) -> Poles:
     # Against the drift, a pole's influence dies within a few times 1/|b|.
     against = equation.speed - normals @ equation.drift
     heights = heights / np.maximum(1.0, heights * against / 6)
-    best_heights, best_depths = np.zeros(len(feet)), np.zeros(len(feet))
+    best_heights = np.zeros(len(feet))
+    best_depths = np.zeros(len(feet))
     pending = np.arange(len(feet))
     for _ in range(8):
         height = heights[pending]
         depth = boundary.depth(feet[pending] + height[:, None] * normals[pending])
         better = (depth > 0.3 * height) & (depth > best_depths[pending])
-        best_heights[pending[better]], best_depths[pending[better]] = height[better], depth[better]
+        best_heights[pending[better]] = height[better]
+        best_depths[pending[better]] = depth[better]
         # This is the middle of a straight gap, and the centre of a round hole.
         heights[pending] = np.fmax((height + depth) / 2, height / 4)
         pending = pending[heights[pending] > 1.01 * best_depths[pending]]
@@ -228,14 +239,16 @@ def _at_corners(
 @kernel
 def _least_distances(lanes: Floats, poles: Floats) -> Floats:
     dim, n = lanes.shape
-    least, squares = np.empty(n), np.empty(n)
+    least = np.empty(n)
+    squares = np.empty(n)
     for i in range(n):
         least[i] = 1.0
     for pole in range(len(poles)):
         for i in range(n):
             squares[i] = 0.0
         for axis in range(dim):
-            y, centre = lanes[axis], poles[pole, axis]
+            y = lanes[axis]
+            centre = poles[pole, axis]
             for i in range(n):
                 squares[i] += (y[i] - centre) * (y[i] - centre)
         for i in range(n):
@@ -247,7 +260,8 @@ def _least_distances(lanes: Floats, poles: Floats) -> Floats:
 
 @kernel
 def _thinned(points: Floats, radii: Floats, limit: int) -> Integers:
-    chosen, count = np.empty(len(points), np.int64), 0
+    chosen = np.empty(len(points), np.int64)
+    count = 0
     for row in range(len(points)):
         if count == limit:
             break

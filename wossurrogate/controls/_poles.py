@@ -50,7 +50,8 @@ class Monopoles(Family):
         return len(self.poles) * each
 
     def columns(self, lanes: Floats) -> Floats:
-        count, width = len(self.poles), 1 + self._order
+        count = len(self.poles)
+        width = 1 + self._order
         out = np.zeros((self.size, lanes.shape[1]))
         for column, unit in enumerate(np.eye(width)):
             self._add(lanes, np.tile(unit, (count, 1)), width * np.arange(count) + column, out)
@@ -109,7 +110,8 @@ class Monopoles(Family):
     def _add_tabulated(
         self, lanes: Floats, order: int, weights: Floats, rows: Integers, out: Floats
     ) -> None:
-        equation, drift = self.equation, self.equation.drift
+        equation = self.equation
+        drift = self.equation.drift
         table = profile_table(equation.dim + 2 * order, equation.kappa, equation.is_open)
         shifts = (self.poles * drift).sum(axis=1) - self.log_scales
         _add_profiles(lanes, self.poles, shifts, drift, table, weights, rows, out)
@@ -123,7 +125,8 @@ class Dipoles(Monopoles):
     _order = 1
 
     def slopes(self, lanes: Floats, directions: Floats) -> Floats:
-        profiles, offsets = self._profiles(lanes, 1), lanes[None] - self.poles[:, :, None]
+        profiles = self._profiles(lanes, 1)
+        offsets = lanes[None] - self.poles[:, :, None]
         falling = self._profiles(lanes, 2) * _projections(lanes, self.poles, directions)
         falling += profiles * np.einsum("i,in->n", self.equation.drift, directions)
         slopes = profiles[:, None] * directions - falling[:, None] * offsets
@@ -153,7 +156,10 @@ def _weighted_offsets(lanes: Floats, poles: Floats, factors: Floats) -> Floats:
     out = np.zeros(lanes.shape)
     for pole in range(len(poles)):
         for axis in range(len(lanes)):
-            y, centre, factor, total = lanes[axis], poles[pole, axis], factors[pole], out[axis]
+            y = lanes[axis]
+            centre = poles[pole, axis]
+            factor = factors[pole]
+            total = out[axis]
             for i in range(len(y)):
                 total[i] += factor[i] * (y[i] - centre)
     return out
@@ -162,11 +168,18 @@ def _weighted_offsets(lanes: Floats, poles: Floats, factors: Floats) -> Floats:
 @kernel
 def _plane_dipole_gradient(lanes: Floats, poles: Floats, weights: Floats) -> Floats:
     out = np.zeros(lanes.shape)
-    x, y, along_x, along_y = lanes[0], lanes[1], out[0], out[1]
+    x = lanes[0]
+    y = lanes[1]
+    along_x = out[0]
+    along_y = out[1]
     for pole in range(len(poles)):
-        px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+        px = poles[pole, 0]
+        py = poles[pole, 1]
+        wx = weights[pole, 0]
+        wy = weights[pole, 1]
         for i in range(len(x)):
-            dx, dy = x[i] - px, y[i] - py
+            dx = x[i] - px
+            dy = y[i] - py
             inverse = 1.0 / (dx * dx + dy * dy)
             moment = 2.0 * inverse * (wx * dx + wy * dy)
             along_x[i] += inverse * (wx - moment * dx)
@@ -177,11 +190,21 @@ def _plane_dipole_gradient(lanes: Floats, poles: Floats, weights: Floats) -> Flo
 @kernel
 def _inverse_distance_gradient(lanes: Floats, poles: Floats, weights: Floats) -> Floats:
     out = np.zeros(lanes.shape)
-    x, y, z, along_x, along_y, along_z = lanes[0], lanes[1], lanes[2], out[0], out[1], out[2]
+    x = lanes[0]
+    y = lanes[1]
+    z = lanes[2]
+    along_x = out[0]
+    along_y = out[1]
+    along_z = out[2]
     for pole in range(len(poles)):
-        px, py, pz, weight = poles[pole, 0], poles[pole, 1], poles[pole, 2], weights[pole]
+        px = poles[pole, 0]
+        py = poles[pole, 1]
+        pz = poles[pole, 2]
+        weight = weights[pole]
         for i in range(len(x)):
-            dx, dy, dz = x[i] - px, y[i] - py, z[i] - pz
+            dx = x[i] - px
+            dy = y[i] - py
+            dz = z[i] - pz
             square = dx * dx + dy * dy + dz * dz
             factor = weight / (square * np.sqrt(square))
             along_x[i] -= factor * dx
@@ -197,12 +220,17 @@ def _add_plane_dipoles(
     n = lanes.shape[1]
     for start in range(0, n, 4 * TILE):
         stop = min(start + 4 * TILE, n)
-        x, y = lanes[0, start:stop], lanes[1, start:stop]
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
         for pole in range(len(poles)):
-            px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+            px = poles[pole, 0]
+            py = poles[pole, 1]
+            wx = weights[pole, 0]
+            wy = weights[pole, 1]
             total = out[rows[pole], start:stop]
             for i in range(stop - start):
-                dx, dy = x[i] - px, y[i] - py
+                dx = x[i] - px
+                dy = y[i] - py
                 total[i] += (wx * dx + wy * dy) / (dx * dx + dy * dy)
 
 
@@ -213,12 +241,19 @@ def _add_inverse_distances(
     n = lanes.shape[1]
     for start in range(0, n, 2 * TILE):
         stop = min(start + 2 * TILE, n)
-        x, y, z = lanes[0, start:stop], lanes[1, start:stop], lanes[2, start:stop]
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        z = lanes[2, start:stop]
         for pole in range(len(poles)):
-            px, py, pz, weight = poles[pole, 0], poles[pole, 1], poles[pole, 2], weights[pole, 0]
+            px = poles[pole, 0]
+            py = poles[pole, 1]
+            pz = poles[pole, 2]
+            weight = weights[pole, 0]
             total = out[rows[pole], start:stop]
             for i in range(stop - start):
-                dx, dy, dz = x[i] - px, y[i] - py, z[i] - pz
+                dx = x[i] - px
+                dy = y[i] - py
+                dz = z[i] - pz
                 total[i] += weight / np.sqrt(dx * dx + dy * dy + dz * dz)
 
 
@@ -235,25 +270,29 @@ def _add_profiles(
 ) -> None:
     """A pole's one weight is a factor; its two weights are the moment of a plane dipole."""
     dim, n = lanes.shape
-    tilt, terms = np.empty(TILE), np.empty(TILE)
+    tilt = np.empty(TILE)
+    terms = np.empty(TILE)
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         count = stop - start
         for i in range(count):
             tilt[i] = 0.0
         for axis in range(dim):
-            y, component = lanes[axis, start:stop], drift[axis]
+            y = lanes[axis, start:stop]
+            component = drift[axis]
             for i in range(count):
                 tilt[i] -= component * y[i]
         for pole in range(len(poles)):
             for i in range(count):
                 terms[i] = 0.0
             for axis in range(dim):
-                y, centre = lanes[axis, start:stop], poles[pole, axis]
+                y = lanes[axis, start:stop]
+                centre = poles[pole, axis]
                 for i in range(count):
                     terms[i] += (y[i] - centre) * (y[i] - centre)
             look_up(table, terms, count)
-            shift, total = shifts[pole], out[rows[pole], start:stop]
+            shift = shifts[pole]
+            total = out[rows[pole], start:stop]
             for i in range(count):
                 terms[i] = exp(max(terms[i] + tilt[i] + shift, LOWEST_EXPONENT))
             if weights.shape[1] == 1:
@@ -261,7 +300,11 @@ def _add_profiles(
                 for i in range(count):
                     total[i] += weight * terms[i]
             else:
-                x, y = lanes[0, start:stop], lanes[1, start:stop]
-                px, py, wx, wy = poles[pole, 0], poles[pole, 1], weights[pole, 0], weights[pole, 1]
+                x = lanes[0, start:stop]
+                y = lanes[1, start:stop]
+                px = poles[pole, 0]
+                py = poles[pole, 1]
+                wx = weights[pole, 0]
+                wy = weights[pole, 1]
                 for i in range(count):
                     total[i] += (wx * (x[i] - px) + wy * (y[i] - py)) * terms[i]

@@ -125,7 +125,8 @@ def _run(
     out: Floats,
 ) -> None:
     dim, n = lanes.shape
-    ones, squares = stack[0], stack[len(stack) - 1]
+    ones = stack[0]
+    squares = stack[len(stack) - 1]
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         count = stop - start
@@ -137,13 +138,16 @@ def _run(
             for i in range(count):
                 squares[i] += y[i] * y[i]
         for node in range(len(depths)):
-            depth, variable, coefficient = depths[node], variables[node], coefficients[node]
+            depth = depths[node]
+            variable = variables[node]
+            coefficient = coefficients[node]
             total = out[rows[node], start:stop]
             if depth == 0:
                 for i in range(count):
                     total[i] += coefficient
                 continue
-            parent, child = stack[depth - 1], stack[depth]
+            parent = stack[depth - 1]
+            child = stack[depth]
             factor = squares if variable == dim else lanes[variable, start:stop]
             for i in range(count):
                 value = parent[i] * factor[i]

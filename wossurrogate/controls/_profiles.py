@@ -28,13 +28,16 @@ def log_profile(dim: int, kappa: float, distances: Floats) -> Floats:
         return (order - 1) * math.log(2) + math.lgamma(order) - 2 * order * np.log(distances)
     z = kappa * distances
     if dim % 2:
-        order, ratio = -0.5, np.ones_like(z)
+        order = -0.5
+        ratio = np.ones_like(z)
         logarithm = np.full_like(z, 0.5 * math.log(math.pi / 2) - math.log(kappa))
     else:
         from scipy.special import k0e, k1e
 
         lowest = k0e(z)
-        order, ratio, logarithm = 0.0, k1e(z) / lowest, np.log(lowest)
+        order = 0.0
+        ratio = k1e(z) / lowest
+        logarithm = np.log(lowest)
     # The ratio K_{ν+1}/K_ν rises by a stable recurrence, where K_ν itself would overflow.
     while order < dim / 2 - 1:
         logarithm += np.log(ratio * kappa / distances)

@@ -22,7 +22,8 @@ class LessPotential:
     constant = None
 
     def __init__(self, values: Any, potential: Potential) -> None:
-        self._values, self._potential = values, potential
+        self._values = values
+        self._potential = potential
         self.constant_inflows = np.where(values.is_wall, np.nan, 0.0)
 
     def __getattr__(self, name: str) -> Any:
@@ -56,13 +57,16 @@ def remainder_of(problem: Problem) -> Problem:
 
 
 def _subtracted(problem: Problem) -> Problem:
-    data, horizon = data_of(problem), getattr(problem, "horizon", None)
+    data = data_of(problem)
+    horizon = getattr(problem, "horizon", None)
     if data.varying is not None:
         return _with_frozen_coefficients(problem)
     space = FreeSpace(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
-    known, plain, background = [x for x in terms.values() if x is not None], data.plain_source, None
+    known = [x for x in terms.values() if x is not None]
+    plain = data.plain_source
+    background = None
     known += image_terms(problem, space, terms)
     if data.far is not None:
         known += balancing_terms(known, space, problem.domain)
@@ -79,7 +83,8 @@ def _subtracted(problem: Problem) -> Problem:
 
 def _with_frozen_coefficients(problem: Problem) -> Problem:
     """A broad source stays with the walks: its density is far cheaper than its potential."""
-    data, dim = data_of(problem), problem.domain.dim
+    data = data_of(problem)
+    dim = problem.domain.dim
     walked = [source for source in data.concentrated if is_broad(source, problem.domain)]
     exact = [FrozenSource(problem, source) for source in data.concentrated if source not in walked]
     if not exact:

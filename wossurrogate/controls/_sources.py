@@ -39,7 +39,9 @@ _FITTED_DEGREES = (2, 4, 6, 8, 10, 12)
 # In the plane, a source that polynomials miss by more than this share gets a spline.
 _CLOSE_ENOUGH = 1e-7
 # The most nodes of its grid, which take about 0.2 s, and with this many operations to spend, 1 s.
-_NODES, _MOST_NODES, _AMPLE = 448**2, 1024**2, 5e7
+_NODES = 448**2
+_MOST_NODES = 1024**2
+_AMPLE = 5e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +148,13 @@ def source_models(
     if equation.dim == 2 and (model := _spline_model(problem, equation, budget, rng)):
         yield model
         return
-    error, earned = math.inf, budget.gain
+    error = math.inf
+    earned = budget.gain
     for monomials in _fitted_monomials(equation.dim):
         points = problem.domain.sample(128 + 5 * len(monomials), rng)
         budget.spent += _costs.least_squares(len(points), len(monomials))
-        lanes, values = equation.to_lanes(points), data_of(problem).source(points)
+        lanes = equation.to_lanes(points)
+        values = data_of(problem).source(points)
         source, misfit = _fitted(monomials, lanes, values)
         if misfit < error / 2:
             if (model := solved(source, is_exact=False)) is None:
@@ -173,7 +177,8 @@ def _spline_model(
     """A spline, if it does better than any polynomial. It gains so much that it is not charged."""
     *_, monomials = _fitted_monomials(2)
     points = problem.domain.sample(16 * len(monomials), rng)
-    lanes, values = equation.to_lanes(points), data_of(problem).source(points)
+    lanes = equation.to_lanes(points)
+    values = data_of(problem).source(points)
     misfit = _fitted(monomials, lanes, values)[1]
     if misfit < _CLOSE_ENOUGH * np.abs(values).max():
         return None

@@ -65,19 +65,26 @@ class Spline(NamedTuple):
 
 @kernel
 def _add(coefficients: Floats, first: Floats, second: Floats, places: Floats, out: Floats) -> None:
-    a, b = np.empty(ORDER), np.empty(ORDER)
+    a = np.empty(ORDER)
+    b = np.empty(ORDER)
     n_rows, n_columns = coefficients.shape
     flat = coefficients.reshape(-1)
     for point in range(len(out)):
-        x, y = places[0, point], places[1, point]
-        row, column = int(min(max(x, 3.0), n_rows - 5.0)), int(min(max(y, 3.0), n_columns - 5.0))
-        x, y = x - row, y - column
+        x = places[0, point]
+        y = places[1, point]
+        row = int(min(max(x, 3.0), n_rows - 5.0))
+        column = int(min(max(y, 3.0), n_columns - 5.0))
+        x = x - row
+        y = y - column
         for k in range(ORDER):
             along = across = 0.0
             for power in range(ORDER - 1, -1, -1):
-                along, across = along * x + first[power, k], across * y + second[power, k]
-            a[k], b[k] = along, across
-        total, start = 0.0, np.uint64((row - 3) * n_columns + column - 3)
+                along = along * x + first[power, k]
+                across = across * y + second[power, k]
+            a[k] = along
+            b[k] = across
+        total = 0.0
+        start = np.uint64((row - 3) * n_columns + column - 3)
         for j in range(ORDER):
             partial = 0.0
             for i in range(ORDER):

@@ -57,7 +57,9 @@ class Boolean(Domain):
     ) -> None:
         # All that takes a pass over the shapes waits until it is needed: a loop that subtracts
         # shape after shape makes a Boolean of each length.
-        self._chain, self._members, self._text = chain, tuple(members), text
+        self._chain = chain
+        self._members = tuple(members)
+        self._text = text
         self._overlaps = tuple(overlaps)
         self.bounds = as_bounds(bounds_of(chain) if bounds is None else bounds)
         self.name = None
@@ -179,14 +181,16 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
             f"a {operator} b needs two domains of the same dimension; got {left.dim} and "
             f"{right.dim}."
         )
-    a, b = _as_boolean(left), _as_boolean(right)
+    a = _as_boolean(left)
+    b = _as_boolean(right)
     offset = 1 + max(a._members[-1].indices)
     members = a._members + tuple(member.moved(offset, operator == "-") for member in b._members)
     added = shift_labels(b._chain, offset)
     is_one_more = len(added) == 1 and _FEW_SHAPES <= len(members) <= MAX_SHAPES
     if is_one_more and a._growth and (grown := a._growth.with_one(operator, added[0].operand)):
         result = Boolean(grown.chain, members, grown.overlaps, "", grown.bounds)
-        result._growth, result._rounding = grown, grown.rounding
+        result._growth = grown
+        result._rounding = grown.rounding
         return result
     chain = join(a._chain, operator, added)
     if len(members) > MAX_SHAPES or depth_of(chain) > MAX_DEPTH:

@@ -74,7 +74,8 @@ class Box(Domain):
         return points, faces
 
     def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        faces, points = np.arange(2 * self.dim), self._sample(2 * self.dim, rng)
+        faces = np.arange(2 * self.dim)
+        points = self._sample(2 * self.dim, rng)
         points[faces, faces // 2] = self.bounds[faces % 2, faces // 2]
         return points, faces
 
@@ -102,7 +103,8 @@ def facets_of(faces: Floats, axes: Integers) -> Floats:
     """Segments or triangles that tile flat boxes, each of which lies across one of `axes`."""
     if faces.shape[2] == 2:
         return faces
-    rows, along = np.arange(len(faces)), (axes + 1) % 3
+    rows = np.arange(len(faces))
+    along = (axes + 1) % 3
     other_corners = faces.copy()
     other_corners[rows, :, along] = faces[rows, ::-1, along]
     return np.concatenate([np.hstack([faces, other_corners[:, [k]]]) for k in (0, 1)])

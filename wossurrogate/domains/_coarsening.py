@@ -15,7 +15,8 @@ from ._repair._edges import Edges
 from ._repair._solids import Solid, oriented_alike
 
 # It is tried on this many triangles that are this many times longer than wide.
-_FEWEST_SLIVERS, _SLIVER_ASPECT = 20_000, 200
+_FEWEST_SLIVERS = 20_000
+_SLIVER_ASPECT = 200
 # As a share of the diagonal: well below the usual shell, so that few steps need the slivers.
 _TOLERANCE = 3e-6
 # The result must have under this share of the triangles.
@@ -23,7 +24,8 @@ _WORTHWHILE = 0.4
 # Distances are measured at corners and centres, and may be this many times larger between them.
 _SAFETY = 2.0
 # Merging is tried on this many triangles, if so many share each direction on average.
-_FEWEST_TO_MERGE, _TRIANGLES_IN_A_PLANE = 256, 8
+_FEWEST_TO_MERGE = 256
+_TRIANGLES_IN_A_PLANE = 8
 
 
 class CoarseSurface(NamedTuple):
@@ -38,7 +40,8 @@ def coarsened(fine: TreeGeometry, faces: Integers) -> CoarseSurface | None:
     """A coarser surface for one in an isotropic frame, if it helps and is found to lie close."""
     if len(faces) < _FEWEST_SLIVERS:
         return None
-    points, origin = fine.walk_vertices, fine.frame.origin
+    points = fine.walk_vertices
+    origin = fine.frame.origin
     corners = points[fine.facets]
     bases = lengths(corners[:, 1] - corners[:, 0])
     if (bases**2 > 2 * _SLIVER_ASPECT * measures(corners)).sum() < _FEWEST_SLIVERS:
@@ -63,7 +66,8 @@ def coarsened(fine: TreeGeometry, faces: Integers) -> CoarseSurface | None:
 
 def merged(fine: TreeGeometry, rounding: float) -> Solid:
     """The same surface and parts to within rounding, with as few triangles as its planes allow."""
-    given, count = Solid(fine.vertices, fine.facets, fine.parts), len(fine.facets)
+    given = Solid(fine.vertices, fine.facets, fine.parts)
+    count = len(fine.facets)
     if fine.facets.shape[1] != 3 or count < _FEWEST_TO_MERGE:
         return given
     directions = np.abs(normals(fine.tree.table) @ OBLIQUE).round(9)

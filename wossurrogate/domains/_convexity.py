@@ -65,7 +65,8 @@ def stretched_diameter(domain: Domain, matrix: Floats) -> float:
     It is exact for balls, for polygons and meshes of up to 4,000 vertices, and for boxes under a
     diagonal matrix. Otherwise it comes from the bounding box.
     """
-    sides, stretch = np.ptp(domain.bounds, axis=0), np.linalg.norm(matrix, 2)
+    sides = np.ptp(domain.bounds, axis=0)
+    stretch = np.linalg.norm(matrix, 2)
     bounds = [np.linalg.norm(np.abs(matrix) @ sides), stretch * np.linalg.norm(sides)]
     for piece in convex_pieces(domain) or ():
         if isinstance(piece, Ball):

@@ -30,7 +30,8 @@ PartGroups = dict[str, tuple[int, ...]]
 FAR_PART = "infinity"
 
 # Squares and products of lengths must neither overflow nor underflow.
-_LARGEST_COORDINATE, _SMALLEST_EXTENT = 1e60, 1e-60
+_LARGEST_COORDINATE = 1e60
+_SMALLEST_EXTENT = 1e-60
 
 
 class Domain(ABC):

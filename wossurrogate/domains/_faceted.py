@@ -118,7 +118,8 @@ class FacetedDomain(Domain):
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         fill, mean_chord = self._thinness
-        batches, count = [np.empty((0, self.dim))], 0
+        batches = [np.empty((0, self.dim))]
+        count = 0
         while count < n:
             size = min(_BATCH, 64 + int(1.2 * (n - count) / (fill or _POINTS_PER_CHORD / 2)))
             if fill:

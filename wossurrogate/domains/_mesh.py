@@ -163,11 +163,16 @@ class Mesh(FacetedDomain):
             if tuple(group) not in covered and f"body_{body}" != name:
                 groups.setdefault(f"body_{body}", group)
 
-        self._surface, self._smallest_piece = surface.geometry, surface.smallest_shell
+        self._surface = surface.geometry
+        self._smallest_piece = surface.smallest_shell
         self._surface.parts[:] = indices[self._surface.order]
-        self.vertices, self.faces = frozen(surface.vertices), frozen(surface.faces)
-        self.face_parts, self.crease_angle = frozen(face_parts), crease_angle
-        self._names, self._aliases, self._sections = names, dict(aliases), sections
+        self.vertices = frozen(surface.vertices)
+        self.faces = frozen(surface.faces)
+        self.face_parts = frozen(face_parts)
+        self.crease_angle = crease_angle
+        self._names = names
+        self._aliases = dict(aliases)
+        self._sections = sections
         self._define(surface.bounds, groups, name)
 
     @cached_property
@@ -192,8 +197,10 @@ class Mesh(FacetedDomain):
     def _from_state(cls, state: dict[str, Any]) -> Self:
         if "names" not in state:  # Format version 1 holds the arguments.
             return cls(**state)
-        mesh, rest = cls.__new__(cls), dict(state)
-        vertices, faces = rest.pop("vertices"), rest.pop("faces")
+        mesh = cls.__new__(cls)
+        rest = dict(state)
+        vertices = rest.pop("vertices")
+        faces = rest.pop("faces")
         mesh._set_up(ClosedSurface(vertices, faces, np.arange(len(faces)), Edges(faces)), **rest)
         return mesh
 
@@ -258,13 +265,16 @@ def _as_faces(value: ArrayLike, vertex_count: int) -> Integers:
 
 def _patches(surface: ClosedSurface, crease_angle: float) -> Integers:
     """A label for each face, the same across every edge that is not a crease or a filled rim."""
-    corners, faces = _scaled_corners(surface), surface.faces
+    corners = _scaled_corners(surface)
+    faces = surface.faces
     crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     first, second = surface.edges.slot_pairs()
     # Faces that agree in orientation run along their common edge in opposite directions.
     agreement = np.where(faces.ravel()[first] == faces.ravel()[second], -1.0, 1.0)
-    first, second = first // 3, second // 3
-    sizes, cosine = lengths(crosses), np.cos(np.radians(min(crease_angle + _ANGLE_ROUNDING, 180)))
+    first = first // 3
+    second = second // 3
+    sizes = lengths(crosses)
+    cosine = np.cos(np.radians(min(crease_angle + _ANGLE_ROUNDING, 180)))
     alignment = agreement * dots(crosses[first], crosses[second])
     smooth = alignment >= cosine * sizes[first] * sizes[second]
     smooth &= (surface.origins[first] < 0) == (surface.origins[second] < 0)
@@ -288,7 +298,8 @@ def _scaled_corners(surface: ClosedSurface) -> Floats:
 
 def _largest_first(patches: Integers, surface: ClosedSurface) -> Integers:
     """Renumber patches by area, and equal ones by x, y, then z, whatever the order of faces."""
-    totals, centroids = np.bincount(patches, surface.areas), _scaled_corners(surface).mean(axis=1)
+    totals = np.bincount(patches, surface.areas)
+    centroids = _scaled_corners(surface).mean(axis=1)
     weights = surface.areas / np.maximum(totals, np.finfo(np.float64).tiny)[patches]
     centres = np.array([np.bincount(patches, weights * along) for along in centroids.T], float)
     keys = [_ranks(along, 1e-5) for along in centres[::-1]]

@@ -20,7 +20,8 @@ class Outside(Domain):
     """The result of `~obstacle`, or of `box - obstacle` for an infinite box. Not built directly."""
 
     def __init__(self, obstacle: Domain, box: Box | None = None) -> None:
-        self.obstacle, self.box = obstacle, box
+        self.obstacle = obstacle
+        self.box = box
         self._has_exact_area = obstacle._has_exact_area
         if box is None:
             everywhere = np.outer([-np.inf, np.inf], np.ones(obstacle.dim))
@@ -131,7 +132,8 @@ def combine_open(left: Domain, operator: str, right: Domain) -> Domain:
         )
     if operator != "-" and not left._is_open:
         left, right = right, left
-    box, obstacle = outer_box(left), obstacle_of(left)
+    box = outer_box(left)
+    obstacle = obstacle_of(left)
     is_right_outside = outer_box(right) is None and obstacle_of(right) is not None
     if operator == "-" and is_right_outside:
         return left & ~right
@@ -188,4 +190,5 @@ def _cut_off_box(box: Box | None, points: Floats, dim: int) -> Box:
     return Box(lower, upper, name=None if box is None else box.name)
 
 
-Domain._complement_of, Domain._open_boolean_of = complement, combine_open
+Domain._complement_of = complement
+Domain._open_boolean_of = combine_open

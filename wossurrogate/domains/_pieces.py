@@ -32,10 +32,8 @@ def boundary_pieces(domain: Domain) -> BoundaryPieces:
         return _open_pieces(domain._whole)
     if isinstance(domain, FacetedDomain):
         surface = domain._surface
-        corners, areas = (
-            surface.vertices[surface.facets],
-            np.diff(domain._cumulative_areas, prepend=0),
-        )
+        corners = surface.vertices[surface.facets]
+        areas = np.diff(domain._cumulative_areas, prepend=0)
         return BoundaryPieces(surface.parts, areas, corners.mean(1), corners.min(1), corners.max(1))
     if isinstance(domain, Box):
         faces = np.arange(2 * domain.dim)

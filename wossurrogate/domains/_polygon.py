@@ -166,7 +166,8 @@ class Polygon(FacetedDomain):
     def _summary(self) -> dict[str, str]:
         summary = {"vertices": super()._summary().get("vertices", "")}
         if not summary["vertices"]:
-            count, outlines = len(self._surface.facets), len(self._rings) - len(self.holes)
+            count = len(self._surface.facets)
+            outlines = len(self._rings) - len(self.holes)
             summary["vertices"] = f"<{count} sides, {outlines} outline{'s' * (outlines > 1)}>"
         if self.holes:
             summary["holes"] = f"<{len(self.holes)} hole{'s' * (len(self.holes) > 1)}>"

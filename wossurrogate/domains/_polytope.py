@@ -49,7 +49,8 @@ class Polytope(Domain):
     _has_flat_faces = True
 
     def __init__(self, A: ArrayLike, b: ArrayLike, *, name: str | None = None) -> None:
-        self.A, self.b = frozen(as_floats("A", A)), frozen(as_floats("b", b))
+        self.A = frozen(as_floats("A", A))
+        self.b = frozen(as_floats("b", b))
         if self.A.ndim != 2 or self.A.size == 0 or self.b.shape != self.A.shape[:1]:
             raise ValueError(
                 "A must have shape (m, d) and b shape (m,), one row for each inequality of "
@@ -66,7 +67,8 @@ class Polytope(Domain):
             np.where(is_repeat, firsts[copies], np.arange(len(rows))), return_inverse=True
         )
         self._rows = rows[kept]
-        self._normals, self._offsets = np.ascontiguousarray(planes[kept, :-1]), planes[kept, -1]
+        self._normals = np.ascontiguousarray(planes[kept, :-1])
+        self._offsets = planes[kept, -1]
         self._center, self._inradius = largest_ball(self._normals, self._offsets)
         self._slacks = self._offsets - self._normals @ self._center
         bounds = self._center + self._inradius * bounding_box(
@@ -85,7 +87,8 @@ class Polytope(Domain):
 
     def _level_faces(self) -> list[tuple[int, int, float, int]]:
         """Each face across an axis: its index, the axis, its coordinate, and 1 if it faces up."""
-        A, b = self.A[self._rows], self.b[self._rows]
+        A = self.A[self._rows]
+        b = self.b[self._rows]
         faces, axes = np.nonzero(A * (np.count_nonzero(A, axis=1) == 1)[:, None])
         pairs = zip(faces.tolist(), axes.tolist(), strict=True)
         return [(i, k, b[i] / A[i, k] + 0.0, int(A[i, k] > 0)) for i, k in pairs]

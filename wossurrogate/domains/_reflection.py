@@ -41,7 +41,8 @@ def wall_tolerance(domain: Domain, frame: Frame) -> float:
 
 def surface_of(domain: Domain, frame: Frame) -> Surface:
     """The boundary in this frame, with the domain's own part indices."""
-    place, domain = Placement(frame, wall_tolerance(domain, frame)), domain._whole
+    place = Placement(frame, wall_tolerance(domain, frame))
+    domain = domain._whole
     if isinstance(domain, Outside) and domain.box is None:
         return _surface(domain.obstacle, place._replace(sign=-1.0, is_alone=False))
     return _surface(domain, place)
@@ -51,7 +52,8 @@ def _surface(shape: Domain, place: Placement) -> Surface:
     if isinstance(shape := shape._whole, Outside):
         if shape.box is None:
             return _surface(shape.obstacle, place._replace(sign=-1.0, is_alone=False))
-        n_faces, n_own = 2 * shape.dim, 1 + max(map(max, shape.obstacle._part_groups().values()))
+        n_faces = 2 * shape.dim
+        n_own = 1 + max(map(max, shape.obstacle._part_groups().values()))
         box = Operation("|", Leaf(shape.box, np.arange(n_faces)))
         obstacle = Operation("-", Leaf(shape.obstacle, n_faces + np.arange(n_own)))
         return BooleanSurface((box, obstacle), place)
@@ -61,7 +63,8 @@ def _surface(shape: Domain, place: Placement) -> Surface:
         faces = np.arange(2 * shape.dim)
         return SlabSurface(np.eye(shape.dim), shape.lower, shape.upper, faces, place)
     if isinstance(shape, Polytope):
-        faces, low = np.arange(len(shape._offsets)), np.full(len(shape._offsets), -np.inf)
+        faces = np.arange(len(shape._offsets))
+        low = np.full(len(shape._offsets), -np.inf)
         return SlabSurface(shape._normals, low, shape._offsets, faces.repeat(2), place)
     if isinstance(shape, Ball):
         return EllipsoidSurface(shape.center, shape.radius, shape._geometry_in(place.frame), place)
@@ -77,7 +80,9 @@ class BooleanSurface(Surface):
     """The parts of the shapes' surfaces that no other shape buries."""
 
     def __init__(self, chain: Chain, place: Placement) -> None:
-        self._chain, self._place, self._leaves = chain, place, leaves_of(chain)
+        self._chain = chain
+        self._place = place
+        self._leaves = leaves_of(chain)
         self._signs = signs_of(chain)
         place = place._replace(is_alone=place.is_alone and len(self._leaves) == 1)
         self._surfaces = [
@@ -91,7 +96,8 @@ class BooleanSurface(Surface):
         n_parts = 1 + max(leaf.labels.max() for leaf in self._leaves)
         self._leaf_of_part, self._own_part = np.zeros((2, n_parts), np.int64)
         for index, (_, labels) in enumerate(self._leaves):
-            self._leaf_of_part[labels], self._own_part[labels] = index, np.arange(len(labels))
+            self._leaf_of_part[labels] = index
+            self._own_part[labels] = np.arange(len(labels))
 
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
         hits = self._any_hits(starts, moves)
@@ -109,13 +115,15 @@ class BooleanSurface(Surface):
             )
             is_met = (later.shares <= 1) & (done < 1)
             hits.shares[rows] = np.where(is_met, done + (1 - done) * later.shares.clip(0, 1), 2.0)
-            hits.normals[:, rows], hits.parts[rows] = later.normals, later.parts
+            hits.normals[:, rows] = later.normals
+            hits.parts[rows] = later.parts
             rows = rows[is_met]
         hits.shares[rows] = 2.0
         return hits
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
-        normals, owners = np.empty(lanes.shape), self._leaf_of_part[parts]
+        normals = np.empty(lanes.shape)
+        owners = self._leaf_of_part[parts]
         for index in np.unique(owners):
             rows = np.flatnonzero(owners == index)
             own = lanes.take(rows, axis=1), self._own_part[parts[rows]]
@@ -128,7 +136,10 @@ class BooleanSurface(Surface):
 
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
             rows = np.flatnonzero(gaps < out)
-            lanes, gaps, reach, radii = lanes.take(rows, axis=1), gaps[rows], reach[rows], out[rows]
+            lanes = lanes.take(rows, axis=1)
+            gaps = gaps[rows]
+            reach = reach[rows]
+            radii = out[rows]
             for each in limits:
                 each(lanes, gaps, reach, edge, radii)
             if self._geometries:
@@ -146,13 +157,15 @@ class BooleanSurface(Surface):
         for surface, leaf in zip(self._surfaces, self._leaves, strict=True):
             hits = surface.first_hits(starts, moves)
             rows = np.flatnonzero(hits.shares < first.shares)
-            first.shares[rows], first.parts[rows] = hits.shares[rows], leaf.labels[hits.parts[rows]]
+            first.shares[rows] = hits.shares[rows]
+            first.parts[rows] = leaf.labels[hits.parts[rows]]
             first.normals[:, rows] = hits.normals[:, rows]
         return first
 
     def _is_buried(self, points: Floats, parts: Integers) -> Booleans:
         """Whether each point would be inside even without the shape that it lies on."""
-        owners, sign = self._leaf_of_part[parts], self._place.sign
+        owners = self._leaf_of_part[parts]
+        sign = self._place.sign
         values = (
             np.where(owners == index, -sign * self._signs[index] * np.inf, clearance)
             for index, clearance in enumerate(self._clearances(np.ascontiguousarray(points)))

@@ -94,7 +94,8 @@ class SignedDistance(Domain):
         name: str | None,
         noise: float,
     ) -> None:
-        self._function, self._noise = function, noise
+        self._function = function
+        self._noise = noise
         self.lower, self.upper = as_corners(lower, upper)
         self._define([self.lower, self.upper], [as_name(name) or "surface"], name)
 
@@ -156,9 +157,13 @@ class SignedDistance(Domain):
 @kernel
 def _clamp(lanes: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The nearest points within the bounds, and the squared distances to them."""
-    within, excess = np.empty(lanes.shape), np.zeros(lanes.shape[1])
+    within = np.empty(lanes.shape)
+    excess = np.zeros(lanes.shape[1])
     for axis in range(len(lower)):
-        row, target, low, high = lanes[axis], within[axis], lower[axis], upper[axis]
+        row = lanes[axis]
+        target = within[axis]
+        low = lower[axis]
+        high = upper[axis]
         for i in range(len(excess)):
             x = min(max(row[i], low), high)
             excess[i] += (row[i] - x) ** 2

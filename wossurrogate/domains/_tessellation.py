@@ -19,7 +19,8 @@ from ._faceted import labelled_facets
 from ._outside import Outside
 
 # The sides of a circle, and of a sphere's equator.
-_CIRCLE_SIDES, _SPHERE_SIDES = 128, 48
+_CIRCLE_SIDES = 128
+_SPHERE_SIDES = 48
 _OPERATIONS = {"|": operator.add, "-": operator.sub, "&": operator.xor}
 
 
@@ -33,7 +34,8 @@ def boundary_facets(domain: Domain) -> tuple[Floats, Integers]:
     if has_facets(shape):
         return labelled_facets(shape)
     whole = shape._chain if isinstance(shape, Boolean) else Leaf(shape, np.zeros(1, np.intp))
-    centre, size = shape._centre, float(np.ptp(shape.bounds, axis=0).max())
+    centre = shape._centre
+    size = float(np.ptp(shape.bounds, axis=0).max())
     solid = _solid(whole, centre, size)
     if shape.dim == 2:
         corners = np.vstack([np.stack([x, np.roll(x, -1, 0)], 1) for x in solid.to_polygons()])
@@ -55,7 +57,8 @@ def _solid(operand: Leaf | Chain, centre: Floats, size: float) -> Any:
         return solid
     shape = operand.shape
     if isinstance(shape, Ball):
-        radius, place = shape.radius / size, (shape.center - centre) / size
+        radius = shape.radius / size
+        place = (shape.center - centre) / size
         if shape.dim == 2:
             return CrossSection.circle(radius, _CIRCLE_SIDES).translate(place)
         return Manifold.sphere(radius, _SPHERE_SIDES).translate(place)

@@ -28,7 +28,8 @@ class Windowed(Domain):
     """
 
     def __init__(self, domain: Domain, window: WindowLike) -> None:
-        self.whole, window = domain._whole, as_window(window, domain.dim)
+        self.whole = domain._whole
+        window = as_window(window, domain.dim)
         low, high = np.clip(window.bounds, *self.whole.bounds)
         if (low >= high).any():
             raise self._misses(window)
@@ -115,7 +116,8 @@ class Windowed(Domain):
 
     def parts_anywhere(self, n: int, rng: np.random.Generator) -> Integers:
         """The parts that n points and the landmarks meet, in the window or beyond it."""
-        box, shape = outer_box(self), self._shape
+        box = outer_box(self)
+        shape = self._shape
         parts: list[Integers] = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
         if shape is not None:
             found = shape._landmarks(rng), shape._sample_boundary(n, rng)
@@ -139,7 +141,8 @@ class Windowed(Domain):
     @cached_property
     def _log_areas(self) -> Floats:
         """Of each face of the bounds that is boundary, and last of the bounded shape."""
-        sides, box = np.log(np.ptp(self.bounds, axis=0)), outer_box(self)
+        sides = np.log(np.ptp(self.bounds, axis=0))
+        box = outer_box(self)
         is_real = box is not None and (box.bounds == self.bounds).T.ravel()
         faces = np.where(is_real, np.repeat(sides.sum() - sides, 2), -np.inf)
         return np.append(faces, -np.inf if self._shape is None else self._shape._log_area())
@@ -155,7 +158,8 @@ class Windowed(Domain):
         weights = np.exp(self._log_areas - self._log_areas.max())
         parts = rng.choice(len(weights), n, p=weights / weights.sum())
         low, high = self.bounds
-        points, on_face = rng.uniform(low, high, (n, self.dim)), parts < 2 * self.dim
+        points = rng.uniform(low, high, (n, self.dim))
+        on_face = parts < 2 * self.dim
         axes, sides = np.divmod(parts[on_face], 2)
         points[on_face, axes] = self.bounds[sides, axes]
         if self._shape is not None and not on_face.all():

@@ -39,7 +39,8 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
                 if name.endswith("_") or name.startswith("_fitted"):
                     delattr(self, name)
             yield (problem := self._accept_problem(X, y))
-            self.problem_, self.n_features_in_ = problem, n_columns_of(problem)
+            self.problem_ = problem
+            self.n_features_in_ = n_columns_of(problem)
         except BaseException:
             self.__dict__ = before
             raise
@@ -49,11 +50,13 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
         if isinstance(X, self._problem_types):
             if y is not None:
                 raise ValueError(f"fit(problem) takes no y; got {brief(y)}.")
-            problem, X = X, None
+            problem = X
+            X = None
         elif isinstance(self.problem, self._problem_types):
             problem = self.problem
         else:
-            name, given = type(self).__name__, X if self.problem is None else self.problem
+            name = type(self).__name__
+            given = X if self.problem is None else self.problem
             raise ValueError(
                 f"{name} needs an EllipticProblem or an ExitFunctional; got {brief(given)}. "
                 f"Call {name}().fit(problem) or {name}(problem).fit()."

@@ -15,8 +15,10 @@ import numpy as np
 from .._arguments import Integers
 
 # Work is counted in steps × coordinates, each of which takes a few nanoseconds.
-_LEAST_WORK, _MOST_WORK = 2**23, 2**28
-_FEWEST_WALKS, _MOST_WALKS = 2**11, 2**20
+_LEAST_WORK = 2**23
+_MOST_WORK = 2**28
+_FEWEST_WALKS = 2**11
+_MOST_WALKS = 2**20
 _MOST_COORDINATES = 2**20
 _PREFERRED_BATCHES = 64
 
@@ -40,7 +42,8 @@ def split_walks(
 ) -> Iterator[WalkRange]:
     """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
     ends = np.cumsum(counts)
-    total, work = int(ends[-1]), steps * dim
+    total = int(ends[-1])
+    work = steps * dim
     fewest = max(fewest, _FEWEST_WALKS)
     most = min(max(_MOST_WORK / work, 4 * fewest), _MOST_WALKS)
     starts_per_walk = 1.0 if own_starts else 1 / int(counts.min())

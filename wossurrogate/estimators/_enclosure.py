@@ -32,13 +32,19 @@ from ..walks import WalkProblem, enclosing_sphere
 from ._flux import Difference
 
 # Around a lone obstacle, the radii over its own. In that shell any two spheres would do.
-_INNER, _OUTER, _SMOOTH = 1.02, 1e3, (4.0, 16.0)
-_N_SAMPLES, _N_DIRECTIONS = 4096, 2**14
+_INNER = 1.02
+_OUTER = 1e3
+_SMOOTH = (4.0, 16.0)
+_N_SAMPLES = 4096
+_N_DIRECTIONS = 2**14
 # By dimension, no point of the unit sphere is further than this from one of the directions.
 _COVERING = {2: 2e-4, 3: 0.022}
 # A thinner shell, as a share of its radius, gives no less variance than a difference.
-_THINNEST, _LEAST_SHARE = 0.02, 0.01
-_ORDERS, _MOST_POINTS, _ROUNDING = (12, 24, 48, 96, 192), 1e6, 1e-14
+_THINNEST = 0.02
+_LEAST_SHARE = 0.01
+_ORDERS = (12, 24, 48, 96, 192)
+_MOST_POINTS = 1e6
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +64,14 @@ class Enclosure:
     @classmethod
     def around(cls, problem: WalkProblem, is_chosen: Booleans) -> Self | None:
         """Spheres that part the chosen parts from the others, if any are found."""
-        dim, frame = problem.dim, problem.geometry.frame
+        dim = problem.dim
+        frame = problem.geometry.frame
         if problem.screening or problem.is_timed or problem.bounds is not None or dim == 1:
             return None
         area = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
         strength = problem.time_scale / 2 * float(np.linalg.det(frame.matrix)) * area
-        domain, every = problem.domain, part_mask(problem.domain, None)
+        domain = problem.domain
+        every = part_mask(problem.domain, None)
         is_alone = obstacle_of(domain) is not None and outer_box(domain) is None
         if is_alone and is_chosen[every].all():
             centre, radius = enclosing_sphere(problem)
@@ -108,7 +116,8 @@ class Enclosure:
         self, function: Callable[[Floats], Floats], aim: float, rng: np.random.Generator
     ) -> tuple[float, float]:
         """The flux of a function that is harmonic in the domain, and its error."""
-        dim, factor = len(self.centre), self._factor(self.smooth_radii)
+        dim = len(self.centre)
+        factor = self._factor(self.smooth_radii)
 
         def differences(units: Floats) -> Floats:
             inner, outer = (function(self._on(radius, units)) for radius in self.smooth_radii)
@@ -130,13 +139,15 @@ class Enclosure:
             )
             values = differences(units[:dim].reshape(dim, -1)).reshape(len(heights), -1)
             value = float(weights @ values.mean(axis=1)) / 2
-            error, before = abs(value - before) + _ROUNDING * np.abs(values).max(), value
+            error = abs(value - before) + _ROUNDING * np.abs(values).max()
+            before = value
             if error <= aim:
                 break
         return value, error
 
     def _factor(self, radii: tuple[float, float]) -> float:
-        (inner, outer), power = radii, 2 - len(self.centre)
+        (inner, outer) = radii
+        power = 2 - len(self.centre)
         rise = (outer**power - inner**power) / power if power else math.log(outer / inner)
         return self.strength / rise
 
@@ -151,13 +162,15 @@ class Enclosure:
 
 def _boundary_points(problem: WalkProblem, is_chosen: Booleans) -> tuple[Floats, Booleans]:
     """Lanes on every piece of the boundary, however small, and whether each is on a chosen part."""
-    domain, rng = problem.domain, np.random.default_rng(0)
+    domain = problem.domain
+    rng = np.random.default_rng(0)
     found = [boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)]
     shape = obstacle_of(domain) or domain
     if hasattr(shape, "vertices"):
         pieces = boundary_pieces(domain)
         found.append((pieces.centres[pieces.areas < np.inf], pieces.parts[pieces.areas < np.inf]))
-    points, parts = np.vstack([each[0] for each in found]), np.hstack([each[1] for each in found])
+    points = np.vstack([each[0] for each in found])
+    parts = np.hstack([each[1] for each in found])
     return problem.geometry.frame.to_lanes(points), is_chosen[parts]
 
 
@@ -174,7 +187,9 @@ def _shell(
     outer = distances[~is_within].min(initial=3 * inner)
     if outer < (1 + 2 * _THINNEST) * inner:
         return None
-    middle, dim, turns = (inner + outer) / 2, problem.dim, np.arange(_N_DIRECTIONS) + 0.5
+    middle = (inner + outer) / 2
+    dim = problem.dim
+    turns = np.arange(_N_DIRECTIONS) + 0.5
     angles = 2 * np.pi * turns * (1 / _N_DIRECTIONS if dim == 2 else (math.sqrt(5) - 1) / 2)
     heights = (2 * turns / _N_DIRECTIONS - 1) * (dim == 3)
     units = np.vstack([np.sqrt(1 - heights**2) * [np.cos(angles), np.sin(angles)], heights])[:dim]

@@ -32,7 +32,9 @@ _SURVEYED_PER_WALK = 16
 # Added to the seed, these give streams that are independent of the final walks. Each replicate of a
 # call has its own run of them.
 _STREAMS_IN_A_REPLICATE = 64
-_GUESS_STREAM, _CONTROL_STREAM, _FIRST_PILOT_STREAM = 1, 2, 3
+_GUESS_STREAM = 1
+_CONTROL_STREAM = 2
+_FIRST_PILOT_STREAM = 3
 
 
 class Answer(NamedTuple):
@@ -50,7 +52,9 @@ class Engine:
     """Everything that `fit` sets up. Parts are built on first use, so loading calls no field."""
 
     def __init__(self, solver: Solver, seed: int, n_surveyed: int) -> None:
-        self.solver, self._seed, self._broadcast = solver, seed, Broadcast(solver)
+        self.solver = solver
+        self._seed = seed
+        self._broadcast = Broadcast(solver)
         self.n_surveyed = n_surveyed
 
     @classmethod
@@ -153,14 +157,16 @@ class Engine:
         A count that depended on the final walks themselves would bias their mean.
         """
         n_points = len(radii)
-        counts, rows = np.empty(n_points, np.int64), np.arange(n_points)
+        counts = np.empty(n_points, np.int64)
+        rows = np.arange(n_points)
         pilots = np.full(n_points, max(_SMALLEST_PILOT, int(settings.n_walks * _PILOT_SHARE)))
         stream = _FIRST_PILOT_STREAM
         while len(rows):
             part = quantity.select(rows)
             tally = self._walk(part, pilots, settings, stream, "planning")
             std, rounding, _ = self._errors(part, radii[rows], tally, settings)
-            std, rounding = std.max(axis=0), rounding.max(axis=0)
+            std = std.max(axis=0)
+            rounding = rounding.max(axis=0)
             # No count gets below the rounding error, so none is spent on trying.
             aim = np.maximum(tol, rounding)
             needed = pilots * (np.minimum(std, 1e9 * aim) / aim) ** 2
@@ -175,7 +181,8 @@ class Engine:
             enough = counts[rows] * _PILOT_SHARE
             again = pilots < enough / 2
             pilots = np.minimum(enough, pilots / _PILOT_SHARE)[again].astype(np.int64)
-            rows, stream = rows[again], stream + 1
+            rows = rows[again]
+            stream = stream + 1
         return counts
 
     def _walk(

@@ -40,8 +40,11 @@ _COVERED = 0.6
 _DOMINANT = 3.0
 # The chance of escape is measured where the floor is this many times the scatter, for starts within
 # this share of the depth from a wall. With fewer walks than this it would cost more than they do.
-_WORTH_MEASURING, _NEAR_A_WALL, _FEWEST_TO_MEASURE = 3.0, 0.125, 128
-_MEASURED_COORDINATES, _LEAST_CHANCE = 1024, 1e-20
+_WORTH_MEASURING = 3.0
+_NEAR_A_WALL = 0.125
+_FEWEST_TO_MEASURE = 128
+_MEASURED_COORDINATES = 1024
+_LEAST_CHANCE = 1e-20
 # Within this share of the depth from a wall, u may be so steep that a point's rounding matters.
 _STEEP = 0.01
 # In an open domain, the chance of never returning over a start's radius, in smallest lengths.
@@ -66,7 +69,9 @@ class ErrorBars:
     """
 
     def __init__(self, solver: Solver, n_points: int, search: bool = True) -> None:
-        self._solver, scales, problem = solver, solver.walker.scales, solver.walker.problem
+        self._solver = solver
+        scales = solver.walker.scales
+        problem = solver.walker.problem
         surveys, self.unfound_parts = survey(solver, n_points, search)
         uniform = [each for each in surveys if each.width is None]
         self.features = [each for each in surveys if each.width is not None]
@@ -106,7 +111,8 @@ class ErrorBars:
         self.typical_deviation = (high - low + collected) / 4
         low, high, collected = self._extremes(surveys)
         # A long walk collects a few dozen times the usual.
-        self._low, self._high = low - 50 * collected, high + 50 * collected
+        self._low = low - 50 * collected
+        self._high = high + 50 * collected
         self.looks_constant = solver.control is None and self._low == self._high
         data = data_of(solver.problem)
         constants = [field.constant for field in (*data.boundary.fields, data.terminal)]
@@ -127,14 +133,16 @@ class ErrorBars:
         That is the index in `features` of one that makes most of the error bar, or else -1. For
         relative accuracy, further walks are spent on lowering floors that are far too high.
         """
-        std, seen = tally.standard_error, MOST_WALKS * tally.farthest[0]
+        std = tally.standard_error
+        seen = MOST_WALKS * tally.farthest[0]
         scatter = tally.count * (std / sensitivity).min(axis=0)
         least = seen + _COVERED * scatter
         starts = self._starts(quantity, radii, tally)
         find_floors = partial(self._floors, n_jobs=settings.n_jobs)
         floors, dominant = find_floors(starts, least, scatter)
         if settings.wants_relative_accuracy and not quantity.starts_anywhere:
-            distance, rest = self._transport.escape_distance, np.maximum(seen, scatter)
+            distance = self._transport.escape_distance
+            rest = np.maximum(seen, scatter)
             is_near = (radii < _NEAR_A_WALL * distance) & (tally.count >= _FEWEST_TO_MEASURE)
             loose = np.flatnonzero(is_near & (floors > _WORTH_MEASURING * rest))
             at_once = max(_MEASURED_COORDINATES // len(starts.positions), 1)
@@ -153,7 +161,8 @@ class ErrorBars:
         """The part of the payoff's error that no number of walks would shrink."""
         if self.is_trivial:
             return np.zeros(len(radii))
-        floor, walker = _ROUNDING * np.abs(tally.mean[0]), self._solver.walker
+        floor = _ROUNDING * np.abs(tally.mean[0])
+        walker = self._solver.walker
         if (control := self._solver.control) is None:
             return floor
         if quantity.starts_anywhere:
@@ -177,7 +186,8 @@ class ErrorBars:
         self, starts: Starts, least: Floats, scatter: Floats, n_jobs: int | None
     ) -> tuple[Floats, Integers]:
         """The most by which unseen outcomes move each sum of payoffs, and the dominant features."""
-        floors, dominant = least.copy(), np.full(len(least), -1)
+        floors = least.copy()
+        dominant = np.full(len(least), -1)
         if self._solver.walker.problem.can_escape:
             # A walk that escapes is paid nothing. From near the boundary, few do.
             nearness = _ESCAPES * starts.radii / self._solver.walker.scales.smallest
@@ -202,8 +212,11 @@ class ErrorBars:
 
     def _outcomes(self, survey: Survey) -> Outcomes:
         """Every walk collects a summed field's median as it goes. A peak comes in one visit."""
-        problem, scales = self._solver.walker.problem, self._solver.walker.scales
-        payment, values, visit_length = survey.payment, survey.values, 0.0
+        problem = self._solver.walker.problem
+        scales = self._solver.walker.scales
+        payment = survey.payment
+        values = survey.values
+        visit_length = 0.0
         visits = payment.total_weight / payment.sample_weight if payment.is_summed else 1.0
         if payment.is_summed:
             values = (values - self._medians.get(payment.field, 0.0)) * payment.sample_weight
@@ -225,8 +238,10 @@ class ErrorBars:
         )
 
     def _starts(self, quantity: Value, radii: Floats, tally: Tally) -> Starts:
-        walker, n = self._solver.walker, len(tally.count)
-        positions, weights = np.empty((0, n)), np.ones(n)
+        walker = self._solver.walker
+        n = len(tally.count)
+        positions = np.empty((0, n))
+        weights = np.ones(n)
         if quantity.starts_anywhere:
             radii = np.zeros(n)
         else:
@@ -234,14 +249,16 @@ class ErrorBars:
             # A functional's surveys are discounted already.
             if not walker.problem.is_timed:
                 weights = np.maximum(walker.law.largest_weight(radii), 1e-300)
-        counts, seen = tally.count.astype(np.float64), (tally.low[0], tally.mean[0], tally.high[0])
+        counts = tally.count.astype(np.float64)
+        seen = (tally.low[0], tally.mean[0], tally.high[0])
         return Starts(positions, radii, weights, counts, *seen, np.empty((n, 0)))
 
     def _extremes(self, surveys: list[Survey]) -> tuple[float, float, float]:
         """The least and most that a walk is paid at its end, and what it typically collects."""
         solver = self._solver
         ends = [each.values for each in surveys if not each.payment.is_summed] or [np.zeros(1)]
-        level, reach = np.median(ends[0]), 0.0 if solver.control is None else solver.control.reach
+        level = np.median(ends[0])
+        reach = 0.0 if solver.control is None else solver.control.reach
         loses_walks = solver.problem.killing or solver.walker.problem.can_escape
         loses_walks = loses_walks or data_of(solver.problem).boundary.constant_transfers.any()
         others = [level - reach, level + reach, 0.0 if loses_walks else level]

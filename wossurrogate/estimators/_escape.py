@@ -16,7 +16,9 @@ from ..walks import Lanes, Walker
 
 #: Chances are given for a distance, its half, its quarter and so on, this many times.
 N_DISTANCES = 48
-_N_WALKS, _MOST_STAGES, _STEPS_IN_A_STAGE = 128, 256, 8
+_N_WALKS = 128
+_MOST_STAGES = 256
+_STEPS_IN_A_STAGE = 8
 # A stage's shell over its typical radius. About this share of the survivors is lost to it.
 _SHELL = 1e-3
 # The bound lies this many standard deviations above the logarithm of the estimate.
@@ -28,11 +30,14 @@ def escape_chances(points: Floats, distance: float, least: Floats, walker: Walke
 
     A point is followed no further once its chance is below its `least`.
     """
-    problem, distances = walker.problem, distance * 0.5 ** np.arange(N_DISTANCES)
-    chances, rows = np.ones((len(points), N_DISTANCES)), np.arange(len(points))
+    problem = walker.problem
+    distances = distance * 0.5 ** np.arange(N_DISTANCES)
+    chances = np.ones((len(points), N_DISTANCES))
+    rows = np.arange(len(points))
     origins = problem.geometry.frame.to_lanes(points)[:, :, None]
     offsets = np.zeros((problem.dim, len(points), _N_WALKS))
-    weights, variances = np.full(offsets.shape[1:], 1 / _N_WALKS), np.zeros(len(points))
+    weights = np.full(offsets.shape[1:], 1 / _N_WALKS)
+    variances = np.zeros(len(points))
     # A walk moves about this many times as far as its distance from a wall changes.
     stride = max(math.sqrt(problem.dim) / 2, 1.0)
     for stage in range(_MOST_STAGES):
@@ -69,14 +74,18 @@ def _stage(walker: Walker, starts: Lanes, offsets: Floats, levels: Floats) -> tu
 
     The radius is 0 if it has ended by then.
     """
-    n, shape = starts.n, offsets.shape
-    offsets, radii = offsets.reshape(shape[0], n).copy(), starts.radius[:n].copy()
-    origins, squares = starts.position[:, :n] - offsets, np.repeat(levels**2, _N_WALKS)
+    n = starts.n
+    shape = offsets.shape
+    offsets = offsets.reshape(shape[0], n).copy()
+    radii = starts.radius[:n].copy()
+    origins = starts.position[:, :n] - offsets
+    squares = np.repeat(levels**2, _N_WALKS)
     has_passed = np.einsum("ij,ij->j", offsets, offsets) >= squares
 
     def watch(lanes: Lanes) -> None:
         moving = np.flatnonzero(~has_passed[lanes.walks[: lanes.n]])
-        walks, radius = lanes.walks[moving], lanes.radius[moving]
+        walks = lanes.walks[moving]
+        radius = lanes.radius[moving]
         offsets[:, walks] = now = lanes.position[:, moving] - origins[:, walks]
         has_passed[walks] = np.einsum("ij,ij->j", now, now) >= squares[walks]
         is_alive = has_passed[walks] | (radius > starts.shell[walks])

@@ -47,7 +47,8 @@ def rows_in_family(
 ) -> Booleans:
     """Which rows lie in the ranges and in their own domain. Give `domain` if it is always one."""
     parameters, known = _parameters(family, X, refuse_outside)
-    points, rows = X[:, : family.dim], np.flatnonzero(known)
+    points = X[:, : family.dim]
+    rows = np.flatnonzero(known)
     if domain is not None:
         known[rows] = np.logical_or(*locate(domain, points[rows], refuse_outside=False))
     else:
@@ -98,7 +99,8 @@ def _parameters(family: ProblemFamily, X: NDArray[Any], refuse: bool) -> tuple[F
 
 def solve_family(estimator: Any, X: NDArray[Any], gradient: bool, seed: int) -> Estimate:
     """What `WoSEstimator` gives for a family. All values share a seed, and so their noise."""
-    family, n = estimator.problem_, len(X)
+    family = estimator.problem_
+    n = len(X)
     known = np.flatnonzero(rows_in_family(family, X, estimator.outside == "raise"))
     groups = groups_of(_parameters(family, X[known], False)[0])
     template = clone(estimator).set_params(problem=None, random_state=seed)
@@ -120,7 +122,8 @@ def _values(template: Any, family: ProblemFamily, values: Floats, points: Floats
 
 def _gradients(template: Any, family: ProblemFamily, values: Floats, points: Floats) -> Estimate:
     solver = clone(template).fit(problem_at(family, values))
-    by_place, lenient = solver.predict_gradient(points, True), clone(template)
+    by_place = solver.predict_gradient(points, True)
+    lenient = clone(template)
     lenient.set_params(outside="nan")
     columns = [_derivative(lenient, family, values, points, k) for k in range(len(values))]
     value, std = (np.column_stack(each) for each in zip(by_place, *columns, strict=True))
@@ -138,7 +141,8 @@ def _derivative(
     template: Any, family: ProblemFamily, values: Floats, points: Floats, index: int
 ) -> tuple[Floats, Floats]:
     """A difference of fourth order. Its distance from one of second order counts as error."""
-    (low, high), (value, std) = family.bounds[:, index], np.full((2, len(points)), np.nan)
+    (low, high) = family.bounds[:, index]
+    (value, std) = np.full((2, len(points)), np.nan)
     for share in _SPACINGS:
         if not len(rows := np.flatnonzero(np.isnan(value))):
             break
@@ -148,7 +152,8 @@ def _derivative(
         nodes[:, index] = np.clip(middle + step * (np.arange(_N_NODES) - 2), low, high)
         offsets = (nodes[:, index] - values[index]) / step
         found = [_values(template, family, node, points[rows]) for node in nodes]
-        u, noise = np.array([one.value for one in found]), np.array([one.std for one in found])
+        u = np.array([one.value for one in found])
+        noise = np.array([one.std for one in found])
         nearest = np.argsort(np.abs(offsets), kind="stable")[:3]
         fine, coarse = (
             np.linalg.inv(np.vander(each, increasing=True))[1] / step

@@ -18,13 +18,20 @@ from ..problems import BoundaryValues, data_of
 from ..walks import Conormals, Samples, transient_time
 from ._solver import Solver
 
-_DEPTH_FACTOR, _FEWEST_WALKS_FOR_DEPTH = 1.1, 1024
+_DEPTH_FACTOR = 1.1
+_FEWEST_WALKS_FOR_DEPTH = 1024
 # The nearer depth has this share of the walks, which gives the least variance.
 _NEARER_SHARE = 0.75
 # As shares of the diameter: s at most, at most with a control, and at least.
-_LONGEST, _LONGEST_WITH_CONTROL, _SHORTEST = 1 / 4, 1 / 12, 1e-10
-_MOST_SHRINKINGS, _N_SAMPLES = 24, 1024
-_N_PAIRS, _N_PROBES, _N_BISECTIONS, _LEAST_JUMP = 256, 8, 60, 1e-6
+_LONGEST = 1 / 4
+_LONGEST_WITH_CONTROL = 1 / 12
+_SHORTEST = 1e-10
+_MOST_SHRINKINGS = 24
+_N_SAMPLES = 1024
+_N_PAIRS = 256
+_N_PROBES = 8
+_N_BISECTIONS = 60
+_LEAST_JUMP = 1e-6
 
 
 def depth_share(n_walks: float) -> float:
@@ -45,8 +52,11 @@ class Differences:
     """One-sided differences on the parts whose indices are marked."""
 
     def __init__(self, solver: Solver, is_chosen: Booleans) -> None:
-        self._solver, problem = solver, solver.walker.problem
-        self._problem, self._frame, self._is_chosen = problem, problem.geometry.frame, is_chosen
+        self._solver = solver
+        problem = solver.walker.problem
+        self._problem = problem
+        self._frame = problem.geometry.frame
+        self._is_chosen = is_chosen
         self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
         rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
@@ -70,8 +80,11 @@ class Differences:
     def at(
         self, points: Floats, parts: Integers, share: float, rng: np.random.Generator
     ) -> Difference:
-        n, solver, normals = len(parts), self._solver, self._normals(points, parts)
-        depths, lanes = share * self._scales(points, normals)[0], self._frame.to_lanes(points)
+        n = len(parts)
+        solver = self._solver
+        normals = self._normals(points, parts)
+        depths = share * self._scales(points, normals)[0]
+        lanes = self._frame.to_lanes(points)
 
         def below(shares: Floats) -> Floats:
             return self._frame.to_points(lanes - shares * depths * normals, n)
@@ -82,7 +95,8 @@ class Differences:
         is_nearer = rng.random(n) < _NEARER_SHARE
         weights = np.where(is_nearer, -2 / _NEARER_SHARE, 0.5 / (1 - _NEARER_SHARE)) / depths
         fits = self._clearance(lanes - 2 * depths * normals) > 0
-        sizes, extras = fits / self._boundary.slope_factors(normals), np.zeros(n)
+        sizes = fits / self._boundary.slope_factors(normals)
+        extras = np.zeros(n)
         depths = depths * fits
         if solver.constant_source is None:
             # The difference's error is an integral of w″, and the source's share of it is known.
@@ -99,14 +113,16 @@ class Differences:
         self, data: BoundaryValues, density: Density, rng: np.random.Generator
     ) -> None:
         """Bisect between points near the rim and points of other parts, and compare g there."""
-        domain, drawn = self._problem.domain, density.draw(16 * _N_PAIRS, rng)
+        domain = self._problem.domain
+        drawn = density.draw(16 * _N_PAIRS, rng)
         drawn = drawn.take(~data.is_wall[drawn.parts])
         if not len(drawn.parts) or domain.dim == 1 or data.constant is not None:
             return
         scales = self._scales(drawn.points, self._normals(drawn.points, drawn.parts))[0]
         # The density favours the rim, so its first points are spread along all of it.
         rows = np.append(np.argsort(scales)[:_N_PAIRS], np.arange(len(scales))[:_N_PAIRS])
-        own, scales = drawn.take(rows.repeat(_N_PROBES)), scales[rows.repeat(_N_PROBES), None]
+        own = drawn.take(rows.repeat(_N_PROBES))
+        scales = scales[rows.repeat(_N_PROBES), None]
         moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
         points, parts = nearest_boundary(domain, own.points + moves)
         other = own._replace(points=points, parts=parts)
@@ -117,14 +133,17 @@ class Differences:
         size = np.nanmax(np.abs(_values(data, other)), initial=0)
         size = max(size, np.abs(_values(data, own)).max())
         rows = np.flatnonzero(rank(other.parts) != rank(own.parts))[: 2 * _N_PAIRS * _N_PROBES : 2]
-        own, other = own.take(rows), other.take(rows)
+        own = own.take(rows)
+        other = other.take(rows)
         for _ in range(_N_BISECTIONS if len(rows) else 0):
             points, parts = nearest_boundary(domain, (own.points + other.points) / 2)
             is_own = rank(parts) == rank(own.parts)
             for side, which in ((own, is_own), (other, ~is_own)):
-                side.points[which], side.parts[which] = points[which], parts[which]
+                side.points[which] = points[which]
+                side.parts[which] = parts[which]
         is_near = np.abs(own.points - other.points).max(axis=1, initial=0) < 10 * self._shortest
-        first, second = _values(data, own), _values(data, other)
+        first = _values(data, own)
+        second = _values(data, other)
         if (jumps := is_near & (np.abs(first - second) > _LEAST_JUMP * size)).any():
             row = int(np.argmax(jumps))
             place = own.points[row].round(9 - int(math.log10(self._problem.diameter))) + 0.0
@@ -136,12 +155,16 @@ class Differences:
 
     def _skin_depth(self, longest: float) -> float:
         """Up to this length, that of a layer of the coefficients, or of data that just changed."""
-        problem, data, rng = self._problem, data_of(self._solver.problem), np.random.default_rng(0)
+        problem = self._problem
+        data = data_of(self._solver.problem)
+        rng = np.random.default_rng(0)
         if not problem.is_timed and problem.bounds is None:
             return longest
         found = boundary_sample(problem.domain, _N_SAMPLES, rng), landmarks_of(problem.domain, rng)
-        points, parts = np.vstack([x for x, _ in found]), np.concatenate([k for _, k in found])
-        points, parts = points[self._is_chosen[parts]], parts[self._is_chosen[parts]]
+        points = np.vstack([x for x, _ in found])
+        parts = np.concatenate([k for _, k in found])
+        points = points[self._is_chosen[parts]]
+        parts = parts[self._is_chosen[parts]]
         if not problem.is_timed:
             lengths = np.full(len(self._is_chosen), longest)
             rates = self._boundary.skin_rates(problem, points, parts, lengths)
@@ -155,7 +178,9 @@ class Differences:
 
     def _scales(self, points: Floats, normals: Floats) -> tuple[Floats, Floats]:
         """s, and the part of it that is due to what is subtracted from u."""
-        n, lanes, solver = len(points), self._frame.to_lanes(points), self._solver
+        n = len(points)
+        lanes = self._frame.to_lanes(points)
+        solver = self._solver
         resolutions = np.full(n, self._longest)
         potential = data_of(solver.problem).potential
         for poles in (getattr(solver.control, "poles", ()), getattr(potential, "centres", ())):
@@ -164,7 +189,8 @@ class Differences:
 
                 distances = KDTree(self._frame.to_lanes(np.asarray(poles)).T).query(lanes.T)[0]
                 np.clip(distances, self._shortest, resolutions, out=resolutions)
-        scales, rows = resolutions.copy(), np.arange(n)
+        scales = resolutions.copy()
+        rows = np.arange(n)
         self._limit(lanes, np.zeros(n), np.ones(n), 0.0, scales)
         # The domain must hold about a ball of radius s below the point.
         for _ in range(_MOST_SHRINKINGS):

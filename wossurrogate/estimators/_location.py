@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .._arguments import Booleans, Floats, brief
 from ..domains import Domain, clearance_at, core_of, rounding_of
 
-_COORDINATES_IN_A_BLOCK, _MOST_ROWS = 2**20, 2**17
+_COORDINATES_IN_A_BLOCK = 2**20
+_MOST_ROWS = 2**17
 
 
 class Location(NamedTuple):

@@ -18,7 +18,8 @@ ESCAPE_MARGIN = 2.0
 _FEW_WALKS = 512.0
 # A scan stops once all that is left could raise it by no more than this factor, or after weighing
 # this many places for each walk.
-_CLOSE_ENOUGH, _PLACES_FOR_A_WALK = 1.2, 4.0
+_CLOSE_ENOUGH = 1.2
+_PLACES_FOR_A_WALK = 4.0
 # No chance is taken to be below exp(-this), so data that vary never leave an error bar of 0.
 _LARGEST_COST = 100.0
 
@@ -114,7 +115,8 @@ def raise_floors(
     may_differ = transport.killing > 0.0 or outcomes.rate != 0.0
     for point in range(first, end):
         for scan in range(4 if may_differ else 2):
-            sign, is_early = 1.0 - 2.0 * (scan % 2), scan < 2
+            sign = 1.0 - 2.0 * (scan % 2)
+            is_early = scan < 2
             floor = _scan(outcomes, transport, starts, point, sign, is_early, floors[point])
             floors[point] = max(floors[point], floor)
 
@@ -133,15 +135,18 @@ def _scan(
 
     At most `MOST_WALKS` count in all, so a larger payoff takes the place of smaller ones.
     """
-    values, length = outcomes.values, outcomes.visit_length
-    count, is_summed = starts.counts[point], length > 0.0
+    values = outcomes.values
+    length = outcomes.visit_length
+    count = starts.counts[point]
+    is_summed = length > 0.0
     is_terminal = not is_summed and not outcomes.is_on_boundary
     nearest = starts.radii[point] if outcomes.is_on_boundary else 0.0
     heaviest = starts.weights[point] if outcomes.is_on_boundary else 1.0
     least_time = transport.horizon if is_terminal else 0.0
     least_distance = max(length, math.sqrt(least_time)) / 2.0
     seen = starts.highs[point] if sign > 0.0 else starts.lows[point]
-    seen, rate = sign * (seen - is_summed * starts.means[point]), sign * outcomes.rate
+    seen = sign * (seen - is_summed * starts.means[point])
+    rate = sign * outcomes.rate
     lightest, longest = _journey(transport.diameter, least_time, transport)
     shortest = _journey(nearest, least_time, transport)[1]
     margin = _MARGIN * (max(_FEW_WALKS / count, 1.0) ** 2 if outcomes.is_uniform else 1.0)
@@ -161,7 +166,8 @@ def _scan(
             offset = outcomes.places[place, row] - starts.positions[row, point]
             along += outcomes.drift[row] * offset
             square += offset * offset
-        far, spacing = max(math.sqrt(square), nearest), outcomes.spacings[place]
+        far = max(math.sqrt(square), nearest)
+        spacing = outcomes.spacings[place]
         near = max(far - spacing, nearest)
         cost = _cost(far, along, spacing, is_terminal, transport) + outcomes.delays[place]
         if cost > _LARGEST_COST and max(floor, to_beat) > 0.0:
@@ -182,13 +188,15 @@ def _scan(
         chance = margin * math.exp(log_chance - min(cost, _LARGEST_COST))
         chance *= weight / heaviest if is_early else 1.0
         halvings = transport.escape_distance / max(distance, least_distance)
-        column, escaping = math.ceil(math.log2(min(max(halvings, 1.0), 1e300))), count
+        column = math.ceil(math.log2(min(max(halvings, 1.0), 1e300)))
+        escaping = count
         if column < starts.escapes.shape[1]:
             escaping *= min(ESCAPE_MARGIN * starts.escapes[point, column], 1.0)
         room = min(escaping, MOST_WALKS)
         walks = min(escaping * chance, room)
         added = min(walks, max(room - expected, 0.0))
-        floor, expected = floor + added * excess, expected + added
+        floor = floor + added * excess
+        expected = expected + added
         if walks > added:
             floor += (walks - added) * max(excess - floor / expected, 0.0)
     return floor
@@ -225,7 +233,9 @@ def _cost(
 
     `along` is the drift times its offset. The best place within `spacing` of it counts.
     """
-    speed, horizon, half = transport.speed, transport.horizon, transport.dim / 2.0
+    speed = transport.speed
+    horizon = transport.horizon
+    half = transport.dim / 2.0
     if is_terminal:
         square = distance**2 - 2.0 * along * horizon + (speed * horizon) ** 2
         return max(math.sqrt(max(square, 0.0)) - spacing, 0.0) ** 2 / (2.0 * horizon)
@@ -245,7 +255,8 @@ def _log_density(
 
     Absorbing walls lower the true density, except on what juts out of them.
     """
-    dim, speed = transport.dim, transport.speed
+    dim = transport.dim
+    speed = transport.speed
     if not length and not is_on_boundary:
         return -dim / 2.0 * math.log(2.0 * math.pi * transport.horizon)
     time = max(min(_likeliest_time(distance, dim, speed), transport.horizon), 1e-300)

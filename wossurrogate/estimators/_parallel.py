@@ -15,7 +15,8 @@ from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from sklearn.utils import gen_batches
 
-_KEPT_BY_A_WORKER, _ROWS_IN_A_RANGE = 2, 4096
+_KEPT_BY_A_WORKER = 2
+_ROWS_IN_A_RANGE = 4096
 _received: dict[str, Broadcast] = {}
 _receiving = threading.Lock()
 
@@ -24,7 +25,8 @@ class Broadcast:
     """An object that is pickled once, and that each worker process rebuilds once."""
 
     def __init__(self, value: Any, token: str | None = None) -> None:
-        self.value, self._token = value, token or uuid.uuid4().hex
+        self.value = value
+        self._token = token or uuid.uuid4().hex
 
     @cached_property
     def _payload(self) -> Any:

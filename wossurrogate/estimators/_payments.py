@@ -12,7 +12,9 @@ from ._solver import Solver
 
 # Of a hundred walks, the longest lasts about four times the time in which they decay by a factor
 # of e. Fewer than one in a million lasts four times as long again.
-_DECAY_TIMES, _LATEST, _MOST_PILOT_STEPS = 4.0, 4.0, 4096
+_DECAY_TIMES = 4.0
+_LATEST = 4.0
+_MOST_PILOT_STEPS = 4096
 
 
 class Payment(NamedTuple):
@@ -49,10 +51,12 @@ class Payment(NamedTuple):
 
 def payments(solver: Solver) -> list[Payment]:
     """All that a walk may be paid, with the late times last."""
-    scales, horizon = solver.walker.scales, getattr(solver.problem, "horizon", None)
+    scales = solver.walker.scales
+    horizon = getattr(solver.problem, "horizon", None)
     longest = solver.walker.attempt(_longest_walk) if solver.walker.problem.is_timed else 0.0
     longest = min(longest, horizon or math.inf)
-    early, latest = min(scales.lifetime, longest), min(horizon or math.inf, _LATEST * longest)
+    early = min(scales.lifetime, longest)
+    latest = min(horizon or math.inf, _LATEST * longest)
     when = (0.0, early), _DECAY_TIMES / longest if 0 < longest < (horizon or math.inf) else 0.0
 
     listed = [Payment("boundary", True, *when)]

@@ -15,7 +15,8 @@ from ..sampling import point_keys
 from ._quantities import Value
 from ._settings import WalkSettings
 
-_FEWEST_DRAWS, _DRAWS_IN_A_BLOCK = 256, 2**14
+_FEWEST_DRAWS = 256
+_DRAWS_IN_A_BLOCK = 2**14
 # A random potential's error is kept to this share of `tol`, which adds 5% to the whole.
 _SHARE_OF_TOL = 1 / 3
 
@@ -31,7 +32,8 @@ def add_potential(
     value, std = estimate
     exact: Any = potential.split(np.random.default_rng(seed))[0]
     share = quantity.of_control(exact)
-    share, noise = share.reshape(value.shape), np.zeros(value.shape)
+    share = share.reshape(value.shape)
+    noise = np.zeros(value.shape)
     if potential.is_random:
         for row, key in enumerate(point_keys(seed, quantity.points)):
             random = potential.split(np.random.default_rng(key))[1]

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from ..controls import ControlVariate
 
 # A gradient's guess of the payoff takes this share of the walks, within these limits.
-_GUESS_SHARE, _GUESS_WALKS = 1 / 16, (16, 4096)
+_GUESS_SHARE = 1 / 16
+_GUESS_WALKS = (16, 4096)
 # A step of radius R goes against the drift with a chance of exp(-2 × speed × R): none beyond this.
 _AGAINST_DRIFT = 20.0
 
@@ -92,7 +93,8 @@ class Value:
         return np.ones((1, 1))
 
     def _walks(self, solver: Solver, batch: Batch, **options: Any) -> Walks:
-        span, walker = batch.span, solver.walker
+        span = batch.span
+        walker = solver.walker
         starts = walker.starts(self.points, batch.seed, batch.planned, batch.shell)
         options |= {"skipped": span.skipped, "group_sizes": span.group_sizes}
         return walker.run(starts, span.counts, batch.max_steps, **options)
@@ -122,8 +124,10 @@ class Gradient(Value):
     ) -> tuple[Floats, Walks]:
         walks = self._walks(solver, batch, check=check, differentiate=True)
         payoffs = solver.payoffs(walks)
-        step, guesses = walks.first_step, np.repeat(self.guesses, batch.span.counts)
-        problem, source = solver.walker.problem, step.source
+        step = walks.first_step
+        guesses = np.repeat(self.guesses, batch.span.counts)
+        problem = solver.walker.problem
+        source = step.source
         gradients = step.exit_factor * (payoffs - step.survival * guesses)
         # With a constant source and no drift this term has mean zero.
         matters = solver.constant_source is None or problem.speed > 0 or step.killing is not None

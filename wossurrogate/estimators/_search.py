@@ -23,17 +23,24 @@ from ._solver import Solver
 # No search looks closer than this share of the domain's size.
 _RESOLUTION = 1e-12
 # A climb keeps the best quarter of its points at each level, and moves them twice.
-_CLIMBERS, _KEPT, _SWEEPS, _MOST_LEVELS = 128, 32, 2, 60
+_CLIMBERS = 128
+_KEPT = 32
+_SWEEPS = 2
+_MOST_LEVELS = 60
 # It ends once height × measure has fallen to this share of its largest.
 _SPENT = 0.02
 # Boxes are bisected until there are this many. Each term of a formula then keeps an eighth at
 # random, and always the few where its bounds are the most extreme.
-_BOXES, _BOXES_FOR_A_TERM, _SURE_BOXES = 1024, 128, 8
+_BOXES = 1024
+_BOXES_FOR_A_TERM = 128
+_SURE_BOXES = 8
 # A long formula gets fewer rounds: this many over its size, but within these limits.
-_ROUNDS_TIMES_SIZE, _ROUNDS = 8000, (12, 60)
+_ROUNDS_TIMES_SIZE = 8000
+_ROUNDS = (12, 60)
 # A term is resolved on a box if its bounds there exceed the values seen by less than this many
 # times their range, or than this share of their size.
-_RANGES, _SHARE_OF_SIZE = 4.0, 0.5
+_RANGES = 4.0
+_SHARE_OF_SIZE = 0.5
 # A round's most extreme few values do not count as seen, and smaller boxes measure their extent.
 _FEW_FOUND = 8
 
@@ -89,7 +96,8 @@ class Region:
 
     def log_measure(self, widths: Floats) -> Floats:
         """The region's measure in boxes of these widths, times their share of its time."""
-        logs, span = np.log(widths[:, :-1]), self.payment.times[1] - self.payment.times[0]
+        logs = np.log(widths[:, :-1])
+        span = self.payment.times[1] - self.payment.times[0]
         measure = logs.sum(axis=1) + (np.log(widths[:, -1] / span) if span else 0.0)
         if self.payment.is_on_boundary:
             # The boxes that may meet a boundary fill a layer as thick as their diagonal.
@@ -98,7 +106,8 @@ class Region:
 
     def at(self, rows: Floats, parts: Integers) -> Places:
         """The field at some rows, or NaN where it is not paid. It is discounted to time 0."""
-        points, times = np.array(rows[:, :-1], order="F"), rows[:, -1].copy()
+        points = np.array(rows[:, :-1], order="F")
+        times = rows[:, -1].copy()
         values = np.empty(0)
         if self.payment.field == "wall":
             values = self.solver.wall_payoffs(points, parts, times)
@@ -114,7 +123,8 @@ class Region:
 
     def near(self, rows: Floats) -> tuple[Places, Booleans]:
         """The places that are paid, among the rows or their boundary points, and their mask."""
-        domain, (first, last) = self.solver.problem.domain, self.payment.times
+        domain = self.solver.problem.domain
+        (first, last) = self.payment.times
         # Times are reflected, as clipping alone would give an instant the weight of an interval.
         times = last - np.abs(last - first - np.abs(rows[:, -1] - first))
         rows = np.clip(np.column_stack([rows[:, :-1], times]), *self.bounds)
@@ -129,7 +139,8 @@ class Region:
         return places.take(is_paid), is_kept
 
     def may_meet(self, low: Floats, high: Floats) -> Booleans:
-        low, high = low[:, :-1], high[:, :-1]
+        low = low[:, :-1]
+        high = high[:, :-1]
         clearance = clearance_at(self.solver.problem.domain, (low + high) / 2)
         gap = np.abs(clearance) if self.payment.is_on_boundary else -clearance
         return gap <= np.linalg.norm(high - low, axis=1) / 2
@@ -160,7 +171,8 @@ def climb(
     lies above the next level.
     """
     extent = np.ptp(region.bounds, axis=0)
-    base, step = np.median(sign * sample.values), len(sample.values) ** (-1 / max(region.dim, 1))
+    base = np.median(sign * sample.values)
+    step = len(sample.values) ** (-1 / max(region.dim, 1))
     largest_log_mass = -math.inf
     for n_levels in range(_MOST_LEVELS + 1):
         heights = sign * sample.values
@@ -197,14 +209,16 @@ def bisect(
     whole varies more elsewhere. Where a term has too many boxes, a weighted sample of them goes on.
     """
     seen = _ranges(formula, sample.take(region.is_given_by(index, sample)).rows)
-    extent, unmeasured = np.ptp(region.bounds, axis=0), []
+    extent = np.ptp(region.bounds, axis=0)
+    unmeasured = []
     # Boxes tend to cubes. Inside the domain, they need no cut along an axis that no term reads.
     units = np.full(len(extent), np.inf)
     units[formula.columns] = extent[:-1].max()
     if region.payment.is_on_boundary:
         units[:-1] = extent[:-1].max()
     units[-1] = extent[-1] if extent[-1] and -1 in formula.columns else np.inf
-    (low, high), log_weights = region.bounds[:, None], np.zeros(1)
+    (low, high) = region.bounds[:, None]
+    log_weights = np.zeros(1)
 
     for _ in range(int(np.clip(_ROUNDS_TIMES_SIZE / formula.size, *_ROUNDS))):
         chances = _chances(formula, low, high, seen)
@@ -212,18 +226,23 @@ def bisect(
         rows = rows[((high - low)[rows] / units).max(axis=1) > _RESOLUTION]
         if not len(rows):
             break
-        low, high, log_weights = low[rows], high[rows], log_weights[rows] - np.log(chances[rows])
+        low = low[rows]
+        high = high[rows]
+        log_weights = log_weights[rows] - np.log(chances[rows])
         for _ in range(max(int(math.log2(_BOXES / len(low))), 1)):
             low, high = _halved(low, high, units, rng)
             log_weights = np.tile(log_weights, 2)
         rows = np.flatnonzero(region.may_meet(low, high) & (high > low)[:, :-1].all(axis=1))
         if not len(rows):
             break
-        low, high, log_weights = low[rows], high[rows], log_weights[rows]
+        low = low[rows]
+        high = high[rows]
+        log_weights = log_weights[rows]
 
         places, is_kept = region.near(rng.uniform(low, high))
         is_own = region.is_given_by(index, places)
-        places, boxes = places.take(is_own), np.flatnonzero(is_kept)[is_own]
+        places = places.take(is_own)
+        boxes = np.flatnonzero(is_kept)[is_own]
         log_measures = log_weights[boxes] + region.log_measure((high - low)[boxes])
         is_new, is_beyond = np.zeros((2, len(boxes)), bool)
         for term, extremes in zip(formula.terms(list(places.rows.T)), seen, strict=True):
@@ -270,8 +289,10 @@ def _halved(
     low: Floats, high: Floats, units: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Each box cut across its longest side, off centre, as features favour round coordinates."""
-    rows, axes = np.arange(len(low)), np.argmax((high - low) / units, axis=1)
+    rows = np.arange(len(low))
+    axes = np.argmax((high - low) / units, axis=1)
     cuts = low[rows, axes] + rng.uniform(0.45, 0.55) * (high - low)[rows, axes]
-    low, high = np.tile(low, (2, 1)), np.tile(high, (2, 1))
+    low = np.tile(low, (2, 1))
+    high = np.tile(high, (2, 1))
     high[rows, axes] = low[len(rows) + rows, axes] = cuts
     return low, high

@@ -31,7 +31,9 @@ class WalkSettings:
 
     @classmethod
     def of(cls, estimator: Any, dim: int, may_be_long: bool = False) -> WalkSettings:
-        tol, shell, max_steps = estimator.tol, estimator.shell, estimator.max_steps
+        tol = estimator.tol
+        shell = estimator.shell
+        max_steps = estimator.max_steps
         if not isinstance(estimator.variance_reduction, bool | np.bool_):
             raise ValueError(
                 "variance_reduction must be True or False; "

@@ -30,7 +30,8 @@ class Solver:
 
     def __init__(self, problem: Problem, control: ControlVariate | None = None) -> None:
         problem = remainder_of(problem)
-        self.problem, self.control = problem, control
+        self.problem = problem
+        self.control = control
         self.broken: tuple[Floats, ...] = ()
         #: The source that is left for the walks, if it is the same everywhere.
         self.constant_source = data_of(problem).source.constant
@@ -50,12 +51,15 @@ class Solver:
     def raised_at(self, point: Floats) -> Solver:
         """The solver to start again with, after a walk broke a coefficient's bound here."""
         solver = Solver(self.problem, self.control)
-        solver.walker, solver.broken = self.walker.raised_at(point), (*self.broken, point)
+        solver.walker = self.walker.raised_at(point)
+        solver.broken = (*self.broken, point)
         return solver
 
     def field(self, samples: Samples) -> Floats:
         """The data at the samples, less the control variate's share."""
-        problem, control, points = self.problem, self.control, samples.points
+        problem = self.problem
+        control = self.control
+        points = samples.points
         if samples.field == "source" and self.constant_source is not None:
             return np.full(len(samples.walks), self.constant_source)
         if samples.field == "wall":
@@ -79,7 +83,8 @@ class Solver:
 
     def wall_payoffs(self, points: Floats, parts: Integers, times: Floats) -> Floats:
         """About what a walk collects in one visit to each boundary point; NaN off the walls."""
-        problem, values = self.walker.problem, np.full(len(parts), np.nan)
+        problem = self.walker.problem
+        values = np.full(len(parts), np.nan)
         assert problem.walls is not None
         if len(rows := np.flatnonzero(problem.walls.data.is_wall[parts])):
             _, conormals, lengths = problem.walls.conditions_at(points[rows], parts[rows])
@@ -90,7 +95,8 @@ class Solver:
         return values
 
     def _inflow(self, samples: Samples) -> Floats:
-        boundary, (*_, points, times, parts, conormals) = data_of(self.problem).boundary, samples
+        boundary = data_of(self.problem).boundary
+        (*_, points, times, parts, conormals) = samples
         assert parts is not None
         if points is None or conormals is None:
             return boundary.constant_inflows[parts]

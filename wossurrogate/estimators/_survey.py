@@ -16,17 +16,21 @@ from ._payments import Payment, payments
 from ._search import Places, Region, bisect, climb
 from ._solver import Solver
 
-FEWEST_POINTS, MOST_POINTS = 1024, 65_536
+FEWEST_POINTS = 1024
+MOST_POINTS = 65_536
 # Where the area is only estimated, as for a distance function, each point takes a search.
 _MOST_COORDINATES = 2**18
-_N_EXTREMES, _N_OTHERS, _FEWEST_TO_CLIMB = 256, 1536, 64
+_N_EXTREMES = 256
+_N_OTHERS = 1536
+_FEWEST_TO_CLIMB = 64
 # A part is tiny if it has less than this share of the mean area of a part. Its landmarks may then
 # draw far more walks than their area would.
 _TINY = 0.05
 # A ball of this many times the measure of one place holds some place, all but surely.
 _CELLS = 8.0
 # A found place must keep its value when moved by these shares of its radius and of the domain.
-_NUDGE_OF_RADIUS, _NUDGE_OF_DOMAIN = 0.01, 1e-9
+_NUDGE_OF_RADIUS = 0.01
+_NUDGE_OF_DOMAIN = 1e-9
 
 
 class Survey(NamedTuple):
@@ -71,13 +75,18 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
 
     This is also where the user's functions are first tried out.
     """
-    problem, scales, rng = solver.problem, solver.walker.scales, np.random.default_rng(0)
-    domain, dim = problem.domain, problem.domain.dim
+    problem = solver.problem
+    scales = solver.walker.scales
+    rng = np.random.default_rng(0)
+    domain = problem.domain
+    dim = problem.domain.dim
     affordable = _MOST_COORDINATES // (dim if has_exact_area(domain) else 8 * dim**2)
     # With as many points as coordinates, X[0] would pass for X[:, 0].
     n = max(min(n_points, affordable), FEWEST_POINTS, dim + 1)
-    spread, landmarks = boundary_sample(domain, n, rng), landmarks_of(domain, rng)
-    outer, parts = np.vstack([landmarks[0], spread[0]]), np.append(landmarks[1], spread[1])
+    spread = boundary_sample(domain, n, rng)
+    landmarks = landmarks_of(domain, rng)
+    outer = np.vstack([landmarks[0], spread[0]])
+    parts = np.append(landmarks[1], spread[1])
 
     varies = solver.constant_source is None or getattr(problem, "horizon", None) is not None
     inner = np.vstack([scales.points, domain.sample(n, rng)]) if varies else scales.points
@@ -88,17 +97,24 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     on_tiny_part = is_landmark & (areas[part_ranks] * len(areas) < _TINY * areas.sum())
 
     def look(payment: Payment) -> list[Survey]:
-        region, (first, last) = Region(solver, payment), payment.times
-        points, on, is_tiny = outer, parts, on_tiny_part
+        region = Region(solver, payment)
+        (first, last) = payment.times
+        points = outer
+        on = parts
+        is_tiny = on_tiny_part
         if not payment.is_on_boundary:
-            points, on, is_tiny = inner, np.zeros(len(inner), int), np.zeros(len(inner), bool)
+            points = inner
+            on = np.zeros(len(inner), int)
+            is_tiny = np.zeros(len(inner), bool)
         rows = np.empty((len(points), dim + 1), order="F")
-        rows[:, :-1], rows[:, -1] = points, rng.uniform(first, last, len(points)) if last else 0.0
+        rows[:, :-1] = points
+        rows[:, -1] = rng.uniform(first, last, len(points)) if last else 0.0
         sample = region.at(rows, on)
         if not (is_paid := ~np.isnan(sample.values)).any():
             return []
         if not is_paid.all():
-            sample, is_tiny = sample.take(is_paid), is_tiny[is_paid]
+            sample = sample.take(is_paid)
+            is_tiny = is_tiny[is_paid]
         log_each = region.log_total - math.log(len(points))
         log_total = log_each + math.log(len(sample.values))
         kept, shares = _extremes_and_first(sample.values, _N_OTHERS + len(landmarks[1]))
@@ -134,7 +150,8 @@ def _features(
     """The narrow peaks and troughs."""
     if region.dim == 0 and not np.ptp(region.payment.times):
         return
-    level, control = float(np.median(kept.values)), region.solver.control
+    level = float(np.median(kept.values))
+    control = region.solver.control
     searches = [bisect(region, *formula, kept, rng) for formula in region.formulas()]
     for sign in (1, -1) if len(kept.values) >= _FEWEST_TO_CLIMB else ():
         heights = np.sort(sign * kept.values)[::-1]
@@ -192,7 +209,8 @@ def _survey_of(
     region: Region, places: Places, log_measures: Floats, log_each: float, log_total: float
 ) -> Survey:
     """The places in walk coordinates. Those of infinite measure are spaced by `log_each`."""
-    payment, frame = region.payment, region.solver.walker.problem.geometry.frame
+    payment = region.payment
+    frame = region.solver.walker.problem.geometry.frame
     stretch = float(np.linalg.slogdet(frame.inverse)[1])
     finite = np.where(np.isfinite(log_measures), log_measures, log_each) + stretch
     spacings = _radius(region, finite + math.log(_CELLS)) * (region.dim > 0)
@@ -211,7 +229,8 @@ def _radius(region: Region, log_measures: Floats) -> Floats:
 
 def _extremes_and_first(values: Floats, n_first: int) -> tuple[Integers, Floats]:
     """The rows to keep, in rising order of their values, and how many rows each stands for."""
-    is_first, is_extreme = np.arange(len(values)) < n_first, np.zeros(len(values), bool)
+    is_first = np.arange(len(values)) < n_first
+    is_extreme = np.zeros(len(values), bool)
     if not is_first.all():
         ends = [_N_EXTREMES, len(values) - 1 - _N_EXTREMES]
         low, high = np.partition(values, ends)[ends]

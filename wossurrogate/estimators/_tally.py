@@ -34,7 +34,8 @@ class Tally:
     def empty(cls, k: int, n: int) -> Tally:
         count, groups, steps, truncated = np.zeros((4, n), np.int64)
         mean, spread, group_spread = np.zeros((3, k, n))
-        low, high = np.full((k, n), np.inf), np.full((k, n), -np.inf)
+        low = np.full((k, n), np.inf)
+        high = np.full((k, n), -np.inf)
         return cls(count, groups, steps, truncated, mean, spread, group_spread, low, high)
 
     @classmethod
@@ -57,7 +58,8 @@ class Tally:
         cut_short = np.zeros(len(counts), np.int64)
         for walks in truncated:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
-        groups, total_steps = -(-counts // sizes), _sum_runs(steps, firsts, counts)
+        groups = -(-counts // sizes)
+        total_steps = _sum_runs(steps, firsts, counts)
         return cls(counts, groups, total_steps, cut_short, mean, spread, group_spread, low, high)
 
     def absorb(self, first: int, other: Tally) -> None:
@@ -97,7 +99,8 @@ class Tally:
 def _sum_runs(values: Integers, firsts: Integers, counts: Integers) -> Integers:
     totals = np.empty(len(counts), np.int64)
     for point in range(len(counts)):
-        run, total = values[firsts[point] :], 0
+        run = values[firsts[point] :]
+        total = 0
         for i in range(counts[point]):
             total += run[i]
         totals[point] = total
@@ -116,15 +119,15 @@ def _spread_of_groups(
     out = np.empty(spreads.shape)
     for row in range(len(samples)):
         for point in range(len(counts)):
-            mean, spread, size = means[row, point], spreads[row, point], sizes[point]
+            mean = means[row, point]
+            spread = spreads[row, point]
+            size = sizes[point]
             out[row, point] = spread
             if size > 1 and spread > 0.0:
                 share = 0.0
                 for start in range(0, counts[point], size):
-                    group, n = (
-                        samples[row, firsts[point] + start :],
-                        min(size, counts[point] - start),
-                    )
+                    group = samples[row, firsts[point] + start :]
+                    n = min(size, counts[point] - start)
                     total = 0.0
                     for i in range(n):
                         total += group[i] - mean
@@ -138,7 +141,8 @@ def _summarise(samples: Floats, firsts: Integers, counts: Integers) -> Floats:
     out = np.empty((4, len(samples), len(counts)))
     for row in range(len(samples)):
         for point in range(len(counts)):
-            run, n = samples[row, firsts[point] :], counts[point]
+            run = samples[row, firsts[point] :]
+            n = counts[point]
             scale = 1.0
             total, squares, low, high = _sums_about_first(run, n, scale)
             if high > low and not 1e-100 < high - low < 1e100:
@@ -146,7 +150,8 @@ def _summarise(samples: Floats, firsts: Integers, counts: Integers) -> Floats:
                 total, squares, low, high = _sums_about_first(run, n, 1.0 / scale)
             out[0, row, point] = run[0] + scale * (total / n)
             out[1, row, point] = scale * math.sqrt(max(squares - total * total / n, 0.0))
-            out[2, row, point], out[3, row, point] = low, high
+            out[2, row, point] = low
+            out[3, row, point] = high
     return out
 
 
@@ -159,5 +164,6 @@ def _sums_about_first(run: Floats, n: int, factor: float) -> tuple[float, float,
         deviation = (value - first) * factor
         total += deviation
         squares += deviation * deviation
-        low, high = value if value < low else low, value if value > high else high
+        low = value if value < low else low
+        high = value if value > high else high
     return total, squares, low, high

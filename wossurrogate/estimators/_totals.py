@@ -33,9 +33,13 @@ from ._quantities import Batch, Value
 from ._settings import WalkSettings
 from ._solver import Solver
 
-_CELLS_FOR_STARTS, _N_TRIAL_STARTS, _N_GUESS_STARTS = 2048, 1024, 64
+_CELLS_FOR_STARTS = 2048
+_N_TRIAL_STARTS = 1024
+_N_GUESS_STARTS = 64
 # The cubature aims at this share of the walks' error, with this many points and so many a walk.
-_CUBATURE_SHARE, _FREE_POINTS, _POINTS_PER_WALK = 0.3, 250_000, 16
+_CUBATURE_SHARE = 0.3
+_FREE_POINTS = 250_000
+_POINTS_PER_WALK = 16
 # Above this Biot number, h times u on the walls is noisier than a difference under a value.
 _MOST_BIOT = 100
 # The cubature splits no cells in more dimensions.
@@ -68,7 +72,9 @@ class Total(Value):
     def sample(
         self, solver: Solver, batch: Batch, check: Callable[[], None]
     ) -> tuple[Floats, Walks]:
-        n, planned, walker = int(batch.span.counts[0]), int(batch.planned[0]), solver.walker
+        n = int(batch.span.counts[0])
+        planned = int(batch.planned[0])
+        walker = solver.walker
         rng = np.random.default_rng([batch.seed, int(batch.span.skipped[0])])
         points, factors, bases, extras = self.terms(solver, n, planned, rng)
         starts = walker.starts(points, batch.seed, planned, batch.shell)
@@ -89,7 +95,8 @@ class Total(Value):
         data = data_of(solver.problem).boundary
         if (on := data.is_wall[parts]).any():
             losses = -data.transfer(points[on], parts[on], np.zeros(on.sum()))
-            terms.starts[rows[on]], terms.bases[rows[on]] = points[on], self.guess
+            terms.starts[rows[on]] = points[on]
+            terms.bases[rows[on]] = self.guess
             terms.factors[rows[on]] = weights[on] * (losses if self.is_flux else 1.0)
         if self.is_flux and (on := ~on).any():
             own = self.differences(solver).at(points[on], parts[on], depth_share(planned), rng)
@@ -125,21 +132,26 @@ class Totals:
     def __init__(
         self, problem: Problem, engine: Engine, part: Any, is_flux: bool, seed: int
     ) -> None:
-        domain, self._data = problem.domain, data_of(problem).boundary
-        self._part, self._rng = part, np.random.default_rng(seed)
+        domain = problem.domain
+        self._data = data_of(problem).boundary
+        self._part = part
+        self._rng = np.random.default_rng(seed)
         if part is None and not is_flux and is_open(domain):
             raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
         chosen = part_mask(domain, part) if is_flux or part is not None else None
-        control, self._enclosure = engine.solver.control, None
+        control = engine.solver.control
+        self._enclosure = None
         has_source = data_of(engine.solver.problem).source.constant != 0
         if is_flux and chosen is not None and not has_source:
             # The flux through a wall with no h is given.
             is_given = self._data.is_wall & (self._data.constant_transfers == 0)
             if not is_given[chosen].all():
                 self._enclosure = Enclosure.around(engine.solver.walker.problem, chosen)
-        self._sign, is_direct = 1.0, is_flux and not self._enclosure
+        self._sign = 1.0
+        is_direct = is_flux and not self._enclosure
         if is_direct and chosen is not None and _is_balanced(problem, engine.solver, chosen):
-            self._sign, chosen = -1.0, part_mask(domain, None) & ~chosen
+            self._sign = -1.0
+            chosen = part_mask(domain, None) & ~chosen
         self._charts: Charts = (
             inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
         )
@@ -147,14 +159,16 @@ class Totals:
             # Around a jump the control's flux has no integral, though its two sides cancel.
             is_on_part = chosen[nearest_boundary(domain, control.jumps)[1]].any()
             engine = engine.without_control if is_on_part else engine
-        self.engine, self._total = engine, Total(engine.scales.points[:1], chosen, is_flux)
+        self.engine = engine
+        self._total = Total(engine.scales.points[:1], chosen, is_flux)
         potential = data_of(engine.solver.problem).potential
         known = [engine.solver.control, *(potential.split(self._rng) if potential else ())]
         self._known = [each for each in known if each is not None]
 
     def estimate(self, settings: WalkSettings) -> tuple[float, float, Answer | None]:
         """The total, its standard error, and the walks behind it if it needs any."""
-        charts, is_flux = self._charts, self._total.is_flux
+        charts = self._charts
+        is_flux = self._total.is_flux
         size = 1.0 if is_flux else measure_of(charts, 1e-3, _FREE_POINTS)[0]
         if not size or not charts.measures.sum():
             raise ValueError(f"None of the part {self._part!r} was found on the boundary.")
@@ -163,7 +177,8 @@ class Totals:
         walked = error = 0.0
         if (answer := self._walk(settings, scale)) is not None:
             farthest = MOST_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
-            walked, error = answer.value.item(), math.hypot(answer.std.item(), farthest)
+            walked = answer.value.item()
+            error = math.hypot(answer.std.item(), farthest)
         count = settings.n_walks if answer is None else answer.tally.count[0]
         aim = _CUBATURE_SHARE * max(error / scale, (settings.tol or 0.0) / 2) * size
         most = _FREE_POINTS + _POINTS_PER_WALK * float(count)
@@ -184,7 +199,8 @@ class Totals:
         """One whose cells are graded towards the data's narrow features, which probes may miss."""
         from scipy.spatial import KDTree
 
-        dim, followed = self._charts.dim, integrand
+        dim = self._charts.dim
+        followed = integrand
         cubature = Cubature(self._charts, lambda *at: followed(*at), self._rng)
         features = [each for each in self.engine.error_bars.features if each.payment.is_on_boundary]
         if features and self._total.is_chosen is not None and 0 < dim <= _MOST_GRADED_DIM:
@@ -212,7 +228,9 @@ class Totals:
         return float(values.sum()), math.hypot(*errors)
 
     def _walk(self, settings: WalkSettings, scale: float) -> Answer | None:
-        total, solver, few = self._total, self.engine.solver, replace(settings, n_walks=1)
+        total = self._total
+        solver = self.engine.solver
+        few = replace(settings, n_walks=1)
 
         def guess_at(starts: Floats) -> float:
             return float(self.engine.mean_payoffs(Value(np.array(starts)), few).mean())
@@ -239,7 +257,8 @@ class Totals:
         )
 
     def _change(self, **changes: Any) -> Total:
-        made, self._total = self._total._made, replace(self._total, **changes)
+        made = self._total._made
+        self._total = replace(self._total, **changes)
         self._total._made.update(made)
         return self._total
 
@@ -255,7 +274,8 @@ class Totals:
         return spread
 
     def _known_value(self, points: Floats, parts: Integers) -> Floats:
-        times, values = np.zeros(len(parts)), np.full(len(parts), np.nan)
+        times = np.zeros(len(parts))
+        values = np.full(len(parts), np.nan)
         if self._total.is_chosen is not None:
             values = np.array(self._data(points.copy(), parts, times))
         if len(rows := np.flatnonzero(np.isnan(values))):
@@ -265,10 +285,12 @@ class Totals:
         return values
 
     def _known_flux(self, points: Floats, parts: Integers) -> Floats:
-        values, is_wall = np.zeros(len(parts)), self._data.is_wall[parts]
+        values = np.zeros(len(parts))
+        is_wall = self._data.is_wall[parts]
         if is_wall.any():
             at = points[is_wall], parts[is_wall], np.zeros(is_wall.sum())
-            values[is_wall], transfers = self._data.inflow(*at, at[0]), self._data.transfer(*at)
+            values[is_wall] = self._data.inflow(*at, at[0])
+            transfers = self._data.transfer(*at)
             values[is_wall] -= transfers * self._known_value(*at[:2]) if transfers.any() else 0.0
         if self._known and (rows := ~is_wall).any():
             values[rows] = self._slopes(self._known, points[rows], parts[rows])
@@ -283,7 +305,8 @@ class Totals:
 
 def _is_balanced(problem: Problem, solver: Solver, chosen: Booleans) -> bool:
     """Whether all that enters through the one value leaves through walls, where it is surer."""
-    data, walk = data_of(problem), solver.walker.problem
+    data = data_of(problem)
+    walk = solver.walker.problem
     if walk.walls is None or walk.screening or walk.is_timed or is_open(problem.domain):
         return False
     if data.varying is not None and (data.varying.drift or data.varying.killing):

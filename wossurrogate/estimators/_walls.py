@@ -12,9 +12,13 @@ from ..problems import no_unique_solution
 from ..walks import Walker, WalkProblem, piece_without_sink, reach_for
 
 # Walks are called long from this many steps, if those of one point also take this many seconds.
-_LONG_STEPS, _LONG_SECONDS = 10_000, 10.0
-_VERY_LONG_STEPS, _LONGEST_OVER_MEAN = 500_000, 4.0
-_SMALL_OPENING, _STRONG_DRIFT, _STRONG_COEFFICIENTS = 0.02, 4.0, 30.0
+_LONG_STEPS = 10_000
+_LONG_SECONDS = 10.0
+_VERY_LONG_STEPS = 500_000
+_LONGEST_OVER_MEAN = 4.0
+_SMALL_OPENING = 0.02
+_STRONG_DRIFT = 4.0
+_STRONG_COEFFICIENTS = 30.0
 
 
 def refuse_without_sink(problem: WalkProblem) -> None:
@@ -23,7 +27,8 @@ def refuse_without_sink(problem: WalkProblem) -> None:
 
 
 def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
-    problem, walls = walker.problem, walker.problem.walls
+    problem = walker.problem
+    walls = walker.problem.walls
     if walls is None and problem.bounds is None:
         return
     steps = walker.steps_per_walk * (float(reach_for(1) / reach_for(n_walks)) if walls else 1)

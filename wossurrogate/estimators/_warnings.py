@@ -28,16 +28,21 @@ class Diagnostics:
     """Collects the causes for a warning over the blocks of a call, to give each once."""
 
     def __init__(self, engine: Engine, settings: WalkSettings) -> None:
-        self._engine, self._settings = engine, settings
-        self._n_unvarying, self._surprise = 0, 0.0
+        self._engine = engine
+        self._settings = settings
+        self._n_unvarying = 0
+        self._surprise = 0.0
         self._killed_std: Floats = np.empty(0)
         self._features: set[int] = set()
 
     def note(self, answer: Answer) -> None:
-        tally, bars, solver = answer.tally, self._engine.error_bars, self._engine.solver
+        tally = answer.tally
+        bars = self._engine.error_bars
+        solver = self._engine.solver
         self._surprise = max(self._surprise, bars.surprise(tally))
         if bars.features:
-            std, size = answer.std.max(axis=0), np.abs(answer.value).max(axis=0)
+            std = answer.std.max(axis=0)
+            size = np.abs(answer.value).max(axis=0)
             self._features |= set(answer.features[std * 10**_ENOUGH_DIGITS > size].tolist()) - {-1}
         if bars.looks_constant and not bars.is_trivial:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
@@ -53,8 +58,11 @@ class Diagnostics:
             self._killed_std = np.append(self._killed_std, killed)
 
     def warn(self, result: Estimate) -> None:
-        settings, scales, counts = self._settings, self._engine.scales, result.n_walks
-        of_all, std = f"of {len(counts)} points", result.std.reshape(len(counts), -1).max(axis=1)
+        settings = self._settings
+        scales = self._engine.scales
+        counts = result.n_walks
+        of_all = f"of {len(counts)} points"
+        std = result.std.reshape(len(counts), -1).max(axis=1)
         if n_truncated := int(result.n_truncated.sum()):
             _warn(
                 f"{n_truncated} of {counts.sum()} walks reached max_steps={settings.max_steps} "
@@ -84,7 +92,8 @@ class Diagnostics:
             )
         for index in sorted(self._features):
             # A control's residual has narrow features of its own, at corners.
-            feature, own = self._engine.error_bars.features[index], self._engine.without_control
+            feature = self._engine.error_bars.features[index]
+            own = self._engine.without_control
             if any(f.payment.field == feature.payment.field for f in own.error_bars.features):
                 _warn(_describe(feature), UserWarning)
         if n_blind := int(((counts > 0) & (10 * counts * std < self._surprise)).sum()):
@@ -128,7 +137,8 @@ def _rests_on_few_walks(tally: Tally) -> Booleans:
 
 def _describe(feature: Survey) -> str:
     assert feature.width is not None
-    field, (first, last) = feature.payment.field, feature.payment.times
+    field = feature.payment.field
+    (first, last) = feature.payment.times
     # Coordinates are shown to the feature's size.
     decimals = int(np.clip(-np.log10(feature.width), 0, 14)) + 1
     place = ", ".join(f"{x:.15g}" for x in feature.points[feature.peak].round(decimals) + 0.0)

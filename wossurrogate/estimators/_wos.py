@@ -261,7 +261,8 @@ class WoSEstimator(ProblemEstimator):
         totals = Totals(self.problem_, engine, part, is_flux, self._seed)
         value, std, answer = totals.estimate(settings)
         if answer is not None:
-            tally, diagnostics = answer.tally, Diagnostics(totals.engine, settings)
+            tally = answer.tally
+            diagnostics = Diagnostics(totals.engine, settings)
             diagnostics.note(answer._replace(value=np.array([[value]]), std=np.array([[std]])))
             walks = tally.count, tally.steps / tally.count, tally.truncated
             diagnostics.warn(Estimate(np.array([value]), np.array([std]), *walks))
@@ -269,7 +270,8 @@ class WoSEstimator(ProblemEstimator):
 
     def _prepared(self, **overrides: Any) -> tuple[WalkSettings, Engine]:
         """The settings as they are now, and the engine that they call for."""
-        engine, whitened = self._fitted_engine, self._fitted_engine.solver.walker.problem
+        engine = self._fitted_engine
+        whitened = self._fitted_engine.solver.walker.problem
         may_be_long = bool(whitened.walls or whitened.bounds)
         settings = replace(WalkSettings.of(self, whitened.dim, may_be_long), **overrides)
         return settings, engine if settings.variance_reduction else engine.without_control
@@ -279,8 +281,10 @@ class WoSEstimator(ProblemEstimator):
         if isinstance(self.problem_, ProblemFamily):
             with each_warning_once(stacklevel=3):
                 return solve_family(self, points, kind is Gradient, self._seed)
-        problem, (n, dim) = self.problem_, points.shape
-        whitened, gradient = self._fitted_engine.solver.walker.problem, kind is Gradient
+        problem = self.problem_
+        (n, dim) = points.shape
+        whitened = self._fitted_engine.solver.walker.problem
+        gradient = kind is Gradient
         settings, engine = self._prepared(**overrides)
         refuse = settings.outside == "raise"
         inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
@@ -292,7 +296,8 @@ class WoSEstimator(ProblemEstimator):
         result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
 
         if not gradient:
-            value[on_boundary], std[on_boundary] = boundary_values(problem, points[on_boundary]), 0
+            value[on_boundary] = boundary_values(problem, points[on_boundary])
+            std[on_boundary] = 0
         elif refuse and on_boundary.any():
             first = int(np.argmax(on_boundary))
             raise ValueError(
@@ -307,7 +312,8 @@ class WoSEstimator(ProblemEstimator):
                 interior = np.array(points[rows], np.float64, order="C")
                 answer = engine.answer(kind(interior), settings)
                 diagnostics.note(answer)
-                value.reshape(n, -1)[rows], std.reshape(n, -1)[rows] = answer.value.T, answer.std.T
+                value.reshape(n, -1)[rows] = answer.value.T
+                std.reshape(n, -1)[rows] = answer.std.T
                 result.n_walks[rows] = answer.tally.count
                 result.mean_steps[rows] = answer.tally.steps / answer.tally.count
                 result.n_truncated[rows] = answer.tally.truncated
@@ -324,7 +330,8 @@ class WoSEstimator(ProblemEstimator):
     def _learned(self) -> dict[str, Any]:
         if isinstance(self.problem_, ProblemFamily):
             return {}
-        control, n_surveyed = self._fitted_engine.solver.control, self._fitted_engine.n_surveyed
+        control = self._fitted_engine.solver.control
+        n_surveyed = self._fitted_engine.n_surveyed
         return {
             "control": None if control is None else control.to_state(),
             "n_surveyed": n_surveyed,

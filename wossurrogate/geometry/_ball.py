@@ -13,8 +13,11 @@ from ._geometry import Geometry
 
 class SphereGeometry(Geometry):
     def __init__(self, center: Floats, radius: float, frame: Frame) -> None:
-        self.frame, self._center, self._radius = frame, center, radius
-        self._offset, self.cost = center - frame.origin, 0.3 * len(center)
+        self.frame = frame
+        self._center = center
+        self._radius = radius
+        self._offset = center - frame.origin
+        self.cost = 0.3 * len(center)
         self._sphere = np.append(self._offset, radius)
         self.compiled_radius = BoundKernel(_sphere_clearance, self._sphere)
 
@@ -30,10 +33,13 @@ class EllipsoidGeometry(Geometry):
     """The set |stretch * w| <= 1, where w is a lane along the principal axes, in radii."""
 
     def __init__(self, center: Floats, radius: float, frame: Frame) -> None:
-        self.frame, self._center, self._radius = frame, center, radius
+        self.frame = frame
+        self._center = center
+        self._radius = radius
         self.cost = 0.3 * len(center) + (0 if frame.is_diagonal else 0.12 * len(center) ** 2)
         if frame.is_diagonal:
-            self._stretch, axes = np.diag(frame.matrix).copy(), np.eye(len(center))
+            self._stretch = np.diag(frame.matrix).copy()
+            axes = np.eye(len(center))
         else:
             self._stretch, axes = np.linalg.eigh(frame.matrix)
         self._axes = np.ascontiguousarray(axes)
@@ -54,14 +60,16 @@ class EllipsoidGeometry(Geometry):
 
 @kernel
 def _sphere_clearance(lanes: Floats, n: int, sphere: Floats, out: Floats) -> None:
-    offset, radius = sphere[:-1], sphere[-1]
+    offset = sphere[:-1]
+    radius = sphere[-1]
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         total = out[start:stop]
         for i in range(len(total)):
             total[i] = 0.0
         for axis in range(len(offset)):
-            row, middle = lanes[axis, start:stop], offset[axis]
+            row = lanes[axis, start:stop]
+            middle = offset[axis]
             for i in range(len(total)):
                 total[i] += (row[i] - middle) * (row[i] - middle)
         for i in range(len(total)):
@@ -77,7 +85,10 @@ def _onto_sphere(lanes: Floats, n: int, offset: Floats, center: Floats, radius: 
     _sphere_clearance(lanes, n, sphere, minus_norms)
     out = np.empty((len(center), n))
     for axis in range(len(center)):
-        row, target, middle, shift = lanes[axis], out[axis], offset[axis], center[axis]
+        row = lanes[axis]
+        target = out[axis]
+        middle = offset[axis]
+        shift = center[axis]
         from_center = 1.0 if axis == 0 else 0.0
         for i in range(n):
             direction = (middle - row[i]) / minus_norms[i]
@@ -94,16 +105,20 @@ def _ellipsoid_clearance(principal: Floats, stretch: Floats, radius: float, out:
     gradient, and one, for the tips of a needle, faces the lane.
     """
     n = principal.shape[1]
-    levels, slopes = np.empty(TILE), np.empty(TILE)
-    norms, supports = np.empty(TILE), np.empty(TILE)
+    levels = np.empty(TILE)
+    slopes = np.empty(TILE)
+    norms = np.empty(TILE)
+    supports = np.empty(TILE)
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         target = out[start:stop]
         for i in range(len(target)):
             levels[i] = slopes[i] = norms[i] = supports[i] = 0.0
         for axis in range(len(stretch)):
-            row, factor = principal[axis, start:stop], stretch[axis] ** 2
-            factor_squared, reciprocal = factor * factor, 1 / factor
+            row = principal[axis, start:stop]
+            factor = stretch[axis] ** 2
+            factor_squared = factor * factor
+            reciprocal = 1 / factor
             for i in range(len(target)):
                 square = row[i] * row[i]
                 levels[i] += factor * square
@@ -111,7 +126,8 @@ def _ellipsoid_clearance(principal: Floats, stretch: Floats, radius: float, out:
                 norms[i] += square
                 supports[i] += reciprocal * square
         for i in range(len(target)):
-            room, slope = 1.0 - levels[i], np.sqrt(slopes[i])
+            room = 1.0 - levels[i]
+            slope = np.sqrt(slopes[i])
             is_inside = room >= 0.0
             root = np.sqrt(slopes[i] + room if is_inside else levels[i])
             bound = (room if is_inside else root - levels[i]) / (slope + root * is_inside)
@@ -128,7 +144,8 @@ def _nearest_directions(principal: Floats, semiaxes: Floats, shortest: int) -> N
     """
     dim, n = principal.shape
     least = semiaxes[shortest] ** 2
-    scaled, spread = np.empty(dim), np.empty(dim)
+    scaled = np.empty(dim)
+    spread = np.empty(dim)
     for axis in range(dim):
         spread[axis] = (semiaxes[axis] - semiaxes[shortest]) * (semiaxes[axis] + semiaxes[shortest])
     for i in range(n):

@@ -19,7 +19,8 @@ class _BoxGeometry(Geometry):
     def __init__(self, lower: Floats, upper: Floats, frame: Frame) -> None:
         self.frame = frame
         self.cost = 0.3 * len(lower) + (0 if frame.is_diagonal else 0.12 * len(lower) ** 2)
-        self._lower, self._upper = np.array(lower), np.array(upper)
+        self._lower = np.array(lower)
+        self._upper = np.array(upper)
         self._scale = np.linalg.norm(frame.matrix, axis=1)
         self._low = (lower - frame.origin) / self._scale
         self._high = (upper - frame.origin) / self._scale
@@ -88,18 +89,31 @@ def _gap(height: float, low: float, high: float) -> float:
 
 @kernel
 def _gaps_2d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
-    low, high = corners, corners[2:]
-    x, y = lanes[0], lanes[1]
-    x_low, x_high, y_low, y_high = low[0], high[0], low[1], high[1]
+    low = corners
+    high = corners[2:]
+    x = lanes[0]
+    y = lanes[1]
+    x_low = low[0]
+    x_high = high[0]
+    y_low = low[1]
+    y_high = high[1]
     for i in range(n):
         out[i] = _least(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
 
 
 @kernel
 def _gaps_3d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
-    low, high = corners, corners[3:]
-    x, y, z = lanes[0], lanes[1], lanes[2]
-    x_low, x_high, y_low, y_high, z_low, z_high = low[0], high[0], low[1], high[1], low[2], high[2]
+    low = corners
+    high = corners[3:]
+    x = lanes[0]
+    y = lanes[1]
+    z = lanes[2]
+    x_low = low[0]
+    x_high = high[0]
+    y_low = low[1]
+    y_high = high[1]
+    z_low = low[2]
+    z_high = high[2]
     for i in range(n):
         gap = _least(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
         out[i] = _least(gap, _gap(z[i], z_low, z_high))
@@ -107,14 +121,17 @@ def _gaps_3d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
 
 @kernel
 def _gaps(heights: Floats, n: int, corners: Floats, out: Floats) -> None:
-    low, high = corners[: len(heights)], corners[len(heights) :]
+    low = corners[: len(heights)]
+    high = corners[len(heights) :]
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         gaps = out[start:stop]
         for i in range(len(gaps)):
             gaps[i] = np.inf
         for axis in range(len(low)):
-            row, bottom, top = heights[axis, start:stop], low[axis], high[axis]
+            row = heights[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
             for i in range(len(gaps)):
                 gaps[i] = _least(gaps[i], _gap(row[i], bottom, top))
 
@@ -123,9 +140,16 @@ def _gaps(heights: Floats, n: int, corners: Floats, out: Floats) -> None:
 def _sheared_gaps_2d(
     lanes: Floats, n: int, normals: Floats, low: Floats, high: Floats, out: Floats
 ) -> None:
-    x, y = lanes[0], lanes[1]
-    ax, ay, a_low, a_high = normals[0, 0], normals[0, 1], low[0], high[0]
-    bx, by, b_low, b_high = normals[1, 0], normals[1, 1], low[1], high[1]
+    x = lanes[0]
+    y = lanes[1]
+    ax = normals[0, 0]
+    ay = normals[0, 1]
+    a_low = low[0]
+    a_high = high[0]
+    bx = normals[1, 0]
+    by = normals[1, 1]
+    b_low = low[1]
+    b_high = high[1]
     for i in range(n):
         gap = _gap(ax * x[i] + ay * y[i], a_low, a_high)
         out[i] = _least(gap, _gap(bx * x[i] + by * y[i], b_low, b_high))
@@ -135,10 +159,24 @@ def _sheared_gaps_2d(
 def _sheared_gaps_3d(
     lanes: Floats, n: int, normals: Floats, low: Floats, high: Floats, out: Floats
 ) -> None:
-    x, y, z = lanes[0], lanes[1], lanes[2]
-    ax, ay, az, a_low, a_high = normals[0, 0], normals[0, 1], normals[0, 2], low[0], high[0]
-    bx, by, bz, b_low, b_high = normals[1, 0], normals[1, 1], normals[1, 2], low[1], high[1]
-    cx, cy, cz, c_low, c_high = normals[2, 0], normals[2, 1], normals[2, 2], low[2], high[2]
+    x = lanes[0]
+    y = lanes[1]
+    z = lanes[2]
+    ax = normals[0, 0]
+    ay = normals[0, 1]
+    az = normals[0, 2]
+    a_low = low[0]
+    a_high = high[0]
+    bx = normals[1, 0]
+    by = normals[1, 1]
+    bz = normals[1, 2]
+    b_low = low[1]
+    b_high = high[1]
+    cx = normals[2, 0]
+    cy = normals[2, 1]
+    cz = normals[2, 2]
+    c_low = low[2]
+    c_high = high[2]
     for i in range(n):
         gap = _gap(ax * x[i] + ay * y[i] + az * z[i], a_low, a_high)
         gap = _least(gap, _gap(bx * x[i] + by * y[i] + bz * z[i], b_low, b_high))
@@ -152,9 +190,12 @@ def _signed_distances(lanes: Floats, n: int, low: Floats, high: Floats, out: Flo
         stop = min(start + TILE, n)
         gaps = out[start:stop]
         for i in range(len(gaps)):
-            gaps[i], excess[i] = np.inf, 0.0
+            gaps[i] = np.inf
+            excess[i] = 0.0
         for axis in range(len(low)):
-            row, bottom, top = lanes[axis, start:stop], low[axis], high[axis]
+            row = lanes[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
             for i in range(len(gaps)):
                 gap = _gap(row[i], bottom, top)
                 beyond = _least(gap, 0.0)
@@ -172,12 +213,18 @@ def _nearest_faces(heights: Floats, n: int, low: Floats, high: Floats) -> Intege
         stop = min(start + TILE, n)
         faces = out[start:stop]
         for i in range(len(faces)):
-            gaps[i], faces[i] = np.inf, 0
+            gaps[i] = np.inf
+            faces[i] = 0
         for axis in range(len(low)):
-            row, bottom, top = heights[axis, start:stop], low[axis], high[axis]
+            row = heights[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
             for i in range(len(faces)):
-                below, above = row[i] - bottom, top - row[i]
-                gap, best, old = _least(below, above), gaps[i], faces[i]
+                below = row[i] - bottom
+                above = top - row[i]
+                gap = _least(below, above)
+                best = gaps[i]
+                old = faces[i]
                 face = 2 * axis + (above < below)
                 # Arithmetic, as a choice would become a slow masked store.
                 faces[i] = old + (face - old) * (gap < best)
@@ -191,7 +238,8 @@ def _slide_to_faces(
 ) -> None:
     for i in range(len(faces)):
         normal = faces[i] >> 1
-        bottom, top = low[normal], high[normal]
+        bottom = low[normal]
+        top = high[normal]
         move = (top if faces[i] & 1 else bottom) - heights[normal, i]
         for axis in range(len(low)):
             heights[axis, i] += move * cosines[normal, axis]
@@ -204,8 +252,12 @@ def _snap(
     """Users' coordinates, within the box and exactly on the given faces."""
     out = np.empty((len(origin), len(faces)))
     for axis in range(len(origin)):
-        row, target = heights[axis], out[axis]
-        shift, factor, bottom, top = origin[axis], scale[axis], lower[axis], upper[axis]
+        row = heights[axis]
+        target = out[axis]
+        shift = origin[axis]
+        factor = scale[axis]
+        bottom = lower[axis]
+        top = upper[axis]
         for i in range(len(faces)):
             x = _least(shift + factor * row[i], top)
             x = bottom if (x < bottom) | (faces[i] == 2 * axis) else x

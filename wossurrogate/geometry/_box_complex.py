@@ -33,7 +33,9 @@ class _Boxes:
     """Distances from heights to the nearest of some boxes within a hull."""
 
     def __init__(self, boxes: Floats, hull: Floats, is_square: bool) -> None:
-        self._boxes, self._hull, self._is_square = boxes, hull, is_square
+        self._boxes = boxes
+        self._hull = hull
+        self._is_square = is_square
         is_many = len(boxes) >= _FEWEST_INDEXED and boxes.shape[2] <= MOST_DIMENSIONS
         self._index = BoxIndex(boxes, is_square) if is_many else None
 
@@ -70,8 +72,11 @@ class BoxComplexGeometry(Geometry):
         parts: Integers,
         frame: Frame,
     ) -> None:
-        self.frame, self._faces, self._parts = frame, np.array(faces), parts
-        self._face_axes, self.cost = sides // 2, 10.0 * len(frame.origin)
+        self.frame = frame
+        self._faces = np.array(faces)
+        self._parts = parts
+        self._face_axes = sides // 2
+        self.cost = 10.0 * len(frame.origin)
         self._scale = np.linalg.norm(frame.matrix, axis=1)
         self._normals = frame.matrix / self._scale[:, None]
         self._cosines = self._normals @ self._normals.T
@@ -94,8 +99,10 @@ class BoxComplexGeometry(Geometry):
         self._to_walls.measure(self._heights(lanes, n), n, out, is_rough=True)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        heights, is_square = self._heights(lanes, n), self.frame.is_diagonal
-        to_cells, to_hull = np.empty(n), np.empty(n)
+        heights = self._heights(lanes, n)
+        is_square = self.frame.is_diagonal
+        to_cells = np.empty(n)
+        to_hull = np.empty(n)
         self._to_walls.measure(heights, n, out)
         self._to_cells.measure(heights, n, to_cells)
         _least_distances(heights, n, self._hull_slab, is_square, to_hull)
@@ -115,7 +122,8 @@ class BoxComplexGeometry(Geometry):
 
 @inlined
 def _beyond(height: float, low: float, high: float) -> float:
-    below, above = low - height, height - high
+    below = low - height
+    above = height - high
     worst = below if below > above else above
     return worst if worst > 0.0 else 0.0
 
@@ -128,16 +136,20 @@ def _least_distances(heights: Floats, n: int, slabs: _Slabs, is_square: bool, ou
         stop = min(start + TILE, n)
         least = out[start:stop]
         for i in range(len(least)):
-            least[i], squares[i] = np.inf, 0.0
+            least[i] = np.inf
+            squares[i] = 0.0
         for box in range(len(slabs.starts) - 1):
             for slab in range(slabs.starts[box], slabs.starts[box + 1]):
                 row = heights[slabs.axes[slab], start:stop]
-                low, high = slabs.low[slab], slabs.high[slab]
+                low = slabs.low[slab]
+                high = slabs.high[slab]
                 for i in range(len(least)):
-                    old, new = squares[i], _beyond(row[i], low, high) ** 2
+                    old = squares[i]
+                    new = _beyond(row[i], low, high) ** 2
                     squares[i] = old + new if is_square else max(old, new)
             for i in range(len(least)):
-                least[i], squares[i] = min(least[i], squares[i]), 0.0
+                least[i] = min(least[i], squares[i])
+                squares[i] = 0.0
         for i in range(len(least)):
             least[i] = np.sqrt(least[i])
 
@@ -145,23 +157,31 @@ def _least_distances(heights: Floats, n: int, slabs: _Slabs, is_square: bool, ou
 @kernel
 def _nearest_boxes(heights: Floats, n: int, slabs: _Slabs, hull: Floats) -> Integers:
     out = np.zeros(n, np.intp)
-    squares, least = np.empty(TILE), np.empty(TILE)
+    squares = np.empty(TILE)
+    least = np.empty(TILE)
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         nearest = out[start:stop]
         for i in range(len(nearest)):
-            least[i], squares[i] = np.inf, 0.0
+            least[i] = np.inf
+            squares[i] = 0.0
         for box in range(len(slabs.starts) - 1):
             for slab in range(slabs.starts[box], slabs.starts[box + 1]):
-                axis, low, high = slabs.axes[slab], slabs.low[slab], slabs.high[slab]
-                row, bottom, top = heights[axis, start:stop], hull[0, axis], hull[1, axis]
+                axis = slabs.axes[slab]
+                low = slabs.low[slab]
+                high = slabs.high[slab]
+                row = heights[axis, start:stop]
+                bottom = hull[0, axis]
+                top = hull[1, axis]
                 # Less the distance to the hull, which is what the slabs that were left out add.
                 for i in range(len(nearest)):
-                    gap, common = _beyond(row[i], low, high), _beyond(row[i], bottom, top)
+                    gap = _beyond(row[i], low, high)
+                    common = _beyond(row[i], bottom, top)
                     squares[i] += (gap - common) * (gap + common)
             for i in range(len(nearest)):
                 nearest[i] += (box - nearest[i]) * (squares[i] < least[i])
-                least[i], squares[i] = min(least[i], squares[i]), 0.0
+                least[i] = min(least[i], squares[i])
+                squares[i] = 0.0
     return out
 
 

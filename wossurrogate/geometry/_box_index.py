@@ -19,13 +19,16 @@ from ._frame import TILE
 # In more dimensions lists are so long that measuring every box with vector instructions is faster.
 MOST_DIMENSIONS = 4
 # Columns of the table, after the lower corner.
-_HIGH, _RADIUS, _MARGIN = 4, 8, 9
+_HIGH = 4
+_RADIUS = 8
+_MARGIN = 9
 # A bound up to this much short of the distance saves more boxes than it adds steps.
 _SLACK = 0.85
 # A cell is halved if a query in it is likely to read more boxes than this.
 _SHORT_LIST = 3
 # Budgets, for each box.
-_CELLS, _ENTRIES = 24, 400
+_CELLS = 24
+_ENTRIES = 400
 _DEPTH = 60
 # A few boxes too many cost less than a mispredicted branch.
 _BOXES_PER_TEST = 4
@@ -76,8 +79,10 @@ class BoxIndex:
         # Axes that the space lacks are unbounded, so that one unrolled kernel serves all.
         self._table = np.tile(np.repeat([-np.inf, np.inf, 0], [_HIGH, _HIGH, 2]), (count, 1))
         self._table[:, :dim], self._table[:, _HIGH : _HIGH + dim] = corners.swapaxes(0, 1)
-        self._table[:, _RADIUS], self._table[:, _MARGIN] = radii, margins
-        self._corners, self._is_square = corners, is_square
+        self._table[:, _RADIUS] = radii
+        self._table[:, _MARGIN] = margins
+        self._corners = corners
+        self._is_square = is_square
 
     def bound(self, lanes: Floats, n: int) -> Nearest:
         """Lower bounds, of the right sign, that are exact near the boxes."""
@@ -92,12 +97,15 @@ class BoxIndex:
         if len(rows) == 0:
             return found
         rest = self._query(self._one_cell, lanes.take(rows, axis=1), len(rows), 1.0)
-        found.distances[rows], found.boxes[rows] = rest.distances, rest.boxes
+        found.distances[rows] = rest.distances
+        found.boxes[rows] = rest.boxes
         rest.pairs[:, 0] = rows[rest.pairs[:, 0]]
         return found._replace(pairs=np.concatenate([found.pairs, rest.pairs]))
 
     def _query(self, cells: _Cells, lanes: Floats, n: int, slack: float) -> Nearest:
-        distances, boxes, leaves = np.empty(n), np.empty(n, np.intp), np.zeros(n, np.uint32)
+        distances = np.empty(n)
+        boxes = np.empty(n, np.intp)
+        leaves = np.zeros(n, np.uint32)
         _descend(cells, lanes, leaves)
         count = 4 * n if self._table[0, _MARGIN] else 0
         while True:
@@ -111,29 +119,40 @@ class BoxIndex:
     def _one_cell(self) -> _Cells:
         """All of space, which lists every box."""
         root = np.repeat([[-np.inf], [np.inf]], self._corners.shape[2], axis=1)
-        zero, count = np.zeros(1, np.uint32), len(self._table)
+        zero = np.zeros(1, np.uint32)
+        count = len(self._table)
         keys = np.append(np.full(count, -np.inf), np.inf)
         listed = np.append(np.arange(count), -1).astype(np.int32)
         return _Cells(root, zero[:0], root[1, :1], zero, zero, keys, listed)
 
     @cached_property
     def _cells(self) -> _Cells:
-        table, count = self._table, len(self._table)
+        table = self._table
+        count = len(self._table)
         low, high = self._corners.swapaxes(0, 1) + table[:, _RADIUS, None] * [[[-1]], [[1]]]
         root = np.array([low.min(axis=0), high.max(axis=0)])
         root += np.ptp(root, axis=0) * [[-0.01], [0.01]]
-        corners, sides, reach = root[:1], root[1] - root[0], np.full(1, np.inf)
+        corners = root[:1]
+        sides = root[1] - root[0]
+        reach = np.full(1, np.inf)
         # Cells are long where the boxes are, as halving along a shaft separates nothing.
         scales = np.median(high - low, axis=0) + sides.max() * count ** (-1 / len(sides)) / 2
-        owners, boxes = np.zeros(count, np.intp), np.arange(count)
+        owners = np.zeros(count, np.intp)
+        boxes = np.arange(count)
         axes: list[int] = []
-        splits, children, entries, total = [], [], [], 0
+        splits = []
+        children = []
+        entries = []
+        total = 0
         while len(corners):
-            keys, is_kept = np.empty(len(boxes)), np.empty(len(boxes), dtype=bool)
+            keys = np.empty(len(boxes))
+            is_kept = np.empty(len(boxes), dtype=bool)
             work = np.zeros(len(corners), np.intp)
             level = corners, sides, owners, boxes, self._is_square
             _prune(table, *level, keys, is_kept, reach, work)
-            owners, boxes, keys = owners[is_kept], boxes[is_kept], keys[is_kept]
+            owners = owners[is_kept]
+            boxes = boxes[is_kept]
+            keys = keys[is_kept]
             # No level takes all that is left, or nothing would remain for small clusters.
             quota = (_CELLS * count - total) // 3 if len(axes) < _DEPTH else 0
             busiest = np.argsort(-work, kind="stable")[: max(quota, 0)]
@@ -141,20 +160,20 @@ class BoxIndex:
             is_split = np.zeros(len(corners), dtype=bool)
             is_split[busiest[is_affordable & (work[busiest] > _SHORT_LIST)]] = True
 
-            axis, ranks, nodes = (
-                int(np.argmax(sides / scales)),
-                np.cumsum(is_split) - 1,
-                np.arange(len(work)),
-            )
+            axis = int(np.argmax(sides / scales))
+            ranks = np.cumsum(is_split) - 1
+            nodes = np.arange(len(work))
             sides[axis] /= 2
             axes.append(axis)
             splits.append(np.where(is_split, corners[:, axis] + sides[axis], np.inf))
             children.append(total + np.where(is_split, len(nodes) + 2 * ranks, nodes))
-            stays, leaves = ~is_split[owners], nodes[~is_split]
+            stays = ~is_split[owners]
+            leaves = nodes[~is_split]
             entries.append((total + owners[stays], keys[stays], boxes[stays]))
             entries.append((total + leaves, reach[leaves], np.full(len(leaves), -1)))
             total += len(nodes)
-            corners, reach = corners[is_split].repeat(2, axis=0), reach[is_split].repeat(2)
+            corners = corners[is_split].repeat(2, axis=0)
+            reach = reach[is_split].repeat(2)
             corners[1::2, axis] += sides[axis]
             owners = np.append(2 * ranks[owners[~stays]], 2 * ranks[owners[~stays]] + 1)
             boxes = np.tile(boxes[~stays], 2)
@@ -196,18 +215,24 @@ def _prune(
     a query at the cell's centre would read.
     """
     dim = len(sides)
-    furthest, central = np.empty(len(corners)), np.empty(len(corners))
+    furthest = np.empty(len(corners))
+    central = np.empty(len(corners))
     for cell in range(len(corners)):
         furthest[cell] = central[cell] = np.inf
     for i in range(len(boxes)):
-        cell, box, least, middle, most = owners[i], boxes[i], 0.0, 0.0, 0.0
+        cell = owners[i]
+        box = boxes[i]
+        least = 0.0
+        middle = 0.0
+        most = 0.0
         for axis in range(dim):
             centre = corners[cell, axis] + sides[axis] / 2
             gap = max(table[box, axis] - centre, centre - table[box, _HIGH + axis])
             least = _added(least, gap - sides[axis] / 2, is_square)
             middle = _added(middle, gap, is_square)
             most = _added(most, gap + sides[axis] / 2, is_square)
-        radius, margin = table[box, _RADIUS], table[box, _MARGIN]
+        radius = table[box, _RADIUS]
+        margin = table[box, _MARGIN]
         keys[i] = np.sqrt(least) - radius if least > 0.0 else -np.inf
         furthest[cell] = min(furthest[cell], max(np.sqrt(most) - radius, 0.0) + 2 * margin)
         central[cell] = min(central[cell], max(np.sqrt(middle) - radius, 0.0))
@@ -222,11 +247,13 @@ def _prune(
 @kernel
 def _descend(cells: _Cells, lanes: Floats, leaves: Integers) -> None:
     """All lanes go down one level at a time, so that their loads overlap."""
-    splits, children = cells.splits, cells.children
+    splits = cells.splits
+    children = cells.children
     for start in range(0, len(leaves), TILE):
         nodes = leaves[start : start + TILE]
         for axis in cells.axes:
-            row, moved = lanes[axis, start : start + TILE], np.uint32(0)
+            row = lanes[axis, start : start + TILE]
+            moved = np.uint32(0)
             for i in range(len(nodes)):
                 node = nodes[i]
                 nodes[i] = children[node] + (row[i] > splits[node])
@@ -247,7 +274,10 @@ def _distance(table: Floats, box: int, point: tuple[float, ...], is_square: bool
     c = _larger(table[box, 2] - point[2], point[2] - table[box, _HIGH + 2])
     d = _larger(table[box, 3] - point[3], point[3] - table[box, _HIGH + 3])
     largest = _larger(_larger(a, b), _larger(c, d))
-    a, b, c, d = _larger(a, 0.0), _larger(b, 0.0), _larger(c, 0.0), _larger(d, 0.0)
+    a = _larger(a, 0.0)
+    b = _larger(b, 0.0)
+    c = _larger(c, 0.0)
+    d = _larger(d, 0.0)
     length = np.sqrt((a * a + b * b) + (c * c + d * d))
     return (length if is_square & (largest > 0.0) else largest) - table[box, _RADIUS]
 
@@ -265,8 +295,13 @@ def _scan(
     pairs: Integers,
 ) -> int:
     """Returns the number of open pairs, and lists as many as fit. Ties go to the first box."""
-    root, starts, keys, listed = cells.root, cells.starts, cells.keys, cells.listed
-    count, dim, has_margins = 0, len(lanes), table[0, _MARGIN] > 0.0
+    root = cells.root
+    starts = cells.starts
+    keys = cells.keys
+    listed = cells.listed
+    count = 0
+    dim = len(lanes)
+    has_margins = table[0, _MARGIN] > 0.0
     for lane in range(len(leaves)):
         # From beyond the root, the way to any box is longer than from the nearest cell.
         beyond = 0.0
@@ -279,20 +314,28 @@ def _scan(
             lanes[min(2, dim - 1), lane],
             lanes[dim - 1, lane],
         )
-        at, best, winner, is_open = np.intp(starts[leaves[lane]]), np.inf, -1, False
+        at = np.intp(starts[leaves[lane]])
+        best = np.inf
+        winner = -1
+        is_open = False
         while True:
             for _ in range(_BOXES_PER_TEST):
                 entry: int = listed[np.uintp(at)]
-                box, at = max(entry, 0), at + (entry >= 0)
+                box = max(entry, 0)
+                at = at + (entry >= 0)
                 distance = _distance(table, np.uintp(box), point, is_square)
                 if has_margins and (entry < 0 or distance < table[np.uintp(box), _MARGIN]):
                     if entry >= 0:
                         if count < len(pairs):
-                            pairs[count, 0], pairs[count, 1] = lane, box
-                        count, is_open, winner = count + 1, True, box if winner < 0 else winner
+                            pairs[count, 0] = lane
+                            pairs[count, 1] = box
+                        count = count + 1
+                        is_open = True
+                        winner = box if winner < 0 else winner
                     continue
                 wins = (distance < best) | ((distance == best) & (box < winner))
-                winner, best = winner + (box - winner) * wins, best if best < distance else distance
+                winner = winner + (box - winner) * wins
+                best = best if best < distance else distance
             key = keys[np.uintp(at)]
             if beyond > 0.0:
                 key = np.sqrt(_added(beyond, key, is_square)) * (1 - 1e-14)

@@ -62,7 +62,9 @@ class BoxClusterGeometry(ClusterGeometry):
     """Boxes, of shape (k, 2, d). As for one box, it works on heights along the normals."""
 
     def __init__(self, boxes: Floats, frame: Frame) -> None:
-        self.frame, self.cost, self._boxes = frame, 20.0 * boxes.shape[2], boxes
+        self.frame = frame
+        self.cost = 20.0 * boxes.shape[2]
+        self._boxes = boxes
         self._scale = np.linalg.norm(frame.matrix, axis=1)
         self._normals = frame.matrix / self._scale[:, None]
         self._heights = (boxes - frame.origin) / self._scale
@@ -74,7 +76,8 @@ class BoxClusterGeometry(ClusterGeometry):
         return affine(self._normals, np.zeros(len(lanes)), lanes, n)
 
     def _exits_on(self, shapes: Integers, lanes: Floats) -> tuple[Floats, Integers]:
-        rows, boxes = np.arange(len(shapes)), self._boxes[shapes]
+        rows = np.arange(len(shapes))
+        boxes = self._boxes[shapes]
         moves = self._heights[shapes] - lanes.T[:, None]
         faces = (moves * [[1], [-1]]).swapaxes(1, 2).reshape(len(rows), -1).argmax(axis=1)
         axes, ends = np.divmod(faces, 2)
@@ -89,8 +92,11 @@ class BallClusterGeometry(ClusterGeometry):
 
     def __init__(self, centres: Floats, radii: Floats, frame: Frame) -> None:
         dim = centres.shape[1]
-        self.frame, self.cost = frame, (20.0 if frame.is_isotropic else 60.0) * dim
-        self._centres, self._radii, self._offsets = centres, radii, frame.to_lanes(centres)
+        self.frame = frame
+        self.cost = (20.0 if frame.is_isotropic else 60.0) * dim
+        self._centres = centres
+        self._radii = radii
+        self._offsets = frame.to_lanes(centres)
         kind = SphereGeometry if frame.is_isotropic else EllipsoidGeometry
         self._unit = kind(np.zeros(dim), 1.0, Frame(np.zeros(dim), frame.matrix))
         middles = self._offsets.T[:, None]
@@ -117,7 +123,8 @@ class MixedClusterGeometry(ClusterGeometry):
     """Any shapes, with their bounds, of shape (k, 2, d), and the number of parts of each."""
 
     def __init__(self, shapes: Sequence[Geometry], bounds: Floats, n_parts: Sequence[int]) -> None:
-        self.frame, self._shapes = shapes[0].frame, shapes
+        self.frame = shapes[0].frame
+        self._shapes = shapes
         self.cost = 200.0 + 2 * float(np.mean([shape.cost for shape in shapes]))
         self.call_cost = sum(shape.call_cost for shape in shapes)
         self._first_parts = np.cumsum([0, *n_parts])
@@ -135,7 +142,8 @@ class MixedClusterGeometry(ClusterGeometry):
         return out
 
     def _exits_on(self, shapes: Integers, lanes: Floats) -> tuple[Floats, Integers]:
-        points, parts = np.empty(lanes.shape[::-1]), self._first_parts[shapes]
+        points = np.empty(lanes.shape[::-1])
+        parts = self._first_parts[shapes]
         for shape, rows in _groups(shapes):
             points[rows], own = self._shapes[shape].nearby(lanes.take(rows, axis=1), len(rows))
             parts[rows] += own

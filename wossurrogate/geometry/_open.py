@@ -16,7 +16,9 @@ class WholeSpaceGeometry(Geometry):
     """No boundary. No long step covers the data, within half the length from the origin."""
 
     def __init__(self, frame: Frame, length: float) -> None:
-        self.frame, self._length, self.cost = frame, length, 0.5 * len(frame.origin)
+        self.frame = frame
+        self._length = length
+        self.cost = 0.5 * len(frame.origin)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         distances = np.sqrt(sum(row[:n] ** 2 for row in lanes))
@@ -32,8 +34,11 @@ class OutsideGeometry(Geometry):
     """The outside of an obstacle."""
 
     def __init__(self, obstacle: Geometry, max_shell: float) -> None:
-        self.frame, self.obstacle, self.max_shell = obstacle.frame, obstacle, max_shell
-        self.cost, self.call_cost = obstacle.cost + 2.0, obstacle.call_cost
+        self.frame = obstacle.frame
+        self.obstacle = obstacle
+        self.max_shell = max_shell
+        self.cost = obstacle.cost + 2.0
+        self.call_cost = obstacle.call_cost
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         self.obstacle.clearance(lanes, n, out)
@@ -58,8 +63,11 @@ class WalledOutsideGeometry(Geometry):
     def __init__(
         self, box: Geometry, outside: OutsideGeometry, around_cut: Callable[[], Geometry] | None
     ) -> None:
-        self.frame, self.box, self.outside = box.frame, box, outside
-        self.cost, self.call_cost = box.cost + outside.cost, box.call_cost + outside.call_cost
+        self.frame = box.frame
+        self.box = box
+        self.outside = outside
+        self.cost = box.cost + outside.cost
+        self.call_cost = box.call_cost + outside.call_cost
         self.max_shell = outside.max_shell
         self._around_cut = None if around_cut is None else cache(around_cut)
 
@@ -87,7 +95,8 @@ class WalledOutsideGeometry(Geometry):
         return points, parts
 
     def _clearances(self, lanes: Floats, n: int) -> tuple[Floats, Floats]:
-        to_faces, to_obstacle = np.empty(n), np.empty(n)
+        to_faces = np.empty(n)
+        to_obstacle = np.empty(n)
         self.box.clearance(lanes, n, to_faces)
         self.outside.clearance(lanes, n, to_obstacle)
         return to_faces, to_obstacle

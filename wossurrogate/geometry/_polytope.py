@@ -22,7 +22,8 @@ class _Planes:
     def __init__(self, normals: Floats, offsets: Floats, rounding: float) -> None:
         lengths = np.linalg.norm(normals, axis=1)
         self._normals = np.ascontiguousarray(normals / lengths[:, None])
-        self._offsets, self.rounding = offsets / lengths, rounding
+        self._offsets = offsets / lengths
+        self.rounding = rounding
         self._triples = np.pad(self._normals, [(0, 0), (0, -normals.shape[1] % 3)])
 
     def gaps(self, lanes: Floats, n: int, out: Floats) -> None:
@@ -34,7 +35,8 @@ class _Planes:
 
     def project(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         """New lanes at the nearest boundary points, and their faces."""
-        gaps, faces = np.empty(n), np.empty(n, np.intp)
+        gaps = np.empty(n)
+        faces = np.empty(n, np.intp)
         _least_gaps(lanes, n, self._triples, self._offsets, gaps, faces)
         feet = _slide(lanes, gaps, faces, self._normals)
         outside = np.flatnonzero(gaps < -self.rounding / 2)
@@ -55,7 +57,9 @@ class PolytopeGeometry(Geometry):
         rounding: float,
         frame: Frame,
     ) -> None:
-        self.frame, self._levels, self._near = frame, levels, _NEAR * size
+        self.frame = frame
+        self._levels = levels
+        self._near = _NEAR * size
         self.cost = 0.12 * normals.size
         offsets = offsets - normals @ frame.origin
         self._planes = _Planes(normals @ frame.matrix, offsets, rounding)
@@ -97,7 +101,8 @@ def _least_gaps(
     gaps = np.empty(tile)
     for start in range(0, n, tile):
         stop = min(start + tile, n)
-        least, nearest = out[start:stop], faces[start:stop]
+        least = out[start:stop]
+        nearest = faces[start:stop]
         for i in range(len(least)):
             least[i] = np.inf
         for i in range(len(nearest)):
@@ -105,10 +110,13 @@ def _least_gaps(
         for face in range(len(offsets)):
             offset = offsets[face]
             for axis in range(0, last + 1, 3):
-                a, b, c = normals[face, axis], normals[face, axis + 1], normals[face, axis + 2]
+                a = normals[face, axis]
+                b = normals[face, axis + 1]
+                c = normals[face, axis + 2]
                 if axis > 0 and a == 0.0 and b == 0.0 and c == 0.0:
                     continue
-                x, y = lanes[axis, start:stop], lanes[min(axis + 1, last), start:stop]
+                x = lanes[axis, start:stop]
+                y = lanes[min(axis + 1, last), start:stop]
                 z = lanes[min(axis + 2, last), start:stop]
                 if axis == 0:
                     for i in range(len(least)):
@@ -136,26 +144,33 @@ def _nearest_feasible(lanes: Floats, normals: Floats, offsets: Floats, rounding:
     """Goldfarb and Idnani's dual active-set method, for the nearest point within the planes."""
     count, dim = normals.shape
     out = np.empty(lanes.shape)
-    x, multipliers, trade = np.empty(dim), np.empty(dim + 1), np.empty(dim + 1)
+    x = np.empty(dim)
+    multipliers = np.empty(dim + 1)
+    trade = np.empty(dim + 1)
     active = np.empty(dim + 1, np.intp)
     # Active normal j is the sum over k <= j of factors[j, k] * basis[k].
-    basis, factors = np.empty((dim + 1, dim)), np.empty((dim + 1, dim + 1))
+    basis = np.empty((dim + 1, dim))
+    factors = np.empty((dim + 1, dim + 1))
     for lane in range(lanes.shape[1]):
-        size, tolerance = np.intp(0), rounding
+        size = np.intp(0)
+        tolerance = rounding
         for axis in range(dim):
             x[axis] = lanes[axis, lane]
             tolerance += 1e-16 * abs(x[axis])
         for _ in range(10 * (count + dim)):
-            worst, excess = -1, tolerance
+            worst = -1
+            excess = tolerance
             for face in range(count):
                 beyond = -offsets[face]
                 for axis in range(dim):
                     beyond += normals[face, axis] * x[axis]
                 if beyond > excess:
-                    worst, excess = face, beyond
+                    worst = face
+                    excess = beyond
             if worst < 0:
                 break
-            active[size], multipliers[size] = worst, 0.0
+            active[size] = worst
+            multipliers[size] = 0.0
             while True:
                 free = _orthogonalize(normals[worst], basis, factors, size)
                 step = excess / free**2 if size < dim and free > 1e-13 else np.inf
@@ -166,7 +181,8 @@ def _nearest_feasible(lanes: Floats, normals: Floats, offsets: Floats, rounding:
                         total -= factors[k, j] * trade[k]
                     trade[j] = total / factors[j, j]
                     if trade[j] > 0.0 and multipliers[j] < step * trade[j]:
-                        step, leaving = multipliers[j] / trade[j], j
+                        step = multipliers[j] / trade[j]
+                        leaving = j
                 if step == np.inf:
                     tolerance = 2 * excess  # Planes meet in a vertex, but for rounding.
                     break
@@ -180,7 +196,8 @@ def _nearest_feasible(lanes: Floats, normals: Floats, offsets: Floats, rounding:
                     size += 1
                     break
                 for j in range(leaving, size):
-                    active[j], multipliers[j] = active[j + 1], multipliers[j + 1]
+                    active[j] = active[j + 1]
+                    multipliers[j] = multipliers[j + 1]
                     _orthogonalize(normals[active[j]], basis, factors, j)
                 size -= 1
         for axis in range(dim):

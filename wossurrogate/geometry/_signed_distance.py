@@ -25,9 +25,13 @@ class SignedDistanceGeometry(Geometry):
     def __init__(
         self, clearance: Clearance, bounds: Floats, anchors: Floats, noise: float, frame: Frame
     ) -> None:
-        self.frame, self._clearance, self._noise = frame, clearance, noise
-        self.cost, self.call_cost = 10.0 * len(frame.origin), 3e5 * len(frame.origin)
-        self._bounds, self._anchors = bounds, anchors
+        self.frame = frame
+        self._clearance = clearance
+        self._noise = noise
+        self.cost = 10.0 * len(frame.origin)
+        self.call_cost = 3e5 * len(frame.origin)
+        self._bounds = bounds
+        self._anchors = anchors
         self._size = float(np.linalg.norm(bounds[1] - bounds[0]))
         self._covariance = frame.matrix @ frame.matrix
         self._aside = np.random.default_rng(0).uniform(-8, 8, len(frame.origin))
@@ -50,20 +54,22 @@ class SignedDistanceGeometry(Geometry):
 
     def _slide(self, feet: Floats, points: Floats) -> Floats:
         """Move feet along the boundary towards the points, as an inexact function leads astray."""
-        rows, pull = np.arange(len(feet)), np.ones(len(feet))
+        rows = np.arange(len(feet))
+        pull = np.ones(len(feet))
         for _ in range(_SLIDING_ROUNDS):
-            here, goals = _take(feet, rows), _take(points, rows)
-            arms, slopes = (
-                (goals - here).T,
-                self._slopes(here, np.full(len(rows), self._size / 100)),
-            )
+            here = _take(feet, rows)
+            goals = _take(points, rows)
+            arms = (goals - here).T
+            slopes = self._slopes(here, np.full(len(rows), self._size / 100))
             normals = self._times(self._covariance, slopes)
             along = arms - normals * (sum(arms * slopes) / (sum(normals * slopes) + 1e-200))
             squares = self._walk_squares(arms)
             left = np.flatnonzero((self._walk_squares(along) > 1e-10 * squares) & (pull > 1e-3))
             if len(left) == 0:
                 break
-            rows, pull, squares = rows[left], pull[left], squares[left]
+            rows = rows[left]
+            pull = pull[left]
+            squares = squares[left]
             trial = self._land(_take(here, left) + (pull * along[:, left]).T)
             is_nearer = self._walk_squares((_take(goals, left) - trial).T) < squares
             feet[rows[is_nearer]] = trial[is_nearer]
@@ -83,7 +89,8 @@ class SignedDistanceGeometry(Geometry):
         """Newton's steps towards the zero set, in place, until one lands on it or crosses it."""
         values = self._clearance(points)
         rows = np.flatnonzero(np.abs(values) > self._noise / 4)
-        here, values = _take(points, rows), values[rows]
+        here = _take(points, rows)
+        values = values[rows]
         for _ in range(_NEWTON_ROUNDS):
             if len(rows) == 0:
                 break
@@ -93,10 +100,13 @@ class SignedDistanceGeometry(Geometry):
             over = np.flatnonzero(is_open & ((found > 0) != (values > 0)))
             if len(over):
                 ends = _take(there, over), _take(here, over), (found[over], values[over])
-                there[over], is_open[over] = find_crossings(self._clearance, *ends, self._noise), 0
+                there[over] = find_crossings(self._clearance, *ends, self._noise)
+                is_open[over] = 0
             points[rows] = there
             left = np.flatnonzero(is_open)
-            rows, here, values = rows[left], _take(there, left), found[left]
+            rows = rows[left]
+            here = _take(there, left)
+            values = found[left]
         if len(rows):
             points[rows] = self._cross_blindly(here, values)
         return np.clip(points, *self._bounds, out=points)
@@ -106,9 +116,11 @@ class SignedDistanceGeometry(Geometry):
         steps = np.sqrt(self._noise * np.maximum(np.abs(values), 1e3 * self._noise))
         # Taken a little aside, the slope belongs to one face where several are equally near.
         aside = points.T + self._aside[:, None] * steps
-        base, moved = self._clearance(aside.T), aside + steps
+        base = self._clearance(aside.T)
+        moved = aside + steps
         dim, n = aside.shape
-        slopes, batch = np.empty((dim, n)), max(1, _BLOCK // aside.size)
+        slopes = np.empty((dim, n))
+        batch = max(1, _BLOCK // aside.size)
         for start in range(0, dim, batch):
             axes = np.arange(start, min(start + batch, dim))
             probes = np.repeat(aside[:, None], len(axes), axis=1)
@@ -121,7 +133,8 @@ class SignedDistanceGeometry(Geometry):
         """Steps to the zero of the function's tangent plane, shortest in walk coordinates."""
         slopes = self._slopes(points, values)
         directions = self._times(self._covariance, slopes)
-        rates, lengths = sum(directions * slopes), np.sqrt(sum(directions * directions))
+        rates = sum(directions * slopes)
+        lengths = np.sqrt(sum(directions * directions))
         # A step along a nearly flat slope goes no further than across the bounds.
         least = np.abs(values) * lengths / (self._size + np.abs(values)) + 1e-200
         return (directions * (-values / np.maximum(rates, least))).T

@@ -76,7 +76,8 @@ def _open(file: BinaryIO) -> Any:
 
 
 def _layers(archive: Any) -> tuple[list[Any], list[Floats]]:
-    sizes, names = archive["layer_sizes"].tolist(), set(archive.files)
+    sizes = archive["layer_sizes"].tolist()
+    names = set(archive.files)
     if f"bias_{len(sizes) - 1}" in names:
         raise ValueError(f"it has more layers than its layer_sizes, {sizes}")
     weights = []

@@ -140,7 +140,8 @@ def norm_network(size: int, tolerance: float) -> ReluNetwork:
     fold = parallel(rectified(identity_network(1)), _ABSOLUTE)
     stages = []
     for angle in math.pi / 2.0 ** np.arange(2, n_turns + 2):
-        cos, sin = math.cos(angle), math.sin(angle)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
         stages += [affine_network([[cos, sin], [-sin, cos]]), fold]
     pair = compose(affine_network([[1, 0]]), *reversed(stages[:-1]))
     return compose(reduce_in_pairs(pair, size), parallel(*[_ABSOLUTE] * size))
@@ -161,8 +162,10 @@ def _parabola(linear: float, quadratic: float, bound: float, tolerance: float) -
     curvature = quadratic * bound**2
     n_levels = math.ceil((math.log2(abs(curvature)) - math.log2(tolerance)) / 2) - 1
     # Rows give the current sawtooth g and the interpolant from the last layer's units.
-    tooth, value = np.array([1 / bound]), np.array([linear + quadratic * bound])
-    weights, biases = [], []
+    tooth = np.array([1 / bound])
+    value = np.array([linear + quadratic * bound])
+    weights = []
+    biases = []
     for level in range(1, n_levels + 1):
         weights.append(np.stack([tooth, tooth, value]))
         biases.append([0.0, -0.5, 0.0])

@@ -61,7 +61,8 @@ def compose(*networks: ReluNetwork) -> ReluNetwork:
     array([8.])
     """
     *outer_networks, innermost = _checked(networks)
-    weights, biases = list(innermost.weights), list(innermost.biases)
+    weights = list(innermost.weights)
+    biases = list(innermost.biases)
     for outer in reversed(outer_networks):
         if outer.n_inputs != len(biases[-1]):
             raise ValueError(

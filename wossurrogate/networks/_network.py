@@ -18,7 +18,8 @@ from ._archive import is_sparse, read_layers, write_layers
 _CACHED_VALUES = 2**16
 _MOST_VALUES = 2**22
 # Up to these sizes, a sparse network and the activations of a few points stay in cache.
-_WIDEST_PACKED, _MOST_PACKED_ENTRIES = 4096, 2**18
+_WIDEST_PACKED = 4096
+_MOST_PACKED_ENTRIES = 2**18
 
 
 class ReluNetwork:

@@ -22,7 +22,8 @@ Curve = Callable[[Floats], Floats]
 
 # Where in a cell a parabola through its ends and its middle is compared with the function.
 _PROBES = np.array([0.05, 0.21, 0.79, 0.95])
-_FIRST_CELLS, _MOST_CELLS = 64, 20_000
+_FIRST_CELLS = 64
+_MOST_CELLS = 20_000
 # The squares are cheap to refine, so the spline gets most of a function's tolerance.
 _SQUARES_SHARE = 0.15
 # No function is approximated more closely than this share of its values, for rounding.
@@ -60,7 +61,8 @@ class SmoothNetwork(NamedTuple):
 
         Units share the tolerance by their effect on the output, with errors adding in squares.
         """
-        arguments, values = [], points.T
+        arguments = []
+        values = points.T
         for layer in self.layers:
             arguments.append(layer.weight @ values + layer.bias[:, None])
             values = _apply(layer.curves, arguments[-1])
@@ -135,7 +137,8 @@ def _spline(curve: Curve, low: float, high: float, tolerance: float) -> _Spline:
     marks = np.linspace(0, needed[-1], min(math.ceil(1.08 * needed[-1]), _MOST_CELLS) + 1)
     knots = _bisected(curve, np.interp(marks, needed, knots), allowed)[0]
 
-    values, sags = curve(knots), _sags(curve, knots)
+    values = curve(knots)
+    sags = _sags(curve, knots)
     scale = max(4 * float(np.abs(sags).max()), tolerance)
     # A line's square sags below its chord by a quarter of the square of the line's rise.
     convex, concave = (_zigzag(np.sqrt(np.maximum(s, 0) * 4 / scale)) for s in (sags, -sags))
@@ -156,7 +159,8 @@ def _bisected(curve: Curve, knots: Floats, tolerance: float) -> tuple[Floats, Fl
     """Knots on which the quadratic spline meets the tolerance, and its error in each cell."""
     shares = _PROBES[:, None]
     while True:
-        values, widths = curve(knots), np.diff(knots)
+        values = curve(knots)
+        widths = np.diff(knots)
         spline = values[:-1] + shares * np.diff(values)
         spline -= 4 * shares * (1 - shares) * _sags(curve, knots)
         errors = np.abs(curve(knots[:-1] + shares * widths) - spline).max(axis=0)
@@ -180,7 +184,8 @@ def _squaring_layers(n_levels: int) -> list[tuple[Floats, Floats]]:
     Each holds the running value, then t and relu(t − ½) for the sawtooth t of each square.
     """
     # With t = (B + 1)/2, B² = 1 − 4t(1 − t) = 1 − Σ 4^(1−k) (the k-th sawtooth of t).
-    value, teeth = np.array([1.0, 0, 0]), np.array([[0, 0.5, 0], [0, 0, 0.5]])
+    value = np.array([1.0, 0, 0])
+    teeth = np.array([[0, 0.5, 0], [0, 0, 0.5]])
     layers = []
     for level in range(n_levels + 1):
         layers.append(

@@ -26,7 +26,8 @@ class PackedLayers:
             np.concatenate([weight.data for weight in weights]),
             np.concatenate(biases),
         )
-        self._width, self._n_outputs = max(max(w.shape) for w in weights), len(biases[-1])
+        self._width = max(max(w.shape) for w in weights)
+        self._n_outputs = len(biases[-1])
 
     def __call__(self, points: Floats) -> Floats:
         out = np.empty((len(points), self._n_outputs))
@@ -46,27 +47,33 @@ def _evaluate(
     buffers: Floats,
     out: Floats,
 ) -> None:
-    n_lanes, depth = buffers.shape[2], len(layer_starts) - 1
+    n_lanes = buffers.shape[2]
+    depth = len(layer_starts) - 1
     for first in range(0, len(points), n_lanes):
         count = min(n_lanes, len(points) - first)
         for lane in range(count):
             for axis in range(points.shape[1]):
                 buffers[0, axis, lane] = points[first + lane, axis]
         for layer in range(depth):
-            inputs, outputs = buffers[layer % 2], buffers[1 - layer % 2]
+            inputs = buffers[layer % 2]
+            outputs = buffers[1 - layer % 2]
             floor = 0.0 if layer < depth - 1 else -np.inf
             for row in range(layer_starts[layer], layer_starts[layer + 1]):
-                unit, bias = row - layer_starts[layer], biases[row]
-                start, stop = row_starts[row], row_starts[row + np.uint64(1)]
+                unit = row - layer_starts[layer]
+                bias = biases[row]
+                start = row_starts[row]
+                stop = row_starts[row + np.uint64(1)]
                 if stop - start == 1:  # Most units are the kinks of one input.
-                    entry, column = entries[start], columns[start]
+                    entry = entries[start]
+                    column = columns[start]
                     for lane in range(n_lanes):
                         outputs[unit, lane] = max(bias + entry * inputs[column, lane], floor)
                     continue
                 for lane in range(n_lanes):
                     outputs[unit, lane] = bias
                 for k in range(start, stop):
-                    entry, column = entries[k], columns[k]
+                    entry = entries[k]
+                    column = columns[k]
                     for lane in range(n_lanes):
                         outputs[unit, lane] += entry * inputs[column, lane]
                 for lane in range(n_lanes):

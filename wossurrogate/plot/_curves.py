@@ -88,13 +88,16 @@ def draw_profile(
     varying = np.flatnonzero(points[0] != points[-1])
     if len(varying) <= 1:
         axis = varying[0] if len(varying) else 0
-        along, label = points[:, axis], axis_names(points.shape[1])[axis]
+        along = points[:, axis]
+        label = axis_names(points.shape[1])[axis]
     else:
-        along, label = np.linalg.norm(points - points[0], axis=1), "distance along the line"
+        along = np.linalg.norm(points - points[0], axis=1)
+        label = "distance along the line"
     (line,) = ax.plot(along, values, **style)
     band = None
     if reach is not None:
-        low, high = values - reach, values + reach
+        low = values - reach
+        high = values + reach
         band = ax.fill_between(along, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set(xlabel=label, ylabel="u")
     return Display(ax, line, band_=band, points_=points, values_=values)

@@ -160,7 +160,8 @@ def _sample(
     inside, spacing = section.grid(resolution)
     flat_rim, rim = section.rim(spacing)
     points = np.vstack([inside, rim])
-    flat, is_kept = np.vstack([inside[:, section.plane], flat_rim]), is_finite_at(estimator, points)
+    flat = np.vstack([inside[:, section.plane], flat_rim])
+    is_kept = is_finite_at(estimator, points)
     return flat[is_kept], points[is_kept], evaluate(points[is_kept])
 
 
@@ -176,7 +177,8 @@ def draw_map(
     """Contours of `values` at `flat`, the places of `points` in the plane."""
     ax = axes_or_new(ax)
     known = np.isfinite(values)
-    low, high = style.get("vmin", values[known].min()), style.get("vmax", values[known].max())
+    low = style.get("vmin", values[known].min())
+    high = style.get("vmax", values[known].max())
     style = {"levels": _levels(low, high), **style}
     if "vmin" in style or "vmax" in style:
         style.setdefault("extend", "both")

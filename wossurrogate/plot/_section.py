@@ -91,7 +91,8 @@ class Section:
         if as_count("resolution", resolution, at_least=2) > _MAX_RESOLUTION:
             raise ValueError(f"resolution must be at most {_MAX_RESOLUTION}; got {resolution}.")
         corners = np.vstack(self.rings)
-        low, size = corners.min(axis=0), np.ptp(corners, axis=0)
+        low = corners.min(axis=0)
+        size = np.ptp(corners, axis=0)
         spacing = float(size.max() / resolution)
         counts = np.maximum(np.round(size / spacing), resolution // 5 + 1)
         xs, ys = (low[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
@@ -129,7 +130,8 @@ class Section:
         )
         ax.add_patch(patch)
         corners = np.vstack(self.rings)
-        low, high = corners.min(axis=0), corners.max(axis=0)
+        low = corners.min(axis=0)
+        high = corners.max(axis=0)
         size = high - low
         margin = 0.02 * np.minimum(size.max(), 3 * size)
         names = axis_names(self.domain.dim)

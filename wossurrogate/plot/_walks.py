@@ -19,7 +19,8 @@ from ._section import Section, as_point
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_WALKS, _MAX_STEPS = 1000, 100_000
+_MAX_WALKS = 1000
+_MAX_STEPS = 100_000
 _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 65))
 
 
@@ -80,7 +81,8 @@ def walks(
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
     section = Section(problem.domain, plane, start, window)
     frame = (whitened := walk_problem(problem)).geometry.frame
-    seed, walker = int(as_generator(random_state).integers(2**63)), Walker(whitened, "nothing")
+    seed = int(as_generator(random_state).integers(2**63))
+    walker = Walker(whitened, "nothing")
     trails = walker.attempt(partial(_record, start=start, n_walks=int(n_walks), seed=seed))
     paths = [frame.to_points(np.ascontiguousarray(trail.T), len(trail)) for trail in trails]
     flat = [path[:, section.plane] for path in paths]
@@ -110,7 +112,8 @@ def walks(
 def _record(walker: Walker, start: Floats, n_walks: int, seed: int) -> list[Floats]:
     """Each walk's positions in walk coordinates, of shape (steps + 1, d)."""
     position = walker.problem.geometry.frame.to_lanes(start[None])
-    owners, positions = [np.arange(n_walks)], [np.repeat(position.T, n_walks, axis=0)]
+    owners = [np.arange(n_walks)]
+    positions = [np.repeat(position.T, n_walks, axis=0)]
 
     def watch(lanes: Lanes) -> None:
         owners.append(lanes.walks[: lanes.n].astype(np.intp))

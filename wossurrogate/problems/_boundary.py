@@ -65,7 +65,8 @@ class BoundaryValues:
         self.walls = tuple(walls[name] for name in self._names if name in walls)
         self.is_wall = self._rank_of_part >= len(self.fields)
 
-        constants, off_walls = [field.constant for field in self.fields], [0.0] * len(self.fields)
+        constants = [field.constant for field in self.fields]
+        off_walls = [0.0] * len(self.fields)
         is_level = len(set(constants)) <= 1 and not self.walls
         self.constant = (constants or [0.0])[0] if is_level else None
         self._constants = self._by_part(constants + [None] * len(self.walls))
@@ -82,14 +83,16 @@ class BoundaryValues:
 
     def transfer(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
         """h, at points on walls."""
-        functions, first = [wall.transfer for wall in self.walls], len(self.fields)
+        functions = [wall.transfer for wall in self.walls]
+        first = len(self.fields)
         return self._evaluate(self.constant_transfers, functions, first, points, parts, times)
 
     def inflow(
         self, points: Floats, parts: Integers, times: Floats | None, conormals: Floats
     ) -> Floats:
         """What n·K∇u + h u must equal at points on walls, where K n is `conormals`."""
-        functions, first = [wall.inflow for wall in self.walls], len(self.fields)
+        functions = [wall.inflow for wall in self.walls]
+        first = len(self.fields)
         return self._evaluate(self.constant_inflows, functions, first, points, parts, times)
 
     def inflow_of(

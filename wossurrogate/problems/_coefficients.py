@@ -14,7 +14,8 @@ MAX_CONDITION = 1e12
 # Negative killing may raise a path's weight by up to e to this power.
 MAX_GROWTH = 100.0
 # A problem does not remember in which form it was given, so messages name both.
-DRIFT, KILLING = "drift (velocity)", "killing (reaction)"
+DRIFT = "drift (velocity)"
+KILLING = "killing (reaction)"
 
 
 def as_coefficients(

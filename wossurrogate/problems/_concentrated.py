@@ -27,7 +27,8 @@ from ..domains import (
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
 _GAUSSIAN_REACH = 8.0
 _N_OVERLAP_PROBES = 4096
-_VOLUME_TOLERANCE, _N_VOLUME_PROBES = 1e-5, 2**18
+_VOLUME_TOLERANCE = 1e-5
+_N_VOLUME_PROBES = 2**18
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -102,7 +103,8 @@ class PointSource(ConcentratedSource):
         )
 
     def _check_within(self, domain: Domain) -> None:
-        clearance, rounding = clearance_at(domain, self.position[None])[0], rounding_of(domain)
+        clearance = clearance_at(domain, self.position[None])[0]
+        rounding = rounding_of(domain)
         if clearance < -rounding:
             raise ValueError(
                 f"{self!r} is outside the domain, whose bounds are {brief(domain.bounds)}. Move "
@@ -210,7 +212,8 @@ class RegionSource(ConcentratedSource):
         from scipy.stats import qmc
 
         # Evenly spread points often do better than adaptive cells across a curved boundary.
-        low, sides = self.bounds[0], np.ptp(self.bounds, axis=0)
+        low = self.bounds[0]
+        sides = np.ptp(self.bounds, axis=0)
         cubes = (qmc.Sobol(len(low), seed=k).random(_N_VOLUME_PROBES // 8) for k in range(8))
         volumes = sides.prod() * np.array(
             [self.domain.contains(low + sides * u).mean() for u in cubes]

@@ -20,7 +20,9 @@ class Node:
     """A variable, or a NumPy function of earlier terms. Arithmetic on it extends its graph."""
 
     def __init__(self, graph: Graph, function: Any, operands: tuple[Term, ...]) -> None:
-        self.graph, self.function, self.operands = graph, function, operands
+        self.graph = graph
+        self.function = function
+        self.operands = operands
 
     def __add__(self, other: Term) -> Term:
         return self if other == 0 else apply(np.add, self, other)
@@ -43,7 +45,8 @@ class Node:
     def __neg__(self) -> Term:
         return self * -1.0
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 Term: TypeAlias = Node | float
@@ -171,7 +174,8 @@ def _arithmetic(op: ast.operator, a: Jet, b: Jet) -> Jet:
         return _chain_rule(np.subtract, a, whole)
     if not isinstance(op, ast.Pow):
         return _chain_rule(_OPERATORS[type(op)], a, b)
-    (term, slopes), order = a, b[0]
+    (term, slopes) = a
+    order = b[0]
     if isinstance(order, float) and order in (1, 2, 3, 4):  # Far quicker than pow.
         lower = _product([term] * int(order - 1))
         return lower * term, {i: order * lower * slope for i, slope in slopes.items()}

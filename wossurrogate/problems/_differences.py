@@ -13,7 +13,8 @@ from ..domains import Domain, clearance_at, rounding_of
 # The central rule of fourth order.
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
 # The steps that are tried, as powers of 2 of the domain's size, and the points they are tried at.
-_OCTAVES, _N_POINTS = np.arange(-8, -22, -1), 128
+_OCTAVES = np.arange(-8, -22, -1)
+_N_POINTS = 128
 # A step of fewer of the domain's roundings than this gives noise.
 _FEWEST_ROUNDINGS = 64
 
@@ -29,7 +30,8 @@ class Differences:
     """
 
     def __init__(self, function: Function, domain: Domain) -> None:
-        self._function, self._domain = function, domain
+        self._function = function
+        self._domain = domain
 
     def steps(self, points: Floats) -> Floats:
         """Powers of 2 that fit around the points; 0 on the boundary."""
@@ -52,7 +54,8 @@ class Differences:
         steps *= steps > self._least_step
         moves = steps * directions
         values = self._function(np.concatenate([points.T - moves, points.T + moves], axis=1).T)
-        behind, ahead = values[..., : len(steps)], values[..., len(steps) :]
+        behind = values[..., : len(steps)]
+        ahead = values[..., len(steps) :]
         return (ahead + behind) / 2, (ahead - behind) / np.maximum(2 * steps, self._least_step)
 
     @property
@@ -76,7 +79,8 @@ class Differences:
         points = self._domain.sample(_N_POINTS, rng)
         directions = rng.normal(size=points.T.shape)
         directions /= np.linalg.norm(directions, axis=0)
-        size, room = float(np.ptp(self._domain.bounds, axis=0).max()), self._room(points)
+        size = float(np.ptp(self._domain.bounds, axis=0).max())
+        room = self._room(points)
         candidates = min(size, 64 * float(np.median(room))) * 2.0**_OCTAVES
         slopes = [
             self.along(points, directions, self._fitted(np.minimum(room, step)))

@@ -12,9 +12,11 @@ from ..domains import Domain, clearance_at, rounding_of
 from ._varying import Diffusivity, Drift, VaryingCoefficients
 
 # Each chord is cut into this many pieces, and the oddest piece is cut again, this many times.
-_PIECES, _LEVELS = 8, 9
+_PIECES = 8
+_LEVELS = 9
 # Only the chords with the largest changes are followed beyond the first levels.
-_FIRST_LEVELS, _FOLLOWED = 2, 64
+_FIRST_LEVELS = 2
+_FOLLOWED = 64
 # A relative change below this may be the rounding of single precision.
 _LEAST_JUMP = 1e-5
 
@@ -56,17 +58,23 @@ def _find_jump(
     """A point at which a change keeps its size while the piece that holds it shrinks."""
     half = 0.999 * np.maximum(clearance_at(domain, points) - rounding_of(domain), 0.0)
     spans = 2 * half[:, None] * np.eye(domain.dim)[axes]
-    starts, fractions = points - spans / 2, np.linspace(0, 1, _PIECES + 1)[:, None, None]
+    starts = points - spans / 2
+    fractions = np.linspace(0, 1, _PIECES + 1)[:, None, None]
     sizes = earlier = np.zeros(len(points))
     for level in range(_LEVELS):
         if level == _FIRST_LEVELS:
             kept = np.argsort(-sizes, kind="stable")[:_FOLLOWED]
-            starts, spans, axes, sizes = starts[kept], spans[kept], axes[kept], sizes[kept]
+            starts = starts[kept]
+            spans = spans[kept]
+            axes = axes[kept]
+            sizes = sizes[kept]
         nodes = (starts + fractions * spans).reshape(-1, domain.dim)
         values = function(nodes, np.tile(axes, _PIECES + 1)).reshape(_PIECES + 1, -1)
         changes = np.diff(values, axis=0)
         excess = np.abs(changes - np.median(changes, axis=0))
-        earlier, sizes, spans = sizes, excess.max(axis=0), spans / _PIECES
+        earlier = sizes
+        sizes = excess.max(axis=0)
+        spans = spans / _PIECES
         starts = starts + excess.argmax(axis=0)[:, None] * spans
     jumps = np.where(sizes > 0.9 * earlier, sizes, 0.0)
     return np.round(starts[np.argmax(jumps)], 7) if jumps.max() > least else None

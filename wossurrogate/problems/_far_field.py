@@ -33,8 +33,12 @@ class FarField:
     def __init__(
         self, domain: Domain, boundary: BoundaryValues, drift: Floats, killing: float
     ) -> None:
-        self._domain, self._boundary, self._drift, self._killing = domain, boundary, drift, killing
-        finite, self.reflects = finite_faces(domain), np.zeros((2, domain.dim), bool)
+        self._domain = domain
+        self._boundary = boundary
+        self._drift = drift
+        self._killing = killing
+        finite = finite_faces(domain)
+        self.reflects = np.zeros((2, domain.dim), bool)
         sides, axes = np.nonzero(finite)
         parts = 2 * axes + sides
         self.reflects[finite] = boundary.is_wall[parts] & (boundary.constant_transfers[parts] == 0)
@@ -81,7 +85,8 @@ class FarField:
 
     def _check_recurrent(self, is_timed: bool) -> None:
         """Paths keep returning, and no face of the box absorbs them."""
-        domain, boundary = self._domain, self._boundary
+        domain = self._domain
+        boundary = self._boundary
         if obstacle_of(domain) is None and not self.reflects.any():
             raise ValueError(
                 f"The whole space in {domain.dim}-d has no steady solution without drift or "

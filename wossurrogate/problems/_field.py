@@ -29,13 +29,16 @@ class Field:
     """
 
     def __init__(self, name: str, given: Any, dim: int, timed: bool = False) -> None:
-        self.name, self._timed, self._is_tried = name, timed, False
+        self.name = name
+        self._timed = timed
+        self._is_tried = False
         self.constant: float | None = None
         self.formula: Formula | None = None
         self.stored: Any
         if isinstance(given, str):
             self.formula = Formula(name, given, dim, timed)
-            self.constant, self.stored = self.formula.constant, str(given)
+            self.constant = self.formula.constant
+            self.stored = str(given)
         elif isinstance(given, StoredFunction):
             self.stored = given
         elif callable(given):

@@ -118,7 +118,8 @@ class Formula:
     """
 
     def __init__(self, name: str, text: str, dim: int, timed: bool) -> None:
-        self._name, self._text = name, " ".join(text.split())
+        self._name = name
+        self._text = " ".join(text.split())
         self._variables = coordinate_names(dim) | ({"t": _TIME} if timed else {})
         self._piece_of: dict[ast.AST, str] = {}
         self.tree = self._parse()
@@ -185,7 +186,9 @@ class Formula:
     def _parse_in_pieces(self) -> ast.expr:
         """A deep call or bracket is parsed first, and stands in its parent's text as "#index"."""
         trees: dict[str, ast.expr] = {}
-        texts, depth, done = [""], 0, 0
+        texts = [""]
+        depth = 0
+        done = 0
         for bracket in _BRACKET.finditer(self._text):
             closes = bracket[0] == ")"
             depth += not closes

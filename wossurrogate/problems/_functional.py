@@ -79,7 +79,8 @@ class ExitFunctional(Problem):
 
 def steady_problem(functional: ExitFunctional) -> EllipticProblem:
     """The elliptic problem with the functional's data at time 0. It is not checked."""
-    steady, terminal = object.__new__(EllipticProblem), Field("terminal", 0, functional.domain.dim)
+    steady = object.__new__(EllipticProblem)
+    terminal = Field("terminal", 0, functional.domain.dim)
     vars(steady).update(vars(functional), _data=functional._data._replace(terminal=terminal))
     del vars(steady)["horizon"], vars(steady)["terminal"]
     return steady

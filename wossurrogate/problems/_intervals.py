@@ -20,7 +20,8 @@ class Interval:
 
     def __init__(self, low: Any, high: Any) -> None:
         # NaN, as from ∞ − ∞, bounds nothing.
-        self.low, self.high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
+        self.low = np.fmax(low, -np.inf)
+        self.high = np.fmin(high, np.inf)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> Interval:
         return _RULES[ufunc.__name__](*map(_as_interval, operands))
@@ -55,7 +56,8 @@ def _monotone(function: Any, a: Interval, least: float = -np.inf, most: float = 
 
 
 def _rising(function: Any, *operands: Interval) -> Interval:
-    lows, highs = [a.low for a in operands], [a.high for a in operands]
+    lows = [a.low for a in operands]
+    highs = [a.high for a in operands]
     return Interval(function(*lows), function(*highs))
 
 
@@ -130,7 +132,8 @@ def _equal(a: Interval, b: Interval) -> Interval:
 
 
 def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
-    truth, either = _truth(condition), _hull(a.low, a.high, b.low, b.high)
+    truth = _truth(condition)
+    either = _hull(a.low, a.high, b.low, b.high)
     return either.widened(truth.low == 1, a.low, a.high).widened(truth.high == 0, b.low, b.high)
 
 

@@ -141,7 +141,8 @@ class Problem:
 
     def __repr__(self) -> str:
         arguments = self._arguments()
-        domain, diagonal = arguments.pop("domain"), np.diag(self.sigma)
+        domain = arguments.pop("domain")
+        diagonal = np.diag(self.sigma)
         if np.array_equal(self.sigma, np.diag(diagonal)):
             arguments["sigma"] = diagonal[0] if np.ptp(diagonal) == 0 else diagonal
         shown = [

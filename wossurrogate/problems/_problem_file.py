@@ -155,7 +155,8 @@ class _DomainReader:
     """Builds the shapes of one file, whose geometry files are relative to `folder`."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._n_shapes = folder, 0
+        self._folder = folder
+        self._n_shapes = 0
 
     def read(self, table: Any, place: str, depth: int) -> Domain:
         self._n_shapes += 1

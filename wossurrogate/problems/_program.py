@@ -38,14 +38,16 @@ class Program:
     """
 
     def __init__(self, graph: Graph, outputs: Sequence[Term]) -> None:
-        needed, nodes = dict.fromkeys(outputs), []
+        needed = dict.fromkeys(outputs)
+        nodes = []
         for node in reversed(graph.nodes.values()):
             if node in needed:
                 nodes.append((node, [each for each in node.operands if each not in needed]))
                 needed |= dict.fromkeys(node.operands)
         self._constants = [term for term in needed if not isinstance(term, Node)]
         register = {term: i for i, term in enumerate([*graph.variables, *self._constants])}
-        self._n_registers, free = len(register), list[int]()
+        self._n_registers = len(register)
+        free = list[int]()
         self._steps: list[tuple[Any, int, list[int]]] = []
         for node, last_uses in reversed(nodes):
             register[node] = free.pop() if free else self._n_registers
@@ -87,8 +89,11 @@ class Program:
 @kernel
 def run_program(code: Floats, variables: Floats, n: int) -> Floats:
     """The outputs for the first n columns. Sines and cosines are good to about 1e-12."""
-    n_constants, n_outputs, n_variables = int(code[1]), int(code[2]), len(variables)
-    registers, out = np.empty((int(code[0]), _TILE + 8)), np.empty((n_outputs, n))
+    n_constants = int(code[1])
+    n_outputs = int(code[2])
+    n_variables = len(variables)
+    registers = np.empty((int(code[0]), _TILE + 8))
+    out = np.empty((n_outputs, n))
     for k in range(n_constants):
         for i in range(min(n, _TILE)):
             registers[n_variables + k, i] = code[3 + k]
@@ -98,8 +103,10 @@ def run_program(code: Floats, variables: Floats, n: int) -> Floats:
             for i in range(width):
                 registers[k, i] = variables[k, np.uint64(start + i)]
         for at in range(3 + n_constants + n_outputs, len(code), 5):
-            y, a = registers[int(code[at + 1])], registers[int(code[at + 2])]
-            b, c = registers[int(code[at + 3])], registers[int(code[at + 4])]
+            y = registers[int(code[at + 1])]
+            a = registers[int(code[at + 2])]
+            b = registers[int(code[at + 3])]
+            c = registers[int(code[at + 4])]
             _operate(int(code[at]), y, a, b, c, width)
         for k in range(n_outputs):
             y = registers[int(code[3 + n_constants + k])]

@@ -30,7 +30,9 @@ class SourceTerms(NamedTuple):
 
 def source_terms(given: Any, domain: Domain, timed: bool) -> SourceTerms:
     is_list = isinstance(given, list | tuple)
-    fields, concentrated, stored = [], [], []
+    fields = []
+    concentrated = []
+    stored = []
     for index, term in enumerate(given if is_list else [given]):
         name = f"source[{index}]" if is_list else "source"
         if isinstance(term, ConcentratedSource):
@@ -72,6 +74,7 @@ def _summed(fields: list[Field], dim: int, timed: bool) -> Field:
 
 def _total(fields: list[Field], sources: Sequence[ConcentratedSource], *call: Floats) -> Floats:
     """Called as f(X) or h(t, X). Each field gets its own copy, as it may write on its argument."""
-    times, points = call[0] if len(call) == 2 else None, call[-1]
+    times = call[0] if len(call) == 2 else None
+    points = call[-1]
     total = sum((source._density(points) for source in sources), np.zeros(len(points)))
     return sum((field(points.copy(), times) for field in fields), total)

@@ -10,14 +10,17 @@ from ._formula import Formula
 from ._intervals import Interval
 
 # Boxes are bisected until there are this many, and then an eighth of them goes on for each term.
-_BOXES, _BOXES_FOR_A_TERM = 1024, 128
+_BOXES = 1024
+_BOXES_FOR_A_TERM = 128
 # A long formula gets fewer rounds: this many over its size, but within these limits.
-_ROUNDS_TIMES_SIZE, _ROUNDS = 2000, (6, 24)
+_ROUNDS_TIMES_SIZE = 2000
+_ROUNDS = (6, 24)
 
 
 def unusual_points(formula: Formula, domain: Domain, sample: Floats) -> Floats:
     """Interior points at which some term of the formula is far beyond its range on the sample."""
-    rng, found = np.random.default_rng(0), [sample[:0]]
+    rng = np.random.default_rng(0)
+    found = [sample[:0]]
     seen = [_range(term) for term in formula.terms([*sample.T])]
     low, high = domain.bounds[:, None]
     is_read = np.isin(np.arange(domain.dim), formula.columns)
@@ -31,15 +34,19 @@ def unusual_points(formula: Formula, domain: Domain, sample: Floats) -> Floats:
         if not len(low):
             break
         for _ in range(max(int(np.log2(_BOXES / len(low))), 1)):
-            rows, axes = np.arange(len(low)), np.argmax((high - low) * is_read, axis=1)
+            rows = np.arange(len(low))
+            axes = np.argmax((high - low) * is_read, axis=1)
             # Off centre, as features favour round coordinates.
             cuts = low[rows, axes] + rng.uniform(0.45, 0.55) * (high - low)[rows, axes]
-            low, high = np.tile(low, (2, 1)), np.tile(high, (2, 1))
+            low = np.tile(low, (2, 1))
+            high = np.tile(high, (2, 1))
             high[rows, axes] = low[len(rows) + rows, axes] = cuts
         points = rng.uniform(low, high)
         clearance = clearance_at(domain, points)
         may_meet = -clearance <= np.linalg.norm(high - low, axis=1)
-        low, high, points = low[may_meet], high[may_meet], points[clearance > 0]
+        low = low[may_meet]
+        high = high[may_meet]
+        points = points[clearance > 0]
         is_new = np.zeros(len(points), bool)
         for index, term in enumerate(formula.terms([*points.T])):
             is_new |= _exceeds(term, term, seen[index])

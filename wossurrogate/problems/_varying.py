@@ -54,7 +54,8 @@ class Diffusivity(Field):
 
     def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         if self.formula is None:
-            steps, axes = self._differences.steps(points), np.eye(self._dim)[:, :, None]
+            steps = self._differences.steps(points)
+            axes = np.eye(self._dim)[:, :, None]
             slopes = [self._differences.along(points, axis, steps) for axis in axes]
             return self(points), np.array(slopes)
         rows = self._program(points.T)
@@ -100,7 +101,8 @@ class Drift:
     """
 
     def __init__(self, name: str, given: Any, domain: Domain) -> None:
-        self.name, self._dim = name, domain.dim
+        self.name = name
+        self._dim = domain.dim
         self._differences = Differences(self, domain)
         self.components: tuple[Field, ...] = ()
         self.constant: list[float] | None = None
@@ -201,7 +203,8 @@ class VaryingCoefficients(NamedTuple):
             return None
         dim = len(origin)
         graph = Graph(2 * dim)
-        place, direction = graph.variables[:dim], graph.variables[dim:]
+        place = graph.variables[:dim]
+        direction = graph.variables[dim:]
         point = [_dot(row, place) + float(x) for row, x in zip(matrix, origin, strict=True)]
         ray: list[Jet] = [
             (x, {0: _dot(row, direction)}) for x, row in zip(point, matrix, strict=True)

@@ -29,9 +29,12 @@ _FAINT = 0.1
 # Standard deviations of a path at the horizon that the window allows for.
 _SPREADS = 3.0
 # In sizes of the window: how far a source is followed with drift, without it, and at most.
-_NEAR_WITH_DRIFT, _NEAR, _FARTHEST = 2.0**10, 2.0**26, 2.0**42
+_NEAR_WITH_DRIFT = 2.0**10
+_NEAR = 2.0**26
+_FARTHEST = 2.0**42
 # What a source adds from beyond a distance, as a share of the whole: negligible, and tolerable.
-_NEGLIGIBLE, _TOLERABLE = 1e-14, 1e-9
+_NEGLIGIBLE = 1e-14
+_TOLERABLE = 1e-9
 
 _known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 
@@ -95,7 +98,8 @@ def _features(probe: _Probe, window: Floats) -> Floats:
     if not shells:
         return np.empty((0, window.shape[1]))
     points, values = map(np.concatenate, zip(*shells, strict=True))
-    outermost, faint = shells[-1][1], _FAINT * np.ptp(values)
+    outermost = shells[-1][1]
+    faint = _FAINT * np.ptp(values)
     if np.ptp(outermost) <= faint and len(shells[-1][1]) > 1:
         return points[np.abs(values - outermost[0]) > faint]
     offsets = np.abs(points - window.mean(axis=0)) / np.ptp(window, axis=0)
@@ -106,7 +110,8 @@ def _features(probe: _Probe, window: Floats) -> Floats:
 
 def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floats, Floats]]:
     """The probe at ever more sizes of the window from its centre, wherever it gives any values."""
-    rng, dim = np.random.default_rng(0), window.shape[1]
+    rng = np.random.default_rng(0)
+    dim = window.shape[1]
     for radius in radii:
         directions = rng.standard_normal((_PROBES_IN_A_SHELL, dim))
         directions *= rng.uniform(0.7, 1, (len(directions), 1)) / np.abs(directions).max(
@@ -120,7 +125,8 @@ def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floa
 
 def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
     """The values or inflows on some of the lower and upper faces of an infinite box."""
-    domain, data = whole_of(problem.domain), data_of(problem).boundary
+    domain = whole_of(problem.domain)
+    data = data_of(problem).boundary
     faces = np.flatnonzero(chosen.T)
     constants = data.constants(faces)
     faces = faces[(constants != 0) if even_if_constant else np.isnan(constants)]
@@ -128,11 +134,15 @@ def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False
         return None
 
     def probe(points: Floats) -> tuple[Floats, Floats]:
-        parts, points = np.resize(faces, len(points)), _folded(points, domain.bounds)
+        parts = np.resize(faces, len(points))
+        points = _folded(points, domain.bounds)
         points[np.arange(len(points)), parts // 2] = domain.bounds[parts % 2, parts // 2]
         is_kept = clearance_at(domain, points) >= 0
-        points, parts = points[is_kept], parts[is_kept]
-        values, times, on = np.empty(len(parts)), np.zeros(len(parts)), data.is_wall[parts]
+        points = points[is_kept]
+        parts = parts[is_kept]
+        values = np.empty(len(parts))
+        times = np.zeros(len(parts))
+        on = data.is_wall[parts]
         if on.any():
             values[on] = data.inflow(points[on], parts[on], times[on], 0 * points[on])
         if not on.all():
@@ -153,7 +163,8 @@ def _folded(points: Floats, bounds: Floats) -> Floats:
 
 
 def _inside(problem: Problem, name: str) -> _Probe | None:
-    domain, field = whole_of(problem.domain), getattr(data_of(problem), name)
+    domain = whole_of(problem.domain)
+    field = getattr(data_of(problem), name)
     if field.constant is not None:
         return None
 
@@ -167,13 +178,15 @@ def _inside(problem: Problem, name: str) -> _Probe | None:
 
 def data_reach(problem: Problem) -> float:
     """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
-    far, source = data_of(problem).far, _inside(problem, "plain_source")
+    far = data_of(problem).far
+    source = _inside(problem, "plain_source")
     if far is None or far.is_short_lived:
         return 0.0 if source is None else np.inf
     # A path spends a time s² within a distance s, or with drift, a time s. Its contact with a face
     # grows like the root of that.
     power, least = (1, _NEAR_WITH_DRIFT) if problem.drift.any() else (2, _NEAR)
-    flux, reach = _on_faces(problem, far.reflects, even_if_constant=True), 0.0
+    flux = _on_faces(problem, far.reflects, even_if_constant=True)
+    reach = 0.0
     for name, probe, exponent in (("source", source, power), ("A face's flux", flux, power / 2)):
         if probe is None:
             continue
@@ -195,7 +208,8 @@ def check_far_data(problem: Problem) -> None:
     if (far := data_of(problem).far) is None:
         return
     data_reach(problem)
-    window, faces = windowed(problem).domain.bounds, finite_faces(problem.domain)
+    window = windowed(problem).domain.bounds
+    faces = finite_faces(problem.domain)
     probes = {"boundary": _on_faces(problem, faces), "source": _inside(problem, "plain_source")}
     for name, probe in probes.items():
         if probe is None:
@@ -215,7 +229,8 @@ def check_far_data(problem: Problem) -> None:
 
 def _sizes(probe: _Probe, window: Floats, farthest: float) -> tuple[Floats, Floats]:
     """Distances in sizes of the window, and the data's size at each: infinite once it fails."""
-    distances, sizes = 2.0 ** np.arange(-4, np.log2(farthest) + 1), []
+    distances = 2.0 ** np.arange(-4, np.log2(farthest) + 1)
+    sizes = []
     for distance in distances:
         try:
             shell = next(_shells(probe, window, np.array([distance])), None)

@@ -15,7 +15,8 @@ from ._limits import MAX_COPIES, MAX_TRIANGLES, blaming, expanded_size, refuse_m
 from ._scene import from_trimesh
 
 # Meshes as XML pack to between a fifth and a thirtieth.
-MAX_UNPACKING, _ALWAYS_UNPACKED = 100, 2**24
+MAX_UNPACKING = 100
+_ALWAYS_UNPACKED = 2**24
 _UNREAD = {
     "beamlattice": "a beam lattice",
     "booleanshape": "a Boolean shape",
@@ -56,7 +57,9 @@ class _Survey:
         self.triangles: Counter[tuple[str, str]] = Counter()
         self.members: dict[tuple[str, str], list[tuple[tuple[str, str], int]]] = defaultdict(list)
         self.names: set[str] = set()
-        self.unread, self.file, self._object = "", "", _BUILD
+        self.unread = ""
+        self.file = ""
+        self._object = _BUILD
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition("}")[2]

@@ -14,7 +14,8 @@ _ROW = re.compile(rf"\s*({_NUMBER})(?:\s*[,;]\s*|\s+)({_NUMBER})\s*")
 # What may be a damaged row, and is never taken for a title or a note.
 _BAD_ROW = re.compile(r"\s*([-+]?\d*\.\d+(e[-+]?\d+)?(\s|[,;]|$)|nan\b|n/a\b|#N/A)", re.IGNORECASE)
 _COLUMN_NAMES = re.compile(r"\W*(y|lat|north|n\b)\S*[\s,;]+(x|lon|east|e\b)", re.IGNORECASE)
-_FEWEST_ROWS, _MOST_ROWS = 7, 100_000
+_FEWEST_ROWS = 7
+_MOST_ROWS = 100_000
 # Both surfaces begin and end within this share of the chord of its ends.
 _NEAR_END = 0.05
 
@@ -32,7 +33,8 @@ def airfoil_outline(text: str) -> Floats | None:
     filled = [index for index, row in enumerate(rows) if row]
     if len(filled) < _FEWEST_ROWS:
         return None
-    head, tail = lines[: filled[0]], lines[filled[-1] + 1 :]
+    head = lines[: filled[0]]
+    tail = lines[filled[-1] + 1 :]
     # The program MSES has the four bounds of its grid below the title.
     head = list(dropwhile(re.compile(rf"\s*({_NUMBER}\s+){{3}}{_NUMBER}\s*$").match, head[::-1]))
     is_unbroken = filled[-1] - filled[0] + 1 == len(filled)
@@ -47,10 +49,12 @@ def airfoil_outline(text: str) -> Floats | None:
     )
     if not np.isfinite(points).all():
         return None
-    counts, rest = points[0], points[1:]
+    counts = points[0]
+    rest = points[1:]
     if (counts >= 2).all() and (counts % 1 == 0).all():
         drop = int(np.argmin(np.diff(rest[:, 0]))) + 1
-        upper, lower = rest[:drop], rest[drop:]
+        upper = rest[:drop]
+        lower = rest[drop:]
         is_counted = counts.tolist() == [len(upper), len(lower)]
         if _spans(upper, rest) and (
             is_counted or counts[1] > rest[:, 1].max() + np.ptp(rest[:, 0])
@@ -71,6 +75,8 @@ def airfoil_outline(text: str) -> Floats | None:
 
 def _spans(surface: Floats, whole: Floats) -> bool:
     """Whether a surface runs from the nose to the tail."""
-    x, low, high = surface[:, 0], whole[:, 0].min(), whole[:, 0].max()
+    x = surface[:, 0]
+    low = whole[:, 0].min()
+    high = whole[:, 0].max()
     slack = _NEAR_END * (high - low)
     return bool(x[0] <= low + slack and x[-1] >= high - slack and (np.diff(x) >= -slack).all())

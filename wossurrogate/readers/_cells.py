@@ -17,7 +17,8 @@ from ._features import Feature, listed, pick_feature
 from ._limits import run_apart
 from ._triangulate import triangulate
 
-_MEMORY, _MEMORY_PER_BYTE = 2**29, 200
+_MEMORY = 2**29
+_MEMORY_PER_BYTE = 200
 _SIGNS = {"gmsh": b"$MeshFormat", "vtk": b"# vtk DataFile", "vtu": b"<VTKFile"}
 # The corners of each kind of cell, which come before its other nodes, and its dimension.
 _KINDS = {
@@ -36,7 +37,8 @@ _FACES = {
 }
 # Arrays in which programs number the groups of cells.
 _GROUP_ARRAYS = "gmsh:physical", "part", "cellentityids", "modelfaceid", "medit:ref", "materialids"
-_TRIANGLE, _POLYGON = 5, 7
+_TRIANGLE = 5
+_POLYGON = 7
 _UNREAD = {
     rb'<VTKFile[^>]*"PolyData"': "VTK's PolyData in XML is not read. Save it as .vtk or .ply.",
     rb"<VTKFile[^>]*vtkLZ4": "VTK's LZ4 compression is not read. Save it with zlib, or with none.",
@@ -126,7 +128,8 @@ def from_meshio(mesh: Any, feature: Feature | None) -> Elements:
         names = sorted({name for group in groups for name in group}) or [""]
         chosen = {names[pick_feature(one, [[x] for x in names])] for one in listed(feature)}
         kept = [index for index, group in enumerate(groups) if chosen.intersection(group or [""])]
-        cells, groups = cells[kept], [groups[index] for index in kept]
+        cells = cells[kept]
+        groups = [groups[index] for index in kept]
     spread = np.ptp(points[np.unique(cells[cells >= 0])], axis=0)
     if dim == 1 or (dim == 2 and spread.min() > 1e-6 * spread.max()):
         return _as_elements(points, cells, [(group, ()) for group in groups])
@@ -144,7 +147,9 @@ def from_meshio(mesh: Any, feature: Feature | None) -> Elements:
 
 def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, Integers]:
     """The facets that only one cell has, and that cell. Rows are padded with -1."""
-    sizes, blocks, owners = (cells >= 0).sum(axis=1), [], []
+    sizes = (cells >= 0).sum(axis=1)
+    blocks = []
+    owners = []
     for size in np.unique(sizes).tolist():
         rows = np.flatnonzero(sizes == size)
         if dim == 3:
@@ -155,7 +160,8 @@ def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, In
         owners += [rows] * len(patterns)
     firsts = first_equal_row(_sorted_rows(blocks))
     is_outer = np.bincount(firsts)[firsts] == 1
-    facets, owner = _stacked(blocks)[is_outer], np.concatenate(owners)[is_outer]
+    facets = _stacked(blocks)[is_outer]
+    owner = np.concatenate(owners)[is_outer]
     if dim == 3:  # Programs differ in the order of a cell's corners.
         a, b, c = points[facets[:, :3].T]
         inner = (points[cells[owner]] * (cells[owner] >= 0)[..., None]).sum(axis=1)
@@ -193,7 +199,9 @@ class _Blocks:
     """The corners of a mesh's cells, and the names of the groups that hold each."""
 
     def __init__(self, mesh: Any, points: Floats) -> None:
-        self._mesh, self._corners, self.dims = mesh, [], []
+        self._mesh = mesh
+        self._corners = []
+        self.dims = []
         for block in mesh.cells:
             kind = re.sub(r"^vtk_lagrange_|hedron$|rilateral$|\d+$", "", block.type.lower())
             kind = "hexahedron" if kind == "hexa" else kind
@@ -208,7 +216,8 @@ class _Blocks:
         """The distinct cells and their groups. Gmsh 2 repeats a cell for each group."""
         chosen = [index for index, own in enumerate(self.dims) if own == dim]
         cells = _stacked([self._corners[index] for index in chosen] or [np.empty((0, 2), np.intp)])
-        firsts, start = first_equal_row(np.sort(cells, axis=1)), 0
+        firsts = first_equal_row(np.sort(cells, axis=1))
+        start = 0
         groups: list[tuple[str, ...]] = [()] * len(cells)
         for index in chosen:
             for name, rows in self._groups(index):

@@ -15,7 +15,8 @@ from ._units import Sizing
 
 MAX_SEGMENTS = 5_000_000
 # As shares of the drawing's diagonal: the usual tolerance, and the least.
-_USUAL, _LEAST = 1e-5, 1e-10
+_USUAL = 1e-5
+_LEAST = 1e-10
 # Unless a tolerance is given, a chord also stays within this share of its length of its arc, so
 # that a small circle in a large drawing still has 64 sides.
 _SAGITTA = 0.02
@@ -48,7 +49,8 @@ def cut_curves(curves: Sequence[Curve], metres: float | None, sizing: Sizing) ->
     size = float(np.linalg.norm(np.ptp(rough, axis=0)))
     tolerance = sizing.chord_error(metres, size, _USUAL, _LEAST)
     sagitta = _SAGITTA if sizing.tolerance is None else np.inf
-    objects, count = [], 0
+    objects = []
+    count = 0
     for section, own, is_closed in curves:
         runs = [_cut(x, tolerance, sagitta) if isinstance(x, Arc) else x for x in own]
         # Each piece ends where the next begins, but for rounding.
@@ -71,7 +73,8 @@ def cut_curves(curves: Sequence[Curve], metres: float | None, sizing: Sizing) ->
 
 def _cut(arc: Arc, tolerance: float, sagitta: float) -> Floats:
     """Halve each chord until the points at its quarters are near enough to it."""
-    knots, is_open = arc.knots, np.ones(len(arc.knots) - 1, dtype=bool)
+    knots = arc.knots
+    is_open = np.ones(len(arc.knots) - 1, dtype=bool)
     while is_open.any() and len(knots) <= MAX_SEGMENTS:
         rows = np.flatnonzero(is_open)
         probes = np.linspace(knots[rows], knots[rows + 1], 5)

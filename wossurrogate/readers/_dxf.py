@@ -67,7 +67,8 @@ def _document(ezdxf: Any, data: bytes) -> Any:
 
 
 def _check_blocks(document: Any) -> None:
-    sizes, members = {}, {}
+    sizes = {}
+    members = {}
     for block in document.blocks:
         name = block.name.lower()
         # An entity's cost is about that of 20 vertices.
@@ -121,7 +122,8 @@ def _pieces(entity: Any) -> tuple[list[Arc | Floats], bool]:
     """The entity's pieces, and whether it is closed."""
     from ezdxf.math import ConstructionEllipse
 
-    kind, attributes = entity.dxftype(), entity.dxf
+    kind = entity.dxftype()
+    attributes = entity.dxf
     if kind == "LINE":
         return [np.array([attributes.start.xyz, attributes.end.xyz])], False
     if kind == "SPLINE":
@@ -134,11 +136,13 @@ def _pieces(entity: Any) -> tuple[list[Arc | Floats], bool]:
         is_point = attributes.radius == 0
         return [] if is_point else [_ellipse(ConstructionEllipse.from_arc(*place, *angles))], False
     if kind == "LWPOLYLINE":
-        corners, bulges = list(entity.vertices_in_wcs()), [x for (x,) in entity.get_points("b")]
+        corners = list(entity.vertices_in_wcs())
+        bulges = [x for (x,) in entity.get_points("b")]
     else:
         pairs = zip(entity.points_in_wcs(), entity.vertices, strict=True)
         kept = [(point, x.dxf.bulge) for point, x in pairs if not x.dxf.flags & _CONTROL_VERTEX]
-        corners, bulges = [point for point, _ in kept], [bulge for _, bulge in kept]
+        corners = [point for point, _ in kept]
+        bulges = [bulge for _, bulge in kept]
     points = np.array([corner.xyz for corner in corners + corners[: entity.is_closed]])
     if len(points) < 2 or not any(bulges):
         return [points] * (len(points) > 1), entity.is_closed
@@ -169,7 +173,8 @@ def _bulged(start: Floats, end: Floats, bulge: float, normal: Floats) -> Arc | F
 def _spline(spline: Any) -> Arc:
     from scipy.interpolate import BSpline
 
-    knots, degree = np.array(spline.knots()), spline.degree
+    knots = np.array(spline.knots())
+    degree = spline.degree
     points = np.array([(*point.xyz, 1) for point in spline.control_points])
     curve = BSpline(knots, points * np.reshape(spline.weights() or 1, (-1, 1)), degree)
 

@@ -61,7 +61,8 @@ class Elements:
 
     def rows(self, which: Integers) -> Elements:
         curves = None if self.curve_of is None else self.curve_of[which]
-        corners, section_of = self.corners[which], self.section_of[which]
+        corners = self.corners[which]
+        section_of = self.section_of[which]
         return replace(self, corners=corners, section_of=section_of, curve_of=curves)
 
     def select(self, feature: Feature) -> Elements:
@@ -72,7 +73,8 @@ class Elements:
             keys = [section.group or key for section, key in zip(self.sections, keys, strict=True)]
         choices = list(dict.fromkeys(keys[index] for index in used))
         names = [[key if isinstance(key, str) else ""] for key in choices]
-        main, kept = {folded(name) for (name,) in names}, []
+        main = {folded(name) for (name,) in names}
+        kept = []
         for one in listed(feature):
             is_other = isinstance(one, str) and folded(one) not in main
             found = [i for i in used if is_other and folded(str(one)) in self._all_names(i)]
@@ -97,7 +99,8 @@ class Elements:
         """The sections that each further name covers. One of several objects is such a name."""
         used = {index: self.sections[index] for index in np.unique(self.section_of).tolist()}
         labels = {index: _label(section) for index, section in used.items()}
-        owners, taken = {section.owner for section in used.values()}, set(labels.values())
+        owners = {section.owner for section in used.values()}
+        taken = set(labels.values())
         aliases: dict[str, list[int]] = {}
         for index, (owner, _, others) in used.items():
             is_new = len(owners) > 1 and composed(owner) not in taken

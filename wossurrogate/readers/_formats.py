@@ -56,7 +56,8 @@ def opened(path: Path, format: str | None) -> Iterator[tuple[bytes, str]]:
         format = as_choice("format", SUFFIXES.get(word, word), _FORMATS)
     data = read_bytes(path)
     with naming(path):
-        kind, apparent = format or SUFFIXES.get(suffix_of(path)), _apparent_format(data)
+        kind = format or SUFFIXES.get(suffix_of(path))
+        apparent = _apparent_format(data)
         if format is None and suffix_of(path) in ("", "txt"):
             kind = apparent or kind
         if not (data.startswith(b"PK") and "3mf" in (kind, apparent)):

@@ -29,8 +29,10 @@ WKT_START = re.compile(
 
 def parse_geojson(text: str) -> Any:
     """The mapping in a GeoJSON file. A file with a feature on each line gives a collection."""
-    decoder, filled = json.JSONDecoder(strict=False), re.compile(r"\S")
-    values, position = [], 0
+    decoder = json.JSONDecoder(strict=False)
+    filled = re.compile(r"\S")
+    values = []
+    position = 0
     try:
         while start := filled.search(text, position):
             value, position = decoder.raw_decode(text, start.start())
@@ -106,7 +108,8 @@ def _warn_of_date_line(outlines: list[Floats]) -> None:
     # A side from -180° to 180° itself, as along a pole, is meant to go round the world.
     jumps = np.concatenate([np.abs(x - np.roll(x, 1)) for x in longitudes])
     crosses = ((jumps > _LONGEST_SIDE) & (jumps < 359.999)).any()
-    west, east = min(map(min, longitudes)), max(map(max, longitudes))
+    west = min(map(min, longitudes))
+    east = max(map(max, longitudes))
     is_cut = east - west > 359.999 and max(map(np.ptp, longitudes)) < 359.999
     if crosses or is_cut:
         warnings.warn(

@@ -27,10 +27,14 @@ from ._limits import MAX_TRIANGLES, blaming, refuse_more
 from ._scene import placed
 
 MAX_DEPTH = 1000
-_POINTS, _TRIANGLES, _STRIP, _FAN = 0, 4, 5, 6
+_POINTS = 0
+_TRIANGLES = 4
+_STRIP = 5
+_FAN = 6
 _MADE_UP_NAME = re.compile(r"((geometry|GLTF)_?\d*(_\d+)?)?")
 _UNREAD_EXTENSIONS = re.compile(r"\w+_(draco_mesh_compression|meshopt_compression|gpu_instancing)")
-_HEADER, _CHUNK = struct.Struct("<4sIII4s"), struct.Struct("<I4s")
+_HEADER = struct.Struct("<4sIII4s")
+_CHUNK = struct.Struct("<I4s")
 
 
 class _Instance(NamedTuple):
@@ -66,7 +70,8 @@ def _objects(
     for extension in description.get("extensionsUsed", []):
         if _UNREAD_EXTENSIONS.fullmatch(extension):
             raise ValueError(f"the file uses {extension}, which is not read. Export it without.")
-    nodes, instances = description.get("nodes", []), list(_instances(description))
+    nodes = description.get("nodes", [])
+    instances = list(_instances(description))
     instances.sort(
         key=lambda x: (nodes[x.number]["mesh"], str(nodes[x.number].get("name", x.number)))
     )
@@ -77,7 +82,8 @@ def _objects(
     taken: set[str] = set()
     repeats: dict[str | None, int] = {}
     for (number, matrix, parents), primitives in zip(instances, requests, strict=True):
-        own, mesh = _name(nodes[number]), _name(description["meshes"][nodes[number]["mesh"]])
+        own = _name(nodes[number])
+        mesh = _name(description["meshes"][nodes[number]["mesh"]])
         if own:
             own = unique_name(own, taken, repeats)
             taken.add(own)
@@ -114,7 +120,8 @@ def _unpacked(data: bytes) -> tuple[Any, memoryview]:
                 f"has {len(data)}."
             )
         end = _HEADER.size + json_size
-        text, chunk = data[_HEADER.size : end], memoryview(data)[end + _CHUNK.size :]
+        text = data[_HEADER.size : end]
+        chunk = memoryview(data)[end + _CHUNK.size :]
     try:
         description = json.loads(text)
     except (ValueError, RecursionError):
@@ -125,7 +132,8 @@ def _unpacked(data: bytes) -> tuple[Any, memoryview]:
 
 
 def _buffers(description: Any, chunk: memoryview, folder: Path | None) -> list[memoryview]:
-    buffers, files = [], {}
+    buffers = []
+    files = {}
     for buffer in description.get("buffers", []):
         uri = buffer.get("uri")
         if uri is None:
@@ -195,7 +203,8 @@ class _Arrays:
     """Has trimesh decode the primitives that are asked for, each as a mesh of its own."""
 
     def __init__(self, description: Any, buffers: list[memoryview]) -> None:
-        self._description, self._buffers = description, buffers
+        self._description = description
+        self._buffers = buffers
         self._size = max(map(len, buffers), default=0)
         self._accessors: dict[int, int] = {}
         self._meshes: dict[str, Any] = {}
@@ -203,7 +212,8 @@ class _Arrays:
 
     def request(self, node: Any) -> list[tuple[int, str, list[tuple[float, str]]]]:
         """The arguments of `surface` for each primitive of a node that has triangles."""
-        mesh, found = self._description["meshes"][node["mesh"]], []
+        mesh = self._description["meshes"][node["mesh"]]
+        found = []
         weights = node.get("weights", mesh.get("weights", []))
         for primitive in mesh["primitives"]:
             mode = primitive.get("mode", _TRIANGLES)

@@ -58,7 +58,8 @@ def run_apart(task: str, data: bytes, memory: int, *arguments: Any) -> Any:
     paths = os.pathsep.join(filter(None, sys.path))
     environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
     with TemporaryDirectory() as folder:
-        source, result = Path(folder, "input"), Path(folder, "result")
+        source = Path(folder, "input")
+        result = Path(folder, "result")
         source.write_bytes(data)
         done = subprocess.run(
             [sys.executable, "-P", str(Path(__file__).with_name("_worker.py"))],

@@ -142,8 +142,11 @@ class _Loader:
     def __init__(
         self, sizing: Sizing, name: str | None, fill_holes: bool, options: dict[str, Any]
     ) -> None:
-        self._sizing, self._name, self._fill_holes = sizing, name, fill_holes
-        self._options, self._feature = options, options.get("feature")
+        self._sizing = sizing
+        self._name = name
+        self._fill_holes = fill_holes
+        self._options = options
+        self._feature = options.get("feature")
 
     def from_file(self, path: Path, format: str | None) -> Domain:
         with opened(path, format) as (data, kind):
@@ -154,7 +157,8 @@ class _Loader:
             if kind != "csv":
                 return self.from_map((parse_geojson if kind == "geojson" else parse_wkt)(text))
             self._allow(("columns",), "a table")
-            columns, factor = self._options.get("columns"), self._sizing.factor(None)
+            columns = self._options.get("columns")
+            factor = self._sizing.factor(None)
             if columns is None and (airfoil := airfoil_outline(text)) is not None:
                 return polygon_from_rings([factor * airfoil], name=self._name)
             return polygon_from_table(read_table(data, 2, columns), factor, self._name)

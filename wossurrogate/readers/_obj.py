@@ -15,7 +15,8 @@ from ._elements import Elements, Section
 from ._triangulate import triangulate
 
 # Exports often hold a few vertices that no face uses.
-_FEW_LOOSE, _LOOSE_SHARE = 8, 0.05
+_FEW_LOOSE = 8
+_LOOSE_SHARE = 0.05
 
 
 class _Statements:
@@ -49,9 +50,11 @@ class _Statements:
 def read_obj(data: bytes) -> Elements:
     """The file's triangles or, if it has none, its segments. Materials are never opened."""
     coordinates = array("d")
-    faces, polylines = _Statements(), _Statements()
+    faces = _Statements()
+    polylines = _Statements()
     sections = {Section(): 0}
-    owner, section = "", 0
+    owner = ""
+    section = 0
     for line, (keyword, *words) in _statements(decode(data)):
         try:
             if keyword == "v":
@@ -87,7 +90,8 @@ def read_obj(data: bytes) -> Elements:
         triangles, face_of = triangulate(vertices, indices, np.asarray(faces.sizes))
         return Elements(vertices, triangles, np.asarray(faces.sections)[face_of], list(sections))
     if polylines.sizes:
-        indices, sizes = polylines.checked_indices(len(vertices)), np.asarray(polylines.sizes)
+        indices = polylines.checked_indices(len(vertices))
+        sizes = np.asarray(polylines.sizes)
         starts = np.delete(np.arange(len(indices)), np.cumsum(sizes) - 1)
         segments = np.column_stack([indices[starts], indices[starts + 1]])
         return Elements(

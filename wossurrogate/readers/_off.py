@@ -32,7 +32,9 @@ def read_off(data: bytes) -> Elements:
         )
     n_vertices, n_faces = map(int, found.groups())
 
-    coordinates, indices, sizes = array("d"), array("q"), array("q")
+    coordinates = array("d")
+    indices = array("q")
+    sizes = array("q")
     for number, line in rows:
         words = line.split()
         is_vertex = len(coordinates) < 3 * n_vertices

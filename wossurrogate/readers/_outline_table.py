@@ -62,7 +62,8 @@ def _split_rings(points: Floats, changes: list[int]) -> list[Integers]:
     rings = []
     for rows in np.split(np.arange(len(points)), changes):
         rows = rows[np.append(np.diff(identity[rows]) != 0, True)]
-        vertices, start = identity[rows].tolist(), 0
+        vertices = identity[rows].tolist()
+        start = 0
         while start < len(rows):
             try:
                 end = vertices.index(vertices[start], start + 1)
@@ -78,7 +79,8 @@ def _refuse_unclosed_hole(ring: Floats, lines: Integers) -> None:
     cuts = [0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(ring)]
     if len(cuts) == 2 or np.diff(cuts).min() < 3:
         return
-    low, high = ring[: cuts[1]].min(axis=0), ring[: cuts[1]].max(axis=0)
+    low = ring[: cuts[1]].min(axis=0)
+    high = ring[: cuts[1]].max(axis=0)
     for start, end in pairwise(cuts[1:]):
         if ((ring[start:end] > low) & (ring[start:end] < high)).all():
             raise ValueError(

@@ -88,7 +88,8 @@ def _closed_curves(elements: Elements) -> tuple[list[Ring], Elements]:
     """A drawing's distinct closed curves, which may share sides, and all other segments."""
     if elements.curve_of is None:
         return [], elements
-    rings, others = {}, [np.empty(0, np.intp)]
+    rings = {}
+    others = [np.empty(0, np.intp)]
     everything = np.arange(len(elements.corners))
     for rows in np.split(everything, np.flatnonzero(np.diff(elements.curve_of)) + 1):
         starts, ends = elements.corners[rows].T
@@ -115,7 +116,8 @@ def _chained(elements: Elements, fill_holes: bool) -> Elements:
 
     elements, vertices = _distinct(elements), elements.vertices
     for share in _SEAM_WIDTHS[: 2 if elements.curve_of is None else None]:
-        loose, renamed = _loose_ends(elements), np.arange(len(vertices))
+        loose = _loose_ends(elements)
+        renamed = np.arange(len(vertices))
         reach = share * np.ptp(vertices, axis=0).max()
         for first, second in sorted(KDTree(vertices[loose]).query_pairs(reach)):
             renamed[loose[second]] = renamed[loose[first]]
@@ -140,7 +142,8 @@ def _without_stray_lines(elements: Elements) -> Elements:
     """Pass over single straight lines that join nothing, as centre lines and leaders do."""
     from scipy.spatial import KDTree
 
-    loose, vertices = _loose_ends(elements), elements.vertices
+    loose = _loose_ends(elements)
+    vertices = elements.vertices
     gaps = np.zeros(len(vertices))
     gaps[loose] = KDTree(vertices[loose]).query(vertices[loose], k=2)[0][:, 1]
     gaps[np.bincount(elements.corners.ravel(), minlength=len(vertices)) > 1] = 0
@@ -165,7 +168,8 @@ def _filled(elements: Elements, loose: Integers) -> Elements:
         is_free = np.ones(len(loose), dtype=bool)
         for pair in nearest[np.argsort(gaps[:, 1], kind="stable")]:
             if is_free[pair].all():
-                is_free[pair], sides = False, np.vstack([sides, loose[pair]])
+                is_free[pair] = False
+                sides = np.vstack([sides, loose[pair]])
         loose = loose[is_free]
     length = np.linalg.norm(np.subtract(*elements.vertices[sides.T]), axis=1).sum()
     warnings.warn(
@@ -184,8 +188,10 @@ def _united(rings: list[Ring]) -> list[Ring] | None:
     shapes = np.array([shapely.Polygon(points) for points, _ in rings if len(points) > 2])
     if len(shapes) < len(rings) or not shapely.is_valid(shapes).all():
         return None
-    tree, whole = shapely.STRtree(shapes), shapely.Polygon()
-    areas, depths = shapely.area(shapes), np.zeros(len(shapes), np.intp)
+    tree = shapely.STRtree(shapes)
+    whole = shapely.Polygon()
+    areas = shapely.area(shapes)
+    depths = np.zeros(len(shapes), np.intp)
     for inner, outer in sorted(tree.query(shapes, "within").T, key=lambda pair: -areas[pair[0]]):
         if areas[outer] > (1 + _SEAM_WIDTHS[-1]) * areas[inner]:  # Else it is drawn twice.
             depths[inner] = max(depths[inner], depths[outer] + 1)
@@ -199,7 +205,8 @@ def _united(rings: list[Ring]) -> list[Ring] | None:
             stacklevel=2,
         )
     sides = np.vstack([np.stack([x, np.roll(x, -1, axis=0)], axis=1) for x, _ in rings])
-    originals, united = shapely.STRtree(shapely.linestrings(sides)), []
+    originals = shapely.STRtree(shapely.linestrings(sides))
+    united = []
     sections = np.concatenate([own for _, own in rings])
     for ring in shapely.get_rings(shapely.get_parts(whole)):
         points = shapely.get_coordinates(ring)
@@ -212,7 +219,8 @@ def _named_polygon(rings: list[Ring], elements: Elements, name: str | None) -> P
     outlines = [points for points, _ in rings]
     sections = np.concatenate([own for _, own in rings])
     elements = replace(elements, section_of=sections)
-    labels, aliases = elements.labels(), elements.aliases()
+    labels = elements.labels()
+    aliases = elements.aliases()
     if labels is None:
         plain = polygon_from_rings(outlines, name=None if aliases else name)
         if not aliases:

@@ -58,10 +58,12 @@ def read_ply(data: bytes) -> Elements:
     blocks = _read_header(data[: end.start()].decode(errors="replace"))
     body = data[end.end() :] if is_binary else _as_doubles(data[end.end() :])
 
-    tables, offset = {}, 0
+    tables = {}
+    offset = 0
     for block in blocks:
         tables[block.name], offset = _read_block(body, offset, block)
-    points, faces = tables.get("vertex", {}), tables.get("face", {})
+    points = tables.get("vertex", {})
+    faces = tables.get("face", {})
     if not {"x", "y", "z"} <= set(points):
         raise ValueError("the file has no vertices with the properties x, y and z.")
     corners = faces.get("vertex_indices") or faces.get("vertex_index")
@@ -138,7 +140,8 @@ def _read_block(body: bytes, offset: int, block: _Block) -> tuple[_Columns, int]
     if block.n_rows == 0 or not block.properties:
         return {}, offset
     pieces: list[NDArray[Any]] = []
-    remaining, run = block.n_rows, block.n_rows
+    remaining = block.n_rows
+    run = block.n_rows
     # Rows whose lists have the same lengths are read at once. Most files are one such run.
     while remaining:
         row_type = _row_type(body, offset, block)
@@ -149,7 +152,9 @@ def _read_block(body: bytes, offset: int, block: _Block) -> tuple[_Columns, int]
                 differs = rows[field] != rows[field][0]
                 rows = rows[: np.argmax(differs)] if differs.any() else rows
         pieces.append(rows)
-        offset, remaining, run = offset + rows.nbytes, remaining - len(rows), 4 * len(rows)
+        offset = offset + rows.nbytes
+        remaining = remaining - len(rows)
+        run = 4 * len(rows)
 
     columns = {}
     for index, (name, _, _) in enumerate(block.properties):

@@ -16,11 +16,14 @@ from ._limits import MAX_COPIES, expanded_size, refuse_more, run_apart
 from ._units import Sizing, metres_in
 
 # As shares of the diagonal: the usual tolerance, and the least.
-_USUAL, _LEAST = 1e-4, 1e-6
+_USUAL = 1e-4
+_LEAST = 1e-6
 # The most that a surface turns between triangles, in radians: usually, and under a given
 # tolerance. Both are below the crease angle, so a curved face stays one patch.
-_USUAL_ANGLE, _WIDEST_ANGLE = 0.25, 0.5
-_MEMORY, _MEMORY_PER_BYTE = 4 * 2**30, 200
+_USUAL_ANGLE = 0.25
+_WIDEST_ANGLE = 0.5
+_MEMORY = 4 * 2**30
+_MEMORY_PER_BYTE = 200
 _SINGLE = 1.2e-7  # The relative spacing of numbers in single precision.
 _TEXT = r"\s*'(?:[^']|'')*+'\s*"
 # What OpenCASCADE calls an instance or a shape that has no name.

@@ -12,7 +12,8 @@ from .._optional import import_extra
 from ..tables import decode
 from ._elements import Elements, Section
 
-_HEADER_BYTES, _TRIANGLE_BYTES = 84, 50
+_HEADER_BYTES = 84
+_TRIANGLE_BYTES = 50
 _SOLID = re.compile(r"^[ \t]*(end[ \t]?)?solid\b(.*)", re.IGNORECASE | re.MULTILINE)
 _NUMBER = r"[^\S\n]+[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?"
 _BAD_VERTEX = re.compile(rf"vertex(?!({_NUMBER}){{3}}[^\S\n]*$).*", re.MULTILINE)
@@ -65,7 +66,8 @@ def _read_text(data: bytes) -> Elements:
         if bad := _BAD_VERTEX.search(body):
             line = text.count("\n", 0, start.end() + bad.start()) + 1
             raise ValueError(f"line {line}: {brief(bad[0])} needs 3 finite numbers, and no NaN.")
-        n_facets, n_vertices = body.count("endfacet"), body.count("vertex")
+        n_facets = body.count("endfacet")
+        n_vertices = body.count("vertex")
         if n_vertices != 3 * n_facets:
             raise ValueError(f"the file is damaged: {n_facets} facets have {n_vertices} vertices.")
         if n_facets:

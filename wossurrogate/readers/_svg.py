@@ -91,7 +91,8 @@ def _remove_viewport(root: ElementTree.Element) -> float | None:
         for size, span in zip(sizes, box[2:], strict=True)
         if size and size[2] in _METRES
     ]
-    may_stretch, unit = root.attrib.pop("preserveAspectRatio", "") == "none", min(units, default=0)
+    may_stretch = root.attrib.pop("preserveAspectRatio", "") == "none"
+    unit = min(units, default=0)
     return None if not unit or (may_stretch and max(units) > 1.001 * unit) else unit
 
 

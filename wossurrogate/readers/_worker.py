@@ -27,7 +27,8 @@ def read_cells(path: str, module: str) -> Any:
         return [block for own, _ in pieces for block in own], arrays
 
     # meshio keeps only a VTU file's last piece, and lacks some kinds of cell and of number.
-    organize, _vtu._organize_cells = _vtu._organize_cells, every_piece
+    organize = _vtu._organize_cells
+    _vtu._organize_cells = every_piece
     _vtk_common.vtk_to_meshio_type[11] = "voxel"
     _common.num_nodes_per_cell |= {"pixel": 4, "voxel": 8}
     _mesh.topological_dimension |= {"pixel": 2, "voxel": 3}

@@ -34,7 +34,8 @@ class FreeBall:
     """No drift and no killing: ψ = m = R²/d and Q ∝ s^d."""
 
     def __init__(self, dim: int) -> None:
-        self.dim, self.discounting = dim, BoundKernel(discount_free, np.array([1 / dim]))
+        self.dim = dim
+        self.discounting = BoundKernel(discount_free, np.array([1 / dim]))
 
     def discount(self, radii: Floats, n: int, weights: Floats, totals: Floats) -> None:
         """Add weight × mass to the first n totals, then multiply the weights by the survival.
@@ -61,9 +62,11 @@ class ScreenedBall(FreeBall):
     """Drift, killing or both, by series or tables in z = κR that reach the largest radius."""
 
     def __init__(self, dim: int, speed: float, killing: float, largest_radius: float) -> None:
-        self.dim, self._killing = dim, killing
+        self.dim = dim
+        self._killing = killing
         self._rate = math.hypot(speed, math.sqrt(2 * killing))
-        self._tilt, self._loss = speed / self._rate, killing / self._rate**2
+        self._tilt = speed / self._rate
+        self._loss = killing / self._rate**2
         self._last_octave = max(math.ceil(math.log2(self._rate * largest_radius)), 0) + 1
         # A source sample is placed to within this power of 2, in units of 1/κ.
         self._finest_octave = min(math.floor(math.log2(self._rate * largest_radius)), 0) - 40
@@ -74,7 +77,8 @@ class ScreenedBall(FreeBall):
         self._psi_slope = self._tabulate_psi_slope()
         psi = self._grid.integrate(self._psi_slope)
         self._psi_over_square = self._grid.table(psi / z**2)
-        rates, (terms, *ends) = [self._rate, killing], self._psi_over_square
+        rates = [self._rate, killing]
+        (terms, *ends) = self._psi_over_square
         self.discounting = BoundKernel(discount_by_table, np.hstack([rates, ends, terms.ravel()]))
         if series := mass_series(dim, self._tilt, self._rate * largest_radius):
             self.discounting = BoundKernel(discount_by_series, np.hstack([rates, *series]))
@@ -115,7 +119,8 @@ class ScreenedBall(FreeBall):
     @cached_property
     def _occupation_tables(self) -> tuple[Table, Table]:
         """log(Q)/d against κ²ψ, and z/level against the level, which is Q^(1/d) while below 1."""
-        grid, z = self._grid, self._grid.nodes
+        grid = self._grid
+        z = self._grid.nodes
         log_c = grid.integrate(self._ratio + self._tilt * self._tilted_ratio)
         excess = grid.table((log_c + np.log(self._psi_slope * self.dim / (2 * z))) / self.dim)
 
@@ -163,7 +168,8 @@ def _occupy_free(dim: int, radii: Floats, first: Floats, second: Floats) -> None
 def discount_by_series(
     parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
 ) -> None:
-    top, bottom = parameters[2:], parameters[1 + len(parameters) // 2 :]
+    top = parameters[2:]
+    bottom = parameters[1 + len(parameters) // 2 :]
     if len(bottom) == FEW_POWERS:
         short = _as_tuple(top, FEW_POWERS), _as_tuple(bottom, FEW_POWERS)
         _discount_by_ratio(short, parameters[0], parameters[1], radii, n, weights, totals)
@@ -196,11 +202,14 @@ def _discount_by_ratio(
 def discount_by_table(
     parameters: Floats, radii: Floats, n: int, weights: Floats, totals: Floats
 ) -> None:
-    rate, killing = parameters[0], parameters[1]
+    rate = parameters[0]
+    killing = parameters[1]
     psi_over_square = Table(parameters[4:].reshape(-1, N_TERMS), parameters[2], parameters[3])
-    mass, survival = np.empty(TILE), np.ones(TILE)
+    mass = np.empty(TILE)
+    survival = np.ones(TILE)
     for start in range(0, n, TILE):
-        size, radius = min(TILE, n - start), radii[start:]
+        size = min(TILE, n - start)
+        radius = radii[start:]
         for i in range(size):
             mass[i] = rate * radius[i]
         look_up(psi_over_square, mass, size)
@@ -235,10 +244,14 @@ def _occupy_screened(
     first: Floats,
     second: Floats,
 ) -> None:
-    level, value = np.empty(TILE), np.empty(TILE)
+    level = np.empty(TILE)
+    value = np.empty(TILE)
     for start in range(0, len(radii), TILE):
         size = min(TILE, len(radii) - start)
-        radius, mass, u, v = radii[start:], masses[start:], first[start:], second[start:]
+        radius = radii[start:]
+        mass = masses[start:]
+        u = first[start:]
+        v = second[start:]
         if killing > 0.0:
             for i in range(size):
                 value[i] = log1p(-killing * u[i] * mass[i]) * (-rate * rate / killing)

@@ -13,7 +13,8 @@ from .._arguments import Floats
 Series: TypeAlias = tuple[float, ...]
 
 _N_TERMS = 64
-FEW_POWERS, N_POWERS = 8, 16
+FEW_POWERS = 8
+N_POWERS = 16
 
 
 def ratio_offset(dim: int, z: Floats) -> Floats:
@@ -22,7 +23,8 @@ def ratio_offset(dim: int, z: Floats) -> Floats:
     Perron's continued fraction converges quickly for every d and z, including those at which the
     Bessel functions themselves overflow or underflow.
     """
-    tail, twice = np.zeros_like(z), 2 * z
+    tail = np.zeros_like(z)
+    twice = 2 * z
     for k in range(_N_TERMS, 0, -1):
         tail = (dim + 2 * k - 1) * z / (dim + k + twice - tail)
     return dim - tail

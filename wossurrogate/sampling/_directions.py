@@ -35,11 +35,14 @@ def uniform_directions(words: Words, n: int, out: Floats) -> None:
         for i in range(n):
             x[i] = 1.0 if high_uniform(words[i]) < 0.5 else -1.0
     elif dim == 2:
-        x, y = out[0], out[1]
+        x = out[0]
+        y = out[1]
         for i in range(n):
             x[i], y[i] = direction_2d(words[i])
     elif dim == 3:
-        x, y, z = out[0], out[1], out[2]
+        x = out[0]
+        y = out[1]
+        z = out[2]
         for i in range(n):
             x[i], y[i], z[i] = direction_3d(words[i])
     else:
@@ -50,21 +53,27 @@ def uniform_directions(words: Words, n: int, out: Floats) -> None:
 def _normalised_gaussians(words: Words, n: int, out: Floats) -> None:
     dim = len(out)
     work = np.zeros((3, n))
-    squares, lengths, spare = work[0], work[1], work[2]
+    squares = work[0]
+    lengths = work[1]
+    spare = work[2]
     for row in range(0, dim, 2):
-        x, y = out[row], out[row + 1] if row + 1 < dim else spare
+        x = out[row]
+        y = out[row + 1] if row + 1 < dim else spare
         tag = FIRST_COORDINATE_PAIR + row
         # Box–Muller in short loops, which the processor overlaps better than one long one.
         for i in range(n):
             word = branch(words[i], tag)
-            x[i], lengths[i] = high_uniform(word), low_uniform(word)
+            x[i] = high_uniform(word)
+            lengths[i] = low_uniform(word)
         for i in range(n):
             lengths[i] = math.sqrt(-log(lengths[i]))
         counted = 1.0 if row + 1 < dim else 0.0
         for i in range(n):
             cosine, sine = circle_point(x[i])
-            first, second = lengths[i] * cosine, lengths[i] * sine
-            x[i], y[i] = first, second
+            first = lengths[i] * cosine
+            second = lengths[i] * sine
+            x[i] = first
+            y[i] = second
             squares[i] += first * first + counted * second * second
     for i in range(n):
         squares[i] = 1.0 / math.sqrt(squares[i])
@@ -79,9 +88,11 @@ def add_uniform(position: Floats, radii: Floats, words: Words, n: int) -> None:
     """Add radius · ξ to each column, for a uniform direction ξ."""
     uniform = np.empty((len(position), min(TILE, n) + 8))
     for start in range(0, n, TILE):
-        size, radius = min(TILE, n - start), radii[start:]
+        size = min(TILE, n - start)
+        radius = radii[start:]
         uniform_directions(words[start:], size, uniform)
         for row in range(len(position)):
-            x, target = uniform[row], position[row, start:]
+            x = uniform[row]
+            target = position[row, start:]
             for i in range(size):
                 target[i] += radius[i] * x[i]

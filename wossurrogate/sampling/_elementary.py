@@ -18,7 +18,8 @@ _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 _TWO_52_BITS = np.float64(2.0**52).view(np.uint64)
 _ROUNDER = 1.5 * 2.0**52
 _LOG_2 = math.log(2)
-_LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
+_LOG_2_HEAD = 0.6931471803691238
+_LOG_2_TAIL = 1.9082149292705877e-10
 
 
 def _economised(series: list[float], end: float, n_terms: int) -> tuple[float, ...]:
@@ -38,7 +39,9 @@ def _quarter_series(odd: int) -> tuple[float, ...]:
     return _economised([8**0.25 * term for term in terms], 1 / 4, 6)
 
 
-_SINE_SERIES, _COSINE_SERIES, _ROOT_2 = _quarter_series(1), _quarter_series(0), math.sqrt(2)
+_SINE_SERIES = _quarter_series(1)
+_COSINE_SERIES = _quarter_series(0)
+_ROOT_2 = math.sqrt(2)
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -74,7 +77,8 @@ def emit_polynomial(builder: Any, x: Any, terms: list[Any]) -> Any:
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         merged = [builder.fadd(builder.fmul(b, x, flags=fuse), a, flags=fuse) for a, b in pairs]
-        terms, x = merged + terms[2 * len(merged) :], builder.fmul(x, x)
+        terms = merged + terms[2 * len(merged) :]
+        x = builder.fmul(x, x)
     return terms[0]
 
 

@@ -17,7 +17,8 @@ def exit_time_quantiles(dim: int, below: Floats, above: Floats) -> tuple[Floats,
     """The times t with P(ζ < t) = below, and those with P(ζ > t) = above, for chances ≥ 1e-10."""
     from scipy.special import jv
 
-    rates, order = 1 / exponential_means(dim), dim / 2 - 1
+    rates = 1 / exponential_means(dim)
+    order = dim / 2 - 1
     zeros = np.sqrt(2 * rates)
     weights = (zeros / 2) ** (order - 1) / (math.gamma(order + 1) * jv(order + 1, zeros))
 

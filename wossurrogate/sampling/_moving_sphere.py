@@ -92,14 +92,16 @@ def _spans(
     horizon: float,
     lifetime: float,
 ) -> None:
-    widest, has_steady = math.sqrt(dim / math.e), latest_exit < math.inf
+    widest = math.sqrt(dim / math.e)
+    has_steady = latest_exit < math.inf
     if speed == 0.0 and horizon == math.inf and lifetime == math.inf:
         factor = -1.0 if has_steady else 1.0 / widest
         for i in range(n):
             radii[i] = factor * abs(radii[i])
         return
     for i in range(n):
-        radius, left = abs(radii[i]), horizon - clocks[i]
+        radius = abs(radii[i])
+        left = horizon - clocks[i]
         # Each solves radius = speed × latest time + widest radius.
         span = 2.0 * radius / (widest + math.sqrt(widest * widest + 4.0 * speed * radius))
         steady = 2.0 * radius / (1.0 + math.sqrt(1.0 + 4.0 * speed * latest_exit * radius))
@@ -141,7 +143,10 @@ def _exit(
     root = np.empty(TILE)
     for start in range(0, n, TILE):
         size = min(TILE, n - start)
-        word, clock, span, time = words[start:], clocks[start:], spans[start:], elapsed[start:]
+        word = words[start:]
+        clock = clocks[start:]
+        span = spans[start:]
+        time = elapsed[start:]
         _draw_roots(table, dim, word, span, size, root)
         n_steady = 0
         for i in range(size):
@@ -150,10 +155,12 @@ def _exit(
             for i in range(size):
                 time[i] = exp(root[i] * root[i] * (-1.0 / dim))
         for i in range(size):
-            draw, is_steady = root[i], span[i] < 0.0
+            draw = root[i]
+            is_steady = span[i] < 0.0
             root_time = span[i] * (draw if is_steady else time[i])
             distance = -span[i] if is_steady else math.sqrt(2.0) * draw * root_time
-            time[i], span[i] = root_time * root_time, distance
+            time[i] = root_time * root_time
+            span[i] = distance
         n_late = 0
         if horizon < math.inf:
             for i in range(size):
@@ -169,7 +176,8 @@ def _exit(
                 left = horizon - clock[i]
                 within = exp(log(high_uniform(branch(word[i], HORIZON))) / dim)
                 span[i] *= math.sqrt(left / time[i]) * within if left > 0.0 else 0.0
-                clock[i], time[i] = horizon, left
+                clock[i] = horizon
+                time[i] = left
 
 
 @kernel

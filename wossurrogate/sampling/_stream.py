@@ -21,7 +21,8 @@ Words: TypeAlias = NDArray[np.uint64]
 # Tags for `branch`, listed together so that no two uses share one.
 ACCEPTANCE, RETRY, SOURCE, LENGTHS, CLOCK, HORIZON, VARYING = range(1, 8)
 FAR_RETURN, FAR_DIRECTION, FAR_TIME = range(40, 43)
-FIRST_COORDINATE_PAIR, FIRST_REFLECTION = 64, 2**24
+FIRST_COORDINATE_PAIR = 64
+FIRST_REFLECTION = 2**24
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _HALF_WORD = np.uint64(2**32 - 1)
@@ -79,8 +80,10 @@ def _hash_rows(seed: np.uint64, points: Floats) -> Words:
 @kernel
 def uniform_pairs(words: Words, n: int, tag: int) -> tuple[Floats, Floats]:
     """The two uniforms of one branch of each of the first n words."""
-    first, second = np.empty(n), np.empty(n)
+    first = np.empty(n)
+    second = np.empty(n)
     for i in range(n):
         word = branch(words[i], tag)
-        first[i], second[i] = high_uniform(word), low_uniform(word)
+        first[i] = high_uniform(word)
+        second[i] = low_uniform(word)
     return first, second

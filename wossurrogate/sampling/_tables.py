@@ -80,9 +80,11 @@ def _interpolate(values: Floats) -> Floats:
 def look_up(table: Table, values: Floats, n: int) -> None:
     """Replace values[:n] by the table's values there."""
     terms, lowest, highest = table
-    rows, rest = np.zeros(min(n, TILE) + 4, np.uint64), np.zeros(4)
+    rows = np.zeros(min(n, TILE) + 4, np.uint64)
+    rest = np.zeros(4)
     for start in range(0, n, TILE):
-        size, x = min(TILE, n - start), values[start:]
+        size = min(TILE, n - start)
+        x = values[start:]
         for i in range(size):
             above = x[i] if x[i] > lowest else lowest
             bits = to_bits(above if above < highest else highest)
@@ -128,7 +130,8 @@ def _evaluate_four(
             a, b, c, d = (
                 builder.load(vector_at(address(0, start, term), 2), align=8) for start in starts
             )
-            even, odd = shuffle(a, c, 0, 1, 2, 3), shuffle(b, d, 0, 1, 2, 3)
+            even = shuffle(a, c, 0, 1, 2, 3)
+            odd = shuffle(b, d, 0, 1, 2, 3)
             coefficients += [shuffle(even, odd, 0, 4, 2, 6), shuffle(even, odd, 1, 5, 3, 7)]
         place = vector_at(address(3, arguments[4], 0), 4)
         values = emit_polynomial(builder, builder.load(place, align=8), coefficients)

@@ -44,7 +44,8 @@ def add_tilted_any(
 def add_tilted_1d(
     position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
 ) -> None:
-    x, drift = position[0], speed * axis[0]
+    x = position[0]
+    drift = speed * axis[0]
     for i in range(n):
         odds_against = exp(min(-2.0 * drift * radii[i], 700.0))
         x[i] += radii[i] if high_uniform(words[i]) * (1.0 + odds_against) < 1.0 else -radii[i]
@@ -54,17 +55,29 @@ def add_tilted_1d(
 def add_tilted_3d(
     position: Floats, radii: Floats, words: Words, n: int, speed: float, axis: Floats
 ) -> None:
-    ax, ay, az = axis[0], axis[1], axis[2]
+    ax = axis[0]
+    ay = axis[1]
+    az = axis[2]
     work = np.empty((5, min(TILE, n) + 8))
-    px, py, pz, share, drop = work[0], work[1], work[2], work[3], work[4]
+    px = work[0]
+    py = work[1]
+    pz = work[2]
+    share = work[3]
+    drop = work[4]
     for start in range(0, n, TILE):
-        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
-        x, y, z = position[0, start:], position[1, start:], position[2, start:]
+        size = min(TILE, n - start)
+        radius = radii[start:]
+        word = words[start:]
+        x = position[0, start:]
+        y = position[1, start:]
+        z = position[2, start:]
         # A uniform direction's height along the axis is uniform; p is its part across the axis.
         for i in range(size):
             dx, dy, dz = direction_3d(word[i])
             along = ax * dx + ay * dy + az * dz
-            px[i], py[i], pz[i] = dx - along * ax, dy - along * ay, dz - along * az
+            px[i] = dx - along * ax
+            py[i] = dy - along * ay
+            pz[i] = dz - along * az
             share[i] = min(max(0.5 - 0.5 * along, 0.0), 1.0 - 1e-16)
         for i in range(size):
             share[i] *= exp_and_expm1(-2.0 * max(speed * radius[i], 1e-200))[1]
@@ -86,7 +99,8 @@ def _proposal(order: float, z: float, along: float) -> tuple[float, float, float
     `order` is d - 1, and `along` is the uniform direction's component along the axis.
     """
     total = order + math.sqrt(order * order + 4.0 * z * z)
-    across, inverse = math.sqrt(2.0 * order * total), 1.0 / (total + 2.0 * z * along)
+    across = math.sqrt(2.0 * order * total)
+    inverse = 1.0 / (total + 2.0 * z * along)
     return total * inverse, across * inverse, (along * (total - across) + 2.0 * z) * inverse
 
 
@@ -101,15 +115,21 @@ def _add_surely_accepted(
     doubtful: Integers,
 ) -> int:
     """In the plane, add the proposals that q exp(1 - q) ≥ q (2 - q) accepts. List the others."""
-    x, y, ax, ay = position[0], position[1], axis[0], axis[1]
+    x = position[0]
+    y = position[1]
+    ax = axis[0]
+    ay = axis[1]
     work = np.empty((2, n))
-    chance, draw = work[0], work[1]
+    chance = work[0]
+    draw = work[1]
     for i in range(n):
         dx, dy = direction_2d(words[i])
         q, own, pulled = _proposal(1.0, speed * radii[i], ax * dx + ay * dy)
-        bound, uniform = q * (2.0 - q), low_uniform(words[i])
+        bound = q * (2.0 - q)
+        uniform = low_uniform(words[i])
         length = radii[i] if bound > uniform else 0.0
-        chance[i], draw[i] = bound, uniform
+        chance[i] = bound
+        draw[i] = uniform
         x[i] += length * (own * dx + pulled * ax)
         y[i] += length * (own * dy + pulled * ay)
     return find_at_most(chance, draw, n, doubtful)
@@ -126,19 +146,27 @@ def _add_accepted(
     rejected: Integers,
 ) -> int:
     """Make one proposal for each column. Add those accepted; list and count the others."""
-    dim, order = len(position), len(position) - 1.0
+    dim = len(position)
+    order = len(position) - 1.0
     width = min(TILE, n) + 8
-    uniform, work = np.empty((dim, width)), np.empty((4, width))
-    pulled, own, chance, draw = work[0], work[1], work[2], work[3]
+    uniform = np.empty((dim, width))
+    work = np.empty((4, width))
+    pulled = work[0]
+    own = work[1]
+    chance = work[2]
+    draw = work[3]
     n_rejected = 0
     for start in range(0, n, TILE):
-        size, radius, word = min(TILE, n - start), radii[start:], words[start:]
+        size = min(TILE, n - start)
+        radius = radii[start:]
+        word = words[start:]
         uniform_directions(word, size, uniform)
         for i in range(size):  # In the plane the direction has used only half of the word.
             pulled[i] = 0.0
             draw[i] = low_uniform(word[i] if dim == 2 else branch(word[i], ACCEPTANCE))
         for row in range(dim):
-            x, component = uniform[row], axis[row]
+            x = uniform[row]
+            component = axis[row]
             for i in range(size):
                 pulled[i] += component * x[i]
         for i in range(size):
@@ -148,7 +176,9 @@ def _add_accepted(
         for i in range(size):
             chance[i] = exp(chance[i])
         for row in range(dim):
-            x, target, component = uniform[row], position[row, start:], axis[row]
+            x = uniform[row]
+            target = position[row, start:]
+            component = axis[row]
             for i in range(size):
                 move = radius[i] * (own[i] * x[i] + pulled[i] * component)
                 target[i] += move if chance[i] > draw[i] else 0.0
@@ -172,10 +202,13 @@ def _add_until_accepted(
 ) -> None:
     """Move the first `n_left` of the listed lanes, which their first try has left in place."""
     dim = len(position)
-    moves, left_radii = np.empty((dim, n_left + 8)), np.empty(n_left)
-    left_words, rejected = np.empty(n_left, np.uint64), np.empty(n_left, np.uint32)
+    moves = np.empty((dim, n_left + 8))
+    left_radii = np.empty(n_left)
+    left_words = np.empty(n_left, np.uint64)
+    rejected = np.empty(n_left, np.uint32)
     for j in range(n_left):
-        left_words[j], left_radii[j] = words[lanes[j]], radii[lanes[j]]
+        left_words[j] = words[lanes[j]]
+        left_radii[j] = radii[lanes[j]]
     if dim != 2:  # In the plane the first proposal is only in doubt, and gets the full test now.
         branch_words(left_words, n_left, RETRY)
     while n_left > 0:
@@ -189,5 +222,6 @@ def _add_until_accepted(
                 position[row, lanes[j]] += moves[row, j]
         for j in range(n_left):
             k = rejected[j]
-            lanes[j], left_radii[j] = lanes[k], left_radii[k]
+            lanes[j] = lanes[k]
+            left_radii[j] = left_radii[k]
             left_words[j] = branch(left_words[k], RETRY)

@@ -39,7 +39,8 @@ def sample_exit_time(d: int, n: int, random_state: Seed = None) -> Floats:
     >>> print(sample_exit_time(4, 100_000, random_state=0).mean().round(2))  # 1/d
     0.25
     """
-    d, n = as_count("d", d), as_count("n", n, at_least=0)
+    d = as_count("d", d)
+    n = as_count("n", n, at_least=0)
     return _exponential_sums(d, n, None, as_generator(random_state))
 
 
@@ -73,7 +74,8 @@ def sample_occupation(d: int, n: int, random_state: Seed = None) -> tuple[Floats
     >>> print((places**2).sum(axis=1).mean().round(2))  # d / (2d + 4)
     0.25
     """
-    d, n = as_count("d", d), as_count("n", n, at_least=0)
+    d = as_count("d", d)
+    n = as_count("n", n, at_least=0)
     rng = as_generator(random_state)
     # ρ is the largest radius that the motion has reached by time V, and q = |Y|²/ρ².
     rho_squared = rng.random(n)

@@ -19,14 +19,16 @@ from ._stream import GOLDEN, Words, branch, mix
 # Later steps are short, and stratifying them gains nothing.
 _STEP_BITS = 3
 _PLACE_BITS = 10
-_N_QUASI_STEPS, _LARGEST_GROUP = 2**_STEP_BITS, 2**_PLACE_BITS
+_N_QUASI_STEPS = 2**_STEP_BITS
+_LARGEST_GROUP = 2**_PLACE_BITS
 _SMALLEST_GROUP = 32
 # The scatter between groups gives the standard error, so it is good to 13% or better.
 _FEWEST_GROUPS = 32
 # Beyond this a direction takes more than the two uniforms of one word.
 _MOST_DIMENSIONS = 3
 
-_ONE, _TWO = np.uint64(1), np.uint64(2)
+_ONE = np.uint64(1)
+_TWO = np.uint64(2)
 _STEP = np.uint64((_N_QUASI_STEPS - 1) << 1)
 _PLACE_SHIFT = np.uint64(_STEP_BITS + 1)
 _PLACE = np.uint64(_LARGEST_GROUP - 1) << _PLACE_SHIFT
@@ -85,13 +87,17 @@ def _sobol_words() -> Words:
 
 @kernel
 def _first_counters(keys: Words, counts: Integers, skipped: Integers, sizes: Integers) -> Words:
-    counters, done = np.empty(counts.sum(), np.uint64), 0
+    counters = np.empty(counts.sum(), np.uint64)
+    done = 0
     for point in range(len(counts)):
-        key, first, run = keys[point], skipped[point], counters[done:]
+        key = keys[point]
+        first = skipped[point]
+        run = counters[done:]
         within = np.uint64(sizes[point] - 1)
         for j in range(counts[point]):
             walk = np.uint64(first + j)
-            word, place = branch(key, walk & ~within), (walk & within) << _PLACE_SHIFT
+            word = branch(key, walk & ~within)
+            place = (walk & within) << _PLACE_SHIFT
             run[j] = (word & ~(_PLACE | _STEP | _ONE)) | place if within else word | _ONE
         done += counts[point]
     return counters
@@ -101,7 +107,8 @@ def _first_counters(keys: Words, counts: Integers, skipped: Integers, sizes: Int
 def _draw_independent(_: Words, counters: Words, n: int, words: Words) -> None:
     for i in range(n):
         counter = counters[i]
-        words[i], counters[i] = mix(counter), counter + _INCREMENT
+        words[i] = mix(counter)
+        counters[i] = counter + _INCREMENT
 
 
 @kernel
@@ -110,7 +117,8 @@ def _draw_quasi(points: Words, counters: Words, n: int, words: Words) -> None:
         words[i] = points[(counters[i] & (_PLACE | _STEP)) >> _ONE]
     for i in range(n):
         counter = counters[i]
-        is_quasi, is_last = (counter & _ONE) == 0, (counter & _STEP) == _STEP
+        is_quasi = (counter & _ONE) == 0
+        is_last = (counter & _STEP) == _STEP
         word = mix(counter & ~_PLACE if is_quasi else counter)
         following = (counter * _SCATTER) | _ONE if is_last else counter + _TWO
         words[i] = word ^ words[i] if is_quasi else word

@@ -39,18 +39,27 @@ from ._validation import Score, Validation
 
 # The tanh model's parameters and nominal seconds: in 1-d, 2-d and 3-d, above, and for a family.
 _SIZES = ((100, 1.0), (450, 7.0), (520, 10.0), (400, 8.0), (700, 25.0))
-_MOST_PARAMETERS, _MOST_STAGES = 2600, 5
+_MOST_PARAMETERS = 2600
+_MOST_STAGES = 5
 # Shares of the labels: for the first models, and added in each round where the error is largest.
-_FIRST_SHARE, _REFINED_SHARE, _N_REFINEMENTS = 0.05, 0.012, 20
-_FULL_STEPS, _EXTREME_ROWS = 250, 500
+_FIRST_SHARE = 0.05
+_REFINED_SHARE = 0.012
+_N_REFINEMENTS = 20
+_FULL_STEPS = 250
+_EXTREME_ROWS = 500
 # Above 3-d no other model comes near these shares of u's range. A simple model that is within the
 # first is kept at once, and within the second after its last pass.
 _EXACT_ENOUGH = (1e-4, 2e-3)
 # A ridge model first finds its directions with the lower degree, on most of the domain.
-_DEGREES, _PROMISING = (20, 48, 48), 0.1
-_EQUATION_ROWS, _CHECKED_ROWS, _BOUNDARY_TRIES = 400, 1000, 10_000
+_DEGREES = (20, 48, 48)
+_PROMISING = 0.1
+_EQUATION_ROWS = 400
+_CHECKED_ROWS = 1000
+_BOUNDARY_TRIES = 10_000
 # A point at which the error stands out by this factor becomes an input of the tanh model.
-_OUTSTANDING, _MOST_CENTRES, _ROUNDS_PER_CENTRE = 12, 8, 2
+_OUTSTANDING = 12
+_MOST_CENTRES = 8
+_ROUNDS_PER_CENTRE = 2
 
 
 def compiling_effort(settings: Hyperparameters) -> float:
@@ -69,10 +78,15 @@ class Compilation(SmoothFit):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(Pool(rng), settings.max_iter, settings.verbose)
-        self._labeller, self._directions, self._settings = labeller, directions, settings
-        self._deadline, self._rng, self._effort = deadline, rng, compiling_effort(settings)
+        self._labeller = labeller
+        self._directions = directions
+        self._settings = settings
+        self._deadline = deadline
+        self._rng = rng
+        self._effort = compiling_effort(settings)
         self._plan = plan = plan_for_compiling(labeller, self._effort, settings)
-        self._walks, self._n_rounds = plan.n_walks, 0
+        self._walks = plan.n_walks
+        self._n_rounds = 0
         self.validation = Validation(labeller, *plan, deadline.part(0.06), rng)
         self._set = TrainingSet(labeller, rng, faces_of(labeller, rng))
         self._set.follows_ridges = False  # The first ridge model's degree is too low for the ends.
@@ -104,7 +118,8 @@ class Compilation(SmoothFit):
     def _network(self) -> ReluNetwork:
         """In many dimensions, a search may find corners beyond the range that was compiled."""
         known = joined(self.rows, self.validation.interior, self.validation.boundary)
-        points, target = known.points, self._settings.target_error
+        points = known.points
+        target = self._settings.target_error
 
         def gaps(labels: Labels) -> Floats:
             return np.abs(network(labels.points) - self._best_predictor(labels.points))
@@ -130,7 +145,9 @@ class Compilation(SmoothFit):
         return Scaling.of(self.rows.points, self.rows.values, linear=False)
 
     def _equation(self, n: int) -> Equation | None:
-        labeller, problem, rng = self._labeller, self._labeller.members[0].problem, self._rng
+        labeller = self._labeller
+        problem = self._labeller.members[0].problem
+        rng = self._rng
         if labeller.family is not None or not Equation.holds_for(problem):
             return None
         spread = [labeller.interior(f, n // 2, rng) for f in (deep_points, layer_points)]
@@ -148,7 +165,8 @@ class Compilation(SmoothFit):
             self._judge(model, self._solve(model, equation, 3, len(self.rows.values)))
 
     def _fit_ridges(self) -> None:
-        ridges, curved = self._directions.ridges, [f for f in self._set.faces if len(f.signs)]
+        ridges = self._directions.ridges
+        curved = [f for f in self._set.faces if len(f.signs)]
         n_terms = len(ridges) + len(curved)
         if not 0 < ridges.size + n_terms * _DEGREES[-1] <= _MOST_PARAMETERS:
             return
@@ -160,7 +178,8 @@ class Compilation(SmoothFit):
             equation = self._equation(n_rows)
             sample = np.vstack([self.rows.points, *([] if equation is None else [equation.points])])
             model = RidgeModel(self._units(), ridges, curved, degree, sample)
-            n_steps, ridges = self._solve(model, equation, 15, n_bulk), model.directions
+            n_steps = self._solve(model, equation, 15, n_bulk)
+            ridges = model.directions
             if not self.validation.explains(predictor(model), _PROMISING * self._units().size):
                 return
             self._add_extremes(ridges)
@@ -173,8 +192,11 @@ class Compilation(SmoothFit):
 
         Of the first `n_bulk` rows, a sample is enough.
         """
-        descent, n_steps, rows = Descent(damping=1e-11, stalled=0.1), 0, self.rows
-        n, time = 3 * len(model.parameters) + 500, self._deadline.part(0.2)
+        descent = Descent(damping=1e-11, stalled=0.1)
+        n_steps = 0
+        rows = self.rows
+        n = 3 * len(model.parameters) + 500
+        time = self._deadline.part(0.2)
         if equation is not None:
             bulk = self._rng.permutation(np.flatnonzero(~self._set.is_interior[:n_bulk]))[:n]
             exact = rows.take(np.append(bulk, np.arange(n_bulk, len(rows.values))))
@@ -188,7 +210,8 @@ class Compilation(SmoothFit):
 
     def _judge(self, model: Model, n_steps: int, is_last: bool = False) -> None:
         """Noisy labels cannot show that a model is exact, but the boundary and the equation can."""
-        predict, score = predictor(model), self._consider(model, n_steps)
+        predict = predictor(model)
+        score = self._consider(model, n_steps)
         tolerance = max(self._goal, 1e-14 * np.abs(self.rows.values).max())
         if self._labeller.dim > LOW_DIMENSION and self._settings.target_error is None:
             tolerance = max(tolerance, _EXACT_ENOUGH[is_last] * self._labeller.span)
@@ -199,7 +222,8 @@ class Compilation(SmoothFit):
             return
         bound = np.abs(equation.residuals(predict)).max() + self._boundary_error(predict)
         if bound <= tolerance:
-            self.is_exact, self._solution = True, (predict, float(bound))
+            self.is_exact = True
+            self._solution = (predict, float(bound))
             self._keep(model, Score(bound, min(score.rms, bound, self._goal)))
 
     def _boundary_error(self, predict: Predictor) -> float:
@@ -218,10 +242,13 @@ class Compilation(SmoothFit):
 
     def _fit_tanh(self) -> str | None:
         """With a target, in stages that each double the model. Returns why it was missed."""
-        labeller, target, deadline = self._labeller, self._settings.target_error, self._deadline
+        labeller = self._labeller
+        target = self._settings.target_error
+        deadline = self._deadline
         size, seconds = _SIZES[-1 if labeller.family else min(labeller.dim, 4) - 1]
         self._n_refined = int(_REFINED_SHARE * self._plan.n_interior)
-        subspace, faces = self._directions.subspace, [*self._set.faces, *self._around_peaks()]
+        subspace = self._directions.subspace
+        faces = [*self._set.faces, *self._around_peaks()]
         is_projected = len(subspace) + len(faces) > 0 and len(subspace) < 0.7 * subspace.shape[1]
         is_projected &= labeller.dim > LOW_DIMENSION
         self._set.follows_ridges = True
@@ -246,7 +273,8 @@ class Compilation(SmoothFit):
             if obstacle := self._obstacle(errors, target):
                 return f"the sup-error on validation points is {errors[-1]:.3g}, and {obstacle}"
             self._extend_to_target()
-            size, seconds = min(int(1.5 * size), _MOST_PARAMETERS), 2.5 * seconds
+            size = min(int(1.5 * size), _MOST_PARAMETERS)
+            seconds = 2.5 * seconds
             model = model.grown(size=size)
 
     def _obstacle(self, errors: list[float], target: float) -> str | None:
@@ -262,7 +290,8 @@ class Compilation(SmoothFit):
 
     def _extend_to_target(self) -> None:
         """More labels, and more precise ones if their noise is in the way."""
-        plan, labeller = self._plan, self._labeller
+        plan = self._plan
+        labeller = self._labeller
         if self._walks and labeller.deviation > self._goal / 4 * self._walks**0.5:
             self._walks = min(4 * self._walks, labeller.max_walks)
             time = self._deadline.part(0.1)
@@ -279,12 +308,14 @@ class Compilation(SmoothFit):
             return model
         n_boundary = int(2 * _REFINED_SHARE * self._plan.n_boundary)
         self._set.refine(predict, n, n_boundary, self._walks, deadline.part(0.02))
-        self._n_left, self._n_rounds = self._n_left - n, self._n_rounds + 1
+        self._n_left = self._n_left - n
+        self._n_rounds = self._n_rounds + 1
         is_due = self._n_rounds >= 3 and not self._n_rounds % _ROUNDS_PER_CENTRE
         if not is_due or len(self._centres) >= _MOST_CENTRES or self._labeller.dim > LOW_DIMENSION:
             return model
         excess = self.rows.significant(self.rows.errors(predict))
-        worst, member = self.rows.points[excess.argmax()], self._labeller.members[0]
+        worst = self.rows.points[excess.argmax()]
+        member = self._labeller.members[0]
         gaps = [np.linalg.norm(worst[: len(c)] - c) / member.size for c in self._centres]
         stands_out = excess.max() > _OUTSTANDING * np.quantile(excess, 0.9) + self._goal
         if not stands_out or min(gaps, default=1) < 0.02:

@@ -67,7 +67,8 @@ def make_dataset(
         raise ValueError(f"n_samples must be at most {MOST_POINTS:.0e}; got {brief(n_samples)}.")
     if share > 1:
         raise ValueError(f"boundary_layer must be a share between 0 and 1; got {share:g}.")
-    given, rng = problem_or_estimator, as_generator(random_state)
+    given = problem_or_estimator
+    rng = as_generator(random_state)
     estimator = given if isinstance(given, WoSEstimator) else None
     problem = given if estimator is None else getattr(estimator, "problem_", estimator.problem)
     if not isinstance(problem, Problem | ProblemFamily):
@@ -86,7 +87,8 @@ def make_dataset(
         X = rng.permutation(np.vstack(blocks))
     else:
         X = _points(windowed(problem, window, required=True).domain, n, n_layer, rng)
-    solver, seed = WoSEstimator() if estimator is None else clone(estimator), rng.integers(2**63)
+    solver = WoSEstimator() if estimator is None else clone(estimator)
+    seed = rng.integers(2**63)
     if solver.random_state is None:
         solver.set_params(random_state=int(seed))
     labels = solver.fit(problem).estimate(X)

@@ -10,7 +10,8 @@ class Deadline:
     """A span of time that starts now. Without a limit it never affects any choice."""
 
     def __init__(self, seconds: float | None) -> None:
-        self._start, self._seconds = perf_counter(), math.inf if seconds is None else seconds
+        self._start = perf_counter()
+        self._seconds = math.inf if seconds is None else seconds
 
     def left(self) -> float:
         return max(self._start + self._seconds - perf_counter(), 0.0)

@@ -19,7 +19,8 @@ from ._labels import Predictor
 from ._points import LOW_DIMENSION, deep_points
 
 # Steps of the differences, as shares of the domain's size.
-_GRADIENT_STEP, _HESSIAN_STEP = 1e-6, 2e-4
+_GRADIENT_STEP = 1e-6
+_HESSIAN_STEP = 2e-4
 # A ratio of successive eigenvalues above this ends the subspace.
 _GAP = 5.0
 _MOST_DIRECTIONS = 32
@@ -44,7 +45,10 @@ class Sample(NamedTuple):
 def find_directions(
     data: list[Sample], dim: int, size: float, rng: np.random.Generator
 ) -> Directions:
-    means, trends, rests, varying = [], [np.zeros((0, dim))], [], []
+    means = []
+    trends = [np.zeros((0, dim))]
+    rests = []
+    varying = []
     for function, points, normals in data:
         steps = _GRADIENT_STEP * size * np.eye(dim)
         gradients = np.column_stack([function(points + s) - function(points - s) for s in steps])
@@ -53,17 +57,20 @@ def find_directions(
             continue
         # A difference across a jump is no gradient.
         usual = lengths <= 10 * np.quantile(lengths[lengths > 0], 0.9)
-        points, gradients = points[usual], gradients[usual] / np.linalg.norm(lengths[usual])
+        points = points[usual]
+        gradients = gradients[usual] / np.linalg.norm(lengths[usual])
         if normals is not None:
             gradients = _completed(gradients, normals[usual])
         means.append(gradients.mean(axis=0) * np.sqrt(len(points)))
-        centred, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
+        centred = points - points.mean(axis=0)
+        gradients = gradients - gradients.mean(axis=0)
         trends.append(centred @ np.linalg.lstsq(centred, gradients)[0])
         rests.append(gradients - trends[-1])
         varying.append((function, points))
     if not varying:
         return Directions(np.zeros((0, dim)), np.zeros((0, dim)))
-    rest, trend = np.vstack(rests), np.vstack(trends)
+    rest = np.vstack(rests)
+    trend = np.vstack(trends)
     # What is left of a quadratic's gradient comes from the differences' being along the boundary.
     is_quadratic = np.sum(rest**2) < 3 / dim * np.sum(trend**2)
     basis = _principal_axes(np.vstack([rest, trend]) if not is_quadratic else trend)
@@ -100,7 +107,8 @@ def _completed(gradients: Floats, normals: Floats) -> Floats:
 def _principal_axes(rows: Floats) -> Floats:
     """The leading ones, up to the last large gap above the noise; all of them if there is none."""
     variances, axes = np.linalg.eigh(rows.T @ rows)
-    variances, axes = np.maximum(variances[::-1], 1e-5 * variances[-1] + 1e-20), axes.T[::-1]
+    variances = np.maximum(variances[::-1], 1e-5 * variances[-1] + 1e-20)
+    axes = axes.T[::-1]
     if variances[0] < 1e-8:
         return axes[:0]
     gaps = np.flatnonzero(variances[:-1] > _GAP * variances[1:])
@@ -112,7 +120,8 @@ def _hessians(function: Predictor, points: Floats, steps: Floats) -> Floats:
     k = len(steps)
     points = points[: max(min(_MOST_EVALUATIONS // k**2, 400), 4 * k)]
     hessians = np.empty((len(points), k, k))
-    centre, sides = function(points), [function(points + s) + function(points - s) for s in steps]
+    centre = function(points)
+    sides = [function(points + s) + function(points - s) for s in steps]
     for i, j in zip(*np.triu_indices(k), strict=True):
         both = function(points + steps[i] + steps[j]) + function(points - steps[i] - steps[j])
         hessians[:, i, j] = hessians[:, j, i] = both - sides[i] - sides[j] + 2 * centre
@@ -144,8 +153,11 @@ def _rank_one_directions(hessians: Floats, rng: np.random.Generator) -> Floats:
 
 def directions_of(labeller: Labeller, effort: float, rng: np.random.Generator) -> Directions:
     """From the data of a problem, or of a family's first member. Parameters join the subspace."""
-    member, dim = labeller.members[0], labeller.dim
-    domain, data, n_parameters = member.domain, data_of(member.problem), len(member.parameters)
+    member = labeller.members[0]
+    dim = labeller.dim
+    domain = member.domain
+    data = data_of(member.problem)
+    n_parameters = len(member.parameters)
     found = Directions(np.zeros((0, dim)), np.eye(dim))
     if dim > LOW_DIMENSION:
         n = int(max(_MOST_EVALUATIONS * max(effort, 0.1) / (2 * dim), 16 * dim))

@@ -21,7 +21,8 @@ _MOST_FACES = 12
 _SMALLEST_PLANE = 0.02
 # Relative to the spread of the points.
 _ON_FACE = 1e-7
-_MOST_POINTS, _NEIGHBOURS = 4000, 16
+_MOST_POINTS = 4000
+_NEIGHBOURS = 16
 # With more columns than this, the only quadrics sought are spheres.
 _MOST_COLUMNS_FOR_QUADRICS = 8
 
@@ -72,7 +73,8 @@ def find_faces(
 ) -> list[Quadric]:
     """The largest faces. They may move with the parameters, which follow the coordinates."""
     rows = rng.permutation(len(points))[:_MOST_POINTS]
-    points, parts = points[rows], parts[rows]
+    points = points[rows]
+    parts = parts[rows]
     spans = np.ptp(points, axis=0)
     spans[spans == 0] = 1.0
     faces: list[Quadric] = []
@@ -104,7 +106,8 @@ def towards_faces(
     points: Floats, faces: Sequence[Quadric], n_coordinates: int, rng: np.random.Generator
 ) -> Floats:
     """Each point moved most of the way to up to three faces, and so to an edge or a corner."""
-    moved, remaining = points.copy(), 10 ** -rng.triangular(0, 0, 8, len(points))
+    moved = points.copy()
+    remaining = 10 ** -rng.triangular(0, 0, 8, len(points))
     # Solutions are most singular at re-entrant corners, so their faces are chosen more often.
     chances = np.array([4.0 if face.cuts_through(points) else 1.0 for face in faces])
     for share in (1.0, 0.7, 0.5)[: n_coordinates * bool(len(faces) and len(points))]:
@@ -123,7 +126,8 @@ def towards_faces(
 
 def _surface(points: Floats, spans: Floats, curved: bool) -> Quadric | None:
     """The plane or quadric through all the points, if any, in the first len(spans) columns."""
-    dim, padding = len(spans), (0, points.shape[1] - len(spans))
+    dim = len(spans)
+    padding = (0, points.shape[1] - len(spans))
     is_sphere = curved and dim > _MOST_COLUMNS_FOR_QUADRICS
     first, second = np.triu_indices(dim if curved and not is_sphere else 0)
     if len(points) < 2 * (dim + len(first) + 2):
@@ -141,7 +145,8 @@ def _surface(points: Floats, spans: Floats, curved: bool) -> Quadric | None:
         matrix[first, second] = products
     signs, axes = np.linalg.eigh((matrix + matrix.T) / 2)
     kept = np.abs(signs) > 1e-10
-    slope, axes = np.pad(slope / spans, padding), np.pad(axes.T[kept] / spans, ((0, 0), padding))
+    slope = np.pad(slope / spans, padding)
+    axes = np.pad(axes.T[kept] / spans, ((0, 0), padding))
     return Quadric(origin, level, slope, axes, signs[kept])
 
 

@@ -25,13 +25,16 @@ from ._report import ErrorReport, widened
 from ._training_plan import plan_training
 
 # Shares of the time that is left.
-_TIME_FOR_MEMBERS, _TIME_BEFORE_HOLDOUT, _TIME_FOR_COMPILING = 0.2, 0.82, 0.7
+_TIME_FOR_MEMBERS = 0.2
+_TIME_BEFORE_HOLDOUT = 0.82
+_TIME_FOR_COMPILING = 0.7
 # The estimator looks for a control variate as hard as for a point with this many walks.
 _WALKS_FOR_CONTROL = 2**18
 # Gradient descent gets no sup-error below these shares of u's range: with 1, 2, 3 or more columns.
 _BEYOND_TRAINING = (2e-5, 2e-4, 3e-4, 5e-4)
 # Full training gains less than this factor over a trial with this share of its steps.
-_TRIAL_SHARE, _MOST_GAIN = 0.1, 5
+_TRIAL_SHARE = 0.1
+_MOST_GAIN = 5
 # Where the labels' noise limits the error, it gains less than this.
 _LEAST_LEAD = 1.5
 # With fewer seconds than this left, importing torch would take most of them.
@@ -49,7 +52,8 @@ class ProblemFit:
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> None:
-        self._settings, self._deadline = settings, deadline
+        self._settings = settings
+        self._deadline = deadline
         self._rng, self._training_rng, self._holdout_rng = rng.spawn(3)
         is_family = isinstance(subject, ProblemFamily)
         dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
@@ -70,10 +74,12 @@ class ProblemFit:
         )
 
     def run(self) -> tuple[Fit, ErrorReport]:
-        settings, fitting = self._settings, self._deadline.part(_TIME_BEFORE_HOLDOUT)
+        settings = self._settings
+        fitting = self._deadline.part(_TIME_BEFORE_HOLDOUT)
         self._directions = directions_of(self.labeller, self._effort, self._rng)
         self.labeller.ridges = self._directions.ridges
-        target, jumps = settings.target_error, (m.jump for m in self.labeller.members)
+        target = settings.target_error
+        jumps = (m.jump for m in self.labeller.members)
         if target and (jump := max(j.size if j else 0 for j in jumps)) > 2 * target:
             _warn(target, f"the boundary data jump by {jump:.3g}", "Smooth the data")
             self._settings = settings = replace(settings, target_error=None)
@@ -93,23 +99,24 @@ class ProblemFit:
 
     def _best(self, deadline: Deadline) -> Fit:
         """The compiled network, unless "auto" finds that training does better."""
-        settings, labeller = self._settings, self.labeller
+        settings = self._settings
+        labeller = self.labeller
         time = deadline.part(_TIME_FOR_COMPILING if settings.method == "auto" else 1)
         compilation = Compilation(labeller, self._directions, settings, time, self._rng)
-        compiled, score = compilation.run(), compilation.validation.searched_score
+        compiled = compilation.run()
+        score = compilation.validation.searched_score
         has_met_target = settings.target_error is not None and not compiled.shortfall
         if settings.method == "compile" or compilation.is_exact or has_met_target:
             return compiled
-        ours, finest = (
-            score(compiled.network),
-            _BEYOND_TRAINING[min(compiled.network.n_inputs, 4) - 1] * labeller.span,
-        )
+        ours = score(compiled.network)
+        finest = _BEYOND_TRAINING[min(compiled.network.n_inputs, 4) - 1] * labeller.span
         if max(ours.sup, 3 * ours.rms) <= finest or deadline.left() < _LEAST_TRAINING_SECONDS:
             return compiled
         from ._trained import briefly_trained
 
         short = self._sizes._replace(n_steps=int(_TRIAL_SHARE * self._sizes.n_steps))
-        data, ridges = (compilation.rows, compilation.validation), self._directions.ridges
+        data = (compilation.rows, compilation.validation)
+        ridges = self._directions.ridges
         trial = score(
             briefly_trained(*data, short, ridges, settings, deadline.part(0.2), self._rng)
         )
@@ -126,7 +133,8 @@ class ProblemFit:
     def _train(self, deadline: Deadline) -> Fit:
         from ._trained import Training
 
-        settings, rng = self._settings, self._training_rng
+        settings = self._settings
+        rng = self._training_rng
         training = Training(
             self.labeller, self._sizes, self._directions.ridges, settings, deadline, rng
         )
@@ -146,7 +154,9 @@ class ProblemFit:
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> ErrorReport:
-        labeller, settings, effort = self.labeller, self._settings, self._effort
+        labeller = self.labeller
+        settings = self._settings
+        effort = self._effort
         n_walks = growth * holdout_walks(labeller, method, effort, settings)
         return measure(network, labeller, settings.n_holdout, n_walks, effort, deadline, rng)
 

@@ -20,7 +20,9 @@ from ._validation import Score
 _FEWEST_ROWS = 10
 _MOST_SET_ASIDE = 10_000
 # The rows, parameters and nominal seconds of a smooth model.
-_MOST_COMPILED, _MOST_PARAMETERS, _SECONDS = 30_000, 400, 8
+_MOST_COMPILED = 30_000
+_MOST_PARAMETERS = 400
+_SECONDS = 8
 
 Weighted = tuple[Labels, Floats]
 
@@ -51,7 +53,8 @@ def fit_rows(
         labels = Labels(X[rows[chosen]], y[rows[chosen]], np.zeros(len(chosen)))
         return labels, weights[chosen] / weights[chosen].mean()
 
-    fitting, fits = deadline.part(0.97), []
+    fitting = deadline.part(0.97)
+    fits = []
     if settings.method != "train":
         time = fitting.part(0.5 if settings.method == "auto" else 1)
         compilation = _Compilation(part(used[:_MOST_COMPILED]), part(checked), settings, rng)
@@ -61,7 +64,8 @@ def fit_rows(
     fit = min(fits, key=lambda one: _score(*part(checked), one.network).rms)
 
     labels, shares = part(held)
-    errors, rms = labels.errors(fit.network), _score(labels, shares, fit.network).rms
+    errors = labels.errors(fit.network)
+    rms = _score(labels, shares, fit.network).rms
     # The labels' values serve only as the measure of the relative error, so they are weighted too.
     labels = labels._replace(values=labels.values * np.sqrt(shares))
     return fit, report_errors(labels, errors, n_holdout, n_holdout, rms)
@@ -76,7 +80,8 @@ def _train(
 ) -> Fit:
     from ._trainer import Trainer
 
-    ((points, values, _), weights), (checked, shares) = training, validation
+    ((points, values, _), weights) = training
+    (checked, shares) = validation
     sizes = plan_training(settings, points.shape[1], len(points))
     trainer = Trainer(points, values, sizes, settings, rng, weights, points[:0])
     trainer.validate_on(checked.points, checked.values, shares)
@@ -96,7 +101,9 @@ class _Compilation(SmoothFit):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(Pool(rng, training[1]), settings.max_iter, settings.verbose)
-        self._rows, self._validation, self._rng = training[0], validation, rng
+        self._rows = training[0]
+        self._validation = validation
+        self._rng = rng
 
     @property
     def rows(self) -> Labels:
@@ -108,7 +115,8 @@ class _Compilation(SmoothFit):
 
     def run(self, region: Floats, deadline: Deadline) -> Fit:
         rows = self._rows
-        units, span = Scaling.of(rows.points, rows.values, False), float(np.ptp(rows.values))
+        units = Scaling.of(rows.points, rows.values, False)
+        span = float(np.ptp(rows.values))
         quadratic = QuadraticModel(units) if region.shape[1] <= MOST_QUADRATIC_COLUMNS else None
         if quadratic and len(quadratic.parameters) < len(rows.values) / 2:
             drawn = self._pool.draw(rows, rows.values, 0)

@@ -9,9 +9,13 @@ from ._deadline import Deadline
 from ._labeller import Labeller
 from ._labels import root_mean_square
 
-_FEWEST_ROWS, _MOST_ROWS, _MOST_MEMBERS, _N_WALKS = 4, 256, 8, 128
+_FEWEST_ROWS = 4
+_MOST_ROWS = 256
+_MOST_MEMBERS = 8
+_N_WALKS = 128
 # y is refused if it is off by this share of u's spread, and noise is this unlikely to be the cause.
-_PLAINLY_WRONG, _CHANCE = 0.25, 1e-6
+_PLAINLY_WRONG = 0.25
+_CHANCE = 1e-6
 
 
 def refuse_other_solution(
@@ -29,18 +33,21 @@ def refuse_other_solution(
         chosen = rng.permutation(len(values))[:_MOST_MEMBERS]
         labeller = labeller.at(values[chosen], Deadline(None), rng)
         order = order[np.isin(owners.ravel(), chosen)]
-    X, y = X[order[:_MOST_ROWS]], y[order[:_MOST_ROWS]]
+    X = X[order[:_MOST_ROWS]]
+    y = y[order[:_MOST_ROWS]]
     inside = labeller.apply(lambda member, points: member.admits(points), X)
     if inside.sum() < _FEWEST_ROWS:
         return
     # Against one label, the noise that errors and values share would look like a wrong slope.
     first, second = (labeller.label(X[inside], _N_WALKS) for _ in range(2))
-    errors, centred = y[inside] - first.values, second.values - second.values.mean()
+    errors = y[inside] - first.values
+    centred = second.values - second.values.mean()
     spread = max(root_mean_square(centred), 1e-3 * root_mean_square(second.values))
     if not spread:
         return
     design = np.column_stack([np.ones(len(errors)), centred / spread])
-    effects, n_free = np.linalg.lstsq(design, errors)[0], len(errors) - 2
+    effects = np.linalg.lstsq(design, errors)[0]
+    n_free = len(errors) - 2
     scatter = root_mean_square(errors - design @ effects) / n_free**0.5
     sizes = np.abs(effects) * [1, root_mean_square(design[:, 1])]
     if sizes.max() > max(_PLAINLY_WRONG * spread, t.isf(_CHANCE, n_free) * scatter):

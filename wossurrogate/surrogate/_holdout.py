@@ -19,19 +19,29 @@ from ._roughness import rough_points
 from ._search import Sizes, inner_peaks, search_boundary, search_interior, worst_apart
 
 _FIRST_WALKS = 16
-_FEWEST_POINTS, _MOST_POINTS = 320, 2000
-_BOUNDARY_POINTS_PER_INTERIOR_POINT, _MOST_BOUNDARY_POINTS = 4, 50_000
-_MOST_SEARCHED_POINTS, _MOST_EVALUATIONS, _EVALUATIONS_PER_SECOND_LEFT = 200, 200_000, 30_000
+_FEWEST_POINTS = 320
+_MOST_POINTS = 2000
+_BOUNDARY_POINTS_PER_INTERIOR_POINT = 4
+_MOST_BOUNDARY_POINTS = 50_000
+_MOST_SEARCHED_POINTS = 200
+_MOST_EVALUATIONS = 200_000
+_EVALUATIONS_PER_SECOND_LEFT = 30_000
 # The points that a search of full effort tries. The fewest are for up to 3-d, and above.
-_BOUNDARY_TRIES, _FEWEST_INTERIOR_TRIES, _MOST_INTERIOR_TRIES = 20_000, (300, 1200), 16_000
+_BOUNDARY_TRIES = 20_000
+_FEWEST_INTERIOR_TRIES = (300, 1200)
+_MOST_INTERIOR_TRIES = 16_000
 # Labels are precise enough once the sup error is this many times their standard error.
 _PRECISION = 10
-_SHARE_FOR_ALL_POINTS, _SHARE_FOR_SEARCH = 0.4, 0.3
-_SHARES_BEFORE_CLIMBS, _N_LAST_CLIMBERS = (0.5, 0.6), 4
+_SHARE_FOR_ALL_POINTS = 0.4
+_SHARE_FOR_SEARCH = 0.3
+_SHARES_BEFORE_CLIMBS = (0.5, 0.6)
+_N_LAST_CLIMBERS = 4
 # With 29 random values of a family's parameters, under 10% are worse, at 95% confidence.
 _N_RANDOM_VALUES = 29
 # The search then tries values around the worst so far, at these shares of the ranges.
-_PARAMETER_STEPS, _N_WORST_VALUES, _N_NEARBY_VALUES = (0.15, 0.05), 3, 3
+_PARAMETER_STEPS = (0.15, 0.05)
+_N_WORST_VALUES = 3
+_N_NEARBY_VALUES = 3
 
 
 def measure(
@@ -50,7 +60,8 @@ def measure(
     search = _Search(network, labeller, effort, rng)
     search.on_boundary(labeller, exact, 1.0)
 
-    for_all, boundary_error = deadline.part(_SHARE_FOR_ALL_POINTS), search.boundary_error()
+    for_all = deadline.part(_SHARE_FOR_ALL_POINTS)
+    boundary_error = search.boundary_error()
     if n_points is None:
         ratio = min(5 * labeller.deviation / boundary_error, 1e6) if boundary_error else 1e6
         affordable = min(_SHARE_FOR_ALL_POINTS * n_walks, labeller.walks_within(for_all))
@@ -59,7 +70,8 @@ def measure(
         if any(len(member.peaks) for member in labeller.members):
             fewest *= 3  # The error beside a peak has many small hills to search.
         n_points = int(np.clip(affordable / max(ratio**2, 64), fewest, _MOST_POINTS))
-    n_layer, n_searched = (n_points + 4) // 8, min(n_points // 4, _MOST_SEARCHED_POINTS)
+    n_layer = (n_points + 4) // 8
+    n_searched = min(n_points // 4, _MOST_SEARCHED_POINTS)
     n_uniform = n_points - n_layer - n_searched
     points = uniform.interior(Domain.sample, n_uniform, rng)
     if n_layer:
@@ -102,14 +114,16 @@ def _held_out_members(
     """Labellers at random values of the parameters, and at those and the corners."""
     if labeller.family is None:
         return labeller, labeller
-    bounds, most = labeller.family.bounds, (n_points or _MOST_POINTS) // 4 + 1
+    bounds = labeller.family.bounds
+    most = (n_points or _MOST_POINTS) // 4 + 1
     corners = labeller.at(corner_values(bounds, most, rng), deadline.part(0.5), rng)
     uniform = labeller.at(random_values(bounds, min(_N_RANDOM_VALUES, most), rng), deadline, rng)
     return uniform, labeller.among(uniform.members + corners.members)
 
 
 def _singularities(labeller: Labeller, labels: Labels, errors: Floats) -> dict[str, object]:
-    size, details = max(member.size for member in labeller.members), dict[str, object]()
+    size = max(member.size for member in labeller.members)
+    details = dict[str, object]()
     if any(member.poles for member in labeller.members):
         details["source_radius"] = POINT_SOURCE_RADIUS * size
     if jumps := [(m.jump, m.parameters) for m in labeller.members if m.jump is not None]:
@@ -130,7 +144,9 @@ class _Search:
     def __init__(
         self, network: ReluNetwork, labeller: Labeller, effort: float, rng: np.random.Generator
     ) -> None:
-        self._network, self._labeller, self._rng = network, labeller, rng
+        self._network = network
+        self._labeller = labeller
+        self._rng = rng
         self._effort = max(effort**0.5, 0.1)
         self._measures: list[Sizes] = [self._sizes]
         if any(member.jump is not None for member in labeller.members):
@@ -152,7 +168,9 @@ class _Search:
 
     def inside(self, known: Labels, level: float, n_walks: float, deadline: Deadline) -> None:
         """Search with labels whose noise is small beside `level`, as far as the walks allow."""
-        labeller, rng, sizes = self._labeller, self._rng, self._measures[-1]
+        labeller = self._labeller
+        rng = self._rng
+        sizes = self._measures[-1]
         n_walks = min(n_walks, labeller.walks_within(deadline))
         each = max(min(2 * _PRECISION * labeller.deviation / level, 1e6) ** 2 if level else 1e12, 4)
         fewest = _FEWEST_INTERIOR_TRIES[labeller.dim > LOW_DIMENSION]
@@ -179,7 +197,8 @@ class _Search:
         """n points: peaks, the worst that were found, and where the network is roughest."""
         order = np.argsort(-self._measures[-1](self._interior), kind="stable")
         # Few walks may miss a narrow source even from its middle, so peaks are always kept.
-        peaks, rng = inner_peaks(self._labeller)[: n // 4], self._rng
+        peaks = inner_peaks(self._labeller)[: n // 4]
+        rng = self._rng
         points = np.vstack([peaks, self._interior.points[order[: n - n // 2 - len(peaks)]]])
         points = np.vstack([points, self._labeller.beside_peaks(n // 3 + 1, rng)])[:n]
         # A compiled network is smooth but for its tolerance, so its roughness says nothing.
@@ -206,8 +225,10 @@ class _HeldOutLabels:
     def __init__(
         self, labeller: Labeller, network: ReluNetwork, points: Floats, boundary_error: float
     ) -> None:
-        self._labeller, self._network = labeller, network
-        self.labels, self._counts = Labels.none(network.n_inputs), np.zeros(0, np.int64)
+        self._labeller = labeller
+        self._network = network
+        self.labels = Labels.none(network.n_inputs)
+        self._counts = np.zeros(0, np.int64)
         self.noise, self._predictions = np.zeros((2, 0))
         self.append(points, boundary_error)
         # No network is worth measuring more finely than this.
@@ -219,7 +240,8 @@ class _HeldOutLabels:
 
     def append(self, points: Floats, boundary_error: float) -> None:
         """New points, with as many walks as the others have."""
-        first, zeros = len(self._counts), np.zeros(len(points))
+        first = len(self._counts)
+        zeros = np.zeros(len(points))
         count = self._counts[0] if first else min(_FIRST_WALKS, max(self._labeller.max_walks, 2))
         self._boundary_error = boundary_error
         self.labels = joined(self.labels, Labels(points, zeros, zeros))
@@ -231,7 +253,8 @@ class _HeldOutLabels:
     def add_walks_to_all(self, n_walks: float, deadline: Deadline) -> None:
         rows = np.arange(len(self._counts))
         while True:
-            noise, count = root_mean_square(self.noise), int(self._counts[0])
+            noise = root_mean_square(self.noise)
+            count = int(self._counts[0])
             rms = rms_less_noise(self.errors, self.noise)
             goal = max(min(self.significant_error() / _PRECISION, rms), self._negligible)
             if noise <= goal or not goal:
@@ -246,7 +269,9 @@ class _HeldOutLabels:
     def add_walks_to_worst(self, n_walks: float, deadline: Deadline) -> None:
         """Double the walks of the points that may hold the largest error, the likeliest first."""
         while True:
-            sure, std, errors = self.significant_error(), self.labels.std, np.abs(self.errors)
+            sure = self.significant_error()
+            std = self.labels.std
+            errors = np.abs(self.errors)
             is_open = (errors + 2 * std > sure) & (std > max(sure / _PRECISION, self._negligible))
             rows = np.flatnonzero(is_open & (2 * self._counts <= self._labeller.max_walks))
             rows = rows[np.argsort(-(errors + std)[rows], kind="stable")]

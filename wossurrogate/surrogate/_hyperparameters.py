@@ -38,10 +38,8 @@ class Hyperparameters:
     @classmethod
     def of(cls, surrogate: Any) -> Hyperparameters:
         checked_outside(surrogate.outside)
-        estimator, hidden = (
-            as_estimator(surrogate.estimator),
-            _layer_sizes(surrogate.hidden_layer_sizes),
-        )
+        estimator = as_estimator(surrogate.estimator)
+        hidden = _layer_sizes(surrogate.hidden_layer_sizes)
         method = as_choice("method", surrogate.method, ("auto", "train", "compile"))
         if method == "compile" and hidden:
             raise ValueError(

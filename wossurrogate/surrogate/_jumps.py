@@ -13,9 +13,11 @@ from ._points import boundary_data, boundary_points, scatter
 
 #: A point is beside a jump within about this share of the domain's size.
 JUMP_RADIUS = 0.01
-_N_PAIRS, _N_BISECTED = 8192, 128
+_N_PAIRS = 8192
+_N_BISECTED = 128
 # Relative to the domain's size, and to the range of the data.
-_SAME_PLACE, _SMALLEST_JUMP = 1e-11, 2e-3
+_SAME_PLACE = 1e-11
+_SMALLEST_JUMP = 2e-3
 
 
 class Jump(NamedTuple):
@@ -42,13 +44,15 @@ def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jum
     values = np.stack([boundary_data(problem, *first), boundary_data(problem, *second)])
     if not (known := np.isfinite(values).all(axis=0)).any():
         return None
-    ends, values = np.stack([first[0], second[0]])[:, known], values[:, known]
+    ends = np.stack([first[0], second[0]])[:, known]
+    values = values[:, known]
     smallest = max(_SMALLEST_JUMP * np.ptp(values), 1e-12 * np.abs(values).max())
     same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * rounding_of(domain))
 
     steepness = np.ptp(values, axis=0) / np.sqrt(_gaps(ends) + same_place)
     steepest = np.argsort(-steepness, kind="stable")[:_N_BISECTED]
-    ends, values = ends[:, steepest], values[:, steepest]
+    ends = ends[:, steepest]
+    values = values[:, steepest]
     sizes = _bisect(problem, domain, ends, values, smallest, same_place)
     largest = sizes.argmax()
     return Jump(ends[:, largest], values[:, largest], smallest) if sizes[largest] else None
@@ -57,17 +61,20 @@ def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jum
 def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> Floats:
     """The size of the jump within about `JUMP_RADIUS` of each point, or 0 if there is none."""
     radius = JUMP_RADIUS * np.ptp(domain.bounds, axis=0).max()
-    sizes, rows = np.zeros(len(points)), np.flatnonzero(clearance_at(domain, points) < radius)
+    sizes = np.zeros(len(points))
+    rows = np.flatnonzero(clearance_at(domain, points) < radius)
     if not len(rows):
         return sizes
     # The lowest and the highest data around each point are the ends to bisect between.
-    ends, values = np.zeros((2, len(rows), domain.dim)), np.full((2, len(rows)), np.inf)
+    ends = np.zeros((2, len(rows), domain.dim))
+    values = np.full((2, len(rows)), np.inf)
     values[1] = -np.inf
     for step in radius * np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]):
         feet, parts = nearest_boundary(domain, points[rows] + step)
         data = boundary_data(problem, feet, parts)
         for side, is_beyond in enumerate([data < values[0], data > values[1]]):
-            ends[side, is_beyond], values[side, is_beyond] = feet[is_beyond], data[is_beyond]
+            ends[side, is_beyond] = feet[is_beyond]
+            values[side, is_beyond] = data[is_beyond]
     values[:, ~np.isfinite(values[0])] = 0.0
     sizes[rows] = _bisect(problem, domain, ends, values, jump.smallest, 1e-4 * radius)
     return sizes
@@ -84,7 +91,8 @@ def _bisect(
         middles, parts = nearest_boundary(domain, ends[:, pairs].mean(axis=0))
         between = boundary_data(problem, middles, parts)
         replaced = np.abs(values[:, pairs] - between).argmin(axis=0)
-        ends[replaced, pairs], values[replaced, pairs] = middles, between
+        ends[replaced, pairs] = middles
+        values[replaced, pairs] = between
     sizes = np.ptp(values, axis=0)
     return np.where((_gaps(ends) <= gap) & (sizes > smallest), sizes, 0.0)
 

@@ -14,15 +14,18 @@ from ._training_plan import TrainingPlan
 _FEWEST_POINTS = 500
 _MOST_BOUNDARY_COORDINATES = 20_000_000
 # Nominal seconds of walks, up to 3-d and above or for a family: about as long as the fitting takes.
-_TRAINING_SECONDS, _COMPILING_SECONDS = (20, 90), (3, 10)
+_TRAINING_SECONDS = (20, 90)
+_COMPILING_SECONDS = (3, 10)
 _HOLDOUT_SECONDS = {"train": (8, 25), "compile": (3, 4)}
 # Far along the data's ridges a control variate is poor, and a search needs more walks.
 _RIDGE_SECONDS = 10
 # Labels need be no more precise than these shares of the solution's range.
-_FINEST_FOR_TRAINING, _FINEST_FOR_COMPILING = 3e-4, 3e-6
+_FINEST_FOR_TRAINING = 3e-4
+_FINEST_FOR_COMPILING = 3e-6
 # A second-order fit takes only a few thousand rows at a time. If labels would be noisier than this
 # share of the range, it is better served by no more rows than that, each with more walks.
-_COARSEST_FOR_MANY_ROWS, _ROWS_AT_A_TIME = 1e-4, 4000
+_COARSEST_FOR_MANY_ROWS = 1e-4
+_ROWS_AT_A_TIME = 4000
 
 
 class LabelPlan(NamedTuple):
@@ -37,7 +40,8 @@ def plan_for_training(
     labeller: Labeller, sizes: TrainingPlan, settings: Hyperparameters
 ) -> LabelPlan:
     # A short training has no use for many labels, nor the accuracy to need precise ones.
-    n_drawn, is_large = sizes.n_steps * sizes.batch, _is_large(labeller)
+    n_drawn = sizes.n_steps * sizes.batch
+    is_large = _is_large(labeller)
     n_walks = _TRAINING_SECONDS[is_large] * sizes.effort / labeller.cost
     most_points = min(100_000 if is_large else 20_000, max(n_drawn // 50, _FEWEST_POINTS))
     n_boundary = min(max(n_drawn // 20, 256), (20_000 if is_large else 10_000) * labeller.dim)
@@ -46,16 +50,15 @@ def plan_for_training(
 
 
 def plan_for_compiling(labeller: Labeller, effort: float, settings: Hyperparameters) -> LabelPlan:
-    is_large, share = _is_large(labeller), max(effort, 0.1)
+    is_large = _is_large(labeller)
+    share = max(effort, 0.1)
     n_walks = _COMPILING_SECONDS[is_large] * effort / labeller.cost
     most_points = share * (40_000 if labeller.family else 20_000)
     if not settings.has_own_walks:
         affordable = n_walks / _walks_for(labeller, _COARSEST_FOR_MANY_ROWS)
         most_points = np.clip(affordable, share * _ROWS_AT_A_TIME * (1 + is_large), most_points)
-    n_boundary, enough = (
-        int(share * 10_000 * (1 + is_large)),
-        _walks_for(labeller, _FINEST_FOR_COMPILING),
-    )
+    n_boundary = int(share * 10_000 * (1 + is_large))
+    enough = _walks_for(labeller, _FINEST_FOR_COMPILING)
     return _plan(labeller, settings, n_walks, int(most_points), n_boundary, 8, enough)
 
 

@@ -30,8 +30,11 @@ from ._labels import Labels, Predictor, joined, root_mean_square
 from ._member import Member
 from ._points import boundary_data, boundary_points, scatter
 
-_PILOT_POINTS, _PILOT_WALKS = 128, 8
-_FEWEST_MEMBERS, _N_PROBED_MEMBERS, _MANY_WALKS = 4, 8, 64
+_PILOT_POINTS = 128
+_PILOT_WALKS = 8
+_FEWEST_MEMBERS = 4
+_N_PROBED_MEMBERS = 8
+_MANY_WALKS = 64
 # A walk's standard deviation, as a share of the solution's range.
 _GOOD_CONTROL = 2e-4
 
@@ -73,17 +76,22 @@ class Labeller:
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> None:
-        self._subject, self._window, self._estimator = subject, window, estimator
+        self._subject = subject
+        self._window = window
+        self._estimator = estimator
         self.family = subject if isinstance(subject, ProblemFamily) else None
-        self.counter, self._all_members = WalkCounter(), dict[bytes, Member]()
+        self.counter = WalkCounter()
+        self._all_members = dict[bytes, Member]()
         self._solution: Predictor | None = None
         self.ridges: Floats = np.zeros((0, 0))
         self.members = self._set_up(parameters, deadline, rng)
         # Searching each of many members costs as much as setting it up, so a few speak for all.
         if not any(m.jump or len(m.peaks) for m in self.members[:_N_PROBED_MEMBERS]):
             for member in self.members[_N_PROBED_MEMBERS:]:
-                member.jump, member.peaks = None, self.members[0].peaks
-        self.dim, self.max_walks = self.members[0].domain.dim, int(estimator.max_walks)
+                member.jump = None
+                member.peaks = self.members[0].peaks
+        self.dim = self.members[0].domain.dim
+        self.max_walks = int(estimator.max_walks)
         self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
         points = self.interior(Domain.sample, _PILOT_POINTS, rng)
         pilot, noise = self.label_in_halves(points, 2 * _PILOT_WALKS)
@@ -97,13 +105,15 @@ class Labeller:
     def apart(self) -> Labeller:
         """A copy whose use leaves the results of this one as they would have been."""
         other = copy.copy(self)
-        other.counter, other._all_members = copy.copy(self.counter), dict(self._all_members)
+        other.counter = copy.copy(self.counter)
+        other._all_members = dict(self._all_members)
         return other
 
     def knowing(self, solution: Predictor) -> Labeller:
         """One that takes its labels from this function, and runs no walk."""
         other = copy.copy(self)
-        other._solution, other.deviation = solution, 0.0
+        other._solution = solution
+        other.deviation = 0.0
         return other
 
     def among(self, members: list[Member]) -> Labeller:
@@ -120,7 +130,8 @@ class Labeller:
         self, function: Callable[[Member, int], Floats], n: int, rng: np.random.Generator
     ) -> Floats:
         """n rows shared between the members, in random order. Extra columns stay at the end."""
-        blocks, counts = [], np.diff(np.linspace(0, n, len(self.members) + 1).astype(int))
+        blocks = []
+        counts = np.diff(np.linspace(0, n, len(self.members) + 1).astype(int))
         for member, count in zip(self.members, rng.permutation(counts), strict=True):
             if count:
                 found = function(member, int(count))
@@ -196,7 +207,8 @@ class Labeller:
 
         In many dimensions no random point lies far along any given direction, or near their span.
         """
-        rows, steps = self.interior(Domain.sample, len(directions), rng), directions[:, : self.dim]
+        rows = self.interior(Domain.sample, len(directions), rng)
+        steps = directions[:, : self.dim]
         lengths = rng.choice([-1, 1], len(rows)) * 10 ** rng.uniform(-1.5, 1.5, len(rows))
         lengths *= self.dim * self.members[0].size / np.abs(steps).sum(axis=1).clip(1e-150)
         rows[:, : self.dim] += lengths[:, None] * steps
@@ -218,7 +230,8 @@ class Labeller:
 
     def own_walks(self) -> int:
         """About how many walks the estimator's own settings give a point."""
-        n_walks, tol = int(self._estimator.n_walks), self._estimator.tol
+        n_walks = int(self._estimator.n_walks)
+        tol = self._estimator.tol
         wanted = n_walks if tol is None else min(self.deviation / tol, 1e6) ** 2
         return max(n_walks, int(min(wanted, self.max_walks)))
 
@@ -229,7 +242,9 @@ class Labeller:
         """Independent of all earlier labels. With None, the estimator's own settings hold."""
         if self._solution is not None:
             return _exact(rows, self._solution(rows))
-        counter, groups, start = self.counter, self._groups(rows), perf_counter()
+        counter = self.counter
+        groups = self._groups(rows)
+        start = perf_counter()
         counter.n_calls += 1
         tasks = [(m.solver, rows[own, : self.dim], n_walks, counter.n_calls) for m, own in groups]
         found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
@@ -246,8 +261,10 @@ class Labeller:
         that have not been seen, and may be many times the true scatter.
         """
         half = max((n_walks or self.own_walks()) // 2, 1)
-        first, second = self.label(rows, half), self.label(rows, half)
-        mean, std = (first.values + second.values) / 2, np.hypot(first.std, second.std) / 2
+        first = self.label(rows, half)
+        second = self.label(rows, half)
+        mean = (first.values + second.values) / 2
+        std = np.hypot(first.std, second.std) / 2
         return Labels(rows, mean, std), mean - second.values
 
     def tightened(self, labels: Labels, noise: Floats, n_walks: int | None) -> Labels:
@@ -267,7 +284,8 @@ class Labeller:
 
         if deadline.left() == math.inf or not len(rows):
             return label(rows)
-        per_row, done = n_walks or self.own_walks(), 0
+        per_row = n_walks or self.own_walks()
+        done = 0
         chunks: list[Labels] = []
         size = max(int(0.05 / (self.cost * per_row)), 2)
         while done < len(rows):
@@ -277,7 +295,8 @@ class Labeller:
                 break
             count = int(max(min(size, affordable), 2))
             chunks.append(label(rows[done : done + count]))
-            done, size = done + count, 4 * size
+            done = done + count
+            size = 4 * size
         return joined(*chunks)
 
     def _overstates_noise(self, n_walks: int) -> bool:
@@ -288,7 +307,8 @@ class Labeller:
         self, parameters: Floats, deadline: Deadline, rng: np.random.Generator
     ) -> list[Member]:
         """A member for each of the leading values that there is time for."""
-        n_jobs, tasks = self._estimator.n_jobs, []
+        n_jobs = self._estimator.n_jobs
+        tasks = []
         for values, seed in zip(parameters, rng.integers(2**63, size=len(parameters)), strict=True):
             estimator = clone(self._estimator)
             if estimator.random_state is None:

@@ -30,7 +30,8 @@ class Learner:
         self._sizes = sizes
         self._model = model = Model(sizes.hidden, table, sizes.batch, directions, rng)
         self._optimiser = Soap(model.weights, model.gradient, model.shapes)
-        self.average, self._kept = model.weights.clone(), model.weights.clone()
+        self.average = model.weights.clone()
+        self._kept = model.weights.clone()
         self.n_steps = 0
         self.checks: list[Check] = []
 

@@ -19,15 +19,19 @@ POINT_SOURCE_RADIUS = 0.005
 _SETBACK = 1e-3
 # A point is beside a peak within this many of its radii. In 3-d, a thousandth of a peak's height is
 # left there. Points are drawn from the nearest distance on, evenly in its logarithm.
-_RADII, _NEAREST_RADII = 30.0, 0.4
+_RADII = 30.0
+_NEAREST_RADII = 0.4
 
 
 class Member:
     """A problem, its fitted estimator, and the values of its family's parameters, if it has one."""
 
     def __init__(self, problem: Problem, parameters: Floats, estimator: WoSEstimator, seed: int):
-        self.problem, self.parameters, self._seed = problem, parameters, seed
-        self.solver, self.domain = estimator.fit(problem), problem.domain
+        self.problem = problem
+        self.parameters = parameters
+        self._seed = seed
+        self.solver = estimator.fit(problem)
+        self.domain = problem.domain
         self.size = float(np.ptp(self.domain.bounds, axis=0).max())
         sources = data_of(problem).concentrated
         self.poles = [s.position for s in sources if isinstance(s, PointSource)]

@@ -36,7 +36,8 @@ class Model:
         directions: Floats,
         rng: np.random.Generator,
     ) -> None:
-        dim, self._has_linear_term = table.shape[1] - 2, has_linear_term(hidden_sizes)
+        dim = table.shape[1] - 2
+        self._has_linear_term = has_linear_term(hidden_sizes)
         widths = [size - 2 * self._has_linear_term for size in hidden_sizes]
         sample = table[rng.integers(len(table), size=4096), :dim].cpu().numpy()
         start = [_first_layer(widths[0], sample, directions, rng)]
@@ -71,7 +72,8 @@ class Model:
 
     def errors(self, weights: torch.Tensor, table: torch.Tensor) -> Floats:
         """Prediction less value at each row, for the network with these flat weights."""
-        layers, errors = matrices(weights, self.shapes), []
+        layers = matrices(weights, self.shapes)
+        errors = []
         for rows in table.split(self._activations[0].shape[1]):
             inputs = [rows[:, :-1].T, *self._activations]
             if len(rows) < inputs[1].shape[1]:
@@ -99,12 +101,14 @@ def _first_layer(
     Training then starts from a basis of additive splines and turns the units from there, which
     ends several times lower than a start from random directions.
     """
-    dim, n_directed = sample.shape[1], width // 2 * bool(len(directions))
+    dim = sample.shape[1]
+    n_directed = width // 2 * bool(len(directions))
     layer = np.zeros((width, dim + 1))
     groups = np.split(np.arange(width), [n_directed])
     for rows, group in zip((directions, rng.permutation(np.eye(dim))), groups, strict=True):
         for row, units in zip(rows, np.array_split(group, len(rows) or 1), strict=False):
             kinks = np.quantile(sample @ row, np.linspace(0, 1, len(units) + 2)[1:-1])
             signs = rng.choice([-1.0, 1.0], len(units))
-            layer[units, :-1], layer[units, -1] = np.outer(signs, row), -signs * kinks
+            layer[units, :-1] = np.outer(signs, row)
+            layer[units, -1] = -signs * kinks
     return layer

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._arguments import Floats
 
-_MOST_CORNERS, _MOST_VALUES = 64, 128
+_MOST_CORNERS = 64
+_MOST_VALUES = 128
 # Training stays this share of each range inside the corners, which the report has to itself.
 _INSET = 0.005
 

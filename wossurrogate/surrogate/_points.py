@@ -39,7 +39,8 @@ def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[F
 
 def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
     """The solution at boundary points: exact, and free of walks. It is NaN on walls."""
-    values, wanted = np.full(len(points), np.nan), is_in_window(problem.domain, points)
+    values = np.full(len(points), np.nan)
+    wanted = is_in_window(problem.domain, points)
     if wanted.any():
         values[wanted] = data_of(problem).boundary(
             points[wanted], parts[wanted], np.zeros(wanted.sum())
@@ -64,7 +65,8 @@ def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
 
     In many dimensions they reach the middle of the domain, where uniform points never fall.
     """
-    feet, ends = _feet(domain, n, rng), domain.sample(n, rng)
+    feet = _feet(domain, n, rng)
+    ends = domain.sample(n, rng)
     ends[::2] = ends.mean(axis=0)
     return _step_inside(domain, feet, rng.random((n, 1)) * (ends - feet), rng)
 
@@ -84,7 +86,8 @@ def scatter(
     scales = 10 ** rng.uniform(np.log10(finest), np.log10(widest), (len(points), 1))
     steps = scales * np.ptp(domain.bounds, axis=0) * rng.standard_normal(points.shape)
     if some_axes:
-        draws, chances = rng.random(points.shape), domain.dim ** -rng.random((len(points), 1))
+        draws = rng.random(points.shape)
+        chances = domain.dim ** -rng.random((len(points), 1))
         steps *= draws <= np.maximum(chances, draws.min(axis=1, keepdims=True))
     return points + steps
 
@@ -99,7 +102,8 @@ def _feet(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
 
 def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.Generator) -> Floats:
     """Take each step, backwards or shortened if need be; a uniform point where nothing fits."""
-    points, pending = np.empty_like(starts), np.arange(len(starts))
+    points = np.empty_like(starts)
+    pending = np.arange(len(starts))
     for factor in (1, -1, 0.25, -0.25, 0.05, -0.05):
         points[pending] = starts[pending] + factor * steps[pending]
         pending = pending[clearance_at(domain, points[pending]) <= rounding_of(domain)]

@@ -174,7 +174,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         rng = np.random.default_rng(as_generator(self.random_state).integers(2**63))
         subject: Any = as_estimator(self.estimator).problem
         if isinstance(X, Problem | ProblemFamily):
-            subject, X = X, None
+            subject = X
+            X = None
         if subject is not None and (sample_weight is not None or (X is None and y is not None)):
             raise ValueError(
                 f"fit(problem) makes its own labels; got y={brief(y)} and "
@@ -203,9 +204,13 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
             else:
                 fit = new._fit_problem(subject, X, y, settings, deadline, rng)
-        new.network_, new.method_, new.sup_error_ = fit.network, fit.method, new.error_report_.sup
-        new.n_iter_, new.curve_steps_ = fit.history.n_steps, fit.history.steps
-        new.loss_curve_, new.validation_loss_curve_ = fit.history.training, fit.history.validation
+        new.network_ = fit.network
+        new.method_ = fit.method
+        new.sup_error_ = new.error_report_.sup
+        new.n_iter_ = fit.history.n_steps
+        new.curve_steps_ = fit.history.steps
+        new.loss_curve_ = fit.history.training
+        new.validation_loss_curve_ = fit.history.validation
         self.__dict__ = new.__dict__
         return self
 
@@ -241,7 +246,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
         if not isinstance(subject, Problem | ProblemFamily):
             raise TypeError(f"The estimator must hold a problem or None; got {brief(subject)}.")
-        self.problem_, self.n_features_in_ = subject, n_columns_of(subject)
+        self.problem_ = subject
+        self.n_features_in_ = n_columns_of(subject)
         if isinstance(subject, Problem):
             self.domain_ = windowed(subject, self.window, required=True).domain
         if self.window is not None:
@@ -259,7 +265,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         fit, self.error_report_ = run.run()
         if (domain := run.labeller.common_domain()) is not None:
             self.domain_ = domain
-        self.n_samples_, self.n_walks_ = fit.n_samples, run.labeller.counter.n_walks
+        self.n_samples_ = fit.n_samples
+        self.n_walks_ = run.labeller.counter.n_walks
         return fit
 
     def _fit_rows(
@@ -289,7 +296,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                     f"Give the problem, as SurrogateRegressor(problem), or leave {name} out."
                 )
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        y, weights = as_floats("y", y), _checked_weights(sample_weight, len(X))
+        y = as_floats("y", y)
+        weights = _checked_weights(sample_weight, len(X))
         from ._from_rows import fit_rows
 
         fit, self.error_report_ = fit_rows(X, y, weights, settings, deadline, rng)
@@ -298,7 +306,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     def _evaluate(
         self, function: Callable[[Any], Floats], X: ArrayLike, shape: tuple[int, ...]
     ) -> Floats:
-        points, outside = checked_points(self, X), checked_outside(self.outside)
+        points = checked_points(self, X)
+        outside = checked_outside(self.outside)
         known = np.ones(len(points), bool)
         if outside != "extrapolate" and (hasattr(self, "domain_") or hasattr(self, "problem_")):
             known = self._known_rows(points, refuse_outside=outside == "raise")
@@ -317,9 +326,11 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return result
 
     def _known_rows(self, points: Any, refuse_outside: bool) -> Booleans:
-        family, domain = getattr(self, "problem_", None), getattr(self, "domain_", None)
+        family = getattr(self, "problem_", None)
+        domain = getattr(self, "domain_", None)
         if isinstance(family, ProblemFamily):
-            known, dim = rows_in_family(family, points, refuse_outside, domain), family.dim
+            known = rows_in_family(family, points, refuse_outside, domain)
+            dim = family.dim
         else:
             known = np.logical_or(*locate(self.domain_, points, refuse_outside=refuse_outside))
             dim = points.shape[1]

@@ -180,7 +180,8 @@ def report_errors(
 ) -> ErrorReport:
     """Summarise rows that are in the order uniform, other interior, boundary."""
     worst = int(np.abs(errors).argmax())
-    sup, size = float(abs(errors[worst])), root_mean_square(labels.values[:n_uniform])
+    sup = float(abs(errors[worst]))
+    size = root_mean_square(labels.values[:n_uniform])
     rounding = 1e-12 * size
     plain: dict[str, Any] = {"label_std": math.nan, "jump": 0.0, "jump_point": None}
     details = plain | {"holdout_sup": sup, "sup_away_from_jump": sup} | details

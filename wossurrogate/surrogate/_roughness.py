@@ -24,7 +24,8 @@ def rough_points(
     """
     affordable = n_evaluations / (4 * labeller.dim)
     n_each = int(max(min(_CANDIDATES_PER_POINT * n, affordable), 2 * n) / len(_STEPS)) + 4
-    size, found = labeller.members[0].size, []
+    size = labeller.members[0].size
+    found = []
     for step, share in zip(_STEPS, np.array_split(np.arange(n), len(_STEPS)), strict=True):
         deep = labeller.interior(deep_points, n_each // 3, rng)
         rows = np.vstack([labeller.interior(Domain.sample, n_each - len(deep), rng), deep])

@@ -55,7 +55,8 @@ class Scaling(NamedTuple):
         centre = points[::stride].mean(axis=0)
         spread = np.array([root_mean_square(c - c.mean()) for c in points.T])
         stretch = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
-        level, slope = float(values[::stride].mean()), np.zeros(len(centre))
+        level = float(values[::stride].mean())
+        slope = np.zeros(len(centre))
         if linear and len(points) >= 2 * len(centre):
             inputs = (points[::stride] - centre) * stretch
             slope = np.linalg.lstsq(inputs, values[::stride] - level, rcond=1e-6)[0]
@@ -79,11 +80,14 @@ class Scaling(NamedTuple):
         self, layers: list[Floats], linear: Floats | None
     ) -> tuple[list[Floats], list[Floats]]:
         """The weights and biases from x to u. Given matrices have their biases last."""
-        weights, biases = [layer[:, :-1] for layer in layers], [layer[:, -1] for layer in layers]
-        weights[-1], biases[-1] = self.size * weights[-1], self.size * biases[-1] + self.level
+        weights = [layer[:, :-1] for layer in layers]
+        biases = [layer[:, -1] for layer in layers]
+        weights[-1] = self.size * weights[-1]
+        biases[-1] = self.size * biases[-1] + self.level
         if linear is not None:
             # A linear term s passes each layer as relu(s) and relu(-s).
-            slope, signs = self.slope + self.size * linear[:-1], np.array([1.0, -1.0])
+            slope = self.slope + self.size * linear[:-1]
+            signs = np.array([1.0, -1.0])
             length = root_mean_square(slope) or 1.0
             weights[0] = np.vstack([weights[0], np.outer(signs, slope / length)])
             for k in range(1, len(weights) - 1):

@@ -16,9 +16,11 @@ from ._points import LOW_DIMENSION, deep_points, layer_points, scatter
 #: How bad each label is: the size of its error, less any allowance.
 Sizes = Callable[[Labels], Floats]
 
-_N_CLIMBERS, _N_MOVES = 32, 12
+_N_CLIMBERS = 32
+_N_MOVES = 12
 # Lengths as shares of the domain's size. From far away, the nearest boundary point is a corner.
-_FINEST, _FARTHEST = 1e-7, 30.0
+_FINEST = 1e-7
+_FARTHEST = 30.0
 # Climbers start this far apart, as a share of each column's range.
 _SEPARATION = 0.04
 # In many dimensions, this share of the moves inside is along chords to other starts.
@@ -84,7 +86,8 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
     """Rows at corners and edges of the boundary, and at and around jumps and peaks of the data."""
 
     def draw(member: Member, count: int) -> Floats:
-        domain, places = member.domain, member.peaks
+        domain = member.domain
+        places = member.peaks
         around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=_FARTHEST)
         points = member.on_boundary(around)[:, :-1]
         if member.jump is not None:
@@ -110,11 +113,13 @@ def worst_apart(labels: Labels, sizes: Floats, n: int) -> np.ndarray:
     """The indices of up to n of the worst labels, no two of which are close, the worst first."""
     order = np.argsort(-sizes, kind="stable")[: 200 * n]
     spans = np.ptp(labels.points, axis=0)
-    places, chosen = labels.points[order] / np.where(spans > 0, spans, 1.0), list[int]()
+    places = labels.points[order] / np.where(spans > 0, spans, 1.0)
+    chosen = list[int]()
     while len(order) and len(chosen) < n:
         chosen.append(order[0])
         is_far = np.abs(places - places[0]).max(axis=1) > _SEPARATION
-        order, places = order[is_far], places[is_far]
+        order = order[is_far]
+        places = places[is_far]
     return np.array(chosen, int)
 
 
@@ -126,12 +131,15 @@ def _climb(
         return starts
     heights = sizes(starts)
     chosen = worst_apart(starts, heights, int(np.clip(n // (8 * _N_MOVES), 4, _N_CLIMBERS)))
-    climbers, heights, rows = starts.take(chosen), heights[chosen], np.arange(len(chosen))
+    climbers = starts.take(chosen)
+    heights = heights[chosen]
+    rows = np.arange(len(chosen))
     for _ in range(n // (len(rows) * _N_MOVES)):
         if not deadline.left():
             break
         moves = moved(np.repeat(climbers.points, _N_MOVES, axis=0))
-        reached, known = np.full(len(moves.values), -np.inf), np.isfinite(moves.values)
+        reached = np.full(len(moves.values), -np.inf)
+        known = np.isfinite(moves.values)
         reached[known] = sizes(moves.take(known))
         best = rows * _N_MOVES + reached.reshape(len(rows), -1).argmax(axis=1)
         is_higher = reached[best] > heights

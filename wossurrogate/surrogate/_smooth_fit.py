@@ -15,26 +15,34 @@ from ._labels import Labels, Predictor, root_mean_square
 from ._smooth import Descent, Model, Pool, TanhModel, predictor
 from ._validation import Score
 
-_STEPS_PER_ROUND, _ROWS_PER_PARAMETER, _FEWEST_ROWS = 16, 3.5, 600
+_STEPS_PER_ROUND = 16
+_ROWS_PER_PARAMETER = 3.5
+_FEWEST_ROWS = 600
 # Multiplications a second in the normal matrix, and the rest of a step as so many more rows.
-_SPEED, _OVERHEAD_ROWS = 2.5e10, 1200
+_SPEED = 2.5e10
+_OVERHEAD_ROWS = 1200
 # Nominal seconds between rounds, to find the errors and add rows.
 _ROUND_SECONDS = 0.06
 # A fit ends when this many rounds have together gained less than this share.
-_PATIENCE, _LEAST_GAIN = 6, 0.05
+_PATIENCE = 6
+_LEAST_GAIN = 0.05
 #: As a share of u's range: the error below which more fitting is not worth its time.
 FINE_ENOUGH = 6e-6
 _FINEST_TOLERANCE = 3e-7
 # Beyond these sizes a network takes more than about 20 µs a point.
-_MOST_NONZERO, _WIDEST = 50_000, 4096
+_MOST_NONZERO = 50_000
+_WIDEST = 4096
 
 
 class SmoothFit(ABC):
     """Keeps the best of the models that it is shown. Subclasses supply the data."""
 
     def __init__(self, pool: Pool, most_steps: int | None, verbose: int) -> None:
-        self._pool, self._most_steps, self._verbose = pool, most_steps or math.inf, verbose
-        self.history, self.score = History(), Score(math.inf, math.inf)
+        self._pool = pool
+        self._most_steps = most_steps or math.inf
+        self._verbose = verbose
+        self.history = History()
+        self.score = Score(math.inf, math.inf)
 
     @property
     @abstractmethod
@@ -59,7 +67,9 @@ class SmoothFit(ABC):
         return score
 
     def _keep(self, model: Model, score: Score) -> None:
-        self.score, self._best, self._best_predictor = score, model.network(), predictor(model)
+        self.score = score
+        self._best = model.network()
+        self._best_predictor = predictor(model)
 
     def _descend(
         self, model: TanhModel, seconds: float, goals: tuple[float, float], deadline: Deadline
@@ -70,11 +80,14 @@ class SmoothFit(ABC):
         """
         from tqdm.auto import tqdm
 
-        descent, losses, spent = Descent(), list[float](), 0.0
+        descent = Descent()
+        losses = list[float]()
+        spent = 0.0
         shown = "{l_bar}{bar}| {elapsed}{postfix}"
         with tqdm(total=1.0, desc="fitting", bar_format=shown, disable=not self._verbose) as bar:
             while spent < seconds and (left := self._most_steps - self.history.n_steps) > 0:
-                size, errors = len(model.parameters), self.rows.errors(predictor(model))
+                size = len(model.parameters)
+                errors = self.rows.errors(predictor(model))
                 n_rows = max(int(_ROWS_PER_PARAMETER * size), _FEWEST_ROWS)
                 rows = self._pool.draw(self.rows, errors, n_rows)
                 n_steps = descent.run(model, rows, int(min(_STEPS_PER_ROUND, left)), deadline)

@@ -8,7 +8,8 @@ import torch
 
 Shape = tuple[int, int]
 
-_MOMENTUM, _MEMORY = 0.93, 0.98
+_MOMENTUM = 0.93
+_MEMORY = 0.98
 _STEPS_PER_BASIS = 50
 # A longer side keeps its own axes, as the cost of its basis grows with the cube.
 _LONGEST_ROTATED_SIDE = 1024
@@ -28,7 +29,8 @@ class Soap:
     def __init__(
         self, weights: torch.Tensor, gradient: torch.Tensor, shapes: Sequence[Shape]
     ) -> None:
-        self._weights, self._count = weights, 0
+        self._weights = weights
+        self._count = 0
         # All but the last are in the rotated coordinates.
         flats = [torch.zeros_like(weights) for _ in range(4)]
         self._rotated, self._mean, self._square, self._move = flats

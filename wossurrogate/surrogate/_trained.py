@@ -21,9 +21,11 @@ from ._training_set import TrainingSet
 from ._validation import Validation
 
 # At these points of a training run, this share of the labels goes where the error is largest.
-_REFINEMENTS, _REFINED_SHARE = (0.15, 0.3, 0.45, 0.6), 0.06
+_REFINEMENTS = (0.15, 0.3, 0.45, 0.6)
+_REFINED_SHARE = 0.06
 # Shares of the time that is left.
-_TIME_FOR_LABELS, _TIME_FOR_REFINEMENT = 0.25, 0.03
+_TIME_FOR_LABELS = 0.25
+_TIME_FOR_REFINEMENT = 0.03
 _MOST_ROUNDS = 7
 _MOST_REPEATED_ROWS = 4000
 _LARGEST_INTERIOR_SHARE = 0.5
@@ -44,9 +46,12 @@ class Training:
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> None:
-        self._labeller, self._sizes, self._settings = labeller, sizes, settings
+        self._labeller = labeller
+        self._sizes = sizes
+        self._settings = settings
         self._plan = plan = plan_for_training(labeller, sizes, settings)
-        self._deadline, time = deadline, deadline.part(_TIME_FOR_LABELS)
+        self._deadline = deadline
+        time = deadline.part(_TIME_FOR_LABELS)
         validation = Validation(labeller, *plan, time.part(0.1), rng)
         self._n_validated = len(validation.interior.values)
         self._n_refined = int(_REFINED_SHARE * plan.n_interior)
@@ -68,7 +73,9 @@ class Training:
 
     def run_to(self, target: float, sup_error: SupError) -> Fit:
         """Rounds of more labels and more steps, each judged on validation points of its own."""
-        plan, n_walks, deadline = self._plan, self._plan.n_walks, self._deadline
+        plan = self._plan
+        n_walks = self._plan.n_walks
+        deadline = self._deadline
         n_steps = self._settings.max_iter or self._sizes.n_steps // 4
         errors: list[float] = []
         while True:
@@ -95,13 +102,15 @@ class Training:
         return Fit(network, "train", self._trainer.history(), n_samples)
 
     def _train(self, n_steps: int, n_walks: int | None, deadline: Deadline) -> ReluNetwork:
-        trainer, due = self._trainer, list(_REFINEMENTS)
+        trainer = self._trainer
+        due = list(_REFINEMENTS)
         n_boundary = int(_REFINED_SHARE * self._plan.n_boundary)
         for progress in trainer.train(n_steps, deadline.part(1)):
             self._rebalance()
             while due and progress >= due[0] and self._n_refined and deadline.left():
                 del due[0]
-                time, network = deadline.part(_TIME_FOR_REFINEMENT), trainer.network()
+                time = deadline.part(_TIME_FOR_REFINEMENT)
+                network = trainer.network()
                 self._add(self._set.refine(network, self._n_refined, n_boundary, n_walks, time))
         return trainer.network()
 
@@ -124,7 +133,8 @@ class Training:
         self._weigh(min(max(3 * signal, 4 / self._labeller.dim**2), _LARGEST_INTERIOR_SHARE))
 
     def _weigh(self, interior_share: float) -> None:
-        is_interior, n_interior = self._set.is_interior, self._set.n_interior
+        is_interior = self._set.is_interior
+        n_interior = self._set.n_interior
         on_boundary = (1 - interior_share) / max(len(is_interior) - n_interior, 1)
         self._trainer.weigh(np.where(is_interior, interior_share / n_interior, on_boundary))
 

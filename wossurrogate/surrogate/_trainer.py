@@ -44,7 +44,9 @@ class Trainer:
         weights: Floats | None,
         directions: Floats,
     ) -> None:
-        self._rng, self._sizes, self._verbose = rng, sizes, settings.verbose
+        self._rng = rng
+        self._sizes = sizes
+        self._verbose = settings.verbose
         self._device = checked_device(settings.device)
         self.weigh(np.ones(len(points)) if weights is None else weights)
         rows = slice(None) if weights is None else self._systematic_rows(len(points), 0.5)
@@ -78,7 +80,8 @@ class Trainer:
         return ReluNetwork(weights, biases)
 
     def history(self) -> History:
-        unit, checks = self._scaling.size * self._scaling.size, self.learner.checks
+        unit = self._scaling.size * self._scaling.size
+        checks = self.learner.checks
         return History(
             [check.n_steps for check in checks],
             [unit * check.training_loss for check in checks],
@@ -93,7 +96,11 @@ class Trainer:
         from tqdm.auto import tqdm
 
         peak = _PEAK_RATE / (2 if self.learner.n_steps else 1)
-        step, progress, lowest, checks, losses = 0, 0.0, math.inf, 0, []
+        step = 0
+        progress = 0.0
+        lowest = math.inf
+        checks = 0
+        losses = []
         n_checks = max(min(_N_CHECKS, n_steps // _FEWEST_STEPS), 1)
         batches = self._batches(min(n_steps // n_checks, _MOST_STEPS_PER_DRAW))
         bar = tqdm(total=n_steps, desc="training", unit=" steps", disable=not self._verbose)
@@ -114,7 +121,8 @@ class Trainer:
 
     def _check(self, squared_errors: float, lowest: float) -> float:
         """Record the losses, keep the weights unless they overfit, and return the lowest loss."""
-        learner, (table, weights) = self.learner, self._validation
+        learner = self.learner
+        (table, weights) = self._validation
         if not (math.isfinite(squared_errors) and learner.average.isfinite().all()):
             raise diverged(f"the loss is {squared_errors} after {learner.n_steps} steps")
         loss = float(np.sum(weights * learner.errors(table) ** 2))

@@ -35,15 +35,19 @@ def plan_training(
     hidden: tuple[int, ...]
     n_columns = dim + n_parameters
     if dim <= LOW_DIMENSION:
-        hidden, batch, n_steps = (64, 64, 64), 512, 4000 * min(max(n_columns, 2), 6)
+        hidden = (64, 64, 64)
+        batch = 512
+        n_steps = 4000 * min(max(n_columns, 2), 6)
     else:
-        hidden, batch = (min(26 * n_columns, 768), 32, 32), 1024
+        hidden = (min(26 * n_columns, 768), 32, 32)
+        batch = 1024
         n_steps = int(np.clip(60_000 / n_columns**0.5, 6000, 2000 * n_columns))
     if n_rows is not None:
         hidden = (min(hidden[0], max(n_rows // 20, 64)), *hidden[1:])
         batch = int(np.clip(n_rows // 4, 32, batch))
         n_steps = int(np.clip(30 * n_rows**0.5, 300, n_steps))
-    hidden, n_steps = settings.hidden_layer_sizes or hidden, settings.max_iter or n_steps
+    hidden = settings.hidden_layer_sizes or hidden
+    n_steps = settings.max_iter or n_steps
     # Each step moves every weight by about the rate, so layers with many inputs need less.
     rate = min(1.0, 64 / np.sqrt(np.median(np.multiply(hidden, (n_columns, *hidden[:-1])))))
     # With many inputs gradient noise adds up in each unit, but a short run needs large steps.

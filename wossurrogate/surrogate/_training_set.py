@@ -20,7 +20,9 @@ _MOST_ROWS_INSPECTED = 50_000
 # Beside a jump in the data, a label counts as if it had this share of the jump as standard error.
 _JUMP_ALLOWANCE = 0.2
 # The standard error to aim at beside peaks, as a share of u's range, and the most to pay for it.
-_NOISE_AT_PEAKS, _MOST_TIMES_THE_WALKS, _SECONDS_AT_PEAKS = 0.005, 64, 2e-3
+_NOISE_AT_PEAKS = 0.005
+_MOST_TIMES_THE_WALKS = 64
+_SECONDS_AT_PEAKS = 2e-3
 
 
 class TrainingSet:
@@ -33,7 +35,9 @@ class TrainingSet:
     def __init__(
         self, labeller: Labeller, rng: np.random.Generator, faces: Sequence[Quadric] = ()
     ) -> None:
-        self.labeller, self.faces, self._rng = labeller, faces, rng
+        self.labeller = labeller
+        self.faces = faces
+        self._rng = rng
         self.follows_ridges = True
         self.rows = Labels.none(labeller.dim + len(labeller.members[0].parameters))
         self.is_interior = np.zeros(0, bool)
@@ -62,13 +66,15 @@ class TrainingSet:
         deadline: Deadline,
     ) -> Labels:
         """Add rows around the largest errors, among the rows so far and in a boundary search."""
-        labeller, rng = self.labeller, self._rng
+        labeller = self.labeller
+        rng = self._rng
 
         def sizes(labels: Labels) -> Floats:
             return allowing_for_jumps(labeller, labels).significant(labels.errors(predict))
 
         seen = rng.permutation(len(self.is_interior))[:_MOST_ROWS_INSPECTED]
-        rows, is_exact = self.rows.take(seen), ~self.is_interior[seen]
+        rows = self.rows.take(seen)
+        is_exact = ~self.is_interior[seen]
         excess = rows.significant(rows.errors(predict))
         starts = rows.take(np.flatnonzero(is_exact)[np.argsort(-excess[is_exact])[:2000]])
         found = search_boundary(sizes, labeller, starts, 8 * n_boundary, rng)
@@ -105,11 +111,13 @@ class TrainingSet:
             more = int(min(n_walks * excess, most, labeller.max_walks))
             again = labeller.label_until(deadline, labels.points[near], more)
             near = near[: len(again.values)]
-            labels.values[near], labels.std[near] = again.values, again.std
+            labels.values[near] = again.values
+            labels.std[near] = again.std
         return labels
 
     def _spread_on_boundary(self, n: int) -> Labels:
-        labeller, rng = self.labeller, self._rng
+        labeller = self.labeller
+        rng = self._rng
         by_area = labeller.boundary(n - n // (2 if self.faces else 8), rng)
         others = [special_points(labeller, n // 10, rng)]
         if self.faces:
@@ -120,8 +128,10 @@ class TrainingSet:
 
     def _spread(self, n: int) -> Floats:
         """n interior rows in random order, so that any leading part covers the domain."""
-        labeller, rng = self.labeller, self._rng
-        n_layer, n_deep = n // 5 + 1, n // (10 if labeller.dim <= LOW_DIMENSION else 3) + 1
+        labeller = self.labeller
+        rng = self._rng
+        n_layer = n // 5 + 1
+        n_deep = n // (10 if labeller.dim <= LOW_DIMENSION else 3) + 1
         rows = [
             labeller.interior(layer_points, n_layer, rng),
             labeller.interior(deep_points, n_deep, rng),

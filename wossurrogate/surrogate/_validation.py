@@ -15,7 +15,8 @@ from ._points import deep_points
 from ._search import search_boundary
 from ._training_set import allowing_for_jumps
 
-_MOST_ROWS, _MOST_MEMBERS = 2000, 16
+_MOST_ROWS = 2000
+_MOST_MEMBERS = 16
 _BOUNDARY_TRIES = 6000
 # About the ratio of the sup error to the RMS error, so that both count alike.
 _RMS_WEIGHT = 5
@@ -59,7 +60,8 @@ class Validation:
             allowing_for_jumps(labeller, x) for x in (interior, boundary)
         )
         self._is_away = self.interior.std == interior.std
-        self._labeller, self._rng = labeller, rng
+        self._labeller = labeller
+        self._rng = rng
 
     def score(self, predict: Predictor, others: Labels | None = None) -> Score:
         """`others` count towards the sup error only."""

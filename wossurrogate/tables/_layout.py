@@ -15,7 +15,8 @@ from .._arguments import brief
 from ._numbers import is_placeholder, looks_like_number
 from ._text import lines_of
 
-_SAMPLE_LINES, _PREAMBLE_ROWS = 200, 40
+_SAMPLE_LINES = 200
+_PREAMBLE_ROWS = 40
 # In order of precedence: a comma may be a decimal mark under any of the others.
 _SEPARATORS = "\t;| ,"
 _SPELLINGS = {
@@ -67,12 +68,14 @@ def split_rows(
     lines = islice(lines, first_line - 1, None)
     if separator == " ":
         lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
-    starts_row, is_remark = True, False
+    starts_row = True
+    is_remark = False
 
     def marked(line: str) -> str:
         nonlocal starts_row, is_remark
         if starts_row:
-            starts_row, is_remark = False, line.lstrip(" ")[:2] in ("# ", "#\n", "#")
+            starts_row = False
+            is_remark = line.lstrip(" ")[:2] in ("# ", "#\n", "#")
         # A stray quotation mark in a comment must not swallow the lines below it.
         return line.replace('"', "") if is_remark else line
 
@@ -84,7 +87,8 @@ def split_rows(
         for cells in reader:
             if "".join(cells).strip():
                 yield line, Remark(cells) if is_remark else cells
-            starts_row, line = True, reader.line_num + first_line
+            starts_row = True
+            line = reader.line_num + first_line
     except csv.Error as error:
         raise ValueError(
             f"line {line}: a quotation mark is unmatched, or a value is too long ({error})."
@@ -125,7 +129,8 @@ def find_layout(text: str, dim: int, columns: Sequence[str | int] | None) -> Lay
 
 
 def _sample(text: str) -> list[str]:
-    sample, n_filled = [], 0
+    sample = []
+    n_filled = 0
     for line in lines_of(text):
         sample.append(line)
         n_filled += not line.isspace() and not line.startswith("# ")

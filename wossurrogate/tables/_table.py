@@ -68,7 +68,8 @@ def _read_clean(text: str, layout: Layout) -> _Body | None:
         return None
     others = [column for column in range(layout.width) if column not in layout.coordinates]
     fields = [(str(i), object if i in others else np.float64) for i in range(layout.width)]
-    separator, source = layout.separator.strip(" ") or None, io.BytesIO(body.encode())
+    separator = layout.separator.strip(" ") or None
+    source = io.BytesIO(body.encode())
     try:
         rows = np.loadtxt(source, fields, None, separator, ndmin=1, encoding="utf-8")
     except ValueError:
@@ -83,7 +84,8 @@ def _read_clean(text: str, layout: Layout) -> _Body | None:
 
 
 def _read_any(text: str, layout: Layout) -> _Body:
-    line_blocks, cell_blocks = [], []
+    line_blocks = []
+    cell_blocks = []
     rows = _data_rows(text, layout)
     while block := list(islice(rows, _ROWS_PER_BLOCK)):
         numbers, texts = zip(*block, strict=True)
@@ -91,7 +93,8 @@ def _read_any(text: str, layout: Layout) -> _Body:
         cell_blocks.append(np.strings.strip(np.array(texts, dtype=_TEXT)))
     if not line_blocks:
         raise ValueError("every row of numbers is commented out.")
-    lines, cells = np.concatenate(line_blocks), np.concatenate(cell_blocks)
+    lines = np.concatenate(line_blocks)
+    cells = np.concatenate(cell_blocks)
     del cell_blocks
 
     _refuse_summary(cells.T, lines)
@@ -105,7 +108,8 @@ def _read_any(text: str, layout: Layout) -> _Body:
 
 def _data_rows(text: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """The rows of data, each with its line number and exactly the table's number of cells."""
-    width, needed = layout.width, max(layout.coordinates) + 1
+    width = layout.width
+    needed = max(layout.coordinates) + 1
     rows = split_rows(lines_of(text), layout.separator, strict=True, first_line=layout.first_line)
     for line, cells in rows:
         if cells[0][:1] == "#" and is_commented_out(cells, layout):

@@ -102,7 +102,9 @@ class Blueprint:
         circuit = Circuit(dim)
         boundary = _Payoff(self.boundary)
         source = None if self.source is None else _Payoff(self.source)
-        position, clock, total = circuit.input(n_walks), None, None
+        position = circuit.input(n_walks)
+        clock = None
+        total = None
         for k in range(n_steps):
             radius = circuit.apply(self.distance, position)
             start = circuit.carry(position, radius.layer)
@@ -139,7 +141,8 @@ class _Payoff:
 
     def __init__(self, network: ReluNetwork) -> None:
         inputs = inputs_read(network)
-        self.reads_time, self._axes = 0 in inputs, inputs[inputs > 0] - 1
+        self.reads_time = 0 in inputs
+        self._axes = inputs[inputs > 0] - 1
         self._at_zero = float(network(np.zeros((1, network.n_inputs)))[0])
         spread = sparse.eye_array(network.n_inputs, format="csr")[:, inputs]
         self._network = compose(network, affine_network(spread)) if len(inputs) else None

@@ -123,7 +123,8 @@ class ErrorBounds:
         # The most that σ⁻¹ stretches a length.
         sigma = problem.sigma if isinstance(problem, Problem) else np.eye(1)
         self._stretch = 1 / float(np.linalg.norm(sigma, -2))
-        self.dim, self.diameter = int(self._constants.d), float(self._constants.diam)
+        self.dim = int(self._constants.d)
+        self.diameter = float(self._constants.diam)
 
     def mean_exit_time(self, distance: float) -> float:
         """A bound on E τ from a point at this distance from the whitened boundary."""
@@ -131,7 +132,8 @@ class ErrorBounds:
 
     def steps_tail(self, n_steps: int, delta: float) -> float:
         """A bound on the probability that a walk needs `n_steps` or more to come within δ."""
-        M, shell = as_large_count("n_steps", n_steps), self._as_delta(delta)
+        M = as_large_count("n_steps", n_steps)
+        shell = self._as_delta(delta)
         with wide_range():
             return float(2 * self._survival(M, shell))
 
@@ -142,7 +144,8 @@ class ErrorBounds:
 
     def deviation(self, n_walks: int, n_steps: int, threshold: float) -> float:
         """Hoeffding's bound on P(|w̄(x) − E w̄(x)| ≥ threshold) at one x."""
-        n, M = as_large_count("n_walks", n_walks), as_large_count("n_steps", n_steps)
+        n = as_large_count("n_walks", n_walks)
+        M = as_large_count("n_steps", n_steps)
         t = Decimal(as_number("threshold", threshold, at_least=0))
         with wide_range():
             if not (largest := self._constants.largest_walk(M)):
@@ -165,7 +168,8 @@ class ErrorBounds:
         It holds for every δ and every `grid` (the paper's K); those left out are chosen to make it
         least.
         """
-        n, M = as_large_count("n_walks", n_walks), as_large_count("n_steps", n_steps)
+        n = as_large_count("n_walks", n_walks)
+        M = as_large_count("n_steps", n_steps)
         with wide_range():
             bias = self._least_bias(M, delta)
             if grid is not None:
@@ -191,7 +195,8 @@ class ErrorBounds:
         The theorem has no source, and makes its own (1/3, δ)-distance from networks with the
         Lipschitz constant `distance_lipschitz`, so `beta` and `min_delta` play no part.
         """
-        c, eps = self._constants, _as_accuracy(accuracy)
+        c = self._constants
+        eps = _as_accuracy(accuracy)
         if c.h1:
             raise ValueError(
                 "The network theorem assumes that source is zero, and the paper gives no plan "

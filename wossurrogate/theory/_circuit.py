@@ -31,7 +31,8 @@ class Signal:
 
     def times(self, factors: Floats) -> Signal:
         """A one-component signal times each copy's own vector; `factors` has shape (copies, k)."""
-        spread, scales = self.select(np.zeros(factors.shape[1], int)), factors.T.ravel()
+        spread = self.select(np.zeros(factors.shape[1], int))
+        scales = factors.T.ravel()
         spread.matrix.data *= np.repeat(scales, np.diff(spread.matrix.indptr))
         return replace(spread, bias=spread.bias * scales)
 
@@ -98,9 +99,11 @@ class Circuit:
 
     def assemble(self) -> ReluNetwork:
         """The finished network. The circuit gives its blocks up as it goes, to save memory."""
-        weights, biases = [], []
+        weights = []
+        biases = []
         for n_columns, blocks in zip(self.layer_sizes, self._blocks, strict=False):
-            matrices, offsets = [b.matrix for b in blocks], [b.offset for b in blocks]
+            matrices = [b.matrix for b in blocks]
+            offsets = [b.offset for b in blocks]
             weights.append(stacked_rows(matrices, offsets, n_columns))
             biases.append(np.concatenate([block.bias for block in blocks]))
             biases[-1].flags.writeable = False  # The network then keeps it without a copy.
@@ -127,7 +130,8 @@ class Circuit:
 
     def _chain(self, signal: Signal, layers: list[tuple[Any, Floats]]) -> Signal:
         """Turn the signal into units and pass them through these layers."""
-        layer, block = signal.layer, _Block(signal.matrix, signal.bias, 0)
+        layer = signal.layer
+        block = _Block(signal.matrix, signal.bias, 0)
         for matrix, bias in layers:
             layer += 1
             block = _Block(matrix, bias, self._place(layer, block))

@@ -41,10 +41,13 @@ class Construction:
 
     def __init__(self, problem: Problem, settings: PaperSettings, tolerance: float | None) -> None:
         n_walks, n_steps, distance, extension = settings
-        self._problem, self._n_walks, self._n_steps = problem, n_walks, n_steps
+        self._problem = problem
+        self._n_walks = n_walks
+        self._n_steps = n_steps
         self._matrix = walk_problem(problem).geometry.frame.matrix
         self._time_scale = walk_problem(problem).time_scale
-        girsanov, dim = Girsanov.of(problem), problem.domain.dim
+        girsanov = Girsanov.of(problem)
+        dim = problem.domain.dim
         radius_network = self._radius_network(distance)
 
         half_widths = np.ptp(problem.domain.bounds, axis=0) / 2
@@ -78,7 +81,8 @@ class Construction:
         self.size()._check(as_count("max_weights", max_weights))
         check_attainable(self.tolerance, self._largest_rounded_value)
         directions, exit_times, times, places = shared.all(self._n_steps)
-        scale, matrix = self._time_scale, self._matrix
+        scale = self._time_scale
+        matrix = self._matrix
         draws = Draws(directions @ matrix, exit_times / scale, times / scale, places @ matrix)
         return self._blueprint.build(draws)
 
@@ -86,7 +90,8 @@ class Construction:
         self, distance: ReluNetwork, boundary: Term, source: Term, factor: Term
     ) -> Blueprint:
         """Give a quarter of w's error each to h₀, h₁, the weighting products and the squares."""
-        has_source, has_factor = constant_of(source) != 0, constant_of(factor) is None
+        has_source = constant_of(source) != 0
+        has_factor = constant_of(factor) is None
         quarter = self.tolerance / (8 if has_factor else 4)
         area = self._radius**2
         source_size = source.magnitude if has_source else 0.0
@@ -133,7 +138,8 @@ class Construction:
 
     def _default_tolerance(self) -> float:
         """1e-4, unless that is coarse for small data or out of reach for large ones."""
-        problem, rng = self._problem, np.random.default_rng(0)
+        problem = self._problem
+        rng = np.random.default_rng(0)
         lifetime = self._radius**2 / problem.domain.dim / self._time_scale
         times = lifetime * rng.random(256)
         boundary = data_of(problem).boundary(*boundary_sample(problem.domain, 256, rng), times)

@@ -47,7 +47,8 @@ def distance_network(domain: Domain, tolerance: float | None = None) -> ReluNetw
     >>> distance_network(Box([0, 0], [2, 1]))([[0.5, 0.25]])
     array([0.25])
     """
-    identity, pieces = np.eye(dimension_of(domain)), convex_pieces(domain)
+    identity = np.eye(dimension_of(domain))
+    pieces = convex_pieces(domain)
     if pieces is None:
         raise ValueError(
             f"There is no distance network for {brief(domain)}. The domain must be a box, a ball, "

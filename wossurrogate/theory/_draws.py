@@ -46,7 +46,9 @@ class SharedDraws:
     """
 
     def __init__(self, seed: int, dim: int, n_walks: int) -> None:
-        self._seed, self._dim, self._n_walks = seed, dim, n_walks
+        self._seed = seed
+        self._dim = dim
+        self._n_walks = n_walks
 
     @property
     def n_groups(self) -> int:

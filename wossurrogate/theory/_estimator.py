@@ -22,7 +22,8 @@ from ._girsanov import Girsanov
 from ._large_numbers import as_large_count
 from ._paper_solver import PaperSettings, PaperSolver
 
-_FEWEST_EFFECTIVE_WALKS, _HARMLESS_SPREAD = 50, 5.0
+_FEWEST_EFFECTIVE_WALKS = 50
+_HARMLESS_SPREAD = 5.0
 
 
 class ModifiedWoSEstimator(ProblemEstimator):
@@ -101,7 +102,8 @@ class ModifiedWoSEstimator(ProblemEstimator):
         """
         with self._fitting(X, y) as problem:
             checked_n_jobs(self.n_jobs)
-            girsanov, n_walks = Girsanov.of(problem), self._solver(problem).settings.n_walks
+            girsanov = Girsanov.of(problem)
+            n_walks = self._solver(problem).settings.n_walks
             # Across a spread s the weights' second moment reaches about exp((2 − √2) s).
             spread = girsanov.high - girsanov.low
             affordable = math.log(n_walks) - math.log(_FEWEST_EFFECTIVE_WALKS)
@@ -145,7 +147,8 @@ class ModifiedWoSEstimator(ProblemEstimator):
                 "coordinates, with no scaler in front, and keep the rows in domain.contains(X)."
             )
         points = points.astype(np.float64, copy=False)
-        value, std = np.empty(len(points)), np.zeros(len(points))
+        value = np.empty(len(points))
+        std = np.zeros(len(points))
         value[on_boundary] = boundary_values(self.problem_, points[on_boundary])
         if inside.any():
             tally = solver.tally(points[inside], checked_n_jobs(self.n_jobs))

@@ -56,7 +56,8 @@ def formula_network(
     >>> formula_network("x*x", Box([0], [1]), 1e-6)([[0.3]]).round(4)
     array([0.09])
     """
-    dim, is_timed = dimension_of(domain), max_time is not None
+    dim = dimension_of(domain)
+    is_timed = max_time is not None
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as 'x0**2'; got {brief(formula)}.")
     tolerance = as_number("tolerance", tolerance, above=0)
@@ -135,7 +136,8 @@ def _translate(node: ast.AST, operand: Any, region: Floats) -> Term | None:
 
 
 def _power(base: Term, exponent: Term) -> Term | None:
-    power, number = constant_of(exponent), constant_of(base)
+    power = constant_of(exponent)
+    number = constant_of(base)
     if power is not None and power == int(power) and 0 <= power <= MAX_POWER:
         return raised(base, int(power))
     if number is not None and number > 0:

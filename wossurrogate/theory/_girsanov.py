@@ -44,7 +44,8 @@ class Girsanov(NamedTuple):
                 "Use WoSEstimator."
             )
         whitened = np.linalg.solve(problem.sigma, problem.drift)
-        tilt, domain = np.linalg.solve(problem.sigma.T, whitened).astype(np.float64), problem.domain
+        tilt = np.linalg.solve(problem.sigma.T, whitened).astype(np.float64)
+        domain = problem.domain
         middle = float(tilt @ domain.bounds.mean(axis=0))
         if isinstance(domain, Ball):
             reach = domain.radius * float(np.linalg.norm(tilt))

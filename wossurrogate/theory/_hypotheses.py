@@ -69,19 +69,22 @@ class Constants(NamedTuple):
 
     def mean_slope(self) -> Decimal:
         """The Lipschitz constant of E w̄, over M²(1 + L)^M."""
-        d, diam = self.d, self.diam
+        d = self.d
+        diam = self.diam
         source = 2 * diam * self.h1 + diam**2 * (self.space1 + 2 * self.time1 * diam / d)
         return self.space0 + 2 * self.time0 * diam / d + source / d
 
     def grid_factor(self, M: int) -> Decimal:
         """K times what moving to the nearest grid point costs, apart from the random clocks."""
-        d, diam = self.d, self.diam
+        d = self.d
+        diam = self.diam
         sample_slope = self.space0 + M * (2 * diam * self.h1 + self.space1 * diam**2) / d
         return (self.mean_slope() + sample_slope / Decimal(M) ** 2) * d.sqrt() * diam
 
     def clock_factor(self, M: int) -> Decimal:
         """K times what the random clocks cost, apart from a logarithm."""
-        d, diam = self.d, self.diam
+        d = self.d
+        diam = self.diam
         return 12 * diam**2 * (self.time0 * d + self.time1 * diam**2 * M) / (d * d.sqrt() * M)
 
 
@@ -104,7 +107,8 @@ def constants_of(
     rate = spread = speed = 0.0
     if isinstance(problem, Problem):
         girsanov = Girsanov.of(problem)
-        rate, spread = girsanov.rate, girsanov.high - girsanov.low
+        rate = girsanov.rate
+        spread = girsanov.high - girsanov.low
         speed = float(np.linalg.norm(sigma.T @ girsanov.tilt))
         data = [
             _regularity_of("boundary", boundary, boundary_field(problem), domain, whitened**2),
@@ -154,11 +158,14 @@ def _regularity_of(
         return Regularity(abs(field.constant), 0.0)
     from scipy.spatial.distance import pdist
 
-    stated, rng = _as_regularity(name, given), np.random.default_rng(0)
+    stated = _as_regularity(name, given)
+    rng = np.random.default_rng(0)
     points = np.vstack([domain.sample(_N_PROBES, rng), domain.sample_boundary(_N_PROBES, rng)])
     times = lifetime * np.geomspace(1e-4, 10, len(points))
-    at_start, later = field(points.copy(), 0 * times), field(points.copy(), times.copy())
-    sizes, gaps = np.abs([at_start, later]), pdist(points)
+    at_start = field(points.copy(), 0 * times)
+    later = field(points.copy(), times.copy())
+    sizes = np.abs([at_start, later])
+    gaps = pdist(points)
     rounding = _ROUNDING * sizes.max()
     seen = {
         "sup": sizes.max() - rounding,

@@ -24,8 +24,10 @@ class ModifiedDistance(Geometry):
     """
 
     def __init__(self, problem: Problem, distance: Field | None) -> None:
-        self._own, self._distance = walk_problem(problem).geometry, distance
-        self.frame, self.cost = self._own.frame, self._own.cost
+        self._own = walk_problem(problem).geometry
+        self._distance = distance
+        self.frame = self._own.frame
+        self.cost = self._own.cost
         self._margin = (
             2 * rounding_of(problem.domain) * float(np.linalg.norm(self.frame.inverse, 2))
         )
@@ -62,13 +64,15 @@ class PaperLaw(StepLaw):
         extension: str,
     ) -> None:
         super().__init__(walk_problem(problem), "points" if steps.has_source else "nothing")
-        self.geometry, self.rows = geometry, {"clock": 0.0, "weight": 0.0}
-        self._steps, self._group, self._n_steps = steps, group, n_steps
-        self._projects, self._has_parts = (
-            extension == "project",
-            len(data_of(problem).boundary.fields) > 1,
-        )
-        self._is_weighted, self._frame = steps.rate > 0, self.problem.geometry.frame
+        self.geometry = geometry
+        self.rows = {"clock": 0.0, "weight": 0.0}
+        self._steps = steps
+        self._group = group
+        self._n_steps = n_steps
+        self._projects = extension == "project"
+        self._has_parts = len(data_of(problem).boundary.fields) > 1
+        self._is_weighted = steps.rate > 0
+        self._frame = self.problem.geometry.frame
         self._source_varies = data_of(problem).source.constant is None
         # Where it takes only a shift, visits are written in the user's coordinates at once.
         self._shift = self._frame.origin * self._frame.is_isotropic
@@ -89,7 +93,8 @@ class PaperLaw(StepLaw):
             _accrue(lanes["weight"], *where, leg.log_weight)
 
     def source_samples(self, visits: Lanes) -> Samples:
-        n, points = visits.n, None
+        n = visits.n
+        points = None
         if self._source_varies and self._frame.is_isotropic:
             points = visits.position[:, :n].T
         elif self._source_varies:
@@ -98,7 +103,8 @@ class PaperLaw(StepLaw):
         return Samples("source", visits.walks[:n], weights, points, self._times(visits))
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        n, exponents = ends.n, ends["weight"][: ends.n]
+        n = ends.n
+        exponents = ends["weight"][: ends.n]
         parts: Integers = np.zeros(n, np.intp)
         if self._projects or self._has_parts:
             points, parts = self.problem.geometry.exits(ends.position, n)
@@ -114,9 +120,12 @@ class PaperLaw(StepLaw):
         self, leg: Leg, lanes: Lanes, visits: Lanes, where: tuple[Floats, int, int]
     ) -> None:
         """Append each lane's visit, apart from its place."""
-        n, at = lanes.n, visits.n
-        visits.walks[at : at + n], visits.n = lanes.walks[:n], at + n
-        times, weights = visits["clock"][at : at + n], visits["weight"][at : at + n]
+        n = lanes.n
+        at = visits.n
+        visits.walks[at : at + n] = lanes.walks[:n]
+        visits.n = at + n
+        times = visits["clock"][at : at + n]
+        weights = visits["weight"][at : at + n]
         if self._steps.keeps_time:
             times[:] = lanes["clock"][:n]
             _accrue(times, *where, leg.clock)
@@ -145,12 +154,15 @@ def _shorten(radius: Floats, n: int, margin: float) -> None:
 def _move(position: Floats, radius: Floats, n: int, path: int, directions: Floats) -> None:
     start = 0
     while start < n:
-        size, r = min(directions.shape[1] - path, n - start), radius[start:]
+        size = min(directions.shape[1] - path, n - start)
+        r = radius[start:]
         for row in range(len(position)):
-            x, direction = position[row, start:], directions[row, path:]
+            x = position[row, start:]
+            direction = directions[row, path:]
             for i in range(size):
                 x[i] += r[i] * direction[i]
-        start, path = start + size, 0
+        start = start + size
+        path = 0
 
 
 @kernel
@@ -167,15 +179,21 @@ def _visit_and_move(
 ) -> None:
     start = 0
     while start < n:
-        size, r = min(places.shape[1] - path, n - start), radius[start:]
+        size = min(places.shape[1] - path, n - start)
+        r = radius[start:]
         for row in range(len(position)):
-            x, target, origin = position[row, start:], out[row, offset + start :], shift[row]
-            direction, place = directions[row, path:], places[row, path:]
+            x = position[row, start:]
+            target = out[row, offset + start :]
+            origin = shift[row]
+            direction = directions[row, path:]
+            place = places[row, path:]
             for i in range(size):
-                here, length = x[i], r[i]
+                here = x[i]
+                length = r[i]
                 target[i] = (here + length * place[i]) + origin
                 x[i] = here + length * direction[i]
-        start, path = start + size, 0
+        start = start + size
+        path = 0
 
 
 @kernel
@@ -183,10 +201,14 @@ def _accrue(totals: Floats, radius: Floats, n: int, path: int, terms: Floats) ->
     start = 0
     while start < n:
         size = min(terms.shape[1] - path, n - start)
-        total, r, a, b = totals[start:], radius[start:], terms[0, path:], terms[1, path:]
+        total = totals[start:]
+        r = radius[start:]
+        a = terms[0, path:]
+        b = terms[1, path:]
         for i in range(size):
             total[i] += r[i] * (a[i] + r[i] * b[i])
-        start, path = start + size, 0
+        start = start + size
+        path = 0
 
 
 @kernel
@@ -195,8 +217,13 @@ def _weigh(
 ) -> None:
     start = 0
     while start < n:
-        size, weight, before = min(terms.shape[1] - path, n - start), out[start:], exponents[start:]
-        r, a, b = radius[start:], terms[0, path:], terms[1, path:]
+        size = min(terms.shape[1] - path, n - start)
+        weight = out[start:]
+        before = exponents[start:]
+        r = radius[start:]
+        a = terms[0, path:]
+        b = terms[1, path:]
         for i in range(size):
             weight[i] = scale * r[i] * r[i] * exp(before[i] + r[i] * (a[i] + r[i] * b[i]))
-        start, path = start + size, 0
+        start = start + size
+        path = 0

@@ -19,7 +19,8 @@ from ._paper_law import ModifiedDistance, PaperLaw
 from ._paper_steps import Steps
 from ._walk_networks import check_scalar_network
 
-_MOST_STEPS, _MOST_WALKS = 10**7, 10**10
+_MOST_STEPS = 10**7
+_MOST_WALKS = 10**10
 _COORDINATES_IN_A_BATCH = 2**17
 _N_PROBES = 257
 # A distance that is too large by this fraction of the domain's size is put down to rounding.
@@ -35,7 +36,9 @@ class PaperSettings(NamedTuple):
 
 class PaperSolver:
     def __init__(self, problem: Problem, settings: PaperSettings, seed: int) -> None:
-        self.problem, self.settings, self._seed = problem, settings, seed
+        self.problem = problem
+        self.settings = settings
+        self._seed = seed
         self.draws = SharedDraws(seed, problem.domain.dim, settings.n_walks)
         self._steps = Steps(problem, self.draws)
         self._distance = _as_distance(settings.distance, problem.domain.dim)
@@ -45,9 +48,11 @@ class PaperSolver:
 
     def try_functions(self) -> None:
         """Call the user's functions on a few points, so that a fault shows at once."""
-        problem, rng = self.problem, np.random.default_rng(0)
+        problem = self.problem
+        rng = np.random.default_rng(0)
         n = _N_PROBES + (problem.domain.dim == _N_PROBES)
-        inside, times = problem.domain.sample(n, rng), np.zeros(n)
+        inside = problem.domain.sample(n, rng)
+        times = np.zeros(n)
         points, parts = nearest_boundary(problem.domain, inside)
         true_distances = np.linalg.norm(inside - points, axis=1)
         ends = points if self.settings.extension == "project" else inside.copy()
@@ -91,7 +96,8 @@ class PaperSolver:
         return total
 
     def _run(self, batch: tuple[int, Floats, int], check: Callable[[], None]) -> tuple[int, Tally]:
-        (first, points, group), n_steps = batch, self.settings.n_steps
+        (first, points, group) = batch
+        n_steps = self.settings.n_steps
 
         def watch(lanes: Lanes) -> None:
             if self._distance is not None and lanes.round % n_steps == 0:

@@ -39,7 +39,8 @@ class Steps:
     """Makes each step when it is first needed, and keeps it while memory allows."""
 
     def __init__(self, problem: Problem, draws: SharedDraws) -> None:
-        self._whitened, self._draws = walk_problem(problem), draws
+        self._whitened = walk_problem(problem)
+        self._draws = draws
         self.rate = self._whitened.screening**2 / 2
         self.keeps_time = isinstance(problem, ExitFunctional)
         self.has_source = data_of(problem).source.constant != 0
@@ -56,7 +57,8 @@ class Steps:
         return step
 
     def _make(self, group: int, index: int) -> StepDraws:
-        directions, visit = self._draws.rows("directions", group, index), None
+        directions = self._draws.rows("directions", group, index)
+        visit = None
         times = np.zeros(directions.shape[1])
         if self.keeps_time or self.rate > 0:
             times = self._draws.rows("exit_times", group, index)[0]

@@ -33,7 +33,8 @@ class Term(ABC):
     """A function on `region`, an array of shape (2, 1 + d) whose first column is the time's."""
 
     def __init__(self, region: Floats, *operands: Term) -> None:
-        self.region, self.operands = region, operands
+        self.region = region
+        self.operands = operands
         self.nesting: int = 1 + max((operand.nesting for operand in operands), default=0)
         if self.nesting > MAX_NESTING:
             raise ValueError(
@@ -77,7 +78,8 @@ class Sum(Term):
         *parts: tuple[float, Term],
     ) -> None:
         super().__init__(region, *(term for _, term in parts))
-        self.offset, self.parts = offset, parts
+        self.offset = offset
+        self.parts = parts
         self.slopes = np.zeros(region.shape[1]) if slopes is None else slopes
 
     def _range(self) -> tuple[float, float]:
@@ -98,7 +100,8 @@ class Sum(Term):
         factors = [factor for factor, _ in self.parts]
         networks = [term.network(share / abs(factor)) for factor, term in self.parts]
         if self.slopes.any():
-            factors, networks = [*factors, 1.0], [*networks, affine_network(self.slopes[None])]
+            factors = [*factors, 1.0]
+            networks = [*networks, affine_network(self.slopes[None])]
         return compose(affine_network([[1]], [self.offset]), linear_combination(networks, factors))
 
 
@@ -128,7 +131,8 @@ class Square(Term):
 
     def _range(self) -> tuple[float, float]:
         low, high = self.operands[0].range
-        least, most = max(low, -high, 0.0), self.operands[0].magnitude
+        least = max(low, -high, 0.0)
+        most = self.operands[0].magnitude
         return least * least, most * most
 
     def time_lipschitz(self) -> float:
@@ -228,7 +232,8 @@ def scaled(factor: float, term: Term) -> Sum:
 
 
 def added(first: Term, second: Term) -> Sum:
-    a, b = scaled(1.0, first), scaled(1.0, second)
+    a = scaled(1.0, first)
+    b = scaled(1.0, second)
     return Sum(a.region, a.offset + b.offset, a.slopes + b.slopes, *a.parts, *b.parts)
 
 

@@ -15,20 +15,28 @@ from ..geometry import Frame
 from ..problems import refuse_jumps, unusual_points
 from ._coefficients import WalkCoefficients
 
-_N_POINTS, _N_NEAR_BOUNDARY, _N_CHORDS = 4096, 1024, 2048
-_MOST_GRID_DIMENSIONS, _FEWEST_CELLS, _MOST_CELLS = 3, 2**12, 2**17
+_N_POINTS = 4096
+_N_NEAR_BOUNDARY = 1024
+_N_CHORDS = 2048
+_MOST_GRID_DIMENSIONS = 3
+_FEWEST_CELLS = 2**12
+_MOST_CELLS = 2**17
 # A bound is this much above the largest value seen. Steps grow with its square.
 _MARGIN = 1.08
 # Each bound that a walk has broken also widens the margin of all by this factor.
 _GROWTH = 1.05
 # After so many, the survey has missed too much to be trusted locally; and then at all.
-_MOST_LOCAL_RAISES, _MOST_RAISES = 8, 24
+_MOST_LOCAL_RAISES = 8
+_MOST_RAISES = 24
 # Walks evaluate the coefficients at least about this often in crossing the domain.
 _LEAST_LOOKS = 2.0
 # A climb has so many starts for each size, each with so many trials a round, in so many rounds.
-_CLIMBERS, _TRIALS, _ROUNDS = 8, 24, 10
+_CLIMBERS = 8
+_TRIALS = 24
+_ROUNDS = 10
 # A small divergence is evaluated seldom enough to raise the largest Λ by at most about 3%.
-_DIVERGENCE_WEIGHT, _LEAST_SHARE = 64.0, 1 / 32
+_DIVERGENCE_WEIGHT = 64.0
+_LEAST_SHARE = 1 / 32
 # Steps shorter than this share of the domain would never cross it.
 _SHORTEST_STEP = 1e-9
 
@@ -69,9 +77,13 @@ class Cells(NamedTuple):
 @kernel
 def look_up_bounds(packed: Floats, state: Floats, dim: int, n: int, out: Floats) -> float:
     """Write each lane's row as a column, with a radius no larger than its own. Give the share."""
-    n_axes, per_length, cells = int(packed[0]), packed[1], np.zeros(n)
+    n_axes = int(packed[0])
+    per_length = packed[1]
+    cells = np.zeros(n)
     for axis in range(n_axes):
-        x, corner, count = state[axis], packed[2 + axis], packed[2 + n_axes + axis]
+        x = state[axis]
+        corner = packed[2 + axis]
+        count = packed[2 + n_axes + axis]
         for i in range(n):
             place = min(max(np.floor((x[i] - corner) * per_length), 0.0), count - 1.0)
             cells[i] = cells[i] * count + place
@@ -124,9 +136,11 @@ class Bounds:
     def cells(self) -> Cells:
         from scipy.ndimage import distance_transform_edt, maximum_filter
 
-        (points, sizes), raises = self._survey, self._n_raises
+        (points, sizes) = self._survey
+        raises = self._n_raises
         grid = self._grid(sizes, local=raises <= _MOST_LOCAL_RAISES)
-        maxima, index = np.zeros((4, grid.shape.prod())), grid.cell_of(self.frame.to_lanes(points))
+        maxima = np.zeros((4, grid.shape.prod()))
+        index = grid.cell_of(self.frame.to_lanes(points))
         for row, values in zip(maxima, sizes * (_MARGIN * _GROWTH**raises), strict=True):
             np.maximum.at(row, index, values)
         # A cell in which no point was surveyed is like the nearest in which one was.
@@ -160,7 +174,8 @@ class Bounds:
     @property
     def _floors(self) -> Floats:
         """The least bounds: above rounding, and such that no part of the domain goes unseen."""
-        rate, (k, b, _) = _LEAST_LOOKS / self._box[1].max(), self.coefficients.given
+        rate = _LEAST_LOOKS / self._box[1].max()
+        (k, b, _) = self.coefficients.given
         small = 1e-3 * rate
         return np.array([[small * (k is not None)], [small * (b is not None)], [0], [rate**2 / 2]])
 
@@ -173,7 +188,8 @@ class Bounds:
         def count(per_length: float) -> float:
             return float(np.ceil(sides * per_length).prod())
 
-        rate, per_length = float(_table(sizes, np.inf, self._floors)[1].max()), 1 / sides.max()
+        rate = float(_table(sizes, np.inf, self._floors)[1].max())
+        per_length = 1 / sides.max()
         while count(1.1 * per_length) < (_MOST_CELLS if per_length < rate else _FEWEST_CELLS):
             per_length *= 1.1
         shape = np.ceil(sides * per_length).astype(np.int64)
@@ -182,7 +198,8 @@ class Bounds:
     @cached_property
     def _survey(self) -> tuple[Floats, Floats]:
         """Interior points, and the coefficients' sizes at them."""
-        domain, rng = self.domain, np.random.default_rng(self._n_raises)
+        domain = self.domain
+        rng = np.random.default_rng(self._n_raises)
         if self.broken is not None:
             before, point = self.broken
             starts = np.repeat(point[None], _CLIMBERS, axis=0)
@@ -220,8 +237,11 @@ class Bounds:
         """A random search from each size's largest values, in ever shorter moves."""
         kinds = [kind for kind in range(4) if sizes[kind].max() > 0] or [0]
         tops = [np.argsort(-sizes[kind], kind="stable")[:_CLIMBERS] for kind in kinds]
-        kind_of, rows = np.repeat(kinds, len(tops[0])), np.concatenate(tops)
-        points, sizes, everyone = points[rows], sizes[:, rows], np.arange(len(rows))
+        kind_of = np.repeat(kinds, len(tops[0]))
+        rows = np.concatenate(tops)
+        points = points[rows]
+        sizes = sizes[:, rows]
+        everyone = np.arange(len(rows))
         reach = np.ptp(self.domain.bounds, axis=0) / (16 * np.sqrt(self.domain.dim))
         for round_ in range(_ROUNDS):
             # Half of the trials are far shorter, for a feature that is narrow.
@@ -234,7 +254,8 @@ class Bounds:
             scores = found.reshape(4, _TRIALS, -1)[kind_of, :, everyone]
             is_better = scores.max(axis=1) > sizes[kind_of, everyone]
             best = (scores.argmax(axis=1) * len(rows) + everyone)[is_better]
-            points[is_better], sizes[:, is_better] = trials[best], found[:, best]
+            points[is_better] = trials[best]
+            sizes[:, is_better] = found[:, best]
         return points, sizes
 
     def _checked(self, seen: tuple[Floats, Floats], suspects: Floats) -> tuple[Floats, Floats]:

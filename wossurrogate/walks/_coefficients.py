@@ -27,7 +27,9 @@ class WalkCoefficients:
     """k, b and r of ½∇·(k∇u) + b·∇u − ru, at users' points. Directions are in walk coordinates."""
 
     def __init__(self, given: VaryingCoefficients, geometry: Geometry, time_scale: float) -> None:
-        self.given, self._geometry, self._time_scale = given, geometry, time_scale
+        self.given = given
+        self._geometry = geometry
+        self._time_scale = time_scale
         self._frame = geometry.frame
         self._least_stretch = float(np.linalg.norm(self._frame.matrix, -2))
 
@@ -48,15 +50,18 @@ class WalkCoefficients:
         return np.ones(len(points)) if field is None else field(points)
 
     def operator(self, points: Floats) -> Operator:
-        (_, drift, killing), (k, steepness) = self.given, self._with_log_gradient(points)
-        advection, scale = steepness / 2, 1 / (self._time_scale * k)
+        (_, drift, killing) = self.given
+        (k, steepness) = self._with_log_gradient(points)
+        advection = steepness / 2
+        scale = 1 / (self._time_scale * k)
         if drift is not None:
             advection += self._mapped(self._frame.inverse, drift(points)) * scale
         return Operator(k, advection, (0.0 if killing is None else killing(points)) * scale)
 
     def along(self, lanes: Floats, directions: Floats, counted: Booleans) -> Floats:
         """Rows of ξ·∇log k, ξ·b/k, div b/k where it is counted, and r/k, at walk coordinates."""
-        (diffusivity, drift, killing), rows = self.given, np.zeros((4, n := len(counted)))
+        (diffusivity, drift, killing) = self.given
+        rows = np.zeros((4, n := len(counted)))
         points = self._frame.to_points(lanes, n)
         if drift is not None:
             vectors = self._mapped(self._frame.inverse, drift(points))
@@ -75,7 +80,8 @@ class WalkCoefficients:
 
     def sizes(self, points: Floats) -> Floats:
         """|∇log k|, |b|/k, |div b|/k and r/k, of shape (4, n)."""
-        (_, drift, killing), (k, steepness) = self.given, self._with_log_gradient(points)
+        (_, drift, killing) = self.given
+        (k, steepness) = self._with_log_gradient(points)
         sizes = np.zeros((4, len(points)))
         with np.errstate(over="ignore"):
             sizes[0] = np.linalg.norm(steepness, axis=0)

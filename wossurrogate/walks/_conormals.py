@@ -25,8 +25,10 @@ class Conormals:
     """
 
     def __init__(self, domain: Domain, frame: Frame, time_scale: float) -> None:
-        self._frame, self._time_scale = frame, time_scale
-        self.surface, self.tolerance = surface_of(domain, frame), wall_tolerance(domain, frame)
+        self._frame = frame
+        self._time_scale = time_scale
+        self.surface = surface_of(domain, frame)
+        self.tolerance = wall_tolerance(domain, frame)
 
     def slope_factors(self, normals: Floats) -> Floats:
         """c, for normals of shape (d, n) in walk coordinates."""
@@ -46,9 +48,13 @@ class Conormals:
 
         A step past a wall, or a difference, misreads a layer that is thinner than itself.
         """
-        frame, own, rates = self._frame, lengths[parts], np.zeros(len(lengths))
-        lanes, counts = frame.to_lanes(points), np.bincount(parts, minlength=len(lengths))
-        normals, found = self.surface.normals(lanes, parts), []
+        frame = self._frame
+        own = lengths[parts]
+        rates = np.zeros(len(lengths))
+        lanes = frame.to_lanes(points)
+        counts = np.bincount(parts, minlength=len(lengths))
+        normals = self.surface.normals(lanes, parts)
+        found = []
         for share in _SKIN_DEPTHS if len(parts) else ():
             below = frame.to_points(self.surface.fold(lanes, -share * own * normals), len(parts))
             _, drift, killing = problem.bounds.coefficients.operator(below)

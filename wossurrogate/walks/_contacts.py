@@ -34,8 +34,11 @@ Widening: TypeAlias = tuple[int, Floats, float, float]
 @kernel
 def widen(lanes: LaneArrays, dim: int, n: int, widening: Widening) -> None:
     """`Walls.widen`, for lanes whose radii are their distances from the boundary."""
-    state, (address, parameters, longest, edge) = lanes[0], widening
-    radii, gaps, reach = state[dim, :n], state[dim + _GAP, :n], state[dim + _REACH, :n]
+    state = lanes[0]
+    (address, parameters, longest, edge) = widening
+    radii = state[dim, :n]
+    gaps = state[dim + _GAP, :n]
+    reach = state[dim + _REACH, :n]
     for i in range(n):
         gaps[i] = radii[i]
     for i in range(n):
@@ -51,17 +54,22 @@ def crossings(state: Floats, n: int, before: Floats) -> tuple[Integers, Floats, 
 
     `before` has the rows of the position and the radius from before the step.
     """
-    dim, found, margins = len(before) - 1, np.empty(n, np.uint32), np.empty(n)
+    dim = len(before) - 1
+    found = np.empty(n, np.uint32)
+    margins = np.empty(n)
     for i in range(n):
         margins[i] = before[dim, i] * (1.0 - 1e-15)
     count = find_at_most(state[dim + _GAP], margins, n, found)
-    rays, starts, moves = np.empty(count, np.int64), np.empty((dim, count)), np.empty((dim, count))
+    rays = np.empty(count, np.int64)
+    starts = np.empty((dim, count))
+    moves = np.empty((dim, count))
     for j in range(count):
         rays[j] = found[j]
     for axis in range(dim):
         for j in range(count):
             start = before[axis, found[j]]
-            starts[axis, j], moves[axis, j] = start, state[axis, found[j]] - start
+            starts[axis, j] = start
+            moves[axis, j] = state[axis, found[j]] - start
     return rays, starts, moves
 
 
@@ -76,9 +84,12 @@ def reflect(
     records: Floats,
 ) -> Floats:
     """`Surface.reflect` and `absorb` for the step just made."""
-    state, dim, (address, parameters, rules) = lanes[0], len(before) - 1, reflection
+    state = lanes[0]
+    dim = len(before) - 1
+    (address, parameters, rules) = reflection
     rays, starts, moves = crossings(state, n, before)
-    shares, faces = np.empty(len(rays)), np.empty(len(rays), np.int64)
+    shares = np.empty(len(rays))
+    faces = np.empty(len(rays), np.int64)
     normals = np.empty((dim, len(rays)))
     for count in range(MOST_REFLECTIONS):
         call(address, (starts, moves, parameters, shares, normals, faces))
@@ -87,7 +98,8 @@ def reflect(
         if not len(rays):
             break
         records = absorb(lanes, table, rays, parts, shares[:0], count, rules, clocks, used, records)
-        starts, moves = table[:dim], table[dim : 2 * dim]
+        starts = table[:dim]
+        moves = table[dim : 2 * dim]
     return records
 
 
@@ -109,16 +121,23 @@ def absorb(
     Without `transfers` the parts' own hold. Contacts are appended to the `used[0]` rows of
     `records`, and the result is that array or a longer copy.
     """
-    (state, words, _, walks), (least_weight, killing, scale, inverse, by_part) = lanes, rules
-    dim, at, width = len(table) // 3, np.uint64(used[0]), records.shape[1]
+    (state, words, _, walks) = lanes
+    (least_weight, killing, scale, inverse, by_part) = rules
+    dim = len(table) // 3
+    at = np.uint64(used[0])
+    width = records.shape[1]
     if used[0] + len(rays) > len(records):
         records, old = np.empty((2 * (used[0] + len(rays)), width)), records
         for row in range(used[0]):
             for column in range(width):
                 records[row, column] = old[row, column]
-    depths, weights, reach = table[3 * dim], state[dim + _WEIGHT], state[dim + _REACH]
+    depths = table[3 * dim]
+    weights = state[dim + _WEIGHT]
+    reach = state[dim + _REACH]
     for j in range(len(rays)):
-        lane, part, square = np.uint64(rays[j]), np.uint64(parts[j]), 0.0
+        lane = np.uint64(rays[j])
+        part = np.uint64(parts[j])
+        square = 0.0
         for row in range(len(inverse)):
             slope = 0.0
             for axis in range(dim):
@@ -128,16 +147,20 @@ def absorb(
         loss = length * (transfers[j] if len(transfers) else by_part[part, TRANSFER])
         clock = clocks[lane] if len(clocks) else 0.0
         discount = np.exp(-killing * clock) if len(clocks) else 1.0
-        shared, word = weights[lane] / (1.0 + loss), branch(words[lane], FIRST_REFLECTION + count)
+        shared = weights[lane] / (1.0 + loss)
+        word = branch(words[lane], FIRST_REFLECTION + count)
         # The payment and the weight are each unbiased, so their roulettes may share a uniform.
-        draw, least_depth = low_uniform(word), by_part[part, THINNING] * reach[lane]
+        draw = low_uniform(word)
+        least_depth = by_part[part, THINNING] * reach[lane]
         if draw * least_depth < depths[j]:
             paid = 2.0 * length * shared * discount
             records[at, PAID] = (
                 paid * (least_depth / depths[j]) if least_depth > depths[j] else paid
             )
-            records[at, WALK], records[at, PART] = walks[lane], parts[j]
-            records[at, CLOCK], records[at, SLIDE] = clock, high_uniform(word)
+            records[at, WALK] = walks[lane]
+            records[at, PART] = parts[j]
+            records[at, CLOCK] = clock
+            records[at, SLIDE] = high_uniform(word)
             for column in range(width - TABLE):
                 records[at, np.uint64(TABLE + column)] = table[column, j]
             at += np.uint64(1)

@@ -40,16 +40,19 @@ class Lanes:
     """
 
     def __init__(self, dim: int, names: Iterable[str], capacity: int) -> None:
-        self.dim, self._rows = dim, {name: dim + 2 + k for k, name in enumerate(names)}
+        self.dim = dim
+        self._rows = {name: dim + 2 + k for k, name in enumerate(names)}
         # An odd number of cache lines to a row keeps the rows out of each other's cache sets.
         self.capacity = 8 * ((capacity + 7) // 8 | 1)
         self.state = _aligned(dim + 2 + len(self._rows), self.capacity)
         self.position = self.state[:dim]
-        self.radius, self.shell = self.state[dim], self.state[dim + 1]
+        self.radius = self.state[dim]
+        self.shell = self.state[dim + 1]
         self.words, self.counters = _aligned(2, self.capacity).view(np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
         self.scratch = np.empty(self.capacity)
-        self.contacts, self.n_contacts = np.empty((0, 0)), np.zeros(1, np.int64)
+        self.contacts = np.empty((0, 0))
+        self.n_contacts = np.zeros(1, np.int64)
         self.n = self.round = 0
 
     def __getitem__(self, name: str) -> Floats:

@@ -74,8 +74,10 @@ class StepLaw(ABC):
     contact_width = 0
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
-        self.problem, self.geometry = problem, problem.geometry
-        self.need, self.samples_source = need, need == "points"
+        self.problem = problem
+        self.geometry = problem.geometry
+        self.need = need
+        self.samples_source = need == "points"
         self.rows: dict[str, float] = {}
         source = {"nothing": 0.0, "time": 2.0, "points": 8.0 + 4.0 * problem.dim}
         self.step_cost = 1.2 * problem.dim + source[need]

@@ -14,9 +14,11 @@ from ._rounds import CONTACTS_IN_A_BLOCK, compiled_rounds, launch, retire
 
 # The coordinates of the walks that end before their samples are handed over. A round that Python
 # drives has as many, so that threads seldom wait for the GIL.
-_COORDINATES_IN_A_BLOCK, _FEWEST_IN_A_BLOCK = 65_536, 2_048
+_COORDINATES_IN_A_BLOCK = 65_536
+_FEWEST_IN_A_BLOCK = 2_048
 # A compiled round has few enough to stay in the fastest cache.
-_COORDINATES_IN_CACHE, _FEWEST_IN_CACHE = 4_096, 256
+_COORDINATES_IN_CACHE = 4_096
+_FEWEST_IN_CACHE = 256
 
 
 class Walks:
@@ -48,19 +50,27 @@ class Walks:
         watch: Callable[[Lanes], None] | None,
         check: Callable[[], None],
     ) -> None:
-        self._law, self._starts, self._stream = law, starts, stream
-        self._max_steps, self._watch, self._check = max_steps, watch, check
+        self._law = law
+        self._starts = starts
+        self._stream = stream
+        self._max_steps = max_steps
+        self._watch = watch
+        self._check = check
         self._first_walks = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
         self.steps = np.empty(self._first_walks[-1], np.int32)
         self.truncated: list[Integers] = []
 
     def __iter__(self) -> Iterator[Samples]:
-        law, starts, stream, dim = self._law, self._starts, self._stream, self._starts.dim
+        law = self._law
+        starts = self._starts
+        stream = self._stream
+        dim = self._starts.dim
         run_rounds = None if self._watch else compiled_rounds(law, stream, starts)
         block = min(max(_COORDINATES_IN_A_BLOCK // dim, _FEWEST_IN_A_BLOCK), len(self.steps))
         in_cache = max(_COORDINATES_IN_CACHE // dim, _FEWEST_IN_CACHE)
         width = min(block, in_cache) if run_rounds else block
-        lanes, ends = starts.blank(width), starts.blank(block + width)
+        lanes = starts.blank(width)
+        ends = starts.blank(block + width)
         visits = starts.blank(block + width if law.samples_source else 0)
         lanes.contacts = np.empty((0, law.contact_width))
         yield from law.pending_samples(starts)

@@ -46,9 +46,12 @@ def run_kernels(kernels: list[BoundKernel], lanes: Lanes, visits: Lanes) -> None
 
 def directions(lanes: Lanes, drift: Floats | None = None) -> Floats:
     """The directions, of shape (d, n), in which `jump` would move the lanes."""
-    dim, n = len(lanes.position), lanes.n
+    dim = len(lanes.position)
+    n = lanes.n
     moved = Lanes(dim, (), n)
-    moved.n, moved.position[:], moved.words[:n] = n, 0.0, lanes.words[:n]
+    moved.n = n
+    moved.position[:] = 0.0
+    moved.words[:n] = lanes.words[:n]
     moved.radius[:n] = 1.0 if drift is None else lanes.radius[:n]
     jump(moved, drift)
     return moved.position[:, :n] / moved.radius[:n]
@@ -58,7 +61,8 @@ def directions(lanes: Lanes, drift: Floats | None = None) -> Floats:
 def advance(position: Floats, drift: Floats, elapsed: Floats, n: int) -> None:
     """Carry each lane along the drift for its elapsed time."""
     for row in range(len(position)):
-        x, speed = position[row], drift[row]
+        x = position[row]
+        speed = drift[row]
         for i in range(n):
             x[i] += speed * elapsed[i]
 
@@ -66,7 +70,10 @@ def advance(position: Floats, drift: Floats, elapsed: Floats, n: int) -> None:
 @kernel
 def _jump_2d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
     use_widest_vectors()
-    x, y, radius, words = lanes[0][0], lanes[0][1], lanes[0][2], lanes[1]
+    x = lanes[0][0]
+    y = lanes[0][1]
+    radius = lanes[0][2]
+    words = lanes[1]
     for i in range(n):
         dx, dy = direction_2d(words[i])
         length = radius[i]
@@ -77,7 +84,11 @@ def _jump_2d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) 
 @kernel
 def _jump_3d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
     use_widest_vectors()
-    x, y, z, radius, words = lanes[0][0], lanes[0][1], lanes[0][2], lanes[0][3], lanes[1]
+    x = lanes[0][0]
+    y = lanes[0][1]
+    z = lanes[0][2]
+    radius = lanes[0][3]
+    words = lanes[1]
     for i in range(n):
         dx, dy, dz = direction_3d(words[i])
         length = radius[i]

@@ -40,7 +40,8 @@ class OpenLaw(StepLaw):
 
     def __init__(self, inner: StepLaw) -> None:
         super().__init__(inner.problem, inner.need)
-        problem, self._inner = inner.problem, inner
+        problem = inner.problem
+        self._inner = inner
         self.step_cost = inner.step_cost + 4.0 + 2.0 * problem.dim
         self.contact_width = inner.contact_width
         # Kernels find the weight in the first row, and what a source needs in the last.
@@ -48,7 +49,8 @@ class OpenLaw(StepLaw):
         names.insert(len(names) - (self.need != "nothing"), "escaped")
         self.rows = {name: inner.rows.get(name, 0.0) for name in names}
 
-        frame, bounds = self.geometry.frame, whole_of(problem.domain).bounds
+        frame = self.geometry.frame
+        bounds = whole_of(problem.domain).bounds
         sides, axes = np.nonzero(np.isfinite(bounds))
         scales = (1 - 2 * sides) / np.linalg.norm(frame.matrix[axes], axis=1)
         self._normals = frame.matrix[axes] * scales[:, None]  # They point into the domain.
@@ -57,7 +59,8 @@ class OpenLaw(StepLaw):
         self._outflows[np.abs(self._outflows) < 1e-14 * problem.speed] = 0.0
         self._is_wall, self._reflects = np.zeros((2, len(axes)), bool)
         if problem.walls is not None:
-            data, parts = problem.walls.data, 2 * axes + sides
+            data = problem.walls.data
+            parts = 2 * axes + sides
             self._is_wall = data.is_wall[parts]
             if not (problem.killing or problem.is_confined):
                 self._reflects = self._is_wall & (data.constant_transfers[parts] == 0)
@@ -93,9 +96,11 @@ class OpenLaw(StepLaw):
     def _measure_with_growing_reach(self, lanes: Lanes) -> None:
         """Without drift, a mirror step of any length is exact in faces that meet squarely."""
         assert self.problem.walls is not None
-        reach, normals = lanes["reach"][: lanes.n], self._normals[self._is_wall]
+        reach = lanes["reach"][: lanes.n]
+        normals = self._normals[self._is_wall]
         is_exact = np.abs(normals @ normals.T - np.eye(len(normals))).max() < 1e-12
-        own, room = reach.copy(), np.sqrt(self._squares(lanes)) - 2 * self._core
+        own = reach.copy()
+        room = np.sqrt(self._squares(lanes)) - 2 * self._core
         if (self._is_wall == self._reflects).all():
             np.maximum(
                 own, (0.5 if is_exact else own) * room / self.problem.walls.longest, out=reach
@@ -113,7 +118,8 @@ class OpenLaw(StepLaw):
         kept = np.flatnonzero(ends["escaped"][: ends.n] == 0)
         if len(kept) < ends.n:
             ends.state[:, : len(kept)] = ends.state.take(kept, axis=1)
-            ends.n, ends.walks[: len(kept)] = len(kept), ends.walks[kept]
+            ends.n = len(kept)
+            ends.walks[: len(kept)] = ends.walks[kept]
         return self._inner.end_samples(ends) if len(kept) else iter(())
 
     def largest_weight(self, radius: Floats) -> Floats:
@@ -126,26 +132,32 @@ class OpenLaw(StepLaw):
         return _squared_distances(lanes.position, lanes.n, self._centre)
 
     def _escape(self, lanes: Lanes, rows: Integers) -> None:
-        lanes["escaped"][rows], lanes.shell[rows] = 1.0, np.inf
+        lanes["escaped"][rows] = 1.0
+        lanes.shell[rows] = np.inf
 
     def _return(self, lanes: Lanes, rows: Integers) -> None:
         """The sphere is hit where a uniform chord through the walk's inverse point meets it."""
         if not len(rows):
             return
-        radius, offsets = self._radius, lanes.position.take(rows, axis=1) - self._centre[:, None]
+        radius = self._radius
+        offsets = lanes.position.take(rows, axis=1) - self._centre[:, None]
         ratios = radius**2 / sum(offsets**2, np.zeros(1))
         chance, side = uniform_pairs(lanes.words[rows], len(rows), FAR_RETURN)
         returns = chance < ratios ** (lanes.dim / 2 - 1)
         self._escape(lanes, rows[~returns])
-        rows, ratios, side = rows[returns], ratios[returns], side[returns]
-        inverse, chord = offsets.compress(returns, axis=1) * ratios, _directions(lanes, rows)
+        rows = rows[returns]
+        ratios = ratios[returns]
+        side = side[returns]
+        inverse = offsets.compress(returns, axis=1) * ratios
+        chord = _directions(lanes, rows)
         along = sum(inverse * chord)
         half = np.sqrt(along**2 + radius**2 * (1 - ratios))
         lengths = np.where(2 * half * side < half + along, half, -half) - along
         lanes.position[:, rows] = self._centre[:, None] + inverse + lengths * chord
 
     def _leave(self, lanes: Lanes) -> None:
-        problem, n = self.problem, lanes.n
+        problem = self.problem
+        n = lanes.n
         least = np.full(n, _LOG_NEGLIGIBLE)
         if "weight" in lanes:
             least -= np.log(np.abs(lanes["weight"][:n]) + 1e-300)
@@ -168,7 +180,8 @@ class OpenLaw(StepLaw):
 
     def _log_chance_of_sphere(self, lanes: Lanes) -> Floats | float:
         """A bound on the logarithm of the discounted chance of reaching it."""
-        problem, radius = self.problem, self._radius
+        problem = self.problem
+        radius = self._radius
         if not 0 < radius < np.inf:
             return 0.0 if radius else -np.inf
         distances = np.sqrt(self._squares(lanes))
@@ -183,8 +196,10 @@ class OpenLaw(StepLaw):
 
     def _land(self, lanes: Lanes, rows: Integers, face: int, heights: Floats) -> None:
         """The exact step to a plane. Its time is inverse Gaussian."""
-        normal, outflow = self._normals[face], self._outflows[face]
-        speed, words = math.sqrt(outflow**2 + 2 * self.problem.killing), lanes.words[rows]
+        normal = self._normals[face]
+        outflow = self._outflows[face]
+        speed = math.sqrt(outflow**2 + 2 * self.problem.killing)
+        words = lanes.words[rows]
         first, second = uniform_pairs(words, len(rows), FAR_TIME)
         rate = ndtri(first / 2) ** 2 / (2 * heights)
         times = heights / (speed + rate + np.sqrt(rate * (rate + 2 * speed)))
@@ -207,12 +222,14 @@ class OpenLaw(StepLaw):
 
 def enclosing_sphere(problem: WalkProblem) -> tuple[Floats, float]:
     """The centre and radius, in walk coordinates, of a sphere about the obstacle; 0 for none."""
-    frame, obstacle = problem.geometry.frame, obstacle_of(problem.domain)
+    frame = problem.geometry.frame
+    obstacle = obstacle_of(problem.domain)
     if obstacle is None:
         return np.zeros(problem.dim), 0.0
     bounds = obstacle.bounds
     centre = frame.to_lanes(bounds.mean(axis=0)[None])[:, 0]
-    half_widths, stretch = np.ptp(bounds, axis=0) / 2, np.linalg.norm(frame.inverse, 2)
+    half_widths = np.ptp(bounds, axis=0) / 2
+    stretch = np.linalg.norm(frame.inverse, 2)
     radius = min(
         np.linalg.norm(np.abs(frame.inverse) @ half_widths),
         stretch * (obstacle.radius if isinstance(obstacle, Ball) else np.linalg.norm(half_widths)),
@@ -224,7 +241,8 @@ def enclosing_sphere(problem: WalkProblem) -> tuple[Floats, float]:
 def _squared_distances(position: Floats, n: int, centre: Floats) -> Floats:
     out = np.zeros(n)
     for axis in range(len(centre)):
-        row, middle = position[axis], centre[axis]
+        row = position[axis]
+        middle = centre[axis]
         for i in range(n):
             out[i] += (row[i] - middle) * (row[i] - middle)
     return out
@@ -238,7 +256,8 @@ def _along(direction: Floats, lanes: Lanes) -> Floats:
 def _directions(lanes: Lanes, rows: Integers) -> Floats:
     """Uniform directions that are independent of the step's own."""
     some = Lanes(lanes.dim, (), len(rows))
-    some.n, some.words[: len(rows)] = len(rows), lanes.words[rows]
+    some.n = len(rows)
+    some.words[: len(rows)] = lanes.words[rows]
     branch_words(some.words, some.n, FAR_DIRECTION)
     return directions(some)
 

@@ -88,7 +88,8 @@ class WalkProblem:
         """`distances`, but passing the walls as far as a step of this reach may."""
         room = self.distances(points)
         if self.walls is not None:
-            lanes, reaches = self.geometry.frame.to_lanes(points), np.full(len(room), reach)
+            lanes = self.geometry.frame.to_lanes(points)
+            reaches = np.full(len(room), reach)
             self.walls.widen(lanes, room.copy(), reaches, self.walls.edge, room)
         return room
 
@@ -105,23 +106,29 @@ _known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
 def walk_problem(problem: Problem) -> WalkProblem:
     """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
     if problem not in _known:
-        whitened, boundary = _whiten(windowed(problem)), data_of(problem).boundary
+        whitened = _whiten(windowed(problem))
+        boundary = data_of(problem).boundary
         walls = Walls(whitened, boundary) if boundary.walls else None
         _known[problem] = replace(whitened, walls=walls)
     return _known[problem]
 
 
 def _whiten(problem: Problem) -> WalkProblem:
-    domain, horizon = problem.domain, getattr(problem, "horizon", None)
+    domain = problem.domain
+    horizon = getattr(problem, "horizon", None)
     matrix, scale = _symmetric_factor(problem.sigma)
     geometry = geometry_of(domain, matrix)
-    frame, inverse = geometry.frame, geometry.frame.inverse
+    frame = geometry.frame
+    inverse = geometry.frame.inverse
     diameter = float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0])))
     far = data_of(problem).far
-    drift, killing, bounds = problem.drift, problem.killing, None
+    drift = problem.drift
+    killing = problem.killing
+    bounds = None
     if (varying := data_of(problem).varying) is not None:
         bounds = Bounds(WalkCoefficients(varying, geometry, scale**2), domain, frame)
-        drift, killing = np.zeros(domain.dim), 0.0
+        drift = np.zeros(domain.dim)
+        killing = 0.0
     return WalkProblem(
         domain=domain,
         geometry=geometry,

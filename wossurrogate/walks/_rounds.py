@@ -21,7 +21,8 @@ Queue = tuple[Floats, Words, Integers, Integers, Integers]
 _MOST_ROUNDS = 4096
 CONTACTS_IN_A_BLOCK = 8192
 # The types of a law's `mirror`, so that one compiled loop serves laws with and without walls.
-_NONE, _NO_TABLE = np.empty(0), np.empty((0, 0))
+_NONE = np.empty(0)
+_NO_TABLE = np.empty((0, 0))
 _NO_MIRROR = (0, _NONE, (0.0, 0.0, 0.0, _NO_TABLE, _NO_TABLE)), (0, _NONE, 0.0, 0.0)
 
 
@@ -31,7 +32,9 @@ def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., 
     # Under NUMBA_DISABLE_JIT, kernels are plain functions.
     if distance is None or law.kernels is None or not hasattr(retire, "overloads"):
         return None
-    table, arrays, dim = stream.table, like.arrays, like.dim
+    table = stream.table
+    arrays = like.arrays
+    dim = like.dim
     draw = address_of(stream.kernel, table, like.counters, 0, like.words), table
     measure = address_of(distance.kernel, like.position, 0, distance.parameters, like.radius)
     # One array of parameters and one of addresses, so that every law has the same types.
@@ -43,7 +46,9 @@ def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., 
     )
     parameters = np.concatenate([own for _, own in law.kernels])
     firsts = np.cumsum([0, *(len(own) for _, own in law.kernels)])
-    (reflection, widening), reflecting, widening_address = law.mirror or _NO_MIRROR, 0, 0
+    (reflection, widening) = law.mirror or _NO_MIRROR
+    reflecting = 0
+    widening_address = 0
     if law.mirror is not None:
         records = like.n_contacts, _NO_TABLE
         reflecting = address_of(reflect, arrays, 0, like.state, reflection, _NONE, *records)
@@ -60,7 +65,8 @@ def compiled_rounds(law: StepLaw, stream: Stream, like: Lanes) -> Callable[..., 
         block: int,
         last: int,
     ) -> None:
-        n_visits, last = np.array([visits.n]), min(last, lanes.round + _MOST_ROUNDS)
+        n_visits = np.array([visits.n])
+        last = min(last, lanes.round + _MOST_ROUNDS)
         lanes.n, ends.n, lanes.round, lanes.contacts = _run_rounds(
             *parts, lanes.arrays, holes, dim, lanes.n, ends.arrays, ends.n,
             visits.arrays, n_visits, lanes.contacts, lanes.n_contacts,
@@ -94,8 +100,10 @@ def _run_rounds(
 ) -> tuple[int, int, int, Floats]:
     draw, step, measure, walls, queue = borrowed((draw, step, measure, walls, queue))
     lanes, holes, ends, visits, n_visits = borrowed((lanes, holes, ends, visits, n_visits))
-    (state, words, counters, _), (addresses, parameters, firsts) = lanes, step
-    position, radius = state[:dim], state[dim]
+    (state, words, counters, _) = lanes
+    (addresses, parameters, firsts) = step
+    position = state[:dim]
+    radius = state[dim]
     before = np.empty((dim + 1 if walls[0] else 0, len(radius)))
     while n and n_ended < block and n_visits[0] < block and round_ < last_round:
         call(draw[0], (draw[1], counters, n, words))
@@ -121,8 +129,10 @@ def _run_rounds(
 @kernel
 def launch(lanes: LaneArrays, holes: Integers, n_holes: int, queue: Queue, round_: int) -> int:
     """Fill the first holes with waiting walks, and count them."""
-    (state, _, counters, walks), (starts, first_counters, first_walks, cursor, steps) = lanes, queue
-    walk, start = cursor[0], cursor[1]
+    (state, _, counters, walks) = lanes
+    (starts, first_counters, first_walks, cursor, steps) = queue
+    walk = cursor[0]
+    start = cursor[1]
     filled = 0
     while filled < n_holes and walk < first_walks[-1]:
         while walk == first_walks[start + 1]:
@@ -130,14 +140,17 @@ def launch(lanes: LaneArrays, holes: Integers, n_holes: int, queue: Queue, round
         run = min(n_holes - filled, first_walks[start + 1] - walk)
         for j in range(run):
             lane = holes[np.uint64(filled + j)]
-            counters[lane], walks[lane] = first_counters[np.uint64(walk + j)], walk + j
+            counters[lane] = first_counters[np.uint64(walk + j)]
+            walks[lane] = walk + j
             steps[np.uint64(walk + j)] = -round_
         for row in range(len(state)):
             value = starts[row, start]
             for j in range(run):
                 state[row, holes[np.uint64(filled + j)]] = value
-        filled, walk = filled + run, walk + run
-    cursor[0], cursor[1] = walk, start
+        filled = filled + run
+        walk = walk + run
+    cursor[0] = walk
+    cursor[1] = start
     return filled
 
 
@@ -153,7 +166,9 @@ def retire(
     round_: int,
 ) -> tuple[int, int]:
     """Move finished walks to `ends` and reuse their lanes. Count the live and the ended."""
-    (state, _, counters, walks), (end_state, _, _, end_walks), steps = lanes, ends, queue[4]
+    (state, _, counters, walks) = lanes
+    (end_state, _, _, end_walks) = ends
+    steps = queue[4]
     n_holes = find_at_most(state[dim], state[dim + 1], n, holes)
     for row in range(len(state)):
         if not dim <= row <= dim + 1:  # An ended walk has no use for its radius or shell.
@@ -167,8 +182,10 @@ def retire(
     # With no walk waiting, the last lane closes each hole, from the last hole backwards.
     for j in range(n_holes - 1, filled - 1, -1):
         n -= 1
-        hole, last = holes[j], np.uint64(n)
-        counters[hole], walks[hole] = counters[last], walks[last]
+        hole = holes[j]
+        last = np.uint64(n)
+        counters[hole] = counters[last]
+        walks[hole] = walks[last]
         for row in range(len(state)):
             state[row, hole] = state[row, last]
     return n, n_ended + n_holes

@@ -68,7 +68,8 @@ class Scales:
             self.longest_step = min(self.longest_step, steps / whitened.dim / whitened.time_scale)
         self._whitened = whitened
         self._finest = np.finfo(np.float64).eps * whitened.diameter
-        self._coarsest, self._walls = whitened.geometry.max_shell, whitened.walls
+        self._coarsest = whitened.geometry.max_shell
+        self._walls = whitened.walls
         self._wall_factor = _FINER_WITH_WALLS[whitened.dim == 2]
 
     def shells(self, radii: Floats, counts: Integers | int, given: Any) -> Floats:

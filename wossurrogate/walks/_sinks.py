@@ -12,7 +12,8 @@ from ._lanes import Lanes
 from ._problem import WalkProblem
 from ._walker import Walker
 
-_N_STARTS, _MOST_LANDMARKS = 256, 256
+_N_STARTS = 256
+_MOST_LANDMARKS = 256
 # The walks of all the starts that are still in doubt, and their steps, in each round of the search.
 _ROUNDS = ((512, 128), (512, 1024), (512, 8192))
 _MOST_RECORDS = 64
@@ -26,7 +27,8 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
     """
     from scipy.spatial import KDTree
 
-    walls, rng = problem.walls, np.random.default_rng(0)
+    walls = problem.walls
+    rng = np.random.default_rng(0)
     if walls is None or problem.killing > 0 or problem.horizon < np.inf or walls.surface.is_convex:
         return None
     if problem.can_escape or (problem.bounds and problem.bounds.coefficients.given.killing):
@@ -49,7 +51,9 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
         is_absorbed, found = _explore(walker, points, owners, n_steps, seed)
         has_sink[owners[is_absorbed]] = True
         records = np.vstack([records, found])
-        places, gaps, starts = records[:, :-2], records[:, -2], records[:, -1].astype(np.intp)
+        places = records[:, :-2]
+        gaps = records[:, -2]
+        starts = records[:, -1].astype(np.intp)
         while has_sink.any() and not has_sink.all():
             known = has_sink[starts]
             if not known.any():
@@ -69,10 +73,12 @@ def _explore(
 ) -> tuple[Booleans, Floats]:
     """Which walks lose weight, and rows of a place, its gap and its start."""
     rows, counts = np.unique(owners, return_counts=True)
-    is_absorbed, records = np.ones(len(owners), bool), [np.empty((0, points.shape[1] + 2))]
+    is_absorbed = np.ones(len(owners), bool)
+    records = [np.empty((0, points.shape[1] + 2))]
 
     def watch(lanes: Lanes) -> None:
-        n, walks = lanes.n, lanes.walks[: lanes.n]
+        n = lanes.n
+        walks = lanes.walks[: lanes.n]
         if lanes.round == 1 or lanes.round % (n_steps // _MOST_RECORDS) == 0:
             records.append(np.vstack([lanes.position[:, :n], lanes["gap"][:n], owners[walks]]).T)
         if lanes.round == n_steps:

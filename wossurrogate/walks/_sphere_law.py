@@ -59,7 +59,9 @@ class SphereLaw(StepLaw):
         run_kernels(self.kernels, lanes, visits)
 
     def source_samples(self, visits: Lanes) -> Samples:
-        n, radii, mass = visits.n, visits.radius[: visits.n], np.zeros(visits.n)
+        n = visits.n
+        radii = visits.radius[: visits.n]
+        mass = np.zeros(visits.n)
         self._ball.discount(radii, n, ABSENT, mass)
         self._ball.occupy(radii, mass, *uniform_pairs(visits.words, n, LENGTHS))
         jump(visits, self._drift)
@@ -80,16 +82,20 @@ class SphereLaw(StepLaw):
         return self._weigh(radius)[1]
 
     def first_step(self, lanes: Lanes) -> FirstStep:
-        n, ball, drift = lanes.n, self._ball, self.problem.drift[:, None]
+        n = lanes.n
+        ball = self._ball
+        drift = self.problem.drift[:, None]
         radius = lanes.radius[:n].copy()
         mass, survival = self._weigh(radius)
 
         visits = lanes.blank(n)
-        visits.n, visits.words[:n] = n, lanes.words[:n]
+        visits.n = n
+        visits.words[:n] = lanes.words[:n]
         branch_words(visits.words, n, SOURCE)
         # U₁ = U² weighs the small spheres more; the value's own sample has infinite variance here.
         root, second = uniform_pairs(visits.words, n, LENGTHS)
-        outer, inner = ball.radius_of(root * root * mass), visits.radius[:n]
+        outer = ball.radius_of(root * root * mass)
+        inner = visits.radius[:n]
         inner[:] = radius
         ball.occupy(inner, mass, root * root, second)
         inward = directions(visits, self._drift)
@@ -108,7 +114,8 @@ class SphereLaw(StepLaw):
         )
 
     def _weigh(self, radius: Floats) -> tuple[Floats, Floats]:
-        mass, survival = np.zeros(len(radius)), np.ones(len(radius))
+        mass = np.zeros(len(radius))
+        survival = np.ones(len(radius))
         self._ball.discount(radius, len(radius), survival, mass)
         return mass, survival
 

@@ -33,31 +33,45 @@ def visits_kernel(layer: float) -> BoundKernel:
 def _choose(
     lanes: LaneArrays, dim: int, n: int, parameters: Floats, out: LaneArrays, used: Integers
 ) -> None:
-    (state, words, _, walks), (visits, visit_words, _, visit_walks) = lanes, out
-    layer, first, radius, peak = parameters[0], used[0], state[dim], state[-1]
+    (state, words, _, walks) = lanes
+    (visits, visit_words, _, visit_walks) = out
+    layer = parameters[0]
+    first = used[0]
+    radius = state[dim]
+    peak = state[-1]
     # The visits have room for every lane, so their unused rows serve as scratch space.
-    excess, chosen = visits[dim + 1, first:], visit_walks[first:]
+    excess = visits[dim + 1, first:]
+    chosen = visit_walks[first:]
     # The choice may share a uniform with the step: only the sample must be independent of it.
     for i in range(n):
         size = _size(radius[i], layer)
         largest = size if size > peak[i] else peak[i]
-        peak[i], excess[i] = largest, _SHARE * largest * low_uniform(words[i]) - size
+        peak[i] = largest
+        excess[i] = _SHARE * largest * low_uniform(words[i]) - size
     count = np.uint64(0)
     for i in range(n):
         chosen[count] = i
         count += np.uint64(not excess[i] > 0.0)
     for row in range(len(state) - 1):
         if not dim <= row <= dim + 1:
-            source, target = state[row], visits[row, first:]
+            source = state[row]
+            target = visits[row, first:]
             for j in range(count):
                 target[j] = source[chosen[j]]
-    radii, factor, own = visits[dim, first:], visits[-1, first:], visit_words[first:]
+    radii = visits[dim, first:]
+    factor = visits[-1, first:]
+    own = visit_words[first:]
     for j in range(count):
         lane = chosen[j]
-        radii[j], factor[j], own[j], chosen[j] = radius[lane], peak[lane], words[lane], walks[lane]
+        radii[j] = radius[lane]
+        factor[j] = peak[lane]
+        own[j] = words[lane]
+        chosen[j] = walks[lane]
     for j in range(count):
-        size, bar = _size(radii[j], layer), _SHARE * factor[j]
-        factor[j], own[j] = bar / (size + 1e-300) if bar > size else 1.0, branch(own[j], SOURCE)
+        size = _size(radii[j], layer)
+        bar = _SHARE * factor[j]
+        factor[j] = bar / (size + 1e-300) if bar > size else 1.0
+        own[j] = branch(own[j], SOURCE)
     used[0] = first + np.int64(count)
 
 

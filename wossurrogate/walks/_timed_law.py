@@ -44,8 +44,11 @@ class TimedLaw(StepLaw):
         return self._source_at(visits, mass * visits["size"][: visits.n])
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        problem, n = self.problem, ends.n
-        walks, clocks, position = ends.walks[:n], ends["clock"][:n], ends.position
+        problem = self.problem
+        n = ends.n
+        walks = ends.walks[:n]
+        clocks = ends["clock"][:n]
+        position = ends.position
         if self.need == "time":
             rate = problem.killing
             lived = -np.expm1(-rate * clocks) / rate if rate else clocks
@@ -57,7 +60,8 @@ class TimedLaw(StepLaw):
             yield Samples(
                 "terminal", walks[late], weights if weights is None else weights[late], points
             )
-            walks, clocks = walks[~late], clocks[~late]
+            walks = walks[~late]
+            clocks = clocks[~late]
             weights = weights if weights is None else weights[~late]
             position = np.compress(~late, position[:, :n], axis=1)
         if len(walks):
@@ -71,12 +75,15 @@ class TimedLaw(StepLaw):
         The part of the solution that is linear in the direction is radial in d + 2 dimensions,
         so time and distance come from the sphere of that dimension.
         """
-        n, dim = lanes.n, self.problem.dim
+        n = lanes.n
+        dim = self.problem.dim
         sphere = MovingSphere(dim + 2)
         self._radii_to_spans(lanes, sphere)
 
         visits = lanes.blank(n)
-        visits.n, visits.state[:, :n], visits.words[:n] = n, lanes.state[:, :n], lanes.words[:n]
+        visits.n = n
+        visits.state[:, :n] = lanes.state[:, :n]
+        visits.words[:n] = lanes.words[:n]
         visits.walks[:n] = np.arange(n)
         branch_words(visits.words, n, SOURCE)
         mass = visits.radius[:n] ** 2 * sphere.mean_time
@@ -85,7 +92,8 @@ class TimedLaw(StepLaw):
 
         factors = []
         for moved in (lanes, visits):
-            unit, distance = directions(moved), moved.radius[:n]
+            unit = directions(moved)
+            distance = moved.radius[:n]
             moved.position[:, :n] += distance * unit
             factors.append(dim * unit / distance)
         survival = np.exp(-self.problem.killing * lanes["clock"][:n])
@@ -96,7 +104,9 @@ class TimedLaw(StepLaw):
         sphere.fit_within(lanes.radius, lanes.n, self._speed, lanes["clock"], *limits)
 
     def _run_clocks(self, lanes: Lanes, sphere: MovingSphere) -> None:
-        n, horizon, clocks = lanes.n, self.problem.horizon, lanes["clock"]
+        n = lanes.n
+        horizon = self.problem.horizon
+        clocks = lanes["clock"]
         elapsed = lanes.scratch
         sphere.exit(lanes.words, n, horizon, clocks, lanes.radius, elapsed)
         if self._speed > 0:
@@ -112,14 +122,19 @@ class TimedLaw(StepLaw):
             advance(visits.position, self.problem.drift, elapsed, visits.n)
 
     def _source_at(self, visits: Lanes, mass: Floats) -> Samples:
-        problem, n = self.problem, visits.n
-        walks, clocks = visits.walks[:n], visits["clock"][:n]
+        problem = self.problem
+        n = visits.n
+        walks = visits.walks[:n]
+        clocks = visits["clock"][:n]
         points = problem.geometry.frame.to_points(visits.position, n)
         if (weights := self._weights(visits)) is not None:
             mass = mass * weights
         if problem.horizon < math.inf:
             early = clocks < problem.horizon
-            walks, clocks, points, mass = walks[early], clocks[early], points[early], mass[early]
+            walks = walks[early]
+            clocks = clocks[early]
+            points = points[early]
+            mass = mass[early]
         scale = problem.time_scale
         return Samples("source", walks, mass / scale, points, clocks / scale)
 

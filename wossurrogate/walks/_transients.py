@@ -9,7 +9,9 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 
-_N_PROBES, _N_DECADES, _ROUNDING = 8192, 10, 1e-9
+_N_PROBES = 8192
+_N_DECADES = 10
+_ROUNDING = 1e-9
 
 
 def transient_time(
@@ -32,7 +34,8 @@ def transient_time(
     times = (problem.horizon - lags if at_horizon else lags) / problem.time_scale
     first = field(points[rows], parts[rows], np.full(_N_PROBES, times[0]))
     changes = np.abs(field(points[rows], parts[rows], times) - first) - _ROUNDING * np.abs(first)
-    ranges, moved = np.zeros(groups.max() + 1), changes > 0
+    ranges = np.zeros(groups.max() + 1)
+    moved = changes > 0
     np.maximum.at(ranges, groups[rows], changes)
     shares = changes[moved] / ranges[groups[rows][moved]]
     return 1 / float((shares**2 / lags[moved]).max()) if moved.any() else np.inf

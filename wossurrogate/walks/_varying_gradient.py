@@ -35,30 +35,41 @@ _RADIUS_SHARE = 0.75
 
 def first_step(problem: WalkProblem, bounds: Bounds, lanes: Lanes) -> FirstStep:
     """Move the lanes to where their walks start, using their words."""
-    n, dim, geometry, cells = lanes.n, lanes.dim, problem.geometry, bounds.cells
-    points, (weights, killing) = np.empty((n, dim)), np.empty((2, n))
+    n = lanes.n
+    dim = lanes.dim
+    geometry = problem.geometry
+    cells = bounds.cells
+    points = np.empty((n, dim))
+    (weights, killing) = np.empty((2, n))
     # ∇u at the start is `factor` times the derivative along `heading` at the present point.
     exit_factor, source_factor, factor = np.empty((3, dim, n))
-    rows, position, words = np.arange(n), lanes.position[:, :n].copy(), lanes.words[:n].copy()
-    heading, room = None, lanes.radius[:n].copy()
-    starts, gaps = position.copy(), lanes["gap"][:n] if "gap" in lanes else room.copy()
+    rows = np.arange(n)
+    position = lanes.position[:, :n].copy()
+    words = lanes.words[:n].copy()
+    heading = None
+    room = lanes.radius[:n].copy()
+    starts = position.copy()
+    gaps = lanes["gap"][:n] if "gap" in lanes else room.copy()
     while m := len(rows):
         cap, rate = cells.table[cells.cell_of(position), :2].T
         radius = np.minimum(np.minimum(_RADIUS_SHARE * room, cap), 0.5 / rate)
-        outward, inward = _directions(words, dim), _directions(_branched(words, SOURCE), dim)
+        outward = _directions(words, dim)
+        inward = _directions(_branched(words, SOURCE), dim)
         first, second = uniform_pairs(words, m, LENGTHS)
         inner = position + radius * first * second ** (1 / (dim + 1)) * inward
         travelled = np.linalg.norm(inner - starts[:, rows], axis=0)
         points[rows] = geometry.frame.to_points(inner, m)
         inside_domain = np.where(travelled < gaps[rows], inner, starts[:, rows])
         places = geometry.frame.to_points(np.ascontiguousarray(inside_domain), m)
-        operator, mass = bounds.coefficients.operator(places), 2 * radius * dim / (dim + 1)
+        operator = bounds.coefficients.operator(places)
+        mass = 2 * radius * dim / (dim + 1)
 
         # Each chance is in proportion to the bound on its term.
         again = np.minimum(mass * np.linalg.norm(operator.advection, axis=0), 0.5)
         inside = np.minimum(mass * operator.killing * radius / 2, 0.25)
         first, second = uniform_pairs(words, m, ACCEPTANCE)
-        goes_on, from_inside = first < again, second < inside
+        goes_on = first < again
+        from_inside = second < inside
         sphere = dim / (radius * (1 - inside)) * outward
         interior = -mass * operator.killing / np.where(from_inside, inside, 1.0) * inward
         terms = np.where(from_inside, interior, sphere) / (1 - again), mass / (1 - again) * inward
@@ -72,7 +83,8 @@ def first_step(problem: WalkProblem, bounds: Bounds, lanes: Lanes) -> FirstStep:
         lanes.position[:, rows] = np.where(from_inside, inner, position + radius * outward)
 
         room = (lanes.radius[rows] - travelled)[goes_on]
-        rows, words = rows[goes_on], _branched(words[goes_on], RETRY)
+        rows = rows[goes_on]
+        words = _branched(words[goes_on], RETRY)
         position, heading = (np.compress(goes_on, a, axis=1) for a in (inner, operator.advection))
     source = Samples("source", np.arange(n), weights, points)
     return FirstStep(exit_factor, np.ones(n), source_factor, source, killing)

@@ -64,7 +64,8 @@ class VaryingLaw(StepLaw):
         # Even a constant source is divided by k.
         super().__init__(problem, need if need == "nothing" else "points")
         assert problem.bounds is not None
-        self._bounds, self._coefficients = problem.bounds, problem.bounds.coefficients
+        self._bounds = problem.bounds
+        self._coefficients = problem.bounds.coefficients
         self.rows = {"weight": 1.0, "ray": 0.0, "progress": 0.0, "elapsed": 0.0}
         self.step_cost = 25.0 + 5.0 * problem.dim + self._coefficients.cost
         self._cells = self._bounds.cells.packed
@@ -75,7 +76,9 @@ class VaryingLaw(StepLaw):
     def step(self, lanes: Lanes, visits: Lanes) -> None:
         if self.kernels is not None:
             return run_kernels(self.kernels, lanes, visits)
-        dim, n, n_visits = lanes.dim, lanes.n, np.array([visits.n])
+        dim = lanes.dim
+        n = lanes.n
+        n_visits = np.array([visits.n])
         proposal = _propose(lanes.arrays, dim, n, self._cells, "gap" in lanes)
         if self.samples_source:
             _note_visits(lanes.arrays, dim, n, proposal[0], visits.arrays, n_visits)
@@ -87,14 +90,16 @@ class VaryingLaw(StepLaw):
         _settle(lanes.arrays, dim, n, proposal, terms)
 
     def source_samples(self, visits: Lanes) -> Samples:
-        n, frame = visits.n, self.geometry.frame
+        n = visits.n
+        frame = self.geometry.frame
         k = self._coefficients.diffusivity(frame.to_points(visits.position, n))
         weights = visits["weight"][:n] / (k * self.problem.time_scale)
         jump(visits)
         return Samples("source", visits.walks[:n], weights, frame.to_points(visits.position, n))
 
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        weights, position = ends["weight"][: ends.n], ends.position[:, : ends.n]
+        weights = ends["weight"][: ends.n]
+        position = ends.position[:, : ends.n]
         if (is_broken := np.isnan(weights)).any():
             first = position[:, [np.argmax(is_broken)]].copy()
             raise BoundTooLowError(self.geometry.frame.to_points(first, 1)[0])
@@ -121,12 +126,21 @@ def _step(lanes: LaneArrays, dim: int, n: int, own: Floats, visits: Any, n_visit
 @kernel
 def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool) -> Proposal:
     """Advance each ray to its next event, or to the sphere."""
-    state, words = lanes[0], lanes[1]
-    ray_words, progress = state[_RAY].view(np.uint64), state[_PROGRESS]
-    rays, directions = np.empty((8, n)), np.empty((dim, n))
+    state = lanes[0]
+    words = lanes[1]
+    ray_words = state[_RAY].view(np.uint64)
+    progress = state[_PROGRESS]
+    rays = np.empty((8, n))
+    directions = np.empty((dim, n))
     share = look_up_bounds(cells, state, dim, n, rays)
-    radius, rate, steepness, flow = rays[_RADIUS], rays[_RATE], rays[_STEEPNESS], rays[_FLOW]
-    acceptance, distance, mark, move = rays[_ACCEPTANCE], rays[_DISTANCE], rays[_MARK], rays[_MOVE]
+    radius = rays[_RADIUS]
+    rate = rays[_RATE]
+    steepness = rays[_STEEPNESS]
+    flow = rays[_FLOW]
+    acceptance = rays[_ACCEPTANCE]
+    distance = rays[_DISTANCE]
+    mark = rays[_MARK]
+    move = rays[_MOVE]
     for i in range(n):
         # On a small sphere a larger Λ costs little, and lets nearly every move be accepted.
         rate[i] = max(rate[i], math.sqrt(flow[i] / max(radius[i], 1e-300)))
@@ -135,25 +149,36 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
         ray_words[i] = words[i] if progress[i] == 0.0 else ray_words[i]
     for i in range(n):
         word = branch(words[i], VARYING)
-        distance[i], mark[i] = -log(high_uniform(word)), low_uniform(word)
+        distance[i] = -log(high_uniform(word))
+        mark[i] = low_uniform(word)
     for i in range(n):
         distance[i] = progress[i] + distance[i] / (rate[i] + steepness[i])
     for i in range(n):
         move[i] = radius[i] if mark[i] < acceptance[i] else 0.0
     uniform_directions(ray_words, n, directions)
 
-    chosen, m = np.empty(n + 1, np.uint32), 0
+    chosen = np.empty(n + 1, np.uint32)
+    m = 0
     for i in range(n):
         chosen[np.uint64(m)] = i
         m += distance[i] < radius[i]
-    events, overlaps, own = np.empty((2 * dim, m)), np.empty((6, m)), np.empty(m, np.uint64)
-    overlap, is_counted, length, rates, radii = (
-        overlaps[0], overlaps[1], overlaps[2], overlaps[3], overlaps[4]
-    )  # fmt: skip
+    events = np.empty((2 * dim, m))
+    overlaps = np.empty((6, m))
+    own = np.empty(m, np.uint64)
+    # fmt: skip
+    overlap = overlaps[0]
+    is_counted = overlaps[1]
+    length = overlaps[2]
+    rates = overlaps[3]
+    radii = overlaps[4]
     for j in range(m):
         i = chosen[j]
-        own[j], length[j], rates[j], radii[j] = words[i], distance[i], rate[i], radius[i]
-    reach, gaps = overlaps[5], state[_GAP if has_walls else dim]
+        own[j] = words[i]
+        length[j] = distance[i]
+        rates[j] = rate[i]
+        radii[j] = radius[i]
+    reach = overlaps[5]
+    gaps = state[_GAP if has_walls else dim]
     for j in range(m):
         reach[j] = length[j] if length[j] < gaps[chosen[j]] else max(gaps[chosen[j]] / 2, 0.0)
     for row in range(dim):
@@ -162,7 +187,8 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
             events[row, j] = state[row, chosen[j]] + reach[j] * heading
     for j in range(m):
         word = branch(branch(own[j], VARYING), _FOR_OVERLAP)
-        overlap[j], is_counted[j] = -log(high_uniform(word)), low_uniform(word)
+        overlap[j] = -log(high_uniform(word))
+        is_counted[j] = low_uniform(word)
     for j in range(m):
         beyond = length[j] + overlap[j] / rates[j]
         overlap[j] = exp((dim - 1) * log(length[j] / beyond)) if beyond < radii[j] else 0.0
@@ -177,18 +203,26 @@ def _note_visits(
     lanes: LaneArrays, dim: int, n: int, rays: Floats, visits: LaneArrays, n_visits: Integers
 ) -> None:
     """Averaged over ρ, Y is uniform in a ball whose radius t ≤ R has the density 2t e^(−Λt)/d."""
-    state, words, used = lanes[0], lanes[1], n_visits[0]
-    weights, elapsed, progress = state[dim + _WEIGHT], state[_ELAPSED], state[_PROGRESS]
-    radius, rate, acceptance = rays[_RADIUS], rays[_RATE], rays[_ACCEPTANCE]
+    state = lanes[0]
+    words = lanes[1]
+    used = n_visits[0]
+    weights = state[dim + _WEIGHT]
+    elapsed = state[_ELAPSED]
+    progress = state[_PROGRESS]
+    radius = rays[_RADIUS]
+    rate = rays[_RATE]
+    acceptance = rays[_ACCEPTANCE]
     masses = np.empty(n)
     for i in range(n):
         square = min(radius[i] * radius[i], 2.0 / (rate[i] * rate[i]))
         masses[i] = weights[i] * acceptance[i] * square / dim if progress[i] == 0.0 else 0.0
     for i in range(n):
-        mass, total = masses[i], elapsed[i] + masses[i]
+        mass = masses[i]
+        total = elapsed[i] + masses[i]
         usual = max(mass, min(_SHARE_OF_TIME * total, mass * STEPS_IN_A_SAMPLE))
         chance = low_uniform(branch(branch(words[i], VARYING), _FOR_CHOICE))
-        elapsed[i], masses[i] = total, usual if chance * usual < mass else 0.0
+        elapsed[i] = total
+        masses[i] = usual if chance * usual < mass else 0.0
     for i in range(n):
         if masses[i] == 0.0:
             continue
@@ -204,7 +238,8 @@ def _note_visits(
                 visits[0][row, used] = state[row, i]
             visits[0][dim, used] = ball * exp(log(high_uniform(branch(own, _FOR_DEPTH))) / dim)
             visits[0][dim + _WEIGHT, used] = masses[i]
-            visits[1][used], visits[3][used] = branch(own, _FOR_DIRECTION), lanes[3][i]
+            visits[1][used] = branch(own, _FOR_DIRECTION)
+            visits[3][used] = lanes[3][i]
             used += 1
     n_visits[0] = used
 
@@ -212,26 +247,34 @@ def _note_visits(
 @kernel
 def _settle(lanes: LaneArrays, dim: int, n: int, proposal: Proposal, terms: Floats) -> None:
     """At each event move, stay, or let the ray go on. Then make the moves."""
-    state, (rays, directions, m, chosen, _, overlaps) = lanes[0], proposal
-    progress, moves = state[_PROGRESS], rays[_MOVE]
+    state = lanes[0]
+    (rays, directions, m, chosen, _, overlaps) = proposal
+    progress = state[_PROGRESS]
+    moves = rays[_MOVE]
     for i in range(n):
         progress[i] = 0.0
     for j in range(m):
         i = chosen[j]
-        rate, distance = rays[_RATE, i], rays[_DISTANCE, i]
-        event_rate, ending = rate + rays[_STEEPNESS, i], rate - terms[0, j]
+        rate = rays[_RATE, i]
+        distance = rays[_DISTANCE, i]
+        event_rate = rate + rays[_STEEPNESS, i]
+        ending = rate - terms[0, j]
         density = ending + 2.0 * (terms[1, j] - overlaps[1, j] * terms[2, j] / rate)
         loss = 2.0 * overlaps[0, j] * terms[3, j] / rate
-        moving, mark = density * rays[_ACCEPTANCE, i], rays[_MARK, i] * event_rate
+        moving = density * rays[_ACCEPTANCE, i]
+        mark = rays[_MARK, i] * event_rate
         moves[i] = distance * (mark < moving)
         progress[i] = distance * (mark >= ending)
         is_bounded = (moving <= ending * (1 + 1e-14)) & (ending <= event_rate)
         if not is_bounded & (-1e-12 * rate <= loss) & (loss <= density):
-            moves[i], state[dim + _WEIGHT, i], state[dim + 1, i] = overlaps[5, j], np.nan, np.inf
+            moves[i] = overlaps[5, j]
+            state[dim + _WEIGHT, i] = np.nan
+            state[dim + 1, i] = np.inf
         elif loss > 0.0:
             _discount(state, dim, i, lanes[1][i], 1.0 - (mark < moving) * loss / density)
     for row in range(dim):
-        x, heading = state[row], directions[row]
+        x = state[row]
+        heading = directions[row]
         for i in range(n):
             x[i] += moves[i] * heading[i]
 

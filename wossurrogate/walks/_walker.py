@@ -56,7 +56,8 @@ class Walker:
         if problem.walls and problem.is_timed and need == "time":
             need = "points"  # Walls change the weight on the way, so the last clock is not enough.
         kind = TimedLaw if problem.is_timed else SphereLaw if problem.bounds is None else VaryingLaw
-        self.law, self._wall_need = law or kind(problem, need), wall_need
+        self.law = law or kind(problem, need)
+        self._wall_need = wall_need
         if problem.walls:
             self.law = WallLaw(self.law, wall_need)
         if is_open(problem.domain) and problem.horizon == np.inf:
@@ -78,9 +79,11 @@ class Walker:
         The default shell keeps the bias far below their standard error. One number is reduced
         for points that lie within it, and an array is taken as it is.
         """
-        n, law = len(points), self.law
+        n = len(points)
+        law = self.law
         lanes = Lanes(self.problem.dim, law.rows, n)
-        lanes.n, lanes.words[:n] = n, point_keys(seed, points)
+        lanes.n = n
+        lanes.words[:n] = point_keys(seed, points)
         lanes.position[:, :n] = self.problem.geometry.frame.to_lanes(points)
         for name, value in law.rows.items():
             lanes[name][:n] = value
@@ -121,7 +124,8 @@ class Walker:
         n = int(counts.sum())
         lanes = starts.blank(n)
         lanes.contacts = np.empty((0, self.law.contact_width))
-        lanes.n, lanes.state[:, :n] = n, np.repeat(starts.state[:, : starts.n], counts, axis=1)
+        lanes.n = n
+        lanes.state[:, :n] = np.repeat(starts.state[:, : starts.n], counts, axis=1)
         stream.draw(stream.counters, n, lanes.words)
         first_step = self.law.first_step(lanes)
         self.law.measure(lanes)
@@ -147,7 +151,9 @@ class Walker:
         return self.attempt(Walker._pilot_steps)
 
     def _pilot_steps(self) -> float:
-        problem, points, left = self.problem, self.scales.points, 0.0
+        problem = self.problem
+        points = self.scales.points
+        left = 0.0
         most = _MOST_PILOT_STEPS // (4 if problem.walls or self._calls_functions else 1)
 
         def watch(lanes: Lanes) -> None:

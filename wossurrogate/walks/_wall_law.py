@@ -39,7 +39,8 @@ from ._walls import WallNeed
 
 # Under this weight a walk goes on with twice this weight, or ends. Misfits have a mean near 0, so
 # the length of a walk that is paid them adds little variance.
-_ROULETTE_WEIGHT, _ROULETTE_WEIGHT_FOR_MISFITS = 0.25, 0.5
+_ROULETTE_WEIGHT = 0.25
+_ROULETTE_WEIGHT_FOR_MISFITS = 0.5
 # Where αℓ jumps by less than this between parts, h is read at the hit itself.
 _SLIGHT_JUMP = 0.05
 # Contacts that are shallower than this share of ρ are located and paid only at random.
@@ -67,8 +68,10 @@ class WallLaw(StepLaw):
     def __init__(self, inner: StepLaw, need: WallNeed) -> None:
         super().__init__(inner.problem, inner.need)
         assert inner.problem.walls is not None
-        self._inner, self._walls = inner, inner.problem.walls
-        self._surface, data = self._walls.surface, self._walls.data
+        self._inner = inner
+        self._walls = inner.problem.walls
+        self._surface = self._walls.surface
+        data = self._walls.data
         self.rows = ROWS | inner.rows
         self.step_cost = inner.step_cost + 4.0 * self.problem.dim + self._surface.cost
         may_change_part = len(data.walls) > 1 and not self._surface.separates_parts
@@ -88,10 +91,13 @@ class WallLaw(StepLaw):
         self._rules = self._rules_for(need)
         self._reflection, self._widening = self._compiled_halves()
         if self._reflection and self._widening and inner.kernels is not None:
-            self.kernels, self.mirror = inner.kernels, (self._reflection, self._widening)
+            self.kernels = inner.kernels
+            self.mirror = (self._reflection, self._widening)
 
     def _rules_for(self, need: WallNeed) -> Rules:
-        problem, walls, frame = self.problem, self._walls, self.geometry.frame
+        problem = self.problem
+        walls = self._walls
+        frame = self.geometry.frame
         thinning = np.zeros(len(walls.lengths))
         if self.contact_width == TABLE:
             thinning[(walls.data.constant_inflows == 0) | (need == "nothing")] = np.inf
@@ -107,8 +113,13 @@ class WallLaw(StepLaw):
         )
 
     def _compiled_halves(self) -> tuple[Reflection | None, Widening | None]:
-        walls, hits, limit = self._walls, self._surface.compiled_hits, self._walls.limit
-        row, table, reflection, widening = np.empty(0), np.empty((0, 0)), None, None
+        walls = self._walls
+        hits = self._surface.compiled_hits
+        limit = self._walls.limit
+        row = np.empty(0)
+        table = np.empty((0, 0))
+        reflection = None
+        widening = None
         if hits is not None and not self._h_varies:
             address = address_of(hits.kernel, table, table, row, row, table, row.view(np.int64))
             reflection = address, hits.parameters, self._rules
@@ -118,7 +129,8 @@ class WallLaw(StepLaw):
         return reflection, widening
 
     def measure(self, lanes: Lanes) -> None:
-        n, walls = lanes.n, self._walls
+        n = lanes.n
+        walls = self._walls
         if self._widening:
             self.geometry.radius(lanes.position, n, lanes.radius)
             widen(lanes.arrays, lanes.dim, n, self._widening)
@@ -128,7 +140,9 @@ class WallLaw(StepLaw):
         if min(walls.transients) < walls.longest**2:
             # Data are read when a step ends. That lag averages out only where the walks' clocks
             # are spread, so steps are graded towards the two times that all walks share.
-            (early, late), clocks, radii = walls.transients, lanes["clock"][:n], lanes.radius[:n]
+            (early, late) = walls.transients
+            clocks = lanes["clock"][:n]
+            radii = lanes.radius[:n]
             spans = np.minimum(early + clocks, late + np.maximum(self.problem.horizon - clocks, 0))
             graded = np.maximum(lanes["reach"][:n] * np.sqrt(spans), lanes["gap"][:n])
             np.minimum(radii, graded, out=radii)
@@ -141,8 +155,10 @@ class WallLaw(StepLaw):
     def pending_samples(self, lanes: Lanes) -> Iterator[Samples]:
         if not (n := int(lanes.n_contacts[0])):
             return
-        records, lanes.n_contacts[0] = lanes.contacts[:n].T.copy(), 0
-        walks, parts = records[WALK].astype(np.uint32), records[PART].astype(np.int64)
+        records = lanes.contacts[:n].T.copy()
+        lanes.n_contacts[0] = 0
+        walks = records[WALK].astype(np.uint32)
+        parts = records[PART].astype(np.int64)
         times = records[CLOCK] / self.problem.time_scale if self.problem.is_timed else None
         if self._mirrors_source:
             rows = (records[SLIDE] < _SOURCE_SHARE) & (records[CLOCK] < self.problem.horizon)
@@ -164,13 +180,17 @@ class WallLaw(StepLaw):
         With b the inward drift, that is −4∫(αt + b(t − s))(t − s) f ds. Without it, a source in a
         layer thinner than the step would give a bias of first order.
         """
-        problem, walls, n = self.problem, self._walls, records.shape[1]
-        frame, scale = self.geometry.frame, problem.time_scale
+        problem = self.problem
+        walls = self._walls
+        n = records.shape[1]
+        frame = self.geometry.frame
+        scale = problem.time_scale
         met = Contacts(records[TABLE:], *records[[WALK, PART]].astype(np.int64))
         times = records[CLOCK] / scale if problem.is_timed else None
         left = np.sqrt(records[SLIDE] / _SOURCE_SHARE)  # 1 − s/t
         points = frame.to_points(self._surface.fold(met.points, met.rests * (1 - left)), n)
-        k, drift = np.ones(n), problem.drift[:, None]
+        k = np.ones(n)
+        drift = problem.drift[:, None]
         if problem.bounds is not None:
             k, drift, _ = problem.bounds.coefficients.operator(points.copy())
         gains = left * (drift * met.normals).sum(axis=0) / walls.slope_factors(met.normals)
@@ -180,7 +200,8 @@ class WallLaw(StepLaw):
 
     def source_samples(self, visits: Lanes) -> Samples:
         n = visits.n
-        starts, walks = visits.position[:, :n].copy(), visits.walks[:n].copy()
+        starts = visits.position[:, :n].copy()
+        walks = visits.walks[:n].copy()
         visits.walks[:n] = np.arange(n)  # The inner law may drop some.
         samples = self._inner.source_samples(visits)
         points = self._folded(starts, visits.position[:, :n], visits["gap"][:n])
@@ -202,14 +223,17 @@ class WallLaw(StepLaw):
 
     def first_step(self, lanes: Lanes) -> FirstStep:
         """The factors keep the direction from before the reflection."""
-        n, frame = lanes.n, self.geometry.frame
-        before, gaps = lanes.state[: lanes.dim + 1, :n].copy(), lanes["gap"][:n]
+        n = lanes.n
+        frame = self.geometry.frame
+        before = lanes.state[: lanes.dim + 1, :n].copy()
+        gaps = lanes["gap"][:n]
         step = self._inner.first_step(lanes)
         lanes.walks[:n] = np.arange(n)
         # A slide would add an error of first order to the gradient.
         self._reflect(lanes, before, slide=False)
         lanes.contacts[:, SLIDE] = 1.0
-        rows, points = step.source.walks, step.source.points
+        rows = step.source.walks
+        points = step.source.points
         assert points is not None
         points = self._folded(before[:-1, rows], frame.to_lanes(points), gaps[rows])
         return step._replace(source=step.source._replace(points=points))
@@ -224,7 +248,8 @@ class WallLaw(StepLaw):
             return
         rays, starts, moves = crossings(lanes.state, lanes.n, before)
         for count, met in enumerate(self._surface.reflect(starts, moves, lanes.position, rays)):
-            rays, transfers = met.rays, clocks[:0]
+            rays = met.rays
+            transfers = clocks[:0]
             if self._h_varies:
                 slides = uniform_pairs(lanes.words[rays], len(rays), FIRST_REFLECTION + count)[0]
                 times = clocks[rays] / self.problem.time_scale if len(clocks) else None
@@ -238,7 +263,8 @@ class WallLaw(StepLaw):
 
     def _places(self, contacts: Contacts, slides: Floats) -> _Places:
         """The feet on the wall of the points at these shares of the reflected moves."""
-        n, normals = len(slides), contacts.normals
+        n = len(slides)
+        normals = contacts.normals
         feet = self._surface.fold(contacts.points, contacts.rests * slides)
         feet += normals * (contacts.depths * slides)
         points, parts = self.geometry.nearby(feet, n)
@@ -249,7 +275,8 @@ class WallLaw(StepLaw):
         is_astray = (_dots(found, normals) < _LEAST_COSINE) | (aside > self._walls.tolerance**2)
         if len(rows := np.flatnonzero(is_astray | ~self._walls.data.is_wall[parts])):
             points[rows] = self.geometry.frame.to_points(contacts.points[:, rows].copy(), len(rows))
-            parts[rows], found[:, rows] = contacts.parts[rows], normals[:, rows]
+            parts[rows] = contacts.parts[rows]
+            found[:, rows] = normals[:, rows]
         return _Places(points, parts, found)
 
     def _folded(self, starts: Floats, ends: Floats, gaps: Floats) -> Floats:

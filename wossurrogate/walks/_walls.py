@@ -32,7 +32,9 @@ _FEWEST_WALKS_FOR_REACH = 1024
 _EDGE_SHARES = 1 / 400, 2e-5
 # ℓ is at most this many times the mean distance to the boundary, which bounds the reflections.
 _MOST_DEPTHS = 1000.0
-_N_SAMPLES, _N_NUDGES, _NUDGE_GROWTH = 1024, 64, 1.1
+_N_SAMPLES = 1024
+_N_NUDGES = 64
+_NUDGE_GROWTH = 1.1
 
 
 def reach_for(n_walks: Integers | int) -> Floats:
@@ -68,14 +70,19 @@ class Walls(Conormals):
 
     def __init__(self, problem: Any, data: BoundaryValues) -> None:
         """`problem` is the `WalkProblem` that is to hold these walls."""
-        self.data, self._geometry = data, problem.geometry
-        domain, frame, rng = problem.domain, problem.geometry.frame, np.random.default_rng(0)
+        self.data = data
+        self._geometry = problem.geometry
+        domain = problem.domain
+        frame = problem.geometry.frame
+        rng = np.random.default_rng(0)
         super().__init__(domain, frame, problem.time_scale)
 
         found = boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)
         self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
-        points, parts = np.vstack([x for x, _ in found]), np.concatenate([k for _, k in found])
-        points, parts = points[data.is_wall[parts]], parts[data.is_wall[parts]]
+        points = np.vstack([x for x, _ in found])
+        parts = np.concatenate([k for _, k in found])
+        points = points[data.is_wall[parts]]
+        parts = parts[data.is_wall[parts]]
         normals = self.surface.normals(frame.to_lanes(points), parts)
         duration = min(problem.horizon, problem.diameter**2) / problem.time_scale
         times = duration * rng.random(len(parts)) if problem.is_timed else None
@@ -130,7 +137,8 @@ class Walls(Conormals):
     def conditions_at(self, points: Floats, parts: Integers) -> tuple[Floats, Floats, Floats]:
         """At users' points on walls: the normals, K n, and about how far a unit of flux moves u."""
         lanes = self._geometry.frame.to_lanes(points)
-        normals, k = self.surface.normals(lanes, parts), self._diffusivity(points)
+        normals = self.surface.normals(lanes, parts)
+        k = self._diffusivity(points)
         lengths = self.slope_factors(normals) * self.scales(lanes) / k
         return normals, (k * self.conormals(normals).T).T, lengths
 
@@ -147,9 +155,12 @@ class Walls(Conormals):
         for count, direction in enumerate(_nudges(len(lanes))):
             if not is_left.any():
                 break
-            rows, lanes, distances = rows[is_left], lanes[:, is_left], distances[is_left]
+            rows = rows[is_left]
+            lanes = lanes[:, is_left]
+            distances = distances[is_left]
             moved = np.ascontiguousarray(lanes + _NUDGE_GROWTH**count * distances * direction)
             found, own = self._geometry.exits(moved, len(rows))
             is_left = self.data.is_wall[own]
-            points[rows[~is_left]], parts[rows[~is_left]] = found[~is_left], own[~is_left]
+            points[rows[~is_left]] = found[~is_left]
+            parts[rows[~is_left]] = own[~is_left]
         return points, parts

@@ -20,11 +20,14 @@ _FIRST_POLYNOMIALS = {1: 16, 2: 60, 3: 100}
 _LEAST_SHARE = 0.08
 # The first bumps are as wide as this many spacings of the polynomials' zeros. A later one has this
 # share of the width of those at its place, and neighbours are this share of their width apart.
-_FIRST_WIDTH, _NARROWING, _SPACING = 1.6, 0.65, 0.5
+_FIRST_WIDTH = 1.6
+_NARROWING = 0.65
+_SPACING = 0.5
 # Points whose share of the variance is below this fraction of the worst one's can wait.
 _PRIORITY_RANGE = 1 / 30
 # For each polynomial: even points inside, and points tried just below the boundary.
-_EVEN_ROWS, _SHALLOW_ROWS = 1.75, 1.5
+_EVEN_ROWS = 1.75
+_SHALLOW_ROWS = 1.5
 
 
 class Basis:
@@ -40,7 +43,9 @@ class Basis:
     """
 
     def __init__(self, boundary: Boundary, interior: Interior) -> None:
-        self.boundary, self._interior, self._dim = boundary, interior, boundary.equation.dim
+        self.boundary = boundary
+        self._interior = interior
+        self._dim = boundary.equation.dim
         self._n_polynomials = _FIRST_POLYNOMIALS[self._dim]
         self._poles = self._bumps = Poles.none(self._dim)
         self._jumps = find_jumps(boundary, boundary.spread) if self._dim == 2 else None
@@ -67,7 +72,8 @@ class Basis:
         shares = (gains + 1e-9) ** 2
         shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)
         quotas = (GROWTH - 1) * self.size * shares / shares.sum()
-        errors, is_inside = errors / np.abs(errors).max(), seen.is_inside
+        errors = errors / np.abs(errors).max()
+        is_inside = seen.is_inside
         worst = np.argsort(-np.abs(errors), kind="stable")[: 16 + self.size // 16]
         self._kept = Conditions.joined(self._kept, seen.take(worst))
         before = self._n_polynomials, len(self._poles.depths), len(self._bumps.depths)
@@ -102,7 +108,9 @@ class Basis:
         return Poles(points[rows], widths[rows], points[rows])
 
     def _graded(self, each: int) -> Conditions:
-        boundary, poles, bumps = self.boundary, self._poles, self._bumps
+        boundary = self.boundary
+        poles = self._poles
+        bumps = self._bumps
         near = bumps.take(np.flatnonzero(boundary.depth(bumps.points) > -2 * bumps.depths))
         outer = [poles.samples(boundary, each), boundary.around(near.points, near.depths, 1)]
         if self._jumps is not None:
@@ -123,7 +131,8 @@ class Basis:
         return self._interior.on_boundary(self._jumps.settle(samples) if self._jumps else samples)
 
     def _settle(self, n_old_polynomials: int, n_old_poles: int, n_old_bumps: int) -> None:
-        boundary, equation = self.boundary, self.boundary.equation
+        boundary = self.boundary
+        equation = self.boundary.equation
         polynomials, ranks = Chebyshev.on_box(equation, boundary.domain.bounds, self._n_polynomials)
         self.terms: list[Terms] = [polynomials]
         kinds = [np.where(ranks < n_old_polynomials, OLD, POLYNOMIAL)]
@@ -144,7 +153,8 @@ class Basis:
 
     def _smoothed_poles(self, n_old_poles: int, n_old_bumps: int) -> tuple[SmoothedPoles, Integers]:
         """In the plane a pole is two dipoles. They carry no flux, so each hole needs a monopole."""
-        poles, bumps = self._poles, self._bumps
+        poles = self._poles
+        bumps = self._bumps
         pole_kinds = np.where(np.arange(len(poles.depths)) < n_old_poles, OLD, POLE)
         bump_kinds = np.where(np.arange(len(bumps.depths)) < n_old_bumps, OLD, BUMP)
         groups = [(bumps, 1.0, -1, bump_kinds)]

@@ -45,14 +45,18 @@ class Interior:
     """Makes the conditions of one problem, in the coordinates of its boundary's equation."""
 
     def __init__(self, problem: EllipticProblem, boundary: Boundary, walker: Walker) -> None:
-        self._source, self._whitened = data_of(problem).source, walker.problem
-        self._boundary, self._equation = boundary, boundary.equation
+        self._source = data_of(problem).source
+        self._whitened = walker.problem
+        self._boundary = boundary
+        self._equation = boundary.equation
         self._depth = walker.scales.depth
         # Walls are scaled for steps, which variable coefficients may keep far below the depth.
         self._reach = max(self._depth / boundary.walls.longest, 1.0) if boundary.walls else 1.0
 
     def on_boundary(self, samples: BoundaryPoints) -> Conditions:
-        (n, dim), values, is_wall = samples.points.shape, samples.values.copy(), samples.is_wall
+        (n, dim) = samples.points.shape
+        values = samples.values.copy()
+        is_wall = samples.is_wall
         forms = plain_form(dim, n).T
         if is_wall.any():
             weights = samples.weights[is_wall]
@@ -66,7 +70,8 @@ class Interior:
 
     def around(self, centres: Floats, scales: Floats, each: int) -> Conditions:
         """Up to so many near each centre, from well within its scale to beyond it."""
-        rng, (count, dim) = self._boundary.rng, centres.shape
+        rng = self._boundary.rng
+        (count, dim) = centres.shape
         spread = scales[:, None, None] * np.exp(rng.uniform(-1.0, 1.0, (count, each, 1)))
         steps = rng.standard_normal((count, each, dim)) * spread * np.sqrt(2 / dim)
         lanes = (centres[:, None] + steps).reshape(-1, dim).T * self._equation.length
@@ -77,13 +82,12 @@ class Interior:
 
     def _at(self, points: Floats) -> Conditions:
         """The residual over k counts for the time that a walk spends near the point."""
-        whitened, (n, dim) = self._whitened, points.shape
+        whitened = self._whitened
+        (n, dim) = points.shape
         if not n:
             return Conditions(points, np.empty((0, dim + 2)), np.empty(0), np.ones(0, bool))
-        form, gaps = (
-            source_form(whitened, self._equation, points),
-            whitened.room_at(points, self._reach),
-        )
+        form = source_form(whitened, self._equation, points)
+        gaps = whitened.room_at(points, self._reach)
         rate = -2 * self._equation.length**2 * form[-1]  # k, per unit of the user's time.
         lifetime = 1 / (dim / self._depth**2 + form[0] / rate)
         sample = np.minimum(lifetime, STEPS_IN_A_SAMPLE * gaps**2 / dim) if dim > 1 else lifetime

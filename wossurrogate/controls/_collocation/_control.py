@@ -50,7 +50,8 @@ class Collocation(ControlVariate):
         return self.applied(self.equation.to_lanes(points), plain_form(*points.T.shape))
 
     def gradient(self, points: Floats, times: Floats | None = None) -> Floats:
-        lanes, (n, dim) = self.equation.to_lanes(points), points.shape
+        lanes = self.equation.to_lanes(points)
+        (n, dim) = points.shape
         rows = [self.applied(lanes, plain_form(dim, n, 1 + axis)) for axis in range(dim)]
         return self.equation.to_user_gradients(np.array(rows))
 

@@ -19,10 +19,12 @@ from ._terms import Terms
 
 _MOST_DIMENSIONS = 3
 # The largest matrix then takes about 300 MB.
-_MOST_COLUMNS, _MOST_STAGES = 3400, 24
+_MOST_COLUMNS = 3400
+_MOST_STAGES = 24
 # A stage that gains less than this is idle. The first stages may resolve nothing, so several in a
 # row are needed to end the fit.
-_WORTHWHILE, _MOST_IDLE = 1.5, 4
+_WORTHWHILE = 1.5
+_MOST_IDLE = 4
 # For the same reason the budget is at least that of a fit that has gained this much.
 _HOPED_GAIN = 30.0
 # The errors' ratio overstates the gain in efficiency about this much, as the control has a cost.
@@ -32,8 +34,11 @@ _RIDGE = 1e-11
 _RELATIVE_ROUNDING = 1e-15
 # Plain walks are cheaper and quasi-random, so a control must gain this much. Above the second
 # figure, the estimate from its errors is trusted without a pilot.
-_LEAST_GAIN, _CERTAIN_GAIN = 4.0, 1e4
-_PILOT_STARTS, _PILOT_WALKS, _PILOT_STEPS = 64, 4, 1024
+_LEAST_GAIN = 4.0
+_CERTAIN_GAIN = 1e4
+_PILOT_STARTS = 64
+_PILOT_WALKS = 4
+_PILOT_STEPS = 1024
 
 
 def fit_collocation(
@@ -49,7 +54,10 @@ def fit_collocation(
     plain = _variance(even, even.values - level * constant)
     if plain == 0:
         return None
-    best, least, idle, budget.gain = None, plain, 0, _HOPED_GAIN
+    best = None
+    least = plain
+    idle = 0
+    budget.gain = _HOPED_GAIN
     for _ in range(_MOST_STAGES):
         control, gains = _fitted(problem, basis)
         budget.spent += _cost(basis)
@@ -83,7 +91,8 @@ def _fitted(problem: EllipticProblem, basis: Basis) -> tuple[Collocation, Floats
     from scipy.linalg import solve_triangular
     from scipy.linalg.lapack import dtpqrt
 
-    training, size = basis.training, basis.size
+    training = basis.training
+    size = basis.size
     places = np.argsort(np.argsort(basis.kinds, kind="stable"))
     rows_of_terms = np.split(places, np.cumsum([each.size for each in basis.terms])[:-1])
     # With the values as a last column, QR also gives the error after each of the others.
@@ -107,7 +116,8 @@ def _fitted(problem: EllipticProblem, basis: Basis) -> tuple[Collocation, Floats
 
 def _cost(basis: Basis, growth: float = 1.0) -> float:
     """The operations of a stage: its points, its matrix, and QR."""
-    rows, columns = growth * len(basis.training.values), growth * basis.size
+    rows = growth * len(basis.training.values)
+    columns = growth * basis.size
     return 6e6 + rows * (1e3 + columns * (6 + 0.07 * columns))
 
 
@@ -127,19 +137,22 @@ def _with_error_of_derivatives(control: Collocation, points: Floats) -> Collocat
 
 def _pilot_variances(walker: Walker, control: Collocation, seed: int) -> Floats:
     """Those of one walk's payoff with the control and without it."""
-    data, totals = data_of(control.problem), np.zeros((2, _PILOT_STARTS * _PILOT_WALKS))
+    data = data_of(control.problem)
+    totals = np.zeros((2, _PILOT_STARTS * _PILOT_WALKS))
     starts = walker.starts(walker.scales.points[:_PILOT_STARTS], seed)
     for samples in walker.run(starts, np.full(_PILOT_STARTS, _PILOT_WALKS), _PILOT_STEPS):
         if (points := samples.points) is None or samples.weights is None or not len(points):
             continue
         if samples.parts is None:
-            known, given = control.source(points, None), data.source(points)
+            known = control.source(points, None)
+            given = data.source(points)
         elif samples.conormals is not None:
             contacts = points, samples.parts, None, samples.conormals
             known = data.boundary.inflow_of(control, *contacts)
             given = data.boundary.inflow(*contacts)
         else:
-            known, given = control(points), data.boundary(points, samples.parts)
+            known = control(points)
+            given = data.boundary(points, samples.parts)
         for total, values in zip(totals, (given - known, given), strict=True):
             total += np.bincount(samples.walks, samples.weights * values, len(total))
     return totals.reshape(2, _PILOT_STARTS, _PILOT_WALKS).var(axis=2).mean(axis=1)

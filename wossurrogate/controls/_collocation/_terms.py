@@ -59,7 +59,8 @@ class Terms(ABC):
 class Chebyshev(Terms):
     """Products of Chebyshev polynomials in t = shift + stretch @ y, padded to three axes."""
 
-    kind, unit_cost = "chebyshev", 0.5
+    kind = "chebyshev"
+    unit_cost = 0.5
 
     shift: Floats
     stretch: Floats
@@ -72,8 +73,10 @@ class Chebyshev(Terms):
         Their degrees fill a ball, which resolves every direction alike. A long side gets more
         than a short one, but less than in proportion.
         """
-        dim, halves = equation.dim, np.ptp(bounds, axis=0) / 2
-        shift, stretch = np.zeros(3), np.zeros((3, dim))
+        dim = equation.dim
+        halves = np.ptp(bounds, axis=0) / 2
+        shift = np.zeros(3)
+        stretch = np.zeros((3, dim))
         shift[:dim] = (equation.origin - bounds.mean(axis=0)) / halves
         stretch[:dim] = equation.length * equation.matrix / halves[:, None]
         units = np.sqrt(np.linalg.norm(stretch[:dim], axis=1))
@@ -116,32 +119,34 @@ def _add_chebyshev(
         for axis in range(3):
             tops[axis] = max(tops[axis], degrees[k, axis])
     # By axis, degree and order of derivative; and the factors of the first axis's three orders.
-    table, factors = (
-        np.zeros((3, max(tops[0], tops[1], tops[2]) + 1, 3, _TILE)),
-        np.empty((3, _TILE)),
-    )
+    table = np.zeros((3, max(tops[0], tops[1], tops[2]) + 1, 3, _TILE))
+    factors = np.empty((3, _TILE))
     for start in range(0, t.shape[1], _TILE):
         width = min(_TILE, t.shape[1] - start)
         for axis in range(3):
-            x, own = t[axis, start:], table[axis]
+            x = t[axis, start:]
+            own = table[axis]
             for i in range(width):
-                own[0, 0, i], own[1, 0, i], own[1, 1, i] = 1.0, x[i], 1.0
+                own[0, 0, i] = 1.0
+                own[1, 0, i] = x[i]
+                own[1, 1, i] = 1.0
             for degree in range(2, tops[axis] + 1):
                 for order in range(3):
-                    new, last, before = (
-                        own[degree, order],
-                        own[degree - 1, order],
-                        own[degree - 2, order],
-                    )
+                    new = own[degree, order]
+                    last = own[degree - 1, order]
+                    before = own[degree - 2, order]
                     lower = own[degree - 1, max(order - 1, 0)]
                     for i in range(width):
                         new[i] = 2.0 * (x[i] * last[i] + order * lower[i]) - before[i]
         for k in range(len(degrees)):
             if degrees[k, 0] == 0:
-                y, z = table[1, degrees[k, 1]], table[2, degrees[k, 2]]
+                y = table[1, degrees[k, 1]]
+                z = table[2, degrees[k, 2]]
                 for i in range(width):
                     at = np.uint64(start + i)
-                    plain, by_y, by_z = y[0, i] * z[0, i], y[1, i] * z[0, i], y[0, i] * z[1, i]
+                    plain = y[0, i] * z[0, i]
+                    by_y = y[1, i] * z[0, i]
+                    by_z = y[0, i] * z[1, i]
                     bend = metric[1, 1] * y[2, i] * z[0, i] + metric[2, 2] * y[0, i] * z[2, i]
                     bend += 2.0 * metric[1, 2] * y[1, i] * z[1, i]
                     slopes = form[2, at] * by_y + form[3, at] * by_z
@@ -149,7 +154,9 @@ def _add_chebyshev(
                     factors[0, i] = form[0, at] * plain + slopes + form[4, at] * bend
                     factors[1, i] = form[1, at] * plain + form[4, at] * cross
                     factors[2, i] = form[4, at] * metric[0, 0] * plain
-            own, total, weight = table[0, degrees[k, 0]], out[rows[k], start:], weights[k]
+            own = table[0, degrees[k, 0]]
+            total = out[rows[k], start:]
+            weight = weights[k]
             for i in range(width):
                 term = factors[0, i] * own[0, i] + factors[1, i] * own[1, i]
                 total[i] += weight * (term + factors[2, i] * own[2, i])
@@ -163,7 +170,8 @@ class SmoothedPoles(Terms):
     w > 0 its Laplacian is a bump of that width. Axis −1 stands for no derivative.
     """
 
-    kind, unit_cost = "smoothed_poles", 2.5
+    kind = "smoothed_poles"
+    unit_cost = 2.5
 
     centres: Floats
     widths: Floats
@@ -195,15 +203,24 @@ def _add_poles(
 ) -> None:
     """With s = |z|² + w² and ψ = s^(−d/2), the solution has the gradient zψ."""
     dim, n = lanes.shape
-    squares, slopes, psi = np.empty(4 * _TILE), np.empty(4 * _TILE), np.empty(4 * _TILE)
+    squares = np.empty(4 * _TILE)
+    slopes = np.empty(4 * _TILE)
+    psi = np.empty(4 * _TILE)
     for start in range(0, n, 4 * _TILE):
-        width, level, bend = min(4 * _TILE, n - start), form[0, start:], form[dim + 1, start:]
+        width = min(4 * _TILE, n - start)
+        level = form[0, start:]
+        bend = form[dim + 1, start:]
         for k in range(len(axes)):
-            smoothing, weight, total = widths[k] * widths[k], weights[k], out[rows[k], start:]
+            smoothing = widths[k] * widths[k]
+            weight = weights[k]
+            total = out[rows[k], start:]
             for i in range(width):
-                squares[i], slopes[i] = smoothing, 0.0
+                squares[i] = smoothing
+                slopes[i] = 0.0
             for axis in range(dim):
-                y, along, centre = lanes[axis, start:], form[1 + axis, start:], centres[k, axis]
+                y = lanes[axis, start:]
+                along = form[1 + axis, start:]
+                centre = centres[k, axis]
                 for i in range(width):
                     squares[i] += (y[i] - centre) * (y[i] - centre)
                     slopes[i] += (y[i] - centre) * along[i]
@@ -213,7 +230,8 @@ def _add_poles(
                 for i in range(width):
                     psi[i] = math.sqrt(squares[i]) * (squares[i] if dim == 3 else 1.0)
             if axes[k] >= 0:
-                y, along = lanes[axes[k], start:], form[1 + axes[k], start:]
+                y = lanes[axes[k], start:]
+                along = form[1 + axes[k], start:]
                 centre = centres[k, axes[k]]
                 for i in range(width):
                     inner = slopes[i] + (dim + 2) * bend[i] * smoothing * squares[i]
@@ -234,7 +252,8 @@ def _add_poles(
 class JumpTerms(Terms):
     """The harmonic `Angles`, for the jumps of g in the plane."""
 
-    kind, unit_cost = "angles", 30.0
+    kind = "angles"
+    unit_cost = 30.0
 
     angles: dict[str, Any]
 

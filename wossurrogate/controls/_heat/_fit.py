@@ -20,10 +20,13 @@ from ._sources import source_model
 from ._stages import Stages
 from ._steady import changes_in_time
 
-_N_EVEN, _PILOT_OPERATIONS, _PILOT_WALKS = 400, 2e6, (256, 2048)
+_N_EVEN = 400
+_PILOT_OPERATIONS = 2e6
+_PILOT_WALKS = (256, 2048)
 # Less than the first gain in efficiency is within the noise of the pilot. Quasi-random walks, which
 # a control replaces, gain about the second.
-_NOTICEABLE, _WORTHWHILE = 1.25, 2.0
+_NOTICEABLE = 1.25
+_WORTHWHILE = 2.0
 # The ridge stops a fit at about seven digits.
 _LARGEST_GAIN = 1e13
 # A steady solution is a good start if this share of the walks leaves, or is killed, in time.
@@ -46,7 +49,8 @@ def functional_control(
     region = Region(problem, budget.walker, rng)
     each = budget.walker.cost(budget.steps)
     n_walks = int(np.clip(_PILOT_OPERATIONS / each, *_PILOT_WALKS))
-    pilot, budget.spent = Pilot(region, budget.walker, n_walks), budget.spent + n_walks * each
+    pilot = Pilot(region, budget.walker, n_walks)
+    budget.spent = budget.spent + n_walks * each
     even = region.even(_N_EVEN)
     scale = max(pilot.scale, float(np.abs(even.weights * even.values).max()))
     if scale == 0:
@@ -75,13 +79,15 @@ def functional_control(
     if is_steady and is_posed and pilot.lasting < 1 - _STEADY_SHARE:
         steady = fit_elliptic(steady_problem(problem))
     model = source_model(region, source_changes, budget) if steady is None else SourceModel()
-    base, idle = replace(plain, source_model=model, steady=steady), 0
+    base = replace(plain, source_model=model, steady=steady)
+    idle = 0
     for_each_value = walk_cost(base) / (1 + _AT_A_CONTACT * pilot.contacts_per_walk)
     for control in Stages(region, base, scale, sourceless, pilot).controls(budget, for_each_value):
         latest = loss(control)
         idle = 0 if _NOTICEABLE * latest < least else idle + 1
         if latest < least:
-            best, least = control, latest
+            best = control
+            least = latest
         budget.gain = plain_loss / least
         if idle > 2 or budget.gain > _LARGEST_GAIN:
             break

@@ -16,13 +16,16 @@ from ...sampling import Grid, Table, exp, log, look_up, polynomial, ratio_offset
 from .._polynomials import TILE
 
 #: A term has up to N_RAMPS ramps, and a ramp has the powers m = 0 to N_POWERS − 1.
-N_RAMPS, N_POWERS = 3, 5
+N_RAMPS = 3
+N_POWERS = 5
 #: Exponentials are held at the first and are 0 below the second, short of subnormal numbers.
-HIGHEST_EXPONENT, LOWEST_EXPONENT = 600.0, -400.0
+HIGHEST_EXPONENT = 600.0
+LOWEST_EXPONENT = -400.0
 
 # At an age of 0, rounding would decide which side of a step a boundary point is on. A term that
 # starts late is held at the second age until then, so that it stays outside the domain.
-_LEAST_AGE, _AGE_BEFORE_ONSET = 1e-22, 1e-200
+_LEAST_AGE = 1e-22
+_AGE_BEFORE_ONSET = 1e-200
 _DENSITY = 1 / math.sqrt(2 * math.pi)
 # P(N > x) = exp(−x²/2) series(w)/(x + _PIVOT) to rounding, with w = (x − _PIVOT)/(x + _PIVOT).
 _PIVOT = 5.0
@@ -70,20 +73,33 @@ def add_terms(
     equation, taken at `moved` = z + rate·τ, with z = y − centre + bτ.
     """
     centres, rates, precisions, radii, slopes, offsets, onsets, n_ramps, weights = terms
-    dim, n = len(drift), lanes.shape[1]
-    age, shrink, decay = np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    spread, sharpness, pull = np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    exponent, square, mean = np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    moved, scratch = np.empty((dim, TILE)), np.empty((2, TILE))
-    product, peak = np.empty(TILE), np.empty(TILE)
-    factors, derivatives = np.empty((N_RAMPS, TILE)), np.empty((N_RAMPS, TILE))
+    dim = len(drift)
+    n = lanes.shape[1]
+    age = np.empty(TILE)
+    shrink = np.empty(TILE)
+    decay = np.empty(TILE)
+    spread = np.empty(TILE)
+    sharpness = np.empty(TILE)
+    pull = np.empty(TILE)
+    exponent = np.empty(TILE)
+    square = np.empty(TILE)
+    mean = np.empty(TILE)
+    moved = np.empty((dim, TILE))
+    scratch = np.empty((2, TILE))
+    product = np.empty(TILE)
+    peak = np.empty(TILE)
+    factors = np.empty((N_RAMPS, TILE))
+    derivatives = np.empty((N_RAMPS, TILE))
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
-        count, left = stop - start, lanes[dim, start:stop]
-        precision, onset = -1.0, 0.0
+        count = stop - start
+        left = lanes[dim, start:stop]
+        precision = -1.0
+        onset = 0.0
         for term in order:
             if precisions[term] != precision or onsets[term] != onset:
-                precision, onset = precisions[term], onsets[term]
+                precision = precisions[term]
+                onset = onsets[term]
                 least = _AGE_BEFORE_ONSET if onset else _LEAST_AGE
                 for i in range(count):
                     age[i] = max(left[i] - onset, least)
@@ -95,10 +111,14 @@ def add_terms(
                     peak[i] = _DENSITY * sharpness[i] if age[i] > least else 0.0
 
             for i in range(count):
-                exponent[i], square[i] = decay[i], 0.0
+                exponent[i] = decay[i]
+                square[i] = 0.0
             for axis in range(dim):
-                y, row, rate = lanes[axis, start:stop], moved[axis], rates[term, axis]
-                speed, centre = drift[axis] + rate, centres[term, axis]
+                y = lanes[axis, start:stop]
+                row = moved[axis]
+                rate = rates[term, axis]
+                speed = drift[axis] + rate
+                centre = centres[term, axis]
                 for i in range(count):
                     row[i] = y[i] - centre + speed * age[i]
                     exponent[i] += rate * (row[i] - 0.5 * rate * age[i])
@@ -116,11 +136,14 @@ def add_terms(
                     product[i] = weight * _bounded_exp(exponent[i])
             is_zero = False
             for ramp in range(n_ramps[term]):
-                steepness, offset, factor = 0.0, offsets[term, ramp], factors[ramp]
+                steepness = 0.0
+                offset = offsets[term, ramp]
+                factor = factors[ramp]
                 for i in range(count):
                     mean[i] = -offset
                 for axis in range(dim):
-                    row, slope = moved[axis], slopes[term, ramp, axis]
+                    row = moved[axis]
+                    slope = slopes[term, ramp, axis]
                     steepness += slope * slope
                     for i in range(count):
                         mean[i] += slope * shrink[i] * row[i]
@@ -130,7 +153,8 @@ def add_terms(
                 if is_zero:
                     break
                 for i in range(count):
-                    product[i], exponent[i] = factor[i] * (product[i] if ramp else 1.0), 0.0
+                    product[i] = factor[i] * (product[i] if ramp else 1.0)
+                    exponent[i] = 0.0
             if is_zero:
                 continue
 
@@ -146,15 +170,14 @@ def add_terms(
                     for i in range(count):
                         row[i] *= factor[i]
             for axis in range(dim):
-                total, row, rate = (
-                    out[rows[term] + 1 + axis, start:stop],
-                    moved[axis],
-                    rates[term, axis],
-                )
+                total = out[rows[term] + 1 + axis, start:stop]
+                row = moved[axis]
+                rate = rates[term, axis]
                 for i in range(count):
                     total[i] += (rate - pull[i] * row[i]) * product[i]
                 for ramp in range(n_ramps[term]):
-                    row, slope = derivatives[ramp], slopes[term, ramp, axis]
+                    row = derivatives[ramp]
+                    slope = slopes[term, ramp, axis]
                     for i in range(count):
                         total[i] += slope * row[i]
 
@@ -175,7 +198,8 @@ def _sphere(
     look_up(tables[0], pull, 1)
     level = pull[0]  # It makes the term 1 on the sphere at first.
     for i in range(count):
-        distance, curvature = math.sqrt(square[i]), precision * shrink[i]
+        distance = math.sqrt(square[i])
+        curvature = precision * shrink[i]
         exponent[i] += level - 0.5 * curvature * (distance - radius) ** 2
         square[i] = pull[i] = curvature * radius * distance
     look_up(tables[0], square, count)
@@ -200,8 +224,11 @@ def _ramp(
     X is normal, with deviation steepness × spread. Then sharpness = 1/spread, and `peak` is
     steepness times its largest density.
     """
-    (mean, steepness, spread, sharpness, peak), (value, derivative) = law, results
-    lower, upper, flatness = scratch[0], scratch[1], 1.0 / steepness
+    (mean, steepness, spread, sharpness, peak) = law
+    (value, derivative) = results
+    lower = scratch[0]
+    upper = scratch[1]
+    flatness = 1.0 / steepness
     n_near = n_above = 0
     for i in range(count):
         upper[i] = abs(mean[i]) * flatness * sharpness[i]
@@ -227,16 +254,19 @@ def _ramp(
             upper[i] = whole - upper[i] if mean[i] > 0.0 else upper[i]
 
     # `upper` holds the power m, and `lower` its derivative, which is m times the power m − 1.
-    last, weight = N_POWERS - 1, weights[0]
+    last = N_POWERS - 1
+    weight = weights[0]
     while last > 0 and weights[last] == 0.0:
         last -= 1
     for i in range(count):
-        value[i], derivative[i] = weight * upper[i], weight * lower[i]
+        value[i] = weight * upper[i]
+        derivative[i] = weight * lower[i]
     for power in range(1, last + 1):
         weight = weights[power]
         for i in range(count):
             higher = mean[i] * upper[i] + (steepness * spread[i]) ** 2 * lower[i]
-            lower[i], upper[i] = power * upper[i], higher
+            lower[i] = power * upper[i]
+            upper[i] = higher
             value[i] += weight * higher
             derivative[i] += weight * lower[i]
     return True

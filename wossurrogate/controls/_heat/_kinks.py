@@ -18,10 +18,12 @@ _GRID = np.linspace(-1.0, 1.0, 33)
 _ZOOM = 8.0
 _MOST_ROUNDS = 17
 # The rate of decay is measured over these rounds, at steps of about 1e-2 to 1e-4 of the segment.
-_FIRST_JUDGED, _LAST_JUDGED = 1, 3
+_FIRST_JUDGED = 1
+_LAST_JUDGED = 3
 _HIGHEST_POWER = 2
 # Of the values' size. It allows for cancellation, as in exp(x) − 100.
-_NOISE, _UNDERFLOW = 1e-11, 1e-290
+_NOISE = 1e-11
+_UNDERFLOW = 1e-290
 # A sphere whose radius is more than this many times the extent of its points is a plane.
 _FLATTEST = 20.0
 # A plane is put through points this share of the segment apart.
@@ -81,9 +83,11 @@ def kinks_on_segments(
     function: Callable[[Floats], Floats], centres: Floats, halves: Floats
 ) -> tuple[Booleans, Floats, Integers]:
     """On each segment centre ± half: whether there is a kink, the strongest one, and its power."""
-    centres, halves = centres.copy(), halves.copy()
+    centres = centres.copy()
+    halves = halves.copy()
     strengths = np.zeros((_MOST_ROUNDS, len(centres)))
-    noise, rows = np.ones(len(centres)), np.arange(len(centres))
+    noise = np.ones(len(centres))
+    rows = np.arange(len(centres))
     for step in range(_MOST_ROUNDS):
         if not len(rows):
             break

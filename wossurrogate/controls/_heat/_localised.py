@@ -15,7 +15,9 @@ from ._terms import Terms
 
 _WIDEST = 2.0
 # The share of the places that gets a term of a kind. The fit is not sensitive to these.
-_OFTEN, _HALF, _SELDOM = 0.7, 0.5, 0.3
+_OFTEN = 0.7
+_HALF = 0.5
+_SELDOM = 0.3
 # Planes that meet at a smaller sine than this are taken for one.
 _LEAST_SINE = 0.3
 # Along a sphere, a term falls off by e to at most twice this power.
@@ -26,13 +28,18 @@ class Localised:
     """Draws terms for a region."""
 
     def __init__(self, region: Region) -> None:
-        self._region, self._rng, self._dim = region, region.rng, region.equation.dim
+        self._region = region
+        self._rng = region.rng
+        self._dim = region.equation.dim
 
     def near(self, lanes: Floats, finest: float, kept: Pool) -> Iterator[Pool]:
         """Terms of all kinds about these lanes, no narrower than finest, and some like the kept."""
-        region, rng, count = self._region, self._rng, lanes.shape[1]
+        region = self._region
+        rng = self._rng
+        count = lanes.shape[1]
         octaves = rng.uniform(np.log2(finest), np.log2(_WIDEST), count)
-        widths, left = 2.0 ** (np.rint(2 * octaves) / 2), lanes[-1]
+        widths = 2.0 ** (np.rint(2 * octaves) / 2)
+        left = lanes[-1]
         places = lanes[:-1].T + np.minimum(widths, 1.0)[:, None] * self._steps(count)
         # What reaches the boundary at a later time has drifted and spread from elsewhere.
         origins = places + left[:, None] * region.equation.drift
@@ -72,7 +79,8 @@ class Localised:
 
     def _corners(self, faces: Planes, origins: Floats, widths: Floats, n_planes: int) -> Pool:
         """Ramps from where each face meets the nearest other faces and kinks."""
-        rng, known = self._rng, Planes.joined(self._region.faces, self._region.kinks)
+        rng = self._rng
+        known = Planes.joined(self._region.faces, self._region.kinks)
         offsets = origins[:, None] - known.points
         gaps = np.abs((offsets * known.normals).sum(axis=2)) + 0.3 * np.linalg.norm(offsets, axis=2)
         gaps *= rng.uniform(0.5, 1, gaps.shape)
@@ -92,7 +100,9 @@ class Localised:
 
     def _arcs(self, lanes: Floats) -> Iterator[Pool]:
         """Spheres beyond the round boundaries, tilted towards the lanes."""
-        rng, places, left = self._rng, lanes[:-1].T, lanes[-1]
+        rng = self._rng
+        places = lanes[:-1].T
+        left = lanes[-1]
         for centre, radius, outward in self._region.round_boundaries:
             distances = np.linalg.norm(places - centre, axis=1)
             gaps = np.hypot(distances - radius, np.sqrt(left)) * rng.uniform(0.3, 2, len(left))
@@ -103,7 +113,8 @@ class Localised:
             yield spheres_about(centre, radius + outward * gaps, widths, rates)
 
     def _mirrored(self, kept: Pool) -> Pool:
-        region, terms = self._region, kept.terms
+        region = self._region
+        terms = kept.terms
         reach = np.maximum(terms.precisions, 1.0)[:, None] ** -0.5
         faces = region.tangents(terms.centres + 2 * reach * self._steps(terms.size))
         return kept.mirrored(faces, region.equation.drift)
@@ -122,7 +133,9 @@ class Localised:
 
     def _delayed(self, faces: Planes, widths: Floats, left: Floats) -> Iterator[Pool]:
         """Terms that start later, outside the domain, for what changes on the faces in time."""
-        region, rng, count = self._region, self._rng, len(left)
+        region = self._region
+        rng = self._rng
+        count = len(left)
         gaps = np.minimum(widths, region.spread) * rng.uniform(0.3, 1, count)
         centres = faces.points + gaps[:, None] * faces.normals
         depths = -region.clearance(centres)

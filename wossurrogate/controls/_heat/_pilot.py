@@ -14,7 +14,8 @@ from ._region import Region
 _WALKS_PER_START = 4
 # A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
 _SHELL = 0.02
-_MOST_STEPS, _MOST_STEPS_WITH_WALLS = 200, 1000
+_MOST_STEPS = 200
+_MOST_STEPS_WITH_WALLS = 1000
 
 
 class Pilot:
@@ -33,17 +34,23 @@ class Pilot:
     """
 
     def __init__(self, region: Region, walker: Walker, n_walks: int) -> None:
-        source, n_starts = data_of(region.problem).source, n_walks // _WALKS_PER_START
+        source = data_of(region.problem).source
+        n_starts = n_walks // _WALKS_PER_START
         places = region.inner(n_starts)
-        points, levels = region.points(places), np.repeat(region.levels(places), _WALKS_PER_START)
+        points = region.points(places)
+        levels = np.repeat(region.levels(places), _WALKS_PER_START)
         shells = _SHELL * np.minimum(walker.radii(points), walker.scales.smallest)
         has_walls = walker.problem.walls is not None
-        seed, counts = int(region.rng.integers(2**63)), np.full(n_starts, _WALKS_PER_START)
+        seed = int(region.rng.integers(2**63))
+        counts = np.full(n_starts, _WALKS_PER_START)
         starts = walker.starts(points, seed, shell=None if has_walls else shells)
 
-        self._source_payoffs, self.lasting = np.zeros(len(levels)), 0.0
+        self._source_payoffs = np.zeros(len(levels))
+        self.lasting = 0.0
         self._visits: list[tuple[Integers, Floats, Floats, Floats]] = []
-        ends, owners, factors = [], [], []
+        ends = []
+        owners = []
+        factors = []
         for block in walker.run(
             starts, counts, _MOST_STEPS_WITH_WALLS if has_walls else _MOST_STEPS
         ):
@@ -66,7 +73,8 @@ class Pilot:
                 owners.append(walks)
                 factors.append(weights)
         self.ends = Ends.joined(*ends)
-        self._owners, self._factors = np.concatenate(owners), np.concatenate(factors)
+        self._owners = np.concatenate(owners)
+        self._factors = np.concatenate(factors)
         self.visits_per_walk = sum(len(visit[0]) for visit in self._visits) / len(levels)
         self.contacts_per_walk = float(self.ends.is_on_wall.sum()) / len(levels)
         paid = np.append(self._by_walk(self.ends.values), self._source_payoffs)

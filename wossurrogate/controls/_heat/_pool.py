@@ -42,7 +42,8 @@ class Pool(NamedTuple):
 
     def mirrored(self, faces: Planes, drift: Floats) -> Pool:
         """The images that equal the terms on these planes, one for each, at all times."""
-        terms, normals = self.terms, faces.normals
+        terms = self.terms
+        normals = faces.normals
 
         def reflected(vectors: Floats) -> Floats:
             return vectors - 2 * (vectors * normals).sum(axis=-1, keepdims=True) * normals
@@ -61,7 +62,8 @@ class Pool(NamedTuple):
         levels = terms.offsets + np.einsum("nkd,nd->nk", terms.slopes, terms.centres)
         is_near = np.abs(terms.slopes @ walls.points.T - levels[..., None]) < distance * steepness
         is_along = (is_near & (np.abs(terms.slopes @ walls.normals.T) > _ALONG * steepness)).any(2)
-        powers, rows = self.powers.copy(), is_along[:, 0] & self.powers[:, 0]
+        powers = self.powers.copy()
+        rows = is_along[:, 0] & self.powers[:, 0]
         powers[rows] = np.roll(powers[rows], 1, axis=1)
         powers[rows, 0] = False
         return Pool(terms._replace(powers=np.maximum(terms.powers, is_along)), powers)

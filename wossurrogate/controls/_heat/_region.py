@@ -18,16 +18,20 @@ from ._terminal import far_away, growth_rates, kink_on_diagonal, kinks_within
 
 # Graded ends come this close to a corner or a kink, relative to the length of diffusion. Beside a
 # round boundary they come closer than any term is narrow.
-_FINEST, FINEST_ON_SPHERES = 1e-3, 1e-7
+_FINEST = 1e-3
+FINEST_ON_SPHERES = 1e-7
 # How far off a jump may be found, in the same unit: its normal is less exact than its place.
-_BESIDE_A_POINT, _BESIDE_A_PLANE = 1e-12, 1e-9
-_N_FACES, _N_SEGMENTS_IN_TIME = 96, 24
+_BESIDE_A_POINT = 1e-12
+_BESIDE_A_PLANE = 1e-9
+_N_FACES = 96
+_N_SEGMENTS_IN_TIME = 24
 # In an open domain, the window reaches this many lengths of diffusion from a kink.
 _WINDOW = 3.0
 # It stays where it was if the data about the kink are below this share of those there.
 _FAINT = 1e-3
 # Some ends lie up to this many windows away, with this share, so that terms stay tame out there.
-_FARTHEST, _FAR_SHARE = 8.0, 1e-10
+_FARTHEST = 8.0
+_FAR_SHARE = 1e-10
 _OUTER_SHARE = 1e-2
 
 
@@ -51,7 +55,8 @@ class Region(Space):
     def __init__(self, problem: ExitFunctional, walker: Walker, rng: np.random.Generator) -> None:
         super().__init__(problem, walker, rng)
         self._walls = walker.problem.walls
-        self.kinks, self.rates = Planes.none(self.equation.dim), np.empty((0, self.equation.dim))
+        self.kinks = Planes.none(self.equation.dim)
+        self.rates = np.empty((0, self.equation.dim))
         if data_of(problem).terminal.constant is None:
             central = kink_on_diagonal(self)
             if len(central.points) and is_open(problem.domain):
@@ -82,8 +87,11 @@ class Region(Space):
         self, points: Floats, times: Floats, parts: Integers | None, shares: Floats | float = 1.0
     ) -> Ends:
         """At users' points on these parts of the boundary or, without parts, at the horizon."""
-        data, count = data_of(self.problem), len(points)
-        transfers, conormals, values = np.ones(count), np.zeros(points.shape), np.empty(0)
+        data = data_of(self.problem)
+        count = len(points)
+        transfers = np.ones(count)
+        conormals = np.zeros(points.shape)
+        values = np.empty(0)
         factors = np.exp(-self.problem.killing * times) / self.levels(self.places(points))
         if count and parts is None:
             values = np.array(data.terminal(points.copy()))
@@ -125,7 +133,8 @@ class Region(Space):
             several.append(self._at_horizon(places, _OUTER_SHARE))
         if is_open(self.window):
             places = self.inner(1 + count // 4)
-            middle, stretches = places.mean(axis=0), _FARTHEST ** self.rng.random(len(places))
+            middle = places.mean(axis=0)
+            stretches = _FARTHEST ** self.rng.random(len(places))
             places = middle + stretches[:, None] * (places - middle)
             with far_away():
                 far = self._at_horizon(places, _FAR_SHARE ** np.minimum(stretches - 1, 1))
@@ -137,11 +146,13 @@ class Region(Space):
 
     def graded(self, count: int) -> Ends:
         """Ends at all small distances from where the boundary meets the horizon, and from kinks."""
-        rng, half = self.rng, count // 2
+        rng = self.rng
+        half = count // 2
         finest = rng.choice(
             [_FINEST, FINEST_ON_SPHERES if self.round_boundaries else _FINEST], half
         )
-        inner, gaps = self.inner(half), finest ** rng.random(half)
+        inner = self.inner(half)
+        gaps = finest ** rng.random(half)
         feet = self.tangents(inner).points
         several = [
             self._on_boundary(self.inner(half), (gaps * self.spread) ** 2, gaps**2),
@@ -155,11 +166,13 @@ class Region(Space):
 
     def around(self, centres: Floats, widths: Floats, onsets: Floats) -> Ends:
         """Ends at which terms with these centres, widths and onsets are large."""
-        rng, count = self.rng, len(centres)
+        rng = self.rng
+        count = len(centres)
         widths = np.maximum(widths, -self.clearance(centres) / 2)
         steps = rng.standard_normal(centres.shape) * math.sqrt(2 / self.equation.dim)
         places = centres + widths[:, None] * steps
-        clearance, shares = self.clearance(places), np.minimum(widths / self.spread, 1.0) ** 2
+        clearance = self.clearance(places)
+        shares = np.minimum(widths / self.spread, 1.0) ** 2
         # The mirror image of a place outside is near the same face, and no corner is nearest to it.
         is_outside = clearance < 0
         places[is_outside] += 2 * (self.tangents(places[is_outside]).points - places[is_outside])
@@ -177,11 +190,13 @@ class Region(Space):
         start = kink - self.span * equation.drift
         margins = _WINDOW * self.spread * equation.length * np.linalg.norm(equation.matrix, axis=1)
         ends = self.points(np.vstack([kink, start]))
-        low, high = ends.min(axis=0) - margins, ends.max(axis=0) + margins
+        low = ends.min(axis=0) - margins
+        high = ends.max(axis=0) + margins
         held = [low, high, *self.project(kink)[0]]
         if (np.clip(ends[0], *self.window.bounds) == ends[0]).all():
             held += list(self.window.bounds)
-        before, size = self.window, np.abs(self.terminal(self.inner(_N_FACES))).max()
+        before = self.window
+        size = np.abs(self.terminal(self.inner(_N_FACES))).max()
         self.window = windowed(self.problem, [np.min(held, axis=0), np.max(held, axis=0)]).domain
         if np.abs(self.terminal(self.inner(_N_FACES))).max() < _FAINT * size:
             self.window = before
@@ -206,7 +221,8 @@ class Region(Space):
 
     def _at_horizon(self, places: Floats, shares: Floats | float = 1.0) -> Ends:
         is_inside = self.clearance(places) > 0
-        points, shares = self.points(places[is_inside]), np.broadcast_to(shares, len(places))
+        points = self.points(places[is_inside])
+        shares = np.broadcast_to(shares, len(places))
         return self.ends_at(points, np.full(len(points), self.horizon), None, shares[is_inside])
 
     def _on_boundary(self, places: Floats, left: Floats, shares: Floats) -> Ends:

@@ -24,13 +24,17 @@ def select_columns(
     Each step takes the column that removes most of the residual for its cost, and is a step of a
     pivoted Cholesky factorisation.
     """
-    gram, products = columns @ columns.T, columns @ values
+    gram = columns @ columns.T
+    products = columns @ values
     norms = np.diag(gram).copy()
     ridge = _RESOLUTION * norms + _FLOOR * len(values)
-    prices, factor = costs[terms] + POWER_COST, np.empty((most, len(columns)))
+    prices = costs[terms] + POWER_COST
+    factor = np.empty((most, len(columns)))
     residual = float(values @ values)
-    least, cost = _RESOLUTION * residual, walk_cost
-    chosen, losses = [], [cost * residual]
+    least = _RESOLUTION * residual
+    cost = walk_cost
+    chosen = []
+    losses = [cost * residual]
     for step in range(min(most, len(columns))):
         gains = products**2 / (np.maximum(norms, 0.0) + ridge)
         best = int(np.argmax(gains / np.sqrt(prices)))
@@ -40,8 +44,10 @@ def select_columns(
         factor[step] = (gram[best] - factor[:step, best] @ factor[:step]) / pivot
         products -= factor[step] * (products[best] / pivot)
         norms -= factor[step] ** 2
-        residual, cost = residual - gains[best], cost + prices[best]
-        prices[terms == terms[best]], ridge[best] = POWER_COST, np.inf
+        residual = residual - gains[best]
+        cost = cost + prices[best]
+        prices[terms == terms[best]] = POWER_COST
+        ridge[best] = np.inf
         chosen.append(best)
         losses.append(cost * max(residual, least))
     return np.sort(np.array(chosen[: np.argmin(losses)], np.int64))

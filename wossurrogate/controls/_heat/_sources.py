@@ -25,13 +25,17 @@ _TOLERABLE = 1e4
 
 def source_model(region: Region, is_timed: bool, budget: FitBudget) -> SourceModel:
     """The source itself if it is a polynomial in place, or else the closest affordable fit."""
-    problem, equation, source = region.problem, region.equation, data_of(region.problem).source
+    problem = region.problem
+    equation = region.equation
+    source = data_of(region.problem).source
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (solution := _solution(equation, region.span, exact)) is not None:
         return SourceModel(exact, solution, is_exact=True)
     if is_open(problem.domain):  # A fitted polynomial would run wild beyond the window.
         return SourceModel()
-    model, error, most_spent = SourceModel(), math.inf, budget.spent + budget.left / 3
+    model = SourceModel()
+    error = math.inf
+    most_spent = budget.spent + budget.left / 3
     for monomials in _fitted_monomials(equation.dim + is_timed):
         points = region.points(region.inner(128 + 5 * len(monomials)))
         moments = region.horizon * region.rng.random(len(points))
@@ -43,7 +47,8 @@ def source_model(region: Region, is_timed: bool, budget: FitBudget) -> SourceMod
             if (solution := _solution(equation, region.span, fitted)) is None:
                 break
             budget.spent += _costs.TERM * len(solution)
-            model, error = SourceModel(fitted, solution), misfit
+            model = SourceModel(fitted, solution)
+            error = misfit
         if misfit <= 1e-12 * np.abs(values).max() or budget.spent > most_spent:
             break
     return model
@@ -51,7 +56,8 @@ def source_model(region: Region, is_timed: bool, budget: FitBudget) -> SourceMod
 
 def _solution(equation: Equation, span: float, source: Polynomial) -> Polynomial | None:
     """The Taylor series in τ of the p with ∂p/∂τ = Lp + source and p = 0 at τ = 0, to rounding."""
-    dim, extents = equation.dim, [*equation.extents.tolist(), span]
+    dim = equation.dim
+    extents = [*equation.extents.tolist(), span]
     by_order: list[Polynomial] = [{} for _ in range(_MOST_ORDERS)]
     for monomial, value in source.items():
         order = monomial.count(dim)

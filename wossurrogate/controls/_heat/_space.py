@@ -14,7 +14,8 @@ from ...walks import Walker
 from .._equation import Equation
 from ._kinks import Planes
 
-_N_FIRST, _MOST_BALLS = 192, 4
+_N_FIRST = 192
+_MOST_BALLS = 4
 
 
 class Space:
@@ -35,9 +36,12 @@ class Space:
 
     def __init__(self, problem: ExitFunctional, walker: Walker, rng: np.random.Generator) -> None:
         assert problem.horizon is not None
-        self.problem, self.horizon, self.rng = problem, problem.horizon, rng
+        self.problem = problem
+        self.horizon = problem.horizon
+        self.rng = rng
         self.window: Domain = problem.domain
-        self.has_boundary, self._geometry = bool(part_groups(self.window)), walker.problem.geometry
+        self.has_boundary = bool(part_groups(self.window))
+        self._geometry = walker.problem.geometry
         points = self.window.sample(_N_FIRST, rng)
         if not is_open(self.window):
             points = self._geometry.nearby(self._geometry.frame.to_lanes(points), _N_FIRST)[0]
@@ -89,7 +93,8 @@ class Space:
 
     def outermost(self, faces: Planes) -> tuple[Planes, Integers]:
         """Those with all of the domain behind them, moved out beyond rounding, and their rows."""
-        equation, domain = self.equation, self.problem.domain
+        equation = self.equation
+        domain = self.problem.domain
         slack = np.abs(equation.frame.inverse).sum() * rounding_of(domain) / equation.length
         limits = equation.support(faces.normals, np.clip(whole_of(domain).bounds, -1e100, 1e100))
         beyond = limits + 4 * slack + 1e-13 - (faces.normals * faces.points).sum(axis=1)
@@ -103,7 +108,8 @@ class Space:
             return
         balls = [shape for shape in shapes_of(self.problem.domain) if isinstance(shape, Ball)]
         for ball in balls[:_MOST_BALLS]:
-            centre, radius = self.places(ball.center[None]), ball.radius / self.equation.length
+            centre = self.places(ball.center[None])
+            radius = ball.radius / self.equation.length
             is_inside = np.linalg.norm(self.inner(32) - centre, axis=1) < radius
             yield centre[0], radius, 1.0 if is_inside.any() else -1.0
 

@@ -26,19 +26,24 @@ from ._unlocalised import unlocalised_terms
 # The most columns that each stage may choose.
 _QUOTAS = (44, 64, 100, 150, 220, 320, 450, 600)
 # Columns are chosen on this many rows each, and their coefficients are fitted on more.
-_ROWS_TO_CHOOSE, _ROWS_TO_FIT, _FEWEST_ROWS = 6, 16, 400
+_ROWS_TO_CHOOSE = 6
+_ROWS_TO_FIT = 16
+_FEWEST_ROWS = 400
 _ROWS_AROUND_A_TERM = 4
 # This share of the rows to choose on are those that the last stage missed most.
 _WORST_SHARE = 0.2
 # New terms are drawn about so many places for each column. They are no narrower than the tiles
 # into which the columns would cut the length of diffusion.
-_PLACES_PER_COLUMN, _COLUMNS_IN_A_TILE = 0.3, 4
+_PLACES_PER_COLUMN = 0.3
+_COLUMNS_IN_A_TILE = 4
 # A term that grows by more than this might overflow between the rows.
 _LARGEST_COLUMN = 1e100
 # A plane is beside a wall within this share of the length of diffusion, at one of so many places.
-_BESIDE_A_WALL, _N_WALLS = 0.05, 512
+_BESIDE_A_WALL = 0.05
+_N_WALLS = 512
 # Python's operations for a stage, and for each column that it chooses.
-_STAGE_COST, _CHOICE_COST = 4e6, 2e4
+_STAGE_COST = 4e6
+_CHOICE_COST = 2e4
 
 
 class Stages:
@@ -48,12 +53,18 @@ class Stages:
         self, region: Region, base: HeatControl, scale: float, walker: Walker, pilot: Pilot
     ) -> None:
         self._ends_per_walk = 1 + pilot.contacts_per_walk
-        self._region, self._base, self._scale, self._walker = region, base, scale, walker
+        self._region = region
+        self._base = base
+        self._scale = scale
+        self._walker = walker
 
     def controls(self, budget: FitBudget, walk_cost: float) -> Iterator[HeatControl]:
         """Ever larger ones. Each stage chooses afresh from the last one's terms and new ones."""
-        region, rng, localised = self._region, self._region.rng, Localised(self._region)
-        walls, unlocalised = region.wall_tangents(_N_WALLS), unlocalised_terms(region)
+        region = self._region
+        rng = self._region.rng
+        localised = Localised(self._region)
+        walls = region.wall_tangents(_N_WALLS)
+        unlocalised = unlocalised_terms(region)
         # Steps come first. Where they are exact, polynomials would only pass for exponentials.
         pool = unlocalised._replace(powers=unlocalised.powers & (np.arange(N_POWERS) == 0))
         training = known = self._fresh(2 * _FEWEST_ROWS)
@@ -81,7 +92,8 @@ class Stages:
 
             following = _QUOTAS[min(stage + 1, len(_QUOTAS) - 1)]
             training = ends.take(self._mixed(errors, _FEWEST_ROWS + _ROWS_TO_CHOOSE * following))
-            chances, count = (errors / errors.max()) ** 1.5, int(_PLACES_PER_COLUMN * following)
+            chances = (errors / errors.max()) ** 1.5
+            count = int(_PLACES_PER_COLUMN * following)
             rows = rng.choice(len(errors), count, p=chances / chances.sum())
             n_across = (quota / _COLUMNS_IN_A_TILE) ** (1 / max(region.equation.dim, 1.5))
             finest = min(region.spread, 0.5) / n_across
@@ -104,7 +116,8 @@ class Stages:
         """Weighted columns of at most 1, what each was divided by, the targets, and the base."""
         weights = ends.weights
         known = weights * ends.of(self._base) / self._scale
-        equation, lanes = self._region.equation, self._region.lanes(ends)
+        equation = self._region.equation
+        lanes = self._region.lanes(ends)
         columns = pool.terms.columns(equation, lanes, pool.powers)
         if len(rows := np.flatnonzero(ends.is_on_wall)):
             both = pool.terms.columns(equation, lanes[:, rows], pool.powers, differentiate=True)
@@ -135,7 +148,8 @@ class Stages:
         """The control with these columns, and the size of its weighted errors."""
         base = self._base
         columns, sizes, errors, known = self._system(pool, ends)
-        coefficients, magnitude = np.zeros((pool.terms.size, N_POWERS)), 1 + np.abs(known).max()
+        coefficients = np.zeros((pool.terms.size, N_POWERS))
+        magnitude = 1 + np.abs(known).max()
         if len(columns):
             solved, errors = least_squares(columns, errors)
             coefficients[pool.powers] = self._scale * solved / sizes

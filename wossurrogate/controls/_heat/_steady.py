@@ -19,8 +19,10 @@ def changes_in_time(
     For functions it is a guess from a few places and times. A wrong one is no bias: a control
     stands for the source exactly only if that is a formula, which shows its t.
     """
-    data, times = data_of(problem), walker.scales.lifetime * rng.random(_N_PROBES)
-    (outer, parts), inner = boundary_sample(problem.domain, _N_PROBES, rng), walker.scales.points
+    data = data_of(problem)
+    times = walker.scales.lifetime * rng.random(_N_PROBES)
+    (outer, parts) = boundary_sample(problem.domain, _N_PROBES, rng)
+    inner = walker.scales.points
     on_boundary = False
     if len(outer):
         before, after = (data.boundary(outer.copy(), parts, factor * times) for factor in (0, 1))

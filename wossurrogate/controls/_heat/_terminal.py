@@ -18,7 +18,8 @@ _SHORTEST = 0.01
 _MOST_SEARCHES = 160
 _N_RATE_PROBES = 16
 # The diagonal is searched out to 2 to this power times the length of diffusion.
-_OCTAVES, _SEGMENTS_IN_AN_OCTAVE = 14, 64
+_OCTAVES = 14
+_SEGMENTS_IN_AN_OCTAVE = 64
 
 
 @contextmanager
@@ -30,7 +31,8 @@ def far_away() -> Iterator[None]:
 
 def kinks_within(space: Space) -> Planes:
     """Those that random segments meet."""
-    rng, dim = space.rng, space.equation.dim
+    rng = space.rng
+    dim = space.equation.dim
     centres = space.inner(_N_SEGMENTS)
     radii = np.clip(space.clearance(centres), 0.0, 1.0)
     radii = np.minimum(radii, rng.choice([1.0, 0.3, 4 * space.spread], len(radii)))
@@ -47,7 +49,8 @@ def kink_on_diagonal(space: Space) -> Planes:
     dim = space.equation.dim
     origin, ones = space.places(np.outer([0.0, 1.0], np.ones(dim)))
     direction = (ones - origin) / np.linalg.norm(ones - origin)
-    found, shares = Planes.none(dim), 1 + np.arange(_SEGMENTS_IN_AN_OCTAVE) / _SEGMENTS_IN_AN_OCTAVE
+    found = Planes.none(dim)
+    shares = 1 + np.arange(_SEGMENTS_IN_AN_OCTAVE) / _SEGMENTS_IN_AN_OCTAVE
     with far_away():
         for octave in range(_OCTAVES):
             length = 2.0**octave * space.spread
@@ -56,7 +59,8 @@ def kink_on_diagonal(space: Space) -> Planes:
                 + np.outer([1, -1], length * shares - space.spread).reshape(-1, 1) * direction
             )
             radii = np.minimum(space.clearance(centres), length / _SEGMENTS_IN_AN_OCTAVE)
-            centres, radii = centres[radii > 0], radii[radii > 0]
+            centres = centres[radii > 0]
+            radii = radii[radii > 0]
             found = find_kinks(
                 space.terminal, centres, radii, np.tile(direction, (len(radii), 1)), 1
             )
@@ -70,9 +74,12 @@ def growth_rates(space: Space) -> Floats:
 
     Also those that hold only along one of the user's axes, as for a sum of such terms.
     """
-    equation, centres = space.equation, space.inner(4 * _N_RATE_PROBES)
+    equation = space.equation
+    centres = space.inner(4 * _N_RATE_PROBES)
     radii = np.clip(space.clearance(centres), 0.0, space.spread)
-    centres, radii, dim = centres[radii > 0], radii[radii > 0], equation.dim
+    centres = centres[radii > 0]
+    radii = radii[radii > 0]
+    dim = equation.dim
     lengths = np.linalg.norm(equation.frame.inverse, axis=1)
     offsets = (
         np.linspace(-0.9, 0.9, 4)[:, None] * (equation.frame.inverse / lengths[:, None])[:, None]

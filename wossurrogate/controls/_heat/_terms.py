@@ -26,7 +26,8 @@ from ._kernels import N_POWERS, N_RAMPS, add_terms, sphere_tables
 
 #: The operations for each power of a term's first ramp, at one point.
 POWER_COST = 0.4
-_RAMP_COST, _SPHERE_COST = _costs.EXP + 2.0, _costs.TABLE + _costs.INVERSE_ROOT
+_RAMP_COST = _costs.EXP + 2.0
+_SPHERE_COST = _costs.TABLE + _costs.INVERSE_ROOT
 
 
 class Terms(NamedTuple):
@@ -107,8 +108,10 @@ class Terms(NamedTuple):
 
         With `differentiate`, the d rows of its gradient in y follow each.
         """
-        (owners, powers), each = np.nonzero(used), 1 + differentiate * equation.dim
-        rows, coefficients = each * np.arange(len(owners)), np.eye(N_POWERS)[powers]
+        (owners, powers) = np.nonzero(used)
+        each = 1 + differentiate * equation.dim
+        rows = each * np.arange(len(owners))
+        coefficients = np.eye(N_POWERS)[powers]
         return self.take(owners)._sums(
             equation, lanes, coefficients, rows, each * len(rows), differentiate
         )
@@ -120,7 +123,8 @@ class Terms(NamedTuple):
 
         It is the result's first row. With `differentiate`, its gradient in y follows.
         """
-        rows, n_rows = np.zeros(self.size, np.int64), 1 + differentiate * equation.dim
+        rows = np.zeros(self.size, np.int64)
+        n_rows = 1 + differentiate * equation.dim
         return self._sums(equation, lanes, coefficients, rows, n_rows, differentiate)
 
     def _sums(

@@ -13,9 +13,11 @@ from ._pool import WIDTHS_OUTSIDE, Pool, meeting, ramps_on, rates_across, sphere
 from ._region import FINEST_ON_SPHERES, Region
 from ._terms import Terms
 
-_MOST_EDGES, _MOST_IMAGES = 200, 120
+_MOST_EDGES = 200
+_MOST_IMAGES = 120
 # Spheres come this close to a round boundary, relative to the length of diffusion.
-_CLOSEST_SPHERE, _N_SPHERES = 10 * FINEST_ON_SPHERES, 36
+_CLOSEST_SPHERE = 10 * FINEST_ON_SPHERES
+_N_SPHERES = 36
 # The same for a round kink: from and to which share of its radius, and how many on each side.
 _BESIDE_A_ROUND_KINK = 2e-3, 0.99, 14
 

@@ -18,8 +18,10 @@ class Background:
         data = data_of(problem)
         assert data.far is not None
         self._axis = data.far.confining_axis
-        source, self._slope = data.plain_source.constant or 0.0, 0.0
-        self._level, self._slab = data.boundary.far_value or 0.0, None
+        source = data.plain_source.constant or 0.0
+        self._slope = 0.0
+        self._level = data.boundary.far_value or 0.0
+        self._slab = None
         self.is_zero = not (source or self._level)
         if not source:
             self._axis = None
@@ -41,10 +43,12 @@ class Background:
         out = np.zeros(points.shape[::-1]) if gradient else np.full((1, len(points)), self._level)
         if self._axis is not None:
             places = points[:, self._axis] - self._middle
-            values, slopes = self._slope * places, np.full(len(places), self._slope)
+            values = self._slope * places
+            slopes = np.full(len(places), self._slope)
             if self._slab is not None:
                 values, slopes = self._slab.particular(places[None] / self._spread)
                 sign = self._slab.direction[0] / self._spread
-                values, slopes = self._source * values, self._source * sign * slopes
+                values = self._source * values
+                slopes = self._source * sign * slopes
             out[self._axis if gradient else 0] += slopes if gradient else values
         return out

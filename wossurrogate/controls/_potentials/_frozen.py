@@ -19,19 +19,19 @@ from ...walks import walk_problem
 from ._potential import Potential, term_of
 from ._space import FreeSpace
 
-_N_PROBES, _LEAST_SHARE = 4096, 0.004
+_N_PROBES = 4096
+_LEAST_SHARE = 0.004
 
 
 class FrozenSource:
     """One source's `term` of the potential. Calling it gives the source that is left."""
 
     def __init__(self, problem: Problem, source: ConcentratedSource) -> None:
-        whitened, domain = walk_problem(problem), problem.domain
+        whitened = walk_problem(problem)
+        domain = problem.domain
         assert whitened.bounds is not None
-        self._operator, self._time_scale = (
-            whitened.bounds.coefficients.operator,
-            whitened.time_scale,
-        )
+        self._operator = whitened.bounds.coefficients.operator
+        self._time_scale = whitened.time_scale
         self._matrix = whitened.geometry.frame.matrix
         centre = source.bounds.mean(axis=0)[None]
         if not (isinstance(source, PointSource) or domain.contains(centre)[0]):
@@ -52,7 +52,8 @@ class FrozenSource:
             )
 
     def __call__(self, points: Floats) -> Floats:
-        (k, advection, killing), frozen = self._operator(points), self._frozen
+        (k, advection, killing) = self._operator(points)
+        frozen = self._frozen
         total = np.zeros(len(points))
         if (excess := advection - frozen.advection).any():
             total += np.einsum("in,ij,nj->n", excess, self._matrix, self.potential.gradient(points))

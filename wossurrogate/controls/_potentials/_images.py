@@ -23,7 +23,9 @@ def image_terms(
     problem: Problem, space: FreeSpace, terms: Mapping[ConcentratedSource, Term | None]
 ) -> list[Term]:
     """Mirror images of small sources near the boundary, which would leave a spike on it."""
-    domain, boundary, images = problem.domain, data_of(problem).boundary, []
+    domain = problem.domain
+    boundary = data_of(problem).boundary
+    images = []
     for source, term in terms.items() if part_groups(domain) else ():
         if term is None:
             continue

@@ -34,10 +34,12 @@ class Outlined(Shape):
     accuracy = 1e-11
 
     def __init__(self, space: FreeSpace, corners: Floats, volume: float) -> None:
-        self.space, self._volume = space, volume
+        self.space = space
+        self._volume = volume
         self._radius = float(np.linalg.norm(corners, axis=1).max())
         self.direction = space.drift / space.speed if space.speed else np.eye(space.dim)[0]
-        speed, killing = space.speed * self._radius, space.killing * self._radius**2
+        speed = space.speed * self._radius
+        killing = space.killing * self._radius**2
         terms = [0.0, 0.0, -(self._radius**2)]
         for k in range(1, _N_SERIES_TERMS if space.kappa else 0):
             terms.append(2 * (killing * terms[k] / (k + 1) - speed * terms[k + 1]) / (k + 2))
@@ -47,7 +49,8 @@ class Outlined(Shape):
 
     def particular(self, lanes: Floats) -> tuple[Floats, Floats]:
         """The p that stays smallest on the shape, and its slope along `direction`."""
-        space, places = self.space, along(self.direction, lanes)
+        space = self.space
+        places = along(self.direction, lanes)
         if space.kappa * self._radius < 1:
             return self._series(places), self._series.deriv()(places)
         slope = -2 / (space.speed + space.kappa)
@@ -57,7 +60,8 @@ class Outlined(Shape):
 
     def _integrand(self, lanes: Floats, offsets: Floats, normals: Floats, gradient: bool) -> Floats:
         """At the outline's points lanes − offsets."""
-        space, values = self.space, self.space.fundamental(offsets, False)
+        space = self.space
+        values = self.space.fundamental(offsets, False)
         if gradient:
             return -values * normals
         p, slopes = self.particular(lanes - offsets)
@@ -83,10 +87,12 @@ class Outlined(Shape):
 
         At the parameter, `outline` gives the lane's offset, the normal, and the length per unit.
         """
-        (first, spans, scales), counts = substitution, np.ceil(panels).astype(np.intp)
+        (first, spans, scales) = substitution
+        counts = np.ceil(panels).astype(np.intp)
         for block in blocks_of(counts, _PANELS_IN_A_BLOCK):
             owners, places = (each.repeat(len(_NODES)) for each in ragged(counts[block]))
-            rows, repeats = owners + block.start, len(owners) // len(_NODES)
+            rows = owners + block.start
+            repeats = len(owners) // len(_NODES)
             widths = spans[rows] / counts[rows]
             nodes = first[rows] + widths * (places + np.tile(_NODES + 1, repeats) / 2)
             weights = np.tile(_WEIGHTS / 2, repeats) * widths * scales[rows] * np.cosh(nodes)
@@ -117,7 +123,8 @@ class UniformPolygon(Outlined):
     def __init__(self, space: FreeSpace, starts: Floats, ends: Floats) -> None:
         area = float((starts[:, 0] * ends[:, 1] - starts[:, 1] * ends[:, 0]).sum()) / 2
         super().__init__(space, starts, abs(area))
-        self._starts, self._lengths = starts, np.linalg.norm(ends - starts, axis=1)
+        self._starts = starts
+        self._lengths = np.linalg.norm(ends - starts, axis=1)
         self._tangents = (ends - starts) / self._lengths[:, None]
         self._normals = math.copysign(1, area) * self._tangents[:, ::-1] * [1, -1]
 
@@ -128,9 +135,12 @@ class UniformPolygon(Outlined):
         return out / self._volume
 
     def _add_side(self, side: int, lanes: Floats, gradient: bool, out: Floats) -> None:
-        tangent, normal, length = self._tangents[side], self._normals[side], self._lengths[side]
+        tangent = self._tangents[side]
+        normal = self._normals[side]
+        length = self._lengths[side]
         relative = self._starts[side][:, None] - lanes
-        heights, begins = along(normal, relative), along(tangent, relative)
+        heights = along(normal, relative)
+        begins = along(tangent, relative)
         beyond = np.maximum(np.maximum(begins, -begins - length), 0.0)
         # The substitution crowds the nodes round the foot of the point, as far as it is near.
         scales = np.maximum(np.hypot(heights, beyond), 1e-13 * length)
@@ -154,13 +164,16 @@ class UniformEllipse(Outlined):
         self._axes = semi_axes[:, None]
 
     def potential(self, lanes: Floats, gradient: bool) -> Floats:
-        axes, aspect = self._axes, float(self._axes.max() / self._axes.min())
-        levels, nearest = lengths(lanes / axes), np.arctan2(*(lanes / axes)[::-1])
+        axes = self._axes
+        aspect = float(self._axes.max() / self._axes.min())
+        levels = lengths(lanes / axes)
+        nearest = np.arctan2(*(lanes / axes)[::-1])
         scales = np.clip(np.abs(levels - 1), 1e-13, 1.0)
         ends = np.arcsinh(np.pi / scales)
 
         def outline(rows: Integers, turns: Floats) -> tuple[Floats, Floats, Floats]:
-            start, half = nearest[rows], nearest[rows] + turns / 2
+            start = nearest[rows]
+            half = nearest[rows] + turns / 2
             # As a sum of small terms, the offset keeps its digits beside the outline.
             offsets = (levels[rows] - 1) * np.array([np.cos(start), np.sin(start)])
             offsets += 2 * np.sin(turns / 2) * np.array([np.sin(half), -np.cos(half)])

@@ -62,7 +62,9 @@ class Potential:
         horizon: float | None,
         background: Background | None = None,
     ) -> None:
-        self._space, self._terms, self._horizon = space, tuple(terms), horizon
+        self._space = space
+        self._terms = tuple(terms)
+        self._horizon = horizon
         self._background = background
         self.centres = np.array([term.centre for term in terms]).reshape(-1, space.dim)
         self._rng: np.random.Generator | None = None
@@ -80,10 +82,13 @@ class Potential:
 
     def split(self, rng: np.random.Generator) -> tuple[Potential, Potential]:
         """The exact terms, and the random ones, which then draw from the generator."""
-        exact, random = copy(self), copy(self)
+        exact = copy(self)
+        random = copy(self)
         random._terms = tuple(x for x in self._terms if isinstance(x.shape, SampledRegion))
         exact._terms = tuple(x for x in self._terms if not isinstance(x.shape, SampledRegion))
-        exact.is_random, random._rng, random._background = False, rng, None
+        exact.is_random = False
+        random._rng = rng
+        random._background = None
         return exact, random
 
     def _with_background(self, total: Floats, points: Floats, gradient: bool) -> Floats:
@@ -143,7 +148,8 @@ def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Sha
     if isinstance(region, Box) and space.dim == 2:
         rings = [region.bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]]
     if 0 < sum(map(len, rings)) <= _MOST_SIDES:
-        starts, ends = np.vstack(rings), np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
+        starts = np.vstack(rings)
+        ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
         return UniformPolygon(space, *(space.offsets(each, centre).T for each in (starts, ends)))
     return SampledRegion(space, region, centre, *volume_of(source))
 

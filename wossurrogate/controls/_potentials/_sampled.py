@@ -27,7 +27,10 @@ class SampledRegion(Shape):
         self, space: FreeSpace, region: Domain, centre: Floats, volume: float, volume_error: float
     ) -> None:
         self.accuracy = 1e-14 + volume_error / volume
-        self.space, self._region, self._centre, dim = space, region, centre, space.dim
+        self.space = space
+        self._region = region
+        self._centre = centre
+        dim = space.dim
         self._log_volume = math.log(volume) - float(np.log(space.spreads).sum())
         self._log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
         equivalent = math.exp((self._log_volume + math.log(dim) - self._log_sphere) / dim)
@@ -49,12 +52,14 @@ class SampledRegion(Shape):
         return out
 
     def _terms(self, lanes: Floats, gradient: bool, rng: np.random.Generator) -> Floats:
-        space, dim = self.space, self.space.dim
+        space = self.space
+        dim = self.space.dim
         offsets = lanes - space.offsets(self._region.sample(lanes.shape[1], rng), self._centre)
         terms = np.where(lengths(offsets) > self._ball, space.fundamental(offsets, gradient), 0.0)
         gaps = lengths(np.maximum(np.abs(lanes) - self._half_widths[:, None], 0.0))
         if len(near := np.flatnonzero(gaps < self._ball)):
-            steps, distances = rng.standard_normal((dim, len(near))), rng.random(len(near))
+            steps = rng.standard_normal((dim, len(near)))
+            distances = rng.random(len(near))
             steps *= self._ball * distances / lengths(steps)
             points = self._centre + (self._colouring @ (lanes[:, near] - steps)).T
             log_scale = self._log_sphere + dim * math.log(self._ball) - self._log_volume

@@ -22,15 +22,18 @@ class FreeSpace:
     """
 
     def __init__(self, sigma: Floats, drift: Floats, killing: float) -> None:
-        covariance, self.dim = sigma @ sigma.T, len(sigma)
-        self.spreads, axes = np.sqrt(np.diag(covariance)), np.eye(self.dim)
+        covariance = sigma @ sigma.T
+        self.dim = len(sigma)
+        self.spreads = np.sqrt(np.diag(covariance))
+        axes = np.eye(self.dim)
         correlations = covariance / np.outer(self.spreads, self.spreads) - axes
         self.is_diagonal = bool(np.abs(correlations).max() < 1e-14)
         if not self.is_diagonal:
             axes, self.spreads, _ = np.linalg.svd(sigma)
         self.is_isotropic = bool(np.ptp(self.spreads) < 1e-14 * self.spreads.max())
         self.whitening = np.array(axes.T / self.spreads[:, None], order="C")
-        self.drift, self.killing = self.whitening @ drift, killing
+        self.drift = self.whitening @ drift
+        self.killing = killing
         self.speed = float(np.linalg.norm(self.drift))
         self.kappa = math.hypot(self.speed, math.sqrt(2 * max(killing, 0.0)))
 
@@ -41,7 +44,8 @@ class FreeSpace:
 
     def fundamental(self, lanes: Floats, gradient: bool, log_factor: float = 0.0) -> Floats:
         """The solution for a unit source at 0, of shape (1, n), or its gradient, (d, n)."""
-        dim, distances = self.dim, np.maximum(lengths(lanes), NEAREST)
+        dim = self.dim
+        distances = np.maximum(lengths(lanes), NEAREST)
         exponent: float | Floats = math.log(2) - dim / 2 * math.log(2 * math.pi) + log_factor
         if self.speed:
             exponent = exponent - along(self.drift, lanes)

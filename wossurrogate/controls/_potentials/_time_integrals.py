@@ -22,7 +22,8 @@ _TAIL = 8.5
 _STEP = 0.75
 # From this far past the last feature in log t the nodes spread out doubly exponentially, and
 # this much further they have covered another 40.
-_SETTLED, _STRETCHED = 3.0, 3.6
+_SETTLED = 3.0
+_STRETCHED = 3.6
 _NODES_IN_A_BLOCK = 2**15
 # Beyond this many squared standard deviations in a ball's radius, the χ² series is slow.
 _LARGEST_CHI_SQUARE = 200.0
@@ -34,7 +35,8 @@ class SpreadingShape(Shape):
     accuracy = 1e-12
 
     def __init__(self, space: FreeSpace, size: float) -> None:
-        self.space, self._size = space, size
+        self.space = space
+        self._size = size
 
     @abstractmethod
     def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
@@ -52,7 +54,8 @@ class SpreadingShape(Shape):
         out = np.zeros((len(lanes) if gradient else 1, lanes.shape[1]))
         if not len(rows := np.flatnonzero(durations > 0)):
             return out
-        lanes, durations = lanes[:, rows], durations[rows]
+        lanes = lanes[:, rows]
+        durations = durations[rows]
         nearest, farthest = self.distances(lanes)
         first, steps, counts, settled = self._nodes(nearest, farthest, durations, gradient)
         # With nothing to cut off the long tail, a point source at this distance is taken out.
@@ -81,7 +84,8 @@ class SpreadingShape(Shape):
         self, nearest: Floats, farthest: Floats, durations: Floats, gradient: bool
     ) -> tuple[Floats, Floats, Integers, Floats]:
         """Each point's first node, step and count, and where its nodes start to spread out."""
-        space, kappa = self.space, self.space.kappa
+        space = self.space
+        kappa = self.space.kappa
         shortest = np.minimum(np.sqrt(durations), min(self._size, 1 / kappa if kappa else np.inf))
         # Times below t add t to a value, and on the shape's surface √t to a gradient.
         floor = shortest * (1e-13 if gradient or np.isinf(self._size) else 1e-7)
@@ -108,7 +112,8 @@ class Gaussian(SpreadingShape):
         super().__init__(space, width / space.spreads.max() or np.inf)
 
     def potential(self, lanes: Floats, gradient: bool) -> Floats:
-        space, variance = self.space, self._widest**2
+        space = self.space
+        variance = self._widest**2
         if not variance:
             return space.fundamental(lanes, gradient)
         if space.dim == 1 and not space.kappa:
@@ -132,7 +137,8 @@ class Gaussian(SpreadingShape):
         return -lanes / variances * values if gradient else values[None]
 
     def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
-        distances, reach = lengths(lanes), _TAIL * self._widest
+        distances = lengths(lanes)
+        reach = _TAIL * self._widest
         return np.maximum(distances - reach, 0.0), distances + reach
 
 
@@ -145,7 +151,8 @@ class UniformBox(SpreadingShape):
 
     def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
         root = np.sqrt(2 * times)
-        middles, halves = np.abs(lanes) / root, self._half_widths / root
+        middles = np.abs(lanes) / root
+        halves = self._half_widths / root
         factors = _erf_difference(middles, halves) / (4 * self._half_widths)
         if not gradient:
             return factors.prod(axis=0)[None]
@@ -164,11 +171,13 @@ class UniformBall(SpreadingShape):
 
     def __init__(self, space: FreeSpace, radius: float) -> None:
         super().__init__(space, radius)
-        self._radius, dim = radius, space.dim
+        self._radius = radius
+        dim = space.dim
         self._volume = math.exp(dim / 2 * math.log(math.pi * radius**2) - math.lgamma(dim / 2 + 1))
 
     def potential(self, lanes: Floats, gradient: bool) -> Floats:
-        space, screened = self.space, self.space.kappa * self._radius
+        space = self.space
+        screened = self.space.kappa * self._radius
         if space.speed or screened > 100:
             return super().potential(lanes, gradient)
         # From outside it acts as a point source.
@@ -179,12 +188,15 @@ class UniformBall(SpreadingShape):
         return out
 
     def density(self, lanes: Floats, times: Floats, gradient: bool) -> Floats:
-        dim, root = len(lanes), np.sqrt(times)
-        radii, distances = self._radius / root, np.maximum(lengths(lanes), 1e-20 * root) / root
+        dim = len(lanes)
+        root = np.sqrt(times)
+        radii = self._radius / root
+        distances = np.maximum(lengths(lanes), 1e-20 * root) / root
         if gradient:
             slopes = _scaled_bessel(dim / 2, radii * distances) * (radii / distances) ** (dim / 2)
             return -lanes / times * slopes * np.exp(-((radii - distances) ** 2) / 2) / self._volume
-        shares, reach = (distances < radii).astype(np.float64), _TAIL + math.sqrt(dim)
+        shares = (distances < radii).astype(np.float64)
+        reach = _TAIL + math.sqrt(dim)
         is_early = radii**2 > _LARGEST_CHI_SQUARE
         late = ~is_early & (distances < radii + 2 * reach)
         shares[late] = special.chndtr(radii[late] ** 2, dim, distances[late] ** 2)
@@ -219,7 +231,8 @@ def _erf_difference(middles: Floats, halves: Floats) -> Floats:
     """erf(m + h) − erf(m − h) for m ≥ 0, with no cancellation."""
     out = special.erfc(middles - halves) - special.erfc(middles + halves)
     if (is_thin := halves * (1 + middles) < 1e-2).any():
-        m, h = middles[is_thin] ** 2, halves[is_thin] ** 2
+        m = middles[is_thin] ** 2
+        h = halves[is_thin] ** 2
         series = 1 + h * ((2 * m - 1) / 3 + h * (4 * m * (m - 3) + 3) / 30)
         out[is_thin] = 4 / math.sqrt(math.pi) * halves[is_thin] * np.exp(-m) * series
     return out

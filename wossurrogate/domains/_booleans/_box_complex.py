@@ -41,7 +41,10 @@ class BoxComplex(Domain):
         voids: Floats | None = None,
     ) -> None:
         """`bounds` and `voids`, boxes that cover the rest of the bounds, are found if not given."""
-        self._cells, self._faces, self._sides, self._face_parts = cells, faces, sides, parts
+        self._cells = cells
+        self._faces = faces
+        self._sides = sides
+        self._face_parts = parts
         self._known_voids = voids
         self.bounds = as_bounds(_hull(cells) if bounds is None else bounds)
         self.name = None
@@ -136,10 +139,14 @@ def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
     """The cells and faces of a box or a complex."""
     shape = leaf.shape
     if isinstance(shape, BoxComplex):
-        cells, faces, sides, parts = shape._cells, shape._faces, shape._sides, shape._face_parts
+        cells = shape._cells
+        faces = shape._faces
+        sides = shape._sides
+        parts = shape._face_parts
     else:
         assert isinstance(shape, Box)
-        cells, faces = shape.bounds[None], shape._faces
+        cells = shape.bounds[None]
+        faces = shape._faces
         sides = parts = np.arange(len(faces))
     tags = np.column_stack([sides, leaf.labels[parts]])
     return _untagged(cells), Pieces(faces, tags)
@@ -147,7 +154,8 @@ def pieces_of(leaf: Leaf) -> tuple[Pieces, Pieces]:
 
 def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
     """`a operator b`, or None if it is empty. b's coordinates snap to a's within `tolerance`."""
-    (a_cells, a_faces), (b_cells, b_faces) = pieces_of(a), pieces_of(b)
+    (a_cells, a_faces) = pieces_of(a)
+    (b_cells, b_faces) = pieces_of(b)
     # Only the pieces near b change, so that each of many small boxes costs the same.
     margin = np.inf if operator == "&" else 2 * tolerance
     a_cells, far_cells = _near_and_far(a_cells, b.shape.bounds, margin)
@@ -205,7 +213,8 @@ def _concatenate(many: list[Pieces]) -> Pieces:
 def _snapped(pieces: Pieces, targets: Floats, tolerance: float) -> Pieces:
     boxes = pieces.boxes.copy()
     for axis in range(boxes.shape[2]):
-        known, values = np.unique(targets[:, :, axis]), boxes[:, :, axis]
+        known = np.unique(targets[:, :, axis])
+        values = boxes[:, :, axis]
         nearest = known[np.searchsorted(known[:-1] / 2 + known[1:] / 2, values)]
         np.copyto(values, nearest, where=np.abs(nearest - values) <= tolerance)
     return Pieces(boxes, pieces.tags)
@@ -239,7 +248,8 @@ def _split(pieces: Pieces, cells: Pieces) -> tuple[Pieces, Pieces]:
     reach = reach, pieces.boxes[:, 1].max(axis=0, initial=-np.inf)
     for lower, upper in cells.boxes[_overlap(cells.boxes, *reach)]:
         is_hit = _overlap(pieces.boxes, lower, upper)
-        core, rest = pieces.rows(is_hit), [pieces.rows(~is_hit)]
+        core = pieces.rows(is_hit)
+        rest = [pieces.rows(~is_hit)]
         sticks_out = np.stack([core.boxes[:, 0] < lower, core.boxes[:, 1] > upper], axis=1)
         if (len(pieces.boxes) + sticks_out.sum()) * 2 * len(lower) > _MAX_COORDINATES:
             raise ValueError("The boxes cut one another into too many pieces.")
@@ -247,8 +257,10 @@ def _split(pieces: Pieces, cells: Pieces) -> tuple[Pieces, Pieces]:
         spare = np.stack([lower - core.boxes[:, 0], core.boxes[:, 1] - upper], axis=1)
         ends, axes = np.nonzero(sticks_out.any(axis=0))
         for turn in np.argsort(-spare.max(axis=0, initial=0)[ends, axes], kind="stable"):
-            axis, end = axes[turn], ends[turn]
-            rows, level = sticks_out[:, end, axis], (lower, upper)[end][axis]
+            axis = axes[turn]
+            end = ends[turn]
+            rows = sticks_out[:, end, axis]
+            level = (lower, upper)[end][axis]
             rest.append(core.rows(rows))
             rest[-1].boxes[:, 1 - end, axis] = core.boxes[rows, end, axis] = level
         covered.append(core)
@@ -266,7 +278,10 @@ def _coalesce(pieces: Pieces) -> Pieces:
         others = np.delete(pieces.boxes, axis, axis=2).reshape(len(lower), -1)
         keys = np.column_stack([others, pieces.tags])
         order = np.lexsort([lower, *keys.T])
-        pieces, keys, lower, upper = pieces.rows(order), keys[order], lower[order], upper[order]
+        pieces = pieces.rows(order)
+        keys = keys[order]
+        lower = lower[order]
+        upper = upper[order]
         continues = (keys[1:] == keys[:-1]).all(axis=1) & (lower[1:] == upper[:-1])
         pieces = pieces.rows(np.append(True, ~continues))
         pieces.boxes[:, 1, axis] = upper[np.append(~continues, True)]

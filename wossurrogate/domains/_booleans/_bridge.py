@@ -18,7 +18,8 @@ from ._merging import has_facets, merge_pair
 
 # As shares of the two shapes' size: how near faces must be to count as flush, and what distances
 # give up for the moves that closing such a gap takes.
-_FLUSH, _MARGIN = 1e-9, 1e-7
+_FLUSH = 1e-9
+_MARGIN = 1e-7
 # By the signs of the first leaf and the second: what has the boundary of all that either holds.
 _OPERATORS = {(1, 1): "|", (-1, 1): "-", (-1, -1): "&"}
 
@@ -36,10 +37,14 @@ class Bridge:
     """
 
     def __init__(self, chain: Chain, pair: tuple[int, int], frame: Frame) -> None:
-        leaves, signs = leaves_of(chain), signs_of(chain)
+        leaves = leaves_of(chain)
+        signs = signs_of(chain)
         i, j = sorted(pair, key=signs.__getitem__)
-        self._chain, self._pair, self._signs = chain, (i, j), (signs[i], signs[j])
-        a, b = leaves[i].shape, leaves[j].shape
+        self._chain = chain
+        self._pair = (i, j)
+        self._signs = (signs[i], signs[j])
+        a = leaves[i].shape
+        b = leaves[j].shape
         size = float(np.ptp(np.vstack([a.bounds, b.bounds]), axis=0).max())
         rounding = max(a._rounding, b._rounding)
         self._margin = (_MARGIN * size + 100 * rounding) * float(np.linalg.norm(frame.inverse, 2))
@@ -52,8 +57,10 @@ class Bridge:
         Up to the merged boundary, one leaf or the other holds every point. So a ball is inside if
         it is so both when only the first holds everything, and when only the second does.
         """
-        (i, j), (first, second) = self._pair, self._signs
-        a, b = first * clearances[i], second * clearances[j]
+        (i, j) = self._pair
+        (first, second) = self._signs
+        a = first * clearances[i]
+        b = second * clearances[j]
         deeper = np.maximum(a, b)
         rows = np.flatnonzero((deeper > 0) & (deeper <= radii) & (np.minimum(a, b) > -2 * radii))
         if len(rows) == 0:
@@ -64,6 +71,7 @@ class Bridge:
             reach = np.abs(reach) - self._margin
         for depth in (np.inf, -np.inf):
             values = [clearance[rows] for clearance in clearances]
-            values[i][:], values[j][:] = first * depth, -second * depth
+            values[i][:] = first * depth
+            values[j][:] = -second * depth
             np.minimum(reach, evaluate(self._chain, iter(values)), out=reach)
         radii[rows] = np.maximum(radii[rows], reach)

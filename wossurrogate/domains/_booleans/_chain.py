@@ -33,7 +33,8 @@ Chain = tuple[Operation, ...]
 
 def join(left: Chain, operator: str, right: Chain) -> Chain:
     """The chain for `left operator right`, without nesting wherever algebra allows."""
-    first, rest = right[0].operand, right[1:]
+    first = right[0].operand
+    rest = right[1:]
     if operator == "|":
         reach = bounds_of(left)
         is_flat = all(sign == "|" or (sign == "-" and are_apart(x, reach)) for sign, x in rest)

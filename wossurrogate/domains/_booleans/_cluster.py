@@ -41,10 +41,8 @@ class Cluster(Domain):
         if isinstance(shapes[0], Box):
             return BoxClusterGeometry(self._boxes, frame)
         if isinstance(shapes[0], Ball):
-            centres, radii = (
-                np.array([x.center for x in shapes]),
-                np.array([x.radius for x in shapes]),
-            )
+            centres = np.array([x.center for x in shapes])
+            radii = np.array([x.radius for x in shapes])
             return BallClusterGeometry(centres, radii, frame)
         geometries = [shape._geometry_in(frame) for shape in shapes]
         return MixedClusterGeometry(geometries, self._boxes, self._n_parts)

@@ -35,7 +35,8 @@ class _Feet(NamedTuple):
         """Take those of `other`, which has one foot for each of `rows`, that are nearer."""
         is_nearer = other.distances < self.distances[rows]
         better = rows[is_nearer]
-        self.points[better], self.parts[better] = other.points[is_nearer], other.parts[is_nearer]
+        self.points[better] = other.points[is_nearer]
+        self.parts[better] = other.parts[is_nearer]
         self.distances[better] = other.distances[is_nearer]
         return is_nearer
 
@@ -56,8 +57,11 @@ class BooleanGeometry(Geometry):
         frame: Frame,
     ) -> None:
         """`bridged` holds the numbers of leaves that overlap thinly, by `thinnest` at the least."""
-        self.frame, self._domain, self._leaves = frame, domain, leaves_of(chain)
-        self._chain, self._rounding = chain, domain._rounding
+        self.frame = frame
+        self._domain = domain
+        self._leaves = leaves_of(chain)
+        self._chain = chain
+        self._rounding = domain._rounding
         self._labels = [leaf.labels for leaf in self._leaves]
         self._shapes = [leaf.shape._geometry_in(frame) for leaf in self._leaves]
         self.cost = sum(1.0 + shape.cost for shape in self._shapes)
@@ -110,7 +114,8 @@ class BooleanGeometry(Geometry):
         n = lanes.shape[1]
         values = enumerate(_measure(self._clearances, lanes, np.empty(n)))
         deciders = evaluate_with_leaf(self._chain, values, self._rounding / 2)[1]
-        points, parts = np.empty(lanes.shape), np.empty(n, dtype=np.intp)
+        points = np.empty(lanes.shape)
+        parts = np.empty(n, dtype=np.intp)
         for index in np.flatnonzero(np.bincount(deciders)):
             rows = np.flatnonzero(deciders == index)
             found, own = self._shapes[index].nearby(lanes.take(rows, axis=1), len(rows))
@@ -134,10 +139,12 @@ class BooleanGeometry(Geometry):
                 yield shape._clearance(points)
                 continue
             # A search of the facet tree would cost as much as the whole walk.
-            values, rows = np.zeros(len(points)), np.flatnonzero(~np.isin(parts, labels))
+            values = np.zeros(len(points))
+            rows = np.flatnonzero(~np.isin(parts, labels))
             rough = np.empty(len(rows))
             geometry.clearance(feet.take(rows, axis=1), len(rows), rough)
-            values[rows], rows = rough, rows[np.abs(rough) < self._doubtful]
+            values[rows] = rough
+            rows = rows[np.abs(rough) < self._doubtful]
             if len(rows):
                 values[rows] = shape._clearance(points[rows])
             yield values
@@ -150,7 +157,8 @@ class BooleanGeometry(Geometry):
         """
         feet = self._as_feet(*self._on_deciding_shape(starts), lanes)
         rows = np.flatnonzero(np.isinf(feet.distances))
-        before, here = starts.take(rows, axis=1), self.frame.to_lanes(feet.points[rows])
+        before = starts.take(rows, axis=1)
+        here = self.frame.to_lanes(feet.points[rows])
         for _ in range(_SETTLING_ROUNDS):
             if len(rows) == 0:
                 break
@@ -158,7 +166,8 @@ class BooleanGeometry(Geometry):
             before = _onto_both_planes(before, here, beyond)
             trial = self._as_feet(*self._on_deciding_shape(before), lanes.take(rows, axis=1))
             is_open = ~feet.improve(rows, trial)
-            rows, before = rows[is_open], before.compress(is_open, axis=1)
+            rows = rows[is_open]
+            before = before.compress(is_open, axis=1)
             here = self.frame.to_lanes(trial.points[is_open])
         return feet
 
@@ -207,14 +216,16 @@ class BooleanGeometry(Geometry):
         for _ in range(_DESCENT_ROUNDS):
             if len(rows) == 0:
                 break
-            goals, here = lanes.take(rows, axis=1), self.frame.to_lanes(feet.points[rows])
+            goals = lanes.take(rows, axis=1)
+            here = self.frame.to_lanes(feet.points[rows])
             trial = self._settle(here + pull * (goals - here), goals)
             is_still = (
                 np.abs(trial.distances - feet.distances[rows]) <= 1e-12 * feet.distances[rows]
             )
             pull = np.where(feet.improve(rows, trial), np.minimum(2 * pull, 1.0), pull / 4)
             is_open = ~is_still & (pull > 1e-4)
-            rows, pull = rows[is_open], pull[is_open]
+            rows = rows[is_open]
+            pull = pull[is_open]
         return feet
 
 
@@ -230,10 +241,12 @@ def _measure(
 
 def _onto_both_planes(before: Floats, here: Floats, beyond: Floats) -> Floats:
     """The point nearest to `here` on the tangent planes of two successive projections."""
-    first, second = here - before, beyond - here
+    first = here - before
+    second = beyond - here
     along = _dots(first, second) / np.maximum(_dots(first, first), 1e-200)
     across = second - along * first
-    squared, sine_squared = _dots(second, second), _dots(across, across)
+    squared = _dots(second, second)
+    sine_squared = _dots(across, across)
     is_crease = sine_squared > 1e-10 * squared
     leap = across * (squared / np.where(is_crease, sine_squared, 1.0))
     return here + np.where(is_crease, leap, second)
@@ -244,7 +257,8 @@ def _dots(left: Floats, right: Floats) -> Floats:
     # NumPy would sum a single lane in another order than many.
     out = np.zeros(left.shape[1])
     for axis in range(len(left)):
-        a, b = left[axis], right[axis]
+        a = left[axis]
+        b = right[axis]
         for i in range(len(out)):
             out[i] += a[i] * b[i]
     return out
@@ -254,26 +268,34 @@ def _dots(left: Floats, right: Floats) -> Floats:
 def _two_nearest(lanes: Floats, landmarks: Floats) -> Integers:
     dim, count = landmarks.shape
     out = np.zeros((2, lanes.shape[1]), np.intp)
-    squares, products = np.empty(count), np.empty(count)
+    squares = np.empty(count)
+    products = np.empty(count)
     for i in range(lanes.shape[1]):
         for k in range(count):
             squares[k] = products[k] = 0.0
         for axis in range(dim):
-            row, x = landmarks[axis], lanes[axis, i]
+            row = landmarks[axis]
+            x = lanes[axis, i]
             for k in range(count):
                 squares[k] += (row[k] - x) * (row[k] - x)
-        first, least = 0, np.inf
+        first = 0
+        least = np.inf
         for k in range(count):
             if squares[k] < least:
-                first, least = k, squares[k]
+                first = k
+                least = squares[k]
         for axis in range(dim):
-            row, x = landmarks[axis], lanes[axis, i]
+            row = landmarks[axis]
+            x = lanes[axis, i]
             arm = row[first] - x
             for k in range(count):
                 products[k] += (row[k] - x) * arm
-        second, next_least = first, np.inf
+        second = first
+        next_least = np.inf
         for k in range(count):
             if squares[k] < next_least and products[k] < 0.8 * np.sqrt(squares[k] * least):
-                second, next_least = k, squares[k]
-        out[0, i], out[1, i] = first, second
+                second = k
+                next_least = squares[k]
+        out[0, i] = first
+        out[1, i] = second
     return out

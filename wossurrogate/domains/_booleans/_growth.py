@@ -51,7 +51,9 @@ class Growth(NamedTuple):
         """The chain with one more operation, or None if all of it must be looked at again."""
         if operator == "&" or not isinstance(leaf, Leaf):
             return None
-        shape, witnesses, bounds = leaf.shape, self.witnesses, self.bounds
+        shape = leaf.shape
+        witnesses = self.witnesses
+        bounds = self.bounds
         if operator == "|":
             bounds = np.array(
                 [np.minimum(bounds, shape.bounds)[0], np.maximum(bounds, shape.bounds)[1]]
@@ -80,11 +82,14 @@ class Growth(NamedTuple):
         partner = find_partner(local, chosen, operation) if sum(chosen) == 1 else None
         if partner is None:
             return None
-        index, pair = near[partner[0]], (leaves[partner[0]], leaf)
+        index = near[partner[0]]
+        pair = (leaves[partner[0]], leaf)
         merged = merge_pair(pair[0], partner[1], leaf, tolerance_of(pair))
         if merged is None:
             return None
-        chain, reaches, bounds = list(self.chain), self.reaches.copy(), self.bounds
+        chain = list(self.chain)
+        reaches = self.reaches.copy()
+        bounds = self.bounds
         chain[index] = Operation(chain[index].operator, merged)
         if np.isfinite(reaches[index]).all():
             reaches[index] = merged.shape.bounds

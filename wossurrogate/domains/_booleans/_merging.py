@@ -18,7 +18,8 @@ from ._polygon_merging import merge_polygons
 _NEARLY_FLUSH = 1e-2
 # Coordinates such as 0.1 + 0.2 and 0.3 are meant to be the same: up to this share of the size.
 # Where probes have found a shared face, it is what a text file or single precision can leave.
-_ROUNDING, FLUSH = 1e-11, 3e-6
+_ROUNDING = 1e-11
+FLUSH = 3e-6
 # How two operands combine, when they are applied one after the other by these operators.
 _FUSED = {"||": "|", "--": "|", "&&": "&", "&-": "-"}
 
@@ -111,7 +112,8 @@ def find_partner(
     operations: list[Operation], chosen: list[bool], operation: Operation
 ) -> tuple[int, str] | None:
     """The earliest chosen operand that `operation` can move back to, and the joining operator."""
-    partner, reach = None, bounds_of(operation.operand)
+    partner = None
+    reach = bounds_of(operation.operand)
     for index in reversed(range(len(operations))):
         operator, operand = operations[index]
         pair = operator + operation.operator

@@ -13,7 +13,8 @@ _RUN = 64
 
 def near_pairs(a: Floats, b: Floats) -> tuple[Integers, Integers]:
     """The rows of the boxes in a and b that overlap or touch, in the order of a's."""
-    firsts, (lower, upper) = np.arange(0, len(b), _RUN), np.hsplit(b, 2)
+    firsts = np.arange(0, len(b), _RUN)
+    (lower, upper) = np.hsplit(b, 2)
     runs = np.hstack([np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)])
     boxes = [np.ascontiguousarray(x) for x in (a, b, runs)]
     pairs = np.empty((_find_overlaps(*boxes, np.empty((0, 2), np.intp)), 2), np.intp)
@@ -23,7 +24,8 @@ def near_pairs(a: Floats, b: Floats) -> tuple[Integers, Integers]:
 
 def meeting(boxes: Floats, bounds: Floats, margin: float) -> Integers:
     """The rows of boxes, of shape (k, 2, d), that come within `margin` of the bounds."""
-    rows, grown = boxes.reshape(len(boxes), -1), bounds + np.array([[-margin], [margin]])
+    rows = boxes.reshape(len(boxes), -1)
+    grown = bounds + np.array([[-margin], [margin]])
     return _find_meeting(rows if rows.flags.writeable else rows.copy(), grown.reshape(1, -1))
 
 
@@ -38,7 +40,8 @@ def _meet(a: Floats, i: int, b: Floats, j: int) -> bool:
 
 @kernel
 def _find_meeting(boxes: Floats, other: Floats) -> Integers:
-    out, count = np.empty(len(boxes), np.intp), 0
+    out = np.empty(len(boxes), np.intp)
+    count = 0
     for i in range(len(boxes)):
         out[count] = i
         count += _meet(boxes, i, other, 0)
@@ -56,6 +59,7 @@ def _find_overlaps(a: Floats, b: Floats, runs: Floats, out: Integers) -> int:
             for j in range(k * _RUN, min((k + 1) * _RUN, len(b))):
                 if _meet(a, i, b, j):
                     if count < len(out):
-                        out[count, 0], out[count, 1] = i, j
+                        out[count, 0] = i
+                        out[count, 1] = j
                     count += 1
     return count

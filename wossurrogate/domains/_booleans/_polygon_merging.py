@@ -31,7 +31,8 @@ class _Sides(NamedTuple):
 
     def boxes(self, margin: float) -> Floats:
         """The rows (least x, least y, greatest x, greatest y)."""
-        starts, ends = _as_pairs(self.starts), _as_pairs(self.ends)
+        starts = _as_pairs(self.starts)
+        ends = _as_pairs(self.ends)
         return np.hstack([np.minimum(starts, ends) - margin, np.maximum(starts, ends) + margin])
 
 
@@ -85,7 +86,8 @@ def _sides_of(leaf: Leaf) -> _Sides:
         faces, tags = pieces_of(leaf)[1]
         runs_down = np.isin(tags[:, 0], (0, 3))[:, None]
         starts = np.where(runs_down, faces[:, 1], faces[:, 0])
-        ends, labels = np.where(runs_down, faces[:, 0], faces[:, 1]), tags[:, 1]
+        ends = np.where(runs_down, faces[:, 0], faces[:, 1])
+        labels = tags[:, 1]
     return _Sides(starts[:, 0] + 1j * starts[:, 1], ends[:, 0] + 1j * ends[:, 1], labels)
 
 
@@ -104,8 +106,12 @@ def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _S
     a, b = _cut_at_vertices(a, b, tolerance), _cut_at_vertices(b, a, tolerance)
 
     i, j = near_pairs(a.boxes(0.0), b.boxes(0.0))
-    p, q, r, s = a.starts[i], a.ends[i], b.starts[j], b.ends[j]
-    from_p, from_q = _local(p, r, s).imag, _local(q, r, s).imag
+    p = a.starts[i]
+    q = a.ends[i]
+    r = b.starts[j]
+    s = b.ends[j]
+    from_p = _local(p, r, s).imag
+    from_q = _local(q, r, s).imag
     crosses = (from_p * from_q < 0) & (_local(r, p, q).imag * _local(s, p, q).imag < 0)
     crosses &= (p != r) & (p != s) & (q != r) & (q != s)
     i, j, p, q, r, s, from_p, from_q = (x[crosses] for x in (i, j, p, q, r, s, from_p, from_q))
@@ -118,7 +124,9 @@ def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _S
 
 def _cut_at_vertices(sides: _Sides, other: _Sides, tolerance: float) -> _Sides:
     i, j = near_pairs(sides.boxes(tolerance), np.tile(_as_pairs(other.starts), 2))
-    starts, ends, points = sides.starts[i], sides.ends[i], other.starts[j]
+    starts = sides.starts[i]
+    ends = sides.ends[i]
+    points = other.starts[j]
     local = _local(points, starts, ends)
     is_on = (np.abs(local.imag) <= tolerance) & (points != ends)
     is_on &= (local.real > 0) & (local.real < np.abs(ends - starts))
@@ -130,7 +138,8 @@ def _cut(sides: _Sides, rows: Integers, points: np.ndarray) -> _Sides:
     owners = np.concatenate([np.arange(len(sides.starts)), rows])
     starts = np.concatenate([sides.starts, points])
     order = np.lexsort([np.abs(starts - sides.starts[owners]), owners])
-    owners, starts = owners[order], starts[order]
+    owners = owners[order]
+    starts = starts[order]
     is_last = np.append(owners[1:] != owners[:-1], True)
     ends = np.where(is_last, sides.ends[owners], np.roll(starts, -1))
     return _Sides(starts, ends, sides.labels[owners]).rows(starts != ends)
@@ -151,7 +160,9 @@ def _is_inside(sides: _Sides, other: _Sides) -> Booleans:
     rays = np.tile(_as_pairs(middles), 2)
     rays[:, 2] = np.inf
     i, j = near_pairs(rays, other.boxes(0.0))
-    points, starts, ends = middles[i], other.starts[j], other.ends[j]
+    points = middles[i]
+    starts = other.starts[j]
+    ends = other.ends[j]
     rises = ends.imag > points.imag
     crosses = (rises != (starts.imag > points.imag)) & (
         rises == (_local(points, starts, ends).imag > 0)

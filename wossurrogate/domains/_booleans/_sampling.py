@@ -70,7 +70,9 @@ class BoundarySampler:
     """Keeps those points of the shapes' boundaries that are on the result's."""
 
     def __init__(self, chain: Chain, region: Region, rounding: float) -> None:
-        self._chain, self._region, self._rounding = chain, region, rounding
+        self._chain = chain
+        self._region = region
+        self._rounding = rounding
         self._leaves = leaves_of(chain)
         self._shapes: list[Domain] = [leaf.shape for leaf in self._leaves]
         self._dim = self._shapes[0].dim

@@ -33,7 +33,9 @@ _THIN = 0.03
 _TOO_THIN = 1e-3
 # Shapes are in contact within this share of the smaller one's size.
 _CONTACT = 0.01
-_SUSPECTS, _PROBES, _FACET_PROBES = 24, 24, 2048
+_SUSPECTS = 24
+_PROBES = 24
+_FACET_PROBES = 2048
 _FEW_FACES = Box, BoxComplex, Polytope
 
 
@@ -58,7 +60,8 @@ Checked = tuple[Sequence[Domain], Sequence[Overlap]]
 def check_seams(chain: Chain, operands: Sequence[Checked], noise: float) -> tuple[Overlap, ...]:
     """Refuse a seam between the chain's shapes, and return their thin overlaps."""
     shapes = [leaf.shape for leaf in leaves_of(chain)]
-    overlaps, owners = [], np.full(len(shapes), -1)
+    overlaps = []
+    owners = np.full(len(shapes), -1)
     # A shape that is there twice cannot be told from its twin, and is checked again.
     counts = Counter(map(id, shapes))
     numbers = {id(shape): i for i, shape in enumerate(shapes) if counts[id(shape)] == 1}
@@ -68,7 +71,8 @@ def check_seams(chain: Chain, operands: Sequence[Checked], noise: float) -> tupl
         carried = (Overlap(moved[i], moved[j], depth) for i, j, depth in old_overlaps)
         overlaps += [overlap for overlap in carried if min(overlap.first, overlap.second) >= 0]
     for i, j in _meeting_pairs(shapes, owners):
-        a, b = shapes[i], shapes[j]
+        a = shapes[i]
+        b = shapes[j]
         if a.dim == 1 or _can_share_a_face(a, b):
             depth = min(_Contact(chain, x, y, noise).check() for x, y in ((a, b), (b, a)))
             overlaps += [Overlap(i, j, depth)] if depth < np.inf else []
@@ -111,13 +115,17 @@ class _Contact:
     """Probes one shape's boundary around the places where another's meets it."""
 
     def __init__(self, chain: Chain, shape: Domain, other: Domain, noise: float) -> None:
-        self._chain, self._shape, self._other, self._noise = chain, shape, other, noise
+        self._chain = chain
+        self._shape = shape
+        self._other = other
+        self._noise = noise
         self._size = min(np.ptp(x.bounds, axis=0).min() for x in (shape, other))
         self._rng = np.random.default_rng(0)
 
     def check(self) -> float:
         """Raise at a seam, and otherwise return the thinnest overlap."""
-        contacts, thinnest = self._contacts(), np.inf
+        contacts = self._contacts()
+        thinnest = np.inf
         for reach in (scale * self._size for scale in _SCALES if len(contacts)):
             shared = _SHARED * reach**2 / self._size + 4 * self._noise
             if reach < 100 * shared and reach < _SCALES[0] * self._size:
@@ -157,7 +165,8 @@ class _Contact:
         """The middles of facets that lie on the other's boundary, as a small foot's sole does."""
         if not has_facets(self._shape):
             return np.empty((0, self._shape.dim))
-        middles, gap = self._shape._facets().mean(axis=1), _THIN * _CONTACT * self._size
+        middles = self._shape._facets().mean(axis=1)
+        gap = _THIN * _CONTACT * self._size
         lower, upper = self._other.bounds
         middles = middles[((middles > lower - gap) & (middles < upper + gap)).all(axis=1)]
         middles = self._rng.permutation(middles[self._other._distance(middles) < gap])
@@ -169,12 +178,14 @@ class _Contact:
         points = shape._nearest(scattered)[0]
         normals = scattered - points
         normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
-        gaps, depths = self._other._distance(points), clearance_of(self._chain, points)
+        gaps = self._other._distance(points)
+        depths = clearance_of(self._chain, points)
         is_seam = (gaps <= shared) & (np.abs(depths) <= shared)
         is_thin = (gaps <= thin) & (depths > self._noise) & (depths <= thin)
 
         rows = np.flatnonzero(is_seam | is_thin)
-        feet, normals = points[rows], normals[rows]
+        feet = points[rows]
+        normals = normals[rows]
         # On a face, unlike an edge, a point is the nearest one from both sides.
         back = shape._nearest(feet - 0.01 * reach * normals)[0]
         on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * reach + 4 * self._noise

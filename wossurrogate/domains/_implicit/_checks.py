@@ -46,7 +46,8 @@ def checked_values(function: Callable[[Floats], Any], scratch: Floats, points: F
 def check_bounds(function: Function, bounds: Floats, inside: Floats) -> None:
     """Refuse an inside that reaches past the bounds: descend on each face from its lowest probe."""
     rng = np.random.default_rng(0)
-    dim, widths = bounds.shape[1], bounds[1] - bounds[0]
+    dim = bounds.shape[1]
+    widths = bounds[1] - bounds[0]
     faces = np.arange(2 * dim)
 
     def lowest(candidates: Floats) -> tuple[Floats, Floats]:
@@ -75,7 +76,8 @@ def check_bounds(function: Function, bounds: Floats, inside: Floats) -> None:
 def check_slope(function: Function, bounds: Floats, inside: Floats, rounding: float) -> None:
     """Refuse a function that changes faster than distance does, between any pair of probes."""
     rng = np.random.default_rng(0)
-    dim, size = bounds.shape[1], float(np.min(bounds[1] - bounds[0]))
+    dim = bounds.shape[1]
+    size = float(np.min(bounds[1] - bounds[0]))
     count = max(16, 4096 // dim)
     rim = _rim(function, bounds, inside, rounding)
     centers = np.concatenate(
@@ -93,7 +95,8 @@ def check_slope(function: Function, bounds: Floats, inside: Floats, rounding: fl
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-200)
         for directions in (slopes, random_directions(len(centers), dim, rng)):
             a, b = (np.clip(centers + side * step * directions, *bounds) for side in (-1, 1))
-            rises, runs = np.abs(function(a) - function(b)), np.linalg.norm(a - b, axis=1)
+            rises = np.abs(function(a) - function(b))
+            runs = np.linalg.norm(a - b, axis=1)
             is_steep = rises > _STEEPEST * runs + _COARSE_ROUNDING * size + rounding
             if is_steep.any():
                 row = np.flatnonzero(is_steep)[np.argmax(rises[is_steep] / runs[is_steep])]

@@ -41,7 +41,9 @@ class Region:
         noise: float,
         cover: tuple[Draw, float] | None = None,
     ) -> None:
-        self._clearance, self._bounds, self._noise = clearance, bounds, noise
+        self._clearance = clearance
+        self._bounds = bounds
+        self._noise = noise
         self._dim = bounds.shape[1]
         box = (self._draw_in_bounds, float(np.log(bounds[1] - bounds[0]).sum()))
         self._draw, self._log_cover = box if cover is None or box[1] < cover[1] else cover
@@ -141,7 +143,8 @@ class Region:
 
 def collect(draw: Draw, n: int, rate: float, width: int, rng: np.random.Generator) -> Floats:
     """n rows from a `draw` that returns about `rate` of what it is asked for, in small blocks."""
-    blocks, missing = [np.empty((0, width))], n
+    blocks = [np.empty((0, width))]
+    missing = n
     while missing > 0:
         blocks.append(draw(math.ceil(min((1.1 * missing + 8) / rate, _BLOCK / width)), rng))
         missing -= len(blocks[-1])

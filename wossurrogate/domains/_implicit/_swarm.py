@@ -69,7 +69,9 @@ class _Chains:
     def __init__(
         self, clearance: Clearance, bounds: Floats, typical: Floats, step_sizes: Floats
     ) -> None:
-        self._clearance, self._bounds, self._step_sizes = clearance, bounds, step_sizes
+        self._clearance = clearance
+        self._bounds = bounds
+        self._step_sizes = step_sizes
         self._center = typical.mean(axis=0)
         spread = np.maximum(typical.std(axis=0), 1e-14 * (bounds[1] - bounds[0]))
         # Noise in the spread would turn a ball's rotations into poor ones.

@@ -53,7 +53,9 @@ class Boxes(Charts):
     """Boxes of shape (n, 2, d), all of which are solid or all flat across one axis."""
 
     def __init__(self, boxes: Floats, parts: Integers) -> None:
-        self._low, self._widths, self._parts = boxes[:, 0], boxes[:, 1] - boxes[:, 0], parts
+        self._low = boxes[:, 0]
+        self._widths = boxes[:, 1] - boxes[:, 0]
+        self._parts = parts
         self._columns = np.maximum(np.cumsum(self._widths > 0, axis=1) - 1, 0)
         self.dim = int(self._columns.max(initial=0)) + 1
         self.measures = np.where(self._widths > 0, self._widths, 1.0).prod(axis=1)
@@ -68,14 +70,17 @@ class Simplices(Charts):
     """Corners of shape (n, k + 1, d). Every edge of a triangle is a side of its square."""
 
     def __init__(self, corners: Floats, parts: Integers) -> None:
-        self._starts, self._parts = corners[:, 0], parts
+        self._starts = corners[:, 0]
+        self._parts = parts
         self._edges = np.diff(corners, axis=1)
         k = self._edges.shape[1]
         sides = np.einsum("nkk->nk", np.linalg.qr(self._edges.swapaxes(1, 2), mode="r"))
-        self.dim, self.measures = max(k, 1), np.abs(sides).prod(axis=1) / math.factorial(k)
+        self.dim = max(k, 1)
+        self.measures = np.abs(sides).prod(axis=1) / math.factorial(k)
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
-        k, jacobians = self._edges.shape[1], self.measures[charts]
+        k = self._edges.shape[1]
+        jacobians = self.measures[charts]
         # The map that keeps measure has roots, which would spoil the order of a rule on triangles.
         shares = u[:, :k] if k == 2 else u[:, :k] ** (1 / np.arange(k, 0, -1))
         moves = np.einsum("nk,nki->ni", np.cumprod(shares, axis=1), self._edges[charts])
@@ -89,13 +94,17 @@ class Sphere(Charts):
     """A sphere of this `measure` or, if `is_solid`, a ball, in two or more dimensions."""
 
     def __init__(self, center: Floats, radius: float, measure: float, is_solid: bool) -> None:
-        self._center, self._radius, self._is_solid = center, radius, is_solid
-        self.dim, self.measures = len(center) - (len(center) <= 3) + is_solid, np.array([measure])
+        self._center = center
+        self._radius = radius
+        self._is_solid = is_solid
+        self.dim = len(center) - (len(center) <= 3) + is_solid
+        self.measures = np.array([measure])
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
         from scipy.special import ndtri
 
-        dim, jacobians = len(self._center), self.measures[charts]
+        dim = len(self._center)
+        jacobians = self.measures[charts]
         points = np.column_stack([np.cos(2 * np.pi * u[:, 0]), np.sin(2 * np.pi * u[:, 0])])
         if dim == 3:
             sines = np.sin(np.pi * u[:, 1])
@@ -120,17 +129,23 @@ class Crossings(Charts):
     is_exact = False
 
     def __init__(self, clearance: Clearance, bounds: Floats, noise: float) -> None:
-        self._clearance, self._bounds, self._noise = clearance, bounds, noise
+        self._clearance = clearance
+        self._bounds = bounds
+        self._noise = noise
         dim = bounds.shape[1]
         faces = np.repeat(bounds[None], dim, axis=0)
         faces[np.arange(dim), 1, np.arange(dim)] = bounds[0]
         self._faces = Boxes(faces, np.zeros(dim, np.intp))
-        self.dim, self.measures = self._faces.dim, self._faces.measures
+        self.dim = self._faces.dim
+        self.measures = self._faces.measures
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
-        lines, axes = self._faces.at(charts, u, rng), np.eye(self._bounds.shape[1])
+        lines = self._faces.at(charts, u, rng)
+        axes = np.eye(self._bounds.shape[1])
         least = _SHORTEST_STEP * np.ptp(self._bounds, axis=0)[charts, None]
-        here, queries, found = lines.points - least * axes[charts], lines.queries, []
+        here = lines.points - least * axes[charts]
+        queries = lines.queries
+        found = []
         values = self._clearance(here)
         while len(queries):
             there = (
@@ -141,7 +156,9 @@ class Crossings(Charts):
                 [x[(values > 0) != (later > 0)] for x in (queries, here, there, values, later)]
             )
             goes_on = (there <= self._bounds[1]).all(axis=1)
-            queries, here, values = queries[goes_on], there[goes_on], later[goes_on]
+            queries = queries[goes_on]
+            here = there[goes_on]
+            values = later[goes_on]
         queries, here, there, values, later = map(np.concatenate, zip(*found, strict=True))
         if not len(queries):
             return lines.take(queries)
@@ -166,8 +183,11 @@ class Sampled(Charts):
         measure: float,
         relative_error: float,
     ) -> None:
-        self._sample, self.relative_error = sample, relative_error
-        self.dim, self.measures = 4, np.array([measure])  # Cells are not split in 4 dimensions.
+        self._sample = sample
+        self.relative_error = relative_error
+        # Cells are not split in 4 dimensions.
+        self.dim = 4
+        self.measures = np.array([measure])
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
         points, parts = self._sample(len(u), rng)
@@ -186,7 +206,9 @@ class Joined(Charts):
         labels: Sequence[Integers],
         keeps: Callable[[Floats, Integers, Integers], Booleans] | None,
     ) -> None:
-        self._several, self._labels, self._keeps = several, labels, keeps
+        self._several = several
+        self._labels = labels
+        self._keeps = keeps
         self._firsts = np.cumsum([0, *(len(each.measures) for each in several)])
         self.dim = max(each.dim for each in several)
         self.measures = np.concatenate([each.measures for each in several])
@@ -194,7 +216,8 @@ class Joined(Charts):
         self.relative_error = max(each.relative_error for each in several)
 
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
-        owners, found = np.searchsorted(self._firsts, charts, side="right") - 1, []
+        owners = np.searchsorted(self._firsts, charts, side="right") - 1
+        found = []
         for index in np.unique(owners):
             rows = np.flatnonzero(owners == index)
             own = self._several[index].at(charts[rows] - self._firsts[index], u[rows], rng)

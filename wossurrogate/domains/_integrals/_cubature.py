@@ -18,13 +18,18 @@ from ._charts import Charts, Images
 #: A function of users' points and their part indices.
 Integrand: TypeAlias = Callable[[Floats, Integers], Floats]
 
-_FIRST_CELLS, _FEWEST_PAIRS, _MOST_SPLIT_DIM = 256, 3, 3
-_MOST_ROUNDS, _NARROWEST, _POINTS_IN_A_BLOCK = 200, 1e-13, 2**15
+_FIRST_CELLS = 256
+_FEWEST_PAIRS = 3
+_MOST_SPLIT_DIM = 3
+_MOST_ROUNDS = 200
+_NARROWEST = 1e-13
+_POINTS_IN_A_BLOCK = 2**15
 # Each round splits the cells whose error is at least this share of the largest.
 _SPLIT_SHARE = 1 / 16
 # A cell is probed this close to its faces: for an integral, so that no jump hides there, and for a
 # density, less close, as it may be infinite on them.
-_PROBE_FOR_INTEGRAL, _PROBE_FOR_DENSITY = 0.5 - 1e-9, 0.49
+_PROBE_FOR_INTEGRAL = 0.5 - 1e-9
+_PROBE_FOR_DENSITY = 0.49
 # This share of a density is spread by measure, for what the probes miss.
 _EVEN_SHARE = 0.1
 
@@ -38,7 +43,9 @@ class Cells(NamedTuple):
 
     def evened(self, charts: Charts, count: int) -> Self:
         """The cells, split until none has more than one `count`th of the measure."""
-        cells, k, most = self, charts.dim, charts.measures.sum() / count
+        cells = self
+        k = charts.dim
+        most = charts.measures.sum() / count
         while (
             k <= _MOST_SPLIT_DIM
             and (big := cells.sizes * charts.measures[cells.charts] > most).any()
@@ -69,7 +76,9 @@ class Cubature:
     """An integrand on charts, and cells that grow finer where it needs them."""
 
     def __init__(self, charts: Charts, integrand: Integrand, rng: np.random.Generator) -> None:
-        self._charts, self._integrand, self._rng = charts, integrand, rng
+        self._charts = charts
+        self._integrand = integrand
+        self._rng = rng
         shape = len(charts.measures), charts.dim
         self._cells = Cells(np.arange(shape[0]), np.full(shape, 0.5), np.ones(shape))
 
@@ -132,10 +141,8 @@ class Cubature:
                 break
             split, kept = np.split(np.argsort(-worst, kind="stable"), [count])
             halves = cells.take(split).halves(errors[split].argmax(axis=1))
-            cells, errors = (
-                cells.take(kept).joined(halves),
-                np.vstack([errors[kept], errors_of(halves)]),
-            )
+            cells = cells.take(kept).joined(halves)
+            errors = np.vstack([errors[kept], errors_of(halves)])
         self._cells = cells
 
     def _probed(self, cells: Cells, probe: float) -> Floats:
@@ -147,7 +154,8 @@ class Cubature:
     def _values(self, cells: Cells, offsets: Floats) -> Floats:
         """The integrand times each cell's measure, at offsets of shape (m, n or 1, k) in it."""
         u = (cells.centres + offsets * cells.widths).reshape(-1, self._charts.dim)
-        charts, values = np.tile(cells.charts, len(offsets)), np.zeros(len(u))
+        charts = np.tile(cells.charts, len(offsets))
+        values = np.zeros(len(u))
         for start in range(0, len(u), _POINTS_IN_A_BLOCK):
             rows = slice(start, start + _POINTS_IN_A_BLOCK)
             images = self._charts.at(charts[rows], u[rows], self._rng)

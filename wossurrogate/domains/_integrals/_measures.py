@@ -18,8 +18,10 @@ from ._atlas import boundary_charts, inner_charts
 from ._charts import Charts
 from ._cubature import Cubature
 
-_RELATIVE_TOLERANCE, _MOST_POINTS = 1e-7, 300_000
-_BLOCK, _MOST_EMPTY_BLOCKS = 2**14, 64
+_RELATIVE_TOLERANCE = 1e-7
+_MOST_POINTS = 300_000
+_BLOCK = 2**14
+_MOST_EMPTY_BLOCKS = 64
 
 
 def part_mask(domain: Domain, part: Any) -> Booleans:
@@ -52,7 +54,8 @@ def _volume(domain: Domain) -> float:
     if not isinstance(domain, FacetedDomain):
         return measure_of(inner_charts(domain), _RELATIVE_TOLERANCE, _MOST_POINTS)[0]
     # The divergence theorem.
-    frame, areas = Frame(domain._centre), np.diff(domain._cumulative_areas, prepend=0)
+    frame = Frame(domain._centre)
+    areas = np.diff(domain._cumulative_areas, prepend=0)
     centres = frame.to_lanes(domain._facets().mean(axis=1))
     normals = surface_of(domain, frame).normals(centres, domain._surface.parts)
     return float((centres * normals).sum(axis=0) @ areas) / domain.dim
@@ -85,7 +88,8 @@ def _sample_part(domain: Domain, part: Any, n: int, rng: np.random.Generator) ->
     if domain is domain._whole:
         charts = boundary_charts(domain, is_chosen)
         shares = charts.measures / charts.measures.sum()
-    blocks, count = [np.empty((0, domain.dim))], 0
+    blocks = [np.empty((0, domain.dim))]
+    count = 0
     while count < n:
         blocks.append(on_charts() if domain is domain._whole else in_window())
         count += len(blocks[-1])
@@ -94,4 +98,6 @@ def _sample_part(domain: Domain, part: Any, n: int, rng: np.random.Generator) ->
     return np.concatenate(blocks)[:n]
 
 
-Domain._volume_of, Domain._area_of, Domain._sample_part_of = _volume, _area, _sample_part
+Domain._volume_of = _volume
+Domain._area_of = _area
+Domain._sample_part_of = _sample_part

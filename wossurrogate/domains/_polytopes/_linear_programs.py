@@ -21,7 +21,8 @@ def largest_ball(normals: Floats, offsets: Floats) -> tuple[Floats, float]:
     center = np.zeros(dim)
     sizes = np.sort(np.abs(offsets[offsets != 0]))
     unit = first_unit = float(sizes[len(sizes) // 2]) if len(sizes) else 1.0
-    rows, goal = np.column_stack([normals, np.ones(count)]), -np.eye(dim + 1)[-1]
+    rows = np.column_stack([normals, np.ones(count)])
+    goal = -np.eye(dim + 1)[-1]
     # The solver's tolerances are absolute, so it is run again in units of the last answer.
     for _ in range(12):
         result = _minimize(goal, rows, (offsets - normals @ center) / unit)

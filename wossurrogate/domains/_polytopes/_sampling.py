@@ -21,7 +21,8 @@ def _rounding_map(normals: Floats, slacks: Floats) -> tuple[Floats, Floats]:
     for _ in range(500):
         weighted = normals / (slacks - normals @ center)[:, None]
         left, values, right = np.linalg.svd(weighted, full_matrices=False)
-        matrix, newton = right.T / values, -left.sum(axis=0)
+        matrix = right.T / values
+        newton = -left.sum(axis=0)
         decrement = float(np.linalg.norm(newton))
         if decrement < 0.1:
             break
@@ -52,7 +53,8 @@ class Triangulation:
             areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
         else:
             areas = np.linalg.norm(edges, axis=2).prod(axis=1)
-        self._volumes, self._areas = volumes / volumes.sum(), areas / areas.sum()
+        self._volumes = volumes / volumes.sum()
+        self._areas = areas / areas.sum()
         self.log_area = math.log(areas.sum())
 
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
@@ -89,7 +91,8 @@ class Billiard:
         self._weight_per_flight = self._fly(np.zeros(dim), flights, rng)[2] / flights
 
     def _use(self, normals: Floats, slacks: Floats, center: Floats, matrix: Floats) -> None:
-        self._center, self._matrix = center, matrix
+        self._center = center
+        self._matrix = matrix
         lengths = np.linalg.norm(normals @ matrix, axis=1)
         self._normals = np.ascontiguousarray(normals @ matrix / lengths[:, None])
         self._slacks = (slacks - normals @ center) / lengths
@@ -108,7 +111,8 @@ class Billiard:
         dim = len(self._center)
         place = self._fly(np.zeros(dim), 10 * _FLIGHTS, rng)[0][-1]
         spacing = max(_FLIGHTS * self._weight_per_flight, 1.0) if on_boundary else np.inf
-        blocks, missing = [np.empty((0, dim))], n
+        blocks = [np.empty((0, dim))]
+        missing = n
         while missing > 0:
             ends, bounces, _ = self._fly(
                 place, _FLIGHTS * min(missing, _BLOCK // dim), rng, spacing
@@ -123,7 +127,8 @@ class Billiard:
     ) -> tuple[Floats, Floats, float]:
         """Where each flight ends; a bounce for each `spacing` of weight; and the whole weight."""
         moves = rng.standard_normal((flights, len(start))) * rng.uniform(1.5, 4.5, (flights, 1))
-        bounces, first = np.empty_like(moves), spacing * (1 - rng.random())
+        bounces = np.empty_like(moves)
+        first = spacing * (1 - rng.random())
         table = self._normals, self._slacks, self._gram, self._weights
         count, weight = _bounce(*table, start.copy(), moves, first, spacing, bounces)
         return moves, bounces[:count], weight
@@ -143,10 +148,15 @@ def _bounce(
 ) -> tuple[int, float]:
     """Fly along each move in turn, reflecting, and replace the move by where it ends."""
     count, dim = normals.shape
-    gaps, rates, urgency = np.empty(count), np.empty(count), np.empty(count)
-    across, recorded, weight = np.empty(count), 0, 0.0
+    gaps = np.empty(count)
+    rates = np.empty(count)
+    urgency = np.empty(count)
+    across = np.empty(count)
+    recorded = 0
+    weight = 0.0
     for flight in range(len(moves)):
-        velocity, left = moves[flight], 1.0
+        velocity = moves[flight]
+        left = 1.0
         _multiply(normals, place, gaps)
         _multiply(normals, velocity, rates)
         for face in range(count):
@@ -154,16 +164,20 @@ def _bounce(
         for _ in range(1000 * count):
             for face in range(count):
                 urgency[face] = rates[face] / max(gaps[face], 1e-100)
-            hit, soonest = -1, 1.0 / left
+            hit = -1
+            soonest = 1.0 / left
             for face in range(count):
                 if urgency[face] > soonest:
-                    hit, soonest = face, urgency[face]
+                    hit = face
+                    soonest = urgency[face]
             time = 1.0 / soonest
             for axis in range(dim):
                 place[axis] += time * velocity[axis]
             if hit < 0:
                 break
-            left, kick, weight = max(left - time, 0.0), 2 * rates[hit], weight + weights[hit]
+            left = max(left - time, 0.0)
+            kick = 2 * rates[hit]
+            weight = weight + weights[hit]
             if len(gram) == 0:
                 _multiply(normals, normals[hit], across)
             cosines = gram[hit] if len(gram) else across
@@ -175,7 +189,8 @@ def _bounce(
             if weight >= mark and recorded < len(bounces):
                 for axis in range(dim):
                     bounces[recorded, axis] = place[axis]
-                recorded, mark = recorded + 1, mark + spacing
+                recorded = recorded + 1
+                mark = mark + spacing
         for axis in range(dim):
             velocity[axis] = place[axis]
     return recorded, weight

@@ -90,7 +90,8 @@ def _tight_fits(shells: list[Solid], chord_error: float) -> list[Solid]:
         corners = shells[index].vertices[shells[index].faces[depths[index][is_concave] > 0].ravel()]
         return np.array([corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
 
-    bores, fitted = np.array([box_round(index, True) for index in range(len(shells))]), []
+    bores = np.array([box_round(index, True) for index in range(len(shells))])
+    fitted = []
     for index, shell in enumerate(shells):
         low, high = box_round(index, False)
         meets = ((low < bores[:, 1] - chord_error) & (high > bores[:, 0] + chord_error)).all(axis=1)
@@ -103,7 +104,8 @@ def _tight_fits(shells: list[Solid], chord_error: float) -> list[Solid]:
 
 def _chord_depths(shell: Solid) -> list[Floats]:
     """About how far each triangle reaches below the curved face that it stands for, and above."""
-    corners, slots = shell.vertices[shell.faces], np.array(Edges(shell.faces).slot_pairs())
+    corners = shell.vertices[shell.faces]
+    slots = np.array(Edges(shell.faces).slot_pairs())
     sides = (np.roll(corners, -1, axis=1) - corners).reshape(-1, 3)[slots[0]]
     crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[slots // 3]
     bends = np.arctan2(dots(np.cross(*crosses), sides) / lengths(sides), dots(*crosses))
@@ -129,7 +131,8 @@ def _unite_shells(
     owners = [0 if objects is None else objects[shell.labels[0]] for shell in shells]
     lower = np.array([shell.vertices.min(axis=0) for shell in shells])
     upper = np.array([shell.vertices.max(axis=0) for shell in shells])
-    bodies, sizes = [shell.manifold(-lower[0]) for shell in shells], np.abs(volumes)
+    bodies = [shell.manifold(-lower[0]) for shell in shells]
+    sizes = np.abs(volumes)
 
     def share_within(i: int, j: int) -> float:
         return float((bodies[i] ^ bodies[j]).volume() / sizes[i])

@@ -93,7 +93,8 @@ class _Soup:
         if len(self.edges.open) == 0:
             return []
         used = self.vertices[np.unique(self.faces)]
-        diagonal, reach = float(lengths(np.ptp(used, axis=0))), float(np.abs(used).max())
+        diagonal = float(lengths(np.ptp(used, axis=0)))
+        reach = float(np.abs(used).max())
         is_single = reach < 1e38 and np.array_equal(used, used.astype(np.float32))
         rounding = 4 * reach * float(np.finfo(np.float32 if is_single else np.float64).eps)
         widths = [share * diagonal for share in _SEAM_WIDTHS]
@@ -124,7 +125,8 @@ class _Soup:
             if len(split) == 0:
                 return
             side = junctions[split].argmax(axis=1)
-            faces, halves = self.faces.copy(), self.faces[split]
+            faces = self.faces.copy()
+            halves = self.faces[split]
             faces[split, side] = junctions[split, side]
             halves[np.arange(len(split)), (side + 1) % 3] = junctions[split, side]
             rows = np.concatenate([np.arange(len(faces)), split])
@@ -134,12 +136,14 @@ class _Soup:
         """For each edge, the loose vertex on it that is nearest to its middle, or -1."""
         open_edges = self.edges.open
         loose, ends = np.unique(self.edges.ends[open_edges], return_inverse=True)
-        ends, points = ends.reshape(-1, 2), self.vertices[loose] - self.vertices[loose[0]]
+        ends = ends.reshape(-1, 2)
+        points = self.vertices[loose] - self.vertices[loose[0]]
         tree, _, order = build_tree(points, ends[:, [0, 1, 1]])
         found = [pair[:2] for pair in contacts(tree, points, points, width, width)]
         vertex, edge = np.concatenate(found, axis=1)
         edge = order[edge]
-        start, step = points[ends[edge, 0]], points[ends[edge, 1]] - points[ends[edge, 0]]
+        start = points[ends[edge, 0]]
+        step = points[ends[edge, 1]] - points[ends[edge, 0]]
         off_middle = np.abs(dots(points[vertex] - start, step) / lengths(step) - lengths(step) / 2)
         is_end = (ends[edge] == vertex[:, None]).any(axis=1)
         inner = np.flatnonzero((off_middle < lengths(step) / 2) & ~is_end)
@@ -154,20 +158,25 @@ class _Soup:
         firsts = first_equal_row(np.sort(faces, axis=1))
         copies = np.bincount(firsts, copies, minlength=len(faces)).astype(np.int64)
         keep = (copies > 0) & (faces != np.roll(faces, 1, axis=1)).all(axis=1)
-        self.faces, self.origins, self.copies = faces[keep], origins[keep], copies[keep]
+        self.faces = faces[keep]
+        self.origins = origins[keep]
+        self.copies = copies[keep]
         self.edges = Edges(self.faces)
         if (self.edges.counts[self.edges.open] > 1).any():
             keep = ~self._shared_walls()
             edges = Edges(self.faces[keep])
             if (edges.counts[edges.open] == 1).sum() <= (self.edges.counts == 1).sum():
-                self.faces, self.origins = self.faces[keep], self.origins[keep]
-                self.copies, self.edges = self.copies[keep], edges
+                self.faces = self.faces[keep]
+                self.origins = self.origins[keep]
+                self.copies = self.copies[keep]
+                self.edges = edges
 
     def _shared_walls(self) -> Booleans:
         """Repeated faces that branch off the surface: two touching parts each gave the wall."""
         repeated = self.copies > self.copies.min()
         slots = np.flatnonzero(np.repeat(repeated, 3))
-        edges, count = self.edges.of_slot[slots], len(self.faces)
+        edges = self.edges.of_slot[slots]
+        count = len(self.faces)
         sheet = components(count + len(self.edges.ends), slots // 3, count + edges)[:count]
         branching = slots[(self.edges.counts[edges] % 2 == 1) & (self.edges.counts[edges] > 1)]
         return repeated & np.isin(sheet, sheet[branching // 3])

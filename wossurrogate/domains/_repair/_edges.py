@@ -23,8 +23,10 @@ class Edges:
     """
 
     def __init__(self, faces: Integers) -> None:
-        starts, stops = faces.ravel(), np.roll(faces, -1, axis=1).ravel()
-        low, high = np.minimum(starts, stops), np.maximum(starts, stops)
+        starts = faces.ravel()
+        stops = np.roll(faces, -1, axis=1).ravel()
+        low = np.minimum(starts, stops)
+        high = np.maximum(starts, stops)
         keys = low * (high.max(initial=0) + 1) + high
         self._slots = np.argsort(keys, kind="stable")
         is_first = np.diff(keys[self._slots], prepend=-1) != 0

@@ -22,12 +22,14 @@ def fill_gaps(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Inte
     rims.sort(key=lambda rim: -np.linalg.norm(_vector_area(vertices[rim])))
     centres = np.array([vertices[rim].mean(axis=0) for rim in rims])
     points = np.concatenate([vertices, centres])
-    covers, is_open = [], np.ones(len(rims), dtype=bool)
+    covers = []
+    is_open = np.ones(len(rims), dtype=bool)
     for index, rim in enumerate(rims):
         if not is_open[index]:
             continue
         is_open[index] = False
-        low, high = vertices[rim].min(axis=0), vertices[rim].max(axis=0)
+        low = vertices[rim].min(axis=0)
+        high = vertices[rim].max(axis=0)
         near = np.flatnonzero(
             is_open & (np.abs(centres - centres[index]) <= (high - low).max()).all(1)
         )
@@ -37,7 +39,8 @@ def fill_gaps(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Inte
             triangles = np.stack([rim, np.roll(rim, 1), 0 * rim + len(vertices) + index], axis=1)
         covers.append(triangles)
     new = np.concatenate(covers)
-    area, whole = measures(points[new]).sum(), measures(points[faces]).sum()
+    area = measures(points[new]).sum()
+    whole = measures(points[faces]).sum()
     warnings.warn(
         f"Filled {len(covers)} hole{'s' * (len(covers) > 1)} with an area of {area:.6g}, "
         f"{area / (area + whole):.2%} of the surface. The new faces are the part 'filled'.",
@@ -66,12 +69,15 @@ def _flat_cover(
         return ring[::step], local[::step]
 
     rim, outline = anticlockwise(rim)
-    rings, places, islands = [rim], [outline[:, :2]], []
+    rings = [rim]
+    places = [outline[:, :2]]
+    islands = []
     for index, other in enumerate(others if np.abs(outline[:, 2]).max() < _FLATNESS else ()):
         ring, local = anticlockwise(other)
         is_level = np.abs(local[:, 2]).max() < _FLATNESS
         if is_level and all(CrossSection(places).winding_number(local[:, :2].copy())):
-            rings, places = [*rings, ring[::-1]], [*places, local[::-1, :2].copy()]
+            rings = [*rings, ring[::-1]]
+            places = [*places, local[::-1, :2].copy()]
             islands.append(index)
     triangles = np.array(triangulate(places, allow_convex=False), np.intp)
     flat = np.concatenate(places)[triangles]

@@ -69,7 +69,8 @@ class _Sides:
     """The sides of all rings, in the order of the surface's tree."""
 
     def __init__(self, surface: TreeGeometry, rings: Sequence[Floats], labels: Sequence[str]):
-        self.surface, self.labels = surface, labels
+        self.surface = surface
+        self.labels = labels
         self.ring = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])[surface.order]
         self.start, self.end = surface.walk_vertices[surface.facets.T]
         self.length = lengths(self.end - self.start)
@@ -83,10 +84,13 @@ class _Sides:
     def find_contacts(self) -> tuple[Booleans, Booleans]:
         """Which sides touch more than their neighbours, and which lie along another side."""
         touching, doubled = np.zeros((2, len(self.ring)), dtype=bool)
-        tree, ends, tolerance = self.surface.tree, self.surface.facets, self.tolerance
+        tree = self.surface.tree
+        ends = self.surface.facets
+        tolerance = self.tolerance
         for side, other, span in contacts(tree, self.start, self.end, tolerance, tolerance):
             side, other, span = side[side != other], other[side != other], span[side != other]
-            mine, theirs = self._heights(side, other), self._heights(other, side)
+            mine = self._heights(side, other)
+            theirs = self._heights(other, side)
             crosses = _straddles(mine, tolerance) & _straddles(theirs, tolerance)
             overlaps = (np.abs(mine).max(axis=0) <= tolerance) & (
                 (span[:, 1] - span[:, 0]) * self.length[side] > 8 * tolerance

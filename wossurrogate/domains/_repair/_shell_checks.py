@@ -62,7 +62,8 @@ def _check_contacts(
     surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
 ) -> None:
     """Look for edges that enter a face."""
-    points, order = surface.walk_vertices, surface.order
+    points = surface.walk_vertices
+    order = surface.order
     diagonal = float(lengths(np.ptp(points, axis=0)))
     rounding = 16 * np.finfo(np.float64).eps * float(np.abs(surface.vertices).max())
     tolerance = max(_TOUCHING * diagonal, rounding)
@@ -70,7 +71,10 @@ def _check_contacts(
     tangled = np.zeros(len(faces), dtype=bool)
     for edge, facet, span in contacts(surface.tree, starts, ends, tolerance, -4 * tolerance):
         slots, rows = edges.slots_of(edge)
-        edge, facet, fraction, face = edge[rows], facet[rows], span[rows].mean(axis=1), slots // 3
+        edge = edge[rows]
+        facet = facet[rows]
+        fraction = span[rows].mean(axis=1)
+        face = slots // 3
         # The heights over the facet of the edge's two ends, then of its face's third corner.
         corners = points[faces[face, (slots + np.arange(3)[:, None]) % 3]]
         heights = dots(

@@ -39,7 +39,8 @@ class Solid(NamedTuple):
         """The library's form of the solid, with its vertices moved by `shift`."""
         from manifold3d import Manifold, ManifoldError, Mesh64
 
-        points, labels = np.ascontiguousarray(self.vertices + shift), self.labels.astype(np.uint64)
+        points = np.ascontiguousarray(self.vertices + shift)
+        labels = self.labels.astype(np.uint64)
         try:
             return Manifold(
                 Mesh64(points, np.array(self.faces, np.uint64, order="C"), face_id=labels)
@@ -51,9 +52,11 @@ class Solid(NamedTuple):
 def oriented_alike(faces: Integers, edges: Edges) -> tuple[Integers, Integers]:
     """The faces, turned to agree across each edge between just two; and each one's sheet."""
     first, second = edges.slot_pairs()
-    count, disagrees = len(faces), faces.ravel()[first] == faces.ravel()[second]
+    count = len(faces)
+    disagrees = faces.ravel()[first] == faces.ravel()[second]
     # Node f is one side of face f, and node count + f is the other.
-    first, second = first // 3, second // 3 + count * disagrees
+    first = first // 3
+    second = second // 3 + count * disagrees
     links = np.append(first, first + count), np.append(second, (second + count) % (2 * count))
     fronts, backs = components(2 * count, *links).reshape(2, -1)
     sheets = np.unique(np.minimum(fronts, backs), return_inverse=True)[1]
@@ -64,7 +67,8 @@ def combine_solids(a: Solid, operator: str, b: Solid, tolerance: float) -> Solid
     """`a operator b`, which may have no faces. Faces within `tolerance` count as flush."""
 
     def build(make: Callable[[int, int], Any]) -> Any:
-        first, second = make(0, 0), make(1, -1 if operator == "&" else 1)
+        first = make(0, 0)
+        second = make(1, -1 if operator == "&" else 1)
         return {"|": first.__add__, "-": first.__sub__, "&": first.__xor__}[operator](second)
 
     return _without_gaps([a, b], build, tolerance)
@@ -87,7 +91,8 @@ def unite_solids(solids: Sequence[Solid], hosts: Sequence[int], tolerance: float
 def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance: float) -> Solid:
     """What `build(make)` gives. `make(i, sign)` is solid i, grown a little, or shrunk for -1."""
     corners = np.concatenate([solid.vertices for solid in solids])
-    size, middle = np.ptp(corners, axis=0).max(), corners.mean(axis=0)
+    size = np.ptp(corners, axis=0).max()
+    middle = corners.mean(axis=0)
     # Taken only from coordinates that are far larger than the size, this is exact.
     origin = np.where(np.abs(middle) > 4 * size, middle, 0.0)
     solids = _levelled([x._replace(vertices=x.vertices - origin) for x in solids], tolerance)

@@ -22,7 +22,10 @@ class ClosedSurface:
     def __init__(self, vertices: Floats, faces: Integers, origins: Integers, edges: Edges) -> None:
         if not np.ptp(vertices, axis=0).all():
             raise ValueError("The mesh encloses no volume: its vertices all lie in one plane.")
-        self.vertices, self.faces, self.origins, self.edges = vertices, faces, origins, edges
+        self.vertices = vertices
+        self.faces = faces
+        self.origins = origins
+        self.edges = edges
         self.bounds = as_bounds([vertices.min(axis=0), vertices.max(axis=0)])
         self.areas = measures(vertices[faces] / np.ptp(self.bounds, axis=0).max())
         self.shells = components(len(faces), *(slots // 3 for slots in edges.slot_pairs()))
@@ -77,7 +80,8 @@ def repair(
         filled.origins = origins[filled.origins]
         return filled
     except ValueError as error:
-        whole, fault = None, error
+        whole = None
+        fault = error
 
     shells = closed_shells(vertices, faces)
     if len(shells) < 2:

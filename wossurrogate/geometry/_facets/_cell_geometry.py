@@ -25,7 +25,9 @@ class IndexedGeometry(Geometry):
     """Bounds from a cell index. The facet tree answers the few lanes that the cells cannot."""
 
     def __init__(self, surface: TreeGeometry, effort: int = 0) -> None:
-        self.frame, self._surface, self._table = surface.frame, surface, surface.tree.table
+        self.frame = surface.frame
+        self._surface = surface
+        self._table = surface.tree.table
         self.cost = 10.0 if len(self.frame.origin) == 2 else 30.0
         self._cells = cells = build_cells(surface, effort)
         self._box = np.array([cells.origin, cells.upper])
@@ -46,7 +48,8 @@ class IndexedGeometry(Geometry):
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         clamped = np.clip(lanes[:, :n], *self._box[:, :, None], order="C")
-        codes, centres = self._locate(clamped, n), np.empty_like(clamped)
+        codes = self._locate(clamped, n)
+        centres = np.empty_like(clamped)
         self._bound(clamped, codes, out)
         trace_to_centres(self._cells, self._table, clamped, codes, centres, out)
         out[:n] *= self._signs(codes, centres)
@@ -69,7 +72,8 @@ class IndexedGeometry(Geometry):
         return (gaps * (gaps + 2 * self._padding[:, None])).sum(axis=0)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        codes, chosen = self._locate(lanes, n), np.full(n, -1, dtype=np.int64)
+        codes = self._locate(lanes, n)
+        chosen = np.full(n, -1, dtype=np.int64)
         for kind in (NEAR, FLAT):
             queue = _queue(codes, kind)
             scan_near(self._cells, self._table, lanes, codes, queue, np.empty(n), chosen)
@@ -85,7 +89,8 @@ class IndexedGeometry(Geometry):
 
     def _bound(self, lanes: Floats, codes: Integers, out: Floats) -> None:
         """Write unsigned bounds, or NaN."""
-        cells, table = self._cells, self._table
+        cells = self._cells
+        table = self._table
         out[: len(codes)] = np.nan
         bound_far(cells, lanes, codes, _queue(codes, FAR), out)
         bound_flat(cells, table, lanes, codes, _queue(codes, FLAT), out)

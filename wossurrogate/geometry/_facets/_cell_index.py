@@ -22,7 +22,9 @@ from ._tree_search import nearest
 # A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
 # record, or of its first child.
 FAR, NEAR, FLAT, SPLIT = range(4)
-LEVEL_SHIFT, PLACE_SHIFT, DEPTH = 2, 7, 26
+LEVEL_SHIFT = 2
+PLACE_SHIFT = 7
+DEPTH = 26
 # Records start at multiples of this many numbers.
 ROW = 8
 # A cell is far if its centre is this many sides from the boundary.
@@ -31,14 +33,18 @@ FAR_SIDES = 1.4
 _SAFETY = 1e-6
 # A list reaches this many sides past the nearest facet, if it has room. A cell whose list is cut
 # off before _CROWDED sides is split whatever its size, as the tree would have to answer for it.
-_REACH, _CROWDED = 1.05, 0.7
+_REACH = 1.05
+_CROWDED = 0.7
 # Past this many sides a far cell's bound is within 1%. Nearer, its shortfall counts as this many
 # facets over the squared distance.
-_DISTANT, _FAR_WORK = 4.0, 6.0
+_DISTANT = 4.0
+_FAR_WORK = 6.0
 # By dimension, from timing whole walks: the work for which a cell of an average facet's size is
 # split, and the number of facets past which cells get no finer.
-_WORTHWHILE, _MOST_EFFORT = {2: 30.0, 3: 100.0}, {2: 40_000, 3: 300_000}
-_MOST_CELLS, _LARGEST_TOP = 1_500_000, 2**22
+_WORTHWHILE = {2: 30.0, 3: 100.0}
+_MOST_EFFORT = {2: 40_000, 3: 300_000}
+_MOST_CELLS = 1_500_000
+_LARGEST_TOP = 2**22
 _BATCH = 4096
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
@@ -82,12 +88,16 @@ class _Builder:
     """Splits cells one level at a time, those that gain most first, within a budget."""
 
     def __init__(self, surface: TreeGeometry, effort: int) -> None:
-        vertices, facets = surface.walk_vertices, surface.facets
-        self._tree, self._vertices, self._facets = surface.tree, in_space(vertices), facets
+        vertices = surface.walk_vertices
+        facets = surface.facets
+        self._tree = surface.tree
+        self._vertices = in_space(vertices)
+        self._facets = facets
         self._area = float(measures(vertices[facets]).sum())
         self._dim = dim = vertices.shape[1]
         padding = _PADDING[:dim] * np.ptp(vertices, axis=0)
-        self._lower, self._upper = vertices.min(axis=0) - padding, vertices.max(axis=0) + padding
+        self._lower = vertices.min(axis=0) - padding
+        self._upper = vertices.max(axis=0) + padding
         self._side = 1.0001 * float((self._upper - self._lower).max())
         self._offsets = np.array(list(product((0, 1), repeat=dim)))
         self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
@@ -99,7 +109,8 @@ class _Builder:
 
     def build(self) -> Cells:
         levels: list[Integers] = []
-        places, total = np.zeros((1, self._dim), dtype=np.int64), 1
+        places = np.zeros((1, self._dim), dtype=np.int64)
+        total = 1
         # Only long thin facets use all of these, and more would slow set-up for little gain.
         most = min(2000 + 8 * self._effort, 60_000 + 5 * self._effort, _MOST_CELLS)
         while len(places):
@@ -130,7 +141,8 @@ class _Builder:
         )
 
     def _top_table(self, children: Integers, depth: int) -> tuple[int, Integers]:
-        top, level = children[:1].reshape((1,) * self._dim), 0
+        top = children[:1].reshape((1,) * self._dim)
+        level = 0
         while level + 1 < depth:
             shape = np.ceil((self._upper - self._lower) / self._side * 2 ** (level + 1) + 1e-6)
             if shape.prod() > min(16 * len(children), _LARGEST_TOP):
@@ -142,7 +154,8 @@ class _Builder:
                 block = finer[tuple(slice(start, None, 2) for start in offset)]
                 block[...] = top
                 block[is_split] = children[first + child]
-            top, level = finer[tuple(slice(int(size)) for size in shape)], level + 1
+            top = finer[tuple(slice(int(size)) for size in shape)]
+            level = level + 1
         return level, top
 
     def _classify(self, places: Integers, side: float, quota: int) -> Integers:
@@ -161,7 +174,8 @@ class _Builder:
         split[np.argsort(-merit, kind="stable")[: min(quota, int((merit > 1).sum()))]] = True
         codes[used[split]] = SPLIT
 
-        near, far = (lists.counts > 0) & ~split, used[(lists.counts == 0) & ~split]
+        near = (lists.counts > 0) & ~split
+        far = used[(lists.counts == 0) & ~split]
         sizes = _rows_for(lists.counts)
         self._keep_rows(first_row, np.repeat(near, sizes))
         rows = first_row + np.cumsum(sizes[near]) - sizes[near]
@@ -196,7 +210,8 @@ class _Builder:
     def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
         """The records of far cells. Neighbours share corners, so each is measured once."""
         corners = (places[:, None] + self._offsets).reshape(-1, self._dim)
-        keys, span = corners[:, 0], int(corners.max(initial=0)) + 1
+        keys = corners[:, 0]
+        span = int(corners.max(initial=0)) + 1
         for column in corners.T[1:]:
             if int(keys.max(initial=0)) * span > 2**62:
                 keys = np.unique(keys, return_inverse=True)[1]

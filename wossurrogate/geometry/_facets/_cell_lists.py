@@ -47,7 +47,8 @@ def _find_bends(
     is_flat: Booleans,
 ) -> None:
     for i in range(len(lists)):
-        first, rank = lists[i, 1], 2
+        first = lists[i, 1]
+        rank = 2
         while is_flat[i] and rank <= lists[i, 0]:
             other = lists[i, rank]
             for k in range(facets.shape[1]):
@@ -73,12 +74,17 @@ def _gather(
     table, boxes, links = tree
     for i in range(len(centres)):
         point = (centres[i, 0], centres[i, 1], centres[i, 2])
-        stack[0], gaps[0], top, limit, count = 0, 0.0, 1, limits[i], 0
+        stack[0] = 0
+        gaps[0] = 0.0
+        top = 1
+        limit = limits[i]
+        count = 0
         while top > 0:
             top -= 1
             if gaps[top] >= limit:
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             for facet in range(first, first + size):
                 square = squared_distance(table, facet, point)
                 if square < limit:
@@ -87,12 +93,17 @@ def _gather(
                         squares[i, place] = squares[i, place - 1]
                         lists[i, place] = lists[i, place - 1]
                         place -= 1
-                    squares[i, place], lists[i, place] = square, facet
+                    squares[i, place] = square
+                    lists[i, place] = facet
                     if count == LONGEST_LIST:
                         limit = squares[i, count]
             if size == 0:
-                left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
-                stack[top], gaps[top] = first + (left < right), max(left, right)
-                stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)
+                left = squared_gap(boxes, first, point)
+                right = squared_gap(boxes, first + 1, point)
+                stack[top] = first + (left < right)
+                gaps[top] = max(left, right)
+                stack[top + 1] = first + (left >= right)
+                gaps[top + 1] = min(left, right)
                 top += 2
-        lists[i, 0], squares[i, 0] = count, limit
+        lists[i, 0] = count
+        squares[i, 0] = limit

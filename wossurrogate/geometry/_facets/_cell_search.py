@@ -16,7 +16,8 @@ from ._wide import COLUMNS, ERROR, WIDTH, least_squared_distance, prefetch
 
 _SCALES = 2.0 ** np.arange(32)
 # How many lanes ahead records are asked for, and the facets that they list.
-_RECORDS_AHEAD, _FACETS_AHEAD = 10, 3
+_RECORDS_AHEAD = 10
+_FACETS_AHEAD = 3
 # A radius up to this much short of the distance saves more facets than it adds steps.
 _SLACK = 0.9
 # A few facets too many cost less than a mispredicted branch.
@@ -35,7 +36,8 @@ def _in_cell(
 ) -> tuple[float, float, float, float]:
     """A point's offset from the centre of its cell, in sides, and one over the cell's side."""
     scale = _SCALES[code >> LEVEL_SHIFT & 31] * inverse_side
-    x, y = (point[0] - origin[0]) * scale, (point[1] - origin[1]) * scale
+    x = (point[0] - origin[0]) * scale
+    y = (point[1] - origin[1]) * scale
     z = (point[2] - origin[-1]) * scale if len(origin) == 3 else 0.5
     return x - np.floor(x) - 0.5, y - np.floor(y) - 0.5, z - np.floor(z) - 0.5, scale
 
@@ -52,13 +54,22 @@ def locate(cells: Cells, lanes: Floats, codes: Integers, scratch: Integers) -> N
 
     The loops are short and free of branches, so that their cache misses overlap.
     """
-    origin, top, children, shape = cells.origin, cells.top, cells.children, cells.top_shape
-    scale, bit = _SCALES[DEPTH] * cells.inverse_side, DEPTH - cells.top_level
-    pending, count, beyond = scratch[-1], 0, np.uint32(len(top) - 1)
+    origin = cells.origin
+    top = cells.top
+    children = cells.children
+    shape = cells.top_shape
+    scale = _SCALES[DEPTH] * cells.inverse_side
+    bit = DEPTH - cells.top_level
+    pending = scratch[-1]
+    count = 0
+    beyond = np.uint32(len(top) - 1)
     for lane in range(len(codes)):
         codes[lane] = 0
     for axis in range(len(origin)):
-        source, places, low, size = lanes[axis], scratch[axis], origin[axis], shape[axis]
+        source = lanes[axis]
+        places = scratch[axis]
+        low = origin[axis]
+        size = shape[axis]
         end = (cells.upper[axis] - low) * scale
         for lane in range(len(codes)):
             at = (source[lane] - low) * scale
@@ -74,11 +85,13 @@ def locate(cells: Cells, lanes: Floats, codes: Integers, scratch: Integers) -> N
     while count > 0:
         bit -= 1
         for place in range(count):
-            lane, child = pending[place], 0
+            lane = pending[place]
+            child = 0
             for axis in range(len(origin)):
                 child = 2 * child + (scratch[axis, lane] >> bit & 1)
             codes[lane] = children[np.uint64((codes[lane] >> PLACE_SHIFT) + child)]
-        total, count = count, 0
+        total = count
+        count = 0
         for place in range(total):
             lane = pending[np.uint64(count)] = pending[place]
             count += codes[lane] & 3 == SPLIT
@@ -97,20 +110,26 @@ def select(codes: Integers, kind: int, queue: Integers) -> int:
 @kernel
 def bound_far(cells: Cells, lanes: Floats, codes: Integers, queue: Integers, out: Floats) -> None:
     """d(x)² - |x|² is a least of affine functions, so it is never below its interpolant."""
-    origin, records = cells.origin, cells.records
+    origin = cells.origin
+    records = cells.records
     floor = (FAR_SIDES - 0.501 * np.sqrt(len(origin))) ** 2
     for place in range(len(queue)):
         prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
-        lane, at = queue[place], _record(codes, queue, place)
+        lane = queue[place]
+        at = _record(codes, queue, place)
         x, y, z, scale = _in_cell(
             _point(lanes, lane, origin), codes[lane], origin, cells.inverse_side
         )
         if len(origin) == 3:
-            a, b = _blend(records, at, z), _blend(records, at + 2, z)
-            c, d = _blend(records, at + 4, z), _blend(records, at + 6, z)
-            low, high = a + (y + 0.5) * (b - a), c + (y + 0.5) * (d - c)
+            a = _blend(records, at, z)
+            b = _blend(records, at + 2, z)
+            c = _blend(records, at + 4, z)
+            d = _blend(records, at + 6, z)
+            low = a + (y + 0.5) * (b - a)
+            high = c + (y + 0.5) * (d - c)
         else:
-            low, high = _blend(records, at, y), _blend(records, at + 2, y)
+            low = _blend(records, at, y)
+            high = _blend(records, at + 2, y)
         square = low + (x + 0.5) * (high - low) + (x * x + y * y + z * z - 0.25 * len(origin))
         out[lane] = np.sqrt(max(square, floor)) / scale
 
@@ -125,10 +144,13 @@ def bound_flat(
     cells: Cells, table: Floats, lanes: Floats, codes: Integers, queue: Integers, out: Floats
 ) -> None:
     """The distance to the listed facets' plane, or to whatever lies past the list's reach."""
-    origin, records, integers = cells.origin, cells.records, cells.record_integers
+    origin = cells.origin
+    records = cells.records
+    integers = cells.record_integers
     for place in range(len(queue)):
         prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
-        lane, at = queue[place], _record(codes, queue, place)
+        lane = queue[place]
+        at = _record(codes, queue, place)
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         room = (records[at] - np.sqrt(x * x + y * y + z * z)) / scale
@@ -149,8 +171,12 @@ def bound_near_roughly(
 
     Lanes too close for that stay at the head of the queue. Returns how many they are.
     """
-    origin, upper, inverse = cells.origin, cells.upper, cells.inverse_side
-    records, integers, left = cells.records, cells.record_integers, 0
+    origin = cells.origin
+    upper = cells.upper
+    inverse = cells.inverse_side
+    records = cells.records
+    integers = cells.record_integers
+    left = 0
     centre = (origin[0] + upper[0]) / 2, (origin[1] + upper[1]) / 2, (origin[2] + upper[2]) / 2
     for place in range(len(queue)):
         at = _record(codes, queue, place + _RECORDS_AHEAD)
@@ -159,13 +185,19 @@ def bound_near_roughly(
         at = _record(codes, queue, place + _FACETS_AHEAD)
         for rank in range(WIDTH):
             prefetch(singles, COLUMNS * integers[at + 3 + 2 * rank])
-        lane, at = queue[place], _record(codes, queue, place)
+        lane = queue[place]
+        at = _record(codes, queue, place)
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, inverse)
-        offset, sides = np.sqrt(x * x + y * y + z * z), _SCALES[codes[lane] >> LEVEL_SHIFT & 31]
-        x, y, z = point[0] - centre[0], point[1] - centre[1], point[2] - centre[2]
+        offset = np.sqrt(x * x + y * y + z * z)
+        sides = _SCALES[codes[lane] >> LEVEL_SHIFT & 31]
+        x = point[0] - centre[0]
+        y = point[1] - centre[1]
+        z = point[2] - centre[2]
         point = x * inverse, y * inverse, z * inverse
-        best, first, last = np.inf, at + 3, at + 1 + 2 * integers[at + 1]
+        best = np.inf
+        first = at + 3
+        last = at + 1 + 2 * integers[at + 1]
         while True:
             best = min(best, least_squared_distance(singles, integers, first, last, point))
             first += 2 * WIDTH
@@ -194,7 +226,9 @@ def scan_near(
 
     `chosen` gets the best facet, or -1 if an unlisted one may be nearer.
     """
-    origin, records, integers = cells.origin, cells.records, cells.record_integers
+    origin = cells.origin
+    records = cells.records
+    integers = cells.record_integers
     for place in range(len(queue)):
         prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
         if len(origin) == 3:
@@ -202,11 +236,15 @@ def scan_near(
             for rank in range(WIDTH):
                 for column in range(0, 24, 8):
                     prefetch(table, integers[at + 3 + 2 * rank] * table.shape[1] + column)
-        lane, at = queue[place], _record(codes, queue, place)
+        lane = queue[place]
+        at = _record(codes, queue, place)
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         offset = np.sqrt(x * x + y * y + z * z)
-        best, winner, first, last = np.inf, 0, at + 3, at + 1 + 2 * integers[at + 1]
+        best = np.inf
+        winner = 0
+        first = at + 3
+        last = at + 1 + 2 * integers[at + 1]
         while True:
             for _ in range(_FACETS_PER_TEST):
                 facet = np.int64(integers[np.uint64(min(first, last))])
@@ -215,11 +253,13 @@ def scan_near(
                 else:
                     square = squared_distance_in_plane(table, facet, point)
                 winner += (facet - winner) * (square < best)
-                best, first = min(best, square), first + 2
+                best = min(best, square)
+                first = first + 2
             room = records[np.uint64(first - 1 if first <= last else at)] - offset
             if (first > last) | (room * abs(room) > scale * scale * best):
                 break
-        best, room = np.sqrt(best), room / scale
+        best = np.sqrt(best)
+        room = room / scale
         chosen[lane] = winner if room >= best else -1
         out[lane] = min(best, room) if room >= min(0.5 * best, 0.125 / scale) else np.nan
 
@@ -229,11 +269,15 @@ def trace_to_centres(
     cells: Cells, table: Floats, lanes: Floats, codes: Integers, centres: Floats, out: Floats
 ) -> None:
     """Write the centre of each lane's cell, and negate `out` at each facet on the way there."""
-    origin, records, integers = cells.origin, cells.records, cells.record_integers
+    origin = cells.origin
+    records = cells.records
+    integers = cells.record_integers
     for lane in range(len(codes)):
-        at, point = ROW * (codes[lane] >> PLACE_SHIFT), _point(lanes, lane, origin)
+        at = ROW * (codes[lane] >> PLACE_SHIFT)
+        point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
-        offset, back = np.sqrt(x * x + y * y + z * z), (-x / scale, -y / scale, -z / scale)
+        offset = np.sqrt(x * x + y * y + z * z)
+        back = (-x / scale, -y / scale, -z / scale)
         for axis in range(len(origin)):
             centres[axis, lane] = point[axis] + back[axis]
         if (codes[lane] & 3 == NEAR) | (codes[lane] & 3 == FLAT):

@@ -17,8 +17,11 @@ class CoarsenedGeometry(Geometry):
     """Each surface is within `margin` of the other. Only lanes that near ask the fine one."""
 
     def __init__(self, fine: TreeGeometry, coarse: Geometry, margin: float) -> None:
-        self.frame, self.cost = fine.frame, coarse.cost + 0.5 * fine.cost
-        self._fine, self._coarse, self._margin = fine, coarse, margin
+        self.frame = fine.frame
+        self.cost = coarse.cost + 0.5 * fine.cost
+        self._fine = fine
+        self._coarse = coarse
+        self._margin = margin
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         self._coarse.radius(lanes, n, out)

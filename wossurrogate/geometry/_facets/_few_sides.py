@@ -18,7 +18,9 @@ class FewSidesGeometry(Geometry):
     """Exact distances, from loops over the lanes that vectorise."""
 
     def __init__(self, surface: TreeGeometry) -> None:
-        self.frame, self._surface, self.cost = surface.frame, surface, 10.0
+        self.frame = surface.frame
+        self._surface = surface
+        self.cost = 10.0
         start, end = surface.walk_vertices[surface.facets.T]
         length = np.hypot(*(end - start).T)[:, None]
         direction = np.where(length > 0, end - start, [1, 0]) / np.where(length > 0, length, 1)
@@ -46,8 +48,10 @@ def _row(sides: Floats, k: int) -> tuple[float, ...]:
 
 @inlined
 def _squared_distance(side: tuple[float, ...], x: float, y: float) -> float:
-    x, y = x - side[0], y - side[1]
-    past, across = abs(x * side[2] + y * side[3]) - side[4], x * side[3] - y * side[2]
+    x = x - side[0]
+    y = y - side[1]
+    past = abs(x * side[2] + y * side[3]) - side[4]
+    across = x * side[3] - y * side[2]
     past = past if past > 0.0 else 0.0
     return past * past + across * across
 
@@ -62,7 +66,9 @@ def _least(old: float, new: float) -> float:
 def _distances(lanes: Floats, n: int, sides: Floats, out: Floats) -> None:
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
-        x, y, best = lanes[0, start:stop], lanes[1, start:stop], out[start:stop]
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        best = out[start:stop]
         for i in range(len(best)):
             best[i] = np.inf
         for k in range(len(sides) // 5):
@@ -78,8 +84,10 @@ def _distances(lanes: Floats, n: int, sides: Floats, out: Floats) -> None:
 def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> None:
     for start in range(0, len(chosen), TILE):
         stop = min(start + TILE, len(chosen))
-        x, y = lanes[0, start:stop], lanes[1, start:stop]
-        best, winner = squares[start:stop], chosen[start:stop]
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        best = squares[start:stop]
+        winner = chosen[start:stop]
         for k in range(len(sides) // 5):
             side = _row(sides, 5 * k)
             for i in range(len(best)):
@@ -92,11 +100,15 @@ def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> 
 def _negate_outside(ends: Floats, lanes: Floats, n: int, out: Floats) -> None:
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
-        x, y, signed = lanes[0, start:stop], lanes[1, start:stop], out[start:stop]
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        signed = out[start:stop]
         for i in range(len(signed)):
             signed[i] = -signed[i]
         for k in range(len(ends)):
-            x0, y0, y1 = ends[k, 0], ends[k, 1], ends[k, 3]
+            x0 = ends[k, 0]
+            y0 = ends[k, 1]
+            y1 = ends[k, 3]
             slope = (ends[k, 2] - x0) / (y1 - y0)
             for i in range(len(signed)):
                 crosses = ((y0 > y[i]) != (y1 > y[i])) & (x[i] < x0 + slope * (y[i] - y0))

@@ -18,7 +18,14 @@ from ..._compile import inlined
 Vector: TypeAlias = tuple[float, float, float]
 
 # Columns of the table. Each half holds its base, and the cosine and sine of its base angle.
-_U, _V, _NORMAL, _ORIGIN, _LEFT, _RIGHT, _HEIGHT, _COLUMNS = 0, 3, 6, 9, 12, 15, 18, 19
+_U = 0
+_V = 3
+_NORMAL = 6
+_ORIGIN = 9
+_LEFT = 12
+_RIGHT = 15
+_HEIGHT = 18
+_COLUMNS = 19
 
 
 def in_space(points: Floats) -> Floats:
@@ -63,12 +70,14 @@ def longest_edge_first(vertices: Floats, facets: Integers) -> Integers:
 def facet_table(corners: Floats) -> Floats:
     """One row for each facet, from corners of shape (m, 2 or 3, 3) with the longest edge first."""
     table = np.empty((len(corners), _COLUMNS))
-    start, base = corners[:, 0], corners[:, 1] - corners[:, 0]
+    start = corners[:, 0]
+    base = corners[:, 1] - corners[:, 0]
     length = lengths(base)
     u = _unit(base, np.array([1.0, 0.0, 0.0]))
     if corners.shape[1] == 2:
         v = np.broadcast_to([0.0, 0.0, 1.0], u.shape)
-        left, height = length / 2, np.zeros_like(length)
+        left = length / 2
+        height = np.zeros_like(length)
     else:
         apex = corners[:, 2] - start
         left = np.clip(dots(apex, u), 0, length)
@@ -79,7 +88,9 @@ def facet_table(corners: Floats) -> Floats:
         v = np.where(np.abs(dots(v, u))[:, None] < 1e-12, v, _unit(spare, spare))
         height = np.maximum(dots(apex, v), 0)
     table[:, _ORIGIN:_LEFT] = start + left[:, None] * u
-    table[:, _U:_V], table[:, _V:_NORMAL], table[:, _NORMAL:_ORIGIN] = u, v, np.cross(u, v)
+    table[:, _U:_V] = u
+    table[:, _V:_NORMAL] = v
+    table[:, _NORMAL:_ORIGIN] = np.cross(u, v)
     for column, half in ((_LEFT, left), (_RIGHT, length - left)):
         table[:, column] = half
         table[:, column + 1 : column + 3] = _unit(np.stack([half, height], axis=1), np.eye(2)[0])
@@ -119,7 +130,9 @@ def turned(table: Floats, row: int, vector: Vector) -> Vector:
 @inlined
 def local(table: Floats, facet: int, point: Vector) -> Vector:
     """A point's u, v and h."""
-    x, y, z = table[facet, _ORIGIN], table[facet, _ORIGIN + 1], table[facet, _ORIGIN + 2]
+    x = table[facet, _ORIGIN]
+    y = table[facet, _ORIGIN + 1]
+    z = table[facet, _ORIGIN + 2]
     return turned(table, facet, (point[0] - x, point[1] - y, point[2] - z))
 
 
@@ -132,9 +145,13 @@ def _half(u: float) -> int:
 @inlined
 def _overhang(table: Floats, facet: int, u: float, v: float) -> tuple[float, float]:
     """The vector to (u, v) from the facet's nearest point, with u mirrored to be positive."""
-    half, below, v = _half(u), min(v, 0.0), max(v, 0.0)
-    cosine, sine = table[facet, half + 1], table[facet, half + 2]
-    past, above = abs(u) - table[facet, half], v - table[facet, _HEIGHT]
+    half = _half(u)
+    below = min(v, 0.0)
+    v = max(v, 0.0)
+    cosine = table[facet, half + 1]
+    sine = table[facet, half + 2]
+    past = abs(u) - table[facet, half]
+    above = v - table[facet, _HEIGHT]
     outward = max(sine * past + cosine * v, 0.0)
     uphill = min(sine * v - cosine * past, 0.0) + max(sine * above - cosine * abs(u), 0.0)
     return sine * outward - cosine * uphill, cosine * outward + sine * uphill + below
@@ -151,8 +168,10 @@ def squared_distance(table: Floats, facet: int, point: Vector) -> float:
 @inlined
 def squared_distance_in_plane(table: Floats, side: int, point: Vector) -> float:
     """`squared_distance` for a polygon's side, in a third of the time."""
-    x, y = point[0] - table[side, _ORIGIN], point[1] - table[side, _ORIGIN + 1]
-    cosine, sine = table[side, _U], table[side, _U + 1]
+    x = point[0] - table[side, _ORIGIN]
+    y = point[1] - table[side, _ORIGIN + 1]
+    cosine = table[side, _U]
+    sine = table[side, _U + 1]
     past = max(abs(cosine * x + sine * y) - table[side, _LEFT], 0.0)
     across = sine * x - cosine * y
     return past * past + across * across
@@ -164,7 +183,8 @@ def nearest_weights(table: Floats, facet: int, point: Vector) -> tuple[float, fl
     u, v, _ = local(table, facet, point)
     sideways, upward = _overhang(table, facet, u, v)
     u += sideways if u < 0.0 else -sideways
-    left, height = table[facet, _LEFT], table[facet, _HEIGHT]
+    left = table[facet, _LEFT]
+    height = table[facet, _HEIGHT]
     length = left + table[facet, _RIGHT]
     apex = min(max((v - upward) / height, 0.0), 1.0) if height > 0.0 else 0.0
     second = (u + left * (1.0 - apex)) / length if length > 0.0 else 0.0
@@ -177,7 +197,8 @@ def crossing(table: Floats, facet: int, start: Vector, direction: Vector) -> flo
     u, v, h = local(table, facet, start)
     du, dv, dh = turned(table, facet, direction)
     t = -h / dh
-    u, v = u + t * du, v + t * dv
+    u = u + t * du
+    v = v + t * dv
     half = _half(u)
     past = abs(u) - table[facet, half]
     outward = table[facet, half + 2] * past + table[facet, half + 1] * v
@@ -209,11 +230,9 @@ def contact(
     du, dv, dh = turned(table, facet, step)
     span = _clip((0.0, 1.0), -v - margin, -dv)
     for half, sign in ((_LEFT, -1.0), (_RIGHT, 1.0)):
-        past, cosine, sine = (
-            sign * u - table[facet, half],
-            table[facet, half + 1],
-            table[facet, half + 2],
-        )
+        past = sign * u - table[facet, half]
+        cosine = table[facet, half + 1]
+        sine = table[facet, half + 2]
         span = _clip(span, sign * h - thickness, sign * dh)
         span = _clip(span, past - margin, sign * du)
         span = _clip(span, sine * past + cosine * v - margin, sine * sign * du + cosine * dv)

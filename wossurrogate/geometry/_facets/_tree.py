@@ -11,9 +11,11 @@ from ..._compile import inlined, kernel
 from ._table import facet_table, in_space, longest_edge_first
 
 # Columns of a box after its three axes: the middle and the half-width along each.
-MIDDLE, HALF_WIDTH = 9, 12
+MIDDLE = 9
+HALF_WIDTH = 12
 # Nodes deeper than _UNEVEN_DEPTH are halved by count, which bounds the stack of a search.
-_UNEVEN_DEPTH, STACK_SIZE = 60, 100
+_UNEVEN_DEPTH = 60
+STACK_SIZE = 100
 _LEAF_SIZE = 8
 _FACETS_FOR_AXES = 48
 
@@ -32,7 +34,8 @@ def build_tree(vertices: Floats, facets: Integers) -> tuple[Tree, Integers, Inte
     facets = longest_edge_first(points, facets)
     corners = np.ascontiguousarray(points[facets])
     order = np.arange(len(facets), dtype=np.int64)
-    boxes, links = np.empty((2 * len(facets), 15)), np.zeros((2 * len(facets), 2), dtype=np.int64)
+    boxes = np.empty((2 * len(facets), 15))
+    links = np.zeros((2 * len(facets), 2), dtype=np.int64)
     links[0, 1] = len(facets)
     padding = 16 * np.finfo(np.float64).eps * float(np.abs(points).max())
     scratch = np.zeros(len(links), dtype=np.int64), np.empty((3, 3)), np.empty((len(facets), 3))
@@ -53,23 +56,37 @@ def _grow(
     middles: Floats,
 ) -> np.int64:
     """Fit and split every node in turn, reordering `order`. Returns the number of nodes."""
-    node, count = np.int64(0), np.int64(1)  # Literals would compile the callees twice.
+    # Literals would compile the callees twice.
+    node = np.int64(0)
+    count = np.int64(1)
     while node < count:
-        first, size = links[node, 0], links[node, 1]
+        first = links[node, 0]
+        size = links[node, 1]
         _measure_moments(corners, order, first, size, moments)
         _principal_axes(moments, boxes, node)
-        best, split_axis, split_at = -1.0, 0, 0.0
+        best = -1.0
+        split_axis = 0
+        split_at = 0.0
         for axis in range(3):
-            x, y, z = boxes[node, 3 * axis], boxes[node, 3 * axis + 1], boxes[node, 3 * axis + 2]
-            low, high, lowest_middle, highest_middle = np.inf, -np.inf, np.inf, -np.inf
+            x = boxes[node, 3 * axis]
+            y = boxes[node, 3 * axis + 1]
+            z = boxes[node, 3 * axis + 2]
+            low = np.inf
+            high = -np.inf
+            lowest_middle = np.inf
+            highest_middle = -np.inf
             for place in range(first, first + size):
-                facet, least, most = order[place], np.inf, -np.inf
+                facet = order[place]
+                least = np.inf
+                most = -np.inf
                 for k in range(corners.shape[1]):
                     at = x * corners[facet, k, 0] + y * corners[facet, k, 1]
                     at += z * corners[facet, k, 2]
-                    least, most = min(least, at), max(most, at)
+                    least = min(least, at)
+                    most = max(most, at)
                 middle = middles[facet, axis] = (least + most) / 2
-                low, high = min(low, least), max(high, most)
+                low = min(low, least)
+                high = max(high, most)
                 lowest_middle = min(lowest_middle, middle)
                 highest_middle = max(highest_middle, middle)
             boxes[node, MIDDLE + axis] = (low + high) / 2
@@ -77,7 +94,9 @@ def _grow(
             # An axis along which the facets themselves stretch does not separate them.
             merit = (highest_middle - lowest_middle) ** 2 / (high - low + padding)
             if merit > best:
-                best, split_axis, split_at = merit, axis, (lowest_middle + highest_middle) / 2
+                best = merit
+                split_axis = axis
+                split_at = (lowest_middle + highest_middle) / 2
         if size > _LEAF_SIZE:
             below = 0
             for place in range(first, first + size):
@@ -86,9 +105,12 @@ def _grow(
                     below += 1
             if below == 0 or below == size or depths[node] >= _UNEVEN_DEPTH:
                 below = size // 2
-            links[count, 0], links[count, 1] = first, below
-            links[count + 1, 0], links[count + 1, 1] = first + below, size - below
-            links[node, 0], links[node, 1] = count, 0
+            links[count, 0] = first
+            links[count, 1] = below
+            links[count + 1, 0] = first + below
+            links[count + 1, 1] = size - below
+            links[node, 0] = count
+            links[node, 1] = 0
             depths[count] = depths[count + 1] = depths[node] + 1
             count += 2
         node += 1
@@ -100,7 +122,8 @@ def _measure_moments(
     corners: Floats, order: Integers, first: int, size: int, moments: Floats
 ) -> None:
     """The covariance of the corners of an even sample of a node's facets."""
-    anchor, stride = order[first], 1 + size // _FACETS_FOR_AXES
+    anchor = order[first]
+    stride = 1 + size // _FACETS_FOR_AXES
     for i in range(3):
         for j in range(i + 1):
             count = sum_i = sum_j = product = 0.0
@@ -108,7 +131,10 @@ def _measure_moments(
                 for k in range(corners.shape[1]):
                     a = corners[order[place], k, i] - corners[anchor, 0, i]
                     b = corners[order[place], k, j] - corners[anchor, 0, j]
-                    count, sum_i, sum_j, product = count + 1, sum_i + a, sum_j + b, product + a * b
+                    count = count + 1
+                    sum_i = sum_i + a
+                    sum_j = sum_j + b
+                    product = product + a * b
             moments[i, j] = moments[j, i] = product - sum_i * sum_j / count
 
 
@@ -118,7 +144,8 @@ def _principal_axes(moments: Floats, boxes: Floats, node: int) -> None:
     for entry in range(9):
         boxes[node, entry] = 1.0 if entry % 4 == 0 else 0.0
     for turn in range(12):
-        p, q = turn % 3, (turn + 1) % 3
+        p = turn % 3
+        q = (turn + 1) % 3
         if abs(moments[p, q]) <= 1e-12 * (moments[p, p] + moments[q, q]):
             continue
         ratio = (moments[q, q] - moments[p, p]) / (2 * moments[p, q])
@@ -128,11 +155,16 @@ def _principal_axes(moments: Floats, boxes: Floats, node: int) -> None:
         cosine = 1 / np.sqrt(1 + tangent * tangent)
         sine = tangent * cosine
         for k in range(3):
-            a, b = moments[k, p], moments[k, q]
-            moments[k, p], moments[k, q] = cosine * a - sine * b, sine * a + cosine * b
+            a = moments[k, p]
+            b = moments[k, q]
+            moments[k, p] = cosine * a - sine * b
+            moments[k, q] = sine * a + cosine * b
         for k in range(3):
-            a, b = moments[p, k], moments[q, k]
-            moments[p, k], moments[q, k] = cosine * a - sine * b, sine * a + cosine * b
-            a, b = boxes[node, 3 * p + k], boxes[node, 3 * q + k]
+            a = moments[p, k]
+            b = moments[q, k]
+            moments[p, k] = cosine * a - sine * b
+            moments[q, k] = sine * a + cosine * b
+            a = boxes[node, 3 * p + k]
+            b = boxes[node, 3 * q + k]
             boxes[node, 3 * p + k] = cosine * a - sine * b
             boxes[node, 3 * q + k] = sine * a + cosine * b

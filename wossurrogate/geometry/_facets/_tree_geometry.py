@@ -20,7 +20,8 @@ class TreeGeometry(Geometry):
     """
 
     def __init__(self, frame: Frame, vertices: Floats, facets: Integers, parts: Integers) -> None:
-        self.frame, self.cost = frame, 300.0
+        self.frame = frame
+        self.cost = 300.0
         self.vertices = np.array(vertices, dtype=np.float64, order="C")
         self.walk_vertices = frame.to_lanes(self.vertices).T
         self.tree, self.facets, self.order = build_tree(self.walk_vertices, facets.astype(np.int64))

@@ -27,7 +27,8 @@ def nearest(
     each other closely, but lets their order decide between facets that are equally near.
     """
     points = in_space(points)
-    facets, squares = np.zeros(len(points), dtype=np.int64), np.full(len(points), limit**2)
+    facets = np.zeros(len(points), dtype=np.int64)
+    squares = np.full(len(points), limit**2)
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
         _improve(tree, points[rows], in_order, facets[rows], squares[rows], *stacks())
@@ -51,8 +52,10 @@ def cast(
         directions = np.broadcast_to(OBLIQUE[:dim], starts.shape)
     own = np.full(count, -1, dtype=np.int64) if own is None else own.astype(np.int64)
     groups = np.empty(0, dtype=np.int64) if groups is None else groups.astype(np.int64)
-    starts, directions = in_space(starts), in_space(directions)
-    hits, first = np.empty(count, dtype=np.int64), np.empty(count)
+    starts = in_space(starts)
+    directions = in_space(directions)
+    hits = np.empty(count, dtype=np.int64)
+    first = np.empty(count)
     for start in range(0, count, _BATCH):
         rows = slice(start, start + _BATCH)
         rays = starts[rows], directions[rows], own[rows]
@@ -65,9 +68,11 @@ def contacts(
 ) -> Iterator[tuple[Integers, Integers, Floats]]:
     """Batches of segments, the facets that they meet, and the spans of `contact`."""
     starts, steps = in_space(starts), in_space(ends - starts)
-    capacity, done = len(tree.table) + _BATCH, 0
+    capacity = len(tree.table) + _BATCH
+    done = 0
     while done < len(starts):
-        pairs, spans = np.empty((capacity, 2), dtype=np.int64), np.empty((capacity, 2))
+        pairs = np.empty((capacity, 2), dtype=np.int64)
+        spans = np.empty((capacity, 2))
         stop = min(done + _BATCH, len(starts))
         segments = starts[:stop], steps[:stop]
         done, count = _meet(tree, *segments, done, thickness, margin, pairs, spans, stacks()[0])
@@ -92,13 +97,19 @@ def squared_gap(boxes: Floats, node: int, point: Vector) -> float:
 def meets_box(
     boxes: Floats, node: int, start: Vector, step: Vector, end: float, margin: float
 ) -> bool:
-    low, high, start, step = 0.0, end, turned(boxes, node, start), turned(boxes, node, step)
+    low = 0.0
+    high = end
+    start = turned(boxes, node, start)
+    step = turned(boxes, node, step)
     for axis in range(3):
-        offset, inverse = boxes[node, MIDDLE + axis] - start[axis], 1.0 / step[axis]
+        offset = boxes[node, MIDDLE + axis] - start[axis]
+        inverse = 1.0 / step[axis]
         width = boxes[node, HALF_WIDTH + axis] + margin
         # Parallel to a slab, these are infinite: of opposite signs inside it, and equal outside.
-        first, second = (offset - width) * inverse, (offset + width) * inverse
-        low, high = max(low, min(first, second)), min(high, max(first, second))
+        first = (offset - width) * inverse
+        second = (offset + width) * inverse
+        low = max(low, min(first, second))
+        high = min(high, max(first, second))
     return (low <= high) & (low < np.inf)
 
 
@@ -116,7 +127,10 @@ def _improve(
     table, boxes, links = tree
     for i in range(len(points)):
         point = (points[i, 0], points[i, 1], points[i, 2])
-        stack[0], gaps[0], top, best = 0, 0.0, 1, squares[i]
+        stack[0] = 0
+        gaps[0] = 0.0
+        top = 1
+        best = squares[i]
         if in_order and i > 0:
             facets[i] = facets[i - 1]
             best = min(best, squared_distance(table, facets[i], point))
@@ -124,23 +138,28 @@ def _improve(
             top -= 1
             if gaps[top] >= best:
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             # In a large tree the time goes in waiting for memory, so all is asked for at once.
             for column in range(first * table.shape[1], (first + size) * table.shape[1], 8):
                 prefetch(table, column)
             for facet in range(first, first + size):
                 square = squared_distance(table, facet, point)
                 if square < best:
-                    best, facets[i] = square, facet
+                    best = square
+                    facets[i] = facet
             if size == 0:
                 for child in (first, first + 1):
                     if links[child, 1] == 0:
                         prefetch(links, 2 * links[child, 0])
                         for column in range(0, 40, 8):
                             prefetch(boxes, links[child, 0] * boxes.shape[1] + column)
-                left, right = squared_gap(boxes, first, point), squared_gap(boxes, first + 1, point)
-                stack[top], gaps[top] = first + (left < right), max(left, right)
-                stack[top + 1], gaps[top + 1] = first + (left >= right), min(left, right)
+                left = squared_gap(boxes, first, point)
+                right = squared_gap(boxes, first + 1, point)
+                stack[top] = first + (left < right)
+                gaps[top] = max(left, right)
+                stack[top + 1] = first + (left >= right)
+                gaps[top + 1] = min(left, right)
                 top += 2
         squares[i] = best
 
@@ -160,12 +179,16 @@ def _cast(
     for i in range(len(starts)):
         start = (starts[i, 0], starts[i, 1], starts[i, 2])
         direction = (directions[i, 0], directions[i, 1], directions[i, 2])
-        stack[0], top, hits[i], first_hits[i] = 0, 1, 0, np.inf
+        stack[0] = 0
+        top = 1
+        hits[i] = 0
+        first_hits[i] = np.inf
         while top > 0:
             top -= 1
             if not meets_box(boxes, stack[top], start, direction, np.inf, 0.0):
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             for facet in range(first, first + size):
                 t = crossing(table, facet, start, direction)
                 ignored = groups[facet] == groups[own[i]] if len(groups) else facet == own[i]
@@ -173,7 +196,8 @@ def _cast(
                     hits[i] += 1
                     first_hits[i] = min(first_hits[i], t)
             if size == 0:
-                stack[top], stack[top + 1] = first, first + 1
+                stack[top] = first
+                stack[top + 1] = first + 1
                 top += 2
 
 
@@ -191,24 +215,30 @@ def _meet(
 ) -> tuple[int, int]:
     """Go on from segment `done` while there is room. Returns the segments and contacts so far."""
     table, boxes, links = tree
-    count, reach = 0, thickness + 2 * max(margin, 0.0)
+    count = 0
+    reach = thickness + 2 * max(margin, 0.0)
     while done < len(starts) and count + len(table) <= len(pairs):
         start = (starts[done, 0], starts[done, 1], starts[done, 2])
         step = (steps[done, 0], steps[done, 1], steps[done, 2])
-        stack[0], top = 0, 1
+        stack[0] = 0
+        top = 1
         while top > 0:
             top -= 1
             if not meets_box(boxes, stack[top], start, step, 1.0, reach):
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             for facet in range(first, first + size):
                 low, high = contact(table, facet, start, step, thickness, margin)
                 if low <= high:
-                    pairs[count, 0], pairs[count, 1] = done, facet
-                    spans[count, 0], spans[count, 1] = low, high
+                    pairs[count, 0] = done
+                    pairs[count, 1] = facet
+                    spans[count, 0] = low
+                    spans[count, 1] = high
                     count += 1
             if size == 0:
-                stack[top], stack[top + 1] = first, first + 1
+                stack[top] = first
+                stack[top + 1] = first + 1
                 top += 2
         done += 1
     return done, count

@@ -18,11 +18,13 @@ from ..._arguments import Floats
 from ..._compile import intrinsic
 from ._table import planes_and_legs
 
-WIDTH, COLUMNS = 8, 16
+WIDTH = 8
+COLUMNS = 16
 # The most by which rounding changes a distance, for points and triangles in a cube of side 1.
 ERROR = 1e-6
 _CACHE_LINE = 64
-_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INDEX = ir.IntType(32)
 
 
 def single_table(table: Floats, centre: Floats, side: float) -> NDArray[np.float32]:
@@ -31,7 +33,8 @@ def single_table(table: Floats, centre: Floats, side: float) -> NDArray[np.float
     start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
     rows = memory[start : start + COLUMNS * len(table)].reshape(-1, COLUMNS)
     planes, legs = planes_and_legs(table, centre, side)
-    rows[:, :12], rows[:, 12:15] = planes.reshape(-1, 12), legs
+    rows[:, :12] = planes.reshape(-1, 12)
+    rows[:, 12:15] = legs
     return rows.ravel()
 
 
@@ -83,7 +86,9 @@ def _squared_distances(quads: list[list[_Wide]], point: list[_Wide]) -> _Wide:
     past = u.max(zero - u) - base
     slope = (height * v - base * past) / (x.constant(1e-30) + base * base + height * height)
     share = slope.max(zero).min(x.constant(1.0))
-    sideways, upward, beyond = past + share * base, v - share * height, past.max(zero)
+    sideways = past + share * base
+    upward = v - share * height
+    beyond = past.max(zero)
     # Where both legs underflow, nothing counts as over the triangle.
     over = (height * past + base * v).if_negative(zero, sideways * sideways + upward * upward)
     return h * h + v.if_negative(beyond * beyond + v * v, over)
@@ -116,7 +121,8 @@ class _Wide:
     """A vector in LLVM's code. Arithmetic on it emits the instructions."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     def __add__(self, other: _Wide) -> _Wide:
         return self._apply(self.builder.fadd, other)

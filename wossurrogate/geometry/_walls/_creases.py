@@ -34,11 +34,14 @@ class Creases(NamedTuple):
         order = np.lexsort(ridges.T)
         is_repeat = (ridges[order[1:]] == ridges[order[:-1]]).all(axis=1)
         slots = np.array([order[:-1][is_repeat], order[1:][is_repeat]])
-        ridges, pairs = ridges[slots[0]], slots % len(facets)
-        start, along = points[ridges[:, 0]], points[ridges[:, -1]] - points[ridges[:, 0]]
+        ridges = ridges[slots[0]]
+        pairs = slots % len(facets)
+        start = points[ridges[:, 0]]
+        along = points[ridges[:, -1]] - points[ridges[:, 0]]
         arms = points[facets.T.ravel()[slots]] - start
         arms -= along * (dots(arms, along) / (dots(along, along) + 1e-300))[..., None]
-        extents, (first, second) = lengths(arms), normals[pairs]
+        extents = lengths(arms)
+        (first, second) = normals[pairs]
         angles = 2 * np.arctan2(lengths(first - second), lengths(first + second))
         # A sliver's normal is lost in rounding, and more than two facets make no simple crease.
         is_sliver = extents.min(axis=0) < 1e-10 * np.ptp(points)

@@ -18,8 +18,11 @@ class EllipsoidSurface(Surface):
     separates_parts = is_convex = True
 
     def __init__(self, center: Floats, radius: float, geometry: Geometry, place: Placement) -> None:
-        self._geometry, self._place, frame = geometry, place, place.frame
-        self._matrix, self._shift = frame.matrix / radius, (frame.origin - center) / radius
+        self._geometry = geometry
+        self._place = place
+        frame = place.frame
+        self._matrix = frame.matrix / radius
+        self._shift = (frame.origin - center) / radius
         self._zero = np.zeros(len(center))
         slack = np.inf if place.is_alone else 2 * place.tolerance / radius
         stretches = np.linalg.eigvalsh(frame.matrix)
@@ -62,8 +65,11 @@ def _first_hits(
     normals: Floats,
     parts: Integers,
 ) -> None:
-    n, matrix, zero = starts.shape[1], packed_table(parameters, 0), packed_row(parameters, 2)
-    points, own = affine(matrix, packed_row(parameters, 1), starts, n), packed_row(parameters, 3)
+    n = starts.shape[1]
+    matrix = packed_table(parameters, 0)
+    zero = packed_row(parameters, 2)
+    points = affine(matrix, packed_row(parameters, 1), starts, n)
+    own = packed_row(parameters, 3)
     _onto_unit_sphere(points, affine(matrix, zero, moves, n), own[0], own[1], shares)
     _normalise(affine(matrix, zero, points, n), own[0], normals)
     for i in range(n):
@@ -76,23 +82,29 @@ def _onto_unit_sphere(
 ) -> None:
     """The shares at which steps leave the unit ball, or for sign -1 enter it. Points move there."""
     n = points.shape[1]
-    levels, slopes = np.empty(n), np.empty(n)
+    levels = np.empty(n)
+    slopes = np.empty(n)
     for i in range(n):
-        levels[i], slopes[i], shares[i] = -1.0, 0.0, 0.0
+        levels[i] = -1.0
+        slopes[i] = 0.0
+        shares[i] = 0.0
     for axis in range(len(points)):
-        point, step = points[axis], steps[axis]
+        point = points[axis]
+        step = steps[axis]
         for i in range(n):
             levels[i] += point[i] * point[i]
             slopes[i] += point[i] * step[i]
             shares[i] += step[i] * step[i]
     for i in range(n):
         level = 0.0 if (sign * levels[i] > 0.0) & (sign * levels[i] < slack) else levels[i]
-        root, slope = sign * np.sqrt(slopes[i] * slopes[i] - level * shares[i]), slopes[i]
+        root = sign * np.sqrt(slopes[i] * slopes[i] - level * shares[i])
+        slope = slopes[i]
         # Of the two forms of a quadratic's root, the one that does not cancel.
         share = -level / (slope + root) if sign * slope > 0.0 else (root - slope) / shares[i]
         shares[i] = share if (share >= 0.0) & (share <= 1.0) else 2.0
     for axis in range(len(points)):
-        point, step = points[axis], steps[axis]
+        point = points[axis]
+        step = steps[axis]
         for i in range(n):
             point[i] += shares[i] * step[i]
 

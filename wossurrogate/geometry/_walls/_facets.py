@@ -24,10 +24,13 @@ class FacetSurface(Surface):
     def __init__(
         self, vertices: Floats, facets: Integers, parts: Integers, place: Placement
     ) -> None:
-        self._place, self._vertices, dim = place, vertices, vertices.shape[1]
+        self._place = place
+        self._vertices = vertices
+        dim = vertices.shape[1]
         self._points = place.frame.to_lanes(vertices).T
         tree, self._facets, order = build_tree(self._points, facets.astype(np.int64))
-        self._parts, own = parts[order].astype(np.int64), normals(tree.table)[:, :dim]
+        self._parts = parts[order].astype(np.int64)
+        own = normals(tree.table)[:, :dim]
         # A ray that crosses an even number of other facets starts outwards.
         shares = np.array([0.382, 0.618] if dim == 2 else [0.2764, 0.3291, 0.3945])
         centres = np.einsum("k,fki->fi", shares, self._points[self._facets])
@@ -41,18 +44,19 @@ class FacetSurface(Surface):
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
         assert self.compiled_hits is not None
-        n, floors, parts = len(parts), np.zeros(self._n_floors), parts.astype(np.int64)
-        none, tree = np.zeros(n), self.compiled_hits.parameters
+        n = len(parts)
+        floors = np.zeros(self._n_floors)
+        parts = parts.astype(np.int64)
+        none = np.zeros(n)
+        tree = self.compiled_hits.parameters
         chosen = _lower(
             tree, floors, self._parts, parts, lanes, none, none, 0.0, np.full(n, np.inf)
         )
         return self._outward.take(chosen, axis=1)
 
     def limit(self, lengths: Floats) -> Limit:
-        floors, creases = (
-            lengths[self._parts],
-            Creases.of(self._points, self._facets, self._outward.T),
-        )
+        floors = lengths[self._parts]
+        creases = Creases.of(self._points, self._facets, self._outward.T)
         own = floors[creases.facets]
         if (is_refused := creases.is_slit & (own.max(axis=1) > 0)).any():
             place = self._vertices[creases.vertices[is_refused][0]].mean(axis=0)
@@ -64,8 +68,10 @@ class FacetSurface(Surface):
         longest = float(floors.max()) if self._place.is_alone else np.inf
         # A ridge stands as a facet whose corners repeat.
         ridges = creases.vertices[:, [0, -1, -1][: self._facets.shape[1]]]
-        is_edge, bent = creases.is_singular & (own > 0), creases.lengths(own)
-        is_bent, is_short = ~is_edge & (bent < _NOTICEABLE * own), floors < longest
+        is_edge = creases.is_singular & (own > 0)
+        bent = creases.lengths(own)
+        is_bent = ~is_edge & (bent < _NOTICEABLE * own)
+        is_short = floors < longest
         # A tiny facet among long ones does not make the surface curve so tightly.
         bent = np.maximum(bent, own * 1e-3)
         features = self._features(
@@ -98,7 +104,8 @@ def _tree(parameters: Floats) -> tuple[Floats, Floats, Integers]:
 @inlined
 def _lists(parameters: Floats) -> tuple[Floats, Integers, Floats, Integers]:
     """The grid, where its lists start, and their distances and facets in alternate places."""
-    firsts, entries = packed_row(parameters, 4).view(np.int64), packed_row(parameters, 5)
+    firsts = packed_row(parameters, 4).view(np.int64)
+    entries = packed_row(parameters, 5)
     return packed_row(parameters, 3), firsts, entries.view(np.float32), entries.view(np.int32)
 
 
@@ -106,11 +113,13 @@ def _lists(parameters: Floats) -> tuple[Floats, Integers, Floats, Integers]:
 def _lower_to_features(
     lanes: Floats, gaps: Floats, reach: Floats, edge: float, parameters: Floats, out: Floats
 ) -> None:
-    longest, any_part = packed_row(parameters, 0)[0], np.empty(0, np.int64)
+    longest = packed_row(parameters, 0)[0]
+    any_part = np.empty(0, np.int64)
     for i in range(len(out)):
         out[i] = min(out[i], longest * reach[i])
     for k in range(1, 3):
-        tree, factor = packed_row(parameters, k), edge if k == 1 else 1.0
+        tree = packed_row(parameters, k)
+        factor = edge if k == 1 else 1.0
         if len(tree):
             _lower(tree, packed_row(tree, 6), any_part, any_part, lanes, gaps, reach, factor, out)
 
@@ -121,7 +130,8 @@ def _least_below(links: Integers, own: Floats) -> Floats:
     for facet in range(len(own)):
         floors[len(links) + facet] = own[facet]
     for node in range(len(links) - 1, -1, -1):
-        first, size = links[node, 0], links[node, 1]
+        first = links[node, 0]
+        size = links[node, 1]
         floors[node] = np.inf if size else min(floors[first], floors[first + 1])
         for facet in range(first, first + size):
             floors[node] = min(floors[node], own[facet])
@@ -141,18 +151,25 @@ def _lower(
     out: Floats,
 ) -> Integers:
     """Lower `out` to the least max(distance, reach × factor × floor), and say for which facet."""
-    (table, boxes, links), (grid, firsts, distances, listed) = _tree(tree), _lists(tree)
-    stack, bounds = np.empty(STACK_SIZE, np.int64), np.empty(STACK_SIZE)
+    (table, boxes, links) = _tree(tree)
+    (grid, firsts, distances, listed) = _lists(tree)
+    stack = np.empty(STACK_SIZE, np.int64)
+    bounds = np.empty(STACK_SIZE)
     chosen = np.empty(len(out), np.int64)
     for i in range(len(out)):
         chosen[i] = 0
         if gaps[i] >= out[i]:
             continue
         point = (lanes[0, i], lanes[1, i], lanes[2, i] if len(lanes) == 3 else 0.0)
-        stack[0], bounds[0], top, best, scale = 0, 0.0, 1, out[i] * out[i], factor * reach[i]
+        stack[0] = 0
+        bounds[0] = 0.0
+        top = 1
+        best = out[i] * out[i]
+        scale = factor * reach[i]
         at, offset = locate(grid, firsts, point)
         while True:  # The list ends with a bound on all other facets, for the tree's root.
-            gap, facet = (distances[at] - offset) * grid[3], int(listed[at + 1])
+            gap = (distances[at] - offset) * grid[3]
+            facet = int(listed[at + 1])
             bounds[0] = max(gap, scale * floors[0]) ** 2
             if bounds[0] >= best or facet < 0:
                 break
@@ -160,23 +177,28 @@ def _lower(
             if floor < best and (len(wanted) == 0 or parts[facet] == wanted[i]):
                 square = max(squared_distance(table, facet, point), floor)
                 if square < best:
-                    best, chosen[i] = square, facet
+                    best = square
+                    chosen[i] = facet
             at += 2
         while top > 0:
             top -= 1
             if bounds[top] >= best:
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             for facet in range(first, first + size):
                 floor = (scale * floors[len(links) + facet]) ** 2
                 square = max(squared_distance(table, facet, point), floor)
                 if square < best and (len(wanted) == 0 or parts[facet] == wanted[i]):
-                    best, chosen[i] = square, facet
+                    best = square
+                    chosen[i] = facet
             if size == 0:
                 left = max(squared_gap(boxes, first, point), (scale * floors[first]) ** 2)
                 right = max(squared_gap(boxes, first + 1, point), (scale * floors[first + 1]) ** 2)
-                stack[top], bounds[top] = first + (left < right), max(left, right)
-                stack[top + 1], bounds[top + 1] = first + (left >= right), min(left, right)
+                stack[top] = first + (left < right)
+                bounds[top] = max(left, right)
+                stack[top + 1] = first + (left >= right)
+                bounds[top + 1] = min(left, right)
                 top += 2
         out[i] = np.sqrt(best)
     return chosen
@@ -191,10 +213,13 @@ def _first_facets(
     outward: Floats,
     parts: Integers,
 ) -> None:
-    (table, boxes, links), stack = _tree(parameters), np.empty(STACK_SIZE, np.int64)
+    (table, boxes, links) = _tree(parameters)
+    stack = np.empty(STACK_SIZE, np.int64)
     grid, firsts, distances, listed = _lists(parameters)
-    signs, own_outward = packed_row(parameters, 6), packed_table(parameters, 7)
-    own_parts, tolerance = packed_table(parameters, 8).view(np.int64), packed_row(parameters, 9)[0]
+    signs = packed_row(parameters, 6)
+    own_outward = packed_table(parameters, 7)
+    own_parts = packed_table(parameters, 8).view(np.int64)
+    tolerance = packed_row(parameters, 9)[0]
     is_solid = len(starts) == 3
     for i in range(starts.shape[1]):
         start = (starts[0, i], starts[1, i], starts[2, i] if is_solid else 0.0)
@@ -202,25 +227,31 @@ def _first_facets(
         middle = (start[0] + move[0] / 2, start[1] + move[1] / 2, start[2] + move[2] / 2)
         at, reach = locate(grid, firsts, middle)
         reach += (np.sqrt(move[0] ** 2 + move[1] ** 2 + move[2] ** 2) / 2 + 2 * tolerance) / grid[3]
-        best, chosen = 2.0, 0
+        best = 2.0
+        chosen = 0
         while distances[at] <= reach and listed[at + 1] >= 0:
             facet = int(listed[at + 1])
             share = _share(table, facet, signs[facet], start, move, tolerance)
             if share < best:
-                best, chosen = share, facet
+                best = share
+                chosen = facet
             at += 2
-        stack[0], top = 0, int(distances[at] <= reach)
+        stack[0] = 0
+        top = int(distances[at] <= reach)
         while top > 0:
             top -= 1
             if not meets_box(boxes, stack[top], start, move, min(best, 1.0), 2 * tolerance):
                 continue
-            first, size = links[stack[top], 0], links[stack[top], 1]
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
             for facet in range(first, first + size):
                 share = _share(table, facet, signs[facet], start, move, tolerance)
                 if share < best:
-                    best, chosen = share, facet
+                    best = share
+                    chosen = facet
             if size == 0:
-                stack[top], stack[top + 1] = first, first + 1
+                stack[top] = first
+                stack[top + 1] = first + 1
                 top += 2
         shares[i] = best
         parts[i] = own_parts[0, chosen]
@@ -233,7 +264,8 @@ def _share(
     table: Floats, facet: int, sign: float, start: Vector, move: Vector, tolerance: float
 ) -> float:
     """The share of the move at which it leaves through the facet, or 2."""
-    room, rate = -sign * local(table, facet, start)[2], sign * turned(table, facet, move)[2]
+    room = -sign * local(table, facet, start)[2]
+    rate = sign * turned(table, facet, move)[2]
     if (rate > 0.0) & (room > -tolerance) & (room <= rate):
         t = max(room, 0.0) / rate
         point = (start[0] + t * move[0], start[1] + t * move[1], start[2] + t * move[2])

@@ -14,11 +14,15 @@ class FlatBoxSurface(Surface):
     """`faces` are flat boxes of shape (m, 2, d). Side 2k faces down axis k, and 2k + 1 up it."""
 
     def __init__(self, faces: Floats, sides: Integers, parts: Integers, place: Placement) -> None:
-        frame, scale = place.frame, np.linalg.norm(place.frame.matrix, axis=1)
-        self._normals, self._place = frame.matrix / scale[:, None], place
+        frame = place.frame
+        scale = np.linalg.norm(place.frame.matrix, axis=1)
+        self._normals = frame.matrix / scale[:, None]
+        self._place = place
         self._faces = np.ascontiguousarray((faces - frame.origin) / scale)
-        self._axes, self._signs = sides.astype(np.int64) // 2, place.sign * (2.0 * (sides % 2) - 1)
-        self._parts, self.cost = parts.astype(np.int64), 10.0 + 2.0 * len(faces)
+        self._axes = sides.astype(np.int64) // 2
+        self._signs = place.sign * (2.0 * (sides % 2) - 1)
+        self._parts = parts.astype(np.int64)
+        self.cost = 10.0 + 2.0 * len(faces)
         self._outward = np.ascontiguousarray(self._normals[self._axes].T * self._signs)
         self._face_of_part = np.zeros(parts.max() + 1, np.int64)
         self._face_of_part[parts] = np.arange(len(parts))
@@ -34,12 +38,11 @@ class FlatBoxSurface(Surface):
 
     def limit(self, lengths: Floats) -> Limit:
         is_square = self._place.frame.is_diagonal
-        floors, edges = lengths[self._parts] * (1.0 if is_square else 0.5), self._reentrant_edges()
+        floors = lengths[self._parts] * (1.0 if is_square else 0.5)
+        edges = self._reentrant_edges()
         longest = float(floors.max()) if self._place.is_alone else np.inf
-        boxes, floors = (
-            np.concatenate([self._faces[floors < longest], edges]),
-            floors[floors < longest],
-        )
+        boxes = np.concatenate([self._faces[floors < longest], edges])
+        floors = floors[floors < longest]
 
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
             np.minimum(out, longest * reach, out=out)
@@ -50,11 +53,13 @@ class FlatBoxSurface(Surface):
 
     def _reentrant_edges(self) -> Floats:
         """Where a face touches one across another axis that goes on to its outer side."""
-        faces, edges = self._faces, [self._faces[:0]]
+        faces = self._faces
+        edges = [self._faces[:0]]
         for face, axis, sign in zip(faces, self._axes, self._signs, strict=True):
             goes_out = sign * (faces[:, int(sign > 0), axis] - face[0, axis]) > 0
             others = faces[goes_out & (self._axes > axis)]
-            low, high = np.maximum(others[:, 0], face[0]), np.minimum(others[:, 1], face[1])
+            low = np.maximum(others[:, 0], face[0])
+            high = np.minimum(others[:, 1], face[1])
             edges.append(np.stack([low, high], axis=1)[(low <= high).all(axis=1)])
         return np.concatenate(edges)
 
@@ -74,13 +79,16 @@ def _lower_to_boxes(
         out[i] *= out[i]
     for box in range(len(boxes)):
         for axis in range(len(heights)):
-            row, low, high = heights[axis], boxes[box, 0, axis], boxes[box, 1, axis]
+            row = heights[axis]
+            low = boxes[box, 0, axis]
+            high = boxes[box, 1, axis]
             for i in range(len(out)):
                 square = max(max(low - row[i], row[i] - high), 0.0) ** 2
                 squares[i] = squares[i] + square if is_square else max(squares[i], square)
         floor = floors[box]
         for i in range(len(out)):
-            out[i], squares[i] = min(out[i], max(squares[i], (floor * reach[i]) ** 2)), 0.0
+            out[i] = min(out[i], max(squares[i], (floor * reach[i]) ** 2))
+            squares[i] = 0.0
     for i in range(len(out)):
         out[i] = np.sqrt(out[i])
 
@@ -90,18 +98,25 @@ def _first_faces(
     heights: Floats, rates: Floats, faces: Floats, axes: Integers, signs: Floats, tolerance: float
 ) -> tuple[Floats, Integers]:
     dim, n = heights.shape
-    shares, chosen = np.full(n, 2.0), np.zeros(n, np.int64)
+    shares = np.full(n, 2.0)
+    chosen = np.zeros(n, np.int64)
     trials = np.empty(n)
     for face in range(len(faces)):
-        normal, sign = axes[face], signs[face]
-        row, moved, level = heights[normal], rates[normal], faces[face, 0, normal]
+        normal = axes[face]
+        sign = signs[face]
+        row = heights[normal]
+        moved = rates[normal]
+        level = faces[face, 0, normal]
         for i in range(n):
-            room, rate = sign * (level - row[i]), sign * moved[i]
+            room = sign * (level - row[i])
+            rate = sign * moved[i]
             trials[i] = max(room, 0.0) / rate if (rate > 0.0) & (room > -tolerance) else 2.0
         for axis in range(dim):
             if axis != normal:
-                row, moved = heights[axis], rates[axis]
-                low, high = faces[face, 0, axis] - tolerance, faces[face, 1, axis] + tolerance
+                row = heights[axis]
+                moved = rates[axis]
+                low = faces[face, 0, axis] - tolerance
+                high = faces[face, 1, axis] + tolerance
                 for i in range(n):
                     place = row[i] + trials[i] * moved[i]
                     trials[i] = trials[i] if (place >= low) & (place <= high) else 2.0

@@ -8,10 +8,12 @@ from ..._arguments import Floats, Integers
 from .._geometry import Geometry
 from ._surface import Hits, Limit, Placement, Surface
 
-_BISECTIONS, _SECANTS = 5, 3
+_BISECTIONS = 5
+_SECANTS = 3
 # A ball outside the wall fits if the function at its centre is at least this share of what a
 # plane would give. It is shrunk at most this often.
-_FITS, _SHRINKINGS = 0.9, 6
+_FITS = 0.9
+_SHRINKINGS = 6
 _CURVATURE_STEP = 0.05  # As a share of that ball's radius.
 
 
@@ -26,7 +28,8 @@ class ImplicitSurface(Surface):
     separates_parts = True
 
     def __init__(self, geometry: Geometry, size: float, place: Placement) -> None:
-        self._geometry, self._place = geometry, place
+        self._geometry = geometry
+        self._place = place
         self._step = max(1e-7 * size, np.sqrt(place.tolerance * size) / 10)
         self.cost = geometry.cost * (_BISECTIONS + _SECANTS + 4 * len(place.frame.origin))
 
@@ -36,8 +39,12 @@ class ImplicitSurface(Surface):
         outer = self._values(starts + moves)
         if not len(rows := np.flatnonzero(outer < 0)):
             return hits
-        starts, moves, outer = starts[:, rows], moves[:, rows], outer[rows]
-        low, high, inner = np.zeros(len(rows)), np.ones(len(rows)), self._values(starts)
+        starts = starts[:, rows]
+        moves = moves[:, rows]
+        outer = outer[rows]
+        low = np.zeros(len(rows))
+        high = np.ones(len(rows))
+        inner = self._values(starts)
         # A hit is found only roughly, so a move that starts from one may start just outside.
         is_met = self._place.is_alone | (inner > -self._step)
         inner = np.maximum(inner, 0.0)
@@ -46,13 +53,16 @@ class ImplicitSurface(Surface):
             share = low + weight * (high - low)
             value = self._values(starts + share * moves)
             is_inside = value >= 0
-            low, inner = np.where(is_inside, share, low), np.where(is_inside, value, inner)
-            high, outer = np.where(is_inside, high, share), np.where(is_inside, outer, value)
+            low = np.where(is_inside, share, low)
+            inner = np.where(is_inside, value, inner)
+            high = np.where(is_inside, high, share)
+            outer = np.where(is_inside, outer, value)
         normals = self.normals(starts + share * moves, rows)
         # At a crease, or where it grazes, a move may seem to enter. It is then sent straight back.
         is_entering = (normals * moves).sum(axis=0) <= 0
         normals[:, is_entering] = _unit(moves[:, is_entering])
-        hits.shares[rows], hits.normals[:, rows] = np.where(is_met, share, 2.0), normals
+        hits.shares[rows] = np.where(is_met, share, 2.0)
+        hits.normals[:, rows] = normals
         return hits
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
@@ -64,7 +74,8 @@ class ImplicitSurface(Surface):
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
             rows = np.flatnonzero(gaps < out)
             values = self._values(points := lanes[:, rows])
-            floors, near = np.zeros(len(rows)), np.abs(values) < length * reach[rows]
+            floors = np.zeros(len(rows))
+            near = np.abs(values) < length * reach[rows]
             if near.any():
                 feet, radii = self._outer_balls(points[:, near], values[near], length)
                 bends = self._curvatures(feet, _CURVATURE_STEP * radii + self._step) * length
@@ -81,12 +92,14 @@ class ImplicitSurface(Surface):
         slopes = self._slopes(points)
         rates = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
         outward = -slopes / rates
-        feet, radii = points + outward * values / rates, np.full(len(values), longest)
+        feet = points + outward * values / rates
+        radii = np.full(len(values), longest)
         rows = np.arange(len(values))
         for _ in range(_SHRINKINGS):
             depths = -self._values(feet[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
             is_tight = depths < _FITS * radii[rows]
-            rows, depths = rows[is_tight], depths[is_tight]
+            rows = rows[is_tight]
+            depths = depths[is_tight]
             radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
         return feet, radii
 

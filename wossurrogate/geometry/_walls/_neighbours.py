@@ -26,8 +26,10 @@ def neighbours(tree: Tree, points: Floats) -> tuple[Floats, Integers, Floats]:
 
     An entry of a list holds a distance and a facet, in 32 bits each.
     """
-    corner, extent = points.min(axis=0), np.ptp(points, axis=0)
-    diameter, dim = float(np.linalg.norm(extent)), len(extent)
+    corner = points.min(axis=0)
+    extent = np.ptp(points, axis=0)
+    diameter = float(np.linalg.norm(extent))
+    dim = len(extent)
     side = (np.maximum(extent, diameter / 64).prod() / _N_CELLS[dim]) ** (1 / dim)
     shape = np.append(np.ceil(extent / side), [1] * (3 - dim)).astype(np.int64)
     corner = in_space(corner) - [0, 0, side / 2 * (dim == 2)]
@@ -36,10 +38,13 @@ def neighbours(tree: Tree, points: Floats) -> tuple[Floats, Integers, Floats]:
     facets, distances = list_facets(tree, centres, reach)
     is_crowded = distances[:, 0] < _CROWDED * side
     counts = np.where(is_crowded, 0, facets[:, 0])
-    rows, is_used = np.arange(len(counts)), np.arange(facets.shape[1]) <= counts[:, None]
+    rows = np.arange(len(counts))
+    is_used = np.arange(facets.shape[1]) <= counts[:, None]
     complete = np.where(is_crowded, 0.0, distances[:, 0])
-    facets, distances = np.roll(facets, -1, axis=1), np.roll(distances, -1, axis=1)
-    facets[rows, counts], distances[rows, counts] = -1, complete
+    facets = np.roll(facets, -1, axis=1)
+    distances = np.roll(distances, -1, axis=1)
+    facets[rows, counts] = -1
+    distances[rows, counts] = complete
     entries = np.empty((is_used.sum(), 2), np.float32)
     entries[:, 0] = distances[is_used] / side * (1 - 1e-6)
     entries.view(np.int32)[:, 1] = facets[is_used]
@@ -50,9 +55,11 @@ def neighbours(tree: Tree, points: Floats) -> tuple[Floats, Integers, Floats]:
 @inlined
 def locate(grid: Floats, firsts: Integers, point: Vector) -> tuple[int, float]:
     """Where the nearest cell's list starts, and the point's distance from its centre, in sides."""
-    cell, square = 0.0, 0.0
+    cell = 0.0
+    square = 0.0
     for axis in range(3):
         place = (point[axis] - grid[axis]) * (1.0 / grid[3])
         index = min(np.floor(place), grid[4 + axis] - 1.0) if place > 0.0 else 0.0
-        cell, square = cell * grid[4 + axis] + index, square + (place - index - 0.5) ** 2
+        cell = cell * grid[4 + axis] + index
+        square = square + (place - index - 0.5) ** 2
     return firsts[np.uint64(cell)], np.sqrt(square)

@@ -25,11 +25,14 @@ class SlabSurface(Surface):
     def __init__(
         self, normals: Floats, low: Floats, high: Floats, parts: Integers, place: Placement
     ) -> None:
-        tilted, shifts = normals @ place.frame.matrix, normals @ place.frame.origin
+        tilted = normals @ place.frame.matrix
+        shifts = normals @ place.frame.origin
         scales = np.linalg.norm(tilted, axis=1)
         self._normals = np.ascontiguousarray(tilted / scales[:, None])
-        self._low, self._high = (low - shifts) / scales, (high - shifts) / scales
-        self._place, self._parts = place, parts.astype(np.int64)
+        self._low = (low - shifts) / scales
+        self._high = (high - shifts) / scales
+        self._place = place
+        self._parts = parts.astype(np.int64)
         self._is_aligned = np.array_equal(self._normals, np.eye(normals.shape[1]))
         self.cost = (2.0 if self._is_aligned else 2.0 + 0.25 * normals.shape[1]) * len(low)
         self._is_face = np.isfinite(np.column_stack([low, high])).ravel()
@@ -45,17 +48,22 @@ class SlabSurface(Surface):
             self.compiled_hits = BoundKernel(_first_faces, packed(*self._slabs, *faces))
 
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
-        place, n = self._place, starts.shape[1]
+        place = self._place
+        n = starts.shape[1]
         if place.is_alone:
             return super().first_hits(starts, moves)
-        heights, rates = self._heights(starts, n), self._heights(moves, n)
-        (shares, backwards), (faces, entered) = np.empty((2, n)), np.empty((2, n), np.int64)
+        heights = self._heights(starts, n)
+        rates = self._heights(moves, n)
+        (shares, backwards) = np.empty((2, n))
+        (faces, entered) = np.empty((2, n), np.int64)
         slabs = heights, rates, self._low, self._high
         _leave(*slabs, 1.0, place.tolerance, shares, faces)
         _leave(*slabs, -1.0, place.tolerance, backwards, entered)
         is_met = -backwards <= shares
         if place.sign < 0:
-            is_met, shares, faces = -backwards < shares, -backwards, entered
+            is_met = -backwards < shares
+            shares = -backwards
+            faces = entered
         slack = place.tolerance / np.abs(rates[faces // 2, np.arange(n)]).clip(1e-300)
         shares[~is_met | (shares < -slack)] = np.inf
         return Hits(np.maximum(shares, 0.0), self._outward.take(faces, axis=1), self._parts[faces])
@@ -66,15 +74,18 @@ class SlabSurface(Surface):
     def limit(self, lengths: Floats) -> Limit:
         cosines = np.abs(self._normals @ self._normals.T)
         share = 1.0 if np.minimum(cosines, 1 - cosines).max() < 1e-9 else _OBLIQUE_SHARE
-        floors, place = np.where(self._is_face, share * lengths[self._parts], np.inf), self._place
+        floors = np.where(self._is_face, share * lengths[self._parts], np.inf)
+        place = self._place
         planes = CompiledLimit(_lower_to_planes, packed(*self._slabs, floors))
         if place.is_alone:
             return planes
 
         def lower(lanes: Floats, gaps: Floats, reach: Floats, edge: float, out: Floats) -> None:
             heights = self._heights(lanes, len(out))
-            below, above = self._low[:, None], self._high[:, None]
-            below, above = below - heights[:, : len(out)], heights[:, : len(out)] - above
+            below = self._low[:, None]
+            above = self._high[:, None]
+            below = below - heights[:, : len(out)]
+            above = heights[:, : len(out)] - above
             to_planes = np.full(len(out), np.inf)
             planes(lanes, gaps, reach, edge, to_planes)
             if place.sign < 0 and len(heights) > 1:
@@ -101,13 +112,18 @@ def _larger(a: float, b: float) -> float:
 def _lower_to_planes(
     heights: Floats, gaps: Floats, reach: Floats, edge: float, parameters: Floats, out: Floats
 ) -> None:
-    low, high = packed_row(parameters, 2), packed_row(parameters, 3)
-    tilt, floors = packed_table(parameters, 0), packed_row(parameters, 4)
+    low = packed_row(parameters, 2)
+    high = packed_row(parameters, 3)
+    tilt = packed_table(parameters, 0)
+    floors = packed_row(parameters, 4)
     if len(tilt):
         heights = affine(tilt, packed_row(parameters, 1), heights, len(out))
     for slab in range(len(low)):
-        row, bottom, top = heights[slab], low[slab], high[slab]
-        first, second = floors[2 * slab], floors[2 * slab + 1]
+        row = heights[slab]
+        bottom = low[slab]
+        top = high[slab]
+        first = floors[2 * slab]
+        second = floors[2 * slab + 1]
         for i in range(len(out)):
             below = _larger(abs(row[i] - bottom), first * reach[i])
             above = _larger(abs(top - row[i]), second * reach[i])
@@ -129,9 +145,13 @@ def _leave(
     """Write the least share of `way` times each move at which it leaves a slab, and that face."""
     n = heights.shape[1]
     for i in range(n):
-        shares[i], faces[i] = np.inf, 0
+        shares[i] = np.inf
+        faces[i] = 0
     for slab in range(len(low)):
-        row, moved, bottom, top = heights[slab], rates[slab], low[slab], high[slab]
+        row = heights[slab]
+        moved = rates[slab]
+        bottom = low[slab]
+        top = high[slab]
         for i in range(n):
             is_rising = way * moved[i] > 0.0
             room = top - row[i] if is_rising else row[i] - bottom
@@ -151,15 +171,22 @@ def _first_faces(
     normals: Floats,
     faces: Integers,
 ) -> None:
-    n, tilt, zero = starts.shape[1], packed_table(parameters, 0), packed_row(parameters, 1)
+    n = starts.shape[1]
+    tilt = packed_table(parameters, 0)
+    zero = packed_row(parameters, 1)
     if len(tilt):
-        starts, moves = affine(tilt, zero, starts, n), affine(tilt, zero, moves, n)
-    low, high = packed_row(parameters, 2), packed_row(parameters, 3)
+        starts = affine(tilt, zero, starts, n)
+        moves = affine(tilt, zero, moves, n)
+    low = packed_row(parameters, 2)
+    high = packed_row(parameters, 3)
     _leave(starts, moves, low, high, 1.0, packed_row(parameters, 4)[0], shares, faces)
-    outward, parts = packed_table(parameters, 5), packed_row(parameters, 6)
+    outward = packed_table(parameters, 5)
+    parts = packed_row(parameters, 6)
     for axis in range(len(outward)):
-        row, normal = outward[axis], normals[axis]
+        row = outward[axis]
+        normal = normals[axis]
         for i in range(n):
             normal[i] = row[np.uint64(faces[i])]
     for i in range(n):
-        shares[i], faces[i] = _larger(shares[i], 0.0), np.int64(parts[np.uint64(faces[i])])
+        shares[i] = _larger(shares[i], 0.0)
+        faces[i] = np.int64(parts[np.uint64(faces[i])])

@@ -104,7 +104,8 @@ class Surface(ABC):
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
         """Where moves of shape (d, m) first cross the boundary outwards."""
         assert self.compiled_hits is not None
-        n, (find, parameters) = starts.shape[1], self.compiled_hits
+        n = starts.shape[1]
+        (find, parameters) = self.compiled_hits
         hits = Hits(np.empty(n), np.zeros(starts.shape), np.zeros(n, np.int64))
         find(starts, moves, parameters, *hits)
         return hits
@@ -138,12 +139,14 @@ class Surface(ABC):
         self, starts: Floats, moves: Floats, ends: Floats, rays: Integers
     ) -> Iterator[Contacts]:
         for count in range(MOST_REFLECTIONS):
-            hits, is_last = self.first_hits(starts, moves), count == MOST_REFLECTIONS - 1
+            hits = self.first_hits(starts, moves)
+            is_last = count == MOST_REFLECTIONS - 1
             contacts = Contacts(*mirror(starts, moves, rays, *hits, ends, is_last))
             if not len(rays := contacts.rays):
                 return
             yield contacts
-            starts, moves = contacts.points, contacts.rests
+            starts = contacts.points
+            moves = contacts.rests
 
 
 @kernel
@@ -158,25 +161,42 @@ def mirror(
     is_last: bool,
 ) -> tuple[Floats, Integers, Integers]:
     """The `Contacts` of the moves that have `Hits`. Their columns of `ends` are reflected."""
-    dim, count, chosen = len(starts), 0, np.empty(len(rays) + 1, np.uint32)
+    dim = len(starts)
+    count = 0
+    chosen = np.empty(len(rays) + 1, np.uint32)
     for i in range(len(rays)):
         chosen[np.uint64(count)] = i
         count += shares[i] <= 1.0
     table = np.empty((3 * dim + 1, count))
-    depths, own_rays = table[3 * dim], np.empty(count, np.int64)
-    own_parts, goes_on = np.empty(count, np.int64), 0.0 if is_last else 1.0
+    depths = table[3 * dim]
+    own_rays = np.empty(count, np.int64)
+    own_parts = np.empty(count, np.int64)
+    goes_on = 0.0 if is_last else 1.0
     for j in range(count):
-        own_rays[j], own_parts[j], depths[j] = rays[chosen[j]], parts[chosen[j]], 0.0
+        own_rays[j] = rays[chosen[j]]
+        own_parts[j] = parts[chosen[j]]
+        depths[j] = 0.0
     for axis in range(dim):
-        start, move, outward = starts[axis], moves[axis], normals[axis]
-        point, rest, normal = table[axis], table[dim + axis], table[2 * dim + axis]
+        start = starts[axis]
+        move = moves[axis]
+        outward = normals[axis]
+        point = table[axis]
+        rest = table[dim + axis]
+        normal = table[2 * dim + axis]
         for j in range(count):
             i = chosen[j]
-            share, step, along = shares[i], move[i], outward[i]
-            point[j], rest[j], normal[j] = start[i] + share * step, (1.0 - share) * step, along
+            share = shares[i]
+            step = move[i]
+            along = outward[i]
+            point[j] = start[i] + share * step
+            rest[j] = (1.0 - share) * step
+            normal[j] = along
             depths[j] += (1.0 - share) * step * along
     for axis in range(dim):
-        point, rest, normal, end = table[axis], table[dim + axis], table[2 * dim + axis], ends[axis]
+        point = table[axis]
+        rest = table[dim + axis]
+        normal = table[2 * dim + axis]
+        end = ends[axis]
         for j in range(count):
             rest[j] -= 2.0 * depths[j] * normal[j]
             end[np.uint64(own_rays[j])] = point[j] + goes_on * rest[j]

@@ -21,15 +21,18 @@ class Equation:
 
     def __init__(self, problem: Problem, centres: Floats) -> None:
         domain = problem.domain
-        size, spread = np.ptp(domain.bounds, axis=0).max(), np.linalg.norm(problem.sigma)
+        size = np.ptp(domain.bounds, axis=0).max()
+        spread = np.linalg.norm(problem.sigma)
         speed = float(np.linalg.norm(problem.drift))
         # A walk leaves the domain before it leaves the narrowest slab, whatever the drift.
         slabs = np.ptp(domain.bounds, axis=0) ** 2 / (4 * np.diag(problem.covariance))
         time = 1 / max(1 / slabs.min(), problem.killing)
         # ½ tr(σσᵀD²u) is half the sum of the second derivatives along σ's columns.
-        step, lapse = _STEP * size * domain.dim**0.5 / spread, _STEP * size / (speed or 1.0)
+        step = _STEP * size * domain.dim**0.5 / spread
+        lapse = _STEP * size / (speed or 1.0)
         ahead = np.vstack([step * problem.sigma.T, lapse * problem.drift])
-        side, slope = np.full(domain.dim, 0.5 / step**2), 0.5 / lapse * bool(speed)
+        side = np.full(domain.dim, 0.5 / step**2)
+        slope = 0.5 / lapse * bool(speed)
         weights = np.hstack([side, slope, side, -slope, -2 * side.sum() - problem.killing])
         offsets = np.vstack([ahead, -ahead, np.zeros(domain.dim)])
         self._weights = time * weights
@@ -39,7 +42,8 @@ class Equation:
     @staticmethod
     def holds_for(problem: Problem) -> bool:
         """Whether these rows and the boundary values determine the solution."""
-        data, has_window = data_of(problem), hasattr(problem.domain, "window")
+        data = data_of(problem)
+        has_window = hasattr(problem.domain, "window")
         lacks_data = has_window or data.boundary.walls or data.concentrated or data.varying
         return isinstance(problem, EllipticProblem) and not lacks_data
 

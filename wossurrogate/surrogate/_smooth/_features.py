@@ -32,7 +32,8 @@ def feature_layers(
         [identity] * len(linear) + [np.square] * n_squares,
         _MARGIN,
     )
-    matrix, first = np.eye(len(linear), len(linear) + n_squares), len(linear)
+    matrix = np.eye(len(linear), len(linear) + n_squares)
+    first = len(linear)
     for row, face in zip(matrix[len(projections) :], faces, strict=True):
         row[first : first + len(face.signs)] = face.signs
         first += len(face.signs)

@@ -16,7 +16,9 @@ from ._equation import Equation
 from ._pool import Rows
 
 # Relative to the mean of the normal matrix's diagonal.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e4
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-14
+_MOST_DAMPING = 1e4
 # The share of a step over which the second derivative along it is differenced.
 _PROBE = 0.1
 # A step is refused if its second-order part is more than this share of its first-order part.
@@ -42,7 +44,8 @@ class Model(Protocol):
 
 def predictor(model: Model) -> Predictor:
     """u at any rows, by the model's present parameters."""
-    parameters, units = model.parameters, model.units
+    parameters = model.parameters
+    units = model.units
 
     def predict(points: Floats) -> Floats:
         blocks = np.array_split(points, len(points) // 4096 + 1)
@@ -59,7 +62,8 @@ class Descent:
     """
 
     def __init__(self, damping: float = _FIRST_DAMPING, stalled: float = 1e-5) -> None:
-        self._damping, self._stalled = damping, stalled
+        self._damping = damping
+        self._stalled = stalled
 
     def run(
         self,
@@ -75,7 +79,9 @@ class Descent:
         self._damping = min(self._damping, _FIRST_DAMPING)
         for count in range(1, n_steps + 1):
             jacobian = jacobian_of()
-            normal, gradient, loss = jacobian @ jacobian.T, jacobian @ current, current @ current
+            normal = jacobian @ jacobian.T
+            gradient = jacobian @ current
+            loss = current @ current
             while self._damping < _MOST_DAMPING:
                 if (solve := _damped_solver(normal, self._damping)) is not None:
                     velocity = -solve(gradient)
@@ -84,7 +90,8 @@ class Descent:
                     moved = model.parameters + velocity + bend
                     is_short = bend @ bend <= _MOST_ACCELERATION**2 * (velocity @ velocity)
                     if is_short and (trial := residuals(moved)) @ trial < loss:
-                        model.parameters, current = moved, trial
+                        model.parameters = moved
+                        current = trial
                         self._damping = max(self._damping / 3, _LEAST_DAMPING)
                         break
                 self._damping *= 2.5
@@ -99,10 +106,12 @@ def _least_squares(
     model: Model, rows: Rows, equation: Equation | None
 ) -> tuple[Callable[[Floats], Floats], Callable[[], Floats]]:
     """The residuals for any parameters, and their Jacobian at the model's own."""
-    inputs, (level, size) = model.inputs(rows.points), (model.units.level, model.units.size or 1.0)
+    inputs = model.inputs(rows.points)
+    (level, size) = (model.units.level, model.units.size or 1.0)
     targets = (rows.values - level) / size
     if equation is not None:
-        stencils, factor = model.inputs(equation.points), len(equation.values) ** -0.5
+        stencils = model.inputs(equation.points)
+        factor = len(equation.values) ** -0.5
         wanted = -equation.residuals(lambda points: np.full(len(points), level)) / size
 
     def residuals(parameters: Floats) -> Floats:

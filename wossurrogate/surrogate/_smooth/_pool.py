@@ -11,7 +11,8 @@ from .._labels import Labels, root_mean_square
 
 _MOST_NOISY_ROWS = 8000
 # A weight is this constant plus a running mean of the squared errors, relative to their own mean.
-_PLAIN_WEIGHT, _MEMORY = 0.5, 0.7
+_PLAIN_WEIGHT = 0.5
+_MEMORY = 0.7
 
 
 class Rows(NamedTuple):
@@ -29,14 +30,17 @@ class Pool:
     """
 
     def __init__(self, rng: np.random.Generator, weights: Floats | None = None) -> None:
-        self._rng, self._weights, self._emphasis = rng, weights, np.zeros(0)
+        self._rng = rng
+        self._weights = weights
+        self._emphasis = np.zeros(0)
 
     def draw(self, labels: Labels, errors: Floats, n: int) -> Rows:
         """At least n rows. Between calls, `labels` may only grow at the end."""
         if self._weights is None:
             weights, is_needed = self._weigh(labels, errors)
         else:
-            weights, is_needed = self._weights, np.ones(len(errors), bool)
+            weights = self._weights
+            is_needed = np.ones(len(errors), bool)
         # Noise averages out only over the rows that are used, so noisy ones all are, within reason.
         needed = self._sample(weights * is_needed, min(int(is_needed.sum()), _MOST_NOISY_ROWS))
         rest = self._sample(weights * ~is_needed, max(n - int(np.count_nonzero(needed)), n // 3))
@@ -46,7 +50,8 @@ class Pool:
 
     def _weigh(self, labels: Labels, errors: Floats) -> tuple[Floats, np.ndarray]:
         """The weights, and the rows whose noise is not small beside the model's error."""
-        excess, is_noisy = labels.significant(errors), labels.std > 0
+        excess = labels.significant(errors)
+        is_noisy = labels.std > 0
         usual = float(np.median(labels.std[is_noisy])) if is_noisy.any() else 0.0
         level = max(
             root_mean_square(excess), usual / 4, 1e-16 * np.abs(labels.values).max(), 1e-300

@@ -39,9 +39,14 @@ class RidgeModel:
         degree: int,
         sample: Floats,
     ) -> None:
-        self.units, self._faces, self._degree, self._dim = units, faces, degree, sample.shape[1]
-        self._n_directions, self._n_terms = len(directions), len(directions) + len(faces)
-        self._centres, self._radii = np.zeros((self._n_terms, 1)), np.ones((self._n_terms, 1))
+        self.units = units
+        self._faces = faces
+        self._degree = degree
+        self._dim = sample.shape[1]
+        self._n_directions = len(directions)
+        self._n_terms = len(directions) + len(faces)
+        self._centres = np.zeros((self._n_terms, 1))
+        self._radii = np.ones((self._n_terms, 1))
         weights = scaled_directions(directions, units.stretch)
         arguments = self._arguments(weights, self.inputs(sample))
         self._radii = _ROOM * np.ptp(arguments, axis=1, keepdims=True) / 2 + 1e-300
@@ -64,7 +69,8 @@ class RidgeModel:
         return np.clip(np.nan_to_num(total, nan=1e100), -1e100, 1e100)
 
     def jacobian(self, inputs: Floats) -> Floats:
-        (weights, series, _), z = self._blocks(self.parameters), inputs[: self._dim]
+        (weights, series, _) = self._blocks(self.parameters)
+        z = inputs[: self._dim]
         arguments = self._arguments(weights, inputs)
         slopes = chebval(arguments, chebder(series)[:, :, None], tensor=False) / self._radii
         basis = np.moveaxis(chebvander(arguments, self._degree), -1, 0)[1:]
@@ -75,10 +81,12 @@ class RidgeModel:
         weights, series, linear = self._blocks(self.parameters)
         projections = np.vstack([linear[:-1], weights])
         layers, matrix, shift = feature_layers(self.units, projections, self._faces)
-        centres, radii = np.append(0, self._centres), np.append(1, self._radii)
+        centres = np.append(0, self._centres)
+        radii = np.append(1, self._radii)
         curves: list[Any] = [identity, *map(Chebyshev, series.T)]
         layer = SmoothLayer(matrix / radii[:, None], (shift - centres) / radii, curves, _MARGIN)
-        size, level = self.units.size, self.units.level
+        size = self.units.size
+        level = self.units.level
         return SmoothNetwork(
             [*layers, layer], np.full(len(curves), size), size * linear[-1] + level
         )
@@ -99,7 +107,8 @@ class QuadraticModel:
     """A `Model`: any polynomial of degree 2. Its network is a sum of squares along its axes."""
 
     def __init__(self, units: Scaling) -> None:
-        self.units, self._pairs = units, np.triu_indices(len(units.centre) + 1)
+        self.units = units
+        self._pairs = np.triu_indices(len(units.centre) + 1)
         self.parameters = np.zeros(len(self._pairs[0]))
 
     def inputs(self, points: Floats) -> Floats:
@@ -112,7 +121,8 @@ class QuadraticModel:
         return np.vstack([row * inputs[k:] for k, row in enumerate(inputs)])
 
     def network(self) -> SmoothNetwork:
-        matrix, units = self._matrix(self.parameters), self.units
+        matrix = self._matrix(self.parameters)
+        units = self.units
         signs, axes = np.linalg.eigh(matrix[:-1, :-1])
         weight = np.vstack([2 * matrix[-1, :-1], axes.T]) * units.stretch
         curves = [identity] + [np.square] * len(signs)

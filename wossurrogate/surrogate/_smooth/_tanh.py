@@ -14,7 +14,8 @@ from .._scaling import Scaling, scaled_directions
 from ._features import feature_layers
 
 # A face with equation q gives the input _FACE_SCALE × asinh(q × exp(s) + t). s and t are fitted.
-_FACE_SCALE, _MOST_SHARPNESS = 0.3, 16.0
+_FACE_SCALE = 0.3
+_MOST_SHARPNESS = 16.0
 # How far beyond the sample points' range a compiled unit holds, as a share of that range.
 _MARGIN = 0.15
 
@@ -31,7 +32,9 @@ class TanhModel:
         sample: Floats,
         rng: np.random.Generator,
     ) -> None:
-        self.units, self._dim, self._is_projected = units, sample.shape[1], directions is not None
+        self.units = units
+        self._dim = sample.shape[1]
+        self._is_projected = directions is not None
         self._arguments = directions, faces, hidden, sample, rng
         self._faces = [face.normalised(sample) for face in faces]
         projection = np.zeros((0, self._dim)) if directions is None else directions
@@ -70,7 +73,8 @@ class TanhModel:
         hidden = np.maximum(hidden, _widths(size, self._shapes[2][1] - 1)).tolist()
         faces = [*faces, *([] if face is None else [face])]
         larger = TanhModel(self.units, directions, faces, hidden, sample, rng)
-        old, new = self._blocks(self.parameters), larger._blocks(larger.parameters)
+        old = self._blocks(self.parameters)
+        new = larger._blocks(larger.parameters)
         new[0][:], new[1][:, : old[1].shape[1]] = old[:2]
         for before, after in zip(old[2:], new[2:], strict=True):
             after[: len(before)] = 0.0
@@ -91,12 +95,14 @@ class TanhModel:
         return blocks[-1][0, :-1] @ values + blocks[-1][0, -1]
 
     def jacobian(self, inputs: Floats) -> Floats:
-        blocks, n = self._blocks(self.parameters), inputs.shape[1]
+        blocks = self._blocks(self.parameters)
+        n = inputs.shape[1]
         features, arguments = self._features(blocks, inputs)
         layers = [features]
         for layer in blocks[2:-1]:
             layers.append(_with_ones(np.tanh(layer @ layers[-1])))
-        out, adjoint = np.empty((len(self.parameters), n)), np.ones((1, n))
+        out = np.empty((len(self.parameters), n))
+        adjoint = np.ones((1, n))
         views = [
             out[s].reshape(*shape, n) for s, shape in zip(self._slices, self._shapes, strict=True)
         ]
@@ -118,17 +124,22 @@ class TanhModel:
         projection = projection if self._is_projected else np.eye(self._dim)
         layers, matrix, shift = feature_layers(self.units, projection, self._faces)
         factors = np.append(np.ones(len(projection)), _steepness(sharpness))
-        matrix, shift = factors[:, None] * matrix, factors * shift
+        matrix = factors[:, None] * matrix
+        shift = factors * shift
         if self._faces:
             shift[len(projection) :] += offsets
             curves = [identity] * len(projection) + [_face_input] * len(self._faces)
             layers.append(SmoothLayer(matrix, shift, curves, _MARGIN / 3))
-            matrix, shift = np.eye(len(shift)), 0 * shift
+            matrix = np.eye(len(shift))
+            shift = 0 * shift
         for layer in hidden:
-            weight, bias = layer[:, :-1] @ matrix, layer[:, :-1] @ shift + layer[:, -1]
+            weight = layer[:, :-1] @ matrix
+            bias = layer[:, :-1] @ shift + layer[:, -1]
             layers.append(SmoothLayer(weight, bias, [np.tanh] * len(layer), _MARGIN))
-            matrix, shift = np.eye(len(layer)), np.zeros(len(layer))
-        size, level = self.units.size, self.units.level
+            matrix = np.eye(len(layer))
+            shift = np.zeros(len(layer))
+        size = self.units.size
+        level = self.units.level
         return SmoothNetwork(layers, size * last[0, :-1], size * last[0, -1] + level)
 
     def _blocks(self, parameters: Floats) -> list[Floats]:
