@@ -104,11 +104,11 @@ def assert_walkable(domain, n=100, ratio=1000):
     boundary = domain.sample_boundary(4 * n, 1)
     slack = 1e-14 * ratio * np.abs(domain.bounds).max() * domain.dim
     for matrix in frame_matrices(domain.dim, ratio):
-        geometry = domain._geometry(matrix)
+        geometry = domain.geometry(matrix)
         lanes = geometry.frame.to_lanes(np.concatenate([X, outside]))
         exits, parts = geometry.exits(lanes, lanes.shape[1])
         assert_on_boundary(domain, exits)
-        assert set(parts) <= {i for group in domain._part_groups().values() for i in group}
+        assert set(parts) <= {i for group in domain.part_groups().values() for i in group}
         reach = cdist(lanes.T, geometry.frame.to_lanes(np.concatenate([boundary, exits])).T).min(1)
         clearance = measure(geometry.clearance, lanes)
         radius = measure(geometry.radius, lanes[:, : len(X)])
@@ -130,5 +130,5 @@ def assert_shares(labels, shares):
 
 def parts_at(domain, point):
     """The names that cover the boundary nearest to a point."""
-    index = domain._nearest(np.array([point], dtype=float))[1][0]
-    return {name for name, group in domain._part_groups().items() if index in group}
+    index = domain.closest_points(np.array([point], dtype=float))[1][0]
+    return {name for name, group in domain.part_groups().items() if index in group}

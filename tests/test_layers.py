@@ -13,9 +13,10 @@ import pytest
 import wossurrogate
 
 ROOT = Path(wossurrogate.__file__).parent
-SHARED = ["_arguments", "_compile", "_native", "_optional", "_storage"]
+SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage"]
 PACKAGES = [
-    *("sampling", "tables", "geometry", "domains", "readers", "networks", "problems", "walks"),
+    *("sampling", "tables", "geometry", "domains", "readers", "networks", "formulas"),
+    *("problems", "walks"),
     *("controls", "estimators", "theory", "surrogate", "plot", "cli"),
 ]
 LAYERS = SHARED + PACKAGES

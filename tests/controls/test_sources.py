@@ -10,7 +10,6 @@ from wossurrogate.controls._budget import FitBudget
 from wossurrogate.controls._equation import Equation
 from wossurrogate.controls._sources import source_models
 from wossurrogate.domains import Ball, Box
-from wossurrogate.problems import data_of
 from wossurrogate.walks import Walker, walk_problem
 
 BOX = Box([1, -2, 0], [3, -1, 1.5])
@@ -42,7 +41,7 @@ def test_a_polynomial_source_is_covered_by_a_small_solution(source, speed, killi
     problem = EllipticProblem(BOX, source=source, sigma=SIGMA, drift=drift, killing=killing)
     (control,) = particular_controls(problem)
     X = BOX.sample(50, random_state=1)
-    wanted = data_of(problem).source(X)
+    wanted = problem.data.source(X)
     assert control.covers_source
     assert control.source is None
     np.testing.assert_allclose(implied_source(problem, control, X), wanted, atol=1e-7)

@@ -115,7 +115,7 @@ def test_exits_beside_a_crease_are_close_and_on_the_right_shape(dim):
     X = np.eye(dim)[1] * np.sqrt(0.19) + 1e-5 * np.random.default_rng(0).normal(size=(500, dim))
     X = X[domain.contains(X)]
     for matrix in frame_matrices(dim, ratio=5):
-        geometry = domain._geometry(matrix)
+        geometry = domain.geometry(matrix)
         exits, parts = geometry.exits(geometry.frame.to_lanes(X), len(X))
         assert_on_boundary(domain, exits)
         assert norms(exits - X).max() < 3e-4
@@ -145,9 +145,7 @@ def test_samples_of_a_union_are_uniform():
     X = domain.sample(8000, 0)
     in_ball = norms(X - [2, 1]) < 0.5
     assert_shares(in_ball + 1 * (X[:, 0] > 2), [4 - np.pi / 8, np.pi / 8, np.pi / 8])
-    assert_shares(
-        domain._sample_boundary(8000, np.random.default_rng(0))[1], [2, 1, 2, 2, np.pi / 2]
-    )
+    assert_shares(domain.draw_boundary(8000, np.random.default_rng(0))[1], [2, 1, 2, 2, np.pi / 2])
     assert domain._boundary_area() == pytest.approx(7 + np.pi / 2, rel=0.02)
 
 
@@ -174,7 +172,7 @@ def test_samples_where_rejection_fails():
 
 def test_a_cut_by_a_far_larger_shape():
     half = Ball([0, 0], 1, name="arc") & Box([0, -1e4], [1e4, 1e4])
-    parts = half._sample_boundary(3000, np.random.default_rng(0))[1]
+    parts = half.draw_boundary(3000, np.random.default_rng(0))[1]
     assert_shares(parts, [np.pi, 2])
 
 
@@ -272,8 +270,8 @@ def test_shapes_that_only_touch_are_allowed(build):
 @pytest.mark.parametrize("overlap", [1e-3, 1e-5])
 def test_a_thin_overlap_caps_the_shell(overlap):
     domain = Box([0, 0], [1, 1]) | block([1 - overlap, 0.2], [2, 0.8])
-    assert overlap / 1000 < domain._geometry().max_shell < overlap / 10
-    assert (Box([0, 0], [1, 1]) | block([0.5, 0.2], [2, 0.8]))._geometry().max_shell == np.inf
+    assert overlap / 1000 < domain.geometry().max_shell < overlap / 10
+    assert (Box([0, 0], [1, 1]) | block([0.5, 0.2], [2, 0.8])).geometry().max_shell == np.inf
 
 
 def test_part_names():

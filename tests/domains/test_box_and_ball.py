@@ -64,7 +64,7 @@ def test_walkable_at_any_size_and_place(dim, size, shift):
 def test_box_exits_are_nearest_and_exactly_on_their_face(dim):
     box = uneven_box(dim)
     for matrix in frame_matrices(dim):
-        geometry = box._geometry(matrix)
+        geometry = box.geometry(matrix)
         lanes = geometry.frame.to_lanes(box.sample(1500, 0))
         exits, faces = geometry.exits(lanes, 1500)
         assert (exits[np.arange(1500), faces // 2] == box.bounds[faces % 2, faces // 2]).all()
@@ -76,7 +76,7 @@ def test_box_exits_are_nearest_and_exactly_on_their_face(dim):
 @pytest.mark.parametrize("ratio", [3, 1e3, 1e6])
 def test_ellipse_exits_and_bounds_match_a_dense_outline(ratio):
     ball = Ball([0, 0], 1)
-    geometry = ball._geometry(np.diag([1, 1 / ratio]))
+    geometry = ball.geometry(np.diag([1, 1 / ratio]))
     tips = np.geomspace(1e-8, np.pi / 2, 5000)
     angles = np.concatenate([tips, np.linspace(0, np.pi / 2, 5000)])
     outline = np.column_stack([np.sin(angles), ratio * np.cos(angles)])
@@ -95,7 +95,7 @@ def test_ellipse_exits_and_bounds_match_a_dense_outline(ratio):
 def test_ellipsoid_radius_is_tight_near_the_surface(dim):
     ball = Ball(np.ones(dim), 2)
     for matrix in frame_matrices(dim):
-        geometry = ball._geometry(matrix)
+        geometry = ball.geometry(matrix)
         lanes = geometry.frame.to_lanes(points_near_boundary(ball, 500, 1e-6))
         exits = geometry.exits(lanes, lanes.shape[1])[0]
         moves = norms((geometry.frame.to_lanes(exits) - lanes).T)
@@ -109,7 +109,7 @@ def test_samples_are_uniform(dim):
     heights = ball.sample_boundary(4000, 0)[:, 0] / 6 + 0.5
     assert_uniform(heights, stats.beta((dim - 1) / 2, (dim - 1) / 2).cdf)
     assert_uniform((box.sample(4000, 0)[:, -1] - 0.1) / 1.8)
-    faces = box._nearest(box.sample_boundary(8000, 0))[1]
+    faces = box.closest_points(box.sample_boundary(8000, 0))[1]
     assert_shares(faces, np.repeat(1 / (box.upper - box.lower), 2))
     assert box.sample(0).shape == ball.sample_boundary(0).shape == (0, dim)
 

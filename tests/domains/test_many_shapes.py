@@ -80,7 +80,7 @@ def test_many_flush_boxes_match_voxels(dim):
     faces = sum(np.diff(np.pad(voxels, 1), axis=axis).sum() for axis in range(dim))
     assert domain._boundary_area() == pytest.approx(faces)
     X = domain.sample(500, 0)
-    geometry, radii = domain._geometry(), np.empty(500)
+    geometry, radii = domain.geometry(), np.empty(500)
     geometry.radius(geometry.frame.to_lanes(X), 500, radii)
     assert (np.abs(radii / domain.distance(X) - 0.92) < 0.081).all()
 
@@ -98,8 +98,8 @@ def test_a_long_chain_is_checked_like_a_short_one(monkeypatch):
     short = build()
     assert long.bounds.tolist() == short.bounds.tolist() == [[0.5, 0], [20, 3]]
     assert long.parts == short.parts
-    assert long._geometry().max_shell == pytest.approx(short._geometry().max_shell, rel=0.5)
-    assert long._geometry().max_shell < 1e-4
+    assert long.geometry().max_shell == pytest.approx(short.geometry().max_shell, rel=0.5)
+    assert long.geometry().max_shell < 1e-4
     monkeypatch.undo()
     with pytest.raises(ValueError, match="share a face"):
         _ = long | Ball([3, 1], 0.2)

@@ -146,7 +146,7 @@ def test_a_row_of_tenths_has_no_seams():
 
 def test_a_merged_face_keeps_its_exact_coordinate():
     domain = Box([0.1, 0.1], [0.7, 0.7]) - Box([0.3, 0.3], [0.7, 0.7])
-    geometry = domain._geometry(np.array([[0.8, 0.2], [0.2, 0.8]]))
+    geometry = domain.geometry(np.array([[0.8, 0.2], [0.2, 0.8]]))
     exits = geometry.exits(geometry.frame.to_lanes(domain.sample(500, 0)), 500)[0]
     assert np.isin(exits, [0.1, 0.3, 0.7]).any(axis=1).all()
 

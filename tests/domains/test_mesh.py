@@ -56,7 +56,7 @@ def test_flaws_do_not_change_the_cube(name):
     np.testing.assert_allclose(mesh.distance(GRID), cube.distance(GRID), atol=1e-15)
     assert mesh._boundary_area() == pytest.approx(6)
     centres = 0.5 + np.vstack([-np.eye(3), np.eye(3)[::-1]]) / 2
-    assert mesh._nearest(centres)[1].tolist() == [0, 1, 2, 3, 4, 5]
+    assert mesh.closest_points(centres)[1].tolist() == [0, 1, 2, 3, 4, 5]
 
 
 @pytest.mark.parametrize("surface", [soup(VERTICES, FACES), with_t_junctions(3)])
@@ -92,7 +92,7 @@ def test_points_by_a_sharp_tetrahedrons_edges_and_tips():
     X, inside = X[np.abs(least) > 1e-11], least[np.abs(least) > 1e-11] > 0
     assert 100 < inside.sum() < 1000
     np.testing.assert_array_equal(mesh.contains(X), inside)
-    geometry, clearance = mesh._geometry(), np.empty(len(X))
+    geometry, clearance = mesh.geometry(), np.empty(len(X))
     geometry.clearance(geometry.frame.to_lanes(X), len(X), clearance)
     np.testing.assert_array_equal(clearance > 0, inside)
 
@@ -102,7 +102,7 @@ def test_a_cavity_with_an_island_either_way_round(order):
     cavity, island = box((0.2,) * 3, (0.8,) * 3), box((0.4,) * 3, (0.6,) * 3)
     mesh = Mesh(*joined(box(), (cavity[0], cavity[1][:, ::order]), island))
     assert mesh.contains([(x, 0.5, 0.5) for x in (-0.1, 0.1, 0.3, 0.5)]).tolist() == [0, 1, 0, 1]
-    assert mesh._smallest_length == pytest.approx(0.2 * 3**0.5)
+    assert mesh.smallest_length == pytest.approx(0.2 * 3**0.5)
 
 
 def test_parts_that_share_whole_triangles_are_merged():
@@ -175,7 +175,7 @@ def test_patches_are_cut_at_creases_and_ordered_by_area():
     probes = np.array([(2, 0, 0), (2, 0, 0.5), (3, 0, 0.25), (1, 0, 0.25)])
     for mesh in (Mesh(*washer), Mesh(washer[0].astype(np.float32), shuffled)):
         assert mesh.parts == ("patch_0", "patch_1", "patch_2", "patch_3")
-        assert mesh._nearest(probes)[1].tolist() == [0, 1, 2, 3]
+        assert mesh.closest_points(probes)[1].tolist() == [0, 1, 2, 3]
     assert len(Mesh(*washer, crease_angle=29).parts) == 26
     assert Mesh(*washer, crease_angle=180, name="all").parts == ("patch_0", "all")
 
@@ -202,7 +202,7 @@ def test_slivers_are_measured_through_a_coarser_surface(monkeypatch, matrix):
     monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
     pipe = Mesh(*revolved([(0.1, 0), (0.2, 0), (0.2, 1), (0.1, 1)], 400))
     assert len(pipe._coarse.faces) < len(pipe.faces) / 4
-    geometry, rng = pipe._geometry(matrix), np.random.default_rng(0)
+    geometry, rng = pipe.geometry(matrix), np.random.default_rng(0)
     offsets = 10.0 ** rng.uniform(-6, -1, (3000, 1)) * rng.normal(size=(3000, 3))
     lanes = geometry.frame.to_lanes(pipe.sample_boundary(3000, rng) + offsets)
     fine, (exact, bound) = pipe._surface_in(geometry.frame), np.empty((2, 3000))
@@ -216,6 +216,6 @@ def test_a_wire_that_coarsening_would_remove_is_kept(monkeypatch):
     monkeypatch.setattr(_coarsening, "_FEWEST_SLIVERS", 100)
     monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
     profile = [(0, 0), (0.2, 0), (0.2, 1), (1e-4, 1), (1e-4, 1.5), (0, 1.5)]
-    geometry, out = Mesh(*revolved(profile, 400))._geometry(), np.empty(1)
+    geometry, out = Mesh(*revolved(profile, 400)).geometry(), np.empty(1)
     geometry.radius(geometry.frame.to_lanes(np.array([[0.01, 0, 1.4]])), 1, out)
     assert out[0] < 0.01

@@ -68,7 +68,7 @@ def test_a_boolean_is_refused_or_has_no_false_wall(expression, seed):
     is_level = rng.integers(dim + 1, size=(400, 1)) == axes
     X = np.where(is_level, lower[chosen], rng.uniform(lower[chosen], upper[chosen]))
     to_inside, to_outside = to_inside_and_outside(X)
-    inside, geometry = to_inside == 0, domain._geometry()
+    inside, geometry = to_inside == 0, domain.geometry()
     radii = measure(geometry.radius, geometry.frame.to_lanes(X[inside]))
 
     assert (domain.contains(X) == inside).all()

@@ -77,7 +77,7 @@ def test_a_slit_is_boundary_and_the_line_past_its_tip_is_not(cuts):
     left = np.linspace((-1, 1), (-1, -1), cuts + 1)
     slit = Polygon([(1, -1), (1, 0), (0, 0), (1, 0), (1, 1), *left])
     past = np.outer(np.geomspace(1e-6, 0.4, 50), [-1, 0])
-    geometry = slit._geometry()
+    geometry = slit.geometry()
     assert (measure(geometry.radius, geometry.frame.to_lanes(past)) > -0.1 * past[:, 0]).all()
     X = np.array([(0.5, 0.1), (0.5, -0.1), (-0.2, 0)])
 
@@ -102,7 +102,7 @@ def test_values_by_part_on_an_annulus():
 @pytest.mark.parametrize("cuts", [1, 20])
 def test_exits_keep_a_level_side_exact_under_any_sigma(cuts):
     side = np.linspace((0.7, 0.1), (0.7, 0.9), cuts + 1)
-    geometry = Polygon([(0.1, 0.5), *side])._geometry(np.array([[0.7, 0.3], [0.3, 0.7]]))
+    geometry = Polygon([(0.1, 0.5), *side]).geometry(np.array([[0.7, 0.3], [0.3, 0.7]]))
     lanes = geometry.frame.to_lanes(np.linspace((0.69999, 0.2), (0.69999, 0.8), 50))
     assert (geometry.exits(lanes, 50)[0][:, 0] == 0.7).all()
 
@@ -141,7 +141,7 @@ def test_each_side_keeps_its_part_through_repeats_reversal_and_pickling():
     probes = np.array([(0.1, 0.5), (0.5, 0.9), (0.9, 0.5), (0.5, 0.1)])
     for copy in (polygon, pickle.loads(pickle.dumps(polygon))):
         assert copy.parts == ("west", "north", "rest")
-        assert copy._nearest(probes)[1].tolist() == [0, 1, 2, 3]
+        assert copy.closest_points(probes)[1].tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -151,7 +151,7 @@ def test_sides_take_the_names_given(step, closing):
     names = ["floor", "outlet", "roof", "inlet"][::step] + closing + ["pin", "pin", "back"]
     polygon = pickle.loads(pickle.dumps(Polygon(outline, [hole], parts=names)))
     X = np.array([(2, 0), (4, 1), (2, 3), (0, 1), (1.5, 1), (1, 1.5)], float)
-    found = [polygon.parts[index] for index in polygon._nearest(X)[1]]
+    found = [polygon.parts[index] for index in polygon.closest_points(X)[1]]
     assert found == ["floor", "outlet", "roof", "inlet", "pin", "back"]
     assert "ignored" not in polygon.parts
     with pytest.raises(ValueError, match="each of the 7 sides"):

@@ -75,7 +75,7 @@ def test_a_vertex_where_many_faces_meet():
 
 def test_clearance_does_not_vanish_beyond_a_sharp_tip():
     wedge = Polytope([[1e-3, 1], [1e-3, -1], [-1, 0]], [0, 0, 1])
-    geometry = wedge._geometry()
+    geometry = wedge.geometry()
     lanes = geometry.frame.to_lanes(np.array([[1e-3, 0.0], [0.5, 0.0]]))
     np.testing.assert_allclose(measure(geometry.clearance, lanes), [-1e-3, -0.5])
 
@@ -94,7 +94,7 @@ def test_walkable_in_100_dimensions():
 
 def test_exits_on_a_level_face_are_exact():
     polytope = Polytope([[-1, 0], [0, -10], [1, 1]], [-0.1, -3, 1.7])
-    geometry = polytope._geometry(frame_matrices(2, ratio=3)[2])
+    geometry = polytope.geometry(frame_matrices(2, ratio=3)[2])
     exits, faces = geometry.exits(geometry.frame.to_lanes(polytope.sample(200, 0)), 200)
     assert set(exits[faces == 0, 0]) == {0.1}
     assert set(exits[faces == 1, 1]) == {0.3}
@@ -106,7 +106,7 @@ def test_simplex_samples_are_uniform_and_uncorrelated(dim):
     assert_uniform(X.sum(axis=1) ** dim)
     assert_uniform(X[:, 0], stats.beta(1, dim).cdf)
     assert abs(np.mean([np.corrcoef(x[1:], x[:-1])[0, 1] for x in X.T])) < 0.05
-    points, faces = simplex(dim)._sample_boundary(2000, np.random.default_rng(0))
+    points, faces = simplex(dim).draw_boundary(2000, np.random.default_rng(0))
     assert_shares((faces == dim).astype(int), [dim, dim**0.5])
     assert_uniform(points[faces < dim].sum(axis=1) ** (dim - 1))
 
@@ -116,7 +116,7 @@ def test_samples_of_a_turned_box_are_uniform(half_widths):
     polytope, axes = turned_box(half_widths)
     for column in (polytope.sample(2000, 0) @ axes.T / half_widths).T:
         assert_uniform(column / 2 + 0.5)
-    faces = polytope._sample_boundary(4000, np.random.default_rng(0))[1]
+    faces = polytope.draw_boundary(4000, np.random.default_rng(0))[1]
     assert_shares(faces % len(half_widths), 1 / np.array(half_widths))
     area = np.prod(2.0 * np.array(half_widths)) * np.sum(1 / np.array(half_widths))
     if min(half_widths) == 1:

@@ -94,8 +94,8 @@ def test_samples_of_a_ball_are_uniform(dim):
     assert norms(X.mean(axis=0)[None]) < 3 / np.sqrt(len(X))
     rim = ball(dim).sample_boundary(400, 0)
     assert_uniform(rim[:, 0] / 2 + 0.5, stats.beta((dim - 1) / 2, (dim - 1) / 2).cdf)
-    exact = Ball(np.zeros(dim), 1)._log_area()
-    assert ball(dim)._log_area() == pytest.approx(exact, abs=0.1 if dim < 100 else 8)
+    exact = Ball(np.zeros(dim), 1).log_area()
+    assert ball(dim).log_area() == pytest.approx(exact, abs=0.1 if dim < 100 else 8)
 
 
 def test_boundary_samples_are_even_where_the_slope_is_not():

@@ -69,7 +69,7 @@ def radii_and_distances(domain, whole, least):
     X = np.vstack([X, X + 0.01 * np.random.default_rng(0).normal(size=X.shape), around(whole, 200)])
     X = X[whole.contains(X) & (whole.distance(X) > 1e-7)]
     axes = rotation(domain.dim, 1)
-    geometry = domain._geometry(axes * np.geomspace(1, least, domain.dim) @ axes.T)
+    geometry = domain.geometry(axes * np.geomspace(1, least, domain.dim) @ axes.T)
     frame, lanes = geometry.frame, geometry.frame.to_lanes(X)
     truth = brute_distance((corners_of(whole) - frame.origin) @ frame.inverse, lanes.T)
     return measure(geometry.radius, lanes), truth
@@ -86,7 +86,7 @@ def test_radii_are_safe_and_large(name, least):
 
 def test_an_overlap_is_remembered_when_shapes_are_added_in_front():
     joined_thinly = (Box([0, 0], [1, 1]) | block([1 - THIN, 0], [2, 1])) - Ball([0, 0], 0.1)
-    geometry = (Ball([1, 0], 0.2) | joined_thinly)._geometry()
+    geometry = (Ball([1, 0], 0.2) | joined_thinly).geometry()
     assert measure(geometry.radius, geometry.frame.to_lanes(np.array([[1, 0.6]]))) > 0.39
 
 

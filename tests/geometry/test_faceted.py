@@ -67,7 +67,7 @@ def check_queries(domain, X):
 
 
 def check_geometry(domain, matrix, X):
-    geometry, n = domain._geometry(matrix), len(X)
+    geometry, n = domain.geometry(matrix), len(X)
     frame, slack = geometry.frame, 100 * rounding(domain)
     corners = (corners_of(domain) - frame.origin) @ frame.inverse
     lanes = np.hstack([frame.to_lanes(X), np.full((domain.dim, 3), np.nan)])
@@ -125,7 +125,7 @@ def test_random_shapes_under_random_sigma(seed, size, least, is_flat):
 
 @pytest.mark.parametrize("name", ["L with a hole", "star", "torus", "cavity"])
 def test_a_lane_does_not_depend_on_the_others(name):
-    geometry = shape(name)._geometry()
+    geometry = shape(name).geometry()
     lanes = geometry.frame.to_lanes(around(shape(name), 3000))
 
     def answers(columns):
@@ -174,7 +174,7 @@ def test_distant_pieces_are_sampled_by_volume_and_by_area():
 
 def test_boundary_samples_are_uniform_on_a_face_and_know_their_part():
     cube = Mesh(*box(), parts=np.repeat(list("abcdef"), 2))
-    points, parts = cube._sample_boundary(6000, np.random.default_rng(0))
+    points, parts = cube.draw_boundary(6000, np.random.default_rng(0))
     np.testing.assert_array_equal(points[np.arange(6000), parts // 2], parts % 2)
     for coordinate in points[parts == 0, 1:].T:
         assert stats.kstest(coordinate, "uniform").pvalue > 1e-3

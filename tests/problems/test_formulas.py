@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf
 
-from wossurrogate.problems._formula import Formula
+from wossurrogate.formulas._formula import Formula
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
 x, y, z = POINTS.T

@@ -181,7 +181,7 @@ def test_a_wrong_feature(load, choice, message):
 )
 def test_named_sides_are_parts(load, file, text):
     box = load(file, text)
-    _, parts = box._nearest(np.array([[2, 0], [4, 1.5], [2, 3], [0, 1.5]], float))
+    _, parts = box.closest_points(np.array([[2, 0], [4, 1.5], [2, 3], [0, 1.5]], float))
     assert [box.parts[index] for index in parts] == ["wall", "outlet", "wall", "wall"]
 
 

@@ -109,7 +109,7 @@ def test_a_concave_face_is_not_fanned(load, write, turn):
 
 
 def part_at(domain, point):
-    return domain.parts[domain._nearest(np.array([point], float))[1][0]]
+    return domain.parts[domain.closest_points(np.array([point], float))[1][0]]
 
 
 def test_obj_groups_are_parts(load):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from wossurrogate.domains import Ball, Box, Polygon, Polytope
-from wossurrogate.problems._formula import Formula
+from wossurrogate.formulas._formula import Formula
 from wossurrogate.theory import distance_network, formula_network
 
 RNG = np.random.default_rng(0)

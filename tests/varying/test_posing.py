@@ -16,7 +16,6 @@ from wossurrogate import (
 )
 from wossurrogate.cli._describe import describe_file
 from wossurrogate.domains import Ball, Box
-from wossurrogate.problems import data_of
 from wossurrogate.theory import ModifiedWoSEstimator
 
 SQUARE = Box([0, 0], [1, 1])
@@ -28,7 +27,7 @@ def posed(**given):
 
 def test_constant_formulas_are_numbers():
     problem = posed(diffusivity="2*2", velocity=["pi", 1], reaction="1/2")
-    assert data_of(problem).varying is None
+    assert problem.data.varying is None
     assert (problem.killing, *problem.drift, problem.covariance[0, 0]) == pytest.approx(
         (0.5, -np.pi, -1, 8)
     )

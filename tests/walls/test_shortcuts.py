@@ -50,7 +50,7 @@ def test_coplanar_triangles_are_merged_within_each_part(dent):
     vertices = np.array(cube.vertices)
     vertices[(vertices == [0, 0, -0.5]).all(axis=1), 2] += dent
     mesh = Mesh(vertices, cube.faces, np.where(is_patch, "patch", "rest"))
-    few = merged(mesh._surface, mesh._rounding)
+    few = merged(mesh._surface, mesh.rounding)
     assert len(few.faces) < 64 or dent
     assert (few.vertices[:, 2] == -0.5 + 1e-9).any() == bool(dent)
     assert few._replace(faces=few.faces[few.labels == mesh.parts.index("patch")]).area == 0.25

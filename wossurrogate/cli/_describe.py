@@ -13,16 +13,11 @@ from ..domains import (
     FAR_PART,
     Domain,
     boundary_pieces,
-    boundary_sample,
-    core_of,
-    is_open,
-    part_groups,
 )
 from ..problems import (
     EllipticProblem,
     ExitFunctional,
     check_far_data,
-    data_of,
     load_problem,
     windowed,
 )
@@ -53,12 +48,12 @@ def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     times = None
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
-        data_of(problem).terminal(inside)
+        problem.data.terminal(inside)
     elif (bounds := walk_problem(problem).bounds) is not None:
         _ = bounds.cells
-    data_of(problem).plain_source(inside, times)
-    if len((found := boundary_sample(domain, n, rng))[1]):
-        data_of(problem).boundary(*found, times)
+    problem.data.plain_source(inside, times)
+    if len((found := domain.draw_boundary(n, rng))[1]):
+        problem.data.boundary(*found, times)
 
 
 def _describe_domain(domain: Domain) -> Iterator[str]:
@@ -67,9 +62,9 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
     yield ""
     pieces = boundary_pieces(domain)
     order = np.argsort(pieces.parts, kind="stable")
-    groups = part_groups(domain)
+    groups = domain.part_groups()
     ordered = pieces.parts[order]
-    scale = np.ptp(core_of(domain), axis=0).max() or 1.0
+    scale = np.ptp(domain.core, axis=0).max() or 1.0
     rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
     for name, group in groups.items():
         spans = np.searchsorted(ordered, np.add.outer(group, [0, 1]))
@@ -88,7 +83,7 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         )
         area = f"{areas.sum():.6g}" if pieces.is_exact else f"~{areas.sum():.3g}"
         rows.append([name, area, *(_vector(np.round(v / step) * step) for v in (centre, size))])
-    if is_open(domain):
+    if domain.is_open:
         rows.append([FAR_PART, "", "what lies far away", ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

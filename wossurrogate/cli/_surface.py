@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._storage import atomic_path
-from ..domains import Domain, boundary_facets, first_equal_row, nearest_boundary, part_groups
+from ..domains import Domain, boundary_facets, first_equal_row
 from ..plot import add_colorbar, matplotlib_module
 from ..tables import axis_names, naming
 from ._output import Results, check_target
@@ -37,7 +37,7 @@ def from_surface(domain: Domain, spacing: float | None) -> Query:
                 "Raise it."
             )
         indices = indices[rows]
-    groups = part_groups(domain)
+    groups = domain.part_groups()
     dim = domain.dim
     names = np.zeros(1 + max(map(max, groups.values())), np.intp)
     by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
@@ -51,7 +51,7 @@ def from_surface(domain: Domain, spacing: float | None) -> Query:
     parts = np.array(list(groups), np.dtypes.StringDType())[names[indices[first // dim]]]
     columns = [*zip(axis_names(dim), vertices.T, strict=True), ("part", parts)]
     surface = Surface(vertices, facets.reshape(-1, dim), names[indices], indices, groups)
-    return Query(nearest_boundary(domain, inner)[0], columns, surface=surface)
+    return Query(domain.closest_points(inner)[0], columns, surface=surface)
 
 
 def _sides(corners: Floats) -> Floats:

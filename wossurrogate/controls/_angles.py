@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from .._arguments import Floats
-from .._compile import kernel
+from .._kernels import kernel
 from ..sampling import polynomial
 from . import _costs
 from ._family import Family

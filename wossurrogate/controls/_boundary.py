@@ -12,13 +12,10 @@ from .._arguments import Booleans, Floats, Integers
 from ..domains import (
     Domain,
     SignedDistance,
-    boundary_sample,
-    landmarks_of,
     outer_box,
-    rounding_of,
     shapes_of,
 )
-from ..problems import EllipticProblem, data_of
+from ..problems import EllipticProblem
 from ..walks import walk_problem
 from ._equation import Equation
 
@@ -95,7 +92,7 @@ class Boundary:
     def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
         self.domain = problem.domain
         self.rng = rng
-        self._data: Any = data_of(problem).boundary
+        self._data: Any = problem.data.boundary
         self._geometry = walk_problem(problem).geometry
         self.walls = walk_problem(problem).walls
         # Exactly even samples of a distance function's boundary are dear, and not needed here.
@@ -104,19 +101,19 @@ class Boundary:
             inside = self._geometry.frame.to_lanes(self.domain.sample(_N_EVEN, rng))
             points, parts = self._geometry.nearby(inside, _N_EVEN)
         else:
-            points, parts = boundary_sample(self.domain, _N_EVEN, rng)
+            points, parts = self.domain.draw_boundary(_N_EVEN, rng)
         self.equation = equation = Equation.of(problem, points)
         self._offset = self._geometry.frame.to_lanes(equation.origin[None])
         stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
-        self.resolution = float(1e-13 + 4 * stretch * rounding_of(self.domain))
+        self.resolution = float(1e-13 + 4 * stretch * self.domain.rounding)
         self._farthest = _FARTHEST_IF_CONFINED if walk_problem(problem).is_confined else _FARTHEST
-        potential = data_of(problem).potential
+        potential = problem.data.potential
         centres = np.empty((0, equation.dim)) if potential is None else potential.centres
         self.sources = equation.to_lanes(centres).T
         even = self._with_far_points(self.samples(points, parts))
         self.spread = BoundaryPoints.joined(even, self._small_features())
         if not self._is_implicit:
-            points, parts = landmarks_of(self.domain, rng)
+            points, parts = self.domain.landmarks(rng)
             rows = rng.permutation(len(parts))[:_N_LANDMARKS]
             self.spread = BoundaryPoints.joined(
                 self.spread, self.samples(points[rows], parts[rows])
@@ -184,7 +181,7 @@ class Boundary:
         if self._is_implicit:
             centres = self.rng.choice(self.spread.points, count)
             return self.around(centres, np.full(count, 0.2), each=1)
-        return self._with_far_points(self.samples(*boundary_sample(self.domain, count, self.rng)))
+        return self._with_far_points(self.samples(*self.domain.draw_boundary(count, self.rng)))
 
     def nearest(self, points: Floats) -> BoundaryPoints:
         """Boundary points near these, nearly always the nearest, in one flat list."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain, whole_of
+from ..domains import Domain
 from . import _costs
 from ._equation import Equation
 from ._exponentials import Exponentials
@@ -77,7 +77,7 @@ class PolePairs(Family):
 
 def bounded_layers(equation: Equation, domain: Domain, can_escape: bool) -> list[Family]:
     """The solutions that vary only across a face, and are 0 wherever walks escape to."""
-    is_finite = np.isfinite(whole_of(domain).bounds)
+    is_finite = np.isfinite(domain.whole.bounds)
     normals = equation.face_normals()[is_finite[::-1].ravel()]
     rates = Exponentials.rates_along(equation, normals)
     if not equation.killing:

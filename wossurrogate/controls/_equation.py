@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Ball, is_open
+from ..domains import Ball
 from ..geometry import Frame
 from ..problems import Problem
 from ..walks import walk_problem
@@ -60,7 +60,7 @@ class Equation:
             source_scale=length**2 / whitened.time_scale,
             radius=radius / length,
             extents=extents / length,
-            is_open=is_open(domain),
+            is_open=domain.is_open,
         )
 
     @property

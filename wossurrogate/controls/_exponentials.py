@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ..sampling import exp
 from . import _costs
 from ._equation import Equation

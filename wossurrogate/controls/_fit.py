@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import boundary_sample, is_open
-from ..problems import EllipticProblem, data_of
+from ..problems import EllipticProblem
 from ..walks import Walker
 from . import _costs
 from ._basis import Basis
@@ -80,12 +79,12 @@ def best_control(
     problem: EllipticProblem, budget: FitBudget, rng: np.random.Generator
 ) -> Control | None:
     domain = problem.domain
-    has_source = data_of(problem).source.constant != 0
-    level = data_of(problem).boundary.constant
+    has_source = problem.data.source.constant != 0
+    level = problem.data.boundary.constant
     loses_walks = bool(problem.killing) or budget.walker.problem.can_escape
     if not has_source and (level == 0 or (level is not None and not loses_walks)):
         return None
-    if is_open(domain) and not len(boundary_sample(domain, 1, rng)[1]):
+    if domain.is_open and not len(domain.draw_boundary(1, rng)[1]):
         return None
     boundary = Boundary(problem, rng)
     spread = boundary.spread
@@ -190,7 +189,7 @@ def _for_balance(boundary: Boundary, n_rows: int) -> BoundaryPoints | None:
     walls = boundary.walls
     if walls is None or (gain := walls.amplification) < 2:
         return None
-    points, parts = boundary_sample(boundary.domain, _N_FOR_BALANCE, boundary.rng)
+    points, parts = boundary.domain.draw_boundary(_N_FOR_BALANCE, boundary.rng)
     points = points[walls.data.is_wall[parts]]
     parts = parts[walls.data.is_wall[parts]]
     normals, conormals, _ = walls.conditions_at(points, parts)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..problems import EllipticProblem, data_of
+from ..problems import EllipticProblem
 from ..walks import walk_problem
 from ._equation import Equation
 from ._extension import BAND, extended
@@ -91,7 +91,7 @@ def _sampled(problem: EllipticProblem, equation: Equation, n_nodes: int) -> _Gri
     is_inside = np.zeros(shape, bool)
     is_inside[_MARGIN : _MARGIN + counts[0], _MARGIN : _MARGIN + counts[1]] = within.reshape(counts)
     if within.any():
-        values[is_inside] = data_of(problem).source(points[within])
+        values[is_inside] = problem.data.source(points[within])
     return _Grid(corner, spacing, values, is_inside)
 
 

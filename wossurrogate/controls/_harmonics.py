@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from . import _costs
 from ._equation import Equation
 from ._family import Family

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problems import EllipticProblem, ExitFunctional, Problem, data_of
+from ..problems import EllipticProblem, ExitFunctional, Problem
 from ..walks import Walker, need_of, walk_problem
 from ._budget import FitBudget
 from ._collocation._control import Collocation
@@ -45,14 +45,14 @@ def fit_control(
         Whether a lower variance will mean fewer walks, rather than a lower error.
     """
     with one_thread():
-        walker = Walker(walk_problem(problem), need_of(data_of(problem).source.constant))
+        walker = Walker(walk_problem(problem), need_of(problem.data.source.constant))
         budget = FitBudget(walker, n_walks, steps_per_walk, has_tolerance)
         if isinstance(problem, ExitFunctional):
             effort: dict[str, Any] = {"n_walks": n_walks, "steps_per_walk": steps_per_walk}
             fit_elliptic = partial(fit_control, rng=rng, has_tolerance=has_tolerance, **effort)
             return functional_control(problem, budget, rng, fit_elliptic)
         assert isinstance(problem, EllipticProblem)
-        if data_of(problem).varying is not None:
+        if problem.data.varying is not None:
             return fit_collocation(problem, budget, rng)
         return best_control(problem, budget, rng)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import nearest_boundary
-from ..problems import EllipticProblem, data_of
+from ..problems import EllipticProblem
 from ..walks import Walker, Walks
 from ._boundary import Boundary, BoundaryPoints
 from ._control import Control
@@ -44,9 +43,7 @@ class Pilot:
         visits = []
         self._contacts = []
         self._has_walls = boundary.walls is not None
-        self._keeps_weight = not (
-            problem.killing or data_of(problem).boundary.constant_transfers.any()
-        )
+        self._keeps_weight = not (problem.killing or problem.data.boundary.constant_transfers.any())
         for block in _walks(walker, self._n_starts, max_steps, boundary.rng):
             if not len(block.walks):
                 continue
@@ -54,7 +51,7 @@ class Pilot:
             walks = repeat * self._n_starts + start
             weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
             if block.points is None:
-                self._source_payoffs[walks] += weights * (data_of(problem).source.constant or 0.0)
+                self._source_payoffs[walks] += weights * (problem.data.source.constant or 0.0)
             elif block.parts is not None and block.conormals is not None:
                 on_walls = boundary.on_walls(block.points, block.parts, block.conormals, weights)
                 self._contacts.append((walks, on_walls))
@@ -63,7 +60,7 @@ class Pilot:
             else:
                 visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
                 self._source_payoffs += self._by_walk(
-                    walks, weights * data_of(problem).source(block.points)
+                    walks, weights * problem.data.source(block.points)
                 )
         none = np.empty(0, np.intp), np.empty(0), boundary.spread.take(np.empty(0, np.intp))
         exits.append(none)
@@ -123,7 +120,7 @@ def _walks(walker: Walker, n_starts: int, max_steps: int, rng: np.random.Generat
     points = walker.problem.domain.sample(n_starts, rng)
     if walker.problem.can_escape:
         # From most of the window, few walks would reach the boundary.
-        feet = nearest_boundary(walker.problem.domain, points)[0]
+        feet = walker.problem.domain.closest_points(points)[0]
         points = feet + rng.uniform(0.01, 1, (n_starts, 1)) ** 2 * (points - feet)
     radii = walker.problem.distances(points)
     shells = _SHELL * np.minimum(radii, radii.mean())

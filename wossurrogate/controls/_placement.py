@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ..domains import obstacle_of, outer_box, shapes_of
 from ..geometry import OBLIQUE
 from ._boundary import Boundary, BoundaryPoints

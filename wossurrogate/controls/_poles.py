@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ..sampling import Table, exp, look_up
 from . import _costs
 from ._equation import Equation

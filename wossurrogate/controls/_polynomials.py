@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 
 # The sorted indices of a monomial's factors: (0, 0, 2) is y₀² y₂. Index d stands for |y|².
 Monomial: TypeAlias = tuple[int, ...]

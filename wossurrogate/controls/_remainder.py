@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..problems import Field, Problem, data_of, windowed, with_data, with_densities
+from ..problems import Field, Problem, windowed, with_data, with_densities
 from ._potentials._background import Background
 from ._potentials._frozen import FrozenSource, is_broad
 from ._potentials._images import balancing_terms, image_terms
@@ -47,7 +47,7 @@ def remainder_of(problem: Problem) -> Problem:
     it came from.
     """
     problem = windowed(problem)
-    data = data_of(problem)
+    data = problem.data
     has_background = data.far is not None and not Background(problem).is_zero
     if data.potential is not None or not (data.concentrated or has_background):
         return problem
@@ -57,7 +57,7 @@ def remainder_of(problem: Problem) -> Problem:
 
 
 def _subtracted(problem: Problem) -> Problem:
-    data = data_of(problem)
+    data = problem.data
     horizon = getattr(problem, "horizon", None)
     if data.varying is not None:
         return _with_frozen_coefficients(problem)
@@ -83,7 +83,7 @@ def _subtracted(problem: Problem) -> Problem:
 
 def _with_frozen_coefficients(problem: Problem) -> Problem:
     """A broad source stays with the walks: its density is far cheaper than its potential."""
-    data = data_of(problem)
+    data = problem.data
     dim = problem.domain.dim
     walked = [source for source in data.concentrated if is_broad(source, problem.domain)]
     exact = [FrozenSource(problem, source) for source in data.concentrated if source not in walked]

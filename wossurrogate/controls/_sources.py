@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import EllipticProblem, Formula, Problem, coordinate_names, data_of
+from ..formulas import Formula, coordinate_names
+from ..problems import EllipticProblem, Problem
 from . import _costs
 from ._budget import FitBudget
 from ._equation import Equation
@@ -139,7 +140,7 @@ def source_models(
         solution = particular_solution(equation, scaled, budget)
         return None if solution is None else SourceModel(source, solution, is_exact)
 
-    if equation.is_open and data_of(problem).source.constant != 0:
+    if equation.is_open and problem.data.source.constant != 0:
         return  # A polynomial grows without bound.
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (model := solved(exact, is_exact=True)):
@@ -154,7 +155,7 @@ def source_models(
         points = problem.domain.sample(128 + 5 * len(monomials), rng)
         budget.spent += _costs.least_squares(len(points), len(monomials))
         lanes = equation.to_lanes(points)
-        values = data_of(problem).source(points)
+        values = problem.data.source(points)
         source, misfit = _fitted(monomials, lanes, values)
         if misfit < error / 2:
             if (model := solved(source, is_exact=False)) is None:
@@ -178,7 +179,7 @@ def _spline_model(
     *_, monomials = _fitted_monomials(2)
     points = problem.domain.sample(16 * len(monomials), rng)
     lanes = equation.to_lanes(points)
-    values = data_of(problem).source(points)
+    values = problem.data.source(points)
     misfit = _fitted(monomials, lanes, values)[1]
     if misfit < _CLOSE_ENOUGH * np.abs(values).max():
         return None
@@ -219,7 +220,7 @@ class _NotPolynomial(Exception):
 
 
 def _exact_polynomial(problem: Problem, equation: Equation) -> Polynomial | None:
-    source = data_of(problem).source
+    source = problem.data.source
     if source.constant is not None:
         return combination([(source.constant, {(): 1.0})])
     if source.formula is None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from .._arguments import Floats
-from .._compile import kernel
+from .._kernels import kernel
 
 #: The B-splines that meet in one cell.
 ORDER = 8

@@ -19,22 +19,7 @@ from ._outside import Outside, obstacle_of, outer_box
 from ._pieces import boundary_pieces
 from ._polygon import Polygon, polygon_from_rings, rings_of
 from ._polytope import Polytope
-from ._queries import (
-    boundary_sample,
-    clearance_at,
-    core_of,
-    geometry_of,
-    has_exact_area,
-    is_open,
-    landmarks_of,
-    log_area_of,
-    nearest_boundary,
-    part_groups,
-    rounding_of,
-    shapes_of,
-    smallest_length,
-    whole_of,
-)
+from ._queries import shapes_of
 from ._reflection import surface_of, wall_tolerance
 from ._repair._closing import close_seams
 from ._repair._edges import first_equal_row, rings_of_segments

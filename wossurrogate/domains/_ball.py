@@ -50,17 +50,17 @@ class Ball(Domain):
         radii = self.radius * rng.random((n, 1)) ** (1 / self.dim)
         return self.center + radii * random_directions(n, self.dim, rng)
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return self.center + self.radius * random_directions(n, self.dim, rng), np.zeros(n, np.intp)
 
     @property
-    def _smallest_length(self) -> float:
+    def smallest_length(self) -> float:
         return self.radius
 
     def _log_volume(self) -> float:
         return self.dim * math.log(self.radius * math.sqrt(math.pi)) - math.lgamma(self.dim / 2 + 1)
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         return self._log_volume() + math.log(self.dim / self.radius)
 
 

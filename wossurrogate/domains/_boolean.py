@@ -78,12 +78,12 @@ class Boolean(Domain):
         return leaves_of(self._chain)
 
     @cached_property
-    def _has_exact_area(self) -> bool:  # type: ignore[override]
-        return all(leaf.shape._has_exact_area for leaf in self._leaves)
+    def has_exact_area(self) -> bool:  # type: ignore[override]
+        return all(leaf.shape.has_exact_area for leaf in self._leaves)
 
     @cached_property
     def _growth(self) -> Growth | None:
-        return Growth.of(self._chain, self._overlaps, self.bounds, self._rounding)
+        return Growth.of(self._chain, self._overlaps, self.bounds, self.rounding)
 
     @cached_property
     def _clustered(self) -> tuple[Chain, list[tuple[int, int]]]:
@@ -117,59 +117,59 @@ class Boolean(Domain):
         thinnest = min((overlap.depth for overlap in self._overlaps), default=np.inf)
         return BooleanGeometry(self, *self._clustered, thinnest, frame)
 
-    def _clearance(self, points: Floats) -> Floats:
+    def signed_distance_bound(self, points: Floats) -> Floats:
         return clearance_of(self._clustered[0], points)
 
     def _distance(self, points: Floats) -> Floats:
         # A shape's own distance can be far tighter than the clearance that walks make do with.
         shapes = [leaf.shape for leaf in self._leaves]
-        signed = (np.copysign(s._distance(points), s._clearance(points)) for s in shapes)
+        signed = (np.copysign(s._distance(points), s.signed_distance_bound(points)) for s in shapes)
         return np.abs(evaluate(self._chain, signed))
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._region.sample(n, rng)
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return self._boundary_sampler.sample(n, rng)
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         # Each point costs a distance to every shape.
         most = max(2, 4096 // len(self._leaves))
-        found = [rng.permutation(leaf.shape._landmarks(rng)[0])[:most] for leaf in self._leaves]
+        found = [rng.permutation(leaf.shape.landmarks(rng)[0])[:most] for leaf in self._leaves]
         points = np.vstack(found)
-        exposed = points[np.abs(self._clearance(points)) <= 1e3 * self._rounding]
-        return self._nearest(exposed) if len(exposed) else super()._landmarks(rng)
+        exposed = points[np.abs(self.signed_distance_bound(points)) <= 1e3 * self.rounding]
+        return self.closest_points(exposed) if len(exposed) else super().landmarks(rng)
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         return self._boundary_sampler.log_area()
 
     @cached_property
-    def _rounding(self) -> float:
-        return 2 * max(leaf.shape._rounding for leaf in self._leaves)
+    def rounding(self) -> float:
+        return 2 * max(leaf.shape.rounding for leaf in self._leaves)
 
     @cached_property
-    def _smallest_length(self) -> float:
-        return min(super()._smallest_length, *(x.shape._smallest_length for x in self._leaves))
+    def smallest_length(self) -> float:
+        return min(super().smallest_length, *(x.shape.smallest_length for x in self._leaves))
 
     @cached_property
     def _region(self) -> Region:
-        return Region(self._clearance, self.bounds, self._rounding, cover_of(self._chain))
+        return Region(self.signed_distance_bound, self.bounds, self.rounding, cover_of(self._chain))
 
     @cached_property
     def _boundary_sampler(self) -> BoundarySampler:
-        return BoundarySampler(self._chain, self._region, self._rounding)
+        return BoundarySampler(self._chain, self._region, self.rounding)
 
     def _is_empty(self) -> bool:
         rng = np.random.default_rng(0)
         first = self._leaves[0].shape._sample(32, rng)
-        if (self._clearance(first) > self._rounding).any():
+        if (self.signed_distance_bound(first) > self.rounding).any():
             return False
         # A remnant too small for uniform points to find often holds a corner, or touches a shape.
         for leaf in self._leaves:
             far = self.bounds.mean(axis=0) + np.ptp(self.bounds) * rng.normal(size=(256, self.dim))
-            rims = np.concatenate([leaf.shape._nearest(far)[0], leaf.shape._sample(256, rng)])
-            rims += 1000 * self._rounding * rng.normal(size=rims.shape)
-            if (self._clearance(rims) > self._rounding).any():
+            rims = np.concatenate([leaf.shape.closest_points(far)[0], leaf.shape._sample(256, rng)])
+            rims += 1000 * self.rounding * rng.normal(size=rims.shape)
+            if (self.signed_distance_bound(rims) > self.rounding).any():
                 return False
         return self._region.is_empty()
 
@@ -190,7 +190,7 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     if is_one_more and a._growth and (grown := a._growth.with_one(operator, added[0].operand)):
         result = Boolean(grown.chain, members, grown.overlaps, "", grown.bounds)
         result._growth = grown
-        result._rounding = grown.rounding
+        result.rounding = grown.rounding
         return result
     chain = join(a._chain, operator, added)
     if len(members) > MAX_SHAPES or depth_of(chain) > MAX_DEPTH:
@@ -204,13 +204,13 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     # Subtracted, b is turned inside out, and walks meet what lay outside its own boundary.
     checked = [a] if operator == "-" else [a, b]
     known = [([leaf.shape for leaf in x._leaves], x._overlaps) for x in checked]
-    rounding = max(a._rounding, b._rounding)
+    rounding = max(a.rounding, b.rounding)
     while chain and (np.diff(bounds_of(chain), axis=0) > rounding).all():
         result = Boolean(chain, members, (), _expression(a, operator, b))
         if operator != "|" and result._is_empty():
             break
         try:
-            result._overlaps = check_seams(chain, known, result._rounding)
+            result._overlaps = check_seams(chain, known, result.rounding)
         except SharedFaceError as error:
             chain = _without_seam(chain, error)
         else:

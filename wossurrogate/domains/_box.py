@@ -54,18 +54,18 @@ class Box(Domain):
         # Not recentred, so that a projection changes no coordinate but the face's.
         return self._build_geometry(Frame(np.zeros(self.dim)))
 
-    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
         if len(points) and not self._groups:
             raise ValueError("The whole space has no boundary, and so no nearest boundary point.")
-        return super()._nearest(points)
+        return super().closest_points(points)
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
-        if self._is_open:
+        if self.is_open:
             raise self._needs_window()
         return np.minimum(rng.uniform(self.lower, self.upper, (n, self.dim)), self.upper)
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        if self._is_open:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        if self.is_open:
             raise self._needs_window()
         weights = np.repeat(1 / (self.upper - self.lower), 2)
         faces = rng.choice(len(weights), n, p=weights / weights.sum())
@@ -73,7 +73,7 @@ class Box(Domain):
         points[np.arange(n), faces // 2] = self.bounds[faces % 2, faces // 2]
         return points, faces
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         faces = np.arange(2 * self.dim)
         points = self._sample(2 * self.dim, rng)
         points[faces, faces // 2] = self.bounds[faces % 2, faces // 2]
@@ -93,8 +93,8 @@ class Box(Domain):
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
 
-    def _log_area(self) -> float:
-        if self._is_open:
+    def log_area(self) -> float:
+        if self.is_open:
             return np.inf if self._groups else -np.inf
         return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
 

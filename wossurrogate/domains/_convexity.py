@@ -109,6 +109,6 @@ def _is_own_hull(domain: FacetedDomain) -> bool:
     """Whether the middle of every facet lies on the convex hull's boundary."""
     normals, offsets = faces_of(domain)
     middles = domain._surface.vertices[domain._surface.facets].mean(axis=1)
-    slack = _FLATNESS * float(np.linalg.norm(np.ptp(domain.bounds, axis=0))) + domain._rounding
+    slack = _FLATNESS * float(np.linalg.norm(np.ptp(domain.bounds, axis=0))) + domain.rounding
     blocks = (middles[start : start + _BLOCK] for start in range(0, len(middles), _BLOCK))
     return all((offsets - block @ normals.T).min(axis=1).max() <= slack for block in blocks)

@@ -69,7 +69,7 @@ class Domain(ABC):
     _sample_part_of: ClassVar[Callable[[Domain, Any, int, np.random.Generator], Floats]]
     _has_flat_faces = False
     # An estimated area cannot weigh samples.
-    _has_exact_area = True
+    has_exact_area = True
 
     def _define(
         self,
@@ -93,12 +93,12 @@ class Domain(ABC):
                     f"name={name!r} is already one part of this shape's boundary. Choose another."
                 )
         self.bounds = as_bounds(bounds, may_be_open)
-        if self._is_open and FAR_PART in groups:
+        if self.is_open and FAR_PART in groups:
             raise ValueError(
                 f"{FAR_PART!r} stands for what lies far away, so no part of an unbounded domain "
                 "can have that name. Choose another."
             )
-        self.parts = (*groups, FAR_PART) if self._is_open else tuple(groups)
+        self.parts = (*groups, FAR_PART) if self.is_open else tuple(groups)
         self.name = name
         self._groups = groups
 
@@ -160,7 +160,7 @@ class Domain(ABC):
 
         Booleans and distance functions search locally: from afar it may not be quite the nearest.
         """
-        return self._nearest(self._as_points(X))[0]
+        return self.closest_points(self._as_points(X))[0]
 
     def sample(
         self, n: int, random_state: Seed = None, *, window: Domain | ArrayLike | None = None
@@ -188,7 +188,7 @@ class Domain(ABC):
         count = as_count("n", n, at_least=0)
         if part is not None:
             return Domain._sample_part_of(domain, part, count, as_generator(random_state))
-        points = domain._sample_boundary(count, as_generator(random_state))[0]
+        points = domain.draw_boundary(count, as_generator(random_state))[0]
         if len(points) < count:
             raise ValueError(f"{domain!r} has no boundary there. Move the window, or enlarge it.")
         return points
@@ -214,21 +214,21 @@ class Domain(ABC):
             raise TypeError(
                 f"a {operator} b needs two domains, such as a Box and a Ball; b is {brief(other)}."
             )
-        if self._is_open or other._is_open:
+        if self.is_open or other.is_open:
             return Domain._open_boolean_of(self, operator, other)
         return Domain._boolean_of(self, operator, other)
 
     @property
-    def _is_open(self) -> bool:
+    def is_open(self) -> bool:
         return not np.isfinite(self.bounds).all()
 
     @property
-    def _whole(self) -> Domain:
+    def whole(self) -> Domain:
         """The domain without any window."""
         return self
 
     @property
-    def _core(self) -> Floats:
+    def core(self) -> Floats:
         """The bounds, with each infinite one replaced by its opposite, or else by 0."""
         if np.isfinite(self.bounds).all():
             return self.bounds
@@ -237,10 +237,10 @@ class Domain(ABC):
 
     @property
     def _centre(self) -> Floats:
-        return self._core.mean(axis=0)
+        return self.core.mean(axis=0)
 
     def _needs_window(self) -> ValueError:
-        low, high = self._core + np.array([[-1], [1]]) * (np.ptp(self._core, axis=0).max() or 1)
+        low, high = self.core + np.array([[-1], [1]]) * (np.ptp(self.core, axis=0).max() or 1)
         example = brief(np.clip([low, high], *self.bounds))
         return ValueError(
             f"{self!r} is unbounded, so this needs a window: a bounded domain, or the lower and "
@@ -255,11 +255,11 @@ class Domain(ABC):
     def _sample(self, n: int, rng: np.random.Generator) -> Floats: ...
 
     @abstractmethod
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """Points uniform by area, and the index of each one's part."""
 
     @abstractmethod
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         """The logarithm of `_boundary_area`, which itself can overflow in high dimensions."""
 
     @abstractmethod
@@ -268,7 +268,7 @@ class Domain(ABC):
 
     def _boundary_area(self) -> float:
         """The boundary's measure; an estimate where there is no closed form."""
-        return float(np.exp(self._log_area()))
+        return float(np.exp(self.log_area()))
 
     def _facets(self) -> Floats:
         """The corners, of shape (m, d, d), of the segments or triangles that tile the boundary.
@@ -277,19 +277,19 @@ class Domain(ABC):
         """
         raise NotImplementedError
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """A few boundary points and their parts, chosen to include pieces with next to no area."""
-        return self._sample_boundary(16, rng)
+        return self.draw_boundary(16, rng)
 
     def _as_points(self, X: ArrayLike) -> Floats:
         refuse_shuffled_columns(X, self.dim)
         return as_points(X, self.dim)
 
-    def _part_groups(self) -> PartGroups:
+    def part_groups(self) -> PartGroups:
         """For each name in `parts`, the part indices that it covers. Groups may overlap."""
         return dict(self._groups)
 
-    def _geometry(self, matrix: Floats | None = None) -> Geometry:
+    def geometry(self, matrix: Floats | None = None) -> Geometry:
         """The geometry for a `Frame` with this matrix, centred on the domain."""
         return self._geometry_in(Frame(self._centre, matrix))
 
@@ -307,7 +307,7 @@ class Domain(ABC):
         """The geometry that answers `contains`, `distance` and `project`."""
         return self._isotropic_geometry
 
-    def _clearance(self, points: Floats) -> Floats:
+    def signed_distance_bound(self, points: Floats) -> Floats:
         """A signed bound on the distance to the boundary, positive inside."""
         geometry = self._query_geometry
         out = np.empty(len(points))
@@ -315,23 +315,23 @@ class Domain(ABC):
         return out
 
     def _contains(self, points: Floats) -> Booleans:
-        return self._clearance(points) >= -self._rounding
+        return self.signed_distance_bound(points) >= -self.rounding
 
     def _distance(self, points: Floats) -> Floats:
-        return np.abs(self._clearance(points))
+        return np.abs(self.signed_distance_bound(points))
 
-    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
         """The nearest boundary points, and the index of each one's part."""
         geometry = self._query_geometry
         return geometry.exits(geometry.frame.to_lanes(points), len(points))
 
     @property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """How far rounding can put a computed boundary point off the boundary."""
-        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self._core).max(axis=0)))
+        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.core).max(axis=0)))
 
     @property
-    def _smallest_length(self) -> float:
+    def smallest_length(self) -> float:
         """The size of the smallest piece or hole, which a walk's shell must be far below."""
         return float(np.ptp(self.bounds, axis=0).min())
 

@@ -65,14 +65,14 @@ class FacetedDomain(Domain):
         return surface
 
     @property
-    def _smallest_length(self) -> float:
+    def smallest_length(self) -> float:
         return min(self._smallest_piece, float(np.ptp(self.bounds, axis=0).min()))
 
     @property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         # A facet's own axes round in proportion to the shape's size, on top of its place.
         diagonal = float(lengths(self.bounds[1] - self.bounds[0]))
-        return super()._rounding + 4 * float(np.finfo(np.float64).eps) * diagonal
+        return super().rounding + 4 * float(np.finfo(np.float64).eps) * diagonal
 
     def _distance(self, points: Floats) -> Floats:
         out = np.empty(len(points))
@@ -81,7 +81,7 @@ class FacetedDomain(Domain):
 
     def _contains(self, points: Floats) -> Booleans:
         inside = self._encloses(points)
-        inside[~inside] = self._distance(points[~inside]) <= self._rounding
+        inside[~inside] = self._distance(points[~inside]) <= self.rounding
         return inside
 
     def _encloses(self, points: Floats) -> Booleans:
@@ -95,14 +95,14 @@ class FacetedDomain(Domain):
     def _cumulative_areas(self) -> Floats:
         return np.cumsum(measures(self._facets()))
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         return float(np.log(self._cumulative_areas[-1]))
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         points, facets = self._sample_facets(self._surface.vertices, n, rng)
         return np.clip(points, *self.bounds), self._surface.parts[facets]
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         surface = self._surface
         shuffled = rng.permutation(len(surface.parts))
         facets = shuffled[np.unique(surface.parts[shuffled], return_index=True)[1]].repeat(2)
@@ -178,7 +178,7 @@ def labelled_facets(shape: Domain) -> tuple[Floats, Integers]:
     corners = shape._facets()
     if isinstance(shape, FacetedDomain):
         return corners, shape._surface.parts
-    return corners, shape._nearest(corners.mean(axis=1))[1]
+    return corners, shape.closest_points(corners.mean(axis=1))[1]
 
 
 def as_labels(value: ArrayLike, count: int, what: str) -> np.ndarray:

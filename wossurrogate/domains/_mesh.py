@@ -185,7 +185,7 @@ class Mesh(FacetedDomain):
         vertices, faces, margin = self._coarse
         surface = TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp))
         coarse = IndexedGeometry(surface, effort=len(self.faces) // 6)
-        margin = (margin + self._rounding) * float(np.linalg.norm(frame.inverse, 2))
+        margin = (margin + self.rounding) * float(np.linalg.norm(frame.inverse, 2))
         return CoarsenedGeometry(self._surface_in(frame), coarse, margin)
 
     def _arguments(self) -> dict[str, Any]:

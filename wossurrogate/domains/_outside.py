@@ -22,10 +22,10 @@ class Outside(Domain):
     def __init__(self, obstacle: Domain, box: Box | None = None) -> None:
         self.obstacle = obstacle
         self.box = box
-        self._has_exact_area = obstacle._has_exact_area
+        self.has_exact_area = obstacle.has_exact_area
         if box is None:
             everywhere = np.outer([-np.inf, np.inf], np.ones(obstacle.dim))
-            self._define(everywhere, obstacle._part_groups(), None, may_be_open=True)
+            self._define(everywhere, obstacle.part_groups(), None, may_be_open=True)
         else:
             own = obstacle._members if isinstance(obstacle, Boolean) else [Member.of(obstacle)]
             members = [Member.of(box), *(each.moved(2 * box.dim, True) for each in own)]
@@ -53,21 +53,21 @@ class Outside(Domain):
         return _cut_off_box(self.box, corners, self.dim) - self.obstacle
 
     @property
-    def _core(self) -> Floats:
+    def core(self) -> Floats:
         return self.obstacle.bounds
 
     @property
-    def _rounding(self) -> float:
-        return max(self.obstacle._rounding, 0.0 if self.box is None else self.box._rounding)
+    def rounding(self) -> float:
+        return max(self.obstacle.rounding, 0.0 if self.box is None else self.box.rounding)
 
     @property
-    def _smallest_length(self) -> float:
-        return min(self.obstacle._smallest_length, super()._smallest_length)
+    def smallest_length(self) -> float:
+        return min(self.obstacle.smallest_length, super().smallest_length)
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         overlaps = getattr(self._bounded, "_overlaps", ())
         depth = min((overlap.depth for overlap in overlaps), default=np.inf)
-        max_shell = max(depth / 20, 10 * self._rounding)
+        max_shell = max(depth / 20, 10 * self.rounding)
         outside = OutsideGeometry(self.obstacle._geometry_in(frame), max_shell)
         if self.box is None:
             return outside
@@ -75,45 +75,49 @@ class Outside(Domain):
         around_cut = None if bounded is None else partial(bounded._geometry_in, frame)
         return WalledOutsideGeometry(self.box._build_geometry(frame), outside, around_cut)
 
-    def _clearance(self, points: Floats) -> Floats:
-        own = -self.obstacle._clearance(points)
-        return own if self.box is None else np.minimum(own, self.box._clearance(points))
+    def signed_distance_bound(self, points: Floats) -> Floats:
+        own = -self.obstacle.signed_distance_bound(points)
+        return own if self.box is None else np.minimum(own, self.box.signed_distance_bound(points))
 
     def _distance(self, points: Floats) -> Floats:
         own = self.obstacle._distance(points)
         if self.box is None:
             return own
-        signed = np.copysign(own, -self.obstacle._clearance(points))
-        return np.abs(np.minimum(signed, self.box._clearance(points)))
+        signed = np.copysign(own, -self.obstacle.signed_distance_bound(points))
+        return np.abs(np.minimum(signed, self.box.signed_distance_bound(points)))
 
-    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
-        return self.obstacle._nearest(points) if self.box is None else super()._nearest(points)
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
+        return (
+            self.obstacle.closest_points(points)
+            if self.box is None
+            else super().closest_points(points)
+        )
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         raise self._needs_window()
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         if self.box is not None:
             raise self._needs_window()
-        return self.obstacle._sample_boundary(n, rng)
+        return self.obstacle.draw_boundary(n, rng)
 
-    def _log_area(self) -> float:
-        return self.obstacle._log_area() if self.box is None else math.inf
+    def log_area(self) -> float:
+        return self.obstacle.log_area() if self.box is None else math.inf
 
 
 def outer_box(domain: Domain) -> Box | None:
     """The infinite box whose faces bound an open domain, if it has any."""
-    box = domain._whole.box if isinstance(domain._whole, Outside) else domain._whole
-    return box if isinstance(box, Box) and box._is_open and box._part_groups() else None
+    box = domain.whole.box if isinstance(domain.whole, Outside) else domain.whole
+    return box if isinstance(box, Box) and box.is_open and box.part_groups() else None
 
 
 def obstacle_of(domain: Domain) -> Domain | None:
     """The bounded domain that an open one lies outside of."""
-    return domain._whole.obstacle if isinstance(domain._whole, Outside) else None
+    return domain.whole.obstacle if isinstance(domain.whole, Outside) else None
 
 
 def complement(domain: Domain) -> Domain:
-    if not domain._is_open:
+    if not domain.is_open:
         return Outside(domain)
     if outer_box(domain) is None and (obstacle := obstacle_of(domain)) is not None:
         return obstacle
@@ -130,18 +134,18 @@ def combine_open(left: Domain, operator: str, right: Domain) -> Domain:
             f"a {operator} b needs two domains of the same dimension; got {left.dim} and "
             f"{right.dim}."
         )
-    if operator != "-" and not left._is_open:
+    if operator != "-" and not left.is_open:
         left, right = right, left
     box = outer_box(left)
     obstacle = obstacle_of(left)
     is_right_outside = outer_box(right) is None and obstacle_of(right) is not None
     if operator == "-" and is_right_outside:
         return left & ~right
-    if operator == "-" and not left._is_open:
+    if operator == "-" and not left.is_open:
         return left - _bounded_like(right, left)
-    if operator == "-" and not right._is_open:
+    if operator == "-" and not right.is_open:
         return _within(box, right if obstacle is None else obstacle | right)
-    if operator == "&" and not right._is_open:
+    if operator == "&" and not right.is_open:
         inside = right if box is None else right & _cut_off_box(box, right.bounds, box.dim)
         return inside if obstacle is None else inside - obstacle
     if operator == "&":

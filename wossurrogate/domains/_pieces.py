@@ -28,8 +28,8 @@ class BoundaryPieces(NamedTuple):
 
 
 def boundary_pieces(domain: Domain) -> BoundaryPieces:
-    if domain._is_open:
-        return _open_pieces(domain._whole)
+    if domain.is_open:
+        return _open_pieces(domain.whole)
     if isinstance(domain, FacetedDomain):
         surface = domain._surface
         corners = surface.vertices[surface.facets]
@@ -50,7 +50,7 @@ def boundary_pieces(domain: Domain) -> BoundaryPieces:
             np.zeros(1, np.intp), np.array([area]), domain.center[None], low, high
         )
     n = max(_SAMPLED_COORDINATES // domain.dim, 10_000)
-    points, parts = domain._sample_boundary(n, np.random.default_rng(0))
+    points, parts = domain.draw_boundary(n, np.random.default_rng(0))
     return BoundaryPieces(parts, np.full(n, area / n), points, points, points, is_exact=False)
 
 

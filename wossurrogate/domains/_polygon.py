@@ -105,7 +105,7 @@ class Polygon(FacetedDomain):
         polygon._state = {
             "rings": polygon._rings,
             "edge_parts": polygon._edge_parts,
-            "part_groups": polygon._part_groups(),
+            "part_groups": polygon.part_groups(),
             "name": name,
         }
         return polygon

@@ -77,7 +77,7 @@ class Polytope(Domain):
         for _, axis, level, is_upper in self._level_faces():
             if abs(bounds[is_upper, axis] - level) <= 1e-13 * np.abs(bounds[:, axis]).max():
                 bounds[is_upper, axis] = level
-        self._has_exact_area = len(self._center) <= _MOST_TRIANGULATED
+        self.has_exact_area = len(self._center) <= _MOST_TRIANGULATED
         self._define(
             bounds, {f"face_{row}": [face] for row, face in zip(rows, faces, strict=True)}, name
         )
@@ -96,21 +96,21 @@ class Polytope(Domain):
     def _build_geometry(self, frame: Frame) -> PolytopeGeometry:
         reach = float(np.linalg.norm(self.bounds[1] - self.bounds[0]))
         levels = [face[:3] for face in self._level_faces()]
-        return PolytopeGeometry(self._normals, self._offsets, levels, reach, self._rounding, frame)
+        return PolytopeGeometry(self._normals, self._offsets, levels, reach, self.rounding, frame)
 
     def _distance(self, points: Floats) -> Floats:
-        distances = self._clearance(points)
-        outside = points[distances < -self._rounding]
-        exact = np.linalg.norm(self._nearest(outside)[0] - outside, axis=1)
-        distances[distances < -self._rounding] = exact
+        distances = self.signed_distance_bound(points)
+        outside = points[distances < -self.rounding]
+        exact = np.linalg.norm(self.closest_points(outside)[0] - outside, axis=1)
+        distances[distances < -self.rounding] = exact
         return np.abs(distances)
 
     @property
-    def _rounding(self) -> float:
-        return 2 * super()._rounding
+    def rounding(self) -> float:
+        return 2 * super().rounding
 
     @property
-    def _smallest_length(self) -> float:
+    def smallest_length(self) -> float:
         return 2 * self._inradius
 
     @cached_property
@@ -123,19 +123,19 @@ class Polytope(Domain):
         corners = self._center + self._sampler.corners
         for _, axis, level, _ in self._level_faces():
             values = corners[..., axis]
-            values[np.abs(values - level) <= 100 * self._rounding] = level
+            values[np.abs(values - level) <= 100 * self.rounding] = level
         return corners
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._center + self._sampler.sample(n, rng)
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        return self._nearest(self._center + self._sampler.sample_boundary(n, rng))
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        return self.closest_points(self._center + self._sampler.sample_boundary(n, rng))
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         if isinstance(self._sampler, Triangulation):
             return self._sampler.log_area
-        return Region(self._clearance, self.bounds, self._rounding).log_area()
+        return Region(self.signed_distance_bound, self.bounds, self.rounding).log_area()
 
 
 def _unit_planes(A: Floats, b: Floats) -> tuple[Integers, Floats]:

@@ -36,24 +36,24 @@ _MOST_BURIED = 64
 
 def wall_tolerance(domain: Domain, frame: Frame) -> float:
     """How far beyond a wall, in walk coordinates, rounding can put a point."""
-    return 64 * domain._rounding * float(np.linalg.norm(frame.inverse, 2))
+    return 64 * domain.rounding * float(np.linalg.norm(frame.inverse, 2))
 
 
 def surface_of(domain: Domain, frame: Frame) -> Surface:
     """The boundary in this frame, with the domain's own part indices."""
     place = Placement(frame, wall_tolerance(domain, frame))
-    domain = domain._whole
+    domain = domain.whole
     if isinstance(domain, Outside) and domain.box is None:
         return _surface(domain.obstacle, place._replace(sign=-1.0, is_alone=False))
     return _surface(domain, place)
 
 
 def _surface(shape: Domain, place: Placement) -> Surface:
-    if isinstance(shape := shape._whole, Outside):
+    if isinstance(shape := shape.whole, Outside):
         if shape.box is None:
             return _surface(shape.obstacle, place._replace(sign=-1.0, is_alone=False))
         n_faces = 2 * shape.dim
-        n_own = 1 + max(map(max, shape.obstacle._part_groups().values()))
+        n_own = 1 + max(map(max, shape.obstacle.part_groups().values()))
         box = Operation("|", Leaf(shape.box, np.arange(n_faces)))
         obstacle = Operation("-", Leaf(shape.obstacle, n_faces + np.arange(n_own)))
         return BooleanSurface((box, obstacle), place)
@@ -71,7 +71,7 @@ def _surface(shape: Domain, place: Placement) -> Surface:
     if isinstance(shape, BoxComplex):
         return FlatBoxSurface(shape._faces, shape._sides, shape._face_parts, place)
     if isinstance(shape, FacetedDomain):
-        return FacetSurface(*merged(shape._surface, shape._rounding), place)
+        return FacetSurface(*merged(shape._surface, shape.rounding), place)
     size = float(np.ptp(shape.bounds, axis=0).min())
     return ImplicitSurface(shape._geometry_in(place.frame), size, place)
 

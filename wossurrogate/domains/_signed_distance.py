@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, brief
-from .._compile import kernel
+from .._kernels import kernel
 from .._storage import StoredFunction
 from ..geometry import Frame, Geometry, SignedDistanceGeometry
 from ._box import as_corners
@@ -51,7 +51,7 @@ class SignedDistance(Domain):
 
     lower: Floats
     upper: Floats
-    _has_exact_area = False
+    has_exact_area = False
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class SignedDistance(Domain):
                 self.bounds[0], self.bounds[1], (self.dim + 2, self.dim)
             )
         )
-        region = Region(self._clearance, self.bounds, self._rounding)
+        region = Region(self.signed_distance_bound, self.bounds, self.rounding)
         if region.is_empty():
             raise ValueError(
                 f"function is nowhere negative between {brief(self.lower)} and "
@@ -82,8 +82,8 @@ class SignedDistance(Domain):
             )
         inside = region.sample(128, np.random.default_rng(0))
         check_bounds(self._values, self.bounds, inside)
-        check_slope(self._values, self.bounds, inside, self._rounding)
-        self._noise = measure_noise(self._values, self.bounds, inside, self._rounding)
+        check_slope(self._values, self.bounds, inside, self.rounding)
+        self._noise = measure_noise(self._values, self.bounds, inside, self.rounding)
         self.__dict__["_region"] = region
 
     def _set_up(
@@ -121,24 +121,24 @@ class SignedDistance(Domain):
     def _values(self, points: Floats) -> Floats:
         return checked_values(self._function, points.copy(), points)
 
-    def _clearance(self, points: Floats) -> Floats:
+    def signed_distance_bound(self, points: Floats) -> Floats:
         within, excess = _clamp(
             np.require(points.T, requirements=("C", "W")), *np.array(self.bounds)
         )
         return _extend(np.array(checked_values(self._function, within.T, points)), excess)
 
     @property
-    def _rounding(self) -> float:
-        return max(2 * super()._rounding, self._noise)
+    def rounding(self) -> float:
+        return max(2 * super().rounding, self._noise)
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         return SignedDistanceGeometry(
-            self._clearance, self.bounds, self._anchors, self._rounding, frame
+            self.signed_distance_bound, self.bounds, self._anchors, self.rounding, frame
         )
 
     @cached_property
     def _region(self) -> Region:
-        return Region(self._clearance, self.bounds, 2 * super()._rounding)
+        return Region(self.signed_distance_bound, self.bounds, 2 * super().rounding)
 
     @cached_property
     def _anchors(self) -> Floats:
@@ -147,10 +147,10 @@ class SignedDistance(Domain):
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._region.sample(n, rng)
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return self._region.sample_boundary(n, rng), np.zeros(n, np.intp)
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         return self._region.log_area()
 
 

@@ -26,10 +26,10 @@ _OPERATIONS = {"|": operator.add, "-": operator.sub, "&": operator.xor}
 
 def boundary_facets(domain: Domain) -> tuple[Floats, Integers]:
     """Corners of shape (m, d, d), and each facet's part index. Spheres are approximated."""
-    shape = domain._whole
+    shape = domain.whole
     if isinstance(shape, Outside) and shape.box is None:
         shape = shape.obstacle
-    if shape.dim not in (2, 3) or shape._is_open:
+    if shape.dim not in (2, 3) or shape.is_open:
         raise ValueError("only a bounded boundary in 2-d or 3-d can be shown.")
     if has_facets(shape):
         return labelled_facets(shape)
@@ -43,7 +43,7 @@ def boundary_facets(domain: Domain) -> tuple[Floats, Integers]:
         mesh = solid.to_mesh64()
         corners = np.array(mesh.vert_properties)[np.array(mesh.tri_verts, np.intp), :3]
     corners = centre + size * corners
-    return corners, shape._nearest(corners.mean(axis=1))[1]
+    return corners, shape.closest_points(corners.mean(axis=1))[1]
 
 
 def _solid(operand: Leaf | Chain, centre: Floats, size: float) -> Any:

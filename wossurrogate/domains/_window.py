@@ -28,64 +28,64 @@ class Windowed(Domain):
     """
 
     def __init__(self, domain: Domain, window: WindowLike) -> None:
-        self.whole = domain._whole
+        self._unwindowed = domain.whole
         window = as_window(window, domain.dim)
-        low, high = np.clip(window.bounds, *self.whole.bounds)
+        low, high = np.clip(window.bounds, *self._unwindowed.bounds)
         if (low >= high).any():
             raise self._misses(window)
         self.window = Box(low, high) if isinstance(window, Box) else window
-        self._has_exact_area = self.whole._has_exact_area
-        self._groups = self.whole._part_groups()
+        self.has_exact_area = self._unwindowed.has_exact_area
+        self._groups = self._unwindowed.part_groups()
         vars(self).update(bounds=Box(low, high).bounds, parts=domain.parts, name=domain.name)
 
     def __repr__(self) -> str:
-        return f"{self.whole!r} within {self.window!r}"
+        return f"{self._unwindowed!r} within {self.window!r}"
 
     def _arguments(self) -> dict[str, Any]:
-        return {"domain": self.whole, "window": self.window}
+        return {"domain": self._unwindowed, "window": self.window}
 
     @property
-    def _whole(self) -> Domain:
-        return self.whole
+    def whole(self) -> Domain:
+        return self._unwindowed
 
     @property
-    def _is_open(self) -> bool:
-        return self.whole._is_open
+    def is_open(self) -> bool:
+        return self._unwindowed.is_open
 
     @property
     def _centre(self) -> Floats:
         # Where there is one, the index of a mesh is then shared.
-        return super()._centre if isinstance(self.whole, Box) else self.whole._centre
+        return super()._centre if isinstance(self._unwindowed, Box) else self._unwindowed._centre
 
     @property
-    def _rounding(self) -> float:
-        return max(self.whole._rounding, super()._rounding)
+    def rounding(self) -> float:
+        return max(self._unwindowed.rounding, super().rounding)
 
     @property
-    def _smallest_length(self) -> float:
-        return min(self.whole._smallest_length, super()._smallest_length)
+    def smallest_length(self) -> float:
+        return min(self._unwindowed.smallest_length, super().smallest_length)
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         if self._groups:
-            return self.whole._geometry_in(frame)
+            return self._unwindowed._geometry_in(frame)
         corner = np.abs(frame.inverse) @ np.ptp(self.bounds, axis=0) / 2
         return WholeSpaceGeometry(frame, float(np.linalg.norm(corner)))
 
-    def _clearance(self, points: Floats) -> Floats:
-        return self.whole._clearance(points)
+    def signed_distance_bound(self, points: Floats) -> Floats:
+        return self._unwindowed.signed_distance_bound(points)
 
     def _distance(self, points: Floats) -> Floats:
-        return self.whole._distance(points)
+        return self._unwindowed._distance(points)
 
-    def _nearest(self, points: Floats) -> tuple[Floats, Integers]:
-        return self.whole._nearest(points)
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
+        return self._unwindowed.closest_points(points)
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return collect(self._inner_points, n, self._inner_share, self.dim, rng)
 
     def _inner_points(self, n: int, rng: np.random.Generator) -> Floats:
         points = self.window._sample(n, rng)
-        return points[self._clearance(points) > 0]
+        return points[self.signed_distance_bound(points) > 0]
 
     @cached_property
     def _inner_share(self) -> float:
@@ -96,20 +96,20 @@ class Windowed(Domain):
 
     def _misses(self, window: Domain) -> ValueError:
         return ValueError(
-            f"The window, {window!r}, holds none of {self.whole!r}, or next to none. Move it, or "
-            "make it larger."
+            f"The window, {window!r}, holds none of {self._unwindowed!r}, or next to none. "
+            "Move it, or make it larger."
         )
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """No points at all if the window holds no boundary."""
         share = self._boundary_share
         rows = collect(self._boundary_rows, n if share else 0, share, self.dim + 1, rng)
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].astype(np.intp)
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        several = [self._sample_boundary(16, rng)]
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        several = [self.draw_boundary(16, rng)]
         if self._shape is not None:
-            points, parts = self._shape._landmarks(rng)
+            points, parts = self._shape.landmarks(rng)
             kept = self._is_seen(points)
             several.append((points[kept], parts[kept] + self._first_own_part))
         return np.vstack([x for x, _ in several]), np.concatenate([own for _, own in several])
@@ -120,11 +120,11 @@ class Windowed(Domain):
         shape = self._shape
         parts: list[Integers] = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
         if shape is not None:
-            found = shape._landmarks(rng), shape._sample_boundary(n, rng)
+            found = shape.landmarks(rng), shape.draw_boundary(n, rng)
             parts += [own + self._first_own_part for _, own in found]
         return np.concatenate(parts)
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         if not self._boundary_share:
             return -math.inf
         return float(np.logaddexp.reduce(self._log_areas)) + math.log(self._boundary_share)
@@ -132,7 +132,7 @@ class Windowed(Domain):
     @property
     def _shape(self) -> Domain | None:
         """The bounded domain whose boundary is some of this one's."""
-        return obstacle_of(self) if self._is_open else self.whole
+        return obstacle_of(self) if self.is_open else self._unwindowed
 
     @property
     def _first_own_part(self) -> int:
@@ -145,7 +145,7 @@ class Windowed(Domain):
         box = outer_box(self)
         is_real = box is not None and (box.bounds == self.bounds).T.ravel()
         faces = np.where(is_real, np.repeat(sides.sum() - sides, 2), -np.inf)
-        return np.append(faces, -np.inf if self._shape is None else self._shape._log_area())
+        return np.append(faces, -np.inf if self._shape is None else self._shape.log_area())
 
     @cached_property
     def _boundary_share(self) -> float:
@@ -163,7 +163,7 @@ class Windowed(Domain):
         axes, sides = np.divmod(parts[on_face], 2)
         points[on_face, axes] = self.bounds[sides, axes]
         if self._shape is not None and not on_face.all():
-            points[~on_face], own = self._shape._sample_boundary(n - len(axes), rng)
+            points[~on_face], own = self._shape.draw_boundary(n - len(axes), rng)
             parts[~on_face] = own + self._first_own_part
         return np.column_stack([points, parts])[self._is_seen(points)]
 
@@ -171,7 +171,7 @@ class Windowed(Domain):
         """Whether points of the faces or of the bounded shape are boundary within the window."""
         seen = self.window._contains(points)
         if self._shape is not None and outer_box(self) is not None:
-            seen &= self._clearance(points) >= -4 * self._rounding
+            seen &= self.signed_distance_bound(points) >= -4 * self.rounding
         return seen
 
 
@@ -194,7 +194,7 @@ def as_window(window: WindowLike, dim: int) -> Domain:
                 f"coordinate(s) each; got {brief(window)}."
             )
         window = Box(*(np.broadcast_to(corner, dim) for corner in corners))
-    if window._is_open or window.dim != dim:
+    if window.is_open or window.dim != dim:
         raise ValueError(f"window must be a bounded {dim}-d domain; got {window!r}.")
     return window
 

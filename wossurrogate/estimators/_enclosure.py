@@ -21,8 +21,6 @@ from ..domains import (
     Cubature,
     boundary_charts,
     boundary_pieces,
-    boundary_sample,
-    landmarks_of,
     obstacle_of,
     outer_box,
     part_mask,
@@ -164,7 +162,7 @@ def _boundary_points(problem: WalkProblem, is_chosen: Booleans) -> tuple[Floats,
     """Lanes on every piece of the boundary, however small, and whether each is on a chosen part."""
     domain = problem.domain
     rng = np.random.default_rng(0)
-    found = [boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)]
+    found = [domain.draw_boundary(_N_SAMPLES, rng), domain.landmarks(rng)]
     shape = obstacle_of(domain) or domain
     if hasattr(shape, "vertices"):
         pieces = boundary_pieces(domain)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..controls import fit_control
-from ..problems import Problem, check_far_data, data_of
+from ..problems import Problem, check_far_data
 from ..sampling import quasi_group_sizes
 from ..walks import BoundTooLowError, Scales
 from ._batches import split_walks
@@ -127,7 +127,7 @@ class Engine:
             value += quantity.of_control(self.solver.control)
         sampling, rounding, features = self._errors(quantity, radii, tally, settings)
         std = np.hypot(sampling, rounding)
-        potential = data_of(self.solver.problem).potential
+        potential = self.solver.problem.data.potential
         if potential is not None and not quantity.starts_anywhere:
             seed = self._seed_of(0, settings)
             value, std = add_potential(potential, quantity, (value, std), settings, seed)

@@ -14,8 +14,6 @@ from functools import partial
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import is_open
-from ..problems import data_of
 from ._escape import escape_chances
 from ._outcomes import (
     ESCAPE_MARGIN,
@@ -114,7 +112,7 @@ class ErrorBars:
         self._low = low - 50 * collected
         self._high = high + 50 * collected
         self.looks_constant = solver.control is None and self._low == self._high
-        data = data_of(solver.problem)
+        data = solver.problem.data
         constants = [field.constant for field in (*data.boundary.fields, data.terminal)]
         are_numbers = None not in (*constants, solver.constant_source)
         are_numbers &= not np.isnan(data.boundary.constant_inflows).any()
@@ -175,7 +173,7 @@ class ErrorBars:
 
     def surprise(self, tally: Tally) -> float:
         """The most by which a walk was paid beyond the survey, if that is far beyond; else 0."""
-        if is_open(self._solver.problem.domain):
+        if self._solver.problem.domain.is_open:
             return 0.0  # The survey saw only a window.
         beyond = float(max(tally.high[0].max() - self._high, self._low - tally.low[0].min()))
         control = self._solver.control
@@ -260,7 +258,7 @@ class ErrorBars:
         level = np.median(ends[0])
         reach = 0.0 if solver.control is None else solver.control.reach
         loses_walks = solver.problem.killing or solver.walker.problem.can_escape
-        loses_walks = loses_walks or data_of(solver.problem).boundary.constant_transfers.any()
+        loses_walks = loses_walks or solver.problem.data.boundary.constant_transfers.any()
         others = [level - reach, level + reach, 0.0 if loses_walks else level]
         known = np.concatenate([*ends, others])
         collected = max([0, *(np.abs(x.values).max() * x.payment.total_weight for x in surveys)])

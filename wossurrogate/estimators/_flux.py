@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import Density, Images, boundary_sample, landmarks_of, nearest_boundary
-from ..problems import BoundaryValues, data_of
+from ..domains import Density, Images
+from ..problems import BoundaryValues
 from ..walks import Conormals, Samples, transient_time
 from ._solver import Solver
 
@@ -124,7 +124,7 @@ class Differences:
         own = drawn.take(rows.repeat(_N_PROBES))
         scales = scales[rows.repeat(_N_PROBES), None]
         moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
-        points, parts = nearest_boundary(domain, own.points + moves)
+        points, parts = domain.closest_points(own.points + moves)
         other = own._replace(points=points, parts=parts)
 
         def rank(parts: Integers) -> Integers:
@@ -136,7 +136,7 @@ class Differences:
         own = own.take(rows)
         other = other.take(rows)
         for _ in range(_N_BISECTIONS if len(rows) else 0):
-            points, parts = nearest_boundary(domain, (own.points + other.points) / 2)
+            points, parts = domain.closest_points((own.points + other.points) / 2)
             is_own = rank(parts) == rank(own.parts)
             for side, which in ((own, is_own), (other, ~is_own)):
                 side.points[which] = points[which]
@@ -156,11 +156,11 @@ class Differences:
     def _skin_depth(self, longest: float) -> float:
         """Up to this length, that of a layer of the coefficients, or of data that just changed."""
         problem = self._problem
-        data = data_of(self._solver.problem)
+        data = self._solver.problem.data
         rng = np.random.default_rng(0)
         if not problem.is_timed and problem.bounds is None:
             return longest
-        found = boundary_sample(problem.domain, _N_SAMPLES, rng), landmarks_of(problem.domain, rng)
+        found = problem.domain.draw_boundary(_N_SAMPLES, rng), problem.domain.landmarks(rng)
         points = np.vstack([x for x, _ in found])
         parts = np.concatenate([k for _, k in found])
         points = points[self._is_chosen[parts]]
@@ -182,7 +182,7 @@ class Differences:
         lanes = self._frame.to_lanes(points)
         solver = self._solver
         resolutions = np.full(n, self._longest)
-        potential = data_of(solver.problem).potential
+        potential = solver.problem.data.potential
         for poles in (getattr(solver.control, "poles", ()), getattr(potential, "centres", ())):
             if len(poles):
                 from scipy.spatial import KDTree

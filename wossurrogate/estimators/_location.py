@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Booleans, Floats, brief
-from ..domains import Domain, clearance_at, core_of, rounding_of
+from ..domains import Domain
 
 _COORDINATES_IN_A_BLOCK = 2**20
 _MOST_ROWS = 2**17
@@ -32,8 +32,8 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
     inside, on_boundary = np.empty((2, len(X)), bool)
     for rows in blocks(X):
         points = X[rows].astype(np.float64)
-        clearance = clearance_at(domain, points)
-        inside[rows] = clearance > rounding_of(domain)
+        clearance = domain.signed_distance_bound(points)
+        inside[rows] = clearance > domain.rounding
         near = ~inside[rows]
         near[near] = -clearance[near] <= _slack(domain, points[near], X.dtype == np.float32)
         on_boundary[rows] = near
@@ -51,12 +51,12 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
 
 def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:
     """How far outside rounding may have put each point."""
-    size = float(np.linalg.norm(np.ptp(core_of(domain), axis=0)))
-    reach = float(np.linalg.norm(np.abs(core_of(domain)).max(axis=0)))
+    size = float(np.linalg.norm(np.ptp(domain.core, axis=0)))
+    reach = float(np.linalg.norm(np.abs(domain.core).max(axis=0)))
     single: Any = float(np.finfo(np.float32).eps) * reach
     if not is_single:
         # Rows that were float32 before they were widened, unless that is too coarse to forgive.
         with np.errstate(over="ignore"):
             was_single = (points.astype(np.float32) == points).all(axis=1)
         single = np.where(was_single, min(single, 1e-6 * size), 0.0)
-    return np.maximum(single, max(4 * rounding_of(domain), 1e-11 * size))
+    return np.maximum(single, max(4 * domain.rounding, 1e-11 * size))

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 
 #: An outcome counts as this many walks' worth at most: the root of two added walks.
 MOST_WALKS = math.sqrt(2)

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from .._arguments import Booleans, Floats, brief
 from ..controls import Potential
-from ..domains import rounding_of
-from ..problems import PointSource, Problem, data_of
+from ..problems import PointSource, Problem
 from ..sampling import point_keys
 from ._quantities import Value
 from ._settings import WalkSettings
@@ -62,11 +61,11 @@ def on_point_sources(problem: Problem, X: NDArray[Any], gradient: bool, refuse: 
     found = np.zeros(len(X), bool)
     if problem.domain.dim == 1 and not gradient:
         return found
-    for source in data_of(problem).concentrated:
+    for source in problem.data.concentrated:
         if isinstance(source, PointSource) and source.strength:
             # A grid's points miss a round number by the rounding of their own type.
             slack = 2 * np.finfo(X.dtype).eps * np.abs(source.position)
-            here = (np.abs(X - source.position) <= slack + rounding_of(problem.domain)).all(axis=1)
+            here = (np.abs(X - source.position) <= slack + problem.domain.rounding).all(axis=1)
             if refuse and here.any():
                 row = int(np.argmax(here))
                 raise ValueError(

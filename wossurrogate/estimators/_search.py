@@ -14,8 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import clearance_at, has_exact_area, is_open, log_area_of, nearest_boundary
-from ..problems import Formula, Interval, data_of
+from ..formulas import Formula, Interval
 from ..walks import Samples
 from ._payments import Payment
 from ._solver import Solver
@@ -80,7 +79,7 @@ class Region:
         """About its area or volume, with any places that are not paid."""
         domain = self.solver.problem.domain
         extent = np.ptp(domain.bounds, axis=0)
-        if not has_exact_area(domain) and not is_open(domain):
+        if not domain.has_exact_area and not domain.is_open:
             # In many dimensions a shape fills next to none of its bounding box. A uniform point
             # has no more entropy than a normal one of the same variances, which bounds the volume.
             spread = self.solver.walker.scales.points.std(axis=0)
@@ -88,11 +87,11 @@ class Region:
         of_box = float(np.log(extent).sum())
         if self.payment.is_on_boundary:
             of_box += math.log((2 / extent).sum())
-        if not has_exact_area(domain) or (is_open(domain) and not self.payment.is_on_boundary):
+        if not domain.has_exact_area or (domain.is_open and not self.payment.is_on_boundary):
             return of_box
         if self.payment.is_on_boundary:
-            return log_area_of(domain)
-        return min(of_box, log_area_of(domain) + math.log(2 * self.solver.walker.scales.depth))
+            return domain.log_area()
+        return min(of_box, domain.log_area() + math.log(2 * self.solver.walker.scales.depth))
 
     def log_measure(self, widths: Floats) -> Floats:
         """The region's measure in boxes of these widths, times their share of its time."""
@@ -131,9 +130,9 @@ class Region:
         parts = np.zeros(len(rows), np.int64)
         is_kept = np.ones(len(rows), bool)
         if self.payment.is_on_boundary:
-            rows[:, :-1], parts[:] = nearest_boundary(domain, rows[:, :-1])
+            rows[:, :-1], parts[:] = domain.closest_points(rows[:, :-1])
         else:
-            is_kept = clearance_at(domain, rows[:, :-1]) > 0
+            is_kept = domain.signed_distance_bound(rows[:, :-1]) > 0
         places = self.at(rows[is_kept], parts[is_kept])
         is_kept[is_kept.copy()] = is_paid = ~np.isnan(places.values)
         return places.take(is_paid), is_kept
@@ -141,13 +140,13 @@ class Region:
     def may_meet(self, low: Floats, high: Floats) -> Booleans:
         low = low[:, :-1]
         high = high[:, :-1]
-        clearance = clearance_at(self.solver.problem.domain, (low + high) / 2)
+        clearance = self.solver.problem.domain.signed_distance_bound((low + high) / 2)
         gap = np.abs(clearance) if self.payment.is_on_boundary else -clearance
         return gap <= np.linalg.norm(high - low, axis=1) / 2
 
     def formulas(self) -> list[tuple[int, Formula]]:
         """Those that vary, each with its index among the boundary's fields."""
-        data = data_of(self.solver.problem)
+        data = self.solver.problem.data
         if self.payment.field == "wall":
             walls = enumerate(data.boundary.walls, len(data.boundary.fields))
             fields = [(index, field) for index, wall in walls for field in wall]
@@ -159,7 +158,7 @@ class Region:
     def is_given_by(self, index: int, places: Places) -> Booleans:
         if not self.payment.is_on_boundary:
             return np.ones(len(places.parts), bool)
-        return data_of(self.solver.problem).boundary.field_indices(places.parts) == index
+        return self.solver.problem.data.boundary.field_indices(places.parts) == index
 
 
 def climb(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ..controls import ControlVariate, remainder_of, restore_control
-from ..problems import ExitFunctional, Problem, data_of
+from ..problems import ExitFunctional, Problem
 from ..sampling import ABSENT
 from ..walks import (
     Samples,
@@ -34,7 +34,7 @@ class Solver:
         self.control = control
         self.broken: tuple[Floats, ...] = ()
         #: The source that is left for the walks, if it is the same everywhere.
-        self.constant_source = data_of(problem).source.constant
+        self.constant_source = problem.data.source.constant
         if control is not None and control.covers_source:
             self.constant_source = 0.0
         elif control is not None and control.source is not None:
@@ -42,7 +42,7 @@ class Solver:
 
     @cached_property
     def walker(self) -> Walker:
-        inflows = data_of(self.problem).boundary.constant_inflows
+        inflows = self.problem.data.boundary.constant_inflows
         wall_need: WallNeed = "parts" if inflows.any() else "nothing"
         if self.control is not None or np.isnan(inflows).any():
             wall_need = "points" if self.control is None else "misfits"
@@ -69,16 +69,16 @@ class Solver:
         if samples.field == "boundary":
             assert samples.parts is not None
             known = None if control is None else control(points, samples.times)
-            values = data_of(problem).boundary(points, samples.parts, samples.times)
+            values = problem.data.boundary(points, samples.parts, samples.times)
         elif samples.field == "source":
             modelled = None if control is None else control.source
             known = None if modelled is None else modelled(points, samples.times)
-            values = data_of(problem).source(points, samples.times)
+            values = problem.data.source(points, samples.times)
         else:
             assert isinstance(problem, ExitFunctional)
             times = np.full(len(points), problem.horizon)
             known = None if control is None else control(points, times)
-            values = data_of(problem).terminal(points)
+            values = problem.data.terminal(points)
         return values if known is None else values - known
 
     def wall_payoffs(self, points: Floats, parts: Integers, times: Floats) -> Floats:
@@ -95,7 +95,7 @@ class Solver:
         return values
 
     def _inflow(self, samples: Samples) -> Floats:
-        boundary = data_of(self.problem).boundary
+        boundary = self.problem.data.boundary
         (*_, points, times, parts, conormals) = samples
         assert parts is not None
         if points is None or conormals is None:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Windowed, boundary_sample, has_exact_area, landmarks_of
-from ..problems import data_of
+from ..domains import Windowed
 from ._payments import Payment, payments
 from ._search import Places, Region, bisect, climb
 from ._solver import Solver
@@ -80,11 +79,11 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     rng = np.random.default_rng(0)
     domain = problem.domain
     dim = problem.domain.dim
-    affordable = _MOST_COORDINATES // (dim if has_exact_area(domain) else 8 * dim**2)
+    affordable = _MOST_COORDINATES // (dim if domain.has_exact_area else 8 * dim**2)
     # With as many points as coordinates, X[0] would pass for X[:, 0].
     n = max(min(n_points, affordable), FEWEST_POINTS, dim + 1)
-    spread = boundary_sample(domain, n, rng)
-    landmarks = landmarks_of(domain, rng)
+    spread = domain.draw_boundary(n, rng)
+    landmarks = domain.landmarks(rng)
     outer = np.vstack([landmarks[0], spread[0]])
     parts = np.append(landmarks[1], spread[1])
 
@@ -128,7 +127,7 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     for payment in payments(solver):
         with _where_undefined_is_no_error() if payment.is_late else nullcontext():
             surveys += look(payment)
-    boundary = data_of(problem).boundary
+    boundary = problem.data.boundary
     if isinstance(domain, Windowed) and boundary.names_apart_from(parts):
         parts = np.append(parts, domain.parts_anywhere(n, rng))
     return surveys, boundary.names_apart_from(parts)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 
 
 @dataclass

@@ -18,12 +18,10 @@ from ..domains import (
     Density,
     boundary_charts,
     inner_charts,
-    is_open,
     measure_of,
-    nearest_boundary,
     part_mask,
 )
-from ..problems import Problem, data_of
+from ..problems import Problem
 from ..walks import WalkProblem, Walks
 from ._enclosure import Enclosure
 from ._engine import Answer, Engine
@@ -92,7 +90,7 @@ class Total(Value):
             return Difference(points, np.ones(n), np.full(n, self.guess), np.zeros(n))
         rows, points, weights, parts = self.density.draw(n, rng)
         terms = Difference(self.points.repeat(n, axis=0), *np.zeros((3, n)))
-        data = data_of(solver.problem).boundary
+        data = solver.problem.data.boundary
         if (on := data.is_wall[parts]).any():
             losses = -data.transfer(points[on], parts[on], np.zeros(on.sum()))
             terms.starts[rows[on]] = points[on]
@@ -108,7 +106,7 @@ class Total(Value):
     def differences(self, solver: Solver) -> Differences:
         if "differences" not in self._made:
             assert self.is_chosen is not None
-            has_value = self.is_chosen & ~data_of(solver.problem).boundary.is_wall
+            has_value = self.is_chosen & ~solver.problem.data.boundary.is_wall
             self._made["differences"] = Differences(solver, has_value)
         return self._made["differences"]
 
@@ -133,15 +131,15 @@ class Totals:
         self, problem: Problem, engine: Engine, part: Any, is_flux: bool, seed: int
     ) -> None:
         domain = problem.domain
-        self._data = data_of(problem).boundary
+        self._data = problem.data.boundary
         self._part = part
         self._rng = np.random.default_rng(seed)
-        if part is None and not is_flux and is_open(domain):
+        if part is None and not is_flux and domain.is_open:
             raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
         chosen = part_mask(domain, part) if is_flux or part is not None else None
         control = engine.solver.control
         self._enclosure = None
-        has_source = data_of(engine.solver.problem).source.constant != 0
+        has_source = engine.solver.problem.data.source.constant != 0
         if is_flux and chosen is not None and not has_source:
             # The flux through a wall with no h is given.
             is_given = self._data.is_wall & (self._data.constant_transfers == 0)
@@ -157,11 +155,11 @@ class Totals:
         )
         if is_direct and chosen is not None and control and len(control.jumps):
             # Around a jump the control's flux has no integral, though its two sides cancel.
-            is_on_part = chosen[nearest_boundary(domain, control.jumps)[1]].any()
+            is_on_part = chosen[domain.closest_points(control.jumps)[1]].any()
             engine = engine.without_control if is_on_part else engine
         self.engine = engine
         self._total = Total(engine.scales.points[:1], chosen, is_flux)
-        potential = data_of(engine.solver.problem).potential
+        potential = engine.solver.problem.data.potential
         known = [engine.solver.control, *(potential.split(self._rng) if potential else ())]
         self._known = [each for each in known if each is not None]
 
@@ -305,9 +303,9 @@ class Totals:
 
 def _is_balanced(problem: Problem, solver: Solver, chosen: Booleans) -> bool:
     """Whether all that enters through the one value leaves through walls, where it is surer."""
-    data = data_of(problem)
+    data = problem.data
     walk = solver.walker.problem
-    if walk.walls is None or walk.screening or walk.is_timed or is_open(problem.domain):
+    if walk.walls is None or walk.screening or walk.is_timed or problem.domain.is_open:
         return False
     if data.varying is not None and (data.varying.drift or data.varying.killing):
         return False

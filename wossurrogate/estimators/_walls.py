@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 
 from .._arguments import Booleans, Floats, brief
-from ..domains import nearest_boundary
 from ..problems import no_unique_solution
 from ..walks import Walker, WalkProblem, piece_without_sink, reach_for
 
@@ -70,7 +69,7 @@ def onto_walls(
     on_wall = np.zeros(len(points), bool)
     if problem.walls is not None and on_boundary.any():
         points = points.astype(np.float64)
-        points[on_boundary], parts = nearest_boundary(problem.domain, points[on_boundary])
+        points[on_boundary], parts = problem.domain.closest_points(points[on_boundary])
         on_wall[on_boundary] = problem.walls.data.is_wall[parts]
         # Where a wall meets a part with a value, the value holds.
         on_wall[on_wall] = ~_is_at(problem, points[on_wall], problem.walls.longest)

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import Floats, Seed, brief
-from ..domains import nearest_boundary
-from ..problems import Problem, ProblemFamily, data_of
+from ..problems import Problem, ProblemFamily
 from ..walks import walk_problem
 from ._base import ProblemEstimator
 from ._engine import Engine
@@ -379,8 +378,8 @@ def boundary_values(problem: Problem, points: Floats) -> Floats:
     """The data at time 0 at the boundary points nearest to these."""
     values = np.empty(len(points))
     for rows in blocks(points):
-        nearest, parts = nearest_boundary(problem.domain, points[rows].astype(np.float64))
+        nearest, parts = problem.domain.closest_points(points[rows].astype(np.float64))
         if (walls := walk_problem(problem).walls) is not None:
             nearest, parts = walls.onto_values(nearest, parts)
-        values[rows] = data_of(problem).boundary(nearest, parts, np.zeros(len(nearest)))
+        values[rows] = problem.data.boundary(nearest, parts, np.zeros(len(nearest)))
     return values

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
-from .._native import BoundKernel
+from .._kernels import BoundKernel, kernel
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._box_index import MOST_DIMENSIONS, BoxIndex
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry

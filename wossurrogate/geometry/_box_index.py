@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._frame import TILE
 
 # In more dimensions lists are so long that measuring every box with vector instructions is faster.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import kernel
+from .._kernels import kernel
 
 # Kernels that pass over the lanes once for each axis take this many at a time, to stay in cache.
 TILE = 1024

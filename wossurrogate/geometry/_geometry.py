@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from .._arguments import Floats, Integers
-from .._native import BoundKernel
+from .._kernels import BoundKernel
 from ._frame import Frame
 
 

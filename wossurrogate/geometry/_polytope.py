@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ._frame import TILE, Frame, affine
 from ._geometry import Geometry
 

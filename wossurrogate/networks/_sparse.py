@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
+from .._kernels import kernel
 
 # Points side by side. Fewer leave the vector units idle, and more spill wide layers from cache.
 _LANES = 32

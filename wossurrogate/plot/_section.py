@@ -16,9 +16,7 @@ from ..domains import (
     Polygon,
     Windowed,
     WindowLike,
-    clearance_at,
     rings_of,
-    rounding_of,
     within,
 )
 from ..tables import axis_names
@@ -78,7 +76,7 @@ class Section:
         rows = [self._clearance(self.lift(_product(xs, block))) for block in np.array_split(ys, 16)]
         clearance = np.concatenate(rows).reshape(len(ys), len(xs))
         lines = contourpy.contour_generator(xs, ys, clearance, line_type="Separate")
-        rings = lines.lines(-rounding_of(self.domain))
+        rings = lines.lines(-self.domain.rounding)
         if not rings:
             raise ValueError(
                 f"The slice at {self._place() or 'this plane'} misses the domain, or meets too "
@@ -97,7 +95,7 @@ class Section:
         counts = np.maximum(np.round(size / spacing), resolution // 5 + 1)
         xs, ys = (low[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
         points = self.lift(_product(xs, ys))
-        return points[self._clearance(points) >= -rounding_of(self.domain)], spacing
+        return points[self._clearance(points) >= -self.domain.rounding], spacing
 
     def rim(self, spacing: float) -> tuple[Floats, Floats]:
         """Outline points at most `spacing` apart: in the plane, and on the boundary."""
@@ -112,14 +110,14 @@ class Section:
         if not isinstance(self.domain, Windowed):
             return flat, self.domain.project(points)
         on_edge = self.domain.window.project(points)
-        is_boundary = clearance_at(self.domain, on_edge) <= 0
+        is_boundary = self.domain.signed_distance_bound(on_edge) <= 0
         is_boundary |= self.domain.distance(points) < self.domain.window.distance(points)
         on_edge[is_boundary] = self.domain.project(points[is_boundary])
         return flat, on_edge
 
     def _clearance(self, points: Floats) -> Floats:
         shapes = [self.domain, *([self.domain.window] if isinstance(self.domain, Windowed) else [])]
-        return np.min([clearance_at(shape, points) for shape in shapes], axis=0)
+        return np.min([shape.signed_distance_bound(points) for shape in shapes], axis=0)
 
     def draw(self, ax: Axes, facecolor: str = "none") -> Any:
         """Label the axes and draw the outline, as a patch that can clip other artists."""

@@ -7,12 +7,9 @@ from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
 from ._far_field import FarField
 from ._field import Field
-from ._formula import Formula, coordinate_names
 from ._functional import ExitFunctional, steady_problem
-from ._intervals import Interval
-from ._problem import Problem, data_of, dimension_of, with_data
+from ._problem import Problem, dimension_of, with_data
 from ._problem_file import load_problem
-from ._program import Program, run_program
 from ._source import with_densities
 from ._unusual import unusual_points
 from ._varying import VaryingCoefficients

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ..domains import FAR_PART, Domain, is_open, outer_box, part_groups
+from ..domains import FAR_PART, Domain, outer_box
 from ._field import Field, FieldLike
 from ._walls import Neumann, Robin, WallFields, is_wall
 
@@ -55,7 +55,7 @@ class BoundaryValues:
         self.stored: Any = stored if by_part else stored["default"]
 
         self.far_value: float | None = None
-        if is_open(domain) and FAR_PART in named:
+        if domain.is_open and FAR_PART in named:
             self.far_value = _far_value(fields.get(FAR_PART), named.pop(FAR_PART))
         owners = _owners(list(named), domain)
         self._names = sorted(set(owners), key=lambda name: (name in walls, name))
@@ -149,7 +149,7 @@ def _far_value(field: Field | None, given: Any) -> float:
 
 def _owners(names: list[str], domain: Domain) -> list[str]:
     """For each part index, the name that gives its values. A smaller group beats a larger one."""
-    groups = part_groups(domain)
+    groups = domain.part_groups()
     unknown = [name for name in names if name != "default" and name not in groups]
     if unknown:
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
-from ..domains import Domain, is_open
+from ..domains import Domain
 from ._varying import Diffusivity, Drift, Killing, VaryingCoefficients, is_field, tensor_refusal
 
 MAX_CONDITION = 1e12
@@ -39,7 +39,7 @@ def as_coefficients(
     attributes = {"drift": drift, "killing": killing, "diffusion_scale": 1 if k.constant else scale}
     if k.constant == 1 and b.constant is not None and r.constant is not None:
         return attributes, None
-    if is_open(domain):
+    if domain.is_open:
         raise ValueError(
             f"In an unbounded domain, such as {domain!r}, the coefficients must be constant. Cut "
             "the domain off where u is known."

@@ -17,11 +17,8 @@ from ..domains import (
     Domain,
     Mesh,
     Polygon,
-    clearance_at,
     inner_charts,
-    is_open,
     measure_of,
-    rounding_of,
 )
 
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
@@ -103,8 +100,8 @@ class PointSource(ConcentratedSource):
         )
 
     def _check_within(self, domain: Domain) -> None:
-        clearance = clearance_at(domain, self.position[None])[0]
-        rounding = rounding_of(domain)
+        clearance = domain.signed_distance_bound(self.position[None])[0]
+        rounding = domain.rounding
         if clearance < -rounding:
             raise ValueError(
                 f"{self!r} is outside the domain, whose bounds are {brief(domain.bounds)}. Move "
@@ -157,7 +154,7 @@ class GaussianSource(ConcentratedSource):
         return self.strength * np.exp(log_peak - squares / 2)
 
     def _check_within(self, domain: Domain) -> None:
-        if clearance_at(domain, self.position[None])[0] < -_GAUSSIAN_REACH * self.width:
+        if domain.signed_distance_bound(self.position[None])[0] < -_GAUSSIAN_REACH * self.width:
             raise ValueError(
                 f"{self!r} is more than {_GAUSSIAN_REACH:g} widths outside the domain, whose "
                 f"bounds are {brief(domain.bounds)}. Move it inside."
@@ -190,7 +187,7 @@ class RegionSource(ConcentratedSource):
             raise TypeError(
                 f"A RegionSource needs a shape, such as Box([0, 0], [1, 1]); got {brief(domain)}."
             )
-        if is_open(domain):
+        if domain.is_open:
             raise ValueError(
                 f"A RegionSource needs a bounded region to spread its strength over; got "
                 f"{domain!r}. For a uniform source everywhere, give a number."
@@ -226,9 +223,9 @@ class RegionSource(ConcentratedSource):
 
     def _check_within(self, domain: Domain) -> None:
         for count in (16, _N_OVERLAP_PROBES):
-            if (clearance_at(domain, self.domain.sample(count, 0)) > 0).any():
+            if (domain.signed_distance_bound(self.domain.sample(count, 0)) > 0).any():
                 return
-        if is_open(domain) or not self.domain.contains(domain.sample(_N_OVERLAP_PROBES, 0)).any():
+        if domain.is_open or not self.domain.contains(domain.sample(_N_OVERLAP_PROBES, 0)).any():
             raise ValueError(
                 f"{self!r} lies outside the domain, whose bounds are {brief(domain.bounds)}. "
                 "Move it inside. For heat that enters through a surface, give that part a flux."

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain, clearance_at, rounding_of
+from ..domains import Domain
 
 # The central rule of fourth order.
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
@@ -64,14 +64,14 @@ class Differences:
         return self._calibration[1]
 
     def _room(self, points: Floats) -> Floats:
-        return clearance_at(self._domain, points) / 2.001
+        return self._domain.signed_distance_bound(points) / 2.001
 
     def _fitted(self, room: Floats) -> Floats:
         return np.ldexp(0.5 * (room > self._least_step), np.frexp(room)[1])
 
     @cached_property
     def _least_step(self) -> float:
-        return _FEWEST_ROUNDINGS * rounding_of(self._domain)
+        return _FEWEST_ROUNDINGS * self._domain.rounding
 
     @cached_property
     def _calibration(self) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ..domains import Domain, clearance_at, rounding_of
+from ..domains import Domain
 from ._varying import Diffusivity, Drift, VaryingCoefficients
 
 # Each chord is cut into this many pieces, and the oddest piece is cut again, this many times.
@@ -56,7 +56,7 @@ def _find_jump(
     function: Callable[..., Floats], domain: Domain, points: Floats, axes: Integers, least: float
 ) -> Floats | None:
     """A point at which a change keeps its size while the piece that holds it shrinks."""
-    half = 0.999 * np.maximum(clearance_at(domain, points) - rounding_of(domain), 0.0)
+    half = 0.999 * np.maximum(domain.signed_distance_bound(points) - domain.rounding, 0.0)
     spans = 2 * half[:, None] * np.eye(domain.dim)[axes]
     starts = points - spans / 2
     fractions = np.linspace(0, 1, _PIECES + 1)[:, None, None]

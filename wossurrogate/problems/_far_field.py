@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..domains import FAR_PART, Domain, obstacle_of, whole_of
+from ..domains import FAR_PART, Domain, obstacle_of
 from ._boundary import BoundaryValues
 from ._walls import no_unique_solution
 
 
 def finite_faces(domain: Domain) -> Booleans:
     """Which of the domain's lower and upper bounds are finite, of shape (2, d)."""
-    return np.isfinite(whole_of(domain).bounds)
+    return np.isfinite(domain.whole.bounds)
 
 
 class FarField:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arguments import Floats, as_number, brief
 from .._storage import StoredFunction
-from ._formula import Formula
+from ..formulas import Formula
 
 FieldLike: TypeAlias = float | str | Callable[..., Any]
 

@@ -67,20 +67,20 @@ class ExitFunctional(Problem):
             terminal=terminal,
         )
         self._define(domain, boundary, source, sigma, covariance, drift, killing, True, terminal)
-        if horizon is None and self._data.terminal.constant != 0:
+        if horizon is None and self.data.terminal.constant != 0:
             raise ValueError(
                 f"terminal={brief(terminal)} is paid at the horizon, but there is none. "
                 "Give horizon=T, or leave terminal out."
             )
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"terminal": self._data.terminal.stored}
+        return super()._arguments() | {"terminal": self.data.terminal.stored}
 
 
 def steady_problem(functional: ExitFunctional) -> EllipticProblem:
     """The elliptic problem with the functional's data at time 0. It is not checked."""
     steady = object.__new__(EllipticProblem)
     terminal = Field("terminal", 0, functional.domain.dim)
-    vars(steady).update(vars(functional), _data=functional._data._replace(terminal=terminal))
+    vars(steady).update(vars(functional), data=functional.data._replace(terminal=terminal))
     del vars(steady)["horizon"], vars(steady)["terminal"]
     return steady

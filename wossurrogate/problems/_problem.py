@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, brief, frozen
 from .._storage import stored
-from ..domains import Domain, is_open
+from ..domains import Domain
 from ._boundary import BoundaryLike, BoundaryValues
 from ._coefficients import as_coefficients, as_invertible, square_root
 from ._concentrated import ConcentratedSource, PointSource
@@ -64,7 +64,7 @@ class Problem:
     if TYPE_CHECKING:
 
         @property
-        def _data(self) -> ProblemData: ...
+        def data(self) -> ProblemData: ...
 
     def _define(
         self,
@@ -96,19 +96,19 @@ class Problem:
         if varying is not None:
             _refuse_pairings(varying, domain, timed, terms.concentrated)
         far = None
-        if is_open(domain) and horizon is None:
+        if domain.is_open and horizon is None:
             far = FarField(domain, conditions, coefficients["drift"], coefficients["killing"])
             far.check(terms.plain.constant, timed)
         else:
             refuse_far_value(conditions, "no path gets there before the horizon")
-        has_sink = is_open(domain) or conditions.fields or conditions.constant_transfers.any()
+        has_sink = domain.is_open or conditions.fields or conditions.constant_transfers.any()
         if not (has_sink or horizon or coefficients["killing"]):
             raise ValueError(no_unique_solution("The domain"))
         vars(self).update(
             coefficients,
             domain=domain,
             sigma=frozen(matrix),
-            _data=ProblemData(
+            data=ProblemData(
                 conditions,
                 terms.whole,
                 Field("terminal", terminal, dim),
@@ -132,11 +132,11 @@ class Problem:
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the problem: all that a pickle holds."""
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self._data.varying is not None:
-            arguments |= self._data.varying.stored
+        if self.data.varying is not None:
+            arguments |= self.data.varying.stored
         return arguments | {
-            "boundary": self._data.boundary.stored,
-            "source": self._data.stored_source,
+            "boundary": self.data.boundary.stored,
+            "source": self.data.stored_source,
         }
 
     def __repr__(self) -> str:
@@ -179,14 +179,10 @@ def _refuse_pairings(
         )
 
 
-def data_of(problem: Problem) -> ProblemData:
-    return problem._data
-
-
 def with_data(problem: Problem, **changes: Any) -> Problem:
     """A copy with other `ProblemData`, which are not checked."""
     changed = object.__new__(type(problem))
-    vars(changed).update(vars(problem), _data=problem._data._replace(**changes))
+    vars(changed).update(vars(problem), data=problem.data._replace(**changes))
     return changed
 
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..domains import Domain, clearance_at
-from ._formula import Formula
-from ._intervals import Interval
+from ..domains import Domain
+from ..formulas import Formula, Interval
 
 # Boxes are bisected until there are this many, and then an eighth of them goes on for each term.
 _BOXES = 1024
@@ -42,7 +41,7 @@ def unusual_points(formula: Formula, domain: Domain, sample: Floats) -> Floats:
             high = np.tile(high, (2, 1))
             high[rows, axes] = low[len(rows) + rows, axes] = cuts
         points = rng.uniform(low, high)
-        clearance = clearance_at(domain, points)
+        clearance = domain.signed_distance_bound(points)
         may_meet = -clearance <= np.linalg.norm(high - low, axis=1)
         low = low[may_meet]
         high = high[may_meet]

@@ -11,11 +11,9 @@ import numpy as np
 from .._arguments import Floats, brief
 from .._storage import StoredFunction
 from ..domains import Domain
-from ._derivatives import Graph, Jet, Term, apply, differentiate
+from ..formulas import Formula, Graph, Jet, Program, Term, apply, differentiate
 from ._differences import Differences
 from ._field import Field
-from ._formula import Formula
-from ._program import Program
 
 # Rounding may leave a rate such as 1 − x² − y² this far below 0, relative to its size or to 1.
 _ROUNDING = 1e-13

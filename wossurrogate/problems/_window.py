@@ -11,14 +11,11 @@ import numpy as np
 from .._arguments import Booleans, Floats
 from ..domains import (
     WindowLike,
-    clearance_at,
-    core_of,
     obstacle_of,
-    whole_of,
     within,
 )
 from ._far_field import finite_faces
-from ._problem import Problem, data_of, with_domain
+from ._problem import Problem, with_domain
 
 #: A field at those of some points that it may see, or near them: the points, and the values.
 _Probe = Callable[[Floats], tuple[Floats, Floats]]
@@ -56,9 +53,9 @@ def windowed(problem: Problem, window: WindowLike | None = None, required: bool 
 def _natural_window(problem: Problem) -> Floats:
     domain = problem.domain
     is_fixed = finite_faces(problem.domain).any(axis=0) | (obstacle_of(domain) is not None)
-    anchors = [np.where(is_fixed, core_of(domain), np.nan)]
+    anchors = [np.where(is_fixed, domain.core, np.nan)]
     anchors += [np.where(np.isfinite(domain.bounds), domain.bounds, np.nan)]
-    anchors += [source.bounds for source in data_of(problem).concentrated]
+    anchors += [source.bounds for source in problem.data.concentrated]
     first = _around(problem, np.vstack(anchors))
     for probe in (
         _on_faces(problem, finite_faces(domain)),
@@ -125,8 +122,8 @@ def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floa
 
 def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
     """The values or inflows on some of the lower and upper faces of an infinite box."""
-    domain = whole_of(problem.domain)
-    data = data_of(problem).boundary
+    domain = problem.domain.whole
+    data = problem.data.boundary
     faces = np.flatnonzero(chosen.T)
     constants = data.constants(faces)
     faces = faces[(constants != 0) if even_if_constant else np.isnan(constants)]
@@ -137,7 +134,7 @@ def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False
         parts = np.resize(faces, len(points))
         points = _folded(points, domain.bounds)
         points[np.arange(len(points)), parts // 2] = domain.bounds[parts % 2, parts // 2]
-        is_kept = clearance_at(domain, points) >= 0
+        is_kept = domain.signed_distance_bound(points) >= 0
         points = points[is_kept]
         parts = parts[is_kept]
         values = np.empty(len(parts))
@@ -163,14 +160,14 @@ def _folded(points: Floats, bounds: Floats) -> Floats:
 
 
 def _inside(problem: Problem, name: str) -> _Probe | None:
-    domain = whole_of(problem.domain)
-    field = getattr(data_of(problem), name)
+    domain = problem.domain.whole
+    field = getattr(problem.data, name)
     if field.constant is not None:
         return None
 
     def probe(points: Floats) -> tuple[Floats, Floats]:
         points = _folded(points, domain.bounds)
-        points = points[clearance_at(domain, points) > 0]
+        points = points[domain.signed_distance_bound(points) > 0]
         return points, field(points.copy(), np.zeros(len(points))) if len(points) else points[:, 0]
 
     return probe
@@ -178,7 +175,7 @@ def _inside(problem: Problem, name: str) -> _Probe | None:
 
 def data_reach(problem: Problem) -> float:
     """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
-    far = data_of(problem).far
+    far = problem.data.far
     source = _inside(problem, "plain_source")
     if far is None or far.is_short_lived:
         return 0.0 if source is None else np.inf
@@ -205,7 +202,7 @@ def data_reach(problem: Problem) -> float:
 
 def check_far_data(problem: Problem) -> None:
     """Refuse data that grow too fast in an open domain."""
-    if (far := data_of(problem).far) is None:
+    if (far := problem.data.far) is None:
         return
     data_reach(problem)
     window = windowed(problem).domain.bounds

@@ -13,8 +13,6 @@ from ..domains import (
     Polygon,
     close_seams,
     first_equal_row,
-    nearest_boundary,
-    part_groups,
     polygon_from_rings,
     rings_of_segments,
     with_aliases,
@@ -226,7 +224,7 @@ def _named_polygon(rings: list[Ring], elements: Elements, name: str | None) -> P
         if not aliases:
             return plain
         middles = np.vstack([(x + np.roll(x, -1, axis=0)) / 2 for x in outlines])
-        labels = list(part_groups(plain)), nearest_boundary(plain, middles)[1]
+        labels = list(plain.part_groups()), plain.closest_points(middles)[1]
     names, part_of = labels
     pairs, indices = np.unique(np.column_stack([part_of, sections]), axis=0, return_inverse=True)
     groups = {names[x]: np.flatnonzero(pairs[:, 0] == x).tolist() for x in np.unique(part_of)}

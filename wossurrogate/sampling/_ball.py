@@ -17,8 +17,7 @@ import numpy as np
 from numba.np.unsafe import ndarray
 
 from .._arguments import Floats
-from .._compile import Kernel, inlined, kernel
-from .._native import BoundKernel
+from .._kernels import BoundKernel, Kernel, inlined, kernel
 from ._bessel import FEW_POWERS, N_POWERS, Series, mass_series, ratio_offset
 from ._elementary import exp, exp_and_expm1, log, log1p, polynomial
 from ._selection import TILE

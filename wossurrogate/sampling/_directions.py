@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._elementary import circle_point, log
 from ._selection import TILE
 from ._stream import FIRST_COORDINATE_PAIR, Words, branch, high_uniform, low_uniform

@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .._compile import inlined, intrinsic
+from .._kernels import inlined, intrinsic
 
 ONE_BITS = np.uint64(0x3FF0000000000000)
 MANTISSA_BITS = np.uint64(52)

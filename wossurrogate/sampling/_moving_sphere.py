@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._elementary import exp, log
 from ._exit_quantiles import MOST_DIMENSIONS, exit_time_quantiles
 from ._selection import TILE

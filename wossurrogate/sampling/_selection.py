@@ -6,7 +6,7 @@ import numpy as np
 from numba.cpython.unsafe import numbers
 
 from .._arguments import Floats, Integers
-from .._compile import Kernel, kernel
+from .._kernels import Kernel, kernel
 
 #: Kernels of several passes work on this many lanes at a time, which stay in the fastest cache.
 TILE = 1024

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._elementary import ONE_BITS, from_bits, to_bits
 
 Words: TypeAlias = NDArray[np.uint64]

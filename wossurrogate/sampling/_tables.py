@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 
 from .._arguments import Floats
-from .._compile import intrinsic, kernel
+from .._kernels import intrinsic, kernel
 from ._elementary import MANTISSA_BITS, ONE_BITS, emit_polynomial, from_bits, to_bits
 from ._selection import TILE
 

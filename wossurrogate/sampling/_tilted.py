@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ._directions import direction_2d, direction_3d, uniform_directions
 from ._elementary import exp, exp_and_expm1, log, log1p
 from ._selection import TILE, find_at_most

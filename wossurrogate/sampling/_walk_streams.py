@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from .._arguments import Integers
-from .._compile import kernel
+from .._kernels import kernel
 from ._stream import GOLDEN, Words, branch, mix
 
 # Later steps are short, and stratifying them gains nothing.

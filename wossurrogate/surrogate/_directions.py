@@ -12,8 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import boundary_sample
-from ..problems import data_of
 from ._labeller import Labeller
 from ._labels import Predictor
 from ._points import LOW_DIMENSION, deep_points
@@ -156,7 +154,7 @@ def directions_of(labeller: Labeller, effort: float, rng: np.random.Generator) -
     member = labeller.members[0]
     dim = labeller.dim
     domain = member.domain
-    data = data_of(member.problem)
+    data = member.problem.data
     n_parameters = len(member.parameters)
     found = Directions(np.zeros((0, dim)), np.eye(dim))
     if dim > LOW_DIMENSION:
@@ -164,7 +162,7 @@ def directions_of(labeller: Labeller, effort: float, rng: np.random.Generator) -
         inner = deep_points(domain, n, rng)
         # The fields may be undefined outside the domain, so the differences must stay inside.
         inner = inner[domain.distance(inner) > 4 * _HESSIAN_STEP * member.size]
-        edge = boundary_sample(domain, n, rng)[0]
+        edge = domain.draw_boundary(n, rng)[0]
         beside = edge + _HESSIAN_STEP * member.size * rng.normal(size=edge.shape)
         normals = beside - member.on_boundary(beside)[:, :-1]
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300

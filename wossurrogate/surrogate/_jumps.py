@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain, clearance_at, nearest_boundary, rounding_of
-from ..problems import Problem, data_of
+from ..domains import Domain
+from ..problems import Problem
 from ._points import boundary_data, boundary_points, scatter
 
 #: A point is beside a jump within about this share of the domain's size.
@@ -37,17 +37,17 @@ class Jump(NamedTuple):
 
 def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jump | None:
     """The largest jump that bisection finds between nearby boundary points."""
-    if data_of(problem).boundary.constant is not None:
+    if problem.data.boundary.constant is not None:
         return None
     first = boundary_points(domain, _N_PAIRS, rng)
-    second = nearest_boundary(domain, scatter(domain, first[0], rng))
+    second = domain.closest_points(scatter(domain, first[0], rng))
     values = np.stack([boundary_data(problem, *first), boundary_data(problem, *second)])
     if not (known := np.isfinite(values).all(axis=0)).any():
         return None
     ends = np.stack([first[0], second[0]])[:, known]
     values = values[:, known]
     smallest = max(_SMALLEST_JUMP * np.ptp(values), 1e-12 * np.abs(values).max())
-    same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * rounding_of(domain))
+    same_place = max(_SAME_PLACE * np.ptp(domain.bounds, axis=0).max(), 16 * domain.rounding)
 
     steepness = np.ptp(values, axis=0) / np.sqrt(_gaps(ends) + same_place)
     steepest = np.argsort(-steepness, kind="stable")[:_N_BISECTED]
@@ -62,7 +62,7 @@ def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> F
     """The size of the jump within about `JUMP_RADIUS` of each point, or 0 if there is none."""
     radius = JUMP_RADIUS * np.ptp(domain.bounds, axis=0).max()
     sizes = np.zeros(len(points))
-    rows = np.flatnonzero(clearance_at(domain, points) < radius)
+    rows = np.flatnonzero(domain.signed_distance_bound(points) < radius)
     if not len(rows):
         return sizes
     # The lowest and the highest data around each point are the ends to bisect between.
@@ -70,7 +70,7 @@ def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> F
     values = np.full((2, len(rows)), np.inf)
     values[1] = -np.inf
     for step in radius * np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]):
-        feet, parts = nearest_boundary(domain, points[rows] + step)
+        feet, parts = domain.closest_points(points[rows] + step)
         data = boundary_data(problem, feet, parts)
         for side, is_beyond in enumerate([data < values[0], data > values[1]]):
             ends[side, is_beyond] = feet[is_beyond]
@@ -88,7 +88,7 @@ def _bisect(
         pairs = np.flatnonzero((np.ptp(values, axis=0) > smallest) & (_gaps(ends) > gap))
         if not len(pairs):
             break
-        middles, parts = nearest_boundary(domain, ends[:, pairs].mean(axis=0))
+        middles, parts = domain.closest_points(ends[:, pairs].mean(axis=0))
         between = boundary_data(problem, middles, parts)
         replaced = np.abs(values[:, pairs] - between).argmin(axis=0)
         ends[replaced, pairs] = middles

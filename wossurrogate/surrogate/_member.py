@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from .._arguments import Booleans, Floats
-from ..domains import clearance_at, nearest_boundary, part_groups, rounding_of
 from ..estimators import WoSEstimator, data_peaks
-from ..problems import PointSource, Problem, data_of
+from ..problems import PointSource, Problem
 from ._jumps import Jump, find_jump
 from ._points import boundary_data, is_in_window
 
@@ -33,7 +32,7 @@ class Member:
         self.solver = estimator.fit(problem)
         self.domain = problem.domain
         self.size = float(np.ptp(self.domain.bounds, axis=0).max())
-        sources = data_of(problem).concentrated
+        sources = problem.data.concentrated
         self.poles = [s.position for s in sources if isinstance(s, PointSource)]
         if self.domain.dim == 1:
             self.poles = []
@@ -50,7 +49,7 @@ class Member:
     @cached_property
     def _peaks_and_radii(self) -> Floats:
         rows = list(np.column_stack(data_peaks(self.solver)))
-        for source in reversed(data_of(self.problem).concentrated):
+        for source in reversed(self.problem.data.concentrated):
             radius = np.ptp(source.bounds, axis=0).max() / 4 or POINT_SOURCE_RADIUS * self.size
             rows.insert(0, np.append(source.bounds.mean(axis=0), radius))
         table = np.reshape(rows, (-1, self.domain.dim + 1))
@@ -67,7 +66,7 @@ class Member:
         return points[self.admits(points)][:n]
 
     def nearby(self, points: Floats, rng: np.random.Generator) -> Floats:
-        lengths = clearance_at(self.domain, points).clip(max=0.2 * self.size)[:, None] / 2
+        lengths = self.domain.signed_distance_bound(points).clip(max=0.2 * self.size)[:, None] / 2
         moved = points + lengths * rng.standard_normal(points.shape) / self.domain.dim**0.5
         return np.where(self.admits(moved)[:, None], moved, points)
 
@@ -79,7 +78,7 @@ class Member:
 
     def admits(self, points: Floats) -> Booleans:
         """Which points can be labelled by walks."""
-        admitted = clearance_at(self.domain, points) > 4 * rounding_of(self.domain)
+        admitted = self.domain.signed_distance_bound(points) > 4 * self.domain.rounding
         admitted &= is_in_window(self.domain, points)
         for pole in self.poles:
             admitted &= np.linalg.norm(points - pole, axis=1) >= POINT_SOURCE_RADIUS * self.size
@@ -89,14 +88,14 @@ class Member:
         """Points that are outside the domain or its window, put just inside the nearest edge."""
         points = points.copy()
         for shape in filter(None, [getattr(self.domain, "window", None), self.domain]):
-            if (outside := clearance_at(shape, points) <= 0).any():
-                feet = nearest_boundary(shape, points[outside])[0]
+            if (outside := shape.signed_distance_bound(points) <= 0).any():
+                feet = shape.closest_points(points[outside])[0]
                 points[outside] = feet + _SETBACK * (feet - points[outside])
         return points
 
     def on_boundary(self, points: Floats) -> Floats:
         """The nearest boundary points, with u in a last column: NaN where it is not given."""
-        if not part_groups(self.domain):  # The whole space
+        if not self.domain.part_groups():  # The whole space
             return np.column_stack([points, np.full(len(points), np.nan)])
-        feet, parts = nearest_boundary(self.domain, points)
+        feet, parts = self.domain.closest_points(points)
         return np.column_stack([feet, boundary_data(self.problem, feet, parts)])

@@ -7,33 +7,27 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from ..domains import (
     Domain,
-    boundary_sample,
-    clearance_at,
-    landmarks_of,
-    nearest_boundary,
-    part_groups,
-    rounding_of,
 )
-from ..problems import Problem, data_of
+from ..problems import Problem
 
 LOW_DIMENSION = 3
 
 
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
     """About n points and their parts: most by area, the rest so that no small part is missed."""
-    if not part_groups(domain):  # The whole space
+    if not domain.part_groups():  # The whole space
         return np.zeros((0, domain.dim)), np.zeros(0, np.intp)
     n_extra = n // 8 + 1
-    by_area = boundary_sample(domain, max(n - 2 * n_extra, 1), rng)
+    by_area = domain.draw_boundary(max(n - 2 * n_extra, 1), rng)
     # A hole with next to no area is still the nearest boundary for a fair share of the volume.
-    by_volume = nearest_boundary(domain, domain.sample(n_extra, rng))
-    small, small_parts = landmarks_of(domain, rng)
+    by_volume = domain.closest_points(domain.sample(n_extra, rng))
+    small, small_parts = domain.landmarks(rng)
     some = rng.permutation(len(small))[: max(n_extra, 64)]
     points = np.vstack([by_area[0], by_volume[0], small[some]])
     parts = np.hstack([by_area[1], by_volume[1], small_parts[some]])
     rarity = 1 / np.bincount(parts)[parts]
     parents = points[rng.choice(len(points), n_extra, p=rarity / rarity.sum())]
-    by_part = nearest_boundary(domain, scatter(domain, parents, rng))
+    by_part = domain.closest_points(scatter(domain, parents, rng))
     return np.concatenate([points, by_part[0]]), np.concatenate([parts, by_part[1]])
 
 
@@ -42,7 +36,7 @@ def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
     values = np.full(len(points), np.nan)
     wanted = is_in_window(problem.domain, points)
     if wanted.any():
-        values[wanted] = data_of(problem).boundary(
+        values[wanted] = problem.data.boundary(
             points[wanted], parts[wanted], np.zeros(wanted.sum())
         )
     return values
@@ -106,7 +100,7 @@ def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.G
     pending = np.arange(len(starts))
     for factor in (1, -1, 0.25, -0.25, 0.05, -0.05):
         points[pending] = starts[pending] + factor * steps[pending]
-        pending = pending[clearance_at(domain, points[pending]) <= rounding_of(domain)]
+        pending = pending[domain.signed_distance_bound(points[pending]) <= domain.rounding]
         if not len(pending):
             return points
     points[pending] = domain.sample(len(pending), rng)

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from .._arguments import Floats, as_count, as_number, brief
-from ..domains import boundary_sample
 from ..networks import (
     ReluNetwork,
     affine_network,
@@ -16,7 +15,7 @@ from ..networks import (
     rectified,
     square_network,
 )
-from ..problems import Field, Problem, data_of
+from ..problems import Field, Problem
 from ..walks import walk_problem
 from ._blueprint import Blueprint, NetworkSize, inputs_read
 from ._distance_networks import own_distance_network
@@ -59,7 +58,7 @@ class Construction:
         region = region_of(problem.domain, self._radius**2 * self._ticks)
         weight = _exponential(region, -girsanov.low, np.r_[-girsanov.rate, girsanov.tilt])
         boundary = multiplied(weight, _field_term(boundary_field(problem), region))
-        source = multiplied(weight, _field_term(data_of(problem).source, region))
+        source = multiplied(weight, _field_term(problem.data.source, region))
         factor = _exponential(region, girsanov.low, np.r_[0.0, -girsanov.tilt])
 
         self.tolerance = (
@@ -142,8 +141,8 @@ class Construction:
         rng = np.random.default_rng(0)
         lifetime = self._radius**2 / problem.domain.dim / self._time_scale
         times = lifetime * rng.random(256)
-        boundary = data_of(problem).boundary(*boundary_sample(problem.domain, 256, rng), times)
-        source = data_of(problem).source(problem.domain.sample(256, rng), times)
+        boundary = problem.data.boundary(*problem.domain.draw_boundary(256, rng), times)
+        source = problem.data.source(problem.domain.sample(256, rng), times)
         scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
         finest, coarsest = ((scale or 1.0) * share for share in _DEFAULT_SHARES)
         return min(max(_DEFAULT_TOLERANCE, finest), coarsest)

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._arguments import Floats, as_number, brief
 from ..domains import Domain
+from ..formulas import Formula, coordinate_names
 from ..networks import ReluNetwork, affine_network, compose
-from ..problems import Formula, coordinate_names, dimension_of
+from ..problems import dimension_of
 from ._terms import (
     Absolute,
     Exponential,

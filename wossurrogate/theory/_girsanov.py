@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Ball, Domain, is_open
-from ..problems import Problem, data_of
+from ..domains import Ball, Domain
+from ..problems import Problem
 
 # Past this the weights leave the range of floating point.
 MAX_SPREAD = 700.0
@@ -33,12 +33,12 @@ class Girsanov(NamedTuple):
                 "out, or use WoSEstimator."
             )
         refuse_open(problem.domain)
-        if data_of(problem).boundary.walls:
+        if problem.data.boundary.walls:
             raise ValueError(
                 "The problem has an insulated, Neumann or Robin wall, and the paper has values on "
                 "the whole boundary. Use WoSEstimator."
             )
-        if (varying := data_of(problem).varying) is not None:
+        if (varying := problem.data.varying) is not None:
             raise ValueError(
                 f"The problem's {varying.names} varies, and the paper's coefficients are constant. "
                 "Use WoSEstimator."
@@ -61,7 +61,7 @@ class Girsanov(NamedTuple):
 
 
 def refuse_open(domain: Domain) -> None:
-    if is_open(domain):
+    if domain.is_open:
         raise ValueError(
             f"{domain!r} is unbounded, and the paper's domains are bounded. Use WoSEstimator."
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import as_number, brief
 from ..domains import Domain, check_convex, stretched_diameter
-from ..problems import Field, Problem, data_of
+from ..problems import Field, Problem
 from ._girsanov import Girsanov, refuse_open
 from ._large_numbers import log1p, wide_range
 
@@ -112,7 +112,7 @@ def constants_of(
         speed = float(np.linalg.norm(sigma.T @ girsanov.tilt))
         data = [
             _regularity_of("boundary", boundary, boundary_field(problem), domain, whitened**2),
-            _regularity_of("source", source, data_of(problem).source, domain, whitened**2),
+            _regularity_of("source", source, problem.data.source, domain, whitened**2),
         ]
     else:
         data = [_as_regularity("boundary", boundary), _as_regularity("source", source)]
@@ -129,7 +129,7 @@ def constants_of(
 
 def boundary_field(problem: Problem) -> Field:
     """The one field that stands for the whole boundary, and extends it to the inside."""
-    boundary = data_of(problem).boundary
+    boundary = problem.data.boundary
     given = [field.stored for field in boundary.fields]
     if boundary.constant is None and any(other != given[0] for other in given):
         raise ValueError(

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
-from ..domains import rounding_of
+from .._kernels import kernel
 from ..geometry import Geometry
-from ..problems import Field, Problem, data_of
+from ..problems import Field, Problem
 from ..sampling import exp
 from ..walks import Lanes, Samples, StepLaw, walk_problem
 from ._paper_steps import Leg, Steps
@@ -28,9 +27,7 @@ class ModifiedDistance(Geometry):
         self._distance = distance
         self.frame = self._own.frame
         self.cost = self._own.cost
-        self._margin = (
-            2 * rounding_of(problem.domain) * float(np.linalg.norm(self.frame.inverse, 2))
-        )
+        self._margin = 2 * problem.domain.rounding * float(np.linalg.norm(self.frame.inverse, 2))
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         if self._distance is None:
@@ -70,10 +67,10 @@ class PaperLaw(StepLaw):
         self._group = group
         self._n_steps = n_steps
         self._projects = extension == "project"
-        self._has_parts = len(data_of(problem).boundary.fields) > 1
+        self._has_parts = len(problem.data.boundary.fields) > 1
         self._is_weighted = steps.rate > 0
         self._frame = self.problem.geometry.frame
-        self._source_varies = data_of(problem).source.constant is None
+        self._source_varies = problem.data.source.constant is None
         # Where it takes only a shift, visits are written in the user's coordinates at once.
         self._shift = self._frame.origin * self._frame.is_isotropic
 

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Floats, brief
-from ..domains import nearest_boundary, rounding_of
 from ..estimators import Broadcast, Solver, Tally, run_in_order
 from ..networks import ReluNetwork
-from ..problems import Field, Problem, data_of
+from ..problems import Field, Problem
 from ..walks import Lanes, Walker, walk_problem
 from ._draws import SharedDraws
 from ._large_numbers import short
@@ -43,7 +42,7 @@ class PaperSolver:
         self._steps = Steps(problem, self.draws)
         self._distance = _as_distance(settings.distance, problem.domain.dim)
         self._geometry = ModifiedDistance(problem, self._distance)
-        self._slack = _SLACK * walk_problem(problem).diameter + 4 * rounding_of(problem.domain)
+        self._slack = _SLACK * walk_problem(problem).diameter + 4 * problem.domain.rounding
         self._broadcast = Broadcast(self)
 
     def try_functions(self) -> None:
@@ -53,11 +52,11 @@ class PaperSolver:
         n = _N_PROBES + (problem.domain.dim == _N_PROBES)
         inside = problem.domain.sample(n, rng)
         times = np.zeros(n)
-        points, parts = nearest_boundary(problem.domain, inside)
+        points, parts = problem.domain.closest_points(inside)
         true_distances = np.linalg.norm(inside - points, axis=1)
         ends = points if self.settings.extension == "project" else inside.copy()
-        data_of(problem).boundary(ends, parts, times)
-        data_of(problem).source(inside.copy(), times)
+        problem.data.boundary(ends, parts, times)
+        problem.data.source(inside.copy(), times)
         if self._distance is None:
             return
         radii = self._distance(inside.copy())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats
-from ..problems import ExitFunctional, Problem, data_of
+from ..problems import ExitFunctional, Problem
 from ..walks import walk_problem
 from ._draws import SharedDraws
 
@@ -43,7 +43,7 @@ class Steps:
         self._draws = draws
         self.rate = self._whitened.screening**2 / 2
         self.keeps_time = isinstance(problem, ExitFunctional)
-        self.has_source = data_of(problem).source.constant != 0
+        self.has_source = problem.data.source.constant != 0
         self._kept: dict[tuple[int, int], StepDraws] = {}
         self._n_bytes = 0
 

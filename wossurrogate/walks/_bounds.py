@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from .._compile import kernel
-from ..domains import Domain, boundary_sample, clearance_at, landmarks_of, nearest_boundary
+from .._kernels import kernel
+from ..domains import Domain
 from ..geometry import Frame
 from ..problems import refuse_jumps, unusual_points
 from ._coefficients import WalkCoefficients
@@ -206,11 +206,11 @@ class Bounds:
             found = self._climb(*self._look(starts), rng)
             return _joined(before._survey, self._checked(found, found[0]))
         points = domain.sample(_N_POINTS, rng)
-        edge = np.vstack([landmarks_of(domain, rng)[0], boundary_sample(domain, 256, rng)[0]])
+        edge = np.vstack([domain.landmarks(rng)[0], domain.draw_boundary(256, rng)[0]])
         self.coefficients.diffusivity(edge)  # It must be positive there too.
         some = points[:_N_NEAR_BOUNDARY]
-        near = some + 0.999 * (nearest_boundary(domain, some)[0] - some)
-        seen = self._look(np.vstack([points, near[clearance_at(domain, near) > 0]]))
+        near = some + 0.999 * (domain.closest_points(some)[0] - some)
+        seen = self._look(np.vstack([points, near[domain.signed_distance_bound(near) > 0]]))
         suspects = [self._climb(*seen, rng)]
         for formula in self.coefficients.given.formulas:
             if len(unusual := unusual_points(formula, domain, seen[0])):
@@ -222,7 +222,7 @@ class Bounds:
         places = np.indices(grid.shape.tolist()).reshape(domain.dim, -1)
         lanes = grid.corner[:, None] + (places + rng.random(places.shape)) / grid.per_length
         centres = self.frame.to_points(lanes, lanes.shape[1])
-        if len(inside := centres[clearance_at(domain, centres) > 0]):
+        if len(inside := centres[domain.signed_distance_bound(centres) > 0]):
             more = self._look(inside)
             peaks = self._climb(*more, rng)
             seen = _joined(seen, self._checked(_joined(more, peaks), peaks[0]))
@@ -248,7 +248,7 @@ class Bounds:
             shares = np.minimum(10 ** rng.uniform(-5, 5, (_TRIALS, len(rows), 1)), 1.0)
             moves = rng.normal(size=(_TRIALS, *points.shape)) * shares * reach * 0.5**round_
             trials = (points + moves).reshape(-1, self.domain.dim)
-            outside = clearance_at(self.domain, trials) <= 0
+            outside = self.domain.signed_distance_bound(trials) <= 0
             trials[outside] = np.tile(points, (_TRIALS, 1))[outside]
             found = self.coefficients.sizes(trials)
             scores = found.reshape(4, _TRIALS, -1)[kind_of, :, everyone]

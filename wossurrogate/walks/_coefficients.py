@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats
+from ..formulas import Program
 from ..geometry import Geometry
-from ..problems import Program, VaryingCoefficients
+from ..problems import VaryingCoefficients
 
 # The nominal operations, for each coordinate, of calling the functions for one event.
 _FUNCTION_COST = 50.0

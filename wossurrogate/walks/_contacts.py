@@ -7,8 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
-from .._native import call
+from .._kernels import call, kernel
 from ..geometry import MOST_REFLECTIONS, mirror
 from ..sampling import FIRST_REFLECTION, branch, find_at_most, high_uniform, low_uniform
 from ._lanes import LaneArrays

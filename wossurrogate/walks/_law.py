@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._native import BoundKernel
+from .._kernels import BoundKernel
 from ._contacts import Reflection, Widening
 from ._lanes import Lanes
 from ._problem import WalkProblem

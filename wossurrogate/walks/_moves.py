@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import kernel
-from .._native import BoundKernel, use_widest_vectors
+from .._kernels import BoundKernel, kernel, use_widest_vectors
 from ..sampling import (
     add_tilted_1d,
     add_tilted_2d,

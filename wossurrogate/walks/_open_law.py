@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
-from ..domains import Ball, obstacle_of, whole_of
+from .._kernels import kernel
+from ..domains import Ball, obstacle_of
 from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, branch_words, uniform_pairs
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
@@ -50,7 +50,7 @@ class OpenLaw(StepLaw):
         self.rows = {name: inner.rows.get(name, 0.0) for name in names}
 
         frame = self.geometry.frame
-        bounds = whole_of(problem.domain).bounds
+        bounds = problem.domain.whole.bounds
         sides, axes = np.nonzero(np.isfinite(bounds))
         scales = (1 - 2 * sides) / np.linalg.norm(frame.matrix[axes], axis=1)
         self._normals = frame.matrix[axes] * scales[:, None]  # They point into the domain.

@@ -9,12 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain, geometry_of, is_open
+from ..domains import Domain
 from ..geometry import Geometry
 from ..problems import (
     ExitFunctional,
     Problem,
-    data_of,
     data_reach,
     windowed,
 )
@@ -107,7 +106,7 @@ def walk_problem(problem: Problem) -> WalkProblem:
     """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
     if problem not in _known:
         whitened = _whiten(windowed(problem))
-        boundary = data_of(problem).boundary
+        boundary = problem.data.boundary
         walls = Walls(whitened, boundary) if boundary.walls else None
         _known[problem] = replace(whitened, walls=walls)
     return _known[problem]
@@ -117,15 +116,15 @@ def _whiten(problem: Problem) -> WalkProblem:
     domain = problem.domain
     horizon = getattr(problem, "horizon", None)
     matrix, scale = _symmetric_factor(problem.sigma)
-    geometry = geometry_of(domain, matrix)
+    geometry = domain.geometry(matrix)
     frame = geometry.frame
     inverse = geometry.frame.inverse
     diameter = float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0])))
-    far = data_of(problem).far
+    far = problem.data.far
     drift = problem.drift
     killing = problem.killing
     bounds = None
-    if (varying := data_of(problem).varying) is not None:
+    if (varying := problem.data.varying) is not None:
         bounds = Bounds(WalkCoefficients(varying, geometry, scale**2), domain, frame)
         drift = np.zeros(domain.dim)
         killing = 0.0
@@ -139,9 +138,9 @@ def _whiten(problem: Problem) -> WalkProblem:
         time_scale=scale**2,
         horizon=math.inf if horizon is None else horizon * scale**2,
         diameter=diameter,
-        largest_radius=diameter * (_LONGEST_STEP if is_open(domain) else 0.5),
+        largest_radius=diameter * (_LONGEST_STEP if domain.is_open else 0.5),
         can_escape=far is not None and far.can_escape,
-        is_confined=not is_open(domain) or (far is not None and far.confining_axis is not None),
+        is_confined=not domain.is_open or (far is not None and far.confining_axis is not None),
         data_reach=0.0 if far is None else data_reach(problem),
     )
 

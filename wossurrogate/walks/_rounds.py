@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import kernel
-from .._native import address_of, borrowed, call, call_for_last
+from .._kernels import address_of, borrowed, call, call_for_last, kernel
 from ..sampling import Stream, Words, find_at_most
 from ._contacts import Reflection, Widening, reflect, widen
 from ._lanes import LaneArrays, Lanes

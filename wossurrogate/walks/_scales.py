@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import smallest_length
 from ._problem import WalkProblem
 from ._walls import reach_for
 
@@ -51,7 +50,7 @@ class Scales:
         layer = 1 / whitened.screening if whitened.screening else math.inf
         if whitened.bounds is not None:
             layer = 1 / whitened.bounds.largest_rate
-        piece = smallest_length(whitened.domain)
+        piece = whitened.domain.smallest_length
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
         survival = 1 / whitened.killing if whitened.killing > 0 else math.inf

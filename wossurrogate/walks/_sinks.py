@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import landmarks_of
 from ._lanes import Lanes
 from ._problem import WalkProblem
 from ._walker import Walker
@@ -40,7 +39,7 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
         None,
         "nothing",
     )
-    landmarks, parts = landmarks_of(problem.domain, rng)
+    landmarks, parts = problem.domain.landmarks(rng)
     landmarks = rng.permutation(landmarks[walls.data.is_wall[parts]])[:_MOST_LANDMARKS]
     points = np.vstack([problem.domain.sample(_N_STARTS, rng), landmarks])
     has_sink = np.zeros(len(points), bool)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
-from .._native import BoundKernel
+from .._kernels import BoundKernel, inlined, kernel
 from ..sampling import (
     ABSENT,
     LENGTHS,

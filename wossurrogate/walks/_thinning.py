@@ -11,8 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import inlined, kernel
-from .._native import BoundKernel
+from .._kernels import BoundKernel, inlined, kernel
 from ..sampling import SOURCE, branch, low_uniform
 from ._lanes import LaneArrays
 

@@ -23,9 +23,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._compile import inlined, kernel
-from .._native import BoundKernel
-from ..problems import run_program
+from .._kernels import BoundKernel, inlined, kernel
+from ..formulas import run_program
 from ..sampling import VARYING, branch, exp, high_uniform, log, low_uniform, uniform_directions
 from ._bounds import BoundTooLowError, look_up_bounds
 from ._lanes import LaneArrays, Lanes
@@ -165,7 +164,6 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     events = np.empty((2 * dim, m))
     overlaps = np.empty((6, m))
     own = np.empty(m, np.uint64)
-    # fmt: skip
     overlap = overlaps[0]
     is_counted = overlaps[1]
     length = overlaps[2]

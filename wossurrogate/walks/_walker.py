@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import is_open
 from ..sampling import Stream, point_keys
 from ._bounds import BoundTooLowError
 from ._lanes import Lanes
@@ -60,7 +59,7 @@ class Walker:
         self._wall_need = wall_need
         if problem.walls:
             self.law = WallLaw(self.law, wall_need)
-        if is_open(problem.domain) and problem.horizon == np.inf:
+        if problem.domain.is_open and problem.horizon == np.inf:
             self.law = OpenLaw(self.law)
 
     @cached_property

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from .._native import address_of
+from .._kernels import address_of
 from ..geometry import CompiledLimit, Contacts
 from ..sampling import FIRST_REFLECTION, uniform_pairs
 from ._contacts import (

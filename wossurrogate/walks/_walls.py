@@ -14,7 +14,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import boundary_sample, landmarks_of
 from ..problems import BoundaryValues
 from ._conormals import Conormals
 from ._transients import transient_time
@@ -77,7 +76,7 @@ class Walls(Conormals):
         rng = np.random.default_rng(0)
         super().__init__(domain, frame, problem.time_scale)
 
-        found = boundary_sample(domain, _N_SAMPLES, rng), landmarks_of(domain, rng)
+        found = domain.draw_boundary(_N_SAMPLES, rng), domain.landmarks(rng)
         self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
         points = np.vstack([x for x, _ in found])
         parts = np.concatenate([k for _, k in found])

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ...domains import clearance_at
-from ...problems import EllipticProblem, data_of
+from ...problems import EllipticProblem
 from ...walks import STEPS_IN_A_SAMPLE, Walker
 from .._boundary import Boundary, BoundaryPoints
 from ._control import Collocation, plain_form, source_form
@@ -45,7 +44,7 @@ class Interior:
     """Makes the conditions of one problem, in the coordinates of its boundary's equation."""
 
     def __init__(self, problem: EllipticProblem, boundary: Boundary, walker: Walker) -> None:
-        self._source = data_of(problem).source
+        self._source = problem.data.source
         self._whitened = walker.problem
         self._boundary = boundary
         self._equation = boundary.equation
@@ -77,7 +76,7 @@ class Interior:
         lanes = (centres[:, None] + steps).reshape(-1, dim).T * self._equation.length
         points = self._equation.frame.to_points(np.array(lanes, order="C"), lanes.shape[1])
         return self._at(
-            points[clearance_at(self._boundary.domain, points) > 0] if count else points
+            points[self._boundary.domain.signed_distance_bound(points) > 0] if count else points
         )
 
     def _at(self, points: Floats) -> Conditions:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._arguments import Floats
-from ...problems import EllipticProblem, data_of
+from ...problems import EllipticProblem
 from ...walks import Walker
 from .._boundary import Boundary
 from .._budget import FitBudget
@@ -128,7 +128,7 @@ def _variance(even: Conditions, errors: Floats) -> float:
 
 def _with_error_of_derivatives(control: Collocation, points: Floats) -> Collocation:
     """An error in ∇k is one in the residual, which no number of walks would show."""
-    varying = data_of(control.problem).varying
+    varying = control.problem.data.varying
     if varying is None or varying.diffusivity is None:
         return control
     error = varying.diffusivity.relative_error * float(np.ptp(control(points)))
@@ -137,7 +137,7 @@ def _with_error_of_derivatives(control: Collocation, points: Floats) -> Collocat
 
 def _pilot_variances(walker: Walker, control: Collocation, seed: int) -> Floats:
     """Those of one walk's payoff with the control and without it."""
-    data = data_of(control.problem)
+    data = control.problem.data
     totals = np.zeros((2, _PILOT_STARTS * _PILOT_WALKS))
     starts = walker.starts(walker.scales.points[:_PILOT_STARTS], seed)
     for samples in walker.run(starts, np.full(_PILOT_STARTS, _PILOT_WALKS), _PILOT_STEPS):

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import kernel
+from ..._kernels import kernel
 from ...sampling import log
 from .._angles import Angles
 from .._equation import Equation

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...domains import is_open
-from ...problems import EllipticProblem, ExitFunctional, data_of, steady_problem
+from ...problems import EllipticProblem, ExitFunctional, steady_problem
 from ...walks import Walker
 from .._budget import FitBudget
 from .._sources import SourceModel
@@ -68,13 +67,13 @@ def functional_control(
         unseen += (control.rounding / scale) ** 2
         return walk_cost(control) * (pilot.variance(control, scale) + unseen)
 
-    nothing = SourceModel(is_exact=data_of(problem).source.constant == 0)
+    nothing = SourceModel(is_exact=problem.data.source.constant == 0)
     best = plain = HeatControl.without_terms(region.equation, problem.horizon, nothing)
     least = plain_loss = loss(replace(plain, reach=float(np.ptp(even.weights * even.values))))
     if plain_loss == 0:
         return None
     # The base has no terms. It takes care of the source, and of singularities that last.
-    is_posed = problem.killing >= 0 and not is_open(problem.domain)
+    is_posed = problem.killing >= 0 and not problem.domain.is_open
     steady = None
     if is_steady and is_posed and pilot.lasting < 1 - _STEADY_SHARE:
         steady = fit_elliptic(steady_problem(problem))

@@ -11,7 +11,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
+from ..._kernels import inlined, kernel
 from ...sampling import Grid, Table, exp, log, look_up, polynomial, ratio_offset
 from .._polynomials import TILE
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ...problems import data_of
 from ...walks import Walker
 from .._variate import ControlVariate
 from ._ends import Ends
@@ -34,7 +33,7 @@ class Pilot:
     """
 
     def __init__(self, region: Region, walker: Walker, n_walks: int) -> None:
-        source = data_of(region.problem).source
+        source = region.problem.data.source
         n_starts = n_walks // _WALKS_PER_START
         places = region.inner(n_starts)
         points = region.points(places)

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ...domains import boundary_sample, has_exact_area, is_open
-from ...problems import ExitFunctional, data_of, windowed
+from ...problems import ExitFunctional, windowed
 from ...walks import Walker
 from ._control import timed_lanes
 from ._ends import Ends
@@ -57,9 +56,9 @@ class Region(Space):
         self._walls = walker.problem.walls
         self.kinks = Planes.none(self.equation.dim)
         self.rates = np.empty((0, self.equation.dim))
-        if data_of(problem).terminal.constant is None:
+        if problem.data.terminal.constant is None:
             central = kink_on_diagonal(self)
-            if len(central.points) and is_open(problem.domain):
+            if len(central.points) and problem.domain.is_open:
                 self._move_window(central.points)
             self.kinks, self.rates = Planes.joined(central, kinks_within(self)), growth_rates(self)
         inner = self.inner(_N_FACES)
@@ -87,7 +86,7 @@ class Region(Space):
         self, points: Floats, times: Floats, parts: Integers | None, shares: Floats | float = 1.0
     ) -> Ends:
         """At users' points on these parts of the boundary or, without parts, at the horizon."""
-        data = data_of(self.problem)
+        data = self.problem.data
         count = len(points)
         transfers = np.ones(count)
         conormals = np.zeros(points.shape)
@@ -115,15 +114,15 @@ class Region(Space):
         """Up to so many, on reflecting walls."""
         if self._walls is None:
             return Planes.none(self.equation.dim)
-        points, parts = boundary_sample(self.window, count, self.rng)
+        points, parts = self.window.draw_boundary(count, self.rng)
         rows = self._walls.data.is_wall[parts]
         normals = self._walls.conditions_at(points[rows], parts[rows])[0]
         return Planes(self.places(points[rows]), normals.T, np.zeros(rows.sum(), np.int64))
 
     def even(self, count: int) -> Ends:
         """Ends all over the boundary and the domain, however few walks come there."""
-        if has_exact_area(self.window) and not is_open(self.window):
-            points, parts = boundary_sample(self.window, count // 2, self.rng)
+        if self.window.has_exact_area and not self.window.is_open:
+            points, parts = self.window.draw_boundary(count // 2, self.rng)
         else:
             points, parts = self.project(self.inner(count // 2))
         times = self.horizon * self.rng.random(len(points))
@@ -131,7 +130,7 @@ class Region(Space):
         if self.equation.dim > 3:  # Where `inner` seldom goes.
             places = self.places(self.window.sample(count // 4, self.rng))
             several.append(self._at_horizon(places, _OUTER_SHARE))
-        if is_open(self.window):
+        if self.window.is_open:
             places = self.inner(1 + count // 4)
             middle = places.mean(axis=0)
             stretches = _FARTHEST ** self.rng.random(len(places))
@@ -202,7 +201,7 @@ class Region(Space):
             self.window = before
 
     def _breaks_in_time(self) -> Floats:
-        data = data_of(self.problem).boundary
+        data = self.problem.data.boundary
         points, parts = self.project(self.inner(_N_SEGMENTS_IN_TIME))
         if data.constant is not None or not (count := len(points)):
             return np.empty(0)

@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from ...domains import is_open
-from ...problems import data_of
 from .. import _costs
 from .._budget import FitBudget
 from .._equation import Equation
@@ -27,11 +25,11 @@ def source_model(region: Region, is_timed: bool, budget: FitBudget) -> SourceMod
     """The source itself if it is a polynomial in place, or else the closest affordable fit."""
     problem = region.problem
     equation = region.equation
-    source = data_of(region.problem).source
+    source = region.problem.data.source
     exact = _exact_polynomial(problem, equation)
     if exact is not None and (solution := _solution(equation, region.span, exact)) is not None:
         return SourceModel(exact, solution, is_exact=True)
-    if is_open(problem.domain):  # A fitted polynomial would run wild beyond the window.
+    if problem.domain.is_open:  # A fitted polynomial would run wild beyond the window.
         return SourceModel()
     model = SourceModel()
     error = math.inf

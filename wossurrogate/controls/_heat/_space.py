@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ...domains import Ball, Domain, is_open, part_groups, rounding_of, shapes_of, whole_of
-from ...problems import ExitFunctional, data_of
+from ...domains import Ball, Domain, shapes_of
+from ...problems import ExitFunctional
 from ...walks import Walker
 from .._equation import Equation
 from ._kinks import Planes
@@ -40,13 +40,13 @@ class Space:
         self.horizon = problem.horizon
         self.rng = rng
         self.window: Domain = problem.domain
-        self.has_boundary = bool(part_groups(self.window))
+        self.has_boundary = bool(self.window.part_groups())
         self._geometry = walker.problem.geometry
         points = self.window.sample(_N_FIRST, rng)
-        if not is_open(self.window):
+        if not self.window.is_open:
             points = self._geometry.nearby(self._geometry.frame.to_lanes(points), _N_FIRST)[0]
         self.equation = Equation.of(problem, points)
-        typical = self.horizon if is_open(self.window) else walker.scales.duration
+        typical = self.horizon if self.window.is_open else walker.scales.duration
         # Between walls a walk may last for any time.
         self.duration = typical if walker.problem.walls is None else self.horizon
         self.span = self.horizon / self.equation.source_scale
@@ -76,7 +76,7 @@ class Space:
         return out / self.equation.length
 
     def terminal(self, places: Floats) -> Floats:
-        return data_of(self.problem).terminal(self.points(places)) if len(places) else np.empty(0)
+        return self.problem.data.terminal(self.points(places)) if len(places) else np.empty(0)
 
     def project(self, places: Floats) -> tuple[Floats, Integers]:
         """Users' boundary points near the places, with their parts: none in the whole space."""
@@ -95,8 +95,8 @@ class Space:
         """Those with all of the domain behind them, moved out beyond rounding, and their rows."""
         equation = self.equation
         domain = self.problem.domain
-        slack = np.abs(equation.frame.inverse).sum() * rounding_of(domain) / equation.length
-        limits = equation.support(faces.normals, np.clip(whole_of(domain).bounds, -1e100, 1e100))
+        slack = np.abs(equation.frame.inverse).sum() * domain.rounding / equation.length
+        limits = equation.support(faces.normals, np.clip(domain.whole.bounds, -1e100, 1e100))
         beyond = limits + 4 * slack + 1e-13 - (faces.normals * faces.points).sum(axis=1)
         rows = np.flatnonzero((beyond < 1e-6) & faces.normals.any(axis=1))
         moved = faces._replace(points=faces.points + beyond[:, None] * faces.normals)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...domains import boundary_sample
-from ...problems import ExitFunctional, data_of
+from ...problems import ExitFunctional
 from ...walks import Walker
 
 _N_PROBES = 64
@@ -19,9 +18,9 @@ def changes_in_time(
     For functions it is a guess from a few places and times. A wrong one is no bias: a control
     stands for the source exactly only if that is a formula, which shows its t.
     """
-    data = data_of(problem)
+    data = problem.data
     times = walker.scales.lifetime * rng.random(_N_PROBES)
-    (outer, parts) = boundary_sample(problem.domain, _N_PROBES, rng)
+    (outer, parts) = problem.domain.draw_boundary(_N_PROBES, rng)
     inner = walker.scales.points
     on_boundary = False
     if len(outer):

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats
-from ...domains import whole_of
-from ...problems import Problem, data_of
+from ...problems import Problem
 from ._outlines import UniformIntervals
 from ._space import FreeSpace
 
@@ -15,7 +14,7 @@ class Background:
     """It varies along one axis at most, and no faster than linearly."""
 
     def __init__(self, problem: Problem) -> None:
-        data = data_of(problem)
+        data = problem.data
         assert data.far is not None
         self._axis = data.far.confining_axis
         source = data.plain_source.constant or 0.0
@@ -25,7 +24,7 @@ class Background:
         self.is_zero = not (source or self._level)
         if not source:
             self._axis = None
-        ends = whole_of(problem.domain).bounds[:, self._axis or 0]
+        ends = problem.domain.whole.bounds[:, self._axis or 0]
         self._middle = ends[np.isfinite(ends)].mean() if self._axis is not None else 0.0
         if self._axis is not None and np.isfinite(ends).all():
             axis = self._axis

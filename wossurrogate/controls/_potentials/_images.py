@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...domains import Domain, clearance_at, nearest_boundary, obstacle_of, part_groups
-from ...problems import ConcentratedSource, Problem, data_of
+from ...domains import Domain, obstacle_of
+from ...problems import ConcentratedSource, Problem
 from ._potential import Term
 from ._space import FreeSpace
 from ._time_integrals import Gaussian
@@ -24,12 +24,12 @@ def image_terms(
 ) -> list[Term]:
     """Mirror images of small sources near the boundary, which would leave a spike on it."""
     domain = problem.domain
-    boundary = data_of(problem).boundary
+    boundary = problem.data.boundary
     images = []
-    for source, term in terms.items() if part_groups(domain) else ():
+    for source, term in terms.items() if domain.part_groups() else ():
         if term is None:
             continue
-        (foot,), (part,) = nearest_boundary(domain, term.centre[None])
+        (foot,), (part,) = domain.closest_points(term.centre[None])
         gap = float(np.linalg.norm(term.centre - foot))
         if (
             not np.ptp(source.bounds, axis=0).max() / 8
@@ -41,7 +41,7 @@ def image_terms(
         conormal = problem.covariance @ normal / (normal @ problem.covariance @ normal)
         image = term.centre - 2 * gap * conormal
         exponent = float(space.drift @ space.whitening @ (term.centre - image))
-        inside, outside = clearance_at(domain, np.array([term.centre, image]))
+        inside, outside = domain.signed_distance_bound(np.array([term.centre, image]))
         if inside <= 0 or outside > -gap / 4 or abs(exponent) > _STRONG_DRIFT:
             continue
         share = -1.0
@@ -61,8 +61,8 @@ def balancing_terms(terms: Sequence[Term], space: FreeSpace, domain: Domain) -> 
         return []
     if (obstacle := obstacle_of(domain)) is not None:
         inner = np.vstack([obstacle.bounds.mean(axis=0), obstacle.sample(256, 0)])
-        sink = inner[np.argmax(clearance_at(obstacle, inner))]
+        sink = inner[np.argmax(obstacle.signed_distance_bound(inner))]
     else:
         middle = domain.bounds.mean(axis=0)
-        sink = 2 * nearest_boundary(domain, middle[None])[0][0] - middle
+        sink = 2 * domain.closest_points(middle[None])[0][0] - middle
     return [Term(Gaussian(space, 0.0), sink, -strength)]

@@ -15,7 +15,6 @@ from ...domains import (
     Domain,
     Polygon,
     rings_of,
-    rounding_of,
     shapes_of,
 )
 from ...problems import ConcentratedSource, GaussianSource, PointSource, RegionSource, volume_of
@@ -161,4 +160,4 @@ def _box(region: Domain, space: FreeSpace) -> UniformBox:
 def _ends_of(region: Domain) -> Floats:
     """The boundary of a region of the line, in which every end is as likely as any other."""
     ends = np.sort(region.sample_boundary(_N_END_PROBES, 0), axis=0)
-    return ends[np.diff(ends[:, 0], prepend=-np.inf) > 1e3 * rounding_of(region)]
+    return ends[np.diff(ends[:, 0], prepend=-np.inf) > 1e3 * region.rounding]

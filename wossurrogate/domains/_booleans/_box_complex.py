@@ -81,28 +81,28 @@ class BoxComplex(Domain):
         return min(np.concatenate([hull_faces.boxes, voids]), self._faces, key=len)
 
     def _distance(self, points: Floats) -> Floats:
-        return np.linalg.norm(self._nearest(points)[0] - points, axis=1)
+        return np.linalg.norm(self.closest_points(points)[0] - points, axis=1)
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return _sample_boxes(self._cells, n, rng)[0]
 
-    def _sample_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         points, faces = _sample_boxes(self._faces, n, rng)
         return points, self._face_parts[faces]
 
-    def _landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         return rng.uniform(self._faces[:, 0], self._faces[:, 1]), self._face_parts
 
     def _facets(self) -> Floats:
         return facets_of(self._faces, self._sides // 2)
 
-    def _log_area(self) -> float:
+    def log_area(self) -> float:
         return float(np.logaddexp.reduce(_log_sizes(self._faces)))
 
     @cached_property
-    def _smallest_length(self) -> float:
+    def smallest_length(self) -> float:
         widths = self._faces[:, 1] - self._faces[:, 0]
-        return float(widths[widths > 0].min(initial=super()._smallest_length))
+        return float(widths[widths > 0].min(initial=super().smallest_length))
 
 
 def _hull(boxes: Floats) -> Floats:

@@ -46,7 +46,7 @@ class Bridge:
         a = leaves[i].shape
         b = leaves[j].shape
         size = float(np.ptp(np.vstack([a.bounds, b.bounds]), axis=0).max())
-        rounding = max(a._rounding, b._rounding)
+        rounding = max(a.rounding, b.rounding)
         self._margin = (_MARGIN * size + 100 * rounding) * float(np.linalg.norm(frame.inverse, 2))
         merged = merge_pair(leaves[i], _OPERATORS[self._signs], leaves[j], _FLUSH * size + rounding)
         self._merged = None if merged is None else merged.shape._geometry_in(frame)

@@ -139,4 +139,4 @@ def evaluate_with_leaf(
 def clearance_of(chain: Chain, points: Floats) -> Floats:
     """The chain's clearance at users' points."""
     points = np.asfortranarray(points)
-    return evaluate(chain, (leaf.shape._clearance(points) for leaf in leaves_of(chain)))
+    return evaluate(chain, (leaf.shape.signed_distance_bound(points) for leaf in leaves_of(chain)))

@@ -47,14 +47,14 @@ class Cluster(Domain):
         geometries = [shape._geometry_in(frame) for shape in shapes]
         return MixedClusterGeometry(geometries, self._boxes, self._n_parts)
 
-    def _clearance(self, points: Floats) -> Floats:
+    def signed_distance_bound(self, points: Floats) -> Floats:
         geometry: Any = self._isotropic_geometry
         return geometry.tight_clearance(geometry.frame.to_lanes(points), len(points))
 
     def _unneeded(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise NotImplementedError
 
-    _sample = _sample_boundary = _log_area = _arguments = _unneeded
+    _sample = draw_boundary = log_area = _arguments = _unneeded
 
 
 def clustered(chain: Chain, apart: Container[int]) -> Chain:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ..._compile import kernel
+from ..._kernels import kernel
 from ...geometry import Frame, Geometry
 from .._domain import Domain
 from .._faceted import FacetedDomain
@@ -61,20 +61,20 @@ class BooleanGeometry(Geometry):
         self._domain = domain
         self._leaves = leaves_of(chain)
         self._chain = chain
-        self._rounding = domain._rounding
+        self.rounding = domain.rounding
         self._labels = [leaf.labels for leaf in self._leaves]
         self._shapes = [leaf.shape._geometry_in(frame) for leaf in self._leaves]
         self.cost = sum(1.0 + shape.cost for shape in self._shapes)
         self.call_cost = sum(1e5 + shape.call_cost for shape in self._shapes)
-        self._local = _LOCAL * domain._smallest_length
-        self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
+        self._local = _LOCAL * domain.smallest_length
+        self._doubtful = 100 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
         # With nothing added to it, the first shape holds every lane of a walk.
         is_cut = all(operator != "|" for operator, _ in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
         self._bridged = bridged
-        self.max_shell = max(thinnest / 20, 10 * self._rounding)
+        self.max_shell = max(thinnest / 20, 10 * self.rounding)
 
     @cached_property
     def _bridges(self) -> list[Bridge]:
@@ -113,7 +113,7 @@ class BooleanGeometry(Geometry):
         """The nearest points of the shapes that decide the lanes' clearance, and their parts."""
         n = lanes.shape[1]
         values = enumerate(_measure(self._clearances, lanes, np.empty(n)))
-        deciders = evaluate_with_leaf(self._chain, values, self._rounding / 2)[1]
+        deciders = evaluate_with_leaf(self._chain, values, self.rounding / 2)[1]
         points = np.empty(lanes.shape)
         parts = np.empty(n, dtype=np.intp)
         for index in np.flatnonzero(np.bincount(deciders)):
@@ -129,14 +129,14 @@ class BooleanGeometry(Geometry):
         offsets = feet - lanes
         distances = np.sqrt(_dots(offsets, offsets))
         values = self._clearances_at(np.asfortranarray(points), feet, parts)
-        distances[np.abs(evaluate(self._chain, values)) > self._rounding] = np.inf
+        distances[np.abs(evaluate(self._chain, values)) > self.rounding] = np.inf
         return _Feet(points, parts, distances)
 
     def _clearances_at(self, points: Floats, feet: Floats, parts: Integers) -> Iterator[Floats]:
         """Each shape's clearance at points on these parts: where it is small, in users' units."""
         for (shape, labels), geometry in zip(self._leaves, self._shapes, strict=True):
             if not isinstance(shape, FacetedDomain):
-                yield shape._clearance(points)
+                yield shape.signed_distance_bound(points)
                 continue
             # A search of the facet tree would cost as much as the whole walk.
             values = np.zeros(len(points))
@@ -146,7 +146,7 @@ class BooleanGeometry(Geometry):
             values[rows] = rough
             rows = rows[np.abs(rough) < self._doubtful]
             if len(rows):
-                values[rows] = shape._clearance(points[rows])
+                values[rows] = shape.signed_distance_bound(points[rows])
             yield values
 
     def _settle(self, starts: Floats, lanes: Floats) -> _Feet:
@@ -176,7 +176,7 @@ class BooleanGeometry(Geometry):
         n = lanes.shape[1]
         feet = _Feet(np.empty((n, len(lanes))), np.empty(n, np.intp), np.full(n, np.inf))
         floor = np.abs(evaluate(self._chain, self._try_each_shape(lanes, feet)))
-        rows = np.flatnonzero(feet.distances > floor * (1 + 1e-9) + self._rounding)
+        rows = np.flatnonzero(feet.distances > floor * (1 + 1e-9) + self.rounding)
         if len(rows):
             hard = lanes.take(rows, axis=1)
             for seeds in (self._settle(hard, hard), *self._nearest_landmarks(hard)):
@@ -199,14 +199,14 @@ class BooleanGeometry(Geometry):
             yield values
 
     @cached_property
-    def _landmarks(self) -> tuple[Floats, Integers, Floats]:
+    def landmarks(self) -> tuple[Floats, Integers, Floats]:
         count = max(32, _LANDMARKS // self._domain.dim)
-        points, parts = self._domain._sample_boundary(count, np.random.default_rng(0))
+        points, parts = self._domain.draw_boundary(count, np.random.default_rng(0))
         return points, parts, self.frame.to_lanes(points)
 
     def _nearest_landmarks(self, lanes: Floats) -> list[_Feet]:
         """The nearest of some fixed boundary points, and the nearest in another direction."""
-        points, parts, landmarks = self._landmarks
+        points, parts, landmarks = self.landmarks
         return [self._as_feet(points[i], parts[i], lanes) for i in _two_nearest(lanes, landmarks)]
 
     def _descend(self, feet: _Feet, lanes: Floats) -> _Feet:

@@ -58,9 +58,12 @@ class Growth(NamedTuple):
             bounds = np.array(
                 [np.minimum(bounds, shape.bounds)[0], np.maximum(bounds, shape.bounds)[1]]
             )
-        elif len(witnesses := witnesses[shape._clearance(witnesses) < -self.rounding]) == 0:
+        elif (
+            len(witnesses := witnesses[shape.signed_distance_bound(witnesses) < -self.rounding])
+            == 0
+        ):
             return None
-        rounding = max(self.rounding, 2 * shape._rounding)
+        rounding = max(self.rounding, 2 * shape.rounding)
         grown = self._replace(bounds=bounds, rounding=rounding, witnesses=witnesses)
         size = float((shape.bounds[1] - shape.bounds[0]).max())
         near = meeting(self.reaches, shape.bounds, _NEAR * size + rounding).tolist()

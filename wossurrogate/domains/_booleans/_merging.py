@@ -98,7 +98,7 @@ def merge_shapes(
 def tolerance_of(leaves: Sequence[Leaf], share: float = _ROUNDING) -> float:
     """How near faces must be to count as flush."""
     size = min(np.ptp(leaf.shape.bounds, axis=0).min() for leaf in leaves)
-    return min(share * size + 4 * max(leaf.shape._rounding for leaf in leaves), 1e-3 * size)
+    return min(share * size + 4 * max(leaf.shape.rounding for leaf in leaves), 1e-3 * size)
 
 
 def merge_pair(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:

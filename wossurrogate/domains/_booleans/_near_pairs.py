@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
+from ..._kernels import inlined, kernel
 
 # Facets that follow one another are near one another, so runs of them are skipped by their bounds.
 _RUN = 64

@@ -20,7 +20,7 @@ class Member(NamedTuple):
     @classmethod
     def of(cls, shape: Domain) -> Member:
         kind = type(shape).__name__.lower().replace("signeddistance", "signed_distance")
-        return cls(kind, shape.name, shape._part_groups(), False)
+        return cls(kind, shape.name, shape.part_groups(), False)
 
     def moved(self, offset: int, is_subtracted: bool) -> Member:
         """The member in a larger Boolean, whose right operand it belongs to."""

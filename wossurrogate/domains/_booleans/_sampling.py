@@ -50,7 +50,7 @@ def _draw_in_union(shapes: Sequence[Box | Ball], n: int, rng: np.random.Generato
     # A point in several shapes counts only if it came from the first of them.
     is_kept = np.ones(n, dtype=bool)
     for index, shape in enumerate(shapes[:-1]):
-        is_kept &= (owners <= index) | (shape._clearance(points) < 0)
+        is_kept &= (owners <= index) | (shape.signed_distance_bound(points) < 0)
     return points[is_kept]
 
 
@@ -62,7 +62,7 @@ def _choose(log_weights: Sequence[float], n: int, rng: np.random.Generator) -> I
 def locate(chain: Chain, points: Floats, rounding: float) -> tuple[Floats, Integers]:
     """The chain's clearance at users' points, and the number of the leaf that decides it."""
     points = np.asfortranarray(points)
-    values = (leaf.shape._clearance(points) for leaf in leaves_of(chain))
+    values = (leaf.shape.signed_distance_bound(points) for leaf in leaves_of(chain))
     return evaluate_with_leaf(chain, enumerate(values), rounding)
 
 
@@ -72,7 +72,7 @@ class BoundarySampler:
     def __init__(self, chain: Chain, region: Region, rounding: float) -> None:
         self._chain = chain
         self._region = region
-        self._rounding = rounding
+        self.rounding = rounding
         self._leaves = leaves_of(chain)
         self._shapes: list[Domain] = [leaf.shape for leaf in self._leaves]
         self._dim = self._shapes[0].dim
@@ -83,11 +83,11 @@ class BoundarySampler:
             rows = collect(self._accepted, n, self._acceptance, self._dim + 1, rng)
             return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].astype(np.intp)
         points = self._region.sample_boundary(n, rng)
-        owners = locate(self._chain, points, self._rounding)[1]
+        owners = locate(self._chain, points, self.rounding)[1]
         parts = np.empty(n, dtype=np.intp)
         for index in np.unique(owners):
             shape, labels = self._leaves[index]
-            points[owners == index], own = shape._nearest(points[owners == index])
+            points[owners == index], own = shape.closest_points(points[owners == index])
             parts[owners == index] = labels[own]
         return points, parts
 
@@ -99,12 +99,12 @@ class BoundarySampler:
 
     @cached_property
     def _log_areas(self) -> list[float]:
-        return [shape._log_area() for shape in self._shapes]
+        return [shape.log_area() for shape in self._shapes]
 
     @cached_property
     def _acceptance(self) -> float:
         """The share of the shapes' area that is boundary, or 0 if needles are the better way."""
-        if not all(shape._has_exact_area for shape in self._shapes):
+        if not all(shape.has_exact_area for shape in self._shapes):
             return 0.0
         count = 8192
         rate = len(self._accepted(count, np.random.default_rng(0))) / count
@@ -117,7 +117,7 @@ class BoundarySampler:
         for index in np.unique(owners):
             shape, labels = self._leaves[index]
             mine = np.flatnonzero(owners == index)
-            rows[mine, :-1], own = shape._sample_boundary(len(mine), rng)
+            rows[mine, :-1], own = shape.draw_boundary(len(mine), rng)
             rows[mine, -1] = labels[own]
-        values, deciders = locate(self._chain, rows[:, :-1], self._rounding)
-        return rows[(np.abs(values) <= self._rounding) & (deciders == owners)]
+        values, deciders = locate(self._chain, rows[:, :-1], self.rounding)
+        return rows[(np.abs(values) <= self.rounding) & (deciders == owners)]

@@ -83,7 +83,7 @@ def _meeting_pairs(shapes: Sequence[Domain], owners: Integers) -> Iterator[tuple
     """Pairs of shapes whose bounds meet, less those that one checked operand had both of."""
     lower, upper = np.array([shape.bounds for shape in shapes]).transpose(1, 0, 2)
     for index in np.flatnonzero(owners != 0).tolist():
-        margin = 1e-5 * np.min(upper[index] - lower[index]) + shapes[index]._rounding
+        margin = 1e-5 * np.min(upper[index] - lower[index]) + shapes[index].rounding
         meets = ((lower <= upper[index] + margin) & (upper >= lower[index] - margin)).all(axis=1)
         meets &= (owners == 0) | (np.arange(len(shapes)) < index)
         meets &= (owners != owners[index]) | (owners < 0)
@@ -154,9 +154,9 @@ class _Contact:
     def _contacts(self) -> Floats:
         """Points of the shape near the other's boundary: uniform ones, and ones led to it."""
         count = max(64, 1024 // self._shape.dim)
-        points = led = self._shape._sample_boundary(count, self._rng)[0]
+        points = led = self._shape.draw_boundary(count, self._rng)[0]
         for _ in range(3):
-            led = self._shape._nearest(self._other._nearest(led)[0])[0]
+            led = self._shape.closest_points(self._other.closest_points(led)[0])[0]
         points = np.concatenate([points, led])
         points = points[self._other._distance(points) < _CONTACT * self._size]
         return np.concatenate([points, self._touching_facets()])
@@ -175,7 +175,7 @@ class _Contact:
     def _probe(self, centers: Floats, reach: float, shared: float, thin: float) -> _Probes:
         shape = self._shape
         scattered = centers + reach * self._rng.standard_normal(centers.shape)
-        points = shape._nearest(scattered)[0]
+        points = shape.closest_points(scattered)[0]
         normals = scattered - points
         normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
         gaps = self._other._distance(points)
@@ -187,7 +187,7 @@ class _Contact:
         feet = points[rows]
         normals = normals[rows]
         # On a face, unlike an edge, a point is the nearest one from both sides.
-        back = shape._nearest(feet - 0.01 * reach * normals)[0]
+        back = shape.closest_points(feet - 0.01 * reach * normals)[0]
         on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * reach + 4 * self._noise
         steps = 20 * np.maximum(gaps[rows], self._noise)[:, None] * normals
         ahead, behind = (clearance_of(self._chain, feet + side * steps) > 0 for side in (1, -1))

@@ -41,7 +41,7 @@ class Region:
         noise: float,
         cover: tuple[Draw, float] | None = None,
     ) -> None:
-        self._clearance = clearance
+        self._signed_distance = clearance
         self._bounds = bounds
         self._noise = noise
         self._dim = bounds.shape[1]
@@ -55,7 +55,7 @@ class Region:
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
         """n uniform points of the inside."""
         if self._acceptance == 0:
-            return sample_from_swarm(self._found_swarm, self._clearance, self._bounds, n, rng)
+            return sample_from_swarm(self._found_swarm, self._signed_distance, self._bounds, n, rng)
         return collect(self._accepted, n, self._acceptance, self._dim, rng)
 
     def sample_boundary(self, n: int, rng: np.random.Generator) -> Floats:
@@ -90,7 +90,7 @@ class Region:
 
     def _accepted(self, n: int, rng: np.random.Generator) -> Floats:
         points = self._draw(n, rng)
-        return points[self._clearance(points) > self._noise]
+        return points[self._signed_distance(points) > self._noise]
 
     @cached_property
     def _acceptance(self) -> float:
@@ -104,7 +104,7 @@ class Region:
 
     @cached_property
     def _swarm(self) -> Swarm | None:
-        return find_swarm(self._clearance, self._bounds, self._noise)
+        return find_swarm(self._signed_distance, self._bounds, self._noise)
 
     @property
     def _found_swarm(self) -> Swarm:
@@ -124,9 +124,9 @@ class Region:
         target, count = (0.02, 50_000) if is_cheap else (0.15, 1000)
         points = self.sample(count, rng)
         needles = rng.standard_normal(points.shape)
-        length = float(np.quantile(self._clearance(points), target))
+        length = float(np.quantile(self._signed_distance(points), target))
         for _ in range(50):
-            rate = float(np.mean(self._clearance(points + length * needles) < 0))
+            rate = float(np.mean(self._signed_distance(points + length * needles) < 0))
             if target / 1.5 < rate < 1.5 * target:
                 break
             length *= target / max(rate, target / 8)
@@ -135,10 +135,10 @@ class Region:
     def _exits(self, n: int, length: float, rng: np.random.Generator) -> Floats:
         starts = self.sample(n, rng)
         ends = starts + length * rng.standard_normal(starts.shape)
-        at_ends = self._clearance(ends)
+        at_ends = self._signed_distance(ends)
         starts, ends, at_ends = (x[at_ends < 0] for x in (starts, ends, at_ends))
-        values = self._clearance(starts), at_ends
-        return find_crossings(self._clearance, starts, ends, values, self._noise)
+        values = self._signed_distance(starts), at_ends
+        return find_crossings(self._signed_distance, starts, ends, values, self._noise)
 
 
 def collect(draw: Draw, n: int, rate: float, width: int, rng: np.random.Generator) -> Floats:

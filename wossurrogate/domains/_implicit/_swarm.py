@@ -69,7 +69,7 @@ class _Chains:
     def __init__(
         self, clearance: Clearance, bounds: Floats, typical: Floats, step_sizes: Floats
     ) -> None:
-        self._clearance = clearance
+        self._signed_distance = clearance
         self._bounds = bounds
         self._step_sizes = step_sizes
         self._center = typical.mean(axis=0)
@@ -85,7 +85,7 @@ class _Chains:
         for count in range(1, effort**2 + 8):
             for kind, move in enumerate(moves):
                 trial = move(points, self._step_sizes[kind], rng)
-                is_taken = self._clearance(trial) >= level
+                is_taken = self._signed_distance(trial) >= level
                 is_taken &= ((trial >= self._bounds[0]) & (trial <= self._bounds[1])).all(axis=1)
                 jumps = (trial[is_taken] - points[is_taken]) / self._spread
                 points[is_taken] = trial[is_taken]

@@ -33,7 +33,7 @@ _ONE_PART = np.zeros(1, np.intp)
 def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
     """The parts of the boundary whose indices are marked."""
     parts: Integers
-    domain = domain._whole
+    domain = domain.whole
     if isinstance(domain, Outside) and domain.box is None:
         return boundary_charts(domain.obstacle, is_chosen)
     if isinstance(domain, Outside) and not is_chosen[: 2 * domain.dim].any():
@@ -41,10 +41,10 @@ def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
             return boundary_charts(domain._bounded, is_chosen)
         own = boundary_charts(domain.obstacle, is_chosen[2 * domain.dim :])
         return Joined([own], [np.arange(2 * domain.dim, len(is_chosen))], None)
-    if domain._is_open and domain.dim == 1 and isinstance(domain, Box):
+    if domain.is_open and domain.dim == 1 and isinstance(domain, Box):
         parts = np.flatnonzero(is_chosen)
         return Boxes(np.repeat(domain.bounds[parts, None], 2, axis=1), parts)
-    if domain._is_open:
+    if domain.is_open:
         raise ValueError(
             f"The part includes an infinite face of {domain!r}, over which no total is taken. "
             "Choose a bounded part, or cut the domain off."
@@ -53,7 +53,7 @@ def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
         leaves = domain._leaves
         kept = np.flatnonzero([is_chosen[leaf.labels].any() for leaf in leaves])
         charts = [boundary_charts(leaves[i].shape, is_chosen[leaves[i].labels]) for i in kept]
-        keeps = partial(_is_exposed, domain._chain, domain._rounding, kept)
+        keeps = partial(_is_exposed, domain._chain, domain.rounding, kept)
         return Joined(charts, [leaves[i].labels for i in kept], keeps if len(leaves) > 1 else None)
     if isinstance(domain, Ball) and domain.dim > 1:
         return Sphere(domain.center, domain.radius, domain._boundary_area(), False)
@@ -66,12 +66,12 @@ def boundary_charts(domain: Domain, is_chosen: Booleans) -> Charts:
         parts = domain._surface.parts
         return Simplices(domain._facets()[is_chosen[parts]], parts[is_chosen[parts]])
     if isinstance(domain, Polytope) and (corners := _triangulation(domain)) is not None:
-        parts = domain._nearest(corners.mean(axis=1))[1]
+        parts = domain.closest_points(corners.mean(axis=1))[1]
         return Simplices(corners[is_chosen[parts]], parts[is_chosen[parts]])
     if isinstance(domain, SignedDistance) and (domain.dim <= 3 or _fill(domain) > _LEAST_FILL):
-        return Crossings(domain._clearance, domain.bounds, domain._rounding)
+        return Crossings(domain.signed_distance_bound, domain.bounds, domain.rounding)
     error = _region_of(domain).relative_error
-    whole = Sampled(domain._sample_boundary, domain._boundary_area(), error)
+    whole = Sampled(domain.draw_boundary, domain._boundary_area(), error)
     return Joined([whole], [np.arange(len(is_chosen))], lambda _, parts, __: is_chosen[parts])
 
 
@@ -127,4 +127,4 @@ def _fill(domain: Domain) -> float:
 
 def _region_of(domain: Domain) -> Region:
     own = getattr(domain, "_region", None)
-    return own or Region(domain._clearance, domain.bounds, domain._rounding)
+    return own or Region(domain.signed_distance_bound, domain.bounds, domain.rounding)

@@ -129,7 +129,7 @@ class Crossings(Charts):
     is_exact = False
 
     def __init__(self, clearance: Clearance, bounds: Floats, noise: float) -> None:
-        self._clearance = clearance
+        self._signed_distance = clearance
         self._bounds = bounds
         self._noise = noise
         dim = bounds.shape[1]
@@ -146,12 +146,12 @@ class Crossings(Charts):
         here = lines.points - least * axes[charts]
         queries = lines.queries
         found = []
-        values = self._clearance(here)
+        values = self._signed_distance(here)
         while len(queries):
             there = (
                 here + np.maximum(np.abs(values)[:, None], least[queries]) * axes[charts[queries]]
             )
-            later = self._clearance(there)
+            later = self._signed_distance(there)
             found.append(
                 [x[(values > 0) != (later > 0)] for x in (queries, here, there, values, later)]
             )
@@ -162,10 +162,10 @@ class Crossings(Charts):
         queries, here, there, values, later = map(np.concatenate, zip(*found, strict=True))
         if not len(queries):
             return lines.take(queries)
-        points = find_crossings(self._clearance, here, there, (values, later), self._noise)
+        points = find_crossings(self._signed_distance, here, there, (values, later), self._noise)
         steps = axes * math.sqrt(max(self._noise, 1e-14 * least.max()) * least.max())
         slopes = np.array(
-            [self._clearance(points + x) - self._clearance(points - x) for x in steps]
+            [self._signed_distance(points + x) - self._signed_distance(points - x) for x in steps]
         )
         shares = np.abs(slopes[charts[queries], np.arange(len(queries))])
         shares /= np.linalg.norm(slopes, axis=0) + 1e-300

@@ -26,7 +26,7 @@ _MOST_EMPTY_BLOCKS = 64
 
 def part_mask(domain: Domain, part: Any) -> Booleans:
     """Which part indices a name covers. None covers all."""
-    groups = domain._part_groups()
+    groups = domain.part_groups()
     last = max((max(group) for group in groups.values()), default=0)
     is_chosen = np.zeros(max(1 + last, 0 if outer_box(domain) is None else 2 * domain.dim), bool)
     if part is not None and (not isinstance(part, str) or part not in groups):
@@ -47,7 +47,7 @@ def measure_of(charts: Charts, tolerance: float, most_points: float) -> tuple[fl
 
 
 def _volume(domain: Domain) -> float:
-    if domain._is_open:
+    if domain.is_open:
         return math.inf
     if isinstance(domain, Boolean) and len(domain._leaves) == 1:
         return _volume(domain._leaves[0].shape)
@@ -75,7 +75,7 @@ def _sample_part(domain: Domain, part: Any, n: int, rng: np.random.Generator) ->
     is_chosen = part_mask(domain, part)
 
     def in_window() -> Floats:
-        points, parts = domain._sample_boundary(_BLOCK, rng)
+        points, parts = domain.draw_boundary(_BLOCK, rng)
         return points[is_chosen[parts]]
 
     def on_charts() -> Floats:
@@ -85,13 +85,13 @@ def _sample_part(domain: Domain, part: Any, n: int, rng: np.random.Generator) ->
         chances = images.jacobians / (2 * charts.measures[chosen[images.queries]])
         return rng.permutation(images.points[rng.random(len(chances)) < chances])
 
-    if domain is domain._whole:
+    if domain is domain.whole:
         charts = boundary_charts(domain, is_chosen)
         shares = charts.measures / charts.measures.sum()
     blocks = [np.empty((0, domain.dim))]
     count = 0
     while count < n:
-        blocks.append(on_charts() if domain is domain._whole else in_window())
+        blocks.append(on_charts() if domain is domain.whole else in_window())
         count += len(blocks[-1])
         if not count and len(blocks) > _MOST_EMPTY_BLOCKS:
             raise ValueError(f"None of the part {part!r} was found on the boundary of {domain!r}.")

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..._arguments import Floats
-from ..._compile import kernel
+from ..._kernels import kernel
 
 # Flights between two samples. Each lasts about three standard deviations.
 _FLIGHTS = 4

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ..._compile import kernel
+from ..._kernels import kernel
 from ._table import in_space, local, normals, squared_distance
 from ._tree import Tree
 from ._tree_search import squared_gap, stacks

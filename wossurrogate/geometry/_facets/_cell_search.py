@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
+from ..._kernels import inlined, kernel
 from ._cell_index import DEPTH, FAR_SIDES, FLAT, LEVEL_SHIFT, NEAR, PLACE_SHIFT, ROW, SPLIT, Cells
 from ._table import Vector, crossing, local, squared_distance, squared_distance_in_plane
 from ._wide import COLUMNS, ERROR, WIDTH, least_squared_distance, prefetch

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
-from ..._native import BoundKernel
+from ..._kernels import BoundKernel, inlined, kernel
 from .._frame import TILE
 from .._geometry import Geometry
 from ._tree_geometry import TreeGeometry

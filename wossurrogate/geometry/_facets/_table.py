@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined
+from ..._kernels import inlined
 
 Vector: TypeAlias = tuple[float, float, float]
 

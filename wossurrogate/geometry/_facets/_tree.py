@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
+from ..._kernels import inlined, kernel
 from ._table import facet_table, in_space, longest_edge_first
 
 # Columns of a box after its three axes: the middle and the half-width along each.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
+from ..._kernels import inlined, kernel
 from ._table import Vector, contact, crossing, in_space, squared_distance, turned
 from ._tree import HALF_WIDTH, MIDDLE, STACK_SIZE, Tree
 from ._wide import prefetch

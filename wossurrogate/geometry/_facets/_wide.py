@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 from ..._arguments import Floats
-from ..._compile import intrinsic
+from ..._kernels import intrinsic
 from ._table import planes_and_legs
 
 WIDTH = 8

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
-from ..._native import BoundKernel, packed, packed_row, packed_table
+from ..._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
 from .._facets._table import Vector, in_space, local, normals, shown, squared_distance, turned
 from .._facets._tree import STACK_SIZE, Tree, build_tree
 from .._facets._tree_search import OBLIQUE, cast, meets_box, squared_gap

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import kernel
+from ..._kernels import kernel
 from .._frame import affine
 from ._surface import Hits, Limit, Placement, Surface
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined
+from ..._kernels import inlined
 from .._facets._cell_lists import list_facets
 from .._facets._table import Vector, in_space
 from .._facets._tree import Tree

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import inlined, kernel
-from ..._native import BoundKernel, packed, packed_row, packed_table
+from ..._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
 from .._frame import affine
 from ._surface import CompiledLimit, Hits, Limit, Placement, Surface
 

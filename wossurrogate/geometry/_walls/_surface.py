@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._compile import kernel
-from ..._native import BoundKernel
+from ..._kernels import BoundKernel, kernel
 from .._frame import Frame
 
 #: limit(lanes, gaps, reach, edge, out) lowers each of `out` to the radius that a step may have:

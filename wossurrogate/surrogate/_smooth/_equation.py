@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arguments import Floats
-from ...problems import EllipticProblem, Problem, data_of
+from ...problems import EllipticProblem, Problem
 from .._labels import Predictor
 
 # The step of the differences, as a share of the domain's size. Models are defined outside it too.
@@ -37,12 +37,12 @@ class Equation:
         offsets = np.vstack([ahead, -ahead, np.zeros(domain.dim)])
         self._weights = time * weights
         self.points = (centres[:, None] + offsets).reshape(-1, domain.dim)
-        self.values = -time * data_of(problem).source(centres.copy())
+        self.values = -time * problem.data.source(centres.copy())
 
     @staticmethod
     def holds_for(problem: Problem) -> bool:
         """Whether these rows and the boundary values determine the solution."""
-        data = data_of(problem)
+        data = problem.data
         has_window = hasattr(problem.domain, "window")
         lacks_data = has_window or data.boundary.walls or data.concentrated or data.varying
         return isinstance(problem, EllipticProblem) and not lacks_data

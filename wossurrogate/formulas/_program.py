@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from .._compile import inlined, kernel
+from .._kernels import inlined, kernel
 from ..sampling import circle_point, exp
 from ._derivatives import ERF, Graph, Node, Term
 

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba import types
 
-from ._arguments import Floats
+from .._arguments import Floats
 from ._compile import Kernel, inlined, intrinsic
 
 _IS_COMPILED = not getattr(numba.config, "DISABLE_JIT", False)
