@@ -4,7 +4,7 @@ import numpy as np
 from walled_problems import outward_normals
 
 from wossurrogate import EllipticProblem, Robin
-from wossurrogate.problems import Formula
+from wossurrogate.formulas import Formula
 
 ALL = ("diffusivity", "drift", "killing")
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from wossurrogate.formulas import Formula, Interval
 from wossurrogate.formulas._formula import _FUNCTIONS
-from wossurrogate.problems import Formula, Interval
 
 ARGUMENTS = {1: "x", 2: "x, y", 3: "x > 0, y, t", None: "x, y, 0.5"}
 OPERATORS = ["*", "/", "//", "%", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from wossurrogate.domains import Box
+from wossurrogate.formulas import Formula, run_program
 from wossurrogate.formulas._formula import _FUNCTIONS
-from wossurrogate.problems import Formula, run_program
 from wossurrogate.problems._varying import Diffusivity, Drift, VaryingCoefficients
 
 SQUARE = Box([0.1, 0.1], [0.9, 0.9])
