@@ -3,12 +3,26 @@
 from importlib import import_module
 from typing import Any
 
+from ..geometry import (
+    MOST_REFLECTIONS,
+    OBLIQUE,
+    CompiledLimit,
+    Contacts,
+    Frame,
+    Geometry,
+    Hits,
+    Limit,
+    Surface,
+    affine,
+    in_space,
+    mirror,
+)
 from ._ball import Ball
 from ._boolean import MAX_SHAPES, Boolean
 from ._booleans._box_complex import BoxComplex  # Pickles find it, and Boolean, here.
 from ._box import Box
 from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
-from ._domain import FAR_PART, Domain
+from ._domain import FAR_PART, BoundarySample, Domain
 from ._faceted import with_aliases
 from ._integrals._atlas import boundary_charts, inner_charts
 from ._integrals._charts import Charts, Images
@@ -28,6 +42,15 @@ from ._tessellation import boundary_facets
 from ._window import Windowed, WindowLike, as_window, within
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
+
+Domain._answers.update(
+    surface=surface_of,
+    part_mask=part_mask,
+    boundary_charts=boundary_charts,
+    inner_charts=inner_charts,
+    facets=boundary_facets,
+    shapes=shapes_of,
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -21,9 +22,11 @@ from .._arguments import (
     brief,
     frozen,
 )
+from .._records import Record
 from .._storage import stored
-from ..geometry import Frame, Geometry
+from ..geometry import Frame, Geometry, Surface
 from ..tables import refuse_shuffled_columns
+from ._integrals._charts import Charts
 
 PartGroups = dict[str, tuple[int, ...]]
 #: The last of an open domain's parts. It has no index, as no walk ends on it.
@@ -32,6 +35,19 @@ FAR_PART = "infinity"
 # Squares and products of lengths must neither overflow nor underflow.
 _LARGEST_COORDINATE = 1e60
 _SMALLEST_EXTENT = 1e-60
+
+
+@dataclass(frozen=True, eq=False)
+class BoundarySample(Record):
+    """Boundary points, the part index of each, and the fraction of the area that it stands for."""
+
+    points: Floats
+    parts: Integers
+    weights: Floats
+
+    @property
+    def is_landmark(self) -> Booleans:
+        return self.weights == 0
 
 
 class Domain(ABC):
@@ -67,6 +83,7 @@ class Domain(ABC):
     _volume_of: ClassVar[Callable[[Domain], float]]
     _area_of: ClassVar[Callable[[Domain, Any], float]]
     _sample_part_of: ClassVar[Callable[[Domain, Any, int, np.random.Generator], Floats]]
+    _answers: ClassVar[dict[str, Callable[..., Any]]] = {}
     _has_flat_faces = False
     # An estimated area cannot weigh samples.
     has_exact_area = True
@@ -280,6 +297,44 @@ class Domain(ABC):
     def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """A few boundary points and their parts, chosen to include pieces with next to no area."""
         return self.draw_boundary(16, rng)
+
+    def probe_boundary(self, n: int, rng: np.random.Generator) -> BoundarySample:
+        """n points drawn by area, each of weight 1 / n, and then the landmarks, of weight 0.
+
+        :meta private:
+        """
+        points, parts = self.draw_boundary(n, rng)
+        by_area = BoundarySample(points, parts, np.full(len(parts), 1 / max(len(parts), 1)))
+        points, parts = self.landmarks(rng)
+        return BoundarySample.joined(by_area, BoundarySample(points, parts, np.zeros(len(parts))))
+
+    def surface(self, frame: Frame) -> Surface:
+        """The boundary as a mirror, in this frame."""
+        return self._answers["surface"](self, frame)
+
+    def wall_tolerance(self, frame: Frame) -> float:
+        """How far beyond a wall, in walk coordinates, rounding can put a point."""
+        return 64 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
+
+    def part_mask(self, part: Any) -> Booleans:
+        """Which part indices a name covers. None covers all."""
+        return self._answers["part_mask"](self, part)
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        """Charts of the parts of the boundary whose indices are marked."""
+        return self._answers["boundary_charts"](self, is_chosen)
+
+    def inner_charts(self) -> Charts:
+        """Charts of the inside of a bounded domain."""
+        return self._answers["inner_charts"](self)
+
+    def facets(self) -> tuple[Floats, Integers]:
+        """Corners of shape (m, d, d), and each facet's part index."""
+        return self._answers["facets"](self)
+
+    def shapes(self) -> list[Domain]:
+        """The operands of a Boolean, or else the domain itself."""
+        return self._answers["shapes"](self)
 
     def _as_points(self, X: ArrayLike) -> Floats:
         refuse_shuffled_columns(X, self.dim)
