@@ -92,7 +92,7 @@ def test_a_damaged_file_costs_one_compile(load, tmp_path, suffix, damage):
 def test_kernels_compile_although_the_users_jit_is_disabled(tmp_path):
     (tmp_path / "script.py").write_text(
         "import numba, numpy\nfrom wossurrogate._kernels import kernel\n"
-        "from wossurrogate.sampling._elementary import to_bits\n"
+        "from wossurrogate._kernels import to_bits\n"
         "@kernel\ndef bits(n):\n    return to_bits(numpy.ones(n).sum())\n"
         "assert bits(2) == 2**62 and numba.njit(kernel) is kernel\n"
     )

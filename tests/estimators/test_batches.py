@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wossurrogate.estimators._batches import split_walks
-from wossurrogate.sampling._walk_streams import quasi_group_sizes
+from wossurrogate.sampling._stream import quasi_group_sizes
 
 
 @given(st.lists(st.integers(1, 300_000), min_size=1, max_size=12), st.floats(1, 1e4), st.booleans())

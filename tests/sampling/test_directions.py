@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wossurrogate.sampling import _tilted, add_uniform
+from wossurrogate.sampling import _directions, add_uniform
 
 N = 40_000
 WORDS = np.random.default_rng(0).integers(2**64, size=N, dtype=np.uint64)
 
 
 def add_tilted(moved, radii, words, n, drift):
-    add = getattr(_tilted, f"add_tilted_{len(drift)}d", _tilted.add_tilted_any)
+    add = getattr(_directions, f"add_tilted_{len(drift)}d", _directions.add_tilted_any)
     add(moved, radii, words, n, math.hypot(*drift), drift / math.hypot(*drift))
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from wossurrogate.sampling import _elementary
-from wossurrogate.sampling._selection import find_at_most
+from wossurrogate.sampling._elementary import find_at_most
 from wossurrogate.sampling._tables import Grid
 
 RNG = np.random.default_rng(0)

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wossurrogate.sampling._stream import point_keys
-from wossurrogate.sampling._walk_streams import Stream, quasi_group_sizes
+from wossurrogate.sampling._stream import Stream, point_keys, quasi_group_sizes
 
 KEY = point_keys(0, np.zeros((1, 2)))
 

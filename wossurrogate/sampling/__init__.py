@@ -1,5 +1,6 @@
 """Random streams and the laws on the unit ball."""
 
+from .._kernels import polynomial
 from ._ball import (
     ABSENT,
     FreeBall,
@@ -7,13 +8,21 @@ from ._ball import (
     discount_by_series,
     discount_by_table,
     discount_free,
+    ratio_offset,
     screened_ball,
 )
-from ._bessel import ratio_offset
-from ._directions import add_uniform, direction_2d, direction_3d, uniform_directions
-from ._elementary import circle_point, exp, log, polynomial
+from ._directions import (
+    add_tilted_1d,
+    add_tilted_2d,
+    add_tilted_3d,
+    add_tilted_any,
+    add_uniform,
+    direction_2d,
+    direction_3d,
+    uniform_directions,
+)
+from ._elementary import TILE, circle_point, exp, find_at_most, log
 from ._moving_sphere import MovingSphere
-from ._selection import TILE, find_at_most
 from ._stream import (
     ACCEPTANCE,
     FAR_DIRECTION,
@@ -24,17 +33,17 @@ from ._stream import (
     RETRY,
     SOURCE,
     VARYING,
+    Stream,
     Words,
     branch,
     branch_words,
     high_uniform,
     low_uniform,
     point_keys,
+    quasi_group_sizes,
     uniform_pairs,
 )
 from ._tables import Grid, Table, look_up
-from ._tilted import add_tilted_1d, add_tilted_2d, add_tilted_3d, add_tilted_any
 from ._times import normalised_gaussians, sample_exit_time, sample_occupation
-from ._walk_streams import Stream, quasi_group_sizes
 
 __all__ = ["sample_exit_time", "sample_occupation"]

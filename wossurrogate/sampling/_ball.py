@@ -1,8 +1,9 @@
 """What a diffusion with drift and killing does inside a ball, seen from the centre.
 
-With a = |drift|, κ² = a² + 2r and c as in `_bessel`, the walk survives a ball of radius R with
-probability exp(-r ψ(R)) = c(aR) / c(κR), and spends there the discounted time, or *mass*,
-m(R) = (1 - exp(-r ψ(R))) / r. The distance s of a point drawn from that occupation is
+Let c(z) = E exp(z ξ₁) for ξ uniform on the sphere, and A = c′/c. With a = |drift| and κ² = a² + 2r,
+the walk survives a ball of radius R with probability exp(-r ψ(R)) = c(aR) / c(κR), and spends there
+the discounted time, or *mass*, m(R) = (1 - exp(-r ψ(R))) / r. The distance s of a point drawn from
+that occupation is
 
     ρ = m⁻¹(U₁ m(R)),   s = Q⁻¹(U₂ Q(ρ)),   Q(s) = s^(d-1) c(κs) c(as) ψ′(s).
 """
@@ -12,21 +13,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import TypeAlias
 
 import numpy as np
-from numba.np.unsafe import ndarray
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.polynomial import polydiv, polyfromroots, polyval
 
 from .._arguments import Floats
-from .._kernels import BoundKernel, Kernel, inlined, kernel
-from ._bessel import FEW_POWERS, N_POWERS, Series, mass_series, ratio_offset
-from ._elementary import exp, exp_and_expm1, log, log1p, polynomial
-from ._selection import TILE
+from .._kernels import BoundKernel, as_tuple, inlined, kernel, polynomial
+from ._elementary import TILE, exp, exp_and_expm1, log, log1p
 from ._tables import N_TERMS, Grid, Table, look_up
 
 # Below 2**-20 every tabulated ratio is constant to 1e-12.
 _FIRST_OCTAVE = -20
 ABSENT = np.empty(0)
-_as_tuple: Kernel = ndarray.to_fixed_tuple
+
+Series: TypeAlias = tuple[float, ...]
+
+# The terms of the continued fraction for A.
+_FRACTION_DEPTH = 64
+# The two lengths of series that the kernels are compiled for.
+_FEW_POWERS = 8
+_N_POWERS = 16
 
 
 class FreeBall:
@@ -77,9 +85,10 @@ class ScreenedBall(FreeBall):
         psi = self._grid.integrate(self._psi_slope)
         self._psi_over_square = self._grid.table(psi / z**2)
         rates = [self._rate, killing]
-        (terms, *ends) = self._psi_over_square
+        terms, *ends = self._psi_over_square
         self.discounting = BoundKernel(discount_by_table, np.hstack([rates, ends, terms.ravel()]))
-        if series := mass_series(dim, self._tilt, self._rate * largest_radius):
+        series = mass_series(dim, self._tilt, self._rate * largest_radius)
+        if series is not None:
             self.discounting = BoundKernel(discount_by_series, np.hstack([rates, *series]))
 
     def occupy(self, radii: Floats, mass: Floats, first: Floats, second: Floats) -> None:
@@ -169,11 +178,11 @@ def discount_by_series(
 ) -> None:
     top = parameters[2:]
     bottom = parameters[1 + len(parameters) // 2 :]
-    if len(bottom) == FEW_POWERS:
-        short = _as_tuple(top, FEW_POWERS), _as_tuple(bottom, FEW_POWERS)
+    if len(bottom) == _FEW_POWERS:
+        short = as_tuple(top, _FEW_POWERS), as_tuple(bottom, _FEW_POWERS)
         _discount_by_ratio(short, parameters[0], parameters[1], radii, n, weights, totals)
     else:
-        long = _as_tuple(top, N_POWERS), _as_tuple(bottom, N_POWERS)
+        long = as_tuple(top, _N_POWERS), as_tuple(bottom, _N_POWERS)
         _discount_by_ratio(long, parameters[0], parameters[1], radii, n, weights, totals)
 
 
@@ -266,3 +275,39 @@ def _occupy_screened(
         look_up(z_over_level, value, size)
         for i in range(size):
             radius[i] = min(level[i] * value[i] * (1.0 / rate), radius[i])
+
+
+def ratio_offset(dim: int, z: Floats) -> Floats:
+    """B(z), where A(z) = I_{d/2}(z) / I_{d/2-1}(z) = z / (z + B(z)).
+
+    Perron's continued fraction converges quickly for every d and z, including those at which the
+    Bessel functions themselves overflow or underflow.
+    """
+    tail = np.zeros_like(z)
+    twice = 2 * z
+    for k in range(_FRACTION_DEPTH, 0, -1):
+        tail = (dim + 2 * k - 1) * z / (dim + k + twice - tail)
+    return dim - tail
+
+
+def mass_series(dim: int, tilt: float, largest: float) -> tuple[Series, Series] | None:
+    """Power series in z² whose ratio is 2 (1 - c(tilt z) / c(z)) / ((1 - tilt²) z²).
+
+    That is m(R) / R² at z = κR, at a third of the cost of a table. Every term is positive, so
+    nothing cancels. The result is None if they are not good to 1e-12 up to the largest z.
+    Over a short range, half as many terms do.
+    """
+    orders = np.arange(1, _N_POWERS + 1)
+    terms = np.cumprod(1 / (2.0 * orders * (2 * orders + dim - 2)))
+    sizes = np.log(terms) + 2 * orders * np.log(largest)
+    if sizes[-1] > np.log(1e-12) + np.logaddexp.reduce(sizes, initial=0.0) or sizes.max() > 7:
+        return None
+    numerator = 2 * terms * np.cumsum(tilt ** (2.0 * (orders - 1)))
+    full = tuple(numerator.tolist()), (1.0, *terms[:-1].tolist())
+    # The remainder on division by a Chebyshev polynomial interpolates at its roots.
+    divisor = polyfromroots((chebpts1(_FEW_POWERS) + 1) * largest**2 / 2)
+    (top_rest, top), (bottom_rest, bottom) = (polydiv(each, divisor) for each in full)
+    dropped = polyval(largest**2, top_rest) / numerator[0] + polyval(largest**2, bottom_rest)
+    if dropped * divisor[0] < 5e-13:
+        return tuple(top.tolist()), tuple(bottom.tolist())
+    return full

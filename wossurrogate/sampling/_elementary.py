@@ -1,15 +1,14 @@
-"""Branch-free log, exp, sine and cosine: calls to the C library stop a loop from vectorising."""
+"""Branch-free log, exp, sine, cosine and selection: the C library stops a loop vectorising."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .._kernels import inlined, intrinsic
+from .._arguments import Floats, Integers
+from .._kernels import from_bits, inlined, kernel, polynomial, to_bits, trailing_zeros
 
 ONE_BITS = np.uint64(0x3FF0000000000000)
 MANTISSA_BITS = np.uint64(52)
@@ -20,6 +19,9 @@ _ROUNDER = 1.5 * 2.0**52
 _LOG_2 = math.log(2)
 _LOG_2_HEAD = 0.6931471803691238
 _LOG_2_TAIL = 1.9082149292705877e-10
+
+#: Kernels of several passes work on this many lanes at a time, which stay in the fastest cache.
+TILE = 1024
 
 
 def _economised(series: list[float], end: float, n_terms: int) -> tuple[float, ...]:
@@ -42,44 +44,6 @@ def _quarter_series(odd: int) -> tuple[float, ...]:
 _SINE_SERIES = _quarter_series(1)
 _COSINE_SERIES = _quarter_series(0)
 _ROOT_2 = math.sqrt(2)
-
-
-def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
-@intrinsic
-def to_bits(typing_context: Any, x: Any) -> Any:
-    """The bits of a float64."""
-    return types.uint64(types.float64), _reinterpret
-
-
-@intrinsic
-def from_bits(typing_context: Any, bits: Any) -> Any:
-    """The float64 with these bits."""
-    return types.float64(types.uint64), _reinterpret
-
-
-@intrinsic
-def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
-    """Σ coefficients[k] xᵏ for a tuple of floats."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        terms = [builder.extract_value(arguments[1], k) for k in range(len(coefficients))]
-        return emit_polynomial(builder, arguments[0], terms)
-
-    return types.float64(types.float64, coefficients), generate
-
-
-def emit_polynomial(builder: Any, x: Any, terms: list[Any]) -> Any:
-    """Write LLVM code for Σ terms[k] xᵏ, in Estrin's order to keep chains of dependence short."""
-    fuse = ("contract",)
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        merged = [builder.fadd(builder.fmul(b, x, flags=fuse), a, flags=fuse) for a, b in pairs]
-        terms = merged + terms[2 * len(merged) :]
-        x = builder.fmul(x, x)
-    return terms[0]
 
 
 @inlined
@@ -123,3 +87,24 @@ def circle_point(u: float) -> tuple[float, float]:
     sine = t * polynomial(t * t, _SINE_SERIES)
     product = sine * polynomial(t * t, _COSINE_SERIES)
     return 1.0 - product * product, product * (_ROOT_2 - sine * sine)
+
+
+@kernel
+def find_at_most(values: Floats, limits: Floats, n: int, found: Integers) -> np.int64:
+    """List in order the lanes whose value is at most its limit, or is NaN, and count them."""
+    count = np.uint64(0)
+    n_whole = n - n % 64
+    for start in range(0, n_whole, 64):
+        mask = np.uint64(0)
+        for bit in range(64):
+            lane = np.uint64(start + bit)
+            mask |= np.uint64(not values[lane] > limits[lane]) << np.uint64(bit)
+        while mask:
+            found[count] = np.uint64(start) + trailing_zeros(mask)
+            count += np.uint64(1)
+            mask &= mask - np.uint64(1)
+    for i in range(n_whole, n):
+        if not values[i] > limits[i]:
+            found[count] = i
+            count += np.uint64(1)
+    return np.int64(count)

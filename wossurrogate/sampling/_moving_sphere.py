@@ -17,11 +17,10 @@ import numpy as np
 
 from .._arguments import Floats
 from .._kernels import inlined, kernel
-from ._elementary import exp, log
-from ._exit_quantiles import MOST_DIMENSIONS, exit_time_quantiles
-from ._selection import TILE
+from ._elementary import TILE, exp, log
 from ._stream import CLOCK, HORIZON, LENGTHS, Words, branch, high_uniform, low_uniform
 from ._tables import Grid, Table, look_up
+from ._times import exponential_means
 
 # One table holds up to four tails, each in its own run of octaves: the lower and upper tails of
 # √G, then those of √ζ for the steady sphere.
@@ -30,8 +29,10 @@ _NEXT_TAIL = 2.0**_OCTAVES
 # A sphere may outlive the horizon by this factor: enough that most paths reach the horizon
 # inside it, and little enough that most occupation samples fall before it.
 _HORIZON_OVERSHOOT = 4.0
-# A steady sphere of this share of a moving one's widest radius makes the same progress.
+# A steady sphere of this fraction of a moving one's widest radius makes the same progress.
 _BREAK_EVEN = 0.7
+# Beyond this dimension the series for a steady sphere cancels too much at small times.
+_MOST_DIMENSIONS = 6
 
 
 class MovingSphere:
@@ -43,7 +44,7 @@ class MovingSphere:
 
     def __init__(self, dim: int, may_be_steady: bool = False) -> None:
         self.dim = dim
-        steady = may_be_steady and dim <= MOST_DIMENSIONS
+        steady = may_be_steady and dim <= _MOST_DIMENSIONS
         self._quantiles = _quantiles(dim, steady)
         latest = self._quantiles(np.array([_NEXT_TAIL**2]))[0] ** 2
         self._latest_exit = float(latest) if steady else math.inf
@@ -190,3 +191,30 @@ def _occupation(
         gamma = elapsed[i] * elapsed[i] * (2.0 / (dim + 2))
         elapsed[i] = spans[i] * spans[i] * high_uniform(word) * exp(-gamma)
         spans[i] = math.sqrt(dim * elapsed[i] * gamma) * exp(log(low_uniform(word)) * (1.0 / dim))
+
+
+def exit_time_quantiles(dim: int, below: Floats, above: Floats) -> tuple[Floats, Floats]:
+    """The times t with P(ζ < t) = below, and those with P(ζ > t) = above, for chances ≥ 1e-10.
+
+    They come from the eigenfunction series of the tail of ζ, the unit ball's exit time.
+    """
+    from scipy.special import jv
+
+    rates = 1 / exponential_means(dim)
+    order = dim / 2 - 1
+    zeros = np.sqrt(2 * rates)
+    weights = (zeros / 2) ** (order - 1) / (math.gamma(order + 1) * jv(order + 1, zeros))
+
+    def log_odds(times: Floats) -> tuple[Floats, Floats]:
+        """log(P(ζ < t) / P(ζ > t)) and its derivative."""
+        terms = weights * np.exp(-np.minimum(np.multiply.outer(times, rates), 700))
+        tail = np.minimum(terms.sum(axis=-1), 1 - 1e-15)
+        return np.log((1 - tail) / tail), (terms * rates).sum(axis=-1) / (tail * (1 - tail))
+
+    wanted = np.stack([np.log(below / (1 - below)), np.log((1 - above) / above)])
+    coarse = np.geomspace(0.012, 40 / rates[0], 2000)
+    times = np.interp(wanted, np.maximum.accumulate(log_odds(coarse)[0]), coarse)
+    for _ in range(2):
+        value, slope = log_odds(times)
+        times += (wanted - value) / slope
+    return times[0], times[1]

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 
 from .._arguments import Floats
-from .._kernels import intrinsic, kernel
-from ._elementary import MANTISSA_BITS, ONE_BITS, emit_polynomial, from_bits, to_bits
-from ._selection import TILE
+from .._kernels import evaluate_four_quintics, from_bits, kernel, to_bits
+from ._elementary import MANTISSA_BITS, ONE_BITS, TILE
 
 _CELL_BITS = 5
 _CELLS_PER_OCTAVE = 2**_CELL_BITS
@@ -92,49 +89,10 @@ def look_up(table: Table, values: Floats, n: int) -> None:
             x[i] = from_bits(((bits & _WITHIN_CELL) << np.uint64(_CELL_BITS)) | ONE_BITS) - 1.0
         n_whole = size - size % 4
         for i in range(0, n_whole, 4):
-            _evaluate_four(terms, rows, i, x, i)
+            evaluate_four_quintics(terms, rows, i, x, i)
         if n_whole < size:
             for i in range(size - n_whole):
                 rest[i] = x[n_whole + i]
-            _evaluate_four(terms, rows, n_whole, rest, 0)
+            evaluate_four_quintics(terms, rows, n_whole, rest, 0)
             for i in range(size - n_whole):
                 x[n_whole + i] = rest[i]
-
-
-@intrinsic
-def _evaluate_four(
-    typing_context: Any, terms: Any, rows: Any, first_row: Any, x: Any, first: Any
-) -> Any:
-    """Replace x[first + k] by the quintic that starts at terms.flat[rows[first_row + k]], k < 4.
-
-    Left to itself LLVM fetches each coefficient alone. Loading them in pairs and transposing
-    is about twice as fast.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(argument: int, index: Any, offset: int) -> Any:
-            array = context.make_array(signature.args[argument])
-            data = array(context, builder, arguments[argument]).data
-            return builder.gep(data, [builder.add(index, index.type(offset))])
-
-        def vector_at(pointer: Any, width: int) -> Any:
-            return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), width).as_pointer())
-
-        def shuffle(left: Any, right: Any, *order: int) -> Any:
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), 4), list(order))
-            return builder.shuffle_vector(left, right, mask)
-
-        starts = [builder.load(address(1, arguments[2], lane)) for lane in range(4)]
-        coefficients = []
-        for term in range(0, N_TERMS, 2):
-            a, b, c, d = (
-                builder.load(vector_at(address(0, start, term), 2), align=8) for start in starts
-            )
-            even = shuffle(a, c, 0, 1, 2, 3)
-            odd = shuffle(b, d, 0, 1, 2, 3)
-            coefficients += [shuffle(even, odd, 0, 4, 2, 6), shuffle(even, odd, 1, 5, 3, 7)]
-        place = vector_at(address(3, arguments[4], 0), 4)
-        values = emit_polynomial(builder, builder.load(place, align=8), coefficients)
-        builder.store(values, place, align=8)
-
-    return types.void(terms, rows, types.intp, x, types.intp), generate

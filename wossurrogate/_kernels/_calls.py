@@ -1,46 +1,15 @@
-"""What Numba does not offer: calls by address, uncounted references and the widest vectors."""
+"""Calls from one kernel to another that is chosen at run time, by its address."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
-import numpy as np
 from numba import types
 
-from .._arguments import Floats
-from ._compile import Kernel, inlined, intrinsic
+from ._compile import Kernel, intrinsic
 
-_IS_COMPILED = not getattr(numba.config, "DISABLE_JIT", False)
 _addresses: dict[Any, int] = {}
-
-
-class BoundKernel(NamedTuple):
-    """A kernel that returns nothing, and the numbers that it takes as one array."""
-
-    kernel: Any
-    parameters: Floats
-
-
-def packed(*tables: Any) -> Floats:
-    """Arrays of floats or of 64-bit integers, with one or two axes, as one array of parameters."""
-    flat = [np.ascontiguousarray(table).reshape(-1).view(np.float64) for table in tables]
-    firsts = 3 * len(tables) + np.cumsum([0, *map(len, flat[:-1])])
-    shapes = [np.atleast_2d(table).shape for table in tables]
-    return np.concatenate([np.column_stack([firsts, shapes]).ravel(), *flat], dtype=np.float64)
-
-
-@inlined
-def packed_row(parameters: Floats, k: int) -> Floats:
-    """The k-th of the `packed` arrays, flat. Integers are still to be viewed as such."""
-    first = int(parameters[3 * k])
-    return parameters[first : first + int(parameters[3 * k + 1] * parameters[3 * k + 2])]
-
-
-@inlined
-def packed_table(parameters: Floats, k: int) -> Floats:
-    shape = int(parameters[3 * k + 1]), int(parameters[3 * k + 2])
-    return packed_row(parameters, k).reshape(shape)
 
 
 def address_of(kernel: Any, *arguments: Any) -> int:
@@ -87,7 +56,8 @@ call: Kernel = intrinsic(_call)
 call_for_last: Kernel = intrinsic(_call_for_last)
 
 
-def _borrowed(typing_context: Any, arrays: Any) -> Any:
+@intrinsic
+def borrowed(typing_context: Any, arrays: Any) -> Any:
     """The same arrays, in tuples of any depth, whose views count no references to their memory.
 
     Each count is an atomic operation, and a round would make a hundred. The result must not
@@ -108,20 +78,3 @@ def _borrowed(typing_context: Any, arrays: Any) -> Any:
         return strip(context, builder, arrays, values[0])
 
     return arrays(arrays), generate
-
-
-borrowed: Kernel = intrinsic(_borrowed)
-
-
-def _use_widest_vectors(typing_context: Any) -> Any:
-    """Let this kernel use 512-bit vectors, which LLVM avoids on Intel processors by default."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        # llvmlite's own `add` knows no attribute with a value.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-        return context.get_dummy_value()
-
-    return types.none(), generate
-
-
-use_widest_vectors: Kernel = intrinsic(_use_widest_vectors) if _IS_COMPILED else lambda: None
