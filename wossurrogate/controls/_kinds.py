@@ -62,3 +62,8 @@ def restore_control(problem: Problem, state: dict[str, Any]) -> ControlVariate:
     if state.get("steady") is not None:
         return HeatControl.from_state(problem, state, restore_control(problem, state["steady"]))
     return _KINDS[state.get("kind", Control.kind)].from_state(problem, state)
+
+
+def can_restore(state: dict[str, Any]) -> bool:
+    """Whether a stored control is in today's form. In place of any other, fit a new one."""
+    return "kind" in state
