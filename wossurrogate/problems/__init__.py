@@ -7,14 +7,23 @@ from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
 from ._far_field import FarField
 from ._field import Field
-from ._functional import ExitFunctional, steady_problem
-from ._problem import Problem, dimension_of, with_data
+from ._functional import ExitFunctional
+from ._operator import Operator
+from ._prepared import (
+    PreparedProblem,
+    check_far_data,
+    data_reach,
+    prepare,
+    steady_problem,
+    windowed,
+    with_data,
+)
+from ._problem import Problem, dimension_of
 from ._problem_file import load_problem
 from ._source import with_densities
 from ._unusual import unusual_points
 from ._varying import VaryingCoefficients
 from ._walls import Neumann, Robin, no_unique_solution
-from ._window import check_far_data, data_reach, windowed
 
 __all__ = [
     "EllipticProblem",

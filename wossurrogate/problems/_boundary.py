@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from copy import copy
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from ._walls import Neumann, Robin, WallFields, is_wall
 
 Condition: TypeAlias = FieldLike | Neumann | Robin
 BoundaryLike: TypeAlias = Condition | Mapping[str, Condition]
+
+
+class KnownFunction(Protocol):
+    """A function of points (n, d) and times, such as a potential or a control variate."""
+
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats: ...
+
+    def gradient(self, points: Floats, times: Floats | None = None) -> Floats: ...
 
 
 class BoundaryValues:
@@ -33,6 +42,8 @@ class BoundaryValues:
         For each part index.
     constant_transfers, constant_inflows : ndarray
         For each part index, `transfer` and `inflow`: NaN where they vary, and 0 off the walls.
+    potential : KnownFunction or None
+        What `less` has subtracted from the solution.
     stored : object
         What a pickle holds.
     """
@@ -54,6 +65,7 @@ class BoundaryValues:
         stored = {name: fields[name].stored if name in fields else x for name, x in named.items()}
         self.stored: Any = stored if by_part else stored["default"]
 
+        self.potential: KnownFunction | None = None
         self.far_value: float | None = None
         if domain.is_open and FAR_PART in named:
             self.far_value = _far_value(fields.get(FAR_PART), named.pop(FAR_PART))
@@ -71,15 +83,26 @@ class BoundaryValues:
         self.constant = (constants or [0.0])[0] if is_level else None
         self._constants = self._by_part(constants + [None] * len(self.walls))
         self.constant_transfers = self._by_part([*off_walls, *(x.h.constant for x in self.walls)])
-        self.constant_inflows = self._by_part(
-            [*off_walls, *(x.constant_inflow for x in self.walls)]
-        )
+        self._given_inflows = self._by_part([*off_walls, *(x.constant_inflow for x in self.walls)])
+        self.constant_inflows = self._given_inflows
 
     def __call__(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
         """The values at boundary points that lie on the parts with these indices; NaN on walls."""
+        # The potential goes first, as a user's function may write on the points.
+        known = None if self.potential is None else self.potential(points, times)
         if len(self.fields) == 1 and not self.walls:
-            return self.fields[0](points, times)
-        return self._evaluate(self._constants, self.fields, 0, points, parts, times)
+            values = self.fields[0](points, times)
+        else:
+            values = self._evaluate(self._constants, self.fields, 0, points, parts, times)
+        return values if known is None else values - known
+
+    def less(self, potential: KnownFunction) -> BoundaryValues:
+        """The conditions that u − potential meets. The `fields` and `walls` stay those of u."""
+        changed = copy(self)
+        changed.potential = potential
+        changed.constant = None
+        changed.constant_inflows = np.where(self.is_wall, np.nan, 0.0)
+        return changed
 
     def transfer(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
         """h, at points on walls."""
@@ -93,10 +116,18 @@ class BoundaryValues:
         """What n·K∇u + h u must equal at points on walls, where K n is `conormals`."""
         functions = [wall.inflow for wall in self.walls]
         first = len(self.fields)
-        return self._evaluate(self.constant_inflows, functions, first, points, parts, times)
+        values = self._evaluate(self._given_inflows, functions, first, points, parts, times)
+        if self.potential is not None:
+            values -= self.inflow_of(self.potential, points, parts, times, conormals)
+        return values
 
     def inflow_of(
-        self, known: Any, points: Floats, parts: Integers, times: Floats | None, conormals: Floats
+        self,
+        known: KnownFunction,
+        points: Floats,
+        parts: Integers,
+        times: Floats | None,
+        conormals: Floats,
     ) -> Floats:
         """n·K∇v + h v for a `known` function v, which has a `gradient`."""
         total = np.einsum("ni,ni->n", conormals, known.gradient(points, times))
@@ -105,7 +136,7 @@ class BoundaryValues:
 
     def constants(self, parts: Integers) -> Floats:
         """Each part's value, or on a wall its inflow; NaN where that varies."""
-        return np.where(self.is_wall, self.constant_inflows, self._constants)[parts]
+        return np.where(self.is_wall, self._given_inflows, self._constants)[parts]
 
     def field_indices(self, parts: Integers) -> Integers:
         """Each part's place among `fields` followed by `walls`."""

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .._arguments import as_number, brief
 from ..domains import Domain
 from ._boundary import BoundaryLike
-from ._elliptic import EllipticProblem
-from ._field import Field, FieldLike
+from ._field import FieldLike
 from ._problem import DEFAULT_SIGMA, Problem
 from ._source import SourceLike
 
@@ -75,12 +74,3 @@ class ExitFunctional(Problem):
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"terminal": self.data.terminal.stored}
-
-
-def steady_problem(functional: ExitFunctional) -> EllipticProblem:
-    """The elliptic problem with the functional's data at time 0. It is not checked."""
-    steady = object.__new__(EllipticProblem)
-    terminal = Field("terminal", 0, functional.domain.dim)
-    vars(steady).update(vars(functional), data=functional.data._replace(terminal=terminal))
-    del vars(steady)["horizon"], vars(steady)["terminal"]
-    return steady

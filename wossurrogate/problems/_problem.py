@@ -179,20 +179,6 @@ def _refuse_pairings(
         )
 
 
-def with_data(problem: Problem, **changes: Any) -> Problem:
-    """A copy with other `ProblemData`, which are not checked."""
-    changed = object.__new__(type(problem))
-    vars(changed).update(vars(problem), data=problem.data._replace(**changes))
-    return changed
-
-
-def with_domain(problem: Problem, domain: Domain) -> Problem:
-    """A copy on the same domain seen through a window."""
-    changed = with_data(problem)
-    vars(changed).update(domain=domain)
-    return changed
-
-
 def dimension_of(domain: Any) -> int:
     if not isinstance(domain, Domain):
         raise TypeError(

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Booleans, Floats
 from ..domains import (
-    WindowLike,
     obstacle_of,
-    within,
 )
 from ._far_field import finite_faces
-from ._problem import Problem, with_domain
+from ._problem import Problem
 
 #: A field at those of some points that it may see, or near them: the points, and the values.
 _Probe = Callable[[Floats], tuple[Floats, Floats]]
@@ -33,24 +31,8 @@ _FARTHEST = 2.0**42
 _NEGLIGIBLE = 1e-14
 _TOLERABLE = 1e-9
 
-_known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 
-
-def windowed(problem: Problem, window: WindowLike | None = None, required: bool = False) -> Problem:
-    """The same problem with finite `domain.bounds`, within which its domain is sampled.
-
-    Unless a window is `required`, an open domain gets one about its shapes and its data's features.
-    """
-    if window is None and np.isfinite(problem.domain.bounds).all():
-        return problem
-    if window is not None or required:
-        return with_domain(problem, within(problem.domain, window))
-    if problem not in _known:
-        _known[problem] = windowed(problem, _natural_window(problem))
-    return _known[problem]
-
-
-def _natural_window(problem: Problem) -> Floats:
+def natural_window(problem: Problem) -> Floats:
     domain = problem.domain
     is_fixed = finite_faces(problem.domain).any(axis=0) | (obstacle_of(domain) is not None)
     anchors = [np.where(is_fixed, domain.core, np.nan)]
@@ -120,7 +102,7 @@ def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floa
             yield found
 
 
-def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
+def _on_faces(problem: Any, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
     """The values or inflows on some of the lower and upper faces of an infinite box."""
     domain = problem.domain.whole
     data = problem.data.boundary
@@ -159,7 +141,7 @@ def _folded(points: Floats, bounds: Floats) -> Floats:
     return points
 
 
-def _inside(problem: Problem, name: str) -> _Probe | None:
+def _inside(problem: Any, name: str) -> _Probe | None:
     domain = problem.domain.whole
     field = getattr(problem.data, name)
     if field.constant is not None:
@@ -173,7 +155,7 @@ def _inside(problem: Problem, name: str) -> _Probe | None:
     return probe
 
 
-def data_reach(problem: Problem) -> float:
+def data_reach(problem: Any) -> float:
     """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
     far = problem.data.far
     source = _inside(problem, "plain_source")
@@ -187,7 +169,7 @@ def data_reach(problem: Problem) -> float:
     for name, probe, exponent in (("source", source, power), ("A face's flux", flux, power / 2)):
         if probe is None:
             continue
-        distances, sizes = _sizes(probe, windowed(problem).domain.bounds, _FARTHEST)
+        distances, sizes = _sizes(probe, problem.domain.bounds, _FARTHEST)
         shares = sizes * distances**exponent
         if not shares[-1] <= _TOLERABLE * shares[np.isfinite(shares)].max(initial=0):
             raise ValueError(
@@ -200,12 +182,12 @@ def data_reach(problem: Problem) -> float:
     return reach if source is None else max(reach, least)
 
 
-def check_far_data(problem: Problem) -> None:
+def check_far_data(problem: Any) -> None:
     """Refuse data that grow too fast in an open domain."""
     if (far := problem.data.far) is None:
         return
     data_reach(problem)
-    window = windowed(problem).domain.bounds
+    window = problem.domain.bounds
     faces = finite_faces(problem.domain)
     probes = {"boundary": _on_faces(problem, faces), "source": _inside(problem, "plain_source")}
     for name, probe in probes.items():
