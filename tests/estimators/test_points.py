@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.estimators import _location
+from wossurrogate.estimators import _points
 
 DISC = EllipticProblem(Ball([0, 0], 1), boundary="x", source=1)
 RIM = np.column_stack([np.cos(np.arange(50.0)), np.sin(np.arange(50.0))])
@@ -106,7 +106,7 @@ def test_many_rows_go_in_blocks_with_one_warning(monkeypatch):
     X, estimator = np.vstack([0.9 * RIM, 2 * RIM, RIM]), plain(DISC, max_steps=3, outside="nan")
     with pytest.warns(ConvergenceWarning) as whole:
         expected = estimator.predict(X, return_std=True)
-    monkeypatch.setattr(_location, "_MOST_ROWS", 7)
+    monkeypatch.setattr(_points, "_MOST_ROWS", 7)
     with pytest.warns(ConvergenceWarning) as in_blocks:
         np.testing.assert_allclose(estimator.predict(X, return_std=True), expected, rtol=1e-12)
     assert [str(each.message) for each in in_blocks] == [str(whole[0].message)]

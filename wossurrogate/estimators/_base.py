@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._arguments import Seed, as_count, as_floats, as_generator, brief
+from .._arguments import Seed, as_floats, as_generator, brief
 from .._storage import stored
 from ..problems import Problem, ProblemFamily, n_columns_of
 from ..tables import refuse_shuffled_columns
@@ -151,16 +150,3 @@ def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
     if not np.isfinite(points).all():
         as_floats("X", points)
     return points
-
-
-def checked_n_jobs(n_jobs: Any) -> int | None:
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs must be None, a number of workers, or -1 for all cores; got {brief(n_jobs)}."
-        )
-    return None if n_jobs is None else int(n_jobs)
-
-
-def checked_verbose(verbose: Any) -> int:
-    is_flag = isinstance(verbose, bool | np.bool_)
-    return int(verbose) if is_flag else as_count("verbose", verbose, at_least=0)

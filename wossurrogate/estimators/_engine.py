@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,25 +11,21 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..controls import fit_control
-from ..problems import Problem, check_far_data
 from ..sampling import quasi_group_sizes
 from ..walks import BoundTooLowError, Scales
 from ._batches import split_walks
 from ._error_bars import ErrorBars
-from ._parallel import Broadcast, progress_bar, run_in_order
+from ._method import Settings
+from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
 from ._potential import add_potential
 from ._quantities import Batch, Value, run_batch
-from ._settings import WalkSettings
 from ._solver import Solver
-from ._survey import FEWEST_POINTS, MOST_POINTS
+from ._survey import FEWEST_POINTS
 from ._tally import Tally
-from ._walls import refuse_without_sink, warn_of_long_walks
 
 # A pilot has at least this share of the walks that it plans, so it has seen their rare events.
 _PILOT_SHARE = 1 / 16
 _SMALLEST_PILOT = 256
-# The survey of the data meets rarer features than the walks of a point do.
-_SURVEYED_PER_WALK = 16
 # Added to the seed, these give streams that are independent of the final walks. Each replicate of a
 # call has its own run of them.
 _STREAMS_IN_A_REPLICATE = 64
@@ -40,6 +37,8 @@ _FIRST_PILOT_STREAM = 3
 class Answer(NamedTuple):
     """Arrays of shape (1, n) for values and (d, n) for gradients, with the walks behind them."""
 
+    #: The quantity's rows that are answered: all, unless the call was stopped.
+    rows: Integers
     value: Floats
     std: Floats
     tally: Tally
@@ -53,32 +52,23 @@ class Engine:
 
     def __init__(self, solver: Solver, seed: int, n_surveyed: int) -> None:
         self.solver = solver
-        self._seed = seed
+        self.seed = seed
         self._broadcast = Broadcast(solver)
         self.n_surveyed = n_surveyed
 
-    @classmethod
-    def set_up(cls, problem: Problem, seed: int, settings: WalkSettings) -> Engine:
-        check_far_data(problem)
-        wanted = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
-        engine = cls(Solver(problem), seed, min(wanted, MOST_POINTS))
-        refuse_without_sink(engine.solver.walker.problem)
-        warn_of_long_walks(engine.solver.walker, settings.n_walks)
-        if settings.variance_reduction:
-            engine = engine._with_control(engine.solver.problem, settings)
-        # Both are made now, so that a fault in the user's functions shows in `fit`.
-        _ = engine.steps_per_walk, engine.error_bars
-        return engine
+    @cached_property
+    def first_look(self) -> ErrorBars:
+        """From a small survey and no search: enough to plan a control variate."""
+        return ErrorBars(self.solver, FEWEST_POINTS, search=False)
 
-    def _with_control(self, problem: Problem, settings: WalkSettings) -> Engine:
+    def with_control(self, settings: Settings) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
-        error_bars = ErrorBars(self.solver, FEWEST_POINTS, search=False)
-        if error_bars.looks_constant:
-            return self
+        problem = self.solver.problem
+        error_bars = self.first_look
         n_walks = settings.n_walks
         if settings.tol is not None:
             n_walks = max(n_walks, int(min(error_bars.typical_deviation / settings.tol, 1e9) ** 2))
-        rng = np.random.default_rng(self._seed + _CONTROL_STREAM)
+        rng = np.random.default_rng(self.seed + _CONTROL_STREAM)
         control = fit_control(
             problem,
             n_walks=n_walks,
@@ -88,7 +78,7 @@ class Engine:
         )
         if control is None:
             return self
-        engine = Engine(Solver(problem, control), self._seed, self.n_surveyed)
+        engine = Engine(Solver(problem, control), self.seed, self.n_surveyed)
         engine.steps_per_walk = self.steps_per_walk
         return engine
 
@@ -96,7 +86,7 @@ class Engine:
     def without_control(self) -> Engine:
         if self.solver.control is None:
             return self
-        return Engine(Solver(self.solver.problem), self._seed, self.n_surveyed)
+        return Engine(Solver(self.solver.problem), self.seed, self.n_surveyed)
 
     @property
     def scales(self) -> Scales:
@@ -110,7 +100,15 @@ class Engine:
     def error_bars(self) -> ErrorBars:
         return ErrorBars(self.solver, self.n_surveyed)
 
-    def answer(self, quantity: Value, settings: WalkSettings) -> Answer:
+    def max_steps(self, settings: Settings) -> int:
+        """The user's limit, or one that no walk reaches unless something is wrong."""
+        if settings.max_steps is not None:
+            return settings.max_steps
+        problem = self.solver.walker.problem
+        may_be_long = problem.walls or problem.bounds
+        return min((1_000_000 if may_be_long else 10_000) * (problem.dim + 8), 10**9)
+
+    def answer(self, quantity: Value, settings: Settings) -> Answer:
         """The quantity at each of its rows, with its standard error."""
 
         def mean_payoffs(other: Value, n_walks: int) -> Floats:
@@ -122,6 +120,13 @@ class Engine:
         if settings.tol is not None:
             counts = self._plan(quantity, radii, settings, settings.tol)
         tally = self._walk(quantity, counts, settings, 0, "walking")
+        rows = np.flatnonzero(tally.count == counts)
+        if len(rows) < len(counts):
+            quantity = quantity.select(rows)
+            tally = tally.take(rows)
+            radii = radii[rows]
+        if not len(rows):
+            return Answer(rows, tally.mean, tally.mean, tally, radii, rows)
         value = tally.mean[quantity.reported].copy()
         if self.solver.control is not None:
             value += quantity.of_control(self.solver.control)
@@ -131,18 +136,18 @@ class Engine:
         if potential is not None and not quantity.starts_anywhere:
             seed = self._seed_of(0, settings)
             value, std = add_potential(potential, quantity, (value, std), settings, seed)
-        return Answer(value, std, tally, radii, features)
+        return Answer(rows, value, std, tally, radii, features)
 
-    def mean_payoffs(self, quantity: Value, settings: WalkSettings) -> Floats:
+    def mean_payoffs(self, quantity: Value, settings: Settings) -> Floats:
         """Each row's mean payoff, from walks that are independent of the final ones."""
         counts = np.full(len(quantity.points), settings.n_walks)
         return self._walk(quantity, counts, settings, _GUESS_STREAM, "centring").mean[0]
 
-    def _seed_of(self, stream: int, settings: WalkSettings) -> int:
-        return (self._seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64
+    def _seed_of(self, stream: int, settings: Settings) -> int:
+        return (self.seed + _STREAMS_IN_A_REPLICATE * settings.replicate + stream) % 2**64
 
     def _errors(
-        self, quantity: Value, radii: Floats, tally: Tally, settings: WalkSettings
+        self, quantity: Value, radii: Floats, tally: Tally, settings: Settings
     ) -> tuple[Floats, Floats, Integers]:
         """The reported numbers' errors from sampling and from rounding, and `Answer.features`."""
         bars = self.error_bars
@@ -151,19 +156,21 @@ class Engine:
         rounding = bars.rounding(quantity, radii, tally) * sensitivity
         return sampling[quantity.reported], rounding[quantity.reported], features
 
-    def _plan(self, quantity: Value, radii: Floats, settings: WalkSettings, tol: float) -> Integers:
+    def _plan(self, quantity: Value, radii: Floats, settings: Settings, tol: float) -> Integers:
         """The walks that each point needs, from pilots that are then thrown away.
 
         A count that depended on the final walks themselves would bias their mean.
         """
         n_points = len(radii)
-        counts = np.empty(n_points, np.int64)
+        counts = np.full(n_points, settings.n_walks)
         rows = np.arange(n_points)
         pilots = np.full(n_points, max(_SMALLEST_PILOT, int(settings.n_walks * _PILOT_SHARE)))
         stream = _FIRST_PILOT_STREAM
         while len(rows):
             part = quantity.select(rows)
             tally = self._walk(part, pilots, settings, stream, "planning")
+            if (tally.count < pilots).any():  # The call was stopped.
+                break
             std, rounding, _ = self._errors(part, radii[rows], tally, settings)
             std = std.max(axis=0)
             rounding = rounding.max(axis=0)
@@ -186,7 +193,7 @@ class Engine:
         return counts
 
     def _walk(
-        self, quantity: Value, counts: Integers, settings: WalkSettings, stream: int, label: str
+        self, quantity: Value, counts: Integers, settings: Settings, stream: int, label: str
     ) -> Tally:
         """If a walk breaks a bound, all start again with a higher one, for this call alone."""
         broadcast = self._broadcast
@@ -201,7 +208,7 @@ class Engine:
         broadcast: Broadcast,
         quantity: Value,
         counts: Integers,
-        settings: WalkSettings,
+        settings: Settings,
         stream: int,
         label: str,
     ) -> Tally:
@@ -213,7 +220,7 @@ class Engine:
         if settings.variance_reduction and self.solver.control is None and not walker.problem.walls:
             sizes = quasi_group_sizes(counts, dim)
         seed = self._seed_of(stream, settings)
-        limits = settings.shell, settings.max_steps
+        limits = settings.shell, self.max_steps(settings)
         batches = (
             Batch(quantity.select(span.rows), span, counts[span.rows], seed, *limits)
             for span in split_walks(
@@ -227,8 +234,11 @@ class Engine:
         )
         tally = Tally.empty(quantity.n_samples, len(counts))
         with (
+            suppress(StoppedError),
             progress_bar(settings.verbose, int(counts.sum()), label) as report,
-            run_in_order(run_batch, broadcast, batches, settings.n_jobs) as results,
+            run_in_order(
+                run_batch, broadcast, batches, settings.n_jobs, settings.should_stop
+            ) as results,
         ):
             for first, part in results:
                 if isinstance(part, BoundTooLowError):

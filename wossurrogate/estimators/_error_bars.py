@@ -15,6 +15,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ._escape import escape_chances
+from ._method import Settings
 from ._outcomes import (
     ESCAPE_MARGIN,
     MOST_WALKS,
@@ -26,7 +27,6 @@ from ._outcomes import (
 )
 from ._parallel import run_over_rows
 from ._quantities import Value
-from ._settings import WalkSettings
 from ._solver import Solver
 from ._survey import Survey, survey
 from ._tally import Tally
@@ -124,7 +124,7 @@ class ErrorBars:
         radii: Floats,
         tally: Tally,
         sensitivity: Floats,
-        settings: WalkSettings,
+        settings: Settings,
     ) -> tuple[Floats, Integers]:
         """The part that more walks would shrink, of shape (k, n), and each row's dominant feature.
 

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from sklearn.base import clone
 
 from .._arguments import Booleans, Floats, Integers, brief
 from ..domains import Domain
 from ..problems import ProblemFamily, problem_at
-from ._estimate import Estimate
-from ._location import locate
-from ._parallel import worker_count
-
-Result = TypeVar("Result")
+from ._method import Estimate, blank_estimate, write_rows
+from ._parallel import map_in_parallel, worker_count
+from ._points import locate
+from ._warnings import each_warning_once
 
 # Derivatives by a parameter come from five problems, spaced by one of these shares of its range:
 # the first for which the point is in all five domains.
@@ -31,15 +27,6 @@ def groups_of(parameters: Floats) -> list[tuple[Floats, Integers]]:
     values, owners, counts = np.unique(parameters, axis=0, return_inverse=True, return_counts=True)
     rows = np.split(np.argsort(owners.ravel(), kind="stable"), np.cumsum(counts)[:-1])
     return list(zip(values, rows, strict=False))
-
-
-def map_in_parallel(
-    function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]], n_jobs: int | None
-) -> list[Result]:
-    """Through joblib, on threads unless the user has chosen a backend."""
-    if len(arguments) == 1:
-        return [function(*arguments[0])]
-    return Parallel(n_jobs, prefer="threads")(delayed(function)(*each) for each in arguments)
 
 
 def rows_in_family(
@@ -107,12 +94,12 @@ def solve_family(estimator: Any, X: NDArray[Any], gradient: bool, seed: int) -> 
     n_jobs = estimator.n_jobs if len(groups) >= worker_count(estimator.n_jobs) else 1
     template.set_params(n_jobs=estimator.n_jobs if n_jobs == 1 else 1)
     tasks = [(template, family, values, X[known[rows], : family.dim]) for values, rows in groups]
-    parts = map_in_parallel(_gradients if gradient else _values, tasks, n_jobs)
-    value, std = (np.full(X.shape if gradient else n, np.nan) for _ in range(2))
-    result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
+    with each_warning_once():
+        parts = map_in_parallel(_gradients if gradient else _values, tasks, n_jobs)
+    methods = " / ".join(sorted({part.method for part in parts}))
+    result = blank_estimate(X.shape if gradient else (n,), methods)
     for (_, rows), part in zip(groups, parts, strict=True):
-        for field in fields(result):
-            getattr(result, field.name)[known[rows]] = getattr(part, field.name)
+        write_rows(result, known[rows], part)
     return result
 
 
@@ -134,7 +121,7 @@ def _gradients(template: Any, family: ProblemFamily, values: Floats, points: Flo
             "can be taken there. Move it inside. outside='nan' gives NaN for such points."
         )
     counts = np.zeros(len(points), np.int64)
-    return Estimate(value, std, counts, np.zeros(len(points)), counts)
+    return Estimate(value, std, counts, np.zeros(len(points)), counts, solver.method_)
 
 
 def _derivative(

@@ -5,15 +5,19 @@ from __future__ import annotations
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from sklearn.utils import gen_batches
+
+from ._warnings import held_warnings, warn_user
+
+Result = TypeVar("Result")
 
 _KEPT_BY_A_WORKER = 2
 _ROWS_IN_A_RANGE = 4096
@@ -48,14 +52,30 @@ def _receive(token: str, payload: Any) -> Broadcast:
         return broadcast
 
 
+class StoppedError(Exception):
+    """The call has ended before its tasks."""
+
+
 class Interruption:
     """Stops the threads of a call that has ended early, as by Ctrl-C, within a few milliseconds."""
 
-    ended = False
+    def __init__(self, should_stop: Callable[[], bool] | None = None) -> None:
+        self.ended = False
+        self._should_stop = should_stop
 
     def check(self) -> None:
-        if self.ended:
-            raise InterruptedError
+        if self.ended or (self._should_stop is not None and self._should_stop()):
+            raise StoppedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process has another clock, so there a task runs to its end.
+        return Interruption, ()
+
+    def between(self, results: Iterable[Result]) -> Iterator[Result]:
+        """The results, with a check after each."""
+        for result in results:
+            yield result
+            self.check()
 
 
 Task = Callable[[Any, Any, Callable[[], None]], Any]
@@ -72,9 +92,16 @@ def worker_count(n_jobs: int | None) -> int:
 
 @contextmanager
 def run_in_order(
-    task: Task, broadcast: Broadcast, items: Iterable[Any], n_jobs: int | None
+    task: Task,
+    broadcast: Broadcast,
+    items: Iterable[Any],
+    n_jobs: int | None,
+    should_stop: Callable[[], bool] | None = None,
 ) -> Iterator[Iterable[Any]]:
-    """The results of task(value, item, check), in order. `check` raises once the call has ended."""
+    """The results of task(value, item, check), in order.
+
+    `check` raises once the call has ended. When `should_stop` is true it ends, by `StoppedError`.
+    """
     n_workers = worker_count(n_jobs)
     backend = get_active_backend(prefer="threads")[0]
     streams = getattr(backend, "supports_return_generator", False)
@@ -84,11 +111,11 @@ def run_in_order(
         # Scattered data dies with its worker. The result of a task can be made again.
         # Left packed, it is opened by all the workers at once and not by one before the others.
         handle = backend.client.submit(tuple, [broadcast._token, broadcast._payload], pure=False)
-    interruption = Interruption()
+    interruption = Interruption(should_stop)
     results = None
     try:
         results = parallel(delayed(_run)(task, (handle, item, interruption)) for item in items)
-        yield results
+        yield interruption.between(results)
     except BaseException as error:
         interruption.ended = True
         if streams and results is not None:
@@ -101,6 +128,27 @@ def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
     handle, item, interruption = arguments
     broadcast = handle if isinstance(handle, Broadcast) else _receive(*handle)
     return task(broadcast.value, item, interruption.check)
+
+
+def map_in_parallel(
+    function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> list[Result]:
+    """Through joblib, on threads unless the user has chosen a backend. Warnings come back here."""
+    if len(arguments) == 1:
+        return [function(*arguments[0])]
+    parallel = Parallel(n_jobs, prefer="threads")
+    outcomes = parallel(delayed(_holding_warnings)(function, each) for each in arguments)
+    for _, warnings in outcomes:
+        for warning in warnings:
+            warn_user(warning)
+    return [result for result, _ in outcomes]
+
+
+def _holding_warnings(
+    function: Callable[..., Result], arguments: tuple[Any, ...]
+) -> tuple[Result, list[Warning]]:
+    with held_warnings() as warnings:
+        return function(*arguments), warnings
 
 
 def run_over_rows(task: Callable[[int, int], None], n_rows: int, n_jobs: int | None) -> None:

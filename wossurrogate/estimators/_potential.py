@@ -5,14 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._arguments import Booleans, Floats, brief
+from .._arguments import Floats
 from ..controls import Potential
-from ..problems import PointSource, Problem
 from ..sampling import point_keys
+from ._method import Settings
 from ._quantities import Value
-from ._settings import WalkSettings
 
 _FEWEST_DRAWS = 256
 _DRAWS_IN_A_BLOCK = 2**14
@@ -24,7 +22,7 @@ def add_potential(
     potential: Potential,
     quantity: Value,
     estimate: tuple[Floats, Floats],
-    settings: WalkSettings,
+    settings: Settings,
     seed: int,
 ) -> tuple[Floats, Floats]:
     """The value and standard error of the quantity, from those for the remainder."""
@@ -54,25 +52,3 @@ def _drawn(random: Any, quantity: Value, row: int, count: int) -> tuple[Floats, 
     blocks = (np.atleast_2d(repeated.of_control(random)) for _ in range(-(-count // size)))
     means, variances = np.array([[x.mean(axis=1), x.var(axis=1)] for x in blocks]).swapaxes(0, 1)
     return means.mean(axis=0), np.sqrt(variances.mean(axis=0) / (size * len(means)))
-
-
-def on_point_sources(problem: Problem, X: NDArray[Any], gradient: bool, refuse: bool) -> Booleans:
-    """The rows at which a point source leaves the quantity without a finite value."""
-    found = np.zeros(len(X), bool)
-    if problem.domain.dim == 1 and not gradient:
-        return found
-    for source in problem.data.concentrated:
-        if isinstance(source, PointSource) and source.strength:
-            # A grid's points miss a round number by the rounding of their own type.
-            slack = 2 * np.finfo(X.dtype).eps * np.abs(source.position)
-            here = (np.abs(X - source.position) <= slack + problem.domain.rounding).all(axis=1)
-            if refuse and here.any():
-                row = int(np.argmax(here))
-                raise ValueError(
-                    f"Row {row} of X, {brief(X[row])}, is on {source!r}, where u "
-                    f"{'has no gradient' if gradient else 'is infinite'}. Move the point, or give "
-                    "the source a size with GaussianSource. For a grid, outside='nan' gives NaN "
-                    "there."
-                )
-            found |= here
-    return found

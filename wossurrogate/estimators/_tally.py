@@ -62,6 +62,10 @@ class Tally:
         total_steps = _sum_runs(steps, firsts, counts)
         return cls(counts, groups, total_steps, cut_short, mean, spread, group_spread, low, high)
 
+    def take(self, rows: Integers) -> Tally:
+        """The statistics of some of the points."""
+        return Tally(*(column[..., rows] for column in vars(self).values()))
+
     def absorb(self, first: int, other: Tally) -> None:
         """Add further walks at the points from `first` on."""
         at = slice(first, first + len(other.count))

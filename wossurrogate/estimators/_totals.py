@@ -26,9 +26,9 @@ from ..walks import WalkProblem, Walks
 from ._enclosure import Enclosure
 from ._engine import Answer, Engine
 from ._flux import Difference, Differences, depth_share
+from ._method import Settings
 from ._outcomes import MOST_WALKS
 from ._quantities import Batch, Value
-from ._settings import WalkSettings
 from ._solver import Solver
 
 _CELLS_FOR_STARTS = 2048
@@ -163,7 +163,7 @@ class Totals:
         known = [engine.solver.control, *(potential.split(self._rng) if potential else ())]
         self._known = [each for each in known if each is not None]
 
-    def estimate(self, settings: WalkSettings) -> tuple[float, float, Answer | None]:
+    def estimate(self, settings: Settings) -> tuple[float, float, Answer | None]:
         """The total, its standard error, and the walks behind it if it needs any."""
         charts = self._charts
         is_flux = self._total.is_flux
@@ -225,7 +225,7 @@ class Totals:
         values, errors = np.reshape(found, (-1, 2)).T
         return float(values.sum()), math.hypot(*errors)
 
-    def _walk(self, settings: WalkSettings, scale: float) -> Answer | None:
+    def _walk(self, settings: Settings, scale: float) -> Answer | None:
         total = self._total
         solver = self.engine.solver
         few = replace(settings, n_walks=1)

@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import Floats, Seed, brief
+from .._arguments import Floats, Seed
+from .._costs import SECOND
 from ..problems import Problem, ProblemFamily
-from ..walks import walk_problem
 from ._base import ProblemEstimator
-from ._engine import Engine
-from ._estimate import Estimate
 from ._family import solve_family
-from ._location import blocks, locate
-from ._potential import on_point_sources
-from ._quantities import Gradient, Value
-from ._repeated_warnings import each_warning_once
-from ._settings import WalkSettings
-from ._solver import rebuild
-from ._totals import Totals
-from ._walls import on_reentrant_edges, onto_walls
-from ._warnings import Diagnostics, warn_of_unfound_parts
+from ._method import Estimate, Method, Settings, blank_estimate, write_rows
+from ._points import boundary_values, sort_points
+from ._walk_method import WalkMethod
 
-# A surrogate chooses its labels' walks unless the user has. This object is told from a typed 4096
-# by identity, which `clone` keeps: scikit-learn's checks allow no subclass of int as a default.
-DEFAULT_N_WALKS = int("4096")
+#: The methods that a stored estimator may name.
+_METHODS: dict[str, type[Method]] = {WalkMethod.kind: WalkMethod}
+
+
+def _choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
+    """Set up the method that suits the problem and the settings."""
+    return WalkMethod.fit(problem, seed, settings)
 
 
 class WoSEstimator(ProblemEstimator):
@@ -40,8 +36,9 @@ class WoSEstimator(ProblemEstimator):
         It may be given to `fit` instead. `clone`, `Pipeline` and `GridSearchCV` need it here.
         With a family, X has the parameters after the coordinates, and each call sets up a problem
         for each of their distinct values. Gradients include the derivatives by the parameters.
-    n_walks : int, default=4096
-        The walks for each point; with `tol`, the least number.
+    n_walks : int or "auto", default="auto"
+        The walks for each point; with `tol`, the least number. "auto" is 4096, and lets a surrogate
+        choose the walks of its labels.
     tol : float, optional
         The standard error to reach. Each point gets the walks that it needs.
     max_walks : int, default=100_000_000
@@ -68,6 +65,10 @@ class WoSEstimator(ProblemEstimator):
     Attributes
     ----------
     problem_ : EllipticProblem, ExitFunctional or ProblemFamily
+    method_ : str
+        How values are found: "walks", "walks with a control variate", or, if none paid for itself,
+        "walks; control variate dropped". A family chooses for each value of its parameters, and
+        `Estimate.method` then lists the choices.
     n_features_in_ : int
         The dimension d, plus the number of parameters of a family.
     feature_names_in_ : ndarray of str
@@ -94,7 +95,7 @@ class WoSEstimator(ProblemEstimator):
         self,
         problem: Problem | ProblemFamily | None = None,
         *,
-        n_walks: int = DEFAULT_N_WALKS,
+        n_walks: int | Literal["auto"] = "auto",
         tol: float | None = None,
         max_walks: int = 100_000_000,
         shell: float | None = None,
@@ -131,13 +132,17 @@ class WoSEstimator(ProblemEstimator):
         y : array of shape (n,), optional
         """
         with self._fitting(X, y) as problem:
-            if isinstance(problem, ProblemFamily):
-                WalkSettings.of(self, problem.dim)
-            else:
-                settings = WalkSettings.of(self, problem.domain.dim)
-                self._fitted_engine = Engine.set_up(problem, self._seed, settings)
-                warn_of_unfound_parts(self._fitted_engine)
+            settings = Settings.of(self)
+            if not isinstance(problem, ProblemFamily):
+                self._fitted_method = _choose_method(problem, self._seed, settings)
         return self
+
+    @property
+    def method_(self) -> str:
+        check_is_fitted(self)
+        if isinstance(self.problem_, ProblemFamily):
+            return "chosen for each member of the family"
+        return self._method().name
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
@@ -158,7 +163,7 @@ class WoSEstimator(ProblemEstimator):
         std : ndarray of shape (n,)
             The standard error of u, if `return_std`.
         """
-        result = self._solve(X, Value)
+        result = self._solve(X, Settings.of(self))
         return (result.value, result.std) if return_std else result.value
 
     @overload
@@ -184,12 +189,12 @@ class WoSEstimator(ProblemEstimator):
         std : ndarray of shape (n, d)
             The standard error of each component, if `return_std`.
         """
-        result = self._solve(X, Gradient)
+        result = self._solve(X, Settings.of(self), gradient=True)
         return (result.value, result.std) if return_std else result.value
 
     def estimate(self, X: ArrayLike) -> Estimate:
         """What `predict` gives for X of shape (n, d), with the walks and steps that it took."""
-        return self._solve(X, Value)
+        return self._solve(X, Settings.of(self))
 
     @overload
     def flux(self, part: str, return_std: Literal[False] = False) -> float: ...
@@ -216,8 +221,8 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(problem).flux('bore'):.4f}")  # 2π / log 2
         9.0647
         """
-        total = self._total(part, is_flux=True)
-        return total if return_std else total[0]
+        result = self._method().flux(part, Settings.of(self))
+        return _as_numbers(result, return_std)
 
     @overload
     def mean(self, part: str | None = None, return_std: Literal[False] = False) -> float: ...
@@ -246,120 +251,81 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(pipe_flow).mean():.4f}")
         0.1250
         """
-        total = self._total(part, is_flux=False)
-        return total if return_std else total[0]
+        result = self._method().mean(part, Settings.of(self))
+        return _as_numbers(result, return_std)
 
-    def _total(self, part: str | None, is_flux: bool) -> tuple[float, float]:
+    def _method(self) -> Method:
+        """The fitted method, as the parameters now call for it."""
         check_is_fitted(self)
         if isinstance(self.problem_, ProblemFamily):
             raise ValueError(
                 "flux and mean need one problem, and this estimator has a ProblemFamily. Fit it on "
                 "family(**values)."
             )
-        settings, engine = self._prepared()
-        totals = Totals(self.problem_, engine, part, is_flux, self._seed)
-        value, std, answer = totals.estimate(settings)
-        if answer is not None:
-            tally = answer.tally
-            diagnostics = Diagnostics(totals.engine, settings)
-            diagnostics.note(answer._replace(value=np.array([[value]]), std=np.array([[std]])))
-            walks = tally.count, tally.steps / tally.count, tally.truncated
-            diagnostics.warn(Estimate(np.array([value]), np.array([std]), *walks))
-        return value, std
+        return self._fitted_method if self.variance_reduction else self._fitted_method.plain
 
-    def _prepared(self, **overrides: Any) -> tuple[WalkSettings, Engine]:
-        """The settings as they are now, and the engine that they call for."""
-        engine = self._fitted_engine
-        whitened = self._fitted_engine.solver.walker.problem
-        may_be_long = bool(whitened.walls or whitened.bounds)
-        settings = replace(WalkSettings.of(self, whitened.dim, may_be_long), **overrides)
-        return settings, engine if settings.variance_reduction else engine.without_control
-
-    def _solve(self, X: ArrayLike, kind: type[Value], **overrides: Any) -> Estimate:
+    def _solve(self, X: ArrayLike, settings: Settings, gradient: bool = False) -> Estimate:
         points = self._checked_points(X)
-        if isinstance(self.problem_, ProblemFamily):
-            with each_warning_once(stacklevel=3):
-                return solve_family(self, points, kind is Gradient, self._seed)
         problem = self.problem_
-        (n, dim) = points.shape
-        whitened = self._fitted_engine.solver.walker.problem
-        gradient = kind is Gradient
-        settings, engine = self._prepared(**overrides)
+        if isinstance(problem, ProblemFamily):
+            return solve_family(self, points, gradient, self._seed)
+        method = self._method()
+        solve = method.gradients if gradient else method.values
         refuse = settings.outside == "raise"
-        inside, on_boundary = locate(problem.domain, points, refuse_outside=refuse)
-        points, on_wall = onto_walls(whitened, points, on_boundary)
-        on_boundary &= ~on_wall
-        inside |= on_wall & ~on_reentrant_edges(whitened, points, on_wall & gradient, refuse)
-        inside &= ~on_point_sources(problem, points, gradient, refuse)
-        value, std = (np.full((n, dim) if gradient else n, np.nan) for _ in range(2))
-        result = Estimate(value, std, np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
-
-        if not gradient:
-            value[on_boundary] = boundary_values(problem, points[on_boundary])
-            std[on_boundary] = 0
-        elif refuse and on_boundary.any():
-            first = int(np.argmax(on_boundary))
-            raise ValueError(
-                f"{on_boundary.sum()} of {n} points are on the boundary, where no walk can measure "
-                f"a gradient. The first is row {first}: {brief(points[first])}. For a flux, move "
-                "them inside by about a thousandth of the domain's size. outside='nan' gives NaN "
-                "for them."
-            )
-        diagnostics = Diagnostics(engine, settings)
-        for block in blocks(points):
-            if len(rows := block.start + np.flatnonzero(inside[block])):
-                interior = np.array(points[rows], np.float64, order="C")
-                answer = engine.answer(kind(interior), settings)
-                diagnostics.note(answer)
-                value.reshape(n, -1)[rows] = answer.value.T
-                std.reshape(n, -1)[rows] = answer.std.T
-                result.n_walks[rows] = answer.tally.count
-                result.mean_steps[rows] = answer.tally.steps / answer.tally.count
-                result.n_truncated[rows] = answer.tally.truncated
+        points, (inside, is_given) = sort_points(problem, points, gradient=gradient, refuse=refuse)
+        if len(points) and inside.all():
+            return solve(points, settings)
+        result = blank_estimate(points.shape if gradient else points.shape[:1], method.name)
         if inside.any():
-            diagnostics.warn(result)
+            write_rows(result, inside, solve(points[inside], settings))
+        if not gradient:
+            result.value[is_given] = boundary_values(problem, points[is_given])
+            result.std[is_given] = 0
         return result
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        restore, (version, kind, state) = super().__reduce__()
-        if self.n_walks is DEFAULT_N_WALKS:
-            del state["parameters"]["n_walks"]
-        return restore, (version, kind, state)
+    @property
+    def _fitted_engine(self) -> Any:
+        return self._fitted_method.engine  # type: ignore[attr-defined]
 
     def _learned(self) -> dict[str, Any]:
         if isinstance(self.problem_, ProblemFamily):
             return {}
-        control = self._fitted_engine.solver.control
-        n_surveyed = self._fitted_engine.n_surveyed
-        return {
-            "control": None if control is None else control.to_state(),
-            "n_surveyed": n_surveyed,
-        }
+        return {"method": self._fitted_method.kind, **self._fitted_method.to_state()}
 
     def _restore(self, learned: dict[str, Any]) -> None:
-        if isinstance(self.problem_, ProblemFamily):
-            return
-        solver = rebuild(self.problem_, learned["control"])
-        self._fitted_engine = Engine(solver, self._seed, learned["n_surveyed"])
+        if not isinstance(self.problem_, ProblemFamily):
+            kind = _METHODS[learned.get("method", WalkMethod.kind)]  # Formats 1 and 2 name none.
+            self._fitted_method = kind.from_state(self.problem_, self._seed, learned)
+
+
+def _as_numbers(total: Estimate, return_std: bool) -> float | tuple[float, float]:
+    value = total.value.item()
+    return (value, total.std.item()) if return_std else value
 
 
 def label_points(
-    estimator: WoSEstimator, X: Floats, n_walks: int | None = None, replicate: int = 0
+    estimator: WoSEstimator,
+    X: Floats,
+    n_walks: int | None = None,
+    replicate: int = 0,
+    should_stop: Callable[[], bool] | None = None,
 ) -> Estimate:
     """`estimate` for training data, which need only absolute accuracy.
 
     `n_walks` replaces the estimator's `n_walks` and `tol`. Each `replicate` has its own noise.
+    Once `should_stop` is true, the points whose walks have not all ended are left NaN.
     """
-    counts = {} if n_walks is None else {"n_walks": n_walks, "tol": None}
-    return estimator._solve(X, Value, replicate=replicate, wants_relative_accuracy=False, **counts)
+    settings = Settings.of(estimator).replace(
+        replicate=replicate, wants_relative_accuracy=False, should_stop=should_stop
+    )
+    if n_walks is not None:
+        settings = settings.replace(n_walks=n_walks, tol=None)
+    return estimator._solve(X, settings)
 
 
 def walk_seconds(estimator: WoSEstimator) -> float:
     """A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat."""
-    engine = estimator._fitted_engine
-    control = engine.solver.control
-    extra = 0.0 if control is None else control.cost(engine.steps_per_walk / 4)
-    return 1e-9 * (engine.solver.walker.cost(engine.steps_per_walk) + extra)
+    return estimator._method().walk_cost / SECOND
 
 
 def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
@@ -367,19 +333,10 @@ def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
 
     They come as places of shape (k, d), on the boundary for its data, and radii of shape (k,).
     """
-    features = estimator._fitted_engine.without_control.error_bars.features
+    plain = estimator._fitted_method.plain
+    assert isinstance(plain, WalkMethod)
+    features = plain.engine.error_bars.features
     places = np.reshape(
         [each.points[each.peak] for each in features], (-1, estimator.n_features_in_)
     )
     return places, np.array([each.width for each in features])
-
-
-def boundary_values(problem: Problem, points: Floats) -> Floats:
-    """The data at time 0 at the boundary points nearest to these."""
-    values = np.empty(len(points))
-    for rows in blocks(points):
-        nearest, parts = problem.domain.closest_points(points[rows].astype(np.float64))
-        if (walls := walk_problem(problem).walls) is not None:
-            nearest, parts = walls.onto_values(nearest, parts)
-        values[rows] = problem.data.boundary(nearest, parts, np.zeros(len(nearest)))
-    return values

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from ..estimators import WoSEstimator
+from ..estimators import WoSEstimator, warn_user
 from ..networks import ReluNetwork
 from ..problems import Problem, ProblemFamily
 from ._compiled import Compilation, compiling_effort
@@ -163,4 +162,4 @@ class ProblemFit:
 
 def _warn(target: float, reason: str, fix: str) -> None:
     message = f"target_error={target:g} was not reached: {reason}. {fix}, or raise target_error."
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    warn_user(ConvergenceWarning(message))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import as_choice, as_count, as_number, brief
-from ..estimators import DEFAULT_N_WALKS, WoSEstimator, checked_n_jobs, checked_verbose
+from ..estimators import WoSEstimator, checked_n_jobs, checked_verbose
 from ..problems import Problem, ProblemFamily
 
 MOST_POINTS = 10**8
@@ -50,7 +50,7 @@ class Hyperparameters:
             method = "train"
         return cls(
             method=method,
-            has_own_walks=estimator.n_walks is not DEFAULT_N_WALKS or estimator.tol is not None,
+            has_own_walks=estimator.n_walks != "auto" or estimator.tol is not None,
             hidden_layer_sizes=hidden,
             n_samples=_count("n_samples", surrogate.n_samples, 10, MOST_POINTS),
             n_holdout=_count("n_holdout", surrogate.n_holdout, 1, MOST_POINTS),

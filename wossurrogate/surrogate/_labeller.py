@@ -17,6 +17,7 @@ from .._arguments import Booleans, Floats
 from ..domains import Domain
 from ..estimators import (
     WoSEstimator,
+    checked_n_walks,
     groups_of,
     label_points,
     map_in_parallel,
@@ -230,7 +231,7 @@ class Labeller:
 
     def own_walks(self) -> int:
         """About how many walks the estimator's own settings give a point."""
-        n_walks = int(self._estimator.n_walks)
+        n_walks = checked_n_walks(self._estimator.n_walks)
         tol = self._estimator.tol
         wanted = n_walks if tol is None else min(self.deviation / tol, 1e6) ** 2
         return max(n_walks, int(min(wanted, self.max_walks)))

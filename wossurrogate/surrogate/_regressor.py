@@ -196,7 +196,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         # NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
         with (
-            each_warning_once(stacklevel=2),
+            each_warning_once(),
             np.errstate(all="ignore"),
             threadpool_limits(1, "blas"),
         ):
