@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems import Problem, ProblemFamily, n_columns_of
+from ..problems import PreparedProblem, Problem, ProblemFamily, n_columns_of
 from ..tables import refuse_shuffled_columns
 from ._family import refuse_shuffled_parameters
 
@@ -46,7 +46,7 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
 
     def _accept_problem(self, X: Any, y: Any) -> Any:
         """Find the problem, check any X and y against it, and fix the seed."""
-        if isinstance(X, self._problem_types):
+        if isinstance(X, (*self._problem_types, PreparedProblem)):
             if y is not None:
                 raise ValueError(f"fit(problem) takes no y; got {brief(y)}.")
             problem = X

@@ -61,20 +61,19 @@ class Engine:
         """From a small survey and no search: enough to plan a control variate."""
         return ErrorBars(self.solver, FEWEST_POINTS, search=False)
 
-    def with_control(self, settings: Settings) -> Engine:
+    def with_control(self, n_walks: int, tol: float | None) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
         problem = self.solver.problem
         error_bars = self.first_look
-        n_walks = settings.n_walks
-        if settings.tol is not None:
-            n_walks = max(n_walks, int(min(error_bars.typical_deviation / settings.tol, 1e9) ** 2))
+        if tol is not None:
+            n_walks = max(n_walks, int(min(error_bars.typical_deviation / tol, 1e9) ** 2))
         rng = np.random.default_rng(self.seed + _CONTROL_STREAM)
         control = fit_control(
             problem,
             n_walks=n_walks,
             steps_per_walk=self.steps_per_walk,
             rng=rng,
-            has_tolerance=settings.tol is not None,
+            has_tolerance=tol is not None,
         )
         if control is None:
             return self

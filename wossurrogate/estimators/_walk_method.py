@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import Booleans, Floats, brief
 from .._costs import SECOND
+from ..controls import can_restore
 from ..problems import Problem, check_far_data, no_unique_solution
 from ..walks import Walker, piece_without_sink, reach_for
 from ._engine import Answer, Engine
@@ -47,10 +48,27 @@ class WalkMethod(Method):
 
     kind = "walks"
 
-    def __init__(self, problem: Problem, engine: Engine, dropped_control: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        dropped_control: bool = False,
+        outdated_state: dict[str, Any] | None = None,
+    ) -> None:
         self._problem = problem
-        self.engine = engine
+        self._engine = engine
         self._dropped_control = dropped_control
+        self._outdated_state = outdated_state
+
+    @property
+    def engine(self) -> Engine:
+        """A control that an older format stored is fitted anew, when it is first needed."""
+        if self._outdated_state is not None:
+            n_walks = self._engine.n_surveyed // _SURVEYED_PER_WALK
+            self._engine = self._engine.without_control.with_control(n_walks, None)
+            self._dropped_control = self._engine.solver.control is None
+            self._outdated_state = None
+        return self._engine
 
     @classmethod
     def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
@@ -63,7 +81,7 @@ class WalkMethod(Method):
         warn_of_long_walks(engine.solver.walker, settings.n_walks)
         is_tried = settings.variance_reduction and not engine.first_look.looks_constant
         if is_tried:
-            engine = engine.with_control(settings)
+            engine = engine.with_control(settings.n_walks, settings.tol)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         warn_of_unfound_parts(engine)
@@ -77,7 +95,7 @@ class WalkMethod(Method):
 
     @cached_property
     def plain(self) -> WalkMethod:
-        return WalkMethod(self._problem, self.engine.without_control)
+        return WalkMethod(self._problem, self._engine.without_control)
 
     @property
     def walk_cost(self) -> float:
@@ -138,6 +156,8 @@ class WalkMethod(Method):
         )
 
     def to_state(self) -> dict[str, Any]:
+        if self._outdated_state is not None:
+            return self._outdated_state
         control = self.engine.solver.control
         return {
             "control": None if control is None else control.to_state(),
@@ -147,6 +167,9 @@ class WalkMethod(Method):
 
     @classmethod
     def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
+        if state["control"] is not None and not can_restore(state["control"]):
+            engine = Engine(Solver(problem), seed, state["n_surveyed"])
+            return cls(problem, engine, outdated_state=state)
         engine = Engine(rebuild(problem, state["control"]), seed, state["n_surveyed"])
         return cls(problem, engine, state.get("dropped_control", False))
 

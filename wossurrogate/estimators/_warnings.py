@@ -6,13 +6,12 @@ can leave every warning silenced. So warnings are held in a context variable ins
 
 from __future__ import annotations
 
+import inspect
 import re
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
 
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
 _OWN_PACKAGES = ("wossurrogate", "contextlib")
@@ -25,7 +24,7 @@ def warn_user(warning: Warning) -> None:
     if held is not None:
         held.append(warning)
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
         frame = frame.f_back
