@@ -11,4 +11,6 @@ from ._scales import STEPS_IN_A_SAMPLE, Scales
 from ._sinks import piece_without_sink
 from ._transients import transient_time
 from ._walker import Walker, need_of
-from ._walls import WallNeed, Walls, reach_for
+from ._walls import WallNeed, Walls, step_ratio
+
+reach_for = step_ratio

@@ -57,7 +57,7 @@ class Conormals:
         found = []
         for share in _SKIN_DEPTHS if len(parts) else ():
             below = frame.to_points(self.surface.fold(lanes, -share * own * normals), len(parts))
-            _, drift, killing = problem.bounds.coefficients.operator(below)
+            _, drift, killing = problem.majorants.coefficients.operator(below)
             found.append(np.vstack([drift, killing * own]))
             changes = np.linalg.norm(found[-1] - found[0], axis=0) / share
             # The mean passes over the few points at which a jump crosses the wall.

@@ -32,7 +32,7 @@ class WalkProblem:
 
     Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain or,
     if that is open, in its window. `data_reach` is in such diameters. Coefficients that vary are
-    in `bounds`, and `drift` and `killing` are then 0.
+    in `majorants`, and `drift` and `killing` are then 0.
     """
 
     domain: Domain
@@ -47,8 +47,12 @@ class WalkProblem:
     can_escape: bool = False
     is_confined: bool = True
     data_reach: float = 0.0
-    bounds: Bounds | None = None
+    majorants: Bounds | None = None
     walls: Walls | None = None
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return self.majorants
 
     @property
     def dim(self) -> int:
@@ -68,19 +72,21 @@ class WalkProblem:
 
     def raised_at(self, point: Floats) -> WalkProblem:
         """The problem with higher bounds on its coefficients, after a walk broke one here."""
-        assert self.bounds is not None
-        return replace(self, bounds=self.bounds.raised_at(point))
+        assert self.majorants is not None
+        return replace(self, majorants=self.majorants.raised_at(point))
 
     @property
     def diffusivity_varies(self) -> bool:
-        return self.bounds is not None and self.bounds.coefficients.given.diffusivity is not None
+        return (
+            self.majorants is not None and self.majorants.coefficients.given.diffusivity is not None
+        )
 
     def relative_diffusivity(self, points: Floats) -> Floats | float:
         """The factor by which the diffusivity at users' points exceeds ½σσᵀ."""
         return (
             1.0
-            if self.bounds is None or not len(points)
-            else self.bounds.coefficients.diffusivity(points)
+            if self.majorants is None or not len(points)
+            else self.majorants.coefficients.diffusivity(points)
         )
 
     def room_at(self, points: Floats, reach: Floats | float) -> Floats:
@@ -134,7 +140,7 @@ def _whiten(problem: Problem) -> WalkProblem:
         is_timed=isinstance(problem, ExitFunctional),
         drift=inverse @ drift / scale**2,
         killing=killing / scale**2,
-        bounds=bounds,
+        majorants=bounds,
         time_scale=scale**2,
         horizon=math.inf if horizon is None else horizon * scale**2,
         diameter=diameter,

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ._problem import WalkProblem
-from ._walls import reach_for
+from ._walls import step_ratio
 
 _N_POINTS = 128
 # The shell over the smallest length is 0.01/√n, so the bias is about 1% of the standard error.
@@ -48,8 +48,8 @@ class Scales:
         radii = whitened.distances(self.points)
         self.depth = float(radii.max())
         layer = 1 / whitened.screening if whitened.screening else math.inf
-        if whitened.bounds is not None:
-            layer = 1 / whitened.bounds.largest_rate
+        if whitened.majorants is not None:
+            layer = 1 / whitened.majorants.largest_rate
         piece = whitened.domain.smallest_length
         self.smallest = min(float(radii.mean()), piece, layer, math.sqrt(whitened.horizon))
         crossing = whitened.diameter / whitened.speed if whitened.speed else math.inf
@@ -57,13 +57,15 @@ class Scales:
         self.duration = min(self.depth**2, crossing) / whitened.time_scale
         if whitened.walls is not None:  # A walk may have to cross the whole domain to end.
             self.duration = whitened.diameter**2 / whitened.dim / whitened.time_scale
-        if whitened.bounds is not None:  # Where killing varies, it ends walks by roulette.
-            killing = np.quantile(whitened.bounds.coefficients.operator(self.points).killing, 0.1)
+        if whitened.majorants is not None:  # Where killing varies, it ends walks by roulette.
+            killing = np.quantile(
+                whitened.majorants.coefficients.operator(self.points).killing, 0.1
+            )
             self.duration /= max(float(killing) * whitened.time_scale * self.duration, 1.0)
         self.lifetime = min(self.duration, min(whitened.horizon, survival) / whitened.time_scale)
         self.longest_step = min(self.lifetime, self.depth**2 / whitened.dim / whitened.time_scale)
-        if whitened.bounds is not None:
-            steps = STEPS_IN_A_SAMPLE * 2 / whitened.bounds.typical_rate**2
+        if whitened.majorants is not None:
+            steps = STEPS_IN_A_SAMPLE * 2 / whitened.majorants.typical_rate**2
             self.longest_step = min(self.longest_step, steps / whitened.dim / whitened.time_scale)
         self._whitened = whitened
         self._finest = np.finfo(np.float64).eps * whitened.diameter
@@ -82,14 +84,14 @@ class Scales:
         if self._walls is not None:
             shells = shells * (self._wall_factor if given is None else 1.0)
             # No step beside a wall is so short that the walk would end there.
-            shells = np.minimum(shells, self._walls.edge * reach_for(counts) / 4)
+            shells = np.minimum(shells, self._walls.edge * step_ratio(counts) / 4)
         return np.maximum(np.minimum(shells, self._coarsest), self._finest)
 
     def source_factors(self, points: Floats) -> Floats | float:
         """The most that a sample of the source at users' points weighs, over `longest_step`."""
-        if (whitened := self._whitened).bounds is None:
+        if (whitened := self._whitened).majorants is None:
             return 1.0
-        times = STEPS_IN_A_SAMPLE * whitened.room_at(points, reach_for(1)) ** 2 / whitened.dim
+        times = STEPS_IN_A_SAMPLE * whitened.room_at(points, step_ratio(1)) ** 2 / whitened.dim
         # On a line, even the longest step reaches the boundary's neighbourhood often.
         shares = np.clip(times / (self.longest_step * whitened.time_scale), whitened.dim == 1, 1.0)
         return shares / whitened.relative_diffusivity(points)

@@ -30,11 +30,11 @@ def piece_without_sink(problem: WalkProblem) -> Floats | None:
     rng = np.random.default_rng(0)
     if walls is None or problem.killing > 0 or problem.horizon < np.inf or walls.surface.is_convex:
         return None
-    if problem.can_escape or (problem.bounds and problem.bounds.coefficients.given.killing):
+    if problem.can_escape or (problem.majorants and problem.majorants.coefficients.given.killing):
         return None
     # Drift can keep walks from a sink for a very long time, but cannot close the way.
     walker = Walker(
-        replace(problem, drift=0 * problem.drift, is_timed=False, bounds=None),
+        replace(problem, drift=0 * problem.drift, is_timed=False, majorants=None),
         "nothing",
         None,
         "nothing",

@@ -62,9 +62,9 @@ class VaryingLaw(StepLaw):
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         # Even a constant source is divided by k.
         super().__init__(problem, need if need == "nothing" else "points")
-        assert problem.bounds is not None
-        self._bounds = problem.bounds
-        self._coefficients = problem.bounds.coefficients
+        assert problem.majorants is not None
+        self._bounds = problem.majorants
+        self._coefficients = problem.majorants.coefficients
         self.rows = {"weight": 1.0, "ray": 0.0, "progress": 0.0, "elapsed": 0.0}
         self.step_cost = 25.0 + 5.0 * problem.dim + self._coefficients.cost
         self._cells = self._bounds.cells.packed

@@ -22,7 +22,7 @@ from ._sphere_law import SphereLaw
 from ._timed_law import TimedLaw
 from ._varying_law import VaryingLaw
 from ._wall_law import WallLaw
-from ._walls import WallNeed, reach_for
+from ._walls import WallNeed, step_ratio
 
 _MOST_PILOT_STEPS = 4096
 # Projecting onto the boundary costs about this many distances.
@@ -54,7 +54,9 @@ class Walker:
         self.problem = problem
         if problem.walls and problem.is_timed and need == "time":
             need = "points"  # Walls change the weight on the way, so the last clock is not enough.
-        kind = TimedLaw if problem.is_timed else SphereLaw if problem.bounds is None else VaryingLaw
+        kind = (
+            TimedLaw if problem.is_timed else SphereLaw if problem.majorants is None else VaryingLaw
+        )
         self.law = law or kind(problem, need)
         self._wall_need = wall_need
         if problem.walls:
@@ -87,7 +89,7 @@ class Walker:
         for name, value in law.rows.items():
             lanes[name][:n] = value
         if "reach" in lanes:
-            lanes["reach"][:n] = reach_for(planned)
+            lanes["reach"][:n] = step_ratio(planned)
         law.measure(lanes)
         radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
         is_given = isinstance(shell, np.ndarray)
@@ -174,12 +176,12 @@ class Walker:
             pass
         # Between walls the weight that is left decays exponentially, and roulette doubles the time.
         steps = float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / len(points))
-        if problem.bounds is None or not (n_cut := int((walks.steps >= most).sum())):
+        if problem.majorants is None or not (n_cut := int((walks.steps >= most).sum())):
             return steps
         # Those that were cut short go on ending as they did in the pilot's second half.
         n_late = int((walks.steps >= most / 2).sum()) - n_cut
         steps += n_cut / len(points) * (most / 2) * n_cut / max(n_late, 1) * (not problem.walls)
-        unhindered = problem.bounds.steps_to_leave(points, self.scales.depth)
+        unhindered = problem.majorants.steps_to_leave(points, self.scales.depth)
         return max(steps, unhindered * (n_cut > len(points) / 2))
 
     def cost(self, steps: float) -> float:
@@ -200,7 +202,10 @@ class Walker:
 
     @property
     def _calls_functions(self) -> bool:
-        return self.problem.bounds is not None and self.problem.bounds.coefficients.program is None
+        return (
+            self.problem.majorants is not None
+            and self.problem.majorants.coefficients.program is None
+        )
 
     @property
     def fewest_walks(self) -> int:

@@ -84,7 +84,7 @@ class WallLaw(StepLaw):
         self._needs_points = need in ("points", "misfits") or (
             need == "parts" and (may_change_part or self.problem.diffusivity_varies)
         )
-        is_skewed = transfers.any() or self.problem.speed or self.problem.bounds is not None
+        is_skewed = transfers.any() or self.problem.speed or self.problem.majorants is not None
         self._mirrors_source = inner.samples_source and bool(is_skewed)
         keeps_moves = self._needs_points or self._mirrors_source
         self.contact_width = TABLE + (3 * self.problem.dim + 1) * keeps_moves
@@ -191,8 +191,8 @@ class WallLaw(StepLaw):
         points = frame.to_points(self._surface.fold(met.points, met.rests * (1 - left)), n)
         k = np.ones(n)
         drift = problem.drift[:, None]
-        if problem.bounds is not None:
-            k, drift, _ = problem.bounds.coefficients.operator(points.copy())
+        if problem.majorants is not None:
+            k, drift, _ = problem.majorants.coefficients.operator(points.copy())
         gains = left * (drift * met.normals).sum(axis=0) / walls.slope_factors(met.normals)
         gains -= walls.data.transfer(frame.to_points(met.points.copy(), n), met.parts, times) / k
         weights = records[PAID] * gains * met.depths**2 / (_SOURCE_SHARE * scale * k)
@@ -211,7 +211,7 @@ class WallLaw(StepLaw):
         for samples in self._inner.end_samples(ends):
             samples = _taken(samples, np.not_equal(samples.weights, 0))  # type: ignore[arg-type]
             if samples.points is not None and samples.parts is not None:
-                points, parts = self._walls.onto_values(samples.points, samples.parts)
+                points, parts = self._walls.onto_dirichlet(samples.points, samples.parts)
                 samples = samples._replace(points=points, parts=parts)
                 # A walk that `max_steps` ended beside a wall has no value to collect.
                 samples = _taken(samples, ~self._walls.data.is_wall[parts])

@@ -36,7 +36,7 @@ _N_NUDGES = 64
 _NUDGE_GROWTH = 1.1
 
 
-def reach_for(n_walks: Integers | int) -> Floats:
+def step_ratio(n_walks: Integers | int) -> Floats:
     """θ."""
     return _REACH_FACTOR * np.maximum(n_walks, _FEWEST_WALKS_FOR_REACH) ** -0.25
 
@@ -61,7 +61,7 @@ class Walls(Conormals):
         The walk times over which the walls' data change: at the start, and at the horizon.
     biot : float
         The mean of α over the walls, times the domain's radius.
-    absorbing_share : float
+    dirichlet_fraction : float
         The share of the boundary's area that has a value.
     amplification : float
         Roughly how many times more than `longest` a slope of 1 on all the walls moves u.
@@ -77,7 +77,8 @@ class Walls(Conormals):
         super().__init__(domain, frame, problem.time_scale)
 
         found = domain.draw_boundary(_N_SAMPLES, rng), domain.landmarks(rng)
-        self.absorbing_share = 1 - float(data.is_wall[found[0][1]].mean())
+        self.dirichlet_fraction = 1 - float(data.is_wall[found[0][1]].mean())
+        self.absorbing_share = self.dirichlet_fraction
         points = np.vstack([x for x, _ in found])
         parts = np.concatenate([k for _, k in found])
         points = points[data.is_wall[parts]]
@@ -100,15 +101,15 @@ class Walls(Conormals):
         steepest = 2 * float(np.linalg.norm(frame.inverse, 2)) / (problem.time_scale * np.min(k))
         own = steepest * np.nan_to_num(data.constant_transfers, nan=rates.max(initial=0) / steepest)
         bends[unsure] = np.maximum(own[unsure], problem.speed)
-        if problem.bounds is not None:  # Λ is at least twice the speed.
-            np.maximum.at(bends, parts, problem.bounds.rates_at(points) / 2)
-            bends[unsure] = np.maximum(bends[unsure], problem.bounds.largest_rate / 2)
+        if problem.majorants is not None:  # Λ is at least twice the speed.
+            np.maximum.at(bends, parts, problem.majorants.rates_at(points) / 2)
+            bends[unsure] = np.maximum(bends[unsure], problem.majorants.largest_rate / 2)
             skins = self.skin_rates(problem, points, parts, 1 / np.maximum(bends, rate))
             bends = np.maximum(bends, skins)
         self.lengths = lengths = np.where(data.is_wall, 1 / np.maximum(bends, rate), 0.0)
         self.longest = float(lengths.max())
         self.edge = _EDGE_SHARES[problem.dim == 2] * float(lengths[data.is_wall].min())
-        losses = 2 * (self.biot + self.absorbing_share) / problem.diameter
+        losses = 2 * (self.biot + self.dirichlet_fraction) / problem.diameter
         losses += 4 * abs(problem.killing) * depth
         self.amplification = 1 / max(losses * self.longest, 1e-300)
         self.limit = self.surface.limit(lengths)
@@ -141,7 +142,7 @@ class Walls(Conormals):
         lengths = self.slope_factors(normals) * self.scales(lanes) / k
         return normals, (k * self.conormals(normals).T).T, lengths
 
-    def onto_values(self, points: Floats, parts: Integers) -> tuple[Floats, Integers]:
+    def onto_dirichlet(self, points: Floats, parts: Integers) -> tuple[Floats, Integers]:
         """Move the boundary points that are on a wall, at its junction, onto the value's part.
 
         A walk that stops at a junction may be nearer to the wall than to the part that stopped it.
@@ -149,7 +150,7 @@ class Walls(Conormals):
         rows = np.flatnonzero(self.data.is_wall[parts])
         lanes = self._geometry.frame.to_lanes(points[rows])
         distances = self.scales(lanes, self.longest) if len(rows) else np.empty(0)
-        is_left = distances < self.edge * reach_for(1)
+        is_left = distances < self.edge * step_ratio(1)
         distances = np.maximum(distances, self.tolerance)
         for count, direction in enumerate(_nudges(len(lanes))):
             if not is_left.any():
@@ -163,3 +164,5 @@ class Walls(Conormals):
             points[rows[~is_left]] = found[~is_left]
             parts[rows[~is_left]] = own[~is_left]
         return points, parts
+
+    onto_values = onto_dirichlet
