@@ -9,19 +9,18 @@ from functools import partial, reduce
 import numpy as np
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box, Domain
 
 from .harness import best_seconds, print_table
 
-Shape = Callable[[Floats, float], Domain]
+Shape = Callable[[np.ndarray, float], Domain]
 
 
-def cube(centre: Floats, radius: float) -> Domain:
+def cube(centre: np.ndarray, radius: float) -> Domain:
     return Box(centre - radius, centre + radius)
 
 
-def shaft(centre: Floats, radius: float) -> Domain:
+def shaft(centre: np.ndarray, radius: float) -> Domain:
     """A square hole, flush with the top and the bottom."""
     return Box([*(centre[:-1] - radius / 3), 0], [*(centre[:-1] + radius / 3), 1])
 

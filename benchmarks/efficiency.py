@@ -16,7 +16,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box, Mesh, Polygon
 
 from . import l_shape
@@ -54,7 +53,7 @@ CASES: dict[str, tuple[Callable[[], EllipticProblem], str]] = {
 }
 
 
-def _run(problem: Any, X: Floats, **settings: Any) -> tuple[Floats, Floats, float]:
+def _run(problem: Any, X: np.ndarray, **settings: Any) -> tuple[np.ndarray, np.ndarray, float]:
     start = time.perf_counter()
     value, std = WoSEstimator(**settings).fit(problem).predict(X, return_std=True)
     return value, std, time.perf_counter() - start
@@ -83,7 +82,7 @@ def gains() -> None:
     print_table(["Problem", "Plain", "With the control", "Gain in efficiency", "Target"], rows)
 
 
-def _noise(X: Floats) -> Floats:
+def _noise(X: np.ndarray) -> np.ndarray:
     return np.sin(3e4 * X.sum(axis=1) + 1e4 * X[:, 0])
 
 
@@ -118,7 +117,7 @@ def worst_cases() -> None:
     print_table(["Domain", "16 walks", f"{N_WALKS} walks", "2²⁰ (2¹⁴ above 3-d)"], rows)
 
 
-def _job(problem: Any, X: Floats, **settings: Any) -> Callable[[], Any]:
+def _job(problem: Any, X: np.ndarray, **settings: Any) -> Callable[[], Any]:
     return lambda: _run(problem, X, random_state=0, **settings)
 
 

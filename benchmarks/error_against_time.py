@@ -22,7 +22,6 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Box
 
 from . import l_shape, warp_peer, warp_plane_peer
@@ -40,25 +39,25 @@ Curve = list[tuple[float, float]]
 class Case:
     name: str
     problem: EllipticProblem
-    point: Floats
-    solution: Callable[[Floats], Floats]
-    boundary: Callable[[Floats], Floats]
-    source: Callable[[Floats], Floats] | None
+    point: np.ndarray
+    solution: Callable[[np.ndarray], np.ndarray]
+    boundary: Callable[[np.ndarray], np.ndarray]
+    source: Callable[[np.ndarray], np.ndarray] | None
     warp_kernel: Any
     mesh: Callable[[int], skfem.MeshTri]
 
 
-def bump(X: Floats) -> Floats:
+def bump(X: np.ndarray) -> np.ndarray:
     return np.exp(-_bump_exponent(X))
 
 
-def bump_source(X: Floats) -> Floats:
+def bump_source(X: np.ndarray) -> np.ndarray:
     """−Δ of the bump."""
     exponent = _bump_exponent(X)
     return 4 * warp_plane_peer.SHARPNESS * (1 - exponent) * np.exp(-exponent)
 
 
-def _bump_exponent(X: Floats) -> Floats:
+def _bump_exponent(X: np.ndarray) -> np.ndarray:
     return warp_plane_peer.SHARPNESS * ((X[..., 0] - 0.5) ** 2 + (X[..., 1] - 0.5) ** 2)
 
 
@@ -94,12 +93,12 @@ def cases() -> list[Case]:
     ]
 
 
-def ours(case: Case, X: Floats, n_walks: int, seed: int, reduced: bool) -> Floats:
+def ours(case: Case, X: np.ndarray, n_walks: int, seed: int, reduced: bool) -> np.ndarray:
     estimator = WoSEstimator(n_walks=n_walks, variance_reduction=reduced, random_state=seed)
     return estimator.fit(case.problem).predict(X)
 
 
-def warp(case: Case, X: Floats, n_walks: int, seed: int) -> Floats:
+def warp(case: Case, X: np.ndarray, n_walks: int, seed: int) -> np.ndarray:
     # Threads of at most 4,096 walks keep the float32 sums accurate.
     threads = max(1, n_walks // 4096)
     shell = max(0.03 / np.sqrt(n_walks), 1e-5)
@@ -110,7 +109,7 @@ def warp(case: Case, X: Floats, n_walks: int, seed: int) -> Floats:
 
 
 def sampled_curve(
-    solve: Callable[[int, int], Floats], truth: Floats, counts: Iterable[int]
+    solve: Callable[[int, int], np.ndarray], truth: np.ndarray, counts: Iterable[int]
 ) -> Curve:
     solve(16, 0)
     curve, repeats = [], REPEATS if len(truth) == 1 else 1
@@ -121,7 +120,7 @@ def sampled_curve(
     return curve
 
 
-def element_curves(case: Case, point_sets: list[Floats]) -> list[Curve]:
+def element_curves(case: Case, point_sets: list[np.ndarray]) -> list[Curve]:
     """Quartic elements. One solve serves every set of points."""
     curves: list[Curve] = [[] for _ in point_sets]
     truths = [case.solution(X) for X in point_sets]
@@ -141,7 +140,7 @@ def element_curves(case: Case, point_sets: list[Floats]) -> list[Curve]:
     return [curve[1:] for curve in curves]  # The first solve only warms up.
 
 
-def _rms(errors: Floats) -> float:
+def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 

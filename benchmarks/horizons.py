@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from known_solutions.horizons import growing_bump, heated_ball, knock_out, option
 from wossurrogate import WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Box
 
 from .harness import print_table
-from .horizon_solutions import growing_bump, heated_ball, knock_out, option
 
 SPOT, BARRIERS, SEEDS = np.log(100), np.log([80, 130]), range(3)
 
 
-def _run(problem: Any, X: Any, **settings: Any) -> tuple[Floats, Floats, float]:
+def _run(problem: Any, X: Any, **settings: Any) -> tuple[np.ndarray, np.ndarray, float]:
     start = time.perf_counter()
     value, std = WoSEstimator(**settings).fit(problem).predict(X, return_std=True)
     return value, std, time.perf_counter() - start
@@ -68,12 +67,12 @@ def greeks() -> None:
     def solved(volatility: float) -> Any:
         return knock_out(np.log(90), np.inf, volatility, 0.05, 0.5)
 
-    def gamma_and_vega(price: Any, bump: float) -> Floats:
+    def gamma_and_vega(price: Any, bump: float) -> np.ndarray:
         low, middle, high = price(0.25, np.log(100 * (1 + bump * np.array([[-1], [0], [1]]))))
         (down,), (up,) = (price(0.25 + step, np.array([[SPOT]])) for step in (-bump, bump))
         return np.array([(low - 2 * middle + high) / (100 * bump) ** 2, (up - down) / (2 * bump)])
 
-    def walked(volatility: float, X: Floats) -> Floats:
+    def walked(volatility: float, X: np.ndarray) -> np.ndarray:
         return _run(solved(volatility).problem, X, random_state=0)[0]
 
     exact = gamma_and_vega(lambda volatility, X: solved(volatility).solution(X), 1e-4)

@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 
 from wossurrogate import EllipticProblem
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Polygon
 
 VERTICES = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]
@@ -22,14 +21,14 @@ def problem() -> EllipticProblem:
     return EllipticProblem(Polygon(VERTICES), boundary="x**2")
 
 
-def solution(X: Floats) -> Floats:
+def solution(X: np.ndarray) -> np.ndarray:
     """A least-squares series, checked against the published value."""
     coefficients = _coefficients()
     assert abs((_terms(POINT @ [1, 1j]) @ coefficients)[0] - PUBLISHED) < 1e-11
     return _terms(X @ [1, 1j]) @ coefficients
 
 
-def _terms(z: np.ndarray) -> Floats:
+def _terms(z: np.ndarray) -> np.ndarray:
     """Powers of z, singular powers at each corner, and poles on a circle and near corners."""
     turned = (z[:, None] - _CORNERS) / -_OUTWARD
     thirds = np.array([k for k in range(2, 32, 2) if k % 3]) / 3
@@ -48,7 +47,7 @@ def _terms(z: np.ndarray) -> Floats:
 
 
 @cache
-def _coefficients() -> Floats:
+def _coefficients() -> np.ndarray:
     along = (1 - np.cos(np.pi * (np.arange(200) + 0.5) / 200)) / 2
     z = (_CORNERS + np.multiply.outer(along, np.roll(_CORNERS, -1) - _CORNERS)).ravel()
     return np.linalg.lstsq(_terms(z), z.real**2, rcond=1e-15)[0]

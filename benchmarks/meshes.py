@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Mesh, Polygon
 
 from .harness import best_seconds, print_table
@@ -24,7 +23,7 @@ N_PEER_WALKS = 64
 LEAF_SIZES = (1, 2, 4, 8, 16)
 
 
-def solution(X: Floats) -> Floats:
+def solution(X: np.ndarray) -> np.ndarray:
     return X[:, 0] * X[:, 0] - X[:, 1] * X[:, 1]
 
 

@@ -12,7 +12,6 @@ import joblib
 import numpy as np
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Box, Mesh
 
 from .harness import best_seconds, print_table
@@ -27,11 +26,11 @@ def fitted(problem: EllipticProblem, **settings: Any) -> WoSEstimator:
     return WoSEstimator(variance_reduction=False, random_state=0, **settings).fit(problem)
 
 
-def _seconds(estimator: WoSEstimator, X: Floats) -> float:
+def _seconds(estimator: WoSEstimator, X: np.ndarray) -> float:
     return best_seconds(partial(estimator.predict, X), repeats=1)[0]
 
 
-def _seconds_beside_another(estimator: WoSEstimator, X: Floats, barrier: Any) -> float:
+def _seconds_beside_another(estimator: WoSEstimator, X: np.ndarray, barrier: Any) -> float:
     n_walks = estimator.n_walks
     estimator.set_params(n_walks=16).predict(X)  # Builds what a pickle leaves out.
     barrier.wait()
@@ -73,7 +72,7 @@ def dask() -> None:
     (pilot,) = best_seconds(partial(estimator.predict, X), repeats=2)
     estimator.set_params(n_walks=int(512 * DASK_SECONDS / pilot))
 
-    def timed() -> tuple[Floats, float]:
+    def timed() -> tuple[np.ndarray, float]:
         start = time.perf_counter()
         return estimator.predict(X), time.perf_counter() - start
 

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from wossurrogate._arguments import Floats, Integers
 
-
-def flower(sides: int) -> Floats:
+def flower(sides: int) -> np.ndarray:
     """The vertices of a non-convex polygon with lobes on two scales."""
     angle = np.linspace(0, 2 * np.pi, sides, endpoint=False)
     radius = 1 + 0.3 * np.cos(5 * angle) + 0.06 * np.sin(23 * angle)
     return radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
 
 
-def lumpy_ring(triangles: int) -> tuple[Floats, Integers]:
+def lumpy_ring(triangles: int) -> tuple[np.ndarray, np.ndarray]:
     """A fat, dented, warped torus of about this many well-shaped triangles."""
     across = round(np.sqrt(triangles / 4))
     around, tube = np.meshgrid(
@@ -30,7 +28,7 @@ def lumpy_ring(triangles: int) -> tuple[Floats, Integers]:
     return _wrapped(np.stack([radius * np.cos(around), radius * np.sin(around), height], axis=-1))
 
 
-def gear(teeth: int = 24, points_per_tooth: int = 20) -> tuple[Floats, Integers]:
+def gear(teeth: int = 24, points_per_tooth: int = 20) -> tuple[np.ndarray, np.ndarray]:
     """A spur gear with a hub and a bore. As in a CAD export, every triangle spans a whole face."""
     angle = np.linspace(0, 2 * np.pi, teeth * points_per_tooth, endpoint=False)
     rim = 1 + 0.08 * np.clip(1.5 * np.cos(teeth * angle), -1, 1)
@@ -42,7 +40,7 @@ def gear(teeth: int = 24, points_per_tooth: int = 20) -> tuple[Floats, Integers]
     return _wrapped(np.stack(rings, axis=1))
 
 
-def _wrapped(grid: Floats) -> tuple[Floats, Integers]:
+def _wrapped(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The closed surface through a grid of points that is periodic both ways."""
     here = np.arange(grid.shape[0] * grid.shape[1]).reshape(grid.shape[:2])
     right, up = np.roll(here, -1, axis=0), np.roll(here, -1, axis=1)

@@ -18,7 +18,6 @@ from skfem.helpers import dot, grad
 from threadpoolctl import threadpool_limits
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box
 
 from .harness import print_table
@@ -89,7 +88,7 @@ def double_well(dim: int) -> EllipticProblem:
 
 
 @numba.njit(fastmath=True)
-def first_coordinates_at_exit(start: Floats, dt: float, n: int, rng: Any) -> Floats:
+def first_coordinates_at_exit(start: np.ndarray, dt: float, n: int, rng: Any) -> np.ndarray:
     ends, spread = np.empty(n), math.sqrt(2 * dt)
     for path in range(n):
         x, farthest = start.copy(), 0.0

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box
 
 from . import warp_peer
@@ -18,15 +17,15 @@ N_POINTS, N_WALKS, KILLING = 1000, 4096, 4.0
 SQUARE, CUBE = Box([0, 0], [1, 1]), Box([0, 0, 0], [1, 1, 1])
 
 
-def boundary(X: Floats) -> Floats:
+def boundary(X: np.ndarray) -> np.ndarray:
     return X[:, 0] * X[:, 0] - X[:, 1] * X[:, 1]
 
 
-def source(X: Floats) -> Floats:
+def source(X: np.ndarray) -> np.ndarray:
     return X[:, 0] * X[:, 1]
 
 
-def plain(problem: Any, n_walks: int = N_WALKS, **settings: Any) -> tuple[WoSEstimator, Floats]:
+def plain(problem: Any, n_walks: int = N_WALKS, **settings: Any) -> tuple[WoSEstimator, np.ndarray]:
     """An estimator whose shell is 1e-4 of the diagonal, and its points."""
     shell = 1e-4 * float(np.linalg.norm(np.ptp(problem.domain.bounds, axis=0)))
     estimator = WoSEstimator(
@@ -57,7 +56,7 @@ def against_warp() -> None:
     print_table(["Case", "Walks/s", "Warp's walks/s", "Ratio", "Target"], rows)
 
 
-def _costs(problems: list[Any], n_walks: int) -> tuple[Floats, Floats]:
+def _costs(problems: list[Any], n_walks: int) -> tuple[np.ndarray, np.ndarray]:
     """The nanoseconds and the steps that one walk takes in each problem."""
     jobs = [partial(e.estimate, X) for e, X in (plain(problem, n_walks) for problem in problems)]
     steps = np.array([job().mean_steps.mean() for job in jobs])
@@ -65,10 +64,10 @@ def _costs(problems: list[Any], n_walks: int) -> tuple[Floats, Floats]:
 
 
 def step_laws() -> None:
-    def timed_boundary(t: Floats, X: Floats) -> Floats:
+    def timed_boundary(t: np.ndarray, X: np.ndarray) -> np.ndarray:
         return boundary(X) + t
 
-    def timed_source(t: Floats, X: Floats) -> Floats:
+    def timed_source(t: np.ndarray, X: np.ndarray) -> np.ndarray:
         return source(X) + t
 
     for domain in (SQUARE, CUBE):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from manufactured import assert_agrees, plain
 
-from benchmarks.horizon_solutions import (
+from known_solutions.horizons import (
     brick,
     growing_bump,
     heated_ball,

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from manufactured import plain
 
-from benchmarks.calibration import FAMILIES, LARGEST_SCORE, scores_of
 from wossurrogate import EllipticProblem, ExitFunctional, GaussianSource, WoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.estimators import Solver, data_peaks
@@ -14,13 +13,6 @@ from wossurrogate.estimators._escape import escape_chances
 
 BALL, SQUARE = Ball([0, 0, 0], 1), Box([0, 0], [1, 1])
 CHANNEL = Box([-1, -0.5], [0, 0.5]) | Box([0, -5e-4], [8e-3, 5e-4])
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_little_of_the_calibration_sweep(family):
-    scores = scores_of(family, range(2))
-    assert np.sum(scores.values > 1.96) <= 3 + 0.12 * len(scores.values)
-    assert scores.worst_unwarned <= LARGEST_SCORE
 
 
 def test_a_controls_misfit_is_no_feature_of_the_data():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...horizon_solutions import brick, growing_bump, heated_ball
+from ...horizons import brick, growing_bump, heated_ball
 from .. import Case, log_uniform
 
 

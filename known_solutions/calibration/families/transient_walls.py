@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...horizon_solutions import heated_ball, insulated_patch
+from ...horizons import heated_ball, insulated_patch
 from .. import Case, log_uniform
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...horizon_solutions import knock_out, two_asset_product
+from ...horizons import knock_out, two_asset_product
 from .. import Case, log_uniform
 
 

@@ -10,13 +10,12 @@ from scipy import special
 from scipy.optimize import brentq
 
 from wossurrogate import ExitFunctional, Robin
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Ball, Box, Domain
 
 
 class Solved(NamedTuple):
     problem: ExitFunctional
-    solution: Callable[[Floats], Floats]
+    solution: Callable[[np.ndarray], np.ndarray]
 
 
 def option(
@@ -36,8 +35,8 @@ def option(
 
 
 def band(
-    x: Floats, ends: Any, pieces: Any, variance: float, shift: float, n_images: int = 12
-) -> Floats:
+    x: np.ndarray, ends: Any, pieces: Any, variance: float, shift: float, n_images: int = 12
+) -> np.ndarray:
     """E[payoff at the horizon; still within the ends] for one coordinate, by images.
 
     The payoff is a sum of pieces (size, power, low, high), each size × exp(power·y) from low to
@@ -89,7 +88,7 @@ def two_asset_product(volatility: Any, rate: float, expiry: float, correlation: 
     shifts, deviation = problem.drift * expiry, np.sqrt(other - shared**2 / variance) / 2
     nodes, weights = special.roots_legendre(400)
 
-    def solution(X: Floats) -> Floats:
+    def solution(X: np.ndarray) -> np.ndarray:
         x, y = X.T[:, :, None]
         half = (x + 10 * np.sqrt(variance) - barrier) / 2
         end = barrier + half * (1 + nodes)
@@ -105,13 +104,13 @@ def two_asset_product(volatility: Any, rate: float, expiry: float, correlation: 
     return Solved(problem, solution)
 
 
-def brick(sides: Floats, drift: Floats, killing: float, horizon: float) -> Solved:
+def brick(sides: np.ndarray, drift: np.ndarray, killing: float, horizon: float) -> Solved:
     """The discounted chance of staying in a box."""
     problem = ExitFunctional(
         Box(0 * sides, sides), drift=drift, killing=killing, horizon=horizon, terminal=1
     )
 
-    def solution(X: Floats) -> Floats:
+    def solution(X: np.ndarray) -> np.ndarray:
         chances = [
             band(x, (0, side), [(1, 0, 0, side)], horizon, speed * horizon)
             for x, side, speed in zip(X.T, sides, drift, strict=True)
@@ -134,7 +133,7 @@ def growing_bump(speed: float, killing: float, horizon: float) -> Solved:
     nodes, weights = special.roots_sh_legendre(400)
     waves = np.pi * np.arange(1, 100)
 
-    def factor(x: Floats, tilt: float) -> Floats:
+    def factor(x: np.ndarray, tilt: float) -> np.ndarray:
         start = 4 * nodes * (1 - nodes) * np.exp(-tilt * nodes)
         sizes = 2 * np.sin(np.outer(waves, nodes)) @ (weights * start)
         decays = np.exp(-(waves**2 + tilt**2) * horizon)
@@ -150,7 +149,7 @@ def heated_ball(dim: int, horizon: float, h: float = np.inf) -> Solved:
     """A cold unit ball whose surface is held at 1, or has the transfer coefficient h to 1."""
     order = dim / 2 - 1
 
-    def condition(k: Floats) -> Floats:
+    def condition(k: np.ndarray) -> np.ndarray:
         return special.jv(order, k) - k * special.jv(order + 1, k) / h
 
     grid = np.arange(0.01, dim + np.sqrt(50 / horizon), 0.25)
@@ -159,7 +158,7 @@ def heated_ball(dim: int, horizon: float, h: float = np.inf) -> Solved:
     lower, own, upper = (special.jv(order + step, waves) for step in (-1, 0, 1))
     sizes = 2 * upper / (waves * (own**2 - lower * upper)) * np.exp(-(waves**2) * horizon)
 
-    def solution(X: Floats) -> Floats:
+    def solution(X: np.ndarray) -> np.ndarray:
         radii = np.linalg.norm(X, axis=1)
         return 1 - special.jv(order, np.outer(radii, waves)) @ sizes / radii**order
 
@@ -168,7 +167,7 @@ def heated_ball(dim: int, horizon: float, h: float = np.inf) -> Solved:
     return Solved(ExitFunctional(ball, covariance=2, boundary=boundary, horizon=horizon), solution)
 
 
-def insulated_patch(corner: Floats, horizon: float) -> Solved:
+def insulated_patch(corner: np.ndarray, horizon: float) -> Solved:
     """An insulated unit cube that starts at 1 below a corner, and at 0 elsewhere."""
     problem = ExitFunctional(
         Box(0 * corner, 0 * corner + 1),

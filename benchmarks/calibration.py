@@ -4,8 +4,9 @@ import sys
 
 import numpy as np
 
-from ..harness import print_table
-from . import FAMILIES, LARGEST_SCORE, LEAST_COVERAGE, scores_of
+from known_solutions.calibration import FAMILIES, LARGEST_SCORE, LEAST_COVERAGE, scores_of
+
+from .harness import print_table
 
 N_PROBLEMS = 20
 

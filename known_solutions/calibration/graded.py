@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from wossurrogate import EllipticProblem
-from wossurrogate._arguments import Floats
 from wossurrogate.domains import Domain
 
 from . import directions, log_uniform
@@ -22,13 +21,13 @@ class Wave:
         angle = " + ".join(f"{k} * x{axis}" for axis, k in enumerate(self._k))
         self.formula = f"{self._size} * sin({angle} + {self._phase})"
 
-    def __call__(self, X: Floats) -> Floats:
+    def __call__(self, X: np.ndarray) -> np.ndarray:
         return self._size * np.sin(X @ self._k + self._phase)
 
-    def gradient(self, X: Floats) -> Floats:
+    def gradient(self, X: np.ndarray) -> np.ndarray:
         return self._size * np.cos(X @ self._k + self._phase)[:, None] * self._k
 
-    def curvature(self, X: Floats, matrix: Floats) -> Floats:
+    def curvature(self, X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         return -self(X) * (self._k @ matrix @ self._k)
 
 
@@ -48,13 +47,13 @@ class Graded:
         self._wave, self._centre = Wave(rng, dim, 1.0), domain.sample(1, rng)[0]
         self._width = log_uniform(rng, 0.02, 1)
 
-    def k(self, X: Floats) -> Floats:
+    def k(self, X: np.ndarray) -> np.ndarray:
         return self._level * np.exp(self._log_k(X))
 
-    def solution(self, X: Floats) -> Floats:
+    def solution(self, X: np.ndarray) -> np.ndarray:
         return self._wave(X) + self._bump(X)[1]
 
-    def gradient(self, X: Floats) -> Floats:
+    def gradient(self, X: np.ndarray) -> np.ndarray:
         offsets, root = self._bump(X)
         return self._wave.gradient(X) + offsets / root[:, None]
 
@@ -69,17 +68,17 @@ class Graded:
         given = {"boundary": boundary, "source": self._source, "covariance": self.covariance}
         return EllipticProblem(self._domain, **given, **coefficients)
 
-    def _b(self, X: Floats) -> Floats:
+    def _b(self, X: np.ndarray) -> np.ndarray:
         return np.column_stack([each(X) for each in self._drift])
 
-    def _r(self, X: Floats) -> Floats:
+    def _r(self, X: np.ndarray) -> np.ndarray:
         return self._root_r(X) ** 2
 
-    def _bump(self, X: Floats) -> tuple[Floats, Floats]:
+    def _bump(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets = X - self._centre
         return offsets, np.sqrt((offsets**2).sum(axis=1) + self._width**2)
 
-    def _source(self, X: Floats) -> Floats:
+    def _source(self, X: np.ndarray) -> np.ndarray:
         (offsets, root), matrix, slopes = self._bump(X), self.covariance, self.gradient(X)
         curvature = np.trace(matrix) / root - (offsets @ matrix * offsets).sum(axis=1) / root**3
         curvature += self._wave.curvature(X, matrix)

@@ -1,0 +1,1 @@
+"""Problems whose solutions are known, for both the tests and the benchmarks."""
