@@ -27,7 +27,7 @@ from ..domains import (
 )
 from ..geometry import Frame
 from ..walks import WalkProblem, enclosing_sphere
-from ._flux import Difference
+from ._differences import Difference
 
 # Around a lone obstacle, the radii over its own. In that shell any two spheres would do.
 _INNER = 1.02
@@ -64,7 +64,7 @@ class Enclosure:
         """Spheres that part the chosen parts from the others, if any are found."""
         dim = problem.dim
         frame = problem.geometry.frame
-        if problem.screening or problem.is_timed or problem.bounds is not None or dim == 1:
+        if problem.screening or problem.is_timed or problem.majorants is not None or dim == 1:
             return None
         area = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
         strength = problem.time_scale / 2 * float(np.linalg.det(frame.matrix)) * area

@@ -104,7 +104,7 @@ class Engine:
         if settings.max_steps is not None:
             return settings.max_steps
         problem = self.solver.walker.problem
-        may_be_long = problem.walls or problem.bounds
+        may_be_long = problem.walls or problem.majorants
         return min((1_000_000 if may_be_long else 10_000) * (problem.dim + 8), 10**9)
 
     def answer(self, quantity: Value, settings: Settings) -> Answer:

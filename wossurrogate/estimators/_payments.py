@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..walks import Walker, reach_for
+from ..walks import Walker, step_ratio
 from ._solver import Solver
 
 # Of a hundred walks, the longest lasts about four times the time in which they decay by a factor
@@ -63,7 +63,7 @@ def payments(solver: Solver) -> list[Payment]:
     crossings = 1.0
     if solver.walker.problem.walls is not None:
         # A walk takes about 1/θ² steps to cross the length on which a wall's data act.
-        crossings = max(solver.walker.steps_per_walk * float(reach_for(1)) ** 2, 1.0)
+        crossings = max(solver.walker.steps_per_walk * float(step_ratio(1)) ** 2, 1.0)
         listed.append(Payment("wall", True, *when, False, 1.0, crossings))
     if solver.constant_source != 0:
         total = crossings * scales.lifetime

@@ -151,6 +151,6 @@ def boundary_values(problem: Problem, points: Floats) -> Floats:
     for rows in blocks(points):
         nearest, parts = problem.domain.closest_points(points[rows].astype(np.float64))
         if (walls := walk_problem(problem).walls) is not None:
-            nearest, parts = walls.onto_values(nearest, parts)
+            nearest, parts = walls.onto_dirichlet(nearest, parts)
         values[rows] = problem.data.boundary(nearest, parts, np.zeros(len(nearest)))
     return values

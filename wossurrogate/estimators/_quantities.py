@@ -151,6 +151,6 @@ class Gradient(Value):
         scale = math.sqrt(problem.dim) * inverse_length + math.sqrt(2 * abs(problem.killing))
         # A rare first step against the drift weighs twice its speed, if any step can be one.
         scale += np.minimum(2 * problem.speed, _AGAINST_DRIFT * inverse_length)
-        if problem.bounds is not None:
-            scale += math.sqrt(problem.dim) * problem.bounds.largest_rate
+        if problem.majorants is not None:
+            scale += math.sqrt(problem.dim) * problem.majorants.largest_rate
         return np.vstack([np.ones(len(radii)), stretch * scale])

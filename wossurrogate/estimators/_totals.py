@@ -23,9 +23,9 @@ from ..domains import (
 )
 from ..problems import Problem
 from ..walks import WalkProblem, Walks
+from ._differences import Difference, Differences, depth_share
 from ._enclosure import Enclosure
 from ._engine import Answer, Engine
-from ._flux import Difference, Differences, depth_share
 from ._method import Settings
 from ._outcomes import MOST_WALKS
 from ._quantities import Batch, Value
@@ -309,7 +309,7 @@ def _is_balanced(problem: Problem, solver: Solver, chosen: Booleans) -> bool:
         return False
     if data.varying is not None and (data.varying.drift or data.varying.killing):
         return False
-    if walk.walls.biot > _MOST_BIOT or not 0 < walk.walls.absorbing_share < 1:
+    if walk.walls.biot > _MOST_BIOT or not 0 < walk.walls.dirichlet_fraction < 1:
         return False
     is_lone = len(data.boundary.fields) == 1 and (chosen != data.boundary.is_wall).all()
     is_lone &= np.isfinite(data.boundary.constant_transfers).all()  # Cubature may miss a spot of h.

@@ -12,7 +12,7 @@ from .._arguments import Booleans, Floats, brief
 from .._costs import SECOND
 from ..controls import can_restore
 from ..problems import Problem, check_far_data, no_unique_solution
-from ..walks import Walker, piece_without_sink, reach_for
+from ..walks import Walker, piece_without_sink, step_ratio
 from ._engine import Answer, Engine
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import blocks
@@ -313,15 +313,15 @@ def _warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
     problem = walker.problem
     walls = walker.problem.walls
-    if walls is None and problem.bounds is None:
+    if walls is None and problem.majorants is None:
         return
-    steps = walker.steps_per_walk * (float(reach_for(1) / reach_for(n_walks)) if walls else 1)
+    steps = walker.steps_per_walk * (float(step_ratio(1) / reach_for(n_walks)) if walls else 1)
     seconds = n_walks * walker.cost(steps) / SECOND
     if walker.law.kernels is None or (walls and problem.geometry.compiled_radius is None):
         seconds += _LONGEST_OVER_MEAN * steps * walker.round_cost / SECOND
     if steps < _LONG_STEPS or (seconds < _LONG_SECONDS and steps < _VERY_LONG_STEPS):
         return
-    if (bounds := problem.bounds) and (
+    if (bounds := problem.majorants) and (
         walls is None or bounds.largest_rate * problem.diameter > _STRONG_COEFFICIENTS
     ):
         cause = (
@@ -330,7 +330,7 @@ def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
         )
     elif walls is None or problem.speed * problem.diameter > _STRONG_DRIFT:
         cause = "the drift holds them against a wall, away from where they can end"
-    elif walls.absorbing_share > _SMALL_OPENING:
+    elif walls.dirichlet_fraction > _SMALL_OPENING:
         cause = "the way to the parts with a value is long, or lined with fine detail"
     elif walls.biot > 0:
         cause = f"the walls absorb weakly: the Biot number is about {walls.biot:.1g}"

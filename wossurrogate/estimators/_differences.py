@@ -58,7 +58,7 @@ class Differences:
         self._frame = problem.geometry.frame
         self._is_chosen = is_chosen
         self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
-        rate = problem.screening + (problem.bounds.largest_rate if problem.bounds else 0.0)
+        rate = problem.screening + (problem.majorants.largest_rate if problem.majorants else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
         self._longest = self._skin_depth(min(longest, 1 / (rate or 1e-300), problem.horizon**0.5))
         self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
@@ -158,7 +158,7 @@ class Differences:
         problem = self._problem
         data = self._solver.problem.data
         rng = np.random.default_rng(0)
-        if not problem.is_timed and problem.bounds is None:
+        if not problem.is_timed and problem.majorants is None:
             return longest
         found = problem.domain.draw_boundary(_N_SAMPLES, rng), problem.domain.landmarks(rng)
         points = np.vstack([x for x, _ in found])
