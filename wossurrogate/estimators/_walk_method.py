@@ -315,7 +315,7 @@ def warn_of_long_walks(walker: Walker, n_walks: int) -> None:
     walls = walker.problem.walls
     if walls is None and problem.majorants is None:
         return
-    steps = walker.steps_per_walk * (float(step_ratio(1) / reach_for(n_walks)) if walls else 1)
+    steps = walker.steps_per_walk * (float(step_ratio(1) / step_ratio(n_walks)) if walls else 1)
     seconds = n_walks * walker.cost(steps) / SECOND
     if walker.law.kernels is None or (walls and problem.geometry.compiled_radius is None):
         seconds += _LONGEST_OVER_MEAN * steps * walker.round_cost / SECOND
