@@ -7,6 +7,8 @@ from wossurrogate.domains import Ball, Box
 
 from .. import Case, directions
 
+LEAST_MEDIAN = 0.2
+
 
 def case(rng: np.random.Generator) -> Case:
     """Only the pole inside the bodies adds to their flux, so g is free to have one outside too."""

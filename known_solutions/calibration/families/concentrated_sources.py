@@ -8,6 +8,8 @@ from wossurrogate.domains import Box
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.2
+
 _STEP = 0.1
 _TIMES = np.exp(np.arange(-60, 3, _STEP))[:, None, None]
 _SHIFTS = 2.0 * np.arange(-24, 25)

@@ -7,6 +7,8 @@ from wossurrogate.domains import Polygon
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.2
+
 
 def case(rng):
     opening = rng.uniform(0.6, 1.95) * np.pi

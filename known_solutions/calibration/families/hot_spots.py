@@ -7,6 +7,8 @@ from wossurrogate.domains import Ball
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.06
+
 
 def case(rng: np.random.Generator) -> Case:
     disc, half_angle = Ball([0, 0], 1), log_uniform(rng, 1e-7, 1e-2)

@@ -7,6 +7,8 @@ from wossurrogate.domains import Ball
 
 from .. import Case, directions, log_uniform
 
+LEAST_MEDIAN = 0.035
+
 
 def case(rng: np.random.Generator) -> Case:
     dim, radius = rng.choice([1, 2, 3, 10, 20]), log_uniform(rng, 1e-2, 1e2)

@@ -7,6 +7,8 @@ from wossurrogate.domains import Box
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.15
+
 
 def case(rng):
     dim, peclet = int(rng.integers(1, 4)), log_uniform(rng, 1e2, 1e4)

@@ -7,6 +7,8 @@ from wossurrogate.domains import Ball, Box, Polygon
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.2
+
 
 def case(rng: np.random.Generator) -> Case:
     domain = [

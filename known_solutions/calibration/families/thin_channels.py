@@ -7,6 +7,8 @@ from wossurrogate.domains import Box
 
 from .. import Case, log_uniform
 
+LEAST_MEDIAN = 0.12
+
 # The largest slope of the torsion function of the unit square.
 WALL_SLOPE = 0.33765724
 

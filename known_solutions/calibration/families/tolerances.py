@@ -5,6 +5,8 @@ from dataclasses import replace
 from .. import log_uniform
 from . import outlets, shapes
 
+LEAST_MEDIAN = 0.15
+
 
 def case(rng):
     family, coarsest = (shapes, 3e-2) if rng.random() < 0.7 else (outlets, 5e-3)

@@ -7,6 +7,8 @@ from wossurrogate import WoSEstimator
 from .. import Case
 from ..walled import walled
 
+LEAST_MEDIAN = 0.2
+
 
 def case(rng: np.random.Generator) -> Case:
     problem, wave = walled(rng)
