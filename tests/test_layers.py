@@ -34,10 +34,10 @@ def trees(layer):
     return {path: ast.parse(path.read_text("utf-8")) for path in paths}
 
 
-def imports(path, tree):
-    """Each (module, name) that the file takes from wossurrogate, at any depth of its code."""
+def imports(path, nodes):
+    """Each (module, name) that these nodes of a file take from wossurrogate."""
     package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
-    for node in ast.walk(tree):
+    for node in nodes:
         if isinstance(node, ast.Import):
             assert not any(alias.name.startswith("wossurrogate") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -54,7 +54,7 @@ def test_every_module_has_a_layer():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_what_those_before_it_export(layer):
     for path, tree in trees(layer).items():
-        for module, name in imports(path, tree):
+        for module, name in imports(path, ast.walk(tree)):
             used = [*module.split("."), wossurrogate._HOMES.get(name, name)][1]
             where = f"{path} imports {name} from {module}"
             assert LAYERS.index(used) <= LAYERS.index(layer), where
@@ -67,12 +67,13 @@ def test_a_layer_imports_only_what_those_before_it_export(layer):
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_a_package_has_no_import_circle(package):
+    """A method may import what is built on its class, as `Domain.__sub__` imports `Boolean`."""
     files = trees(package)
     known = {name_of(path) for path in files}
     graph = {
         name_of(path): {
             f"{module}.{name}" if f"{module}.{name}" in known else module
-            for module, name in imports(path, tree)
+            for module, name in imports(path, tree.body)
         }
         for path, tree in files.items()
     }
