@@ -73,10 +73,8 @@ def main() -> None:
         rows.append(
             [name, *times, *(f"{1e9 * x:.0f}" for x in steps), f"{steps[1] / steps[0]:.1f} ×"]
         )
-    building = ["Building 1,000, s (target 5)", "Against 100 (target 15 ×)"]
-    print_table(
-        ["Holes", *building, "Step among 10, ns", "Among 1,000", "Ratio (target 5 ×)"], rows
-    )
+    building = ["Building 1,000, s", "Against 100"]
+    print_table(["Holes", *building, "Step among 10, ns", "Among 1,000", "Ratio"], rows)
 
 
 if __name__ == "__main__":

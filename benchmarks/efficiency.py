@@ -2,11 +2,12 @@
 
 Times include `fit`. The L-shape's truth is an independent series. Elsewhere it is a run with
 another seed, so another control, and more walks: its own error counts against the control, and the
-coverage of the plain walks checks it.
+coverage of the plain walks checks it. Name any sections to run only those.
 """
 
 from __future__ import annotations
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -19,10 +20,12 @@ from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
 from wossurrogate.domains import Ball, Box, Mesh, Polygon
 
 from . import l_shape
-from .harness import best_seconds, print_table
+from .harness import best_seconds, print_table, run_sections
+from .ordinary.kinds import scattered_circles
 from .surface_shapes import flower, lumpy_ring
 
 N_POINTS, N_WALKS = 1000, 4096
+PLATE_SEEDS = range(100, 105)
 
 
 def _holed_polygon() -> EllipticProblem:
@@ -44,12 +47,12 @@ def _jump() -> EllipticProblem:
     return EllipticProblem(Box([0] * 3, [1] * 3), boundary={"x0_min": 1, "default": 0})
 
 
-CASES: dict[str, tuple[Callable[[], EllipticProblem], str]] = {
-    "L-shape, g = x²": (l_shape.problem, "10,000"),
-    "Polygon with a hole; drift, killing, source": (_holed_polygon, "100"),
-    "Curved mesh, 10,000 triangles": (_curved_mesh, "10"),
-    "10-d box, g = exp(−x·x)": (_box_10d, "2"),
-    "Cube with one hot face": (_jump, ""),
+CASES: dict[str, Callable[[], EllipticProblem]] = {
+    "L-shape, g = x²": l_shape.problem,
+    "Polygon with a hole; drift, killing, source": _holed_polygon,
+    "Curved mesh, 10,000 triangles": _curved_mesh,
+    "10-d box, g = exp(−x·x)": _box_10d,
+    "Cube with one hot face": _jump,
 }
 
 
@@ -61,7 +64,7 @@ def _run(problem: Any, X: np.ndarray, **settings: Any) -> tuple[np.ndarray, np.n
 
 def gains() -> None:
     rows = []
-    for name, (build, target) in CASES.items():
+    for name, build in CASES.items():
         problem = build()
         X = problem.domain.sample(N_POINTS, random_state=0)
         if build is l_shape.problem:
@@ -77,9 +80,9 @@ def gains() -> None:
             covered = np.mean(np.abs(value - truth) <= 1.96 * np.hypot(std, truth_std))
             cells.append(f"{error:.1e} in {seconds:.2f} s, {covered:.1%}")
             costs.append(error**2 * seconds)
-        rows.append([name, *cells, f"{costs[0] / costs[1]:.2g}", target])
+        rows.append([name, *cells, f"{costs[0] / costs[1]:.2g}"])
     print(f"{N_POINTS} points, {N_WALKS} walks each: RMS error, time, share within 1.96 std")
-    print_table(["Problem", "Plain", "With the control", "Gain in efficiency", "Target"], rows)
+    print_table(["Problem", "Plain", "With the control", "Gain in efficiency"], rows)
 
 
 def _noise(X: np.ndarray) -> np.ndarray:
@@ -152,17 +155,46 @@ def six_digits() -> None:
         rows.append(
             [f"{tol:g}", f"{value[0]:.11f} ± {std[0]:.1e}", f"{error:.1e}", f"{seconds:.2f}"]
         )
-    print(f"The L-shape's published value, {l_shape.PUBLISHED}; the target is 1e-6 in 10 s")
+    print(f"The L-shape's published value, {l_shape.PUBLISHED}")
     print_table(["tol", "Value", "Error", "Seconds"], rows)
 
 
-def main() -> None:
+def _perforated_plate(rng: np.random.Generator, n_holes: int) -> EllipticProblem:
+    width = rng.uniform(0.5, 1)
+    plate = Box([0, 0], [1, width])
+    for circle in scattered_circles(rng, n_holes, width):
+        plate -= Ball(circle.centre, circle.radius)
+    return EllipticProblem.poisson(plate, source=1)
+
+
+def perforated_plates() -> None:
+    rows = []
+    for n_holes in (4, 6, 10, 14, 20):
+        figures = []
+        for seed in PLATE_SEEDS:
+            problem = _perforated_plate(np.random.default_rng([n_holes, seed]), n_holes)
+            value, std, seconds = _run(problem, problem.domain.sample(16, seed), random_state=seed)
+            figures.append([np.linalg.norm(std) / np.linalg.norm(value), seconds])
+        medians = np.median(figures, axis=0)
+        worst = np.max(figures, axis=0)
+        rows.append(
+            [
+                n_holes,
+                f"{medians[0]:.0e}",
+                f"{worst[0]:.0e}",
+                f"{medians[1]:.1f}",
+                f"{worst[1]:.1f}",
+            ]
+        )
+    print(f"−Δu = 1 on {len(PLATE_SEEDS)} random plates, at 16 points, with default settings")
+    print_table(["Holes", "Median relative std", "Worst", "Median seconds", "Worst"], rows)
+
+
+def main(sections: list[str]) -> None:
+    known = (gains, worst_cases, quasi_random, six_digits, perforated_plates)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        gains()
-        worst_cases()
-        quasi_random()
-        six_digits()
+        run_sections(known, sections)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 
@@ -15,6 +16,15 @@ def best_seconds(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
             job()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def run_sections(sections: Sequence[Callable[[], None]], names: Sequence[str]) -> None:
+    """Run the functions with these names, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(names) - set(by_name):
+        sys.exit(f"Unknown section {', '.join(sorted(unknown))}. Choose from {', '.join(by_name)}.")
+    for name in names or by_name:
+        by_name[name]()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

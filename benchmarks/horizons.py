@@ -24,21 +24,21 @@ def _run(problem: Any, X: Any, **settings: Any) -> tuple[np.ndarray, np.ndarray,
 
 def digits() -> None:
     cases = {
-        "Heat in a square, negative killing": (growing_bump(2, -3, 0.1), [0.6, 0.5], 1e-6),
-        "Double knock-out call, r = 5%": (knock_out(*BARRIERS, 0.25, 0.05, 0.5), [SPOT], 1e-6),
-        "Double knock-out call, r = −2%": (knock_out(*BARRIERS, 0.25, -0.02, 0.5), [SPOT], 1e-6),
-        "Cold disc with a hot boundary": (heated_ball(2, 0.05), [0.5, 0], 1e-4),
+        "Heat in a square, negative killing": (growing_bump(2, -3, 0.1), [0.6, 0.5]),
+        "Double knock-out call, r = 5%": (knock_out(*BARRIERS, 0.25, 0.05, 0.5), [SPOT]),
+        "Double knock-out call, r = −2%": (knock_out(*BARRIERS, 0.25, -0.02, 0.5), [SPOT]),
+        "Cold disc with a hot boundary": (heated_ball(2, 0.05), [0.5, 0]),
     }
     rows = []
-    for name, ((problem, solution), x, target) in cases.items():
+    for name, ((problem, solution), x) in cases.items():
         (truth,) = solution(np.array([x]))
         _run(problem, [x])
         runs = [_run(problem, [x], n_walks=2**16, random_state=seed) for seed in SEEDS]
         error, std, seconds = np.max([(abs(u[0] - truth), s[0], t) for u, s, t in runs], axis=0)
         cells = f"{error / truth:.1e}", f"{std / truth:.1e}", f"{seconds:.2f}"
-        rows.append([name, *cells, f"{target:.0e} in 2 s"])
+        rows.append([name, *cells])
     print(f"One point, 65,536 walks: the worst of {len(SEEDS)} seeds, relative to the value")
-    print_table(["Problem", "Error", "std", "Seconds", "Target"], rows)
+    print_table(["Problem", "Error", "std", "Seconds"], rows)
 
 
 def two_assets() -> None:
@@ -58,7 +58,7 @@ def two_assets() -> None:
         costs.append(np.array([error**2 * seconds, own_std**2 * own_seconds]))
         many = f"{error:.1e} in {seconds:.2f} s, {covered:.0%}"
         rows.append([name, many, f"{own_std:.1e} in {own_seconds:.2f} s"])
-    rows.append(["Gain (target 1,000)", *(f"{gain:,.0f}" for gain in costs[0] / costs[1])])
+    rows.append(["Gain", *(f"{gain:,.0f}" for gain in costs[0] / costs[1])])
     print("A double knock-out call on the mean of two assets: the gain in 1 / (error² × seconds)")
     print_table(["", "64 points: RMS error, within 1.96 std", "Both at 100: std"], rows)
 
@@ -83,8 +83,8 @@ def greeks() -> None:
     print(f"A down-and-out call, by bumps of 0.001, with default settings: {seconds:.2f} s in all")
     rows = zip(["Gamma", "Vega"], exact, errors, strict=True)
     print_table(
-        ["", "Closed form", "Relative error", "Target"],
-        [[name, f"{value:.6g}", f"{error:.1e}", "1e-02"] for name, value, error in rows],
+        ["", "Closed form", "Relative error"],
+        [[name, f"{value:.6g}", f"{error:.1e}"] for name, value, error in rows],
     )
 
 

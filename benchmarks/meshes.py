@@ -33,12 +33,11 @@ def plain(domain: Polygon | Mesh, n_walks: int) -> WoSEstimator:
     return estimator.fit(EllipticProblem(domain, boundary=solution))
 
 
-def against_warp(cases: Mapping[str, tuple[Polygon | Mesh, int]]) -> None:
-    """`cases` maps a name to a domain and the ratio that is aimed at."""
+def against_warp(cases: Mapping[str, Polygon | Mesh]) -> None:
     from . import warp_mesh_peer as warp  # Not in the processes whose memory is measured.
 
     rows = []
-    for name, (domain, target) in cases.items():
+    for name, domain in cases.items():
         estimator, X = plain(domain, N_WALKS), domain.sample(N_POINTS, random_state=0)
         ours = partial(estimator.predict, X, return_std=True)
         peers = [
@@ -59,11 +58,10 @@ def against_warp(cases: Mapping[str, tuple[Polygon | Mesh, int]]) -> None:
                 *(f"{speed / 1e3:,.0f} k" for speed in speeds),
                 LEAF_SIZES[best],
                 f"{speeds[0] / speeds[1]:.1f} ×",
-                f"{target} ×",
                 " / ".join(f"{scatter:.2f}" for scatter in scatters),
             ]
         )
-    header = ["Walks/s", "Warp's walks/s", "Its leaf size", "Ratio", "Target"]
+    header = ["Walks/s", "Warp's walks/s", "Its leaf size", "Ratio"]
     print_table(["Case", *header, "Error over std, ours / Warp's"], rows)
 
 
@@ -89,18 +87,16 @@ def _measure_set_up(shape: Callable[[int], Callable], size: int) -> tuple[float,
 
 def set_up() -> None:
     cases = {
-        "Polygon, 100,000 sides": (_polygon, 100_000, "3 s"),
-        "Mesh, 30,000 triangles": (_mesh, 30_000, "2 s"),
-        "Mesh, 1,000,000 triangles": (_mesh, 1_000_000, "30 s, 2,000 MB"),
+        "Polygon, 100,000 sides": (_polygon, 100_000),
+        "Mesh, 30,000 triangles": (_mesh, 30_000),
+        "Mesh, 1,000,000 triangles": (_mesh, 1_000_000),
     }
     rows = []
-    for name, (shape, size, target) in cases.items():
+    for name, (shape, size) in cases.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             build, fit, peak = process.submit(_measure_set_up, shape, size).result()
-        rows.append(
-            [name, *(f"{s:.2f}" for s in (build, fit, build + fit)), f"{peak:,.0f}", target]
-        )
-    header = ["Checks and tree, s", "Index and fit, s", "In all, s", "Process's peak MB", "Target"]
+        rows.append([name, *(f"{s:.2f}" for s in (build, fit, build + fit)), f"{peak:,.0f}"])
+    header = ["Checks and tree, s", "Index and fit, s", "In all, s", "Process's peak MB"]
     print_table(["Set-up", *header], rows)
 
 
@@ -115,8 +111,8 @@ def fine_gear() -> None:
     scatter = np.sqrt(np.mean((value - solution(X)) ** 2) / np.mean(std**2))
     (seconds,) = best_seconds(partial(estimator.predict, X), repeats=2)
     speed = f"{256 * N_POINTS / seconds / 1e3:,.0f} k"
-    row = [f"Gear, {len(faces):,} slivers", f"{set_up:.1f}", speed, "100 k", f"{scatter:.2f}"]
-    print_table(["Case", "Set-up, s", "Walks/s", "Target", "Error over std"], [row])
+    row = [f"Gear, {len(faces):,} slivers", f"{set_up:.1f}", speed, f"{scatter:.2f}"]
+    print_table(["Case", "Set-up, s", "Walks/s", "Error over std"], [row])
 
 
 def main() -> None:
@@ -125,9 +121,9 @@ def main() -> None:
     ring, part = Mesh(*lumpy_ring(30_000)), Mesh(*gear())
     against_warp(
         {
-            "Non-convex polygon, 1,000 sides": (Polygon(flower(1000)), 10),
-            f"Curved mesh, {len(ring.faces):,} triangles": (ring, 10),
-            f"Gear, {len(part.faces):,} long thin triangles": (part, 5),
+            "Non-convex polygon, 1,000 sides": Polygon(flower(1000)),
+            f"Curved mesh, {len(ring.faces):,} triangles": ring,
+            f"Gear, {len(part.faces):,} long thin triangles": part,
         }
     )
 

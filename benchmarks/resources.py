@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 
-from .harness import print_table
+from .harness import print_table, run_sections
 
 SET_UP = """
 import numpy as np
@@ -41,8 +41,13 @@ def run(code: str, **environment: str) -> tuple[str, float]:
 
 def memory() -> None:
     jobs = {
-        "10⁶ points, 64 walks each": (10**6, "n_walks=64", "everything", "predict"),
-        "10⁶ gradients, 16 walks each": (10**6, "n_walks=16", "everything", "predict_gradient"),
+        "10⁶ points of 64 walks, with every term": (10**6, "n_walks=64", "everything", "predict"),
+        "10⁶ gradients of 16 walks, with every term": (
+            10**6,
+            "n_walks=16",
+            "everything",
+            "predict_gradient",
+        ),
         "10⁹ walks at one point": (
             1,
             "n_walks=1e9, variance_reduction=False",
@@ -54,7 +59,7 @@ def memory() -> None:
     for name, job in jobs.items():
         fields = dict(zip(("n_points", "settings", "problem", "method"), job, strict=True))
         printed, seconds = run(SET_UP + MEMORY.format(**fields))
-        rows.append([name, f"{float(printed):.0f}", f"{seconds:.0f}"])
+        rows.append([name, f"{float(printed):.0f}", f"{seconds:.1f}"])
     print_table(["Job, on two threads", "Peak MB beyond the import, result included", "s"], rows)
 
 
@@ -74,10 +79,5 @@ def start_up() -> None:
     print_table(["Seconds to the first answer", "Cold cache", "Warm cache"], rows)
 
 
-def main() -> None:
-    start_up()
-    memory()
-
-
 if __name__ == "__main__":
-    main()
+    run_sections((start_up, memory), sys.argv[1:])

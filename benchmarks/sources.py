@@ -1,7 +1,6 @@
 """Concentrated sources, smooth sources and open domains, against series and closed forms.
 
-Each row asks for a `tol` of 0.7 of its target, unless it names its walks. Its time includes
-`fit`, on one core.
+Each row asks for a relative `tol`, or names its walks. Its time includes `fit`, on one core.
 """
 
 from __future__ import annotations
@@ -29,8 +28,7 @@ class Row(NamedTuple):
     problem: EllipticProblem
     ask: Callable[[WoSEstimator], Any]
     truth: Any
-    target: float
-    seconds: float = 3
+    tol: float | None = None
     n_walks: int | None = None
 
 
@@ -50,8 +48,8 @@ def narrow_source() -> list[Row]:
     X = np.vstack([[0.45, 0.57], SQUARE.sample(10_000, 0)])
     u = np.exp(-100 * ((X - 0.5) ** 2).sum(axis=1))
     return [
-        Row("Narrow formula, one point", problem, at(X[0]), u[:1], 1e-9, 1),
-        Row("Narrow formula, 10,000 points", problem, at(*X[1:]), u[1:], 1e-8, 2.5, n_walks=32),
+        Row("Narrow formula, one point", problem, at(X[0]), u[:1], 7e-10),
+        Row("Narrow formula, 10,000 points", problem, at(*X[1:]), u[1:], n_walks=32),
     ]
 
 
@@ -66,22 +64,21 @@ def concentrated_sources() -> list[Row]:
     shell = Ball([0, 0, 0], 3, name="outer") - Ball([0, 0, 0], 1, name="inner")
     fluxes = -np.sinh([1.5, 0.5]) * [1 / 1.5, 2] / np.sinh(2)
     return [
-        Row("Point in a square, with flow and decay", point, at([0.7, 0.6]), 0.1425332316, 1e-8),
+        Row("Point in a square, with flow and decay", point, at([0.7, 0.6]), 0.1425332316, 7e-9),
         Row(
             "Ball in a ball",
             ball,
             at([0.5, 0, 0], [-0.3, 0.4, 0]),
             [0.4476232775, 0.02836649343],
-            1e-7,
+            7e-8,
         ),
-        Row("Box in a 6-d box, with flow and decay", box, at([0.7] + [0.5] * 5), 4.531849104, 1e-4),
-        Row("Triangle in a square", triangle, at([0.7, 0.6]), 0.03610005487, 1e-5),
+        Row("Box in a 6-d box, with flow and decay", box, at([0.7] + [0.5] * 5), 4.531849104, 7e-5),
+        Row("Triangle in a square", triangle, at([0.7, 0.6]), 0.03610005487, 7e-6),
         Row(
             "Point in a shell, with decay: the two fluxes",
             flow(shell, reaction=1, source=PointSource([1.5, 0, 0])),
             through("inner", "outer"),
             fluxes,
-            1e-4,
             n_walks=8192,
         ),
     ]
@@ -94,7 +91,7 @@ def open_domains() -> list[Row]:
             flow(~Ball([0] * dim, 1), boundary={"sphere": "1 + x0", "infinity": 2}),
             at([1.5, 0.5] + [0] * (dim - 2)),
             2 - 2.5 ** (1 - dim / 2) + 1.5 * 2.5 ** (-dim / 2),
-            1e-6 if dim == 3 else 1e-4,
+            7e-7 if dim == 3 else 7e-5,
         )
         for dim in (3, 5, 10)
     ]
@@ -102,29 +99,29 @@ def open_domains() -> list[Row]:
     for decay, truth in wakes.items():
         problem = flow(~Ball([0, 0], 1), velocity=[4, 0], reaction=decay, boundary=1)
         name = "Flow past a cylinder" + ", with decay" * decay
-        rows.append(Row(name, problem, at([3, 0], [-1.5, 0]), truth, 1e-4))
+        rows.append(Row(name, problem, at([3, 0], [-1.5, 0]), truth, 7e-5))
     ground = flow(
         Box([-inf, -inf, 0], inf), velocity=[2, 0, 1], reaction=0.5, boundary="exp(-x**2 - y**2)"
     )
     slab = flow(Box([-inf, -inf, 0], [inf, inf, 1]), source=PointSource([0, 0, 0.3]))
-    rows.append(Row("Half-space, with flow and decay", ground, at([1, 0, 0.5]), 0.3290701558, 1e-4))
-    rows.append(Row("Point in a slab", slab, at([0.5, 0, 0.6]), 0.042089528, 1e-4))
+    rows.append(Row("Half-space, with flow and decay", ground, at([1, 0, 0.5]), 0.3290701558, 7e-5))
+    rows.append(Row("Point in a slab", slab, at([0.5, 0, 0.6]), 0.042089528, 7e-5))
     spheres = ~(Ball([0, 0, 0], 1, name="large") | Ball([2, 0, 0], 0.5, name="small"))
     matrix = {"large": [1.163938063, -0.3059837337], "small": [-0.3059837337, 0.6025816388]}
     for charged, column in matrix.items():
         problem = flow(spheres, diffusivity=1 / (4 * np.pi), boundary={charged: 1, "default": 0})
         name = f"Two spheres: both charges with the {charged} one at 1"
-        rows.append(Row(name, problem, through(*matrix), column, 1e-6, n_walks=16_384))
+        rows.append(Row(name, problem, through(*matrix), column, n_walks=16_384))
     cube = flow(~Box([0, 0, 0], 1, name="cube"), diffusivity=1 / (4 * np.pi), boundary=1)
     name = "The unit cube's capacitance"
-    return [*rows, Row(name, cube, through("cube"), 0.66067815, 1e-5, 10, n_walks=3_400_000)]
+    return [*rows, Row(name, cube, through("cube"), 0.66067815, n_walks=3_400_000)]
 
 
 def measure(row: Row) -> list[str]:
     """Errors are relative to each value or, for a field, to its root mean square."""
     truth = np.atleast_1d(row.truth)
     scale = np.sqrt(np.mean(truth**2)) if len(truth) > 2 else np.abs(truth)
-    settings = {"n_walks": row.n_walks} if row.n_walks else {"tol": 0.7 * row.target * scale.min()}
+    settings = {"n_walks": row.n_walks} if row.n_walks else {"tol": row.tol * scale.min()}
     row.ask(WoSEstimator(n_walks=16).fit(row.problem))  # Loads the kernels.
     start = time.perf_counter()
     runs = [
@@ -134,13 +131,15 @@ def measure(row: Row) -> list[str]:
     seconds = (time.perf_counter() - start) / REPEATS
     values, stds = np.swapaxes(runs, 0, 1)
     error, std = (np.sqrt(np.mean((each / scale) ** 2)) for each in (values - truth, stds))
-    target = f"{row.target:.0e} in {row.seconds:g} s"
-    return [row.name, f"{error:.0e}", f"{std:.0e}", f"{seconds:.2f}", target]
+    asked = f"{row.n_walks:,} walks" if row.n_walks else f"tol {row.tol:.0e}"
+    return [row.name, asked, f"{error:.0e}", f"{std:.0e}", f"{seconds:.2f}"]
 
 
 def main() -> None:
     rows = [*narrow_source(), *concentrated_sources(), *open_domains()]
-    print_table(["Problem", "Relative error", "std", "Seconds", "Target"], list(map(measure, rows)))
+    print_table(
+        ["Problem", "Setting", "Relative error", "std", "Seconds"], list(map(measure, rows))
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The surrogate benchmarks' problems, each with its reference, time allowed and target.
+"""The surrogate benchmarks' problems, each with its reference.
 
 Laplace's and Poisson's equations on boxes, the committor and the hollow box are from Nam, Berner
 and Anandkumar, "Solving Poisson Equations using Neural Walk-on-Spheres" (2024).
@@ -27,9 +27,7 @@ class Case(NamedTuple):
 
     problem: EllipticProblem | ExitFunctional | ProblemFamily
     exact: Callable[[np.ndarray], np.ndarray] | None
-    seconds: float | None
     measure: str
-    target: float | None
     variance_reduction: bool = True
     places: tuple = ()
 
@@ -49,7 +47,7 @@ def smooth(dim: int = 2) -> Case:
 
     domain = Box([0] * dim, [1] * dim)
     problem = EllipticProblem(domain, boundary=exact, source=source, drift=drift, killing=killing)
-    return Case(problem, exact, 15 * (dim - 1), SUP, 3e-5 if dim == 2 else 5e-5)
+    return Case(problem, exact, SUP)
 
 
 def smooth_3d() -> Case:
@@ -70,7 +68,7 @@ def holed_plate(drift=2.0, radius=0.2, sigma=1.0, killing=0.0, source=0) -> Elli
 
 def plate() -> Case:
     problem = holed_plate(sigma=[[1.2, 0.2], [0, 0.9]], killing=1.5, source="1 + x*y")
-    return Case(problem, None, 15, SUP, 5e-5)
+    return Case(problem, None, SUP)
 
 
 def l_shape() -> Case:
@@ -84,7 +82,7 @@ def l_shape() -> Case:
         return np.hypot(x, y) ** (2 / 3) * np.sin(2 * angle / 3)
 
     domain = Polygon([(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)] @ turn)
-    return Case(EllipticProblem(domain, boundary=exact), exact, 15, SUP, 1e-4, places=([0, 0],))
+    return Case(EllipticProblem(domain, boundary=exact), exact, SUP, places=([0, 0],))
 
 
 def cube() -> Case:
@@ -105,7 +103,7 @@ def cube() -> Case:
             total -= 16 / m * np.sin(m * x) * ((across * decay(rate, z[:, None])) @ rate**-2.0)
         return total
 
-    return Case(EllipticProblem.poisson(Box([0] * 3, [1] * 3), source=1), exact, 30, SUP, 2e-3)
+    return Case(EllipticProblem.poisson(Box([0] * 3, [1] * 3), source=1), exact, SUP)
 
 
 def _waves(dim: int) -> np.ndarray:
@@ -124,7 +122,7 @@ def oblique_sines() -> Case:
         return np.sin(X @ waves.T) @ np.sum(waves**2, axis=1)
 
     problem = EllipticProblem.poisson(Box([-1] * 50, [1] * 50), boundary=exact, source=source)
-    return Case(problem, exact, 30, L2, 5e-4)
+    return Case(problem, exact, L2)
 
 
 def oblique_quadratic() -> Case:
@@ -135,7 +133,7 @@ def oblique_quadratic() -> Case:
 
     domain = Box([-1] * 50, [1] * 50)
     problem = EllipticProblem.poisson(domain, boundary=exact, source=-2 * matrix.trace())
-    return Case(problem, exact, 30, L2, 2e-4)
+    return Case(problem, exact, L2)
 
 
 def oblique_ball() -> Case:
@@ -152,7 +150,7 @@ def oblique_ball() -> Case:
         return total
 
     problem = EllipticProblem(Ball([0] * 20, 1), boundary=lambda X: np.sin(X @ waves.T).sum(axis=1))
-    return Case(problem, exact, 60, L2, 1e-2)
+    return Case(problem, exact, L2)
 
 
 def laplace() -> Case:
@@ -160,7 +158,7 @@ def laplace() -> Case:
         return np.einsum("ij,ij->i", X[:, ::2], X[:, 1::2])
 
     problem = EllipticProblem(Box([0] * 10, [1] * 10), boundary=exact)
-    return Case(problem, exact, 120, L2, 1e-4, variance_reduction=False)
+    return Case(problem, exact, L2, variance_reduction=False)
 
 
 def committor() -> Case:
@@ -169,7 +167,7 @@ def committor() -> Case:
 
     domain = Ball([0] * 10, 2, name="outer") - Ball([0] * 10, 1, name="inner")
     problem = EllipticProblem(domain, boundary={"inner": 0, "outer": 1})
-    return Case(problem, exact, 120, L2, 5e-4, variance_reduction=False)
+    return Case(problem, exact, L2, variance_reduction=False)
 
 
 def poisson() -> Case:
@@ -177,7 +175,7 @@ def poisson() -> Case:
         return np.einsum("ij,ij->i", X, X)
 
     problem = EllipticProblem.poisson(Box([0] * 50, [1] * 50), boundary=exact, source=-100)
-    return Case(problem, exact, 120, L2, 2e-5, variance_reduction=False)
+    return Case(problem, exact, L2, variance_reduction=False)
 
 
 def hollow_box() -> Case:
@@ -189,16 +187,16 @@ def hollow_box() -> Case:
     problem = EllipticProblem.poisson(
         domain, boundary=exact, source=lambda X: 4 * np.pi**2 * exact(X)
     )
-    return Case(problem, exact, None, L2, None, variance_reduction=False)
+    return Case(problem, exact, L2, variance_reduction=False)
 
 
 def two_parameters() -> Case:
-    return Case(ProblemFamily(holed_plate, drift=(0, 3), radius=(0.1, 0.3)), None, 120, SUP, 5e-3)
+    return Case(ProblemFamily(holed_plate, drift=(0, 3), radius=(0.1, 0.3)), None, SUP)
 
 
 def four_parameters() -> Case:
     ranges = {"drift": (0, 3), "radius": (0.1, 0.3), "sigma": (0.7, 1.4), "killing": (0, 4)}
-    return Case(ProblemFamily(holed_plate, **ranges), None, 120, SUP, 2e-2)
+    return Case(ProblemFamily(holed_plate, **ranges), None, SUP)
 
 
 def hot_spot() -> Case:
@@ -212,7 +210,7 @@ def hot_spot() -> Case:
 
     spot = "x + 14 * exp(-((x - 0.3)**2 + (y - 0.6)**2 + z**2) / (2 * 0.002**2))"
     problem = EllipticProblem(Box([0] * 3, [1] * 3), boundary=spot)
-    return Case(problem, exact, None, SUP, None, places=([0.3, 0.6, 0],))
+    return Case(problem, exact, SUP, places=([0.3, 0.6, 0],))
 
 
 def corner() -> Case:
@@ -223,7 +221,7 @@ def corner() -> Case:
         return X[:, 0] * X[:, 1] + (np.sum((X - 1.5 * signs) ** 2, axis=1) / 2.5) ** -4
 
     problem = EllipticProblem(Box([-1] * 10, [1] * 10), boundary=exact)
-    return Case(problem, exact, None, SUP, None, places=(signs,))
+    return Case(problem, exact, SUP, places=(signs,))
 
 
 def mesh() -> Case:
@@ -231,7 +229,7 @@ def mesh() -> Case:
     corners = np.vstack([np.eye(3), -np.eye(3)])
     faces = [[i, j, k] for i in (0, 3) for j in (1, 4) for k in (2, 5)]
     problem = EllipticProblem.poisson(Mesh(corners, faces), boundary="x * z", source=4)
-    return Case(problem, None, None, SUP, None)
+    return Case(problem, None, SUP)
 
 
 def functional() -> Case:
@@ -240,7 +238,7 @@ def functional() -> Case:
         return (np.sin(X[:, :, None] * k) @ (4 / k * np.exp(-0.025 * k**2))).prod(axis=1)
 
     survival = ExitFunctional(Box([0, 0], [1, 1]), horizon=0.05, terminal=1)
-    return Case(survival, exact, None, SUP, None)
+    return Case(survival, exact, SUP)
 
 
 def reference(case: Case) -> Callable[[np.ndarray], np.ndarray]:

@@ -21,6 +21,8 @@ from .harness import best_seconds, print_table
 from .surrogate_problems import CASES, SUP, Case, reference
 
 N_UNIFORM, N_FRESH_VALUES = 20_000, 24
+# Several times what our own fit takes.
+MLP_SECONDS = {"mlp_smooth": 15, "mlp_l_shape": 15, "mlp_oblique_sines": 30, "mlp_oblique_ball": 60}
 MLP_TRIALS = [(hidden, rate) for hidden in ((64, 64, 64), (256, 32, 32)) for rate in (1e-3, 5e-3)]
 
 
@@ -89,9 +91,9 @@ def accuracy(name: str, n_seeds: int) -> list[object]:
     return [
         name,
         ", ".join(sorted(methods)),
-        f"{seconds:.0f} ({case.seconds or '–'})",
+        f"{seconds:.0f}",
         case.measure,
-        f"{found:.1e} ({case.target or '–'})",
+        f"{found:.1e}",
         f"{ratios.min():.2f} to {ratios.max():.2f}",
         f"{1e6 * call / n_uniform:.1f}",
     ]
@@ -113,8 +115,8 @@ def against_training(name: str, n_seeds: int) -> list[object]:
 def against_mlp(name: str, n_seeds: int) -> list[object]:
     """scikit-learn's network on standardised data, with one seed and every advantage.
 
-    Its labels are exact and free. Each of four shapes and rates gets a quarter of the time that we
-    are allowed, with a decaying rate, and the state that is nearest to the solution counts.
+    Its labels are exact and free. Each of four shapes and rates gets a quarter of `MLP_SECONDS`,
+    with a decaying rate, and the state that is nearest to the solution counts.
     """
     case = CASES[name.removeprefix("mlp_")]()
     X, u, n_uniform = judged_rows(case)
@@ -123,7 +125,7 @@ def against_mlp(name: str, n_seeds: int) -> list[object]:
     )
     scaler, y = StandardScaler().fit(rows), reference(case)(rows)
     inputs, targets = scaler.transform(rows).astype("f4"), ((y - y.mean()) / y.std()).astype("f4")
-    seconds, results = case.seconds / len(MLP_TRIALS), []
+    seconds, results = MLP_SECONDS[name] / len(MLP_TRIALS), []
     for hidden, rate in MLP_TRIALS:
         mlp, spent, states = MLPRegressor(hidden_layer_sizes=hidden, alpha=0, random_state=0), 0, []
         mlp.set_params(learning_rate_init=rate)
@@ -140,11 +142,11 @@ def against_mlp(name: str, n_seeds: int) -> list[object]:
 
 TABLES = (
     (accuracy, [name for name in CASES if name not in ("mesh", "functional")],
-        ["Problem", "Method", "s (allowed)", "Measure", "Median error (target)",
-         "sup_error_ / dense search (≥ 0.8)", "µs a point (≤ 30)"]),
+        ["Problem", "Method", "Seconds", "Measure", "Median error",
+         "sup_error_ / dense search", "µs a point"]),
     (against_training, ["auto_smooth", "auto_mesh", "auto_functional"],
-        ["Problem", '"auto"', '"train"', "Ratio (≤ 1.2)"]),
-    (against_mlp, ["mlp_smooth", "mlp_l_shape", "mlp_oblique_sines", "mlp_oblique_ball"],
+        ["Problem", '"auto"', '"train"', "Ratio"]),
+    (against_mlp, list(MLP_SECONDS),
         ["Problem", "Measure", "MLPRegressor", "Its best layers and rate"]),
 )  # fmt: skip
 

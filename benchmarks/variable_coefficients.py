@@ -25,34 +25,31 @@ from .harness import print_table
 posed = EllipticProblem.convection_diffusion
 SQUARE, BALL = Box([0, 0], [1, 1]), Ball([0, 0, 0], 1)
 BARRIER = math.log(100)
-# The tolerance is this share of the target, so that the error meets it as well as std.
-SHARE_OF_TARGET = 1 / 2
 # Euler–Maruyama's relative bias is about 6 Δt here, which this keeps near its noise.
 TIME_STEP = 5e-4
 
 
 class Case(NamedTuple):
-    """`size` is about |u|, and is the true value if that is known."""
+    """`size` is about |u|, and is the true value if that is known. `tol` is relative to it."""
 
     name: str
     build: Callable[[], EllipticProblem]
     point: list[float]
     size: float
-    target: float
-    seconds: float
+    tol: float
     peer: Callable[[Case, float], str] | None = None
     is_known: bool = True
 
 
 def finite_elements(form: Any, case: Case, _: float) -> str:
-    """Quartic elements on the square with g = x, refined until they meet the target."""
+    """Quartic elements on the square with g = x, refined until their error is under twice `tol`."""
     for level in range(2, 7):
         start = time.perf_counter()
         basis = skfem.Basis(skfem.MeshTri().refined(level), skfem.ElementTriP4())
         matrix, values = skfem.BilinearForm(form).assemble(basis), basis.doflocs[0].copy()
         u = skfem.solve(*skfem.condense(matrix, x=values, D=basis.get_dofs()))
         error = abs((basis.probes(np.array([case.point]).T) @ u)[0] / case.size - 1)
-        if error < case.target:
+        if error < 2 * case.tol:
             break
     return f"scikit-fem: {error:.0e} in {time.perf_counter() - start:.2g} s"
 
@@ -124,31 +121,31 @@ def cases() -> list[Case]:
         Case(
             "Killing 100 r² in a disc",
             lambda: posed(Ball([0, 0], 1), reaction="100*(x**2 + y**2)", boundary=1),
-            [0, 0], 1 / i0(5), 1e-7, 2,
+            [0, 0], 1 / i0(5), 5e-8,
         ),
         Case(
             "Cellular flow, Péclet 100", lambda: posed(SQUARE, velocity=cells, boundary="x"),
-            [0.2, 0.3], 0.46404910, 1e-6, 5, partial(finite_elements, cellular_form),
+            [0.2, 0.3], 0.46404910, 5e-7, partial(finite_elements, cellular_form),
         ),
         Case(
             "Conductivity contrast 100", lambda: posed(SQUARE, diffusivity=bump, boundary="x"),
-            [0.7, 0.6], 0.32829128, 1e-5, 5, partial(finite_elements, contrast_form),
+            [0.7, 0.6], 0.32829128, 5e-6, partial(finite_elements, contrast_form),
         ),
         Case(
             "Rotation in a ball, Péclet 30",
             lambda: posed(BALL, velocity=["-30*y", "30*x", 0], boundary="x"),
-            inside, rotating_solution(inside, 30), 1e-4, 10,
+            inside, rotating_solution(inside, 30), 5e-5,
         ),
         Case(
             "ABC flow in a ball, Péclet 20", lambda: posed(BALL, velocity=chaotic, boundary="x"),
-            [0.3, 0.2, 0.1], 0.1, 1e-4, 10, is_known=False,
+            [0.3, 0.2, 0.1], 0.1, 5e-5, is_known=False,
         ),
         *(
             Case(
                 f"Committor in {dim}-d", partial(double_well, dim),
-                [-0.2] + [0.0] * (dim - 1), middle, 1e-2, seconds, euler_maruyama,
+                [-0.2] + [0.0] * (dim - 1), middle, 5e-3, euler_maruyama,
             )
-            for dim, seconds in ((10, 10), (50, 120))
+            for dim in (10, 50)
         ),
     ]  # fmt: skip
 
@@ -156,15 +153,15 @@ def cases() -> list[Case]:
 def row(case: Case) -> list[str]:
     WoSEstimator(n_walks=64).fit(case.build()).predict([case.point])  # Compiles the kernels.
     start, size = time.perf_counter(), abs(case.size)
-    model = WoSEstimator(tol=SHARE_OF_TARGET * case.target * size, random_state=0)
+    model = WoSEstimator(tol=case.tol * size, random_state=0)
     result = model.fit(case.build()).estimate([case.point])
     seconds = time.perf_counter() - start
     return [
         case.name,
+        f"{case.tol:.0e}",
         f"{abs(result.value[0] - case.size) / size:.1e}" if case.is_known else "–",
         f"{result.std[0] / size:.1e}",
         f"{seconds:.2g}",
-        f"{case.target:.0e} in {case.seconds} s",
         f"{result.mean_steps[0]:,.0f}",
         case.peer(case, seconds) if case.peer else "",
     ]
@@ -174,4 +171,4 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         rows = [row(case) for case in cases()]
     print("Relative errors at one point, with fit included.\n")
-    print_table(["Problem", "Error", "std", "Seconds", "Target", "Steps", "Peer"], rows)
+    print_table(["Problem", "tol", "Error", "std", "Seconds", "Steps", "Peer"], rows)

@@ -36,13 +36,13 @@ def plain(problem: Any, n_walks: int = N_WALKS, **settings: Any) -> tuple[WoSEst
 
 def against_warp() -> None:
     cases = [
-        ("Laplace, square", SQUARE, {}, warp_peer.laplace_square, [], 8),
-        ("Laplace, cube", CUBE, {}, warp_peer.laplace_cube, [], 8),
-        ("Killing, square", SQUARE, {"killing": KILLING}, warp_peer.killing_square, [8**0.5], 8),
-        ("Source, square", SQUARE, {"source": source}, warp_peer.source_square, [], 6),
+        ("Laplace, square", SQUARE, {}, warp_peer.laplace_square, []),
+        ("Laplace, cube", CUBE, {}, warp_peer.laplace_cube, []),
+        ("Killing, square", SQUARE, {"killing": KILLING}, warp_peer.killing_square, [8**0.5]),
+        ("Source, square", SQUARE, {"source": source}, warp_peer.source_square, []),
     ]
     rows = []
-    for name, domain, terms, kernel, extra, target in cases:
+    for name, domain, terms, kernel, extra in cases:
         estimator, X = plain(EllipticProblem(domain, boundary=boundary, **terms))
         ours = partial(estimator.predict, X, return_std=True)
         peer = partial(warp_peer.solve, kernel, X, N_WALKS, estimator.shell, *extra)
@@ -52,8 +52,8 @@ def against_warp() -> None:
         assert 0.85 < scatter < 1.15, f"{name}: the answers differ by {scatter:.2f} std"
         speeds = [N_POINTS * N_WALKS / seconds / 1e6 for seconds in best_seconds(ours, peer)]
         ratio = f"{speeds[0] / speeds[1]:.1f} ×"
-        rows.append([name, *(f"{speed:.1f} M" for speed in speeds), ratio, f"{target} ×"])
-    print_table(["Case", "Walks/s", "Warp's walks/s", "Ratio", "Target"], rows)
+        rows.append([name, *(f"{speed:.1f} M" for speed in speeds), ratio])
+    print_table(["Case", "Walks/s", "Warp's walks/s", "Ratio"], rows)
 
 
 def _costs(problems: list[Any], n_walks: int) -> tuple[np.ndarray, np.ndarray]:

@@ -139,22 +139,22 @@ def heated_rectangle() -> Known:
     return Known(poisson(Box([0, 0], [2, 1]), source=1, boundary=0), [], np.nan, "x0_min", flux)
 
 
-# Each problem, the walks to take, and the targets for the relative error and the seconds.
-CASES: dict[str, tuple[Callable[[], Known], int, float, float]] = {
-    "NAFEMS T4": (nafems_t4, 16384, 1e-6, 2),
-    "Motz": (motz, 16384, 1e-6, 2),
-    "fin, Biot 0.01": (lambda: fin(0.01), 2048, 1e-6, 2),
-    "fin, Biot 0.1": (lambda: fin(0.1), 8192, 1e-6, 2),
-    "channel with outflow": (channel, 16384, 1e-4, 5),
-    "narrow escape": (narrow_escape, 2048, 1e-4, 5),
-    "re-entrant corner": (reentrant_corner, 8192, 1e-4, 5),
-    "thin slot": (thin_slot, 36864, 1e-4, 5),
-    "cube with a hot base": (hot_cube, 16384, 2e-4, 5),
-    "pin, as a mesh": (pin, 8192, 2e-3, 20),
-    "ball, Biot 0.01": (lambda: cooled_ball(0.01), 1024, 1e-4, 5),
-    "ball, Biot 1": (lambda: cooled_ball(1), 16384, 1e-4, 5),
-    "ball, Biot 1000": (lambda: cooled_ball(1000), 16384, 1e-4, 5),
-    "cube in 10-d": (mixed_cube, 32768, 5e-3, 10),
-    "eccentric pipe": (eccentric_pipe, 65536, 1e-7, 2),
-    "heated rectangle": (heated_rectangle, 65536, 1e-5, 2),
+# Each problem, and the walks to take.
+CASES: dict[str, tuple[Callable[[], Known], int]] = {
+    "NAFEMS T4": (nafems_t4, 16384),
+    "Motz": (motz, 16384),
+    "fin, Biot 0.01": (lambda: fin(0.01), 2048),
+    "fin, Biot 0.1": (lambda: fin(0.1), 8192),
+    "channel with outflow": (channel, 16384),
+    "narrow escape": (narrow_escape, 2048),
+    "re-entrant corner": (reentrant_corner, 8192),
+    "thin slot": (thin_slot, 36864),
+    "cube with a hot base": (hot_cube, 16384),
+    "pin, as a mesh": (pin, 8192),
+    "ball, Biot 0.01": (lambda: cooled_ball(0.01), 1024),
+    "ball, Biot 1": (lambda: cooled_ball(1), 16384),
+    "ball, Biot 1000": (lambda: cooled_ball(1000), 16384),
+    "cube in 10-d": (mixed_cube, 32768),
+    "eccentric pipe": (eccentric_pipe, 65536),
+    "heated rectangle": (heated_rectangle, 65536),
 }

@@ -21,13 +21,10 @@ from threadpoolctl import threadpool_limits
 
 from examples import heat_sink as sink
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.walks import Walker, walk_problem
 
-from .harness import best_seconds, print_table
+from .harness import best_seconds, print_table, run_sections
 from .wall_problems import CASES, Known, hot_cube, nafems_t4, pin
 
-# The problems whose target holds for the flux as well as for the value.
-FLUX_TARGETS = ("NAFEMS", "Motz", "fin", "eccentric", "heated")
 STEP_WALKS, SINK_WALKS = 65536, 4096
 
 
@@ -54,39 +51,32 @@ def solve(known: Known, n_walks: int) -> dict[str, tuple[float, float, float]]:
 
 def problems() -> None:
     rows = []
-    for name, (build, n_walks, target, limit) in CASES.items():
+    for name, (build, n_walks) in CASES.items():
         solve(build(), 256)
         for kind, (error, std, seconds) in solve(build(), n_walks).items():
-            verdict = "met" if max(error, std) <= target and seconds <= limit else "missed"
-            aim = f"{target:.0e} in {limit} s: {verdict}"
-            if kind == "flux" and not name.startswith(FLUX_TARGETS):
-                aim = "none"
             figures = f"{error:.0e}", f"{std:.0e}", f"{seconds:.1f}"
-            rows.append([f"{name}: {kind}", f"{n_walks:,}", *figures, aim])
-    print_table(["Problem", "Walks", "Error", "`std`", "Seconds", "Target"], rows)
+            rows.append([f"{name}: {kind}", f"{n_walks:,}", *figures])
+    print_table(["Problem", "Walks", "Error", "`std`", "Seconds"], rows)
 
 
-def walk(walker: Walker, point: list[float]) -> int:
-    """Run plain walks, with no data to evaluate, and count their steps."""
-    starts = walker.starts(np.array([point], float), 0, STEP_WALKS)
-    walks = walker.run(starts, np.array([STEP_WALKS]), 10**6)
-    for _ in walks:
-        pass
-    return int(walks.steps.sum())
+def step_cost(problem: EllipticProblem, n_walks: int) -> tuple[float, float]:
+    """The steps of a plain walk from near the middle, and the nanoseconds that each takes."""
+    bounds = problem.domain.bounds
+    point = bounds.mean(axis=0) + 0.1 * np.ptp(bounds, axis=0)
+    model = WoSEstimator(n_walks=n_walks, variance_reduction=False, random_state=0).fit(problem)
+    (n_steps,) = model.estimate([point]).mean_steps
+    (seconds,) = best_seconds(partial(model.estimate, [point]), repeats=2)
+    return n_steps, 1e9 * seconds / (n_steps * n_walks)
 
 
 def steps() -> None:
     rows = []
     for name, known in ("box in 2-d", nafems_t4()), ("box in 3-d", hot_cube()), ("mesh", pin()):
-        domain = known.problem.domain
-        both = known.problem, EllipticProblem.poisson(domain, boundary=0)
-        point = domain.bounds.mean(axis=0) + 0.1 * np.ptp(domain.bounds, axis=0)
-        walkers = [Walker(walk_problem(each), "nothing", None, "nothing") for each in both]
-        jobs = [partial(walk, walker, list(point)) for walker in walkers]
-        counts = [job() for job in jobs]
-        walled, plain = 1e9 * np.array(best_seconds(*jobs, repeats=1)) / counts
-        rows.append([name, f"{walled:.1f}", f"{plain:.1f}", f"{walled / plain:.1f}", "3"])
-    print_table(["Domain", "ns a step with walls", "With values only", "Ratio", "Target"], rows)
+        n_steps, walled = step_cost(known.problem, STEP_WALKS)
+        dirichlet = EllipticProblem.poisson(known.problem.domain, boundary="x")
+        _, plain = step_cost(dirichlet, 16 * STEP_WALKS)
+        rows.append([name, f"{n_steps:.0f}", f"{walled:.1f}", f"{plain:.1f}"])
+    print_table(["Domain", "Steps with walls", "ns a step", "ns with Dirichlet data only"], rows)
 
 
 def cooled_by_elements(
@@ -164,18 +154,16 @@ def heat_sink() -> None:
     coarse, fine = chip_by_elements(2), chip_by_elements(1)
     print(f"The heat sink has {len(problem.domain.faces):,} triangles.\n")
     rows = [
-        ["the chip's rise", f"{rise:.2f} ± {std:.2f} K", ""],
-        ["its relative `std`", f"{std / rise:.2%} in {seconds:.0f} s", "0.5% in 60 s"],
-        ["scikit-fem on cubes of 2 mm; of 1 mm", f"{coarse:.2f} K; {fine:.2f} K", ""],
-        ["the difference from the finer", f"{abs(rise - fine) / std:.1f} `std`", "4 `std`"],
-        ["the fluxes' sum", f"{flows.sum():.2f} ± {np.hypot(*errors):.2f} W", "0 within 4 `std`"],
+        ["the chip's rise", f"{rise:.2f} ± {std:.2f} K"],
+        ["its relative `std`", f"{std / rise:.2%} in {seconds:.0f} s"],
+        ["scikit-fem on cubes of 2 mm; of 1 mm", f"{coarse:.2f} K; {fine:.2f} K"],
+        ["the difference from the finer", f"{abs(rise - fine) / std:.1f} `std`"],
+        ["the fluxes' sum", f"{flows.sum():.2f} ± {np.hypot(*errors):.2f} W"],
     ]
-    print_table(["Heat sink", "Measured", "Target"], rows)
+    print_table(["Heat sink", "Measured"], rows)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Walks will be long")
-    sections = {each.__name__: each for each in (problems, steps, elements, heat_sink)}
     with threadpool_limits(1):
-        for section in sys.argv[1:] or sections:
-            sections[section]()
+        run_sections((problems, steps, elements, heat_sink), sys.argv[1:])
