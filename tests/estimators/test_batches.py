@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wossurrogate.estimators._batches import split_walks
+from wossurrogate.estimators._parallel import split_walks
 from wossurrogate.sampling._stream import quasi_group_sizes
 
 

@@ -3,35 +3,48 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..controls import fit_control
-from ..sampling import quasi_group_sizes
+from ..controls import Potential, fit_control
+from ..sampling import point_keys, quasi_group_sizes
 from ..walks import BoundTooLowError, Scales
-from ._batches import split_walks
 from ._error_bars import ErrorBars
 from ._method import Settings
-from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
-from ._potential import add_potential
-from ._quantities import Batch, Value, run_batch
-from ._solver import Solver
+from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order, split_walks
+from ._solver import Batch, Solver, Value, run_batch
 from ._survey import FEWEST_POINTS
 from ._tally import Tally
 
-# A pilot has at least this share of the walks that it plans, so it has seen their rare events.
-_PILOT_SHARE = 1 / 16
-_SMALLEST_PILOT = 256
 # Added to the seed, these give streams that are independent of the final walks. Each replicate of a
 # call has its own run of them.
 _STREAMS_IN_A_REPLICATE = 64
+_FINAL_STREAM = 0
 _GUESS_STREAM = 1
 _CONTROL_STREAM = 2
 _FIRST_PILOT_STREAM = 3
+_DRAWS_IN_A_BLOCK = 2**14
+
+
+@dataclass(frozen=True)
+class Planning:
+    """How `tol` becomes a number of walks."""
+
+    #: A pilot has about this fraction of the walks that it plans, so it has seen their rare events.
+    pilot_fraction: float = 1 / 16
+    #: Enough for a variance that is good to a tenth.
+    smallest_pilot: int = 256
+    #: The range of the payoffs, in their typical deviations, times the √2 walks that a floor adds.
+    floor_in_deviations: float = 6.0
+    #: A random potential's error is kept to this fraction of `tol`, which adds 5% to the whole.
+    potential_fraction: float = 1 / 3
+
+
+PLANNING = Planning()
 
 
 class Answer(NamedTuple):
@@ -111,14 +124,14 @@ class Engine:
         """The quantity at each of its rows, with its standard error."""
 
         def mean_payoffs(other: Value, n_walks: int) -> Floats:
-            return self.mean_payoffs(other, replace(settings, n_walks=n_walks))
+            return self.mean_payoffs(other, settings.replace(n_walks=n_walks))
 
         quantity = quantity.prepared(mean_payoffs, settings.n_walks)
         radii = self.solver.walker.radii(quantity.points, settings.n_walks)
         counts = np.full(len(radii), settings.n_walks)
         if settings.tol is not None:
             counts = self._plan(quantity, radii, settings, settings.tol)
-        tally = self._walk(quantity, counts, settings, 0, "walking")
+        tally = self._walk(quantity, counts, settings, _FINAL_STREAM, "walking")
         rows = np.flatnonzero(tally.count == counts)
         if len(rows) < len(counts):
             quantity = quantity.select(rows)
@@ -133,8 +146,8 @@ class Engine:
         std = np.hypot(sampling, rounding)
         potential = self.solver.problem.data.potential
         if potential is not None and not quantity.starts_anywhere:
-            seed = self._seed_of(0, settings)
-            value, std = add_potential(potential, quantity, (value, std), settings, seed)
+            seed = self._seed_of(_FINAL_STREAM, settings)
+            value, std = _add_potential(potential, quantity, (value, std), settings, seed)
         return Answer(rows, value, std, tally, radii, features)
 
     def mean_payoffs(self, quantity: Value, settings: Settings) -> Floats:
@@ -156,40 +169,44 @@ class Engine:
         return sampling[quantity.reported], rounding[quantity.reported], features
 
     def _plan(self, quantity: Value, radii: Floats, settings: Settings, tol: float) -> Integers:
-        """The walks that each point needs, from pilots that are then thrown away.
+        """The walks that each point needs, from ever larger pilots that are then thrown away.
 
         A count that depended on the final walks themselves would bias their mean.
         """
-        n_points = len(radii)
-        counts = np.full(n_points, settings.n_walks)
-        rows = np.arange(n_points)
-        pilots = np.full(n_points, max(_SMALLEST_PILOT, int(settings.n_walks * _PILOT_SHARE)))
+        fraction = PLANNING.pilot_fraction
+        counts = np.full(len(radii), settings.n_walks)
+        rows = np.arange(len(radii))
+        pilots = np.full(len(rows), max(PLANNING.smallest_pilot, int(settings.n_walks * fraction)))
         stream = _FIRST_PILOT_STREAM
         while len(rows):
             part = quantity.select(rows)
             tally = self._walk(part, pilots, settings, stream, "planning")
             if (tally.count < pilots).any():  # The call was stopped.
                 break
-            std, rounding, _ = self._errors(part, radii[rows], tally, settings)
-            std = std.max(axis=0)
-            rounding = rounding.max(axis=0)
-            # No count gets below the rounding error, so none is spent on trying.
-            aim = np.maximum(tol, rounding)
-            needed = pilots * (np.minimum(std, 1e9 * aim) / aim) ** 2
-            needed *= 1 + np.sqrt(2 / tally.groups)  # The pilot's own error in the variance.
-            # With fewer walks than the pilot, the floor for what they miss weighs more: it is some
-            # payoff over their number, and that may be as much as the range of the data.
-            payoff = 2 * tally.farthest[part.reported].max(axis=0)
-            fewer = needed / 2 + np.hypot(needed / 2, np.minimum(payoff, 1e9 * aim) / aim)
-            fewer = np.maximum(fewer, 6 * self.error_bars.typical_deviation / tol)
-            needed = np.maximum(needed, np.minimum(fewer, pilots))
+            needed = self._walks_needed(part, radii[rows], tally, settings, tol)
             counts[rows] = np.ceil(np.clip(needed, settings.n_walks, settings.max_walks))
-            enough = counts[rows] * _PILOT_SHARE
-            again = pilots < enough / 2
-            pilots = np.minimum(enough, pilots / _PILOT_SHARE)[again].astype(np.int64)
-            rows = rows[again]
-            stream = stream + 1
+            wanted = counts[rows] * fraction
+            is_short = pilots < wanted / 2
+            pilots = np.minimum(wanted, pilots / fraction)[is_short].astype(np.int64)
+            rows = rows[is_short]
+            stream += 1
         return counts
+
+    def _walks_needed(
+        self, quantity: Value, radii: Floats, pilot: Tally, settings: Settings, tol: float
+    ) -> Floats:
+        """n = pilot walks × (std / tol)², or more where the floor of so few walks would count."""
+        std, rounding, _ = self._errors(quantity, radii, pilot, settings)
+        # No count gets below the rounding error, so none is spent on trying.
+        aim = np.maximum(tol, rounding.max(axis=0))
+        needed = pilot.count * (np.minimum(std.max(axis=0), 1e9 * aim) / aim) ** 2
+        needed *= 1 + np.sqrt(2 / pilot.groups)  # The pilot's own error in the variance.
+        # With fewer walks than the pilot had, a floor of payoff / n weighs more than it did there.
+        # Then n solves needed / n + (payoff / (n aim))² = 1.
+        payoff = 2 * pilot.farthest[quantity.reported].max(axis=0)
+        with_floor = needed / 2 + np.hypot(needed / 2, np.minimum(payoff, 1e9 * aim) / aim)
+        unseen = PLANNING.floor_in_deviations * self.error_bars.typical_deviation / tol
+        return np.maximum(needed, np.minimum(np.maximum(with_floor, unseen), pilot.count))
 
     def _walk(
         self, quantity: Value, counts: Integers, settings: Settings, stream: int, label: str
@@ -245,3 +262,41 @@ class Engine:
                 tally.absorb(first, part)
                 report(int(part.count.sum()))
         return tally
+
+
+def _add_potential(
+    potential: Potential,
+    quantity: Value,
+    estimate: tuple[Floats, Floats],
+    settings: Settings,
+    seed: int,
+) -> tuple[Floats, Floats]:
+    """The value and standard error of the quantity, from those for the remainder."""
+    value, std = estimate
+    exact: Any = potential.split(np.random.default_rng(seed))[0]
+    known = quantity.of_control(exact).reshape(value.shape)
+    noise = np.zeros(value.shape)
+    if potential.is_random:
+        for row, key in enumerate(point_keys(seed, quantity.points)):
+            random = potential.split(np.random.default_rng(key))[1]
+            count = max(settings.n_walks, PLANNING.smallest_pilot)
+            if settings.tol is not None:
+                pilot = _drawn(random, quantity, row, PLANNING.smallest_pilot)[1].max()
+                needed = (
+                    PLANNING.smallest_pilot
+                    * (pilot / (PLANNING.potential_fraction * settings.tol)) ** 2
+                )
+                count = max(count, int(min(needed, settings.max_walks)))
+            mean, noise[:, row] = _drawn(random, quantity, row, count)
+            known[:, row] += mean
+    rounding = potential.accuracy * (np.abs(known) + np.abs(value)).max(axis=0)
+    return value + known, np.hypot(std, np.hypot(noise, rounding))
+
+
+def _drawn(random: Any, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
+    """The mean of about so many estimates for one row, and its standard error."""
+    size = min(count, _DRAWS_IN_A_BLOCK)
+    repeated = quantity.select(np.full(size, row))
+    blocks = (np.atleast_2d(repeated.of_control(random)) for _ in range(-(-count // size)))
+    means, variances = np.array([[x.mean(axis=1), x.var(axis=1)] for x in blocks]).swapaxes(0, 1)
+    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) / (size * len(means)))

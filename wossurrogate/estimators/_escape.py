@@ -23,6 +23,7 @@ _STEPS_IN_A_STAGE = 8
 _SHELL = 1e-3
 # The bound lies this many standard deviations above the logarithm of the estimate.
 _CONFIDENCE = 2.0
+_LEAST_CHANCE = 1e-20
 
 
 def escape_chances(points: Floats, distance: float, least: Floats, walker: Walker) -> Floats:
@@ -62,7 +63,11 @@ def escape_chances(points: Floats, distance: float, least: Floats, walker: Walke
         chance *= np.exp(_CONFIDENCE * np.sqrt(variances[rows]))
         is_beyond = distances >= levels[:, None]
         chances[rows] = np.where(is_beyond, np.minimum(chance, 1.0)[:, None], chances[rows])
-        goes_on = radii.any(axis=1) & (levels < distance) & (chance > least[rows])
+        goes_on = (
+            radii.any(axis=1)
+            & (levels < distance)
+            & (chance > np.maximum(least[rows], _LEAST_CHANCE))
+        )
         if not len(rows := rows[goes_on]):
             break
         offsets, weights = _split(offsets[:, goes_on], weights[goes_on], prospects[goes_on])

@@ -1,28 +1,110 @@
-"""Runs tasks through joblib, sending the large shared object to each worker only once."""
+"""Splits the walks of a call into batches, and runs them through joblib.
+
+The splits depend on the work alone, never on the number of workers. Sums are therefore formed in
+the same order, and users' functions see the same blocks, whatever runs them. The large object that
+all batches need goes to each worker only once.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import os
 import pickle
+import platform
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from sklearn.utils import gen_batches
 
+from .._arguments import Integers
 from ._warnings import held_warnings, warn_user
 
 Result = TypeVar("Result")
 
 _KEPT_BY_A_WORKER = 2
 _ROWS_IN_A_RANGE = 4096
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _received: dict[str, Broadcast] = {}
 _receiving = threading.Lock()
+
+
+@dataclass(frozen=True)
+class BatchSizes:
+    """Work is counted in steps × coordinates, each of which takes a few nanoseconds."""
+
+    #: Enough to hide the overhead of a task.
+    least_work: int = 2**23
+    fewest_walks: int = 2**11
+    #: About a second, so that progress shows and a lost task costs little.
+    most_work: int = 2**28
+    #: These two bound the memory of a batch.
+    most_walks: int = 2**20
+    most_coordinates: int = 2**20
+    #: Enough to keep the cores of one machine busy.
+    preferred_batches: int = 64
+
+
+BATCH_SIZES = BatchSizes()
+
+
+class WalkRange(NamedTuple):
+    """Walks `skipped` to `skipped + counts` of each of some consecutive rows, in whole groups."""
+
+    rows: slice
+    skipped: Integers
+    counts: Integers
+    group_sizes: Integers
+
+
+def split_walks(
+    counts: Integers,
+    group_sizes: Integers,
+    dim: int,
+    steps: float,
+    own_starts: bool,
+    fewest: int = 0,
+    sizes: BatchSizes = BATCH_SIZES,
+) -> Iterator[WalkRange]:
+    """Batches of nearly equal size. With `own_starts`, memory is held for each walk's start."""
+    ends = np.cumsum(counts)
+    total = int(ends[-1])
+    work = steps * dim
+    fewest = max(fewest, sizes.fewest_walks)
+    most = min(max(sizes.most_work / work, 4 * fewest), sizes.most_walks)
+    starts_per_walk = 1.0 if own_starts else 1 / int(counts.min())
+    most = min(most, sizes.most_coordinates / ((dim + 8) * starts_per_walk))
+    size = min(max(total / sizes.preferred_batches, sizes.least_work / work, fewest), max(most, 1))
+    n_batches = max(round(total / size), 1)
+    if n_batches > 1:
+        n_batches = min(n_batches + n_batches % 2, total)
+
+    def first_walk(batch: int) -> int:
+        walk = total * batch // n_batches
+        if walk == total:
+            return walk
+        point = np.searchsorted(ends, walk, side="right")
+        return int(walk - (walk - ends[point] + counts[point]) % group_sizes[point])
+
+    for begin, end in pairwise(map(first_walk, range(n_batches + 1))):
+        if begin == end:
+            continue
+        first, last = np.searchsorted(ends, [begin, end - 1], side="right")
+        points = slice(int(first), int(last) + 1)
+        firsts = ends[points] - counts[points]
+        skipped = np.maximum(begin - firsts, 0)
+        taken = np.minimum(ends[points], end) - firsts - skipped
+        yield WalkRange(points, skipped, taken, group_sizes[points])
 
 
 class Broadcast:
@@ -126,8 +208,23 @@ def run_in_order(
 def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
     # The arguments travel in a tuple, which joblib's Dask backend never scatters.
     handle, item, interruption = arguments
-    broadcast = handle if isinstance(handle, Broadcast) else _receive(*handle)
-    return task(broadcast.value, item, interruption.check)
+    if not isinstance(handle, Broadcast):  # This is a Dask worker.
+        _keep_freed_memory()
+        handle = _receive(*handle)
+    return task(handle.value, item, interruption.check)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have glibc keep up to 64 MB of freed memory, the limit that it would itself reach in time.
+
+    Dask sets its workers to return memory at once. Each block's buffers then come back as fresh
+    pages, whose faults take half the time of a run.
+    """
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_TRIM_THRESHOLD_" in os.environ:
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
 
 
 def map_in_parallel(

@@ -16,7 +16,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from ..formulas import Formula, Interval
 from ..walks import Samples
-from ._payments import Payment
+from ._contributions import Contribution
 from ._solver import Solver
 
 # No search looks closer than this share of the domain's size.
@@ -64,15 +64,15 @@ class Region:
     """Where one field is paid: on the boundary or inside, between two times."""
 
     solver: Solver
-    payment: Payment
+    contribution: Contribution
 
     @property
     def bounds(self) -> Floats:
-        return np.column_stack([self.solver.problem.domain.bounds, self.payment.times])
+        return np.column_stack([self.solver.problem.domain.bounds, self.contribution.times])
 
     @property
     def dim(self) -> int:
-        return self.solver.problem.domain.dim - self.payment.is_on_boundary
+        return self.solver.problem.domain.dim - self.contribution.is_on_boundary
 
     @cached_property
     def log_total(self) -> float:
@@ -85,20 +85,20 @@ class Region:
             spread = self.solver.walker.scales.points.std(axis=0)
             extent = np.minimum(extent, math.sqrt(2 * math.pi * math.e) * spread)
         of_box = float(np.log(extent).sum())
-        if self.payment.is_on_boundary:
+        if self.contribution.is_on_boundary:
             of_box += math.log((2 / extent).sum())
-        if not domain.has_exact_area or (domain.is_open and not self.payment.is_on_boundary):
+        if not domain.has_exact_area or (domain.is_open and not self.contribution.is_on_boundary):
             return of_box
-        if self.payment.is_on_boundary:
+        if self.contribution.is_on_boundary:
             return domain.log_area()
         return min(of_box, domain.log_area() + math.log(2 * self.solver.walker.scales.depth))
 
     def log_measure(self, widths: Floats) -> Floats:
         """The region's measure in boxes of these widths, times their share of its time."""
         logs = np.log(widths[:, :-1])
-        span = self.payment.times[1] - self.payment.times[0]
+        span = self.contribution.times[1] - self.contribution.times[0]
         measure = logs.sum(axis=1) + (np.log(widths[:, -1] / span) if span else 0.0)
-        if self.payment.is_on_boundary:
+        if self.contribution.is_on_boundary:
             # The boxes that may meet a boundary fill a layer as thick as their diagonal.
             measure -= np.log(np.linalg.norm(widths[:, :-1], axis=1))
         return measure
@@ -108,13 +108,13 @@ class Region:
         points = np.array(rows[:, :-1], order="F")
         times = rows[:, -1].copy()
         values = np.empty(0)
-        if self.payment.field == "wall":
+        if self.contribution.field == "wall":
             values = self.solver.wall_payoffs(points, parts, times)
         elif len(rows):
             values = self.solver.field(
-                Samples(self.payment.field, np.arange(len(rows)), None, points, times, parts)  # type: ignore[arg-type]
+                Samples(self.contribution.field, np.arange(len(rows)), None, points, times, parts)  # type: ignore[arg-type]
             )
-        if len(rows) and self.payment.field == "source":
+        if len(rows) and self.contribution.field == "source":
             values = values * self.solver.walker.scales.source_factors(rows[:, :-1])
         if (problem := self.solver.walker.problem).is_timed:
             values = values * np.exp(-problem.killing * problem.time_scale * rows[:, -1])
@@ -123,13 +123,13 @@ class Region:
     def near(self, rows: Floats) -> tuple[Places, Booleans]:
         """The places that are paid, among the rows or their boundary points, and their mask."""
         domain = self.solver.problem.domain
-        (first, last) = self.payment.times
+        (first, last) = self.contribution.times
         # Times are reflected, as clipping alone would give an instant the weight of an interval.
         times = last - np.abs(last - first - np.abs(rows[:, -1] - first))
         rows = np.clip(np.column_stack([rows[:, :-1], times]), *self.bounds)
         parts = np.zeros(len(rows), np.int64)
         is_kept = np.ones(len(rows), bool)
-        if self.payment.is_on_boundary:
+        if self.contribution.is_on_boundary:
             rows[:, :-1], parts[:] = domain.closest_points(rows[:, :-1])
         else:
             is_kept = domain.signed_distance_bound(rows[:, :-1]) > 0
@@ -141,22 +141,22 @@ class Region:
         low = low[:, :-1]
         high = high[:, :-1]
         clearance = self.solver.problem.domain.signed_distance_bound((low + high) / 2)
-        gap = np.abs(clearance) if self.payment.is_on_boundary else -clearance
+        gap = np.abs(clearance) if self.contribution.is_on_boundary else -clearance
         return gap <= np.linalg.norm(high - low, axis=1) / 2
 
     def formulas(self) -> list[tuple[int, Formula]]:
         """Those that vary, each with its index among the boundary's fields."""
         data = self.solver.problem.data
-        if self.payment.field == "wall":
+        if self.contribution.field == "wall":
             walls = enumerate(data.boundary.walls, len(data.boundary.fields))
             fields = [(index, field) for index, wall in walls for field in wall]
         else:
-            paid = getattr(data, self.payment.field)
+            paid = getattr(data, self.contribution.field)
             fields = list(enumerate(getattr(paid, "fields", [paid])))
         return [(i, f.formula) for i, f in fields if f.formula and f.constant is None]
 
     def is_given_by(self, index: int, places: Places) -> Booleans:
-        if not self.payment.is_on_boundary:
+        if not self.contribution.is_on_boundary:
             return np.ones(len(places.parts), bool)
         return self.solver.problem.data.boundary.field_indices(places.parts) == index
 
@@ -213,7 +213,7 @@ def bisect(
     # Boxes tend to cubes. Inside the domain, they need no cut along an axis that no term reads.
     units = np.full(len(extent), np.inf)
     units[formula.columns] = extent[:-1].max()
-    if region.payment.is_on_boundary:
+    if region.contribution.is_on_boundary:
         units[:-1] = extent[:-1].max()
     units[-1] = extent[-1] if extent[-1] and -1 in formula.columns else np.inf
     (low, high) = region.bounds[:, None]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import Windowed
-from ._payments import Payment, payments
+from ._contributions import Contribution, contributions
 from ._search import Places, Region, bisect, climb
 from ._solver import Solver
 
@@ -53,7 +53,7 @@ class Survey(NamedTuple):
         peak. None for a uniform sample.
     """
 
-    payment: Payment
+    contribution: Contribution
     points: Floats
     times: Floats
     values: Floats
@@ -95,13 +95,13 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     areas = np.bincount(part_ranks, ~is_landmark)
     on_tiny_part = is_landmark & (areas[part_ranks] * len(areas) < _TINY * areas.sum())
 
-    def look(payment: Payment) -> list[Survey]:
-        region = Region(solver, payment)
-        (first, last) = payment.times
+    def look(contribution: Contribution) -> list[Survey]:
+        region = Region(solver, contribution)
+        (first, last) = contribution.times
         points = outer
         on = parts
         is_tiny = on_tiny_part
-        if not payment.is_on_boundary:
+        if not contribution.is_on_boundary:
             points = inner
             on = np.zeros(len(inner), int)
             is_tiny = np.zeros(len(inner), bool)
@@ -124,9 +124,9 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
         return surveys
 
     surveys = []
-    for payment in payments(solver):
-        with _where_undefined_is_no_error() if payment.is_late else nullcontext():
-            surveys += look(payment)
+    for contribution in contributions(solver):
+        with _where_undefined_is_no_error() if contribution.is_late else nullcontext():
+            surveys += look(contribution)
     boundary = problem.data.boundary
     if isinstance(domain, Windowed) and boundary.names_apart_from(parts):
         parts = np.append(parts, domain.parts_anywhere(n, rng))
@@ -147,7 +147,7 @@ def _features(
     region: Region, sample: Places, kept: Places, log_total: float, rng: np.random.Generator
 ) -> Iterator[Survey]:
     """The narrow peaks and troughs."""
-    if region.dim == 0 and not np.ptp(region.payment.times):
+    if region.dim == 0 and not np.ptp(region.contribution.times):
         return
     level = float(np.median(kept.values))
     control = region.solver.control
@@ -178,7 +178,7 @@ def _off_edges(
     Projection lands exactly on edges and corners. They have no area, and at a jump their value may
     be that of neither side.
     """
-    if not region.payment.is_on_boundary:
+    if not region.contribution.is_on_boundary:
         return places
     extent = np.append(np.ptp(region.bounds, axis=0)[:-1], 0.0)
     lengths = _NUDGE_OF_RADIUS * _radius(region, log_measures)[:, None]
@@ -208,15 +208,15 @@ def _survey_of(
     region: Region, places: Places, log_measures: Floats, log_each: float, log_total: float
 ) -> Survey:
     """The places in walk coordinates. Those of infinite measure are spaced by `log_each`."""
-    payment = region.payment
+    contribution = region.contribution
     frame = region.solver.walker.problem.geometry.frame
     stretch = float(np.linalg.slogdet(frame.inverse)[1])
     finite = np.where(np.isfinite(log_measures), log_measures, log_each) + stretch
     spacings = _radius(region, finite + math.log(_CELLS)) * (region.dim > 0)
-    delays = np.maximum(payment.decay_rate * places.rows[:, -1] - 1, 0.0)
+    delays = np.maximum(contribution.decay_rate * places.rows[:, -1] - 1, 0.0)
     measures = log_measures + stretch, spacings, log_total + stretch
     return Survey(
-        payment, places.rows[:, :-1], places.rows[:, -1], places.values, delays, *measures
+        contribution, places.rows[:, :-1], places.rows[:, -1], places.values, delays, *measures
     )
 
 

@@ -26,10 +26,9 @@ from ..walks import WalkProblem, Walks
 from ._differences import Difference, Differences, depth_share
 from ._enclosure import Enclosure
 from ._engine import Answer, Engine
+from ._floor import ADDED_WALKS
 from ._method import Settings
-from ._outcomes import MOST_WALKS
-from ._quantities import Batch, Value
-from ._solver import Solver
+from ._solver import Batch, Solver, Value
 
 _CELLS_FOR_STARTS = 2048
 _N_TRIAL_STARTS = 1024
@@ -174,7 +173,7 @@ class Totals:
         scale = 1.0 if self._total.is_chosen is None else size
         walked = error = 0.0
         if (answer := self._walk(settings, scale)) is not None:
-            farthest = MOST_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
+            farthest = ADDED_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
             walked = answer.value.item()
             error = math.hypot(answer.std.item(), farthest)
         count = settings.n_walks if answer is None else answer.tally.count[0]
@@ -200,7 +199,9 @@ class Totals:
         dim = self._charts.dim
         followed = integrand
         cubature = Cubature(self._charts, lambda *at: followed(*at), self._rng)
-        features = [each for each in self.engine.error_bars.features if each.payment.is_on_boundary]
+        features = [
+            each for each in self.engine.error_bars.features if each.contribution.is_on_boundary
+        ]
         if features and self._total.is_chosen is not None and 0 < dim <= _MOST_GRADED_DIM:
             trees = [(KDTree(each.points), each.width) for each in features]
 

@@ -11,13 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 from .._arguments import Booleans, Floats, brief
 from .._costs import SECOND
 from ..controls import can_restore
-from ..problems import Problem, check_far_data, no_unique_solution
+from ..problems import Problem, no_unique_solution, prepare
 from ..walks import Walker, piece_without_sink, step_ratio
 from ._engine import Answer, Engine
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import blocks
-from ._quantities import Gradient, Value
-from ._solver import Solver, rebuild
+from ._solver import Gradient, Solver, Value, rebuild
 from ._survey import MOST_POINTS, Survey
 from ._tally import Tally
 from ._totals import Totals
@@ -73,7 +72,7 @@ class WalkMethod(Method):
     @classmethod
     def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
         """Check that walks end, look for a control variate, and try the user's functions."""
-        check_far_data(problem)
+        prepare(problem).check_far_data()
         n_surveyed = MOST_POINTS if settings.tol else _SURVEYED_PER_WALK * settings.n_walks
         engine = Engine(Solver(problem), seed, min(n_surveyed, MOST_POINTS))
         if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
@@ -170,7 +169,7 @@ class WalkMethod(Method):
         if state["control"] is not None and not can_restore(state["control"]):
             engine = Engine(Solver(problem), seed, state["n_surveyed"])
             return cls(problem, engine, outdated_state=state)
-        engine = Engine(rebuild(problem, state["control"]), seed, state["n_surveyed"])
+        engine = Engine(rebuild(prepare(problem), state["control"]), seed, state["n_surveyed"])
         return cls(problem, engine, state.get("dropped_control", False))
 
 
@@ -245,7 +244,9 @@ class Diagnostics:
             # A control's residual has narrow features of its own, at corners.
             feature = self._engine.error_bars.features[index]
             own = self._engine.without_control
-            if any(f.payment.field == feature.payment.field for f in own.error_bars.features):
+            if any(
+                f.contribution.field == feature.contribution.field for f in own.error_bars.features
+            ):
                 _warn(_describe(feature), UserWarning)
         if n_blind := int(((counts > 0) & (10 * counts * std < self._surprise)).sum()):
             _warn(
@@ -287,8 +288,8 @@ def _rests_on_few_walks(tally: Tally) -> Booleans:
 
 def _describe(feature: Survey) -> str:
     assert feature.width is not None
-    field = feature.payment.field
-    (first, last) = feature.payment.times
+    field = feature.contribution.field
+    (first, last) = feature.contribution.times
     # Coordinates are shown to the feature's size.
     decimals = int(np.clip(-np.log10(feature.width), 0, 14)) + 1
     place = ", ".join(f"{x:.15g}" for x in feature.points[feature.peak].round(decimals) + 0.0)
@@ -297,7 +298,7 @@ def _describe(feature: Survey) -> str:
     remedy = "Raise n_walks, or set tol, until walks meet it."
     if field == "source" and not is_brief:
         remedy = "Give it as a GaussianSource, RegionSource or PointSource, which no walk can miss."
-    elif not feature.payment.is_on_boundary:
+    elif not feature.contribution.is_on_boundary:
         remedy += " Or widen it and keep its integral, which changes u little a few widths away."
     return (
         f"{'boundary' if field == 'wall' else field} has a feature near ({place}){when} that is "

@@ -17,7 +17,7 @@ _LATEST = 4.0
 _MOST_PILOT_STEPS = 4096
 
 
-class Payment(NamedTuple):
+class Contribution(NamedTuple):
     """One kind of `Samples`, over one span of time. Its field is NaN where it is not paid.
 
     Attributes
@@ -49,7 +49,7 @@ class Payment(NamedTuple):
         return self.total_weight > 0
 
 
-def payments(solver: Solver) -> list[Payment]:
+def contributions(solver: Solver) -> list[Contribution]:
     """All that a walk may be paid, with the late times last."""
     scales = solver.walker.scales
     horizon = getattr(solver.problem, "horizon", None)
@@ -59,18 +59,18 @@ def payments(solver: Solver) -> list[Payment]:
     latest = min(horizon or math.inf, _LATEST * longest)
     when = (0.0, early), _DECAY_TIMES / longest if 0 < longest < (horizon or math.inf) else 0.0
 
-    listed = [Payment("boundary", True, *when)]
+    listed = [Contribution("boundary", True, *when)]
     crossings = 1.0
     if solver.walker.problem.walls is not None:
         # A walk takes about 1/θ² steps to cross the length on which a wall's data act.
         crossings = max(solver.walker.steps_per_walk * float(step_ratio(1)) ** 2, 1.0)
-        listed.append(Payment("wall", True, *when, False, 1.0, crossings))
+        listed.append(Contribution("wall", True, *when, False, 1.0, crossings))
     if solver.constant_source != 0:
         total = crossings * scales.lifetime
-        listed.append(Payment("source", False, *when, False, scales.longest_step, total))
+        listed.append(Contribution("source", False, *when, False, scales.longest_step, total))
     late = [each._replace(times=(early, latest), is_late=True) for each in listed if latest > early]
     if horizon is not None:
-        listed.append(Payment("terminal", False, (horizon, horizon), when[1]))
+        listed.append(Contribution("terminal", False, (horizon, horizon), when[1]))
     return listed + late
 
 

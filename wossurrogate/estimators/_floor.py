@@ -1,0 +1,402 @@
+"""The floor of an error bar: what outcomes that no walk has met may add to the sum of the payoffs.
+
+A survey gives places j on the boundary or inside, with the value vⱼ there and the measure aⱼ that
+each stands for. Of n walks from x, about
+
+    mⱼ = n · aⱼ · density(|yⱼ − x|) · exp(−rarity(yⱼ − x))
+
+go to place j, and each is paid eⱼ = weightⱼ · vⱼ + rate · timeⱼ − (the most extreme payoff seen).
+Their absence shifts the sum by Σ mⱼ eⱼ. Had many such walks been expected, some would have been
+seen. So only the largest eⱼ count, until Σ mⱼ reaches `ADDED_WALKS`.
+
+The density is that of free Brownian motion: its Green's function, or on a boundary its Poisson
+kernel, by Laplace's method about the likeliest time of arrival. The rarity is the large-deviation
+cost of going against the drift, along a channel, or far in little time. Both are rough and err on
+the high side. Beside a wall they are far too high, and `_escape` measures a correction.
+
+All is in walk coordinates and walk time.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._arguments import Floats
+from .._kernels import inlined, kernel
+
+#: Two added walks of one payoff widen the error of a sum as √2 of them shift it.
+ADDED_WALKS = math.sqrt(2)
+#: The factor of safety on a measured chance of escape, as outcomes at many distances add up.
+ESCAPE_MARGIN = 2.0
+# The factor of safety on the modelled chance of a place.
+_MARGIN = 3.0
+# With n walks fewer than this, a uniform sample's margin grows by (this / n)². Such walks miss
+# ordinary outcomes too, which a model made for rare ones underrates.
+_FEW_WALKS = 512.0
+# A scan stops once all that is left could raise its sum by no more than this factor.
+_CLOSE_ENOUGH = 1.2
+# With n walks and k places counted, the next stands for a run of 1 + this · k / n places. A scan
+# then weighs few enough places to cost less than the walks do.
+_THINNING = 32.0
+# No chance is taken to be below exp(-this), so data that vary never leave an error bar of 0.
+_LARGEST_RARITY = 100.0
+
+
+class Transport(NamedTuple):
+    """How walks travel."""
+
+    dim: int
+    speed: float
+    killing: float
+    horizon: float
+    #: The most that a journey is taken to last.
+    duration: float
+    #: The radius of the widest channel.
+    depth: float
+    diameter: float
+    #: A walk that has gone this far no longer feels the boundary around its start.
+    escape_distance: float
+    #: The rate at which walks die out along a channel, for each length; 0 in open space.
+    channel_decay: float
+    #: Whether walls reflect the walks, and so spread them evenly.
+    has_walls: bool
+
+
+class Outcomes(NamedTuple):
+    """The places of a `Survey`, in rising order of their values."""
+
+    places: Floats
+    values: Floats
+    #: Minus the logarithm of the fraction of walks that last until each place's time.
+    delays: Floats
+    #: aⱼ, over the measure exp(`log_total`) of the whole region.
+    fractions: Floats
+    log_total: float
+    #: How far from each place like values may lie.
+    spacings: Floats
+    drift: Floats
+    is_uniform: bool
+    is_on_boundary: bool
+    #: What a walk collects from the other fields in a unit of discounted time.
+    rate: float
+    #: If not 0, a value is one term of a walk's sum, on top of the usual payoff, and has the weight
+    #: that a walk collects while it moves this far. If 0 it ends the walk, on the boundary or else
+    #: at the horizon.
+    visit_length: float
+    #: The logarithm of a walk's number of visits to the whole region.
+    log_visits: float
+
+
+class Starts(NamedTuple):
+    """One entry, or one column, for each point that walks start from."""
+
+    #: It has no rows if walks may start anywhere.
+    positions: Floats
+    radii: Floats
+    largest_weights: Floats
+    counts: Floats
+    #: The least, the mean and the largest payoff seen.
+    lows: Floats
+    means: Floats
+    highs: Floats
+    #: The result of `escape_chances`, transposed. It has no rows if they were not measured.
+    escapes: Floats
+
+
+@kernel
+def allow_for_long_walks(
+    values: Floats, rate: float, transport: Transport, starts: Starts, floors: Floats
+) -> None:
+    """Raise each floor for a walk that gets well away from a near wall, and is paid `values`."""
+    weight, time = _journey(transport.depth, 0.0, transport)
+    for point in range(len(floors)):
+        if starts.radii[point] < transport.escape_distance:
+            payoff = weight * values[point] + rate * time
+            excess = max(payoff - starts.highs[point], starts.lows[point] - payoff)
+            chance = ESCAPE_MARGIN * starts.escapes[0, point] if len(starts.escapes) else 1.0
+            expected = min(starts.counts[point] * chance, ADDED_WALKS)
+            floors[point] = max(floors[point], excess * expected)
+
+
+class _Scan(NamedTuple):
+    """What stays fixed while one point's outcomes are weighed from one end. Values are signed."""
+
+    point: int
+    #: 1 for the largest values, and -1 for the least.
+    sign: float
+    #: Whether walks are taken to arrive with all their weight, at like values that lie nearer.
+    is_early: bool
+    #: The most extreme payoff seen, or for terms of a sum its excess over the mean.
+    seen: float
+    #: Bounds on a journey to any of the places.
+    least_distance: float
+    least_time: float
+    least_weight: float
+    largest_weight: float
+    most_collected: float
+    margin: float
+
+
+class _Run(NamedTuple):
+    place: int
+    fraction: float
+    spacing: float
+
+
+@kernel
+def raise_floors(
+    outcomes: Outcomes, transport: Transport, starts: Starts, floors: Floats, first: int, end: int
+) -> None:
+    """Raise the floors of some points to Σ mⱼ eⱼ, for the highest values and for the lowest."""
+    is_summed = outcomes.visit_length > 0.0
+    least_time = 0.0 if is_summed or outcomes.is_on_boundary else transport.horizon
+    least_weight, longest = _journey(transport.diameter, least_time, transport)
+    arrival_matters = transport.killing > 0.0 or outcomes.rate != 0.0
+    for point in range(first, end):
+        least_distance = 0.0
+        largest_weight = 1.0
+        if outcomes.is_on_boundary:
+            least_distance = starts.radii[point]
+            largest_weight = starts.largest_weights[point]
+        shortest = _journey(least_distance, least_time, transport)[1]
+        margin = _MARGIN
+        if outcomes.is_uniform:
+            margin *= max(_FEW_WALKS / starts.counts[point], 1.0) ** 2
+        usual = starts.means[point] if is_summed else 0.0
+        for index in range(4 if arrival_matters else 2):
+            sign = 1.0 - 2.0 * (index % 2)
+            seen = starts.highs[point] if sign > 0.0 else starts.lows[point]
+            scan = _Scan(
+                point=point,
+                sign=sign,
+                is_early=index < 2,
+                seen=sign * (seen - usual),
+                least_distance=least_distance,
+                least_time=least_time,
+                least_weight=least_weight,
+                largest_weight=largest_weight,
+                most_collected=max(sign * outcomes.rate * shortest, sign * outcomes.rate * longest),
+                margin=margin,
+            )
+            shift = _unseen_shift(outcomes, transport, starts, scan, floors[point])
+            floors[point] = max(floors[point], shift)
+
+
+@inlined
+def _unseen_shift(
+    outcomes: Outcomes, transport: Transport, starts: Starts, scan: _Scan, to_beat: float
+) -> float:
+    """Σ mⱼ eⱼ from the most extreme value on, or less if it cannot reach `to_beat`."""
+    n_places = len(outcomes.values)
+    count = starts.counts[scan.point]
+    shift = 0.0
+    admitted = 0.0  # Σ mⱼ
+    rank = 0
+    n_counted = 0
+    while rank < n_places:
+        first = n_places - 1 - rank if scan.sign > 0.0 else rank
+        largest_excess = _largest_excess(scan.sign * outcomes.values[first], scan)
+        bound = max(shift, admitted * largest_excess) + (ADDED_WALKS - admitted) * largest_excess
+        if bound <= max(to_beat, _CLOSE_ENOUGH * shift):
+            break
+        length = min(1 + int(_THINNING * n_counted / count), n_places - rank)
+        rank += length
+        run = _run_of(outcomes, first, -int(scan.sign), length, transport.dim)
+        distance, rarity = _way_to(outcomes, transport, starts, scan, run)
+        # A place that is out of all reach counts only for want of any other floor.
+        if rarity > _LARGEST_RARITY and max(shift, to_beat) > 0.0:
+            continue
+        n_counted += length
+        excess, spared, travelled = _arrival(outcomes, transport, scan, run, distance)
+        if excess > 0.0:
+            log_chance = _log_visits(outcomes, transport, starts, distance) + math.log(run.fraction)
+            log_chance = min(log_chance, 0.0) - min(rarity, _LARGEST_RARITY)
+            chance = scan.margin * spared * math.exp(log_chance)
+            escaping = count * _escape_chance(outcomes, transport, starts, scan, travelled)
+            shift, admitted = _admit(shift, admitted, excess, escaping, chance)
+    return shift
+
+
+@inlined
+def _largest_excess(value: float, scan: _Scan) -> float:
+    """A bound on eⱼ for all places whose values are no more extreme than this one."""
+    paid = max(scan.largest_weight * value, scan.least_weight * value)
+    return paid + scan.most_collected - scan.seen
+
+
+@inlined
+def _run_of(outcomes: Outcomes, first: int, step: int, length: int, dim: int) -> _Run:
+    """Consecutive places as one: that of the largest measure, with the measure of them all."""
+    chosen = first
+    total = 0.0
+    for place in range(first, first + step * length, step):
+        total += outcomes.fractions[place]
+        if outcomes.fractions[place] > outcomes.fractions[chosen]:
+            chosen = place
+    spacing = outcomes.spacings[chosen]
+    if length > 1:
+        spacing *= length ** (1.0 / max(dim - outcomes.is_on_boundary, 1))
+    return _Run(chosen, total, spacing)
+
+
+@inlined
+def _way_to(
+    outcomes: Outcomes, transport: Transport, starts: Starts, scan: _Scan, run: _Run
+) -> tuple[float, float]:
+    """The distance from the start to a place, and its rarity."""
+    along_drift = 0.0
+    square = 0.0
+    for axis in range(len(starts.positions)):
+        offset = outcomes.places[run.place, axis] - starts.positions[axis, scan.point]
+        along_drift += outcomes.drift[axis] * offset
+        square += offset * offset
+    distance = max(math.sqrt(square), scan.least_distance)
+    rarity = _rarity(distance, along_drift, run.spacing, scan.least_time > 0.0, transport)
+    return distance, rarity + outcomes.delays[run.place]
+
+
+@inlined
+def _arrival(
+    outcomes: Outcomes, transport: Transport, scan: _Scan, run: _Run, distance: float
+) -> tuple[float, float, float]:
+    """eⱼ, the fraction of the arriving walks that are paid it, and how far they have gone."""
+    if scan.is_early:
+        distance = max(distance - run.spacing, scan.least_distance)
+    weight, time = _journey(distance, scan.least_time, transport)
+    weight = min(weight, scan.largest_weight)
+    spared = 1.0
+    if scan.is_early:
+        # Killing spares a few walks wholly, in place of weakening all: the mean is the same.
+        spared = weight / scan.largest_weight
+        weight = scan.largest_weight
+    payoff = weight * outcomes.values[run.place] + outcomes.rate * time
+    return scan.sign * payoff - scan.seen, spared, distance
+
+
+@inlined
+def _log_visits(outcomes: Outcomes, transport: Transport, starts: Starts, distance: float) -> float:
+    """The logarithm of a walk's visits to the whole region, were it all at this distance."""
+    if not len(starts.positions):
+        return outcomes.log_visits
+    density = _log_density(distance, outcomes.visit_length, outcomes.is_on_boundary, transport)
+    direct = outcomes.log_total + density
+    return max(outcomes.log_visits, direct) if transport.has_walls else direct
+
+
+@inlined
+def _escape_chance(
+    outcomes: Outcomes, transport: Transport, starts: Starts, scan: _Scan, distance: float
+) -> float:
+    """The measured chance of getting this far from the start, with its margin, or else 1."""
+    if not len(starts.escapes):
+        return 1.0
+    distance = max(distance, outcomes.visit_length / 2.0, math.sqrt(scan.least_time) / 2.0)
+    halvings = math.ceil(math.log2(min(max(transport.escape_distance / distance, 1.0), 1e300)))
+    if halvings >= len(starts.escapes):
+        return 1.0
+    return min(ESCAPE_MARGIN * starts.escapes[halvings, scan.point], 1.0)
+
+
+@inlined
+def _admit(
+    shift: float, admitted: float, excess: float, escaping: float, chance: float
+) -> tuple[float, float]:
+    """Σ mⱼ eⱼ and Σ mⱼ with one more place, which each of `escaping` walks has a chance to reach.
+
+    Σ mⱼ stays within those walks and `ADDED_WALKS`. Walks for which that leaves no room take the
+    place of others that were admitted, if they are paid more than their mean.
+    """
+    limit = min(escaping, ADDED_WALKS)
+    walks = min(escaping * chance, limit)
+    added = min(walks, max(limit - admitted, 0.0))
+    shift += added * excess
+    admitted += added
+    if walks > added:
+        shift += (walks - added) * max(excess - shift / admitted, 0.0)
+    return shift, admitted
+
+
+@inlined
+def _exponent(dim: int, speed: float, distance: float) -> float:
+    """√((d/2)² + (speed · distance)²), which recurs in the heat kernel's maximum over time."""
+    return math.sqrt((dim / 2.0) ** 2 + (speed * distance) ** 2)
+
+
+@inlined
+def _likeliest_time(distance: float, dim: int, speed: float) -> float:
+    """The t that maximises t^(−d/2) exp(−distance² / 2t − speed² t / 2)."""
+    return distance * distance / (dim / 2.0 + _exponent(dim, speed, distance))
+
+
+@inlined
+def _journey(distance: float, least_time: float, transport: Transport) -> tuple[float, float]:
+    """About the weight e^(−rt) and the discounted time ∫ e^(−rs) ds of walks that get this far."""
+    killing = transport.killing
+    # The walks that killing spares are the faster ones.
+    speed = (transport.speed + math.sqrt(transport.speed**2 + 2.0 * killing)) / 2.0
+    time = min(_likeliest_time(distance, transport.dim, speed), transport.duration)
+    time = max(time, least_time)
+    weight = math.exp(-killing * time)
+    if killing * time < 1e-8:  # 1 − weight would be lost in rounding.
+        return weight, time
+    return weight, (1.0 - weight) / killing
+
+
+@inlined
+def _rarity(
+    distance: float, along_drift: float, spacing: float, is_terminal: bool, transport: Transport
+) -> float:
+    """Minus the logarithm of the factor by which drift, channels and time make a place rare.
+
+    For the offset z of the best place within `spacing`, with b the drift and T the horizon:
+
+    - at the horizon, |z − bT|² / 2T;
+    - before it, √((d/2)² + λ²|z|²) − d/2 − b·z, where λ² = |b|² + channel_decay², and at least
+      (|z| − |b|T)² / 2T − d/2.
+    """
+    speed = transport.speed
+    horizon = transport.horizon
+    half_dim = transport.dim / 2.0
+    if is_terminal:
+        square = distance**2 - 2.0 * along_drift * horizon + (speed * horizon) ** 2
+        return max(math.sqrt(max(square, 0.0)) - spacing, 0.0) ** 2 / (2.0 * horizon)
+    decay = math.sqrt(speed**2 + transport.channel_decay**2)
+    rarity = _exponent(transport.dim, decay, distance) - half_dim - along_drift
+    rarity -= (decay + speed) * spacing
+    if horizon < math.inf:
+        beyond = max(distance - spacing - speed * horizon, 0.0)
+        rarity = max(rarity, beyond * beyond / (2.0 * horizon) - half_dim)
+    return max(rarity, 0.0)
+
+
+@inlined
+def _log_density(
+    distance: float, visit_length: float, is_on_boundary: bool, transport: Transport
+) -> float:
+    """The logarithm of a walk's visits to a unit of measure at this distance, at no `_rarity`.
+
+    At the likeliest time t the heat kernel is p = (2πet)^(−d/2), and its peak in log t has a width
+    w. So the Green's function is about w t p, which is divided by the duration of a visit, and the
+    Poisson kernel is about w · distance · p. Absorbing boundaries lower the true density, except on
+    what juts out of them.
+    """
+    dim = transport.dim
+    if not visit_length and not is_on_boundary:
+        return -dim / 2.0 * math.log(2.0 * math.pi * transport.horizon)
+    time = max(min(_likeliest_time(distance, dim, transport.speed), transport.horizon), 1e-300)
+    width = math.sqrt(2.0 * math.pi / _exponent(dim, transport.speed, distance))
+    factor = width * distance
+    if visit_length:
+        per_visit = visit_length / 2.0 if is_on_boundary else visit_length**2
+        factor = _returns(distance, transport) * width * time / per_visit
+    return math.log(max(factor, 1e-300)) - dim / 2.0 * (math.log(2.0 * math.pi * time) + 1.0)
+
+
+@inlined
+def _returns(distance: float, transport: Transport) -> float:
+    """In one or two dimensions, walks keep coming back until they get away: about this often."""
+    ratio = transport.escape_distance / max(distance, 1e-150)
+    if transport.dim == 1:
+        return 1.0 + ratio
+    return 1.0 + math.log1p(ratio) if transport.dim == 2 else 1.0
