@@ -1,4 +1,4 @@
-"""Published problems with error bars, then a surrogate that is trained, saved and loaded."""
+"""Published problems with error bars, then a default surrogate, which is saved and loaded."""
 
 import sys
 import tempfile
@@ -55,10 +55,8 @@ for name, problem, point, published in cases:
         flush=True,
     )
 
-print("\nTraining a ReLU network on the L-shape ...", flush=True)
-surrogate = SurrogateRegressor(
-    n_samples=200 if quick else 4000, max_iter=20 if quick else 2000, n_jobs=-1, random_state=0
-).fit(l_shape)
+print("\nFitting a ReLU network to the L-shape, with default settings ...", flush=True)
+surrogate = SurrogateRegressor(n_jobs=-1, random_state=0).fit(l_shape)
 print(surrogate.error_report_)
 
 with tempfile.TemporaryDirectory() as folder:
@@ -70,4 +68,5 @@ values = loaded.predict(X)
 microseconds = 1e6 * (time.perf_counter() - start) / len(X)
 assert np.array_equal(values, surrogate.predict(X))
 print(f"\nSaved and loaded, it gives the same values, in {microseconds:.1f} µs a point.")
-print(f"u(0.99, 0.99) = {loaded.predict([[0.99, 0.99]])[0]:.4f}")
+(near_corner,) = loaded.predict([[0.99, 0.99]])
+print(f"Beside the corner, u(0.99, 0.99) = {near_corner:.6f}; published: {cases[0][3]:.6f}.")

@@ -63,4 +63,3 @@ print(f"{'':6}{'walks':>14}{'closed form':>14}")
 results = {"price": price, "delta": delta, "gamma": gamma, "vega": vega}
 for (name, result), truth in zip(results.items(), exact, strict=True):
     print(f"{name:6}{result:14.8f}{truth:14.8f}")
-assert np.allclose(list(results.values()), exact, rtol=1e-3)

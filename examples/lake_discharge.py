@@ -15,7 +15,7 @@ quick = "--quick" in sys.argv
 
 shore = [(0, 0), (4, -0.6), (7, 0), (8, 2), (6.5, 3.6), (4, 2.6), (1.5, 3.4), (-0.5, 2)]
 lake, outfall, intake = Polygon(shore), [1.0, 0.1], [6.0, 2.5]
-load, depth, decay = 50.0, 0.01, 0.1  # kg a day, km, and the share that decays in a day
+load, depth, decay = 50.0, 0.01, 0.1  # kg a day, km, and the fraction that decays in a day
 
 problem = EllipticProblem.convection_diffusion(
     lake,

@@ -30,13 +30,14 @@ def train():
     return SurrogateRegressor(random_state=0, **budget).fit(problem).network_
 
 
+worst_errors = {}
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.9), layout="constrained")
 for axis, name, make in zip(axes, ["Constructed", "Trained"], [construct, train], strict=True):
     start = time.perf_counter()
     network = make()
     seconds = time.perf_counter() - start
     error = network(X).reshape(x.shape) - exact
-    worst = np.abs(error).max()
+    worst = worst_errors[name] = np.abs(error).max()
     print(f"{name} in {seconds:.1f} s: {network}, sup-error {worst:.1e}")
     picture = axis.pcolormesh(x, y, error, cmap="RdBu_r", vmin=-worst, vmax=worst)
     figure.colorbar(picture, shrink=0.8, label="network − exact")

@@ -25,10 +25,11 @@ regressors = {
     "nearest neighbours": KNeighborsRegressor(weights="distance"),
     "surrogate": SurrogateRegressor(max_iter=50 if quick else "auto", random_state=0),
 }
+folds = {"cv": 2} if quick else {"cv": 5, "n_jobs": 2}
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 for name, regressor in regressors.items():
     pipeline = make_pipeline(StandardScaler(), regressor)
-    scores = cross_validate(pipeline, X, y, scoring="neg_max_error", cv=2 if quick else 5, n_jobs=2)
+    scores = cross_validate(pipeline, X, y, scoring="neg_max_error", **folds)
     errors = -scores["test_score"]
     ax.semilogy(range(1, len(errors) + 1), errors, "o", label=name)
     print(f"{name}: largest error {errors.max():.2g}")

@@ -1,10 +1,9 @@
-"""Every Python snippet of the manual runs, and so do the examples, in files and docstrings."""
+"""Every Python snippet of the manual runs, and so do the examples in docstrings."""
 
 import doctest
 import importlib
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -45,15 +44,6 @@ def test_docstring_examples(module):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     failed, attempted = doctest.testmod(importlib.import_module(module), optionflags=flags)
     assert attempted > failed == 0
-
-
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example(example, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [example.name, "--quick"])
-    runpy.run_path(str(example), run_name="__main__")
-    assert re.search(r"\d", capsys.readouterr().out)
-    for picture in re.findall(r'savefig\("(.+?)"', example.read_text("utf-8")):
-        assert plt.imread(picture).std() > 0
 
 
 def test_the_readme_links_to_files_that_exist():

@@ -184,6 +184,8 @@ def peer_seconds(case: Case, task: str, error: float, cap: float) -> float:
     """
     best = np.inf
     for grading in PEER_MESHES:
+        if _peer_run(case, Grading(grading.size, 0), 1)[task][0] > min(best, cap):
+            break  # Every later run is slower than this.
         last_error = np.inf
         for order in PEER_ORDERS:
             seconds, reached = _peer_run(case, grading, order)[task]
