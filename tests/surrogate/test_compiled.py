@@ -1,20 +1,24 @@
 """`method="compile"` and "auto": precise, with no favoured axes, and honest at the worst point."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ReluNetwork, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.surrogate import _from_problem
-from wossurrogate.surrogate._compiled import Compilation
-from wossurrogate.surrogate._deadline import Deadline
+from wossurrogate.networks import SmoothNetwork
 from wossurrogate.surrogate._faces import Quadric
-from wossurrogate.surrogate._holdout import measure
 from wossurrogate.surrogate._labeller import Labeller
-from wossurrogate.surrogate._scaling import Scaling
-from wossurrogate.surrogate._smooth import RidgeModel, TanhModel, predictor
-from wossurrogate.surrogate._training_set import TrainingSet
+from wossurrogate.surrogate._labels import Labels, Scaling
+from wossurrogate.surrogate._report import measure
+from wossurrogate.surrogate._ridges import RidgeModel
+from wossurrogate.surrogate._settings import Deadline, Hyperparameters
+from wossurrogate.surrogate._smooth import predictor, smooth_budget
+from wossurrogate.surrogate._sources import ProblemSource
+from wossurrogate.surrogate._tanh import TanhModel
+from wossurrogate.surrogate._trained import TrainingPlan
 
 SQUARE = Box([0, 0], [1, 1])
 ROD = EllipticProblem(Box([0], [1]), boundary="x", killing=2)
@@ -42,16 +46,16 @@ def rod(X):
 def report_on(network, problem, n_walks=3e4, ridges=()):
     rng = np.random.default_rng(0)
     estimator = WoSEstimator(variance_reduction=False)
-    labeller = Labeller(problem, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
-    labeller.ridges = np.array(ridges)
-    return measure(network, labeller, 100, n_walks, 1.0, Deadline(None), rng)
+    labeller = Labeller(problem, None, estimator, np.zeros((1, 0)), Deadline(), rng)
+    labeller.ridges = np.reshape(ridges, (-1, problem.domain.dim))
+    return measure(network, labeller, 100, n_walks, 1.0, Deadline(), rng)
 
 
 @pytest.mark.parametrize("kind", [TanhModel, RidgeModel])
 def test_a_model_has_the_right_jacobian_and_the_right_network(kind):
     rng = np.random.default_rng(0)
     X, directions = rng.random((300, 4)), rng.normal(size=(2, 4))
-    units, faces = Scaling.of(X, X[:, 0], False), [Quadric.around(np.full((1, 4), 1.2), 4)]
+    units, faces = Scaling.of(Labels.exact(X, X[:, 0])), [Quadric.around(np.full((1, 4), 1.2), 4)]
     if kind is TanhModel:
         small = TanhModel(units, directions, [], (4, 4, 3), X, rng)
         model = small.grown(size=120, face=faces[0])
@@ -105,14 +109,13 @@ def test_a_target_error_drives_the_fit_both_ways():
 
 @pytest.mark.parametrize(("spoilt", "method"), [(0, "compile"), (0.1, "train")])
 def test_auto_takes_the_network_that_validates_better(monkeypatch, spoilt, method):
-    network, plan = Compilation._network, _from_problem.plan_training
+    compiled, plan = SmoothNetwork.compile, TrainingPlan.of
 
-    def shifted(self):
-        good = network(self)
-        return ReluNetwork(good.weights, [*good.biases[:-1], good.biases[-1] + spoilt])
+    def shifted(self, points, tolerance):
+        return compiled(self._replace(bias=self.bias + spoilt), points, tolerance)
 
-    monkeypatch.setattr(Compilation, "_network", shifted)
-    monkeypatch.setattr(_from_problem, "plan_training", lambda *a: plan(*a)._replace(n_steps=200))
+    monkeypatch.setattr(SmoothNetwork, "compile", shifted)
+    monkeypatch.setattr(TrainingPlan, "of", lambda *given: replace(plan(*given), n_steps=200))
     surrogate = fitted(ROD, method="auto")
     assert surrogate.method_ == method
     assert largest_error(surrogate, rod) < 0.02
@@ -164,8 +167,12 @@ def test_a_hot_spot_is_learned_and_each_warning_comes_once():
 @pytest.mark.filterwarnings(NARROW)
 def test_labels_beside_a_hot_spot_are_many_and_precise():
     rng, estimator = np.random.default_rng(0), WoSEstimator(variance_reduction=False)
-    labeller = Labeller(HOT_SPOT, None, estimator, np.zeros((1, 0)), Deadline(None), rng)
-    labels = TrainingSet(labeller, rng).extend(2000, 0, 8, Deadline(None))
+    labeller = Labeller(HOT_SPOT, None, estimator, np.zeros((1, 0)), Deadline(), rng)
+    budget = replace(smooth_budget(labeller, 1.0), seconds=0, n_boundary=0)
+    settings = Hyperparameters.of(SurrogateRegressor(n_samples=3000))
+    source = ProblemSource(labeller, budget, settings, Deadline(), rng)
+    source.extend(Deadline(), reserve=0)
+    labels = source.rows
     offsets = labels.points - [0.3, 0.6, 0]
     distances = np.linalg.norm(offsets, axis=1)
     under = labels.take((distances < 0.004) & (offsets[:, 2] > 4e-4))

@@ -7,8 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.surrogate import _deadline, _labeller
-from wossurrogate.surrogate._trainer import Trainer
+from wossurrogate.surrogate import _labeller, _settings
+from wossurrogate.surrogate._trained import TrainedLearner
 
 SQUARE = Box([0, 0], [1, 1])
 SADDLE = EllipticProblem(SQUARE, boundary="x*y")
@@ -35,12 +35,8 @@ def case():
     return manufactured(Box([10, -300], [30, -290]))
 
 
-@pytest.fixture(scope="module")
-def surrogate(case):
-    return fitted(case.problem, max_iter=500)
-
-
-def test_it_learns_values_and_gradients_in_raw_units(case, surrogate):
+def test_it_learns_values_and_gradients_in_raw_units(case):
+    surrogate = fitted(case.problem, max_iter=500, n_holdout=8)
     X = case.problem.domain.sample(2000, random_state=1)
     assert true_errors(surrogate, case.solution).max() < 0.01 * np.ptp(case.solution(X))
     assert rms(surrogate.predict_gradient(X) - case.gradient(X)) < 0.1 * rms(case.gradient(X))
@@ -48,7 +44,9 @@ def test_it_learns_values_and_gradients_in_raw_units(case, surrogate):
     assert surrogate.n_iter_ == surrogate.curve_steps_[-1] == 500
 
 
-def test_the_report_measures_the_network_and_not_the_noise(case, surrogate):
+def test_the_report_measures_the_network_and_not_the_noise(case):
+    # One narrow layer errs by enough for the labels to resolve its RMS error.
+    surrogate = fitted(case.problem, max_iter=500, hidden_layer_sizes=10)
     report, errors = surrogate.error_report_, true_errors(surrogate, case.solution)
     assert surrogate.sup_error_ == report.sup > 0.9 * errors.max()
     assert report.holdout_sup == pytest.approx(errors.max(), rel=0.35)
@@ -68,13 +66,13 @@ def test_the_report_measures_the_network_and_not_the_noise(case, surrogate):
 
 
 def test_held_out_points_are_fresh_and_reach_into_the_boundary_layer(monkeypatch):
-    seen, as_table = [], Trainer._as_table
+    seen, as_table = [], TrainedLearner._as_table
 
-    def spy(self, points, values):
-        seen.append(points)
-        return as_table(self, points, values)
+    def spy(self, labels):
+        seen.append(labels.points)
+        return as_table(self, labels)
 
-    monkeypatch.setattr(Trainer, "_as_table", spy)
+    monkeypatch.setattr(TrainedLearner, "_as_table", spy)
     report = fitted(SADDLE, **TINY | {"n_holdout": 400}).error_report_
     inner = report.points[: report.n_points]
     assert len(inner) == 400
@@ -156,11 +154,11 @@ def test_a_target_out_of_reach_warns_the_caller():
 @pytest.mark.filterwarnings("ignore:.*max_time is used up")
 def test_max_time_covers_labels_training_and_the_report(monkeypatch, target):
     """On a clock that only walks and training steps advance."""
-    now, label, batches = [0.0], _labeller.label_points, Trainer._batches
+    now, label, batches = [0.0], _labeller.label_points, TrainedLearner._batches
 
-    def slow_label(estimator, X, n_walks, replicate):
+    def slow_label(estimator, X, n_walks, *options):
         now[0] += 1e-4 * len(X) * n_walks
-        return label(estimator, X, n_walks, replicate)
+        return label(estimator, X, n_walks, *options)
 
     def slow_batches(self, steps_per_draw):
         for batch in batches(self, steps_per_draw):
@@ -168,9 +166,8 @@ def test_max_time_covers_labels_training_and_the_report(monkeypatch, target):
             yield batch
 
     monkeypatch.setattr(_labeller, "label_points", slow_label)
-    monkeypatch.setattr(Trainer, "_batches", slow_batches)
-    for module in (_deadline.__name__, _labeller.__name__):
-        monkeypatch.setattr(f"{module}.perf_counter", lambda: now[0])
+    monkeypatch.setattr(TrainedLearner, "_batches", slow_batches)
+    monkeypatch.setattr(_settings, "perf_counter", lambda: now[0])
     surrogate = fitted(SADDLE, method="train", max_time=100, target_error=target)
     assert 70 < now[0] <= 100
     assert true_errors(surrogate, lambda X: X.prod(axis=1)).max() < 0.05

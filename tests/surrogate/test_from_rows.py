@@ -5,7 +5,7 @@ import pytest
 
 from wossurrogate import EllipticProblem, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Box
-from wossurrogate.surrogate import _trainer
+from wossurrogate.surrogate._soap import Soap
 
 X = np.random.default_rng(0).random((200, 2))
 Y = np.sin(3 * X[:, 0]) * X[:, 1]
@@ -99,7 +99,8 @@ def test_a_wrong_width_is_explained():
 def test_a_diverged_run_raises_and_keeps_the_last_fit(monkeypatch):
     surrogate = SurrogateRegressor(max_iter=40, random_state=0).fit(X, Y)
     before = surrogate.predict(X)
-    monkeypatch.setattr(_trainer, "_PEAK_RATE", 1e20)
+    step = Soap.step
+    monkeypatch.setattr(Soap, "step", lambda self, rate, factor: step(self, 1e22 * rate, factor))
     with pytest.raises(ValueError, match="Training diverged: the loss is"):
         surrogate.fit(X[:, :1], Y)
     np.testing.assert_array_equal(surrogate.predict(X), before)

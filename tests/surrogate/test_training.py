@@ -6,13 +6,14 @@ import torch
 
 from wossurrogate import EllipticProblem, ReluNetwork, WoSEstimator
 from wossurrogate.domains import Box
-from wossurrogate.surrogate._deadline import Deadline
+from wossurrogate.problems import prepare
 from wossurrogate.surrogate._labeller import Labeller
 from wossurrogate.surrogate._labels import rms_less_noise
-from wossurrogate.surrogate._model import Model
 from wossurrogate.surrogate._points import deep_points
-from wossurrogate.surrogate._roughness import rough_points
+from wossurrogate.surrogate._search import rough_points
+from wossurrogate.surrogate._settings import Deadline
 from wossurrogate.surrogate._soap import Soap, matrices
+from wossurrogate.surrogate._trained import DenseModel, TrainingPlan
 
 
 @pytest.mark.parametrize("hidden", [(5,), (12, 9, 10)])
@@ -20,7 +21,7 @@ def test_the_written_out_backward_pass_agrees_with_autograd(hidden):
     rng = np.random.default_rng(0)
     table = torch.tensor(rng.normal(size=(40, 5)))
     table[:, -2] = 1
-    model = Model(hidden, table, 40, np.eye(3)[:1], rng)
+    model = DenseModel(TrainingPlan(hidden, 40, 1, 1.0, 1.0), table, np.eye(3)[:1], rng)
     model.weights.copy_(torch.tensor(rng.normal(size=len(model.weights))))
     model.backpropagate(table)
 
@@ -55,7 +56,9 @@ def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
 
 def test_deep_points_reach_the_middle_of_a_box_in_fifty_dimensions():
     box = Box([0] * 50, [1] * 50)
-    depths = box.distance(deep_points(box, 1000, np.random.default_rng(0)))
+    depths = box.distance(
+        deep_points(prepare(EllipticProblem(box)), 1000, np.random.default_rng(0))
+    )
     assert depths.min() > 0
     assert np.mean(depths > 0.4) > 0.04
 

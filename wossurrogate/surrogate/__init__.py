@@ -1,6 +1,6 @@
-"""Networks trained on walks: labelling, training and the error report."""
+"""Networks fitted to walks. `_methods` chooses the learners, and `_fit` has the loop."""
 
-from ._dataset import make_dataset
+from ._labeller import make_dataset
 from ._regressor import SurrogateRegressor
 from ._report import ErrorReport
 

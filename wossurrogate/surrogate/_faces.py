@@ -1,4 +1,4 @@
-"""Finds the planes and quadrics on which a boundary lies, from points of it.
+"""The planes and quadrics on which a boundary lies, found from its points, as inputs of models.
 
 Solutions change fastest across the boundary, and are singular where its faces meet. Given the
 faces' equations, a model can resolve both on a logarithmic scale.
@@ -7,24 +7,32 @@ faces' equations, a model can resolve both on a logarithmic scale.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, Integers
+from ..networks import SmoothLayer, identity
 from ._labeller import Labeller
-from ._member import Member
-from ._points import boundary_points
+from ._labels import Scaling
+from ._points import LOW_DIMENSION, Member, boundary_points
 
-_MOST_FACES = 12
-# A smaller plane, as a share of the points, is taken for a facet of a curved surface.
-_SMALLEST_PLANE = 0.02
-# Relative to the spread of the points.
-_ON_FACE = 1e-7
-_MOST_POINTS = 4000
-_NEIGHBOURS = 16
-# With more columns than this, the only quadrics sought are spheres.
-_MOST_COLUMNS_FOR_QUADRICS = 8
+
+@dataclass(frozen=True)
+class FaceTuning:
+    #: Each face is one more input of a model that has only a few hundred parameters.
+    most_faces: int = 12
+    n_points: int = 4000
+    #: A plane through a smaller fraction of the points is taken for a facet of a curved surface.
+    smallest_plane: float = 0.02
+    #: How far from its face rounding can put a point, relative to the spread of the points.
+    on_face: float = 1e-7
+    #: With more columns a quadric has too many coefficients, and only spheres are sought.
+    most_columns: int = 8
+
+
+_TUNING = FaceTuning()
 
 
 class Quadric(NamedTuple):
@@ -68,13 +76,25 @@ class Quadric(NamedTuple):
         return Quadric(self.origin, *scaled)
 
 
-def find_faces(
+def faces_of(labeller: Labeller, rng: np.random.Generator) -> list[Quadric]:
+    """The largest faces of the boundary, walls included. They may move with the parameters."""
+
+    def with_parts(member: Member, count: int) -> Floats:
+        return np.column_stack(boundary_points(member.domain, count, rng))
+
+    table = labeller.draw(with_parts, _TUNING.n_points, rng)[: _TUNING.n_points]
+    if not len(table):
+        return []
+    faces = _find_faces(table[:, :-1], table[:, -1].astype(int), labeller.dim, rng)
+    if len(faces) > _TUNING.most_faces and labeller.dim > LOW_DIMENSION:
+        # Some of a cube's faces in many dimensions are of no more use than none.
+        faces = [face for face in faces if len(face.signs)]
+    return faces[: _TUNING.most_faces]
+
+
+def _find_faces(
     points: Floats, parts: Integers, n_coordinates: int, rng: np.random.Generator
 ) -> list[Quadric]:
-    """The largest faces. They may move with the parameters, which follow the coordinates."""
-    rows = rng.permutation(len(points))[:_MOST_POINTS]
-    points = points[rows]
-    parts = parts[rows]
     spans = np.ptp(points, axis=0)
     spans[spans == 0] = 1.0
     faces: list[Quadric] = []
@@ -85,21 +105,20 @@ def find_faces(
             faces.append(face)
             left[on] = False
 
-    counts = np.bincount(parts)
-    for part in np.argsort(-counts, kind="stable")[: 4 * _MOST_FACES]:
+    for part in np.argsort(-np.bincount(parts), kind="stable")[: 4 * _TUNING.most_faces]:
         own = points[parts == part]
         accept(_surface(own, spans, curved=False) or _surface(own, spans, curved=True), 1)
-    # One part may have many flat faces, each of which holds some point's nearest neighbours.
-    for _ in range(8 * _MOST_FACES * (1 < n_coordinates <= 3)):
+    if not 1 < n_coordinates <= LOW_DIMENSION:
+        return faces
+    # One part may have many flat faces, each of which holds some point's 16 nearest neighbours.
+    for _ in range(8 * _TUNING.most_faces):
         if left.any():
             places = points[left, :n_coordinates]
             distances = np.linalg.norm(places - rng.choice(places), axis=1)
-            near = points[left][np.argsort(distances, kind="stable")[:_NEIGHBOURS]]
+            near = points[left][np.argsort(distances, kind="stable")[:16]]
             plane = _surface(near, spans[:n_coordinates], curved=False)
-            accept(plane, _SMALLEST_PLANE * len(points))
-    curved = [face for face in faces if len(face.signs)]
-    # Some of a cube's faces in many dimensions are of no more use than none.
-    return (faces if len(faces) <= _MOST_FACES or n_coordinates <= 3 else curved)[:_MOST_FACES]
+            accept(plane, _TUNING.smallest_plane * len(points))
+    return faces
 
 
 def towards_faces(
@@ -110,10 +129,9 @@ def towards_faces(
     remaining = 10 ** -rng.triangular(0, 0, 8, len(points))
     # Solutions are most singular at re-entrant corners, so their faces are chosen more often.
     chances = np.array([4.0 if face.cuts_through(points) else 1.0 for face in faces])
-    for share in (1.0, 0.7, 0.5)[: n_coordinates * bool(len(faces) and len(points))]:
-        chosen = np.searchsorted(
-            np.cumsum(chances), rng.random(len(points)) * chances.sum() / share
-        )
+    for probability in (1.0, 0.7, 0.5)[:n_coordinates]:
+        draws = rng.random(len(points)) * chances.sum() / probability
+        chosen = np.searchsorted(np.cumsum(chances), draws)
         for index, face in enumerate(faces):
             rows = np.flatnonzero(chosen == index)
             goal = face(moved[rows]) * remaining[rows] ** rng.uniform(0.8, 1.2, len(rows))
@@ -128,7 +146,7 @@ def _surface(points: Floats, spans: Floats, curved: bool) -> Quadric | None:
     """The plane or quadric through all the points, if any, in the first len(spans) columns."""
     dim = len(spans)
     padding = (0, points.shape[1] - len(spans))
-    is_sphere = curved and dim > _MOST_COLUMNS_FOR_QUADRICS
+    is_sphere = curved and dim > _TUNING.most_columns
     first, second = np.triu_indices(dim if curved and not is_sphere else 0)
     if len(points) < 2 * (dim + len(first) + 2):
         return None
@@ -137,7 +155,10 @@ def _surface(points: Floats, spans: Floats, curved: bool) -> Quadric | None:
     stretches = spans / spans.max()
     squares = z**2 @ stretches[:, None] ** 2 if is_sphere else z[:, first] * z[:, second]
     _, sizes, vectors = np.linalg.svd(np.column_stack([z[:, 0] ** 0, z, squares]), False)
-    if sizes[-1] > _ON_FACE**1.2 * sizes[0] or sizes[-2] < 1e3 * sizes[-1] + 1e-13 * sizes[0]:
+    if (
+        sizes[-1] > _TUNING.on_face**1.2 * sizes[0]
+        or sizes[-2] < 1e3 * sizes[-1] + 1e-13 * sizes[0]
+    ):
         return None
     (level,), slope, products = np.split(vectors[-1], [1, dim + 1])
     matrix = np.diag(products * stretches**2) if is_sphere else np.zeros((dim, dim))
@@ -152,16 +173,29 @@ def _surface(points: Floats, spans: Floats, curved: bool) -> Quadric | None:
 
 def _lies_on(face: Quadric, points: Floats) -> np.ndarray:
     steps = face.gradient(points) * np.ptp(points, axis=0)
-    return np.abs(face(points)) <= _ON_FACE * np.linalg.norm(steps, axis=1)
+    return np.abs(face(points)) <= _TUNING.on_face * np.linalg.norm(steps, axis=1)
 
 
-def faces_of(labeller: Labeller, rng: np.random.Generator) -> list[Quadric]:
-    """The largest faces of the boundary, walls included."""
-
-    def with_parts(member: Member, count: int) -> Floats:
-        return np.column_stack(boundary_points(member.domain, count, rng))
-
-    table = labeller.draw(with_parts, _MOST_POINTS, rng)
-    if not len(table):
-        return []
-    return find_faces(table[:, :-1], table[:, -1].astype(int), labeller.dim, rng)
+def feature_layers(
+    units: Scaling, projections: Floats, faces: Sequence[Quadric]
+) -> tuple[list[SmoothLayer], Floats, Floats]:
+    """Layers, then a matrix and a shift, that take x to projections @ z and the faces' values."""
+    linear = np.vstack([projections * units.stretch, *(face.slope for face in faces)])
+    origins = np.vstack([np.tile(units.centre, (len(projections), 1)), *(f.origin for f in faces)])
+    shift = -np.einsum("ij,ij->i", linear, origins)
+    levels = np.append(np.zeros(len(projections)), [face.level for face in faces])
+    n_squares = sum(len(face.signs) for face in faces)
+    if not n_squares:
+        return [], linear, shift + levels
+    layer = SmoothLayer(
+        np.vstack([linear, *(face.axes for face in faces)]),
+        np.concatenate([shift, *(-face.axes @ face.origin for face in faces)]),
+        [identity] * len(linear) + [np.square] * n_squares,
+        margin=0.25,
+    )
+    matrix = np.eye(len(linear), len(linear) + n_squares)
+    first = len(linear)
+    for row, face in zip(matrix[len(projections) :], faces, strict=True):
+        row[first : first + len(face.signs)] = face.signs
+        first += len(face.signs)
+    return [layer], matrix, levels

@@ -1,18 +1,115 @@
-"""What each method of fitting hands back."""
+"""The one loop that fits a surrogate, and what it asks of learners and of their labels.
+
+A *learner* fits one kind of model, and pulls the labels that it wants from a *source*: a problem,
+which labels any point, or a user's rows. Without a target the fit is one stage. With one, each
+stage is judged on validation points, and the next gets more labels and more effort.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
+from .._arguments import Floats
 from ..networks import ReluNetwork
-from ._labels import Predictor
+from ._labels import Labels, Predictor
+from ._settings import Deadline
+
+#: Fits aim at this fraction of `target_error`, as the report has other points than validation.
+TARGET_MARGIN = 0.85
+
+
+class Score(NamedTuple):
+    """A predictor's errors on validation points, beyond the labels' noise and away from jumps.
+
+    `least_rms` is the least RMS error that the noise leaves possible. `mean_square` is against
+    the labels as they are, noise and all.
+    """
+
+    sup: float
+    rms: float
+    least_rms: float = 0.0
+    mean_square: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """An estimate of the sup-error. Noise can hide `sup`, which is rarely below 3 `rms`."""
+        return max(self.sup, 3 * self.rms)
+
+    @property
+    def loss(self) -> float:
+        """What models are ranked by. `sup` is typically 5 `rms`, so both count alike."""
+        return self.sup + 5 * self.rms
+
+
+class LabelSource(ABC):
+    """Labels to fit and to validate on. One that has only fixed rows ignores requests for more.
+
+    Attributes
+    ----------
+    rows : Labels
+        To fit. They only ever grow at the end.
+    weights : ndarray or None
+        The rows' weights if their noise is unknown; None if their `std` tells it.
+    validation, validation_weights : Labels, ndarray
+    span : float
+        About the range of u.
+    """
+
+    rows: Labels
+    weights: Floats | None
+    validation: Labels
+    validation_weights: Floats
+    span: float
+
+    def extend(self, deadline: Deadline) -> None:  # noqa: B027
+        """Add this stage's rows all over the domain, but for those kept back for `refine`."""
+
+    def refine(self, predict: Predictor, deadline: Deadline) -> None:  # noqa: B027
+        """Add a few rows where the predictor errs most."""
+
+    def enlarge(self, target: float, deadline: Deadline) -> None:  # noqa: B027
+        """Begin a new stage, whose labels are more precise if their noise hides the target."""
+
+    @abstractmethod
+    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
+        """How often stochastic gradient descent should draw each row, relative to the others."""
+
+    @abstractmethod
+    def score(self, predict: Predictor, search: bool = False) -> Score:
+        """With `search`, the boundary is also searched for larger errors."""
+
+    @abstractmethod
+    def region(self) -> Floats:
+        """Points whose hull a compiled network must cover."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fitted function. Its network is built only if it is asked for.
+
+    One that `is_exact` cannot be bettered. A `bound` on its sup-error holds by the maximum
+    principle, so that it may stand in for walks.
+    """
+
+    predict: Predictor
+    build: Callable[[], ReluNetwork]
+    is_exact: bool = False
+    bound: float | None = None
+
+    @cached_property
+    def network(self) -> ReluNetwork:
+        return self.build()
 
 
 @dataclass
 class History:
     """Mean squared errors against the labels, in the units of u², after some of the steps."""
 
+    most_steps: float = float("inf")
     steps: list[int] = field(default_factory=list)
     training: list[float] = field(default_factory=list)
     validation: list[float] = field(default_factory=list)
@@ -27,15 +124,80 @@ class History:
         return self.steps[-1] if self.steps else 0
 
 
-class Fit(NamedTuple):
-    """`shortfall` says why a target error was not reached, if it was not.
+@dataclass(frozen=True)
+class StagingRule:
+    """When more stages are not worth running towards a target."""
 
-    `solution` is a smooth model that was found to solve the problem, and how closely.
-    """
+    most_stages: int = 1
+    #: No stage is expected to divide the error by more than this.
+    greatest_gain: float = 1.0
+    #: Progress has stalled if the last `patience` stages took less than this fraction off.
+    least_gain: float = 0.0
+    patience: int = 1
+    #: The error says nothing of what the learner can reach until this many stages have run.
+    fewest_stages: int = 1
 
-    network: ReluNetwork
+    def obstacle(self, errors: list[float], target: float) -> str | None:
+        stages_left = self.most_stages - len(errors)
+        earlier = min(errors[: -self.patience], default=float("inf"))
+        if not stages_left:
+            return f"all {self.most_stages} rounds are used up"
+        if len(errors) < self.fewest_stages:
+            return None
+        if min(errors) > (1 - self.least_gain) * earlier:
+            return "it has stopped falling"
+        if min(errors) > target * self.greatest_gain**stages_left:
+            return "it falls too slowly to get there"
+        return None
+
+
+class Learner(Protocol):
+    """Fits one kind of model. `method` is the name that users know it by."""
+
     method: str
+    rule: StagingRule
     history: History
-    n_samples: int = 0
+
+    def improve(self, source: LabelSource, target: float | None, deadline: Deadline) -> Candidate:
+        """Run one stage. Each later call goes on from the last, with more effort."""
+
+
+class Fit(NamedTuple):
+    """`shortfall` says why the target was not reached, if it was not."""
+
+    best: Candidate
+    learner: Learner
+    source: LabelSource
     shortfall: str | None = None
-    solution: tuple[Predictor, float] | None = None
+
+
+def fit_surrogate(
+    learner: Learner, source: LabelSource, target: float | None, deadline: Deadline
+) -> Fit:
+    """Run stages until the sup-error on validation points meets the target, or cannot."""
+    errors: list[float] = []
+    while True:
+        candidate = learner.improve(source, target, deadline)
+        if target is None or candidate.is_exact:
+            return Fit(candidate, learner, source)
+        errors.append(source.score(candidate.predict, search=True).error)
+        if not errors[-1] > min(errors):
+            fit = Fit(candidate, learner, source)
+        if errors[-1] <= TARGET_MARGIN * target:
+            return fit
+        obstacle = _obstacle(learner, errors, target, deadline)
+        if obstacle is not None:
+            break
+        source.enlarge(target, deadline)
+    if min(errors) <= target:
+        return fit
+    reached = f"the sup-error on validation points is {min(errors):.3g}"
+    return fit._replace(shortfall=f"{reached}, and {obstacle}")
+
+
+def _obstacle(learner: Learner, errors: list[float], target: float, time: Deadline) -> str | None:
+    if time.fraction_used() > 0.8:
+        return "max_time is used up"
+    if learner.history.n_steps >= learner.history.most_steps:
+        return "max_iter is used up"
+    return learner.rule.obstacle(errors, target)

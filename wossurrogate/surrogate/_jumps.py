@@ -8,8 +8,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ..domains import Domain
-from ..problems import Problem
-from ._points import boundary_data, boundary_points, scatter
+from ._points import boundary_points, scatter
 
 #: A point is beside a jump within about this share of the domain's size.
 JUMP_RADIUS = 0.01
@@ -35,13 +34,14 @@ class Jump(NamedTuple):
         return float(np.ptp(self.values))
 
 
-def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jump | None:
+def find_jump(problem, rng: np.random.Generator) -> Jump | None:
     """The largest jump that bisection finds between nearby boundary points."""
-    if problem.data.boundary.constant is not None:
+    domain = problem.domain
+    if problem.problem.data.boundary.constant is not None:
         return None
     first = boundary_points(domain, _N_PAIRS, rng)
     second = domain.closest_points(scatter(domain, first[0], rng))
-    values = np.stack([boundary_data(problem, *first), boundary_data(problem, *second)])
+    values = np.stack([problem.boundary_data(*first), problem.boundary_data(*second)])
     if not (known := np.isfinite(values).all(axis=0)).any():
         return None
     ends = np.stack([first[0], second[0]])[:, known]
@@ -58,8 +58,10 @@ def find_jump(problem: Problem, domain: Domain, rng: np.random.Generator) -> Jum
     return Jump(ends[:, largest], values[:, largest], smallest) if sizes[largest] else None
 
 
-def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> Floats:
+def near_jump(problem, points: Floats) -> Floats:
     """The size of the jump within about `JUMP_RADIUS` of each point, or 0 if there is none."""
+    domain = problem.domain
+    jump = problem.jump
     radius = JUMP_RADIUS * np.ptp(domain.bounds, axis=0).max()
     sizes = np.zeros(len(points))
     rows = np.flatnonzero(domain.signed_distance_bound(points) < radius)
@@ -71,7 +73,7 @@ def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> F
     values[1] = -np.inf
     for step in radius * np.vstack([np.zeros(domain.dim), np.eye(domain.dim), -np.eye(domain.dim)]):
         feet, parts = domain.closest_points(points[rows] + step)
-        data = boundary_data(problem, feet, parts)
+        data = problem.boundary_data(feet, parts)
         for side, is_beyond in enumerate([data < values[0], data > values[1]]):
             ends[side, is_beyond] = feet[is_beyond]
             values[side, is_beyond] = data[is_beyond]
@@ -81,7 +83,7 @@ def near_jump(problem: Problem, domain: Domain, points: Floats, jump: Jump) -> F
 
 
 def _bisect(
-    problem: Problem, domain: Domain, ends: Floats, values: Floats, smallest: float, gap: float
+    problem, domain: Domain, ends: Floats, values: Floats, smallest: float, gap: float
 ) -> Floats:
     """Narrow each pair of ends in place, and return the differences that remain at this gap."""
     for _ in range(60):
@@ -89,7 +91,7 @@ def _bisect(
         if not len(pairs):
             break
         middles, parts = domain.closest_points(ends[:, pairs].mean(axis=0))
-        between = boundary_data(problem, middles, parts)
+        between = problem.boundary_data(middles, parts)
         replaced = np.abs(values[:, pairs] - between).argmin(axis=0)
         ends[replaced, pairs] = middles
         values[replaced, pairs] = between

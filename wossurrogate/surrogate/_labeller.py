@@ -7,13 +7,13 @@ import math
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._arguments import Booleans, Floats
+from .._arguments import Booleans, Floats, Seed, as_count, as_generator, as_number, brief
 from ..domains import Domain
 from ..estimators import (
     WoSEstimator,
@@ -24,31 +24,36 @@ from ..estimators import (
     walk_seconds,
     worker_count,
 )
-from ..problems import Problem, ProblemFamily, problem_at, windowed
-from ._deadline import Deadline
-from ._jumps import near_jump
-from ._labels import Labels, Predictor, joined, root_mean_square
-from ._member import Member
-from ._points import boundary_data, boundary_points, scatter
+from ..problems import PreparedProblem, Problem, ProblemFamily, prepare, problem_at
+from ._labels import Labels, Predictor, root_mean_square
+from ._points import Member, boundary_points, layer_points, random_values, scatter, uniform_points
+from ._settings import MOST_POINTS, Deadline, Overrun
 
-_PILOT_POINTS = 128
-_PILOT_WALKS = 8
-_FEWEST_MEMBERS = 4
-_N_PROBED_MEMBERS = 8
-_MANY_WALKS = 64
-# A walk's standard deviation, as a share of the solution's range.
-_GOOD_CONTROL = 2e-4
+Draw = Callable[[PreparedProblem, int, np.random.Generator], Floats]
 
-Draw = Callable[[Domain, int, np.random.Generator], Floats]
+
+@dataclass(frozen=True)
+class LabellerTuning:
+    #: The pilot, which finds a walk's standard deviation to about a tenth.
+    pilot_points: int = 128
+    pilot_walks: int = 16
+    #: Under a deadline, labelling starts with a batch of about these seconds, to learn its speed.
+    first_batch_seconds: float = 0.05
+    #: Searching the data of each member costs as much as setting it up, so these speak for all.
+    n_probed_members: int = 8
+    #: With fewer walks than this, each of a standard deviation below this fraction of u's range,
+    #: a label's `std` is mostly its allowance for unseen outcomes.
+    few_walks: int = 64
+    good_control: float = 2e-4
 
 
 @dataclass
 class WalkCounter:
     """`seconds` is a walk's measured time, for use under `max_time` only."""
 
+    seconds: float
     n_calls: int = 0
     n_walks: int = 0
-    seconds: float = math.inf
 
 
 class Labeller:
@@ -63,7 +68,7 @@ class Labeller:
     span : float
         The range of a few rough values of the solution.
     cost : float
-        A walk's nominal seconds on one core.
+        A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat.
     ridges : ndarray
         The directions along which the data vary, as rows, once a fit has found any.
     """
@@ -76,31 +81,40 @@ class Labeller:
         parameters: Floats,
         deadline: Deadline,
         rng: np.random.Generator,
+        tuning: LabellerTuning = LabellerTuning(),
     ) -> None:
         self._subject = subject
         self._window = window
         self._estimator = estimator
-        self.family = subject if isinstance(subject, ProblemFamily) else None
-        self.counter = WalkCounter()
+        self._tuning = tuning
         self._all_members = dict[bytes, Member]()
         self._solution: Predictor | None = None
-        self.ridges: Floats = np.zeros((0, 0))
-        self.members = self._set_up(parameters, deadline, rng)
-        # Searching each of many members costs as much as setting it up, so a few speak for all.
-        if not any(m.jump or len(m.peaks) for m in self.members[:_N_PROBED_MEMBERS]):
-            for member in self.members[_N_PROBED_MEMBERS:]:
+        self.family = subject if isinstance(subject, ProblemFamily) else None
+        self.members = self._set_up(parameters, deadline.part(0.8), rng)
+        probed = self.members[: tuning.n_probed_members]
+        if not any(member.jump or len(member.peaks) for member in probed):
+            for member in self.members[len(probed) :]:
                 member.jump = None
-                member.peaks = self.members[0].peaks
-        self.dim = self.members[0].domain.dim
+                member.peaks_and_radii = probed[0].peaks_and_radii
+        self.dim = probed[0].domain.dim
+        self.n_columns = self.dim + parameters.shape[1]
+        self.ridges: Floats = np.zeros((0, self.n_columns))
         self.max_walks = int(estimator.max_walks)
         self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
-        points = self.interior(Domain.sample, _PILOT_POINTS, rng)
-        pilot, noise = self.label_in_halves(points, 2 * _PILOT_WALKS)
-        self.deviation = root_mean_square(noise) * math.sqrt(2 * _PILOT_WALKS)
+        self.counter = WalkCounter(self.cost)
+        points = self.interior(uniform_points, tuning.pilot_points, rng)
+        pilot = self.label(points, tuning.pilot_walks, deadline, in_halves=True, is_vital=True)
+        self.deviation = root_mean_square(pilot.noise) * math.sqrt(tuning.pilot_walks)
         self.span = float(np.ptp(np.append(pilot.values, self.boundary(256, rng).values)))
 
+    def among(self, members: list[Member]) -> Labeller:
+        """One that draws rows among these members. Each of the two can label the other's rows."""
+        other = copy.copy(self)
+        other.members = members
+        return other
+
     def at(self, parameters: Floats, deadline: Deadline, rng: np.random.Generator) -> Labeller:
-        """One that draws rows at these values. Each of the two can label the other's rows."""
+        """The same among new members, at as many of these values as there is time for."""
         return self.among(self._set_up(parameters, deadline, rng))
 
     def apart(self) -> Labeller:
@@ -117,15 +131,13 @@ class Labeller:
         other.deviation = 0.0
         return other
 
-    def among(self, members: list[Member]) -> Labeller:
-        other = copy.copy(self)
-        other.members = members
-        return other
-
     def common_domain(self) -> Domain | None:
         """The domain, unless it changes with the parameters."""
         first, *others = (member.domain for member in self._all_members.values())
-        return first if all(_are_equal(first, other) for other in others) else None
+        is_common = all(
+            other is first or pickle.dumps(other) == pickle.dumps(first) for other in others
+        )
+        return first if is_common else None
 
     def draw(
         self, function: Callable[[Member, int], Floats], n: int, rng: np.random.Generator
@@ -135,22 +147,27 @@ class Labeller:
         counts = np.diff(np.linspace(0, n, len(self.members) + 1).astype(int))
         for member, count in zip(self.members, rng.permutation(counts), strict=True):
             if count:
-                found = function(member, int(count))
-                columns = np.tile(member.parameters, (len(found), 1))
-                blocks.append(np.hstack([found[:, : self.dim], columns, found[:, self.dim :]]))
+                points, extra = np.hsplit(function(member, int(count)), [self.dim])
+                blocks.append(np.hstack([member.with_parameters(points), extra]))
         return rng.permutation(np.vstack(blocks))
 
     def apply(self, function: Callable[[Member, Floats], Any], rows: Floats) -> Any:
         """The function of each row's member and coordinates."""
         groups = self._groups(rows)
-        found = [function(member, rows[own, : self.dim]) for member, own in groups]
-        return _in_order(found, groups)
+        return _in_order(
+            [function(member, rows[own, : self.dim]) for member, own in groups], groups
+        )
+
+    def moved(self, move: Callable[[Member, Floats], Floats], rows: Floats) -> Floats:
+        """The rows with new coordinates, and the same parameters."""
+        return np.hstack([self.apply(move, rows), rows[:, self.dim :]])
 
     def interior(self, draw: Draw, n: int, rng: np.random.Generator) -> Floats:
         def admitted(member: Member, count: int) -> Floats:
-            points = draw(member.domain, count, rng)
+            points = draw(member.problem, count, rng)
             for _ in range(8):
-                if not (refused := ~member.admits(points)).any():
+                refused = ~member.admits(points)
+                if not refused.any():
                     break
                 points[refused] = member.domain.sample(refused.sum(), rng)
             return points
@@ -162,53 +179,51 @@ class Labeller:
 
         def with_values(member: Member, count: int) -> Floats:
             points, parts = boundary_points(member.domain, count, rng)
-            return np.column_stack([points, boundary_data(member.problem, points, parts)])
+            return np.column_stack([points, member.boundary_data(points, parts)])
 
         table = self.draw(with_values, n, rng)
-        return _exact(table[:, :-1], table[:, -1]).known()
+        return Labels.exact(table[:, :-1], table[:, -1]).known()
 
     def on_boundary(self, rows: Floats) -> Labels:
-        """Exact labels at the nearest boundary points: NaN where u is not given."""
+        """Exact labels at the closest boundary points: NaN where u is not given."""
         table = self.apply(Member.on_boundary, rows)
-        return _exact(np.hstack([table[:, :-1], rows[:, self.dim :]]), table[:, -1])
+        return Labels.exact(np.hstack([table[:, :-1], rows[:, self.dim :]]), table[:, -1])
 
     def scattered(self, rows: Floats, rng: np.random.Generator, **lengths: Any) -> Floats:
-        moved = self.apply(lambda member, x: scatter(member.domain, x, rng, **lengths), rows)
-        return np.hstack([moved, rows[:, self.dim :]])
+        return self.moved(lambda member, x: scatter(member.domain, x, rng, **lengths), rows)
 
-    def nearby(self, rows: Floats, rng: np.random.Generator) -> Floats:
-        """Interior rows moved by less than their depth, which is the length on which u varies."""
-        moved = self.apply(lambda member, x: member.nearby(x, rng), rows)
-        return np.hstack([moved, rows[:, self.dim :]])
+    def admits(self, rows: Floats) -> Booleans:
+        return self.apply(Member.admits, rows)
 
-    def moved_inside(self, rows: Floats) -> tuple[Floats, Booleans]:
-        """Rows that are outside put just inside the boundary, and which can now be labelled."""
-        rows = np.hstack([self.apply(Member.moved_inside, rows), rows[:, self.dim :]])
-        return rows, self.apply(Member.admits, rows)
-
-    def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
-        if not any(len(member.peaks) for member in self.members):
-            return np.zeros((0, self.dim + len(self.members[0].parameters)))
-        return self.draw(lambda member, count: member.beside_peaks(count, rng), n, rng)
+    def inside(self, rows: Floats) -> Floats:
+        """Those rows that can be labelled, once any that are outside are put just inside."""
+        rows = self.moved(Member.moved_inside, rows)
+        return rows[self.admits(rows)]
 
     def inwards(self, rows: Floats, rng: np.random.Generator) -> Floats:
-        """Those rows that can be labelled after a move from the edge towards the middle."""
+        """The same after a random move from the edge towards the middle."""
 
-        def moved(member: Member, points: Floats) -> Floats:
-            points, shares = member.moved_inside(points), rng.random((len(points), 1)) ** 1.5
-            return points + shares * (member.domain.bounds.mean(axis=0) - points)
+        def move(member: Member, points: Floats) -> Floats:
+            points = member.moved_inside(points)
+            fractions = rng.random((len(points), 1)) ** 1.5
+            return points + fractions * (member.domain.bounds.mean(axis=0) - points)
 
-        rows, admitted = self.moved_inside(
-            np.hstack([self.apply(moved, rows), rows[:, self.dim :]])
-        )
-        return rows[admitted]
+        return self.inside(self.moved(move, rows))
+
+    def inner_peaks(self) -> Floats:
+        """The peaks of the data at which walks can start."""
+        rows = np.vstack([member.with_parameters(member.peaks) for member in self.members])
+        return rows[self.admits(rows)]
+
+    def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.draw(lambda member, count: member.beside_peaks(count, rng), n, rng)
 
     def far_along(self, directions: Floats, rng: np.random.Generator) -> Floats:
         """A random row moved either way along each direction, and mostly out of the domain.
 
         In many dimensions no random point lies far along any given direction, or near their span.
         """
-        rows = self.interior(Domain.sample, len(directions), rng)
+        rows = self.interior(uniform_points, len(directions), rng)
         steps = directions[:, : self.dim]
         lengths = rng.choice([-1, 1], len(rows)) * 10 ** rng.uniform(-1.5, 1.5, len(rows))
         lengths *= self.dim * self.members[0].size / np.abs(steps).sum(axis=1).clip(1e-150)
@@ -216,93 +231,106 @@ class Labeller:
         return rows
 
     def far_along_ridges(self, n: int, rng: np.random.Generator) -> Floats:
-        """The same in the span of the ridges. Heavy tails put many rows near each single one."""
+        """The same in the span of any ridges. Heavy tails put many rows near each single one."""
+        if not len(self.ridges):
+            return np.zeros((0, self.n_columns))
         return self.far_along(rng.normal(size=(n, len(self.ridges))) ** 3 @ self.ridges, rng)
 
     def jump_sizes(self, rows: Floats) -> Floats:
-        """For a row beside a jump in the boundary data, the size of the jump; else 0."""
-
-        def sizes(member: Member, points: Floats) -> Floats:
-            if member.jump is None:
-                return np.zeros(len(points))
-            return near_jump(member.problem, member.domain, points, member.jump)
-
-        return self.apply(sizes, rows)
+        return self.apply(Member.jump_sizes, rows)
 
     def own_walks(self) -> int:
         """About how many walks the estimator's own settings give a point."""
-        n_walks = checked_n_walks(self._estimator.n_walks)
-        tol = self._estimator.tol
-        wanted = n_walks if tol is None else min(self.deviation / tol, 1e6) ** 2
-        return max(n_walks, int(min(wanted, self.max_walks)))
+        estimator = self._estimator
+        n_walks = checked_n_walks(estimator.n_walks)
+        if estimator.tol is None:
+            return n_walks
+        return max(n_walks, int(min(self.walks_for(estimator.tol), self.max_walks)))
+
+    def walks_for(self, std: float) -> float:
+        """The walks that bring a typical label's standard error down to this."""
+        return max(min(self.deviation / std, 1e6) ** 2, 1.0) if std else 1e12
 
     def walks_within(self, deadline: Deadline) -> float:
         return deadline.left() / self.counter.seconds
 
-    def label(self, rows: Floats, n_walks: int | None) -> Labels:
-        """Independent of all earlier labels. With None, the estimator's own settings hold."""
-        if self._solution is not None:
-            return _exact(rows, self._solution(rows))
-        counter = self.counter
-        groups = self._groups(rows)
-        start = perf_counter()
-        counter.n_calls += 1
-        tasks = [(m.solver, rows[own, : self.dim], n_walks, counter.n_calls) for m, own in groups]
-        found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
-        if count := sum(int(estimate.n_walks.sum()) for estimate in found):
-            counter.n_walks += count
-            counter.seconds = (perf_counter() - start) / count
-        table = _in_order([np.column_stack([one.value, one.std]) for one in found], groups)
-        return Labels(rows, *table.T.copy())
+    def label(
+        self,
+        rows: Floats,
+        n_walks: int | None,
+        deadline: Deadline,
+        in_halves: bool = False,
+        is_vital: bool = False,
+    ) -> Labels:
+        """As many of the leading rows as there is time for, independently of all earlier labels.
 
-    def label_in_halves(self, rows: Floats, n_walks: int | None) -> tuple[Labels, Floats]:
-        """Labels, and for each a sample of its noise: half the difference between its halves.
-
-        A label's own `std` does not measure its noise. After few walks it allows for outcomes
-        that have not been seen, and may be many times the true scatter.
+        Without `n_walks`, the estimator's own settings hold. Only labels that are made `in_halves`
+        know their `noise`. If they are vital, two may take all the time that the fit has left.
         """
-        half = max((n_walks or self.own_walks()) // 2, 1)
-        first = self.label(rows, half)
-        second = self.label(rows, half)
-        mean = (first.values + second.values) / 2
-        std = np.hypot(first.std, second.std) / 2
-        return Labels(rows, mean, std), mean - second.values
-
-    def tightened(self, labels: Labels, noise: Floats, n_walks: int | None) -> Labels:
-        """Labels made in halves, with a `std` that is an estimate of their noise and no ceiling."""
-        if n_walks is None or not self._overstates_noise(n_walks):
-            return labels
-        scatter = 1.5 * np.maximum(np.abs(noise), self.deviation / math.sqrt(n_walks))
-        return labels._replace(std=np.minimum(labels.std, scatter + 1e-300))
-
-    def label_until(self, deadline: Deadline, rows: Floats, n_walks: int | None) -> Labels:
-        """For fitting: as many of the leading rows as there is time for, and at least two."""
-
-        def label(some: Floats) -> Labels:
-            if n_walks is None or not self._overstates_noise(n_walks):
-                return self.label(some, n_walks)
-            return self.tightened(*self.label_in_halves(some, n_walks), n_walks)
-
-        if deadline.left() == math.inf or not len(rows):
-            return label(rows)
-        per_row = n_walks or self.own_walks()
-        done = 0
-        chunks: list[Labels] = []
-        size = max(int(0.05 / (self.cost * per_row)), 2)
-        while done < len(rows):
-            # The measured speed is rough, so no chunk is given all the time that is left.
-            affordable = 0.7 * self.walks_within(deadline) / per_row
-            if chunks and affordable < 1 + done / 50:
+        if self._solution is not None:
+            return Labels.exact(rows, self._solution(rows))
+        walk = self._walk_in_halves if in_halves else self._walk
+        if deadline.left() == math.inf:
+            return walk(rows, n_walks, None)
+        each = n_walks or self.own_walks()
+        labels = Labels.none(self.n_columns)
+        least = int(self._tuning.first_batch_seconds / (self.counter.seconds * each))
+        size = max(least, 2)
+        if is_vital:
+            labels = walk(rows[:size], n_walks, Overrun(deadline.whole))
+            if not np.isfinite(labels.values).all():
+                raise TimeoutError(
+                    f"max_time={deadline.whole.seconds:g} ran out before {len(labels)} points had "
+                    f"their {each} walks each. Raise max_time, or give the estimator fewer walks."
+                )
+        while len(labels) < len(rows):
+            # The measured speed is rough, so no batch is given all the time that is left.
+            affordable = max(0.7 * self.walks_within(deadline) / each, 0 if len(labels) else least)
+            size = int(min(max(size, 3 * len(labels)), affordable))
+            if size < 1 + len(labels) // 50:
                 break
-            count = int(max(min(size, affordable), 2))
-            chunks.append(label(rows[done : done + count]))
-            done = done + count
-            size = 4 * size
-        return joined(*chunks)
+            batch = walk(rows[len(labels) :][:size], n_walks, Overrun(deadline))
+            # The points of a stopped batch that did finish are those whose walks were short.
+            if not np.isfinite(batch.values).all():
+                break
+            labels = Labels.joined(labels, batch)
+        return labels
 
-    def _overstates_noise(self, n_walks: int) -> bool:
-        """After a few walks with a good control variate, `std` is mostly its floor."""
-        return n_walks < _MANY_WALKS and self.deviation < _GOOD_CONTROL * self.span
+    def label_for_fitting(
+        self, rows: Floats, n_walks: int | None, deadline: Deadline, **options: bool
+    ) -> Labels:
+        """The same, with a `std` that is an estimate of their noise and no ceiling on it."""
+        has_good_control = self.deviation < self._tuning.good_control * self.span
+        if n_walks is None or n_walks >= self._tuning.few_walks or not has_good_control:
+            return self.label(rows, n_walks, deadline, **options)
+        labels = self.label(rows, n_walks, deadline, **options | {"in_halves": True})
+        spread = 1.5 * np.maximum(np.abs(labels.noise), self.deviation / math.sqrt(n_walks))
+        return labels.replace(std=np.minimum(labels.std, spread + 1e-300))
+
+    def _walk(self, rows: Floats, n_walks: int | None, should_stop: Overrun | None) -> Labels:
+        counter = self.counter
+        counter.n_calls += 1
+        groups = self._groups(rows)
+        options = n_walks, counter.n_calls, should_stop
+        tasks = [(member.solver, rows[own, : self.dim], *options) for member, own in groups]
+        clock = Deadline()
+        found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
+        count = sum(int(estimate.n_walks.sum()) for estimate in found)
+        if count:
+            counter.n_walks += count
+            counter.seconds = clock.elapsed() / count
+        values = _in_order([estimate.value for estimate in found], groups)
+        std = _in_order([estimate.std for estimate in found], groups)
+        return Labels(rows, values, std, np.zeros(len(rows)))
+
+    def _walk_in_halves(
+        self, rows: Floats, n_walks: int | None, should_stop: Overrun | None
+    ) -> Labels:
+        half = max((n_walks or self.own_walks()) // 2, 1)
+        first = self._walk(rows, half, should_stop)
+        second = self._walk(rows, half, should_stop)
+        mean = (first.values + second.values) / 2
+        return Labels(rows, mean, np.hypot(first.std, second.std) / 2, mean - second.values)
 
     def _set_up(
         self, parameters: Floats, deadline: Deadline, rng: np.random.Generator
@@ -310,33 +338,40 @@ class Labeller:
         """A member for each of the leading values that there is time for."""
         n_jobs = self._estimator.n_jobs
         tasks = []
-        for values, seed in zip(parameters, rng.integers(2**63, size=len(parameters)), strict=True):
-            estimator = clone(self._estimator)
-            if estimator.random_state is None:
-                estimator.set_params(random_state=int(seed))
+        for values in parameters:
+            estimator = _seeded(self._estimator, rng)
             if self.family is not None:  # The members run side by side instead.
                 estimator.set_params(n_jobs=1, verbose=0)
-            tasks.append((self._subject, self._window, values, estimator, int(seed)))
-        step = len(tasks)
-        if deadline.left() < math.inf:
-            step = max(_FEWEST_MEMBERS, worker_count(n_jobs))
-        members: list[Member] = []
-        while len(members) < len(tasks) and (not members or deadline.left()):
-            members += map_in_parallel(_member, tasks[len(members) : len(members) + step], n_jobs)
+            tasks.append((self._subject, self._window, values, estimator))
+        step = len(tasks) if deadline.left() == math.inf else max(2, worker_count(n_jobs))
+        members = map_in_parallel(_member, tasks[:step], n_jobs)
+        while len(members) < len(tasks) and deadline.left():
+            members += map_in_parallel(_member, tasks[len(members) :][:step], n_jobs)
         return [self._all_members.setdefault(m.parameters.tobytes(), m) for m in members]
 
     def _groups(self, rows: Floats) -> list[tuple[Member, Any]]:
+        """Each member that has rows, and their indices."""
         if self.family is None or not len(rows):
             return [(self.members[0], np.arange(len(rows)))]
         groups = groups_of(rows[:, self.dim :])
         return [(self._all_members[values.tobytes()], own) for values, own in groups]
 
 
-def _member(
-    subject: Any, window: Any, values: Floats, estimator: WoSEstimator, seed: int
-) -> Member:
+def _prepared(subject: Problem | ProblemFamily, values: Floats, window: Any) -> PreparedProblem:
     problem = problem_at(subject, values) if isinstance(subject, ProblemFamily) else subject
-    return Member(windowed(problem, window, required=True), values, estimator, seed)
+    return prepare(problem, window, required=True)
+
+
+def _member(subject: Any, window: Any, values: Floats, estimator: Any) -> Member:
+    problem = _prepared(subject, values, window)
+    return Member(problem, values, estimator.fit(problem))
+
+
+def _seeded(estimator: WoSEstimator, rng: np.random.Generator) -> WoSEstimator:
+    """A clone, with a seed from this generator unless it has one of its own."""
+    seed = int(rng.integers(2**63))
+    other = clone(estimator)
+    return other if other.random_state is not None else other.set_params(random_state=seed)
 
 
 def _in_order(found: list[Any], groups: list[tuple[Member, Any]]) -> Any:
@@ -345,9 +380,76 @@ def _in_order(found: list[Any], groups: list[tuple[Member, Any]]) -> Any:
     return stacked
 
 
-def _exact(rows: Floats, values: Floats) -> Labels:
-    return Labels(rows, values, np.zeros(len(values)))
+def make_dataset(
+    problem_or_estimator: Problem | ProblemFamily | WoSEstimator,
+    n_samples: int,
+    *,
+    boundary_layer: float = 0.0,
+    window: Domain | ArrayLike | None = None,
+    random_state: Seed = None,
+    return_std: bool = False,
+) -> tuple[Floats, ...]:
+    """Draw points in a problem's domain and label them with walks.
 
+    Parameters
+    ----------
+    problem_or_estimator : EllipticProblem, ExitFunctional, ProblemFamily or WoSEstimator
+        A problem is solved by a default `WoSEstimator`. To choose the walks or `n_jobs`, give an
+        estimator that holds a problem or is fitted on one. It is not changed. For a family, the
+        rows share about √n_samples random values of the parameters, which follow the coordinates.
+    n_samples : int
+        The number of points.
+    boundary_layer : float, default=0
+        The fraction of the points that crowd towards the boundary, where a regressor's largest
+        errors usually are. The rest are uniform, and the rows are in random order.
+    window : Domain, or the lower and upper corners of a box, optional
+        The points are drawn within it. An open domain needs one.
+    random_state : int, Generator or RandomState, optional
+        Seeds the points, and the walks too unless the estimator has a seed of its own.
+    return_std : bool, default=False
 
-def _are_equal(first: Domain, second: Domain) -> bool:
-    return first is second or pickle.dumps(first) == pickle.dumps(second)
+    Returns
+    -------
+    X : ndarray of shape (n_samples, d)
+    y : ndarray of shape (n_samples,)
+    std : ndarray of shape (n_samples,)
+        The standard error of y, if `return_std`.
+
+    Examples
+    --------
+    >>> from wossurrogate import EllipticProblem
+    >>> from wossurrogate.domains import Box
+    >>> saddle = EllipticProblem(Box([0, 0], [1, 1]), boundary="x * y")
+    >>> X, y = make_dataset(saddle, 5, random_state=0)
+    >>> X.shape, bool(np.allclose(y, X.prod(axis=1), atol=1e-6))
+    ((5, 2), True)
+    """
+    n = as_count("n_samples", n_samples)
+    fraction = as_number("boundary_layer", boundary_layer, at_least=0)
+    if n > MOST_POINTS:
+        raise ValueError(f"n_samples must be at most {MOST_POINTS:.0e}; got {brief(n_samples)}.")
+    if fraction > 1:
+        raise ValueError(f"boundary_layer must be a fraction between 0 and 1; got {fraction:g}.")
+    given: Any = problem_or_estimator
+    estimator = given if isinstance(given, WoSEstimator) else WoSEstimator(given)
+    subject = getattr(estimator, "problem_", estimator.problem)
+    if not isinstance(subject, Problem | ProblemFamily):
+        raise (ValueError if estimator is given else TypeError)(
+            "make_dataset needs a problem, or a WoSEstimator that has one, such as "
+            f"WoSEstimator(problem, n_walks=256); got {brief(given)}."
+        )
+    rng = as_generator(random_state)
+    values = np.zeros((1, 0))
+    if isinstance(subject, ProblemFamily):
+        values = random_values(subject.bounds, math.isqrt(n - 1) + 1, rng)
+    is_in_layer = rng.permutation(n) < round(fraction * n)
+    blocks = []
+    for own, marks in zip(values, np.array_split(is_in_layer, len(values)), strict=True):
+        problem = _prepared(subject, own, window)
+        points = uniform_points(problem, len(marks) - marks.sum(), rng)
+        if marks.any():
+            points = np.vstack([points, layer_points(problem, marks.sum(), rng)])
+        blocks.append(np.hstack([points, np.tile(own, (len(points), 1))]))
+    X = rng.permutation(np.vstack(blocks))
+    labels = _seeded(estimator, rng).fit(subject).estimate(X)
+    return (X, labels.value, labels.std) if return_std else (X, labels.value)

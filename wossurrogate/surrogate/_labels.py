@@ -1,33 +1,41 @@
-"""Points with values of the solution."""
+"""Points with values of the solution, their noise, and the units in which models see them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats
+from .._records import Record
 
 Predictor = Callable[[Floats], Floats]
-# Noise is taken to explain an error of up to this many standard errors.
-_SIGNIFICANCE = 3
 
 
-class Labels(NamedTuple):
-    """Points of shape (n, d), with values and their standard errors, which are 0 if exact."""
+@dataclass(frozen=True, eq=False)
+class Labels(Record):
+    """Rows of coordinates and any parameters, with values and their standard errors.
+
+    `std` allows for outcomes that no walk has met, so it may be many times the true scatter.
+    `noise` has the scatter's own mean square: it is half the difference between two halves of the
+    label's walks, or 0 if they were not run in halves.
+    """
 
     points: Floats
     values: Floats
     std: Floats
+    noise: Floats
+
+    @classmethod
+    def exact(cls, points: Floats, values: Floats) -> Labels:
+        return cls(points, values, np.zeros(len(values)), np.zeros(len(values)))
 
     @classmethod
     def none(cls, n_columns: int) -> Labels:
-        return cls(np.zeros((0, n_columns)), np.zeros(0), np.zeros(0))
-
-    def take(self, rows: Any) -> Labels:
-        return Labels(*(array[rows] for array in self))
+        return cls.exact(np.zeros((0, n_columns)), np.zeros(0))
 
     def known(self) -> Labels:
         return self.take(np.isfinite(self.values))
@@ -35,13 +43,9 @@ class Labels(NamedTuple):
     def errors(self, predict: Predictor) -> Floats:
         return predict(self.points) - self.values
 
-    def significant(self, errors: Floats) -> Floats:
+    def significant(self, errors: Floats, n_std: float = 3.0) -> Floats:
         """The size of each error, less what its label's noise can explain."""
-        return np.maximum(np.abs(errors) - _SIGNIFICANCE * self.std, 0.0)
-
-
-def joined(*labels: Labels) -> Labels:
-    return Labels(*map(np.concatenate, zip(*labels, strict=True)))
+        return np.maximum(np.abs(errors) - n_std * self.std, 0.0)
 
 
 def root_mean_square(values: Floats) -> float:
@@ -51,7 +55,7 @@ def root_mean_square(values: Floats) -> float:
 
 
 def rms_less_noise(errors: Floats, noise: Floats, optimistic: bool = False) -> float:
-    """The predictor's share of the errors. `noise` has the same mean square as the labels' noise.
+    """√(mean(errors²) − mean(noise²)): the predictor's own part of the errors.
 
     It is never less than the labels can resolve, unless `optimistic` asks for a lower limit.
     """
@@ -60,7 +64,58 @@ def rms_less_noise(errors: Floats, noise: Floats, optimistic: bool = False) -> f
         return 0.0
     excess = (errors / unit) ** 2 - (noise / unit) ** 2
     resolution = 2 * excess.std() / math.sqrt(len(excess))
-    square = (
-        max(excess.mean() - 2 * resolution, 0.0) if optimistic else max(excess.mean(), resolution)
-    )
+    if optimistic:
+        square = max(excess.mean() - 2 * resolution, 0.0)
+    else:
+        square = max(excess.mean(), resolution)
     return min(unit * math.sqrt(square), root_mean_square(errors))
+
+
+class Scaling(NamedTuple):
+    """With z = (x − centre) × stretch, u = level + slope·z + size × (the fitted function of z)."""
+
+    centre: Floats
+    stretch: Floats
+    level: float
+    slope: Floats
+    size: float
+
+    @classmethod
+    def of(cls, labels: Labels, linear: bool = False) -> Scaling:
+        """Means of 0 and variances of 1. The slope is fitted if `linear`, and otherwise 0."""
+        points = labels.points
+        refuse_overflow(np.abs(points).sum(axis=0), np.abs(labels.values).sum())
+        sample = labels.take(slice(None, None, len(labels) // 50_000 + 1))
+        centre = sample.points.mean(axis=0)
+        level = float(sample.values.mean())
+        spread = np.array([root_mean_square(column - column.mean()) for column in points.T])
+        varies = np.ptp(points, axis=0) > 0
+        stretch = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+        slope = np.zeros(len(centre))
+        if linear and len(points) >= 2 * len(centre):
+            inputs = (sample.points - centre) * stretch
+            slope = np.linalg.lstsq(inputs, sample.values - level, rcond=1e-6)[0]
+        trend = points @ (slope * stretch) - centre @ (slope * stretch)
+        return cls(centre, stretch, level, slope, root_mean_square(labels.values - level - trend))
+
+    def scaled(self, points: Floats) -> Floats:
+        """z, with one column for each point."""
+        return np.ascontiguousarray(((points - self.centre) * self.stretch).T)
+
+    def scaled_directions(self, directions: Floats) -> Floats:
+        """Unit rows w such that w·z is a multiple of direction·x, up to a constant."""
+        rows = directions / np.where(self.stretch > 0, self.stretch, np.inf)
+        return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+
+
+def diverged(symptom: str) -> ValueError:
+    return ValueError(
+        f"Training diverged: {symptom}. Look for extreme values among the points and labels, "
+        "change their units, or use fewer layers."
+    )
+
+
+def refuse_overflow(*arrays: Any) -> None:
+    # Floating-point flags cannot be trusted: some BLAS libraries raise them on finite input.
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise diverged("the data are too large or too small to scale")

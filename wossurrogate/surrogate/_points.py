@@ -1,68 +1,172 @@
-"""Where to put points: uniformly, in the boundary layer, on the boundary, and near others."""
+"""Where to put points in one problem: in the boundary layer, on the boundary, near features."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import (
-    Domain,
-)
-from ..problems import Problem
+from ..domains import Domain
+from ..estimators import WoSEstimator, data_peaks
+from ..problems import PointSource, PreparedProblem
 
+#: Up to this dimension, random points come near to every place in a domain.
 LOW_DIMENSION = 3
 
 
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """What counts as near to a feature of the data."""
+
+    #: u is infinite at a point source. Surrogates leave out this fraction of the domain's size.
+    point_source: float = 0.005
+    #: No network follows a jump. Its error is also reported beyond this fraction of the size.
+    jump: float = 0.01
+    #: In radii of a peak. In 3-d a thousandth of its height is left at the outer one.
+    peak: tuple[float, float] = (0.4, 30.0)
+
+
+NEAR = Neighbourhoods()
+
+
+class Member:
+    """A problem, its fitted estimator, and the values of its family's parameters, if it has one."""
+
+    def __init__(self, problem: PreparedProblem, parameters: Floats, solver: WoSEstimator) -> None:
+        self.problem = problem
+        self.parameters = parameters
+        self.solver = solver
+        self.domain = problem.domain
+        self.size = float(np.ptp(self.domain.bounds, axis=0).max())
+        # On a line, u is finite at a point source.
+        sources = problem.data.concentrated if self.domain.dim > 1 else ()
+        self.poles = [source.position for source in sources if isinstance(source, PointSource)]
+
+    @cached_property
+    def jump(self):
+        from ._jumps import find_jump
+
+        return find_jump(self, np.random.default_rng(0))
+
+    def jump_sizes(self, points: Floats) -> Floats:
+        """For a point beside a jump in the boundary data, the size of the jump; else 0."""
+        from ._jumps import near_jump
+
+        return np.zeros(len(points)) if self.jump is None else near_jump(self, points)
+
+    @property
+    def peaks(self) -> Floats:
+        """The places, of shape (n, d), where the data are concentrated."""
+        return self.peaks_and_radii[:, :-1]
+
+    @cached_property
+    def peaks_and_radii(self) -> Floats:
+        rows = []
+        for source in self.problem.data.concentrated:
+            radius = np.ptp(source.bounds, axis=0).max() / 4 or NEAR.point_source * self.size
+            rows.append(np.append(source.bounds.mean(axis=0), radius))
+        table = np.vstack([*rows, np.column_stack(data_peaks(self.solver))])
+        return table[self.is_in_window(table[:, :-1])]
+
+    def with_parameters(self, points: Floats) -> Floats:
+        return np.hstack([points, np.tile(self.parameters, (len(points), 1))])
+
+    def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
+        """Up to n points that can be labelled, at log-uniform distances from the peaks."""
+        if not len(self.peaks):
+            return self.peaks
+        dim = self.domain.dim
+        rows = rng.choice(self.peaks_and_radii, 3 * n)
+        lengths = rows[:, -1:] * _log_uniform(*NEAR.peak, 3 * n, rng)
+        points = rows[:, :-1] + lengths * rng.standard_normal((3 * n, dim)) / dim**0.5
+        return points[self.admits(points)][:n]
+
+    def is_beside_peak(self, points: Floats) -> Booleans:
+        is_near = np.zeros(len(points), bool)
+        for *place, radius in self.peaks_and_radii:
+            is_near |= np.linalg.norm(points - place, axis=1) < NEAR.peak[1] * radius
+        return is_near
+
+    def nearby(self, points: Floats, rng: np.random.Generator) -> Floats:
+        """Interior points moved by less than their depth, which is the length on which u varies."""
+        lengths = self.domain.signed_distance_bound(points).clip(max=0.2 * self.size)[:, None] / 2
+        moved = points + lengths * rng.standard_normal(points.shape) / self.domain.dim**0.5
+        return np.where(self.admits(moved)[:, None], moved, points)
+
+    def is_in_window(self, points: Floats) -> Booleans:
+        window = self.problem.window
+        return np.ones(len(points), bool) if window is None else window.contains(points)
+
+    def admits(self, points: Floats) -> Booleans:
+        """Which points can be labelled by walks."""
+        admitted = self.domain.signed_distance_bound(points) > 4 * self.domain.rounding
+        admitted &= self.is_in_window(points)
+        for pole in self.poles:
+            admitted &= np.linalg.norm(points - pole, axis=1) >= NEAR.point_source * self.size
+        return admitted
+
+    def moved_inside(self, points: Floats) -> Floats:
+        """Each point outside the domain or its window, put inside at 0.001 of its distance."""
+        points = points.copy()
+        for shape in filter(None, [self.problem.window, self.domain]):
+            outside = shape.signed_distance_bound(points) <= 0
+            if outside.any():
+                closest = shape.closest_points(points[outside])[0]
+                points[outside] = closest + 1e-3 * (closest - points[outside])
+        return points
+
+    def boundary_data(self, points: Floats, parts: Integers) -> Floats:
+        """The solution at boundary points: exact, and free of walks. It is NaN on walls."""
+        values = np.full(len(points), np.nan)
+        wanted = self.is_in_window(points)
+        if wanted.any():
+            times = np.zeros(wanted.sum())
+            values[wanted] = self.problem.data.boundary(points[wanted], parts[wanted], times)
+        return values
+
+    def on_boundary(self, points: Floats) -> Floats:
+        """The closest boundary points, with `boundary_data` in a last column."""
+        if not self.domain.part_groups():  # The whole space
+            return np.column_stack([points, np.full(len(points), np.nan)])
+        closest, parts = self.domain.closest_points(points)
+        return np.column_stack([closest, self.boundary_data(closest, parts)])
+
+
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-    """About n points and their parts: most by area, the rest so that no small part is missed."""
+    """About n points and their parts: most by area, some at landmarks, and some part by part."""
     if not domain.part_groups():  # The whole space
         return np.zeros((0, domain.dim)), np.zeros(0, np.intp)
     n_extra = n // 8 + 1
-    by_area = domain.draw_boundary(max(n - 2 * n_extra, 1), rng)
-    # A hole with next to no area is still the nearest boundary for a fair share of the volume.
-    by_volume = domain.closest_points(domain.sample(n_extra, rng))
-    small, small_parts = domain.landmarks(rng)
-    some = rng.permutation(len(small))[: max(n_extra, 64)]
-    points = np.vstack([by_area[0], by_volume[0], small[some]])
-    parts = np.hstack([by_area[1], by_volume[1], small_parts[some]])
-    rarity = 1 / np.bincount(parts)[parts]
-    parents = points[rng.choice(len(points), n_extra, p=rarity / rarity.sum())]
-    by_part = domain.closest_points(scatter(domain, parents, rng))
-    return np.concatenate([points, by_part[0]]), np.concatenate([parts, by_part[1]])
+    sample = domain.probe_boundary(max(n - n_extra, 1), rng)
+    spare = rng.permutation(np.flatnonzero(sample.is_landmark))[max(n_extra, 64) :]
+    sample = sample.take(np.delete(np.arange(len(sample)), spare))
+    # A hole with next to no area can still set u in much of the volume.
+    rarity = 1 / np.bincount(sample.parts)[sample.parts]
+    parents = rng.choice(sample.points, n_extra, p=rarity / rarity.sum())
+    points, parts = domain.closest_points(scatter(domain, parents, rng))
+    return np.vstack([sample.points, points]), np.append(sample.parts, parts)
 
 
-def boundary_data(problem: Problem, points: Floats, parts: Integers) -> Floats:
-    """The solution at boundary points: exact, and free of walks. It is NaN on walls."""
-    values = np.full(len(points), np.nan)
-    wanted = is_in_window(problem.domain, points)
-    if wanted.any():
-        values[wanted] = problem.data.boundary(
-            points[wanted], parts[wanted], np.zeros(wanted.sum())
-        )
-    return values
+def uniform_points(problem: PreparedProblem, n: int, rng: np.random.Generator) -> Floats:
+    return problem.domain.sample(n, rng)
 
 
-def is_in_window(domain: Domain, points: Floats) -> Booleans:
-    window = getattr(domain, "window", None)
-    return np.ones(len(points), bool) if window is None else window.contains(points)
-
-
-def layer_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
+def layer_points(problem: PreparedProblem, n: int, rng: np.random.Generator) -> Floats:
     """Points on chords from the boundary to uniform points, at 0.001 to 0.3 of their length."""
-    feet = _feet(domain, n, rng)
-    fractions = 10 ** rng.uniform(-3, -0.5, (n, 1))
-    return _step_inside(domain, feet, fractions * (domain.sample(n, rng) - feet), rng)
+    ends = problem.domain.sample(n, rng)
+    return _on_chords(problem, ends, _log_uniform(1e-3, 0.3, n, rng), rng)
 
 
-def deep_points(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
+def deep_points(problem: PreparedProblem, n: int, rng: np.random.Generator) -> Floats:
     """Points anywhere on chords from the boundary: half to uniform points, half to their centroid.
 
     In many dimensions they reach the middle of the domain, where uniform points never fall.
     """
-    feet = _feet(domain, n, rng)
-    ends = domain.sample(n, rng)
+    ends = problem.domain.sample(n, rng)
     ends[::2] = ends.mean(axis=0)
-    return _step_inside(domain, feet, rng.random((n, 1)) * (ends - feet), rng)
+    return _on_chords(problem, ends, rng.random((n, 1)), rng)
 
 
 def scatter(
@@ -73,11 +177,11 @@ def scatter(
     widest: float = 0.1,
     some_axes: bool = False,
 ) -> Floats:
-    """Each point moved at random, by a log-uniform share of the domain's size.
+    """Each point moved at random, by a log-uniform fraction of the domain's size.
 
     A move along only some axes can stay on an edge, and keeps what the other axes have gained.
     """
-    scales = 10 ** rng.uniform(np.log10(finest), np.log10(widest), (len(points), 1))
+    scales = _log_uniform(finest, widest, len(points), rng)
     steps = scales * np.ptp(domain.bounds, axis=0) * rng.standard_normal(points.shape)
     if some_axes:
         draws = rng.random(points.shape)
@@ -86,18 +190,27 @@ def scatter(
     return points + steps
 
 
-def _feet(domain: Domain, n: int, rng: np.random.Generator) -> Floats:
-    """n points of the boundary, of which the edge of a window is part."""
-    feet = boundary_points(domain, n, rng)[0]
-    if (window := getattr(domain, "window", None)) is not None:
-        feet = np.vstack([feet[window.contains(feet)], window.sample_boundary(n, rng)])
-    return rng.permutation(feet)[:n]
+def _log_uniform(low: float, high: float, n: int, rng: np.random.Generator) -> Floats:
+    return low * (high / low) ** rng.random((n, 1))
 
 
-def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.Generator) -> Floats:
-    """Take each step, backwards or shortened if need be; a uniform point where nothing fits."""
+def _on_chords(
+    problem: PreparedProblem, ends: Floats, fractions: Floats, rng: np.random.Generator
+) -> Floats:
+    """Steps towards the ends from points of the boundary, of which a window's edge is part.
+
+    A step that lands outside is reversed or shortened, or at last replaced by a uniform point.
+    """
+    domain = problem.domain
+    window = problem.window
+    n = len(ends)
+    starts = boundary_points(domain, n, rng)[0]
+    if window is not None:
+        starts = np.vstack([starts[window.contains(starts)], window.sample_boundary(n, rng)])
+    starts = rng.permutation(starts)[:n]
+    steps = fractions * (ends - starts)
     points = np.empty_like(starts)
-    pending = np.arange(len(starts))
+    pending = np.arange(n)
     for factor in (1, -1, 0.25, -0.25, 0.05, -0.05):
         points[pending] = starts[pending] + factor * steps[pending]
         pending = pending[domain.signed_distance_bound(points[pending]) <= domain.rounding]
@@ -105,3 +218,37 @@ def _step_inside(domain: Domain, starts: Floats, steps: Floats, rng: np.random.G
             return points
     points[pending] = domain.sample(len(pending), rng)
     return points
+
+
+def training_values(bounds: Floats, effort: float, rng: np.random.Generator) -> Floats:
+    """8 × 2ᵖ values of a family's p parameters, up to 128, and values beside the corners.
+
+    They are Sobol' points with Chebyshev's spacing, in a mixed order.
+    """
+    from scipy.stats import qmc
+
+    p = bounds.shape[1]
+    wanted = min(8 * 2.0**p, 128) * effort**0.5
+    sobol = qmc.Sobol(p, seed=rng).random_base2(max(round(np.log2(wanted)), 3))
+    # The corners themselves are kept for the report.
+    corners = np.clip(_corners(p, len(sobol), rng), 0.005, 0.995)
+    fractions = np.vstack([np.sin(np.pi * sobol / 2) ** 2, corners])
+    return _in_ranges(bounds, rng.permutation(fractions))
+
+
+def random_values(bounds: Floats, n: int, rng: np.random.Generator) -> Floats:
+    return _in_ranges(bounds, rng.random((n, bounds.shape[1])))
+
+
+def corner_values(bounds: Floats, n: int, rng: np.random.Generator) -> Floats:
+    """All the corners of the parameters' box, or if there are over n or 64, that many at random."""
+    return np.where(_corners(bounds.shape[1], n, rng), bounds[1], bounds[0])
+
+
+def _corners(p: int, most: int, rng: np.random.Generator) -> Floats:
+    chosen = rng.choice(2**p, min(2**p, most, 64), replace=False)
+    return ((chosen[:, None] >> np.arange(p)) & 1).astype(float)
+
+
+def _in_ranges(bounds: Floats, fractions: Floats) -> Floats:
+    return np.clip(bounds[0] + fractions * np.ptp(bounds, axis=0), *bounds)

@@ -24,11 +24,13 @@ from ..estimators import (
     locate,
     rows_in_family,
 )
-from ..problems import Problem, ProblemFamily, n_columns_of, windowed
-from ._deadline import Deadline
+from ..problems import Problem, ProblemFamily, n_columns_of, prepare
 from ._fit import Fit
-from ._given_rows import refuse_other_solution
-from ._hyperparameters import Hyperparameters, as_estimator, checked_outside
+from ._labeller import Labeller
+from ._labels import root_mean_square
+from ._methods import fit_problem, fit_rows, labeller_for
+from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
+from ._sources import ProblemSource
 
 
 class SurrogateRegressor(RegressorMixin, BaseEstimator):
@@ -182,10 +184,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 f"sample_weight={brief(sample_weight)}. Leave them out, or leave the problem out "
                 "and call fit(X, y)."
             )
-        if settings.method == "train" or not (
-            isinstance(self.device, str) and self.device == "cpu"
-        ):
-            from ._trainer import checked_device
+        is_on_cpu = isinstance(self.device, str) and self.device == "cpu"
+        if settings.method == "train" or not is_on_cpu:
+            from ._trained import checked_device
 
             checked_device(self.device)  # Before the labels are paid for.
 
@@ -204,13 +205,14 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
             else:
                 fit = new._fit_problem(subject, X, y, settings, deadline, rng)
-        new.network_ = fit.network
-        new.method_ = fit.method
+        history = fit.learner.history
+        new.network_ = fit.best.network
+        new.method_ = fit.learner.method
         new.sup_error_ = new.error_report_.sup
-        new.n_iter_ = fit.history.n_steps
-        new.curve_steps_ = fit.history.steps
-        new.loss_curve_ = fit.history.training
-        new.validation_loss_curve_ = fit.history.validation
+        new.n_iter_ = history.n_steps
+        new.curve_steps_ = history.steps
+        new.loss_curve_ = history.training
+        new.validation_loss_curve_ = history.validation
         self.__dict__ = new.__dict__
         return self
 
@@ -242,31 +244,34 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> Fit:
-        from ._from_problem import ProblemFit
-
         if not isinstance(subject, Problem | ProblemFamily):
             raise TypeError(f"The estimator must hold a problem or None; got {brief(subject)}.")
         self.problem_ = subject
         self.n_features_in_ = n_columns_of(subject)
         if isinstance(subject, Problem):
-            self.domain_ = windowed(subject, self.window, required=True).domain
+            self.domain_ = prepare(subject, self.window, required=True).domain
         if self.window is not None:
             dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
             self.window_ = as_window(self.window, dim)
         if X is not None:
             check_rows(self, subject, X, y)
             self.n_features_in_ = n_columns_of(subject)
-            self._known_rows(rows := checked_points(self, X), refuse_outside=True)
+            X = checked_points(self, X)
+            self._known_rows(X, refuse_outside=True)
         fitting, checking = rng.spawn(2)
-        run = ProblemFit(subject, as_estimator(self.estimator), settings, deadline, fitting)
-        if X is not None and y is not None:
+        estimator = as_estimator(self.estimator)
+        labeller, effort = labeller_for(subject, estimator, settings, deadline, fitting)
+        if y is not None:
             values = as_floats("y", y).ravel()
-            refuse_other_solution(run.labeller.apart(), rows.astype(float), values, checking)
-        fit, self.error_report_ = run.run()
-        if (domain := run.labeller.common_domain()) is not None:
+            time = deadline.part(0.1)
+            _refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
+        fit, self.error_report_ = fit_problem(labeller, effort, settings, deadline, fitting)
+        domain = labeller.common_domain()
+        if domain is not None:
             self.domain_ = domain
-        self.n_samples_ = fit.n_samples
-        self.n_walks_ = run.labeller.counter.n_walks
+        assert isinstance(fit.source, ProblemSource)
+        self.n_samples_ = fit.source.n_samples
+        self.n_walks_ = labeller.counter.n_walks
         return fit
 
     def _fit_rows(
@@ -298,8 +303,6 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         y = as_floats("y", y)
         weights = _checked_weights(sample_weight, len(X))
-        from ._from_rows import fit_rows
-
         fit, self.error_report_ = fit_rows(X, y, weights, settings, deadline, rng)
         return fit
 
@@ -379,3 +382,47 @@ def _checked_weights(sample_weight: Any, n_rows: int) -> Floats:
             f"sample_weight must not be negative, nor all zero; got {brief(sample_weight)}."
         )
     return np.broadcast_to(weights, n_rows)
+
+
+def _refuse_other_solution(
+    labeller: Labeller, X: Floats, y: Floats, deadline: Deadline, rng: np.random.Generator
+) -> None:
+    """Raise if y's level or slope against the solution is wrong. Noise in y is no fault.
+
+    On up to 256 rows, y − u is regressed on 1 and u. An effect counts if it is a quarter of u's
+    spread, and chance would give it once in a million times.
+    """
+    from scipy.stats import t
+
+    order = rng.permutation(len(X))
+    if labeller.family is not None:
+        parameters = np.clip(X[:, labeller.dim :], *labeller.family.bounds)
+        X = np.hstack([X[:, : labeller.dim], parameters])
+        values, owners = np.unique(parameters[order], axis=0, return_inverse=True)
+        chosen = rng.permutation(len(values))[:8]
+        labeller = labeller.at(values[chosen], deadline.part(0.5), rng)
+        order = order[np.isin(owners.ravel(), chosen[: len(labeller.members)])]
+    order = order[:256][labeller.admits(X[order[:256]])]
+    labels = labeller.label(X[order], 256, deadline, in_halves=True)
+    if len(labels) < 4:
+        return
+    # Against one label, the noise that errors and values share would look like a wrong slope.
+    errors = y[order[: len(labels)]] - (labels.values + labels.noise)
+    second = labels.values - labels.noise
+    centred = second - second.mean()
+    spread = max(root_mean_square(centred), 1e-3 * root_mean_square(second))
+    if not spread:
+        return
+    design = np.column_stack([np.ones(len(errors)), centred / spread])
+    effects = np.linalg.lstsq(design, errors)[0]
+    n_free = len(errors) - 2
+    scatter = root_mean_square(errors - design @ effects) / n_free**0.5
+    sizes = np.abs(effects) * [1, root_mean_square(design[:, 1])]
+    if sizes.max() > max(spread / 4, t.isf(1e-6, n_free) * scatter):
+        worst = np.abs(errors).argmax()
+        raise ValueError(
+            f"y is not this problem's solution: at {labels.points[worst].round(6).tolist()} y is "
+            f"{y[order[worst]]:.4g}, and walks give {labels.values[worst]:.4g}. A surrogate that "
+            "holds its problem learns from the problem, so X and y must be in its own units, with "
+            "no scaler in front or on the target. To learn from X and y, leave the problem out."
+        )

@@ -3,41 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arguments import Floats
-from ._deadline import Deadline
 from ._labeller import Labeller
-from ._labels import Labels, joined
-from ._member import Member
-from ._points import LOW_DIMENSION, deep_points, layer_points, scatter
+from ._labels import Labels, Predictor
+from ._points import LOW_DIMENSION, Member, deep_points, layer_points, scatter, uniform_points
+from ._settings import Deadline
 
 #: How bad each label is: the size of its error, less any allowance.
 Sizes = Callable[[Labels], Floats]
 
-_N_CLIMBERS = 32
-_N_MOVES = 12
-# Lengths as shares of the domain's size. From far away, the nearest boundary point is a corner.
-_FINEST = 1e-7
-_FARTHEST = 30.0
-# Climbers start this far apart, as a share of each column's range.
-_SEPARATION = 0.04
-# In many dimensions, this share of the moves inside is along chords to other starts.
-_AIMED_SHARE = 0.75
+
+@dataclass(frozen=True)
+class ClimbTuning:
+    #: The error has many hills, so up to this many climbers start, each with 8 rounds or more.
+    most_climbers: int = 32
+    #: The moves that each climber tries in a round. They are labelled in one call.
+    n_moves: int = 12
+    #: How far apart climbers start, as a fraction of some column's range.
+    separation: float = 0.04
+    #: In many dimensions few random moves change what the error depends on. This fraction of the
+    #: moves inside is along chords to other starts, which do.
+    aimed: float = 0.75
+
+
+_CLIMB = ClimbTuning()
 
 
 def search_boundary(
-    sizes: Sizes, labeller: Labeller, starts: Labels, n: int, rng: np.random.Generator
+    sizes: Sizes,
+    labeller: Labeller,
+    starts: Labels,
+    n: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
 ) -> Labels:
     """The worst of about n boundary points, from different places and with the worst first."""
 
     def moved(rows: Floats) -> Labels:
-        steps = labeller.scattered(rows, rng, finest=_FINEST, widest=1.0, some_axes=True)
+        steps = labeller.scattered(rows, rng, finest=1e-7, widest=1.0, some_axes=True)
         return labeller.on_boundary(steps)
 
     special = labeller.on_boundary(special_points(labeller, n // 4, rng)).known()
-    return _climb(sizes, joined(starts, special), moved, 3 * n // 4, Deadline(None))
+    return _climb(sizes, Labels.joined(starts, special), moved, 3 * n // 4, deadline)
 
 
 def search_interior(
@@ -45,7 +56,7 @@ def search_interior(
     labeller: Labeller,
     near: Floats,
     n: int,
-    n_walks: int | None,
+    n_walks: int,
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Labels:
@@ -54,32 +65,39 @@ def search_interior(
     The starts are returned too: among noisy labels, a lucky climber may outrank the worst point.
     """
     dim = labeller.dim
+    rows = _interior_starts(labeller, near, n, rng)
+    starts = labeller.label(rows, n_walks, deadline.part(0.5))
 
     def moved(rows: Floats) -> Labels:
         steps = labeller.scattered(rows, rng, finest=1e-5)
         if dim > LOW_DIMENSION:
-            # Few random moves change what the error depends on. Those towards other starts do.
-            aimed = np.flatnonzero(rng.random(len(rows)) < _AIMED_SHARE)
+            aimed = np.flatnonzero(rng.random(len(rows)) < _CLIMB.aimed)
             chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
             steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
-        steps, admitted = labeller.moved_inside(steps)
-        found = Labels(steps, np.full(len(rows), np.nan), np.zeros(len(rows)))
-        _, found.values[admitted], found.std[admitted] = labeller.label(steps[admitted], n_walks)
+        steps = labeller.moved(Member.moved_inside, steps)
+        admitted = np.flatnonzero(labeller.admits(steps))
+        labels = labeller.label(steps[admitted], n_walks, deadline)
+        found = Labels.exact(steps, np.full(len(rows), np.nan))
+        found.values[admitted[: len(labels)]] = labels.values
         return found
 
-    share = n // (48 if len(labeller.ridges) else 12) + 1
-    guesses = [
-        special_points(labeller, 2 * share, rng),
-        near.repeat(share // (len(near) + 1) + 1, 0),
+    return Labels.joined(_climb(sizes, starts, moved, n - len(rows), deadline), starts)
+
+
+def _interior_starts(labeller: Labeller, near: Floats, n: int, rng: np.random.Generator) -> Floats:
+    """The peaks, then in random order about half of a search's n rows."""
+    unit = n // (48 if len(labeller.ridges) else 12) + 1
+    copies = near.repeat(unit // (len(near) + 1) + 1, axis=0)
+    guesses = np.vstack([special_points(labeller, 2 * unit, rng), copies])
+    rows = [
+        labeller.inside(labeller.scattered(guesses, rng, finest=1e-6)),
+        labeller.interior(layer_points, unit, rng),
+        labeller.interior(deep_points, unit, rng),
+        labeller.inwards(copies, rng),
+        labeller.beside_peaks(3 * unit, rng),
+        labeller.inwards(labeller.far_along_ridges(n // 2 + 1, rng), rng),
     ]
-    rows, admitted = labeller.moved_inside(labeller.scattered(np.vstack(guesses), rng, finest=1e-6))
-    spread = [labeller.interior(draw, share, rng) for draw in (layer_points, deep_points)]
-    spread += [labeller.inwards(guesses[1], rng), labeller.beside_peaks(3 * share, rng)]
-    if len(labeller.ridges):
-        spread.append(labeller.inwards(labeller.far_along_ridges(n // 2 + 1, rng), rng))
-    rows = np.vstack([inner_peaks(labeller), rng.permutation(np.vstack([rows[admitted], *spread]))])
-    starts = labeller.label_until(deadline.part(0.5), rows, n_walks)
-    return joined(_climb(sizes, starts, moved, n - len(rows), deadline), starts)
+    return np.vstack([labeller.inner_peaks(), rng.permutation(np.vstack(rows))])
 
 
 def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floats:
@@ -87,26 +105,42 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
 
     def draw(member: Member, count: int) -> Floats:
         domain = member.domain
-        places = member.peaks
-        around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=_FARTHEST)
+        # From far away, the closest boundary point is a corner.
+        around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=30.0)
         points = member.on_boundary(around)[:, :-1]
+        places = member.peaks
         if member.jump is not None:
             places = np.vstack([places, member.jump.points])
         if not len(places):
             return points
-        copies = places[rng.integers(len(places), size=count // 3 + 1)]
+        copies = rng.choice(places, count // 3 + 1)
         return np.vstack([points, places, scatter(domain, copies, rng, finest=1e-5)])
 
     return labeller.draw(draw, max(n, 1), rng)
 
 
-def inner_peaks(labeller: Labeller) -> Floats:
-    rows = [
-        np.append(peak, member.parameters)
-        for member in labeller.members
-        for peak in member.peaks[member.admits(member.peaks)]
-    ]
-    return np.reshape(rows, (len(rows), labeller.dim + len(labeller.members[0].parameters)))
+def rough_points(
+    network: Predictor, labeller: Labeller, n: int, n_evaluations: float, rng: np.random.Generator
+) -> Floats:
+    """The n of many random rows at which a network has the largest fourth differences.
+
+    Inside the domain the solution is smooth, so a bump in a trained network is most likely an
+    error. This needs no walks, so it finds what noisy labels hide.
+    """
+    steps = np.array([0.02, 0.06, 0.12]) * labeller.members[0].size
+    n_each = int(np.clip(n_evaluations / (4 * labeller.dim), 2 * n, 400 * n) / len(steps)) + 4
+    found = []
+    for step, wanted in zip(steps, np.array_split(np.arange(n), len(steps)), strict=True):
+        deep = labeller.interior(deep_points, n_each // 3, rng)
+        rows = np.vstack([labeller.interior(uniform_points, n_each - len(deep), rng), deep])
+        depths = labeller.apply(lambda member, points: member.domain.distance(points), rows)
+        lengths = np.minimum(step, depths / 2)
+        total = 6 * labeller.dim * network(rows)
+        for axis in np.eye(labeller.dim, labeller.n_columns):
+            for multiple, weight in ((-2, 1), (-1, -4), (1, -4), (2, 1)):
+                total += weight * network(rows + np.outer(multiple * lengths, axis))
+        found.append(rows[np.argsort(-np.abs(total), kind="stable")[: len(wanted)]])
+    return np.vstack(found)
 
 
 def worst_apart(labels: Labels, sizes: Floats, n: int) -> np.ndarray:
@@ -117,7 +151,7 @@ def worst_apart(labels: Labels, sizes: Floats, n: int) -> np.ndarray:
     chosen = list[int]()
     while len(order) and len(chosen) < n:
         chosen.append(order[0])
-        is_far = np.abs(places - places[0]).max(axis=1) > _SEPARATION
+        is_far = np.abs(places - places[0]).max(axis=1) > _CLIMB.separation
         order = order[is_far]
         places = places[is_far]
     return np.array(chosen, int)
@@ -127,22 +161,23 @@ def _climb(
     sizes: Sizes, starts: Labels, moved: Callable[[Floats], Labels], n: int, deadline: Deadline
 ) -> Labels:
     """Random search from the worst starts, for n moves. A move with a NaN label is passed over."""
-    if not len(starts.values):
+    if not len(starts):
         return starts
+    n_moves = _CLIMB.n_moves
     heights = sizes(starts)
-    chosen = worst_apart(starts, heights, int(np.clip(n // (8 * _N_MOVES), 4, _N_CLIMBERS)))
+    chosen = worst_apart(starts, heights, int(np.clip(n // (8 * n_moves), 4, _CLIMB.most_climbers)))
     climbers = starts.take(chosen)
     heights = heights[chosen]
     rows = np.arange(len(chosen))
-    for _ in range(n // (len(rows) * _N_MOVES)):
+    for _ in range(n // (len(rows) * n_moves)):
         if not deadline.left():
             break
-        moves = moved(np.repeat(climbers.points, _N_MOVES, axis=0))
-        reached = np.full(len(moves.values), -np.inf)
+        moves = moved(np.repeat(climbers.points, n_moves, axis=0))
+        reached = np.full(len(moves), -np.inf)
         known = np.isfinite(moves.values)
         reached[known] = sizes(moves.take(known))
-        best = rows * _N_MOVES + reached.reshape(len(rows), -1).argmax(axis=1)
-        is_higher = reached[best] > heights
-        for old, new in zip((*climbers, heights), (*moves, reached), strict=True):
-            old[is_higher] = new[best[is_higher]]
+        best = rows * n_moves + reached.reshape(len(rows), -1).argmax(axis=1)
+        kept = np.where(reached[best] > heights, len(rows) + best, rows)
+        climbers = Labels.joined(climbers, moves).take(kept)
+        heights = np.append(heights, reached)[kept]
     return climbers.take(np.argsort(-heights, kind="stable"))

@@ -1,20 +1,34 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each gradient's Kronecker factors."""
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each gradient's Kronecker factors.
+
+For a layer's gradient G, let the columns of P and Q be the eigenvectors of running means of GGᵀ and
+GᵀG. Adam turns PᵀGQ into a step N, and the weights move by −rate × PNQᵀ.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 
 Shape = tuple[int, int]
 
-_MOMENTUM = 0.93
-_MEMORY = 0.98
-_STEPS_PER_BASIS = 50
-# A longer side keeps its own axes, as the cost of its basis grows with the cube.
-_LONGEST_ROTATED_SIDE = 1024
 # State that decays is cut off here, before it reaches the slow subnormal numbers.
 _NEGLIGIBLE = 1e-18
+
+
+@dataclass(frozen=True)
+class SoapTuning:
+    #: Adam's β₁ and β₂. The Kronecker factors forget at the rate of the second.
+    momentum: float = 0.93
+    memory: float = 0.98
+    #: A new basis costs a QR factorisation, so one serves for about as long as the factors' memory.
+    steps_per_basis: int = 50
+    #: A longer side keeps its own axes, as the cost of its basis grows with the cube.
+    longest_rotated_side: int = 1024
+
+
+_TUNING = SoapTuning()
 
 
 def matrices(flat: torch.Tensor, shapes: Sequence[Shape]) -> list[torch.Tensor]:
@@ -35,29 +49,29 @@ class Soap:
         flats = [torch.zeros_like(weights) for _ in range(4)]
         self._rotated, self._mean, self._square, self._move = flats
         views = zip(*(matrices(flat, shapes) for flat in (gradient, *flats)), strict=True)
-        self._layers = [_Layer(*layer) for layer in views]
+        self._layers = [_RotatedLayer(*layer) for layer in views]
 
-    def step(self, rate: float, first_share: float) -> None:
-        """The first matrix moves at `first_share` of the rate."""
+    def step(self, rate: float, first_factor: float) -> None:
+        """The first matrix moves at `first_factor` times the rate."""
         self._count = count = self._count + 1
         for layer in self._layers:
-            if count % 2 or count < _STEPS_PER_BASIS:
+            if count % 2 or count < _TUNING.steps_per_basis:
                 layer.observe()
-            if count % _STEPS_PER_BASIS == 0 or count in (2, 10):
+            if count % _TUNING.steps_per_basis == 0 or count in (2, 10):
                 layer.turn(afresh=count == 2)
             layer.rotate(layer.gradient, out=layer.rotated)
-        self._mean.lerp_(self._rotated, 1 - _MOMENTUM)
-        self._square.lerp_(self._rotated.square_(), 1 - _MEMORY)
+        self._mean.lerp_(self._rotated, 1 - _TUNING.momentum)
+        self._square.lerp_(self._rotated.square_(), 1 - _TUNING.memory)
         torch.sqrt(self._square, out=self._rotated)
         torch.div(self._mean, self._rotated.add_(1e-12), out=self._rotated)
         for layer in self._layers:
             layer.rotate_back(layer.rotated, out=layer.move)
-        self._layers[0].move.mul_(first_share)
-        unbiased = (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
+        self._layers[0].move.mul_(first_factor)
+        unbiased = (1 - _TUNING.memory**count) ** 0.5 / (1 - _TUNING.momentum**count)
         self._weights.sub_(self._move, alpha=rate * unbiased)
 
 
-class _Layer:
+class _RotatedLayer:
     """One matrix's views of the state, and a basis for its rows (side 0) and columns (side 1)."""
 
     def __init__(self, *views: torch.Tensor) -> None:
@@ -66,14 +80,14 @@ class _Layer:
         self.bases = {
             side: torch.eye(size).to(self.gradient)
             for side, size in sizes
-            if 1 < size <= _LONGEST_ROTATED_SIDE
+            if 1 < size <= _TUNING.longest_rotated_side
         }
         self.factors = {side: torch.zeros_like(basis) for side, basis in self.bases.items()}
 
     def observe(self) -> None:
         for side, factor in self.factors.items():
             vectors = self.gradient.T if side else self.gradient
-            factor.addmm_(vectors, vectors.T, beta=_MEMORY, alpha=1 - _MEMORY)
+            factor.addmm_(vectors, vectors.T, beta=_TUNING.memory, alpha=1 - _TUNING.memory)
 
     def rotate(self, matrix: torch.Tensor, out: torch.Tensor) -> None:
         left = self.bases.get(0)
@@ -102,7 +116,9 @@ class _Layer:
         self.rotate(self.move, out=self.mean)
         _flush(self.mean, _NEGLIGIBLE)
         if afresh:
-            self.square.copy_(self.mean.square() * (1 - _MEMORY) / (1 - _MOMENTUM) ** 2)
+            self.square.copy_(
+                self.mean.square() * (1 - _TUNING.memory) / (1 - _TUNING.momentum) ** 2
+            )
         self.square.clamp_(min=_NEGLIGIBLE**1.5)
 
 

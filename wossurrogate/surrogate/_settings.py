@@ -1,9 +1,11 @@
-"""The parameters of `SurrogateRegressor`, checked. None stands for "auto"."""
+"""What a fit is asked for: the parameters of `SurrogateRegressor`, checked, and its deadline."""
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,57 @@ from ..estimators import WoSEstimator, checked_n_jobs, checked_verbose
 from ..problems import Problem, ProblemFamily
 
 MOST_POINTS = 10**8
-#: Fits aim at this share of `target_error`, as the report has other points than validation.
-TARGET_MARGIN = 0.85
 _MOST_WEIGHTS = 10**8
 _MOST_LAYERS = 100
 
 
+class Deadline:
+    """A span of time that starts now, within the `whole` of a fit's.
+
+    Without a limit it never affects any choice.
+    """
+
+    def __init__(self, seconds: float | None = None, whole: Deadline | None = None) -> None:
+        self._start = perf_counter()
+        self.seconds = math.inf if seconds is None else seconds
+        self.whole: Deadline = whole or self
+
+    def elapsed(self) -> float:
+        return perf_counter() - self._start
+
+    def left(self) -> float:
+        return max(self.seconds - self.elapsed(), 0.0)
+
+    def fraction_used(self) -> float:
+        return self.elapsed() / self.seconds if self.seconds else math.inf
+
+    def part(self, fraction: float) -> Deadline:
+        """A deadline after this fraction of the time that is left."""
+        return Deadline(fraction * self.left(), self.whole)
+
+
+class Overrun:
+    """Tells running walks to stop, once the deadline is past and they have run for a second.
+
+    A long gap between two calls is a kernel's compiling, and does not count towards that second.
+    """
+
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline = deadline
+        self._last_call = perf_counter()
+        self._seconds_run = 0.0
+
+    def __call__(self) -> bool:
+        now = perf_counter()
+        self._seconds_run += min(now - self._last_call, 0.25)
+        self._last_call = now
+        return self._seconds_run > 1 and not self._deadline.left()
+
+
 @dataclass(frozen=True)
 class Hyperparameters:
+    """None stands for "auto", or for no limit."""
+
     method: str
     #: Whether the user has chosen the walks of each label.
     has_own_walks: bool

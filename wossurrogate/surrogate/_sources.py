@@ -1,0 +1,386 @@
+"""The two sources of labels: a user's rows, and a problem, which labels any point by walks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ._faces import Quadric, towards_faces
+from ._fit import LabelSource, Score
+from ._labeller import Labeller
+from ._labels import Labels, Predictor, rms_less_noise, root_mean_square
+from ._points import (
+    LOW_DIMENSION,
+    Member,
+    deep_points,
+    layer_points,
+    random_values,
+    uniform_points,
+)
+from ._search import Sizes, search_boundary, special_points
+from ._settings import Deadline, Hyperparameters
+
+
+@dataclass
+class RowSource(LabelSource):
+    """Fixed rows. Their noise is unknown, so only the RMS error can tell models apart.
+
+    `extremes` are further points at which a compiled network must hold.
+    """
+
+    rows: Labels
+    weights: Floats
+    validation: Labels
+    validation_weights: Floats
+    extremes: Floats
+
+    def __post_init__(self) -> None:
+        self.span = float(np.ptp(self.rows.values))
+
+    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
+        return self.weights
+
+    def score(self, predict: Predictor, search: bool = False) -> Score:
+        rms = root_mean_square(self.validation.errors(predict) * np.sqrt(self.validation_weights))
+        return Score(rms, rms, rms, rms * rms)
+
+    def region(self) -> Floats:
+        return np.vstack([self.rows.points, self.extremes])
+
+
+def distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[Integers, Floats]:
+    """One index for each distinct row that has weight, and the sum of its copies' weights.
+
+    No copy of a held-out row is then trained on, and the order of the rows does not matter.
+    """
+    digests = np.zeros(len(X), np.uint64)
+    for column in (*X.T, y):
+        digests ^= (column + 0.0).view(np.uint64)  # The sum turns -0.0 into 0.0.
+        for _ in range(2):
+            digests ^= digests >> np.uint64(32)
+            digests *= np.uint64(0x9E3779B97F4A7C15)
+    _, rows, copies = np.unique(digests, return_index=True, return_inverse=True)
+    totals = np.bincount(copies, np.ldexp(weights, -np.frexp(weights.max())[1])).astype(float)
+    return rows[totals > 0], totals[totals > 0]
+
+
+@dataclass(frozen=True)
+class LabelBudget:
+    """What a learner asks of a problem in each stage. Seconds are nominal: see `Labeller.cost`."""
+
+    #: Of walks for the labels, about as long as the fitting takes; and for the error report.
+    seconds: float
+    report_seconds: float
+    #: The interior points. They fall from the most to the fewest to keep the noise `coarsest`.
+    n_interior: tuple[float, float]
+    n_boundary: int
+    fewest_walks: int
+    #: The noise that is aimed at, and that is tolerated, as fractions of u's range.
+    finest: float
+    coarsest: float
+    #: The fractions of the interior and of the boundary points that each refinement adds.
+    refined: tuple[float, float]
+    #: The factor on each label's walks from one stage to the next.
+    growth: int
+
+
+@dataclass(frozen=True)
+class SourceTuning:
+    #: Fewer interior points than this cover no domain, whatever their walks cost.
+    fewest_points: int = 500
+    #: This fraction of a stage's interior points is kept back for refinement.
+    reserve: float = 0.24
+    #: Validation has a tenth of the points, up to this; in a family, at up to 16 values of its own.
+    most_validated: int = 2000
+    #: Beside a jump, a label counts as if it had this fraction of the jump as standard error.
+    jump_allowance: float = 0.2
+    #: Beside a peak, a few walks' luck would pass for detail. Labels there get walks for a
+    #: standard error of this fraction of u's range: up to 64 times as many, or for these seconds.
+    noise_at_peaks: float = 0.005
+    seconds_at_peaks: float = 2e-3
+    #: Each member of a family costs a call of its own, so a refinement's labels wait until this
+    #: fraction of the interior points is due.
+    family_batch: float = 0.03
+
+
+class ProblemSource(LabelSource):
+    """Interior rows labelled by walks, and exact ones on the boundary.
+
+    Some rows crowd towards the `faces`, on a logarithmic scale. A family is validated at values of
+    its parameters that no training row has.
+    """
+
+    def __init__(
+        self,
+        labeller: Labeller,
+        budget: LabelBudget,
+        settings: Hyperparameters,
+        deadline: Deadline,
+        rng: np.random.Generator,
+        faces: Sequence[Quadric] = (),
+        tuning: SourceTuning = SourceTuning(),
+    ) -> None:
+        self.labeller = labeller
+        self.budget = budget
+        self.faces = faces
+        self.span = labeller.span
+        self.weights = None
+        self.rows = self._repeats = Labels.none(labeller.n_columns)
+        self._is_interior = np.zeros(0, bool)
+        self._rng = rng
+        self._tuning = tuning
+        self._n_interior, self._n_walks = self._plan(settings)
+        # Boundary points need no walks, but their coordinates take memory and time.
+        n_coordinates = 1e6 * min(settings.max_time or np.inf, 20)
+        self._n_boundary = int(min(budget.n_boundary, n_coordinates / labeller.dim + 256))
+        self._checked = self.rows
+        self._validate(deadline.part(0.06))
+        self._n_left = self._n_interior - len(self._checked)
+        self._n_boundary_left = self._n_boundary
+        self._n_due = 0
+
+    @property
+    def n_samples(self) -> int:
+        """The interior points that have been labelled."""
+        return int(self._is_interior.sum()) + len(self._checked)
+
+    def extend(
+        self, deadline: Deadline, reserve: float | None = None, along_ridges: bool = True
+    ) -> None:
+        """With `along_ridges`, some rows fill the span of the data's ridges, out to its ends."""
+        reserve = self._tuning.reserve if reserve is None else reserve
+        n_interior = self._n_left - int(reserve * self._n_interior)
+        n_boundary = self._n_boundary_left
+        along_ridges = along_ridges and len(self.labeller.ridges) > 0
+        if along_ridges:
+            n_boundary = max(n_boundary, self._n_boundary // 2)
+        interior = boundary = Labels.none(self.labeller.n_columns)
+        if n_boundary:
+            boundary = self._spread_on_boundary(n_boundary, along_ridges)
+        if n_interior > 0:
+            interior = self._label(
+                self._spread(n_interior, along_ridges), deadline, not len(self.rows)
+            )
+            self._n_left -= n_interior
+        self._n_boundary_left = 0
+        self._add(interior, boundary)
+
+    def refine(self, predict: Predictor, deadline: Deadline) -> None:
+        """Scatter new rows about parents, drawn by the cube of their errors."""
+        labeller = self.labeller
+        rng = self._rng
+        n_interior = self._take_due()
+        n_boundary = int(self.budget.refined[1] * self._n_boundary)
+
+        seen = rng.permutation(len(self.rows))[:50_000]
+        rows = self.rows.take(seen)
+        excess = rows.significant(rows.errors(predict))
+        exact = np.flatnonzero(~self._is_interior[seen])
+        starts = rows.take(exact[np.argsort(-excess[exact])[:2000]])
+        sizes = self._significant_errors(predict)
+        found = search_boundary(sizes, labeller, starts, 8 * n_boundary, deadline, rng)
+        # Each point that the search ends at stands for many that it has tried.
+        points = np.vstack([rows.points, found.points.repeat(8, axis=0)])
+        excess = np.append(excess, sizes(found).repeat(8))
+        chances = (excess / (excess.max() or 1.0)) ** 3 + 1e-12
+
+        def children(n: int) -> Floats:
+            parents = rng.choice(points, n, p=chances / chances.sum())
+            return labeller.scattered(parents, rng, finest=1e-7 if self.faces else 1e-3)
+
+        interior = self._label(labeller.inside(children(2 * n_interior))[:n_interior], deadline)
+        boundary = labeller.on_boundary(children(n_boundary)).known()
+        self._add(interior, Labels.joined(found, boundary))
+
+    def add_extremes(self, directions: Floats, n_each: int) -> None:
+        """Add boundary rows far along each direction."""
+        far = self.labeller.far_along(directions.repeat(n_each, axis=0), self._rng)
+        self._add(Labels.none(far.shape[1]), self.labeller.on_boundary(far).known())
+
+    def enlarge(self, target: float, deadline: Deadline) -> None:
+        if self._n_walks is None:  # The user has fixed the walks, so only more rows beat the noise.
+            self._n_interior *= 2
+        elif self._n_walks < self.labeller.walks_for(target / 8):
+            self._n_walks = min(self.budget.growth * self._n_walks, self.labeller.max_walks)
+        self._validate(deadline.part(0.1))
+        self._n_left = self._n_interior
+        self._n_boundary_left = self._n_boundary // 2
+
+    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
+        """Interior rows are drawn as often as their errors are the predictor's rather than noise.
+
+        In many dimensions the exact boundary values all but fix the solution, and noisy labels
+        only perturb it. In few, the interior has shapes of its own, and keeps half of the draws.
+        """
+        n_interior = self._is_interior.sum()
+        fraction = 4 / self.labeller.dim**2
+        if fraction < 0.5:
+            # The predictor has learned part of the labels' noise, which hides some of its error.
+            fraction = max(fraction, 3 * self._own_part_of_error(predict, deadline))
+        fraction = min(fraction, 0.5)
+        on_boundary = (1 - fraction) / max(len(self.rows) - n_interior, 1)
+        return np.where(self._is_interior, fraction / n_interior, on_boundary)
+
+    def score(self, predict: Predictor, search: bool = False) -> Score:
+        """The training rows count towards the sup-error too."""
+        found = [self.search(self._significant_errors(predict), 6000)] if search else []
+        labels = Labels.joined(self.validation, self.rows, *map(self._allowing_for_jumps, found))
+        errors = labels.errors(predict)
+        inner, on_boundary, _ = np.split(errors, [len(self._checked), len(self.validation)])
+        noise = self._checked.noise
+        is_away = self.validation.std[: len(inner)] == self._checked.std
+        least_rms = rms_less_noise(inner, noise, optimistic=True)
+        return Score(
+            # Among thousands of noisy labels, some are three standard errors off.
+            sup=float(labels.significant(errors, n_std=4.5).max()),
+            rms=rms_less_noise(inner[is_away], noise[is_away]),
+            least_rms=max(least_rms, root_mean_square(on_boundary)),
+            mean_square=float(np.square(root_mean_square(inner))),
+        )
+
+    def search(self, sizes: Sizes, n_tries: int) -> Labels:
+        """The worst points of the boundary, climbing from the rows that are on it."""
+        checked = self.validation.take(slice(len(self._checked), None))
+        starts = Labels.joined(checked, self.rows.take(~self._is_interior))
+        return search_boundary(sizes, self._checker, starts, n_tries, Deadline(), self._rng)
+
+    def region(self) -> Floats:
+        return np.vstack([self.rows.points, self.validation.points])
+
+    def frozen(self) -> RowSource:
+        """The rows so far, as a source that runs no more walks."""
+        weights = [np.ones(len(labels)) for labels in (self.rows, self.validation)]
+        return RowSource(self.rows, weights[0], self.validation, weights[1], self.validation.points)
+
+    def _plan(self, settings: Hyperparameters) -> tuple[int, int | None]:
+        """The interior points, and the walks of each, or None for the estimator's own."""
+        labeller = self.labeller
+        budget = self.budget
+        total = budget.seconds / labeller.cost
+        n_points = budget.n_interior[1]
+        n_walks = None
+        if not settings.has_own_walks:
+            tolerable = labeller.walks_for(budget.coarsest * self.span or np.inf)
+            n_points = float(np.clip(total / tolerable, *budget.n_interior))
+            enough = labeller.walks_for(budget.finest * self.span or np.inf)
+            affordable = min(total / (settings.n_samples or n_points), labeller.max_walks)
+            n_walks = int(max(min(enough, affordable), budget.fewest_walks))
+        affordable = total / (n_walks or labeller.own_walks())
+        n_points = min(max(affordable, self._tuning.fewest_points), n_points)
+        return settings.n_samples or int(n_points), n_walks
+
+    def _validate(self, deadline: Deadline) -> None:
+        """Label new validation rows: `_checked` inside, then exact ones."""
+        labeller = self.labeller
+        rng = self._rng
+        if labeller.family is not None:
+            count = min(len(labeller.members) // 4 + 1, 16)
+            values = random_values(labeller.family.bounds, count, rng)
+            labeller = labeller.at(values, deadline.part(0.5), rng)
+        most = self._tuning.most_validated
+        n = min(self._n_interior // 10 + 3, most)
+        uniform = labeller.interior(uniform_points, n - n // 4, rng)
+        rows = rng.permutation(np.vstack([uniform, labeller.interior(deep_points, n // 4, rng)]))
+        self._checker = labeller
+        self._checked = labeller.label_for_fitting(
+            rows, self._n_walks, deadline, in_halves=True, is_vital=True
+        )
+        exact = labeller.boundary(min(self._n_boundary // 16 + 1, most), rng)
+        self.validation = self._allowing_for_jumps(Labels.joined(self._checked, exact))
+        counts = np.array([len(self._checked), len(exact)])
+        self.validation_weights = 1 / counts.repeat(counts)
+
+    def _take_due(self) -> int:
+        """The number of interior rows that this refinement may label."""
+        self._n_due += int(self.budget.refined[0] * self._n_interior)
+        if self.labeller.family and self._n_due < self._tuning.family_batch * self._n_interior:
+            return 0
+        n = min(self._n_due, self._n_left)
+        self._n_left -= n
+        self._n_due = 0
+        return n
+
+    def _own_part_of_error(self, predict: Predictor, deadline: Deadline) -> float:
+        """A low estimate of the fraction of the interior's mean squared error that is no noise.
+
+        Against two independent labels, only the predictor's own error is common to both.
+        """
+        if not len(self._repeats):
+            leading = self.rows.points[: min(self._is_interior.sum() // 16 + 2, 4000)]
+            self._repeats = self.labeller.label(leading, self._n_walks, deadline, is_vital=True)
+        predicted = predict(self._repeats.points)
+        errors = predicted - self.rows.values[: len(predicted)]
+        unit = root_mean_square(errors) or 1.0
+        products = (errors / unit) * ((predicted - self._repeats.values) / unit)
+        return float(products.mean() - products.std() / np.sqrt(len(products)))
+
+    def _allowing_for_jumps(self, labels: Labels) -> Labels:
+        """With a standard error that covers what no continuous function can follow."""
+        allowance = self._tuning.jump_allowance * self.labeller.jump_sizes(labels.points)
+        return labels.replace(std=np.hypot(labels.std, allowance))
+
+    def _significant_errors(self, predict: Predictor) -> Sizes:
+        def sizes(labels: Labels) -> Floats:
+            afresh = self._allowing_for_jumps(Labels.exact(labels.points, labels.values))
+            return afresh.significant(labels.errors(predict))
+
+        return sizes
+
+    def _add(self, interior: Labels, boundary: Labels) -> None:
+        exact = Labels.exact(boundary.points, boundary.values)
+        new = self._allowing_for_jumps(Labels.joined(interior, exact))
+        self.rows = Labels.joined(self.rows, new)
+        self._is_interior = np.append(self._is_interior, np.arange(len(new)) < len(interior))
+
+    def _label(self, rows: Floats, deadline: Deadline, is_vital: bool = False) -> Labels:
+        """Labels for the leading rows, with more walks beside peaks."""
+        labeller = self.labeller
+        tuning = self._tuning
+        labels = labeller.label_for_fitting(rows, self._n_walks, deadline, is_vital=is_vital)
+        near = np.flatnonzero(labeller.apply(Member.is_beside_peak, labels.points))
+        excess = (
+            root_mean_square(labels.std[near]) / (tuning.noise_at_peaks * self.span or 1)
+        ) ** 2
+        if self._n_walks is None or excess <= 2 or not deadline.left():
+            return labels
+        most = max(64 * self._n_walks, tuning.seconds_at_peaks / labeller.cost)
+        n_walks = int(min(self._n_walks * excess, most, labeller.max_walks))
+        again = labeller.label_for_fitting(labels.points[near], n_walks, deadline)
+        labels.values[near[: len(again)]] = again.values
+        labels.std[near[: len(again)]] = again.std
+        return labels
+
+    def _spread_on_boundary(self, n: int, along_ridges: bool) -> Labels:
+        labeller = self.labeller
+        rng = self._rng
+        by_area = labeller.boundary(n - n // (2 if self.faces else 8), rng)
+        others = [special_points(labeller, n // 10, rng)]
+        if self.faces:
+            others.append(towards_faces(by_area.points, self.faces, labeller.dim, rng))
+        if along_ridges:
+            others.append(labeller.far_along_ridges(n // 8 + 1, rng))
+        return Labels.joined(by_area, labeller.on_boundary(np.vstack(others)).known())
+
+    def _spread(self, n: int, along_ridges: bool) -> Floats:
+        """n interior rows in random order, so that any leading part covers the domain."""
+        labeller = self.labeller
+        rng = self._rng
+        is_low = labeller.dim <= LOW_DIMENSION
+        rows = [
+            labeller.interior(layer_points, n // 5 + 1, rng),
+            labeller.interior(deep_points, n // (10 if is_low else 3) + 1, rng),
+            labeller.beside_peaks(n // 20 + 1, rng),
+        ]
+        if is_low or len(labeller.inner_peaks()):
+            guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-7)
+            if self.faces:
+                starts = labeller.interior(uniform_points, n // 3 + 1, rng)
+                guesses = np.vstack([guesses, towards_faces(starts, self.faces, labeller.dim, rng)])
+            rows.append(labeller.inside(guesses)[: n // 2])
+        if along_ridges:
+            rows.append(labeller.inwards(labeller.far_along_ridges(n // 4 + 1, rng), rng))
+        rows.append(labeller.interior(uniform_points, max(n - sum(map(len, rows)), 1), rng))
+        return rng.permutation(np.vstack(rows))[:n]
