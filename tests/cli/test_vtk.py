@@ -86,7 +86,7 @@ def test_the_surface_of_a_boolean_opens_again_and_is_drawn(run, dim):
     again = load_domain("a.vtu")
     assert {"Γ <1>", "x0_min"} < set(again.parts)
     area = {2: 6 + np.pi / 2, 3: 24 - np.pi / 4}[dim]
-    assert again._boundary_area() == pytest.approx(area, rel=1e-3)
+    assert again.area() == pytest.approx(area, rel=1e-3)
     assert Path("a.png").stat().st_size > 10_000
 
 

@@ -59,7 +59,7 @@ UNIONS = {
 def test_parts_that_overlap_or_touch_are_united(name, turn):
     (vertices, faces), area = UNIONS[name]
     mesh = Mesh(vertices @ turn, faces)
-    assert mesh._boundary_area() == pytest.approx(area, rel=1e-5)
+    assert mesh.area() == pytest.approx(area, rel=1e-5)
     assert mesh.contains(np.array([[0.75, 0.6, 0.75]]) @ turn)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(mesh)).faces, mesh.faces)
 
@@ -103,7 +103,7 @@ def test_the_end_of_a_pipe_is_filled_with_a_ring():
     walls = faces[np.ptp(vertices[faces, 2], axis=1) > 0]
     pipe = Mesh(vertices @ rotation(3), walls, parts=[7] * len(walls), fill_holes=True)
     assert pipe.parts == ("7", "filled")
-    assert pipe._boundary_area() == pytest.approx(Mesh(vertices, faces)._boundary_area())
+    assert pipe.area() == pytest.approx(Mesh(vertices, faces).area())
 
 
 @pytest.mark.filterwarnings("ignore:Filled")
@@ -114,7 +114,7 @@ def test_ragged_holes_in_a_curved_scan_are_filled():
     is_lost |= np.random.default_rng(0).random(len(faces)) < 0.03
     scan = Mesh(vertices, faces[~is_lost], fill_holes=True)
     assert whole.distance(scan.sample_boundary(2000, 0)).max() < 0.1
-    assert scan._boundary_area() == pytest.approx(whole._boundary_area(), rel=0.01)
+    assert scan.area() == pytest.approx(whole.area(), rel=0.01)
 
 
 def test_a_shaft_and_its_bore_with_different_triangles():

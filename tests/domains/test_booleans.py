@@ -146,7 +146,7 @@ def test_samples_of_a_union_are_uniform():
     in_ball = norms(X - [2, 1]) < 0.5
     assert_shares(in_ball + 1 * (X[:, 0] > 2), [4 - np.pi / 8, np.pi / 8, np.pi / 8])
     assert_shares(domain.draw_boundary(8000, np.random.default_rng(0))[1], [2, 1, 2, 2, np.pi / 2])
-    assert domain._boundary_area() == pytest.approx(7 + np.pi / 2, rel=0.02)
+    assert np.exp(domain.log_area()) == pytest.approx(7 + np.pi / 2, rel=0.02)
 
 
 def test_a_common_floor_is_allowed_and_counted_once():
@@ -235,7 +235,6 @@ def test_slivers_are_not_empty():
     [
         lambda: Box([0], [1]) | Ball([2], 1),
         lambda: Box(0, np.ones(10)) | block(np.eye(10)[0], 1 + np.eye(10)[0]),
-        lambda: (Box([0, 0], [1, 1]) - Ball([1, 1], 0.2)) | block([1, 0], [2, 1]),
         lambda: (Box([-2, -2], [2, 2]) - Ball([0, 0], 1)) | Ball([0, 0], 1),
         lambda: (
             Box([1, -1], [2, 1]) | SignedDistance(lambda X: (abs(X).max(1) - 1) / 9, -1, [1, 1])
@@ -265,13 +264,6 @@ def cylinder(X):
 )
 def test_shapes_that_only_touch_are_allowed(build):
     assert_walkable(build(), n=20, ratio=5)
-
-
-@pytest.mark.parametrize("overlap", [1e-3, 1e-5])
-def test_a_thin_overlap_caps_the_shell(overlap):
-    domain = Box([0, 0], [1, 1]) | block([1 - overlap, 0.2], [2, 0.8])
-    assert overlap / 1000 < domain.geometry().max_shell < overlap / 10
-    assert (Box([0, 0], [1, 1]) | block([0.5, 0.2], [2, 0.8])).geometry().max_shell == np.inf
 
 
 def test_part_names():

@@ -115,9 +115,9 @@ def test_samples_are_uniform(dim):
 
 
 def test_areas():
-    assert Box([0, 0, 0], [1, 2, 3])._boundary_area() == pytest.approx(22)
-    assert Ball([0, 0, 0], 2)._boundary_area() == pytest.approx(16 * np.pi)
-    assert Ball(0, 5)._boundary_area() == pytest.approx(2)
+    assert Box([0, 0, 0], [1, 2, 3]).area() == pytest.approx(22)
+    assert Ball([0, 0, 0], 2).area() == pytest.approx(16 * np.pi)
+    assert Ball(0, 5).area() == pytest.approx(2)
 
 
 def test_parts_and_names():

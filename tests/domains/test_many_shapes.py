@@ -9,8 +9,8 @@ from shape_checks import APPLY, LOGIC, block, parts_at
 from surfaces import rotation
 
 from wossurrogate import EllipticProblem
-from wossurrogate.domains import Ball, Box, _boolean
-from wossurrogate.geometry._box_index import BoxIndex
+from wossurrogate.domains import Ball, Box
+from wossurrogate.domains._index._boxes import BoxIndex
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -78,29 +78,22 @@ def test_many_flush_boxes_match_voxels(dim):
     X = np.argwhere(voxels | True) + 0.5
     np.testing.assert_array_equal(domain.contains(X), voxels.ravel())
     faces = sum(np.diff(np.pad(voxels, 1), axis=axis).sum() for axis in range(dim))
-    assert domain._boundary_area() == pytest.approx(faces)
+    assert domain.area() == pytest.approx(faces)
     X = domain.sample(500, 0)
     geometry, radii = domain.geometry(), np.empty(500)
     geometry.radius(geometry.frame.to_lanes(X), 500, radii)
     assert (np.abs(radii / domain.distance(X) - 0.92) < 0.081).all()
 
 
-def test_a_long_chain_is_checked_like_a_short_one(monkeypatch):
-    def build():
-        domain = Box([0, 0], [20, 2])
-        for x in range(1, 15):
-            domain -= Ball([x, 1], 0.2)
-        domain |= block([18, 1.9999], [19, 3])
-        return domain - Box([0, 0], [0.5, 2]) - Box([16, 1], [17, 2])
-
-    long = build()
-    monkeypatch.setattr(_boolean, "_FEW_SHAPES", 100)
-    short = build()
-    assert long.bounds.tolist() == short.bounds.tolist() == [[0.5, 0], [20, 3]]
-    assert long.parts == short.parts
-    assert long.geometry().max_shell == pytest.approx(short.geometry().max_shell, rel=0.5)
-    assert long.geometry().max_shell < 1e-4
-    monkeypatch.undo()
+def test_a_long_chain_is_checked_where_each_shape_is_added():
+    long = Box([0, 0], [20, 2])
+    for x in range(1, 15):
+        long -= Ball([x, 1], 0.2)
+    long |= block([18, 1.9999], [19, 3])
+    long = long - Box([0, 0], [0.5, 2]) - Box([16, 1], [17, 2])
+    assert long.bounds.tolist() == [[0.5, 0], [20, 3]]
+    assert len(long.shapes()) == 15
+    assert long.distance([[18.5, 2]]) == pytest.approx(0.5)
     with pytest.raises(ValueError, match="share a face"):
         _ = long | Ball([3, 1], 0.2)
     with pytest.raises(ValueError, match="is empty"):

@@ -51,7 +51,7 @@ def test_flush_boxes_match_voxels(dim):
         np.testing.assert_allclose(norms(domain.project(X) - X), nearest, atol=1e-6)
         assert (domain.distance(X) <= nearest + 1e-12).all()
         assert (domain.distance(X) >= nearest / 2).all()
-        assert domain._boundary_area() == pytest.approx(area, rel=0.05)
+        assert domain.area() == pytest.approx(area, rel=0.05)
     assert_walkable(domain, n=40)
 
 

@@ -6,7 +6,8 @@ from manufactured import assert_agrees, plain
 from surfaces import TETRAHEDRON_FACES, box, joined, revolved, rotation, soup, subdivided, torus
 
 from wossurrogate import EllipticProblem
-from wossurrogate.domains import Box, Mesh, _coarsening
+from wossurrogate.domains import Box, Mesh
+from wossurrogate.domains._coarsening import CoarseningRule, coarsened
 
 VERTICES, FACES = box()
 GRID = np.stack(np.meshgrid(*[np.arange(-2, 7) / 4] * 3), axis=-1).reshape(-1, 3)
@@ -54,7 +55,7 @@ def test_flaws_do_not_change_the_cube(name):
     np.testing.assert_array_equal(mesh.bounds, cube.bounds)
     np.testing.assert_array_equal(mesh.contains(GRID), cube.contains(GRID))
     np.testing.assert_allclose(mesh.distance(GRID), cube.distance(GRID), atol=1e-15)
-    assert mesh._boundary_area() == pytest.approx(6)
+    assert mesh.area() == pytest.approx(6)
     centres = 0.5 + np.vstack([-np.eye(3), np.eye(3)[::-1]]) / 2
     assert mesh.closest_points(centres)[1].tolist() == [0, 1, 2, 3, 4, 5]
 
@@ -73,7 +74,7 @@ def test_seams_open_by_rounding_are_closed(surface, error):
 def test_single_precision_far_from_the_origin_is_closed():
     vertices, faces = with_t_junctions()
     mesh = Mesh((vertices @ rotation(3) + 1000).astype(np.float32), faces)
-    assert mesh._boundary_area() == pytest.approx(6, rel=1e-3)
+    assert mesh.area() == pytest.approx(6, rel=1e-3)
 
 
 def test_closing_seams_spares_a_thin_wall():
@@ -196,26 +197,29 @@ def test_one_hot_face_gives_a_sixth_at_the_centre():
     assert_agrees(value, std, 1 / 6, largest_std=0.003)
 
 
+def readily_coarsened(profile):
+    mesh = Mesh(*revolved(profile, 400))
+    rule = CoarseningRule(fewest_slivers=100, tolerance=1e-3)
+    mesh._coarse = coarsened(mesh._exact, mesh.faces, rule)
+    return mesh
+
+
 @pytest.mark.parametrize("matrix", [None, np.array([[0.6, 0.2, 0], [0.2, 0.6, 0], [0, 0, 1]])])
-def test_slivers_are_measured_through_a_coarser_surface(monkeypatch, matrix):
-    monkeypatch.setattr(_coarsening, "_FEWEST_SLIVERS", 100)
-    monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
-    pipe = Mesh(*revolved([(0.1, 0), (0.2, 0), (0.2, 1), (0.1, 1)], 400))
+def test_slivers_are_measured_through_a_coarser_surface(matrix):
+    pipe = readily_coarsened([(0.1, 0), (0.2, 0), (0.2, 1), (0.1, 1)])
     assert len(pipe._coarse.faces) < len(pipe.faces) / 4
     geometry, rng = pipe.geometry(matrix), np.random.default_rng(0)
     offsets = 10.0 ** rng.uniform(-6, -1, (3000, 1)) * rng.normal(size=(3000, 3))
     lanes = geometry.frame.to_lanes(pipe.sample_boundary(3000, rng) + offsets)
-    fine, (exact, bound) = pipe._surface_in(geometry.frame), np.empty((2, 3000))
+    fine, (exact, bound) = pipe._exact_in(geometry.frame), np.empty((2, 3000))
     fine.clearance(lanes, 3000, exact)
     geometry.clearance(lanes, 3000, bound)
     assert 0.15 < (bound / exact).min() <= (bound / exact).max() <= 1 + 1e-9
     np.testing.assert_allclose(geometry.exits(lanes, 3000)[0], fine.exits(lanes, 3000)[0])
 
 
-def test_a_wire_that_coarsening_would_remove_is_kept(monkeypatch):
-    monkeypatch.setattr(_coarsening, "_FEWEST_SLIVERS", 100)
-    monkeypatch.setattr(_coarsening, "_TOLERANCE", 1e-3)
+def test_a_wire_that_coarsening_would_remove_is_kept():
     profile = [(0, 0), (0.2, 0), (0.2, 1), (1e-4, 1), (1e-4, 1.5), (0, 1.5)]
-    geometry, out = Mesh(*revolved(profile, 400)).geometry(), np.empty(1)
+    geometry, out = readily_coarsened(profile).geometry(), np.empty(1)
     geometry.radius(geometry.frame.to_lanes(np.array([[0.01, 0, 1.4]])), 1, out)
     assert out[0] < 0.01

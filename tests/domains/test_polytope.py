@@ -120,14 +120,14 @@ def test_samples_of_a_turned_box_are_uniform(half_widths):
     assert_shares(faces % len(half_widths), 1 / np.array(half_widths))
     area = np.prod(2.0 * np.array(half_widths)) * np.sum(1 / np.array(half_widths))
     if min(half_widths) == 1:
-        assert polytope._boundary_area() == pytest.approx(area, rel=0.1 * (len(axes) > 3) + 1e-12)
+        assert np.exp(polytope.log_area()) == pytest.approx(area, rel=0.1 * (len(axes) > 3) + 1e-12)
 
 
 def test_repeated_redundant_and_zero_rows_are_ordinary():
     A = [[-1, 0], [0, -1], [1, 1], [3, 3], [1, 0], [0, 0], [1, 2], [1e-9, 0]]
     triangle = Polytope(A, [0, 0, 1, 3, 1, 0, 1e30, 1], name="wall")
     np.testing.assert_allclose(triangle.bounds, [[0, 0], [1, 1]], atol=1e-15)
-    assert triangle._boundary_area() == pytest.approx(2 + 2**0.5)
+    assert triangle.area() == pytest.approx(2 + 2**0.5)
     assert parts_at(triangle, [0.45, 0.45]) == {"face_2", "face_3", "wall"}
     assert pickle.loads(pickle.dumps(triangle)).parts == triangle.parts
 

@@ -8,7 +8,8 @@ from manufactured import assert_agrees, plain
 from shape_checks import block, measure
 from surfaces import around, box, brute_distance, corners_of, joined, rectangle, revolved, rotation
 
-from wossurrogate import EllipticProblem
+from wossurrogate import EllipticProblem, Neumann
+from wossurrogate._storage import restore
 from wossurrogate.domains import Ball, Box, Mesh, Polygon, SignedDistance
 
 THIN = 1e-5
@@ -66,6 +67,7 @@ SAME = {
 def radii_and_distances(domain, whole, least):
     """At points on and round the buried faces, and at any distance from the boundary."""
     X = np.vstack([leaf.shape.sample_boundary(150, 0) for leaf in domain._leaves])
+    X = np.vstack([X, whole.sample(1000, 0)])
     X = np.vstack([X, X + 0.01 * np.random.default_rng(0).normal(size=X.shape), around(whole, 200)])
     X = X[whole.contains(X) & (whole.distance(X) > 1e-7)]
     axes = rotation(domain.dim, 1)
@@ -90,6 +92,35 @@ def test_an_overlap_is_remembered_when_shapes_are_added_in_front():
     assert measure(geometry.radius, geometry.frame.to_lanes(np.array([[1, 0.6]]))) > 0.39
 
 
+@pytest.mark.parametrize("overlap", [0, THIN])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_shapes_merge_past_a_hole_through_their_common_face(dim, overlap):
+    step, centre = np.eye(dim)[0], np.array([1, 0.5, 0.5])[:dim]
+    drilled = Box(0, np.ones(dim)) - Ball(centre, 0.2, name="hole")
+    domain = drilled | block((1 - overlap) * step, 1 + step)
+    beside = centre + 0.35 * np.eye(dim)[1]
+    assert domain.distance([beside]) == pytest.approx(0.15)
+    assert domain.contains([centre + 0.1 * step, centre - 0.1 * step]).tolist() == [True, False]
+    half_ball = {2: np.pi * 0.2**2 / 2, 3: 2 * np.pi * 0.2**3 / 3}[dim]
+    assert domain.volume == pytest.approx(2 - half_ball, rel=1e-4)
+
+    # u = x. The hole's lid is a face of the block, which is in the chain twice.
+    walls = {f"face_{dim}": Neumann(-1), "x1_min": Neumann(0), "default": "x"}
+    X = np.array([beside, centre + 0.05 * step])
+    model = plain(EllipticProblem.poisson(domain, boundary=walls), n_walks=1000)
+    assert_agrees(*model.predict(X, return_std=True), X[:, 0], 0.02)
+
+
+def test_stored_overlaps_are_merged_when_they_are_loaded():
+    shapes = [Box([0, 0], [1, 1]), block([1 - THIN, 0], [2, 1]), block([2 - THIN, 0], [3, 1])]
+    state = (shapes[0] | shapes[1] | shapes[2]).__reduce__()[1][2]
+    del state["thinnest"]
+    state["chain"] = [("|", shape, 4 * k + np.arange(4)) for k, shape in enumerate(shapes)]
+    state["overlaps"] = [(0, 1, THIN / 2), (1, 2, THIN / 2)]
+    domain = restore(2, "wossurrogate.domains:Boolean", state)
+    np.testing.assert_allclose(domain.distance([[1, 0.5], [2, 0.5]]), 0.5)
+
+
 def test_walks_cross_in_few_steps_whatever_the_shell():
     domain = Box([0, 0], [1, 1]) | block([1 - THIN, 0], [2, 1])
     problem = EllipticProblem.poisson(domain, boundary="x == 0 or x == 2")
@@ -105,6 +136,7 @@ def square_function(overlap):
 
 def test_a_function_may_overlap_by_less_than_the_shell():
     domain = Box([0, 0], [1, 1]) | square_function(5e-3) | Box([1.5, 0], [2, 1])
+    assert 5e-6 < domain.geometry().max_shell < 5e-4
     problem = EllipticProblem.poisson(domain, boundary="x < 1e-9 or x > 2 - 1e-9")
     value, std = plain(problem, n_walks=2000, shell=5e-3).predict([[1, 0.5]], return_std=True)
     assert_agrees(value, std, 0.1097697994142071, 0.01)

@@ -85,7 +85,7 @@ def test_3mf_objects_are_placed_and_united(load):
     items = '<item objectid="1"/><item objectid="3" transform="-1 0 0 0 1 0 0 0 1 1.5 0 0"/>'
     data = three_mf(cube(1, "left") + cube(2, "101") + group(3, 2), items)
     bar = load("a.3mf", data, unit="mm")
-    assert bar._boundary_area() == pytest.approx(800)
+    assert bar.area() == pytest.approx(800)
     assert (parts_at(bar, [-1, 5, 5]), parts_at(bar, [16, 5, 5])) == ({"left"}, {"101"})
 
 
@@ -118,7 +118,7 @@ $Elements\n2 3 1 3\n1 1 1 1\n1 4 1\n2 1 2 2\n2 1 2 3\n3 1 3 4\n$EndElements\n"""
 
 def test_gmsh_groups_are_parts(load):
     block = load("a.msh", BLOCK)
-    assert block._boundary_area() == pytest.approx(5 + 2**0.5)
+    assert block.area() == pytest.approx(5 + 2**0.5)
     assert parts_at(block, [0.5, 0.5, -1]) == {"floor", "cold", "house"}
     assert parts_at(block, [0.5, 0.5, 2]) == {"unnamed", "roof"}
     assert "ceiling" not in block.parts
@@ -135,7 +135,7 @@ def test_tetrahedra_round_a_cavity(tmp_path, suffix):
     if suffix:
         source.write(source := tmp_path / f"a.{suffix}")
     hollow = load_domain(source)
-    assert hollow._boundary_area() == pytest.approx(60)
+    assert hollow.area() == pytest.approx(60)
     assert hollow.contains([[1.5] * 3, [0.5] * 3]).tolist() == [False, True]
 
 

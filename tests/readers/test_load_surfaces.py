@@ -104,7 +104,7 @@ def test_a_concave_face_is_not_fanned(load, write, turn):
     walls = [[i, (i + 1) % 9, (i + 1) % 9 + 9, i + 9] for i in range(9)]
     faces = [list(range(8, -1, -1)), list(range(9, 18)), *walls]
     prism = load(f"u.{write.__name__}", write(vertices, faces))
-    assert prism._boundary_area() == pytest.approx(2 * 5 + 12)
+    assert prism.area() == pytest.approx(2 * 5 + 12)
     assert prism.distance([[1.5, 1.6, 1]]) == pytest.approx(0.5)
 
 

@@ -6,7 +6,7 @@ import trimesh
 
 from wossurrogate import EllipticProblem, Robin
 from wossurrogate.domains import Box, Mesh, Polygon
-from wossurrogate.domains._coarsening import merged
+from wossurrogate.domains._coarsening import fewest_facets
 from wossurrogate.walks import Walker, _wall_law, walk_problem
 
 
@@ -50,7 +50,7 @@ def test_coplanar_triangles_are_merged_within_each_part(dent):
     vertices = np.array(cube.vertices)
     vertices[(vertices == [0, 0, -0.5]).all(axis=1), 2] += dent
     mesh = Mesh(vertices, cube.faces, np.where(is_patch, "patch", "rest"))
-    few = merged(mesh._surface, mesh.rounding)
-    assert len(few.faces) < 64 or dent
+    few = fewest_facets(mesh._exact, mesh.rounding)
+    assert (len(few.faces) < 64) == (not dent)  # A merging that would flatten it is dropped.
     assert (few.vertices[:, 2] == -0.5 + 1e-9).any() == bool(dent)
     assert few._replace(faces=few.faces[few.labels == mesh.parts.index("patch")]).area == 0.25

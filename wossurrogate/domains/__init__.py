@@ -3,54 +3,38 @@
 from importlib import import_module
 from typing import Any
 
-from ..geometry import (
-    MOST_REFLECTIONS,
-    OBLIQUE,
-    CompiledLimit,
-    Contacts,
-    Frame,
-    Geometry,
-    Hits,
-    Limit,
-    Surface,
-    affine,
-    in_space,
-    mirror,
-)
 from ._ball import Ball
-from ._boolean import MAX_SHAPES, Boolean
-from ._booleans._box_complex import BoxComplex  # Pickles find it, and Boolean, here.
+from ._booleans._boolean import MAX_SHAPES, Boolean  # Pickles find it, and BoxComplex, here.
 from ._box import Box
-from ._convexity import check_convex, convex_pieces, faces_of, stretched_diameter
+from ._box_complex import BoxComplex
+from ._charts import BoundaryPieces, Charts, Images, Spots
+from ._cubature import Cubature, Density, measure_of
 from ._domain import FAR_PART, BoundarySample, Domain
 from ._faceted import with_aliases
-from ._integrals._atlas import boundary_charts, inner_charts
-from ._integrals._charts import Charts, Images
-from ._integrals._cubature import Cubature, Density
-from ._integrals._measures import measure_of, part_mask
+from ._geometry import Frame, Geometry, affine
+from ._index._facets import in_space
+from ._index._tree import OBLIQUE, build_tree, cast
 from ._mesh import FileStructure, Mesh, mesh_from_file
 from ._outside import Outside, obstacle_of, outer_box
-from ._pieces import boundary_pieces
 from ._polygon import Polygon, polygon_from_rings, rings_of
 from ._polytope import Polytope
-from ._queries import shapes_of
-from ._reflection import surface_of, wall_tolerance
-from ._repair._closing import close_seams
-from ._repair._edges import first_equal_row, rings_of_segments
+from ._repair._closing import close_seams, components, first_equal_row, rings_of_segments
+from ._repair._solids import Solid, combine_solids
 from ._signed_distance import SignedDistance
-from ._tessellation import boundary_facets
+from ._surface import MOST_REFLECTIONS, CompiledLimit, Contacts, Hits, Limit, Surface, mirror
 from ._window import Windowed, WindowLike, as_window, within
 
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
 
-Domain._answers.update(
-    surface=surface_of,
-    part_mask=part_mask,
-    boundary_charts=boundary_charts,
-    inner_charts=inner_charts,
-    facets=boundary_facets,
-    shapes=shapes_of,
-)
+# Functions that are now methods, for as long as other packages call them.
+boundary_facets = lambda domain, *arguments: domain.facets(*arguments)  # noqa: E731
+shapes_of = lambda domain, *arguments: domain.shapes(*arguments)  # noqa: E731
+surface_of = lambda domain, *arguments: domain.surface(*arguments)  # noqa: E731
+wall_tolerance = lambda domain, *arguments: domain.wall_tolerance(*arguments)  # noqa: E731
+part_mask = lambda domain, *arguments: domain.part_mask(*arguments)  # noqa: E731
+boundary_charts = lambda domain, *arguments: domain.boundary_charts(*arguments)  # noqa: E731
+inner_charts = lambda domain, *arguments: domain.inner_charts(*arguments)  # noqa: E731
+boundary_pieces = lambda domain, *arguments: domain.boundary_pieces(*arguments)  # noqa: E731
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,7 @@
-"""Boxes whose faces are parallel to the axes."""
+"""Boxes whose faces are parallel to the axes.
+
+In walk coordinates a box is a parallelepiped, and its kernels work on `Frame.heights`.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, Integers, as_floats, brief, frozen
-from ..geometry import AlignedBoxGeometry, Frame, Geometry, ShearedBoxGeometry
+from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
+from .._kernels import BoundKernel, inlined, kernel
+from ._charts import Boxes, Charts
 from ._domain import Domain
+from ._geometry import TILE, Frame, Geometry, smaller
+from ._slabs import SlabSurface
+from ._surface import Placement, Surface
 
 
-class Box(Domain):
+class Rectilinear(Domain):
+    """Boxes that fill the domain without overlap, and flat boxes that tile its boundary.
+
+    Sets of boxes are arrays of shape (k, 2, d): k pairs of lower and upper corners. A face whose
+    side is 2k faces down axis k, and one whose side is 2k + 1 faces up it.
+    """
+
+    has_flat_faces = True
+    _cells: Floats
+    _faces: Floats
+    _sides: Integers
+    _face_parts: Integers
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        rows = is_chosen[self._face_parts]
+        return Boxes(self._faces[rows], self._face_parts[rows])
+
+    def inner_charts(self) -> Charts:
+        return Boxes(self._cells, np.zeros(len(self._cells), np.intp))
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        faces = self._faces
+        if self.dim == 2:
+            is_reversed = np.isin(self._sides, (0, 3))[:, None, None]
+            return np.where(is_reversed, faces[:, ::-1], faces), self._face_parts
+        rows = np.arange(len(faces))
+        along = (self._sides // 2 + 1) % 3
+        others = faces.copy()
+        others[rows, :, along] = faces[rows, ::-1, along]
+        # In this order a face's corners go anticlockwise about its axis.
+        quads = np.stack([faces[:, 0], others[:, 0], faces[:, 1], others[:, 1]], axis=1)
+        quads = np.where(self._sides[:, None, None] % 2 == 1, quads, quads[:, ::-1])
+        return quads[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3, 3), self._face_parts.repeat(2)
+
+
+class Box(Rectilinear):
     """The points with lower <= x <= upper, in any dimension.
 
     Parameters
@@ -30,8 +72,6 @@ class Box(Domain):
     array([0.25])
     """
 
-    _has_flat_faces = True
-
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, name: str | None = None) -> None:
         self.lower, self.upper = as_corners(lower, upper, may_be_infinite=True)
         faces = {
@@ -41,13 +81,11 @@ class Box(Domain):
             if np.isfinite(ends[index])
         }
         self._define([self.lower, self.upper], faces, name if faces else None, may_be_open=True)
+        self._cells = self.bounds[None]
+        self._sides = self._face_parts = np.arange(2 * self.dim)
 
     def _arguments(self) -> dict[str, Any]:
         return {"lower": self.lower, "upper": self.upper, "name": self.name}
-
-    def _build_geometry(self, frame: Frame) -> Geometry:
-        kind = AlignedBoxGeometry if frame.is_diagonal else ShearedBoxGeometry
-        return kind(self.lower, self.upper, frame)
 
     @cached_property
     def _query_geometry(self) -> Geometry:
@@ -68,27 +106,15 @@ class Box(Domain):
         if self.is_open:
             raise self._needs_window()
         weights = np.repeat(1 / (self.upper - self.lower), 2)
-        faces = rng.choice(len(weights), n, p=weights / weights.sum())
-        points = self._sample(n, rng)
-        points[np.arange(n), faces // 2] = self.bounds[faces % 2, faces // 2]
-        return points, faces
+        return self._on_faces(rng.choice(len(weights), n, p=weights / weights.sum()), rng)
 
     def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        faces = np.arange(2 * self.dim)
-        points = self._sample(2 * self.dim, rng)
-        points[faces, faces // 2] = self.bounds[faces % 2, faces // 2]
+        return self._on_faces(np.arange(2 * self.dim), rng)
+
+    def _on_faces(self, faces: Integers, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        points = self._sample(len(faces), rng)
+        points[np.arange(len(faces)), faces // 2] = self.bounds[faces % 2, faces // 2]
         return points, faces
-
-    @property
-    def _faces(self) -> Floats:
-        """The lower and upper corners of each face, of shape (2 d, 2, d)."""
-        sides = np.arange(2 * self.dim)
-        faces = np.repeat(self.bounds[None], len(sides), axis=0)
-        faces[sides, 1 - sides % 2, sides // 2] = self.bounds[sides % 2, sides // 2]
-        return faces
-
-    def _facets(self) -> Floats:
-        return facets_of(self._faces, np.arange(2 * self.dim) // 2)
 
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
@@ -98,16 +124,38 @@ class Box(Domain):
             return np.inf if self._groups else -np.inf
         return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
 
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        return BoxGeometry(self.lower, self.upper, frame)
 
-def facets_of(faces: Floats, axes: Integers) -> Floats:
-    """Segments or triangles that tile flat boxes, each of which lies across one of `axes`."""
-    if faces.shape[2] == 2:
+    def _build_surface(self, place: Placement) -> Surface:
+        return SlabSurface(np.eye(self.dim), self.lower, self.upper, self._sides, place)
+
+    @property
+    def _faces(self) -> Floats:  # type: ignore[override]
+        axes, ends = np.divmod(self._sides, 2)
+        faces = np.repeat(self._cells, 2 * self.dim, axis=0)
+        faces[self._sides, 1 - ends, axes] = self.bounds[ends, axes]
         return faces
-    rows = np.arange(len(faces))
-    along = (axes + 1) % 3
-    other_corners = faces.copy()
-    other_corners[rows, :, along] = faces[rows, ::-1, along]
-    return np.concatenate([np.hstack([faces, other_corners[:, [k]]]) for k in (0, 1)])
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        if self.is_open and self.dim > 1:
+            raise infinite_face_error(self)
+        return super().boundary_charts(is_chosen if self._groups else np.zeros(2, bool))
+
+    def convex_pieces(self) -> list[Domain]:
+        return [self]
+
+    def halfspaces(self) -> tuple[Floats, Floats]:
+        # Opposite faces stand together, so that a network's pair of units reads one coordinate.
+        signs = np.kron(np.eye(self.dim), [[-1.0], [1.0]]).astype(np.float64)
+        return signs, (self.bounds.T * [-1.0, 1.0]).ravel()
+
+
+def infinite_face_error(domain: Domain) -> ValueError:
+    return ValueError(
+        f"The part includes an infinite face of {domain!r}, over which no total is taken. "
+        "Choose a bounded part, or cut the domain off."
+    )
 
 
 def as_corners(
@@ -131,3 +179,158 @@ def as_corners(
             "corners, such as [0, 0] and [2, 1], not one range for each axis."
         )
     return frozen(low), frozen(high)
+
+
+class BoxGeometry(Geometry):
+    """Exact distances, except from outside under shear, where the furthest slab's stands in."""
+
+    def __init__(self, lower: Floats, upper: Floats, frame: Frame) -> None:
+        self.frame = frame
+        self.cost = 0.3 * len(lower) + (0 if frame.is_diagonal else 0.12 * len(lower) ** 2)
+        self._bounds = np.array([lower, upper])
+        self._low, self._high = frame.to_heights(self._bounds)
+        self._corners = np.append(self._low, self._high)
+        self._gaps = {2: _gaps_2d, 3: _gaps_3d}.get(len(lower), _gaps)
+        if frame.is_diagonal:
+            self.compiled_radius = BoundKernel(self._gaps, self._corners)
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        self._gaps(self.frame.heights(lanes, n), n, self._corners, out)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        if self.frame.is_diagonal:
+            _signed_distances(lanes, n, self._low, self._high, out)
+        else:
+            self.radius(lanes, n, out)
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        frame = self.frame
+        heights = frame.heights(lanes, n)
+        faces = _nearest_faces(heights, n, self._low, self._high)
+        if not frame.is_diagonal:
+            _slide_to_faces(heights, faces, frame.cosines, self._low, self._high)
+        return _snap(heights, faces, frame.origin, frame.scales, *self._bounds).T, faces
+
+
+@inlined
+def _gap(height: float, low: float, high: float) -> float:
+    return smaller(height - low, high - height)
+
+
+@kernel
+def _gaps_2d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
+    x = lanes[0]
+    y = lanes[1]
+    x_low, y_low, x_high, y_high = corners
+    for i in range(n):
+        out[i] = smaller(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
+
+
+@kernel
+def _gaps_3d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
+    x = lanes[0]
+    y = lanes[1]
+    z = lanes[2]
+    x_low, y_low, z_low, x_high, y_high, z_high = corners
+    for i in range(n):
+        gap = smaller(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
+        out[i] = smaller(gap, _gap(z[i], z_low, z_high))
+
+
+@kernel
+def _gaps(heights: Floats, n: int, corners: Floats, out: Floats) -> None:
+    low = corners[: len(heights)]
+    high = corners[len(heights) :]
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        gaps = out[start:stop]
+        for i in range(len(gaps)):
+            gaps[i] = np.inf
+        for axis in range(len(low)):
+            row = heights[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
+            for i in range(len(gaps)):
+                gaps[i] = smaller(gaps[i], _gap(row[i], bottom, top))
+
+
+@kernel
+def _signed_distances(lanes: Floats, n: int, low: Floats, high: Floats, out: Floats) -> None:
+    excess = np.empty(TILE)
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        gaps = out[start:stop]
+        for i in range(len(gaps)):
+            gaps[i] = np.inf
+            excess[i] = 0.0
+        for axis in range(len(low)):
+            row = lanes[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
+            for i in range(len(gaps)):
+                gap = _gap(row[i], bottom, top)
+                beyond = smaller(gap, 0.0)
+                gaps[i] = smaller(gaps[i], gap)
+                excess[i] += beyond * beyond
+        for i in range(len(gaps)):
+            gaps[i] = -np.sqrt(excess[i]) if excess[i] > 0.0 else gaps[i]
+
+
+@kernel
+def _nearest_faces(heights: Floats, n: int, low: Floats, high: Floats) -> Integers:
+    out = np.empty(n, np.intp)
+    gaps = np.empty(TILE)
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        faces = out[start:stop]
+        for i in range(len(faces)):
+            gaps[i] = np.inf
+            faces[i] = 0
+        for axis in range(len(low)):
+            row = heights[axis, start:stop]
+            bottom = low[axis]
+            top = high[axis]
+            for i in range(len(faces)):
+                below = row[i] - bottom
+                above = top - row[i]
+                gap = smaller(below, above)
+                best = gaps[i]
+                old = faces[i]
+                face = 2 * axis + (above < below)
+                # Arithmetic, as a choice would become a slow masked store.
+                faces[i] = old + (face - old) * (gap < best)
+                gaps[i] = smaller(gap, best)
+    return out
+
+
+@kernel
+def _slide_to_faces(
+    heights: Floats, faces: Integers, cosines: Floats, low: Floats, high: Floats
+) -> None:
+    for i in range(len(faces)):
+        normal = faces[i] >> 1
+        bottom = low[normal]
+        top = high[normal]
+        move = (top if faces[i] & 1 else bottom) - heights[normal, i]
+        for axis in range(len(low)):
+            heights[axis, i] += move * cosines[normal, axis]
+
+
+@kernel
+def _snap(
+    heights: Floats, faces: Integers, origin: Floats, scale: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """Users' coordinates, within the box and exactly on the given faces."""
+    out = np.empty((len(origin), len(faces)))
+    for axis in range(len(origin)):
+        row = heights[axis]
+        target = out[axis]
+        shift = origin[axis]
+        factor = scale[axis]
+        bottom = lower[axis]
+        top = upper[axis]
+        for i in range(len(faces)):
+            x = smaller(shift + factor * row[i], top)
+            x = bottom if (x < bottom) | (faces[i] == 2 * axis) else x
+            target[i] = top if faces[i] == 2 * axis + 1 else x
+    return out

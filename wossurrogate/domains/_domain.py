@@ -1,12 +1,17 @@
-"""The interface that every domain shares."""
+"""The interface that every domain shares.
+
+A shape's module holds all of it: its `Domain`, the `Geometry` in which walks measure distances, the
+`Surface` in which they reflect, and the `Charts` over which integrals are taken.
+"""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,17 +29,26 @@ from .._arguments import (
 )
 from .._records import Record
 from .._storage import stored
-from ..geometry import Frame, Geometry, Surface
 from ..tables import refuse_shuffled_columns
-from ._integrals._charts import Charts
+from ._charts import BoundaryPieces, Boxes, Charts, Joined, Sampled, Spots
+from ._cubature import measure_of
+from ._geometry import Frame, Geometry
+from ._region import Region
+from ._surface import Placement, Surface
 
 PartGroups = dict[str, tuple[int, ...]]
 #: The last of an open domain's parts. It has no index, as no walk ends on it.
 FAR_PART = "infinity"
-
 # Squares and products of lengths must neither overflow nor underflow.
 _LARGEST_COORDINATE = 1e60
 _SMALLEST_EXTENT = 1e-60
+# The relative tolerance of a volume or an area, and the most points spent on it.
+_MEASURE_EFFORT = 1e-7, 300_000
+# A shape that fills less of its bounds than this is sampled, and not looked for in them.
+LEAST_FILL = 0.02
+_BLOCK = 2**14
+_MOST_EMPTY_BLOCKS = 64
+_PIECE_COORDINATES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +87,9 @@ class Domain(ABC):
     bounds: Floats
     parts: tuple[str, ...]
     name: str | None
-
-    # Set by the module of Booleans, which are themselves domains.
-    _boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
-    _open_boolean_of: ClassVar[Callable[[Domain, str, Domain], Domain]]
-    _complement_of: ClassVar[Callable[[Domain], Domain]]
-    _windowed_by: ClassVar[Callable[[Domain, Any], Domain]]
-    # Set by the module of measures.
-    _volume_of: ClassVar[Callable[[Domain], float]]
-    _area_of: ClassVar[Callable[[Domain, Any], float]]
-    _sample_part_of: ClassVar[Callable[[Domain, Any, int, np.random.Generator], Floats]]
-    _answers: ClassVar[dict[str, Callable[..., Any]]] = {}
-    _has_flat_faces = False
+    # The region to which samples are limited, if there is one.
+    window: Domain | None = None
+    has_flat_faces = False
     # An estimated area cannot weigh samples.
     has_exact_area = True
 
@@ -136,6 +141,16 @@ class Domain(ABC):
         arguments = self._arguments().items()
         return {key: _describe(value) for key, value in arguments if value is not None}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(self, "wossurrogate.domains", self._arguments())
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # Immutable, so clones share it and its index.
+
     @property
     def dim(self) -> int:
         """The number of coordinates."""
@@ -146,9 +161,9 @@ class Domain(ABC):
         """The length, area or volume of the inside.
 
         It is exact for plain shapes. For Booleans and distance functions it is an estimate, good
-        to about four digits in 2-d, three in 3-d, and one or two in many dimensions.
+        to about five digits in 2-d, four in 3-d, and one or two in many dimensions.
         """
-        return Domain._volume_of(self)
+        return math.inf if self.is_open else self._volume()
 
     def area(self, part: str | None = None) -> float:
         """The measure of one part of the boundary, or of all of it; exact where `volume` is.
@@ -159,7 +174,12 @@ class Domain(ABC):
         >>> Box([0, 0, 0], [1, 2, 3]).area("x0_min")
         6.0
         """
-        return Domain._area_of(self, part)
+        is_chosen = self.part_mask(part)
+        if self.dim > 1 and is_chosen[: self._n_open_faces].any():
+            return math.inf
+        if not is_chosen.any():
+            return 0.0
+        return measure_of(self.boundary_charts(is_chosen), *_MEASURE_EFFORT)[0]
 
     def contains(self, X: ArrayLike) -> Booleans:
         """Whether each row of X, of shape (n, d), is inside or on the boundary."""
@@ -186,8 +206,9 @@ class Domain(ABC):
 
         An unbounded domain needs a `window`: a bounded domain, or the two corners of a box.
         """
-        domain = self if window is None else Domain._windowed_by(self, window)
-        return domain._sample(as_count("n", n, at_least=0), as_generator(random_state))
+        return self._within(window)._sample(
+            as_count("n", n, at_least=0), as_generator(random_state)
+        )
 
     def sample_boundary(
         self,
@@ -201,10 +222,10 @@ class Domain(ABC):
 
         An unbounded boundary needs a `window`, as in `sample`.
         """
-        domain = self if window is None else Domain._windowed_by(self, window)
+        domain = self._within(window)
         count = as_count("n", n, at_least=0)
         if part is not None:
-            return Domain._sample_part_of(domain, part, count, as_generator(random_state))
+            return domain._sample_part(part, count, as_generator(random_state))
         points = domain.draw_boundary(count, as_generator(random_state))[0]
         if len(points) < count:
             raise ValueError(f"{domain!r} has no boundary there. Move the window, or enlarge it.")
@@ -212,7 +233,9 @@ class Domain(ABC):
 
     def __invert__(self) -> Domain:
         """The points outside this bounded domain. It has the same parts, and ``"infinity"``."""
-        return Domain._complement_of(self)
+        from ._outside import complement
+
+        return complement(self)
 
     def __sub__(self, other: Domain) -> Domain:
         """The points of this domain that are not in the other."""
@@ -227,34 +250,29 @@ class Domain(ABC):
         return self._combine("|", other)
 
     def _combine(self, operator: str, other: Domain) -> Domain:
+        from ._booleans._boolean import combine
+        from ._outside import combine_open
+
         if not isinstance(other, Domain):
             raise TypeError(
                 f"a {operator} b needs two domains, such as a Box and a Ball; b is {brief(other)}."
             )
-        if self.is_open or other.is_open:
-            return Domain._open_boolean_of(self, operator, other)
-        return Domain._boolean_of(self, operator, other)
+        if self.dim != other.dim:
+            raise ValueError(
+                f"a {operator} b needs two domains of the same dimension; got {self.dim} and "
+                f"{other.dim}."
+            )
+        build = combine_open if self.is_open or other.is_open else combine
+        return build(self, operator, other)
 
-    @property
-    def is_open(self) -> bool:
-        return not np.isfinite(self.bounds).all()
+    def _within(self, window: Domain | ArrayLike | None) -> Domain:
+        from ._window import Windowed
 
-    @property
-    def whole(self) -> Domain:
-        """The domain without any window."""
-        return self
+        return self if window is None else Windowed(self, window)
 
-    @property
-    def core(self) -> Floats:
-        """The bounds, with each infinite one replaced by its opposite, or else by 0."""
-        if np.isfinite(self.bounds).all():
-            return self.bounds
-        lower, upper = finite = np.where(np.isfinite(self.bounds), self.bounds, np.nan)
-        return np.nan_to_num(np.where(np.isnan(finite), np.fmax(lower, upper), finite))
-
-    @property
-    def _centre(self) -> Floats:
-        return self.core.mean(axis=0)
+    def _as_points(self, X: ArrayLike) -> Floats:
+        refuse_shuffled_columns(X, self.dim)
+        return as_points(X, self.dim)
 
     def _needs_window(self) -> ValueError:
         low, high = self.core + np.array([[-1], [1]]) * (np.ptp(self.core, axis=0).max() or 1)
@@ -264,88 +282,124 @@ class Domain(ABC):
             f"upper corners of a box, such as window={example}."
         )
 
+    # What each shape defines.
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild the domain: all that a pickle holds."""
+
     @abstractmethod
     def _build_geometry(self, frame: Frame) -> Geometry:
         """The domain in walk coordinates, with any index that it needs."""
+
+    @abstractmethod
+    def _build_surface(self, place: Placement) -> Surface: ...
 
     @abstractmethod
     def _sample(self, n: int, rng: np.random.Generator) -> Floats: ...
 
     @abstractmethod
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        """Points uniform by area, and the index of each one's part."""
-
-    @abstractmethod
-    def log_area(self) -> float:
-        """The logarithm of `_boundary_area`, which itself can overflow in high dimensions."""
-
-    @abstractmethod
-    def _arguments(self) -> dict[str, Any]:
-        """The keyword arguments that rebuild the domain: all that a pickle holds."""
-
-    def _boundary_area(self) -> float:
-        """The boundary's measure; an estimate where there is no closed form."""
-        return float(np.exp(self.log_area()))
-
-    def _facets(self) -> Floats:
-        """The corners, of shape (m, d, d), of the segments or triangles that tile the boundary.
-
-        Only a shape in 2-d or 3-d with flat faces has them.
-        """
-        raise NotImplementedError
-
-    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        """A few boundary points and their parts, chosen to include pieces with next to no area."""
-        return self.draw_boundary(16, rng)
-
-    def probe_boundary(self, n: int, rng: np.random.Generator) -> BoundarySample:
-        """n points drawn by area, each of weight 1 / n, and then the landmarks, of weight 0.
+        """Points uniform by area, and the index of each one's part.
 
         :meta private:
         """
-        points, parts = self.draw_boundary(n, rng)
-        by_area = BoundarySample(points, parts, np.full(len(parts), 1 / max(len(parts), 1)))
-        points, parts = self.landmarks(rng)
-        return BoundarySample.joined(by_area, BoundarySample(points, parts, np.zeros(len(parts))))
 
-    def surface(self, frame: Frame) -> Surface:
-        """The boundary as a mirror, in this frame."""
-        return self._answers["surface"](self, frame)
+    @abstractmethod
+    def log_area(self) -> float:
+        """The logarithm of the area, or of a quick estimate. The area itself can overflow.
 
-    def wall_tolerance(self, frame: Frame) -> float:
-        """How far beyond a wall, in walk coordinates, rounding can put a point."""
-        return 64 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
+        :meta private:
+        """
 
-    def part_mask(self, part: Any) -> Booleans:
-        """Which part indices a name covers. None covers all."""
-        return self._answers["part_mask"](self, part)
+    # Sizes and parts, for the other packages. Arguments are not checked from here on.
 
-    def boundary_charts(self, is_chosen: Booleans) -> Charts:
-        """Charts of the parts of the boundary whose indices are marked."""
-        return self._answers["boundary_charts"](self, is_chosen)
+    @property
+    def is_open(self) -> bool:
+        return not np.isfinite(self.bounds).all()
 
-    def inner_charts(self) -> Charts:
-        """Charts of the inside of a bounded domain."""
-        return self._answers["inner_charts"](self)
+    @property
+    def whole(self) -> Domain:
+        """The domain without any window.
 
-    def facets(self) -> tuple[Floats, Integers]:
-        """Corners of shape (m, d, d), and each facet's part index."""
-        return self._answers["facets"](self)
+        :meta private:
+        """
+        return self
+
+    @property
+    def core(self) -> Floats:
+        """The bounds, with each infinite one replaced by its opposite, or else by 0.
+
+        :meta private:
+        """
+        if np.isfinite(self.bounds).all():
+            return self.bounds
+        finite = np.where(np.isfinite(self.bounds), self.bounds, np.nan)
+        return np.nan_to_num(np.where(np.isnan(finite), np.fmax(*finite), finite))
+
+    @property
+    def _centre(self) -> Floats:
+        return self.core.mean(axis=0)
+
+    @property
+    def rounding(self) -> float:
+        """How far rounding can put a computed boundary point off the boundary.
+
+        :meta private:
+        """
+        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.core).max(axis=0)))
+
+    @property
+    def smallest_length(self) -> float:
+        """The size of the smallest piece or hole, which a walk's shell must be far below.
+
+        :meta private:
+        """
+        return float(np.ptp(self.bounds, axis=0).min())
 
     def shapes(self) -> list[Domain]:
-        """The operands of a Boolean, or else the domain itself."""
-        return self._answers["shapes"](self)
+        """The operands of a Boolean, or else the domain itself.
 
-    def _as_points(self, X: ArrayLike) -> Floats:
-        refuse_shuffled_columns(X, self.dim)
-        return as_points(X, self.dim)
+        :meta private:
+        """
+        return [self]
 
     def part_groups(self) -> PartGroups:
-        """For each name in `parts`, the part indices that it covers. Groups may overlap."""
+        """For each name in `parts`, the part indices that it covers. Groups may overlap.
+
+        :meta private:
+        """
         return dict(self._groups)
 
+    def part_mask(self, part: Any) -> Booleans:
+        """Which part indices a name covers. None covers all.
+
+        :meta private:
+        """
+        groups = self._groups
+        if part is not None and (not isinstance(part, str) or part not in groups):
+            raise ValueError(
+                f"part must be the name of a part of the boundary; got {brief(part)}. The choices "
+                f"are {brief(list(groups))}."
+            )
+        last = max(map(max, groups.values()), default=0)
+        is_chosen = np.zeros(max(1 + last, self._n_open_faces), bool)
+        for name in groups if part is None else [part]:
+            is_chosen[list(groups[name])] = True
+        return is_chosen
+
+    @property
+    def _n_open_faces(self) -> int:
+        """How many of the first part indices belong to the faces of an infinite box."""
+        return 2 * self.dim if self.is_open and np.isfinite(self.whole.bounds).any() else 0
+
+    # Distances.
+
     def geometry(self, matrix: Floats | None = None) -> Geometry:
-        """The geometry for a `Frame` with this matrix, centred on the domain."""
+        """The geometry for a `Frame` with this matrix, centred on the domain.
+
+        :meta private:
+        """
         return self._geometry_in(Frame(self._centre, matrix))
 
     def _geometry_in(self, frame: Frame) -> Geometry:
@@ -363,11 +417,12 @@ class Domain(ABC):
         return self._isotropic_geometry
 
     def signed_distance_bound(self, points: Floats) -> Floats:
-        """A signed bound on the distance to the boundary, positive inside."""
+        """A signed bound on the distance to the boundary, positive inside.
+
+        :meta private:
+        """
         geometry = self._query_geometry
-        out = np.empty(len(points))
-        geometry.clearance(geometry.frame.to_lanes(points), len(points), out)
-        return out
+        return geometry.clearances(geometry.frame.to_lanes(points))
 
     def _contains(self, points: Floats) -> Booleans:
         return self.signed_distance_bound(points) >= -self.rounding
@@ -376,29 +431,179 @@ class Domain(ABC):
         return np.abs(self.signed_distance_bound(points))
 
     def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
-        """The nearest boundary points, and the index of each one's part."""
+        """The nearest boundary points, and the index of each one's part.
+
+        :meta private:
+        """
         geometry = self._query_geometry
         return geometry.exits(geometry.frame.to_lanes(points), len(points))
 
-    @property
-    def rounding(self) -> float:
-        """How far rounding can put a computed boundary point off the boundary."""
-        return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.core).max(axis=0)))
+    def surface(self, frame: Frame) -> Surface:
+        """The boundary as a mirror in this frame, with the domain's own part indices.
 
-    @property
-    def smallest_length(self) -> float:
-        """The size of the smallest piece or hole, which a walk's shell must be far below."""
-        return float(np.ptp(self.bounds, axis=0).min())
+        :meta private:
+        """
+        return self._build_surface(Placement(frame, self.wall_tolerance(frame)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored(self, "wossurrogate.domains", self._arguments())
+    def wall_tolerance(self, frame: Frame) -> float:
+        """How far beyond a wall, in walk coordinates, rounding can put a point.
 
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(**state)
+        :meta private:
+        """
+        return 64 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self  # Immutable, so clones share it and its index.
+    # Points of the boundary.
+
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        """A few boundary points and their parts, chosen to include pieces with next to no area.
+
+        :meta private:
+        """
+        return self.draw_boundary(16, rng)
+
+    def probe_boundary(self, n: int, rng: np.random.Generator) -> BoundarySample:
+        """n points drawn by area, each of weight 1 / n, and then the landmarks, of weight 0.
+
+        :meta private:
+        """
+        points, parts = self.draw_boundary(n, rng)
+        by_area = BoundarySample(points, parts, np.full(len(parts), 1 / max(len(parts), 1)))
+        points, parts = self.landmarks(rng)
+        return BoundarySample.joined(by_area, BoundarySample(points, parts, np.zeros(len(parts))))
+
+    def _sample_part(self, part: Any, n: int, rng: np.random.Generator) -> Floats:
+        """By rejection: from the part's own charts, or in a window from the whole boundary."""
+        is_chosen = self.part_mask(part)
+        charts = self.boundary_charts(is_chosen) if self.window is None else None
+
+        def draw() -> Floats:
+            if charts is None:
+                points, parts = self.draw_boundary(_BLOCK, rng)
+                return points[is_chosen[parts]]
+            images, weights = charts.draw_images(min(4 * n + 256, _BLOCK), rng)
+            # No chart's Jacobian is more than twice its mean.
+            chances = images.jacobians / (2 * weights * charts.measures.sum())
+            return rng.permutation(images.points[rng.random(len(chances)) < chances])
+
+        blocks = [np.empty((0, self.dim))]
+        count = 0
+        while count < n:
+            blocks.append(draw())
+            count += len(blocks[-1])
+            if not count and len(blocks) > _MOST_EMPTY_BLOCKS:
+                raise ValueError(
+                    f"None of the part {part!r} was found on the boundary of {self!r}."
+                )
+        return np.concatenate(blocks)[:n]
+
+    def facets(self, sag: float | None = None) -> tuple[Floats, Integers]:
+        """A closed boundary of segments or triangles: corners of shape (m, d, d), and part indices.
+
+        In 2-d the domain lies to the left of each segment. In 3-d the right-hand normal,
+        (b - a) × (c - a), points out of it. No facet is further than `sag` from the sphere that it
+        stands for: by default, about 3e-4 radii in 2-d and 5e-3 in 3-d. It raises a ValueError for
+        a distance function, for an unbounded boundary, and in other dimensions.
+
+        :meta private:
+        """
+        if self.dim not in (2, 3) or self._n_open_faces or not self._groups:
+            raise ValueError("only a bounded boundary in 2-d or 3-d can be shown.")
+        return self._facets(sag)
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        raise ValueError(f"a {type(self).__name__} has no triangles or sides to show.")
+
+    # Integrals. A shape with no charts of its own is sampled.
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        """Charts of the parts of the boundary whose indices are marked.
+
+        :meta private:
+        """
+        whole = Sampled(self.draw_boundary, np.exp(self.log_area()), self._region.relative_error)
+        labels = np.arange(len(is_chosen))
+        return Joined([whole], [labels], lambda images, _: is_chosen[images.parts])
+
+    def inner_charts(self) -> Charts:
+        """Charts of the inside of a bounded domain.
+
+        :meta private:
+        """
+        one_part = np.zeros(1, np.intp)
+        if self._fill > LEAST_FILL:
+            hull = Boxes(self.bounds[None], one_part)
+            spots = self._spots()
+            return Joined([hull], [one_part], lambda at, _: self._contains(at.points), spots)
+        return Sampled(
+            lambda n, rng: (self._sample(n, rng), one_part.repeat(n)),
+            math.exp(self._region.log_volume()),
+            self._region.relative_error,
+        )
+
+    def _spots(self) -> Spots | None:
+        """The holes and pieces that are too small for a cubature's probes to find."""
+        return None
+
+    def _volume(self) -> float:
+        return measure_of(self.inner_charts(), *_MEASURE_EFFORT)[0]
+
+    def boundary_pieces(self) -> BoundaryPieces:
+        """The infinite faces, which have no centre or size, and then the pieces of the rest.
+
+        :meta private:
+        """
+        is_chosen = self.part_mask(None)
+        faces = np.flatnonzero(is_chosen[: self._n_open_faces if self.dim > 1 else 0])
+        nowhere = np.zeros((len(faces), self.dim))
+        infinite = BoundaryPieces(faces, np.full(len(faces), np.inf), nowhere, nowhere, nowhere)
+        is_chosen[faces] = False
+        if not is_chosen.any():
+            return infinite
+        charts = self.boundary_charts(is_chosen)
+        if charts.is_exact:
+            return BoundaryPieces.joined(infinite, charts.pieces())
+        n = max(_PIECE_COORDINATES // self.dim, 10_000)
+        at, weights = charts.draw_images(n, np.random.default_rng(0))
+        sampled = BoundaryPieces(
+            at.parts, at.jacobians / (n * weights), at.points, at.points, at.points
+        )
+        pieces = BoundaryPieces.joined(infinite, sampled)
+        return pieces.replace(is_sample=np.isfinite(pieces.areas))
+
+    @cached_property
+    def _fill(self) -> float:
+        """About the fraction of the bounds that is inside."""
+        points = np.random.default_rng(0).uniform(self.bounds[0], self.bounds[1], (1024, self.dim))
+        return float(self._contains(points).mean())
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self.signed_distance_bound, self.bounds, self.rounding)
+
+    # Convexity, which the theorems ask about.
+
+    def convex_pieces(self) -> list[Domain] | None:
+        """Convex shapes whose intersection is the domain, or None if it is not made in that way.
+
+        :meta private:
+        """
+        return None
+
+    def halfspaces(self) -> tuple[Floats, Floats]:
+        """A and b such that one of the `convex_pieces`, if it has flat faces, is A x <= b.
+
+        :meta private:
+        """
+        raise NotImplementedError
+
+    def stretched_diameter(self, matrix: Floats) -> float:
+        """An upper bound on the diameter of matrix × domain.
+
+        :meta private:
+        """
+        sides = np.ptp(self.bounds, axis=0)
+        by_norm = np.linalg.norm(matrix, 2) * np.linalg.norm(sides)
+        return float(min(np.linalg.norm(np.abs(matrix) @ sides), by_norm))
 
 
 def as_name(name: Any) -> str | None:
@@ -415,8 +620,8 @@ def as_name(name: Any) -> str | None:
 
 def as_bounds(corners: ArrayLike, may_be_open: bool = False) -> Floats:
     bounds = frozen(np.asarray(corners, dtype=np.float64))
-    reach = np.abs(bounds[~(np.isinf(bounds) & may_be_open)]).max(initial=0)
-    if not reach <= _LARGEST_COORDINATE or np.ptp(bounds, axis=0).min() < _SMALLEST_EXTENT:
+    largest = np.abs(bounds[~(np.isinf(bounds) & may_be_open)]).max(initial=0)
+    if not largest <= _LARGEST_COORDINATE or np.ptp(bounds, axis=0).min() < _SMALLEST_EXTENT:
         raise ValueError(
             f"The domain spans {brief(bounds[0])} to {brief(bounds[1])}, which is too large, or "
             f"too small for its place. Keep coordinates under {_LARGEST_COORDINATE:g} and sizes "

@@ -9,57 +9,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..geometry import (
-    MOST_SIDES,
-    FewSidesGeometry,
-    Frame,
-    Geometry,
-    IndexedGeometry,
-    TreeGeometry,
-    cast,
-    dots,
-    lengths,
-    measures,
-    normals,
-)
-from ._domain import Domain
+from ._charts import Charts, Simplices, uniform_in_simplices
+from ._coarsening import fewest_facets
+from ._domain import LEAST_FILL, Domain
+from ._facet_surface import FacetSurface
+from ._geometry import Frame, Geometry
+from ._index._cell_search import IndexedGeometry
+from ._index._facets import dots, enclosed_volume, lengths, measures, normals
+from ._index._tree import TreeGeometry, cast, nearest
+from ._surface import Placement, Surface
 
 _BATCH = 65536
-# A shape that fills less of its bounding box than this is sampled along chords.
-_LEAST_FILL = 0.02
 # Few enough that two points seldom share a chord.
 _POINTS_PER_CHORD = 0.1
-
-
-def indexed(surface: TreeGeometry) -> Geometry:
-    """The geometry in which walks are fastest."""
-    if surface.facets.shape[1] == 2 and len(surface.facets) <= MOST_SIDES:
-        return FewSidesGeometry(surface)
-    return IndexedGeometry(surface)
+# A dent of less than this fraction of the size is rounding, such as that of a float32 file.
+_FLATNESS = 1e-7
+_BLOCK = 256
+_MOST_CORNERS = 4000
 
 
 class FacetedDomain(Domain):
     """The points from which a ray crosses the facets an odd number of times."""
 
-    _has_flat_faces = True
-    _surface: TreeGeometry
+    has_flat_faces = True
+    _exact: TreeGeometry
     _smallest_piece: float  # the least diagonal of the box round a ring or a shell
-
-    def _set_surface(
-        self, bounds: Floats, vertices: Floats, facets: Integers, parts: Integers
-    ) -> None:
-        """`facets` are rows of d vertex indices, and `parts` holds the part index of each."""
-        self._surface = TreeGeometry(Frame(bounds.mean(axis=0)), vertices, facets, parts)
 
     @property
     def _query_geometry(self) -> Geometry:
-        return self._surface
+        return self._exact
 
-    def _build_geometry(self, frame: Frame) -> Geometry:
-        return indexed(self._surface_in(frame))
-
-    def _surface_in(self, frame: Frame) -> TreeGeometry:
-        surface = self._surface
+    def _exact_in(self, frame: Frame) -> TreeGeometry:
+        surface = self._exact
         if not (frame.is_isotropic and np.array_equal(frame.origin, surface.frame.origin)):
             surface = TreeGeometry(frame, surface.vertices, surface.facets, surface.parts)
         return surface
@@ -75,9 +56,7 @@ class FacetedDomain(Domain):
         return super().rounding + 4 * float(np.finfo(np.float64).eps) * diagonal
 
     def _distance(self, points: Floats) -> Floats:
-        out = np.empty(len(points))
-        self._surface.radius(self._surface.frame.to_lanes(points), len(points), out)
-        return out
+        return nearest(self._exact.tree, points - self._exact.frame.origin)[1]
 
     def _contains(self, points: Floats) -> Booleans:
         inside = self._encloses(points)
@@ -86,27 +65,24 @@ class FacetedDomain(Domain):
 
     def _encloses(self, points: Floats) -> Booleans:
         """`contains`, except that a point on the boundary may go either way."""
-        return cast(self._surface.tree, points - self._surface.frame.origin)[0] % 2 == 1
-
-    def _facets(self) -> Floats:
-        return self._surface.vertices[self._surface.facets]
+        return cast(self._exact.tree, points - self._exact.frame.origin)[0] % 2 == 1
 
     @cached_property
     def _cumulative_areas(self) -> Floats:
-        return np.cumsum(measures(self._facets()))
+        return np.cumsum(measures(self._corners()))
 
     def log_area(self) -> float:
         return float(np.log(self._cumulative_areas[-1]))
 
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        points, facets = self._sample_facets(self._surface.vertices, n, rng)
-        return np.clip(points, *self.bounds), self._surface.parts[facets]
+        points, facets = self._sample_facets(self._exact.vertices, n, rng)
+        return np.clip(points, *self.bounds), self._exact.parts[facets]
 
     def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        surface = self._surface
+        surface = self._exact
         shuffled = rng.permutation(len(surface.parts))
         facets = shuffled[np.unique(surface.parts[shuffled], return_index=True)[1]].repeat(2)
-        points = _within(surface.vertices[surface.facets[facets]], rng)
+        points = uniform_in_simplices(surface.vertices[surface.facets[facets]], rng)
         return np.clip(points, *self.bounds), surface.parts[facets]
 
     def _sample_facets(
@@ -114,7 +90,7 @@ class FacetedDomain(Domain):
     ) -> tuple[Floats, Integers]:
         areas = self._cumulative_areas
         facets = np.searchsorted(areas, areas[-1] * rng.random(n))
-        return _within(vertices[self._surface.facets[facets]], rng), facets
+        return uniform_in_simplices(vertices[self._exact.facets[facets]], rng), facets
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         fill, mean_chord = self._thinness
@@ -131,20 +107,17 @@ class FacetedDomain(Domain):
                 counts = (expected + rng.random(len(expected))).astype(np.intp)
                 rows = np.repeat(np.arange(len(starts)), counts)
                 points = starts[rows] + rng.random((len(rows), 1)) * chords[rows]
-                points += self._surface.frame.origin
+                points += self._exact.frame.origin
             batches.append(points)
             count += len(points)
         return rng.permutation(np.concatenate(batches))[:n]
 
     @cached_property
     def _thinness(self) -> tuple[float, float]:
-        """The share of the bounding box that is inside, or 0 if small; and the mean chord."""
+        """The fraction of the bounding box that is inside, or 0 if small; and the mean chord."""
         rng = np.random.default_rng(0)
-        fill = float(
-            self._encloses(rng.uniform(self.bounds[0], self.bounds[1], (1024, self.dim))).mean()
-        )
-        if fill >= _LEAST_FILL:
-            return fill, np.nan
+        if self._fill >= LEAST_FILL:
+            return self._fill, np.nan
         return 0.0, float(lengths(self._sample_chords(8192, rng)[1]).mean())
 
     def _sample_chords(self, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -152,7 +125,7 @@ class FacetedDomain(Domain):
 
         Such lines leave a uniform boundary point by the cosine law, and cover the inside evenly.
         """
-        surface = self._surface
+        surface = self._exact
         starts, facets = self._sample_facets(surface.walk_vertices, n, rng)
         normal = normals(surface.tree.table)[facets, : self.dim]
         tangent = rng.standard_normal((n, self.dim))
@@ -162,23 +135,49 @@ class FacetedDomain(Domain):
         directions = tangent * (sine / lengths(tangent))[:, None] + normal * cosine[:, None]
         # The two sides of a slit coincide. This shift makes each emit to its own side only.
         starts += 16 * np.finfo(np.float64).eps * np.abs(surface.walk_vertices).max() * normal
-        hits, reach = cast(surface.tree, starts, directions, own=facets)
+        hits, ranges = cast(surface.tree, starts, directions, own=facets)
         inward = hits % 2 == 1
-        return starts[inward], directions[inward] * reach[inward, None]
+        return starts[inward], directions[inward] * ranges[inward, None]
 
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        return IndexedGeometry(self._exact_in(frame))
 
-def _within(corners: Floats, rng: np.random.Generator) -> Floats:
-    """A uniform point of each facet, from corners of shape (n, d, d)."""
-    weights = rng.dirichlet(np.ones(corners.shape[1]), len(corners))[:, 1:, None]
-    return corners[:, 0] + (weights * (corners[:, 1:] - corners[:, :1])).sum(axis=1)
+    def _build_surface(self, place: Placement) -> Surface:
+        return FacetSurface(*fewest_facets(self._exact, self.rounding), place)
 
+    def _corners(self) -> Floats:
+        """Those of each facet, in the tree's order, and facing either way."""
+        return self._exact.vertices[self._exact.facets]
 
-def labelled_facets(shape: Domain) -> tuple[Floats, Integers]:
-    """The corners of the facets of any shape that has them, and the part index of each."""
-    corners = shape._facets()
-    if isinstance(shape, FacetedDomain):
-        return corners, shape._surface.parts
-    return corners, shape.closest_points(corners.mean(axis=1))[1]
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        rows = is_chosen[self._exact.parts]
+        return Simplices(self._exact.vertices[self._exact.facets[rows]], self._exact.parts[rows])
+
+    def _volume(self) -> float:
+        return enclosed_volume(self._facets(None)[0])
+
+    def convex_pieces(self) -> list[Domain] | None:
+        # The middle of every facet must lie on the convex hull's boundary.
+        normal, offsets = self.halfspaces()
+        middles = self._corners().mean(axis=1)
+        slack = _FLATNESS * float(lengths(np.ptp(self.bounds, axis=0))) + self.rounding
+        for start in range(0, len(middles), _BLOCK):
+            if (offsets - middles[start : start + _BLOCK] @ normal.T).min(axis=1).max() > slack:
+                return None
+        return [self]
+
+    def halfspaces(self) -> tuple[Floats, Floats]:
+        from scipy.spatial import ConvexHull
+
+        planes = np.unique(ConvexHull(self._exact.vertices).equations, axis=0)
+        return planes[:, :-1], -planes[:, -1]
+
+    def stretched_diameter(self, matrix: Floats) -> float:
+        from scipy.spatial.distance import pdist
+
+        if len(self._exact.vertices) > _MOST_CORNERS:
+            return super().stretched_diameter(matrix)
+        return float(pdist(self._exact.vertices @ matrix.T).max())
 
 
 def as_labels(value: ArrayLike, count: int, what: str) -> np.ndarray:

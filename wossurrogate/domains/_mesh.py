@@ -10,24 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
-from ..geometry import (
-    CoarsenedGeometry,
-    Frame,
-    Geometry,
-    IndexedGeometry,
-    TreeGeometry,
-    dots,
-    lengths,
-)
-from ._coarsening import CoarseSurface, coarsened
+from ._coarsening import CoarsenedGeometry, CoarseSurface, coarsened
 from ._domain import as_bounds, as_name
 from ._faceted import FacetedDomain, as_labels, with_aliases
-from ._repair._edges import Edges, components
-from ._repair._surface import ClosedSurface, repair
+from ._geometry import Frame, Geometry
+from ._index._cell_search import IndexedGeometry
+from ._index._facets import dots, lengths
+from ._index._tree import OBLIQUE, TreeGeometry, cast
+from ._repair._closing import Edges, components
+from ._repair._shells import ClosedSurface, repair
+from ._repair._solids import oriented_alike
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01
-# The height of a triangle that has no direction, as a share of the size.
+# The height of a triangle that has no direction, as a fraction of the size.
 _THIN = 1e-9
 
 
@@ -129,7 +125,8 @@ class Mesh(FacetedDomain):
         else:
             distinct, own = np.unique(labels[surface.origins[is_given]], return_inverse=True)
             names = [str(label) for label in distinct]
-        names += ["filled"] * (not is_given.all() and "filled" not in names)
+        if not is_given.all() and "filled" not in names:
+            names.append("filled")
         face_parts = np.full(len(is_given), 0 if is_given.all() else names.index("filled"))
         face_parts[is_given] = own
         sections = None
@@ -159,13 +156,13 @@ class Mesh(FacetedDomain):
             of_body.setdefault(bodies[face], []).append(index)
         groups = with_aliases(groups, aliases, columns[2][first] - 1, name)
         covered = set(map(tuple, groups.values()))
-        for body, group in sorted(of_body.items()) if len(of_body) > 1 else ():
-            if tuple(group) not in covered and f"body_{body}" != name:
+        for body, group in sorted(of_body.items()):
+            if len(of_body) > 1 and tuple(group) not in covered and f"body_{body}" != name:
                 groups.setdefault(f"body_{body}", group)
 
-        self._surface = surface.geometry
+        self._exact = surface.geometry
         self._smallest_piece = surface.smallest_shell
-        self._surface.parts[:] = indices[self._surface.order]
+        self._exact.parts[:] = indices[self._exact.order]
         self.vertices = frozen(surface.vertices)
         self.faces = frozen(surface.faces)
         self.face_parts = frozen(face_parts)
@@ -177,7 +174,7 @@ class Mesh(FacetedDomain):
 
     @cached_property
     def _coarse(self) -> CoarseSurface | None:
-        return coarsened(self._surface, self.faces)
+        return coarsened(self._exact, self.faces)
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         if self._coarse is None:
@@ -186,7 +183,7 @@ class Mesh(FacetedDomain):
         surface = TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp))
         coarse = IndexedGeometry(surface, effort=len(self.faces) // 6)
         margin = (margin + self.rounding) * float(np.linalg.norm(frame.inverse, 2))
-        return CoarsenedGeometry(self._surface_in(frame), coarse, margin)
+        return CoarsenedGeometry(self._exact_in(frame), coarse, margin)
 
     def _arguments(self) -> dict[str, Any]:
         surface = {"vertices": self.vertices, "faces": self.faces, "face_parts": self.face_parts}
@@ -207,6 +204,21 @@ class Mesh(FacetedDomain):
     def _summary(self) -> dict[str, str]:
         shown = ("vertices", "faces", "name")
         return {key: text for key, text in super()._summary().items() if key in shown}
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        exact = self._exact
+        faces, sheets = oriented_alike(self.faces, Edges(self.faces))
+        # A ray from each sheet's largest face tells which side is outside.
+        corners = exact.walk_vertices[faces]
+        crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        order = np.argsort(-lengths(crosses))
+        largest = order[np.unique(sheets[order], return_index=True)[1]]
+        normal = crosses[largest] / lengths(crosses[largest])[:, None]
+        starts = [0.2718281828, 0.3141592654, 0.4140125518] @ corners[largest]
+        rows = np.argsort(exact.order)
+        crossings = cast(exact.tree, starts, normal + OBLIQUE / 2, own=rows[largest])[0]
+        faces = np.where(crossings[sheets, None] % 2 == 1, faces[:, ::-1], faces)
+        return self.vertices[faces], exact.parts[rows]
 
 
 def mesh_from_file(

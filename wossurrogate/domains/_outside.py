@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..geometry import Frame, Geometry, OutsideGeometry, WalledOutsideGeometry
-from ._boolean import Boolean
-from ._booleans._parts import Member, name_parts
-from ._box import Box
+from .._arguments import Booleans, Floats, Integers
+from ._booleans._boolean import Boolean
+from ._booleans._chain import Leaf, Member, Operation, name_parts
+from ._booleans._geometry import BooleanSurface
+from ._box import Box, infinite_face_error
+from ._charts import Charts, Joined
 from ._domain import Domain
+from ._geometry import Frame, Geometry
+from ._surface import Placement, Surface
 
 
 class Outside(Domain):
@@ -64,17 +68,6 @@ class Outside(Domain):
     def smallest_length(self) -> float:
         return min(self.obstacle.smallest_length, super().smallest_length)
 
-    def _build_geometry(self, frame: Frame) -> Geometry:
-        overlaps = getattr(self._bounded, "_overlaps", ())
-        depth = min((overlap.depth for overlap in overlaps), default=np.inf)
-        max_shell = max(depth / 20, 10 * self.rounding)
-        outside = OutsideGeometry(self.obstacle._geometry_in(frame), max_shell)
-        if self.box is None:
-            return outside
-        bounded = self._bounded if self._cuts_a_face else None
-        around_cut = None if bounded is None else partial(bounded._geometry_in, frame)
-        return WalledOutsideGeometry(self.box._build_geometry(frame), outside, around_cut)
-
     def signed_distance_bound(self, points: Floats) -> Floats:
         own = -self.obstacle.signed_distance_bound(points)
         return own if self.box is None else np.minimum(own, self.box.signed_distance_bound(points))
@@ -86,13 +79,6 @@ class Outside(Domain):
         signed = np.copysign(own, -self.obstacle.signed_distance_bound(points))
         return np.abs(np.minimum(signed, self.box.signed_distance_bound(points)))
 
-    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
-        return (
-            self.obstacle.closest_points(points)
-            if self.box is None
-            else super().closest_points(points)
-        )
-
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         raise self._needs_window()
 
@@ -103,6 +89,46 @@ class Outside(Domain):
 
     def log_area(self) -> float:
         return self.obstacle.log_area() if self.box is None else math.inf
+
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
+        if self.box is None:
+            return self.obstacle.closest_points(points)
+        return super().closest_points(points)
+
+    def shapes(self) -> list[Domain]:
+        return self.obstacle.shapes() + ([] if self.box is None else [self.box])
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        outside = OutsideGeometry(self.obstacle._geometry_in(frame))
+        if isinstance(self._bounded, Boolean):
+            outside.max_shell = self._bounded.max_shell
+        if self.box is None:
+            return outside
+        bounded = self._bounded if self._cuts_a_face else None
+        around_cut = None if bounded is None else partial(bounded._geometry_in, frame)
+        return WalledOutsideGeometry(self.box._build_geometry(frame), outside, around_cut)
+
+    def _build_surface(self, place: Placement) -> Surface:
+        if self.box is None:
+            return self.obstacle._build_surface(place._replace(sign=-1.0, is_alone=False))
+        labels = self._n_open_faces + np.arange(len(self.obstacle.part_mask(None)))
+        box = Operation("|", Leaf(self.box, np.arange(self._n_open_faces)))
+        return BooleanSurface((box, Operation("-", Leaf(self.obstacle, labels))), place)
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        corners, parts = self.obstacle._facets(sag)
+        return corners[:, ::-1], parts
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        if self.box is None:
+            return self.obstacle.boundary_charts(is_chosen)
+        n_faces = self._n_open_faces
+        if is_chosen[:n_faces].any() and self.dim > 1:
+            raise infinite_face_error(self)
+        if self._bounded is not None or self.dim == 1:
+            return (self._bounded or self._cut_off(self.core)).boundary_charts(is_chosen)
+        own = self.obstacle.boundary_charts(is_chosen[n_faces:])
+        return Joined([own], [np.arange(n_faces, len(is_chosen))], spots=own.spots)
 
 
 def outer_box(domain: Domain) -> Box | None:
@@ -119,7 +145,8 @@ def obstacle_of(domain: Domain) -> Domain | None:
 def complement(domain: Domain) -> Domain:
     if not domain.is_open:
         return Outside(domain)
-    if outer_box(domain) is None and (obstacle := obstacle_of(domain)) is not None:
+    obstacle = obstacle_of(domain)
+    if outer_box(domain) is None and obstacle is not None:
         return obstacle
     raise ValueError(
         f"~ takes a bounded domain, or the outside of one; got {domain!r}. For the other side of "
@@ -129,45 +156,52 @@ def complement(domain: Domain) -> Domain:
 
 def combine_open(left: Domain, operator: str, right: Domain) -> Domain:
     """`left operator right`, of which at least one is unbounded."""
-    if left.dim != right.dim:
-        raise ValueError(
-            f"a {operator} b needs two domains of the same dimension; got {left.dim} and "
-            f"{right.dim}."
-        )
     if operator != "-" and not left.is_open:
         left, right = right, left
+    result = {"-": _difference, "&": _intersection, "|": _union}[operator](left, right)
+    if result is None:
+        raise ValueError(
+            f"{left!r} {operator} {right!r} has an unbounded boundary that is no box. An open "
+            "domain is a Box with infinite bounds, or all of space, less some bounded shapes. Cut "
+            "the infinite Box off with finite bounds."
+        )
+    return result
+
+
+def _difference(left: Domain, right: Domain) -> Domain | None:
+    if outer_box(right) is None and obstacle_of(right) is not None:
+        return left & ~right
+    if not left.is_open:
+        return left - _bounded_like(right, left)
+    if right.is_open:
+        return None
     box = outer_box(left)
     obstacle = obstacle_of(left)
-    is_right_outside = outer_box(right) is None and obstacle_of(right) is not None
-    if operator == "-" and is_right_outside:
-        return left & ~right
-    if operator == "-" and not left.is_open:
-        return left - _bounded_like(right, left)
-    if operator == "-" and not right.is_open:
-        return _within(box, right if obstacle is None else obstacle | right)
-    if operator == "&" and not right.is_open:
-        inside = right if box is None else right & _cut_off_box(box, right.bounds, box.dim)
-        return inside if obstacle is None else inside - obstacle
-    if operator == "&":
-        both = _overlap(left, right)
-        for each in (obstacle, obstacle_of(right)):
-            both = both if each is None else both - each
-        return both
-    if operator == "|" and box is None and obstacle is not None and outer_box(right) is None:
-        return ~(obstacle - right)
-    raise ValueError(
-        f"{left!r} {operator} {right!r} has an unbounded boundary that is no box. An open domain "
-        "is a Box with infinite bounds, or all of space, less some bounded shapes. Cut the "
-        "infinite Box off with finite bounds."
-    )
-
-
-def _within(box: Box | None, obstacle: Domain) -> Domain:
+    obstacle = right if obstacle is None else obstacle | right
     if box is not None:
         low, high = np.clip(obstacle.bounds, *box.bounds)
         if (low >= high).any():
             raise ValueError(f"{obstacle!r} lies outside {box!r}. Move it in, or leave it out.")
     return Outside(obstacle, box)
+
+
+def _intersection(left: Domain, right: Domain) -> Domain:
+    box = outer_box(left)
+    if right.is_open:
+        result = _overlap(left, right)
+    else:
+        result = right if box is None else right & _cut_off_box(box, right.bounds, box.dim)
+    for obstacle in (obstacle_of(left), obstacle_of(right)):
+        if obstacle is not None:
+            result -= obstacle
+    return result
+
+
+def _union(left: Domain, right: Domain) -> Domain | None:
+    obstacle = obstacle_of(left)
+    if obstacle is None or outer_box(left) is not None or outer_box(right) is not None:
+        return None
+    return ~(obstacle - right)
 
 
 def _overlap(first: Domain, second: Domain) -> Domain:
@@ -194,5 +228,70 @@ def _cut_off_box(box: Box | None, points: Floats, dim: int) -> Box:
     return Box(lower, upper, name=None if box is None else box.name)
 
 
-Domain._complement_of = complement
-Domain._open_boolean_of = combine_open
+class OutsideGeometry(Geometry):
+    """The outside of an obstacle."""
+
+    def __init__(self, obstacle: Geometry) -> None:
+        self.frame = obstacle.frame
+        self.obstacle = obstacle
+        self.cost = obstacle.cost + 2.0
+        self.call_cost = obstacle.call_cost
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        self.obstacle.clearance(lanes, n, out)
+        np.negative(out[:n], out=out[:n])
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        self.obstacle.radius_outside(lanes, n, out)
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        return self.obstacle.exits(lanes, n)
+
+    def nearby(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        return self.obstacle.nearby(lanes, n)
+
+
+class WalledOutsideGeometry(Geometry):
+    """The outside of an obstacle within an infinite box, whose faces are the first parts.
+
+    If the obstacle cuts a face, `around_cut` builds the same domain as a bounded Boolean.
+    """
+
+    def __init__(
+        self, box: Geometry, outside: OutsideGeometry, around_cut: Callable[[], Geometry] | None
+    ) -> None:
+        self.frame = box.frame
+        self.box = box
+        self.outside = outside
+        self.cost = box.cost + outside.cost
+        self.call_cost = box.call_cost + outside.call_cost
+        self.max_shell = outside.max_shell
+        self._around_cut = None if around_cut is None else cache(around_cut)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        np.minimum(*self._clearances(lanes, n), out=out[:n])
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        to_faces = np.empty(n)
+        self.box.radius(lanes, n, to_faces)
+        self.outside.radius(lanes, n, out)
+        np.minimum(out[:n], to_faces, out=out[:n])
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        to_faces, to_obstacle = self._clearances(lanes, n)
+        points, parts = self.box.exits(lanes, n)
+        rows = np.flatnonzero(to_obstacle < to_faces)
+        if len(rows):
+            points[rows], own = self.outside.exits(lanes.take(rows, axis=1), len(rows))
+            parts[rows] = own + 2 * len(lanes)
+        if self._around_cut is not None:
+            feet = self.frame.to_lanes(points)
+            depths = -np.minimum(*self._clearances(feet, n))
+            rows = np.flatnonzero(depths > 1e-13 * np.abs(feet).max(axis=0))
+            if len(rows):
+                found = self._around_cut().nearby(feet.take(rows, axis=1), len(rows))
+                points[rows], parts[rows] = found
+        return points, parts
+
+    def _clearances(self, lanes: Floats, n: int) -> tuple[Floats, Floats]:
+        return self.box.clearances(lanes[:, :n]), self.outside.clearances(lanes[:, :n])

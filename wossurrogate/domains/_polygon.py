@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -9,10 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
-from ..geometry import shown
+from .._kernels import BoundKernel, inlined, kernel
+from ._charts import Charts, Simplices
 from ._domain import as_bounds
 from ._faceted import FacetedDomain, as_labels
-from ._repair._ring_checks import domain_is_on_left, refuse_flat, signed_area
+from ._geometry import TILE, Frame, Geometry
+from ._index._facets import shown
+from ._index._tree import TreeGeometry
+from ._repair._closing import counted
+from ._repair._rings import domain_is_on_left, refuse_flat, signed_area
+
+# Up to this many sides, trying them all beats any index.
+_FEW_SIDES = 32
 
 
 class Polygon(FacetedDomain):
@@ -79,8 +88,8 @@ class Polygon(FacetedDomain):
             )
         self._state = {"vertices": self.vertices, "holes": self.holes, "name": name}
         if parts is not None:
-            sides = np.empty_like(self._surface.parts)
-            sides[self._surface.order] = self._surface.parts
+            sides = np.empty_like(self._exact.parts)
+            sides[self._exact.order] = self._exact.parts
             self._state["parts"] = names[sides]
 
     @classmethod
@@ -134,13 +143,14 @@ class Polygon(FacetedDomain):
         if not np.ptp(bounds, axis=0).all():
             refuse_flat(labels[0])
         as_bounds(bounds)
-        self._set_surface(bounds, vertices, sides, np.zeros(len(sides), dtype=np.intp))
-        on_left = domain_is_on_left(self._surface, self._given, labels)
+        frame = Frame(bounds.mean(axis=0))
+        self._exact = TreeGeometry(frame, vertices, sides, np.zeros(len(sides), np.intp))
+        on_left = domain_is_on_left(self._exact, self._given, labels)
         is_outline = on_left == np.array([signed_area(ring) > 0 for ring in self._given])
         if edge_parts is None:
-            edge_parts = list(np.cumsum(~is_outline) * ~is_outline)
+            edge_parts = list(np.where(is_outline, 0, np.cumsum(~is_outline)))
         parts = _parts_of_sides(edge_parts, kept)
-        self._surface.parts[:] = np.concatenate(parts)[self._surface.order]
+        self._exact.parts[:] = np.concatenate(parts)[self._exact.order]
         self._rings = tuple(
             ring if left else frozen(ring[::-1])
             for ring, left in zip(self._given, on_left, strict=True)
@@ -152,7 +162,7 @@ class Polygon(FacetedDomain):
         self._smallest_piece = min(float(np.hypot(*np.ptp(ring, axis=0))) for ring in self._rings)
         self.vertices = self._given[int(np.argmax(is_outline))]
         self.holes = tuple(self._given[index] for index in np.flatnonzero(~is_outline))
-        names = ["outline", *(f"hole_{index}" for index in range(self._surface.parts.max()))]
+        names = ["outline", *(f"hole_{index}" for index in range(self._exact.parts.max()))]
         self._define(bounds, names if part_groups is None else part_groups, name)
         return is_outline
 
@@ -166,12 +176,32 @@ class Polygon(FacetedDomain):
     def _summary(self) -> dict[str, str]:
         summary = {"vertices": super()._summary().get("vertices", "")}
         if not summary["vertices"]:
-            count = len(self._surface.facets)
+            count = len(self._exact.facets)
             outlines = len(self._rings) - len(self.holes)
-            summary["vertices"] = f"<{count} sides, {outlines} outline{'s' * (outlines > 1)}>"
+            summary["vertices"] = f"<{count} sides, {counted(outlines, 'outline')}>"
         if self.holes:
-            summary["holes"] = f"<{len(self.holes)} hole{'s' * (len(self.holes) > 1)}>"
+            summary["holes"] = f"<{counted(len(self.holes), 'hole')}>"
         return summary if self.name is None else {**summary, "name": repr(self.name)}
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        if len(self._exact.facets) > _FEW_SIDES:
+            return super()._build_geometry(frame)
+        return FewSidesGeometry(self._exact_in(frame))
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        sides = [np.stack([ring, np.roll(ring, -1, axis=0)], axis=1) for ring in self._rings]
+        return np.concatenate(sides), np.concatenate(self._edge_parts)
+
+    def inner_charts(self) -> Charts:
+        from manifold3d import triangulate
+
+        size = np.ptp(self.bounds, axis=0).max()
+        triangles = np.array(triangulate([(ring - self._centre) / size for ring in self._rings]))
+        corners = np.concatenate(self._rings)[triangles.astype(np.intp)]
+        charts = Simplices(corners, np.zeros(len(corners), np.intp))
+        # Where rings touch, the library's triangles can overlap.
+        is_tiling = math.isclose(charts.measures.sum(), self.volume, rel_tol=1e-11)
+        return charts if is_tiling else super().inner_charts()
 
 
 def _as_ring(label: str, value: ArrayLike) -> Floats:
@@ -223,3 +253,104 @@ polygon_from_rings = Polygon._from_rings
 def rings_of(polygon: Polygon) -> tuple[Floats, ...]:
     """The outlines and holes, each running with the domain on its left."""
     return polygon._rings
+
+
+class FewSidesGeometry(Geometry):
+    """Exact distances, from loops over the lanes that vectorise."""
+
+    def __init__(self, surface: TreeGeometry) -> None:
+        self.frame = surface.frame
+        self._exact = surface
+        self.cost = 10.0
+        start, end = surface.walk_vertices[surface.facets.T]
+        length = np.hypot(*(end - start).T)[:, None]
+        direction = np.where(length > 0, end - start, [1, 0]) / np.where(length > 0, length, 1)
+        self._sides = np.hstack([(start + end) / 2, direction, length / 2]).ravel()
+        self.compiled_radius = BoundKernel(_distances, self._sides)
+        self._ends = np.hstack([start, end])
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        _distances(lanes, n, self._sides, out)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        _distances(lanes, n, self._sides, out)
+        _negate_outside(self._ends, lanes, n, out)
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        chosen = np.zeros(n, dtype=np.int64)
+        _choose(self._sides, lanes, np.full(n, np.inf), chosen)
+        return self._exact.project(lanes, chosen)
+
+
+@inlined
+def _row(sides: Floats, k: int) -> tuple[float, ...]:
+    return sides[k], sides[k + 1], sides[k + 2], sides[k + 3], sides[k + 4]
+
+
+@inlined
+def _squared_distance(side: tuple[float, ...], x: float, y: float) -> float:
+    x = x - side[0]
+    y = y - side[1]
+    past = abs(x * side[2] + y * side[3]) - side[4]
+    across = x * side[3] - y * side[2]
+    past = past if past > 0.0 else 0.0
+    return past * past + across * across
+
+
+@inlined
+def _least(old: float, new: float) -> float:
+    # Without abs, LLVM stores only where the value changes, and masked stores are slow.
+    return abs(min(old, new))
+
+
+@kernel
+def _distances(lanes: Floats, n: int, sides: Floats, out: Floats) -> None:
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        best = out[start:stop]
+        for i in range(len(best)):
+            best[i] = np.inf
+        for k in range(len(sides) // 5):
+            side = _row(sides, 5 * k)
+            for i in range(len(best)):
+                square = _squared_distance(side, x[i], y[i])
+                best[i] = _least(best[i], square)
+        for i in range(len(best)):
+            best[i] = np.sqrt(best[i])
+
+
+@kernel
+def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> None:
+    for start in range(0, len(chosen), TILE):
+        stop = min(start + TILE, len(chosen))
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        best = squares[start:stop]
+        winner = chosen[start:stop]
+        for k in range(len(sides) // 5):
+            side = _row(sides, 5 * k)
+            for i in range(len(best)):
+                square = _squared_distance(side, x[i], y[i])
+                winner[i] = max(winner[i], k * (square < best[i]))
+                best[i] = _least(best[i], square)
+
+
+@kernel
+def _negate_outside(ends: Floats, lanes: Floats, n: int, out: Floats) -> None:
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
+        x = lanes[0, start:stop]
+        y = lanes[1, start:stop]
+        signed = out[start:stop]
+        for i in range(len(signed)):
+            signed[i] = -signed[i]
+        for k in range(len(ends)):
+            x0 = ends[k, 0]
+            y0 = ends[k, 1]
+            y1 = ends[k, 3]
+            slope = (ends[k, 2] - x0) / (y1 - y0)
+            for i in range(len(signed)):
+                crosses = ((y0 > y[i]) != (y1 > y[i])) & (x[i] < x0 + slope * (y[i] - y0))
+                signed[i] *= -1.0 if crosses else 1.0

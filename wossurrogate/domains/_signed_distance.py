@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -9,14 +10,31 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, Integers, brief
+from .._arguments import Booleans, Floats, Integers, brief
 from .._kernels import kernel
 from .._storage import StoredFunction
-from ..geometry import Frame, Geometry, SignedDistanceGeometry
 from ._box import as_corners
-from ._domain import Domain, as_name
-from ._implicit._checks import check_bounds, check_slope, checked_values, measure_noise
-from ._implicit._region import Region
+from ._charts import Boxes, Charts, Images, Spots
+from ._distance_checks import check_bounds, check_slope, checked_values, measure_noise
+from ._domain import LEAST_FILL, Domain, as_name
+from ._geometry import Frame, Geometry, affine
+from ._region import Clearance, Region, find_crossings
+from ._surface import Hits, Limit, Placement, Surface
+
+_NEWTON_ROUNDS = 40
+_SLIDING_ROUNDS = 25
+_BLOCK = 2**16
+# Within this fraction of the bounds, the boundary around a lane is as good as flat.
+_LOCAL = 1e-2
+_BISECTIONS = 5
+_SECANTS = 3
+# A ball outside the wall fits if the function at its centre is at least this fraction of what a
+# plane would give. It is shrunk at most this often.
+_FITS = 0.9
+_SHRINKINGS = 6
+_CURVATURE_STEP = 0.05  # As a fraction of that ball's radius.
+# A line is followed in steps of at least this fraction of the bounds. It may miss thinner sheets.
+_SHORTEST_STEP = 1e-3
 
 
 class SignedDistance(Domain):
@@ -68,23 +86,18 @@ class SignedDistance(Domain):
             )
         self._set_up(StoredFunction(function), lower, upper, name, 0.0)
         # With n != d, X[0] written for X[:, 0] gives the wrong shape.
-        self._values(
-            np.random.default_rng(0).uniform(
-                self.bounds[0], self.bounds[1], (self.dim + 2, self.dim)
-            )
-        )
-        region = Region(self.signed_distance_bound, self.bounds, self.rounding)
-        if region.is_empty():
+        rng = np.random.default_rng(0)
+        self._values(rng.uniform(self.lower, self.upper, (self.dim + 2, self.dim)))
+        if self._region.is_empty():
             raise ValueError(
                 f"function is nowhere negative between {brief(self.lower)} and "
                 f"{brief(self.upper)}, so the domain is empty. It must be negative inside; check "
                 "its sign, and that the bounds fit the shape."
             )
-        inside = region.sample(128, np.random.default_rng(0))
+        inside = self._sample(128, np.random.default_rng(0))
         check_bounds(self._values, self.bounds, inside)
         check_slope(self._values, self.bounds, inside, self.rounding)
         self._noise = measure_noise(self._values, self.bounds, inside, self.rounding)
-        self.__dict__["_region"] = region
 
     def _set_up(
         self,
@@ -122,9 +135,8 @@ class SignedDistance(Domain):
         return checked_values(self._function, points.copy(), points)
 
     def signed_distance_bound(self, points: Floats) -> Floats:
-        within, excess = _clamp(
-            np.require(points.T, requirements=("C", "W")), *np.array(self.bounds)
-        )
+        lanes = np.require(points.T, requirements=("C", "W"))
+        within, excess = _clamp(lanes, *np.array(self.bounds))
         return _extend(np.array(checked_values(self._function, within.T, points)), excess)
 
     @property
@@ -153,6 +165,14 @@ class SignedDistance(Domain):
     def log_area(self) -> float:
         return self._region.log_area()
 
+    def _build_surface(self, place: Placement) -> Surface:
+        return ImplicitSurface(self._geometry_in(place.frame), self.smallest_length, place)
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        if self.dim <= 3 or self._fill > LEAST_FILL:
+            return Crossings(self.signed_distance_bound, self.bounds, self.rounding)
+        return super().boundary_charts(is_chosen)
+
 
 @kernel
 def _clamp(lanes: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -178,3 +198,313 @@ def _extend(values: Floats, excess: Floats) -> Floats:
         # The box is convex and holds the domain, so the two legs are at least at a right angle.
         values[i] = -np.sqrt(max(values[i], 0.0) ** 2 + excess[i]) if excess[i] else -values[i]
     return values
+
+
+class SignedDistanceGeometry(Geometry):
+    """The function's own value is the clearance, as a frame never shortens a distance.
+
+    `anchors` are points inside, towards which a lane is led if the function's slope is no guide.
+    """
+
+    def __init__(
+        self, clearance: Clearance, bounds: Floats, anchors: Floats, noise: float, frame: Frame
+    ) -> None:
+        self.frame = frame
+        self._clearance = clearance
+        self._noise = noise
+        self.cost = 10.0 * len(frame.origin)
+        self.call_cost = 3e5 * len(frame.origin)
+        self._bounds = bounds
+        self._anchors = anchors
+        self._size = float(np.linalg.norm(bounds[1] - bounds[0]))
+        self._covariance = frame.matrix @ frame.matrix
+        self._aside = np.random.default_rng(0).uniform(-8, 8, len(frame.origin))
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        out[:n] = self._clearance(self.frame.to_points(lanes, n))
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        feet, parts = self.nearby(lanes, n)
+        points = self.frame.to_points(lanes, n)
+        is_far = sum((feet - points).T ** 2) > (_LOCAL * self._size) ** 2
+        is_beyond = ((points < self._bounds[0]) | (points > self._bounds[1])).any(axis=1)
+        far = np.flatnonzero(is_far | is_beyond)
+        if len(far):
+            feet[far] = self._slide(_take(feet, far), _take(points, far))
+        return feet, parts
+
+    def nearby(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        return self._land(self.frame.to_points(lanes, n)), np.zeros(n, np.intp)
+
+    def _slide(self, feet: Floats, points: Floats) -> Floats:
+        """Move feet along the boundary towards the points, as an inexact function leads astray."""
+        rows = np.arange(len(feet))
+        pull = np.ones(len(feet))
+        for _ in range(_SLIDING_ROUNDS):
+            here = _take(feet, rows)
+            goals = _take(points, rows)
+            arms = (goals - here).T
+            slopes = self._slopes(here, np.full(len(rows), self._size / 100))
+            normals = self._times(self._covariance, slopes)
+            along = arms - normals * (sum(arms * slopes) / (sum(normals * slopes) + 1e-200))
+            squares = self._walk_squares(arms)
+            left = np.flatnonzero((self._walk_squares(along) > 1e-10 * squares) & (pull > 1e-3))
+            if len(left) == 0:
+                break
+            rows = rows[left]
+            pull = pull[left]
+            squares = squares[left]
+            trial = self._land(_take(here, left) + (pull * along[:, left]).T)
+            is_nearer = self._walk_squares((_take(goals, left) - trial).T) < squares
+            feet[rows[is_nearer]] = trial[is_nearer]
+            pull *= np.where(is_nearer, 1.1, 0.4)
+        return feet
+
+    @staticmethod
+    def _times(matrix: Floats, vectors: Floats) -> Floats:
+        lanes = np.ascontiguousarray(vectors)
+        return affine(matrix, np.zeros(len(matrix)), lanes, lanes.shape[1])
+
+    def _walk_squares(self, vectors: Floats) -> Floats:
+        return np.asarray(sum(np.square(self._times(self.frame.inverse, vectors))))
+
+    def _land(self, points: Floats) -> Floats:
+        """Newton's steps towards the zero set, in place, until one lands on it or crosses it."""
+        values = self._clearance(points)
+        rows = np.flatnonzero(np.abs(values) > self._noise / 4)
+        here = _take(points, rows)
+        values = values[rows]
+        for _ in range(_NEWTON_ROUNDS):
+            if len(rows) == 0:
+                break
+            there = here + self._newton_steps(here, values)
+            found = self._clearance(there)
+            is_open = np.abs(found) > self._noise / 4
+            over = np.flatnonzero(is_open & ((found > 0) != (values > 0)))
+            if len(over):
+                ends = _take(there, over), _take(here, over), (found[over], values[over])
+                there[over] = find_crossings(self._clearance, *ends, self._noise)
+                is_open[over] = 0
+            points[rows] = there
+            left = np.flatnonzero(is_open)
+            rows = rows[left]
+            here = _take(there, left)
+            values = found[left]
+        if len(rows):
+            points[rows] = self._cross_blindly(here, values)
+        return np.clip(points, *self._bounds, out=points)
+
+    def _slopes(self, points: Floats, values: Floats) -> Floats:
+        """The gradients by finite differences, of shape (d, n)."""
+        steps = np.sqrt(self._noise * np.maximum(np.abs(values), 1e3 * self._noise))
+        # Taken a little aside, the slope belongs to one face where several are equally near.
+        aside = points.T + self._aside[:, None] * steps
+        base = self._clearance(aside.T)
+        moved = aside + steps
+        dim, n = aside.shape
+        slopes = np.empty((dim, n))
+        batch = max(1, _BLOCK // aside.size)
+        for start in range(0, dim, batch):
+            axes = np.arange(start, min(start + batch, dim))
+            probes = np.repeat(aside[:, None], len(axes), axis=1)
+            probes[axes, axes - start] = moved[axes]
+            slopes[axes] = self._clearance(probes.reshape(dim, -1).T).reshape(-1, n) - base
+        slopes /= moved - aside
+        return slopes
+
+    def _newton_steps(self, points: Floats, values: Floats) -> Floats:
+        """Steps to the zero of the function's tangent plane, shortest in walk coordinates."""
+        slopes = self._slopes(points, values)
+        directions = self._times(self._covariance, slopes)
+        rates = sum(directions * slopes)
+        lengths = np.sqrt(sum(directions * directions))
+        # A step along a nearly flat slope goes no further than across the bounds.
+        least = np.abs(values) * lengths / (self._size + np.abs(values)) + 1e-200
+        return (directions * (-values / np.maximum(rates, least))).T
+
+    def _cross_blindly(self, points: Floats, values: Floats) -> Floats:
+        """A zero between each point and the nearest anchor or, from inside, the nearest bound."""
+        squares = np.array([sum((points - anchor).T ** 2) for anchor in self._anchors])
+        ends = self._anchors[squares.argmin(axis=0)]
+        inside = np.flatnonzero(values > 0)
+        gaps = np.hstack([points[inside] - self._bounds[0], self._bounds[1] - points[inside]])
+        side, axis = np.divmod(gaps.argmin(axis=1), points.shape[1])
+        ends[inside] = points[inside]
+        ends[inside, axis] = self._bounds[side, axis] + (2 * side - 1) * 1e-3 * self._size
+        both = values, self._clearance(ends)
+        return find_crossings(self._clearance, points, ends, both, self._noise)
+
+
+def _take(points: Floats, rows: Integers) -> Floats:
+    """These rows, still with contiguous columns."""
+    return points.T.take(rows, axis=1).T
+
+
+class ImplicitSurface(Surface):
+    """The zero set of a `geometry`'s clearance, whose domain has this `size`.
+
+    Steps are limited by the nearest wall's curvature, and by the largest ball that fits behind it.
+    That is the radius of a hole, half the width of a slot, or about the distance to a re-entrant
+    edge. So a move that ends inside has not passed through a gap.
+    """
+
+    separates_parts = True
+
+    def __init__(self, geometry: Geometry, size: float, place: Placement) -> None:
+        self._geometry = geometry
+        self._place = place
+        self._step = max(1e-7 * size, np.sqrt(place.tolerance * size) / 10)
+        self.cost = geometry.cost * (_BISECTIONS + _SECANTS + 4 * len(place.frame.origin))
+
+    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
+        n = starts.shape[1]
+        hits = Hits(np.full(n, 2.0), np.zeros(starts.shape), np.zeros(n, np.int64))
+        outer = self._values(starts + moves)
+        rows = np.flatnonzero(outer < 0)
+        if not len(rows):
+            return hits
+        starts = starts[:, rows]
+        moves = moves[:, rows]
+        outer = outer[rows]
+        low = np.zeros(len(rows))
+        high = np.ones(len(rows))
+        inner = self._values(starts)
+        # A hit is found only roughly, so a move that starts from one may start just outside.
+        is_met = self._place.is_alone | (inner > -self._step)
+        inner = np.maximum(inner, 0.0)
+        for count in range(_BISECTIONS + _SECANTS):
+            weight = 0.5 if count < _BISECTIONS else inner / (inner - outer)
+            fraction = low + weight * (high - low)
+            value = self._values(starts + fraction * moves)
+            is_inside = value >= 0
+            low = np.where(is_inside, fraction, low)
+            inner = np.where(is_inside, value, inner)
+            high = np.where(is_inside, high, fraction)
+            outer = np.where(is_inside, outer, value)
+        normals = self.normals(starts + fraction * moves, rows)
+        # At a crease, or where it grazes, a move may seem to enter. It is then sent straight back.
+        is_entering = (normals * moves).sum(axis=0) <= 0
+        normals[:, is_entering] = _unit(moves[:, is_entering])
+        hits.fractions[rows] = np.where(is_met, fraction, 2.0)
+        hits.normals[:, rows] = normals
+        return hits
+
+    def normals(self, lanes: Floats, parts: Integers) -> Floats:
+        return _unit(-self._slopes(lanes))
+
+    def limit(self, lengths: Floats) -> Limit:
+        length = float(lengths[0])
+
+        def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:
+            rows = np.flatnonzero(gaps < out)
+            points = lanes[:, rows]
+            values = self._values(points)
+            floors = np.zeros(len(rows))
+            near = np.abs(values) < length * theta[rows]
+            if near.any():
+                feet, radii = self._outer_balls(points[:, near], values[near], length)
+                bends = self._curvatures(feet, _CURVATURE_STEP * radii + self._step) * length
+                # A wall that curves round the domain matters less than one that curves away.
+                bends = np.where(bends > 0, bends, np.sqrt(np.abs(bends)))
+                steps = np.minimum(theta[rows[near]] * length / np.maximum(bends, 1.0), radii / 2)
+                floors[near] = np.maximum(steps, max(edge, self._step) * theta[rows[near]])
+            out[rows] = np.minimum(out[rows], np.maximum(np.abs(values), floors))
+
+        return lower
+
+    def _outer_balls(self, points: Floats, values: Floats, longest: float) -> tuple[Floats, Floats]:
+        """The nearest points of the wall, and the radius of a ball that fits behind each."""
+        slopes = self._slopes(points)
+        rates = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
+        outward = -slopes / rates
+        feet = points + outward * values / rates
+        radii = np.full(len(values), longest)
+        rows = np.arange(len(values))
+        for _ in range(_SHRINKINGS):
+            depths = -self._values(feet[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
+            is_tight = depths < _FITS * radii[rows]
+            rows = rows[is_tight]
+            depths = depths[is_tight]
+            radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
+        return feet, radii
+
+    def _curvatures(self, feet: Floats, steps: Floats) -> Floats:
+        """The sum of the principal curvatures, which is positive on a hole."""
+        values = self._around(feet, steps)
+        slopes = np.linalg.norm(values[0] - values[1], axis=0) / (2 * steps)
+        bends = (values.sum(axis=(0, 1)) - 2 * len(feet) * self._values(feet)) / steps**2
+        return bends / np.maximum(slopes, 1e-3)
+
+    def _slopes(self, lanes: Floats) -> Floats:
+        return np.subtract(*self._around(lanes, self._step)) / (2 * self._step)
+
+    def _around(self, lanes: Floats, steps: Floats | float) -> Floats:
+        """The values one step up and down each axis, of shape (2, d, n)."""
+        dim, n = lanes.shape
+        offsets = np.hstack([np.eye(dim), -np.eye(dim)])[:, :, None] * steps
+        return self._values((lanes[:, None] + offsets).reshape(dim, -1)).reshape(2, dim, n)
+
+    def _values(self, lanes: Floats) -> Floats:
+        return self._place.sign * self._geometry.clearances(lanes)
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.ascontiguousarray(vectors / (np.linalg.norm(vectors, axis=0) + 1e-300))
+
+
+class Crossings(Charts):
+    """The zero set of a function, where lines along each axis cross it.
+
+    A crossing of a line along axis a counts |n_a|, and the sum of n_a² over the axes is 1.
+    """
+
+    is_exact = False
+
+    def __init__(self, clearance: Clearance, bounds: Floats, noise: float) -> None:
+        self._signed_distance = clearance
+        self._bounds = bounds
+        self._noise = noise
+        dim = bounds.shape[1]
+        faces = np.repeat(bounds[None], dim, axis=0)
+        faces[np.arange(dim), 1, np.arange(dim)] = bounds[0]
+        self._faces = Boxes(faces, np.zeros(dim, np.intp))
+        self.dim = self._faces.dim
+        self.measures = self._faces.measures
+
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+        lines = self._faces.at(charts, u, rng)
+        axes = np.eye(self._bounds.shape[1])
+        least = _SHORTEST_STEP * np.ptp(self._bounds, axis=0)[charts, None]
+        here = lines.points - least * axes[charts]
+        queries = lines.queries
+        found = []
+        values = self._signed_distance(here)
+        while len(queries):
+            strides = np.maximum(np.abs(values)[:, None], least[queries])
+            there = here + strides * axes[charts[queries]]
+            later = self._signed_distance(there)
+            crosses = (values > 0) != (later > 0)
+            found.append([column[crosses] for column in (queries, here, there, values, later)])
+            goes_on = (there <= self._bounds[1]).all(axis=1)
+            queries = queries[goes_on]
+            here = there[goes_on]
+            values = later[goes_on]
+        queries, here, there, values, later = map(np.concatenate, zip(*found, strict=True))
+        if not len(queries):
+            return lines.take(queries)
+        points = find_crossings(self._signed_distance, here, there, (values, later), self._noise)
+        steps = axes * math.sqrt(max(self._noise, 1e-14 * least.max()) * least.max())
+        slopes = np.array(
+            [self._signed_distance(points + x) - self._signed_distance(points - x) for x in steps]
+        )
+        cosines = np.abs(slopes[charts[queries], np.arange(len(queries))])
+        cosines /= np.linalg.norm(slopes, axis=0) + 1e-300
+        return Images(queries, points, lines.jacobians[queries] * cosines, lines.parts[queries])
+
+    def places(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Floats:
+        return self._faces.places(charts, u, rng)
+
+    def shadows(self, spots: Spots) -> Spots:
+        axes = np.eye(self._bounds.shape[1], dtype=bool)
+        centres = np.where(axes[:, None], self._bounds[0], spots.centres)
+        return Spots(np.vstack(list(centres)), np.tile(spots.sizes, len(axes)))

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief
-from ..geometry import Frame, Geometry, WholeSpaceGeometry
 from ._box import Box
+from ._charts import Charts
 from ._domain import Domain
-from ._implicit._region import collect
+from ._geometry import Frame, Geometry
 from ._outside import obstacle_of, outer_box
+from ._region import choose, collect
+from ._surface import Placement, Surface
 
 WindowLike: TypeAlias = Domain | ArrayLike
-
 _N_PROBES = 4096
 
 
@@ -26,6 +27,8 @@ class Windowed(Domain):
 
     So the bounds need not hold the domain, and there may be no boundary to sample.
     """
+
+    window: Domain
 
     def __init__(self, domain: Domain, window: WindowLike) -> None:
         self._unwindowed = domain.whole
@@ -81,16 +84,17 @@ class Windowed(Domain):
         return self._unwindowed.closest_points(points)
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
-        return collect(self._inner_points, n, self._inner_share, self.dim, rng)
+        return collect(self._inner_points, n, self._inner_fraction, self.dim, rng)
 
     def _inner_points(self, n: int, rng: np.random.Generator) -> Floats:
         points = self.window._sample(n, rng)
         return points[self.signed_distance_bound(points) > 0]
 
     @cached_property
-    def _inner_share(self) -> float:
+    def _inner_fraction(self) -> float:
         for count in (64, _N_PROBES, 16 * _N_PROBES):
-            if (found := len(self._inner_points(count, np.random.default_rng(0)))) >= 4:
+            found = len(self._inner_points(count, np.random.default_rng(0)))
+            if found >= 4:
                 return found / count
         raise self._misses(self.window)
 
@@ -102,8 +106,8 @@ class Windowed(Domain):
 
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         """No points at all if the window holds no boundary."""
-        share = self._boundary_share
-        rows = collect(self._boundary_rows, n if share else 0, share, self.dim + 1, rng)
+        fraction = self._boundary_fraction
+        rows = collect(self._boundary_rows, n if fraction else 0, fraction, self.dim + 1, rng)
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].astype(np.intp)
 
     def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
@@ -111,7 +115,7 @@ class Windowed(Domain):
         if self._shape is not None:
             points, parts = self._shape.landmarks(rng)
             kept = self._is_seen(points)
-            several.append((points[kept], parts[kept] + self._first_own_part))
+            several.append((points[kept], parts[kept] + self._n_open_faces))
         return np.vstack([x for x, _ in several]), np.concatenate([own for _, own in several])
 
     def parts_anywhere(self, n: int, rng: np.random.Generator) -> Integers:
@@ -121,22 +125,18 @@ class Windowed(Domain):
         parts: list[Integers] = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
         if shape is not None:
             found = shape.landmarks(rng), shape.draw_boundary(n, rng)
-            parts += [own + self._first_own_part for _, own in found]
+            parts += [own + self._n_open_faces for _, own in found]
         return np.concatenate(parts)
 
     def log_area(self) -> float:
-        if not self._boundary_share:
+        if not self._boundary_fraction:
             return -math.inf
-        return float(np.logaddexp.reduce(self._log_areas)) + math.log(self._boundary_share)
+        return float(np.logaddexp.reduce(self._log_areas)) + math.log(self._boundary_fraction)
 
     @property
     def _shape(self) -> Domain | None:
         """The bounded domain whose boundary is some of this one's."""
         return obstacle_of(self) if self.is_open else self._unwindowed
-
-    @property
-    def _first_own_part(self) -> int:
-        return 0 if outer_box(self) is None else 2 * self.dim
 
     @cached_property
     def _log_areas(self) -> Floats:
@@ -148,15 +148,14 @@ class Windowed(Domain):
         return np.append(faces, -np.inf if self._shape is None else self._shape.log_area())
 
     @cached_property
-    def _boundary_share(self) -> float:
+    def _boundary_fraction(self) -> float:
         if np.isneginf(self._log_areas).all():
             return 0.0
         return len(self._boundary_rows(_N_PROBES, np.random.default_rng(0))) / _N_PROBES
 
     def _boundary_rows(self, n: int, rng: np.random.Generator) -> Floats:
         """Up to n rows, each a boundary point followed by its part index."""
-        weights = np.exp(self._log_areas - self._log_areas.max())
-        parts = rng.choice(len(weights), n, p=weights / weights.sum())
+        parts = choose(self._log_areas, n, rng)
         low, high = self.bounds
         points = rng.uniform(low, high, (n, self.dim))
         on_face = parts < 2 * self.dim
@@ -164,7 +163,7 @@ class Windowed(Domain):
         points[on_face, axes] = self.bounds[sides, axes]
         if self._shape is not None and not on_face.all():
             points[~on_face], own = self._shape.draw_boundary(n - len(axes), rng)
-            parts[~on_face] = own + self._first_own_part
+            parts[~on_face] = own + self._n_open_faces
         return np.column_stack([points, parts])[self._is_seen(points)]
 
     def _is_seen(self, points: Floats) -> Booleans:
@@ -173,6 +172,36 @@ class Windowed(Domain):
         if self._shape is not None and outer_box(self) is not None:
             seen &= self.signed_distance_bound(points) >= -4 * self.rounding
         return seen
+
+    def _build_surface(self, place: Placement) -> Surface:
+        return self._unwindowed._build_surface(place)
+
+    def shapes(self) -> list[Domain]:
+        return self._unwindowed.shapes()
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        return self._unwindowed._facets(sag)
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        return self._unwindowed.boundary_charts(is_chosen)
+
+
+class WholeSpaceGeometry(Geometry):
+    """No boundary. Steps stay short within `length` / 2 of the origin, where the data are."""
+
+    def __init__(self, frame: Frame, length: float) -> None:
+        self.frame = frame
+        self._length = length
+        self.cost = 0.5 * len(frame.origin)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        distances = np.sqrt(sum(row[:n] ** 2 for row in lanes))
+        out[:n] = np.maximum(distances - self._length / 2, self._length / 3)
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        if n:
+            raise ValueError("The whole space has no boundary, and so no nearest boundary point.")
+        return np.empty((0, len(lanes))), np.empty(0, np.intp)
 
 
 def within(domain: Domain, window: WindowLike | None) -> Domain:
@@ -197,6 +226,3 @@ def as_window(window: WindowLike, dim: int) -> Domain:
     if window.is_open or window.dim != dim:
         raise ValueError(f"window must be a bounded {dim}-d domain; got {window!r}.")
     return window
-
-
-Domain._windowed_by = Windowed

@@ -125,7 +125,7 @@ class Differences:
         scales = scales[rows.repeat(_N_PROBES), None]
         moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
         points, parts = domain.closest_points(own.points + moves)
-        other = own._replace(points=points, parts=parts)
+        other = own.replace(points=points, parts=parts)
 
         def rank(parts: Integers) -> Integers:
             return 2 * data.field_indices(parts) + self._is_chosen[parts]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arguments import Floats, as_number, brief
-from ..domains import Ball, Box, Domain, Polytope, convex_pieces, faces_of
+from ..domains import Ball, Box, Domain, Polytope
 from ..networks import (
     ReluNetwork,
     affine_network,
@@ -48,7 +48,7 @@ def distance_network(domain: Domain, tolerance: float | None = None) -> ReluNetw
     array([0.25])
     """
     identity = np.eye(dimension_of(domain))
-    pieces = convex_pieces(domain)
+    pieces = domain.convex_pieces()
     if pieces is None:
         raise ValueError(
             f"There is no distance network for {brief(domain)}. The domain must be a box, a ball, "
@@ -62,7 +62,7 @@ def own_distance_network(domain: Domain, matrix: Floats) -> ReluNetwork:
     """The radius that the domain's own walks take, in the walk coordinates of this matrix."""
     is_isotropic = np.array_equal(matrix, np.eye(domain.dim))
     exact_kinds = (Box, Polytope, Ball) if is_isotropic else (Box, Polytope)
-    pieces = convex_pieces(domain)
+    pieces = domain.convex_pieces()
     if pieces is None or not all(isinstance(piece, exact_kinds) for piece in pieces):
         raise ValueError(
             f"With distance=None, walks in {brief(domain)} take radii that no network matches. "
@@ -75,7 +75,7 @@ def own_distance_network(domain: Domain, matrix: Floats) -> ReluNetwork:
 def _gaps(piece: Domain, matrix: Floats, error: float | None, default: float) -> ReluNetwork:
     """The signed distance to each of a convex shape's faces."""
     if not isinstance(piece, Ball):
-        normals, offsets = faces_of(piece)
+        normals, offsets = piece.halfspaces()
         lengths = np.linalg.norm(normals @ matrix, axis=1)
         kept = lengths > 0
         return affine_network(-normals[kept] / lengths[kept, None], offsets[kept] / lengths[kept])

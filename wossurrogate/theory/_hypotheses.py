@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import as_number, brief
-from ..domains import Domain, check_convex, stretched_diameter
+from ..domains import Domain
 from ..problems import Field, Problem
 from ._girsanov import Girsanov, refuse_open
 from ._large_numbers import log1p, wide_range
@@ -96,10 +96,10 @@ def constants_of(
         raise TypeError(f"problem must be a domain or a problem; got {brief(problem)}.")
     domain = problem if isinstance(problem, Domain) else problem.domain
     refuse_open(domain)
-    check_convex(domain, assume_convex)
+    _check_convex(domain, assume_convex)
     sigma = problem.sigma if isinstance(problem, Problem) else np.eye(domain.dim)
     stretches = np.linalg.svd(sigma, compute_uv=False)
-    whitened = stretched_diameter(domain, np.linalg.inv(sigma).astype(np.float64))
+    whitened = domain.stretched_diameter(np.linalg.inv(sigma).astype(np.float64))
     if diameter is not None:
         widest = float(np.ptp(domain.sample(256, random_state=0), axis=0).max())
         whitened = min(whitened, as_number("diameter", diameter, at_least=widest) / stretches[-1])
@@ -179,3 +179,18 @@ def _regularity_of(
                 f"least {least:.6g}. The bounds must hold at all times on the whole closed domain."
             )
     return stated
+
+
+def _check_convex(domain: Domain, is_assumed: bool) -> None:
+    if domain.convex_pieces() is not None:
+        return
+    ends = domain.sample(4096, random_state=0).reshape(2, -1, domain.dim)
+    first, *others = domain.shapes()
+    is_decided = first.has_flat_faces and not others
+    if is_decided or not domain.contains(ends.mean(axis=0)).all():
+        raise ValueError(f"The theorems assume a convex domain, and {brief(domain)} is not convex.")
+    if not is_assumed:
+        raise ValueError(
+            f"The theorems assume a convex domain, and {brief(domain)} cannot be shown to be "
+            "convex. If you know that it is, give assume_convex=True."
+        )

@@ -5,17 +5,23 @@ Expressions that are built in a loop stay flat in this form, however long they g
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from .._domain import Domain
+from .._domain import Domain, PartGroups
+
+T = TypeVar("T")
 
 
-class Leaf(NamedTuple):
-    """A shape, and the Boolean's part index for each of the shape's own."""
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """A shape at one place in a chain, and the Boolean's part index for each of the shape's own."""
 
     shape: Domain
     labels: Integers
@@ -31,13 +37,17 @@ class Operation(NamedTuple):
 Chain = tuple[Operation, ...]
 
 
+def as_chain(operand: Leaf | Chain) -> Chain:
+    return (Operation("|", operand),) if isinstance(operand, Leaf) else operand
+
+
 def join(left: Chain, operator: str, right: Chain) -> Chain:
     """The chain for `left operator right`, without nesting wherever algebra allows."""
     first = right[0].operand
     rest = right[1:]
     if operator == "|":
-        reach = bounds_of(left)
-        is_flat = all(sign == "|" or (sign == "-" and are_apart(x, reach)) for sign, x in rest)
+        box = bounds_of(left) if rest else np.empty(0)
+        is_flat = all(sign == "|" or (sign == "-" and are_apart(x, box)) for sign, x in rest)
     elif operator == "&":
         is_flat = all(sign != "|" for sign, _ in rest)
     else:
@@ -123,11 +133,11 @@ def evaluate_with_leaf(
     number, first = next(values)
     deciders = np.full(len(first), number)
     for operator, operand in chain[1:]:
-        numbers, other = (
-            next(values)
-            if isinstance(operand, Leaf)
-            else evaluate_with_leaf(operand, values, tie)[::-1]
-        )
+        numbers: int | Integers
+        if isinstance(operand, Leaf):
+            numbers, other = next(values)
+        else:
+            other, numbers = evaluate_with_leaf(operand, values, tie)
         if operator == "-":
             np.negative(other, out=other)
         wins = other > first + tie if operator == "|" else other < first - tie
@@ -140,3 +150,109 @@ def clearance_of(chain: Chain, points: Floats) -> Floats:
     """The chain's clearance at users' points."""
     points = np.asfortranarray(points)
     return evaluate(chain, (leaf.shape.signed_distance_bound(points) for leaf in leaves_of(chain)))
+
+
+def locate(chain: Chain, points: Floats, rounding: float) -> tuple[Floats, Integers]:
+    """The chain's clearance at users' points, and the number of the leaf that decides it."""
+    points = np.asfortranarray(points)
+    values = (leaf.shape.signed_distance_bound(points) for leaf in leaves_of(chain))
+    return evaluate_with_leaf(chain, enumerate(values), rounding)
+
+
+def boxes_of(chain: Chain) -> Floats:
+    """The bounds, of shape (k, 2, d), of the place that each operation can change."""
+    boxes = np.array([bounds_of(operand) for _, operand in chain])
+    boxes[[operator == "&" for operator, _ in chain]] = [[-np.inf], [np.inf]]
+    return boxes
+
+
+def fold(operand: Leaf | Chain, of_leaf: Callable[[Leaf], T], apply: Callable[[T, str, T], T]) -> T:
+    """The result in some other form, such as a mesh, given that of a leaf and of an operation.
+
+    The operands of a run of one operator are first joined in pairs, so that n of them cost
+    n log n, although each operation takes time in proportion to its size.
+    """
+    if isinstance(operand, Leaf):
+        return of_leaf(operand)
+    result = fold(operand[0].operand, of_leaf, apply)
+    for operator, run in groupby(operand[1:], key=lambda operation: operation.operator):
+        values = [fold(inner, of_leaf, apply) for _, inner in run]
+        while len(values) > 1:
+            pairs = zip(values[::2], values[1::2], strict=False)
+            joined = [apply(a, "&" if operator == "&" else "|", b) for a, b in pairs]
+            values = joined + values[2 * len(joined) :]
+        result = apply(result, operator, values[0])
+    return result
+
+
+class Member(NamedTuple):
+    """What a Boolean remembers of a shape that went into it, even once it has been merged."""
+
+    kind: str
+    name: str | None
+    groups: PartGroups
+    is_subtracted: bool
+
+    @classmethod
+    def of(cls, shape: Domain) -> Member:
+        kind = type(shape).__name__.lower().replace("signeddistance", "signed_distance")
+        return cls(kind, shape.name, shape.part_groups(), False)
+
+    def moved(self, offset: int, is_subtracted: bool) -> Member:
+        """The member in a larger Boolean, whose right operand it belongs to."""
+        groups = {part: tuple(i + offset for i in group) for part, group in self.groups.items()}
+        return Member(self.kind, self.name, groups, self.is_subtracted != is_subtracted)
+
+    @property
+    def indices(self) -> set[int]:
+        return {index for group in self.groups.values() for index in group}
+
+
+def name_parts(members: Sequence[Member], present: set[int]) -> dict[str, list[int]]:
+    """The part indices that each name covers, among those that merging has left `present`.
+
+    A plain name such as `x0_min` covers that part of every shape that has it, but passes over
+    subtracted shapes, and then named ones, if others have it. A shape that has a name, or fractions
+    a part's name, is also reached as `pipe` or `box_1`, and its parts as `box_1.x0_min`.
+    """
+    ranks: dict[str, list[tuple[bool, bool]]] = {}
+    for member in members:
+        for part in member.groups:
+            ranks.setdefault(part, []).append(_rank(member))
+    best = {part: min(found) for part, found in ranks.items()}
+    given = {member.name for member in members}
+    taken = given | set(ranks)
+
+    plain: dict[str, set[int]] = {}
+    labelled: dict[str, set[int]] = {}
+    counts: Counter[str] = Counter()
+    for member in members:
+        own = {part: group for part, group in member.groups.items() if part != member.name}
+        for part, group in own.items():
+            if _rank(member) == best[part] and part not in given:
+                plain.setdefault(part, set()).update(group)
+        label = member.name or _next_label(member.kind, counts, taken)
+        if member.name is not None or any(len(ranks[part]) > 1 for part in own):
+            for name, indices in _qualified(label, member.indices, own):
+                labelled.setdefault(name, set()).update(indices)
+    groups = plain | labelled
+    return {name: sorted(group & present) for name, group in groups.items() if group & present}
+
+
+def _next_label(kind: str, counts: Counter[str], taken: Container[str | None]) -> str:
+    while True:
+        label = f"{kind}_{counts[kind]}"
+        counts[kind] += 1
+        if label not in taken:
+            return label
+
+
+def _qualified(label: str, whole: set[int], own: PartGroups) -> Iterator[tuple[str, Iterable[int]]]:
+    """The names that reach one shape, and what each covers."""
+    yield label, whole
+    if len(own) > 1:
+        yield from ((f"{label}.{part}", group) for part, group in own.items())
+
+
+def _rank(member: Member) -> tuple[bool, bool]:
+    return member.is_subtracted, member.name is not None

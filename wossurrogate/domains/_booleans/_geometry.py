@@ -1,4 +1,4 @@
-"""A Boolean in walk coordinates."""
+"""A Boolean in walk coordinates: its clearance, its exits, and its boundary as a mirror."""
 
 from __future__ import annotations
 
@@ -10,29 +10,32 @@ import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._kernels import kernel
-from ...geometry import Frame, Geometry
 from .._domain import Domain
 from .._faceted import FacetedDomain
-from ._bridge import Bridge
-from ._chain import Chain, evaluate, evaluate_with_leaf, leaves_of
+from .._geometry import Frame, Geometry, rows_by_label
+from .._surface import Hits, Limit, Placement, Surface
+from ._chain import Chain, Leaf, evaluate, evaluate_with_leaf, leaves_of, signs_of
+from ._clusters import Clustered
 
-# Within this share of the smallest shape, the boundary around a lane is as good as flat.
+# Within this fraction of the smallest shape, the boundary around a lane is as good as flat.
 _LOCAL = 1e-3
 _SETTLING_ROUNDS = 12
 _DESCENT_ROUNDS = 40
 # Searches start from fixed boundary points: this many coordinates' worth.
 _LANDMARKS = 12_288
+# A move passes at most this many buried surfaces before it is taken to stay inside.
+_MOST_BURIED = 64
 
 
-class _Feet(NamedTuple):
+class _Closest(NamedTuple):
     """A boundary point for each lane. The distance is infinite where none has been found."""
 
     points: Floats
     parts: Integers
     distances: Floats
 
-    def improve(self, rows: Integers, other: _Feet) -> Booleans:
-        """Take those of `other`, which has one foot for each of `rows`, that are nearer."""
+    def improve(self, rows: Integers, other: _Closest) -> Booleans:
+        """Take those of `other`, which has one point for each of `rows`, that are nearer."""
         is_nearer = other.distances < self.distances[rows]
         better = rows[is_nearer]
         self.points[better] = other.points[is_nearer]
@@ -48,49 +51,29 @@ class BooleanGeometry(Geometry):
     not where another shape has buried it or cut it away, and the exit is then searched for.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        chain: Chain,
-        bridged: Sequence[tuple[int, int]],
-        thinnest: float,
-        frame: Frame,
-    ) -> None:
-        """`bridged` holds the numbers of leaves that overlap thinly, by `thinnest` at the least."""
+    def __init__(self, domain: Domain, terms: Clustered, max_shell: float, frame: Frame) -> None:
         self.frame = frame
+        self.max_shell = max_shell
         self._domain = domain
-        self._leaves = leaves_of(chain)
-        self._chain = chain
-        self.rounding = domain.rounding
-        self._labels = [leaf.labels for leaf in self._leaves]
-        self._shapes = [leaf.shape._geometry_in(frame) for leaf in self._leaves]
+        self._chain, self._measured = terms
+        self._rounding = domain.rounding
+        self._labels = [leaf.labels for leaf in leaves_of(self._chain)]
+        self._shapes = [shape._geometry_in(frame) for shape in self._measured]
         self.cost = sum(1.0 + shape.cost for shape in self._shapes)
         self.call_cost = sum(1e5 + shape.call_cost for shape in self._shapes)
         self._local = _LOCAL * domain.smallest_length
-        self._doubtful = 100 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
+        self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
         # With nothing added to it, the first shape holds every lane of a walk.
         is_cut = all(operator != "|" for operator, _ in self._chain[1:])
         first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
         self._radii = [first, *self._clearances[1:]]
-        self._bridged = bridged
-        self.max_shell = max(thinnest / 20, 10 * self.rounding)
 
-    @cached_property
-    def _bridges(self) -> list[Bridge]:
-        return [Bridge(self._chain, pair, self.frame) for pair in self._bridged]
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        evaluate(self._chain, _measure(self._radii, lanes, out[:n]))
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         evaluate(self._chain, _measure(self._clearances, lanes, out[:n]))
-
-    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        if not self._bridges:
-            evaluate(self._chain, _measure(self._radii, lanes, out[:n]))
-            return
-        clearances = list(_measure(self._radii, lanes, np.empty(n)))
-        out[:n] = evaluate(self._chain, map(np.copy, clearances))
-        for bridge in self._bridges:
-            bridge.widen(lanes, clearances, out[:n])
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         return self._exits(lanes, n, self._local)
@@ -103,17 +86,17 @@ class BooleanGeometry(Geometry):
             points, own = self._shapes[0].exits(lanes, n)
             return points, self._labels[0][own]
         lanes = np.ascontiguousarray(lanes[:, :n])
-        feet = self._settle(lanes, lanes)
-        rows = np.flatnonzero(feet.distances >= good_enough)
+        closest = self._settle(lanes, lanes)
+        rows = np.flatnonzero(closest.distances >= good_enough)
         if len(rows):
-            feet.improve(rows, self._search(lanes.take(rows, axis=1)))
-        return feet.points, feet.parts
+            closest.improve(rows, self._search(lanes.take(rows, axis=1)))
+        return closest.points, closest.parts
 
     def _on_deciding_shape(self, lanes: Floats) -> tuple[Floats, Integers]:
         """The nearest points of the shapes that decide the lanes' clearance, and their parts."""
         n = lanes.shape[1]
         values = enumerate(_measure(self._clearances, lanes, np.empty(n)))
-        deciders = evaluate_with_leaf(self._chain, values, self.rounding / 2)[1]
+        deciders = evaluate_with_leaf(self._chain, values, self._rounding / 2)[1]
         points = np.empty(lanes.shape)
         parts = np.empty(n, dtype=np.intp)
         for index in np.flatnonzero(np.bincount(deciders)):
@@ -124,109 +107,106 @@ class BooleanGeometry(Geometry):
             parts[rows] = self._labels[index][own]
         return points.T, parts
 
-    def _as_feet(self, points: Floats, parts: Integers, lanes: Floats) -> _Feet:
-        feet = self.frame.to_lanes(points)
-        offsets = feet - lanes
+    def _as_closest(self, points: Floats, parts: Integers, lanes: Floats) -> _Closest:
+        closest = self.frame.to_lanes(points)
+        offsets = closest - lanes
         distances = np.sqrt(_dots(offsets, offsets))
-        values = self._clearances_at(np.asfortranarray(points), feet, parts)
-        distances[np.abs(evaluate(self._chain, values)) > self.rounding] = np.inf
-        return _Feet(points, parts, distances)
+        values = self._clearances_at(np.asfortranarray(points), closest, parts)
+        distances[np.abs(evaluate(self._chain, values)) > self._rounding] = np.inf
+        return _Closest(points, parts, distances)
 
-    def _clearances_at(self, points: Floats, feet: Floats, parts: Integers) -> Iterator[Floats]:
+    def _clearances_at(self, points: Floats, closest: Floats, parts: Integers) -> Iterator[Floats]:
         """Each shape's clearance at points on these parts: where it is small, in users' units."""
-        for (shape, labels), geometry in zip(self._leaves, self._shapes, strict=True):
+        for shape, labels, geometry in zip(self._measured, self._labels, self._shapes, strict=True):
             if not isinstance(shape, FacetedDomain):
                 yield shape.signed_distance_bound(points)
                 continue
             # A search of the facet tree would cost as much as the whole walk.
             values = np.zeros(len(points))
             rows = np.flatnonzero(~np.isin(parts, labels))
-            rough = np.empty(len(rows))
-            geometry.clearance(feet.take(rows, axis=1), len(rows), rough)
-            values[rows] = rough
-            rows = rows[np.abs(rough) < self._doubtful]
+            values[rows] = geometry.clearances(closest.take(rows, axis=1))
+            rows = rows[np.abs(values[rows]) < self._doubtful]
             if len(rows):
                 values[rows] = shape.signed_distance_bound(points[rows])
             yield values
 
-    def _settle(self, starts: Floats, lanes: Floats) -> _Feet:
+    def _settle(self, starts: Floats, lanes: Floats) -> _Closest:
         """Boundary points near `starts`, with their distances from `lanes`.
 
         Where one shape's nearest point is not on the boundary, Newton's method looks for the
         crease between that shape and the one which hides it.
         """
-        feet = self._as_feet(*self._on_deciding_shape(starts), lanes)
-        rows = np.flatnonzero(np.isinf(feet.distances))
+        closest = self._as_closest(*self._on_deciding_shape(starts), lanes)
+        rows = np.flatnonzero(np.isinf(closest.distances))
         before = starts.take(rows, axis=1)
-        here = self.frame.to_lanes(feet.points[rows])
+        here = self.frame.to_lanes(closest.points[rows])
         for _ in range(_SETTLING_ROUNDS):
             if len(rows) == 0:
                 break
             beyond = self.frame.to_lanes(self._on_deciding_shape(here)[0])
             before = _onto_both_planes(before, here, beyond)
-            trial = self._as_feet(*self._on_deciding_shape(before), lanes.take(rows, axis=1))
-            is_open = ~feet.improve(rows, trial)
+            trial = self._as_closest(*self._on_deciding_shape(before), lanes.take(rows, axis=1))
+            is_open = ~closest.improve(rows, trial)
             rows = rows[is_open]
             before = before.compress(is_open, axis=1)
             here = self.frame.to_lanes(trial.points[is_open])
-        return feet
+        return closest
 
-    def _search(self, lanes: Floats) -> _Feet:
+    def _search(self, lanes: Floats) -> _Closest:
         """The nearest boundary points to lanes at any distance."""
         n = lanes.shape[1]
-        feet = _Feet(np.empty((n, len(lanes))), np.empty(n, np.intp), np.full(n, np.inf))
-        floor = np.abs(evaluate(self._chain, self._try_each_shape(lanes, feet)))
-        rows = np.flatnonzero(feet.distances > floor * (1 + 1e-9) + self.rounding)
+        closest = _Closest(np.empty((n, len(lanes))), np.empty(n, np.intp), np.full(n, np.inf))
+        floor = np.abs(evaluate(self._chain, self._try_each_shape(lanes, closest)))
+        rows = np.flatnonzero(closest.distances > floor * (1 + 1e-9) + self._rounding)
         if len(rows):
             hard = lanes.take(rows, axis=1)
             for seeds in (self._settle(hard, hard), *self._nearest_landmarks(hard)):
-                feet.improve(rows, self._descend(seeds, hard))
-        return feet
+                closest.improve(rows, self._descend(seeds, hard))
+        return closest
 
-    def _try_each_shape(self, lanes: Floats, feet: _Feet) -> Iterator[Floats]:
-        """Improve `feet` by each shape's nearest points, and yield its tightened clearances."""
-        n = lanes.shape[1]
+    def _try_each_shape(self, lanes: Floats, closest: _Closest) -> Iterator[Floats]:
+        """Improve `closest` by each shape's nearest points, and yield its tightened clearances."""
         for shape, labels in zip(self._shapes, self._labels, strict=True):
-            values = np.empty(n)
-            shape.clearance(lanes, n, values)
-            rows = np.flatnonzero(np.abs(values) < feet.distances)
+            values = shape.clearances(lanes)
+            rows = np.flatnonzero(np.abs(values) < closest.distances)
             if len(rows):
                 near = lanes.take(rows, axis=1)
                 points, own = shape.exits(near, len(rows))
-                feet.improve(rows, self._as_feet(points, labels[own], near))
+                closest.improve(rows, self._as_closest(points, labels[own], near))
                 offsets = self.frame.to_lanes(points) - near
                 values[rows] = np.copysign(np.sqrt(_dots(offsets, offsets)), values[rows])
             yield values
 
     @cached_property
-    def landmarks(self) -> tuple[Floats, Integers, Floats]:
+    def _landmarks(self) -> tuple[Floats, Integers, Floats]:
         count = max(32, _LANDMARKS // self._domain.dim)
         points, parts = self._domain.draw_boundary(count, np.random.default_rng(0))
         return points, parts, self.frame.to_lanes(points)
 
-    def _nearest_landmarks(self, lanes: Floats) -> list[_Feet]:
+    def _nearest_landmarks(self, lanes: Floats) -> list[_Closest]:
         """The nearest of some fixed boundary points, and the nearest in another direction."""
-        points, parts, landmarks = self.landmarks
-        return [self._as_feet(points[i], parts[i], lanes) for i in _two_nearest(lanes, landmarks)]
+        points, parts, landmarks = self._landmarks
+        return [
+            self._as_closest(points[i], parts[i], lanes) for i in _two_nearest(lanes, landmarks)
+        ]
 
-    def _descend(self, feet: _Feet, lanes: Floats) -> _Feet:
-        """Slide feet along the boundary: pull each towards its lane, and let it settle again."""
-        rows = np.flatnonzero(np.isfinite(feet.distances))
+    def _descend(self, closest: _Closest, lanes: Floats) -> _Closest:
+        """Slide points along the boundary: pull each towards its lane, and let it settle again."""
+        rows = np.flatnonzero(np.isfinite(closest.distances))
         pull = np.full(len(rows), 0.5)
         for _ in range(_DESCENT_ROUNDS):
             if len(rows) == 0:
                 break
             goals = lanes.take(rows, axis=1)
-            here = self.frame.to_lanes(feet.points[rows])
+            here = self.frame.to_lanes(closest.points[rows])
             trial = self._settle(here + pull * (goals - here), goals)
-            is_still = (
-                np.abs(trial.distances - feet.distances[rows]) <= 1e-12 * feet.distances[rows]
-            )
-            pull = np.where(feet.improve(rows, trial), np.minimum(2 * pull, 1.0), pull / 4)
+            before = closest.distances[rows]
+            is_still = np.abs(trial.distances - before) <= 1e-12 * before
+            pull = np.where(closest.improve(rows, trial), np.minimum(2 * pull, 1.0), pull / 4)
             is_open = ~is_still & (pull > 1e-4)
             rows = rows[is_open]
             pull = pull[is_open]
-        return feet
+        return closest
 
 
 def _measure(
@@ -299,3 +279,132 @@ def _two_nearest(lanes: Floats, landmarks: Floats) -> Integers:
         out[0, i] = first
         out[1, i] = second
     return out
+
+
+class BooleanSurface(Surface):
+    """The parts of the shapes' surfaces that no other shape buries."""
+
+    def __init__(self, chain: Chain, place: Placement) -> None:
+        self._chain = chain
+        self._place = place
+        self._leaves = leaves_of(chain)
+        self._signs = signs_of(chain)
+        place = place._replace(is_alone=place.is_alone and len(self._leaves) == 1)
+        self._surfaces = [
+            leaf.shape._build_surface(place._replace(sign=place.sign * sign))
+            for leaf, sign in zip(self._leaves, self._signs, strict=True)
+        ]
+        self._geometries = []
+        if _has_union(chain, place.sign):
+            self._geometries = [leaf.shape._geometry_in(place.frame) for leaf in self._leaves]
+        self.cost = sum(5.0 + surface.cost for surface in self._surfaces)
+        n_parts = 1 + max(leaf.labels.max() for leaf in self._leaves)
+        self._leaf_of_part, self._own_part = np.zeros((2, n_parts), np.int64)
+        # A shape that was merged past others also has a later copy, which has all its faces.
+        for index, leaf in enumerate(self._leaves):
+            self._leaf_of_part[leaf.labels] = index
+            self._own_part[leaf.labels] = np.arange(len(leaf.labels))
+
+    def first_hits(self, starts: Floats, moves: Floats) -> Hits:
+        hits, owners = self._any_hits(starts, moves)
+        rows = np.flatnonzero(hits.fractions <= 1) if self._geometries else np.empty(0, np.intp)
+        for _ in range(_MOST_BURIED):
+            if not len(rows):
+                break
+            points = starts[:, rows] + hits.fractions[rows] * moves[:, rows]
+            rows = rows[self._is_buried(points, owners[rows])]
+            rates = np.abs((hits.normals[:, rows] * moves[:, rows]).sum(axis=0))
+            done = np.minimum(
+                hits.fractions[rows] + 4 * self._place.tolerance / (rates + 1e-300), 1
+            )
+            later, owners[rows] = self._any_hits(
+                np.ascontiguousarray(starts[:, rows] + done * moves[:, rows]),
+                np.ascontiguousarray((1 - done) * moves[:, rows]),
+            )
+            is_met = (later.fractions <= 1) & (done < 1)
+            hits.fractions[rows] = np.where(
+                is_met, done + (1 - done) * later.fractions.clip(0, 1), 2.0
+            )
+            hits.normals[:, rows] = later.normals
+            hits.parts[rows] = later.parts
+            rows = rows[is_met]
+        hits.fractions[rows] = 2.0
+        return hits
+
+    def normals(self, lanes: Floats, parts: Integers) -> Floats:
+        normals = np.empty(lanes.shape)
+        for index, rows in rows_by_label(self._leaf_of_part[parts]):
+            own = lanes.take(rows, axis=1), self._own_part[parts[rows]]
+            normals[:, rows] = self._surfaces[index].normals(*own)
+        return normals
+
+    def limit(self, lengths: Floats) -> Limit:
+        pairs = zip(self._surfaces, self._leaves, strict=True)
+        limits = [surface.limit(lengths[leaf.labels]) for surface, leaf in pairs]
+
+        def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:
+            rows = np.flatnonzero(gaps < out)
+            lanes = lanes.take(rows, axis=1)
+            gaps = gaps[rows]
+            theta = theta[rows]
+            radii = out[rows]
+            for each in limits:
+                each(lanes, gaps, theta, edge, radii)
+            if self._geometries:
+                seams = np.full(len(rows), np.inf)
+                _lower_to_seams(self._chain, self._clearances(lanes), self._place.sign, seams)
+                np.minimum(radii, np.maximum(seams, edge * theta), out=radii)
+            out[rows] = radii
+
+        return lower
+
+    def _any_hits(self, starts: Floats, moves: Floats) -> tuple[Hits, Integers]:
+        """Where each move first leaves the side of a leaf that counts as inside, and its number."""
+        n = starts.shape[1]
+        first = Hits(np.full(n, 2.0), np.zeros(starts.shape), np.zeros(n, np.int64))
+        owners = np.zeros(n, np.intp)
+        for index, leaf in enumerate(self._leaves):
+            hits = self._surfaces[index].first_hits(starts, moves)
+            rows = np.flatnonzero(hits.fractions < first.fractions)
+            first.fractions[rows] = hits.fractions[rows]
+            first.parts[rows] = leaf.labels[hits.parts[rows]]
+            first.normals[:, rows] = hits.normals[:, rows]
+            owners[rows] = index
+        return first, owners
+
+    def _is_buried(self, points: Floats, owners: Integers) -> Booleans:
+        """Whether each point would be inside even without the leaf that it lies on."""
+        sign = self._place.sign
+        values = (
+            np.where(owners == index, -sign * self._signs[index] * np.inf, clearance)
+            for index, clearance in enumerate(self._clearances(points))
+        )
+        return sign * evaluate(self._chain, values) > self._place.tolerance
+
+    def _clearances(self, lanes: Floats) -> Iterator[Floats]:
+        return (geometry.clearances(lanes) for geometry in self._geometries)
+
+
+def _has_union(operand: Leaf | Chain, sign: float) -> bool:
+    """Whether any operation adds to the domain, which lies outside the result if `sign` is -1."""
+    return not isinstance(operand, Leaf) and any(
+        (index > 0 and (operator == "|") == (sign > 0))
+        or _has_union(inner, -sign if operator == "-" else sign)
+        for index, (operator, inner) in enumerate(operand)
+    )
+
+
+def _lower_to_seams(
+    operand: Leaf | Chain, values: Iterator[Floats], sign: float, out: Floats
+) -> Floats:
+    """The clearance. `out` is lowered to the distance from the re-entrant seams of unions."""
+    if isinstance(operand, Leaf):
+        return next(values)
+    first = _lower_to_seams(operand[0].operand, values, sign, out)
+    for operator, inner in operand[1:]:
+        own = -1 if operator == "-" else 1
+        other = own * _lower_to_seams(inner, values, own * sign, out)
+        if (operator == "|") == (sign > 0):
+            np.minimum(out, np.maximum(np.abs(first), np.abs(other)), out=out)
+        first = (np.maximum if operator == "|" else np.minimum)(first, other)
+    return first

@@ -6,48 +6,39 @@ outside it, or shared with it, and the pieces that bound the result are linked i
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from .._faceted import labelled_facets
+from ..._records import Record
+from .._index._tree import build_tree, contacts
 from .._polygon import Polygon
-from .._polytope import Polytope
-from ._box_complex import pieces_of
 from ._chain import Leaf
-from ._near_pairs import near_pairs
 
 
-class _Sides(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sides(Record):
     """Segments with the domain on their left. Points are complex numbers, to sort and compare."""
 
     starts: np.ndarray
     ends: np.ndarray
     labels: Integers
 
-    def rows(self, which: Booleans) -> _Sides:
-        return _Sides(self.starts[which], self.ends[which], self.labels[which])
+    @classmethod
+    def of(cls, leaf: Leaf, sag: float | None = None) -> Sides:
+        corners, parts = leaf.shape._facets(sag)
+        starts, ends = (corners[..., 0] + 1j * corners[..., 1]).T.copy()
+        return cls(starts, ends, leaf.labels[parts])
 
-    def boxes(self, margin: float) -> Floats:
-        """The rows (least x, least y, greatest x, greatest y)."""
-        starts = _as_pairs(self.starts)
-        ends = _as_pairs(self.ends)
-        return np.hstack([np.minimum(starts, ends) - margin, np.maximum(starts, ends) + margin])
+    @property
+    def corners(self) -> Floats:
+        return np.stack([_as_pairs(self.starts), _as_pairs(self.ends)], axis=1)
 
 
 def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
-    """`a operator b`, or None if it is empty. Vertices within `tolerance` of a side are on it."""
-    first, second = _cut_at_meetings(_sides_of(a), _sides_of(b), tolerance)
-    along, against = _shared(first, second)
-    is_kept = ~(along | against) & (_is_inside(first, second) == (operator == "&"))
-    is_kept |= against if operator == "-" else along
-    is_free = ~np.logical_or(*_shared(second, first))
-    second = second.rows(is_free & (_is_inside(second, first) == (operator != "|")))
-    first = first.rows(is_kept)
-    if operator == "-":
-        second = _Sides(second.ends, second.starts, second.labels)
-    sides = _Sides(*map(np.concatenate, zip(first, second, strict=True)))
+    """`a operator b` as one polygon, or None if it is empty."""
+    sides = combine_sides(Sides.of(a), operator, Sides.of(b), tolerance)
     rings = [ring for ring in _link(sides) if len(ring) > 2]
     if not rings:
         return None
@@ -59,36 +50,36 @@ def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | 
     return Leaf(polygon, labels)
 
 
-def outlines_of(leaf: Leaf) -> list[Floats]:
-    """The rings of a flat-sided shape, each with the inside on its left."""
-    sides = _sides_of(leaf)
-    return [_as_pairs(sides.starts[ring]) for ring in _link(sides)]
+def combine_sides(a: Sides, operator: str, b: Sides, tolerance: float) -> Sides:
+    """The sides of `a operator b`. Vertices within `tolerance` of a side are on it."""
+    a, b = _cut_at_meetings(a, b, tolerance)
+    along, against = _shared(a, b)
+    is_kept = ~(along | against) & (_is_inside(a, b) == (operator == "&"))
+    is_kept |= against if operator == "-" else along
+    is_free = ~np.logical_or(*_shared(b, a))
+    b = b.take(is_free & (_is_inside(b, a) == (operator != "|")))
+    if operator == "-":
+        b = Sides(b.ends, b.starts, b.labels)
+    return Sides.joined(a.take(is_kept), b)
+
+
+def _near_pairs(a: Sides, b: Sides, tolerance: float = 0.0) -> tuple[Integers, Integers]:
+    """Rows of a and of b that include all pairs within the tolerance, by a tree over the fewer."""
+    if len(a) < len(b):
+        return _near_pairs(b, a, tolerance)[::-1]
+    if not len(b):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    queries = a.corners
+    points = b.corners.reshape(-1, 2)
+    gap = tolerance + 64 * np.finfo(np.float64).eps * max(abs(queries).max(), abs(points).max())
+    tree, _, order = build_tree(points, np.arange(len(points)).reshape(-1, 2))
+    found = [pair[:2] for pair in contacts(tree, queries[:, 0], queries[:, 1], gap, gap)]
+    i, j = np.concatenate(found, axis=1)
+    return i, order[j]
 
 
 def _as_pairs(points: np.ndarray) -> Floats:
     return np.column_stack([points.real, points.imag])
-
-
-def _sides_of(leaf: Leaf) -> _Sides:
-    shape = leaf.shape
-    if isinstance(shape, Polygon):
-        starts = np.concatenate(shape._rings)
-        ends = np.concatenate([np.roll(ring, -1, axis=0) for ring in shape._rings])
-        labels = leaf.labels[np.concatenate(shape._edge_parts)]
-    elif isinstance(shape, Polytope):
-        corners, parts = labelled_facets(shape)
-        is_clockwise = np.linalg.det(corners - shape._center) < 0
-        starts, ends = np.where(is_clockwise[:, None, None], corners[:, ::-1], corners).swapaxes(
-            0, 1
-        )
-        labels = leaf.labels[parts]
-    else:
-        faces, tags = pieces_of(leaf)[1]
-        runs_down = np.isin(tags[:, 0], (0, 3))[:, None]
-        starts = np.where(runs_down, faces[:, 1], faces[:, 0])
-        ends = np.where(runs_down, faces[:, 0], faces[:, 1])
-        labels = tags[:, 1]
-    return _Sides(starts[:, 0] + 1j * starts[:, 1], ends[:, 0] + 1j * ends[:, 1], labels)
 
 
 def _local(points: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -96,16 +87,18 @@ def _local(points: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarr
     return (points - starts) * np.conj((ends - starts) / np.abs(ends - starts))
 
 
-def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _Sides]:
-    i, j = near_pairs(a.boxes(tolerance), b.boxes(0.0))
-    for column in b[:2]:
+def _cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides]:
+    i, j = _near_pairs(a, b, 2 * tolerance)
+    for column in (b.starts, b.ends):
         is_same = np.abs(a.starts[i] - column[j]) <= 2 * tolerance
         column[j[is_same]] = a.starts[i[is_same]]
-    b = b.rows(b.starts != b.ends)
+    b = b.take(b.starts != b.ends)
     # Vertices go first, so that sides which overlap or touch come to share their ends exactly.
-    a, b = _cut_at_vertices(a, b, tolerance), _cut_at_vertices(b, a, tolerance)
+    uncut = a
+    a = _cut_at_vertices(a, b, tolerance)
+    b = _cut_at_vertices(b, uncut, tolerance)
 
-    i, j = near_pairs(a.boxes(0.0), b.boxes(0.0))
+    i, j = _near_pairs(a, b)
     p = a.starts[i]
     q = a.ends[i]
     r = b.starts[j]
@@ -122,8 +115,8 @@ def _cut_at_meetings(a: _Sides, b: _Sides, tolerance: float) -> tuple[_Sides, _S
     return _cut(a, i, points), _cut(b, j, points)
 
 
-def _cut_at_vertices(sides: _Sides, other: _Sides, tolerance: float) -> _Sides:
-    i, j = near_pairs(sides.boxes(tolerance), np.tile(_as_pairs(other.starts), 2))
+def _cut_at_vertices(sides: Sides, other: Sides, tolerance: float) -> Sides:
+    i, j = _near_pairs(sides, other, tolerance)
     starts = sides.starts[i]
     ends = sides.ends[i]
     points = other.starts[j]
@@ -133,44 +126,43 @@ def _cut_at_vertices(sides: _Sides, other: _Sides, tolerance: float) -> _Sides:
     return _cut(sides, i[is_on], points[is_on])
 
 
-def _cut(sides: _Sides, rows: Integers, points: np.ndarray) -> _Sides:
+def _cut(sides: Sides, rows: Integers, points: np.ndarray) -> Sides:
     """The sides with a vertex added at each point, which lies on the side in the same row."""
     owners = np.concatenate([np.arange(len(sides.starts)), rows])
     starts = np.concatenate([sides.starts, points])
     order = np.lexsort([np.abs(starts - sides.starts[owners]), owners])
     owners = owners[order]
     starts = starts[order]
-    is_last = np.append(owners[1:] != owners[:-1], True)
+    is_last = owners != np.append(owners[1:], -1)
     ends = np.where(is_last, sides.ends[owners], np.roll(starts, -1))
-    return _Sides(starts, ends, sides.labels[owners]).rows(starts != ends)
+    return Sides(starts, ends, sides.labels[owners]).take(starts != ends)
 
 
-def _shared(sides: _Sides, other: _Sides) -> tuple[Booleans, Booleans]:
+def _shared(sides: Sides, other: Sides) -> tuple[Booleans, Booleans]:
     """Which sides the other shape has too: in the same direction, and in the opposite one."""
-    i, j = near_pairs(sides.boxes(0.0), other.boxes(0.0))
+    i, j = _near_pairs(sides, other)
     along, against = np.zeros((2, len(sides.starts)), dtype=bool)
     along[i[(sides.starts[i] == other.starts[j]) & (sides.ends[i] == other.ends[j])]] = True
     against[i[(sides.starts[i] == other.ends[j]) & (sides.ends[i] == other.starts[j])]] = True
     return along, against
 
 
-def _is_inside(sides: _Sides, other: _Sides) -> Booleans:
+def _is_inside(sides: Sides, other: Sides) -> Booleans:
     """Whether a ray to the right from each side's middle crosses the other boundary oddly."""
     middles = sides.starts + (sides.ends - sides.starts) / 2
-    rays = np.tile(_as_pairs(middles), 2)
-    rays[:, 2] = np.inf
-    i, j = near_pairs(rays, other.boxes(0.0))
+    ray_ends = middles.copy()
+    ray_ends.real = np.maximum(middles.real, other.starts.real.max(initial=-np.inf))
+    i, j = _near_pairs(Sides(middles, ray_ends, sides.labels), other)
     points = middles[i]
     starts = other.starts[j]
     ends = other.ends[j]
     rises = ends.imag > points.imag
-    crosses = (rises != (starts.imag > points.imag)) & (
-        rises == (_local(points, starts, ends).imag > 0)
-    )
+    is_on_left = _local(points, starts, ends).imag > 0
+    crosses = (rises != (starts.imag > points.imag)) & (rises == is_on_left)
     return np.bincount(i[crosses], minlength=len(middles)) % 2 == 1
 
 
-def _link(sides: _Sides) -> list[Integers]:
+def _link(sides: Sides) -> list[Integers]:
     """The rows of each ring. Where several meet, the sharpest left turn keeps them uncrossed."""
     order = np.argsort(sides.starts, kind="stable")
     low, high = (np.searchsorted(sides.starts[order], sides.ends, x) for x in ("left", "right"))
@@ -195,7 +187,8 @@ def _cycles(successors: list[int]) -> list[Integers]:
         ring = []
         while successors[row] >= 0:
             ring.append(row)
-            successors[row], row = -1, successors[row]
+            row = successors[row]
+            successors[ring[-1]] = -1
         if ring:
             rings.append(np.array(ring))
     return rings

@@ -1,27 +1,132 @@
-"""Turns a soup of triangles into a closed surface, or says where it is open."""
+"""Turns a soup of triangles into a closed surface, says where it is open, or covers its gaps."""
 
 from __future__ import annotations
 
+import warnings
+from collections import defaultdict
 from typing import NoReturn
 
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ...geometry import build_tree, contacts, dots, lengths, shown
-from ._edges import Edges, components, first_equal_row
+from .._index._facets import dots, lengths, measures, shown
+from .._index._tree import build_tree, contacts
 
-# Seams are closed at the first of these shares of the diagonal that suffices, to spare thin
+# Seams are closed at the first of these fractions of the diagonal that suffices, to spare thin
 # features. The last covers text files with six digits.
 _SEAM_WIDTHS = (1e-12, 1e-9, 1e-7, 1e-6, 1e-5)
-# Single precision far from the origin rounds more coarsely, and is allowed up to this share.
+# Single precision far from the origin rounds more coarsely, and is allowed up to this fraction.
 _WIDEST_SEAM = 1e-3
 # Each round halves the T-junctions along an edge.
 _SPLITTING_ROUNDS = 40
 _FEW_EDGES = 10_000
+# Rims lie in one plane if they leave it by less than this fraction of the larger one's size.
+_FLATNESS = 1e-4
+
+
+class Edges:
+    """The edges of triangles. Slot 3 f + k is the side of face f from its corner k to the next.
+
+    Attributes
+    ----------
+    ends : ndarray of shape (e, 2)
+        Vertex indices, the smaller first.
+    counts : ndarray of shape (e,)
+        How many faces meet at each edge.
+    of_slot : ndarray of shape (3 m,)
+        The edge of each slot.
+    """
+
+    def __init__(self, faces: Integers) -> None:
+        starts = faces.ravel()
+        stops = np.roll(faces, -1, axis=1).ravel()
+        low = np.minimum(starts, stops)
+        high = np.maximum(starts, stops)
+        keys = low * (high.max(initial=0) + 1) + high
+        self._slots = np.argsort(keys, kind="stable")
+        is_first = np.diff(keys[self._slots], prepend=-1) != 0
+        self._first = np.flatnonzero(is_first)
+        self.counts = np.diff(self._first, append=len(keys))
+        self.of_slot = np.empty(len(keys), dtype=np.int64)
+        self.of_slot[self._slots] = np.cumsum(is_first) - 1
+        self.ends = np.stack([low, high], axis=1)[self._slots[self._first]]
+
+    @property
+    def open(self) -> Integers:
+        """The edges with an odd number of faces. A closed surface has none."""
+        return np.flatnonzero(self.counts % 2)
+
+    def slot_pairs(self) -> tuple[Integers, Integers]:
+        """The two slots of each edge at which just two faces meet."""
+        first = self._first[self.counts == 2]
+        return self._slots[first], self._slots[first + 1]
+
+    def slots_of(self, edges: Integers) -> tuple[Integers, Integers]:
+        """Every slot of the given edges, and for each its place in `edges`."""
+        counts = self.counts[edges]
+        places = np.repeat(np.arange(len(edges)), counts)
+        ranks = np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
+        return self._slots[self._first[edges][places] + ranks], places
+
+
+def components(count: int, first: Integers, second: Integers) -> Integers:
+    """A label for each of `count` items, equal for those that the pairs connect."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def first_equal_row(rows: np.ndarray) -> Integers:
+    """For each row, the index of the first row that equals it."""
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    is_first = np.ones(len(rows), dtype=bool)
+    is_first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    firsts = np.empty(len(rows), dtype=np.int64)
+    firsts[order] = order[is_first][np.cumsum(is_first) - 1]
+    return firsts
+
+
+def rings_of_segments(segments: Integers) -> list[tuple[list[int], list[int]]]:
+    """Each ring's vertices and the segment that leaves each. Every vertex has even degree."""
+    pairs = segments.tolist()
+    unused = {index for index, (start, end) in enumerate(pairs) if start != end}
+    touching = defaultdict(list)
+    for index in sorted(unused, reverse=True):
+        for vertex in pairs[index]:
+            touching[vertex].append(index)
+    rings = []
+    for vertex, _ in pairs:
+        path: dict[int, int] = {}  # From each vertex passed to the segment that left it.
+        while touching[vertex]:
+            side = touching[vertex].pop()
+            if side not in unused:
+                continue
+            unused.remove(side)
+            path[vertex] = side
+            vertex = sum(pairs[side]) - vertex
+            if vertex in path:
+                loop = []
+                while vertex in path:
+                    loop.append(path.popitem())
+                rings.append(([step[0] for step in loop[::-1]], [step[1] for step in loop[::-1]]))
+    return rings
 
 
 class GapError(ValueError):
-    """A surface is open."""
+    """A surface is open. `fault` says where."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return (
+            f"{self.fault} Give fill_holes=True to close the gaps, or export the part again as a "
+            "watertight solid."
+        )
 
 
 def close_surface(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Integers, Edges]:
@@ -33,6 +138,11 @@ def close_surface(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, 
     compact = compact.reshape(-1, 3)
     edges = soup.edges if len(used) == len(vertices) else Edges(compact)
     return vertices[used], compact, soup.origins, edges
+
+
+def close_soup(corners: Floats) -> tuple[Floats, Integers, Integers]:
+    """`close_surface` for corners of shape (m, 3, 3). Faces keep their orientation."""
+    return close_surface(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3))[:3]
 
 
 def close_seams(vertices: Floats, faces: Integers) -> tuple[Integers, Integers, Integers]:
@@ -66,10 +176,7 @@ def _refuse(vertices: Floats, ends: Integers, counts: Integers) -> NoReturn:
             f"The mesh has no clear inside: {counts[edge]} faces meet at the edge {place}, one of "
             f"{len(ends)} such edges. Remove the inner walls and fins."
         )
-    raise GapError(
-        f"The mesh is not closed: it has {len(ends)} open edges, one of them {place}. "
-        "Give fill_holes=True to close the gaps, or export the part again as a watertight solid."
-    )
+    raise GapError(f"The mesh is not closed: it has {len(ends)} open edges, one of them {place}.")
 
 
 class _Soup:
@@ -94,10 +201,10 @@ class _Soup:
             return []
         used = self.vertices[np.unique(self.faces)]
         diagonal = float(lengths(np.ptp(used, axis=0)))
-        reach = float(np.abs(used).max())
-        is_single = reach < 1e38 and np.array_equal(used, used.astype(np.float32))
-        rounding = 4 * reach * float(np.finfo(np.float32 if is_single else np.float64).eps)
-        widths = [share * diagonal for share in _SEAM_WIDTHS]
+        largest = float(np.abs(used).max())
+        is_single = largest < 1e38 and np.array_equal(used, used.astype(np.float32))
+        rounding = 4 * largest * float(np.finfo(np.float32 if is_single else np.float64).eps)
+        widths = [fraction * diagonal for fraction in _SEAM_WIDTHS]
         if rounding > widths[-1]:
             widths.append(min(rounding, _WIDEST_SEAM * diagonal))
         self.widest = widths[-1]
@@ -180,3 +287,75 @@ class _Soup:
         sheet = components(count + len(self.edges.ends), slots // 3, count + edges)[:count]
         branching = slots[(self.edges.counts[edges] % 2 == 1) & (self.edges.counts[edges] > 1)]
         return repeated & np.isin(sheet, sheet[branching // 3])
+
+
+def fill_gaps(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Integers]:
+    """The vertices and faces without gaps, and the input row of each face: -1 for a new one."""
+    faces, origins, ends = close_seams(vertices, faces)
+    rims = [np.array(corners) for corners, _ in rings_of_segments(ends)]
+    rims.sort(key=lambda rim: -np.linalg.norm(_vector_area(vertices[rim])))
+    centres = np.array([vertices[rim].mean(axis=0) for rim in rims])
+    points = np.concatenate([vertices, centres])
+    covers = []
+    is_open = np.ones(len(rims), dtype=bool)
+    for index, rim in enumerate(rims):
+        if not is_open[index]:
+            continue
+        is_open[index] = False
+        size = np.ptp(vertices[rim], axis=0).max()
+        near = np.flatnonzero(is_open & (np.abs(centres - centres[index]) <= size).all(axis=1))
+        triangles, islands = _flat_cover(vertices, rim, [rims[other] for other in near])
+        is_open[near[islands]] = False
+        if triangles is None:  # The rim has no plane in which it is a simple polygon.
+            triangles = np.stack([rim, np.roll(rim, 1), 0 * rim + len(vertices) + index], axis=1)
+        covers.append(triangles)
+    new = np.concatenate(covers)
+    area = measures(points[new]).sum()
+    whole = measures(points[faces]).sum()
+    warnings.warn(
+        f"Filled {counted(len(covers), 'hole')} with an area of {area:.6g}, "
+        f"{area / (area + whole):.2%} of the surface. The new faces are the part 'filled'.",
+        stacklevel=5,
+    )
+    return points, np.concatenate([faces, new]), np.append(origins, np.full(len(new), -1))
+
+
+def _vector_area(ring: Floats) -> Floats:
+    return np.cross(ring[:-1] - ring[0], ring[1:] - ring[0]).sum(axis=0)
+
+
+def _flat_cover(
+    vertices: Floats, rim: Integers, others: list[Integers]
+) -> tuple[Integers | None, list[int]]:
+    """Triangles in the rim's mean plane, and which other rims they surround, as at a pipe's end."""
+    from manifold3d import CrossSection, triangulate
+
+    corners = vertices[rim]
+    axes = np.linalg.svd(_vector_area(corners)[None])[2][[1, 2, 0]]
+    size = np.ptp(corners, axis=0).max()
+
+    def anticlockwise(ring: Integers) -> tuple[Integers, Floats]:
+        local = (vertices[ring] - corners[0]) @ axes.T / size
+        step = 1 if _vector_area(local)[2] > 0 else -1
+        return ring[::step], local[::step]
+
+    rim, outline = anticlockwise(rim)
+    rings = [rim]
+    places = [outline[:, :2]]
+    islands = []
+    for index, other in enumerate(others if np.abs(outline[:, 2]).max() < _FLATNESS else ()):
+        ring, local = anticlockwise(other)
+        is_level = np.abs(local[:, 2]).max() < _FLATNESS
+        if is_level and all(CrossSection(places).winding_number(local[:, :2].copy())):
+            rings = [*rings, ring[::-1]]
+            places = [*places, local[::-1, :2].copy()]
+            islands.append(index)
+    triangles = np.array(triangulate(places, allow_convex=False), np.intp)
+    flat = np.concatenate(places)[triangles]
+    if len(triangles) == 0 or np.linalg.det(flat[:, 1:] - flat[:, :1]).min() < -1e-12:
+        return None, []
+    return np.concatenate(rings)[triangles], islands
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

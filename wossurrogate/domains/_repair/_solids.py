@@ -1,19 +1,32 @@
-"""Booleans of closed surfaces of triangles, by manifold3d."""
+"""Booleans of closed surfaces of triangles, by manifold3d, and the union of a file's shells."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ...geometry import lengths, measures
-from ._edges import Edges, components
+from .._geometry import rows_by_label
+from .._index._boxes import meeting
+from .._index._facets import dots, lengths, measures
+from ._closing import Edges, close_surface, components, first_equal_row
 
 # Faces that are meant to be flush are apart by rounding, and the library would keep the gap.
-# Solids then grow by the least of these shares of the tolerance that closes it.
+# Solids then grow by the least of these fractions of the tolerance that closes it.
 _GROWTHS = (0.0, 1e-6, 1e-3, 0.1, 1.0)
+# A shell lies within another if no more than this fraction of its volume is outside.
+_STICKING_OUT = 1e-4
+# The least and the most by which a curved face bends between its triangles, in radians.
+_BENDS = 1e-3, 0.7
+# A safety factor on the estimated depth of a triangle below its curved face.
+_SWELLING = 1.5
+# The chord error of a coarse export, as a fraction of the diagonal.
+_COARSE = 2e-3
+# Swelling has closed slivers if it hides this many times the area that it adds to the parts.
+_SLIVERS = 5
 
 
 class Solid(NamedTuple):
@@ -40,13 +53,21 @@ class Solid(NamedTuple):
         from manifold3d import Manifold, ManifoldError, Mesh64
 
         points = np.ascontiguousarray(self.vertices + shift)
-        labels = self.labels.astype(np.uint64)
+        faces = np.array(self.faces, np.uint64, order="C")
         try:
-            return Manifold(
-                Mesh64(points, np.array(self.faces, np.uint64, order="C"), face_id=labels)
-            )
+            return Manifold(Mesh64(points, faces, face_id=self.labels.astype(np.uint64)))
         except ManifoldError:
             raise ValueError("A part has no clear inside: its surface is one-sided.") from None
+
+    @classmethod
+    def of(cls, manifold: Any) -> Solid:
+        mesh = manifold.to_mesh64()
+        faces, labels = (np.array(x, np.int64) for x in (mesh.tri_verts, mesh.face_id))
+        return cls(np.array(mesh.vert_properties[:, :3]), faces, labels)
+
+
+def combine_manifolds(a: Any, operator: str, b: Any) -> Any:
+    return {"|": a.__add__, "-": a.__sub__, "&": a.__xor__}[operator](b)
 
 
 def oriented_alike(faces: Integers, edges: Edges) -> tuple[Integers, Integers]:
@@ -67,14 +88,12 @@ def combine_solids(a: Solid, operator: str, b: Solid, tolerance: float) -> Solid
     """`a operator b`, which may have no faces. Faces within `tolerance` count as flush."""
 
     def build(make: Callable[[int, int], Any]) -> Any:
-        first = make(0, 0)
-        second = make(1, -1 if operator == "&" else 1)
-        return {"|": first.__add__, "-": first.__sub__, "&": first.__xor__}[operator](second)
+        return combine_manifolds(make(0, 0), operator, make(1, -1 if operator == "&" else 1))
 
     return _without_gaps([a, b], build, tolerance)
 
 
-def unite_solids(solids: Sequence[Solid], hosts: Sequence[int], tolerance: float) -> Solid:
+def _unite_solids(solids: Sequence[Solid], hosts: Sequence[int], tolerance: float) -> Solid:
     """The union. A solid whose host is not -1 is instead a cavity in the solid of that number."""
     from manifold3d import Manifold, OpType
 
@@ -96,7 +115,7 @@ def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance:
     # Taken only from coordinates that are far larger than the size, this is exact.
     origin = np.where(np.abs(middle) > 4 * size, middle, 0.0)
     solids = _levelled([x._replace(vertices=x.vertices - origin) for x in solids], tolerance)
-    offsets = [vertex_offsets(solid) for solid in solids]
+    offsets = [_vertex_offsets(solid) for solid in solids]
 
     def attempt(growth: float) -> Any:
         return build(lambda index, sign: solids[index].manifold(sign * growth * offsets[index]))
@@ -109,10 +128,8 @@ def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance:
         gain = abs(result.surface_area() - closed.surface_area())
         if gain <= slack and result.genus() == closed.genus():
             break
-    mesh = result.simplify(3 * growth).to_mesh64()
-    faces, labels = (np.array(x, np.int64) for x in (mesh.tri_verts, mesh.face_id))
-    grown = Solid(np.array(mesh.vert_properties[:, :3]), faces, labels)
-    return Solid(_levelled([*solids, grown], 3 * growth)[-1].vertices + origin, faces, labels)
+    grown = _levelled([*solids, Solid.of(result.simplify(3 * growth))], 3 * growth)[-1]
+    return grown._replace(vertices=grown.vertices + origin)
 
 
 def _levelled(solids: list[Solid], tolerance: float) -> list[Solid]:
@@ -120,15 +137,19 @@ def _levelled(solids: list[Solid], tolerance: float) -> list[Solid]:
     levels = [np.array([np.inf])] * 3
     for vertices, faces, _ in solids:
         for axis, values in enumerate(vertices.T):
-            known = levels[axis]
-            nearest = known[np.searchsorted(known[:-1] / 2 + known[1:] / 2, values)]
-            np.copyto(values, nearest, where=np.abs(nearest - values) <= tolerance)
+            snap_to(values, levels[axis], tolerance)
             corners = values[faces]
-            levels[axis] = np.union1d(known, corners[np.ptp(corners, axis=1) == 0, 0])
+            levels[axis] = np.union1d(levels[axis], corners[np.ptp(corners, axis=1) == 0, 0])
     return solids
 
 
-def vertex_offsets(solid: Solid, distances: Floats | float = 1.0) -> Floats:
+def snap_to(values: Floats, levels: Floats, tolerance: float) -> None:
+    """Move each value to the nearest of the sorted levels, if that is within the tolerance."""
+    closest = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)]
+    np.copyto(values, closest, where=np.abs(closest - values) <= tolerance)
+
+
+def _vertex_offsets(solid: Solid, distances: Floats | float = 1.0) -> Floats:
     """For each vertex, the move that best takes the faces round it outwards by `distances`."""
     corners = solid.vertices[solid.faces]
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -140,3 +161,161 @@ def vertex_offsets(solid: Solid, distances: Floats | float = 1.0) -> Floats:
         np.add.at(matrices, corner, normal[:, :, None] * normal[:, None])
         np.add.at(sums, corner, normal * np.reshape(distances, (-1, 1)))
     return np.linalg.solve(matrices, sums[..., None])[..., 0].astype(np.float64)
+
+
+def closed_shells(vertices: Floats, faces: Integers) -> list[Solid]:
+    """The shells, each repaired by itself and labelled with its faces' rows in the input.
+
+    There are none if they cannot be told apart. Where shells share an edge,
+    its faces are paired in their order: files list body after body.
+    """
+    faces = first_equal_row(vertices)[faces]
+    rows = np.flatnonzero((faces != np.roll(faces, 1, axis=1)).all(axis=1))
+    if len(rows) == 0:
+        return []
+    edges = Edges(faces[rows])
+    is_odd = edges.counts % 2 == 1
+    pairs = edges.slots_of(np.flatnonzero(~is_odd))[0].reshape(-1, 2) // 3
+    pieces = components(len(rows), *pairs.T)
+    pieces[np.isin(pieces, pieces[np.flatnonzero(is_odd[edges.of_slot]) // 3])] = -1  # Seams.
+    shells = []
+    for _, piece in rows_by_label(pieces):
+        whole = _compact(Solid(vertices, faces[rows[piece]], rows[piece]))
+        try:
+            points, triangles, origins, own_edges = close_surface(whole.vertices, whole.faces)
+        except ValueError:
+            return []
+        turned, sheets = oriented_alike(triangles, own_edges)
+        shells += [
+            _compact(Solid(points, turned[sheet], whole.labels[origins[sheet]]))
+            for _, sheet in rows_by_label(sheets)
+        ]
+    return [] if any(len(Edges(shell.faces).open) for shell in shells) else shells
+
+
+def unite_fitted(
+    shells: list[Solid],
+    objects: Integers | None,
+    are_solids: bool,
+    tolerance: float,
+    chord_error: float,
+) -> Solid:
+    """`_unite_shells`, with shafts tight in their bores if the triangles' error is known."""
+    if chord_error:
+        return _unite_shells(_tight_fits(shells, chord_error), objects, are_solids, tolerance)
+    united = _unite_shells(shells, objects, are_solids, tolerance)
+    fitted = _tight_fits(shells, _COARSE * float(lengths(np.ptp(united.vertices, axis=0))))
+    changes = [abs(x.area - y.area) for x, y in zip(fitted, shells, strict=True) if x is not y]
+    if changes:
+        slivers = united.area - _unite_shells(fitted, objects, are_solids, tolerance).area
+        if slivers > _SLIVERS * sum(changes):
+            warnings.warn(
+                f"Curved parts seem to fit one another, but their triangles leave slivers of air "
+                f"with an area of about {slivers:.2g}, and these are boundary. Export the assembly "
+                "as STEP, or unite its parts first.",
+                stacklevel=7,
+            )
+    return united
+
+
+def _tight_fits(shells: list[Solid], chord_error: float) -> list[Solid]:
+    """The shells, with convex faces moved out to their true places where they may lie in a bore.
+
+    A shaft and its bore are cut into different triangles, which would leave slivers of air.
+    """
+    depths = [_chord_depths(shell) for shell in shells]
+
+    def box_round(index: int, is_concave: bool) -> Floats:
+        corners = shells[index].vertices[shells[index].faces[depths[index][is_concave] > 0].ravel()]
+        return np.array([corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
+
+    bores = np.array([box_round(index, True) for index in range(len(shells))])
+    fitted = []
+    for index, shell in enumerate(shells):
+        low, high = box_round(index, False)
+        meets = ((low < bores[:, 1] - chord_error) & (high > bores[:, 0] + chord_error)).all(axis=1)
+        if np.delete(meets, index).any():
+            moves = _vertex_offsets(shell, _SWELLING * np.minimum(depths[index][0], chord_error))
+            shell = shell._replace(vertices=shell.vertices + moves)
+        fitted.append(shell)
+    return fitted
+
+
+def _chord_depths(shell: Solid) -> list[Floats]:
+    """About how far each triangle reaches below the curved face that it stands for, and above."""
+    corners = shell.vertices[shell.faces]
+    slots = np.array(Edges(shell.faces).slot_pairs())
+    sides = (np.roll(corners, -1, axis=1) - corners).reshape(-1, 3)[slots[0]]
+    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[slots // 3]
+    bends = np.arctan2(dots(np.cross(*crosses), sides) / lengths(sides), dots(*crosses))
+    bends[(np.abs(bends) < _BENDS[0]) | (np.abs(bends) > _BENDS[1])] = 0
+    widths = lengths(crosses) / lengths(sides)
+    # A chord of width w is w θ / 8 below its arc. A flat face beside a fillet is no such chord.
+    depths = np.minimum(widths, 3 * widths[::-1]) * bends / 8
+    both = np.maximum([depths.ravel(), -depths.ravel()], 0)
+    return [np.bincount(slots.ravel() // 3, x, len(corners)).astype(np.float64) for x in both]
+
+
+def _unite_shells(
+    shells: list[Solid], objects: Integers | None, are_solids: bool, tolerance: float
+) -> Solid:
+    """The union. A shell that lies within a body and faces the other way is a cavity in it.
+
+    Where no shell does, faces may point either way, and any shell that floats freely within a
+    body of its own object is a cavity.
+    """
+    nest = _Nesting(shells, objects, tolerance)
+    holders = nest.holders()
+    opposed = {i for i, j in holders.items() if nest.volumes[i] * nest.volumes[j] < 0}
+    hosts = [-1] * len(shells)
+    for i, j in holders.items():
+        is_cavity = i in opposed
+        if not opposed and not are_solids and nest.owners[i] == nest.owners[j]:
+            is_cavity = nest.floats_freely(i, j)
+        if is_cavity and hosts[j] < 0:
+            hosts[i] = j
+    return _unite_solids(nest.shells, hosts, tolerance)
+
+
+class _Nesting:
+    """Which shells lie within which. They are sorted, largest first, and turned outwards."""
+
+    def __init__(self, shells: list[Solid], objects: Integers | None, tolerance: float) -> None:
+        shells = sorted(shells, key=lambda shell: -abs(shell.volume))
+        self.volumes = np.array([shell.volume for shell in shells])
+        self.shells = [x if x.volume > 0 else x.inverted() for x in shells]
+        self.owners = [0 if objects is None else objects[shell.labels[0]] for shell in shells]
+        self._boxes = np.array([(x.vertices.min(axis=0), x.vertices.max(axis=0)) for x in shells])
+        self._bodies = [shell.manifold(-self._boxes[0, 0]) for shell in self.shells]
+        self._tolerance = tolerance
+
+    def holders(self) -> dict[int, int]:
+        """The smallest shell round each that has one, of its own object if possible."""
+        lower, upper = self._boxes.swapaxes(0, 1)
+        sizes = np.abs(self.volumes)
+        found = {}
+        for i, (low, high) in enumerate(self._boxes):
+            may_hold = (lower <= low + self._tolerance) & (upper >= high - self._tolerance)
+            is_larger = may_hold.all(axis=1) & (sizes > (1 + _STICKING_OUT) * sizes[i])
+            larger_ones = np.flatnonzero(is_larger).tolist()
+            around = [j for j in larger_ones if self._fraction_within(i, j) > 1 - _STICKING_OUT]
+            if around:
+                found[i] = ([j for j in around if self.owners[j] == self.owners[i]] or around)[-1]
+        return found
+
+    def floats_freely(self, i: int, host: int) -> bool:
+        """Whether shell i neither touches its host nor crosses any other."""
+        for j in meeting(self._boxes, self._boxes[i], 0.0).tolist():
+            fraction = self._fraction_within(max(i, j), min(i, j)) if j != i else 1.0
+            if _STICKING_OUT <= fraction <= 1 - _STICKING_OUT:
+                return False
+        hollowed = combine_solids(self.shells[host], "-", self.shells[i], self._tolerance)
+        return hollowed.area > self.shells[host].area + 0.999 * self.shells[i].area
+
+    def _fraction_within(self, i: int, j: int) -> float:
+        return float((self._bodies[i] ^ self._bodies[j]).volume() / abs(self.volumes[i]))
+
+
+def _compact(solid: Solid) -> Solid:
+    used, faces = np.unique(solid.faces, return_inverse=True)
+    return Solid(solid.vertices[used], faces.reshape(-1, 3), solid.labels)

@@ -1,0 +1,282 @@
+"""Adds an operand to a chain, and removes the seams that it makes with the shapes near it.
+
+The clearance of a Boolean is the least or the greatest of its shapes'. It vanishes on a *seam*, a
+face that two shapes fraction away from the result's boundary, so walks would stop there. It is tiny
+where they barely overlap, so walks would crawl. Surfaces that only cross or touch do no harm, and
+neither does a shared face that is boundary, such as a common floor.
+
+Flush boxes and polygons are known by their bounds, and other seams are found by probing. Flat
+shapes are then merged. Any others are refused, unless walks can still get through.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arguments import Booleans, Floats, brief
+from .._ball import Ball
+from .._box import Box, Rectilinear
+from .._domain import Domain
+from .._index._boxes import meeting
+from .._polytope import Polytope
+from ._chain import Chain, Leaf, bounds_of, boxes_of, clearance_of, leaves_of
+from ._merging import Merger, has_facets, need_merging
+
+
+@dataclass(frozen=True)
+class SeamRule:
+    """The tuned numbers of the search for seams. *Size* is the least width of the two shapes."""
+
+    # Patches are looked for at these fractions of the size.
+    scales: tuple[float, ...] = (0.3, 0.03, 3e-3, 3e-4)
+    # Over a patch of size r, faces are shared if their gap is under this times r² / size. Tangent
+    # surfaces part far faster than that, and float32 files still pass at the largest scale.
+    shared: float = 1e-5
+    # An overlap is thin under this fraction of the patch's size. Under the next, walks would run
+    # out of steps in it.
+    thin: float = 0.03
+    too_thin: float = 1e-3
+    # Shapes are in contact within this fraction of the size.
+    contact: float = 0.01
+    # So many suspects are probed so many times each, and confirmed if most probes are like them.
+    suspects: int = 24
+    probes: int = 24
+    majority: float = 0.6
+    facet_probes: int = 2048
+
+
+_RULE = SeamRule()
+
+
+class Builder:
+    """A `chain` that has just gained the leaves of `added`. It is empty if the result is.
+
+    `known_boxes` are the `boxes_of` its first operations. If `is_checked`, the new leaves have no
+    seams among themselves.
+    """
+
+    def __init__(
+        self, chain: Chain, known_boxes: Floats, added: Chain, is_checked: bool, noise: float
+    ) -> None:
+        self.chain = chain
+        self.boxes = np.concatenate([known_boxes, boxes_of(chain[len(known_boxes) :])])
+        self._place = bounds_of(added)
+        self._noise = noise
+        new = set(leaves_of(added))
+        self._old = set(self._near_leaves()) - new
+        self._checked = new if is_checked else set()
+        # Merging past other shapes copies one, and the copies can have seams in turn.
+        self._merges_left = 4 * (len(self._old) + len(new))
+
+    def merge_flush(self) -> None:
+        """Merge the boxes that are flush, and the polygons that meet a box or a polygon."""
+        merger = Merger(is_seam=False)
+        while any(
+            need_merging(a.shape, b.shape) and self._merge(merger, a, b) for a, b in self._pairs()
+        ):
+            pass
+
+    def remove_seams(self) -> float:
+        """Merge or refuse each seam, and return the depth of the thinnest overlap that is left."""
+        depths: dict[tuple[Leaf, Leaf], float] = {}
+        while True:
+            for pair in self._pairs():
+                if pair in depths:
+                    continue
+                seam = self._find_seam(pair[0].shape, pair[1].shape)
+                if seam is not None and self._merge(Merger(is_seam=True), *pair):
+                    break
+                if seam is not None and seam.refusal:
+                    raise ValueError(seam.refusal)
+                depths[pair] = math.inf if seam is None else seam.depth
+            else:
+                return min(depths.values(), default=math.inf)
+
+    def _merge(self, merger: Merger, a: Leaf, b: Leaf) -> bool:
+        if self._merges_left == 0:
+            return False
+        try:
+            self.chain = merger.merged(self.chain, a, b)
+        except ValueError:
+            return False
+        self._merges_left -= 1
+        self.boxes = boxes_of(self.chain) if self.chain else self.boxes[:0]
+        return True
+
+    def _near(self, box: Floats, margin: float) -> Chain:
+        """A chain that has the same clearance round the box, wherever that is small."""
+        rows = meeting(self.boxes[1:], box, margin + self._noise).tolist()
+        return (*self.chain[:1], *(self.chain[1 + row] for row in rows))
+
+    def _near_leaves(self) -> list[Leaf]:
+        return leaves_of(self._near(self._place, _RULE.contact * np.ptp(self._place, axis=0).max()))
+
+    def _pairs(self) -> Iterator[tuple[Leaf, Leaf]]:
+        """The pairs of leaves whose bounds all but meet, and that have not been together before."""
+        leaves = self._near_leaves()
+        boxes = np.array([leaf.shape.bounds for leaf in leaves])
+        for index, leaf in enumerate(leaves):
+            if leaf in self._old:
+                continue
+            margin = _RULE.contact * np.ptp(boxes[index], axis=0).max() + self._noise
+            for row in meeting(boxes, boxes[index], margin).tolist():
+                other = leaves[row]
+                is_unseen = row < index and not {leaf, other} <= self._checked
+                if is_unseen or other in self._old:
+                    yield other, leaf
+
+    def _find_seam(self, a: Domain, b: Domain) -> _Seam | None:
+        size = min(np.ptp(x.bounds, axis=0).min() for x in (a, b))
+        common = np.array([np.maximum(a.bounds, b.bounds)[0], np.minimum(a.bounds, b.bounds)[1]])
+        gap = 1e-5 * np.ptp(b.bounds, axis=0).min() + self._noise
+        if (common[0] - common[1] > gap).any() or not _can_share_a_face(a, b):
+            return None
+        chain = self._near(common, _RULE.scales[0] * size)
+        found = []
+        for shape, other in ((a, b), (b, a)):
+            for seam in _Contact(chain, shape, other, size, self._noise).seams():
+                if seam.refusal:
+                    return seam
+                found.append(seam)
+        return min(found, default=None)
+
+
+def _can_share_a_face(a: Domain, b: Domain) -> bool:
+    if a.dim == 1:
+        return True
+    if isinstance(a, Ball) and isinstance(b, Ball):
+        return bool(np.abs(a.bounds - b.bounds).max() < _RULE.contact * a.radius)
+    if isinstance(a, Box) and isinstance(b, Box):
+        return need_merging(a, b)
+    # A sphere parts quickly from a few flat faces, unless it is far larger than they are.
+    ball, other = sorted((a, b), key=lambda shape: not isinstance(shape, Ball))
+    if isinstance(ball, Ball) and isinstance(other, Rectilinear | Polytope):
+        return bool(_RULE.contact * ball.radius >= np.ptp(other.bounds, axis=0).min())
+    return True
+
+
+class _Seam(NamedTuple):
+    """The clearance on a shared face or in a thin overlap, and the error if it is not merged."""
+
+    depth: float
+    refusal: str = ""
+
+
+class _Probes(NamedTuple):
+    points: Floats
+    depths: Floats
+    is_seam: Booleans
+    is_thin: Booleans
+
+
+class _Contact:
+    """Probes one shape's boundary around the places where another's meets it."""
+
+    def __init__(
+        self, chain: Chain, shape: Domain, other: Domain, size: float, noise: float
+    ) -> None:
+        self._chain = chain
+        self._shape = shape
+        self._other = other
+        self._size = size
+        self._noise = noise
+        self._rng = np.random.default_rng(0)
+
+    def seams(self) -> Iterator[_Seam]:
+        """What is found at each scale, from the largest down."""
+        touching = self._contacts()
+        if not len(touching):
+            return
+        for scale in _RULE.scales:
+            radius = scale * self._size
+            gaps = _RULE.shared * scale * radius + 4 * self._noise, _RULE.thin * radius
+            if radius < 100 * gaps[0] and scale < _RULE.scales[0]:
+                return
+            first = self._probe(touching, radius, *gaps)
+            for is_suspect in (first.is_seam, first.is_thin):
+                suspects = self._rng.permutation(first.points[is_suspect])[: _RULE.suspects]
+                if len(suspects):
+                    around = self._probe(suspects.repeat(_RULE.probes, axis=0), radius / 4, *gaps)
+                    yield from self._confirmed(suspects, around, scale)
+
+    def _confirmed(self, suspects: Floats, around: _Probes, scale: float) -> Iterator[_Seam]:
+        shape = len(suspects), _RULE.probes
+        is_seam = around.is_seam.reshape(shape).mean(axis=1) > _RULE.majority
+        if is_seam.any():
+            fault = (
+                f"share a face near {brief(suspects[is_seam.argmax()])} that is not part of the "
+                "result's boundary, and it cannot be merged. Overlap them"
+            )
+            yield _Seam(0.0, self._refusal(fault))
+        is_thin = around.is_thin.reshape(shape).mean(axis=1) > _RULE.majority
+        depths = np.where(is_thin, np.median(around.depths.reshape(shape), axis=1), np.inf)
+        depth = float(depths.min())
+        # A smaller patch, as where a curved face dips into a flat one, traps few walks.
+        if depth < _RULE.too_thin * scale * self._size and scale >= _RULE.scales[1]:
+            fault = (
+                f"overlap by only about {depth:.1g} near {brief(suspects[depths.argmin()])}, and "
+                "walks would be trapped there. Overlap them further"
+            )
+            yield _Seam(depth, self._refusal(fault))
+        elif is_thin.any():
+            yield _Seam(depth)
+
+    def _refusal(self, fault: str) -> str:
+        first, second = (
+            type(x).__name__.replace("BoxComplex", "Box") + (f" {x.name!r}" if x.name else "")
+            for x in (self._shape, self._other)
+        )
+        return (
+            f"A {first} and a {second} {fault}, by {self._size / 10:.1g} or more if there is room: "
+            "extend one into the other for a union, or let a cut reach beyond the face for a "
+            "difference."
+        )
+
+    def _contacts(self) -> Floats:
+        """Points of the shape near the other's boundary: uniform ones, and ones led to it."""
+        count = max(64, 1024 // self._shape.dim)
+        points = led = self._shape.draw_boundary(count, self._rng)[0]
+        for _ in range(3):
+            led = self._shape.closest_points(self._other.closest_points(led)[0])[0]
+        points = np.concatenate([points, led])
+        points = points[self._other._distance(points) < _RULE.contact * self._size]
+        return np.concatenate([points, self._touching_facets()])
+
+    def _touching_facets(self) -> Floats:
+        """The middles of facets that lie on the other's boundary, as a small foot's sole does."""
+        if not has_facets(self._shape):
+            return np.empty((0, self._shape.dim))
+        middles = self._shape.boundary_pieces().centres
+        gap = _RULE.thin * _RULE.contact * self._size
+        lower, upper = self._other.bounds
+        middles = middles[((middles > lower - gap) & (middles < upper + gap)).all(axis=1)]
+        middles = self._rng.permutation(middles[self._other._distance(middles) < gap])
+        return np.tile(middles[: _RULE.facet_probes], (4, 1))[: _RULE.facet_probes]
+
+    def _probe(self, centers: Floats, radius: float, shared: float, thin: float) -> _Probes:
+        shape = self._shape
+        scattered = centers + radius * self._rng.standard_normal(centers.shape)
+        points = shape.closest_points(scattered)[0]
+        normals = scattered - points
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
+        gaps = self._other._distance(points)
+        depths = clearance_of(self._chain, points)
+        is_seam = (gaps <= shared) & (np.abs(depths) <= shared)
+        is_thin = (gaps <= thin) & (depths > self._noise) & (depths <= thin)
+
+        rows = np.flatnonzero(is_seam | is_thin)
+        feet = points[rows]
+        normals = normals[rows]
+        # On a face, unlike an edge, a point is the nearest one from both sides.
+        back = shape.closest_points(feet - 0.01 * radius * normals)[0]
+        on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * radius + 4 * self._noise
+        steps = 20 * np.maximum(gaps[rows], self._noise)[:, None] * normals
+        ahead, behind = (clearance_of(self._chain, feet + side * steps) > 0 for side in (1, -1))
+        is_seam[rows] &= on_face & (ahead == behind)
+        is_thin[rows] &= on_face & ahead & behind
+        return _Probes(points, depths, is_seam, is_thin)

@@ -1,1 +1,0 @@
-"""Regions known only by a signed distance, as `SignedDistance` and Booleans are."""

@@ -1,1 +1,0 @@
-"""Integrals over a domain and over parts of its boundary."""

@@ -1,1 +1,0 @@
-"""Behind `Polytope`: its linear programs, its geometry and its samplers."""
