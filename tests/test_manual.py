@@ -50,3 +50,15 @@ def test_the_readme_links_to_files_that_exist():
     targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text("utf-8"))
     assert targets
     assert [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_the_opening_walk_points_to_code_that_exists():
+    pointers = re.findall(
+        r"^\| \d\. .*? \| `(.+?)`(?:: .*?`(\w+)`)?",
+        (ROOT / "docs/index.md").read_text("utf-8"),
+        re.M,
+    )
+    assert len(pointers) == 8
+    for place, name in pointers:
+        code = (ROOT / "wossurrogate" / place).read_text("utf-8")
+        assert f"class {name}" in code or not name, place
