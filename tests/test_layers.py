@@ -15,7 +15,7 @@ import wossurrogate
 ROOT = Path(wossurrogate.__file__).parent
 SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage"]
 PACKAGES = [
-    *("sampling", "tables", "domains", "geometry", "readers", "networks", "formulas"),
+    *("sampling", "search", "tables", "domains", "geometry", "readers", "networks", "formulas"),
     *("problems", "walks"),
     *("controls", "estimators", "theory", "surrogate", "plot", "cli"),
 ]

@@ -1,0 +1,15 @@
+"""Searches of a function for jumps, kinks and peaks. Nothing here knows of domains or equations."""
+
+from ._boxes import Boxes, Cover, interval_search
+from ._breaks import Jumps, Kinks, find_kinks, kinks_on_segments, locate_jumps
+from ._maxima import (
+    Probe,
+    Probes,
+    climb,
+    ignoring_undefined,
+    level_sets,
+    maximise,
+    probe_of,
+    random_steps,
+    spread_out,
+)
