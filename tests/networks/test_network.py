@@ -82,6 +82,7 @@ def test_later_changes_to_the_given_arrays_do_not_reach_it():
 
 
 @either
+@pytest.mark.filterwarnings("error")
 def test_to_torch_is_the_same_function_and_draws_no_random_numbers(network):
     import torch
 

@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from wossurrogate import EllipticProblem, ExitFunctional, ModifiedWoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
-from wossurrogate.theory import _paper_steps, distance_network
+from wossurrogate.theory import _walks, distance_network
 
 SQUARE = Box([0, 0], [1, 1])
 X = SQUARE.sample(7, random_state=0)
@@ -155,7 +155,7 @@ def test_bits_do_not_depend_on_workers_batches_or_kept_draws(monkeypatch):
     np.testing.assert_allclose(fitted(**settings).predict(points[::-3]), serial[::-3], rtol=1e-14)
     as_a_worker_gets_it = pickle.loads(pickle.dumps(fitted(**settings)._fitted_solver))
     np.testing.assert_array_equal(as_a_worker_gets_it.tally(points, None).mean[0], serial)
-    monkeypatch.setattr(_paper_steps, "_MOST_BYTES_KEPT", 0)
+    monkeypatch.setattr(_walks, "_MOST_BYTES_KEPT", 0)
     np.testing.assert_array_equal(fitted(**settings).predict(points), serial)
 
 

@@ -1,18 +1,24 @@
-"""The one network type: affine layers with ReLU between them."""
+"""The one network type, affine layers with ReLU between them, and its `.npz` file.
+
+The file holds `format`, `version` and `layer_sizes`. Layer k has `bias_k`, and either `weight_k` or
+the CSR arrays `data_k`, `indices_k` and `indptr_k`.
+"""
 
 from __future__ import annotations
 
 import os
+import tokenize
+import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_floats, brief, frozen
-from .._storage import stored
-from ._archive import is_sparse, read_layers, write_layers
+from .._storage import atomic_path, stored
 
 # Values in a block of activations: the first fits a core's cache, the second bounds memory.
 _CACHED_VALUES = 2**16
@@ -20,6 +26,13 @@ _MOST_VALUES = 2**22
 # Up to these sizes, a sparse network and the activations of a few points stay in cache.
 _WIDEST_PACKED = 4096
 _MOST_PACKED_ENTRIES = 2**18
+_FORMAT = "wossurrogate.ReluNetwork"
+_VERSION = 1
+# What zipfile, NumPy's reader and SciPy raise between them for bytes that were cut or changed.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),
+    *(LookupError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError),
+)
 
 
 class ReluNetwork:
@@ -142,12 +155,36 @@ class ReluNetwork:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file of plain arrays, at exactly this path."""
-        write_layers(path, self.weights, self.biases)
+        sizes = self.layer_sizes
+        arrays: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "layer_sizes": sizes}
+        for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            arrays[f"bias_{k}"] = bias
+            if is_sparse(weight):
+                for key in ("data", "indices", "indptr"):
+                    arrays[f"{key}_{k}"] = getattr(weight, key)
+            else:
+                arrays[f"weight_{k}"] = weight
+        with atomic_path(path) as scratch, scratch.open("wb") as file:
+            np.savez_compressed(file, **arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that `save` wrote. Nothing in it is unpickled or run."""
-        return read_layers(path, cls)
+        with open(os.fspath(path), "rb") as file:
+            try:
+                archive = _open(file)
+                version = int(archive["version"])
+                if version <= _VERSION:
+                    return cls(*_layers(archive))
+            except _DAMAGE as error:
+                raise ValueError(
+                    f"{path} is damaged, or is not a network file ({error}). "
+                    "Give a file that ReluNetwork.save wrote."
+                ) from error
+        raise ValueError(
+            f"{path} has network format version {version}, which is newer than this wossurrogate "
+            f"reads (up to {_VERSION}). Upgrade wossurrogate to open it."
+        )
 
     def __repr__(self) -> str:
         return (
@@ -237,3 +274,34 @@ def _layer_sizes(weights: tuple[Any, ...], biases: tuple[Floats, ...]) -> tuple[
             )
         sizes.append(int(weight.shape[0]))
     return tuple(sizes)
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a SciPy sparse matrix, without the cost of importing SciPy."""
+    return hasattr(matrix, "tocsr")
+
+
+def _open(file: BinaryIO) -> Any:
+    archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+    if "format" not in archive or str(archive["format"]) != _FORMAT:
+        raise ValueError(f"its 'format' entry is not {_FORMAT!r}")
+    return archive
+
+
+def _layers(archive: Any) -> tuple[list[Any], list[Floats]]:
+    sizes = archive["layer_sizes"].tolist()
+    names = set(archive.files)
+    if f"bias_{len(sizes) - 1}" in names:
+        raise ValueError(f"it has more layers than its layer_sizes, {sizes}")
+    weights = []
+    for k in range(len(sizes) - 1):
+        if f"weight_{k}" in names:
+            weights.append(archive[f"weight_{k}"])
+            continue
+        from scipy.sparse import csr_array
+
+        parts = tuple(archive[f"{key}_{k}"] for key in ("data", "indices", "indptr"))
+        matrix = csr_array(parts, shape=(sizes[k + 1], sizes[k]))
+        matrix.check_format(full_check=True)  # SciPy's products trust the indices.
+        weights.append(matrix)
+    return weights, [archive[f"bias_{k}"] for k in range(len(weights))]

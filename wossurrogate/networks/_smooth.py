@@ -25,8 +25,8 @@ _PROBES = np.array([0.05, 0.21, 0.79, 0.95])
 _FIRST_CELLS = 64
 _MOST_CELLS = 20_000
 # The squares are cheap to refine, so the spline gets most of a function's tolerance.
-_SQUARES_SHARE = 0.15
-# No function is approximated more closely than this share of its values, for rounding.
+_FOR_SQUARES = 0.15
+# No function is approximated more closely than this fraction of its values, for rounding.
 _ROUNDING = 1e-14
 # The identity needs no knots, so it may as well hold far beyond the sample points.
 _FREE_MARGIN = 10.0
@@ -66,7 +66,7 @@ class SmoothNetwork(NamedTuple):
         for layer in self.layers:
             arguments.append(layer.weight @ values + layer.bias[:, None])
             values = _apply(layer.curves, arguments[-1])
-        share = tolerance / math.sqrt(sum(map(len, arguments)))
+        each = tolerance / math.sqrt(sum(map(len, arguments)))
         stages = [affine_network(self.weight[None], [self.bias])]
         adjoint = self.weight[:, None]
         for layer, argument in zip(self.layers[::-1], arguments[::-1], strict=True):
@@ -75,7 +75,7 @@ class SmoothNetwork(NamedTuple):
             margins = np.where([c is identity for c in layer.curves], _FREE_MARGIN, layer.margin)
             lows = argument.min(axis=1) - margins * span
             highs = lows + (1 + 2 * margins) * span
-            tolerances = share / np.maximum(np.abs(adjoint).max(axis=1), 1e-100 * share)
+            tolerances = each / np.maximum(np.abs(adjoint).max(axis=1), 1e-100 * each)
             units = curves_network(layer.curves, lows, highs, tolerances)
             stages += [units, affine_network(layer.weight, layer.bias)]
             step = 1e-9 * span[:, None]
@@ -130,7 +130,7 @@ def _spline(curve: Curve, low: float, high: float, tolerance: float) -> _Spline:
     values = curve(knots)
     size = float(np.abs(values).max()) or 1.0
     tolerance = min(max(tolerance, _ROUNDING * size), size)
-    allowed = (1 - _SQUARES_SHARE) * tolerance
+    allowed = (1 - _FOR_SQUARES) * tolerance
     # Bisection overshoots, so the cells are then spread to have equal errors, which go as width³.
     knots, errors = _bisected(curve, knots, allowed)
     needed = np.append(0.0, np.cumsum(np.cbrt(errors / allowed) + 1e-9))
@@ -145,7 +145,7 @@ def _spline(curve: Curve, low: float, high: float, tolerance: float) -> _Spline:
     level = float(values.min()) - 2 * scale
     lines = np.stack([(values - level) / scale - convex**2 + concave**2, convex + 1, concave + 1])
     kinks = np.diff(np.diff(lines) / np.diff(knots), prepend=0.0, append=0.0)
-    n_levels = math.ceil(math.log(scale / (_SQUARES_SHARE * tolerance), 4)) - 1
+    n_levels = math.ceil(math.log(scale / (_FOR_SQUARES * tolerance), 4)) - 1
     return _Spline(knots, lines[:, 0], kinks, level, scale, n_levels)
 
 
@@ -157,13 +157,13 @@ def _sags(curve: Curve, knots: Floats) -> Floats:
 
 def _bisected(curve: Curve, knots: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Knots on which the quadratic spline meets the tolerance, and its error in each cell."""
-    shares = _PROBES[:, None]
+    fractions = _PROBES[:, None]
     while True:
         values = curve(knots)
         widths = np.diff(knots)
-        spline = values[:-1] + shares * np.diff(values)
-        spline -= 4 * shares * (1 - shares) * _sags(curve, knots)
-        errors = np.abs(curve(knots[:-1] + shares * widths) - spline).max(axis=0)
+        spline = values[:-1] + fractions * np.diff(values)
+        spline -= 4 * fractions * (1 - fractions) * _sags(curve, knots)
+        errors = np.abs(curve(knots[:-1] + fractions * widths) - spline).max(axis=0)
         coarse = (errors > tolerance) & (widths > 1e-12 * np.abs(knots).max())
         if not coarse.any() or len(knots) > _MOST_CELLS:
             return knots, errors

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .._arguments import Floats
-from ._archive import is_sparse
+from ._network import is_sparse
 
 
 class SparseLinear(torch.nn.Module):
@@ -20,8 +20,10 @@ class SparseLinear(torch.nn.Module):
         entries = weight.tocoo()
         indices = torch.tensor(np.stack([entries.row, entries.col]), dtype=torch.int64)
         values = torch.tensor(entries.data)
-        matrix = torch.sparse_coo_tensor(indices, values, weight.shape, check_invariants=False)
-        self.weight = torch.nn.Parameter(matrix.coalesce())
+        # SciPy's indices are sound. Some versions of torch warn unless told so in just this way.
+        with torch.sparse.check_sparse_tensor_invariants(False):
+            matrix = torch.sparse_coo_tensor(indices, values, weight.shape).coalesce()
+            self.weight = torch.nn.Parameter(matrix)
         self.bias = torch.nn.Parameter(torch.tensor(bias))
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:

@@ -14,14 +14,12 @@ Examples
 [0.3] [0.3]
 """
 
-from ._blueprint import NetworkSize
 from ._bounds import ErrorBounds, Plan
-from ._distance_networks import distance_network
-from ._draws import Draws
 from ._estimator import ModifiedWoSEstimator
-from ._formula_networks import formula_network
 from ._hypotheses import Regularity
-from ._walk_networks import clock_network, monte_carlo_network, walk_network
+from ._input_networks import distance_network, formula_network
+from ._walk_networks import NetworkSize, clock_network, monte_carlo_network, walk_network
+from ._walks import Draws
 
 __all__ = [
     "Draws",

@@ -15,19 +15,26 @@ from ..networks import (
     rectified,
     square_network,
 )
-from ..problems import Field, Problem
+from ..problems import Field, Problem, prepare
 from ..walks import walk_problem
-from ._blueprint import Blueprint, NetworkSize, inputs_read
-from ._distance_networks import own_distance_network
-from ._draws import Draws, SharedDraws
-from ._formula_networks import check_attainable, region_of, term_of
-from ._girsanov import Girsanov
-from ._hypotheses import boundary_field
-from ._paper_solver import PaperSettings
-from ._terms import Exponential, Given, Sum, Term, constant_of, multiplied
+from ._hypotheses import Girsanov, boundary_field
+from ._input_networks import (
+    Exponential,
+    Given,
+    Sum,
+    Term,
+    check_attainable,
+    constant_of,
+    multiplied,
+    own_distance_network,
+    region_of,
+    term_of,
+)
+from ._walk_networks import Blueprint, NetworkSize, inputs_read
+from ._walks import Draws, PaperSettings, SharedDraws
 
 _DEFAULT_TOLERANCE = 1e-4
-_DEFAULT_SHARES = 1e-9, 1e-4
+_DEFAULT_FRACTIONS = 1e-9, 1e-4
 # The clocks' range is a Chernoff bound that fails with probability exp(−50).
 _LOG_ODDS = 50.0
 
@@ -44,7 +51,7 @@ class Construction:
         self._n_walks = n_walks
         self._n_steps = n_steps
         self._matrix = walk_problem(problem).geometry.frame.matrix
-        self._time_scale = walk_problem(problem).time_scale
+        self._time_scale = prepare(problem).operator.time_scale
         girsanov = Girsanov.of(problem)
         dim = problem.domain.dim
         radius_network = self._radius_network(distance)
@@ -61,11 +68,9 @@ class Construction:
         source = multiplied(weight, _field_term(problem.data.source, region))
         factor = _exponential(region, girsanov.low, np.r_[0.0, -girsanov.tilt])
 
-        self.tolerance = (
-            self._default_tolerance()
-            if tolerance is None
-            else as_number("tolerance", tolerance, above=0)
-        )
+        if tolerance is None:
+            tolerance = self._default_tolerance()
+        self.tolerance = as_number("tolerance", tolerance, above=0)
         self._blueprint = self._share_out(radius_network, boundary, source, factor)
         if extension == "project" and inputs_read(self._blueprint.boundary).any():
             raise ValueError(
@@ -144,7 +149,7 @@ class Construction:
         boundary = problem.data.boundary(*problem.domain.draw_boundary(256, rng), times)
         source = problem.data.source(problem.domain.sample(256, rng), times)
         scale = float(np.abs(boundary).max() + lifetime * np.abs(source).max())
-        finest, coarsest = ((scale or 1.0) * share for share in _DEFAULT_SHARES)
+        finest, coarsest = ((scale or 1.0) * fraction for fraction in _DEFAULT_FRACTIONS)
         return min(max(_DEFAULT_TOLERANCE, finest), coarsest)
 
 

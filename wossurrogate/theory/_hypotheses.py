@@ -1,4 +1,4 @@
-"""What the theorems assume of a problem, and the constants that they share."""
+"""What the theorems assume of a problem, its Girsanov weights, and the constants that follow."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import as_number, brief
-from ..domains import Domain
-from ..problems import Field, Problem
-from ._girsanov import Girsanov, refuse_open
+from .._arguments import Floats, as_number, brief
+from ..domains import Ball, Domain
+from ..problems import Field, Problem, prepare
 from ._large_numbers import log1p, wide_range
 
 _N_PROBES = 128
 _ROUNDING = 1e-9
+# Past this the weights leave the range of floating point.
+MAX_SPREAD = 700.0
 
 
 @dataclass(frozen=True)
@@ -193,4 +194,58 @@ def _check_convex(domain: Domain, is_assumed: bool) -> None:
         raise ValueError(
             f"The theorems assume a convex domain, and {brief(domain)} cannot be shown to be "
             "convex. If you know that it is, give assume_convex=True."
+        )
+
+
+class Girsanov(NamedTuple):
+    """A path from x to y in time t has the weight exp(tilt · (y − x) − rate × t).
+
+    Everything is in the user's units. `low` and `high` bound tilt · x on the domain.
+    """
+
+    tilt: Floats
+    rate: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Girsanov:
+        if prepare(problem).horizon is not None:
+            raise ValueError(
+                "The problem has a horizon, and the paper's functional has none. Leave horizon "
+                "out, or use WoSEstimator."
+            )
+        refuse_open(problem.domain)
+        if problem.data.boundary.walls:
+            raise ValueError(
+                "The problem has an insulated, Neumann or Robin wall, and the paper has values on "
+                "the whole boundary. Use WoSEstimator."
+            )
+        varying = problem.data.varying
+        if varying is not None:
+            raise ValueError(
+                f"The problem's {varying.names} varies, and the paper's coefficients are constant. "
+                "Use WoSEstimator."
+            )
+        whitened = np.linalg.solve(problem.sigma, problem.drift)
+        tilt = np.linalg.solve(problem.sigma.T, whitened).astype(np.float64)
+        domain = problem.domain
+        middle = float(tilt @ domain.bounds.mean(axis=0))
+        if isinstance(domain, Ball):
+            half = domain.radius * float(np.linalg.norm(tilt))
+        else:
+            half = float(np.abs(tilt) @ np.ptp(domain.bounds, axis=0)) / 2
+        if not 2 * half <= MAX_SPREAD:
+            raise ValueError(
+                f"drift is too strong for the paper's Girsanov weights, which would span a factor "
+                f"of exp({2 * half:.3g}); the limit is exp({MAX_SPREAD:g}). Use WoSEstimator."
+            )
+        rate = problem.killing + float(whitened @ whitened) / 2
+        return cls(tilt, rate, middle - half, middle + half)
+
+
+def refuse_open(domain: Domain) -> None:
+    if domain.is_open:
+        raise ValueError(
+            f"{domain!r} is unbounded, and the paper's domains are bounded. Use WoSEstimator."
         )
