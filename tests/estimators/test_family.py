@@ -1,11 +1,14 @@
 """A `ProblemFamily` stands for a problem in `WoSEstimator`, with the parameters as columns."""
 
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 from manufactured import assert_agrees, plain
+from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ModifiedWoSEstimator, ProblemFamily, WoSEstimator
 from wossurrogate.domains import Ball, Box
@@ -101,3 +104,28 @@ def test_columns_in_another_order_are_refused():
 def test_bad_families_are_explained(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def rod(diffusivity):
+    return EllipticProblem.convection_diffusion(Box([0], [1]), diffusivity=diffusivity, source=1)
+
+
+@pytest.mark.parametrize(("reduced", "relative_std"), [(True, 3e-3), (False, 0.1)])
+@pytest.mark.parametrize("offset", [0, 0.1], ids=["of one sign", "from zero"])
+def test_a_derivative_on_a_scale_far_below_the_range(reduced, relative_std, offset):
+    family = ProblemFamily(lambda p: rod(p + offset), p=(0.1 - offset, 400))
+    diffusivity = np.array([0.1, 0.5, 30, 400])
+    X = np.column_stack([np.full(4, 0.3), diffusivity - offset])
+    value, std = plain(family, variance_reduction=reduced).predict_gradient(X, return_std=True)
+    truth = -0.105 / diffusivity**2
+    assert_agrees(value[:, 1] / truth, -std[:, 1] / truth, 1, relative_std)
+
+
+def test_threads_that_share_a_family_leave_warnings_as_they_were():
+    estimator = plain(DISCS, n_walks=64, max_steps=2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(estimator.predict, [X] * 8))
+        warnings.warn("still shown", ConvergenceWarning, stacklevel=1)
+    assert len(caught) == 9
+    assert str(caught[-1].message) == "still shown"

@@ -5,7 +5,14 @@ import sklearn
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    Normalizer,
+    RobustScaler,
+    StandardScaler,
+)
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from sklearn.utils.validation import check_array
 
@@ -26,6 +33,10 @@ class AnyWidth(WoSEstimator):
         self.problem = EllipticProblem(Box([-1e3] * dim, [1e3] * dim), boundary="x0 / 1e3")
         try:
             return super().fit(X, y)
+        except ValueError as error:
+            if "X looks scaled" not in str(error):
+                raise
+            return super().fit(X)  # Some checks standardise X, and their y solves no problem.
         finally:
             self.problem = given
 
@@ -76,3 +87,31 @@ def test_data_frames():
         estimator.predict(frame.rename(columns={"y": "depth"}))
     with pytest.raises(ValueError, match="the domain is 2-d"):
         estimator.fit(frame.assign(z=0))
+
+
+@pytest.mark.parametrize("reduced", [True, False])
+@pytest.mark.parametrize(
+    "scaler",
+    [MinMaxScaler(), MinMaxScaler((0.1, 0.9)), MaxAbsScaler(), Normalizer(), RobustScaler()],
+    ids=repr,
+)
+def test_a_scaler_that_moves_the_points_is_refused_if_y_shows_it(scaler, reduced):
+    points = np.random.default_rng(0).uniform(0.05, 0.95, (100, 2))
+    pipeline = make_pipeline(
+        scaler, WoSEstimator(PROBLEM, variance_reduction=reduced, random_state=0)
+    )
+    with pytest.raises(ValueError, match=r"X looks scaled.*y is not the solution"):
+        pipeline.fit(points, points.prod(axis=1))
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_grid_on_the_unit_square_is_not_taken_for_a_scalers_work(noise):
+    grid = np.mgrid[0:1:12j, 0:1:12j].reshape(2, -1).T
+    y = grid.prod(axis=1) + noise * np.random.default_rng(0).standard_normal(len(grid))
+    for reduced in (True, False):
+        assert (
+            WoSEstimator(PROBLEM, variance_reduction=reduced, random_state=0)
+            .fit(grid, y)
+            .score(grid, y)
+            > 0.9
+        )

@@ -1,6 +1,6 @@
 """The scikit-learn face: blocks of walks, joblib and statistics."""
 
-from ._base import ProblemEstimator, check_rows, checked_points
+from ._base import ProblemEstimator, check_rows, checked_points, interruptible, refuse_scaled_rows
 from ._family import groups_of, rows_in_family
 from ._method import (
     DEFAULT_N_WALKS,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -11,11 +12,36 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._arguments import Seed, as_floats, as_generator, brief
+from .._arguments import Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
 from ..problems import PreparedProblem, Problem, ProblemFamily, n_columns_of
 from ..tables import refuse_shuffled_columns
 from ._family import refuse_shuffled_parameters
+from ._method import Estimate
+
+# For `refuse_scaled_rows`. With fewer rows, round numbers have a scaler's marks by chance.
+_FEWEST_ROWS = 5
+_ROWS_TO_COMPARE = 128
+# As a fraction of the solution's spread. A y from another solver may be off by this much.
+_LEAST_DISAGREEMENT = 1e-3
+_FALSE_ALARMS = 1e-6
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C leave the block as a `KeyboardInterrupt`.
+
+    If it comes while Numba hands back a kernel's result, Python wraps it in a `SystemError`.
+    """
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt | SystemExit):
+            raise cause from None
+        raise
 
 
 class ProblemEstimator(RegressorMixin, BaseEstimator):
@@ -37,9 +63,11 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
             for name in before:
                 if name.endswith("_") or name.startswith("_fitted"):
                     delattr(self, name)
-            yield (problem := self._accept_problem(X, y))
+            problem = self._accept_problem(X, y)
             self.problem_ = problem
             self.n_features_in_ = n_columns_of(problem)
+            with interruptible():
+                yield problem
         except BaseException:
             self.__dict__ = before
             raise
@@ -119,6 +147,77 @@ def check_rows(estimator: Any, problem: Any, X: Any, y: Any) -> None:
             "Give one column for each coordinate."
         )
     _refuse_shuffled(problem, X)
+
+
+def refuse_scaled_rows(X: ArrayLike, y: ArrayLike, solve: Callable[[Floats], Estimate]) -> None:
+    """Raise if X looks like the output of a scaler, and y is not the solution there.
+
+    Neither alone is a fault: a grid on the unit square has a scaler's marks, and a search over
+    problems hands each of them the same y. `solve` must give NaN outside the domain.
+    """
+    X = check_array(X, dtype=np.float64)
+    mark = _scaler_mark(X)
+    if mark is None:
+        return
+    rows = np.random.default_rng(0).permutation(len(X))[:_ROWS_TO_COMPARE]
+    solution = solve(X[rows])
+    is_inside = ~np.isnan(solution.value)
+    rows = rows[is_inside]
+    u = solution.value[is_inside]
+    given = np.asarray(y, np.float64).reshape(len(X))[rows]
+    if len(rows) and _disagrees(X[rows], given, u, solution.std[is_inside]):
+        worst = np.abs(given - u).argmax()
+        raise ValueError(
+            f"X looks scaled, as {mark}, and y is not the solution there: at "
+            f"{brief(X[rows[worst]])} y is {given[worst]:.4g} and the solution {u[worst]:.4g}. X "
+            "must be in the problem's own units, so remove the scaler. If there is none, fit "
+            "without y, or with other rows."
+        )
+
+
+def _scaler_mark(X: Floats) -> str | None:
+    """What scikit-learn's scalers make true of every column or row, if X shows it."""
+    if len(X) < _FEWEST_ROWS:
+        return None
+    low, lower, median, upper, high = np.quantile(X, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    spread = X.std(axis=0)
+    tests = {
+        "each column runs from 0 to 1": np.append(low, high - 1),
+        "each column's largest size is 1": np.maximum(-low, high) - 1,
+        "each column has the standard deviation 1": spread - 1,
+        "each column has the interquartile range 1": upper - lower - 1,
+        "each row has the length 1": np.linalg.norm(X, axis=1) - 1,
+    }
+    slack = 1e-6  # Scalers keep float32.
+    scale = np.maximum(spread, 1e-300)
+    # A grid has these marks with no scaler. It shows by its symmetry.
+    if (np.abs(low + high - lower - upper) > slack * scale).any():
+        tests["each column has the mean 0"] = X.mean(axis=0) / scale
+        tests["each column has the median 0"] = median / scale
+        if X.shape[1] > 1:
+            tests["the columns have one range"] = (np.ptp(low) + np.ptp(high)) / scale
+    return next((mark for mark, gaps in tests.items() if np.abs(gaps).max() < slack), None)
+
+
+def _disagrees(X: Floats, y: Floats, u: Floats, std: Floats) -> bool:
+    """Whether y − u has half the variance of y, or a smooth trend beyond chance (an F-test).
+
+    Noise in y is no fault. Shifted points leave a trend, however slight the shift.
+    """
+    from scipy.stats import f
+
+    residuals = y - u
+    noise = math.hypot(np.sqrt(np.mean(std**2)), _LEAST_DISAGREEMENT * max(y.std(), u.std()))
+    if np.sqrt(np.mean(residuals**2)) > max(y.std() / math.sqrt(2), 5 * noise):
+        return True
+    design = np.column_stack([np.ones(len(X)), X, u, X**2, X * u[:, None]])
+    effects, _, n_terms, _ = np.linalg.lstsq(design, residuals)
+    trend = design @ effects
+    n_free = len(X) - n_terms
+    if n_free < 2 or np.sqrt(np.mean(trend**2)) <= noise:
+        return False
+    scatter = np.sum((residuals - trend) ** 2) / n_free
+    return bool(np.sum(trend**2) / n_terms > f.isf(_FALSE_ALARMS, n_terms, n_free) * scatter)
 
 
 def _refuse_shuffled(problem: Any, X: Any) -> None:

@@ -1,8 +1,15 @@
-"""Solves a `ProblemFamily` at rows of coordinates and parameters, with one fit for each value."""
+"""Solves a `ProblemFamily` at rows of coordinates and parameters, with one fit for each value.
+
+The derivative by a parameter p is that of the quartic through five members, a step h apart. Its
+distance from the parabola through the nearest three shows whether h resolves u, and h is cut until
+it does or until noise hides the distance. All members share a seed, so much of their noise cancels.
+How much is measured, from replicates.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +18,40 @@ from sklearn.base import clone
 from .._arguments import Booleans, Floats, Integers, brief
 from ..domains import Domain
 from ..problems import ProblemFamily, problem_at
-from ._method import Estimate, blank_estimate, write_rows
+from ._method import Estimate, Settings, blank_estimate, write_rows
 from ._parallel import map_in_parallel, worker_count
 from ._points import locate
-from ._warnings import each_warning_once
+from ._warnings import each_warning_once, held_warnings
 
-# Derivatives by a parameter come from five problems, spaced by one of these shares of its range:
-# the first for which the point is in all five domains.
-_SPACINGS = (1 / 64, 1 / 512, 1 / 4096)
-_N_NODES = 5
+
+@dataclass(frozen=True)
+class DerivativeTuning:
+    #: The first step is this fraction of the parameter's range, ...
+    of_range: float = 1 / 64
+    #: ... or of its value if that is less and the range has one sign, as u may vary like 1/p.
+    of_value: float = 1 / 16
+    #: It is this many times longer if u has more than this relative error, as noise is then the
+    #: larger error of a difference.
+    longer: float = 3.0
+    noisy: float = 1e-4
+    #: Each cut divides the step by this. The last step is still far above rounding.
+    cut: float = 8.0
+    most_cuts: int = 6
+    #: The cuts that may be made only to keep a moving boundary off the point.
+    most_cuts_for_room: int = 2
+    #: The step resolves u if the parabola's slope is this close, relatively, to the quartic's, ...
+    resolved: float = 1e-2
+    #: ... or within this many standard errors of it.
+    within_noise: float = 3.0
+    #: A Taylor series is only roughly geometric: for ratios of exponentials it is off sixfold.
+    truncation_margin: float = 6.0
+    #: These give the scatter of a difference to a fifth, and together cost one more solve.
+    n_replicates: int = 16
+    #: Two unseen walks that the step sends elsewhere shift a sum by this many deviations of one.
+    flip: float = 3.0
+
+
+TUNING = DerivativeTuning()
 
 
 def groups_of(parameters: Floats) -> list[tuple[Floats, Integers]]:
@@ -84,20 +116,24 @@ def _parameters(family: ProblemFamily, X: NDArray[Any], refuse: bool) -> tuple[F
     return parameters, ~is_out.any(axis=1)
 
 
-def solve_family(estimator: Any, X: NDArray[Any], gradient: bool, seed: int) -> Estimate:
-    """What `WoSEstimator` gives for a family. All values share a seed, and so their noise."""
+def solve_family(
+    estimator: Any, X: NDArray[Any], gradient: bool, outside: str, seed: int
+) -> Estimate:
+    """What `WoSEstimator` gives for a family."""
     family = estimator.problem_
-    n = len(X)
-    known = np.flatnonzero(rows_in_family(family, X, estimator.outside == "raise"))
+    known = np.flatnonzero(rows_in_family(family, X, outside == "raise"))
     groups = groups_of(_parameters(family, X[known], False)[0])
-    template = clone(estimator).set_params(problem=None, random_state=seed)
-    n_jobs = estimator.n_jobs if len(groups) >= worker_count(estimator.n_jobs) else 1
-    template.set_params(n_jobs=estimator.n_jobs if n_jobs == 1 else 1)
+    template = clone(estimator).set_params(problem=None, outside=outside, random_state=seed)
+    # The workers take a member each if there are enough, and else share each member's walks.
+    n_jobs = 1
+    if len(groups) >= worker_count(estimator.n_jobs):
+        n_jobs = estimator.n_jobs
+        template.set_params(n_jobs=1)
     tasks = [(template, family, values, X[known[rows], : family.dim]) for values, rows in groups]
     with each_warning_once():
         parts = map_in_parallel(_gradients if gradient else _values, tasks, n_jobs)
     methods = " / ".join(sorted({part.method for part in parts}))
-    result = blank_estimate(X.shape if gradient else (n,), methods)
+    result = blank_estimate(X.shape if gradient else X.shape[:1], methods)
     for (_, rows), part in zip(groups, parts, strict=True):
         write_rows(result, known[rows], part)
     return result
@@ -108,45 +144,127 @@ def _values(template: Any, family: ProblemFamily, values: Floats, points: Floats
 
 
 def _gradients(template: Any, family: ProblemFamily, values: Floats, points: Floats) -> Estimate:
-    solver = clone(template).fit(problem_at(family, values))
-    by_place = solver.predict_gradient(points, True)
-    lenient = clone(template)
-    lenient.set_params(outside="nan")
-    columns = [_derivative(lenient, family, values, points, k) for k in range(len(values))]
-    value, std = (np.column_stack(each) for each in zip(by_place, *columns, strict=True))
-    if template.outside == "raise" and np.isnan(value).any():
+    member = clone(template).fit(problem_at(family, values))
+    result = blank_estimate((len(points), family.dim + len(values)), member.method_)
+    by_place = slice(0, family.dim)
+    result.value[:, by_place], result.std[:, by_place] = member.predict_gradient(points, True)
+    lenient = clone(template).set_params(outside="nan")
+    u = member.estimate(points)
+    is_noisy = bool((u.std > TUNING.noisy * np.abs(u.value)).all())
+    for index in range(len(values)):
+        column = family.dim + index
+        derivative = _derivative(lenient, family, values, points, index, is_noisy)
+        result.value[:, column], result.std[:, column] = derivative
+    is_lost = np.isnan(result.value).any(axis=1)
+    if template.outside == "raise" and is_lost.any():
         raise ValueError(
-            f"The boundary moves over the point {brief(points[np.isnan(value).any(axis=1)][0])} "
-            f"with a slight change of the parameters {brief(values)}, so no derivative by them "
-            "can be taken there. Move it inside. outside='nan' gives NaN for such points."
+            f"The boundary moves over the point {brief(points[is_lost][0])} with a slight change "
+            f"of the parameters {brief(values)}, so no derivative by them can be taken there. Move "
+            "it inside. outside='nan' gives NaN for such points."
         )
-    counts = np.zeros(len(points), np.int64)
-    return Estimate(value, std, counts, np.zeros(len(points)), counts, solver.method_)
+    return result
 
 
 def _derivative(
-    template: Any, family: ProblemFamily, values: Floats, points: Floats, index: int
+    template: Any, family: ProblemFamily, values: Floats, points: Floats, index: int, is_noisy: bool
 ) -> tuple[Floats, Floats]:
-    """A difference of fourth order. Its distance from one of second order counts as error."""
-    (low, high) = family.bounds[:, index]
-    (value, std) = np.full((2, len(points)), np.nan)
-    for share in _SPACINGS:
-        if not len(rows := np.flatnonzero(np.isnan(value))):
-            break
-        step = share * (high - low)
+    """∂u/∂p for the parameter of this index, and its standard error."""
+    low, high = family.bounds[:, index]
+    step = TUNING.of_range * (high - low)
+    if low > 0 or high < 0:
+        step = min(step, TUNING.of_value * abs(values[index]))
+    if is_noisy:
+        step *= TUNING.longer
+    value, std = np.full((2, len(points)), np.nan)
+    rows = np.arange(len(points))
+    for n_cuts in range(TUNING.most_cuts + 1):
         middle = np.clip(values[index], low + 2 * step, high - 2 * step)
-        nodes = np.tile(values, (_N_NODES, 1))
-        nodes[:, index] = np.clip(middle + step * (np.arange(_N_NODES) - 2), low, high)
-        offsets = (nodes[:, index] - values[index]) / step
-        found = [_values(template, family, node, points[rows]) for node in nodes]
-        u = np.array([one.value for one in found])
-        noise = np.array([one.std for one in found])
-        nearest = np.argsort(np.abs(offsets), kind="stable")[:3]
-        fine, coarse = (
-            np.linalg.inv(np.vander(each, increasing=True))[1] / step
-            for each in (offsets, offsets[nearest])
-        )
-        value[rows] = fine @ u
-        # The nodes' errors are correlated in an unknown way, so they add as sizes.
-        std[rows] = np.hypot(np.abs(fine) @ noise, value[rows] - coarse @ u[nearest])
+        nodes = np.tile(values, (5, 1))
+        nodes[:, index] = np.clip(middle + step * np.arange(-2, 3), low, high)
+        members = [clone(template).fit(problem_at(family, node)) for node in nodes]
+        slope = _slope(members, (nodes[:, index] - values[index]) / step, points[rows])
+        value[rows] = slope.value / step
+        std[rows] = slope.std / step
+        is_open = ~slope.is_resolved
+        if n_cuts >= TUNING.most_cuts_for_room:
+            is_open &= ~np.isnan(slope.value)
+        rows = rows[is_open]
+        if not len(rows):
+            break
+        step /= TUNING.cut
     return value, std
+
+
+class _Slope(NamedTuple):
+    """For each point, in units of the step. It is NaN and unresolved outside any member."""
+
+    value: Floats
+    std: Floats
+    is_resolved: Booleans
+
+
+def _slope(members: list[Any], offsets: Floats, points: Floats) -> _Slope:
+    """The slope at 0 of the quartic through five members at these offsets."""
+    quartic, cubic, parabola = (_slope_weights(offsets, n_nodes) for n_nodes in (5, 4, 3))
+    estimates = [member.estimate(points) for member in members]
+    u = np.array([each.value for each in estimates])
+    value = quartic @ u
+    noise, noise_of_gap = _noise(
+        members, estimates, points, np.array([quartic, quartic - parabola])
+    )
+    gap = np.abs(value - parabola @ u)
+    is_resolved = gap <= np.maximum(
+        TUNING.resolved * np.abs(value), TUNING.within_noise * noise_of_gap
+    )
+    # The errors of the parabola, the cubic and the quartic are like a geometric series. Either of
+    # the first two may vanish by symmetry, so the last is extrapolated in two ways.
+    truncation = TUNING.truncation_margin * np.maximum(
+        _next_term(gap, np.abs(value - cubic @ u)), _next_term(np.abs(value), gap)
+    )
+    return _Slope(value, np.hypot(noise, truncation), is_resolved)
+
+
+def _next_term(first: Floats, second: Floats) -> Floats:
+    return second * np.minimum(second / np.maximum(first, 1e-300), 1.0)
+
+
+def _slope_weights(offsets: Floats, n_nodes: int) -> Floats:
+    """The weights that give the slope at 0 of the polynomial through the nearest nodes."""
+    nearest = np.argsort(np.abs(offsets), kind="stable")[:n_nodes]
+    weights = np.zeros(len(offsets))
+    weights[nearest] = np.linalg.inv(np.vander(offsets[nearest], increasing=True))[1]
+    return weights
+
+
+def _noise(
+    members: list[Any], estimates: list[Estimate], points: Floats, weights: Floats
+) -> Floats:
+    """The standard errors of the sums Σ weight · u over the members, one for each row of weights.
+
+    They are at most Σ |weight| · std. The members' scatter cancels as it does between replicates of
+    fewer walks. An error bar that is not scatter, but rounding or a floor, is not taken to cancel.
+    """
+    std = np.array([each.std for each in estimates])
+    bound = np.abs(weights) @ std
+    counts = np.array([each.n_walks for each in estimates]).min(axis=0)
+    n_replicates = TUNING.n_replicates
+    rows = np.flatnonzero(counts >= n_replicates)
+    if not len(rows):
+        return bound
+    each = int(np.median(counts[rows])) // n_replicates
+    few = Settings.of(members[0]).replace(n_walks=each, tol=None, wants_relative_accuracy=False)
+    u = np.empty((n_replicates, len(members), len(rows)))
+    with held_warnings():  # Those of so few walks would mislead.
+        for k, node in np.ndindex(u.shape[:2]):
+            u[k, node] = members[node]._solve(points[rows], few.replace(replicate=1 + k)).value
+    # With three replicates fewer in the divisor, the error over std has a variance of 1.
+    to_all_walks = np.sqrt(each / counts[rows])
+    scatter = u.std(axis=0, ddof=3) * to_all_walks
+    of_sums = (weights @ u).std(axis=0, ddof=3) * to_all_walks
+    # A walk that goes elsewhere from some value on changes the sum by the weights from there on.
+    flip_weights = np.abs(np.cumsum(weights, axis=1)).max(axis=1, keepdims=True)
+    unseen_flips = TUNING.flip * flip_weights * scatter.max(axis=0) / np.sqrt(counts[rows])
+    uncancelled = np.abs(weights) @ np.where(std[:, rows] > 2 * scatter, std[:, rows], 0.0)
+    measured = np.sqrt(of_sums**2 + unseen_flips**2 + uncancelled**2)
+    bound[:, rows] = np.minimum(bound[:, rows], measured)
+    return bound

@@ -12,11 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import Floats, Seed
 from .._costs import SECOND
 from ..problems import Problem, ProblemFamily
-from ._base import ProblemEstimator
+from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
 from ._family import solve_family
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import boundary_values, sort_points
 from ._walk_method import WalkMethod
+from ._warnings import held_warnings
 
 #: The methods that a stored estimator may name.
 _METHODS: dict[str, type[Method]] = {WalkMethod.kind: WalkMethod}
@@ -130,11 +131,14 @@ class WoSEstimator(ProblemEstimator):
         X : problem, or array of shape (n, d), optional
             The problem to solve. If the constructor has it, X and y are only validated.
         y : array of shape (n,), optional
+            If X bears the marks of a scaler, y must agree with the solution there.
         """
         with self._fitting(X, y) as problem:
             settings = Settings.of(self)
             if not isinstance(problem, ProblemFamily):
                 self._fitted_method = _choose_method(problem, self._seed, settings)
+            if y is not None:
+                refuse_scaled_rows(X, y, self._solve_where_possible)
         return self
 
     @property
@@ -221,7 +225,8 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(problem).flux('bore'):.4f}")  # 2π / log 2
         9.0647
         """
-        result = self._method().flux(part, Settings.of(self))
+        with interruptible():
+            result = self._method().flux(part, Settings.of(self))
         return _as_numbers(result, return_std)
 
     @overload
@@ -251,7 +256,8 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(pipe_flow).mean():.4f}")
         0.1250
         """
-        result = self._method().mean(part, Settings.of(self))
+        with interruptible():
+            result = self._method().mean(part, Settings.of(self))
         return _as_numbers(result, return_std)
 
     def _method(self) -> Method:
@@ -264,11 +270,18 @@ class WoSEstimator(ProblemEstimator):
             )
         return self._fitted_method if self.variance_reduction else self._fitted_method.plain
 
+    def _solve_where_possible(self, points: Floats) -> Estimate:
+        with held_warnings():
+            return self._solve_rows(points, Settings.of(self).replace(outside="nan", tol=None))
+
     def _solve(self, X: ArrayLike, settings: Settings, gradient: bool = False) -> Estimate:
-        points = self._checked_points(X)
+        with interruptible():
+            return self._solve_rows(self._checked_points(X), settings, gradient)
+
+    def _solve_rows(self, points: Floats, settings: Settings, gradient: bool = False) -> Estimate:
         problem = self.problem_
         if isinstance(problem, ProblemFamily):
-            return solve_family(self, points, gradient, self._seed)
+            return solve_family(self, points, gradient, settings.outside, self._seed)
         method = self._method()
         solve = method.gradients if gradient else method.values
         refuse = settings.outside == "raise"
