@@ -60,6 +60,10 @@ def test_architecture_search(example):
     assert example.search.score(example.X, exact) > -np.ptp(exact) / 2
 
 
+def test_calibrate_velocity(example):
+    assert_agrees(example.fit.x, example.errors, example.truth, 0.02)
+
+
 def test_capacitance_matrix(example):
     fem = [[0.8263, -0.1964], [-0.1964, 0.4442]]
     assert_agrees(example.capacitance, example.std, fem, 0.02, truth_error=5e-4)
