@@ -1,6 +1,7 @@
 """Plain walks with variable coefficients, against manufactured solutions."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from varying_problems import ALL, Manufactured
 
 from wossurrogate import EllipticProblem, WoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
-from wossurrogate.walks import BoundTooLowError, Walker, _bounds, walk_problem
+from wossurrogate.estimators import Solver
+from wossurrogate.walks import BoundTooLowError, Walker, walk_problem
+from wossurrogate.walks._majorants import MajorantTuning
 
 SHEARED = [[2, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 0.7]]
 
@@ -90,37 +93,51 @@ def test_constant_coefficients_beside_a_varying_one():
     assert abs(u[0] - np.exp(-0.5)) < 4 * std[0] < 0.015
 
 
+def tuned(problem, **numbers):
+    whitened = walk_problem(problem)
+    return replace(
+        whitened, majorants=replace(whitened.majorants, tuning=MajorantTuning(**numbers))
+    )
+
+
 @pytest.mark.parametrize("varying", ALL)
-def test_a_low_bound_is_raised_and_the_bits_do_not_depend_on_the_workers(monkeypatch, varying):
-    monkeypatch.setattr(_bounds, "_MARGIN", 0.6)
-    monkeypatch.setattr("wossurrogate.estimators._batches._LEAST_WORK", 1)
+def test_a_low_majorant_is_raised_and_the_bits_do_not_depend_on_the_workers(varying):
     exact, X = Manufactured(2, (varying,)), np.array([[0.1, 0.2]])
     problem = exact.problem(Box([-1, -1], [1, 1]))
-    walker = Walker(walk_problem(problem), "nothing")
+    walker = Walker(tuned(problem, margin=0.6), "points")
     with pytest.raises(BoundTooLowError):
         list(walker.run(walker.starts(X, 0), np.array([4000]), 10**5))
-    model = plain(problem, 4100)
+    model = plain(problem, 20_000)
+    model._fitted_method.engine.solver.walker = walker
     u, std = model.predict(X, return_std=True)
     assert abs(u - exact.u(X)) < 4 * std
     assert model.set_params(n_jobs=2).predict(X) == u
-    solver = model._fitted_engine.solver.raised_at(X[0])
-    tables = [
-        s.walker.problem.bounds.cells.table for s in (solver, pickle.loads(pickle.dumps(solver)))
-    ]
-    assert np.array_equal(*tables)
 
 
-def test_local_bounds_shorten_the_walks(monkeypatch):
-    def steps():
-        problem = EllipticProblem(Box([0, 0], [1, 1]), killing="5e3 * exp(-(x**2 + y**2) / 0.005)")
-        return plain(problem, 500).estimate([[0.5, 0.5]]).mean_steps[0]
+def test_workers_get_the_raised_majorants():
+    solver = Solver(Manufactured(2).problem(Box([-1, -1], [1, 1])))
+    raised = solver.raised_at(np.array([0.1, 0.2]))
+    first, own, sent = (
+        each.walker.problem.majorants.cells.table
+        for each in (solver, raised, pickle.loads(pickle.dumps(raised)))
+    )
+    assert np.array_equal(own, sent)
+    assert not np.array_equal(own, first)
 
-    local = steps()
-    monkeypatch.setattr(_bounds, "_MOST_GRID_DIMENSIONS", 1)
-    assert local < steps() / 10
+
+def test_local_majorants_shorten_the_walks():
+    problem = EllipticProblem(Box([0, 0], [1, 1]), killing="5e3 * exp(-(x**2 + y**2) / 0.005)")
+
+    def steps(**numbers):
+        walker = Walker(tuned(problem, **numbers), "nothing")
+        walks = walker.run(walker.starts(np.array([[0.5, 0.5]]), 0), np.array([500]), 10**6)
+        list(walks)
+        return walks.steps.mean()
+
+    assert steps() < steps(most_grid_dimensions=1) / 10
 
 
 def test_a_needle_in_a_formula_is_found():
     needle = "1e7 * exp(-((x - 0.31)**2 + (y - 0.17)**2) / 1e-8)"
     problem = EllipticProblem(Ball([0, 0], 1), killing=f"1 + x + {needle}")
-    assert walk_problem(problem).bounds.largest_rate > np.sqrt(2e7)
+    assert walk_problem(problem).majorants.largest_rate > np.sqrt(2e7)

@@ -6,9 +6,8 @@ from manufactured import assert_agrees
 from walled_problems import SHAPES, Wave
 
 from wossurrogate import EllipticProblem, ExitFunctional, Neumann, PointSource, Robin, WoSEstimator
-from wossurrogate.domains import Ball, Box, Polygon, surface_of
-from wossurrogate.geometry import Frame
-from wossurrogate.walks import _walls
+from wossurrogate.domains import Ball, Box, Frame, Polygon
+from wossurrogate.estimators import Solver
 
 poisson = EllipticProblem.poisson
 
@@ -16,6 +15,16 @@ poisson = EllipticProblem.poisson
 def plain(problem, n_walks, **settings):
     settings = {"variance_reduction": False, "random_state": 0} | settings
     return WoSEstimator(n_walks=n_walks, **settings).fit(problem)
+
+
+def with_ratio(problem, x, ratio, n_walks):
+    """The mean and standard error of plain walks whose steps beside walls are `ratio` times ℓ."""
+    solver = Solver(problem)
+    starts = solver.walker.starts(np.array([x], float), 0)
+    starts["step_ratio"][:] = ratio
+    solver.walker.law.measure(starts)
+    payoffs = solver.payoffs(solver.walker.run(starts, np.array([n_walks]), 10**6))
+    return payoffs.mean(keepdims=True), payoffs.std(keepdims=True) / n_walks**0.5
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -34,7 +43,7 @@ def test_reflected_moves_stay_inside_and_keep_their_length(name):
     starts = frame.to_lanes(domain.sample(500, rng))
     moves = rng.normal(0, 0.03 if name == "distance function" else 0.4, starts.shape)
     ends, rays, legs = np.empty(starts.shape), np.arange(500), np.zeros(500)
-    for contacts in surface_of(domain, frame).reflect(starts, moves, ends, rays):
+    for contacts in domain.surface(frame).reflect(starts, moves, ends, rays):
         assert domain.distance(contacts.points.T).max() < 1e-6
         legs[contacts.rays] += np.linalg.norm(contacts.points - starts[:, contacts.rays], axis=0)
         starts = starts.copy()
@@ -60,14 +69,13 @@ def test_plain_gradients_on_a_wall():
     assert_agrees(*plain(rod, 30_000).predict_gradient([[1], [0.99]], return_std=True), 1, 0.2)
 
 
-def test_the_bias_falls_as_the_square_of_the_reach(monkeypatch):
+def test_the_bias_falls_as_the_square_of_the_step_ratio():
     problem = EllipticProblem(
         Box([-1], [1]), covariance=2, killing=16, boundary=Neumann(4 * np.sinh(4))
     )
     errors = []
-    for reach in (0.6, 0.3):
-        monkeypatch.setattr(_walls, "_REACH_FACTOR", reach * 400_000**0.25)
-        (value,), (std,) = plain(problem, 400_000).predict([[1]], return_std=True)
+    for ratio in (0.6, 0.3):
+        (value,), (std,) = with_ratio(problem, [1], ratio, 400_000)
         errors.append(value - np.cosh(4))
         assert std < 0.1 * abs(errors[-1])
     assert 3 < errors[0] / errors[1] < 5.2
@@ -81,17 +89,14 @@ def test_the_bias_falls_as_the_square_of_the_reach(monkeypatch):
         ("insulated", {"diffusivity": "exp(-x)"}, np.e - 1.001),
     ],
 )
-def test_a_source_in_a_skin_under_a_wall_has_no_bias_of_first_order(
-    monkeypatch, wall, terms, truth
-):
-    monkeypatch.setattr(_walls, "_REACH_FACTOR", 0.2 * 250_000**0.25)
+def test_a_source_in_a_skin_under_a_wall_has_no_bias_of_first_order(wall, terms, truth):
     problem = EllipticProblem.convection_diffusion(
         Box([0], [1]),
         source="1000 * exp(-1000 * x)",
         boundary={"x0_min": wall, "x0_max": 0},
         **terms,
     )
-    assert_agrees(*plain(problem, 250_000).predict([[0]], return_std=True), truth, 0.012 * truth)
+    assert_agrees(*with_ratio(problem, [0], 0.2, 250_000), truth, 0.012 * truth)
 
 
 def test_a_thin_reacting_coat_on_a_wall():

@@ -8,14 +8,15 @@ N^(-1/5), so that it stays a fixed share of the standard error of N walks.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
 from ..domains import Density, Images
 from ..problems import BoundaryValues
-from ..walks import Conormals, Samples, transient_time
+from ..walks import Conormals, Samples
 from ._solver import Solver
 
 _DEPTH_FACTOR = 1.1
@@ -57,7 +58,7 @@ class Differences:
         self._problem = problem
         self._frame = problem.geometry.frame
         self._is_chosen = is_chosen
-        self._boundary = problem.walls or Conormals(problem.domain, self._frame, problem.time_scale)
+        self._boundary = problem.walls or Conormals(problem)
         rate = problem.screening + (problem.majorants.largest_rate if problem.majorants else 0.0)
         longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
         self._longest = self._skin_depth(min(longest, 1 / (rate or 1e-300), problem.horizon**0.5))
@@ -167,7 +168,7 @@ class Differences:
         parts = parts[self._is_chosen[parts]]
         if not problem.is_timed:
             lengths = np.full(len(self._is_chosen), longest)
-            rates = self._boundary.skin_rates(problem, points, parts, lengths)
+            rates = self._boundary.skin_rates(points, parts, lengths)
             return 1 / max(float(rates.max()), 1 / longest)
         probes = points, parts, data.boundary.field_indices(parts)
         fields = data.boundary, lambda points, _, times: data.source(points, times)
@@ -209,3 +210,30 @@ class Differences:
 
 def _values(data: BoundaryValues, at: Images) -> Floats:
     return data(at.points.copy(), at.parts, np.zeros(len(at.parts)))
+
+
+def transient_time(
+    problem: Any,
+    field: Callable[[Floats, Integers, Floats], Floats],
+    points: Floats,
+    parts: Integers,
+    groups: Integers,
+    at_horizon: bool = False,
+) -> float:
+    """The walk time s for which field(points, parts, times) moves by √(lag/s) of its range at most.
+
+    So a pulse gives its length, and steady data infinity. Each group of points has its own range.
+    `problem` is a `WalkProblem`.
+    """
+    if not (problem.is_timed and len(parts)) or (at_horizon and problem.horizon == np.inf):
+        return np.inf
+    rows = np.random.default_rng(0).integers(len(parts), size=8192)
+    lags = min(problem.horizon, problem.diameter**2) * np.logspace(-10, 0, 8192)
+    times = (problem.horizon - lags if at_horizon else lags) / problem.time_scale
+    first = field(points[rows], parts[rows], np.full(8192, times[0]))
+    changes = np.abs(field(points[rows], parts[rows], times) - first) - 1e-9 * np.abs(first)
+    ranges = np.zeros(groups.max() + 1)
+    moved = changes > 0
+    np.maximum.at(ranges, groups[rows], changes)
+    shares = changes[moved] / ranges[groups[rows][moved]]
+    return 1 / float((shares**2 / lags[moved]).max()) if moved.any() else np.inf

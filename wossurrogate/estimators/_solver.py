@@ -257,6 +257,7 @@ class Gradient(Value):
         problem = solver.walker.problem
         source = step.source
         gradients = step.exit_factor * (payoffs - step.survival * guesses)
+        gradients += step.wall_gradients(solver.field, payoffs)
         # With a constant source and no drift this term has mean zero.
         matters = solver.constant_source is None or problem.speed > 0 or step.killing is not None
         if matters and len(source.walks):

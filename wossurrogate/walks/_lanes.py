@@ -1,13 +1,27 @@
-"""Walks stored side by side, one to a column, so that kernels vectorise across them."""
+"""Walks side by side, one to a column, so that kernels vectorise across them, and their jumps."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..sampling import Words
+from .._kernels import BoundKernel, kernel, use_widest_vectors
+from ..sampling import (
+    Words,
+    add_tilted_1d,
+    add_tilted_2d,
+    add_tilted_3d,
+    add_tilted_any,
+    add_uniform,
+    branch_words,
+    direction_2d,
+    direction_3d,
+    uniform_directions,
+)
 
 #: What kernels see of some lanes: the state, words, counters and walk indices.
 LaneArrays = tuple[Floats, Words, Words, Integers]
@@ -79,3 +93,115 @@ def _aligned(n_rows: int, capacity: int) -> Floats:
     memory = np.empty(n_rows * capacity + 8)
     skipped = -memory.ctypes.data % 64 // 8
     return memory[skipped : skipped + n_rows * capacity].reshape(n_rows, capacity)
+
+
+def branched(words: Words, tag: int) -> Words:
+    """A copy of the words, each replaced by this branch of it."""
+    words = words.copy()
+    branch_words(words, len(words), tag)
+    return words
+
+
+def unit_vectors(words: Words, dim: int) -> Floats:
+    """A uniform direction for each word, in an array of shape (d, n)."""
+    vectors = np.empty((dim, len(words)))
+    uniform_directions(words, len(words), vectors)
+    return vectors
+
+
+def jump_kernel(dim: int, drift: Floats | None = None) -> BoundKernel:
+    """Moves each lane by its radius, in a direction that is uniform or tilted by the drift."""
+    if drift is None:
+        return BoundKernel({2: _jump_2d, 3: _jump_3d}.get(dim, _jump_uniform), np.empty(0))
+    speed = math.hypot(*drift)
+    tilted = {1: _jump_tilted_1d, 2: _jump_tilted_2d, 3: _jump_tilted_3d}.get(dim, _jump_tilted)
+    return BoundKernel(tilted, np.append(drift / speed, speed))
+
+
+def jump(lanes: Lanes, drift: Floats | None = None) -> None:
+    """Move each lane to the surface of its sphere."""
+    run_kernels([jump_kernel(lanes.dim, drift)], lanes, lanes)
+
+
+def run_kernels(kernels: list[BoundKernel], lanes: Lanes, visits: Lanes) -> None:
+    n_visits = np.array([visits.n])
+    for each, parameters in kernels:
+        each(lanes.arrays, lanes.dim, lanes.n, parameters, visits.arrays, n_visits)
+    visits.n = int(n_visits[0])
+
+
+def directions(lanes: Lanes, drift: Floats | None = None) -> Floats:
+    """The directions, of shape (d, n), in which `jump` would move the lanes."""
+    n = lanes.n
+    moved = Lanes(lanes.dim, (), n)
+    moved.n = n
+    moved.position[:] = 0.0
+    moved.words[:n] = lanes.words[:n]
+    moved.radius[:n] = 1.0 if drift is None else lanes.radius[:n]
+    jump(moved, drift)
+    return moved.position[:, :n] / moved.radius[:n]
+
+
+@kernel
+def advance(position: Floats, drift: Floats, elapsed: Floats, n: int) -> None:
+    """Carry each lane along the drift for its elapsed time."""
+    for row in range(len(position)):
+        x = position[row]
+        speed = drift[row]
+        for i in range(n):
+            x[i] += speed * elapsed[i]
+
+
+@kernel
+def _jump_2d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
+    use_widest_vectors()
+    x = lanes[0][0]
+    y = lanes[0][1]
+    radius = lanes[0][2]
+    words = lanes[1]
+    for i in range(n):
+        dx, dy = direction_2d(words[i])
+        length = radius[i]
+        x[i] += length * dx
+        y[i] += length * dy
+
+
+@kernel
+def _jump_3d(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
+    use_widest_vectors()
+    x = lanes[0][0]
+    y = lanes[0][1]
+    z = lanes[0][2]
+    radius = lanes[0][3]
+    words = lanes[1]
+    for i in range(n):
+        dx, dy, dz = direction_3d(words[i])
+        length = radius[i]
+        x[i] += length * dx
+        y[i] += length * dy
+        z[i] += length * dz
+
+
+@kernel
+def _jump_uniform(lanes: LaneArrays, dim: int, n: int, _: Floats, __: Any, ___: Any) -> None:
+    add_uniform(lanes[0][:dim], lanes[0][dim], lanes[1], n)
+
+
+@kernel
+def _jump_tilted_1d(lanes: LaneArrays, dim: int, n: int, drift: Floats, _: Any, __: Any) -> None:
+    add_tilted_1d(lanes[0][:dim], lanes[0][dim], lanes[1], n, drift[dim], drift[:dim])
+
+
+@kernel
+def _jump_tilted_2d(lanes: LaneArrays, dim: int, n: int, drift: Floats, _: Any, __: Any) -> None:
+    add_tilted_2d(lanes[0][:dim], lanes[0][dim], lanes[1], n, drift[dim], drift[:dim])
+
+
+@kernel
+def _jump_tilted_3d(lanes: LaneArrays, dim: int, n: int, drift: Floats, _: Any, __: Any) -> None:
+    add_tilted_3d(lanes[0][:dim], lanes[0][dim], lanes[1], n, drift[dim], drift[:dim])
+
+
+@kernel
+def _jump_tilted(lanes: LaneArrays, dim: int, n: int, drift: Floats, _: Any, __: Any) -> None:
+    add_tilted_any(lanes[0][:dim], lanes[0][dim], lanes[1], n, drift[dim], drift[:dim])

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._arguments import Floats, Integers
 from .._kernels import BoundKernel
-from ._contacts import Reflection, Widening
+from ._contacts import Mirror, unfolded
 from ._lanes import Lanes
 from ._problem import WalkProblem
 
@@ -36,11 +36,24 @@ class Samples(NamedTuple):
     conormals: Floats | None = None
 
 
+class WallTerms(NamedTuple):
+    """For each contact of a gradient's first step: the data at two places, and a vector.
+
+    The vector weighs the data at the first place less those at the second.
+    """
+
+    places: tuple[Samples, Samples]
+    transfers: list[Floats]
+    vectors: Floats
+    normals: Floats
+
+
 class FirstStep(NamedTuple):
     """The factors, of shape (d, n), that turn one step and the walk after it into a gradient.
 
     For any constant C, the gradient in walk coordinates is the mean of
-    exit_factor · (payoff - survival · C) + source_factor · weight · (f - killing · C).
+    exit_factor · (payoff - survival · C) + source_factor · weight · (f - killing · C),
+    plus `wall_gradients`.
     """
 
     exit_factor: Floats
@@ -49,6 +62,21 @@ class FirstStep(NamedTuple):
     source: Samples
     #: At the source's points, if it varies.
     killing: Floats | None = None
+    walls: WallTerms | None = None
+
+    def wall_gradients(self, field: Callable[[Samples], Floats], payoffs: Floats) -> Floats | float:
+        """The terms for wall data that vary within the step. Each walk's payoff stands for u."""
+        if self.walls is None:
+            return 0.0
+        places, transfers, vectors, normals = self.walls
+        walks = places[0].walks
+        first, second = (
+            samples.weights * (field(samples) - h * payoffs[walks])
+            for samples, h in zip(places, transfers, strict=True)
+        )
+        return unfolded(
+            np.ascontiguousarray(vectors * (first - second)), normals, walks, len(payoffs)
+        )
 
 
 class StepLaw(ABC):
@@ -61,16 +89,16 @@ class StepLaw(ABC):
     kernels : list of BoundKernel, or None
         The whole of `step`, if compiled code can run it. Each is called in turn, as
         kernel(lanes.arrays, dim, n, parameters, visits.arrays, [visits.n]).
-    mirror : tuple, or None
-        With walls, what `reflect` needs after those kernels, and `widen` after the distances.
+    mirror : Mirror or None
+        With walls, the kernels that follow those, and that follow the distances.
     contact_width : int
         The columns of `lanes.contacts`.
     step_cost : float
-        The operations of one step, in the units of `Geometry.cost` and without it.
+        That of one step, without `Geometry.cost`.
     """
 
     kernels: list[BoundKernel] | None = None
-    mirror: tuple[Reflection, Widening] | None = None
+    mirror: Mirror | None = None
     contact_width = 0
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
@@ -83,17 +111,17 @@ class StepLaw(ABC):
         self.step_cost = 1.2 * problem.dim + source[need]
 
     @abstractmethod
-    def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
         """Move every lane once, and append to `visits` the steps whose source is to be sampled.
 
-        It may overwrite the radii, end walks with `Lanes.finish`, and return samples of its own.
+        It may overwrite the radii, end walks with `Lanes.finish`, and record contacts with walls.
         """
 
     def measure(self, lanes: Lanes) -> None:
         """Write the radius of each lane's next step. One within the shell finishes the walk."""
         self.geometry.radius(lanes.position, lanes.n, lanes.radius)
 
-    def pending_samples(self, lanes: Lanes) -> Iterable[Samples]:
+    def wall_samples(self, lanes: Lanes) -> Iterable[Samples]:
         """Hand over what `step` has left in `lanes.contacts`."""
         return ()
 
@@ -103,7 +131,7 @@ class StepLaw(ABC):
 
     @abstractmethod
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
-        """What the walks that have ended are paid."""
+        """What the walks that have ended collect."""
 
     def largest_weight(self, radius: Floats) -> Floats:
         """The most that a walk from a sphere of this radius can weigh at its end."""

@@ -1,20 +1,20 @@
-"""Walks in an open domain. One that has left the boundary and the source behind is not paid."""
+"""Walks in an open domain, which end when they have left the boundary and the source behind."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
 from ..domains import Ball, obstacle_of
-from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, branch_words, uniform_pairs
-from ._lanes import Lanes
+from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, uniform_pairs
+from ._lanes import Lanes, branched, unit_vectors
 from ._law import FirstStep, Samples, StepLaw
-from ._moves import directions
 from ._problem import WalkProblem
 
 # A discounted chance below this is lost in rounding.
@@ -26,6 +26,36 @@ _BEYOND = 1.05
 # In lengths 1/|drift|. Further downstream, the exponents of solutions cancel with no digit left.
 # About one walk in a million would land there, where data that decay are a millionth of their size.
 _FARTHEST_DRIFT = 1e12
+
+
+class _Faces(NamedTuple):
+    """The domain's infinite faces, as normals · x > levels in walk coordinates."""
+
+    normals: Floats
+    levels: Floats
+    #: The drift away from each.
+    outflows: Floats
+    is_wall: Booleans
+    #: Whether it is a wall that ends no walk, in a problem where nothing else ends those far away.
+    reflects: Booleans
+
+    @classmethod
+    def of(cls, problem: WalkProblem) -> _Faces:
+        frame = problem.geometry.frame
+        bounds = problem.domain.whole.bounds
+        sides, axes = np.nonzero(np.isfinite(bounds))
+        scales = (1 - 2 * sides) / np.linalg.norm(frame.matrix[axes], axis=1)
+        normals = frame.matrix[axes] * scales[:, None]
+        levels = (bounds[sides, axes] - frame.origin[axes]) * scales
+        outflows = normals @ problem.drift
+        outflows[np.abs(outflows) < 1e-14 * problem.speed] = 0.0
+        is_wall, reflects = np.zeros((2, len(axes)), bool)
+        if problem.walls is not None:
+            data = problem.walls.data
+            is_wall = data.is_wall[2 * axes + sides]
+            if not (problem.killing or problem.is_confined):
+                reflects = is_wall & (data.constant_transfers[2 * axes + sides] == 0)
+        return cls(normals, levels, outflows, is_wall, reflects)
 
 
 class OpenLaw(StepLaw):
@@ -46,70 +76,54 @@ class OpenLaw(StepLaw):
         self.contact_width = inner.contact_width
         # Kernels find the weight in the first row, and what a source needs in the last.
         names = list(inner.rows)
-        names.insert(len(names) - (self.need != "nothing"), "escaped")
+        names.insert(len(names) if self.need == "nothing" else -1, "escaped")
         self.rows = {name: inner.rows.get(name, 0.0) for name in names}
 
-        frame = self.geometry.frame
-        bounds = problem.domain.whole.bounds
-        sides, axes = np.nonzero(np.isfinite(bounds))
-        scales = (1 - 2 * sides) / np.linalg.norm(frame.matrix[axes], axis=1)
-        self._normals = frame.matrix[axes] * scales[:, None]  # They point into the domain.
-        self._levels = (bounds[sides, axes] - frame.origin[axes]) * scales
-        self._outflows = self._normals @ problem.drift
-        self._outflows[np.abs(self._outflows) < 1e-14 * problem.speed] = 0.0
-        self._is_wall, self._reflects = np.zeros((2, len(axes)), bool)
-        if problem.walls is not None:
-            data = problem.walls.data
-            parts = 2 * axes + sides
-            self._is_wall = data.is_wall[parts]
-            if not (problem.killing or problem.is_confined):
-                self._reflects = self._is_wall & (data.constant_transfers[parts] == 0)
+        self._faces = _Faces.of(problem)
         self._centre, self._core = enclosing_sphere(problem)
-        if self.samples_source or self._reflects.any():
-            self._centre = frame.to_lanes(problem.domain.bounds.mean(axis=0)[None])[:, 0]
+        self._radius = self._core
+        if self.samples_source or self._faces.reflects.any():
+            middle = problem.domain.bounds.mean(axis=0)
+            self._centre = self.geometry.frame.to_lanes(middle[None])[:, 0]
             self._core = problem.diameter / 2
-        self._radius = max(self._core, problem.data_reach * problem.diameter)
-        if not (self.samples_source or self._reflects.any()):
-            self._radius = self._core
-        self._returns = not (problem.screening or problem.is_timed or len(axes)) and problem.dim > 1
+            self._radius = max(self._core, problem.data_reach * problem.diameter)
+        is_harmonic = not (problem.screening or problem.is_timed)
+        self._returns = is_harmonic and problem.dim > 1 and not len(self._faces.levels)
 
-    def step(self, lanes: Lanes, visits: Lanes) -> Iterable[Samples] | None:
-        samples = list(self._inner.step(lanes, visits) or ())
-        if not self._radius and not len(self._levels):
+    def step(self, lanes: Lanes, visits: Lanes) -> None:
+        self._inner.step(lanes, visits)
+        if not self._radius and not len(self._faces.levels):
             self._escape(lanes, np.flatnonzero(lanes.shell[: lanes.n] < np.inf))
         elif self._returns:
-            self._return(
-                lanes, np.flatnonzero(self._squares(lanes) > (_BEYOND * self._radius) ** 2)
-            )
+            is_far = self._squares(lanes) > (_BEYOND * self._radius) ** 2
+            self._return(lanes, np.flatnonzero(is_far))
         else:
             self._leave(lanes)
-        return samples
 
     def measure(self, lanes: Lanes) -> None:
-        if self._reflects.any() and not self.problem.screening:
-            self._measure_with_growing_reach(lanes)
+        faces = self._faces
+        only_reflects = faces.reflects.any() and (faces.is_wall == faces.reflects).all()
+        if only_reflects and not self.problem.screening:
+            self._measure_with_growing_ratio(lanes)
         else:
             self._inner.measure(lanes)
         radius = lanes.radius[: lanes.n]
         np.minimum(radius, self.problem.largest_radius, out=radius)
 
-    def _measure_with_growing_reach(self, lanes: Lanes) -> None:
+    def _measure_with_growing_ratio(self, lanes: Lanes) -> None:
         """Without drift, a mirror step of any length is exact in faces that meet squarely."""
         assert self.problem.walls is not None
-        reach = lanes["reach"][: lanes.n]
-        normals = self._normals[self._is_wall]
+        ratios = lanes["step_ratio"][: lanes.n]
+        normals = self._faces.normals[self._faces.is_wall]
         is_exact = np.abs(normals @ normals.T - np.eye(len(normals))).max() < 1e-12
-        own = reach.copy()
+        own = ratios.copy()
         room = np.sqrt(self._squares(lanes)) - 2 * self._core
-        if (self._is_wall == self._reflects).all():
-            np.maximum(
-                own, (0.5 if is_exact else own) * room / self.problem.walls.longest, out=reach
-            )
+        np.maximum(own, (0.5 if is_exact else own) * room / self.problem.walls.longest, out=ratios)
         self._inner.measure(lanes)
-        reach[:] = own
+        ratios[:] = own
 
-    def pending_samples(self, lanes: Lanes) -> Iterable[Samples]:
-        return self._inner.pending_samples(lanes)
+    def wall_samples(self, lanes: Lanes) -> Iterable[Samples]:
+        return self._inner.wall_samples(lanes)
 
     def source_samples(self, visits: Lanes) -> Samples:
         return self._inner.source_samples(visits)
@@ -149,7 +163,7 @@ class OpenLaw(StepLaw):
         ratios = ratios[returns]
         side = side[returns]
         inverse = offsets.compress(returns, axis=1) * ratios
-        chord = _directions(lanes, rows)
+        chord = unit_vectors(branched(lanes.words[rows], FAR_DIRECTION), lanes.dim)
         along = sum(inverse * chord)
         half = np.sqrt(along**2 + radius**2 * (1 - ratios))
         lengths = np.where(2 * half * side < half + along, half, -half) - along
@@ -163,20 +177,22 @@ class OpenLaw(StepLaw):
             least -= np.log(np.abs(lanes["weight"][:n]) + 1e-300)
         if "clock" in lanes:
             least += problem.killing * lanes["clock"][:n]
-        rates = self._outflows + np.sqrt(self._outflows**2 + 2 * problem.killing)
-        heights = np.array([_along(normal, lanes) for normal in self._normals]).reshape(-1, n)
-        heights -= self._levels[:, None]
-        in_reach = (-rates[:, None] * heights > least) & ~self._reflects[:, None]
+        faces = self._faces
+        rates = faces.outflows + np.sqrt(faces.outflows**2 + 2 * problem.killing)
+        heights = np.array([_along(normal, lanes) for normal in faces.normals]).reshape(-1, n)
+        heights -= faces.levels[:, None]
+        may_meet = (-rates[:, None] * heights > least) & ~faces.reflects[:, None]
         is_clear = (self._log_chance_of_sphere(lanes) <= least) & (lanes.shell[:n] < np.inf)
-        counts = in_reach.sum(axis=0)
+        counts = may_meet.sum(axis=0)
         self._escape(lanes, np.flatnonzero(is_clear & (counts == 0)))
-        if not (problem.is_timed or self._reflects.any()):
-            for face, height in enumerate(heights):
-                near = problem.walls.longest if problem.walls and self._is_wall[face] else 0.0
-                is_alone = is_clear & (counts == 1) & in_reach[face]
-                is_alone &= height > lanes.shell[:n] + near
-                if len(rows := np.flatnonzero(is_alone)):
-                    self._land(lanes, rows, face, height[rows])
+        if problem.is_timed or faces.reflects.any():
+            return
+        for face, height in enumerate(heights):
+            near = problem.walls.longest if problem.walls and faces.is_wall[face] else 0.0
+            is_alone = is_clear & (counts == 1) & may_meet[face]
+            rows = np.flatnonzero(is_alone & (height > lanes.shell[:n] + near))
+            if len(rows):
+                self._land(lanes, rows, face, height[rows])
 
     def _log_chance_of_sphere(self, lanes: Lanes) -> Floats | float:
         """A bound on the logarithm of the discounted chance of reaching it."""
@@ -189,15 +205,15 @@ class OpenLaw(StepLaw):
             chances = min(2 - problem.dim, 0) * np.log(np.maximum(distances / self._core, 1.0))
             return np.where((distances > radius) & (chances < _LOG_SLIGHT), -np.inf, 0.0)
         carried = _along(problem.drift, lanes) - float(problem.drift @ self._centre)
-        if self._reflects.any():
+        if self._faces.reflects.any():
             return np.minimum(2 * (problem.speed * radius - carried), 0.0)
         exponents = problem.speed * radius - carried - problem.screening * (distances - radius)
         return np.minimum(exponents, 0.0)
 
     def _land(self, lanes: Lanes, rows: Integers, face: int, heights: Floats) -> None:
         """The exact step to a plane. Its time is inverse Gaussian."""
-        normal = self._normals[face]
-        outflow = self._outflows[face]
+        normal = self._faces.normals[face]
+        outflow = self._faces.outflows[face]
         speed = math.sqrt(outflow**2 + 2 * self.problem.killing)
         words = lanes.words[rows]
         first, second = uniform_pairs(words, len(rows), FAR_TIME)
@@ -208,11 +224,11 @@ class OpenLaw(StepLaw):
             times = np.where(is_late, (heights / speed) ** 2 / times, times)
         if self.problem.speed:
             times = np.minimum(times, _FARTHEST_DRIFT / self.problem.speed**2)
-        steps = np.sqrt(times) * _normals(words, lanes.dim) + np.outer(self.problem.drift, times)
+        steps = np.sqrt(times) * _gaussians(words, lanes.dim) + np.outer(self.problem.drift, times)
         steps -= np.outer(normal, sum(normal[:, None] * steps) + heights)
         lanes.position[:, rows] += steps
         survival = np.exp(-heights * (speed + outflow))
-        if not self._is_wall[face]:
+        if not self._faces.is_wall[face]:
             lanes.shell[rows] = np.inf
         if "weight" in lanes:
             lanes["weight"][rows] *= survival
@@ -253,17 +269,7 @@ def _along(direction: Floats, lanes: Lanes) -> Floats:
     return sum((entry * row for entry, row in terms if entry), np.zeros(lanes.n))
 
 
-def _directions(lanes: Lanes, rows: Integers) -> Floats:
-    """Uniform directions that are independent of the step's own."""
-    some = Lanes(lanes.dim, (), len(rows))
-    some.n = len(rows)
-    some.words[: len(rows)] = lanes.words[rows]
-    branch_words(some.words, some.n, FAR_DIRECTION)
-    return directions(some)
-
-
-def _normals(words: Integers, dim: int) -> Floats:
-    words = words.copy()
-    branch_words(words, len(words), FAR_DIRECTION)
+def _gaussians(words: Integers, dim: int) -> Floats:
+    words = branched(words, FAR_DIRECTION)
     pairs = [uniform_pairs(words, len(words), 1 + k) for k in range((dim + 1) // 2)]
     return ndtri(np.concatenate(pairs)[:dim])

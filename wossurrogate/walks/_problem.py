@@ -1,27 +1,21 @@
-"""The change of coordinates and clock that turns any constant σ into the identity."""
+"""A problem in the coordinates and the clock that turn its constant σ into the identity."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain
-from ..geometry import Geometry
-from ..problems import (
-    ExitFunctional,
-    Problem,
-    data_reach,
-    windowed,
-)
-from ._bounds import Bounds
-from ._coefficients import WalkCoefficients
-from ._walls import Walls
+from ..domains import Domain, Geometry
+from ..problems import Operator, PreparedProblem, Problem, prepare
+from ._majorants import Majorants, WalkCoefficients
 
-_ROUNDING = 64 * np.finfo(np.float64).eps
+if TYPE_CHECKING:
+    from ._walls import Walls
+
 # In an open domain, the longest step in diameters of the window.
 _LONGEST_STEP = 2.0**44
 
@@ -30,73 +24,107 @@ _LONGEST_STEP = 2.0**44
 class WalkProblem:
     """A problem for the generator ½Δ + drift·∇ - killing, in walk coordinates and walk time.
 
-    Walk time is `time_scale` times the user's. `diameter` bounds every distance in the domain or,
-    if that is open, in its window. `data_reach` is in such diameters. Coefficients that vary are
-    in `majorants`, and `drift` and `killing` are then 0.
+    Attributes
+    ----------
+    horizon : float
+        In walk time, and infinite if there is none.
+    diameter : float
+        A bound on every distance in the domain or, if that is open, in its window.
+    data_reach : float
+        In such diameters, how far the source and the faces' fluxes add anything to u.
+    majorants : Majorants or None
+        The coefficients that vary, if any does. `drift` and `killing` are then 0.
     """
 
     domain: Domain
     geometry: Geometry
+    operator: Operator
     is_timed: bool
-    drift: Floats
-    killing: float
-    time_scale: float
     horizon: float
     diameter: float
-    largest_radius: float
-    can_escape: bool = False
-    is_confined: bool = True
-    data_reach: float = 0.0
-    majorants: Bounds | None = None
+    can_escape: bool
+    is_confined: bool
+    data_reach: float
+    majorants: Majorants | None
     walls: Walls | None = None
 
+    @classmethod
+    def of(cls, problem: PreparedProblem) -> WalkProblem:
+        from ._walls import Walls, WallTuning
+
+        domain = problem.domain
+        operator = problem.operator
+        geometry = domain.geometry(operator.matrix)
+        majorants = None
+        if problem.data.varying is not None:
+            coefficients = WalkCoefficients(problem.data.varying, geometry, operator.time_scale)
+            majorants = Majorants(coefficients, domain, geometry.frame)
+        sides = np.abs(geometry.frame.inverse) @ np.ptp(domain.bounds, axis=0)
+        whitened = cls(
+            domain,
+            geometry,
+            operator,
+            problem.is_timed,
+            horizon=math.inf if problem.horizon is None else problem.horizon * operator.time_scale,
+            diameter=float(np.linalg.norm(sides)),
+            can_escape=problem.can_escape,
+            is_confined=problem.is_confined,
+            data_reach=problem.data_reach,
+            majorants=majorants,
+        )
+        if not problem.data.boundary.walls:
+            return whitened
+        return replace(whitened, walls=Walls(whitened, problem.data.boundary, WallTuning()))
+
     @property
-    def bounds(self) -> Bounds | None:
+    def bounds(self) -> Majorants | None:
         return self.majorants
 
     @property
     def dim(self) -> int:
-        return len(self.drift)
+        return self.operator.dim
+
+    @property
+    def drift(self) -> Floats:
+        return self.operator.drift
+
+    @property
+    def killing(self) -> float:
+        return self.operator.killing
+
+    @property
+    def time_scale(self) -> float:
+        """Walk time over the user's."""
+        return self.operator.time_scale
 
     @property
     def speed(self) -> float:
-        return float(np.linalg.norm(self.drift))
+        return self.operator.speed
 
     @property
     def screening(self) -> float:
-        """κ = √(|drift|² + 2·killing), the inverse of the length over which the two act.
+        """κ = √(|drift|² + 2·killing)."""
+        return self.operator.kappa
 
-        Negative killing, which only a horizon allows, screens nothing and is left out.
-        """
-        return math.hypot(self.speed, math.sqrt(2 * max(self.killing, 0.0)))
-
-    def raised_at(self, point: Floats) -> WalkProblem:
-        """The problem with higher bounds on its coefficients, after a walk broke one here."""
-        assert self.majorants is not None
-        return replace(self, majorants=self.majorants.raised_at(point))
+    @property
+    def largest_radius(self) -> float:
+        return self.diameter * (_LONGEST_STEP if self.domain.is_open else 0.5)
 
     @property
     def diffusivity_varies(self) -> bool:
-        return (
-            self.majorants is not None and self.majorants.coefficients.given.diffusivity is not None
-        )
+        majorants = self.majorants
+        return majorants is not None and majorants.coefficients.given.diffusivity is not None
+
+    def raised_at(self, point: Floats) -> WalkProblem:
+        """The problem with higher majorants, after a walk broke one here."""
+        assert self.majorants is not None
+        return replace(self, majorants=self.majorants.raised_at(point))
 
     def relative_diffusivity(self, points: Floats) -> Floats | float:
         """The factor by which the diffusivity at users' points exceeds ½σσᵀ."""
-        return (
-            1.0
-            if self.majorants is None or not len(points)
-            else self.majorants.coefficients.diffusivity(points)
-        )
-
-    def room_at(self, points: Floats, reach: Floats | float) -> Floats:
-        """`distances`, but passing the walls as far as a step of this reach may."""
-        room = self.distances(points)
-        if self.walls is not None:
-            lanes = self.geometry.frame.to_lanes(points)
-            reaches = np.full(len(room), reach)
-            self.walls.widen(lanes, room.copy(), reaches, self.walls.edge, room)
-        return room
+        if self.majorants is None or not len(points):
+            return 1.0
+        return self.majorants.coefficients.diffusivity(points)
 
     def distances(self, points: Floats) -> Floats:
         """Bounds on the distance to the boundary, in walk coordinates, from users' points."""
@@ -104,63 +132,15 @@ class WalkProblem:
         self.geometry.radius(self.geometry.frame.to_lanes(points), len(points), radius)
         return np.maximum(radius, 0.0, out=radius)
 
+    def room_at(self, points: Floats, step_ratio: Floats | float) -> Floats:
+        """`distances`, but passing the walls as far as a step with this θ may."""
+        gaps = self.distances(points)
+        if self.walls is None:
+            return gaps
+        ratios = np.full(len(gaps), step_ratio)
+        return self.walls.limit.radii(self.geometry.frame.to_lanes(points), gaps, ratios)
 
-_known: WeakKeyDictionary[Problem, WalkProblem] = WeakKeyDictionary()
 
-
-def walk_problem(problem: Problem) -> WalkProblem:
+def walk_problem(problem: Problem | PreparedProblem) -> WalkProblem:
     """The problem in walk coordinates. It is kept, with its index, as long as the problem is."""
-    if problem not in _known:
-        whitened = _whiten(windowed(problem))
-        boundary = problem.data.boundary
-        walls = Walls(whitened, boundary) if boundary.walls else None
-        _known[problem] = replace(whitened, walls=walls)
-    return _known[problem]
-
-
-def _whiten(problem: Problem) -> WalkProblem:
-    domain = problem.domain
-    horizon = getattr(problem, "horizon", None)
-    matrix, scale = _symmetric_factor(problem.sigma)
-    geometry = domain.geometry(matrix)
-    frame = geometry.frame
-    inverse = geometry.frame.inverse
-    diameter = float(np.linalg.norm(np.abs(inverse) @ (domain.bounds[1] - domain.bounds[0])))
-    far = problem.data.far
-    drift = problem.drift
-    killing = problem.killing
-    bounds = None
-    if (varying := problem.data.varying) is not None:
-        bounds = Bounds(WalkCoefficients(varying, geometry, scale**2), domain, frame)
-        drift = np.zeros(domain.dim)
-        killing = 0.0
-    return WalkProblem(
-        domain=domain,
-        geometry=geometry,
-        is_timed=isinstance(problem, ExitFunctional),
-        drift=inverse @ drift / scale**2,
-        killing=killing / scale**2,
-        majorants=bounds,
-        time_scale=scale**2,
-        horizon=math.inf if horizon is None else horizon * scale**2,
-        diameter=diameter,
-        largest_radius=diameter * (_LONGEST_STEP if domain.is_open else 0.5),
-        can_escape=far is not None and far.can_escape,
-        is_confined=not domain.is_open or (far is not None and far.confining_axis is not None),
-        data_reach=0.0 if far is None else data_reach(problem),
-    )
-
-
-def _symmetric_factor(sigma: Floats) -> tuple[Floats, float]:
-    """S with largest eigenvalue 1, and s, such that (sS)² = σσᵀ.
-
-    Only σσᵀ matters, and this root leaves a box a box whenever σσᵀ is diagonal.
-    """
-    lengths = np.linalg.norm(sigma, axis=1)
-    rows = sigma / lengths[:, None]
-    if np.abs(rows @ rows.T - np.eye(len(sigma))).max() <= _ROUNDING:
-        ratios = lengths / lengths.max()
-        return np.diag(np.where(ratios < 1 - _ROUNDING, ratios, 1.0)), float(lengths.max())
-    axes, stretches, _ = np.linalg.svd(sigma)
-    matrix = (axes * (stretches / stretches[0])) @ axes.T
-    return (matrix + matrix.T) / 2, float(stretches[0])
+    return prepare(problem).derived(WalkProblem.of)

@@ -25,24 +25,37 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._kernels import BoundKernel, inlined, kernel
 from ..formulas import run_program
-from ..sampling import VARYING, branch, exp, high_uniform, log, low_uniform, uniform_directions
-from ._bounds import BoundTooLowError, look_up_bounds
-from ._lanes import LaneArrays, Lanes
+from ..sampling import (
+    ACCEPTANCE,
+    LENGTHS,
+    RETRY,
+    SOURCE,
+    VARYING,
+    branch,
+    exp,
+    high_uniform,
+    log,
+    low_uniform,
+    uniform_directions,
+    uniform_pairs,
+)
+from ._lanes import LaneArrays, Lanes, branched, jump, run_kernels, unit_vectors
 from ._law import FirstStep, Samples, SourceNeed, StepLaw
-from ._moves import jump, run_kernels
+from ._majorants import BoundTooLowError, Majorants, look_up_majorants
 from ._problem import WalkProblem
 from ._scales import STEPS_IN_A_SAMPLE
-from ._varying_gradient import first_step
 
-# The source is sampled about once in this share of a walk's time so far.
-_SHARE_OF_TIME = 1 / 8
+# The source is sampled about once in this fraction of a walk's time so far.
+_TIME_FRACTION = 1 / 8
+# A gradient's ball over the radius that a step may have. The rest is room for the next ball.
+_BALL_FRACTION = 0.75
 # A walk of less weight than this plays Russian roulette for twice as much.
 _LEAST_WEIGHT = 2.0**-8
 # The law's rows of state: the weight follows the radius and the shell, and the others are last.
 # With walls, the distance to the boundary comes before those.
 _WEIGHT = 2
 _GAP, _RAY, _PROGRESS, _ELAPSED = range(-4, 0)
-# The rows that describe each lane's ray in one round. `look_up_bounds` writes the first four.
+# The rows that describe each lane's ray in one round. `look_up_majorants` writes the first four.
 _RADIUS, _RATE, _STEEPNESS, _FLOW, _ACCEPTANCE, _DISTANCE, _MARK, _MOVE = range(8)
 # The branches of a round's word.
 _FOR_OVERLAP, _FOR_ROULETTE, _FOR_CHOICE, _FOR_LENGTH, _FOR_DEPTH, _FOR_DIRECTION = range(1, 7)
@@ -63,12 +76,13 @@ class VaryingLaw(StepLaw):
         # Even a constant source is divided by k.
         super().__init__(problem, need if need == "nothing" else "points")
         assert problem.majorants is not None
-        self._bounds = problem.majorants
+        self._majorants = problem.majorants
         self._coefficients = problem.majorants.coefficients
         self.rows = {"weight": 1.0, "ray": 0.0, "progress": 0.0, "elapsed": 0.0}
         self.step_cost = 25.0 + 5.0 * problem.dim + self._coefficients.cost
-        self._cells = self._bounds.cells.packed
-        if (program := self._coefficients.program) is not None:
+        self._cells = self._majorants.cells.packed
+        program = self._coefficients.program
+        if program is not None:
             head = [self.samples_source, problem.walls is not None, len(self._cells)]
             self.kernels = [BoundKernel(_step, np.concatenate([head, self._cells, program.code]))]
 
@@ -99,16 +113,19 @@ class VaryingLaw(StepLaw):
     def end_samples(self, ends: Lanes) -> Iterator[Samples]:
         weights = ends["weight"][: ends.n]
         position = ends.position[:, : ends.n]
-        if (is_broken := np.isnan(weights)).any():
+        is_broken = np.isnan(weights)
+        if is_broken.any():
             first = position[:, [np.argmax(is_broken)]].copy()
             raise BoundTooLowError(self.geometry.frame.to_points(first, 1)[0])
-        if n := int((is_alive := weights != 0).sum()):
+        is_alive = weights != 0
+        n = int(is_alive.sum())
+        if n:
             points, parts = self.geometry.exits(np.compress(is_alive, position, axis=1), n)
             walks = ends.walks[: ends.n][is_alive]
             yield Samples("boundary", walks, weights[is_alive], points, None, parts)
 
     def first_step(self, lanes: Lanes) -> FirstStep:
-        return first_step(self.problem, self._bounds, lanes)
+        return _first_step(self.problem, self._majorants, lanes)
 
 
 @kernel
@@ -131,7 +148,7 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     progress = state[_PROGRESS]
     rays = np.empty((8, n))
     directions = np.empty((dim, n))
-    share = look_up_bounds(cells, state, dim, n, rays)
+    chance = look_up_majorants(cells, state, dim, n, rays)
     radius = rays[_RADIUS]
     rate = rays[_RATE]
     steepness = rays[_STEEPNESS]
@@ -155,7 +172,25 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     for i in range(n):
         move[i] = radius[i] if mark[i] < acceptance[i] else 0.0
     uniform_directions(ray_words, n, directions)
+    return _list_events(lanes, dim, n, rays, directions, chance, has_walls)
 
+
+@kernel
+def _list_events(
+    lanes: LaneArrays,
+    dim: int,
+    n: int,
+    rays: Floats,
+    directions: Floats,
+    chance: float,
+    has_walls: bool,
+) -> Proposal:
+    """Find the rays whose event is inside the sphere, and draw Z for each."""
+    state = lanes[0]
+    words = lanes[1]
+    radius = rays[_RADIUS]
+    rate = rays[_RATE]
+    distance = rays[_DISTANCE]
     chosen = np.empty(n + 1, np.uint32)
     m = 0
     for i in range(n):
@@ -175,14 +210,14 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
         length[j] = distance[i]
         rates[j] = rate[i]
         radii[j] = radius[i]
-    reach = overlaps[5]
+    read_at = overlaps[5]
     gaps = state[_GAP if has_walls else dim]
     for j in range(m):
-        reach[j] = length[j] if length[j] < gaps[chosen[j]] else max(gaps[chosen[j]] / 2, 0.0)
+        read_at[j] = length[j] if length[j] < gaps[chosen[j]] else max(gaps[chosen[j]] / 2, 0.0)
     for row in range(dim):
         for j in range(m):
             events[dim + row, j] = heading = directions[row, chosen[j]]
-            events[row, j] = state[row, chosen[j]] + reach[j] * heading
+            events[row, j] = state[row, chosen[j]] + read_at[j] * heading
     for j in range(m):
         word = branch(branch(own[j], VARYING), _FOR_OVERLAP)
         overlap[j] = -log(high_uniform(word))
@@ -190,9 +225,9 @@ def _propose(lanes: LaneArrays, dim: int, n: int, cells: Floats, has_walls: bool
     for j in range(m):
         beyond = length[j] + overlap[j] / rates[j]
         overlap[j] = exp((dim - 1) * log(length[j] / beyond)) if beyond < radii[j] else 0.0
-    # The divergence may take 2d calls of a function, so for it Z is rounded to 0 or 1/share.
+    # The divergence may take 2d calls of a function, so for it Z is rounded to 0 or 1/chance.
     for j in range(m):
-        is_counted[j] = 1.0 / share if is_counted[j] < share * overlap[j] else 0.0
+        is_counted[j] = 1.0 / chance if is_counted[j] < chance * overlap[j] else 0.0
     return rays, directions, m, chosen, events, overlaps
 
 
@@ -217,7 +252,7 @@ def _note_visits(
     for i in range(n):
         mass = masses[i]
         total = elapsed[i] + masses[i]
-        usual = max(mass, min(_SHARE_OF_TIME * total, mass * STEPS_IN_A_SAMPLE))
+        usual = max(mass, min(_TIME_FRACTION * total, mass * STEPS_IN_A_SAMPLE))
         chance = low_uniform(branch(branch(words[i], VARYING), _FOR_CHOICE))
         elapsed[i] = total
         masses[i] = usual if chance * usual < mass else 0.0
@@ -246,7 +281,7 @@ def _note_visits(
 def _settle(lanes: LaneArrays, dim: int, n: int, proposal: Proposal, terms: Floats) -> None:
     """At each event move, stay, or let the ray go on. Then make the moves."""
     state = lanes[0]
-    (rays, directions, m, chosen, _, overlaps) = proposal
+    rays, directions, m, chosen, _, overlaps = proposal
     progress = state[_PROGRESS]
     moves = rays[_MOVE]
     for i in range(n):
@@ -286,3 +321,70 @@ def _discount(state: Floats, dim: int, i: int, word: np.uint64, factor: float) -
         if weight == 0.0:
             state[dim + 1, i] = np.inf
     state[dim + _WEIGHT, i] = weight
+
+
+def _first_step(problem: WalkProblem, majorants: Majorants, lanes: Lanes) -> FirstStep:
+    """Move the lanes to where the walks of a gradient start, using their words.
+
+    For ½Δu + β·∇u − cu + f/k = 0 on a ball of radius R about x, with ξ and η uniform,
+
+        ∇u(x) = E[(d/R) ξ u(x + Rξ) + m η (β·∇u − cu + f/k)(x + sη)],
+        m = 2Rd/(d + 1),   s = R U₁ U₂^(1/(d+1)).
+
+    One of the three terms in u is drawn. That in ∇u starts again from x + sη, and R ≤ 1/(2Λ) keeps
+    its factor below 1. The others end in a walk. Beyond a wall, the coefficients are the start's.
+    """
+    n = lanes.n
+    dim = lanes.dim
+    geometry = problem.geometry
+    cells = majorants.cells
+    points = np.empty((n, dim))
+    weights, killing = np.empty((2, n))
+    # ∇u at the start is `factor` times the derivative along `heading` at the present point.
+    exit_factor, source_factor, factor = np.empty((3, dim, n))
+    rows = np.arange(n)
+    position = lanes.position[:, :n].copy()
+    words = lanes.words[:n].copy()
+    heading = None
+    room = lanes.radius[:n].copy()
+    starts = position.copy()
+    gaps = lanes["gap"][:n] if "gap" in lanes else room.copy()
+    while len(rows):
+        m = len(rows)
+        cap, rate = cells.table[cells.cell_of(position), :2].T
+        radius = np.minimum(np.minimum(_BALL_FRACTION * room, cap), 0.5 / rate)
+        outward = unit_vectors(words, dim)
+        inward = unit_vectors(branched(words, SOURCE), dim)
+        first, second = uniform_pairs(words, m, LENGTHS)
+        inner = position + radius * first * second ** (1 / (dim + 1)) * inward
+        travelled = np.linalg.norm(inner - starts[:, rows], axis=0)
+        points[rows] = geometry.frame.to_points(inner, m)
+        inside_domain = np.where(travelled < gaps[rows], inner, starts[:, rows])
+        places = geometry.frame.to_points(np.ascontiguousarray(inside_domain), m)
+        operator = majorants.coefficients.operator(places)
+        mass = 2 * radius * dim / (dim + 1)
+
+        # Each chance is in proportion to the bound on its term.
+        again = np.minimum(mass * np.linalg.norm(operator.advection, axis=0), 0.5)
+        inside = np.minimum(mass * operator.killing * radius / 2, 0.25)
+        first, second = uniform_pairs(words, m, ACCEPTANCE)
+        goes_on = first < again
+        from_inside = second < inside
+        sphere = dim / (radius * (1 - inside)) * outward
+        interior = -mass * operator.killing / np.where(from_inside, inside, 1.0) * inward
+        terms = np.where(from_inside, interior, sphere) / (1 - again), mass / (1 - again) * inward
+        onward = mass / np.where(goes_on, again, 1.0) * inward
+        exit_factor[:, rows], source_factor[:, rows], factor[:, rows] = (
+            each if heading is None else factor[:, rows] * np.einsum("in,in->n", heading, each)
+            for each in (*terms, onward)
+        )
+        weights[rows] = 1 / (operator.diffusivity * problem.time_scale)
+        killing[rows] = operator.killing / weights[rows]
+        lanes.position[:, rows] = np.where(from_inside, inner, position + radius * outward)
+
+        room = (lanes.radius[rows] - travelled)[goes_on]
+        rows = rows[goes_on]
+        words = branched(words[goes_on], RETRY)
+        position, heading = (np.compress(goes_on, a, axis=1) for a in (inner, operator.advection))
+    source = Samples("source", np.arange(n), weights, points)
+    return FirstStep(exit_factor, np.ones(n), source_factor, source, killing)

@@ -1,41 +1,68 @@
-"""The one place where the walk loop is set up."""
+"""The one place where the walk loop is set up, and what short trial walks tell of a problem."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import TypeVar
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
+from .._costs import SECOND
 from ..sampling import Stream, point_keys
-from ._bounds import BoundTooLowError
 from ._lanes import Lanes
 from ._law import SourceNeed, StepLaw
 from ._loop import Walks
-from ._memory import keep_freed_memory
+from ._majorants import BoundTooLowError
 from ._open_law import OpenLaw
 from ._problem import WalkProblem
 from ._scales import Scales
-from ._sphere_law import SphereLaw
-from ._timed_law import TimedLaw
+from ._sphere_laws import SphereLaw, TimedLaw
 from ._varying_law import VaryingLaw
-from ._wall_law import WallLaw
-from ._walls import WallNeed, step_ratio
+from ._wall_law import WallLaw, WallNeed
+from ._walls import step_ratio
 
+# Trial walks stop after so many steps, or a quarter as many where steps are dear.
 _MOST_PILOT_STEPS = 4096
 # Projecting onto the boundary costs about this many distances.
 _DISTANCES_IN_AN_EXIT = 4.0
 # Walks between walls have lengths that are about exponential, so the longest is far above the mean.
 _LONGEST_OVER_MEAN = 8.0
+# These only choose the words for the cause of long walks: a fraction of the boundary, and the
+# drift's and the varying coefficients' rates times the diameter.
+_SMALL_OPENING = 0.02
+_STRONG_DRIFT = 4.0
+_STRONG_COEFFICIENTS = 30.0
+# The search for sinks starts from so many random points, and at most so many landmarks. Each of
+# its stages divides so many walks between the starts still in doubt, and records so many places of
+# each walk.
+_N_SINK_STARTS = 256
+_N_SINK_WALKS = 512
+_SINK_STEPS = (128, 1024, 8192)
+_N_SINK_RECORDS = 64
 
 Result = TypeVar("Result")
 
 
+class Forecast(NamedTuple):
+    """A walk's mean steps, and the seconds that one core takes for one point's walks.
+
+    `cause` completes the sentence "Walks will be long because ...".
+    """
+
+    steps: float
+    seconds: float
+    cause: str
+
+
 def need_of(constant_source: float | None) -> SourceNeed:
     """What walks must report for a source of this constant value, or for None, one that varies."""
-    return "points" if constant_source is None else "time" if constant_source else "nothing"
+    if constant_source is None:
+        return "points"
+    return "time" if constant_source else "nothing"
 
 
 class Walker:
@@ -52,17 +79,23 @@ class Walker:
         wall_need: WallNeed = "points",
     ) -> None:
         self.problem = problem
-        if problem.walls and problem.is_timed and need == "time":
-            need = "points"  # Walls change the weight on the way, so the last clock is not enough.
-        kind = (
-            TimedLaw if problem.is_timed else SphereLaw if problem.majorants is None else VaryingLaw
-        )
-        self.law = law or kind(problem, need)
         self._wall_need = wall_need
+        self.law = law or self._inner_law(need)
         if problem.walls:
             self.law = WallLaw(self.law, wall_need)
         if problem.domain.is_open and problem.horizon == np.inf:
             self.law = OpenLaw(self.law)
+
+    def _inner_law(self, need: SourceNeed) -> StepLaw:
+        problem = self.problem
+        if not problem.is_timed:
+            return (SphereLaw if problem.majorants is None else VaryingLaw)(problem, need)
+        if problem.walls is None:
+            return TimedLaw(problem, need)
+        h_varies = np.isnan(problem.walls.data.constant_transfers).any()
+        reads_times = bool(h_varies) or self._wall_need in ("points", "misfits")
+        # Walls change the weight on the way, so the last clock does not give a constant source.
+        return TimedLaw(problem, "points" if need == "time" else need, reads_times)
 
     @cached_property
     def scales(self) -> Scales:
@@ -88,12 +121,13 @@ class Walker:
         lanes.position[:, :n] = self.problem.geometry.frame.to_lanes(points)
         for name, value in law.rows.items():
             lanes[name][:n] = value
-        if "reach" in lanes:
-            lanes["reach"][:n] = step_ratio(planned)
+        if self.problem.walls is not None:
+            lanes["step_ratio"][:n] = step_ratio(planned, self.problem.walls.tuning)
         law.measure(lanes)
         radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
-        is_given = isinstance(shell, np.ndarray)
-        lanes.shell[:n] = shell if is_given else self.scales.shells(radii, planned, shell)
+        if not isinstance(shell, np.ndarray):
+            shell = self.scales.shells(radii, planned, shell)
+        lanes.shell[:n] = shell
         return lanes
 
     def radii(self, points: Floats, planned: Integers | int = 1) -> Floats:
@@ -118,13 +152,12 @@ class Walker:
 
         With `differentiate`, the result's `first_step` has the factors of a gradient.
         """
-        keep_freed_memory()
+        _free_a_large_block()
         stream = Stream(starts.words, counts, skipped, group_sizes)
         if not differentiate:
             return Walks(self.law, starts, counts, stream, max_steps, watch, check)
         n = int(counts.sum())
         lanes = starts.blank(n)
-        lanes.contacts = np.empty((0, self.law.contact_width))
         lanes.n = n
         lanes.state[:, :n] = np.repeat(starts.state[:, : starts.n], counts, axis=1)
         stream.draw(stream.counters, n, lanes.words)
@@ -139,55 +172,16 @@ class Walker:
         return Walker(self.problem.raised_at(point), self.law.need, None, self._wall_need)
 
     def attempt(self, task: Callable[[Walker], Result]) -> Result:
-        """The result of a task that runs walks, started again whenever they break a bound."""
+        """The result of a task that runs walks, started again whenever they break a majorant."""
         try:
             return task(self)
         except BoundTooLowError as error:
             point = error.point
         return self.raised_at(point).attempt(task)
 
-    @cached_property
-    def steps_per_walk(self) -> float:
-        """The mean over the domain, from a few walks."""
-        return self.attempt(Walker._pilot_steps)
-
-    def _pilot_steps(self) -> float:
-        problem = self.problem
-        points = self.scales.points
-        left = 0.0
-        most = _MOST_PILOT_STEPS // (4 if problem.walls or self._calls_functions else 1)
-
-        def watch(lanes: Lanes) -> None:
-            nonlocal left
-            if lanes.round == most:
-                shares = np.abs(lanes["weight"][: lanes.n])
-                if problem.is_timed:
-                    clocks = lanes["clock"][: lanes.n]
-                    shares *= np.exp(-abs(problem.killing) * clocks) * (
-                        1 - clocks / problem.horizon
-                    )
-                left = float(shares.sum()) / len(points)
-
-        counts = np.ones(len(points), np.int64)
-        walks = self.run(
-            self.starts(points, 0), counts, most, watch=watch if problem.walls else None
-        )
-        for _ in walks:
-            pass
-        # Between walls the weight that is left decays exponentially, and roulette doubles the time.
-        steps = float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / len(points))
-        if problem.majorants is None or not (n_cut := int((walks.steps >= most).sum())):
-            return steps
-        # Those that were cut short go on ending as they did in the pilot's second half.
-        n_late = int((walks.steps >= most / 2).sum()) - n_cut
-        steps += n_cut / len(points) * (most / 2) * n_cut / max(n_late, 1) * (not problem.walls)
-        unhindered = problem.majorants.steps_to_leave(points, self.scales.depth)
-        return max(steps, unhindered * (n_cut > len(points) / 2))
-
     def cost(self, steps: float) -> float:
-        """The operations of one walk of so many steps with its exit, each about a nanosecond."""
-        distance = self.law.geometry.cost
-        return steps * (self.law.step_cost + distance) + 5.0 * self.problem.dim + self.exit_cost
+        """That of one walk of so many steps, with its exit."""
+        return steps * self._step_cost + 5.0 * self.problem.dim + self.exit_cost
 
     @property
     def exit_cost(self) -> float:
@@ -195,23 +189,183 @@ class Walker:
 
     @property
     def round_cost(self) -> float:
-        """What a round costs however few walks are in it."""
-        is_plain = self.problem.walls is None or self.law.kernels is not None
-        factor = (1 if is_plain else 4) + (4 if self._calls_functions else 0)
+        """What a round that Python drives costs, however few walks are in it."""
+        factor = 4 if self.problem.walls is not None and self.law.kernels is None else 1
+        if self._calls_functions:
+            factor += 4
         return (2e4 + 1.5e3 * self.problem.dim) * factor
-
-    @property
-    def _calls_functions(self) -> bool:
-        return (
-            self.problem.majorants is not None
-            and self.problem.majorants.coefficients.program is None
-        )
 
     @property
     def fewest_walks(self) -> int:
         """How many walks a run needs for its last rounds, with few walks left, to cost little."""
         if self.problem.walls is None:
             return 1
-        return int(
-            _LONGEST_OVER_MEAN * self.round_cost / (self.law.step_cost + self.law.geometry.cost)
-        )
+        return int(_LONGEST_OVER_MEAN * self.round_cost / self._step_cost)
+
+    @property
+    def _step_cost(self) -> float:
+        return self.law.step_cost + self.law.geometry.cost
+
+    @property
+    def _calls_functions(self) -> bool:
+        majorants = self.problem.majorants
+        return majorants is not None and majorants.coefficients.program is None
+
+    @cached_property
+    def steps_per_walk(self) -> float:
+        """The mean over the domain, from a few walks of bounded length."""
+        return self.attempt(Walker._pilot_steps)
+
+    def forecast(self, n_walks: int) -> Forecast:
+        """For a point that gets so many walks."""
+        steps = self.steps_per_walk
+        if self.problem.walls is not None:
+            steps *= float(step_ratio(1) / step_ratio(n_walks))
+        work = n_walks * self.cost(steps)
+        if self.law.kernels is None or self.law.geometry.compiled_radius is None:
+            work += math.log(n_walks + 1) * steps * self.round_cost  # The longest walk's rounds.
+        return Forecast(steps, work / SECOND, self._cause_of_long_walks())
+
+    def _pilot_steps(self) -> float:
+        problem = self.problem
+        points = self.scales.points
+        n = len(points)
+        most = _MOST_PILOT_STEPS // (4 if problem.walls or self._calls_functions else 1)
+        left = 0.0
+
+        def watch(lanes: Lanes) -> None:
+            nonlocal left
+            if lanes.round == most:
+                left = float(self._prospects(lanes).sum()) / n
+
+        starts = self.starts(points, 0)
+        walks = self.run(starts, np.ones(n, np.int64), most, watch=watch if problem.walls else None)
+        for _ in walks:
+            pass
+        # Between walls the weight that is left decays exponentially, and roulette doubles the time.
+        steps = float(walks.steps.mean()) * (1 + left) / (1 - left or 1 / n)
+        n_cut = int((walks.steps >= most).sum())
+        if problem.majorants is None or not n_cut:
+            return steps
+        if problem.walls is None:
+            # Those that were cut short go on ending as they did in the pilot's second half.
+            n_late = int((walks.steps >= most / 2).sum()) - n_cut
+            steps += n_cut / n * (most / 2) * n_cut / max(n_late, 1)
+        return max(steps, problem.majorants.steps_to_leave(points, self.scales.depth))
+
+    def _prospects(self, lanes: Lanes) -> Floats:
+        """The fraction of each walk between walls that is still to come."""
+        weights = np.abs(lanes["weight"][: lanes.n])
+        if not self.problem.is_timed:
+            return weights
+        clocks = lanes["clock"][: lanes.n]
+        discounts = np.exp(-abs(self.problem.killing) * clocks)
+        return weights * discounts * (1 - clocks / self.problem.horizon)
+
+    def _cause_of_long_walks(self) -> str:
+        problem = self.problem
+        walls = problem.walls
+        majorants = problem.majorants
+        if majorants and (
+            walls is None or majorants.largest_rate * problem.diameter > _STRONG_COEFFICIENTS
+        ):
+            return (
+                f"the variable {majorants.coefficients.given.names} keeps steps as short as "
+                f"{1 / majorants.largest_rate:.1g}, or holds walks back from the boundary"
+            )
+        if walls is not None and problem.speed * problem.diameter > _STRONG_DRIFT:
+            return "the drift holds them against a wall, away from where they can end"
+        if walls is None or walls.dirichlet_fraction > _SMALL_OPENING:
+            return "the way to the Dirichlet parts is long, or lined with fine detail"
+        if walls.biot > 0:
+            return f"the walls absorb weakly: the Biot number is about {walls.biot:.1g}"
+        if walls.data.fields:
+            return "they can end only on a very small part of the boundary"
+        if problem.horizon * abs(problem.killing) < 1:
+            return "only the horizon ends them, and it is far"
+        return "only killing ends them, and it is weak"
+
+
+@cache
+def _free_a_large_block() -> None:
+    """glibc keeps freed blocks up to the size of the largest so far, and returns the others.
+
+    Without this each block of samples would come as fresh pages, which cost a sixth of a run.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+def piece_without_sink(problem: WalkProblem) -> Floats | None:
+    """A point of a piece of the domain with no Dirichlet part, h or killing, if there is one.
+
+    Walks start all over the domain. A start has a sink if one of its walks loses weight, or comes
+    within a ball of a walk whose start has one.
+    """
+    walls = problem.walls
+    if walls is None or walls.surface.is_convex or _loses_weight_everywhere(problem):
+        return None
+    # Drift can keep walks from a sink for a very long time, but cannot close the way.
+    still = replace(problem.operator, drift=np.zeros(problem.dim))
+    simpler = replace(problem, operator=still, is_timed=False, majorants=None)
+    walker = Walker(simpler, "nothing", wall_need="nothing")
+    rng = np.random.default_rng(0)
+    landmarks, parts = problem.domain.landmarks(rng)
+    landmarks = rng.permutation(landmarks[walls.data.is_wall[parts]])[:_N_SINK_STARTS]
+    points = np.vstack([problem.domain.sample(_N_SINK_STARTS, rng), landmarks])
+    has_sink = np.zeros(len(points), bool)
+    balls = np.empty((0, problem.dim + 2))
+    for seed, n_steps in enumerate(_SINK_STEPS):
+        rows = np.flatnonzero(~has_sink)
+        owners = np.repeat(rows, math.ceil(_N_SINK_WALKS / len(rows)))
+        is_absorbed, found = _explore(walker, points, owners, n_steps, seed)
+        has_sink[owners[is_absorbed]] = True
+        balls = np.vstack([balls, found])
+        _spread_through_balls(has_sink, balls)
+        if has_sink.all():
+            return None
+    return points[np.argmin(has_sink)]
+
+
+def _loses_weight_everywhere(problem: WalkProblem) -> bool:
+    if problem.majorants is not None:
+        return problem.majorants.coefficients.given.killing is not None
+    return problem.killing > 0 or problem.horizon < np.inf or problem.can_escape
+
+
+def _explore(
+    walker: Walker, points: Floats, owners: Integers, n_steps: int, seed: int
+) -> tuple[Booleans, Floats]:
+    """Which walks lose weight, and rows of a place that one visits, its gap, and its start."""
+    rows, counts = np.unique(owners, return_counts=True)
+    is_absorbed = np.ones(len(owners), bool)
+    balls = [np.empty((0, points.shape[1] + 2))]
+
+    def watch(lanes: Lanes) -> None:
+        n = lanes.n
+        walks = lanes.walks[:n]
+        if lanes.round == 1 or lanes.round % (n_steps // _N_SINK_RECORDS) == 0:
+            balls.append(np.vstack([lanes.position[:, :n], lanes["gap"][:n], owners[walks]]).T)
+        if lanes.round == n_steps:
+            is_absorbed[walks] = lanes["weight"][:n] != 1
+
+    for _ in walker.run(walker.starts(points[rows], seed), counts, n_steps, watch=watch):
+        pass
+    return is_absorbed, np.vstack(balls)
+
+
+def _spread_through_balls(has_sink: Booleans, balls: Floats) -> None:
+    """Mark the starts whose balls overlap those of a marked start, until no more do."""
+    from scipy.spatial import KDTree
+
+    centres = balls[:, :-2]
+    radii = balls[:, -2]
+    starts = balls[:, -1].astype(np.intp)
+    while True:
+        known = has_sink[starts]
+        if known.all() or not known.any():
+            return
+        distances, nearest = KDTree(centres[known]).query(centres[~known])
+        linked = starts[~known][distances < radii[~known] + radii[known][nearest]]
+        if not len(linked):
+            return
+        has_sink[linked] = True
