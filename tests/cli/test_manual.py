@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from wossurrogate.cli._commands import commands
+from wossurrogate.cli._main import commands
 
 DOCS = Path(__file__).parents[2] / "docs"
 

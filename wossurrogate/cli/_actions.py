@@ -2,25 +2,51 @@
 
 from __future__ import annotations
 
+import csv
 import sys
+import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
+import joblib
 import numpy as np
 
 from .._arguments import Floats
-from ..domains import Domain
+from .._storage import atomic_path
+from ..domains import Domain, part_mask
 from ..estimators import WoSEstimator, locate, on_point_sources
+from ..networks import ReluNetwork
 from ..plot import has_std, known_domain
 from ..problems import Problem, load_problem
-from ._models import load_model, save_model, warn_of_misleading_name
-from ._output import Results, check_output, check_target, write_results
+from ..readers import composed
+from ._output import Results, check_output, check_target, write_results, write_totals
 from ._picture import Picture
-from ._query import Query, fixed_coordinates, from_arguments, from_grid, from_table, in_window
-from ._surface import SurfacePicture, from_surface
-from ._totals import totals_of, write_totals
+from ._query import (
+    Query,
+    SurfacePicture,
+    fixed_coordinates,
+    from_arguments,
+    from_grid,
+    from_surface,
+    from_table,
+    in_window,
+)
+
+
+# joblib compresses for the last few.
+_MODEL_SUFFIXES = ("", ".joblib", ".npz", ".pkl", ".pickle", ".gz", ".bz2", ".z")
+# How a pickle starts, plain or under one of joblib's compressors.
+_JOBLIB_STARTS = (b"\x80", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda", b"\x1f\x8b", b"BZh")
+
+
+class _Total(NamedTuple):
+    """The name of an estimator's method, and a part; None for the domain."""
+
+    quantity: str
+    part: str | None
 
 
 @dataclass(frozen=True)
@@ -49,14 +75,15 @@ def run_solve(
     problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
 ) -> None:
     loaded = load_problem(problem)
-    totals = totals_of(options.pop("flux"), options.pop("mean"), loaded.domain)
+    totals = _totals(options.pop("flux"), options.pop("mean"), loaded.domain)
     request = _Request(**options)
     settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
     estimator = WoSEstimator(outside="nan", **settings)
     if not (request.points or request.at or request.is_grid or request.surface):
-        if output := None if str(request.output) == "-" else request.output:
+        output = None if str(request.output) == "-" else request.output
+        if output is not None:
             check_target(output, "-o", [".csv"], [problem])
-        write_totals(output, totals, estimator.fit(loaded))
+        _answer_totals(output, totals, estimator.fit(loaded))
         return
     query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
     if request.outside == "raise" or not (request.outside or request.is_grid):
@@ -64,12 +91,12 @@ def run_solve(
     picture = _picture(request, problem, query, loaded.domain)
     _answer(request, query, estimator.fit(loaded), picture)
     if totals:
-        write_totals(None, totals, estimator)
+        _answer_totals(None, totals, estimator)
 
 
 def run_predict(model: Path, **options: Any) -> None:
     request = _Request(**options)
-    estimator = load_model(model)
+    estimator = _load_model(model)
     domain = known_domain(estimator)
     query = _prepare(request, model, estimator.n_features_in_, domain)
     if (window := getattr(estimator, "window_", None)) is not None:
@@ -89,7 +116,12 @@ def run_train(
     **limits: Any,
 ) -> None:
     check_target(output, "-o", None, [problem])
-    warn_of_misleading_name(output)
+    if output.suffix.lower() not in _MODEL_SUFFIXES:
+        warnings.warn(
+            f"-o {output} will hold a pickled model, whatever its name suggests. End the name in "
+            ".joblib, or in .npz for the bare network. For values, run `predict` on the model.",
+            stacklevel=1,
+        )
     widths = None if layers is None else _widths(layers)
     loaded = load_problem(problem)
     limits["window"] = getattr(in_window(loaded.domain, window, {}), "window", None)
@@ -98,7 +130,7 @@ def run_train(
     labeller = None if walks is None else WoSEstimator(n_walks=walks)
     settings = _given(n_samples=samples, hidden_layer_sizes=widths, **limits)
     surrogate = SurrogateRegressor(labeller, **settings, **_running(seed, jobs)).fit(loaded)
-    save_model(surrogate, output)
+    _save_model(surrogate, output)
     click.echo(f"Saved {output}.\n{surrogate.error_report_}")
 
 
@@ -201,3 +233,63 @@ def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:
                 err=True,
             )
     return results
+
+
+def _totals(fluxes: tuple[str, ...], means: tuple[str, ...], domain: Domain) -> list[_Total]:
+    """What ``--flux`` and ``--mean`` ask for, checked before any time is spent."""
+    totals = [_Total("flux", composed(part)) for part in fluxes]
+    totals += [_Total("mean", composed(part) or None) for part in means]
+    for total in totals:
+        domain.part_mask(total.part)
+    return totals
+
+
+def _answer_totals(path: Path | None, totals: list[_Total], estimator: WoSEstimator) -> None:
+    rows = []
+    for quantity, part in totals:
+        value, std = getattr(estimator, quantity)(part, return_std=True)
+        rows.append((quantity, part or "", value, std))
+    write_totals(path, rows)
+
+
+class _BareNetwork:
+    """A network that answers as an estimator does. It knows no domain."""
+
+    def __init__(self, network: ReluNetwork) -> None:
+        self._network = network
+        self.n_features_in_ = network.n_inputs
+
+    def predict(self, X: Floats) -> Floats:
+        return self._network(X)
+
+    def predict_gradient(self, X: Floats) -> Floats:
+        return self._network.gradient(X)
+
+
+def _save_model(surrogate: Any, path: Path) -> None:
+    if path.suffix.lower() == ".npz":
+        surrogate.network_.save(path)
+        return
+    with atomic_path(path) as scratch:
+        joblib.dump(surrogate, scratch)
+
+
+def _load_model(path: Path) -> Any:
+    """A fitted estimator that gives NaN outside its domain. An .npz file is never unpickled."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    if path.suffix.lower() == ".npz":
+        network = ReluNetwork.load(path)
+        if network.n_outputs != 1:
+            raise ValueError(f"{path}: the network has {network.n_outputs} outputs, not one.")
+        return _BareNetwork(network)
+    advice = "Make one with `wossurrogate train PROBLEM -o MODEL.joblib`."
+    if not start.startswith(_JOBLIB_STARTS):
+        raise ValueError(f"{path}: this is not a model file. {advice}")
+    try:
+        model = joblib.load(path)
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        raise ValueError(f"{path}: the model cannot be loaded ({error!r}). {advice}") from None
+    if not all(hasattr(model, name) for name in ("predict_gradient", "n_features_in_")):
+        raise ValueError(f"{path}: this {type(model).__name__} is not a fitted model. {advice}")
+    return model.set_params(outside="nan")

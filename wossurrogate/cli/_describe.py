@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from ..domains import (
     FAR_PART,
     Domain,
-    boundary_pieces,
-)
+    boundary_pieces)
 from ..problems import (
     EllipticProblem,
     ExitFunctional,
     check_far_data,
     load_problem,
-    windowed,
-)
+    windowed)
 from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 
@@ -62,27 +60,13 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
     yield ""
     pieces = boundary_pieces(domain)
     order = np.argsort(pieces.parts, kind="stable")
-    groups = domain.part_groups()
     ordered = pieces.parts[order]
-    scale = np.ptp(domain.core, axis=0).max() or 1.0
+    extent = np.ptp(domain.core, axis=0).max() or 1.0
     rows = [["Part", "length" if domain.dim == 2 else "area", "centre", "size"]]
-    for name, group in groups.items():
+    for name, group in domain.part_groups().items():
         spans = np.searchsorted(ordered, np.add.outer(group, [0, 1]))
         own = np.concatenate([order[start:end] for start, end in spans])
-        if len(own) == 0:
-            rows.append([name, "0", "none of it was found on the boundary", ""])
-            continue
-        areas = pieces.areas[own]
-        if np.isinf(areas).any():
-            rows.append([name, "inf", "a face of the infinite box", ""])
-            continue
-        centre = np.average(pieces.centres[own], axis=0, weights=areas if areas.any() else None)
-        size = pieces.highs[own].max(axis=0) - pieces.lows[own].min(axis=0)
-        step = 10.0 ** np.floor(
-            np.log10(1e-5 * scale if pieces.is_exact else 1e-2 * size.max() or 1)
-        )
-        area = f"{areas.sum():.6g}" if pieces.is_exact else f"~{areas.sum():.3g}"
-        rows.append([name, area, *(_vector(np.round(v / step) * step) for v in (centre, size))])
+        rows.append([name, *_describe_part(pieces, own, extent)])
     if domain.is_open:
         rows.append([FAR_PART, "", "what lies far away", ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -90,6 +74,21 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
     if not pieces.is_exact:
         yield f"These are estimated from {len(pieces.parts):,} random points of the boundary."
+
+
+def _describe_part(pieces: Any, own: Integers, extent: float) -> list[str]:
+    """The area, centre and size of the pieces in the rows `own`, to the digits that are known."""
+    areas = pieces.areas[own]
+    if len(own) == 0:
+        return ["0", "none of it was found on the boundary", ""]
+    if np.isinf(areas).any():
+        return ["inf", "a face of the infinite box", ""]
+    centre = np.average(pieces.centres[own], axis=0, weights=areas if areas.any() else None)
+    size = pieces.highs[own].max(axis=0) - pieces.lows[own].min(axis=0)
+    precision = 1e-5 * extent if pieces.is_exact else 1e-2 * size.max() or 1
+    step = 10.0 ** np.floor(np.log10(precision))
+    area = f"{areas.sum():.6g}" if pieces.is_exact else f"~{areas.sum():.3g}"
+    return [area, *(_vector(np.round(vector / step) * step) for vector in (centre, size))]
 
 
 def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[str]:

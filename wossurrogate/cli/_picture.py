@@ -12,14 +12,29 @@ from .._storage import atomic_path
 from ..domains import Domain
 from ..plot import Section, add_colorbar, draw_map, draw_profile, matplotlib_module, solution
 from ._output import Results, check_target
-from ._query import Query
+from ._query import Query, Surface, bisected
 
-SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MOST_MARKERS = 20_000
 _BAND_IN_STD = 2
+# A picture's facets are cut to this fraction of the diagonal, while they stay fewer than the limit.
+_PICTURE_DETAIL = 0.02
+_PICTURE_FACETS = 60_000
 
 
-class Picture:
+class _Figure:
+    """A figure and the file that it goes to, whose name is checked before any time is spent."""
+
+    def __init__(self, path: Path, inputs: list[Any]) -> None:
+        check_target(path, "--plot", (".png", ".pdf", ".svg", ".jpg", ".jpeg"), inputs)
+        self._figure = matplotlib_module("figure").Figure(layout="constrained")
+        self._path = path
+
+    def _write(self) -> None:
+        with atomic_path(self._path) as scratch:
+            self._figure.savefig(scratch, dpi=150, bbox_inches="tight")
+
+
+class Picture(_Figure):
     """A map for a grid, coloured markers for other points, and a curve where one axis is free.
 
     Building it checks all that can be checked before the results exist.
@@ -28,9 +43,7 @@ class Picture:
     def __init__(
         self, path: Path, domain: Domain, query: Query, fixed: dict[int, float], inputs: list[Any]
     ) -> None:
-        check_target(path, "--plot", SUFFIXES, inputs)
-        self._figure = matplotlib_module("figure").Figure(layout="constrained")
-        self._path = path
+        super().__init__(path, inputs)
         self._query = query
         free = [axis for axis in range(domain.dim) if axis not in fixed]
         self._section = None
@@ -56,15 +69,14 @@ class Picture:
             self._draw_markers(ax, self._section, results["u"])
         else:
             self._draw_grid(ax, self._section, estimator, results["u"])
-        with atomic_path(self._path) as scratch:
-            self._figure.savefig(scratch, dpi=150, bbox_inches="tight")
+        self._write()
 
     def _draw_curve(self, ax: Any, results: Results) -> None:
         points = self._query.points
         order = np.lexsort(points.T)
-        reach = _BAND_IN_STD * results["std"][order] if "std" in results else None
+        margin = _BAND_IN_STD * results["std"][order] if "std" in results else None
         style = {"marker": "o"} if self._query.grid_shape is None and len(points) < 100 else {}
-        draw_profile(points[order], results["u"][order], reach, ax, style)
+        draw_profile(points[order], results["u"][order], margin, ax, style)
 
     def _draw_markers(self, ax: Any, section: Section, values: Floats) -> None:
         rows = np.random.default_rng(0).permutation(len(values))[:_MOST_MARKERS]
@@ -90,3 +102,51 @@ class Picture:
         flat = np.vstack([points[:, section.plane], flat_rim])
         values = np.append(values, estimator.predict(rim))
         draw_map(section, flat, np.vstack([points, rim]), values, ax, "u", {})
+
+
+class SurfacePicture(_Figure):
+    """The boundary coloured by u: a solid from above and from below, or an outline."""
+
+    def __init__(self, path: Path, surface: Surface, inputs: list[Any]) -> None:
+        super().__init__(path, inputs)
+        self._surface = surface
+
+    def save(self, estimator: Any, results: Results) -> None:
+        vertices = self._surface.vertices
+        facets = self._surface.facets
+        detail = _PICTURE_DETAIL * float(np.linalg.norm(np.ptp(vertices, axis=0)))
+        valued = np.column_stack([vertices, results["u"]])[facets]
+        valued = bisected(valued, detail, _PICTURE_FACETS)[0]
+        draw = self._draw_outline if vertices.shape[1] == 2 else self._draw_solid
+        draw(valued[..., :-1], valued[..., -1].mean(axis=1))
+        self._write()
+
+    def _draw_outline(self, corners: Floats, values: Floats) -> None:
+        ax = self._figure.add_subplot(aspect="equal", xlabel="x", ylabel="y")
+        style = {"linewidths": 4, "capstyle": "round"}
+        lines = matplotlib_module("collections").LineCollection(corners, array=values, **style)
+        ax.add_collection(lines)
+        ax.autoscale()
+        add_colorbar(ax, lines, "u")
+
+    def _draw_solid(self, corners: Floats, values: Floats) -> None:
+        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+        scale = matplotlib_module("cm").ScalarMappable()
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        light = np.abs(normals @ [0.3, 0.5, 0.81]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        colours = scale.to_rgba(values)
+        colours[:, :3] *= 0.75 + 0.25 * light[:, None]
+        low = self._surface.vertices.min(axis=0)
+        high = self._surface.vertices.max(axis=0)
+        self._figure.set_size_inches(11, 5)
+        for place, view in enumerate([(25, -60), (-25, 120)], start=1):
+            ax = self._figure.add_subplot(1, 2, place, projection="3d")
+            style = {"facecolors": colours, "antialiased": False, "rasterized": True}
+            ax.add_collection3d(Poly3DCollection(corners, linewidths=0, **style))
+            for axis, ends in zip("xyz", zip(low, high, strict=True), strict=True):
+                ax.set(**{f"{axis}lim": ends, f"{axis}label": axis})
+            ax.locator_params(nbins=4)
+            ax.set_box_aspect(high - low, zoom=0.9)
+            ax.view_init(*view)
+        self._figure.colorbar(scale, ax=self._figure.axes, label="u", shrink=0.7)

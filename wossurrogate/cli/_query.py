@@ -1,4 +1,4 @@
-"""The points that a command was asked about: from a table, the command line or a grid."""
+"""The points that a command was asked about: a table, arguments, a grid or the boundary."""
 
 from __future__ import annotations
 
@@ -13,10 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Domain, within
+from .._storage import atomic_path
+from ..domains import Domain, first_equal_row, within
+from ..plot import add_colorbar, matplotlib_module
 from ..tables import axis_names, naming, read_table
 
 MAX_GRID_POINTS = 50_000_000
+MAX_FACETS = 10_000_000
+# A corner's value is taken this fraction of the way to its facet's centre. Where two parts meet,
+# each so gets its own value.
+_INWARDS = 1e-6
 
 
 class Surface(NamedTuple):
@@ -160,3 +166,57 @@ def _number(word: str) -> float:
         return float(word.replace("−", "-"))
     except ValueError:
         return np.nan
+
+
+def from_surface(domain: Domain, spacing: float | None) -> Query:
+    """The corners of the facets, cut to `spacing` if given. Parts have corners of their own."""
+    with naming("--surface"):
+        corners, indices = domain.facets()
+    if spacing is not None:
+        corners, rows = bisected(corners, spacing, MAX_FACETS)
+        if _sides(corners).max() > spacing:
+            raise ValueError(
+                f"--spacing {spacing:g} would cut the surface into over {MAX_FACETS:,} pieces. "
+                "Raise it."
+            )
+        indices = indices[rows]
+    groups = domain.part_groups()
+    dim = domain.dim
+    names = np.zeros(1 + max(map(max, groups.values())), np.intp)
+    by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
+    for number, group in by_size:
+        names[list(group)] = number
+
+    keys = np.column_stack([corners.reshape(-1, dim), indices.repeat(dim)])
+    first, facets = np.unique(first_equal_row(keys), return_inverse=True)
+    vertices = keys[first, :dim]
+    inner = vertices + _INWARDS * (corners[first // dim].mean(axis=1) - vertices)
+    parts = np.array(list(groups), np.dtypes.StringDType())[names[indices[first // dim]]]
+    columns = [*zip(axis_names(dim), vertices.T, strict=True), ("part", parts)]
+    surface = Surface(vertices, facets.reshape(-1, dim), names[indices], indices, groups)
+    return Query(domain.closest_points(inner)[0], columns, surface=surface)
+
+
+def _sides(corners: Floats) -> Floats:
+    """The length from each corner to the next. Columns past the coordinates are left out."""
+    places = corners[..., : corners.shape[1]]
+    return np.linalg.norm(np.roll(places, -1, axis=1) - places, axis=2)
+
+
+def bisected(corners: Floats, length: float, most: int) -> tuple[Floats, Integers]:
+    """Halve the longest sides down to `length`, while under `most` facets. Also their origins."""
+    origins = np.arange(len(corners))
+    dim = corners.shape[1]
+    while True:
+        sides = _sides(corners)
+        rows = np.flatnonzero(sides.max(axis=1) > length)
+        # A side that is n times too long ends in at least n pieces.
+        if len(rows) == 0 or len(corners) + len(rows) > most or sides.max() > most * length:
+            return corners, origins
+        start = sides[rows].argmax(axis=1)
+        halves = corners[rows]
+        corners = corners.copy()
+        middles = (corners[rows, start] + corners[rows, (start + 1) % dim]) / 2
+        corners[rows, start] = halves[np.arange(len(rows)), (start + 1) % dim] = middles
+        corners = np.concatenate([corners, halves])
+        origins = np.append(origins, origins[rows])

@@ -10,18 +10,8 @@ Examples
 >>> plot.walks(model, [0.3, 0.2], ax=ax).figure_.savefig("walks.png")
 """
 
-from ._curves import draw_profile, profile, training_curve
-from ._display import Display, has_std, known_domain, matplotlib_module
+from ._curves import draw_profile, profile, training_curve, walks
+from ._display import Display, Section, has_std, known_domain, matplotlib_module
 from ._maps import add_colorbar, draw_map, error, solution, std
-from ._section import Section
-from ._walks import walks
 
-__all__ = [
-    "Display",
-    "error",
-    "profile",
-    "solution",
-    "std",
-    "training_curve",
-    "walks",
-]
+__all__ = ["Display", "error", "profile", "solution", "std", "training_curve", "walks"]

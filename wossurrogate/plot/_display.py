@@ -1,21 +1,35 @@
-"""What the plots share: their axes, their result, and how they ask an estimator."""
+"""What the plots share: their result, how they ask an estimator, and the slice they show."""
 
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import Booleans, Floats, brief
+from .._arguments import Booleans, Floats, as_count, as_floats, brief
 from .._optional import import_extra
-from ..domains import Domain
+from ..domains import (
+    Domain,
+    Polygon,
+    Windowed,
+    WindowLike,
+    rings_of,
+    within)
 from ..estimators import on_point_sources
 from ..problems import Problem, ProblemFamily
+from ..tables import axis_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_OUTLINE_NODES = 600
+_MAX_RESOLUTION = 2000
+_NAMED_COORDINATES = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,3 +113,139 @@ def is_finite_at(estimator: Any, points: Floats) -> Booleans:
 def has_std(estimator: Any) -> bool:
     """Whether the estimator gives a standard error at each point, as a surrogate does not."""
     return "return_std" in inspect.signature(estimator.predict).parameters
+
+
+class Section:
+    """The plane along the two axes in `plane` that passes through the point `through`.
+
+    By default it lies along the domain's two longest sides, through the centre of its bounds.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        plane: Sequence[int] | None,
+        through: ArrayLike | None,
+        window: WindowLike | None = None,
+    ) -> None:
+        domain = within(domain, window)
+        if domain.dim < 2:
+            raise ValueError("A 1-d domain has no plane to draw. Use plot.profile.")
+        if plane is None:
+            plane = sorted(np.argsort(-np.ptp(domain.bounds, axis=0), kind="stable")[:2])
+        self.plane = [as_count("plane", axis, at_least=0) for axis in np.ravel(plane)]
+        if len(self.plane) != 2 or len(set(self.plane)) != 2 or max(self.plane) >= domain.dim:
+            raise ValueError(
+                f"plane must be two different axes from 0 to {domain.dim - 1}; got {brief(plane)}."
+            )
+        self.domain = domain
+        centre = domain.bounds.mean(axis=0)
+        self.through = centre if through is None else as_point("through", through, domain.dim)
+
+    def lift(self, flat: Floats) -> Floats:
+        """Points of the plane, of shape (n, 2), in the domain's coordinates."""
+        points = np.tile(self.through, (len(flat), 1))
+        points[:, self.plane] = flat
+        return points
+
+    @cached_property
+    def rings(self) -> list[Floats]:
+        """The closed curves of the outline. Holes run the other way round."""
+        if isinstance(self.domain, Polygon):
+            return [np.vstack([ring, ring[:1]])[:, self.plane] for ring in rings_of(self.domain)]
+        contourpy = import_extra("contourpy", "plot", "Plotting")
+        low, high = self.domain.bounds[:, self.plane]
+        # Half a step off the bounds, so that no node lies on a face there.
+        steps = (np.arange(-1, _OUTLINE_NODES + 1) + 0.5) / _OUTLINE_NODES
+        xs, ys = low[:, None] + (high - low)[:, None] * steps
+        rows = [self._clearance(self.lift(_product(xs, block))) for block in np.array_split(ys, 16)]
+        clearance = np.concatenate(rows).reshape(len(ys), len(xs))
+        lines = contourpy.contour_generator(xs, ys, clearance, line_type="Separate")
+        rings = lines.lines(-self.domain.rounding)
+        if not rings:
+            raise ValueError(
+                f"The slice at {self._place() or 'this plane'} misses the domain, or meets too "
+                "little of it to draw. Move the slice."
+            )
+        return rings
+
+    def grid(self, resolution: int) -> tuple[Floats, float]:
+        """The inside points of a square grid over the outline, of shape (n, d), and its spacing."""
+        if as_count("resolution", resolution, at_least=2) > _MAX_RESOLUTION:
+            raise ValueError(f"resolution must be at most {_MAX_RESOLUTION}; got {resolution}.")
+        corners = np.vstack(self.rings)
+        low = corners.min(axis=0)
+        size = np.ptp(corners, axis=0)
+        spacing = float(size.max() / resolution)
+        counts = np.maximum(np.round(size / spacing), resolution // 5 + 1)
+        xs, ys = (low[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
+        points = self.lift(_product(xs, ys))
+        return points[self._clearance(points) >= -self.domain.rounding], spacing
+
+    def rim(self, spacing: float) -> tuple[Floats, Floats]:
+        """Outline points at most `spacing` apart: in the plane, and on the boundary."""
+        pieces = []
+        for ring in self.rings:
+            along = np.append(0, np.cumsum(np.linalg.norm(np.diff(ring, axis=0), axis=1)))
+            cuts = np.ceil(np.diff(along) / spacing).astype(np.intp).clip(1)
+            marks = np.interp(np.arange(cuts.sum()), np.append(0, np.cumsum(cuts)), along)
+            pieces.append(np.column_stack([np.interp(marks, along, axis) for axis in ring.T]))
+        flat = np.vstack(pieces)
+        points = self.lift(flat)
+        if not isinstance(self.domain, Windowed):
+            return flat, self.domain.project(points)
+        on_edge = self.domain.window.project(points)
+        is_boundary = self.domain.signed_distance_bound(on_edge) <= 0
+        is_boundary |= self.domain.distance(points) < self.domain.window.distance(points)
+        on_edge[is_boundary] = self.domain.project(points[is_boundary])
+        return flat, on_edge
+
+    def _clearance(self, points: Floats) -> Floats:
+        """A signed distance bound, positive in the part of the domain that is drawn."""
+        bound = self.domain.signed_distance_bound(points)
+        if isinstance(self.domain, Windowed):
+            return np.minimum(bound, self.domain.window.signed_distance_bound(points))
+        return bound
+
+    def draw(self, ax: Axes, facecolor: str = "none") -> Any:
+        """Label the axes and draw the outline, as a patch that can clip other artists."""
+        path = matplotlib_module("path").Path
+        outline = path.make_compound_path(*(path(ring, closed=True) for ring in self.rings))
+        patch = matplotlib_module("patches").PathPatch(
+            outline, facecolor=facecolor, edgecolor="0.15", linewidth=0.9, zorder=1.5
+        )
+        ax.add_patch(patch)
+        corners = np.vstack(self.rings)
+        low = corners.min(axis=0)
+        high = corners.max(axis=0)
+        size = high - low
+        margin = 0.02 * np.minimum(size.max(), 3 * size)
+        names = axis_names(self.domain.dim)
+        ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), xlabel=names[self.plane[0]])
+        ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]), ylabel=names[self.plane[1]])
+        ax.set_aspect("equal" if size.max() < 25 * size.min() else "auto")
+        if self.domain.dim > 2:
+            ax.set_title(f"Slice at {self._place()}")
+        return patch
+
+    def _place(self) -> str:
+        names = axis_names(self.domain.dim)
+        fixed = [axis for axis in range(self.domain.dim) if axis not in self.plane]
+        if len(fixed) > _NAMED_COORDINATES and np.ptp(self.through[fixed]) == 0:
+            return f"{self.through[fixed[0]]:.6g} in the other {len(fixed)} coordinates"
+        shown = [f"{names[axis]} = {self.through[axis]:.6g}" for axis in fixed]
+        if len(shown) > _NAMED_COORDINATES:
+            shown[_NAMED_COORDINATES:] = ["…"]
+        return ", ".join(shown)
+
+
+def as_point(name: str, value: ArrayLike, dim: int) -> Floats:
+    """One point of shape (dim,)."""
+    point = np.atleast_1d(as_floats(name, value))
+    if point.shape != (dim,):
+        raise ValueError(f"{name} must be one point with {dim} coordinate(s); got {brief(value)}.")
+    return point
+
+
+def _product(xs: Floats, ys: Floats) -> Floats:
+    return np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)

@@ -12,8 +12,15 @@ from .._arguments import Floats, brief
 from ..domains import WindowLike
 from ..estimators import WoSEstimator
 from ..problems import Field
-from ._display import Display, axes_or_new, domain_of, has_std, is_finite_at, matplotlib_module
-from ._section import Section
+from ._display import (
+    Display,
+    Section,
+    axes_or_new,
+    domain_of,
+    has_std,
+    is_finite_at,
+    matplotlib_module,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,8 +155,8 @@ def error(
     flat, points, values = _sample(
         section, surrogate, lambda X: surrogate.predict(X) - truth(X), resolution
     )
-    reach = float(np.abs(values).max()) or 1.0
-    style = {"cmap": "RdBu_r", "levels": _levels(-reach, reach), **style}
+    largest = float(np.abs(values).max()) or 1.0
+    style = {"cmap": "RdBu_r", "levels": _levels(-largest, largest), **style}
     return draw_map(section, flat, points, values, ax, "error" if colorbar else None, style)
 
 

@@ -141,23 +141,30 @@ def _sample(text: str) -> list[str]:
 
 def _find_separator(sample: list[str], dim: int) -> tuple[str, list[Row]]:
     """The separator that reveals a header and the most numbers, and the rows that it gives."""
-    candidates = []
-    for separator in _SEPARATORS:
-        if separator not in " ," and not any(separator in line for line in sample):
-            continue
-        rows = []
-        with suppress(ValueError):
-            for line, cells in split_rows(sample, separator, strict=False):
-                if separator == " " and cells[0] == "#":  # A comment's mark, not a column's name.
-                    cells[:2] = [" ".join(cells[:2])]
-                rows.append(Row(line, type(cells)(map(str.strip, cells))))
-        data = [row.cells for row in rows if not isinstance(row.cells, Remark)]
-        if separator == " ":
-            data = [cells for cells in data if not any(map(_touches_separator, cells))]
-        counts = (len(list(islice(filter(looks_like_number, cells), dim))) for cells in data)
-        is_named = any(_axis_columns(_as_header(cells), dim) for cells in data[:_PREAMBLE_ROWS])
-        candidates.append(((sum(counts) * (2 if is_named else 1)), separator, rows))
-    return max(candidates, key=lambda candidate: candidate[0])[1:]
+    text = "".join(sample) + " ,"
+    splits = {mark: _sample_rows(sample, mark) for mark in _SEPARATORS if mark in text}
+    best = max(splits, key=lambda mark: _score(splits[mark], mark, dim))
+    return best, splits[best]
+
+
+def _sample_rows(sample: list[str], separator: str) -> list[Row]:
+    rows = []
+    with suppress(ValueError):
+        for line, cells in split_rows(sample, separator, strict=False):
+            if separator == " " and cells[0] == "#":  # A comment's mark, not a column's name.
+                cells[:2] = [" ".join(cells[:2])]
+            rows.append(Row(line, type(cells)(map(str.strip, cells))))
+    return rows
+
+
+def _score(rows: list[Row], separator: str, dim: int) -> int:
+    """The count of numbers, up to `dim` in a row. It is doubled if a header names the axes."""
+    data = [row.cells for row in rows if not isinstance(row.cells, Remark)]
+    if separator == " ":
+        data = [cells for cells in data if not any(map(_touches_separator, cells))]
+    count = sum(len(list(islice(filter(looks_like_number, cells), dim))) for cells in data)
+    is_named = any(_axis_columns(_as_header(cells), dim) for cells in data[:_PREAMBLE_ROWS])
+    return 2 * count if is_named else count
 
 
 def _touches_separator(cell: str) -> bool:
@@ -180,42 +187,70 @@ def _find_header(
     rows: list[Row], dim: int, columns: Sequence[str | int] | None
 ) -> tuple[list[str], list[Row]]:
     """The header and the data below it. Titles are skipped, but never what may be a bad row."""
-    numeric = [
-        row
-        for row in rows
-        if not isinstance(row.cells, Remark) and any(map(looks_like_number, row.cells))
-    ]
+    plain = (row for row in rows if not isinstance(row.cells, Remark))
+    numeric = [row for row in plain if any(map(looks_like_number, row.cells))]
     if not numeric:
         return [], []
     width = _usual_width(numeric[len(numeric) // 2 :])
-    wanted = {plain_name(name) for name in columns or () if isinstance(name, str)}
     header: list[str] = []
-    for index, (line, cells) in enumerate(rows):
-        following = rows[index + 1 : index + _PREAMBLE_ROWS]
-        names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
-        if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
-            names = ["", *axis_names(dim)]
-        is_named = _axis_columns(names, dim) or (wanted and wanted <= set(map(plain_name, names)))
-        # A title or a comment may mention x and y too.
-        is_remark = is_comment(cells, width) or _header_follows(following, width)
-        if is_named and (len(names) == width or not is_remark):
-            below = [row for row in rows[index + 1 :] if not is_comment(row.cells, width)]
-            return names, below[1:] if below and _is_units(below[0].cells) else below
-        if is_comment(cells, width):
+    for index, row in enumerate(rows):
+        names = _names_in(row.cells, width, dim)
+        is_remark = is_comment(row.cells, width)
+        is_preamble = _header_follows(rows[index + 1 : index + _PREAMBLE_ROWS], width)
+        # A title or a comment may mention x and y too, but not in the table's number of cells.
+        may_be_header = len(names) == width or not (is_remark or is_preamble)
+        if may_be_header and _names_coordinates(names, dim, columns):
+            return names, _without_units(_uncommented(rows[index + 1 :], width))
+        if is_remark:
             continue
-        if _is_data(cells, width) and not _header_follows(following, width):
-            return header, [row for row in rows[index:] if not is_comment(row.cells, width)]
-        pieces = re.split(r"[\s;,|]+", " ".join(cells).strip())
-        if all(map(looks_like_number, pieces)) and not _header_follows(following, width):
-            raise ValueError(
-                f"line {line}: {brief(' '.join(cells))} is separated in another way than the rows "
-                "below it. Use one separator throughout, or start a title with '# '."
-            )
-        filled = [name for name in names if name]
-        is_title = len(filled) < min(dim, width) or len(set(filled)) < len(filled)
-        if len(names) == width and not is_title and not _is_data(cells, width):
-            header = header if header and _is_units(names) and "(" in "".join(names) else names
+        if not is_preamble:
+            if _is_data(row.cells, width):
+                return header, _uncommented(rows[index:], width)
+            _refuse_other_separator(row)
+        if not _is_data(row.cells, width):
+            header = _likelier_header(header, names, width, dim)
     return header, []
+
+
+def _names_in(cells: list[str], width: int, dim: int) -> list[str]:
+    """The columns' names, if this row is the header."""
+    names = cells if cells[0] == "#" and len(cells) == width else _as_header(cells)
+    if names == ["", *map(str, range(dim))]:  # A pandas frame without column names.
+        return ["", *axis_names(dim)]
+    return names
+
+
+def _names_coordinates(names: list[str], dim: int, columns: Sequence[str | int] | None) -> bool:
+    """Whether the names include those of the axes, or all those that the user asked for."""
+    wanted = {plain_name(name) for name in columns or () if isinstance(name, str)}
+    has_wanted = bool(wanted) and wanted <= set(map(plain_name, names))
+    return has_wanted or bool(_axis_columns(names, dim))
+
+
+def _uncommented(rows: list[Row], width: int) -> list[Row]:
+    return [row for row in rows if not is_comment(row.cells, width)]
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    return rows[1:] if rows and _is_units(rows[0].cells) else rows
+
+
+def _refuse_other_separator(row: Row) -> None:
+    """A row of numbers that this separator does not split is no title."""
+    text = " ".join(row.cells)
+    if all(map(looks_like_number, re.split(r"[\s;,|]+", text.strip()))):
+        raise ValueError(
+            f"line {row.line}: {brief(text)} is separated in another way than the rows below it. "
+            "Use one separator throughout, or start a title with '# '."
+        )
+
+
+def _likelier_header(header: list[str], names: list[str], width: int, dim: int) -> list[str]:
+    """A later row of words replaces the header so far, unless it is a title or gives units."""
+    filled = [name for name in names if name]
+    is_title = len(filled) < min(dim, width) or len(set(filled)) < len(filled)
+    gives_units = bool(header) and _is_units(names) and "(" in "".join(names)
+    return header if len(names) != width or is_title or gives_units else names
 
 
 def _is_data(cells: list[str], width: int) -> bool:

@@ -13,8 +13,7 @@ from charset_normalizer import from_bytes
 
 # Windows-1252 is what Excel and Notepad write in the West, and Latin-1 takes any other bytes.
 # Numbers are the same in every code page.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-_WIDE_ENCODINGS = ["utf_16_le", "utf_16_be"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
@@ -58,7 +57,7 @@ def refuse_foreign(data: bytes) -> None:
 def decode(data: bytes) -> str:
     """The text of a file, with plain line feeds. Lines keep their numbers."""
     refuse_foreign(data)
-    text = data.decode() if data.isascii() and 0 not in data[:256] else _best_reading(data)
+    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=1e9).best())
     start = text[:4096]
     if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
         raise ValueError("the file holds binary data where text was expected.")
@@ -72,13 +71,6 @@ def decode(data: bytes) -> str:
     if not text or text.isspace():
         raise ValueError("the file is empty.")
     return text
-
-
-def _best_reading(data: bytes) -> str:
-    encodings = _ENCODINGS + _WIDE_ENCODINGS * (0 in data[:256])
-    readings = from_bytes(data, cp_isolation=encodings, threshold=1e9, preemptive_behaviour=False)
-    # Columns of numbers are no language to judge by. A wrong reading is longer in UTF-8.
-    return str(min(readings, key=lambda x: (x.encoding == "latin_1", len(x.output()))))
 
 
 def lines_of(text: str) -> Iterator[str]:
