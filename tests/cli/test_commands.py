@@ -16,7 +16,7 @@ import pytest
 from geometry_files import CUBE_VERTICES, binary_stl
 
 from wossurrogate import ReluNetwork, WoSEstimator, load_problem
-from wossurrogate.cli import _output
+from wossurrogate.cli import _output, main
 
 
 def assert_is_x(table):
@@ -278,3 +278,13 @@ def test_totals(run):
     np.testing.assert_allclose([float(row.split(",")[2]) for row in rows], [1, 0.5, 1], atol=1e-7)
     assert "give -o FILE" in run("solve square.toml --mean --at 0.5,1").err
     assert "The choices are" in run("solve square.toml --flux top").err
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+5V", "-x", "@a", "\tb"])
+def test_a_parts_name_stays_text_in_a_spreadsheet(run, capsys, name):
+    text = Path("disc.toml").read_text().replace("radius", f'name = "{name}"\nradius')
+    Path("named.toml").write_text(text)
+    assert f",'{name}," in run("solve named.toml --surface").out
+    with pytest.raises(SystemExit):
+        main(["solve", "named.toml", "--walks", "16", f"--mean={name}"])
+    assert capsys.readouterr().out.splitlines()[1].startswith(f"mean,'{name},")

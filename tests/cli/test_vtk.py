@@ -1,6 +1,8 @@
 """VTK output, read back by meshio."""
 
+import re
 from pathlib import Path
+from urllib.parse import unquote
 
 import meshio
 import numpy as np
@@ -92,3 +94,14 @@ def test_the_surface_of_a_boolean_opens_again_and_is_drawn(run, dim):
 
 def test_a_surface_needs_two_or_three_dimensions(run):
     assert "--surface: only a bounded boundary" in run("solve four.toml --surface").err
+
+
+def test_long_names_fit_the_legacy_format(run):
+    for name, is_whole in (("热 " + "热" * 30, True), ("热" * 90, False)):
+        text = Path("disc.toml").read_text().replace("radius", f'name = "{name}"\nradius')
+        Path("named.toml").write_text(text, "utf-8")
+        outcome = run("solve named.toml --surface -o a.vtk")
+        words = re.findall(rb"(\S+) 1 \d+ int\n", Path("a.vtk").read_bytes())
+        assert 90 < max(map(len, words)) < 256
+        assert (name in [unquote(word) for word in words]) == is_whole
+        assert ("too long for .vtk" in outcome.err) != is_whole

@@ -72,9 +72,7 @@ def test_gives_the_clean_result(text):
     assert read_table(text.encode(), 2).points.tolist() == POINTS
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(encoding):
     table = read_table("x;y;Gerät\r\n0,25;0,5;Süd €\r\n".encode(encoding), 2)
     assert table.points.tolist() == [[0.25, 0.5]]
@@ -82,7 +80,7 @@ def test_encodings(encoding):
 
 
 @pytest.mark.parametrize("name", ["°C", "é", "\xa0", "ÄÖÜ"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
 def test_one_accent_in_a_short_file(name, encoding):
     table = read_table(f"x,y,({name})\n0.5,0,a\n".encode(encoding), 2)
     assert table.columns[2][0] == f"({name})"

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import sys
 import warnings
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +14,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
-from ..domains import Domain, part_mask
+from ..domains import Domain
 from ..estimators import WoSEstimator, locate, on_point_sources
 from ..networks import ReluNetwork
 from ..plot import has_std, known_domain
@@ -34,7 +32,6 @@ from ._query import (
     from_table,
     in_window,
 )
-
 
 # joblib compresses for the last few.
 _MODEL_SUFFIXES = ("", ".joblib", ".npz", ".pkl", ".pickle", ".gz", ".bz2", ".z")

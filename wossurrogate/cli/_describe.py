@@ -9,16 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import (
-    FAR_PART,
-    Domain,
-    boundary_pieces)
-from ..problems import (
-    EllipticProblem,
-    ExitFunctional,
-    check_far_data,
-    load_problem,
-    windowed)
+from ..domains import FAR_PART, Domain, boundary_pieces
+from ..problems import EllipticProblem, ExitFunctional, check_far_data, load_problem, windowed
 from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 

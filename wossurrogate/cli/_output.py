@@ -9,13 +9,13 @@ import os
 import re
 import sys
 import warnings
-from zlib import crc32
 from base64 import b64encode
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TextIO
 from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
+from zlib import crc32
 
 import numpy as np
 
@@ -283,6 +283,6 @@ def _parts(surface: Surface) -> tuple[dict[str, Integers], dict[str, Integers]]:
     groups = surface.groups
     dim = surface.facets.shape[1] - 1
     masked = groups if len(groups) <= _MOST_MASKS else {}
-    masks = {name: np.isin(surface.indices, group).astype(np.intp) for name, group in masked.items()}
+    masks = {name: np.isin(surface.indices, masked[name]).astype(np.intp) for name in masked}
     names = {name: np.array([number, dim]) for number, name in enumerate(groups)}
     return {**masks, "part": surface.names}, names

@@ -13,9 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from .._storage import atomic_path
 from ..domains import Domain, first_equal_row, within
-from ..plot import add_colorbar, matplotlib_module
 from ..tables import axis_names, naming, read_table
 
 MAX_GRID_POINTS = 50_000_000

@@ -13,13 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, as_count, as_floats, brief
 from .._optional import import_extra
-from ..domains import (
-    Domain,
-    Polygon,
-    Windowed,
-    WindowLike,
-    rings_of,
-    within)
+from ..domains import Domain, Polygon, Windowed, WindowLike, rings_of, within
 from ..estimators import on_point_sources
 from ..problems import Problem, ProblemFamily
 from ..tables import axis_names

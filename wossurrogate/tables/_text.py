@@ -13,7 +13,7 @@ from charset_normalizer import from_bytes
 
 # Windows-1252 is what Excel and Notepad write in the West, and Latin-1 takes any other bytes.
 # Numbers are the same in every code page.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
