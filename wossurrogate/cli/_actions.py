@@ -21,10 +21,9 @@ from ..plot import has_std, known_domain
 from ..problems import Problem, load_problem
 from ..readers import composed
 from ._output import Results, check_output, check_target, write_results, write_totals
-from ._picture import Picture
+from ._picture import Picture, SurfacePicture
 from ._query import (
     Query,
-    SurfacePicture,
     fixed_coordinates,
     from_arguments,
     from_grid,

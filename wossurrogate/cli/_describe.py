@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import FAR_PART, Domain, boundary_pieces
-from ..problems import EllipticProblem, ExitFunctional, check_far_data, load_problem, windowed
+from ..problems import EllipticProblem, ExitFunctional, load_problem, prepare
 from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 
@@ -32,15 +32,16 @@ def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
     """Find now a formula that has no value somewhere, as sqrt(x) has none for x < 0."""
     rng = np.random.default_rng(0)
     n = 256
-    check_far_data(problem)
-    domain = windowed(problem).domain
+    prepared = prepare(problem)
+    prepared.check_far_data()
+    domain = prepared.domain
     inside = domain.sample(n, rng)
     times = None
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
         problem.data.terminal(inside)
-    elif (bounds := walk_problem(problem).bounds) is not None:
-        _ = bounds.cells
+    elif (majorants := walk_problem(problem).majorants) is not None:
+        _ = majorants.cells
     problem.data.plain_source(inside, times)
     if len((found := domain.draw_boundary(n, rng))[1]):
         problem.data.boundary(*found, times)
