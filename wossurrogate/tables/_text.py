@@ -11,9 +11,10 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
+_UNICODE = ("ascii", "utf_8", "utf_16", "utf_32")
 # Windows-1252 is what Excel and Notepad write in the West, and Latin-1 takes any other bytes.
 # Numbers are the same in every code page.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_WESTERN = ("cp1252", "latin_1")
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
@@ -21,7 +22,7 @@ _BINARY_KINDS = {
     b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
     b"version https://git-lfs": "a Git LFS pointer; fetch the real file with `git lfs pull`",
 }
-_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _CODE_FENCE = re.compile(r"\A\s*```.*|^```\s*\Z", re.MULTILINE)
 
 
@@ -54,18 +55,17 @@ def refuse_foreign(data: bytes) -> None:
             raise ValueError(f"the file is {kind}.")
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, code_pages: tuple[str, ...] = _WESTERN) -> str:
     """The text of a file, with plain line feeds. Lines keep their numbers."""
     refuse_foreign(data)
-    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=1e9).best())
-    start = text[:4096]
-    if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
-        raise ValueError("the file holds binary data where text was expected.")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = str(from_bytes(data, cp_isolation=[*_UNICODE, *code_pages], threshold=1e9).best() or "")
     # Padding, DOS's end-of-file mark, and the byte-order marks of files that were joined.
     for invisible in "\x00\x1a\ufeff\u200b":
         text = text.replace(invisible, "")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    start = text[:4096]
+    if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
+        raise ValueError("the file holds binary data where text was expected.")
     if "```" in start:
         text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
     if not text or text.isspace():
