@@ -286,5 +286,5 @@ def test_a_parts_name_stays_text_in_a_spreadsheet(run, capsys, name):
     Path("named.toml").write_text(text)
     assert f",'{name}," in run("solve named.toml --surface").out
     with pytest.raises(SystemExit):
-        main(["solve", "named.toml", "--walks", "16", f"--mean={name}"])
-    assert capsys.readouterr().out.splitlines()[1].startswith(f"mean,'{name},")
+        main(["solve", "named.toml", "--walks", "16", f"--flux={name}"])
+    assert capsys.readouterr().out.splitlines()[1].startswith(f"flux,'{name},")
