@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import FAR_PART, Domain, boundary_pieces
+from ..domains import FAR_PART, BoundaryPieces, Domain
 from ..problems import EllipticProblem, ExitFunctional, load_problem, prepare
 from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
@@ -51,7 +51,7 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
     yield f"Domain: {domain!r}"
     yield f"  {domain.dim}-d, from {_vector(domain.bounds[0])} to {_vector(domain.bounds[1])}"
     yield ""
-    pieces = boundary_pieces(domain)
+    pieces = domain.boundary_pieces()
     order = np.argsort(pieces.parts, kind="stable")
     ordered = pieces.parts[order]
     extent = np.ptp(domain.core, axis=0).max() or 1.0
@@ -69,7 +69,7 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         yield f"These are estimated from {len(pieces.parts):,} random points of the boundary."
 
 
-def _describe_part(pieces: Any, own: Integers, extent: float) -> list[str]:
+def _describe_part(pieces: BoundaryPieces, own: Integers, extent: float) -> list[str]:
     """The area, centre and size of the pieces in the rows `own`, to the digits that are known."""
     areas = pieces.areas[own]
     if len(own) == 0:
