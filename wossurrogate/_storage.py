@@ -18,7 +18,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def stored(instance: Any, public_module: str, state: dict[str, Any]) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ from manufactured import assert_agrees, full_coefficients, manufactured
 from threadpoolctl import threadpool_limits
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls import Control, fit_control
+from wossurrogate.controls import fit_control, restore_control
 from wossurrogate.domains import Ball, Box, Polygon, Polytope, SignedDistance
 
 SQUARE = Box([0, 0], [1, 1])
@@ -25,26 +25,25 @@ def fit(problem, n_walks=1024, seed=0, **options):
     return fit_control(problem, n_walks=n_walks, steps_per_walk=steps, rng=rng, **options)
 
 
-def family(control, kind):
-    return next(each for each in control.families if each.kind == kind)
+def basis(control, kind):
+    return next(each for each in control.bases if type(each).__name__ == kind)
 
 
 def to_user(control, points):
-    equation = control.equation
-    return equation.origin + equation.length * points @ equation.matrix
+    return control.operator.to_points(points)
 
 
 def size(control):
-    return sum(each.size for each in control.families)
+    return sum(each.size for each in control.bases)
 
 
 @pytest.mark.parametrize("domain", [NOTCHED, HOLED, SQUARE - Ball([1, 0.5], 0.3)], ids=repr)
 @pytest.mark.parametrize("sigma", [1, [[1, 0.6], [0, 0.5]]])
 def test_poles_and_cuts_are_outside(domain, sigma):
     control = fit(EllipticProblem(domain, boundary="x*y + (y > 0.74)", sigma=sigma))
-    for kind in ("monopoles", "dipoles"):
-        assert not domain.contains(to_user(control, family(control, kind).poles)).any()
-    angles = family(control, "angles")
+    for kind in ("Monopoles", "Dipoles"):
+        assert not domain.contains(to_user(control, basis(control, kind).poles)).any()
+    angles = basis(control, "Angles")
     lengths = 1 / np.maximum(angles.inverse_lengths, 0.1)
     along = np.geomspace(1e-6, 1, 3000)[:, None, None] * lengths[:, None] * angles.directions
     assert not domain.contains(to_user(control, (angles.centres + along).reshape(-1, 2))).any()
@@ -112,7 +111,7 @@ def test_extreme_coefficients_do_not_overflow(dim, speed, killing):
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_the_size_of_the_data_does_not_matter(scale):
     problem = EllipticProblem(SQUARE, boundary=f"{scale}*x**3", source=f"{scale}*sin(y)")
-    assert fit(problem).reach < 1e-4 * scale
+    assert fit(problem).largest_misfit < 1e-4 * scale
 
 
 @pytest.mark.parametrize(
@@ -127,25 +126,25 @@ def test_the_size_of_the_data_does_not_matter(scale):
 )
 def test_it_turns_itself_off_where_it_does_not_pay(data):
     estimator = WoSEstimator(n_walks=1024, random_state=0).fit(EllipticProblem(SQUARE, **data))
-    assert estimator._fitted_engine.solver.control is None
+    assert estimator._fitted_method.engine.solver.control is None
 
 
 def test_effort_follows_the_settings():
     problem = EllipticProblem(HOLED, boundary="x*y**2")
     few, many = fit(problem, n_walks=16), fit(problem, n_walks=16384)
-    assert many.reach < few.reach / 10
+    assert many.largest_misfit < few.largest_misfit / 10
     assert size(fit(problem, n_walks=16384, has_tolerance=True)) < size(many)
 
 
 @pytest.mark.parametrize("domain", [L_SHAPE, HOLED, Box([0, 0, 0], [1, 2, 1])], ids=repr)
-def test_reach_is_about_the_largest_residual_anywhere(domain):
+def test_the_largest_misfit_is_about_the_largest_anywhere(domain):
     problem = EllipticProblem(domain, boundary="x*y**2", **full_coefficients(domain))
     control, rng = fit(problem), np.random.default_rng(1)
     X = domain.project(
         rng.uniform(domain.bounds[0] - 0.1, domain.bounds[1] + 0.1, (50_000, domain.dim))
     )
     largest = np.abs(X[:, 0] * X[:, 1] ** 2 - control(X)).max()
-    assert largest / 3 < control.reach < 8 * largest  # Its own points crowd the corners.
+    assert largest / 3 < control.largest_misfit < 8 * largest  # Its own points crowd the corners.
 
 
 def test_the_state_is_plain_and_restores_every_bit():
@@ -153,15 +152,19 @@ def test_the_state_is_plain_and_restores_every_bit():
     control, X = fit(problem), SQUARE.sample(700, random_state=0)
     payload = pickle.dumps(control.to_state())
     assert b"wossurrogate" not in payload
-    restored = Control.from_state(problem, pickle.loads(payload))
-    assert len({each.kind for each in restored.families}) == 5
-    assert (restored.reach, restored.rounding) == (control.reach, control.rounding)
+    restored = restore_control(problem, pickle.loads(payload))
+    assert len({type(each) for each in restored.bases}) == 6
+    assert (restored.method, restored.verdict) == ("fundamental solutions", control.verdict)
+    assert (restored.largest_misfit, restored.rounding) == (
+        control.largest_misfit,
+        control.rounding,
+    )
     np.testing.assert_array_equal(restored(X), control(X))
     np.testing.assert_array_equal(restored.gradient(X), control.gradient(X))
     np.testing.assert_array_equal(restored.source(X), control.source(X))
     np.testing.assert_allclose(control(X[::-3]), control(X)[::-3], rtol=0, atol=control.rounding)
     with pytest.raises(ValueError, match="2-d and the problem is 1-d"):
-        Control.from_state(EllipticProblem(Box([0], [1])), control.to_state())
+        restore_control(EllipticProblem(Box([0], [1])), control.to_state())
 
 
 def test_the_fit_does_not_depend_on_blas_threads():
@@ -206,3 +209,48 @@ def test_rounding_decays_with_the_solution_under_killing():
     weights, exact = 1 / np.cosh(100 * (1 - X[:, 0])), np.cosh(100 * X[:, 0]) / np.cosh(100)
     assert np.all(np.abs(control(X) - exact) <= control.rounding_at(weights))
     assert np.all(control.rounding_at(weights) < 1e-11 * exact)
+
+
+def plate(n_holes, seed):
+    """Discs of random sizes at random places, at least 0.02 from each other and from the sides."""
+    rng = np.random.default_rng(seed)
+    domain = Box([0, 0], [2, 1])
+    holes = []
+    while len(holes) < n_holes:
+        radius = rng.uniform(0.01, 0.15)
+        centre = rng.uniform(radius + 0.02, np.array([2, 1]) - radius - 0.02)
+        if all(np.hypot(*(centre - hole.center)) > radius + hole.radius + 0.02 for hole in holes):
+            holes.append(Ball(centre, radius))
+            domain = domain - holes[-1]
+    return domain
+
+
+def star(n_corners):
+    turns = 2 * np.pi * np.arange(n_corners) / n_corners
+    radii = np.random.default_rng(0).uniform(0.85, 1, n_corners)
+    return Polygon(radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda: plate(4, 0), lambda: plate(9, 1), lambda: plate(20, 2), lambda: star(24)],
+    ids=["4 holes", "9 holes", "20 holes", "24 corners"],
+)
+def test_many_holes_or_corners_get_five_digits(build):
+    problem = EllipticProblem.poisson(build(), source=1)
+    X = problem.domain.sample(8, random_state=0)
+    (value, std), (other, other_std) = (
+        WoSEstimator(random_state=seed).fit(problem).predict(X, return_std=True) for seed in (0, 1)
+    )
+    assert_agrees(value, np.hypot(std, other_std), other, 1e-5 * value.max())
+    rough = WoSEstimator(variance_reduction=False, random_state=0).fit(problem)
+    assert_agrees(*rough.predict(X, return_std=True), value, 0.05 * value.max())
+
+
+def test_a_cap_on_operations_is_kept_and_the_verdict_is_true():
+    problem = EllipticProblem.poisson(star(40), source=1)
+    loose, tight = (fit(problem, max_operations=cap) for cap in (2e8, 1e7))
+    assert tight.verdict.fit_cost < 2e7 < loose.verdict.fit_cost < 3e8
+    assert loose.verdict.deviation < tight.verdict.deviation < tight.verdict.plain_deviation
+    misfits = tight(problem.domain.sample_boundary(2000, random_state=0))
+    assert 0.2 < tight.verdict.deviation / misfits.std() < 2

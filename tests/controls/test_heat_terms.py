@@ -1,15 +1,14 @@
-"""The terms of a heat control solve the equation, and the data's kinks are found."""
+"""The terms of a heat control solve the operator."""
 
 import numpy as np
 import pytest
 
 from wossurrogate import ExitFunctional
-from wossurrogate.controls._heat._kinks import find_kinks
-from wossurrogate.controls._heat._localised import Localised
-from wossurrogate.controls._heat._pool import Pool
-from wossurrogate.controls._heat._region import Region
-from wossurrogate.controls._heat._unlocalised import unlocalised_terms
+from wossurrogate.controls._heat import LocalTerms, wide_terms
+from wossurrogate.controls._heat_kernels import HeatKernels, Terms
+from wossurrogate.controls._heat_region import Region
 from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.problems import prepare
 from wossurrogate.walks import Walker, walk_problem
 
 L_SHAPE = Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
@@ -25,31 +24,34 @@ PROBLEMS = {
 
 def drawn(problem):
     """A region, and terms of every kind that the fit would be offered there."""
-    region = Region(problem, Walker(walk_problem(problem), "nothing"), np.random.default_rng(0))
-    wide, lanes = unlocalised_terms(region), region.lanes(region.even(60))
-    first = Pool.joined(wide, *Localised(region).near(lanes, 0.1, wide))
-    return region, Pool.joined(first, *Localised(region).near(lanes, 0.1, first))
+    walker = Walker(walk_problem(problem), "nothing")
+    region = Region(prepare(problem), walker, np.random.default_rng(0))
+    wide = wide_terms(region)
+    return region, Terms.joined(wide, *LocalTerms(region).near(region.even(120).places, 0.1))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_term_solves_the_equation_and_has_its_gradient(name):
-    region, (terms, powers) = drawn(PROBLEMS[name])
-    equation, dim, step = region.equation, region.equation.dim, 1e-4
+    region, terms = drawn(PROBLEMS[name])
+    operator, dim, step = region.operator, region.operator.dim, 1e-4
+    basis = HeatKernels(operator, terms)
     assert terms.n_ramps.max() == dim
     assert terms.radii.any() == (dim == 3)
     places = region.inner(40)
-    lanes = np.vstack([places[region.clearance(places) > 0.03].T[:, :12], np.zeros(12)])
-    lanes[-1] = region.span * np.linspace(0.3, 1, 12)
+    places = places[region.signed_distances(places) > 0.03][:12]
+    lanes = np.ascontiguousarray(np.vstack([places.T, region.span * np.linspace(0.3, 1, 12)]))
 
     def moved(axis, steps):
-        return terms.columns(equation, lanes + steps * step * np.eye(dim + 1)[:, [axis]], powers)
+        return basis.apply(lanes + steps * step * np.eye(dim + 1)[:, [axis]])
 
-    both = terms.columns(equation, lanes, powers, differentiate=True).reshape(-1, dim + 1, 12)
-    values, gradients = both[:, 0], both[:, 1:].swapaxes(0, 1)
+    values, *gradients = (
+        basis.apply(lanes, np.outer(row, np.ones(12))) for row in np.eye(dim + 2)[:-1]
+    )
+    np.testing.assert_allclose(values, basis.apply(lanes), rtol=1e-14)
     ahead, behind = (np.array([moved(axis, sign) for axis in range(dim + 1)]) for sign in (1, -1))
     slopes = (ahead - behind) / (2 * step)
-    parts = [*(ahead + behind - 2 * values)[:dim] / (2 * step**2), -equation.killing * values]
-    parts += [np.tensordot(equation.drift, slopes[:dim], 1), -slopes[dim]]
+    parts = [*(ahead + behind - 2 * values)[:dim] / (2 * step**2), -operator.killing * values]
+    parts += [np.tensordot(operator.drift, slopes[:dim], 1), -slopes[dim]]
     sizes = (np.abs(parts).sum(axis=0) + np.abs(values)).max(axis=1, keepdims=True) + 1e-6
     assert np.abs(sum(parts) / sizes).max() < 5e-3
     assert np.median(np.abs(sum(parts) / sizes)) < 1e-7
@@ -58,39 +60,9 @@ def test_every_term_solves_the_equation_and_has_its_gradient(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_late_term_starts_from_nothing_in_the_domain(name):
-    region, pool = drawn(PROBLEMS[name])
-    terms, powers = pool.take(pool.terms.onsets > 0)
-    assert set(terms.n_ramps) == {0, 1}
-    lanes = region.lanes(region.even(4000))
+    region, terms = drawn(PROBLEMS[name])
+    late = terms.take(terms.onsets > 0)
+    assert set(late.n_ramps) == {0, 1}
+    lanes = region.even(4000).lanes
     lanes[-1] = 0.0
-    assert np.abs(terms.columns(region.equation, lanes, powers)).max() < 1e-20
-
-
-def kinks_of(function):
-    rng = np.random.default_rng(0)
-    centres, directions = rng.uniform(-1, 1, (2, 200, 2))
-    return find_kinks(lambda X: function(*X.T), centres, np.full(200, 0.5), directions, 50)
-
-
-@pytest.mark.parametrize("power", [0, 1, 2])
-def test_a_curved_kink_is_found_with_its_normals(power):
-    kinks = kinks_of(
-        lambda x, y: np.sin(x) + (x * x + y * y > 0.49) * (x * x + y * y - 0.49) ** power
-    )
-    assert len(kinks.points) > 30
-    assert np.all(kinks.powers == power)
-    np.testing.assert_allclose(np.linalg.norm(kinks.points, axis=1), 0.7, atol=1e-5)
-    assert np.median(np.abs((kinks.normals * kinks.points).sum(axis=1))) > 0.699
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x, y: np.sin(9 * x * y),
-        lambda x, y: np.exp(4.6 + x / 100) - 100,
-        lambda x, y: np.exp(-((x + 27) ** 2)),
-    ],
-    ids=["waves", "cancellation", "underflow"],
-)
-def test_smooth_data_have_no_kinks(function):
-    assert not len(kinks_of(function).points)
+    assert np.abs(HeatKernels(region.operator, late).apply(lanes)).max() < 1e-20

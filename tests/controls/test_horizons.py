@@ -182,7 +182,7 @@ def test_a_source_that_only_seems_steady_is_no_bias():
 def test_a_stored_control_gives_the_same_bits():
     problem = ExitFunctional(Ball([0, 0], 1), boundary="x + t", source="t*y", horizon=0.02)
     estimator, X = fitted(problem, n_walks=1024), [[0.5, 0.6], [0, 0.9]]
-    assert estimator._fitted_engine.solver.control.terms.size > 10
+    assert estimator._fitted_method.engine.solver.control.bases[-1].size > 10
     restored = pickle.loads(pickle.dumps(estimator))
     np.testing.assert_array_equal(restored.predict(X, True), estimator.predict(X, True))
     np.testing.assert_array_equal(restored.predict_gradient(X), estimator.predict_gradient(X))

@@ -5,11 +5,11 @@ import pytest
 from manufactured import assert_agrees
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls import Control
-from wossurrogate.controls._budget import FitBudget
-from wossurrogate.controls._equation import Equation
-from wossurrogate.controls._sources import source_models
+from wossurrogate.controls._boundary import Boundary
+from wossurrogate.controls._sources import particular_solutions
+from wossurrogate.controls._stages import Budget, Effort, StoppingRule
 from wossurrogate.domains import Ball, Box
+from wossurrogate.problems import prepare
 from wossurrogate.walks import Walker, walk_problem
 
 BOX = Box([1, -2, 0], [3, -1, 1.5])
@@ -17,12 +17,11 @@ SIGMA = [[1, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0.4, 1.2]]
 
 
 def particular_controls(problem):
-    equation = Equation.of(problem, problem.domain.sample_boundary(200, random_state=0))
-    budget = FitBudget(
-        Walker(walk_problem(problem), "points"), n_walks=1e6, steps=30, has_tolerance=False
+    walker = Walker(walk_problem(problem), "points")
+    budget = Budget(walker, Effort(1e6, 30, False, np.inf), StoppingRule())
+    return particular_solutions(
+        Boundary(prepare(problem), walker, np.random.default_rng(0)), budget
     )
-    for model in source_models(problem, equation, budget, np.random.default_rng(0)):
-        yield Control(equation, (), model)
 
 
 def implied_source(problem, control, X, step=1e-5):
@@ -76,7 +75,7 @@ def test_a_bump_that_the_probes_miss_still_counts():
 
     estimator = WoSEstimator(n_walks=2**17, random_state=1)
     estimator.fit(EllipticProblem.poisson(Ball([0, 0], 1), source=source))
-    control = estimator._fitted_engine.solver.control
+    control = estimator._fitted_method.engine.solver.control
     assert control.source(np.zeros((1, 2))) == pytest.approx(4)
     from_bump = height * radius**2 * (0.25 - np.log(radius) / 2)
     value, std = estimator.predict([[0, 0]], return_std=True)

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import roots_hermitenorm, roots_legendre
 
 from wossurrogate import GaussianSource, PointSource, RegionSource
-from wossurrogate.controls._potentials._potential import Potential, spreading_term_of, term_of
-from wossurrogate.controls._potentials._space import FreeSpace
+from wossurrogate.controls._free_space import FreeSpace
+from wossurrogate.controls._remainder import Potential, spreading_term_of, term_of
 from wossurrogate.domains import Ball, Box, Polygon
 
 COEFFICIENTS = [(0, 0), (0, 3), (2, 0), (2, 1.5), (1e-4, 1e-7), (30, 0), (0, 400)]
@@ -19,7 +19,7 @@ def sigma_of(kind, dim):
 
 
 def potential_of(source, sigma, speed, killing, horizon=None):
-    space = FreeSpace(sigma, speed * np.cos(np.arange(len(sigma))), killing)
+    space = FreeSpace.of(sigma, speed * np.cos(np.arange(len(sigma))), killing)
     term = (term_of if horizon is None else spreading_term_of)(source, space)
     return Potential(space, [term], horizon)
 
@@ -86,7 +86,7 @@ def derivative(function, x, direction, step=1e-4):
 @pytest.mark.parametrize(("kind", "dim", "sigma"), SHAPES)
 def test_inside_a_source_the_potential_solves_the_equation(kind, dim, sigma, horizon):
     source, sigma = source_and_cubature(kind, dim)[0], sigma_of(sigma, dim)
-    if horizon and spreading_term_of(source, FreeSpace(sigma, np.zeros(dim), 0)) is None:
+    if horizon and spreading_term_of(source, FreeSpace.of(sigma, np.zeros(dim), 0)) is None:
         return
     x, axes = np.array([0.26, 0.22, 0.24])[:dim], np.eye(dim)
     f = 1 / 0.0425 if kind == "triangle" else source._density(x[None])[0]

@@ -7,7 +7,7 @@ import pytest
 from manufactured import assert_agrees
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls._extension import BAND, extended
+from wossurrogate.controls._spline import BAND, extended
 from wossurrogate.domains import Ball, Box
 
 

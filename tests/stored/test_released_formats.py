@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parent
 def test_estimators_and_networks(version):
     contents = joblib.load(FOLDER / f"version_{version}.joblib")
     for solver, X, (value, std) in contents["solvers"]:
-        # A std as small as before shows that the control variate has come along.
+        # A std as small as before shows that the control variate has come along, or a new one.
         now, now_std = solver.predict(X, return_std=True)
         assert_agrees(now, np.hypot(now_std, std), value, 4 * std.max())
     np.testing.assert_array_equal(contents["estimate"].value, contents["solvers"][0][2][0])

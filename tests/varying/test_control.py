@@ -7,10 +7,10 @@ from scipy.special import i0
 from varying_problems import ALL, Manufactured
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls._collocation._control import plain_form
-from wossurrogate.controls._collocation._terms import Chebyshev, SmoothedPoles
-from wossurrogate.controls._equation import Equation
+from wossurrogate.controls._basis import FitOperator
+from wossurrogate.controls._smooth import Chebyshev, SmoothedPoles
 from wossurrogate.domains import Ball, Box
+from wossurrogate.problems import prepare
 
 SQUARE = Box([0, 0], [1, 1])
 posed = EllipticProblem.convection_diffusion
@@ -25,18 +25,15 @@ def solved(problem, X, **options):
 def test_the_forms_are_the_derivatives(dim):
     rng, domain = np.random.default_rng(0), Box([0] * dim, [1, 2, 3][:dim])
     problem = EllipticProblem(domain, covariance=np.eye(dim) + 0.4, killing="x")
-    equation = Equation.of(problem, domain.sample_boundary(50, 0))
-    axes = np.arange(-1, dim)
-    poles = SmoothedPoles(
-        equation, rng.normal(size=(dim + 1, dim)), *[0.7 + 0 * axes, axes], 1 + axes**2.0
-    )
-    lanes, step = equation.to_lanes(domain.sample(70, 0)), 1e-4
-    for terms in (Chebyshev.on_box(equation, domain.bounds, 8 * dim**2)[0], poles):
-        terms = terms.with_coefficients(rng.normal(size=terms.size))
+    operator = FitOperator.around(prepare(problem), domain.sample_boundary(50, 0))
+    centres = rng.normal(size=(3, dim))
+    poles = [SmoothedPoles(operator, centres, np.full(3, 0.7), x, True) for x in range(-1, dim)]
+    lanes, step = operator.to_lanes(domain.sample(70, 0)), 1e-4
+    for bare in (Chebyshev.on_box(operator, domain.bounds, 8 * dim**2)[0], *poles):
+        basis = bare.combined(rng.normal(size=bare.size))
 
-        def at(lanes, row=0, terms=terms):
-            terms.add_to(lanes, plain_form(dim, 70, row), out := np.zeros((1, 70)))
-            return out[0]
+        def at(lanes, row=0, basis=basis):
+            return basis.apply(lanes, np.outer(np.eye(dim + 2)[row], np.ones(70)))[0]
 
         ahead, behind = (
             [at(lanes + sign * e[:, None]) for e in step * np.eye(dim)] for sign in (1, -1)
@@ -95,5 +92,6 @@ def test_a_hole_and_a_jump_in_the_boundary_values(tmp_path):
 def test_a_fit_that_resolves_nothing_is_dropped():
     problem = posed(SQUARE, velocity=["300*(1 + y)", 0], boundary="y*(1 - x)")
     assert (
-        WoSEstimator(n_walks=16, random_state=0).fit(problem)._fitted_engine.solver.control is None
+        WoSEstimator(n_walks=16, random_state=0).fit(problem)._fitted_method.engine.solver.control
+        is None
     )

@@ -1,9 +1,12 @@
-"""Exact solutions fitted to a problem's data, as control variates. All of it is private."""
+"""Functions fitted to a problem's data, as control variates. All of it is private.
 
-from ._control import Control
-from ._kinds import can_restore, fit_control, restore_control
-from ._potentials._potential import Potential
-from ._remainder import remainder_of
-from ._variate import ControlVariate
+`_stages` has the one loop, and `_trefftz`, `_heat` and `_collocation` are its three refiners.
+`remainder_of` subtracts the potentials of concentrated sources, which need no fit.
+"""
 
-__all__ = ["Control", "ControlVariate", "fit_control", "restore_control"]
+from ._control import Control, Verdict, can_restore, restore_control
+from ._fit import fit_control
+from ._remainder import Potential, remainder_of
+from ._solver import one_blas_thread
+
+ControlVariate = Control

@@ -1,72 +1,37 @@
-"""What the fit asks of the domain and of g, in the equation's coordinates."""
+"""The boundary of a steady problem: rows on it, its corners, and the jumps of its data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from copy import copy
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._arguments import Booleans, Floats, Integers
-from ..domains import (
-    Domain,
-    SignedDistance,
-    outer_box,
-    shapes_of,
-)
-from ..problems import EllipticProblem
-from ..walks import walk_problem
-from ._equation import Equation
-
-_N_EVEN = 192
-_N_LANDMARKS = 64
-# As shares of the length of the steps beside a wall: how far its samples are moved off edges, and
-# how near a pole may come. Such steps would turn a finer misfit into noise.
-_ASIDE = 1e-4
-_NEAREST_POLE = 1e-3
-# How far along infinite faces a fit looks, in sizes of the window. In a slab walks do not go far.
-_FARTHEST = 1e3
-_FARTHEST_IF_CONFINED = 4.0
+from .._arguments import Floats, Integers
+from ..domains import SignedDistance, outer_box
+from ..problems import PreparedProblem
+from ..walks import Walker
+from ._basis import FitOperator
+from ._poles import Angles
+from ._rows import Rows, Sampler, unit_vectors
 
 
-class BoundaryPoints(NamedTuple):
-    """Boundary points of shape (n, d), and what a solution v must equal there.
+@dataclass(frozen=True)
+class BoundaryTuning:
+    #: The first rows: drawn by area, closest to random places, and at the domain's landmarks.
+    n_even: int = 192
+    n_closest: int = 64
+    n_landmarks: int = 64
+    #: As a fraction of the length of the steps beside a wall, how far its rows are moved off edges.
+    aside: float = 1e-4
+    #: How far along infinite faces a fit looks, in sizes of the window. In a slab walks end sooner.
+    farthest: float = 1e3
+    farthest_if_confined: float = 4.0
+    #: An angle grows like e^{(κ + |b|)·distance}, which other solutions cancel up to this exponent.
+    most_angle_growth: float = 6.0
 
-    Without walls `weights` has no columns, and that is v = g. With walls it is
-    weights[0] · v + weights[1:] · ∇v = values, scaled so that a misfit moves u by about as much.
-    """
 
-    points: Floats
-    values: Floats
-    weights: Floats
-
-    @property
-    def lanes(self) -> Floats:
-        return np.array(self.points.T, order="C")
-
-    @property
-    def is_wall(self) -> Booleans:
-        return (self.weights[:, :1] != 1).any(axis=1) | self.weights[:, 1:].any(axis=1)
-
-    def take(self, rows: Integers | Booleans) -> BoundaryPoints:
-        return BoundaryPoints(self.points[rows], self.values[rows], self.weights[rows])
-
-    def left_sides(
-        self, function: Callable[[Floats], Floats], slopes: Callable[[Floats, Floats], Floats]
-    ) -> Floats:
-        """The conditions' left sides for one or many functions; points are on the last axis."""
-        lanes = self.lanes
-        sides = function(lanes)
-        if len(rows := np.flatnonzero(self.is_wall)):
-            directions = np.array(self.weights[rows, 1:].T, order="C")
-            sides *= self.weights[:, 0]
-            sides[..., rows] += slopes(lanes.take(rows, axis=1), directions)
-        return sides
-
-    @classmethod
-    def joined(cls, *several: BoundaryPoints) -> BoundaryPoints:
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
+TUNING = BoundaryTuning()
 
 
 def ring(count: int) -> Floats:
@@ -75,204 +40,214 @@ def ring(count: int) -> Floats:
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-class Boundary:
-    """A problem's boundary. Points are arrays whose last axis holds the coordinates.
+def compass(dim: int, count: int) -> Floats:
+    """Unit vectors all round: so many in the plane, and otherwise those along the axes."""
+    return ring(count) if dim == 2 else np.vstack([np.eye(dim), -np.eye(dim)])
+
+
+class Boundary(Sampler):
+    """Draws rows on the boundary. One on a wall is weighted by how far a unit flux moves u.
 
     Attributes
     ----------
-    equation : Equation
-    resolution : float
-        Points closer than this may differ by rounding alone.
-    sources : ndarray of shape (k, d)
-        The centres of the concentrated sources.
-    spread : BoundaryPoints
-        Points from all over the boundary, with corners and small holes among them.
+    survey : Rows
+        From all over the boundary, with corners and small holes among them.
+    landmarks : ndarray of shape (k, d)
+        Places on every piece of the boundary, however small.
     """
 
-    def __init__(self, problem: EllipticProblem, rng: np.random.Generator) -> None:
-        self.domain = problem.domain
-        self.rng = rng
-        self._data: Any = problem.data.boundary
-        self._geometry = walk_problem(problem).geometry
-        self.walls = walk_problem(problem).walls
+    def __init__(
+        self,
+        problem: PreparedProblem,
+        walker: Walker,
+        rng: np.random.Generator,
+        operator: FitOperator | None = None,
+    ) -> None:
+        domain = problem.domain
         # Exactly even samples of a distance function's boundary are dear, and not needed here.
-        self._is_implicit = _has_distance_function(self.domain)
+        self._is_implicit = any(isinstance(shape, SignedDistance) for shape in domain.shapes())
         if self._is_implicit:
-            inside = self._geometry.frame.to_lanes(self.domain.sample(_N_EVEN, rng))
-            points, parts = self._geometry.nearby(inside, _N_EVEN)
+            geometry = walker.problem.geometry
+            inside = geometry.frame.to_lanes(domain.sample(TUNING.n_even, rng))
+            points, parts = geometry.nearby(inside, TUNING.n_even)
         else:
-            points, parts = self.domain.draw_boundary(_N_EVEN, rng)
-        self.equation = equation = Equation.of(problem, points)
-        self._offset = self._geometry.frame.to_lanes(equation.origin[None])
-        stretch = np.abs(equation.frame.inverse).sum(axis=1).max() / equation.length
-        self.resolution = float(1e-13 + 4 * stretch * self.domain.rounding)
-        self._farthest = _FARTHEST_IF_CONFINED if walk_problem(problem).is_confined else _FARTHEST
-        potential = problem.data.potential
-        centres = np.empty((0, equation.dim)) if potential is None else potential.centres
-        self.sources = equation.to_lanes(centres).T
-        even = self._with_far_points(self.samples(points, parts))
-        self.spread = BoundaryPoints.joined(even, self._small_features())
-        if not self._is_implicit:
-            points, parts = self.domain.landmarks(rng)
-            rows = rng.permutation(len(parts))[:_N_LANDMARKS]
-            self.spread = BoundaryPoints.joined(
-                self.spread, self.samples(points[rows], parts[rows])
-            )
-
-    def samples(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
-        if self.walls is None:
-            return self._values(user_points, parts)
-        is_wall = self.walls.data.is_wall[parts]
-        user_points = user_points.copy()
-        parts = parts.copy()
-        user_points[is_wall], parts[is_wall] = self._off_edges(user_points[is_wall])
-        given = self._values(user_points, parts)
-        is_wall = self.walls.data.is_wall[parts]
-        weights = np.zeros((len(parts), 1 + self.equation.dim))
-        weights[:, 0] = 1.0
-        at = (user_points[is_wall], parts[is_wall])
-        if is_wall.any():
-            _, given.values[is_wall], weights[is_wall] = self.on_walls(
-                *at, *self.walls.conditions_at(*at)[1:]
-            )
-        return given._replace(weights=weights)
-
-    def on_walls(
-        self, user_points: Floats, parts: Integers, conormals: Floats, factors: Floats
-    ) -> BoundaryPoints:
-        """The walls' conditions, each times its factor."""
-        data = self._data
-        equation = self.equation
-        directions = conormals @ equation.frame.inverse / equation.length
-        weights = np.column_stack([data.transfer(user_points, parts), directions])
-        values = factors * data.inflow(user_points, parts, None, conormals)
-        return BoundaryPoints(equation.to_lanes(user_points).T, values, factors[:, None] * weights)
-
-    def with_values(self, data: Callable[[Floats, Integers], Floats] | None = None) -> Boundary:
-        """The same boundary with no walls, and with other values or else g, which is 0 on walls."""
-        other = copy(self)
-        other.walls = None
-        other._data = data or (lambda *at: np.nan_to_num(self._data(*at)))
-        return other
-
-    def _off_edges(self, user_points: Floats) -> tuple[Floats, Integers]:
-        """Boundary points a little aside. Projections land on edges, where a wall has no normal."""
-        assert self.walls is not None
-        lanes = self._geometry.frame.to_lanes(user_points)
-        if not len(user_points):
-            return user_points, np.empty(0, np.intp)
-        moves = _ASIDE * self.walls.scales(lanes) * self.rng.standard_normal(lanes.shape)
-        return self._geometry.nearby(self.walls.surface.fold(lanes, moves), len(user_points))
-
-    def _values(self, user_points: Floats, parts: Integers) -> BoundaryPoints:
-        points = self.equation.to_lanes(user_points).T
-        no_weights = np.empty((len(parts), 0))
-        try:
-            with np.errstate(all="ignore"):
-                return BoundaryPoints(points, np.array(self._data(user_points, parts)), no_weights)
-        except (ValueError, ArithmeticError):
-            # Walks never end exactly on a convex corner, so g may be undefined there, as y/(x + y)
-            # is. A fault anywhere else comes up again just beside it.
-            beside = self._project(self._just_inside(points))
-        return BoundaryPoints(points, np.array(self._data(*beside)), no_weights)
-
-    def uniform(self, count: int) -> BoundaryPoints:
-        """Fresh points, spread evenly or nearly so."""
-        if self._is_implicit:
-            centres = self.rng.choice(self.spread.points, count)
-            return self.around(centres, np.full(count, 0.2), each=1)
-        return self._with_far_points(self.samples(*self.domain.draw_boundary(count, self.rng)))
-
-    def nearest(self, points: Floats) -> BoundaryPoints:
-        """Boundary points near these, nearly always the nearest, in one flat list."""
-        if not points.size:
-            return self.spread.take(np.empty(0, np.intp))
-        return self.samples(*self._project(points))
-
-    def around(self, centres: Floats, scales: Floats, each: int) -> BoundaryPoints:
-        """Boundary points near each centre, from well within its scale to a little beyond."""
-        count, dim = centres.shape
-        spread = scales[:, None] * np.exp(self.rng.uniform(-1.0, 1.0, (count, each)))
-        steps = (
-            self.rng.standard_normal((count, each, dim)) * (spread * np.sqrt(2 / dim))[..., None]
+            sample = domain.probe_boundary(TUNING.n_even, rng)
+            points = sample.points
+            parts = sample.parts
+        even, marked = np.split(np.arange(len(parts)), [TUNING.n_even])
+        operator = operator or FitOperator.around(problem, points[even])
+        super().__init__(problem, walker, operator, rng)
+        self.landmarks = operator.to_places(points[marked])
+        marked = rng.permutation(marked)[: TUNING.n_landmarks]
+        self.survey = Rows.joined(
+            self._with_far_rows(self.rows(points[even], parts[even])),
+            self.nearest(self._random_places(TUNING.n_closest)),
+            self.rows(points[marked], parts[marked]),
         )
-        return self.nearest(centres[:, None] + steps)
 
-    def depth(self, points: Floats) -> Floats:
-        """How far outside the domain each point is at least; negative inside."""
-        lanes = self._to_walk_lanes(points)
-        out = np.empty(lanes.shape[1])
-        if len(out):
-            self._geometry.clearance(lanes, len(out), out)
-        return (out / -self.equation.length).reshape(points.shape[:-1])
+    def starts(self, count: int) -> Floats:
+        places = self.inner(count)
+        if not self.problem.can_escape:
+            return places
+        # From most of the window, few walks would reach the boundary.
+        closest = self.closest(places)
+        return closest + self.rng.uniform(0.01, 1, (count, 1)) ** 2 * (places - closest)
 
-    def least_depths(self, points: Floats) -> Floats | float:
-        """How far outside poles at these points must be."""
-        if self.walls is None or not len(points):
-            return 0.0
-        return _NEAREST_POLE * self.walls.scales(self._to_walk_lanes(points)) / self.equation.length
+    def rows(self, points: Floats, parts: Integers) -> Rows:
+        """At users' points on these parts, in any order."""
+        is_wall = self.problem.data.boundary.is_wall
+        if self.walls is None or not is_wall[parts].any():
+            return self.dirichlet_rows(points, parts)
+        points = points.copy()
+        parts = parts.copy()
+        on_wall = is_wall[parts]
+        points[on_wall], parts[on_wall] = self._off_edges(points[on_wall])
+        on_wall = is_wall[parts]
+        values = self.dirichlet_rows(points[~on_wall], parts[~on_wall])
+        if not on_wall.any():
+            return values
+        _, conormals, lengths = self.walls.conditions_at(points[on_wall], parts[on_wall])
+        fluxes = self.wall_rows(points[on_wall], parts[on_wall], None, conormals)
+        return Rows.joined(values, fluxes.weighted(lengths))
 
-    def outward(self, points: Floats, scales: Floats) -> Floats:
-        """Unit normals at boundary points, blurred over the scales; at a corner, its bisector.
+    def uniform(self, count: int) -> Rows:
+        """Fresh rows, spread evenly or nearly so."""
+        if self._is_implicit:
+            return self.around(self.rng.choice(self.survey.places, count), np.full(count, 0.2), 1)
+        return self._with_far_rows(self.rows(*self.domain.draw_boundary(count, self.rng)))
+
+    def nearest(self, places: Floats) -> Rows:
+        return self.rows(*self.project(places))
+
+    def around(self, centres: Floats, scales: Floats, each: int) -> Rows:
+        """So many rows near each centre, from well within its scale to a little beyond it."""
+        return self.nearest(self.scattered(centres, scales, each))
+
+    def depths(self, places: Floats) -> Floats:
+        """How far outside the domain each place is at least; negative inside."""
+        return -self.signed_distances(places)
+
+    def outward(self, places: Floats, scales: Floats) -> Floats:
+        """Unit normals on the boundary, blurred over the scales; at a corner, its bisector.
 
         Where no direction stands out, as on a slit, the result is arbitrary or zero.
         """
-        dim = self.equation.dim
-        probes = ring(24) if dim == 2 else np.vstack([np.eye(dim), -np.eye(dim)])
-        slopes = self.depth(points[:, None] + scales[:, None, None] * probes) @ probes
-        return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+        probes = compass(self.operator.dim, 24)
+        return unit_vectors(self.depths(places[:, None] + scales[:, None, None] * probes) @ probes)
 
-    def corners(self, points: Floats, scales: Floats) -> tuple[Integers, BoundaryPoints]:
-        """In the plane, which of the points have a corner within their scale, and those corners.
+    def corners(self, places: Floats, scales: Floats) -> tuple[Integers, Floats, Integers]:
+        """In the plane: which places have a corner within their scale; its user's point and part.
 
-        A corner is the nearest boundary point for a whole wedge, so two probes land on it.
+        A corner is the closest boundary point for a whole wedge, so two probes land on it.
         """
-        probes = ring(20)
-        landed = self.with_values().nearest(points[:, None] + scales[:, None, None] * probes)
-        grouped = landed.points.reshape(len(points), len(probes), 2)
-        gaps = np.abs(grouped - np.roll(grouped, 1, axis=1)).max(axis=2)
-        distances = np.linalg.norm(grouped - points[:, None], axis=2)
+        probes = places[:, None] + scales[:, None, None] * ring(20)
+        points, parts = self.project(probes)
+        landed = self.operator.to_places(points).reshape(probes.shape)
+        gaps = np.abs(landed - np.roll(landed, 1, axis=1)).max(axis=2)
+        distances = np.linalg.norm(landed - places[:, None], axis=2)
         distances[gaps > self.resolution] = np.inf
-        rows = np.flatnonzero(distances.min(axis=1) <= scales)
-        return rows, landed.take(rows * len(probes) + distances[rows].argmin(axis=1))
+        found = np.flatnonzero(distances.min(axis=1) <= scales)
+        chosen = found * probes.shape[1] + distances[found].argmin(axis=1)
+        return found, points[chosen], parts[chosen]
 
-    def _with_far_points(self, even: BoundaryPoints) -> BoundaryPoints:
-        """Infinite faces get a quarter as many points again, at every scale beyond the window."""
+    @cached_property
+    def junctions(self) -> Floats:
+        """In the plane, the places at which a wall meets another kind of condition."""
+        from ._breaks import junction_places
+
+        if self.operator.dim != 2 or self.walls is None:
+            return np.empty((0, self.operator.dim))
+        return junction_places(self)
+
+    def jumps(self) -> Jumps | None:
+        """In the plane, the jumps of g from which a cut can be laid outside the domain."""
+        from ._breaks import jump_places
+
+        operator = self.operator
+        most_growth = 0.0 if operator.is_open else TUNING.most_angle_growth
+        if operator.dim != 2 or operator.kappa + operator.speed > most_growth:
+            return None
+        radius = 8 * self.resolution
+        points, parts = self._snapped_to_corners(jump_places(self), radius)
+        if not len(parts):
+            return None
+        centres = operator.to_places(points)
+        directions = self.outward(centres, np.full(len(parts), max(1e-5, 1e2 * radius)))
+        lengths = self._cut_lengths(centres, directions, 4 * radius)
+        usable = np.isinf(lengths) if operator.kappa else lengths > 1e3 * radius
+        if not usable.any():
+            return None
+        angles = Angles(operator, centres[usable], directions[usable], 1 / lengths[usable], radius)
+        return Jumps(self, angles, self.dirichlet_rows(points[usable], parts[usable]))
+
+    def _snapped_to_corners(self, places: Floats, radius: float) -> tuple[Floats, Integers]:
+        """Users' points and parts for those of the places that have no wall beside them."""
+        beside = self.project(places[:, None] + 1e3 * radius * ring(8))[1].reshape(-1, 8)
+        places = places[~self.problem.data.boundary.is_wall[beside].any(axis=1)]
+        points, parts = self.project(places)
+        found, corners, their_parts = self.corners(places, np.full(len(places), 1e3 * radius))
+        is_there = np.hypot(*(self.operator.to_places(corners) - places[found]).T) <= radius
+        points[found[is_there]] = corners[is_there]
+        parts[found[is_there]] = their_parts[is_there]
+        return points, parts
+
+    def _cut_lengths(self, centres: Floats, directions: Floats, start: float) -> Floats:
+        """How far each ray is proven to stay outside, up to its deepest place; inf if for ever."""
+        end = 2.2 * self.operator.radius
+        steps = np.geomspace(start, end, int(np.log(end / start) / np.log(1.25)) + 2)
+        depths = self.depths(centres[:, None] + steps[:, None] * directions[:, None])
+        # Successive balls that hold no boundary overlap, so the stretch between them is clear.
+        overlaps = (depths[:, :-1] + depths[:, 1:] > np.diff(steps)) & (depths[:, :-1] > 0)
+        clear = np.logical_and.accumulate(overlaps, axis=1)
+        deepest = steps[np.where(clear, depths[:, :-1], 0.0).argmax(axis=1)]
+        return np.where(clear[:, -1], np.inf, deepest)
+
+    def _off_edges(self, points: Floats) -> tuple[Floats, Integers]:
+        """Boundary points a little aside. Projections land on edges, where a wall has no normal."""
+        assert self.walls is not None
+        lanes = self._geometry.frame.to_lanes(points)
+        moves = TUNING.aside * self.walls.scales(lanes) * self.rng.standard_normal(lanes.shape)
+        return self._geometry.nearby(self.walls.surface.fold(lanes, moves), len(points))
+
+    def _with_far_rows(self, even: Rows) -> Rows:
+        """Infinite faces get a quarter as many rows again, at every scale beyond the window."""
         if outer_box(self.domain) is None:
             return even
-        some = even.points[: len(even.points) // 4]
-        far = self.nearest(some * self._farthest ** self.rng.random((len(some), 1)) ** 2)
-        return BoundaryPoints.joined(even, far)
+        farthest = TUNING.farthest_if_confined if self.problem.is_confined else TUNING.farthest
+        some = even.places[self.rng.permutation(len(even))[: len(even) // 4]]
+        stretches = farthest ** self.rng.random((len(some), 1)) ** 2
+        return Rows.joined(even, self.nearest(stretches * some))
 
-    def _small_features(self) -> BoundaryPoints:
-        """The points nearest to random ones: corners and small holes, which have little area."""
-        if self.equation.dim > 3:
-            points = self.domain.sample(_N_LANDMARKS, self.rng)
-        else:
-            lower, upper = self.domain.bounds
-            shares = self.rng.uniform(-0.1, 1.1, (_N_LANDMARKS, len(lower)))
-            points = lower + (upper - lower) * shares
-        return self.nearest(self.equation.to_lanes(points).T)
-
-    def _just_inside(self, points: Floats) -> Floats:
-        """Each point moved by about the resolution, whichever way leads deepest."""
-        inner = self.equation.to_lanes(self.domain.sample(64, self.rng)).T
-        # Random directions would miss a sharp tip, from which the nearest inner points are in view.
-        nearest = np.argsort((inner**2).sum(axis=1) - 2 * points @ inner.T, axis=1)[:, :4]
-        random = self.rng.standard_normal((len(points), 3, self.equation.dim))
-        steps = np.hstack([inner[nearest] - points[:, None], random, -random])
-        steps *= 2 * self.resolution / (np.linalg.norm(steps, axis=2, keepdims=True) + 1e-300)
-        moved = points[:, None] + steps
-        return moved[np.arange(len(points)), self.depth(moved).argmin(axis=1)]
-
-    def _project(self, points: Floats) -> tuple[Floats, Integers]:
-        lanes = self._to_walk_lanes(points)
-        return self._geometry.nearby(lanes, lanes.shape[1])
-
-    def _to_walk_lanes(self, points: Floats) -> Floats:
-        flat = points.reshape(-1, self.equation.dim)
-        return np.add(flat.T * self.equation.length, self._offset, order="C")
+    def _random_places(self, count: int) -> Floats:
+        """Their closest points include corners and small holes, which have little area."""
+        if self.operator.dim > 3:
+            return self.inner(count)
+        lower, upper = self.domain.bounds
+        fractions = self.rng.uniform(-0.1, 1.1, (count, len(lower)))
+        return self.operator.to_places(lower + (upper - lower) * fractions)
 
 
-def _has_distance_function(domain: Domain) -> bool:
-    return any(isinstance(shape, SignedDistance) for shape in shapes_of(domain))
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """The `angles` that jump with g, and the rows exactly at their `centres`."""
+
+    boundary: Boundary
+    angles: Angles
+    centres: Rows
+
+    def graded_rows(self) -> Rows:
+        """Rows at every scale, since only close ones tell a jump from a steep slope."""
+        finest = min(max(1e-6, 1e6 * self.boundary.resolution), 1e-2)
+        scales = np.geomspace(finest, 0.2, 8)
+        centres = np.repeat(self.centres.places, len(scales), axis=0)
+        near = self.boundary.around(centres, np.tile(scales, len(self.centres)), 2)
+        return Rows.joined(self.centres, near)
+
+    def settled(self, rows: Rows) -> Rows:
+        """The rows with one value of g at each centre, where two parts may each claim their own."""
+        values = rows.values.copy()
+        is_value = rows.is_value
+        for centre, value in zip(self.centres.places, self.centres.values, strict=True):
+            is_there = np.hypot(*(rows.places - centre).T) <= self.angles.radius
+            values[is_there & is_value] = value
+        return rows.replace(values=values)

@@ -1,10 +1,16 @@
-"""Harmonic polynomials, and the entire solutions that they become with drift and killing.
+"""Trefftz functions: exact solutions of ½Δv + b·∇v − rv = 0 with no pole near the boundary.
 
-For H harmonic and homogeneous of degree n, e^{−b·y} H(y) ₀F₁(; n + d/2; κ²|y|²/4) is a solution.
+With v = e^{−b·y} w the equation is Δw = κ²w, where κ² = |b|² + 2r. For a polynomial H that is
+harmonic and homogeneous of degree n, separating variables gives w = H(y) R(|y|), with either
+
+    R = ₀F₁(; n + d/2; κ²|y|²/4), which is entire, or    R = P_{d+2n}(|y|), which decays.
+
+P is the profile of `_poles`. The exponentials e^{k·y} with ½|k|² + b·k = r are solutions too.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
@@ -13,141 +19,131 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from .._arguments import Floats, Integers
+from .._costs import EXP, PRODUCT, TABLE
 from .._kernels import kernel
-from . import _costs
-from ._equation import Equation
-from ._family import Family
+from ..domains import Domain
+from ..sampling import exp
+from ._basis import NO_FORM, TILE, Basis, FitOperator, along, dots
+from ._poles import LOWEST_EXPONENT, log_profile, profile_table, radial_series, sum_series
 from ._polynomials import (
-    TILE,
     Monomial,
+    MonomialTree,
     Polynomial,
-    Program,
+    Polynomials,
     combination,
-    derivative,
     from_table,
     laplacian,
 )
 
-# Past this growth across the domain, in powers of e, the solutions see one side of it only.
-_MAX_GROWTH = 14.0
-_MAX_SERIES_TERMS = 100
-
 
 @dataclass(frozen=True, eq=False)
-class Harmonics(Family):
-    """One solution for each row of `leads`: that whose H is the harmonic part of the monomial."""
+class SeparatedSolutions(Basis):
+    """e^{−b·y} H(z) R(|z|²), with H the harmonic part of each of the `monomials`."""
 
-    kind = "harmonics"
-
-    leads: Integers
+    monomials: Integers
 
     @property
     def size(self) -> int:
-        return len(self.leads)
+        return len(self.monomials)
 
-    @property
-    def cost(self) -> float:
-        nodes = sum(len(monomial) > 0 for part in self._parts for monomial in part) / 2
-        radial = self._series.size * _costs.PRODUCT + _costs.EXP if self.equation.kappa else 0.0
-        return max(nodes, self.size) * _costs.MONOMIAL + radial
+    @abstractmethod
+    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
+        """For each degree, e^{−b·y} times R or its derivative in |z|²."""
 
-    def columns(self, lanes: Floats) -> Floats:
-        columns = Program.of(self._parts)(lanes)
-        if self.equation.kappa:
-            columns *= (self._radial(lanes, self._series) * self._tilt(lanes))[self._degrees]
-        return columns
-
-    def add_to(self, lanes: Floats, out: Floats) -> None:
-        if self.equation.kappa:
-            out[0] += self._tilt(lanes) * self._radial_sum(
-                lanes, self._series, self._program(lanes)
-            )
+    def _apply_at(self, offsets: Floats, unit: float, form: Floats) -> Floats:
+        """`apply` at z = offsets, which are in this unit of y."""
+        terms = self._tree(offsets)
+        radial = self._radial(offsets, False)[self._row_degrees]
+        if len(form):
+            own_form = form / unit
+            own_form[0] = form[0] - along(self.operator.drift, form[1:-1])
+            terms *= 2 * dots(offsets, own_form[1:-1])
+            terms *= self._radial(offsets, True)[self._row_degrees]
+            terms += self._tree(offsets, own_form) * radial
         else:
-            self._program.add_to(lanes, out)
-
-    def slopes(self, lanes: Floats, directions: Floats) -> Floats:
-        outward = 2 * np.einsum("in,in->n", lanes, directions)
-        slopes = np.zeros((self.size, lanes.shape[1]))
-        for variable, rates in enumerate([*directions, outward]):
-            slopes += rates * Program.of([derivative(x, variable) for x in self._parts])(lanes)
-        if not self.equation.kappa:
-            return slopes
-        radial = self._radial(lanes, self._series)
-        rising = outward * self._radial(lanes, np.ascontiguousarray(polyder(self._series, axis=1)))
-        rising -= np.einsum("i,in->n", self.equation.drift, directions) * radial
-        values = Program.of(self._parts)(lanes)
-        degrees = self._degrees
-        return self._tilt(lanes) * (slopes * radial[degrees] + values * rising[degrees])
-
-    def gradient(self, lanes: Floats) -> Floats:
-        values = self._program(lanes)
-        partials = [self._radial_sum(lanes, self._series, each(lanes)) for each in self._partials]
-        slopes = np.asarray(polyder(self._series, axis=1), np.float64)
-        outward = partials.pop() + self._radial_sum(lanes, slopes, values)
-        value = self._radial_sum(lanes, self._series, values)
-        drift = self.equation.drift[:, None]
-        return self._tilt(lanes) * (np.array(partials) + 2 * outward * lanes - drift * value)
-
-    @cached_property
-    def _parts(self) -> list[Polynomial]:
-        return [harmonic_part(lead, self.equation.dim) for lead in from_table(self.leads)]
+            terms *= radial
+        return terms if self.coefficients is None else along(np.ones(len(terms)), terms)[None]
 
     @cached_property
     def _degrees(self) -> Integers:
-        """Which radial factor each solution takes; without drift and killing all take 1."""
-        return (self.leads >= 0).sum(axis=1) * (self.equation.kappa > 0)
+        """Which radial factor each function takes."""
+        return (self.monomials >= 0).sum(axis=1)
+
+    @cached_property
+    def _row_degrees(self) -> Integers | slice:
+        return self._degrees if self.coefficients is None else slice(None)
+
+    @cached_property
+    def _tree(self) -> MonomialTree:
+        """Each H or, with coefficients, their combination for each radial factor."""
+        parts = [harmonic_part(each, self.operator.dim) for each in from_table(self.monomials)]
+        if self.coefficients is None:
+            return MonomialTree.of(parts)
+        groups: list[list[tuple[float, Polynomial]]] = [[] for _ in range(self._degrees.max() + 1)]
+        for degree, factor, part in zip(self._degrees, self._weights.tolist(), parts, strict=True):
+            groups[degree].append((factor, part))
+        return MonomialTree.of([combination(group) for group in groups])
+
+
+@dataclass(frozen=True, eq=False)
+class Harmonics(SeparatedSolutions):
+    """The entire solutions. Without drift and killing they are harmonic polynomials."""
+
+    @property
+    def cost(self) -> float:
+        radial = self._series.size * PRODUCT + EXP if self.operator.kappa else 0.0
+        return self._tree.cost + radial
+
+    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        lanes = lanes[: self.operator.dim]
+        return self._apply_at(lanes, 1.0, form) if self.operator.kappa else self._tree(lanes, form)
+
+    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
+        series = np.ascontiguousarray(polyder(self._series, axis=1)) if derivative else self._series
+        factors = sum_series(series, dots(offsets, offsets))
+        if self.operator.speed:
+            factors *= np.exp(-along(self.operator.drift, offsets))
+        return factors
+
+    @cached_property
+    def _degrees(self) -> Integers:
+        return super()._degrees if self.operator.kappa else np.zeros(self.size, np.int64)
 
     @cached_property
     def _series(self) -> Floats:
-        orders = np.arange(self._degrees.max() + 1) + self.equation.dim / 2
-        return radial_series(orders, self.equation.kappa, self.equation.radius)
+        orders = np.arange(self._degrees.max() + 1) + self.operator.dim / 2
+        return radial_series(orders, self.operator.kappa, self.operator.radius)
 
-    @cached_property
-    def _by_degree(self) -> list[Polynomial]:
-        terms = list(zip(self._degrees, self.coefficients.tolist(), self._parts, strict=True))
-        return [
-            combination((factor, part) for own, factor, part in terms if own == degree)
-            for degree in range(self._degrees.max() + 1)
+
+@dataclass(frozen=True, eq=False)
+class Multipoles(SeparatedSolutions):
+    """The solutions that decay from a `pole`, which is `depth` outside the domain."""
+
+    pole: Floats
+    depth: float
+
+    @property
+    def cost(self) -> float:
+        return self._tree.cost + (self._degrees.max() + 1) * 4 * TABLE
+
+    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        return self._apply_at((lanes - self.pole[:, None]) / self.depth, self.depth, form)
+
+    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
+        """Scaled to at most 1 in the domain. The derivative of P_k in ρ² is −P_{k+2}/2."""
+        operator = self.operator
+        squares = self.depth**2 * dots(offsets, offsets)
+        tilt = -self.depth * (along(operator.drift, offsets) + operator.speed)
+        exponents = [
+            profile_table(dim + 2 if derivative else dim, operator.kappa, True)(squares)
+            - log_profile(dim, operator.kappa, np.array([self.depth]))
+            for dim in range(operator.dim, operator.dim + 2 * self._degrees.max() + 1, 2)
         ]
-
-    @cached_property
-    def _program(self) -> Program:
-        return Program.of(self._by_degree)
-
-    @cached_property
-    def _partials(self) -> list[Program]:
-        return [
-            Program.of([derivative(polynomial, variable) for polynomial in self._by_degree])
-            for variable in range(self.equation.dim + 1)
-        ]
-
-    def _tilt(self, lanes: Floats) -> Floats:
-        if not self.equation.speed:
-            return np.ones(1)
-        return np.exp(np.einsum("i,in->n", -self.equation.drift, lanes))
-
-    @staticmethod
-    def _radial(lanes: Floats, series: Floats) -> Floats:
-        factors = np.ones((len(series), lanes.shape[1]))
-        scale_by_series(np.einsum("in,in->n", lanes, lanes), series, factors)
-        return factors
-
-    @staticmethod
-    def _radial_sum(lanes: Floats, series: Floats, values: Floats) -> Floats:
-        values = values.copy()
-        scale_by_series(np.einsum("in,in->n", lanes, lanes), np.ascontiguousarray(series), values)
-        return values.sum(axis=0)
+        factors = np.exp(np.maximum(tilt + np.array(exponents), 2 * LOWEST_EXPONENT))
+        return -(self.depth**2) / 2 * factors if derivative else factors
 
 
-def has_harmonics(equation: Equation) -> bool:
-    """Whether drift and killing are mild enough for these solutions to be of use."""
-    order = equation.dim / 2
-    kappa = equation.kappa
-    growth = equation.speed + min(kappa, kappa**2 / (4 * order))
-    return growth <= _MAX_GROWTH and kappa * equation.radius <= _MAX_SERIES_TERMS
-
-
-def leads_up_to(degree: int, dim: int) -> list[Monomial]:
+def harmonic_monomials(degree: int, dim: int) -> list[Monomial]:
     """Monomials whose harmonic parts are a basis of the harmonic polynomials up to a degree."""
     return [
         monomial
@@ -158,51 +154,104 @@ def leads_up_to(degree: int, dim: int) -> list[Monomial]:
 
 
 @lru_cache(maxsize=8192)
-def harmonic_part(lead: Monomial, dim: int) -> Polynomial:
+def harmonic_part(monomial: Monomial, dim: int) -> Polynomial:
     """The harmonic polynomial that differs from the monomial by a multiple of |y|²."""
     part: Polynomial = {}
-    term = {lead: 1.0}
+    term = {monomial: 1.0}
     factor = 1.0
     order = 0
     while term:
-        part |= {monomial + (dim,) * order: factor * value for monomial, value in term.items()}
+        part |= {each + (dim,) * order: factor * value for each, value in term.items()}
         term = laplacian(term)
-        order = order + 1
+        order += 1
         if term:
-            factor /= -2 * order * (dim + 2 * len(lead) - 2 - 2 * order)
+            factor /= -2 * order * (dim + 2 * len(monomial) - 2 - 2 * order)
     return part
 
 
-def radial_series(orders: Floats, kappa: float, radius: float) -> Floats:
-    """For each order a, ₀F₁(; a; κ²q/4) in powers of q, to rounding for q ≤ radius²."""
-    count = 0
-    last = 1.0
-    total = 1.0
-    lowest = float(orders.min())
-    while kappa and last > 1e-17 * total:
-        count += 1
-        last *= (kappa * radius) ** 2 / (4 * count * (lowest + count - 1))
-        total += last
-    powers = np.arange(1, count + 1)
-    ratios = kappa**2 / (4 * powers * (orders[:, None] + powers - 1))
-    return np.hstack([np.ones((len(orders), 1)), np.cumprod(ratios, axis=1)])
+@dataclass(frozen=True, eq=False)
+class Exponentials(Basis):
+    """e^{k·y − s} for each row k of `rates` and log scale s: boundary layers, and slow decay."""
+
+    rates: Floats
+    log_scales: Floats
+
+    @classmethod
+    def for_box(cls, operator: FitOperator, bounds: Floats) -> Exponentials:
+        """Those that vary across one face of the bounding box, or along the drift."""
+        normals = operator.face_normals()
+        if operator.speed:
+            normals = np.vstack([normals, operator.drift / operator.speed])
+        rates = _rates_along(operator, normals)
+        return cls(operator, rates, operator.support(rates, bounds))
+
+    @property
+    def size(self) -> int:
+        return len(self.rates)
+
+    @property
+    def cost(self) -> float:
+        return self.size * EXP + np.count_nonzero(self.rates) * PRODUCT
+
+    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        lanes = lanes[: self.operator.dim]
+        if not len(form):
+            out = self._zeros(lanes)
+            _add_exponentials(lanes, self.rates, self.log_scales, self._weights, self._rows, out)
+            return out
+        values = Exponentials(self.operator, self.rates, self.log_scales).apply(lanes)
+        return self._summed(values * (form[0] + np.einsum("ki,in->kn", self.rates, form[1:-1])))
+
+
+def bounded_layers(operator: FitOperator, domain: Domain, can_escape: bool) -> list[Basis]:
+    """In an open domain, the solutions that vary only across a face and vanish where walks escape.
+
+    Across a slab with no killing and no drift that way, one of them is linear.
+    """
+    is_finite = np.isfinite(domain.whole.bounds)
+    rates = _rates_along(operator, operator.face_normals()[is_finite[::-1].ravel()])
+    if not operator.killing:
+        rates = np.vstack([rates, np.zeros(operator.dim)])
+    rates = np.unique(rates[rates.any(axis=1) | (not can_escape)], axis=0)
+    bases: list[Basis] = []
+    if len(rates):
+        bases.append(Exponentials(operator, rates, operator.support(rates, domain.bounds)))
+    across = operator.face_normals()[: operator.dim][is_finite.all(axis=0)]
+    across = across[np.abs(across @ operator.drift) <= 1e-15 * operator.speed]
+    if len(across) and not operator.killing:
+        bases.append(Polynomials(operator, np.arange(operator.dim)[:, None], across))
+    return bases
+
+
+def _rates_along(operator: FitOperator, normals: Floats) -> Floats:
+    """The distinct rates k that are 0 or point along one of the unit vectors."""
+    outflow = (normals * operator.drift).sum(axis=1)
+    larger = np.sqrt(outflow**2 + 2 * operator.killing) + np.abs(outflow)
+    # The small root comes from the product of the two, as a difference would cancel.
+    roots = np.divide(2 * operator.killing, larger, out=larger.copy(), where=outflow > 0)
+    return np.unique(roots[:, None] * normals + 0.0, axis=0)
 
 
 @kernel
-def scale_by_series(argument: Floats, series: Floats, values: Floats) -> None:
-    """Multiply each row of values by its row of series, taken as a polynomial in the argument."""
-    scratch = np.empty(TILE)
-    for start in range(0, len(argument), TILE):
-        stop = min(start + TILE, len(argument))
+def _add_exponentials(
+    lanes: Floats, rates: Floats, log_scales: Floats, weights: Floats, rows: Integers, out: Floats
+) -> None:
+    dim, n = lanes.shape
+    exponents = np.empty(TILE)
+    for start in range(0, n, TILE):
+        stop = min(start + TILE, n)
         count = stop - start
-        q = argument[start:stop]
-        for row in range(len(series)):
+        for term in range(len(rates)):
+            log_scale = log_scales[term]
+            weight = weights[term]
             for i in range(count):
-                scratch[i] = 0.0
-            for power in range(series.shape[1] - 1, -1, -1):
-                coefficient = series[row, power]
-                for i in range(count):
-                    scratch[i] = scratch[i] * q[i] + coefficient
-            target = values[row, start:stop]
+                exponents[i] = -log_scale
+            for axis in range(dim):
+                y = lanes[axis, start:stop]
+                rate = rates[term, axis]
+                if rate != 0.0:
+                    for i in range(count):
+                        exponents[i] += rate * y[i]
+            total = out[rows[term], start:stop]
             for i in range(count):
-                target[i] *= scratch[i]
+                total[i] += weight * exp(max(exponents[i], LOWEST_EXPONENT))

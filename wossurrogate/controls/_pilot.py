@@ -1,128 +1,151 @@
-"""A few rough walks from all over the domain, on which any control can be tried."""
+"""A few rough walks from all over the domain, on which any control can be tried.
+
+The walks are run once. What they meet is kept as `Rows`, so a walk's payoff under a control is the
+sum of its rows' misfits, plus what is left of the source at its visits.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._arguments import Floats, Integers
-from ..problems import EllipticProblem
-from ..walks import Walker, Walks
-from ._boundary import Boundary, BoundaryPoints
+from .._records import Record
+from ..walks import Walker
 from ._control import Control
+from ._rows import Rows, Sampler
 
 _WALKS_PER_START = 4
-_BESSEL = (_WALKS_PER_START / (_WALKS_PER_START - 1)) ** 0.5
-# A control is judged by ratios of variances, which a thick shell and an early stop hardly change.
+# In distances to the boundary. A control is judged by ratios of variances, which a thick shell
+# and an early stop hardly change.
 _SHELL = 0.02
 
 
+@dataclass(frozen=True, eq=False)
+class Encounters(Record):
+    """All of some walks' `Samples` of one field."""
+
+    walks: Integers
+    weights: Floats
+    points: Floats | None
+    times: Floats | None
+    parts: Integers | None
+    conormals: Floats | None
+
+
+def rough_walks(walker: Walker, points: Floats, seed: int, max_steps: int) -> dict[str, Encounters]:
+    """By field, what a few walks from each point meet."""
+    shells = None
+    if walker.problem.walls is None:
+        radii = walker.radii(points)
+        shells = _SHELL * np.minimum(radii, walker.scales.smallest)
+    starts = walker.starts(points, seed, shell=shells)
+    blocks: dict[str, list[Encounters]] = {}
+    for samples in walker.run(starts, np.full(len(points), _WALKS_PER_START), max_steps):
+        if not len(samples.walks):
+            continue
+        weights = np.ones(len(samples.walks)) if samples.weights is None else samples.weights
+        where = samples.points, samples.times, samples.parts, samples.conormals
+        block = Encounters(samples.walks.astype(np.intp), weights, *where)
+        # The walks go on to overwrite their arrays, and `take` copies them.
+        blocks.setdefault(samples.field, []).append(block.take(np.arange(len(block))))
+    return {field: Encounters.joined(*several) for field, several in blocks.items()}
+
+
 class Pilot:
-    """The walks' exits and source samples.
+    """Payoffs are divided by the sampler's level at each walk's start.
 
     Attributes
     ----------
-    exits : BoundaryPoints
+    rows : Rows
+        The walks' ends and their contacts with walls, each with its walk's weight there.
     scale : float
-        The size of the payoffs.
-    visits_per_walk : float
-        How often a walk samples the source.
+        The largest payoff.
+    lasting : float
+        The mean weight with which walks reach the horizon.
+    visits_per_walk, contacts_per_walk : float
+        How often a walk of at most `max_steps` samples the source, and how often it meets a wall.
     """
 
-    def __init__(
-        self,
-        problem: EllipticProblem,
-        walker: Walker,
-        boundary: Boundary,
-        n_walks: int,
-        max_steps: int,
-    ) -> None:
-        self._n_starts = n_walks // _WALKS_PER_START
-        self._count = self._n_starts * _WALKS_PER_START
-        self._source_payoffs = np.zeros(self._count)
-        exits = []
-        visits = []
-        self._contacts = []
-        self._has_walls = boundary.walls is not None
-        self._keeps_weight = not (problem.killing or problem.data.boundary.constant_transfers.any())
-        for block in _walks(walker, self._n_starts, max_steps, boundary.rng):
-            if not len(block.walks):
-                continue
-            start, repeat = np.divmod(block.walks.astype(np.intp), _WALKS_PER_START)
-            walks = repeat * self._n_starts + start
-            weights = np.ones(len(walks)) if block.weights is None else block.weights.copy()
-            if block.points is None:
-                self._source_payoffs[walks] += weights * (problem.data.source.constant or 0.0)
-            elif block.parts is not None and block.conormals is not None:
-                on_walls = boundary.on_walls(block.points, block.parts, block.conormals, weights)
-                self._contacts.append((walks, on_walls))
-            elif block.parts is not None:
-                exits.append((walks, weights, boundary.samples(block.points, block.parts)))
-            else:
-                visits.append((walks, weights, boundary.equation.to_lanes(block.points)))
-                self._source_payoffs += self._by_walk(
-                    walks, weights * problem.data.source(block.points)
-                )
-        none = np.empty(0, np.intp), np.empty(0), boundary.spread.take(np.empty(0, np.intp))
-        exits.append(none)
-        ended = np.concatenate([walks for walks, _, _ in exits])
-        order = np.argsort(ended)
-        self._ended = ended[order]
-        self._weights = np.concatenate([weights for _, weights, _ in exits])[order]
-        self.exits = BoundaryPoints.joined(*(samples for _, _, samples in exits)).take(order)
-        self._visits = visits
-        self.visits_per_walk = sum(len(walks) for walks, _, _ in visits) / self._count
-        self.contacts_per_walk = sum(len(walks) for walks, _ in self._contacts) / self._count
-        self.scale = float(np.abs(np.append(self.exits.values, self._source_payoffs)).max())
-
-    def variances(self, control: Control, scale: float) -> tuple[float, float]:
-        """The mean variance of one walk in units of scale², and that of its source terms alone."""
-        boundary, source = self.deviations(control)
-        return float(np.mean(((boundary + source) / scale) ** 2)), float(
-            np.mean((source / scale) ** 2)
+    def __init__(self, sampler: Sampler, n_walks: int, max_steps: int) -> None:
+        self.sampler = sampler
+        self.max_steps = max_steps
+        starts = sampler.starts(n_walks // _WALKS_PER_START)
+        self._levels = np.repeat(sampler.levels(starts), _WALKS_PER_START)
+        count = len(self._levels)
+        points = sampler.operator.to_points(starts)
+        seed = int(sampler.rng.integers(2**63))
+        met = sampler.walker.attempt(
+            partial(rough_walks, points=points, seed=seed, max_steps=max_steps)
         )
+        self.lasting = met["terminal"].weights.sum() / count if "terminal" in met else 0.0
+        self.contacts_per_walk = len(met.get("wall", ())) / count
 
-    def deviations(self, control: Control) -> tuple[Floats, Floats]:
-        """Each walk's boundary and source terms with this control, about their start's mean."""
-        source_payoffs = (
-            np.zeros(self._count) if control.covers_source else self._source_payoffs.copy()
-        )
-        if control.source is not None:
-            for walks, weights, lanes in self._visits:
-                modelled = control.source_model.source_program(lanes)[0]
-                source_payoffs -= self._by_walk(walks, weights * modelled)
-        misfits = control.misfits(self.exits)
-        if self._has_walls and len(misfits) and self._keeps_weight:
-            misfits -= np.median(misfits)
-        boundary = self.exit_deviations(misfits)
-        for walks, contacts in self._contacts:
-            boundary += self._by_walk(walks, control.misfits(contacts))
-        return boundary, self._centred(source_payoffs)
+        self._visits = met.pop("source", None)
+        self.visits_per_walk = len(self._visits or ()) / count
+        self._source_payoffs = self._given_source_payoffs()
 
-    def exit_deviations(self, values: Floats) -> Floats:
-        """Values at the exits, along the last axis, weighted and taken about their start's mean."""
-        if len(self._ended) == self._count:
-            return self._centred(values * self._weights)
-        terms = np.zeros((*values.shape[:-1], self._count))  # Walks that escape are paid nothing.
-        terms[..., self._ended] = values * self._weights
-        return self._centred(terms)
+        several = [sampler.dirichlet_rows(*sampler.project(starts[:0]))]
+        owners = [np.empty(0, np.intp)]
+        for field, encounters in met.items():
+            rows, walks = self._rows_of(field, encounters)
+            several.append(rows)
+            owners.append(walks)
+        self.rows = Rows.joined(*several)
+        n_rows = len(self.rows)
+        entries = np.ones(n_rows), (np.concatenate(owners), np.arange(n_rows))
+        self._sums_by_walk = csr_array(entries, shape=(count, n_rows))
+        payoffs = np.append(self._sums_by_walk @ self.rows.values, self._source_payoffs)
+        self.scale = float(np.abs(payoffs).max())
 
-    def _centred(self, terms: Floats) -> Floats:
-        if self._has_walls:  # Roulette, later in these walks, turns their mean into variance.
-            return terms
-        grouped = terms.reshape(*terms.shape[:-1], _WALKS_PER_START, self._n_starts)
-        return (grouped - grouped.mean(axis=-2, keepdims=True)).reshape(terms.shape) * _BESSEL
+    def deviations(self, terms: Floats) -> Floats:
+        """Each walk's sum of terms, which run over `rows` on the last axis, about its mean."""
+        return self._about_means((self._sums_by_walk @ terms.T).T)
 
-    def _by_walk(self, walks: Integers, terms: Floats) -> Floats:
-        return np.bincount(walks, terms, self._count).astype(np.float64, copy=False)
+    def source_deviations(self, control: Control) -> Floats:
+        """The same for what the control leaves of the source."""
+        if control.covers_source:
+            return np.zeros(len(self._levels))
+        payoffs = self._source_payoffs
+        visits = self._visits
+        if control.source is not None and visits is not None and visits.points is not None:
+            payoffs = payoffs - self._over_visits(control.source(visits.points, visits.times))
+        return self._about_means(payoffs)
 
+    def _rows_of(self, field: str, met: Encounters) -> tuple[Rows, Integers]:
+        sampler = self.sampler
+        if field == "boundary" and sampler.walls is not None:
+            # A walk that is cut short beside a wall has no value there.
+            met = met.take(~sampler.problem.data.boundary.is_wall[met.parts])
+        assert met.points is not None
+        if met.parts is None:
+            rows = sampler.terminal_rows(met.points)
+        elif met.conormals is None:
+            rows = sampler.dirichlet_rows(met.points, met.parts, met.times)
+        else:
+            rows = sampler.wall_rows(met.points, met.parts, met.times, met.conormals)
+        return rows.weighted(met.weights / self._levels[met.walks]), met.walks
 
-def _walks(walker: Walker, n_starts: int, max_steps: int, rng: np.random.Generator) -> Walks:
-    points = walker.problem.domain.sample(n_starts, rng)
-    if walker.problem.can_escape:
-        # From most of the window, few walks would reach the boundary.
-        feet = walker.problem.domain.closest_points(points)[0]
-        points = feet + rng.uniform(0.01, 1, (n_starts, 1)) ** 2 * (points - feet)
-    radii = walker.problem.distances(points)
-    shells = _SHELL * np.minimum(radii, radii.mean())
-    starts = walker.starts(points, int(rng.integers(2**63)), shell=shells)
-    return walker.run(starts, np.full(n_starts, _WALKS_PER_START), max_steps)
+    def _given_source_payoffs(self) -> Floats:
+        source = self.sampler.problem.data.source
+        if self._visits is None:
+            return np.zeros(len(self._levels))
+        if self._visits.points is None:
+            return self._over_visits(source.constant or 0.0)
+        return self._over_visits(source(self._visits.points.copy(), self._visits.times))
+
+    def _over_visits(self, values: Floats | float) -> Floats:
+        assert self._visits is not None
+        terms = self._visits.weights * values
+        return np.bincount(self._visits.walks, terms, len(self._levels)) / self._levels
+
+    def _about_means(self, payoffs: Floats) -> Floats:
+        """Less the mean at each start, and scaled so that their mean square is the variance."""
+        if self.sampler.walls is not None and self.sampler.problem.horizon is None:
+            return payoffs  # Roulette, later in these walks, turns their mean into variance.
+        grouped = payoffs.reshape(*payoffs.shape[:-1], -1, _WALKS_PER_START)
+        deviations = (grouped - grouped.mean(axis=-1, keepdims=True)).reshape(payoffs.shape)
+        return deviations * np.sqrt(_WALKS_PER_START / (_WALKS_PER_START - 1))

@@ -1,101 +1,156 @@
-"""Where poles go: outside the domain, nearer to it wherever the fit is still poor."""
+"""Where poles go: outside the domain, and nearer to it wherever the fit is still poor.
+
+A pole at depth h marks the boundary over a length of about h. So each new pole goes behind a place
+of large misfit, at a fraction of that place's distance from the poles so far, and the poles grade
+themselves towards corners, gaps and small holes. Only distances are asked of the domain.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._arguments import Floats, Integers
 from .._kernels import kernel
-from ..domains import obstacle_of, outer_box, shapes_of
-from ..geometry import OBLIQUE
-from ._boundary import Boundary, BoundaryPoints
-from ._profiles import NEAREST
-
-# Each visit to a corner adds poles at these fractions of the distance to its nearest pole so far.
-_CORNER_CHAIN = 0.42 ** np.arange(1, 5)
-# Points whose share of the variance is below this fraction of the worst one's can wait.
-_PRIORITY_RANGE = 1e-2
-_MOST_IMAGES = 32
-_REFLECTIONS = 6
-_N_GAP_PROBES = 4096
-_GAP_PROBE_HEIGHT = 0.4
-_GAP_SPACING = 0.33
-_MOST_IN_GAPS = 500
+from .._records import Record
+from ..domains import OBLIQUE, obstacle_of, outer_box
+from ._boundary import Boundary, compass
+from ._poles import NEAREST
+from ._rows import Rows
 
 
-class Poles(NamedTuple):
-    """Points that are proven to be at least `depths` outside the domain, and their `feet` on it."""
+@dataclass(frozen=True)
+class PlacementTuning:
+    #: A new pole's height over its place's distance from the poles so far: up to 3-d, and above.
+    height: float = 0.5
+    height_in_many_dimensions: float = 0.8
+    #: New poles are this fraction of their height apart.
+    spacing: float = 0.7
+    #: Each visit to a corner adds so many poles, each this fraction as far from it as the last.
+    corner_poles: int = 4
+    corner_ratio: float = 0.42
+    #: Places whose part in the variance is below this fraction of the worst one's can wait.
+    priority_range: float = 1e-2
+    #: As a fraction of the length of the steps beside a wall, how near a pole may come. Such steps
+    #: would turn a finer misfit into noise.
+    nearest_to_walls: float = 1e-3
+    #: The images of concentrated sources, and the reflections behind them in infinite faces.
+    most_images: int = 32
+    reflections: int = 6
+    #: Hollows are sought from this height down: a shallower one is a hole or a gap.
+    probe_height: float = 0.4
+    #: The radius of the cluster about a hole's centre, as a fraction of its depth.
+    cluster_radius: float = 0.3
+    most_holes: int = 100
+    #: Gaps between walls are sought from so many places, and lined at this fraction of their depth.
+    gap_probes: int = 4096
+    gap_spacing: float = 0.33
+    most_in_gaps: int = 500
 
-    points: Floats
+
+TUNING = PlacementTuning()
+
+
+@dataclass(frozen=True, eq=False)
+class Poles(Record):
+    """Places proven to be at least `depths` outside the domain, and `anchors` on it beside them."""
+
+    places: Floats
     depths: Floats
-    feet: Floats
+    anchors: Floats
 
     @classmethod
     def none(cls, dim: int) -> Poles:
         return cls(np.empty((0, dim)), np.empty(0), np.empty((0, dim)))
 
     @classmethod
-    def checked(cls, boundary: Boundary, points: Floats, feet: Floats) -> Poles:
-        """Those of the points that are outside by far more than rounding."""
-        depths = boundary.depth(points)
-        outside = depths > max(1e3 * boundary.resolution, 16 * NEAREST)
-        outside &= depths > boundary.least_depths(points)
-        return cls(points[outside], depths[outside], feet[outside])
+    def checked(cls, boundary: Boundary, places: Floats, anchors: Floats | None = None) -> Poles:
+        """Those of the places that are outside by far more than rounding."""
+        depths = boundary.depths(places)
+        is_outside = depths > max(1e3 * boundary.resolution, 16 * NEAREST)
+        if boundary.walls is not None and len(places):
+            steps = boundary.walls.scales(boundary.walk_lanes(places)) / boundary.operator.length
+            is_outside &= depths > TUNING.nearest_to_walls * steps
+        anchors = boundary.closest(places) if anchors is None else anchors
+        return cls(places, depths, anchors).take(is_outside)
 
-    @classmethod
-    def joined(cls, *several: Poles) -> Poles:
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
+    def distances_from(self, places: Floats) -> Floats:
+        """The distance from each place to the nearest pole, up to 1."""
+        return np.minimum(KDTree(self.places).query(places)[0], 1.0)
 
-    def take(self, rows: Integers | slice) -> Poles:
-        return Poles(*(array[rows] for array in self))
-
-    def distances_from(self, points: Floats) -> Floats:
-        """The distance from each point to the nearest pole, up to 1."""
-        return _least_distances(np.array(points.T, order="C"), np.array(self.points, order="C"))
-
-    def samples(self, boundary: Boundary, each: int) -> BoundaryPoints:
-        """Boundary points graded finer than each pole's distance, on both sides of any gap."""
-        centres = np.vstack([self.feet, self.points])
+    def graded_rows(self, boundary: Boundary, each: int) -> Rows:
+        """Rows graded finer than each pole's depth, on both sides of any gap."""
+        centres = np.vstack([self.anchors, self.places])
         return boundary.around(centres, np.tile(self.depths, 2), each)
 
     def deepest(self) -> Poles:
         """Those that overlap no deeper pole. Every hole that has a pole keeps at least one."""
         ranked = self.take(np.argsort(-self.depths, kind="stable"))
-        gaps = np.linalg.norm(ranked.points[:, None] - ranked.points, axis=2)
+        gaps = np.linalg.norm(ranked.places[:, None] - ranked.places, axis=2)
         overlaps = gaps < ranked.depths[:, None] + ranked.depths
-        return ranked.take(np.flatnonzero(~np.tril(overlaps, -1).any(axis=1)))
+        return ranked.take(~np.tril(overlaps, -1).any(axis=1))
+
+    def apart_from(self, earlier: Poles, radii: Floats) -> Poles:
+        """Those that have no earlier pole, and none of these before them, within their radius."""
+        places = np.vstack([earlier.places, self.places])
+        kept = thinned(places, np.append(np.zeros(len(earlier)), radii), len(places))
+        return self.take(kept[len(earlier) :] - len(earlier))
+
+
+def worst_places(misfits: Floats, areas: Floats, rarity: float, priority_range: float) -> Integers:
+    """The places whose misfits matter, the worst first.
+
+    A misfit counts by the fraction of walks that meet it, which is about its area, and by at least
+    a few walks in `rarity`.
+    """
+    priorities = (misfits / (np.abs(misfits).max() or 1.0)) ** 2 * (areas + 16 / rarity)
+    order = np.argsort(-priorities, kind="stable")
+    return order[priorities[order] > priority_range * priorities.max()]
 
 
 def refine(
-    boundary: Boundary,
-    poles: Poles,
-    points: Floats,
-    errors: Floats,
-    count: int,
-    n_walks: float,
-    junctions: Floats,
+    boundary: Boundary, poles: Poles, places: Floats, misfits: Floats, count: int, rarity: float
 ) -> Poles:
-    """About `count` more poles at most, behind the boundary points whose errors matter most."""
-    equation = boundary.equation
-    scales = poles.distances_from(points)
-    # An error counts by the share of walks that meet it, and by at least one walk.
-    priority = errors**2 * (scales ** min(equation.dim - 1, 2) + 16 / n_walks)
-    order = np.argsort(-priority, kind="stable")
-    order = order[priority[order] > _PRIORITY_RANGE * priority.max()]
-    heights = scales * (0.5 if equation.dim <= 3 else 0.8)
-    rows = order[thinned(points[order], _spacing(equation.kappa, heights[order]), count)]
-    added = _along_normals(boundary, points[rows], heights[rows])
-    if equation.dim == 2:
-        chains = _at_corners(boundary, poles, points[rows], heights[rows], count // 3, junctions)
+    """Up to `count` more poles behind the worst boundary places, and more at corners there."""
+    dim = boundary.operator.dim
+    kappa = boundary.operator.kappa
+    scales = poles.distances_from(places)
+    heights = scales * (TUNING.height if dim <= 3 else TUNING.height_in_many_dimensions)
+    worst = worst_places(misfits, scales ** min(dim - 1, 2), rarity, TUNING.priority_range)
+    chosen = worst[thinned(places[worst], _spacing(kappa, heights[worst]), count)]
+    added = _along_normals(boundary, places[chosen], heights[chosen])
+    if dim == 2:
+        chains = _at_corners(boundary, poles, places[chosen], heights[chosen], count // 3)
         added = Poles.joined(chains, added)
-    every = Poles.joined(poles, added)
-    old = len(poles.depths)
-    radii = 0.4 * _spacing(equation.kappa, every.depths)
-    radii[:old] = 0.0
-    kept = thinned(every.points, radii, len(radii))
-    return every.take(kept[kept >= old])
+    return added.apart_from(poles, 0.4 * _spacing(kappa, added.depths))
+
+
+def in_holes(boundary: Boundary) -> Poles:
+    """The deepest place of each hole, and a tight cluster about it.
+
+    No function that is smooth inside a hole carries a flux into it, so a fit gains little until
+    every hole has a pole. The cluster's poles span the hole's multipoles of low order.
+    """
+    dim = boundary.operator.dim
+    anchors = np.vstack([boundary.survey.places, boundary.landmarks])
+    found = _along_normals(boundary, anchors, np.full(len(anchors), TUNING.probe_height))
+    found = found.take(found.depths < 0.9 * TUNING.probe_height)
+    found = found.take(np.argsort(-found.depths, kind="stable"))
+    places = found.places[thinned(found.places, found.depths, 4 * TUNING.most_holes)]
+    # Climb the depth by a pattern search. In a hole that ends at a peak, and elsewhere it does not.
+    steps = np.vstack([np.zeros(dim), compass(dim, 12)])
+    for fraction in (0.8, 0.8, 0.4, 0.2, 0.1, 0.05):
+        probes = places[:, None] + fraction * boundary.depths(places)[:, None, None] * steps
+        places = probes[np.arange(len(places)), boundary.depths(probes).argmax(axis=1)]
+    centres = Poles.checked(boundary, places).deepest()
+    spokes = centres.depths[:, None, None] * steps[1:]
+    is_peak = boundary.depths(centres.places[:, None] + spokes).max(axis=1) < 1.1 * centres.depths
+    centres = centres.take(is_peak).take(slice(TUNING.most_holes))
+    spokes = centres.depths[:, None, None] * compass(dim, 6)
+    cluster = centres.places[:, None] + TUNING.cluster_radius * spokes
+    return Poles.joined(centres, Poles.checked(boundary, cluster.reshape(-1, dim)))
 
 
 def along_gaps(boundary: Boundary) -> Poles:
@@ -103,112 +158,109 @@ def along_gaps(boundary: Boundary) -> Poles:
 
     u differs across such a gap, and no fit comes near it until the whole gap is lined.
     """
-    even = boundary.uniform(_N_GAP_PROBES)
-    feet = even.points[even.is_wall]
-    poles = _along_normals(boundary, feet, np.full(len(feet), _GAP_PROBE_HEIGHT))
+    dim = boundary.operator.dim
+    even = boundary.uniform(TUNING.gap_probes)
+    anchors = even.places[~even.is_value]
+    poles = _along_normals(boundary, anchors, np.full(len(anchors), TUNING.probe_height))
+    poles = poles.take(poles.depths < TUNING.probe_height / 4)
     # Thinned in order along the gap, they are spaced evenly.
-    poles = poles.take(np.argsort(poles.points @ OBLIQUE[: feet.shape[1]], kind="stable"))
-    poles = poles.take(np.flatnonzero(poles.depths < _GAP_PROBE_HEIGHT / 4))
-    poles = front = poles.take(thinned(poles.points, _GAP_SPACING * poles.depths, _MOST_IN_GAPS))
+    poles = poles.take(np.argsort(poles.places @ OBLIQUE[:dim], kind="stable"))
+    poles = poles.take(
+        thinned(poles.places, TUNING.gap_spacing * poles.depths, TUNING.most_in_gaps)
+    )
     # The line goes on through the gap's mouth, with the spacing growing as the room does.
-    while len(front.depths) and len(poles.depths) < _MOST_IN_GAPS:
-        ahead = front.depths[:, None] * boundary.outward(front.points, 2 * front.depths)
-        widens = (boundary.depth(front.points + 2 * ahead) > 1.3 * front.depths) & (
-            front.depths < 1
-        )
-        added = Poles.checked(
-            boundary, (front.points + _GAP_SPACING * ahead)[widens], front.feet[widens]
-        )
-        every = Poles.joined(poles, added)
-        old = len(poles.depths)
-        radii = np.append(np.zeros(old), 0.6 * _GAP_SPACING * added.depths)
-        kept = thinned(every.points, radii, len(radii))
-        poles = every.take(kept)
-        front = every.take(kept[old:])
-    return poles if len(poles.depths) < _MOST_IN_GAPS else Poles.none(boundary.equation.dim)
+    front = poles
+    while len(front) and len(poles) < TUNING.most_in_gaps:
+        ahead = front.depths[:, None] * boundary.outward(front.places, 2 * front.depths)
+        widens = boundary.depths(front.places + 2 * ahead) > 1.3 * front.depths
+        widens &= front.depths < 1
+        places = front.places + TUNING.gap_spacing * ahead
+        front = Poles.checked(boundary, places[widens], front.anchors[widens])
+        front = front.apart_from(poles, 0.6 * TUNING.gap_spacing * front.depths)
+        poles = Poles.joined(poles, front)
+    return poles if len(poles) < TUNING.most_in_gaps else Poles.none(dim)
 
 
 def beyond_faces(boundary: Boundary) -> Poles:
     """Poles in line with the middle of each face of the bounding box, and one at its centre."""
-    normals = boundary.equation.face_normals()
-    supports = boundary.equation.support(normals, boundary.domain.bounds)[:, None]
-    points = np.vstack([2 * supports * normals, np.zeros(boundary.equation.dim)])
-    return Poles.checked(boundary, points, boundary.nearest(points).points)
-
-
-def mirror_images(boundary: Boundary) -> Poles:
-    """The sources' images in the nearest piece of the boundary, nearest first.
-
-    A source that is itself outside the domain is its own image.
-    """
-    if not len(sources := boundary.sources):
-        return Poles.none(boundary.equation.dim)
-    feet = boundary.nearest(sources).points
-    points = np.where(boundary.depth(sources)[:, None] > 0, sources, 2 * feet - sources)
-    images = Poles.checked(boundary, points, feet)
-    images = images.take(np.argsort(images.depths, kind="stable"))
-    return images.take(thinned(images.points, 1e-6 * images.depths, _MOST_IMAGES))
-
-
-def behind_faces(boundary: Boundary, points: Floats) -> Poles:
-    """The points' images in the faces of an infinite box, and the images of those."""
-    equation = boundary.equation
-    box = outer_box(boundary.domain)
-    if box is None:
-        return Poles.none(equation.dim)
-    normals = equation.face_normals()[np.isfinite(box.bounds[::-1]).ravel()][:, None]
-    levels = equation.support(normals[:, 0], boundary.domain.bounds)[:, None, None]
-    images = np.empty((0, equation.dim))
-    for _ in range(_REFLECTIONS):
-        heights = levels - (normals * points).sum(axis=2, keepdims=True)
-        points = (points + 2 * heights * normals)[heights[..., 0] > 0][:_MOST_IMAGES]
-        images = np.vstack([images, points])
-    images = images[:_MOST_IMAGES]
-    return Poles.checked(boundary, images, boundary.nearest(images).points)
-
-
-def under_peak(boundary: Boundary) -> Poles:
-    """A row of poles behind the most unusual value on an infinite face."""
-    points, values = boundary.spread[:2]
-    foot = points[np.argmax(np.abs(values - np.median(values)))]
-    heights: Floats = np.exp2(-np.arange(_REFLECTIONS))
-    return _along_normals(boundary, np.tile(foot, (len(heights), 1)), heights)
+    normals = boundary.operator.face_normals()
+    supports = boundary.operator.support(normals, boundary.domain.bounds)[:, None]
+    return Poles.checked(boundary, np.vstack([2 * supports * normals, 0 * normals[0]]))
 
 
 def within_obstacle(boundary: Boundary) -> Poles:
-    """The deepest of some points in each piece of what an open domain lies outside of."""
-    equation = boundary.equation
+    """The deepest of some places in each piece of what an open domain lies outside of."""
     obstacle = obstacle_of(boundary.domain)
     if obstacle is None:
-        return Poles.none(equation.dim)
-    centres = [shape.bounds.mean(axis=0) for shape in shapes_of(obstacle)[:_MOST_IMAGES]]
-    points = equation.to_lanes(np.vstack([*centres, obstacle.sample(256, boundary.rng)])).T
-    poles = Poles.checked(boundary, points, points).deepest().take(slice(_MOST_IMAGES))
-    return poles._replace(feet=boundary.nearest(poles.points).points)
+        return Poles.none(boundary.operator.dim)
+    centres = [shape.bounds.mean(axis=0) for shape in obstacle.shapes()[: TUNING.most_images]]
+    places = boundary.operator.to_places(np.vstack([*centres, obstacle.sample(256, boundary.rng)]))
+    return Poles.checked(boundary, places, places).deepest().take(slice(TUNING.most_images))
 
 
-def thinned(points: Floats, radii: Floats, limit: int) -> Integers:
-    """The first rows, up to a limit, that have no earlier chosen row within their radius."""
-    return _thinned(np.array(points, order="C"), np.array(radii), limit)
+def images(boundary: Boundary, cores: Poles) -> Poles:
+    """The poles of the method of images, for the concentrated sources and the obstacles' `cores`.
+
+    An open domain with neither gets a row of poles behind the most unusual value on its faces.
+    """
+    potential = boundary.problem.potential
+    sources = cores.places[:0]
+    if potential is not None:
+        sources = boundary.operator.to_places(potential.centres)
+    behind = _behind_faces(boundary, np.vstack([sources, cores.places]))
+    cores = cores.replace(anchors=boundary.closest(cores.places))
+    poles = Poles.joined(_mirror_images(boundary, sources), behind, cores)
+    if boundary.operator.is_open and not len(poles):
+        values = boundary.survey.values
+        peak = boundary.survey.places[np.argmax(np.abs(values - np.median(values)))]
+        heights = np.exp2(-np.arange(TUNING.reflections))
+        poles = _along_normals(boundary, np.tile(peak, (len(heights), 1)), heights)
+    return poles.take(thinned(poles.places, 1e-6 * poles.depths, len(poles)))
+
+
+def _mirror_images(boundary: Boundary, sources: Floats) -> Poles:
+    """In the closest piece of the boundary, nearest first. A source outside is its own image."""
+    closest = boundary.closest(sources)
+    places = np.where(boundary.depths(sources)[:, None] > 0, sources, 2 * closest - sources)
+    poles = Poles.checked(boundary, places, closest)
+    poles = poles.take(np.argsort(poles.depths, kind="stable"))
+    return poles.take(thinned(poles.places, 1e-6 * poles.depths, TUNING.most_images))
+
+
+def _behind_faces(boundary: Boundary, places: Floats) -> Poles:
+    """The places' images in the faces of an infinite box, and the images of those."""
+    operator = boundary.operator
+    box = outer_box(boundary.domain)
+    if box is None:
+        return Poles.none(operator.dim)
+    normals = operator.face_normals()[np.isfinite(box.bounds[::-1]).ravel()][:, None]
+    levels = operator.support(normals[:, 0], boundary.domain.bounds)[:, None, None]
+    generations = []
+    for _ in range(TUNING.reflections):
+        heights = levels - (normals * places).sum(axis=2, keepdims=True)
+        places = (places + 2 * heights * normals)[heights[..., 0] > 0][: TUNING.most_images]
+        generations.append(places)
+    return Poles.checked(boundary, np.vstack(generations)[: TUNING.most_images])
 
 
 def _spacing(kappa: float, heights: Floats) -> Floats:
     """Strong drift or killing narrows a pole's mark on the boundary to about √(height/κ)."""
-    return 0.7 * heights / np.sqrt(1 + kappa * heights / 4)
+    return TUNING.spacing * heights / np.sqrt(1 + kappa * heights / 4)
 
 
-def _along_normals(boundary: Boundary, feet: Floats, heights: Floats) -> Poles:
-    equation = boundary.equation
-    normals = boundary.outward(feet, 1e-3 * heights)
+def _along_normals(boundary: Boundary, anchors: Floats, heights: Floats) -> Poles:
+    """Poles at these heights behind boundary places, or lower where there is no such room."""
+    operator = boundary.operator
+    normals = boundary.outward(anchors, 1e-3 * heights)
     # Against the drift, a pole's influence dies within a few times 1/|b|.
-    against = equation.speed - normals @ equation.drift
+    against = operator.speed - normals @ operator.drift
     heights = heights / np.maximum(1.0, heights * against / 6)
-    best_heights = np.zeros(len(feet))
-    best_depths = np.zeros(len(feet))
-    pending = np.arange(len(feet))
+    best_heights = np.zeros(len(anchors))
+    best_depths = np.zeros(len(anchors))
+    pending = np.arange(len(anchors))
     for _ in range(8):
         height = heights[pending]
-        depth = boundary.depth(feet[pending] + height[:, None] * normals[pending])
+        depth = boundary.depths(anchors[pending] + height[:, None] * normals[pending])
         better = (depth > 0.3 * height) & (depth > best_depths[pending])
         best_heights[pending[better]] = height[better]
         best_depths[pending[better]] = depth[better]
@@ -217,59 +269,43 @@ def _along_normals(boundary: Boundary, feet: Floats, heights: Floats) -> Poles:
         pending = pending[heights[pending] > 1.01 * best_depths[pending]]
         if not len(pending):
             break
-    return Poles.checked(boundary, feet + best_heights[:, None] * normals, feet)
+    return Poles.checked(boundary, anchors + best_heights[:, None] * normals, anchors)
 
 
 def _at_corners(
-    boundary: Boundary, poles: Poles, points: Floats, heights: Floats, limit: int, junctions: Floats
+    boundary: Boundary, poles: Poles, places: Floats, heights: Floats, limit: int
 ) -> Poles:
     """Solutions are singular at corners and junctions, and poles that cluster there fit them."""
-    is_near = np.linalg.norm(junctions[:, None] - points, axis=2) <= 2 * heights
-    corners = np.vstack(
-        [junctions[is_near.any(axis=1)], boundary.corners(points, heights)[1].points]
-    )
+    junctions = boundary.junctions
+    is_near = np.linalg.norm(junctions[:, None] - places, axis=2) <= 2 * heights
+    corners = boundary.operator.to_places(boundary.corners(places, heights)[1])
+    corners = np.vstack([junctions[is_near.any(axis=1)], corners])
     corners = corners[thinned(corners, np.full(len(corners), 100 * boundary.resolution), limit)]
     scales = poles.distances_from(corners)
     bisectors = boundary.outward(corners, 1e-2 * scales)
-    steps = np.multiply.outer(scales, _CORNER_CHAIN)[..., None] * bisectors[:, None]
-    feet = np.repeat(corners, len(_CORNER_CHAIN), axis=0)
-    return Poles.checked(boundary, feet + steps.reshape(-1, 2), feet)
+    chain = TUNING.corner_ratio ** np.arange(1, TUNING.corner_poles + 1)
+    steps = np.multiply.outer(scales, chain)[..., None] * bisectors[:, None]
+    anchors = np.repeat(corners, len(chain), axis=0)
+    return Poles.checked(boundary, anchors + steps.reshape(-1, 2), anchors)
+
+
+def thinned(places: Floats, radii: Floats, limit: int) -> Integers:
+    """The first rows, up to a limit, that have no earlier chosen row within their radius."""
+    return _thinned(np.array(places, order="C"), np.array(radii), limit)
 
 
 @kernel
-def _least_distances(lanes: Floats, poles: Floats) -> Floats:
-    dim, n = lanes.shape
-    least = np.empty(n)
-    squares = np.empty(n)
-    for i in range(n):
-        least[i] = 1.0
-    for pole in range(len(poles)):
-        for i in range(n):
-            squares[i] = 0.0
-        for axis in range(dim):
-            y = lanes[axis]
-            centre = poles[pole, axis]
-            for i in range(n):
-                squares[i] += (y[i] - centre) * (y[i] - centre)
-        for i in range(n):
-            least[i] = squares[i] if squares[i] < least[i] else least[i]
-    for i in range(n):
-        least[i] = np.sqrt(least[i])
-    return least
-
-
-@kernel
-def _thinned(points: Floats, radii: Floats, limit: int) -> Integers:
-    chosen = np.empty(len(points), np.int64)
+def _thinned(places: Floats, radii: Floats, limit: int) -> Integers:
+    chosen = np.empty(len(places), np.int64)
     count = 0
-    for row in range(len(points)):
+    for row in range(len(places)):
         if count == limit:
             break
         is_free = True
         for other in range(count):
             square = 0.0
-            for axis in range(points.shape[1]):
-                gap = points[row, axis] - points[chosen[other], axis]
+            for axis in range(places.shape[1]):
+                gap = places[row, axis] - places[chosen[other], axis]
                 square += gap * gap
             if square < radii[row] * radii[row]:
                 is_free = False

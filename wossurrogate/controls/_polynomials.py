@@ -1,22 +1,24 @@
-"""Sparse polynomials in any number of variables, and their evaluation on many points."""
+"""Sparse polynomials in any number of variables, and their evaluation on many lanes."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._arguments import Floats, Integers
+from .._costs import MONOMIAL
 from .._kernels import kernel
+from ._basis import NO_FORM, ROUNDING, TILE, Basis, FitOperator
 
-# The sorted indices of a monomial's factors: (0, 0, 2) is y₀² y₂. Index d stands for |y|².
+#: The sorted indices of a monomial's factors: (0, 0, 2) is y₀² y₂. The index after the lanes' last
+#: row stands for |y|².
 Monomial: TypeAlias = tuple[int, ...]
 Polynomial: TypeAlias = dict[Monomial, float]
-
-# Points are taken this many at a time, so that a kernel's scratch rows stay in the L1 cache.
-TILE = 256
 
 
 def times(first: Monomial, second: Monomial) -> Monomial:
@@ -74,17 +76,17 @@ def from_table(table: Integers) -> list[Monomial]:
     return [tuple(index for index in row if index >= 0) for row in table.tolist()]
 
 
-class Program(NamedTuple):
-    """Polynomials as a walk through the tree of their monomials, one product for each node."""
+class MonomialTree(NamedTuple):
+    """Polynomials as a depth-first walk through their monomials, one product for each node."""
 
-    n_rows: int
+    n_polynomials: int
     depths: Integers
     variables: Integers
     rows: Integers
     coefficients: Floats
 
     @classmethod
-    def of(cls, polynomials: Sequence[Polynomial]) -> Program:
+    def of(cls, polynomials: Sequence[Polynomial]) -> MonomialTree:
         nodes = []
         for row, polynomial in enumerate(polynomials):
             path: Monomial = ()
@@ -100,56 +102,114 @@ class Program(NamedTuple):
         return cls(len(polynomials), depths, variables, rows, columns[3])
 
     @property
-    def size(self) -> int:
-        return len(self.depths)
+    def cost(self) -> float:
+        return len(self.depths) * MONOMIAL
 
-    def __call__(self, lanes: Floats) -> Floats:
-        """Each polynomial at the lanes (d, n), with shape (n_rows, n)."""
-        out = np.zeros((self.n_rows, lanes.shape[1]))
-        self.add_to(lanes, out)
+    def __call__(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        """The first-order form, or else the value, of each polynomial at each lane."""
+        out = np.zeros((self.n_polynomials, lanes.shape[1]))
+        _add_monomials(lanes, form, self, int(self.depths.max(initial=0)), out)
         return out
 
-    def add_to(self, lanes: Floats, out: Floats) -> None:
-        stack = np.empty((self.depths.max(initial=0) + 2, TILE))
-        _run(lanes, self.depths, self.variables, self.rows, self.coefficients, stack, out)
+
+@dataclass(frozen=True, eq=False)
+class Polynomials(Basis):
+    """One for each row of `factors`, which multiply the monomials in the rows of `table`."""
+
+    table: Integers
+    factors: Floats
+
+    @classmethod
+    def single(cls, operator: FitOperator, polynomial: Polynomial) -> Polynomials:
+        """The combination that equals a polynomial."""
+        factors = np.array([list(polynomial.values())])
+        return cls(operator, to_table(list(polynomial)), factors, coefficients=np.ones(1))
+
+    @property
+    def size(self) -> int:
+        return len(self.factors)
+
+    @property
+    def cost(self) -> float:
+        return self._tree.cost
+
+    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        return self._tree(lanes, form)
+
+    def local_rounding(self, lanes: Floats) -> Floats:
+        """In proportion to the sum of the sizes of the terms."""
+        sizes = self._tree._replace(coefficients=np.abs(self._tree.coefficients))
+        return ROUNDING * self.operator.dim * sizes(np.abs(lanes))[0]
+
+    @cached_property
+    def _tree(self) -> MonomialTree:
+        monomials = from_table(self.table)
+        rows = self._summed(self.factors).tolist()
+        return MonomialTree.of([dict(zip(monomials, row, strict=True)) for row in rows])
 
 
 @kernel
-def _run(
-    lanes: Floats,
-    depths: Integers,
-    variables: Integers,
-    rows: Integers,
-    coefficients: Floats,
-    stack: Floats,
-    out: Floats,
+def _add_monomials(
+    lanes: Floats, form: Floats, tree: MonomialTree, degree: int, out: Floats
 ) -> None:
-    dim, n = lanes.shape
-    ones = stack[0]
-    squares = stack[len(stack) - 1]
+    """A monomial m y_i has the form y_i form(m) + a_i m, by the product rule."""
+    n_variables, n = lanes.shape
+    has_form = len(form) > 0
+    # By depth, the monomials on the way to the present node, and their forms.
+    values = np.ones((degree + 1, TILE))
+    forms = np.empty((degree + 1, TILE))
+    results = forms if has_form else values
+    # Each variable and then |y|², and their derivatives along a.
+    factors = np.empty((n_variables + 1, TILE))
+    slopes = np.zeros((n_variables + 1, TILE if has_form else 0))
     for start in range(0, n, TILE):
-        stop = min(start + TILE, n)
-        count = stop - start
-        for i in range(count):
-            ones[i] = 1.0
-            squares[i] = 0.0
-        for axis in range(dim):
-            y = lanes[axis, start:stop]
-            for i in range(count):
-                squares[i] += y[i] * y[i]
-        for node in range(len(depths)):
-            depth = depths[node]
-            variable = variables[node]
-            coefficient = coefficients[node]
-            total = out[rows[node], start:stop]
+        count = min(TILE, n - start)
+        _load_variables(lanes, form, start, count, factors, slopes)
+        for i in range(count if has_form else 0):
+            forms[0, i] = form[0, start + i]
+        for node in range(len(tree.depths)):
+            depth = tree.depths[node]
+            coefficient = tree.coefficients[node]
+            total = out[tree.rows[node], start:]
+            factor = factors[tree.variables[node]]
+            parent = values[max(depth - 1, 0)]
+            child = values[depth]
             if depth == 0:
                 for i in range(count):
-                    total[i] += coefficient
-                continue
-            parent = stack[depth - 1]
-            child = stack[depth]
-            factor = squares if variable == dim else lanes[variable, start:stop]
+                    total[i] += coefficient * results[0, i]
+            elif has_form:
+                slope = slopes[tree.variables[node]]
+                parent_form = forms[depth - 1]
+                child_form = forms[depth]
+                for i in range(count):
+                    child_form[i] = parent_form[i] * factor[i] + parent[i] * slope[i]
+                for i in range(count):
+                    child[i] = parent[i] * factor[i]
+                    total[i] += coefficient * child_form[i]
+            else:
+                for i in range(count):
+                    value = parent[i] * factor[i]
+                    child[i] = value
+                    total[i] += coefficient * value
+
+
+@kernel
+def _load_variables(
+    lanes: Floats, form: Floats, start: int, count: int, factors: Floats, slopes: Floats
+) -> None:
+    squares = factors[len(lanes)]
+    outward = slopes[len(lanes)]
+    squares[:] = 0.0
+    outward[:] = 0.0
+    for axis in range(len(lanes)):
+        y = lanes[axis, start:]
+        factor = factors[axis]
+        for i in range(count):
+            factor[i] = y[i]
+            squares[i] += y[i] * y[i]
+        if axis < len(form) - 2:
+            direction = form[1 + axis, start:]
+            slope = slopes[axis]
             for i in range(count):
-                value = parent[i] * factor[i]
-                child[i] = value
-                total[i] += coefficient * value
+                slope[i] = direction[i]
+                outward[i] += 2.0 * y[i] * direction[i]

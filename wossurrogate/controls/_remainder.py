@@ -1,67 +1,73 @@
-"""What is left for the walks once the potential of the concentrated sources is taken out."""
+"""What is left for the walks once concentrated sources, and the value far away, are taken out.
+
+Their `Potential` u_p solves the equation with no regard to the boundary. Walks estimate u − u_p,
+whose data are g − u_p and the rest of the source.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-from weakref import WeakKeyDictionary
+import math
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..problems import Field, Problem, windowed, with_data, with_densities
-from ._potentials._background import Background
-from ._potentials._frozen import FrozenSource, is_broad
-from ._potentials._images import balancing_terms, image_terms
-from ._potentials._potential import Potential, spreading_term_of, term_of
-from ._potentials._space import FreeSpace
+from .._arguments import Floats
+from ..domains import Ball, Box, Domain, Polygon, obstacle_of, rings_of
+from ..problems import (
+    ConcentratedSource,
+    Field,
+    GaussianSource,
+    PointSource,
+    PreparedProblem,
+    Problem,
+    RegionSource,
+    prepare,
+    volume_of,
+    with_densities,
+)
+from ..walks import walk_problem
+from ._free_space import (
+    FreeSpace,
+    Gaussian,
+    SampledRegion,
+    Shape,
+    SpreadingShape,
+    UniformBall,
+    UniformBox,
+)
+from ._outlines import UniformEllipse, UniformIntervals, UniformPolygon
+
+# A polygon's quadrature takes about 3 µs a side. With more sides it is sampled.
+_MOST_SIDES = 64
+# So is an ellipse with a larger logarithm of the ratio of its axes.
+_FLATTEST = 3.0
+# A source is near the boundary within this fraction of the domain's least extent.
+_NEAR = 0.05
+# Beyond this drift across the gap, in powers of e, the source's mark is no sharper than the flow's.
+_STRONG_DRIFT = 3.0
+# Walks meet a source often enough if it is spread over this fraction of the domain.
+_BROAD = 0.004
+_N_PROBES = 4096
 
 
-class LessPotential:
-    """Boundary values less a potential. All else is as in the values that it wraps."""
-
-    constant = None
-
-    def __init__(self, values: Any, potential: Potential) -> None:
-        self._values = values
-        self._potential = potential
-        self.constant_inflows = np.where(values.is_wall, np.nan, 0.0)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._values, name)
-
-    def __call__(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
-        known = self._potential(points, times)  # First, as a user's function may write on points.
-        return self._values(points, parts, times) - known
-
-    def inflow(self, *contacts: Any) -> Floats:
-        return self._values.inflow(*contacts) - self._values.inflow_of(self._potential, *contacts)
-
-
-_known: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
-
-
-def remainder_of(problem: Problem) -> Problem:
-    """The problem that u − u_p solves, with u_p as its data's `potential`.
-
-    In an open domain it has a window, and u − u_p is 0 far away. It pickles as the problem that
-    it came from.
-    """
-    problem = windowed(problem)
+def remainder_of(given: Problem | PreparedProblem) -> PreparedProblem:
+    """The problem that u − u_p solves, with u_p as its `potential`. u − u_p is 0 far away."""
+    problem = prepare(given)
     data = problem.data
     has_background = data.far is not None and not Background(problem).is_zero
-    if data.potential is not None or not (data.concentrated or has_background):
+    if problem.potential is not None or not (data.concentrated or has_background):
         return problem
-    if problem not in _known:
-        _known[problem] = _subtracted(problem)
-    return _known[problem]
+    return problem.derived(_subtracted)
 
 
-def _subtracted(problem: Problem) -> Problem:
+def _subtracted(problem: PreparedProblem) -> PreparedProblem:
     data = problem.data
-    horizon = getattr(problem, "horizon", None)
+    horizon = problem.horizon
     if data.varying is not None:
         return _with_frozen_coefficients(problem)
-    space = FreeSpace(problem.sigma, problem.drift, problem.killing)
+    space = FreeSpace.of(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
     terms = {source: build(source, space) for source in data.concentrated}
     known = [x for x in terms.values() if x is not None]
@@ -74,25 +80,306 @@ def _subtracted(problem: Problem) -> Problem:
         plain = plain if plain.constant is None else Field("source", 0, space.dim)
     potential = Potential(space, known, horizon, background)
     walked = [source for source, term in terms.items() if term is None]
-    source = with_densities(plain, walked, space.dim, hasattr(problem, "horizon"))
-    boundary = LessPotential(data.boundary, potential)
-    return with_data(
-        problem, boundary=boundary, source=source, concentrated=(), potential=potential
-    )
+    source = with_densities(plain, walked, space.dim, problem.is_timed)
+    return problem.less(potential, source)
 
 
-def _with_frozen_coefficients(problem: Problem) -> Problem:
+def _with_frozen_coefficients(problem: PreparedProblem) -> PreparedProblem:
     """A broad source stays with the walks: its density is far cheaper than its potential."""
     data = problem.data
     dim = problem.domain.dim
     walked = [source for source in data.concentrated if is_broad(source, problem.domain)]
     exact = [FrozenSource(problem, source) for source in data.concentrated if source not in walked]
     if not exact:
-        return with_data(problem, concentrated=())
+        return problem.less(None, data.source)
     plain = with_densities(data.plain_source, walked, dim, False)
     source = Field("source", lambda X: sum(each(X) for each in exact) + plain(X), dim)
     potential = Potential(exact[0].space, [each.term for each in exact], None)
-    boundary = LessPotential(data.boundary, potential)
-    return with_data(
-        problem, boundary=boundary, source=source, concentrated=(), potential=potential
-    )
+    return problem.less(potential, source)
+
+
+class Term(NamedTuple):
+    """A shape about a centre in the user's coordinates, and its strength in y."""
+
+    shape: Shape
+    centre: Floats
+    strength: float
+
+
+class Potential:
+    """A function u_p that solves the equation for some sources, with no regard to the boundary.
+
+    With a horizon it solves the backward equation, and is 0 at the horizon.
+
+    Attributes
+    ----------
+    centres : ndarray of shape (k, d)
+        Where its terms are.
+    accuracy : float
+        Its relative error, apart from any noise.
+    is_random : bool
+        Whether its values are unbiased random estimates.
+    """
+
+    def __init__(
+        self,
+        space: FreeSpace,
+        terms: Sequence[Term],
+        horizon: float | None,
+        background: Background | None = None,
+    ) -> None:
+        self._space = space
+        self._terms = tuple(terms)
+        self._horizon = horizon
+        self._background = background
+        self.centres = np.array([term.centre for term in terms]).reshape(-1, space.dim)
+        self._rng: np.random.Generator | None = None
+        self.accuracy = max((term.shape.accuracy for term in terms), default=2e-15)
+        self.is_random = any(isinstance(term.shape, SampledRegion) for term in terms)
+
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
+        """u_p at points of shape (n, d). The times are 0 if not given."""
+        return self._with_background(self._total(points, times, False), points, False)[0]
+
+    def gradient(self, points: Floats, times: Floats | None = None) -> Floats:
+        """∇u_p at points of shape (n, d), with the same shape."""
+        total = np.einsum("ij,in->jn", self._space.whitening, self._total(points, times, True))
+        return self._with_background(total, points, True).T
+
+    def split(self, rng: np.random.Generator) -> tuple[Potential, Potential]:
+        """The exact terms, and the random ones, which then draw from the generator."""
+        exact = copy(self)
+        random = copy(self)
+        random._terms = tuple(x for x in self._terms if isinstance(x.shape, SampledRegion))
+        exact._terms = tuple(x for x in self._terms if not isinstance(x.shape, SampledRegion))
+        exact.is_random = False
+        random._rng = rng
+        random._background = None
+        return exact, random
+
+    def _with_background(self, total: Floats, points: Floats, gradient: bool) -> Floats:
+        return total if self._background is None else total + self._background.at(points, gradient)
+
+    def _total(self, points: Floats, times: Floats | None, gradient: bool) -> Floats:
+        total = np.zeros((self._space.dim if gradient else 1, len(points)))
+        for shape, centre, strength in self._terms:
+            lanes = self._space.offsets(points, centre)
+            if self._horizon is not None:
+                assert isinstance(shape, SpreadingShape)
+                left = self._horizon - (np.zeros(len(points)) if times is None else times)
+                total += strength * shape.until(lanes, left, gradient)
+            elif self._rng is not None and isinstance(shape, SampledRegion):
+                total += strength * shape.drawn(lanes, gradient, self._rng)
+            else:
+                total += strength * shape.potential(lanes, gradient)
+        return total
+
+
+def term_of(source: ConcentratedSource, space: FreeSpace) -> Term:
+    centre = source.bounds.mean(axis=0)
+    shape: Shape
+    if isinstance(source, RegionSource):
+        shape = _region_shape(source, centre, space)
+    else:
+        assert isinstance(source, PointSource | GaussianSource)
+        shape = Gaussian(space, source.width if isinstance(source, GaussianSource) else 0.0)
+        centre = source.position
+    return Term(shape, centre, source.strength / float(space.spreads.prod()))
+
+
+def spreading_term_of(source: ConcentratedSource, space: FreeSpace) -> Term | None:
+    """The term for a problem with a horizon, if the source has one."""
+    term = term_of(source, space)
+    if (
+        isinstance(source, RegionSource)
+        and isinstance(source.domain, Box | Ball)
+        and space.dim == 1
+    ):
+        return term._replace(shape=_box(source.domain, space))
+    return term if isinstance(term.shape, SpreadingShape) else None
+
+
+def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Shape:
+    region, *others = source.domain.shapes()  # A Boolean of flat shapes may have merged into one.
+    region = source.domain if others else region
+    if space.dim == 1:
+        return UniformIntervals(space, np.sort(space.offsets(_ends_of(region), centre)[0]))
+    if isinstance(region, Box) and space.is_diagonal:
+        return _box(region, space)
+    if isinstance(region, Ball) and space.is_isotropic:
+        return UniformBall(space, region.radius / float(space.spreads[0]))
+    if isinstance(region, Ball) and space.dim == 2 and np.ptp(np.log(space.spreads)) < _FLATTEST:
+        return UniformEllipse(space, region.radius / space.spreads)
+    rings: Sequence[Floats] = rings_of(region) if isinstance(region, Polygon) else []
+    if isinstance(region, Box) and space.dim == 2:
+        rings = [region.bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]]
+    if 0 < sum(map(len, rings)) <= _MOST_SIDES:
+        starts = np.vstack(rings)
+        ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
+        return UniformPolygon(space, *(space.offsets(each, centre).T for each in (starts, ends)))
+    return SampledRegion(space, region, centre, *volume_of(source))
+
+
+def _box(region: Domain, space: FreeSpace) -> UniformBox:
+    return UniformBox(space, np.ptp(region.bounds, axis=0) / (2 * space.spreads))
+
+
+def _ends_of(region: Domain) -> Floats:
+    """The boundary of a region of the line, in which every end is as likely as any other."""
+    ends = np.sort(region.sample_boundary(_N_PROBES, 0), axis=0)
+    return ends[np.diff(ends[:, 0], prepend=-np.inf) > 1e3 * region.rounding]
+
+
+class Background:
+    """In an open domain, the solution for the value far away and for a uniform source.
+
+    It varies along one axis at most, and no faster than linearly.
+    """
+
+    def __init__(self, problem: PreparedProblem) -> None:
+        data = problem.data
+        assert data.far is not None
+        self._axis = data.far.confining_axis
+        source = data.plain_source.constant or 0.0
+        self._slope = 0.0
+        self._level = data.boundary.far_value or 0.0
+        self._slab = None
+        self.is_zero = not (source or self._level)
+        if not source:
+            self._axis = None
+        ends = problem.domain.whole.bounds[:, self._axis or 0]
+        self._middle = ends[np.isfinite(ends)].mean() if self._axis is not None else 0.0
+        if self._axis is not None and np.isfinite(ends).all():
+            axis = self._axis
+            self._spread = np.sqrt(problem.covariance[axis, axis])
+            line = FreeSpace.of(np.array([[self._spread]]), problem.drift[[axis]], problem.killing)
+            self._slab = UniformIntervals(line, (ends - self._middle) / self._spread)
+            self._source = source
+        elif problem.killing:
+            self._level += source / problem.killing
+        elif self._axis is not None:
+            self._slope = -source / problem.drift[self._axis]
+
+    def at(self, points: Floats, gradient: bool) -> Floats:
+        """Values of shape (1, n), or gradients in the user's coordinates, of shape (d, n)."""
+        out = np.zeros(points.shape[::-1]) if gradient else np.full((1, len(points)), self._level)
+        if self._axis is not None:
+            places = points[:, self._axis] - self._middle
+            values = self._slope * places
+            slopes = np.full(len(places), self._slope)
+            if self._slab is not None:
+                values, slopes = self._slab.particular(places[None] / self._spread)
+                sign = self._slab.direction[0] / self._spread
+                values = self._source * values
+                slopes = self._source * sign * slopes
+            out[self._axis if gradient else 0] += slopes if gradient else values
+        return out
+
+
+def image_terms(
+    problem: PreparedProblem, space: FreeSpace, terms: Mapping[ConcentratedSource, Term | None]
+) -> list[Term]:
+    """Mirror images of small sources near the boundary, which would leave a spike on it."""
+    domain = problem.domain
+    boundary = problem.data.boundary
+    images = []
+    for source, term in terms.items() if domain.part_groups() else ():
+        if term is None:
+            continue
+        (closest,), (part,) = domain.closest_points(term.centre[None])
+        gap = float(np.linalg.norm(term.centre - closest))
+        size = np.ptp(source.bounds, axis=0).max()
+        if not size / 8 < gap < _NEAR * np.ptp(domain.bounds, axis=0).min():
+            continue
+        normal = (term.centre - closest) / gap
+        conormal = problem.covariance @ normal / (normal @ problem.covariance @ normal)
+        image = term.centre - 2 * gap * conormal
+        exponent = float(space.drift @ space.whitening @ (term.centre - image))
+        inside, outside = domain.signed_distance_bound(np.array([term.centre, image]))
+        if inside <= 0 or outside > -gap / 4 or abs(exponent) > _STRONG_DRIFT:
+            continue
+        factor = -1.0
+        if boundary.is_wall[part]:
+            biot = (
+                2 * gap * boundary.constant_transfers[part] / (normal @ problem.covariance @ normal)
+            )
+            factor = float(np.nan_to_num((1 - biot) / (1 + biot), nan=1.0))
+        images.append(
+            Term(Gaussian(space, 0.0), image, factor * math.exp(exponent) * term.strength)
+        )
+    return images
+
+
+def balancing_terms(terms: Sequence[Term], space: FreeSpace, domain: Domain) -> list[Term]:
+    """A sink outside an open domain, where the potential would otherwise grow without bound."""
+    strength = sum(term.strength for term in terms)
+    if space.kappa or space.dim > 2 or not strength:
+        return []
+    if (obstacle := obstacle_of(domain)) is not None:
+        inner = np.vstack([obstacle.bounds.mean(axis=0), obstacle.sample(256, 0)])
+        sink = inner[np.argmax(obstacle.signed_distance_bound(inner))]
+    else:
+        middle = domain.bounds.mean(axis=0)
+        sink = 2 * domain.closest_points(middle[None])[0][0] - middle
+    return [Term(Gaussian(space, 0.0), sink, -strength)]
+
+
+class FrozenSource:
+    """Under variable coefficients, one source's `term` of the potential u_p.
+
+    Its coefficients are frozen at the source's centre. In the form k (½Δu + β·∇u − cu) + f = 0,
+    that leaves the source which a call returns,
+
+        f (1 − k/k₀) + k [(β − β₀)·∇u_p − (c − c₀) u_p].
+
+    For a point this is as singular as u_p and no more, so it has a finite variance up to 3-d.
+    """
+
+    def __init__(self, problem: PreparedProblem, source: ConcentratedSource) -> None:
+        whitened = walk_problem(problem)
+        domain = problem.domain
+        assert whitened.majorants is not None
+        self._operator = whitened.majorants.coefficients.operator
+        self._time_scale = whitened.time_scale
+        self._matrix = whitened.geometry.frame.matrix
+        centre = source.bounds.mean(axis=0)[None]
+        if not (isinstance(source, PointSource) or domain.contains(centre)[0]):
+            inner = domain.sample(_N_PROBES, 0)
+            centre = inner[[np.argmin(np.linalg.norm(inner - centre, axis=1))]]
+        self._frozen = k, advection, killing = self._operator(centre)
+        # Divided by k₀, every source's equation has the same whitening.
+        drift = self._time_scale * self._matrix @ advection[:, 0]
+        self.space = FreeSpace.of(problem.sigma, drift, self._time_scale * float(killing[0]))
+        term = term_of(source, self.space)
+        self.term = term._replace(strength=term.strength / float(k[0]))
+        self.potential = Potential(self.space, [self.term], None)
+        self._source = source
+        if self.potential.is_random:
+            raise ValueError(
+                f"Under variable coefficients, walks must meet the region of {source!r}, and it is "
+                "too small for that. Give a box, a PointSource or a GaussianSource in its place."
+            )
+
+    def __call__(self, points: Floats) -> Floats:
+        k, advection, killing = self._operator(points)
+        frozen = self._frozen
+        total = np.zeros(len(points))
+        if (excess := advection - frozen.advection).any():
+            total += np.einsum("in,ij,nj->n", excess, self._matrix, self.potential.gradient(points))
+        if (excess := killing - frozen.killing).any():
+            total -= excess * self.potential(points)
+        excess = _density(self._source, points) * (1 - k / frozen.diffusivity)
+        return self._time_scale * k * total + excess
+
+
+def is_broad(source: ConcentratedSource, domain: Domain) -> bool:
+    """Whether it is spread over enough of the domain for walks to meet it often."""
+    values = np.abs(_density(source, domain.sample(_N_PROBES, 0)))
+    return bool(values.sum() > _BROAD * _N_PROBES * values.max())
+
+
+def _density(source: ConcentratedSource, points: Floats) -> Floats:
+    n, dim = points.shape
+    if isinstance(source, PointSource):
+        return np.zeros(n)
+    return with_densities(Field("source", 0, dim), [source], dim, False)(points)

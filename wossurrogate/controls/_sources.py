@@ -1,274 +1,375 @@
-"""What stands for the source: the source itself if it is a polynomial, or else a fit."""
+"""Particular solutions: polynomials that solve the equation for a polynomial source, to rounding.
+
+If f is a polynomial by its formula, the control covers it and walks sample no source. Any other f
+is fitted by polynomials of rising degree, and walks carry the difference.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats
+from .._costs import least_squares as least_squares_cost
 from ..formulas import Formula, coordinate_names
-from ..problems import EllipticProblem, Problem
-from . import _costs
-from ._budget import FitBudget
-from ._equation import Equation
-from ._gridded_source import source_of, spline_solution
-from ._least_squares import least_squares
-from ._particular import particular_solution
+from ..problems import PreparedProblem
+from ._basis import Basis, FitOperator
+from ._control import Control
 from ._polynomials import (
     Monomial,
+    MonomialTree,
     Polynomial,
-    Program,
+    Polynomials,
     combination,
     derivative,
-    from_table,
+    laplacian,
     product,
-    to_table,
+    times,
+    without,
 )
-from ._spline import PIECES, Spline, differentiated
-
-_MAX_DEGREE = 16
-_MAX_TERMS = 400
-_MAX_FITTED_TERMS = 210
-_FITTED_DEGREES = (2, 4, 6, 8, 10, 12)
-# In the plane, a source that polynomials miss by more than this share gets a spline.
-_CLOSE_ENOUGH = 1e-7
-# The most nodes of its grid, which take about 0.2 s, and with this many operations to spend, 1 s.
-_NODES = 448**2
-_MOST_NODES = 1024**2
-_AMPLE = 5e7
+from ._rows import Sampler
+from ._solver import least_squares
+from ._spline import spline_solution
+from ._stages import Budget
 
 
-@dataclass(frozen=True, eq=False)
-class SourceModel:
-    """A polynomial `source` in y, in the units of f, and a polynomial `solution` for it.
-
-    If `is_exact`, the source is f itself, by its definition and not merely at some probes.
-    """
-
-    source: Polynomial = field(default_factory=dict)
-    solution: Polynomial = field(default_factory=dict)
-    is_exact: bool = False
-
-    @property
-    def is_zero(self) -> bool:
-        return not self.source
-
-    @cached_property
-    def source_program(self) -> Program | Spline:
-        return Program.of([self.source])
-
-    @cached_property
-    def solution_program(self) -> Program | Spline:
-        return Program.of([self.solution])
-
-    def gradient(self, lanes: Floats) -> Floats:
-        return Program.of([derivative(self.solution, axis) for axis in range(len(lanes))])(lanes)
-
-    def magnitude(self, lanes: Floats) -> float:
-        """The largest sum of the sizes of the solution's terms at these points."""
-        sizes = {monomial: abs(value) for monomial, value in self.solution.items()}
-        return float(Program.of([sizes])(np.abs(lanes)).max())
-
-    def to_state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"is_exact": self.is_exact}
-        for name, polynomial in (("source", self.source), ("solution", self.solution)):
-            state[name] = (to_table(list(polynomial)), np.array(list(polynomial.values())))
-        return state
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> SourceModel:
-        source, solution = (
-            dict(zip(from_table(table), values.tolist(), strict=True))
-            for table, values in (state["source"], state["solution"])
-        )
-        return cls(source, solution, state["is_exact"])
+@dataclass(frozen=True)
+class SourceTuning:
+    #: A formula of a higher degree, or with more terms, is fitted rather than expanded.
+    most_degree: int = 16
+    most_terms: int = 400
+    #: The degrees of the fits. Where one has more terms than this, mixed terms are left out.
+    fitted_degrees: tuple[int, ...] = (2, 4, 6, 8, 10, 12)
+    most_fitted_terms: int = 210
+    #: In the plane, a source that polynomials miss by more than this fraction gets a spline.
+    close_enough: float = 1e-7
+    #: A solution within this factor of the size to be expected is not worth improving on.
+    modest: float = 8.0
+    #: Beyond this factor over that size, the fit could not cancel it on the boundary.
+    tolerable: float = 1e4
+    #: The terms that a solution may take, whatever is left of the budget.
+    free_terms: int = 1500
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SplineModel(SourceModel):
-    """In the plane, a spline in place of the polynomial solution, and the source that it has."""
+TUNING = SourceTuning()
+# The operations to cancel one term on the way to a solution.
+_TERM_COST = 4e3
+_MOST_PASSES = 60
+_NEGLIGIBLE = 1e-15
 
-    spline: Spline
-    equation: Equation
-
-    @property
-    def is_zero(self) -> bool:
-        return False
-
-    @cached_property
-    def source_program(self) -> Spline:
-        return source_of(self.spline, self.equation)
-
-    @cached_property
-    def solution_program(self) -> Spline:
-        return self.spline
-
-    def gradient(self, lanes: Floats) -> Floats:
-        slopes = differentiated(1, self.spline.spacing)
-        terms = (slopes, PIECES), (PIECES, slopes)
-        return np.vstack([self.spline._replace(terms=[each])(lanes) for each in terms])
-
-    def magnitude(self, lanes: Floats) -> float:
-        """Its source is made of second differences, whose rounding does not all average out."""
-        return float(np.abs(self.spline.coefficients).max() * (1 + 0.01 / self.spline.spacing**2))
-
-    def to_state(self) -> dict[str, Any]:
-        return {"spline": tuple(self.spline[:3])}
+_Inverse = Callable[[Monomial], tuple[Monomial, float]]
 
 
-def restore_source_model(state: dict[str, Any], equation: Equation) -> SourceModel:
-    if "spline" not in state:
-        return SourceModel.from_state(state)
-    coefficients, corner, spacing = state["spline"]
-    return SplineModel(spline=Spline(np.array(coefficients), corner, spacing), equation=equation)
+def particular_solutions(
+    sampler: Sampler, budget: Budget, varies_in_time: bool = False
+) -> Iterator[Control]:
+    """Controls for ever closer models of f, each worked out only when it is asked for."""
+    problem = sampler.problem
+    is_steady = problem.horizon is None
+    if problem.data.source.constant == 0 or (problem.domain.is_open and is_steady):
+        return  # In an open domain a steady polynomial grows without bound.
+    exact = _exact_polynomial(problem, sampler.operator)
+    control = None if exact is None else _solved(sampler, exact, budget, is_exact=True)
+    if control is None and is_steady and sampler.operator.dim == 2:
+        control = _spline_control(sampler, budget)
+    if control is not None:
+        yield control
+    elif not problem.domain.is_open:  # A fitted polynomial would run wild beyond the window.
+        yield from _fitted_solutions(sampler, budget, varies_in_time, exact)
 
 
-def source_models(
-    problem: EllipticProblem, equation: Equation, budget: FitBudget, rng: np.random.Generator
-) -> Iterator[SourceModel]:
-    """Ever closer models of f, each worked out only when it is asked for."""
-
-    def solved(source: Polynomial, is_exact: bool) -> SourceModel | None:
-        scaled = combination([(equation.source_scale, source)])
-        solution = particular_solution(equation, scaled, budget)
-        return None if solution is None else SourceModel(source, solution, is_exact)
-
-    if equation.is_open and problem.data.source.constant != 0:
-        return  # A polynomial grows without bound.
-    exact = _exact_polynomial(problem, equation)
-    if exact is not None and (model := solved(exact, is_exact=True)):
-        yield model
-        return
-    if equation.dim == 2 and (model := _spline_model(problem, equation, budget, rng)):
-        yield model
-        return
-    error = math.inf
-    earned = budget.gain
-    for monomials in _fitted_monomials(equation.dim):
-        points = problem.domain.sample(128 + 5 * len(monomials), rng)
-        budget.spent += _costs.least_squares(len(points), len(monomials))
-        lanes = equation.to_lanes(points)
-        values = problem.data.source(points)
-        source, misfit = _fitted(monomials, lanes, values)
-        if misfit < error / 2:
-            if (model := solved(source, is_exact=False)) is None:
+def _fitted_solutions(
+    sampler: Sampler, budget: Budget, varies_in_time: bool, exact: Polynomial | None
+) -> Iterator[Control]:
+    least_misfit = math.inf
+    earlier_gain = budget.gain
+    for monomials in _monomials_by_degree(sampler.operator.dim + varies_in_time):
+        lanes, values = _source_sample(sampler, 128 + 5 * len(monomials))
+        budget.spent += least_squares_cost(len(values), len(monomials))
+        source, misfit = _fitted_polynomial(monomials, lanes, values)
+        if misfit < least_misfit / 2:
+            control = _solved(sampler, source, budget, is_exact=False)
+            if control is None:
                 return
-            yield model
-            error = misfit
-            # What the stages have gained since may buy the solution that was too dear at first.
-            if exact is not None and budget.gain > 10 * earned:
-                earned = budget.gain
-                if model := solved(exact, is_exact=True):
-                    yield model
-                    return
+            yield control
+            least_misfit = misfit
+        # What the stages have gained since may buy the solution that was too dear at first.
+        if exact is not None and budget.gain > 10 * earlier_gain:
+            earlier_gain = budget.gain
+            control = _solved(sampler, exact, budget, is_exact=True)
+            if control is not None:
+                yield control
+                return
         if misfit <= 1e-12 * np.abs(values).max() or budget.left < 0:
             return
 
 
-def _spline_model(
-    problem: EllipticProblem, equation: Equation, budget: FitBudget, rng: np.random.Generator
-) -> SplineModel | None:
-    """A spline, if it does better than any polynomial. It gains so much that it is not charged."""
-    *_, monomials = _fitted_monomials(2)
-    points = problem.domain.sample(16 * len(monomials), rng)
-    lanes = equation.to_lanes(points)
-    values = problem.data.source(points)
-    misfit = _fitted(monomials, lanes, values)[1]
-    if misfit < _CLOSE_ENOUGH * np.abs(values).max():
+def _source_sample(sampler: Sampler, count: int) -> tuple[Floats, Floats]:
+    """Random lanes, and f there."""
+    points = sampler.operator.to_points(sampler.inner(count))
+    horizon = sampler.problem.horizon
+    moments = None if horizon is None else horizon * sampler.rng.random(count)
+    return sampler.nothing.lanes(points, moments), sampler.problem.data.source(points, moments)
+
+
+def _solved(sampler: Sampler, source: Polynomial, budget: Budget, is_exact: bool) -> Control | None:
+    operator = sampler.operator
+    horizon = sampler.problem.horizon
+    scaled = combination([(1 / operator.time_scale, source)])
+    if horizon is None:
+        solution = _steady_solution(operator, scaled, budget)
+    else:
+        solution = _timed_solution(operator, scaled, horizon * operator.time_scale, budget)
+    if solution is None:
         return None
-    spline = spline_solution(problem, equation, _MOST_NODES if budget.left > _AMPLE else _NODES)
+    pair = Polynomials.single(operator, solution), Polynomials.single(operator, source)
+    return _control_of(sampler, *pair, is_exact)
+
+
+def _control_of(sampler: Sampler, solution: Basis, source: Basis, is_exact: bool) -> Control:
+    points = sampler.operator.to_points(sampler.inner(64))
+    rounding = float(np.max(solution.local_rounding(sampler.nothing.lanes(points))))
+    parts = {"bases": (solution,), "sources": (source,)}
+    return replace(sampler.nothing, covers_source=is_exact, rounding=rounding, **parts)
+
+
+def _spline_control(sampler: Sampler, budget: Budget) -> Control | None:
+    """A spline, if it does better than any polynomial. It gains so much that it is not charged."""
+    *_, monomials = _monomials_by_degree(2)
+    lanes, values = _source_sample(sampler, 16 * len(monomials))
+    _, misfit = _fitted_polynomial(monomials, lanes, values)
+    if misfit < TUNING.close_enough * np.abs(values).max():
+        return None
+    spline = spline_solution(sampler, budget.left)
     if spline is None:
         return None
-    model = SplineModel(spline=spline, equation=equation)
-    left = math.hypot(*(values - model.source_program(lanes)[0])) / math.sqrt(len(values))
-    return model if left <= max(misfit, 1e-12 * np.abs(spline.coefficients).max()) else None
+    source = replace(spline, is_source=True)
+    left = math.hypot(*(values - source.apply(lanes)[0])) / math.sqrt(len(values))
+    if left > max(misfit, 1e-12 * np.abs(spline.grid).max()):
+        return None
+    return _control_of(sampler, spline, source, is_exact=False)
 
 
-def _fitted_monomials(dim: int) -> Iterator[list[Monomial]]:
-    for degree in _FITTED_DEGREES:
-        if math.comb(dim + degree, degree) <= _MAX_FITTED_TERMS:
+def _monomials_by_degree(dim: int) -> Iterator[list[Monomial]]:
+    for degree in TUNING.fitted_degrees:
+        if math.comb(dim + degree, degree) <= TUNING.most_fitted_terms:
             yield [
                 monomial
                 for count in range(degree + 1)
                 for monomial in combinations_with_replacement(range(dim), count)
             ]
-        elif dim * degree <= _MAX_FITTED_TERMS or degree == _FITTED_DEGREES[0]:
+        elif dim * degree <= TUNING.most_fitted_terms or degree == TUNING.fitted_degrees[0]:
             yield [(), *((axis,) * (power + 1) for axis in range(dim) for power in range(degree))]
 
 
-def _fitted(monomials: list[Monomial], lanes: Floats, values: Floats) -> tuple[Polynomial, float]:
+def _fitted_polynomial(
+    monomials: list[Monomial], lanes: Floats, values: Floats
+) -> tuple[Polynomial, float]:
     """The least-squares polynomial without its idle terms, and the misfit to expect elsewhere."""
-    columns = Program.of([{monomial: 1.0} for monomial in monomials])(lanes)
+    columns = MonomialTree.of([{monomial: 1.0} for monomial in monomials])(lanes)
     sizes = np.abs(columns).max(axis=1)
-    columns /= sizes[:, None]
-    coefficients, residuals = least_squares(columns, values)
-    misfit = math.hypot(*residuals.tolist()) * math.sqrt(len(values)) / (len(values) - len(sizes))
+    system = np.vstack([columns / sizes[:, None], values])
+    coefficients, residuals = least_squares(system, np.full(len(sizes), 1e-13))
+    misfit = residuals[-1] * math.sqrt(len(values)) / (len(values) - len(sizes))
     idle = max(0.1 * misfit, 1e-13 * np.abs(values).max())
     terms = zip(monomials, coefficients.tolist(), sizes.tolist(), strict=True)
     return {monomial: value / size for monomial, value, size in terms if abs(value) > idle}, misfit
+
+
+def _timed_solution(
+    operator: FitOperator, source: Polynomial, span: float, budget: Budget
+) -> Polynomial | None:
+    """The Taylor series in τ ≤ span of the p with ∂p/∂τ = Lp + source, and p = 0 at τ = 0."""
+    dim = operator.dim
+    extents = [*operator.extents.tolist(), span]
+    by_order: list[Polynomial] = [{} for _ in range(_MOST_PASSES)]
+    for monomial, value in source.items():
+        order = monomial.count(dim)
+        by_order[order][monomial[: len(monomial) - order]] = value
+    size = _magnitude(source, extents) * span
+    solution: Polynomial = {}
+    term: Polynomial = {}
+    for order, forcing in enumerate(by_order, start=1):
+        images = [(0.5, laplacian(term)), (-operator.killing, term), (1.0, forcing)]
+        images += [(speed, derivative(term, axis)) for axis, speed in enumerate(operator.drift)]
+        term = combination((float(factor) / order, image) for factor, image in images if factor)
+        budget.spent += _TERM_COST * len(term)
+        added = {times(monomial, (dim,) * order): value for monomial, value in term.items()}
+        change = _magnitude(added, extents)
+        if change > TUNING.tolerable * size:
+            return None
+        if change <= _NEGLIGIBLE * size and not any(by_order[order:]):
+            return solution
+        solution |= added
+    return None
+
+
+def _steady_solution(
+    operator: FitOperator, source: Polynomial, budget: Budget
+) -> Polynomial | None:
+    """A small p with ½Δp + b·∇p − rp + source = 0, or None if the budget does not buy one.
+
+    One term of the operator is inverted, and what the others leave over is fed back in. The term
+    of lowest order gives a finite series, so it is tried first. If that term is weak the series is
+    huge and cancels, and the others are tried, the strongest first.
+    """
+    extents = operator.extents.tolist()
+    inverses: list[_Inverse] = [partial(_undo_diffusion, extents)]
+    if operator.speed:
+        axis = int(np.argmax(np.abs(operator.drift) / operator.extents))
+        inverses.append(partial(_undo_drift, axis, float(operator.drift[axis])))
+    if operator.killing:
+        inverses.append(lambda monomial: (monomial, -1 / operator.killing))
+    # The size of each inverse's solution for a unit source: the stronger the term, the smaller.
+    responses = {inverse: _magnitude(dict([inverse(())]), extents) for inverse in inverses}
+    expected = _magnitude(source, extents) * min(responses.values())
+    finite = inverses.pop()
+    best = None
+    limit = TUNING.tolerable * expected
+    most_spent = budget.spent + max(budget.left / 2, TUNING.free_terms * _TERM_COST)
+    for inverse in (finite, *sorted(inverses, key=responses.__getitem__)):
+        solution = _correct_defects(operator, source, inverse, limit, budget, most_spent)
+        if solution is not None:
+            best = solution
+            limit = _magnitude(solution, extents)
+        if limit <= TUNING.modest * expected:
+            break
+    return best
+
+
+def _magnitude(polynomial: Polynomial, extents: list[float]) -> float:
+    """A bound on the sum of the sizes of the terms."""
+    return sum(abs(value) * _bound(monomial, extents) for monomial, value in polynomial.items())
+
+
+def _bound(monomial: Monomial, extents: list[float]) -> float:
+    return math.prod(map(extents.__getitem__, monomial))
+
+
+def _undo_diffusion(extents: list[float], monomial: Monomial) -> tuple[Monomial, float]:
+    axes = {*monomial, extents.index(min(extents))}
+    axis = min(sorted(axes), key=lambda axis: extents[axis] / (monomial.count(axis) + 1.5))
+    power = monomial.count(axis)
+    return times(monomial, (axis, axis)), 2 / ((power + 1) * (power + 2))
+
+
+def _undo_drift(axis: int, drift: float, monomial: Monomial) -> tuple[Monomial, float]:
+    return times(monomial, (axis,)), 1 / (drift * (monomial.count(axis) + 1))
+
+
+def _correct_defects(
+    operator: FitOperator,
+    source: Polynomial,
+    inverse: _Inverse,
+    limit: float,
+    budget: Budget,
+    most_spent: float,
+) -> Polynomial | None:
+    extents = operator.extents.tolist()
+    drift = operator.drift.tolist()
+    negligible = _NEGLIGIBLE * _magnitude(source, extents)
+
+    @cache
+    def remedy(cancelled: Monomial) -> tuple[float, Monomial, float, list[tuple[Monomial, float]]]:
+        monomial, factor = inverse(cancelled)
+        images = _images(monomial, drift, operator.killing)
+        left = [(image, weight * factor) for image, weight in images if image != cancelled]
+        return _bound(cancelled, extents), monomial, factor, left
+
+    solution: Polynomial = defaultdict(float)
+    defect = source
+    size = 0.0
+    for _ in range(_MOST_PASSES):
+        previous = defect
+        defect = defaultdict(float)
+        for cancelled, value in previous.items():
+            bound, monomial, factor, left = remedy(cancelled)
+            if abs(value) * bound > negligible:
+                solution[monomial] -= factor * value
+                size += abs(factor * value) * _bound(monomial, extents)
+                for image, weight in left:
+                    defect[image] -= weight * value
+        budget.spent += _TERM_COST * len(previous)
+        if not size < limit or budget.spent > most_spent:
+            return None
+        if not defect:
+            return dict(solution)
+    return None
+
+
+def _images(monomial: Monomial, drift: list[float], killing: float) -> list[tuple[Monomial, float]]:
+    """The terms of ½Δ + b·∇ − r applied to a monomial."""
+    images = [(monomial, -killing)] if killing else []
+    for axis in dict.fromkeys(monomial):
+        power = monomial.count(axis)
+        if drift[axis]:
+            images.append((without(monomial, axis), drift[axis] * power))
+        if power > 1:
+            images.append((without(monomial, axis, 2), power * (power - 1) / 2))
+    return images
 
 
 class _NotPolynomial(Exception):
     """A formula is no polynomial, or too large a one."""
 
 
-def _exact_polynomial(problem: Problem, equation: Equation) -> Polynomial | None:
+def _exact_polynomial(problem: PreparedProblem, operator: FitOperator) -> Polynomial | None:
     source = problem.data.source
     if source.constant is not None:
         return combination([(source.constant, {(): 1.0})])
     if source.formula is None:
         return None
     try:
-        return _expand(source.formula.tree, equation)
+        return _expand(source.formula.tree, operator)
     except (_NotPolynomial, RecursionError):
         return None
 
 
-def _expand(node: ast.expr, equation: Equation) -> Polynomial:
+def _expand(node: ast.expr, operator: FitOperator) -> Polynomial:
     """A formula as a polynomial in y."""
     match node:
-        case ast.Name(name) if name in (columns := coordinate_names(equation.dim)):
-            slopes = (equation.length * equation.matrix[columns[name]]).tolist()
+        case ast.Name(name) if name in (columns := coordinate_names(operator.dim)):
+            slopes = (operator.matrix[columns[name]]).tolist()
             line: Polynomial = {(axis,): slope for axis, slope in enumerate(slopes) if slope}
-            return {(): float(equation.origin[columns[name]]), **line}
+            return {(): float(operator.origin[columns[name]]), **line}
         case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
-            return combination([(_sign(sign), _expand(operand, equation))])
+            return combination([(_sign(sign), _expand(operand, operator))])
         case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
-            terms = [(1.0, _expand(left, equation)), (_sign(sign), _expand(right, equation))]
+            terms = [(1.0, _expand(left, operator)), (_sign(sign), _expand(right, operator))]
             return combination(terms)
         case ast.BinOp(left, ast.Mult(), right):
-            return _limited_product(_expand(left, equation), _expand(right, equation))
-        case ast.BinOp(left, ast.Div(), right) if divisor := _constant(right, equation):
-            return combination([(1 / divisor, _expand(left, equation))])
-        case ast.BinOp(left, ast.Pow(), right) if (power := _constant(right, equation)) in range(
-            _MAX_DEGREE + 1
+            return _limited_product(_expand(left, operator), _expand(right, operator))
+        case ast.BinOp(left, ast.Div(), right) if divisor := _constant(right, operator):
+            return combination([(1 / divisor, _expand(left, operator))])
+        case ast.BinOp(left, ast.Pow(), right) if (power := _constant(right, operator)) in range(
+            TUNING.most_degree + 1
         ):
-            return reduce(_limited_product, [_expand(left, equation)] * int(power), {(): 1.0})
-    return {(): _constant(node, equation)}
+            return reduce(_limited_product, [_expand(left, operator)] * int(power), {(): 1.0})
+    return {(): _constant(node, operator)}
 
 
 def _sign(operator: ast.AST) -> float:
     return -1.0 if isinstance(operator, ast.Sub | ast.USub) else 1.0
 
 
-def _constant(node: ast.expr, equation: Equation) -> float:
-    constant = Formula("source", ast.unparse(node), equation.dim, timed=True).constant
+def _constant(node: ast.expr, operator: FitOperator) -> float:
+    constant = Formula("source", ast.unparse(node), operator.dim, timed=True).constant
     if constant is None:
         raise _NotPolynomial
     return constant
 
 
 def _limited_product(first: Polynomial, second: Polynomial) -> Polynomial:
-    if len(first) * len(second) > 10 * _MAX_TERMS:
+    if len(first) * len(second) > 10 * TUNING.most_terms:
         raise _NotPolynomial
     result = product(first, second)
-    if len(result) > _MAX_TERMS or max(map(len, result), default=0) > _MAX_DEGREE:
+    if len(result) > TUNING.most_terms or max(map(len, result), default=0) > TUNING.most_degree:
         raise _NotPolynomial
     return result

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from ..._arguments import Floats, Integers
-from ._space import FreeSpace, Shape, along, lengths
-from ._time_integrals import blocks_of, ragged
+from .._arguments import Floats, Integers
+from ._free_space import FreeSpace, Shape, along, blocks_of, lengths, ragged
 
 _NODES, _WEIGHTS = special.roots_legendre(8)
 # A panel's length in the variable ξ of z = foot + height · sinh ξ, without drift or killing.
@@ -87,7 +86,7 @@ class Outlined(Shape):
 
         At the parameter, `outline` gives the lane's offset, the normal, and the length per unit.
         """
-        (first, spans, scales) = substitution
+        first, spans, scales = substitution
         counts = np.ceil(panels).astype(np.intp)
         for block in blocks_of(counts, _PANELS_IN_A_BLOCK):
             owners, places = (each.repeat(len(_NODES)) for each in ragged(counts[block]))
@@ -146,13 +145,13 @@ class UniformPolygon(Outlined):
         scales = np.maximum(np.hypot(heights, beyond), 1e-13 * length)
         first = np.arcsinh(begins / scales)
         spans = np.arcsinh((begins + length) / scales) - first
-        reach = self.space.kappa * (scales + length)
+        screening = self.space.kappa * (scales + length)
 
         def outline(rows: Integers, places: Floats) -> tuple[Floats, Floats, float]:
             offsets = -np.outer(tangent, places) - np.outer(normal, heights[rows])
             return offsets, normal[:, None], 1.0
 
-        panels = spans * np.sqrt(1 + reach / 2) / _PANEL
+        panels = spans * np.sqrt(1 + screening / 2) / _PANEL
         self._integrate(lanes, gradient, outline, (first, spans, scales), panels, out)
 
 

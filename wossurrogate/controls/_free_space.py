@@ -1,21 +1,29 @@
-"""Potentials as integrals over time of a source that spreads and drifts: ∫ e^{−rt} p_t(y + bt) dt.
+"""Potentials: solutions in all of space for a source of a given shape.
 
-The trapezoid rule in log t converges geometrically. Each point has its own nodes, which cover
-the times at which anything arrives there. An integral that stops at a finite time solves the
-problem with a horizon.
+Most are integrals over time of a source that spreads and drifts, ∫ e^{−rt} p_t(y + bt) dt. The
+trapezoid rule in log t converges geometrically. Each point has its own nodes, which cover the times
+at which anything arrives there. An integral that stops at a finite time solves the problem with a
+horizon. A region with no formula gets an unbiased random estimate.
 """
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
+import zlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..._arguments import Floats, Integers
-from ._space import NEAREST, FreeSpace, Shape, lengths
+from .._arguments import Floats, Integers
+from ..domains import Domain, affine
+from ..problems import Operator
+from ._basis import plain_fields
+from ._poles import log_profile
 
+# Distances are raised to this, so that a point on a pole gets a huge number and no warning.
+_NEAREST = 1e-150
 # Standard deviations beyond which a normal density is below rounding.
 _TAIL = 8.5
 # The step in log t, in widths of the integrand's peak. The error is about exp(−2π²/step²).
@@ -27,6 +35,69 @@ _STRETCHED = 3.6
 _NODES_IN_A_BLOCK = 2**15
 # Beyond this many squared standard deviations in a ball's radius, the χ² series is slow.
 _LARGEST_CHI_SQUARE = 200.0
+# The points of a sampled region behind one estimate. They take about as long as a few walks.
+_DRAWS = 8
+_ROWS_IN_A_BLOCK = 2**12
+
+
+@dataclass(frozen=True, eq=False)
+class FreeSpace(Operator):
+    """The operator in the user's time, along the principal axes of the diffusion.
+
+    Those are the user's own if it `is_diagonal`.
+    """
+
+    @classmethod
+    def of(cls, sigma: Floats, drift: Floats, killing: float) -> FreeSpace:
+        return cls(**plain_fields(Operator.of(sigma, drift, killing).rotated().in_user_time()))
+
+    def offsets(self, points: Floats, centre: Floats) -> Floats:
+        """Users' points (n, d) as lanes of y about the centre, of shape (d, n)."""
+        lanes = np.subtract(points.T, centre[:, None], order="C")
+        return affine(self.whitening, np.zeros(self.dim), lanes, len(points))
+
+    def fundamental(self, lanes: Floats, gradient: bool, log_factor: float = 0.0) -> Floats:
+        """The solution for a unit source at 0, of shape (1, n), or its gradient, (d, n)."""
+        dim = self.dim
+        distances = np.maximum(lengths(lanes), _NEAREST)
+        exponent: float | Floats = math.log(2) - dim / 2 * math.log(2 * math.pi) + log_factor
+        if self.speed:
+            exponent = exponent - along(self.drift, lanes)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.kappa or dim > 2:
+                values = np.exp(exponent + log_profile(dim, self.kappa, distances))
+            else:
+                values = -np.log(distances) / math.pi if dim == 2 else -distances
+            if not gradient:
+                return values[None]
+            exponent = exponent + log_profile(dim + 2, self.kappa, distances) + np.log(distances)
+            return -lanes / distances * np.exp(exponent) - self.drift[:, None] * values
+
+
+class Shape(ABC):
+    """A source of unit strength about the origin of y.
+
+    Attributes
+    ----------
+    accuracy : float
+        The relative error of its potential.
+    """
+
+    space: FreeSpace
+    accuracy: float
+
+    @abstractmethod
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        """The steady solution, of shape (1, n), or its gradient, of shape (d, n)."""
+
+
+def along(direction: Floats, lanes: Floats) -> Floats:
+    """direction @ lanes, but not by BLAS, whose rounding depends on a point's place."""
+    return sum((entry * row for entry, row in zip(direction, lanes, strict=True)), np.zeros(1))
+
+
+def lengths(lanes: Floats) -> Floats:
+    return np.sqrt(sum(row * row for row in lanes))
 
 
 class SpreadingShape(Shape):
@@ -92,7 +163,7 @@ class SpreadingShape(Shape):
         first = 2 * np.log(np.maximum(nearest / arrival_speed(space, nearest), floor))
         settled = np.log(durations)
         if not kappa:
-            settled = np.where(np.isinf(durations), 2 * np.log(farthest + NEAREST), settled)
+            settled = np.where(np.isinf(durations), 2 * np.log(farthest + _NEAREST), settled)
         settled += _SETTLED
         last = settled + _STRETCHED
         if kappa and space.killing >= 0:
@@ -138,8 +209,8 @@ class Gaussian(SpreadingShape):
 
     def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
         distances = lengths(lanes)
-        reach = _TAIL * self._widest
-        return np.maximum(distances - reach, 0.0), distances + reach
+        tail = _TAIL * self._widest
+        return np.maximum(distances - tail, 0.0), distances + tail
 
 
 class UniformBox(SpreadingShape):
@@ -195,14 +266,14 @@ class UniformBall(SpreadingShape):
         if gradient:
             slopes = _scaled_bessel(dim / 2, radii * distances) * (radii / distances) ** (dim / 2)
             return -lanes / times * slopes * np.exp(-((radii - distances) ** 2) / 2) / self._volume
-        shares = (distances < radii).astype(np.float64)
-        reach = _TAIL + math.sqrt(dim)
+        fractions = (distances < radii).astype(np.float64)
+        tail = _TAIL + math.sqrt(dim)
         is_early = radii**2 > _LARGEST_CHI_SQUARE
-        late = ~is_early & (distances < radii + 2 * reach)
-        shares[late] = special.chndtr(radii[late] ** 2, dim, distances[late] ** 2)
-        blurred = is_early & (np.abs(distances - radii) < reach)
-        shares[blurred] = _share_in_large_ball(dim, radii[blurred], distances[blurred])
-        return shares[None] / self._volume
+        late = ~is_early & (distances < radii + 2 * tail)
+        fractions[late] = special.chndtr(radii[late] ** 2, dim, distances[late] ** 2)
+        blurred = is_early & (np.abs(distances - radii) < tail)
+        fractions[blurred] = _fraction_in_large_ball(dim, radii[blurred], distances[blurred])
+        return fractions[None] / self._volume
 
     def distances(self, lanes: Floats) -> tuple[Floats, Floats]:
         distances = lengths(lanes)
@@ -244,7 +315,7 @@ def _scaled_bessel(order: float, z: Floats) -> Floats:
     return np.where(z < 1e8, special.ive(order, np.minimum(z, 1e8)), far)
 
 
-def _share_in_large_ball(dim: int, radii: Floats, distances: Floats) -> Floats:
+def _fraction_in_large_ball(dim: int, radii: Floats, distances: Floats) -> Floats:
     """P(|distance + N| ≤ radius), by quadrature over the length of N across that direction."""
     nodes, weights = special.roots_legendre(40)
     widest = np.minimum(radii, _TAIL + math.sqrt(dim))
@@ -254,3 +325,55 @@ def _share_in_large_ball(dim: int, radii: Floats, distances: Floats) -> Floats:
     chords = np.sqrt(radii**2 - across**2)
     inside = special.ndtr(chords - distances) - special.ndtr(-chords - distances)
     return sum(weights[:, None] * densities * inside) * widest / 2
+
+
+class SampledRegion(Shape):
+    """The mean of Φ(y − Z) over random points Z of the region.
+
+    Φ has no variance near its pole, so the part from a small ball about y is drawn instead at a
+    uniform distance from y. Only that part needs the region's volume.
+    """
+
+    def __init__(
+        self, space: FreeSpace, region: Domain, centre: Floats, volume: float, volume_error: float
+    ) -> None:
+        self.accuracy = 1e-14 + volume_error / volume
+        self.space = space
+        self._region = region
+        self._centre = centre
+        dim = space.dim
+        self._log_volume = math.log(volume) - float(np.log(space.spreads).sum())
+        self._log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+        equivalent = math.exp((self._log_volume + math.log(dim) - self._log_sphere) / dim)
+        self._ball = equivalent * 0.25 ** (1 / max(dim - 2, 1))
+        self._half_widths = np.abs(space.whitening) @ np.ptp(region.bounds, axis=0) / 2
+        self._colouring = np.linalg.inv(space.whitening)
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        """The points themselves seed the draws: they are random, as walks end there."""
+        return self.drawn(lanes, gradient, np.random.default_rng(zlib.crc32(lanes.tobytes())))
+
+    def drawn(self, lanes: Floats, gradient: bool, rng: np.random.Generator) -> Floats:
+        """Independent estimates at each of the lanes."""
+        out = np.empty((len(lanes) if gradient else 1, lanes.shape[1]))
+        for start in range(0, lanes.shape[1], _ROWS_IN_A_BLOCK):
+            block = slice(start, start + _ROWS_IN_A_BLOCK)
+            terms = self._terms(np.repeat(lanes[:, block], _DRAWS, axis=1), gradient, rng)
+            out[:, block] = terms.reshape(len(out), -1, _DRAWS).mean(axis=2)
+        return out
+
+    def _terms(self, lanes: Floats, gradient: bool, rng: np.random.Generator) -> Floats:
+        space = self.space
+        dim = self.space.dim
+        offsets = lanes - space.offsets(self._region.sample(lanes.shape[1], rng), self._centre)
+        terms = np.where(lengths(offsets) > self._ball, space.fundamental(offsets, gradient), 0.0)
+        gaps = lengths(np.maximum(np.abs(lanes) - self._half_widths[:, None], 0.0))
+        if len(near := np.flatnonzero(gaps < self._ball)):
+            steps = rng.standard_normal((dim, len(near)))
+            distances = rng.random(len(near))
+            steps *= self._ball * distances / lengths(steps)
+            points = self._centre + (self._colouring @ (lanes[:, near] - steps)).T
+            log_scale = self._log_sphere + dim * math.log(self._ball) - self._log_volume
+            weights = math.exp(log_scale) * distances ** (dim - 1) * self._region.contains(points)
+            terms[:, near] += weights * space.fundamental(steps, gradient)
+        return terms

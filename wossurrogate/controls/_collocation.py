@@ -1,0 +1,242 @@
+"""The control for variable coefficients: least-squares collocation.
+
+No exact solutions are known, so v is any smooth function: Chebyshev polynomials, poles outside the
+domain and bumps inside it. Its rows are the boundary's conditions and the equation Lv + f = 0 at
+places inside. The walks solve for u − v, with the data g − v and the source f + Lv.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._arguments import Floats, Integers
+from ..problems import PreparedProblem
+from ..walks import STEPS_IN_A_SAMPLE, Walker
+from ._basis import Basis
+from ._boundary import Boundary
+from ._control import Control, source_form
+from ._pilot import Pilot
+from ._placement import Poles, along_gaps, refine, thinned, worst_places
+from ._rows import Rows
+from ._smooth import Chebyshev, SmoothedPoles
+from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, fit_in_stages
+
+
+@dataclass(frozen=True)
+class CollocationTuning:
+    #: The polynomials of the first stage, from 1-d to the most dimensions that get this control.
+    first_polynomials: tuple[int, ...] = (16, 60, 100)
+    #: Each stage has up to this many times the functions of the last.
+    growth: float = 1.5
+    #: The largest matrix then takes about 300 MB.
+    most_columns: int = 3400
+    #: No kind gets less than this fraction of a stage, so that it can show when it begins to pay.
+    least_fraction: float = 0.08
+    #: The first bumps are as wide as this many spacings of the polynomials' zeros. A later one has
+    #: this fraction of the width of those at its place, and neighbours are this fraction apart.
+    first_width: float = 1.6
+    narrowing: float = 0.65
+    spacing: float = 0.5
+    #: Places whose part in the variance is below this fraction of the worst one's can wait.
+    priority_range: float = 1 / 30
+    #: For each polynomial: even rows inside, and rows tried just below the boundary.
+    even_rows: float = 1.75
+    shallow_rows: float = 1.5
+    #: With this factor the misfits inside and on the boundary add about alike to the variance.
+    interior_weight: float = 0.3
+
+
+TUNING = CollocationTuning()
+#: The first stages may resolve nothing. Plain walks are cheaper and quasi-random.
+RULE = StoppingRule(
+    credited_gain=30.0, early_patience=3, patience=3, least_gain=3, largest_gain=1e30
+)
+# A column was there before, or is one of the three kinds that a stage adds.
+_OLD, _POLYNOMIAL, _POLE, _BUMP = range(4)
+
+
+def fit_collocation(
+    problem: PreparedProblem, walker: Walker, effort: Effort, rng: np.random.Generator
+) -> Control | None:
+    """A control for a steady problem with variable coefficients, if one pays."""
+    if problem.domain.dim > len(TUNING.first_polynomials):
+        return None
+    budget = Budget(walker, effort, RULE)
+    boundary = Boundary(problem, walker, rng)
+    refiner = CollocationRefiner(boundary, budget)
+    judge = Judge(Pilot(boundary, 256, 1024), refiner.even_rows(256), budget)
+    control = fit_in_stages(refiner, judge) if judge.plain.loss else None
+    assert problem.data.varying is not None
+    diffusivity = problem.data.varying.diffusivity
+    if control is None or diffusivity is None:
+        return control
+    # An error in ∇k is one in the residual, which no number of walks would show.
+    error = diffusivity.relative_error * float(np.ptp(control(walker.scales.points)))
+    return replace(control, rounding=control.rounding + error)
+
+
+class CollocationRefiner:
+    """Each stage is shared among the three kinds by what a function of each gained in the last."""
+
+    method = "collocation"
+
+    def __init__(self, boundary: Boundary, budget: Budget) -> None:
+        self._boundary = boundary
+        self._budget = budget
+        self._dim = boundary.operator.dim
+        self._depth = boundary.walker.scales.depth
+        walls = boundary.walls
+        # Walls are scaled for steps, which variable coefficients may keep far below the depth.
+        self._wall_stretch = max(self._depth / walls.longest, 1.0) if walls else 1.0
+        self._n_polynomials = TUNING.first_polynomials[self._dim - 1]
+        self._bumps = self._poles = Poles.none(self._dim)
+        if walls is not None and self._dim > 1:
+            self._poles = along_gaps(boundary)
+        self._jumps = boundary.jumps()
+        self._kept = self._on_boundary(boundary.survey)
+        self._kinds: Integers = np.empty(0, np.int64)
+
+    def propose(self, last: Fit | None) -> Proposal | None:
+        if last is not None and last.is_exact:
+            return None
+        counts = self._n_polynomials, len(self._poles), len(self._bumps)
+        if last is not None:
+            self._grow(last)
+        bases = self._bases(*counts)
+        count = self._n_polynomials
+        outer = self._on_boundary(self._boundary.uniform(int(12 * count ** (1 - 1 / self._dim))))
+        inner = self._inside(self._boundary.inner(int(TUNING.even_rows * count) + 256))
+        shallow = self._below(outer, int(TUNING.shallow_rows * count))
+        training = Rows.joined(self._kept, outer, inner, shallow, self._graded(2))
+
+        count = 256 + len(self._kinds) // 2
+        even = self.even_rows(count)
+        shallow = self._below(even.take(~even.is_interior), count // 2)
+        validation = Rows.joined(even, self._graded(1), shallow)
+        cost = _stage_cost(len(training), len(self._kinds))
+        order = np.argsort(self._kinds, kind="stable")
+        known = self._boundary.nothing
+        return Proposal(known, bases, training, validation, cost, 1e-15, ridge=3e-11, order=order)
+
+    def next_cost(self, last: Fit) -> float:
+        n_columns = TUNING.growth * len(self._kinds)
+        n_rows = TUNING.growth * len(last.proposal.training)
+        return _stage_cost(n_rows, n_columns) if n_columns <= TUNING.most_columns else math.inf
+
+    def even_rows(self, count: int) -> Rows:
+        outer = self._on_boundary(self._boundary.uniform(count // 2))
+        return Rows.joined(outer, self._inside(self._boundary.inner(2 * count)))
+
+    def _grow(self, last: Fit) -> None:
+        size = len(self._kinds)
+        counts = np.bincount(self._kinds, minlength=4)
+        # What a function of each new kind took off the logarithm of the residual.
+        gains = -np.diff(np.log(last.residual_norms[np.cumsum(counts)] + 1e-300))
+        fractions = (gains / np.maximum(counts[1:], 1) + 1e-9) ** 2
+        fractions = np.maximum(fractions / fractions.sum(), TUNING.least_fraction)
+        n_polynomials, n_poles, n_bumps = (TUNING.growth - 1) * size * fractions / fractions.sum()
+
+        worst = np.argsort(-np.abs(last.misfits), kind="stable")[: 16 + size // 16]
+        self._kept = Rows.joined(self._kept, last.rows.take(worst))
+        self._n_polynomials += int(n_polynomials)
+        places = last.rows.places
+        is_inside = last.rows.is_interior
+        if self._dim > 1:
+            count = int(max(n_poles, 12) / (2 if self._dim == 2 else 1))
+            where = places[~is_inside], last.misfits[~is_inside]
+            added = refine(self._boundary, self._poles, *where, count, self._budget.rarity)
+            self._poles = Poles.joined(self._poles, added)
+        added = self._new_bumps(places[is_inside], last.misfits[is_inside], int(max(n_bumps, 8)))
+        self._bumps = Poles.joined(self._bumps, added)
+
+    @property
+    def _spacing(self) -> float:
+        return 2 * self._n_polynomials ** (-1 / self._dim)
+
+    def _new_bumps(self, places: Floats, misfits: Floats, count: int) -> Poles:
+        """At the worst places, each narrower than what is there already. Its depth is its width."""
+        tree = KDTree(np.column_stack([self._bumps.places, self._bumps.depths]))
+        scales = tree.query(np.pad(places, [(0, 0), (0, 1)]))[0]
+        scales = np.minimum(scales, TUNING.first_width / TUNING.narrowing * self._spacing)
+        worst = worst_places(misfits, scales**self._dim, self._budget.rarity, TUNING.priority_range)
+        widths = TUNING.narrowing * scales
+        chosen = worst[thinned(places[worst], TUNING.spacing * widths[worst], count)]
+        return Poles(places[chosen], widths[chosen], places[chosen])
+
+    def _bases(self, n_old_polynomials: int, n_old_poles: int, n_old_bumps: int) -> list[Basis]:
+        """It also notes the kind of each column."""
+        operator = self._boundary.operator
+        poles = self._poles
+        bounds = self._boundary.domain.bounds
+        polynomials, ranks = Chebyshev.on_box(operator, bounds, self._n_polynomials)
+        bumps = SmoothedPoles(operator, self._bumps.places, self._bumps.depths, is_smoothed=True)
+        groups: list[tuple[Basis, Integers]] = [
+            (polynomials, np.where(ranks < n_old_polynomials, _OLD, _POLYNOMIAL)),
+            (bumps, np.where(np.arange(bumps.size) < n_old_bumps, _OLD, _BUMP)),
+        ]
+        kinds = np.where(np.arange(len(poles)) < n_old_poles, _OLD, _POLE)
+        if self._dim == 2:  # A pole is two dipoles. They carry no flux, so a hole needs a monopole.
+            for axis in range(2):
+                groups.append((SmoothedPoles(operator, poles.places, poles.depths, axis), kinds))
+            poles = poles.deepest()
+            kinds = np.full(len(poles), _OLD)
+        groups.append((SmoothedPoles(operator, poles.places, poles.depths), kinds))
+        if self._jumps is not None:
+            groups.append((self._jumps.angles, np.full(self._jumps.angles.size, _OLD)))
+        self._kinds = np.concatenate([kinds for _, kinds in groups])
+        return [basis for basis, _ in groups if basis.size]
+
+    def _graded(self, each: int) -> Rows:
+        """Rows finer than the poles and bumps, so that a fit cannot hide a spike between them."""
+        boundary = self._boundary
+        poles = self._poles
+        bumps = self._bumps
+        near = bumps.take(boundary.signed_distances(bumps.places) < 2 * bumps.depths)
+        outer = [poles.graded_rows(boundary, each), boundary.around(near.places, near.depths, 1)]
+        if self._jumps is not None:
+            outer.append(self._jumps.graded_rows())
+        return Rows.joined(
+            self._on_boundary(Rows.joined(*outer)),
+            self._inside(boundary.scattered(poles.anchors, poles.depths, 2 * each)),
+            self._inside(boundary.scattered(bumps.places, bumps.depths / 2, 2 * each)),
+        )
+
+    def _below(self, outer: Rows, count: int) -> Rows:
+        """Polynomials swing fastest near the boundary."""
+        centres = self._boundary.rng.choice(outer.places, count)
+        return self._inside(self._boundary.scattered(centres, np.full(count, self._spacing / 2), 1))
+
+    def _on_boundary(self, rows: Rows) -> Rows:
+        rows = rows if self._jumps is None else self._jumps.settled(rows)
+        stretch = self._wall_stretch
+        return rows.weighted(stretch / (1 + (stretch - 1) * rows.forms[:, 0]))
+
+    def _inside(self, places: Floats) -> Rows:
+        """The equation at those of the places that are inside.
+
+        The residual over k counts for the time that a walk spends near the place.
+        """
+        boundary = self._boundary
+        operator = boundary.operator
+        dim = self._dim
+        places = places[boundary.signed_distances(places) > 0]
+        if not len(places):
+            return Rows.of_values(places, np.empty(0), dim)
+        points = operator.to_points(places)
+        form = source_form(boundary.problem, operator, points)
+        gaps = boundary.walker.problem.room_at(points, self._wall_stretch)
+        rate = -2 * operator.length**2 * form[-1]  # k, per unit of the user's time.
+        lifetime = 1 / (dim / self._depth**2 + form[0] / rate)
+        sample = np.minimum(lifetime, STEPS_IN_A_SAMPLE * gaps**2 / dim) if dim > 1 else lifetime
+        weights = np.sqrt(lifetime * sample * np.minimum(gaps / self._depth, 1.0)) / rate
+        rows = Rows(places, form.T, boundary.problem.data.source(points))
+        return rows.weighted(TUNING.interior_weight * weights)
+
+
+def _stage_cost(n_rows: float, n_columns: float) -> float:
+    """The operations of a stage: its rows, its matrix, and QR."""
+    return 6e6 + n_rows * (1e3 + n_columns * (6 + 0.07 * n_columns))

@@ -1,1 +1,0 @@
-"""A smooth function fitted to an equation with variable coefficients, and to its data."""

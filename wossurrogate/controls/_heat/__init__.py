@@ -1,1 +1,0 @@
-"""Controls for functionals with a horizon: sums of solutions of the heat equation."""

@@ -1,1 +1,0 @@
-"""Solutions in all of space for concentrated sources, which are subtracted from the problem."""

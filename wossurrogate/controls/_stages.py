@@ -1,0 +1,313 @@
+"""The one loop of every fit: propose functions and rows, solve, judge, and stop or go on.
+
+A `Refiner` proposes each stage from the misfits of the last. A stage is a linear least-squares fit,
+and its *loss* is operations × variance for one walk, which is what a given error costs. The
+variance is that of the pilot's walks, plus m²/N for the largest misfit m at any row: a spike that
+one of N walks meets widens the error bar by m/N. The control with the least loss is kept.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._costs import SECOND
+from ..walks import Walker
+from ._basis import Basis
+from ._control import Control, Verdict
+from ._pilot import Pilot
+from ._rows import Rows
+from ._solver import least_squares
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """How long a fit goes on. A *gain* is a ratio of losses.
+
+    The number of points that the user will ask for is unknown, so a fit earns its operations: the
+    more it has gained, the more it may spend, counted in the plain walks of one point.
+    """
+
+    #: What any fit may spend, however few the walks.
+    free_operations: float = 0.025 * SECOND
+    #: However much it gains, a fit earns no more than the walks of this many points,
+    most_points: float = 48.0
+    #: and no more than those of one point plus this.
+    most_extra: float = 0.5 * SECOND
+    #: Where the first stages may resolve nothing: a gain that is credited in advance,
+    credited_gain: float = 1.0
+    #: and the walks of so many points on top.
+    credited_points: float = 0.0
+
+    #: A stage that gains less is *idle*, as that is within the noise of the pilot.
+    noticeable_gain: float = 1.25
+    #: The idle stages in a row that are allowed before and after the fit has gained so much.
+    early_patience: int = 2
+    patience: int = 1
+    resolved_gain: float = 100.0
+    #: Seven digits in each walk leave nothing to gain.
+    largest_gain: float = 1e14
+    #: A control that gains less is dropped.
+    least_gain: float = 1.25
+
+    #: A large problem needs more than a fit can earn. So it may spend up to this many operations,
+    overtime: float = 0.0
+    #: and the walks of this many points, which leaves a fit for few walks quick,
+    overtime_points: float = 3000.0
+    #: while its last two stages together have gained this much,
+    overtime_progress: float = 3.0
+    #: until the variance has fallen by this factor: four digits in each walk.
+    overtime_goal: float = 1e8
+
+    #: The rarest walk that counts is one in this many.
+    most_rarity: float = 8192.0
+
+
+class Effort(NamedTuple):
+    """The caller's settings, as `fit_control` takes them."""
+
+    n_walks: float
+    steps_per_walk: float
+    has_tolerance: bool
+    max_operations: float
+
+
+class Budget:
+    """The operations that a fit has spent, its gain so far, and what those allow."""
+
+    def __init__(self, walker: Walker, effort: Effort, rule: StoppingRule) -> None:
+        self.effort = effort
+        self.rule = rule
+        self.spent = 0.0
+        self.gain = 1.0
+        #: The number of walks among which one rare walk is taken to count.
+        self.rarity = min(effort.n_walks, rule.most_rarity)
+        self._one_point = effort.n_walks * walker.cost(effort.steps_per_walk)
+
+    @property
+    def left(self) -> float:
+        rule = self.rule
+        gain = max(self.gain, rule.credited_gain)
+        earned = self._points(min(0.1 + (gain - 1) / 2, rule.most_points), gain)
+        earned = min(earned, self._one_point + rule.most_extra)
+        earned += min(rule.credited_points * self._one_point, rule.most_extra)
+        return min(rule.free_operations + earned, self.effort.max_operations) - self.spent
+
+    @property
+    def left_with_overtime(self) -> float:
+        overtime = min(self._points(self.rule.overtime_points, self.gain), self.rule.overtime)
+        return max(min(overtime, self.effort.max_operations) - self.spent, self.left)
+
+    def _points(self, count: float, gain: float) -> float:
+        """The operations of so many points. With a tolerance, a gain makes the points cheaper."""
+        if self.effort.has_tolerance:
+            count = min(count, self.rule.most_points / gain)
+        return count * self._one_point
+
+
+class Sums(NamedTuple):
+    """Further conditions: combine(the misfits at `rows`) + offsets = 0, for a linear `combine`."""
+
+    rows: Rows
+    combine: Callable[[Floats], Floats]
+    offsets: Floats | float = 0.0
+
+
+class Proposal(NamedTuple):
+    """One stage's problem: to add a combination of `bases` to a `known` control.
+
+    Attributes
+    ----------
+    training, validation : Rows
+        It is fitted on the first, and its largest misfit is sought on both.
+    cost : float
+        The operations of the stage.
+    rounding : float
+        The relative error in evaluating a term.
+    ridge : float
+        Relative to each column's largest entry, or to its `least_size` if that is more: a function
+        that is tiny at every row may be large between them.
+    order : ndarray of int, optional
+        The order of the columns for `Fit.residual_norms`.
+    """
+
+    known: Control
+    bases: Sequence[Basis]
+    training: Rows
+    validation: Rows
+    cost: float
+    rounding: float
+    ridge: float = 1e-8
+    least_size: Floats | float = 1.0
+    sums: Sequence[Sums] = ()
+    order: Integers | None = None
+
+
+class Trial(NamedTuple):
+    """A control on the pilot's walks. Variances are in units of the data's size, squared.
+
+    `guarded_variance` includes the spike's term, and `source_fraction` is the source's part.
+    """
+
+    control: Control
+    walk_cost: float
+    variance: float
+    guarded_variance: float
+    source_fraction: float
+
+    @property
+    def loss(self) -> float:
+        return self.walk_cost * self.guarded_variance
+
+
+class Fit(NamedTuple):
+    """A solved stage. `rows` are the training rows and then the validation rows."""
+
+    proposal: Proposal
+    trial: Trial
+    rows: Rows
+    misfits: Floats
+    residual_norms: Floats
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the misfits are down to rounding."""
+        return np.abs(self.misfits).max() <= 10 * self.trial.control.rounding
+
+
+class Refiner(Protocol):
+    """A kind of control: which functions it combines, and where it adds more."""
+
+    #: The name that `Control.method` gets.
+    method: str
+
+    def propose(self, last: Fit | None) -> Proposal | None:
+        """The first stage or the one after `last`, unless no other can do better."""
+
+    def next_cost(self, last: Fit) -> float:
+        """About the operations of the stage after `last`: infinite if it would be too large."""
+
+
+class Judge:
+    """Tries controls on a pilot. `survey` holds rows from all over, however few walks go there."""
+
+    def __init__(self, pilot: Pilot, survey: Rows, budget: Budget) -> None:
+        self.pilot = pilot
+        self.budget = budget
+        self.scale = max(pilot.scale, float(np.abs(survey.values).max(initial=0.0))) or 1.0
+        sampler = pilot.sampler
+        steps = budget.effort.steps_per_walk
+        self._plain_cost = sampler.walker.cost(steps)
+        self._sourceless_cost = Walker(sampler.walker.problem, "nothing").cost(steps)
+        # At each contact with a wall, a control's form takes about two values' operations.
+        contacts = pilot.contacts_per_walk * max(steps / pilot.max_steps, 1.0)
+        self.values_per_walk = 1 + 2 * contacts
+        self.plain = self.trial(sampler.nothing, survey, sampler.centred(survey, survey.values))
+
+    def trial(self, control: Control, rows: Rows, misfits: Floats) -> Trial:
+        pilot = self.pilot
+        met = pilot.sampler.centred(pilot.rows, pilot.rows.misfits(control))
+        at_ends = float(np.abs(met[pilot.rows.is_value]).max(initial=0.0))
+        largest = float(np.abs(misfits[~rows.is_interior]).max(initial=at_ends))
+        spike = float(np.abs(misfits).max(initial=at_ends))
+
+        from_source = pilot.source_deviations(control) / self.scale
+        variance = float(np.mean((pilot.deviations(met) / self.scale + from_source) ** 2))
+        variance += min(control.rounding / self.scale, 1e100) ** 2
+        guarded = variance + min(spike / self.scale, 1e100) ** 2 / self.budget.rarity
+        fraction = float(np.mean(from_source**2)) / (variance or 1.0)
+        control = replace(control, largest_misfit=largest)
+        return Trial(control, self.walk_cost(control), variance, guarded, fraction)
+
+    def walk_cost(self, control: Control) -> float:
+        cost = self._sourceless_cost if control.covers_source else self._plain_cost
+        if control.bases:
+            cost += control.cost(self.pilot.visits_per_walk)
+            cost += (self.values_per_walk - 1) * control.cost(0.0)
+        return cost
+
+
+def fit_in_stages(refiner: Refiner, judge: Judge) -> Control | None:
+    """The most efficient control that the budget's rule lets the refiner find, if any pays."""
+    budget = judge.budget
+    plain = judge.plain
+    history = [plain]  # The best trial after each stage.
+    proposal = refiner.propose(None)
+    while proposal is not None:
+        fit = _solved(proposal, judge)
+        budget.spent += proposal.cost
+        history.append(fit.trial if _is_better(fit.trial, history, budget.rule) else history[-1])
+        budget.gain = plain.loss / max(history[-1].loss, 1e-40 * plain.loss)
+        if not _goes_on(history, refiner.next_cost(fit), budget):
+            break
+        proposal = refiner.propose(fit)
+    if budget.gain <= budget.rule.least_gain:
+        return None
+    best = history[-1]
+    verdict = Verdict(
+        deviation=judge.scale * math.sqrt(best.guarded_variance),
+        plain_deviation=judge.scale * math.sqrt(plain.guarded_variance),
+        scale=judge.scale,
+        walk_cost=best.walk_cost,
+        fit_cost=budget.spent,
+    )
+    return replace(best.control, method=refiner.method, verdict=verdict)
+
+
+def _is_better(trial: Trial, history: list[Trial], rule: StoppingRule) -> bool:
+    """Narrower error bars are no gain if the error itself grows, beyond rounding."""
+    plain = history[0]
+    allowed = plain.walk_cost * plain.variance + plain.loss / rule.largest_gain
+    return trial.loss < history[-1].loss and trial.walk_cost * trial.variance <= allowed
+
+
+def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
+    rule = budget.rule
+    if budget.gain > rule.largest_gain:
+        return False
+    losses = np.array([trial.loss for trial in history])
+    is_idle = rule.noticeable_gain * losses[1:] >= losses[:-1]
+    patience = rule.patience if budget.gain > rule.resolved_gain else rule.early_patience
+    if len(is_idle) > patience and is_idle[-1 - patience :].all():
+        return False
+    is_converging = losses[-3:][0] >= rule.overtime_progress * losses[-1]
+    is_short = rule.overtime_goal * history[-1].guarded_variance > history[0].guarded_variance
+    return next_cost <= (budget.left_with_overtime if is_converging and is_short else budget.left)
+
+
+def _solved(proposal: Proposal, judge: Judge) -> Fit:
+    system = _system(proposal, judge.scale)
+    columns = system[:-1]
+    largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+    ridges = proposal.ridge * np.maximum(largest, proposal.least_size)
+    order = np.arange(len(columns)) if proposal.order is None else proposal.order
+    if proposal.order is not None:
+        system = system[np.append(order, len(order))]
+    solution, residual_norms = least_squares(system, ridges[order])
+    coefficients = judge.scale * solution[np.argsort(order)]
+
+    ends = np.cumsum([basis.size for basis in proposal.bases], dtype=np.intp)
+    bases = map(Basis.combined, proposal.bases, np.split(coefficients, ends))
+    magnitude = largest @ np.abs(coefficients) + np.abs(proposal.training.values).max()
+    known = proposal.known
+    rounding = known.rounding + proposal.rounding * float(magnitude)
+    control = replace(known, bases=(*known.bases, *bases), rounding=rounding)
+
+    rows = Rows.joined(proposal.training, proposal.validation)
+    misfits = judge.pilot.sampler.centred(rows, rows.misfits(control))
+    return Fit(proposal, judge.trial(control, rows, misfits), rows, misfits, residual_norms)
+
+
+def _system(proposal: Proposal, scale: float) -> Floats:
+    """The columns, and last the values that they should match, in units of the scale."""
+    blocks = []
+    for rows, combine, offsets in [Sums(proposal.training, lambda terms: terms), *proposal.sums]:
+        columns = [combine(rows.left_sides(basis.apply)) for basis in proposal.bases]
+        values = combine(rows.misfits(proposal.known)) + offsets
+        blocks.append(np.vstack([*columns, values / scale]))
+    return np.hstack(blocks) if proposal.sums else blocks[0]
