@@ -37,8 +37,8 @@ class LabellerTuning:
     #: The pilot, which finds a walk's standard deviation to about a tenth.
     pilot_points: int = 128
     pilot_walks: int = 16
-    #: Under a deadline, labelling starts with a batch of about these seconds, to learn its speed.
-    first_batch_seconds: float = 0.05
+    #: A stage whose time is up may still label for this long, so that a tiny `max_time` works.
+    brief_seconds: float = 0.05
     #: Searching the data of each member costs as much as setting it up, so these speak for all.
     n_probed_members: int = 8
     #: With fewer walks than this, each of a standard deviation below this fraction of u's range,
@@ -49,11 +49,23 @@ class LabellerTuning:
 
 @dataclass
 class WalkCounter:
-    """`seconds` is a walk's measured time, for use under `max_time` only."""
+    """Counts walks, and times them for use under `max_time` only.
+
+    A call lasts at least as long as its longest walk, so only large calls tell a walk's `seconds`.
+    """
 
     seconds: float
     n_calls: int = 0
     n_walks: int = 0
+    largest_call: int = 0
+    quickest_call: float = math.inf
+
+    def note(self, n_walks: int, seconds: float) -> None:
+        self.n_walks += n_walks
+        self.largest_call = max(self.largest_call, n_walks)
+        self.quickest_call = min(self.quickest_call, seconds)
+        if 2 * n_walks >= self.largest_call:
+            self.seconds = seconds / n_walks
 
 
 class Labeller:
@@ -265,7 +277,7 @@ class Labeller:
         """As many of the leading rows as there is time for, independently of all earlier labels.
 
         Without `n_walks`, the estimator's own settings hold. Only labels that are made `in_halves`
-        know their `noise`. If they are vital, two may take all the time that the fit has left.
+        know their `noise`. If they are vital, some may take all the time that the fit has left.
         """
         if self._solution is not None:
             return Labels.exact(rows, self._solution(rows))
@@ -274,9 +286,10 @@ class Labeller:
             return walk(rows, n_walks, None)
         each = n_walks or self.own_walks()
         labels = Labels.none(self.n_columns)
-        least = int(self._tuning.first_batch_seconds / (self.counter.seconds * each))
-        size = max(least, 2)
+        brief_time = self._tuning.brief_seconds
         if is_vital:
+            seconds = max(deadline.left() / 4, deadline.whole.left() / 50, brief_time)
+            size = max(int(seconds / (self.counter.seconds * each)), 2)
             labels = walk(rows[:size], n_walks, Overrun(deadline.whole))
             if not np.isfinite(labels.values).all():
                 raise TimeoutError(
@@ -285,9 +298,9 @@ class Labeller:
                 )
         while len(labels) < len(rows):
             # The measured speed is rough, so no batch is given all the time that is left.
-            affordable = max(0.7 * self.walks_within(deadline) / each, 0 if len(labels) else least)
-            size = int(min(max(size, 3 * len(labels)), affordable))
-            if size < 1 + len(labels) // 50:
+            seconds = max(deadline.left() / 2, 0.0 if len(labels) else brief_time)
+            size = int(seconds / (self.counter.seconds * each))
+            if size < 1 + len(labels) // 50 or seconds < self.counter.quickest_call:
                 break
             batch = walk(rows[len(labels) :][:size], n_walks, Overrun(deadline))
             # The points of a stopped batch that did finish are those whose walks were short.
@@ -317,8 +330,7 @@ class Labeller:
         found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
         count = sum(int(estimate.n_walks.sum()) for estimate in found)
         if count:
-            counter.n_walks += count
-            counter.seconds = clock.elapsed() / count
+            counter.note(count, clock.elapsed())
         values = _in_order([estimate.value for estimate in found], groups)
         std = _in_order([estimate.std for estimate in found], groups)
         return Labels(rows, values, std, np.zeros(len(rows)))

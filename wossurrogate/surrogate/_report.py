@@ -429,7 +429,7 @@ class _ErrorSearch:
     def _worst(self, labels: Labels, n: int) -> Floats:
         """Among these labels and the boundary's."""
         labels = Labels.joined(labels, self.boundary)
-        return labels.points[worst_apart(labels, self._sizes_away(labels), n)]
+        return labels.points[worst_apart(labels.points, self._sizes_away(labels), n)]
 
 
 class _HeldOutLabels:

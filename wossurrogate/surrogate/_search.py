@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._arguments import Floats
+from ..search import Probes, maximise
 from ._labeller import Labeller
 from ._labels import Labels, Predictor
 from ._points import LOW_DIMENSION, Member, deep_points, layer_points, scatter, uniform_points
@@ -41,14 +43,12 @@ def search_boundary(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Labels:
-    """The worst of about n boundary points, from different places and with the worst first."""
+    """The worst of about n boundary points, each from a different place."""
 
-    def moved(rows: Floats) -> Labels:
-        steps = labeller.scattered(rows, rng, finest=1e-7, widest=1.0, some_axes=True)
-        return labeller.on_boundary(steps)
-
+    propose = partial(labeller.scattered, finest=1e-7, widest=1.0, some_axes=True)
     special = labeller.on_boundary(special_points(labeller, n // 4, rng)).known()
-    return _climb(sizes, Labels.joined(starts, special), moved, 3 * n // 4, deadline)
+    starts = Labels.joined(starts, special)
+    return _climb(sizes, starts, labeller.on_boundary, propose, 3 * n // 4, deadline, rng)
 
 
 def search_interior(
@@ -68,20 +68,23 @@ def search_interior(
     rows = _interior_starts(labeller, near, n, rng)
     starts = labeller.label(rows, n_walks, deadline.part(0.5))
 
-    def moved(rows: Floats) -> Labels:
+    def propose(rows: Floats, rng: np.random.Generator) -> Floats:
         steps = labeller.scattered(rows, rng, finest=1e-5)
         if dim > LOW_DIMENSION:
             aimed = np.flatnonzero(rng.random(len(rows)) < _CLIMB.aimed)
             chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
             steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
-        steps = labeller.moved(Member.moved_inside, steps)
+        return labeller.moved(Member.moved_inside, steps)
+
+    def label(steps: Floats) -> Labels:
         admitted = np.flatnonzero(labeller.admits(steps))
         labels = labeller.label(steps[admitted], n_walks, deadline)
-        found = Labels.exact(steps, np.full(len(rows), np.nan))
+        found = Labels.exact(steps, np.full(len(steps), np.nan))
         found.values[admitted[: len(labels)]] = labels.values
         return found
 
-    return Labels.joined(_climb(sizes, starts, moved, n - len(rows), deadline), starts)
+    climbers = _climb(sizes, starts, label, propose, n - len(rows), deadline, rng)
+    return Labels.joined(climbers, starts)
 
 
 def _interior_starts(labeller: Labeller, near: Floats, n: int, rng: np.random.Generator) -> Floats:
@@ -143,11 +146,11 @@ def rough_points(
     return np.vstack(found)
 
 
-def worst_apart(labels: Labels, sizes: Floats, n: int) -> np.ndarray:
-    """The indices of up to n of the worst labels, no two of which are close, the worst first."""
+def worst_apart(points: Floats, sizes: Floats, n: int) -> np.ndarray:
+    """The indices of up to n of the worst points, no two of which are close, the worst first."""
     order = np.argsort(-sizes, kind="stable")[: 200 * n]
-    spans = np.ptp(labels.points, axis=0)
-    places = labels.points[order] / np.where(spans > 0, spans, 1.0)
+    spans = np.ptp(points, axis=0)
+    places = points[order] / np.where(spans > 0, spans, 1.0)
     chosen = list[int]()
     while len(order) and len(chosen) < n:
         chosen.append(order[0])
@@ -158,26 +161,35 @@ def worst_apart(labels: Labels, sizes: Floats, n: int) -> np.ndarray:
 
 
 def _climb(
-    sizes: Sizes, starts: Labels, moved: Callable[[Floats], Labels], n: int, deadline: Deadline
+    sizes: Sizes,
+    starts: Labels,
+    label: Callable[[Floats], Labels],
+    propose: Callable[[Floats, np.random.Generator], Floats],
+    n: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
 ) -> Labels:
-    """Random search from the worst starts, for n moves. A move with a NaN label is passed over."""
+    """Climb from the worst starts, for n moves in all. A move with a NaN label is passed over."""
+
+    def probes(labels: Labels) -> Probes:
+        heights = np.full(len(labels), np.nan)
+        known = np.isfinite(labels.values)
+        heights[known] = sizes(labels.take(known))
+        return Probes(labels.points, heights, labels.values)
+
     if not len(starts):
         return starts
-    n_moves = _CLIMB.n_moves
-    heights = sizes(starts)
-    chosen = worst_apart(starts, heights, int(np.clip(n // (8 * n_moves), 4, _CLIMB.most_climbers)))
-    climbers = starts.take(chosen)
-    heights = heights[chosen]
-    rows = np.arange(len(chosen))
-    for _ in range(n // (len(rows) * n_moves)):
-        if not deadline.left():
-            break
-        moves = moved(np.repeat(climbers.points, n_moves, axis=0))
-        reached = np.full(len(moves), -np.inf)
-        known = np.isfinite(moves.values)
-        reached[known] = sizes(moves.take(known))
-        best = rows * n_moves + reached.reshape(len(rows), -1).argmax(axis=1)
-        kept = np.where(reached[best] > heights, len(rows) + best, rows)
-        climbers = Labels.joined(climbers, moves).take(kept)
-        heights = np.append(heights, reached)[kept]
-    return climbers.take(np.argsort(-heights, kind="stable"))
+    first = probes(starts)
+    n_climbers = int(np.clip(n // (8 * _CLIMB.n_moves), 4, _CLIMB.most_climbers))
+    first = first.take(worst_apart(first.points, first.values, n_climbers))
+    n_rounds = n // (len(first) * _CLIMB.n_moves)
+    found = maximise(
+        lambda rows: probes(label(rows)),
+        first,
+        propose,
+        rng,
+        n_rounds,
+        _CLIMB.n_moves,
+        should_stop=lambda: not deadline.left(),
+    )
+    return Labels.exact(found.points, np.asarray(found.labels))

@@ -131,6 +131,7 @@ class ProblemSource(LabelSource):
         self.rows = self._repeats = Labels.none(labeller.n_columns)
         self._is_interior = np.zeros(0, bool)
         self._rng = rng
+        self._whole = deadline.whole
         self._tuning = tuning
         self._n_interior, self._n_walks = self._plan(settings)
         # Boundary points need no walks, but their coordinates take memory and time.
@@ -245,7 +246,7 @@ class ProblemSource(LabelSource):
         """The worst points of the boundary, climbing from the rows that are on it."""
         checked = self.validation.take(slice(len(self._checked), None))
         starts = Labels.joined(checked, self.rows.take(~self._is_interior))
-        return search_boundary(sizes, self._checker, starts, n_tries, Deadline(), self._rng)
+        return search_boundary(sizes, self._checker, starts, n_tries, self._whole, self._rng)
 
     def region(self) -> Floats:
         return np.vstack([self.rows.points, self.validation.points])
@@ -330,8 +331,7 @@ class ProblemSource(LabelSource):
         return sizes
 
     def _add(self, interior: Labels, boundary: Labels) -> None:
-        exact = Labels.exact(boundary.points, boundary.values)
-        new = self._allowing_for_jumps(Labels.joined(interior, exact))
+        new = self._allowing_for_jumps(Labels.joined(interior, boundary))
         self.rows = Labels.joined(self.rows, new)
         self._is_interior = np.append(self._is_interior, np.arange(len(new)) < len(interior))
 
