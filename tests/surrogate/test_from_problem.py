@@ -1,5 +1,7 @@
 """`fit(problem)` learns known solutions, and its report tells the truth about them."""
 
+import time
+
 import numpy as np
 import pytest
 from manufactured import manufactured
@@ -234,3 +236,29 @@ def test_a_named_part_with_next_to_no_area_is_in_the_report(seed):
     domain = Box([0] * 3, [1] * 3) - Ball([0.3, 0.4, 0], 1e-3, name="spot")
     problem = EllipticProblem(domain, boundary={"spot": 100, "default": 0})
     assert fitted(problem, {"n_walks": 16}, **TINY, n_samples=50, random_state=seed).sup_error_ > 45
+
+
+def test_max_time_stops_walks_that_would_run_far_beyond_it():
+    estimator = WoSEstimator(SADDLE, n_walks=10**10, max_walks=10**10, variance_reduction=False)
+    fitted(SADDLE, method="compile", max_iter=1, n_holdout=4)  # Compiles the kernels.
+    start = time.perf_counter()
+    with pytest.raises(TimeoutError, match=r"max_time=1 ran out.*Raise max_time"):
+        SurrogateRegressor(estimator, method="compile", max_time=1).fit()
+    assert time.perf_counter() - start < 30  # Two such labels take half an hour.
+
+
+@pytest.mark.parametrize(("per_call", "per_walk"), [(0.0, 0.02), (1.0, 1e-3)])
+def test_max_time_holds_however_slow_the_walks_are(monkeypatch, per_call, per_walk):
+    """On a clock that only walks advance. A call lasts at least as long as its longest walk."""
+    now, label = [0.0], _labeller.label_points
+
+    def slow_label(estimator, X, n_walks, *options):
+        now[0] += per_call + per_walk * len(X) * n_walks
+        return label(estimator, X, n_walks, *options)
+
+    monkeypatch.setattr(_labeller, "label_points", slow_label)
+    monkeypatch.setattr(_labeller, "walk_seconds", lambda estimator: per_walk / 3)
+    monkeypatch.setattr(_settings, "perf_counter", lambda: now[0])
+    surrogate = fitted(SADDLE, method="compile", max_time=60)
+    assert 20 < now[0] <= 60
+    assert true_errors(surrogate, lambda X: X.prod(axis=1)).max() < 0.01

@@ -1,5 +1,8 @@
 """A surrogate that holds its problem is the same model in `fit()` and in scikit-learn's tools."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +12,10 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import HalvingGridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from wossurrogate import EllipticProblem, SurrogateRegressor, WoSEstimator
+from wossurrogate import EllipticProblem, ProblemFamily, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Box
 from wossurrogate.surrogate import _labeller
 
@@ -83,3 +87,29 @@ def test_outside_nan_warns_where_no_domain_is_known():
     surrogate = SurrogateRegressor(outside="nan", max_iter=1).fit(X, Y)
     with pytest.warns(UserWarning, match="outside='nan' has no effect"):
         assert np.isfinite(surrogate.predict([[5.0]]))
+
+
+def test_a_scaler_that_moves_the_points_only_slightly_is_refused():
+    rows = np.random.default_rng(0).uniform(0.03, 0.96, (60, 1))
+    values = np.sinh(2 * rows[:, 0]) / np.sinh(2)
+    with pytest.raises(ValueError, match="X looks scaled"):
+        make_pipeline(MinMaxScaler(), SurrogateRegressor(ROD, **QUICK)).fit(rows, values)
+    grid = np.linspace(0, 1, 30)[:, None]  # It has the same marks, and y agrees.
+    surrogate = SurrogateRegressor(ROD, **QUICK).fit(grid, np.sinh(2 * grid[:, 0]) / np.sinh(2))
+    assert surrogate.predict(rows) == pytest.approx(values, abs=0.01)
+
+
+def test_fits_that_overlap_in_threads_agree_and_leave_the_process_as_it_was():
+    family = ProblemFamily(lambda a: EllipticProblem(Box([0], [1]), boundary=f"{a} * x"), a=(1, 2))
+
+    def predictions(seed):
+        surrogate = SurrogateRegressor(family, **QUICK | {"random_state": seed}, n_jobs=2)
+        return surrogate.fit().predict([[0.5, 1.5]])[0]
+
+    alone = predictions(0)
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info(), list(warnings.filters)
+        with ThreadPoolExecutor(3) as pool:
+            together = list(pool.map(predictions, [0, 1, 0, 2]))
+        assert (threadpool_info(), warnings.filters) == before
+    assert together[0] == together[2] == alone == pytest.approx(0.75, abs=1e-4)

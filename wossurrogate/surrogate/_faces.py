@@ -121,10 +121,12 @@ def _find_faces(
     return faces
 
 
-def towards_faces(
-    points: Floats, faces: Sequence[Quadric], n_coordinates: int, rng: np.random.Generator
-) -> Floats:
-    """Each point moved most of the way to up to three faces, and so to an edge or a corner."""
+def towards_faces(labeller: Labeller, points: Floats, rng: np.random.Generator) -> Floats:
+    """Each row moved most of the way to up to three faces, and so to an edge or a corner."""
+    faces = labeller.faces
+    n_coordinates = labeller.dim
+    if not faces:
+        return points[:0]
     moved = points.copy()
     remaining = 10 ** -rng.triangular(0, 0, 8, len(points))
     # Solutions are most singular at re-entrant corners, so their faces are chosen more often.

@@ -83,6 +83,8 @@ class Labeller:
         A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat.
     ridges : ndarray
         The directions along which the data vary, as rows, once a fit has found any.
+    faces : list of Quadric
+        The faces of the boundary that a model reads, if any. Rows crowd towards them.
     """
 
     def __init__(
@@ -111,6 +113,7 @@ class Labeller:
         self.dim = probed[0].domain.dim
         self.n_columns = self.dim + parameters.shape[1]
         self.ridges: Floats = np.zeros((0, self.n_columns))
+        self.faces: list[Any] = []
         self.max_walks = int(estimator.max_walks)
         self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
         self.counter = WalkCounter(self.cost)

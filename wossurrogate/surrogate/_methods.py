@@ -88,18 +88,25 @@ def fit_problem(
         fit = _train_on_problem(labeller, settings, fitting, training_rng)
     else:
         time = fitting.part(0.7 if settings.method == "auto" else 1)
-        faces = faces_of(labeller, compiling_rng)
+        with_faces = labeller.among(labeller.members)
+        with_faces.faces = faces_of(labeller, compiling_rng)
         budget = smooth_budget(labeller, effort)
-        source = ProblemSource(labeller, budget, settings, time, compiling_rng, faces)
+        source = ProblemSource(with_faces, budget, settings, time, compiling_rng)
         fit = _compile(source, settings, effort, time, compiling_rng, subspace)
         if settings.method == "auto":
-            fit = _unless_training_is_better(fit, source, settings, fitting, training_rng)
-    if fit.shortfall:
+            fit = _unless_training_is_better(fit, labeller, settings, fitting, training_rng)
+    report = _report(fit, effort, settings, deadline.part(0.95), report_rng)
+    shortfall = fit.shortfall
+    # The labels' noise may add up to about a quarter to the report's figure.
+    is_over = report.sup > 1.25 * (settings.target_error or np.inf) and not report.noise_dominates
+    if is_over and not shortfall:
+        shortfall = f"validation points met it, but the report's search found {report.sup:.3g}"
+    if shortfall:
         remedies = "n_samples or the labels' walks"
         if fit.learner.method == "train":
             remedies = "max_iter, n_samples or hidden_layer_sizes"
-        _warn(settings, fit.shortfall, f"Raise max_time, {remedies}")
-    return fit, _report(fit, effort, settings, deadline.part(0.95), report_rng)
+        _warn(settings, shortfall, f"Raise max_time, {remedies}")
+    return fit, report
 
 
 def fit_rows(
@@ -185,13 +192,14 @@ def _train_on_problem(
 
 def _unless_training_is_better(
     compiled: Fit,
-    source: ProblemSource,
+    labeller: Labeller,
     settings: Hyperparameters,
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Fit:
     """Train briefly on the labels at hand, and in full if that comes near the compiled network."""
-    labeller = source.labeller
+    source = compiled.source
+    assert isinstance(source, ProblemSource)
     if compiled.best.is_exact or (settings.target_error and not compiled.shortfall):
         return compiled
     ours = source.score(compiled.best.network, search=True)

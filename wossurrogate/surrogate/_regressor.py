@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -16,21 +17,54 @@ from .._arguments import Booleans, Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
 from ..domains import Domain, as_window
 from ..estimators import (
+    Estimate,
     WoSEstimator,
+    blank_estimate,
     blocks,
     check_rows,
     checked_points,
     each_warning_once,
+    groups_of,
+    interruptible,
     locate,
+    refuse_scaled_rows,
     rows_in_family,
 )
 from ..problems import Problem, ProblemFamily, n_columns_of, prepare
 from ._fit import Fit
 from ._labeller import Labeller
-from ._labels import root_mean_square
+from ._labels import Labels, root_mean_square
 from ._methods import fit_problem, fit_rows, labeller_for
 from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
 from ._sources import ProblemSource
+
+
+class _OneBlasThread:
+    """NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
+
+    The limit is the whole process's, so of fits that overlap in threads the last one lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_fits = 0
+
+    def __enter__(self) -> None:
+        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+
+        with self._lock:
+            if not self._n_fits:
+                self._limits = threadpool_limits(1, "blas")
+            self._n_fits += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._n_fits -= 1
+            if not self._n_fits:
+                self._limits.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 class SurrogateRegressor(RegressorMixin, BaseEstimator):
@@ -192,15 +226,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
         new = object.__new__(type(self))
         new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
-        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
-
-        # NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
-        with (
-            each_warning_once(),
-            np.errstate(all="ignore"),
-            threadpool_limits(1, "blas"),
-        ):
+        with interruptible(), each_warning_once(), np.errstate(all="ignore"), _ONE_BLAS_THREAD:
             if subject is None:
                 fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
             else:
@@ -323,9 +350,10 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 stacklevel=3,
             )
         result = np.full((len(points), *shape), np.nan)
-        for rows in blocks(points):
-            wanted = slice(None) if known[rows].all() else known[rows]
-            result[rows][wanted] = function(points[rows][wanted])
+        with interruptible():
+            for rows in blocks(points):
+                wanted = slice(None) if known[rows].all() else known[rows]
+                result[rows][wanted] = function(points[rows][wanted])
         return result
 
     def _known_rows(self, points: Any, refuse_outside: bool) -> Booleans:
@@ -387,27 +415,46 @@ def _checked_weights(sample_weight: Any, n_rows: int) -> Floats:
 def _refuse_other_solution(
     labeller: Labeller, X: Floats, y: Floats, deadline: Deadline, rng: np.random.Generator
 ) -> None:
-    """Raise if y's level or slope against the solution is wrong. Noise in y is no fault.
+    """Raise if y disagrees with walks: plainly, or at all if X bears a scaler's marks."""
 
-    On up to 256 rows, y − u is regressed on 1 and u. An effect counts if it is a quarter of u's
-    spread, and chance would give it once in a million times.
+    def label(rows: Floats) -> tuple[np.ndarray, Labels]:
+        """The indices of the rows that there is time for, in a family at up to 8 values."""
+        own = labeller
+        chosen = np.arange(len(rows))
+        if labeller.family is not None:
+            parameters = np.clip(rows[:, labeller.dim :], *labeller.family.bounds)
+            rows = np.hstack([rows[:, : labeller.dim], parameters])
+            groups = sorted(groups_of(parameters), key=lambda group: -len(group[1]))[:8]
+            own = labeller.at(np.array([values for values, _ in groups]), deadline.part(0.3), rng)
+            chosen = np.concatenate([indices for _, indices in groups[: len(own.members)]])
+        chosen = rng.permutation(chosen)[:256]
+        chosen = chosen[own.admits(rows[chosen])]
+        labels = own.label(rows[chosen], 256, deadline.part(0.5), in_halves=True)
+        return chosen[: len(labels)], labels
+
+    def solve(rows: Floats) -> Estimate:
+        chosen, labels = label(rows)
+        found = blank_estimate((len(rows),), "walks")
+        found.value[chosen] = labels.values
+        found.std[chosen] = labels.std
+        return found
+
+    refuse_scaled_rows(X, y, solve)
+    chosen, labels = label(X)
+    _refuse_wrong_level_or_slope(labels, y[chosen])
+
+
+def _refuse_wrong_level_or_slope(labels: Labels, y: Floats) -> None:
+    """Regress y − u on 1 and u, so that noise in y is no fault.
+
+    An effect counts if it is a quarter of u's spread, and chance gives it once in a million times.
     """
     from scipy.stats import t
 
-    order = rng.permutation(len(X))
-    if labeller.family is not None:
-        parameters = np.clip(X[:, labeller.dim :], *labeller.family.bounds)
-        X = np.hstack([X[:, : labeller.dim], parameters])
-        values, owners = np.unique(parameters[order], axis=0, return_inverse=True)
-        chosen = rng.permutation(len(values))[:8]
-        labeller = labeller.at(values[chosen], deadline.part(0.5), rng)
-        order = order[np.isin(owners.ravel(), chosen[: len(labeller.members)])]
-    order = order[:256][labeller.admits(X[order[:256]])]
-    labels = labeller.label(X[order], 256, deadline, in_halves=True)
     if len(labels) < 4:
         return
     # Against one label, the noise that errors and values share would look like a wrong slope.
-    errors = y[order[: len(labels)]] - (labels.values + labels.noise)
+    errors = y - (labels.values + labels.noise)
     second = labels.values - labels.noise
     centred = second - second.mean()
     spread = max(root_mean_square(centred), 1e-3 * root_mean_square(second))
@@ -422,7 +469,7 @@ def _refuse_other_solution(
         worst = np.abs(errors).argmax()
         raise ValueError(
             f"y is not this problem's solution: at {labels.points[worst].round(6).tolist()} y is "
-            f"{y[order[worst]]:.4g}, and walks give {labels.values[worst]:.4g}. A surrogate that "
+            f"{y[worst]:.4g}, and walks give {labels.values[worst]:.4g}. A surrogate that "
             "holds its problem learns from the problem, so X and y must be in its own units, with "
             "no scaler in front or on the target. To learn from X and y, leave the problem out."
         )

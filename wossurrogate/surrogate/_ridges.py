@@ -118,7 +118,7 @@ class RidgeLearner:
         if not isinstance(source, ProblemSource) or source.labeller.dim <= LOW_DIMENSION:
             return
         ridges = source.labeller.ridges
-        curved = [face for face in source.faces if len(face.signs)]
+        curved = [face for face in source.labeller.faces if len(face.signs)]
         size = ridges.size + (len(ridges) + len(curved)) * _TUNING.degrees[-1]
         if not 0 < size <= _TUNING.most_parameters:
             return

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import Floats
 from ..search import Probes, maximise
+from ._faces import towards_faces
 from ._labeller import Labeller
 from ._labels import Labels, Predictor
 from ._points import LOW_DIMENSION, Member, deep_points, layer_points, scatter, uniform_points
@@ -92,8 +93,11 @@ def _interior_starts(labeller: Labeller, near: Floats, n: int, rng: np.random.Ge
     unit = n // (48 if len(labeller.ridges) else 12) + 1
     copies = near.repeat(unit // (len(near) + 1) + 1, axis=0)
     guesses = np.vstack([special_points(labeller, 2 * unit, rng), copies])
+    guesses = labeller.scattered(guesses, rng, finest=1e-6)
     rows = [
-        labeller.inside(labeller.scattered(guesses, rng, finest=1e-6)),
+        labeller.inside(guesses),
+        # A model that reads a face has its finest detail along it, also where that runs inside.
+        labeller.inside(towards_faces(labeller, guesses, rng)),
         labeller.interior(layer_points, unit, rng),
         labeller.interior(deep_points, unit, rng),
         labeller.inwards(copies, rng),

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ._faces import Quadric, towards_faces
+from ._faces import towards_faces
 from ._fit import LabelSource, Score
 from ._labeller import Labeller
 from ._labels import Labels, Predictor, rms_less_noise, root_mean_square
@@ -109,8 +108,7 @@ class SourceTuning:
 class ProblemSource(LabelSource):
     """Interior rows labelled by walks, and exact ones on the boundary.
 
-    Some rows crowd towards the `faces`, on a logarithmic scale. A family is validated at values of
-    its parameters that no training row has.
+    A family is validated at values of its parameters that no training row has.
     """
 
     def __init__(
@@ -120,12 +118,10 @@ class ProblemSource(LabelSource):
         settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
-        faces: Sequence[Quadric] = (),
         tuning: SourceTuning = SourceTuning(),
     ) -> None:
         self.labeller = labeller
         self.budget = budget
-        self.faces = faces
         self.span = labeller.span
         self.weights = None
         self.rows = self._repeats = Labels.none(labeller.n_columns)
@@ -190,7 +186,7 @@ class ProblemSource(LabelSource):
 
         def children(n: int) -> Floats:
             parents = rng.choice(points, n, p=chances / chances.sum())
-            return labeller.scattered(parents, rng, finest=1e-7 if self.faces else 1e-3)
+            return labeller.scattered(parents, rng, finest=1e-7 if labeller.faces else 1e-3)
 
         interior = self._label(labeller.inside(children(2 * n_interior))[:n_interior], deadline)
         boundary = labeller.on_boundary(children(n_boundary)).known()
@@ -356,10 +352,11 @@ class ProblemSource(LabelSource):
     def _spread_on_boundary(self, n: int, along_ridges: bool) -> Labels:
         labeller = self.labeller
         rng = self._rng
-        by_area = labeller.boundary(n - n // (2 if self.faces else 8), rng)
-        others = [special_points(labeller, n // 10, rng)]
-        if self.faces:
-            others.append(towards_faces(by_area.points, self.faces, labeller.dim, rng))
+        by_area = labeller.boundary(n - n // (2 if labeller.faces else 8), rng)
+        others = [
+            special_points(labeller, n // 10, rng),
+            towards_faces(labeller, by_area.points, rng),
+        ]
         if along_ridges:
             others.append(labeller.far_along_ridges(n // 8 + 1, rng))
         return Labels.joined(by_area, labeller.on_boundary(np.vstack(others)).known())
@@ -376,9 +373,8 @@ class ProblemSource(LabelSource):
         ]
         if is_low or len(labeller.inner_peaks()):
             guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-7)
-            if self.faces:
-                starts = labeller.interior(uniform_points, n // 3 + 1, rng)
-                guesses = np.vstack([guesses, towards_faces(starts, self.faces, labeller.dim, rng)])
+            starts = labeller.interior(uniform_points, n // 3 + 1, rng)
+            guesses = np.vstack([guesses, towards_faces(labeller, starts, rng)])
             rows.append(labeller.inside(guesses)[: n // 2])
         if along_ridges:
             rows.append(labeller.inwards(labeller.far_along_ridges(n // 4 + 1, rng), rng))

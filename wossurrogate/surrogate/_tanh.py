@@ -98,7 +98,7 @@ class TanhLearner:
             size, self._seconds = _TUNING.family_size if source.labeller.family else sizes
             self._size = int(size * max(self._effort, 0.25))
             most = 20 + source.n_samples // 2
-            faces = [*source.faces, *self._around_peaks(source)]
+            faces = [*source.labeller.faces, *self._around_peaks(source)]
             if dim > LOW_DIMENSION and self._is_worth_projecting(len(faces)):
                 projection = self._subspace
         self._size = min(self._size, most)

@@ -20,6 +20,7 @@ from ..estimators import (
     Tally,
     boundary_values,
     checked_n_jobs,
+    interruptible,
     locate,
     run_in_order,
 )
@@ -168,7 +169,8 @@ class ModifiedWoSEstimator(ProblemEstimator):
         std = np.zeros(len(points))
         value[on_boundary] = boundary_values(self.problem_, points[on_boundary])
         if inside.any():
-            tally = solver.tally(points[inside], checked_n_jobs(self.n_jobs))
+            with interruptible():
+                tally = solver.tally(points[inside], checked_n_jobs(self.n_jobs))
             value[inside] = tally.mean[0]
             std[inside] = tally.standard_error[0] if solver.settings.n_walks > 1 else np.inf
         return (value, std) if return_std else value
