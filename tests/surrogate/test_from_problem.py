@@ -259,6 +259,9 @@ def test_max_time_holds_however_slow_the_walks_are(monkeypatch, per_call, per_wa
     monkeypatch.setattr(_labeller, "label_points", slow_label)
     monkeypatch.setattr(_labeller, "walk_seconds", lambda estimator: per_walk / 3)
     monkeypatch.setattr(_settings, "perf_counter", lambda: now[0])
-    surrogate = fitted(SADDLE, method="compile", max_time=60)
+    rod = EllipticProblem(Box([0], [1]), boundary="x", killing=2)
+    surrogate = fitted(rod, method="compile", max_time=60)
     assert 20 < now[0] <= 60
-    assert true_errors(surrogate, lambda X: X.prod(axis=1)).max() < 0.01
+    # So few walks give a rough network, and its report must say so.
+    errors = true_errors(surrogate, lambda X: np.sinh(2 * X[:, 0]) / np.sinh(2))
+    assert 0.7 * errors.max() < surrogate.sup_error_ < 0.5

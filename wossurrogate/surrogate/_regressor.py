@@ -19,7 +19,6 @@ from ..domains import Domain, as_window
 from ..estimators import (
     Estimate,
     WoSEstimator,
-    blank_estimate,
     blocks,
     check_rows,
     checked_points,
@@ -434,10 +433,11 @@ def _refuse_other_solution(
 
     def solve(rows: Floats) -> Estimate:
         chosen, labels = label(rows)
-        found = blank_estimate((len(rows),), "walks")
-        found.value[chosen] = labels.values
-        found.std[chosen] = labels.std
-        return found
+        value, std = np.full((2, len(rows)), np.nan)
+        value[chosen] = labels.values
+        std[chosen] = labels.std
+        counts = np.zeros(len(rows), np.int64)
+        return Estimate(value, std, counts, np.zeros(len(rows)), counts)
 
     refuse_scaled_rows(X, y, solve)
     chosen, labels = label(X)

@@ -129,7 +129,7 @@ class ProblemSource(LabelSource):
         self._rng = rng
         self._whole = deadline.whole
         self._tuning = tuning
-        self._n_interior, self._n_walks = self._plan(settings)
+        self._n_interior, self._n_walks = self._plan(settings, deadline)
         # Boundary points need no walks, but their coordinates take memory and time.
         n_coordinates = 1e6 * min(settings.max_time or np.inf, 20)
         self._n_boundary = int(min(budget.n_boundary, n_coordinates / labeller.dim + 256))
@@ -252,11 +252,11 @@ class ProblemSource(LabelSource):
         weights = [np.ones(len(labels)) for labels in (self.rows, self.validation)]
         return RowSource(self.rows, weights[0], self.validation, weights[1], self.validation.points)
 
-    def _plan(self, settings: Hyperparameters) -> tuple[int, int | None]:
+    def _plan(self, settings: Hyperparameters, deadline: Deadline) -> tuple[int, int | None]:
         """The interior points, and the walks of each, or None for the estimator's own."""
         labeller = self.labeller
         budget = self.budget
-        total = budget.seconds / labeller.cost
+        total = min(budget.seconds / labeller.cost, labeller.walks_within(deadline) / 3)
         n_points = budget.n_interior[1]
         n_walks = None
         if not settings.has_own_walks:
