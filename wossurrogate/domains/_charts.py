@@ -13,6 +13,10 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._geometry import rows_by_label
+from ._index._facets import dots, lengths
+
+# A triangle is cut in two if the cosine of an angle is below minus this.
+_FLAT_COSINE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +124,8 @@ class Simplices(Charts):
     """Corners of shape (n, k + 1, d). Every edge of a triangle is a side of its square."""
 
     def __init__(self, corners: Floats, parts: Integers) -> None:
+        if corners.shape[1] == 3:
+            corners, parts = _pointed(corners, parts)
         self._corners = corners
         self._parts = parts
         self._edges = np.diff(corners, axis=1)
@@ -149,6 +155,28 @@ class Simplices(Charts):
         """n uniform points."""
         chosen = rng.choice(len(self.measures), n, p=self.measures / self.measures.sum())
         return uniform_in_simplices(self._corners[chosen], rng)
+
+
+def _pointed(corners: Floats, parts: Integers) -> tuple[Floats, Integers]:
+    """The same triangles, with the sharpest corner first, and very obtuse ones cut in two.
+
+    One coordinate of a sliver then runs along it and the other across, so few cells resolve it.
+    """
+
+    def rolled(corners: Floats, pick: Callable[..., Integers]) -> Floats:
+        opposite = lengths(corners[:, [1, 2, 0]] - corners[:, [2, 0, 1]])
+        order = (pick(opposite, axis=1)[:, None] + np.arange(3)) % 3
+        return np.take_along_axis(corners, order[:, :, None], axis=1)
+
+    a, b, c = rolled(corners, np.argmax).swapaxes(0, 1)
+    is_flat = dots(b - a, c - a) < -_FLAT_COSINE * lengths(b - a) * lengths(c - a)
+    a, b, c = (x[is_flat] for x in (a, b, c))
+    feet = b + (c - b) * (dots(a - b, c - b) / dots(c - b, c - b))[:, None]
+    halves = [np.stack([a, feet, end], axis=1) for end in (b, c)]
+    corners = np.concatenate([corners[~is_flat], *halves])
+    return rolled(corners, np.argmin), np.concatenate(
+        [parts[~is_flat], parts[is_flat], parts[is_flat]]
+    )
 
 
 def uniform_in_simplices(corners: Floats, rng: np.random.Generator) -> Floats:

@@ -28,6 +28,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._charts import Charts, Images, Spots
+from ._index._facets import lengths
 
 #: A function of users' points and their part indices.
 Integrand: TypeAlias = Callable[[Floats, Integers], Floats]
@@ -59,6 +60,11 @@ class CubatureRule:
     spot_fraction: float = 0.5
     # Cells beside a jump are at most about this many times as large as those on it.
     jump_ratio: float = 4.0
+    # They are also no larger than a spot's size plus this times their distance from it. So a strip
+    # is followed from one spot for some hundreds of its widths.
+    strip_slope: float = 0.01
+    # Jumps may double the cells, by up to this many, which resolves a footprint to about 1e-3.
+    jump_cells: int = 4096
     # One grading adds at most this many cells, coarsest first.
     most_graded: int = 60_000
     # The standard deviation of a pair's mean, over the range of that mean among the probes. It is
@@ -128,7 +134,7 @@ class Cubature:
         self._spots = [
             charts.shadows(each.replace(sizes=self._rule.spot_fraction * each.sizes))
             for each in (spots, charts.spots)
-            if each is not None and len(each)
+            if each is not None and len(each) and self._can_split
         ]
 
     def integral(self, tolerance: float, most_points: float) -> tuple[float, float]:
@@ -147,7 +153,9 @@ class Cubature:
             n_points = 8 * pairs * n
             if error <= max(tolerance, 2 * rounding) or n_points > most_points:
                 return float(means.sum() / pairs), error
-            probed = self._graded(probed, self._surprises(probed, offsets, means))
+            surprises = self._surprises(probed, offsets, means)
+            if surprises is not None:
+                probed = _Probed.joined(*self._graded(probed, surprises))
 
     def density(self, n_cells: int) -> Density | None:
         """Points drawn roughly in proportion to the integrand, or None if that seems to be 0."""
@@ -173,7 +181,7 @@ class Cubature:
         self._probe = probe
         probed = self._probed(self._cells)
         for spots in self._spots:
-            probed = self._graded(probed, spots)
+            probed = _Probed.joined(*self._graded(probed, spots))
         return probed
 
     def _refined(self, probed: _Probed, n_cells: int) -> _Probed:
@@ -185,7 +193,9 @@ class Cubature:
         def widest_if_large(cells: Cells) -> Integers:
             return np.where(self._measures(cells) > most, cells.widths.argmax(axis=1), -1)
 
-        probed = self._subdivided(probed, widest_if_large, math.inf)
+        probed = _Probed.joined(*self._subdivided(probed, widest_if_large, math.inf))
+        if probed.has_jump.any():  # Even if the charts alone outnumber `n_cells`.
+            n_cells = max(n_cells, len(probed) + min(len(probed), self._rule.jump_cells))
         probed = self._along_jumps(self._split_worst(probed, n_cells - n_cells // 8))
         # The rest is for what following the jumps has uncovered.
         probed = self._split_worst(probed, len(probed) + n_cells // 8)
@@ -206,19 +216,25 @@ class Cubature:
 
     def _along_jumps(self, probed: _Probed) -> _Probed:
         """Grade towards the cells that hold a jump, then towards new ones that do, and so on."""
+        from scipy.spatial import KDTree
+
+        rule = self._rule
         if self._charts.dim == 1:  # Probes at both ends of an interval miss no jump that enters it.
             return probed
-        least = self._rule.negligible * probed.ranges.max()
-        most_cells = len(probed) + self._rule.most_graded
-        is_new = np.ones(len(probed), dtype=bool)
-        while len(probed) < most_cells:
-            cells = probed.cells.take(is_new & probed.has_jump & (probed.ranges > least))
-            if not len(cells):
+        least = rule.negligible * probed.ranges.max()
+        most_cells = len(probed) + rule.most_graded
+        new = probed
+        for _ in range(rule.most_rounds):
+            cells = new.cells.take(new.has_jump & (new.ranges > least))
+            if not len(cells) or len(probed) > most_cells:
                 break
-            centres, spans = self._extents(cells)
-            spots = Spots(centres, self._rule.jump_ratio * np.linalg.norm(spans, axis=1) / 2)
-            probed = self._graded(probed, spots)
-            is_new = np.arange(len(probed)) >= self._n_kept
+            centres, radii, _ = self._extents(cells)
+            sizes = rule.jump_ratio * radii
+            for spots in self._spots:
+                distances, rows = KDTree(spots.centres).query(centres)
+                sizes = np.minimum(sizes, spots.sizes[rows] + rule.strip_slope * distances)
+            kept, new = self._graded(probed, Spots(centres, sizes))
+            probed = _Probed.joined(kept, new)
         return probed
 
     def _surprises(self, probed: _Probed, offsets: Floats, means: Floats) -> Spots | None:
@@ -233,55 +249,58 @@ class Cubature:
             return None
         cells = probed.cells.take(rows)
         offset = offsets[misfits[:, rows].argmax(axis=0), rows]
-        radii = np.linalg.norm(self._extents(cells)[1], axis=1) / 2
+        radii = self._extents(cells)[1]
         centres = self._charts.places(*_queries(cells, np.array([offset, -offset])), self._rng)
         return Spots(centres, np.tile(self._rule.surprise_size * radii, 2))
 
-    def _graded(self, probed: _Probed, spots: Spots | None) -> _Probed:
+    def _graded(self, probed: _Probed, spots: Spots) -> tuple[_Probed, _Probed]:
+        """The cells that are small enough for their distance from the spots, and new ones."""
         from scipy.spatial import KDTree
 
-        if spots is None or not self._can_split:
-            return probed
         # With its size as one more coordinate, a spot lies at sqrt(d² + s²).
         tree = KDTree(np.column_stack([spots.centres, spots.sizes]))
 
         def longest_if_near(cells: Cells) -> Integers:
-            centres, spans = self._extents(cells)
-            limits = self._rule.grading * np.linalg.norm(spans, axis=1) / 2
-            rows = np.flatnonzero(limits > spots.sizes.min())
-            distances = tree.query(np.pad(centres[rows], [(0, 0), (0, 1)]), eps=0.1)[0]
-            rows = rows[distances < limits[rows]]
-            axes = np.full(len(cells), -1)
-            axes[rows] = spans[rows].argmax(axis=1)
-            return np.where(cells.widths[np.arange(len(axes)), axes] > _NARROWEST, axes, -1)
+            centres, radii, axes = self._extents(cells)
+            limits = self._rule.grading * radii
+            is_near = limits > spots.sizes.min(initial=np.inf)
+            is_near &= cells.widths[np.arange(len(cells)), axes] > _NARROWEST
+            distances = tree.query(np.pad(centres[is_near], [(0, 0), (0, 1)]), eps=0.1)[0]
+            is_near[np.flatnonzero(is_near)] = distances < limits[is_near]
+            return np.where(is_near, axes, -1)
 
         return self._subdivided(probed, longest_if_near, self._rule.most_graded)
 
     def _subdivided(
         self, probed: _Probed, axes_of: Callable[[Cells], Integers], most_new: float
-    ) -> _Probed:
-        """Halve each cell along its axis until that is -1. The first `_n_kept` were not halved."""
-        axes = axes_of(probed.cells)
-        kept = probed.take(axes < 0)
-        self._n_kept = len(kept)
-        if len(kept) == len(probed):
-            return probed
+    ) -> tuple[_Probed, _Probed]:
+        """The cells whose axis is -1; and the others, halved along their axes until it is."""
         cells = probed.cells
+        axes = axes_of(cells)
+        kept = probed.take(axes < 0)
         done = []
         while (axes >= 0).any():
             most_new -= (axes >= 0).sum()
             cells = cells.take(axes >= 0).halves(axes[axes >= 0])
             axes = axes_of(cells) if most_new > 0 else np.full(len(cells), -1)
             done.append(cells.take(axes < 0))
-        return _Probed.joined(kept, self._probed(Cells.joined(*done)))
+        return kept, self._probed(Cells.joined(*done)) if done else probed.take(slice(0))
 
-    def _extents(self, cells: Cells) -> tuple[Floats, Floats]:
-        """Each cell's centre in users' coordinates, and about its length there along each axis."""
+    def _extents(self, cells: Cells) -> tuple[Floats, Floats, Integers]:
+        """About each cell's centre and radius in users' coordinates, and its longest axis there."""
         k = self._charts.dim
-        offsets = np.vstack([np.zeros(k), np.eye(k) / 4])[:, None]
+        # Halfway to the corners, as opposite corners of a closed chart are one point.
+        offsets = np.array(list(product((-0.25, 0.25), repeat=k)))[:, None]
         points = self._charts.places(*_queries(cells, offsets), self._rng)
-        points = points.reshape(k + 1, len(cells), -1)
-        return points[0], 4 * np.linalg.norm(points[1:] - points[0], axis=2).T
+        points = points.reshape(2**k, len(cells), -1)
+        centres = points.mean(axis=0)
+        grid = points.reshape(*[2] * k, *centres.shape)
+        edges = [lengths(np.diff(grid, axis=axis)).reshape(-1, len(cells)) for axis in range(k)]
+        return (
+            centres,
+            2 * lengths(points - centres).max(axis=0),
+            np.max(edges, axis=1).argmax(axis=0),
+        )
 
     def _probed(self, cells: Cells) -> _Probed:
         n, k = cells.widths.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -15,9 +16,10 @@ from .._box import Box
 from .._charts import Charts, Joined, Simplices, Spots
 from .._domain import Domain, PartGroups, as_bounds
 from .._geometry import Frame, Geometry, rows_by_label
-from .._index._boxes import hull_of
+from .._index._boxes import hull_of, meeting
 from .._index._facets import enclosed_volume, measures
 from .._region import Region, choose, collect
+from .._repair._closing import first_equal_row
 from .._surface import Placement, Surface
 from ._builder import Builder
 from ._chain import (
@@ -51,7 +53,7 @@ _EMPTY = {
 # Below this fraction of the shapes' area, the boundary is found by needles instead.
 _LEAST_ACCEPTANCE = 0.002
 # A cubature is told of this many of the smallest shapes. Its samples find those of a larger crowd.
-_MOST_SPOTTED_SHAPES = 64
+_MOST_SPOTTED = 64
 
 
 class Boolean(Domain):
@@ -258,12 +260,26 @@ class Boolean(Domain):
         labels = [leaf.labels for leaf in leaves]
         if len(self._leaves) == 1:
             return Joined(charts, labels)
+        spots = self._crossings([leaf.shape for leaf in leaves])
         return Joined(
-            charts,
-            labels,
-            lambda at, owners: self._is_exposed(at.points, kept[owners]),
-            self._spots(),
+            charts, labels, lambda at, owners: self._is_exposed(at.points, kept[owners]), spots
         )
+
+    def _crossings(self, hosts: Sequence[Domain]) -> Spots | None:
+        """Where other shapes cut the boundaries of these, the smallest shapes first."""
+        boxes = np.array([host.bounds for host in hosts])
+        pairs = (
+            (shape, hosts[row])
+            for shape in self._smallest_first
+            for row in meeting(boxes, shape.bounds, 0.0)
+            if hosts[row] is not shape
+        )
+        found = [_crossing_spots(*pair) for pair in islice(pairs, _MOST_SPOTTED)]
+        return Spots.joined(*found) if found else None
+
+    @cached_property
+    def _smallest_first(self) -> list[Domain]:
+        return sorted(self.shapes(), key=lambda shape: shape.smallest_length)
 
     def inner_charts(self) -> Charts:
         first, *others = self.shapes()
@@ -271,9 +287,8 @@ class Boolean(Domain):
 
     def _spots(self) -> Spots:
         rng = np.random.default_rng(0)
-        shapes = sorted(self.shapes(), key=lambda shape: shape.smallest_length)
         found = []
-        for shape in shapes[:_MOST_SPOTTED_SHAPES]:
+        for shape in self._smallest_first[:_MOST_SPOTTED]:
             points = rng.permutation(shape.landmarks(rng)[0])[:4]
             found.append(Spots(points, np.full(len(points), 2 * shape.smallest_length)))
         return Spots.joined(*found)
@@ -386,6 +401,24 @@ def _from_lists(operations: list[tuple[Any, ...]]) -> Chain:
         Operation(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
         for operator, *rest in operations
     )
+
+
+def _crossing_spots(shape: Domain, host: Domain) -> Spots:
+    """Where the shape's boundary crosses the host's, by projecting points from one to the other."""
+    size = shape.smallest_length
+    points = np.vstack([shape._centre, shape.draw_boundary(32, np.random.default_rng(0))[0]])
+    points = host.closest_points(points)[0]
+    # A shallow dip is too nearly tangent for that. It lies under the centre, and is wider than deep.
+    depth = shape.signed_distance_bound(points[:1])
+    dip = Spots(points[:1], depth).take(depth > 1e-12 * size)
+    for _ in range(4):
+        points = host.closest_points(shape.closest_points(points)[0])[0]
+    points = points[np.abs(shape.signed_distance_bound(points)) < 0.01 * size]
+    if not len(points):
+        return dip
+    size = float(np.clip(np.ptp(points, axis=0).max(), 1e-6 * size, size))
+    points = points[np.unique(first_equal_row(np.round(points / size)))]
+    return Spots.joined(dip, Spots(points, np.full(len(points), size)))
 
 
 def _covering_shapes(operand: Leaf | Chain) -> list[Box | Ball]:
