@@ -69,3 +69,21 @@ def test_parts():
     )
     with pytest.raises(ValueError, match=r"got 'hole'. The choices are"):
         domain.area("hole")
+
+
+def test_thin_shapes_are_measured_as_well_as_thick_ones():
+    shell = Ball([0, 0, 0], 1) - Ball([0, 0, 0], 0.999)
+    assert shell.volume == pytest.approx(4 * math.pi * (1 - 0.999**3) / 3, rel=1e-4)
+
+    def finned(X):  # A disc of radius 0.5, and round it a ring that is 2e-5 thick.
+        radii = np.hypot(*X.T)
+        return np.minimum(radii - 0.5, np.abs(radii - 0.9) - 1e-5)
+
+    length = 2 * math.pi * (0.5 + 2 * 0.9)
+    assert SignedDistance(finned, -1, [1, 1]).area() == pytest.approx(length, rel=1e-3)
+
+
+def test_boundary_samples_of_a_function_are_uniform_up_to_its_corners():
+    square = SignedDistance(lambda X: np.abs(X).max(axis=1) - 1, -1.5, [1.5, 1.5])
+    from_corners = 1 - np.abs(square.sample_boundary(100_000, 0)).min(axis=1)
+    assert (from_corners < 0.01).sum() == pytest.approx(1000, abs=4 * 1000**0.5)

@@ -175,6 +175,16 @@ def test_a_shared_face_of_any_flat_shapes_is_merged(build, point, distance):
     assert build().distance([point]) == pytest.approx(distance)
 
 
+@pytest.mark.parametrize("width", [1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_narrow_shared_strip_is_merged(dim, width):
+    turn = rotation(dim)
+    lower = np.array([1, 1 - width, 0.3])[:dim]
+    domain = block(np.zeros(dim), np.ones(dim), turn) | block(lower, lower + 1, turn)
+    middle = np.array([1, 1 - width / 2, 0.6])[:dim] @ turn
+    assert domain.distance([middle]) == pytest.approx(width / 2, rel=1e-3)
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(("precision", "shift"), [("f8", 0), ("f4", 0), ("f8", 1e5)])
 def test_turned_flush_solids_match_voxels(dim, precision, shift):

@@ -31,7 +31,7 @@ from .._records import Record
 from .._storage import stored
 from ..tables import refuse_shuffled_columns
 from ._charts import BoundaryPieces, Boxes, Charts, Joined, Sampled, Spots
-from ._cubature import measure_of
+from ._cubature import Cubature, measure_of
 from ._geometry import Frame, Geometry
 from ._region import Region
 from ._surface import Placement, Surface
@@ -224,7 +224,7 @@ class Domain(ABC):
         """
         domain = self._within(window)
         count = as_count("n", n, at_least=0)
-        if part is not None:
+        if part is not None or domain._samples_better_on_charts:
             return domain._sample_part(part, count, as_generator(random_state))
         points = domain.draw_boundary(count, as_generator(random_state))[0]
         if len(points) < count:
@@ -471,6 +471,14 @@ class Domain(ABC):
         points, parts = self.landmarks(rng)
         return BoundarySample.joined(by_area, BoundarySample(points, parts, np.zeros(len(parts))))
 
+    @cached_property
+    def _samples_better_on_charts(self) -> bool:
+        """Whether `draw_boundary` is thin beside sharp edges, and charts are not too wasteful."""
+        if self.has_exact_area or self.is_open or self.window is not None or self.dim > 3:
+            return False
+        charts = self.boundary_charts(self.part_mask(None))
+        return bool(np.log(charts.measures.sum()) < self.log_area() + math.log(100))
+
     def _sample_part(self, part: Any, n: int, rng: np.random.Generator) -> Floats:
         """By rejection: from the part's own charts, or in a window from the whole boundary."""
         is_chosen = self.part_mask(part)
@@ -513,6 +521,10 @@ class Domain(ABC):
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
         raise ValueError(f"a {type(self).__name__} has no triangles or sides to show.")
 
+    def _corners(self) -> Floats:
+        """Those of a flat shape's facets, in any order and facing either way."""
+        return self._facets(None)[0]
+
     # Integrals. A shape with no charts of its own is sampled.
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
@@ -545,7 +557,21 @@ class Domain(ABC):
         return None
 
     def _volume(self) -> float:
-        return measure_of(self.inner_charts(), *_MEASURE_EFFORT)[0]
+        charts = self.inner_charts()
+        if not isinstance(charts, Sampled) or self.dim > 3:
+            return measure_of(charts, *_MEASURE_EFFORT)[0]
+        # It is too thin to be found in its bounds, so the divergence theorem takes over.
+        frame = Frame(self._centre)
+        surface = self.surface(frame)
+
+        def heights(points: Floats, parts: Integers) -> Floats:
+            lanes = frame.to_lanes(points)
+            return (lanes * surface.normals(lanes, parts)).sum(axis=0) / self.dim
+
+        charts = self.boundary_charts(self.part_mask(None))
+        return Cubature(charts, heights, np.random.default_rng(0)).integral(0, _MEASURE_EFFORT[1])[
+            0
+        ]
 
     def boundary_pieces(self) -> BoundaryPieces:
         """The infinite faces, which have no centre or size, and then the pieces of the rest.

@@ -146,7 +146,6 @@ class FacetedDomain(Domain):
         return FacetSurface(*fewest_facets(self._exact, self.rounding), place)
 
     def _corners(self) -> Floats:
-        """Those of each facet, in the tree's order, and facing either way."""
         return self._exact.vertices[self._exact.facets]
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:

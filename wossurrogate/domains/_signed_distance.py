@@ -33,8 +33,10 @@ _SECANTS = 3
 _FITS = 0.9
 _SHRINKINGS = 6
 _CURVATURE_STEP = 0.05  # As a fraction of that ball's radius.
-# A line is followed in steps of at least this fraction of the bounds. It may miss thinner sheets.
+# A line is followed in steps of at least this fraction of the bounds, unless it is about to cross.
+# It then goes this fraction of such a step too far.
 _SHORTEST_STEP = 1e-3
+_OVERSHOOT = 1e-4
 
 
 class SignedDistance(Domain):
@@ -479,13 +481,23 @@ class Crossings(Charts):
         queries = lines.queries
         found = []
         values = self._signed_distance(here)
+        to_zero = np.full(len(queries), np.inf)
         while len(queries):
-            strides = np.maximum(np.abs(values)[:, None], least[queries])
-            there = here + strides * axes[charts[queries]]
+            # A stride ends just past where the values are heading, to land in the thinnest sheet.
+            longest = least[queries, 0]
+            strides = np.maximum(
+                np.abs(values), np.minimum(to_zero + _OVERSHOOT * longest, longest)
+            )
+            there = here + strides[:, None] * axes[charts[queries]]
             later = self._signed_distance(there)
             crosses = (values > 0) != (later > 0)
             found.append([column[crosses] for column in (queries, here, there, values, later)])
             goes_on = (there <= self._bounds[1]).all(axis=1)
+            falls = np.where(crosses, 0.0, np.abs(values) - np.abs(later))
+            to_zero = np.where(
+                falls > 0, strides * np.abs(later) / np.maximum(falls, 1e-200), np.inf
+            )
+            to_zero = to_zero[goes_on]
             queries = queries[goes_on]
             here = there[goes_on]
             values = later[goes_on]

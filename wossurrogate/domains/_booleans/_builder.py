@@ -23,6 +23,8 @@ from .._ball import Ball
 from .._box import Box, Rectilinear
 from .._domain import Domain
 from .._index._boxes import meeting
+from .._index._facets import dots, lengths, measures, normals
+from .._index._tree import build_tree, contacts
 from .._polytope import Polytope
 from ._chain import Chain, Leaf, bounds_of, boxes_of, clearance_of, leaves_of
 from ._merging import Merger, has_facets, need_merging
@@ -37,6 +39,10 @@ class SeamRule:
     # Over a patch of size r, faces are shared if their gap is under this times r² / size. Tangent
     # surfaces part far faster than that, and float32 files still pass at the largest scale.
     shared: float = 1e-5
+    # Flat facets are compared exactly: they are flush within this fraction of the size, over a
+    # strip that is wider than the next.
+    flush: float = 1e-6
+    narrowest: float = 1e-6
     # An overlap is thin under this fraction of the patch's size. Under the next, walks would run
     # out of steps in it.
     thin: float = 0.03
@@ -160,6 +166,36 @@ def _can_share_a_face(a: Domain, b: Domain) -> bool:
     return True
 
 
+def _coplanar_points(
+    a: Domain, b: Domain, flush: float, inset: float
+) -> tuple[Floats, Floats, Floats]:
+    """Points of a's facets, `inset` from where their edges lie on a facet of b in the same plane.
+
+    Each comes with the normal there, and its height over that plane.
+    """
+    dim = a.dim
+    mine, theirs = (x._corners() for x in (a, b))
+    mine = mine[meeting(np.stack([mine.min(axis=1), mine.max(axis=1)], 1), b.bounds, flush)]
+    theirs = theirs[meeting(np.stack([theirs.min(axis=1), theirs.max(axis=1)], 1), a.bounds, flush)]
+    if not len(mine) or not len(theirs):
+        return np.empty((0, dim)), np.empty((0, dim)), np.empty(0)
+    vertices = theirs.reshape(-1, dim)
+    tree, facets, _ = build_tree(vertices, np.arange(len(vertices)).reshape(-1, dim))
+    starts = mine.reshape(-1, dim)
+    ends = np.roll(mine, 1, axis=1).reshape(-1, dim)
+    found = contacts(tree, starts, ends, flush, 1e-3 * flush)
+    edges, hit, spans = map(np.concatenate, zip(*found, strict=True))
+    corners = mine[edges // dim]
+    normal = normals(tree.table)[hit, :dim]
+    origins = vertices[facets[hit, 0]]
+    points = starts[edges] + spans.mean(axis=1)[:, None] * (ends - starts)[edges]
+    # Towards the facet's middle, by the fraction that takes a point `inset` from its edge.
+    widths = measures(corners) / (lengths((ends - starts)[edges]) ** (dim - 2) + 1e-300)
+    points += (corners.mean(axis=1) - points) * np.minimum(inset / (widths + 1e-300), 1)[:, None]
+    rows = np.abs(dots(corners - origins[:, None], normal[:, None])).max(axis=1) <= 2 * flush
+    return points[rows], normal[rows], np.abs(dots(points - origins, normal))[rows]
+
+
 class _Seam(NamedTuple):
     """The clearance on a shared face or in a thin overlap, and the error if it is not merged."""
 
@@ -189,6 +225,7 @@ class _Contact:
 
     def seams(self) -> Iterator[_Seam]:
         """What is found at each scale, from the largest down."""
+        yield from self._coplanar_seams()
         touching = self._contacts()
         if not len(touching):
             return
@@ -208,11 +245,7 @@ class _Contact:
         shape = len(suspects), _RULE.probes
         is_seam = around.is_seam.reshape(shape).mean(axis=1) > _RULE.majority
         if is_seam.any():
-            fault = (
-                f"share a face near {brief(suspects[is_seam.argmax()])} that is not part of the "
-                "result's boundary, and it cannot be merged. Overlap them"
-            )
-            yield _Seam(0.0, self._refusal(fault))
+            yield self._shared_face(suspects[is_seam.argmax()])
         is_thin = around.is_thin.reshape(shape).mean(axis=1) > _RULE.majority
         depths = np.where(is_thin, np.median(around.depths.reshape(shape), axis=1), np.inf)
         depth = float(depths.min())
@@ -225,6 +258,33 @@ class _Contact:
             yield _Seam(depth, self._refusal(fault))
         elif is_thin.any():
             yield _Seam(depth)
+
+    def _coplanar_seams(self) -> Iterator[_Seam]:
+        """Where an edge of a flat shape runs over a facet of the other, however narrow the seam."""
+        if not (has_facets(self._shape) and has_facets(self._other)):
+            return
+        flush = _RULE.flush * self._size + 4 * self._noise
+        points, normal, heights = _coplanar_points(
+            self._shape, self._other, flush, _RULE.narrowest * self._size
+        )
+        gaps = self._other._distance(points)
+        is_shared = gaps <= 1.01 * heights + 4 * self._noise
+        is_shared &= np.abs(clearance_of(self._chain, points)) <= flush
+        ahead, behind = self._sides_inside(points, normal, gaps)
+        for point in points[is_shared & (ahead == behind)][:1]:
+            yield self._shared_face(point)
+
+    def _sides_inside(self, points: Floats, normal: Floats, gaps: Floats) -> list[Booleans]:
+        """Whether the result lies ahead of each point, beyond its gap; and whether behind it."""
+        steps = 20 * np.maximum(gaps, self._noise)[:, None] * normal
+        return [clearance_of(self._chain, points + side * steps) > 0 for side in (1, -1)]
+
+    def _shared_face(self, point: Floats) -> _Seam:
+        fault = (
+            f"share a face near {brief(point)} that is not part of the result's boundary, and it "
+            "cannot be merged. Overlap them"
+        )
+        return _Seam(0.0, self._refusal(fault))
 
     def _refusal(self, fault: str) -> str:
         first, second = (
@@ -251,7 +311,7 @@ class _Contact:
         """The middles of facets that lie on the other's boundary, as a small foot's sole does."""
         if not has_facets(self._shape):
             return np.empty((0, self._shape.dim))
-        middles = self._shape.boundary_pieces().centres
+        middles = self._shape._corners().mean(axis=1)
         gap = _RULE.thin * _RULE.contact * self._size
         lower, upper = self._other.bounds
         middles = middles[((middles > lower - gap) & (middles < upper + gap)).all(axis=1)]
@@ -275,8 +335,7 @@ class _Contact:
         # On a face, unlike an edge, a point is the nearest one from both sides.
         back = shape.closest_points(feet - 0.01 * radius * normals)[0]
         on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * radius + 4 * self._noise
-        steps = 20 * np.maximum(gaps[rows], self._noise)[:, None] * normals
-        ahead, behind = (clearance_of(self._chain, feet + side * steps) > 0 for side in (1, -1))
+        ahead, behind = self._sides_inside(feet, normals, gaps[rows])
         is_seam[rows] &= on_face & (ahead == behind)
         is_thin[rows] &= on_face & ahead & behind
         return _Probes(points, depths, is_seam, is_thin)
