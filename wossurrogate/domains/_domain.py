@@ -163,7 +163,7 @@ class Domain(ABC):
         It is exact for plain shapes. For Booleans and distance functions it is an estimate, good
         to about five digits in 2-d, four in 3-d, and one or two in many dimensions.
         """
-        return math.inf if self.is_open else self._volume()
+        return math.inf if self.is_open else self.measure_volume(*_MEASURE_EFFORT)[0]
 
     def area(self, part: str | None = None) -> float:
         """The measure of one part of the boundary, or of all of it; exact where `volume` is.
@@ -556,10 +556,17 @@ class Domain(ABC):
         """The holes and pieces that are too small for a cubature's probes to find."""
         return None
 
-    def _volume(self) -> float:
+    def measure_volume(self, tolerance: float, most_points: float) -> tuple[float, float]:
+        """A bounded domain's volume and its standard error, which aims at a relative tolerance.
+
+        :meta private:
+        """
         charts = self.inner_charts()
-        if not isinstance(charts, Sampled) or self.dim > 3:
-            return measure_of(charts, *_MEASURE_EFFORT)[0]
+        if not isinstance(charts, Sampled):
+            return measure_of(charts, tolerance, most_points)
+        rough = float(charts.measures[0])
+        if self.dim > 3:
+            return rough, charts.relative_error * rough
         # It is too thin to be found in its bounds, so the divergence theorem takes over.
         frame = Frame(self._centre)
         surface = self.surface(frame)
@@ -569,9 +576,8 @@ class Domain(ABC):
             return (lanes * surface.normals(lanes, parts)).sum(axis=0) / self.dim
 
         charts = self.boundary_charts(self.part_mask(None))
-        return Cubature(charts, heights, np.random.default_rng(0)).integral(0, _MEASURE_EFFORT[1])[
-            0
-        ]
+        cubature = Cubature(charts, heights, np.random.default_rng(0))
+        return cubature.integral(tolerance * rough, most_points)
 
     def boundary_pieces(self) -> BoundaryPieces:
         """The infinite faces, which have no centre or size, and then the pieces of the rest.

@@ -152,8 +152,8 @@ class FacetedDomain(Domain):
         rows = is_chosen[self._exact.parts]
         return Simplices(self._exact.vertices[self._exact.facets[rows]], self._exact.parts[rows])
 
-    def _volume(self) -> float:
-        return enclosed_volume(self._facets(None)[0])
+    def measure_volume(self, tolerance: float, most_points: float) -> tuple[float, float]:
+        return enclosed_volume(self._facets(None)[0]), 0.0
 
     def convex_pieces(self) -> list[Domain] | None:
         # The middle of every facet must lie on the convex hull's boundary.

@@ -293,11 +293,13 @@ class Boolean(Domain):
             found.append(Spots(points, np.full(len(points), 2 * shape.smallest_length)))
         return Spots.joined(*found)
 
-    def _volume(self) -> float:
+    def measure_volume(self, tolerance: float, most_points: float) -> tuple[float, float]:
         if self._exact_facets is not None:
-            return enclosed_volume(self._exact_facets[0])
+            return enclosed_volume(self._exact_facets[0]), 0.0
         first, *others = self.shapes()
-        return super()._volume() if others else first.volume
+        if others:
+            return super().measure_volume(tolerance, most_points)
+        return first.measure_volume(tolerance, most_points)
 
     def convex_pieces(self) -> list[Domain] | None:
         def apply(
@@ -408,7 +410,7 @@ def _crossing_spots(shape: Domain, host: Domain) -> Spots:
     size = shape.smallest_length
     points = np.vstack([shape._centre, shape.draw_boundary(32, np.random.default_rng(0))[0]])
     points = host.closest_points(points)[0]
-    # A shallow dip is too nearly tangent for that. It lies under the centre, and is wider than deep.
+    # Projections are slow to find a shallow dip. It lies under the centre, and is wider than deep.
     depth = shape.signed_distance_bound(points[:1])
     dip = Spots(points[:1], depth).take(depth > 1e-12 * size)
     for _ in range(4):
