@@ -1,10 +1,13 @@
+import ast
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf
 
-from wossurrogate.formulas._formula import Formula
+from wossurrogate.formulas import Formula
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
 x, y, z = POINTS.T
@@ -31,6 +34,7 @@ def evaluate(text):
         ("asin(x) + arccos(x) + tanh(atanh(y))", np.pi / 2 + y),
         ("cosh(x)**2 - sinh(x)**2 + tan(atan(y))", 1 + y),
         ("2**-1 + 1/4", 0.75),
+        ("1_000. + .5e-1 + 1E+1 + max(1, 2,) + True", 1013.05),
         ("+".join(["x"] * 900), 900 * x),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
@@ -106,3 +110,49 @@ def test_brackets_nest_as_deep_as_the_manual_says(depth):
 def test_faults_in_deep_brackets_are_named(text, message):
     with pytest.raises(ValueError, match=message):
         evaluate(text)
+
+
+OPERATORS = ["+", "-", "*", "/", "//", "%", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(["x", "y", "z", "t"]),
+    lambda inner: (
+        st.builds("{} {} {}".format, inner, st.sampled_from(OPERATORS), inner)
+        | st.builds(
+            str.format, st.sampled_from(["-{}", "+{}", "({})", "(not {})", "abs({})"]), inner
+        )
+    ),
+    max_leaves=8,
+)
+
+
+def bracketed(node):
+    """Python's reading of the text, with every operation in brackets."""
+    for name, child in ast.iter_fields(node):
+        if isinstance(child, ast.expr):
+            setattr(node, name, ast.Name(bracketed(child)))
+        elif name in ("values", "comparators", "args"):
+            setattr(node, name, [ast.Name(bracketed(each)) for each in child])
+    return node.id if isinstance(node, ast.Name) else f"({ast.unparse(node)})"
+
+
+@settings(max_examples=200)
+@given(EXPRESSIONS)
+def test_operators_bind_as_in_python(text):
+    expected = evaluate(bracketed(ast.parse(text, mode="eval").body))
+    np.testing.assert_array_equal(evaluate(text), expected)
+
+
+def test_threads_parse_at_once_and_equal_texts_share_their_graph():
+    texts = [f"sin({k} * x)" + " + y" * 50 for k in range(64)]
+    with ThreadPoolExecutor(8) as pool:
+        values = list(pool.map(evaluate, texts))
+    assert values == pytest.approx(np.sin(np.outer(range(64), x)) + 50 * y)
+    assert Formula("a", texts[0], 3, True).root is Formula("b", texts[0], 3, True).root
+
+
+def test_a_fold_sees_each_distinct_operation_once():
+    formula = Formula("f", "exp(-x) * (1 + 2) + exp(-x)", 1, False)
+    seen = []
+    formula.fold(["x", "t"], lambda node, operands: seen.append((node.name, formula.quote(node))))
+    assert [name for name, _ in seen] == ["multiply", "exp", "multiply", "add"]
+    assert seen[2][1] == "exp(-x) * (1 + 2)"

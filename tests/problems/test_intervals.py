@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from wossurrogate.formulas import Formula, Interval
-from wossurrogate.formulas._formula import _FUNCTIONS
+from wossurrogate.formulas import FUNCTIONS, Formula, Interval, on_arrays, on_intervals
 
 ARGUMENTS = {1: "x", 2: "x, y", 3: "x > 0, y, t", None: "x, y, 0.5"}
 OPERATORS = ["*", "/", "//", "%", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"]
 TEXTS = [
-    *(f"{name}({ARGUMENTS[count]})" for name, (_, count) in _FUNCTIONS.items()),
+    *(f"{name}({ARGUMENTS[count]})" for name, (_, count) in FUNCTIONS.items()),
     *(f"x {operator} y" for operator in OPERATORS),
     *(f"x ** {exponent}" for exponent in (-3, -2, -0.5, 0, 0.5, 2, 3, 4, 5, 6)),
     *("2 ** x", "x * x", "x % 0.3", "not x // 1", "x // 1 == y // 1", "x // 1 != 0", "-1 < x < y"),
@@ -18,11 +17,13 @@ TEXTS = [
 
 
 def bounds_and_values(text, widest):
-    rng, formula = np.random.default_rng(0), Formula("source", text, 2, timed=True)
+    rng = np.random.default_rng(0)
+    formula = Formula("source", text, 2, timed=True)
     low = rng.uniform(-4, 4, (3, 300, 1))
     width = widest * rng.random(low.shape) ** 2
-    *_, bounds = formula.terms([Interval(a, b) for a, b in zip(low, low + width, strict=True)])
-    *_, values = formula.terms(low + width * rng.random((3, 300, 50)))
+    boxes = [Interval(a, b) for a, b in zip(low, low + width, strict=True)]
+    bounds = formula.fold(boxes, on_intervals)
+    values = formula.fold(list(low + width * rng.random((3, 300, 50))), on_arrays)
     return bounds, values
 
 

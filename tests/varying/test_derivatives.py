@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from wossurrogate.domains import Box
-from wossurrogate.formulas import Formula, run_program
-from wossurrogate.formulas._formula import _FUNCTIONS
+from wossurrogate.formulas import FUNCTIONS, Formula, run_program
 from wossurrogate.problems._varying import Diffusivity, Drift, VaryingCoefficients
 
 SQUARE = Box([0.1, 0.1], [0.9, 0.9])
-UNARY = [name for name, (_, count) in _FUNCTIONS.items() if count == 1]
+UNARY = [name for name, (_, count) in FUNCTIONS.items() if count == 1]
 FORMULAS = [
     *(f"{name}({1.5 * name.endswith('cosh')} + x*y/2)" for name in UNARY),
     *("x**y", "x**2.5 / y**3", "2**-x + (+y)**1", "hypot(x, y, 1)", "atan2(x, y)", "abs(x - y)"),

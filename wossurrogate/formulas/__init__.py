@@ -1,6 +1,6 @@
 """Formulas as users type them: parsed, bounded, differentiated and compiled."""
 
-from ._derivatives import Graph, Jet, Term, apply, differentiate
-from ._formula import Formula, coordinate_names
-from ._intervals import Interval
-from ._program import Program, run_program
+from ._formula import FUNCTIONS, Formula, coordinate_names
+from ._graph import Graph, Jet, Node, Term, apply
+from ._operations import Interval
+from ._program import Program, on_arrays, on_intervals, run_program

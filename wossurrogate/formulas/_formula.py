@@ -1,99 +1,74 @@
-"""Formulas: text checked against a whitelist and run on arrays, never by `eval`."""
+"""Formulas: text that is read into a graph of known operations, and never given to `eval`.
+
+The grammar and the precedences are Python's. Python's own parser is of no use here: it stops at
+200 open brackets, and in Python 3.11 it is not safe in threads. This one is Dijkstra's shunting
+yard: an operator waits on a stack until one that binds less tightly follows it.
+"""
 
 from __future__ import annotations
 
-import ast
 import difflib
 import math
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Floats, brief
-from ._intervals import Interval
+from ._graph import Graph, Jet, Node, Term, apply, as_jet, chain_rule
+from ._operations import Interval
+from ._program import Program, Rule, on_arrays, on_intervals
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 2_000
-_TIME = -1
-# Python's parser stops at 200 open brackets, so deeper text is parsed in pieces of this many.
-_BRACKETS_IN_A_PIECE = 50
-_BRACKET = re.compile(r"(?:\b(?!(?:and|or|not)\b)[a-zA-Z]\w* ?)?\(|\)")
-
-
-def _erf(x: Any) -> Any:
-    from scipy.special import erf
-
-    return erf(x)
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, float) and exponent in (2, 3, 4):  # Far quicker than pow.
-        return reduce(np.multiply, [base] * int(exponent))
-    return np.power(base, exponent)
-
-
-def _fold(operation: Any, *operands: Any) -> Any:
-    return reduce(operation, operands)
-
-
-def _chain(comparisons: list[Any], *operands: Any) -> Any:
-    links = zip(comparisons, operands, operands[1:], strict=False)
-    return reduce(np.logical_and, [compare(left, right) for compare, left, right in links])
-
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+_TRUTHS = {"True": 1.0, "False": 0.0}
 _CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-# Each function with its number of arguments; None is two or more.
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{name: (getattr(np, name), 1) for name in ("abs", "sqrt", "exp", "log", *_CIRCULAR)},
-    **{arc + name: (getattr(np, "arc" + name), 1) for name in _CIRCULAR for arc in ("a", "arc")},
-    **dict.fromkeys(("atan2", "arctan2"), (np.arctan2, 2)),
-    "erf": (_erf, 1),
-    "where": (np.where, 3),
-    "min": (partial(_fold, np.minimum), None),
-    "max": (partial(_fold, np.maximum), None),
-    "hypot": (partial(_fold, np.hypot), None),
+#: Each function's operation and number of arguments; None is two or more.
+FUNCTIONS: dict[str, tuple[str, int | None]] = {
+    **{name: (name, 1) for name in ("sqrt", "exp", "log", "erf", *_CIRCULAR)},
+    **{arc + name: ("arc" + name, 1) for name in _CIRCULAR for arc in ("a", "arc")},
+    **dict.fromkeys(("atan2", "arctan2"), ("arctan2", 2)),
+    "abs": ("absolute", 1),
+    "where": ("where", 3),
+    "min": ("minimum", None),
+    "max": ("maximum", None),
+    "hypot": ("hypot", None),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: _power,
-    ast.UAdd: np.positive,
-    ast.USub: np.negative,
-    ast.Not: np.logical_not,
-    ast.And: partial(_fold, np.logical_and),
-    ast.Or: partial(_fold, np.logical_or),
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
+_BRACKET, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(9)
+_PREFIXES = {"not": _NOT, "+": _SIGN, "-": _SIGN}
+# Each operator's precedence and operation. For > and >= the operands are swapped.
+_OPERATORS = {
+    "or": (_OR, "maximum"),
+    "and": (_AND, "minimum"),
+    **dict.fromkeys(("<", ">"), (_COMPARISON, "less")),
+    **dict.fromkeys(("<=", ">="), (_COMPARISON, "less_equal")),
+    "==": (_COMPARISON, "equal"),
+    "!=": (_COMPARISON, "not_equal"),
+    "+": (_SUM, "add"),
+    "-": (_SUM, "subtract"),
+    "*": (_PRODUCT, "multiply"),
+    "/": (_PRODUCT, "divide"),
+    "//": (_PRODUCT, "floor_divide"),
+    "%": (_PRODUCT, "remainder"),
+    "**": (_POWER, "power"),
 }
-
-
-class _Variable(NamedTuple):
-    column: int
-
-
-class _Operation(NamedTuple):
-    function: Callable[..., Any]
-    n_operands: int
-
-    def apply(self, stack: list[Any]) -> None:
-        result = self.function(*stack[-self.n_operands :])
-        if not isinstance(result, Interval):
-            # Truth values become 0 and 1 at once, so that (x > 0) - (x < 0) is arithmetic.
-            result = np.asarray(result, dtype=np.float64)
-        stack[-self.n_operands :] = [result]
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_NUMBER = rf"(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?"
+# The first alternative that matches names the token's kind.
+_TOKEN = re.compile(
+    rf"""(?P<number>(?>{_NUMBER})(?![jJ]\b))
+    | (?P<unreal>{_NUMBER}[jJ] | '[^']*' | "[^"]*")
+    | (?P<python>\w+\.\w+ | \w*\[[^\]]*\]? | (?:if|else|lambda|for|in|is)\b | << | >>)
+    | (?P<symbol>(?:and|or|not)\b | \*\* | // | [<>=!]= | [-+*/%<>(),])
+    | (?P<call>\w+)\ ?\(
+    | (?P<name>\w+)
+    | (?P<other>\S)""",
+    re.VERBOSE,
+)
 
 
 def coordinate_names(dim: int) -> dict[str, int]:
@@ -107,189 +82,268 @@ class Formula:
 
     Attributes
     ----------
-    tree : ast.expr
-        Its syntax tree.
+    variables : list of Node
+        The coordinates, and then the time.
+    root : Node or float
     constant : float or None
         Its value, if it has no variables.
-    columns : list of int
-        The coordinates that it reads. The time is -1.
-    size : int
-        Its number of numbers, variables and operations.
     """
 
     def __init__(self, name: str, text: str, dim: int, timed: bool) -> None:
-        self._name = name
         self._text = " ".join(text.split())
-        self._variables = coordinate_names(dim) | ({"t": _TIME} if timed else {})
-        self._piece_of: dict[ast.AST, str] = {}
-        self.tree = self._parse()
-        self._program = self._to_postfix()
-        last = self._program[-1]
-        self.constant = last if isinstance(last, float) else None
-        self.columns = sorted({v.column for v in self._program if isinstance(v, _Variable)})
-        self.size = len(self._program)
+        try:
+            self.variables, self.root, self.program, self._spans = _parsed(self._text, dim, timed)
+        except ValueError as error:
+            raise ValueError(f"{name} = {brief(self._text)}: {error}") from None
+        self.constant = None if isinstance(self.root, Node) else self.root
 
     @property
     def has_time(self) -> bool:
-        return _TIME in self.columns
+        return len(self.variables) - 1 in self.program.reads
+
+    def fold(self, variables: Sequence[Any], rule: Rule) -> Any:
+        """What `rule(node, operands)` makes of the formula, given what each variable stands for."""
+        return self.program.fold(variables, rule)[0]
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
-        stack: list[Any] = []
-        # The branch that `where` discards may be undefined; the caller checks the result.
+        if self.constant is not None:
+            return np.full(len(points), self.constant)
+        return self.fold([*points.T, times], on_arrays)
+
+    def differentiate(self, coordinates: Sequence[Jet]) -> Jet:
+        """The value and the derivatives at time 0, as terms of the coordinates' graph."""
+        return as_jet(self.fold([*coordinates, 0.0], chain_rule))
+
+    def quote(self, node: Node) -> str:
+        """The text from which one of its operations was read."""
+        return self._text[self._spans[node]]
+
+    # TRANSITION
+    @cached_property
+    def tree(self) -> Any:
+        import ast
+
+        return ast.parse(self._text, mode="eval").body
+
+    @property
+    def columns(self) -> list[int]:
+        return sorted(-1 if i == len(self.variables) - 1 else i for i in self.program.reads)
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self._spans) + 1
+
+    def terms(self, variables: Sequence[Any]) -> Any:
+        rule = on_intervals if isinstance(variables[0], Interval) else on_arrays
+        inputs = [*variables, None][: len(self.variables)]
         with np.errstate(all="ignore"):
-            for item in self._program:
-                if isinstance(item, _Operation):
-                    item.apply(stack)
-                elif isinstance(item, _Variable):
-                    stack.append(times if item.column == _TIME else points[:, item.column])
-                else:
-                    stack.append(item)
-        return stack[0] if self.constant is None else np.full(len(points), self.constant)
+            steps = self.program.trace(inputs, rule)
+            return [x for node, x in steps if node.name not in ("add", "subtract")]
 
-    def terms(self, variables: Sequence[Any]) -> Iterator[Any]:
-        """The result of each operation that is not a sum, since only those make narrow features.
+    # END TRANSITION
 
-        `variables` are the coordinates and then the time, as arrays or as `Interval`s.
-        """
-        stack: list[Any] = []
-        for item in self._program:
-            if isinstance(item, _Operation):
-                with np.errstate(all="ignore"):
-                    item.apply(stack)
-                if item.function not in (np.add, np.subtract, np.positive, np.negative):
-                    yield stack[-1]
+
+@lru_cache(maxsize=256)
+def _parsed(
+    text: str, dim: int, timed: bool
+) -> tuple[list[Term], Term, Program, dict[Node, slice]]:
+    """Nothing changes these afterwards, so the members of a family share them."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"it has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
+            "Use a Python function."
+        )
+    if "^" in text:
+        raise ValueError("write powers with **, as in x**2, not with ^.")
+    if "#" in text:
+        raise ValueError("a formula has no comments. Remove the # and what follows it.")
+    variables = Graph(dim + 1).variables
+    columns = coordinate_names(dim) | ({"t": dim} if timed else {})
+    parser = _Parser({name: variables[column] for name, column in columns.items()})
+    root = parser.read(text)
+    return variables, root, Program(variables, [root]), parser.spans
+
+
+class _Operand(NamedTuple):
+    term: Term
+    start: int
+    end: int
+    #: Whether it is known to be 0 or 1.
+    is_truth: bool = False
+    #: For a comparison outside brackets, its right side: a < b < c means a < b and b < c.
+    link: Term | None = None
+
+
+class _Waiting(NamedTuple):
+    """An operator, or an open bracket with its function's name and the operands before it."""
+
+    precedence: int
+    text: str
+    start: int
+    n_before: int = 0
+
+
+class _Parser:
+    def __init__(self, variables: dict[str, Term]) -> None:
+        self.spans: dict[Node, slice] = {}
+        self._names = variables | _CONSTANTS
+        self._operands: list[_Operand] = []
+        self._waiting: list[_Waiting] = []
+
+    def read(self, text: str) -> Term:
+        needs_operand = True
+        previous = ""
+        for token in _TOKEN.finditer(text):
+            _refuse_foreign(token)
+            is_trailing_comma = previous == "," and token[0] == ")"
+            if needs_operand and not is_trailing_comma:
+                needs_operand = self._read_operand(token)
             else:
-                stack.append(variables[item.column] if isinstance(item, _Variable) else item)
+                needs_operand = self._read_operator(token)
+            previous = token[0]
+        if needs_operand:
+            raise _syntax_error("it ends too early")
+        self._reduce(_OR)
+        if self._waiting:
+            raise _syntax_error("'(' was never closed")
+        return self._operands[0].term
 
-    def _refuse(self, reason: str) -> NoReturn:
-        raise ValueError(f"{self._name} = {brief(self._text)}: {reason}") from None
+    def _read_operand(self, token: re.Match[str]) -> bool:
+        """Take a token where an operand is due, and say whether one still is."""
+        text = token[0]
+        if token.lastgroup in ("number", "name"):
+            term = _finite(float(text)) if token.lastgroup == "number" else self._named(text)
+            self._operands.append(_Operand(term, *token.span()))
+            return False
+        if text in _PREFIXES:
+            self._waiting.append(_Waiting(_PREFIXES[text], text, token.start()))
+        elif text.endswith("("):
+            name = _known_function(token["call"]) if token["call"] else ""
+            self._waiting.append(_Waiting(_BRACKET, name, token.start(), len(self._operands)))
+        else:
+            raise _syntax_error(f"a value is missing before {text!r}")
+        return True
 
-    def _parse(self) -> ast.expr:
-        if len(self._text) > MAX_LENGTH:
-            self._refuse(
-                f"it has {len(self._text):,} characters and the limit is {MAX_LENGTH:,}. "
-                "Use a Python function."
+    def _read_operator(self, token: re.Match[str]) -> bool:
+        """Take a token that follows an operand, and say whether another operand is due."""
+        text = token[0]
+        if text in _OPERATORS:
+            precedence = _OPERATORS[text][0]
+            self._reduce(precedence + 1 if text == "**" else precedence)
+            self._waiting.append(_Waiting(precedence, text, token.start()))
+            return True
+        if text not in (",", ")"):
+            raise _syntax_error(f"an operator is missing before {brief(text)}")
+        self._reduce(_OR)
+        if text == "," and not (self._waiting and self._waiting[-1].text):
+            raise _syntax_error("a comma stands outside a function's arguments")
+        if not self._waiting:
+            raise _syntax_error("unmatched ')'")
+        if text == ")":
+            self._close(self._waiting.pop(), token.end())
+        return text == ","
+
+    def _reduce(self, precedence: int) -> None:
+        """Apply the waiting operators that bind at least this tightly."""
+        while self._waiting and self._waiting[-1].precedence >= precedence:
+            operator = self._waiting.pop()
+            right = self._operands.pop()
+            if operator.precedence in (_NOT, _SIGN):
+                self._operands.append(self._prefixed(operator, right))
+            else:
+                self._operands.append(self._infixed(operator, self._operands.pop(), right))
+
+    def _prefixed(self, operator: _Waiting, operand: _Operand) -> _Operand:
+        span = slice(operator.start, operand.end)
+        term = operand.term
+        if operator.text == "not":
+            term = self._apply("equal", [term, 0.0], span)
+        elif operator.text == "-":
+            term = self._apply("multiply", [-1.0, term], span)
+        return _Operand(term, span.start, span.stop, is_truth=operator.text == "not")
+
+    def _infixed(self, operator: _Waiting, left: _Operand, right: _Operand) -> _Operand:
+        span = slice(left.start, right.end)
+        name = _OPERATORS[operator.text][1]
+        if operator.precedence in (_OR, _AND):
+            truths = [
+                x.term if x.is_truth else self._apply("not_equal", [x.term, 0.0], span)
+                for x in (left, right)
+            ]
+            return _Operand(self._apply(name, truths, span), span.start, span.stop, is_truth=True)
+        if operator.precedence != _COMPARISON:
+            return _Operand(self._apply(name, [left.term, right.term], span), span.start, span.stop)
+        sides = [left.term if left.link is None else left.link, right.term]
+        term = self._apply(name, sides[::-1] if ">" in operator.text else sides, span)
+        if left.link is not None:
+            term = self._apply("minimum", [left.term, term], span)
+        return _Operand(term, span.start, span.stop, is_truth=True, link=right.term)
+
+    def _close(self, bracket: _Waiting, end: int) -> None:
+        if not bracket.text:
+            inner = self._operands.pop()
+            self._operands.append(inner._replace(start=bracket.start, end=end, link=None))
+            return
+        terms = [operand.term for operand in self._operands[bracket.n_before :]]
+        del self._operands[bracket.n_before :]
+        name, expected = FUNCTIONS[bracket.text]
+        if len(terms) != expected and (expected is not None or len(terms) < 2):
+            raise ValueError(
+                f"{bracket.text} takes {expected or 'two or more'} argument(s); got {len(terms)}."
             )
-        if "^" in self._text:
-            self._refuse("write powers with **, as in x**2, not with ^.")
-        if "#" in self._text:
-            self._refuse("a formula has no comments. Remove the # and what follows it.")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return self._parse_in_pieces()
-        except (RecursionError, MemoryError):
-            self._refuse_depth()
-        except (SyntaxError, ValueError) as error:
-            cause = getattr(error, "msg", error)
-            self._refuse(f"this is not a formula ({cause}). Write it like '2*x + sin(pi*x)'.")
+        span = slice(bracket.start, end)
+        # Any number of arguments go in pairs, as a balanced tree.
+        while expected is None and len(terms) > 2:
+            terms = [*terms[2:], self._apply(name, terms[:2], span)]
+        self._operands.append(_Operand(self._apply(name, terms, span), bracket.start, end))
 
-    def _parse_in_pieces(self) -> ast.expr:
-        """A deep call or bracket is parsed first, and stands in its parent's text as "#index"."""
-        trees: dict[str, ast.expr] = {}
-        texts = [""]
-        depth = 0
-        done = 0
-        for bracket in _BRACKET.finditer(self._text):
-            closes = bracket[0] == ")"
-            depth += not closes
-            if depth > 0 and depth % _BRACKETS_IN_A_PIECE == 0:
-                cut = bracket.end() if closes else bracket.start()
-                texts[-1] += self._text[done:cut]
-                done = cut
-                if closes:
-                    key = f"#{len(trees)}"
-                    trees[key] = self._parse_piece(texts.pop(), trees)
-                    texts[-1] += f"({key!r})"
-                else:
-                    texts.append("")
-            depth -= closes
-        return self._parse_piece(texts[-1] + self._text[done:], trees)
+    def _apply(self, name: str, operands: list[Term], span: slice) -> Term:
+        term = apply(name, *operands)
+        if not isinstance(term, Node):
+            return _finite(term)
+        if term.depth > MAX_DEPTH:
+            raise ValueError(
+                f"it nests or chains over {MAX_DEPTH:,} operations. Use a Python function."
+            )
+        self.spans.setdefault(term, span)
+        return term
 
-    def _parse_piece(self, text: str, trees: dict[str, ast.expr]) -> ast.expr:
-        def grafted(node: Any) -> Any:
-            if isinstance(node, list):
-                return [grafted(item) for item in node]
-            return trees.get(str(node.value), node) if isinstance(node, ast.Constant) else node
-
-        root = ast.parse(text, mode="eval")
-        for node in list(ast.walk(root)):
-            self._piece_of[node] = text
-            for field, child in ast.iter_fields(node):
-                setattr(node, field, grafted(child))
-        return root.body
-
-    def _refuse_depth(self) -> NoReturn:
-        self._refuse(f"it nests or chains over {MAX_DEPTH:,} operations. Use a Python function.")
-
-    def _to_postfix(self) -> list[Any]:
-        """Numbers, variables and operations in the order to run them, with constants folded."""
-        program: list[Any] = []
-        pending: list[tuple[Any, int]] = [(self.tree, 0)]
-        while pending:
-            item, depth = pending.pop()
-            if depth > MAX_DEPTH:
-                self._refuse_depth()
-            if isinstance(item, ast.Constant | ast.Name):
-                program.append(self._leaf(item))
-            elif isinstance(item, ast.AST):
-                function, operands = self._operation(item)
-                pending.append((_Operation(function, len(operands)), depth))
-                pending.extend((operand, depth + 1) for operand in reversed(operands))
-            elif all(isinstance(operand, float) for operand in program[-item.n_operands :]):
-                with np.errstate(all="ignore"):
-                    item.apply(program)
-                program[-1] = self._finite(program[-1])
-            else:
-                program.append(item)
-        return program
-
-    def _finite(self, number: Any) -> float:
-        if not abs(number) <= np.finfo(np.float64).max.item():
-            self._refuse("a constant in it overflows or is undefined. Keep every part finite.")
-        return float(number)
-
-    def _leaf(self, node: ast.Constant | ast.Name) -> float | _Variable:
-        if isinstance(node, ast.Constant):
-            if not isinstance(node.value, int | float):
-                self._refuse(f"{brief(node.value)} is not a real number.")
-            return self._finite(node.value)
-        if node.id in self._variables:
-            return _Variable(self._variables[node.id])
-        if node.id in _CONSTANTS:
-            return _CONSTANTS[node.id]
-        if node.id in _FUNCTIONS:
-            self._refuse(f"{node.id} is a function. Call it, as in {node.id}(x0).")
-        names = [*self._variables, *_CONSTANTS]
+    def _named(self, name: str) -> Term:
+        if name in self._names:
+            return self._names[name]
+        if name in _TRUTHS:
+            return _TRUTHS[name]
+        if name in FUNCTIONS:
+            raise ValueError(f"{name} is a function. Call it, as in {name}(x0).")
+        names = list(self._names)
         listed = ", ".join(names if len(names) < 12 else [*names[:2], "...", *names[-4:]])
         hint = " Only the boundary and source of an ExitFunctional have a time."
-        self._refuse(f"unknown name {node.id!r}. Use {listed}.{hint if node.id == 't' else ''}")
+        raise ValueError(f"unknown name {name!r}. Use {listed}.{hint if name == 't' else ''}")
 
-    def _operation(self, node: ast.AST) -> tuple[Callable[..., Any], list[ast.expr]]:
-        match node:
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)], [left, right]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)], [operand]
-            case ast.BoolOp(op, values):
-                return _OPERATORS[type(op)], values
-            case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
-                return partial(_chain, [_OPERATORS[type(op)] for op in ops]), [left, *others]
-            case ast.Call(ast.Name(name), arguments, []):
-                return self._function(name, len(arguments)), arguments
-        piece = ast.get_source_segment(self._piece_of[node], node)
-        self._refuse(
-            f"{brief(piece)} is not allowed. A formula has numbers, coordinates, arithmetic, "
+
+def _refuse_foreign(token: re.Match[str]) -> None:
+    if token.lastgroup == "unreal":
+        raise ValueError(f"{brief(token[0])} is not a real number.")
+    if token.lastgroup in ("python", "other"):
+        raise ValueError(
+            f"{brief(token[0])} is not allowed. A formula has numbers, coordinates, arithmetic, "
             "comparisons, and/or/not, and plain calls such as sin(x) or where(x > 0, 1, 2)."
         )
 
-    def _function(self, name: str, n_arguments: int) -> Callable[..., Any]:
-        if name not in _FUNCTIONS:
-            close = difflib.get_close_matches(name, _FUNCTIONS, n=1)
-            hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(sorted(_FUNCTIONS))}."
-            self._refuse(f"unknown function {name!r}. {hint}")
-        function, expected = _FUNCTIONS[name]
-        if n_arguments != expected and (expected is not None or n_arguments < 2):
-            self._refuse(
-                f"{name} takes {expected or 'two or more'} argument(s); got {n_arguments}."
-            )
-        return function
+
+def _known_function(name: str) -> str:
+    if name not in FUNCTIONS:
+        close = difflib.get_close_matches(name, FUNCTIONS, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(sorted(FUNCTIONS))}."
+        raise ValueError(f"unknown function {name!r}. {hint}")
+    return name
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError("a constant in it overflows or is undefined. Keep every part finite.")
+    return number
+
+
+def _syntax_error(cause: str) -> ValueError:
+    return ValueError(f"this is not a formula ({cause}). Write it like '2*x + sin(pi*x)'.")

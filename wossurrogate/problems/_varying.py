@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import Floats, brief
 from .._storage import StoredFunction
 from ..domains import Domain
-from ..formulas import Formula, Graph, Jet, Program, Term, apply, differentiate
+from ..formulas import Formula, Graph, Jet, Program, Term, apply
 from ._differences import Differences
 from ._field import Field
 
@@ -78,7 +78,7 @@ class Diffusivity(Field):
     def _program(self) -> Program:
         graph = Graph(self._dim)
         value, slopes = _jet(self, _by_axis(graph.variables))
-        return Program(graph, [value, *(slopes.get(axis, 0.0) for axis in range(self._dim))])
+        return Program(graph.variables, [value, *(slopes.get(axis, 0.0) for axis in range(self._dim))])
 
     def _checked(self, result: Any, points: Floats, times: Floats | None) -> Floats:
         if np.ndim(result) > 1 and len(result) == len(points) < np.size(result):
@@ -159,7 +159,7 @@ class Drift:
         if not self.components or not all(map(_is_symbolic, self.components)):
             return None
         graph = Graph(self._dim)
-        return Program(graph, [self.jets(graph.variables)[1]])
+        return Program(graph.variables, [self.jets(graph.variables)[1]])
 
     def _contract(self, points: Floats) -> str:
         return f"X has shape {points.shape}, one point in each row, and so must the result."
@@ -208,12 +208,12 @@ class VaryingCoefficients(NamedTuple):
             (x, {0: _dot(row, direction)}) for x, row in zip(point, matrix, strict=True)
         ]
         k, slopes = (1.0, {}) if self.diffusivity is None else _jet(self.diffusivity, ray)
-        slope = apply(np.where, apply(np.less, 0.0, k), slopes.get(0, 0.0) / k, np.inf)
+        slope = apply("where", apply("less", 0.0, k), slopes.get(0, 0.0) / k, np.inf)
         vector, divergence = ([0.0] * dim, 0.0) if self.drift is None else self.drift.jets(point)
         flow = _dot([_dot(row, vector) for row in np.linalg.inv(matrix)], direction)
         killing = 0.0 if self.killing is None else _jet(self.killing, ray)[0]
         scale = (1 / time_scale) / k
-        return Program(graph, [slope, flow * scale, divergence * scale, killing * scale])
+        return Program(graph.variables, [slope, flow * scale, divergence * scale, killing * scale])
 
     @property
     def _fields_used(self) -> list[Field]:
@@ -228,7 +228,7 @@ def _is_symbolic(field: Field) -> bool:
 def _jet(field: Field, coordinates: Sequence[Jet]) -> Jet:
     if field.formula is None:
         return field.constant or 0.0, {}
-    return differentiate(field.formula, coordinates)
+    return field.formula.differentiate(coordinates)
 
 
 def _by_axis(point: Sequence[Term]) -> list[Jet]:
