@@ -1,34 +1,54 @@
-"""The flux through a part that has a value, from u at two depths below it.
+"""The flux through a Dirichlet part, from u at two depths below it.
 
 With w = u less its known part, the inward slope is (4w(δ) − w(2δ) − 3w(0)) / 2δ. The depth δ is a
-share η of the length s on which w is smooth there. The bias is of order η², and η falls like
-N^(-1/5), so that it stays a fixed share of the standard error of N walks.
+fraction η of the length s on which w is smooth there. The bias is of order η², and η falls like
+N^(-1/5), so that it stays a small, fixed fraction of the standard error of N walks.
+
+Data can make w rough within δ: a layer of the source, or boundary values that change within the
+time δ², as a control's misfit does. On a half-line the difference's error is a known integral of
+those data, and each walk takes one sample of it away.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import Density, Images
+from ..domains import BoundarySample, Density, Images
 from ..problems import BoundaryValues
 from ..walks import Conormals, Samples
 from ._solver import Solver
 
-_DEPTH_FACTOR = 1.1
-_FEWEST_WALKS_FOR_DEPTH = 1024
-# The nearer depth has this share of the walks, which gives the least variance.
-_NEARER_SHARE = 0.75
-# As shares of the diameter: s at most, at most with a control, and at least.
-_LONGEST = 1 / 4
-_LONGEST_WITH_CONTROL = 1 / 12
-_SHORTEST = 1e-10
-_MOST_SHRINKINGS = 24
-_N_SAMPLES = 1024
+
+@dataclass(frozen=True)
+class DifferenceTuning:
+    """The tuned numbers of the differences."""
+
+    #: η N^(1/5), and the count below which η grows no more.
+    depth_factor: float = 1.1
+    fewest_walks: int = 1024
+    #: The chance that a walk starts at the nearer depth. It gives the least variance.
+    nearer_chance: float = 0.75
+    #: Over the diameter: s at most, at most with a control, and at least.
+    longest: float = 1 / 4
+    longest_with_control: float = 1 / 12
+    shortest: float = 1e-10
+    #: A control's misfit oscillates in time, and curvature spoils the half-line's correction for
+    #: that. With s shortened by this factor, a thin pipe's bias falls from 1.2 `std` to about 0.3.
+    misfit_factor: float = 0.5
+    #: The times that s is shrunk, until the domain holds a ball of that radius below the point.
+    most_shrinkings: int = 24
+    #: The points at which the data are looked at, and the times, over so many decades.
+    n_points: int = 1024
+    n_times: int = 8192
+    n_decades: int = 10
+
+
+_TUNING = DifferenceTuning()
 _N_PAIRS = 256
 _N_PROBES = 8
 _N_BISECTIONS = 60
@@ -36,8 +56,8 @@ _LEAST_JUMP = 1e-6
 
 
 def depth_share(n_walks: float) -> float:
-    """η."""
-    return _DEPTH_FACTOR * max(n_walks, _FEWEST_WALKS_FOR_DEPTH) ** -0.2
+    """η = δ/s, for a total that gets so many walks."""
+    return _TUNING.depth_factor * max(n_walks, _TUNING.fewest_walks) ** -0.2
 
 
 class Difference(NamedTuple):
@@ -60,55 +80,78 @@ class Differences:
         self._is_chosen = is_chosen
         self._boundary = problem.walls or Conormals(problem)
         rate = problem.screening + (problem.majorants.largest_rate if problem.majorants else 0.0)
-        longest = problem.diameter * (_LONGEST_WITH_CONTROL if solver.control else _LONGEST)
-        self._longest = self._skin_depth(min(longest, 1 / (rate or 1e-300), problem.horizon**0.5))
-        self._shortest = max(_SHORTEST * problem.diameter, 100 * self._boundary.tolerance)
-        # The parts that are not chosen limit s as absorbing parts limit a step.
-        self._limit = self._boundary.surface.limit(np.where(is_chosen, self._longest, 0.0))
+        fraction = _TUNING.longest_with_control if solver.control else _TUNING.longest
+        longest = min(fraction * problem.diameter, 1 / (rate or 1e-300), math.sqrt(problem.horizon))
+        self._longest = self._skin_depth(longest)
+        self._shortest = max(_TUNING.shortest * problem.diameter, 100 * self._boundary.tolerance)
+        # The parts that are not chosen limit s as Dirichlet parts limit a step. Round a ball of
+        # radius r, w‴/w′ is d(d − 1)/r², so s is 1/d of each of the surface's lengths.
+        self._limit = self._boundary.surface.limit(is_chosen * (problem.dim * self._longest))
 
     def conormals(self, points: Floats, parts: Integers) -> Floats:
         """K n."""
         conormals = self._boundary.conormals(self._normals(points, parts))
         return (self._problem.relative_diffusivity(points) * conormals.T).T
 
-    def spread(self, points: Floats, parts: Integers, share: float) -> Floats:
+    def spread(self, points: Floats, parts: Integers, fraction: float) -> Floats:
         """About the scatter of one walk's flux, where w is of size 1."""
         normals = self._normals(points, parts)
         scales, resolutions = self._scales(points, normals)
         sizes = self._problem.relative_diffusivity(points) / self._boundary.slope_factors(normals)
-        return 2 * sizes / (math.sqrt(share) * scales**0.75 * resolutions**0.25)
+        return 2 * sizes / (math.sqrt(fraction) * scales**0.75 * resolutions**0.25)
 
     def at(
-        self, points: Floats, parts: Integers, share: float, rng: np.random.Generator
+        self, points: Floats, parts: Integers, fraction: float, rng: np.random.Generator
     ) -> Difference:
+        """One walk's terms at each point, with δ as this fraction of s."""
         n = len(parts)
-        solver = self._solver
-        normals = self._normals(points, parts)
-        depths = share * self._scales(points, normals)[0]
+        problem = self._problem
         lanes = self._frame.to_lanes(points)
-
-        def below(shares: Floats) -> Floats:
-            return self._frame.to_points(lanes - shares * depths * normals, n)
-
-        def field(name: str, at: Floats) -> Floats:
-            return solver.field(Samples(name, np.arange(n), None, at, np.zeros(n), parts))  # type: ignore[arg-type]
-
-        is_nearer = rng.random(n) < _NEARER_SHARE
-        weights = np.where(is_nearer, -2 / _NEARER_SHARE, 0.5 / (1 - _NEARER_SHARE)) / depths
+        normals = self._normals(points, parts)
+        depths = fraction * self._scales(points, normals)[0]
         fits = self._clearance(lanes - 2 * depths * normals) > 0
         sizes = fits / self._boundary.slope_factors(normals)
-        extras = np.zeros(n)
-        depths = depths * fits
-        if solver.constant_source is None:
-            # The difference's error is an integral of w″, and the source's share of it is known.
+
+        def below(multiples: Floats) -> Floats:
+            return self._frame.to_points(lanes - multiples * fits * depths * normals, n)
+
+        chance = _TUNING.nearer_chance
+        is_nearer = rng.random(n) < chance
+        weights = np.where(is_nearer, -2 / chance, 0.5 / (1 - chance)) / depths
+        starts = below(np.where(is_nearer, 1.0, 2.0))
+        bases = self._data("boundary", points, parts, np.zeros(n))
+        # The inward slope less its difference.
+        errors = np.zeros(n)
+        if self._solver.constant_source is None:
+            # That is an integral of w″, of which the source's part is known.
             first, second = 2 * rng.random((2, n))
             kernel = (4 * np.maximum(1 - first, 0) - (2 - first)) / 2
-            rise = field("source", below(first)) - field("source", below(second))
-            extras = -4 * sizes * depths * kernel * rise / self._problem.time_scale
-        factors = sizes * weights * self._problem.relative_diffusivity(points)
-        return Difference(
-            below(np.where(is_nearer, 1.0, 2.0)), factors, field("boundary", points.copy()), extras
-        )
+            rise = self._data("source", below(first), parts, np.zeros(n))
+            rise -= self._data("source", below(second), parts, np.zeros(n))
+            errors += 4 * depths * kernel * rise / problem.time_scale
+        if problem.is_timed:
+            times, kernel = _time_kernel(rng.random(n))
+            errors += (
+                kernel / depths * (self._later(points, starts, parts, times * depths**2) - bases)
+            )
+        factors = sizes * weights * problem.relative_diffusivity(points)
+        return Difference(starts, factors, bases, -sizes * errors)
+
+    def _later(self, points: Floats, inside: Floats, parts: Integers, times: Floats) -> Floats:
+        """What a path collects if it meets the points at these walk times, or else the horizon."""
+        problem = self._problem
+        times = np.minimum(times, problem.horizon)
+        values = self._data("boundary", points, parts, times)
+        rows = np.flatnonzero(times == problem.horizon)
+        if len(rows):
+            values[rows] = self._data("terminal", inside[rows], parts[rows], times[rows])
+        return values * np.exp(-problem.killing * times)
+
+    def _data(self, name: Any, points: Floats, parts: Integers, times: Floats) -> Floats:
+        """The data of w, at walk times."""
+        rows = np.arange(len(parts))
+        samples = Samples(name, rows, None, points.copy(), times / self._problem.time_scale, parts)
+        return np.array(self._solver.field(samples))
 
     def refuse_jumps(
         self, data: BoundaryValues, density: Density, rng: np.random.Generator
@@ -157,22 +200,41 @@ class Differences:
     def _skin_depth(self, longest: float) -> float:
         """Up to this length, that of a layer of the coefficients, or of data that just changed."""
         problem = self._problem
-        data = self._solver.problem.data
-        rng = np.random.default_rng(0)
         if not problem.is_timed and problem.majorants is None:
             return longest
-        found = problem.domain.draw_boundary(_N_SAMPLES, rng), problem.domain.landmarks(rng)
-        points = np.vstack([x for x, _ in found])
-        parts = np.concatenate([k for _, k in found])
-        points = points[self._is_chosen[parts]]
-        parts = parts[self._is_chosen[parts]]
-        if not problem.is_timed:
-            lengths = np.full(len(self._is_chosen), longest)
-            rates = self._boundary.skin_rates(points, parts, lengths)
-            return 1 / max(float(rates.max()), 1 / longest)
-        probes = points, parts, data.boundary.field_indices(parts)
-        fields = data.boundary, lambda points, _, times: data.source(points, times)
-        return min(longest, *(math.sqrt(transient_time(problem, x, *probes)) for x in fields))
+        probes = problem.domain.probe_boundary(_TUNING.n_points, np.random.default_rng(0))
+        probes = probes.take(self._is_chosen[probes.parts])
+        if not len(probes):
+            return longest
+        if problem.is_timed:
+            times = [self._transient_time(name, probes) for name in ("boundary", "source")]
+            factor = 1.0 if self._solver.control is None else _TUNING.misfit_factor
+            return factor * min(longest, math.sqrt(min(times)))
+        lengths = np.full(len(self._is_chosen), longest)
+        rates = self._boundary.skin_rates(probes.points, probes.parts, lengths)
+        return 1 / max(float(rates.max()), 1 / longest)
+
+    def _transient_time(self, name: str, probes: BoundarySample) -> float:
+        """The walk time T for which the data of w move by √(t/T) of their range at most.
+
+        So a pulse gives its length, and steady data infinity.
+        """
+        problem = self._problem
+        n = _TUNING.n_times
+        probes = probes.take(np.random.default_rng(0).integers(len(probes), size=n))
+        times = min(problem.horizon, problem.diameter**2) * np.logspace(-_TUNING.n_decades, 0, n)
+        first = self._data(name, probes.points, probes.parts, np.full(n, times[0]))
+        changes = np.abs(self._data(name, probes.points, probes.parts, times) - first)
+        # What changes within the first decade is rounding.
+        changes -= 2 * changes[: n // _TUNING.n_decades].max() + 1e-14 * np.abs(first)
+        # Each of the user's fields has its own range.
+        groups = self._solver.problem.data.boundary.field_indices(probes.parts)
+        ranges = np.zeros(groups.max() + 1)
+        np.maximum.at(ranges, groups, changes)
+        moved = changes > 0
+        if not moved.any():
+            return math.inf
+        return float((times[moved] * (ranges[groups[moved]] / changes[moved]) ** 2).min())
 
     def _normals(self, points: Floats, parts: Integers) -> Floats:
         return self._boundary.surface.normals(self._frame.to_lanes(points), parts)
@@ -192,12 +254,13 @@ class Differences:
                 np.clip(distances, self._shortest, resolutions, out=resolutions)
         scales = resolutions.copy()
         rows = np.arange(n)
-        self._limit(lanes, np.zeros(n), np.ones(n), 0.0, scales)
+        self._limit(lanes, np.zeros(n), np.full(n, 1 / len(lanes)), 0.0, scales)
         # The domain must hold about a ball of radius s below the point.
-        for _ in range(_MOST_SHRINKINGS):
+        for _ in range(_TUNING.most_shrinkings):
             room = self._clearance(lanes[:, rows] - scales[rows] * normals[:, rows])
             is_tight = (room < scales[rows] / 2) & (scales[rows] > self._shortest)
-            if not len(rows := rows[is_tight]):
+            rows = rows[is_tight]
+            if not len(rows):
                 break
             scales[rows] = np.maximum(1.5 * room[is_tight], scales[rows] / 4)
         return np.maximum(scales, self._shortest), resolutions
@@ -212,28 +275,12 @@ def _values(data: BoundaryValues, at: Images) -> Floats:
     return data(at.points.copy(), at.parts, np.zeros(len(at.parts)))
 
 
-def transient_time(
-    problem: Any,
-    field: Callable[[Floats, Integers, Floats], Floats],
-    points: Floats,
-    parts: Integers,
-    groups: Integers,
-    at_horizon: bool = False,
-) -> float:
-    """The walk time s for which field(points, parts, times) moves by √(lag/s) of its range at most.
+def _time_kernel(uniforms: Floats) -> tuple[Floats, Floats]:
+    """Times t and weights, for δ = 1, whose mean of weight × (g(t) − g(0)) is the slope's error.
 
-    So a pulse gives its length, and steady data infinity. Each group of points has its own range.
-    `problem` is a `WalkProblem`.
+    On a half-line w(z) = E g(z²/Z²) for a standard normal Z. So the slope less its difference is
+    ∫ (g(t) − g(0)) (1 − 2e^(−1/2t) + e^(−2/t)) (2πt³)^(−1/2) dt. √t has the density (1 + √t)⁻².
     """
-    if not (problem.is_timed and len(parts)) or (at_horizon and problem.horizon == np.inf):
-        return np.inf
-    rows = np.random.default_rng(0).integers(len(parts), size=8192)
-    lags = min(problem.horizon, problem.diameter**2) * np.logspace(-10, 0, 8192)
-    times = (problem.horizon - lags if at_horizon else lags) / problem.time_scale
-    first = field(points[rows], parts[rows], np.full(8192, times[0]))
-    changes = np.abs(field(points[rows], parts[rows], times) - first) - 1e-9 * np.abs(first)
-    ranges = np.zeros(groups.max() + 1)
-    moved = changes > 0
-    np.maximum.at(ranges, groups[rows], changes)
-    shares = changes[moved] / ranges[groups[rows][moved]]
-    return 1 / float((shares**2 / lags[moved]).max()) if moved.any() else np.inf
+    roots = (uniforms + 1e-9) / (1 - uniforms)
+    gaps = np.expm1(-2 / roots**2) - 2 * np.expm1(-0.5 / roots**2)
+    return roots**2, math.sqrt(2 / math.pi) * gaps * (1 + 1 / roots) ** 2
