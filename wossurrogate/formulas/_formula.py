@@ -114,6 +114,23 @@ class Formula:
         """The value and the derivatives at time 0, as terms of the coordinates' graph."""
         return as_jet(self.fold([*coordinates, 0.0], chain_rule))
 
+    def summands(self) -> list[tuple[float, Node]]:
+        """Factors and terms whose products add up to the formula, less a constant."""
+        found: dict[Node, float] = {}
+        pending: list[tuple[float, Term]] = [(1.0, self.root)]
+        while pending:
+            factor, term = pending.pop()
+            match term:
+                case Node(name="add" | "subtract" as name, operands=(a, b)):
+                    pending += [(factor if name == "add" else -factor, b), (factor, a)]
+                case Node(name="multiply", operands=(float(a), b) | (b, float(a))):
+                    pending.append((factor * a, b))
+                case Node(name="divide", operands=(a, float(b))) if b:
+                    pending.append((factor / b, a))
+                case Node():
+                    found[term] = found.get(term, 0.0) + factor
+        return [(factor, term) for term, factor in found.items()]
+
     def quote(self, node: Node) -> str:
         """The text from which one of its operations was read."""
         return self._text[self._spans[node]]

@@ -6,9 +6,11 @@ from ._discontinuities import refuse_jumps
 from ._elliptic import EllipticProblem
 from ._family import ProblemFamily, n_columns_of, problem_at
 from ._far_field import FarField
+from ._features import Features
 from ._field import Field
 from ._functional import ExitFunctional
 from ._operator import Operator
+from ._peaks import Peak
 from ._prepared import (
     PreparedProblem,
     check_far_data,

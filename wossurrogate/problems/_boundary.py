@@ -58,7 +58,7 @@ class BoundaryValues:
             if not is_wall(value)
         }
         walls = {
-            name: WallFields.of(labels[name], value, domain.dim, timed)
+            name: WallFields(labels[name], value, domain.dim, timed)
             for name, value in named.items()
             if name not in fields
         }
@@ -83,7 +83,7 @@ class BoundaryValues:
         self.constant = (constants or [0.0])[0] if is_level else None
         self._constants = self._by_part(constants + [None] * len(self.walls))
         self.constant_transfers = self._by_part([*off_walls, *(x.h.constant for x in self.walls)])
-        self._given_inflows = self._by_part([*off_walls, *(x.constant_inflow for x in self.walls)])
+        self._given_inflows = self._by_part([*off_walls, *(x.inflow.constant for x in self.walls)])
         self.constant_inflows = self._given_inflows
 
     def __call__(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
@@ -106,7 +106,7 @@ class BoundaryValues:
 
     def transfer(self, points: Floats, parts: Integers, times: Floats | None = None) -> Floats:
         """h, at points on walls."""
-        functions = [wall.transfer for wall in self.walls]
+        functions = [wall.h for wall in self.walls]
         first = len(self.fields)
         return self._evaluate(self.constant_transfers, functions, first, points, parts, times)
 

@@ -15,10 +15,6 @@ from .._arguments import Floats, as_floats, as_number, brief, frozen
 from .._storage import stored
 from ..domains import (
     Domain,
-    Mesh,
-    Polygon,
-    inner_charts,
-    measure_of,
 )
 
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
@@ -32,14 +28,26 @@ _N_VOLUME_PROBES = 2**18
 class ConcentratedSource(ABC):
     """The base of `PointSource`, `GaussianSource` and `RegionSource`."""
 
+    def _density(self, points: Floats) -> Floats:  # TRANSITION
+        return self.density(points)
+
     @property
     @abstractmethod
     def bounds(self) -> Floats:
         """The corners, of shape (2, d), of a box that holds all of the source to rounding."""
 
+    @property
     @abstractmethod
-    def _density(self, points: Floats) -> Floats:
+    def radius(self) -> float:
+        """About the distance from its centre at which f has fallen to half."""
+
+    @abstractmethod
+    def density(self, points: Floats) -> Floats:
         """f at points of shape (n, d)."""
+
+    @abstractmethod
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """n points with the density f / strength, of shape (n, d). Some may miss the domain."""
 
     @abstractmethod
     def _check_within(self, domain: Domain) -> None:
@@ -93,7 +101,14 @@ class PointSource(ConcentratedSource):
     def bounds(self) -> Floats:
         return np.array([self.position, self.position])
 
-    def _density(self, points: Floats) -> Floats:
+    @property
+    def radius(self) -> float:
+        return 0.0
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.tile(self.position, (n, 1))
+
+    def density(self, points: Floats) -> Floats:
         raise ValueError(
             f"{self!r} has no value at a point, which this method needs. Use WoSEstimator, or a "
             "GaussianSource."
@@ -148,7 +163,14 @@ class GaussianSource(ConcentratedSource):
     def bounds(self) -> Floats:
         return self.position + np.array([[-1], [1]]) * _GAUSSIAN_REACH * self.width
 
-    def _density(self, points: Floats) -> Floats:
+    @property
+    def radius(self) -> float:
+        return math.sqrt(2 * math.log(2)) * self.width
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.position + self.width * rng.standard_normal((n, len(self.position)))
+
+    def density(self, points: Floats) -> Floats:
         squares = (((points - self.position) / self.width) ** 2).sum(axis=1)
         log_peak = -len(self.position) * math.log(math.sqrt(2 * math.pi) * self.width)
         return self.strength * np.exp(log_peak - squares / 2)
@@ -198,27 +220,19 @@ class RegionSource(ConcentratedSource):
     def bounds(self) -> Floats:
         return self.domain.bounds
 
+    @property
+    def radius(self) -> float:
+        return float(np.ptp(self.bounds, axis=0).max()) / 2
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.domain.sample(n, rng)
+
     @cached_property
     def _volume(self) -> tuple[float, float]:
         """The region's volume, and its standard error."""
-        if isinstance(self.domain, Polygon | Mesh):
-            return self.domain.volume, 0.0
-        found = measure_of(inner_charts(self.domain), _VOLUME_TOLERANCE, _N_VOLUME_PROBES)
-        if found[1] <= _VOLUME_TOLERANCE * found[0]:
-            return found
-        from scipy.stats import qmc
+        return self.domain.measure_volume(_VOLUME_TOLERANCE, _N_VOLUME_PROBES)
 
-        # Evenly spread points often do better than adaptive cells across a curved boundary.
-        low = self.bounds[0]
-        sides = np.ptp(self.bounds, axis=0)
-        cubes = (qmc.Sobol(len(low), seed=k).random(_N_VOLUME_PROBES // 8) for k in range(8))
-        volumes = sides.prod() * np.array(
-            [self.domain.contains(low + sides * u).mean() for u in cubes]
-        )
-        error = float(volumes.std(ddof=1)) / math.sqrt(len(volumes))
-        return (float(volumes.mean()), error) if 0 < error < found[1] else found
-
-    def _density(self, points: Floats) -> Floats:
+    def density(self, points: Floats) -> Floats:
         return np.where(self.domain.contains(points), self.strength / self._volume[0], 0.0)
 
     def _check_within(self, domain: Domain) -> None:

@@ -75,6 +75,17 @@ class Field:
         return self._checked(values, points, times)
 
     @property
+    def is_symbolic(self) -> bool:
+        """Whether it is a number or a formula."""
+        return self.formula is not None or self.constant is not None
+
+    @property
+    def may_vary_in_time(self) -> bool:
+        if self.formula is not None:
+            return self.formula.has_time
+        return self._timed and self.constant is None
+
+    @property
     def _call(self) -> str:
         return "h(t, X)" if self._timed else "f(X)"
 

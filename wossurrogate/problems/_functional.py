@@ -48,6 +48,8 @@ class ExitFunctional(Problem):
     horizon: float | None
     terminal: FieldLike
 
+    is_timed = True
+
     def __init__(
         self,
         domain: Domain,

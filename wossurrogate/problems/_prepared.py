@@ -13,6 +13,7 @@ from .._arguments import Floats
 from ..domains import Domain, WindowLike, within
 from . import _window
 from ._boundary import KnownFunction
+from ._features import Features
 from ._field import Field
 from ._operator import Operator
 from ._problem import Problem, ProblemData
@@ -34,6 +35,8 @@ class PreparedProblem:
     is_timed : bool
         Whether walks must keep time, as for an `ExitFunctional`.
     horizon : float or None
+    features : Features
+        Those of the given data, in the whole domain.
     """
 
     given: Problem
@@ -41,6 +44,7 @@ class PreparedProblem:
     data: ProblemData
     is_timed: bool
     horizon: float | None
+    features: Features
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -71,7 +75,7 @@ class PreparedProblem:
     @property
     def window(self) -> Domain | None:
         """The bounded region in which the domain is sampled, or None if all of it is."""
-        return getattr(self.domain, "window", None)
+        return self.domain.window
 
     @property
     def potential(self) -> Any:
@@ -136,7 +140,7 @@ class PreparedProblem:
         return self
 
     def _with(self, **changes: Any) -> PreparedProblem:
-        names = ("given", "domain", "data", "is_timed", "horizon")
+        names = ("given", "domain", "data", "is_timed", "horizon", "features")
         return PreparedProblem(**{name: getattr(self, name) for name in names} | changes)
 
     @property  # type: ignore[misc]
@@ -158,18 +162,17 @@ def prepare(
         return problem
     given: Any = getattr(problem, "given", problem)
     if window is not None or (required and not np.isfinite(given.domain.bounds).all()):
-        return _within(given, within(given.domain, window))
+        return _within(given, within(given.domain, window), prepare(given).features)
     if "_prepared" not in vars(given):
-        domain = given.domain
-        if not np.isfinite(domain.bounds).all():
-            domain = within(domain, _window.natural_window(given))
-        vars(given).setdefault("_prepared", _within(given, domain))
+        features = Features(given)
+        vars(given).setdefault("_prepared", _within(given, features.domain, features))
     return vars(given)["_prepared"]
 
 
-def _within(problem: Problem, domain: Domain) -> PreparedProblem:
-    horizon = getattr(problem, "horizon", None)
-    return PreparedProblem(problem, domain, problem.data, hasattr(problem, "horizon"), horizon)
+def _within(problem: Problem, domain: Domain, features: Features) -> PreparedProblem:
+    return PreparedProblem(
+        problem, domain, problem.data, problem.is_timed, problem.horizon, features
+    )
 
 
 def windowed(problem: Any, window: WindowLike | None = None, required: bool = False) -> Any:

@@ -44,6 +44,7 @@ class ProblemData(NamedTuple):
     plain_source: Field
     concentrated: tuple[ConcentratedSource, ...]
     stored_source: Any
+    source_terms: tuple[Field, ...]
     potential: Any = None
     varying: VaryingCoefficients | None = None
     #: In an open domain with no horizon.
@@ -60,6 +61,9 @@ class Problem:
     sigma: Floats
     drift: Any
     killing: Any
+
+    horizon = None
+    is_timed = False
 
     if TYPE_CHECKING:
 
@@ -90,7 +94,7 @@ class Problem:
                 f"covariance={brief(covariance)}."
             )
         terms = source_terms(source, domain, timed)
-        horizon = getattr(self, "horizon", None)
+        horizon = self.horizon
         coefficients, varying = as_coefficients(domain, drift, killing, diffusion_scale, horizon)
         conditions = BoundaryValues(boundary, domain, timed)
         if varying is not None:
@@ -115,6 +119,7 @@ class Problem:
                 terms.plain,
                 terms.concentrated,
                 terms.stored,
+                terms.fields,
                 varying=varying,
                 far=far,
             ),

@@ -26,6 +26,7 @@ class SourceTerms(NamedTuple):
     plain: Field
     concentrated: tuple[ConcentratedSource, ...]
     stored: Any
+    fields: tuple[Field, ...]
 
 
 def source_terms(given: Any, domain: Domain, timed: bool) -> SourceTerms:
@@ -53,6 +54,7 @@ def source_terms(given: Any, domain: Domain, timed: bool) -> SourceTerms:
         plain,
         tuple(concentrated),
         stored if is_list else stored[0],
+        tuple(fields),
     )
 
 
@@ -76,5 +78,5 @@ def _total(fields: list[Field], sources: Sequence[ConcentratedSource], *call: Fl
     """Called as f(X) or h(t, X). Each field gets its own copy, as it may write on its argument."""
     times = call[0] if len(call) == 2 else None
     points = call[-1]
-    total = sum((source._density(points) for source in sources), np.zeros(len(points)))
+    total = sum((source.density(points) for source in sources), np.zeros(len(points)))
     return sum((field(points.copy(), times) for field in fields), total)

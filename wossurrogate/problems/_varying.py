@@ -78,7 +78,9 @@ class Diffusivity(Field):
     def _program(self) -> Program:
         graph = Graph(self._dim)
         value, slopes = _jet(self, _by_axis(graph.variables))
-        return Program(graph.variables, [value, *(slopes.get(axis, 0.0) for axis in range(self._dim))])
+        return Program(
+            graph.variables, [value, *(slopes.get(axis, 0.0) for axis in range(self._dim))]
+        )
 
     def _checked(self, result: Any, points: Floats, times: Floats | None) -> Floats:
         if np.ndim(result) > 1 and len(result) == len(points) < np.size(result):
@@ -138,6 +140,13 @@ class Drift:
             place = brief(points[np.argmin(finite.all(axis=1))])
             raise ValueError(f"{self.name} is not finite at the point {place}. Make it so there.")
         return np.array(values.T, np.float64, order="C")
+
+    @property
+    def scalar_fields(self) -> tuple[Field, ...]:
+        """The components, or for one function the speed."""
+        if self.components:
+            return self.components
+        return (Field(self.name, lambda X: np.linalg.norm(self(X), axis=0), self._dim),)
 
     def divergence(self, points: Floats, room: Floats) -> Floats:
         """For walks, at points that are at least `room` from the boundary."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -109,45 +109,45 @@ def is_wall(value: Any) -> bool:
     )
 
 
-class WallFields(NamedTuple):
-    """A wall's fields, checked and ready to call."""
+class WallFields:
+    """A Neumann or Robin condition as n·K∇u + h u = inflow, checked and ready to call.
 
-    h: Field
-    ambient: Field
-    flux: Field
+    `inflow` is h · ambient + flux: what would flow in if u were 0.
+    """
 
-    @classmethod
-    def of(cls, name: str, wall: Any, dim: int, timed: bool) -> Self:
-        given = (getattr(wall, key, 0) for key in cls._fields)
-        made = cls(
-            *(
-                Field(f"{key} of {name}", x, dim, timed)
-                for key, x in zip(cls._fields, given, strict=True)
-            )
-        )
-        if (made.h.constant or 0) < 0:
-            raise ValueError(_negative(made.h.name, made.h.constant))
-        return made
+    def __init__(self, name: str, wall: Any, dim: int, timed: bool) -> None:
+        self.h = _Transfer(f"h of {name}", getattr(wall, "h", 0), dim, timed)
+        self.ambient = Field(f"ambient of {name}", getattr(wall, "ambient", 0), dim, timed)
+        self.flux = Field(f"flux of {name}", getattr(wall, "flux", 0), dim, timed)
+        if (self.h.constant or 0) < 0:
+            raise ValueError(_negative(self.h.name, self.h.constant))
+        self.inflow = self.flux
+        if 0 not in (self.h.constant, self.ambient.constant):
+            total: Any = self._total
+            if self.h.is_symbolic and self.ambient.is_symbolic and self.flux.is_symbolic:
+                total = f"({self.h.stored}) * ({self.ambient.stored}) + ({self.flux.stored})"
+            self.inflow = Field(f"h * ambient + flux of {name}", total, dim, timed)
 
-    @property
-    def constant_inflow(self) -> float | None:
-        """`inflow`, if it is known to be the same everywhere."""
-        h, ambient, flux = (each.constant for each in self)
-        gain = 0.0 if 0 in (h, ambient) else None if h is None or ambient is None else h * ambient
-        return None if gain is None or flux is None else gain + flux
+    def __iter__(self) -> Any:  # TRANSITION
+        return iter((self.h, self.ambient, self.flux))
 
-    def transfer(self, points: Floats, times: Floats | None) -> Floats:
-        """h."""
-        values = self.h(points.copy(), times)
+    def _total(self, *call: Floats) -> Floats:
+        """Called as f(X) or h(t, X). Each field gets its own copy, as it may write on it."""
+        times = call[0] if len(call) == 2 else None
+        points = call[-1]
+        gain = self.h(points, times) * self.ambient(points.copy(), times)
+        return gain + self.flux(points.copy(), times)
+
+
+class _Transfer(Field):
+    """h ≥ 0."""
+
+    def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
+        values = super().__call__(points.copy(), times)
         if (values < 0).any():
             row = int(np.argmin(values))
-            raise ValueError(_negative(f"{self.h.name} at {brief(points[row])}", values[row]))
+            raise ValueError(_negative(f"{self.name} at {brief(points[row])}", values[row]))
         return values
-
-    def inflow(self, points: Floats, times: Floats | None) -> Floats:
-        """h · ambient + flux: what would flow in if u were 0."""
-        gain = self.transfer(points, times) * self.ambient(points.copy(), times)
-        return gain + self.flux(points.copy(), times)
 
 
 def _negative(name: str, value: Any) -> str:

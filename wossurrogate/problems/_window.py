@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Booleans, Floats
+from .._arguments import Booleans, Floats, Integers
 from ..domains import (
+    Domain,
     obstacle_of,
 )
+from ..search import ignoring_undefined
 from ._far_field import finite_faces
 from ._problem import Problem
 
@@ -32,21 +33,47 @@ _NEGLIGIBLE = 1e-14
 _TOLERABLE = 1e-9
 
 
-def natural_window(problem: Problem) -> Floats:
+def infinite_faces(domain: Domain) -> Integers:
+    """The part indices of an open domain's faces."""
+    return np.flatnonzero(finite_faces(domain).T)
+
+
+def first_window(problem: Problem) -> Floats:
+    """A box about an open domain's shapes and concentrated sources."""
+    return _around(problem, _fixed_anchors(problem))
+
+
+def natural_window(problem: Problem, on_peaks: Callable[[str], Floats]) -> Floats:
+    """A box that also holds the places where the data vary, given the points on their peaks."""
+    first = first_window(problem)
+    anchors = [_fixed_anchors(problem)]
+    for probe, names in (
+        (_on_faces(problem, finite_faces(problem.domain)), ("boundary", "wall", "transfer")),
+        (_inside(problem, "plain_source"), ("source",)),
+        (_inside(problem, "terminal"), ("terminal",)),
+    ):
+        known = np.vstack([on_peaks(name) for name in names])
+        anchors.append(known)
+        if probe is not None:
+            anchors.append(_features(probe, first, bool(len(known))))
+    return _around(problem, np.vstack(anchors))
+
+
+def log_uniform_points(window: Floats, bounds: Floats, n_octaves: int, count: int) -> Floats:
+    """`count` points within the bounds for each doubling of the distance from the window."""
+    rng = np.random.default_rng(0)
+    directions = rng.standard_normal((count, window.shape[1]))
+    directions *= 2 ** rng.random((count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
+    radii = np.ptp(window, axis=0).max() * 2.0 ** np.arange(-1, n_octaves - 1)
+    return _folded(window.mean(axis=0) + np.vstack(radii[:, None, None] * directions), bounds)
+
+
+def _fixed_anchors(problem: Problem) -> Floats:
     domain = problem.domain
-    is_fixed = finite_faces(problem.domain).any(axis=0) | (obstacle_of(domain) is not None)
+    is_fixed = finite_faces(domain).any(axis=0) | (obstacle_of(domain) is not None)
     anchors = [np.where(is_fixed, domain.core, np.nan)]
     anchors += [np.where(np.isfinite(domain.bounds), domain.bounds, np.nan)]
-    anchors += [source.bounds for source in problem.data.concentrated]
-    first = _around(problem, np.vstack(anchors))
-    for probe in (
-        _on_faces(problem, finite_faces(domain)),
-        _inside(problem, "plain_source"),
-        _inside(problem, "terminal"),
-    ):
-        if probe is not None:
-            anchors.append(_features(probe, first))
-    return _around(problem, np.vstack(anchors))
+    return np.vstack(anchors + [source.bounds for source in problem.data.concentrated])
 
 
 def _around(problem: Problem, anchors: Floats) -> Floats:
@@ -56,7 +83,7 @@ def _around(problem: Problem, anchors: Floats) -> Floats:
     length = (np.ptp(hull, axis=0) / spreads).max() * (
         1 if finite_faces(problem.domain).any() else 0.5
     )
-    if (horizon := getattr(problem, "horizon", None)) is not None:
+    if (horizon := problem.horizon) is not None:
         margins = spreads * max(length / 2, _SPREADS * horizon**0.5)
         margins += np.abs(problem.drift) * horizon
     else:
@@ -65,14 +92,14 @@ def _around(problem: Problem, anchors: Floats) -> Floats:
     return np.clip(hull + np.outer([-1, 1], margins), *problem.domain.bounds)
 
 
-def _features(probe: _Probe, window: Floats) -> Floats:
-    """Points where data that level off differ from their far value.
+def _features(probe: _Probe, window: Floats, has_peaks: bool) -> Floats:
+    """Points where data that level off differ from their far value, unless their peaks are known.
 
     For data that do not, and are constant in the window, it is the nearest point where they vary.
     """
     shells: list[tuple[Floats, Floats]] = []
-    # Growing data overflow, and a stored function may not run here. Walks report any true fault.
-    with suppress(Exception):
+    # Growing data overflow. Walks report any true fault.
+    with ignoring_undefined():
         shells.extend(_shells(probe, window, 2.0 ** np.arange(-10, 14, 0.5)))
     if not shells:
         return np.empty((0, window.shape[1]))
@@ -80,7 +107,7 @@ def _features(probe: _Probe, window: Floats) -> Floats:
     outermost = shells[-1][1]
     faint = _FAINT * np.ptp(values)
     if np.ptp(outermost) <= faint and len(shells[-1][1]) > 1:
-        return points[np.abs(values - outermost[0]) > faint]
+        return points[:0] if has_peaks else points[np.abs(values - outermost[0]) > faint]
     offsets = np.abs(points - window.mean(axis=0)) / np.ptp(window, axis=0)
     order = np.argsort(offsets.max(axis=1))
     first = order[values[order] != values[order[0]]][:1]

@@ -1,0 +1,546 @@
+"""Finds the narrow peaks and troughs of one field, which a uniform sample would miss.
+
+A function's *usual* values are the range of a uniform sample without its extreme 2%. A peak is a
+connected set on which it lies far beyond that range.
+
+A formula is searched summand by summand, so that no term hides behind a larger one. Interval
+arithmetic covers the peaks of each with boxes, and misses none however narrow. Where a term has
+none, its operands are tried. A Python function shows only its values: the sample's outliers are
+climbed, and a box is grown about each summit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from ..domains import Domain
+from ..formulas import Formula, Interval, Node, Program, on_arrays, on_intervals
+from ..search import (
+    Boxes,
+    Cover,
+    CoverTuning,
+    Probe,
+    Probes,
+    climb,
+    ignoring_undefined,
+    interval_search,
+    maximise,
+    random_steps,
+    spread_out,
+)
+from ._field import Field
+
+#: Values at rows of coordinates followed by a time.
+Function: TypeAlias = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class PeakTuning:
+    #: What fills more of a region than this is met often by a sample of a thousand.
+    rare: float = 0.02
+    #: A peak exceeds the usual range by this many times its length: more than smooth data do.
+    ranges: float = 4.0
+    #: The points that give a formula's usual values, and those that must meet a function's peaks.
+    n_formula_points: int = 1024
+    n_function_points: int = 2**16
+    #: The points that measure one peak, to about 10%.
+    n_peak_points: int = 4096
+    #: Above this many axes, boxes and uniform points no longer resolve a peak.
+    most_axes: int = 4
+    #: Intervals overestimate, so some terms are searched in vain. This caps the cost.
+    most_vain_searches: int = 12
+    #: A function's separate peaks that can be found, and the rounds that reach a summit.
+    n_climbers: int = 64
+    n_climbing_rounds: int = 48
+    covers: CoverTuning = field(default_factory=CoverTuning)
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """One narrow peak or trough of a problem's data.
+
+    Attributes
+    ----------
+    name : str
+        The data that have it, as in `Features.peaks`.
+    point : ndarray of shape (d,)
+    time, part : float and int
+        Where its summit is. Off the boundary, `part` is 0.
+    height : float
+        The `excess` there.
+    width : float
+        The radius of a ball as large as the set on which it is over half as high.
+    mass : float
+        Roughly the integral of `excess`, averaged over the span of time that was searched.
+    box : ndarray of shape (2, d + 1)
+        It holds the peak, down to a millionth of its height. The last coordinate is time.
+    cells : Boxes
+        Disjoint boxes that cover it. For a formula they are about as thick as it is.
+    sample : Probes
+        Points and times in the box, with the `excess`, the part, and the measure of each.
+    """
+
+    name: str
+    point: Floats
+    time: float
+    part: int
+    height: float
+    width: float
+    mass: float
+    box: Floats
+    cells: Boxes
+    sample: Probes
+    _function: Function
+    _is_own_part: Booleans | None = None
+    _is_brief: bool = False
+
+    @property
+    def bounds(self) -> Floats:
+        return self.box[:, :-1]
+
+    @property
+    def times(self) -> Floats:
+        return self.box[:, -1]
+
+    def excess(
+        self, points: Floats, parts: Integers | None = None, times: Floats | None = None
+    ) -> Floats:
+        """What the peak adds to the data at points of their region: 0 outside its box or parts."""
+        rows = np.column_stack([points, np.zeros(len(points)) if times is None else times])
+        # A peak that lasts throughout the search is taken to last for ever.
+        is_in = _is_in(self.box, rows) if self._is_brief else _is_in(self.bounds, points)
+        if parts is not None and self._is_own_part is not None:
+            is_in &= self._is_own_part[parts]
+        values = np.zeros(len(rows))
+        if is_in.any():
+            values[is_in] = self._function(rows[is_in])
+        return values
+
+
+def _is_in(bounds: Floats, points: Floats) -> Booleans:
+    return ((bounds[0] <= points) & (points <= bounds[1])).all(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A domain's inside or its boundary, within its bounds, from time 0 `until` some time.
+
+    Attributes
+    ----------
+    is_on_boundary : bool
+    length : float
+        That of the problem, far below which no feature is sought.
+    """
+
+    domain: Domain
+    is_on_boundary: bool
+    until: float
+    length: float
+    tuning: PeakTuning = PeakTuning()
+
+    @cached_property
+    def box(self) -> Floats:
+        return np.column_stack([self.domain.bounds, [0.0, self.until]])
+
+    @cached_property
+    def small_sample(self) -> Probes:
+        return self._sample(self.tuning.n_formula_points)
+
+    @cached_property
+    def large_sample(self) -> Probes:
+        # Without an exact area, as for a distance function, each point takes a search.
+        dim = self.domain.dim
+        affordable = (
+            4 * self.tuning.n_function_points // (dim if self.domain.has_exact_area else 8 * dim**2)
+        )
+        return self._sample(
+            min(max(affordable, len(self.small_sample)), self.tuning.n_function_points)
+        )
+
+    @cached_property
+    def log_measure(self) -> float:
+        """The logarithm of its area or, from above, of its volume."""
+        if self.is_on_boundary and self.domain.has_exact_area:
+            return self.domain.log_area()
+        # In many dimensions a shape fills next to none of its bounding box. A uniform point has no
+        # more entropy than a normal one of the same variances, which bounds the volume.
+        spreads = self.small_sample.points[:, :-1].std(axis=0)
+        extent = np.ptp(self.domain.bounds, axis=0)
+        extent = np.minimum(extent, math.sqrt(2 * math.pi * math.e) * spreads + 1e-9 * extent)
+        return float(np.log(extent).sum() + self.is_on_boundary * np.log((2 / extent).sum()))
+
+    def _sample(self, n: int) -> Probes:
+        rng = np.random.default_rng(0)
+        if self.is_on_boundary:
+            points, parts = self.domain.draw_boundary(n, rng)
+        else:
+            points = self.domain.sample(n, rng)
+            parts = np.zeros(n, np.intp)
+        rows = np.column_stack([points, self.until * rng.random(len(points))])
+        return Probes(rows, np.zeros(len(rows)), parts)
+
+    def place(self, rows: Floats) -> Probes:
+        """The rows, moved onto any boundary, with the value NaN if they are not in the region."""
+        rows = rows.copy()
+        parts = np.zeros(len(rows), np.intp)
+        is_in = (rows[:, -1] >= 0) & (rows[:, -1] <= self.until)
+        if self.is_on_boundary:
+            rows[:, :-1], parts[:] = self.domain.closest_points(np.clip(rows[:, :-1], *self.reach))
+        else:
+            is_in &= self.domain.signed_distance_bound(rows[:, :-1]) > 0
+        if self.domain.is_open:
+            is_in &= _is_in(self.reach, rows[:, :-1])
+        return Probes(rows, np.where(is_in, 0.0, np.nan), parts)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The bounds, with a margin for rounding."""
+        return self.domain.bounds + np.array([[-4.0], [4.0]]) * self.domain.rounding
+
+    def may_meet(self, boxes: Boxes) -> Booleans:
+        distances = self.domain.signed_distance_bound(boxes.centres[:, :-1])
+        gaps = np.abs(distances) if self.is_on_boundary else -distances
+        return gaps <= np.linalg.norm(boxes.widths[:, :-1], axis=1) / 2
+
+    def units(self, reads: list[int]) -> Floats:
+        """For `interval_search`. Inside, no cut is needed along an axis that is not read."""
+        units = np.full(self.domain.dim + 1, self.length if self.is_on_boundary else np.inf)
+        units[reads] = self.length
+        units[-1] = self.until if self.until and self.domain.dim in reads else np.inf
+        return units
+
+    def within(self, cells: Boxes, rng: np.random.Generator) -> Probes:
+        """Points of the region, evenly many from each cell, with their measures."""
+        count = max(self.tuning.n_peak_points // len(cells), 1)
+        rows = cells.draw(count, rng)
+        widths = cells.widths[:, :-1]
+        log_measures = cells.log_weights + np.log(widths).sum(axis=1) - math.log(count)
+        if self.until:
+            log_measures += np.log(cells.widths[:, -1] / self.until)
+        places = self.place(rows)
+        is_kept = ~np.isnan(places.values)
+        if self.is_on_boundary:
+            # The points in a thin layer under the boundary are uniform by area once projected.
+            depths = widths.min(axis=1) / 4
+            log_measures -= np.log(depths)
+            is_kept &= np.linalg.norm(places.points - rows, axis=1) < depths.repeat(count)
+            is_kept &= self.domain.signed_distance_bound(rows[:, :-1]) > 0
+        return places.replace(log_measures=log_measures.repeat(count)).take(is_kept)
+
+
+class _Usual(NamedTuple):
+    """A function's median and usual range, and by how much a peak must exceed that."""
+
+    level: float
+    low: float
+    high: float
+    slack: float
+
+    @classmethod
+    def of(cls, values: Floats, tuning: PeakTuning) -> _Usual:
+        values = np.sort(values[np.isfinite(values)])
+        if not len(values):
+            return cls(0.0, -np.inf, np.inf, np.inf)
+        n_rare = int(tuning.rare * len(values))
+        low = float(values[n_rare])
+        high = float(values[-1 - n_rare])
+        # Single precision is noise to a millionth of the values' size.
+        slack = max(tuning.ranges * (high - low), 1e-6 * max(-low, high))
+        return cls(float(values[len(values) // 2]), low, high, slack)
+
+    def beyond(self, low: Floats, high: Floats) -> Floats:
+        """How far these bounds reach out of the usual range."""
+        return np.maximum(high - self.high, self.low - low)
+
+
+@dataclass(frozen=True, eq=False)
+class PeakSearch:
+    """The search of a region for one field, which on a boundary holds only on its own parts."""
+
+    name: str
+    region: Region
+    is_own_part: Booleans | None = None
+
+    def peaks(self, field: Field) -> list[Peak]:
+        if field.constant is not None or not len(self.region.small_sample):
+            return []
+        with np.errstate(all="ignore"):
+            if field.formula is not None:
+                return self._of_formula(field.formula)
+            return self.of_function(field, self.region.large_sample)
+
+    def of_function(self, field: Field, sample: Probes, far: Probes | None = None) -> list[Peak]:
+        """The peaks that the sample leads to. If given, `far` shows the usual values instead."""
+
+        def function(rows: Floats) -> Floats:
+            return field(rows[:, :-1].copy(), rows[:, -1].copy())
+
+        sample = self._evaluated(function, sample).defined()
+        values = sample.values if far is None else self._evaluated(function, far).values
+        usual = _Usual.of(values, self.region.tuning)
+        if not len(sample) or np.isinf(usual.slack):
+            return []
+
+        def excess(rows: Floats) -> Floats:
+            return function(rows) - usual.level
+
+        if self.region.domain.dim >= self.region.tuning.most_axes:
+            return self._climbed(function, excess, usual, sample)
+        boxes = self._boxes_about_summits(function, usual, sample)
+        return self._peaks_in([Cover(box, Boxes.of(box)) for box in boxes], excess)
+
+    def _of_formula(self, formula: Formula) -> list[Peak]:
+        suspects = self._suspects(formula)
+        peaks: list[Peak] = []
+        tried: set[Node] = set()
+        n_vain = 0
+        for factor, summand in formula.summands() if suspects else ():
+            pending = [summand]
+            while pending and n_vain < self.region.tuning.most_vain_searches:
+                node = pending.pop()
+                found = []
+                if node in suspects and node.name not in ("add", "subtract"):
+                    found = self._of_term(formula, factor, summand, node, suspects[node])
+                    n_vain += not found
+                peaks += found
+                if not found:
+                    operands = {x: None for x in node.operands if isinstance(x, Node)}
+                    pending += [x for x in operands if x not in tried]
+                    tried.update(operands)
+            tried.clear()
+        return peaks
+
+    def _suspects(self, formula: Formula) -> dict[Node, _Usual]:
+        """The terms that bounds on a few hundred boxes do not keep near their usual values."""
+        region = self.region
+        units = region.units(formula.program.reads)
+        if np.isinf(units).all():
+            return {}
+        rng = np.random.default_rng(0)
+        boxes = Boxes.of(region.box).halved(units, rng, region.tuning.covers.batch)
+        boxes = boxes.take(region.may_meet(boxes))
+        rows = region.small_sample.points
+        moves = 0.02 * np.ptp(region.box, axis=0) * rng.standard_normal(rows.shape)
+        on_points = formula.program.trace(list(np.vstack([rows, rows + moves]).T), on_arrays)
+        on_boxes = formula.program.trace(_intervals(boxes), on_intervals)
+        suspects = {}
+        for (node, values), (_, bounds) in zip(on_points, on_boxes, strict=True):
+            here, beside = values.reshape(2, -1)
+            usual = _Usual.of(here, region.tuning)
+            # A term that is constant only on the region, as r − 1 is on a sphere, has loose bounds.
+            change = np.sort(np.nan_to_num(np.abs(beside - here)))[len(here) // 4]
+            slack = max(usual.slack, 20 * change, abs(usual.level) / 2)
+            if not np.isinf(here).any() and (usual.beyond(bounds.low, bounds.high) > slack).any():
+                suspects[node] = usual._replace(slack=slack)
+        return suspects
+
+    def _of_term(
+        self, formula: Formula, factor: float, summand: Node, node: Node, usual: _Usual
+    ) -> list[Peak]:
+        """The peaks of one term. Their excess is what the summand loses if the term is levelled."""
+        region = self.region
+        term = Program(formula.variables, [node])
+        rest = Program([*formula.variables, node], [summand])
+
+        def function(rows: Floats) -> Floats:
+            return term(rows.T)[0]
+
+        def excess(rows: Floats) -> Floats:
+            raised = rest(np.vstack([rows.T, function(rows)]))[0]
+            levelled = rest(np.vstack([rows.T, np.full(len(rows), usual.level)]))[0]
+            return factor * (raised - np.where(np.isfinite(levelled), levelled, 0.0))
+
+        def probe(rows: Floats) -> Probes:
+            places = region.place(rows)
+            values = places.values + function(places.points)
+            return places.replace(values=usual.beyond(values, values))
+
+        def bound(boxes: Boxes) -> Floats:
+            bounds = term.fold(_intervals(boxes), on_intervals)[0]
+            upper = usual.beyond(bounds.low, bounds.high)
+            rows = np.flatnonzero(upper > usual.slack)
+            upper[rows[~region.may_meet(boxes.take(rows))]] = -np.inf
+            return upper
+
+        units = region.units(term.reads)
+        tuning = region.tuning.covers
+        if np.isinf(units).all():
+            return []
+        if np.isfinite(units).sum() > region.tuning.most_axes:
+            sample = self._evaluated(function, region.small_sample).defined()
+            if peaks := self._climbed(function, excess, usual, sample):
+                return peaks
+            tuning = replace(tuning, most_boxes=tuning.batch)
+        rng = np.random.default_rng(0)
+        covers = interval_search(probe, bound, region.box, units, usual.slack, rng, tuning)
+        return self._peaks_in(covers, excess)
+
+    def _boxes_about_summits(
+        self, function: Function, usual: _Usual, sample: Probes
+    ) -> list[Floats]:
+        tuning = self.region.tuning
+        rng = np.random.default_rng(0)
+
+        def probe(rows: Floats) -> Probes:
+            found = self._evaluated(function, self.region.place(rows))
+            return found.replace(values=usual.beyond(found.values, found.values))
+
+        sample = sample.replace(values=usual.beyond(sample.values, sample.values))
+        n_starts = max(8, np.count_nonzero(sample.values > usual.slack))
+        starts = sample.take(np.argsort(-sample.values, kind="stable")[: min(n_starts, 4096)])
+        starts = starts.take(spread_out(starts.points, tuning.n_climbers))
+        propose = random_steps(np.ptp(self.region.box, axis=0))
+        # A short climb shows whether the highest values are the foot of a peak.
+        tops = maximise(probe, starts, propose, rng, tuning.n_climbing_rounds // 6)
+        tops = maximise(
+            probe, tops.take(tops.values > usual.slack), propose, rng, tuning.n_climbing_rounds
+        )
+        boxes: list[Floats] = []
+        for row in np.argsort(-tops.values, kind="stable"):
+            if not any(_is_in(box, tops.points[[row]])[0] for box in boxes):
+                threshold = max(usual.slack, tuning.covers.tail * tops.values[row])
+                boxes.append(self._grown(probe, tops.points[row], threshold, rng))
+        if not boxes:
+            return []
+        found = Boxes.joined(*map(Boxes.of, boxes))
+        groups = found.groups()
+        return [found.take(groups == group).hull for group in np.unique(groups)]
+
+    def _grown(
+        self, probe: Probe, summit: Floats, threshold: float, rng: np.random.Generator
+    ) -> Floats:
+        """A box about the points above the threshold that short steps lead to from the summit."""
+        region = self.region
+        hits = summit[None]
+        propose = random_steps(np.ptp(region.box, axis=0), region.tuning.covers.resolution)
+        extent = np.zeros(len(summit))
+        for _ in range(region.tuning.n_climbing_rounds):
+            outermost = np.concatenate([hits.argmin(axis=0), hits.argmax(axis=0)])
+            starts = hits[rng.choice(outermost, 512)]
+            ends = probe(propose(starts, rng))
+            # A step whose middle is low has leapt to another peak.
+            middles = probe((starts + ends.points) / 2)
+            is_hit = np.minimum(ends.values, middles.values) > threshold
+            hits = np.vstack([hits[outermost], ends.points[is_hit]])
+            before = extent
+            extent = np.ptp(hits, axis=0)
+            extent[:-1] = np.maximum(extent[:-1], 0.1 * extent[:-1].max())
+            if (extent <= 1.01 * before).all():
+                break
+            propose = random_steps(extent, 0.02)
+        margins = np.maximum(0.15 * extent, 4 * region.domain.rounding)
+        box = np.array([hits.min(axis=0) - margins, hits.max(axis=0) + margins])
+        box[:, -1] = np.clip(box[:, -1], 0.0, region.until)
+        return box
+
+    def _climbed(
+        self, function: Function, excess: Function, usual: _Usual, sample: Probes
+    ) -> list[Peak]:
+        """The highest peak and the deepest trough, by subset simulation from a uniform sample."""
+        region = self.region
+        rng = np.random.default_rng(0)
+        log_measure = region.log_measure + math.log(max(len(sample), 1) / len(region.small_sample))
+        log_measure = min(log_measure, region.log_measure)
+        peaks = []
+        for sign in (1, -1) if len(sample) >= 256 else ():
+            first, sixteenth, last = -np.sort(-sign * sample.values)[[0, 15, 255]]
+            # Below a broad peak the heights fall off ever faster with the logarithm of their rank.
+            if not first - sixteenth > 1.5 * (sixteenth - last):
+                continue
+            probe = partial(self._signed, function, sign)
+            starts = sample.replace(values=sign * sample.values)
+            _, *levels = climb(probe, starts, log_measure, np.ptp(region.box, axis=0), rng)
+            found = Probes.joined(*levels) if levels else starts.take(slice(0))
+            heights = usual.beyond(sign * found.values, sign * found.values)
+            threshold = max(usual.slack, region.tuning.covers.tail * heights.max(initial=0.0))
+            found = found.take(heights > threshold)
+            if len(found):
+                margins = 0.15 * np.ptp(found.points, axis=0) + 4 * region.domain.rounding
+                box = np.array(
+                    [found.points.min(axis=0) - margins, found.points.max(axis=0) + margins]
+                )
+                box[:, -1] = np.clip(box[:, -1], 0.0, region.until)
+                peaks += self._peak(Cover(box, Boxes.of(box)), found, excess)
+        return peaks
+
+    def _signed(self, function: Function, sign: int, rows: Floats) -> Probes:
+        found = self._evaluated(function, self.region.place(rows))
+        return found.replace(values=sign * found.values)
+
+    def _evaluated(self, function: Function, places: Probes) -> Probes:
+        """The function at those places that are in the region and on its parts; elsewhere NaN."""
+        is_own = ~np.isnan(places.values)
+        if self.is_own_part is not None:
+            is_own &= self.is_own_part[places.labels]
+        values = np.full(len(places), np.nan)
+        # Walks report any true fault of the data.
+        with ignoring_undefined():
+            if is_own.any():
+                values[is_own] = function(places.points[is_own])
+        return places.replace(values=np.where(np.isfinite(values), values, np.nan))
+
+    def _peaks_in(self, covers: list[Cover], excess: Function) -> list[Peak]:
+        rng = np.random.default_rng(0)
+        samples = [self.region.within(cover.cells, rng) for cover in covers]
+        return [x for pair in zip(covers, samples, strict=True) for x in self._peak(*pair, excess)]
+
+    def _peak(self, cover: Cover, places: Probes, excess: Function) -> Iterator[Peak]:
+        """The peak that these places measure, unless it adds nothing at any of them."""
+        region = self.region
+        sample = self._evaluated(excess, places).defined()
+        if region.is_on_boundary and len(sample):
+            sample = self._off_edges(excess, sample, np.ptp(cover.bounds[:, :-1], axis=0).max())
+        sizes = np.abs(sample.values)
+        if not sizes.any():
+            return
+        assert sample.labels is not None
+        assert sample.log_measures is not None
+        top = int(np.argmax(sizes))
+        duration = cover.bounds[1, -1] - cover.bounds[0, -1]
+        log_measure = np.logaddexp.reduce(sample.log_measures[sizes >= sizes[top] / 2])
+        log_measure -= math.log(duration / region.until) if duration else 0.0
+        dim = max(region.domain.dim - region.is_on_boundary, 1)
+        log_unit_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
+        margins = np.append(
+            np.full(region.domain.dim, 4 * np.spacing(np.abs(cover.bounds).max())), 0.0
+        )
+        yield Peak(
+            self.name,
+            point=sample.points[top, :-1],
+            time=float(sample.points[top, -1]),
+            part=int(sample.labels[top]),
+            height=float(sample.values[top]),
+            width=math.exp((log_measure - log_unit_ball) / dim),
+            mass=float(sample.values @ np.exp(sample.log_measures)),
+            box=cover.bounds + np.array([-margins, margins]),
+            cells=cover.cells,
+            sample=sample,
+            _function=excess,
+            _is_own_part=self.is_own_part,
+            _is_brief=duration < 0.9 * region.until,
+        )
+
+    def _off_edges(self, excess: Function, sample: Probes, size: float) -> Probes:
+        """Each place with the smaller of the values just to either side of it.
+
+        Projection lands exactly on edges and corners. They have no area, and at a jump their value
+        may be that of neither side.
+        """
+        nudges = np.random.default_rng(0).standard_normal(sample.points.shape)
+        nudges *= min(1e-3 * size, 1e-9 * self.region.length)
+        nudges[:, -1] = 0.0
+        rows = np.vstack([sample.points + nudges, sample.points - nudges])
+        sides = self._evaluated(excess, self.region.place(rows)).values.reshape(2, -1)
+        first, second = np.where(np.isnan(sides), sample.values, sides)
+        return sample.replace(values=np.where(np.abs(first) < np.abs(second), first, second))
+
+
+def _intervals(boxes: Boxes) -> list[Interval]:
+    return [Interval(low, high) for low, high in zip(boxes.low.T, boxes.high.T, strict=True)]
