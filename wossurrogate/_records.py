@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +21,8 @@ class Record:
 
     def take(self, rows: Any) -> Self:
         """The rows that an index array, a mask or a slice selects."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
         return type(self)(*(_take(column, rows) for column in self._columns()))
 
     def replace(self, **columns: Any) -> Self:
@@ -34,13 +36,16 @@ class Record:
         return cls(*map(_join, columns))
 
     def _columns(self) -> Iterator[Any]:
-        return (getattr(self, field.name) for field in fields(self))
+        return (getattr(self, name) for name in self.__dataclass_fields__)
 
 
 def _take(column: Any, rows: Any) -> Any:
     if isinstance(column, Record):
         return column.take(rows)
-    return None if column is None else column[rows]
+    if column is None:
+        return None
+    # On rows of several numbers, `take` is some times quicker than an index.
+    return column.take(rows, axis=0) if isinstance(rows, np.ndarray) else column[rows]
 
 
 def _join(pieces: tuple[Any, ...]) -> Any:
