@@ -12,9 +12,7 @@ from functools import partial
 import numpy as np
 import trimesh
 
-from wossurrogate.readers._obj import read_obj
-from wossurrogate.readers._ply import read_ply
-from wossurrogate.readers._stl import read_stl
+from wossurrogate.readers._surfaces import read_obj, read_ply, read_stl
 from wossurrogate.tables._table import read_table
 
 from .harness import best_seconds, print_table
@@ -43,9 +41,7 @@ def tables() -> None:
         ours, german, peer = best_seconds(*jobs, repeats=2)
         times = [f"{ours:.2f}", f"{german:.2f}", f"{ours / peer:.1f}"]
         rows.append([f"{1000 * n_thousands:,}", *times, f"{peak_megabytes(jobs[0]):.0f}"])
-    print_table(
-        ["rows", "s", "s, decimal commas", "time / numpy.loadtxt (target 3)", "peak MB"], rows
-    )
+    print_table(["rows", "s", "s, decimal commas", "time / numpy.loadtxt", "peak MB"], rows)
 
 
 def meshes() -> None:

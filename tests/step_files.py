@@ -13,6 +13,12 @@ DATA;
 class Step:
     def __init__(self, is_inches):
         self.lines = []
+        self.use_unit(is_inches)
+        self.application = self.add("APPLICATION_CONTEXT('')")
+        self.up = self.add("DIRECTION('',(0.,0.,1.))")
+        self.east = self.add("DIRECTION('',(1.,0.,0.))")
+
+    def use_unit(self, is_inches):
         add = self.add
         length = add("(LENGTH_UNIT() NAMED_UNIT(*) SI_UNIT(.MILLI.,.METRE.))")
         if is_inches:
@@ -26,8 +32,6 @@ class Step:
             f"(GEOMETRIC_REPRESENTATION_CONTEXT(3) GLOBAL_UNIT_ASSIGNED_CONTEXT(({angle},{length}))"
             " REPRESENTATION_CONTEXT('',''))"
         )
-        self.application = add("APPLICATION_CONTEXT('')")
-        self.up, self.east = add("DIRECTION('',(0.,0.,1.))"), add("DIRECTION('',(1.,0.,0.))")
 
     def add(self, text):
         self.lines.append(f"#{len(self.lines) + 1}={text};\n")
@@ -39,13 +43,16 @@ class Step:
     def axes(self, z):
         return self.add(f"AXIS2_PLACEMENT_3D('',{self.point(0, z)},{self.up},{self.east})")
 
-    def face(self, surface, sense, *edges):
-        uses = [self.add(f"ORIENTED_EDGE('',*,*,{edge},.{way}.)") for edge, way in edges]
-        loop = self.add(f"EDGE_LOOP('',({','.join(uses)}))")
-        bound = self.add(f"FACE_BOUND('',{loop},.T.)")
-        return self.add(f"ADVANCED_FACE('',({bound}),{self.add(surface)},.{sense}.)")
+    def face(self, surface, sense, *loops):
+        bounds = []
+        for edges in loops:
+            uses = [self.add(f"ORIENTED_EDGE('',*,*,{edge},.{way}.)") for edge, way in edges]
+            loop = self.add(f"EDGE_LOOP('',({','.join(uses)}))")
+            bounds.append(self.add(f"FACE_BOUND('',{loop},.T.)"))
+        return self.add(f"ADVANCED_FACE('',({','.join(bounds)}),{self.add(surface)},.{sense}.)")
 
-    def cylinder(self, name, radius, *heights):
+    def wall(self, radius, heights, is_bore=False):
+        """A cylindrical face, and its lower and upper edges."""
         add = self.add
         ends = [add(f"VERTEX_POINT('',{self.point(radius, z)})") for z in heights]
         circles = [add(f"CIRCLE('',{self.axes(z)},{float(radius)})") for z in heights]
@@ -55,14 +62,28 @@ class Step:
         vector = add(f"VECTOR('',{self.up},1.)")
         line = add(f"LINE('',{self.point(radius, heights[0])},{vector})")
         seam = add(f"EDGE_CURVE('',{ends[0]},{ends[1]},{line},.T.)")
-        wall = f"CYLINDRICAL_SURFACE('',{self.axes(heights[0])},{float(radius)})"
-        faces = [
-            self.face(wall, "T", (low, "T"), (seam, "T"), (high, "F"), (seam, "F")),
-            self.face(f"PLANE('',{self.axes(heights[0])})", "F", (low, "F")),
-            self.face(f"PLANE('',{self.axes(heights[1])})", "T", (high, "T")),
-        ]
-        shell = add(f"CLOSED_SHELL('',({','.join(faces)}))")
-        return add(f"MANIFOLD_SOLID_BREP('{name}',{shell})")
+        surface = f"CYLINDRICAL_SURFACE('',{self.axes(heights[0])},{float(radius)})"
+        edges = [(low, "T"), (seam, "T"), (high, "F"), (seam, "F")]
+        if is_bore:
+            edges = [(seam, "T"), (high, "T"), (seam, "F"), (low, "F")]
+        return self.face(surface, "F" if is_bore else "T", edges), low, high
+
+    def solid(self, name, *faces):
+        shell = self.add(f"CLOSED_SHELL('',({','.join(faces)}))")
+        return self.add(f"MANIFOLD_SOLID_BREP('{name}',{shell})")
+
+    def cylinder(self, name, radius, *heights):
+        wall, low, high = self.wall(radius, heights)
+        base = self.face(f"PLANE('',{self.axes(heights[0])})", "F", [(low, "F")])
+        top = self.face(f"PLANE('',{self.axes(heights[1])})", "T", [(high, "T")])
+        return self.solid(name, wall, base, top)
+
+    def tube(self, inner, outer, length):
+        wall, low, high = self.wall(outer, (0, length))
+        bore, bore_low, bore_high = self.wall(inner, (0, length), is_bore=True)
+        base = self.face(f"PLANE('',{self.axes(0)})", "F", [(low, "F")], [(bore_low, "T")])
+        top = self.face(f"PLANE('',{self.axes(length)})", "T", [(high, "T")], [(bore_high, "F")])
+        return self.solid("", wall, bore, base, top)
 
     def product(self, name, items, kind="ADVANCED_BREP_SHAPE_REPRESENTATION"):
         add = self.add

@@ -116,12 +116,24 @@ def test_an_index_that_is_another_features_id(load):
 
 
 @pytest.mark.parametrize(
-    "shape",
-    [shapely.box(178, -17, -178, -16), shapely.box(178, 0, 180, 1) | shapely.box(-180, 0, -179, 1)],
+    "shape", [shapely.box(178, -17, -178, -16), shapely.box(160, 0, -160, 1).__geo_interface__]
 )
-def test_the_date_line_is_warned_of(shape):
-    with pytest.warns(UserWarning, match="date line"):
+def test_a_side_across_the_date_line_is_refused(shape):
+    with pytest.raises(ValueError, match=r"date line.*add 360"):
         load_domain(shape)
+
+
+def test_a_map_that_is_cut_at_the_date_line_is_put_together():
+    cut = shapely.box(178, 0, 180, 1) | shapely.box(-180, 0, -179, 1)
+    with pytest.warns(UserWarning, match="360 is added"):
+        assert_same_shape(load_domain(cut.__geo_interface__), shapely.box(178, 0, 181, 1))
+    with pytest.warns(UserWarning, match="date line"):
+        assert_same_shape(load_domain(cut), cut)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plate_is_no_map():
+    assert load_domain(shapely.box(-150, -50, 150, 50)).volume == pytest.approx(30_000)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,17 +1,16 @@
-"""Solids from STEP and 3MF, and the boundaries of Gmsh and VTK meshes."""
+"""Solids from STEP and 3MF."""
 
 import io
+import re
 import zipfile
 
-import meshio
 import numpy as np
 import pytest
-import skfem
-from geometry_files import CUBE_FACES, CUBE_QUADS, CUBE_VERTICES, words
+from geometry_files import CUBE_FACES, CUBE_VERTICES, words
 from shape_checks import parts_at
 from step_files import Step, step
 
-from wossurrogate import load_domain
+from wossurrogate import EllipticProblem, WoSEstimator, load_domain
 from wossurrogate.readers import noting_units
 
 
@@ -53,25 +52,58 @@ def test_a_nested_step_assembly_far_from_the_origin(load):
 
 def test_step_tolerance_is_in_the_unit_asked_for(load):
     rod = load("a.step", step({"rod": [("", 20, -50, 50)]}), unit="m", tolerance=2e-6)
-    assert 2e-7 < 0.02 - rod.distance([[0, 0, 0]])[0] < 2e-6
+    assert 1e-7 < 0.02 - rod.distance([[0, 0, 0]])[0] < 2e-6
+
+
+def test_the_unit_is_the_assemblys(load):
+    file = Step(is_inches=True)
+    pin = file.product("pin", [file.cylinder("", 1, 0, 6)])
+    file.use_unit(is_inches=False)
+    file.assembly("all", [("", pin, (0, 0), (0, 0, 1))])
+    assert load("a.step", file.data()).bounds[1, 2] == pytest.approx(152.4)
+
+
+@pytest.mark.parametrize("inner", [4.9, 4.998])
+def test_a_thin_tube_is_cut_finely_and_without_bias(load, inner):
+    file = Step(is_inches=False)
+    file.product("tube", [file.tube(inner, 5, 2000)])
+    tube = load("a.step", file.data())
+    # Triangles between points of the true faces would be off by 3e-4 of the wall.
+    for part, radius in (("patch_0", 5), ("patch_1", inner)):
+        radii = np.linalg.norm(tube.sample_boundary(20_000, 0, part=part)[:, :2], axis=1)
+        assert np.abs(radii - radius).max() < 1e-3 * (5 - inner)
+        assert abs(radii.mean() - radius) < 1e-4 * (5 - inner)
+    problem = EllipticProblem(tube, boundary={"patch_1": 1, "default": 0})
+    radii = 5 - (5 - inner) * np.linspace(0.2, 0.8, 12)
+    points = np.column_stack([radii * np.cos(range(12)), radii * np.sin(range(12)), 200 * radii])
+    estimator = WoSEstimator(random_state=0, variance_reduction=False).fit(problem)
+    u, std = estimator.predict(points, return_std=True)
+    assert (np.abs(u - np.log(5 / radii) / np.log(5 / inner)) < 3 * std).all()
+    assert std.max() < 0.01
 
 
 ROD = step({"rod": [("", 1, 0, 1)]})
+TWO_RODS = step({"a": [("", 1, 0, 1)], "b": [("", 1, 2, 3)]})
 
 
-def three_mf(objects, items, prologue=""):
-    model = (
-        f'{prologue}<model xmlns="http://schemas.microsoft.com/3dmanufacturing/core/2015/02" '
+def model(objects, items):
+    return (
+        '<model xmlns="http://schemas.microsoft.com/3dmanufacturing/core/2015/02" '
         f'unit="centimeter"><resources>{objects}</resources><build>{items}</build></model>'
     )
+
+
+def three_mf(objects, items, prologue="", files=None):
     with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("3D/3dmodel.model", model)
+        for name, text in (files or {}).items():
+            archive.writestr(name, text)
+        archive.writestr("3D/3dmodel.model", prologue + model(objects, items))
     return data.getvalue()
 
 
-def cube(number, name):
-    vertices = "".join(f'<vertex x="{x}" y="{y}" z="{z}"/>' for x, y, z in CUBE_VERTICES)
-    faces = "".join(f'<triangle v1="{a}" v2="{b}" v3="{c}"/>' for a, b, c in CUBE_FACES)
+def cube(number, name, points=CUBE_VERTICES, triangles=CUBE_FACES):
+    vertices = "".join(f'<vertex x="{x}" y="{y}" z="{z}"/>' for x, y, z in points)
+    faces = "".join(f'<triangle v1="{a}" v2="{b}" v3="{c}"/>' for a, b, c in triangles)
     mesh = f"<mesh><vertices>{vertices}</vertices><triangles>{faces}</triangles></mesh>"
     return f'<object id="{number}" name="{name}">{mesh}</object>'
 
@@ -89,76 +121,61 @@ def test_3mf_objects_are_placed_and_united(load):
     assert (parts_at(bar, [-1, 5, 5]), parts_at(bar, [16, 5, 5])) == ({"left"}, {"101"})
 
 
-def gmsh_2(points, cells, names):
-    """`cells` holds each one's Gmsh type, physical number and corners."""
-    sections = {
-        "PhysicalNames": [f'{dim} {number} "{name}"' for name, (dim, number) in names.items()],
-        "Nodes": [words([i + 1, *point]) for i, point in enumerate(points)],
-        "Elements": [
-            words([i + 1, kind, 2, number, 1, *np.add(corners, 1)])
-            for i, (kind, number, corners) in enumerate(cells)
-        ],
-    }
-    texts = (f"${key}\n{len(x)}\n" + "\n".join(x) + f"\n$End{key}\n" for key, x in sections.items())
-    return ("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + "".join(texts)).encode()
-
-
-BLOCK = gmsh_2(
-    [*CUBE_VERTICES, (0.5, 0.5, 1.5)],
-    [(5, 1, [0, 4, 6, 2, 1, 5, 7, 3]), (7, 2, [1, 5, 7, 3, 8])]
-    + [(3, number, CUBE_QUADS[face]) for number, face in ((1, 4), (2, 4), (2, 0), (3, 5))],
-    {"house": (3, 1), "roof": (3, 2), "floor": (2, 1), "cold": (2, 2), "ceiling": (2, 3)},
-)
-# Only the first curve is in a physical group.
-SQUARE = b"""$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n1 5 "inlet"\n$EndPhysicalNames
-$Entities\n0 1 1 0\n1 0 0 0 0 1 0 1 5 0\n1 0 0 0 1 1 0 0 0\n$EndEntities
-$Nodes\n1 4 1 4\n2 1 0 4\n1\n2\n3\n4\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n$EndNodes
-$Elements\n2 3 1 3\n1 1 1 1\n1 4 1\n2 1 2 2\n2 1 2 3\n3 1 3 4\n$EndElements\n"""
-
-
-def test_gmsh_groups_are_parts(load):
-    block = load("a.msh", BLOCK)
-    assert block.area() == pytest.approx(5 + 2**0.5)
-    assert parts_at(block, [0.5, 0.5, -1]) == {"floor", "cold", "house"}
-    assert parts_at(block, [0.5, 0.5, 2]) == {"unnamed", "roof"}
-    assert "ceiling" not in block.parts
-    assert parts_at(load("a.msh", BLOCK, feature="house"), [0.5, 0.5, 2]) == {"ceiling"}
-    square = load("a.msh", SQUARE.replace(b"\n", b"\r\n"))
-    assert [parts_at(square, [x, 0.5]) for x in (0, 1)] == [{"inlet"}, {"unnamed"}]
-
-
-@pytest.mark.parametrize("suffix", ["vtk", "vtu", None])
-def test_tetrahedra_round_a_cavity(tmp_path, suffix):
-    grid = skfem.MeshTet.init_tensor(*[np.arange(4.0)] * 3)
-    is_wall = np.abs(grid.p[:, grid.t].mean(axis=1) - 1.5).max(axis=0) > 0.5
-    source = meshio.Mesh(grid.p.T, [("tetra", grid.t.T[is_wall])])
-    if suffix:
-        source.write(source := tmp_path / f"a.{suffix}")
-    hollow = load_domain(source)
-    assert hollow.area() == pytest.approx(60)
-    assert hollow.contains([[1.5] * 3, [0.5] * 3]).tolist() == [False, True]
-
-
-def test_vtk_polygons(load):
-    text = (
-        "# vtk DataFile Version 3.0\ncube\nASCII\nDATASET POLYDATA\nPOINTS 8 float\n"
-        f"{words(CUBE_VERTICES.ravel())}\nPOLYGONS 12 48\n"
-        + "".join(f"3 {words(face)}\n" for face in CUBE_FACES)
-        + "CELL_DATA 12\nSCALARS part int 1\nLOOKUP_TABLE default\n7 7 0 0 0 0 0 0 0 0 0 0\n"
+def box(number, scale, shift):
+    return (
+        f'<component objectid="{number}" transform="{words([*np.diag(scale).ravel(), *shift])}"/>'
     )
-    assert parts_at(load("a.vtk", text.encode()), [-1, 0.5, 0.5]) == {"7"}
+
+
+@pytest.mark.parametrize(
+    ("subtype", "volume"), [("normal_part", 1.25), ("negative_part", 0.75), ("modifier_part", 1)]
+)
+def test_bambu_parts(load, subtype, volume):
+    whole = (
+        f'<components><component objectid="1"/>{box(2, [0.5, 0.5, 2], [0, 0.2, -0.5])}</components>'
+    )
+    settings = f'<config><object id="3"><part id="2" subtype="{subtype}"/></object></config>'
+    objects = cube(1, "a") + cube(2, "b") + f'<object id="3">{whole}</object>'
+    data = three_mf(
+        objects, '<item objectid="3"/>', files={"Metadata/model_settings.config": settings}
+    )
+    assert load("a.3mf", data).volume == pytest.approx(volume)
+
+
+@pytest.mark.parametrize(("kind", "volume"), [("NegativeVolume", 0.875), ("SupportBlocker", 1)])
+def test_prusa_volumes(load, kind, volume):
+    vertices = np.vstack([CUBE_VERTICES, 0.25 + CUBE_VERTICES / 2])
+    both = cube(1, "a", vertices, [*CUBE_FACES, *np.add(CUBE_FACES, 8)])
+    settings = (
+        '<config><object id="1"><volume firstid="0" lastid="11"/><volume firstid="12" lastid="23">'
+        f'<metadata type="volume" key="volume_type" value="{kind}"/></volume></object></config>'
+    )
+    data = three_mf(
+        both, '<item objectid="1"/>', files={"Metadata/Slic3r_PE_model.config": settings}
+    )
+    assert load("a.3mf", data).volume == pytest.approx(volume)
+
+
+def test_a_3mf_item_in_another_model_with_the_same_id(load):
+    other = model(cube(1, "large", 2 * CUBE_VERTICES), "")
+    items = '<item objectid="1" p:path="/3D/a.model" xmlns:p="production"/><item objectid="2"/>'
+    support = cube(2, "prop", CUBE_VERTICES - 5).replace("name=", 'type="support" name=')
+    data = three_mf(cube(1, "small") + support, items, files={"3D/a.model": other})
+    assert load("a.3mf", data).volume == pytest.approx(8)
 
 
 ENTITIES = "".join(f'<!ENTITY e{i} "{f"&e{i + 1};" * 10}">' for i in range(12))
 NESTED = "".join(group(level, *[level - 1] * 10) for level in range(2, 12))
-TWO_TETRAHEDRA = (
-    "# vtk DataFile Version 3.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 8 float\n"
-    f"{words(CUBE_VERTICES.ravel())}\nCELLS 2 10\n4 0 1 2 4\n4 7 1 2 4\nCELL_TYPES 2\n10\n10\n"
-).encode()
 BAD = {
     "short.step": (ROD[:900], "cut short"),
     "broken.step": (ROD.replace(b"DATA;", b"DATA"), "OpenCASCADE cannot read it"),
     "linked.step": (ROD.replace(b"#1=", b"#999=DOCUMENT_FILE('../b.stp');#1="), "never opened"),
+    "lost.step": (TWO_RODS.replace(b"=CLOSED_SHELL", b"0=CLOSED_SHELL", 1), "which is missing"),
+    "empty body.step": (
+        re.sub(rb"(BREP\('',)#\d+", rb"\g<1>#1", TWO_RODS, count=1),
+        "6 faces, and 3",
+    ),
+    "swept.step": (TWO_RODS.replace(b"MANIFOLD_SOLID_BREP", b"SWEPT_DISK_SOLID", 1), "SWEPT_DISK"),
     "far.step": (step({"rod": [("", 1, 1e5, 1e5 + 1)]}), "single precision"),
     "step.stl": (ROD, "looks like STEP"),
     "3mf.stl": (three_mf("", ""), "looks like 3MF"),
@@ -166,11 +183,11 @@ BAD = {
     "packed.3mf": (three_mf(" " * 2**25, ""), "would unpack to"),
     "entities.3mf": (three_mf("&e0;", "", f'<!DOCTYPE a [{ENTITIES}<!ENTITY e12 "">]>'), "amplif"),
     "nested.3mf": (three_mf(cube(1, "a") + NESTED, '<item objectid="11"/>'), "expands to"),
+    "lattice.3mf": (
+        three_mf(cube(1, "a").replace("</mesh>", "<beamlattice/></mesh>"), '<item objectid="1"/>'),
+        "<beamlattice>",
+    ),
     "loop.3mf": (three_mf(group(1, 1), '<item objectid="1"/>'), "contains itself"),
-    "short.msh": (BLOCK[:-30], "cut short"),
-    "huge.msh": (SQUARE.replace(b"1 4 1 4\n", b"1 400000000 1 4\n"), "claims, or expands to"),
-    "short.vtk": (TWO_TETRAHEDRA[:-3], "claims 2 cells, and has 1"),
-    "fluent.msh": (b'(0 "Fluent mesh")', r"should start with \$MeshFormat"),
 }
 
 
@@ -186,40 +203,3 @@ def test_an_obj_file_cut_short_within_its_second_object(load):
     faces = "".join(f"f {words(np.add(face, 1))}\n" for face in CUBE_FACES)
     with pytest.warns(UserWarning, match="8 of the file's 16 vertices belong to no face"):
         load("a.obj", (vertices + faces + vertices).encode())
-
-
-def test_vtu_pieces_of_pixels(load):
-    piece = """<Piece NumberOfPoints="4" NumberOfCells="1"><Points>
-    <DataArray type="Float64" NumberOfComponents="3" format="ascii">0 {0} 0 1 {0} 0 0 {1} 0 1 {1} 0
-    </DataArray></Points><Cells>
-    <DataArray type="Int32" Name="connectivity" format="ascii">0 1 2 3</DataArray>
-    <DataArray type="Int32" Name="offsets" format="ascii">4</DataArray>
-    <DataArray type="Int32" Name="types" format="ascii">{2}</DataArray></Cells></Piece>"""
-
-    def file(kind):
-        body = f"<UnstructuredGrid>{piece.format(0, 1, kind)}{piece.format(1, 3, 8)}"
-        head = '<VTKFile type="UnstructuredGrid" version="2.2">'
-        return f"{head}{body}</UnstructuredGrid></VTKFile>".encode()
-
-    assert load("a.vtu", file(8)).volume == pytest.approx(3)
-    with pytest.raises(ValueError, match="claims 2 cells, and has 1"):
-        load("a.vtu", file(6))
-
-
-VOXEL_AND_TETRAHEDRON = (
-    "# vtk DataFile Version 5.1\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 9 float\n"
-    f"{words(CUBE_VERTICES.ravel())} 0 0 -6\nCELLS 3 12\nOFFSETS vtktypeint64\n0 8 12\n"
-    "CONNECTIVITY vtktypeint64\n0 1 2 3 4 5 6 7 0 2 4 8\nCELL_TYPES 2\n11\n10\n"
-).encode()
-
-
-def test_vtk_as_paraview_saves_it(load):
-    voxel = VOXEL_AND_TETRAHEDRON.replace(b"3 12", b"2 8").replace(b" 12\n", b"\n")
-    voxel = voxel.replace(b" 0 2 4 8\nCELL_TYPES 2\n11\n10", b"\nCELL_TYPES 1\n11")
-    attributes = (
-        b"CELL_DATA 1\nNORMALS n float\n0 0 1\nSCALARS a long\nLOOKUP_TABLE default\n1\n"
-        b"POINT_DATA 9\nTEXTURE_COORDINATES t 1 float\n" + b"0 " * 9
-    )
-    assert load("a.vtk", voxel + attributes).volume == pytest.approx(1)
-    with pytest.raises(ValueError, match="cut short"):
-        load("a.vtk", VOXEL_AND_TETRAHEDRON[:-2])

@@ -1,5 +1,6 @@
 """Surfaces from STL, OBJ, PLY, OFF and GLB files, and from trimesh."""
 
+import base64
 import builtins
 import io
 import pickle
@@ -179,6 +180,28 @@ def test_glb_morph_weights_apply(load):
     assert_same_shape(load("a.glb", glb(meshes=meshes, nodes=nodes)), Box(0, [3] * 3))
 
 
+def test_glb_extensions_that_are_read(load):
+    hidden = {"KHR_node_visibility": {"visible": False}}
+    nodes = [{"mesh": 0, "children": [1]}, {"mesh": 0, "scale": [2, 2, 2], "extensions": hidden}]
+    required = ["KHR_node_visibility", "KHR_materials_unlit", "KHR_texture_transform"]
+    assert load("a.glb", glb(nodes=nodes, extensionsRequired=required)).volume == pytest.approx(1)
+
+
+def test_glb_quantized_and_sparse_positions(load):
+    shorts = (CUBE_VERTICES * 65535).astype("<u2").tobytes()
+    order = np.arange(8, dtype="<u4")
+    uri = "data:;base64," + base64.b64encode(shorts + order.tobytes()).decode()
+    buffers = [{"byteLength": 240}, {"uri": uri}]
+    views = [{"buffer": 1, "byteLength": 48}, {"buffer": 0, "byteOffset": 96, "byteLength": 144}]
+    views.append({"buffer": 1, "byteOffset": 48, "byteLength": 32})
+    rows = {"bufferView": 2, "componentType": 5125}
+    points = {"componentType": 5123, "normalized": True, "count": 8, "type": "VEC3"}
+    points["sparse"] = {"count": 8, "indices": rows, "values": {"bufferView": 0}}
+    faces = {"bufferView": 1, "componentType": 5125, "count": 36, "type": "SCALAR"}
+    data = glb(buffers=buffers, bufferViews=views, accessors=[points, faces])
+    assert_same_shape(load("a.glb", data), Box(0, [1] * 3))
+
+
 def test_glb_fans(load):
     # A fan round each of two opposite corners covers a cube.
     indices = [[0, 1, 3, 2, 6, 4, 5, 1], [7, 1, 5, 4, 6, 2, 3, 1]]
@@ -282,6 +305,11 @@ BAD = {
     "draco.glb": (glb(extensionsUsed=["KHR_draco_mesh_compression"]), "draco"),
     "linked.glb": (glb(buffers=[{"uri": "../data.bin", "byteLength": 240}]), "never opened"),
     "alone.glb": (glb(buffers=[{"uri": "data.bin", "byteLength": 240}]), "not beside it"),
+    "required.glb": (glb(extensionsRequired=["EXT_bent_space"]), "EXT_bent_space"),
+    "call.obj": (obj() + b"call more.obj\n", "line 15.*'call' is not read"),
+    "cells.ply": (ply().replace(b"element face", b"element cell"), "'cell' is not read"),
+    "long.ply": (ply() + b"3 0 1 2 0.5\n", "more rows"),
+    "outside.stl": (text_stl() + text_stl()[11:-14], "outside every solid"),
     "skin.glb": (glb(nodes=[{"mesh": 0, "skin": 0}]), "has a skin"),
 }
 
@@ -355,7 +383,7 @@ def test_wrong_arguments(tmp_path, load):
         load("a.obj", obj(), columns=[0, 1])
 
 
-@pytest.mark.parametrize("file", ["text.stl", "padded.stl", "scene.glb"])
+@pytest.mark.parametrize("file", ["text.stl", "padded.stl"])
 def test_a_missing_package_names_its_install_command(load, monkeypatch, file):
     for module in ("trimesh", "trimesh.exchange.stl"):
         monkeypatch.setitem(sys.modules, module, None)

@@ -1,5 +1,7 @@
-"""Geometry files to domains, one format to a module."""
+"""Geometry files to domains.
 
-from ._features import composed
-from ._formats import is_geometry_file
-from ._load import load_domain, noting_units
+Each reader lists what it understands and what cannot change the shape. All else is refused.
+"""
+
+from ._elements import composed
+from ._load import is_geometry_file, load_domain, noting_units

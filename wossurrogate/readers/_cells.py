@@ -1,33 +1,60 @@
-"""Gmsh and VTK meshes, read by meshio and reduced to their boundaries."""
+"""The boundary of a mesh of cells, as Gmsh, VTK and meshio give it.
+
+A facet bounds the mesh if only one cell has it. Cells of a higher order are curved: each edge
+from a to b bulges by B = x(1/2) - (a + b) / 2, and a facet with the barycentric coordinates λ is
+
+    x(λ) = Σ λ_i p_i + 4 Σ_{i<j} λ_i λ_j B_ij.
+
+It is cut into n pieces along each edge, which leaves it within |B| / n² of that.
+"""
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from .._optional import import_extra
-from ..domains import first_equal_row
-from ..tables import decode
-from ._elements import Elements, Section, check_mesh
-from ._features import Feature, listed, pick_feature
-from ._limits import run_apart
-from ._triangulate import triangulate
+from .._arguments import Floats, Integers
+from ..domains import components, first_equal_row
+from ._elements import Elements, Feature, Section, check_mesh, listed, pick_feature
+from ._limits import MAX_TRIANGLES, refuse_more
+from ._surfaces import triangulate
+from ._units import OUTLINE_TOLERANCE, ROUNDING, SOLID_TOLERANCE, Sizing
 
-_MEMORY = 2**29
-_MEMORY_PER_BYTE = 200
-_SIGNS = {"gmsh": b"$MeshFormat", "vtk": b"# vtk DataFile", "vtu": b"<VTKFile"}
-# The corners of each kind of cell, which come before its other nodes, and its dimension.
-_KINDS = {
-    **{"vertex": (1, 0), "line": (2, 1), "triangle": (3, 2), "quad": (4, 2), "polygon": (None, 2)},
-    **{"tetra": (4, 3), "pyramid": (5, 3), "wedge": (6, 3), "hexahedron": (8, 3)},
-    **{"pixel": (4, 2), "voxel": (8, 3)},
+
+class _Shape(NamedTuple):
+    """A kind of cell. Each digit is a corner, and the corners come before the other nodes.
+
+    Those on the edges are next, in one of the `edge_orders`: VTK's, or Gmsh's.
+    """
+
+    dim: int
+    n_corners: int | None
+    edge_orders: tuple[str, ...] = ()
+
+
+_SHAPES = {
+    "vertex": _Shape(0, 1),
+    "line": _Shape(1, 2, ("01",)),
+    "triangle": _Shape(2, 3, ("01 12 20",)),
+    "quad": _Shape(2, 4, ("01 12 23 30",)),
+    "polygon": _Shape(2, None),
+    "tetra": _Shape(3, 4, ("01 12 20 03 13 23", "01 12 20 03 23 13")),
+    "pyramid": _Shape(3, 5, ("01 12 23 30 04 14 24 34", "01 03 04 12 14 23 24 34")),
+    "wedge": _Shape(3, 6, ("01 12 20 34 45 53 03 14 25", "01 02 03 12 14 25 34 35 45")),
+    "hexahedron": _Shape(
+        3,
+        8,
+        (
+            "01 12 23 30 45 56 67 74 04 15 26 37",
+            "01 12 23 30 45 56 67 74 04 15 37 26",  # Lagrange cells before VTK 9.
+            "01 03 04 12 15 23 26 37 45 47 56 67",
+        ),
+    ),
 }
-# Pixels and voxels list their corners row by row.
-_ROUND_THE_CELL = {"pixel": [0, 1, 3, 2], "voxel": [0, 1, 3, 2, 4, 5, 7, 6]}
 # The faces of a solid cell, by its number of corners.
 _FACES = {
     4: "021 013 123 032",
@@ -37,116 +64,123 @@ _FACES = {
 }
 # Arrays in which programs number the groups of cells.
 _GROUP_ARRAYS = "gmsh:physical", "part", "cellentityids", "modelfaceid", "medit:ref", "materialids"
-_TRIANGLE = 5
-_POLYGON = 7
-_UNREAD = {
-    rb'<VTKFile[^>]*"PolyData"': "VTK's PolyData in XML is not read. Save it as .vtk or .ply.",
-    rb"<VTKFile[^>]*vtkLZ4": "VTK's LZ4 compression is not read. Save it with zlib, or with none.",
-    rb'Name="face_connectivity"': "polyhedra are not read. Export tetrahedra.",
-    rb"\$PartitionedEntities": "a partitioned mesh is read only in Gmsh's format 2.2. Save it so.",
-}
+
+# The names of the groups that hold a cell.
+_Names = tuple[str, ...]
 
 
-def read_cells(data: bytes, module: str) -> Any:
-    """The file as meshio's `module` reads it."""
-    import_extra("meshio", "mesh", "Reading Gmsh and VTK")
-    is_binary = re.search(rb'\$MeshFormat\s+\S+ 1 |\nBINARY\s|encoding="raw"', data) is not None
-    if not is_binary:
-        data = decode(data).lstrip().encode()
-    if _SIGNS[module] not in data[:4096]:
-        raise ValueError(
-            f"the file should start with {_SIGNS[module].decode()}; it starts {brief(data[:20])}."
-        )
-    if module == "gmsh" and b"$EndElements" not in data:
-        raise ValueError("the file is cut short, or has no mesh: there is no $EndElements.")
-    for sign, message in _UNREAD.items():
-        if re.search(sign, data):
-            raise ValueError(message)
-    if module == "vtk":
-        data = _as_unstructured(_as_meshio_knows(data), is_binary)
-    elif module == "vtu":  # Later versions differ only in polyhedra, and in a cell's inner nodes.
-        data = re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", data, count=1)
-    mesh = run_apart("read_cells", data, _MEMORY + _MEMORY_PER_BYTE * len(data), module)
-    _check_counts(data, mesh)
-    return mesh
+class CellBlock(NamedTuple):
+    """Cells of one shape and size, as rows of nodes, and the rows that are in each group."""
+
+    shape: str
+    nodes: Integers
+    groups: Sequence[tuple[str, Integers]]
+
+    @property
+    def dim(self) -> int:
+        return _SHAPES[self.shape].dim
+
+    @property
+    def corners(self) -> Integers:
+        return self.nodes[:, : _SHAPES[self.shape].n_corners]
 
 
-def _check_counts(data: bytes, mesh: Any) -> None:
-    """meshio passes over cells of types that it does not know, and reads what a cut file holds."""
-    claimed = sum(map(int, re.findall(rb'(?:CELL_TYPES +|NumberOfCells=")(\d+)', data)))
-    if claimed and claimed != (held := sum(map(len, mesh.cells))):
-        raise ValueError(
-            f"the file claims {claimed} cells, and has {held} that can be read: it is cut short, "
-            "or has an unusual type of cell. Export tetrahedra, or triangles."
-        )
-    nodes = re.search(rb"\nCELLS +\d+ +(\d+)\s+OFFSETS", data)
-    if nodes and int(nodes[1]) != sum(np.size(block.data) for block in mesh.cells):
-        raise ValueError("the file is cut short or damaged: its cells do not fit their types.")
+class CellMesh(NamedTuple):
+    points: Floats
+    blocks: Sequence[CellBlock]
 
 
-def _as_meshio_knows(data: bytes) -> bytes:
-    """A legacy VTK file without the attributes that stop meshio, none of which is geometry."""
-    data = re.sub(rb"\nPOINT_DATA +\d+\s.*?(?=\nCELL_DATA +\d|\Z)", b"", data, flags=re.DOTALL)
-    data = re.sub(rb"\nNORMALS ", b"\nVECTORS ", data) + b"\n"
-    return data if b"OFFSETS" in data else data.replace(b"Version 5.1", b"Version 4.2", 1)
+def block_with_arrays(
+    shape: str, nodes: Integers, arrays: Mapping[str, Any], fields: Mapping[str, Any]
+) -> CellBlock:
+    """Cells whose groups are numbered in one of their `arrays`.
+
+    An entry of `fields` that is a number and a dimension names that group, as meshio has it.
+    """
+    if shape in ("pixel", "voxel"):  # These list their corners row by row.
+        nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: nodes.shape[1]]]
+        shape = "quad" if shape == "pixel" else "hexahedron"
+    if shape not in _SHAPES:
+        raise ValueError(f"cells of the type {shape} are not read. Export tetrahedra.")
+    if nodes.shape[1] < (_SHAPES[shape].n_corners or 3):
+        raise ValueError(f"the file is damaged: a {shape} has {nodes.shape[1]} nodes.")
+    arrays = {key.lower(): values for key, values in arrays.items()}
+    key = next(filter(arrays.__contains__, _GROUP_ARRAYS), None)
+    if key is None:
+        return CellBlock(shape, nodes, [])
+    pairs = {name: np.ravel(pair) for name, pair in fields.items() if np.size(pair) == 2}
+    names = {pair[0]: name for name, pair in pairs.items() if pair[1] == _SHAPES[shape].dim}
+    numbers = np.ravel(arrays[key]).astype(np.intp)
+    first = 1 if key == "gmsh:physical" else 0
+    groups = [
+        (names.get(number, str(number)), np.flatnonzero(numbers == number))
+        for number in np.unique(numbers[numbers >= first]).tolist()
+    ]
+    return CellBlock(shape, nodes, groups)
 
 
-def _as_unstructured(data: bytes, is_binary: bool) -> bytes:
-    """meshio does not take POLYDATA, whose polygons lack only their types to be cells."""
-    if not re.search(rb"DATASET\s+POLYDATA", data[:4096]):
-        return data
-    lists = list(re.finditer(rb"(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS) +(\d+) +(\d+)", data))
-    if [found[1] for found in lists] != [b"POLYGONS"]:
-        raise ValueError("POLYDATA must hold polygons and nothing else. Save it as .vtu.")
-    start, end = lists[0].span(1)
-    has_offsets = b"Version 5" in data[:40]
-    count = min(int(lists[0][2]) - has_offsets, len(data))
-    # meshio keeps the cells' data only for triangles.
-    kind = _TRIANGLE if int(lists[0][3]) == count * (4 - has_offsets) else _POLYGON
-    types = count * (kind.to_bytes(4, "big") if is_binary else b"%d " % kind)
-    head = data[:start].replace(b"POLYDATA", b"UNSTRUCTURED_GRID", 1)
-    return head + b"CELL_TYPES %d\n%s\nCELLS" % (count, types) + data[end:]
+def from_meshio(mesh: Any) -> CellMesh:
+    blocks = []
+    for index, cells in enumerate(mesh.cells):
+        shape = re.sub(r"^vtk_lagrange_|(?<=tetra)hedron$|rilateral$|\d+$", "", cells.type.lower())
+        arrays = {key: values[index] for key, values in mesh.cell_data.items()}
+        block = block_with_arrays(shape, np.asarray(cells.data, np.intp), arrays, mesh.field_data)
+        sets = [
+            (name, np.asarray(rows[index], np.intp))
+            for name, rows in mesh.cell_sets.items()
+            if not name.startswith("gmsh:") and rows[index] is not None
+        ]
+        blocks.append(block._replace(groups=[*block.groups, *sets]))
+    points = np.asarray(mesh.points, np.float64)
+    return CellMesh(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), blocks)
 
 
-def from_meshio(mesh: Any, feature: Feature | None) -> Elements:
+def boundary_elements(mesh: CellMesh, feature: Feature | None, sizing: Sizing) -> Elements:
     """The boundary of the cells of the highest dimension, or a curved surface's own cells.
 
     Groups of one dimension less name the parts. `feature` picks among the others.
     """
-    points = np.asarray(mesh.points, np.float64)
-    if points.ndim != 2 or not 0 < points.shape[1] <= 3:
-        raise ValueError("the mesh has no nodes: the file is damaged.")
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    blocks = _Blocks(mesh, points)
-    dim = max(blocks.dims, default=0)
-    if dim == 0:
+    blocks = _checked_blocks(mesh)
+    dim = max(block.dim for block in blocks)
+    cells, groups = _chosen_cells(*_distinct_cells(blocks, dim), feature)
+    spread = np.ptp(mesh.points[np.unique(cells[cells >= 0])], axis=0)
+    if dim == 1 or (dim == 2 and spread.min() > ROUNDING * spread.max()):
+        facets = cells
+        tags = groups
+        behind: list[_Names] = [()] * len(cells)
+        bodies = None
+    else:
+        facets, owners, bodies = boundary_of(cells, mesh.points, dim)
+        tags = _tags_of(facets, *_distinct_cells(blocks, dim - 1))
+        is_several = len(set(groups)) > 1
+        behind = [groups[row] if is_several else () for row in owners.tolist()]
+    names = list(zip(tags, behind, strict=True))
+    points, corners, rows = _simplices(mesh.points, facets, blocks, sizing)
+    numbers = {pair: index for index, pair in enumerate(dict.fromkeys(names))}
+    sections = [Section("", "".join(own[:1]), own + others) for own, others in numbers]
+    section_of = np.array([numbers[pair] for pair in names])[rows]
+    if bodies is None:
+        return Elements(points, corners, section_of, sections)
+    are_several = bool(np.ptp(bodies) > 0)
+    return Elements(points, corners, section_of, sections, None, are_several, bodies[rows])
+
+
+def _checked_blocks(mesh: CellMesh) -> list[CellBlock]:
+    blocks = [block for block in mesh.blocks if len(block.nodes) and block.dim > 0]
+    if not blocks:
         raise ValueError(
             "the mesh has no cells. Gmsh saves only those in physical groups, if there are any."
         )
-    cells, groups = blocks.of_dimension(dim)
-    if feature is not None:
-        names = sorted({name for group in groups for name in group}) or [""]
-        chosen = {names[pick_feature(one, [[x] for x in names])] for one in listed(feature)}
-        kept = [index for index, group in enumerate(groups) if chosen.intersection(group or [""])]
-        cells = cells[kept]
-        groups = [groups[index] for index in kept]
-    spread = np.ptp(points[np.unique(cells[cells >= 0])], axis=0)
-    if dim == 1 or (dim == 2 and spread.min() > 1e-6 * spread.max()):
-        return _as_elements(points, cells, [(group, ()) for group in groups])
-
-    facets, owners = boundary_of(cells, points, dim)
-    tagged, tags = blocks.of_dimension(dim - 1)
-    firsts = first_equal_row(_sorted_rows([tagged, facets]))[len(tagged) :]
-    is_several = len(set(groups)) > 1
-    pairs = [
-        (tags[first] if first < len(tags) else (), groups[owner] if is_several else ())
-        for first, owner in zip(firsts.tolist(), owners.tolist(), strict=True)
-    ]
-    return _as_elements(points, facets, pairs)
+    for block in blocks:
+        check_mesh(mesh.points, block.nodes)
+    return blocks
 
 
-def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, Integers]:
-    """The facets that only one cell has, and that cell. Rows are padded with -1."""
+def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, Integers, Integers]:
+    """The facets that only one cell has, that cell, and its body. Rows are padded with -1.
+
+    A body is a set of cells that share nodes. The facets come body after body.
+    """
     sizes = (cells >= 0).sum(axis=1)
     blocks = []
     owners = []
@@ -158,17 +192,21 @@ def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, In
             patterns = [[corner, (corner + 1) % size] for corner in range(size)]
         blocks += [cells[rows[:, None], pattern] for pattern in patterns]
         owners += [rows] * len(patterns)
-    firsts = first_equal_row(_sorted_rows(blocks))
-    is_outer = np.bincount(firsts)[firsts] == 1
-    facets = _stacked(blocks)[is_outer]
-    owner = np.concatenate(owners)[is_outer]
+    facets = _stacked(blocks)
+    firsts = first_equal_row(np.sort(facets, axis=1))
+    outer = np.flatnonzero(np.bincount(firsts)[firsts] == 1)
+    if len(outer) == 0:
+        raise ValueError("the cells have no boundary: they cover each other. Delete the copies.")
+    bodies = components(len(points), cells[:, 0].repeat(sizes), cells[cells >= 0])
+    outer = outer[np.argsort(bodies[facets[outer, 0]], kind="stable")]
+    facets = facets[outer]
+    owner = np.concatenate(owners)[outer]
     if dim == 3:  # Programs differ in the order of a cell's corners.
         a, b, c = points[facets[:, :3].T]
-        inner = (points[cells[owner]] * (cells[owner] >= 0)[..., None]).sum(axis=1)
-        inward = inner / sizes[owner, None] - a
-        faces_in = np.einsum("ij,ij->i", np.cross(b - a, c - a), inward) > 0
+        inner = points[cells[owner]].mean(axis=1, where=(cells[owner] >= 0)[..., None])
+        faces_in = np.einsum("ij,ij->i", np.cross(b - a, c - a), inner - a) > 0
         facets[faces_in, :3] = facets[faces_in, 2::-1]
-    return facets, owner
+    return facets, owner, bodies[facets[:, 0]]
 
 
 def _stacked(blocks: list[Integers]) -> Integers:
@@ -178,67 +216,117 @@ def _stacked(blocks: list[Integers]) -> Integers:
     )
 
 
-def _sorted_rows(blocks: list[Integers]) -> Integers:
-    return np.sort(_stacked(blocks), axis=1)
+def _distinct_cells(blocks: list[CellBlock], dim: int) -> tuple[Integers, list[_Names]]:
+    """The cells of one dimension and their groups. Gmsh 2 repeats a cell for each group."""
+    blocks = [block for block in blocks if block.dim == dim]
+    cells = _stacked([block.corners for block in blocks] or [np.empty((0, 2), np.intp)])
+    firsts = first_equal_row(np.sort(cells, axis=1))
+    groups: list[_Names] = [()] * len(cells)
+    start = 0
+    for block in blocks:
+        for name, rows in block.groups:
+            for row in firsts[start + rows].tolist():
+                if name not in groups[row]:
+                    groups[row] += (name,)
+        start += len(block.nodes)
+    distinct = np.unique(firsts)
+    return cells[distinct], [groups[row] for row in distinct.tolist()]
 
 
-def _as_elements(
-    points: Floats, facets: Integers, names: list[tuple[tuple[str, ...], tuple[str, ...]]]
-) -> Elements:
-    """`names` holds each facet's own groups, and those of the cell behind it."""
-    numbers = {pair: index for index, pair in enumerate(dict.fromkeys(names))}
-    sections = [Section("", "".join(own[:1]), own + behind) for own, behind in numbers]
-    section_of = np.array([numbers[pair] for pair in names])
-    if facets.shape[1] > 2:
-        facets, rows = triangulate(points, facets[facets >= 0], (facets >= 0).sum(axis=1))
-        section_of = section_of[rows]
-    return Elements(points, facets, section_of, sections)
+def _chosen_cells(
+    cells: Integers, groups: list[_Names], feature: Feature | None
+) -> tuple[Integers, list[_Names]]:
+    if feature is None:
+        return cells, groups
+    names = sorted({name for group in groups for name in group}) or [""]
+    chosen = {names[pick_feature(one, [[name] for name in names])] for one in listed(feature)}
+    kept = [row for row, group in enumerate(groups) if chosen.intersection(group or [""])]
+    return cells[kept], [groups[row] for row in kept]
 
 
-class _Blocks:
-    """The corners of a mesh's cells, and the names of the groups that hold each."""
+def _tags_of(facets: Integers, tagged: Integers, tags: list[_Names]) -> list[_Names]:
+    """For each facet, the groups of the cell in `tagged` that has the same corners."""
+    firsts = first_equal_row(np.sort(_stacked([tagged, facets]), axis=1))[len(tagged) :]
+    return [tags[first] if first < len(tags) else () for first in firsts.tolist()]
 
-    def __init__(self, mesh: Any, points: Floats) -> None:
-        self._mesh = mesh
-        self._corners = []
-        self.dims = []
-        for block in mesh.cells:
-            kind = re.sub(r"^vtk_lagrange_|hedron$|rilateral$|\d+$", "", block.type.lower())
-            kind = "hexahedron" if kind == "hexa" else kind
-            if kind not in _KINDS:
-                raise ValueError(f"cells of the type {block.type} are not read. Export tetrahedra.")
-            corners = _ROUND_THE_CELL.get(kind, slice(_KINDS[kind][0]))
-            self._corners.append(np.asarray(block.data, np.intp)[:, corners])
-            self.dims.append(_KINDS[kind][1] if len(block.data) else 0)
-            check_mesh(points, self._corners[-1])
 
-    def of_dimension(self, dim: int) -> tuple[Integers, list[tuple[str, ...]]]:
-        """The distinct cells and their groups. Gmsh 2 repeats a cell for each group."""
-        chosen = [index for index, own in enumerate(self.dims) if own == dim]
-        cells = _stacked([self._corners[index] for index in chosen] or [np.empty((0, 2), np.intp)])
-        firsts = first_equal_row(np.sort(cells, axis=1))
-        start = 0
-        groups: list[tuple[str, ...]] = [()] * len(cells)
-        for index in chosen:
-            for name, rows in self._groups(index):
-                for row in firsts[start + rows].tolist():
-                    groups[row] += (name,) * (name not in groups[row])
-            start += len(self._corners[index])
-        distinct = np.unique(firsts)
-        return cells[distinct], [groups[row] for row in distinct.tolist()]
+def _simplices(
+    points: Floats, facets: Integers, blocks: list[CellBlock], sizing: Sizing
+) -> tuple[Floats, Integers, Integers]:
+    """Vertices, and segments or triangles that follow the facets, with the facet of each."""
+    sizes = (facets >= 0).sum(axis=1)
+    is_outline = facets.shape[1] == 2
+    if is_outline:
+        corners = facets
+        rows = np.arange(len(facets))
+    else:
+        corners, rows = triangulate(points, facets[facets >= 0], sizes)
+    curved = [_edge_bulges(points, x) for x in blocks if x.nodes.shape != x.corners.shape]
+    if not curved:
+        return points, corners, rows
 
-    def _groups(self, index: int) -> Iterator[tuple[str, Integers]]:
-        mesh = self._mesh
-        names = {
-            int(value[0]): name
-            for name, value in mesh.field_data.items()
-            if np.shape(value) == (2,) and value[1] == self.dims[index]
-        }
-        arrays = {key.lower(): x for key, x in mesh.cell_data.items() if len(x) == len(self.dims)}
-        for key in [key for key in _GROUP_ARRAYS if key in arrays][:1]:
-            numbers = np.ravel(arrays[key][index]).astype(np.intp)
-            for number in np.unique(numbers[numbers >= (key == "gmsh:physical")]).tolist():
-                yield names.get(number, str(number)), np.flatnonzero(numbers == number)
-        for name, rows in getattr(mesh, "cell_sets", {}).items():
-            if not name.startswith("gmsh:") and rows[index] is not None:
-                yield name, np.asarray(rows[index], np.intp)
+    known = np.vstack([edges for edges, _ in curved])
+    vectors = np.vstack([*(bulges for _, bulges in curved), np.zeros(3)])
+
+    def bulges_round(polygons: Integers) -> tuple[Floats, Any]:
+        """The bulge from each corner to the next, and whether that is an edge of a cell."""
+        edges = np.stack([polygons, np.roll(polygons, -1, axis=1)], axis=2).reshape(-1, 2)
+        found = first_equal_row(np.sort(np.vstack([known, edges]), axis=1))[len(known) :]
+        found = found.reshape(polygons.shape)
+        return vectors[np.minimum(found, len(known))], found < len(known)
+
+    bulges, is_edge = bulges_round(corners)
+    # A quadrilateral's centre lies off its corners' mean by half the sum of its edges' bulges.
+    for side in range(corners.shape[1]):
+        halves = np.flatnonzero(~is_edge[:, side] & (sizes[rows] == 4))
+        bulges[halves, side] = bulges_round(facets[rows[halves], :4])[0].sum(axis=1) / 2
+    size = float(np.linalg.norm(np.ptp(points[np.unique(corners)], axis=0)))
+    tolerance = sizing.chord_error(None, size, OUTLINE_TOLERANCE if is_outline else SOLID_TOLERANCE)
+    n = max(1, int(np.ceil(np.sqrt(np.linalg.norm(bulges, axis=2).max() / tolerance))))
+    refuse_more(len(corners) * n ** (corners.shape[1] - 1), MAX_TRIANGLES, "facets")
+    vertices, pieces = _subdivided(points[corners], bulges, n)
+    return vertices, pieces, rows.repeat(len(pieces) // len(rows))
+
+
+def _edge_bulges(points: Floats, block: CellBlock) -> tuple[Integers, Floats]:
+    """The ends and the bulge of each edge of cells of a higher order.
+
+    Neither the order nor the convention need be stated. The right ones give the least bulges,
+    as any others take nodes from elsewhere in the cell.
+    """
+    first = block.corners.shape[1]
+
+    def under(nodes: Integers, edge_order: str, order: int) -> tuple[Integers, Floats]:
+        ends = nodes[:, [list(map(int, edge)) for edge in edge_order.split()]]
+        inner = nodes[:, first : first + ends.shape[1] * (order - 1)].reshape(*ends.shape[:2], -1)
+        along = np.concatenate([ends[..., :1], inner, ends[..., 1:]], axis=2)
+        # Lagrange's weights for the middle of equally spaced nodes.
+        weights = np.linalg.inv(np.vander(np.linspace(-1, 1, order + 1)))[-1]
+        bulges = weights @ points[along] - points[ends].mean(axis=2)
+        return ends.reshape(-1, 2), bulges.reshape(-1, 3)
+
+    edge_orders = _SHAPES[block.shape].edge_orders
+    highest = 1 + (block.nodes.shape[1] - first) // len(edge_orders[0].split())
+    if highest < 2:
+        raise ValueError(f"a {block.shape} of {block.nodes.shape[1]} nodes is not read.")
+    choices = itertools.product(edge_orders, range(2, min(highest, 10) + 1))
+    best = min(choices, key=lambda choice: np.abs(under(block.nodes[:100], *choice)[1]).sum())
+    return under(block.nodes, *best)
+
+
+def _subdivided(corners: Floats, bulges: Floats, n: int) -> tuple[Floats, Integers]:
+    """Curved segments or triangles, each cut into n or n² straight ones."""
+    if corners.shape[1] == 2:
+        weights = np.column_stack([np.arange(n, -1, -1), np.arange(n + 1)]) / n
+        pieces = np.column_stack([np.arange(n), np.arange(1, n + 1)])
+        bulges = bulges / 2  # The one edge is listed in both directions.
+    else:
+        lattice = [(i, j) for i in range(n + 1) for j in range(n + 1 - i)]
+        number = {node: index for index, node in enumerate(lattice)}
+        weights = np.array([(n - i - j, i, j) for i, j in lattice]) / n
+        upright = [((i, j), (i + 1, j), (i, j + 1)) for i, j in lattice if i + j < n]
+        upended = [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in lattice if i + j < n - 1]
+        pieces = np.array([list(map(number.get, piece)) for piece in upright + upended])
+    vertices = weights @ corners + 4 * (weights * np.roll(weights, -1, axis=1)) @ bulges
+    starts = len(weights) * np.arange(len(corners))
+    return vertices.reshape(-1, 3), (starts[:, None, None] + pieces).reshape(-1, pieces.shape[1])

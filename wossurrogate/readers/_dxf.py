@@ -1,23 +1,30 @@
-"""DXF drawings, as text or binary, read by ezdxf."""
+"""DXF drawings, as text or binary, parsed by ezdxf.
+
+Each entity is read, or is annotation, or is refused. It is read in the coordinates of its block,
+and moved by the product of the references round it: ezdxf's own copies lose a scaled array's
+spacing, a clip, and whatever they cannot transform.
+"""
 
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from .._optional import import_extra
 from ..tables import decode
-from ._curves import Arc, Curve, cut_curves
-from ._elements import Elements, Section
+from ._drawing import Arc, Clip, Curve, Drawing, Piece, transformed
+from ._elements import Elements, Feature, Section, chosen_sections, placed
 from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more
-from ._units import Sizing
+from ._surfaces import triangulate
 
 BINARY_SIGN = b"AutoCAD Binary DXF"
 # By the header's $INSUNITS.
@@ -27,46 +34,109 @@ _METRES = {
     21: 1200 / 3937,
 }
 _CURVES = {"LINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE", "LWPOLYLINE", "POLYLINE"}
-_UNREAD = {"3DSOLID", "BODY", "REGION", "MESH", "3DFACE", "HATCH"}
+_AREAS = {"HATCH", "MPOLYGON", "SOLID", "TRACE"}
+_FACES = {"3DFACE", "MESH"}
+_ANNOTATION = re.compile(
+    r"M?TEXT|ATTDEF|ATTRIB|\w*DIMENSION|(M|MULTI)?LEADER|TOLERANCE|ACAD_TABLE|POINT|XLINE|RAY"
+    r"|IMAGE|\w+UNDERLAY|PDFREFERENCE|OLE2?FRAME|WIPEOUT|VIEWPORT|LIGHT|ARCALIGNEDTEXT|RTEXT"
+)
+# Flags of a polyline's vertex that only steers its spline, and of a gap round text in a hatch.
 _CONTROL_VERTEX = 16
+_TEXT_BOX = 8
+# An angle is printed to as few as four decimals, so a whole turn may be off by this many radians.
+_ROUNDED_TURN = 2e-3
+# The sides of half a circle on a wide polyline, which keep within 5e-6 of its radius.
+_BAND_SIDES = 512
 
 
-def read_dxf(data: bytes, sizing: Sizing) -> Elements:
-    """The model's visible, unbroken lines and curves, by layer. Annotation is passed over."""
-    ezdxf = import_extra("ezdxf", "cad", "Reading DXF")
-    document = _document(ezdxf, data)
-    _check_blocks(document)
-    with blaming("ezdxf"):
-        entities = list(_visible(document, document.modelspace(), "0", ()))
-        drawn = [item for item in entities if _is_curve(item[0])]
-        # Dashes mark centre lines and hidden edges.
-        solid = [item for item in drawn if not _is_dashed(document, *item[:2])]
-        curves = [
-            Curve(Section(layer, "", (*blocks, *[layer] * (layer != "0"))), *_pieces(entity))
-            for entity, layer, blocks in solid or drawn
-        ]
-    unread = {entity.dxftype() for entity, _, _ in entities} & {*_UNREAD, "POLYLINE"}
-    if unread and (not curves or "REGION" in unread):
+class _Context(NamedTuple):
+    """What an entity takes from the block references round it."""
+
+    matrix: Floats
+    layer: str = "0"
+    linetype: str = "CONTINUOUS"
+    blocks: tuple[str, ...] = ()
+    clips: tuple[Clip, ...] = ()
+
+    @property
+    def section(self) -> Section:
+        from ezdxf.lldxf.encoding import decode_dxf_unicode
+
+        layer, *blocks = map(decode_dxf_unicode, (self.layer, *self.blocks))
+        return Section(layer, "", tuple(blocks if layer == "0" else [*blocks, layer]))
+
+    def curve(self, pieces: Iterable[Piece], is_closed: bool) -> Curve:
+        moved = [transformed(piece, self.matrix) for piece in pieces]
+        return Curve(self.section, moved, is_closed, self.clips)
+
+
+_Item = tuple[Any, _Context]
+
+
+def read_dxf(data: bytes, feature: Feature | None) -> Drawing | Elements:
+    """The visible curves and filled areas, by layer; or a surface, if there are only faces."""
+    document = _document(data)
+    items = _drawn_items(document)
+    if feature is not None and items:
+        chosen = chosen_sections([context.section for _, context in items], feature)
+        items = [items[index] for index in chosen]
+    by_role: dict[str, list[_Item]] = {"curve": [], "band": [], "area": [], "faces": []}
+    for entity, context in items:
+        by_role[_role(entity, context)].append((entity, context))
+    # Dashes mark centre lines and hidden edges, unless they are all there is.
+    solid = [item for item in by_role["curve"] if not _is_dashed(document, item[1].linetype)]
+    if solid or len(by_role["curve"]) < len(items):
+        by_role["curve"] = solid
+    if solid and by_role["band"]:
         raise ValueError(
-            f"the drawing's {min(unread)} is not read. Draw its outline with lines and curves, or "
-            "export a solid as STEP or STL."
+            f"a polyline on the layer {by_role['band'][0][1].layer!r} has a width, among curves "
+            "that have none, so it may be a band or a thick pen. Set its width to 0, draw the "
+            "band's outline, or choose layers with feature=."
         )
     # ezdxf gives the oldest files, which state no unit, a header of its own.
     is_stated = b"$INSUNITS" in data.replace(b"\0", b"")
-    return cut_curves(curves, _METRES.get(document.units) if is_stated else None, sizing)
+    with blaming("ezdxf"):
+        return _content(by_role, _METRES.get(document.units) if is_stated else None)
 
 
-def _document(ezdxf: Any, data: bytes) -> Any:
+def _content(by_role: dict[str, list[_Item]], metres: float | None) -> Drawing | Elements:
+    surfaces = [
+        (context.section, *placed(context.matrix, *_triangles(entity)))
+        for entity, context in by_role["faces"]
+    ]
+    if surfaces and len(surfaces) == sum(map(len, by_role.values())):
+        return replace(Elements.from_objects(surfaces), metres=metres)
+    areas = [
+        [Curve(section, [corners], True)]
+        for section, vertices, faces in surfaces
+        for corners in vertices[faces]
+    ]
+    for entity, context in by_role["area"]:
+        areas.append([context.curve(loop, True) for loop in _loops(entity) if loop])
+    for entity, context in by_role["band"]:
+        areas += [[context.curve([quad], True)] for quad in _band(entity)]
+    curves = [context.curve(*_pieces(entity)) for entity, context in by_role["curve"]]
+    return Drawing(curves, areas, metres)
+
+
+def _document(data: bytes) -> Any:
+    ezdxf = import_extra("ezdxf", "cad", "Reading DXF")
+    from ezdxf.tools.codepage import toencoding
+
     if not data.startswith(BINARY_SIGN):
-        text = "\n".join(map(str.rstrip, decode(data).strip().split("\n")))
+        stated = re.search(rb"\$DWGCODEPAGE\s+3\s+(\w+)", data)
+        code_page = toencoding(stated[1].decode() if stated else "")
+        text = decode(data) if code_page == "cp1252" else decode(data, (code_page,))
         with blaming("ezdxf"):
-            return ezdxf.read(io.StringIO(text + "\n"))
+            lines = map(str.rstrip, text.strip().split("\n"))
+            return ezdxf.read(io.StringIO("\n".join([*lines, ""])))
     with TemporaryDirectory() as folder, blaming("ezdxf"):
         Path(folder, "binary.dxf").write_bytes(data)
         return ezdxf.readfile(Path(folder, "binary.dxf"))
 
 
-def _check_blocks(document: Any) -> None:
+def _drawn_items(document: Any) -> list[_Item]:
+    """What the model shows or, if that is empty, the one sheet of paper that shows anything."""
     sizes = {}
     members = {}
     for block in document.blocks:
@@ -74,100 +144,186 @@ def _check_blocks(document: Any) -> None:
         # An entity's cost is about that of 20 vertices.
         sizes[name] = sum(1 + len(getattr(x, "lwpoints", ())) // 20 for x in block) or 1
         members[name] = [(x.dxf.name.lower(), max(x.mcount, 1)) for x in block.query("INSERT")]
-    model = document.modelspace().block_record.dxf.name.lower()
-    limit = MAX_COPIES + sum(sizes.values())
-    refuse_more(expanded_size(model, sizes, members), limit, "entities, with its blocks")
+    sheets = {}
+    for layout in sorted(document.layouts, key=lambda layout: not layout.is_modelspace):
+        count = expanded_size(layout.block_record_name.lower(), sizes, members)
+        refuse_more(count, MAX_COPIES + sum(sizes.values()), "entities, with its blocks")
+        items = list(_visible(document, layout, _Context(np.eye(4))))
+        if items and layout.is_modelspace:
+            return items
+        if items:
+            sheets[layout.name] = items
+    if len(sheets) > 1:
+        raise ValueError(
+            f"the model is empty, and the layouts {', '.join(sheets)} each hold a drawing. Move "
+            "the one that is meant to the model."
+        )
+    return next(iter(sheets.values()), [])
 
 
-def _visible(
-    document: Any, entities: Iterable[Any], outer_layer: str, blocks: tuple[str, ...]
-) -> Iterator[tuple[Any, str, tuple[str, ...]]]:
-    """Each entity with its layer and the blocks round it, whose layer it takes if its own is 0."""
-    from ezdxf.lldxf.encoding import decode_dxf_unicode
-
+def _visible(document: Any, entities: Iterable[Any], outer: _Context) -> Iterator[_Item]:
+    """Each entity that is shown and is no annotation, with blocks resolved."""
     for entity in entities:
-        name = entity.dxf.layer if entity.dxf.is_supported("layer") else "0"
-        name = outer_layer if name == "0" else name
-        layer = document.layers.get(name) if name in document.layers else None
-        is_hidden = layer is not None and (layer.is_off() or layer.is_frozen())
-        if is_hidden or name.lower() == "defpoints" or entity.dxf.get("invisible"):
+        kind = entity.dxftype()
+        if _ANNOTATION.fullmatch(kind):
             continue
-        if entity.dxftype() != "INSERT":
-            yield entity, decode_dxf_unicode(name), blocks
+        is_known = hasattr(entity, "graphic_properties") and entity.dxf.is_supported("layer")
+        tags = entity.dxfattribs() if is_known else getattr(entity, "graphic_properties", dict)()
+        context, layer = _inherited(document, tags, outer)
+        if tags.get("invisible") or context.layer.lower() == "defpoints":
             continue
-        if entity.block().block.is_xref:
-            raise ValueError(f"the block {entity.dxf.name!r} is another file: bind it first")
-        names = blocks if entity.dxf.name.startswith("*") else (*blocks, entity.dxf.name)
-        for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
-            yield from _visible(document, copy.virtual_entities(), name, names)
+        # A layer that is off hides its own entities. A frozen one hides its references whole.
+        if layer is not None and (layer.is_frozen() or (layer.is_off() and kind != "INSERT")):
+            continue
+        if kind == "INSERT":
+            for placement in _placements(entity, context):
+                yield from _visible(document, entity.block(), placement)
+        elif kind == "MLINE":
+            yield from ((line, context) for line in entity.virtual_entities())
+        else:
+            yield entity, context
 
 
-def _is_curve(entity: Any) -> bool:
-    is_mesh = entity.dxftype() == "POLYLINE" and (
-        entity.is_poly_face_mesh or entity.is_polygon_mesh
+def _inherited(document: Any, tags: dict[str, Any], outer: _Context) -> tuple[_Context, Any]:
+    """An entity's context, and its layer's entry, if any. Layer 0 and BYBLOCK are the outer's."""
+    name = tags.get("layer", "0")
+    name = outer.layer if name == "0" else name
+    layer = document.layers.get(name) if name in document.layers else None
+    linetype = tags.get("linetype", "BYLAYER").upper()
+    if linetype == "BYBLOCK":
+        linetype = outer.linetype
+    elif linetype == "BYLAYER":
+        linetype = "CONTINUOUS" if layer is None else layer.dxf.linetype.upper()
+    return outer._replace(layer=name, linetype=linetype), layer
+
+
+def _placements(insert: Any, context: _Context) -> Iterator[_Context]:
+    """The context within each copy of a block reference."""
+    from ezdxf.xclip import XClip
+
+    name = insert.dxf.name
+    if insert.block() is None or insert.block().block.is_xref:
+        raise ValueError(f"the block {name!r} is missing, or is another file. Bind it first.")
+    clip = XClip(insert)
+    if clip.is_clipping_enabled and clip.is_inverted_clip:
+        raise ValueError(f"the block {name!r} has an inverted XCLIP. Explode it, and trim it.")
+    blocks = context.blocks if name.startswith("*") else (*context.blocks, name)
+    for copy in insert.multi_insert() if insert.mcount > 1 else [insert]:
+        matrix = context.matrix @ np.reshape(list(copy.matrix44()), (4, 4)).T
+        clips = context.clips
+        if clip.is_clipping_enabled:
+            corners = np.array([x.vec3.xyz for x in clip.get_block_clipping_path().vertices])
+            clips += (Clip(f"the XCLIP of {name!r}", ([transformed(corners, matrix)],)),)
+        yield context._replace(matrix=matrix, blocks=blocks, clips=clips)
+
+
+def _role(entity: Any, context: _Context) -> str:
+    kind = entity.dxftype()
+    is_mesh = kind == "POLYLINE" and (entity.is_poly_face_mesh or entity.is_polygon_mesh)
+    if kind in _FACES or is_mesh:
+        if context.clips or (kind == "MESH" and entity.dxf.subdivision_levels):
+            raise ValueError(f"a {kind} that is smoothed or clipped is not read. Explode it.")
+        return "faces"
+    if kind in _CURVES:
+        return "band" if getattr(entity, "has_width", False) else "curve"
+    if kind in _AREAS:
+        return "area"
+    raise ValueError(
+        f"the {kind} on the layer {context.layer!r} is not read. Explode it into lines and curves, "
+        "leave its layer out with feature=, or export a solid as STEP or STL."
     )
-    return entity.dxftype() in _CURVES and not is_mesh
 
 
-def _is_dashed(document: Any, entity: Any, layer: str) -> bool:
-    name = entity.dxf.linetype
-    if name.upper() == "BYLAYER" and layer in document.layers:
-        name = document.layers.get(layer).dxf.linetype
-    if name in document.linetypes:
-        return len(document.linetypes.get(name).simplified_line_pattern()) > 1
-    return name.upper().startswith(("CENTER", "DASH", "HIDDEN", "PHANTOM", "DOT"))
+def _is_dashed(document: Any, linetype: str) -> bool:
+    if linetype in document.linetypes:
+        return len(document.linetypes.get(linetype).simplified_line_pattern()) > 1
+    return linetype.startswith(("CENTER", "DASH", "HIDDEN", "PHANTOM", "DOT"))
 
 
-def _pieces(entity: Any) -> tuple[list[Arc | Floats], bool]:
-    """The entity's pieces, and whether it is closed."""
+def _corners(points: Iterable[Any]) -> Floats:
+    return np.array([(*point, 0)[:3] for point in points], float).reshape(-1, 3)
+
+
+def _from_own_plane(entity: Any) -> Floats:
+    """The transform from a flat entity's own x and y."""
+    axes = entity.ocs()
+    elevation = entity.dxf.elevation
+    matrix = np.eye(4)
+    matrix[:3, :3] = _corners([axes.ux, axes.uy, axes.uz]).T
+    matrix[:3, 3] = matrix[:3, 2] * getattr(elevation, "z", elevation)
+    return matrix
+
+
+def _pieces(entity: Any) -> tuple[list[Piece], bool]:
+    """A curve's pieces, and whether it is closed."""
     from ezdxf.math import ConstructionEllipse
 
     kind = entity.dxftype()
     attributes = entity.dxf
     if kind == "LINE":
-        return [np.array([attributes.start.xyz, attributes.end.xyz])], False
+        return [_corners([attributes.start, attributes.end])], False
     if kind == "SPLINE":
         return [_spline(entity.construction_tool())], False
     if kind == "ELLIPSE":
-        return [_ellipse(entity.construction_tool())], False
+        angles = attributes.start_param, attributes.end_param
+        if angles[0] == angles[1]:
+            angles = 0, 2 * np.pi
+        return [_ellipse(entity.construction_tool(), *angles)], False
     if kind in ("ARC", "CIRCLE"):
+        if attributes.radius == 0:
+            return [], False
+        circle = ConstructionEllipse.from_arc(
+            attributes.center, attributes.radius, attributes.extrusion
+        )
         angles = (attributes.start_angle, attributes.end_angle) if kind == "ARC" else (0, 360)
-        place = attributes.center, attributes.radius, attributes.extrusion
-        is_point = attributes.radius == 0
-        return [] if is_point else [_ellipse(ConstructionEllipse.from_arc(*place, *angles))], False
-    if kind == "LWPOLYLINE":
-        corners = list(entity.vertices_in_wcs())
-        bulges = [x for (x,) in entity.get_points("b")]
+        return [_ellipse(circle, *np.radians(angles))], False
+    return _polyline_pieces(entity), entity.is_closed
+
+
+def _polyline_pieces(entity: Any) -> list[Piece]:
+    if entity.dxftype() == "LWPOLYLINE":
+        rows = list(entity.get_points("xyb"))
     else:
-        pairs = zip(entity.points_in_wcs(), entity.vertices, strict=True)
-        kept = [(point, x.dxf.bulge) for point, x in pairs if not x.dxf.flags & _CONTROL_VERTEX]
-        corners = [point for point, _ in kept]
-        bulges = [bulge for _, bulge in kept]
-    points = np.array([corner.xyz for corner in corners + corners[: entity.is_closed]])
-    if len(points) < 2 or not any(bulges):
-        return [points] * (len(points) > 1), entity.is_closed
-    normal = np.array(attributes.extrusion.normalize().xyz)
-    sides = zip(points, points[1:], bulges, strict=False)
-    return [_bulged(*side, normal) for side in sides], entity.is_closed
+        vertices = [x.dxf for x in entity.vertices if not x.dxf.flags & _CONTROL_VERTEX]
+        if entity.is_3d_polyline:
+            points = _corners(vertex.location for vertex in vertices)
+            return [points] if len(points) > 1 else []
+        rows = [(*vertex.location.vec2, vertex.bulge) for vertex in vertices]
+    matrix = _from_own_plane(entity)
+    return [transformed(x, matrix) for x in _polyline(rows, entity.is_closed)]
+
+
+def _polyline(rows: list[Any], is_closed: bool) -> list[Piece]:
+    """The sides between rows of x, y and bulge: the tangent of a quarter of a side's turn."""
+    if len(rows) < 2:
+        return []
+    table = np.array([*rows, rows[0]] if is_closed else rows, float)
+    points = table * [1, 1, 0]
+    if not table[:-1, 2].any():
+        return [points]
+    pieces: list[Piece] = []
+    for start, end, bulge in zip(points, points[1:], table[:, 2], strict=False):
+        if abs(bulge) < 1e-7:
+            pieces.append(np.array([start, end]))
+            continue
+        centre = (start + end) / 2 + np.cross([0, 0, 1], end - start) * (1 - bulge**2) / (4 * bulge)
+        axes = np.array([start - centre, np.cross([0, 0, 1], start - centre)])
+        angles = np.linspace(0, 4 * np.arctan(bulge), 5)
+        pieces.append(Arc(partial(_on_ellipse, centre, axes), angles))
+    return pieces
 
 
 def _on_ellipse(centre: Floats, axes: Floats, angles: Floats) -> Floats:
     return centre + np.column_stack([np.cos(angles), np.sin(angles)]) @ axes
 
 
-def _ellipse(ellipse: Any) -> Arc:
-    axes = np.array([ellipse.major_axis.xyz, ellipse.minor_axis.xyz])
-    angles = ellipse.start_param + np.linspace(0, ellipse.param_span, 5)
-    return Arc(partial(_on_ellipse, np.array(ellipse.center.xyz), axes), angles)
-
-
-def _bulged(start: Floats, end: Floats, bulge: float, normal: Floats) -> Arc | Floats:
-    """A polyline's side. Its bulge is the tangent of a quarter of the angle that it turns by."""
-    if abs(bulge) < 1e-7:
-        return np.array([start, end])
-    centre = (start + end) / 2 + np.cross(normal, end - start) * (1 - bulge**2) / (4 * bulge)
-    axes = np.array([start - centre, np.cross(normal, start - centre)])
-    return Arc(partial(_on_ellipse, centre, axes), np.linspace(0, 4 * np.arctan(bulge), 5))
+def _ellipse(ellipse: Any, start: float, end: float) -> Arc:
+    """The arc that runs anticlockwise between two angles."""
+    is_whole = abs(abs(end - start) - 2 * np.pi) < _ROUNDED_TURN
+    span = 2 * np.pi if is_whole else (end - start) % (2 * np.pi)
+    axes = _corners([ellipse.major_axis, ellipse.minor_axis])
+    along = partial(_on_ellipse, np.array(ellipse.center.xyz), axes)
+    return Arc(along, start + np.linspace(0, span, 5))
 
 
 def _spline(spline: Any) -> Arc:
@@ -183,3 +339,62 @@ def _spline(spline: Any) -> Arc:
         return weighted[:, :3] / weighted[:, 3:]
 
     return Arc(points_at, np.unique(knots[degree:-degree]))
+
+
+def _loops(entity: Any) -> Iterator[list[Piece]]:
+    """The closed outlines of a filled area."""
+    if entity.dxftype() in ("SOLID", "TRACE"):
+        yield [_corners(entity.wcs_vertices())]
+        return
+    matrix = _from_own_plane(entity)
+    for path in entity.paths:
+        if path.path_type_flags & _TEXT_BOX:
+            continue
+        pieces = (
+            map(_edge, path.edges) if hasattr(path, "edges") else _polyline(path.vertices, True)
+        )
+        yield [transformed(piece, matrix) for piece in pieces]
+
+
+def _edge(edge: Any) -> Piece:
+    """An edge of a hatch. ezdxf holds every arc anticlockwise, and notes if it runs backwards."""
+    from ezdxf.math import ConstructionEllipse
+
+    kind = edge.type.name
+    if kind == "LINE":
+        return _corners([edge.start, edge.end])
+    if kind == "SPLINE":
+        return _spline(edge.construction_tool())
+    if kind == "ARC":
+        circle = ConstructionEllipse.from_arc(edge.center, edge.radius)
+        arc = _ellipse(circle, *np.radians([edge.start_angle, edge.end_angle]))
+    elif abs(edge.end_angle - edge.start_angle) > 359.9:
+        arc = _ellipse(edge.construction_tool(), 0, 2 * np.pi)
+    else:
+        arc = _ellipse(edge.construction_tool(), edge.start_param, edge.end_param)
+    return arc if edge.ccw else arc._replace(knots=arc.knots[::-1])
+
+
+def _band(polyline: Any) -> Iterator[Piece]:
+    """The quadrilaterals that a wide polyline covers."""
+    from ezdxf.render.trace import TraceBuilder
+
+    matrix = _from_own_plane(polyline)
+    for quad in TraceBuilder.from_polyline(polyline, _BAND_SIDES).faces():
+        yield transformed(_corners(quad), matrix)
+
+
+def _triangles(entity: Any) -> tuple[Floats, Integers]:
+    from ezdxf.render import MeshBuilder
+
+    if entity.dxftype() == "3DFACE":
+        vertices = entity.wcs_vertices()
+        faces = [range(len(vertices))]
+    else:
+        build = MeshBuilder.from_mesh if entity.dxftype() == "MESH" else MeshBuilder.from_polyface
+        mesh = build(entity)
+        vertices = mesh.vertices
+        faces = list(mesh.open_faces())
+    points = _corners(vertices)
+    sizes = np.array([len(face) for face in faces])
+    return points, triangulate(points, np.concatenate(faces), sizes)[0]

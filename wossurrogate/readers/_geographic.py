@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, as_floats, brief
-from .._optional import import_extra
-from ._features import Feature, describe_features, listed, pick_feature
+from ._elements import Feature, describe_features, listed, pick_feature
+from ._outlines import import_shapely, polygons_in
 
 MAX_NESTING = 32
-# The share of its area by which mending may change a polygon whose outline crosses itself.
+# The fraction of its area by which mending may change a polygon whose outline crosses itself.
 _MENDABLE = 1e-4
-# In degrees of longitude: a longer side is meant to go the other way round the world.
-_LONGEST_SIDE = 200
+# Where x may be a longitude or a length, a side this long is more likely to cross the date line.
+_LONGEST_SIDE = 340
+_WHOLE_TURN = 359.999
 WKT_START = re.compile(
     r"\s*\"?(SRID=\d+\s*;\s*)?((MULTI)?(POLYGON|LINESTRING|POINT|SURFACE)|LINEARRING|CURVEPOLYGON"
     r"|GEOMETRYCOLLECTION)\s*+(ZM?|M)?\s*(\(|EMPTY\b)",
@@ -50,7 +51,7 @@ def parse_geojson(text: str) -> Any:
 
 def parse_wkt(text: str) -> dict[str, Any]:
     """Well-known text as a GeoJSON collection, with a feature for each shape in it."""
-    shapely = _shapely()
+    shapely = import_shapely()
     text = re.sub(r"(?m)^[ \t]*#.*|SRID=\d+\s*;|\"", "", text.replace("\xa0", " "), flags=re.I)
     if not WKT_START.match(text):
         raise ValueError(
@@ -84,43 +85,61 @@ def as_mapping(shape: Any) -> Any:
     return {"type": "GeometryCollection", "geometries": members}
 
 
-def read_rings(mapping: Any, feature: Feature | None) -> list[Floats]:
-    """The outlines and holes of a feature. Pieces that overlap or share an edge are joined."""
-    shapely = _shapely()
+def read_rings(mapping: Any, feature: Feature | None, in_degrees: bool) -> list[Floats]:
+    """The outlines and holes of a feature. Pieces that overlap or share an edge are joined.
+
+    GeoJSON is `in_degrees` by its standard. Other sources may be in degrees or in a plane.
+    """
+    shapely = import_shapely()
     given = [rings for item in _chosen(mapping, feature) for rings in _polygons(item, depth=0)]
-    _warn_of_date_line([rings[0] for rings in given])
+    every_ring = [ring for rings in given for ring in rings]
+    if every_ring and (np.abs(np.vstack(every_ring)) <= [180.001, 90.001]).all():
+        _refuse_crossing(every_ring, 180 if in_degrees else _LONGEST_SIDE)
+        given = _across_date_line(given, in_degrees)
     polygons = [_mended(shapely.Polygon(rings[0], rings[1:])) for rings in given]
-    pieces = [piece for polygon in polygons for piece in _areas(polygon)]
+    pieces = [piece for polygon in polygons for piece in polygons_in(polygon)]
     if not pieces:
         raise ValueError("there is no polygon with any area.")
     if not shapely.MultiPolygon(pieces).is_valid:
-        pieces = _areas(shapely.union_all(pieces))
-    return [
-        np.array(ring.coords) for piece in pieces for ring in (piece.exterior, *piece.interiors)
-    ]
+        pieces = polygons_in(shapely.union_all(pieces))
+    return [np.array(ring.coords) for ring in shapely.get_rings(pieces)]
 
 
-def _warn_of_date_line(outlines: list[Floats]) -> None:
-    """Warn if the coordinates may be degrees, and a side or a cut seems to cross 180°."""
-    if not outlines or (np.abs(np.vstack(outlines)) > [180.001, 90.001]).any():
-        return
-    longitudes = [outline[:, 0] for outline in outlines]
-    # A side from -180° to 180° itself, as along a pole, is meant to go round the world.
-    jumps = np.concatenate([np.abs(x - np.roll(x, 1)) for x in longitudes])
-    crosses = ((jumps > _LONGEST_SIDE) & (jumps < 359.999)).any()
-    west = min(map(min, longitudes))
-    east = max(map(max, longitudes))
-    is_cut = east - west > 359.999 and max(map(np.ptp, longitudes)) < 359.999
-    if crosses or is_cut:
+def _refuse_crossing(rings: list[Floats], longest: float) -> None:
+    """A long side may be meant to go the other way round the world."""
+    for ring in rings:
+        jumps = np.abs(ring[:, 0] - np.roll(ring[:, 0], 1))
+        # A side from -180° to 180° itself, as along a pole, does go round.
+        for index in np.flatnonzero((jumps > longest) & (jumps < _WHOLE_TURN))[:1]:
+            raise ValueError(
+                f"the side from x = {ring[index - 1, 0]:g} to {ring[index, 0]:g} may cross the "
+                "date line. If it does, add 360 to the negative longitudes, or project the map. "
+                "If not, add a vertex in its middle."
+            )
+
+
+def _across_date_line(polygons: list[list[Floats]], in_degrees: bool) -> list[list[Floats]]:
+    """Put together a shape that was cut at 180°, by moving its western pieces on by 360°."""
+    spans = np.array([(rings[0][:, 0].min(), rings[0][:, 0].max()) for rings in polygons])
+    west, east = spans[np.argsort(spans[:, 0])].T
+    gaps = west[1:] - np.maximum.accumulate(east)[:-1]
+    if np.ptp(spans) < _WHOLE_TURN or gaps.max(initial=0) <= 0:
+        return polygons
+    if not in_degrees:
         warnings.warn(
-            f"The shape seems to cross the date line. Longitude is read as x in a plane, so it "
-            f"is {east - west:.4g}° wide. Add 360 to the negative longitudes, or project the map.",
+            "The shape has pieces at x = -180 and at 180. If it crosses the date line, add 360 to "
+            "the negative longitudes, or project the map.",
             stacklevel=2,
         )
-
-
-def _shapely() -> Any:
-    return import_extra("shapely", "geo", "Reading GeoJSON and WKT")
+        return polygons
+    limit = west[1:][gaps.argmax()]
+    warnings.warn(
+        f"The shape crosses the date line, so 360 is added to its longitudes below {limit:g}. Do "
+        "the same to your points.",
+        stacklevel=2,
+    )
+    shifts = np.outer(spans[:, 0] < limit, [360, 0])
+    return [[ring + shift for ring in x] for x, shift in zip(polygons, shifts, strict=True)]
 
 
 def _kind(item: Any) -> str:
@@ -208,7 +227,7 @@ def _mended(polygon: Any) -> Any:
     """The polygon without the spikes and tiny loops that simplifying a map leaves."""
     if polygon.is_valid:
         return polygon
-    shapely = _shapely()
+    shapely = import_shapely()
     mended = shapely.make_valid(polygon)
     if not abs(mended.area - polygon.area) <= _MENDABLE * mended.area:
         raise ValueError(
@@ -216,10 +235,3 @@ def _mended(polygon: Any) -> Any:
             "a hole is not inside it. Correct it, for instance with shapely.make_valid."
         )
     return mended
-
-
-def _areas(shape: Any) -> list[Any]:
-    """The polygons in a shape, without its lines and points."""
-    if hasattr(shape, "geoms"):
-        return [polygon for member in shape.geoms for polygon in _areas(member)]
-    return [shape] if shape.area > 0 else []

@@ -1,18 +1,17 @@
-"""glTF and GLB scenes. trimesh decodes the arrays, and the nodes are placed here.
+"""Scenes of placed meshes: glTF and GLB files, by the glTF 2.0 specification, and trimesh's.
 
-trimesh's own scene leaves out fans, morph targets and the mesh of a node with a camera.
+By the specification, a file may be read without an extension unless it requires that one.
 """
 
 from __future__ import annotations
 
-import io
 import json
 import re
 import struct
 from base64 import b64decode
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -20,80 +19,119 @@ from urllib.parse import unquote
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from .._optional import import_extra
 from ..tables import decode
-from ._elements import Elements, Section
-from ._limits import MAX_TRIANGLES, blaming, refuse_more
-from ._scene import placed
+from ._elements import Elements, Section, check_mesh, placed
+from ._limits import MAX_TRIANGLES, refuse_more
+from ._units import metres_in
 
 MAX_DEPTH = 1000
-_POINTS = 0
+# The modes of a primitive. Lower ones are points and lines, which enclose nothing.
 _TRIANGLES = 4
 _STRIP = 5
 _FAN = 6
+_COMPONENT_TYPES = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _MADE_UP_NAME = re.compile(r"((geometry|GLTF)_?\d*(_\d+)?)?")
+# Extensions that are applied, and those that bear only on the look.
+_KNOWN_EXTENSIONS = re.compile(
+    r"KHR_mesh_quantization|KHR_node_visibility|KHR_xmp\w*|[A-Z]+_(materials|texture|lights)_\w+"
+)
+# These change the geometry even where the file does not require them.
 _UNREAD_EXTENSIONS = re.compile(r"\w+_(draco_mesh_compression|meshopt_compression|gpu_instancing)")
 _HEADER = struct.Struct("<4sIII4s")
 _CHUNK = struct.Struct("<I4s")
 
 
+@dataclass(frozen=True, eq=False)
+class Primitive:
+    """Triangles, with any normals at their vertices. Copies of a mesh share these objects."""
+
+    vertices: Floats
+    faces: Integers
+    normals: Floats | None
+
+
+class PlacedMesh(NamedTuple):
+    """A node's names, the name of its mesh, its 4 × 4 transform, and the mesh."""
+
+    section: Section
+    mesh_name: str
+    matrix: Floats
+    primitives: tuple[Primitive, ...]
+
+
 class _Instance(NamedTuple):
-    """A node with a mesh: its transform, and the names of the nodes above it, nearest first."""
+    """A node: its transform, and the names of the nodes above it, nearest first."""
 
     number: int
     matrix: Floats
     parents: tuple[str, ...]
 
 
-def read_gltf(data: bytes, folder: Path | None, *, with_mesh_names: bool = False) -> Elements:
+def read_gltf(data: bytes, folder: Path) -> Elements:
     """The scene's triangles, each node's moved to its place. Buffers may lie in `folder`."""
-    import_extra("trimesh", "mesh", "Reading glTF")
-    description, chunk = _unpacked(data)
-    try:
-        objects = list(_objects(description, chunk, folder, with_mesh_names))
-    except (LookupError, TypeError, AttributeError) as error:
-        raise ValueError(f"the scene's description is damaged ({error!r}).") from None
+    objects = []
+    for section, _, matrix, primitives in placed_meshes(data, folder):
+        whole = Elements.from_objects([(section, x.vertices, x.faces) for x in primitives])
+        objects.append((section, *placed(matrix, whole.vertices, whole.corners)))
     return replace(Elements.from_objects(objects), metres=1.0)
 
 
-def largest_coordinate(data: bytes) -> float:
-    """Of the meshes as they are stored, before nodes move them."""
-    accessors = _unpacked(data)[0]["accessors"]
-    return max(abs(x) for each in accessors for x in each.get("min", []) + each.get("max", []))
+def from_trimesh(source: Any) -> Elements:
+    """The triangles of a `trimesh.Scene`, or of anything with `vertices` and `faces`."""
+    nodes = [(np.eye(4), source, ())]
+    if hasattr(source, "graph"):
+        order = list(source.geometry).index
+        found = [(*source.graph[node], str(node)) for node in source.graph.nodes_geometry]
+        found.sort(key=lambda item: (order(item[1]), item[2]))
+        nodes = [(matrix, source.geometry[key], (node, str(key))) for matrix, key, node in found]
+    objects = []
+    for matrix, mesh, names in nodes:
+        if len(getattr(mesh, "faces", ())):
+            given = (x for x in names if not _MADE_UP_NAME.fullmatch(x) and not x.isdecimal())
+            objects.append((Section(next(given, "")), *placed(matrix, mesh.vertices, mesh.faces)))
+    metres = metres_in(str(getattr(source, "units", "")))
+    return replace(Elements.from_objects(objects), metres=metres)
 
 
-def _objects(
-    description: Any, chunk: memoryview, folder: Path | None, with_mesh_names: bool
-) -> Iterator[tuple[Section, Floats, Integers]]:
-    from trimesh.util import unique_name
+def placed_meshes(data: bytes, folder: Path | None) -> list[PlacedMesh]:
+    """The visible nodes that have triangles."""
+    description, chunk = _unpacked(data)
+    try:
+        _check_extensions(description)
+        with np.errstate(all="ignore"):
+            return list(_named(description, _Arrays(description, chunk, folder)))
+    except (LookupError, TypeError, AttributeError, OverflowError) as error:
+        raise ValueError(f"the scene's description is damaged ({error!r}).") from None
 
-    for extension in description.get("extensionsUsed", []):
-        if _UNREAD_EXTENSIONS.fullmatch(extension):
-            raise ValueError(f"the file uses {extension}, which is not read. Export it without.")
+
+def _check_extensions(description: Any) -> None:
+    required = description.get("extensionsRequired", [])
+    unread = [name for name in required if not _KNOWN_EXTENSIONS.fullmatch(name)]
+    unread += filter(_UNREAD_EXTENSIONS.fullmatch, description.get("extensionsUsed", []))
+    if unread:
+        raise ValueError(f"the file uses {unread[0]}, which is not read. Export it without.")
+
+
+def _named(description: Any, arrays: _Arrays) -> Iterator[PlacedMesh]:
     nodes = description.get("nodes", [])
     instances = list(_instances(description))
     instances.sort(
         key=lambda x: (nodes[x.number]["mesh"], str(nodes[x.number].get("name", x.number)))
     )
-    arrays = _Arrays(description, _buffers(description, chunk, folder))
-    requests = [arrays.request(nodes[instance.number]) for instance in instances]
-    arrays.decode()
     below = Counter(name for instance in instances for name in set(instance.parents))
-    taken: set[str] = set()
-    repeats: dict[str | None, int] = {}
-    for (number, matrix, parents), primitives in zip(instances, requests, strict=True):
-        own = _name(nodes[number])
-        mesh = _name(description["meshes"][nodes[number]["mesh"]])
-        if own:
-            own = unique_name(own, taken, repeats)
-            taken.add(own)
+    repeats: Counter[str] = Counter()
+    for number, matrix, parents in instances:
+        node = nodes[number]
+        mesh = description["meshes"][node["mesh"]]
+        own = _name(node)
+        repeats[own] += 1
+        if own and repeats[own] > 1:
+            own = f"{own}_{repeats[own] - 1}"
         # A parent of everything names no part, and a parent of one node names that.
-        others = [name for name in parents if below[name] < len(instances)]
-        name = own or mesh or next(iter(others), "")
-        section = Section(name, "", (*others, *[mesh] * with_mesh_names))
-        if primitives:
-            whole = Elements.from_objects([(section, *arrays.surface(*x)) for x in primitives])
-            yield section, *placed(matrix, whole.vertices, whole.corners)
+        others = tuple(name for name in parents if below[name] < len(instances))
+        section = Section(own or _name(mesh) or next(iter(others), ""), "", others)
+        if primitives := arrays.primitives(node, mesh):
+            yield PlacedMesh(section, _name(mesh), matrix, primitives)
 
 
 def _name(item: Any) -> str:
@@ -175,104 +213,104 @@ def _instances(description: Any) -> Iterator[_Instance]:
     while pending:
         number, matrix, parents = pending.pop()
         node = nodes[number]
-        with np.errstate(all="ignore"):
-            matrix = matrix @ _transform(node)
+        if not node.get("extensions", {}).get("KHR_node_visibility", {}).get("visible", True):
+            continue
+        if "skin" in node:
+            raise ValueError(
+                "the file has a skin, whose joints are not applied. Apply the pose, and export it "
+                "without the skin."
+            )
+        matrix = matrix @ _transform(node)
         if "mesh" in node:
-            if "skin" in node:
-                raise ValueError(
-                    "the file has a skin, whose joints are not applied. Apply the pose, and "
-                    "export it without the skin."
-                )
             yield _Instance(number, matrix, parents)
         names = (_name(node), *parents)[:MAX_DEPTH] if _name(node) else parents
         pending += [_Instance(child, matrix, names) for child in node.get("children", [])]
 
 
 def _transform(node: Any) -> Floats:
-    from trimesh.transformations import quaternion_matrix
+    from scipy.spatial.transform import Rotation
 
     if "matrix" in node:
         return np.array(node["matrix"], np.float64).reshape(4, 4).T
-    x, y, z, w = node.get("rotation", (0, 0, 0, 1))
-    matrix = quaternion_matrix([w, x, y, z]) * [*node.get("scale", (1, 1, 1)), 1]
+    rotation = Rotation.from_quat(node.get("rotation", (0, 0, 0, 1))).as_matrix()
+    matrix = np.eye(4)
+    matrix[:3, :3] = rotation * node.get("scale", 1)
     matrix[:3, 3] = node.get("translation", 0)
     return matrix
 
 
 class _Arrays:
-    """Has trimesh decode the primitives that are asked for, each as a mesh of its own."""
+    """Decodes primitives, and counts the triangles of all that are asked for."""
 
-    def __init__(self, description: Any, buffers: list[memoryview]) -> None:
+    def __init__(self, description: Any, chunk: memoryview, folder: Path | None) -> None:
         self._description = description
-        self._buffers = buffers
-        self._size = max(map(len, buffers), default=0)
-        self._accessors: dict[int, int] = {}
-        self._meshes: dict[str, Any] = {}
-        self._triangles = 0
+        self._buffers = _buffers(description, chunk, folder)
+        self._size = max(map(len, self._buffers), default=0)
+        self._decoded: dict[str, Primitive] = {}
+        self._count = 0
 
-    def request(self, node: Any) -> list[tuple[int, str, list[tuple[float, str]]]]:
-        """The arguments of `surface` for each primitive of a node that has triangles."""
-        mesh = self._description["meshes"][node["mesh"]]
-        found = []
+    def primitives(self, node: Any, mesh: Any) -> tuple[Primitive, ...]:
         weights = node.get("weights", mesh.get("weights", []))
+        found = []
         for primitive in mesh["primitives"]:
-            mode = primitive.get("mode", _TRIANGLES)
-            if mode >= _TRIANGLES:
-                morphs = [
-                    (float(weight), self._add(_POINTS, target["POSITION"], None))
-                    for weight, target in zip(weights, primitive.get("targets", []), strict=False)
-                    if weight and "POSITION" in target
-                ]
-                arrays = primitive["attributes"]["POSITION"], primitive.get("indices")
-                found.append((mode, self._add(min(mode, _STRIP), *arrays), morphs))
-        return found
+            if primitive.get("mode", _TRIANGLES) < _TRIANGLES:
+                continue
+            key = repr(({**primitive, "material": None}, weights))
+            if key not in self._decoded:
+                self._decoded[key] = self._primitive(primitive, weights)
+            found.append(self._decoded[key])
+            self._count += max(len(found[-1].faces), len(found[-1].vertices) // 3)
+            refuse_more(self._count, MAX_TRIANGLES, "triangles or more")
+        return tuple(found)
 
-    def _add(self, mode: int, positions: int, indices: int | None) -> str:
-        numbers = [positions] if indices is None else [positions, indices]
-        accessors = [self._description["accessors"][number] for number in numbers]
-        for accessor in accessors:
-            if not 0 <= accessor["count"] <= self._size:
-                raise ValueError(
-                    f"an array claims {accessor['count']} entries, which the file's "
-                    f"{self._size} bytes of data cannot hold."
-                )
-            if accessor.get("normalized") or "sparse" in accessor:
-                raise ValueError(
-                    "quantized or sparse positions and morph targets are not read. Export plain "
-                    "ones."
-                )
-        self._triangles += max(x["count"] for x in accessors) // (1 if mode == _STRIP else 3)
-        refuse_more(self._triangles, MAX_TRIANGLES, "triangles or more")
-        own = [self._accessors.setdefault(number, len(self._accessors)) for number in numbers]
-        primitive = {"mode": mode, "attributes": {"POSITION": own[0]}}
-        name = f"{mode} {own}"
-        primitive |= {} if indices is None else {"indices": own[1]}
-        self._meshes[name] = {"name": name, "primitives": [primitive]}
-        return name
+    def _primitive(self, primitive: Any, weights: list[float]) -> Primitive:
+        attributes = primitive["attributes"]
+        vertices = self._accessor(attributes["POSITION"], 3)
+        for weight, target in zip(weights, primitive.get("targets", []), strict=False):
+            if weight and "POSITION" in target:
+                vertices += weight * self._accessor(target["POSITION"], 3)
+        indices = np.arange(len(vertices))
+        if "indices" in primitive:
+            indices = self._accessor(primitive["indices"], 1).ravel().astype(np.intp)
+        check_mesh(vertices, indices)
+        normals = self._accessor(attributes["NORMAL"], 3) if "NORMAL" in attributes else None
+        return Primitive(vertices, _faces(indices, primitive.get("mode", _TRIANGLES)), normals)
 
-    def decode(self) -> None:
-        from trimesh.exchange.gltf import load_gltf
+    def _accessor(self, number: int, width: int) -> Floats:
+        accessor = self._description["accessors"][number]
+        if not 0 <= accessor["count"] <= self._size:
+            raise ValueError(
+                f"an array claims {accessor['count']} entries, which the file's {self._size} bytes "
+                "of data cannot hold."
+            )
+        dtype = _COMPONENT_TYPES[accessor["componentType"]]
+        values = np.zeros((accessor["count"], width))
+        if "bufferView" in accessor:
+            values[:] = self._stored(accessor, dtype, values.shape)
+        if sparse := accessor.get("sparse"):
+            index_type = _COMPONENT_TYPES[sparse["indices"]["componentType"]]
+            rows = self._stored(sparse["indices"], index_type, (sparse["count"], 1)).ravel()
+            values[rows] = self._stored(sparse["values"], dtype, (len(rows), width))
+        if accessor.get("normalized"):
+            return np.maximum(values / np.iinfo(dtype).max, -1)
+        return values
 
-        files = {str(index): buffer for index, buffer in enumerate(self._buffers)}
-        plain = {
-            "buffers": [{"uri": name} for name in files],
-            "bufferViews": self._description.get("bufferViews", []),
-            "accessors": [self._description["accessors"][number] for number in self._accessors],
-            "meshes": list(self._meshes.values()),
-        }
-        with blaming("trimesh"), np.errstate(all="ignore"):
-            text = io.BytesIO(json.dumps(plain).encode())
-            self._meshes = load_gltf(text, files, skip_materials=True)["geometry"]
+    def _stored(self, place: Any, dtype: str, shape: tuple[int, ...]) -> Any:
+        view = self._description["bufferViews"][place["bufferView"]]
+        data = self._buffers[view["buffer"]][view.get("byteOffset", 0) :][: view["byteLength"]]
+        size = np.dtype(dtype).itemsize
+        strides = view.get("byteStride") or shape[1] * size, size
+        return np.ndarray(shape, dtype, data, place.get("byteOffset", 0), strides)
 
-    def surface(
-        self, mode: int, name: str, morphs: list[tuple[float, str]]
-    ) -> tuple[Floats, Integers]:
-        with np.errstate(all="ignore"):
-            vertices = np.array(self._meshes[name]["vertices"], np.float64).reshape(-1, 3)
-            for weight, target in morphs:
-                vertices += weight * np.asarray(self._meshes[target]["vertices"], np.float64)
-        faces = np.array(self._meshes[name]["faces"], np.intp).reshape(-1, 3)
-        if mode == _FAN and len(faces) > 1:  # It was read as a strip, of the same indices.
-            rim = np.append(faces[:, 1], faces[-1].sum() - faces[-2:, 1].sum())
-            faces = np.column_stack([np.full(len(faces), faces[0, 0]), rim[:-1], rim[1:]])
-        return vertices, faces
+
+def _faces(indices: Integers, mode: int) -> Integers:
+    if mode == _TRIANGLES and len(indices) % 3 == 0:
+        return indices.reshape(-1, 3)
+    corners = np.arange(len(indices) - 2)[:, None] + np.arange(3)
+    if mode == _STRIP:
+        corners[1::2] = corners[1::2, ::-1]
+    elif mode == _FAN:
+        corners[:, 0] = 0
+    else:
+        raise ValueError(f"the file is damaged: {len(indices)} indices have the mode {mode}.")
+    return indices[corners]

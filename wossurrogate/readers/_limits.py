@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -48,34 +42,3 @@ def blaming(library: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error)[:200]}"
         raise ValueError(f"the file is damaged, and {library} stopped at {cause}") from None
-
-
-def run_apart(task: str, data: bytes, memory: int, *arguments: Any) -> Any:
-    """What a function of `_worker` makes of the data, in a process of at most `memory` bytes.
-
-    Its libraries allocate whatever a header claims, print to standard output, and can crash.
-    """
-    paths = os.pathsep.join(filter(None, sys.path))
-    environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
-    with TemporaryDirectory() as folder:
-        source = Path(folder, "input")
-        result = Path(folder, "result")
-        source.write_bytes(data)
-        done = subprocess.run(
-            [sys.executable, "-P", str(Path(__file__).with_name("_worker.py"))],
-            input=pickle.dumps((task, memory, str(source), str(result), arguments)),
-            capture_output=True,
-            env=environment,
-        )
-        if done.returncode == 0:
-            return pickle.loads(result.read_bytes())
-    cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
-    if "MemoryError" in cause:
-        raise ValueError(
-            f"the file claims, or expands to, more than {memory / 1e6:,.0f} MB, which is too much "
-            f"for its {len(data):,} bytes: it is damaged."
-        )
-    raise ValueError(
-        f"the file is cut short or damaged, or uses a feature that is not read "
-        f"({cause or 'its reader crashed'})."
-    )

@@ -1,8 +1,9 @@
-"""`load_domain`: chooses the reader, and makes a domain of what it read."""
+"""`load_domain`: recognises the format, chooses the reader, and makes a domain of what it read."""
 
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,20 +14,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import brief
+from .._arguments import as_choice, brief
 from ..domains import Domain, FileStructure, Polygon, mesh_from_file, polygon_from_rings
-from ..tables import decode, read_table
-from ._airfoil import airfoil_outline
-from ._cells import from_meshio
-from ._elements import Elements, Section
-from ._features import Feature
-from ._formats import PLANAR, SUFFIXES, opened, read_elements, suffix_of
+from ..tables import decode, naming, read_bytes, read_table, refuse_foreign
+from ._3mf import read_3mf
+from ._cells import boundary_elements, from_meshio
+from ._drawing import Drawing, drawing_as_segments, polygon_from_drawing
+from ._dxf import BINARY_SIGN, read_dxf
+from ._elements import Elements, Feature, Section, aliases_of, labels_of
 from ._geographic import WKT_START, as_mapping, parse_geojson, parse_wkt, read_rings
-from ._outline_table import polygon_from_table
+from ._gltf import from_trimesh, read_gltf
+from ._gmsh import read_gmsh
+from ._outline_table import airfoil_outline, polygon_from_table
 from ._outlines import polygon_from_segments, rim_if_flat
-from ._scene import from_trimesh
+from ._step import read_step
+from ._surfaces import OFF_KEYWORD, is_binary_stl, read_obj, read_off, read_ply, read_stl
+from ._svg import read_svg
 from ._units import Sizing, unit_name
+from ._vtk import read_legacy_vtk, read_xml_vtk
 
+_SURFACE_READERS = {
+    "stl": read_stl,
+    "obj": read_obj,
+    "ply": read_ply,
+    "off": read_off,
+    "3mf": read_3mf,
+}
+_DRAWING_READERS = {"dxf": read_dxf, "svg": read_svg}
+_CELL_READERS = {"msh": read_gmsh, "vtk": read_legacy_vtk, "vtu": read_xml_vtk}
+# These give a polygon directly.
+_PLANAR = ("geojson", "wkt", "csv")
+_FORMATS = (*_SURFACE_READERS, "glb", "step", *_DRAWING_READERS, *_CELL_READERS, *_PLANAR)
+_SUFFIXES = {
+    **{name: name for name in _FORMATS},
+    **{"gltf": "glb", "stp": "step", "p21": "step", "gmsh": "msh", "vtp": "vtu"},
+    **dict.fromkeys(("json", "geojsonl"), "geojson"),
+    **dict.fromkeys(("tsv", "txt", "dat", "xy"), "csv"),
+}
 _unit_notes: ContextVar[list[str] | None] = ContextVar("unit_notes", default=None)
 
 
@@ -77,8 +101,9 @@ def load_domain(
     scale : float, default=1
         Multiply the coordinates by this, after any conversion.
     tolerance : float, optional
-        For STEP, DXF and SVG, how far the triangles or sides may be from the true curves, in the
-        domain's unit. By default it is 1e-4 of a solid's diagonal, and 1e-5 of an outline's.
+        For STEP, DXF, SVG and curved cells, how far the triangles or sides may be from the true
+        curves, in the domain's unit. By default it is 1e-4 of a solid's diagonal, or less if the
+        solid has thin walls, and 1e-5 of an outline's.
     fill_holes : bool, default=False
         Close any gaps, with a warning that gives their number and size. What closes them is the
         part ``"filled"``.
@@ -94,29 +119,17 @@ def load_domain(
     """
     if not isinstance(fill_holes, bool | np.bool_):
         raise TypeError(f"fill_holes must be True or False; got {brief(fill_holes)}.")
-    source = path_or_object
     given = {"feature": feature, "parts": parts, "crease_angle": crease_angle, "columns": columns}
     options = {key: value for key, value in given.items() if value is not None}
     loader = _Loader(Sizing.checked(unit, scale, tolerance), name, bool(fill_holes), options)
-    if isinstance(source, str) and WKT_START.match(source) and suffix_of(source) not in SUFFIXES:
-        return loader.from_map(parse_wkt(source))
+    source = path_or_object
+    if isinstance(source, str) and WKT_START.match(source) and _suffix_of(source) not in _SUFFIXES:
+        return loader.from_wkt(source)
     if isinstance(source, str | os.PathLike):
         return loader.from_file(Path(source).expanduser(), format)
     if _is_patches(source):
         return loader.from_patches(source, format)
-    if isinstance(source, Mapping) or "__geo_interface__" in dir(source):
-        return loader.from_map(as_mapping(source))
-    if hasattr(source, "points") and hasattr(source, "cell_sets"):
-        return loader.from_elements(loader.sized(from_meshio(source, feature)))
-    if hasattr(source, "graph") or (hasattr(source, "vertices") and hasattr(source, "faces")):
-        elements = from_trimesh(source)
-        chosen = elements if feature is None else elements.select(feature)
-        return loader.from_elements(loader.sized(chosen))
-    raise TypeError(
-        "load_domain takes a file's path, a mapping from part names to paths, well-known text, a "
-        "trimesh or meshio mesh, or an object with __geo_interface__; got "
-        f"{brief(source)}. For arrays use Mesh or Polygon."
-    )
+    return loader.from_object(source)
 
 
 @contextmanager
@@ -148,14 +161,38 @@ class _Loader:
         self._options = options
         self._feature = options.get("feature")
 
+    def from_object(self, source: Any) -> Domain:
+        if isinstance(source, Mapping) or "__geo_interface__" in dir(source):
+            return self._from_map(as_mapping(source), in_degrees=isinstance(source, Mapping))
+        if hasattr(source, "points") and hasattr(source, "cell_sets"):
+            elements = boundary_elements(from_meshio(source), self._feature, self._sizing)
+        elif hasattr(source, "graph") or (hasattr(source, "vertices") and hasattr(source, "faces")):
+            elements = from_trimesh(source).select(self._feature)
+        else:
+            raise TypeError(
+                "load_domain takes a file's path, a mapping from part names to paths, well-known "
+                "text, a trimesh or meshio mesh, or an object with __geo_interface__; got "
+                f"{brief(source)}. For arrays use Mesh or Polygon."
+            )
+        return self._from_elements(self._sized(elements))
+
+    def from_wkt(self, text: str) -> Polygon:
+        return self._from_map(parse_wkt(text), in_degrees="SRID=4326" in text[:100].upper())
+
     def from_file(self, path: Path, format: str | None) -> Domain:
-        with opened(path, format) as (data, kind):
-            if kind not in PLANAR:
-                return self.from_elements(self._read(path, data, kind))
+        with _opened(path, format) as (data, kind):
+            if kind not in _PLANAR:
+                content = self._read(path, data, kind)
+                if isinstance(content, Elements):
+                    return self._from_elements(content)
+                self._allow(("feature",), "an outline")
+                return polygon_from_drawing(content, self._sizing, self._name, self._fill_holes)
             self._note(path, None)
             text = decode(data)
-            if kind != "csv":
-                return self.from_map((parse_geojson if kind == "geojson" else parse_wkt)(text))
+            if kind == "wkt":
+                return self.from_wkt(text)
+            if kind == "geojson":
+                return self._from_map(parse_geojson(text), in_degrees=True)
             self._allow(("columns",), "a table")
             columns = self._options.get("columns")
             factor = self._sizing.factor(None)
@@ -170,10 +207,13 @@ class _Loader:
             if not isinstance(part, str) or part in ("", "default"):
                 raise ValueError(f"a file's part needs a name other than 'default'; got {part!r}.")
             path = Path(file).expanduser()
-            with opened(path, format) as (data, kind):
-                if kind in PLANAR:
+            with _opened(path, format) as (data, kind):
+                if kind in _PLANAR:
                     raise ValueError("a map or a table is a whole outline, and cannot be a patch.")
-                patches.append(self._read(path, data, kind))
+                content = self._read(path, data, kind)
+                if isinstance(content, Drawing):
+                    content = drawing_as_segments(content, self._sizing)
+                patches.append(content)
         if len({patch.corners.shape[1] for patch in patches}) > 1:
             raise ValueError("some of the files hold surfaces, and others outlines. Give one kind.")
         units = {unit_name(patch.metres) for patch in patches if patch.metres}
@@ -183,15 +223,15 @@ class _Loader:
             (Section(part, "", (part,)), patch.vertices, patch.corners)
             for part, patch in zip(files, patches, strict=True)
         ]
-        return self.from_elements(Elements.from_objects(objects), as_one_object=True)
+        return self._from_elements(Elements.from_objects(objects), as_one_object=True)
 
-    def from_map(self, mapping: Any) -> Polygon:
+    def _from_map(self, mapping: Any, in_degrees: bool) -> Polygon:
         self._allow(("feature",), "a map")
         factor = self._sizing.factor(None)
-        rings = [factor * ring for ring in read_rings(mapping, self._feature)]
+        rings = [factor * ring for ring in read_rings(mapping, self._feature, in_degrees)]
         return polygon_from_rings(rings, name=self._name)
 
-    def from_elements(self, elements: Elements, as_one_object: bool = False) -> Domain:
+    def _from_elements(self, elements: Elements, as_one_object: bool = False) -> Domain:
         if elements.corners.shape[1] == 3:
             elements = rim_if_flat(elements)
         if elements.corners.shape[1] == 2:
@@ -199,8 +239,9 @@ class _Loader:
             return polygon_from_segments(elements, self._name, self._fill_holes)
         self._allow(("feature", "parts", "crease_angle"), "a surface")
         division = {key: value for key, value in self._options.items() if key != "feature"}
-        labels = elements.labels()
-        aliases = {} if "parts" in division or (division and labels) else elements.aliases()
+        labels = labels_of(elements.sections, elements.section_of)
+        is_overruled = "parts" in division or (division and labels)
+        aliases = {} if is_overruled else aliases_of(elements.sections, elements.section_of)
         if labels and not division:
             division["parts"] = np.array(labels[0], dtype=object)[labels[1]]
         objects = None if as_one_object else elements.objects()
@@ -210,26 +251,105 @@ class _Loader:
         settings = {"name": self._name, "fill_holes": self._fill_holes, **division}
         return mesh_from_file(elements.vertices, elements.corners, structure, **settings)
 
-    def sized(self, elements: Elements) -> Elements:
+    def _sized(self, elements: Elements) -> Elements:
         factor = self._sizing.factor(elements.metres)
         vertices = elements.vertices if factor == 1 else factor * elements.vertices
         return replace(elements, vertices=vertices, chord_error=factor * elements.chord_error)
 
-    def _read(self, path: Path, data: bytes, kind: str) -> Elements:
-        elements = read_elements(data, kind, path.parent, self._sizing, self._feature)
-        self._note(path, elements.metres)
-        return self.sized(elements)
+    def _read(self, path: Path, data: bytes, kind: str) -> Elements | Drawing:
+        content = _read_content(data, kind, path.parent, self._sizing, self._feature)
+        self._note(path, content.metres)
+        return self._sized(content) if isinstance(content, Elements) else content
 
     def _note(self, path: Path, metres: float | None) -> None:
-        note = f"{path.name}: " + (
-            f"the unit is {unit_name(metres)}" if metres else "no unit is stated"
-        )
+        note = f"the unit is {unit_name(metres)}" if metres else "no unit is stated"
         if self._sizing.metres is not None:
             note += f", converted to {unit_name(self._sizing.metres)}"
+        if self._sizing.scale != 1:
+            note += f", scaled by {self._sizing.scale:g}"
         if (notes := _unit_notes.get()) is not None:
-            notes.append(note + f", scaled by {self._sizing.scale:g}" * (self._sizing.scale != 1))
+            notes.append(f"{path.name}: {note}")
 
     def _allow(self, allowed: tuple[str, ...], what: str) -> None:
         for key in self._options:
             if key not in allowed:
                 raise ValueError(f"{key}= has no meaning for {what}. Leave it out.")
+
+
+def _suffix_of(path: str | Path) -> str:
+    return os.path.splitext(path)[1][1:].lower()
+
+
+def is_geometry_file(path: Path) -> bool:
+    """Whether the suffix says so. A .txt file may hold anything."""
+    return _suffix_of(path) in _SUFFIXES.keys() - {"txt"}
+
+
+@contextmanager
+def _opened(path: Path, format: str | None) -> Iterator[tuple[bytes, str]]:
+    """A file's bytes and format. Errors name the file, and say if it seems to be of another."""
+    if format is not None:
+        word = str(format).lower().lstrip(".")
+        format = as_choice("format", _SUFFIXES.get(word, word), _FORMATS)
+    data = read_bytes(path)
+    with naming(path):
+        kind = format or _SUFFIXES.get(_suffix_of(path))
+        apparent = _apparent_format(data)
+        if format is None and _suffix_of(path) in ("", "txt"):
+            kind = apparent or kind
+        if not (data.startswith(b"PK") and "3mf" in (kind, apparent)):
+            refuse_foreign(data)
+        if kind is None:
+            raise ValueError(
+                f"the suffix {path.suffix!r} is not one of {', '.join(_FORMATS)}. Export the "
+                "geometry in one of these formats, or name its format with format=."
+            )
+        try:
+            yield data, kind
+        except ValueError:
+            if apparent in (kind, None):
+                raise
+            raise ValueError(
+                f"the content looks like {str(apparent).upper()}, not {kind.upper()}. Rename the "
+                f"file, or give format={apparent!r}."
+            ) from None
+
+
+def _read_content(
+    data: bytes, kind: str, folder: Path, sizing: Sizing, feature: Feature | None
+) -> Elements | Drawing:
+    """The chosen triangles, segments or curves of a file, in its own unit."""
+    if kind in _CELL_READERS:
+        return boundary_elements(_CELL_READERS[kind](data), feature, sizing)
+    if kind in _DRAWING_READERS:
+        return _DRAWING_READERS[kind](data, feature)
+    if kind == "step":
+        return read_step(data, sizing).select(feature)
+    if kind == "glb":
+        return read_gltf(data, folder).select(feature)
+    return _SURFACE_READERS[kind](data).select(feature)
+
+
+def _apparent_format(data: bytes) -> str | None:
+    """The format that the first bytes point to, if any."""
+    if is_binary_stl(data) and data[:4] != b"glTF":
+        return "stl"
+    start = data[:4096].replace(b"\x00", b"").decode("ascii", errors="ignore").strip()
+    word = start.split(maxsplit=1)[0] if start else ""
+    signs = {
+        "glb": data[:4] == b"glTF" or (start[:1] == "{" and b'"accessors"' in data),
+        "3mf": data[:2] == b"PK" and b".model" in data[-65536:],
+        "ply": word == "ply",
+        "stl": word.lower() == "solid" and "facet" in start.lower(),
+        "off": OFF_KEYWORD.fullmatch(word),
+        "step": start.startswith("ISO-10303-21"),
+        "dxf": data.startswith(BINARY_SIGN) or re.match(r"(999\s+.*\s+)*0\s+SECTION\s", start),
+        "svg": start[:1] == "<" and "<svg" in start and "<html" not in start,
+        "msh": word == "$MeshFormat",
+        "vtk": start.startswith("# vtk DataFile"),
+        "vtu": start[:1] == "<" and "<VTKFile" in start,
+        "geojson": start.startswith("{"),
+        "wkt": WKT_START.match(start),
+        "obj": start.count("\nv ") >= 2,
+    }
+    return next((kind for kind, sign in signs.items() if sign), None)

@@ -1,34 +1,71 @@
-"""STEP solids, cut into triangles by OpenCASCADE."""
+"""STEP solids, cut into triangles by OpenCASCADE.
+
+Its vertices lie on the true faces, so its triangles all lie on one side of a curved face. With the
+true normals n, the middle of the edge from a to b is s = (n_b - n_a) · (b - a) / 8 below the face,
+and a triangle's mean depth is the mean of s over its edges. A wall of thickness t then has u wrong
+by about s / t of the drop across it. Two steps remove that:
+
+1. The faces are cut again, finer, if s / t is too large on any of them.
+2. Each vertex is moved out by the mean depth of the triangles round it. The faces' mean error is
+   then zero. What is left is a ripple, whose effect decays as exp(-2π depth / edge's length).
+"""
 
 from __future__ import annotations
 
+import os
 import re
-from dataclasses import replace
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, brief
+from .._arguments import Floats, Integers, brief
 from .._optional import import_extra
+from ..domains import build_tree, cast, first_equal_row
 from ..tables import decode
-from ._elements import Elements, Section
-from ._gltf import largest_coordinate, read_gltf
-from ._limits import MAX_COPIES, expanded_size, refuse_more, run_apart
-from ._units import Sizing, metres_in
+from ._elements import Elements, Section, placed
+from ._gltf import PlacedMesh, Primitive, placed_meshes
+from ._limits import MAX_COPIES, expanded_size, refuse_more
+from ._units import SOLID_TOLERANCE, Sizing, metres_in
 
-# As shares of the diagonal: the usual tolerance, and the least.
-_USUAL = 1e-4
-_LEAST = 1e-6
-# The most that a surface turns between triangles, in radians: usually, and under a given
-# tolerance. Both are below the crease angle, so a curved face stays one patch.
-_USUAL_ANGLE = 0.25
-_WIDEST_ANGLE = 0.5
+
+@dataclass(frozen=True)
+class _Fineness:
+    """How finely faces are cut."""
+
+    # The most that a face turns between triangles, in radians: by default, and under a given
+    # tolerance. Both are below the crease angle, so a curved face stays one patch.
+    usual_angle: float = 0.25
+    widest_angle: float = 0.5
+    # A face is cut again if its depth is over this fraction of the wall behind it. A solid rod
+    # has 0.004 at the usual angle, and must pass.
+    too_deep: float = 0.005
+    # The tolerance is then this fraction of the wall, which bounds the ripple in u.
+    thin_wall_tolerance: float = 0.001
+    # It gives way to keep within so many more triangles, but not beyond this fraction of the wall.
+    most_triangles: int = 400_000
+    coarsest_tolerance: float = 0.05
+    # The wall behind a face is the median over this many rays: a knife edge is no thin wall.
+    n_rays: int = 15
+
+
+_FINENESS = _Fineness()
 _MEMORY = 4 * 2**30
 _MEMORY_PER_BYTE = 200
 _SINGLE = 1.2e-7  # The relative spacing of numbers in single precision.
-_TEXT = r"\s*'(?:[^']|'')*+'\s*"
 # What OpenCASCADE calls an instance or a shape that has no name.
 _MADE_UP_NAME = re.compile(
     r"(=>\s*\[[\d:]+\]|NAUO\d+|SOLID|COMPOUND|SHELL|Open CASCADE STEP translator [\d. ]+)(_\d+)?"
+)
+# The items of a shape that OpenCASCADE reads, and those that enclose nothing.
+_KNOWN_ITEM = re.compile(
+    r"_BREP|BREP_WITH|SURFACE|SHELL|FACE|TESSELLATED|_ITEM|_SET|PLACEMENT|OPERATOR|POINT|DIRECTION"
+    r"|VECTOR|CURVE|LINE|CIRCLE|ELLIPSE|PLANE|EDGE|VERTEX|PATH|WIREFRAME|ANNOTATION|CAMERA|CALLOUT"
 )
 
 
@@ -37,70 +74,308 @@ def read_step(data: bytes, sizing: Sizing) -> Elements:
     for library in ("cascadio", "trimesh"):
         import_extra(library, "cad", "Reading STEP")
     text = decode(data).strip()
-    _check(text)
-    metres = _unit(text)
+    entities = _Entities(text)
+    metres = entities.unit()
     own = metres or 1e-3  # What OpenCASCADE assumes.
-    fineness = 0.0, _USUAL, _USUAL_ANGLE
-    if sizing.tolerance is not None:
-        fineness = 1000 * own * sizing.tolerance / sizing.factor(metres), _LEAST, _WIDEST_ANGLE
-    glb = run_apart("tessellate", text.encode(), _MEMORY + _MEMORY_PER_BYTE * len(data), *fineness)
-    elements = read_gltf(glb, None, with_mesh_names=True)
-    reach = largest_coordinate(glb) / own
-    vertices = _without_noise(elements.vertices / own, reach)
-    size = float(np.linalg.norm(np.ptp(vertices, axis=0)))
-    error = sizing.chord_error(metres, size, _USUAL, _LEAST)
-    if _SINGLE * reach > 2 * error:
+    if sizing.tolerance is None:
+        meshes = _tessellated(text, 0, SOLID_TOLERANCE.usual, _FINENESS.usual_angle)
+    else:
+        asked = own * sizing.tolerance / sizing.factor(metres)
+        meshes = _tessellated(text, asked, SOLID_TOLERANCE.least, _FINENESS.widest_angle)
+    entities.check_faces_found(len({face for mesh in meshes for face in mesh.primitives}))
+    corners = [placed(x.matrix, y.vertices, y.faces)[0] for x in meshes for y in x.primitives]
+    size = float(np.linalg.norm(np.ptp(np.vstack(corners), axis=0))) / own
+    error = sizing.chord_error(metres, size, SOLID_TOLERANCE)
+    parts = _parts(meshes)
+    extents = np.max([np.abs(x.matrix[:3, :3]) @ parts[x.primitives].extents for x in meshes], 0)
+    noise = _SINGLE * extents / own
+    if noise.max() > 2 * error:
         raise ValueError(
-            f"a part lies {reach / size:.2g} times the size from its own origin, and its triangles "
-            "come in single precision. Export it nearer the origin, or give "
-            f"tolerance={_SINGLE * reach * sizing.factor(metres):.2g}."
+            f"a part lies {extents.max() / own / size:.2g} times the size from its own origin, and "
+            "its triangles come in single precision. Export it nearer the origin, or give "
+            f"tolerance={noise.max() * sizing.factor(metres):.2g}."
         )
-    sections = [
-        Section(others=tuple(x for x in (owner, *others) if not _MADE_UP_NAME.fullmatch(x)))
-        for owner, _, others in elements.sections
-    ]
-    elements = replace(elements, vertices=vertices, sections=sections, metres=metres)
-    return replace(elements, are_solids=True, chord_error=error)
+    # A wall that is thinner than the triangles are deep is only measured at the second try.
+    for _ in range(3 if sizing.tolerance is None else 0):
+        finer = _finer_tolerance(list(parts.values()), own / sizing.factor(metres))
+        if finer >= own * error:
+            break
+        error = finer / own
+        meshes = _tessellated(text, finer, 0, _FINENESS.usual_angle)
+        parts = _parts(meshes)
+    elements = Elements.from_objects(list(_objects(meshes, parts)))
+    vertices = _without_noise(elements.vertices / own, noise)
+    return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
 
 
-def _check(text: str) -> None:
-    if not text.startswith(("ISO-10303-21", "/*")):
-        raise ValueError(
-            f"a STEP file starts with ISO-10303-21; this one starts {brief(text[:20])}."
+def _finer_tolerance(parts: list[_Part], unit: float) -> float:
+    """The tolerance, in metres, that the thin walls need. `unit` is the domain's, in metres."""
+    wall = min(part.thinnest_wall() for part in parts)
+    tolerance = _FINENESS.thin_wall_tolerance * wall
+    while sum(part.further_triangles(tolerance) for part in parts) > _FINENESS.most_triangles:
+        tolerance *= 1.5
+        if tolerance > _FINENESS.coarsest_tolerance * wall:
+            raise ValueError(
+                f"a curved wall is only {wall / unit:.2g} thick, and would need too many "
+                "triangles. Load only that part, or give tolerance= to say how far from the faces "
+                "they may be."
+            )
+    return tolerance
+
+
+def _tessellated(text: str, metres: float, fraction: float, angle: float) -> list[PlacedMesh]:
+    """OpenCASCADE allocates whatever a file claims, prints, and can crash, so it runs apart."""
+    memory = _MEMORY + _MEMORY_PER_BYTE * len(text)
+    paths = os.pathsep.join(filter(None, sys.path))
+    with TemporaryDirectory() as folder:
+        result = Path(folder, "result.glb")
+        worker = Path(__file__).with_name("_worker.py")
+        done = subprocess.run(
+            [
+                sys.executable,
+                "-P",
+                *map(str, (worker, result, memory, 1e3 * metres, fraction, angle)),
+            ],
+            input=text.encode(),
+            capture_output=True,
+            env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
         )
-    if "END-ISO-10303-21" not in text[-4096:]:
-        raise ValueError("the file is cut short: it does not end with END-ISO-10303-21.")
-    # OpenCASCADE would open these wherever they are.
-    if re.search(r"\b(DOCUMENT_FILE|PRODUCT_DEFINITION_WITH_ASSOCIATED_DOCUMENTS)\b", text, re.I):
-        raise ValueError(
-            "the assembly keeps its parts in other files, which are never opened. Export it as "
-            "one STEP file."
-        )
-    usage = (
-        rf"NEXT_ASSEMBLY_USAGE_OCCURRENCE\s*\((?:(?:{_TEXT}|\s*\$\s*),){{3}}\s*#(\d+)\s*,\s*#(\d+)"
+        if done.returncode == 0:
+            return placed_meshes(result.read_bytes(), None)
+    cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
+    raise ValueError(
+        f"the file is damaged, uses a feature that is not read, or needs over {memory / 1e9:.0f} "
+        f"GB ({cause or 'its reader crashed'})."
     )
-    members: dict[str, list[tuple[str, int]]] = {}
-    pairs = re.findall(usage, text)
-    for assembly, part in pairs:
-        members.setdefault(assembly, []).append((part, 1))
-    sizes = {part: 1 for _, part in pairs}
-    members[""] = [(assembly, 1) for assembly in members.keys() - sizes]
-    refuse_more(expanded_size("", sizes, members), MAX_COPIES, "parts")
 
 
-def _unit(text: str) -> float | None:
-    """The unit of length of the first context that has one, in metres."""
-    for context in re.finditer(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(\s*\(([^)]*)", text):
-        for number in re.findall(r"#\d+", context[1]):
-            entity = re.search(rf"{number}\s*=([^;]*)", text)
-            if entity and "LENGTH_UNIT" in entity[1]:
-                named = re.search(r"CONVERSION_BASED_UNIT\s*\(\s*'([^']*)", entity[1])
-                prefix = re.search(r"SI_UNIT\s*\(\s*\.(\w+)\.", entity[1])
-                return metres_in(named[1] if named else f"{prefix[1] if prefix else ''}metre")
-    return None
+def _parts(meshes: list[PlacedMesh]) -> dict[tuple[Primitive, ...], _Part]:
+    return {faces: _Part(faces) for faces in dict.fromkeys(mesh.primitives for mesh in meshes)}
 
 
-def _without_noise(vertices: Floats, reach: float) -> Floats:
+def _objects(
+    meshes: list[PlacedMesh], parts: dict[tuple[Primitive, ...], _Part]
+) -> Iterator[tuple[Section, Floats, Integers]]:
+    centred = {faces: part.centred_vertices() for faces, part in parts.items()}
+    for section, mesh_name, matrix, faces in meshes:
+        names = section.owner, *section.others, mesh_name
+        given = tuple(name for name in names if not _MADE_UP_NAME.fullmatch(name))
+        yield Section(others=given), *placed(matrix, centred[faces], parts[faces].triangles)
+
+
+def _without_noise(vertices: Floats, noise: Floats) -> Floats:
     """Round numbers come back from metres in single precision as 2.5000001, and are restored."""
-    rounded = np.round(vertices, 4 - int(np.floor(np.log10(reach or 1))))
-    return np.where(np.abs(rounded - vertices) <= _SINGLE * reach, rounded, vertices)
+    digits = 4 - np.floor(np.log10(noise / _SINGLE + 1e-30)).astype(int)
+    rounded = np.column_stack(list(map(np.round, vertices.T, digits)))
+    return np.where(np.abs(rounded - vertices) <= noise, rounded, vertices)
+
+
+class _Part:
+    """The triangles of one part's faces, each with its face, its solid and its mean depth."""
+
+    def __init__(self, faces: Sequence[Primitive]) -> None:
+        whole = Elements.from_objects([(Section(), x.vertices, x.faces) for x in faces])
+        self.vertices = whole.vertices
+        self.extents = np.abs(whole.vertices).max(axis=0)
+        self.triangles = first_equal_row(whole.vertices)[whole.corners]
+        self._face_of = whole.section_of
+        corners = self.vertices[self.triangles]
+        self._crosses = _crosses(corners)
+        self._areas = np.linalg.norm(self._crosses, axis=1) / 2
+        self._own_normals = self._crosses / np.maximum(2 * self._areas, 1e-300)[:, None]
+        given = [0 * x.vertices if x.normals is None else x.normals for x in faces]
+        normals = np.vstack(given)[whole.corners]
+        # At the tip of a cone there is no normal, and the file gives any.
+        is_sound = np.einsum("tci,ti->tc", normals, self._own_normals) > 0.8
+        self._normals = np.where(is_sound[..., None], normals, self._own_normals[:, None])
+        turns = np.roll(self._normals, -1, axis=1) - self._normals
+        self._sags = np.einsum("tci,tci->tc", turns, np.roll(corners, -1, axis=1) - corners) / 8
+        self._depths = np.abs(self._sags).max(axis=1)
+        # The directions in which a face bends: none for a plane, one for a cylinder, else two.
+        n_bends = np.array([np.linalg.matrix_rank(x, rtol=1e-5) - 1 for x in given])
+        self._n_bends = n_bends[self._face_of]
+        self._is_flat = self._n_bends <= 0
+
+    def _solid_of(self) -> Integers:
+        """A shell ends at the face that leaves no edge open. A cavity's follows its solid's."""
+        edges = np.stack([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=2)
+        ends = np.sort(edges.reshape(-1, 2), axis=1)
+        slots = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        slots = slots[np.argsort(first_equal_row(ends[slots]), kind="stable")]
+        # Each edge's uses open and close it in turn.
+        changes = np.bincount(self._face_of[slots // 3], np.resize([1, -1], len(slots)))
+        is_last = np.cumsum(changes) == 0
+        shell_of = np.append(0, np.cumsum(is_last))[self._face_of]
+        heights = np.einsum("ti,ti->t", self.vertices[self.triangles[:, 0]], self._crosses)
+        return np.cumsum(np.bincount(shell_of, heights) > 0)[shell_of]
+
+    def thinnest_wall(self) -> float:
+        """The least thickness behind a face whose triangles are too deep; infinite if none are."""
+        thinnest = np.inf
+        solid_of = self._solid_of()
+        for solid in np.unique(solid_of[~self._is_flat]):
+            own = np.flatnonzero(solid_of == solid)
+            tree = build_tree(self.vertices, self.triangles[own])[0]
+            curved = own[~self._is_flat[own]]
+            for rows in np.split(curved, np.flatnonzero(np.diff(self._face_of[curved])) + 1):
+                depth = np.average(self._depths[rows], weights=self._areas[rows] + 1e-300)
+                wall = max(self._wall_behind(rows, tree), depth)
+                if depth > _FINENESS.too_deep * wall:
+                    thinnest = min(thinnest, wall)
+        return thinnest
+
+    def further_triangles(self, tolerance: float) -> float:
+        """About how many more a tolerance needs. Depth goes as the square of an edge's length."""
+        return float((np.maximum(self._depths / tolerance, 1) ** (self._n_bends / 2) - 1).sum())
+
+    def _wall_behind(self, rows: Integers, tree: Any) -> float:
+        """The median length of rays from one face's triangles through the solid."""
+        areas = np.cumsum(self._areas[rows])
+        marks = (np.arange(_FINENESS.n_rays) + 0.5) / _FINENESS.n_rays * areas[-1]
+        rows = rows[np.searchsorted(areas, marks)]
+        corners = self.vertices[self.triangles[rows]]
+        inward = -self._own_normals[rows]
+        starts = corners.mean(axis=1) + 1e-9 * np.abs(corners).max() * inward
+        n_hits, lengths = cast(tree, starts, inward)
+        # An even count starts outside: the wall is so thin that its two sides' triangles cross.
+        return float(np.median(np.where(n_hits % 2 == 1, lengths, 0)))
+
+    def centred_vertices(self) -> Floats:
+        """The vertices, moved so that each curved face's triangles have a mean depth of zero.
+
+        The move δ solves n · δ = depth for the triangles round a vertex, by least squares and
+        within the planes of the flat faces there.
+        """
+        is_flat = self._is_flat
+        if is_flat.all():
+            return self.vertices
+        outer = self._normals[..., None] * self._normals[..., None, :]
+        planes = self._summed(outer, is_flat.astype(float))
+        within = np.eye(3) - np.linalg.pinv(planes, rtol=1e-8, hermitian=True) @ planes
+        weights = np.where(is_flat, 0, self._areas)
+        matrices = self._summed(outer, weights)
+        targets = self._summed(self._normals, weights * self._sags.mean(axis=1))
+        values, axes = np.linalg.eigh(within @ matrices @ within)
+        # Where faces are nearly tangent, a small depth would ask for a long move along them.
+        is_firm = values > 0.05 * np.trace(matrices, axis1=1, axis2=2)[:, None]
+        steps = np.einsum("via,vi->va", axes, targets) / np.where(is_firm, values, np.inf)
+        moves = np.einsum("via,va->vi", axes, steps)
+        while True:  # A sliver must not turn over.
+            crosses = _crosses((self.vertices + moves)[self.triangles])
+            turned = self.triangles[np.einsum("ti,ti->t", crosses, self._crosses) < 0]
+            if len(turned) == 0:
+                return self.vertices + moves
+            moves[turned] = 0
+
+    def _summed(self, values: Floats, weights: Floats) -> Floats:
+        """At each vertex, the sum of values at triangles' corners, with a weight per triangle."""
+        sums = np.zeros((len(self.vertices), *values.shape[2:]))
+        np.add.at(sums, self.triangles, np.einsum("t...,t->t...", values, weights))
+        return sums
+
+
+def _crosses(corners: Floats) -> Floats:
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+class _Entities:
+    """A file's entities by their numbers, without strings, comments or spaces.
+
+    OpenCASCADE passes over whatever it cannot read, so the file is checked here.
+    """
+
+    def __init__(self, text: str) -> None:
+        if not text.startswith(("ISO-10303-21", "/*")):
+            raise ValueError(
+                f"a STEP file starts with ISO-10303-21; this one starts {brief(text[:20])}."
+            )
+        if "END-ISO-10303-21" not in text[-4096:]:
+            raise ValueError("the file is cut short: it does not end with END-ISO-10303-21.")
+        # OpenCASCADE would open these wherever they are.
+        if re.search(r"(?i)\b(DOCUMENT_FILE|PRODUCT_DEFINITION_WITH_ASSOCIATED_DOCUMENTS)\b", text):
+            raise ValueError(
+                "the assembly keeps its parts in other files, which are never opened. Export it as "
+                "one STEP file."
+            )
+        bare = "".join(re.sub(r"'[^']*'|/\*.*?\*/", "", text, flags=re.DOTALL).upper().split())
+        self._bodies: dict[str, str] = dict(re.findall(r"(#\d+)=([^;]*)", bare))
+        self._usages = [self._links(x)[-2:] for x in self._all("NEXT_ASSEMBLY_USAGE_OCCURRENCE")]
+        self._check_shapes()
+        members: dict[str, list[tuple[str, int]]] = {}
+        for assembly, part in self._usages:
+            members.setdefault(assembly, []).append((part, 1))
+        sizes = {part: 1 for _, part in self._usages}
+        members[""] = [(assembly, 1) for assembly in members.keys() - sizes]
+        refuse_more(expanded_size("", sizes, members), MAX_COPIES, "parts")
+
+    def _all(self, kind: str) -> list[str]:
+        """The entities of a type, which may be one of several in a complex entity."""
+        return [number for number, body in self._bodies.items() if f"{kind}(" in body]
+
+    def _links(self, number: str) -> list[str]:
+        return re.findall(r"#\d+", self._bodies.get(number, ""))
+
+    def _check_shapes(self) -> None:
+        """Refuse unknown kinds of solid, and any gap in what the shapes and their places need."""
+        for shape in self._all("SHAPE_REPRESENTATION"):
+            for item in self._links(shape)[:-1] if ",(#" in self._bodies[shape] else ():
+                body = self._bodies.get(item, "_ITEM")
+                if not _KNOWN_ITEM.search(body):
+                    raise ValueError(
+                        f"{item} is a {body.partition('(')[0]}, which is not read. Export the "
+                        "solids by their boundaries (B-rep)."
+                    )
+        pending = self._all("SHAPE_DEFINITION_REPRESENTATION") + self._all("SHAPE_REPRESENTATION")
+        pending += self._all("SHAPE_REPRESENTATION_RELATIONSHIP")
+        seen = set(pending)
+        while pending:
+            number = pending.pop()
+            for link in set(self._links(number)) - seen:
+                if link not in self._bodies:
+                    raise ValueError(
+                        f"the file is damaged: {number} needs {link}, which is missing. Export it "
+                        "again."
+                    )
+                seen.add(link)
+                pending.append(link)
+
+    def check_faces_found(self, n_found: int) -> None:
+        """Refuse the loss of a whole body. OpenCASCADE may heal a sliver of a face away."""
+        shells = [self._links(number) for number in self._all("CLOSED_SHELL")]
+        shells = [faces for faces in shells if "FACE" in self._bodies.get("".join(faces[:1]), "")]
+        n_listed = len({face for faces in shells for face in faces})
+        if n_found == 0 or n_found <= n_listed - min(map(len, shells), default=1):
+            raise ValueError(
+                f"the file's solids have {n_listed} faces, and {n_found} could be read: a body is "
+                "damaged, or there is none. Export the solids again."
+            )
+
+    def unit(self) -> float | None:
+        """The unit of length, in metres, of the top assembly. Its parts may have others."""
+        parts = {part for _, part in self._usages}
+        shapes = []
+        for number in self._all("SHAPE_DEFINITION_REPRESENTATION"):
+            owner, shape = self._links(number)[:2]
+            product = "".join(self._links(owner)[:1])
+            if product not in parts and self._bodies.get(product, "").startswith("PRODUCT_DEF"):
+                shapes.append(shape)
+        for context in [link for shape in shapes for link in self._links(shape)[-1:]]:
+            for unit in self._links(context):
+                if "LENGTH_UNIT(" in self._bodies[unit]:
+                    return self._metres(unit)
+        return None
+
+    def _metres(self, unit: str) -> float | None:
+        """An SI unit has a prefix. Any other is a measure: so many of another unit."""
+        factor = 1.0
+        for _ in range(10):
+            if si := re.search(r"SI_UNIT\((?:\.(\w+)\.)?", self._bodies[unit]):
+                metres = metres_in(f"{si[1] or ''}metre")
+                return metres and float(f"{factor * metres:.12g}")
+            measure = re.search(r"CONVERSION_BASED_UNIT\(,(#\d+)", self._bodies[unit])
+            found = measure and re.search(r"([\d.E+-]+)\)?,(#\d+)", self._bodies[measure[1]])
+            if not found:
+                break
+            factor *= float(found[1])
+            unit = found[2]
+        raise ValueError(f"the unit of length {unit} is not read. Export the file in millimetres.")

@@ -1,185 +1,448 @@
-"""SVG drawings, read by svgelements, in their own coordinates: y points down."""
+"""SVG drawings, in their own coordinates: y points down.
+
+The tree is walked here, by the SVG 1.1 and SVG 2 specifications. Each element is drawn, or has no
+outline, or is refused. svgelements parses paths, transforms and colours, and tinycss2 and
+cssselect2 the style sheets.
+"""
 
 from __future__ import annotations
 
-import io
 import re
-import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
-from xml.etree import ElementTree
+from itertools import pairwise
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, brief
 from .._optional import import_extra
-from ..geometry import in_space
 from ..tables import decode
-from ._curves import Arc, Curve, cut_curves
-from ._elements import Elements, Section
+from ._drawing import Arc, Clip, Curve, Drawing, Piece, rough_points, transformed
+from ._elements import Feature, Section, chosen_sections
 from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more
-from ._units import Sizing
 
-_METRES = {"mm": 1e-3, "cm": 1e-2, "in": 0.0254, "pt": 0.0254 / 72, "pc": 0.0254 / 6}
+_NAMESPACE = "{http://www.w3.org/2000/svg}"
 _LABEL = "{http://www.inkscape.org/namespaces/inkscape}label"
 _MADE_UP_NAME = re.compile(
     r"((svg|g|layer|path|rect|circle|ellipse|line|polyline|polygon|use)[ _]?\d[\d-]*)?", re.I
 )
-# These are drawn only where something else refers to them.
-_TEMPLATES = {"symbol", "marker", "mask"}
+_SHAPES = {"path", "rect", "circle", "ellipse", "line", "polyline", "polygon"}
+_GROUPS = {"g", "a", "svg", "switch", "use"}
+# Descriptions, text and pictures, and what is drawn only where something else refers to it.
+_NO_OUTLINE = re.compile(
+    r"title|desc|metadata|style|script|view|cursor|color-profile|font.*|text|flowRoot|image"
+    r"|foreignObject|defs|symbol|marker|mask|clipPath|pattern|filter|.*[gG]radient|solid[cC]olor"
+)
+_INHERITED = {"fill", "fill-opacity", "stroke", "stroke-opacity", "color", "visibility"}
+# Properties that move or hide a shape, and are not applied.
+_UNREAD = "mask", "mask-image", "rotate", "scale", "translate", "offset-path"
+# The size of each unit in CSS pixels.
+_PIXELS = {"": 1, "px": 1, "in": 96, "cm": 96 / 2.54, "mm": 96 / 25.4, "pt": 96 / 72, "pc": 16}
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_TRANSFORMS = re.compile(
+    r"([\s,]*(matrix|rotate|skew[XY]|(translate|scale)[XY]?)\s*\([^)%]*\))*\s*"
+)
+_ORIGINS = {"left": "0", "top": "0", "center": "50%", "right": "100%", "bottom": "100%"}
+
+# An element's attributes, overridden by its CSS declarations.
+_Style = dict[str, str]
 
 
-def read_svg(data: bytes, sizing: Sizing) -> Elements:
+class _Context(NamedTuple):
+    """What an element takes from those round it. Percentages refer to the `viewport`'s size."""
+
+    matrix: Floats
+    viewport: tuple[float, float]
+    style: _Style
+    names: tuple[str, ...] = ()
+    clips: tuple[Clip, ...] = ()
+    is_transparent: bool = False
+
+    def length(self, key: str, default: str = "0") -> float:
+        width, height = self.viewport
+        whole = np.hypot(width, height) / 2**0.5
+        if key != "r":
+            whole = width if "x" in key or key == "width" else height
+        text = self.style.get(key, "auto")
+        return _length(default if text == "auto" else text, whole)
+
+    def moved(self, transform: str) -> _Context:
+        return self._replace(matrix=self.matrix @ _matrix(transform))
+
+
+def read_svg(data: bytes, feature: Feature | None) -> Drawing:
     """The outlines of the visible shapes, named by their ids and those of their groups."""
-    svgelements = import_extra("svgelements", "cad", "Reading SVG")
+    for library in ("svgelements", "cssselect2"):
+        import_extra(library, "cad", "Reading SVG")
     text = decode(data).strip()
     with blaming("the XML parser"):  # It limits entities, and opens no other file.
-        root = ElementTree.fromstring(text)
+        root = fromstring(text)
     if _tag(root) != "svg":
         raise ValueError(f"the file holds <{_tag(root)}>, where <svg> was expected.")
-    _check_uses(root)
+    try:
+        tree = _Tree(root)
+        page, metres = _page(tree.styles[root])
+        shapes = list(tree.shapes(root, _Context(np.eye(4), (page[2], page[3]), {})))
+    except RecursionError:
+        raise ValueError("the drawing's groups or clips are nested too deeply.") from None
+    curves = _shown_curves(shapes, page)
+    if feature is not None and curves:
+        curves = [curves[x] for x in chosen_sections([x.section for x in curves], feature)]
+    return Drawing(curves, [], metres)
+
+
+def _shown_curves(shapes: list[tuple[str, _Context]], page: list[float]) -> list[Curve]:
+    """The curves of the shapes that are painted, if any are, less a white background."""
+    shapes = [item for item in shapes if _is_painted(item[1])] or shapes
+    drawn = [list(_curves(tag, context)) for tag, context in shapes]
+    while len(drawn) > 1 and _is_background(drawn[0], shapes[0][1], page):
+        del drawn[0], shapes[0]
+    return [curve for own in drawn for curve in own if curve.pieces]
+
+
+def _tag(element: Element) -> str:
+    """The name of an SVG element. Those of other namespaces keep theirs in braces."""
+    return element.tag.removeprefix(_NAMESPACE)
+
+
+def _length(text: str, whole: float) -> float:
+    found = re.fullmatch(rf"\s*({_NUMBER})\s*(\w*|%)\s*", text)
+    if found is None or found[2] not in (*_PIXELS, "%"):
+        raise ValueError(f"the length {brief(text)} is not read. Give a number, in px, mm or %.")
+    return float(found[1]) * _PIXELS.get(found[2], whole / 100)
+
+
+def _matrix(transform: str) -> Floats:
+    from svgelements import Matrix
+
+    if not _TRANSFORMS.fullmatch(transform):
+        raise ValueError(f"the transform {brief(transform)} is not read. Write it as a matrix().")
     with blaming("svgelements"):
-        metres = _remove_viewport(root)
-        _inner_viewports_as_transforms(root)
-        _hide_templates(root)
-        source = io.BytesIO(ElementTree.tostring(root))
-        page = svgelements.SVG.parse(source, reify=False, on_error="raise")
-        shapes = list(_shapes(page, ()))
-        shapes = [item for item in shapes if _is_painted(item[0])] or shapes
-        if len(shapes) > 1 and _is_background(shapes[0][0], page):
-            del shapes[0]
-        curves = [curve for shape, names in shapes for curve in _curves(shape, names)]
-    for key, effect in (("clip-path", "clip paths"), ("mask", "masks")):
-        if any(shape.values.get(key, "none") != "none" for shape, _ in shapes):
-            warnings.warn(
-                f"The drawing's {effect} are not applied: shapes are whole.", stacklevel=2
-            )
-    return cut_curves(curves, metres, sizing)
+        m = Matrix(transform, ppi=96)
+        return np.array([[m.a, m.c, 0, m.e], [m.b, m.d, 0, m.f], [0, 0, 1, 0], [0, 0, 0, 1]], float)
 
 
-def _tag(element: ElementTree.Element) -> str:
-    return element.tag.rpartition("}")[2]
+def _view_box(style: _Style) -> list[float]:
+    box = [float(number) for number in re.findall(_NUMBER, style.get("viewBox", ""))]
+    if box and (len(box) != 4 or min(box[2:]) <= 0):
+        raise ValueError(f"a viewBox needs x, y, width and height; got {style['viewBox']!r}.")
+    return box
 
 
-def _check_uses(root: ElementTree.Element) -> None:
-    by_id = {element.get("id"): element for element in root.iter()}
-    members = {element: [(child, 1) for child in element] for element in root.iter()}
-    for element in root.iter():
-        for key, link in element.items() if _tag(element) == "use" else ():
-            if key.endswith("href") and not link.startswith("#"):
-                raise ValueError(f"the drawing uses {link!r}, and other files are never opened.")
-            if key.endswith("href") and link[1:] in by_id:
-                members[element].append((by_id[link[1:]], 1))
-    # An element's cost is about that of 200 characters of a path.
-    sizes = {x: 1 + len(x.get("d", "") + x.get("points", "")) // 200 for x in members}
-    limit = MAX_COPIES + sum(sizes.values())
-    refuse_more(expanded_size(root, sizes, members), limit, "elements, with its copies")
-
-
-def _remove_viewport(root: ElementTree.Element) -> float | None:
-    """Make the page the viewBox, so that coordinates stay. Returns their unit in metres."""
-    sizes = [
-        re.fullmatch(r"\s*([\d.e+-]+)\s*(\w*)\s*", root.get(x, "")) for x in ("width", "height")
-    ]
-    box = root.attrib.pop("viewBox", "").replace(",", " ").split()
+def _page(style: _Style) -> tuple[list[float], float | None]:
+    """The page's x, y, width and height in the drawing's coordinates, and their unit in metres."""
+    texts = [style.get(key, "").strip() for key in ("width", "height")]
+    is_physical = [text.endswith(("in", "cm", "mm", "pt", "pc")) for text in texts]
+    box = _view_box(style)
     if not box:  # The coordinates are then CSS pixels.
-        return 0.0254 / 96 if any(size and size[2] in _METRES for size in sizes) else None
-    root.attrib.update(width=box[2], height=box[3], viewBox=f"0 0 {box[2]} {box[3]}")
+        sizes = [_length(text if text[:1].isdigit() else "100%", 1000) for text in texts]
+        return [0, 0, *sizes], 0.0254 / 96 if any(is_physical) else None
     units = [
-        float(size[1]) * _METRES[size[2]] / float(span)
-        for size, span in zip(sizes, box[2:], strict=True)
-        if size and size[2] in _METRES
+        0.0254 / 96 * _length(text, 0) / span
+        for text, span, is_stated in zip(texts, box[2:], is_physical, strict=True)
+        if is_stated
     ]
-    may_stretch = root.attrib.pop("preserveAspectRatio", "") == "none"
-    unit = min(units, default=0)
-    return None if not unit or (may_stretch and max(units) > 1.001 * unit) else unit
+    aspect = style.get("preserveAspectRatio", "")
+    if not units or ("none" in aspect and max(units) > 1.001 * min(units)):
+        return box, None
+    return box, max(units) if "slice" in aspect else min(units)
 
 
-def _inner_viewports_as_transforms(root: ElementTree.Element) -> None:
-    """svgelements ignores a symbol's viewBox, and hands an inner <svg>'s place on to its shapes."""
-    from svgelements import Length, Viewbox
+def _rules(sheet: str) -> Iterator[tuple[Any, Any]]:
+    """The selectors and declarations of a style sheet's rules."""
+    import cssselect2
+    import tinycss2
 
-    by_id = {f"#{element.get('id')}": element for element in root.iter()}
-    page = 2 * [Length(root.get(key, "1000")).value(ppi=96) for key in ("width", "height")]
-    for element in list(root.iter())[1:]:
-        link = next((link for key, link in element.items() if key.endswith("href")), "")
-        inner = by_id.get(link, root) if _tag(element) == "use" else element
-        if inner is root or not (
-            _tag(element) == "svg" or _tag(inner) == "symbol" != _tag(element)
-        ):
-            continue
-        defaults = {"x": "0", "y": "0", "width": "100%", "height": "100%"}
-        x, y, *size = (
-            Length(element.attrib.pop(key, inner.get(key, default))).value(96, side)
-            for (key, default), side in zip(defaults.items(), page, strict=True)
+    for rule in tinycss2.parse_stylesheet(sheet, skip_comments=True, skip_whitespace=True):
+        if rule.type == "qualified-rule":
+            try:
+                selectors = cssselect2.compile_selector_list(rule.prelude)
+            except cssselect2.SelectorError:
+                selector = tinycss2.serialize(rule.prelude).strip()
+                raise ValueError(f"the CSS selector {selector!r} is not read. Remove it.") from None
+            yield from ((x, rule.content) for x in selectors if x.pseudo_element is None)
+        elif rule.type == "at-rule":
+            text = rule.serialize()
+            shaping = r"display|visibility|opacity|transform|clip|mask|none|@import"
+            if re.search(shaping, text) and not re.match(r"@font-face|@import.*font", text):
+                raise ValueError(f"the CSS rule {brief(text[:40])} is not read. Remove it.")
+
+
+def _styles(root: Element) -> dict[Element, _Style]:
+    """The cascade: attributes, then rules by specificity, then ``style``; then all !important."""
+    import cssselect2
+    import tinycss2
+
+    matcher = cssselect2.Matcher()
+    for sheet in root.iterfind(".//{*}style"):
+        for selector, content in _rules("".join(sheet.itertext())):
+            matcher.add_selector(selector, content)
+    styles = {}
+    for wrapper in cssselect2.ElementWrapper.from_xml_root(root).iter_subtree():
+        element = wrapper.etree_element
+        blocks = [*(match[3] for match in matcher.match(wrapper)), element.get("style", "")]
+        found = [x for block in blocks for x in tinycss2.parse_blocks_contents(block)]
+        declarations = [x for x in found if x.type == "declaration"]
+        styles[element] = {key: value.strip() for key, value in element.items()}
+        for declaration in sorted(declarations, key=lambda x: x.important):
+            value = [token for token in declaration.value if token.type != "comment"]
+            styles[element][declaration.lower_name] = tinycss2.serialize(value).strip()
+    return styles
+
+
+class _Tree:
+    """A drawing's elements, with their styles and their references to each other."""
+
+    def __init__(self, root: Element) -> None:
+        self._root = root
+        self._by_id = {f"#{x.get('id')}": x for x in reversed(list(root.iter()))}
+        members = {x: [(child, 1) for child in self._children(x)] for x in root.iter()}
+        # An element's cost is about that of 200 characters of a path.
+        sizes = {x: 1 + len(x.get("d", "") + x.get("points", "")) // 200 for x in members}
+        self._limit = MAX_COPIES + sum(sizes.values())
+        refuse_more(expanded_size(root, sizes, members), self._limit, "elements, with its copies")
+        self._count = 0
+        self.styles = _styles(root)
+
+    def _children(self, element: Element) -> list[Element]:
+        if _tag(element) != "use":
+            return list(element)
+        link = next((link for key, link in element.items() if key.endswith("href")), "#").strip()
+        if not link.startswith("#"):
+            raise ValueError(f"the drawing uses {link!r}, and other files are never opened.")
+        return [self._by_id[link]] if link in self._by_id else []
+
+    def shapes(
+        self, element: Element, outer: _Context, is_used: bool = False
+    ) -> Iterator[tuple[str, _Context]]:
+        """The tag and context of each visible shape. An element `is_used` by a ``<use>``."""
+        tag = "svg" if is_used and _tag(element) == "symbol" else _tag(element)
+        own = self.styles[element]
+        if tag[0] == "{" or _NO_OUTLINE.fullmatch(tag) or not _is_displayed(own):
+            return
+        if tag not in _SHAPES | _GROUPS:
+            raise ValueError(f"<{tag}> is not read. Remove it, or save the drawing as plain paths.")
+        self._count += 1
+        refuse_more(self._count, self._limit, "elements or more, with its clips")
+        context = self._entered(element, outer)
+        children = self._children(element)
+        if tag == "use":
+            context = context.moved(f"translate({context.length('x')}, {context.length('y')})")
+        context = self._clipped(context)
+        if tag == "svg" and element is not self._root:
+            context = _in_viewport(context, outer.style if is_used else {})
+        elif tag == "switch":
+            children = list(filter(_is_chosen, children))[:1]
+        elif tag in _SHAPES and context.style.get("visibility") not in ("hidden", "collapse"):
+            yield tag, context
+        for child in children:
+            yield from self.shapes(child, context, tag == "use")
+
+    def _entered(self, element: Element, outer: _Context) -> _Context:
+        """The context within an element, after its style and its transform."""
+        style = {key: value for key, value in outer.style.items() if key in _INHERITED}
+        style |= {key: value for key, value in self.styles[element].items() if value != "inherit"}
+        for key in _UNREAD:
+            if style.get(key, "none") != "none":
+                raise ValueError(
+                    f"the {key} of a <{_tag(element)}> is not read. Apply it to the paths, or "
+                    "remove it."
+                )
+        name = element.get(_LABEL) or element.get("id", "")
+        is_unnamed = element is self._root or _MADE_UP_NAME.fullmatch(name)
+        context = outer._replace(
+            style=style,
+            names=outer.names if is_unnamed else (name, *outer.names),
+            is_transparent=outer.is_transparent or _is_zero(style.get("opacity", "1")),
         )
-        moves = [element.get("transform", ""), f"translate({x}, {y})"]
-        if box := list(map(float, inner.get("viewBox", "").replace(",", " ").split())):
-            aspect = inner.get("preserveAspectRatio")
-            moves.append(Viewbox.viewbox_transform(0, 0, *size, *box, aspect))
-        element.set("transform", " ".join(moves))
-        if inner is element:
-            element.tag = element.tag.removesuffix("svg") + "g"
+        if style.get("transform", "none") == "none":
+            return context
+        x, y = _origin(context)
+        return context.moved(f"translate({x}, {y}) {style['transform']} translate({-x}, {-y})")
+
+    def _clipped(self, context: _Context) -> _Context:
+        """The context, with any clip path of its element."""
+        link = context.style.get("clip-path", "none")
+        found = re.fullmatch(r"""url\(\s*['"]?(#[^'")]*?)['"]?\s*\)""", link)
+        element = self._by_id.get(found[1]) if found else None
+        if link == "none" or (found and element is None):
+            return context
+        refusal = ValueError(
+            f"the clip-path {brief(link)} is not read. Intersect the paths with it."
+        )
+        if element is None or element.get("clipPathUnits") == "objectBoundingBox":
+            raise refusal
+        inner = self._clipped(self._entered(element, context._replace(style={})))
+        outlines = []
+        for child in element:
+            for tag, own in self.shapes(child, inner._replace(clips=())):
+                subpaths = [curve.pieces for curve in _curves(tag, own) if curve.pieces]
+                if own.clips or len(subpaths) > 1:
+                    raise refusal
+                outlines += subpaths
+        return context._replace(clips=(*inner.clips, Clip(f"the clip-path {link}", (*outlines,))))
 
 
-def _hide_templates(root: ElementTree.Element) -> None:
-    """svgelements would draw them where they are defined."""
-    for parent in list(root.iter()):
-        for index, child in enumerate(parent):
-            if _tag(child) in _TEMPLATES:
-                parent[index] = ElementTree.Element(child.tag.replace(_tag(child), "defs"))
-                parent[index].append(child)
+def _is_chosen(element: Element) -> bool:
+    """Whether a ``<switch>`` may take this child."""
+    is_description = _tag(element) in ("title", "desc", "metadata") or _tag(element)[0] == "{"
+    return not is_description and _conditions_hold(element.attrib)
 
 
-def _shapes(node: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, tuple[str, ...]]]:
-    """Each visible shape, with its name and those of the groups round it, nearest first."""
-    from svgelements import Group, Shape, Use
-
-    for child in node:
-        attributes = child.values.get("attributes", {})
-        name = attributes.get(_LABEL) or attributes.get("id", "")
-        inner = names if _MADE_UP_NAME.fullmatch(name) else (name, *names)
-        if isinstance(child, Group | Use):
-            yield from _shapes(child, inner)
-        elif isinstance(child, Shape) and child.values.get("visibility") != "hidden":
-            yield child, inner
+def _conditions_hold(style: _Style) -> bool:
+    """As in an English viewer that has no extensions."""
+    languages = style.get("systemLanguage", "en")
+    return "requiredExtensions" not in style and re.search(r"\ben\b", languages) is not None
 
 
-def _is_painted(shape: Any) -> bool:
-    has_colour = any(x.value is not None and x.alpha for x in (shape.fill, shape.stroke))
-    return has_colour and not re.fullmatch(r"0*\.?0+", str(shape.values.get("opacity")).strip())
+def _is_displayed(style: _Style) -> bool:
+    return style.get("display", "").lower() != "none" and _conditions_hold(style)
 
 
-def _is_background(shape: Any, page: Any) -> bool:
-    if not (shape.fill == "white" and shape.stroke.value is None):
+def _origin(context: _Context) -> tuple[float, float]:
+    """The point that a transform leaves in place."""
+    if context.style.get("transform-box", "view-box") != "view-box":
+        raise ValueError("transform-box is not read. Write the transform as a matrix().")
+    words = [*context.style.get("transform-origin", "0 0").split(), "center", "center"][:2]
+    if words[0] in ("top", "bottom") or words[1] in ("left", "right"):
+        words.reverse()
+    x, y = (_ORIGINS.get(word, word) for word in words)
+    return _length(x, context.viewport[0]), _length(y, context.viewport[1])
+
+
+def _in_viewport(context: _Context, use: _Style) -> _Context:
+    """The context within an inner ``<svg>`` or a symbol, which hides what overflows it.
+
+    The size that a ``<use>`` gives it overrides its own.
+    """
+    size = {key: use[key] for key in ("width", "height") if key in use}
+    context = context._replace(style=context.style | size)
+    x = context.length("x")
+    y = context.length("y")
+    width = context.length("width", "100%")
+    height = context.length("height", "100%")
+    if context.style.get("overflow") not in ("visible", "auto"):
+        corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]) * [width, height, 0]
+        frame = transformed(corners + np.array([x, y, 0]), context.matrix)
+        context = context._replace(clips=(*context.clips, Clip("an inner viewport", ([frame],))))
+    box = _view_box(context.style) or [0, 0, width, height]
+    aspect = context.style.get("preserveAspectRatio", "xMidYMid")
+    scales = np.array([width / box[2], height / box[3]]) if min(box[2:]) > 0 else np.zeros(2)
+    if "none" not in aspect:
+        scales[:] = scales.max() if "slice" in aspect else scales.min()
+    # The spare room lies after the box, round it or before it.
+    spare = np.array([width, height]) - scales * box[2:]
+    before = [
+        0 if f"{axis}Min" in aspect else 1 if f"{axis}Max" in aspect else 0.5 for axis in "xY"
+    ]
+    left, top = np.array([x, y]) + before * spare - scales * box[:2]
+    transform = f"matrix({scales[0]}, 0, 0, {scales[1]}, {left}, {top})"
+    return context.moved(transform)._replace(viewport=(box[2], box[3]))
+
+
+def _is_zero(text: str) -> bool:
+    return re.fullmatch(r"0*\.?0+%?", text) is not None
+
+
+def _paint(context: _Context, key: str) -> str | None:
+    """The fill or the stroke: "white", "coloured", or None if it cannot be seen."""
+    from svgelements import Color
+
+    style = context.style
+    text = style.get(key, "black" if key == "fill" else "none")
+    if text.lower() == "currentcolor":
+        text = style.get("color", "black")
+    if text == "none" or context.is_transparent or _is_zero(style.get(f"{key}-opacity", "1")):
+        return None
+    if text.startswith(("url", "var")):
+        return "coloured"
+    with blaming("svgelements"):
+        colour = Color(text)
+    if not colour.alpha:
+        return None
+    return "white" if colour.hexrgb == "#ffffff" else "coloured"
+
+
+def _is_painted(context: _Context) -> bool:
+    return bool(_paint(context, "fill") or _paint(context, "stroke"))
+
+
+def _is_background(curves: list[Curve], context: _Context, page: list[float]) -> bool:
+    """Whether a shape is all white, and is a box that fills the page."""
+    pieces = [piece for curve in curves for piece in curve.pieces]
+    if not pieces or "coloured" in (_paint(context, "fill"), _paint(context, "stroke")):
         return False
-    left, top, right, bottom = shape.bbox() or (0, 0, 0, 0)
-    return bool(right - left > 0.95 * page.width and bottom - top > 0.95 * page.height)
+    points = rough_points(pieces)[:, :2]
+    x, y = points.T
+    area = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+    spans = np.ptp(points, axis=0)
+    return bool((spans > 0.95 * np.array(page[2:])).all() and area > 0.95 * spans.prod())
 
 
-def _curves(shape: Any, names: tuple[str, ...]) -> Iterator[Curve]:
+def _segments(tag: str, context: _Context) -> list[Any]:
+    """A shape as svgelements' path segments."""
+    import svgelements as library
+
+    length = context.length
+    style = context.style
+    if tag == "line":
+        return _path("M {} {} L {} {}".format(*map(length, ("x1", "y1", "x2", "y2"))))
+    if tag == "path":
+        return _path(re.sub(r"""^path\(\s*['"]|['"]\s*\)$|^none$""", "", style.get("d", "")))
+    if tag in ("polyline", "polygon"):
+        ending = " Z" if tag == "polygon" else ""
+        return _path(f"M {style['points']}{ending}") if style.get("points") else []
+    # One radius stands for both.
+    rx = length("r") if tag == "circle" else length("rx", str(length("ry")))
+    ry = length("r") if tag == "circle" else length("ry", str(rx))
+    if tag == "rect":
+        x, y, width, height = map(length, ("x", "y", "width", "height"))
+        shape = library.Rect(x, y, width, height, min(rx, width / 2), min(ry, height / 2))
+        return list(shape.segments()) if min(width, height) > 0 else []
+    shape = library.Ellipse(length("cx"), length("cy"), rx, ry)
+    return list(shape.segments()) if min(rx, ry) > 0 else []
+
+
+def _path(text: str) -> list[Any]:
+    from svgelements import Path, QuadraticBezier
+
+    if stray := re.search(r"[^\s,\d.eE+\-MmZzLlHhVvCcSsQqTtAa]", text):
+        raise ValueError(f"a path has {brief(text[stray.start() :][:20])} among its numbers.")
+    with blaming("svgelements"):
+        segments = list(Path(text))
+    # S and T mirror a control point only after a curve of their own degree. svgelements errs.
+    for before, segment in pairwise(segments):
+        if segment.smooth and isinstance(segment, QuadraticBezier):
+            is_mirrored = isinstance(before, QuadraticBezier)
+            segment.control = segment.start * 2 - before.control if is_mirrored else segment.start
+        elif segment.smooth and isinstance(before, QuadraticBezier):
+            segment.control1 = segment.start
+    return segments
+
+
+def _curves(tag: str, context: _Context) -> Iterator[Curve]:
     from svgelements import Close, Linear, Move
 
-    m = shape.transform
-    matrix = np.array([[m.a, m.b], [m.c, m.d], [m.e, m.f]], np.float64)
-
-    def moved(points: Any) -> Floats:
-        return in_space(np.asarray(points, np.float64) @ matrix[:2] + matrix[2])
-
     def along(segment: Any, parameters: Floats) -> Floats:
-        return moved(segment.npoint(parameters))
+        return np.pad(np.asarray(segment.npoint(parameters), np.float64), [(0, 0), (0, 1)])
 
-    section = Section("".join(names[:1]), "", names)
-    pieces: list[Arc | Floats] = []
+    section = Section("".join(context.names[:1]), "", context.names)
+    fill = _paint(context, "fill")
     # Painting closes a path, though not one that is drawn as a line.
-    is_filled = shape.fill.value is not None and shape.stroke.value is None
-    for segment in [*shape.segments(transformed=False), Move()]:
+    is_filled = fill is not None and _paint(context, "stroke") is None
+    pieces: list[Piece] = []
+    for segment in [*_segments(tag, context), Move()]:
         if isinstance(segment, Move | Close):
             is_line = len(pieces) == 1 and not isinstance(pieces[0], Arc)
-            yield Curve(section, pieces, not is_line and (is_filled or isinstance(segment, Close)))
+            is_closed = not is_line and (is_filled or isinstance(segment, Close))
+            moved = [transformed(piece, context.matrix) for piece in pieces]
+            yield Curve(section, moved, is_closed, context.clips, fill == "white")
             pieces = []
+        elif segment.start is None:
+            raise ValueError("a path does not start with M.")
         elif isinstance(segment, Linear):
-            pieces.append(moved([tuple(segment.start), tuple(segment.end)]))
+            pieces.append(np.array([(*segment.start, 0), (*segment.end, 0)], float))
         else:
             pieces.append(Arc(partial(along, segment), np.linspace(0, 1, 3)))

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._arguments import as_number, brief
-from ._features import folded
+from ._elements import folded
 
 # Each unit's name, its length in metres, and its other spellings.
 _UNITS = {
@@ -24,6 +24,21 @@ _UNITS = {
     "mi": (1609.344, "mile"),
 }
 _METRES = {word: size for name, (size, words) in _UNITS.items() for word in (name, *words.split())}
+
+
+# As a fraction of a shape's size: what six printed digits or single precision can leave.
+ROUNDING = 1e-6
+
+
+class Tolerance(NamedTuple):
+    """How far facets may be from curves, as fractions of the diagonal: by default, and at least."""
+
+    usual: float
+    least: float
+
+
+SOLID_TOLERANCE = Tolerance(1e-4, 1e-6)
+OUTLINE_TOLERANCE = Tolerance(1e-5, 1e-10)
 
 
 def metres_in(unit: str) -> float | None:
@@ -64,8 +79,9 @@ class Sizing(NamedTuple):
             )
         return self.scale * float(f"{stated / self.metres:.15g}")
 
-    def chord_error(self, stated: float | None, size: float, usual: float, least: float) -> float:
-        """The tolerance in the file's unit. `usual` and `least` are shares of the shape's size."""
+    def chord_error(self, stated: float | None, size: float, fractions: Tolerance) -> float:
+        """The tolerance in the file's unit, for a shape whose diagonal is `size`."""
+        usual, least = fractions
         if self.tolerance is None:
             return usual * size
         smallest = least * size * self.factor(stated)
