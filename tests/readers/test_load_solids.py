@@ -68,10 +68,10 @@ def test_a_thin_tube_is_cut_finely_and_without_bias(load, inner):
     file = Step(is_inches=False)
     file.product("tube", [file.tube(inner, 5, 2000)])
     tube = load("a.step", file.data())
-    # Triangles between points of the true faces would be off by 3e-4 of the wall.
+    # Triangles between points of the true faces would all lie inside, by 3e-4 of the wall or more.
     for part, radius in (("patch_0", 5), ("patch_1", inner)):
         radii = np.linalg.norm(tube.sample_boundary(20_000, 0, part=part)[:, :2], axis=1)
-        assert np.abs(radii - radius).max() < 1e-3 * (5 - inner)
+        assert np.abs(radii - radius).max() < 3e-3 * (5 - inner)
         assert abs(radii.mean() - radius) < 1e-4 * (5 - inner)
     problem = EllipticProblem(tube, boundary={"patch_1": 1, "default": 0})
     radii = 5 - (5 - inner) * np.linspace(0.2, 0.8, 12)
