@@ -17,7 +17,7 @@ from shape_checks import (
 )
 from surfaces import box, revolved, rotation
 
-from wossurrogate.domains import Ball, Box, Mesh, Polygon
+from wossurrogate.domains import Ball, Box, Mesh, Polygon, SignedDistance
 
 
 def random_box(dim, rng):
@@ -183,6 +183,15 @@ def test_a_narrow_shared_strip_is_merged(dim, width):
     domain = block(np.zeros(dim), np.ones(dim), turn) | block(lower, lower + 1, turn)
     middle = np.array([1, 1 - width / 2, 0.6])[:dim] @ turn
     assert domain.distance([middle]) == pytest.approx(width / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-5])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_narrow_strip_shared_with_a_function_is_refused(dim, width):
+    centre = np.array([1.5, 1.5 - width, 0.8])[:dim]
+    cube = SignedDistance(lambda X: np.abs(X - centre).max(axis=1) - 0.5, centre - 1, centre + 1)
+    with pytest.raises(ValueError, match="share a face"):
+        _ = Box(0, np.ones(dim)) | cube
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -67,9 +67,10 @@ class CubatureRule:
     jump_cells: int = 4096
     # One grading adds at most this many cells, coarsest first.
     most_graded: int = 60_000
-    # The standard deviation of a pair's mean, over the range of that mean among the probes. It is
-    # 0.3 for a parabola, and up to 0.5 across a jump.
-    probe_scatter: float = 0.25
+    # The least standard deviation of a pair's mean, over the range of that mean among the probes.
+    # The true ratio is 0.15 to 0.3 for quadratics, and up to 0.5 across a jump.
+    smooth_scatter: float = 0.12
+    jump_scatter: float = 0.25
     # Cells with under this fraction of the largest range are not followed as jumps or surprises.
     negligible: float = 1e-3
     # At most this many unexplained samples of a stage become spots, of this fraction of their
@@ -150,8 +151,11 @@ class Cubature:
             means = (self._values(probed.cells, offsets) + self._values(probed.cells, -offsets)) / 2
             rounding = 4 * np.finfo(np.float64).eps * np.abs(means).sum() / pairs
             error = math.hypot(math.sqrt(self._variances(probed, means).sum() / pairs), rounding)
-            n_points = 8 * pairs * n
-            if error <= max(tolerance, 2 * rounding) or n_points > most_points:
+            is_met = error <= max(tolerance, 2 * rounding)
+            # Four times the points, or twice if a smooth integrand would need no more.
+            is_close = self._can_split and error < tolerance * 2 ** (0.5 + 2 / k) / 1.2
+            n_points = 2 * pairs * n * (2 if is_close else 4)
+            if is_met or n_points > most_points:
                 return float(means.sum() / pairs), error
             surprises = self._surprises(probed, offsets, means)
             if surprises is not None:
@@ -175,7 +179,8 @@ class Cubature:
         # A probe beside a singularity exceeds every sample, and is no guide to their scatter.
         highest = (np.abs(means).max(axis=0) / np.maximum(measures, 1e-300)).max()
         ranges = np.minimum(probed.ranges, 2 * highest * measures)
-        return np.maximum(means.var(axis=0, ddof=1), (self._rule.probe_scatter * ranges) ** 2)
+        ratios = np.where(probed.has_jump, self._rule.jump_scatter, self._rule.smooth_scatter)
+        return np.maximum(means.var(axis=0, ddof=1), (ratios * ranges) ** 2)
 
     def _start(self, probe: float) -> _Probed:
         self._probe = probe
@@ -194,7 +199,10 @@ class Cubature:
             return np.where(self._measures(cells) > most, cells.widths.argmax(axis=1), -1)
 
         probed = _Probed.joined(*self._subdivided(probed, widest_if_large, math.inf))
-        if probed.has_jump.any():  # Even if the charts alone outnumber `n_cells`.
+        squares = probed.ranges**2
+        if (
+            squares[probed.has_jump].sum() > squares.sum() / 2
+        ):  # Even if charts outnumber `n_cells`.
             n_cells = max(n_cells, len(probed) + min(len(probed), self._rule.jump_cells))
         probed = self._along_jumps(self._split_worst(probed, n_cells - n_cells // 8))
         # The rest is for what following the jumps has uncovered.

@@ -151,14 +151,8 @@ class Polygon(FacetedDomain):
             edge_parts = list(np.where(is_outline, 0, np.cumsum(~is_outline)))
         parts = _parts_of_sides(edge_parts, kept)
         self._exact.parts[:] = np.concatenate(parts)[self._exact.order]
-        self._rings = tuple(
-            ring if left else frozen(ring[::-1])
-            for ring, left in zip(self._given, on_left, strict=True)
-        )
-        self._edge_parts = tuple(
-            frozen(part if left else np.roll(part[::-1], -1))
-            for part, left in zip(parts, on_left, strict=True)
-        )
+        turned = map(_turned, self._given, parts, on_left)
+        self._rings, self._edge_parts = zip(*turned, strict=True)
         self._smallest_piece = min(float(np.hypot(*np.ptp(ring, axis=0))) for ring in self._rings)
         self.vertices = self._given[int(np.argmax(is_outline))]
         self.holes = tuple(self._given[index] for index in np.flatnonzero(~is_outline))
@@ -213,6 +207,13 @@ def _as_ring(label: str, value: ArrayLike) -> Floats:
             + hint
         )
     return ring
+
+
+def _turned(ring: Floats, parts: Integers, has_domain_on_left: bool) -> tuple[Floats, Integers]:
+    """The ring and the parts of its sides, in the direction that has the domain on its left."""
+    if has_domain_on_left:
+        return ring, frozen(parts)
+    return frozen(ring[::-1]), frozen(np.roll(parts[::-1], -1))
 
 
 def _true_sides(label: str, ring: Floats) -> Booleans:

@@ -49,6 +49,7 @@ _LONGEST_REPR = 400
 _EMPTY = {
     "-": "The difference a - b is empty: b covers all of a. Swap them, or make b smaller.",
     "&": "The intersection a & b is empty: a and b have no inside in common. Overlap them.",
+    "|": "The union a | b is thinner than its rounding. Move it nearer to the origin.",
 }
 # Below this fraction of the shapes' area, the boundary is found by needles instead.
 _LEAST_ACCEPTANCE = 0.002
@@ -333,38 +334,35 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
             "as in a - b - c, or describe the domain as one Polygon, Mesh or SignedDistance."
         )
     rounding = max(a.rounding, b.rounding)
-    witnesses = a._witnesses
-    if operator != "|":
-        sign = 1 if operator == "&" else -1
-        witnesses = witnesses[sign * right.signed_distance_bound(witnesses) > rounding]
     # Subtracted, b is turned inside out, and walks meet what lay outside its own boundary.
     is_checked = operator != "-"
-    known_boxes = a._boxes if chain[0] is a._chain[0] else a._boxes[:0]
-    builder = Builder(chain, known_boxes, added, is_checked, rounding)
     thinnest = min(a._thinnest, b._thinnest) if is_checked else a._thinnest
 
-    def built() -> Boolean:
-        is_merged = builder.chain is not chain
-        bounds = _bounds_after(a.bounds, operator, b.bounds)
-        if is_merged and builder.chain:
-            bounds = bounds_of(builder.chain)
-        if builder.chain and (bounds[1] - bounds[0] > rounding).all():
-            result = Boolean(builder.chain, members, thinnest, _expression(a, operator, b), bounds)
-            result._boxes = builder.boxes
-            if not is_merged:
-                vars(result)["rounding"] = rounding
+    def nonempty(chain: Chain, bounds: Floats, witnesses: Floats) -> Boolean:
+        if (bounds[1] - bounds[0] > rounding).all():
+            result = Boolean(chain, members, thinnest, _expression(a, operator, b), bounds)
             if len(witnesses):
                 result._witnesses = witnesses
             if len(result._witnesses):
                 return result
-        raise ValueError(_EMPTY.get(operator, _EMPTY["-"]))
+        raise ValueError(_EMPTY[operator])
 
+    witnesses = a._witnesses
+    if operator != "|":
+        sign = 1 if operator == "&" else -1
+        witnesses = witnesses[sign * right.signed_distance_bound(witnesses) > rounding]
+    result = nonempty(chain, _bounds_after(a.bounds, operator, b.bounds), witnesses)
+    vars(result)["rounding"] = rounding
+
+    known_boxes = a._boxes if chain[0] is a._chain[0] else a._boxes[:0]
+    builder = Builder(chain, known_boxes, added, is_checked, rounding)
     builder.merge_flush()
-    result = built()
-    depth_left = builder.remove_seams()
-    if builder.chain is not result._chain:
-        result = built()
-    result._thinnest = min(thinnest, depth_left)
+    thinnest = result._thinnest = min(thinnest, builder.remove_seams())
+    if not builder.chain:
+        raise ValueError(_EMPTY[operator])
+    if builder.chain is not chain:
+        result = nonempty(builder.chain, bounds_of(builder.chain), witnesses)
+    result._boxes = builder.boxes
     return result
 
 

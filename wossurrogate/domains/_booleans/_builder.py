@@ -36,6 +36,9 @@ class SeamRule:
 
     # Patches are looked for at these fractions of the size.
     scales: tuple[float, ...] = (0.3, 0.03, 3e-3, 3e-4)
+    # Where a shape is not flat, shared faces are also looked for at these, if rounding lets them be
+    # told from tangent ones.
+    fine_scales: tuple[float, ...] = (3e-5, 1e-5)
     # Over a patch of size r, faces are shared if their gap is under this times r² / size. Tangent
     # surfaces part far faster than that, and float32 files still pass at the largest scale.
     shared: float = 1e-5
@@ -225,13 +228,18 @@ class _Contact:
 
     def seams(self) -> Iterator[_Seam]:
         """What is found at each scale, from the largest down."""
-        yield from self._coplanar_seams()
+        scales = list(_RULE.scales)
+        if has_facets(self._shape) and has_facets(self._other):
+            yield from self._coplanar_seams()
+        else:
+            scales += [x for x in _RULE.fine_scales if x**2 * self._size > 1e3 * self._noise]
         touching = self._contacts()
         if not len(touching):
             return
-        for scale in _RULE.scales:
+        for scale in scales:
             radius = scale * self._size
-            gaps = _RULE.shared * scale * radius + 4 * self._noise, _RULE.thin * radius
+            thin = _RULE.thin * radius if scale in _RULE.scales else 0.0
+            gaps = _RULE.shared * scale * radius + 4 * self._noise, thin
             if radius < 100 * gaps[0] and scale < _RULE.scales[0]:
                 return
             first = self._probe(touching, radius, *gaps)
@@ -261,8 +269,6 @@ class _Contact:
 
     def _coplanar_seams(self) -> Iterator[_Seam]:
         """Where an edge of a flat shape runs over a facet of the other, however narrow the seam."""
-        if not (has_facets(self._shape) and has_facets(self._other)):
-            return
         flush = _RULE.flush * self._size + 4 * self._noise
         points, normal, heights = _coplanar_points(
             self._shape, self._other, flush, _RULE.narrowest * self._size

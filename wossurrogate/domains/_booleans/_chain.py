@@ -5,7 +5,7 @@ Expressions that are built in a loop stay flat in this form, however long they g
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -215,28 +215,33 @@ def name_parts(members: Sequence[Member], present: set[int]) -> dict[str, list[i
     subtracted shapes, and then named ones, if others have it. A shape that has a name, or fractions
     a part's name, is also reached as `pipe` or `box_1`, and its parts as `box_1.x0_min`.
     """
-    ranks: dict[str, list[tuple[bool, bool]]] = {}
-    for member in members:
-        for part in member.groups:
-            ranks.setdefault(part, []).append(_rank(member))
-    best = {part: min(found) for part, found in ranks.items()}
-    given = {member.name for member in members}
-    taken = given | set(ranks)
-
-    plain: dict[str, set[int]] = {}
-    labelled: dict[str, set[int]] = {}
+    plain = _plain_names(members)
+    n_owners = Counter(part for member in members for part in member.groups)
+    taken = {member.name for member in members} | set(n_owners)
+    labelled: dict[str, set[int]] = defaultdict(set)
     counts: Counter[str] = Counter()
     for member in members:
         own = {part: group for part, group in member.groups.items() if part != member.name}
-        for part, group in own.items():
-            if _rank(member) == best[part] and part not in given:
-                plain.setdefault(part, set()).update(group)
         label = member.name or _next_label(member.kind, counts, taken)
-        if member.name is not None or any(len(ranks[part]) > 1 for part in own):
+        if member.name is not None or any(n_owners[part] > 1 for part in own):
             for name, indices in _qualified(label, member.indices, own):
-                labelled.setdefault(name, set()).update(indices)
+                labelled[name].update(indices)
     groups = plain | labelled
     return {name: sorted(group & present) for name, group in groups.items() if group & present}
+
+
+def _plain_names(members: Sequence[Member]) -> dict[str, set[int]]:
+    best: dict[str, tuple[bool, bool]] = {}
+    for member in members:
+        for part in member.groups:
+            best[part] = min(_rank(member), best.get(part, _rank(member)))
+    given = {member.name for member in members}
+    plain: dict[str, set[int]] = defaultdict(set)
+    for member in members:
+        for part, group in member.groups.items():
+            if _rank(member) == best[part] and part not in given:
+                plain[part].update(group)
+    return plain
 
 
 def _next_label(kind: str, counts: Counter[str], taken: Container[str | None]) -> str:
