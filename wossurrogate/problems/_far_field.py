@@ -6,8 +6,7 @@ import numpy as np
 
 from .._arguments import Booleans, Floats
 from ..domains import FAR_PART, Domain, obstacle_of
-from ._boundary import BoundaryValues
-from ._walls import no_unique_solution
+from ._data import BoundaryValues, no_unique_solution
 
 
 def finite_faces(domain: Domain) -> Booleans:

@@ -26,10 +26,10 @@ from ..search import (
     spread_out,
 )
 from . import _window
-from ._concentrated import ConcentratedSource
-from ._field import Field
+from ._data import Field
 from ._peaks import Peak, PeakSearch, Region
 from ._problem import Problem
+from ._sources import ConcentratedSource
 
 _ON_BOUNDARY = ("boundary", "wall", "transfer")
 _INSIDE = ("source", "terminal", "diffusivity", "drift", "killing")

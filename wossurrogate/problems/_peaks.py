@@ -35,7 +35,7 @@ from ..search import (
     random_steps,
     spread_out,
 )
-from ._field import Field
+from ._data import Field
 
 #: Values at rows of coordinates followed by a time.
 Function: TypeAlias = Callable[[Floats], Floats]

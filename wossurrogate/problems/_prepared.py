@@ -1,9 +1,17 @@
-"""A problem as the solvers see it: with a window, an operator, and all that is derived from it."""
+"""A problem as the solvers see it: within a window, and in coordinates that whiten its diffusion.
+
+If σσᵀ = s² M Mᵀ, then x = x₀ + M y and a clock that runs s² times as fast turn
+
+    ½ tr(σσᵀD²) + b·∇ − r    into    ½Δ + (M⁻¹b/s²)·∇ − r/s².
+
+That leaves a length and a rotation free, which `rescaled` and `rotated` choose.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,11 +20,103 @@ import numpy as np
 from .._arguments import Floats
 from ..domains import Domain, WindowLike, within
 from . import _window
-from ._boundary import KnownFunction
+from ._data import Field, KnownFunction
 from ._features import Features
-from ._field import Field
-from ._operator import Operator
 from ._problem import Problem, ProblemData
+
+_ROUNDING = 64 * np.finfo(np.float64).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """½Δ + drift·∇ − killing in y, where x = x₀ + matrix @ y for any origin x₀.
+
+    Its time is `time_scale` times the user's, so the user's source f becomes f / `time_scale`.
+    """
+
+    matrix: Floats
+    drift: Floats
+    killing: float
+    time_scale: float
+
+    @classmethod
+    def of(cls, sigma: Floats, drift: Floats, killing: float) -> Operator:
+        """The user's operator in walk coordinates: `matrix` is symmetric, with norm 1.
+
+        Only σσᵀ matters, and this root of it leaves a box a box whenever σσᵀ is diagonal.
+        """
+        lengths = np.linalg.norm(sigma, axis=1)
+        rows = sigma / lengths[:, None]
+        if np.abs(rows @ rows.T - np.eye(len(sigma))).max() <= _ROUNDING:
+            scale = float(lengths.max())
+            ratios = lengths / scale
+            matrix = np.diag(np.where(ratios < 1 - _ROUNDING, ratios, 1.0))
+        else:
+            axes, stretches, _ = np.linalg.svd(sigma)
+            scale = float(stretches[0])
+            matrix = (axes * (stretches / scale)) @ axes.T
+            matrix = (matrix + matrix.T) / 2
+        time_scale = scale**2
+        walk_drift = np.linalg.inv(matrix) @ drift / time_scale
+        return cls(matrix, walk_drift, killing / time_scale, time_scale)
+
+    def rescaled(self, length: float) -> Operator:
+        """The operator in y / length."""
+        return Operator(
+            self.matrix * length,
+            self.drift * length,
+            self.killing * length**2,
+            self.time_scale / length**2,
+        )
+
+    def rotated(self) -> Operator:
+        """The operator along the diffusion's principal axes: the user's own, if it is diagonal."""
+        if self.is_diagonal:
+            return self
+        rotation = np.linalg.svd(self.matrix)[2]
+        drift = rotation @ self.drift
+        return Operator(self.matrix @ rotation.T, drift, self.killing, self.time_scale)
+
+    def in_user_time(self) -> Operator:
+        """The operator rescaled so that `time_scale` is 1."""
+        return self.rescaled(math.sqrt(self.time_scale))
+
+    @property
+    def dim(self) -> int:
+        return len(self.drift)
+
+    @cached_property
+    def whitening(self) -> Floats:
+        """The inverse of `matrix`: y = whitening @ (x − x₀)."""
+        return np.ascontiguousarray(np.linalg.inv(self.matrix))
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """The user's length of a unit step along each axis of y."""
+        return np.linalg.norm(self.matrix, axis=0)
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether the axes of y are the user's."""
+        return np.array_equal(self.matrix, np.diag(np.diag(self.matrix)))
+
+    @cached_property
+    def is_isotropic(self) -> bool:
+        """Whether the user's balls are balls in y."""
+        return self.is_diagonal and bool(np.ptp(self.spreads) == 0)
+
+    @cached_property
+    def speed(self) -> float:
+        return float(np.linalg.norm(self.drift))
+
+    @cached_property
+    def kappa(self) -> float:
+        """κ = √(|drift|² + 2·killing), the inverse of the length over which the two act.
+
+        Negative killing, which only a horizon allows, screens nothing and is left out.
+        """
+        return math.hypot(self.speed, math.sqrt(2 * max(self.killing, 0.0)))
+
 
 Derived = TypeVar("Derived")
 
@@ -105,11 +205,17 @@ class PreparedProblem:
     @cached_property
     def data_reach(self) -> float:
         """In sizes of the window, how far the source and the faces' fluxes add anything to u."""
-        return 0.0 if self.data.far is None else _window.data_reach(self)
+        if self.data.far is None:
+            return 0.0
+        window = self.domain.bounds
+        reach = _window.data_reach(self.given, window)
+        # The caller's window may lie far from the features.
+        farthest = np.abs(self.features.domain.bounds - window.mean(axis=0)).max()
+        return max(reach, float(4 * farthest / np.ptp(window, axis=0).max())) if reach else 0.0
 
     def check_far_data(self) -> None:
         """Refuse data that grow too fast in an open domain."""
-        _window.check_far_data(self)
+        _window.check_far_data(self.given, self.domain.bounds)
 
     def less(self, potential: KnownFunction | None, source: Field) -> PreparedProblem:
         """The problem that u − potential solves, given its source, which has no concentrated term.
@@ -118,12 +224,12 @@ class PreparedProblem:
         """
         boundary = self.data.boundary if potential is None else self.data.boundary.less(potential)
         data = self.data._replace(boundary=boundary, source=source, concentrated=())
-        return self._with(data=data._replace(potential=potential))
+        return replace(self, data=data._replace(potential=potential))
 
     def steady(self) -> PreparedProblem:
         """The elliptic problem with the data at time 0. It may have no solution."""
         data = self.data._replace(terminal=Field("terminal", 0, self.domain.dim))
-        return self._with(data=data, is_timed=False, horizon=None)
+        return replace(self, data=data, is_timed=False, horizon=None)
 
     def derived(self, build: Callable[[PreparedProblem], Derived]) -> Derived:
         """`build(self)`, computed once and kept for as long as this problem is."""
@@ -139,16 +245,6 @@ class PreparedProblem:
     def __deepcopy__(self, memo: dict[int, Any]) -> PreparedProblem:
         return self
 
-    def _with(self, **changes: Any) -> PreparedProblem:
-        names = ("given", "domain", "data", "is_timed", "horizon", "features")
-        return PreparedProblem(**{name: getattr(self, name) for name in names} | changes)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        from ._elliptic import EllipticProblem
-
-        return type(self.given) if self.is_timed else EllipticProblem
-
 
 def prepare(
     problem: Problem | PreparedProblem, window: WindowLike | None = None, required: bool = False
@@ -158,40 +254,17 @@ def prepare(
     An open domain then gets a window about its shapes and its data's features, unless the caller's
     is `required`.
     """
-    if window is None and type(problem) is PreparedProblem:
-        return problem
-    given: Any = getattr(problem, "given", problem)
-    if window is not None or (required and not np.isfinite(given.domain.bounds).all()):
-        return _within(given, within(given.domain, window), prepare(given).features)
-    if "_prepared" not in vars(given):
-        features = Features(given)
-        vars(given).setdefault("_prepared", _within(given, features.domain, features))
-    return vars(given)["_prepared"]
+    if isinstance(problem, PreparedProblem):
+        return problem if window is None else prepare(problem.given, window)
+    if window is not None or (required and not np.isfinite(problem.domain.bounds).all()):
+        return _within(problem, within(problem.domain, window), prepare(problem).features)
+    if "_prepared" not in vars(problem):
+        features = Features(problem)
+        vars(problem).setdefault("_prepared", _within(problem, features.domain, features))
+    return vars(problem)["_prepared"]
 
 
 def _within(problem: Problem, domain: Domain, features: Features) -> PreparedProblem:
     return PreparedProblem(
         problem, domain, problem.data, problem.is_timed, problem.horizon, features
     )
-
-
-def windowed(problem: Any, window: WindowLike | None = None, required: bool = False) -> Any:
-    if window is None and np.isfinite(problem.domain.bounds).all():
-        return problem
-    return prepare(problem, window, required)
-
-
-def with_data(problem: Any, **changes: Any) -> Any:
-    return prepare(problem)._with(data=problem.data._replace(**changes))
-
-
-def steady_problem(problem: Any) -> Any:
-    return prepare(problem).steady()
-
-
-def data_reach(problem: Any) -> float:
-    return prepare(problem).data_reach
-
-
-def check_far_data(problem: Any) -> None:
-    prepare(problem).check_far_data()

@@ -28,11 +28,9 @@ from ..domains import (
 )
 from ..readers import composed, is_geometry_file, load_domain
 from ..tables import decode, naming, read_bytes
-from ._concentrated import GaussianSource, PointSource, RegionSource
-from ._elliptic import EllipticProblem
-from ._field import Field
-from ._functional import ExitFunctional
-from ._walls import Neumann, Robin
+from ._data import Field, Neumann, Robin
+from ._problem import EllipticProblem, ExitFunctional
+from ._sources import GaussianSource, PointSource, RegionSource
 
 VERSION = 1
 MAX_NESTING = 32

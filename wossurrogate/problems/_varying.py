@@ -1,4 +1,7 @@
-"""Coefficients that vary in space, with the derivatives that walks need of them."""
+"""Coefficients that vary in space, the derivatives that walks need of them, and their checks.
+
+A formula is differentiated exactly, and a function by differences that stay in the domain.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +15,93 @@ from .._arguments import Floats, brief
 from .._storage import StoredFunction
 from ..domains import Domain
 from ..formulas import Formula, Graph, Jet, Program, Term, apply
-from ._differences import Differences
-from ._field import Field
+from ..search import locate_jumps, probe_of
+from ._data import Field
+
+# The central rule of fourth order.
+_OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
+# The steps that are tried, as powers of 2 of the domain's size, and the points they are tried at.
+_OCTAVES = np.arange(-8, -22, -1)
+_N_POINTS = 128
+# A step of fewer of the domain's roundings than this gives noise.
+_FEWEST_ROUNDINGS = 64
+
+#: Values at points of shape (n, d): of shape (n,), or (d, n) for a vector.
+Function = Callable[[Floats], Floats]
+
+
+class Differences:
+    """Differentiates one function, with the step at which truncation and rounding balance.
+
+    At a distance δ from the boundary the step is at most δ/2. Rounding errors then grow like 1/δ,
+    but a walk's time there shrinks faster.
+    """
+
+    def __init__(self, function: Function, domain: Domain) -> None:
+        self._function = function
+        self._domain = domain
+
+    def steps(self, points: Floats) -> Floats:
+        """Powers of 2 that fit around the points; 0 on the boundary."""
+        return self._fitted(np.minimum(self._room(points), self._calibration[0]))
+
+    def along(self, points: Floats, directions: Floats, steps: Floats) -> Floats:
+        """The derivative along directions of shape (d, n) or (d, 1), none longer than 1."""
+        n, dim = points.shape
+        stencil = points.T[:, None] + _OFFSETS[:, None] * (steps * directions)[:, None]
+        values = self._function(stencil.reshape(dim, -1).T)
+        a, b, c, d = np.moveaxis(values.reshape(*values.shape[:-1], len(_OFFSETS), n), -2, 0)
+        return (8 * (c - b) - (d - a)) / (12 * np.where(steps > 0, steps, 1.0))
+
+    def roughly(self, points: Floats, directions: Floats, room: Floats) -> tuple[Floats, Floats]:
+        """The value and the derivative from two points, given bounds on the clearance.
+
+        Their error, about 1e-8, is one in the walk's law. It counts against the walks' scatter.
+        """
+        steps = np.minimum(room / 1.001, self._calibration[0] / 8)
+        steps *= steps > self._least_step
+        moves = steps * directions
+        values = self._function(np.concatenate([points.T - moves, points.T + moves], axis=1).T)
+        behind = values[..., : len(steps)]
+        ahead = values[..., len(steps) :]
+        return (ahead + behind) / 2, (ahead - behind) / np.maximum(2 * steps, self._least_step)
+
+    @property
+    def relative_error(self) -> float:
+        """The typical error of a derivative, times the domain's size, over the function's size."""
+        return self._calibration[1]
+
+    def _room(self, points: Floats) -> Floats:
+        return self._domain.signed_distance_bound(points) / 2.001
+
+    def _fitted(self, room: Floats) -> Floats:
+        return np.ldexp(0.5 * (room > self._least_step), np.frexp(room)[1])
+
+    @cached_property
+    def _least_step(self) -> float:
+        return _FEWEST_ROUNDINGS * self._domain.rounding
+
+    @cached_property
+    def _calibration(self) -> tuple[float, float]:
+        rng = np.random.default_rng(0)
+        points = self._domain.sample(_N_POINTS, rng)
+        directions = rng.normal(size=points.T.shape)
+        directions /= np.linalg.norm(directions, axis=0)
+        size = float(np.ptp(self._domain.bounds, axis=0).max())
+        room = self._room(points)
+        candidates = min(size, 64 * float(np.median(room))) * 2.0**_OCTAVES
+        slopes = [
+            self.along(points, directions, self._fitted(np.minimum(room, step)))
+            for step in candidates
+        ]
+        sizes = np.abs(self._function(points.copy())).reshape(-1, _N_POINTS).max(axis=0)
+        changes = np.abs(np.diff(slopes, axis=0)).reshape(len(candidates) - 1, -1, _N_POINTS)
+        changes = changes.max(axis=1) * size / np.maximum(sizes, 1e-300)
+        # Rounded values may agree by chance, so a step is no better than its rounding.
+        errors = np.maximum(np.quantile(changes, 0.9, axis=1), 2e-16 * size / candidates[1:])
+        best = int(np.argmin(errors))
+        return float(candidates[best + 1]), float(errors[best])
+
 
 # Rounding may leave a rate such as 1 − x² − y² this far below 0, relative to its size or to 1.
 _ROUNDING = 1e-13
@@ -38,7 +126,8 @@ class Diffusivity(Field):
 
     def __init__(self, given: Any, domain: Domain) -> None:
         super().__init__("diffusivity", given, domain.dim)
-        self._dim, self._differences = domain.dim, Differences(self, domain)
+        self._dim = domain.dim
+        self._differences = Differences(self, domain)
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         values = super().__call__(points.copy("K"))
@@ -165,7 +254,7 @@ class Drift:
 
     @cached_property
     def _program(self) -> Program | None:
-        if not self.components or not all(map(_is_symbolic, self.components)):
+        if not self.components or not all(x.is_symbolic for x in self.components):
             return None
         graph = Graph(self._dim)
         return Program(graph.variables, [self.jets(graph.variables)[1]])
@@ -204,7 +293,7 @@ class VaryingCoefficients(NamedTuple):
 
         The coordinates y have x = origin + matrix @ y. Where k ≤ 0 the first is infinite.
         """
-        if not all(map(_is_symbolic, self._fields_used)):
+        if not all(field.is_symbolic for field in self._fields_used):
             return None
         if self.drift is not None and not self.drift.components:
             return None
@@ -218,7 +307,10 @@ class VaryingCoefficients(NamedTuple):
         ]
         k, slopes = (1.0, {}) if self.diffusivity is None else _jet(self.diffusivity, ray)
         slope = apply("where", apply("less", 0.0, k), slopes.get(0, 0.0) / k, np.inf)
-        vector, divergence = ([0.0] * dim, 0.0) if self.drift is None else self.drift.jets(point)
+        vector: list[Term] = [0.0] * dim
+        divergence: Term = 0.0
+        if self.drift is not None:
+            vector, divergence = self.drift.jets(point)
         flow = _dot([_dot(row, vector) for row in np.linalg.inv(matrix)], direction)
         killing = 0.0 if self.killing is None else _jet(self.killing, ray)[0]
         scale = (1 / time_scale) / k
@@ -228,10 +320,6 @@ class VaryingCoefficients(NamedTuple):
     def _fields_used(self) -> list[Field]:
         components = () if self.drift is None else self.drift.components
         return [each for each in (self.diffusivity, *components, self.killing) if each is not None]
-
-
-def _is_symbolic(field: Field) -> bool:
-    return field.formula is not None or field.constant is not None
 
 
 def _jet(field: Field, coordinates: Sequence[Jet]) -> Jet:
@@ -279,3 +367,51 @@ def opposite(stored: Any) -> Any:
 def negated(function: Callable[[Floats], Any], points: Floats) -> Any:
     """Pickles refer to this function by name, so it may not move."""
     return np.multiply(function(points), -1.0)
+
+
+# A relative change below this may be the rounding of single precision.
+_LEAST_JUMP = 1e-5
+# A change within this fraction of the domain's size is a jump, to walks.
+_SHARPEST = 1e-8
+
+
+def refuse_jumps(coefficients: VaryingCoefficients, domain: Domain, points: Floats) -> None:
+    """Search chords through these interior points, each along one axis."""
+    if (diffusivity := coefficients.diffusivity) is not None:
+        place = _find_jump(partial(_logarithm, diffusivity), domain, points, _LEAST_JUMP)
+        if place is not None:
+            raise ValueError(
+                f"diffusivity jumps at the point {brief(place)}, as between two materials, and "
+                "walks cannot cross a jump. Smooth it over a short length w, as with tanh(s/w) "
+                "for the distance s to the interface."
+            )
+    if (drift := coefficients.drift) is not None and drift.constant is None:
+        least = _LEAST_JUMP * float(np.abs(drift(points)).max())
+        place = _find_jump(partial(_component, drift), domain, points, least)
+        if place is not None:
+            raise ValueError(
+                f"{drift.name} jumps or is singular at the point {brief(place)}, so walks cannot "
+                "bound it and its divergence. Smooth it over a short length w: a jump as with "
+                "tanh(s/w) for the distance s to it, and a vortex by adding w² to r²."
+            )
+
+
+def _logarithm(diffusivity: Diffusivity, rows: Floats) -> Floats:
+    return np.log(diffusivity(rows[:, :-1]))
+
+
+def _component(drift: Drift, rows: Floats) -> Floats:
+    """The one along the chord. A jump in another is a shear, which has no divergence."""
+    return drift(rows[:, :-1])[rows[:, -1].astype(np.intp), np.arange(len(rows))]
+
+
+def _find_jump(function: Function, domain: Domain, points: Floats, least: float) -> Floats | None:
+    """The largest on chords through the points. A last coordinate names each chord's axis."""
+    axes = np.random.default_rng(0).integers(domain.dim, size=len(points))
+    room = 0.999 * np.maximum(domain.signed_distance_bound(points) - domain.rounding, 0.0)
+    halves = room[:, None] * np.eye(domain.dim + 1)[axes]
+    centres = np.column_stack([points, axes])
+    probe = probe_of(function)
+    resolution = max(_SHARPEST * np.ptp(domain.bounds, axis=0).max(), 8 * domain.rounding)
+    jumps = locate_jumps(probe, probe(centres - halves), probe(centres + halves), resolution, least)
+    return jumps.first.points[np.argmax(jumps.sizes), :-1].round(7) if len(jumps) else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ._problem import Problem
 _Probe = Callable[[Floats], tuple[Floats, Floats]]
 
 _PROBES_IN_A_SHELL = 192
-# Data that differ from their far value by less than this share of their range are no feature.
+# Data that differ from their far value by less than this fraction of their range are no feature.
 _FAINT = 0.1
 # Standard deviations of a path at the horizon that the window allows for.
 _SPREADS = 3.0
@@ -28,7 +27,7 @@ _SPREADS = 3.0
 _NEAR_WITH_DRIFT = 2.0**10
 _NEAR = 2.0**26
 _FARTHEST = 2.0**42
-# What a source adds from beyond a distance, as a share of the whole: negligible, and tolerable.
+# What a source adds from beyond a distance, as a fraction of the whole: negligible, and tolerable.
 _NEGLIGIBLE = 1e-14
 _TOLERABLE = 1e-9
 
@@ -80,10 +79,11 @@ def _around(problem: Problem, anchors: Floats) -> Floats:
     """A box about the points, in which NaN leaves a coordinate free. Lengths follow σ."""
     hull = np.nan_to_num([np.fmin.reduce(anchors), np.fmax.reduce(anchors)])
     spreads = np.sqrt(np.diag(problem.covariance))
-    length = (np.ptp(hull, axis=0) / spreads).max() * (
-        1 if finite_faces(problem.domain).any() else 0.5
-    )
-    if (horizon := problem.horizon) is not None:
+    length = (np.ptp(hull, axis=0) / spreads).max()
+    if not finite_faces(problem.domain).any():
+        length /= 2
+    horizon = problem.horizon
+    if horizon is not None:
         margins = spreads * max(length / 2, _SPREADS * horizon**0.5)
         margins += np.abs(problem.drift) * horizon
     else:
@@ -120,16 +120,15 @@ def _shells(probe: _Probe, window: Floats, radii: Floats) -> Iterator[tuple[Floa
     dim = window.shape[1]
     for radius in radii:
         directions = rng.standard_normal((_PROBES_IN_A_SHELL, dim))
-        directions *= rng.uniform(0.7, 1, (len(directions), 1)) / np.abs(directions).max(
-            axis=1, keepdims=True
-        )
+        directions /= np.abs(directions).max(axis=1, keepdims=True)
+        directions *= rng.uniform(0.7, 1, (len(directions), 1))
         with np.errstate(all="ignore"):
             found = probe(window.mean(axis=0) + radius * np.ptp(window, axis=0) * directions)
         if len(found[1]):
             yield found
 
 
-def _on_faces(problem: Any, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
+def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False) -> _Probe | None:
     """The values or inflows on some of the lower and upper faces of an infinite box."""
     domain = problem.domain.whole
     data = problem.data.boundary
@@ -168,7 +167,7 @@ def _folded(points: Floats, bounds: Floats) -> Floats:
     return points
 
 
-def _inside(problem: Any, name: str) -> _Probe | None:
+def _inside(problem: Problem, name: str) -> _Probe | None:
     domain = problem.domain.whole
     field = getattr(problem.data, name)
     if field.constant is not None:
@@ -182,7 +181,7 @@ def _inside(problem: Any, name: str) -> _Probe | None:
     return probe
 
 
-def data_reach(problem: Any) -> float:
+def data_reach(problem: Problem, window: Floats) -> float:
     """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
     far = problem.data.far
     source = _inside(problem, "plain_source")
@@ -190,31 +189,32 @@ def data_reach(problem: Any) -> float:
         return 0.0 if source is None else np.inf
     # A path spends a time s² within a distance s, or with drift, a time s. Its contact with a face
     # grows like the root of that.
-    power, least = (1, _NEAR_WITH_DRIFT) if problem.drift.any() else (2, _NEAR)
+    power = 1 if problem.drift.any() else 2
+    least = _NEAR_WITH_DRIFT if problem.drift.any() else _NEAR
     flux = _on_faces(problem, far.reflects, even_if_constant=True)
     reach = 0.0
     for name, probe, exponent in (("source", source, power), ("A face's flux", flux, power / 2)):
         if probe is None:
             continue
-        distances, sizes = _sizes(probe, problem.domain.bounds, _FARTHEST)
-        shares = sizes * distances**exponent
-        if not shares[-1] <= _TOLERABLE * shares[np.isfinite(shares)].max(initial=0):
+        distances, sizes = _sizes(probe, window, _FARTHEST)
+        additions = sizes * distances**exponent
+        if not additions[-1] <= _TOLERABLE * additions[np.isfinite(additions)].max(initial=0):
             raise ValueError(
                 f"{name} does not fall off well faster than distance**-{exponent:g} far away, or "
                 "has no value there. In an unbounded domain with no killing (reaction), u is then "
                 "infinite. Make it decay, add killing, or cut the domain off."
             )
-        reach = max(reach, 4 * distances[shares > _NEGLIGIBLE * shares.max()].max(initial=0))
+        reach = max(reach, 4 * distances[additions > _NEGLIGIBLE * additions.max()].max(initial=0))
     # A source may have a piece that the probes missed.
     return reach if source is None else max(reach, least)
 
 
-def check_far_data(problem: Any) -> None:
+def check_far_data(problem: Problem, window: Floats) -> None:
     """Refuse data that grow too fast in an open domain."""
-    if (far := problem.data.far) is None:
+    far = problem.data.far
+    if far is None:
         return
-    data_reach(problem)
-    window = problem.domain.bounds
+    data_reach(problem, window)
     faces = finite_faces(problem.domain)
     probes = {"boundary": _on_faces(problem, faces), "source": _inside(problem, "plain_source")}
     for name, probe in probes.items():
