@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -11,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
-from threadpoolctl import threadpool_limits
 
 from .._arguments import Booleans, Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
+from ..controls import one_blas_thread
 from ..domains import Domain, as_window
 from ..estimators import (
     Estimate,
@@ -36,34 +35,6 @@ from ._labels import Labels, root_mean_square
 from ._methods import fit_problem, fit_rows, labeller_for
 from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
 from ._sources import ProblemSource
-
-
-class _OneBlasThread:
-    """NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
-
-    The limit is the whole process's, so of fits that overlap in threads the last one lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._n_fits = 0
-
-    def __enter__(self) -> None:
-        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
-
-        with self._lock:
-            if not self._n_fits:
-                self._limits = threadpool_limits(1, "blas")
-            self._n_fits += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._n_fits -= 1
-            if not self._n_fits:
-                self._limits.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 class SurrogateRegressor(RegressorMixin, BaseEstimator):
@@ -225,8 +196,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
         new = object.__new__(type(self))
         new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
+        # NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
-        with interruptible(), each_warning_once(), np.errstate(all="ignore"), _ONE_BLAS_THREAD:
+        with interruptible(), each_warning_once(), np.errstate(all="ignore"), one_blas_thread():
             if subject is None:
                 fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
             else:

@@ -174,7 +174,7 @@ class TanhLearner:
 
 def _round_cost(n_steps: int, n_rows: int, n_parameters: int) -> float:
     """JᵀJ in each step, whose rest is like 1,200 more rows; then finding errors and adding rows."""
-    return (n_steps + 2) * MULTIPLY_ADD * (n_rows + 1200) * n_parameters**2 / 2 + 0.06 * SECOND
+    return (n_steps + 2) * MULTIPLY_ADD * (n_rows + 1200) * n_parameters**2 * 0.6 + 0.06 * SECOND
 
 
 class TanhModel:
