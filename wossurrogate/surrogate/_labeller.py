@@ -106,9 +106,9 @@ class Labeller:
         self.family = subject if isinstance(subject, ProblemFamily) else None
         self.members = self._set_up(parameters, deadline.part(0.8), rng)
         probed = self.members[: tuning.n_probed_members]
-        if not any(member.jump or len(member.peaks) for member in probed):
+        if not any(len(member.jumps) or len(member.peaks) for member in probed):
             for member in self.members[len(probed) :]:
-                member.jump = None
+                member.jumps = probed[0].jumps
                 member.peaks_and_radii = probed[0].peaks_and_radii
         self.dim = probed[0].domain.dim
         self.n_columns = self.dim + parameters.shape[1]

@@ -249,7 +249,7 @@ def _report(
 
 def _without_hopeless_target(settings: Hyperparameters, labeller: Labeller) -> Hyperparameters:
     """A network is continuous, so it errs by at least half of any jump in the data."""
-    jump = max(0.0 if member.jump is None else member.jump.size for member in labeller.members)
+    jump = max(member.largest_jump for member in labeller.members)
     if settings.target_error is None or jump <= 2 * settings.target_error:
         return settings
     _warn(settings, f"the boundary data jump by {jump:.3g}", "Smooth the data")

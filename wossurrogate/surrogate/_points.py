@@ -9,8 +9,10 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Domain
-from ..estimators import WoSEstimator, data_peaks
+from ..estimators import WoSEstimator
 from ..problems import PointSource, PreparedProblem
+from ..search import Jumps, Probes, locate_jumps
+from ._labels import Labels
 
 #: Up to this dimension, random points come near to every place in a domain.
 LOW_DIMENSION = 3
@@ -45,29 +47,59 @@ class Member:
         self.poles = [source.position for source in sources if isinstance(source, PointSource)]
 
     @cached_property
-    def jump(self):
-        from ._jumps import find_jump
+    def jumps(self) -> Jumps:
+        """Those of the Dirichlet data within the window, the largest first."""
+        jumps = self.problem.features.jumps
+        return jumps.take(self.is_in_window(jumps.first.points))
 
-        return find_jump(self, np.random.default_rng(0))
+    @property
+    def largest_jump(self) -> float:
+        return float(self.jumps.sizes.max(initial=0.0))
+
+    def jump_sides(self, most: int) -> Labels:
+        """The boundary points on either side of the largest jumps, with the parameters."""
+        jumps = self.jumps.take(slice(most))
+        sides = Probes.joined(jumps.first, jumps.second)
+        return Labels.exact(self.with_parameters(sides.points), sides.values)
 
     def jump_sizes(self, points: Floats) -> Floats:
-        """For a point beside a jump in the boundary data, the size of the jump; else 0."""
-        from ._jumps import near_jump
+        """For a point beside a jump in the Dirichlet data, the size of the jump; else 0.
 
-        return np.zeros(len(points)) if self.jump is None else near_jump(self, points)
+        Above 2-d jumps form curves or surfaces, so each point has a bracket of its own: between
+        the lowest and the highest data about it.
+        """
+        sizes = np.zeros(len(points))
+        if not len(self.jumps):
+            return sizes
+        probe = self.problem.features.dirichlet_probe
+        least = self.problem.features.least_jump
+        radius = NEAR.jump * self.size
+        rows = np.flatnonzero(self.domain.signed_distance_bound(points) < radius)
+        if not len(rows):
+            return sizes
+        low = high = probe(points[rows])
+        axes = radius * np.eye(self.domain.dim)
+        for step in np.vstack([axes, -axes]):
+            new = probe(points[rows] + step)
+            is_lower = (new.values < low.values) | np.isnan(low.values)
+            is_higher = (new.values > high.values) | np.isnan(high.values)
+            low = low.overwritten(is_lower, new.take(is_lower))
+            high = high.overwritten(is_higher, new.take(is_higher))
+        differs = high.values - low.values > least
+        found = locate_jumps(probe, low.take(differs), high.take(differs), 1e-4 * radius, least)
+        sizes[rows[differs][found.rows]] = found.sizes
+        return sizes
 
     @property
     def peaks(self) -> Floats:
-        """The places, of shape (n, d), where the data are concentrated."""
+        """The places, of shape (n, d), where the data or the coefficients have narrow peaks."""
         return self.peaks_and_radii[:, :-1]
 
     @cached_property
     def peaks_and_radii(self) -> Floats:
-        rows = []
-        for source in self.problem.data.concentrated:
-            radius = np.ptp(source.bounds, axis=0).max() / 4 or NEAR.point_source * self.size
-            rows.append(np.append(source.bounds.mean(axis=0), radius))
-        table = np.vstack([*rows, np.column_stack(data_peaks(self.solver))])
+        least = NEAR.point_source * self.size  # A point source has no width.
+        rows = [np.append(x.point, x.width or least) for x in self.problem.features.peaks()]
+        table = np.reshape(rows, (-1, self.domain.dim + 1))
         return table[self.is_in_window(table[:, :-1])]
 
     def with_parameters(self, points: Floats) -> Floats:

@@ -321,13 +321,12 @@ def _singularities(labeller: Labeller, labels: Labels, errors: Floats) -> dict[s
     details = dict[str, object]()
     if any(member.poles for member in labeller.members):
         details["source_radius"] = NEAR.point_source * size
-    jumps = [(m.jump, m.parameters) for m in labeller.members if m.jump is not None]
-    if jumps:
-        jump, parameters = max(jumps, key=lambda pair: pair[0].size)
+    member = max(labeller.members, key=lambda one: one.largest_jump)
+    if member.largest_jump:
         is_away = labeller.jump_sizes(labels.points) == 0
         details |= {
-            "jump": jump.size,
-            "jump_point": np.append(jump.points[0], parameters),
+            "jump": member.largest_jump,
+            "jump_point": member.jump_sides(1).points[0],
             "jump_radius": NEAR.jump * size,
             "sup_away_from_jump": float(np.abs(errors[is_away]).max(initial=0.0)),
         }
@@ -354,11 +353,7 @@ class _ErrorSearch:
     ) -> None:
         """Climb with this fraction of the tries. Both sides of each jump count as found."""
         n = int(fraction * self._effort * _TUNING.boundary_tries)
-        found = [
-            Labels.exact(member.with_parameters(member.jump.points), member.jump.values)
-            for member in labeller.members
-            if member.jump is not None
-        ]
+        found = [member.jump_sides(32) for member in labeller.members if len(member.jumps)]
         measures: list[Sizes] = [self._sizes_away, self._sizes] if found else [self._sizes]
         for sizes in measures:
             found.append(search_boundary(sizes, labeller, starts, n, deadline, self._rng))

@@ -115,9 +115,7 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
         # From far away, the closest boundary point is a corner.
         around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=30.0)
         points = member.on_boundary(around)[:, :-1]
-        places = member.peaks
-        if member.jump is not None:
-            places = np.vstack([places, member.jump.points])
+        places = np.vstack([member.peaks, member.jump_sides(32).points[:, : domain.dim]])
         if not len(places):
             return points
         copies = rng.choice(places, count // 3 + 1)

@@ -6,17 +6,16 @@ its tolerance out among its operands by interval arithmetic, so the network's er
 
 from __future__ import annotations
 
-import ast
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, as_number, brief
 from ..domains import Ball, Box, Domain, Polytope
-from ..formulas import Formula, coordinate_names
+from ..formulas import Formula, Node
 from ..networks import (
     ReluNetwork,
     affine_network,
@@ -169,55 +168,55 @@ def check_attainable(tolerance: float, magnitude: float) -> None:
 
 def term_of(name: str, formula: Formula, region: Floats) -> Term:
     """The term for a formula, or an error that names the first piece with no network."""
-    dim = region.shape[1] - 1
-    columns = {"t": 0} | {key: 1 + axis for key, axis in coordinate_names(dim).items()}
-    varying: dict[ast.AST, Term] = {}
 
-    def operand(node: ast.expr) -> Term:
-        if node in varying:
-            return varying[node]
-        return Sum(region, float(Formula(name, ast.unparse(node), dim, False).constant or 0.0))
+    def as_term(value: Term | float) -> Term:
+        return value if isinstance(value, Term) else Sum(region, value)
 
-    # Children come before their parents, with no recursion for long sums.
-    for node in reversed(list(ast.walk(formula.tree))):
-        if isinstance(node, ast.Name) and node.id in columns:
-            varying[node] = Sum(region, 0.0, np.eye(1, dim + 1, columns[node.id])[0])
-        elif any(child in varying for child in ast.iter_child_nodes(node)):
-            term = _translate(node, operand, region)
-            if term is None:
-                raise ValueError(
-                    f"{name} has no network for {brief(ast.unparse(node))}. Networks cover + - *, "
-                    f"division by a constant, whole powers to {MAX_POWER}, min, max, abs and exp."
-                )
-            varying[node] = term
-    return operand(formula.tree)
+    def rule(node: Node, operands: Sequence[Term | float]) -> Term:
+        term = _translate(node.name, *map(as_term, operands))
+        if term is None:
+            raise ValueError(
+                f"{name} has no network for {brief(formula.quote(node))}. Networks cover + - *, "
+                f"division by a constant, whole powers to {MAX_POWER}, min, max, abs and exp."
+            )
+        return term
+
+    time, *coordinates = (Sum(region, 0.0, slopes) for slopes in np.eye(region.shape[1]))
+    return as_term(formula.fold([*coordinates, time], rule))
 
 
-def _translate(node: ast.AST, operand: Any, region: Floats) -> Term | None:
-    match node:
-        case ast.UnaryOp(ast.UAdd(), value):
-            return operand(value)
-        case ast.UnaryOp(ast.USub(), value):
-            return scaled(-1.0, operand(value))
-        case ast.BinOp(left, ast.Add(), right):
-            return added(operand(left), operand(right))
-        case ast.BinOp(left, ast.Sub(), right):
-            return added(operand(left), scaled(-1.0, operand(right)))
-        case ast.BinOp(left, ast.Mult(), right):
-            return multiplied(operand(left), operand(right))
-        case ast.BinOp(left, ast.Div(), right) if divisor := constant_of(operand(right)):
-            return scaled(1 / divisor, operand(left))
-        case ast.BinOp(left, ast.Pow(), right):
-            return _power(operand(left), operand(right))
-        case ast.Call(ast.Name("abs"), [value]):
-            return Absolute(region, operand(value))
-        case ast.Call(ast.Name("exp"), [value]):
-            return Exponential(region, operand(value))
-        case ast.Call(ast.Name("max"), values):
-            return Maximum(region, *map(operand, values))
-        case ast.Call(ast.Name("min"), values):
-            return scaled(-1.0, Maximum(region, *(scaled(-1.0, operand(v)) for v in values)))
+def _translate(operation: str, *operands: Term) -> Term | None:
+    region = operands[0].region
+    match operation, operands:
+        case "add", (a, b):
+            return added(a, b)
+        case "subtract", (a, b):
+            return added(a, scaled(-1.0, b))
+        case "multiply", (a, b):
+            return multiplied(a, b)
+        case "divide", (a, b) if divisor := constant_of(b):
+            return scaled(1 / divisor, a)
+        case "power", (a, b):
+            return _power(a, b)
+        case "absolute", (a,):
+            return Absolute(region, a)
+        case "exp", (a,):
+            return Exponential(region, a)
+        case "maximum", _:
+            return _maximum(operands)
+        case "minimum", _:
+            return scaled(-1.0, _maximum([scaled(-1.0, each) for each in operands]))
     return None
+
+
+def _maximum(terms: Sequence[Term]) -> Term:
+    """Nested maxima become one, whose depth is the logarithm of their number."""
+    flat: list[Term] = []
+    for term in terms:
+        if isinstance(term, Sum) and not term.offset and not term.slopes.any():
+            term = term.parts[0][1] if [factor for factor, _ in term.parts] == [1] else term
+        flat += term.operands if isinstance(term, Maximum) else [term]
+    return Maximum(terms[0].region, *flat)
 
 
 def _power(base: Term, exponent: Term) -> Term | None:
