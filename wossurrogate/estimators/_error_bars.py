@@ -14,6 +14,7 @@ count 93% of the time or more.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -94,8 +95,8 @@ class ErrorBars:
         self.features = [each for each in surveys if each.width is not None]
 
         self._medians, self._rate = _steady_income(solver.walker, uniform)
-        self._uniform = [self._outcomes(each) for each in uniform]
-        self._narrow = [self._outcomes(each) for each in self.features]
+        self._surveys = uniform + self.features
+        self._undiscounted = [self._outcomes(each) for each in self._surveys]
         ends = np.concatenate(_end_values(uniform))
         self._end_range = ends.min(), ends.max()
 
@@ -122,11 +123,19 @@ class ErrorBars:
         """
         std = tally.standard_error
         # All of these are errors of the sum of the payoffs, not of their mean.
-        seen = ADDED_WALKS * tally.farthest[0]
         scatter = tally.count * (std / sensitivity).min(axis=0)
-        covered = seen + TUNING.covered * scatter
         starts = self._starts(quantity, radii, tally)
-        floors, dominant = self._floors(starts, covered, scatter, settings.n_jobs)
+        outcomes = self._undiscounted
+        if quantity.discount is not None:
+            # Extreme payoffs come with small factors. The terms show what they are worth.
+            outcomes = [self._outcomes(each, quantity.discount) for each in self._surveys]
+            lows, highs = (np.array([tally.low[1], tally.high[1]]) - tally.mean[1]) / sensitivity[1]
+            means = np.zeros(len(lows))
+            starts = starts._replace(lows=lows, means=means, highs=highs)
+        seen = ADDED_WALKS * np.maximum(starts.highs - starts.means, starts.means - starts.lows)
+        covered = seen + TUNING.covered * scatter
+        find_floors = partial(self._floors, outcomes, n_jobs=settings.n_jobs)
+        floors, dominant = find_floors(starts, covered, scatter)
 
         is_loose = floors > TUNING.worth_measuring * np.maximum(seen, scatter)
         is_loose &= radii < TUNING.near_boundary * self._transport.escape_distance
@@ -142,7 +151,7 @@ class ErrorBars:
             measure = partial(escape_chances, quantity.points[rows], distance, enough)
             some = Starts._make(np.take(column, rows, axis=-1) for column in starts)
             some = some._replace(escapes=self._solver.walker.attempt(measure).T.copy())
-            floors[rows], dominant[rows] = self._floors(some, covered[rows], scatter[rows], 1)
+            floors[rows], dominant[rows] = find_floors(some, covered[rows], scatter[rows])
 
         shifts = seen + (floors - covered)
         return np.hypot(std, shifts * sensitivity / tally.count), dominant
@@ -176,7 +185,12 @@ class ErrorBars:
         return beyond if beyond > TUNING.surprising * usual else 0.0
 
     def _floors(
-        self, starts: Starts, least: Floats, scatter: Floats, n_jobs: int | None
+        self,
+        outcomes: list[Outcomes],
+        starts: Starts,
+        least: Floats,
+        scatter: Floats,
+        n_jobs: int | None,
     ) -> tuple[Floats, Integers]:
         """The most by which unseen outcomes move each sum of payoffs, and the dominant features."""
         floors = least.copy()
@@ -190,21 +204,24 @@ class ErrorBars:
             values = np.clip(starts.means, *self._end_range)
             allow_for_long_walks(values, self._rate, self._transport, starts, floors)
 
-        def allow_for(outcomes: Outcomes) -> None:
-            task = partial(raise_floors, outcomes, self._transport, starts, floors)
+        def allow_for(some: Outcomes) -> None:
+            task = partial(raise_floors, some, self._transport, starts, floors)
             run_over_rows(task, len(floors), n_jobs)
 
-        for outcomes in self._uniform:
-            allow_for(outcomes)
+        n_uniform = len(outcomes) - len(self.features)
+        for uniform in outcomes[:n_uniform]:
+            allow_for(uniform)
         dominant = np.full(len(floors), -1)
         to_dominate = TUNING.dominant * np.maximum(floors, scatter)
-        for index, outcomes in enumerate(self._narrow):
-            allow_for(outcomes)
+        for index, feature in enumerate(outcomes[n_uniform:]):
+            allow_for(feature)
             dominant[floors > to_dominate] = index
             to_dominate = np.maximum(to_dominate, floors)
         return floors, dominant
 
-    def _outcomes(self, survey: Survey) -> Outcomes:
+    def _outcomes(
+        self, survey: Survey, discount: Callable[[Floats], Floats] | None = None
+    ) -> Outcomes:
         """The survey in walk coordinates, with the payoff of one visit to each place.
 
         For a field that walks sum, that is (value − median) × the weight of one sample: the median
@@ -222,14 +239,16 @@ class ErrorBars:
             visit_length = math.sqrt(self._solver.walker.scales.longest_step * problem.time_scale)
             if contribution.is_on_boundary and problem.walls:
                 visit_length = min(visit_length, problem.walls.longest)
-        places = np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points).T)
+        if discount is not None:
+            values = values * discount(survey.points)
+        order = np.argsort(values, kind="stable")
         return Outcomes(
-            places=places,
-            values=values,
-            delays=survey.delays,
-            fractions=np.exp(survey.log_measures - survey.log_total),
+            places=np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points[order]).T),
+            values=values[order],
+            delays=survey.delays[order],
+            fractions=np.exp(survey.log_measures[order] - survey.log_total),
             log_total=survey.log_total,
-            spacings=survey.spacings,
+            spacings=survey.spacings[order],
             drift=problem.drift,
             is_uniform=survey.width is None,
             is_on_boundary=contribution.is_on_boundary,

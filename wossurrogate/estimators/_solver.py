@@ -183,6 +183,8 @@ class Value:
     """
 
     points: Floats
+    #: If walks start by importance near some places: how much less a payoff there counts.
+    discount: Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
     reported: ClassVar[slice] = slice(0, None)
     #: Whether each walk has a start of its own, which takes memory.
     has_own_starts: ClassVar[bool] = False

@@ -1,60 +1,66 @@
-"""Fluxes and means. What is known of u is integrated by cubature, and walks supply the rest."""
+"""Integrals of u over the domain or a part: what fluxes and means share, and the means.
+
+With v the known part of u, which is its control variate and potential, a total is
+
+    (the integral of v, by cubature) + (the integral of u − v, by one walk from each random start).
+
+Each walk gives the term factor · (payoff − base) + extra. A `Sampler` draws starts and factors.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..controls import ControlVariate
-from ..domains import (
-    Charts,
-    Cubature,
-    Density,
-    boundary_charts,
-    inner_charts,
-    measure_of,
-    part_mask,
-)
-from ..problems import Problem
+from ..domains import Charts, Cubature, Density, Spots, measure_of
 from ..walks import WalkProblem, Walks
 from ._differences import Difference, Differences, depth_share
-from ._enclosure import Enclosure
 from ._engine import Answer, Engine
 from ._floor import ADDED_WALKS
 from ._method import Settings
+from ._plumes import Plumes
 from ._solver import Batch, Solver, Value
 
-_CELLS_FOR_STARTS = 2048
-_N_TRIAL_STARTS = 1024
-_N_GUESS_STARTS = 64
-# The cubature aims at this share of the walks' error, with this many points and so many a walk.
-_CUBATURE_SHARE = 0.3
-_FREE_POINTS = 250_000
-_POINTS_PER_WALK = 16
-# Above this Biot number, h times u on the walls is noisier than a difference under a value.
-_MOST_BIOT = 100
-# The cubature splits no cells in more dimensions.
-_MOST_GRADED_DIM = 3
+Integrand = Callable[[Floats, Integers], Floats]
 
 
-@dataclass(frozen=True, eq=False)
-class Total(Value):
-    """An integral of what the walks estimate, less `guess`: over the domain or the chosen parts.
+@dataclass(frozen=True)
+class TotalTuning:
+    #: The cells of the starts' density: enough to follow a rim or a spot over several decades.
+    n_cells: int = 2048
+    #: Starts that show the typical factor, and those of them whose walks guess the payoff.
+    n_trial_starts: int = 1024
+    n_guess_starts: int = 64
+    #: The cubature aims at this fraction of the walks' error, which adds 4% to the whole, ...
+    cubature_fraction: float = 0.3
+    #: ... with this many points, which take a few hundredths of a second, and so many a walk.
+    free_points: int = 250_000
+    points_per_walk: int = 16
+    #: Spots get starts of their own if those would be this fraction of all.
+    least_nearness: float = 0.1
+    #: Above this Biot number, h times u on the walls is noisier than a difference.
+    most_biot: float = 100.0
 
-    Its one point only stands for its row. Over the domain it is a mean.
-    """
 
-    is_chosen: Booleans | None = None
-    is_flux: bool = False
-    density: Density | None = None
-    enclosure: Enclosure | None = None
-    guess: float = 0.0
+TUNING = TotalTuning()
+
+
+class Sampler(Protocol):
+    def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
+        """The starts and factors of n walks, out of `planned` in all."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WalkedIntegral(Value):
+    """The mean of a sampler's terms. Its one point only stands for its row."""
+
+    sampler: Sampler
     typical_factor: float = 1.0
     reported = slice(1, None)
     has_own_starts = starts_anywhere = True
@@ -71,247 +77,310 @@ class Total(Value):
     ) -> tuple[Floats, Walks]:
         n = int(batch.span.counts[0])
         planned = int(batch.planned[0])
-        walker = solver.walker
         rng = np.random.default_rng([batch.seed, int(batch.span.skipped[0])])
-        points, factors, bases, extras = self.terms(solver, n, planned, rng)
-        starts = walker.starts(points, batch.seed, planned, batch.shell)
+        terms = self.sampler.terms(solver, n, planned, rng)
+        starts = solver.walker.starts(terms.starts, batch.seed, planned, batch.shell)
         starts.words[:n] = rng.integers(2**64, size=n, dtype=np.uint64)  # Starts may coincide.
-        starts.finish(factors == 0)
-        walks = walker.run(starts, np.ones(n, np.int64), batch.max_steps, check=check)
+        starts.finish(terms.factors == 0)
+        walks = solver.walker.run(starts, np.ones(n, np.int64), batch.max_steps, check=check)
         payoffs = solver.payoffs(walks)
-        return np.vstack([payoffs, factors * (payoffs - bases) + extras]), walks
+        return np.vstack([payoffs, terms.factors * (payoffs - terms.bases) + terms.extras]), walks
 
-    def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
-        if self.enclosure is not None:
-            return self.enclosure.terms(n, rng)
-        if self.density is None:
-            points = solver.walker.problem.domain.sample(n, rng)
-            return Difference(points, np.ones(n), np.full(n, self.guess), np.zeros(n))
-        rows, points, weights, parts = self.density.draw(n, rng)
-        terms = Difference(self.points.repeat(n, axis=0), *np.zeros((3, n)))
-        data = solver.problem.data.boundary
-        if (on := data.is_wall[parts]).any():
-            losses = -data.transfer(points[on], parts[on], np.zeros(on.sum()))
-            terms.starts[rows[on]] = points[on]
-            terms.bases[rows[on]] = self.guess
-            terms.factors[rows[on]] = weights[on] * (losses if self.is_flux else 1.0)
-        if self.is_flux and (on := ~on).any():
-            own = self.differences(solver).at(points[on], parts[on], depth_share(planned), rng)
-            own = own._replace(factors=weights[on] * own.factors, extras=weights[on] * own.extras)
-            for target, values in zip(terms, own, strict=True):
-                target[rows[on]] = values
-        return terms
-
-    def differences(self, solver: Solver) -> Differences:
-        if "differences" not in self._made:
-            assert self.is_chosen is not None
-            has_value = self.is_chosen & ~solver.problem.data.boundary.is_wall
-            self._made["differences"] = Differences(solver, has_value)
-        return self._made["differences"]
-
-    def of_control(self, control: ControlVariate) -> Floats:
+    def of_control(self, control: Any) -> Floats:
         return np.zeros(1)
 
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
         return np.array([[1.0], [self.typical_factor]])
 
-    @cached_property
-    def _made(self) -> dict[str, Differences]:
-        return {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_made"}
+@dataclass(frozen=True)
+class InDomain:
+    """Starts for the mean over the domain. With plumes, half of them are drawn from those."""
+
+    plumes: Plumes | None
+    volume: float
+
+    def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
+        domain = solver.problem.domain
+        points = np.array(domain.sample(n, rng))
+        factors = np.ones(n)
+        if self.plumes is not None:
+            rows = np.flatnonzero(rng.random(n) < 0.5)
+            drawn = self.plumes.draw(rng.random((len(rows), domain.dim + 1)))
+            is_inside = domain.contains(drawn)
+            points[rows[is_inside]] = drawn[is_inside]
+            factors = 2 * self.discount(points)
+            factors[rows[~is_inside]] = 0
+        return Difference(starts=points, factors=factors, bases=np.zeros(n), extras=np.zeros(n))
+
+    def discount(self, points: Floats) -> Floats:
+        """The uniform density over the sum of it and the plumes'."""
+        assert self.plumes is not None
+        return 1 / (1 + self.volume * self.plumes.density(points))
 
 
-class Totals:
-    """The flux through a part, or the mean over a part or the domain, of one fitted problem."""
+@dataclass(frozen=True)
+class NearSpots:
+    """A further density of starts on a boundary of k dimensions, over the even one.
 
-    def __init__(
-        self, problem: Problem, engine: Engine, part: Any, is_flux: bool, seed: int
-    ) -> None:
-        domain = problem.domain
-        self._data = problem.data.boundary
-        self._part = part
-        self._rng = np.random.default_rng(seed)
-        if part is None and not is_flux and domain.is_open:
-            raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
-        chosen = part_mask(domain, part) if is_flux or part is not None else None
-        control = engine.solver.control
-        self._enclosure = None
-        has_source = engine.solver.problem.data.source.constant != 0
-        if is_flux and chosen is not None and not has_source:
-            # The flux through a wall with no h is given.
-            is_given = self._data.is_wall & (self._data.constant_transfers == 0)
-            if not is_given[chosen].all():
-                self._enclosure = Enclosure.around(engine.solver.walker.problem, chosen)
-        self._sign = 1.0
-        is_direct = is_flux and not self._enclosure
-        if is_direct and chosen is not None and _is_balanced(problem, engine.solver, chosen):
-            self._sign = -1.0
-            chosen = part_mask(domain, None) & ~chosen
-        self._charts: Charts = (
-            inner_charts(domain) if chosen is None else boundary_charts(domain, chosen)
-        )
-        if is_direct and chosen is not None and control and len(control.jumps):
-            # Around a jump the control's flux has no integral, though its two sides cancel.
-            is_on_part = chosen[domain.closest_points(control.jumps)[1]].any()
-            engine = engine.without_control if is_on_part else engine
-        self.engine = engine
-        self._total = Total(engine.scales.points[:1], chosen, is_flux)
-        potential = engine.solver.problem.data.potential
-        known = [engine.solver.control, *(potential.split(self._rng) if potential else ())]
-        self._known = [each for each in known if each is not None]
+    At the distance r from the nearest spot, whose size is s, it is scale · s / (r + s)^(k+1).
+    """
 
-    def estimate(self, settings: Settings) -> tuple[float, float, Answer | None]:
-        """The total, its standard error, and the walks behind it if it needs any."""
-        charts = self._charts
-        is_flux = self._total.is_flux
-        size = 1.0 if is_flux else measure_of(charts, 1e-3, _FREE_POINTS)[0]
-        if not size or not charts.measures.sum():
-            raise ValueError(f"None of the part {self._part!r} was found on the boundary.")
-        # Over the domain, walks give a mean, and over a part an integral.
-        scale = 1.0 if self._total.is_chosen is None else size
-        walked = error = 0.0
-        if (answer := self._walk(settings, scale)) is not None:
-            farthest = ADDED_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
-            walked = answer.value.item()
-            error = math.hypot(answer.std.item(), farthest)
-        count = settings.n_walks if answer is None else answer.tally.count[0]
-        aim = _CUBATURE_SHARE * max(error / scale, (settings.tol or 0.0) / 2) * size
-        most = _FREE_POINTS + _POINTS_PER_WALK * float(count)
-        if is_flux:
-            known, noise = self._flux_of_known(aim, 4 * most)
-            total = self._sign * (known + walked) + 0.0
-            return total, math.hypot(error, noise, charts.relative_error * total), answer
-        # With a rough mean taken out, the measure's own error hardly matters.
-        rough = Cubature(charts, self._known_value, self._rng).integral(np.inf, 0)[0] / size
-        rest = self._cubature(lambda *at: self._known_value(*at) - rough)
-        known, noise = rest.integral(max(aim, 1e-15 * abs(rough) * size), most)
-        size, doubt = measure_of(charts, 1e-6, most)
-        rest_of_mean = known / size + walked / (1.0 if self._total.is_chosen is None else size)
-        errors = error / scale, noise / size, doubt / size * rest_of_mean, 1e-15 * rough
-        return rough + rest_of_mean, math.hypot(*errors), answer
+    spots: Spots
+    scale: float = 1.0
 
-    def _cubature(self, integrand: Callable[[Floats, Integers], Floats]) -> Cubature:
-        """One whose cells are graded towards the data's narrow features, which probes may miss."""
+    def excess(self, points: Floats, parts: Integers | None = None) -> Floats:
         from scipy.spatial import KDTree
 
-        dim = self._charts.dim
-        followed = integrand
-        cubature = Cubature(self._charts, lambda *at: followed(*at), self._rng)
-        features = [
-            each for each in self.engine.error_bars.features if each.contribution.is_on_boundary
-        ]
-        if features and self._total.is_chosen is not None and 0 < dim <= _MOST_GRADED_DIM:
-            trees = [(KDTree(each.points), each.width) for each in features]
+        distances, nearest = KDTree(self.spots.centres).query(points)
+        sizes = self.spots.sizes[nearest]
+        return self.scale * sizes / (distances + sizes) ** points.shape[1]
 
-            def nearness(points: Floats, _: Integers) -> Floats:
-                return np.sum([(tree.query(points)[0] + width) ** -dim for tree, width in trees], 0)
+    def discount(self, points: Floats) -> Floats:
+        return 1 / (1 + self.excess(points))
 
-            cubature.integral(np.inf, 0)  # The integrand has the first choice of cells.
-            followed = nearness
-            cubature.density(_CELLS_FOR_STARTS)
-            followed = integrand
-        return cubature
 
-    def _flux_of_known(self, aim: float, most: float) -> tuple[float, float]:
-        if self._enclosure is None:
-            return self._cubature(self._known_flux).integral(aim, most)
-        # A potential is not harmonic, so its flux is taken on the parts themselves.
-        control = self.engine.solver.control
-        found = [] if control is None else [self._enclosure.flux_of(control, aim, self._rng)]
-        if potentials := [each for each in self._known if each is not control]:
-            cubature = Cubature(self._charts, partial(self._slopes, potentials), self._rng)
-            found.append(cubature.integral(aim, most))
-        values, errors = np.reshape(found, (-1, 2)).T
-        return float(values.sum()), math.hypot(*errors)
+@dataclass
+class OnParts:
+    """Starts for ∫ u over walls or, with `has_difference`, for the flux through any parts.
 
-    def _walk(self, settings: Settings, scale: float) -> Answer | None:
-        total = self._total
-        solver = self.engine.solver
-        few = replace(settings, n_walks=1)
+    Through a wall the walks' part of the flux is −h (u − v), and through the Dirichlet parts that
+    are marked it is a difference quotient. `guess` is near the payoff from the walls.
+    """
 
-        def guess_at(starts: Floats) -> float:
-            return float(self.engine.mean_payoffs(Value(np.array(starts)), few).mean())
+    density: Density
+    has_difference: Booleans | None
+    differences: Differences | None
+    guess: float = 0.0
 
-        if self._enclosure is not None:
-            enclosure = self._enclosure.with_guesses(guess_at, self._rng)
-            total = self._change(enclosure=enclosure, typical_factor=2 * abs(enclosure.factor))
-        elif (chosen := total.is_chosen) is not None:
-            spread = partial(self._spread, share=depth_share(settings.n_walks))
-            density = Cubature(self._charts, spread, self._rng).density(_CELLS_FOR_STARTS)
-            if density is None:
-                return None
-            total = self._change(density=density)
-            if total.is_flux and (chosen & ~self._data.is_wall).any():
-                total.differences(solver).refuse_jumps(self._data, density, self._rng)
-            trial = total.terms(solver, _N_TRIAL_STARTS, settings.n_walks, self._rng)
-            sizes = np.abs(trial.factors[trial.factors != 0])
-            total = self._change(typical_factor=float(np.median(sizes)) if len(sizes) else 1.0)
-            if solver.control is None and (chosen & self._data.is_wall).any():
-                starts = trial.starts[trial.factors != 0][:_N_GUESS_STARTS]
-                total = self._change(guess=guess_at(starts))
-        return self.engine.answer(
-            total, replace(settings, tol=settings.tol and settings.tol * scale)
+    def terms(self, solver: Solver, n: int, planned: int, rng: np.random.Generator) -> Difference:
+        drawn = self.density.draw(n, rng)
+        data = solver.problem.data.boundary
+        # Draws that miss the parts keep the factor 0, and any start will do for them.
+        starts = solver.walker.scales.points[:1].repeat(n, axis=0)
+        factors, bases, extras = np.zeros((3, n))
+        is_wall = data.is_wall[drawn.parts]
+
+        on_wall = drawn.take(is_wall)
+        rows = on_wall.queries
+        starts[rows] = on_wall.points
+        bases[rows] = self.guess
+        factors[rows] = on_wall.jacobians
+        if self.has_difference is not None and len(rows):
+            factors[rows] *= -data.transfer(on_wall.points, on_wall.parts, np.zeros(len(rows)))
+
+        fixed = drawn.take(~is_wall)
+        if self.has_difference is not None and len(fixed):
+            self.differences = self.differences or Differences(solver, self.has_difference)
+            below = self.differences.at(fixed.points, fixed.parts, depth_share(planned), rng)
+            rows = fixed.queries
+            starts[rows] = below.starts
+            bases[rows] = below.bases
+            factors[rows] = fixed.jacobians * below.factors
+            extras[rows] = fixed.jacobians * below.extras
+        return Difference(starts=starts, factors=factors, bases=bases, extras=extras)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"differences": None}  # A worker makes them from its own solver.
+
+
+class Total(ABC):
+    """An integral over some charts, for one fitted problem.
+
+    Attributes
+    ----------
+    engine : Engine
+        What runs its walks.
+    answer : Answer or None
+        After `estimate`, the walks behind it, if it needed any.
+    discount : callable or None
+        Set if they start by importance, near narrow features. See `Value.discount`.
+    """
+
+    def __init__(self, engine: Engine, charts: Charts, part: str | None) -> None:
+        if not charts.measures.sum():
+            raise _not_found(part)
+        self.engine = engine
+        self.answer: Answer | None = None
+        self.discount: Callable[[Floats], Floats] | None = None
+        self._charts = charts
+        self._part = part
+        self._rng = np.random.default_rng(engine.seed)
+        problem = engine.solver.problem
+        #: The conditions on u itself.
+        self._data = problem.given.data.boundary
+        self._control = engine.solver.control
+        potential = problem.data.potential
+        self._potentials = [] if potential is None else list(potential.split(self._rng))
+        self._known = self._potentials + ([] if self._control is None else [self._control])
+        self._plumes = Plumes(problem, engine.error_bars.features)
+        self._spots = self._plumes.spots(on_boundary=part is not None)
+
+    @abstractmethod
+    def estimate(self, settings: Settings) -> tuple[float, float]:
+        """The total and its standard error."""
+
+    def _walk(
+        self, sampler: Sampler, typical_factor: float, settings: Settings, unit: float = 1.0
+    ) -> tuple[float, float]:
+        """The mean of the sampler's terms, and its error. `tol` is in the given unit of them."""
+        quantity = WalkedIntegral(
+            self.engine.scales.points[:1],
+            sampler=sampler,
+            typical_factor=typical_factor,
+            discount=self.discount,
         )
+        tol = None if settings.tol is None else settings.tol * unit
+        self.answer = answer = self.engine.answer(quantity, settings.replace(tol=tol))
+        floor = ADDED_WALKS * answer.tally.farthest[1, 0] / answer.tally.count[0]
+        return answer.value.item(), math.hypot(answer.std.item(), floor)
 
-    def _change(self, **changes: Any) -> Total:
-        made = self._total._made
-        self._total = replace(self._total, **changes)
-        self._total._made.update(made)
-        return self._total
+    def _mean_at(self, starts: Floats, settings: Settings) -> float:
+        """The mean payoff of one walk from each start, independent of the final walks."""
+        payoffs = self.engine.mean_payoffs(Value(np.array(starts)), settings.replace(n_walks=1))
+        return float(payoffs.mean())
 
-    def _spread(self, points: Floats, parts: Integers, share: float) -> Floats:
-        """About the scatter of a walk's term from each point."""
-        is_wall = self._data.is_wall[parts]
-        if not self._total.is_flux:
-            return is_wall.astype(np.float64)
-        spread = self._data.transfer(points, parts, np.zeros(len(parts)))
-        if (rows := ~is_wall).any():
-            differences = self._total.differences(self.engine.solver)
-            spread[rows] = differences.spread(points[rows], parts[rows], share)
-        return spread
+    def _cubature(self, integrand: Integrand) -> Cubature:
+        return Cubature(self._charts, integrand, self._rng, self._spots)
 
-    def _known_value(self, points: Floats, parts: Integers) -> Floats:
+    def _cubature_limits(self, settings: Settings, error: float) -> tuple[float, float]:
+        """The error to aim at beside the walks' error, and the most points to spend on it."""
+        count = settings.n_walks if self.answer is None else self.answer.tally.count[0]
+        aim = TUNING.cubature_fraction * max(error, (settings.tol or 0.0) / 2)
+        return aim, TUNING.free_points + TUNING.points_per_walk * float(count)
+
+    def _measure(self, settings: Settings) -> tuple[float, float]:
+        most = self._cubature_limits(settings, 0.0)[1]
+        size, error = measure_of(self._charts, 1e-6, most)
+        if not size:
+            raise _not_found(self._part)
+        return size, error
+
+    def _mean(
+        self,
+        known: Integrand,
+        rest: tuple[float, float],
+        measure: tuple[float, float],
+        settings: Settings,
+    ) -> tuple[float, float]:
+        """The mean of a known function plus that of the rest, each of which has its error."""
+        rest_mean, rest_error = rest
+        size, size_error = measure
+        aim, most = self._cubature_limits(settings, rest_error)
+        # With a rough mean taken out, the measure's own error hardly matters.
+        rough = self._cubature(known).integral(np.inf, 0)[0] / size
+        cubature = self._cubature(lambda *at: known(*at) - rough)
+        excess, error = cubature.integral(max(aim, 1e-15 * abs(rough)) * size, most)
+        excess = excess / size + rest_mean
+        errors = rest_error, error / size, excess * size_error / size, 1e-15 * rough
+        return rough + excess, math.hypot(*errors)
+
+
+def _not_found(part: str | None) -> ValueError:
+    return ValueError(f"None of the part {part!r} was found on the boundary.")
+
+
+class DomainMean(Total):
+    def __init__(self, engine: Engine) -> None:
+        domain = engine.solver.problem.given.domain
+        if domain.is_open:
+            raise ValueError(f"{domain!r} is unbounded, so u has no mean over it. Give a part.")
+        super().__init__(engine, domain.inner_charts(), None)
+
+    def estimate(self, settings: Settings) -> tuple[float, float]:
+        measure = self._measure(settings)
+        volume = measure[0]
+        sampler = InDomain(self._plumes if self._plumes.is_narrow else None, volume)
+        if sampler.plumes is not None:
+            self.discount = sampler.discount
+        rest, error = self._walk(sampler, 1.0 if sampler.plumes is None else 2.0, settings)
+        smooth = self._known
+        if sampler.plumes is not None and self._potentials:
+            smooth = [] if self._control is None else [self._control]
+            aim = self._cubature_limits(settings, error)[0]
+            potential, noise = self._plumes.integral(self._potential, aim * volume, self._rng)
+            rest += potential / volume
+            error = math.hypot(error, noise / volume)
+
+        def known(points: Floats, parts: Integers) -> Floats:
+            times = np.zeros(len(parts))
+            return sum((v(points, times) for v in smooth), times)
+
+        return self._mean(known, (rest, error), measure, settings)
+
+    def _potential(self, points: Floats) -> Floats:
+        times = np.zeros(len(points))
+        return sum((v(points, times) for v in self._potentials), times)
+
+
+class PartTotal(Total):
+    """A total over the parts whose indices are marked."""
+
+    def __init__(self, engine: Engine, part: str, is_chosen: Booleans) -> None:
+        domain = engine.solver.problem.given.domain
+        super().__init__(engine, domain.boundary_charts(is_chosen), part)
+        self._is_chosen = is_chosen
+        self._has_walls = bool((is_chosen & self._data.is_wall).any())
+        #: What is taken from the payoffs on walls, and so belongs to the known part there.
+        self._guess = 0.0
+
+    def _density(self, scatter: Integrand) -> Density | None:
+        """Starts in proportion to the scatter of their terms, and about as many again at spots.
+
+        That is given for payoffs of one size, and at a spot they may be far larger.
+        """
+        nearness = 0.0
+        if len(self._spots) and self._charts.dim:
+            nearness = self._cubature(NearSpots(self._spots).excess).integral(np.inf, 0)[0]
+        # A spot that lies on these parts gives about 2, and one that lies far from them next to 0.
+        if nearness < TUNING.least_nearness:
+            return self._cubature(scatter).density(TUNING.n_cells)
+        near = NearSpots(self._spots, self._charts.measures.sum() / max(nearness, 1.0))
+        self.discount = near.discount
+        cubature = self._cubature(lambda *at: scatter(*at) * (1 + near.excess(*at)))
+        return cubature.density(TUNING.n_cells)
+
+    def _walk_on_parts(
+        self, sampler: OnParts, settings: Settings, unit: float = 1.0
+    ) -> tuple[float, float]:
+        solver = self.engine.solver
+        trial = sampler.terms(solver, TUNING.n_trial_starts, settings.n_walks, self._rng)
+        starts = trial.starts[trial.factors != 0]
+        factors = np.abs(trial.factors[trial.factors != 0])
+        if not len(starts):
+            return self._walk(sampler, 1.0, settings, unit)
+        if self.discount is not None:
+            # Starts near spots say nothing of the others.
+            discounts = self.discount(starts)
+            starts = starts[np.argsort(-discounts, kind="stable")]
+            factors /= discounts
+        if self._control is None and self._has_walls:
+            self._guess = sampler.guess = self._mean_at(starts[: TUNING.n_guess_starts], settings)
+        return self._walk(sampler, float(np.median(factors)), settings, unit)
+
+    def _known_on_parts(self, points: Floats, parts: Integers) -> Floats:
+        """u where it is given, and on walls its known part."""
         times = np.zeros(len(parts))
-        values = np.full(len(parts), np.nan)
-        if self._total.is_chosen is not None:
-            values = np.array(self._data(points.copy(), parts, times))
-        if len(rows := np.flatnonzero(np.isnan(values))):
-            values[rows] = self._total.guess + sum(
-                v(points[rows], times[rows]) for v in self._known
-            )
+        values = np.array(self._data(points.copy(), parts, times))
+        rows = np.flatnonzero(np.isnan(values))
+        if len(rows):
+            values[rows] = self._guess + sum(v(points[rows], times[rows]) for v in self._known)
         return values
 
-    def _known_flux(self, points: Floats, parts: Integers) -> Floats:
-        values = np.zeros(len(parts))
-        is_wall = self._data.is_wall[parts]
-        if is_wall.any():
-            at = points[is_wall], parts[is_wall], np.zeros(is_wall.sum())
-            values[is_wall] = self._data.inflow(*at, at[0])
-            transfers = self._data.transfer(*at)
-            values[is_wall] -= transfers * self._known_value(*at[:2]) if transfers.any() else 0.0
-        if self._known and (rows := ~is_wall).any():
-            values[rows] = self._slopes(self._known, points[rows], parts[rows])
-        return values
 
-    def _slopes(self, functions: list[Any], points: Floats, parts: Integers) -> Floats:
-        """n·K∇ of their sum."""
-        conormals = self._total.differences(self.engine.solver).conormals(points, parts)
-        gradients = sum(v.gradient(points, np.zeros(len(parts))) for v in functions)
-        return (conormals * gradients).sum(axis=1)
+class PartMean(PartTotal):
+    def estimate(self, settings: Settings) -> tuple[float, float]:
+        measure = self._measure(settings)
+        area = measure[0]
+        walked = error = 0.0
+        if self._has_walls:
+            density = self._density(lambda _, parts: self._data.is_wall[parts].astype(np.float64))
+            if density is not None:
+                walked, error = self._walk_on_parts(OnParts(density, None, None), settings, area)
+        return self._mean(self._known_on_parts, (walked / area, error / area), measure, settings)
 
 
-def _is_balanced(problem: Problem, solver: Solver, chosen: Booleans) -> bool:
-    """Whether all that enters through the one value leaves through walls, where it is surer."""
-    data = problem.data
-    walk = solver.walker.problem
-    if walk.walls is None or walk.screening or walk.is_timed or problem.domain.is_open:
-        return False
-    if data.varying is not None and (data.varying.drift or data.varying.killing):
-        return False
-    if walk.walls.biot > _MOST_BIOT or not 0 < walk.walls.dirichlet_fraction < 1:
-        return False
-    is_lone = len(data.boundary.fields) == 1 and (chosen != data.boundary.is_wall).all()
-    is_lone &= np.isfinite(data.boundary.constant_transfers).all()  # Cubature may miss a spot of h.
-    return bool(is_lone and data.source.constant == 0 and not data.concentrated)
+def mean_of(engine: Engine, part: str | None) -> Total:
+    if part is None:
+        return DomainMean(engine)
+    return PartMean(engine, part, engine.solver.problem.given.domain.part_mask(part))

@@ -14,12 +14,13 @@ from ..controls import can_restore
 from ..problems import Problem, no_unique_solution, prepare
 from ..walks import Walker, piece_without_sink, step_ratio
 from ._engine import Answer, Engine
+from ._flux import flux_through
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import blocks
 from ._solver import Gradient, Solver, Value, rebuild
 from ._survey import MOST_POINTS, Survey
 from ._tally import Tally
-from ._totals import Totals
+from ._totals import Total, mean_of
 from ._warnings import warn_user
 
 # The survey of the data meets rarer features than the walks of a point do.
@@ -49,12 +50,10 @@ class WalkMethod(Method):
 
     def __init__(
         self,
-        problem: Problem,
         engine: Engine,
         dropped_control: bool = False,
         outdated_state: dict[str, Any] | None = None,
     ) -> None:
-        self._problem = problem
         self._engine = engine
         self._dropped_control = dropped_control
         self._outdated_state = outdated_state
@@ -84,7 +83,7 @@ class WalkMethod(Method):
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         warn_of_unfound_parts(engine)
-        return cls(problem, engine, is_tried and engine.solver.control is None)
+        return cls(engine, is_tried and engine.solver.control is None)
 
     @property
     def name(self) -> str:
@@ -94,7 +93,7 @@ class WalkMethod(Method):
 
     @cached_property
     def plain(self) -> WalkMethod:
-        return WalkMethod(self._problem, self._engine.without_control)
+        return WalkMethod(self._engine.without_control)
 
     @property
     def walk_cost(self) -> float:
@@ -110,10 +109,10 @@ class WalkMethod(Method):
         return self._at_points(Gradient, points, points.shape, settings)
 
     def flux(self, part: str, settings: Settings) -> Estimate:
-        return self._total(part, True, settings)
+        return self._total(flux_through(self.engine, part), settings)
 
     def mean(self, part: str | None, settings: Settings) -> Estimate:
-        return self._total(part, False, settings)
+        return self._total(mean_of(self.engine, part), settings)
 
     def _at_points(
         self, kind: type[Value], points: Floats, shape: tuple[int, ...], settings: Settings
@@ -129,18 +128,19 @@ class WalkMethod(Method):
         diagnostics.warn(result)
         return result
 
-    def _total(self, part: str | None, is_flux: bool, settings: Settings) -> Estimate:
-        totals = Totals(self._problem, self.engine, part, is_flux, self.engine.seed)
-        value, std, answer = totals.estimate(settings)
+    def _total(self, total: Total, settings: Settings) -> Estimate:
         result = blank_estimate((1,), self.name)
-        result.value[0] = value
-        result.std[0] = std
-        if answer is not None:
-            answer = answer._replace(value=result.value[None], std=result.std[None])
-            result = self._estimate(answer, ())
-            diagnostics = Diagnostics(totals.engine, settings)
+        result.value[0], result.std[0] = total.estimate(settings)
+        if total.answer is None:
+            return result
+        answer = total.answer._replace(value=result.value[None], std=result.std[None])
+        result = self._estimate(answer, ())
+        diagnostics = Diagnostics(total.engine, settings)
+        if (
+            total.discount is None
+        ):  # Walks that start by importance are meant to meet extreme payoffs.
             diagnostics.note(answer)
-            diagnostics.warn(result)
+        diagnostics.warn(result)
         return result
 
     def _estimate(self, answer: Answer, row_shape: tuple[int, ...]) -> Estimate:
@@ -168,9 +168,9 @@ class WalkMethod(Method):
     def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
         if state["control"] is not None and not can_restore(state["control"]):
             engine = Engine(Solver(problem), seed, state["n_surveyed"])
-            return cls(problem, engine, outdated_state=state)
+            return cls(engine, outdated_state=state)
         engine = Engine(rebuild(prepare(problem), state["control"]), seed, state["n_surveyed"])
-        return cls(problem, engine, state.get("dropped_control", False))
+        return cls(engine, state.get("dropped_control", False))
 
 
 class Diagnostics:
