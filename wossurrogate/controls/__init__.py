@@ -8,5 +8,3 @@ from ._control import Control, Verdict, can_restore, restore_control
 from ._fit import fit_control
 from ._remainder import Potential, remainder_of
 from ._solver import one_blas_thread
-
-ControlVariate = Control

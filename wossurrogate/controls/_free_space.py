@@ -167,7 +167,8 @@ class SpreadingShape(Shape):
         settled += _SETTLED
         last = settled + _STRETCHED
         if kappa and space.killing >= 0:
-            passed = 2 * (arrival_speed(space, farthest) / kappa) ** 2
+            passed = (arrival_speed(space, farthest) / kappa) ** 2
+            passed *= np.where(np.isinf(durations), 1, 2)  # A horizon slows the nodes' times.
             last = np.where(passed < durations, np.log(passed), last)
         steps = _STEP / np.sqrt(kappa * farthest + space.dim / 2 + 5)
         counts = np.maximum(np.ceil((last - first) / steps) + 1, 0).astype(np.intp)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ._error_bars import ErrorBars
 from ._method import Settings
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order, split_walks
 from ._solver import Batch, Solver, Value, run_batch
-from ._survey import FEWEST_POINTS
+from ._survey import TUNING as SURVEY
 from ._tally import Tally
 
 # Added to the seed, these give streams that are independent of the final walks. Each replicate of a
@@ -72,7 +72,7 @@ class Engine:
     @cached_property
     def first_look(self) -> ErrorBars:
         """From a small survey and no search: enough to plan a control variate."""
-        return ErrorBars(self.solver, FEWEST_POINTS, search=False)
+        return ErrorBars(self.solver, SURVEY.fewest_points, search=False)
 
     def with_control(self, n_walks: int, tol: float | None) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
@@ -141,10 +141,10 @@ class Engine:
             return Answer(rows, tally.mean, tally.mean, tally, radii, rows)
         value = tally.mean[quantity.reported].copy()
         if self.solver.control is not None:
-            value += quantity.of_control(self.solver.control)
+            value += quantity.of_known(self.solver.control)
         sampling, rounding, features = self._errors(quantity, radii, tally, settings)
         std = np.hypot(sampling, rounding)
-        potential = self.solver.problem.data.potential
+        potential = self.solver.problem.potential
         if potential is not None and not quantity.starts_anywhere:
             seed = self._seed_of(_FINAL_STREAM, settings)
             value, std = _add_potential(potential, quantity, (value, std), settings, seed)
@@ -273,8 +273,8 @@ def _add_potential(
 ) -> tuple[Floats, Floats]:
     """The value and standard error of the quantity, from those for the remainder."""
     value, std = estimate
-    exact: Any = potential.split(np.random.default_rng(seed))[0]
-    known = quantity.of_control(exact).reshape(value.shape)
+    exact = potential.split(np.random.default_rng(seed))[0]
+    known = quantity.of_known(exact).reshape(value.shape)
     noise = np.zeros(value.shape)
     if potential.is_random:
         for row, key in enumerate(point_keys(seed, quantity.points)):
@@ -293,10 +293,10 @@ def _add_potential(
     return value + known, np.hypot(std, np.hypot(noise, rounding))
 
 
-def _drawn(random: Any, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
+def _drawn(random: Potential, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
     """The mean of about so many estimates for one row, and its standard error."""
     size = min(count, _DRAWS_IN_A_BLOCK)
     repeated = quantity.select(np.full(size, row))
-    blocks = (np.atleast_2d(repeated.of_control(random)) for _ in range(-(-count // size)))
+    blocks = (np.atleast_2d(repeated.of_known(random)) for _ in range(-(-count // size)))
     means, variances = np.array([[x.mean(axis=1), x.var(axis=1)] for x in blocks]).swapaxes(0, 1)
     return means.mean(axis=0), np.sqrt(variances.mean(axis=0) / (size * len(means)))

@@ -91,8 +91,8 @@ class ErrorBars:
         self._solver = solver
         self._transport = _transport_of(solver.walker)
         surveys, self.unfound_parts = survey(solver, n_points, search)
-        uniform = [each for each in surveys if each.width is None]
-        self.features = [each for each in surveys if each.width is not None]
+        uniform = [each for each in surveys if each.is_uniform]
+        self.features = [each for each in surveys if not each.is_uniform]
 
         self._medians, self._rate = _steady_income(solver.walker, uniform)
         self._surveys = uniform + self.features
@@ -250,7 +250,7 @@ class ErrorBars:
             log_total=survey.log_total,
             spacings=survey.spacings[order],
             drift=problem.drift,
-            is_uniform=survey.width is None,
+            is_uniform=survey.is_uniform,
             is_on_boundary=contribution.is_on_boundary,
             rate=0.0 if contribution.is_summed else self._rate,
             visit_length=visit_length,
@@ -324,7 +324,7 @@ def _payoff_range(solver: Solver, surveys: list[Survey]) -> tuple[float, float, 
     """The least and most that a walk is paid at its end, and the most it typically collects."""
     ends = _end_values(surveys)
     level = np.median(ends[0])
-    misfit = 0.0 if solver.control is None else solver.control.reach
+    misfit = 0.0 if solver.control is None else solver.control.largest_misfit
     lost = level if solver.problem.conserves_weight else 0.0
     known = np.concatenate([*ends, [level - misfit, level + misfit, lost]])
     sums = [np.abs(each.values).max() * each.contribution.total_weight for each in surveys]

@@ -21,7 +21,6 @@ from ..domains import Spots
 from ..problems import GaussianSource, PreparedProblem
 from ..walks import walk_problem
 from ._floor import ADDED_WALKS
-from ._survey import Survey
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,6 @@ class PlumeTuning:
     n_replicates: int = 16
     #: A plume is followed to the boundary in this many steps, each as long as is safe.
     n_marching_steps: int = 100
-    #: A feature is marked by this many of its places, as it may be long or in several pieces.
-    n_marks: int = 64
 
 
 TUNING = PlumeTuning()
@@ -71,12 +68,12 @@ class Plumes:
         dimensions, where a point's potential has no variance.
     """
 
-    def __init__(self, problem: PreparedProblem, features: list[Survey]) -> None:
+    def __init__(self, problem: PreparedProblem) -> None:
         self._domain = problem.domain
         self._covariance = problem.covariance
-        self._features = features
+        self._features = problem.features
         self._size = float(np.linalg.norm(np.ptp(problem.domain.bounds, axis=0)))
-        self._sources = [self._source(problem, *each) for each in _footprints(problem, features)]
+        self._sources = [self._source(problem, *each) for each in _footprints(problem)]
         widths = [self._width(each.lifetime) for each in self._sources]
         limit = math.inf if problem.domain.dim > 3 else TUNING.narrow * self._size
         self.is_narrow = min(widths, default=math.inf) < limit
@@ -94,12 +91,10 @@ class Plumes:
                 found.append(self._marks_on_boundary(source))
             else:
                 found.append(Spots(source.centre[None], np.array([size])))
-        for feature in self._features:
-            if feature.contribution.is_on_boundary or not on_boundary:
-                points = feature.points[:: max(len(feature.points) // TUNING.n_marks, 1)]
-                found.append(Spots(points, np.full(len(points), feature.width)))
         spots = Spots.joined(*found)
-        return spots.take(spots.sizes < TUNING.narrow * self._size)
+        names = ("boundary", "wall", "transfer") if on_boundary else ("source", "terminal")
+        is_small = spots.sizes < TUNING.narrow * self._size
+        return Spots.joined(spots.take(is_small), self._features.spots(*names))
 
     def draw(self, uniforms: Floats) -> Floats:
         """A point of the mixture for each row of d + 1 uniform numbers."""
@@ -175,7 +170,9 @@ class Plumes:
         time = 0.0
         speed = np.linalg.norm(source.velocity)
         for _ in range(TUNING.n_marching_steps if speed else 0):
-            room = self._domain.signed_distance_bound((source.centre + time * source.velocity)[None])
+            room = self._domain.signed_distance_bound(
+                (source.centre + time * source.velocity)[None]
+            )
             time = min(time + max(room[0], 0.0) / speed, source.duration)
         times = np.array([0.0, time])
         points = source.centre + times[:, None] * source.velocity
@@ -184,7 +181,7 @@ class Plumes:
         return Spots(closest, gaps + source.deviations.max() + self._width(1.0) * np.sqrt(times))
 
 
-def _footprints(problem: PreparedProblem, features: list[Survey]) -> list[tuple[Floats, Floats]]:
+def _footprints(problem: PreparedProblem) -> list[tuple[Floats, Floats]]:
     """The centre of each source, and about its standard deviation along each axis."""
     found = []
     for source in problem.given.data.concentrated:
@@ -192,6 +189,11 @@ def _footprints(problem: PreparedProblem, features: list[Survey]) -> list[tuple[
         if isinstance(source, GaussianSource):
             deviations[:] = source.width
         found.append((source.bounds.mean(axis=0), deviations))
+    for peak in (*problem.features.peaks("source"), *problem.features.peaks("wall")):
+        masses = np.abs(peak.sample.values) * np.exp(peak.sample.log_measures)
+        points = peak.sample.points[:, :-1]
+        centre = np.average(points, axis=0, weights=masses)
+        found.append((centre, np.sqrt(np.average((points - centre) ** 2, axis=0, weights=masses))))
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._kernels import kernel
-from ..controls import ControlVariate, remainder_of, restore_control
+from ..controls import Control, Potential, remainder_of, restore_control
 from ..problems import PreparedProblem, Problem, prepare
 from ..sampling import ABSENT
 from ..walks import (
@@ -41,9 +41,7 @@ class Solver:
     `problem` is what remains of the given one without the potential of concentrated sources.
     """
 
-    def __init__(
-        self, problem: Problem | PreparedProblem, control: ControlVariate | None = None
-    ) -> None:
+    def __init__(self, problem: Problem | PreparedProblem, control: Control | None = None) -> None:
         problem = remainder_of(prepare(problem))
         self.problem = problem
         self.control = control
@@ -113,10 +111,12 @@ class Solver:
         assert samples.parts is not None
         if samples.points is None or samples.conormals is None:
             return boundary.constant_inflows[samples.parts]
-        contacts = samples.points, samples.parts, samples.times, samples.conormals
-        values = boundary.inflow(*contacts)
+        values = boundary.inflow(samples.points, samples.parts, samples.times, samples.conormals)
         if self.control is not None:
-            values -= boundary.inflow_of(self.control, *contacts)
+            transfers = boundary.transfer(samples.points, samples.parts, samples.times)
+            values -= self.control.inflow(
+                samples.points, samples.times, transfers, samples.conormals
+            )
         return values
 
     def payoffs(self, walks: Walks) -> Floats:
@@ -209,9 +209,9 @@ class Value:
         walks = self._walks(solver, batch, check=check)
         return solver.payoffs(walks)[None], walks
 
-    def of_control(self, control: ControlVariate) -> Floats:
+    def of_known(self, known: Control | Potential) -> Floats:
         """The reported numbers of a known function."""
-        return control(self.points)
+        return known(self.points)
 
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
         """How far an error in the payoff moves each of the samples."""
@@ -273,8 +273,8 @@ class Gradient(Value):
             gradients = np.einsum("ij,jn->in", frame.inverse, gradients)
         return np.vstack([payoffs, gradients]), walks
 
-    def of_control(self, control: ControlVariate) -> Floats:
-        return control.gradient(self.points).T
+    def of_known(self, known: Control | Potential) -> Floats:
+        return known.gradient(self.points).T
 
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
         stretch = np.linalg.norm(problem.geometry.frame.inverse, axis=1)[:, None]

@@ -1,35 +1,140 @@
-"""What walks could be paid, and where: the data at many points, and at their narrow features."""
+"""What walks could be paid, and where: each field less the control variate, at many places.
+
+A field is surveyed three times: at a uniform sample; on the narrow peaks that `problem.features`
+has found in the data; and up and down from the sample's extremes, as a control variate or a
+potential may leave peaks of its own. `_floor` turns the places into the floor of an error bar.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import NamedTuple
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..domains import Windowed
-from ._contributions import Contribution, contributions
-from ._search import Places, Region, bisect, climb
+from .._arguments import Booleans, Floats, Integers
+from ..problems import Peak
+from ..search import Probes, climb, ignoring_undefined
+from ..walks import Samples, Walker, step_ratio
 from ._solver import Solver
 
-FEWEST_POINTS = 1024
-MOST_POINTS = 65_536
-# Where the area is only estimated, as for a distance function, each point takes a search.
-_MOST_COORDINATES = 2**18
-_N_EXTREMES = 256
-_N_OTHERS = 1536
-_FEWEST_TO_CLIMB = 64
-# A part is tiny if it has less than this share of the mean area of a part. Its landmarks may then
-# draw far more walks than their area would.
-_TINY = 0.05
-# A ball of this many times the measure of one place holds some place, all but surely.
-_CELLS = 8.0
-# A found place must keep its value when moved by these shares of its radius and of the domain.
-_NUDGE_OF_RADIUS = 0.01
-_NUDGE_OF_DOMAIN = 1e-9
+
+@dataclass(frozen=True)
+class SurveyTuning:
+    #: The uniform sample has this many points for each walk, so it meets rarer features, ...
+    points_per_walk: int = 16
+    #: ... within these limits. The least is enough to plan a control variate.
+    fewest_points: int = 1024
+    most_points: int = 65_536
+    #: It holds no more numbers than this, and far fewer where each point takes a search.
+    most_coordinates: int = 2**18
+    #: Of those points, the floor weighs this many at each extreme, and this many of the others.
+    n_extremes: int = 256
+    n_others: int = 1536
+    #: A part is tiny below this fraction of the parts' mean area. Its landmarks may then draw far
+    #: more walks than their area would.
+    tiny_part: float = 0.05
+    #: A ball of this many times the measure of one place holds some place, all but surely.
+    cells: float = 8.0
+    #: A climb that ends below this many times the sample's extreme adds nothing to the floor.
+    least_gain: float = 3.0
+    #: Of a hundred walks, the longest lasts about this many times the time in which they decay by a
+    #: factor of e. Fewer than one in a million lasts as many times longer again.
+    decay_times: float = 4.0
+    most_pilot_steps: int = 4096
+
+
+TUNING = SurveyTuning()
+
+# For each field, the data whose narrow peaks may show in it.
+_DATA = {
+    "boundary": ("boundary",),
+    "wall": ("wall", "transfer"),
+    "source": ("source", "concentrated", "diffusivity", "drift", "killing"),
+    "terminal": ("terminal",),
+}
+
+
+def survey_size(n_walks: int, has_tolerance: bool) -> int:
+    wanted = TUNING.most_points if has_tolerance else TUNING.points_per_walk * n_walks
+    return min(wanted, TUNING.most_points)
+
+
+class Contribution(NamedTuple):
+    """One kind of `Samples`, over one span of time. Its field is NaN where it is not paid.
+
+    Attributes
+    ----------
+    field : str
+        The `Samples.field`.
+    is_on_boundary : bool
+    times : tuple of two floats
+    decay_rate : float
+        The rate at which the fraction of walks that are still under way falls with time.
+    is_late : bool
+        Whether only rare walks last until these times.
+    sample_weight, total_weight : float
+        For a field of which a walk sums many samples: the most that it collects in one visit to a
+        place, and what it typically collects in all, per unit of the field. Both are 0 for a field
+        that is paid once, at the walk's end.
+    """
+
+    field: Literal["boundary", "source", "terminal", "wall"]
+    is_on_boundary: bool
+    times: tuple[float, float]
+    decay_rate: float
+    is_late: bool = False
+    sample_weight: float = 0.0
+    total_weight: float = 0.0
+
+    @property
+    def is_summed(self) -> bool:
+        return self.total_weight > 0
+
+
+def contributions(solver: Solver) -> list[Contribution]:
+    """All that a walk may be paid, with the late times last."""
+    walker = solver.walker
+    scales = walker.scales
+    horizon = solver.problem.horizon or math.inf
+    longest = min(walker.attempt(_longest_walk), horizon) if walker.problem.is_timed else 0.0
+    early = 0.0, min(scales.lifetime, longest)
+    late = early[1], min(horizon, TUNING.decay_times * longest)
+    decay_rate = TUNING.decay_times / longest if 0 < longest < horizon else 0.0
+
+    listed = [Contribution("boundary", True, early, decay_rate)]
+    crossings = 1.0
+    if walker.problem.walls is not None:
+        # A walk takes about 1/θ² steps to cross the length on which a wall's data act.
+        crossings = max(walker.steps_per_walk * float(step_ratio(1)) ** 2, 1.0)
+        weights = 1.0, crossings
+        listed.append(Contribution("wall", True, early, decay_rate, False, *weights))
+    if solver.constant_source != 0:
+        weights = scales.longest_step, crossings * scales.lifetime
+        listed.append(Contribution("source", False, early, decay_rate, False, *weights))
+    later = [each._replace(times=late, is_late=True) for each in listed if late[1] > late[0]]
+    if horizon < math.inf:
+        listed.append(Contribution("terminal", False, (horizon, horizon), decay_rate))
+    return listed + later
+
+
+def _longest_walk(walker: Walker) -> float:
+    """The time that the longest of some timed walks from all over the domain lasts.
+
+    It is infinite if one reaches the horizon.
+    """
+    longest = 0.0
+    starts = walker.starts(walker.scales.points, 0)
+    for samples in walker.run(starts, np.ones(starts.n, np.int64), TUNING.most_pilot_steps):
+        if samples.field == "terminal" and len(samples.walks):
+            return math.inf
+        if samples.times is not None:
+            longest = samples.times.max(initial=longest)
+    return float(longest)
 
 
 class Survey(NamedTuple):
@@ -37,10 +142,10 @@ class Survey(NamedTuple):
 
     Attributes
     ----------
-    points, times : ndarray of shape (m, d) and (m,)
+    points : ndarray of shape (m, d)
         In the user's units.
     values, delays : ndarray of shape (m,)
-        What a walk is paid there, and minus the logarithm of the share that lasts until then.
+        What a walk is paid there, and minus the logarithm of the fraction that lasts until then.
     log_measures : ndarray of shape (m,)
         Of the area or volume that each place stands for, in walk coordinates. It is infinite for
         one whose chance of a visit is unrelated to its area.
@@ -48,25 +153,21 @@ class Survey(NamedTuple):
         How far from each place like values may lie, in walk coordinates.
     log_total : float
         Of the area or volume of all places that are paid.
-    width : float or None
-        For a feature that a search found, about the radius within which it is half as high as its
-        peak. None for a uniform sample.
+    is_uniform : bool
+        False for places on narrow features.
+    peaks : tuple of Peak
+        Those features, if they are the data's own.
     """
 
     contribution: Contribution
     points: Floats
-    times: Floats
     values: Floats
     delays: Floats
     log_measures: Floats
     spacings: Floats
     log_total: float
-    width: float | None = None
-
-    @property
-    def peak(self) -> int:
-        """The index of the value that is largest in size."""
-        return int(np.argmax(np.abs(self.values)))
+    is_uniform: bool
+    peaks: tuple[Peak, ...] = ()
 
 
 def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], list[str]]:
@@ -75,155 +176,258 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
     This is also where the user's functions are first tried out.
     """
     problem = solver.problem
-    scales = solver.walker.scales
-    rng = np.random.default_rng(0)
     domain = problem.domain
-    dim = problem.domain.dim
-    affordable = _MOST_COORDINATES // (dim if domain.has_exact_area else 8 * dim**2)
+    rng = np.random.default_rng(0)
+    per_point = domain.dim if domain.has_exact_area else 8 * domain.dim**2
+    n = min(n_points, TUNING.most_coordinates // per_point)
     # With as many points as coordinates, X[0] would pass for X[:, 0].
-    n = max(min(n_points, affordable), FEWEST_POINTS, dim + 1)
-    spread = domain.draw_boundary(n, rng)
-    landmarks = domain.landmarks(rng)
-    outer = np.vstack([landmarks[0], spread[0]])
-    parts = np.append(landmarks[1], spread[1])
+    n = max(n, TUNING.fewest_points, domain.dim + 1)
 
-    varies = solver.constant_source is None or getattr(problem, "horizon", None) is not None
-    inner = np.vstack([scales.points, domain.sample(n, rng)]) if varies else scales.points
+    outer = domain.probe_boundary(n, rng)
+    outer = outer.take(np.argsort(~outer.is_landmark, kind="stable"))
+    part_ranks = np.unique(outer.parts, return_inverse=True)[1]
+    areas = np.bincount(part_ranks, outer.weights)
+    is_tiny = outer.is_landmark & (areas[part_ranks] * len(areas) < TUNING.tiny_part)
+    inner = solver.walker.scales.points
+    if solver.constant_source is None or problem.horizon is not None:
+        inner = np.vstack([inner, domain.sample(n, rng)])
+    n_first = TUNING.n_others + int(outer.is_landmark.sum())
 
-    part_ranks = np.unique(parts, return_inverse=True)[1]
-    is_landmark = np.arange(len(parts)) < len(landmarks[1])
-    areas = np.bincount(part_ranks, ~is_landmark)
-    on_tiny_part = is_landmark & (areas[part_ranks] * len(areas) < _TINY * areas.sum())
-
-    def look(contribution: Contribution) -> list[Survey]:
-        region = Region(solver, contribution)
-        (first, last) = contribution.times
-        points = outer
-        on = parts
-        is_tiny = on_tiny_part
-        if not contribution.is_on_boundary:
-            points = inner
-            on = np.zeros(len(inner), int)
-            is_tiny = np.zeros(len(inner), bool)
-        rows = np.empty((len(points), dim + 1), order="F")
-        rows[:, :-1] = points
-        rows[:, -1] = rng.uniform(first, last, len(points)) if last else 0.0
-        sample = region.at(rows, on)
-        if not (is_paid := ~np.isnan(sample.values)).any():
-            return []
-        if not is_paid.all():
-            sample = sample.take(is_paid)
-            is_tiny = is_tiny[is_paid]
-        log_each = region.log_total - math.log(len(points))
-        log_total = log_each + math.log(len(sample.values))
-        kept, shares = _extremes_and_first(sample.values, _N_OTHERS + len(landmarks[1]))
-        log_measures = np.where(is_tiny[kept], np.inf, log_each + np.log(shares))
-        surveys = [_survey_of(region, sample.take(kept), log_measures, log_each, log_total)]
-        if search:
-            surveys += _features(region, sample, sample.take(kept), log_total, rng)
-        return surveys
-
-    surveys = []
+    surveys: list[Survey] = []
     for contribution in contributions(solver):
-        with _where_undefined_is_no_error() if contribution.is_late else nullcontext():
-            surveys += look(contribution)
+        surveyor = _Surveyor(solver, contribution, n_first, search, rng)
+        # Hardly any walk lasts until the late times, and the data need not be defined there.
+        with ignoring_undefined() if contribution.is_late else nullcontext():
+            if contribution.is_on_boundary:
+                surveys += surveyor.surveys(outer.points, outer.parts, is_tiny)
+            else:
+                none = np.zeros(len(inner), np.intp)
+                surveys += surveyor.surveys(inner, none, none.astype(bool))
+
     boundary = problem.data.boundary
-    if isinstance(domain, Windowed) and boundary.names_apart_from(parts):
+    parts = outer.parts
+    if domain.window is not None and boundary.names_apart_from(parts):
         parts = np.append(parts, domain.parts_anywhere(n, rng))
     return surveys, boundary.names_apart_from(parts)
 
 
-@contextmanager
-def _where_undefined_is_no_error() -> Iterator[None]:
-    """For places and times that no walk may ever reach: there, data that fail end the looking.
+@dataclass(frozen=True)
+class _Surveyor:
+    """Looks at one contribution. Its rows are coordinates followed by a time."""
 
-    Only what functions raise outside their range of validity is passed over.
-    """
-    with suppress(ValueError, LookupError, ArithmeticError), np.errstate(all="ignore"):
-        yield
+    solver: Solver
+    contribution: Contribution
+    #: So many of the first points are kept whatever their values.
+    n_first: int
+    searches: bool
+    rng: np.random.Generator
 
+    def surveys(self, points: Floats, parts: Integers, is_tiny: Booleans) -> list[Survey]:
+        """That of a uniform sample, and then those of any narrow features."""
+        rows = np.empty((len(points), points.shape[1] + 1), order="F")
+        rows[:, :-1] = points
+        rows[:, -1] = self._random_times(len(points))
+        sample = self._paid_at(rows, parts)
+        is_paid = ~np.isnan(sample.values)
+        if not is_paid.any():
+            return []
+        if not is_paid.all():
+            sample = sample.take(is_paid)
+            is_tiny = is_tiny[is_paid]
+        log_each = self._log_region - math.log(len(points))
+        log_total = log_each + math.log(len(sample))
+        kept, counts = _extremes_and_first(sample.values, self.n_first)
+        uniform = self._survey_of(
+            sample.take(kept).replace(log_measures=log_each + np.log(counts)), log_total, True
+        )
+        uniform.log_measures[is_tiny[kept]] = np.inf
+        if not self.searches or (self._dim == 0 and not np.ptp(self.contribution.times)):
+            return [uniform]
+        level = float(np.median(uniform.values))
+        found = [uniform]
+        with ignoring_undefined():
+            found += self._on_peaks(level, log_total)
+        for sign in (1, -1):
+            with ignoring_undefined():
+                found += self._climbed(sample, sign, level, log_total)
+        return found
 
-def _features(
-    region: Region, sample: Places, kept: Places, log_total: float, rng: np.random.Generator
-) -> Iterator[Survey]:
-    """The narrow peaks and troughs."""
-    if region.dim == 0 and not np.ptp(region.contribution.times):
-        return
-    level = float(np.median(kept.values))
-    control = region.solver.control
-    searches = [bisect(region, *formula, kept, rng) for formula in region.formulas()]
-    for sign in (1, -1) if len(kept.values) >= _FEWEST_TO_CLIMB else ():
-        heights = np.sort(sign * kept.values)[::-1]
-        first, sixteenth, last = heights[[0, 15, min(255, len(heights) - 1)]]
+    def _on_peaks(self, level: float, log_total: float) -> Iterator[Survey]:
+        last = self.contribution.times[1]
+        features = self.solver.problem.features
+        peaks = []
+        pieces = []
+        for name in _DATA[self.contribution.field]:
+            for peak in features.peaks(name, last or None):
+                places = self._during_span(peak)
+                if len(places):
+                    peaks.append(peak)
+                    pieces.append(places)
+        if pieces:
+            merged = _merged(Probes.joined(*pieces), level)
+            yield self._survey_of(merged, log_total, False)._replace(peaks=tuple(peaks))
+
+    def _during_span(self, peak: Peak) -> Probes:
+        """What is paid at the places of a peak that lie within the contribution's times."""
+        first, last = self.contribution.times
+        sample = peak.sample.take(np.isfinite(peak.sample.values))
+        assert sample.log_measures is not None
+        rows = sample.points.copy()
+        log_measures = sample.log_measures
+        if np.ptp(peak.times) and last > first:  # It was searched from 0 until `last`.
+            log_measures = log_measures + math.log(last / (last - first))
+        else:
+            rows[:, -1] = self._random_times(len(rows))
+        is_during = (first <= rows[:, -1]) & (rows[:, -1] <= last)
+        places = self._paid_at(rows[is_during], sample.take(is_during).labels)
+        return places.replace(log_measures=log_measures[is_during]).defined()
+
+    def _climbed(
+        self, sample: Probes, sign: int, level: float, log_total: float
+    ) -> Iterator[Survey]:
+        """The peak or trough whose foot the sample shows, if any."""
+        if len(sample) < 64:
+            return
+        ranks = np.minimum([0, 15, 255], len(sample) - 1)
+        first, sixteenth, last = -np.partition(-sign * sample.values, ranks)[ranks]
+        control = self.solver.control
+        rounding = 1e-12 * abs(first) + (control.rounding if control else 0.0)
         # Below a broad peak the heights fall off ever faster with the logarithm of their rank.
-        is_narrow = first - sixteenth > 1.5 * (sixteenth - last)
-        if is_narrow and first - last > 1e-12 * abs(first) + (control.rounding if control else 0):
-            searches.append(climb(region, sample, log_total, sign, rng))
-    for search in searches:
-        found = []
-        with _where_undefined_is_no_error():
-            for places, log_measures in search:
-                found.append((_off_edges(region, places, log_measures, level, rng), log_measures))
-        if found:
-            places = Places.joined(*(places for places, _ in found))
-            log_measures = np.concatenate([logs for _, logs in found])
-            yield _feature(region, places, log_measures, level, log_total)
+        if first - sixteenth <= 1.5 * (sixteenth - last) or first - last <= rounding:
+            return
+
+        def signed(rows: Floats) -> Probes:
+            places = self._paid_near(rows)
+            return places.replace(values=sign * places.values)
+
+        starts = sample.replace(values=sign * sample.values)
+        extent = np.ptp(self._bounds, axis=0)
+        _, *levels = climb(signed, starts, log_total, extent, self.rng)
+        if not levels:
+            return
+        places = Probes.joined(*levels)
+        places = self._off_edges(places.replace(values=sign * places.values), level)
+        if np.abs(places.values - level).max() > TUNING.least_gain * (first - sign * level):
+            yield self._survey_of(_merged(places, level), log_total, False)
+
+    def _off_edges(self, places: Probes, level: float) -> Probes:
+        """The places, each with the less extreme of the values just to either side of it.
+
+        Projection lands exactly on edges and corners. They have no area, and at a jump their value
+        may be that of neither side.
+        """
+        if not self.contribution.is_on_boundary:
+            return places
+        assert places.log_measures is not None
+        extent = np.append(np.ptp(self._bounds, axis=0)[:-1], 0.0)
+        lengths = np.minimum(0.01 * self._radius(places.log_measures)[:, None], 1e-9 * extent)
+        nudges = lengths * self.rng.normal(size=places.points.shape)
+        sides = self._paid_near(np.vstack([places.points + nudges, places.points - nudges]))
+        values = sides.values.reshape(2, -1)
+        first, second = np.where(np.isnan(values), places.values, values)
+        is_first_nearer = np.abs(first - level) < np.abs(second - level)
+        return places.replace(values=np.where(is_first_nearer, first, second))
+
+    def _paid_at(self, rows: Floats, parts: Integers | None) -> Probes:
+        """The field at some rows, or NaN where it is not paid. It is discounted to time 0."""
+        assert parts is not None
+        if not len(rows):
+            return Probes(rows, np.empty(0), parts)
+        field = self.contribution.field
+        walker = self.solver.walker
+        points = np.array(rows[:, :-1], order="F")
+        times = rows[:, -1].copy()
+        if field == "wall":
+            values = self.solver.wall_payoffs(points, parts, times)
+        else:
+            samples = Samples(field, np.arange(len(rows)), None, points, times, parts)
+            values = self.solver.field(samples)
+        if field == "source":
+            values = values * walker.scales.source_factors(rows[:, :-1])
+        if walker.problem.is_timed:
+            values = values * np.exp(-self.solver.problem.killing * rows[:, -1])
+        return Probes(rows, values, parts)
+
+    def _paid_near(self, rows: Floats) -> Probes:
+        """The same for any rows, which are moved onto the boundary if the field is paid there."""
+        domain = self.solver.problem.domain
+        first, last = self.contribution.times
+        # Times are reflected, as clipping alone would give an instant the weight of an interval.
+        times = last - np.abs(last - first - np.abs(rows[:, -1] - first))
+        rows = np.clip(np.column_stack([rows[:, :-1], times]), *self._bounds)
+        parts = np.zeros(len(rows), np.intp)
+        if self.contribution.is_on_boundary:
+            rows[:, :-1], parts[:] = domain.closest_points(rows[:, :-1])
+            return self._paid_at(rows, parts)
+        values = np.full(len(rows), np.nan)
+        is_inside = domain.signed_distance_bound(rows[:, :-1]) > 0
+        values[is_inside] = self._paid_at(rows[is_inside], parts[is_inside]).values
+        return Probes(rows, values, parts)
+
+    def _survey_of(self, places: Probes, log_total: float, is_uniform: bool) -> Survey:
+        assert places.log_measures is not None
+        frame = self.solver.walker.problem.geometry.frame
+        log_stretch = float(np.linalg.slogdet(frame.inverse)[1])
+        log_measures = places.log_measures + log_stretch
+        spacings = self._radius(log_measures + math.log(TUNING.cells))
+        return Survey(
+            contribution=self.contribution,
+            points=places.points[:, :-1],
+            values=places.values,
+            delays=np.maximum(self.contribution.decay_rate * places.points[:, -1] - 1, 0.0),
+            log_measures=log_measures,
+            spacings=spacings if self._dim else np.zeros(len(places)),
+            log_total=log_total + log_stretch,
+            is_uniform=is_uniform,
+        )
+
+    def _random_times(self, n: int) -> Floats:
+        first, last = self.contribution.times
+        return self.rng.uniform(first, last, n) if last else np.zeros(n)
+
+    def _radius(self, log_measures: Floats) -> Floats:
+        """Of balls of these measures, on the boundary or inside."""
+        k = max(self._dim, 1)
+        return np.exp((log_measures - k / 2 * math.log(math.pi) + math.lgamma(k / 2 + 1)) / k)
+
+    @property
+    def _dim(self) -> int:
+        return self.solver.problem.domain.dim - self.contribution.is_on_boundary
+
+    @cached_property
+    def _bounds(self) -> Floats:
+        return np.column_stack([self.solver.problem.domain.bounds, self.contribution.times])
+
+    @property
+    def _log_region(self) -> float:
+        """The logarithm of about the area or volume, with any places that are not paid."""
+        domain = self.solver.problem.domain
+        scales = self.solver.walker.scales
+        is_on_boundary = self.contribution.is_on_boundary
+        if is_on_boundary and domain.has_exact_area:
+            return domain.log_area()
+        extent = np.ptp(domain.bounds, axis=0)
+        if not domain.has_exact_area and not domain.is_open:
+            # In many dimensions a shape fills next to none of its bounding box. A uniform point
+            # has no more entropy than a normal one of the same variances, which bounds the volume.
+            extent = np.minimum(extent, math.sqrt(2 * math.pi * math.e) * scales.points.std(axis=0))
+        of_box = float(np.log(extent).sum())
+        if is_on_boundary:
+            return of_box + math.log((2 / extent).sum())
+        if not domain.has_exact_area or domain.is_open:
+            return of_box
+        return min(of_box, domain.log_area() + math.log(2 * scales.depth))
 
 
-def _off_edges(
-    region: Region, places: Places, log_measures: Floats, level: float, rng: np.random.Generator
-) -> Places:
-    """The places, each with the less extreme of the values just to either side of it.
-
-    Projection lands exactly on edges and corners. They have no area, and at a jump their value may
-    be that of neither side.
-    """
-    if not region.contribution.is_on_boundary:
-        return places
-    extent = np.append(np.ptp(region.bounds, axis=0)[:-1], 0.0)
-    lengths = _NUDGE_OF_RADIUS * _radius(region, log_measures)[:, None]
-    nudges = np.minimum(lengths, _NUDGE_OF_DOMAIN * extent) * rng.normal(size=places.rows.shape)
-    sides, is_paid = region.near(np.vstack([places.rows + nudges, places.rows - nudges]))
-    values = np.tile(places.values, 2)
-    values[is_paid] = sides.values
-    first, second = values.reshape(2, -1)
-    return places._replace(values=np.where(abs(first - level) < abs(second - level), first, second))
-
-
-def _feature(
-    region: Region, places: Places, log_measures: Floats, level: float, log_total: float
-) -> Survey:
-    """Places that a search found, in runs of like values for each of which one stands."""
+def _merged(places: Probes, level: float) -> Probes:
+    """Runs of like values, for each of which the one furthest from the level stands."""
+    assert places.log_measures is not None
     order = np.argsort(places.values, kind="stable")
-    firsts = np.unique(np.linspace(0, len(order), _N_EXTREMES, endpoint=False).astype(int))
+    firsts = np.unique(np.linspace(0, len(order), TUNING.n_extremes, endpoint=False).astype(int))
     lasts = np.append(firsts[1:], len(order)) - 1
-    places = places.take(order[np.where(places.values[order[firsts]] < level, firsts, lasts)])
-    log_measures = np.logaddexp.reduceat(log_measures[order], firsts)
-    heights = np.abs(places.values - level)
-    width = _radius(region, np.logaddexp.reduce(log_measures[heights >= heights.max() / 2]))
-    return _survey_of(region, places, log_measures, 0.0, log_total)._replace(width=float(width))
-
-
-def _survey_of(
-    region: Region, places: Places, log_measures: Floats, log_each: float, log_total: float
-) -> Survey:
-    """The places in walk coordinates. Those of infinite measure are spaced by `log_each`."""
-    contribution = region.contribution
-    frame = region.solver.walker.problem.geometry.frame
-    stretch = float(np.linalg.slogdet(frame.inverse)[1])
-    finite = np.where(np.isfinite(log_measures), log_measures, log_each) + stretch
-    spacings = _radius(region, finite + math.log(_CELLS)) * (region.dim > 0)
-    delays = np.maximum(contribution.decay_rate * places.rows[:, -1] - 1, 0.0)
-    measures = log_measures + stretch, spacings, log_total + stretch
-    return Survey(
-        contribution, places.rows[:, :-1], places.rows[:, -1], places.values, delays, *measures
-    )
-
-
-def _radius(region: Region, log_measures: Floats) -> Floats:
-    """Of balls of these measures, on the boundary or inside."""
-    k = max(region.dim, 1)
-    return np.exp((log_measures - k / 2 * math.log(math.pi) + math.lgamma(k / 2 + 1)) / k)
+    chosen = order[np.where(places.values[order[firsts]] < level, firsts, lasts)]
+    log_measures = np.logaddexp.reduceat(places.log_measures[order], firsts)
+    return places.take(chosen).replace(log_measures=log_measures)
 
 
 def _extremes_and_first(values: Floats, n_first: int) -> tuple[Integers, Floats]:
@@ -231,10 +435,10 @@ def _extremes_and_first(values: Floats, n_first: int) -> tuple[Integers, Floats]
     is_first = np.arange(len(values)) < n_first
     is_extreme = np.zeros(len(values), bool)
     if not is_first.all():
-        ends = [_N_EXTREMES, len(values) - 1 - _N_EXTREMES]
+        ends = [TUNING.n_extremes, len(values) - 1 - TUNING.n_extremes]
         low, high = np.partition(values, ends)[ends]
         is_extreme = (values < low) | (values > high)
     rows = np.flatnonzero(is_first | is_extreme)
     rows = rows[np.argsort(values[rows], kind="stable")]
-    share = (~is_extreme).sum() / max((is_first & ~is_extreme).sum(), 1)
-    return rows, np.where(is_extreme[rows], 1.0, share)
+    each = (~is_extreme).sum() / max((is_first & ~is_extreme).sum(), 1)
+    return rows, np.where(is_extreme[rows], 1.0, each)

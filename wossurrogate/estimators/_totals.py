@@ -86,7 +86,7 @@ class WalkedIntegral(Value):
         payoffs = solver.payoffs(walks)
         return np.vstack([payoffs, terms.factors * (payoffs - terms.bases) + terms.extras]), walks
 
-    def of_control(self, control: Any) -> Floats:
+    def of_known(self, known: Any) -> Floats:
         return np.zeros(1)
 
     def sensitivity(self, problem: WalkProblem, radii: Floats) -> Floats:
@@ -210,10 +210,10 @@ class Total(ABC):
         #: The conditions on u itself.
         self._data = problem.given.data.boundary
         self._control = engine.solver.control
-        potential = problem.data.potential
+        potential = problem.potential
         self._potentials = [] if potential is None else list(potential.split(self._rng))
         self._known = self._potentials + ([] if self._control is None else [self._control])
-        self._plumes = Plumes(problem, engine.error_bars.features)
+        self._plumes = Plumes(problem)
         self._spots = self._plumes.spots(on_boundary=part is not None)
 
     @abstractmethod

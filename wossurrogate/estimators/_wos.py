@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Literal, Self, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
@@ -296,10 +295,6 @@ class WoSEstimator(ProblemEstimator):
             result.std[is_given] = 0
         return result
 
-    @property
-    def _fitted_engine(self) -> Any:
-        return self._fitted_method.engine  # type: ignore[attr-defined]
-
     def _learned(self) -> dict[str, Any]:
         if isinstance(self.problem_, ProblemFamily):
             return {}
@@ -339,17 +334,3 @@ def label_points(
 def walk_seconds(estimator: WoSEstimator) -> float:
     """A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat."""
     return estimator._method().walk_cost / SECOND
-
-
-def data_peaks(estimator: WoSEstimator) -> tuple[Floats, Floats]:
-    """The narrow peaks and troughs that a search of the data finds.
-
-    They come as places of shape (k, d), on the boundary for its data, and radii of shape (k,).
-    """
-    plain = estimator._fitted_method.plain
-    assert isinstance(plain, WalkMethod)
-    features = plain.engine.error_bars.features
-    places = np.reshape(
-        [each.points[each.peak] for each in features], (-1, estimator.n_features_in_)
-    )
-    return places, np.array([each.width for each in features])
