@@ -5,7 +5,16 @@ import pytest
 from manufactured import assert_agrees
 from walled_problems import SHAPES, Wave, outward_normals
 
-from wossurrogate import EllipticProblem, ExitFunctional, Neumann, Robin, WoSEstimator
+from wossurrogate import (
+    EllipticProblem,
+    ExitFunctional,
+    GaussianSource,
+    Neumann,
+    PointSource,
+    RegionSource,
+    Robin,
+    WoSEstimator,
+)
 from wossurrogate.domains import Ball, Box
 
 poisson = EllipticProblem.poisson
@@ -122,3 +131,37 @@ def test_an_infinite_flux_is_refused_with_the_place(dim):
     assert np.isfinite(model.flux("x0_min"))
     with pytest.raises(ValueError, match=r"got 'left'. The choices are"):
         model.flux("left")
+
+
+@pytest.mark.parametrize("variance_reduction", [True, False])
+@pytest.mark.parametrize(
+    "source",
+    [
+        PointSource([0.37, 0.52]),
+        GaussianSource([0.37, 0.52], 1e-3),
+        RegionSource(Box([0.37, 0.52], [0.372, 0.521])),
+    ],
+    ids=lambda source: type(source).__name__,
+)
+def test_the_mean_of_a_source_that_hardly_spreads(source, variance_reduction):
+    square = Box([0, 0], [1, 1])
+    killed = EllipticProblem.convection_diffusion(
+        square, diffusivity=1e-9, reaction=0.1, source=source
+    )
+    brief = ExitFunctional(square, sigma=1e-4, horizon=2, source=source)
+    for problem, truth in ((killed, 10), (brief, 2)):
+        model = fitted(problem, variance_reduction=variance_reduction)
+        assert_total(model.mean(return_std=True), truth, 2e-3 * truth)
+
+
+def test_the_mean_of_a_plume_along_an_insulated_wall():
+    """Half of its potential lies beyond the wall, and the walks must bring that back."""
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, 0], [1, 1]),
+        diffusivity=1e-5,
+        velocity=[0.01, 0],
+        reaction=0.5,
+        source=PointSource([0.3, 1e-4]),
+        boundary={"x1_min": "insulated", "default": 0},
+    )
+    assert_total(fitted(problem, variance_reduction=False).mean(return_std=True), 2, 0.15)

@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import roots_legendre
@@ -96,16 +96,25 @@ class _Flux(PartTotal):
     def _differences(self) -> Differences:
         return Differences(self.engine.solver, self._has_difference)
 
-    def _slopes(self, functions: list[Any], points: Floats, parts: Integers) -> Floats:
-        """n·K∇ of the sum of these functions."""
-        gradients = sum(v.gradient(points, np.zeros(len(parts))) for v in functions)
-        return (self._differences.conormals(points, parts) * gradients).sum(axis=1)
+    def _slopes(self, points: Floats, parts: Integers, of_control: bool = True) -> Floats:
+        """n·K∇ of the potentials and, if wanted, of the control variate."""
+        zeros = np.zeros(len(parts))
+        conormals = self._differences.conormals(points, parts)
+        slopes = sum(
+            ((conormals * v.gradient(points)).sum(axis=1) for v in self._potentials), zeros
+        )
+        if of_control and self._control is not None:
+            slopes = slopes + self._control.inflow(points, None, zeros, conormals)
+        return slopes
 
     def _sum(self, *terms: tuple[float, float]) -> tuple[float, float]:
-        """Of values with independent errors. The charts' own error counts too."""
+        """Of values with independent errors. Those of the charts and the potential count too."""
         total = sum(value for value, _ in terms) + 0.0
+        size = sum(abs(value) for value, _ in terms)
         errors = [error for _, error in terms]
-        return total, math.hypot(*errors, self._charts.relative_error * total)
+        return total, math.hypot(
+            *errors, self._charts.relative_error * total, self._accuracy * size
+        )
 
 
 class DirectFlux(_Flux):
@@ -149,7 +158,7 @@ class DirectFlux(_Flux):
             if transfers.any():
                 values[is_wall] -= transfers * self._known_on_parts(*at)
         if self._known and not is_wall.all():
-            values[~is_wall] = self._slopes(self._known, points[~is_wall], parts[~is_wall])
+            values[~is_wall] = self._slopes(points[~is_wall], parts[~is_wall])
         return values
 
 
@@ -181,7 +190,7 @@ class EnclosedFlux(_Flux):
             terms.append(enclosure.flux_of(self._control, aim, self._rng))
         if self._potentials:
             # A potential is not harmonic, so its flux is taken on the parts themselves.
-            cubature = self._cubature(partial(self._slopes, self._potentials))
+            cubature = self._cubature(partial(self._slopes, of_control=False))
             terms.append(cubature.integral(aim, 4 * most))
         return self._sum(*terms)
 

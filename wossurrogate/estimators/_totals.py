@@ -212,6 +212,7 @@ class Total(ABC):
         self._control = engine.solver.control
         potential = problem.potential
         self._potentials = [] if potential is None else list(potential.split(self._rng))
+        self._accuracy = 0.0 if potential is None else potential.accuracy
         self._known = self._potentials + ([] if self._control is None else [self._control])
         self._plumes = Plumes(problem)
         self._spots = self._plumes.spots(on_boundary=part is not None)
@@ -272,7 +273,8 @@ class Total(ABC):
         cubature = self._cubature(lambda *at: known(*at) - rough)
         excess, error = cubature.integral(max(aim, 1e-15 * abs(rough)) * size, most)
         excess = excess / size + rest_mean
-        errors = rest_error, error / size, excess * size_error / size, 1e-15 * rough
+        rounding = (1e-15 + self._accuracy) * (abs(rough) + abs(rest_mean))
+        errors = rest_error, error / size, excess * size_error / size, rounding
         return rough + excess, math.hypot(*errors)
 
 
