@@ -11,6 +11,7 @@ from shape_checks import (
     assert_shares,
     assert_walkable,
     block,
+    level,
     norms,
     parts_at,
     points_around,
@@ -173,6 +174,34 @@ def test_a_merged_face_keeps_its_exact_coordinate():
 )
 def test_a_shared_face_of_any_flat_shapes_is_merged(build, point, distance):
     assert build().distance([point]) == pytest.approx(distance)
+
+
+def random_mix(rng, dim, n_shapes):
+    """Flush flat shapes and balls in any expression, and a function that says what it holds."""
+    if n_shapes == 1:
+        shape = random_box(dim, rng)[0]
+        kinds = shape, block(*shape.bounds), Ball(rng.uniform(0, 4, dim), rng.uniform(0.3, 1.3))
+        shape = kinds[rng.integers(3)]
+        return shape, lambda X: level(shape, X) < 0
+    n_left = rng.integers(1, n_shapes)
+    (a, in_a), (b, in_b) = (random_mix(rng, dim, n) for n in (n_left, n_shapes - n_left))
+    sign = rng.choice(list("|||--&"))
+    probes = rng.uniform(0, 4, (500, dim))
+    if not LOGIC[sign](in_a(probes), in_b(probes)).any():
+        return a, in_a
+    return APPLY[sign](a, b), lambda X: LOGIC[sign](in_a(X), in_b(X))
+
+
+@pytest.mark.parametrize(("dim", "n_cases"), [(2, 30), (3, 10)])
+def test_flat_shapes_merge_wherever_balls_stand_between_them(dim, n_cases):
+    rng = np.random.default_rng(0)
+    for _ in range(n_cases):
+        domain, holds = random_mix(rng, dim, 5)
+        X = rng.uniform(-1, 5, (1000, dim))
+        assert (domain.contains(X) == holds(X)).all()
+        X[:, 0] = X[:, 0].round()
+        is_deep = np.all([holds(X + 1e-4 * rng.normal(size=X.shape)) for _ in range(30)], axis=0)
+        assert (domain.distance(X[is_deep]) > 1e-9).all()
 
 
 @pytest.mark.parametrize("width", [1e-3, 1e-4, 1e-5])

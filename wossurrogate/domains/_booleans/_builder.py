@@ -274,8 +274,9 @@ class _Contact:
             self._shape, self._other, flush, _RULE.narrowest * self._size
         )
         gaps = self._other._distance(points)
-        is_shared = gaps <= 1.01 * heights + 4 * self._noise
-        is_shared &= np.abs(clearance_of(self._chain, points)) <= flush
+        # Beside the other's facet, or buried by a third shape, a point is further off than that.
+        furthest = np.maximum(gaps, np.abs(clearance_of(self._chain, points)))
+        is_shared = furthest <= 1.01 * heights + 4 * self._noise
         ahead, behind = self._sides_inside(points, normal, gaps)
         for point in points[is_shared & (ahead == behind)][:1]:
             yield self._shared_face(point)

@@ -124,11 +124,23 @@ class Merger(NamedTuple):
         chain = (*as_chain(left), Operation(operator, right))
         if self._can_merge(leaves_of(chain)):
             return self._as_one(chain)
+        if isinstance(left, Leaf) and operator == "-":
+            return self._less_bracket(left, as_chain(right), a, b)
         if isinstance(left, Leaf):
-            if operator == "-":
-                raise ValueError("No shape can be moved into a bracket that is subtracted from it.")
             chain = (*as_chain(right), Operation(operator, left))
         return self.merged(chain, a, b)
+
+    def _less_bracket(self, leaf: Leaf, bracket: Chain, a: Leaf, b: Leaf) -> Chain:
+        """`_fused` for A - (R op X). By De Morgan's laws, A meets R and X one at a time."""
+        operator, last = bracket[-1]
+        joint, with_last = {"|": "&-", "-": "|&", "&": "|-"}[operator]
+        operations = []
+        for outer, inner, operand in (("|", "-", bracket[:-1]), (joint, with_last, as_chain(last))):
+            if a in leaves_of(operand) or b in leaves_of(operand):
+                operations.append(Operation(outer, self._fused(leaf, inner, operand, a, b)))
+            else:
+                operations.append(Operation(outer, join(self._copy(leaf), inner, operand)))
+        return _tidied(operations)
 
     def _can_merge(self, leaves: Sequence[Leaf]) -> bool:
         if self.is_seam and all(has_facets(leaf.shape) for leaf in leaves):
