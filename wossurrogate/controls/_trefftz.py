@@ -203,7 +203,18 @@ class TrefftzRefiner:
         self._training = Rows.joined(self._training, boundary.nearest(added.places), graded)
 
     def _settled(self, rows: Rows) -> Rows:
-        return rows if self._jumps is None else self._jumps.settled(rows)
+        """With one value at each jump, and with less weight on wall rows that crowd near poles.
+
+        Such a row stands for a length δ of about its distance from the pole, and walks meet it with
+        steps of the length ℓ that weights it. So it adds ℓδ misfit² to the variance, not ℓ².
+        """
+        rows = rows if self._jumps is None else self._jumps.settled(rows)
+        if self._boundary.walls is None:
+            return rows
+        import os
+        lengths = np.linalg.norm(rows.forms[:, 1:-1], axis=1) + 1e-300
+        spans = float(os.environ.get("K", 2)) * self._poles.distances_from(rows.places)
+        return rows.weighted(np.minimum(spans / lengths, 1.0) ** float(os.environ.get("PW", .5)))
 
     def _bases(self) -> list[Basis]:
         operator = self._operator
