@@ -7,7 +7,7 @@ import pytest
 from manufactured import assert_agrees, full_coefficients, manufactured
 from threadpoolctl import threadpool_limits
 
-from wossurrogate import EllipticProblem, WoSEstimator
+from wossurrogate import EllipticProblem, Robin, WoSEstimator
 from wossurrogate.controls import fit_control, restore_control
 from wossurrogate.domains import Ball, Box, Polygon, Polytope, SignedDistance
 
@@ -254,3 +254,28 @@ def test_a_cap_on_operations_is_kept_and_the_verdict_is_true():
     assert loose.verdict.deviation < tight.verdict.deviation < tight.verdict.plain_deviation
     misfits = tight(problem.domain.sample_boundary(2000, random_state=0))
     assert 0.2 < tight.verdict.deviation / misfits.std() < 2
+
+
+def test_a_narrow_spot_of_g_is_fitted_in_the_plane():
+    """From afar it acts as a point: its integral times the half-plane's Poisson kernel."""
+    width, X = 3e-5, np.array([[0.2, 0.5], [0.01, 0.36]])
+    spot = f"exp(-((y - 0.37) / {width})**2) / {width * np.pi**0.5}"
+    problem = EllipticProblem(SQUARE, boundary={"x0_min": f"y + {spot}", "default": "y"})
+    waves = np.pi * np.arange(1, 3000)
+    decay = np.exp(-waves * X[:, :1]) * np.expm1(2 * waves * (X[:, :1] - 1)) / np.expm1(-2 * waves)
+    weights = 2 * np.sin(0.37 * waves) * np.exp(-((waves * width) ** 2) / 4)
+    exact = X[:, 1] + decay * np.sin(waves * X[:, 1:]) @ weights
+    estimator = WoSEstimator(random_state=0).fit(problem)
+    assert_agrees(*estimator.predict(X, return_std=True), exact, 0.01 * exact)
+
+
+def test_a_spot_that_cannot_be_fitted_does_not_cost_the_control():
+    spot = "50 * exp(-((y - 0.37)**2 + (z - 0.41)**2) / 1e-9)"
+    problem = EllipticProblem(Box([0] * 3, 1), boundary={"x0_min": f"y + {spot}", "default": "y"})
+    X = problem.domain.sample(100, random_state=0)
+    assert np.abs(fit(problem)(X) - X[:, 1]).max() < 3e-3
+
+
+def test_corners_between_walls_do_not_spoil_the_fit_elsewhere():
+    verdict = fit(EllipticProblem.poisson(star(16), source=1, boundary=Robin(0.05))).verdict
+    assert verdict.deviation < 2e-3 * verdict.plain_deviation

@@ -186,3 +186,12 @@ def test_a_stored_control_gives_the_same_bits():
     restored = pickle.loads(pickle.dumps(estimator))
     np.testing.assert_array_equal(restored.predict(X, True), estimator.predict(X, True))
     np.testing.assert_array_equal(restored.predict_gradient(X), estimator.predict_gradient(X))
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_data_that_grow_beyond_the_window_are_fitted_where_walks_reach_them(seed):
+    problem = ExitFunctional(Box([-np.inf], [np.inf]), horizon=0.01, terminal="exp(12.5*x*x)")
+    exact = np.exp(0.04 / 0.06) / 0.75**0.5
+    assert_agrees(
+        *WoSEstimator(random_state=seed).fit(problem).predict([[-0.2]], True), exact, 4e-3
+    )

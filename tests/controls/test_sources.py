@@ -61,7 +61,7 @@ def test_other_formulas_are_only_modelled(source):
         )
 
 
-def test_a_long_formula_is_modelled_without_recursing_too_deep():
+def test_a_long_formula_is_expanded_without_recursing_too_deep():
     problem = EllipticProblem(BOX, source=" + ".join(["x"] * 1500))
     control, X = next(particular_controls(problem)), BOX.sample(5, random_state=0)
     np.testing.assert_allclose(implied_source(problem, control, X), 1500 * X[:, 0], rtol=1e-7)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import SignedDistance, outer_box
-from ..problems import PreparedProblem
+from ..problems import Peak, PreparedProblem
 from ..walks import Walker
 from ._basis import FitOperator
 from ._poles import Angles
@@ -29,9 +30,14 @@ class BoundaryTuning:
     farthest_if_confined: float = 4.0
     #: An angle grows like e^{(κ + |b|)·distance}, which other solutions cancel up to this exponent.
     most_angle_growth: float = 6.0
+    #: The largest so many jumps get angles. Each costs as much as eight poles.
+    most_jumps: int = 64
+    #: The highest so many peaks get rows, and in the plane poles, of their own.
+    most_peaks: int = 16
 
 
 TUNING = BoundaryTuning()
+_ON_BOUNDARY = ("boundary", "wall", "transfer")
 
 
 def ring(count: int) -> Floats:
@@ -51,7 +57,7 @@ class Boundary(Sampler):
     Attributes
     ----------
     survey : Rows
-        From all over the boundary, with corners and small holes among them.
+        From all over the boundary, with corners, small holes and the data's peaks among them.
     landmarks : ndarray of shape (k, d)
         Places on every piece of the boundary, however small.
     """
@@ -79,10 +85,12 @@ class Boundary(Sampler):
         super().__init__(problem, walker, operator, rng)
         self.landmarks = operator.to_places(points[marked])
         marked = rng.permutation(marked)[: TUNING.n_landmarks]
+        peaks = map(self.about_peak, self.peaks())
         self.survey = Rows.joined(
             self._with_far_rows(self.rows(points[even], parts[even])),
             self.nearest(self._random_places(TUNING.n_closest)),
             self.rows(points[marked], parts[marked]),
+            *(self.nearest(places).weighted(weight) for places, weight in peaks),
         )
 
     def starts(self, count: int) -> Floats:
@@ -123,6 +131,22 @@ class Boundary(Sampler):
         """So many rows near each centre, from well within its scale to a little beyond it."""
         return self.nearest(self.scattered(centres, scales, each))
 
+    def peaks(self, names: Sequence[str] = _ON_BOUNDARY) -> list[Peak]:
+        """The highest few narrow peaks of these data, which random rows would miss."""
+        peaks = [peak for name in names for peak in self.problem.features.peaks(name)]
+        return sorted(peaks, key=lambda peak: -abs(peak.height))[: TUNING.most_peaks]
+
+    def about_peak(self, peak: Peak) -> tuple[Floats, float]:
+        """Fresh places on and around a peak, in the domain or not, and a weight for their rows.
+
+        Among some hundred other rows, they then count by about the peak's area or volume.
+        """
+        on = np.vstack([peak.point, self.rng.choice(peak.sample.points[:, :-1], 15)])
+        beside = self.scattered(on, peak.width * np.geomspace(0.5, 16, len(on)), 1)
+        n_axes = self.operator.dim - (peak.name in _ON_BOUNDARY)
+        fraction = abs(peak.mass / peak.height) / self.operator.length**n_axes
+        return self.operator.to_places(np.vstack([on, beside])), min(4 * fraction**0.5, 1.0)
+
     def depths(self, places: Floats) -> Floats:
         """How far outside the domain each place is at least; negative inside."""
         return -self.signed_distances(places)
@@ -153,22 +177,19 @@ class Boundary(Sampler):
     @cached_property
     def junctions(self) -> Floats:
         """In the plane, the places at which a wall meets another kind of condition."""
-        from ._breaks import junction_places
-
         if self.operator.dim != 2 or self.walls is None:
             return np.empty((0, self.operator.dim))
-        return junction_places(self)
+        return self.operator.to_places(self.problem.features.junctions.first.points)
 
-    def jumps(self) -> Jumps | None:
+    def jumps(self) -> JumpFit | None:
         """In the plane, the jumps of g from which a cut can be laid outside the domain."""
-        from ._breaks import jump_places
-
         operator = self.operator
         most_growth = 0.0 if operator.is_open else TUNING.most_angle_growth
         if operator.dim != 2 or operator.kappa + operator.speed > most_growth:
             return None
         radius = 8 * self.resolution
-        points, parts = self._snapped_to_corners(jump_places(self), radius)
+        places = operator.to_places(self.problem.features.jumps.first.points[: TUNING.most_jumps])
+        points, parts = self._snapped_to_corners(places, radius)
         if not len(parts):
             return None
         centres = operator.to_places(points)
@@ -178,7 +199,7 @@ class Boundary(Sampler):
         if not usable.any():
             return None
         angles = Angles(operator, centres[usable], directions[usable], 1 / lengths[usable], radius)
-        return Jumps(self, angles, self.dirichlet_rows(points[usable], parts[usable]))
+        return JumpFit(self, angles, self.dirichlet_rows(points[usable], parts[usable]))
 
     def _snapped_to_corners(self, places: Floats, radius: float) -> tuple[Floats, Integers]:
         """Users' points and parts for those of the places that have no wall beside them."""
@@ -228,7 +249,7 @@ class Boundary(Sampler):
 
 
 @dataclass(frozen=True, eq=False)
-class Jumps:
+class JumpFit:
     """The `angles` that jump with g, and the rows exactly at their `centres`."""
 
     boundary: Boundary

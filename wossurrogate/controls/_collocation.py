@@ -199,8 +199,11 @@ class CollocationRefiner:
         outer = [poles.graded_rows(boundary, each), boundary.around(near.places, near.depths, 1)]
         if self._jumps is not None:
             outer.append(self._jumps.graded_rows())
+        names = "source", "diffusivity", "drift", "killing"
+        peaks = map(boundary.about_peak, boundary.peaks(names))
         return Rows.joined(
             self._on_boundary(Rows.joined(*outer)),
+            *(self._inside(places).weighted(weight) for places, weight in peaks),
             self._inside(boundary.scattered(poles.anchors, poles.depths, 2 * each)),
             self._inside(boundary.scattered(bumps.places, bumps.depths / 2, 2 * each)),
         )

@@ -133,7 +133,10 @@ class Control:
     def local_rounding(self, points: Floats) -> Floats:
         """The further error in evaluating v at these points, where v may far outgrow its fit."""
         lanes = self.lanes(points)
-        return sum((each.local_rounding(lanes) for each in self.bases), np.zeros(len(points)))
+        errors = np.zeros(len(points))
+        for basis in self.bases:
+            errors += basis.local_rounding(lanes)
+        return errors
 
     def cost(self, visits: float) -> float:
         """The operations that v adds to a walk that samples the source this often."""

@@ -89,7 +89,7 @@ class Pilot:
         self._source_payoffs = self._given_source_payoffs()
 
         several = [sampler.dirichlet_rows(*sampler.project(starts[:0]))]
-        owners = [np.empty(0, np.intp)]
+        owners: list[Integers] = [np.empty(0, np.intp)]
         for field, encounters in met.items():
             rows, walks = self._rows_of(field, encounters)
             several.append(rows)

@@ -181,6 +181,17 @@ def along_gaps(boundary: Boundary) -> Poles:
     return poles if len(poles) < TUNING.most_in_gaps else Poles.none(dim)
 
 
+def under_peaks(boundary: Boundary) -> Poles:
+    """Behind each narrow peak of the data, poles at every scale from its width upwards."""
+    several = [Poles.none(boundary.operator.dim)]
+    for peak in boundary.peaks():
+        heights = peak.width / boundary.operator.length * np.exp2(np.arange(32))
+        heights = heights[heights < TUNING.probe_height]
+        anchors = boundary.operator.to_places(np.tile(peak.point, (len(heights), 1)))
+        several.append(_along_normals(boundary, anchors, heights))
+    return Poles.joined(*several)
+
+
 def beyond_faces(boundary: Boundary) -> Poles:
     """Poles in line with the middle of each face of the bounding box, and one at its centre."""
     normals = boundary.operator.face_normals()

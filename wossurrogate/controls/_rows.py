@@ -37,15 +37,15 @@ class Rows(Record):
     @property
     def is_value(self) -> Booleans:
         """Which rows are Dirichlet or terminal conditions."""
-        return ~self.forms[:, 1:].any(axis=1)
+        return (self.forms[:, 1:] == 0).all(axis=1)
 
     @property
     def is_interior(self) -> Booleans:
         """Which rows are the equation itself."""
         return self.forms[:, -1] != 0
 
-    def weighted(self, weights: Floats) -> Rows:
-        return Rows(self.places, self.forms * weights[:, None], self.values * weights)
+    def weighted(self, weights: Floats | float) -> Rows:
+        return Rows(self.places, self.forms * np.reshape(weights, (-1, 1)), self.values * weights)
 
     def left_sides(self, apply: Callable[[Floats, Floats], Floats]) -> Floats:
         """For the `apply` of a basis or a control. The rows run along the result's last axis."""

@@ -6,10 +6,9 @@ is fitted by polynomials of rising degree, and walks carry the difference.
 
 from __future__ import annotations
 
-import ast
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from itertools import combinations_with_replacement
@@ -18,7 +17,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._costs import least_squares as least_squares_cost
-from ..formulas import Formula, coordinate_names
+from ..formulas import Node
 from ..problems import PreparedProblem
 from ._basis import Basis, FitOperator
 from ._control import Control
@@ -136,8 +135,13 @@ def _solved(sampler: Sampler, source: Polynomial, budget: Budget, is_exact: bool
 def _control_of(sampler: Sampler, solution: Basis, source: Basis, is_exact: bool) -> Control:
     points = sampler.operator.to_points(sampler.inner(64))
     rounding = float(np.max(solution.local_rounding(sampler.nothing.lanes(points))))
-    parts = {"bases": (solution,), "sources": (source,)}
-    return replace(sampler.nothing, covers_source=is_exact, rounding=rounding, **parts)
+    return replace(
+        sampler.nothing,
+        bases=(solution,),
+        sources=(source,),
+        covers_source=is_exact,
+        rounding=rounding,
+    )
 
 
 def _spline_control(sampler: Sampler, budget: Budget) -> Control | None:
@@ -321,49 +325,36 @@ class _NotPolynomial(Exception):
 
 
 def _exact_polynomial(problem: PreparedProblem, operator: FitOperator) -> Polynomial | None:
+    """The source as a polynomial in y, if its definition shows it to be one."""
     source = problem.data.source
     if source.constant is not None:
-        return combination([(source.constant, {(): 1.0})])
-    if source.formula is None:
+        return {(): source.constant}
+    if source.formula is None or source.formula.has_time:
         return None
+    coordinates = [
+        {(): origin} | {(axis,): slope for axis, slope in enumerate(slopes) if slope}
+        for origin, slopes in zip(operator.origin.tolist(), operator.matrix.tolist(), strict=True)
+    ]
     try:
-        return _expand(source.formula.tree, operator)
-    except (_NotPolynomial, RecursionError):
+        return source.formula.fold([*coordinates, {}], _on_polynomials)
+    except _NotPolynomial:
         return None
 
 
-def _expand(node: ast.expr, operator: FitOperator) -> Polynomial:
-    """A formula as a polynomial in y."""
-    match node:
-        case ast.Name(name) if name in (columns := coordinate_names(operator.dim)):
-            slopes = (operator.matrix[columns[name]]).tolist()
-            line: Polynomial = {(axis,): slope for axis, slope in enumerate(slopes) if slope}
-            return {(): float(operator.origin[columns[name]]), **line}
-        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
-            return combination([(_sign(sign), _expand(operand, operator))])
-        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
-            terms = [(1.0, _expand(left, operator)), (_sign(sign), _expand(right, operator))]
-            return combination(terms)
-        case ast.BinOp(left, ast.Mult(), right):
-            return _limited_product(_expand(left, operator), _expand(right, operator))
-        case ast.BinOp(left, ast.Div(), right) if divisor := _constant(right, operator):
-            return combination([(1 / divisor, _expand(left, operator))])
-        case ast.BinOp(left, ast.Pow(), right) if (power := _constant(right, operator)) in range(
-            TUNING.most_degree + 1
-        ):
-            return reduce(_limited_product, [_expand(left, operator)] * int(power), {(): 1.0})
-    return {(): _constant(node, operator)}
-
-
-def _sign(operator: ast.AST) -> float:
-    return -1.0 if isinstance(operator, ast.Sub | ast.USub) else 1.0
-
-
-def _constant(node: ast.expr, operator: FitOperator) -> float:
-    constant = Formula("source", ast.unparse(node), operator.dim, timed=True).constant
-    if constant is None:
-        raise _NotPolynomial
-    return constant
+def _on_polynomials(node: Node, operands: Sequence[Polynomial | float]) -> Polynomial:
+    terms = [each if isinstance(each, dict) else {(): each} for each in operands]
+    match node.name, operands[-1]:
+        case "add", _:
+            return combination((1.0, each) for each in terms)
+        case "subtract", _:
+            return combination(zip((1.0, -1.0), terms, strict=True))
+        case "multiply", _:
+            return _limited_product(*terms)
+        case "divide", float(divisor) if divisor:
+            return combination([(1 / divisor, terms[0])])
+        case "power", float(power) if power in range(TUNING.most_degree + 1):
+            return reduce(_limited_product, [terms[0]] * int(power), {(): 1.0})
+    raise _NotPolynomial
 
 
 def _limited_product(first: Polynomial, second: Polynomial) -> Polynomial:

@@ -275,7 +275,7 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
     patience = rule.patience if budget.gain > rule.resolved_gain else rule.early_patience
     if len(is_idle) > patience and is_idle[-1 - patience :].all():
         return False
-    is_converging = losses[-3:][0] >= rule.overtime_progress * losses[-1]
+    is_converging = len(losses) < 3 or losses[-3] >= rule.overtime_progress * losses[-1]
     is_short = rule.overtime_goal * history[-1].guarded_variance > history[0].guarded_variance
     return next_cost <= (budget.left_with_overtime if is_converging and is_short else budget.left)
 

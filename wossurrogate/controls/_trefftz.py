@@ -21,7 +21,7 @@ from ..problems import PreparedProblem
 from ..walks import Walker
 from . import _placement
 from ._basis import ROUNDING, Basis, FitOperator
-from ._boundary import Boundary, Jumps
+from ._boundary import Boundary, JumpFit
 from ._control import Control
 from ._harmonics import Exponentials, Harmonics, Multipoles, bounded_layers, harmonic_monomials
 from ._pilot import Pilot
@@ -48,6 +48,8 @@ class TrefftzTuning:
     most_columns: int = 2400
     #: A closer model of the source is tried when that causes this fraction of the variance.
     source_fraction: float = 0.2
+    #: Above this fraction, functions that fit the boundary cannot gain noticeably.
+    hopeless_source_fraction: float = 0.9
     #: In many dimensions, the weight of the differences between walks from one start.
     difference_weight: float = 3.3
     #: The walls' net inflow is summed over so many points, and weighs at most so much more.
@@ -79,7 +81,7 @@ def fit_trefftz(
     rule = StoppingRule(overtime=TUNING.overtime if problem.domain.dim == 2 else 0.0)
     if walker.problem.walls is not None:
         # u can differ across a thin gap between walls, and nothing is gained until poles line it.
-        rule = replace(rule, early_patience=16, credited_points=8.0)
+        rule = replace(rule, early_patience=8, resolved_gain=1e4, credited_points=8.0)
     budget = Budget(walker, effort, rule)
     boundary = Boundary(problem, walker, rng, operator)
     judge = Judge(_pilot(boundary, budget, 1 / 8, 1024), boundary.survey, budget)
@@ -111,7 +113,7 @@ class TrefftzRefiner:
         self._models = particular_solutions(boundary, budget)
         self._known = next(self._models, boundary.nothing)
         self._stage = 0
-        self._jumps: Jumps | None = None
+        self._jumps: JumpFit | None = None
         self._training = boundary.survey
         self._training_walks: Pilot | None = None
         self._cores = _placement.within_obstacle(boundary)
@@ -166,7 +168,8 @@ class TrefftzRefiner:
         if last.trial.source_fraction > TUNING.source_fraction:
             closer = next(self._models, None)
         self._known = closer or self._known
-        if self._dim == 1 or last.is_exact:
+        is_left_to_source = last.trial.source_fraction > TUNING.hopeless_source_fraction
+        if self._dim == 1 or last.is_exact or (is_left_to_source and self._dim <= 3):
             return closer is not None
         validation = last.proposal.validation
         missed = np.abs(last.misfits[-len(validation) :])
@@ -189,6 +192,8 @@ class TrefftzRefiner:
         self._jumps = boundary.jumps()
         if self._jumps is not None:
             self._training = Rows.joined(self._training, self._jumps.graded_rows())
+        if self._dim == 2:
+            self._add_poles(_placement.under_peaks(boundary))
         if self._dim > 3:
             self._add_poles(_placement.beyond_faces(boundary))
         elif boundary.walls is not None:
@@ -211,10 +216,9 @@ class TrefftzRefiner:
         rows = rows if self._jumps is None else self._jumps.settled(rows)
         if self._boundary.walls is None:
             return rows
-        import os
         lengths = np.linalg.norm(rows.forms[:, 1:-1], axis=1) + 1e-300
-        spans = float(os.environ.get("K", 2)) * self._poles.distances_from(rows.places)
-        return rows.weighted(np.minimum(spans / lengths, 1.0) ** float(os.environ.get("PW", .5)))
+        spans = 2 * self._poles.distances_from(rows.places)
+        return rows.weighted(np.sqrt(np.minimum(spans / lengths, 1.0)))
 
     def _bases(self) -> list[Basis]:
         operator = self._operator
@@ -265,7 +269,7 @@ class TrefftzRefiner:
         if walks is None:
             return []
         weight = TUNING.difference_weight
-        rows = walks.rows.weighted(np.full(len(walks.rows), weight))
+        rows = walks.rows.weighted(weight)
         return [Sums(rows, walks.deviations, weight * walks.source_deviations(self._known))]
 
     def _balance(self) -> list[Sums]:
