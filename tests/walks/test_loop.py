@@ -7,14 +7,16 @@ import pytest
 
 from wossurrogate import EllipticProblem, Robin
 from wossurrogate.domains import Box, Polygon
+from wossurrogate.problems import prepare
 from wossurrogate.walks import Walker, Walls, walk_problem
 from wossurrogate.walks._walls import WallTuning
 
 
 def paid_by_walls(domain, n_walks, watch=None, **numbers):
     """Each walk's steps, and its payoff for a flux of 1 into walls with h = 2: 1/2 on average."""
-    problem = walk_problem(EllipticProblem.poisson(domain, boundary=Robin(2)))
-    walls = Walls(problem, problem.walls.data, WallTuning(**numbers))
+    given = prepare(EllipticProblem.poisson(domain, boundary=Robin(2)))
+    problem = walk_problem(given)
+    walls = Walls(problem, given, WallTuning(**numbers))
     walker = Walker(replace(problem, walls=walls), "nothing")
     assert walker.law.mirror is not None
     starts = walker.starts(domain.sample(1, 0), 0)

@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import BoundarySample, Density, Images
-from ..problems import BoundaryValues
+from ..domains import BoundarySample
 from ..walks import Conormals, Samples
 from ._solver import Solver
 
@@ -49,10 +48,6 @@ class DifferenceTuning:
 
 
 _TUNING = DifferenceTuning()
-_N_PAIRS = 256
-_N_PROBES = 8
-_N_BISECTIONS = 60
-_LEAST_JUMP = 1e-6
 
 
 def depth_share(n_walks: float) -> float:
@@ -153,49 +148,25 @@ class Differences:
         samples = Samples(name, rows, None, points.copy(), times / self._problem.time_scale, parts)
         return np.array(self._solver.field(samples))
 
-    def refuse_jumps(
-        self, data: BoundaryValues, density: Density, rng: np.random.Generator
-    ) -> None:
-        """Bisect between points near the rim and points of other parts, and compare g there."""
-        domain = self._problem.domain
-        drawn = density.draw(16 * _N_PAIRS, rng)
-        drawn = drawn.take(~data.is_wall[drawn.parts])
-        if not len(drawn.parts) or domain.dim == 1 or data.constant is not None:
+    def refuse_jumps(self, *_: object) -> None:
+        """The flux is infinite where g jumps from a chosen part to another part or field."""
+        problem = self._solver.problem
+        jumps = problem.features.jumps
+        parts = np.array([jumps.first.labels, jumps.second.labels], np.intp)
+        is_chosen = self._is_chosen[parts]
+        fields = problem.data.boundary.field_indices(parts)
+        is_refused = is_chosen.any(axis=0) & ~(is_chosen.all(axis=0) & (fields[0] == fields[1]))
+        if not is_refused.any():
             return
-        scales = self._scales(drawn.points, self._normals(drawn.points, drawn.parts))[0]
-        # The density favours the rim, so its first points are spread along all of it.
-        rows = np.append(np.argsort(scales)[:_N_PAIRS], np.arange(len(scales))[:_N_PAIRS])
-        own = drawn.take(rows.repeat(_N_PROBES))
-        scales = scales[rows.repeat(_N_PROBES), None]
-        moves = 3 * scales * rng.standard_normal(own.points.shape) @ self._frame.matrix
-        points, parts = domain.closest_points(own.points + moves)
-        other = own.replace(points=points, parts=parts)
-
-        def rank(parts: Integers) -> Integers:
-            return 2 * data.field_indices(parts) + self._is_chosen[parts]
-
-        size = np.nanmax(np.abs(_values(data, other)), initial=0)
-        size = max(size, np.abs(_values(data, own)).max())
-        rows = np.flatnonzero(rank(other.parts) != rank(own.parts))[: 2 * _N_PAIRS * _N_PROBES : 2]
-        own = own.take(rows)
-        other = other.take(rows)
-        for _ in range(_N_BISECTIONS if len(rows) else 0):
-            points, parts = domain.closest_points((own.points + other.points) / 2)
-            is_own = rank(parts) == rank(own.parts)
-            for side, which in ((own, is_own), (other, ~is_own)):
-                side.points[which] = points[which]
-                side.parts[which] = parts[which]
-        is_near = np.abs(own.points - other.points).max(axis=1, initial=0) < 10 * self._shortest
-        first = _values(data, own)
-        second = _values(data, other)
-        if (jumps := is_near & (np.abs(first - second) > _LEAST_JUMP * size)).any():
-            row = int(np.argmax(jumps))
-            place = own.points[row].round(9 - int(math.log10(self._problem.diameter))) + 0.0
-            raise ValueError(
-                f"The flux is infinite: the boundary value jumps from {first[row]:.6g} to "
-                f"{second[row]:.6g} at {brief(place)}. Make the value continuous there, put an "
-                "insulated strip between the two parts, or give one of them a Robin wall."
-            )
+        row = int(np.argmax(is_refused))
+        values = [jumps.first.values[row], jumps.second.values[row]]
+        own, other = values if is_chosen[0, row] else values[::-1]
+        place = jumps.first.points[row].round(9 - int(math.log10(self._problem.diameter))) + 0.0
+        raise ValueError(
+            f"The flux is infinite: the boundary value jumps from {own:.6g} to {other:.6g} at "
+            f"{brief(place)}. Make the value continuous there, put an insulated strip between the "
+            "two parts, or give one of them a Robin wall."
+        )
 
     def _skin_depth(self, longest: float) -> float:
         """Up to this length, that of a layer of the coefficients, or of data that just changed."""
@@ -269,10 +240,6 @@ class Differences:
         out = np.empty(lanes.shape[1])
         self._problem.geometry.clearance(np.ascontiguousarray(lanes), len(out), out)
         return out
-
-
-def _values(data: BoundaryValues, at: Images) -> Floats:
-    return data(at.points.copy(), at.parts, np.zeros(len(at.parts)))
 
 
 def _time_kernel(uniforms: Floats) -> tuple[Floats, Floats]:

@@ -23,10 +23,10 @@ from ..sampling import (
 )
 from ._lanes import LaneArrays, Lanes
 
-#: The rows of a walk that follow its position, radius and shell: its weight, its θ, and its
-#: distance from the boundary.
-ROWS = {"weight": 1.0, "step_ratio": 0.0, "gap": 0.0}
-_SHELL, _WEIGHT, _RATIO, _GAP = range(1, 5)
+#: The rows of a walk that follow its position, radius and shell: its weight, its θ, the θ to which
+#: that grows, and its distance from the boundary.
+ROWS = {"weight": 1.0, "step_ratio": 0.0, "final_ratio": 0.0, "gap": 0.0}
+_SHELL, _WEIGHT, _RATIO, _FINAL_RATIO, _GAP = range(1, 6)
 #: The columns of a contact's record: its walk and part, the factor of the inflow, the time, and the
 #: fraction of the reflected move at which data are read. The rows of `Contacts.table` may follow.
 WALK, PART, FACTOR, TIME, SLIDE, TABLE = range(6)
@@ -57,12 +57,13 @@ class Reflection(NamedTuple):
 
 
 class Widening(NamedTuple):
-    """The address and parameters of a `CompiledLimit`, the largest ℓ, and re-entrant edges' ℓ."""
+    """A `StepLimit` with the address of its `CompiledLimit`, and the factor by which θ grows."""
 
     limit: int
     parameters: Floats
     longest: float
     edge: float
+    growth: float
 
 
 class Mirror(NamedTuple):
@@ -86,7 +87,7 @@ class Mirror(NamedTuple):
 _NONE = np.empty(0)
 _NO_RULES = Rules(0.0, 0.0, 0.0, np.empty((0, 0)), _NONE, _NONE)
 #: It has a mirror's types, so that one compiled loop serves laws with and without walls.
-NO_MIRROR = Mirror(0, Reflection(0, _NONE, _NO_RULES), 0, Widening(0, _NONE, 0.0, 0.0))
+NO_MIRROR = Mirror(0, Reflection(0, _NONE, _NO_RULES), 0, Widening(0, _NONE, 0.0, 0.0, 0.0))
 
 
 @kernel
@@ -96,8 +97,12 @@ def widen(lanes: LaneArrays, dim: int, n: int, widening: Widening) -> None:
     radii = state[dim, :n]
     gaps = state[dim + _GAP, :n]
     ratios = state[dim + _RATIO, :n]
+    finals = state[dim + _FINAL_RATIO, :n]
     for i in range(n):
         gaps[i] = radii[i]
+    for i in range(n):
+        grown = ratios[i] * widening.growth
+        ratios[i] = grown if grown < finals[i] else finals[i]
     for i in range(n):
         radii[i] = ratios[i] * widening.longest
     call(widening.limit, (state[:dim], gaps, ratios, widening.edge, widening.parameters, radii))

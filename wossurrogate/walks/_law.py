@@ -117,6 +117,9 @@ class StepLaw(ABC):
         It may overwrite the radii, end walks with `Lanes.finish`, and record contacts with walls.
         """
 
+    def ease(self, starts: Lanes) -> None:  # noqa: B027
+        """Let these walks begin with shorter steps, if that lowers a bias."""
+
     def measure(self, lanes: Lanes) -> None:
         """Write the radius of each lane's next step. One within the shell finishes the walk."""
         self.geometry.radius(lanes.position, lanes.n, lanes.radius)

@@ -17,7 +17,7 @@ from .._arguments import Booleans, Floats, Integers, brief
 from .._kernels import kernel
 from ..domains import Domain, Frame, Geometry
 from ..formulas import Program
-from ..problems import VaryingCoefficients, refuse_jumps, unusual_points
+from ..problems import Features, VaryingCoefficients, refuse_jumps
 from ..search import Probes, maximise, random_steps
 
 # The nominal operations, for each coordinate, of calling the functions for one event.
@@ -214,6 +214,7 @@ class Majorants:
     coefficients: WalkCoefficients
     domain: Domain
     frame: Frame
+    features: Features
     tuning: MajorantTuning = MajorantTuning()
     #: The majorants that these replace, and the point at which a walk broke them.
     broken: tuple[Majorants, Floats] | None = None
@@ -335,19 +336,22 @@ class Majorants:
         near = some + 0.999 * (domain.closest_points(some)[0] - some)
         seen = self._look(np.vstack([points, near[domain.signed_distance_bound(near) > 0]]))
         suspects = [self._climb(*seen, rng)]
-        for formula in self.coefficients.given.formulas:
-            if len(unusual := unusual_points(formula, domain, seen[0])):
-                suspects += [found := self._look(unusual), self._climb(*found, rng)]
+        for name in ("diffusivity", "drift", "killing"):
+            for peak in self.features.peaks(name):
+                found = self._look(np.vstack([peak.point, peak.sample.points[::8, :-1]]))
+                suspects += [found, self._climb(*found, rng)]
         peaks = _joined(*suspects)
         seen = self._checked(
             _joined(seen, peaks), np.vstack([points[: self.tuning.n_chords], peaks[0]])
         )
-        if len((grid := self._grid(seen[1])).shape) < domain.dim:
+        grid = self._grid(seen[1])
+        if len(grid.shape) < domain.dim:
             return seen
         places = np.indices(grid.shape.tolist()).reshape(domain.dim, -1)
         lanes = grid.corner[:, None] + (places + rng.random(places.shape)) / grid.per_length
         centres = self.frame.to_points(lanes, lanes.shape[1])
-        if len(inside := centres[domain.signed_distance_bound(centres) > 0]):
+        inside = centres[domain.signed_distance_bound(centres) > 0]
+        if len(inside):
             more = self._look(inside)
             peaks = self._climb(*more, rng)
             seen = _joined(seen, self._checked(_joined(more, peaks), peaks[0]))

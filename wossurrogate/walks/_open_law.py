@@ -100,6 +100,9 @@ class OpenLaw(StepLaw):
         else:
             self._leave(lanes)
 
+    def ease(self, starts: Lanes) -> None:
+        self._inner.ease(starts)
+
     def measure(self, lanes: Lanes) -> None:
         faces = self._faces
         only_reflects = faces.reflects.any() and (faces.is_wall == faces.reflects).all()
@@ -113,14 +116,17 @@ class OpenLaw(StepLaw):
     def _measure_with_growing_ratio(self, lanes: Lanes) -> None:
         """Without drift, a mirror step of any length is exact in faces that meet squarely."""
         assert self.problem.walls is not None
-        ratios = lanes["step_ratio"][: lanes.n]
         normals = self._faces.normals[self._faces.is_wall]
         is_exact = np.abs(normals @ normals.T - np.eye(len(normals))).max() < 1e-12
-        own = ratios.copy()
+        ratios = lanes["step_ratio"][: lanes.n]
+        finals = lanes["final_ratio"][: lanes.n]
+        own = finals.copy()
         room = np.sqrt(self._squares(lanes)) - 2 * self._core
-        np.maximum(own, (0.5 if is_exact else own) * room / self.problem.walls.longest, out=ratios)
+        wanted = (0.5 if is_exact else own) * room / self.problem.walls.longest
+        np.maximum(own, wanted, out=finals)
+        np.copyto(ratios, finals, where=wanted > own)
         self._inner.measure(lanes)
-        ratios[:] = own
+        finals[:] = own
 
     def wall_samples(self, lanes: Lanes) -> Iterable[Samples]:
         return self._inner.wall_samples(lanes)

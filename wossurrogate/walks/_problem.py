@@ -58,7 +58,7 @@ class WalkProblem:
         majorants = None
         if problem.data.varying is not None:
             coefficients = WalkCoefficients(problem.data.varying, geometry, operator.time_scale)
-            majorants = Majorants(coefficients, domain, geometry.frame)
+            majorants = Majorants(coefficients, domain, geometry.frame, problem.features)
         sides = np.abs(geometry.frame.inverse) @ np.ptp(domain.bounds, axis=0)
         whitened = cls(
             domain,
@@ -74,7 +74,7 @@ class WalkProblem:
         )
         if not problem.data.boundary.walls:
             return whitened
-        return replace(whitened, walls=Walls(whitened, problem.data.boundary, WallTuning()))
+        return replace(whitened, walls=Walls(whitened, problem, WallTuning()))
 
     @property
     def bounds(self) -> Majorants | None:

@@ -122,7 +122,8 @@ class Walker:
         for name, value in law.rows.items():
             lanes[name][:n] = value
         if self.problem.walls is not None:
-            lanes["step_ratio"][:n] = step_ratio(planned, self.problem.walls.tuning)
+            lanes["final_ratio"][:n] = step_ratio(planned, self.problem.walls.tuning)
+            lanes["step_ratio"][:n] = lanes["final_ratio"][:n]
         law.measure(lanes)
         radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
         if not isinstance(shell, np.ndarray):
@@ -155,13 +156,16 @@ class Walker:
         _free_a_large_block()
         stream = Stream(starts.words, counts, skipped, group_sizes)
         if not differentiate:
+            if self.problem.walls is not None and watch is None:
+                starts = starts.repeated(1)
+                self.law.ease(starts)
+                self.law.measure(starts)
             return Walks(self.law, starts, counts, stream, max_steps, watch, check)
-        n = int(counts.sum())
-        lanes = starts.blank(n)
-        lanes.n = n
-        lanes.state[:, :n] = np.repeat(starts.state[:, : starts.n], counts, axis=1)
+        lanes = starts.repeated(counts)
+        n = lanes.n
         stream.draw(stream.counters, n, lanes.words)
         first_step = self.law.first_step(lanes)
+        self.law.ease(lanes)
         self.law.measure(lanes)
         walks = Walks(self.law, lanes, np.ones(n, np.int64), stream, max_steps, watch, check)
         walks.first_step = first_step

@@ -153,7 +153,11 @@ class WallLaw(StepLaw):
         if not isinstance(lower, CompiledLimit) or len(patches):
             return None
         address = address_of(lower.kernel, _UNTIMED, _NONE, _NONE, 0.0, _NONE, _NONE)
-        return Widening(address, lower.parameters, longest, edge)
+        return Widening(address, lower.parameters, longest, edge, self._walls.tuning.growth)
+
+    def ease(self, starts: Lanes) -> None:
+        if self._needs_points or self._h_varies:
+            starts["step_ratio"][: starts.n] *= self._walls.tuning.first_fraction
 
     def measure(self, lanes: Lanes) -> None:
         n = lanes.n
@@ -164,6 +168,7 @@ class WallLaw(StepLaw):
         self.geometry.radius(lanes.position, n, lanes["gap"])
         clocks = lanes["clock"] if self.problem.is_timed else _NONE
         ratios = lanes["step_ratio"][:n]
+        np.minimum(ratios * self._walls.tuning.growth, lanes["final_ratio"][:n], out=ratios)
         lanes.radius[:n] = self._limit.radii(lanes.position, lanes["gap"][:n], ratios, clocks)
 
     def step(self, lanes: Lanes, visits: Lanes) -> None:
@@ -284,7 +289,13 @@ class WallLaw(StepLaw):
         pair = self._located(records), below_start
         data = self._walls.data
         transfers = [data.transfer(each.points, each.parts, each.times) for each in pair]
-        return WallTerms(pair, transfers, kernels, np.ascontiguousarray(met.normals))
+        # The factor 1/(1 + αt) stands for u's rise over the depth t. That is tH for the mean H
+        # over the ball, and not for the H below the start.
+        k = self.problem.relative_diffusivity(below_start.points)
+        losses = transfers[1] * met.depths * self._walls.slope_factors(met.normals) / k
+        directions = (along_wall + met.depths * met.normals) / (_norms(met.rests) + 1e-150)
+        vectors = kernels + losses * (kernels - dim * directions / radii)
+        return WallTerms(pair, transfers, vectors, np.ascontiguousarray(met.normals))
 
     def _reflections(self, lanes: Lanes, before: Floats) -> Iterator[tuple[int, Contacts]]:
         """Reflect the moves just made. Yield their first contacts, their second, and so on."""

@@ -19,9 +19,8 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._kernels import kernel
-from .._records import Record
 from ..domains import Limit
-from ..problems import BoundaryValues
+from ..problems import Peak, PreparedProblem
 from ._problem import WalkProblem
 
 
@@ -33,6 +32,10 @@ class WallTuning:
     ratio_factor: float = 0.7
     #: Fewer walks get no larger θ than so many, as callers average over many points.
     fewest_walks: int = 1024
+    #: Data that ripple within a step bias it to first order, but only until the walks have spread
+    #: over a ripple. So where data vary, θ starts at this fraction and grows by this factor a step.
+    first_fraction: float = 1 / 8
+    growth: float = 1.3
     #: The ℓ of a re-entrant edge over the least other ℓ: the error there is of lower order. In the
     #: plane a control's poles come so close that longer steps would add noise.
     edge_fraction: float = 1 / 400
@@ -41,13 +44,12 @@ class WallTuning:
     most_depths: float = 1000.0
     #: The points at which the walls are looked at, and those at which an h that varies is.
     n_probes: int = 1024
-    n_transfer_probes: int = 2**16
-    #: h is usual up to twice this quantile. After so many patches, the rest shortens whole parts.
-    usual_quantile: float = 0.9
-    most_patches: int = 32
-    #: A patch's ℓ is at least its width over this. Beyond that h only makes the patch a Dirichlet
+    n_transfer_probes: int = 2**14
+    #: Each step looks at every patch. After so many, further peaks of h shorten whole parts.
+    most_patches: int = 64
+    #: A patch's ℓ is at least its radius over this. Beyond that h only makes the patch a Dirichlet
     #: part, for which the step is an odd reflection, and exact away from the rim.
-    patch_resolution: float = 128.0
+    patch_resolution: float = 64.0
     #: Roulette starts under this weight. Misfits have a mean near 0, so the length of a walk that
     #: collects them adds little variance.
     least_weight: float = 0.25
@@ -64,11 +66,6 @@ class WallTuning:
 _SKIN_DEPTHS = np.logspace(-4, -0.5, 8)
 _N_NUDGES = 64
 _NUDGE_GROWTH = 1.1
-# A patch is explored in rounds of so many trials, over so many decades of length, until so many
-# rounds in a row have not enlarged it.
-_PATCH_TRIALS = 512
-_PATCH_DECADES = 4
-_IDLE_ROUNDS = 4
 _NONE = np.empty(0)
 
 
@@ -174,9 +171,9 @@ class Walls(Conormals):
         Roughly how many times more than `longest` a slope of 1 on all the walls moves u.
     """
 
-    def __init__(self, problem: WalkProblem, data: BoundaryValues, tuning: WallTuning) -> None:
+    def __init__(self, problem: WalkProblem, given: PreparedProblem, tuning: WallTuning) -> None:
         super().__init__(problem)
-        self.data = data
+        self.data = data = given.data.boundary
         self.tuning = tuning
         rng = np.random.default_rng(0)
         probes = problem.domain.probe_boundary(tuning.n_probes, rng)
@@ -189,33 +186,101 @@ class Walls(Conormals):
             1 / math.sqrt(problem.horizon),
             math.sqrt(2 * abs(problem.killing)),
         )
-        search = _PatchSearch(problem, self, least_rate, rng)
-        rates = self._rates(probes.points, probes.parts, search.usual_rates, least_rate)
+        self.patches, usual = self._split_transfers(
+            given.features.peaks("transfer"), least_rate, rng
+        )
+        rates = self._rates(probes.points, probes.parts, usual)
         self.lengths = np.where(data.is_wall, 1 / rates, 0.0)
-        self.patches = search.patches
         self.longest = float(self.lengths.max())
         shortest = min([self.lengths[data.is_wall].min(), *self.patches[:, -1]])
         edge = shortest * (tuning.plane_edge_fraction if problem.dim == 2 else tuning.edge_fraction)
         self.limit = StepLimit(self.surface.limit(self.lengths), self.longest, edge, self.patches)
 
-        times = search.duration * rng.random(len(probes)) / problem.time_scale
-        transfers = data.transfer(probes.points, probes.parts, times if problem.is_timed else None)
-        normals = self.surface.normals(self._frame.to_lanes(probes.points), probes.parts)
-        alphas = (
-            transfers * self.slope_factors(normals) / problem.relative_diffusivity(probes.points)
-        )
+        alphas = self._alphas(probes.points, probes.parts, self._span * rng.random(len(probes)))
         self.biot = float(alphas.sum() / max(len(alphas), 1)) * problem.diameter / 2
         losses = 2 * (self.biot + self.dirichlet_fraction) / problem.diameter
         losses += 4 * abs(problem.killing) * depth
         self.amplification = 1 / max(losses * self.longest, 1e-300)
 
-    def _rates(self, points: Floats, parts: Integers, varying: Floats, least: float) -> Floats:
-        """Each part's 1/ℓ, from these points of the walls. `varying` is α where h is no number."""
+    @property
+    def _span(self) -> float:
+        """The walk time over which h is looked at."""
+        problem = self._problem
+        return min(problem.horizon, problem.diameter**2) if problem.is_timed else 0.0
+
+    def _alphas(self, points: Floats, parts: Integers, times: Floats) -> Floats:
+        """α at users' points and walk times, for a wall that faces the worst way."""
+        problem = self._problem
+        user_times = times / problem.time_scale if problem.is_timed else None
+        transfers = self.data.transfer(points, parts, user_times)
+        return transfers * self.steepest / problem.relative_diffusivity(points)
+
+    def _split_transfers(
+        self, peaks: list[Peak], least: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Patches round the peaks of an h that varies, and each part's largest α beside them."""
+        problem = self._problem
+        varies = np.isnan(self.data.constant_transfers)
+        usual = np.full(len(varies), least)
+        patches = np.empty((0, 2 * problem.dim + 3))
+        if not varies.any():
+            return patches, usual
+        probes = problem.domain.probe_boundary(self.tuning.n_transfer_probes, rng)
+        probes = probes.take(varies[probes.parts])
+        # All walks meet a pulse at the start or at the horizon, so most of the times are there.
+        lags = 10 ** rng.uniform(-10, 0, len(probes))
+        choices = [rng.random(len(probes)), lags, 1 - lags]
+        times = self._span * np.choose(rng.integers(3, size=len(probes)), choices)
+        samples = [(probes.points, probes.parts, times)]
+        for peak in peaks:
+            rows = peak.sample.points
+            samples.append((rows[:, :-1], peak.sample.labels, problem.time_scale * rows[:, -1]))
+            found = self._patches_of(peak, *samples[-1], least)
+            patches = np.vstack([patches, found])[: self.tuning.most_patches]
+
+        points, parts, times = map(np.concatenate, zip(*samples, strict=True))
+        places = np.vstack([self._frame.to_lanes(points), times]).T
+        alphas = self._alphas(points, parts, times)
+        for patch in patches:
+            lower, upper = patch[:-1].reshape(2, -1)
+            alphas[((lower <= places) & (places <= upper)).all(axis=1)] = 0.0
+        # A small part has few probes, so it takes the largest α of all the parts with its h.
+        fields = self.data.field_indices(np.arange(len(varies)))
+        largest = np.zeros(fields.max() + 1)
+        np.maximum.at(largest, fields[parts], alphas)
+        return patches, np.maximum(usual, largest[fields])
+
+    def _patches_of(
+        self, peak: Peak, points: Floats, parts: Integers, times: Floats, least: float
+    ) -> Floats:
+        """Nested boxes round a sample of the peak, in each of which α falls to a quarter."""
+        places = np.vstack([self._frame.to_lanes(points), times]).T
+        alphas = self._alphas(points, parts, times)
+        # A level adds nothing once it is near the α of the peak's surroundings.
+        transfers = self.data.transfer(points, parts, times / self._problem.time_scale)
+        is_raised = peak.sample.values > transfers / 2
+        patches = [np.empty((0, 2 * places.shape[1] + 1))]
+        level = alphas[is_raised].max(initial=0.0)
+        while level > least:
+            inside = places[is_raised & (alphas > level / 4)]
+            # The margin is for what the sample has missed.
+            margins = 0.05 * (np.ptp(inside, axis=0) + np.append([peak.width] * points.shape[1], 0))
+            lower = inside.min(axis=0) - margins
+            upper = inside.max(axis=0) + margins
+            if upper[-1] >= self._span or not upper[-1]:
+                upper[-1] = np.inf
+            length = max(1 / level, peak.width / self.tuning.patch_resolution)
+            patches.append(np.array([[*lower, *upper, length]]))
+            level = alphas[is_raised & (alphas <= level / 4)].max(initial=0.0)
+        return np.vstack(patches)
+
+    def _rates(self, points: Floats, parts: Integers, least: Floats) -> Floats:
+        """Each part's 1/ℓ, from these points of the walls."""
         problem = self._problem
         transfers = np.nan_to_num(self.data.constant_transfers)
         normals = self.surface.normals(self._frame.to_lanes(points), parts)
         k = problem.relative_diffusivity(points)
-        rates = np.maximum(varying, least)
+        rates = least.copy()
         np.maximum.at(rates, parts, transfers[parts] * self.slope_factors(normals) / k)
         np.maximum.at(rates, parts, np.abs(problem.drift @ normals))
         # A part with few points may face any way, and lie where the coefficients are steepest.
@@ -264,118 +329,6 @@ class Walls(Conormals):
             points[rows[~is_left]] = found[~is_left]
             parts[rows[~is_left]] = own[~is_left]
         return points, parts
-
-
-@dataclass(frozen=True, eq=False)
-class _Readings(Record):
-    """α at points of the walls. A place is a row of walk coordinates, and then the walk time."""
-
-    places: Floats
-    parts: Integers
-    rates: Floats
-
-
-class _PatchSearch:
-    """Splits an h that varies into each part's usual α, and boxes round the places far above that.
-
-    The largest reading that no box covers starts the next. Random moves along the wall then spread
-    from it over all that has a quarter of its α.
-    """
-
-    def __init__(
-        self, problem: WalkProblem, walls: Walls, least_rate: float, rng: np.random.Generator
-    ) -> None:
-        self._problem = problem
-        self._walls = walls
-        self._rng = rng
-        self._varies = np.isnan(walls.data.constant_transfers)
-        self.duration = min(problem.horizon, problem.diameter**2) if problem.is_timed else 0.0
-        self.usual_rates = np.zeros(len(self._varies))
-        self.patches = np.empty((0, 2 * problem.dim + 3))
-        if not self._varies.any():
-            return
-        left, usual = self._survey()
-        self._limits = 2 * np.maximum(usual, least_rate)
-        while len(self.patches) < walls.tuning.most_patches:
-            unusual = np.flatnonzero(left.rates > self._limits[left.parts])
-            if not len(unusual):
-                break
-            seed = left.take([unusual[np.argmax(left.rates[unusual])]])
-            members, width = self._spread(seed)
-            lower, upper = self._add_patch(members, width, seed.rates[0])
-            left = _Readings.joined(left, members)
-            is_inside = ((lower <= left.places) & (left.places <= upper)).all(axis=1)
-            left = left.take(~is_inside | (left.rates > 2 * seed.rates[0]))
-        self.usual_rates = usual
-        np.maximum.at(self.usual_rates, left.parts, left.rates)
-
-    def _survey(self) -> tuple[_Readings, Floats]:
-        """Readings all over the walls, and each part's usual α."""
-        problem = self._problem
-        data = self._walls.data
-        tuning = self._walls.tuning
-        probes = problem.domain.probe_boundary(tuning.n_transfer_probes, self._rng)
-        probes = probes.take(self._varies[probes.parts])
-        n = len(probes)
-        readings = self._read(probes.points, probes.parts, self.duration * self._rng.random(n))
-        usual = np.zeros(len(self._varies))
-        fields = data.field_indices(np.arange(len(usual)))
-        for field in np.unique(fields[readings.parts]):
-            rates = readings.rates[fields[readings.parts] == field]
-            usual[fields == field] = np.quantile(rates, tuning.usual_quantile)
-        if problem.is_timed:  # All walks meet a pulse at the start, or at the horizon.
-            lags = self.duration * 10 ** self._rng.uniform(-10, 0, n)
-            times = np.where(self._rng.random(n) < 0.5, lags, self.duration - lags)
-            readings = _Readings.joined(readings, self._read(probes.points, probes.parts, times))
-        return readings, usual
-
-    def _read(self, points: Floats, parts: Integers, times: Floats) -> _Readings:
-        """At those of the users' boundary points where h varies."""
-        problem = self._problem
-        rows = self._varies[parts]
-        points = points[rows]
-        places = np.column_stack([problem.geometry.frame.to_lanes(points).T, times[rows]])
-        user_times = times[rows] / problem.time_scale if problem.is_timed else None
-        transfers = self._walls.data.transfer(points, parts[rows], user_times)
-        rates = transfers * self._walls.steepest / problem.relative_diffusivity(points)
-        return _Readings(places, parts[rows], rates)
-
-    def _spread(self, seed: _Readings) -> tuple[_Readings, float]:
-        """Readings all over the seed's patch, and the length of moves of which half stay on it."""
-        problem = self._problem
-        rng = self._rng
-        least = np.maximum(seed.rates[0] / 4, self._limits)
-        members = seed
-        sizes = np.array([1e-9 * problem.diameter, 1e-12 * self.duration])
-        n_idle = 0
-        while n_idle < _IDLE_ROUNDS:
-            # Space and time each get a scale of their own, up to 10 times the patch's size.
-            scales = sizes * 10 ** rng.uniform(1 - _PATCH_DECADES, 1, (_PATCH_TRIALS, 2))
-            trials = rng.choice(members.places, _PATCH_TRIALS)
-            trials += np.repeat(scales, [problem.dim, 1], axis=1) * rng.normal(size=trials.shape)
-            lanes = np.ascontiguousarray(trials[:, :-1].T)
-            points, parts = problem.geometry.nearby(lanes, _PATCH_TRIALS)
-            found = self._read(points, parts, trials[:, -1].clip(0, self.duration))
-            found = found.take(found.rates > least[found.parts])
-            members = _Readings.joined(members, found)
-            extents = np.ptp(members.places, axis=0)
-            grown = np.maximum(sizes, [extents[:-1].max(), extents[-1]])
-            n_idle = 0 if (grown > 1.02 * sizes).any() else n_idle + 1
-            sizes = grown
-        return members, sizes[0] * 10 ** (1 - _PATCH_DECADES * (1 - len(found) / _PATCH_TRIALS))
-
-    def _add_patch(self, members: _Readings, width: float, rate: float) -> tuple[Floats, Floats]:
-        """The box's corners. Its margin is for what the members have missed."""
-        extents = np.ptp(members.places, axis=0)
-        width = min(width, extents[:-1].max())
-        margins = 0.05 * np.append(extents[:-1] + width, extents[-1])
-        lower = members.places.min(axis=0) - margins
-        upper = members.places.max(axis=0) + margins
-        if upper[-1] >= self.duration:
-            upper[-1] = np.inf
-        length = max(1 / rate, width / self._walls.tuning.patch_resolution)
-        self.patches = np.vstack([self.patches, [*lower, *upper, length]])
-        return lower, upper
 
 
 @kernel
