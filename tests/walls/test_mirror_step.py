@@ -22,6 +22,7 @@ def with_ratio(problem, x, ratio, n_walks):
     solver = Solver(problem)
     starts = solver.walker.starts(np.array([x], float), 0)
     starts["step_ratio"][:] = starts["final_ratio"][:] = ratio
+    solver.walker.law.measure(starts)
     payoffs = solver.payoffs(solver.walker.run(starts, np.array([n_walks]), 10**6))
     return payoffs.mean(keepdims=True), payoffs.std(keepdims=True) / n_walks**0.5
 

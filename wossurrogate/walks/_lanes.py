@@ -87,14 +87,6 @@ class Lanes:
         """Empty lanes with the same rows."""
         return Lanes(self.dim, self._rows, capacity)
 
-    def repeated(self, counts: Integers | int) -> Lanes:
-        """New lanes with so many copies of each one's state."""
-        state = np.repeat(self.state[:, : self.n], counts, axis=1)
-        copies = self.blank(state.shape[1])
-        copies.n = state.shape[1]
-        copies.state[:, : copies.n] = state
-        return copies
-
 
 def _aligned(n_rows: int, capacity: int) -> Floats:
     """Rows that start on a cache line, so that no vector load spans two."""

@@ -93,6 +93,8 @@ class StepLaw(ABC):
         With walls, the kernels that follow those, and that follow the distances.
     contact_width : int
         The columns of `lanes.contacts`.
+    first_fraction : float
+        With walls, the fraction of their step ratio with which walks should start.
     step_cost : float
         That of one step, without `Geometry.cost`.
     """
@@ -100,6 +102,7 @@ class StepLaw(ABC):
     kernels: list[BoundKernel] | None = None
     mirror: Mirror | None = None
     contact_width = 0
+    first_fraction = 1.0
 
     def __init__(self, problem: WalkProblem, need: SourceNeed) -> None:
         self.problem = problem
@@ -116,9 +119,6 @@ class StepLaw(ABC):
 
         It may overwrite the radii, end walks with `Lanes.finish`, and record contacts with walls.
         """
-
-    def ease(self, starts: Lanes) -> None:  # noqa: B027
-        """Let these walks begin with shorter steps, if that lowers a bias."""
 
     def measure(self, lanes: Lanes) -> None:
         """Write the radius of each lane's next step. One within the shell finishes the walk."""

@@ -74,6 +74,7 @@ class OpenLaw(StepLaw):
         self._inner = inner
         self.step_cost = inner.step_cost + 4.0 + 2.0 * problem.dim
         self.contact_width = inner.contact_width
+        self.first_fraction = inner.first_fraction
         # Kernels find the weight in the first row, and what a source needs in the last.
         names = list(inner.rows)
         names.insert(len(names) if self.need == "nothing" else -1, "escaped")
@@ -99,9 +100,6 @@ class OpenLaw(StepLaw):
             self._return(lanes, np.flatnonzero(is_far))
         else:
             self._leave(lanes)
-
-    def ease(self, starts: Lanes) -> None:
-        self._inner.ease(starts)
 
     def measure(self, lanes: Lanes) -> None:
         faces = self._faces

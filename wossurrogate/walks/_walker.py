@@ -113,29 +113,36 @@ class Walker:
         The default shell keeps the bias far below their standard error. One number is reduced
         for points that lie within it, and an array is taken as it is.
         """
-        n = len(points)
-        law = self.law
-        lanes = Lanes(self.problem.dim, law.rows, n)
-        lanes.n = n
+        lanes = self._lanes_at(points, planned)
+        n = lanes.n
         lanes.words[:n] = point_keys(seed, points)
+        if not isinstance(shell, np.ndarray):
+            shell = self.scales.shells(lanes.radius[:n], planned, shell)
+        lanes.shell[:n] = shell
+        if np.any(planned > 1) and self.law.first_fraction < 1:  # Trial walks can bear the bias.
+            lanes["step_ratio"][:n] *= self.law.first_fraction
+            self.law.measure(lanes)
+        return lanes
+
+    def radii(self, points: Floats, planned: Integers | int = 1) -> Floats:
+        """The radii of full steps from users' points, in walk coordinates."""
+        if self.problem.walls is None:
+            return self.problem.distances(points)
+        return self._lanes_at(points, planned).radius[: len(points)]
+
+    def _lanes_at(self, points: Floats, planned: Integers | int) -> Lanes:
+        n = len(points)
+        lanes = Lanes(self.problem.dim, self.law.rows, n)
+        lanes.n = n
         lanes.position[:, :n] = self.problem.geometry.frame.to_lanes(points)
-        for name, value in law.rows.items():
+        for name, value in self.law.rows.items():
             lanes[name][:n] = value
         if self.problem.walls is not None:
             lanes["final_ratio"][:n] = step_ratio(planned, self.problem.walls.tuning)
             lanes["step_ratio"][:n] = lanes["final_ratio"][:n]
-        law.measure(lanes)
-        radii = np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
-        if not isinstance(shell, np.ndarray):
-            shell = self.scales.shells(radii, planned, shell)
-        lanes.shell[:n] = shell
+        self.law.measure(lanes)
+        np.maximum(lanes.radius[:n], 0.0, out=lanes.radius[:n])
         return lanes
-
-    def radii(self, points: Floats, planned: Integers | int = 1) -> Floats:
-        """The radii of the first steps from users' points, in walk coordinates."""
-        if self.problem.walls is None:
-            return self.problem.distances(points)
-        return self.starts(points, 0, planned).radius[: len(points)]
 
     def run(
         self,
@@ -156,16 +163,18 @@ class Walker:
         _free_a_large_block()
         stream = Stream(starts.words, counts, skipped, group_sizes)
         if not differentiate:
-            if self.problem.walls is not None and watch is None:
-                starts = starts.repeated(1)
-                self.law.ease(starts)
-                self.law.measure(starts)
             return Walks(self.law, starts, counts, stream, max_steps, watch, check)
-        lanes = starts.repeated(counts)
-        n = lanes.n
+        n = int(counts.sum())
+        lanes = starts.blank(n)
+        lanes.n = n
+        lanes.state[:, :n] = np.repeat(starts.state[:, : starts.n], counts, axis=1)
+        if self.law.first_fraction < 1:
+            # A shorter first step would add variance, so the short steps come after it.
+            lanes["step_ratio"][:n] = lanes["final_ratio"][:n]
+            self.law.measure(lanes)
+            lanes["step_ratio"][:n] *= self.law.first_fraction
         stream.draw(stream.counters, n, lanes.words)
         first_step = self.law.first_step(lanes)
-        self.law.ease(lanes)
         self.law.measure(lanes)
         walks = Walks(self.law, lanes, np.ones(n, np.int64), stream, max_steps, watch, check)
         walks.first_step = first_step

@@ -99,6 +99,9 @@ class WallLaw(StepLaw):
         if self._needs_points or self._mirrors_source:
             self.contact_width += 3 * problem.dim + 1
 
+        if self._needs_points or self._h_varies:
+            self.first_fraction = walls.tuning.first_fraction
+
         self._limit = walls.limit
         if self._needs_points and problem.speed > 0:
             # A drift along a wall bends the moves' flux, so that data would be read downstream.
@@ -154,10 +157,6 @@ class WallLaw(StepLaw):
             return None
         address = address_of(lower.kernel, _UNTIMED, _NONE, _NONE, 0.0, _NONE, _NONE)
         return Widening(address, lower.parameters, longest, edge, self._walls.tuning.growth)
-
-    def ease(self, starts: Lanes) -> None:
-        if self._needs_points or self._h_varies:
-            starts["step_ratio"][: starts.n] *= self._walls.tuning.first_fraction
 
     def measure(self, lanes: Lanes) -> None:
         n = lanes.n
