@@ -15,12 +15,12 @@ import wossurrogate
 ROOT = Path(wossurrogate.__file__).parent
 SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage"]
 PACKAGES = [
-    *("sampling", "search", "tables", "domains", "geometry", "readers", "networks", "formulas"),
+    *("sampling", "search", "tables", "domains", "readers", "networks", "formulas"),
     *("problems", "walks"),
     *("controls", "estimators", "theory", "surrogate", "plot", "cli"),
 ]
 LAYERS = SHARED + PACKAGES
-STRANGERS = {("networks", "sampling"), ("networks", "domains"), ("geometry", "tables")}
+STRANGERS = {("networks", "sampling"), ("networks", "domains")}
 # Public in the standard library, despite the underscore.
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields", "_make"}
 

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from ._ball import Ball
-from ._booleans._boolean import MAX_SHAPES, Boolean  # Pickles find it, and BoxComplex, here.
+from ._booleans._boolean import MAX_SHAPES, Boolean
 from ._box import Box
 from ._box_complex import BoxComplex
 from ._charts import BoundaryPieces, Charts, Images, Spots
@@ -21,20 +21,11 @@ from ._polytope import Polytope
 from ._repair._closing import close_seams, components, first_equal_row, rings_of_segments
 from ._repair._solids import Solid, combine_solids
 from ._signed_distance import SignedDistance
-from ._surface import MOST_REFLECTIONS, CompiledLimit, Contacts, Hits, Limit, Surface, mirror
+from ._surface import MOST_REFLECTIONS, CompiledLimit, Contacts, Limit, Surface, mirror
 from ._window import Windowed, WindowLike, as_window, within
 
+# Pickles also find Boolean, BoxComplex, Outside and Windowed here.
 __all__ = ["Ball", "Box", "Domain", "Mesh", "Polygon", "Polytope", "SignedDistance", "load_domain"]
-
-# Functions that are now methods, for as long as other packages call them.
-boundary_facets = lambda domain, *arguments: domain.facets(*arguments)  # noqa: E731
-shapes_of = lambda domain, *arguments: domain.shapes(*arguments)  # noqa: E731
-surface_of = lambda domain, *arguments: domain.surface(*arguments)  # noqa: E731
-wall_tolerance = lambda domain, *arguments: domain.wall_tolerance(*arguments)  # noqa: E731
-part_mask = lambda domain, *arguments: domain.part_mask(*arguments)  # noqa: E731
-boundary_charts = lambda domain, *arguments: domain.boundary_charts(*arguments)  # noqa: E731
-inner_charts = lambda domain, *arguments: domain.inner_charts(*arguments)  # noqa: E731
-boundary_pieces = lambda domain, *arguments: domain.boundary_pieces(*arguments)  # noqa: E731
 
 
 def __getattr__(name: str) -> Any:

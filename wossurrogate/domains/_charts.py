@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -30,9 +29,6 @@ class Images(Record):
     points: Floats
     jacobians: Floats
     parts: Integers
-
-    def __iter__(self) -> Iterator[Any]:
-        return self._columns()
 
 
 @dataclass(frozen=True, eq=False)

@@ -133,7 +133,7 @@ class Merger(NamedTuple):
     def _less_bracket(self, leaf: Leaf, bracket: Chain, a: Leaf, b: Leaf) -> Chain:
         """`_fused` for A - (R op X). By De Morgan's laws, A meets R and X one at a time."""
         operator, last = bracket[-1]
-        joint, with_last = {"|": "&-", "-": "|&", "&": "|-"}[operator]
+        joint, with_last = {"|": ("&", "-"), "-": ("|", "&"), "&": ("|", "-")}[operator]
         operations = []
         for outer, inner, operand in (("|", "-", bracket[:-1]), (joint, with_last, as_chain(last))):
             if a in leaves_of(operand) or b in leaves_of(operand):
