@@ -90,6 +90,12 @@ def test_every_spot_of_a_periodic_array_is_a_peak():
     assert masses == pytest.approx([4e-8] * 25, rel=0.3)
 
 
+def test_a_low_patch_is_not_hidden_by_a_high_one():
+    source = "(1 + x) * (1e9*(hypot(x-.2, y-.2) < 1e-4) + (hypot(x-.7, y-.7) < 1e-2))"
+    heights = sorted(peak.height for peak in features(SQUARE, source=source).peaks())
+    assert heights == pytest.approx([1.7, 1.2e9], rel=0.01)
+
+
 def test_a_patch_in_h_is_a_peak_of_the_transfer_and_of_the_inflow():
     robin = Robin("1 + 300*(abs(x-.37)<.05)*(abs(y-.41)<.05)", ambient=2)
     peaks = features(CUBE, boundary={"x2_max": robin, "default": 1}).peaks()
@@ -153,6 +159,13 @@ def test_a_source_far_from_the_origin_of_open_space(as_function, variance_reduct
     distance = math.hypot(20, 10)
     exact = erf(distance / (10 * math.sqrt(2))) / (4 * math.pi * distance)
     assert abs(u - exact) <= 4 * std < 0.4 * exact
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+def test_the_window_holds_a_far_source_that_is_zero_at_first(dim):
+    source = f"t * {gaussian([500] * dim, 1, False)}"
+    window = prepare(ExitFunctional(Box([-np.inf] * dim, np.inf), source=source, horizon=1)).window
+    assert np.abs(window.bounds - 500).max() < 15
 
 
 def test_the_window_holds_a_far_patch_on_an_infinite_face():

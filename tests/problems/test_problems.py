@@ -179,3 +179,20 @@ def test_a_default_for_buried_parts_costs_nothing():
     problem = EllipticProblem(half_disc, boundary={"sphere": 1, "x1_min": 0, "default": 50})
     value, std = WoSEstimator(random_state=0).fit(problem).predict([[0, 0.5]], return_std=True)
     assert_agrees(value, std, 4 / np.pi * np.arctan(0.5), 1e-6)
+
+
+def test_a_varying_sigma_gets_advice_that_can_be_followed():
+    line = Box([1], [2])
+    with pytest.raises(
+        ValueError, match=r"sigma must be constant.*under a horizon.*log S"
+    ) as error:
+        ExitFunctional(line, sigma="0.2*x", horizon=1)
+    assert "EllipticProblem" not in str(error.value)
+    with pytest.raises(ValueError, match=r"diffusion_scale=k.*subtract"):
+        EllipticProblem(line, sigma="x")
+    # ½x²u″ + 1 = 0 has the solution 2 log x.
+    advised = EllipticProblem(
+        line, diffusion_scale="x*x", drift="-x", source=1, boundary="2*log(x)"
+    )
+    u, std = WoSEstimator(random_state=0).fit(advised).predict([[1.5]], return_std=True)
+    assert abs(u - 2 * np.log(1.5)) <= 4 * std < 0.01

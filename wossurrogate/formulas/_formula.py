@@ -18,8 +18,7 @@ import numpy as np
 
 from .._arguments import Floats, brief
 from ._graph import Graph, Jet, Node, Term, apply, as_jet, chain_rule
-from ._operations import Interval
-from ._program import Program, Rule, on_arrays, on_intervals
+from ._program import Program, Rule, on_arrays
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 2_000
@@ -141,23 +140,6 @@ class Formula:
         import ast
 
         return ast.parse(self._text, mode="eval").body
-
-    @property
-    def columns(self) -> list[int]:
-        return sorted(-1 if i == len(self.variables) - 1 else i for i in self.program.reads)
-
-    @property
-    def size(self) -> int:
-        return 2 * len(self._spans) + 1
-
-    def terms(self, variables: Sequence[Any]) -> Any:
-        rule = on_intervals if isinstance(variables[0], Interval) else on_arrays
-        inputs = [*variables, None][: len(self.variables)]
-        with np.errstate(all="ignore"):
-            steps = self.program.trace(inputs, rule)
-            return [x for node, x in steps if node.name not in ("add", "subtract")]
-
-    # END TRANSITION
 
 
 @lru_cache(maxsize=256)

@@ -257,9 +257,6 @@ class WallFields:
                 total = f"({self.h.stored}) * ({self.ambient.stored}) + ({self.flux.stored})"
             self.inflow = Field(f"h * ambient + flux of {name}", total, dim, timed)
 
-    def __iter__(self) -> Any:  # TRANSITION
-        return iter((self.h, self.ambient, self.flux))
-
     def _total(self, *call: Floats) -> Floats:
         """Called as f(X) or h(t, X). Each field gets its own copy, as it may write on it."""
         times = call[0] if len(call) == 2 else None

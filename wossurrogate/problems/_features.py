@@ -92,7 +92,7 @@ class Features:
         if name is None:
             names = ("concentrated", *_ON_BOUNDARY, *_INSIDE)
             return [peak for each in names for peak in self.peaks(each, until)]
-        key = (name, self._until(name, until))
+        key = (name, self._until(name, until, self._length))
         if key not in self._peaks:
             self._peaks[key] = self._search(*key)
         return self._peaks[key]
@@ -194,12 +194,12 @@ class Features:
             return ()
         return coefficient.scalar_fields if name == "drift" else (coefficient,)
 
-    def _until(self, name: str, until: float | None) -> float:
+    def _until(self, name: str, until: float | None, length: float) -> float:
         """The span of time to search, which is 0 for data that cannot depend on it."""
         if name not in _IN_TIME or not any(x.may_vary_in_time for x, _ in self._fields(name)):
             return 0.0
         slowest = self._problem.covariance.diagonal().min()
-        return until or self._problem.horizon or self._length**2 / slowest
+        return until or self._problem.horizon or length**2 / slowest
 
     def _search(self, name: str, until: float) -> list[Peak]:
         if name == "concentrated":
@@ -210,14 +210,14 @@ class Features:
         key = (name in _ON_BOUNDARY, until)
         region = self._regions.setdefault(key, Region(self.domain, *key, self._length))
         peaks = [x for field, own in fields for x in PeakSearch(name, region, own).peaks(field)]
-        if not self.domain.is_open or until:
+        if not self.domain.is_open:
             return peaks
         # What fills the window is still narrow in the whole domain. It is not listed twice.
         distant = [peak for peak, is_bounded in self._distant_peaks(name) if is_bounded.all()]
         return distant + [x for x in peaks if not any(_are_alike(x, y) for y in distant)]
 
     def _distant_peaks(self, name: str) -> list[tuple[Peak, Booleans]]:
-        """Those of all of an open domain at time 0, each with the axes along which it ends."""
+        """Those of all of an open domain, each with the axes along which it ends."""
         if name not in self._distant:
             found = [self._without_window(name, *each) for each in self._fields(name)]
             self._distant[name] = [peak for peaks in found for peak in peaks]
@@ -237,14 +237,22 @@ class Features:
         first = _window.first_window(self._problem)
         length = float(np.ptp(first, axis=0).max())
         box = first.mean(axis=0) + 2.0**octaves * length * np.array([[-1], [1]])
-        region = Region(within(domain, box), is_on_boundary, 0.0, length)
+        region = Region(
+            within(domain, box), is_on_boundary, self._until(name, None, length), length
+        )
         search = PeakSearch(name, region, own)
-        if field.formula is not None:
-            peaks = search.peaks(field)
+
+        def draw() -> Probes:
+            rng = np.random.default_rng(0)
+            points = _window.log_uniform_points(
+                first, domain.bounds, octaves, tuning.n_octave_points
+            )
+            return region.place(np.column_stack([points, region.until * rng.random(len(points))]))
+
+        if field.formula is None:
+            peaks = search.of_function(field, draw, region.small_sample)
         else:
-            rows = _window.log_uniform_points(first, domain.bounds, octaves, tuning.n_octave_points)
-            sample = region.place(np.column_stack([rows, np.zeros(len(rows))]))
-            peaks = search.of_function(field, sample, region.small_sample)
+            peaks = search.peaks(field)
         return [(x, np.ptp(x.bounds, axis=0) < np.ptp(box, axis=0) / 8) for x in peaks]
 
     def _anchors(self, name: str) -> Floats:

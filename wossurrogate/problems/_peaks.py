@@ -21,7 +21,7 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Domain
-from ..formulas import Formula, Interval, Node, Program, on_arrays, on_intervals
+from ..formulas import Formula, Interval, Node, Program, Term, on_arrays, on_intervals
 from ..search import (
     Boxes,
     Cover,
@@ -54,6 +54,8 @@ class PeakTuning:
     n_peak_points: int = 4096
     #: Above this many axes, boxes and uniform points no longer resolve a peak.
     most_axes: int = 4
+    #: There, a term gets this many rounds of roulette over its `cost`, but from 8 to 60.
+    high_dimensional_cost: float = 8000.0
     #: Intervals overestimate, so some terms are searched in vain. This caps the cost.
     most_vain_searches: int = 12
     #: A function's separate peaks that can be found, and the rounds that reach a summit.
@@ -155,14 +157,12 @@ class Region:
 
     @cached_property
     def large_sample(self) -> Probes:
-        # Without an exact area, as for a distance function, each point takes a search.
         dim = self.domain.dim
-        affordable = (
-            4 * self.tuning.n_function_points // (dim if self.domain.has_exact_area else 8 * dim**2)
-        )
-        return self._sample(
-            min(max(affordable, len(self.small_sample)), self.tuning.n_function_points)
-        )
+        n = min(self.tuning.n_function_points, 4 * self.tuning.n_function_points // dim)
+        # Without an exact area, as for a distance function, such points each take a search.
+        if not self.domain.has_exact_area and (self.is_on_boundary or dim > 3):
+            n //= 2 * dim
+        return self._sample(max(n, self.tuning.n_formula_points))
 
     @cached_property
     def log_measure(self) -> float:
@@ -192,22 +192,24 @@ class Region:
         parts = np.zeros(len(rows), np.intp)
         is_in = (rows[:, -1] >= 0) & (rows[:, -1] <= self.until)
         if self.is_on_boundary:
-            rows[:, :-1], parts[:] = self.domain.closest_points(np.clip(rows[:, :-1], *self.reach))
+            rows[:, :-1], parts[:] = self.domain.closest_points(
+                np.clip(rows[:, :-1], *self._bounds)
+            )
         else:
             is_in &= self.domain.signed_distance_bound(rows[:, :-1]) > 0
         if self.domain.is_open:
-            is_in &= _is_in(self.reach, rows[:, :-1])
+            is_in &= _is_in(self._bounds, rows[:, :-1])
         return Probes(rows, np.where(is_in, 0.0, np.nan), parts)
 
     @cached_property
-    def reach(self) -> Floats:
+    def _bounds(self) -> Floats:
         """The bounds, with a margin for rounding."""
         return self.domain.bounds + np.array([[-4.0], [4.0]]) * self.domain.rounding
 
     def may_meet(self, boxes: Boxes) -> Booleans:
         distances = self.domain.signed_distance_bound(boxes.centres[:, :-1])
         gaps = np.abs(distances) if self.is_on_boundary else -distances
-        return gaps <= np.linalg.norm(boxes.widths[:, :-1], axis=1) / 2
+        return gaps <= 0.501 * np.linalg.norm(boxes.widths[:, :-1], axis=1)
 
     def units(self, reads: list[int]) -> Floats:
         """For `interval_search`. Inside, no cut is needed along an axis that is not read."""
@@ -215,6 +217,13 @@ class Region:
         units[reads] = self.length
         units[-1] = self.until if self.until and self.domain.dim in reads else np.inf
         return units
+
+    def box_about(self, rows: Floats, extent: Floats) -> Floats:
+        """One that likely holds the whole set, of this extent, in which the rows were drawn."""
+        margins = 0.15 * extent + 4 * self.domain.rounding
+        box = np.array([rows.min(axis=0) - margins, rows.max(axis=0) + margins])
+        box[:, -1] = np.clip(box[:, -1], 0.0, self.until)
+        return box
 
     def within(self, cells: Boxes, rng: np.random.Generator) -> Probes:
         """Points of the region, evenly many from each cell, with their measures."""
@@ -274,39 +283,42 @@ class PeakSearch:
         with np.errstate(all="ignore"):
             if field.formula is not None:
                 return self._of_formula(field.formula)
-            return self.of_function(field, self.region.large_sample)
+            return self.of_function(field, lambda: self.region.large_sample)
 
-    def of_function(self, field: Field, sample: Probes, far: Probes | None = None) -> list[Peak]:
-        """The peaks that the sample leads to. If given, `far` shows the usual values instead."""
+    def of_function(
+        self, field: Field, draw: Callable[[], Probes], typical: Probes | None = None
+    ) -> list[Peak]:
+        """The peaks that a sample leads to. If it is not uniform, give `typical` places too."""
 
         def function(rows: Floats) -> Floats:
             return field(rows[:, :-1].copy(), rows[:, -1].copy())
 
-        sample = self._evaluated(function, sample).defined()
-        values = sample.values if far is None else self._evaluated(function, far).values
-        usual = _Usual.of(values, self.region.tuning)
-        if not len(sample) or np.isinf(usual.slack):
+        sample = self._evaluated(function, draw() if typical is None else typical)
+        usual = _Usual.of(sample.values, self.region.tuning)
+        if np.isinf(usual.slack):
             return []
+        if typical is not None:
+            sample = self._evaluated(function, draw())
 
         def excess(rows: Floats) -> Floats:
             return function(rows) - usual.level
 
         if self.region.domain.dim >= self.region.tuning.most_axes:
             return self._climbed(function, excess, usual, sample)
-        boxes = self._boxes_about_summits(function, usual, sample)
+        boxes = self._boxes_about_summits(function, usual, sample.defined())
         return self._peaks_in([Cover(box, Boxes.of(box)) for box in boxes], excess)
 
     def _of_formula(self, formula: Formula) -> list[Peak]:
         suspects = self._suspects(formula)
         peaks: list[Peak] = []
-        tried: set[Node] = set()
         n_vain = 0
         for factor, summand in formula.summands() if suspects else ():
             pending = [summand]
+            tried: set[Node] = set()
             while pending and n_vain < self.region.tuning.most_vain_searches:
                 node = pending.pop()
                 found = []
-                if node in suspects and node.name not in ("add", "subtract"):
+                if node in suspects and not _is_sum(node, suspects):
                     found = self._of_term(formula, factor, summand, node, suspects[node])
                     n_vain += not found
                 peaks += found
@@ -314,7 +326,6 @@ class PeakSearch:
                     operands = {x: None for x in node.operands if isinstance(x, Node)}
                     pending += [x for x in operands if x not in tried]
                     tried.update(operands)
-            tried.clear()
         return peaks
 
     def _suspects(self, formula: Formula) -> dict[Node, _Usual]:
@@ -327,6 +338,9 @@ class PeakSearch:
         boxes = Boxes.of(region.box).halved(units, rng, region.tuning.covers.batch)
         boxes = boxes.take(region.may_meet(boxes))
         rows = region.small_sample.points
+        if region.domain.dim >= region.tuning.most_axes:
+            # There a shape's points crowd together, and even x₀² would seem to have peaks.
+            rows = np.vstack([rows, Boxes.of(region.box).draw(len(rows), rng)])
         moves = 0.02 * np.ptp(region.box, axis=0) * rng.standard_normal(rows.shape)
         on_points = formula.program.trace(list(np.vstack([rows, rows + moves]).T), on_arrays)
         on_boxes = formula.program.trace(_intervals(boxes), on_intervals)
@@ -374,10 +388,11 @@ class PeakSearch:
         if np.isinf(units).all():
             return []
         if np.isfinite(units).sum() > region.tuning.most_axes:
-            sample = self._evaluated(function, region.small_sample).defined()
+            sample = self._evaluated(function, region.small_sample)
             if peaks := self._climbed(function, excess, usual, sample):
                 return peaks
-            tuning = replace(tuning, most_boxes=tuning.batch)
+            n_rounds = int(np.clip(region.tuning.high_dimensional_cost / term.cost, 8, 60))
+            tuning = replace(tuning, most_boxes=tuning.batch, most_roulette_rounds=n_rounds)
         rng = np.random.default_rng(0)
         covers = interval_search(probe, bound, region.box, units, usual.slack, rng, tuning)
         return self._peaks_in(covers, excess)
@@ -435,10 +450,7 @@ class PeakSearch:
             if (extent <= 1.01 * before).all():
                 break
             propose = random_steps(extent, 0.02)
-        margins = np.maximum(0.15 * extent, 4 * region.domain.rounding)
-        box = np.array([hits.min(axis=0) - margins, hits.max(axis=0) + margins])
-        box[:, -1] = np.clip(box[:, -1], 0.0, region.until)
-        return box
+        return region.box_about(hits, extent)
 
     def _climbed(
         self, function: Function, excess: Function, usual: _Usual, sample: Probes
@@ -446,8 +458,9 @@ class PeakSearch:
         """The highest peak and the deepest trough, by subset simulation from a uniform sample."""
         region = self.region
         rng = np.random.default_rng(0)
-        log_measure = region.log_measure + math.log(max(len(sample), 1) / len(region.small_sample))
-        log_measure = min(log_measure, region.log_measure)
+        n_drawn = len(sample)
+        sample = sample.defined()
+        log_measure = region.log_measure + math.log(max(len(sample), 1) / n_drawn)
         peaks = []
         for sign in (1, -1) if len(sample) >= 256 else ():
             first, sixteenth, last = -np.sort(-sign * sample.values)[[0, 15, 255]]
@@ -462,11 +475,7 @@ class PeakSearch:
             threshold = max(usual.slack, region.tuning.covers.tail * heights.max(initial=0.0))
             found = found.take(heights > threshold)
             if len(found):
-                margins = 0.15 * np.ptp(found.points, axis=0) + 4 * region.domain.rounding
-                box = np.array(
-                    [found.points.min(axis=0) - margins, found.points.max(axis=0) + margins]
-                )
-                box[:, -1] = np.clip(box[:, -1], 0.0, region.until)
+                box = region.box_about(found.points, np.ptp(found.points, axis=0))
                 peaks += self._peak(Cover(box, Boxes.of(box)), found, excess)
         return peaks
 
@@ -540,6 +549,14 @@ class PeakSearch:
         sides = self._evaluated(excess, self.region.place(rows)).values.reshape(2, -1)
         first, second = np.where(np.isnan(sides), sample.values, sides)
         return sample.replace(values=np.where(np.abs(first) < np.abs(second), first, second))
+
+
+def _is_sum(node: Term, suspects: dict[Node, _Usual]) -> bool:
+    """Whether it is a sum, or one times terms with no peak: its summands are searched apart."""
+    while isinstance(node, Node) and node.name == "multiply":
+        factors = [x for x in node.operands if x in suspects]
+        node = factors[0] if len(factors) == 1 else 0.0
+    return isinstance(node, Node) and node.name in ("add", "subtract")
 
 
 def _intervals(boxes: Boxes) -> list[Interval]:

@@ -105,10 +105,14 @@ class CoverTuning:
     most_boxes: int = 4096
     #: Under roulette, the boxes with the highest bounds always go on.
     n_sure: int = 8
-    #: From 1e13 times a feature's size down to it, in three dimensions, takes about thirty rounds.
-    most_rounds: int = 60
+    #: From 1e10 times a feature's size down to it takes about five rounds for each axis.
+    most_rounds: int = 200
+    #: A round of roulette halves each box twice. A set that is never hit takes all of them.
+    most_roulette_rounds: int = 60
     #: No box gets thinner than this fraction of its coordinates, or of `units`.
     resolution: float = 1e-12
+    #: A pole is followed down to boxes of this size, in `units`, and then counts as a summit.
+    pole_size: float = 1e-2
     #: In the end no cell is longer than this fraction of its piece, which tightens the hull.
     finest: float = 1 / 8
 
@@ -174,6 +178,7 @@ class _Search:
         kept = _Seen(whole, np.zeros(1), np.zeros(1)).take(slice(0))
         unresolved = whole
         tallest = 0.0
+        n_roulettes = 0
         for _ in range(tuning.most_rounds):
             new = self._look(unresolved.halved(self.units, self.rng, tuning.batch))
             tallest = new.highest.max(initial=tallest)
@@ -181,7 +186,8 @@ class _Search:
             seen = _Seen.joined(kept, new)
             seen = seen.take(seen.upper > self.threshold)
             # The summit is resolved too, as it sets the threshold. A pole has none.
-            may_be_summit = (seen.upper > 2 * tallest) & np.isfinite(seen.upper)
+            is_long = (seen.boxes.widths / self.units).max(axis=1) > tuning.pole_size
+            may_be_summit = (seen.upper > 2 * tallest) & (np.isfinite(seen.upper) | is_long)
             is_open = ~self._is_hit_or_rim(seen) | may_be_summit
             is_open &= self._can_halve(seen.boxes)
             if self.complete is None and len(seen) + is_open.sum() > tuning.most_boxes:
@@ -190,6 +196,9 @@ class _Search:
             unresolved = self._roulette(seen.take(is_open))
             if not len(unresolved):
                 return kept.boxes
+            n_roulettes += len(unresolved) < is_open.sum()
+            if n_roulettes > tuning.most_roulette_rounds:
+                break
         if self.complete is None:
             self.complete = seen.boxes
         return seen.boxes.take(seen.highest > self.threshold)
