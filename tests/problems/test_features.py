@@ -1,4 +1,4 @@
-"""The peaks, jumps and kinks that are found in data whose features are known."""
+"""The peaks and jumps that are found in data whose features are known."""
 
 import math
 
@@ -195,15 +195,12 @@ def test_all_jumps_are_found_to_rounding(domain, boundary, places):
     assert found == pytest.approx(np.reshape(places, (-1, 2)), abs=1e-12)
 
 
-def test_jumps_in_space_junctions_and_kinks():
+def test_jumps_in_space_and_junctions():
     jumps = features(CUBE, boundary={"x2_max": 5, "default": "x"}).jumps
     assert jumps.first.points[:, 2] == pytest.approx(1, abs=1e-12)
     assert jumps.sizes[0] == pytest.approx(5, abs=0.05)
     junctions = features(SQUARE, boundary={"x0_min": "insulated", "default": "x"}).junctions
     assert sorted(junctions.first.points.round(12).tolist()) == [[0, 0], [0, 1]]
-    kinks = prepare(ExitFunctional(SQUARE, terminal="max(x - y, 0)", horizon=1)).features.kinks
-    assert set(kinks.orders) == {1}
-    assert np.abs(kinks.normals) == pytest.approx(0.5**0.5, abs=1e-6)
 
 
 def test_a_problem_is_prepared_once():

@@ -11,7 +11,7 @@ import difflib
 import math
 import re
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,13 +133,6 @@ class Formula:
     def quote(self, node: Node) -> str:
         """The text from which one of its operations was read."""
         return self._text[self._spans[node]]
-
-    # TRANSITION
-    @cached_property
-    def tree(self) -> Any:
-        import ast
-
-        return ast.parse(self._text, mode="eval").body
 
 
 @lru_cache(maxsize=256)

@@ -20,7 +20,6 @@ from ._sources import (
     volume_of,
     with_densities,
 )
-from ._unusual import unusual_points
 from ._varying import VaryingCoefficients, refuse_jumps
 
 __all__ = [

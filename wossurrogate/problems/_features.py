@@ -1,4 +1,4 @@
-"""The narrow peaks, jumps and kinks of a problem's data. Each is sought once, when first needed.
+"""The narrow peaks and the jumps of a problem's data. Each is sought once, when first needed.
 
 The searches are seeded, so they give the same in every run and in every worker.
 """
@@ -17,10 +17,8 @@ from ..domains import Domain, Spots, within
 from ..search import (
     Boxes,
     Jumps,
-    Kinks,
     Probe,
     Probes,
-    find_kinks,
     ignoring_undefined,
     locate_jumps,
     spread_out,
@@ -46,9 +44,6 @@ class FeatureTuning:
     most_brackets: int = 512
     #: Relative to the data's range. A smaller jump may be the rounding of single precision.
     least_jump: float = 1e-5
-    #: The segments on which kinks are sought, and the searches that may go into their normals.
-    n_segments: int = 128
-    most_kink_searches: int = 160
     #: In an open domain, the octaves of distance over which a formula and a function are searched.
     formula_octaves: int = 32
     function_octaves: int = 16
@@ -147,24 +142,6 @@ class Features:
         if not boundary.walls or len(boundary.walls) + len(boundary.fields) == 1:
             return self._no_jumps
         return self._located(probe, probe(self._boundary_points), 0.5)
-
-    @cached_property
-    def kinks(self) -> Kinks:
-        """Tangent planes of the surfaces on which the terminal data jump or kink."""
-        terminal = self._data.terminal
-        domain = self.domain
-        if terminal.constant is not None:
-            return Kinks(*np.empty((2, 0, domain.dim)), np.empty(0, np.int64))
-        rng = np.random.default_rng(0)
-        centres = domain.sample(self._tuning.n_segments, rng)
-        spread = np.sqrt(self._problem.covariance.diagonal().max() * self._problem.horizon)
-        lengths = rng.choice([self._length / 2, self._length / 6, 4 * spread], len(centres))
-        radii = np.minimum(domain.signed_distance_bound(centres), lengths)
-        # A shorter segment would give an inexact normal.
-        rows = np.flatnonzero(radii > 0.01 * min(spread, self._length))
-        directions = rng.standard_normal((len(rows), domain.dim))
-        most = max(self._tuning.most_kink_searches // domain.dim, 1)
-        return find_kinks(terminal, centres[rows], radii[rows], directions, most)
 
     @property
     def _length(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from .._arguments import Floats, brief
 from .._storage import StoredFunction
 from ..domains import Domain
-from ..formulas import Formula, Graph, Jet, Program, Term, apply
+from ..formulas import Graph, Jet, Program, Term, apply
 from ..search import locate_jumps, probe_of
 from ._data import Field
 
@@ -282,11 +282,6 @@ class VaryingCoefficients(NamedTuple):
         names = ("diffusion_scale", "drift", "killing")
         pairs = zip(names, self, strict=True)
         return {name: f.stored for name, f in pairs if f is not None and f.constant is None}
-
-    @property
-    def formulas(self) -> list[Formula]:
-        """Those that vary."""
-        return [f.formula for f in self._fields_used if f.formula and f.constant is None]
 
     def along_ray(self, origin: Floats, matrix: Floats, time_scale: float) -> Program | None:
         """ξ·∇log k, ξ·b/k, div b/k and r/k as a program in y and ξ, unless one is a function.
