@@ -11,6 +11,7 @@ import difflib
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -59,7 +60,8 @@ _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NUMBER = rf"(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?"
 # The first alternative that matches names the token's kind.
 _TOKEN = re.compile(
-    rf"""(?P<number>(?>{_NUMBER})(?![jJ]\b))
+    rf"""(?P<integer>0[xX][0-9a-fA-F]+ | 0[oO][0-7]+ | 0[bB][01]+)
+    | (?P<number>(?>{_NUMBER})(?![jJ]\b))
     | (?P<unreal>{_NUMBER}[jJ] | '[^']*' | "[^"]*")
     | (?P<python>\w+\.\w+ | \w*\[[^\]]*\]? | (?:if|else|lambda|for|in|is)\b | << | >>)
     | (?P<symbol>(?:and|or|not)\b | \*\* | // | [<>=!]= | [-+*/%<>(),])
@@ -203,9 +205,8 @@ class _Parser:
     def _read_operand(self, token: re.Match[str]) -> bool:
         """Take a token where an operand is due, and say whether one still is."""
         text = token[0]
-        if token.lastgroup in ("number", "name"):
-            term = _finite(float(text)) if token.lastgroup == "number" else self._named(text)
-            self._operands.append(_Operand(term, *token.span()))
+        if token.lastgroup in ("integer", "number", "name"):
+            self._operands.append(_Operand(self._leaf(token), *token.span()))
             return False
         if text in _PREFIXES:
             self._waiting.append(_Waiting(_PREFIXES[text], text, token.start()))
@@ -300,7 +301,10 @@ class _Parser:
         self.spans.setdefault(term, span)
         return term
 
-    def _named(self, name: str) -> Term:
+    def _leaf(self, token: re.Match[str]) -> Term:
+        name = token[0]
+        if token.lastgroup != "name":
+            return _finite(float(name if token.lastgroup == "number" else Decimal(int(name, 0))))
         if name in self._names:
             return self._names[name]
         if name in _TRUTHS:

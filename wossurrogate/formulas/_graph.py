@@ -105,7 +105,7 @@ def chain_rule(node: Node, operands: list[Any]) -> Jet:
         return _chosen(apply("less", *reversed(terms)), *jets)
     if node.name == "power" and terms[1] in (1, 2, 3, 4):  # Far quicker than pow.
         order: Any = terms[1]
-        lower: Any = math.prod([terms[0]] * int(order - 1), start=1.0)  # type: ignore[list-item]
+        lower: Any = math.prod([terms[0]] * int(order - 1), start=1.0)
         return lower * terms[0], {i: order * lower * slope for i, slope in jets[0][1].items()}
     result = apply(node.name, *terms)
     partials = OPERATIONS[node.name].partials

@@ -20,7 +20,7 @@ from ._operations import OPERATIONS, Interval
 Rule: TypeAlias = Callable[[Node, list[Any]], Any]
 
 # An operation's code is its place in the table. Those up to `where` have vectorised loops.
-_CODE: Any = namedtuple("_CODE", OPERATIONS)(*range(len(OPERATIONS)))  # type: ignore[misc]
+_CODE: Any = namedtuple("_CODE", OPERATIONS)(*range(len(OPERATIONS)))
 # Points are taken this many at a time, so that all the registers stay in cache.
 _TILE = 128
 

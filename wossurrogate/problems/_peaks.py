@@ -461,7 +461,7 @@ class PeakSearch:
         n_drawn = len(sample)
         sample = sample.defined()
         log_measure = region.log_measure + math.log(max(len(sample), 1) / n_drawn)
-        peaks = []
+        peaks: list[Peak] = []
         for sign in (1, -1) if len(sample) >= 256 else ():
             first, sixteenth, last = -np.sort(-sign * sample.values)[[0, 15, 255]]
             # Below a broad peak the heights fall off ever faster with the logarithm of their rank.

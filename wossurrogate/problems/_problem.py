@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,7 +67,8 @@ class Problem:
     drift: Any
     killing: Any
 
-    horizon = None
+    # With no annotations, as they would become arguments of `dataclasses.replace`.
+    horizon = cast("float | None", None)
     is_timed = False
 
     if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,9 @@ _N_VOLUME_PROBES = 2**18
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ConcentratedSource(ABC):
     """The base of `PointSource`, `GaussianSource` and `RegionSource`."""
+
+    if TYPE_CHECKING:
+        strength: float
 
     def _density(self, points: Floats) -> Floats:  # TRANSITION
         return self.density(points)
