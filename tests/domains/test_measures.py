@@ -87,3 +87,11 @@ def test_boundary_samples_of_a_function_are_uniform_up_to_its_corners():
     square = SignedDistance(lambda X: np.abs(X).max(axis=1) - 1, -1.5, [1.5, 1.5])
     from_corners = 1 - np.abs(square.sample_boundary(100_000, 0)).min(axis=1)
     assert (from_corners < 0.01).sum() == pytest.approx(1000, abs=4 * 1000**0.5)
+
+
+def test_a_buried_part_has_no_area_and_no_points():
+    domain = Box([0, 0], [2, 2]) | Polytope([[-1, 0], [0, -1], [1, 1]], [-1, -1, 5])
+    domain |= Polytope([[-1, 0], [0, -1], [1, 1]], [-0.2, -0.2, 1], name="buried")
+    assert domain.area("buried") == 0
+    with pytest.raises(ValueError, match="None of the part 'buried' was found"):
+        domain.sample_boundary(1, part="buried")

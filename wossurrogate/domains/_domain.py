@@ -488,6 +488,8 @@ class Domain(ABC):
             if charts is None:
                 points, parts = self.draw_boundary(_BLOCK, rng)
                 return points[is_chosen[parts]]
+            if not len(charts.measures):  # The part is buried.
+                return np.empty((0, self.dim))
             images, weights = charts.draw_images(min(4 * n + 256, _BLOCK), rng)
             # No chart's Jacobian is more than twice its mean.
             chances = images.jacobians / (2 * weights * charts.measures.sum())
