@@ -132,6 +132,8 @@ class MajorantTuning:
     n_climbers: int = 8
     n_trials: int = 24
     n_rounds: int = 10
+    #: They find a layer that is a millionth as thick as a cell.
+    n_bisections: int = 24
     #: The grid has about the fewest cells, or more if that makes them as small as the steps.
     most_grid_dimensions: int = 3
     fewest_cells: int = 2**12
@@ -236,14 +238,18 @@ class Majorants:
         """Λ at users' points."""
         return self.cells.table[self.cells.cell_of(self.frame.to_lanes(points)), 1]
 
-    def steps_to_leave(self, points: Floats, depth: float) -> float:
-        """Roughly the steps of a walk that nothing holds back, from a uniform sample."""
+    def steps_to_leave(self, points: Floats, room: Floats) -> float:
+        """Roughly the steps of a walk that nothing holds back: its time over a step's.
+
+        `points` are uniform, and walks visit each in proportion to its `room` from where they end.
+        """
+        dim = self.domain.dim
         _, advection, killing = self.coefficients.operator(points)
         noise = 3 * np.linalg.norm(advection.std(axis=1)) / np.sqrt(len(points))
         through = 4 * (np.linalg.norm(advection.mean(axis=1)) - noise) / self._box[1].max()
-        rate = max(self.domain.dim / depth**2, through, killing.mean() / 6)
+        rate = max(dim / room.max() ** 2, through, killing.mean() / 6)
         rows = self.cells.table[self.cells.cell_of(self.frame.to_lanes(points))]
-        return float(self.domain.dim * np.mean(0.5 / _mean_square(rows.T)) / rate)
+        return float(dim * np.average(0.5 / _mean_square(rows.T), weights=room) / rate)
 
     @cached_property
     def cells(self) -> MajorantGrid:
@@ -338,7 +344,7 @@ class Majorants:
         suspects = [self._climb(*seen, rng)]
         for name in ("diffusivity", "drift", "killing"):
             for peak in self.features.peaks(name):
-                found = self._look(np.vstack([peak.point, peak.sample.points[::8, :-1]]))
+                found = self._look(np.vstack([peak.point, peak.sample.points[:, :-1]]))
                 suspects += [found, self._climb(*found, rng)]
         peaks = _joined(*suspects)
         seen = self._checked(
@@ -349,13 +355,38 @@ class Majorants:
             return seen
         places = np.indices(grid.shape.tolist()).reshape(domain.dim, -1)
         lanes = grid.corner[:, None] + (places + rng.random(places.shape)) / grid.per_length
-        centres = self.frame.to_points(lanes, lanes.shape[1])
-        inside = centres[domain.signed_distance_bound(centres) > 0]
-        if len(inside):
-            more = self._look(inside)
-            peaks = self._climb(*more, rng)
-            seen = _joined(seen, self._checked(_joined(more, peaks), peaks[0]))
-        return seen
+        in_cells = self.frame.to_points(lanes, lanes.shape[1])
+        is_inside = domain.signed_distance_bound(in_cells) > 0
+        if not is_inside.any():
+            return seen
+        more = self._look(in_cells[is_inside])
+        numbers = np.where(is_inside, np.cumsum(is_inside) - 1, -1).reshape(grid.shape)
+        more = _joined(more, self._layers(*more, numbers))
+        peaks = self._climb(*more, rng)
+        return _joined(seen, self._checked(_joined(more, peaks), peaks[0]))
+
+    def _layers(self, points: Floats, sizes: Floats, numbers: Integers) -> tuple[Floats, Floats]:
+        """The steepest places between neighbouring cells, where k changes faster than either saw.
+
+        `numbers` gives each cell's row of `points`, or −1. A thin layer of k passes between the
+        points of most of the cells that it crosses, and walks would break their majorants in turn.
+        """
+        pairs = [np.moveaxis(numbers, axis, 0) for axis in range(numbers.ndim)]
+        pairs = np.hstack([[each[:-1].ravel(), each[1:].ravel()] for each in pairs])
+        pairs = pairs[:, pairs.min(axis=0) >= 0]
+        logs = np.log(self.coefficients.diffusivity(points))[pairs]
+        lengths = np.linalg.norm(np.ptp(self.frame.to_lanes(points)[:, pairs], axis=1), axis=0)
+        is_steep = np.ptp(logs, axis=0) > 1e-9 + lengths * sizes[0, pairs].max(axis=0)
+        ends = points[pairs[:, is_steep]]
+        logs = logs[:, is_steep]
+        for _ in range(self.tuning.n_bisections if is_steep.any() else 0):
+            middles = ends.mean(axis=0)
+            rows = np.flatnonzero(self.domain.signed_distance_bound(middles) > 0)
+            found = np.log(self.coefficients.diffusivity(middles[rows]))
+            nearer = np.abs(logs[:, rows] - found).argmin(axis=0)
+            ends[nearer, rows] = middles[rows]
+            logs[nearer, rows] = found
+        return self._look(np.vstack([points[:1], ends[0]]))
 
     def _look(self, points: Floats) -> tuple[Floats, Floats]:
         return points, self.coefficients.sizes(points)

@@ -27,6 +27,9 @@ from ._walls import step_ratio
 
 # Trial walks stop after so many steps, or a quarter as many where steps are dear.
 _MOST_PILOT_STEPS = 4096
+# The points at which the steps' lengths are then averaged, and a θ that passes all walls.
+_N_LAYER_POINTS = 8192
+_HUGE_RATIO = 1e9
 # Projecting onto the boundary costs about this many distances.
 _DISTANCES_IN_AN_EXIT = 4.0
 # Walks between walls have lengths that are about exponential, so the longest is far above the mean.
@@ -264,7 +267,10 @@ class Walker:
             # Those that were cut short go on ending as they did in the pilot's second half.
             n_late = int((walks.steps >= most / 2).sum()) - n_cut
             steps += n_cut / n * (most / 2) * n_cut / max(n_late, 1)
-        return max(steps, problem.majorants.steps_to_leave(points, self.scales.depth))
+        # A thin layer holds few of the walks, and takes nearly all the steps.
+        points = problem.domain.sample(_N_LAYER_POINTS, np.random.default_rng(0))
+        room = np.minimum(problem.room_at(points, _HUGE_RATIO), problem.diameter / 2)
+        return max(steps, problem.majorants.steps_to_leave(points, room))
 
     def _prospects(self, lanes: Lanes) -> Floats:
         """The fraction of each walk between walls that is still to come."""
