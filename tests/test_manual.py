@@ -62,3 +62,9 @@ def test_the_opening_walk_points_to_code_that_exists():
     for place, name in pointers:
         code = (ROOT / "wossurrogate" / place).read_text("utf-8")
         assert f"class {name}" in code or not name, place
+
+
+def test_the_page_of_methods_names_modules_that_exist():
+    paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/methods.md").read_text("utf-8"))
+    assert paths
+    assert [path for path in paths if not (ROOT / "wossurrogate" / path).exists()] == []
