@@ -90,6 +90,12 @@ def test_every_spot_of_a_periodic_array_is_a_peak():
     assert masses == pytest.approx([4e-8] * 25, rel=0.3)
 
 
+def test_patches_that_miss_the_part_do_not_end_the_search():
+    spots = [f"(hypot(x - {k / 20}, y - .5, z) < 1e-3)" for k in range(1, 20)]
+    flux = " + ".join([*spots, "(hypot(x - .5, y - .5, z - 1) < 1e-3)"])
+    assert len(features(CUBE, boundary={"x2_max": Neumann(flux), "default": 0}).peaks()) == 1
+
+
 def test_a_low_patch_is_not_hidden_by_a_high_one():
     source = "(1 + x) * (1e9*(hypot(x-.2, y-.2) < 1e-4) + (hypot(x-.7, y-.7) < 1e-2))"
     heights = sorted(peak.height for peak in features(SQUARE, source=source).peaks())

@@ -4,7 +4,7 @@ A function's *usual* values are the range of a uniform sample without its extrem
 connected set on which it lies far beyond that range.
 
 A formula is searched summand by summand, so that no term hides behind a larger one. Interval
-arithmetic covers the peaks of each with boxes, and misses none however narrow. Where a term has
+arithmetic covers the peaks of each with boxes, however narrow they are. Where a term has
 none, its operands are tried. A Python function shows only its values: the sample's outliers are
 climbed, and a box is grown about each summit.
 """
@@ -56,8 +56,8 @@ class PeakTuning:
     most_axes: int = 4
     #: There, a term gets this many rounds of roulette over its `cost`, but from 8 to 60.
     high_dimensional_cost: float = 8000.0
-    #: Intervals overestimate, so some terms are searched in vain. This caps the cost.
-    most_vain_searches: int = 12
+    #: Intervals overestimate, so some searches find nothing. After so many, no operand is tried.
+    most_vain_searches: int = 4
     #: A function's separate peaks that can be found, and the rounds that reach a summit.
     n_climbers: int = 64
     n_climbing_rounds: int = 48
@@ -174,7 +174,8 @@ class Region:
         spreads = self.small_sample.points[:, :-1].std(axis=0)
         extent = np.ptp(self.domain.bounds, axis=0)
         extent = np.minimum(extent, math.sqrt(2 * math.pi * math.e) * spreads + 1e-9 * extent)
-        return float(np.log(extent).sum() + self.is_on_boundary * np.log((2 / extent).sum()))
+        log_volume = float(np.log(extent).sum())
+        return log_volume + math.log((2 / extent).sum()) if self.is_on_boundary else log_volume
 
     def _sample(self, n: int) -> Probes:
         rng = np.random.default_rng(0)
@@ -192,9 +193,8 @@ class Region:
         parts = np.zeros(len(rows), np.intp)
         is_in = (rows[:, -1] >= 0) & (rows[:, -1] <= self.until)
         if self.is_on_boundary:
-            rows[:, :-1], parts[:] = self.domain.closest_points(
-                np.clip(rows[:, :-1], *self._bounds)
-            )
+            points = np.clip(rows[:, :-1], *self._bounds)
+            rows[:, :-1], parts[:] = self.domain.closest_points(points)
         else:
             is_in &= self.domain.signed_distance_bound(rows[:, :-1]) > 0
         if self.domain.is_open:
@@ -311,21 +311,21 @@ class PeakSearch:
     def _of_formula(self, formula: Formula) -> list[Peak]:
         suspects = self._suspects(formula)
         peaks: list[Peak] = []
-        n_vain = 0
         for factor, summand in formula.summands() if suspects else ():
-            pending = [summand]
-            tried: set[Node] = set()
-            while pending and n_vain < self.region.tuning.most_vain_searches:
-                node = pending.pop()
+            # Each term comes with the number of terms above it that were searched in vain.
+            pending = [(summand, 0)]
+            listed: set[Node] = set()
+            while pending:
+                node, n_vain = pending.pop()
                 found = []
                 if node in suspects and not _is_sum(node, suspects):
                     found = self._of_term(formula, factor, summand, node, suspects[node])
-                    n_vain += not found
+                    n_vain += 1
                 peaks += found
-                if not found:
+                if not found and n_vain < self.region.tuning.most_vain_searches:
                     operands = {x: None for x in node.operands if isinstance(x, Node)}
-                    pending += [x for x in operands if x not in tried]
-                    tried.update(operands)
+                    pending += [(x, n_vain) for x in operands if x not in listed]
+                    listed.update(operands)
         return peaks
 
     def _suspects(self, formula: Formula) -> dict[Node, _Usual]:
@@ -349,6 +349,7 @@ class PeakSearch:
             here, beside = values.reshape(2, -1)
             usual = _Usual.of(here, region.tuning)
             # A term that is constant only on the region, as r − 1 is on a sphere, has loose bounds.
+            # Its change under the moves, at the lower quartile, shows that. A peak's is 0.
             change = np.sort(np.nan_to_num(np.abs(beside - here)))[len(here) // 4]
             slack = max(usual.slack, 20 * change, abs(usual.level) / 2)
             if not np.isinf(here).any() and (usual.beyond(bounds.low, bounds.high) > slack).any():
@@ -414,9 +415,8 @@ class PeakSearch:
         propose = random_steps(np.ptp(self.region.box, axis=0))
         # A short climb shows whether the highest values are the foot of a peak.
         tops = maximise(probe, starts, propose, rng, tuning.n_climbing_rounds // 6)
-        tops = maximise(
-            probe, tops.take(tops.values > usual.slack), propose, rng, tuning.n_climbing_rounds
-        )
+        tops = tops.take(tops.values > usual.slack)
+        tops = maximise(probe, tops, propose, rng, tuning.n_climbing_rounds)
         boxes: list[Floats] = []
         for row in np.argsort(-tops.values, kind="stable"):
             if not any(_is_in(box, tops.points[[row]])[0] for box in boxes):
@@ -517,9 +517,8 @@ class PeakSearch:
         log_measure -= math.log(duration / region.until) if duration else 0.0
         dim = max(region.domain.dim - region.is_on_boundary, 1)
         log_unit_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
-        margins = np.append(
-            np.full(region.domain.dim, 4 * np.spacing(np.abs(cover.bounds).max())), 0.0
-        )
+        box = cover.bounds.copy()
+        box[:, :-1] += np.array([[-4], [4]]) * np.spacing(np.abs(box[:, :-1]).max())
         yield Peak(
             self.name,
             point=sample.points[top, :-1],
@@ -528,7 +527,7 @@ class PeakSearch:
             height=float(sample.values[top]),
             width=math.exp((log_measure - log_unit_ball) / dim),
             mass=float(sample.values @ np.exp(sample.log_measures)),
-            box=cover.bounds + np.array([-margins, margins]),
+            box=box,
             cells=cover.cells,
             sample=sample,
             _function=excess,
