@@ -328,7 +328,25 @@ def _fraction_in_large_ball(dim: int, radii: Floats, distances: Floats) -> Float
     return sum(weights[:, None] * densities * inside) * widest / 2
 
 
-class SampledRegion(Shape):
+class RandomShape(Shape):
+    """A shape whose potential is an unbiased random estimate."""
+
+    @abstractmethod
+    def drawn(
+        self, lanes: Floats, durations: Floats | None, gradient: bool, rng: np.random.Generator
+    ) -> Floats:
+        """Independent estimates at each of the lanes: steady, or after these durations."""
+
+    def potential(self, lanes: Floats, gradient: bool) -> Floats:
+        return self.drawn(lanes, None, gradient, self.generator(lanes))
+
+    @staticmethod
+    def generator(lanes: Floats) -> np.random.Generator:
+        """The points themselves seed the draws: they are random, as walks end there."""
+        return np.random.default_rng(zlib.crc32(lanes.tobytes()))
+
+
+class SampledRegion(RandomShape):
     """The mean of Φ(y − Z) over random points Z of the region.
 
     Φ has no variance near its pole, so the part from a small ball about y is drawn instead at a
@@ -350,12 +368,10 @@ class SampledRegion(Shape):
         self._half_widths = np.abs(space.whitening) @ np.ptp(region.bounds, axis=0) / 2
         self._colouring = np.linalg.inv(space.whitening)
 
-    def potential(self, lanes: Floats, gradient: bool) -> Floats:
-        """The points themselves seed the draws: they are random, as walks end there."""
-        return self.drawn(lanes, gradient, np.random.default_rng(zlib.crc32(lanes.tobytes())))
-
-    def drawn(self, lanes: Floats, gradient: bool, rng: np.random.Generator) -> Floats:
-        """Independent estimates at each of the lanes."""
+    def drawn(
+        self, lanes: Floats, durations: Floats | None, gradient: bool, rng: np.random.Generator
+    ) -> Floats:
+        assert durations is None
         out = np.empty((len(lanes) if gradient else 1, lanes.shape[1]))
         for start in range(0, lanes.shape[1], _ROWS_IN_A_BLOCK):
             block = slice(start, start + _ROWS_IN_A_BLOCK)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from ..walks import walk_problem
 from ._free_space import (
     FreeSpace,
     Gaussian,
+    RandomShape,
     SampledRegion,
     Shape,
     SpreadingShape,
@@ -38,6 +40,7 @@ from ._free_space import (
     UniformBox,
 )
 from ._outlines import UniformEllipse, UniformIntervals, UniformPolygon
+from ._spots import Spot, SpotCorrection, find_spots
 
 # A polygon's quadrature takes about 3 µs a side. With more sides it is sampled.
 _MOST_SIDES = 64
@@ -62,39 +65,73 @@ def remainder_of(given: Problem | PreparedProblem) -> PreparedProblem:
     return problem.derived(_subtracted)
 
 
-def _subtracted(problem: PreparedProblem) -> PreparedProblem:
+def without_spots(given: Problem | PreparedProblem) -> PreparedProblem | None:
+    """`remainder_of`, with narrow peaks of the source and the walls' fluxes in u_p too, if any."""
+    return prepare(given).derived(_subtracted_with_spots)
+
+
+def _subtracted_with_spots(problem: PreparedProblem) -> PreparedProblem | None:
+    spots = find_spots(problem)
+    return _subtracted(problem, spots) if spots else None
+
+
+def _subtracted(problem: PreparedProblem, spots: Sequence[Spot] = ()) -> PreparedProblem:
     data = problem.data
     horizon = problem.horizon
+    plain = _less_spots(problem, spots)
     if data.varying is not None:
-        return _with_frozen_coefficients(problem)
+        return _with_frozen_coefficients(problem, plain, spots)
     space = FreeSpace.of(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
-    terms = {source: build(source, space) for source in data.concentrated}
+    sources = *data.concentrated, *(spot.blob for spot in spots)
+    terms = {source: build(source, space) for source in sources}
     known = [x for x in terms.values() if x is not None]
-    plain = data.plain_source
     background = None
-    known += image_terms(problem, space, terms)
+    on_walls = [spot.blob for spot in spots if spot.is_on_wall]
+    known += image_terms(problem, space, {x: y for x, y in terms.items() if x not in on_walls})
     if data.far is not None:
         known += balancing_terms(known, space, problem.domain)
         background = Background(problem)
         plain = plain if plain.constant is None else Field("source", 0, space.dim)
+    known += [_correction(spot, space) for spot in spots]
     potential = Potential(space, known, horizon, background)
     walked = [source for source, term in terms.items() if term is None]
     source = with_densities(plain, walked, space.dim, problem.is_timed)
     return problem.less(potential, source)
 
 
-def _with_frozen_coefficients(problem: PreparedProblem) -> PreparedProblem:
+def _less_spots(problem: PreparedProblem, spots: Sequence[Spot]) -> Field:
+    """The plain source without its peaks."""
+    plain = problem.data.plain_source
+    if all(spot.is_on_wall for spot in spots):
+        return plain
+
+    def rest(*call: Floats) -> Floats:
+        *times, points = call
+        peaks = sum(spot.source(points) for spot in spots)
+        return plain(points, *times) - peaks
+
+    return Field("source", rest, problem.domain.dim, problem.is_timed)
+
+
+def _correction(spot: Spot, space: FreeSpace) -> Term:
+    return Term(SpotCorrection(space, spot), spot.blob.position, 1 / float(space.spreads.prod()))
+
+
+def _with_frozen_coefficients(
+    problem: PreparedProblem, plain: Field, spots: Sequence[Spot]
+) -> PreparedProblem:
     """A broad source stays with the walks: its density is far cheaper than its potential."""
     data = problem.data
     dim = problem.domain.dim
     walked = [source for source in data.concentrated if is_broad(source, problem.domain)]
-    exact = [FrozenSource(problem, source) for source in data.concentrated if source not in walked]
-    if not exact:
+    frozen = [FrozenSource(problem, each) for each in data.concentrated if each not in walked]
+    frozen += [FrozenSource(problem, spot.blob, spot) for spot in spots]
+    if not frozen:
         return problem.less(None, data.source)
-    plain = with_densities(data.plain_source, walked, dim, False)
-    source = Field("source", lambda X: sum(each(X) for each in exact) + plain(X), dim)
-    potential = Potential(exact[0].space, [each.term for each in exact], None)
+    plain = with_densities(plain, walked, dim, False)
+    source = Field("source", lambda X: sum(each(X) for each in frozen) + plain(X), dim)
+    potential = Potential(frozen[0].space, [term for each in frozen for term in each.terms], None)
     return problem.less(potential, source)
 
 
@@ -135,7 +172,7 @@ class Potential:
         self.centres = np.array([term.centre for term in terms]).reshape(-1, space.dim)
         self._rng: np.random.Generator | None = None
         self.accuracy = max((term.shape.accuracy for term in terms), default=2e-15)
-        self.is_random = any(isinstance(term.shape, SampledRegion) for term in terms)
+        self.is_random = any(isinstance(term.shape, RandomShape) for term in terms)
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         """u_p at points of shape (n, d). The times are 0 if not given."""
@@ -150,8 +187,8 @@ class Potential:
         """The exact terms, and the random ones, which then draw from the generator."""
         exact = copy(self)
         random = copy(self)
-        random._terms = tuple(x for x in self._terms if isinstance(x.shape, SampledRegion))
-        exact._terms = tuple(x for x in self._terms if not isinstance(x.shape, SampledRegion))
+        random._terms = tuple(x for x in self._terms if isinstance(x.shape, RandomShape))
+        exact._terms = tuple(x for x in self._terms if not isinstance(x.shape, RandomShape))
         exact.is_random = False
         random._rng = rng
         random._background = None
@@ -162,14 +199,17 @@ class Potential:
 
     def _total(self, points: Floats, times: Floats | None, gradient: bool) -> Floats:
         total = np.zeros((self._space.dim if gradient else 1, len(points)))
+        left = None
+        if self._horizon is not None:
+            left = self._horizon - (np.zeros(len(points)) if times is None else times)
         for shape, centre, strength in self._terms:
             lanes = self._space.offsets(points, centre)
-            if self._horizon is not None:
+            if isinstance(shape, RandomShape):
+                rng = self._rng or shape.generator(lanes)
+                total += strength * shape.drawn(lanes, left, gradient, rng)
+            elif left is not None:
                 assert isinstance(shape, SpreadingShape)
-                left = self._horizon - (np.zeros(len(points)) if times is None else times)
                 total += strength * shape.until(lanes, left, gradient)
-            elif self._rng is not None and isinstance(shape, SampledRegion):
-                total += strength * shape.drawn(lanes, gradient, self._rng)
             else:
                 total += strength * shape.potential(lanes, gradient)
         return total
@@ -325,17 +365,20 @@ def balancing_terms(terms: Sequence[Term], space: FreeSpace, domain: Domain) -> 
 
 
 class FrozenSource:
-    """Under variable coefficients, one source's `term` of the potential u_p.
+    """Under variable coefficients, one source's `terms` of the potential u_p.
 
     Its coefficients are frozen at the source's centre. In the form k (½Δu + β·∇u − cu) + f = 0,
     that leaves the source which a call returns,
 
         f (1 − k/k₀) + k [(β − β₀)·∇u_p − (c − c₀) u_p].
 
-    For a point this is as singular as u_p and no more, so it has a finite variance up to 3-d.
+    For a point this is as singular as u_p and no more, so it has a finite variance up to 3-d. With a
+    `spot`, the source is only its blob.
     """
 
-    def __init__(self, problem: PreparedProblem, source: ConcentratedSource) -> None:
+    def __init__(
+        self, problem: PreparedProblem, source: ConcentratedSource, spot: Spot | None = None
+    ) -> None:
         whitened = walk_problem(problem)
         domain = problem.domain
         assert whitened.majorants is not None
@@ -343,18 +386,22 @@ class FrozenSource:
         self._time_scale = whitened.time_scale
         self._matrix = whitened.geometry.frame.matrix
         centre = source.bounds.mean(axis=0)[None]
-        if not (isinstance(source, PointSource) or domain.contains(centre)[0]):
+        if spot is not None:
+            centre = spot.peak.point[None]
+        elif not (isinstance(source, PointSource) or domain.contains(centre)[0]):
             inner = domain.sample(_N_PROBES, 0)
             centre = inner[[np.argmin(np.linalg.norm(inner - centre, axis=1))]]
         self._frozen = k, advection, killing = self._operator(centre)
         # Divided by k₀, every source's equation has the same whitening.
         drift = self._time_scale * self._matrix @ advection[:, 0]
         self.space = FreeSpace.of(problem.sigma, drift, self._time_scale * float(killing[0]))
-        term = term_of(source, self.space)
-        self.term = term._replace(strength=term.strength / float(k[0]))
-        self.potential = Potential(self.space, [self.term], None)
-        self._source = source
-        if self.potential.is_random:
+        terms = [term_of(source, self.space)]
+        if spot is not None:
+            terms.append(_correction(spot, self.space))
+        self.terms = [term._replace(strength=term.strength / float(k[0])) for term in terms]
+        self.potential = Potential(self.space, self.terms, None)
+        self._density = partial(_density, source) if spot is None else spot.source
+        if isinstance(terms[0].shape, SampledRegion):
             raise ValueError(
                 f"Under variable coefficients, walks must meet the region of {source!r}, and it is "
                 "too small for that. Give a box, a PointSource or a GaussianSource in its place."
@@ -368,7 +415,7 @@ class FrozenSource:
             total += np.einsum("in,ij,nj->n", excess, self._matrix, self.potential.gradient(points))
         if (excess := killing - frozen.killing).any():
             total -= excess * self.potential(points)
-        excess = _density(self._source, points) * (1 - k / frozen.diffusivity)
+        excess = self._density(points) * (1 - k / frozen.diffusivity)
         return self._time_scale * k * total + excess
 
 

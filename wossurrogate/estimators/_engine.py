@@ -28,6 +28,8 @@ _GUESS_STREAM = 1
 _CONTROL_STREAM = 2
 _FIRST_PILOT_STREAM = 3
 _DRAWS_IN_A_BLOCK = 2**14
+# A control resolves a peak if it leaves this fraction of it, as sampling the peak would of u.
+_RESOLVED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,21 @@ class Engine:
 
     def with_control(self, n_walks: int, tol: float | None) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
-        problem = self.solver.problem
-        error_bars = self.first_look
+        if self.solver.lacks_spots:
+            # A control that fits the data's peaks themselves leaves less noise than sampling them.
+            whole = Engine(Solver(self.solver.given), self.seed, self.n_surveyed)
+            fitted = whole.with_control(n_walks, tol)
+            features = self.solver.given.features
+            if all(
+                fitted.solver.misfit_on(peak) < _RESOLVED * whole.solver.misfit_on(peak)
+                for peak in (*features.peaks("source"), *features.peaks("wall"))
+            ):
+                return fitted
         if tol is not None:
-            n_walks = max(n_walks, int(min(error_bars.typical_deviation / tol, 1e9) ** 2))
+            n_walks = max(n_walks, int(min(self.first_look.typical_deviation / tol, 1e9) ** 2))
         rng = np.random.default_rng(self.seed + _CONTROL_STREAM)
         control = fit_control(
-            problem,
+            self.solver.problem,
             n_walks=n_walks,
             steps_per_walk=self.steps_per_walk,
             rng=rng,
@@ -90,7 +100,7 @@ class Engine:
         )
         if control is None:
             return self
-        engine = Engine(Solver(problem, control), self.seed, self.n_surveyed)
+        engine = Engine(self.solver.with_control(control), self.seed, self.n_surveyed)
         engine.steps_per_walk = self.steps_per_walk
         return engine
 
@@ -98,7 +108,7 @@ class Engine:
     def without_control(self) -> Engine:
         if self.solver.control is None:
             return self
-        return Engine(Solver(self.solver.problem), self.seed, self.n_surveyed)
+        return Engine(Solver(self.solver.given, subtract_spots=True), self.seed, self.n_surveyed)
 
     @property
     def scales(self) -> Scales:

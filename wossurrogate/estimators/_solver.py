@@ -12,8 +12,8 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._kernels import kernel
-from ..controls import Control, Potential, remainder_of, restore_control
-from ..problems import PreparedProblem, Problem, prepare
+from ..controls import Control, Potential, remainder_of, restore_control, without_spots
+from ..problems import Peak, PreparedProblem, Problem, prepare
 from ..sampling import ABSENT
 from ..walks import (
     BoundTooLowError,
@@ -38,12 +38,23 @@ _AGAINST_DRIFT = 20.0
 class Solver:
     """A problem less its control variate v: walks estimate u - v.
 
-    `problem` is what remains of the given one without the potential of concentrated sources.
+    Attributes
+    ----------
+    problem : PreparedProblem
+        What remains of the given one without the potential of its concentrated sources and, if
+        `lacks_spots`, of the narrow peaks in its source and its walls' fluxes.
     """
 
-    def __init__(self, problem: Problem | PreparedProblem, control: Control | None = None) -> None:
-        problem = remainder_of(prepare(problem))
-        self.problem = problem
+    def __init__(
+        self,
+        given: Problem | PreparedProblem,
+        control: Control | None = None,
+        subtract_spots: bool = False,
+    ) -> None:
+        self.given = prepare(given)
+        spotless = without_spots(self.given) if subtract_spots else None
+        self.lacks_spots = spotless is not None
+        self.problem = problem = spotless or remainder_of(self.given)
         self.control = control
         self.broken: tuple[Floats, ...] = ()
         #: The source that is left for the walks, if it is the same everywhere.
@@ -61,9 +72,12 @@ class Solver:
             wall_need = "points" if self.control is None else "misfits"
         return Walker(walk_problem(self.problem), need_of(self.constant_source), None, wall_need)
 
+    def with_control(self, control: Control | None) -> Solver:
+        return Solver(self.given, control, self.lacks_spots)
+
     def raised_at(self, point: Floats) -> Solver:
         """The solver to start again with, after a walk broke a coefficient's bound here."""
-        solver = Solver(self.problem, self.control)
+        solver = self.with_control(self.control)
         solver.walker = self.walker.raised_at(point)
         solver.broken = (*self.broken, point)
         return solver
@@ -92,6 +106,18 @@ class Solver:
             known = None if control is None else control(points, times)
             values = problem.data.terminal(points)
         return values if known is None else values - known
+
+    def misfit_on(self, peak: Peak) -> float:
+        """The mean size of what walks are paid on a peak of the source or of a wall's flux."""
+        rows = peak.sample.points
+        parts = peak.sample.labels
+        assert parts is not None
+        if peak.name == "wall":
+            values = self.wall_payoffs(rows[:, :-1].copy(), parts, rows[:, -1])
+        else:
+            walks = np.arange(len(rows))
+            values = self.field(Samples("source", walks, None, rows[:, :-1].copy(), rows[:, -1]))
+        return float(np.abs(values).mean())
 
     def wall_payoffs(self, points: Floats, parts: Integers, times: Floats) -> Floats:
         """About what a walk collects in one visit to each boundary point; NaN off the walls."""
@@ -130,16 +156,19 @@ class Solver:
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = None if self.control is None else self.control.to_state()
-        return rebuild, (self.problem, state, self.broken)
+        return rebuild, (self.given, state, self.lacks_spots, self.broken)
 
 
 def rebuild(
-    problem: PreparedProblem, control_state: dict[str, Any] | None, broken: tuple[Floats, ...] = ()
+    problem: PreparedProblem,
+    control_state: dict[str, Any] | None,
+    lacks_spots: bool,
+    broken: tuple[Floats, ...] = (),
 ) -> Solver:
-    control = None
+    solver = Solver(problem, None, lacks_spots)
     if control_state is not None:
-        control = restore_control(remainder_of(problem), control_state)
-    return reduce(Solver.raised_at, broken, Solver(problem, control))
+        solver = solver.with_control(restore_control(solver.problem, control_state))
+    return reduce(Solver.raised_at, broken, solver)
 
 
 @kernel

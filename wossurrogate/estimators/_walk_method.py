@@ -47,32 +47,31 @@ class WalkMethod(Method):
 
     kind = "walks"
 
-    def __init__(
-        self,
-        engine: Engine,
-        dropped_control: bool = False,
-        outdated_state: dict[str, Any] | None = None,
-    ) -> None:
-        self._engine = engine
-        self._dropped_control = dropped_control
-        self._outdated_state = outdated_state
+    def __init__(self, problem: Problem, seed: int, state: dict[str, Any]) -> None:
+        self._problem = problem
+        self._seed = seed
+        self._state = state
 
-    @property
+    @cached_property
     def engine(self) -> Engine:
-        """A control that an older format stored is fitted anew, when it is first needed."""
-        if self._outdated_state is not None:
-            n_walks = self._engine.n_surveyed // survey_size(1, False)
-            self._engine = self._engine.without_control.with_control(n_walks, None)
-            self._dropped_control = self._engine.solver.control is None
-            self._outdated_state = None
-        return self._engine
+        """Unless `fit` has set it, it is built when first needed, so loading calls no field."""
+        control = self._state.get("control")
+        n_surveyed = self._state["n_surveyed"]
+        if control is not None and can_restore(control):
+            solver = rebuild(prepare(self._problem), control, self._state.get("lacks_spots", False))
+            return Engine(solver, self._seed, n_surveyed)
+        engine = Engine(Solver(self._problem, subtract_spots=True), self._seed, n_surveyed)
+        if control is None:
+            return engine
+        # A control of an older format is fitted anew, for about as many walks.
+        return engine.with_control(n_surveyed // survey_size(1, False), None)
 
     @classmethod
     def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
         """Check that walks end, look for a control variate, and try the user's functions."""
         prepare(problem).check_far_data()
         n_surveyed = survey_size(settings.n_walks, settings.tol is not None)
-        engine = Engine(Solver(problem), seed, n_surveyed)
+        engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
         if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
             raise ValueError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
         _warn_of_long_walks(engine.solver.walker, settings.n_walks)
@@ -82,17 +81,23 @@ class WalkMethod(Method):
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         _warn_of_unfound_parts(engine)
-        return cls(engine, is_tried and engine.solver.control is None)
+        is_dropped = is_tried and engine.solver.control is None
+        method = cls(problem, seed, {"n_surveyed": n_surveyed, "dropped_control": is_dropped})
+        method.engine = engine
+        return method
 
     @property
     def name(self) -> str:
         if self.engine.solver.control is not None:
             return "walks with a control variate"
-        return "walks; control variate dropped" if self._dropped_control else "walks"
+        return "walks; control variate dropped" if self._state.get("dropped_control") else "walks"
 
     @cached_property
     def plain(self) -> WalkMethod:
-        return WalkMethod(self._engine.without_control)
+        method = WalkMethod(self._problem, self._seed, {"n_surveyed": self._state["n_surveyed"]})
+        if "engine" in vars(self):
+            method.engine = self.engine.without_control
+        return method
 
     @property
     def walk_cost(self) -> float:
@@ -154,22 +159,15 @@ class WalkMethod(Method):
         )
 
     def to_state(self) -> dict[str, Any]:
-        if self._outdated_state is not None:
-            return self._outdated_state
-        control = self.engine.solver.control
-        return {
-            "control": None if control is None else control.to_state(),
-            "n_surveyed": self.engine.n_surveyed,
-            "dropped_control": self._dropped_control,
-        }
+        if "engine" not in vars(self):
+            return self._state
+        solver = self.engine.solver
+        control = None if solver.control is None else solver.control.to_state()
+        return self._state | {"control": control, "lacks_spots": solver.lacks_spots}
 
     @classmethod
     def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
-        if state["control"] is not None and not can_restore(state["control"]):
-            engine = Engine(Solver(problem), seed, state["n_surveyed"])
-            return cls(engine, outdated_state=state)
-        engine = Engine(rebuild(prepare(problem), state["control"]), seed, state["n_surveyed"])
-        return cls(engine, state.get("dropped_control", False))
+        return cls(problem, seed, state)
 
 
 class Diagnostics:
