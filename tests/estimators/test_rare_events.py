@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from manufactured import plain
 
-from wossurrogate import EllipticProblem, ExitFunctional, GaussianSource, WoSEstimator
+from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.estimators import Solver
 from wossurrogate.estimators._escape import escape_chances
@@ -79,20 +79,6 @@ def test_splitting_bounds_a_chance_of_one_in_a_million():
         ratios = chances[:, column] * distance / gaps
         assert np.mean(ratios > 0.5) > 0.9
         assert np.median(ratios) < 10
-
-
-@pytest.mark.parametrize("background", ["0", "6"])
-def test_a_narrow_gaussian_source_is_named_with_a_remedy_that_works(background):
-    width, X = 0.003, [[0.5, 0, 0]]
-    needle = f"exp(-(x*x + y*y + z*z) / {2 * width**2}) / {(2 * np.pi * width**2) ** 1.5}"
-    truth = 1 / (4 * np.pi) + float(background) / 8
-    problem = EllipticProblem.poisson(BALL, source=f"{background} + {needle}")
-    estimator = WoSEstimator(random_state=0).fit(problem)
-    with pytest.warns(UserWarning, match=r"source has a feature near \(.*\)"):
-        assert_covered(estimator, X, truth, 1)
-
-    problem = EllipticProblem.poisson(BALL, source=[background, GaussianSource([0, 0, 0], width)])
-    assert_covered(WoSEstimator(random_state=0).fit(problem), X, truth, 1e-6)
 
 
 def test_a_tiny_hot_disc_among_data_that_vary():

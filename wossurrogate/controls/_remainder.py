@@ -372,8 +372,8 @@ class FrozenSource:
 
         f (1 − k/k₀) + k [(β − β₀)·∇u_p − (c − c₀) u_p].
 
-    For a point this is as singular as u_p and no more, so it has a finite variance up to 3-d. With a
-    `spot`, the source is only its blob.
+    For a point this is as singular as u_p and no more, so it has a finite variance up to 3-d.
+    With a `spot`, the source is only its blob.
     """
 
     def __init__(

@@ -216,7 +216,7 @@ class Differences:
         lanes = self._frame.to_lanes(points)
         solver = self._solver
         resolutions = np.full(n, self._longest)
-        potential = solver.problem.data.potential
+        potential = solver.problem.potential
         for poles in (getattr(solver.control, "poles", ()), getattr(potential, "centres", ())):
             if len(poles):
                 from scipy.spatial import KDTree

@@ -132,7 +132,7 @@ class DirectFlux(_Flux):
         if density is not None:
             sampler = OnParts(density, self._has_difference, None)
             if self._has_difference.any():
-                self._differences.refuse_jumps(self._data, density, self._rng)
+                self._differences.refuse_jumps()
                 sampler.differences = self._differences
             walked = self._walk_on_parts(sampler, settings)
         aim, most = self._cubature_limits(settings, walked[1])

@@ -156,7 +156,7 @@ class Survey(NamedTuple):
     is_uniform : bool
         False for places on narrow features.
     peaks : tuple of Peak
-        Those features, if they are the data's own.
+        Those of the features that are the data's own, and that no potential has taken out.
     """
 
     contribution: Contribution
@@ -261,11 +261,19 @@ class _Surveyor:
             for peak in features.peaks(name, last or None):
                 places = self._during_span(peak)
                 if len(places):
-                    peaks.append(peak)
                     pieces.append(places)
+                    if not self._is_subtracted(peak):
+                        peaks.append(peak)
         if pieces:
             merged = _merged(Probes.joined(*pieces), level)
             yield self._survey_of(merged, log_total, False)._replace(peaks=tuple(peaks))
+
+    def _is_subtracted(self, peak: Peak) -> bool:
+        potential = self.solver.problem.potential
+        if potential is None or peak.name not in ("source", "wall", "concentrated"):
+            return False
+        low, high = peak.bounds + peak.width * np.array([[-1], [1]])
+        return bool(((low <= potential.centres) & (potential.centres <= high)).all(axis=1).any())
 
     def _during_span(self, peak: Peak) -> Probes:
         """What is paid at the places of a peak that lie within the contribution's times."""

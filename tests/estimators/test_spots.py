@@ -1,0 +1,89 @@
+"""Narrow peaks of a source or of a wall's flux, which walks would miss, get the right values."""
+
+import pickle
+
+import numpy as np
+import pytest
+from manufactured import assert_agrees, plain
+from scipy.special import erf
+
+from wossurrogate import EllipticProblem, ExitFunctional, Neumann, RegionSource, Robin
+from wossurrogate.domains import Ball, Box
+
+poisson = EllipticProblem.poisson
+BALL = Ball([0, 0, 0], 1)
+SQUARE = Box([0, 0], [1, 1])
+WIDTH = 0.003
+RADII = np.array([0.5, 0.01, 0.002])
+X = np.outer(RADII, [1, 0, 0])
+
+
+def needle(X):
+    return np.exp(-(X**2).sum(axis=1) / (2 * WIDTH**2)) / (2 * np.pi * WIDTH**2) ** 1.5
+
+
+def assert_right(estimate, truth, relative_std):
+    value, std = np.reshape(estimate, (2, -1))
+    assert_agrees(value / truth, std / np.abs(truth), 1, relative_std)
+
+
+@pytest.mark.parametrize("reduced", [True, False])
+@pytest.mark.parametrize(
+    "source",
+    [needle, f"exp(-(x*x + y*y + z*z) / {2 * WIDTH**2}) / {(2 * np.pi * WIDTH**2) ** 1.5}"],
+    ids=["function", "formula"],
+)
+def test_a_gaussian_needle(source, reduced):
+    model = plain(poisson(BALL, source=source), variance_reduction=reduced)
+    truth = (erf(RADII / (np.sqrt(2) * WIDTH)) / RADII - 1) / (4 * np.pi)
+    estimate = model.predict(X, return_std=True)
+    assert_right(estimate, truth, 0.005)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), estimate[0])
+
+
+def test_the_gradient_in_and_around_a_small_heater():
+    heater = f"(x*x + y*y + z*z < {WIDTH**2}) / {4 / 3 * np.pi * WIDTH**3}"
+    slope, std = plain(poisson(BALL, source=heater)).predict_gradient(X, return_std=True)
+    truth = -(np.minimum(RADII / WIDTH, 1) ** 3) / (4 * np.pi * RADII**2)
+    assert_right((slope[:, 0], std[:, 0]), truth, 0.02)
+
+
+@pytest.mark.parametrize(
+    "pose",
+    [
+        lambda f: ExitFunctional(
+            SQUARE, source=f, horizon=0.1, drift=[1, 0], sigma=np.diag([1, 2])
+        ),
+        lambda f: EllipticProblem.convection_diffusion(SQUARE, source=f, diffusivity="1 + x"),
+    ],
+    ids=["horizon", "variable coefficients"],
+)
+def test_a_heater_in_a_formula_acts_as_its_region_does(pose):
+    points = [[0.5, 0.5], [0.3005, 0.4]]
+    formula = "where(abs(x - 0.3) < 0.001 and abs(y - 0.4) < 0.002, 125000, 0)"
+    region = RegionSource(Box([0.299, 0.398], [0.301, 0.402]))
+    value, std = plain(pose(formula), n_walks=512).predict(points, return_std=True)
+    truth, noise = plain(pose(region), n_walks=512, random_state=1).predict(points, True)
+    assert_right((value, np.hypot(std, noise)), truth, 0.06)
+
+
+def test_a_hot_footprint_on_a_half_space():
+    half_space = Box([-np.inf, -np.inf, 0], [np.inf] * 3)
+    problem = poisson(half_space, boundary=Neumann("1e3 * (hypot(x - 3, y) < 0.001)"))
+    depths = np.array([0, 0.001, 1])
+    points = np.column_stack([np.full(3, 3), np.zeros(3), depths])
+    estimate = plain(problem, n_walks=256).predict(points, return_std=True)
+    assert_right(estimate, 1e3 * (np.hypot(depths, 0.001) - depths), 0.06)
+
+
+@pytest.mark.parametrize(
+    ("cooling", "reduced", "relative_std"),
+    [(0, False, 1e-4), (Robin(2), True, 1e-3), (Robin(2), False, 0.06)],
+    ids=str,
+)
+def test_all_that_enters_through_small_discs_leaves(cooling, reduced, relative_std):
+    discs = " + ".join(f"(hypot(y - {y}, z - 0.3) < 0.001) / {np.pi * 1e-6}" for y in (0.2, 0.7))
+    boundary = {"x0_min": cooling, "x0_max": Neumann(discs), "default": "insulated"}
+    problem = poisson(Box([0, 0, 0], [1, 1, 1]), boundary=boundary)
+    model = plain(problem, n_walks=1024, variance_reduction=reduced)
+    assert_right(model.flux("x0_min", return_std=True), -2, relative_std)
