@@ -87,3 +87,9 @@ def test_all_that_enters_through_small_discs_leaves(cooling, reduced, relative_s
     problem = poisson(Box([0, 0, 0], [1, 1, 1]), boundary=boundary)
     model = plain(problem, n_walks=1024, variance_reduction=reduced)
     assert_right(model.flux("x0_min", return_std=True), -2, relative_std)
+
+
+def test_a_point_in_a_functions_bump_that_no_search_found_is_refused():
+    problem = poisson(BALL, source=lambda X: 1e12 * (np.linalg.norm(X - 0.3, axis=1) < 1e-4))
+    with pytest.raises(ValueError, match=r"source is 1e\+12 at \[0.3, 0.3, 0.3\], but 0 wherever"):
+        plain(problem).predict([[0.5, 0, 0], [0.3, 0.3, 0.3]])

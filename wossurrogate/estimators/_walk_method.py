@@ -125,6 +125,7 @@ class WalkMethod(Method):
         diagnostics = Diagnostics(self.engine, settings)
         for rows in blocks(points):
             quantity = kind(np.array(points[rows], np.float64, order="C"))
+            _refuse_unfound_source(self.engine, quantity.points)
             answer = self.engine.answer(quantity, settings)
             if len(answer.rows):
                 diagnostics.note(answer)
@@ -288,6 +289,20 @@ def _describe(peak: Peak) -> str:
         "for the walks to meet. The values miss its effect, and std has been widened to cover "
         "that. Raise n_walks, or set tol, until walks meet it."
     )
+
+
+def _refuse_unfound_source(engine: Engine, points: Floats) -> None:
+    """Raise if a source that was 0 wherever it was surveyed is not 0 at one of these points."""
+    if engine.solver.constant_source is not None or not engine.error_bars.looks_constant:
+        return
+    values = engine.solver.problem.data.source(points.copy(), np.zeros(len(points)))
+    if values.any():
+        row = int(np.argmax(np.abs(values)))
+        raise ValueError(
+            f"source is {values[row]:.3g} at {brief(points[row])}, but 0 wherever it was sampled, "
+            "so it has a feature too narrow to find in a function. Give it as a formula, which is "
+            "searched, or as a GaussianSource or RegionSource."
+        )
 
 
 def _warn_of_unfound_parts(engine: Engine) -> None:
