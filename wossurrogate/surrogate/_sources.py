@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,8 +101,8 @@ class SourceTuning:
     #: standard error of this fraction of u's range: up to 64 times as many, or for these seconds.
     noise_at_peaks: float = 0.005
     seconds_at_peaks: float = 2e-3
-    #: Each member of a family costs a call of its own, so a refinement's labels wait until this
-    #: fraction of the interior points is due.
+    #: Each member of a family costs a call of its own, so refinements are labelled in
+    #: batches of at least this fraction of the interior points.
     family_batch: float = 0.03
 
 
@@ -137,7 +138,7 @@ class ProblemSource(LabelSource):
         self._validate(deadline.part(0.06))
         self._n_left = self._n_interior - len(self._checked)
         self._n_boundary_left = self._n_boundary
-        self._n_due = 0
+        self._n_refinements = 0
 
     @property
     def n_samples(self) -> int:
@@ -292,12 +293,12 @@ class ProblemSource(LabelSource):
 
     def _take_due(self) -> int:
         """The number of interior rows that this refinement may label."""
-        self._n_due += int(self.budget.refined[0] * self._n_interior)
-        if self.labeller.family and self._n_due < self._tuning.family_batch * self._n_interior:
-            return 0
-        n = min(self._n_due, self._n_left)
+        fraction = self.budget.refined[0]
+        period = math.ceil(self._tuning.family_batch / fraction) if self.labeller.family else 1
+        n = 0 if self._n_refinements % period else int(period * fraction * self._n_interior)
+        n = min(n, self._n_left)
         self._n_left -= n
-        self._n_due = 0
+        self._n_refinements += 1
         return n
 
     def _own_part_of_error(self, predict: Predictor, deadline: Deadline) -> float:
