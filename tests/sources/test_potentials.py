@@ -89,7 +89,7 @@ def test_inside_a_source_the_potential_solves_the_equation(kind, dim, sigma, hor
     if horizon and spreading_term_of(source, FreeSpace.of(sigma, np.zeros(dim), 0)) is None:
         return
     x, axes = np.array([0.26, 0.22, 0.24])[:dim], np.eye(dim)
-    f = 1 / 0.0425 if kind == "triangle" else source._density(x[None])[0]
+    f = 1 / 0.0425 if kind == "triangle" else source.density(x[None])[0]
     for speed, killing in [*COEFFICIENTS, *([(1, -5)] if horizon else [])]:
         u = potential_of(source, sigma, speed, killing, horizon)
         gradient = u.gradient(x[None])[0]

@@ -8,7 +8,7 @@ from varying_problems import ALL, Manufactured
 
 from wossurrogate import EllipticProblem, WoSEstimator
 from wossurrogate.controls._basis import FitOperator
-from wossurrogate.controls._smooth import Chebyshev, SmoothedPoles
+from wossurrogate.controls._collocation import Chebyshev, SmoothedPoles
 from wossurrogate.domains import Ball, Box
 from wossurrogate.problems import prepare
 

@@ -5,6 +5,5 @@
 """
 
 from ._control import Control, Verdict, can_restore, restore_control
-from ._fit import fit_control
+from ._fit import fit_control, one_blas_thread
 from ._remainder import Potential, remainder_of, without_spots
-from ._solver import one_blas_thread

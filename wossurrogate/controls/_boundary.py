@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._arguments import Floats, Integers
 from ..domains import SignedDistance, outer_box
@@ -187,6 +188,8 @@ class Boundary(Sampler):
         most_growth = 0.0 if operator.is_open else TUNING.most_angle_growth
         if operator.dim != 2 or operator.kappa + operator.speed > most_growth:
             return None
+        if self._is_rough():
+            return None
         radius = 8 * self.resolution
         places = operator.to_places(self.problem.features.jumps.first.points[: TUNING.most_jumps])
         points, parts = self._snapped_to_corners(places, radius)
@@ -200,6 +203,16 @@ class Boundary(Sampler):
             return None
         angles = Angles(operator, centres[usable], directions[usable], 1 / lengths[usable], radius)
         return JumpFit(self, angles, self.dirichlet_rows(points[usable], parts[usable]))
+
+    def _is_rough(self) -> bool:
+        """Whether g changes so often between neighbouring rows that its jumps are too many."""
+        rows = self.survey.take(slice(TUNING.n_even))
+        rows = rows.take(rows.is_value)
+        if len(rows) < 2:
+            return False
+        neighbours = KDTree(rows.places).query(rows.places, 2)[1][:, 1]
+        is_steep = np.abs(rows.values - rows.values[neighbours]) > np.ptp(rows.values) / 4
+        return bool(is_steep.sum() > TUNING.most_jumps / 2)
 
     def _snapped_to_corners(self, places: Floats, radius: float) -> tuple[Floats, Integers]:
         """Users' points and parts for those of the places that have no wall beside them."""

@@ -107,10 +107,6 @@ class Control:
         return to_lanes(self.operator, self.problem.horizon, points, times)
 
     @property
-    def reach(self) -> float:
-        return self.largest_misfit
-
-    @property
     def source(self) -> TimedFunction | None:
         """The source that v accounts for, if that is neither f nor 0: subtract it from f."""
         return self._source_at if self._has_source and not self.covers_source else None

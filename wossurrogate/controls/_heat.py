@@ -15,7 +15,7 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from .._arguments import Booleans, Floats
+from .._arguments import Booleans, Floats, Integers
 from .._costs import least_squares as least_squares_cost
 from ..problems import PreparedProblem
 from ..walks import Walker
@@ -26,7 +26,6 @@ from ._heat_region import TUNING as REGION_TUNING
 from ._heat_region import Planes, Region
 from ._pilot import Pilot
 from ._rows import Rows
-from ._solver import select_columns
 from ._sources import particular_solutions
 from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, fit_in_stages
 
@@ -81,6 +80,10 @@ RULE = StoppingRule(patience=2, least_gain=2.0, largest_gain=1e13)
 _OFTEN = 0.7
 _HALF = 0.5
 _SELDOM = 0.3
+# The normal equations resolve no smaller fraction of a column's, or the values', sum of squares.
+_RESOLUTION = 1e-13
+# The same, of the sum of squares that a column would have if it were 1 at every row.
+_FLOOR = 1e-18
 
 
 def fit_heat(
@@ -209,20 +212,51 @@ class HeatRefiner:
         sizes = np.maximum(columns.max(axis=1), -columns.min(axis=1))
         columns[sizes > 1e100 * rows.forms[:, 0].max()] = 0.0  # It might overflow between the rows.
         columns /= np.maximum(sizes, self._least_sizes(terms, rows))[:, None]
-        owners, powers = np.nonzero(terms.first_powers)
+        values = rows.misfits(self._known) / judge.scale
         cost = judge.walk_cost(self._known) / judge.values_per_walk
-        chosen = select_columns(
-            columns,
-            rows.misfits(self._known) / judge.scale,
-            groups=owners,
-            group_costs=terms.costs,
-            column_cost=POWER_COST,
-            cost_range=(cost, TUNING.slowest * cost),
-            most=TUNING.quotas[self._stage],
-        )
+        chosen = _select_columns(columns, values, terms, cost, TUNING.quotas[self._stage])
         is_used = np.zeros(terms.first_powers.shape, bool)
-        is_used[owners[chosen], powers[chosen]] = True
+        is_used.flat[np.flatnonzero(terms.first_powers)[chosen]] = True
         return terms.replace(first_powers=is_used).take(is_used.any(axis=1))
+
+
+def _select_columns(
+    columns: Floats, values: Floats, terms: Terms, walk_cost: float, most: int
+) -> Integers:
+    """Forward selection: the columns that about minimise (the walk's cost + theirs) × residual².
+
+    A term's cost is paid once for all its columns, which reach about 1. Each step takes the column
+    that removes most of the residual for its cost, and is a step of a pivoted Cholesky
+    factorisation.
+    """
+    gram = columns @ columns.T
+    products = columns @ values
+    norms = np.diag(gram).copy()
+    ridge = _RESOLUTION * norms + _FLOOR * len(values)
+    owners = np.nonzero(terms.first_powers)[0]
+    prices = terms.costs[owners] + POWER_COST
+    factor = np.empty((most, len(columns)))
+    residual = float(values @ values)
+    least = _RESOLUTION * residual
+    cost = walk_cost
+    chosen = []
+    losses = [cost * residual]
+    for step in range(min(most, len(columns))):
+        gains = products**2 / (np.maximum(norms, 0.0) + ridge)
+        best = int(np.argmax(gains / np.sqrt(prices)))
+        if residual <= least or gains[best] <= least / most or cost > TUNING.slowest * walk_cost:
+            break
+        pivot = np.sqrt(max(norms[best], 0.0) + ridge[best])
+        factor[step] = (gram[best] - factor[:step, best] @ factor[:step]) / pivot
+        products -= factor[step] * (products[best] / pivot)
+        norms -= factor[step] ** 2
+        residual -= gains[best]
+        cost += prices[best]
+        prices[owners == owners[best]] = POWER_COST
+        ridge[best] = np.inf
+        chosen.append(best)
+        losses.append(cost * max(residual, least))
+    return np.array(chosen[: np.argmin(losses)], np.int64)
 
 
 def _n_rows(stage: int, for_each_column: int) -> int:

@@ -34,9 +34,8 @@ from ._polynomials import (
     without,
 )
 from ._rows import Sampler
-from ._solver import least_squares
 from ._spline import spline_solution
-from ._stages import Budget
+from ._stages import Budget, least_squares
 
 
 @dataclass(frozen=True)
@@ -342,7 +341,7 @@ def _exact_polynomial(problem: PreparedProblem, operator: FitOperator) -> Polyno
 
 
 def _on_polynomials(node: Node, operands: Sequence[Polynomial | float]) -> Polynomial:
-    terms = [each if isinstance(each, dict) else {(): each} for each in operands]
+    terms: list[Polynomial] = [x if isinstance(x, dict) else {(): x} for x in operands]
     match node.name, operands[-1]:
         case "add", _:
             return combination((1.0, each) for each in terms)

@@ -14,6 +14,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtpqrt
 
 from .._arguments import Floats, Integers
 from .._costs import SECOND
@@ -22,7 +24,6 @@ from ._basis import Basis
 from ._control import Control, Verdict
 from ._pilot import Pilot
 from ._rows import Rows
-from ._solver import least_squares
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class StoppingRule:
     most_points: float = 48.0
     #: and no more than those of one point plus this.
     most_extra: float = 0.5 * SECOND
+    #: With a tolerance a gain makes the points cheaper, and it earns no more than so many of those.
+    points_with_tolerance: float = 48.0
     #: Where the first stages may resolve nothing: a gain that is credited in advance,
     credited_gain: float = 1.0
     #: and the walks of so many points on top.
@@ -106,7 +109,7 @@ class Budget:
     def _points(self, count: float, gain: float) -> float:
         """The operations of so many points. With a tolerance, a gain makes the points cheaper."""
         if self.effort.has_tolerance:
-            count = min(count, self.rule.most_points / gain)
+            count = min(count, self.rule.points_with_tolerance / gain)
         return count * self._one_point
 
 
@@ -177,7 +180,7 @@ class Fit(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether the misfits are down to rounding."""
-        return np.abs(self.misfits).max() <= 10 * self.trial.control.rounding
+        return np.abs(self.misfits).max() <= 30 * self.trial.control.rounding
 
 
 class Refiner(Protocol):
@@ -311,3 +314,19 @@ def _system(proposal: Proposal, scale: float) -> Floats:
         values = combine(rows.misfits(proposal.known)) + offsets
         blocks.append(np.vstack([*columns, values / scale]))
     return np.hstack(blocks) if proposal.sums else blocks[0]
+
+
+def least_squares(system: Floats, ridges: Floats) -> tuple[Floats, Floats]:
+    """The c that minimises |c @ system[:-1] − system[-1]|² + |ridges × c|². It overwrites `system`.
+
+    Row j of `system` is a column: function j at every place. The ridges keep the coefficients, and
+    so the cancellation between terms, small. With the values as its last column, QR also gives the
+    second result: the residual's norm if only the first k columns were used, for each k from 0.
+    """
+    triangle = np.diag(np.append(ridges, 0.0)).T
+    block = min(32, len(system))
+    factor = dtpqrt(0, block, triangle, system.T, overwrite_a=1, overwrite_b=1)[0]
+    residuals = np.hypot.accumulate(np.abs(factor[::-1, -1]))[::-1]
+    if not len(ridges):
+        return ridges, residuals
+    return solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False), residuals

@@ -9,7 +9,7 @@ a fit cannot hide a spike between them.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -57,11 +57,14 @@ class TrefftzTuning:
     most_balance: float = 100.0
     #: A pilot's walks are cut short within this range of steps.
     pilot_steps: tuple[int, int] = (40, 150)
-    #: In the plane errors fall exponentially with the poles, so a large problem is worth this.
-    overtime: float = 3 * SECOND
 
 
 TUNING = TrefftzTuning()
+#: In the plane errors fall exponentially with the poles, so a large problem is worth overtime.
+PLANE_RULE = StoppingRule(overtime=3 * SECOND)
+#: u can differ across a thin gap between walls, and nothing is gained until poles line it. Walks
+#: between walls are so long that a fit earns enough without overtime.
+WALL_RULE = StoppingRule(early_patience=8, resolved_gain=1e4, credited_points=8.0)
 
 
 def fit_trefftz(
@@ -78,10 +81,8 @@ def fit_trefftz(
         return None
     if problem.domain.is_open and not len(problem.domain.draw_boundary(1, rng)[1]):
         return None
-    rule = StoppingRule(overtime=TUNING.overtime if problem.domain.dim == 2 else 0.0)
-    if walker.problem.walls is not None:
-        # u can differ across a thin gap between walls, and nothing is gained until poles line it.
-        rule = replace(rule, early_patience=8, resolved_gain=1e4, credited_points=8.0)
+    rule = PLANE_RULE if problem.domain.dim == 2 else StoppingRule()
+    rule = rule if walker.problem.walls is None else WALL_RULE
     budget = Budget(walker, effort, rule)
     boundary = Boundary(problem, walker, rng, operator)
     judge = Judge(_pilot(boundary, budget, 1 / 8, 1024), boundary.survey, budget)
@@ -124,7 +125,7 @@ class TrefftzRefiner:
         self._n_lining = 0
         if self._dim in (2, 3) and not self._operator.is_open:
             self._add_poles(_placement.in_holes(boundary))
-        if self._dim > 3 and self._cost_with(self._next_columns(), 1024) <= budget.left:
+        if self._dim > 3 and self._cost_of_growth(len(self._monomials()), 1024) <= budget.left:
             # In many dimensions walks end near their starts, and it is their differences that
             # count. The first stage would show nothing of where to go on.
             if boundary.walls is None:
@@ -157,10 +158,7 @@ class TrefftzRefiner:
 
     def next_cost(self, last: Fit) -> float:
         size = sum(basis.size for basis in last.proposal.bases)
-        added = self._next_columns()
-        if size + added > TUNING.most_columns:
-            return math.inf
-        return self._cost_with(added, self._n_training_walks, size)
+        return self._cost_of_growth(size, self._n_training_walks)
 
     def _refine(self, last: Fit) -> bool:
         """Take a closer model of the source, or more functions, or both, if any would help."""
@@ -295,18 +293,17 @@ class TrefftzRefiner:
         narrowing = min(math.sqrt(1 + self._operator.kappa / 16), 3.0)
         return int(max(fewest * narrowing, fraction * (len(self._poles) - self._n_lining)))
 
-    def _next_columns(self) -> int:
-        """About how many the next stage adds."""
-        if self._dim > 3:
-            return self._pole_quota() + 4 * self._dim
-        return self._pole_quota() * (2 if self._dim == 2 else 1)
-
     @property
     def _n_training_walks(self) -> int:
         return 0 if self._training_walks is None else len(self._training_walks.rows)
 
-    def _cost_with(self, added: int, n_walks: int, size: int | None = None) -> float:
-        size = len(self._monomials()) if size is None else size
+    def _cost_of_growth(self, size: int, n_walks: int) -> float:
+        """About the operations of the stage after one with so many columns."""
+        added = self._pole_quota() * (2 if self._dim == 2 else 1)
+        if self._dim > 3:
+            added += 4 * self._dim
+        if size + added > TUNING.most_columns:
+            return math.inf
         n_rows = len(self._training) + (TUNING.rows_per_column + 1) * added + 128
         return self._cost(n_rows, size + added, n_walks)
 
