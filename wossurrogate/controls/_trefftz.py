@@ -63,8 +63,11 @@ TUNING = TrefftzTuning()
 #: In the plane errors fall exponentially with the poles, so a large problem is worth overtime.
 PLANE_RULE = StoppingRule(overtime=3 * SECOND)
 #: u can differ across a thin gap between walls, and nothing is gained until poles line it. Walks
-#: between walls are so long that a fit earns enough without overtime.
-WALL_RULE = StoppingRule(early_patience=8, resolved_gain=1e4, credited_points=8.0)
+#: between walls are so long that a fit earns enough without overtime. The pilot counts their
+#: payoffs' mean as variance, so it overstates gains.
+WALL_RULE = StoppingRule(
+    early_patience=8, resolved_gain=1e4, credited_points=8.0, largest_gain=1e16
+)
 
 
 def fit_trefftz(
