@@ -5,6 +5,7 @@ Pickles refer to `restore`, `StoredFunction` and `_refuse_call` by name, so none
 
 from __future__ import annotations
 
+import io
 import os
 import pickle
 import secrets
@@ -105,7 +106,25 @@ class StoredFunction:
                 f"{running[0]}.{running[1]}. Load the file with Python {saved[0]}.{saved[1]}, or "
                 "build the problem again. Formulas work on every version."
             )
-        return pickle.loads(self._state["payload"])
+        return _PublicUnpickler(io.BytesIO(self._state["payload"])).load()
+
+
+class _PublicUnpickler(pickle.Unpickler):
+    """Finds what a stored function uses of ours by its public name, if its module has moved.
+
+    A function that is stored by value names each class by the private module that defined it.
+    """
+
+    def find_class(self, module: str, name: str) -> Any:
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            if not module.startswith("wossurrogate."):
+                raise
+            for home in (module.partition("._")[0], "wossurrogate", "wossurrogate.domains"):
+                with suppress(ImportError, AttributeError):
+                    return super().find_class(home, name)
+            raise
 
 
 def _refuse_call(reason: str, *arguments: Any) -> NoReturn:

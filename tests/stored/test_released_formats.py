@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from manufactured import assert_agrees, plain
 
-from wossurrogate import ReluNetwork, load_problem
-from wossurrogate._storage import FORMAT_VERSION
+from wossurrogate import EllipticProblem, ReluNetwork, load_problem
+from wossurrogate._storage import FORMAT_VERSION, StoredFunction
 
 FOLDER = Path(__file__).parent
 
@@ -33,3 +33,13 @@ def test_estimators_and_networks(version):
 def test_a_problem_file():
     estimator = plain(load_problem(FOLDER / "version_1.toml"))
     assert_agrees(*estimator.predict([[1.5, 0]], return_std=True), np.log(1.5), 0.01)
+
+
+def test_a_stored_function_finds_a_class_whose_private_module_has_moved():
+    """As in a family's function, which formats 1 and 2 stored with the modules of their day."""
+    stored = StoredFunction(print)
+    state = stored.__getstate__() | {
+        "payload": b"cwossurrogate.problems._elliptic\nEllipticProblem\n."
+    }
+    stored.__setstate__(state)
+    assert stored.function is EllipticProblem
