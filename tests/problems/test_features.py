@@ -161,10 +161,12 @@ def test_coefficients_and_concentrated_sources_have_peaks():
 def test_a_source_far_from_the_origin_of_open_space(as_function, variance_reduction):
     problem = EllipticProblem.poisson(SPACE, source=gaussian([5000, 3000, 0], 10, as_function))
     model = WoSEstimator(variance_reduction=variance_reduction, random_state=0).fit(problem)
-    u, std = model.predict([[5020, 3000, 10]], return_std=True)
-    distance = math.hypot(20, 10)
-    exact = erf(distance / (10 * math.sqrt(2))) / (4 * math.pi * distance)
-    assert abs(u - exact) <= 4 * std < 0.4 * exact
+    X = np.array([[5020, 3000, 10], [0, 0, 0]])
+    u, std = model.predict(X, return_std=True)
+    distances = np.linalg.norm(X - [5000, 3000, 0], axis=1)
+    exact = erf(distances / (10 * math.sqrt(2))) / (4 * math.pi * distances)
+    assert (np.abs(u - exact) <= 4 * std).all()
+    assert (std < 0.01 * exact).all()
 
 
 @pytest.mark.parametrize("dim", [2, 10])

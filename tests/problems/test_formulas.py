@@ -34,6 +34,7 @@ def evaluate(text):
         ("asin(x) + arccos(x) + tanh(atanh(y))", np.pi / 2 + y),
         ("cosh(x)**2 - sinh(x)**2 + tan(atan(y))", 1 + y),
         ("2**-1 + 1/4", 0.75),
+        ("-x**y**z * 2**-x*y - z - t", -(x ** (y**z)) * (2**-x) * y - z - t),
         ("1_000. + .5e-1 + 1E+1 + max(1, 2,) + True + 0x10", 1029.05),
         ("+".join(["x"] * 900), 900 * x),
     ],

@@ -155,8 +155,8 @@ class Region:
     def small_sample(self) -> Probes:
         return self._sample(self.tuning.n_formula_points)
 
-    @cached_property
     def large_sample(self) -> Probes:
+        """It is not kept, as a family would hold one for each member."""
         dim = self.domain.dim
         n = min(self.tuning.n_function_points, 4 * self.tuning.n_function_points // dim)
         # Without an exact area, as for a distance function, such points each take a search.
@@ -283,7 +283,7 @@ class PeakSearch:
         with np.errstate(all="ignore"):
             if field.formula is not None:
                 return self._of_formula(field.formula)
-            return self.of_function(field, lambda: self.region.large_sample)
+            return self.of_function(field, self.region.large_sample)
 
     def of_function(
         self, field: Field, draw: Callable[[], Probes], typical: Probes | None = None
@@ -291,7 +291,7 @@ class PeakSearch:
         """The peaks that a sample leads to. If it is not uniform, give `typical` places too."""
 
         def function(rows: Floats) -> Floats:
-            return field(rows[:, :-1].copy(), rows[:, -1].copy())
+            return field(rows[:, :-1].copy("F"), rows[:, -1].copy())
 
         sample = self._evaluated(function, draw() if typical is None else typical)
         usual = _Usual.of(sample.values, self.region.tuning)
@@ -305,7 +305,7 @@ class PeakSearch:
 
         if self.region.domain.dim >= self.region.tuning.most_axes:
             return self._climbed(function, excess, usual, sample)
-        boxes = self._boxes_about_summits(function, usual, sample.defined())
+        boxes = self._boxes_about_summits(function, usual, sample)
         return self._peaks_in([Cover(box, Boxes.of(box)) for box in boxes], excess)
 
     def _of_formula(self, formula: Formula) -> list[Peak]:
@@ -408,9 +408,11 @@ class PeakSearch:
             found = self._evaluated(function, self.region.place(rows))
             return found.replace(values=usual.beyond(found.values, found.values))
 
-        sample = sample.replace(values=usual.beyond(sample.values, sample.values))
-        n_starts = max(8, np.count_nonzero(sample.values > usual.slack))
-        starts = sample.take(np.argsort(-sample.values, kind="stable")[: min(n_starts, 4096)])
+        heights = np.nan_to_num(usual.beyond(sample.values, sample.values), nan=-np.inf)
+        count = int(np.clip(np.count_nonzero(heights > usual.slack), 8, len(heights) // 16))
+        highest = np.argpartition(-heights, count)[:count]
+        highest = highest[np.argsort(-heights[highest], kind="stable")]
+        starts = sample.replace(values=heights).take(highest[~np.isnan(sample.values[highest])])
         starts = starts.take(spread_out(starts.points, tuning.n_climbers))
         propose = random_steps(np.ptp(self.region.box, axis=0))
         # A short climb shows whether the highest values are the foot of a peak.
@@ -489,10 +491,11 @@ class PeakSearch:
         if self.is_own_part is not None:
             is_own &= self.is_own_part[places.labels]
         values = np.full(len(places), np.nan)
+        if not is_own.any():
+            return places.replace(values=values)
         # Walks report any true fault of the data.
         with ignoring_undefined():
-            if is_own.any():
-                values[is_own] = function(places.points[is_own])
+            values[is_own] = function(places.points.compress(is_own, axis=0))
         return places.replace(values=np.where(np.isfinite(values), values, np.nan))
 
     def _peaks_in(self, covers: list[Cover], excess: Function) -> list[Peak]:

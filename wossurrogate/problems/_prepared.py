@@ -224,7 +224,7 @@ class PreparedProblem:
         """
         boundary = self.data.boundary if potential is None else self.data.boundary.less(potential)
         data = self.data._replace(boundary=boundary, source=source, concentrated=())
-        return replace(self, data=data._replace(potential=potential))
+        return replace(self, data=data)
 
     def steady(self) -> PreparedProblem:
         """The elliptic problem with the data at time 0. It may have no solution."""

@@ -50,7 +50,6 @@ class ProblemData(NamedTuple):
     concentrated: tuple[ConcentratedSource, ...]
     stored_source: Any
     source_terms: tuple[Field, ...]
-    potential: Any = None
     varying: VaryingCoefficients | None = None
     #: In an open domain with no horizon.
     far: FarField | None = None
