@@ -7,7 +7,6 @@ from ._maxima import (
     Probes,
     climb,
     ignoring_undefined,
-    level_sets,
     maximise,
     probe_of,
     random_steps,

@@ -2,7 +2,7 @@
 
 `maximise` is a random search: each climber moves to the best of a few trials, if that is higher.
 
-`level_sets` is subset simulation (Au and Beck, 2001). Given points that are uniform in {f > a},
+`climb` is subset simulation (Au and Beck, 2001). Given points that are uniform in {f > a},
 the fraction of them above a higher level b estimates |f > b| / |f > a|. Those are copied, and
 stirred by Metropolis moves that stay above b, which makes them uniform in {f > b}. So k levels
 reach, and measure, a set that is 4⁻ᵏ of the whole.
@@ -116,33 +116,6 @@ def spread_out(points: Floats, count: int, least_gap: float = 0.0) -> Integers:
     return np.array(chosen, np.intp)
 
 
-def level_sets(
-    sample: Probes,
-    stir: Callable[[Probes, float], Probes],
-    size: int,
-    lowest: float = -math.inf,
-    highest: float = math.inf,
-) -> Iterator[tuple[Probes, float, float]]:
-    """Uniform samples of ever smaller sets, from the given one up to a plateau or to `highest`.
-
-    Each comes with the logarithm of its set's fraction of the first, and with the next level: that
-    which `size` / 4 of its points exceed, kept between `lowest` and `highest`.
-    `stir(copies, level)` must move the `size` copies so that their law above the level is kept.
-    """
-    log_fraction = 0.0
-    level = -math.inf
-    while True:
-        rank = max(len(sample) - size // 4 - 1, 0)
-        is_last = level >= highest
-        level = min(max(float(np.partition(sample.values, rank)[rank]), lowest), highest)
-        yield sample, log_fraction, level
-        above = np.flatnonzero(sample.values > level)
-        if is_last or not len(above):
-            return
-        log_fraction += math.log(len(above) / len(sample))
-        sample = stir(sample.take(np.resize(above, size)), level)
-
-
 @dataclass(frozen=True)
 class ClimbTuning:
     #: The points at each level. They give each level's measure to about 15%.
@@ -186,16 +159,20 @@ def climb(
         return points
 
     largest_log_mass = -math.inf
-    levels = level_sets(sample, stir, tuning.size, lowest=base)
-    for count, (points, log_fraction, level) in enumerate(levels):
-        log_mass = log_fraction + math.log(max(points.values.max() - base, 1e-320))
+    points = sample
+    for count in range(tuning.most_levels + 1):
+        log_mass = log_measure + math.log(max(points.values.max() - base, 1e-320))
         if count:
             largest_log_mass = max(largest_log_mass, log_mass)
         is_spent = log_mass < largest_log_mass + math.log(tuning.spent)
-        is_last = is_spent or step < tuning.shortest_step or count == tuning.most_levels
-        log_each = log_measure + log_fraction - math.log(len(points))
-        if not is_last:
-            points = points.take(points.values <= level)
-        yield points.replace(log_measures=np.full(len(points), log_each))
-        if is_last:
+        level = math.inf
+        if not (is_spent or step < tuning.shortest_step or count == tuning.most_levels):
+            rank = max(len(points) - tuning.size // 4 - 1, 0)
+            level = max(float(np.partition(points.values, rank)[rank]), base)
+        below = points.take(points.values <= level)
+        yield below.replace(log_measures=np.full(len(below), log_measure - math.log(len(points))))
+        above = np.flatnonzero(points.values > level)
+        if not len(above):
             return
+        log_measure += math.log(len(above) / len(points))
+        points = stir(points.take(np.resize(above, tuning.size)), level)
