@@ -31,8 +31,8 @@ DRAWING_SEAMS = (*_MESH_SEAMS, 1e-5, 1e-4)
 # A line is stray if its ends are this fraction of its length from every other loose end.
 _APART = 0.05
 # Two meshes of one curve leave gaps whose mean width is under this fraction of their longest
-# side, if that side spans up to 35° of the curve.
-_SLIVER = 0.05
+# side, if a circle has ten sides or more.
+_SLIVER = 0.1
 
 
 class Ring(NamedTuple):
