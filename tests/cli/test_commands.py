@@ -288,3 +288,9 @@ def test_a_parts_name_stays_text_in_a_spreadsheet(run, capsys, name):
     with pytest.raises(SystemExit):
         main(["solve", "named.toml", "--walks", "16", f"--flux={name}"])
     assert capsys.readouterr().out.splitlines()[1].startswith(f"flux,'{name},")
+
+
+def test_solve_names_its_method_when_asked(run):
+    estimator = WoSEstimator(random_state=0).fit(load_problem("square.toml"))
+    assert run("solve square.toml --at 0.5,1 -v").err == f"method: {estimator.method_}\n"
+    assert run("solve square.toml --at 0.5,1").err == ""

@@ -318,8 +318,12 @@ COPIES = "".join(f'<g id="u{i}">' + f'<use href="#u{i + 1}"/>' * 10 + "</g>" for
         (svg('<circle r="1" clip-path="inset(10%)"/>'), "clip-path.*not read"),
         (svg('<style>@media screen {circle {display: none}}</style><circle r="1"/>'), "@media"),
         (svg('<path d="M0 0H1V1 oops"/>'), "among its numbers"),
+        (svg('<path d="M0 0L4 0 4 4 0"/>'), "lacks a number"),
+        (svg('<circle r="1" style="display: var(--a)"/>'), "display of a <circle>"),
+        (svg('<path fill-rule="evenodd" d="M0 0h4v4h-4zM2 2h4v4h-4z"/>'), "cancel at"),
+        (svg('<path d="M0 0h4v4h-4zM2 2v4h4v-4z"/>'), "cancel at"),
     ],
-    ids=range(16),
+    ids=range(20),
 )
 def test_a_bad_svg_file_is_named_with_the_cause(load, text, cause):
     with pytest.raises(ValueError, match=f"{re.escape('a.svg')}: .*{cause}"):
@@ -351,6 +355,7 @@ SAME_SQUARE = {
     "room to spare": '<svg x="10" width="20" height="50" viewBox="0 0 1 1" '
     f'preserveAspectRatio="xMidYMax">{UNIT}</svg>',
     "a white page": f'<rect width="99" height="99" fill="white" stroke="#fff"/>{SQUARE}',
+    "no pen": '<circle r="70" fill="NONE" stroke="red" stroke-width="0"/>' + SQUARE,
     "a white plate": f'<rect {PLACE} fill="white"/>{OTHER.format(" opacity=" + repr("0"))}',
     "a white cover": '<rect x="10" y="30" width="30" height="20"/>'
     '<rect x="30" y="20" width="20" height="40" fill="white"/>',

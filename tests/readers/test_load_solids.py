@@ -187,6 +187,10 @@ BAD = {
         three_mf(cube(1, "a").replace("</mesh>", "<beamlattice/></mesh>"), '<item objectid="1"/>'),
         "<beamlattice>",
     ),
+    "sliced.3mf": (
+        three_mf("", "", files={"a.model": '<model xmlns:s="a/slice/1" requiredextensions="s"/>'}),
+        "extension a/slice/1 is not read",
+    ),
     "loop.3mf": (three_mf(group(1, 1), '<item objectid="1"/>'), "contains itself"),
 }
 

@@ -72,22 +72,25 @@ def run_solve(
 ) -> None:
     loaded = load_problem(problem)
     totals = _totals(options.pop("flux"), options.pop("mean"), loaded.domain)
+    is_verbose = options.pop("verbose") or sys.stderr.isatty()
     request = _Request(**options)
     settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
     estimator = WoSEstimator(outside="nan", **settings)
-    if not (request.points or request.at or request.is_grid or request.surface):
+    if not any((request.points, request.at, request.is_grid, request.surface)):
         output = None if str(request.output) == "-" else request.output
         if output is not None:
             check_target(output, "-o", [".csv"], [problem])
         _answer_totals(output, totals, estimator.fit(loaded))
-        return
-    query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
-    if request.outside == "raise" or not (request.outside or request.is_grid):
-        _refuse_point_sources(query, loaded)
-    picture = _picture(request, problem, query, loaded.domain)
-    _answer(request, query, estimator.fit(loaded), picture)
-    if totals:
-        _answer_totals(None, totals, estimator)
+    else:
+        query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
+        if request.outside == "raise" or not (request.outside or request.is_grid):
+            _refuse_point_sources(query, loaded)
+        picture = _picture(request, problem, query, loaded.domain)
+        _answer(request, query, estimator.fit(loaded), picture)
+        if totals:
+            _answer_totals(None, totals, estimator)
+    if is_verbose:
+        click.echo(f"method: {estimator.method_}", err=True)
 
 
 def run_predict(model: Path, **options: Any) -> None:

@@ -222,6 +222,7 @@ def check(problem: Path) -> None:
     metavar="[PART]",
     help="The mean of u over a part, or with no part over the domain.",
 )
+@click.option("-v", "--verbose", is_flag=True, help="Name the method, as on a terminal.")
 @_running
 @_results
 def solve(**options: Any) -> None:

@@ -9,12 +9,13 @@ metadata.
 from __future__ import annotations
 
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
-from xml.etree.ElementTree import Element, parse
+from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 
@@ -31,6 +32,8 @@ _ALWAYS_UNPACKED = 2**24
 _KNOWN_TAGS = {"object", "mesh", "vertices", "vertex", "triangles", "triangle"}
 _KNOWN_TAGS |= {"components", "component", "metadatagroup", "metadata"}
 _KNOWN_TAGS |= {"trianglesets", "triangleset", "ref", "refrange"}
+# The extensions that are read, or that cannot change a mesh.
+_KNOWN_EXTENSION = re.compile(r"/(production|material|trianglesets)/")
 # What a volume does to its object, by the specification's types of object and slicers' of volume.
 _ADDS = {"model", "surface", "normal_part", "ModelPart"}
 _CUTS = {"negative_part", "NegativeVolume"}
@@ -81,7 +84,13 @@ def _documents(data: bytes) -> dict[str, Element]:
             raise ValueError(f"{brief(entry.filename)} is packed in a way that 3MF forbids.")
         if path.endswith((".model", "_rels/.rels", "model.config", "model_settings.config")):
             with blaming("unpacking"), archive.open(entry) as stream:
-                documents[path] = parse(stream).getroot()  # The parser limits entities.
+                parser: Any = iterparse(stream, ["start-ns"])  # It limits entities.
+                namespaces = dict(pair for _, pair in parser)
+            documents[path] = parser.root
+            for prefix in parser.root.get("requiredextensions", "").split():
+                extension = namespaces.get(prefix, prefix)
+                if not _KNOWN_EXTENSION.search(extension):
+                    raise ValueError(f"the extension {extension} is not read. Export a plain mesh.")
     return documents
 
 

@@ -62,13 +62,17 @@ class Clip(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """Pieces that follow each other. A blank shape is cut from the earlier ones that it meets."""
+    """Pieces that follow each other. A blank shape is cut from the earlier ones that it meets.
+
+    The subpaths of one filled path have the same `fill`: a number for the path, and its fill rule.
+    """
 
     section: Section
     pieces: Sequence[Piece]
     is_closed: bool
     clips: tuple[Clip, ...] = ()
     is_blank: bool = False
+    fill: tuple[int, str] | None = None
 
 
 class Drawing(NamedTuple):
@@ -360,8 +364,9 @@ def _holders(
                 holders[small].add(large)
         elif common > 0 and curves[later].is_blank and not curves[earlier].is_blank:
             holders[later].add(earlier)
-        else:  # Shapes that only touch may overlap by a skin as thick as the slack.
-            overlaps |= common > slack * shapes[small].length
+        elif common > slack * shapes[small].length:  # Shapes that touch overlap by a thin skin.
+            _refuse_cancelling(shapes[[small, large]], curves[small], curves[large])
+            overlaps = True
     if overlaps:
         warnings.warn(
             "Closed shapes of the drawing overlap, and are united. To cut one from another, load "
@@ -369,3 +374,15 @@ def _holders(
             stacklevel=2,
         )
     return {index: own - copies for index, own in holders.items()}, copies
+
+
+def _refuse_cancelling(shapes: Any, first: Curve, second: Curve) -> None:
+    """Two subpaths of one path may leave their overlap empty, which a union would fill."""
+    if first.fill is None or first.fill != second.fill:
+        return
+    if first.fill[1] == "evenodd" or shapes[0].exterior.is_ccw != shapes[1].exterior.is_ccw:
+        place = brief((shapes[0] & shapes[1]).point_on_surface().coords[0])
+        raise ValueError(
+            f"two outlines of one path cross, and cancel at {place}. Redraw the path without "
+            "crossings, as Inkscape's Path > Union does."
+        )

@@ -48,7 +48,8 @@ class _Fineness:
     # The tolerance is then this fraction of the wall, which bounds the ripple in u.
     thin_wall_tolerance: float = 0.001
     # It gives way to keep within so many more triangles, but not beyond this fraction of the wall.
-    most_triangles: int = 400_000
+    # OpenCASCADE takes seconds for 100,000 on a sphere, and minutes for 300,000.
+    further_triangles: int = 50_000
     coarsest_tolerance: float = 0.05
     # The wall behind a face is the median over this many rays: a knife edge is no thin wall.
     n_rays: int = 15
@@ -95,10 +96,11 @@ def read_step(data: bytes, sizing: Sizing) -> Elements:
             "its triangles come in single precision. Export it nearer the origin, or give "
             f"tolerance={noise.max() * sizing.factor(metres):.2g}."
         )
+    budget = _FINENESS.further_triangles + sum(len(part.triangles) for part in parts.values())
     # A wall that is thinner than the triangles are deep is only measured at the second try.
     for _ in range(3 if sizing.tolerance is None else 0):
-        finer = _finer_tolerance(list(parts.values()), own / sizing.factor(metres))
-        if finer >= own * error:
+        finer = _finer_tolerance(list(parts.values()), budget, own / sizing.factor(metres))
+        if finer > 0.7 * own * error:
             break
         error = finer / own
         meshes = _tessellated(text, finer, 0, _FINENESS.usual_angle)
@@ -108,11 +110,11 @@ def read_step(data: bytes, sizing: Sizing) -> Elements:
     return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
 
 
-def _finer_tolerance(parts: list[_Part], unit: float) -> float:
+def _finer_tolerance(parts: list[_Part], budget: int, unit: float) -> float:
     """The tolerance, in metres, that the thin walls need. `unit` is the domain's, in metres."""
     wall = min(part.thinnest_wall() for part in parts)
     tolerance = _FINENESS.thin_wall_tolerance * wall
-    while sum(part.further_triangles(tolerance) for part in parts) > _FINENESS.most_triangles:
+    while sum(part.n_triangles_at(tolerance) for part in parts) > budget:
         tolerance *= 1.5
         if tolerance > _FINENESS.coarsest_tolerance * wall:
             raise ValueError(
@@ -224,9 +226,10 @@ class _Part:
                     thinnest = min(thinnest, wall)
         return thinnest
 
-    def further_triangles(self, tolerance: float) -> float:
-        """About how many more a tolerance needs. Depth goes as the square of an edge's length."""
-        return float((np.maximum(self._depths / tolerance, 1) ** (self._n_bends / 2) - 1).sum())
+    def n_triangles_at(self, tolerance: float) -> float:
+        """About how many a tolerance needs. Depth goes as the square of an edge's length."""
+        ratios = np.maximum(2 * self._depths / tolerance, 1)  # They come about half as deep.
+        return float((ratios ** (self._n_bends / 2)).sum())
 
     def _wall_behind(self, rows: Integers, tree: Any) -> float:
         """The median length of rays from one face's triangles through the solid."""
@@ -320,7 +323,7 @@ class _Entities:
         for shape in self._all("SHAPE_REPRESENTATION"):
             for item in self._links(shape)[:-1] if ",(#" in self._bodies[shape] else ():
                 body = self._bodies.get(item, "_ITEM")
-                if not _KNOWN_ITEM.search(body):
+                if not _KNOWN_ITEM.search(body) or re.search(r"(?<!TESSELLATED)_SOLID\(", body):
                     raise ValueError(
                         f"{item} is a {body.partition('(')[0]}, which is not read. Export the "
                         "solids by their boundaries (B-rep)."
@@ -347,7 +350,7 @@ class _Entities:
         if n_found == 0 or n_found <= n_listed - min(map(len, shells), default=1):
             raise ValueError(
                 f"the file's solids have {n_listed} faces, and {n_found} could be read: a body is "
-                "damaged, or there is none. Export the solids again."
+                "damaged or hidden, or there is none. Export the solids again."
             )
 
     def unit(self) -> float | None:
@@ -359,6 +362,7 @@ class _Entities:
             product = "".join(self._links(owner)[:1])
             if product not in parts and self._bodies.get(product, "").startswith("PRODUCT_DEF"):
                 shapes.append(shape)
+        shapes += self._all("SHAPE_REPRESENTATION")  # If there are no products.
         for context in [link for shape in shapes for link in self._links(shape)[-1:]]:
             for unit in self._links(context):
                 if "LENGTH_UNIT(" in self._bodies[unit]:

@@ -35,9 +35,11 @@ _NO_OUTLINE = re.compile(
     r"title|desc|metadata|style|script|view|cursor|color-profile|font.*|text|flowRoot|image"
     r"|foreignObject|defs|symbol|marker|mask|clipPath|pattern|filter|.*[gG]radient|solid[cC]olor"
 )
-_INHERITED = {"fill", "fill-opacity", "stroke", "stroke-opacity", "color", "visibility"}
+_INHERITED = {"fill", "fill-opacity", "fill-rule", "color", "visibility"}
+_INHERITED |= {"stroke", "stroke-opacity", "stroke-width"}
 # Properties that move or hide a shape, and are not applied.
 _UNREAD = "mask", "mask-image", "rotate", "scale", "translate", "offset-path"
+_HIDING = "display", "visibility", "opacity"
 # The size of each unit in CSS pixels.
 _PIXELS = {"": 1, "px": 1, "in": 96, "cm": 96 / 2.54, "mm": 96 / 25.4, "pt": 96 / 72, "pc": 16}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -235,7 +237,10 @@ class _Tree:
             context = _in_viewport(context, outer.style if is_used else {})
         elif tag == "switch":
             children = list(filter(_is_chosen, children))[:1]
-        elif tag in _SHAPES and context.style.get("visibility") not in ("hidden", "collapse"):
+        elif tag in _SHAPES and context.style.get("visibility", "").lower() not in (
+            "hidden",
+            "collapse",
+        ):
             yield tag, context
         for child in children:
             yield from self.shapes(child, context, tag == "use")
@@ -244,12 +249,13 @@ class _Tree:
         """The context within an element, after its style and its transform."""
         style = {key: value for key, value in outer.style.items() if key in _INHERITED}
         style |= {key: value for key, value in self.styles[element].items() if value != "inherit"}
-        for key in _UNREAD:
-            if style.get(key, "none") != "none":
-                raise ValueError(
-                    f"the {key} of a <{_tag(element)}> is not read. Apply it to the paths, or "
-                    "remove it."
-                )
+        unread = [key for key in _UNREAD if style.get(key, "none") != "none"]
+        unread += [key for key in _HIDING if "(" in style.get(key, "")]  # As var() or calc().
+        if unread:
+            raise ValueError(
+                f"the {unread[0]} of a <{_tag(element)}> is not read. Apply it to the paths, or "
+                "remove it."
+            )
         name = element.get(_LABEL) or element.get("id", "")
         is_unnamed = element is self._root or _MADE_UP_NAME.fullmatch(name)
         context = outer._replace(
@@ -343,7 +349,7 @@ def _in_viewport(context: _Context, use: _Style) -> _Context:
 
 
 def _is_zero(text: str) -> bool:
-    return re.fullmatch(r"0*\.?0+%?", text) is not None
+    return re.fullmatch(r"0*\.?0+(%|px|pt|mm)?", text) is not None
 
 
 def _paint(context: _Context, key: str) -> str | None:
@@ -351,10 +357,11 @@ def _paint(context: _Context, key: str) -> str | None:
     from svgelements import Color
 
     style = context.style
-    text = style.get(key, "black" if key == "fill" else "none")
-    if text.lower() == "currentcolor":
+    text = style.get(key, "black" if key == "fill" else "none").lower()
+    if text == "currentcolor":
         text = style.get("color", "black")
-    if text == "none" or context.is_transparent or _is_zero(style.get(f"{key}-opacity", "1")):
+    amounts = [style.get(f"{key}-{name}", "1") for name in ("opacity", "width")]
+    if text == "none" or context.is_transparent or any(map(_is_zero, amounts)):
         return None
     if text.startswith(("url", "var")):
         return "coloured"
@@ -362,7 +369,7 @@ def _paint(context: _Context, key: str) -> str | None:
         colour = Color(text)
     if not colour.alpha:
         return None
-    return "white" if colour.hexrgb == "#ffffff" else "coloured"
+    return "white" if min(colour.red, colour.green, colour.blue) >= 250 else "coloured"
 
 
 def _is_painted(context: _Context) -> bool:
@@ -410,8 +417,10 @@ def _path(text: str) -> list[Any]:
 
     if stray := re.search(r"[^\s,\d.eE+\-MmZzLlHhVvCcSsQqTtAa]", text):
         raise ValueError(f"a path has {brief(text[stray.start() :][:20])} among its numbers.")
-    with blaming("svgelements"):
+    try:
         segments = list(Path(text))
+    except (ValueError, TypeError, AttributeError, IndexError):
+        raise ValueError(f"the path {brief(text[:40])} lacks a number, or its first M.") from None
     # S and T mirror a control point only after a curve of their own degree. svgelements errs.
     for before, segment in pairwise(segments):
         if segment.smooth and isinstance(segment, QuadraticBezier):
@@ -432,13 +441,14 @@ def _curves(tag: str, context: _Context) -> Iterator[Curve]:
     fill = _paint(context, "fill")
     # Painting closes a path, though not one that is drawn as a line.
     is_filled = fill is not None and _paint(context, "stroke") is None
+    rule = (id(context), context.style.get("fill-rule", "nonzero")) if fill else None
     pieces: list[Piece] = []
     for segment in [*_segments(tag, context), Move()]:
         if isinstance(segment, Move | Close):
             is_line = len(pieces) == 1 and not isinstance(pieces[0], Arc)
             is_closed = not is_line and (is_filled or isinstance(segment, Close))
             moved = [transformed(piece, context.matrix) for piece in pieces]
-            yield Curve(section, moved, is_closed, context.clips, fill == "white")
+            yield Curve(section, moved, is_closed, context.clips, fill == "white", rule)
             pieces = []
         elif segment.start is None:
             raise ValueError("a path does not start with M.")

@@ -75,25 +75,29 @@ class _Cells(NamedTuple):
     types: Any
 
 
+def _joined(lists: list[_Cells], n_points: int) -> _Cells:
+    nodes, sizes, types = (np.concatenate(x).astype(np.intp) for x in zip(*lists, strict=True))
+    fits = len(types) == len(sizes) and sizes.sum() == len(nodes)
+    if not fits or (sizes < 0).any() or (sizes[types == 1] != 1).any():
+        raise ValueError("the file is cut short or damaged: its cells do not fit their types.")
+    if ((nodes < 0) | (nodes >= n_points)).any():
+        raise ValueError(f"the file is damaged: a cell has a node beyond its {n_points} points.")
+    return _Cells(nodes, sizes, types)
+
+
 def _blocks(
     lists: list[_Cells], arrays: dict[str, dict[str, Any]], n_points: int
 ) -> Iterator[CellBlock]:
     """The cells that are not hidden. `arrays` holds the "point", "cell" and "field" data."""
     if not lists:
         return
-    nodes, sizes, types = (np.concatenate(x).astype(np.intp) for x in zip(*lists, strict=True))
-    if len(types) != len(sizes) or sizes.sum() != len(nodes) or (sizes < 0).any():
-        raise ValueError("the file is damaged: its cells do not fit their types.")
-    if ((nodes < 0) | (nodes >= n_points)).any():
-        raise ValueError(f"the file is damaged: a cell has a node beyond its {n_points} points.")
+    nodes, sizes, types = _joined(lists, n_points)
     own = {name: values for name, values in arrays["cell"].items() if len(values) == len(types)}
     hides_cell = own.get("vtkGhostType", np.zeros(len(types))).astype(np.intp) & _HIDDEN_CELL
     hides_point = arrays["point"].get("vtkGhostType", np.zeros(n_points)).astype(np.intp)
     starts = np.cumsum(sizes) - sizes
     for kind, size in np.unique(np.column_stack([types, sizes]), axis=0).tolist():
         shape = _SHAPES.get(kind, f"{kind} (polyhedra)" if kind == 42 else str(kind))
-        if kind == 1 and size != 1:
-            raise ValueError("the file is cut short or damaged: its cells do not fit their types.")
         if shape == "vertex":
             continue
         rows = np.flatnonzero((types == kind) & (sizes == size) & (hides_cell == 0))
