@@ -258,7 +258,7 @@ def _simplices(
     is_outline = facets.shape[1] == 2
     if is_outline:
         corners = facets
-        rows = np.arange(len(facets))
+        rows: Integers = np.arange(len(facets))
     else:
         corners, rows = triangulate(points, facets[facets >= 0], sizes)
     curved = [_edge_bulges(points, x) for x in blocks if x.nodes.shape != x.corners.shape]

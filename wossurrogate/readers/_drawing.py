@@ -263,9 +263,9 @@ def _rings(cutter: _Cutter, fill_holes: bool) -> tuple[list[Ring], list[Curve], 
         points, is_closed = cutter.flat(curve.pieces, curve.is_closed)
         ring = Ring(points, np.full(len(points), cutter.numbers[curve.section]))
         clips = cutter.cutting(curve.clips, points)
-        corners = frozenset(map(tuple, points.tolist()))
-        if is_closed and len(corners) > 2:
-            closed[corners, *map(id, clips)] = ring, curve._replace(clips=clips)
+        distinct = frozenset(map(tuple, points.tolist()))
+        if is_closed and len(distinct) > 2:
+            closed[distinct, *map(id, clips)] = ring, curve._replace(clips=clips)
         elif clips:
             raise ValueError(
                 f"{clips[0].name} cuts a curve that is not closed, at {brief(points[0])}. Join the "

@@ -389,7 +389,7 @@ def _triangles(entity: Any) -> tuple[Floats, Integers]:
 
     if entity.dxftype() == "3DFACE":
         vertices = entity.wcs_vertices()
-        faces = [range(len(vertices))]
+        faces: list[Any] = [range(len(vertices))]
     else:
         build = MeshBuilder.from_mesh if entity.dxftype() == "MESH" else MeshBuilder.from_polyface
         mesh = build(entity)

@@ -78,7 +78,7 @@ def read_gltf(data: bytes, folder: Path) -> Elements:
 
 def from_trimesh(source: Any) -> Elements:
     """The triangles of a `trimesh.Scene`, or of anything with `vertices` and `faces`."""
-    nodes = [(np.eye(4), source, ())]
+    nodes: list[tuple[Any, Any, tuple[str, ...]]] = [(np.eye(4), source, ())]
     if hasattr(source, "graph"):
         order = list(source.geometry).index
         found = [(*source.graph[node], str(node)) for node in source.graph.nodes_geometry]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _DAMAGED = "the file is cut short or damaged: {} does not hold what its counts claim."
 
 # A shape, the node tags of its elements, and the rows that are in each physical group.
-_Run = tuple[str, Integers, dict[int, Integers]]
+_Run = tuple[str, Integers, Mapping[int, Integers]]
 
 
 class _Numbers:
@@ -174,7 +174,8 @@ def _elements_2(numbers: _Numbers, count: bytes) -> Iterator[_Run]:
     """
     values = numbers.remaining_ints()
     view = values.data
-    starts = defaultdict(list)  # By type and count of tags, where each row's tags start.
+    # By type and count of tags, where each row's tags start.
+    starts: dict[tuple[int, int], list[int]] = defaultdict(list)
     position = 0
     while position + 3 < len(view):
         if numbers.is_binary:

@@ -261,7 +261,8 @@ class _LegacyFile:
             lists.append(_grid_cells(counts))
             geometry.setdefault("POINTS", _grid_points(counts, geometry))
         if "CELLS" in geometry:
-            lists.append(_Cells(*geometry["CELLS"], geometry["CELL_TYPES"]))
+            nodes, sizes = geometry["CELLS"]
+            lists.append(_Cells(nodes, sizes, geometry["CELL_TYPES"]))
         for (name, _), kind in _POLY_LISTS.items():
             if name in geometry:
                 nodes, sizes = geometry[name]
@@ -325,7 +326,7 @@ class _XmlFile:
         attributes, _, rest = appended.partition(b">")
         self._is_raw = b"raw" in attributes
         self._appended = rest.partition(b"_")[2]
-        self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self._order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
         self._header = self._dtype(root.get("header_type", "UInt32"))
         self._inflater = _INFLATERS.get(root.get("compressor", ""))
         self._budget = budget
