@@ -35,7 +35,7 @@ class PlacementTuning:
     priority_range: float = 1e-2
     #: As a fraction of the length of the steps beside a wall, how near a pole may come. Such steps
     #: would turn a finer misfit into noise.
-    nearest_to_walls: float = 1e-3
+    nearest_to_walls: float = 2e-4
     #: The images of concentrated sources, and the reflections behind them in infinite faces.
     most_images: int = 32
     reflections: int = 6
