@@ -8,7 +8,7 @@ from manufactured import assert_agrees, plain
 from scipy.special import erf
 
 from wossurrogate import EllipticProblem, ExitFunctional, Neumann, RegionSource, Robin
-from wossurrogate.domains import Ball, Box
+from wossurrogate.domains import Ball, Box, Polygon
 
 poisson = EllipticProblem.poisson
 BALL = Ball([0, 0, 0], 1)
@@ -87,6 +87,30 @@ def test_all_that_enters_through_small_discs_leaves(cooling, reduced, relative_s
     problem = poisson(Box([0, 0, 0], [1, 1, 1]), boundary=boundary)
     model = plain(problem, n_walks=1024, variance_reduction=reduced)
     assert_right(model.flux("x0_min", return_std=True), -2, relative_std)
+
+
+@pytest.mark.parametrize(
+    "heater",
+    [
+        {"source": "1e9 * (x > 0.999 and y < 0.001 and z < 0.001)"},
+        {"x0_max": Neumann("1e6 * (abs(y - 0.004) < 5e-4 and abs(z - 0.4) < 5e-4)")},
+    ],
+    ids=["in a corner", "beside an edge"],
+)
+def test_insulated_walls_beside_a_heater_lose_none_of_its_heat(heater):
+    walls = {
+        "x0_min": Robin(2),
+        "x0_max": heater.get("x0_max", "insulated"),
+        "default": "insulated",
+    }
+    problem = poisson(Box([0, 0, 0], [1, 1, 1]), source=heater.get("source", 0), boundary=walls)
+    assert_right(plain(problem, n_walks=1024).flux("x0_min", return_std=True), -1, 0.05)
+
+
+def test_the_mean_under_a_horizon_of_a_small_region_with_no_formula():
+    triangle = RegionSource(Polygon([[0, 0], [0.002, 0], [0, 0.002]]))
+    problem = ExitFunctional(Box([-2, -2], [2, 2]), horizon=0.1, source=triangle)
+    assert_right(plain(problem, n_walks=64).mean(return_std=True), 0.1 / 16, 0.01)
 
 
 def test_a_point_in_a_functions_bump_that_no_search_found_is_refused():

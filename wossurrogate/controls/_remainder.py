@@ -71,7 +71,14 @@ def without_spots(given: Problem | PreparedProblem) -> PreparedProblem | None:
 
 
 def _subtracted_with_spots(problem: PreparedProblem) -> PreparedProblem | None:
-    spots = find_spots(problem)
+    regions = []
+    if problem.horizon is not None:  # Some regions have no potential under a horizon.
+        space = FreeSpace.of(problem.sigma, problem.drift, problem.killing)
+        peaks = problem.features.peaks("concentrated")
+        for source, peak in zip(problem.data.concentrated, peaks, strict=True):
+            if spreading_term_of(source, space) is None and not is_broad(source, problem.domain):
+                regions.append(peak)
+    spots = find_spots(problem, regions)
     return _subtracted(problem, spots) if spots else None
 
 
@@ -83,12 +90,11 @@ def _subtracted(problem: PreparedProblem, spots: Sequence[Spot] = ()) -> Prepare
         return _with_frozen_coefficients(problem, plain, spots)
     space = FreeSpace.of(problem.sigma, problem.drift, problem.killing)
     build = term_of if horizon is None else spreading_term_of
-    sources = *data.concentrated, *(spot.blob for spot in spots)
-    terms = {source: build(source, space) for source in sources}
+    terms = {source: build(source, space) for source in data.concentrated}
     known = [x for x in terms.values() if x is not None]
     background = None
-    on_walls = [spot.blob for spot in spots if spot.is_on_wall]
-    known += image_terms(problem, space, {x: y for x, y in terms.items() if x not in on_walls})
+    known += image_terms(problem, space, terms)
+    known += [term_of(blob, space) for spot in spots for blob in spot.blobs]
     if data.far is not None:
         known += balancing_terms(known, space, problem.domain)
         background = Background(problem)
@@ -152,6 +158,8 @@ class Potential:
     ----------
     centres : ndarray of shape (k, d)
         Where its terms are.
+    peaks : list of Peak
+        The narrow peaks of the data that it samples.
     accuracy : float
         Its relative error, apart from any noise.
     is_random : bool
@@ -170,6 +178,7 @@ class Potential:
         self._horizon = horizon
         self._background = background
         self.centres = np.array([term.centre for term in terms]).reshape(-1, space.dim)
+        self.peaks = [x.shape.peak for x in terms if isinstance(x.shape, SpotCorrection)]
         self._rng: np.random.Generator | None = None
         self.accuracy = max((term.shape.accuracy for term in terms), default=2e-15)
         self.is_random = any(isinstance(term.shape, RandomShape) for term in terms)
@@ -397,6 +406,7 @@ class FrozenSource:
         self.space = FreeSpace.of(problem.sigma, drift, self._time_scale * float(killing[0]))
         terms = [term_of(source, self.space)]
         if spot is not None:
+            terms += [term_of(image, self.space) for image in spot.blobs[1:]]
             terms.append(_correction(spot, self.space))
         self.terms = [term._replace(strength=term.strength / float(k[0])) for term in terms]
         self.potential = Potential(self.space, self.terms, None)

@@ -149,7 +149,7 @@ def check_rows(estimator: Any, problem: Any, X: Any, y: Any) -> None:
     _refuse_shuffled(problem, X)
 
 
-def refuse_scaled_rows(X: ArrayLike, y: ArrayLike, solve: Callable[[Floats], Estimate]) -> None:
+def refuse_scaled_rows(X: Any, y: ArrayLike, solve: Callable[[Floats], Estimate]) -> None:
     """Raise if X looks like the output of a scaler, and y is not the solution there.
 
     Neither alone is a fault: a grid on the unit square has a scaler's marks, and a search over

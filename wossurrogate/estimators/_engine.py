@@ -82,10 +82,9 @@ class Engine:
             # A control that fits the data's peaks themselves leaves less noise than sampling them.
             whole = Engine(Solver(self.solver.given), self.seed, self.n_surveyed)
             fitted = whole.with_control(n_walks, tol)
-            features = self.solver.given.features
             if all(
                 fitted.solver.misfit_on(peak) < _RESOLVED * whole.solver.misfit_on(peak)
-                for peak in (*features.peaks("source"), *features.peaks("wall"))
+                for peak in self.solver.problem.potential.peaks
             ):
                 return fitted
         if tol is not None:

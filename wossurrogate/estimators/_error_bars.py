@@ -239,14 +239,15 @@ class ErrorBars:
             visit_length = math.sqrt(self._solver.walker.scales.longest_step * problem.time_scale)
             if contribution.is_on_boundary and problem.walls:
                 visit_length = min(visit_length, problem.walls.longest)
-        if discount is not None:
-            values = values * discount(survey.points)
+        # Where starts crowd, a place is met more often and counts for less.
+        discounts = np.ones(len(values)) if discount is None else discount(survey.points)
+        values = values * discounts
         order = np.argsort(values, kind="stable")
         return Outcomes(
             places=np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points[order]).T),
             values=values[order],
             delays=survey.delays[order],
-            fractions=np.exp(survey.log_measures[order] - survey.log_total),
+            fractions=np.exp(survey.log_measures[order] - survey.log_total) / discounts[order],
             log_total=survey.log_total,
             spacings=survey.spacings[order],
             drift=problem.drift,
@@ -305,7 +306,7 @@ def _transport_of(walker: Walker) -> Transport:
 
 def _steady_income(walker: Walker, uniform: list[Survey]) -> tuple[dict[str, float], float]:
     """The median of each field that walks sum, and what those pay in a unit of walk time."""
-    medians = {}
+    medians: dict[str, float] = {}
     collected = 0.0
     for each in uniform:
         contribution = each.contribution

@@ -189,7 +189,9 @@ def _footprints(problem: PreparedProblem) -> list[tuple[Floats, Floats]]:
         if isinstance(source, GaussianSource):
             deviations[:] = source.width
         found.append((source.bounds.mean(axis=0), deviations))
-    for peak in (*problem.features.peaks("source"), *problem.features.peaks("wall")):
+    names = "source", "wall", "terminal"
+    for peak in (peak for name in names for peak in problem.features.peaks(name)):
+        assert peak.sample.log_measures is not None
         masses = np.abs(peak.sample.values) * np.exp(peak.sample.log_measures)
         points = peak.sample.points[:, :-1]
         centre = np.average(points, axis=0, weights=masses)

@@ -17,6 +17,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
+from ..domains import Windowed
 from ..problems import Peak
 from ..search import Probes, climb, ignoring_undefined
 from ..walks import Samples, Walker, step_ratio
@@ -206,7 +207,7 @@ def survey(solver: Solver, n_points: int, search: bool) -> tuple[list[Survey], l
 
     boundary = problem.data.boundary
     parts = outer.parts
-    if domain.window is not None and boundary.names_apart_from(parts):
+    if isinstance(domain, Windowed) and boundary.names_apart_from(parts):
         parts = np.append(parts, domain.parts_anywhere(n, rng))
     return surveys, boundary.names_apart_from(parts)
 

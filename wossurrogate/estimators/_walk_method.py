@@ -28,7 +28,7 @@ from ._warnings import warn_user
 class WarningLimits:
     #: Walks are long from this many steps, if those of one point also take this many seconds, ...
     long_steps: float = 10_000
-    long_seconds: float = 10.0
+    long_seconds: float = 5.0
     #: ... and in any case from this many steps.
     very_long_steps: float = 500_000
     #: Below this weight, killing rather than geometry is what makes a walk's payoff rare.
@@ -190,7 +190,7 @@ class Diagnostics:
         if bars.features:
             matters = answer.std.max(axis=0) > LIMITS.harmless * np.abs(answer.value).max(axis=0)
             self._features |= set(answer.features[matters].tolist()) - {-1}
-        if bars.looks_constant and not bars.is_trivial:
+        if bars.looks_constant and not bars.is_trivial and not self._engine.solver.lacks_spots:
             self._n_unvarying += int((tally.spread[0] == 0).sum())
         is_value = len(tally.mean) == 1
         if walker.problem.killing > 0 and is_value and self._settings.wants_relative_accuracy:
@@ -293,9 +293,11 @@ def _describe(peak: Peak) -> str:
 
 def _refuse_unfound_source(engine: Engine, points: Floats) -> None:
     """Raise if a source that was 0 wherever it was surveyed is not 0 at one of these points."""
-    if engine.solver.constant_source is not None or not engine.error_bars.looks_constant:
+    solver = engine.solver
+    is_function = solver.constant_source is None and solver.problem.data.source.formula is None
+    if not is_function or solver.lacks_spots or not engine.error_bars.looks_constant:
         return
-    values = engine.solver.problem.data.source(points.copy(), np.zeros(len(points)))
+    values = solver.problem.data.source(points.copy(), np.zeros(len(points)))
     if values.any():
         row = int(np.argmax(np.abs(values)))
         raise ValueError(
