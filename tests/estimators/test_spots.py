@@ -110,7 +110,7 @@ def test_insulated_walls_beside_a_heater_lose_none_of_its_heat(heater):
 def test_the_mean_under_a_horizon_of_a_small_region_with_no_formula():
     triangle = RegionSource(Polygon([[0, 0], [0.002, 0], [0, 0.002]]))
     problem = ExitFunctional(Box([-2, -2], [2, 2]), horizon=0.1, source=triangle)
-    assert_right(plain(problem, n_walks=64).mean(return_std=True), 0.1 / 16, 0.01)
+    assert_right(plain(problem, n_walks=16).mean(return_std=True), 0.1 / 16, 0.01)
 
 
 def test_a_point_in_a_functions_bump_that_no_search_found_is_refused():

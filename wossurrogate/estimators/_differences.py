@@ -217,7 +217,9 @@ class Differences:
         solver = self._solver
         resolutions = np.full(n, self._longest)
         potential = solver.problem.potential
-        for poles in (getattr(solver.control, "poles", ()), getattr(potential, "centres", ())):
+        # On a line, what a potential leaves of u is as smooth beside its source as anywhere.
+        centres = potential.centres if potential is not None and len(lanes) > 1 else ()
+        for poles in (getattr(solver.control, "poles", ()), centres):
             if len(poles):
                 from scipy.spatial import KDTree
 

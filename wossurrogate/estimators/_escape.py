@@ -1,12 +1,13 @@
 """The chance that a walk gets away from a wall or out of a narrow place, by multilevel splitting.
 
-Walks are stopped at a distance that a fair share of them reaches, and as many start again from
-where those got to. The product of the shares measures a chance far below one in their number.
+Walks are stopped at a distance that a fair fraction of them reaches, and as many start again from
+where those got to. The product of the fractions measures a chance far below one in their number.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,16 +15,26 @@ from .._arguments import Floats
 from ..sampling import point_keys
 from ..walks import Lanes, Walker
 
-#: Chances are given for a distance, its half, its quarter and so on, this many times.
+#: Chances are given for a distance, its half, its quarter and so on, down to rounding.
 N_DISTANCES = 48
-_N_WALKS = 128
-_MOST_STAGES = 256
-_STEPS_IN_A_STAGE = 8
-# A stage's shell over its typical radius. About this share of the survivors is lost to it.
-_SHELL = 1e-3
-# The bound lies this many standard deviations above the logarithm of the estimate.
-_CONFIDENCE = 2.0
-_LEAST_CHANCE = 1e-20
+
+
+@dataclass(frozen=True)
+class Splitting:
+    #: The walks from each point at every stage. They give a stage's fraction to about a tenth.
+    n_walks: int = 128
+    #: A stage ends after this many steps, and one more for each dimension, wherever its walks are.
+    steps_in_a_stage: int = 8
+    most_stages: int = 256
+    #: A stage's shell over its typical radius. About this fraction of the survivors is lost to it.
+    shell: float = 1e-3
+    #: The bound lies this many standard deviations above the logarithm of the estimate.
+    confidence: float = 2.0
+    #: No number of walks makes a smaller chance matter.
+    least_chance: float = 1e-20
+
+
+TUNING = Splitting()
 
 
 def escape_chances(points: Floats, distance: float, least: Floats, walker: Walker) -> Floats:
@@ -36,19 +47,19 @@ def escape_chances(points: Floats, distance: float, least: Floats, walker: Walke
     chances = np.ones((len(points), N_DISTANCES))
     rows = np.arange(len(points))
     origins = problem.geometry.frame.to_lanes(points)[:, :, None]
-    offsets = np.zeros((problem.dim, len(points), _N_WALKS))
-    weights = np.full(offsets.shape[1:], 1 / _N_WALKS)
+    offsets = np.zeros((problem.dim, len(points), TUNING.n_walks))
+    weights = np.full(offsets.shape[1:], 1 / TUNING.n_walks)
     variances = np.zeros(len(points))
     # A walk moves about this many times as far as its distance from a wall changes.
     stride = max(math.sqrt(problem.dim) / 2, 1.0)
-    for stage in range(_MOST_STAGES):
+    for stage in range(TUNING.most_stages):
         positions = np.ascontiguousarray((origins[:, rows] + offsets).reshape(problem.dim, -1))
         n = weights.size
         starts = walker.starts(problem.geometry.frame.to_points(positions, n), 0, shell=np.zeros(n))
-        labels = np.repeat(points[rows], _N_WALKS, axis=0), np.arange(n) % _N_WALKS
+        labels = np.repeat(points[rows], TUNING.n_walks, axis=0), np.arange(n) % TUNING.n_walks
         starts.words[:n] = point_keys(stage, np.column_stack(labels))
         radii = starts.radius[:n].reshape(weights.shape)
-        starts.shell[:n] = np.repeat(_SHELL * radii.mean(axis=1), _N_WALKS)
+        starts.shell[:n] = np.repeat(TUNING.shell * radii.mean(axis=1), TUNING.n_walks)
         # Walks that are stuck in a dead end have little weight, and must not hold the level back.
         ahead = np.linalg.norm(offsets, axis=0) + stride * radii.mean(axis=1, keepdims=True)
         levels = np.minimum(np.average(ahead, 1, weights * radii + 1e-300), distance)
@@ -57,18 +68,19 @@ def escape_chances(points: Floats, distance: float, least: Floats, walker: Walke
         # A walk's prospects grow with its radius.
         prospects = weights * radii
         prospects /= np.maximum(prospects.sum(axis=1, keepdims=True), 1e-300)
-        variances[rows] += np.maximum((prospects**2).sum(axis=1) - 1 / _N_WALKS, 0.0)
+        variances[rows] += np.maximum((prospects**2).sum(axis=1) - 1 / TUNING.n_walks, 0.0)
         # One more than the survivors is counted, so that the chance is never 0.
         chance = (weights * (radii > 0)).sum(axis=1) + np.median(weights, axis=1)
-        chance *= np.exp(_CONFIDENCE * np.sqrt(variances[rows]))
+        chance *= np.exp(TUNING.confidence * np.sqrt(variances[rows]))
         is_beyond = distances >= levels[:, None]
         chances[rows] = np.where(is_beyond, np.minimum(chance, 1.0)[:, None], chances[rows])
         goes_on = (
             radii.any(axis=1)
             & (levels < distance)
-            & (chance > np.maximum(least[rows], _LEAST_CHANCE))
+            & (chance > np.maximum(least[rows], TUNING.least_chance))
         )
-        if not len(rows := rows[goes_on]):
+        rows = rows[goes_on]
+        if not len(rows):
             break
         offsets, weights = _split(offsets[:, goes_on], weights[goes_on], prospects[goes_on])
     return chances
@@ -84,7 +96,7 @@ def _stage(walker: Walker, starts: Lanes, offsets: Floats, levels: Floats) -> tu
     offsets = offsets.reshape(shape[0], n).copy()
     radii = starts.radius[:n].copy()
     origins = starts.position[:, :n] - offsets
-    squares = np.repeat(levels**2, _N_WALKS)
+    squares = np.repeat(levels**2, TUNING.n_walks)
     has_passed = np.einsum("ij,ij->j", offsets, offsets) >= squares
 
     def watch(lanes: Lanes) -> None:
@@ -97,7 +109,9 @@ def _stage(walker: Walker, starts: Lanes, offsets: Floats, levels: Floats) -> tu
         radii[walks] = np.where(is_alive, np.maximum(radius, starts.shell[walks]), 0.0)
         lanes.finish(has_passed[lanes.walks[: lanes.n]])
 
-    for _ in walker.run(starts, np.ones(n, np.int64), _STEPS_IN_A_STAGE + shape[0], watch=watch):
+    for _ in walker.run(
+        starts, np.ones(n, np.int64), TUNING.steps_in_a_stage + shape[0], watch=watch
+    ):
         pass
     return offsets.reshape(shape), radii.reshape(shape[1:])
 
@@ -113,7 +127,7 @@ def _split(offsets: Floats, weights: Floats, prospects: Floats) -> tuple[Floats,
     directions += 2 * dim * np.arange(n_points)[:, None]
     totals = np.bincount(directions.ravel(), prospects.ravel())[directions]
     balanced = prospects / np.maximum(totals, 1e-300)
-    expected = _N_WALKS * (prospects + balanced / balanced.sum(axis=1, keepdims=True)) / 2
+    expected = TUNING.n_walks * (prospects + balanced / balanced.sum(axis=1, keepdims=True)) / 2
     copies = np.diff(np.rint(np.cumsum(expected, axis=1)), prepend=0).astype(np.int64)
     parents = np.repeat(np.arange(weights.size), copies.ravel()).reshape(weights.shape)
     return offsets.reshape(dim, -1)[:, parents], weights.flat[parents] / expected.flat[parents]

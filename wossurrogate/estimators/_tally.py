@@ -70,10 +70,10 @@ class Tally:
         """Add further walks at the points from `first` on."""
         at = slice(first, first + len(other.count))
         before = self.count[at]
-        share = other.count / (before + other.count)
+        fraction = other.count / (before + other.count)
         gap = other.mean - self.mean[:, at]
-        self.mean[:, at] += gap * share
-        between = gap * np.sqrt(before * share)
+        self.mean[:, at] += gap * fraction
+        between = gap * np.sqrt(before * fraction)
         for mine, theirs in ((self.spread, other.spread), (self.group_spread, other.group_spread)):
             mine[:, at] = np.hypot(np.hypot(mine[:, at], theirs), between)
         self.groups[at] += other.groups
@@ -128,15 +128,15 @@ def _spread_of_groups(
             size = sizes[point]
             out[row, point] = spread
             if size > 1 and spread > 0.0:
-                share = 0.0
+                fraction = 0.0
                 for start in range(0, counts[point], size):
                     group = samples[row, firsts[point] + start :]
                     n = min(size, counts[point] - start)
                     total = 0.0
                     for i in range(n):
                         total += group[i] - mean
-                    share += (total / spread) ** 2 / n
-                out[row, point] *= math.sqrt(share)
+                    fraction += (total / spread) ** 2 / n
+                out[row, point] *= math.sqrt(fraction)
     return out
 
 
