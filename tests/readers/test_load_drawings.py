@@ -319,11 +319,13 @@ COPIES = "".join(f'<g id="u{i}">' + f'<use href="#u{i + 1}"/>' * 10 + "</g>" for
         (svg('<style>@media screen {circle {display: none}}</style><circle r="1"/>'), "@media"),
         (svg('<path d="M0 0H1V1 oops"/>'), "among its numbers"),
         (svg('<path d="M0 0L4 0 4 4 0"/>'), "lacks a number"),
+        ('<?xml-stylesheet href="a.css"?>' + svg('<circle r="1"/>'), "never opened"),
+        (svg('<style>g { circle {display: none} }</style><g><circle r="1"/></g>'), "nested CSS"),
         (svg('<circle r="1" style="display: var(--a)"/>'), "display of a <circle>"),
         (svg('<path fill-rule="evenodd" d="M0 0h4v4h-4zM2 2h4v4h-4z"/>'), "cancel at"),
         (svg('<path d="M0 0h4v4h-4zM2 2v4h4v-4z"/>'), "cancel at"),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_a_bad_svg_file_is_named_with_the_cause(load, text, cause):
     with pytest.raises(ValueError, match=f"{re.escape('a.svg')}: .*{cause}"):

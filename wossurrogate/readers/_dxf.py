@@ -76,10 +76,19 @@ _Item = tuple[Any, _Context]
 def read_dxf(data: bytes, feature: Feature | None) -> Drawing | Elements:
     """The visible curves and filled areas, by layer; or a surface, if there are only faces."""
     document = _document(data)
-    items = _drawn_items(document)
+    # ezdxf gives the oldest files, which state no unit, a header of its own.
+    is_stated = b"$INSUNITS" in data.replace(b"\0", b"")
+    with blaming("ezdxf", ValueError):
+        items = _drawn_items(document)
     if feature is not None and items:
         chosen = chosen_sections([context.section for _, context in items], feature)
         items = [items[index] for index in chosen]
+    with blaming("ezdxf", ValueError):
+        metres = _METRES.get(document.units) if is_stated else None
+        return _content(_by_role(document, items), metres)
+
+
+def _by_role(document: Any, items: list[_Item]) -> dict[str, list[_Item]]:
     by_role: dict[str, list[_Item]] = {"curve": [], "band": [], "area": [], "faces": []}
     for entity, context in items:
         by_role[_role(entity, context)].append((entity, context))
@@ -93,10 +102,7 @@ def read_dxf(data: bytes, feature: Feature | None) -> Drawing | Elements:
             "that have none, so it may be a band or a thick pen. Set its width to 0, draw the "
             "band's outline, or choose layers with feature=."
         )
-    # ezdxf gives the oldest files, which state no unit, a header of its own.
-    is_stated = b"$INSUNITS" in data.replace(b"\0", b"")
-    with blaming("ezdxf"):
-        return _content(by_role, _METRES.get(document.units) if is_stated else None)
+    return by_role
 
 
 def _content(by_role: dict[str, list[_Item]], metres: float | None) -> Drawing | Elements:
@@ -285,8 +291,9 @@ def _polyline_pieces(entity: Any) -> list[Piece]:
         rows = list(entity.get_points("xyb"))
     else:
         vertices = [x.dxf for x in entity.vertices if not x.dxf.flags & _CONTROL_VERTEX]
-        if entity.is_3d_polyline:
-            points = _corners(vertex.location for vertex in vertices)
+        is_straight = not any(vertex.bulge for vertex in vertices)
+        if entity.is_3d_polyline or (is_straight and not entity.dxf.elevation):
+            points = _corners(entity.ocs().points_to_wcs(vertex.location for vertex in vertices))
             return [points] if len(points) > 1 else []
         rows = [(*vertex.location.vec2, vertex.bulge) for vertex in vertices]
     matrix = _from_own_plane(entity)

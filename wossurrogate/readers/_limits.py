@@ -35,10 +35,12 @@ def refuse_more(count: int, limit: int, what: str) -> None:
 
 
 @contextmanager
-def blaming(library: str) -> Iterator[None]:
-    """Libraries let out whatever a damaged file causes."""
+def blaming(library: str, *passed: type[Exception]) -> Iterator[None]:
+    """Libraries let out whatever a damaged file causes. Errors of the `passed` types are ours."""
     try:
         yield
+    except passed:
+        raise
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error)[:200]}"
         raise ValueError(f"the file is damaged, and {library} stopped at {cause}") from None

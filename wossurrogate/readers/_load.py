@@ -305,7 +305,8 @@ def _opened(path: Path, format: str | None) -> Iterator[tuple[bytes, str]]:
                 "geometry in one of these formats, or name its format with format=."
             )
         try:
-            yield data, kind
+            with np.errstate(invalid="ignore"):  # A NaN in a file is refused where it is used.
+                yield data, kind
         except ValueError:
             if apparent in (kind, None):
                 raise

@@ -62,11 +62,13 @@ def plane_axes(points: Floats) -> Integers:
 
 def rim_if_flat(mesh: Elements) -> Elements:
     """The outline of a flat mesh of triangles. Any other, such as a closed foil, stays."""
+    is_used = np.bincount(mesh.corners.ravel(), minlength=len(mesh.vertices)) > 0
+    axis = flat_axis(mesh.vertices[is_used])
+    if axis is None:
+        return mesh
     corners = mesh.vertices[mesh.corners]
-    axis = flat_axis(corners.reshape(-1, 3))
     # Beside one stray vertex far away, a solid would seem flat too.
-    usual_size = np.median(np.ptp(corners, axis=1).max(axis=1))
-    if axis is None or np.ptp(corners[..., axis]) > 1e-3 * usual_size:
+    if np.ptp(corners[..., axis]) > 1e-3 * np.median(np.ptp(corners, axis=1).max(axis=1)):
         return mesh
     faces, origins, open_edges = close_seams(mesh.vertices, mesh.corners)
     if len(open_edges) == 0:

@@ -83,6 +83,8 @@ def read_svg(data: bytes, feature: Feature | None) -> Drawing:
         root = fromstring(text)
     if _tag(root) != "svg":
         raise ValueError(f"the file holds <{_tag(root)}>, where <svg> was expected.")
+    if "<?xml-stylesheet" in text:
+        raise ValueError("the drawing's style sheet is another file, which is never opened.")
     try:
         tree = _Tree(root)
         page, metres = _page(tree.styles[root])
@@ -186,6 +188,8 @@ def _styles(root: Element) -> dict[Element, _Style]:
         element = wrapper.etree_element
         blocks = [*(match[3] for match in matcher.match(wrapper)), element.get("style", "")]
         found = [x for block in blocks for x in tinycss2.parse_blocks_contents(block)]
+        if any(x.type.endswith("rule") for x in found):
+            raise ValueError("nested CSS rules are not read. Write each rule by itself.")
         declarations = [x for x in found if x.type == "declaration"]
         styles[element] = {key: value.strip() for key, value in element.items()}
         for declaration in sorted(declarations, key=lambda x: x.important):
