@@ -27,5 +27,7 @@ def answers(domain, size, **options):
 @pytest.mark.parametrize("name", ["polygon", "prism", "torus"])
 def test_hits_and_radii_are_those_of_the_tree(name, size):
     listed = answers(SHAPES[name]()[0], size)
-    for ours, theirs in zip(listed, answers(SHAPES[name]()[0], size, crowded=np.inf), strict=True):
+    for ours, theirs in zip(
+        listed, answers(SHAPES[name]()[0], size, crowded=np.inf, few_sides=0), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import inlined, kernel
 from ._box import Box, Rectilinear
 from ._domain import Domain, PartGroups, as_bounds
@@ -18,7 +18,7 @@ from ._geometry import TILE, Frame, Geometry, larger
 from ._index._boxes import MOST_DIMENSIONS, BoxIndex, hull_of
 from ._region import choose
 from ._repair._closing import close_soup
-from ._surface import Hits, Limit, Placement, Surface
+from ._surface import UNLIMITED, Hits, Limit, Placement, Surface
 
 # Fewer boxes than this are measured faster all at once, with vector instructions.
 _FEWEST_INDEXED = 48
@@ -314,6 +314,11 @@ class BoxComplexSurface(Surface):
             )
 
         return lower
+
+    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
+        if not self._place.frame.is_diagonal:
+            return None
+        return self.limit(np.where(is_exact, UNLIMITED, lengths))
 
     def _reentrant_edges(self) -> Floats:
         """Where a face touches one across another axis that goes on to its outer side."""

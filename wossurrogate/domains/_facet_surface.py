@@ -1,7 +1,8 @@
 """A polygon or a mesh as a reflecting boundary.
 
 Most moves are short. So an even grid lists the facets round each cell, by their distance from its
-centre, and the tree is searched only where a list runs out.
+centre, and the tree is searched only where a list runs out. A polygon with few sides needs neither:
+all lanes try each side in turn, in vectors.
 """
 
 from __future__ import annotations
@@ -10,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from .._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
+from .._arguments import Booleans, Floats, Integers
+from .._kernels import BoundKernel, as_tuple, inlined, kernel, packed, packed_row, packed_table
+from ._geometry import larger, smaller
 from ._index._cells import list_facets
 from ._index._facets import (
     Vector,
@@ -25,13 +27,19 @@ from ._index._facets import (
     turned,
 )
 from ._index._tree import OBLIQUE, STACK_SIZE, Tree, build_tree, cast, meets_box, squared_gap
-from ._surface import CompiledLimit, Limit, Placement, Surface
+from ._surface import UNLIMITED, CompiledLimit, Limit, Placement, Surface
 
 # A feature that would shorten steps by less than this is left out of the searches.
 _NOTICEABLE = 0.8
 # Up to this angle between normals, a crease stands for the curvature of a smooth surface.
 _SHALLOW = np.radians(35)
 _RIGHT_ANGLE_SLACK = 0.02
+# Angles within this of a straight or right one are so, but for the rounding of single precision.
+_EXACT_SLACK = 1e-4
+# The ℓ of a Neumann hole is at most this many of its radii. The bias is then about 0.15 `std`.
+_HOLE_RADII = 3.0
+# Up to so many sides, trying them all is quicker than a search.
+_FEW_SIDES = 48
 _N_CELLS = {2: 2048, 3: 8192}
 # Steps beside walls are at most this fraction of the domain's diameter.
 _LONGEST_STEP = 1 / 16
@@ -49,6 +57,7 @@ class FacetSurface(Surface):
         parts: Integers,
         place: Placement,
         crowded: float = _CROWDED,
+        few_sides: int = _FEW_SIDES,
     ) -> None:
         self._place = place
         self._crowded = crowded
@@ -64,26 +73,42 @@ class FacetSurface(Surface):
         crossed = cast(tree, centres, own=np.arange(len(own)))[0]
         signs = place.sign * np.copysign(1.0, own @ OBLIQUE[:dim]) * (1 - 2 * (crossed % 2))
         self._outward = np.ascontiguousarray(own.T * signs)
-        self.cost = 25.0 * np.log2(len(facets))
+        self._creases = _Creases.of(self._points, self._facets, self._outward.T)
+        first, second = self._parts[self._creases.facets.T]
+        self.separates_parts = bool(
+            (np.abs(self._creases.angles[first != second]) > _SHALLOW).all()
+        )
         faces = signs, self._outward, self._parts, np.array([place.tolerance])
-        self.compiled_hits = BoundKernel(_first_facets, packed(*self._searched(tree), *faces))
+        self._search = packed(*self._searched(tree), *faces)
         self._n_floors = len(tree.links) + len(facets)
+        self._has_few_sides = dim == 2 and len(facets) <= few_sides
+        self.cost = 25.0 * np.log2(len(facets))
+        self.compiled_hits = BoundKernel(_first_facets, self._search)
+        if self._has_few_sides:
+            sides = np.column_stack([self._segments(self._facets), self._outward.T, self._parts])
+            self.cost = 4.0 + 1.5 * len(facets)
+            self.compiled_hits = BoundKernel(
+                _first_sides, packed(sides, np.array([place.tolerance]))
+            )
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
-        assert self.compiled_hits is not None
         n = len(parts)
         floors = np.zeros(self._n_floors)
         parts = parts.astype(np.int64)
         none = np.zeros(n)
-        tree = self.compiled_hits.parameters
         distances = np.full(n, np.inf)
-        chosen = _lower(tree, floors, self._parts, parts, lanes, none, none, 0.0, distances)
+        chosen = _lower(self._search, floors, self._parts, parts, lanes, none, none, 0.0, distances)
         return self._outward.take(chosen, axis=1)
 
     def limit(self, lengths: Floats) -> Limit:
-        floors = lengths[self._parts]
-        creases = _Creases.of(self._points, self._facets, self._outward.T)
-        own = floors[creases.facets]
+        return self._limit(lengths, np.zeros(len(lengths), bool))
+
+    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
+        return self._limit(lengths, is_exact) if self._place.is_alone else None
+
+    def _limit(self, lengths: Floats, is_exact: Booleans) -> Limit:
+        creases = self._creases
+        own = lengths[self._parts[creases.facets]]
         is_refused = creases.is_slit & (own.max(axis=1) > 0)
         if is_refused.any():
             place = self._vertices[creases.vertices[is_refused][0]].mean(axis=0)
@@ -92,21 +117,30 @@ class FacetSurface(Surface):
                 "wall and has no flux of its own. Give the slit a small width."
             )
         own = own.min(axis=1)
+        floors = np.where(is_exact, UNLIMITED, lengths)[self._parts]
         longest = float(floors.max()) if self._place.is_alone else np.inf
+        is_short = floors < longest
+        is_edge = creases.is_singular & (own > 0)
+        is_between_exact = is_exact[self._parts[creases.facets]].all(axis=1)
+        bent = creases.lengths(own, is_between_exact)
+        is_bent = ~is_edge & (bent < _NOTICEABLE * floors[creases.facets].min(axis=1))
         # A ridge stands as a facet whose corners repeat.
         ridges = creases.vertices[:, [0, -1, -1][: self._facets.shape[1]]]
-        is_edge = creases.is_singular & (own > 0)
-        bent = creases.lengths(own)
-        is_bent = ~is_edge & (bent < _NOTICEABLE * own)
-        is_short = floors < longest
-        # A tiny facet among long ones does not make the surface curve so tightly.
-        bent = np.maximum(bent, own * 1e-3)
-        features = self._features(
-            np.vstack([self._facets[is_short], ridges[is_bent]]),
-            np.append(floors[is_short], bent[is_bent]),
-        )
-        edges = self._features(ridges[is_edge], np.ones(is_edge.sum()))
-        return CompiledLimit(_lower_to_features, packed(np.array([longest]), edges, features))
+        rows = np.vstack([self._facets[is_short], ridges[is_bent]])
+        floors = np.append(floors[is_short], bent[is_bent])
+        edges = ridges[is_edge]
+        if self._has_few_sides:
+            features = np.column_stack([self._segments(rows), floors])
+            parameters = packed(np.array([longest]), self._points[edges[:, 0]], features)
+            return CompiledLimit(_lower_to_segments, parameters)
+        trees = self._features(edges, np.ones(len(edges))), self._features(rows, floors)
+        return CompiledLimit(_lower_to_features, packed(np.array([longest]), *trees))
+
+    def _segments(self, rows: Integers) -> Floats:
+        """For pairs of vertices in the plane, rows of the start, the direction and the length."""
+        starts, ends = self._points[rows.T]
+        spans = lengths(ends - starts)
+        return np.column_stack([starts, (ends - starts) / (spans[:, None] + 1e-300), spans])
 
     def _features(self, rows: Integers, floors: Floats) -> Floats:
         """A tree of facets or ridges, and then each node's least length and each one's own."""
@@ -166,12 +200,20 @@ class _Creases(NamedTuple):
         """Whether a solution's gradient is infinite there."""
         return self.angles < -_SHALLOW
 
-    def lengths(self, own: Floats) -> Floats:
+    def lengths(self, own: Floats, is_between_exact: Booleans) -> Floats:
         """What each crease leaves of the length that its facets have by their data."""
         angles = np.abs(self.angles)
-        is_right = np.abs(self.angles - np.pi / 2) < _RIGHT_ANGLE_SLACK
-        curved = np.where(angles < _SHALLOW, self.widths / (angles + 1e-300), np.inf)
-        return np.where(is_right, own, np.minimum(own / np.minimum(1 + 4 * angles, 3), curved))
+        off_right = np.abs(self.angles - np.pi / 2)
+        radii = np.where(angles < _SHALLOW, self.widths / (angles + 1e-300), np.inf)
+        # Between Neumann facets, a rounded convex edge is no worse than a sharp one. A hole of
+        # radius r disturbs u by r/own of its range, so its bias is that of the length √(r · own).
+        longer = np.minimum(_HOLE_RADII * radii, np.sqrt(np.minimum(radii, own) * own))
+        radii = np.where(is_between_exact, np.where(self.angles > 0, np.inf, longer), radii)
+        # A tiny facet among long ones does not make the surface curve so tightly.
+        bent = np.clip(radii, own * 1e-3, own / np.minimum(1 + 4 * angles, 3))
+        bent = np.where(off_right < _RIGHT_ANGLE_SLACK, own, bent)
+        is_exact = is_between_exact & (np.minimum(angles, off_right) < _EXACT_SLACK)
+        return np.where(is_exact, UNLIMITED, bent)
 
 
 def _grid_lists(tree: Tree, points: Floats, crowded: float) -> tuple[Floats, Integers, Floats]:
@@ -246,6 +288,69 @@ def _lower_to_features(
         factor = edge if k == 1 else 1.0
         if len(tree):
             _lower(tree, packed_row(tree, 6), any_part, any_part, lanes, gaps, theta, factor, out)
+
+
+@kernel
+def _lower_to_segments(
+    lanes: Floats, gaps: Floats, theta: Floats, edge: float, parameters: Floats, out: Floats
+) -> None:
+    """`_lower_to_features` in the plane, for re-entrant corners and then segments with floors."""
+    longest = packed_row(parameters, 0)[0]
+    x = lanes[0]
+    y = lanes[1]
+    for i in range(len(out)):
+        out[i] = smaller(out[i], longest * theta[i]) ** 2
+    for corner in packed_table(parameters, 1):
+        ax, ay = as_tuple(corner, 2)
+        for i in range(len(out)):
+            square = (x[i] - ax) ** 2 + (y[i] - ay) ** 2
+            out[i] = smaller(out[i], larger(square, (edge * theta[i]) ** 2))
+    for segment in packed_table(parameters, 2):
+        ax, ay, tx, ty, length, floor = as_tuple(segment, 6)
+        for i in range(len(out)):
+            along = smaller(larger((x[i] - ax) * tx + (y[i] - ay) * ty, 0.0), length)
+            square = (x[i] - ax - along * tx) ** 2 + (y[i] - ay - along * ty) ** 2
+            out[i] = smaller(out[i], larger(square, (floor * theta[i]) ** 2))
+    for i in range(len(out)):
+        out[i] = np.sqrt(out[i])
+
+
+@kernel
+def _first_sides(
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    fractions: Floats,
+    outward: Floats,
+    parts: Integers,
+) -> None:
+    """`_first_facets` in the plane, by trying every side."""
+    n = starts.shape[1]
+    sides = packed_table(parameters, 0)
+    tolerance = packed_row(parameters, 1)[0]
+    x = starts[0]
+    y = starts[1]
+    dx = moves[0]
+    dy = moves[1]
+    for i in range(n):
+        fractions[i] = 2.0
+        parts[i] = 0
+    for side in range(len(sides)):
+        ax, ay, tx, ty, length, nx, ny = as_tuple(sides[side], 7)
+        for i in range(n):
+            room = (ax - x[i]) * nx + (ay - y[i]) * ny
+            rate = dx[i] * nx + dy[i] * ny
+            t = larger(room, 0.0) / rate
+            along = (x[i] + t * dx[i] - ax) * tx + (y[i] + t * dy[i] - ay) * ty
+            is_hit = (rate > 0.0) & (room > -tolerance) & (room <= rate) & (t < fractions[i])
+            is_hit &= (along >= -2 * tolerance) & (along <= length + 2 * tolerance)
+            fractions[i] = t if is_hit else fractions[i]
+            parts[i] += (side - parts[i]) * is_hit
+    for i in range(n):
+        row = np.uint64(parts[i])
+        outward[0, i] = sides[row, 5]
+        outward[1, i] = sides[row, 6]
+        parts[i] = int(sides[row, 7])
 
 
 @kernel

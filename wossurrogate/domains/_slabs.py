@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import BoundKernel, kernel, packed, packed_row, packed_table
 from ._geometry import affine, larger, smaller
-from ._surface import CompiledLimit, Hits, Limit, Placement, Surface
+from ._surface import UNLIMITED, CompiledLimit, Hits, Limit, Placement, Surface
 
 # Where faces do not meet at right angles, a reflection is not exact even for constant data.
 _OBLIQUE_FRACTION = 0.5
@@ -33,6 +33,8 @@ class SlabSurface(Surface):
         self._place = place
         self._parts = parts.astype(np.int64)
         self._is_aligned = np.array_equal(self._normals, np.eye(normals.shape[1]))
+        cosines = np.abs(self._normals @ self._normals.T)
+        self._is_square = np.minimum(cosines, 1 - cosines).max() < 1e-9
         self.cost = (2.0 if self._is_aligned else 2.0 + 0.25 * normals.shape[1]) * len(low)
         self._is_face = np.isfinite(np.column_stack([low, high])).ravel()
         outward = np.stack([-self._normals, self._normals], axis=1).reshape(2 * len(low), -1)
@@ -73,8 +75,7 @@ class SlabSurface(Surface):
         return self._outward.take(self._face_of_part[parts], axis=1)
 
     def limit(self, lengths: Floats) -> Limit:
-        cosines = np.abs(self._normals @ self._normals.T)
-        fraction = 1.0 if np.minimum(cosines, 1 - cosines).max() < 1e-9 else _OBLIQUE_FRACTION
+        fraction = 1.0 if self._is_square else _OBLIQUE_FRACTION
         floors = np.where(self._is_face, fraction * lengths[self._parts], np.inf)
         place = self._place
         planes = CompiledLimit(_lower_to_planes, packed(*self._slabs, floors))
@@ -95,6 +96,12 @@ class SlabSurface(Surface):
             np.minimum(out, np.maximum(to_planes, outside), out=out)
 
         return lower
+
+    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
+        # Among other shapes, only boxes along the axes are sure to meet each other squarely.
+        if not (self._is_square if self._place.is_alone else self._is_aligned):
+            return None
+        return self.limit(np.where(is_exact, UNLIMITED, lengths))
 
     def _heights(self, lanes: Floats, n: int) -> Floats:
         if self._is_aligned:

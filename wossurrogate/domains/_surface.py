@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import BoundKernel, kernel
 from ._geometry import Frame
 
@@ -17,6 +17,8 @@ from ._geometry import Frame
 #: the least, over the features of the boundary, of max(distance, theta × the feature's length).
 #: `edge` is the length of a re-entrant edge. Lanes with `gaps` >= `out` may be left as they are.
 Limit: TypeAlias = Callable[[Floats, Floats, Floats, float, Floats], None]
+#: A length that limits no step, and whose square is finite.
+UNLIMITED = 1e100
 # Only a move that grazes a curved wall is reflected this often, and it then stops on the wall.
 MOST_REFLECTIONS = 4096
 
@@ -115,6 +117,14 @@ class Surface(ABC):
     @abstractmethod
     def limit(self, lengths: Floats) -> Limit:
         """The limit on steps, given each part's length: 0 if it absorbs."""
+
+    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
+        """`limit`, for data under which a reflection in a plane of the marked parts is exact.
+
+        A step may then pass such planes, and their square corners, however long it is. None if the
+        surface knows of no such plane.
+        """
+        return None
 
     def reflect(
         self, starts: Floats, moves: Floats, ends: Floats, rays: Integers

@@ -62,6 +62,7 @@ class Widening(NamedTuple):
     limit: int
     parameters: Floats
     longest: float
+    largest_radius: float
     edge: float
     growth: float
 
@@ -87,7 +88,7 @@ class Mirror(NamedTuple):
 _NONE = np.empty(0)
 _NO_RULES = Rules(0.0, 0.0, 0.0, np.empty((0, 0)), _NONE, _NONE)
 #: It has a mirror's types, so that one compiled loop serves laws with and without walls.
-NO_MIRROR = Mirror(0, Reflection(0, _NONE, _NO_RULES), 0, Widening(0, _NONE, 0.0, 0.0, 0.0))
+NO_MIRROR = Mirror(0, Reflection(0, _NONE, _NO_RULES), 0, Widening(0, _NONE, 0.0, 0.0, 0.0, 0.0))
 
 
 @kernel
@@ -104,7 +105,8 @@ def widen(lanes: LaneArrays, dim: int, n: int, widening: Widening) -> None:
         grown = ratios[i] * widening.growth
         ratios[i] = grown if grown < finals[i] else finals[i]
     for i in range(n):
-        radii[i] = ratios[i] * widening.longest
+        radius = ratios[i] * widening.longest
+        radii[i] = radius if radius < widening.largest_radius else widening.largest_radius
     call(widening.limit, (state[:dim], gaps, ratios, widening.edge, widening.parameters, radii))
     for i in range(n):
         radii[i] = radii[i] if radii[i] > gaps[i] else gaps[i]

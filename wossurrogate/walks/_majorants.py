@@ -244,12 +244,14 @@ class Majorants:
         `points` are uniform, and walks visit each in proportion to its `room` from where they end.
         """
         dim = self.domain.dim
-        _, advection, killing = self.coefficients.operator(points)
+        k, advection, killing = self.coefficients.operator(points)
         noise = 3 * np.linalg.norm(advection.std(axis=1)) / np.sqrt(len(points))
         through = 4 * (np.linalg.norm(advection.mean(axis=1)) - noise) / self._box[1].max()
         rate = max(dim / room.max() ** 2, through, killing.mean() / 6)
         rows = self.cells.table[self.cells.cell_of(self.frame.to_lanes(points))]
-        return float(dim * np.average(0.5 / _mean_square(rows.T), weights=room) / rate)
+        # The steps are blind to the size of k, so walks linger where it is large.
+        stays = k / np.exp(np.log(k).mean())
+        return float(dim * np.average(0.5 * stays / _mean_square(rows.T), weights=room) / rate)
 
     @cached_property
     def cells(self) -> MajorantGrid:

@@ -229,12 +229,18 @@ class Walker:
 
     @cached_property
     def steps_per_walk(self) -> float:
-        """The mean over the domain, from a few walks of bounded length."""
-        return self.attempt(Walker._pilot_steps)
+        """The mean over the domain, from a few walks of bounded length.
 
-    def forecast(self, n_walks: int) -> Forecast:
+        Beside walls it is that of walks with a control, which take no long steps.
+        """
+        walker = self
+        if self.problem.walls is not None and self._wall_need in ("nothing", "parts"):
+            walker = Walker(self.problem, self.law.need)
+        return walker.attempt(Walker._pilot_steps)
+
+    def forecast(self, n_walks: int, has_control: bool = True) -> Forecast:
         """For a point that gets so many walks."""
-        steps = self.steps_per_walk
+        steps = self.steps_per_walk if has_control else self.attempt(Walker._pilot_steps)
         if self.problem.walls is not None:
             steps *= float(step_ratio(1) / step_ratio(n_walks))
         work = n_walks * self.cost(steps)

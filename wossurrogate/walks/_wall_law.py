@@ -102,7 +102,7 @@ class WallLaw(StepLaw):
         if self._needs_points or self._h_varies:
             self.first_fraction = walls.tuning.first_fraction
 
-        self._limit = walls.limit
+        self._limit = walls.long_limit if need in ("nothing", "parts") else walls.limit
         if self._needs_points and problem.speed > 0:
             # A drift along a wall bends the moves' flux, so that data would be read downstream.
             self._limit = walls.limit._replace(longest=min(walls.longest, 1 / problem.speed))
@@ -152,11 +152,11 @@ class WallLaw(StepLaw):
         return Reflection(address, hits.parameters, self._rules)
 
     def _compiled_widening(self) -> Widening | None:
-        lower, longest, edge, patches = self._limit
+        lower, *lengths, patches = self._limit
         if not isinstance(lower, CompiledLimit) or len(patches):
             return None
         address = address_of(lower.kernel, _UNTIMED, _NONE, _NONE, 0.0, _NONE, _NONE)
-        return Widening(address, lower.parameters, longest, edge, self._walls.tuning.growth)
+        return Widening(address, lower.parameters, *lengths, self._walls.tuning.growth)
 
     def measure(self, lanes: Lanes) -> None:
         n = lanes.n

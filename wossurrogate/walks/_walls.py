@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,12 +82,13 @@ class StepLimit(NamedTuple):
 
     lower: Limit
     longest: float
+    largest_radius: float
     edge: float
     patches: Floats
 
     def radii(self, lanes: Floats, gaps: Floats, ratios: Floats, clocks: Floats = _NONE) -> Floats:
         """For lanes that are at least `gaps` from the boundary. Without clocks, at any time."""
-        radii = ratios * self.longest
+        radii = np.minimum(ratios * self.longest, self.largest_radius)
         self.lower(lanes, gaps, ratios, self.edge, radii)
         if len(self.patches):
             _lower_to_patches(self.patches, lanes, clocks, ratios, radii)
@@ -179,7 +180,7 @@ class Walls(Conormals):
         probes = problem.domain.probe_boundary(tuning.n_probes, rng)
         self.dirichlet_fraction = float(np.average(~data.is_wall[probes.parts], 0, probes.weights))
         probes = probes.take(data.is_wall[probes.parts])
-        depth = float(problem.distances(problem.domain.sample(64, rng)).mean())
+        self._depth = depth = float(problem.distances(problem.domain.sample(64, rng)).mean())
         least_rate = max(
             2 / problem.diameter,
             1 / (tuning.most_depths * depth),
@@ -194,13 +195,34 @@ class Walls(Conormals):
         self.longest = float(self.lengths.max())
         shortest = min([self.lengths[data.is_wall].min(), *self.patches[:, -1]])
         edge = shortest * (tuning.plane_edge_fraction if problem.dim == 2 else tuning.edge_fraction)
-        self.limit = StepLimit(self.surface.limit(self.lengths), self.longest, edge, self.patches)
+        lower = self.surface.limit(self.lengths)
+        self.limit = StepLimit(lower, self.longest, np.inf, edge, self.patches)
 
         alphas = self._alphas(probes.points, probes.parts, self._span * rng.random(len(probes)))
         self.biot = float(alphas.sum() / max(len(alphas), 1)) * problem.diameter / 2
         losses = 2 * (self.biot + self.dirichlet_fraction) / problem.diameter
         losses += 4 * abs(problem.killing) * depth
         self.amplification = 1 / max(losses * self.longest, 1e-300)
+
+    @cached_property
+    def long_limit(self) -> StepLimit:
+        """The limit for walks that collect the problem's own data, if those are constant.
+
+        u's mirror image in a flat Neumann wall then solves the same equation, less a known linear
+        term, unless there is a drift, or killing and a flux. So a step of any length is exact.
+        """
+        problem = self._problem
+        is_exact = self.data.is_wall & (self.data.constant_transfers == 0)
+        if problem.killing:
+            is_exact &= self.data.constant_inflows == 0
+        if problem.speed or problem.majorants or problem.domain.is_open or not is_exact.any():
+            return self.limit
+        lower = self.surface.long_limit(self.lengths, is_exact)
+        if lower is None:
+            return self.limit
+        most = self.tuning.most_depths * self._depth * float(step_ratio(1, self.tuning))
+        largest = min(problem.largest_radius, most)
+        return self.limit._replace(lower=lower, longest=np.inf, largest_radius=largest)
 
     @property
     def _span(self) -> float:

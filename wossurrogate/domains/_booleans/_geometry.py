@@ -340,8 +340,16 @@ class BooleanSurface(Surface):
 
     def limit(self, lengths: Floats) -> Limit:
         pairs = zip(self._surfaces, self._leaves, strict=True)
-        limits = [surface.limit(lengths[leaf.labels]) for surface, leaf in pairs]
+        return self._least_of([surface.limit(lengths[leaf.labels]) for surface, leaf in pairs])
 
+    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
+        limits = []
+        for surface, leaf in zip(self._surfaces, self._leaves, strict=True):
+            own = lengths[leaf.labels]
+            limits.append(surface.long_limit(own, is_exact[leaf.labels]) or surface.limit(own))
+        return self._least_of(limits)
+
+    def _least_of(self, limits: list[Limit]) -> Limit:
         def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:
             rows = np.flatnonzero(gaps < out)
             lanes = lanes.take(rows, axis=1)
