@@ -38,7 +38,7 @@ def closed_form(spot, volatility, expiry):
 
 
 family = ProblemFamily(down_and_out_call, volatility=(0.15, 0.4), expiry=(0.25, 1))
-budget = {"method": "compile", "max_iter": 12, "n_holdout": 8} if quick else {}
+budget = {"method": "compile", "max_iter": 32, "n_holdout": 8} if quick else {}
 window = np.log([[BARRIER], [140]])
 surrogate = SurrogateRegressor(family, window=window, n_jobs=-1, random_state=0, **budget).fit()
 print(surrogate.error_report_)

@@ -8,8 +8,6 @@ from wossurrogate.domains import Ball
 
 from .. import Case, log_uniform
 
-LEAST_MEDIAN = 0.05
-
 
 def case(rng: np.random.Generator) -> Case:
     dim, width, background = rng.integers(2, 4), log_uniform(rng, 1e-4, 3e-2), rng.integers(2)
