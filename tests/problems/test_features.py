@@ -16,11 +16,12 @@ from wossurrogate import (
     Robin,
     WoSEstimator,
 )
-from wossurrogate.domains import Ball, Box, Mesh, Polygon
+from wossurrogate.domains import Ball, Box, Mesh, Polygon, Polytope
 from wossurrogate.problems import prepare
 
 SQUARE = Box([0, 0], [1, 1])
 CUBE = Box([0, 0, 0], [1, 1, 1])
+TRIANGLE = Polytope([[1, 1], [-1, 0], [0, -1]], [1, 0, 0])
 SPACE = Box([-np.inf] * 3, np.inf)
 DISCS = np.array([[0.2, 0.3], [0.7, 0.3], [0.25, 0.8], [0.71, 0.77]])
 
@@ -94,6 +95,22 @@ def test_patches_that_miss_the_part_do_not_end_the_search():
     spots = [f"(hypot(x - {k / 20}, y - .5, z) < 1e-3)" for k in range(1, 20)]
     flux = " + ".join([*spots, "(hypot(x - .5, y - .5, z - 1) < 1e-3)"])
     assert len(features(CUBE, boundary={"x2_max": Neumann(flux), "default": 0}).peaks()) == 1
+
+
+@pytest.mark.parametrize(
+    ("domain", "part", "flux", "mass"),
+    [
+        (SQUARE, "x0_max", "(y < 1e-6) * 1e6", 1),
+        (CUBE, "x0_max", "(y < 1e-3 and abs(z - .4) < 5e-4) * 1e6", 1),
+        (CUBE, "x0_max", "(y < 1e-4) * (z > 1 - 1e-4) * 1e8", 1),
+        (CUBE, "x0_max", "exp(-1e3 * y) * 1e3", 1),
+        (TRIANGLE, TRIANGLE.parts[0], "(y < 1e-6) * 1e6", 2**0.5),
+        (SQUARE - Ball([0.5, 0.5], 1e-4, name="pin"), "pin", "abs(y - .5) < 1e-5", 4e-5),
+    ],
+)
+def test_a_patch_at_an_edge_or_on_a_tiny_part(domain, part, flux, mass):
+    peaks = features(domain, boundary={part: Neumann(flux), "default": 0}).peaks()
+    assert 0.4 < sum(peak.mass for peak in peaks) / mass < 1.5  # It is rough beside an edge.
 
 
 def test_a_low_patch_is_not_hidden_by_a_high_one():

@@ -18,6 +18,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Domain
@@ -50,8 +51,10 @@ class PeakTuning:
     #: The points that give a formula's usual values, and those that must meet a function's peaks.
     n_formula_points: int = 1024
     n_function_points: int = 2**16
-    #: The points that measure one peak, to about 10%.
+    #: The points that measure one peak: a compact one to about 10%.
     n_peak_points: int = 4096
+    #: A third of the points about an edge project onto each side, so all miss it once in 17,000.
+    n_part_probes: int = 24
     #: Above this many axes, boxes and uniform points no longer resolve a peak.
     most_axes: int = 4
     #: There, a term gets this many rounds of roulette over its `cost`, but from 8 to 60.
@@ -81,6 +84,7 @@ class Peak:
         The radius of a ball as large as the set on which it is over half as high.
     mass : float
         Roughly the integral of `excess`, averaged over the span of time that was searched.
+        For a very thin peak, or one beside an edge, it may be out by a factor of two.
     box : ndarray of shape (2, d + 1)
         It holds the peak, down to a millionth of its height. The last coordinate is time.
     cells : Boxes
@@ -336,25 +340,73 @@ class PeakSearch:
             return {}
         rng = np.random.default_rng(0)
         boxes = Boxes.of(region.box).halved(units, rng, region.tuning.covers.batch)
-        boxes = boxes.take(region.may_meet(boxes))
-        rows = region.small_sample.points
+        boxes = boxes.take(self._may_meet(boxes))
+        # A peak is rare on the whole boundary, or else on the field's own parts.
+        samples = [region.small_sample.points, self._own_rows]
+        usuals = [self._usual_terms(formula, rows, rng) for rows in samples if len(rows)]
+        suspects = {}
+        for node, bounds in formula.program.trace(_intervals(boxes), on_intervals):
+            usual = min((each[node] for each in usuals), key=lambda x: x.slack)
+            if (usual.beyond(bounds.low, bounds.high) > usual.slack).any():
+                suspects[node] = usual
+        return suspects
+
+    def _usual_terms(
+        self, formula: Formula, rows: Floats, rng: np.random.Generator
+    ) -> dict[Node, _Usual]:
+        region = self.region
         if region.domain.dim >= region.tuning.most_axes:
             # There a shape's points crowd together, and even x₀² would seem to have peaks.
             rows = np.vstack([rows, Boxes.of(region.box).draw(len(rows), rng)])
         moves = 0.02 * np.ptp(region.box, axis=0) * rng.standard_normal(rows.shape)
-        on_points = formula.program.trace(list(np.vstack([rows, rows + moves]).T), on_arrays)
-        on_boxes = formula.program.trace(_intervals(boxes), on_intervals)
-        suspects = {}
-        for (node, values), (_, bounds) in zip(on_points, on_boxes, strict=True):
+        usuals = {}
+        for node, values in formula.program.trace([*np.vstack([rows, rows + moves]).T], on_arrays):
             here, beside = values.reshape(2, -1)
             usual = _Usual.of(here, region.tuning)
             # A term that is constant only on the region, as r − 1 is on a sphere, has loose bounds.
             # Its change under the moves, at the lower quartile, shows that. A peak's is 0.
             change = np.sort(np.nan_to_num(np.abs(beside - here)))[len(here) // 4]
             slack = max(usual.slack, 20 * change, abs(usual.level) / 2)
-            if not np.isinf(here).any() and (usual.beyond(bounds.low, bounds.high) > slack).any():
-                suspects[node] = usual._replace(slack=slack)
-        return suspects
+            usuals[node] = usual._replace(slack=np.inf if np.isinf(here).any() else slack)
+        return usuals
+
+    @cached_property
+    def _own_rows(self) -> Floats:
+        """Points and times all over the field's own parts, or none if it holds everywhere."""
+        region = self.region
+        if self.is_own_part is None or self.is_own_part.all():
+            return np.empty((0, region.domain.dim + 1))
+        rng = np.random.default_rng(0)
+        n = region.tuning.n_formula_points
+        points = np.empty((0, region.domain.dim))
+        if region.domain.is_open:
+            points, parts = region.domain.draw_boundary(8 * n, rng)
+            points = points[self.is_own_part[parts]]
+        elif len((charts := region.domain.boundary_charts(self.is_own_part)).measures):
+            points = charts.draw_images(n, rng)[0].points
+        return np.column_stack([points, region.until * rng.random(len(points))])
+
+    def _may_meet(self, boxes: Boxes) -> Booleans:
+        """Whether each may meet the region, on the field's own parts.
+
+        No distance to a part is known. A box is taken to be near one if the box, made three times
+        as wide, holds one of its points or a point that projects onto it.
+        """
+        may_meet = self.region.may_meet(boxes)
+        if self.is_own_part is None or not len(self._own_rows):
+            return may_meet
+        centres = boxes.centres[may_meet, :-1]
+        radii = 1.5 * boxes.widths[may_meet, :-1].max(axis=1)
+        is_near = KDTree(self._own_rows[:, :-1]).query(centres, p=np.inf)[0] <= radii
+        rng = np.random.default_rng(0)
+        for count in (1, self.region.tuning.n_part_probes):
+            rows = np.flatnonzero(~is_near).repeat(count)
+            if len(rows):
+                offsets = radii[rows, None] * rng.uniform(-1, 1, (len(rows), centres.shape[1]))
+                parts = self.region.domain.closest_points(centres[rows] + offsets)[1]
+                is_near[rows[self.is_own_part[parts]]] = True
+        may_meet[np.flatnonzero(may_meet)] = is_near
+        return may_meet
 
     def _of_term(
         self, formula: Formula, factor: float, summand: Node, node: Node, usual: _Usual
@@ -372,16 +424,11 @@ class PeakSearch:
             levelled = rest(np.vstack([rows.T, np.full(len(rows), usual.level)]))[0]
             return factor * (raised - np.where(np.isfinite(levelled), levelled, 0.0))
 
-        def probe(rows: Floats) -> Probes:
-            places = region.place(rows)
-            values = places.values + function(places.points)
-            return places.replace(values=usual.beyond(values, values))
-
         def bound(boxes: Boxes) -> Floats:
             bounds = term.fold(_intervals(boxes), on_intervals)[0]
             upper = usual.beyond(bounds.low, bounds.high)
             rows = np.flatnonzero(upper > usual.slack)
-            upper[rows[~region.may_meet(boxes.take(rows))]] = -np.inf
+            upper[rows[~self._may_meet(boxes.take(rows))]] = -np.inf
             return upper
 
         units = region.units(term.reads)
@@ -395,6 +442,7 @@ class PeakSearch:
             n_rounds = int(np.clip(region.tuning.high_dimensional_cost / term.cost, 8, 60))
             tuning = replace(tuning, most_boxes=tuning.batch, most_roulette_rounds=n_rounds)
         rng = np.random.default_rng(0)
+        probe = partial(self._heights, function, usual)
         covers = interval_search(probe, bound, region.box, units, usual.slack, rng, tuning)
         return self._peaks_in(covers, excess)
 
@@ -403,11 +451,7 @@ class PeakSearch:
     ) -> list[Floats]:
         tuning = self.region.tuning
         rng = np.random.default_rng(0)
-
-        def probe(rows: Floats) -> Probes:
-            found = self._evaluated(function, self.region.place(rows))
-            return found.replace(values=usual.beyond(found.values, found.values))
-
+        probe = partial(self._heights, function, usual)
         heights = np.nan_to_num(usual.beyond(sample.values, sample.values), nan=-np.inf)
         count = int(np.clip(np.count_nonzero(heights > usual.slack), 8, len(heights) // 16))
         highest = np.argpartition(-heights, count)[:count]
@@ -480,6 +524,10 @@ class PeakSearch:
                 box = region.box_about(found.points, np.ptp(found.points, axis=0))
                 peaks += self._peak(Cover(box, Boxes.of(box)), found, excess)
         return peaks
+
+    def _heights(self, function: Function, usual: _Usual, rows: Floats) -> Probes:
+        found = self._evaluated(function, self.region.place(rows))
+        return found.replace(values=usual.beyond(found.values, found.values))
 
     def _signed(self, function: Function, sign: int, rows: Floats) -> Probes:
         found = self._evaluated(function, self.region.place(rows))
