@@ -33,9 +33,6 @@ class ConcentratedSource(ABC):
     if TYPE_CHECKING:
         strength: float
 
-    def _density(self, points: Floats) -> Floats:  # TRANSITION
-        return self.density(points)
-
     @property
     @abstractmethod
     def bounds(self) -> Floats:
