@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+import trimesh
 from geometry_files import CUBE_FACES, CUBE_QUADS, CUBE_VERTICES, words
 from shape_checks import parts_at
 
@@ -219,6 +220,22 @@ def test_slivers_between_two_meshes_of_one_circle_are_filled():
     with pytest.warns(UserWarning, match="16 slivers"):
         disc = load_domain(meshio.Mesh(np.vstack([circle, 2 * circle, circle[::2]]), cells))
     assert (disc.volume, disc.holes) == (pytest.approx(64 * np.sin(np.pi / 16)), ())
+
+
+def test_two_meshes_of_one_sphere_are_refused():
+    sphere = trimesh.creation.icosphere(2)
+    n = len(sphere.vertices)
+    turned = sphere.vertices @ trimesh.transformations.euler_matrix(0.3, 0.2, 0.1)[:3, :3]
+    shell = np.hstack([sphere.faces, sphere.faces + n])
+    core = np.column_stack([sphere.faces + 2 * n, np.full(len(shell), 3 * n)])
+
+    def nested(radius):
+        points = np.vstack([sphere.vertices, 2 * sphere.vertices, radius * turned, [(0, 0, 0)]])
+        return load_domain(meshio.Mesh(points, [("wedge", shell), ("tetra", core)]))
+
+    with pytest.raises(ValueError, match=r"meshed apart.*BooleanFragments"):
+        nested(1)
+    assert nested(0.98).volume == pytest.approx(sphere.volume * (7 + 0.98**3))
 
 
 def test_cells_of_the_second_order_are_curved(load):

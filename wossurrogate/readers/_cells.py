@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..domains import components, first_equal_row
+from .._arguments import Floats, Integers, brief
+from ..domains import build_tree, cast, components, first_equal_row
 from ._elements import Elements, Feature, Section, check_mesh, listed, pick_feature
 from ._limits import MAX_TRIANGLES, refuse_more
 from ._surfaces import triangulate
@@ -64,6 +64,9 @@ _FACES = {
 }
 # Arrays in which programs number the groups of cells.
 _GROUP_ARRAYS = "gmsh:physical", "part", "cellentityids", "modelfaceid", "medit:ref", "materialids"
+
+# Two meshes of one curved face are apart by between these fractions of a triangle's longest side.
+_SLIVER_DEPTHS = 1e-4, 0.1
 
 # The names of the groups that hold a cell.
 _Names = tuple[str, ...]
@@ -162,6 +165,8 @@ def boundary_elements(mesh: CellMesh, feature: Feature | None, sizing: Sizing) -
     if bodies is None:
         return Elements(points, corners, section_of, sections)
     are_several = bool(np.ptp(bodies) > 0)
+    if are_several and dim == 3:
+        _refuse_slivers(points, corners, bodies[rows])
     return Elements(points, corners, section_of, sections, None, are_several, bodies[rows])
 
 
@@ -207,6 +212,38 @@ def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, In
         faces_in = np.einsum("ij,ij->i", np.cross(b - a, c - a), inner - a) > 0
         facets[faces_in, :3] = facets[faces_in, 2::-1]
     return facets, owner, bodies[facets[:, 0]]
+
+
+def _refuse_slivers(points: Floats, triangles: Integers, bodies: Integers) -> None:
+    """Two meshes of one curved face weave through each other, and leave slivers of boundary.
+
+    Their sign is a body that another lies just before in some places, and just behind in others.
+    """
+    corners = points[triangles]
+    centres = corners.mean(axis=1)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    low, high = np.outer(_SLIVER_DEPTHS, longest)
+    # A single cell has at most 12 triangles, and no curved face.
+    for body in np.flatnonzero(np.bincount(bodies) > 12):
+        own = np.flatnonzero(bodies == body)
+        # Only triangles near the body matter.
+        lower = corners[own].min(axis=(0, 1)) - high[own].max()
+        upper = corners[own].max(axis=(0, 1)) + high[own].max()
+        is_near = (np.abs(centres.clip(lower, upper) - centres).max(axis=1) < longest) & (
+            bodies != body
+        )
+        if not is_near.any():
+            continue
+        tree = build_tree(points, triangles[is_near])[0]
+        depths = [cast(tree, centres[own], sign * normals[own])[1] for sign in (-1, 1)]
+        behind, before = (own[(low[own] < x) & (x < high[own])] for x in depths)
+        if min(len(behind), len(before)) >= 3:
+            raise ValueError(
+                f"two bodies were meshed apart along a curved face, and leave slivers, as at "
+                f"{brief(centres[before[0]])}. Mesh them together, after Gmsh's BooleanFragments."
+            )
 
 
 def _stacked(blocks: list[Integers]) -> Integers:
