@@ -117,3 +117,16 @@ def test_a_point_in_a_functions_bump_that_no_search_found_is_refused():
     problem = poisson(BALL, source=lambda X: 1e12 * (np.linalg.norm(X - 0.3, axis=1) < 1e-4))
     with pytest.raises(ValueError, match=r"source is 1e\+12 at \[0.3, 0.3, 0.3\], but 0 wherever"):
         plain(problem).predict([[0.5, 0, 0], [0.3, 0.3, 0.3]])
+
+
+def test_the_level_of_the_data_does_not_widen_the_error_bar_of_a_total():
+    def mean_on_heated_face(level):
+        heated = Neumann("500 * (abs(y - 0.3) < 0.001)")
+        boundary = {"x0_min": level, "x0_max": heated, "default": "insulated"}
+        return plain(poisson(SQUARE, boundary=boundary), n_walks=1024).mean(
+            "x0_max", return_std=True
+        )
+
+    for level in (0, 3000):
+        value, std = mean_on_heated_face(level)
+        assert_right((value - level, std), 1, 0.06)

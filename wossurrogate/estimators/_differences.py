@@ -81,7 +81,9 @@ class Differences:
         self._shortest = max(_TUNING.shortest * problem.diameter, 100 * self._boundary.tolerance)
         # The parts that are not chosen limit s as Dirichlet parts limit a step. Round a ball of
         # radius r, w‴/w′ is d(d − 1)/r², so s is 1/d of each of the surface's lengths.
-        self._limit = self._boundary.surface.limit(is_chosen * (problem.dim * self._longest))
+        self._limit = self._boundary.surface.limit(
+            np.where(is_chosen, problem.dim * self._longest, 0.0)
+        )
 
     def conormals(self, points: Floats, parts: Integers) -> Floats:
         """K n."""

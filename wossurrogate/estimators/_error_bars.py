@@ -98,6 +98,7 @@ class ErrorBars:
         self._surveys = uniform + self.features
         self._undiscounted = [self._outcomes(each) for each in self._surveys]
         ends = np.concatenate(_end_values(uniform))
+        self._usual_end = np.median(ends)
         self._end_range = ends.min(), ends.max()
 
         low, high, collected = _payoff_range(solver, uniform)
@@ -127,11 +128,7 @@ class ErrorBars:
         starts = self._starts(quantity, radii, tally)
         outcomes = self._undiscounted
         if quantity.discount is not None:
-            # Extreme payoffs come with small factors. The terms show what they are worth.
-            outcomes = [self._outcomes(each, quantity.discount) for each in self._surveys]
-            lows, highs = (np.array([tally.low[1], tally.high[1]]) - tally.mean[1]) / sensitivity[1]
-            means = np.zeros(len(lows))
-            starts = starts._replace(lows=lows, means=means, highs=highs)
+            outcomes, starts = self._discounted(quantity.discount, starts, tally, sensitivity[1])
         seen = ADDED_WALKS * np.maximum(starts.highs - starts.means, starts.means - starts.lows)
         covered = seen + TUNING.covered * scatter
         find_floors = partial(self._floors, outcomes, n_jobs=settings.n_jobs)
@@ -155,6 +152,19 @@ class ErrorBars:
 
         shifts = seen + (floors - covered)
         return np.hypot(std, shifts * sensitivity / tally.count), dominant
+
+    def _discounted(
+        self, discount: Callable[[Floats], Floats], starts: Starts, tally: Tally, factor: Floats
+    ) -> tuple[list[Outcomes], Starts]:
+        """Outcomes and starts for a total whose walks start by importance, else with this factor.
+
+        Where starts crowd, a place is met more often and its payoff's excess over the usual one
+        counts for less. What has been seen is judged by the terms, and not by the payoffs.
+        """
+        usual = np.clip(self._usual_end, starts.lows, starts.highs)
+        outcomes = [self._outcomes(each, discount, usual.item()) for each in self._surveys]
+        seen = tally.farthest[1] / factor
+        return outcomes, starts._replace(lows=usual - seen, means=usual, highs=usual + seen)
 
     def rounding(self, quantity: Value, radii: Floats, tally: Tally) -> Floats:
         """The part of the payoff's error that no number of walks would shrink."""
@@ -220,7 +230,7 @@ class ErrorBars:
         return floors, dominant
 
     def _outcomes(
-        self, survey: Survey, discount: Callable[[Floats], Floats] | None = None
+        self, survey: Survey, discount: Callable[[Floats], Floats] | None = None, usual: float = 0.0
     ) -> Outcomes:
         """The survey in walk coordinates, with the payoff of one visit to each place.
 
@@ -239,9 +249,11 @@ class ErrorBars:
             visit_length = math.sqrt(self._solver.walker.scales.longest_step * problem.time_scale)
             if contribution.is_on_boundary and problem.walls:
                 visit_length = min(visit_length, problem.walls.longest)
-        # Where starts crowd, a place is met more often and counts for less.
-        discounts = np.ones(len(values)) if discount is None else discount(survey.points)
-        values = values * discounts
+        discounts = np.ones(len(values))
+        if discount is not None:
+            discounts = discount(survey.points)
+            level = 0.0 if contribution.is_summed else usual
+            values = level + (values - level) * discounts
         order = np.argsort(values, kind="stable")
         return Outcomes(
             places=np.ascontiguousarray(problem.geometry.frame.to_lanes(survey.points[order]).T),

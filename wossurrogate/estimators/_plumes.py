@@ -83,7 +83,7 @@ class Plumes:
             self._chances = chances / chances.sum()
 
     def spots(self, on_boundary: bool) -> Spots:
-        """What a cubature inside, or on the boundary, must grade its cells towards."""
+        """Where u has narrow features: inside, or on the boundary."""
         found = [Spots(np.empty((0, self._domain.dim)), np.empty(0))]
         for source in self._sources:
             size = source.deviations.max() + TUNING.narrow * self._width(source.lifetime)
@@ -92,7 +92,7 @@ class Plumes:
             else:
                 found.append(Spots(source.centre[None], np.array([size])))
         spots = Spots.joined(*found)
-        names = ("boundary", "wall", "transfer") if on_boundary else ("source", "terminal")
+        names = ("boundary", "wall") if on_boundary else ("source", "terminal")
         is_small = spots.sizes < TUNING.narrow * self._size
         return Spots.joined(spots.take(is_small), self._features.spots(*names))
 

@@ -242,7 +242,8 @@ class Total(ABC):
         return float(payoffs.mean())
 
     def _cubature(self, integrand: Integrand) -> Cubature:
-        return Cubature(self._charts, integrand, self._rng, self._spots)
+        of_transfer = self.engine.solver.problem.features.spots("transfer")
+        return Cubature(self._charts, integrand, self._rng, Spots.joined(self._spots, of_transfer))
 
     def _cubature_limits(self, settings: Settings, error: float) -> tuple[float, float]:
         """The error to aim at beside the walks' error, and the most points to spend on it."""

@@ -74,7 +74,7 @@ class WalkMethod(Method):
         engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
         if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
             raise ValueError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
-        _warn_of_long_walks(engine.solver.walker, settings.n_walks)
+        _warn_of_long_walks(engine.solver.walker, settings)
         is_tried = settings.variance_reduction and not engine.first_look.looks_constant
         if is_tried:
             engine = engine.with_control(settings.n_walks, settings.tol)
@@ -316,10 +316,11 @@ def _warn_of_unfound_parts(engine: Engine) -> None:
         warn_user(UserWarning(message))
 
 
-def _warn_of_long_walks(walker: Walker, n_walks: int) -> None:
+def _warn_of_long_walks(walker: Walker, settings: Settings) -> None:
     if walker.problem.walls is None and walker.problem.majorants is None:
         return
-    steps, seconds, cause = walker.forecast(n_walks)
+    n_walks = settings.n_walks
+    steps, seconds, cause = walker.forecast(n_walks, has_control=settings.variance_reduction)
     is_slow = steps >= LIMITS.long_steps and seconds >= LIMITS.long_seconds
     if is_slow or steps >= LIMITS.very_long_steps:
         message = (
