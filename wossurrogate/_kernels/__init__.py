@@ -1,7 +1,7 @@
 """How kernels are declared, cached and called: all use of Numba's internals."""
 
 from ._calls import address_of, borrowed, call, call_for_last
-from ._compile import Kernel, inlined, intrinsic, kernel
+from ._compile import Kernel, inlined, kernel
 from ._intrinsics import (
     as_tuple,
     evaluate_four_quintics,

@@ -121,7 +121,7 @@ class FacetSurface(Surface):
         longest = float(floors.max()) if self._place.is_alone else np.inf
         is_short = floors < longest
         is_edge = creases.is_singular & (own > 0)
-        is_between_exact = is_exact[self._parts[creases.facets]].all(axis=1)
+        is_between_exact = np.logical_and(*is_exact[self._parts[creases.facets.T]])
         bent = creases.lengths(own, is_between_exact)
         is_bent = ~is_edge & (bent < _NOTICEABLE * floors[creases.facets].min(axis=1))
         # A ridge stands as a facet whose corners repeat.

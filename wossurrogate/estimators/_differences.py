@@ -150,7 +150,7 @@ class Differences:
         samples = Samples(name, rows, None, points.copy(), times / self._problem.time_scale, parts)
         return np.array(self._solver.field(samples))
 
-    def refuse_jumps(self, *_: object) -> None:
+    def refuse_jumps(self) -> None:
         """The flux is infinite where g jumps from a chosen part to another part or field."""
         problem = self._solver.problem
         jumps = problem.features.jumps

@@ -1,6 +1,5 @@
 """Random streams and the laws on the unit ball."""
 
-from .._kernels import polynomial
 from ._ball import (
     ABSENT,
     FreeBall,

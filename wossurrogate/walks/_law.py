@@ -71,7 +71,7 @@ class FirstStep(NamedTuple):
         places, transfers, vectors, normals = self.walls
         walks = places[0].walks
         first, second = (
-            samples.weights * (field(samples) - h * payoffs[walks])
+            np.asarray(samples.weights) * (field(samples) - h * payoffs[walks])
             for samples, h in zip(places, transfers, strict=True)
         )
         return unfolded(

@@ -373,8 +373,8 @@ class Majorants:
         `numbers` gives each cell's row of `points`, or −1. A thin layer of k passes between the
         points of most of the cells that it crosses, and walks would break their majorants in turn.
         """
-        pairs = [np.moveaxis(numbers, axis, 0) for axis in range(numbers.ndim)]
-        pairs = np.hstack([[each[:-1].ravel(), each[1:].ravel()] for each in pairs])
+        layers = [np.moveaxis(numbers, axis, 0) for axis in range(numbers.ndim)]
+        pairs = np.hstack([[each[:-1].ravel(), each[1:].ravel()] for each in layers])
         pairs = pairs[:, pairs.min(axis=0) >= 0]
         logs = np.log(self.coefficients.diffusivity(points))[pairs]
         lengths = np.linalg.norm(np.ptp(self.frame.to_lanes(points)[:, pairs], axis=1), axis=0)
@@ -403,7 +403,7 @@ class Majorants:
         for kind in np.flatnonzero(sizes.max(axis=1) > 0):
             tops = np.argsort(-sizes[kind], kind="stable")[: tuning.n_climbers]
             starts = Probes(points[tops], sizes[kind, tops])
-            probe = partial(self._size_inside, kind)
+            probe = partial(self._size_inside, int(kind))
             found.append(
                 maximise(probe, starts, propose, rng, tuning.n_rounds, tuning.n_trials).points
             )

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
 from ..domains import Ball, obstacle_of
-from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, uniform_pairs
+from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, Words, uniform_pairs
 from ._lanes import Lanes, branched, unit_vectors
 from ._law import FirstStep, Samples, StepLaw
 from ._problem import WalkProblem
@@ -273,7 +273,7 @@ def _along(direction: Floats, lanes: Lanes) -> Floats:
     return sum((entry * row for entry, row in terms if entry), np.zeros(lanes.n))
 
 
-def _gaussians(words: Integers, dim: int) -> Floats:
+def _gaussians(words: Words, dim: int) -> Floats:
     words = branched(words, FAR_DIRECTION)
     pairs = [uniform_pairs(words, len(words), 1 + k) for k in range((dim + 1) // 2)]
     return ndtri(np.concatenate(pairs)[:dim])

@@ -77,10 +77,6 @@ class WalkProblem:
         return replace(whitened, walls=Walls(whitened, problem, WallTuning()))
 
     @property
-    def bounds(self) -> Majorants | None:
-        return self.majorants
-
-    @property
     def dim(self) -> int:
         return self.operator.dim
 

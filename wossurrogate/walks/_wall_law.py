@@ -152,11 +152,12 @@ class WallLaw(StepLaw):
         return Reflection(address, hits.parameters, self._rules)
 
     def _compiled_widening(self) -> Widening | None:
-        lower, *lengths, patches = self._limit
+        lower, longest, largest_radius, edge, patches = self._limit
         if not isinstance(lower, CompiledLimit) or len(patches):
             return None
         address = address_of(lower.kernel, _UNTIMED, _NONE, _NONE, 0.0, _NONE, _NONE)
-        return Widening(address, lower.parameters, *lengths, self._walls.tuning.growth)
+        growth = self._walls.tuning.growth
+        return Widening(address, lower.parameters, longest, largest_radius, edge, growth)
 
     def measure(self, lanes: Lanes) -> None:
         n = lanes.n
@@ -286,15 +287,19 @@ class WallLaw(StepLaw):
             mixed = uniforms + (1 - uniforms) * np.exp(dim * log_q)
             records[TIME] = durations * np.exp(2 * log_q) * mixed ** (-2 / dim)
         pair = self._located(records), below_start
-        data = self._walls.data
-        transfers = [data.transfer(each.points, each.parts, each.times) for each in pair]
+        transfers = [self._transfers(samples) for samples in pair]
         # The factor 1/(1 + αt) stands for u's rise over the depth t. That is tH for the mean H
         # over the ball, and not for the H below the start.
-        k = self.problem.relative_diffusivity(below_start.points)
+        k = self.problem.relative_diffusivity(np.asarray(below_start.points))
         losses = transfers[1] * met.depths * self._walls.slope_factors(met.normals) / k
         directions = (along_wall + met.depths * met.normals) / (_norms(met.rests) + 1e-150)
         vectors = kernels + losses * (kernels - dim * directions / radii)
         return WallTerms(pair, transfers, vectors, np.ascontiguousarray(met.normals))
+
+    def _transfers(self, samples: Samples) -> Floats:
+        assert samples.points is not None
+        assert samples.parts is not None
+        return self._walls.data.transfer(samples.points, samples.parts, samples.times)
 
     def _reflections(self, lanes: Lanes, before: Floats) -> Iterator[tuple[int, Contacts]]:
         """Reflect the moves just made. Yield their first contacts, their second, and so on."""

@@ -63,7 +63,7 @@ class WallTuning:
 
 
 # The depths at which varying coefficients are compared, over a part's length.
-_SKIN_DEPTHS = np.logspace(-4, -0.5, 8)
+_SKIN_DEPTHS = np.logspace(-6, -0.5, 12)
 _N_NUDGES = 64
 _NUDGE_GROWTH = 1.1
 _NONE = np.empty(0)
@@ -256,7 +256,8 @@ class Walls(Conormals):
         samples = [(probes.points, probes.parts, times)]
         for peak in peaks:
             rows = peak.sample.points
-            samples.append((rows[:, :-1], peak.sample.labels, problem.time_scale * rows[:, -1]))
+            parts = np.asarray(peak.sample.labels)
+            samples.append((rows[:, :-1], parts, problem.time_scale * rows[:, -1]))
             found = self._patches_of(peak, *samples[-1], least)
             patches = np.vstack([patches, found])[: self.tuning.most_patches]
 
