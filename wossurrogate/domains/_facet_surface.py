@@ -262,6 +262,11 @@ def _locate(grid: Floats, firsts: Integers, point: Vector) -> tuple[int, float]:
 
 
 @inlined
+def _column(vectors: Floats, i: int) -> Vector:
+    return vectors[0, i], vectors[1, i], vectors[2, i] if len(vectors) == 3 else 0.0
+
+
+@inlined
 def _tree(parameters: Floats) -> tuple[Floats, Floats, Integers]:
     links = packed_table(parameters, 2).view(np.int64)
     return packed_table(parameters, 0), packed_table(parameters, 1), links
@@ -394,7 +399,7 @@ def _lower(
         chosen[i] = 0
         if gaps[i] >= out[i]:
             continue
-        point = (lanes[0, i], lanes[1, i], lanes[2, i] if len(lanes) == 3 else 0.0)
+        point = _column(lanes, i)
         stack[0] = 0
         bounds[0] = 0.0
         top = 1
@@ -454,10 +459,9 @@ def _first_facets(
     own_outward = packed_table(parameters, 7)
     own_parts = packed_table(parameters, 8).view(np.int64)
     tolerance = packed_row(parameters, 9)[0]
-    is_solid = len(starts) == 3
     for i in range(starts.shape[1]):
-        start = (starts[0, i], starts[1, i], starts[2, i] if is_solid else 0.0)
-        move = (moves[0, i], moves[1, i], moves[2, i] if is_solid else 0.0)
+        start = _column(starts, i)
+        move = _column(moves, i)
         middle = (start[0] + move[0] / 2, start[1] + move[1] / 2, start[2] + move[2] / 2)
         at, radius = _locate(grid, firsts, middle)
         length = np.sqrt(move[0] ** 2 + move[1] ** 2 + move[2] ** 2)

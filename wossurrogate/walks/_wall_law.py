@@ -53,6 +53,7 @@ from ._contacts import (
 )
 from ._lanes import Lanes, branched
 from ._law import FirstStep, Samples, StepLaw, WallTerms
+from ._walls import StepLimit
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
 #: The misfits of a control need points as well, and what the walks estimate then is small.
@@ -92,26 +93,34 @@ class WallLaw(StepLaw):
         self._needs_points = need in ("points", "misfits")
         if need == "parts":  # A varying diffusivity divides the data.
             self._needs_points = may_change_part or problem.diffusivity_varies
-        has_robin = walls.data.constant_transfers.any()
-        is_skewed = has_robin or problem.speed > 0 or problem.majorants is not None
-        self._mirrors_source = bool(inner.samples_source and is_skewed)
+        if self._needs_points or self._h_varies:
+            self.first_fraction = walls.tuning.first_fraction
+        self._mirrors_source = inner.samples_source and self._is_skewed
         self.contact_width = TABLE
         if self._needs_points or self._mirrors_source:
             self.contact_width += 3 * problem.dim + 1
 
-        if self._needs_points or self._h_varies:
-            self.first_fraction = walls.tuning.first_fraction
-
-        self._limit = walls.long_limit if need in ("nothing", "parts") else walls.limit
-        if self._needs_points and problem.speed > 0:
-            # A drift along a wall bends the moves' flux, so that data would be read downstream.
-            self._limit = walls.limit._replace(longest=min(walls.longest, 1 / problem.speed))
+        self._limit = self._limit_for(need)
         self._rules = self._rules_for(need)
         self._reflection = self._compiled_reflection()
         self._widening = self._compiled_widening()
         if self._reflection and self._widening and inner.kernels is not None:
             self.kernels = inner.kernels
             self.mirror = Mirror.of(self._reflection, self._widening)
+
+    @property
+    def _is_skewed(self) -> bool:
+        """Whether h or a drift can make the source act on u's mirror image."""
+        has_robin = bool(self._walls.data.constant_transfers.any())
+        return has_robin or self.problem.speed > 0 or self.problem.majorants is not None
+
+    def _limit_for(self, need: WallNeed) -> StepLimit:
+        walls = self._walls
+        if self._needs_points and self.problem.speed > 0:
+            # A drift along a wall bends the moves' flux, so that data would be read downstream.
+            return walls.limit._replace(longest=min(walls.longest, 1 / self.problem.speed))
+        # Long steps would add to the variance of data that vary.
+        return walls.long_limit if need in ("nothing", "parts") else walls.limit
 
     def _must_read_h(self, need: WallNeed, may_change_part: bool) -> bool:
         """Whether the h of the part that a move hits will not do."""
