@@ -17,7 +17,7 @@ SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage
 PACKAGES = [
     *("sampling", "search", "tables", "domains", "readers", "networks", "formulas"),
     *("problems", "walks"),
-    *("controls", "estimators", "theory", "surrogate", "plot", "cli"),
+    *("controls", "grid", "estimators", "theory", "surrogate", "plot", "cli"),
 ]
 LAYERS = SHARED + PACKAGES
 STRANGERS = {("networks", "sampling"), ("networks", "domains")}

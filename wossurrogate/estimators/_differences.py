@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import BoundarySample
+from ..domains import BoundarySample, Domain
 from ..walks import Conormals, Samples
 from ._solver import Solver
 
@@ -163,12 +163,7 @@ class Differences:
         row = int(np.argmax(is_refused))
         values = [jumps.first.values[row], jumps.second.values[row]]
         own, other = values if is_chosen[0, row] else values[::-1]
-        place = jumps.first.points[row].round(9 - int(math.log10(self._problem.diameter))) + 0.0
-        raise ValueError(
-            f"The flux is infinite: the boundary value jumps from {own:.6g} to {other:.6g} at "
-            f"{brief(place)}. Make the value continuous there, put an insulated strip between the "
-            "two parts, or give one of them a Robin wall."
-        )
+        raise infinite_flux(jumps.first.points[row], own, other, self._problem.domain)
 
     def _skin_depth(self, longest: float) -> float:
         """Up to this length, that of a layer of the coefficients, or of data that just changed."""
@@ -255,3 +250,12 @@ def _time_kernel(uniforms: Floats) -> tuple[Floats, Floats]:
     roots = (uniforms + 1e-9) / (1 - uniforms)
     gaps = np.expm1(-2 / roots**2) - 2 * np.expm1(-0.5 / roots**2)
     return roots**2, math.sqrt(2 / math.pi) * gaps * (1 + 1 / roots) ** 2
+
+
+def infinite_flux(point: Floats, own: float, other: float, domain: Domain) -> ValueError:
+    place = point.round(9 - int(math.log10(np.ptp(domain.bounds, axis=0).max()))) + 0.0
+    return ValueError(
+        f"The flux is infinite: the boundary value jumps from {own:.6g} to {other:.6g} at "
+        f"{brief(place)}. Make the value continuous there, put an insulated strip between the "
+        "two parts, or give one of them a Robin wall."
+    )

@@ -76,12 +76,14 @@ class Engine:
         """From a small survey and no search: enough to plan a control variate."""
         return ErrorBars(self.solver, SURVEY.fewest_points, search=False)
 
-    def with_control(self, n_walks: int, tol: float | None) -> Engine:
+    def with_control(
+        self, n_walks: int, tol: float | None, most_operations: float = np.inf
+    ) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
         if self.solver.lacks_spots:
             # A control that fits the data's peaks themselves leaves less noise than sampling them.
             whole = Engine(Solver(self.solver.given), self.seed, self.n_surveyed)
-            fitted = whole.with_control(n_walks, tol)
+            fitted = whole.with_control(n_walks, tol, most_operations)
             if all(
                 fitted.solver.misfit_on(peak) < _RESOLVED * whole.solver.misfit_on(peak)
                 for peak in self.solver.problem.potential.peaks
@@ -96,6 +98,7 @@ class Engine:
             steps_per_walk=self.steps_per_walk,
             rng=rng,
             has_tolerance=tol is not None,
+            max_operations=most_operations,
         )
         if control is None:
             return self

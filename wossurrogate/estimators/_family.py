@@ -249,7 +249,8 @@ def _noise(
     counts = np.array([each.n_walks for each in estimates]).min(axis=0)
     n_replicates = TUNING.n_replicates
     rows = np.flatnonzero(counts >= n_replicates)
-    if not len(rows):
+    # A grid's error is its own, and does not change from one replicate to the next.
+    if not (len(rows) and all(each.method.startswith("walks") for each in estimates)):
         return bound
     each = int(np.median(counts[rows])) // n_replicates
     few = Settings.of(members[0]).replace(n_walks=each, tol=None, wants_relative_accuracy=False)

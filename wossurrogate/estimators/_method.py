@@ -98,6 +98,8 @@ class Settings:
     outside: str
     n_jobs: int | None
     verbose: int
+    #: Whether `n_walks` is only the default, which a method may replace by a better number.
+    has_auto_walks: bool = False
     #: Calls with different numbers have independent noise.
     replicate: int = 0
     #: False if values need only be accurate next to the solution's range.
@@ -125,6 +127,7 @@ class Settings:
             outside=as_choice("outside", estimator.outside, ("raise", "nan")),
             n_jobs=checked_n_jobs(estimator.n_jobs),
             verbose=checked_verbose(estimator.verbose),
+            has_auto_walks=isinstance(estimator.n_walks, str),
         )
         if tol is not None and settings.max_walks < settings.n_walks:
             raise ValueError(
@@ -134,7 +137,8 @@ class Settings:
         return settings
 
     def replace(self, **changes: Any) -> Settings:
-        return replace(self, **changes)
+        has_auto_walks = self.has_auto_walks and "n_walks" not in changes
+        return replace(self, has_auto_walks=has_auto_walks, **changes)
 
 
 def checked_n_walks(n_walks: Any) -> int:
@@ -206,6 +210,10 @@ class Method(ABC):
     @abstractmethod
     def mean(self, part: str | None, settings: Settings) -> Estimate:
         """The mean of u over a part, or for None over the domain, in one row."""
+
+    @abstractmethod
+    def smooth(self, aim: float) -> Callable[[Floats], Floats] | None:
+        """A function with no noise that is close to u: within an RMS of `aim`, if it can be."""
 
     @property
     @abstractmethod

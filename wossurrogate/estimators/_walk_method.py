@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -12,11 +12,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import Floats, Integers, brief
 from ..controls import can_restore
-from ..problems import Peak, Problem, no_unique_solution, prepare
+from ..problems import Peak, PreparedProblem, Problem, no_unique_solution, prepare
 from ..walks import Walker, piece_without_sink
 from ._engine import Answer, Engine
 from ._flux import flux_through
-from ._method import Estimate, Method, Settings, blank_estimate, write_rows
+from ._method import DEFAULT_N_WALKS, Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import blocks
 from ._solver import Gradient, Solver, Value, rebuild
 from ._survey import survey_size
@@ -42,12 +42,24 @@ class WarningLimits:
 LIMITS = WarningLimits()
 
 
+def checked_engine(problem: Problem, seed: int, settings: Settings) -> Engine:
+    """One with no control, for a problem that has one solution."""
+    prepare(problem).check_far_data()
+    n_surveyed = survey_size(settings.n_walks, settings.tol is not None)
+    engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
+    if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
+        raise ValueError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
+    return engine
+
+
 class WalkMethod(Method):
     """Walks from each point to the boundary, less a control variate if one pays."""
 
     kind = "walks"
 
-    def __init__(self, problem: Problem, seed: int, state: dict[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem | PreparedProblem, seed: int, state: dict[str, Any]
+    ) -> None:
         self._problem = problem
         self._seed = seed
         self._state = state
@@ -67,30 +79,35 @@ class WalkMethod(Method):
         return engine.with_control(n_surveyed // survey_size(1, False), None)
 
     @classmethod
-    def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
-        """Check that walks end, look for a control variate, and try the user's functions."""
-        prepare(problem).check_far_data()
-        n_surveyed = survey_size(settings.n_walks, settings.tol is not None)
-        engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
-        if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
-            raise ValueError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
-        _warn_of_long_walks(engine.solver.walker, settings)
-        is_tried = settings.variance_reduction and not engine.first_look.looks_constant
-        if is_tried:
+    def fit(cls, engine: Engine, settings: Settings, no_grid: str = "") -> Self:
+        """Look for a control variate. `no_grid` says why the grid cannot serve, if it would pay."""
+        if settings.variance_reduction and not engine.first_look.looks_constant:
             engine = engine.with_control(settings.n_walks, settings.tol)
+        return cls.of(engine, settings, DEFAULT_N_WALKS, no_grid)
+
+    @classmethod
+    def of(cls, engine: Engine, settings: Settings, auto_walks: int, no_grid: str = "") -> Self:
+        """With the engine's control, if it has one. `auto_walks` are what "auto" gives a point."""
+        planned = settings.replace(n_walks=auto_walks) if settings.has_auto_walks else settings
+        _warn_of_long_walks(engine.solver.walker, planned)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
         _warn_of_unfound_parts(engine)
-        is_dropped = is_tried and engine.solver.control is None
-        method = cls(problem, seed, {"n_surveyed": n_surveyed, "dropped_control": is_dropped})
+        remarks = ""
+        if settings.variance_reduction and engine.solver.control is None:
+            remarks = "" if engine.first_look.looks_constant else "; control variate dropped"
+        if no_grid:
+            remarks += f"; no grid, as {no_grid}"
+        state = {"n_surveyed": engine.n_surveyed, "remarks": remarks, "auto_walks": auto_walks}
+        method = cls(engine.solver.given, engine.seed, state)
         method.engine = engine
         return method
 
     @property
     def name(self) -> str:
-        if self.engine.solver.control is not None:
-            return "walks with a control variate"
-        return "walks; control variate dropped" if self._state.get("dropped_control") else "walks"
+        has_control = self.engine.solver.control is not None
+        remarks = self._state.get("remarks", "")
+        return ("walks with a control variate" if has_control else "walks") + remarks
 
     @cached_property
     def plain(self) -> WalkMethod:
@@ -105,6 +122,13 @@ class WalkMethod(Method):
         steps = self.engine.steps_per_walk
         extra = 0.0 if solver.control is None else solver.control.cost(steps / 4)
         return solver.walker.cost(steps) + extra
+
+    def smooth(self, aim: float) -> Callable[[Floats], Floats] | None:
+        control = self.engine.solver.control
+        potential = self.engine.solver.problem.potential
+        if control is None or potential is None:
+            return control
+        return lambda points: control(points) + potential(points)
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
         return self._at_points(Value, points, points.shape[:1], settings)
@@ -121,6 +145,8 @@ class WalkMethod(Method):
     def _at_points(
         self, kind: type[Value], points: Floats, shape: tuple[int, ...], settings: Settings
     ) -> Estimate:
+        if settings.has_auto_walks:
+            settings = settings.replace(n_walks=self._state.get("auto_walks", DEFAULT_N_WALKS))
         result = blank_estimate(shape, self.name)
         diagnostics = Diagnostics(self.engine, settings)
         for rows in blocks(points):

@@ -12,19 +12,16 @@ from .._arguments import Floats, Seed
 from .._costs import SECOND
 from ..problems import Problem, ProblemFamily
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
+from ._choice import choose_method
 from ._family import solve_family
+from ._grid_method import GridMethod
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import boundary_values, sort_points
 from ._walk_method import WalkMethod
 from ._warnings import held_warnings
 
 #: The methods that a stored estimator may name.
-_METHODS: dict[str, type[Method]] = {WalkMethod.kind: WalkMethod}
-
-
-def _choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
-    """Set up the method that suits the problem and the settings."""
-    return WalkMethod.fit(problem, seed, settings)
+_METHODS: dict[str, type[Method]] = {each.kind: each for each in (WalkMethod, GridMethod)}
 
 
 class WoSEstimator(ProblemEstimator):
@@ -37,8 +34,8 @@ class WoSEstimator(ProblemEstimator):
         With a family, X has the parameters after the coordinates, and each call sets up a problem
         for each of their distinct values. Gradients include the derivatives by the parameters.
     n_walks : int or "auto", default="auto"
-        The walks for each point; with `tol`, the least number. "auto" is 4096, and lets a surrogate
-        choose the walks of its labels.
+        The walks for each point; with `tol`, the least number. "auto" is up to 4096 whole walks,
+        or a few short ones on a grid, and lets a surrogate choose the walks of its labels.
     tol : float, optional
         The standard error to reach. Each point gets the walks that it needs.
     max_walks : int, default=100_000_000
@@ -66,9 +63,9 @@ class WoSEstimator(ProblemEstimator):
     ----------
     problem_ : EllipticProblem, ExitFunctional or ProblemFamily
     method_ : str
-        How values are found: "walks", "walks with a control variate", or, if none paid for itself,
-        "walks; control variate dropped". A family chooses for each value of its parameters, and
-        `Estimate.method` then lists the choices.
+        How values are found: "grid with short walks", "walks with a control variate" or "walks".
+        After a semicolon it says if no control variate paid, or why there is no grid. A family
+        chooses for each value of its parameters, and `Estimate.method` then lists the choices.
     n_features_in_ : int
         The dimension d, plus the number of parameters of a family.
     feature_names_in_ : ndarray of str
@@ -135,7 +132,7 @@ class WoSEstimator(ProblemEstimator):
         with self._fitting(X, y) as problem:
             settings = Settings.of(self)
             if not isinstance(problem, ProblemFamily):
-                self._fitted_method = _choose_method(problem, self._seed, settings)
+                self._fitted_method = choose_method(problem, self._seed, settings)
             if y is not None:
                 refuse_scaled_rows(X, y, self._solve_where_possible)
         return self
@@ -334,3 +331,8 @@ def label_points(
 def walk_seconds(estimator: WoSEstimator) -> float:
     """A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat."""
     return estimator._method().walk_cost / SECOND
+
+
+def smooth_solution(estimator: WoSEstimator, aim: float) -> Callable[[Floats], Floats] | None:
+    """The control variate, or the grid's spline refined to an RMS error of `aim`; or None."""
+    return estimator._method().smooth(aim)

@@ -1,0 +1,269 @@
+"""The method of a spline on a grid with short walks: which rung of its ladder answers a call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import gen_batches
+
+from .. import grid
+from .._arguments import Floats, Integers
+from ..grid import Effort, Ladder, Pair, Rung, UnfitError, total_rows
+from ..problems import Problem, prepare
+from ..sampling import point_keys
+from ._differences import infinite_flux
+from ._method import DEFAULT_N_WALKS, Estimate, Method, Settings, blank_estimate
+from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
+from ._survey import survey_size
+from ._walk_method import WalkMethod
+from ._warnings import warn_user
+
+
+@dataclass(frozen=True)
+class GridAims:
+    """Set on the first hundred seeds of `benchmarks/ordinary`."""
+
+    #: With no `tol`, the RMS bar to reach, as a fraction of u's range.
+    default: float = 1e-3
+    #: No `tol` loosens it beyond this, as coarser grids are too unlike for their bar to hold.
+    loosest: float = 1e-2
+    #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
+    least_walks: tuple[int, int] = (8, 128)
+    #: A point beside a singularity may get this many times more.
+    most_walks_factor: int = 256
+    #: A rung is worth its walks once its error looks to be under this many aims. On a small
+    #: grid the walks cost more than a further rung, so the factor is in proportion up to this size.
+    promising_error: float = 1.3
+    promising_leaves: int = 3000
+    #: Walks bring a total's error to about this fraction of its change between two rungs.
+    total_gain: float = 0.1
+    #: Points whose bar is above `tol` try this many more rungs. At a singularity none helps.
+    further_rungs: int = 3
+    #: A task's walks take a few hundredths of a second, so that Ctrl-C is prompt.
+    walks_in_a_task: int = 2**14
+    #: What a short walk costs, in the unit of `_costs`.
+    walk_cost: float = 4e3
+
+
+AIMS = GridAims()
+
+
+class GridMethod(Method):
+    """`fit` climbs to the default aim. A call with a tighter `tol` climbs on from there."""
+
+    kind = "grid"
+
+    def __init__(
+        self, problem: Problem, seed: int, ladder: Ladder, first: int, tol: float | None
+    ) -> None:
+        self._problem = problem
+        self._seed = seed
+        self._ladder = ladder
+        self._first = first
+        self._tol = tol
+
+    @classmethod
+    def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
+        """Raises `UnfitError`, with the reason, if the grid can give no honest bar."""
+        ladder = Ladder.of(prepare(problem), seed, grid.Tuning())
+
+        def aim(size: float) -> float:
+            loosest = AIMS.loosest * size
+            return min(max(settings.tol or 0.0, AIMS.default * size), loosest)
+
+        pair = _climb(ladder, 1, aim, for_gradient=False)
+        if pair is None:
+            raise UnfitError(ladder.limit or "its grids do not converge")
+        bar = pair.typical_bar(_effort(aim(pair.range), False), False)
+        if ladder.limit and bar > aim(pair.range):
+            if bar > AIMS.loosest * pair.range:
+                raise UnfitError(ladder.limit)
+            _warn(
+                f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}. "
+                "It is still honest. Leave out fine details of the shape to lessen it."
+            )
+        return cls(problem, seed, ladder, pair.number, settings.tol)
+
+    @property
+    def name(self) -> str:
+        return "grid with short walks"
+
+    @cached_property
+    def plain(self) -> Method:
+        state = {"n_surveyed": survey_size(DEFAULT_N_WALKS, False)}
+        return WalkMethod(self._problem, self._seed, state)
+
+    @property
+    def walk_cost(self) -> float:
+        return AIMS.walk_cost
+
+    def values(self, points: Floats, settings: Settings) -> Estimate:
+        return self._at_points(points, settings, for_gradient=False)
+
+    def gradients(self, points: Floats, settings: Settings) -> Estimate:
+        return self._at_points(points, settings, for_gradient=True)
+
+    def smooth(self, aim: float) -> Callable[[Floats], Floats]:
+        return self._pair_for(aim, False).fine.smooth
+
+    def _pair_for(self, tol: float | None, for_gradient: bool) -> Pair:
+        pair = self._ladder.pair(self._first)
+        assert pair is not None
+        if tol is None or pair.typical_bar(_effort(tol, for_gradient), for_gradient) <= tol:
+            return pair
+        return _climb(self._ladder, self._first + 1, lambda _: tol, for_gradient) or pair
+
+    def _at_points(self, points: Floats, settings: Settings, for_gradient: bool) -> Estimate:
+        result = blank_estimate(points.shape if for_gradient else points.shape[:1], self.name)
+        tol = settings.tol
+        pair = self._pair_for(tol, for_gradient)
+        effort = _effort(
+            tol or (np.inf if for_gradient else AIMS.default * pair.range), for_gradient
+        )
+        if not settings.has_auto_walks:
+            # Labels ask for the whole walks that their accuracy would need. A few short ones do.
+            least = max(settings.n_walks * settings.wants_relative_accuracy, effort.least)
+            effort = Effort(tol or np.inf, least, least * AIMS.most_walks_factor)
+        effort = effort._replace(most=min(effort.most, settings.max_walks))
+
+        rows = np.arange(len(points))
+        higher = self._ladder.pairs(pair.number + 1, lambda *_: True)
+        for _ in range(1 + AIMS.further_rungs):
+            self._answer(pair, points, rows, effort, settings, result)
+            rows = rows[result.std.reshape(len(points), -1)[rows].max(axis=1) > (tol or np.inf)]
+            following = next(higher, None) if len(rows) else None
+            if following is None:
+                break
+            pair = following
+        if len(rows):
+            self._warn_of_tol(f"{len(rows)} of {len(points)} points", result.std[rows].max(), tol)
+        return result
+
+    def _answer(
+        self,
+        pair: Pair,
+        points: Floats,
+        rows: Integers,
+        effort: Effort,
+        settings: Settings,
+        result: Estimate,
+    ) -> None:
+        """Write these rows of the result."""
+        for_gradient = result.value.ndim == 2
+        pair.spread(for_gradient)  # Here, and not by each worker.
+        seed = int(np.random.SeedSequence([self._seed, settings.replicate]).generate_state(1)[0])
+        size = max(1, AIMS.walks_in_a_task // effort.least)
+        batches = [rows[each] for each in gen_batches(len(rows), size)]
+        tasks = (np.array(points[each], np.float64) for each in batches)
+        shared = Broadcast((pair, seed, effort, for_gradient))
+        with (
+            suppress(StoppedError),
+            progress_bar(settings.verbose, len(rows) * effort.least, "short walks") as advance,
+            run_in_order(_task, shared, tasks, settings.n_jobs, settings.should_stop) as answers,
+        ):
+            for batch, (values, std, counts, steps) in zip(batches, answers, strict=True):
+                result.value[batch] = values.reshape(-1, *result.value.shape[1:])
+                result.std[batch] = std.reshape(-1, *result.value.shape[1:])
+                result.n_walks[batch] = counts
+                result.mean_steps[batch] = steps
+                advance(len(batch) * effort.least)
+
+    def flux(self, part: str, settings: Settings) -> Estimate:
+        equation = self._ladder.equation
+        is_chosen = self._problem.domain.part_mask(part)[equation.surface.parts]
+        jump = equation.largest_jump(is_chosen)
+        if jump is not None and abs(jump[1] - jump[2]) > self._ladder.rungs[0].least_bar:
+            raise infinite_flux(*jump, self._problem.domain)
+        return self._total(self._weights(part, is_flux=True), True, settings)
+
+    def mean(self, part: str | None, settings: Settings) -> Estimate:
+        return self._total(self._weights(part, is_flux=False), False, settings)
+
+    def _weights(self, part: str | None, is_flux: bool) -> Floats:
+        """The total, as weights on the grid's."""
+        equation = self._ladder.equation
+        weights = np.zeros(len(self._ladder.rungs[0].totals))
+        if part is None and not is_flux:
+            weights[0] = 1 / equation.volume
+            return weights
+        surface = equation.surface
+        is_chosen = self._problem.domain.part_mask(part)[surface.parts]
+        if not is_chosen.any():
+            raise ValueError(f"None of the part {part!r} was found on the boundary.")
+        rows = total_rows(surface.parts[is_chosen])[is_flux]
+        weights[rows] = 1.0 if is_flux else 1 / surface.areas[is_chosen].sum()
+        return weights
+
+    def _total(self, weights: Floats, is_flux: bool, settings: Settings) -> Estimate:
+        tol = settings.tol or np.inf
+        pair = self._pair_for(None, False)
+        value, std = pair.total(weights, is_flux)
+
+        def is_promising(below: Rung, rung: Rung) -> bool:
+            return bool(AIMS.total_gain * abs(weights @ (rung.totals - below.totals)) <= tol)
+
+        if std > max(tol, 2 * pair.least_total_bar(is_flux)):
+            for pair in self._ladder.pairs(self._first + 1, is_promising):
+                value, std = pair.total(weights, is_flux)
+                if std <= max(tol, 2 * pair.least_total_bar(is_flux)):
+                    break
+        if std > tol:
+            self._warn_of_tol("The total", std, tol)
+        result = blank_estimate((1,), self.name)
+        result.value[0] = value
+        result.std[0] = std
+        return result
+
+    def _warn_of_tol(self, subject: str, std: float, tol: float | None) -> None:
+        cause = self._ladder.limit or "a finer grid would hardly lessen it"
+        _warn(f"{subject} kept a std up to {std:.3g}, above tol={tol:g}, as {cause}. Raise tol.")
+
+    def to_state(self) -> dict[str, Any]:
+        self._pair_for(self._tol, False)  # So that the copy predicts at once.
+        return {"ladder": grid.to_state(self._ladder), "first": self._first, "tol": self._tol}
+
+    @classmethod
+    def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
+        ladder = grid.from_state(prepare(problem), seed, state["ladder"])
+        return cls(problem, seed, ladder, state["first"], state["tol"])
+
+
+def _effort(aim: float, for_gradient: bool) -> Effort:
+    least = AIMS.least_walks[for_gradient]
+    return Effort(aim, least, least * AIMS.most_walks_factor)
+
+
+def _climb(
+    ladder: Ladder, first: int, aim: Callable[[float], float], for_gradient: bool
+) -> Pair | None:
+    """The first pair whose typical bar is within the aim for u's range, or else the last."""
+
+    def is_promising(_: Rung, rung: Rung) -> bool:
+        factor = AIMS.promising_error * min(1.0, rung.n_leaves / AIMS.promising_leaves)
+        return rung.errors[for_gradient] <= factor * max(aim(rung.range), rung.least_bar)
+
+    pair = None
+    for pair in ladder.pairs(first, is_promising):
+        wanted = max(aim(pair.range), 2 * pair.least_bar(for_gradient))
+        if pair.typical_bar(_effort(wanted, for_gradient), for_gradient) <= wanted:
+            break
+    return pair
+
+
+def _task(
+    shared: tuple[Pair, int, Effort, bool], points: Floats, check: Callable[[], None]
+) -> tuple[Floats, Floats, Integers, Floats]:
+    pair, seed, effort, for_gradient = shared
+    check()
+    inside = pair.fine.equation.from_user(points)
+    return pair.estimate(inside, point_keys(seed, points), effort, for_gradient)
+
+
+def _warn(message: str) -> None:
+    warn_user(ConvergenceWarning(message))

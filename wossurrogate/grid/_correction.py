@@ -1,0 +1,263 @@
+"""Corrects Galerkin's solution v by short walks, with their long-range part solved on the grid.
+
+Let S[w] be the expected sum of w's residual along a short walk, and let
+
+    R(w) = ∫ r w + ∫_walls ρ w − ∫_Dirichlet (g − v) k ∂ₙw
+
+be v's residual against w. What a walk leaves of the error, u − v − S[v], has been smoothed by the
+walk, so the splines φᵢ can carry it:
+
+    u(x) ≈ v(x) + S[v](x) + Σ cᵢ φᵢ(x),    A c = b,    bᵢ = R(φᵢ) + R(S*[φᵢ]),
+
+where S* is the sum for the adjoint problem with no data. A is factorised already.
+
+- *Backward* walks from x give S[v](x).
+- R(φᵢ) is Nitsche's penalty on v − g, as v solves Galerkin's equations.
+- *Forward* walks give R(S*[φᵢ]) for every i at once. They start from v's residual, and deposit the
+  residuals of the splines that they meet. The noise is so a product of two residuals, and does not
+  grow as the Biot number falls. A misfit in g is a dipole: a walk from a depth δ with the mass
+  (g − v) k dA/δ, and the opposite mass on the boundary.
+
+Forward walks run in batches, whose scatter is the noise of c. The same walks give each total's
+share of S[v], so that its noise cancels against that of c.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..sampling import Words
+from ._elements import total_rows
+from ._equation import Equation, value_of
+from ._quadrature import summing
+from ._short_walks import Law, Samples, ShortWalks, dipole_depths, law_of
+from ._solution import Solution, repeated, residuals
+from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
+from ._tree import NONE, Tree, locate, strictly_inside
+
+#: With three batches fewer in a variance's divisor, the error over its root has a variance of 1.
+STUDENT = 3
+# A dipole's walk ends within this fraction of its first depth.
+_DIPOLE_SHELL = 1 / 64
+# Each leaf offers this many points of its residual to each batch, at least.
+_LEAST_CANDIDATES = 1.0
+
+
+class Answer(NamedTuple):
+    """Corrected values or gradients, with one column for each component."""
+
+    values: Floats
+    corrections: Floats
+    #: Of the forward walks' mean, and of one backward walk.
+    grid_variances: Floats
+    walk_variances: Floats
+    #: |∇v|, in the user's units.
+    slopes: Floats
+    steps: Integers
+    n_walks: int
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """All that is kept of a grid.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_nodes,)
+        v's coefficients.
+    corrections : ndarray of shape (n_nodes, n_batches)
+        c, from each batch.
+    totals, total_corrections : ndarray of shape (n_totals,) and (n_totals, n_batches)
+        v's totals, in the order of `total_rows`, and each batch's correction of them.
+    budget : float
+        The steps of a walk on the coarsest leaves.
+    """
+
+    equation: Equation
+    tree: Tree
+    nodes: Integers
+    values: Floats
+    corrections: Floats
+    totals: Floats
+    total_corrections: Floats
+    budget: float
+
+    @cached_property
+    def _law(self) -> Law:
+        return law_of(self.equation, self.tree, self.budget, is_adjoint=False)
+
+    @cached_property
+    def _mean_values(self) -> Floats:
+        return self.values + self.corrections.mean(axis=1)
+
+    def smooth(self, points: Floats) -> Floats:
+        """v + Σ cᵢ φᵢ, which has no noise from point to point, in the user's coordinates."""
+        points = self.equation.from_user(points)
+        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        values = jets(self.tree, self.nodes, self._mean_values, pieces, points)[:, VALUE]
+        bumps = self.equation.bumps
+        return values if bumps is None else values + bumps.excess(points, False)[:, 0]
+
+    def answer(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Answer:
+        """At points in the grid's coordinates. Gradients come in the user's."""
+        starts = strictly_inside(self.tree, points)
+        pieces = locate(self.tree, starts, np.full(len(starts), NONE))
+        walks = ShortWalks(self.tree, self._law, starts, keys, n_walks, for_gradient=for_gradient)
+        sums = np.zeros(len(points) * n_walks)
+        for samples in walks:
+            terms = residuals(self.equation, self.tree, self.nodes, self.values, samples)
+            np.add.at(sums, samples.owners, samples.weights * terms)
+
+        # The splines are read at the point itself, even just beyond a curved face's facets.
+        derivatives = jets(self.tree, self.nodes, self.values, pieces, points)
+        batches = columns_at(self.tree, self.nodes, self.corrections, pieces, points, for_gradient)
+        to_user = self.equation.gradients_to_user
+        gradients = to_user(derivatives[:, GRADIENT])
+        if for_gradient:
+            spline = gradients
+            batches = to_user(batches)
+            short = to_user(sums[:, None] * walks.scores).reshape(len(points), n_walks, -1)
+        else:
+            spline = derivatives[:, VALUE, None]
+            short = sums.reshape(len(points), n_walks, 1)
+        if self.equation.bumps is not None:
+            excess = self.equation.bumps.excess(points, for_gradient)
+            spline = spline + (to_user(excess) if for_gradient else excess)
+        corrections = batches.mean(axis=1) + short.mean(axis=1)
+        return Answer(
+            spline + corrections,
+            corrections,
+            batches.var(axis=1, ddof=STUDENT) / batches.shape[1],
+            short.var(axis=1, ddof=1),
+            np.linalg.norm(gradients, axis=1),
+            walks.steps,
+            n_walks,
+        )
+
+
+def corrected(
+    solution: Solution, n_batches: int, n_walkers: int, budget: float, rng: np.random.Generator
+) -> Corrected:
+    """By `n_batches` of `n_walkers` forward walks."""
+    equation = solution.equation
+    terms = solution.terms
+    n_totals = len(solution.totals)
+    law = law_of(equation, solution.tree, budget, is_adjoint=True)
+    loads = np.zeros((n_batches, solution.splines.n_nodes))
+    short_totals = np.zeros((n_batches, n_totals))
+    for batch in range(n_batches):
+        _walk_forward(solution, law, n_walkers, loads[batch], short_totals[batch], rng)
+    penalty = -solution.at_nodes(solution.penalties.pieces, solution.imbalance(solution.penalties))
+
+    # The sample of each piece's error of quadrature joins the batches with random signs that sum
+    # to 0. It adds its variance to their scatter, and nothing to their mean.
+    errors = solution.imbalance(solution.errors)
+    signs = _balanced_signs(len(errors), n_batches, rng)
+    for batch in range(n_batches):
+        loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
+    solved = solution.solve(np.vstack([penalty, loads]).T)
+    corrections = solved[:, :1] + solved[:, 1:]
+
+    nodes = solution.splines.nodes[terms.pieces]
+    local = solution.values[nodes]
+    errors = terms.errors + np.einsum("ti,ti->t", terms.error_weights, local)
+    spread = np.sqrt(np.bincount(terms.totals, errors**2, n_totals))
+    spread = spread[:, None] * _balanced_signs(n_totals, n_batches, rng)
+    responses = summing(terms.totals.repeat(nodes.shape[1]), n_totals, terms.responses.ravel())
+    responses = responses @ summing(nodes.ravel(), len(corrections)).T
+    # The penalty's share of a flux is no error of v's: it makes the flux that of the equations.
+    totals = solution.totals + responses @ solved[:, 0]
+    total_corrections = responses @ solved[:, 1:] + short_totals.T + spread
+    return Corrected(
+        equation,
+        solution.tree,
+        solution.splines.nodes,
+        solution.values,
+        corrections,
+        totals,
+        total_corrections,
+        budget,
+    )
+
+
+def _balanced_signs(n: int, n_batches: int, rng: np.random.Generator) -> Floats:
+    """Rows of ±√(n_batches − 1), whose mean is 0 with a standard error of 1."""
+    signs = np.tile([1.0, -1.0], (n, n_batches // 2))
+    return np.sqrt(n_batches - 1) * rng.permuted(signs, axis=1)
+
+
+def _walk_forward(
+    solution: Solution,
+    law: Law,
+    n_walkers: int,
+    loads: Floats,
+    totals: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Add one batch's R(S*[φᵢ]) to the loads, and its ∫S[v] to the totals."""
+    equation = solution.equation
+    tree = solution.tree
+    starts, depths = _draw_starts(solution, law, n_walkers, rng)
+    is_dipole = depths > 0
+    masses = starts.weights
+
+    def add(samples: Samples, weights: Floats) -> None:
+        forms = equation.forms(samples.points, samples.facets, is_adjoint=True) * weights[:, None]
+        deposit(tree, solution.splines.nodes, loads, samples.pieces, samples.points, forms)
+        _add_to_totals(equation, samples, weights, totals)
+
+    add(starts.take(is_dipole), -masses[is_dipole])
+    points = starts.points - depths[:, None] * equation.normals[starts.facets]
+    keys = rng.integers(2**64, size=len(points), dtype=np.uint64)
+    shells = np.where(is_dipole, _DIPOLE_SHELL * depths, 1.0)
+    for samples in ShortWalks(tree, law, points, keys, shells=shells):
+        add(samples, samples.weights * masses[samples.owners])
+
+
+def _draw_starts(
+    solution: Solution, law: Law, n_walkers: int, rng: np.random.Generator
+) -> tuple[Samples, Floats]:
+    """Walkers whose masses stand for the residual, and the depths of those in dipoles.
+
+    Each is drawn in proportion to its mass times the scatter of what it will deposit. That of a
+    dipole goes as the root of its depth, as most of those walks end at once.
+    """
+    equation = solution.equation
+    tree = solution.tree
+    errors = np.sqrt(solution.indicators.sum(axis=1))
+    counts = np.maximum(_LEAST_CANDIDATES, n_walkers * errors / max(errors.sum(), 1e-300))
+    candidates, misfits = solution.scatter(counts, rng)
+    masses = candidates.weights * misfits
+    widths = tree.widths(tree.leaves)[candidates.owners]
+    scatters = widths ** (solution.power / 2)
+
+    depths = np.zeros(len(masses))
+    rows = np.flatnonzero((candidates.facets != NONE) & equation.is_dirichlet[candidates.facets])
+    points = candidates.points[rows]
+    depths[rows] = dipole_depths(tree, law, equation.surface.parts, points, candidates.facets[rows])
+    masses[rows] *= value_of(equation.diffusivity, points) / depths[rows]
+    scatters[rows] *= np.sqrt(depths[rows] / widths[rows])
+
+    counts = np.abs(masses) * scatters
+    counts *= n_walkers / max(counts.sum(), 1e-300)
+    drawn = repeated(counts, rng)
+    return candidates.take(drawn).replace(weights=masses[drawn] / counts[drawn]), depths[drawn]
+
+
+def _add_to_totals(equation: Equation, samples: Samples, weights: Floats, totals: Floats) -> None:
+    """By symmetry, ∫S[v] over a set is the forward walks' weighted time in it."""
+    is_inside = samples.facets == NONE
+    totals[0] += equation.volume_scale * weights[is_inside].sum()
+    rows = np.flatnonzero(~is_inside)
+    facets = samples.facets[rows]
+    is_dirichlet = equation.is_dirichlet[facets]
+    means, fluxes = total_rows(equation.surface.parts[facets])
+    areas = np.where(is_dirichlet, 0.0, equation.stretch[facets])
+    losses = np.where(is_dirichlet, 1.0, equation.transfers(samples.points[rows], facets))
+    totals += np.bincount(means, weights[rows] * areas, len(totals))
+    totals -= np.bincount(fluxes, weights[rows] * losses, len(totals)) * equation.flux_scale

@@ -1,0 +1,283 @@
+"""Galerkin's equations on the pieces of leaves, with Dirichlet values imposed by Nitsche's method.
+
+    ∫ k∇u·∇w + (v·∇u + c u − f) w  +  ∫_walls (α u − H) w
+        − ∫_Dirichlet k ∂ₙu w + k ∂ₙw (u − g)  +  penalty(u − g, w)  =  0.
+
+On each piece, penalty(u, w) = 2 ℓ(u)ᵀ K⁻¹ ℓ(w) + (4k/h + |v|) ∫ u w, where K is the piece's
+stiffness matrix and ℓ(u)ᵢ = ∫ k u ∂ₙφᵢ. This lifted penalty (Lehrenfeld 2016) keeps the matrix
+definite on a piece of any size and shape, with no constant to tune.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Booleans, Floats, Integers
+from .._records import Record
+from ._equation import Equation, value_of
+from ._moments import Batch, DataSizes, Moments, Tangent
+from ._quadrature import summing
+from ._tree import Tree
+
+# This much of the whole cell's stiffness is added, for splines that barely reach the domain.
+_STIFFENING = 1e-9
+# A batch's moments then stay in the processor's cache.
+_CUTS_AT_ONCE = {2: 8192, 3: 1536}
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(Record):
+    """Terms of the equations, matrix · coefficients = load, on the splines of some pieces."""
+
+    pieces: Integers
+    matrices: Floats
+    loads: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Record):
+    """Terms of the totals, in the user's units. One is constant + weights · a piece's coefficients.
+
+    `totals` says to which it belongs; see `total_rows`. A correction of the solution adds
+    `responses` · its coefficients. The last two make a sample of the quadrature's error.
+    """
+
+    pieces: Integers
+    totals: Integers
+    constants: Floats
+    weights: Floats
+    responses: Floats
+    errors: Floats
+    error_weights: Floats
+
+
+def total_rows(parts: Integers) -> tuple[Integers, Integers]:
+    """The totals ∫u and ∫ n·K∇u over these parts. Total 0 is ∫u over the domain."""
+    return 1 + 2 * parts, 2 + 2 * parts
+
+
+class Elements(NamedTuple):
+    """The equations are `plain` + `penalties`, and `errors` is a sample of their quadrature's."""
+
+    plain: Blocks
+    penalties: Blocks
+    errors: Blocks
+    terms: Terms
+
+    def on_leaves(self, tree: Tree) -> Elements:
+        return Elements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
+
+    @classmethod
+    def joined(cls, *several: Elements) -> Elements:
+        return cls(*(kind[0].joined(*kind) for kind in zip(*several, strict=True)))
+
+
+def assemble(
+    equation: Equation, tree: Tree, leaves: Integers, accuracy: float, rng: np.random.Generator
+) -> list[Elements]:
+    """The elements of these leaves, in batches.
+
+    No stratum of a quadrature errs by more than `accuracy` times the integral of its datum's size.
+    """
+    sizes = DataSizes(equation, tree)
+    work = (
+        np.cumsum(1 + tree.cut_start[leaves + 1] - tree.cut_start[leaves])
+        // _CUTS_AT_ONCE[tree.dim]
+    )
+    batches = np.split(leaves, 1 + np.flatnonzero(np.diff(work)))
+    return [_elements(Batch(equation, tree, each, sizes, accuracy, rng)) for each in batches]
+
+
+def _elements(batch: Batch) -> Elements:
+    equation = batch.equation
+    is_wall = ~equation.is_dirichlet
+    transfers = batch.on_cuts(equation.transfers, equation.constant_transfers, is_wall)
+    inflows = batch.on_cuts(equation.boundary_data, equation.constant_data, is_wall)
+    values = batch.on_cuts(equation.boundary_data, equation.constant_data, ~is_wall)
+
+    dim = batch.dim
+    table = batch.tables
+    on_walls = summing(batch.cut_owner, len(batch.pieces), batch.h[batch.cut_owner] ** (dim - 1))
+    conductance = value_of(equation.diffusivity, batch.anchors) * batch.h ** (dim - 2)
+    diffusivity = batch.tangent(equation.diffusivity, is_positive=True)
+    stiffness = batch.in_pieces(equation.diffusivity, diffusivity, dim - 2)
+    stiffness.value[:, 0] += _STIFFENING * conductance * batch.is_cut
+    mass = batch.in_pieces(equation.reaction, batch.tangent(equation.reaction), dim)
+    mass += transfers.summed(on_walls)
+    sources = batch.in_pieces(equation.source, batch.tangent(equation.source), dim, False)
+    sources += inflows.summed(on_walls)
+    products = [(stiffness, table.stiffness), (mass, table.mass)]
+    if not equation.is_symmetric:
+        flows = [batch.in_pieces(v, batch.tangent(v), dim - 1) for v in equation.velocity]
+        products += zip(flows, table.slope, strict=True)
+
+    own_stiffness = partial(_matrices, batch, [(stiffness.value, table.stiffness)])
+    nitsche = _Nitsche(batch, values, own_stiffness, conductance, diffusivity)
+    matrices = _matrices(batch, [(each.value, factor) for each, factor in products], slice(None))
+    matrices[nitsche.rows] -= nitsche.flux + nitsche.flux.transpose(0, 2, 1)
+    loads = sources.value @ table.load
+    loads[nitsche.rows] -= nitsche.value_lift
+
+    load_errors = np.zeros_like(loads) if sources.is_exact else sources.error @ table.load
+    load_errors[nitsche.rows] += nitsche.load_errors
+    in_matrix = sum(each.error.any(axis=1) for each, _ in products if not each.is_exact)
+    rough = np.flatnonzero(in_matrix | load_errors.any(axis=1))
+    errors = [(each.error, factor) for each, factor in products]
+    matrix_errors = _matrices(batch, errors, rough)
+    return Elements(
+        Blocks(batch.pieces, matrices, loads),
+        Blocks(batch.pieces[nitsche.rows], nitsche.penalty, nitsche.penalty_loads),
+        Blocks(batch.pieces[rough], matrix_errors, load_errors[rough]),
+        _terms(batch, transfers, inflows, values, nitsche),
+    )
+
+
+def _matrices(
+    batch: Batch, products: list[tuple[Floats, Floats]], rows: Integers | slice
+) -> Floats:
+    """Σ moments · table, for some pieces, in one product. Terms that are 0 are left out."""
+    n = 3**batch.dim
+    products = [(moments[rows], table) for moments, table in products]
+    products = products[:1] + [each for each in products[1:] if each[0].any()]
+    left = np.hstack([moments.take(batch.tables.used, axis=1) for moments, _ in products])
+    return (left @ np.vstack([table for _, table in products])).reshape(-1, n, n)
+
+
+def _terms(
+    batch: Batch, transfers: Moments, inflows: Moments, values: Moments, nitsche: _Nitsche
+) -> Terms:
+    """The totals' terms, summed over the cuts of one part in each piece."""
+    equation = batch.equation
+    load = batch.tables.load
+    n_parts = equation.surface.parts.max() + 1
+    keys = batch.cut_owner * n_parts + equation.surface.parts[batch.facets]
+    keys, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
+    owners, parts = np.divmod(keys, n_parts)
+    is_dirichlet = equation.is_dirichlet[batch.facets[firsts]]
+    mean_rows, flux_rows = total_rows(parts)
+    areas = batch.h[batch.cut_owner] ** (batch.dim - 1)
+
+    # ∫u over a part: the data's on a Dirichlet part, and the solution's on a wall.
+    grouping = summing(group, len(keys), areas * equation.stretch[batch.facets])
+    weights = (grouping @ batch.surface) @ load * ~is_dirichlet[:, None]
+    given = values.summed(grouping)
+    constants = given.value[:, 0]
+    no_error = np.zeros_like(weights)
+    means = Terms(
+        batch.pieces[owners], mean_rows, constants, weights, weights, given.error[:, 0], no_error
+    )
+
+    # The flux: ∫(H − α u) through a wall, and see `_Nitsche` for a Dirichlet part.
+    grouping = summing(group, len(keys), areas * equation.flux_scale)
+    given = inflows.summed(grouping)
+    lost = transfers.summed(grouping)
+    weights = -lost.value @ load
+    held = nitsche.fluxes(group, owners, is_dirichlet)
+    fluxes = Terms(
+        batch.pieces[owners],
+        flux_rows,
+        given.value[:, 0] + equation.flux_scale * held[0],
+        weights + equation.flux_scale * held[1],
+        weights + equation.flux_scale * held[2],
+        given.error[:, 0],
+        0 * weights if lost.is_exact else -lost.error @ load,
+    )
+
+    weights = batch.volume @ load * (equation.volume_scale * batch.h[:, None] ** batch.dim)
+    zeros = np.zeros(len(weights))
+    volume = Terms(batch.pieces, 0 * batch.pieces, zeros, weights, weights, zeros, 0 * weights)
+    return Terms.joined(volume, means, fluxes)
+
+
+class _Nitsche:
+    """The terms on the pieces, numbered `rows` in the batch, that have Dirichlet cuts.
+
+    Attributes
+    ----------
+    flux : ndarray
+        ∫ k φᵢ ∂ₙφⱼ.
+    value_lift : ndarray
+        ℓ(g).
+    penalty, penalty_loads : ndarray
+        penalty(φⱼ, φᵢ) and penalty(g, φᵢ).
+    load_errors : ndarray
+        A sample of the error of quadrature in penalty(g, φᵢ) − ℓ(g)ᵢ.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        values: Moments,
+        stiffness_of: Callable[[Integers], Floats],
+        conductance: Floats,
+        diffusivity: Tangent,
+    ) -> None:
+        self._tables = table = batch.tables
+        n = 3**batch.dim
+        self._cuts = cuts = np.flatnonzero(batch.equation.is_dirichlet[batch.facets])
+        self.rows, owners = np.unique(batch.cut_owner[cuts], return_inverse=True)
+        self._surface = batch.surface[cuts]
+        self._values = values.value[cuts]
+
+        # Each cut's k, and its scale for n, for v·n, and for the penalty's 4k/h + |v|.
+        conductance = conductance[self.rows]
+        areas = batch.h[self.rows][owners] ** (batch.dim - 1)
+        velocities = batch.equation.velocity_at(batch.anchors[self.rows])[owners]
+        self._diffusivity = diffusivity.take(batch.cut_owner[cuts])
+        self._conormals = (areas / batch.h[self.rows][owners])[:, None] * batch.normals[cuts]
+        self._outflows = areas * np.einsum("ni,ni->n", velocities, batch.normals[cuts])
+        self._factors = 4 * conductance[owners] + areas * np.linalg.norm(velocities, axis=1)
+
+        n_rows = len(self.rows)
+        self.flux = np.zeros((n_rows, n, n))
+        for conormal, slope in zip(self._conormals.T, table.slope, strict=False):
+            weighted = summing(owners, n_rows, conormal) @ self._diffusivity.times(self._surface)
+            self.flux += (weighted[:, table.used] @ slope).reshape(-1, n, n)
+
+        # K is made definite on constants, which no ℓ(u) holds.
+        definite = stiffness_of(self.rows) + conductance[:, None, None] / n
+        self._lifted = np.linalg.solve(definite, self.flux.transpose(0, 2, 1))
+        scaling = summing(owners, n_rows, self._factors)
+        mass = ((scaling @ self._surface)[:, table.used] @ table.mass).reshape(-1, n, n)
+        self.penalty = 2 * self.flux @ self._lifted + mass
+
+        def lift_and_penalty(moments: Floats) -> tuple[Floats, Floats]:
+            lift = self._lift(moments, owners, n_rows)
+            lifted = np.einsum("ri,rij->rj", lift, self._lifted)
+            return lift, 2 * lifted + scaling @ moments @ table.load
+
+        self.value_lift, self.penalty_loads = lift_and_penalty(self._values)
+        lift, penalty = lift_and_penalty(values.error[cuts])
+        self.load_errors = penalty - lift
+
+    def _lift(self, moments: Floats, owners: Integers, n_owners: int) -> Floats:
+        """ℓ of the datum with these moments on the Dirichlet cuts, summed for each owner."""
+        moments = self._diffusivity.times(moments)
+        lift = np.zeros((n_owners, self._tables.load.shape[1]))
+        for conormal, table in zip(self._conormals.T, self._tables.load_slope, strict=False):
+            lift += summing(owners, n_owners, conormal) @ (moments @ table)
+        return lift
+
+    def fluxes(
+        self, group: Integers, owners: Integers, is_dirichlet: Booleans
+    ) -> tuple[Floats, Floats, Floats]:
+        """The constants, weights and responses of the flux through each group of cuts.
+
+        With z the adjoint solution that is 1 on the part, the flux of an error is
+        ∫(g − u) v·n − R(z). The grid's share of z has the load F(w) = ∫(v·n w − k ∂ₙw) +
+        penalty(w, 1), so a correction adds −F of itself. The walks that end there add the rest.
+        """
+        group = group[self._cuts]
+        integrals = self._surface @ self._tables.load
+        slopes = self._lift(self._surface, group, len(owners))
+        outflow = summing(group, len(owners), self._outflows)
+        weights = slopes - outflow @ integrals
+        responses = weights - summing(group, len(owners), self._factors) @ integrals
+        lifted = self._lifted[np.searchsorted(self.rows, owners[is_dirichlet])]
+        responses[is_dirichlet] -= 2 * np.einsum("gi,gij->gj", slopes[is_dirichlet], lifted)
+        return outflow @ self._values[:, 0], weights, responses

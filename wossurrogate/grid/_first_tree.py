@@ -1,0 +1,62 @@
+"""The first grid: uniform, but finer wherever a coarse one would be wrong with no sign of it.
+
+Refinement follows the residual, and the residual says little of what is far smaller than a cell.
+So cells start no larger than each patch of the boundary with a condition of its own, each narrow
+feature of the data, and each neck.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arguments import Floats
+from ._equation import Equation
+from ._necks import cells_with_necks
+from ._solution import split_around
+from ._splines import Splines
+from ._surface import UnfitError, patches
+from ._tree import DEEPEST, Tree, members, root_tree, split
+
+
+def first_tree(
+    equation: Equation, rng: np.random.Generator, check: Callable[[int], object]
+) -> Tree:
+    """`check` is told the number of pieces as it grows, and may raise."""
+    tree = root_tree(equation.boundary)
+    for _ in range(equation.first_level):
+        tree = split(tree, tree.leaves)
+    patch_sizes = _patch_sizes(equation)
+    centres, radii = equation.narrow_features()
+
+    untested = tree.leaves
+    while len(untested):
+        check(len(tree.piece_cell))
+        widths = tree.widths(untested)
+        cuts, owners = members(tree.cut_start, untested)
+        is_coarse = np.zeros(len(untested), bool)
+        is_coarse[owners[widths[owners] > patch_sizes[tree.cut_facet[cuts]]]] = True
+        lows = tree.points(untested, np.zeros(3))
+        for centre, radius in zip(centres, radii, strict=True):
+            meets = (lows <= centre + radius) & (lows + widths[:, None] >= centre - radius)
+            is_coarse |= meets.all(axis=1) & (widths > 2 * radius)
+        necks = cells_with_necks(tree, Splines.on(tree), untested[~is_coarse], rng)
+        marked = np.concatenate([untested[is_coarse], necks])
+        if (tree.level[marked] >= DEEPEST).any():
+            raise UnfitError("it has details under a ten-millionth of its size")
+        n_cells = len(tree.level)
+        tree = split_around(tree, marked, np.full((len(marked), 3), 0.5), [-1.0, 0.0, 1.0])
+        untested = tree.leaves[tree.leaves >= n_cells]
+    return tree
+
+
+def _patch_sizes(equation: Equation) -> Floats:
+    """For each facet, the extent of the connected facets that have its condition."""
+    conditions = equation.problem.data.boundary.field_indices(equation.surface.parts)
+    labels = patches(equation.boundary.neighbours, conditions)
+    lows = np.full((labels.max() + 1, 3), np.inf)
+    highs = -lows
+    np.minimum.at(lows, labels, equation.boundary.corners.min(axis=1))
+    np.maximum.at(highs, labels, equation.boundary.corners.max(axis=1))
+    return np.linalg.norm(highs - lows, axis=1)[labels]

@@ -1,0 +1,279 @@
+"""The moments of a problem's data on the pieces and cuts of a batch of leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arguments import Booleans, Floats, Integers
+from .._records import Record
+from ._equation import Coefficient, Equation, value_of
+from ._quadrature import (
+    SURFACE_ORDER,
+    Masses,
+    adaptive_masses,
+    fragment_moments,
+    moments,
+    on_simplex,
+    quintic_terms,
+    simplex_rule,
+    summing,
+    tables,
+    volume_terms,
+)
+from ._surface import UnfitError
+from ._tree import Tree, anchors, fragments_of, members, pieces_at
+
+_VOLUME_ORDER = 3
+# Of a cell, for a coefficient's slope.
+_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A row for each piece or cut, and a sample of its error of quadrature."""
+
+    value: Floats
+    error: Floats
+
+    @classmethod
+    def exact(cls, value: Floats) -> Moments:
+        return cls(value, np.broadcast_to(0.0, value.shape))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error.strides == (0, 0)
+
+    def __add__(self, other: Moments) -> Moments:
+        if self.is_exact and other.is_exact:
+            return Moments.exact(self.value + other.value)
+        return Moments(self.value + other.value, self.error + other.error)
+
+    def summed(self, matrix: sparse.csc_array) -> Moments:
+        if self.is_exact:
+            return Moments.exact(matrix @ self.value)
+        return Moments(matrix @ self.value, matrix @ self.error)
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent(Record):
+    """A linear model of a coefficient on each piece: level + slopes · (2x − 1), in its cell."""
+
+    levels: Floats
+    slopes: Floats
+
+    def at(self, local: Floats) -> Floats:
+        centred = 2 * local[:, : self.slopes.shape[1]] - 1
+        return self.levels + np.einsum("ni,ni->n", self.slopes, centred)
+
+    def times(self, moments: Floats) -> Floats:
+        """The moments of the model times a datum, from the datum's, in a row for each piece."""
+        product = self.levels[:, None] * moments
+        for slope, table in zip(self.slopes.T, tables(self.slopes.shape[1]).times_t, strict=True):
+            if slope.any():
+                product += slope[:, None] * (moments @ table)
+        return product
+
+
+class DataSizes:
+    """Rough integrals of |datum| over the domain or its boundary, from one point of each cell."""
+
+    def __init__(self, equation: Equation, tree: Tree) -> None:
+        self._equation = equation
+        self._tree = tree
+        self._known: dict[object, Any] = {}
+
+    def inside(self, coefficient: Callable[[Floats], Floats]) -> float:
+        if coefficient not in self._known:
+            tree = self._tree
+            pieces = tree.piece_start[tree.leaves]
+            volumes = tree.widths(tree.leaves) ** tree.dim
+            self._known[coefficient] = np.abs(coefficient(anchors(tree, pieces))) @ volumes
+        return self._known[coefficient]
+
+    def on_boundary(self, datum: Callable[[Floats, Integers], Floats], facets: Booleans) -> float:
+        """Over the facets in a mask."""
+        key = datum, facets.tobytes()
+        if key not in self._known:
+            tree = self._tree
+            fragments, cuts, places, areas = fragments_of(tree, tree.leaves)
+            cells = tree.leaves[places]
+            facet = tree.cut_facet[cuts]
+            centres = tree.points(cells, tree.fragments[fragments, : tree.dim].mean(axis=1))
+            areas *= tree.widths(cells) ** (tree.dim - 1)
+            self._known[key] = np.abs(datum(centres, facet)) @ (areas * facets[facet])
+        return self._known[key]
+
+
+class Batch:
+    """Some leaves, with a row for each of their pieces, and one for each of their cuts.
+
+    Attributes
+    ----------
+    volume, surface : ndarray
+        The moments of 1 on each piece and each cut, in the cell's unit coordinates.
+    h, anchors : ndarray
+        Each piece's cell's width, and a point at which its coefficients are read.
+    cut_owner : ndarray
+        The row of each cut's piece.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        tree: Tree,
+        leaves: Integers,
+        sizes: DataSizes,
+        accuracy: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.equation = equation
+        self.tree = tree
+        self.sizes = sizes
+        self.accuracy = accuracy
+        self.rng = rng
+        self.dim = tree.dim
+        self._has_tangents = equation.has_variable_coefficients or callable(equation.source)
+        self.tables = tables(self.dim)
+
+        self.pieces, places = members(tree.piece_start, leaves)
+        self.cells = leaves[places]
+        self.h = tree.widths(self.cells)
+        self.is_cut = tree.is_cut(self.cells)
+        cuts = members(tree.cut_start, leaves)[0]
+        self.facets = tree.cut_facet[cuts]
+        self.cut_owner = np.searchsorted(self.pieces, tree.cut_piece[cuts])
+        self.normals = equation.normals[self.facets]
+        fragments, owners, _, self.areas = fragments_of(tree, leaves)
+        self.fragment_owner = np.searchsorted(cuts, owners)
+        self.fragments = tree.fragments[fragments]
+
+        rule = simplex_rule(self.dim)
+        self.surface = fragment_moments(
+            self.fragments, self.areas, self.fragment_owner, len(cuts), rule, self.dim
+        )
+        self.volume = self._volume_moments()
+        self.anchors = self._anchors()
+
+    def _volume_moments(self) -> Floats:
+        volume = np.zeros((len(self.pieces), self.surface.shape[1]))
+        rows, owners = np.unique(self.cut_owner, return_inverse=True)
+        for normal, table in zip(self.normals.T, self.tables.divergence, strict=False):
+            volume[rows] += summing(owners, len(rows), normal) @ self.surface @ table
+        normals = self.normals[self.fragment_owner]
+        terms = volume_terms(self.fragments, self.areas, normals, self.dim)
+        owners = self.cut_owner[self.fragment_owner]
+        at_origin = pieces_at(self.tree, self.cells, np.zeros((len(self.cells), 3)))
+        volume[:, 0] = np.bincount(owners, terms, len(self.pieces)) + (at_origin == self.pieces)
+        if self._has_tangents:
+            terms = quintic_terms(self.fragments, self.areas, normals, self.dim)
+            volume[:, 5 * 6 ** np.arange(self.dim)] = summing(owners, len(volume)) @ terms
+        if not (np.abs(volume[:, 0] - 0.5) < 0.5 + 1e-6).all():
+            raise UnfitError("its facets cross each other")
+        return volume
+
+    def _anchors(self) -> Floats:
+        """Each piece's centroid or, if that is not within it, a point of its boundary."""
+        points = anchors(self.tree, self.pieces)
+        if not self._has_tangents:
+            return points
+        centroids = np.zeros_like(points)
+        first_moments = self.volume[:, 6 ** np.arange(self.dim)]
+        centroids[:, : self.dim] = 0.5 + first_moments / 2 / np.maximum(self.volume[:, :1], 1e-9)
+        centroids = centroids.clip(0, 1)
+        is_within = pieces_at(self.tree, self.cells, centroids) == self.pieces
+        points[is_within] = self.tree.points(self.cells, centroids)[is_within]
+        return points
+
+    def tangent(self, coefficient: Coefficient, is_positive: bool = False) -> Tangent:
+        """Its slopes are 0 at a jump, and where the anchor has no room about it in its piece."""
+        levels = value_of(coefficient, self.anchors)
+        slopes = np.zeros((len(levels), self.dim))
+        local = self.anchors / self.h[:, None] - self.tree.index[self.cells]
+        for axis in range(self.dim if callable(coefficient) else 0):
+            ends = local + np.multiply.outer([_STEP, -_STEP], np.eye(3)[axis])[:, None]
+            is_within = [pieces_at(self.tree, self.cells, end) == self.pieces for end in ends]
+            rows = np.flatnonzero(np.all(is_within, axis=0))
+            above, below = (
+                value_of(coefficient, self.tree.points(self.cells[rows], end[rows])) for end in ends
+            )
+            rise = above - levels[rows]
+            fall = levels[rows] - below
+            gentler = np.where(np.abs(rise) < np.abs(fall), rise, fall)
+            slopes[rows, axis] = gentler / (2 * _STEP)
+        if is_positive:
+            slopes /= np.maximum(2.5 * np.abs(slopes).sum(axis=1) / levels, 1.0)[:, None]
+        return Tangent(levels - np.sum(slopes * (2 * local[:, : self.dim] - 1), axis=1), slopes)
+
+    def in_pieces(
+        self, coefficient: Coefficient, tangent: Tangent, power: int, is_in_matrix: bool = True
+    ) -> Moments:
+        """Times h to a power: exact for the tangent, and by quadrature for the rest.
+
+        In the matrix a cut piece has no rest, whose error could outweigh a sliver's stiffness.
+        """
+        scales = self.h**power
+        result = Moments.exact(scales[:, None] * tangent.times(self.volume))
+        chosen = np.flatnonzero(~(self.is_cut & is_in_matrix))
+        if not (callable(coefficient) and len(chosen)):
+            return result
+
+        def rest(owners: Integers, local: Floats) -> Floats:
+            owners = chosen[owners]
+            local = np.pad(local, ((0, 0), (0, 3 - self.dim)))
+            cells = self.cells[owners]
+            rows = np.flatnonzero(pieces_at(self.tree, cells, local) == self.pieces[owners])
+            values = np.zeros(len(owners))
+            values[rows] = coefficient(self.tree.points(cells[rows], local[rows]))
+            values[rows] -= tangent.take(owners[rows]).at(local[rows])
+            return values
+
+        tolerance = self.accuracy * self.sizes.inside(coefficient)
+        measures = self.h[chosen] ** self.dim
+        rule = adaptive_masses(rest, measures, self.dim, _VOLUME_ORDER, tolerance, self.rng)
+        local = np.pad(rule.points, ((0, 0), (0, 3 - self.dim)))
+        owners = chosen[rule.owners]
+        masses = Masses(owners, local, rule.masses * scales[owners], rule.signs)
+        return result + self._of_masses(masses, len(scales))
+
+    def _of_masses(self, found: Masses, n_rows: int) -> Moments:
+        return Moments(
+            moments(found.points, found.masses, found.owners, n_rows, self.dim),
+            moments(found.points, found.masses * found.signs, found.owners, n_rows, self.dim),
+        )
+
+    def on_cuts(
+        self, datum: Callable[[Floats, Integers], Floats], constants: Floats, is_used: Booleans
+    ) -> Moments:
+        """A boundary datum's, on the facets in a mask. Its `constants` are NaN where it varies."""
+        levels = np.where(is_used, constants, 0.0)[self.facets]
+        varies = np.isnan(levels)
+        if not varies.any():
+            return Moments.exact(levels[:, None] * self.surface)
+        chosen = np.flatnonzero(varies[self.fragment_owner])
+        cuts = self.fragment_owner[chosen]
+        cells = self.cells[self.cut_owner[cuts]]
+
+        def place(owners: Integers, parameters: Floats) -> Floats:
+            barycentric = on_simplex(parameters)[0]
+            return np.einsum("nk,nki->ni", barycentric, self.fragments[chosen[owners]])
+
+        def at(owners: Integers, parameters: Floats) -> Floats:
+            points = self.tree.points(cells[owners], place(owners, parameters))
+            return datum(points, self.facets[cuts[owners]])
+
+        def rest(owners: Integers, parameters: Floats) -> Floats:
+            return at(owners, parameters) - levels[cuts[owners]]
+
+        levels[cuts] = at(np.arange(len(chosen)), np.full((len(chosen), self.dim - 1), 0.5))
+        tolerance = self.accuracy * self.sizes.on_boundary(datum, is_used)
+        measures = self.areas[chosen] * self.tree.widths(cells) ** (self.dim - 1)
+        rule = adaptive_masses(rest, measures, self.dim - 1, SURFACE_ORDER, tolerance, self.rng)
+        scales = on_simplex(rule.points)[1] * self.areas[chosen[rule.owners]]
+        local = place(rule.owners, rule.points)
+        masses = Masses(cuts[rule.owners], local, rule.masses * scales, rule.signs)
+        return Moments.exact(levels[:, None] * self.surface) + self._of_masses(masses, len(levels))

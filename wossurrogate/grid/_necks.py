@@ -1,0 +1,113 @@
+"""Finds necks: passages so narrow that splines would carry far too much across them.
+
+Copies of splines deal with slots, but a spline that spans two bodies and a thin bridge between
+them has one copy, and neither its residual nor short walks show the error. So for the support
+about each cell with a re-entrant edge, pairs of walkers start on its boundary, and take mirror
+steps of the cell's width within it. If a pair does not come in sight of each other, the support
+has a neck, and must be refined.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from .._kernels import borrowed, inlined, kernel
+from ..sampling import Words, branch
+from ._facets import Vector, dot, minus, moved, row
+from ._short_walks import bounce, first_hit, uniform_direction
+from ._splines import Splines
+from ._tree import NEAR, NONE, Tree, anchors, cell_at, members, strictly_inside
+
+_N_PAIRS = 8
+_MOST_STEPS = 300
+_MOST_LEGS = 400
+
+
+def cells_with_necks(
+    tree: Tree, splines: Splines, leaves: Integers, rng: np.random.Generator
+) -> Integers:
+    """Those of these leaves whose central spline spans a neck."""
+    cuts = members(tree.cut_start, leaves)[0]
+    is_reentrant = tree.boundary.reentrant_edges(1 - 1e-12).sum(axis=1) > 0
+    pieces = np.unique(tree.cut_piece[cuts[is_reentrant[tree.cut_facet[cuts]]]])
+    if not len(pieces):
+        return pieces
+    tested = splines.nodes[pieces, splines.nodes.shape[1] // 2]
+
+    # A walker starts in any cut piece that has the node.
+    candidates = np.flatnonzero(tree.is_cut(tree.piece_cell))
+    candidates = candidates[np.isin(splines.nodes[candidates], tested).any(axis=1)]
+    starts = strictly_inside(tree, anchors(tree, candidates))
+    nodes = splines.nodes[candidates].ravel()
+    order = np.argsort(nodes, kind="stable")
+    first = np.searchsorted(nodes[order], tested)
+    end = np.searchsorted(nodes[order], tested, side="right")
+    drawn = rng.integers(first[:, None, None], end[:, None, None], (len(pieces), _N_PAIRS, 2))
+    pairs = order[drawn] // splines.nodes.shape[1]
+
+    cells = tree.piece_cell[pieces]
+    keys = rng.integers(2**64, size=len(cells), dtype=np.uint64)
+    return np.unique(cells[~_all_meet(tree, cells, starts, pairs, keys)])
+
+
+@kernel
+def _all_meet(
+    tree: Tree, cells: Integers, starts: Floats, pairs: Integers, keys: Words
+) -> np.ndarray:
+    tree = borrowed(tree)
+    have_met = np.ones(len(cells), np.bool_)
+    for i, cell in enumerate(cells):
+        for pair in range(_N_PAIRS):
+            first = row(starts, pairs[i, pair, 0])
+            second = row(starts, pairs[i, pair, 1])
+            if not _meet(tree, cell, first, second, branch(keys[i], pair)):
+                have_met[i] = False
+                break
+    return have_met
+
+
+@inlined
+def _meet(tree: Tree, cell: int, first: Vector, second: Vector, key: np.uint64) -> bool:
+    scale = float(1 << tree.level[cell])
+    for step in range(2 * _MOST_STEPS):
+        line = minus(second, first)
+        distance = math.sqrt(dot(line, line))
+        towards = moved((0.0, 0.0, 0.0), 1 / distance, line)
+        if distance == 0 or not _travel(tree, first, towards, distance, False)[1]:
+            return True
+        direction = uniform_direction(branch(key, step), tree.boundary.dim)
+        end = _travel(tree, first, direction, 1 / scale, True)[0]
+        # A walker may stray one cell beyond the support.
+        stray = 0.0
+        for axis in range(tree.boundary.dim):
+            stray = max(stray, abs(end[axis] * scale - tree.index[cell, axis] - 0.5))
+        if stray < 2.5:
+            first = end
+        first, second = second, first
+    return False
+
+
+@kernel
+def _travel(
+    tree: Tree, x: Vector, direction: Vector, length: float, reflects: bool
+) -> tuple[Vector, bool]:
+    """Where a ray ends, and whether it met the boundary. A leg stays near the cell it starts in."""
+    start = x
+    has_hit = False
+    for _ in range(_MOST_LEGS):
+        cell = cell_at(tree.children, x)
+        if not tree.is_leaf[cell]:
+            return start, True
+        facet, t = first_hit(tree, cell, x, direction, min(length, NEAR / (1 << tree.level[cell])))
+        length -= t
+        if facet == NONE:
+            x = moved(x, t, direction)
+        else:
+            has_hit = True
+            x, direction = bounce(tree.boundary.planes, facet, x, direction, t)
+        if length <= 0 or (has_hit and not reflects):
+            break
+    return x, has_hit

@@ -1,0 +1,347 @@
+"""Integrals over the pieces and cuts of cells, as moments of Legendre polynomials.
+
+Every integral of the method is that of a datum times a polynomial of degree 4 in each coordinate.
+So it follows from the *moments* ∫ datum · Pᵢ(x) Pⱼ(y) Pₖ(z), in the cell's unit coordinates.
+
+The moments of 1 are exact. On a cut they come from Gauss's rule. Pᵢ has the antiderivative
+(Pᵢ₊₁ − Pᵢ₋₁)/(4i + 2), which is 0 at both ends of [0, 1], so the divergence theorem turns a piece's
+moments into those of its cuts, with nothing from the cell's sides. Only the volume needs the sides.
+
+Data that vary are integrated by `adaptive_masses`, which halves the strata that a jump crosses. In
+each stratum a quadratic interpolant is integrated exactly, and what it misses by two independent
+sets of random points. So there is no bias, and their half-difference is a sample of the error.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.special import roots_jacobi
+
+from .._arguments import Floats, Integers
+from .._kernels import inlined, kernel
+from .._records import Record
+from ._splines import POWERS
+
+#: Moments run to this degree along each axis. That of (i, j, k) is in column i + 6j + 36k.
+DEGREE = 5
+#: The 7 × 7 points of a triangle are exact to the total degree 5 + 4 + 4.
+SURFACE_ORDER = 7
+
+# A stratum is rough if its data leave their multilinear interpolant by this fraction of their
+# range there. A jump does so by a half.
+_ROUGH = 0.2
+_MOST_STRATA = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What turns moments into integrals of splines on the unit cell, by a product on the right.
+
+    Attributes
+    ----------
+    mass, stiffness : ndarray of shape (n_moments, n²)
+        ∫ φᵢ φⱼ and ∫ ∇φᵢ·∇φⱼ, for the n = 3ᵈ splines.
+    slope : ndarray of shape (d, n_moments, n²)
+        ∫ φᵢ ∂φⱼ along each axis.
+    load, load_slope : ndarray of shape (n_moments, n) and (d, n_moments, n)
+        ∫ φⱼ and ∫ ∂φⱼ.
+    divergence : ndarray of shape (d, n_moments, n_moments)
+        A piece's moments, but those of degrees 0 and 5 alone, from those of its normal.
+    times_t : list of sparse matrices
+        For each axis, the moments of (2x − 1) · datum from those of the datum.
+    used : ndarray of int
+        The moments of degree 4 or less. The three square tables have only their rows.
+    """
+
+    mass: Floats
+    stiffness: Floats
+    slope: Floats
+    load: Floats
+    load_slope: Floats
+    divergence: Floats
+    times_t: list[sparse.csr_array]
+    used: Integers
+
+
+@cache
+def tables(dim: int) -> Tables:
+    nodes, weights = legendre.leggauss(DEGREE + 1)
+    degrees = np.arange(DEGREE + 1)
+    # Row l of `project` gives a polynomial's coefficient of Pₗ from its values at the nodes.
+    project = legendre.legvander(nodes, DEGREE).T * weights * (degrees[:, None] + 0.5)
+    x = (nodes + 1) / 2
+    values = np.vander(x, 3, increasing=True) @ POWERS.T
+    slopes = np.vander(x, 2, increasing=True) @ (POWERS[:, 1:] * [1, 2]).T
+
+    def products(first: Floats, second: Floats) -> Floats:
+        return np.einsum("lq,qi,qj->lij", project, first, second)
+
+    def tensor(factors: list[Floats]) -> Floats:
+        return reduce(np.kron, factors[::-1])
+
+    def along_each_axis(special: Floats) -> Floats:
+        plain = products(values, values)
+        return np.array(
+            [tensor([special if i == axis else plain for i in range(dim)]) for axis in range(dim)]
+        )
+
+    antiderivative = np.zeros((DEGREE + 1, DEGREE + 1))
+    for i in range(1, DEGREE):
+        antiderivative[i + 1, i] = 1 / (4 * i + 2)
+        antiderivative[i - 1, i] = -1 / (4 * i + 2)
+    # Each moment is integrated along its first axis of degree 1 to 4.
+    others = np.diag(degrees % DEGREE == 0).astype(float)
+    identity = np.eye(DEGREE + 1)
+    divergence = [
+        tensor([others] * axis + [antiderivative] + [identity] * (dim - 1 - axis))
+        for axis in range(dim)
+    ]
+    # t Pᵢ = ((i + 1) Pᵢ₊₁ + i Pᵢ₋₁)/(2i + 1).
+    by_t = (np.diag(degrees[1:], -1) + np.diag(degrees[1:], 1)) / (2 * degrees + 1)
+    times_t = [
+        sparse.csr_array(tensor([by_t if i == axis else identity for i in range(dim)]))
+        for axis in range(dim)
+    ]
+    mass = tensor([products(values, values)] * dim)
+    slope = along_each_axis(products(values, slopes))
+    used = np.flatnonzero(tensor([degrees < DEGREE] * dim))
+    return Tables(
+        mass=mass[used].reshape(len(used), -1),
+        stiffness=along_each_axis(products(slopes, slopes)).sum(0)[used].reshape(len(used), -1),
+        slope=slope[:, used].reshape(dim, len(used), -1),
+        load=mass.sum(axis=1),
+        load_slope=slope.sum(axis=2),
+        divergence=np.array(divergence),
+        times_t=times_t,
+        used=used,
+    )
+
+
+def summing(owners: Integers, n_owners: int, weights: Floats | float = 1.0) -> sparse.csc_array:
+    """The matrix that adds each row, times its weight, to its owner's."""
+    entries = np.broadcast_to(weights, owners.shape).astype(float)
+    return sparse.csc_array((entries, owners, np.arange(len(owners) + 1)), (n_owners, len(owners)))
+
+
+@inlined
+def _legendre(x: float) -> tuple[float, float, float, float, float, float]:
+    t = 2 * x - 1
+    second = 1.5 * t * t - 0.5
+    third = (5 * t * second - 2 * t) * (1 / 3)
+    fourth = (7 * t * third - 3 * second) * 0.25
+    return 1.0, t, second, third, fourth, (9 * t * fourth - 4 * third) * 0.2
+
+
+@inlined
+def _add_point(
+    out: Floats, owner: int, plane: Floats, x: float, y: float, z: float, weight: float
+) -> None:
+    along_x = _legendre(x)
+    along_y = _legendre(y)
+    along_z = _legendre(z)
+    for j in range(6):
+        for i in range(6):
+            plane[i + 6 * j] = along_x[i] * along_y[j]
+    for k in range(out.shape[1] // 36):
+        factor = weight * along_z[k]
+        for i in range(36):
+            out[owner, 36 * k + i] += factor * plane[i]
+
+
+@kernel
+def moments(points: Floats, weights: Floats, owners: Integers, n_owners: int, dim: int) -> Floats:
+    """Each owner's Σ weight · Pᵢ(x) Pⱼ(y) Pₖ(z)."""
+    out = np.zeros((n_owners, 6**dim))
+    plane = np.empty(36)
+    for n, owner in enumerate(owners):
+        if weights[n] != 0:
+            _add_point(out, owner, plane, points[n, 0], points[n, 1], points[n, 2], weights[n])
+    return out
+
+
+@cache
+def simplex_rule(dim: int) -> tuple[Floats, Floats]:
+    """Gauss's barycentric points on a fragment, and weights that sum to 1."""
+    nodes, weights = legendre.leggauss(SURFACE_ORDER)
+    if dim == 2:
+        return on_simplex((nodes[:, None] + 1) / 2)[0], weights / 2
+    outer, outer_weights = roots_jacobi(SURFACE_ORDER, 0, 1)
+    parameters = (np.array(list(itertools.product(outer, nodes))) + 1) / 2
+    return on_simplex(parameters)[0], np.outer(outer_weights, weights).ravel() / 4
+
+
+def on_simplex(parameters: Floats) -> tuple[Floats, Floats]:
+    """Barycentric coordinates from the unit interval or square, and the map's relative density."""
+    s = parameters[:, 0]
+    if parameters.shape[1] == 1:
+        return np.column_stack([1 - s, s, np.zeros_like(s)]), np.ones_like(s)
+    t = parameters[:, 1]
+    return np.column_stack([1 - s, s * (1 - t), s * t]), 2 * s
+
+
+@kernel
+def fragment_moments(
+    fragments: Floats,
+    areas: Floats,
+    owners: Integers,
+    n_owners: int,
+    rule: tuple[Floats, Floats],
+    dim: int,
+) -> Floats:
+    """The moments of 1 over each owner's fragments."""
+    barycentric, weights = rule
+    out = np.zeros((n_owners, 6**dim))
+    plane = np.empty(36)
+    for n, owner in enumerate(owners):
+        for q, weight in enumerate(weights):
+            x = y = z = 0.0
+            for k in range(3):
+                x += barycentric[q, k] * fragments[n, k, 0]
+                y += barycentric[q, k] * fragments[n, k, 1]
+                z += barycentric[q, k] * fragments[n, k, 2]
+            _add_point(out, owner, plane, x, y, z, weight * areas[n])
+    return out
+
+
+def quintic_terms(fragments: Floats, areas: Floats, normals: Floats, dim: int) -> Floats:
+    """Each fragment's terms in its piece's moments P₅(x), P₅(y) and P₅(z)."""
+    barycentric, weights = simplex_rule(dim)
+    antiderivative = legendre.Legendre.basis(DEGREE, domain=[0, 1]).integ(lbnd=0)
+    means = weights @ antiderivative(barycentric @ fragments[:, :, :dim])
+    return means * normals[:, :dim] * areas[:, None]
+
+
+def volume_terms(fragments: Floats, areas: Floats, normals: Floats, dim: int) -> Floats:
+    """Each fragment's term in its piece's volume, which lacks only 1 if the piece holds the origin.
+
+    The divergence of (x − 1, 0, 0) gives ∫(x − 1) nₓ plus the piece's area on the side x = 0. That
+    of (y − 1, 0) on that side gives ∫(y − 1) ν_y along its edges there, plus its length on the line
+    x = y = 0, which is Σ (z − 1) sign n_z over its ends, plus 1 if it holds the origin.
+    """
+    signs = np.sign(normals)
+    starts = fragments[:, :dim]
+    ends = np.roll(starts, -1, axis=1)
+    terms = (starts[:, :, 0].mean(axis=1) - 1) * normals[:, 0] * areas
+    if dim == 2:
+        return terms + np.sum((starts[:, :, 0] == 0) * (starts[:, :, 1] - 1), axis=1) * signs[:, 1]
+    on_side = (starts[:, :, 0] == 0) & (ends[:, :, 0] == 0)
+    heights = np.abs(ends[:, :, 2] - starts[:, :, 2])
+    along_edges = ((starts[:, :, 1] + ends[:, :, 1]) / 2 - 1) * heights * signs[:, 1:2]
+    at_ends = sum((each[:, :, 1] == 0) * (each[:, :, 2] - 1) for each in (starts, ends))
+    return terms + np.sum(on_side * (along_edges + at_ends * signs[:, 2:]), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Masses(Record):
+    """Points in their owners' unit boxes, whose masses stand for a datum there.
+
+    With the `signs`, they stand for a sample of their own error.
+    """
+
+    owners: Integers
+    points: Floats
+    masses: Floats
+    signs: Floats
+
+
+def adaptive_masses(
+    datum: Callable[[Integers, Floats], Floats],
+    measures: Floats,
+    n_axes: int,
+    order: int,
+    tolerance: float,
+    rng: np.random.Generator,
+) -> Masses:
+    """For a datum of (owners, points), with Gauss's rule of this order in each stratum.
+
+    A rough stratum is halved while its range times its measure exceeds the tolerance.
+    """
+    lattice = _lattice([0.0, 0.5, 1.0], n_axes)
+    octants = _lattice([0.0, 0.5], n_axes)
+    multilinear = reduce(np.kron, [np.array([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]])] * n_axes)
+    owners = np.arange(len(measures))
+    lows = np.zeros((len(owners), n_axes))
+    width = 1.0
+    found = []
+    while len(owners):
+        points = (lows[:, None] + width * lattice).reshape(-1, n_axes)
+        values = datum(owners.repeat(len(lattice)), points).reshape(len(owners), -1)
+        ranges = np.ptp(values, axis=1)
+        is_halved = np.abs(values - values @ multilinear.T).max(axis=1) > _ROUGH * ranges
+        is_halved &= ranges * measures[owners] * width**n_axes > tolerance
+        if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < 1e-9:
+            is_halved[:] = False
+
+        done = ~is_halved
+        found += _strata(datum, owners[done], lows[done], width, values[done], order, rng)
+        lows = (lows[is_halved, None] + width * octants).reshape(-1, n_axes)
+        owners = owners[is_halved].repeat(len(octants))
+        width /= 2
+    return Masses.joined(*found)
+
+
+def _strata(
+    datum: Callable[[Integers, Floats], Floats],
+    owners: Integers,
+    lows: Floats,
+    width: float,
+    values: Floats,
+    order: int,
+    rng: np.random.Generator,
+) -> list[Masses]:
+    """Gauss's points for the interpolant of `values`, and two random sets for what it misses."""
+    n_axes = lows.shape[1]
+
+    def masses_at(points: Floats, masses: Floats, sign: float) -> Masses:
+        return Masses(
+            owners.repeat(masses.shape[1]),
+            (lows[:, None] + width * points).reshape(-1, n_axes),
+            masses.ravel() * width**n_axes,
+            np.full(masses.size, sign),
+        )
+
+    nodes, weights = legendre.leggauss(order)
+    points = _lattice((nodes + 1) / 2, n_axes)
+    weights = _lattice(weights / 2, n_axes).prod(axis=1)
+    is_used = values.any(axis=1)
+    basis = _interpolate(np.eye(3**n_axes), np.tile(points, (3**n_axes, 1, 1)))
+    gauss = masses_at(points, values @ basis * weights, 0.0)
+    found = [gauss.take(is_used.repeat(len(points)))]
+
+    octants = _lattice([0.0, 0.5], n_axes)
+    for sign in (1.0, -1.0):
+        points = octants + rng.random((len(owners), *octants.shape)) / 2
+        random = masses_at(points, np.full(points.shape[:2], 0.5 / len(octants)), sign)
+        misses = datum(random.owners, random.points) - _interpolate(values, points).ravel()
+        found.append(random.replace(masses=random.masses * misses).take(misses != 0))
+    return found
+
+
+@kernel
+def _interpolate(values: Floats, points: Floats) -> Floats:
+    """Each row's quadratic through its values on the lattice {0, ½, 1}ᵐ, at points (n, q, m)."""
+    out = np.zeros(points.shape[:2])
+    work = np.empty(values.shape[1])
+    for n in range(len(points)):
+        for q in range(points.shape[1] if values[n].any() else 0):
+            work[:] = values[n]
+            size = len(work)
+            for axis in range(points.shape[2]):
+                x = points[n, q, axis]
+                size //= 3
+                for i in range(size):
+                    ends = (1 - 2 * x) * ((1 - x) * work[i] - x * work[i + 2 * size])
+                    work[i] = ends + 4 * x * (1 - x) * work[i + size]
+            out[n, q] = work[0]
+    return out
+
+
+def _lattice(ticks: object, n_axes: int) -> Floats:
+    return np.array(list(itertools.product(np.asarray(ticks), repeat=n_axes)))

@@ -1,0 +1,311 @@
+"""Truncated hierarchical quadratic B-splines on the tree, with a copy for each side of a slot.
+
+On a piece, a function is Σ cₐ bₐ over the 3ᵈ B-splines of its cell's level that do not vanish
+there. Pieces of adjacent cells are *linked* if material joins them, and linked pieces share the
+coefficients of their common splines. So a *node* is one connected component of a spline's support,
+and a slot that divides the support gives two nodes.
+
+A node whose component runs on into a coarser leaf *hangs*: its coefficient follows from those of
+the parent piece, by the two-scale relation. Every other node on a leaf is an unknown. That is the
+truncated basis of Giannelli, Jüttler and Speleers (2012), and `prolongation` maps the unknowns
+to all the nodes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from .._arguments import Floats, Integers
+from .._kernels import borrowed, inlined, kernel
+from ._facets import Vector
+from ._tree import NONE, Tree, cut_of, descend, find_root, in_root, piece_at, unite
+
+#: The columns of a *jet*: a function, its three derivatives and its Laplacian. A *form* is a row
+#: of weights on them.
+VALUE = 0
+GRADIENT = slice(1, 4)
+LAPLACIAN = 4
+
+#: The three B-splines on [0, 1], as coefficients of 1, x and x².
+POWERS = np.array([[0.5, -1.0, 0.5], [0.5, 1.0, -1.0], [0.0, 0.0, 0.5]])
+
+# The coefficients on the lower and the upper half of a cell, from those on the whole.
+_TWO_SCALE = np.array([[[3, 1, 0], [1, 3, 0], [0, 3, 1]], [[1, 3, 0], [0, 3, 1], [0, 1, 3]]]) / 4
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """The space on one tree.
+
+    Attributes
+    ----------
+    nodes : ndarray of shape (n_pieces, 3ᵈ)
+        The node of each piece's splines, where that of (i, j, k) is in column i + 3j + 9k.
+    prolongation : sparse matrix of shape (n_nodes, n_unknowns)
+    supports : ndarray of shape (n_unknowns, 2, d)
+        The corners of a box round each unknown's support.
+    """
+
+    nodes: Integers
+    prolongation: sparse.csr_array
+    supports: Floats
+
+    @classmethod
+    def on(cls, tree: Tree) -> Self:
+        nodes, pairs, hangs = _find_nodes(tree)
+        pieces, columns = np.divmod(pairs, nodes.shape[1])
+        cells = tree.piece_cell[pieces]
+        offsets = columns[:, None] // 3 ** np.arange(tree.dim) % 3
+
+        is_unknown = np.zeros(len(pairs), bool)
+        is_unknown[nodes[tree.is_leaf[tree.piece_cell]]] = True
+        is_unknown &= ~hangs
+        unknowns = np.flatnonzero(is_unknown)
+        lowest = tree.index[cells[unknowns], : tree.dim] + offsets[unknowns] - 2
+        supports = np.stack([lowest, lowest + 3], 1) * tree.widths(cells[unknowns])[:, None, None]
+
+        # A hanging node's weights on its parent piece's nodes are a product over the axes.
+        hanging = np.flatnonzero(hangs)
+        weights = np.ones((len(hanging), 1))
+        for axis in range(tree.dim):
+            factors = _TWO_SCALE[tree.index[cells[hanging], axis] % 2, offsets[hanging, axis]]
+            weights = (factors[:, :, None] * weights[:, None, :]).reshape(-1, 3 ** (axis + 1))
+        rows, places = np.nonzero(weights)
+        parents = nodes[tree.piece_parent[pieces[hanging[rows]]], places]
+        subdivision = sparse.csr_array(
+            (weights[rows, places], (hanging[rows], parents)), shape=(len(pairs), len(pairs))
+        )
+
+        # A parent may hang too, so T = (I + S + S² + …) restricted to the unknowns.
+        term = sparse.eye_array(len(pairs), format="csr")[:, unknowns]
+        prolongation = term
+        while term.nnz:
+            term = subdivision @ term
+            prolongation = prolongation + term
+        return cls(nodes, prolongation, supports)
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.prolongation.shape[1]
+
+    @property
+    def n_nodes(self) -> int:
+        return self.prolongation.shape[0]
+
+
+@kernel
+def _find_nodes(tree: Tree) -> tuple[Integers, Integers, np.ndarray]:
+    """Each pair (piece, spline)'s node; one pair of each node; and whether each node hangs."""
+    tree = borrowed(tree)
+    dim = tree.boundary.dim
+    n_splines = 3**dim
+    links = np.arange(len(tree.piece_cell) * n_splines)
+    is_open = np.zeros(len(links), np.bool_)
+    for cell in range(1, len(tree.level)):
+        for axis in range(dim):
+            for side in range(2):
+                neighbour = _neighbour(tree, cell, axis, side)
+                if neighbour == NONE:
+                    _mark_open(tree, cell, axis, side, is_open)
+                elif side == 1:
+                    _link(tree, cell, neighbour, axis, links)
+
+    nodes = np.empty(len(links), np.int64)
+    pairs = np.empty(len(links), np.int64)
+    hangs = np.zeros(len(links), np.bool_)
+    count = 0
+    for pair in range(len(links)):
+        root = find_root(links, pair)
+        if root == pair:
+            nodes[pair] = count
+            pairs[count] = pair
+            count += 1
+        nodes[pair] = nodes[root]
+        hangs[nodes[pair]] |= is_open[pair]
+    return nodes.reshape(-1, n_splines), pairs[:count], hangs[:count]
+
+
+@inlined
+def _neighbour(tree: Tree, cell: int, axis: int, side: int) -> int:
+    """The cell of the same level across a face, or NONE."""
+    step = 2 * side - 1
+    level = tree.level[cell]
+    if not 0 <= tree.index[cell, axis] + step < 1 << level:
+        return NONE
+    i = tree.index[cell, 0] + (step if axis == 0 else 0)
+    j = tree.index[cell, 1] + (step if axis == 1 else 0)
+    k = tree.index[cell, 2] + (step if axis == 2 else 0)
+    found = descend(tree.children, i, j, k, level)
+    return found if tree.level[found] == level else NONE
+
+
+@inlined
+def _on_face(tree: Tree, cell: int, axis: int, side: int) -> Vector:
+    """A generic point of a face."""
+    local = (
+        float(side) if axis == 0 else 0.4712,
+        float(side) if axis == 1 else 0.5236,
+        float(side) if axis == 2 else 0.4472,
+    )
+    return in_root(tree, cell, local)
+
+
+@kernel
+def _link(tree: Tree, cell: int, upper: int, axis: int, links: Integers) -> None:
+    """Link the pieces of a cell and of its upper neighbour that share a facet, or all the face."""
+    last = (NONE, NONE)
+    for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
+        other = cut_of(tree, upper, tree.cut_facet[cut])
+        if other != NONE and (tree.cut_piece[cut], tree.cut_piece[other]) != last:
+            last = (tree.cut_piece[cut], tree.cut_piece[other])
+            _share_splines(links, last[0], last[1], axis, tree.boundary.dim)
+    if last[0] == NONE:
+        point = _on_face(tree, cell, axis, 1)
+        below = piece_at(tree, cell, point)
+        above = piece_at(tree, upper, point)
+        if below != NONE and above != NONE:
+            _share_splines(links, below, above, axis, tree.boundary.dim)
+
+
+@inlined
+def _share_splines(links: Integers, below: int, above: int, axis: int, dim: int) -> None:
+    n_splines = 3**dim
+    stride = 3**axis
+    for column in range(n_splines):
+        if column // stride % 3 > 0:
+            unite(links, below * n_splines + column, above * n_splines + column - stride)
+
+
+@kernel
+def _mark_open(tree: Tree, cell: int, axis: int, side: int, is_open: np.ndarray) -> None:
+    """Mark the splines that material carries across a face, beyond which this level has no cell."""
+    is_cut = False
+    for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
+        touches = False
+        for fragment in range(tree.fragment_start[cut], tree.fragment_start[cut + 1]):
+            for k in range(3):
+                touches |= tree.fragments[fragment, k, axis] == side
+        if touches:
+            is_cut = True
+            _mark_splines(is_open, tree.cut_piece[cut], axis, side, tree.boundary.dim)
+    piece = NONE if is_cut else piece_at(tree, cell, _on_face(tree, cell, axis, side))
+    if piece != NONE:
+        _mark_splines(is_open, piece, axis, side, tree.boundary.dim)
+
+
+@inlined
+def _mark_splines(is_open: np.ndarray, piece: int, axis: int, side: int, dim: int) -> None:
+    n_splines = 3**dim
+    stride = 3**axis
+    for column in range(n_splines):
+        # The first spline ends at the upper face, and the last starts at the lower one.
+        if column // stride % 3 != 2 - 2 * side:
+            is_open[piece * n_splines + column] = True
+
+
+# Evaluation.
+
+
+@inlined
+def _along(x: float, scale: float) -> tuple[Vector, Vector, Vector]:
+    """The three splines at x in the unit cell, and their two derivatives on a cell of 1/scale."""
+    values = (0.5 * (1 - x) ** 2, 0.5 + x * (1 - x), 0.5 * x * x)
+    slopes = ((x - 1) * scale, (1 - 2 * x) * scale, x * scale)
+    curvatures = (scale * scale, -2 * scale * scale, scale * scale)
+    return values, slopes, curvatures
+
+
+@inlined
+def _factors(tree: Tree, piece: int, points: Floats, i: int) -> tuple[tuple[Vector, ...], ...]:
+    """`_along` for each axis. In 2-d the one factor along z is 1."""
+    cell = tree.piece_cell[piece]
+    scale = float(1 << tree.level[cell])
+    x = _along(points[i, 0] * scale - tree.index[cell, 0], scale)
+    y = _along(points[i, 1] * scale - tree.index[cell, 1], scale)
+    if tree.boundary.dim == 2:
+        return x, y, ((1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+    return x, y, _along(points[i, 2] * scale - tree.index[cell, 2], scale)
+
+
+@kernel
+def jets(tree: Tree, nodes: Integers, values: Floats, pieces: Integers, points: Floats) -> Floats:
+    """The jets, of shape (n, 5), of the function with these values at the nodes."""
+    tree = borrowed(tree)
+    out = np.empty((len(pieces), 5))
+    for i, piece in enumerate(pieces):
+        x, y, z = _factors(tree, piece, points, i)
+        value = dx = dy = dz = laplacian = 0.0
+        for k in range(nodes.shape[1] // 9):
+            # The same four sums over the layer k.
+            layer = layer_dx = layer_dy = layer_laplacian = 0.0
+            for j in range(3):
+                line = line_dx = line_dxx = 0.0
+                for m in range(3):
+                    coefficient = values[nodes[piece, m + 3 * j + 9 * k]]
+                    line += coefficient * x[0][m]
+                    line_dx += coefficient * x[1][m]
+                    line_dxx += coefficient * x[2][m]
+                layer += line * y[0][j]
+                layer_dx += line_dx * y[0][j]
+                layer_dy += line * y[1][j]
+                layer_laplacian += line_dxx * y[0][j] + line * y[2][j]
+            value += layer * z[0][k]
+            dx += layer_dx * z[0][k]
+            dy += layer_dy * z[0][k]
+            dz += layer * z[1][k]
+            laplacian += layer_laplacian * z[0][k] + layer * z[2][k]
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4] = value, dx, dy, dz, laplacian
+    return out
+
+
+@kernel
+def deposit(
+    tree: Tree, nodes: Integers, totals: Floats, pieces: Integers, points: Floats, forms: Floats
+) -> None:
+    """Add each point's form, applied to each spline, to the spline's node: `jets` transposed."""
+    tree = borrowed(tree)
+    for i, piece in enumerate(pieces):
+        x, y, z = _factors(tree, piece, points, i)
+        for k in range(nodes.shape[1] // 9):
+            layer = forms[i, 0] * z[0][k] + forms[i, 3] * z[1][k] + forms[i, 4] * z[2][k]
+            layer_dx = forms[i, 1] * z[0][k]
+            layer_dy = forms[i, 2] * z[0][k]
+            layer_laplacian = forms[i, 4] * z[0][k]
+            for j in range(3):
+                line = layer * y[0][j] + layer_dy * y[1][j] + layer_laplacian * y[2][j]
+                line_dx = layer_dx * y[0][j]
+                line_dxx = layer_laplacian * y[0][j]
+                for m in range(3):
+                    term = line * x[0][m] + line_dx * x[1][m] + line_dxx * x[2][m]
+                    totals[nodes[piece, m + 3 * j + 9 * k]] += term
+
+
+@kernel
+def columns_at(
+    tree: Tree,
+    nodes: Integers,
+    columns: Floats,
+    pieces: Integers,
+    points: Floats,
+    for_gradient: bool,
+) -> Floats:
+    """The values (n, m, 1) or gradients (n, m, 3) of the m functions in the columns."""
+    tree = borrowed(tree)
+    out = np.zeros((len(pieces), columns.shape[1], 3 if for_gradient else 1))
+    for i, piece in enumerate(pieces):
+        x, y, z = _factors(tree, piece, points, i)
+        for axis in range(out.shape[2]):
+            along_x = x[1] if for_gradient and axis == 0 else x[0]
+            along_y = y[1] if axis == 1 else y[0]
+            along_z = z[1] if axis == 2 else z[0]
+            for spline in range(nodes.shape[1]):
+                weight = along_x[spline % 3] * along_y[spline // 3 % 3] * along_z[spline // 9]
+                node = nodes[piece, spline]
+                for column in range(columns.shape[1]):
+                    out[i, column, axis] += weight * columns[node, column]
+    return out

@@ -1,0 +1,45 @@
+"""A ladder as plain arrays, and back. What is stored answers at once, and calls no user's field."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, fields
+from typing import Any
+
+from ..problems import PreparedProblem
+from ._correction import Corrected
+from ._equation import Equation
+from ._ladder import Ladder, Rung, Tuning
+from ._surface import Facets
+from ._tree import Tree
+
+
+def to_state(ladder: Ladder) -> dict[str, Any]:
+    return {
+        "surface": _fields(ladder.equation.surface),
+        "tuning": asdict(ladder.tuning),
+        "rungs": [_rung_state(rung) for rung in ladder.rungs],
+    }
+
+
+def _rung_state(rung: Rung) -> dict[str, Any]:
+    state = _fields(rung) | {"solution": None}
+    if rung.corrected is not None:
+        tree = rung.corrected.tree._asdict() | {"boundary": None}
+        state["corrected"] = _fields(rung.corrected) | {"equation": None, "tree": tree}
+    return state
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> Ladder:
+    tuning = Tuning(**state["tuning"])
+    n_cells = tuning.first_cells[problem.domain.dim - 2]
+    equation = Equation(problem, Facets(**state["surface"]), n_cells)
+    rungs = [Rung(**each) for each in state["rungs"]]
+    for rung, each in zip(rungs, state["rungs"], strict=True):
+        if each["corrected"] is not None:
+            tree = Tree(**each["corrected"]["tree"] | {"boundary": equation.boundary})
+            rung.corrected = Corrected(**each["corrected"] | {"equation": equation, "tree": tree})
+    return Ladder(equation, seed, tuning, rungs)

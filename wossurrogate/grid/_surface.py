@@ -1,0 +1,163 @@
+"""A domain's boundary as a closed surface of flat facets, with no bias from its curved faces.
+
+Facets inscribed in a curved face lie all on one side of it, and have too little area. Both errors
+are of second order in the facets' angle, and are removed here. The vertices move until the mean
+gap of each facet is 0, and data on walls are scaled by the true area over the facet's. What is
+left is a ripple about the face, whose size `ripples` gives for the error bar.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._arguments import Floats, Integers
+from ..domains import Domain
+from ._facets import area_vectors
+
+# Barycentric points whose plain mean is exact for quadratics.
+_GAUSS = (1 - 3**-0.5) / 2
+_MEAN_RULES = {
+    2: np.array([[_GAUSS, 1 - _GAUSS, 0], [1 - _GAUSS, _GAUSS, 0]]),
+    3: (1 + 3 * np.eye(3)) / 6,
+}
+# The gap that facets may leave, as a fraction of the domain's size. Segments cost next to nothing.
+_SAGS = {2: 1e-6, 3: 1e-4}
+
+
+class UnfitError(Exception):
+    """The grid cannot solve this problem with an honest error bar. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """In the user's coordinates, with three of them even in 2-d.
+
+    Attributes
+    ----------
+    corners : ndarray of shape (m, 3, 3)
+    parts : ndarray of int
+    neighbours : ndarray of shape (m, d)
+        The facet across the edge that starts at each corner; in 2-d, across the corner itself.
+    areas : ndarray
+        Those of the true faces that the facets stand for.
+    ripples : ndarray
+        How far each facet strays from its face, as a root mean square. It is 0 on flat faces.
+    """
+
+    corners: Floats
+    parts: Integers
+    neighbours: Integers
+    areas: Floats
+    ripples: Floats
+
+    @cached_property
+    def wavelength(self) -> float:
+        """The ripple's: the mean diameter of the facets of curved faces, or 0 with none."""
+        weights = self.areas * (self.ripples > 0)
+        edges = np.linalg.norm(self.corners - np.roll(self.corners, 1, axis=1), axis=2)
+        return float(weights @ edges.max(axis=1) / max(weights.sum(), 1e-300))
+
+    @cached_property
+    def relative_error(self) -> float:
+        """What the ripple leaves in u far from it: 170 (ripple/wavelength)³ on a circle."""
+        return 500 * (self.ripples.max() / self.wavelength) ** 3 if self.wavelength else 0.0
+
+
+def facets_of(domain: Domain) -> Facets:
+    dim = domain.dim
+    size = float(np.ptp(domain.bounds, axis=0).max())
+    try:
+        given, parts = domain.facets(sag=_SAGS[dim] * size)
+    except ValueError as error:
+        raise UnfitError("its boundary cannot be triangulated") from error
+    corners = np.zeros((len(given), 3, 3))
+    corners[:, :, :dim] = given[:, [0, 1, dim - 1]]
+    vertices, faces = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
+    faces = faces.reshape(-1, 3)
+    is_proper = (faces[:, :dim] != np.roll(faces[:, :dim], 1, axis=1)).all(axis=1)
+    faces = faces[is_proper]
+    neighbours = _neighbours(faces, dim)
+
+    corners = vertices[faces]
+    vectors = area_vectors(corners, dim)
+    areas = np.linalg.norm(vectors, axis=1)
+    normals = vectors / np.maximum(areas, 1e-300)[:, None]
+    gaps, stretches = _compare_with_faces(domain, corners, normals)
+    if gaps.any():
+        vertices = vertices + _shifts(faces, normals, areas, gaps)
+    areas *= stretches
+    # The gap is a parabola, whose spread about its mean is 0.45 of that mean.
+    return Facets(vertices[faces], parts[is_proper], neighbours, areas, 0.45 * np.abs(gaps))
+
+
+def _neighbours(faces: Integers, dim: int) -> Integers:
+    """Each edge must be met once in each direction; in 2-d, each vertex once as either end."""
+    if dim == 3:
+        following = np.roll(faces, -1, axis=1)
+        keys = faces * (faces.max() + 1) + following
+        wanted = following * (faces.max() + 1) + faces
+    else:
+        keys = 2 * faces[:, :2] + [0, 1]
+        wanted = 2 * faces[:, :2] + [1, 0]
+    order = np.argsort(keys, axis=None)
+    in_order = keys.ravel()[order]
+    if (np.diff(in_order) == 0).any():
+        raise UnfitError("its boundary touches itself")
+    places = np.searchsorted(in_order, wanted).clip(max=len(order) - 1)
+    if (in_order[places] != wanted).any():
+        raise UnfitError("its facets do not form a closed surface")
+    return order[places] // dim
+
+
+def _compare_with_faces(domain: Domain, corners: Floats, normals: Floats) -> tuple[Floats, Floats]:
+    """The mean height of the true face over each facet, and its area over the facet's.
+
+    The closest points stretch an area by (1 + gap · curvature) cos, where the angle is between
+    the normals. The first factor is how they stretch the simplex of the rule's points.
+    """
+    dim = domain.dim
+    points = _MEAN_RULES[dim] @ corners
+    closest = np.zeros_like(points)
+    found = domain.closest_points(points[:, :, :dim].reshape(-1, dim))[0]
+    closest[:, :, :dim] = found.reshape(-1, dim, dim)
+    distances = np.linalg.norm(closest - points, axis=2)
+    rows = np.flatnonzero(distances.min(axis=1) > 10 * domain.rounding)
+
+    offsets = closest[rows] - points[rows]
+    images = area_vectors(closest[rows], dim)
+    projected = np.abs(np.einsum("mki,mi->mk", offsets, images)) / distances[rows]
+    sizes = np.linalg.norm(area_vectors(points[rows], dim), axis=1)
+    ratios = projected.mean(axis=1) / np.maximum(sizes, 1e-300)
+
+    gaps = np.zeros(len(corners))
+    gaps[rows] = np.einsum("mki,mi->m", offsets, normals[rows]) / dim
+    # Beside a crease the closest point may be on another face, which says nothing of this one.
+    stretches = np.ones(len(corners))
+    stretches[rows] = np.where(np.abs(ratios - 1) < 0.05, ratios, 1.0)
+    return gaps, stretches
+
+
+def _shifts(faces: Integers, normals: Floats, areas: Floats, gaps: Floats) -> Floats:
+    """Each vertex's move m, which minimises Σ area (n·m − gap)² over its facets."""
+    n_vertices = faces.max() + 1
+    matrices = np.zeros((n_vertices, 3, 3))
+    targets = np.zeros((n_vertices, 3))
+    for k in range(3 if (faces[:, 1] != faces[:, 2]).any() else 2):
+        np.add.at(matrices, faces[:, k], np.einsum("m,mi,mj->mij", areas, normals, normals))
+        np.add.at(targets, faces[:, k], (areas * gaps)[:, None] * normals)
+    # Along a smooth face the move is undetermined, and is left at 0.
+    inverses = np.linalg.pinv(matrices, rcond=1e-2, hermitian=True)
+    return np.einsum("vij,vj->vi", inverses, targets)
+
+
+def patches(neighbours: Integers, labels: Integers) -> Integers:
+    """Number the connected sets of facets that have one label."""
+    rows, sides = np.nonzero(labels[neighbours] == labels[:, None])
+    links = np.ones(len(rows), bool), (rows, neighbours[rows, sides])
+    graph = sparse.coo_array(links, shape=(len(labels), len(labels)))
+    return connected_components(graph, directed=False)[1]
