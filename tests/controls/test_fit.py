@@ -249,7 +249,7 @@ def test_many_holes_or_corners_get_five_digits(build):
 
 def test_a_cap_on_operations_is_kept_and_the_verdict_is_true():
     problem = EllipticProblem.poisson(star(40), source=1)
-    loose, tight = (fit(problem, max_operations=cap) for cap in (2e8, 1e7))
+    loose, tight = (fit(problem, n_walks=4096, max_operations=cap) for cap in (2e8, 1e7))
     assert tight.verdict.fit_cost < 2e7 < loose.verdict.fit_cost < 3e8
     assert loose.verdict.deviation < tight.verdict.deviation < tight.verdict.plain_deviation
     misfits = tight(problem.domain.sample_boundary(2000, random_state=0))

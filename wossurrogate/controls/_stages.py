@@ -60,12 +60,12 @@ class StoppingRule:
 
     #: A large problem needs more than a fit can earn. So it may spend up to this many operations,
     overtime: float = 0.0
-    #: and the walks of this many points, which leaves a fit for few walks quick,
-    overtime_points: float = 3000.0
-    #: while its last two stages together have gained this much,
+    #: less in proportion to the square of the walks below this many, so that few walks stay quick,
+    overtime_walks: float = 4096.0
+    #: while its *progress*, the gain of its last two stages together, is at least this,
     overtime_progress: float = 3.0
-    #: until the variance has fallen by this factor: four digits in each walk.
-    overtime_goal: float = 1e8
+    #: until the variance has fallen by this times the progress: quick digits are cheap ones.
+    overtime_goal: float = 1e7
 
     #: The rarest walk that counts is one in this many.
     most_rarity: float = 8192.0
@@ -103,7 +103,8 @@ class Budget:
 
     @property
     def left_with_overtime(self) -> float:
-        overtime = min(self._points(self.rule.overtime_points, self.gain), self.rule.overtime)
+        overtime = self.rule.overtime * min(self.effort.n_walks / self.rule.overtime_walks, 1) ** 2
+        overtime = min(overtime, self._points(math.inf, self.gain))
         return max(min(overtime, self.effort.max_operations) - self.spent, self.left)
 
     def _points(self, count: float, gain: float) -> float:
@@ -278,9 +279,11 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
     patience = rule.patience if budget.gain > rule.resolved_gain else rule.early_patience
     if len(is_idle) > patience and is_idle[-1 - patience :].all():
         return False
-    is_converging = len(losses) < 3 or losses[-3] >= rule.overtime_progress * losses[-1]
-    is_short = rule.overtime_goal * history[-1].guarded_variance > history[0].guarded_variance
-    return next_cost <= (budget.left_with_overtime if is_converging and is_short else budget.left)
+    # The first stage is not judged alone, as it has had no misfits to go by.
+    progress = losses[-3] / losses[-1] if len(losses) > 2 else rule.overtime_progress
+    goal = history[0].guarded_variance / (rule.overtime_goal * progress)
+    earns_overtime = progress >= rule.overtime_progress and history[-1].guarded_variance > goal
+    return next_cost <= (budget.left_with_overtime if earns_overtime else budget.left)
 
 
 def _solved(proposal: Proposal, judge: Judge) -> Fit:
