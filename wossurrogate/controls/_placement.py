@@ -18,7 +18,7 @@ from .._records import Record
 from ..domains import OBLIQUE, obstacle_of, outer_box
 from ._boundary import Boundary, compass
 from ._poles import NEAREST
-from ._rows import Rows
+from ._rows import Rows, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class PlacementTuning:
     #: The radius of the cluster about a hole's centre, as a fraction of its depth.
     cluster_radius: float = 0.3
     most_holes: int = 100
+    #: A long hole gets single poles at first, as clusters all along it would be dear.
+    most_in_slots: int = 24
     #: Gaps between walls are sought from so many places, and lined at this fraction of their depth.
     gap_probes: int = 4096
     gap_spacing: float = 0.33
@@ -128,7 +130,7 @@ def refine(
 
 
 def in_holes(boundary: Boundary) -> Poles:
-    """The deepest place of each hole, and a tight cluster about it.
+    """The deepest place of each hole, and a tight cluster about it unless the hole is long.
 
     No function that is smooth inside a hole carries a flux into it, so a fit gains little until
     every hole has a pole. The cluster's poles span the hole's multipoles of low order.
@@ -145,12 +147,15 @@ def in_holes(boundary: Boundary) -> Poles:
         probes = places[:, None] + fraction * boundary.depths(places)[:, None, None] * steps
         places = probes[np.arange(len(places)), boundary.depths(probes).argmax(axis=1)]
     centres = Poles.checked(boundary, places).deepest()
-    spokes = centres.depths[:, None, None] * steps[1:]
-    is_peak = boundary.depths(centres.places[:, None] + spokes).max(axis=1) < 1.1 * centres.depths
-    centres = centres.take(is_peak).take(slice(TUNING.most_holes))
+    # One depth away, a round or square hole is much shallower all round. A slot or a bore is not.
+    directions = unit_vectors(boundary.rng.standard_normal((128, dim)))
+    around = centres.places[:, None] + centres.depths[:, None, None] * directions
+    ratios = boundary.depths(around).max(axis=1) / centres.depths
+    slots = centres.take((ratios > 0.7) & (ratios < 1.1)).take(slice(TUNING.most_in_slots))
+    centres = centres.take(ratios <= 0.7).take(slice(TUNING.most_holes))
     spokes = centres.depths[:, None, None] * compass(dim, 6)
     cluster = centres.places[:, None] + TUNING.cluster_radius * spokes
-    return Poles.joined(centres, Poles.checked(boundary, cluster.reshape(-1, dim)))
+    return Poles.joined(centres, slots, Poles.checked(boundary, cluster.reshape(-1, dim)))
 
 
 def along_gaps(boundary: Boundary) -> Poles:

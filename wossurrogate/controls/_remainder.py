@@ -257,16 +257,22 @@ def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Sha
         return _box(region, space)
     if isinstance(region, Ball) and space.is_isotropic:
         return UniformBall(space, region.radius / float(space.spreads[0]))
-    if isinstance(region, Ball) and space.dim == 2 and np.ptp(np.log(space.spreads)) < _FLATTEST:
+    outlined = _plane_shape(region, centre, space) if space.dim == 2 else None
+    return outlined or SampledRegion(space, region, centre, *volume_of(source))
+
+
+def _plane_shape(region: Domain, centre: Floats, space: FreeSpace) -> Shape | None:
+    """The shape whose potential is an integral over its outline, if that is cheap."""
+    if isinstance(region, Ball) and np.ptp(np.log(space.spreads)) < _FLATTEST:
         return UniformEllipse(space, region.radius / space.spreads)
     rings: Sequence[Floats] = rings_of(region) if isinstance(region, Polygon) else []
-    if isinstance(region, Box) and space.dim == 2:
+    if isinstance(region, Box):
         rings = [region.bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]]
-    if 0 < sum(map(len, rings)) <= _MOST_SIDES:
-        starts = np.vstack(rings)
-        ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
-        return UniformPolygon(space, *(space.offsets(each, centre).T for each in (starts, ends)))
-    return SampledRegion(space, region, centre, *volume_of(source))
+    if not 0 < sum(map(len, rings)) <= _MOST_SIDES:
+        return None
+    starts = np.vstack(rings)
+    ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
+    return UniformPolygon(space, space.offsets(starts, centre).T, space.offsets(ends, centre).T)
 
 
 def _box(region: Domain, space: FreeSpace) -> UniformBox:
