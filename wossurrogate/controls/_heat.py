@@ -74,8 +74,8 @@ class HeatTuning:
 
 TUNING = HeatTuning()
 #: Quasi-random walks, which a control replaces, gain about 2. The selection's normal equations
-#: resolve a gain of 1e13.
-RULE = StoppingRule(patience=2, least_gain=2.0, largest_gain=1e13)
+#: resolve a gain of little more than 1e12.
+RULE = StoppingRule(patience=2, least_gain=2.0, largest_gain=1e12)
 # The fraction of the places that gets a term of a kind. The fit is not sensitive to these.
 _OFTEN = 0.7
 _HALF = 0.5

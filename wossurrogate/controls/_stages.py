@@ -66,6 +66,8 @@ class StoppingRule:
     overtime_progress: float = 3.0
     #: until the variance has fallen by this times the progress: quick digits are cheap ones.
     overtime_goal: float = 1e7
+    #: Progress counts up to this, which makes five digits in each walk.
+    most_progress: float = 500.0
 
     #: The rarest walk that counts is one in this many.
     most_rarity: float = 8192.0
@@ -281,7 +283,7 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
         return False
     # The first stage is not judged alone, as it has had no misfits to go by.
     progress = losses[-3] / losses[-1] if len(losses) > 2 else rule.overtime_progress
-    goal = history[0].guarded_variance / (rule.overtime_goal * progress)
+    goal = history[0].guarded_variance / (rule.overtime_goal * min(progress, rule.most_progress))
     earns_overtime = progress >= rule.overtime_progress and history[-1].guarded_variance > goal
     return next_cost <= (budget.left_with_overtime if earns_overtime else budget.left)
 

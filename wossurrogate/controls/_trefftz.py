@@ -178,11 +178,11 @@ class TrefftzRefiner:
         self._training = Rows.joined(self._training, worst)
         where = last.rows.places, last.misfits
         count = self._pole_quota()
-        self._add_poles(
-            _placement.refine(self._boundary, self._poles, *where, count, self._budget.rarity)
-        )
+        added = _placement.refine(self._boundary, self._poles, *where, count, self._budget.rarity)
+        self._add_poles(added)
         self._advance()
-        return True
+        # The degree of the harmonics rises up to the third stage.
+        return len(added) > 0 or self._stage <= 2 or closer is not None
 
     def _advance(self) -> None:
         """The second stage also gets what is dear to find, and not needed by an easy problem."""
@@ -193,7 +193,8 @@ class TrefftzRefiner:
         self._jumps = boundary.jumps()
         if self._jumps is not None:
             self._training = Rows.joined(self._training, self._jumps.graded_rows())
-        if self._dim == 2:
+        if self._dim == 2:  # The search for jumps takes about this many operations.
+            self._budget.spent += 3e6 + 16 * boundary.walker.problem.geometry.call_cost
             self._add_poles(_placement.under_peaks(boundary))
         if self._dim > 3:
             self._add_poles(_placement.beyond_faces(boundary))
