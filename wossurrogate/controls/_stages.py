@@ -65,9 +65,7 @@ class StoppingRule:
     #: while its *progress*, the gain of its last two stages together, is at least this,
     overtime_progress: float = 3.0
     #: until the variance has fallen by this times the progress: quick digits are cheap ones.
-    overtime_goal: float = 1e7
-    #: Progress counts up to this, which makes five digits in each walk.
-    most_progress: float = 500.0
+    overtime_goal: float = 2e6
 
     #: The rarest walk that counts is one in this many.
     most_rarity: float = 8192.0
@@ -242,19 +240,21 @@ def fit_in_stages(refiner: Refiner, judge: Judge) -> Control | None:
     """The most efficient control that the budget's rule lets the refiner find, if any pays."""
     budget = judge.budget
     plain = judge.plain
-    history = [plain]  # The best trial after each stage.
+    best = plain
+    history = [plain]  # The trial with the least loss after each stage.
     proposal = refiner.propose(None)
     while proposal is not None:
         fit = _solved(proposal, judge)
         budget.spent += proposal.cost
-        history.append(fit.trial if _is_better(fit.trial, history, budget.rule) else history[-1])
+        history.append(min(history[-1], fit.trial, key=lambda trial: trial.loss))
+        if fit.trial.loss < best.loss and _is_no_worse(fit.trial, plain, budget.rule):
+            best = fit.trial
         budget.gain = plain.loss / max(history[-1].loss, 1e-40 * plain.loss)
         if not _goes_on(history, refiner.next_cost(fit), budget):
             break
         proposal = refiner.propose(fit)
-    if budget.gain <= budget.rule.least_gain:
+    if budget.rule.least_gain * best.loss >= plain.loss:
         return None
-    best = history[-1]
     verdict = Verdict(
         deviation=judge.scale * math.sqrt(best.guarded_variance),
         plain_deviation=judge.scale * math.sqrt(plain.guarded_variance),
@@ -265,11 +265,10 @@ def fit_in_stages(refiner: Refiner, judge: Judge) -> Control | None:
     return replace(best.control, method=refiner.method, verdict=verdict)
 
 
-def _is_better(trial: Trial, history: list[Trial], rule: StoppingRule) -> bool:
+def _is_no_worse(trial: Trial, plain: Trial, rule: StoppingRule) -> bool:
     """Narrower error bars are no gain if the error itself grows, beyond rounding."""
-    plain = history[0]
     allowed = plain.walk_cost * plain.variance + plain.loss / rule.largest_gain
-    return trial.loss < history[-1].loss and trial.walk_cost * trial.variance <= allowed
+    return trial.walk_cost * trial.variance <= allowed
 
 
 def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
@@ -283,7 +282,7 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
         return False
     # The first stage is not judged alone, as it has had no misfits to go by.
     progress = losses[-3] / losses[-1] if len(losses) > 2 else rule.overtime_progress
-    goal = history[0].guarded_variance / (rule.overtime_goal * min(progress, rule.most_progress))
+    goal = history[0].guarded_variance / (rule.overtime_goal * progress)
     earns_overtime = progress >= rule.overtime_progress and history[-1].guarded_variance > goal
     return next_cost <= (budget.left_with_overtime if earns_overtime else budget.left)
 

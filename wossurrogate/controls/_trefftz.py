@@ -193,8 +193,7 @@ class TrefftzRefiner:
         self._jumps = boundary.jumps()
         if self._jumps is not None:
             self._training = Rows.joined(self._training, self._jumps.graded_rows())
-        if self._dim == 2:  # The search for jumps takes about this many operations.
-            self._budget.spent += 3e6 + 16 * boundary.walker.problem.geometry.call_cost
+        if self._dim == 2:
             self._add_poles(_placement.under_peaks(boundary))
         if self._dim > 3:
             self._add_poles(_placement.beyond_faces(boundary))
