@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import trimesh
 
-from wossurrogate.readers._surfaces import read_obj, read_ply, read_stl
+from wossurrogate.domains.readers._surfaces import read_obj, read_ply, read_stl
 from wossurrogate.tables._table import read_table
 
 from .harness import best_seconds, print_table

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .domains import load_domain as load_domain
     from .estimators import Estimate as Estimate
     from .estimators import WoSEstimator as WoSEstimator
     from .networks import ReluNetwork as ReluNetwork
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from .problems import RegionSource as RegionSource
     from .problems import Robin as Robin
     from .problems import load_problem as load_problem
-    from .readers import load_domain as load_domain
     from .surrogate import ErrorReport as ErrorReport
     from .surrogate import SurrogateRegressor as SurrogateRegressor
     from .surrogate import make_dataset as make_dataset
@@ -41,7 +41,7 @@ _HOMES = {
     "Neumann": "problems",
     "Robin": "problems",
     "make_dataset": "surrogate",
-    "load_domain": "readers",
+    "load_domain": "domains",
     "load_problem": "problems",
 }
 _MODULES = ("domains", "networks", "plot", "sampling", "theory")

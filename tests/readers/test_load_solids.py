@@ -11,7 +11,7 @@ from shape_checks import parts_at
 from step_files import Step, step
 
 from wossurrogate import EllipticProblem, WoSEstimator, load_domain
-from wossurrogate.readers import noting_units
+from wossurrogate.domains import noting_units
 
 
 @pytest.fixture

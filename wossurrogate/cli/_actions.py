@@ -14,12 +14,11 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
-from ..domains import Domain
+from ..domains import Domain, composed
 from ..estimators import WoSEstimator, locate, on_point_sources
 from ..networks import ReluNetwork
 from ..plot import has_std, known_domain
 from ..problems import Problem, load_problem
-from ..readers import composed
 from ._output import Results, check_output, check_target, write_results, write_totals
 from ._picture import Picture, SurfacePicture
 from ._query import (

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import FAR_PART, BoundaryPieces, Domain
+from ..domains import FAR_PART, BoundaryPieces, Domain, is_geometry_file, load_domain, noting_units
 from ..problems import EllipticProblem, ExitFunctional, load_problem, prepare
-from ..readers import is_geometry_file, load_domain, noting_units
 from ..walks import walk_problem
 
 _LONGEST_VECTOR = 6

@@ -25,8 +25,10 @@ from ..domains import (
     Polygon,
     Polytope,
     SignedDistance,
+    composed,
+    is_geometry_file,
+    load_domain,
 )
-from ..readers import composed, is_geometry_file, load_domain
 from ..tables import decode, naming, read_bytes
 from ._data import Field, Neumann, Robin
 from ._problem import EllipticProblem, ExitFunctional

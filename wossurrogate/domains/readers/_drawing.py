@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from ..domains import Polygon, first_equal_row
+from ..._arguments import Floats, Integers, brief
+from .._polygon import Polygon
+from .._repair._closing import first_equal_row
 from ._elements import Elements, Section
 from ._limits import refuse_more
 from ._outlines import (

@@ -24,10 +24,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from .._optional import import_extra
-from ..domains import build_tree, cast, first_equal_row
-from ..tables import decode
+from ..._arguments import Floats, Integers, brief
+from ..._optional import import_extra
+from ...tables import decode
+from .._index._tree import build_tree, cast
+from .._repair._closing import first_equal_row
 from ._elements import Elements, Section, placed
 from ._gltf import PlacedMesh, Primitive, placed_meshes
 from ._limits import MAX_COPIES, expanded_size, refuse_more

@@ -19,8 +19,9 @@ from xml.etree.ElementTree import Element, iterparse
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from ..domains import Solid, combine_solids, first_equal_row
+from ..._arguments import Floats, Integers, brief
+from .._repair._closing import first_equal_row
+from .._repair._solids import Solid, combine_solids
 from ._elements import Elements, Section, check_mesh, placed
 from ._limits import MAX_COPIES, MAX_TRIANGLES, blaming, expanded_size, refuse_more
 from ._units import ROUNDING, metres_in

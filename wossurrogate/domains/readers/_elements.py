@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
+from ..._arguments import Floats, Integers, brief
 
 Feature = str | int | Sequence[str | int]
 

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import as_choice, brief
-from ..domains import Domain, FileStructure, Polygon, mesh_from_file, polygon_from_rings
-from ..tables import decode, naming, read_bytes, read_table, refuse_foreign
+from ..._arguments import as_choice, brief
+from ...tables import decode, naming, read_bytes, read_table, refuse_foreign
+from .._domain import Domain
+from .._mesh import FileStructure, mesh_from_file
+from .._polygon import Polygon, polygon_from_rings
 from ._3mf import read_3mf
 from ._cells import boundary_elements, from_meshio
 from ._drawing import Drawing, drawing_as_segments, polygon_from_drawing

@@ -18,8 +18,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from ..tables import decode
+from ..._arguments import Floats, Integers, brief
+from ...tables import decode
 from ._elements import Elements, Section, check_mesh, placed
 from ._limits import MAX_TRIANGLES, refuse_more
 from ._units import metres_in

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._arguments import as_number, brief
+from ..._arguments import as_number, brief
 from ._elements import folded
 
 # Each unit's name, its length in metres, and its other spellings.

@@ -9,17 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from .._optional import import_extra
-from ..domains import (
-    Polygon,
-    close_seams,
-    components,
-    first_equal_row,
-    polygon_from_rings,
-    rings_of_segments,
-    with_aliases,
-)
+from ..._arguments import Floats, Integers, brief
+from ..._optional import import_extra
+from .._faceted import with_aliases
+from .._polygon import Polygon, polygon_from_rings
+from .._repair._closing import close_seams, components, first_equal_row, rings_of_segments
 from ._cells import boundary_of
 from ._elements import Elements, Section, aliases_of, labels_of
 from ._units import ROUNDING

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import Floats, Integers, brief
-from .._optional import import_extra
-from ..tables import decode, lines_of
+from ..._arguments import Floats, Integers, brief
+from ..._optional import import_extra
+from ...tables import decode, lines_of
 from ._elements import Elements, Section, check_mesh
 
 MAX_CONCAVE_CORNERS = 10_000

@@ -16,9 +16,9 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from .._arguments import Floats, brief
-from .._optional import import_extra
-from ..tables import decode
+from ..._arguments import Floats, brief
+from ..._optional import import_extra
+from ...tables import decode
 from ._drawing import Arc, Clip, Curve, Drawing, Piece, rough_points, transformed
 from ._elements import Feature, Section, chosen_sections
 from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, as_floats, brief
+from ..._arguments import Floats, as_floats, brief
 from ._elements import Feature, describe_features, listed, pick_feature
 from ._outlines import import_shapely, polygons_in
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from ..tables import decode
+from ..._arguments import Floats, Integers, brief
+from ...tables import decode
 from ._cells import CellBlock, CellMesh
 from ._surfaces import as_numbers
 

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from .._optional import import_extra
-from ..tables import decode
+from ..._arguments import Floats, Integers
+from ..._optional import import_extra
+from ...tables import decode
 from ._drawing import Arc, Clip, Curve, Drawing, Piece, transformed
 from ._elements import Elements, Feature, Section, chosen_sections, placed
 from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more

@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers, brief
-from ..domains import build_tree, cast, components, first_equal_row
+from ..._arguments import Floats, Integers, brief
+from .._index._tree import build_tree, cast
+from .._repair._closing import components, first_equal_row
 from ._elements import Elements, Feature, Section, check_mesh, listed, pick_feature
 from ._limits import MAX_TRIANGLES, refuse_more
 from ._surfaces import triangulate

@@ -9,9 +9,9 @@ from itertools import dropwhile, pairwise
 
 import numpy as np
 
-from .._arguments import Floats, Integers
-from ..domains import Polygon, polygon_from_rings
-from ..tables import RING_LABELS, PointTable, plain_name
+from ..._arguments import Floats, Integers
+from ...tables import RING_LABELS, PointTable, plain_name
+from .._polygon import Polygon, polygon_from_rings
 from ._elements import composed, folded
 
 
