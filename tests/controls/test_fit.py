@@ -277,5 +277,5 @@ def test_a_spot_that_cannot_be_fitted_does_not_cost_the_control():
 
 
 def test_corners_between_walls_do_not_spoil_the_fit_elsewhere():
-    verdict = fit(EllipticProblem.poisson(star(16), source=1, boundary=Robin(0.05))).verdict
-    assert verdict.deviation < 2e-3 * verdict.plain_deviation
+    verdict = fit(EllipticProblem.poisson(star(30), source=1, boundary=Robin(0.05))).verdict
+    assert verdict.deviation < 6e-4 * verdict.plain_deviation
