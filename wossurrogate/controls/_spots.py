@@ -327,7 +327,7 @@ class SpotCorrection(RandomShape):
         for mirror in self._spot.mirrors:
             offsets = mirror.matrix @ steps
             images = points - offsets.T
-            originals = np.linalg.solve(mirror.matrix, (images - mirror.shift).T).T
+            originals = np.linalg.solve(mirror.matrix, (images - mirror.shift).T).T.astype(float)
             strengths = _strength(self._spot.problem, self._spot.peak, originals, parts)
             yield space.whitening @ offsets, volumes * strengths * self._may_count(mirror, images)
 
