@@ -29,10 +29,10 @@ def robin_patch(centre: np.ndarray, half_width: float, extra: float, as_function
 
     The further loss q = extra × u on the patch solves q/extra + G q = ½, where G is the Green's
     function for h = 1, as a cosine series. Galerkin's method solves that on graded panels.
-    `flux` is the top's. Values on the patch are good to about 1%.
+    `flux` is the top's. Values on the patch are good to about 0.2%.
     """
     dim = len(centre) + 1
-    n_panels, n_modes = (96, 40_000) if dim == 2 else (16, 1200)
+    n_panels, n_modes = (96, 40_000) if dim == 2 else (28, 2000)
     waves = np.pi * np.arange(n_modes)
     norms = np.where(waves > 0, np.sqrt(2), 1.0)
     offsets = half_width * np.cos(np.linspace(np.pi, 0, n_panels + 1))

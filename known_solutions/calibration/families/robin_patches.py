@@ -13,6 +13,6 @@ def case(rng: np.random.Generator) -> Case:
     patch = robin_patch(
         centre, half_width, log_uniform(rng, 2, 10) / half_width, rng.random() < 0.5
     )
-    across = centre + half_width * rng.uniform(-2, 2, (4, dim - 1))
-    X = np.column_stack([across, 1 - half_width * np.array([0, 0, 0.3, 3])])
+    across = centre + half_width * rng.uniform(-2, 2, (8, dim - 1))
+    X = np.column_stack([across, 1 - half_width * np.array([0, 0, 0, 0, 0.1, 0.3, 1, 3])])
     return Case(patch.problem, X, patch.value(X), settings={"n_walks": 256})
