@@ -15,15 +15,20 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._kernels import borrowed, inlined, kernel
-from ..sampling import Words, branch
+from ..sampling import branch
 from ._facets import Vector, dot, minus, moved, row
 from ._short_walks import bounce, first_hit, uniform_direction
 from ._splines import Splines
+from ._surface import UnfitError
 from ._tree import NEAR, NONE, Tree, anchors, cell_at, members, strictly_inside
 
+# Of eight pairs, some start on either side of a neck. One under about a hundredth of a cell in 2-d,
+# or a tenth in 3-d, is not passed in 300 steps.
 _N_PAIRS = 8
 _MOST_STEPS = 300
 _MOST_LEGS = 400
+# Some seconds' worth. Short walks would be as slow, so whole ones are then the better choice.
+_MOST_TESTS = 2 * 10**9
 
 
 def cells_with_necks(
@@ -50,36 +55,42 @@ def cells_with_necks(
 
     cells = tree.piece_cell[pieces]
     keys = rng.integers(2**64, size=len(cells), dtype=np.uint64)
-    return np.unique(cells[~_all_meet(tree, cells, starts, pairs, keys)])
+    have_met = np.empty(len(cells), bool)
+    tests = np.zeros(1, np.int64)
+    for i, cell in enumerate(cells):
+        have_met[i] = _all_meet(tree, cell, starts, pairs[i], keys[i], tests)
+        if tests[0] > _MOST_TESTS:
+            raise UnfitError("it has thin walls with too many facets")
+    return np.unique(cells[~have_met])
 
 
 @kernel
 def _all_meet(
-    tree: Tree, cells: Integers, starts: Floats, pairs: Integers, keys: Words
-) -> np.ndarray:
-    tree = borrowed(tree)
-    have_met = np.ones(len(cells), np.bool_)
-    for i, cell in enumerate(cells):
-        for pair in range(_N_PAIRS):
-            first = row(starts, pairs[i, pair, 0])
-            second = row(starts, pairs[i, pair, 1])
-            if not _meet(tree, cell, first, second, branch(keys[i], pair)):
-                have_met[i] = False
-                break
-    return have_met
+    tree: Tree, cell: int, starts: Floats, pairs: Integers, key: np.uint64, tests: Integers
+) -> bool:
+    """`tests` counts those of a ray against a facet."""
+    tree, tests = borrowed((tree, tests))
+    for pair in range(len(pairs)):
+        first = row(starts, pairs[pair, 0])
+        second = row(starts, pairs[pair, 1])
+        if not _meet(tree, cell, first, second, branch(key, pair), tests):
+            return False
+    return True
 
 
 @inlined
-def _meet(tree: Tree, cell: int, first: Vector, second: Vector, key: np.uint64) -> bool:
+def _meet(
+    tree: Tree, cell: int, first: Vector, second: Vector, key: np.uint64, tests: Integers
+) -> bool:
     scale = float(1 << tree.level[cell])
     for step in range(2 * _MOST_STEPS):
         line = minus(second, first)
         distance = math.sqrt(dot(line, line))
         towards = moved((0.0, 0.0, 0.0), 1 / distance, line)
-        if distance == 0 or not _travel(tree, first, towards, distance, False)[1]:
+        if distance == 0 or not _travel(tree, first, towards, distance, 0, tests)[1]:
             return True
         direction = uniform_direction(branch(key, step), tree.boundary.dim)
-        end = _travel(tree, first, direction, 1 / scale, True)[0]
+        end = _travel(tree, first, direction, 1 / scale, _MOST_LEGS, tests)[0]
         # A walker may stray one cell beyond the support.
         stray = 0.0
         for axis in range(tree.boundary.dim):
@@ -92,22 +103,23 @@ def _meet(tree: Tree, cell: int, first: Vector, second: Vector, key: np.uint64) 
 
 @kernel
 def _travel(
-    tree: Tree, x: Vector, direction: Vector, length: float, reflects: bool
-) -> tuple[Vector, bool]:
-    """Where a ray ends, and whether it met the boundary. A leg stays near the cell it starts in."""
+    tree: Tree, x: Vector, direction: Vector, length: float, most_hits: int, tests: Integers
+) -> tuple[Vector, int]:
+    """Where a ray ends, and its hits. Each leg stays near the cell that it starts in."""
     start = x
-    has_hit = False
+    n_hits = 0
     for _ in range(_MOST_LEGS):
         cell = cell_at(tree.children, x)
         if not tree.is_leaf[cell]:
-            return start, True
+            return start, 1
+        tests[0] += tree.near_start[cell + 1] - tree.near_start[cell]
         facet, t = first_hit(tree, cell, x, direction, min(length, NEAR / (1 << tree.level[cell])))
         length -= t
         if facet == NONE:
             x = moved(x, t, direction)
         else:
-            has_hit = True
+            n_hits += 1
             x, direction = bounce(tree.boundary.planes, facet, x, direction, t)
-        if length <= 0 or (has_hit and not reflects):
+        if length <= 0 or n_hits > most_hits:
             break
-    return x, has_hit
+    return x, n_hits
