@@ -118,7 +118,8 @@ class WallLaw(StepLaw):
         walls = self._walls
         if self._needs_points and self.problem.speed > 0:
             # A drift along a wall bends the moves' flux, so that data would be read downstream.
-            return walls.limit._replace(longest=min(walls.longest, 1 / self.problem.speed))
+            longest = walls.tuning.drift_lengths / self.problem.speed
+            return walls.limit._replace(longest=min(walls.longest, longest))
         # Long steps would add to the variance of data that vary.
         return walls.long_limit if need in ("nothing", "parts") else walls.limit
 

@@ -36,6 +36,8 @@ class WallTuning:
     #: over a ripple. So where data vary, θ starts at this fraction and grows by this factor a step.
     first_fraction: float = 1 / 8
     growth: float = 1.3
+    #: Where data vary, ℓ is also at most this many lengths 1/|drift|, whichever way that flows.
+    drift_lengths: float = 2.5
     #: The ℓ of a re-entrant edge over the least other ℓ: the error there is of lower order. In the
     #: plane a control's poles come so close that longer steps would add noise.
     edge_fraction: float = 1 / 400
