@@ -33,7 +33,7 @@ from ._elements import Elements, assemble, total_rows
 from ._equation import Equation
 from ._first_tree import first_tree
 from ._solution import Solution
-from ._splines import GRADIENT, VALUE, Splines, jets
+from ._splines import GRADIENT, LAPLACIAN, VALUE, Splines, jets
 from ._surface import UnfitError, facets_of
 from ._tree import NONE, locate, strictly_inside
 
@@ -67,12 +67,14 @@ class Tuning:
     quadrature: float = 4e-6
     #: No bar is under this fraction of u's range, as rounding and stiffening would then show.
     floor: float = 1e-6
+    #: The drift's and the killing's rates, times a first cell's width. Beyond them, layers and
+    #: plumes would take all the memory.
+    most_peclet: tuple[float, float] = (100.0, 30.0)
+    most_thiele: float = 4.0
+    #: The probes must span this fraction of u's range, or they say nothing of its error.
+    least_seen: float = 1e-3
     #: The ladder ends before the rung that would need more.
     most_bytes: float = 1.8e9
-
-
-class OutOfRoomError(UnfitError):
-    """The next rung would need more memory than the ladder may have."""
 
 
 @dataclass(eq=False)
@@ -98,7 +100,7 @@ class Effort(NamedTuple):
 
     def counts(self, walk_variances: Floats, other_variances: Floats) -> Integers:
         """`least` times a power of 2, with a margin for the error of so few walks' variance."""
-        room = np.maximum(self.aim**2 - other_variances, other_variances / 4) + 1e-300
+        room = np.maximum(self.aim**2 - other_variances, other_variances / 4) + 1e-200
         needed = (walk_variances / room).max(axis=1) / self.least
         doublings = np.where(needed > 1, np.ceil(np.log2(2 * needed.clip(1, 2.0**40))), 0)
         return np.minimum(self.least * 2**doublings, max(self.most, self.least)).astype(np.int64)
@@ -127,9 +129,18 @@ class Ladder:
 
     @classmethod
     def of(cls, problem: PreparedProblem, seed: int, tuning: Tuning) -> Self:
-        """With no rung yet. Raises `UnfitError` if the domain has no closed surface of facets."""
+        """With no rung yet. Raises `UnfitError` if no grid could serve."""
         n_cells = tuning.first_cells[problem.domain.dim - 2]
-        return cls(Equation(problem, facets_of(problem.domain), n_cells), seed, tuning, [])
+        ladder = cls(Equation(problem, facets_of(problem.domain), n_cells), seed, tuning, [])
+        forms = ladder.equation.inner_forms(ladder.probes, is_adjoint=False)
+        width = 0.5**ladder.equation.first_level
+        drifts = np.linalg.norm(forms[:, GRADIENT], axis=1) / forms[:, LAPLACIAN]
+        killings = np.sqrt(-forms[:, VALUE] / forms[:, LAPLACIAN])
+        if np.median(drifts) * width > tuning.most_peclet[problem.domain.dim - 2]:
+            raise UnfitError("its drift is too strong")
+        if np.median(killings) * width > tuning.most_thiele:
+            raise UnfitError("its killing is so strong that whole walks are short")
+        return ladder
 
     @cached_property
     def probes(self) -> Floats:
@@ -162,7 +173,7 @@ class Ladder:
             while number >= len(self.rungs) and self.limit is None:
                 try:
                     self._builder.climb_to(len(self.rungs))
-                except OutOfRoomError as error:
+                except UnfitError as error:
                     self.limit = str(error)
             return number < len(self.rungs)
 
@@ -230,7 +241,7 @@ class _Builder:
             leaves = tree.leaves[tree.leaves >= len(below.tree.level)]
             kept = [elements.on_leaves(tree)]
         if not len(leaves):
-            raise OutOfRoomError("its cells cannot be made smaller")
+            raise UnfitError("its cells cannot be made smaller")
         taken = self._check_pieces(int(tree.is_leaf[tree.piece_cell].sum()))
 
         accuracy = tuning.quadrature * 0.5**self._n_built
@@ -247,11 +258,14 @@ class _Builder:
         change = at_probes - (0.0 if self._top is None else self._top[2])
         # The change is about the last rung's error, which has since fallen as its indicators have.
         before = 0.0 if self._top is None else self._top[0].indicators.sum()
-        fall = np.sqrt(np.clip(solution.indicators.sum() / max(before, 1e-300), 0.04, 1.0))
+        now = solution.indicators.sum()
+        fall = np.sqrt(max(now / max(before, now, 1e-300), 0.04))
         slopes = equation.gradients_to_user(change[:, GRADIENT])
         errors = fall * _rms(change[:, VALUE]), fall * _rms(slopes)
         self._top = solution, elements, at_probes
         spread = float(np.ptp(at_probes[:, VALUE]))
+        if spread < tuning.least_seen * solution.range - 1e-9 * np.abs(at_probes[:, VALUE]).max():
+            raise UnfitError("its solution varies only in a very small region")
         # A constant solution has no range, and its rounding goes by its size.
         least = (tuning.floor + equation.surface.relative_error) * spread
         least += 1e-10 * float(np.abs(at_probes[:, VALUE]).max())
@@ -267,7 +281,7 @@ class _Builder:
         held = sum(rung.solution.factors.held_bytes for rung in self._ladder.rungs if rung.solution)
         most = self._ladder.tuning.most_bytes
         if n_bytes + held > most:
-            raise OutOfRoomError(f"a finer grid would need more than {most / 1e9:.2g} GB")
+            raise UnfitError(f"a finer grid would need more than {most / 1e9:.2g} GB")
 
 
 class Pair:
@@ -302,7 +316,7 @@ class Pair:
         fine, coarse = (
             _signal(x.corrections, self._noise(x, False)) for x in self.at_probes(False)
         )
-        return min(fine / max(coarse, 1e-300), 0.5 if fine <= self._least else np.inf)
+        return min(fine / max(coarse, 1e-100), 0.5 if fine <= self._least else np.inf)
 
     @property
     def _factor(self) -> float:
@@ -313,7 +327,7 @@ class Pair:
         fine, coarse = self.at_probes(for_gradient)
         noise = self._noise(fine, for_gradient)
         difference = _signal(fine.values - coarse.values, noise + self._noise(coarse, for_gradient))
-        return Spread(max(_signal(fine.corrections, noise), 1e-300), difference)
+        return Spread(max(_signal(fine.corrections, noise), 1e-100), difference)
 
     def _noise(self, answer: Answer, for_gradient: bool) -> Floats:
         return (
@@ -373,7 +387,7 @@ class Pair:
         """
         answer = self.fine.answer(points, keys, n_walks, for_gradient)
         probed = self.at_probes(for_gradient)[0]
-        ratio = np.median(probed.walk_variances / np.maximum(probed.grid_variances, 1e-300))
+        ratio = np.median(probed.walk_variances) / max(np.median(probed.grid_variances), 1e-100)
         weight = self._tuning.pooled_walks / (self._tuning.pooled_walks + n_walks - 1)
         lacking = np.maximum(ratio * answer.grid_variances - answer.walk_variances, 0.0)
         return answer._replace(walk_variances=answer.walk_variances + weight * lacking)
