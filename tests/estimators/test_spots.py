@@ -130,3 +130,11 @@ def test_the_level_of_the_data_does_not_widen_the_error_bar_of_a_total():
     for level in (0, 3000):
         value, std = mean_on_heated_face(level)
         assert_right((value - level, std), 1, 0.06)
+
+
+def test_a_footprint_in_more_dimensions_than_cubature_follows():
+    footprint = " * ".join(f"(abs(x{i} - 0.37) < 0.02)" for i in range(4)) + " / 0.04**4"
+    boundary = {"x4_min": 0, "x4_max": Neumann(footprint), "default": "insulated"}
+    model = plain(poisson(Box([0] * 5, [1] * 5), boundary=boundary), n_walks=16)
+    assert_right(model.flux("x4_max", return_std=True), 1, 1.5)
+    assert_right(model.flux("x4_min", return_std=True), -1, 1.5)

@@ -136,7 +136,8 @@ class DirectFlux(_Flux):
                 sampler.differences = self._differences
             walked = self._walk_on_parts(sampler, settings)
         aim, most = self._cubature_limits(settings, walked[1])
-        return self._sum(walked, self._cubature(self._known_flux).integral(aim, 4 * most))
+        known, mass, error = self._apart_from_peaks(self._known_flux, "wall")
+        return self._sum(walked, (mass, error), self._cubature(known).integral(aim, 4 * most))
 
     def _scatter(self, points: Floats, parts: Integers, share: float) -> Floats:
         """About that of a walk's term from each point, for payoffs of size 1."""

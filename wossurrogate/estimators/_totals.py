@@ -44,6 +44,8 @@ class TotalTuning:
     points_per_walk: int = 16
     #: Spots get starts of their own if those would be this fraction of all.
     least_nearness: float = 0.1
+    #: The relative error of the mass that the search gives a peak. In 5-d it may be off threefold.
+    mass_error: float = 1.0
     #: Above this Biot number, h times u on the walls is noisier than a difference.
     most_biot: float = 100.0
 
@@ -361,6 +363,21 @@ class PartTotal(Total):
             self._guess = sampler.guess = self._mean_at(starts[: TUNING.n_guess_starts], settings)
         return self._walk(sampler, float(np.median(factors)), settings, unit)
 
+    def _apart_from_peaks(self, integrand: Integrand, name: str) -> tuple[Integrand, float, float]:
+        """The integrand less the data's peaks that cubature cannot follow, their mass, its error.
+
+        Beyond three dimensions it splits no cells, so the search's own rough masses must do.
+        """
+        found = self.engine.solver.problem.features.peaks(name) if self._charts.dim > 3 else []
+        peaks = [x for x in found if self._is_chosen[x.part] and not np.ptp(x.times)]
+
+        def rest(points: Floats, parts: Integers) -> Floats:
+            excess = sum(peak.excess(points, parts) for peak in peaks)
+            return integrand(points, parts) - excess
+
+        masses = [peak.mass for peak in peaks]
+        return rest, sum(masses), TUNING.mass_error * math.hypot(*masses)
+
     def _known_on_parts(self, points: Floats, parts: Integers) -> Floats:
         """u where it is given, and on walls its known part."""
         times = np.zeros(len(parts))
@@ -380,7 +397,9 @@ class PartMean(PartTotal):
             density = self._density(lambda _, parts: self._data.is_wall[parts].astype(np.float64))
             if density is not None:
                 walked, error = self._walk_on_parts(OnParts(density, None, None), settings, area)
-        return self._mean(self._known_on_parts, (walked / area, error / area), measure, settings)
+        known, mass, mass_error = self._apart_from_peaks(self._known_on_parts, "boundary")
+        rest = (walked + mass) / area, math.hypot(error, mass_error) / area
+        return self._mean(known, rest, measure, settings)
 
 
 def mean_of(engine: Engine, part: str | None) -> Total:

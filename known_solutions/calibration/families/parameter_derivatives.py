@@ -9,6 +9,8 @@ from wossurrogate.domains import Box
 
 from .. import Case, log_uniform
 
+# Where the solve is exact, `std` is a bound on the truncation error with a sixfold margin.
+LEAST_MEDIAN = 0.12
 ROD = Box([0], [1])
 
 
