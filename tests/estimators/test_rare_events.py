@@ -84,7 +84,9 @@ def test_splitting_bounds_a_chance_of_one_in_a_million():
 def test_a_tiny_hot_disc_among_data_that_vary():
     radius = 1e-3
     hot = f"x + where(hypot(x, y) < {radius} and z > 0, 1e4, 0)"
-    estimator = WoSEstimator(random_state=0).fit(EllipticProblem(BALL, boundary=hot))
+    estimator = WoSEstimator(EllipticProblem(BALL, boundary=hot), random_state=0).fit()
+    assert_covered(estimator, [[0, 0, 0]], 1e4 * radius**2 / 4, 0.1)
+    estimator.set_params(n_walks=4096).fit()
     with pytest.warns(UserWarning, match=r"boundary has a feature near \(.*, 1\)"):
         assert_covered(estimator, [[0, 0, 0]], 1e4 * radius**2 / 4, 0.1)
 
