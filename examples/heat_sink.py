@@ -1,7 +1,5 @@
 """An aluminium heat sink from a mesh file: a chip puts 40 W in, and a fan's air takes it out."""
 
-import sys
-
 import numpy as np
 
 from wossurrogate import EllipticProblem, Neumann, Robin, WoSEstimator, load_domain
@@ -38,10 +36,9 @@ def heat_sink(path):
 
 
 if __name__ == "__main__":
-    quick = "--quick" in sys.argv
     write_obj("heat_sink.obj")
     problem = heat_sink("heat_sink.obj")
-    model = WoSEstimator(n_walks=24 if quick else 2048, n_jobs=-1, random_state=0).fit(problem)
-    print("The chip is at {:.1f} ± {:.1f} °C.".format(*model.mean("chip", return_std=True)))
+    model = WoSEstimator(n_jobs=-1, random_state=0).fit(problem)
+    print("The chip is at {:.3f} ± {:.3f} °C.".format(*model.mean("chip", return_std=True)))
     for part in problem.domain.parts:
-        print("{:+.1f} ± {:.1f} W flow in through the".format(*model.flux(part, True)), part)
+        print("{:+.3f} ± {:.3f} W flow in through the".format(*model.flux(part, True)), part)

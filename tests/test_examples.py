@@ -108,9 +108,9 @@ def test_down_and_out_call(example):
 
 def test_heat_sink(example):
     ((value, std),) = numbers("# ± # °C", example.printed)
-    assert_agrees(value, std, example.AIR + 29.885, 10, truth_error=0.06)  # FEM
+    assert_agrees(value, std, example.AIR + 29.8846, 0.05, truth_error=1e-3)  # FEM
     flows, stds = numbers("# ± # W", example.printed).T
-    assert_agrees(flows, stds, [example.POWER, -example.POWER], 20, truth_error=0.06)
+    assert_agrees(flows, stds, [example.POWER, -example.POWER], 0.2, truth_error=1e-3)
 
 
 def test_heated_plate(example):
