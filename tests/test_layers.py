@@ -15,7 +15,7 @@ import wossurrogate
 ROOT = Path(wossurrogate.__file__).parent
 SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage"]
 PACKAGES = [
-    *("sampling", "search", "tables", "domains", "networks", "formulas"),
+    *("sampling", "search", "tables", "domains", "networks", "trains", "formulas"),
     *("problems", "walks"),
     *("controls", "grid", "estimators", "theory", "surrogate", "plot", "cli"),
 ]

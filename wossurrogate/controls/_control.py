@@ -68,6 +68,10 @@ class Control:
         A short name of the kind of fit.
     verdict : Verdict
         None until the fit has ended.
+    source_fraction : float
+        Where `source` is dear, walks keep only this fraction of their samples, by Russian roulette.
+    peaks_at_boundary : bool
+        Whether what v leaves of the source is largest in a thin layer along the boundary.
     """
 
     problem: PreparedProblem
@@ -79,6 +83,8 @@ class Control:
     rounding: float = 0.0
     method: str = ""
     verdict: Verdict | None = None
+    source_fraction: float = 1.0
+    peaks_at_boundary: bool = False
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         return self.apply(self.lanes(points, times))
@@ -143,6 +149,7 @@ class Control:
             return (8 + visits / 4) * (100 + value)
         if self.source is None:
             return value
+        visits *= self.source_fraction
         return value + visits * (conversion + sum(each.cost for each in self.sources))
 
     def to_state(self) -> dict[str, Any]:

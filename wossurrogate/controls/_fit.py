@@ -18,6 +18,7 @@ from ._collocation import fit_collocation
 from ._control import Control
 from ._heat import fit_heat
 from ._stages import Effort
+from ._trains import fit_train
 from ._trefftz import fit_trefftz
 
 _N_PROBES = 64
@@ -78,6 +79,9 @@ def fit_control(
     problem = prepare(problem)
     effort = Effort(n_walks, steps_per_walk, has_tolerance, max_operations)
 
+    def or_train(rival: Control | None, solved: PreparedProblem = problem) -> Control | None:
+        return fit_train(solved, effort, rng, rival)
+
     def fit_steady(operator: FitOperator | None = None) -> Control | None:
         steady = problem.steady()
         return fit_trefftz(steady, _walker(steady), effort, rng, operator)
@@ -87,15 +91,14 @@ def fit_control(
             return fit_collocation(problem, Walker(walk_problem(problem), "points"), effort, rng)
         walker = _walker(problem)
         if not problem.is_timed:
-            return fit_trefftz(problem, walker, effort, rng)
+            return or_train(fit_trefftz(problem, walker, effort, rng))
         boundary_varies, source_varies = _varies_in_time(problem, walker, rng)
         is_steady = not (boundary_varies or source_varies)
         if problem.horizon is None:
-            return fit_steady() if is_steady else None
+            return or_train(fit_steady(), problem.steady()) if is_steady else None
         has_steady = is_steady and problem.killing >= 0 and not problem.domain.is_open
-        return fit_heat(
-            problem, walker, effort, rng, source_varies, fit_steady if has_steady else None
-        )
+        steady_part = fit_steady if has_steady else None
+        return or_train(fit_heat(problem, walker, effort, rng, source_varies, steady_part))
 
 
 def _walker(problem: PreparedProblem) -> Walker:

@@ -113,7 +113,8 @@ class Pilot:
         visits = self._visits
         if control.source is not None and visits is not None and visits.points is not None:
             payoffs = payoffs - self._over_visits(control.source(visits.points, visits.times))
-        return self._about_means(payoffs)
+        # Roulette on a walk's many samples divides their variance by about the fraction kept.
+        return self._about_means(payoffs) / control.source_fraction**0.5
 
     def _rows_of(self, field: str, met: Encounters) -> tuple[Rows, Integers]:
         sampler = self.sampler

@@ -14,7 +14,7 @@ from .._arguments import Floats, Integers
 from .._kernels import kernel
 from ..controls import Control, Potential, remainder_of, restore_control, without_spots
 from ..problems import Peak, PreparedProblem, Problem, prepare
-from ..sampling import ABSENT
+from ..sampling import ABSENT, point_keys
 from ..walks import (
     BoundTooLowError,
     Samples,
@@ -148,7 +148,10 @@ class Solver:
     def payoffs(self, walks: Walks) -> Floats:
         """The sum of each walk's samples."""
         totals = np.zeros(len(walks.steps))
+        fraction = 1.0 if self.control is None else self.control.source_fraction
         for samples in walks:
+            if samples.field == "source" and fraction < 1:
+                samples = _thinned(samples, fraction)
             if len(samples.walks):
                 weights = ABSENT if samples.weights is None else samples.weights
                 _add_products(totals, samples.walks, weights, self.field(samples))
@@ -157,6 +160,16 @@ class Solver:
     def __reduce__(self) -> tuple[Any, ...]:
         state = None if self.control is None else self.control.to_state()
         return rebuild, (self.given, state, self.lacks_spots, self.broken)
+
+
+def _thinned(samples: Samples, fraction: float) -> Samples:
+    """Russian roulette by a hash of each point, so that a walk's fate is the same in any batch."""
+    assert samples.points is not None
+    assert samples.weights is not None
+    kept = np.flatnonzero(point_keys(0, samples.points[:, :2]) < fraction * 2.0**64)
+    times = None if samples.times is None else samples.times[kept]
+    weights = samples.weights[kept] / fraction
+    return Samples("source", samples.walks[kept], weights, samples.points[kept], times)
 
 
 def rebuild(

@@ -353,6 +353,11 @@ class _Surveyor:
             values = self.solver.field(samples)
         if field == "source":
             values = values * walker.scales.source_factors(rows[:, :-1])
+            control = self.solver.control
+            if control is not None and control.peaks_at_boundary:
+                # The floor's Green's function is that of free space. The true one falls to 0 there.
+                room = walker.problem.room_at(rows[:, :-1], step_ratio(1))
+                values = values * np.minimum(room / walker.scales.depth, 1.0)
         if walker.problem.is_timed:
             values = values * np.exp(-self.solver.problem.killing * rows[:, -1])
         return Probes(rows, values, parts)

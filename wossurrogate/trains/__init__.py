@@ -1,0 +1,8 @@
+"""Tensor trains of splines: functions of many variables at a cost that is linear in their number.
+
+All of it is private. It knows equations only as coefficients and callables.
+"""
+
+from ._alternating import Conditions, constant_train, sweep_cost, swept
+from ._box import BoxEquation, Side, solve_on_box
+from ._train import Axis, Train

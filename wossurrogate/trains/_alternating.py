@@ -1,0 +1,181 @@
+"""A train that meets linear conditions at scattered places, by alternating least squares.
+
+A train is linear in each core, so a sweep solves for one core at a time (Holtz, Rohwedder and
+Schneider, 2012). The cores before and after it enter through their `_Products` at each place. The
+solved core is then made orthonormal over the places, which keeps the next problem well
+conditioned. To raise a rank it also gets random linear functions, which the next core may use.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+
+from .._arguments import Floats
+from .._costs import MATRIX_ENTRY, least_squares
+from ._algebra import flipped, mapped
+from ._train import Axis, Train
+
+# Relative to the mean of a normal matrix's diagonal, and so a little above its rounding.
+_RIDGE = 1e-12
+_ROWS_IN_A_BLOCK = 1024
+
+
+class Conditions(NamedTuple):
+    """The form of v at each lane should be its value. See `_train` for forms and the metric."""
+
+    lanes: Floats
+    form: Floats
+    metric: Floats
+    values: Floats
+
+    def flipped(self) -> Conditions:
+        form = np.vstack([self.form[:1], self.form[-2:0:-1], self.form[-1:]])
+        return Conditions(self.lanes[::-1], form, self.metric[::-1, ::-1], self.values)
+
+
+class _Products(NamedTuple):
+    """V and W of the first axes, of shape (n, 1, rank), and their ∂ᵢV along the second axis.
+
+    Under a diagonal metric no derivative is kept.
+    """
+
+    value: Floats
+    terms: Floats
+    slopes: Floats
+
+    @classmethod
+    def of_no_axis(cls, n: int) -> _Products:
+        return cls(np.ones((n, 1, 1)), np.zeros((n, 1, 1)), np.zeros((n, 0, 1)))
+
+    def coupled(self, metric_row: Floats) -> Floats:
+        """Σᵢ Mₖᵢ ∂ᵢV."""
+        return metric_row[None, : self.slopes.shape[1]] @ self.slopes
+
+    def advanced(self, k: int, splines: Floats, core: Floats, rows: Conditions) -> _Products:
+        flat = core.transpose(1, 0, 2).reshape(core.shape[1], -1)
+        plain, first, own = (
+            (splines[:, order] @ flat).reshape(-1, len(core), core.shape[2]) for order in range(3)
+        )
+        terms = self.terms @ plain + self.value @ own
+        slopes = self.slopes @ plain
+        if np.triu(rows.metric, 1).any():
+            terms += 2 * rows.form[-1, :, None, None] * self.coupled(rows.metric[k]) @ first
+            slopes = np.concatenate([slopes, self.value @ first], axis=1)
+        return _Products(self.value @ plain, terms, slopes)
+
+
+def constant_train(axes: tuple[Axis, ...]) -> Train:
+    return Train(axes, tuple(np.ones((1, axis.size, 1)) for axis in axes))
+
+
+def sweep_cost(n_axes: int, rank: int, degree: int, n_rows: int) -> float:
+    """About the operations of `swept`."""
+    products = MATRIX_ENTRY * n_rows * (100 + 6 * rank**2)
+    return 2 * n_axes * (least_squares(n_rows, (degree + 1) * rank**2) + products)
+
+
+def swept(
+    train: Train, rows: Conditions, rank: int, degree: int, rng: np.random.Generator
+) -> Train:
+    """The train after a sweep forwards, in which its ranks grow to `rank`, and one back.
+
+    Its factors are polynomials of this degree. Start low: products of many factors of high degree
+    that are fitted to noise have tails so heavy that sweeps stall.
+    """
+    spaces = [_space(axis, degree) for axis in train.axes]
+    splines = [_splines(axis, k, rows) @ spaces[k] for k, axis in enumerate(train.axes)]
+    cores = mapped(train.cores, [np.linalg.pinv(space) for space in spaces])
+    lines = [
+        np.linalg.pinv(space) @ (axis.nodes - z.mean()) / z.std()
+        for space, axis, z in zip(spaces, train.axes, rows.lanes, strict=True)
+    ]
+    levels = [np.linalg.pinv(space).sum(axis=1) for space in spaces]
+    linear = [np.column_stack(pair) for pair in zip(levels, lines, strict=True)]
+    cores = _sweep(cores, splines, linear, rows, rank, rng)
+    cores = _sweep(flipped(cores), splines[::-1], linear[::-1], rows.flipped(), rank, rng)
+    return Train(train.axes, tuple(mapped(flipped(cores), spaces)))
+
+
+def _space(axis: Axis, degree: int) -> Floats:
+    """The coefficients of the Chebyshev polynomials up to this degree, as columns."""
+    scaled = np.interp(axis.nodes, axis.nodes[[0, -1]], [-1, 1])
+    return np.linalg.solve(axis.design(axis.nodes), chebvander(scaled, degree))
+
+
+def _sweep(
+    cores: list[Floats],
+    splines: list[Floats],
+    linear: list[Floats],
+    rows: Conditions,
+    rank: int,
+    rng: np.random.Generator,
+) -> list[Floats]:
+    """The columns of `linear` are the coefficients of 1 and of the standardised coordinate."""
+    m = len(cores)
+    backwards = rows.flipped()
+    left = _Products.of_no_axis(len(rows.values))
+    rights = [left]
+    for k in range(m - 1, 0, -1):
+        rights.append(rights[-1].advanced(m - 1 - k, splines[k], cores[k].T, backwards))
+    for k in range(m):
+        factors = _factors(k, left, rights.pop(), rows)
+        cores[k] = _solved(cores[k], splines[k], factors, rows.values)
+        if k < m - 1:
+            features = (left.value.mT * splines[k][:, :1]).reshape(len(rows.values), -1)
+            cores[k], rest = _orthonormal(cores[k], linear[k], features, rank, rng)
+            cores[k + 1] = np.tensordot(rest, cores[k + 1], 1)
+            left = left.advanced(k, splines[k], cores[k], rows)
+    return cores
+
+
+def _splines(axis: Axis, k: int, rows: Conditions) -> Floats:
+    """B, B′ and aₖB′ + a_Δ Mₖₖ B″ at each lane, of shape (n, 3, size)."""
+    plain, first, second = (axis.design(rows.lanes[k], order) for order in range(3))
+    own = rows.form[1 + k, :, None] * first + rows.metric[k, k] * rows.form[-1, :, None] * second
+    return np.stack([plain, first, own], axis=1)
+
+
+def _factors(k: int, left: _Products, right: _Products, rows: Conditions) -> Floats:
+    """What multiplies each of the three `_splines` and each entry of core k, at each lane."""
+    both = left.value.mT * right.value
+    plain = rows.form[0, :, None, None] * both
+    plain += left.terms.mT * right.value + left.value.mT * right.terms
+    first = np.zeros_like(both)
+    if np.triu(rows.metric, 1).any():
+        bending = 2 * rows.form[-1, :, None, None]
+        plain += bending * left.slopes.mT @ (rows.metric[:k, :k:-1] @ right.slopes)
+        first += bending * left.coupled(rows.metric[k]).mT * right.value
+        first += bending * left.value.mT * right.coupled(rows.metric[k, ::-1])
+    return np.stack([plain, first, both], axis=1).reshape(len(both), 3, -1)
+
+
+def _solved(core: Floats, splines: Floats, factors: Floats, values: Floats) -> Floats:
+    normal = np.zeros((core.size, core.size))
+    right_side = np.zeros(core.size)
+    for start in range(0, len(values), _ROWS_IN_A_BLOCK):
+        block = slice(start, start + _ROWS_IN_A_BLOCK)
+        design = (splines[block].mT @ factors[block]).reshape(-1, core.size)
+        normal += design.T @ design
+        right_side += values[block] @ design
+    solution = cho_solve(cho_factor(_with_ridge(normal)), right_side)
+    return solution.reshape(core.shape[1], len(core), -1).transpose(1, 0, 2)
+
+
+def _orthonormal(
+    core: Floats, linear: Floats, features: Floats, rank: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """A core of up to this rank with orthonormal products, and the matrix that restores the old."""
+    n_old = core.shape[2]
+    added = linear @ rng.standard_normal((len(core), 2, max(rank - n_old, 0)))
+    grown = np.concatenate([core, added], axis=2)
+    root = np.linalg.cholesky(_with_ridge(features.T @ features / len(features))).T
+    columns, triangle = np.linalg.qr(root @ grown.reshape(len(root), -1))
+    return solve_triangular(root, columns).reshape(*core.shape[:2], -1), triangle[:, :n_old]
+
+
+def _with_ridge(matrix: Floats) -> Floats:
+    return matrix + (_RIDGE * matrix.trace() / len(matrix) + 1e-300) * np.eye(len(matrix))
