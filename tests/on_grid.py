@@ -4,12 +4,18 @@ from unittest.mock import patch
 
 import numpy as np
 
-from wossurrogate import WoSEstimator
+from wossurrogate import WoSEstimator, grid
 from wossurrogate.estimators._grid_method import GridMethod
+from wossurrogate.problems import prepare
 
 
 def on_grid(problem, **settings):
-    with patch("wossurrogate.estimators._wos.choose_method", GridMethod.fit):
+    def choose(problem, seed, settings):
+        return GridMethod.fit(
+            problem, grid.Ladder.of(prepare(problem), seed, grid.Tuning()), settings
+        )
+
+    with patch("wossurrogate.estimators._wos.choose_method", choose):
         return WoSEstimator(**{"random_state": 0, **settings}).fit(problem)
 
 

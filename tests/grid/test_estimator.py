@@ -112,6 +112,13 @@ def test_an_infinite_flux_is_refused():
         model.flux("x1_max")
 
 
+def test_a_piece_with_no_sink_is_refused_whatever_the_method():
+    two = SQUARE | Box([2, 0], [3, 1], name="island")
+    problem = EllipticProblem(two, source=1, boundary={"island": "insulated", "default": 0})
+    with pytest.raises(ValueError, match="no unique solution"):
+        WoSEstimator(tol=0.01).fit(problem)
+
+
 def test_progress(cooled, capsys):
     pickle.loads(pickle.dumps(cooled)).set_params(verbose=1).predict(X[:10])
     assert "short walks: 100%" in capsys.readouterr().err

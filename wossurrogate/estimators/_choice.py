@@ -8,13 +8,16 @@ long whole walks would be. Costs are counted and not timed, so the choice is the
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from .. import grid
 from .._costs import SECOND
-from ..grid import UnfitError
-from ..problems import Problem
+from ..grid import Ladder, UnfitError
+from ..problems import PreparedProblem, Problem, prepare
 from ._engine import Engine
 from ._grid_method import AIMS, GridMethod
 from ._method import Method, Settings
@@ -30,6 +33,8 @@ class Prices:
     grid_power: tuple[float, float] = (0.5, 1.0)
     #: The least bar that it reaches within its memory, as a fraction of u's range.
     grid_limit: tuple[float, float] = (3e-6, 3e-5)
+    #: It meets a `tol` of this fraction within a few times its price.
+    loose: tuple[float, float] = (3e-5, 5e-4)
     #: The methods are compared for this many points. One who names `n_walks` has few in mind.
     n_points: int = 3000
     n_points_for_named_walks: int = 100
@@ -52,31 +57,35 @@ PRICES = Prices()
 
 
 def choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
-    engine = checked_engine(problem, seed, settings)
-    if not _grid_may_serve(engine, settings):
-        return WalkMethod.fit(engine, settings)
-    walks = _walks_if_better(engine, settings)
-    if walks is not None:
-        return walks
+    prepared = prepare(problem)
+    if not _grid_may_serve(prepared, settings):
+        return WalkMethod.fit(checked_engine(problem, seed, settings), settings)
+    ladder = cache(lambda: Ladder.of(prepared, seed, grid.Tuning()))
+    engine = cache(lambda: checked_engine(problem, seed, settings))
     try:
-        return GridMethod.fit(problem, seed, settings)
+        walks = None
+        if not _is_plainly_better(ladder, prepared, settings):
+            walks = _walks_if_better(engine(), settings)
+        return walks or GridMethod.fit(problem, ladder(), settings)
     except UnfitError as error:
-        return WalkMethod.fit(engine, settings, no_grid=str(error))
+        no_grid = str(error)
+    return WalkMethod.fit(engine(), settings, no_grid)
 
 
-def _grid_may_serve(engine: Engine, settings: Settings) -> bool:
-    """A shell or a limit on the steps asks for whole walks, and so does a number of short ones."""
-    problem = engine.solver.given
+def _grid_may_serve(problem: PreparedProblem, settings: Settings) -> bool:
+    """A shell or a limit on the steps asks for whole walks."""
     if problem.domain.dim not in (2, 3) or problem.domain.is_open or problem.is_timed:
         return False
-    if not settings.variance_reduction or settings.shell or settings.max_steps:
+    return settings.variance_reduction and not (settings.shell or settings.max_steps)
+
+
+def _is_plainly_better(
+    ladder: Callable[[], Ladder], problem: PreparedProblem, settings: Settings
+) -> bool:
+    """Whether the grid would be done before walks beside walls could even be tried."""
+    if settings.tol is None or not (settings.has_auto_walks and problem.data.boundary.walls):
         return False
-    if settings.has_auto_walks or settings.tol is not None:
-        return True
-    cost = _plain_cost(engine)
-    in_all = PRICES.n_points_for_named_walks * settings.n_walks * cost
-    price = PRICES.grid_seconds[problem.domain.dim - 2] * SECOND
-    return cost > PRICES.long_walk * AIMS.walk_cost and in_all > price
+    return settings.tol >= PRICES.loose[problem.domain.dim - 2] * ladder().first_range()
 
 
 def _plain_cost(engine: Engine) -> float:
@@ -86,6 +95,11 @@ def _plain_cost(engine: Engine) -> float:
 def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
     which = engine.solver.problem.domain.dim - 2
     tol = settings.tol
+    is_long = _plain_cost(engine) > PRICES.long_walk * AIMS.walk_cost
+    if tol is None and not settings.has_auto_walks:
+        in_all = PRICES.n_points_for_named_walks * settings.n_walks * _plain_cost(engine)
+        if not is_long or in_all <= PRICES.grid_seconds[which] * SECOND:
+            return WalkMethod.fit(engine, settings)
     least = PRICES.least_walks if settings.has_auto_walks else settings.n_walks
     if settings.has_auto_walks and least * _plain_cost(engine) > PRICES.point_seconds[1] * SECOND:
         return None
@@ -98,7 +112,6 @@ def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
     price = PRICES.grid_seconds[which] * tightness ** PRICES.grid_power[which] * SECOND
     allowed = PRICES.control_share * price if tol else PRICES.control_seconds[which] * SECOND
     is_beyond_grid = tol is not None and tol < PRICES.grid_limit[which] * size
-    is_long = _plain_cost(engine) > PRICES.long_walk * AIMS.walk_cost
     if is_beyond_grid and not is_long:
         return WalkMethod.fit(engine, settings)
     n_points = PRICES.n_points if settings.has_auto_walks else PRICES.n_points_for_named_walks
@@ -106,7 +119,13 @@ def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
         return None
 
     controlled = engine.with_control(settings.n_walks, tol, allowed)
-    control = controlled.solver.control
+    n_walks = _walks_that_pay(controlled, settings, size, price / n_points)
+    return None if n_walks is None else WalkMethod.of(controlled, settings, n_walks)
+
+
+def _walks_that_pay(engine: Engine, settings: Settings, size: float, price: float) -> int | None:
+    """A point's walks with this engine's control, or None if the grid's price a point is less."""
+    control = engine.solver.control
     deviation = size / 3
     cost = _plain_cost(engine)
     if control is not None and control.verdict is not None:
@@ -115,18 +134,14 @@ def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
         size = float(np.ptp(control(engine.scales.points))) or control.verdict.scale
 
     n_walks = settings.n_walks
-    while (
-        settings.has_auto_walks
-        and n_walks > least
-        and (tol is not None or n_walks * cost > PRICES.point_seconds[0] * SECOND)
-        and 10 * deviation / math.sqrt(n_walks / 2) <= (tol or PRICES.fitting * size)
-    ):
-        n_walks //= 2
+    if settings.has_auto_walks:
+        affordable = 0.0 if settings.tol else PRICES.point_seconds[0] * SECOND / cost
+        needed = (10 * deviation / (settings.tol or PRICES.fitting * size or 1.0)) ** 2
+        while n_walks > affordable and n_walks / 2 >= max(needed, PRICES.least_walks):
+            n_walks //= 2
+    if settings.tol is not None:
+        return n_walks if max(n_walks, (deviation / settings.tol) ** 2) * cost <= price else None
     std = deviation / math.sqrt(n_walks)
-    if tol is not None:
-        is_better = n_points * max(n_walks, (deviation / tol) ** 2) * cost <= price
-    else:
-        is_quick = n_walks * cost <= PRICES.point_seconds[1] * SECOND or not settings.has_auto_walks
-        is_enough = std <= AIMS.default * size and n_points * n_walks * cost <= price
-        is_better = is_enough or (is_quick and std <= PRICES.fitting * size)
-    return WalkMethod.of(controlled, settings, n_walks) if is_better else None
+    is_enough = std <= AIMS.default * size and n_walks * cost <= price
+    is_quick = n_walks * cost <= PRICES.point_seconds[1] * SECOND or not settings.has_auto_walks
+    return n_walks if is_enough or (is_quick and std <= PRICES.fitting * size) else None

@@ -21,7 +21,7 @@ from ._differences import infinite_flux
 from ._method import DEFAULT_N_WALKS, Estimate, Method, Settings, blank_estimate
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
 from ._survey import survey_size
-from ._walk_method import WalkMethod
+from ._walk_method import WalkMethod, warn_of_unfound_parts
 from ._warnings import warn_user
 
 
@@ -69,9 +69,8 @@ class GridMethod(Method):
         self._tol = tol
 
     @classmethod
-    def fit(cls, problem: Problem, seed: int, settings: Settings) -> Self:
+    def fit(cls, problem: Problem, ladder: Ladder, settings: Settings) -> Self:
         """Raises `UnfitError`, with the reason, if the grid can give no honest bar."""
-        ladder = Ladder.of(prepare(problem), seed, grid.Tuning())
 
         def aim(size: float) -> float:
             loosest = AIMS.loosest * size
@@ -88,7 +87,8 @@ class GridMethod(Method):
                 f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}. "
                 "It is still honest. Leave out fine details of the shape to lessen it."
             )
-        return cls(problem, seed, ladder, pair.number, settings.tol)
+        warn_of_unfound_parts(problem.data.boundary.names_apart_from(ladder.equation.surface.parts))
+        return cls(problem, ladder.seed, ladder, pair.number, settings.tol)
 
     @property
     def name(self) -> str:

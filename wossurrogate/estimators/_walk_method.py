@@ -92,7 +92,7 @@ class WalkMethod(Method):
         _warn_of_long_walks(engine.solver.walker, planned)
         # Both are made now, so that a fault in the user's functions shows in `fit`.
         _ = engine.steps_per_walk, engine.error_bars
-        _warn_of_unfound_parts(engine)
+        warn_of_unfound_parts(engine.error_bars.unfound_parts)
         remarks = ""
         if settings.variance_reduction and engine.solver.control is None:
             remarks = "" if engine.first_look.looks_constant else "; control variate dropped"
@@ -333,8 +333,8 @@ def _refuse_unfound_source(engine: Engine, points: Floats) -> None:
         )
 
 
-def _warn_of_unfound_parts(engine: Engine) -> None:
-    if names := engine.error_bars.unfound_parts:
+def warn_of_unfound_parts(names: list[str]) -> None:
+    if names:
         message = (
             f"boundary gives a value to {brief(names)}, none of which was found on the boundary. "
             "Check the shape's place and the Boolean's operator, or leave the part to 'default'."

@@ -150,6 +150,12 @@ class Ladder:
     def generator(self, *tags: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *tags])
 
+    def first_range(self) -> float:
+        """u's, on the first rung."""
+        if not self._has_rung(0):
+            raise UnfitError(self.limit)
+        return self.rungs[0].range
+
     def pairs(self, first: int, is_promising: Callable[[Rung, Rung], bool]) -> Iterator[Pair]:
         """From the rung `first` up, those that look good enough beside the one below them.
 
@@ -248,7 +254,12 @@ class _Builder:
         elements = Elements.joined(*kept, *assemble(equation, tree, leaves, accuracy, rng))
         del kept
         solution = Solution(
-            equation, tree, Splines.on(tree), elements, lambda factors: self._check(taken + factors)
+            equation,
+            tree,
+            Splines.on(tree),
+            elements,
+            lambda factors: self._check(taken + factors),
+            is_first=self._top is None,
         )
         solution.estimate_errors(rng)
 

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
 from ._elements import Blocks, Elements
@@ -48,6 +49,7 @@ class Solution:
         splines: Splines,
         elements: Elements,
         check: Callable[[float], None],
+        is_first: bool,
     ) -> None:
         self.equation = equation
         self.tree = tree
@@ -59,6 +61,8 @@ class Solution:
         prolongation = splines.prolongation
         matrix = self._matrix(elements.plain) + self._matrix(elements.penalties)
         matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
+        if is_first and not _has_sinks(matrix):
+            raise UnfitError("a piece of it has next to no sink")
         self.factors = Factorisation(matrix, splines.supports, equation.is_symmetric)
         check(self.factors.peak_bytes)
         try:
@@ -185,6 +189,13 @@ class Solution:
         marked = order[: int(np.clip(count, *np.multiply(limits, len(order)))) + 1]
         corners = np.argmax(self.indicators[marked], axis=1)[:, None] >> np.arange(3) & 1
         return split_around(tree, tree.leaves[marked], corners, [-0.5, 0.5])
+
+
+def _has_sinks(matrix: sparse.csr_array) -> bool:
+    """Whether a constant costs more than rounding, on each piece of the domain."""
+    labels = connected_components(matrix, directed=False)[1]
+    losses = np.bincount(labels, matrix.sum(axis=1))
+    return bool((np.abs(losses) > 1e-12 * np.bincount(labels, matrix.diagonal())).all())
 
 
 def split_around(tree: Tree, cells: Integers, local: Floats, offsets: list[float]) -> Tree:
