@@ -6,6 +6,7 @@ import sys
 NAMES = (
     "ordinary",
     "calibration",
+    "grid",
     "walks",
     "meshes",
     "booleans",

@@ -33,6 +33,8 @@ class GridAims:
     default: float = 1e-3
     #: No `tol` loosens it beyond this, as coarser grids are too unlike for their bar to hold.
     loosest: float = 1e-2
+    #: `tol` binds every point, and the bar beside an edge is about this many times the RMS.
+    worst_over_typical: float = 8.0
     #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
     least_walks: tuple[int, int] = (8, 128)
     #: A point beside a singularity may get this many times more.
@@ -74,7 +76,8 @@ class GridMethod(Method):
 
         def aim(size: float) -> float:
             loosest = AIMS.loosest * size
-            return min(max(settings.tol or 0.0, AIMS.default * size), loosest)
+            typical = (settings.tol or 0.0) / AIMS.worst_over_typical
+            return min(max(typical, AIMS.default * size), loosest)
 
         pair = _climb(ladder, 1, aim, for_gradient=False)
         if pair is None:
