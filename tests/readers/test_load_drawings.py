@@ -56,9 +56,9 @@ def test_dxf_curves_blocks_and_layers(load, drawing, fmt):
 
     plate = pickle.loads(pickle.dumps(load(drawing, fmt, unit="cm", tolerance=1e-7)))
     assert area(plate) == pytest.approx((32 + np.pi * (4 - 5 / 16 - 1 / 4)) / 100, rel=1e-6)
-    assert set(plate.parts) == {"wall", "inlet", "Löcher", "bolt"}
+    assert set(plate.parts) == {"wall", "inlet", "Löcher", "bolt", *(f"hole_{i}" for i in range(5))}
     assert parts_at(plate, [-0.3, 0.2]) == {"inlet"}
-    assert parts_at(plate, [0.3, 0.1]) == {"Löcher", "bolt"}
+    assert parts_at(plate, [0.3, 0.1]) == {"Löcher", "bolt", "hole_2"}
     assert area(load(drawing, feature=["wall", "inlet"])) == pytest.approx(32 + 4 * np.pi, rel=1e-4)
 
 
@@ -283,7 +283,7 @@ def test_svg_shapes_transforms_and_names(load):
     plate = load(text)
     assert area(plate) == pytest.approx(32 + 2 * np.pi + 4 - np.pi / 2 - 1, rel=1e-4)
     np.testing.assert_allclose(plate.bounds, [[-1.5, 0], [10, 4]], atol=1e-3)
-    assert parts_at(plate, [4.7, 2.5]) == {"slot", "holes"}
+    assert parts_at(plate, [4.7, 2.5]) == {"slot", "holes", "hole_1"}
     assert area(load(text, unit="mm", feature="slot")) == pytest.approx(100)
 
 

@@ -29,8 +29,9 @@ def test_a_step_assembly_in_its_own_unit(load, capfd):
         sink = load("a.STP", step(parts, is_inches=True))
     assert notes == ["a.STP: the unit is in"]
     assert sink.bounds[:, 2].tolist() == [0, 3]
-    assert sink.parts == (*(f"patch_{index}" for index in range(5)), "base", "pin")
-    assert parts_at(sink, [0, 0, 4]) == {"pin", "patch_4"}
+    assert sink.parts[:7] == (*(f"patch_{index}" for index in range(5)), "base", "pin")
+    assert sink.parts[7:] == tuple(f"face_{index}" for index in (0, 1, 2, 3, 5))  # One is buried.
+    assert parts_at(sink, [0, 0, 4]) == {"pin", "patch_4", "face_5"}
     assert sink.distance([[0, 0, 1.1], [0, 0, 0.5]]) == pytest.approx([0.5, 0.5], rel=0.01)
     assert capfd.readouterr().out == ""
 

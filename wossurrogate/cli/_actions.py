@@ -38,10 +38,10 @@ _JOBLIB_STARTS = (b"\x80", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda", b
 
 
 class _Total(NamedTuple):
-    """The name of an estimator's method, and a part; None for the domain."""
+    """The name of an estimator's method, and its parts; None for the domain."""
 
     quantity: str
-    part: str | None
+    parts: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def run_solve(
     problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
 ) -> None:
     loaded = load_problem(problem)
-    totals = _totals(options.pop("flux"), options.pop("mean"), loaded.domain)
+    totals = _totals(options.pop("flux"), options.pop("mean"), loaded)
     is_verbose = options.pop("verbose") or sys.stderr.isatty()
     request = _Request(**options)
     settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
@@ -233,20 +233,26 @@ def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:
     return results
 
 
-def _totals(fluxes: tuple[str, ...], means: tuple[str, ...], domain: Domain) -> list[_Total]:
+def _totals(fluxes: tuple[str, ...], means: tuple[str, ...], problem: Problem) -> list[_Total]:
     """What ``--flux`` and ``--mean`` ask for, checked before any time is spent."""
-    totals = [_Total("flux", composed(part)) for part in fluxes]
-    totals += [_Total("mean", composed(part) or None) for part in means]
+
+    def listed(text: str) -> list[str]:
+        name = composed(text)
+        return [name] if name in problem.domain.parts else [x.strip() for x in name.split(",")]
+
+    totals = [_Total("flux", listed(text)) for text in fluxes]
+    totals += [_Total("mean", listed(text) if text else None) for text in means]
     for total in totals:
-        domain.part_mask(total.part)
+        problem.data.boundary.part_mask(total.parts)
     return totals
 
 
 def _answer_totals(path: Path | None, totals: list[_Total], estimator: WoSEstimator) -> None:
     rows = []
-    for quantity, part in totals:
+    for quantity, parts in totals:
+        part = parts[0] if parts and len(parts) == 1 else parts
         value, std = getattr(estimator, quantity)(part, return_std=True)
-        rows.append((quantity, part or "", value, std))
+        rows.append((quantity, ",".join(parts or ()), value, std))
     write_totals(path, rows)
 
 

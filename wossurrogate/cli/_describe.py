@@ -16,15 +16,16 @@ from ..walks import walk_problem
 _LONGEST_VECTOR = 6
 
 
-def describe_file(path: Path) -> str:
-    """The report on a problem file, or on a geometry file alone."""
+def describe_file(path: Path) -> tuple[str, Domain]:
+    """The report on a problem file, or on a geometry file alone; and its domain."""
     with noting_units() as units:
         if is_geometry_file(path):
             domain = load_domain(path)
-            return "\n".join([*units, *_describe_domain(domain)])
+            return "\n".join([*units, *_describe_domain(domain)]), domain
         problem = load_problem(path)
     _try_fields(problem)
-    return "\n".join([*units, *_describe_domain(problem.domain), "", *_describe_equation(problem)])
+    lines = [*units, *_describe_domain(problem.domain), "", *_describe_equation(problem)]
+    return "\n".join(lines), problem.domain
 
 
 def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:

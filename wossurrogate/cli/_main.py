@@ -194,14 +194,22 @@ def commands() -> None:
 
 @commands.command()
 @click.argument("problem", type=_FILE)
-def check(problem: Path) -> None:
+@click.option(
+    "--plot", type=_FILE, metavar="FILE", help="The parts, coloured and named: .png, .pdf or .svg."
+)
+def check(problem: Path, plot: Path | None) -> None:
     """Describe the domain, its parts and the equation.
 
     Given a geometry file in place of a PROBLEM, it describes the domain and its parts.
     """
     from ._describe import describe_file
 
-    click.echo(describe_file(problem))
+    report, domain = describe_file(problem)
+    click.echo(report)
+    if plot is not None:
+        from ._parts_picture import PartsPicture
+
+        PartsPicture(plot, domain, [problem]).save()
 
 
 @commands.command()
@@ -212,7 +220,7 @@ def check(problem: Path) -> None:
 )
 @click.option("--tol", type=_Positive(), metavar="E", help="Walk until std is about E.")
 @click.option(
-    "--flux", multiple=True, metavar="PART", help="The flow into the domain through a part."
+    "--flux", multiple=True, metavar="PART", help="The flow in through a part, or through A,B,C."
 )
 @click.option(
     "--mean",

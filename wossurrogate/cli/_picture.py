@@ -21,7 +21,7 @@ _PICTURE_DETAIL = 0.02
 _PICTURE_FACETS = 60_000
 
 
-class _Figure:
+class FigureFile:
     """A figure and the file that it goes to, whose name is checked before any time is spent."""
 
     def __init__(self, path: Path, inputs: list[Any]) -> None:
@@ -34,7 +34,7 @@ class _Figure:
             self._figure.savefig(scratch, dpi=150, bbox_inches="tight")
 
 
-class Picture(_Figure):
+class Picture(FigureFile):
     """A map for a grid, coloured markers for other points, and a curve where one axis is free.
 
     Building it checks all that can be checked before the results exist.
@@ -104,7 +104,7 @@ class Picture(_Figure):
         draw_map(section, flat, np.vstack([points, rim]), values, ax, "u", {})
 
 
-class SurfacePicture(_Figure):
+class SurfacePicture(FigureFile):
     """The boundary coloured by u: a solid from above and from below, or an outline."""
 
     def __init__(self, path: Path, surface: Surface, inputs: list[Any]) -> None:

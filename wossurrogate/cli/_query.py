@@ -180,11 +180,7 @@ def from_surface(domain: Domain, spacing: float | None) -> Query:
         indices = indices[rows]
     groups = domain.part_groups()
     dim = domain.dim
-    names = np.zeros(1 + max(map(max, groups.values())), np.intp)
-    by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
-    for number, group in by_size:
-        names[list(group)] = number
-
+    names = shown_parts(domain)
     keys = np.column_stack([corners.reshape(-1, dim), indices.repeat(dim)])
     first, facets = np.unique(first_equal_row(keys), return_inverse=True)
     vertices = keys[first, :dim]
@@ -193,6 +189,17 @@ def from_surface(domain: Domain, spacing: float | None) -> Query:
     columns = [*zip(axis_names(dim), vertices.T, strict=True), ("part", parts)]
     surface = Surface(vertices, facets.reshape(-1, dim), names[indices], indices, groups)
     return Query(domain.closest_points(inner)[0], columns, surface=surface)
+
+
+def shown_parts(domain: Domain) -> Integers:
+    """For each part index, the place in `parts` of its newest chosen name, or its most specific."""
+    groups = domain.part_groups()
+    names = np.zeros(len(domain.part_mask(None)), np.intp)
+    by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
+    chosen = [(domain.parts.index(name), groups[name]) for name in domain.chosen_parts]
+    for number, group in by_size + chosen:
+        names[list(group)] = number
+    return names
 
 
 def _sides(corners: Floats) -> Floats:

@@ -6,9 +6,10 @@ A shape's module holds all of it: its `Domain`, the `Geometry` in which walks me
 
 from __future__ import annotations
 
+import difflib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -29,7 +30,7 @@ from .._arguments import (
 )
 from .._records import Record
 from .._storage import stored
-from ..tables import refuse_shuffled_columns
+from ..tables import naming, refuse_shuffled_columns
 from ._charts import BoundaryPieces, Boxes, Charts, Joined, Sampled, Spots
 from ._cubature import Cubature, measure_of
 from ._geometry import Frame, Geometry
@@ -37,6 +38,8 @@ from ._region import Region
 from ._surface import Placement, Surface
 
 PartGroups = dict[str, tuple[int, ...]]
+#: A name among a domain's `parts`, or several.
+Part = str | Sequence[str]
 #: The last of an open domain's parts. It has no index, as no walk ends on it.
 FAR_PART = "infinity"
 # Squares and products of lengths must neither overflow nor underflow.
@@ -92,6 +95,8 @@ class Domain(ABC):
     has_flat_faces = False
     # An estimated area cannot weigh samples.
     has_exact_area = True
+    # The parts from `with_parts`, oldest first. `_groups` has the shape's own.
+    _chosen: Mapping[str, tuple[int, ...]] = {}
 
     def _define(
         self,
@@ -142,7 +147,14 @@ class Domain(ABC):
         return {key: _describe(value) for key, value in arguments if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored(self, "wossurrogate.domains", self._arguments())
+        return *stored(self, "wossurrogate.domains", self._arguments()), dict(self._chosen) or None
+
+    def __setstate__(self, chosen: Mapping[str, Collection[int]]) -> None:
+        """Take on the chosen parts, less the indices that the boundary does not have."""
+        present = set().union(*self._groups.values())
+        kept = {name: tuple(sorted(present.intersection(group))) for name, group in chosen.items()}
+        self._chosen = {name: group for name, group in kept.items() if group}
+        vars(self)["parts"] = (*self.part_groups(), *([FAR_PART] if self.is_open else []))
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -165,8 +177,8 @@ class Domain(ABC):
         """
         return math.inf if self.is_open else self.measure_volume(*_MEASURE_EFFORT)[0]
 
-    def area(self, part: str | None = None) -> float:
-        """The measure of one part of the boundary, or of all of it; exact where `volume` is.
+    def area(self, part: Part | None = None) -> float:
+        """The measure of a part, a list of parts or the whole boundary; exact where `volume` is.
 
         Examples
         --------
@@ -174,12 +186,71 @@ class Domain(ABC):
         >>> Box([0, 0, 0], [1, 2, 3]).area("x0_min")
         6.0
         """
-        is_chosen = self.part_mask(part)
-        if self.dim > 1 and is_chosen[: self._n_open_faces].any():
-            return math.inf
-        if not is_chosen.any():
-            return 0.0
-        return measure_of(self.boundary_charts(is_chosen), *_MEASURE_EFFORT)[0]
+        return self.measure_area(self.part_mask(part))[0]
+
+    def with_parts(self, /, **parts: str | Domain | Sequence[str | Domain]) -> Domain:
+        """The same domain, with more named parts.
+
+        Older parts keep their extent. Where both are given a boundary condition, the newer wins.
+
+        Parameters
+        ----------
+        **parts : str, Domain, or a list of them
+            A name selects that part. A domain selects the piece of the boundary in it or on it.
+            That may be a piece of a flat face in 2-d or 3-d, if the selecting domain has flat
+            faces too, or is a disc. Other faces must lie wholly inside or outside it.
+
+        Examples
+        --------
+        >>> from wossurrogate.domains import Box
+        >>> board = Box([0, 0, 0], [4, 4, 1])
+        >>> board = board.with_parts(chip=Box([1, 1, 1], [2, 3, 2]), ends=["x0_min", "x0_max"])
+        >>> round(board.area("chip"), 9), round(board.area("ends"), 9)
+        (2.0, 8.0)
+        """
+        domain = self
+        for name, value in parts.items():
+            if name in ("", "default", FAR_PART):
+                raise ValueError(f"{name!r} cannot be the name of a new part. Choose another.")
+            with naming(f"the part {name!r}"):
+                domain = domain._with_part(name, value)
+        return domain
+
+    def _with_part(self, name: str, value: Any) -> Domain:
+        # What is selected so far is kept under the empty name, so that later cuts renumber it.
+        domain = self
+        indices: Integers
+        for item in value if isinstance(value, list | tuple) and value else [value]:
+            if isinstance(item, str):
+                indices = np.flatnonzero(domain.part_mask(item))
+            elif isinstance(item, Domain) and item.dim == self.dim:
+                domain, indices = domain._imprinted(item)
+            else:
+                raise ValueError(
+                    f"give a part's name, a {self.dim}-d domain or a list of them; got "
+                    f"{brief(item)}."
+                )
+            if not len(indices):
+                raise ValueError(
+                    f"{item!r} holds none of the boundary of {self!r}. Check its place and units."
+                )
+            so_far = (*domain._chosen.get("", ()), *indices.tolist())
+            domain = domain._with_chosen({**domain._chosen, "": so_far})
+        older = {key: group for key, group in domain._chosen.items() if key not in ("", name)}
+        return domain._with_chosen({**older, name: domain._chosen[""]})
+
+    def _with_chosen(self, chosen: Mapping[str, Collection[int]]) -> Self:
+        """A copy with these chosen parts in place of any others. It shares the indexes."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin.__setstate__(chosen)
+        return twin
+
+    def _imprinted(self, selector: Domain) -> tuple[Domain, Integers]:
+        """The domain with its faces cut along the selector's, and the part indices within that."""
+        from ._outside import imprint_any
+
+        return imprint_any(self, selector)
 
     def contains(self, X: ArrayLike) -> Booleans:
         """Whether each row of X, of shape (n, d), is inside or on the boundary."""
@@ -215,7 +286,7 @@ class Domain(ABC):
         n: int,
         random_state: Seed = None,
         *,
-        part: str | None = None,
+        part: Part | None = None,
         window: Domain | ArrayLike | None = None,
     ) -> Floats:
         """n points drawn from the boundary or one `part`, uniformly by area, of shape (n, d).
@@ -369,22 +440,32 @@ class Domain(ABC):
 
         :meta private:
         """
-        return dict(self._groups)
+        return {**self._groups, **self._chosen}
 
-    def part_mask(self, part: Any) -> Booleans:
-        """Which part indices a name covers. None covers all.
+    @property
+    def chosen_parts(self) -> tuple[str, ...]:
+        """The names from `with_parts`, oldest first.
 
         :meta private:
         """
-        groups = self._groups
-        if part is not None and (not isinstance(part, str) or part not in groups):
-            raise ValueError(
-                f"part must be the name of a part of the boundary; got {brief(part)}. The choices "
-                f"are {brief(list(groups))}."
-            )
+        return tuple(self._chosen)
+
+    def part_mask(self, part: Any) -> Booleans:
+        """Which part indices a name, or a list of names, covers. None covers all.
+
+        :meta private:
+        """
+        groups = self.part_groups()
+        names = part if isinstance(part, list | tuple) and part else [part]
+        for name in [] if part is None else names:
+            if not isinstance(name, str) or name not in groups:
+                raise ValueError(
+                    f"part must be the name of a part of the boundary; got {brief(name)}."
+                    f"{nearest_names(name, groups)} The choices are {brief(list(groups))}."
+                )
         last = max(map(max, groups.values()), default=0)
         is_chosen = np.zeros(max(1 + last, self._n_open_faces), bool)
-        for name in groups if part is None else [part]:
+        for name in groups if part is None else names:
             is_chosen[list(groups[name])] = True
         return is_chosen
 
@@ -558,6 +639,17 @@ class Domain(ABC):
         """The holes and pieces that are too small for a cubature's probes to find."""
         return None
 
+    def measure_area(self, is_chosen: Booleans) -> tuple[float, float]:
+        """The area of the parts whose indices are marked, and its standard error.
+
+        :meta private:
+        """
+        if self.dim > 1 and is_chosen[: self._n_open_faces].any():
+            return math.inf, 0.0
+        if not is_chosen.any():
+            return 0.0, 0.0
+        return measure_of(self.boundary_charts(is_chosen), *_MEASURE_EFFORT)
+
     def measure_volume(self, tolerance: float, most_points: float) -> tuple[float, float]:
         """A bounded domain's volume and its standard error, which aims at a relative tolerance.
 
@@ -638,6 +730,23 @@ class Domain(ABC):
         sides = np.ptp(self.bounds, axis=0)
         by_norm = np.linalg.norm(matrix, 2) * np.linalg.norm(sides)
         return float(min(np.linalg.norm(np.abs(matrix) @ sides), by_norm))
+
+
+def joined_choices(left: Domain, right: Domain, offset: int) -> PartGroups:
+    """The chosen parts of two operands, of which the right one's indices start at `offset`."""
+    names = [*left._chosen, *right._chosen]
+    if not names:
+        return {}
+    first = left.part_groups()
+    second = right.part_groups()
+    return {x: (*first.get(x, ()), *(offset + i for i in second.get(x, ()))) for x in names}
+
+
+def nearest_names(name: Any, choices: Collection[str]) -> str:
+    """For a message: a sentence that offers the choices most like an unknown name, if any are."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), by_lower) if isinstance(name, str) else []
+    return f" Did you mean {' or '.join(repr(by_lower[x]) for x in close)}?" if close else ""
 
 
 def as_name(name: Any) -> str | None:

@@ -191,6 +191,11 @@ def as_labels(value: ArrayLike, count: int, what: str) -> np.ndarray:
     return labels.astype(str) if labels.dtype.kind == "S" else labels
 
 
+def is_numbered_face(name: str) -> bool:
+    """Whether it is a name such as a CAD file's faces get. These are listed after given names."""
+    return name.startswith("face_") and name[5:].isdecimal()
+
+
 def with_aliases(
     groups: Mapping[str, Sequence[int]],
     aliases: Mapping[str, Sequence[int]],

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
 from ._coarsening import CoarsenedGeometry, CoarseSurface, coarsened
 from ._domain import as_bounds, as_name
-from ._faceted import FacetedDomain, as_labels, with_aliases
+from ._faceted import FacetedDomain, as_labels, is_numbered_face, with_aliases
 from ._geometry import Frame, Geometry
 from ._index._cell_search import IndexedGeometry
 from ._index._facets import dots, lengths
@@ -155,7 +155,9 @@ class Mesh(FacetedDomain):
             groups[names[face_parts[face]]].append(index)
             of_body.setdefault(bodies[face], []).append(index)
         groups = with_aliases(groups, aliases, columns[2][first] - 1, name)
-        covered = set(map(tuple, groups.values()))
+        # In a CAD file a body keeps its number, whatever its faces and solids are called.
+        is_cad = any(map(is_numbered_face, aliases))
+        covered = {tuple(groups[part]) for part in (names if is_cad else groups)}
         for body, group in sorted(of_body.items()):
             if len(of_body) > 1 and tuple(group) not in covered and f"body_{body}" != name:
                 groups.setdefault(f"body_{body}", group)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from .._arguments import Booleans, Floats, Integers
 from ._booleans._boolean import Boolean
 from ._booleans._chain import Leaf, Member, Operation, name_parts
 from ._booleans._geometry import BooleanSurface
+from ._booleans._imprinting import imprint
 from ._box import Box, infinite_face_error
 from ._charts import Charts, Joined
-from ._domain import Domain
+from ._domain import Domain, joined_choices
 from ._geometry import Frame, Geometry
 from ._surface import Placement, Surface
 
@@ -29,12 +30,14 @@ class Outside(Domain):
         self.has_exact_area = obstacle.has_exact_area
         if box is None:
             everywhere = np.outer([-np.inf, np.inf], np.ones(obstacle.dim))
-            self._define(everywhere, obstacle.part_groups(), None, may_be_open=True)
+            self._define(everywhere, obstacle._groups, None, may_be_open=True)
+            self.__setstate__(obstacle._chosen)
         else:
             own = obstacle._members if isinstance(obstacle, Boolean) else [Member.of(obstacle)]
             members = [Member.of(box), *(each.moved(2 * box.dim, True) for each in own)]
             present = Member.of(box).indices | Member.of(obstacle).moved(2 * box.dim, True).indices
             self._define(box.bounds, name_parts(members, present), None, may_be_open=True)
+            self.__setstate__(joined_choices(box, obstacle, 2 * box.dim))
         # Building it refuses a seam that walks would meet from outside, as in a flush cut.
         is_checked = isinstance(obstacle, Boolean) or self._cuts_a_face
         self._bounded = self._cut_off(obstacle.bounds) if is_checked else None
@@ -45,6 +48,14 @@ class Outside(Domain):
 
     def _arguments(self) -> dict[str, Any]:
         return {"obstacle": self.obstacle, "box": self.box}
+
+    def _with_chosen(self, chosen: Mapping[str, Collection[int]]) -> Self:
+        # The box and the obstacle carry the names, as later Booleans start again from them.
+        twin = super()._with_chosen(chosen)
+        own = {name: [i - self._n_open_faces for i in group] for name, group in chosen.items()}
+        box = None if self.box is None else self.box._with_chosen(chosen)
+        vars(twin).update(obstacle=self.obstacle._with_chosen(own), box=box)
+        return twin
 
     @property
     def _cuts_a_face(self) -> bool:
@@ -154,6 +165,28 @@ def complement(domain: Domain) -> Domain:
     )
 
 
+def imprint_any(domain: Domain, selector: Domain) -> tuple[Domain, Integers]:
+    """`imprint`, where either may be unbounded."""
+    if not domain.is_open:
+        return imprint(domain, _bounded_like(selector, domain) if selector.is_open else selector)
+    box = outer_box(domain)
+    if box is not None:
+        low, high = selector.bounds
+        is_crossed = np.isfinite(box.bounds) & (low <= box.bounds) & (box.bounds <= high)
+        if is_crossed.any():
+            raise ValueError(
+                f"{selector!r} reaches an infinite face of {box!r}, which cannot be cut. Choose "
+                "that face by its name, or cut the Box off with finite bounds."
+            )
+    obstacle = obstacle_of(domain)
+    if obstacle is None:
+        return domain, np.empty(0, np.intp)
+    obstacle, indices = imprint_any(obstacle, selector)
+    result = Outside(obstacle, box)
+    in_order = {name: result._chosen[name] for name in domain._chosen}
+    return result._with_chosen(in_order), indices + result._n_open_faces
+
+
 def combine_open(left: Domain, operator: str, right: Domain) -> Domain:
     """`left operator right`, of which at least one is unbounded."""
     if operator != "-" and not left.is_open:
@@ -225,7 +258,9 @@ def _cut_off_box(box: Box | None, points: Floats, dim: int) -> Box:
     low, high = np.clip([points.min(axis=0), points.max(axis=0)], *bounds)
     margin = 2 * np.ptp(points, axis=0).max()
     lower, upper = np.where(np.isfinite(bounds), bounds, [low - margin, high + margin])
-    return Box(lower, upper, name=None if box is None else box.name)
+    if box is None:
+        return Box(lower, upper)
+    return Box(lower, upper, name=box.name)._with_chosen(box._chosen)
 
 
 class OutsideGeometry(Geometry):

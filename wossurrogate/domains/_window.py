@@ -38,7 +38,8 @@ class Windowed(Domain):
             raise self._misses(window)
         self.window = Box(low, high) if isinstance(window, Box) else window
         self.has_exact_area = self._unwindowed.has_exact_area
-        self._groups = self._unwindowed.part_groups()
+        self._groups = self._unwindowed._groups
+        self._chosen = self._unwindowed._chosen
         vars(self).update(bounds=Box(low, high).bounds, parts=domain.parts, name=domain.name)
 
     def __repr__(self) -> str:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import Ball, Cubature, Frame, obstacle_of, outer_box
+from ..domains import Ball, Cubature, Frame, Part, obstacle_of, outer_box
 from ..walks import WalkProblem, enclosing_sphere
 from ._differences import Difference, Differences, depth_share
 from ._engine import Engine
@@ -55,9 +55,9 @@ class EnclosureTuning:
 SHELLS = EnclosureTuning()
 
 
-def flux_through(engine: Engine, part: str) -> Total:
+def flux_through(engine: Engine, part: Part) -> Total:
     solver = engine.solver
-    is_chosen = solver.problem.given.domain.part_mask(part)
+    is_chosen = solver.problem.given.data.boundary.part_mask(part)
     data = solver.problem.data
     is_given = data.boundary.is_wall & (data.boundary.constant_transfers == 0)
     if data.source.constant == 0 and not is_given[is_chosen].all():
@@ -118,7 +118,7 @@ class _Flux(PartTotal):
 
 
 class DirectFlux(_Flux):
-    def __init__(self, engine: Engine, part: str, is_chosen: Booleans) -> None:
+    def __init__(self, engine: Engine, part: Part, is_chosen: Booleans) -> None:
         control = engine.solver.control
         if control is not None and len(control.jumps):
             # Around a jump the control's flux has no integral, though its two sides cancel.
@@ -166,7 +166,7 @@ class DirectFlux(_Flux):
 class BalancedFlux(DirectFlux):
     """Minus the flux through all the other parts."""
 
-    def __init__(self, engine: Engine, part: str, is_chosen: Booleans) -> None:
+    def __init__(self, engine: Engine, part: Part, is_chosen: Booleans) -> None:
         every = engine.solver.problem.given.domain.part_mask(None)
         super().__init__(engine, part, every & ~is_chosen)
 
@@ -177,7 +177,7 @@ class BalancedFlux(DirectFlux):
 
 class EnclosedFlux(_Flux):
     def __init__(
-        self, engine: Engine, part: str, is_chosen: Booleans, enclosure: Enclosure
+        self, engine: Engine, part: Part, is_chosen: Booleans, enclosure: Enclosure
     ) -> None:
         super().__init__(engine, part, is_chosen)
         self._enclosure = enclosure

@@ -14,6 +14,7 @@ from sklearn.utils import gen_batches
 
 from .. import grid
 from .._arguments import Floats, Integers
+from ..domains import Part
 from ..grid import Effort, Ladder, Pair, Rung, UnfitError, total_rows
 from ..problems import Problem, prepare
 from ..sampling import point_keys
@@ -177,18 +178,18 @@ class GridMethod(Method):
                 result.mean_steps[batch] = steps
                 advance(len(batch) * effort.least)
 
-    def flux(self, part: str, settings: Settings) -> Estimate:
+    def flux(self, part: Part, settings: Settings) -> Estimate:
         equation = self._ladder.equation
-        is_chosen = self._problem.domain.part_mask(part)[equation.surface.parts]
+        is_chosen = self._problem.data.boundary.part_mask(part)[equation.surface.parts]
         jump = equation.largest_jump(is_chosen)
         if jump is not None and abs(jump[1] - jump[2]) > self._ladder.rungs[0].least_bar:
             raise infinite_flux(*jump, self._problem.domain)
         return self._total(self._weights(part, is_flux=True), True, settings)
 
-    def mean(self, part: str | None, settings: Settings) -> Estimate:
+    def mean(self, part: Part | None, settings: Settings) -> Estimate:
         return self._total(self._weights(part, is_flux=False), False, settings)
 
-    def _weights(self, part: str | None, is_flux: bool) -> Floats:
+    def _weights(self, part: Part | None, is_flux: bool) -> Floats:
         """The total, as weights on the grid's."""
         equation = self._ladder.equation
         weights = np.zeros(len(self._ladder.rungs[0].totals))
@@ -196,7 +197,7 @@ class GridMethod(Method):
             weights[0] = 1 / equation.volume
             return weights
         surface = equation.surface
-        is_chosen = self._problem.domain.part_mask(part)[surface.parts]
+        is_chosen = self._problem.data.boundary.part_mask(part)[surface.parts]
         if not is_chosen.any():
             raise ValueError(f"None of the part {part!r} was found on the boundary.")
         rows = total_rows(surface.parts[is_chosen])[is_flux]

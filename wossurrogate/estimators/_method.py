@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers, as_choice, as_count, as_number, brief
 from .._storage import stored
+from ..domains import Part
 from ..problems import Problem
 
 #: The walks that ``n_walks="auto"`` stands for in an estimator.
@@ -204,11 +205,11 @@ class Method(ABC):
         """∇u at the points, with `value` and `std` of shape (n, d)."""
 
     @abstractmethod
-    def flux(self, part: str, settings: Settings) -> Estimate:
+    def flux(self, part: Part, settings: Settings) -> Estimate:
         """∫ n·K∇u over a part, in one row."""
 
     @abstractmethod
-    def mean(self, part: str | None, settings: Settings) -> Estimate:
+    def mean(self, part: Part | None, settings: Settings) -> Estimate:
         """The mean of u over a part, or for None over the domain, in one row."""
 
     @abstractmethod

@@ -18,7 +18,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import Charts, Cubature, Density, Spots, measure_of
+from ..domains import Charts, Cubature, Density, Part, Spots, measure_of
 from ..walks import WalkProblem, Walks
 from ._differences import Difference, Differences, depth_share
 from ._engine import Answer, Engine
@@ -199,7 +199,7 @@ class Total(ABC):
         Set if they start by importance, near narrow features. See `Value.discount`.
     """
 
-    def __init__(self, engine: Engine, charts: Charts, part: str | None) -> None:
+    def __init__(self, engine: Engine, charts: Charts, part: Part | None) -> None:
         if not charts.measures.sum():
             raise _not_found(part)
         self.engine = engine
@@ -281,7 +281,7 @@ class Total(ABC):
         return rough + excess, math.hypot(*errors)
 
 
-def _not_found(part: str | None) -> ValueError:
+def _not_found(part: Part | None) -> ValueError:
     return ValueError(f"None of the part {part!r} was found on the boundary.")
 
 
@@ -321,7 +321,7 @@ class DomainMean(Total):
 class PartTotal(Total):
     """A total over the parts whose indices are marked."""
 
-    def __init__(self, engine: Engine, part: str, is_chosen: Booleans) -> None:
+    def __init__(self, engine: Engine, part: Part, is_chosen: Booleans) -> None:
         domain = engine.solver.problem.given.domain
         super().__init__(engine, domain.boundary_charts(is_chosen), part)
         self._is_chosen = is_chosen
@@ -402,7 +402,7 @@ class PartMean(PartTotal):
         return self._mean(known, rest, measure, settings)
 
 
-def mean_of(engine: Engine, part: str | None) -> Total:
+def mean_of(engine: Engine, part: Part | None) -> Total:
     if part is None:
         return DomainMean(engine)
-    return PartMean(engine, part, engine.solver.problem.given.domain.part_mask(part))
+    return PartMean(engine, part, engine.solver.problem.given.data.boundary.part_mask(part))

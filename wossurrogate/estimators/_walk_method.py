@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import Floats, Integers, brief
 from ..controls import can_restore
+from ..domains import Part
 from ..problems import Peak, PreparedProblem, Problem, no_unique_solution, prepare
 from ..walks import Walker, piece_without_sink
 from ._engine import Answer, Engine
@@ -136,10 +137,10 @@ class WalkMethod(Method):
     def gradients(self, points: Floats, settings: Settings) -> Estimate:
         return self._at_points(Gradient, points, points.shape, settings)
 
-    def flux(self, part: str, settings: Settings) -> Estimate:
+    def flux(self, part: Part, settings: Settings) -> Estimate:
         return self._total(flux_through(self.engine, part), settings)
 
-    def mean(self, part: str | None, settings: Settings) -> Estimate:
+    def mean(self, part: Part | None, settings: Settings) -> Estimate:
         return self._total(mean_of(self.engine, part), settings)
 
     def _at_points(

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import Floats, Seed
 from .._costs import SECOND
+from ..domains import Part
 from ..problems import Problem, ProblemFamily
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
 from ._choice import choose_method
@@ -197,19 +198,19 @@ class WoSEstimator(ProblemEstimator):
         return self._solve(X, Settings.of(self))
 
     @overload
-    def flux(self, part: str, return_std: Literal[False] = False) -> float: ...
+    def flux(self, part: Part, return_std: Literal[False] = False) -> float: ...
     @overload
-    def flux(self, part: str, return_std: Literal[True]) -> tuple[float, float]: ...
-    def flux(self, part: str, return_std: bool = False) -> float | tuple[float, float]:
+    def flux(self, part: Part, return_std: Literal[True]) -> tuple[float, float]: ...
+    def flux(self, part: Part, return_std: bool = False) -> float | tuple[float, float]:
         """∫ n·K∇u over a part of the boundary: the diffusive flow into the domain.
 
         K is ½σσᵀ, and n the outward normal. `n_walks` counts the walks of the whole part.
 
         Parameters
         ----------
-        part : str
-            One of the domain's `parts`. Where its value jumps to another part's, the flux is
-            infinite, and is refused.
+        part : str or list of str
+            Among the domain's `parts`, or ``"default"`` for all that the boundary leaves out.
+            Where its value jumps to another part's, the flux is infinite, and is refused.
         return_std : bool, default=False
 
         Examples
@@ -226,13 +227,13 @@ class WoSEstimator(ProblemEstimator):
         return _as_numbers(result, return_std)
 
     @overload
-    def mean(self, part: str | None = None, return_std: Literal[False] = False) -> float: ...
+    def mean(self, part: Part | None = None, return_std: Literal[False] = False) -> float: ...
     @overload
     def mean(
-        self, part: str | None = None, *, return_std: Literal[True]
+        self, part: Part | None = None, *, return_std: Literal[True]
     ) -> tuple[float, float]: ...
     def mean(
-        self, part: str | None = None, return_std: bool = False
+        self, part: Part | None = None, return_std: bool = False
     ) -> float | tuple[float, float]:
         """The mean of u over the domain, or over a part of its boundary.
 
@@ -240,8 +241,8 @@ class WoSEstimator(ProblemEstimator):
 
         Parameters
         ----------
-        part : str, optional
-            One of the domain's `parts`.
+        part : str or list of str, optional
+            As in `flux`.
         return_std : bool, default=False
 
         Examples

@@ -10,14 +10,14 @@ import inspect
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from .._arguments import Floats, Integers, as_number, brief
+from .._arguments import Booleans, Floats, Integers, as_number, brief
 from .._storage import StoredFunction, stored
-from ..domains import FAR_PART, Domain, outer_box
+from ..domains import FAR_PART, Domain, nearest_names, outer_box
 from ..formulas import Formula
 
 FieldLike: TypeAlias = float | str | Callable[..., Any]
@@ -141,6 +141,8 @@ class Field:
 
 
 INSULATED = "insulated"
+# A total is spread over an area that is known to this relative error, or better.
+_ROUGHEST_AREA = 1e-5
 
 
 @dataclass(frozen=True, repr=False)
@@ -185,6 +187,9 @@ class Neumann(_Wall):
     ----------
     flux : field, default=0
         What flows into the domain through a unit of area.
+    total : float, optional
+        In place of `flux`, what flows in altogether. It is spread evenly over the piece of the
+        boundary on which this condition holds.
 
     Examples
     --------
@@ -196,6 +201,21 @@ class Neumann(_Wall):
     """
 
     flux: FieldLike = 0
+    _: KW_ONLY
+    total: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.total is not None:
+            as_number("total", self.total)
+            if not (isinstance(self.flux, numbers.Number) and self.flux == 0):
+                raise ValueError(
+                    f"Give flux or total, not both; got flux={brief(self.flux)} and "
+                    f"total={brief(self.total)}."
+                )
+        super().__post_init__()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"flux": self.flux} if self.total is None else {"total": self.total}
 
 
 @dataclass(frozen=True, repr=False)
@@ -336,11 +356,6 @@ class BoundaryValues:
             for name, value in named.items()
             if not is_wall(value)
         }
-        walls = {
-            name: WallFields(labels[name], value, domain.dim, timed)
-            for name, value in named.items()
-            if name not in fields
-        }
         stored = {name: fields[name].stored if name in fields else x for name, x in named.items()}
         self.stored: Any = stored if by_part else stored["default"]
 
@@ -349,6 +364,13 @@ class BoundaryValues:
         if domain.is_open and FAR_PART in named:
             self.far_value = _far_value(fields.get(FAR_PART), named.pop(FAR_PART))
         owners = _owners(list(named), domain)
+        self._domain = domain
+        self._owners = np.array(owners, object)
+        walls = {
+            name: WallFields(labels[name], self._spread(name, value), domain.dim, timed)
+            for name, value in named.items()
+            if name not in fields
+        }
         self._names = sorted(set(owners), key=lambda name: (name in walls, name))
         ranks = {name: rank for rank, name in enumerate(self._names)}
         self._rank_of_part = np.array([ranks[name] for name in owners], np.intp)
@@ -356,6 +378,38 @@ class BoundaryValues:
         self.walls = tuple(walls[name] for name in self._names if name in walls)
         self.is_wall = self._rank_of_part >= len(self.fields)
         self._tabulate_constants()
+
+    def _held_by(self, name: str) -> Booleans:
+        """The part indices that take their condition from this name."""
+        is_real = self._domain.part_mask(None)
+        return is_real & (self._owners == name) if is_real.any() else is_real
+
+    def _spread(self, name: str, wall: Any) -> Any:
+        """The wall, with any total as a flux."""
+        if getattr(wall, "total", None) is None:
+            return wall
+        area, error = self._domain.measure_area(self._held_by(name))
+        if not 0 < area < np.inf or error > _ROUGHEST_AREA * area:
+            margin = f" ± {error:.1g}" if error else ""
+            raise ValueError(
+                f"{wall!r} needs a finite area above 0 that is known to five digits, and {name!r} "
+                f"holds on an area of {area:.6g}{margin}. Give the flux through a unit of area."
+            )
+        return Neumann(wall.total / area)
+
+    def part_mask(self, part: Any) -> Booleans:
+        """`Domain.part_mask`, where "default" is all that the boundary mapping leaves out."""
+        names = list(part) if isinstance(part, list | tuple) else [part]
+        others = [name for name in names if not isinstance(name, str) or name != "default"]
+        if len(others) == len(names):
+            return self._domain.part_mask(part)
+        is_chosen = self._held_by("default")
+        if not is_chosen.any():
+            raise ValueError(
+                "'default' covers none of the boundary, as every part has a condition of its own. "
+                "Name the parts."
+            )
+        return is_chosen | self._domain.part_mask(others) if others else is_chosen
 
     def _tabulate_constants(self) -> None:
         constants = [field.constant for field in self.fields]
@@ -460,24 +514,32 @@ def _far_value(field: Field | None, given: Any) -> float:
 
 
 def _owners(names: list[str], domain: Domain) -> list[str]:
-    """For each part index, the name that gives its values. A smaller group beats a larger one."""
+    """For each part index, the name that gives its values.
+
+    A part from `with_parts` beats every older one. Otherwise a smaller group beats a larger one.
+    """
     groups = domain.part_groups()
     unknown = [name for name in names if name != "default" and name not in groups]
     if unknown:
         raise ValueError(
-            f"boundary names the unknown part(s) {_listed(unknown)}. The domain's parts are "
+            f"boundary names the unknown part(s) {_listed(unknown)}."
+            f"{nearest_names(unknown[0], domain.parts)} The domain's parts are "
             f"{_listed(list(domain.parts))}, and 'default' stands for the rest."
         )
+    chosen = [name for name in domain.chosen_parts if name in names]
+    own = sorted(groups.keys() & set(names) - set(chosen), key=lambda x: (-len(groups[x]), x))
     owners: dict[int, str] = {}
-    for name in sorted(set(names) & set(groups), key=lambda name: (-len(groups[name]), name)):
-        for index in groups[name]:
-            rival = owners.get(index)
-            if rival is not None and not set(groups[name]) < set(groups[rival]):
+    for name in own + chosen:
+        group = set(groups[name])
+        for rival in sorted({owners[index] for index in group if index in owners}):
+            # A newer part may take some of an older one, but a value must not be lost whole.
+            is_clash = group >= set(groups[rival])
+            if is_clash or not (name in chosen or group < set(groups[rival])):
                 raise ValueError(
                     f"boundary gives values for both {rival!r} and {name!r}, which name the same "
                     "piece of the boundary. Remove one of them."
                 )
-            owners[index] = name
+        owners |= dict.fromkeys(group, name)
     uncovered = [name for name, group in groups.items() if not owners.keys() >= set(group)]
     if uncovered and "default" not in names:
         raise ValueError(

@@ -36,7 +36,7 @@ from ._sources import GaussianSource, PointSource, RegionSource
 
 VERSION = 1
 MAX_NESTING = 32
-_WALL_KEYS = "h", "ambient", "flux"
+_WALL_KEYS = "h", "ambient", "flux", "total"
 
 
 def _signed_distance(function: Any, lower: Any, upper: Any, *, name: str | None = None) -> Domain:
@@ -78,10 +78,11 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
 
     ``[domain]`` has a ``shape`` with that shape's arguments, or a ``file``, relative to the
     problem file, with the options of `load_domain`. The shapes ``difference``, ``intersection``
-    and ``union`` take a list of ``operands``, and ``outside`` takes one.
+    and ``union`` take a list of ``operands``, and ``outside`` takes one. Any of them may have a
+    table ``with_parts``, whose values are names, shapes or lists of them.
     ``[equation]`` has a ``form`` (``elliptic``, the
     default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
-    A table in ``boundary`` with a ``flux``, or with ``h`` and an ``ambient``, is a wall.
+    A table in ``boundary`` with ``flux`` or ``total``, or with ``h`` and ``ambient``, is a wall.
     A table in ``source`` is a concentrated source: it has a ``position``, perhaps with a ``width``,
     or a ``region``, and a ``strength``.
 
@@ -159,6 +160,26 @@ class _DomainReader:
         self._n_shapes = 0
 
     def read(self, table: Any, place: str, depth: int) -> Domain:
+        with naming(f"[{place}]"):
+            arguments = dict(_as_table(table))
+        chosen = arguments.pop("with_parts", {})
+        domain = self._read_shape(arguments, place, depth)
+        place = f"{place}.with_parts"
+        with naming(f"[{place}]"):
+            _as_table(chosen)
+        parts = {composed(x): self._selection(chosen[x], f"{place}.{x}", depth) for x in chosen}
+        with naming(f"[{place}]"):
+            return domain.with_parts(**parts)
+
+    def _selection(self, value: Any, place: str, depth: int) -> Any:
+        """A part's name, a shape, or a list of them."""
+        if isinstance(value, list):
+            return [self._selection(x, f"{place}[{i}]", depth) for i, x in enumerate(value)]
+        if isinstance(value, dict):
+            return self.read(value, place, depth + 1)
+        return composed(value) if isinstance(value, str) else value
+
+    def _read_shape(self, arguments: dict[str, Any], place: str, depth: int) -> Domain:
         self._n_shapes += 1
         if depth > MAX_NESTING or self._n_shapes > MAX_SHAPES:
             raise ValueError(
@@ -166,7 +187,6 @@ class _DomainReader:
                 "one has more. List shapes side by side in one operands, or use a geometry file."
             )
         with naming(f"[{place}]"):
-            arguments = dict(_as_table(table))
             if isinstance(arguments.get("name"), str):
                 arguments["name"] = composed(arguments["name"])
             if "file" in arguments:
@@ -279,6 +299,8 @@ def _is_wall(table: dict[str, Any], prefix: str, parts: Collection[str]) -> bool
 def _read_wall(table: dict[str, Any], place: str) -> Neumann | Robin:
     with naming(place):
         _check_keys(table, _WALL_KEYS, ["h"] if "ambient" in table else [])
+        if "total" in table and "h" in table:
+            raise ValueError("total is for a wall without h. Give this one a flux.")
         return _call(Robin if "h" in table else Neumann, **table)
 
 

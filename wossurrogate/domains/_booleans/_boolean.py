@@ -14,7 +14,7 @@ from ..._arguments import Booleans, Floats, Integers
 from .._ball import Ball
 from .._box import Box
 from .._charts import Charts, Joined, Simplices, Spots
-from .._domain import Domain, PartGroups, as_bounds
+from .._domain import Domain, PartGroups, as_bounds, joined_choices
 from .._geometry import Frame, Geometry, rows_by_label
 from .._index._boxes import hull_of, meeting
 from .._index._facets import enclosed_volume, measures
@@ -320,8 +320,8 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
 
     Only the shapes near `right` are looked at, so each of thousands costs about the same.
     """
-    a = _as_boolean(left)
-    b = _as_boolean(right)
+    a = as_boolean(left)
+    b = as_boolean(right)
     offset = 1 + max(a._members[-1].indices)
     members = a._members + tuple(member.moved(offset, operator == "-") for member in b._members)
     added = shift_labels(b._chain, offset)
@@ -363,7 +363,8 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     if builder.chain is not chain:
         result = nonempty(builder.chain, bounds_of(builder.chain), witnesses)
     result._boxes = builder.boxes
-    return result
+    chosen = joined_choices(left, right, offset)
+    return result._with_chosen(chosen) if chosen else result
 
 
 def _bounds_after(a: Floats, operator: str, b: Floats) -> Floats:
@@ -372,7 +373,7 @@ def _bounds_after(a: Floats, operator: str, b: Floats) -> Floats:
     return hull_of(np.array([a, b])) if operator == "|" else a
 
 
-def _as_boolean(domain: Domain) -> Boolean:
+def as_boolean(domain: Domain) -> Boolean:
     if isinstance(domain, Boolean):
         return domain
     member = Member.of(domain)

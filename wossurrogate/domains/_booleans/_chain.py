@@ -85,10 +85,14 @@ def depth_of(operand: Leaf | Chain) -> int:
 
 def shift_labels(chain: Chain, offset: int) -> Chain:
     """The same chain with `offset` added to every part index."""
+    return map_leaves(chain, lambda leaf: Leaf(leaf.shape, leaf.labels + offset))
+
+
+def map_leaves(chain: Chain, change: Callable[[Leaf], Leaf]) -> Chain:
     return tuple(
-        Operation(operator, Leaf(operand.shape, operand.labels + offset))
+        Operation(operator, change(operand))
         if isinstance(operand, Leaf)
-        else Operation(operator, shift_labels(operand, offset))
+        else Operation(operator, map_leaves(operand, change))
         for operator, operand in chain
     )
 
@@ -196,7 +200,7 @@ class Member(NamedTuple):
     @classmethod
     def of(cls, shape: Domain) -> Member:
         kind = type(shape).__name__.lower().replace("signeddistance", "signed_distance")
-        return cls(kind, shape.name, shape.part_groups(), False)
+        return cls(kind, shape.name, dict(shape._groups), False)
 
     def moved(self, offset: int, is_subtracted: bool) -> Member:
         """The member in a larger Boolean, whose right operand it belongs to."""
@@ -212,7 +216,7 @@ def name_parts(members: Sequence[Member], present: set[int]) -> dict[str, list[i
     """The part indices that each name covers, among those that merging has left `present`.
 
     A plain name such as `x0_min` covers that part of every shape that has it, but passes over
-    subtracted shapes, and then named ones, if others have it. A shape that has a name, or fractions
+    subtracted shapes, and then named ones, if others have it. A shape that has a name, or shares
     a part's name, is also reached as `pipe` or `box_1`, and its parts as `box_1.x0_min`.
     """
     plain = _plain_names(members)

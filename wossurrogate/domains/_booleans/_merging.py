@@ -162,7 +162,7 @@ class Merger(NamedTuple):
             return b if operator == "|" else None
         if b is None:
             return None if operator == "&" else a
-        tolerance = _tolerance([a, b], _FLUSH if self.is_seam else _ROUNDING)
+        tolerance = flush_tolerance([a.shape, b.shape], _FLUSH if self.is_seam else _ROUNDING)
         if isinstance(a.shape, Rectilinear) and isinstance(b.shape, Rectilinear):
             return merge_boxes(a, operator, b, tolerance)
         merge = merge_polygons if a.shape.dim == 2 else _merge_meshes
@@ -196,10 +196,10 @@ def _tidied(operations: Sequence[Operation]) -> Chain:
     return tuple(result)
 
 
-def _tolerance(leaves: Sequence[Leaf], fraction: float) -> float:
+def flush_tolerance(shapes: Sequence[Domain], fraction: float = _FLUSH) -> float:
     """How near faces must be to count as flush."""
-    size = min(np.ptp(leaf.shape.bounds, axis=0).min() for leaf in leaves)
-    return min(fraction * size + 4 * max(leaf.shape.rounding for leaf in leaves), 1e-3 * size)
+    size = min(np.ptp(shape.bounds, axis=0).min() for shape in shapes)
+    return min(fraction * size + 4 * max(shape.rounding for shape in shapes), 1e-3 * size)
 
 
 def _merge_meshes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
@@ -208,7 +208,12 @@ def _merge_meshes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | N
     if len(solid.faces) == 0:
         return None
     vertices, faces, origins, _ = close_surface(solid.vertices, solid.faces)
-    labels, parts = np.unique(solid.labels[origins], return_inverse=True)
+    return leaf_of_triangles(vertices, faces, solid.labels[origins])
+
+
+def leaf_of_triangles(vertices: Floats, faces: Integers, labels: Integers) -> Leaf:
+    """A closed surface, with the Boolean's part index of each face."""
+    labels, parts = np.unique(labels, return_inverse=True)
     mesh = closed_mesh(vertices, faces, parts)
     # A part that lies on several bodies has an index for each.
     return Leaf(mesh, labels.repeat([len(mesh._groups[part]) for part in mesh._names]))
@@ -229,7 +234,8 @@ def facets_of(chain: Chain, sag: float | None) -> tuple[Floats, Integers]:
         return corners, leaves[0].labels[parts]
     centre = bounds_of(chain).mean(axis=0)
     if len(centre) == 2:
-        apply = partial(combine_sides, tolerance=_tolerance(leaves, _ROUNDING))
+        tolerance = flush_tolerance([leaf.shape for leaf in leaves], _ROUNDING)
+        apply = partial(combine_sides, tolerance=tolerance)
         sides = fold(chain, lambda leaf: Sides.of(leaf, sag), apply)
         return sides.corners, sides.labels
     manifold = fold(chain, lambda leaf: _solid_of(leaf, sag).manifold(-centre), combine_manifolds)

@@ -38,7 +38,10 @@ class Sides(Record):
 
 def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
     """`a operator b` as one polygon, or None if it is empty."""
-    sides = combine_sides(Sides.of(a), operator, Sides.of(b), tolerance)
+    return leaf_of_sides(combine_sides(Sides.of(a), operator, Sides.of(b), tolerance))
+
+
+def leaf_of_sides(sides: Sides) -> Leaf | None:
     rings = [ring for ring in _link(sides) if len(ring) > 2]
     if not rings:
         return None
@@ -52,7 +55,7 @@ def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | 
 
 def combine_sides(a: Sides, operator: str, b: Sides, tolerance: float) -> Sides:
     """The sides of `a operator b`. Vertices within `tolerance` of a side are on it."""
-    a, b = _cut_at_meetings(a, b, tolerance)
+    a, b = cut_at_meetings(a, b, tolerance)
     along, against = _shared(a, b)
     is_kept = ~(along | against) & (_is_inside(a, b) == (operator == "&"))
     is_kept |= against if operator == "-" else along
@@ -87,7 +90,7 @@ def _local(points: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarr
     return (points - starts) * np.conj((ends - starts) / np.abs(ends - starts))
 
 
-def _cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides]:
+def cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides]:
     i, j = _near_pairs(a, b, 2 * tolerance)
     for column in (b.starts, b.ends):
         is_same = np.abs(a.starts[i] - column[j]) <= 2 * tolerance
@@ -113,6 +116,18 @@ def _cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides
     points.real = np.where(r.real == s.real, r.real, points.real)
     points.imag = np.where(r.imag == s.imag, r.imag, points.imag)
     return _cut(a, i, points), _cut(b, j, points)
+
+
+def cut_at_circle(sides: Sides, centre: complex, radius: float, tolerance: float) -> Sides:
+    """The sides, with a vertex wherever the circle crosses one."""
+    local = _local(np.array(centre), sides.starts, sides.ends)
+    half_chords = np.sqrt(np.maximum(radius**2 - local.imag**2, 0))
+    along = local.real[:, None] + np.outer(half_chords, [-1, 1])
+    steps = sides.ends - sides.starts
+    is_cut = (along > tolerance) & (along < np.abs(steps)[:, None] - tolerance)
+    is_cut &= (np.abs(local.imag) < radius - tolerance)[:, None]
+    rows = np.nonzero(is_cut)[0]
+    return _cut(sides, rows, sides.starts[rows] + along[is_cut] * (steps / np.abs(steps))[rows])
 
 
 def _cut_at_vertices(sides: Sides, other: Sides, tolerance: float) -> Sides:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers, brief
+from .._faceted import is_numbered_face
 
 Feature = str | int | Sequence[str | int]
 
@@ -117,7 +118,7 @@ def aliases_of(sections: Sequence[Section], section_of: Integers) -> dict[str, l
             aliases.setdefault(composed(name), []).append(index)
     for index, label in labels.items():
         aliases.get(label, []).append(index)
-    return aliases
+    return dict(sorted(aliases.items(), key=lambda item: is_numbered_face(item[0])))
 
 
 def chosen_sections(sections: Sequence[Section], feature: Feature) -> list[int]:

@@ -43,11 +43,12 @@ _CHUNK = struct.Struct("<I4s")
 
 @dataclass(frozen=True, eq=False)
 class Primitive:
-    """Triangles, with any normals at their vertices. Copies of a mesh share these objects."""
+    """Triangles, with any vertex normals and colour. Copies of a mesh share these objects."""
 
     vertices: Floats
     faces: Integers
     normals: Floats | None
+    colour: list[float] | None
 
 
 class PlacedMesh(NamedTuple):
@@ -274,7 +275,10 @@ class _Arrays:
             indices = self._accessor(primitive["indices"], 1).ravel().astype(np.intp)
         check_mesh(vertices, indices)
         normals = self._accessor(attributes["NORMAL"], 3) if "NORMAL" in attributes else None
-        return Primitive(vertices, _faces(indices, primitive.get("mode", _TRIANGLES)), normals)
+        faces = _faces(indices, primitive.get("mode", _TRIANGLES))
+        materials = dict(enumerate(self._description.get("materials", [])))
+        look = materials.get(primitive.get("material"), {}).get("pbrMetallicRoughness", {})
+        return Primitive(vertices, faces, normals, look.get("baseColorFactor"))
 
     def _accessor(self, number: int, width: int) -> Floats:
         accessor = self._description["accessors"][number]

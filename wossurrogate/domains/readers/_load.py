@@ -327,7 +327,7 @@ def _read_content(
     if kind in _DRAWING_READERS:
         return _DRAWING_READERS[kind](data, feature)
     if kind == "step":
-        return read_step(data, sizing).select(feature)
+        return read_step(data, sizing, feature)
     if kind == "glb":
         return read_gltf(data, folder).select(feature)
     return _SURFACE_READERS[kind](data).select(feature)

@@ -287,16 +287,16 @@ def named_polygon(rings: Sequence[Ring], sections: Sequence[Section], name: str 
     section_of = np.concatenate([ring.sections for ring in rings])
     labels = labels_of(sections, section_of)
     aliases = aliases_of(sections, section_of)
-    if labels is None:
-        plain = polygon_from_rings(outlines, name=None if aliases else name)
-        if not aliases:
-            return plain
-        middles = np.vstack([(x + np.roll(x, -1, axis=0)) / 2 for x in outlines])
-        labels = list(plain.part_groups()), plain.closest_points(middles)[1]
-    names, part_of = labels
-    pairs, indices = np.unique(np.column_stack([part_of, section_of]), axis=0, return_inverse=True)
+    if labels is None and not aliases:
+        return polygon_from_rings(outlines, name=name)
+    plain = polygon_from_rings(outlines)
+    ring_of = np.repeat([own[0] for own in plain._edge_parts], [len(x) for x in outlines])
+    names, part_of = labels or (list(plain.parts), ring_of)
+    keys = np.column_stack([part_of, section_of, ring_of])
+    pairs, indices = np.unique(keys, axis=0, return_inverse=True)
     groups = {names[x]: np.flatnonzero(pairs[:, 0] == x).tolist() for x in np.unique(part_of)}
     parts = np.split(indices.ravel(), np.cumsum([len(x) for x in outlines])[:-1])
-    return polygon_from_rings(
-        outlines, parts, with_aliases(groups, aliases, pairs[:, 1], name), name
-    )
+    groups = with_aliases(groups, aliases, pairs[:, 1], name)
+    holes = {x: own for x, own in plain.part_groups().items() if own != (0,) and x not in groups}
+    groups = with_aliases(groups, holes, pairs[:, 2], name)
+    return polygon_from_rings(outlines, parts, groups, name)

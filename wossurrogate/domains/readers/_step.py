@@ -18,6 +18,7 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -29,9 +30,10 @@ from ..._optional import import_extra
 from ...tables import decode
 from .._index._tree import build_tree, cast
 from .._repair._closing import first_equal_row
-from ._elements import Elements, Section, placed
+from ._elements import Elements, Feature, Section, placed
 from ._gltf import PlacedMesh, Primitive, placed_meshes
 from ._limits import MAX_COPIES, expanded_size, refuse_more
+from ._step_names import FaceNames
 from ._units import SOLID_TOLERANCE, Sizing, metres_in
 
 
@@ -71,12 +73,14 @@ _KNOWN_ITEM = re.compile(
 )
 
 
-def read_step(data: bytes, sizing: Sizing) -> Elements:
-    """The solids, in the file's own unit. Their names are aliases, so they keep their patches."""
+def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
+    """The solids, in the file's own unit. Names and faces are aliases, so the patches stay."""
     for library in ("cascadio", "trimesh"):
         import_extra(library, "cad", "Reading STEP")
     text = decode(data).strip()
     entities = _Entities(text)
+    names = FaceNames(text, entities.links)
+    text = names.text
     metres = entities.unit()
     own = metres or 1e-3  # What OpenCASCADE assumes.
     if sizing.tolerance is None:
@@ -107,6 +111,7 @@ def read_step(data: bytes, sizing: Sizing) -> Elements:
         meshes = _tessellated(text, finer, 0, _FINENESS.usual_angle)
         parts = _parts(meshes)
     elements = Elements.from_objects(list(_objects(meshes, parts)))
+    elements = _by_faces(elements, meshes, names, feature)
     vertices = _without_noise(elements.vertices / own, noise)
     return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
 
@@ -164,6 +169,26 @@ def _objects(
         names = section.owner, *section.others, mesh_name
         given = tuple(name for name in names if not _MADE_UP_NAME.fullmatch(name))
         yield Section(others=given), *placed(matrix, centred[faces], parts[faces].triangles)
+
+
+def _by_faces(
+    objects: Elements, meshes: list[PlacedMesh], names: FaceNames, feature: Feature | None
+) -> Elements:
+    """The chosen objects, with a section for each face. Faces are numbered over the whole file."""
+    faces = [(index, face) for index, mesh in enumerate(meshes) for face in mesh.primitives]
+    given = [
+        (*objects.sections[index].others, *filterfalse(_MADE_UP_NAME.fullmatch, names.of(x.colour)))
+        for index, x in faces
+    ]
+    taken = set().union(*given)
+    sections = [
+        Section(others=own if f"face_{number}" in taken else (*own, f"face_{number}"))
+        for number, own in enumerate(given)
+    ]
+    face_of = np.repeat(np.arange(len(faces)), [len(face.faces) for _, face in faces])
+    elements = replace(objects, section_of=face_of, sections=sections)
+    kept = objects.select(feature).section_of
+    return elements.rows(np.flatnonzero(np.isin(objects.section_of, kept)))
 
 
 def _without_noise(vertices: Floats, noise: Floats) -> Floats:
@@ -303,7 +328,7 @@ class _Entities:
             )
         bare = "".join(re.sub(r"'[^']*'|/\*.*?\*/", "", text, flags=re.DOTALL).upper().split())
         self._bodies: dict[str, str] = dict(re.findall(r"(#\d+)=([^;]*)", bare))
-        self._usages = [self._links(x)[-2:] for x in self._all("NEXT_ASSEMBLY_USAGE_OCCURRENCE")]
+        self._usages = [self.links(x)[-2:] for x in self._all("NEXT_ASSEMBLY_USAGE_OCCURRENCE")]
         self._check_shapes()
         members: dict[str, list[tuple[str, int]]] = {}
         for assembly, part in self._usages:
@@ -316,13 +341,13 @@ class _Entities:
         """The entities of a type, which may be one of several in a complex entity."""
         return [number for number, body in self._bodies.items() if f"{kind}(" in body]
 
-    def _links(self, number: str) -> list[str]:
+    def links(self, number: str) -> list[str]:
         return re.findall(r"#\d+", self._bodies.get(number, ""))
 
     def _check_shapes(self) -> None:
         """Refuse unknown kinds of solid, and any gap in what the shapes and their places need."""
         for shape in self._all("SHAPE_REPRESENTATION"):
-            for item in self._links(shape)[:-1] if ",(#" in self._bodies[shape] else ():
+            for item in self.links(shape)[:-1] if ",(#" in self._bodies[shape] else ():
                 body = self._bodies.get(item, "_ITEM")
                 if not _KNOWN_ITEM.search(body) or re.search(r"(?<!TESSELLATED)_SOLID\(", body):
                     raise ValueError(
@@ -334,7 +359,7 @@ class _Entities:
         seen = set(pending)
         while pending:
             number = pending.pop()
-            for link in set(self._links(number)) - seen:
+            for link in set(self.links(number)) - seen:
                 if link not in self._bodies:
                     raise ValueError(
                         f"the file is damaged: {number} needs {link}, which is missing. Export it "
@@ -345,7 +370,7 @@ class _Entities:
 
     def check_faces_found(self, n_found: int) -> None:
         """Refuse the loss of a whole body. OpenCASCADE may heal a sliver of a face away."""
-        shells = [self._links(number) for number in self._all("CLOSED_SHELL")]
+        shells = [self.links(number) for number in self._all("CLOSED_SHELL")]
         shells = [faces for faces in shells if "FACE" in self._bodies.get("".join(faces[:1]), "")]
         n_listed = len({face for faces in shells for face in faces})
         if n_found == 0 or n_found <= n_listed - min(map(len, shells), default=1):
@@ -359,13 +384,13 @@ class _Entities:
         parts = {part for _, part in self._usages}
         shapes = []
         for number in self._all("SHAPE_DEFINITION_REPRESENTATION"):
-            owner, shape = self._links(number)[:2]
-            product = "".join(self._links(owner)[:1])
+            owner, shape = self.links(number)[:2]
+            product = "".join(self.links(owner)[:1])
             if product not in parts and self._bodies.get(product, "").startswith("PRODUCT_DEF"):
                 shapes.append(shape)
         shapes += self._all("SHAPE_REPRESENTATION")  # If there are no products.
-        for context in [link for shape in shapes for link in self._links(shape)[-1:]]:
-            for unit in self._links(context):
+        for context in [link for shape in shapes for link in self.links(shape)[-1:]]:
+            for unit in self.links(context):
                 if "LENGTH_UNIT(" in self._bodies[unit]:
                     return self._metres(unit)
         return None
