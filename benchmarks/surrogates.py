@@ -7,20 +7,26 @@ Name parts to run only those, and a number of seeds if not three:
 from __future__ import annotations
 
 import copy
+import dataclasses
 import sys
 import time
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
 from wossurrogate import ProblemFamily, SurrogateRegressor, WoSEstimator, make_dataset
 
+from . import ordinary
 from .harness import best_seconds, print_table
+from .ordinary.case import CURVE_MARGIN, Held
 from .surrogate_problems import CASES, SUP, Case, reference
 
 N_UNIFORM, N_FRESH_VALUES = 20_000, 24
+# The defaults were set on ordinary problems with lower seeds.
+FIRST_ORDINARY = 100
 # Several times what our own fit takes.
 MLP_SECONDS = {"mlp_smooth": 15, "mlp_l_shape": 15, "mlp_oblique_sines": 30, "mlp_oblique_ball": 60}
 MLP_TRIALS = [(hidden, rate) for hidden in ((64, 64, 64), (256, 32, 32)) for rate in (1e-3, 5e-3)]
@@ -82,7 +88,8 @@ def accuracy(name: str, n_seeds: int) -> list[object]:
     figures, methods = [], set()
     for seed in range(n_seeds):
         surrogate, seconds = fitted(case, seed)
-        predicted = surrogate.network_(X)
+        predicted = surrogate.set_params(outside="extrapolate").predict(X)
+        surrogate.set_params(outside="raise")
         (call,) = best_seconds(partial(surrogate.predict, X[:n_uniform]), repeats=1)
         honesty = surrogate.sup_error_ / np.abs(predicted - u).max()
         figures.append([seconds, error(predicted, u, n_uniform, case.measure), honesty, call])
@@ -96,6 +103,57 @@ def accuracy(name: str, n_seeds: int) -> list[object]:
         f"{found:.1e}",
         f"{ratios.min():.2f} to {ratios.max():.2f}",
         f"{1e6 * call / n_uniform:.1f}",
+    ]
+
+
+def densely_judged(case: ordinary.Case) -> tuple[np.ndarray, np.ndarray, int]:
+    """The case's uniform points, then clouds about its boundary, with NGSolve's values."""
+    from .ordinary import elements
+
+    domain, place = case.problem.domain, case.place
+    X = dense_points(domain, (), N_UNIFORM, np.random.default_rng(1))
+    X = X[domain.distance(X) > 1e-7 * place.size]
+    local = (X - place.origin) @ place.rotation / place.size
+    local = local[case.shape.distance_to_curves(local) > CURVE_MARGIN]
+    dense = dataclasses.replace(case)
+    vars(dense)["local_points"] = np.vstack([case.local_points, local])
+    return dense.points, elements.reference(dense).values, len(case.points)
+
+
+def away_from_jumps(case: ordinary.Case, X: np.ndarray, radius: float) -> np.ndarray:
+    """Which points are not within the radius of two parts with different Dirichlet values."""
+    near = {}
+    for part, condition in case.conditions.items():
+        if isinstance(condition, Held) and radius:
+            tree = KDTree(case.problem.domain.sample_boundary(200_000, 0, part=part))
+            is_near = np.isfinite(tree.query(X, distance_upper_bound=radius)[0])
+            near[condition.rise] = near.get(condition.rise, False) | is_near
+    return sum(near.values(), np.zeros(len(X))) < 2
+
+
+def on_ordinary(name: str, n_seeds: int) -> list[object]:
+    """One fit of each of as many problems as seeds. Sup-errors leave out the report's jumps."""
+    figures = []
+    for seed in range(FIRST_ORDINARY, FIRST_ORDINARY + n_seeds):
+        case = ordinary.draw(name, seed)
+        X, u, n_uniform = densely_judged(case)
+        start = time.time()
+        surrogate = SurrogateRegressor(case.pose(), n_jobs=-1, random_state=seed).fit()
+        seconds, report = time.time() - start, surrogate.error_report_
+        errors = np.abs(surrogate.predict(X) - u) / np.ptp(u)
+        sup = errors[away_from_jumps(case, X, report.jump_radius)].max()
+        rms = np.sqrt(np.mean(errors[:n_uniform] ** 2))
+        honesty = report.sup_away_from_jump / np.ptp(u) / sup
+        figures.append([seconds, sup, rms, honesty, surrogate.network_.n_nonzero])
+    seconds, sup, rms, honesty, weights = np.transpose(figures)
+    return [
+        name,
+        f"{np.median(seconds):.0f}",
+        f"{np.median(sup):.1e}",
+        f"{sup.max():.1e}",
+        f"{np.median(rms):.1e}",
+        f"{honesty.min():.2f} to {honesty.max():.2f}",
+        f"{weights.max():,.0f}",
     ]
 
 
@@ -144,6 +202,9 @@ TABLES = (
     (accuracy, [name for name in CASES if name not in ("mesh", "functional")],
         ["Problem", "Method", "Seconds", "Measure", "Median error",
          "sup_error_ / dense search", "µs a point"]),
+    (on_ordinary, list(ordinary.KINDS),
+        ["Kind", "Seconds", "Median sup / range", "Worst", "Median RMS / range",
+         "Report / dense search", "Most weights"]),
     (against_training, ["auto_smooth", "auto_mesh", "auto_functional"],
         ["Problem", '"auto"', '"train"', "Ratio"]),
     (against_mlp, list(MLP_SECONDS),

@@ -1,5 +1,6 @@
 """A network evaluates, differentiates, converts and stores itself faithfully."""
 
+import copy
 import pickle
 import tracemalloc
 
@@ -97,12 +98,43 @@ def test_to_torch_is_the_same_function_and_draws_no_random_numbers(network):
 
 
 @either
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+def test_a_torch_module_can_be_copied_and_scripted(network, tmp_path):
+    import torch
+
+    module = network.to_torch()
+    copied = copy.deepcopy(module)
+    module[0].weight.detach().zero_()
+    torch.jit.script(copied).save(tmp_path / "network.pt")
+    for other in (copied, torch.jit.load(tmp_path / "network.pt")):
+        outputs = other(torch.tensor(X[:50])).detach()
+        np.testing.assert_allclose(outputs, network(X[:50]), atol=1e-12)
+
+
+def test_onnxruntime_gives_the_same_values(tmp_path):
+    import onnx
+    import onnxruntime
+
+    # Rows with none to a dozen entries, and a layer with none at all.
+    ragged = RNG.normal(size=(40, 60)) * (RNG.random((40, 60)) < np.linspace(0, 0.2, 40)[:, None])
+    thin = ReluNetwork([RNG.normal(size=(60, 3)), csr_array(ragged)], [np.ones(60), np.ones(40)])
+    empty = ReluNetwork([csr_array((1, 3))], [[2]])
+    for network in (DENSE, SPARSE, thin, empty):
+        network.to_onnx(tmp_path / "network.onnx")
+        onnx.checker.check_model(tmp_path / "network.onnx", full_check=True)
+        runtime = ["CPUExecutionProvider"]
+        session = onnxruntime.InferenceSession(tmp_path / "network.onnx", providers=runtime)
+        (outputs,) = session.run(["u"], {"X": X[:50]})
+        np.testing.assert_allclose(outputs, network(X[:50]).reshape(50, -1), atol=1e-12)
+
+
+@either
 def test_files_and_pickles_keep_every_bit(network, tmp_path):
     network.save(tmp_path / "no suffix")
     assert [path.name for path in tmp_path.iterdir()] == ["no suffix"]
-    for copy in (ReluNetwork.load(tmp_path / "no suffix"), pickle.loads(pickle.dumps(network))):
-        np.testing.assert_array_equal(copy(X), network(X))
-        assert list(map(type, copy.weights)) == list(map(type, network.weights))
+    for other in (ReluNetwork.load(tmp_path / "no suffix"), pickle.loads(pickle.dumps(network))):
+        np.testing.assert_array_equal(other(X), network(X))
+        assert list(map(type, other.weights)) == list(map(type, network.weights))
 
 
 def test_a_newer_file_asks_for_an_upgrade(saved):

@@ -102,7 +102,7 @@ def test_a_model_that_fits_the_boundary_but_not_the_equation_is_not_taken_for_th
 def test_a_target_error_drives_the_fit_both_ways():
     coarse, fine = (fitted(ROD, method="auto", target_error=target) for target in (1e-2, 1e-6))
     assert largest_error(fine, rod) < 1e-6 < largest_error(coarse, rod) < 1e-2
-    assert coarse.network_.n_nonzero < fine.network_.n_nonzero / 2
+    assert coarse.network_.width < fine.network_.width / 2
     with pytest.warns(ConvergenceWarning, match="1e-15 was not reached.*max_iter is used up"):
         fitted(ROD, target_error=1e-15, max_iter=12)
 
@@ -116,7 +116,7 @@ def test_auto_takes_the_network_that_validates_better(monkeypatch, spoilt, metho
 
     monkeypatch.setattr(SmoothNetwork, "compile", shifted)
     monkeypatch.setattr(TrainingPlan, "of", lambda *given: replace(plan(*given), n_steps=200))
-    surrogate = fitted(ROD, method="auto")
+    surrogate = fitted(ROD, method="auto", n_samples=4000)
     assert surrogate.method_ == method
     assert largest_error(surrogate, rod) < 0.02
 

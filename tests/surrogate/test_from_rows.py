@@ -31,6 +31,16 @@ def test_it_learns_from_few_or_many_rows(n, dim, max_iter, share):
     assert report.sup == pytest.approx(np.abs(actual).max())
 
 
+def test_several_outputs_keep_their_own_units():
+    surrogate = SurrogateRegressor(method="compile", max_iter=40, random_state=0)
+    outputs = np.column_stack([Y, 1e6 * X[:, 0] ** 2, X[:, 1]])
+    surrogate.fit(X, outputs)
+    assert (np.abs(surrogate.predict(X) - outputs) < [0.01, 1e3, 1e-3]).all()
+    np.testing.assert_allclose(surrogate.predict_gradient(X)[:, 2] - [0, 1], 0, atol=0.01)
+    assert surrogate.network_.n_outputs == len(surrogate.error_report_) == 3
+    assert max(report.relative_sup for report in surrogate.error_report_) < 0.01
+
+
 def test_extreme_units_are_learned():
     settings = {"max_iter": 200, "hidden_layer_sizes": (16, 16), "random_state": 0}
     moved = X * [1e-30, 1e3] + [0, 1e6]

@@ -14,6 +14,6 @@ from ._points import blocks, boundary_values, locate, on_point_sources
 from ._solver import Solver
 from ._tally import Tally
 from ._warnings import each_warning_once, warn_user
-from ._wos import WoSEstimator, label_points, smooth_solution, walk_seconds
+from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, walk_seconds
 
 __all__ = ["Estimate", "WoSEstimator"]

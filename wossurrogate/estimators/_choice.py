@@ -20,7 +20,7 @@ from ..grid import Ladder, UnfitError
 from ..problems import PreparedProblem, Problem, prepare
 from ._engine import Engine
 from ._grid_method import AIMS, GridMethod
-from ._method import Method, Settings
+from ._method import Approximation, Method, Settings
 from ._walk_method import WalkMethod, checked_engine
 
 
@@ -70,6 +70,26 @@ def choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
     except UnfitError as error:
         no_grid = str(error)
     return WalkMethod.fit(engine(), settings, no_grid)
+
+
+def grid_method(problem: Problem, seed: int, settings: Settings) -> GridMethod:
+    return GridMethod.fit(problem, Ladder.of(prepare(problem), seed, grid.Tuning()), settings)
+
+
+def best_approximation(
+    problem: Problem, method: Method, aim: float, enough_leaves: float, settings: Settings
+) -> Approximation | None:
+    """The method's own, unless that is a control that misses the aim and a grid does better."""
+    own = method.smooth(aim, enough_leaves)
+    if not isinstance(method, WalkMethod) or (own is not None and own.error <= aim):
+        return own
+    if not (settings.has_auto_walks and _grid_may_serve(prepare(problem), settings)):
+        return own
+    try:
+        other = grid_method(problem, method.engine.seed, settings).smooth(aim, enough_leaves)
+    except UnfitError:
+        return own
+    return other if own is None or other.error < own.error else own
 
 
 def _grid_may_serve(problem: PreparedProblem, settings: Settings) -> bool:

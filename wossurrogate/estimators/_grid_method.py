@@ -19,7 +19,7 @@ from ..grid import Effort, Ladder, Pair, Rung, UnfitError, total_rows
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
-from ._method import DEFAULT_N_WALKS, Estimate, Method, Settings, blank_estimate
+from ._method import DEFAULT_N_WALKS, Approximation, Estimate, Method, Settings, blank_estimate
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
 from ._survey import survey_size
 from ._walk_method import WalkMethod, warn_of_unfound_parts
@@ -113,8 +113,17 @@ class GridMethod(Method):
     def gradients(self, points: Floats, settings: Settings) -> Estimate:
         return self._at_points(points, settings, for_gradient=True)
 
-    def smooth(self, aim: float) -> Callable[[Floats], Floats]:
-        return self._pair_for(aim, False).fine.smooth
+    def smooth(self, aim: float, enough_leaves: float) -> Approximation:
+        pair = self._pair_for(None, False)
+        has_room = self._ladder.rungs[pair.number].n_leaves < enough_leaves
+        if has_room and pair.typical_bar(_effort(aim, False), False) > aim:
+            pair = (
+                _climb(self._ladder, pair.number + 1, lambda _: aim, False, enough_leaves) or pair
+            )
+        method = GridMethod(self._problem, self._seed, self._ladder, pair.number, None)
+        error = pair.typical_bar(_effort(aim, False), False)
+        n_leaves = self._ladder.rungs[pair.number].n_leaves
+        return Approximation(pair.fine.smooth, error, method, n_leaves)
 
     def _pair_for(self, tol: float | None, for_gradient: bool) -> Pair:
         pair = self._ladder.pair(self._first)
@@ -244,11 +253,17 @@ def _effort(aim: float, for_gradient: bool) -> Effort:
 
 
 def _climb(
-    ladder: Ladder, first: int, aim: Callable[[float], float], for_gradient: bool
+    ladder: Ladder,
+    first: int,
+    aim: Callable[[float], float],
+    for_gradient: bool,
+    enough_leaves: float = np.inf,
 ) -> Pair | None:
     """The first pair whose typical bar is within the aim for u's range, or else the last."""
 
     def is_promising(_: Rung, rung: Rung) -> bool:
+        if rung.n_leaves >= enough_leaves:
+            return True
         factor = AIMS.promising_error * min(1.0, rung.n_leaves / AIMS.promising_leaves)
         return rung.errors[for_gradient] <= factor * max(aim(rung.range), rung.least_bar)
 
@@ -256,6 +271,8 @@ def _climb(
     for pair in ladder.pairs(first, is_promising):
         wanted = max(aim(pair.range), 2 * pair.least_bar(for_gradient))
         if pair.typical_bar(_effort(wanted, for_gradient), for_gradient) <= wanted:
+            break
+        if ladder.rungs[pair.number].n_leaves >= enough_leaves:
             break
     return pair
 

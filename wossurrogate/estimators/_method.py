@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -171,6 +171,16 @@ def checked_verbose(verbose: Any) -> int:
     return int(verbose) if is_flag else as_count("verbose", verbose, at_least=0)
 
 
+class Approximation(NamedTuple):
+    """A function v with no noise, its RMS error, and the method whose walks correct it."""
+
+    values: Callable[[Floats], Floats]
+    error: float
+    method: Method
+    #: Of its grid, if it has one.
+    n_leaves: int = 0
+
+
 class Method(ABC):
     """A way to solve one problem, as `fit` has set it up.
 
@@ -213,8 +223,11 @@ class Method(ABC):
         """The mean of u over a part, or for None over the domain, in one row."""
 
     @abstractmethod
-    def smooth(self, aim: float) -> Callable[[Floats], Floats] | None:
-        """A function with no noise that is close to u: within an RMS of `aim`, if it can be."""
+    def smooth(self, aim: float, enough_leaves: float) -> Approximation | None:
+        """A function with no noise that is close to u: within an RMS of `aim`, if it can be.
+
+        A grid is refined no further once it has `enough_leaves`.
+        """
 
     @property
     @abstractmethod

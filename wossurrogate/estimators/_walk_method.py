@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +17,15 @@ from ..problems import Peak, PreparedProblem, Problem, no_unique_solution, prepa
 from ..walks import Walker, piece_without_sink
 from ._engine import Answer, Engine
 from ._flux import flux_through
-from ._method import DEFAULT_N_WALKS, Estimate, Method, Settings, blank_estimate, write_rows
+from ._method import (
+    DEFAULT_N_WALKS,
+    Approximation,
+    Estimate,
+    Method,
+    Settings,
+    blank_estimate,
+    write_rows,
+)
 from ._points import blocks
 from ._solver import Gradient, Solver, Value, rebuild
 from ._survey import survey_size
@@ -124,12 +132,15 @@ class WalkMethod(Method):
         extra = 0.0 if solver.control is None else solver.control.cost(steps / 4)
         return solver.walker.cost(steps) + extra
 
-    def smooth(self, aim: float) -> Callable[[Floats], Floats] | None:
+    def smooth(self, aim: float, enough_leaves: float) -> Approximation | None:
         control = self.engine.solver.control
         potential = self.engine.solver.problem.potential
-        if control is None or potential is None:
-            return control
-        return lambda points: control(points) + potential(points)
+        if control is None or control.verdict is None:
+            return None
+        error = control.verdict.deviation
+        if potential is None:
+            return Approximation(control, error, self)
+        return Approximation(lambda points: control(points) + potential(points), error, self)
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
         return self._at_points(Value, points, points.shape[:1], settings)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal, Self, overload
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple, Self, overload
 
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
@@ -11,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import Floats, Seed
 from .._costs import SECOND
 from ..domains import Part
+from ..grid import UnfitError
 from ..problems import Problem, ProblemFamily
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
-from ._choice import choose_method
+from ._choice import best_approximation, choose_method, grid_method
 from ._family import solve_family
 from ._grid_method import GridMethod
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
@@ -315,18 +317,21 @@ def label_points(
     n_walks: int | None = None,
     replicate: int = 0,
     should_stop: Callable[[], bool] | None = None,
+    gradient: bool = False,
+    is_precise: bool = False,
 ) -> Estimate:
     """`estimate` for training data, which need only absolute accuracy.
 
     `n_walks` replaces the estimator's `n_walks` and `tol`. Each `replicate` has its own noise.
     Once `should_stop` is true, the points whose walks have not all ended are left NaN.
+    On a grid a point gets only a few short walks, unless it `is_precise`.
     """
     settings = Settings.of(estimator).replace(
-        replicate=replicate, wants_relative_accuracy=False, should_stop=should_stop
+        replicate=replicate, wants_relative_accuracy=is_precise, should_stop=should_stop
     )
     if n_walks is not None:
         settings = settings.replace(n_walks=n_walks, tol=None)
-    return estimator._solve(X, settings)
+    return estimator._solve(X, settings, gradient)
 
 
 def walk_seconds(estimator: WoSEstimator) -> float:
@@ -334,6 +339,32 @@ def walk_seconds(estimator: WoSEstimator) -> float:
     return estimator._method().walk_cost / SECOND
 
 
-def smooth_solution(estimator: WoSEstimator, aim: float) -> Callable[[Floats], Floats] | None:
-    """The control variate, or the grid's spline refined to an RMS error of `aim`; or None."""
-    return estimator._method().smooth(aim)
+class Smooth(NamedTuple):
+    """A function with no noise that is close to u, its RMS error, and an estimator built on it."""
+
+    values: Callable[[Floats], Floats]
+    error: float
+    estimator: WoSEstimator
+    #: Of its grid, or 0 for a control variate.
+    n_leaves: int
+
+
+def smooth_solution(
+    estimator: WoSEstimator, aim: float, enough_leaves: float, seed: int | None = None
+) -> Smooth | None:
+    """The control variate, or the grid's spline refined to an RMS error of `aim`; or None.
+
+    Refinement also stops at `enough_leaves`. With a `seed`, a grid that the estimator has is
+    replaced by an independent one.
+    """
+    method = estimator._method()
+    settings = Settings.of(estimator)
+    if seed is not None and isinstance(method, GridMethod):
+        with suppress(UnfitError):
+            method = grid_method(estimator.problem_, seed, settings)
+    found = best_approximation(estimator.problem_, method, aim, enough_leaves, settings)
+    if found is None:
+        return None
+    other = object.__new__(type(estimator))
+    other.__dict__ = vars(estimator) | {"_fitted_method": found.method}
+    return Smooth(found.values, found.error, other, found.n_leaves)

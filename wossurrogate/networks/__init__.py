@@ -21,7 +21,9 @@ from ._calculus import (
     stack,
     stacked_rows,
 )
+from ._cubics import Cube, PiecewiseCubic, monomials, recentred
 from ._network import ReluNetwork
+from ._simplices import SimplexTree
 from ._smooth import SmoothLayer, SmoothNetwork, identity
 
 __all__ = [

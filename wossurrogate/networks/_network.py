@@ -147,11 +147,23 @@ class ReluNetwork:
     def to_torch(self) -> Any:
         """A float64 `torch.nn.Sequential` from (n, d) to (n, m), with its own copy of the layers.
 
-        Sparse layers stay sparse. Call `.float()` on it for single precision.
+        Sparse layers stay sparse. `.float()` gives single precision, which is enough for a
+        trained network but not for a compiled one.
         """
         from ._torch import to_sequential
 
         return to_sequential(self.weights, self.biases)
+
+    def to_onnx(self, path: str | os.PathLike[str]) -> None:
+        """Write a float64 ONNX graph from "X", of shape (n, d), to "u", of shape (n, m).
+
+        It needs the package onnx. A runtime holds a few times `width` numbers for each row.
+        """
+        from ._onnx import serialised
+
+        model = serialised(self.weights, self.biases)
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file of plain arrays, at exactly this path."""

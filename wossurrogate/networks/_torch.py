@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,19 @@ class SparseLinear(torch.nn.Module):
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         columns = inputs.reshape(-1, inputs.shape[-1]).T
         outputs = torch.sparse.mm(self.weight, columns).T + self.bias
-        return outputs.reshape(*inputs.shape[:-1], len(self.bias))
+        shape = list(inputs.shape)
+        shape[-1] = self.bias.shape[0]
+        return outputs.reshape(shape)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SparseLinear:
+        """torch cannot copy a sparse parameter, so that is done first."""
+        weight = self.weight
+        memo.setdefault(
+            id(weight), torch.nn.Parameter(weight.detach().clone(), weight.requires_grad)
+        )
+        other = memo[id(self)] = object.__new__(type(self))
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
 
 def to_sequential(weights: Sequence[Any], biases: Sequence[Floats]) -> torch.nn.Sequential:

@@ -87,18 +87,27 @@ class LabelSource(ABC):
         """Points whose hull a compiled network must cover."""
 
 
+class Differentiable(Protocol):
+    """A function of rows, of shape (n, d). Its gradient has that shape."""
+
+    def __call__(self, points: Floats, /) -> Floats: ...
+
+    def gradient(self, points: Floats, /) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Candidate:
     """A fitted function. Its network is built only if it is asked for.
 
     One that `is_exact` cannot be bettered. A `bound` on its sup-error holds by the maximum
-    principle, so that it may stand in for walks.
+    principle, so that it may stand in for walks. A `model` is the network in a quicker form.
     """
 
     predict: Predictor
     build: Callable[[], ReluNetwork]
     is_exact: bool = False
     bound: float | None = None
+    model: Differentiable | None = None
 
     @cached_property
     def network(self) -> ReluNetwork:

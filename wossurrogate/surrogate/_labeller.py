@@ -16,6 +16,7 @@ from sklearn.base import clone
 from .._arguments import Booleans, Floats, Seed, as_count, as_generator, as_number, brief
 from ..domains import Domain
 from ..estimators import (
+    Smooth,
     WoSEstimator,
     checked_n_walks,
     groups_of,
@@ -45,6 +46,8 @@ class LabellerTuning:
     #: a label's `std` is mostly its allowance for unseen outcomes.
     few_walks: int = 64
     good_control: float = 2e-4
+    #: On a grid, the noise of this many short walks is below the grid's own error.
+    grid_walks: int = 1024
 
 
 @dataclass
@@ -81,6 +84,8 @@ class Labeller:
         The range of a few rough values of the solution.
     cost : float
         A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat.
+    is_on_grid : bool
+        Whether the labels share a grid's error, which is in their `std` and no walks lessen.
     ridges : ndarray
         The directions along which the data vary, as rows, once a fit has found any.
     faces : list of Quadric
@@ -103,6 +108,7 @@ class Labeller:
         self._tuning = tuning
         self._all_members = dict[bytes, Member]()
         self._solution: Predictor | None = None
+        self.is_on_grid = False
         self.family = subject if isinstance(subject, ProblemFamily) else None
         self.members = self._set_up(parameters, deadline.part(0.8), rng)
         probed = self.members[: tuning.n_probed_members]
@@ -144,6 +150,17 @@ class Labeller:
         other = copy.copy(self)
         other._solution = solution
         other.deviation = 0.0
+        return other
+
+    def solving_by(self, smooth: Smooth) -> Labeller:
+        """One whose walks correct this smooth solution of its only member."""
+        member = copy.copy(self.members[0])
+        member.solver = smooth.estimator
+        other = self.among([member])
+        other.cost = walk_seconds(member.solver)
+        other.is_on_grid = smooth.n_leaves > 0
+        if other.is_on_grid:
+            other.max_walks = self._tuning.grid_walks
         return other
 
     def common_domain(self) -> Domain | None:
@@ -198,6 +215,12 @@ class Labeller:
 
         table = self.draw(with_values, n, rng)
         return Labels.exact(table[:, :-1], table[:, -1]).known()
+
+    def landmarks(self, rng: np.random.Generator) -> Floats:
+        """Rows at all the corners, and on every part of the boundary however small."""
+        bounded = [member for member in self.members if member.domain.part_groups()]
+        rows = [one.with_parameters(one.domain.landmarks(rng)[0]) for one in bounded]
+        return np.vstack([np.zeros((0, self.n_columns)), *rows])
 
     def on_boundary(self, rows: Floats) -> Labels:
         """Exact labels at the closest boundary points: NaN where u is not given."""
@@ -323,11 +346,26 @@ class Labeller:
         spread = 1.5 * np.maximum(np.abs(labels.noise), self.deviation / math.sqrt(n_walks))
         return labels.replace(std=np.minimum(labels.std, spread + 1e-300))
 
-    def _walk(self, rows: Floats, n_walks: int | None, should_stop: Overrun | None) -> Labels:
+    def gradients(self, rows: Floats, n_walks: int, deadline: Deadline) -> Labels:
+        """Labels with a column for each coordinate. They are NaN if time ran out."""
+        if self._solution is None:
+            return self._walk_in_halves(rows, n_walks, Overrun(deadline), for_gradient=True)
+        steps = 1e-5 * self.members[0].size * np.eye(self.dim, self.n_columns)
+        rises = [self._solution(rows + step) - self._solution(rows - step) for step in steps]
+        slopes = np.transpose(rises) / (2 * steps.max())
+        return Labels(rows, slopes, 0 * slopes, 0 * slopes)
+
+    def _walk(
+        self,
+        rows: Floats,
+        n_walks: int | None,
+        should_stop: Overrun | None,
+        for_gradient: bool = False,
+    ) -> Labels:
         counter = self.counter
         counter.n_calls += 1
         groups = self._groups(rows)
-        options = n_walks, counter.n_calls, should_stop
+        options = n_walks, counter.n_calls, should_stop, for_gradient, self.is_on_grid
         tasks = [(member.solver, rows[own, : self.dim], *options) for member, own in groups]
         clock = Deadline()
         found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
@@ -339,13 +377,18 @@ class Labeller:
         return Labels(rows, values, std, np.zeros(len(rows)))
 
     def _walk_in_halves(
-        self, rows: Floats, n_walks: int | None, should_stop: Overrun | None
+        self,
+        rows: Floats,
+        n_walks: int | None,
+        should_stop: Overrun | None,
+        for_gradient: bool = False,
     ) -> Labels:
         half = max((n_walks or self.own_walks()) // 2, 1)
-        first = self._walk(rows, half, should_stop)
-        second = self._walk(rows, half, should_stop)
+        first = self._walk(rows, half, should_stop, for_gradient)
+        second = self._walk(rows, half, should_stop, for_gradient)
         mean = (first.values + second.values) / 2
-        return Labels(rows, mean, np.hypot(first.std, second.std) / 2, mean - second.values)
+        std = (first.std + second.std if self.is_on_grid else np.hypot(first.std, second.std)) / 2
+        return Labels(rows, mean, std, mean - second.values)
 
     def _set_up(
         self, parameters: Floats, deadline: Deadline, rng: np.random.Generator

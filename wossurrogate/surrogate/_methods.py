@@ -20,8 +20,10 @@ from ._report import ErrorReport, measure, report_errors
 from ._ridges import RidgeLearner, directions_of
 from ._settings import Deadline, Hyperparameters
 from ._smooth import SMOOTH, BestModel, smooth_budget
+from ._solution import SolutionSource
 from ._sources import ProblemSource, RowSource, distinct_rows
 from ._tanh import TanhLearner
+from ._tree import TreeLearner
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,18 @@ def labeller_for(
         effort = TrainingPlan.of(settings, dim, bounds.shape[1]).effort
     else:
         effort = min((settings.max_iter or np.inf) / SMOOTH.full_steps, 1.0)
-        if effort == 1 and deadline.left() > 10 and not (settings.has_own_walks or is_family):
+        # Where a grid may serve, it is quicker than a long search for a control.
+        is_free = not (settings.has_own_walks or is_family or _may_have_grid(subject))
+        if effort == 1 and deadline.left() > 10 and is_free:
             estimator.set_params(n_walks=_TUNING.walks_for_control)
     values = training_values(bounds, effort, rng) if is_family else np.zeros((1, 0))
     return Labeller(subject, settings.window, estimator, values, deadline.part(0.25), rng), effort
+
+
+def _may_have_grid(subject: Problem | ProblemFamily) -> bool:
+    if isinstance(subject, ProblemFamily):
+        return False
+    return subject.domain.dim in (2, 3) and not (subject.domain.is_open or subject.is_timed)
 
 
 def fit_problem(
@@ -86,6 +96,9 @@ def fit_problem(
     settings = _without_hopeless_target(settings, labeller)
     if settings.method == "train":
         fit = _train_on_problem(labeller, settings, fitting, training_rng)
+    elif solution := SolutionSource.of(labeller, effort, settings, fitting, compiling_rng):
+        learner = TreeLearner(settings.max_iter, effort, settings.verbose, compiling_rng)
+        fit = fit_surrogate(learner, solution, settings.target_error, fitting.part(0.6))
     else:
         time = fitting.part(0.7 if settings.method == "auto" else 1)
         with_faces = labeller.among(labeller.members)
@@ -154,9 +167,12 @@ def fit_rows(
     labels, own_weights = part(held)
     errors = labels.errors(fit.best.network)
     rms = root_mean_square(errors * np.sqrt(own_weights))
+    span = float(np.ptp(labels.values))
     # The labels' values serve only as the measure of the relative error, so they are weighted too.
     labels = labels.replace(values=labels.values * np.sqrt(own_weights))
-    return fit, report_errors(labels, errors, n_held, n_held, rms)
+    return fit, report_errors(
+        labels, errors, np.abs(errors), n_held, n_held, rms, solution_range=span
+    )
 
 
 def _compile(
@@ -231,6 +247,9 @@ def _report(
     """A model with a bound on its error stands in for the walks, and adds that bound."""
     assert isinstance(fit.source, ProblemSource)
     labeller = fit.source.labeller
+    guide = None
+    if isinstance(fit.source, SolutionSource):
+        labeller, guide = fit.source.judge(rng)
     seconds = fit.source.budget.report_seconds
     if len(labeller.ridges):
         seconds = max(seconds, _TUNING.ridge_seconds)
@@ -240,7 +259,8 @@ def _report(
     bound = fit.best.bound
     if bound is not None:
         labeller = labeller.knowing(fit.best.predict)
-    report = measure(fit.best.network, labeller, settings.n_holdout, n_walks, effort, deadline, rng)
+    model = fit.best.model or fit.best.network
+    report = measure(model, labeller, settings.n_holdout, n_walks, effort, deadline, rng, guide)
     if bound is None:
         return report
     sup = report.sup + bound

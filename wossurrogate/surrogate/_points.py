@@ -85,7 +85,11 @@ class Member:
             is_higher = (new.values > high.values) | np.isnan(high.values)
             low = low.overwritten(is_lower, new.take(is_lower))
             high = high.overwritten(is_higher, new.take(is_higher))
-        differs = high.values - low.values > least
+        spreads = high.values - low.values
+        # Between constants, a known jump is recognised by its size.
+        is_known = np.isin(spreads, self.jumps.sizes)
+        sizes[rows[is_known]] = spreads[is_known]
+        differs = (spreads > least) & ~is_known
         found = locate_jumps(probe, low.take(differs), high.take(differs), 1e-4 * radius, least)
         sizes[rows[differs][found.rows]] = found.sizes
         return sizes
@@ -134,10 +138,33 @@ class Member:
     def admits(self, points: Floats) -> Booleans:
         """Which points can be labelled by walks."""
         admitted = self.domain.signed_distance_bound(points) > 4 * self.domain.rounding
-        admitted &= self.is_in_window(points)
+        return admitted & self.is_in_window(points) & self.is_clear_of_poles(points)
+
+    def is_clear_of_poles(self, points: Floats, fraction: float = 1.0) -> Booleans:
+        """Which are beyond this fraction of the radius that is left out about point sources."""
+        radius = fraction * NEAR.point_source * self.size
+        is_clear = np.ones(len(points), bool)
         for pole in self.poles:
-            admitted &= np.linalg.norm(points - pole, axis=1) >= NEAR.point_source * self.size
-        return admitted
+            is_clear &= np.linalg.norm(points - pole, axis=1) >= radius
+        return is_clear
+
+    def clearances(self, points: Floats) -> Floats:
+        """A signed bound on the distance to the edge of the domain within its window."""
+        shapes = filter(None, [self.problem.window, self.domain])
+        return np.min([shape.signed_distance_bound(points) for shape in shapes], axis=0)
+
+    def closest_points(self, points: Floats) -> Floats:
+        """On that edge, or for a point beyond both the window and the domain, close to it."""
+        window = self.problem.window
+        if window is None:
+            return self.domain.closest_points(points)[0]
+        moved = points.copy()
+        by_window = window.signed_distance_bound(points) < self.domain.signed_distance_bound(points)
+        moved[by_window] = window.closest_points(points[by_window])[0]
+        by_domain = ~by_window | (self.domain.signed_distance_bound(moved) < 0)
+        if by_domain.any():
+            moved[by_domain] = self.domain.closest_points(moved[by_domain])[0]
+        return moved
 
     def moved_inside(self, points: Floats) -> Floats:
         """Each point outside the domain or its window, put inside at 0.001 of its distance."""

@@ -28,11 +28,13 @@ from ..estimators import (
     refuse_scaled_rows,
     rows_in_family,
 )
+from ..networks import ReluNetwork, stack
 from ..problems import Problem, ProblemFamily, n_columns_of, prepare
-from ._fit import Fit
+from ._fit import Differentiable, Fit
 from ._labeller import Labeller
 from ._labels import Labels, root_mean_square
 from ._methods import fit_problem, fit_rows, labeller_for
+from ._report import ErrorReport
 from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
 from ._sources import ProblemSource
 
@@ -49,19 +51,21 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         The problem to learn, or the estimator whose clones label the points, which may hold the
         problem. Unless its `n_walks` or `tol` is set, the surrogate chooses each label's walks.
     method : {"auto", "train", "compile"}, default="auto"
-        "train" is gradient descent on a dense network. "compile" fits a smooth model by
-        second-order steps, and turns it into a sparse network. "auto" takes the one that does
+        "train" is gradient descent on a dense network. "compile" fits a model and turns it into a
+        sparse network: up to 3-d a tree of cubic pieces, and for a family, for rows or above 3-d a
+        smooth model. "auto" takes the one that does
         better on validation points, and trains if `hidden_layer_sizes` or `max_iter` is given.
     hidden_layer_sizes : tuple of int or "auto", default="auto"
         The widths of a trained network: (64, 64, 64) up to 3-d, then one wide layer and two of 32.
     n_samples : int or "auto", default="auto"
-        The interior points that are labelled with walks. Boundary points come on top.
+        The interior points that are labelled with walks. Boundary points come on top. A number
+        rules out the tree, which needs no walks.
     n_holdout : int or "auto", default="auto"
         The interior points held out for the report: 320 (80 in 1-d) to 2000, as many as can be
         labelled precisely. Without a problem, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
         The number of training steps, each on one batch; with `target_error`, in each round. With
-        "compile", the most second-order steps.
+        "compile", the most second-order steps or rounds of the tree's refinement.
     max_time : float, optional
         A ceiling in seconds on the whole of `fit`, labels and report included. Each stage shrinks
         to fit. Importing torch and compiling kernels count, but cannot be cut short.
@@ -170,8 +174,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         ----------
         X : EllipticProblem, ExitFunctional, ProblemFamily, or array of shape (n, d), optional
             If the constructor has the problem, rows are only checked against it.
-        y : array of shape (n,), optional
-            With rows only.
+        y : array of shape (n,) or (n, m), optional
+            With rows only. Each of several outputs is fitted by itself, and the report, the method
+            and the curves are then lists, with an entry for each.
         sample_weight : array of shape (n,), optional
             With rows and no problem only. A weight of 2 acts as two copies of a row, and 0 as none.
         """
@@ -200,38 +205,58 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         # Results are tested in place of floating-point flags, which some BLAS raise without cause.
         with interruptible(), each_warning_once(), np.errstate(all="ignore"), one_blas_thread():
             if subject is None:
-                fit = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
+                outputs = new._fit_rows(X, y, sample_weight, settings, deadline, rng)
             else:
-                fit = new._fit_problem(subject, X, y, settings, deadline, rng)
-        history = fit.learner.history
-        new.network_ = fit.best.network
-        new.method_ = fit.learner.method
-        new.sup_error_ = new.error_report_.sup
-        new.n_iter_ = history.n_steps
-        new.curve_steps_ = history.steps
-        new.loss_curve_ = history.training
-        new.validation_loss_curve_ = history.validation
+                outputs = [new._fit_problem(subject, X, y, settings, deadline, rng)]
+        new._keep(outputs)
         self.__dict__ = new.__dict__
         return self
 
+    def _keep(self, outputs: list[tuple[Fit, ErrorReport]]) -> None:
+        """Set the attributes, from the fit of each output."""
+
+        def each(values: list[Any]) -> Any:
+            return values[0] if len(values) == 1 else values
+
+        fits = [fit for fit, _ in outputs]
+        histories = [fit.learner.history for fit in fits]
+        self.network_: ReluNetwork = fits[0].best.network
+        if len(fits) > 1:
+            self.network_ = stack(*(fit.best.network for fit in fits))
+        elif fits[0].best.model is not None:
+            self._model_ = fits[0].best.model
+        self.error_report_ = each([report for _, report in outputs])
+        self.sup_error_ = each([report.sup for _, report in outputs])
+        self.method_ = each([fit.learner.method for fit in fits])
+        self.n_iter_ = sum(history.n_steps for history in histories)
+        self.curve_steps_ = each([history.steps for history in histories])
+        self.loss_curve_ = each([history.training for history in histories])
+        self.validation_loss_curve_ = each([history.validation for history in histories])
+
     def predict(self, X: ArrayLike) -> Floats:
-        """The network's values, of shape (n,), at the rows of X, of shape (n, d)."""
+        """The network's values at the rows of X: shape (n,), or (n, m) for several outputs."""
         check_is_fitted(self)
-        return self._evaluate(self.network_, X, ())
+        return self._evaluate(self._function, X, ())
 
     def predict_gradient(self, X: ArrayLike) -> Floats:
         """The network's derivatives by each column of X, of shape (n, d), parameters included.
 
-        They are piecewise constant, and less accurate than u.
+        For several outputs the shape is (n, m, d).
+        They are less accurate than u: see `error_report_.gradient_rms`.
         """
         check_is_fitted(self)
-        return self._evaluate(self.network_.gradient, X, (self.n_features_in_,))
+        return self._evaluate(self._function.gradient, X, (self.n_features_in_,))
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``estimator__n_walks`` and the like also work on a bare problem."""
         if any(name.startswith("estimator__") for name in params):
             params["estimator"] = as_estimator(params.get("estimator", self.estimator))
         return super().set_params(**params)
+
+    @property
+    def _function(self) -> Differentiable:
+        """The network, or the same function in a form that is quicker to evaluate."""
+        return getattr(self, "_model_", self.network_)
 
     def _fit_problem(
         self,
@@ -241,7 +266,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
-    ) -> Fit:
+    ) -> tuple[Fit, ErrorReport]:
         if not isinstance(subject, Problem | ProblemFamily):
             raise TypeError(f"The estimator must hold a problem or None; got {brief(subject)}.")
         self.problem_ = subject
@@ -263,14 +288,14 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
             values = as_floats("y", y).ravel()
             time = deadline.part(0.1)
             _refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
-        fit, self.error_report_ = fit_problem(labeller, effort, settings, deadline, fitting)
+        fit, report = fit_problem(labeller, effort, settings, deadline, fitting)
         domain = labeller.common_domain()
         if domain is not None:
             self.domain_ = domain
         assert isinstance(fit.source, ProblemSource)
         self.n_samples_ = fit.source.n_samples
         self.n_walks_ = labeller.counter.n_walks
-        return fit
+        return fit, report
 
     def _fit_rows(
         self,
@@ -280,7 +305,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         settings: Hyperparameters,
         deadline: Deadline,
         rng: np.random.Generator,
-    ) -> Fit:
+    ) -> list[tuple[Fit, ErrorReport]]:
         if y is None:
             raise ValueError(
                 "SurrogateRegressor requires y to be passed, but the target y is None, and X is "
@@ -298,11 +323,13 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                     f"fit(X, y) labels nothing, so it has no use for {name}={brief(value)}. "
                     f"Give the problem, as SurrogateRegressor(problem), or leave {name} out."
                 )
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        y = as_floats("y", y)
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
+        columns = as_floats("y", y).reshape(len(X), -1).T
         weights = _checked_weights(sample_weight, len(X))
-        fit, self.error_report_ = fit_rows(X, y, weights, settings, deadline, rng)
-        return fit
+        return [
+            fit_rows(X, column, weights, settings, deadline.part(1 / (len(columns) - k)), rng)
+            for k, column in enumerate(columns)
+        ]
 
     def _evaluate(
         self, function: Callable[[Any], Floats], X: ArrayLike, shape: tuple[int, ...]
@@ -320,6 +347,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 UserWarning,
                 stacklevel=3,
             )
+        if self.network_.n_outputs > 1:
+            shape = (self.network_.n_outputs, *shape)
         result = np.full((len(points), *shape), np.nan)
         with interruptible():
             for rows in blocks(points):
@@ -350,6 +379,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = getattr(self.estimator, "problem", self.estimator) is None
+        tags.target_tags.multi_output = tags.target_tags.required
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:

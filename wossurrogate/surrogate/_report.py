@@ -2,7 +2,8 @@
 
 Random points give the RMS error, and Wilks's statement on the volume where the error is larger
 than any found. A search then climbs from the worst of them. It favours lucky labels, so what it
-finds is labelled afresh, and points that may hold the largest error get more and more walks.
+finds is labelled afresh, and points that may hold the largest error get more and more walks. If a
+smooth solution is at hand it *guides* a far denser search, but only walks measure what that finds.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._storage import stored
 from ..networks import ReluNetwork
+from ._fit import Differentiable
 from ._labeller import Labeller
-from ._labels import Labels, rms_less_noise, root_mean_square
+from ._labels import Labels, Predictor, rms_less_noise, root_mean_square
 from ._points import (
     LOW_DIMENSION,
     NEAR,
@@ -27,7 +29,14 @@ from ._points import (
     random_values,
     uniform_points,
 )
-from ._search import Sizes, rough_points, search_boundary, search_interior, worst_apart
+from ._search import (
+    Sizes,
+    dense_points,
+    rough_points,
+    search_boundary,
+    search_interior,
+    worst_apart,
+)
 from ._settings import Deadline
 
 
@@ -40,12 +49,18 @@ class ErrorReport:
     sup : float
         The largest absolute error that a search finds: at held-out points, corners, edges, small
         parts and peaks of the data, and then by climbing from the worst of them.
+        Where the labels come from a grid, their own error is added in quadrature.
+    solution_range : float
+        The range of the labels. `relative_sup` is `sup` over it.
     holdout_sup : float
         The largest at the random held-out points alone. After `fit(X, y)` it is `sup`.
     rms : float
         The root mean square error over the uniform points, less the labels' known noise.
     relative_l2 : float
         `rms` over the root mean square of the labels.
+    gradient_rms, relative_gradient_rms : float
+        The root mean square of the length of the gradient's error, over the coordinates and less
+        the walks' noise; and the same over that of u's gradient. They are NaN after `fit(X, y)`.
     worst_point : ndarray of shape (d,)
         Where `sup` is reached.
     label_std : float
@@ -117,6 +132,14 @@ class ErrorReport:
     source_radius: float = 0.0
     n_parameter_values: int = 0
     model_bound: float | None = None
+    solution_range: float = math.nan
+    gradient_rms: float = math.nan
+    relative_gradient_rms: float = math.nan
+
+    @property
+    def relative_sup(self) -> float:
+        """`sup` over `solution_range`."""
+        return _ratio(self.sup, self.solution_range)
 
     def __repr__(self) -> str:
         from_rows = math.isnan(self.label_std)
@@ -134,16 +157,23 @@ class ErrorReport:
         lines = {
             "held-out points": counts,
             "sup error": f"{self.sup:.3g} at {_point(self.worst_point)}",
+            "sup over u's range": f"{self.relative_sup:.3g}",
             "without the search": f"{self.holdout_sup:.3g}",
             "away from the jump": f"{self.sup_away_from_jump:.3g}, beyond {self.jump_radius:.3g}",
             "RMS error": f"{self.rms:.3g}",
             "relative L2 error": f"{self.relative_l2:.3g}",
+            "gradient RMS error": f"{self.gradient_rms:.3g}, or {self.relative_gradient_rms:.3g} "
+            "of the gradient's RMS",
             "label std": "unknown" if from_rows else f"{self.label_std:.3g}",
             "uncovered fraction": f"the error may exceed the sup on {self.uncovered_fraction:.2%} "
             f"of {whole} (95% confidence)",
         }
         if from_rows or math.isnan(self.holdout_sup):
             del lines["without the search"]
+        if math.isnan(self.solution_range):
+            del lines["sup over u's range"]
+        if math.isnan(self.gradient_rms):
+            del lines["gradient RMS error"]
         if not self.jump_radius:
             del lines["away from the jump"]
         table = [f"{name:<20}{text}" for name, text in lines.items()]
@@ -195,12 +225,25 @@ def _point(point: Floats) -> str:
     return f"({', '.join(shown)}{', …' if len(point) > 6 else ''})"
 
 
+def _ratio(error: float, size: float) -> float:
+    return error / size if size else math.inf if error else 0.0
+
+
 def report_errors(
-    labels: Labels, errors: Floats, n_uniform: int, n_points: int, rms: float, **details: Any
+    labels: Labels,
+    errors: Floats,
+    sizes: Floats,
+    n_uniform: int,
+    n_points: int,
+    rms: float,
+    **details: Any,
 ) -> ErrorReport:
-    """Summarise rows that are in the order uniform, other interior, boundary."""
-    worst = int(np.abs(errors).argmax())
-    sup = float(abs(errors[worst]))
+    """Summarise rows that are in the order uniform, other interior, boundary.
+
+    `sizes` are those of the errors, with any allowance for the labels' own.
+    """
+    worst = int(sizes.argmax())
+    sup = float(sizes[worst])
     size = root_mean_square(labels.values[:n_uniform])
     rounding = 1e-12 * size
     plain: dict[str, Any] = {"label_std": math.nan, "jump": 0.0, "jump_point": None}
@@ -209,13 +252,13 @@ def report_errors(
     return ErrorReport(
         sup=sup,
         rms=rms,
-        relative_l2=rms / size if size else math.inf if rms else 0.0,
+        relative_l2=_ratio(rms, size),
         worst_point=labels.points[worst].copy(),
         n_points=n_points,
         n_uniform=n_uniform,
         n_boundary=len(errors) - n_points,
         uncovered_fraction=-math.expm1(math.log(0.05) / n_independent),
-        noise_dominates=bool(sup > max(2 * labels.significant(errors).max(), rounding)),
+        noise_dominates=bool(sup > max(2 * labels.significant(sizes).max(), rounding)),
         points=labels.points,
         errors=errors,
         **details,
@@ -237,6 +280,13 @@ class ReportTuning:
     boundary_tries: int = 20_000
     #: Inside: the fewest up to 3-d, the fewest above, and the most.
     interior_tries: tuple[int, int, int] = (300, 1200, 16_000)
+    #: The points that a guided search starts from, inside and on the boundary.
+    guided_tries: int = 120_000
+    #: A search has no use for more than this many of the worst points away from jumps.
+    n_ranked: int = 2000
+    #: The gradient is measured at up to this many uniform points, with this fraction of the walks.
+    gradient_points: int = 256
+    for_gradient: float = 0.1
     #: With 29 random values of a family's parameters, under 10% are worse, at 95% confidence.
     n_random_values: int = 29
     #: The search then tries values about the worst so far, at these fractions of the ranges.
@@ -247,20 +297,21 @@ _TUNING = ReportTuning()
 
 
 def measure(
-    network: ReluNetwork,
+    network: Differentiable,
     labeller: Labeller,
     n_points: int | None,
     n_walks: float,
     effort: float,
     deadline: Deadline,
     rng: np.random.Generator,
+    guide: Predictor | None = None,
 ) -> ErrorReport:
     """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely."""
     most = n_points or _TUNING.n_points[1]
     uniform, labeller = _held_out_members(labeller, most // 4 + 1, deadline.part(0.3), rng)
     exact = labeller.boundary(min(4 * most, 50_000), rng)
-    search = _ErrorSearch(network, labeller, effort, rng)
-    search.on_boundary(labeller, exact, 1.0, deadline.part(0.3))
+    search = _ErrorSearch(network, labeller, guide, effort, rng)
+    search.on_boundary(labeller, Labels.joined(exact, search.all_parts()), 1.0, deadline.part(0.3))
 
     time = deadline.part(_TUNING.for_random_points)
     for_random_points = min(_TUNING.for_random_points * n_walks, labeller.walks_within(time))
@@ -276,6 +327,9 @@ def measure(
     held_out.add_walks_to_all(_TUNING.for_random_points * n_walks, time)
     # Labels that gain walks because they look bad would bias a mean, so the RMS comes first.
     rms = rms_less_noise(held_out.errors[:n_uniform], held_out.labels.noise[:n_uniform])
+    for_gradient = _TUNING.for_gradient * n_walks
+    rows = held_out.labels.points[: min(n_uniform, _TUNING.gradient_points)]
+    gradient = _gradient_errors(network, labeller, rows, for_gradient, deadline.part(0.1))
 
     if n_searched:
         held_out.append_worst(n_searched, n_walks, deadline, rng)
@@ -283,14 +337,42 @@ def measure(
     n_points = len(held_out.labels)
     labels = Labels.joined(held_out.labels, exact, search.boundary)
     errors = labels.errors(network)
-    at_random = np.append(errors[:n_random], errors[n_points:][: len(exact)])
+    sizes = np.abs(errors)
+    if labeller.is_on_grid:
+        # The grid that taught the network may err as this one does, which no difference shows.
+        sizes = np.hypot(errors, labels.std)
+        labels = labels.replace(std=np.abs(labels.noise))
+    at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
         "label_std": root_mean_square(held_out.labels.noise),
-        "holdout_sup": float(np.abs(at_random).max()),
+        "holdout_sup": float(at_random.max()),
+        "solution_range": float(np.ptp(labels.values)),
         "n_parameter_values": len(uniform.members) if labeller.family else 0,
-        **_singularities(labeller, labels, errors),
+        **_singularities(labeller, labels, sizes),
+        **gradient,
     }
-    return report_errors(labels, errors, n_uniform, n_points, rms, **details)
+    return report_errors(labels, errors, sizes, n_uniform, n_points, rms, **details)
+
+
+def _gradient_errors(
+    network: Differentiable, labeller: Labeller, rows: Floats, n_walks: float, deadline: Deadline
+) -> dict[str, float]:
+    """Nothing, if there is no time for a few walks at each row."""
+    each = int(
+        min(min(n_walks, labeller.walks_within(deadline) / 2) / len(rows), labeller.max_walks)
+    )
+    if each < 4 and deadline.left() < math.inf:
+        return {}
+    labels = labeller.gradients(rows, max(each, 4), deadline)
+    if not np.isfinite(labels.values).all():
+        return {}
+    errors = network.gradient(rows)[:, : labeller.dim] - labels.values
+    noise = labels.noise.ravel()
+    rms = rms_less_noise(errors.ravel(), noise)
+    return {
+        "gradient_rms": rms * math.sqrt(labeller.dim),
+        "relative_gradient_rms": _ratio(rms, rms_less_noise(labels.values.ravel(), noise)),
+    }
 
 
 def _held_out_members(
@@ -316,7 +398,7 @@ def _count_points(labeller: Labeller, n_walks: float, error: float) -> int:
     return int(np.clip(n_walks / max(labeller.walks_for(error / 5), 64), fewest, most))
 
 
-def _singularities(labeller: Labeller, labels: Labels, errors: Floats) -> dict[str, object]:
+def _singularities(labeller: Labeller, labels: Labels, sizes: Floats) -> dict[str, object]:
     size = max(member.size for member in labeller.members)
     details = dict[str, object]()
     if any(member.poles for member in labeller.members):
@@ -328,7 +410,7 @@ def _singularities(labeller: Labeller, labels: Labels, errors: Floats) -> dict[s
             "jump": member.largest_jump,
             "jump_point": member.jump_sides(1).points[0],
             "jump_radius": NEAR.jump * size,
-            "sup_away_from_jump": float(np.abs(errors[is_away]).max(initial=0.0)),
+            "sup_away_from_jump": float(sizes[is_away].max(initial=0.0)),
         }
     return details
 
@@ -337,8 +419,14 @@ class _ErrorSearch:
     """Collects the worst points, and beside a jump in the data also the worst away from it."""
 
     def __init__(
-        self, network: ReluNetwork, labeller: Labeller, effort: float, rng: np.random.Generator
+        self,
+        network: Predictor,
+        labeller: Labeller,
+        guide: Predictor | None,
+        effort: float,
+        rng: np.random.Generator,
     ) -> None:
+        self._guide = guide
         self._network = network
         self._labeller = labeller
         self._rng = rng
@@ -347,6 +435,15 @@ class _ErrorSearch:
 
     def boundary_error(self) -> float:
         return float(self._sizes_away(self.boundary).max(initial=0.0))
+
+    def all_parts(self) -> Labels:
+        """Exact labels on every part and at every corner, and with a guide at many more points."""
+        labeller = self._labeller
+        rows = labeller.landmarks(self._rng)
+        if self._guide is not None:
+            n = int(self._effort * _TUNING.guided_tries / 2)
+            rows = np.vstack([rows, dense_points(labeller, n, self._rng)])
+        return labeller.on_boundary(rows).known() if len(rows) else Labels.none(rows.shape[1])
 
     def on_boundary(
         self, labeller: Labeller, starts: Labels, fraction: float, deadline: Deadline
@@ -364,6 +461,8 @@ class _ErrorSearch:
         labeller = self._labeller
         rng = self._rng
         sizes = self._sizes_away
+        if self._guide is not None:
+            return self._guided(labeller.knowing(self._guide), deadline)
         n_walks = min(n_walks, labeller.walks_within(deadline))
         wanted = max(labeller.walks_for(level / (2 * _TUNING.precision)), 4)
         fewest = _TUNING.interior_tries[labeller.dim > LOW_DIMENSION]
@@ -383,6 +482,18 @@ class _ErrorSearch:
                 found = Labels.joined(found, more)
         return found.points[np.argsort(-sizes(found), kind="stable")]
 
+    def _guided(self, labeller: Labeller, deadline: Deadline) -> Floats:
+        """The guide's own error may be what stands out, so the worst of many places come first."""
+        sizes = self._sizes_away
+        n = int(self._effort * _TUNING.guided_tries)
+        dense = labeller.label(dense_points(labeller, n, self._rng), None, deadline).known()
+        near = self._worst(dense, 32)
+        climbed = search_interior(sizes, labeller, near, n // 10, 1, deadline, self._rng)
+        found = Labels.joined(dense, climbed.known())
+        heights = sizes(found)
+        apart = worst_apart(found.points, heights, 50)
+        return found.points[np.append(apart, np.argsort(-heights, kind="stable")[:200])]
+
     def suspects(self, ranked: Floats, n: int, deadline: Deadline) -> Floats:
         """n rows: peaks, the first of those ranked, and those where the network is roughest."""
         labeller = self._labeller
@@ -394,7 +505,8 @@ class _ErrorSearch:
         if not n_more:
             return points
         # A compiled network is sparse. It is smooth but for its tolerance, so bumps say nothing.
-        if not isinstance(self._network.weights[0], np.ndarray):
+        network = self._network
+        if not (isinstance(network, ReluNetwork) and isinstance(network.weights[0], np.ndarray)):
             return np.vstack([points, labeller.interior(layer_points, n_more, rng)])
         n_evaluations = min(200_000 * self._effort, 30_000 * deadline.left())
         return np.vstack(
@@ -419,7 +531,18 @@ class _ErrorSearch:
         return np.abs(labels.errors(self._network))
 
     def _sizes_away(self, labels: Labels) -> Floats:
-        return self._sizes(labels) * (self._labeller.jump_sizes(labels.points) == 0)
+        """0 beside a jump. That is costly to tell, so all but the worst labels get 0 too."""
+        sizes = self._sizes(labels)
+        if not any(len(member.jumps) for member in self._labeller.members):
+            return sizes
+        away = np.zeros(len(sizes))
+        order = np.argsort(-sizes, kind="stable")
+        for start in range(0, len(order), _TUNING.n_ranked):
+            rows = order[start : start + _TUNING.n_ranked]
+            away[rows] = sizes[rows] * (self._labeller.jump_sizes(labels.points[rows]) == 0)
+            if np.count_nonzero(away) >= _TUNING.n_ranked:
+                break
+        return away
 
     def _worst(self, labels: Labels, n: int) -> Floats:
         """Among these labels and the boundary's."""
@@ -430,7 +553,7 @@ class _ErrorSearch:
 class _HeldOutLabels:
     """Interior labels that gain walks until their noise no longer hides the network's error."""
 
-    def __init__(self, labeller: Labeller, network: ReluNetwork, search: _ErrorSearch) -> None:
+    def __init__(self, labeller: Labeller, network: Predictor, search: _ErrorSearch) -> None:
         self._labeller = labeller
         self._network = network
         self._search = search
@@ -529,5 +652,8 @@ class _HeldOutLabels:
         weight = count / self._counts[rows]
         old.values[rows] += weight * (new.values - old.values[rows])
         old.noise[rows] += weight * (new.noise - old.noise[rows])
-        old.std[rows] = np.hypot((1 - weight) * old.std[rows], weight * new.std)
+        if self._labeller.is_on_grid:  # The grid's part of `std` does not average away.
+            old.std[rows] = new.std
+        else:
+            old.std[rows] = np.hypot((1 - weight) * old.std[rows], weight * new.std)
         return is_complete

@@ -13,7 +13,15 @@ from ..search import Probes, maximise
 from ._faces import towards_faces
 from ._labeller import Labeller
 from ._labels import Labels, Predictor
-from ._points import LOW_DIMENSION, Member, deep_points, layer_points, scatter, uniform_points
+from ._points import (
+    LOW_DIMENSION,
+    Member,
+    boundary_points,
+    deep_points,
+    layer_points,
+    scatter,
+    uniform_points,
+)
 from ._settings import Deadline
 
 #: How bad each label is: the size of its error, less any allowance.
@@ -122,6 +130,19 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
         return np.vstack([points, places, scatter(domain, copies, rng, finest=1e-5)])
 
     return labeller.draw(draw, max(n, 1), rng)
+
+
+def dense_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floats:
+    """About n interior rows: uniform ones, and clouds of every size about the boundary's points."""
+    on_boundary = labeller.draw(
+        lambda member, count: boundary_points(member.domain, count, rng)[0], n // 4, rng
+    )
+    centres = [on_boundary, special_points(labeller, n // 4, rng)]
+    landmarks = labeller.landmarks(rng)
+    centres.append(landmarks.repeat(n // 4 // (len(landmarks) + 1) + 1, axis=0))
+    clouds = labeller.scattered(np.vstack(centres), rng, finest=1e-7, widest=0.03)
+    uniform = labeller.interior(uniform_points, n // 4, rng)
+    return np.vstack([labeller.inside(clouds), uniform, labeller.beside_peaks(n // 8, rng)])
 
 
 def rough_points(
