@@ -80,6 +80,7 @@ def fit_control(
     effort = Effort(n_walks, steps_per_walk, has_tolerance, max_operations)
 
     def or_train(rival: Control | None, solved: PreparedProblem = problem) -> Control | None:
+        """A tensor train if one pays beside the rival, and else the rival."""
         return fit_train(solved, effort, rng, rival)
 
     def fit_steady(operator: FitOperator | None = None) -> Control | None:

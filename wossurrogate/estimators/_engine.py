@@ -40,7 +40,7 @@ class Planning:
     pilot_fraction: float = 1 / 16
     #: Enough for a variance that is good to a tenth.
     smallest_pilot: int = 256
-    #: The range of the payoffs, in their typical deviations, times the √2 walks that a floor adds.
+    #: For payoffs that no walk has met, `std` keeps a floor of about this many deviations over n.
     floor_in_deviations: float = 6.0
     #: A random potential's error is kept to this fraction of `tol`, which adds 5% to the whole.
     potential_fraction: float = 1 / 3
@@ -81,6 +81,7 @@ class Engine:
     ) -> Engine:
         """An engine with the best control variate, or this one if none pays."""
         if self.solver.lacks_spots:
+            # The data's narrow peaks were taken out, to be sampled apart. Try with them left in.
             # A control that fits the data's peaks themselves leaves less noise than sampling them.
             whole = Engine(Solver(self.solver.given), self.seed, self.n_surveyed)
             fitted = whole.with_control(n_walks, tol, most_operations)
@@ -133,7 +134,11 @@ class Engine:
         return min((1_000_000 if may_be_long else 10_000) * (problem.dim + 8), 10**9)
 
     def answer(self, quantity: Value, settings: Settings) -> Answer:
-        """The quantity at each of its rows, with its standard error."""
+        """The quantity at each of its rows, with its standard error.
+
+        Walks estimate u less the control and less the potential of any concentrated sources. Both
+        are added back here.
+        """
 
         def mean_payoffs(other: Value, n_walks: int) -> Floats:
             return self.mean_payoffs(other, settings.replace(n_walks=n_walks))
@@ -223,7 +228,10 @@ class Engine:
     def _walk(
         self, quantity: Value, counts: Integers, settings: Settings, stream: int, label: str
     ) -> Tally:
-        """If a walk breaks a bound, all start again with a higher one, for this call alone."""
+        """Run the walks. If one finds a coefficient above its bound, all start again.
+
+        The bound is then higher, for this call alone.
+        """
         broadcast = self._broadcast
         while True:
             try:
@@ -242,8 +250,9 @@ class Engine:
     ) -> Tally:
         dim = quantity.points.shape[1]
         sizes = np.ones_like(counts)
-        # What a control leaves over oscillates, and even spacing gains no more than it costs.
-        # Beside walls it could take the error below the bias of the mirror step.
+        # Walks run in quasi-random groups of these sizes, and 1 means independent walks. Groups
+        # gain nothing on a control's misfit, which oscillates. Beside walls they could take the
+        # error below the bias of the mirror step.
         walker = self.solver.walker
         if settings.variance_reduction and self.solver.control is None and not walker.problem.walls:
             sizes = quasi_group_sizes(counts, dim)

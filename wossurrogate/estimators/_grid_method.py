@@ -1,4 +1,9 @@
-"""The method of a spline on a grid with short walks: which rung of its ladder answers a call."""
+"""The method of a spline on a grid with short walks: which grid answers a call.
+
+A `Ladder` is a sequence of ever finer grids, its *rungs*. A `Pair` is a rung that walks have
+corrected, with a coarser one that measures its bias. A *bar* is a `std`, and an *aim* is the bar to
+reach. `grid/_ladder.py` has the formulas.
+"""
 
 from __future__ import annotations
 
@@ -34,15 +39,15 @@ class GridAims:
     default: float = 1e-3
     #: No `tol` loosens it beyond this, as coarser grids are too unlike for their bar to hold.
     loosest: float = 1e-2
-    #: `tol` binds every point, and the bar beside an edge is about this many times the RMS.
+    #: `tol` applies to every point, and the bar beside an edge is about this many times the RMS.
     worst_over_typical: float = 8.0
     #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
     least_walks: tuple[int, int] = (8, 128)
     #: A point beside a singularity may get this many times more.
     most_walks_factor: int = 256
-    #: A rung is worth its walks once its error looks to be under this many aims. On a small
-    #: grid the walks cost more than a further rung, so the factor is in proportion up to this size.
+    #: A rung is corrected by walks only if its guessed error is under this many times the aim.
     promising_error: float = 1.3
+    #: With fewer leaves that factor is less in proportion, as walks then cost more than a rung.
     promising_leaves: int = 3000
     #: Walks bring a total's error to about this fraction of its change between two rungs.
     total_gain: float = 0.1
@@ -58,7 +63,10 @@ AIMS = GridAims()
 
 
 class GridMethod(Method):
-    """`fit` climbs to the default aim. A call with a tighter `tol` climbs on from there."""
+    """`fit` climbs to the rung `first`. A call with a tighter `tol` climbs on from there.
+
+    `tol` is the one that `fit` had, whose rung is built before the method is stored.
+    """
 
     kind = "grid"
 
@@ -76,6 +84,7 @@ class GridMethod(Method):
         """Raises `UnfitError`, with the reason, if the grid can give no honest bar."""
 
         def aim(size: float) -> float:
+            """For a u of this range. A tight `tol` is left to the calls, which may not need it."""
             loosest = AIMS.loosest * size
             typical = (settings.tol or 0.0) / AIMS.worst_over_typical
             return min(max(typical, AIMS.default * size), loosest)
@@ -126,6 +135,7 @@ class GridMethod(Method):
         return Approximation(pair.fine.smooth, error, method, n_leaves)
 
     def _pair_for(self, tol: float | None, for_gradient: bool) -> Pair:
+        """The lowest, from `fit`'s up, whose typical bar is within `tol`, or else the top one."""
         pair = self._ladder.pair(self._first)
         assert pair is not None
         if tol is None or pair.typical_bar(_effort(tol, for_gradient), for_gradient) <= tol:
@@ -136,20 +146,15 @@ class GridMethod(Method):
         result = blank_estimate(points.shape if for_gradient else points.shape[:1], self.name)
         tol = settings.tol
         pair = self._pair_for(tol, for_gradient)
-        effort = _effort(
-            tol or (np.inf if for_gradient else AIMS.default * pair.range), for_gradient
-        )
-        if not settings.has_auto_walks:
-            # Labels ask for the whole walks that their accuracy would need. A few short ones do.
-            least = max(settings.n_walks * settings.wants_relative_accuracy, effort.least)
-            effort = Effort(tol or np.inf, least, least * AIMS.most_walks_factor)
-        effort = effort._replace(most=min(effort.most, settings.max_walks))
+        effort = _effort_of_call(settings, pair.range, for_gradient)
 
+        # Rows whose bar is above `tol` are answered again, each time by the next pair.
         rows = np.arange(len(points))
         higher = self._ladder.pairs(pair.number + 1, lambda *_: True)
         for _ in range(1 + AIMS.further_rungs):
             self._answer(pair, points, rows, effort, settings, result)
-            rows = rows[result.std.reshape(len(points), -1)[rows].max(axis=1) > (tol or np.inf)]
+            largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
+            rows = rows[largest_stds > (tol or np.inf)]
             following = next(higher, None) if len(rows) else None
             if following is None:
                 break
@@ -169,7 +174,7 @@ class GridMethod(Method):
     ) -> None:
         """Write these rows of the result."""
         for_gradient = result.value.ndim == 2
-        pair.spread(for_gradient)  # Here, and not by each worker.
+        pair.at_probes(for_gradient)  # Cached now, or each worker would walk from the probes.
         seed = int(np.random.SeedSequence([self._seed, settings.replicate]).generate_state(1)[0])
         size = max(1, AIMS.walks_in_a_task // effort.least)
         batches = [rows[each] for each in gen_batches(len(rows), size)]
@@ -191,15 +196,17 @@ class GridMethod(Method):
         equation = self._ladder.equation
         is_chosen = self._problem.data.boundary.part_mask(part)[equation.surface.parts]
         jump = equation.largest_jump(is_chosen)
-        if jump is not None and abs(jump[1] - jump[2]) > self._ladder.rungs[0].least_bar:
-            raise infinite_flux(*jump, self._problem.domain)
+        if jump is not None:
+            point, own, other = jump
+            if abs(own - other) > self._ladder.rungs[0].least_bar:
+                raise infinite_flux(point, own, other, self._problem.domain)
         return self._total(self._weights(part, is_flux=True), True, settings)
 
     def mean(self, part: Part | None, settings: Settings) -> Estimate:
         return self._total(self._weights(part, is_flux=False), False, settings)
 
     def _weights(self, part: Part | None, is_flux: bool) -> Floats:
-        """The total, as weights on the grid's."""
+        """The w for which the flux or mean is w @ totals. `total_rows` gives their order."""
         equation = self._ladder.equation
         weights = np.zeros(len(self._ladder.rungs[0].totals))
         if part is None and not is_flux:
@@ -209,8 +216,11 @@ class GridMethod(Method):
         is_chosen = self._problem.data.boundary.part_mask(part)[surface.parts]
         if not is_chosen.any():
             raise ValueError(f"None of the part {part!r} was found on the boundary.")
-        rows = total_rows(surface.parts[is_chosen])[is_flux]
-        weights[rows] = 1.0 if is_flux else 1 / surface.areas[is_chosen].sum()
+        integral_rows, flux_rows = total_rows(surface.parts[is_chosen])
+        if is_flux:
+            weights[flux_rows] = 1.0
+        else:
+            weights[integral_rows] = 1 / surface.areas[is_chosen].sum()
         return weights
 
     def _total(self, weights: Floats, is_flux: bool, settings: Settings) -> Estimate:
@@ -252,6 +262,19 @@ def _effort(aim: float, for_gradient: bool) -> Effort:
     return Effort(aim, least, least * AIMS.most_walks_factor)
 
 
+def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> Effort:
+    """With no `tol`, only values under "auto" have an aim. The rest get the least walks."""
+    aim = settings.tol or np.inf
+    least = AIMS.least_walks[for_gradient]
+    if settings.has_auto_walks:
+        if settings.tol is None and not for_gradient:
+            aim = AIMS.default * u_range
+    elif settings.wants_relative_accuracy:
+        # Not for training labels, whose `n_walks` was planned for whole walks.
+        least = max(settings.n_walks, least)
+    return Effort(aim, least, min(least * AIMS.most_walks_factor, settings.max_walks))
+
+
 def _climb(
     ladder: Ladder,
     first: int,
@@ -282,8 +305,8 @@ def _task(
 ) -> tuple[Floats, Floats, Integers, Floats]:
     pair, seed, effort, for_gradient = shared
     check()
-    inside = pair.fine.equation.from_user(points)
-    return pair.estimate(inside, point_keys(seed, points), effort, for_gradient)
+    on_grid = pair.fine.equation.from_user(points)
+    return pair.estimate(on_grid, point_keys(seed, points), effort, for_gradient)
 
 
 def _warn(message: str) -> None:

@@ -52,7 +52,7 @@ LIMITS = WarningLimits()
 
 
 def checked_engine(problem: Problem, seed: int, settings: Settings) -> Engine:
-    """One with no control, for a problem that has one solution."""
+    """An engine with no control. Raises `ValueError` if the solution is not unique."""
     prepare(problem).check_far_data()
     n_surveyed = survey_size(settings.n_walks, settings.tol is not None)
     engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
@@ -179,9 +179,8 @@ class WalkMethod(Method):
         answer = total.answer._replace(value=result.value[None], std=result.std[None])
         result = self._estimate(answer, ())
         diagnostics = Diagnostics(total.engine, settings)
-        if (
-            total.discount is None
-        ):  # Walks that start by importance are meant to meet extreme payoffs.
+        # Walks that start by importance are meant to meet extreme payoffs.
+        if total.discount is None:
             diagnostics.note(answer)
         diagnostics.warn(result)
         return result

@@ -50,7 +50,7 @@ class WoSEstimator(ProblemEstimator):
         A walk is cut short, with a warning, after this many steps. The default is 10,000 (d + 8),
         and 100 times that with walls or variable coefficients.
     variance_reduction : bool, default=True
-        Whether `fit` looks for a control variate, with quasi-random walks where it finds none.
+        Whether `fit` may use a control variate or the grid, or else quasi-random walks.
         False gives plain independent walks.
     outside : {"raise", "nan"}, default="raise"
         What a point outside the domain, or on a `PointSource`, gives.
@@ -121,7 +121,7 @@ class WoSEstimator(ProblemEstimator):
     def fit(
         self, X: Problem | ProblemFamily | ArrayLike | None = None, y: ArrayLike | None = None
     ) -> Self:
-        """Set up the geometry, tables and control variate, try the data, and fix the seed.
+        """Choose the method, build its control variate or grid, try the data, and fix the seed.
 
         If it fails or is interrupted, the last fit stays.
 

@@ -40,7 +40,7 @@ from ._solution import Solution, repeated, residuals
 from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
 from ._tree import NONE, Tree, locate, strictly_inside
 
-#: With three batches fewer in a variance's divisor, the error over its root has a variance of 1.
+#: The `ddof` for n batches. Student's t has the variance (n − 1)/(n − 3), which this brings to 1.
 STUDENT = 3
 # A dipole's walk ends within this fraction of its first depth.
 _DIPOLE_SHELL = 1 / 64
@@ -53,8 +53,9 @@ class Answer(NamedTuple):
 
     values: Floats
     corrections: Floats
-    #: Of the forward walks' mean, and of one backward walk.
+    #: Of Σ cᵢ φᵢ, from the scatter of the batches of forward walks.
     grid_variances: Floats
+    #: Of one backward walk.
     walk_variances: Floats
     #: |∇v|, in the user's units.
     slopes: Floats
@@ -64,7 +65,7 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """All that is kept of a grid.
+    """A grid's spline and its correction: all that is kept of it, and stored under these names.
 
     Attributes
     ----------
@@ -143,7 +144,7 @@ class Corrected:
 def corrected(
     solution: Solution, n_batches: int, n_walkers: int, budget: float, rng: np.random.Generator
 ) -> Corrected:
-    """By `n_batches` of `n_walkers` forward walks."""
+    """Solve A c = b for each of `n_batches` batches of `n_walkers` forward walks."""
     equation = solution.equation
     terms = solution.terms
     n_totals = len(solution.totals)
@@ -161,18 +162,22 @@ def corrected(
     for batch in range(n_batches):
         loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
     solved = solution.solve(np.vstack([penalty, loads]).T)
-    corrections = solved[:, :1] + solved[:, 1:]
+    from_penalty = solved[:, 0]
+    from_walks = solved[:, 1:]
+    corrections = from_penalty[:, None] + from_walks
 
+    # The totals' own errors of quadrature join the batches in the same way.
     nodes = solution.splines.nodes[terms.pieces]
     local = solution.values[nodes]
     errors = terms.errors + np.einsum("ti,ti->t", terms.error_weights, local)
     spread = np.sqrt(np.bincount(terms.totals, errors**2, n_totals))
     spread = spread[:, None] * _balanced_signs(n_totals, n_batches, rng)
+    # The matrix that takes a change in the nodes' coefficients to that in the totals.
     responses = summing(terms.totals.repeat(nodes.shape[1]), n_totals, terms.responses.ravel())
     responses = responses @ summing(nodes.ravel(), len(corrections)).T
     # The penalty's share of a flux is no error of v's: it makes the flux that of the equations.
-    totals = solution.totals + responses @ solved[:, 0]
-    total_corrections = responses @ solved[:, 1:] + short_totals.T + spread
+    totals = solution.totals + responses @ from_penalty
+    total_corrections = responses @ from_walks + short_totals.T + spread
     return Corrected(
         equation,
         solution.tree,
@@ -211,7 +216,7 @@ def _walk_forward(
         deposit(tree, solution.splines.nodes, loads, samples.pieces, samples.points, forms)
         _add_to_totals(equation, samples, weights, totals)
 
-    add(starts.take(is_dipole), -masses[is_dipole])
+    add(starts.take(is_dipole), -masses[is_dipole])  # The dipoles' halves on the boundary.
     points = starts.points - depths[:, None] * equation.normals[starts.facets]
     keys = rng.integers(2**64, size=len(points), dtype=np.uint64)
     shells = np.where(is_dipole, _DIPOLE_SHELL * depths, 1.0)

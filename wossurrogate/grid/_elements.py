@@ -62,7 +62,7 @@ def total_rows(parts: Integers) -> tuple[Integers, Integers]:
 
 
 class Elements(NamedTuple):
-    """The equations are `plain` + `penalties`, and `errors` is a sample of their quadrature's."""
+    """The equations are `plain` + `penalties`. `errors` is a sample of their quadrature error."""
 
     plain: Blocks
     penalties: Blocks
@@ -85,11 +85,9 @@ def assemble(
     No stratum of a quadrature errs by more than `accuracy` times the integral of its datum's size.
     """
     sizes = DataSizes(equation, tree)
-    work = (
-        np.cumsum(1 + tree.cut_start[leaves + 1] - tree.cut_start[leaves])
-        // _CUTS_AT_ONCE[tree.dim]
-    )
-    batches = np.split(leaves, 1 + np.flatnonzero(np.diff(work)))
+    n_cuts = tree.cut_start[leaves + 1] - tree.cut_start[leaves]
+    batch_numbers = np.cumsum(1 + n_cuts) // _CUTS_AT_ONCE[tree.dim]
+    batches = np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers)))
     return [_elements(Batch(equation, tree, each, sizes, accuracy, rng)) for each in batches]
 
 
@@ -177,20 +175,22 @@ def _terms(
     given = inflows.summed(grouping)
     lost = transfers.summed(grouping)
     weights = -lost.value @ load
-    held = nitsche.fluxes(group, owners, is_dirichlet)
+    held_constants, held_weights, held_responses = nitsche.fluxes(group, owners, is_dirichlet)
     fluxes = Terms(
         batch.pieces[owners],
         flux_rows,
-        given.value[:, 0] + equation.flux_scale * held[0],
-        weights + equation.flux_scale * held[1],
-        weights + equation.flux_scale * held[2],
+        given.value[:, 0] + equation.flux_scale * held_constants,
+        weights + equation.flux_scale * held_weights,
+        weights + equation.flux_scale * held_responses,
         given.error[:, 0],
-        0 * weights if lost.is_exact else -lost.error @ load,
+        np.zeros_like(weights) if lost.is_exact else -lost.error @ load,
     )
 
+    # ∫u over the domain.
     weights = batch.volume @ load * (equation.volume_scale * batch.h[:, None] ** batch.dim)
     zeros = np.zeros(len(weights))
-    volume = Terms(batch.pieces, 0 * batch.pieces, zeros, weights, weights, zeros, 0 * weights)
+    row_zero = np.zeros_like(batch.pieces)
+    volume = Terms(batch.pieces, row_zero, zeros, weights, weights, zeros, np.zeros_like(weights))
     return Terms.joined(volume, means, fluxes)
 
 

@@ -1,13 +1,19 @@
 """A ladder of ever finer grids, and the error bar that two of its rungs give.
 
-Short walks find most of a grid's error but not all, so their scatter is no honest bar. Take a fine
-grid and the latest coarser one whose correction ê is at least twice as large, with q the ratio of
-their sizes E. If both corrections miss by a like share, the fine grid's bias is F = q/(1 − q) times
-the difference between the corrected solutions. With D its size at the probes, the bar adds
+Each grid is a *rung*. Short walks add a correction ê to its spline v. They find most of v's error
+but not all, so their scatter alone is too small a bar. The rest is found by extrapolation, as in
+Richardson's method, from fixed random points called *probes*:
 
-    F D max(1, |ê|/E)  for a point,        F max(|J − J′|, D |ê|/E)  for a total J,
+- E is the RMS of the fine rung's ê at the probes, and q is E over that of a coarser rung. That is
+  the highest one, two or more below if there is such a one, for which q ≤ ½.
+- D is the RMS there of the difference between the two corrected solutions.
 
-to the scatter, in quadrature. That holds every bias of the walks and of the elements at once.
+If both corrections miss the same fraction of their grid's error, the fine rung's bias is
+F = q/(1 − q) times that difference. So the bar adds, in quadrature to the scatter,
+
+    F D max(1, |ê|/E)  for a point,        F max(|J − J′|, D |ê|/E)  for a total,
+
+where J and J′ are the total on the two rungs. That holds the biases of walks and elements at once.
 
 The rungs depend on the problem and the seed alone. So a result does not depend on what was asked
 before it, and a stored ladder that must go higher can build itself again.
@@ -42,7 +48,7 @@ from ._tree import NONE, locate, strictly_inside
 class Tuning:
     """Set on the first hundred seeds of `benchmarks/ordinary`."""
 
-    #: The first grid's cells, in 2-d and 3-d. With fewer, the first rungs miss by unlike shares.
+    #: The first grid's cells, in 2-d and 3-d. With fewer, the module's extrapolation fails.
     first_cells: tuple[int, int] = (500, 1500)
     #: Each rung refines the leaves with this share of the indicators, which halves the error…
     marked_share: float = 0.9
@@ -65,7 +71,7 @@ class Tuning:
     pooled_walks: int = 7
     #: The first rung's `accuracy` of quadrature, which then falls as the error does.
     quadrature: float = 4e-6
-    #: No bar is under this fraction of u's range, as rounding and stiffening would then show.
+    #: No bar is under this fraction of u's range, which covers rounding and `_STIFFENING`.
     floor: float = 1e-6
     #: The drift's and the killing's rates, times a first cell's width. Beyond them, layers and
     #: plumes would take all the memory.
@@ -79,14 +85,17 @@ class Tuning:
 
 @dataclass(eq=False)
 class Rung:
-    """`errors` are guesses at the RMS errors of v and of its gradient, which need no walks."""
+    """One grid. The names of its fields are part of the stored state."""
 
     n_leaves: int
+    #: Of the spline v, over the probes.
     range: float
     #: No bar of a value can be less.
     least_bar: float
+    #: Guesses at the RMS errors of v and of its gradient, which need no walks.
     errors: tuple[float, float]
     totals: Floats
+    #: With its factors. It is dropped once the rung is corrected, and is never stored.
     solution: Solution | None
     corrected: Corrected | None = None
 
@@ -99,7 +108,11 @@ class Effort(NamedTuple):
     most: int
 
     def counts(self, walk_variances: Floats, other_variances: Floats) -> Integers:
-        """`least` times a power of 2, with a margin for the error of so few walks' variance."""
+        """`least` times a power of 2, with a margin for the error of so few walks' variance.
+
+        The walks may have what the other variances leave of aim². If those use it up, the walks
+        are brought to a quarter of them, as more would not show in the bar.
+        """
         room = np.maximum(self.aim**2 - other_variances, other_variances / 4) + 1e-200
         needed = (walk_variances / room).max(axis=1) / self.least
         doublings = np.where(needed > 1, np.ceil(np.log2(2 * needed.clip(1, 2.0**40))), 0)
@@ -107,7 +120,7 @@ class Effort(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """E and D of the bar."""
+    """The module's E and D."""
 
     correction: float
     difference: float
@@ -151,23 +164,23 @@ class Ladder:
         return np.random.default_rng([self.seed, *tags])
 
     def first_range(self) -> float:
-        """u's, on the first rung."""
+        """The range of the spline on the first rung."""
         if not self._has_rung(0):
             raise UnfitError(self.limit)
         return self.rungs[0].range
 
     def pairs(self, first: int, is_promising: Callable[[Rung, Rung], bool]) -> Iterator[Pair]:
-        """From the rung `first` up, those that look good enough beside the one below them.
+        """The pairs from the rung `first` up, skipping a rung unless `is_promising(below, rung)`.
 
-        Where the ladder ends, its top rung comes too.
+        The top rung is never skipped.
         """
-        has_passed = False
+        was_skipped = False
         for number in itertools.count(max(first, 1)):
             if self._has_rung(number):
-                has_passed = not is_promising(*self.rungs[number - 1 : number + 1])
-                pair = None if has_passed else self.pair(number)
-            elif has_passed:
-                has_passed = False
+                was_skipped = not is_promising(*self.rungs[number - 1 : number + 1])
+                pair = None if was_skipped else self.pair(number)
+            elif was_skipped:
+                was_skipped = False
                 pair = self.pair(len(self.rungs) - 1)
             else:
                 return
@@ -175,6 +188,7 @@ class Ladder:
                 yield pair
 
     def _has_rung(self, number: int) -> bool:
+        """Builds the rungs up to this one, unless a `limit` is met."""
         with self._lock, threadpool_limits(1, "blas"):
             while number >= len(self.rungs) and self.limit is None:
                 try:
@@ -214,15 +228,24 @@ class Ladder:
         return rung.corrected
 
 
+class _Top(NamedTuple):
+    """What the next rung needs of the last one built."""
+
+    solution: Solution
+    elements: Elements
+    jets_at_probes: Floats
+
+
 class _Builder:
     """Keeps the top rung's elements, as a refinement changes only some of them."""
 
     def __init__(self, ladder: Ladder) -> None:
         self._ladder = ladder
         self._n_built = 0
-        self._top: tuple[Solution, Elements, Floats] | None = None
+        self._top: _Top | None = None
 
     def climb_to(self, number: int) -> None:
+        """A loaded ladder has rungs but no solutions, so it starts again from the first."""
         rungs = self._ladder.rungs
         while self._n_built <= number:
             rung = self._next_rung()
@@ -266,24 +289,26 @@ class _Builder:
         inside = strictly_inside(tree, ladder.probes)
         pieces = locate(tree, inside, np.full(len(inside), NONE))
         at_probes = jets(tree, solution.splines.nodes, solution.values, pieces, inside)
-        change = at_probes - (0.0 if self._top is None else self._top[2])
-        # The change is about the last rung's error, which has since fallen as its indicators have.
-        before = 0.0 if self._top is None else self._top[0].indicators.sum()
+        change = at_probes - (0.0 if self._top is None else self._top.jets_at_probes)
+        # The change is about the error of the rung below. This one's is less by the root of the
+        # indicators' ratio, kept between a fifth and 1.
+        before = 0.0 if self._top is None else self._top.solution.indicators.sum()
         now = solution.indicators.sum()
         fall = np.sqrt(max(now / max(before, now, 1e-300), 0.04))
         slopes = equation.gradients_to_user(change[:, GRADIENT])
         errors = fall * _rms(change[:, VALUE]), fall * _rms(slopes)
-        self._top = solution, elements, at_probes
+        self._top = _Top(solution, elements, at_probes)
+        size = float(np.abs(at_probes[:, VALUE]).max())
         spread = float(np.ptp(at_probes[:, VALUE]))
-        if spread < tuning.least_seen * solution.range - 1e-9 * np.abs(at_probes[:, VALUE]).max():
+        if spread < tuning.least_seen * solution.range - 1e-9 * size:
             raise UnfitError("its solution varies only in a very small region")
-        # A constant solution has no range, and its rounding goes by its size.
+        # A constant solution has no range, so its rounding is taken relative to |u|.
         least = (tuning.floor + equation.surface.relative_error) * spread
-        least += 1e-10 * float(np.abs(at_probes[:, VALUE]).max())
+        least += 1e-10 * size
         return Rung(len(tree.leaves), spread, least, errors, solution.totals, solution)
 
     def _check_pieces(self, n_pieces: int) -> float:
-        """Each has a matrix, which is held about three times over while it is assembled."""
+        """The bytes for so many pieces: each one's matrix is held about three times in assembly."""
         n_bytes = n_pieces * (3 * 8 * 9**self._ladder.equation.dim + 2000)
         self._check(n_bytes)
         return n_bytes
@@ -310,6 +335,7 @@ class Pair:
         self._least = ladder.rungs[number].least_bar
 
     def at_probes(self, for_gradient: bool) -> tuple[Answer, Answer]:
+        """The fine rung's answer and the coarse one's, which are computed once."""
         if for_gradient not in self._at_probes:
             n_walks = self._tuning.probe_walks[for_gradient]
             self._at_probes[for_gradient] = (
@@ -323,7 +349,7 @@ class Pair:
 
     @cached_property
     def ratio(self) -> float:
-        """q. Where the splines hold the solution, both corrections are rounding, and it is ½."""
+        """The module's q. It is at most ½ if E is under the least bar, and so only rounding."""
         fine, coarse = (
             _signal(x.corrections, self._noise(x, False)) for x in self.at_probes(False)
         )
@@ -331,7 +357,7 @@ class Pair:
 
     @property
     def _factor(self) -> float:
-        """F."""
+        """The module's F = q/(1 − q)."""
         return self.ratio / (1 - self.ratio)
 
     def spread(self, for_gradient: bool) -> Spread:
@@ -364,7 +390,8 @@ class Pair:
         if not is_flux:
             return self._least
         equation = self.fine.equation
-        flows = self.fine.totals[total_rows(np.unique(equation.surface.parts))[1]]
+        _, flux_rows = total_rows(np.unique(equation.surface.parts))
+        flows = self.fine.totals[flux_rows]
         relative = self._tuning.floor + equation.surface.relative_error
         return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale
 
@@ -391,10 +418,11 @@ class Pair:
         return values, np.sqrt(variances), counts, steps
 
     def _answer(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Answer:
-        """A few walks may by chance agree, and would then give far too small a variance.
+        """The fine rung's answer, with a safer variance for its backward walks.
 
-        The forward walks' variance is steadier, and as large where the residual is. So a point's
-        own is pooled with that, scaled as at the probes.
+        A few walks may agree by chance, and give far too small a one. The forward walks' variance
+        is steadier, and is large in the same places. Times the ratio of the two at the probes, it
+        is a second estimate, with which a point's own is pooled if that is lower.
         """
         answer = self.fine.answer(points, keys, n_walks, for_gradient)
         probed = self.at_probes(for_gradient)[0]
@@ -433,8 +461,8 @@ def _rms(values: Floats) -> float:
 def _signal(values: Floats, variances: Floats) -> float:
     """The RMS of what the values estimate, given their noise.
 
-    The noisiest twentieth is left out, so that no probe by a singularity rules it. The noise is
-    correlated, and so known only roughly: at most three quarters of the square is put down to it.
+    The noisiest twentieth is left out, so that no probe beside a singularity dominates. The noise
+    is correlated, and known only roughly, so at most three quarters of the square is taken off.
     """
     is_kept = variances <= np.quantile(variances, 0.95)
     square = np.mean(values[is_kept] ** 2)

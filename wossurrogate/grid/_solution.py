@@ -32,14 +32,17 @@ _JUMP = 0.1
 
 
 class Solution:
-    """`check` is told the bytes that the factors will take, and may raise.
+    """Assembles, factorises and solves the equations of these elements.
+
+    `check` is told the bytes that the factors will take, and may raise. The first grid is also
+    checked for a unique solution.
 
     Attributes
     ----------
     values : ndarray
         v's coefficient at each node.
     totals : ndarray
-        v's, in the order of `total_rows`.
+        v's integrals and fluxes, in the order of `total_rows`.
     """
 
     def __init__(
@@ -78,7 +81,7 @@ class Solution:
         self.totals = np.bincount(terms.totals, terms.constants + sums).astype(float)
 
     def _matrix(self, blocks: Blocks) -> sparse.csr_array:
-        """The blocks' rows, one under another, are summed by node."""
+        """The global matrix: the blocks' rows are stacked, and then summed by node."""
         nodes = self.splines.nodes[blocks.pieces].astype(np.int32)
         n_nodes = self.splines.n_nodes
         n = nodes.shape[1]
@@ -186,13 +189,17 @@ class Solution:
         indicators = self.indicators.sum(axis=1)
         order = np.argsort(-indicators, kind="stable")
         count = 1 + np.searchsorted(np.cumsum(indicators[order]), marked_share * indicators.sum())
-        marked = order[: int(np.clip(count, *np.multiply(limits, len(order)))) + 1]
-        corners = np.argmax(self.indicators[marked], axis=1)[:, None] >> np.arange(3) & 1
+        fewest, most = np.multiply(limits, len(order))
+        marked = order[: int(np.clip(count, fewest, most)) + 1]
+        octants = np.argmax(self.indicators[marked], axis=1)
+        corners = (
+            octants[:, None] >> np.arange(3)
+        ) & 1  # Bit k of an octant is its side on axis k.
         return split_around(tree, tree.leaves[marked], corners, [-0.5, 0.5])
 
 
 def _has_sinks(matrix: sparse.csr_array) -> bool:
-    """Whether a constant costs more than rounding, on each piece of the domain."""
+    """Whether no connected part has constants in its null space: |1ᵀA1| > 10⁻¹² trace A."""
     labels = connected_components(matrix, directed=False)[1]
     losses = np.bincount(labels, matrix.sum(axis=1))
     return bool((np.abs(losses) > 1e-12 * np.bincount(labels, matrix.diagonal())).all())
@@ -212,7 +219,7 @@ def split_around(tree: Tree, cells: Integers, local: Floats, offsets: list[float
 def residuals(
     equation: Equation, tree: Tree, nodes: Integers, values: Floats, samples: Samples
 ) -> Floats:
-    """Those of the spline with these values at its nodes."""
+    """The residual, at each sample, of the spline with these values at its nodes."""
     forms = equation.forms(samples.points, samples.facets)
     derivatives = jets(tree, nodes, values, samples.pieces, samples.points)
     return equation.data(samples.points, samples.facets) + np.einsum("ni,ni->n", forms, derivatives)

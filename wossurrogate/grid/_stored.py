@@ -1,4 +1,9 @@
-"""A ladder as plain arrays, and back. What is stored answers at once, and calls no user's field."""
+"""A ladder as plain arrays, and back. Loading builds no grid, and calls no user's field.
+
+The state's keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `Tree`. Its
+cells are in the coordinates that `Equation` chooses, which are not stored. A change to either needs
+a new format version.
+"""
 
 from __future__ import annotations
 
