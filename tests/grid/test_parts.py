@@ -9,7 +9,7 @@ from wossurrogate import EllipticProblem
 from wossurrogate.domains import Ball, Box
 from wossurrogate.grid._equation import Equation
 from wossurrogate.grid._frontal import Factorisation
-from wossurrogate.grid._moments import Batch, DataSizes
+from wossurrogate.grid._moments import DataSizes, LeafBatch
 from wossurrogate.grid._quadrature import adaptive_masses
 from wossurrogate.grid._splines import Splines, deposit, jets
 from wossurrogate.grid._surface import facets_of
@@ -37,7 +37,7 @@ def random_tree(domain, rng):
 def test_the_pieces_fill_the_domain(dim):
     rng = np.random.default_rng(0)
     equation, tree = random_tree(comb(dim), rng)
-    batch = Batch(equation, tree, tree.leaves, DataSizes(equation, tree), 1.0, rng)
+    batch = LeafBatch(equation, tree, tree.leaves, DataSizes(equation, tree), 1.0, rng)
     volume = equation.volume_scale * batch.volume[:, 0] @ batch.h**dim
     hole = np.pi * 0.03**2 * (1 if dim == 2 else 0.04)
     assert volume == pytest.approx(1 - 3 * 0.0016 - hole, rel=1e-7)

@@ -161,7 +161,7 @@ class ErrorBars:
         Where starts crowd, a place is met more often and its payoff's excess over the usual one
         counts for less. What has been seen is judged by the terms, and not by the payoffs.
         """
-        usual = np.clip(self._usual_end, starts.lows, starts.highs)
+        usual = np.asarray(np.clip(self._usual_end, starts.lows, starts.highs))
         outcomes = [self._outcomes(each, discount, usual.item()) for each in self._surveys]
         seen = tally.farthest[1] / factor
         return outcomes, starts._replace(lows=usual - seen, means=usual, highs=usual + seen)

@@ -20,7 +20,7 @@ from sklearn.utils import gen_batches
 from .. import grid
 from .._arguments import Floats, Integers
 from ..domains import Part
-from ..grid import Effort, Ladder, Pair, Rung, UnfitError, total_rows
+from ..grid import Ladder, Pair, Rung, UnfitError, WalksPerPoint, total_rows
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
@@ -168,7 +168,7 @@ class GridMethod(Method):
         pair: Pair,
         points: Floats,
         rows: Integers,
-        effort: Effort,
+        effort: WalksPerPoint,
         settings: Settings,
         result: Estimate,
     ) -> None:
@@ -257,12 +257,12 @@ class GridMethod(Method):
         return cls(problem, seed, ladder, state["first"], state["tol"])
 
 
-def _effort(aim: float, for_gradient: bool) -> Effort:
+def _effort(aim: float, for_gradient: bool) -> WalksPerPoint:
     least = AIMS.least_walks[for_gradient]
-    return Effort(aim, least, least * AIMS.most_walks_factor)
+    return WalksPerPoint(aim, least, least * AIMS.most_walks_factor)
 
 
-def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> Effort:
+def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> WalksPerPoint:
     """With no `tol`, only values under "auto" have an aim. The rest get the least walks."""
     aim = settings.tol or np.inf
     least = AIMS.least_walks[for_gradient]
@@ -272,7 +272,7 @@ def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> E
     elif settings.wants_relative_accuracy:
         # Not for training labels, whose `n_walks` was planned for whole walks.
         least = max(settings.n_walks, least)
-    return Effort(aim, least, min(least * AIMS.most_walks_factor, settings.max_walks))
+    return WalksPerPoint(aim, least, min(least * AIMS.most_walks_factor, settings.max_walks))
 
 
 def _climb(
@@ -301,7 +301,7 @@ def _climb(
 
 
 def _task(
-    shared: tuple[Pair, int, Effort, bool], points: Floats, check: Callable[[], None]
+    shared: tuple[Pair, int, WalksPerPoint, bool], points: Floats, check: Callable[[], None]
 ) -> tuple[Floats, Floats, Integers, Floats]:
     pair, seed, effort, for_gradient = shared
     check()

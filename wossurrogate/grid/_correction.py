@@ -35,10 +35,10 @@ from ..sampling import Words
 from ._elements import total_rows
 from ._equation import Equation, value_of
 from ._quadrature import summing
-from ._short_walks import Law, Samples, ShortWalks, dipole_depths, law_of
+from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, law_of
 from ._solution import Solution, repeated, residuals
 from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
-from ._tree import NONE, Tree, locate, strictly_inside
+from ._tree import NONE, CellTree, locate, strictly_inside
 
 #: The `ddof` for n batches. Student's t has the variance (n − 1)/(n − 3), which this brings to 1.
 STUDENT = 3
@@ -48,7 +48,7 @@ _DIPOLE_SHELL = 1 / 64
 _LEAST_CANDIDATES = 1.0
 
 
-class Answer(NamedTuple):
+class CorrectedValues(NamedTuple):
     """Corrected values or gradients, with one column for each component."""
 
     values: Floats
@@ -80,7 +80,7 @@ class Corrected:
     """
 
     equation: Equation
-    tree: Tree
+    tree: CellTree
     nodes: Integers
     values: Floats
     corrections: Floats
@@ -104,7 +104,9 @@ class Corrected:
         bumps = self.equation.bumps
         return values if bumps is None else values + bumps.excess(points, False)[:, 0]
 
-    def answer(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Answer:
+    def answer(
+        self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
+    ) -> CorrectedValues:
         """At points in the grid's coordinates. Gradients come in the user's."""
         starts = strictly_inside(self.tree, points)
         pieces = locate(self.tree, starts, np.full(len(starts), NONE))
@@ -130,7 +132,7 @@ class Corrected:
             excess = self.equation.bumps.excess(points, for_gradient)
             spline = spline + (to_user(excess) if for_gradient else excess)
         corrections = batches.mean(axis=1) + short.mean(axis=1)
-        return Answer(
+        return CorrectedValues(
             spline + corrections,
             corrections,
             batches.var(axis=1, ddof=STUDENT) / batches.shape[1],
@@ -211,7 +213,7 @@ def _walk_forward(
     is_dipole = depths > 0
     masses = starts.weights
 
-    def add(samples: Samples, weights: Floats) -> None:
+    def add(samples: GridSamples, weights: Floats) -> None:
         forms = equation.forms(samples.points, samples.facets, is_adjoint=True) * weights[:, None]
         deposit(tree, solution.splines.nodes, loads, samples.pieces, samples.points, forms)
         _add_to_totals(equation, samples, weights, totals)
@@ -226,7 +228,7 @@ def _walk_forward(
 
 def _draw_starts(
     solution: Solution, law: Law, n_walkers: int, rng: np.random.Generator
-) -> tuple[Samples, Floats]:
+) -> tuple[GridSamples, Floats]:
     """Walkers whose masses stand for the residual, and the depths of those in dipoles.
 
     Each is drawn in proportion to its mass times the scatter of what it will deposit. That of a
@@ -254,7 +256,9 @@ def _draw_starts(
     return candidates.take(drawn).replace(weights=masses[drawn] / counts[drawn]), depths[drawn]
 
 
-def _add_to_totals(equation: Equation, samples: Samples, weights: Floats, totals: Floats) -> None:
+def _add_to_totals(
+    equation: Equation, samples: GridSamples, weights: Floats, totals: Floats
+) -> None:
     """By symmetry, ∫S[v] over a set is the forward walks' weighted time in it."""
     is_inside = samples.facets == NONE
     totals[0] += equation.volume_scale * weights[is_inside].sum()

@@ -20,9 +20,9 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._equation import Equation, value_of
-from ._moments import Batch, DataSizes, Moments, Tangent
+from ._moments import DataSizes, LeafBatch, Moments, Tangent
 from ._quadrature import summing
-from ._tree import Tree
+from ._tree import CellTree
 
 # This much of the whole cell's stiffness is added, for splines that barely reach the domain.
 _STIFFENING = 1e-9
@@ -40,7 +40,7 @@ class Blocks(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Terms(Record):
+class TotalTerms(Record):
     """Terms of the totals, in the user's units. One is constant + weights · a piece's coefficients.
 
     `totals` says to which it belongs; see `total_rows`. A correction of the solution adds
@@ -61,25 +61,25 @@ def total_rows(parts: Integers) -> tuple[Integers, Integers]:
     return 1 + 2 * parts, 2 + 2 * parts
 
 
-class Elements(NamedTuple):
+class LeafElements(NamedTuple):
     """The equations are `plain` + `penalties`. `errors` is a sample of their quadrature error."""
 
     plain: Blocks
     penalties: Blocks
     errors: Blocks
-    terms: Terms
+    terms: TotalTerms
 
-    def on_leaves(self, tree: Tree) -> Elements:
-        return Elements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
+    def on_leaves(self, tree: CellTree) -> LeafElements:
+        return LeafElements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
 
     @classmethod
-    def joined(cls, *several: Elements) -> Elements:
+    def joined(cls, *several: LeafElements) -> LeafElements:
         return cls(*(kind[0].joined(*kind) for kind in zip(*several, strict=True)))
 
 
 def assemble(
-    equation: Equation, tree: Tree, leaves: Integers, accuracy: float, rng: np.random.Generator
-) -> list[Elements]:
+    equation: Equation, tree: CellTree, leaves: Integers, accuracy: float, rng: np.random.Generator
+) -> list[LeafElements]:
     """The elements of these leaves, in batches.
 
     No stratum of a quadrature errs by more than `accuracy` times the integral of its datum's size.
@@ -88,10 +88,10 @@ def assemble(
     n_cuts = tree.cut_start[leaves + 1] - tree.cut_start[leaves]
     batch_numbers = np.cumsum(1 + n_cuts) // _CUTS_AT_ONCE[tree.dim]
     batches = np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers)))
-    return [_elements(Batch(equation, tree, each, sizes, accuracy, rng)) for each in batches]
+    return [_elements(LeafBatch(equation, tree, each, sizes, accuracy, rng)) for each in batches]
 
 
-def _elements(batch: Batch) -> Elements:
+def _elements(batch: LeafBatch) -> LeafElements:
     equation = batch.equation
     is_wall = ~equation.is_dirichlet
     transfers = batch.on_cuts(equation.transfers, equation.constant_transfers, is_wall)
@@ -127,7 +127,7 @@ def _elements(batch: Batch) -> Elements:
     rough = np.flatnonzero(in_matrix | load_errors.any(axis=1))
     errors = [(each.error, factor) for each, factor in products]
     matrix_errors = _matrices(batch, errors, rough)
-    return Elements(
+    return LeafElements(
         Blocks(batch.pieces, matrices, loads),
         Blocks(batch.pieces[nitsche.rows], nitsche.penalty, nitsche.penalty_loads),
         Blocks(batch.pieces[rough], matrix_errors, load_errors[rough]),
@@ -136,7 +136,7 @@ def _elements(batch: Batch) -> Elements:
 
 
 def _matrices(
-    batch: Batch, products: list[tuple[Floats, Floats]], rows: Integers | slice
+    batch: LeafBatch, products: list[tuple[Floats, Floats]], rows: Integers | slice
 ) -> Floats:
     """Σ moments · table, for some pieces, in one product. Terms that are 0 are left out."""
     n = 3**batch.dim
@@ -147,8 +147,8 @@ def _matrices(
 
 
 def _terms(
-    batch: Batch, transfers: Moments, inflows: Moments, values: Moments, nitsche: _Nitsche
-) -> Terms:
+    batch: LeafBatch, transfers: Moments, inflows: Moments, values: Moments, nitsche: _Nitsche
+) -> TotalTerms:
     """The totals' terms, summed over the cuts of one part in each piece."""
     equation = batch.equation
     load = batch.tables.load
@@ -166,7 +166,7 @@ def _terms(
     given = values.summed(grouping)
     constants = given.value[:, 0]
     no_error = np.zeros_like(weights)
-    means = Terms(
+    means = TotalTerms(
         batch.pieces[owners], mean_rows, constants, weights, weights, given.error[:, 0], no_error
     )
 
@@ -176,7 +176,7 @@ def _terms(
     lost = transfers.summed(grouping)
     weights = -lost.value @ load
     held_constants, held_weights, held_responses = nitsche.fluxes(group, owners, is_dirichlet)
-    fluxes = Terms(
+    fluxes = TotalTerms(
         batch.pieces[owners],
         flux_rows,
         given.value[:, 0] + equation.flux_scale * held_constants,
@@ -190,8 +190,10 @@ def _terms(
     weights = batch.volume @ load * (equation.volume_scale * batch.h[:, None] ** batch.dim)
     zeros = np.zeros(len(weights))
     row_zero = np.zeros_like(batch.pieces)
-    volume = Terms(batch.pieces, row_zero, zeros, weights, weights, zeros, np.zeros_like(weights))
-    return Terms.joined(volume, means, fluxes)
+    volume = TotalTerms(
+        batch.pieces, row_zero, zeros, weights, weights, zeros, np.zeros_like(weights)
+    )
+    return TotalTerms.joined(volume, means, fluxes)
 
 
 class _Nitsche:
@@ -211,7 +213,7 @@ class _Nitsche:
 
     def __init__(
         self,
-        batch: Batch,
+        batch: LeafBatch,
         values: Moments,
         stiffness_of: Callable[[Integers], Floats],
         conductance: Floats,

@@ -24,7 +24,7 @@ from ._facets import area_vectors, planes_of
 from ._point_sources import Bumps
 from ._splines import GRADIENT, LAPLACIAN, VALUE
 from ._surface import Facets, UnfitError
-from ._tree import NONE, Boundary
+from ._tree import NONE, FacetedBoundary
 
 #: A function of points of shape (n, 3), or its value if that is constant.
 Coefficient = Callable[[Floats], Floats] | float
@@ -41,7 +41,7 @@ class Equation:
 
     Attributes
     ----------
-    boundary : Boundary
+    boundary : FacetedBoundary
     first_level : int
     diffusivity, reaction, source : Coefficient
         k, c and f.
@@ -68,7 +68,7 @@ class Equation:
         corners = self.from_user(surface.corners[:, :, : self.dim].reshape(-1, self.dim))
         corners = corners.reshape(-1, 3, 3)
         planes = planes_of(corners, self.dim)
-        self.boundary = Boundary(corners, planes, surface.neighbours, self.dim)
+        self.boundary = FacetedBoundary(corners, planes, surface.neighbours, self.dim)
         self.normals = planes[:, 0, :3]
         self.areas = np.linalg.norm(area_vectors(corners, self.dim), axis=1)
         self.stretch = surface.areas / np.maximum(self.areas, 1e-300)

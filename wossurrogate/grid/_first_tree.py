@@ -17,12 +17,12 @@ from ._necks import cells_with_necks
 from ._solution import split_around
 from ._splines import Splines
 from ._surface import UnfitError, patches
-from ._tree import DEEPEST, Tree, members, root_tree, split
+from ._tree import DEEPEST, CellTree, members, root_tree, split
 
 
 def first_tree(
     equation: Equation, rng: np.random.Generator, check: Callable[[int], object]
-) -> Tree:
+) -> CellTree:
     """`check` is told the number of pieces as it grows, and may raise."""
     tree = root_tree(equation.boundary)
     for _ in range(equation.first_level):

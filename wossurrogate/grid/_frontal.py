@@ -211,7 +211,7 @@ def _extend_add(
 ) -> None:
     """Add a child's complement to the front. All come transposed: the first index is the column."""
     n_own = len(left)
-    n_upper = np.searchsorted(places, n_own)
+    n_upper = int(np.searchsorted(places, n_own))
     for j, column in enumerate(places):
         first = j if is_lower else 0
         if column < n_own:

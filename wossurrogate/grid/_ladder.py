@@ -34,8 +34,8 @@ from threadpoolctl import threadpool_limits
 from .._arguments import Floats, Integers
 from ..problems import PreparedProblem
 from ..sampling import Words, point_keys
-from ._correction import STUDENT, Answer, Corrected, corrected
-from ._elements import Elements, assemble, total_rows
+from ._correction import STUDENT, Corrected, CorrectedValues, corrected
+from ._elements import LeafElements, assemble, total_rows
 from ._equation import Equation
 from ._first_tree import first_tree
 from ._solution import Solution
@@ -100,7 +100,7 @@ class Rung:
     corrected: Corrected | None = None
 
 
-class Effort(NamedTuple):
+class WalksPerPoint(NamedTuple):
     """A point gets from `least` to `most` backward walks: enough for a bar of `aim`."""
 
     aim: float
@@ -232,7 +232,7 @@ class _Top(NamedTuple):
     """What the next rung needs of the last one built."""
 
     solution: Solution
-    elements: Elements
+    elements: LeafElements
     jets_at_probes: Floats
 
 
@@ -274,7 +274,7 @@ class _Builder:
         taken = self._check_pieces(int(tree.is_leaf[tree.piece_cell].sum()))
 
         accuracy = tuning.quadrature * 0.5**self._n_built
-        elements = Elements.joined(*kept, *assemble(equation, tree, leaves, accuracy, rng))
+        elements = LeafElements.joined(*kept, *assemble(equation, tree, leaves, accuracy, rng))
         del kept
         solution = Solution(
             equation,
@@ -331,10 +331,10 @@ class Pair:
         self._tuning = ladder.tuning
         self._probes = ladder.probes[: self._tuning.n_walked_probes]
         self._seed = ladder.seed
-        self._at_probes: dict[bool, tuple[Answer, Answer]] = {}
+        self._at_probes: dict[bool, tuple[CorrectedValues, CorrectedValues]] = {}
         self._least = ladder.rungs[number].least_bar
 
-    def at_probes(self, for_gradient: bool) -> tuple[Answer, Answer]:
+    def at_probes(self, for_gradient: bool) -> tuple[CorrectedValues, CorrectedValues]:
         """The fine rung's answer and the coarse one's, which are computed once."""
         if for_gradient not in self._at_probes:
             n_walks = self._tuning.probe_walks[for_gradient]
@@ -366,12 +366,12 @@ class Pair:
         difference = _signal(fine.values - coarse.values, noise + self._noise(coarse, for_gradient))
         return Spread(max(_signal(fine.corrections, noise), 1e-100), difference)
 
-    def _noise(self, answer: Answer, for_gradient: bool) -> Floats:
+    def _noise(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
         return (
             answer.grid_variances + answer.walk_variances / self._tuning.probe_walks[for_gradient]
         )
 
-    def bias_variances(self, answer: Answer, points: Floats, for_gradient: bool) -> Floats:
+    def bias_variances(self, answer: CorrectedValues, points: Floats, for_gradient: bool) -> Floats:
         """All of the squared bar that more backward walks would not lessen."""
         correction, difference = self.spread(for_gradient)
         noise = answer.grid_variances + answer.walk_variances / answer.n_walks
@@ -396,7 +396,7 @@ class Pair:
         return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale
 
     def estimate(
-        self, points: Floats, keys: Words, effort: Effort, for_gradient: bool
+        self, points: Floats, keys: Words, effort: WalksPerPoint, for_gradient: bool
     ) -> tuple[Floats, Floats, Integers, Floats]:
         """Values or gradients, their bars, and each point's walks and their mean steps.
 
@@ -417,7 +417,9 @@ class Pair:
             steps[rows] = again.steps / count
         return values, np.sqrt(variances), counts, steps
 
-    def _answer(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Answer:
+    def _answer(
+        self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
+    ) -> CorrectedValues:
         """The fine rung's answer, with a safer variance for its backward walks.
 
         A few walks may agree by chance, and give far too small a one. The forward walks' variance
@@ -431,7 +433,7 @@ class Pair:
         lacking = np.maximum(ratio * answer.grid_variances - answer.walk_variances, 0.0)
         return answer._replace(walk_variances=answer.walk_variances + weight * lacking)
 
-    def typical_bar(self, effort: Effort, for_gradient: bool) -> float:
+    def typical_bar(self, effort: WalksPerPoint, for_gradient: bool) -> float:
         """The RMS of the bar that `estimate` would give at the probes."""
         answer = self.at_probes(for_gradient)[0]
         variances = self.bias_variances(answer, self._probes, for_gradient)

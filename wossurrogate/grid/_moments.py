@@ -26,7 +26,7 @@ from ._quadrature import (
     volume_terms,
 )
 from ._surface import UnfitError
-from ._tree import Tree, anchors, fragments_of, members, pieces_at
+from ._tree import CellTree, anchors, fragments_of, members, pieces_at
 
 _VOLUME_ORDER = 3
 # Of a cell, for a coefficient's slope.
@@ -82,7 +82,7 @@ class Tangent(Record):
 class DataSizes:
     """Rough integrals of |datum| over the domain or its boundary, from one point of each cell."""
 
-    def __init__(self, equation: Equation, tree: Tree) -> None:
+    def __init__(self, equation: Equation, tree: CellTree) -> None:
         self._equation = equation
         self._tree = tree
         self._known: dict[object, Any] = {}
@@ -109,7 +109,7 @@ class DataSizes:
         return self._known[key]
 
 
-class Batch:
+class LeafBatch:
     """Some leaves, with a row for each of their pieces, and one for each of their cuts.
 
     Attributes
@@ -125,7 +125,7 @@ class Batch:
     def __init__(
         self,
         equation: Equation,
-        tree: Tree,
+        tree: CellTree,
         leaves: Integers,
         sizes: DataSizes,
         accuracy: float,
@@ -193,7 +193,7 @@ class Batch:
         """Its slopes are 0 at a jump, and where the anchor has no room about it in its piece."""
         levels = value_of(coefficient, self.anchors)
         slopes = np.zeros((len(levels), self.dim))
-        local = self.anchors / self.h[:, None] - self.tree.index[self.cells]
+        local = self.anchors / self.h[:, None] - self.tree.position[self.cells]
         for axis in range(self.dim if callable(coefficient) else 0):
             ends = local + np.multiply.outer([_STEP, -_STEP], np.eye(3)[axis])[:, None]
             is_within = [pieces_at(self.tree, self.cells, end) == self.pieces for end in ends]

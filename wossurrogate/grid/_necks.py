@@ -20,7 +20,7 @@ from ._facets import Vector, dot, minus, moved, row
 from ._short_walks import bounce, first_hit, uniform_direction
 from ._splines import Splines
 from ._surface import UnfitError
-from ._tree import NEAR, NONE, Tree, anchors, cell_at, members, strictly_inside
+from ._tree import NEAR, NONE, CellTree, anchors, cell_at, members, strictly_inside
 
 # Of eight pairs, some start on either side of a neck. One under about a hundredth of a cell in 2-d,
 # or a tenth in 3-d, is not passed in 300 steps.
@@ -32,7 +32,7 @@ _MOST_TESTS = 2 * 10**9
 
 
 def cells_with_necks(
-    tree: Tree, splines: Splines, leaves: Integers, rng: np.random.Generator
+    tree: CellTree, splines: Splines, leaves: Integers, rng: np.random.Generator
 ) -> Integers:
     """Those of these leaves whose central spline spans a neck."""
     cuts = members(tree.cut_start, leaves)[0]
@@ -66,7 +66,7 @@ def cells_with_necks(
 
 @kernel
 def _all_meet(
-    tree: Tree, cell: int, starts: Floats, pairs: Integers, key: np.uint64, tests: Integers
+    tree: CellTree, cell: int, starts: Floats, pairs: Integers, key: np.uint64, tests: Integers
 ) -> bool:
     """`tests` counts those of a ray against a facet."""
     tree, tests = borrowed((tree, tests))
@@ -80,7 +80,7 @@ def _all_meet(
 
 @inlined
 def _meet(
-    tree: Tree, cell: int, first: Vector, second: Vector, key: np.uint64, tests: Integers
+    tree: CellTree, cell: int, first: Vector, second: Vector, key: np.uint64, tests: Integers
 ) -> bool:
     scale = float(1 << tree.level[cell])
     for step in range(2 * _MOST_STEPS):
@@ -94,7 +94,7 @@ def _meet(
         # A walker may stray one cell beyond the support.
         stray = 0.0
         for axis in range(tree.boundary.dim):
-            stray = max(stray, abs(end[axis] * scale - tree.index[cell, axis] - 0.5))
+            stray = max(stray, abs(end[axis] * scale - tree.position[cell, axis] - 0.5))
         if stray < 2.5:
             first = end
         first, second = second, first
@@ -103,7 +103,7 @@ def _meet(
 
 @kernel
 def _travel(
-    tree: Tree, x: Vector, direction: Vector, length: float, most_hits: int, tests: Integers
+    tree: CellTree, x: Vector, direction: Vector, length: float, most_hits: int, tests: Integers
 ) -> tuple[Vector, int]:
     """Where a ray ends, and its hits. Each leg stays near the cell that it starts in."""
     start = x

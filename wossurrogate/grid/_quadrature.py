@@ -83,7 +83,7 @@ def tables(dim: int) -> Tables:
     def products(first: Floats, second: Floats) -> Floats:
         return np.einsum("lq,qi,qj->lij", project, first, second)
 
-    def tensor(factors: list[Floats]) -> Floats:
+    def tensor(factors: list[np.ndarray]) -> Floats:
         return reduce(np.kron, factors[::-1])
 
     def along_each_axis(special: Floats) -> Floats:

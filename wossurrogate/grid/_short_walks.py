@@ -41,7 +41,7 @@ from ._facets import (
     row,
 )
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._tree import NEAR, NONE, SKIN, Tree, anchors, cell_at, locate, members
+from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, locate, members
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
@@ -72,7 +72,7 @@ class Law(NamedTuple):
     is_near_dirichlet : ndarray of bool
         For each cell.
     edge_start, edges : ndarray
-        The ends of the re-entrant edges of walls near each cell, as in a `Tree`.
+        The ends of the re-entrant edges of walls near each cell, as in a `CellTree`.
     """
 
     leaves: Floats
@@ -83,7 +83,7 @@ class Law(NamedTuple):
     edges: Floats
 
 
-def law_of(equation: Equation, tree: Tree, budget: float, is_adjoint: bool) -> Law:
+def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) -> Law:
     """A step on the coarsest leaves costs 1/budget, and on finer ones less.
 
     So a walk from a fine region lasts long enough to reach cells that can carry what it leaves.
@@ -135,7 +135,7 @@ def _near_edges(
 
 
 @kernel
-def _closest_points(tree: Tree, facets: Integers, points: Floats) -> Floats:
+def _closest_points(tree: CellTree, facets: Integers, points: Floats) -> Floats:
     closest = np.empty_like(points)
     for i, facet in enumerate(facets):
         point = closest_point(tree.boundary.corners, tree.boundary.planes, facet, row(points, i))
@@ -144,7 +144,7 @@ def _closest_points(tree: Tree, facets: Integers, points: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples(Record):
+class GridSamples(Record):
     """Weighted points on their facets, or inside where the facet is NONE."""
 
     owners: Integers
@@ -164,7 +164,7 @@ class ShortWalks:
 
     def __init__(
         self,
-        tree: Tree,
+        tree: CellTree,
         law: Law,
         starts: Floats,
         keys: Words,
@@ -179,7 +179,7 @@ class ShortWalks:
         self.steps = np.zeros(len(starts), np.int64)
         self.scores = np.zeros((len(starts) * n_walks if for_gradient else 0, 3))
 
-    def __iter__(self) -> Iterator[Samples]:
+    def __iter__(self) -> Iterator[GridSamples]:
         out = _Buffers(
             np.empty(_ROOM, np.int64),
             np.empty((_ROOM, 3)),
@@ -192,7 +192,9 @@ class ShortWalks:
         while done < len(self.steps) * self._n_walks:
             done, n = _walk(self._tree, self._law, self._starts, self._n_walks, done, out)
             pieces = locate(self._tree, out.points[:n], out.facets[:n])
-            yield Samples(out.owners[:n], out.points[:n], out.facets[:n], out.weights[:n], pieces)
+            yield GridSamples(
+                out.owners[:n], out.points[:n], out.facets[:n], out.weights[:n], pieces
+            )
 
 
 class _Buffers(NamedTuple):
@@ -224,7 +226,7 @@ def uniform_direction(word: np.uint64, dim: int) -> Vector:
 
 @inlined
 def first_hit(
-    tree: Tree, cell: int, x: Vector, direction: Vector, length: float
+    tree: CellTree, cell: int, x: Vector, direction: Vector, length: float
 ) -> tuple[int, float]:
     """The facet through which a ray leaves the domain within `length`, and how far it has come."""
     planes = tree.boundary.planes
@@ -253,7 +255,7 @@ def bounce(
 
 @inlined
 def _nearest_dirichlet(
-    tree: Tree, law: Law, cell: int, x: Vector, least: float
+    tree: CellTree, law: Law, cell: int, x: Vector, least: float
 ) -> tuple[float, int, Vector]:
     """Within `least`. Facets that face away are across a gap, and are passed over."""
     planes = tree.boundary.planes
@@ -319,7 +321,7 @@ def _green_fraction(word: np.uint64, dim: int) -> float:
 
 @inlined
 def _trace(
-    tree: Tree,
+    tree: CellTree,
     law: Law,
     cell: int,
     ray: tuple[Vector, Vector, float],
@@ -366,7 +368,7 @@ def _trace(
 
 @kernel
 def _walk(
-    tree: Tree,
+    tree: CellTree,
     law: Law,
     starts: tuple[Floats, Words, Floats],
     n_walks: int,
@@ -424,7 +426,7 @@ def _walk(
 
 @kernel
 def dipole_depths(
-    tree: Tree, law: Law, parts: Integers, points: Floats, facets: Integers
+    tree: CellTree, law: Law, parts: Integers, points: Floats, facets: Integers
 ) -> Floats:
     """How far inside a Dirichlet part to start, so that a difference across it is a slope.
 

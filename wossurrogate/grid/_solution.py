@@ -18,13 +18,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
-from ._elements import Blocks, Elements
+from ._elements import Blocks, LeafElements
 from ._equation import Equation, value_of
 from ._frontal import Factorisation
-from ._short_walks import Samples
+from ._short_walks import GridSamples
 from ._splines import VALUE, Splines, jets
 from ._surface import UnfitError
-from ._tree import NONE, SKIN, Tree, fragments_of, pieces_at, refined
+from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at, refined
 
 _POINTS_FOR_INDICATOR = 8
 # A misfit of this fraction of the solution's range is taken for a jump in g.
@@ -48,9 +48,9 @@ class Solution:
     def __init__(
         self,
         equation: Equation,
-        tree: Tree,
+        tree: CellTree,
         splines: Splines,
-        elements: Elements,
+        elements: LeafElements,
         check: Callable[[float], None],
         is_first: bool,
     ) -> None:
@@ -110,18 +110,18 @@ class Solution:
         local = self.values[self.splines.nodes[blocks.pieces]]
         return blocks.loads - np.einsum("pij,pj->pi", blocks.matrices, local)
 
-    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[Samples, Floats]:
+    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
         """Random points weighted by volume or area, and the residual at each.
 
         On average, each leaf has its count of them in its cell, and as many on its boundary. Their
         owners are the leaves' places in `tree.leaves`.
         """
-        samples = Samples.joined(self._inside(counts, rng), self._on_boundary(counts, rng))
+        samples = GridSamples.joined(self._inside(counts, rng), self._on_boundary(counts, rng))
         return samples, residuals(
             self.equation, self.tree, self.splines.nodes, self.values, samples
         )
 
-    def _inside(self, counts: Floats, rng: np.random.Generator) -> Samples:
+    def _inside(self, counts: Floats, rng: np.random.Generator) -> GridSamples:
         tree = self.tree
         owners = repeated(counts, rng)
         cells = tree.leaves[owners]
@@ -130,7 +130,7 @@ class Solution:
         pieces = pieces_at(tree, cells, local)
         weights = tree.widths(cells) ** tree.dim / counts[owners]
         facets = np.full(len(owners), NONE)
-        return Samples(owners, tree.points(cells, local), facets, weights, pieces).take(
+        return GridSamples(owners, tree.points(cells, local), facets, weights, pieces).take(
             pieces != NONE
         )
 
@@ -138,7 +138,7 @@ class Solution:
     def _fragments(self) -> tuple[Integers, Integers, Integers, Floats]:
         return fragments_of(self.tree, self.tree.leaves)
 
-    def _on_boundary(self, counts: Floats, rng: np.random.Generator) -> Samples:
+    def _on_boundary(self, counts: Floats, rng: np.random.Generator) -> GridSamples:
         tree = self.tree
         fragments, cuts, owners, areas = self._fragments
         totals = np.bincount(owners, areas, len(counts))
@@ -153,7 +153,7 @@ class Solution:
         facets = tree.cut_facet[cuts]
         points = tree.points(cells, local) - SKIN * self.equation.normals[facets]
         weights = tree.widths(cells) ** (tree.dim - 1) / densities[owners]
-        return Samples(owners, points, facets, weights, tree.cut_piece[cuts])
+        return GridSamples(owners, points, facets, weights, tree.cut_piece[cuts])
 
     def estimate_errors(self, rng: np.random.Generator) -> None:
         """Set `indicators`, η² h^`power` for each octant of each leaf, and v's `range`."""
@@ -167,7 +167,7 @@ class Solution:
         is_dirichlet = ~is_inside & self.equation.is_dirichlet[samples.facets]
         factors = np.select([is_inside, is_dirichlet], [h * h / (16 * k), 4 * k / h], h / (4 * k))
 
-        upper = samples.points / h[:, None] - tree.index[cells] > 0.5
+        upper = samples.points / h[:, None] - tree.position[cells] > 0.5
         octants = 8 * samples.owners + upper @ [1, 2, 4]
         energies = factors * samples.weights * misfits**2
         values = jets(tree, self.splines.nodes, self.values, samples.pieces, samples.points)
@@ -179,7 +179,7 @@ class Solution:
         energies *= h**self.power
         self.indicators = np.bincount(octants, energies, 8 * len(counts)).reshape(-1, 8)
 
-    def refined_tree(self, marked_share: float, limits: tuple[float, float]) -> Tree:
+    def refined_tree(self, marked_share: float, limits: tuple[float, float]) -> CellTree:
         """Refine the leaves that hold `marked_share` of the indicators, within these shares of all.
 
         A new spline needs three small cells along each axis. So all the cells about the leaf's
@@ -205,7 +205,7 @@ def _has_sinks(matrix: sparse.csr_array) -> bool:
     return bool((np.abs(losses) > 1e-12 * np.bincount(labels, matrix.diagonal())).all())
 
 
-def split_around(tree: Tree, cells: Integers, local: Floats, offsets: list[float]) -> Tree:
+def split_around(tree: CellTree, cells: Integers, local: Floats, offsets: list[float]) -> CellTree:
     """Split the cells of each one's level that lie at these offsets from its local point."""
     axes = [offsets] * tree.dim + [[0.0]] * (3 - tree.dim)
     shifts = np.array(list(itertools.product(*axes)))
@@ -217,7 +217,7 @@ def split_around(tree: Tree, cells: Integers, local: Floats, offsets: list[float
 
 
 def residuals(
-    equation: Equation, tree: Tree, nodes: Integers, values: Floats, samples: Samples
+    equation: Equation, tree: CellTree, nodes: Integers, values: Floats, samples: GridSamples
 ) -> Floats:
     """The residual, at each sample, of the spline with these values at its nodes."""
     forms = equation.forms(samples.points, samples.facets)

@@ -22,7 +22,7 @@ from scipy import sparse
 from .._arguments import Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from ._facets import Vector
-from ._tree import NONE, Tree, cut_of, descend, find_root, in_root, piece_at, unite
+from ._tree import NONE, CellTree, cut_of, descend, find_root, in_root, piece_at, unite
 
 #: The columns of a *jet*: a function, its three derivatives and its Laplacian. A *form* is a row
 #: of weights on them.
@@ -55,7 +55,7 @@ class Splines:
     supports: Floats
 
     @classmethod
-    def on(cls, tree: Tree) -> Self:
+    def on(cls, tree: CellTree) -> Self:
         nodes, pairs, hangs = _find_nodes(tree)
         pieces, columns = np.divmod(pairs, nodes.shape[1])
         cells = tree.piece_cell[pieces]
@@ -65,14 +65,14 @@ class Splines:
         is_unknown[nodes[tree.is_leaf[tree.piece_cell]]] = True
         is_unknown &= ~hangs
         unknowns = np.flatnonzero(is_unknown)
-        lowest = tree.index[cells[unknowns], : tree.dim] + offsets[unknowns] - 2
+        lowest = tree.position[cells[unknowns], : tree.dim] + offsets[unknowns] - 2
         supports = np.stack([lowest, lowest + 3], 1) * tree.widths(cells[unknowns])[:, None, None]
 
         # A hanging node's weights on its parent piece's nodes are a product over the axes.
         hanging = np.flatnonzero(hangs)
         weights = np.ones((len(hanging), 1))
         for axis in range(tree.dim):
-            factors = _TWO_SCALE[tree.index[cells[hanging], axis] % 2, offsets[hanging, axis]]
+            factors = _TWO_SCALE[tree.position[cells[hanging], axis] % 2, offsets[hanging, axis]]
             weights = (factors[:, :, None] * weights[:, None, :]).reshape(-1, 3 ** (axis + 1))
         rows, places = np.nonzero(weights)
         parents = nodes[tree.piece_parent[pieces[hanging[rows]]], places]
@@ -99,7 +99,7 @@ class Splines:
 
 
 @kernel
-def _find_nodes(tree: Tree) -> tuple[Integers, Integers, np.ndarray]:
+def _find_nodes(tree: CellTree) -> tuple[Integers, Integers, np.ndarray]:
     """Each pair (piece, spline)'s node; one pair of each node; and whether each node hangs."""
     tree = borrowed(tree)
     dim = tree.boundary.dim
@@ -131,21 +131,21 @@ def _find_nodes(tree: Tree) -> tuple[Integers, Integers, np.ndarray]:
 
 
 @inlined
-def _neighbour(tree: Tree, cell: int, axis: int, side: int) -> int:
+def _neighbour(tree: CellTree, cell: int, axis: int, side: int) -> int:
     """The cell of the same level across a face, or NONE."""
     step = 2 * side - 1
     level = tree.level[cell]
-    if not 0 <= tree.index[cell, axis] + step < 1 << level:
+    if not 0 <= tree.position[cell, axis] + step < 1 << level:
         return NONE
-    i = tree.index[cell, 0] + (step if axis == 0 else 0)
-    j = tree.index[cell, 1] + (step if axis == 1 else 0)
-    k = tree.index[cell, 2] + (step if axis == 2 else 0)
+    i = tree.position[cell, 0] + (step if axis == 0 else 0)
+    j = tree.position[cell, 1] + (step if axis == 1 else 0)
+    k = tree.position[cell, 2] + (step if axis == 2 else 0)
     found = descend(tree.children, i, j, k, level)
     return found if tree.level[found] == level else NONE
 
 
 @inlined
-def _on_face(tree: Tree, cell: int, axis: int, side: int) -> Vector:
+def _on_face(tree: CellTree, cell: int, axis: int, side: int) -> Vector:
     """A generic point of a face."""
     local = (
         float(side) if axis == 0 else 0.4712,
@@ -156,13 +156,13 @@ def _on_face(tree: Tree, cell: int, axis: int, side: int) -> Vector:
 
 
 @kernel
-def _link(tree: Tree, cell: int, upper: int, axis: int, links: Integers) -> None:
+def _link(tree: CellTree, cell: int, upper: int, axis: int, links: Integers) -> None:
     """Link the pieces of a cell and of its upper neighbour that share a facet, or all the face."""
     last = (NONE, NONE)
     for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
         other = cut_of(tree, upper, tree.cut_facet[cut])
         if other != NONE and (tree.cut_piece[cut], tree.cut_piece[other]) != last:
-            last = (tree.cut_piece[cut], tree.cut_piece[other])
+            last = (int(tree.cut_piece[cut]), int(tree.cut_piece[other]))
             _share_splines(links, last[0], last[1], axis, tree.boundary.dim)
     if last[0] == NONE:
         point = _on_face(tree, cell, axis, 1)
@@ -182,7 +182,7 @@ def _share_splines(links: Integers, below: int, above: int, axis: int, dim: int)
 
 
 @kernel
-def _mark_open(tree: Tree, cell: int, axis: int, side: int, is_open: np.ndarray) -> None:
+def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: np.ndarray) -> None:
     """Mark the splines that material carries across a face, beyond which this level has no cell."""
     is_cut = False
     for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
@@ -221,19 +221,21 @@ def _along(x: float, scale: float) -> tuple[Vector, Vector, Vector]:
 
 
 @inlined
-def _factors(tree: Tree, piece: int, points: Floats, i: int) -> tuple[tuple[Vector, ...], ...]:
+def _factors(tree: CellTree, piece: int, points: Floats, i: int) -> tuple[tuple[Vector, ...], ...]:
     """`_along` for each axis. In 2-d the one factor along z is 1."""
     cell = tree.piece_cell[piece]
     scale = float(1 << tree.level[cell])
-    x = _along(points[i, 0] * scale - tree.index[cell, 0], scale)
-    y = _along(points[i, 1] * scale - tree.index[cell, 1], scale)
+    x = _along(points[i, 0] * scale - tree.position[cell, 0], scale)
+    y = _along(points[i, 1] * scale - tree.position[cell, 1], scale)
     if tree.boundary.dim == 2:
         return x, y, ((1.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
-    return x, y, _along(points[i, 2] * scale - tree.index[cell, 2], scale)
+    return x, y, _along(points[i, 2] * scale - tree.position[cell, 2], scale)
 
 
 @kernel
-def jets(tree: Tree, nodes: Integers, values: Floats, pieces: Integers, points: Floats) -> Floats:
+def jets(
+    tree: CellTree, nodes: Integers, values: Floats, pieces: Integers, points: Floats
+) -> Floats:
     """The jets, of shape (n, 5), of the function with these values at the nodes."""
     tree = borrowed(tree)
     out = np.empty((len(pieces), 5))
@@ -265,7 +267,7 @@ def jets(tree: Tree, nodes: Integers, values: Floats, pieces: Integers, points: 
 
 @kernel
 def deposit(
-    tree: Tree, nodes: Integers, totals: Floats, pieces: Integers, points: Floats, forms: Floats
+    tree: CellTree, nodes: Integers, totals: Floats, pieces: Integers, points: Floats, forms: Floats
 ) -> None:
     """Add each point's form, applied to each spline, to the spline's node: `jets` transposed."""
     tree = borrowed(tree)
@@ -287,7 +289,7 @@ def deposit(
 
 @kernel
 def columns_at(
-    tree: Tree,
+    tree: CellTree,
     nodes: Integers,
     columns: Floats,
     pieces: Integers,

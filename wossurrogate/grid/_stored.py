@@ -1,6 +1,6 @@
 """A ladder as plain arrays, and back. Loading builds no grid, and calls no user's field.
 
-The state's keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `Tree`. Its
+The state's keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `CellTree`. Its
 cells are in the coordinates that `Equation` chooses, which are not stored. A change to either needs
 a new format version.
 """
@@ -15,7 +15,7 @@ from ._correction import Corrected
 from ._equation import Equation
 from ._ladder import Ladder, Rung, Tuning
 from ._surface import Facets
-from ._tree import Tree
+from ._tree import CellTree
 
 
 def to_state(ladder: Ladder) -> dict[str, Any]:
@@ -45,6 +45,6 @@ def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> La
     rungs = [Rung(**each) for each in state["rungs"]]
     for rung, each in zip(rungs, state["rungs"], strict=True):
         if each["corrected"] is not None:
-            tree = Tree(**each["corrected"]["tree"] | {"boundary": equation.boundary})
+            tree = CellTree(**each["corrected"]["tree"] | {"boundary": equation.boundary})
             rung.corrected = Corrected(**each["corrected"] | {"equation": equation, "tree": tree})
     return Ladder(equation, seed, tuning, rungs)

@@ -45,12 +45,12 @@ NEAR = 0.25
 SKIN = 1e-12
 NONE = -1
 
-_WIDTHS = 0.5 ** np.arange(DEEPEST + 1)
+_WIDTHS = np.array([0.5**level for level in range(DEEPEST + 1)])
 # A point of the unit cell that lines up with no ordinary shape.
 _GENERIC = (0.4142135623, 0.5773502692, 0.4487989505)
 
 
-class Boundary(NamedTuple):
+class FacetedBoundary(NamedTuple):
     """A closed surface. `neighbours` has the facet across the edge that starts at each corner."""
 
     corners: Floats
@@ -67,13 +67,14 @@ class Boundary(NamedTuple):
         return (heights > 1e-13) & (cosines < most_cosine)
 
 
-class Tree(NamedTuple):
+class CellTree(NamedTuple):
     """Each `…_start` has one more entry than its owners: theirs run from it to the next."""
 
-    boundary: Boundary
+    boundary: FacetedBoundary
     # Cells. Only those that hold some of the domain exist.
     level: Integers
-    index: Integers
+    #: A cell's lowest corner, in widths of its own level.
+    position: Integers
     children: Integers
     is_leaf: np.ndarray
     near_start: Integers
@@ -102,7 +103,7 @@ class Tree(NamedTuple):
 
     def points(self, cells: Integers, local: Floats) -> Floats:
         """From the cells' unit coordinates to the root's."""
-        return (self.index.take(cells, axis=0) + local) * self.widths(cells)[:, None]
+        return (self.position.take(cells, axis=0) + local) * self.widths(cells)[:, None]
 
     def is_cut(self, cells: Integers) -> np.ndarray:
         return self.cut_start[cells + 1] > self.cut_start[cells]
@@ -116,13 +117,13 @@ def members(starts: Integers, owners: Integers) -> tuple[Integers, Integers]:
     return np.arange(len(places)) + offsets[places], places
 
 
-def root_tree(boundary: Boundary) -> Tree:
+def root_tree(boundary: FacetedBoundary) -> CellTree:
     """One cell, whose single piece stands for all of the domain."""
     facets = np.arange(len(boundary.corners))
-    return Tree(
+    return CellTree(
         boundary,
         level=np.zeros(1, np.int64),
-        index=np.zeros((1, 3), np.int64),
+        position=np.zeros((1, 3), np.int64),
         children=np.full((1, 8), NONE),
         is_leaf=np.ones(1, bool),
         near_start=np.array([0, len(facets)]),
@@ -138,7 +139,7 @@ def root_tree(boundary: Boundary) -> Tree:
     )
 
 
-def refined(tree: Tree, points: Floats, levels: Integers) -> Tree:
+def refined(tree: CellTree, points: Floats, levels: Integers) -> CellTree:
     """Split leaves until the one at each point is on that point's level, or deeper."""
     levels = np.minimum(levels, DEEPEST)
     while True:
@@ -151,28 +152,28 @@ def refined(tree: Tree, points: Floats, levels: Integers) -> Tree:
         tree = split(tree, np.unique(cells[is_coarse]))
 
 
-def split(tree: Tree, leaves: Integers) -> Tree:
+def split(tree: CellTree, leaves: Integers) -> CellTree:
     """The tree with the children of these leaves."""
     octants = np.array(list(itertools.product((0, 1), repeat=3)))[: 2**tree.dim, ::-1]
     parent = np.repeat(leaves, len(octants))
     octant = np.tile(np.arange(len(octants)), len(leaves))
     level = tree.level[parent] + 1
-    index = 2 * tree.index[parent] + octants[octant]
+    position = 2 * tree.position[parent] + octants[octant]
 
     # Each child tries the facets that are near its parent.
     entries, child = members(tree.near_start, parent)
     facet = tree.near_facet[entries]
-    n_fragments = _count_fragments(tree.boundary, level, index, child, facet)
+    n_fragments = _count_fragments(tree.boundary, level, position, child, facet)
     is_cut = n_fragments > 0
 
     # A child that no facet cuts is all material or all void.
     n_cuts = np.bincount(child[is_cut], minlength=len(parent))
-    whole_piece = _pieces_at_centres(tree, parent, index, n_cuts)
+    whole_piece = _pieces_at_centres(tree, parent, position, n_cuts)
     exists = (n_cuts > 0) | (whole_piece != NONE)
     is_near = (n_fragments >= 0) & exists[child]
     n_near = np.bincount(child[is_near], minlength=len(parent))
     fragments = _make_fragments(
-        tree.boundary, level, index, child[is_cut], facet[is_cut], n_fragments[is_cut].sum()
+        tree.boundary, level, position, child[is_cut], facet[is_cut], n_fragments[is_cut].sum()
     )
 
     n_old = len(tree.level)
@@ -183,7 +184,7 @@ def split(tree: Tree, leaves: Integers) -> Tree:
     is_leaf[leaves] = False
     grown = tree._replace(
         level=np.concatenate([tree.level, level[exists]]),
-        index=np.vstack([tree.index, index[exists]]),
+        position=np.vstack([tree.position, position[exists]]),
         children=children,
         is_leaf=is_leaf,
         near_start=_extended(tree.near_start, n_near[exists]),
@@ -207,7 +208,7 @@ def _extended(starts: Integers, counts: Integers) -> Integers:
     return np.concatenate([starts, starts[-1] + np.cumsum(counts)])
 
 
-def fragments_of(tree: Tree, cells: Integers) -> tuple[Integers, Integers, Integers, Floats]:
+def fragments_of(tree: CellTree, cells: Integers) -> tuple[Integers, Integers, Integers, Floats]:
     """The cells' fragments, with each one's cut, its cell's place, and its area in that cell."""
     cuts, places = members(tree.cut_start, cells)
     fragments, owners = members(tree.fragment_start, cuts)
@@ -219,14 +220,14 @@ def fragments_of(tree: Tree, cells: Integers) -> tuple[Integers, Integers, Integ
 
 
 @inlined
-def _load(polygons: Floats, corners: Floats, facet: int, level: int, index: Integers) -> bool:
+def _load(polygons: Floats, corners: Floats, facet: int, level: int, position: Integers) -> bool:
     """Put a facet into polygons[0] in a cell's coordinates. False if it is plainly not near."""
     scale = float(1 << level)
     for axis in range(3):
         lowest = math.inf
         highest = -math.inf
         for k in range(3):
-            x = corners[facet, k, axis] * scale - index[axis]
+            x = corners[facet, k, axis] * scale - position[axis]
             polygons[0, k, axis] = x
             lowest = min(lowest, x)
             highest = max(highest, x)
@@ -237,21 +238,25 @@ def _load(polygons: Floats, corners: Floats, facet: int, level: int, index: Inte
 
 @kernel
 def _count_fragments(
-    boundary: Boundary, level: Integers, index: Integers, cells: Integers, facets: Integers
+    boundary: FacetedBoundary,
+    level: Integers,
+    position: Integers,
+    cells: Integers,
+    facets: Integers,
 ) -> Integers:
     """For each pair of a cell and a facet; −1 if the facet is not even near."""
-    corners, index = borrowed((boundary.corners, index))
+    corners, position = borrowed((boundary.corners, position))
     dim = boundary.dim
     polygons = np.empty((2, MOST_CORNERS, 3))
     counts = np.full(len(cells), NONE)
     for i, cell in enumerate(cells):
-        if not _load(polygons, corners, facets[i], level[cell], index[cell]):
+        if not _load(polygons, corners, facets[i], level[cell], position[cell]):
             continue
         n_corners = clip(polygons, dim, 0.0)
         if n_corners >= 3:
             counts[i] = n_corners - 2 if dim == 3 else 1
             continue
-        _load(polygons, corners, facets[i], level[cell], index[cell])
+        _load(polygons, corners, facets[i], level[cell], position[cell])
         if clip(polygons, dim, NEAR) > 0:
             counts[i] = 0
     return counts
@@ -259,14 +264,19 @@ def _count_fragments(
 
 @kernel
 def _make_fragments(
-    boundary: Boundary, level: Integers, index: Integers, cells: Integers, facets: Integers, n: int
+    boundary: FacetedBoundary,
+    level: Integers,
+    position: Integers,
+    cells: Integers,
+    facets: Integers,
+    n: int,
 ) -> Floats:
-    corners, index = borrowed((boundary.corners, index))
+    corners, position = borrowed((boundary.corners, position))
     polygons = np.empty((2, MOST_CORNERS, 3))
     fragments = np.empty((n, 3, 3))
     count = 0
     for i, cell in enumerate(cells):
-        _load(polygons, corners, facets[i], level[cell], index[cell])
+        _load(polygons, corners, facets[i], level[cell], position[cell])
         n_corners = clip(polygons, boundary.dim, 0.0)
         if boundary.dim == 3:
             for k in range(1, n_corners - 1):
@@ -316,7 +326,7 @@ def unite(links: Integers, i: int, j: int) -> None:
 
 
 @inlined
-def cut_of(tree: Tree, cell: int, facet: int) -> int:
+def cut_of(tree: CellTree, cell: int, facet: int) -> int:
     """The facet's cut in this cell, or NONE."""
     low = tree.cut_start[cell]
     end = tree.cut_start[cell + 1]
@@ -331,18 +341,18 @@ def cut_of(tree: Tree, cell: int, facet: int) -> int:
 
 
 @inlined
-def in_root(tree: Tree, cell: int, local: Vector) -> Vector:
+def in_root(tree: CellTree, cell: int, local: Vector) -> Vector:
     """From a cell's unit coordinates to the root's."""
     width = 1.0 / (1 << tree.level[cell])
     return (
-        (tree.index[cell, 0] + local[0]) * width,
-        (tree.index[cell, 1] + local[1]) * width,
-        (tree.index[cell, 2] + local[2]) * width if tree.boundary.dim == 3 else 0.0,
+        (tree.position[cell, 0] + local[0]) * width,
+        (tree.position[cell, 1] + local[1]) * width,
+        (tree.position[cell, 2] + local[2]) * width if tree.boundary.dim == 3 else 0.0,
     )
 
 
 @inlined
-def _target(tree: Tree, cell: int, cut: int) -> tuple[Vector, float]:
+def _target(tree: CellTree, cell: int, cut: int) -> tuple[Vector, float]:
     """A point well inside the cut's largest fragment, and a measure of that one's size."""
     best = (0.0, 0.0, 0.0)
     largest = -1.0
@@ -358,7 +368,7 @@ def _target(tree: Tree, cell: int, cut: int) -> tuple[Vector, float]:
 
 
 @inlined
-def _crossing(tree: Tree, cut: int, start: Vector, move: Vector) -> tuple[float, bool]:
+def _crossing(tree: CellTree, cut: int, start: Vector, move: Vector) -> tuple[float, bool]:
     """The t at which start + t · move meets the cut's facet, or ∞; and whether it leaves there."""
     planes = tree.boundary.planes
     facet = tree.cut_facet[cut]
@@ -371,7 +381,7 @@ def _crossing(tree: Tree, cut: int, start: Vector, move: Vector) -> tuple[float,
 
 
 @kernel
-def _join_cuts(tree: Tree, cell: int, links: Integers) -> None:
+def _join_cuts(tree: CellTree, cell: int, links: Integers) -> None:
     """Unite the cell's cuts, numbered from 0, that bound one piece. The last link is spare."""
     first = tree.cut_start[cell]
     n = tree.cut_start[cell + 1] - first
@@ -396,7 +406,7 @@ def _join_cuts(tree: Tree, cell: int, links: Integers) -> None:
 
 
 @kernel
-def _join_patches(tree: Tree, cell: int, links: Integers) -> None:
+def _join_patches(tree: CellTree, cell: int, links: Integers) -> None:
     first = tree.cut_start[cell]
     n = tree.cut_start[cell + 1] - first
     # Each patch is aimed at through its largest cut.
@@ -431,7 +441,7 @@ def _join_patches(tree: Tree, cell: int, links: Integers) -> None:
 
 @kernel
 def _find_pieces(
-    tree: Tree, parents: Integers, whole_piece: Integers
+    tree: CellTree, parents: Integers, whole_piece: Integers
 ) -> tuple[Integers, Integers, Integers]:
     """For the newest cells: how many pieces each has, their cuts' pieces, the pieces' parents."""
     tree = borrowed(tree)
@@ -469,7 +479,7 @@ def _find_pieces(
 
 
 @kernel
-def piece_at(tree: Tree, cell: int, x: Vector) -> int:
+def piece_at(tree: CellTree, cell: int, x: Vector) -> int:
     """The cell's piece that holds x, or NONE: that of the first crossing on the way to a cut."""
     first = tree.cut_start[cell]
     end = tree.cut_start[cell + 1]
@@ -489,7 +499,7 @@ def piece_at(tree: Tree, cell: int, x: Vector) -> int:
 
 @kernel
 def _pieces_at_centres(
-    tree: Tree, parents: Integers, index: Integers, n_cuts: Integers
+    tree: CellTree, parents: Integers, position: Integers, n_cuts: Integers
 ) -> Integers:
     """The parent's piece that holds each child with no cut."""
     tree = borrowed(tree)
@@ -497,16 +507,16 @@ def _pieces_at_centres(
     for i, parent in enumerate(parents):
         if n_cuts[i] == 0:
             centre = (
-                (index[i, 0] % 2 + _GENERIC[0]) / 2,
-                (index[i, 1] % 2 + _GENERIC[1]) / 2,
-                (index[i, 2] % 2 + _GENERIC[2]) / 2,
+                (position[i, 0] % 2 + _GENERIC[0]) / 2,
+                (position[i, 1] % 2 + _GENERIC[1]) / 2,
+                (position[i, 2] % 2 + _GENERIC[2]) / 2,
             )
             pieces[i] = piece_at(tree, parent, in_root(tree, parent, centre))
     return pieces
 
 
 @kernel
-def pieces_at(tree: Tree, cells: Integers, local: Floats) -> Integers:
+def pieces_at(tree: CellTree, cells: Integers, local: Floats) -> Integers:
     """The piece, or NONE, at each point in its cell's unit coordinates."""
     tree = borrowed(tree)
     pieces = np.empty(len(cells), np.int64)
@@ -520,7 +530,7 @@ def pieces_at(tree: Tree, cells: Integers, local: Floats) -> Integers:
 
 @inlined
 def descend(children: Integers, i: int, j: int, k: int, level: int) -> int:
-    """The cell with this index on this level or, if there is none, its deepest ancestor."""
+    """The cell at this position on this level or, if there is none, its deepest ancestor."""
     cell = 0
     for shift in range(level - 1, -1, -1):
         octant = (i >> shift & 1) + 2 * (j >> shift & 1) + 4 * (k >> shift & 1)
@@ -539,7 +549,7 @@ def cell_at(children: Integers, x: Vector) -> int:
 
 
 @kernel
-def cells_at(tree: Tree, points: Floats) -> Integers:
+def cells_at(tree: CellTree, points: Floats) -> Integers:
     cells = np.empty(len(points), np.int64)
     for i in range(len(points)):
         cells[i] = cell_at(tree.children, row(points, i))
@@ -547,7 +557,7 @@ def cells_at(tree: Tree, points: Floats) -> Integers:
 
 
 @kernel
-def _nearest_cut(tree: Tree, cell: int, x: Vector) -> tuple[int, Vector]:
+def _nearest_cut(tree: CellTree, cell: int, x: Vector) -> tuple[int, Vector]:
     best = NONE
     best_point = x
     least = math.inf
@@ -562,7 +572,7 @@ def _nearest_cut(tree: Tree, cell: int, x: Vector) -> tuple[int, Vector]:
 
 
 @kernel
-def locate(tree: Tree, points: Floats, facets: Integers) -> Integers:
+def locate(tree: CellTree, points: Floats, facets: Integers) -> Integers:
     """The leaf's piece at each point, which is on its facet or, if that is NONE, inside."""
     tree = borrowed(tree)
     pieces = np.empty(len(points), np.int64)
@@ -576,21 +586,21 @@ def locate(tree: Tree, points: Floats, facets: Integers) -> Integers:
 
 
 @kernel
-def _choose_piece(tree: Tree, cell: int, x: Vector, facet: int) -> int:
+def _choose_piece(tree: CellTree, cell: int, x: Vector, facet: int) -> int:
     if tree.is_leaf[cell]:
         cut = cut_of(tree, cell, facet)
-        piece = piece_at(tree, cell, x) if cut == NONE else tree.cut_piece[cut]
+        piece = piece_at(tree, cell, x) if cut == NONE else int(tree.cut_piece[cut])
         if piece != NONE:
             return piece
     # Rounding has put the point outside.
     cut, point = _nearest_cut(tree, cell, x)
     leaf = cell_at(tree.children, point)
     own = cut_of(tree, leaf, tree.cut_facet[cut])
-    return tree.piece_start[leaf] if own == NONE else tree.cut_piece[own]
+    return int(tree.piece_start[leaf] if own == NONE else tree.cut_piece[own])
 
 
 @kernel
-def anchors(tree: Tree, pieces: Integers) -> Floats:
+def anchors(tree: CellTree, pieces: Integers) -> Floats:
     """A point of each piece: the centre of a whole cell, or else one of its boundary."""
     tree = borrowed(tree)
     points = np.empty((len(pieces), 3))
@@ -608,7 +618,7 @@ def anchors(tree: Tree, pieces: Integers) -> Floats:
 
 
 @kernel
-def strictly_inside(tree: Tree, points: Floats) -> Floats:
+def strictly_inside(tree: CellTree, points: Floats) -> Floats:
     """The points, with those on the facets or just beyond them moved to just within them."""
     tree = borrowed(tree)
     inside = points.copy()
