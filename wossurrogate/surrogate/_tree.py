@@ -44,6 +44,8 @@ class TreeTuning:
     #: ε and λ.
     least_weight: float = 0.002
     stiffness: float = 1e-6
+    #: λ for the first cubics, which have many points and inherit nothing.
+    first_stiffness: float = 1e-12
     #: With about 8, 11 and 16 weights for each vertex, a network stays under 400,000.
     most_vertices: tuple[int, ...] = (5000, 32_000, 23_000)
     #: A `target_error` may take this many times more.
@@ -154,9 +156,7 @@ class TreeFitter:
         self._cubics = np.zeros((len(self.tree.lattice), len(monomials(self.tree.dim, 3))))
         self._sample = self._labelled(source.spread_points(tuning.leaf_points[0] * 200))
         self._cubics[:, 0] = self._sample.values.mean()
-        # The first cubics inherit nothing, so the penalty's pull towards 0 is undone by repeating.
-        for _ in range(3):
-            self._refit(np.flatnonzero(self.tree.is_leaf))
+        self._refit(np.flatnonzero(self.tree.is_leaf), tuning.first_stiffness)
 
     @property
     def model(self) -> PiecewiseCubic:
@@ -188,7 +188,7 @@ class TreeFitter:
         held = np.bincount(sample.leaves[moved], minlength=len(is_leaf))[new]
         lacking = np.maximum(tuning.leaf_points[tree.dim - 1] - held, 0)
         self._sample = _Sample.joined(sample, self._labelled(self._points_in(new, lacking)))
-        self._refit(new)
+        self._refit(new, tuning.stiffness)
         return True
 
     def test(self) -> None:
@@ -202,7 +202,7 @@ class TreeFitter:
         usual = np.quantile(np.abs(self._sample.errors), 0.999)
         missed = fresh.take(np.abs(fresh.errors) > max(self._tolerance, usual))
         self._sample = _Sample.joined(self._sample, missed)
-        self._refit(missed.leaves)
+        self._refit(missed.leaves, self._tuning.stiffness)
 
     def _worst_diamonds(self) -> Integers:
         """Those with a point that misses the tolerance, but for small leaves beside jumps."""
@@ -274,7 +274,7 @@ class TreeFitter:
         z = self._cube.scaled(labels.points)
         return _Sample(z, labels.values, self.tree.locate(z)[0], np.zeros(len(z)))
 
-    def _refit(self, leaves: Integers) -> None:
+    def _refit(self, leaves: Integers, stiffness: float) -> None:
         """Fit the cubics at these leaves' corners, and find the errors that this changes."""
         tree = self.tree
         sample = self._sample
@@ -295,7 +295,7 @@ class TreeFitter:
         vertices = np.flatnonzero(is_changed & (np.diff(starts) > 0))
         positions = tree.positions
         factors = monomials(tree.dim, 3)
-        penalty = self._tuning.stiffness * np.diag(factors.any(axis=1))
+        penalty = stiffness * np.diag(factors.any(axis=1))
         for block in np.array_split(vertices, len(vertices) // 1024 + 1):
             centres = positions[block]
             normal, radii = _normal_equations(
