@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "ordinary",
+    "ordinary.many_dimensions",
     "calibration",
     "grid",
     "walks",

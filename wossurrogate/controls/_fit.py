@@ -12,13 +12,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..problems import PreparedProblem, Problem, prepare
+from ..trains import TrainOfPoints
 from ..walks import Walker, need_of, walk_problem
 from ._basis import FitOperator
 from ._collocation import fit_collocation
 from ._control import Control
 from ._heat import fit_heat
 from ._stages import Effort
-from ._trains import fit_train
+from ._trains import fit_train, lone_train
 from ._trefftz import fit_trefftz
 
 _N_PROBES = 64
@@ -100,6 +101,19 @@ def fit_control(
         has_steady = is_steady and problem.killing >= 0 and not problem.domain.is_open
         steady_part = fit_steady if has_steady else None
         return or_train(fit_heat(problem, walker, effort, rng, source_varies, steady_part))
+
+
+def solve_as_train(
+    problem: PreparedProblem, operations: float, rng: np.random.Generator
+) -> TrainOfPoints | None:
+    """An approximate solution, or None if the problem is of no kind that has a train."""
+    if problem.data.varying is not None or problem.data.concentrated:
+        return None
+    if problem.is_timed and problem.horizon is None:
+        if any(_varies_in_time(problem, _walker(problem), rng)):
+            return None
+        problem = problem.steady()
+    return lone_train(problem, operations, rng)
 
 
 def _walker(problem: PreparedProblem) -> Walker:

@@ -25,6 +25,7 @@ from ..trains import (
     Conditions,
     Side,
     Train,
+    TrainOfPoints,
     constant_train,
     solve_on_box,
     sweep_cost,
@@ -62,6 +63,8 @@ class TrainTuning:
     rows_per_unknown: float = 2.0
     #: The fraction of the rows at corners and poles, where no uniform point of many dimensions is.
     far_fraction: float = 0.15
+    #: So many more are those that the last sweep misses most, among many further such rows.
+    worst_fraction: float = 0.02
     #: Of a row of the equation, in durations of a step from the deepest point.
     interior_weight: float = 0.4
     #: The residual is evaluated at about so many of a walk's samples of the source.
@@ -159,14 +162,18 @@ def _metric(directions: Floats) -> Floats:
 
 
 def fit_train(
-    problem: PreparedProblem, effort: Effort, rng: np.random.Generator, rival: Control | None
+    problem: PreparedProblem,
+    effort: Effort,
+    rng: np.random.Generator,
+    rival: Control | None,
+    rule: StoppingRule = RULE,
 ) -> Control | None:
     """A train for a problem that is steady or has a horizon, if it beats the rival; else that."""
     is_direct = _is_separable(problem)
     if not is_direct and (problem.horizon is not None or not _is_convex(problem)):
         return rival
     walker = Walker(walk_problem(problem), "points")
-    budget = Budget(walker, effort, RULE)
+    budget = Budget(walker, effort, rule)
     rival_loss = math.inf
     variance = 1.0
     if rival is not None and rival.verdict is not None:
@@ -194,7 +201,7 @@ def fit_train(
     stages = _direct_stages(sampler, budget) if is_direct else _swept_stages(sampler, budget)
     best = _best_of(stages, judge, checked)
     loss = best.loss / plain.guarded_variance
-    if RULE.least_gain * loss > min(rival_loss, plain.walk_cost):
+    if rule.least_gain * loss > min(rival_loss, plain.walk_cost):
         return rival
     least_gain = 1.0 if problem.horizon is None else TUNING.least_timed_gain
     if rival is not None and least_gain * best.guarded_variance > plain.guarded_variance:
@@ -207,6 +214,28 @@ def fit_train(
         fit_cost=budget.spent + (rival.verdict.fit_cost if rival and rival.verdict else 0.0),
     )
     return replace(best.control, method="tensor train", verdict=verdict)
+
+
+def lone_train(
+    problem: PreparedProblem, operations: float, rng: np.random.Generator
+) -> TrainOfPoints | None:
+    """The best train for so many operations, as a function of users' points at the time 0.
+
+    It is None unless it can be solved for directly: least squares leave large errors in corners.
+    """
+    if not _is_separable(problem):
+        return None
+    rule = replace(RULE, free_operations=operations, credited_points=0.0, least_gain=0.0)
+    control = fit_train(problem, Effort(RULE.most_rarity, 100.0, False, math.inf), rng, None, rule)
+    if control is None or not control.bases:
+        return None
+    basis = control.bases[0]
+    assert isinstance(basis, TrainBasis)
+    train = basis.train
+    if problem.horizon is not None:
+        train = train.with_first_fixed(problem.horizon * basis.operator.time_scale)
+    matrix = basis.directions @ basis.operator.whitening
+    return TrainOfPoints(train, matrix, -matrix @ basis.operator.origin)
 
 
 def _is_enough(gain: float, effort: Effort) -> bool:
@@ -287,7 +316,8 @@ def _box_equation(problem: PreparedProblem, operator: FitOperator) -> BoxEquatio
     boundary = problem.data.boundary
     horizon = problem.horizon
     # Face 2k + 1 has the conormal ½σσᵀeₖ, and face 2k the opposite.
-    conormals = np.kron(np.diag(np.diag(problem.covariance)) / 2, [[-1.0], [1.0]])
+    conormals = np.diag(np.diag(problem.covariance) / 2).repeat(2, axis=0)
+    conormals[::2] *= -1
     slopes = conormals @ np.diag(operator.whitening)
     sides = [
         Side(float(h), float(slope)) if is_wall else Side(1.0, 0.0)
@@ -340,6 +370,12 @@ def _swept_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis]
             return
         budget.spent += cost
         outer = _boundary_rows(sampler, n_rows // 2)
+        tried = _far_rows(sampler, len(outer))
+        misses = (
+            tried.values - tried.left_sides(_basis(sampler.operator, directions, train).apply)[0]
+        )
+        worst = np.argsort(-np.abs(misses), kind="stable")[: int(TUNING.worst_fraction * n_rows)]
+        outer = Rows.joined(outer, tried.take(worst))
         rows = Rows.joined(outer, _equation_rows(sampler, outer, n_rows // 2))
         form = np.vstack([rows.forms[:, 0], directions @ rows.forms[:, 1:-1].T, rows.forms[:, -1]])
         conditions = Conditions(directions @ rows.lanes, form, _metric(directions), rows.values)
@@ -371,13 +407,17 @@ def _axes_of(sampler: Sampler) -> tuple[Floats, Floats]:
 
 
 def _boundary_rows(boundary: Boundary, count: int) -> Rows:
-    """Uniform rows, and some that are closest to far places along a few axes or along all."""
     n_far = int(TUNING.far_fraction * count)
+    return Rows.joined(boundary.uniform(count - n_far), _far_rows(boundary, n_far))
+
+
+def _far_rows(boundary: Boundary, n_far: int) -> Rows:
+    """Rows that are closest to far places, along a few axes or along all."""
     rng = boundary.rng
     steps = rng.standard_normal((n_far, boundary.operator.dim)) ** rng.choice([1, 3, 7], (n_far, 1))
     far = boundary.inner(n_far) + unit_vectors(steps) * 10 ** rng.uniform(-0.5, 1, (n_far, 1))
     closest = boundary.domain.closest_points(boundary.operator.to_points(far))
-    return Rows.joined(boundary.uniform(count - n_far), boundary.rows(*closest))
+    return boundary.rows(*closest)
 
 
 def _equation_rows(boundary: Boundary, outer: Rows, count: int) -> Rows:

@@ -24,7 +24,7 @@ from ._calculus import (
 from ._cubics import Cube, PiecewiseCubic, monomials, recentred
 from ._network import ReluNetwork
 from ._simplices import SimplexTree
-from ._smooth import SmoothLayer, SmoothNetwork, identity
+from ._smooth import SmoothLayer, SmoothNetwork, curves_network, identity
 
 __all__ = [
     "ReluNetwork",

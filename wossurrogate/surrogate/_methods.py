@@ -15,7 +15,7 @@ from ._faces import faces_of
 from ._fit import Fit, LabelSource, fit_surrogate
 from ._labeller import Labeller
 from ._labels import Labels, root_mean_square
-from ._points import training_values
+from ._points import LOW_DIMENSION, training_values
 from ._report import ErrorReport, measure, report_errors
 from ._ridges import RidgeLearner, directions_of
 from ._settings import Deadline, Hyperparameters
@@ -23,6 +23,7 @@ from ._smooth import SMOOTH, BestModel, smooth_budget
 from ._solution import SolutionSource
 from ._sources import ProblemSource, RowSource, distinct_rows
 from ._tanh import TanhLearner
+from ._tensor_train import fit_train
 from ._tree import TreeLearner
 
 
@@ -30,6 +31,8 @@ from ._tree import TreeLearner
 class MethodTuning:
     #: Labels are many, so the estimator seeks a control as hard as for a point of this many walks.
     walks_for_control: int = 2**18
+    #: With little time, above 3-d, it has this many: the default ones earn a train some seconds.
+    walks_for_quick_control: int = 512
     #: Far along the data's ridges a control is poor, and the report needs these nominal seconds.
     ridge_seconds: float = 10.0
     #: Training gets no sup-error below these fractions of u's range, with 1, 2, 3 or more columns.
@@ -73,6 +76,8 @@ def labeller_for(
         is_free = not (settings.has_own_walks or is_family or _may_have_grid(subject))
         if effort == 1 and deadline.left() > 10 and is_free:
             estimator.set_params(n_walks=_TUNING.walks_for_control)
+    if dim > LOW_DIMENSION and deadline.left() <= 10 and not settings.has_own_walks:
+        estimator.set_params(n_walks=_TUNING.walks_for_quick_control)
     values = training_values(bounds, effort, rng) if is_family else np.zeros((1, 0))
     return Labeller(subject, settings.window, estimator, values, deadline.part(0.25), rng), effort
 
@@ -191,8 +196,17 @@ def _compile(
     fit = fit_surrogate(simple, source, target, deadline)
     if fit.best.is_exact:
         return fit
+    train = None
+    if subspace.shape[1] > LOW_DIMENSION and not settings.n_samples:
+        train = fit_train(source, target, effort, deadline, rng)
+    if train is not None and train.best.is_exact:
+        return train
     general = TanhLearner(best, effort, settings.verbose, rng, subspace)
-    return fit_surrogate(general, source, target, deadline)
+    fit = fit_surrogate(general, source, target, deadline)
+    if train is None:
+        return fit
+    train = train._replace(shortfall=fit.shortfall)
+    return min(fit, train, key=lambda one: source.score(one.best.predict, search=True).loss)
 
 
 def _train_on_problem(

@@ -278,6 +278,7 @@ class ReportTuning:
     for_search: float = 0.3
     #: The points that a search of full effort tries on the boundary, where they need no walks.
     boundary_tries: int = 20_000
+    most_for_dimensions: float = 2.0
     #: Inside: the fewest up to 3-d, the fewest above, and the most.
     interior_tries: tuple[int, int, int] = (300, 1200, 16_000)
     #: The points that a guided search starts from, inside and on the boundary.
@@ -449,6 +450,8 @@ class _ErrorSearch:
         self, labeller: Labeller, starts: Labels, fraction: float, deadline: Deadline
     ) -> None:
         """Climb with this fraction of the tries. Both sides of each jump count as found."""
+        # A climber has more ways to go in many dimensions.
+        fraction *= np.clip(labeller.dim / LOW_DIMENSION, 1, _TUNING.most_for_dimensions)
         n = int(fraction * self._effort * _TUNING.boundary_tries)
         found = [member.jump_sides(32) for member in labeller.members if len(member.jumps)]
         measures: list[Sizes] = [self._sizes_away, self._sizes] if found else [self._sizes]

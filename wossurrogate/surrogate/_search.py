@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -32,13 +31,16 @@ Sizes = Callable[[Labels], Floats]
 class ClimbTuning:
     #: The error has many hills, so up to this many climbers start, each with 8 rounds or more.
     most_climbers: int = 32
+    #: Above 3-d each has this many rounds for each column, if that leaves four climbers.
+    rounds_per_column: int = 6
     #: The moves that each climber tries in a round. They are labelled in one call.
     n_moves: int = 12
     #: How far apart climbers start, as a fraction of some column's range.
     separation: float = 0.04
     #: In many dimensions few random moves change what the error depends on. This fraction of the
-    #: moves inside is along chords to other starts, which do.
-    aimed: float = 0.75
+    #: moves inside is along chords to other starts, which do: without ridges in the data, and
+    #: with. The others are along one axis, as a tensor train's errors add over the axes.
+    aimed: tuple[float, float] = (0.2, 0.75)
 
 
 _CLIMB = ClimbTuning()
@@ -54,7 +56,12 @@ def search_boundary(
 ) -> Labels:
     """The worst of about n boundary points, each from a different place."""
 
-    propose = partial(labeller.scattered, finest=1e-7, widest=1.0, some_axes=True)
+    def propose(rows: Floats, rng: np.random.Generator) -> Floats:
+        steps = labeller.scattered(rows, rng, finest=1e-7, widest=1.0, some_axes=True)
+        if labeller.dim > LOW_DIMENSION:
+            steps[::2] = _along_one_axis(labeller, rows[::2], rng)
+        return steps
+
     special = labeller.on_boundary(special_points(labeller, n // 4, rng)).known()
     starts = Labels.joined(starts, special)
     return _climb(sizes, starts, labeller.on_boundary, propose, 3 * n // 4, deadline, rng)
@@ -78,9 +85,11 @@ def search_interior(
     starts = labeller.label(rows, n_walks, deadline.part(0.5))
 
     def propose(rows: Floats, rng: np.random.Generator) -> Floats:
-        steps = labeller.scattered(rows, rng, finest=1e-5)
-        if dim > LOW_DIMENSION:
-            aimed = np.flatnonzero(rng.random(len(rows)) < _CLIMB.aimed)
+        if dim <= LOW_DIMENSION:
+            steps = labeller.scattered(rows, rng, finest=1e-5)
+        else:
+            steps = _along_one_axis(labeller, rows, rng)
+            aimed = np.flatnonzero(rng.random(len(rows)) < _CLIMB.aimed[len(labeller.ridges) > 0])
             chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
             steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
         return labeller.moved(Member.moved_inside, steps)
@@ -94,6 +103,16 @@ def search_interior(
 
     climbers = _climb(sizes, starts, label, propose, n - len(rows), deadline, rng)
     return Labels.joined(climbers, starts)
+
+
+def _along_one_axis(labeller: Labeller, rows: Floats, rng: np.random.Generator) -> Floats:
+    """Each row with one coordinate moved, by 0.3% of the domain's width up to all of it."""
+    axes = rng.integers(labeller.dim, size=len(rows))
+    widths = np.ptp(labeller.members[0].domain.bounds, axis=0)[axes]
+    moved = rows.copy()
+    lengths = rng.choice([-1, 1], len(rows)) * 10 ** rng.uniform(-2.5, 0, len(rows))
+    moved[np.arange(len(rows)), axes] += widths * lengths
+    return moved
 
 
 def _interior_starts(labeller: Labeller, near: Floats, n: int, rng: np.random.Generator) -> Floats:
@@ -203,7 +222,9 @@ def _climb(
     if not len(starts):
         return starts
     first = probes(starts)
-    n_climbers = int(np.clip(n // (8 * _CLIMB.n_moves), 4, _CLIMB.most_climbers))
+    n_columns = starts.points.shape[1]
+    fewest_rounds = 8 if n_columns <= LOW_DIMENSION else _CLIMB.rounds_per_column * n_columns
+    n_climbers = int(np.clip(n // (fewest_rounds * _CLIMB.n_moves), 4, _CLIMB.most_climbers))
     first = first.take(worst_apart(first.points, first.values, n_climbers))
     n_rounds = n // (len(first) * _CLIMB.n_moves)
     found = maximise(

@@ -5,4 +5,5 @@ All of it is private. It knows equations only as coefficients and callables.
 
 from ._alternating import Conditions, constant_train, sweep_cost, swept
 from ._box import BoxEquation, Side, solve_on_box
-from ._train import Axis, Train
+from ._network import train_network
+from ._train import Axis, Train, TrainOfPoints

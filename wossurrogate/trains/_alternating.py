@@ -94,7 +94,7 @@ def swept(
         for space, axis, z in zip(spaces, train.axes, rows.lanes, strict=True)
     ]
     levels = [np.linalg.pinv(space).sum(axis=1) for space in spaces]
-    linear = [np.column_stack(pair) for pair in zip(levels, lines, strict=True)]
+    linear: list[Floats] = [np.column_stack(pair) for pair in zip(levels, lines, strict=True)]
     cores = _sweep(cores, splines, linear, rows, rank, rng)
     cores = _sweep(flipped(cores), splines[::-1], linear[::-1], rows.flipped(), rank, rng)
     return Train(train.axes, tuple(mapped(flipped(cores), spaces)))
@@ -103,7 +103,7 @@ def swept(
 def _space(axis: Axis, degree: int) -> Floats:
     """The coefficients of the Chebyshev polynomials up to this degree, as columns."""
     scaled = np.interp(axis.nodes, axis.nodes[[0, -1]], [-1, 1])
-    return np.linalg.solve(axis.design(axis.nodes), chebvander(scaled, degree))
+    return np.linalg.solve(axis.design(axis.nodes), chebvander(scaled, degree)).astype(float)
 
 
 def _sweep(

@@ -94,7 +94,7 @@ def _sweep(
     most_rank: int,
 ) -> tuple[list[Floats], list[Integers]]:
     """The cores, and the pivots before each axis. `opposite` are those of a sweep the other way."""
-    pivots = [np.zeros((1, 0), np.intp)]
+    pivots: list[Integers] = [np.zeros((1, 0), np.intp)]
     cores = []
     for k, size in enumerate(sizes):
         left = pivots[-1]

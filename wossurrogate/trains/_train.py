@@ -22,7 +22,7 @@ from scipy.interpolate import BSpline
 
 from .._arguments import Floats, Integers
 from .._kernels import inlined, kernel
-from ._algebra import mapped, rounded
+from ._algebra import flipped, mapped, rounded
 
 #: Of every spline. Collocation converges at this order if it is even.
 DEGREE = 6
@@ -129,6 +129,10 @@ class Train:
         first = np.tensordot(self.factor(0, np.array([z]))[0], self.cores[1], 1)
         return Train(self.axes[1:], (first, *self.cores[2:]))
 
+    def flipped(self) -> Train:
+        """The function of the axes in the opposite order."""
+        return Train(self.axes[::-1], tuple(flipped(self.cores)))
+
     def rounded(self, tolerance: float, most_rank: int | None = None) -> Train:
         """With lower ranks, to a tolerance that is relative to the root mean square."""
         values = mapped(self.cores, [axis.to_norm for axis in self.axes])
@@ -161,6 +165,21 @@ class Train:
             flat = core.transpose(1, 2, 0).reshape(axis.size, -1)
             cores[k, : axis.size, : flat.shape[1]] = flat
         return _Packed(starts, pieces, cores, np.array(self.ranks, np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class TrainOfPoints:
+    """A train in z = matrix @ x + shift, as a function of points x of shape (n, d)."""
+
+    train: Train
+    matrix: Floats
+    shift: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        return self.train(self.lanes(points))
+
+    def lanes(self, points: Floats) -> Floats:
+        return self.matrix @ points.T + self.shift[:, None]
 
 
 @kernel
