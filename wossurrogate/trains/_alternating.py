@@ -94,7 +94,7 @@ def swept(
         for space, axis, z in zip(spaces, train.axes, rows.lanes, strict=True)
     ]
     levels = [np.linalg.pinv(space).sum(axis=1) for space in spaces]
-    linear: list[Floats] = [np.column_stack(pair) for pair in zip(levels, lines, strict=True)]
+    linear = [np.column_stack(pair).astype(float) for pair in zip(levels, lines, strict=True)]
     cores = _sweep(cores, splines, linear, rows, rank, rng)
     cores = _sweep(flipped(cores), splines[::-1], linear[::-1], rows.flipped(), rank, rng)
     return Train(train.axes, tuple(mapped(flipped(cores), spaces)))

@@ -68,7 +68,7 @@ class Axis:
 
     @cached_property
     def from_norm(self) -> Floats:
-        return np.linalg.inv(self.to_norm)
+        return np.linalg.inv(self.to_norm).astype(float)
 
     @cached_property
     def pieces(self) -> Floats:
