@@ -13,7 +13,7 @@ import pytest
 import wossurrogate
 
 ROOT = Path(wossurrogate.__file__).parent
-SHARED = ["_arguments", "_kernels", "_records", "_costs", "_optional", "_storage"]
+SHARED = ["_arguments", "_kernels", "_records", "_costs", "_threads", "_optional", "_storage"]
 PACKAGES = [
     *("sampling", "search", "tables", "domains", "networks", "trains", "formulas"),
     *("problems", "walks"),

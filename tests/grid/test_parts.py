@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 from wossurrogate import EllipticProblem
 from wossurrogate.domains import Ball, Box
-from wossurrogate.grid._equation import Equation
+from wossurrogate.grid._equation import Equation, Placement
 from wossurrogate.grid._frontal import Factorisation
 from wossurrogate.grid._moments import DataSizes, LeafBatch
 from wossurrogate.grid._quadrature import adaptive_masses
@@ -25,7 +25,9 @@ def comb(dim):
 
 
 def random_tree(domain, rng):
-    equation = Equation(prepare(EllipticProblem(domain)), facets_of(domain), 100)
+    problem = prepare(EllipticProblem(domain))
+    facets = facets_of(domain)
+    equation = Equation(problem, facets, Placement.of(problem, facets, 100))
     tree = root_tree(equation.boundary)
     for level in range(equation.first_level + 2):
         leaves = tree.leaves

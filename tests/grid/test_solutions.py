@@ -176,3 +176,11 @@ def test_a_fork_against_finite_elements():
     u, std = model.predict([[2, 5, 30]], True)
     assert abs(u[0] - 32.8557) < 4 * np.hypot(std[0], 2e-4) < 0.1
     assert_total(model.mean(return_std=True), 20.1189, 1e-4)
+
+
+@pytest.mark.parametrize("biot", [1e-4, 1e-7])
+def test_a_weak_sink_is_not_lost_to_rounding(biot):
+    walls = {"x0_min": Neumann(1), "x0_max": Robin(biot), "default": "insulated"}
+    X = SQUARE.sample(100, 0)
+    found = on_grid(heat(SQUARE, boundary=walls)).predict(X, True)
+    assert_field(found, 1 / biot + 1 - X[:, 0], 2e-3)

@@ -40,6 +40,8 @@ problems = [
     ExitFunctional(Box([0], [1]), horizon=0.1, terminal="max(x - 0.5, 0)"),
 ]
 solvers = [WoSEstimator(n_walks=256, random_state=0).fit(problem) for problem in problems]
+chequers = EllipticProblem.poisson(holed, source="sin(5*x + 2*y) * sin(5*y - 2*x) > 0")
+solvers.append(WoSEstimator(random_state=0).fit(chequers))
 paper = EllipticProblem(square, boundary="x*y", source=1)
 solvers.append(ModifiedWoSEstimator(n_walks=256, n_steps=20, random_state=0).fit(paper))
 points = [solver.problem_.domain.sample(4, random_state=0) for solver in solvers]

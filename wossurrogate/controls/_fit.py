@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from .._threads import one_blas_thread
 from ..problems import PreparedProblem, Problem, prepare
 from ..trains import TrainOfPoints
 from ..walks import Walker, need_of, walk_problem
@@ -23,35 +19,6 @@ from ._trains import fit_train, lone_train
 from ._trefftz import fit_trefftz
 
 _N_PROBES = 64
-
-
-class _OneBlasThread:
-    """BLAS rounds differently with more threads. Its limit is global, so users are counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._n_users = 0
-
-    @cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._n_users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._n_users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._n_users -= 1
-                if not self._n_users:
-                    self._limit.restore_original_limits()
-
-
-one_blas_thread = _OneBlasThread()
 
 
 def fit_control(

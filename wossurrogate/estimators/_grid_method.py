@@ -45,6 +45,8 @@ class GridAims:
     least_walks: tuple[int, int] = (8, 128)
     #: A point beside a singularity may get this many times more.
     most_walks_factor: int = 256
+    #: Whatever `n_walks` asks: long before this, the grid's own error is all that is left.
+    most_walks: int = 2**20
     #: A rung is corrected by walks only if its guessed error is under this many times the aim.
     promising_error: float = 1.3
     #: With fewer leaves that factor is less in proportion, as walks then cost more than a rung.
@@ -271,8 +273,10 @@ def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> W
             aim = AIMS.default * u_range
     elif settings.wants_relative_accuracy:
         # Not for training labels, whose `n_walks` was planned for whole walks.
-        least = max(settings.n_walks, least)
-    return WalksPerPoint(aim, least, min(least * AIMS.most_walks_factor, settings.max_walks))
+        least = max(min(settings.n_walks, AIMS.most_walks), least)
+    return WalksPerPoint(
+        aim, least, min(least * AIMS.most_walks_factor, settings.max_walks, AIMS.most_walks)
+    )
 
 
 def _climb(

@@ -37,6 +37,8 @@ class Blocks(Record):
     pieces: Integers
     matrices: Floats
     loads: Floats
+    #: matrix · 1, without the rounding of the terms that vanish on constants.
+    sinks: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,8 @@ def _elements(batch: LeafBatch) -> LeafElements:
     matrices[nitsche.rows] -= nitsche.flux + nitsche.flux.transpose(0, 2, 1)
     loads = sources.value @ table.load
     loads[nitsche.rows] -= nitsche.value_lift
+    sinks = mass.value @ table.load
+    sinks[nitsche.rows] -= nitsche.flux.sum(axis=1)
 
     load_errors = np.zeros_like(loads) if sources.is_exact else sources.error @ table.load
     load_errors[nitsche.rows] += nitsche.load_errors
@@ -128,9 +132,14 @@ def _elements(batch: LeafBatch) -> LeafElements:
     errors = [(each.error, factor) for each, factor in products]
     matrix_errors = _matrices(batch, errors, rough)
     return LeafElements(
-        Blocks(batch.pieces, matrices, loads),
-        Blocks(batch.pieces[nitsche.rows], nitsche.penalty, nitsche.penalty_loads),
-        Blocks(batch.pieces[rough], matrix_errors, load_errors[rough]),
+        Blocks(batch.pieces, matrices, loads, sinks),
+        Blocks(
+            batch.pieces[nitsche.rows],
+            nitsche.penalty,
+            nitsche.penalty_loads,
+            nitsche.penalty.sum(2),
+        ),
+        Blocks(batch.pieces[rough], matrix_errors, load_errors[rough], matrix_errors.sum(2)),
         _terms(batch, transfers, inflows, values, nitsche),
     )
 

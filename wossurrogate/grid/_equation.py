@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -36,8 +36,43 @@ _OFFSET = np.array([0.3719271, 0.4381966, 0.2928932])
 _BUMP_RADIUS = 2.0**-9
 
 
+class Placement(NamedTuple):
+    """The root cell's lowest corner and whitened width, and the level of the first grid."""
+
+    origin: Floats
+    width: float
+    first_level: int
+
+    @classmethod
+    def of(cls, problem: PreparedProblem, surface: Facets, n_cells: int) -> Placement:
+        """Choose the coordinates, so that a whole level of the tree has about `n_cells` cells."""
+        dim = problem.domain.dim
+        operator = problem.operator
+        centre = surface.corners[:, :, :dim].mean(axis=(0, 1))
+        corners = np.zeros_like(surface.corners)
+        corners[:, :, :dim] = (surface.corners[:, :, :dim] - centre) @ operator.whitening.T
+        vectors = area_vectors(corners, dim)
+        volume = np.sum(vectors * corners[:, 0]) / dim
+        if volume <= 0:
+            raise UnfitError("its facets enclose no volume")
+        lowest = corners.min(axis=(0, 1))[:dim]
+        extent = np.ptp(corners, axis=(0, 1)).max()
+        # A cell of width h meets the domain if its centre is within half its shadow of it.
+        shadow = np.abs(vectors).sum() / 2
+        width = brentq(
+            lambda h: volume / h**dim + shadow / h ** (dim - 1) - n_cells,
+            1e-9 * extent,
+            1e3 * extent,
+            xtol=1e-12 * extent,
+        )
+        width = min(width, extent / 4)
+        level = int(np.ceil(np.log2(extent / width + 1)))
+        origin = centre + operator.matrix @ (lowest - width * _OFFSET[:dim])
+        return cls(origin, width * 2**level, level)
+
+
 class Equation:
-    """A prepared problem on a surface, for a first grid of about `n_cells` cells.
+    """A prepared problem on a surface.
 
     Attributes
     ----------
@@ -59,12 +94,15 @@ class Equation:
         The user's volume and flux for a unit of the grid's.
     """
 
-    def __init__(self, problem: PreparedProblem, surface: Facets, n_cells: int) -> None:
+    def __init__(self, problem: PreparedProblem, surface: Facets, placement: Placement) -> None:
         self.problem = problem
         self.surface = surface
         self.dim = problem.domain.dim
         self._is_curved = bool(surface.ripples.any())
-        self._place(n_cells)
+        self.placement = placement
+        self.first_level = placement.first_level
+        self._operator = problem.operator.rescaled(placement.width)
+        self._origin = placement.origin
         corners = self.from_user(surface.corners[:, :, : self.dim].reshape(-1, self.dim))
         corners = corners.reshape(-1, 3, 3)
         planes = planes_of(corners, self.dim)
@@ -83,32 +121,6 @@ class Equation:
         self._data_scales = np.where(self.is_dirichlet, 1.0, self.stretch / self.flux_scale)
         self.constant_data = conditions.constants(surface.parts) * self._data_scales
         self.constant_transfers = conditions.constant_transfers[surface.parts] * self._data_scales
-
-    def _place(self, n_cells: int) -> None:
-        """Choose the coordinates, so that a whole level of the tree has about `n_cells` cells."""
-        dim = self.dim
-        operator = self.problem.operator
-        centre = self.surface.corners[:, :, :dim].mean(axis=(0, 1))
-        corners = np.zeros_like(self.surface.corners)
-        corners[:, :, :dim] = (self.surface.corners[:, :, :dim] - centre) @ operator.whitening.T
-        vectors = area_vectors(corners, dim)
-        volume = np.sum(vectors * corners[:, 0]) / dim
-        if volume <= 0:
-            raise UnfitError("its facets enclose no volume")
-        lowest = corners.min(axis=(0, 1))[:dim]
-        extent = np.ptp(corners, axis=(0, 1)).max()
-        # A cell of width h meets the domain if its centre is within half its shadow of it.
-        shadow = np.abs(vectors).sum() / 2
-        width = brentq(
-            lambda h: volume / h**dim + shadow / h ** (dim - 1) - n_cells,
-            1e-9 * extent,
-            1e3 * extent,
-            xtol=1e-12 * extent,
-        )
-        width = min(width, extent / 4)
-        self.first_level = int(np.ceil(np.log2(extent / width + 1)))
-        self._operator = operator.rescaled(width * 2**self.first_level)
-        self._origin = centre + operator.matrix @ (lowest - width * _OFFSET[:dim])
 
     def _define_coefficients(self) -> None:
         data = self.problem.data

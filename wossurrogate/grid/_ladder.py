@@ -29,14 +29,14 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .._arguments import Floats, Integers
+from .._threads import one_blas_thread
 from ..problems import PreparedProblem
 from ..sampling import Words, point_keys
 from ._correction import STUDENT, Corrected, CorrectedValues, corrected
 from ._elements import LeafElements, assemble, total_rows
-from ._equation import Equation
+from ._equation import Equation, Placement
 from ._first_tree import first_tree
 from ._solution import Solution
 from ._splines import GRADIENT, LAPLACIAN, VALUE, Splines, jets
@@ -79,7 +79,9 @@ class Tuning:
     most_thiele: float = 4.0
     #: The probes must span this fraction of u's range, or they say nothing of its error.
     least_seen: float = 1e-3
-    #: The ladder ends before the rung that would need more.
+    #: The ladder ends after this many rungs that together gain little, as when rounding rules.
+    patience: int = 5
+    #: It also ends before the rung that would need more.
     most_bytes: float = 1.8e9
 
 
@@ -144,7 +146,9 @@ class Ladder:
     def of(cls, problem: PreparedProblem, seed: int, tuning: Tuning) -> Self:
         """With no rung yet. Raises `UnfitError` if no grid could serve."""
         n_cells = tuning.first_cells[problem.domain.dim - 2]
-        ladder = cls(Equation(problem, facets_of(problem.domain), n_cells), seed, tuning, [])
+        facets = facets_of(problem.domain)
+        equation = Equation(problem, facets, Placement.of(problem, facets, n_cells))
+        ladder = cls(equation, seed, tuning, [])
         forms = ladder.equation.inner_forms(ladder.probes, is_adjoint=False)
         width = 0.5**ladder.equation.first_level
         drifts = np.linalg.norm(forms[:, GRADIENT], axis=1) / forms[:, LAPLACIAN]
@@ -189,7 +193,7 @@ class Ladder:
 
     def _has_rung(self, number: int) -> bool:
         """Builds the rungs up to this one, unless a `limit` is met."""
-        with self._lock, threadpool_limits(1, "blas"):
+        with self._lock, one_blas_thread():
             while number >= len(self.rungs) and self.limit is None:
                 try:
                     self._builder.climb_to(len(self.rungs))
@@ -199,7 +203,7 @@ class Ladder:
 
     def pair(self, number: int) -> Pair | None:
         """None if no lower rung is coarse enough to judge this one."""
-        with self._lock, threadpool_limits(1, "blas"):
+        with self._lock, one_blas_thread():
             if number not in self._pairs:
                 self._pairs[number] = self._find_pair(number)
             return self._pairs[number]
@@ -242,6 +246,8 @@ class _Builder:
     def __init__(self, ladder: Ladder) -> None:
         self._ladder = ladder
         self._n_built = 0
+        # The lower rungs' factors count even once they are freed, so that no call moves the limit.
+        self._held_bytes = 0.0
         self._top: _Top | None = None
 
     def climb_to(self, number: int) -> None:
@@ -260,6 +266,10 @@ class _Builder:
         equation = ladder.equation
         tuning = ladder.tuning
         rng = ladder.generator(self._n_built, 2)
+        guesses = [rung.errors[0] for rung in ladder.rungs[1 : self._n_built]]
+        earlier = guesses[: -tuning.patience]
+        if earlier and min(guesses) > min(earlier) / 1.5:
+            raise UnfitError("finer grids gain nothing")
         kept = []
         if self._top is None:
             tree = first_tree(equation, rng, self._check_pieces)
@@ -298,6 +308,7 @@ class _Builder:
         slopes = equation.gradients_to_user(change[:, GRADIENT])
         errors = fall * _rms(change[:, VALUE]), fall * _rms(slopes)
         self._top = _Top(solution, elements, at_probes)
+        self._held_bytes += solution.factors.held_bytes
         size = float(np.abs(at_probes[:, VALUE]).max())
         spread = float(np.ptp(at_probes[:, VALUE]))
         if spread < tuning.least_seen * solution.range - 1e-9 * size:
@@ -314,9 +325,8 @@ class _Builder:
         return n_bytes
 
     def _check(self, n_bytes: float) -> None:
-        held = sum(rung.solution.factors.held_bytes for rung in self._ladder.rungs if rung.solution)
         most = self._ladder.tuning.most_bytes
-        if n_bytes + held > most:
+        if n_bytes + self._held_bytes > most:
             raise UnfitError(f"a finer grid would need more than {most / 1e9:.2g} GB")
 
 

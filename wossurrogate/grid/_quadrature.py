@@ -37,6 +37,8 @@ SURFACE_ORDER = 7
 # A stratum is rough if its data leave their multilinear interpolant by this fraction of their
 # range there. A jump does so by a half.
 _ROUGH = 0.2
+# In a smooth one, the quadratic interpolant leaves about this fraction of that.
+_SMOOTH = 0.1
 _MOST_STRATA = 200_000
 
 
@@ -261,7 +263,8 @@ def adaptive_masses(
 ) -> Masses:
     """For a datum of (owners, points), with Gauss's rule of this order in each stratum.
 
-    A rough stratum is halved while its range times its measure exceeds the tolerance.
+    A stratum is halved while its measure times its error, which if rough is its range, exceeds the
+    tolerance.
     """
     lattice = _lattice([0.0, 0.5, 1.0], n_axes)
     octants = _lattice([0.0, 0.5], n_axes)
@@ -274,8 +277,9 @@ def adaptive_masses(
         points = (lows[:, None] + width * lattice).reshape(-1, n_axes)
         values = datum(owners.repeat(len(lattice)), points).reshape(len(owners), -1)
         ranges = np.ptp(values, axis=1)
-        is_halved = np.abs(values - values @ multilinear.T).max(axis=1) > _ROUGH * ranges
-        is_halved &= ranges * measures[owners] * width**n_axes > tolerance
+        bends = np.abs(values - values @ multilinear.T).max(axis=1)
+        errors = np.where(bends > _ROUGH * ranges, ranges, _SMOOTH * bends)
+        is_halved = errors * measures[owners] * width**n_axes > tolerance
         if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < 1e-9:
             is_halved[:] = False
 

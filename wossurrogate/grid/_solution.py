@@ -29,6 +29,9 @@ from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at, refined
 _POINTS_FOR_INDICATOR = 8
 # A misfit of this fraction of the solution's range is taken for a jump in g.
 _JUMP = 0.1
+# The solution is refined in passes if its level is over this many times its range.
+_LEVEL_OVER_RANGE = 100
+_MOST_PASSES = 3
 
 
 class Solution:
@@ -72,9 +75,19 @@ class Solution:
             self.factors.factorise()
         except np.linalg.LinAlgError as error:
             raise UnfitError("its equations are singular") from error
-        loads = self.at_nodes(elements.plain.pieces, elements.plain.loads)
-        loads += self.at_nodes(elements.penalties.pieces, elements.penalties.loads)
-        self.values = self.solve(loads[:, None])[:, 0]
+        # With a weak sink u is a large constant plus a little, and the matrix's rounding rivals the
+        # sink. `imbalance` has no such rounding, so each further pass undoes most of it.
+        self.values = np.zeros(splines.n_nodes)
+        centre = splines.nodes.shape[1] // 2
+        for _ in range(_MOST_PASSES):
+            loads = self.at_nodes(elements.plain.pieces, self.imbalance(elements.plain))
+            loads += self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
+            self.values += self.solve(loads[:, None])[:, 0]
+            typical = np.quantile(
+                self.values[splines.nodes[elements.plain.pieces, centre]], [0.1, 0.9]
+            )
+            if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
+                break
 
         terms = self.terms
         sums = np.einsum("ti,ti->t", terms.weights, self.values[splines.nodes[terms.pieces]])
@@ -108,7 +121,9 @@ class Solution:
     def imbalance(self, blocks: Blocks) -> Floats:
         """load − matrix · v, for each block."""
         local = self.values[self.splines.nodes[blocks.pieces]]
-        return blocks.loads - np.einsum("pij,pj->pi", blocks.matrices, local)
+        levels = local[:, local.shape[1] // 2, None]
+        products = np.einsum("pij,pj->pi", blocks.matrices, local - levels)
+        return blocks.loads - levels * blocks.sinks - products
 
     def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
         """Random points weighted by volume or area, and the residual at each.

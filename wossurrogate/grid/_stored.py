@@ -12,7 +12,7 @@ from typing import Any
 
 from ..problems import PreparedProblem
 from ._correction import Corrected
-from ._equation import Equation
+from ._equation import Equation, Placement
 from ._ladder import Ladder, Rung, Tuning
 from ._surface import Facets
 from ._tree import CellTree
@@ -21,6 +21,8 @@ from ._tree import CellTree
 def to_state(ladder: Ladder) -> dict[str, Any]:
     return {
         "surface": _fields(ladder.equation.surface),
+        "placement": ladder.equation.placement._asdict(),
+        "limit": ladder.limit,
         "tuning": asdict(ladder.tuning),
         "rungs": [_rung_state(rung) for rung in ladder.rungs],
     }
@@ -40,11 +42,12 @@ def _fields(instance: Any) -> dict[str, Any]:
 
 def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> Ladder:
     tuning = Tuning(**state["tuning"])
-    n_cells = tuning.first_cells[problem.domain.dim - 2]
-    equation = Equation(problem, Facets(**state["surface"]), n_cells)
+    equation = Equation(problem, Facets(**state["surface"]), Placement(**state["placement"]))
     rungs = [Rung(**each) for each in state["rungs"]]
     for rung, each in zip(rungs, state["rungs"], strict=True):
         if each["corrected"] is not None:
             tree = CellTree(**each["corrected"]["tree"] | {"boundary": equation.boundary})
             rung.corrected = Corrected(**each["corrected"] | {"equation": equation, "tree": tree})
-    return Ladder(equation, seed, tuning, rungs)
+    ladder = Ladder(equation, seed, tuning, rungs)
+    ladder.limit = state["limit"]
+    return ladder
