@@ -17,7 +17,7 @@ SHARED = ["_arguments", "_kernels", "_records", "_costs", "_threads", "_optional
 PACKAGES = [
     *("sampling", "search", "tables", "domains", "networks", "trains", "formulas"),
     *("problems", "walks"),
-    *("controls", "grid", "estimators", "theory", "surrogate", "plot", "cli"),
+    *("controls", "grid", "results", "estimators", "theory", "surrogate", "plot", "cli"),
 ]
 LAYERS = SHARED + PACKAGES
 STRANGERS = {("networks", "sampling"), ("networks", "domains")}

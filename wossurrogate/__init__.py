@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .domains import load_domain as load_domain
     from .estimators import Estimate as Estimate
+    from .estimators import Extremum as Extremum
     from .estimators import WoSEstimator as WoSEstimator
     from .networks import ReluNetwork as ReluNetwork
     from .problems import EllipticProblem as EllipticProblem
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from .problems import RegionSource as RegionSource
     from .problems import Robin as Robin
     from .problems import load_problem as load_problem
+    from .results import SurfaceSolution as SurfaceSolution
     from .surrogate import ErrorReport as ErrorReport
     from .surrogate import SurrogateRegressor as SurrogateRegressor
     from .surrogate import make_dataset as make_dataset
@@ -28,6 +30,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "EllipticProblem": "problems",
     "Estimate": "estimators",
+    "Extremum": "estimators",
+    "SurfaceSolution": "results",
     "ExitFunctional": "problems",
     "GaussianSource": "problems",
     "PointSource": "problems",

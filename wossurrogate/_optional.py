@@ -16,3 +16,8 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {package}. Install it with `pip install {package}`, or with the "
             f'extra wossurrogate[{extra}]: `pip install ".[{extra}]"` in a checkout.'
         ) from error
+
+
+def matplotlib_module(name: str) -> Any:
+    """A module of matplotlib, imported only when something is drawn."""
+    return import_extra(f"matplotlib.{name}", "plot", "Plotting")

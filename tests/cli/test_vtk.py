@@ -69,7 +69,7 @@ def test_a_grid_by_spacing(solve, run):
 def test_the_surface_has_each_parts_own_values(solve):
     text = Path("cube.toml").read_text().replace('"x0"', '{ x2_max = 7, default = "x" }')
     Path("lid.toml").write_text(text)
-    assert solve("lid.toml --surface")["types"] == ["triangle"] * 12
+    assert solve("lid.toml --surface --spacing 9")["types"] == ["triangle"] * 12
     saved = solve("lid.toml --surface --spacing 0.6")
     corners, values = saved["points"][saved["cells"]], saved["u"][saved["cells"]]
     is_lid = (corners[..., 2] == 3).all(axis=1)
@@ -105,3 +105,9 @@ def test_long_names_fit_the_legacy_format(run):
         assert 90 < max(map(len, words)) < 256
         assert (name in [unquote(word) for word in words]) == is_whole
         assert ("too long for .vtk" in outcome.err) != is_whole
+
+
+def test_the_surface_shows_the_peak_within_a_face(solve):
+    boundary = '{ x2_max = "sin(pi*x) * sin(pi*y/2)", default = 0 }'
+    Path("lid.toml").write_text(Path("cube.toml").read_text().replace('"x0"', boundary))
+    assert solve("lid.toml --surface")["u"].max() == pytest.approx(1, rel=0.005)

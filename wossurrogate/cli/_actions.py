@@ -15,10 +15,12 @@ import numpy as np
 from .._arguments import Floats
 from .._storage import atomic_path
 from ..domains import Domain, composed
-from ..estimators import WoSEstimator, locate, on_point_sources
+from ..estimators import WoSEstimator, locate, on_point_sources, peak_mesh, surface_mesh
 from ..networks import ReluNetwork
 from ..plot import has_std, known_domain
-from ..problems import Problem, load_problem
+from ..problems import EllipticProblem, Problem, Robin, load_problem
+from ..results import BoundaryMesh
+from ..tables import naming
 from ._output import Results, check_output, check_target, write_results, write_totals
 from ._picture import Picture, SurfacePicture
 from ._query import (
@@ -157,7 +159,8 @@ def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -
             "Train with -o MODEL.joblib."
         )
     if request.surface and domain is not None:
-        query = from_surface(domain, request.spacing)
+        with naming("--surface"):
+            query = from_surface(BoundaryMesh.of(domain, request.spacing or np.inf))
     elif request.is_grid and domain is not None:
         fixed = fixed_coordinates(request.fixed, dim)
         window = in_window(domain, request.window, fixed)
@@ -200,7 +203,7 @@ def _picture(
     if request.plot is None:
         return None
     if query.surface is not None:
-        return SurfacePicture(request.plot, query.surface, [source])
+        return SurfacePicture(request.plot, [source])
     fixed = fixed_coordinates(request.fixed, domain.dim)
     domain = in_window(domain, request.window, fixed)
     return Picture(request.plot, domain, query, fixed, [source, request.points])
@@ -209,10 +212,25 @@ def _picture(
 def _answer(
     request: _Request, query: Query, estimator: Any, picture: Picture | SurfacePicture | None
 ) -> None:
+    if request.surface and request.spacing is None:
+        query = from_surface(_fine_mesh(estimator))
     results = _evaluate(estimator, query.points, request.gradient)
     write_results(request.output, query, results)
-    if picture is not None:
+    if isinstance(picture, Picture):
         picture.save(estimator, results)
+    elif picture is not None and query.surface is not None:
+        picture.save(query.surface, results["u"])
+
+
+def _fine_mesh(estimator: Any) -> BoundaryMesh:
+    """The mesh that shows every peak, which only a fitted model can tell."""
+    if isinstance(estimator, WoSEstimator):
+        return surface_mesh(estimator)
+    smooth = None if has_std(estimator) else estimator.predict
+    if hasattr(estimator, "problem_"):
+        return peak_mesh(estimator.problem_, smooth)
+    # A surrogate that was fitted on rows has no data. On walls, the mesh follows the model alone.
+    return peak_mesh(EllipticProblem(estimator.domain_, boundary=Robin(1)), smooth)
 
 
 def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:

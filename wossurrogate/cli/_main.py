@@ -132,7 +132,7 @@ _where = _options(
         help="A grid with points H apart. With --surface, the longest side of a triangle.",
     ),
     click.option(
-        "--surface", is_flag=True, help="The corners of the boundary's triangles, with their parts."
+        "--surface", is_flag=True, help="Boundary triangles that show every peak, with their parts."
     ),
     click.option(
         "--slice",

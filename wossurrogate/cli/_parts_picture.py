@@ -9,11 +9,11 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from .._arguments import Floats, Integers
+from .._optional import matplotlib_module
 from ..domains import Domain, build_tree, cast, nearest
-from ..plot import matplotlib_module
+from ..results import shown_parts
 from ..tables import naming
 from ._picture import FigureFile
-from ._query import shown_parts
 
 _PIXELS = 500
 # Towards the eye. Every flat face is turned well towards one of these.

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
+from .._optional import matplotlib_module
 from .._storage import atomic_path
 from ..domains import Domain
-from ..plot import Section, add_colorbar, draw_map, draw_profile, matplotlib_module, solution
+from ..plot import Section, add_colorbar, draw_map, draw_profile, solution
+from ..results import BoundaryMesh, draw_surface
 from ._output import Results, check_target
-from ._query import Query, Surface, bisected
+from ._query import Query
 
 _MOST_MARKERS = 20_000
 _BAND_IN_STD = 2
-# A picture's facets are cut to this fraction of the diagonal, while they stay fewer than the limit.
-_PICTURE_DETAIL = 0.02
-_PICTURE_FACETS = 60_000
 
 
 class FigureFile:
@@ -107,46 +106,6 @@ class Picture(FigureFile):
 class SurfacePicture(FigureFile):
     """The boundary coloured by u: a solid from above and from below, or an outline."""
 
-    def __init__(self, path: Path, surface: Surface, inputs: list[Any]) -> None:
-        super().__init__(path, inputs)
-        self._surface = surface
-
-    def save(self, estimator: Any, results: Results) -> None:
-        vertices = self._surface.vertices
-        facets = self._surface.facets
-        detail = _PICTURE_DETAIL * float(np.linalg.norm(np.ptp(vertices, axis=0)))
-        valued = np.column_stack([vertices, results["u"]])[facets]
-        valued = bisected(valued, detail, _PICTURE_FACETS)[0]
-        draw = self._draw_outline if vertices.shape[1] == 2 else self._draw_solid
-        draw(valued[..., :-1], valued[..., -1].mean(axis=1))
+    def save(self, mesh: BoundaryMesh, values: Floats) -> None:
+        draw_surface(self._figure, mesh, values)
         self._write()
-
-    def _draw_outline(self, corners: Floats, values: Floats) -> None:
-        ax = self._figure.add_subplot(aspect="equal", xlabel="x", ylabel="y")
-        style = {"linewidths": 4, "capstyle": "round"}
-        lines = matplotlib_module("collections").LineCollection(corners, array=values, **style)
-        ax.add_collection(lines)
-        ax.autoscale()
-        add_colorbar(ax, lines, "u")
-
-    def _draw_solid(self, corners: Floats, values: Floats) -> None:
-        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-        scale = matplotlib_module("cm").ScalarMappable()
-        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        light = np.abs(normals @ [0.3, 0.5, 0.81]) / (np.linalg.norm(normals, axis=1) + 1e-300)
-        colours = scale.to_rgba(values)
-        colours[:, :3] *= 0.75 + 0.25 * light[:, None]
-        low = self._surface.vertices.min(axis=0)
-        high = self._surface.vertices.max(axis=0)
-        self._figure.set_size_inches(11, 5)
-        for place, view in enumerate([(25, -60), (-25, 120)], start=1):
-            ax = self._figure.add_subplot(1, 2, place, projection="3d")
-            style = {"facecolors": colours, "antialiased": False, "rasterized": True}
-            ax.add_collection3d(Poly3DCollection(corners, linewidths=0, **style))
-            for axis, ends in zip("xyz", zip(low, high, strict=True), strict=True):
-                ax.set(**{f"{axis}lim": ends, f"{axis}label": axis})
-            ax.locator_params(nbins=4)
-            ax.set_box_aspect(high - low, zoom=0.9)
-            ax.view_init(*view)
-        self._figure.colorbar(scale, ax=self._figure.axes, label="u", shrink=0.7)

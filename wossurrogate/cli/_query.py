@@ -8,29 +8,16 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..domains import Domain, first_equal_row, within
+from ..domains import Domain, within
+from ..results import BoundaryMesh
 from ..tables import axis_names, naming, read_table
 
 MAX_GRID_POINTS = 50_000_000
-MAX_FACETS = 10_000_000
-# A corner's value is taken this fraction of the way to its facet's centre. Where two parts meet,
-# each so gets its own value.
-_INWARDS = 1e-6
-
-
-class Surface(NamedTuple):
-    """Facets as rows of vertices. Each has a part index, and the number of its name in `groups`."""
-
-    vertices: Floats
-    facets: Integers
-    names: Integers
-    indices: Integers
-    groups: dict[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +33,7 @@ class Query:
     grid_shape: tuple[int, ...] | None = None
     file: str | None = None
     lines: Integers | None = None
-    surface: Surface | None = None
+    surface: BoundaryMesh | None = None
 
     def locate(self, row: int) -> str:
         """A row, for a message."""
@@ -166,62 +153,10 @@ def _number(word: str) -> float:
         return np.nan
 
 
-def from_surface(domain: Domain, spacing: float | None) -> Query:
-    """The corners of the facets, cut to `spacing` if given. Parts have corners of their own."""
-    with naming("--surface"):
-        corners, indices = domain.facets()
-    if spacing is not None:
-        corners, rows = bisected(corners, spacing, MAX_FACETS)
-        if _sides(corners).max() > spacing:
-            raise ValueError(
-                f"--spacing {spacing:g} would cut the surface into over {MAX_FACETS:,} pieces. "
-                "Raise it."
-            )
-        indices = indices[rows]
-    groups = domain.part_groups()
-    dim = domain.dim
-    names = shown_parts(domain)
-    keys = np.column_stack([corners.reshape(-1, dim), indices.repeat(dim)])
-    first, facets = np.unique(first_equal_row(keys), return_inverse=True)
-    vertices = keys[first, :dim]
-    inner = vertices + _INWARDS * (corners[first // dim].mean(axis=1) - vertices)
-    parts = np.array(list(groups), np.dtypes.StringDType())[names[indices[first // dim]]]
-    columns = [*zip(axis_names(dim), vertices.T, strict=True), ("part", parts)]
-    surface = Surface(vertices, facets.reshape(-1, dim), names[indices], indices, groups)
-    return Query(domain.closest_points(inner)[0], columns, surface=surface)
-
-
-def shown_parts(domain: Domain) -> Integers:
-    """For each part index, the place in `parts` of its newest chosen name, or its most specific."""
-    groups = domain.part_groups()
-    names = np.zeros(len(domain.part_mask(None)), np.intp)
-    by_size = sorted(enumerate(groups.values()), key=lambda item: (-len(item[1]), -item[0]))
-    chosen = [(domain.parts.index(name), groups[name]) for name in domain.chosen_parts]
-    for number, group in by_size + chosen:
-        names[list(group)] = number
-    return names
-
-
-def _sides(corners: Floats) -> Floats:
-    """The length from each corner to the next. Columns past the coordinates are left out."""
-    places = corners[..., : corners.shape[1]]
-    return np.linalg.norm(np.roll(places, -1, axis=1) - places, axis=2)
-
-
-def bisected(corners: Floats, length: float, most: int) -> tuple[Floats, Integers]:
-    """Halve the longest sides down to `length`, while under `most` facets. Also their origins."""
-    origins = np.arange(len(corners))
-    dim = corners.shape[1]
-    while True:
-        sides = _sides(corners)
-        rows = np.flatnonzero(sides.max(axis=1) > length)
-        # A side that is n times too long ends in at least n pieces.
-        if len(rows) == 0 or len(corners) + len(rows) > most or sides.max() > most * length:
-            return corners, origins
-        start = sides[rows].argmax(axis=1)
-        halves = corners[rows]
-        corners = corners.copy()
-        middles = (corners[rows, start] + corners[rows, (start + 1) % dim]) / 2
-        corners[rows, start] = halves[np.arange(len(rows)), (start + 1) % dim] = middles
-        corners = np.concatenate([corners, halves])
-        origins = np.append(origins, origins[rows])
+def from_surface(mesh: BoundaryMesh) -> Query:
+    """The corners of the facets, with their parts."""
+    numbers = np.empty(len(mesh.vertices), np.intp)
+    numbers[mesh.facets] = mesh.names[:, None]
+    parts = np.array(list(mesh.groups), np.dtypes.StringDType())[numbers]
+    columns = [*_named(mesh.vertices, None).columns, ("part", parts)]
+    return Query(mesh.points, columns, surface=mesh)

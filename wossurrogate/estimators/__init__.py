@@ -1,6 +1,7 @@
 """The scikit-learn face: blocks of walks, joblib and statistics."""
 
 from ._base import ProblemEstimator, check_rows, checked_points, interruptible, refuse_scaled_rows
+from ._extrema import Extremum, peak_mesh
 from ._family import groups_of, rows_in_family
 from ._method import (
     DEFAULT_N_WALKS,
@@ -14,6 +15,6 @@ from ._points import blocks, boundary_values, locate, on_point_sources
 from ._solver import Solver
 from ._tally import Tally
 from ._warnings import each_warning_once, warn_user
-from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, walk_seconds
+from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, surface_mesh, walk_seconds
 
-__all__ = ["Estimate", "WoSEstimator"]
+__all__ = ["Estimate", "Extremum", "WoSEstimator"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple, Self, overload
@@ -9,19 +10,22 @@ from typing import Any, Literal, NamedTuple, Self, overload
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import Floats, Seed
+from .._arguments import Floats, Seed, as_number
 from .._costs import SECOND
 from ..domains import Part
 from ..grid import UnfitError
 from ..problems import Problem, ProblemFamily
+from ..results import BoundaryMesh, SurfaceSolution
+from ..tables import naming
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
 from ._choice import best_approximation, choose_method, grid_method
+from ._extrema import Extremum, find_extremum, peak_mesh
 from ._family import solve_family
 from ._grid_method import GridMethod
 from ._method import Estimate, Method, Settings, blank_estimate, write_rows
 from ._points import boundary_values, sort_points
 from ._walk_method import WalkMethod
-from ._warnings import held_warnings
+from ._warnings import each_warning_once, held_warnings
 
 #: The methods that a stored estimator may name.
 _METHODS: dict[str, type[Method]] = {each.kind: each for each in (WalkMethod, GridMethod)}
@@ -259,13 +263,71 @@ class WoSEstimator(ProblemEstimator):
             result = self._method().mean(part, Settings.of(self))
         return _as_numbers(result, return_std)
 
+    def maximum(self, part: Part | None = None) -> Extremum:
+        """The largest value of u in a bounded domain, or on a part of its boundary, and its place.
+
+        The value comes from fresh walks at the point found, and `std` holds the search's error too.
+
+        Parameters
+        ----------
+        part : str or list of str, optional
+            As in `flux`.
+
+        Examples
+        --------
+        >>> from wossurrogate import EllipticProblem
+        >>> from wossurrogate.domains import Ball
+        >>> pipe_flow = EllipticProblem.poisson(Ball([1, 2], 1), source=1)
+        >>> fastest = WoSEstimator(random_state=0).fit(pipe_flow).maximum()
+        >>> print(f"{fastest.value:.4f}", fastest.point.round(2))
+        0.2500 [1. 2.]
+        """
+        return self._extremum(part, 1)
+
+    def minimum(self, part: Part | None = None) -> Extremum:
+        """The least value of u, and its place, as in `maximum`."""
+        return self._extremum(part, -1)
+
+    def on_surface(self, spacing: float | None = None) -> SurfaceSolution:
+        """u and its standard error on the boundary's triangles, or in 2-d its segments.
+
+        Parameters
+        ----------
+        spacing : float, optional
+            The longest side of a facet. By default they shrink towards every peak and trough.
+        """
+        self._method()  # It refuses a family, and an estimator that is not fitted.
+        with interruptible(), naming("on_surface"):
+            if spacing is None:
+                mesh = surface_mesh(self)
+            else:
+                mesh = BoundaryMesh.of(self.problem_.domain, as_number("spacing", spacing, above=0))
+        with interruptible():
+            result = self._solve_rows(mesh.points, Settings.of(self))
+        return SurfaceSolution(mesh, result.value, result.std)
+
+    def _extremum(self, part: Part | None, sign: int) -> Extremum:
+        settings = Settings.of(self).replace(outside="nan")
+
+        def solve(points: Floats, replicate: int) -> Estimate:
+            return self._solve_rows(points, settings.replace(replicate=replicate))
+
+        with interruptible(), each_warning_once():
+            smooth = self._smooth()
+            return find_extremum(self.problem_, part, sign, smooth, solve, self._seed)
+
+    def _smooth(self) -> Callable[[Floats], Floats] | None:
+        """The control variate, or the spline of the grid that `tol` calls for."""
+        found = self._method().smooth(Settings.of(self).tol or math.inf, math.inf)
+        return None if found is None else found.values
+
     def _method(self) -> Method:
         """The fitted method, as the parameters now call for it."""
         check_is_fitted(self)
         if isinstance(self.problem_, ProblemFamily):
             raise ValueError(
-                "flux and mean need one problem, and this estimator has a ProblemFamily. Fit it on "
-                "family(**values)."
+                "maximum, minimum, on_surface, flux and mean need one problem, and this estimator "
+                "has a ProblemFamily. Fit it on family(**values)."
             )
         return self._fitted_method if self.variance_reduction else self._fitted_method.plain
 
@@ -332,6 +394,11 @@ def label_points(
     if n_walks is not None:
         settings = settings.replace(n_walks=n_walks, tol=None)
     return estimator._solve(X, settings, gradient)
+
+
+def surface_mesh(estimator: WoSEstimator) -> BoundaryMesh:
+    """The mesh on which `on_surface` answers by default."""
+    return peak_mesh(estimator.problem_, estimator._smooth())
 
 
 def walk_seconds(estimator: WoSEstimator) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, as_count, as_generator, as_number, brief
+from .._optional import matplotlib_module
 from ..domains import WindowLike
 from ..problems import Problem
 from ..tables import axis_names
@@ -22,7 +23,6 @@ from ._display import (
     domain_of,
     has_std,
     is_finite_at,
-    matplotlib_module,
 )
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, as_count, as_floats, brief
-from .._optional import import_extra
+from .._optional import import_extra, matplotlib_module
 from ..domains import Domain, Polygon, Windowed, WindowLike, rings_of, within
 from ..estimators import on_point_sources
 from ..problems import Problem, ProblemFamily
@@ -58,11 +58,6 @@ class Display:
     @property
     def figure_(self) -> Any:
         return self.ax_.figure
-
-
-def matplotlib_module(name: str) -> Any:
-    """A module of matplotlib, imported only when something is drawn."""
-    return import_extra(f"matplotlib.{name}", "plot", "Plotting")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

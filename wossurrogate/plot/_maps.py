@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, brief
+from .._optional import matplotlib_module
 from ..domains import WindowLike
 from ..estimators import WoSEstimator
 from ..problems import Field
@@ -19,7 +20,6 @@ from ._display import (
     domain_of,
     has_std,
     is_finite_at,
-    matplotlib_module,
 )
 
 if TYPE_CHECKING:

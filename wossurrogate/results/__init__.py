@@ -1,0 +1,5 @@
+"""Values on the boundary: their mesh, VTK files and pictures. Nothing here solves anything."""
+
+from ._mesh import BoundaryMesh, Foci, shown_parts
+from ._surface import SurfaceSolution, draw_surface
+from ._vtk import VTK_SUFFIXES, Dataset, write_vtk
