@@ -88,13 +88,12 @@ def swept(
     """
     spaces = [_space(axis, degree) for axis in train.axes]
     splines = [_splines(axis, k, rows) @ spaces[k] for k, axis in enumerate(train.axes)]
-    cores = mapped(train.cores, [np.linalg.pinv(space) for space in spaces])
-    lines = [
-        np.linalg.pinv(space) @ (axis.nodes - z.mean()) / z.std()
-        for space, axis, z in zip(spaces, train.axes, rows.lanes, strict=True)
+    inverses: list[Floats] = [np.linalg.pinv(space).astype(float) for space in spaces]
+    cores = mapped(train.cores, inverses)
+    linear = [
+        inverse @ np.column_stack([np.ones(axis.size), (axis.nodes - z.mean()) / z.std()])
+        for inverse, axis, z in zip(inverses, train.axes, rows.lanes, strict=True)
     ]
-    levels = [np.linalg.pinv(space).sum(axis=1) for space in spaces]
-    linear = [np.column_stack(pair).astype(float) for pair in zip(levels, lines, strict=True)]
     cores = _sweep(cores, splines, linear, rows, rank, rng)
     cores = _sweep(flipped(cores), splines[::-1], linear[::-1], rows.flipped(), rank, rng)
     return Train(train.axes, tuple(mapped(flipped(cores), spaces)))
