@@ -170,6 +170,9 @@ def _walks_that_pay(engine: Engine, settings: Settings, size: float, price: floa
         deviation = control.verdict.deviation
         cost = control.verdict.walk_cost
         size = float(np.ptp(control(engine.scales.points))) or control.verdict.scale
+    potential = engine.solver.problem.potential
+    if potential is not None:  # The walks see only what it leaves of u.
+        size = max(size, float(np.ptp(potential(engine.scales.points))))
 
     n_walks = settings.n_walks
     if settings.has_auto_walks:
@@ -181,7 +184,7 @@ def _walks_that_pay(engine: Engine, settings: Settings, size: float, price: floa
     if settings.tol is not None:
         return n_walks if max(n_walks, (deviation / settings.tol) ** 2) * cost <= price else None
     std = deviation / math.sqrt(n_walks)
-    beats_grid = std <= AIMS.default * size and n_walks * cost <= price
+    beats_grid = deviation <= AIMS.default * size * math.sqrt(min(n_walks, price / cost))
     control_fits = std <= PRICES.fitting_std * size
     is_quick = n_walks * cost <= PRICES.slow_point_seconds * SECOND or not settings.has_auto_walks
     return n_walks if beats_grid or (control_fits and is_quick) else None

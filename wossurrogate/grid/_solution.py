@@ -75,8 +75,8 @@ class Solution:
             self.factors.factorise()
         except np.linalg.LinAlgError as error:
             raise UnfitError("its equations are singular") from error
-        # With a weak sink u is a large constant plus a little, and the matrix's rounding rivals the
-        # sink. `imbalance` has no such rounding, so each further pass undoes most of it.
+        # With a weak sink u is a large constant plus a little, and the matrix's rounding rivals
+        # the sink. `imbalance` has no such rounding, so each further pass undoes most of it.
         self.values = np.zeros(splines.n_nodes)
         centre = splines.nodes.shape[1] // 2
         for _ in range(_MOST_PASSES):
