@@ -157,10 +157,16 @@ def test_the_search_finds_a_hot_spot_and_a_narrow_source():
     assert report.sup == pytest.approx(6.26, rel=0.2)
 
 
-def test_a_hot_spot_is_learned_and_each_warning_comes_once():
+def test_each_warning_of_the_walks_comes_once():
+    walks = {"n_walks": 16, "variance_reduction": False}
     with pytest.warns(UserWarning, match="too narrow for the walks") as caught:
-        surrogate = fitted(HOT_SPOT, max_iter=36)
+        fitted(HOT_SPOT, walks, max_iter=1, n_samples=20, n_holdout=3)
     assert len([one for one in caught if "too narrow" in str(one.message)]) == 1
+
+
+@pytest.mark.filterwarnings(NARROW)
+def test_a_hot_spot_is_learned():
+    surrogate = fitted(HOT_SPOT, max_iter=36)
     assert surrogate.predict([[0.3, 0.6, 0], [0.32, 0.6, 0]]) == pytest.approx([14, 0], abs=1)
 
 
