@@ -5,5 +5,5 @@
 """
 
 from ._control import Control, Verdict, can_restore, restore_control
-from ._fit import fit_control, one_blas_thread, solve_as_train
+from ._fit import fit_control, solve_as_train
 from ._remainder import Potential, remainder_of, without_spots

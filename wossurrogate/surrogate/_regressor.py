@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arguments import Booleans, Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..controls import one_blas_thread
+from .._threads import one_blas_thread
 from ..domains import Domain, as_window
 from ..estimators import (
     Estimate,
