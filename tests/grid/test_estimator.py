@@ -36,7 +36,7 @@ def cooled():
         (CHEQUERS, {"n_walks": 256}, "walks"),
         (CHEQUERS, {"shell": 1e-5}, "walks"),
         (CHEQUERS, {"variance_reduction": False}, "walks"),
-        (replace(COOLED, source=CHEQUERS.source), {"n_walks": 256}, GRID),
+        (replace(CHEQUERS, boundary=Robin(0.01)), {"n_walks": 256}, GRID),
         (EllipticProblem.poisson(SQUARE, source=1), {}, "walks with a control variate"),
         (EllipticProblem.poisson(SQUARE, source=1), {"tol": 1e-9}, "walks with a control variate"),
     ],

@@ -1,11 +1,13 @@
 """The grid against closed forms, and against finite elements of high order."""
 
+import pickle
+
 import numpy as np
 import pytest
 from on_grid import assert_field, assert_total, on_grid
 from scipy.special import erf, exp1
 
-from wossurrogate import EllipticProblem, GaussianSource, Neumann, PointSource, Robin
+from wossurrogate import EllipticProblem, GaussianSource, Neumann, PointSource, Robin, load_domain
 from wossurrogate.domains import Ball, Box, Polygon
 
 SQUARE = Box([0, 0], [1, 1])
@@ -184,3 +186,14 @@ def test_a_weak_sink_is_not_lost_to_rounding(biot):
     X = SQUARE.sample(100, 0)
     found = on_grid(heat(SQUARE, boundary=walls)).predict(X, True)
     assert_field(found, 1 / biot + 1 - X[:, 0], 2e-3)
+
+
+def test_std_holds_the_error_of_a_curve_that_a_reader_has_cut(tmp_path):
+    """At a small Biot number, u's level is the heat over h times the perimeter."""
+    path = tmp_path / "disc.svg"
+    path.write_text('<svg xmlns="http://www.w3.org/2000/svg"><circle r="1"/></svg>')
+    disc = pickle.loads(pickle.dumps(load_domain(path).with_parts(rim="outline")))
+    model = on_grid(heat(disc, source=4, boundary=Robin(1e-3)))
+    X = disc.sample(100, 0)
+    assert_field(model.predict(X, True), 2001 - radii(X) ** 2, 0.1)
+    assert_total(model.mean(return_std=True), 2000.5, 1e-4)

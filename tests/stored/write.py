@@ -41,7 +41,7 @@ problems = [
 ]
 solvers = [WoSEstimator(n_walks=256, random_state=0).fit(problem) for problem in problems]
 chequers = EllipticProblem.poisson(holed, source="sin(5*x + 2*y) * sin(5*y - 2*x) > 0")
-solvers.append(WoSEstimator(random_state=0).fit(chequers))
+solvers.append(WoSEstimator(tol=2e-3, random_state=0).fit(chequers))
 paper = EllipticProblem(square, boundary="x*y", source=1)
 solvers.append(ModifiedWoSEstimator(n_walks=256, n_steps=20, random_state=0).fit(paper))
 points = [solver.problem_.domain.sample(4, random_state=0) for solver in solvers]

@@ -97,6 +97,7 @@ class Domain(ABC):
     has_exact_area = True
     # The parts from `with_parts`, oldest first. `_groups` has the shape's own.
     _chosen: Mapping[str, tuple[int, ...]] = {}
+    _chord_error = 0.0
 
     def _define(
         self,
@@ -147,9 +148,27 @@ class Domain(ABC):
         return {key: _describe(value) for key, value in arguments if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return *stored(self, "wossurrogate.domains", self._arguments()), dict(self._chosen) or None
+        extras = {"chosen": dict(self._chosen), "chord_error": self._chord_error}
+        return *stored(self, "wossurrogate.domains", self._arguments()), extras
 
-    def __setstate__(self, chosen: Mapping[str, Collection[int]]) -> None:
+    def __setstate__(self, extras: dict[str, Any]) -> None:
+        self._chord_error = extras["chord_error"]
+        if extras["chosen"]:
+            self._choose(extras["chosen"])
+
+    @property
+    def chord_error(self) -> float:
+        """How far its facets may be from the curves of the file that they stand for, if any.
+
+        :meta private:
+        """
+        return self._chord_error
+
+    def _standing_for_curves(self, chord_error: float) -> Self:
+        self._chord_error = max(self._chord_error, chord_error)
+        return self
+
+    def _choose(self, chosen: Mapping[str, Collection[int]]) -> None:
         """Take on the chosen parts, less the indices that the boundary does not have."""
         present = set().union(*self._groups.values())
         kept = {name: tuple(sorted(present.intersection(group))) for name, group in chosen.items()}
@@ -214,7 +233,7 @@ class Domain(ABC):
                 raise ValueError(f"{name!r} cannot be the name of a new part. Choose another.")
             with naming(f"the part {name!r}"):
                 domain = domain._with_part(name, value)
-        return domain
+        return domain._standing_for_curves(self._chord_error)
 
     def _with_part(self, name: str, value: Any) -> Domain:
         # What is selected so far is kept under the empty name, so that later cuts renumber it.
@@ -243,7 +262,7 @@ class Domain(ABC):
         """A copy with these chosen parts in place of any others. It shares the indexes."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        twin.__setstate__(chosen)
+        twin._choose(chosen)
         return twin
 
     def _imprinted(self, selector: Domain) -> tuple[Domain, Integers]:
@@ -334,7 +353,8 @@ class Domain(ABC):
                 f"{other.dim}."
             )
         build = combine_open if self.is_open or other.is_open else combine
-        return build(self, operator, other)
+        chord_error = max(self._chord_error, other._chord_error)
+        return build(self, operator, other)._standing_for_curves(chord_error)
 
     def _within(self, window: Domain | ArrayLike | None) -> Domain:
         from ._window import Windowed

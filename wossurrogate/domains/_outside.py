@@ -31,13 +31,13 @@ class Outside(Domain):
         if box is None:
             everywhere = np.outer([-np.inf, np.inf], np.ones(obstacle.dim))
             self._define(everywhere, obstacle._groups, None, may_be_open=True)
-            self.__setstate__(obstacle._chosen)
+            self._choose(obstacle._chosen)
         else:
             own = obstacle._members if isinstance(obstacle, Boolean) else [Member.of(obstacle)]
             members = [Member.of(box), *(each.moved(2 * box.dim, True) for each in own)]
             present = Member.of(box).indices | Member.of(obstacle).moved(2 * box.dim, True).indices
             self._define(box.bounds, name_parts(members, present), None, may_be_open=True)
-            self.__setstate__(joined_choices(box, obstacle, 2 * box.dim))
+            self._choose(joined_choices(box, obstacle, 2 * box.dim))
         # Building it refuses a seam that walks would meet from outside, as in a flush cut.
         is_checked = isinstance(obstacle, Boolean) or self._cuts_a_face
         self._bounded = self._cut_off(obstacle.bounds) if is_checked else None

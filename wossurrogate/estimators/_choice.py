@@ -7,7 +7,7 @@ long whole walks would be. Costs are counted and not timed, so the choice is the
 The first of these that applies decides:
 
 1. Whole walks, if the dimension, the kind of problem or the settings rule the grid out.
-2. The grid, for a loose `tol` on a problem with walls. No walk is tried.
+2. The grid, for a loose `tol` on a problem with walls, or for a file with curves. No walk is tried.
 3. Either, if the cost of a plain walk alone settles it.
 4. Whole walks, if a control variate that is fitted on a small budget makes them the better choice.
 5. The grid.
@@ -114,7 +114,12 @@ def _grid_may_serve(problem: PreparedProblem, settings: Settings) -> bool:
 def _grid_is_plainly_better(
     ladder: Callable[[], Ladder], problem: PreparedProblem, settings: Settings
 ) -> bool:
-    """Whether the grid would be done before walks beside walls could even be tried."""
+    """Whether the grid would be done before walks beside walls could even be tried.
+
+    It is also the only method whose `std` holds the error of a file's curves, cut into facets.
+    """
+    if settings.has_auto_walks and problem.domain.chord_error:
+        return True
     if settings.tol is None or not (settings.has_auto_walks and problem.data.boundary.walls):
         return False
     return settings.tol >= PRICES.loose_tol[problem.domain.dim - 2] * ladder().first_range()

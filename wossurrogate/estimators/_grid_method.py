@@ -7,6 +7,7 @@ reach. `grid/_ladder.py` has the formulas.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from ..sampling import point_keys
 from ._differences import infinite_flux
 from ._method import DEFAULT_N_WALKS, Approximation, Estimate, Method, Settings, blank_estimate
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
+from ._points import blocks
 from ._survey import survey_size
 from ._walk_method import WalkMethod, warn_of_unfound_parts
 from ._warnings import warn_user
@@ -96,11 +98,12 @@ class GridMethod(Method):
             raise UnfitError(ladder.limit or "its grids do not converge")
         bar = pair.typical_bar(_effort(aim(pair.range), False), False)
         if ladder.limit and bar > aim(pair.range):
-            if bar > AIMS.loosest * pair.range:
+            # Whole walks would scatter by about u's size, however small its range.
+            size = np.abs(pair.at_probes(False)[0].values).max()
+            if bar > AIMS.loosest * max(pair.range, size):
                 raise UnfitError(ladder.limit)
             _warn(
-                f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}. "
-                "It is still honest. Leave out fine details of the shape to lessen it."
+                f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}."
             )
         warn_of_unfound_parts(problem.data.boundary.names_apart_from(ladder.equation.surface.parts))
         return cls(problem, ladder.seed, ladder, pair.number, settings.tol)
@@ -149,6 +152,7 @@ class GridMethod(Method):
         tol = settings.tol
         pair = self._pair_for(tol, for_gradient)
         effort = _effort_of_call(settings, pair.range, for_gradient)
+        first = pair.fine
 
         # Rows whose bar is above `tol` are answered again, each time by the next pair.
         rows = np.arange(len(points))
@@ -161,8 +165,15 @@ class GridMethod(Method):
             if following is None:
                 break
             pair = following
-        if len(rows):
-            self._warn_of_tol(f"{len(rows)} of {len(points)} points", result.std[rows].max(), tol)
+
+        std = result.std.reshape(len(points), -1)
+        for block in blocks(points):
+            of_facets = first.facet_errors(np.array(points[block], np.float64), for_gradient)
+            std[block] = np.hypot(std[block], of_facets)
+        is_missed = std.max(axis=1) > (tol or np.inf)
+        if is_missed.any():
+            subject = f"{is_missed.sum()} of {len(points)} points"
+            self._warn_of_tol(subject, std[is_missed].max(), tol, is_by_facets=not len(rows))
         return result
 
     def _answer(
@@ -238,15 +249,19 @@ class GridMethod(Method):
                 value, std = pair.total(weights, is_flux)
                 if std <= max(tol, 2 * pair.least_total_bar(is_flux)):
                     break
+        is_by_facets = std <= tol
+        std = math.hypot(std, weights @ pair.fine.total_area_errors)
         if std > tol:
-            self._warn_of_tol("The total", std, tol)
+            self._warn_of_tol("The total", std, tol, is_by_facets)
         result = blank_estimate((1,), self.name)
         result.value[0] = value
         result.std[0] = std
         return result
 
-    def _warn_of_tol(self, subject: str, std: float, tol: float | None) -> None:
+    def _warn_of_tol(self, subject: str, std: float, tol: float | None, is_by_facets: bool) -> None:
         cause = self._ladder.limit or "a finer grid would hardly lessen it"
+        if is_by_facets:
+            cause = "flat facets stand for curved faces (load_domain's tolerance sets them)"
         _warn(f"{subject} kept a std up to {std:.3g}, above tol={tol:g}, as {cause}. Raise tol.")
 
     def to_state(self) -> dict[str, Any]:

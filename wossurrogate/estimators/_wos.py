@@ -310,10 +310,15 @@ class WoSEstimator(ProblemEstimator):
         settings = Settings.of(self).replace(outside="nan")
 
         def solve(points: Floats, replicate: int) -> Estimate:
-            return self._solve_rows(points, settings.replace(replicate=replicate))
+            return solver._solve_rows(points, settings.replace(replicate=replicate))
 
         with interruptible(), each_warning_once():
+            solver = self
             smooth = self._smooth()
+            if smooth is None and (on_grid := smooth_solution(self, math.inf, math.inf)):
+                # The grid that is searched gives the value too, as its `std` covers the search.
+                solver = on_grid.estimator
+                smooth = solver._smooth()
             return find_extremum(self.problem_, part, sign, smooth, solve, self._seed)
 
     def _smooth(self) -> Callable[[Floats], Floats] | None:

@@ -46,6 +46,7 @@ STUDENT = 3
 _DIPOLE_SHELL = 1 / 64
 # Each leaf offers this many points of its residual to each batch, at least.
 _LEAST_CANDIDATES = 1.0
+_POINTS_FOR_AREAS = 8.0
 
 
 class CorrectedValues(NamedTuple):
@@ -57,8 +58,6 @@ class CorrectedValues(NamedTuple):
     grid_variances: Floats
     #: Of one backward walk.
     walk_variances: Floats
-    #: |∇v|, in the user's units.
-    slopes: Floats
     steps: Integers
     n_walks: int
 
@@ -75,6 +74,8 @@ class Corrected:
         c, from each batch.
     totals, total_corrections : ndarray of shape (n_totals,) and (n_totals, n_batches)
         v's totals, in the order of `total_rows`, and each batch's correction of them.
+    area_errors, total_area_errors : ndarray of shape (n_nodes,) and (n_totals,)
+        What the facets' errors of area add to u and to the totals.
     budget : float
         The steps of a walk on the coarsest leaves.
     """
@@ -86,6 +87,8 @@ class Corrected:
     corrections: Floats
     totals: Floats
     total_corrections: Floats
+    area_errors: Floats
+    total_area_errors: Floats
     budget: float
 
     @cached_property
@@ -104,6 +107,23 @@ class Corrected:
         bumps = self.equation.bumps
         return values if bumps is None else values + bumps.excess(points, False)[:, 0]
 
+    def facet_errors(self, points: Floats, for_gradient: bool) -> Floats:
+        """The error from facets in place of curved faces, which no finer grid would lessen.
+
+        The points are the user's, and the result has a column for each component.
+        """
+        equation = self.equation
+        if not equation.surface.ripples.any():
+            return np.zeros((len(points), 1))
+        points = equation.from_user(points)
+        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        solution = jets(self.tree, self.nodes, self.values, pieces, points)
+        slopes = np.linalg.norm(equation.gradients_to_user(solution[:, GRADIENT]), axis=1)
+        ripples = equation.ripples(points, for_gradient) * slopes
+        errors = jets(self.tree, self.nodes, self.area_errors, pieces, points)
+        errors = equation.gradients_to_user(errors[:, GRADIENT]) if for_gradient else errors[:, :1]
+        return np.hypot(errors, ripples[:, None])
+
     def answer(
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
@@ -120,9 +140,8 @@ class Corrected:
         derivatives = jets(self.tree, self.nodes, self.values, pieces, points)
         batches = columns_at(self.tree, self.nodes, self.corrections, pieces, points, for_gradient)
         to_user = self.equation.gradients_to_user
-        gradients = to_user(derivatives[:, GRADIENT])
         if for_gradient:
-            spline = gradients
+            spline = to_user(derivatives[:, GRADIENT])
             batches = to_user(batches)
             short = to_user(sums[:, None] * walks.scores).reshape(len(points), n_walks, -1)
         else:
@@ -137,7 +156,6 @@ class Corrected:
             corrections,
             batches.var(axis=1, ddof=STUDENT) / batches.shape[1],
             short.var(axis=1, ddof=1),
-            np.linalg.norm(gradients, axis=1),
             walks.steps,
             n_walks,
         )
@@ -163,9 +181,11 @@ def corrected(
     signs = _balanced_signs(len(errors), n_batches, rng)
     for batch in range(n_batches):
         loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
-    solved = solution.solve(np.vstack([penalty, loads]).T)
+    area_load, area_totals = _area_error(solution, rng)
+    solved = solution.solve(np.vstack([penalty, area_load, loads]).T)
     from_penalty = solved[:, 0]
-    from_walks = solved[:, 1:]
+    from_areas = solved[:, 1].copy()
+    from_walks = solved[:, 2:]
     corrections = from_penalty[:, None] + from_walks
 
     # The totals' own errors of quadrature join the batches in the same way.
@@ -188,8 +208,34 @@ def corrected(
         corrections,
         totals,
         total_corrections,
+        from_areas,
+        area_totals + responses @ from_areas,
         budget,
     )
+
+
+def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The load, and the direct change in the fluxes, from H − α v on the walls' excess of area."""
+    equation = solution.equation
+    load = np.zeros(solution.splines.n_nodes)
+    totals = np.zeros(len(solution.totals))
+    errors = equation.surface.area_errors * ~equation.is_dirichlet
+    if not errors.any():
+        return load, totals
+    tree = solution.tree
+    samples = solution.scatter(np.full(len(tree.leaves), _POINTS_FOR_AREAS), rng)[0]
+    samples = samples.take((samples.facets != NONE) & (errors[samples.facets] > 0))
+    nodes = solution.splines.nodes
+    values = jets(tree, nodes, solution.values, samples.pieces, samples.points)[:, VALUE]
+    inflows = equation.boundary_data(samples.points, samples.facets)
+    inflows -= equation.transfers(samples.points, samples.facets) * values
+
+    forms = np.zeros((len(samples), 5))
+    forms[:, VALUE] = samples.weights * errors[samples.facets] * inflows
+    deposit(tree, nodes, load, samples.pieces, samples.points, forms)
+    fluxes = total_rows(equation.surface.parts[samples.facets])[1]
+    np.add.at(totals, fluxes, equation.flux_scale * forms[:, VALUE])
+    return load, totals
 
 
 def _balanced_signs(n: int, n_batches: int, rng: np.random.Generator) -> Floats:

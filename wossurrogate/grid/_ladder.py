@@ -71,6 +71,10 @@ class Tuning:
     pooled_walks: int = 7
     #: The first rung's `accuracy` of quadrature, which then falls as the error does.
     quadrature: float = 4e-6
+    #: It is tightened while quadrature adds over this fraction of u's range, down to a limit
+    #: at which a rough source takes seconds.
+    quadrature_error: float = 2e-4
+    finest_quadrature: float = 1e-9
     #: No bar is under this fraction of u's range, which covers rounding and `_STIFFENING`.
     floor: float = 1e-6
     #: The drift's and the killing's rates, times a first cell's width. Beyond them, layers and
@@ -246,6 +250,7 @@ class _Builder:
     def __init__(self, ladder: Ladder) -> None:
         self._ladder = ladder
         self._n_built = 0
+        self._accuracy = ladder.tuning.quadrature
         # The lower rungs' factors count even once they are freed, so that no call moves the limit.
         self._held_bytes = 0.0
         self._top: _Top | None = None
@@ -283,18 +288,21 @@ class _Builder:
             raise UnfitError("its cells cannot be made smaller")
         taken = self._check_pieces(int(tree.is_leaf[tree.piece_cell].sum()))
 
-        accuracy = tuning.quadrature * 0.5**self._n_built
-        elements = LeafElements.joined(*kept, *assemble(equation, tree, leaves, accuracy, rng))
-        del kept
-        solution = Solution(
-            equation,
-            tree,
-            Splines.on(tree),
-            elements,
-            lambda factors: self._check(taken + factors),
-            is_first=self._top is None,
-        )
-        solution.estimate_errors(rng)
+        splines = Splines.on(tree)
+        is_first = self._top is None
+        while True:
+            accuracy = self._accuracy * 0.5**self._n_built
+            elements = LeafElements.joined(*kept, *assemble(equation, tree, leaves, accuracy, rng))
+            kept = []
+            solution = Solution(
+                equation, tree, splines, elements, lambda n: self._check(taken + n), is_first
+            )
+            solution.estimate_errors(rng)
+            # A weak sink magnifies every error in a source, and no later rung would mend them all.
+            excess = solution.quadrature_error(rng) / tuning.quadrature_error if is_first else 0.0
+            if excess <= 1 or self._accuracy <= tuning.finest_quadrature:
+                break
+            self._accuracy = max(self._accuracy / (2 * excess) ** 1.5, tuning.finest_quadrature)
 
         inside = strictly_inside(tree, ladder.probes)
         pieces = locate(tree, inside, np.full(len(inside), NONE))
@@ -381,15 +389,13 @@ class Pair:
             answer.grid_variances + answer.walk_variances / self._tuning.probe_walks[for_gradient]
         )
 
-    def bias_variances(self, answer: CorrectedValues, points: Floats, for_gradient: bool) -> Floats:
-        """All of the squared bar that more backward walks would not lessen."""
+    def bias_variances(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
+        """The squared bar that a finer grid would lessen, and more backward walks would not."""
         correction, difference = self.spread(for_gradient)
         noise = answer.grid_variances + answer.walk_variances / answer.n_walks
         sizes = np.sqrt(np.mean(answer.corrections**2 - noise, axis=1, keepdims=True).clip(0))
         biases = self._factor * difference * np.maximum(1, sizes / correction)
-        ripples = self.fine.equation.ripples(points, for_gradient) * answer.slopes
-        floor = self.least_bar(for_gradient) ** 2 + ripples[:, None] ** 2
-        return answer.grid_variances + biases**2 + floor
+        return answer.grid_variances + biases**2 + self.least_bar(for_gradient) ** 2
 
     def least_bar(self, for_gradient: bool) -> float:
         bounds = self.fine.equation.problem.domain.bounds
@@ -414,7 +420,7 @@ class Pair:
         """
         answer = self._answer(points, keys, effort.least, for_gradient)
         values = answer.values
-        variances = self.bias_variances(answer, points, for_gradient)
+        variances = self.bias_variances(answer, for_gradient)
         counts = effort.counts(answer.walk_variances, variances)
         variances += answer.walk_variances / effort.least
         steps = answer.steps / effort.least
@@ -422,7 +428,7 @@ class Pair:
             rows = np.flatnonzero(counts == count)
             again = self._answer(points[rows], ~keys[rows], count, for_gradient)
             values[rows] = again.values
-            variances[rows] = self.bias_variances(again, points[rows], for_gradient)
+            variances[rows] = self.bias_variances(again, for_gradient)
             variances[rows] += again.walk_variances / count
             steps[rows] = again.steps / count
         return values, np.sqrt(variances), counts, steps
@@ -446,7 +452,7 @@ class Pair:
     def typical_bar(self, effort: WalksPerPoint, for_gradient: bool) -> float:
         """The RMS of the bar that `estimate` would give at the probes."""
         answer = self.at_probes(for_gradient)[0]
-        variances = self.bias_variances(answer, self._probes, for_gradient)
+        variances = self.bias_variances(answer, for_gradient)
         counts = effort.counts(answer.walk_variances, variances)
         return _rms(np.sqrt(variances + answer.walk_variances / counts[:, None]))
 

@@ -32,6 +32,7 @@ _JUMP = 0.1
 # The solution is refined in passes if its level is over this many times its range.
 _LEVEL_OVER_RANGE = 100
 _MOST_PASSES = 3
+_DRAWS_OF_SIGNS = 4
 
 
 class Solution:
@@ -124,6 +125,18 @@ class Solution:
         levels = local[:, local.shape[1] // 2, None]
         products = np.einsum("pij,pj->pi", blocks.matrices, local - levels)
         return blocks.loads - levels * blocks.sinks - products
+
+    def quadrature_error(self, rng: np.random.Generator) -> float:
+        """The RMS that quadrature adds to v, over v's range, from a few draws of its signs."""
+        if not len(self.errors):
+            return 0.0
+        errors = self.imbalance(self.errors)
+        signs = rng.choice([-1.0, 1.0], (_DRAWS_OF_SIGNS, len(errors), 1))
+        loads = [self.at_nodes(self.errors.pieces, each * errors) for each in signs]
+        pieces = self.tree.piece_start[self.tree.leaves]
+        nodes = self.splines.nodes[pieces, self.splines.nodes.shape[1] // 2]
+        effects = self.solve(np.transpose(loads))[nodes]
+        return float(np.median(np.sqrt(np.mean(effects**2, axis=1))) / max(self.range, 1e-100))
 
     def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
         """Random points weighted by volume or area, and the residual at each.

@@ -27,6 +27,9 @@ _MEAN_RULES = {
 }
 # The gap that facets may leave, as a fraction of the domain's size. Segments cost next to nothing.
 _SAGS = {2: 1e-6, 3: 1e-4}
+# Radians between facets that a reader has cut from one curved face.
+_FLAT = 1e-4
+_SHARPEST_CURVE = 0.55
 
 
 class UnfitError(Exception):
@@ -47,6 +50,9 @@ class Facets:
         Those of the true faces that the facets stand for.
     ripples : ndarray
         How far each facet strays from its face, as a root mean square. It is 0 on flat faces.
+    area_errors : ndarray
+        The relative error of `areas`. It is θ²/24 where a reader has cut a curve, whose true face
+        is no longer at hand, and otherwise 0.
     """
 
     corners: Floats
@@ -54,6 +60,7 @@ class Facets:
     neighbours: Integers
     areas: Floats
     ripples: Floats
+    area_errors: Floats
 
     @cached_property
     def wavelength(self) -> float:
@@ -92,7 +99,25 @@ def facets_of(domain: Domain) -> Facets:
         vertices = vertices + _shifts(faces, normals, areas, gaps)
     areas *= stretches
     # The gap is a parabola, whose spread about its mean is 0.45 of that mean.
-    return Facets(vertices[faces], parts[is_proper], neighbours, areas, 0.45 * np.abs(gaps))
+    turns, widths = _turns_of_curves(domain.chord_error, corners, normals, neighbours, areas)
+    turns[gaps != 0] = 0.0
+    ripples = 0.45 * (np.abs(gaps) + turns * widths / 12)
+    return Facets(vertices[faces], parts[is_proper], neighbours, areas, ripples, turns**2 / 24)
+
+
+def _turns_of_curves(
+    chord_error: float, corners: Floats, normals: Floats, neighbours: Integers, areas: Floats
+) -> tuple[Floats, Floats]:
+    """The angle θ by which a file's curved face turns across each facet, and the facet's width w.
+
+    A chord lies θw/8 from its arc, so an edge that would put it further off is a true crease.
+    """
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    widths = 2 * areas / np.maximum(longest, 1e-300) if neighbours.shape[1] == 3 else longest
+    turns = np.linalg.norm(normals[neighbours] - normals[:, None], axis=2)
+    is_curve = (turns < _SHARPEST_CURVE) & (turns * widths[:, None] / 8 < 2 * chord_error)
+    turns = np.where(is_curve & (turns > _FLAT), turns, 0.0)
+    return turns.max(axis=1), widths
 
 
 def _neighbours(faces: Integers, dim: int) -> Integers:

@@ -113,7 +113,7 @@ def polygon_from_drawing(
         polygon = named_polygon(rings, sections, name)
         if drawing.areas or any(curve.clips for curve in curves):
             raise ValueError("an outline touches itself. Draw it as separate closed shapes.")
-        return polygon
+        return polygon._standing_for_curves(cutter.chord_error)
     for ring in _rings_of_areas(cutter, shapes):
         rings.append(ring)
         curves.append(Curve(Section(), [], True))
@@ -123,7 +123,7 @@ def polygon_from_drawing(
     if np.size(touching) > 2 * len(rings) or any(curve.clips for curve in curves):
         whole = _nested(np.array(shapes), curves, cutter)
         rings = rings_round(whole, *_sides(rings))
-    return named_polygon(rings, sections, name)
+    return named_polygon(rings, sections, name)._standing_for_curves(cutter.chord_error)
 
 
 def drawing_as_segments(drawing: Drawing, sizing: Sizing) -> Elements:
@@ -166,6 +166,7 @@ class _Cutter:
         self._axes: Integers | None = None
         chord_error = self._tolerance if any(isinstance(x, Arc) for x in pieces) else 0
         self.slack = self._factor * (ROUNDING * self._size + chord_error)
+        self.chord_error = self._factor * chord_error
         numbers = dict.fromkeys(curve.section for curve in everything)
         self.numbers = {section: index for index, section in enumerate(numbers)}
 

@@ -251,7 +251,8 @@ class _Loader:
             elements.section_of, aliases, objects, elements.are_solids, elements.chord_error
         )
         settings = {"name": self._name, "fill_holes": self._fill_holes, **division}
-        return mesh_from_file(elements.vertices, elements.corners, structure, **settings)
+        mesh = mesh_from_file(elements.vertices, elements.corners, structure, **settings)
+        return mesh._standing_for_curves(elements.chord_error)
 
     def _sized(self, elements: Elements) -> Elements:
         factor = self._sizing.factor(elements.metres)
