@@ -173,7 +173,6 @@ def corrected(
     short_totals = np.zeros((n_batches, n_totals))
     for batch in range(n_batches):
         _walk_forward(solution, law, n_walkers, loads[batch], short_totals[batch], rng)
-    penalty = -solution.at_nodes(solution.penalties.pieces, solution.imbalance(solution.penalties))
 
     # The sample of each piece's error of quadrature joins the batches with random signs that sum
     # to 0. It adds its variance to their scatter, and nothing to their mean.
@@ -182,11 +181,10 @@ def corrected(
     for batch in range(n_batches):
         loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
     area_load, area_totals = _area_error(solution, rng)
-    solved = solution.solve(np.vstack([penalty, area_load, loads]).T)
-    from_penalty = solved[:, 0]
-    from_areas = solved[:, 1].copy()
-    from_walks = solved[:, 2:]
-    corrections = from_penalty[:, None] + from_walks
+    solved = solution.solve(np.vstack([area_load, loads]).T)
+    from_areas = solved[:, 0].copy()
+    from_walks = solved[:, 1:]
+    corrections = solution.from_penalty[:, None] + from_walks
 
     # The totals' own errors of quadrature join the batches in the same way.
     nodes = solution.splines.nodes[terms.pieces]
@@ -197,8 +195,6 @@ def corrected(
     # The matrix that takes a change in the nodes' coefficients to that in the totals.
     responses = summing(terms.totals.repeat(nodes.shape[1]), n_totals, terms.responses.ravel())
     responses = responses @ summing(nodes.ravel(), len(corrections)).T
-    # The penalty's share of a flux is no error of v's: it makes the flux that of the equations.
-    totals = solution.totals + responses @ from_penalty
     total_corrections = responses @ from_walks + short_totals.T + spread
     return Corrected(
         equation,
@@ -206,7 +202,7 @@ def corrected(
         solution.splines.nodes,
         solution.values,
         corrections,
-        totals,
+        solution.totals,
         total_corrections,
         from_areas,
         area_totals + responses @ from_areas,

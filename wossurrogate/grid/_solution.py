@@ -45,6 +45,8 @@ class Solution:
     ----------
     values : ndarray
         v's coefficient at each node.
+    from_penalty : ndarray
+        The part of v's correction that needs no walks: A⁻¹ penalty(v − g, φᵢ).
     totals : ndarray
         v's integrals and fluxes, in the order of `total_rows`.
     """
@@ -90,8 +92,14 @@ class Solution:
             if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
                 break
 
+        penalty = -self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
+        self.from_penalty = self.solve(penalty[:, None])[:, 0]
+
+        # The penalty's share of a flux is no error of v's: it makes the flux that of the equations.
         terms = self.terms
-        sums = np.einsum("ti,ti->t", terms.weights, self.values[splines.nodes[terms.pieces]])
+        nodes = splines.nodes[terms.pieces]
+        sums = np.einsum("ti,ti->t", terms.weights, self.values[nodes])
+        sums += np.einsum("ti,ti->t", terms.responses, self.from_penalty[nodes])
         self.totals = np.bincount(terms.totals, terms.constants + sums).astype(float)
 
     def _matrix(self, blocks: Blocks) -> sparse.csr_array:
