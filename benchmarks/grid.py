@@ -70,47 +70,41 @@ def hot_cube() -> EllipticProblem:
     return EllipticProblem.poisson(Box([0, 0, 0], [1, 1, 1]), boundary={"x2_max": 1, "default": 0})
 
 
-def solve(problem: EllipticProblem, target: float, seed: int) -> tuple[np.ndarray, ...]:
-    """u, `std` and the seconds, for the loosest `tol` whose RMS `std` meets the target."""
-    X = problem.domain.sample(N_POINTS, 0)
-    size = np.ptp(WoSEstimator(random_state=0).fit(problem).predict(X[:2000]))
-    for factor in (16, 8, 4, 2, 1):
-        start = time.perf_counter()
-        model = WoSEstimator(tol=factor * target * size, random_state=seed).fit(problem)
-        u, std = model.predict(X, return_std=True)
-        seconds = time.perf_counter() - start
-        if np.sqrt(np.mean(std**2)) <= target * size:
-            break
-    return u / size, std / size, seconds
-
-
 def parts() -> None:
+    """`tol` is a fraction of u's range. It binds every point, so the RMS is well under it."""
     cases = [
-        ("Heat sink", heat_sink(), 1e-3),
-        ("Heat sink", heat_sink(), 1e-4),
-        ("Outline of 640 sides, chequered source", chequered_outline(), 1e-4),
-        ("Cube with a hot face", hot_cube(), 1e-3),
-        ("Fork, with a gap of a third of a cell", fork(0.5), 1e-3),
-        ("Fork, with a gap of a thousandth", fork(0.0015), 1e-3),
-        ("Péclet 300 in 2-d", flow(2), 1e-3),
-        ("Péclet 300 in 3-d", flow(3), 1e-2),
+        ("Heat sink", heat_sink(), None),
+        ("Outline of 640 sides, chequered source", chequered_outline(), 8e-4),
+        ("Cube with a hot face", hot_cube(), None),
+        ("Fork, with a gap of a third of a cell", fork(0.5), None),
+        ("Fork, with a gap of a thousandth", fork(0.0015), None),
+        ("Péclet 300 in 2-d", flow(2), None),
+        ("Péclet 300 in 3-d", flow(3), 8e-2),
     ]
     rows = []
-    for name, problem, target in cases:
-        _, std, seconds = solve(problem, target, seed=101)
-        rows.append([name, f"{np.sqrt(np.mean(std**2)):.0e}", f"{seconds:.1f}"])
-    print_table(["Problem", "RMS `std` / range", "Seconds"], rows)
+    for name, problem, tol in cases:
+        X = problem.domain.sample(N_POINTS, 0)
+        if tol is not None:
+            tol *= np.ptp(WoSEstimator(tol=1e9, random_state=0).fit(problem).predict(X))
+        start = time.perf_counter()
+        model = WoSEstimator(tol=tol, random_state=101).fit(problem)
+        u, std = model.predict(X, return_std=True)
+        seconds = time.perf_counter() - start
+        bar = np.sqrt(np.mean(std**2)) / np.ptp(u)
+        rows.append([name, "default" if tol is None else "`tol`", f"{bar:.1e}", f"{seconds:.1f}"])
+        print(rows[-1], model.method_, file=sys.stderr)
+    print_table(["Problem", "Setting", "RMS `std` / range", "Seconds"], rows)
 
 
 def scaling() -> None:
     """Memory is what NumPy allocates, measured in a second run."""
     rows = []
-    for n_splits, tol in [(0, None), (2, None), (4, None), (0, 1e-3)]:
+    for n_splits in (0, 2, 4):
         problem = heat_sink(n_splits)
         X = problem.domain.sample(N_POINTS, 0)
         start = time.perf_counter()
-        model = WoSEstimator(tol=tol, random_state=101).fit(problem)
-        model.predict(X[: N_POINTS if tol is None else 1])
+        model = WoSEstimator(random_state=101).fit(problem)
+        model.predict(X)
         seconds = time.perf_counter() - start
         n_cells = model._fitted_method._ladder.rungs[-1].n_leaves
         tracemalloc.start()
