@@ -76,6 +76,11 @@ class TrainTuning:
     #: Where the terminal data jump at the boundary, rare walks meet a residual that the pilot does
     #: not. So under a horizon a train must lower the variance as only smooth solutions allow.
     least_timed_gain: float = 1e6
+    #: Data are too rough if, over the fraction `close` of the way to a random point, they make the
+    #: fraction `rough` of their change. That takes some ten waves between the two points.
+    n_roughness_points: int = 256
+    close: float = 0.01
+    rough: float = 0.4
 
 
 TUNING = TrainTuning()
@@ -161,6 +166,21 @@ def _metric(directions: Floats) -> Floats:
     return np.where(np.abs(products) < 1e-15, 0.0, products)
 
 
+def _is_too_rough(problem: PreparedProblem) -> bool:
+    """Whether g changes about as much between close points as between any two.
+
+    No train of a useful degree follows such data, and trying one takes seconds.
+    """
+    rng = np.random.default_rng(0)
+    points = problem.domain.draw_boundary(TUNING.n_roughness_points, rng)[0]
+    others = np.roll(points, 1, axis=0)
+    here = problem.features.dirichlet_probe(points).values
+    near = problem.features.dirichlet_probe(points + TUNING.close * (others - points)).values
+    changes = np.abs([near - here, np.roll(here, 1) - here])
+    to_near, to_any = changes[:, np.isfinite(changes).all(axis=0)].sum(axis=1)
+    return bool(to_near > TUNING.rough * to_any)
+
+
 def fit_train(
     problem: PreparedProblem,
     effort: Effort,
@@ -181,6 +201,8 @@ def fit_train(
         rival_loss = variance * rival.verdict.walk_cost
     first_cost = TUNING.solve_cost * problem.domain.dim
     if _is_enough(1 / max(variance, 1e-40), effort) or budget.left < first_cost:
+        return rival
+    if _is_too_rough(problem):
         return rival
 
     sampler: Sampler

@@ -152,7 +152,7 @@ def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
     size = 3 * engine.first_look.typical_deviation
     tightness = 1.0 if tol is None else max(AIMS.default * size / tol, 1.0)
     price = PRICES.grid_seconds[dim_index] * tightness ** PRICES.grid_power[dim_index] * SECOND
-    if tol is not None and tol < PRICES.grid_limit[dim_index] * size and not is_long:
+    if tol is not None and tol < PRICES.grid_limit[dim_index] * size:
         # Beyond the grid's values. If it is beyond walks too, it may be meant for a flux.
         controlled = engine.with_control(settings.n_walks, tol)
         n_walks = _walks_that_pay(controlled, settings, size, PRICES.hopeless_seconds * SECOND)
