@@ -60,7 +60,7 @@ class Prices:
     slow_point_seconds: float = 5e-2
     #: Fewer walks give no usable variance.
     least_walks: int = 64
-    #: Whole walks are hopeless if one point would take these seconds to meet `tol`.
+    #: Whole walks are hopeless if one point would take these seconds to match the grid.
     hopeless_seconds: float = 60.0
     #: Walks are long if one costs as much as this many short ones.
     long_walk: float = 4.0
@@ -152,10 +152,12 @@ def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
     size = 3 * engine.first_look.typical_deviation
     tightness = 1.0 if tol is None else max(AIMS.default * size / tol, 1.0)
     price = PRICES.grid_seconds[dim_index] * tightness ** PRICES.grid_power[dim_index] * SECOND
-    if tol is not None and tol < PRICES.grid_limit[dim_index] * size:
-        # Beyond the grid's values. If it is beyond walks too, it may be meant for a flux.
+    limit = PRICES.grid_limit[dim_index] * size
+    if tol is not None and tol < limit:
+        # No grid meets such a `tol`, so walks serve unless they could not even match the grid.
         controlled = engine.with_control(settings.n_walks, tol)
-        n_walks = _walks_that_pay(controlled, settings, size, PRICES.hopeless_seconds * SECOND)
+        matching = settings.replace(tol=limit)
+        n_walks = _walks_that_pay(controlled, matching, size, PRICES.hopeless_seconds * SECOND)
         return None if n_walks is None else WalkMethod.of(controlled, settings, settings.n_walks)
     n_points = PRICES.n_points if settings.has_auto_walks else PRICES.n_points_for_named_walks
     if tol is not None and n_points * least * walk_cost > price:
