@@ -14,7 +14,7 @@ import numpy as np
 from .._arguments import Floats
 from ._equation import Equation
 from ._necks import cells_with_necks
-from ._solution import split_around
+from ._refinement import split_around
 from ._splines import Splines
 from ._surface import UnfitError, patches
 from ._tree import DEEPEST, CellTree, members, root_tree, split

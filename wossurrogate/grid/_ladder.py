@@ -38,6 +38,7 @@ from ._correction import STUDENT, Corrected, CorrectedValues, corrected
 from ._elements import LeafElements, assemble, total_rows
 from ._equation import Equation, Placement
 from ._first_tree import first_tree
+from ._refinement import estimate_errors, refined_tree
 from ._solution import Solution
 from ._splines import GRADIENT, LAPLACIAN, VALUE, Splines, jets
 from ._surface import UnfitError, facets_of
@@ -281,7 +282,7 @@ class _Builder:
             leaves = tree.leaves
         else:
             below, elements, _ = self._top
-            tree = below.refined_tree(tuning.marked_share, tuning.marked_leaves)
+            tree = refined_tree(below, tuning.marked_share, tuning.marked_leaves)
             leaves = tree.leaves[tree.leaves >= len(below.tree.level)]
             kept = [elements.on_leaves(tree)]
         if not len(leaves):
@@ -297,7 +298,7 @@ class _Builder:
             solution = Solution(
                 equation, tree, splines, elements, lambda n: self._check(taken + n), is_first
             )
-            solution.estimate_errors(rng)
+            estimate_errors(solution, rng)
             # A weak sink magnifies every error in a source, and no later rung would mend them all.
             excess = solution.quadrature_error(rng) / tuning.quadrature_error if is_first else 0.0
             if excess <= 1 or self._accuracy <= tuning.finest_quadrature:

@@ -17,7 +17,7 @@ from .._arguments import Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from ..sampling import branch
 from ._facets import Vector, dot, minus, moved, row
-from ._short_walks import bounce, first_hit, uniform_direction
+from ._rays import bounce, first_hit, uniform_direction
 from ._splines import Splines
 from ._surface import UnfitError
 from ._tree import NEAR, NONE, CellTree, anchors, cell_at, members, strictly_inside

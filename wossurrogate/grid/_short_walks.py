@@ -25,23 +25,22 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from .._records import Record
-from ..sampling import Words, branch, circle_point, exp, high_uniform, low_uniform
+from ..sampling import Words, branch, exp, high_uniform, low_uniform
 from ._equation import Equation
 from ._facets import (
     Vector,
     closest_on_edge,
     closest_point,
     corner,
-    covers,
     dot,
-    height,
     minus,
     moved,
     normal,
     row,
 )
+from ._rays import bounce, first_hit, nearest_facet, uniform_direction
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, locate, members
+from ._tree import NEAR, NONE, CellTree, anchors, cell_at, locate, members
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
@@ -215,65 +214,6 @@ def _emit(out: _Buffers, n: int, x: Vector, facet: int, weight: float) -> int:
 
 
 @inlined
-def uniform_direction(word: np.uint64, dim: int) -> Vector:
-    cosine, sine = circle_point(low_uniform(word))
-    if dim == 2:
-        return cosine, sine, 0.0
-    z = 2 * high_uniform(word) - 1
-    across = math.sqrt(1 - z * z)
-    return across * cosine, across * sine, z
-
-
-@inlined
-def first_hit(
-    tree: CellTree, cell: int, x: Vector, direction: Vector, length: float
-) -> tuple[int, float]:
-    """The facet through which a ray leaves the domain within `length`, and how far it has come."""
-    planes = tree.boundary.planes
-    hit = NONE
-    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
-        facet = tree.near_facet[entry]
-        rate = dot(normal(planes, facet), direction)
-        depth = -height(planes, facet, x)
-        if (depth >= 0) & (depth < length * rate):
-            t = depth / rate
-            if covers(planes, facet, moved(x, t, direction)):
-                hit = facet
-                length = t
-    return hit, length
-
-
-@inlined
-def bounce(
-    planes: Floats, facet: int, x: Vector, direction: Vector, t: float
-) -> tuple[Vector, Vector]:
-    """The point just short of a hit at the distance t, and the mirrored direction."""
-    outward = normal(planes, facet)
-    rate = dot(outward, direction)
-    return moved(x, max(t - SKIN / rate, 0.0), direction), moved(direction, -2 * rate, outward)
-
-
-@inlined
-def _nearest_dirichlet(
-    tree: CellTree, law: Law, cell: int, x: Vector, least: float
-) -> tuple[float, int, Vector]:
-    """Within `least`. Facets that face away are across a gap, and are passed over."""
-    planes = tree.boundary.planes
-    nearest = NONE
-    best = x
-    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
-        facet = tree.near_facet[entry]
-        if law.is_dirichlet[facet] and 0 <= -height(planes, facet, x) < least:
-            point = closest_point(tree.boundary.corners, planes, facet, x)
-            gap = minus(point, x)
-            if dot(gap, gap) < least * least:
-                least = math.sqrt(dot(gap, gap))
-                nearest = facet
-                best = point
-    return least, nearest, best
-
-
-@inlined
 def _radius_by_edges(law: Law, cell: int, x: Vector, longest: float) -> float:
     least = longest * longest
     for edge in range(law.edge_start[cell], law.edge_start[cell + 1]):
@@ -398,7 +338,7 @@ def _walk(
             radius = _radius_by_edges(law, cell, x, longest)
             is_scored = step == 0 and len(out.scores) > 0
             if law.is_near_dirichlet[cell] and not is_scored:
-                radius, facet, closest = _nearest_dirichlet(tree, law, cell, x, radius)
+                radius, facet, closest = nearest_facet(tree, law.is_dirichlet, cell, x, radius)
                 if facet != NONE and radius < min(shells[start], longest * (_SHELL / NEAR)):
                     n = _emit(out, n, closest, facet, weight)
                     break

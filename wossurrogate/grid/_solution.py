@@ -1,15 +1,7 @@
-"""Galerkin's solution v on one tree, its residual, and where to refine it.
-
-A leaf's error indicator is  η² = h²∫r²/16k + h∫ρ²/4k + (4k/h)∫(g − v)²,  with r and ρ the
-residuals inside and on walls. That estimates the error's energy. Values matter more than slopes
-here, so with Dirichlet parts or point sources η² is weighted by h. In 3-d a point source or a jump
-in g would still take every cell, and the weight is h². The leaves that hold most of the sum are
-refined (Dörfler 1996).
-"""
+"""Galerkin's solution v on one tree, and its residual."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -18,17 +10,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
+from ._assembly import Couplings, global_matrix
 from ._elements import Blocks, LeafElements
-from ._equation import Equation, value_of
+from ._equation import Equation
 from ._frontal import Factorisation
 from ._short_walks import GridSamples
-from ._splines import VALUE, Splines, jets
+from ._splines import Splines, jets
 from ._surface import UnfitError
-from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at, refined
+from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at
 
-_POINTS_FOR_INDICATOR = 8
-# A misfit of this fraction of the solution's range is taken for a jump in g.
-_JUMP = 0.1
 # The solution is refined in passes if its level is over this many times its range.
 _LEVEL_OVER_RANGE = 100
 _MOST_PASSES = 3
@@ -49,7 +39,13 @@ class Solution:
         The part of v's correction that needs no walks: A⁻¹ penalty(v − g, φᵢ).
     totals : ndarray
         v's integrals and fluxes, in the order of `total_rows`.
+    indicators, power, range
+        Set by `estimate_errors`: η² h^`power` for each octant of each leaf, and v's range.
     """
+
+    indicators: Floats
+    power: int
+    range: float
 
     def __init__(
         self,
@@ -67,9 +63,8 @@ class Solution:
         self.errors = elements.errors
         self.terms = elements.terms
 
-        prolongation = splines.prolongation
-        matrix = self._matrix(elements.plain) + self._matrix(elements.penalties)
-        matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
+        blocks = (elements.plain, elements.penalties)
+        matrix = global_matrix(splines, [Couplings(x.pieces, x.pieces, x.matrices) for x in blocks])
         if is_first and not _has_sinks(matrix):
             raise UnfitError("a piece of it has next to no sink")
         self.factors = Factorisation(matrix, splines.supports, equation.is_symmetric)
@@ -101,21 +96,6 @@ class Solution:
         sums = np.einsum("ti,ti->t", terms.weights, self.values[nodes])
         sums += np.einsum("ti,ti->t", terms.responses, self.from_penalty[nodes])
         self.totals = np.bincount(terms.totals, terms.constants + sums).astype(float)
-
-    def _matrix(self, blocks: Blocks) -> sparse.csr_array:
-        """The global matrix: the blocks' rows are stacked, and then summed by node."""
-        nodes = self.splines.nodes[blocks.pieces].astype(np.int32)
-        n_nodes = self.splines.n_nodes
-        n = nodes.shape[1]
-        rows = np.arange(nodes.size + 1, dtype=np.int32)
-        columns = nodes.repeat(n, axis=0).ravel()
-        stacked = sparse.csr_array(
-            (blocks.matrices.ravel(), columns, rows * n), (nodes.size, n_nodes)
-        )
-        summing = sparse.csc_array(
-            (np.ones(nodes.size), nodes.ravel(), rows), (n_nodes, nodes.size)
-        )
-        return summing.tocsr() @ stacked
 
     def at_nodes(self, pieces: Integers, loads: Floats) -> Floats:
         """Sum loads on the splines of pieces into their nodes."""
@@ -191,65 +171,12 @@ class Solution:
         weights = tree.widths(cells) ** (tree.dim - 1) / densities[owners]
         return GridSamples(owners, points, facets, weights, tree.cut_piece[cuts])
 
-    def estimate_errors(self, rng: np.random.Generator) -> None:
-        """Set `indicators`, η² h^`power` for each octant of each leaf, and v's `range`."""
-        tree = self.tree
-        counts = np.full(len(tree.leaves), float(_POINTS_FOR_INDICATOR))
-        samples, misfits = self.scatter(counts, rng)
-        cells = tree.leaves[samples.owners]
-        h = tree.widths(cells)
-        k = value_of(self.equation.diffusivity, samples.points)
-        is_inside = samples.facets == NONE
-        is_dirichlet = ~is_inside & self.equation.is_dirichlet[samples.facets]
-        factors = np.select([is_inside, is_dirichlet], [h * h / (16 * k), 4 * k / h], h / (4 * k))
-
-        upper = samples.points / h[:, None] - tree.position[cells] > 0.5
-        octants = 8 * samples.owners + upper @ [1, 2, 4]
-        energies = factors * samples.weights * misfits**2
-        values = jets(tree, self.splines.nodes, self.values, samples.pieces, samples.points)
-        self.range = float(np.ptp(values[:, VALUE]))
-        has_jump = np.abs(misfits[is_dirichlet]).max(initial=0.0) > _JUMP * self.range
-        has_points = self.equation.bumps is not None
-        is_singular = tree.dim == 3 and (has_jump or has_points)
-        self.power = 2 if is_singular else int(is_dirichlet.any() or has_points)
-        energies *= h**self.power
-        self.indicators = np.bincount(octants, energies, 8 * len(counts)).reshape(-1, 8)
-
-    def refined_tree(self, marked_share: float, limits: tuple[float, float]) -> CellTree:
-        """Refine the leaves that hold `marked_share` of the indicators, within these shares of all.
-
-        A new spline needs three small cells along each axis. So all the cells about the leaf's
-        worst corner are split.
-        """
-        tree = self.tree
-        indicators = self.indicators.sum(axis=1)
-        order = np.argsort(-indicators, kind="stable")
-        count = 1 + np.searchsorted(np.cumsum(indicators[order]), marked_share * indicators.sum())
-        fewest, most = np.multiply(limits, len(order))
-        marked = order[: int(np.clip(count, fewest, most)) + 1]
-        octants = np.argmax(self.indicators[marked], axis=1)
-        corners = (
-            octants[:, None] >> np.arange(3)
-        ) & 1  # Bit k of an octant is its side on axis k.
-        return split_around(tree, tree.leaves[marked], corners, [-0.5, 0.5])
-
 
 def _has_sinks(matrix: sparse.csr_array) -> bool:
     """Whether no connected part has constants in its null space: |1ᵀA1| > 10⁻¹² trace A."""
     labels = connected_components(matrix, directed=False)[1]
     losses = np.bincount(labels, matrix.sum(axis=1))
     return bool((np.abs(losses) > 1e-12 * np.bincount(labels, matrix.diagonal())).all())
-
-
-def split_around(tree: CellTree, cells: Integers, local: Floats, offsets: list[float]) -> CellTree:
-    """Split the cells of each one's level that lie at these offsets from its local point."""
-    axes = [offsets] * tree.dim + [[0.0]] * (3 - tree.dim)
-    shifts = np.array(list(itertools.product(*axes)))
-    local = (local[:, None] + shifts).reshape(-1, 3)
-    cells = cells.repeat(len(shifts))
-    points = tree.points(cells, local)
-    is_in_root = ((points >= 0) & (points < 1)).all(axis=1)
-    return refined(tree, points[is_in_root], tree.level[cells[is_in_root]] + 1)
 
 
 def residuals(

@@ -1,0 +1,75 @@
+"""Rays and nearest points, against the facets near one cell."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arguments import Booleans, Floats
+from .._kernels import inlined
+from ..sampling import circle_point, high_uniform, low_uniform
+from ._facets import Vector, closest_point, covers, dot, height, minus, moved, normal
+from ._tree import NONE, SKIN, CellTree
+
+
+@inlined
+def uniform_direction(word: np.uint64, dim: int) -> Vector:
+    cosine, sine = circle_point(low_uniform(word))
+    if dim == 2:
+        return cosine, sine, 0.0
+    z = 2 * high_uniform(word) - 1
+    across = math.sqrt(1 - z * z)
+    return across * cosine, across * sine, z
+
+
+@inlined
+def first_hit(
+    tree: CellTree, cell: int, x: Vector, direction: Vector, length: float
+) -> tuple[int, float]:
+    """The facet through which a ray leaves the domain within `length`, and how far it has come."""
+    planes = tree.boundary.planes
+    hit = NONE
+    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
+        facet = tree.near_facet[entry]
+        rate = dot(normal(planes, facet), direction)
+        depth = -height(planes, facet, x)
+        if (depth >= 0) & (depth < length * rate):
+            t = depth / rate
+            if covers(planes, facet, moved(x, t, direction)):
+                hit = facet
+                length = t
+    return hit, length
+
+
+@inlined
+def bounce(
+    planes: Floats, facet: int, x: Vector, direction: Vector, t: float
+) -> tuple[Vector, Vector]:
+    """The point just short of a hit at the distance t, and the mirrored direction."""
+    outward = normal(planes, facet)
+    rate = dot(outward, direction)
+    return moved(x, max(t - SKIN / rate, 0.0), direction), moved(direction, -2 * rate, outward)
+
+
+@inlined
+def nearest_facet(
+    tree: CellTree, is_wanted: Booleans, cell: int, x: Vector, least: float
+) -> tuple[float, int, Vector]:
+    """The distance, the nearest wanted facet within `least` or NONE, and its closest point.
+
+    Facets that face away are across a gap, and are passed over.
+    """
+    planes = tree.boundary.planes
+    nearest = NONE
+    best = x
+    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
+        facet = tree.near_facet[entry]
+        if is_wanted[facet] and 0 <= -height(planes, facet, x) < least:
+            point = closest_point(tree.boundary.corners, planes, facet, x)
+            gap = minus(point, x)
+            if dot(gap, gap) < least * least:
+                least = math.sqrt(dot(gap, gap))
+                nearest = facet
+                best = point
+    return least, nearest, best
