@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from .problems import EllipticProblem as EllipticProblem
     from .problems import ExitFunctional as ExitFunctional
     from .problems import GaussianSource as GaussianSource
+    from .problems import Material as Material
     from .problems import Neumann as Neumann
     from .problems import PointSource as PointSource
     from .problems import ProblemFamily as ProblemFamily
     from .problems import RegionSource as RegionSource
     from .problems import Robin as Robin
+    from .problems import TransientProblem as TransientProblem
     from .problems import load_problem as load_problem
     from .results import SurfaceSolution as SurfaceSolution
     from .surrogate import ErrorReport as ErrorReport
@@ -42,6 +44,8 @@ _HOMES = {
     "ErrorReport": "surrogate",
     "SurrogateRegressor": "surrogate",
     "WoSEstimator": "estimators",
+    "Material": "problems",
+    "TransientProblem": "problems",
     "Neumann": "problems",
     "Robin": "problems",
     "make_dataset": "surrogate",

@@ -64,6 +64,8 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
                 if name.endswith("_") or name.startswith("_fitted"):
                     delattr(self, name)
             problem = self._accept_problem(X, y)
+            if isinstance(problem, Problem) and (problem.data.materials or problem.data.transient):
+                raise ValueError("No method serves materials or a TransientProblem yet.")
             self.problem_ = problem
             self.n_features_in_ = n_columns_of(problem)
             with interruptible():

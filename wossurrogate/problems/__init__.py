@@ -3,13 +3,21 @@
 from ._data import BoundaryValues, Field, Neumann, Robin, no_unique_solution
 from ._family import ProblemFamily, n_columns_of, problem_at
 from ._features import Features
+from ._materials import Material, MaterialData, Materials
 from ._peaks import Peak
 from ._prepared import (
     Operator,
     PreparedProblem,
     prepare,
 )
-from ._problem import EllipticProblem, ExitFunctional, Problem, dimension_of
+from ._problem import (
+    EllipticProblem,
+    ExitFunctional,
+    Problem,
+    Transient,
+    TransientProblem,
+    dimension_of,
+)
 from ._problem_file import load_problem
 from ._sources import (
     ConcentratedSource,
@@ -25,10 +33,12 @@ __all__ = [
     "EllipticProblem",
     "ExitFunctional",
     "GaussianSource",
+    "Material",
     "Neumann",
     "PointSource",
     "ProblemFamily",
     "RegionSource",
     "Robin",
+    "TransientProblem",
     "load_problem",
 ]

@@ -11,7 +11,7 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -145,25 +145,22 @@ INSULATED = "insulated"
 _ROUGHEST_AREA = 1e-5
 
 
-@dataclass(frozen=True, repr=False)
-class _Wall:
-    def __post_init__(self) -> None:
-        for name, value in self._arguments().items():
-            if not (isinstance(value, str) or callable(value)):
-                Field(name, value, 1)
+class StoredByName:
+    """The base of a user's frozen dataclass, which is shown and stored as its arguments."""
 
     def _arguments(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        given = {each.name: getattr(self, each.name) for each in fields(cast("Any", self))}
+        return {name: value for name, value in given.items() if value is not None}
 
     def __repr__(self) -> str:
-        shown = (f"{name}={brief(value)}" for name, value in self._stored_arguments().items())
+        shown = (
+            f"{name}={value!r}" if isinstance(value, Domain) else f"{name}={brief(value)}"
+            for name, value in self._stored_arguments().items()
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _stored_arguments(self) -> dict[str, Any]:
-        return {
-            name: StoredFunction(value) if _is_plain_function(value) else value
-            for name, value in self._arguments().items()
-        }
+        return {name: storable(value) for name, value in self._arguments().items()}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored(self, "wossurrogate", self._stored_arguments())
@@ -173,8 +170,23 @@ class _Wall:
         return cls(**state)
 
 
-def _is_plain_function(value: Any) -> bool:
-    return callable(value) and not isinstance(value, StoredFunction)
+@dataclass(frozen=True, repr=False)
+class _Wall(StoredByName):
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if each.name != "total" and not (isinstance(value, str) or callable(value)):
+                Field(each.name, value, 1)
+
+
+def storable(value: Any) -> Any:
+    """An argument as a pickle holds it."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, tuple):
+        return tuple(map(storable, value))
+    is_plain_function = callable(value) and not isinstance(value, StoredFunction)
+    return StoredFunction(value) if is_plain_function else value
 
 
 @dataclass(frozen=True, repr=False)
@@ -187,7 +199,7 @@ class Neumann(_Wall):
     ----------
     flux : field, default=0
         What flows into the domain through a unit of area.
-    total : float, optional
+    total : float or formula in t, optional
         In place of `flux`, what flows in altogether. It is spread evenly over the piece of the
         boundary on which this condition holds.
 
@@ -202,11 +214,11 @@ class Neumann(_Wall):
 
     flux: FieldLike = 0
     _: KW_ONLY
-    total: float | None = None
+    total: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.total is not None:
-            as_number("total", self.total)
+            _check_total(self.total)
             if not (isinstance(self.flux, numbers.Number) and self.flux == 0):
                 raise ValueError(
                     f"Give flux or total, not both; got flux={brief(self.flux)} and "
@@ -216,6 +228,16 @@ class Neumann(_Wall):
 
     def _arguments(self) -> dict[str, Any]:
         return {"flux": self.flux} if self.total is None else {"total": self.total}
+
+
+def _check_total(total: Any) -> None:
+    if not isinstance(total, str):
+        as_number("total", total)
+    elif set(Formula("total", total, 3, timed=True).program.reads) - {3}:
+        raise ValueError(
+            f"total must be a number or a formula in t alone; got {brief(total)}. For a flow that "
+            "varies over the wall, give flux."
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,8 +286,8 @@ class WallFields:
     `inflow` is h · ambient + flux: what would flow in if u were 0.
     """
 
-    def __init__(self, name: str, wall: Any, dim: int, timed: bool) -> None:
-        self.h = _Transfer(f"h of {name}", getattr(wall, "h", 0), dim, timed)
+    def __init__(self, name: str, wall: Any, dim: int, timed: bool, timed_h: bool) -> None:
+        self.h = _Transfer(f"h of {name}", getattr(wall, "h", 0), dim, timed_h)
         self.ambient = Field(f"ambient of {name}", getattr(wall, "ambient", 0), dim, timed)
         self.flux = Field(f"flux of {name}", getattr(wall, "flux", 0), dim, timed)
         if (self.h.constant or 0) < 0:
@@ -347,7 +369,7 @@ class BoundaryValues:
         What a pickle holds.
     """
 
-    def __init__(self, given: Any, domain: Domain, timed: bool) -> None:
+    def __init__(self, given: Any, domain: Domain, timed: bool, timed_h: bool) -> None:
         by_part = isinstance(given, Mapping)
         named = {str(name): x for name, x in given.items()} if by_part else {"default": given}
         labels = {name: f"boundary[{name!r}]" if by_part else "boundary" for name in named}
@@ -367,7 +389,7 @@ class BoundaryValues:
         self._domain = domain
         self._owners = np.array(owners, object)
         walls = {
-            name: WallFields(labels[name], self._spread(name, value), domain.dim, timed)
+            name: WallFields(labels[name], self._spread(name, value), domain.dim, timed, timed_h)
             for name, value in named.items()
             if name not in fields
         }
@@ -395,6 +417,8 @@ class BoundaryValues:
                 f"{wall!r} needs a finite area above 0 that is known to five digits, and {name!r} "
                 f"holds on an area of {area:.6g}{margin}. Give the flux through a unit of area."
             )
+        if isinstance(wall.total, str):
+            return Neumann(f"({wall.total}) / {float(area)!r}")
         return Neumann(wall.total / area)
 
     def part_mask(self, part: Any) -> Booleans:

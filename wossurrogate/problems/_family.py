@@ -151,10 +151,10 @@ def problem_at(family: ProblemFamily, values: Floats) -> Problem:
 
 
 def n_columns_of(problem: Problem | ProblemFamily) -> int:
-    """The width of X: the coordinates, then any parameters."""
+    """The width of X: the coordinates, then any time, then any parameters."""
     if isinstance(problem, ProblemFamily):
         return problem.dim + len(problem.names)
-    return problem.domain.dim
+    return problem.domain.dim + (problem.data.transient is not None)
 
 
 def _as_range(name: str, given: ArrayLike) -> tuple[float, float]:

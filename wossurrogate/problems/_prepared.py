@@ -22,9 +22,13 @@ from ..domains import Domain, WindowLike, within
 from . import _window
 from ._data import Field, KnownFunction
 from ._features import Features
-from ._problem import Problem, ProblemData
+from ._materials import Materials
+from ._problem import Problem, ProblemData, Transient
+from ._switches import switch_times
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
+# The points at which a function of time is searched for switches.
+_N_SWITCH_PROBES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,8 @@ class PreparedProblem:
 
     Attributes
     ----------
-    given : EllipticProblem or ExitFunctional
+    given : Problem
+        A `TransientProblem` is prepared as the steady one of its data at time 0: see `transient`.
     domain : Domain
         With finite `bounds`: an open domain is sampled only within its `window`.
     data : ProblemData
@@ -164,6 +169,46 @@ class PreparedProblem:
     def killing(self) -> Any:
         """r in the user's units. If it varies, see `data.varying`."""
         return self.given.killing
+
+    @property
+    def materials(self) -> Materials | None:
+        """If there are any, their data replace the diffusivity, killing and plain source."""
+        return self.data.materials
+
+    @property
+    def transient(self) -> Transient | None:
+        """If there is one, the sources, boundary values and inflows take times too."""
+        return self.data.transient
+
+    @cached_property
+    def timed_fields(self) -> list[Field]:
+        """The sources, boundary values and inflows that may depend on time."""
+        boundary = self.data.boundary
+        fields = [self.data.plain_source, *boundary.fields, *(x.inflow for x in boundary.walls)]
+        if self.materials is not None:
+            fields += [material.source for material in self.materials.data]
+        return [field for field in dict.fromkeys(fields) if field.may_vary_in_time]
+
+    @cached_property
+    def switches(self) -> Floats:
+        """The times strictly within a transient's duration at which its data jump or kink."""
+        assert self.transient is not None
+        searches = [(x, self._probes(x, 0), self._probes(x, 1)) for x in self.timed_fields]
+        return switch_times(searches, self.transient.duration)
+
+    def _probes(self, field: Field, seed: int) -> Floats:
+        """Points at which a function holds, with some on each of its narrow peaks."""
+        if field.formula is not None:
+            return np.empty((0, self.domain.dim))
+        rng = np.random.default_rng(seed)
+        boundary = self.data.boundary
+        on_boundary = [*boundary.fields, *(wall.inflow for wall in boundary.walls)]
+        if field not in on_boundary:
+            points = self.domain.sample(_N_SWITCH_PROBES, rng)
+            return np.vstack([points, self.features.spots("source").centres])
+        sample = self.domain.probe_boundary(4 * _N_SWITCH_PROBES, rng)
+        is_own = boundary.field_indices(sample.parts) == on_boundary.index(field)
+        return sample.points[is_own][-_N_SWITCH_PROBES:]
 
     @cached_property
     def operator(self) -> Operator:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +14,19 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, as_floats, as_number, brief, frozen
 from .._storage import stored
 from ..domains import Domain
-from ._data import BoundaryLike, BoundaryValues, Field, FieldLike, no_unique_solution
+from ._data import BoundaryLike, BoundaryValues, Field, FieldLike, no_unique_solution, storable
 from ._far_field import FarField, refuse_far_value
+from ._materials import Material, MaterialData, Materials
 from ._sources import ConcentratedSource, PointSource, SourceLike, source_terms
 from ._varying import (
     Diffusivity,
     Drift,
     Killing,
+    Positive,
     VaryingCoefficients,
+    as_matrix,
     is_field,
     opposite,
-    tensor_refusal,
 )
 
 MAX_CONDITION = 1e12
@@ -33,6 +35,17 @@ MAX_GROWTH = 100.0
 # A problem does not remember in which form it was given, so messages name both.
 DRIFT = "drift (velocity)"
 KILLING = "killing (reaction)"
+_ONE_BY_DEFAULT = ("sigma", "diffusion_scale", "diffusivity", "capacity")
+
+Contacts: TypeAlias = Mapping[tuple[str, str], float]
+
+
+class Transient(NamedTuple):
+    """What a `TransientProblem` adds to the steady problem. Materials have capacities too."""
+
+    duration: float
+    initial: Field
+    capacity: Positive
 
 
 class ProblemData(NamedTuple):
@@ -53,24 +66,27 @@ class ProblemData(NamedTuple):
     varying: VaryingCoefficients | None = None
     #: In an open domain with no horizon.
     far: FarField | None = None
+    materials: Materials | None = None
+    transient: Transient | None = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """The base of `EllipticProblem` and `ExitFunctional`."""
+    """The base of `EllipticProblem`, `TransientProblem` and `ExitFunctional`."""
 
     domain: Domain
     boundary: BoundaryLike
     source: SourceLike
-    sigma: Floats
-    drift: Any
-    killing: Any
 
     # With no annotations, as they would become arguments of `dataclasses.replace`.
     horizon = cast("float | None", None)
     is_timed = False
 
     if TYPE_CHECKING:
+        sigma: Floats
+        drift: Any
+        killing: Any
+        diffusion_scale: FieldLike
 
         @property
         def data(self) -> ProblemData: ...
@@ -81,29 +97,31 @@ class Problem:
         boundary: BoundaryLike,
         source: SourceLike,
         sigma: ArrayLike | None,
-        covariance: ArrayLike | None,
         drift: Any,
         killing: FieldLike,
+        covariance: ArrayLike | None = None,
         terminal: FieldLike = 0,
         diffusion_scale: FieldLike = 1,
+        transient: Transient | None = None,
     ) -> None:
         dim = dimension_of(domain)
-        timed = self.is_timed
+        timed = self.is_timed or transient is not None
         horizon = self.horizon
         matrix = self._as_sigma(domain, sigma, covariance)
         terms = source_terms(source, domain, timed)
         coefficients, varying = _as_coefficients(domain, drift, killing, diffusion_scale, horizon)
-        conditions = BoundaryValues(boundary, domain, timed)
+        conditions = BoundaryValues(boundary, domain, timed, timed_h=self.is_timed)
         if varying is not None:
             self._refuse_pairings(varying, domain, terms.concentrated)
         far = None
-        if domain.is_open and horizon is None:
+        if domain.is_open and not (horizon or transient):
             far = FarField(domain, conditions, coefficients["drift"], coefficients["killing"])
             far.check(terms.plain.constant, timed)
         else:
-            refuse_far_value(conditions, "no path gets there before the horizon")
+            when = "in a finite time" if transient else "before the horizon"
+            refuse_far_value(conditions, f"no path gets there {when}")
         has_sink = domain.is_open or conditions.fields or conditions.constant_transfers.any()
-        if not (has_sink or horizon or coefficients["killing"]):
+        if not (has_sink or horizon or transient or coefficients["killing"]):
             raise ValueError(no_unique_solution("The domain"))
         vars(self).update(
             coefficients,
@@ -119,11 +137,34 @@ class Problem:
                 terms.fields,
                 varying=varying,
                 far=far,
+                transient=transient,
             ),
             boundary=MappingProxyType(dict(boundary))
             if isinstance(boundary, Mapping)
             else boundary,
             source=tuple(source) if isinstance(source, list) else source,
+        )
+
+    def _add_materials(self, materials: Any, contacts: Any) -> None:
+        vars(self).update(materials=None, contacts=None)
+        if not (materials or contacts):
+            return
+        data = self.data
+        dim = self.domain.dim
+        default = MaterialData(
+            Diffusivity(self.diffusion_scale, self.domain),
+            Killing(KILLING, self.killing, dim),
+            data.plain_source,
+            Positive("capacity", 1, dim) if data.transient is None else data.transient.capacity,
+        )
+        timed = data.transient is not None
+        checked = Materials(
+            self.domain, materials or {}, contacts, default, self.covariance / 2, timed
+        )
+        vars(self).update(
+            data=data._replace(materials=checked),
+            materials=MappingProxyType(dict(materials)),
+            contacts=MappingProxyType(dict(contacts)) if contacts else None,
         )
 
     def _as_sigma(self, domain: Domain, sigma: Any, covariance: Any) -> Floats:
@@ -179,24 +220,20 @@ class Problem:
 
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild the problem: all that a pickle holds."""
-        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self.data.varying is not None:
-            arguments |= self.data.varying.stored
-        return arguments | {
-            "boundary": self.data.boundary.stored,
-            "source": self.data.stored_source,
-        }
+        arguments = {field.name: storable(getattr(self, field.name)) for field in fields(self)}
+        arguments |= {"boundary": self.data.boundary.stored, "source": self.data.stored_source}
+        return {name: value for name, value in arguments.items() if value is not None}
 
     def __repr__(self) -> str:
         arguments = self._arguments()
         domain = arguments.pop("domain")
         diagonal = np.diag(self.sigma)
-        if np.array_equal(self.sigma, np.diag(diagonal)):
+        if "sigma" in arguments and np.array_equal(self.sigma, np.diag(diagonal)):
             arguments["sigma"] = diagonal[0] if np.ptp(diagonal) == 0 else diagonal
         shown = [
-            f"{name}={brief(value)}"
+            f"{name}={value!r}" if name == "materials" else f"{name}={brief(value)}"
             for name, value in arguments.items()
-            if value is not None and np.any(value != (name in ("sigma", "diffusion_scale")))
+            if np.any(value != (name in _ONE_BY_DEFAULT))
         ]
         return f"{type(self).__name__}({', '.join([repr(domain), *shown])})"
 
@@ -245,6 +282,8 @@ class EllipticProblem(Problem):
         σσᵀ, in place of `sigma`.
     diffusion_scale : field, default=1
         A smooth k(x) > 0, which makes the first term ½∇·(kσσᵀ∇u).
+    materials, contacts : optional
+        As in `convection_diffusion`, with K = ½σσᵀ.
 
     Examples
     --------
@@ -253,7 +292,12 @@ class EllipticProblem(Problem):
     EllipticProblem(Box(lower=[0.0], upper=[1.0]), boundary='x', drift=[2.0], killing=0.5)
     """
 
+    sigma: Floats
+    drift: Any
+    killing: Any
     diffusion_scale: FieldLike
+    materials: Mapping[str, Material] | None
+    contacts: Contacts | None
 
     def __init__(
         self,
@@ -266,17 +310,13 @@ class EllipticProblem(Problem):
         killing: FieldLike = 0,
         covariance: ArrayLike | None = None,
         diffusion_scale: FieldLike = 1,
+        materials: Mapping[str, Material] | None = None,
+        contacts: Contacts | None = None,
     ) -> None:
         self._define(
-            domain,
-            boundary,
-            source,
-            sigma,
-            covariance,
-            drift,
-            killing,
-            diffusion_scale=diffusion_scale,
+            domain, boundary, source, sigma, drift, killing, covariance, 0, diffusion_scale
         )
+        self._add_materials(materials, contacts)
 
     @classmethod
     def poisson(cls, domain: Domain, *, boundary: BoundaryLike = 0, source: SourceLike = 0) -> Self:
@@ -293,6 +333,8 @@ class EllipticProblem(Problem):
         reaction: FieldLike = 0,
         boundary: BoundaryLike = 0,
         source: SourceLike = 0,
+        materials: Mapping[str, Material] | None = None,
+        contacts: Contacts | None = None,
     ) -> Self:
         """−∇·(K∇u) + v·∇u + c u = f, with u = g on the boundary.
 
@@ -307,29 +349,122 @@ class EllipticProblem(Problem):
             c ≥ 0.
         boundary, source : default=0
             g and f, as in `EllipticProblem`.
+        materials : mapping from name to Material, optional
+            Regions with values of their own, in a bounded domain of up to 3 dimensions. The rest
+            has the values above, and is the material ``"default"``.
+        contacts : mapping from a pair of names to float, optional
+            Across the interface of two materials, u jumps by this resistance times the flux.
         """
-        dim = dimension_of(domain)
-        scale: FieldLike = 1
-        if isinstance(diffusivity, str) or callable(diffusivity):
-            constant = Field("diffusivity", diffusivity, dim).constant
-            if constant is None:
-                scale = diffusivity
-            diffusivity = 1 if constant is None else constant
-        if is_field(velocity):
-            drift = opposite(Drift("velocity", velocity, domain).stored)
-        else:
-            drift = 0.0 - _as_vector("velocity", velocity, dim)
-        if not is_field(reaction):
-            reaction = as_number("reaction", reaction, at_least=0)
         return cls(
             domain,
             boundary=boundary,
             source=source,
-            sigma=math.sqrt(2) * _square_root("diffusivity", diffusivity, dim),
-            drift=drift,
-            killing=reaction,
-            diffusion_scale=scale,
+            materials=materials,
+            contacts=contacts,
+            **_as_diffusion(domain, diffusivity, velocity, reaction),
         )
+
+
+def _as_diffusion(domain: Domain, diffusivity: Any, velocity: Any, reaction: Any) -> dict[str, Any]:
+    """The arguments of an `EllipticProblem` for K, v and c."""
+    dim = dimension_of(domain)
+    scale: FieldLike = 1
+    if isinstance(diffusivity, str) or callable(diffusivity):
+        constant = Field("diffusivity", diffusivity, dim).constant
+        if constant is None:
+            scale = diffusivity
+        diffusivity = 1 if constant is None else constant
+    if is_field(velocity):
+        drift = opposite(Drift("velocity", velocity, domain).stored)
+    else:
+        drift = 0.0 - _as_vector("velocity", velocity, dim)
+    return {
+        "sigma": math.sqrt(2) * _square_root("diffusivity", diffusivity, dim),
+        "drift": drift,
+        "killing": reaction if is_field(reaction) else as_number("reaction", reaction, at_least=0),
+        "diffusion_scale": scale,
+    }
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class TransientProblem(Problem):
+    """capacity · ∂u/∂t = ∇·(K∇u) − v·∇u − c u + f, from u = `initial` at t = 0.
+
+    Estimators take rows of X that end with t, and totals take `time`.
+
+    Parameters
+    ----------
+    domain : Domain
+    duration : float
+        The latest time at which u is wanted.
+    diffusivity, velocity, reaction : default=1, 0, 0
+        K, v and c, as in `EllipticProblem.convection_diffusion`.
+    capacity : field, default=1
+        Above 0. For heat, the density times the specific heat.
+    source, boundary : default=0
+        As in `EllipticProblem`. Their formulas may use ``t``, and their functions are ``h(t, X)``.
+        A wall's h is a coefficient, and like the others it does not depend on time.
+    initial : field, default=0
+        A number, a formula without ``t``, or a function ``f(X)``.
+    materials, contacts : optional
+        As in `EllipticProblem.convection_diffusion`.
+
+    Examples
+    --------
+    A rod that is heated for ten seconds:
+
+    >>> from wossurrogate.domains import Box
+    >>> TransientProblem(Box([0], [1]), duration=60, source="50 * (t < 10)")
+    TransientProblem(Box(lower=[0.0], upper=[1.0]), source='50 * (t < 10)', duration=60.0)
+    """
+
+    duration: float
+    diffusivity: ArrayLike | FieldLike
+    capacity: FieldLike
+    velocity: Any
+    reaction: FieldLike
+    initial: FieldLike
+    materials: Mapping[str, Material] | None
+    contacts: Contacts | None
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        duration: float,
+        diffusivity: ArrayLike | FieldLike = 1,
+        capacity: FieldLike = 1,
+        velocity: Any = 0,
+        reaction: FieldLike = 0,
+        source: SourceLike = 0,
+        initial: FieldLike = 0,
+        boundary: BoundaryLike = 0,
+        materials: Mapping[str, Material] | None = None,
+        contacts: Contacts | None = None,
+    ) -> None:
+        dim = dimension_of(domain)
+        transient = Transient(
+            as_number("duration", duration, above=0),
+            Field("initial", initial, dim),
+            Positive("capacity", capacity, dim),
+        )
+        diffusion = _as_diffusion(domain, diffusivity, velocity, reaction)
+        self._define(domain, boundary, source, transient=transient, **diffusion)
+        self._add_materials(materials, contacts)
+        vars(self).update(
+            duration=transient.duration,
+            diffusivity=_immutable(diffusivity),
+            capacity=capacity,
+            velocity=_immutable(velocity),
+            reaction=reaction,
+            initial=initial,
+        )
+
+
+def _immutable(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return tuple(map(_immutable, value)) if isinstance(value, list | tuple) else value
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -362,6 +497,9 @@ class ExitFunctional(Problem):
     >>> survival = ExitFunctional(Box([-1], [1]), horizon=1, terminal=1)
     """
 
+    sigma: Floats
+    drift: Any
+    killing: Any
     horizon: float | None
     terminal: FieldLike
 
@@ -384,15 +522,12 @@ class ExitFunctional(Problem):
             horizon=None if horizon is None else as_number("horizon", horizon, above=0),
             terminal=terminal,
         )
-        self._define(domain, boundary, source, sigma, covariance, drift, killing, terminal)
+        self._define(domain, boundary, source, sigma, drift, killing, covariance, terminal)
         if horizon is None and self.data.terminal.constant != 0:
             raise ValueError(
                 f"terminal={brief(terminal)} is paid at the horizon, but there is none. "
                 "Give horizon=T, or leave terminal out."
             )
-
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"terminal": self.data.terminal.stored}
 
 
 def _as_coefficients(
@@ -462,7 +597,7 @@ def _as_vector(name: str, value: Any, dim: int) -> Floats:
 
 def _as_invertible(name: str, value: Any, dim: int) -> Floats:
     """A matrix of shape (dim, dim) from a number, a diagonal or a matrix."""
-    matrix = _as_matrix(name, value, dim)
+    matrix = as_matrix(name, value, dim)
     singular_values = np.linalg.svd(matrix, compute_uv=False)
     if not singular_values[-1] * MAX_CONDITION > singular_values[0]:
         raise ValueError(
@@ -475,7 +610,7 @@ def _as_invertible(name: str, value: Any, dim: int) -> Floats:
 
 def _square_root(name: str, value: Any, dim: int) -> Floats:
     """The symmetric root of a positive number, positive diagonal or positive definite matrix."""
-    matrix = _as_matrix(name, value, dim)
+    matrix = as_matrix(name, value, dim)
     scales = np.sqrt(np.abs(np.diag(matrix)))
     if (np.abs(matrix - matrix.T) > 1e-10 * np.outer(scales, scales)).any():
         raise ValueError(f"{name} must be symmetric; got {brief(value)}. Use (A + A.T) / 2.")
@@ -488,17 +623,3 @@ def _square_root(name: str, value: Any, dim: int) -> Floats:
             f"whose smallest eigenvalue is {variances[0]:g}."
         )
     return np.diag(scales) if is_diagonal else (axes * np.sqrt(variances)) @ axes.T
-
-
-def _as_matrix(name: str, value: Any, dim: int) -> Floats:
-    if is_field(value):
-        raise ValueError(f"{name} must be constant. {tensor_refusal(brief(value))}")
-    array = as_floats(name, value)
-    if array.shape in ((), (dim,)):
-        return np.diag(np.broadcast_to(array, dim))
-    if array.shape != (dim, dim):
-        raise ValueError(
-            f"{name} must be a number, a diagonal of length {dim} or a {dim} × {dim} matrix for "
-            f"this {dim}-d domain; got shape {array.shape}."
-        )
-    return array

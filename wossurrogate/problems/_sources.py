@@ -5,19 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
-from .._storage import stored
-from ..domains import (
-    Domain,
-)
-from ._data import Field, FieldLike
+from ..domains import Domain
+from ._data import Field, FieldLike, StoredByName
 
 # Beyond this many widths a Gaussian has less than 1e-15 of its strength.
 _GAUSSIAN_REACH = 8.0
@@ -27,7 +24,7 @@ _N_VOLUME_PROBES = 2**18
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class ConcentratedSource(ABC):
+class ConcentratedSource(StoredByName, ABC):
     """The base of `PointSource`, `GaussianSource` and `RegionSource`."""
 
     if TYPE_CHECKING:
@@ -54,23 +51,6 @@ class ConcentratedSource(ABC):
     @abstractmethod
     def _check_within(self, domain: Domain) -> None:
         """Refuse a source that has no effect in the domain."""
-
-    def _arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __repr__(self) -> str:
-        shown = (
-            f"{name}={value!r}" if isinstance(value, Domain) else f"{name}={brief(value)}"
-            for name, value in self._arguments().items()
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored(self, "wossurrogate", self._arguments())
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(**state)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

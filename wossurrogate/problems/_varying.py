@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, brief
+from .._arguments import Floats, as_floats, as_number, brief
 from .._storage import StoredFunction
 from ..domains import Domain
 from ..formulas import Graph, Jet, Program, Term, apply
@@ -121,23 +121,32 @@ class Killing(Field):
         return np.maximum(values, 0.0)
 
 
-class Diffusivity(Field):
-    """k(x) > 0. Gradients have shape (d, n)."""
+class Positive(Field):
+    """A coefficient that is above 0."""
 
-    def __init__(self, given: Any, domain: Domain) -> None:
-        super().__init__("diffusivity", given, domain.dim)
-        self._dim = domain.dim
-        self._differences = Differences(self, domain)
+    def __init__(self, name: str, given: Any, dim: int) -> None:
+        super().__init__(name, given, dim)
+        if self.constant is not None:
+            as_number(name, self.constant, above=0)
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         values = super().__call__(points.copy("K"))
         if values.min(initial=1.0) <= 0:
             row = int(np.argmin(values))
             raise ValueError(
-                f"diffusivity must be positive, and is {values[row]:g} at the point "
+                f"{self.name} must be positive, and is {values[row]:g} at the point "
                 f"{brief(points[row])}. Keep it above 0 in the domain and on its boundary."
             )
         return values
+
+
+class Diffusivity(Positive):
+    """k(x) > 0. Gradients have shape (d, n)."""
+
+    def __init__(self, given: Any, domain: Domain) -> None:
+        super().__init__("diffusivity", given, domain.dim)
+        self._dim = domain.dim
+        self._differences = Differences(self, domain)
 
     def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         if self.formula is None:
@@ -276,13 +285,6 @@ class VaryingCoefficients(NamedTuple):
         varying = [each.name for each in self if each is not None and each.constant is None]
         return " and ".join(varying)
 
-    @property
-    def stored(self) -> dict[str, Any]:
-        """The arguments of a problem that stand for those that vary."""
-        names = ("diffusion_scale", "drift", "killing")
-        pairs = zip(names, self, strict=True)
-        return {name: f.stored for name, f in pairs if f is not None and f.constant is None}
-
     def along_ray(self, origin: Floats, matrix: Floats, time_scale: float) -> Program | None:
         """ξ·∇log k, ξ·b/k, div b/k and r/k as a program in y and ξ, unless one is a function.
 
@@ -342,6 +344,20 @@ def is_field(value: Any) -> bool:
     )
 
 
+def as_matrix(name: str, value: Any, dim: int) -> Floats:
+    if is_field(value):
+        raise ValueError(f"{name} must be constant. {tensor_refusal(brief(value))}")
+    array = as_floats(name, value)
+    if array.shape in ((), (dim,)):
+        return np.diag(np.broadcast_to(array, dim))
+    if array.shape != (dim, dim):
+        raise ValueError(
+            f"{name} must be a number, a diagonal of length {dim} or a {dim} × {dim} matrix for "
+            f"this {dim}-d domain; got shape {array.shape}."
+        )
+    return array
+
+
 def tensor_refusal(received: str) -> str:
     return (
         f"A diffusivity that varies must be a scalar field, not a tensor; got {received}. For a "
@@ -376,9 +392,8 @@ def refuse_jumps(coefficients: VaryingCoefficients, domain: Domain, points: Floa
         place = _find_jump(partial(_logarithm, diffusivity), domain, points, _LEAST_JUMP)
         if place is not None:
             raise ValueError(
-                f"diffusivity jumps at the point {brief(place)}, as between two materials, and "
-                "walks cannot cross a jump. Smooth it over a short length w, as with tanh(s/w) "
-                "for the distance s to the interface."
+                f"diffusivity jumps at the point {brief(place)}, as between two materials. Give "
+                "each its region, as in materials={'chip': Material(region, diffusivity=150)}."
             )
     if (drift := coefficients.drift) is not None and drift.constant is None:
         least = _LEAST_JUMP * float(np.abs(drift(points)).max())

@@ -1,0 +1,203 @@
+"""Several materials in one domain, and the contact resistances between them.
+
+In material i, −∇·(Kᵢ∇u) + v·∇u + cᵢu = fᵢ. Across an interface the flux q = −n·K∇u is continuous,
+and u falls in the direction of n by the resistance times q.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, as_floats, as_number, brief, frozen
+from ..domains import Domain, nearest_names
+from ..tables import naming
+from ._data import Field, FieldLike, StoredByName
+from ._varying import Diffusivity, Killing, Positive, as_matrix, is_field
+
+DEFAULT = "default"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Material(StoredByName):
+    """A region with coefficients of its own. What it leaves out, it takes from the problem.
+
+    Parameters
+    ----------
+    region : Domain or str
+        A shape, which may reach beyond the domain, or the name of a solid or region in the
+        domain's file. Where regions overlap, the later material wins.
+    diffusivity : field, array of shape (d,) or (d, d), optional
+        K. All the materials' tensors must be multiples of one another.
+    reaction : field, optional
+        c ≥ 0.
+    source : field, optional
+        f, for a unit of volume. The problem's concentrated sources act in every material.
+    capacity : field, optional
+        The factor of ∂u/∂t, above 0. A steady solution does not depend on it.
+
+    Examples
+    --------
+    >>> from wossurrogate.domains import Box
+    >>> Material(Box([0], [0.1]), diffusivity=150, source=2e7)
+    Material(region=Box(lower=[0.0], upper=[0.1]), diffusivity=150, source=20000000.0)
+    """
+
+    region: Domain | str
+    _: KW_ONLY
+    diffusivity: ArrayLike | FieldLike | None = None
+    reaction: FieldLike | None = None
+    source: FieldLike | None = None
+    capacity: FieldLike | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.region, Domain | str):
+            raise TypeError(
+                "A Material's region must be a shape, such as Box([0, 0], [1, 1]), or the name of "
+                f"a solid in the domain's file; got {brief(self.region)}."
+            )
+        if isinstance(self.diffusivity, list | tuple | np.ndarray) and np.ndim(self.diffusivity):
+            vars(self).update(diffusivity=frozen(as_floats("diffusivity", self.diffusivity)))
+        else:
+            _check_number("diffusivity", self.diffusivity, above=0)
+        _check_number("reaction", self.reaction, at_least=0)
+        _check_number("source", self.source)
+        _check_number("capacity", self.capacity, above=0)
+
+
+def _check_number(name: str, value: Any, **limits: float) -> None:
+    """Formulas and functions wait for the problem, which knows the dimension."""
+    if not (value is None or isinstance(value, str) or callable(value)):
+        as_number(name, value, **limits)
+
+
+class MaterialData(NamedTuple):
+    """One material's fields, checked and ready to call. K is `diffusivity` times ½σσᵀ."""
+
+    diffusivity: Diffusivity
+    reaction: Killing
+    source: Field
+    capacity: Positive
+
+
+class Materials:
+    """A problem's materials. Number 0 is "default": the problem's own values.
+
+    Attributes
+    ----------
+    names : tuple of str
+    data : tuple of MaterialData
+    regions : tuple of Domain or str
+        Those of the materials after the first.
+    resistances : ndarray of shape (m, m)
+        Symmetric, in the user's units, and 0 for a perfect contact.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        given: Mapping[str, Material],
+        contacts: Any,
+        default: MaterialData,
+        tensor: Floats,
+        timed: bool,
+    ) -> None:
+        _check_materials(given, domain)
+        self._domain = domain
+        self.names = (DEFAULT, *given)
+        self.regions = tuple(material.region for material in given.values())
+        data = [default]
+        for name, material in given.items():
+            with naming(f"materials[{name!r}]"):
+                data.append(_data_of(material, default, domain, tensor, timed))
+        self.data = tuple(data)
+        self.resistances = self._read_contacts({} if contacts is None else contacts)
+
+    def number(self, name: Any) -> int:
+        if not isinstance(name, str) or name not in self.names:
+            raise ValueError(
+                f"There is no material {brief(name)}.{nearest_names(name, self.names)} The "
+                f"materials are {', '.join(map(repr, self.names))}."
+            )
+        return self.names.index(name)
+
+    def _read_contacts(self, contacts: Any) -> Floats:
+        is_valid = isinstance(contacts, Mapping) and all(
+            isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1] for pair in contacts
+        )
+        if not is_valid:
+            raise ValueError(
+                "contacts must map pairs of two different materials to resistances, as in "
+                f"{{('chip', 'default'): 5e-5}}; got {brief(contacts)}."
+            )
+        resistances = np.full((len(self.names),) * 2, np.nan)
+        for pair, resistance in contacts.items():
+            with naming(f"contacts[{pair!r}]"):
+                i, j = map(self.number, pair)
+                if not np.isnan(resistances[i, j]):
+                    raise ValueError("this pair is given in both orders. Remove one.")
+                resistances[i, j] = as_number("the resistance", resistance, at_least=0)
+                resistances[j, i] = resistances[i, j]
+        return frozen(np.nan_to_num(resistances))
+
+
+def _check_materials(given: Any, domain: Domain) -> None:
+    is_valid = isinstance(given, Mapping) and all(
+        isinstance(name, str) and isinstance(each, Material) for name, each in given.items()
+    )
+    if not is_valid:
+        raise TypeError(
+            "materials must map names to Materials, as in {'chip': Material(region, "
+            f"diffusivity=150)}}; got {brief(given)}."
+        )
+    if DEFAULT in given:
+        raise ValueError(
+            f"No material can be called {DEFAULT!r}, which stands for the problem's own values. "
+            "Give those to the problem, or choose another name."
+        )
+    if domain.dim > 3 or domain.is_open:
+        kind = "unbounded" if domain.is_open else f"{domain.dim}-d"
+        raise ValueError(
+            f"materials need a bounded domain of up to 3 dimensions, and this one is {kind}. "
+            + ("Cut it off where u is known." if domain.is_open else "Give a smooth diffusivity.")
+        )
+
+
+def _data_of(
+    material: Material, default: MaterialData, domain: Domain, tensor: Floats, timed: bool
+) -> MaterialData:
+    dim = domain.dim
+    if isinstance(material.region, Domain) and material.region.dim != dim:
+        raise ValueError(f"the region is {material.region.dim}-d, but the domain is {dim}-d.")
+    data = default
+    if material.diffusivity is not None:
+        data = data._replace(diffusivity=_relative(material.diffusivity, tensor, domain))
+    if material.reaction is not None:
+        data = data._replace(reaction=Killing("reaction", material.reaction, dim))
+    if material.source is not None:
+        data = data._replace(source=Field("source", material.source, dim, timed))
+    if material.capacity is not None:
+        data = data._replace(capacity=Positive("capacity", material.capacity, dim))
+    return data
+
+
+def _relative(given: Any, tensor: Floats, domain: Domain) -> Diffusivity:
+    """A material's diffusivity as a scalar factor of the problem's tensor."""
+    matrix = as_matrix("diffusivity", 1 if is_field(given) else given, domain.dim)
+    factor = float(np.trace(matrix) / np.trace(tensor))
+    if not np.allclose(matrix, factor * tensor, rtol=0, atol=1e-10 * np.abs(matrix).max()):
+        raise ValueError(
+            f"diffusivity={brief(given)} is no multiple of the problem's own, "
+            f"{brief(tensor.round(12))}. Materials cannot differ in their anisotropy: give them "
+            "all scalars, or multiples of one tensor."
+        )
+    if isinstance(given, str):
+        return Diffusivity(f"{factor!r} * ({given})", domain)
+    if callable(given):
+        field = Field("diffusivity", given, domain.dim)
+        return Diffusivity(lambda points: factor * field(points), domain)
+    return Diffusivity(factor, domain)
