@@ -12,6 +12,7 @@ from ._index._facets import in_space
 from ._index._tree import OBLIQUE, build_tree, cast, nearest
 from ._mesh import FileStructure, Mesh, mesh_from_file
 from ._outside import Outside, obstacle_of, outer_box
+from ._partition import Junction, MaterialFacets, Partition
 from ._polygon import Polygon, rings_of
 from ._polytope import Polytope
 from ._repair._closing import first_equal_row
