@@ -3,29 +3,41 @@
 The splits depend on the work alone, never on the number of workers. Sums are therefore formed in
 the same order, and users' functions see the same blocks, whatever runs them. The large object that
 all batches need goes to each worker only once.
+
+Unless the user has chosen a backend, the workers are threads, or processes for a call whose counted
+cost repays their start.
 """
 
 from __future__ import annotations
 
 import ctypes
+import io
 import os
 import pickle
 import platform
+import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
+from multiprocessing import parent_process
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
+import joblib
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from sklearn.utils import gen_batches
 
 from .._arguments import Integers
+from .._costs import SECOND
+from .._storage import StoredFunction
 from ._warnings import held_warnings, warn_user
 
 Result = TypeVar("Result")
@@ -37,6 +49,7 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _received: dict[str, Broadcast] = {}
 _receiving = threading.Lock()
+_shown_warnings: dict[Any, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -56,6 +69,25 @@ class BatchSizes:
 
 
 BATCH_SIZES = BatchSizes()
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Amdahl's law: p workers take the fraction s + (1 − s)/p of one worker's time."""
+
+    #: s for threads, which hold the GIL between kernels, and for processes. On 16 cores they gain
+    #: 6.5 and 15 times.
+    thread_fraction: float = 0.1
+    process_fraction: float = 0.005
+    #: For processes to import the library, load its kernels and index the domain.
+    start: float = 4 * SECOND
+
+    def processes_pay(self, cost: float, n_workers: int) -> bool:
+        saved = cost * (self.thread_fraction - self.process_fraction)
+        return saved > self.start and saved * (1 - 1 / min(n_workers, cpu_count())) > self.start
+
+
+SCALING = Scaling()
 
 
 class WalkRange(NamedTuple):
@@ -116,13 +148,26 @@ class Broadcast:
 
     @cached_property
     def _payload(self) -> Any:
-        import cloudpickle
-
         # As an array, a large payload reaches local processes through shared memory.
         return np.frombuffer(cloudpickle.dumps(self.value), np.uint8)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self._token, self._payload)
+
+    def whole(self) -> Broadcast:
+        """One to send. It raises where a stored function would be left out with a warning."""
+        file = io.BytesIO()
+        _WholePickler(file).dump(self.value)
+        sent = Broadcast(None, self._token)
+        sent._payload = np.frombuffer(file.getvalue(), np.uint8)
+        return sent
+
+
+class _WholePickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, StoredFunction):
+            return StoredFunction, (value.function,)
+        return super().reducer_override(value)
 
 
 def _receive(token: str, payload: Any) -> Broadcast:
@@ -179,12 +224,32 @@ def run_in_order(
     items: Iterable[Any],
     n_jobs: int | None,
     should_stop: Callable[[], bool] | None = None,
+    cost: float = 0.0,
 ) -> Iterator[Iterable[Any]]:
     """The results of task(value, item, check), in order.
 
-    `check` raises once the call has ended. When `should_stop` is true it ends, by `StoppedError`.
+    `check` raises once the call has ended. When `should_stop` is true it ends, by `StoppedError`:
+    at once in threads, so such a call starts no processes. `cost` is that of all the items, in the
+    unit of `_costs`.
     """
     n_workers = worker_count(n_jobs)
+    interruption = Interruption(should_stop)
+    run = _on_backend
+    if should_stop is None and SCALING.processes_pay(cost, n_workers) and _may_start_processes():
+        run = _on_processes
+    results = run(task, broadcast, iter(items), n_workers, interruption)
+    try:
+        yield interruption.between(results)
+    except BaseException as error:
+        interruption.ended = True
+        results.throw(error)  # joblib then drops the tasks that are waiting.
+        raise
+
+
+def _on_backend(
+    task: Task, broadcast: Broadcast, items: Iterator[Any], n_workers: int, stop: Interruption
+) -> Generator[Any, None, None]:
+    """On the user's backend, or else on threads."""
     backend = get_active_backend(prefer="threads")[0]
     streams = getattr(backend, "supports_return_generator", False)
     parallel = Parallel(n_workers, prefer="threads", return_as="generator" if streams else "list")
@@ -193,16 +258,73 @@ def run_in_order(
         # Scattered data dies with its worker. The result of a task can be made again.
         # Left packed, it is opened by all the workers at once and not by one before the others.
         handle = backend.client.submit(tuple, [broadcast._token, broadcast._payload], pure=False)
-    interruption = Interruption(should_stop)
-    results = None
+    yield from parallel(delayed(_run)(task, (handle, item, stop)) for item in items)
+
+
+def _may_start_processes() -> bool:
+    """Whether the user has chosen no backend, and this is no worker of anyone's."""
+    default = get_active_backend()[0]
+    preferred = get_active_backend(prefer="threads")[0]
+    is_free = type(default) is not type(preferred)
+    is_main = threading.current_thread() is threading.main_thread() and parent_process() is None
+    # A frozen application would start itself again in place of Python.
+    return is_free and is_main and not hasattr(sys, "frozen")
+
+
+def _on_processes(
+    task: Task, broadcast: Broadcast, items: Iterator[Any], n_workers: int, stop: Interruption
+) -> Generator[Any, None, None]:
+    """On processes for as long as they work, and then on threads.
+
+    Nobody asked for processes, so nothing that fails in them is an error: a function may not
+    pickle, or a worker may run out of memory. The threads raise any true error again.
+
+    A worker imports a function's module afresh, without the globals that were set here. So the
+    first item runs in both places, and must give the same bits.
+    """
+    first = next(items)
+    own = task(broadcast.value, first, stop.check)
+    expected = joblib.hash(pickle.loads(pickle.dumps(own)))
+    yield own
+    unfinished: deque[Any] = deque()
+
+    def handed_out() -> Iterator[Any]:
+        yield first
+        for item in items:
+            unfinished.append(item)
+            yield item
+
+    outcomes = _outcomes_in_processes(task, broadcast, handed_out(), n_workers)
     try:
-        results = parallel(delayed(_run)(task, (handle, item, interruption)) for item in items)
-        yield interruption.between(results)
-    except BaseException as error:
-        interruption.ended = True
-        if streams and results is not None:
-            results.throw(error)  # joblib then drops the tasks that are waiting.
-        raise
+        outcome = next(outcomes, None)
+        agrees = outcome is not None and joblib.hash(outcome[0]) == expected
+        for result, caught in outcomes if agrees else ():
+            unfinished.popleft()
+            for warning in caught:
+                warnings.warn_explicit(*warning, registry=_shown_warnings)
+            yield result
+    finally:
+        with suppress(StoppedError, StopIteration):
+            outcomes.throw(StoppedError)  # joblib ends any workers that are still busy.
+    yield from _on_backend(task, broadcast, chain(unfinished, items), n_workers, stop)
+
+
+def _outcomes_in_processes(
+    task: Task, broadcast: Broadcast, items: Iterator[Any], n_workers: int
+) -> Generator[Any, None, None]:
+    """Those of `_run_recording`, up to the first failure."""
+    with suppress(Exception):
+        handle = broadcast.whole()
+        parallel = Parallel(n_workers, backend="loky", return_as="generator", batch_size=1)
+        yield from parallel(delayed(_run_recording)(task, handle, item) for item in items)
+
+
+def _run_recording(task: Task, broadcast: Broadcast, item: Any) -> tuple[Any, list[Any]]:
+    """The result, and the arguments that give its warnings again, under the caller's filters."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        result = task(broadcast.value, item, lambda: None)
+    return result, [(str(x.message), x.category, x.filename, x.lineno) for x in caught]
 
 
 def _run(task: Task, arguments: tuple[Any, Any, Interruption]) -> Any:
@@ -235,8 +357,8 @@ def map_in_parallel(
         return [function(*arguments[0])]
     parallel = Parallel(n_jobs, prefer="threads")
     outcomes = parallel(delayed(_holding_warnings)(function, each) for each in arguments)
-    for _, warnings in outcomes:
-        for warning in warnings:
+    for _, held in outcomes:
+        for warning in held:
             warn_user(warning)
     return [result for result, _ in outcomes]
 
@@ -244,8 +366,8 @@ def map_in_parallel(
 def _holding_warnings(
     function: Callable[..., Result], arguments: tuple[Any, ...]
 ) -> tuple[Result, list[Warning]]:
-    with held_warnings() as warnings:
-        return function(*arguments), warnings
+    with held_warnings() as held:
+        return function(*arguments), held
 
 
 def run_over_rows(task: Callable[[int, int], None], n_rows: int, n_jobs: int | None) -> None:
