@@ -294,30 +294,31 @@ def _add_potential(
 ) -> tuple[Floats, Floats]:
     """The value and standard error of the quantity, from those for the remainder."""
     value, std = estimate
-    exact = potential.split(np.random.default_rng(seed))[0]
+    exact, random = potential.split(np.random.default_rng(point_keys(seed, quantity.points[:1])))
     known = quantity.of_known(exact).reshape(value.shape)
-    noise = np.zeros(value.shape)
     if potential.is_random:
-        for row, key in enumerate(point_keys(seed, quantity.points)):
-            random = potential.split(np.random.default_rng(key))[1]
-            count = max(settings.n_walks, PLANNING.smallest_pilot)
-            if settings.tol is not None:
-                pilot = _drawn(random, quantity, row, PLANNING.smallest_pilot)[1].max()
-                needed = (
-                    PLANNING.smallest_pilot
-                    * (pilot / (PLANNING.potential_fraction * settings.tol)) ** 2
-                )
-                count = max(count, int(min(needed, settings.max_walks)))
-            mean, noise[:, row] = _drawn(random, quantity, row, count)
-            known[:, row] += mean
+        fewest = np.full(value.shape[1], PLANNING.smallest_pilot)
+        counts = np.maximum(fewest, settings.n_walks)
+        if settings.tol is not None:
+            pilot = _drawn(random, quantity, fewest)[1].max(axis=0)
+            needed = fewest * (pilot / (PLANNING.potential_fraction * settings.tol)) ** 2
+            counts = np.maximum(counts, np.minimum(needed, settings.max_walks).astype(np.int64))
+        mean, noise = _drawn(random, quantity, counts)
+        known += mean
+        std = np.hypot(std, noise)
     rounding = potential.accuracy * (np.abs(known) + np.abs(value)).max(axis=0)
-    return value + known, np.hypot(std, np.hypot(noise, rounding))
+    return value + known, np.hypot(std, rounding)
 
 
-def _drawn(random: Potential, quantity: Value, row: int, count: int) -> tuple[Floats, Floats]:
-    """The mean of about so many estimates for one row, and its standard error."""
-    size = min(count, _DRAWS_IN_A_BLOCK)
-    repeated = quantity.select(np.full(size, row))
-    blocks = (np.atleast_2d(repeated.of_known(random)) for _ in range(-(-count // size)))
-    means, variances = np.array([[x.mean(axis=1), x.var(axis=1)] for x in blocks]).swapaxes(0, 1)
-    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) / (size * len(means)))
+def _drawn(random: Potential, quantity: Value, counts: Integers) -> tuple[Floats, Floats]:
+    """The mean of so many estimates for each row, and its standard error."""
+    ends = np.cumsum(counts)
+    tally = None
+    for start in range(0, ends[-1], _DRAWS_IN_A_BLOCK):
+        draws = np.arange(start, min(start + _DRAWS_IN_A_BLOCK, ends[-1]))
+        rows = np.searchsorted(ends, draws, side="right")
+        samples = np.array(quantity.select(rows).of_known(random), order="C", ndmin=2)
+        tally = tally or Tally.empty(len(samples), len(counts))
+        tally.absorb(rows[0], Tally.of(np.bincount(rows - rows[0]), samples, draws, []))
+    assert tally is not None
+    return tally.mean, tally.standard_error

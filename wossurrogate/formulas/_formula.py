@@ -313,7 +313,7 @@ class _Parser:
             raise ValueError(f"{name} is a function. Call it, as in {name}(x0).")
         names = list(self._names)
         listed = ", ".join(names if len(names) < 12 else [*names[:2], "...", *names[-4:]])
-        hint = " Only the boundary and source of an ExitFunctional have a time."
+        hint = " Only the boundary and source of a TransientProblem or ExitFunctional have a time."
         raise ValueError(f"unknown name {name!r}. Use {listed}.{hint if name == 't' else ''}")
 
 

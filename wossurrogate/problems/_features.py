@@ -151,7 +151,9 @@ class Features:
         """Those that vary, each with the parts on which it holds."""
         boundary = self._data.boundary
         if name not in _ON_BOUNDARY:
-            return [(x, None) for x in self._inner_fields(name) if x.constant is None]
+            return [
+                (x, None) for x in dict.fromkeys(self._inner_fields(name)) if x.constant is None
+            ]
         fields = list(boundary.fields)
         if name != "boundary":
             fields = [wall.h if name == "transfer" else wall.inflow for wall in boundary.walls]
@@ -164,17 +166,23 @@ class Features:
         if name not in _INSIDE:
             names = ("concentrated", *_ON_BOUNDARY, *_INSIDE)
             raise ValueError(f"name must be one of {names}; got {name!r}.")
-        if name in ("source", "terminal"):
-            return data.source_terms if name == "source" else (data.terminal,)
+        if name == "terminal":
+            return (data.terminal if data.transient is None else data.transient.initial,)
+        materials = () if data.materials is None or name == "drift" else data.materials.data[1:]
+        own = tuple(getattr(each, "reaction" if name == "killing" else name) for each in materials)
+        if name == "source":
+            return (*data.source_terms, *own)
         coefficient = getattr(data.varying, name, None)
         if coefficient is None:
-            return ()
-        return coefficient.scalar_fields if name == "drift" else (coefficient,)
+            return own
+        return coefficient.scalar_fields if name == "drift" else (coefficient, *own)
 
     def _until(self, name: str, until: float | None, length: float) -> float:
         """The span of time to search, which is 0 for data that cannot depend on it."""
         if name not in _IN_TIME or not any(x.may_vary_in_time for x, _ in self._fields(name)):
             return 0.0
+        if self._data.transient is not None:
+            return until or self._data.transient.duration
         slowest = self._problem.covariance.diagonal().min()
         return until or self._problem.horizon or length**2 / slowest
 
