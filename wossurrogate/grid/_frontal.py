@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from .._arguments import Floats, Integers
-from .._kernels import kernel
+from .._kernels import inlined, kernel
 
 # Smaller sets are not divided, as a front's calls would then cost more than its arithmetic.
 _SMALLEST_SET = 96
@@ -42,10 +42,10 @@ class Factorisation:
 
     def __init__(self, matrix: sparse.csr_array, supports: Floats, is_symmetric: bool) -> None:
         self._is_symmetric = is_symmetric
-        self._fronts: list[_Front] = []
-        eliminated: list[Integers] = []
-        self._dissect(np.arange(len(supports)), supports, eliminated)
-        self._order = np.concatenate(eliminated)
+        ends = np.ascontiguousarray(supports.reshape(len(supports), -1).T)
+        orders = np.argsort(ends, axis=1, kind="stable")
+        self._fronts = [_Front(*each) for each in _dissect(ends, orders)[::-1].tolist()]
+        self._order = orders[0].copy()
         self._rank = np.argsort(self._order)
         # A unit diagonal puts the splines of tiny pieces on an equal footing with the others.
         self._scales = 1 / np.sqrt(np.abs(matrix.diagonal()))
@@ -71,16 +71,6 @@ class Factorisation:
 
     def _own(self, front: _Front) -> Integers:
         return self._order[front.start : front.end]
-
-    def _dissect(self, unknowns: Integers, supports: Floats, eliminated: list[Integers]) -> None:
-        sides = _halves(supports[unknowns]) if len(unknowns) > _SMALLEST_SET else None
-        if sides is not None:
-            self._dissect(unknowns[sides[0]], supports, eliminated)
-            self._dissect(unknowns[sides[1]], supports, eliminated)
-            unknowns = unknowns[~(sides[0] | sides[1])]
-        start = self._fronts[-1].end if self._fronts else 0
-        self._fronts.append(_Front(start, start + len(unknowns), 0 if sides is None else 2))
-        eliminated.append(unknowns)
 
     def factorise(self) -> None:
         """Raises `LinAlgError` if a symmetric matrix is not positive definite."""
@@ -158,20 +148,68 @@ class Factorisation:
         return x[self._rank] * self._scales[:, None]
 
 
-def _halves(supports: Floats) -> tuple[np.ndarray, np.ndarray] | None:
-    """Those below and above the plane with the least separator for the size of its halves."""
-    best = None
+@kernel
+def _dissect(ends: Floats, orders: Integers) -> Integers:
+    """The fronts' starts, ends and numbers of children, with each before its children.
+
+    The rows of `ends` are the supports' low ends along each axis, and then their high ends.
+    `orders` sorts each row. Every set is rearranged there as its lower half, its upper half and its
+    separator, each still sorted, which leaves the order of elimination.
+    """
+    dim = len(ends) // 2
+    n = ends.shape[1]
+    fronts = np.empty((2 * n + 1, 3), np.int64)
+    sides = np.empty(n, np.int64)
+    scratch = np.empty(n, np.int64)
+    n_fronts = 0
+    waiting = [(0, n)]
+    while waiting:
+        start, end = waiting.pop()
+        axis, plane, n_below, n_above = _best_plane(ends, orders, start, end)
+        middle = start + n_below
+        fronts[n_fronts, 0] = middle + n_above
+        fronts[n_fronts, 1] = end
+        fronts[n_fronts, 2] = 2 if n_below else 0
+        n_fronts += 1
+        if not n_below:
+            continue
+        for i in orders[0, start:end]:
+            sides[i] = 0 if ends[dim + axis, i] <= plane else 1 if ends[axis, i] >= plane else 2
+        for order in orders:
+            places = [start, middle, middle + n_above]
+            for i in order[start:end]:
+                scratch[places[sides[i]]] = i
+                places[sides[i]] += 1
+            for place in range(start, end):
+                order[place] = scratch[place]
+        waiting.append((start, middle))
+        waiting.append((middle, middle + n_above))
+    return fronts[:n_fronts]
+
+
+@inlined
+def _best_plane(
+    ends: Floats, orders: Integers, start: int, end: int
+) -> tuple[int, float, int, int]:
+    """The axis and plane with the least separator for the sizes of its halves, and those sizes."""
+    dim = len(ends) // 2
+    n = end - start
+    best = (0, 0.0, 0, 0)
     least = np.inf
-    for lows, highs in supports.transpose(2, 1, 0):
-        ends = np.sort(highs)
-        planes = ends[len(ends) * np.arange(1, 24) // 32]
-        n_below = np.searchsorted(ends, planes, side="right")
-        n_above = len(ends) - np.searchsorted(np.sort(lows), planes)
-        costs = (len(ends) - n_below - n_above + 1) / (n_below * n_above + 1e-300)
-        chosen = np.argmin(costs)
-        if n_above[chosen] and costs[chosen] < least:
-            least = costs[chosen]
-            best = highs <= planes[chosen], lows >= planes[chosen]
+    for axis in range(dim if n > _SMALLEST_SET else 0):
+        first_above = start
+        for last_below in range(start + n // 32, end - 1):
+            plane = ends[dim + axis, orders[dim + axis, last_below]]
+            if ends[dim + axis, orders[dim + axis, last_below + 1]] == plane:
+                continue
+            while first_above < end and ends[axis, orders[axis, first_above]] < plane:
+                first_above += 1
+            n_below = last_below + 1 - start
+            n_above = end - first_above
+            cost = (n - n_below - n_above + 1) / (n_below * n_above)
+            if n_above > n // 32 and cost < least:
+                least = cost
+                best = (axis, plane, n_below, n_above)
     return best
 
 

@@ -141,20 +141,29 @@ def _legendre(x: float) -> tuple[float, float, float, float, float, float]:
     return 1.0, t, second, third, fourth, (9 * t * fourth - 4 * third) * 0.2
 
 
-@inlined
-def _add_point(
-    out: Floats, owner: int, plane: Floats, x: float, y: float, z: float, weight: float
-) -> None:
-    along_x = _legendre(x)
-    along_y = _legendre(y)
-    along_z = _legendre(z)
+@kernel
+def _add_points(out: Floats, points: Floats, work: Floats) -> None:
+    """Add Σ weight · Pᵢ(x) Pⱼ(y) Pₖ(z) to `out`, for points with the rows x, y, z and weight.
+
+    The loops run along the points, and the sum over them is one product of matrices.
+    """
+    n = points.shape[1]
+    polynomials = work[: 18 * n].reshape(3, 6, n)
+    for axis in range(3):
+        for q in range(n):
+            values = _legendre(points[axis, q])
+            scale = points[3, q] if axis == 2 else 1.0
+            for i in range(6):
+                polynomials[axis, i, q] = scale * values[i]
+    plane = work[18 * n : 54 * n].reshape(36, n)
     for j in range(6):
         for i in range(6):
-            plane[i + 6 * j] = along_x[i] * along_y[j]
-    for k in range(out.shape[1] // 36):
-        factor = weight * along_z[k]
-        for i in range(36):
-            out[owner, 36 * k + i] += factor * plane[i]
+            for q in range(n):
+                plane[i + 6 * j, q] = polynomials[0, i, q] * polynomials[1, j, q]
+    sums = work[54 * n : 54 * n + len(out)]
+    np.dot(polynomials[2, : len(out) // 36], plane.T, sums.reshape(-1, 36))
+    for i in range(len(out)):
+        out[i] += sums[i]
 
 
 @kernel
@@ -163,8 +172,18 @@ def moments(points: Floats, weights: Floats, owners: Integers, n_owners: int, di
     out = np.zeros((n_owners, 6**dim))
     plane = np.empty(36)
     for n, owner in enumerate(owners):
-        if weights[n] != 0:
-            _add_point(out, owner, plane, points[n, 0], points[n, 1], points[n, 2], weights[n])
+        if weights[n] == 0:
+            continue
+        along_x = _legendre(points[n, 0])
+        along_y = _legendre(points[n, 1])
+        along_z = _legendre(points[n, 2])
+        for j in range(6):
+            for i in range(6):
+                plane[i + 6 * j] = along_x[i] * along_y[j]
+        for k in range(out.shape[1] // 36):
+            factor = weights[n] * along_z[k]
+            for i in range(36):
+                out[owner, 36 * k + i] += factor * plane[i]
     return out
 
 
@@ -200,15 +219,18 @@ def fragment_moments(
     """The moments of 1 over each owner's fragments."""
     barycentric, weights = rule
     out = np.zeros((n_owners, 6**dim))
-    plane = np.empty(36)
+    # Whole vectors of eight, where the spare points have no weight.
+    points = np.zeros((4, (len(weights) + 7) // 8 * 8))
+    work = np.empty(54 * points.shape[1] + out.shape[1])
     for n, owner in enumerate(owners):
         for q, weight in enumerate(weights):
-            x = y = z = 0.0
-            for k in range(3):
-                x += barycentric[q, k] * fragments[n, k, 0]
-                y += barycentric[q, k] * fragments[n, k, 1]
-                z += barycentric[q, k] * fragments[n, k, 2]
-            _add_point(out, owner, plane, x, y, z, weight * areas[n])
+            for axis in range(3):
+                x = 0.0
+                for k in range(3):
+                    x += barycentric[q, k] * fragments[n, k, axis]
+                points[axis, q] = x
+            points[3, q] = weight * areas[n]
+        _add_points(out[owner], points, work)
     return out
 
 

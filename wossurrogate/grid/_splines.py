@@ -19,7 +19,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from ._facets import Vector
 from ._tree import NONE, CellTree, cut_of, descend, find_root, in_root, piece_at, unite
@@ -33,8 +33,9 @@ LAPLACIAN = 4
 #: The three B-splines on [0, 1], as coefficients of 1, x and x².
 POWERS = np.array([[0.5, -1.0, 0.5], [0.5, 1.0, -1.0], [0.0, 0.0, 0.5]])
 
-# The coefficients on the lower and the upper half of a cell, from those on the whole.
-_TWO_SCALE = np.array([[[3, 1, 0], [1, 3, 0], [0, 3, 1]], [[1, 3, 0], [0, 3, 1], [0, 1, 3]]]) / 4
+_STRIDES = np.array([1, 3, 9])
+# Along each axis, which of the three each of a piece's splines is.
+_OFFSETS = np.arange(27) // _STRIDES[:, None] % 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,36 +58,18 @@ class Splines:
     @classmethod
     def on(cls, tree: CellTree) -> Self:
         nodes, pairs, hangs = _find_nodes(tree)
-        pieces, columns = np.divmod(pairs, nodes.shape[1])
-        cells = tree.piece_cell[pieces]
-        offsets = columns[:, None] // 3 ** np.arange(tree.dim) % 3
-
         is_unknown = np.zeros(len(pairs), bool)
         is_unknown[nodes[tree.is_leaf[tree.piece_cell]]] = True
         is_unknown &= ~hangs
-        unknowns = np.flatnonzero(is_unknown)
-        lowest = tree.position[cells[unknowns], : tree.dim] + offsets[unknowns] - 2
-        supports = np.stack([lowest, lowest + 3], 1) * tree.widths(cells[unknowns])[:, None, None]
+        pieces, columns = np.divmod(pairs[is_unknown], nodes.shape[1])
+        cells = tree.piece_cell[pieces]
+        lowest = tree.position[cells, : tree.dim] + _OFFSETS.T[columns, : tree.dim] - 2
+        supports = np.stack([lowest, lowest + 3], 1) * tree.widths(cells)[:, None, None]
 
-        # A hanging node's weights on its parent piece's nodes are a product over the axes.
-        hanging = np.flatnonzero(hangs)
-        weights = np.ones((len(hanging), 1))
-        for axis in range(tree.dim):
-            factors = _TWO_SCALE[tree.position[cells[hanging], axis] % 2, offsets[hanging, axis]]
-            weights = (factors[:, :, None] * weights[:, None, :]).reshape(-1, 3 ** (axis + 1))
-        rows, places = np.nonzero(weights)
-        parents = nodes[tree.piece_parent[pieces[hanging[rows]]], places]
-        subdivision = sparse.csr_array(
-            (weights[rows, places], (hanging[rows], parents)), shape=(len(pairs), len(pairs))
-        )
-
-        # A parent may hang too, so T = (I + S + S² + …) restricted to the unknowns.
-        term = sparse.eye_array(len(pairs), format="csr")[:, unknowns]
-        prolongation = term
-        while term.nnz:
-            term = subdivision @ term
-            prolongation = prolongation + term
-        return cls(nodes, prolongation, supports)
+        room = 8 * len(pairs)
+        while (arrays := _prolongation(tree, nodes, pairs, hangs, is_unknown, room)) is None:
+            room *= 2
+        return cls(nodes, sparse.csr_array(arrays, (len(pairs), len(pieces))), supports)
 
     @property
     def size(self) -> int:
@@ -130,6 +113,69 @@ def _find_nodes(tree: CellTree) -> tuple[Integers, Integers, np.ndarray]:
     return nodes.reshape(-1, n_splines), pairs[:count], hangs[:count]
 
 
+@kernel
+def _prolongation(
+    tree: CellTree,
+    nodes: Integers,
+    pairs: Integers,
+    hangs: Booleans,
+    is_unknown: Booleans,
+    room: int,
+) -> tuple[Floats, Integers, Integers] | None:
+    """Its entries, columns and rows' starts, or None if they do not fit in `room`.
+
+    A hanging node's row is a sum of its parents', which have lower numbers and may hang too.
+    """
+    tree = borrowed(tree)
+    entries = np.empty(room)
+    columns = np.empty(room, np.int32)
+    starts = np.zeros(len(pairs) + 1, np.int32)
+    places = np.full(len(pairs), NONE)
+    n_unknowns = 0
+    end = 0
+    for node, pair in enumerate(pairs):
+        if end + n_unknowns >= room:
+            return None
+        if is_unknown[node]:
+            entries[end] = 1.0
+            columns[end] = n_unknowns
+            n_unknowns += 1
+            end += 1
+        piece, spline = divmod(pair, nodes.shape[1])
+        for corner in range(2**tree.boundary.dim if hangs[node] else 0):
+            other, weight = _parent_spline(tree, tree.piece_cell[piece], spline, corner)
+            parent = nodes[tree.piece_parent[piece], other]
+            for entry in range(starts[parent], starts[parent + 1]):
+                column = columns[entry]
+                if places[column] < starts[node]:
+                    places[column] = end
+                    entries[end] = 0.0
+                    columns[end] = column
+                    end += 1
+                entries[places[column]] += weight * entries[entry]
+        starts[node + 1] = end
+    return entries[:end], columns[:end], starts
+
+
+@inlined
+def _parent_spline(tree: CellTree, cell: int, spline: int, corner: int) -> tuple[int, float]:
+    """One of the 2ᵈ splines of the parent cell that hold this one, and its weight.
+
+    Along an axis, the four splines of the two halves are (3a + b, a + 3b, 3b + c, b + 3c)/4.
+    """
+    other = 0
+    weight = 1.0
+    stride = 1
+    for axis in range(tree.boundary.dim):
+        place = tree.position[cell, axis] % 2 + spline % 3
+        side = corner >> axis & 1
+        other += stride * (place // 2 + side)
+        weight *= 0.75 if side == place % 2 else 0.25
+        spline //= 3
+        stride *= 3
+    return other, weight
+
+
 @inlined
 def _neighbour(tree: CellTree, cell: int, axis: int, side: int) -> int:
     """The cell of the same level across a face, or NONE."""
@@ -155,7 +201,14 @@ def _on_face(tree: CellTree, cell: int, axis: int, side: int) -> Vector:
     return in_root(tree, cell, local)
 
 
-@kernel
+@inlined
+def _piece_on_face(tree: CellTree, cell: int, point: Vector) -> int:
+    if tree.cut_start[cell] == tree.cut_start[cell + 1]:
+        return tree.piece_start[cell]
+    return piece_at(tree, cell, point)
+
+
+@inlined
 def _link(tree: CellTree, cell: int, upper: int, axis: int, links: Integers) -> None:
     """Link the pieces of a cell and of its upper neighbour that share a facet, or all the face."""
     last = (NONE, NONE)
@@ -166,22 +219,22 @@ def _link(tree: CellTree, cell: int, upper: int, axis: int, links: Integers) -> 
             _share_splines(links, last[0], last[1], axis, tree.boundary.dim)
     if last[0] == NONE:
         point = _on_face(tree, cell, axis, 1)
-        below = piece_at(tree, cell, point)
-        above = piece_at(tree, upper, point)
+        below = _piece_on_face(tree, cell, point)
+        above = _piece_on_face(tree, upper, point)
         if below != NONE and above != NONE:
             _share_splines(links, below, above, axis, tree.boundary.dim)
 
 
 @inlined
 def _share_splines(links: Integers, below: int, above: int, axis: int, dim: int) -> None:
-    n_splines = 3**dim
-    stride = 3**axis
+    n_splines = 9 if dim == 2 else 27
+    stride = _STRIDES[axis]
     for column in range(n_splines):
-        if column // stride % 3 > 0:
+        if _OFFSETS[axis, column] > 0:
             unite(links, below * n_splines + column, above * n_splines + column - stride)
 
 
-@kernel
+@inlined
 def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: np.ndarray) -> None:
     """Mark the splines that material carries across a face, beyond which this level has no cell."""
     is_cut = False
@@ -193,18 +246,17 @@ def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: np.ndar
         if touches:
             is_cut = True
             _mark_splines(is_open, tree.cut_piece[cut], axis, side, tree.boundary.dim)
-    piece = NONE if is_cut else piece_at(tree, cell, _on_face(tree, cell, axis, side))
+    piece = NONE if is_cut else _piece_on_face(tree, cell, _on_face(tree, cell, axis, side))
     if piece != NONE:
         _mark_splines(is_open, piece, axis, side, tree.boundary.dim)
 
 
 @inlined
 def _mark_splines(is_open: np.ndarray, piece: int, axis: int, side: int, dim: int) -> None:
-    n_splines = 3**dim
-    stride = 3**axis
+    n_splines = 9 if dim == 2 else 27
     for column in range(n_splines):
         # The first spline ends at the upper face, and the last starts at the lower one.
-        if column // stride % 3 != 2 - 2 * side:
+        if _OFFSETS[axis, column] != 2 - 2 * side:
             is_open[piece * n_splines + column] = True
 
 
