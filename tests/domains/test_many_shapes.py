@@ -13,7 +13,7 @@ from wossurrogate.domains import Ball, Box
 from wossurrogate.domains._index._boxes import BoxIndex
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, 2, 3, 6])
 @pytest.mark.parametrize("is_square", [True, False])
 def test_the_index_agrees_with_brute_force(dim, is_square):
     rng = np.random.default_rng(dim)
@@ -26,15 +26,9 @@ def test_the_index_agrees_with_brute_force(dim, is_square):
     truth = outside + np.minimum(gaps.max(axis=2), 0) - radii
 
     index = BoxIndex(np.stack([centres - halves, centres + halves], axis=1), is_square, radii)
-    lanes = np.ascontiguousarray(X.T)
-    unindexed, bound, exact = (
-        f(lanes, len(X)) for f in (index.nearest, index.bound, index.nearest)
-    )
-    np.testing.assert_allclose(exact.distances, truth.min(axis=1), rtol=1e-9, atol=1e-15)
-    np.testing.assert_array_equal(exact.boxes, truth.argmin(axis=1))
-    np.testing.assert_array_equal(exact.distances, unindexed.distances)
-    assert (bound.distances <= exact.distances).all()
-    assert (bound.distances / exact.distances > (0.7 if is_square else 0.49)).all()
+    distances, boxes = index.nearest(np.ascontiguousarray(X.T), len(X))
+    np.testing.assert_allclose(distances, truth.min(axis=1), rtol=1e-9, atol=1e-15)
+    np.testing.assert_array_equal(boxes, truth.argmin(axis=1))
 
 
 SHAPES = {
@@ -54,7 +48,7 @@ def test_walks_among_many_holes(kind, sigma):
     domain = Box([0, 0], [1, 1])
     for hole in holes:
         domain -= hole
-    assert len(domain._clustered[0]) < 10
+    assert kind == "turned" or len(domain._clustered.chain) < 10
     X = np.random.default_rng(1).random((2000, 2))
     is_cut = np.any([hole.contains(X) for hole in holes], axis=0)
     np.testing.assert_array_equal(domain.contains(X), ~is_cut)
@@ -82,7 +76,7 @@ def test_many_flush_boxes_match_voxels(dim):
     X = domain.sample(500, 0)
     geometry, radii = domain.geometry(), np.empty(500)
     geometry.radius(geometry.frame.to_lanes(X), 500, radii)
-    assert (np.abs(radii / domain.distance(X) - 0.92) < 0.081).all()
+    np.testing.assert_allclose(radii, np.linalg.norm(domain.project(X) - X, axis=1), atol=1e-13)
 
 
 def test_a_long_chain_is_checked_where_each_shape_is_added():

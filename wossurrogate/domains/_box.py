@@ -16,6 +16,7 @@ from .._kernels import BoundKernel, inlined, kernel
 from ._charts import Boxes, Charts
 from ._domain import Domain
 from ._geometry import TILE, Frame, Geometry, smaller
+from ._region import choose
 from ._slabs import SlabSurface
 from ._surface import Placement, Surface
 
@@ -32,6 +33,21 @@ class Rectilinear(Domain):
     _faces: Floats
     _sides: Integers
     _face_parts: Integers
+    _voids: Floats | None
+
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        if self.is_open:
+            raise self._needs_window()
+        faces = choose(log_sizes(self._faces), n, rng)
+        return uniform_in_boxes(self._faces[faces], rng), self._face_parts[faces]
+
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        return uniform_in_boxes(self._faces, rng), self._face_parts
+
+    def log_area(self) -> float:
+        if self.is_open:
+            return np.inf if self._groups else -np.inf
+        return float(np.logaddexp.reduce(log_sizes(self._faces)))
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
         rows = is_chosen[self._face_parts]
@@ -82,6 +98,7 @@ class Box(Rectilinear):
         }
         self._define([self.lower, self.upper], faces, name if faces else None, may_be_open=True)
         self._cells = self.bounds[None]
+        self._voids = self._cells[:0]
         self._sides = self._face_parts = np.arange(2 * self.dim)
 
     def _arguments(self) -> dict[str, Any]:
@@ -102,27 +119,8 @@ class Box(Rectilinear):
             raise self._needs_window()
         return np.minimum(rng.uniform(self.lower, self.upper, (n, self.dim)), self.upper)
 
-    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        if self.is_open:
-            raise self._needs_window()
-        weights = np.repeat(1 / (self.upper - self.lower), 2)
-        return self._on_faces(rng.choice(len(weights), n, p=weights / weights.sum()), rng)
-
-    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        return self._on_faces(np.arange(2 * self.dim), rng)
-
-    def _on_faces(self, faces: Integers, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        points = self._sample(len(faces), rng)
-        points[np.arange(len(faces)), faces // 2] = self.bounds[faces % 2, faces // 2]
-        return points, faces
-
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
-
-    def log_area(self) -> float:
-        if self.is_open:
-            return np.inf if self._groups else -np.inf
-        return self._log_volume() + float(np.log(np.sum(2 / (self.upper - self.lower))))
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         return BoxGeometry(self.lower, self.upper, frame)
@@ -130,7 +128,7 @@ class Box(Rectilinear):
     def _build_surface(self, place: Placement) -> Surface:
         return SlabSurface(np.eye(self.dim), self.lower, self.upper, self._sides, place)
 
-    @property
+    @cached_property
     def _faces(self) -> Floats:  # type: ignore[override]
         axes, ends = np.divmod(self._sides, 2)
         faces = np.repeat(self._cells, 2 * self.dim, axis=0)
@@ -149,6 +147,25 @@ class Box(Rectilinear):
         # Opposite faces stand together, so that a network's pair of units reads one coordinate.
         signs = np.kron(np.eye(self.dim), [[-1.0], [1.0]]).astype(np.float64)
         return signs, (self.bounds.T * [-1.0, 1.0]).ravel()
+
+
+def log_sizes(boxes: Floats) -> Floats:
+    """The logarithms of the volumes of solid boxes, or of the areas of flat ones."""
+    widths = boxes[:, 1] - boxes[:, 0]
+    return np.log(np.where(widths > 0, widths, 1.0)).sum(axis=1)
+
+
+def uniform_in_boxes(boxes: Floats, rng: np.random.Generator) -> Floats:
+    return np.minimum(rng.uniform(boxes[:, 0], boxes[:, 1]), boxes[:, 1])
+
+
+def onto_faces(frame: Frame, heights: Floats, faces: Floats, axes: Integers) -> Floats:
+    """Users' points, each on its own flat box across an axis, that are nearest to the lanes."""
+    rows = np.arange(len(faces))
+    heights = heights[:, : len(faces)].T
+    moves = (frame.to_heights(faces[:, 0]) - heights)[rows, axes]
+    points = frame.origin + frame.scales * (heights + moves[:, None] * frame.cosines[axes])
+    return np.clip(points, faces[:, 0], faces[:, 1])
 
 
 def infinite_face_error(domain: Domain) -> ValueError:

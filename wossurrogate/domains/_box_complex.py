@@ -1,31 +1,39 @@
 """The exact result of Booleans between boxes, in any dimension.
 
-As for one box, kernels work on `Frame.heights`.
+Cells and faces are cut wherever the other shape's cells cover a part of them. The pieces that
+belong to the result are kept, and joined again where they line up. As for one box, kernels work on
+`Frame.heights`.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from .._kernels import inlined, kernel
-from ._box import Box, Rectilinear
+from .._kernels import kernel
+from .._records import Record
+from ._booleans._chain import Leaf
+from ._box import Box, BoxGeometry, Rectilinear, log_sizes, onto_faces, uniform_in_boxes
 from ._domain import Domain, PartGroups, as_bounds
-from ._geometry import TILE, Frame, Geometry, larger
-from ._index._boxes import MOST_DIMENSIONS, BoxIndex, hull_of
+from ._geometry import Frame, Geometry
+from ._index._boxes import BoxIndex, hull_of, meeting
 from ._region import choose
 from ._repair._closing import close_soup
+from ._repair._solids import snap_to
 from ._surface import UNLIMITED, Hits, Limit, Placement, Surface
 
-# Fewer boxes than this are measured faster all at once, with vector instructions.
-_FEWEST_INDEXED = 48
+_MAX_COORDINATES = 4_000_000
+# Finding the voids takes time in proportion to the square of the cells.
+_MOST_CELLS_FOR_VOIDS = 300
 
 
 class BoxComplex(Rectilinear):
-    """Merged boxes. `_booleans/_box_merging.py` builds them."""
+    """Merged boxes. `voids`, if they are known, lie outside and cover the rest of the bounds."""
 
     def __init__(
         self,
@@ -33,16 +41,14 @@ class BoxComplex(Rectilinear):
         faces: Floats,
         sides: Integers,
         parts: Integers,
-        bounds: Floats | None = None,
         voids: Floats | None = None,
     ) -> None:
-        """`bounds` and `voids`, boxes that cover the rest of the bounds, are found if not given."""
         self._cells = cells
         self._faces = faces
         self._sides = sides
         self._face_parts = parts
-        self._known_voids = voids
-        self.bounds = as_bounds(hull_of(cells) if bounds is None else bounds)
+        self._voids = voids
+        self.bounds = as_bounds(hull_of(cells))
         self.name = None
 
     @cached_property
@@ -54,7 +60,7 @@ class BoxComplex(Rectilinear):
         return {f"face_{index}": (index,) for index in range(self._face_parts.max() + 1)}
 
     def _arguments(self) -> dict[str, Any]:
-        arrays = self._cells, self._faces, self._sides, self._face_parts, self._known_voids
+        arrays = self._cells, self._faces, self._sides, self._face_parts, self._voids
         return dict(zip(("cells", "faces", "sides", "parts", "voids"), arrays, strict=True))
 
     def _build_geometry(self, frame: Frame) -> Geometry:
@@ -64,35 +70,21 @@ class BoxComplex(Rectilinear):
         return BoxComplexSurface(self._faces, self._sides, self._face_parts, place)
 
     @cached_property
-    def _walls(self) -> Floats:
-        """Few boxes that hold the boundary and none of the inside.
+    def _obstacles(self) -> Floats:
+        """Few boxes that hold the boundary within the bounds, and none of the inside.
 
         The faces would do, but a cut breaks them into many more pieces than it leaves voids.
         """
-        from ._booleans._box_merging import voids_of
-
-        voids = self._known_voids
-        if voids is None:
-            voids = voids_of(self)
-        if voids is None:
-            return self._faces
-        return min(np.concatenate([Box(*self.bounds)._faces, voids]), self._faces, key=len)
-
-    def _distance(self, points: Floats) -> Floats:
-        return np.linalg.norm(self.closest_points(points)[0] - points, axis=1)
+        voids = self._voids
+        if voids is None and len(self._cells) <= _MOST_CELLS_FOR_VOIDS:
+            with suppress(ValueError):
+                rest = _split(_untagged(self.bounds[None]), _untagged(self._cells))[1]
+                voids = _coalesce(rest).boxes
+        # An index needs at least one box.
+        return self._faces if voids is None else np.concatenate([voids, self._faces[:1]])
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
-        return _sample_boxes(self._cells, n, rng)[0]
-
-    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        points, faces = _sample_boxes(self._faces, n, rng)
-        return points, self._face_parts[faces]
-
-    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        return rng.uniform(self._faces[:, 0], self._faces[:, 1]), self._face_parts
-
-    def log_area(self) -> float:
-        return float(np.logaddexp.reduce(_log_sizes(self._faces)))
+        return uniform_in_boxes(self._cells[choose(log_sizes(self._cells), n, rng)], rng)
 
     @cached_property
     def smallest_length(self) -> float:
@@ -113,163 +105,173 @@ class BoxComplex(Rectilinear):
         return [Box(*self.bounds)] if np.array_equal(levels, self.bounds[ends, axes]) else None
 
 
-def _log_sizes(boxes: Floats) -> Floats:
-    widths = boxes[:, 1] - boxes[:, 0]
-    return np.log(np.where(widths > 0, widths, 1.0)).sum(axis=1)
+@dataclass(frozen=True, eq=False)
+class _Pieces(Record):
+    """Boxes with a row of whole numbers each: none for a cell, its side and part for a face."""
+
+    boxes: Floats
+    tags: Integers
 
 
-def _sample_boxes(boxes: Floats, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-    chosen = choose(_log_sizes(boxes), n, rng)
-    return np.minimum(rng.uniform(boxes[chosen, 0], boxes[chosen, 1]), boxes[chosen, 1]), chosen
+def _untagged(boxes: Floats) -> _Pieces:
+    return _Pieces(boxes, np.empty((len(boxes), 0), np.intp))
 
 
-class _Slabs(NamedTuple):
-    """Boxes as the slabs that bound them: box k has those from starts[k] to starts[k + 1].
-
-    A slab that spans the whole domain is left out, and in high dimensions most of them do.
-    """
-
-    starts: Integers
-    axes: Integers
-    low: Floats
-    high: Floats
+def _pieces_of(leaf: Leaf) -> tuple[_Pieces, _Pieces]:
+    """The cells and the faces."""
+    shape = leaf.shape
+    assert isinstance(shape, Rectilinear)
+    tags = np.column_stack([shape._sides, leaf.labels[shape._face_parts]])
+    return _untagged(shape._cells), _Pieces(shape._faces, tags)
 
 
-class _Boxes:
-    """Distances from heights to the nearest of some boxes within a hull."""
+def merge_boxes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
+    """`a operator b`, or None if it is empty. b's coordinates snap to a's within `tolerance`."""
+    assert isinstance(a.shape, Rectilinear)
+    a_cells, a_faces = _pieces_of(a)
+    b_cells, b_faces = _pieces_of(b)
+    # Only the pieces near b change, so that each of many small boxes costs the same.
+    margin = np.inf if operator == "&" else 2 * tolerance
+    a_cells, far_cells = _near_and_far(a_cells, b.shape.bounds, margin)
+    a_faces, far_faces = _near_and_far(a_faces, b.shape.bounds, margin)
+    if len(a_faces.boxes):
+        b_cells, b_faces = (_snapped(x, a_faces.boxes, tolerance) for x in (b_cells, b_faces))
+    is_union = operator == "|"
+    # b's faces are new boundary only where both their sides are in a, or for a union outside it.
+    for outward in (False, True):
+        b_faces = _faces_by_side(b_faces, outward, a_cells, keep_covered=not is_union)
+    a_faces = _faces_by_side(a_faces, is_union, b_cells, keep_covered=operator == "&")
+    if operator == "-":
+        b_faces.tags[:, 0] ^= 1
+    if is_union:
+        cells = _Pieces.joined(a_cells, _split(b_cells, a_cells)[1])
+    else:
+        covered, uncovered = _split(a_cells, b_cells)
+        cells = uncovered if operator == "-" else covered
+    cells = _Pieces.joined(far_cells, _coalesce(cells))
+    if len(cells.boxes) == 0:
+        return None
+    faces = _Pieces.joined(far_faces, _coalesce(_Pieces.joined(a_faces, b_faces)))
+    is_present = np.bincount(faces.tags[:, 1]) > 0
+    parts = (np.cumsum(is_present) - 1)[faces.tags[:, 1]]
+    voids = None
+    if operator == "-" and a.shape._voids is not None:
+        voids = np.concatenate([a.shape._voids, b_cells.boxes])
+    merged = BoxComplex(cells.boxes, faces.boxes, faces.tags[:, 0].copy(), parts, voids)
+    return Leaf(merged, np.flatnonzero(is_present))
 
-    def __init__(self, boxes: Floats, hull: Floats, is_square: bool) -> None:
-        self._boxes = boxes
-        self._hull = hull
-        self._is_square = is_square
-        is_many = len(boxes) >= _FEWEST_INDEXED and boxes.shape[2] <= MOST_DIMENSIONS
-        self._index = BoxIndex(boxes, is_square) if is_many else None
 
-    @cached_property
-    def _slabs(self) -> _Slabs:
-        boxes = self._boxes
-        is_needed = (boxes != self._hull).any(axis=1)
-        starts = np.append(0, np.cumsum(is_needed.sum(axis=1)))
-        axes = np.ascontiguousarray(np.nonzero(is_needed)[1])
-        return _Slabs(starts, axes, boxes[:, 0][is_needed], boxes[:, 1][is_needed])
+def _near_and_far(pieces: _Pieces, bounds: Floats, margin: float) -> tuple[_Pieces, _Pieces]:
+    near = meeting(pieces.boxes, bounds, margin)
+    is_far = np.ones(len(pieces.boxes), dtype=bool)
+    is_far[near] = False
+    far = _Pieces(pieces.boxes.compress(is_far, axis=0), pieces.tags.compress(is_far, axis=0))
+    return pieces.take(near), far
 
-    def measure(self, heights: Floats, n: int, out: Floats, *, is_rough: bool = False) -> None:
-        if self._index is None:
-            _least_distances(heights, n, self._slabs, self._is_square, out)
-        else:
-            found = (self._index.bound if is_rough else self._index.nearest)(heights, n)
-            np.maximum(found.distances, 0.0, out=out[:n])
 
-    def nearest(self, heights: Floats, n: int) -> Integers:
-        if self._index is None:
-            return _nearest_boxes(heights, n, self._slabs, self._hull)
-        return self._index.nearest(heights, n).boxes
+def _snapped(pieces: _Pieces, targets: Floats, tolerance: float) -> _Pieces:
+    boxes = pieces.boxes.copy()
+    for axis in range(boxes.shape[2]):
+        snap_to(boxes[:, :, axis], np.unique(targets[:, :, axis]), tolerance)
+    return _Pieces(boxes, pieces.tags)
+
+
+def _faces_by_side(faces: _Pieces, outward: bool, cells: _Pieces, keep_covered: bool) -> _Pieces:
+    """The pieces of faces whose outer or inner side the cells cover, or else do not cover."""
+
+    def moving_corner(pieces: _Pieces) -> tuple[Integers, Integers, Integers]:
+        sides = pieces.tags[:, 0]
+        return np.arange(len(sides)), sides % 2 ^ (not outward), sides // 2
+
+    # Thickened by one step of rounding, a face is cut like any other box.
+    slabs = faces.boxes.copy()
+    rows, ends, axes = moving_corner(faces)
+    slabs[rows, ends, axes] = np.nextafter(slabs[rows, ends, axes], np.where(ends, np.inf, -np.inf))
+    covered, uncovered = _split(_Pieces(slabs, faces.tags), cells)
+    kept = covered if keep_covered else uncovered
+    rows, ends, axes = moving_corner(kept)
+    kept.boxes[rows, ends, axes] = kept.boxes[rows, 1 - ends, axes]
+    return kept
+
+
+def _overlap(boxes: Floats, lower: Floats, upper: Floats) -> Any:
+    return ((boxes[:, 0] < upper) & (boxes[:, 1] > lower)).all(axis=1)
+
+
+def _split(pieces: _Pieces, cells: _Pieces) -> tuple[_Pieces, _Pieces]:
+    """The pieces cut into what the cells cover, and what they do not."""
+    covered = [pieces.take(slice(0))]
+    least = pieces.boxes[:, 0].min(axis=0, initial=np.inf)
+    most = pieces.boxes[:, 1].max(axis=0, initial=-np.inf)
+    for lower, upper in cells.boxes[_overlap(cells.boxes, least, most)]:
+        is_hit = _overlap(pieces.boxes, lower, upper)
+        core = pieces.take(is_hit)
+        rest = [pieces.take(~is_hit)]
+        sticks_out = np.stack([core.boxes[:, 0] < lower, core.boxes[:, 1] > upper], axis=1)
+        if (len(pieces.boxes) + sticks_out.sum()) * 2 * len(lower) > _MAX_COORDINATES:
+            raise ValueError("The boxes cut one another into too many pieces.")
+        # The thickest slices are taken first, which keeps the pieces from growing long and thin.
+        spare = np.stack([lower - core.boxes[:, 0], core.boxes[:, 1] - upper], axis=1)
+        ends, axes = np.nonzero(sticks_out.any(axis=0))
+        for turn in np.argsort(-spare.max(axis=0, initial=0)[ends, axes], kind="stable"):
+            axis = axes[turn]
+            end = ends[turn]
+            rows = sticks_out[:, end, axis]
+            level = (lower, upper)[end][axis]
+            rest.append(core.take(rows))
+            rest[-1].boxes[:, 1 - end, axis] = core.boxes[rows, end, axis] = level
+        covered.append(core)
+        pieces = _Pieces.joined(*rest)
+    return _Pieces.joined(*covered), pieces
+
+
+def _coalesce(pieces: _Pieces) -> _Pieces:
+    """Join pieces with equal tags that line up, as walks pay for each piece."""
+    for axis in reversed(range(pieces.boxes.shape[2])):
+        lower, upper = pieces.boxes[:, :, axis].T
+        is_wide = lower < upper
+        if set(lower[is_wide].tolist()).isdisjoint(upper[is_wide].tolist()):
+            continue
+        others = np.delete(pieces.boxes, axis, axis=2).reshape(len(lower), -1)
+        keys = np.column_stack([others, pieces.tags])
+        order = np.lexsort([lower, *keys.T])
+        pieces = pieces.take(order)
+        keys = keys[order]
+        lower = lower[order]
+        upper = upper[order]
+        continues = (keys[1:] == keys[:-1]).all(axis=1) & (lower[1:] == upper[:-1])
+        pieces = pieces.take(np.append(True, ~continues))
+        pieces.boxes[:, 1, axis] = upper[np.append(~continues, True)]
+    return pieces
 
 
 class BoxComplexGeometry(Geometry):
-    """Measures to the complex's walls, which hold no seam, and exits on its faces."""
+    """From inside it measures to the bounds and the obstacles, and from outside to the cells."""
 
     def __init__(self, shape: BoxComplex, frame: Frame) -> None:
-        dim = shape.dim
         self.frame = frame
-        self.cost = 10.0 * dim
-        self._faces = np.array(shape._faces)
-        self._parts = shape._face_parts
-        self._face_axes = shape._sides // 2
-        self._face_heights = frame.to_heights(shape._faces)
-        cells = frame.to_heights(shape._cells)
-        hull = hull_of(cells)
-        self._to_faces = _Boxes(self._face_heights, hull, True)
-        self._to_cells = _Boxes(cells, hull, frame.is_diagonal)
-        self._to_walls = _Boxes(frame.to_heights(shape._walls), hull, frame.is_diagonal)
-        self._hull_slabs = _Slabs(np.array([0, dim]), np.arange(dim), *hull)
+        self.cost = 10.0 * shape.dim
+        self._shape = shape
+        self._hull = BoxGeometry(shape.bounds[0], shape.bounds[1], frame)
+        self._faces = BoxIndex(frame.to_heights(shape._faces), True)
+        self._cells = BoxIndex(frame.to_heights(shape._cells), frame.is_diagonal)
+        self._obstacles = BoxIndex(frame.to_heights(shape._obstacles), frame.is_diagonal)
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._to_walls.measure(self.frame.heights(lanes, n), n, out, is_rough=True)
+        self._hull.radius(lanes, n, out)
+        self._obstacles.lower(self.frame.heights(lanes, n), out[:n])
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        heights = self.frame.heights(lanes, n)
-        to_cells, to_hull = np.empty((2, n))
-        self._to_walls.measure(heights, n, out)
-        self._to_cells.measure(heights, n, to_cells)
-        _least_distances(heights, n, self._hull_slabs, self.frame.is_diagonal, to_hull)
-        np.maximum(to_cells, to_hull, out=to_cells)
-        out[:n] = np.where(to_cells > 0, -to_cells, out[:n])
+        self.radius(lanes, n, out)
+        to_cells = self._cells.nearest(self.frame.heights(lanes, n), n)[0]
+        out[:n] = np.where(to_cells > 0, -to_cells, np.maximum(out[:n], 0.0))
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        frame = self.frame
-        heights = frame.heights(lanes, n)
-        faces = self._to_faces.nearest(heights, n)
-        normals = self._face_axes[faces]
-        moves = self._face_heights[faces, 0, normals] - heights[normals, np.arange(n)]
-        points = np.empty((len(lanes), n))
-        for axis, row in enumerate(points):
-            moved = heights[axis, :n] + moves * frame.cosines[axis, normals]
-            limits = self._faces[faces, 0, axis], self._faces[faces, 1, axis]
-            np.clip(frame.origin[axis] + frame.scales[axis] * moved, *limits, out=row)
-        return points.T, self._parts[faces]
-
-
-@inlined
-def _beyond(height: float, low: float, high: float) -> float:
-    return larger(larger(low - height, height - high), 0.0)
-
-
-@kernel
-def _least_distances(heights: Floats, n: int, slabs: _Slabs, is_square: bool, out: Floats) -> None:
-    """The distance to the nearest box; under shear, to the furthest of its slabs, which is less."""
-    squares = np.empty(TILE)
-    for start in range(0, n, TILE):
-        stop = min(start + TILE, n)
-        least = out[start:stop]
-        for i in range(len(least)):
-            least[i] = np.inf
-            squares[i] = 0.0
-        for box in range(len(slabs.starts) - 1):
-            for slab in range(slabs.starts[box], slabs.starts[box + 1]):
-                row = heights[slabs.axes[slab], start:stop]
-                low = slabs.low[slab]
-                high = slabs.high[slab]
-                for i in range(len(least)):
-                    old = squares[i]
-                    new = _beyond(row[i], low, high) ** 2
-                    squares[i] = old + new if is_square else max(old, new)
-            for i in range(len(least)):
-                least[i] = min(least[i], squares[i])
-                squares[i] = 0.0
-        for i in range(len(least)):
-            least[i] = np.sqrt(least[i])
-
-
-@kernel
-def _nearest_boxes(heights: Floats, n: int, slabs: _Slabs, hull: Floats) -> Integers:
-    out = np.zeros(n, np.intp)
-    squares = np.empty(TILE)
-    least = np.empty(TILE)
-    for start in range(0, n, TILE):
-        stop = min(start + TILE, n)
-        nearest = out[start:stop]
-        for i in range(len(nearest)):
-            least[i] = np.inf
-            squares[i] = 0.0
-        for box in range(len(slabs.starts) - 1):
-            for slab in range(slabs.starts[box], slabs.starts[box + 1]):
-                axis = slabs.axes[slab]
-                low = slabs.low[slab]
-                high = slabs.high[slab]
-                row = heights[axis, start:stop]
-                bottom = hull[0, axis]
-                top = hull[1, axis]
-                # Less the distance to the hull, which is what the slabs that were left out add.
-                for i in range(len(nearest)):
-                    gap = _beyond(row[i], low, high)
-                    common = _beyond(row[i], bottom, top)
-                    squares[i] += (gap - common) * (gap + common)
-            for i in range(len(nearest)):
-                nearest[i] += (box - nearest[i]) * (squares[i] < least[i])
-                least[i] = min(least[i], squares[i])
-                squares[i] = 0.0
-    return out
+        shape = self._shape
+        heights = self.frame.heights(lanes, n)
+        faces = self._faces.nearest(heights, n)[1]
+        points = onto_faces(self.frame, heights, shape._faces[faces], shape._sides[faces] // 2)
+        return points, shape._face_parts[faces]
 
 
 class BoxComplexSurface(Surface):
@@ -301,17 +303,23 @@ class BoxComplexSurface(Surface):
     def limit(self, lengths: Floats) -> Limit:
         is_square = self._place.frame.is_diagonal
         floors = lengths[self._parts] * (1.0 if is_square else 0.5)
-        edges = self._reentrant_edges()
         longest = float(floors.max()) if self._place.is_alone else np.inf
-        boxes = np.concatenate([self._faces[floors < longest], edges])
-        floors = floors[floors < longest]
+        edges = self._reentrant_edges()
+        # Faces of one length share an index. The edges' length comes with each call.
+        indexes: list[tuple[float | None, BoxIndex]] = [
+            (floor, BoxIndex(self._faces[floors == floor], is_square))
+            for floor in np.unique(floors[floors < longest])
+        ]
+        if len(edges):
+            indexes.append((None, BoxIndex(edges, is_square)))
 
         def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:
             np.minimum(out, longest * theta, out=out)
-            own = np.append(floors, np.full(len(edges), edge))
-            _lower_to_boxes(
-                self._place.frame.heights(lanes, len(out)), boxes, own, is_square, theta, out
-            )
+            heights = self._place.frame.heights(lanes, len(out))
+            for floor, index in indexes:
+                least = np.minimum(out, theta * (edge if floor is None else floor))
+                index.lower(heights, out)
+                np.maximum(out, least, out=out)
 
         return lower
 
@@ -331,30 +339,6 @@ class BoxComplexSurface(Surface):
             high = np.minimum(others[:, 1], face[1])
             edges.append(np.stack([low, high], axis=1)[(low <= high).all(axis=1)])
         return np.concatenate(edges)
-
-
-@kernel
-def _lower_to_boxes(
-    heights: Floats, boxes: Floats, floors: Floats, is_square: bool, theta: Floats, out: Floats
-) -> None:
-    """Under shear, the distance to a box is at least that to the furthest of its slabs."""
-    squares = np.zeros(len(out))
-    for i in range(len(out)):
-        out[i] *= out[i]
-    for box in range(len(boxes)):
-        for axis in range(len(heights)):
-            row = heights[axis]
-            low = boxes[box, 0, axis]
-            high = boxes[box, 1, axis]
-            for i in range(len(out)):
-                square = max(max(low - row[i], row[i] - high), 0.0) ** 2
-                squares[i] = squares[i] + square if is_square else max(squares[i], square)
-        floor = floors[box]
-        for i in range(len(out)):
-            out[i] = min(out[i], max(squares[i], (floor * theta[i]) ** 2))
-            squares[i] = 0.0
-    for i in range(len(out)):
-        out[i] = np.sqrt(out[i])
 
 
 @kernel

@@ -39,8 +39,7 @@ from ._chain import (
     name_parts,
     shift_labels,
 )
-from ._clusters import Clustered, clustered
-from ._geometry import BooleanGeometry, BooleanSurface
+from ._geometry import BooleanGeometry, BooleanSurface, Clustered, clustered
 from ._merging import facets_of, has_facets, merge_numbered
 
 MAX_SHAPES = 5000
@@ -153,10 +152,12 @@ class Boolean(Domain):
 
     @cached_property
     def _clustered(self) -> Clustered:
-        return clustered(self._chain)
+        return clustered(self._chain, (Box, Ball))
 
     def _build_geometry(self, frame: Frame) -> Geometry:
-        return BooleanGeometry(self, self._clustered, self.max_shell, frame)
+        # In any other frame balls are ellipsoids, which the index does not hold.
+        terms = self._clustered if frame.is_isotropic else clustered(self._chain, (Box,))
+        return BooleanGeometry(self, terms, self.max_shell, frame)
 
     def _build_surface(self, place: Placement) -> Surface:
         return BooleanSurface(self._chain, place)

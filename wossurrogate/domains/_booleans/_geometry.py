@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._kernels import kernel
+from .._ball import Ball, SphereGeometry
+from .._box import onto_faces
 from .._domain import Domain
 from .._faceted import FacetedDomain
 from .._geometry import Frame, Geometry, rows_by_label
+from .._index._boxes import BoxIndex
 from .._surface import Hits, Limit, Placement, Surface
-from ._chain import Chain, Leaf, evaluate, evaluate_with_leaf, leaves_of, signs_of
-from ._clusters import Clustered
+from ._chain import Chain, Leaf, Operation, evaluate, evaluate_with_leaf, leaves_of, signs_of
 
 # Within this fraction of the smallest shape, the boundary around a lane is as good as flat.
 _LOCAL = 1e-3
@@ -25,6 +28,109 @@ _DESCENT_ROUNDS = 40
 _LANDMARKS = 12_288
 # A move passes at most this many buried surfaces before it is taken to stay inside.
 _MOST_BURIED = 64
+
+
+# Fewer boxes or balls than this are measured faster one by one.
+_SMALLEST_CLUSTER = 16
+
+
+class Cluster:
+    """Many boxes, or many balls, measured as their union. Its parts are each shape's in turn."""
+
+    def __init__(self, shapes: Sequence[Domain]) -> None:
+        self._shapes = shapes
+
+    def _geometry_in(self, frame: Frame) -> Geometry:
+        balls = [shape for shape in self._shapes if isinstance(shape, Ball)]
+        if balls:
+            centres = np.array([ball.center for ball in balls])
+            return BallClusterGeometry(centres, np.array([ball.radius for ball in balls]), frame)
+        return BoxClusterGeometry(np.array([box.bounds for box in self._shapes]), frame)
+
+    @cached_property
+    def _own_geometry(self) -> Geometry:
+        return self._geometry_in(Frame(self._shapes[0]._centre))
+
+    def signed_distance_bound(self, points: Floats) -> Floats:
+        return self._own_geometry.clearances(self._own_geometry.frame.to_lanes(points))
+
+
+class Clustered(NamedTuple):
+    """A chain in which one leaf stands for each cluster, and what is measured for each leaf."""
+
+    chain: Chain
+    shapes: list[Domain | Cluster]
+
+
+def clustered(chain: Chain, kinds: Sequence[type[Domain]]) -> Clustered:
+    """With a cluster for each of these kinds in each long run of added or subtracted shapes."""
+    clusters: dict[Leaf, Cluster] = {}
+
+    def gathered(chain: Chain) -> Iterator[Operation]:
+        yield chain[0]
+        for operator, run in groupby(chain[1:], key=lambda operation: operation.operator):
+            operands = [operand for _, operand in run]
+            for kind in kinds if operator != "&" else ():
+                leaves = [x for x in operands if isinstance(x, Leaf) and isinstance(x.shape, kind)]
+                if len(leaves) >= _SMALLEST_CLUSTER:
+                    leaf = Leaf(leaves[0].shape, np.concatenate([each.labels for each in leaves]))
+                    clusters[leaf] = Cluster([each.shape for each in leaves])
+                    taken = set(leaves)
+                    operands = [x for x in operands if x not in taken]
+                    yield Operation(operator, leaf)
+            for operand in operands:
+                inner = operand if isinstance(operand, Leaf) else tuple(gathered(operand))
+                yield Operation(operator, inner)
+
+    chain = tuple(gathered(chain))
+    return Clustered(chain, [clusters.get(leaf, leaf.shape) for leaf in leaves_of(chain)])
+
+
+class BoxClusterGeometry(Geometry):
+    """Boxes, of shape (k, 2, d). Exits lie on the nearest, even where another has buried it."""
+
+    def __init__(self, boxes: Floats, frame: Frame) -> None:
+        self.frame = frame
+        self.cost = 20.0 * boxes.shape[2]
+        self._boxes = boxes
+        self._index = BoxIndex(frame.to_heights(boxes), frame.is_diagonal)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        np.negative(self._index.nearest(self.frame.heights(lanes, n), n)[0], out=out[:n])
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        heights = self.frame.heights(lanes, n)
+        shapes = self._index.nearest(heights, n)[1]
+        faces = self._boxes[shapes]
+        beyond = (self.frame.to_heights(faces) - heights.T[:n, None]) * [[1], [-1]]
+        sides = beyond.swapaxes(1, 2).reshape(n, 2 * len(lanes)).argmax(axis=1)
+        axes, ends = np.divmod(sides, 2)
+        rows = np.arange(n)
+        faces[rows, 1 - ends, axes] = faces[rows, ends, axes]
+        return onto_faces(self.frame, heights, faces, axes), 2 * len(lanes) * shapes + sides
+
+
+class BallClusterGeometry(Geometry):
+    """The same for balls, in an isotropic frame."""
+
+    def __init__(self, centres: Floats, radii: Floats, frame: Frame) -> None:
+        dim = centres.shape[1]
+        self.frame = frame
+        self.cost = 20.0 * dim
+        self._centres = centres
+        self._radii = radii
+        self._offsets = frame.to_lanes(centres)
+        self._unit = SphereGeometry(np.zeros(dim), 1.0, Frame(np.zeros(dim)))
+        self._index = BoxIndex(self._offsets.T[:, None].repeat(2, axis=1), True, radii)
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        np.negative(self._index.nearest(lanes, n)[0], out=out[:n])
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        shapes = self._index.nearest(lanes, n)[1]
+        arms = np.subtract(lanes[:, :n], self._offsets[:, shapes], order="C")
+        directions = self._unit.exits(arms, n)[0]
+        return self._centres[shapes] + self._radii[shapes, None] * directions, shapes
 
 
 class _Closest(NamedTuple):

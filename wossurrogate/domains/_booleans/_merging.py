@@ -15,13 +15,13 @@ import numpy as np
 
 from ..._arguments import Floats, Integers
 from .._box import Box, Rectilinear
+from .._box_complex import merge_boxes
 from .._domain import Domain
 from .._index._boxes import meeting
 from .._mesh import closed_mesh
 from .._polygon import Polygon
 from .._repair._closing import close_soup, close_surface
 from .._repair._solids import Solid, combine_manifolds, combine_solids
-from ._box_merging import merge_boxes
 from ._chain import (
     Chain,
     Leaf,
