@@ -26,7 +26,7 @@ def comb(dim):
 
 def random_tree(domain, rng):
     problem = prepare(EllipticProblem(domain))
-    facets = facets_of(domain)
+    facets = facets_of(problem)
     equation = Equation(problem, facets, Placement.of(problem, facets, 100))
     tree = root_tree(equation.boundary)
     for level in range(equation.first_level + 2):

@@ -21,7 +21,7 @@ from sklearn.utils import gen_batches
 from .. import grid
 from .._arguments import Floats, Integers
 from ..domains import Part
-from ..grid import Ladder, Pair, Rung, UnfitError, WalksPerPoint, total_rows
+from ..grid import Ladder, Pair, Rung, UnfitError, WalksPerPoint
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
@@ -105,7 +105,8 @@ class GridMethod(Method):
             _warn(
                 f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}."
             )
-        warn_of_unfound_parts(problem.data.boundary.names_apart_from(ladder.equation.surface.parts))
+        parts = ladder.equation.surface.parts
+        warn_of_unfound_parts(problem.data.boundary.names_apart_from(parts[parts >= 0]))
         return cls(problem, ladder.seed, ladder, pair.number, settings.tol)
 
     @property
@@ -207,34 +208,15 @@ class GridMethod(Method):
 
     def flux(self, part: Part, settings: Settings) -> Estimate:
         equation = self._ladder.equation
-        is_chosen = self._problem.data.boundary.part_mask(part)[equation.surface.parts]
-        jump = equation.largest_jump(is_chosen)
+        jump = equation.largest_jump(part)
         if jump is not None:
             point, own, other = jump
             if abs(own - other) > self._ladder.rungs[0].least_bar:
                 raise infinite_flux(point, own, other, self._problem.domain)
-        return self._total(self._weights(part, is_flux=True), True, settings)
+        return self._total(equation.flux_weights(part), True, settings)
 
-    def mean(self, part: Part | None, settings: Settings) -> Estimate:
-        return self._total(self._weights(part, is_flux=False), False, settings)
-
-    def _weights(self, part: Part | None, is_flux: bool) -> Floats:
-        """The w for which the flux or mean is w @ totals. `total_rows` gives their order."""
-        equation = self._ladder.equation
-        weights = np.zeros(len(self._ladder.rungs[0].totals))
-        if part is None and not is_flux:
-            weights[0] = 1 / equation.volume
-            return weights
-        surface = equation.surface
-        is_chosen = self._problem.data.boundary.part_mask(part)[surface.parts]
-        if not is_chosen.any():
-            raise ValueError(f"None of the part {part!r} was found on the boundary.")
-        integral_rows, flux_rows = total_rows(surface.parts[is_chosen])
-        if is_flux:
-            weights[flux_rows] = 1.0
-        else:
-            weights[integral_rows] = 1 / surface.areas[is_chosen].sum()
-        return weights
+    def mean(self, part: Part | None, settings: Settings, material: int | None = None) -> Estimate:
+        return self._total(self._ladder.equation.mean_weights(part, material), False, settings)
 
     def _total(self, weights: Floats, is_flux: bool, settings: Settings) -> Estimate:
         tol = settings.tol or np.inf

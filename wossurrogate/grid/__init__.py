@@ -1,6 +1,5 @@
 """A spline on an adaptive grid, corrected by short walks. All of it is private."""
 
-from ._elements import total_rows
 from ._ladder import Ladder, Pair, Rung, Tuning, WalksPerPoint
 from ._stored import from_state, to_state
 from ._surface import UnfitError

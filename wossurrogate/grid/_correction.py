@@ -16,7 +16,7 @@ where S* is the sum for the adjoint problem with no data. A is factorised alread
 - *Forward* walks give R(S*[φᵢ]) for every i at once. They start from v's residual, and deposit the
   residuals of the splines that they meet. The noise is so a product of two residuals, and does not
   grow as the Biot number falls. A misfit in g is a dipole: a walk from a depth δ with the mass
-  (g − v) k dA/δ, and the opposite mass on the boundary.
+  (g − v) k dA/δ, and the opposite mass on the boundary. An interface starts a walk on each side.
 
 Forward walks run in batches, whose scatter is the noise of c. The same walks give each total's
 share of S[v], so that its noise cancels against that of c.
@@ -32,11 +32,11 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..sampling import Words
-from ._elements import total_rows
-from ._equation import Equation, value_of
+from ._equation import Equation
+from ._interfaces import Sides
 from ._quadrature import summing
-from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, law_of
-from ._solution import Solution, repeated, residuals
+from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, into_materials, law_of
+from ._solution import Solution, repeated, residuals, sampled_forms
 from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
 from ._tree import NONE, CellTree, locate, strictly_inside
 
@@ -73,7 +73,7 @@ class Corrected:
     corrections : ndarray of shape (n_nodes, n_batches)
         c, from each batch.
     totals, total_corrections : ndarray of shape (n_totals,) and (n_totals, n_batches)
-        v's totals, in the order of `total_rows`, and each batch's correction of them.
+        v's totals, in the order of `Equation.total_rows`, and each batch's correction of them.
     area_errors, total_area_errors : ndarray of shape (n_nodes,) and (n_totals,)
         What the facets' errors of area add to u and to the totals.
     budget : float
@@ -95,15 +95,29 @@ class Corrected:
     def _law(self) -> Law:
         return law_of(self.equation, self.tree, self.budget, is_adjoint=False)
 
-    @cached_property
-    def _mean_values(self) -> Floats:
-        return self.values + self.corrections.mean(axis=1)
+    def located(self, points: Floats) -> tuple[Floats, Integers]:
+        """Points of the grid's coordinates, moved within their materials' facets; their pieces."""
+        tree = self.tree
+        starts = strictly_inside(tree, points)
+        pieces = locate(tree, starts, np.full(len(starts), NONE))
+        if self.equation.has_interfaces:
+            rows = np.flatnonzero(tree.is_cut(tree.piece_cell[pieces]))
+            materials = self.equation.materials_at(points[rows])
+            is_astray = materials != tree.piece_material[pieces[rows]]
+            rows = rows[is_astray]
+            starts[rows] = into_materials(tree, starts[rows], materials[is_astray])
+            pieces[rows] = locate(tree, starts[rows], np.full(len(rows), NONE))
+        return starts, pieces
+
+    def _pieces(self, points: Floats) -> Integers:
+        if self.equation.has_interfaces:
+            return self.located(points)[1]
+        return locate(self.tree, points, np.full(len(points), NONE))
 
     def smooth(self, points: Floats) -> Floats:
-        """v + Σ cᵢ φᵢ, which has no noise from point to point, in the user's coordinates."""
+        """v, in the user's coordinates. Without S[v], Σ cᵢ φᵢ would add more spikes than digits."""
         points = self.equation.from_user(points)
-        pieces = locate(self.tree, points, np.full(len(points), NONE))
-        values = jets(self.tree, self.nodes, self._mean_values, pieces, points)[:, VALUE]
+        values = jets(self.tree, self.nodes, self.values, self._pieces(points), points)[:, VALUE]
         bumps = self.equation.bumps
         return values if bumps is None else values + bumps.excess(points, False)[:, 0]
 
@@ -116,7 +130,7 @@ class Corrected:
         if not equation.surface.ripples.any():
             return np.zeros((len(points), 1))
         points = equation.from_user(points)
-        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        pieces = self._pieces(points)
         solution = jets(self.tree, self.nodes, self.values, pieces, points)
         slopes = np.linalg.norm(equation.gradients_to_user(solution[:, GRADIENT]), axis=1)
         ripples = equation.ripples(points, for_gradient) * slopes
@@ -128,9 +142,11 @@ class Corrected:
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
         """At points in the grid's coordinates. Gradients come in the user's."""
-        starts = strictly_inside(self.tree, points)
-        pieces = locate(self.tree, starts, np.full(len(starts), NONE))
-        walks = ShortWalks(self.tree, self._law, starts, keys, n_walks, for_gradient=for_gradient)
+        starts, pieces = self.located(points)
+        materials = self.tree.piece_material[pieces]
+        walks = ShortWalks(
+            self.tree, self._law, starts, materials, keys, n_walks, None, for_gradient
+        )
         sums = np.zeros(len(points) * n_walks)
         for samples in walks:
             terms = residuals(self.equation, self.tree, self.nodes, self.values, samples)
@@ -171,8 +187,10 @@ def corrected(
     law = law_of(equation, solution.tree, budget, is_adjoint=True)
     loads = np.zeros((n_batches, solution.splines.n_nodes))
     short_totals = np.zeros((n_batches, n_totals))
-    for batch in range(n_batches):
+    levels = [
         _walk_forward(solution, law, n_walkers, loads[batch], short_totals[batch], rng)
+        for batch in range(n_batches)
+    ]
 
     # The sample of each piece's error of quadrature joins the batches with random signs that sum
     # to 0. It adds its variance to their scatter, and nothing to their mean.
@@ -184,6 +202,8 @@ def corrected(
     solved = solution.solve(np.vstack([area_load, loads]).T)
     from_areas = solved[:, 0].copy()
     from_walks = solved[:, 1:]
+    if solution.floating is not None:
+        from_walks -= solution.floating.constants @ np.transpose(levels)
     corrections = solution.from_penalty[:, None] + from_walks
 
     # The totals' own errors of quadrature join the batches in the same way.
@@ -211,7 +231,7 @@ def corrected(
 
 
 def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """The load, and the direct change in the fluxes, from H − α v on the walls' excess of area."""
+    """The load, and the direct change in the fluxes, from the inflow on the excess of area."""
     equation = solution.equation
     load = np.zeros(solution.splines.n_nodes)
     totals = np.zeros(len(solution.totals))
@@ -219,17 +239,19 @@ def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, F
     if not errors.any():
         return load, totals
     tree = solution.tree
-    samples = solution.scatter(np.full(len(tree.leaves), _POINTS_FOR_AREAS), rng)[0]
+    samples = solution.points(np.full(len(tree.leaves), _POINTS_FOR_AREAS), rng)
     samples = samples.take((samples.facets != NONE) & (errors[samples.facets] > 0))
     nodes = solution.splines.nodes
-    values = jets(tree, nodes, solution.values, samples.pieces, samples.points)[:, VALUE]
+    derivatives = jets(tree, nodes, solution.values, samples.pieces, samples.points)
     inflows = equation.boundary_data(samples.points, samples.facets)
-    inflows -= equation.transfers(samples.points, samples.facets) * values
+    inflows -= equation.transfers(samples.points, samples.facets) * derivatives[:, VALUE]
+    outflows = equation.boundary_forms(samples.points, samples.facets, is_adjoint=False)
+    inflows -= equation.is_interface[samples.facets] * np.einsum("ni,ni->n", outflows, derivatives)
 
     forms = np.zeros((len(samples), 5))
     forms[:, VALUE] = samples.weights * errors[samples.facets] * inflows
     deposit(tree, nodes, load, samples.pieces, samples.points, forms)
-    fluxes = total_rows(equation.surface.parts[samples.facets])[1]
+    fluxes = equation.total_rows(equation.surface.parts[samples.facets])[1]
     np.add.at(totals, fluxes, equation.flux_scale * forms[:, VALUE])
     return load, totals
 
@@ -247,67 +269,124 @@ def _walk_forward(
     loads: Floats,
     totals: Floats,
     rng: np.random.Generator,
-) -> None:
-    """Add one batch's R(S*[φᵢ]) to the loads, and its ∫S[v] to the totals."""
+) -> Floats:
+    """Add one batch's R(S*[φᵢ]) to the loads, and its ∫S[v] to the totals.
+
+    Returns the mean of S[v] over each floating body.
+    """
     equation = solution.equation
     tree = solution.tree
-    starts, depths = _draw_starts(solution, law, n_walkers, rng)
-    is_dipole = depths > 0
-    masses = starts.weights
+    nodes = solution.splines.nodes
+    floating = solution.floating
+    levels = np.zeros(0 if floating is None else len(floating.volumes))
 
     def add(samples: GridSamples, weights: Floats) -> None:
-        forms = equation.forms(samples.points, samples.facets, is_adjoint=True) * weights[:, None]
-        deposit(tree, solution.splines.nodes, loads, samples.pieces, samples.points, forms)
-        _add_to_totals(equation, samples, weights, totals)
+        for rows, pieces, points, forms in sampled_forms(equation, tree, samples, is_adjoint=True):
+            deposit(tree, nodes, loads, pieces, points, forms * weights[rows, None])
+        _add_to_totals(equation, tree, samples, weights, totals)
+        if floating is not None:
+            times = equation.volume_scale * weights * (samples.facets == NONE)
+            levels[:] += times @ floating.constants[nodes[samples.pieces, 0]] / floating.volumes
 
-    add(starts.take(is_dipole), -masses[is_dipole])  # The dipoles' halves on the boundary.
-    points = starts.points - depths[:, None] * equation.normals[starts.facets]
+    starts = _draw_starts(solution, law, n_walkers, rng)
+    is_paired = (starts.facets != NONE) & equation.is_interface[starts.facets]
+    pairs = _start_pairs(solution, starts.take(is_paired), loads)
+    starts = starts.take(~is_paired)
+    starts = starts.replace(weights=starts.weights * _masses(solution, starts))
+    dipoles = starts.take(starts.depths > 0)
+    add(dipoles, -dipoles.weights)  # Their halves on the boundary.
+
+    starts = GridSamples.joined(starts, pairs)
+    points = starts.points - starts.depths[:, None] * equation.normals[starts.facets]
     keys = rng.integers(2**64, size=len(points), dtype=np.uint64)
-    shells = np.where(is_dipole, _DIPOLE_SHELL * depths, 1.0)
-    for samples in ShortWalks(tree, law, points, keys, shells=shells):
-        add(samples, samples.weights * masses[samples.owners])
+    shells = np.where(starts.depths > 0, _DIPOLE_SHELL * starts.depths, 1.0)
+    materials = tree.piece_material[starts.pieces]
+    for samples in ShortWalks(tree, law, points, materials, keys, shells=shells):
+        add(samples, samples.weights * starts.weights[samples.owners])
+    return levels
+
+
+def _masses(solution: Solution, starts: GridSamples) -> Floats:
+    """For a unit of volume or area: the residual, times k/δ on a Dirichlet part."""
+    equation = solution.equation
+    masses = residuals(equation, solution.tree, solution.splines.nodes, solution.values, starts)
+    rows = np.flatnonzero((starts.facets != NONE) & equation.is_dirichlet[starts.facets])
+    masses[rows] *= equation.diffusivity_on(starts.points[rows], starts.facets[rows])
+    masses[rows] /= starts.depths[rows]
+    return masses
+
+
+def _start_pairs(solution: Solution, starts: GridSamples, loads: Floats) -> GridSamples:
+    """The two walkers of each start on an interface. It adds their foot's share to the loads."""
+    if not len(starts):
+        return starts
+    tree = solution.tree
+    nodes = solution.splines.nodes
+    place = (solution.equation, tree, starts.points, starts.facets, starts.depths)
+    sides = Sides(*place, is_adjoint=False)
+    adjoint = Sides(*place, is_adjoint=True)
+    found = np.array([jets(tree, nodes, solution.values, x, starts.points) for x in sides.pieces])
+    masses = sides.residuals(found)
+    forms = adjoint.deposits(found, masses, solution.compliances, sides)
+    # Either side's facet offers the pair.
+    weights = starts.weights / 2
+    walkers = []
+    for side, pieces in enumerate(sides.pieces):
+        deposit(tree, nodes, loads, pieces, starts.points, forms[side] * weights[:, None])
+        own = weights * masses[side]
+        walkers.append(starts.replace(facets=sides.facets[side], pieces=pieces, weights=own))
+    return GridSamples.joined(*walkers)
 
 
 def _draw_starts(
     solution: Solution, law: Law, n_walkers: int, rng: np.random.Generator
-) -> tuple[GridSamples, Floats]:
-    """Walkers whose masses stand for the residual, and the depths of those in dipoles.
+) -> GridSamples:
+    """Points weighted by the volume or area that they stand for, with the depths of dipoles.
 
     Each is drawn in proportion to its mass times the scatter of what it will deposit. That of a
-    dipole goes as the root of its depth, as most of those walks end at once.
+    dipole goes as the root of its depth, as most of those walks end or cross at once.
     """
     equation = solution.equation
     tree = solution.tree
     errors = np.sqrt(solution.indicators.sum(axis=1))
     counts = np.maximum(_LEAST_CANDIDATES, n_walkers * errors / max(errors.sum(), 1e-300))
-    candidates, misfits = solution.scatter(counts, rng)
-    masses = candidates.weights * misfits
+    candidates = solution.points(counts, rng)
     widths = tree.widths(tree.leaves)[candidates.owners]
     scatters = widths ** (solution.power / 2)
 
-    depths = np.zeros(len(masses))
-    rows = np.flatnonzero((candidates.facets != NONE) & equation.is_dirichlet[candidates.facets])
-    points = candidates.points[rows]
-    depths[rows] = dipole_depths(tree, law, equation.surface.parts, points, candidates.facets[rows])
-    masses[rows] *= value_of(equation.diffusivity, points) / depths[rows]
+    has_dipoles = equation.is_dirichlet | equation.is_interface
+    rows = np.flatnonzero((candidates.facets != NONE) & has_dipoles[candidates.facets])
+    facets = candidates.facets[rows]
+    labels = np.where(equation.is_interface, equation.condition_labels, equation.surface.parts)
+    depths = np.zeros(len(candidates))
+    depths[rows] = dipole_depths(tree, law, labels, candidates.points[rows], facets)
+    paired = rows[equation.is_interface[facets]]
+    twins = equation.surface.twins[candidates.facets[paired]]
+    beyond = dipole_depths(tree, law, labels, candidates.points[paired], twins)
+    depths[paired] = np.minimum(depths[paired], beyond)
     scatters[rows] *= np.sqrt(depths[rows] / widths[rows])
+    candidates = candidates.replace(depths=depths)
 
-    counts = np.abs(masses) * scatters
+    sizes = np.abs(_masses(solution, candidates))
+    others = candidates.take(paired).replace(facets=twins)
+    others = others.replace(pieces=locate(tree, others.points, twins))
+    sizes[paired] = (sizes[paired] + np.abs(_masses(solution, others))) / 2
+    counts = candidates.weights * sizes * scatters
     counts *= n_walkers / max(counts.sum(), 1e-300)
     drawn = repeated(counts, rng)
-    return candidates.take(drawn).replace(weights=masses[drawn] / counts[drawn]), depths[drawn]
+    return candidates.take(drawn).replace(weights=candidates.weights[drawn] / counts[drawn])
 
 
 def _add_to_totals(
-    equation: Equation, samples: GridSamples, weights: Floats, totals: Floats
+    equation: Equation, tree: CellTree, samples: GridSamples, weights: Floats, totals: Floats
 ) -> None:
     """By symmetry, ∫S[v] over a set is the forward walks' weighted time in it."""
-    is_inside = samples.facets == NONE
-    totals[0] += equation.volume_scale * weights[is_inside].sum()
-    rows = np.flatnonzero(~is_inside)
+    times = equation.volume_scale * weights * (samples.facets == NONE)
+    totals += np.bincount(tree.piece_material[samples.pieces], times, len(totals))
+    rows = np.flatnonzero(samples.facets != NONE)
     facets = samples.facets[rows]
     is_dirichlet = equation.is_dirichlet[facets]
-    means, fluxes = total_rows(equation.surface.parts[facets])
+    means, fluxes = equation.total_rows(equation.surface.parts[facets])
     areas = np.where(is_dirichlet, 0.0, equation.stretch[facets])
     losses = np.where(is_dirichlet, 1.0, equation.transfers(samples.points[rows], facets))
     totals += np.bincount(means, weights[rows] * areas, len(totals))

@@ -5,14 +5,14 @@
 
 On each piece, penalty(u, w) = 2 ℓ(u)ᵀ K⁻¹ ℓ(w) + (4k/h + |v|) ∫ u w, where K is the piece's
 stiffness matrix and ℓ(u)ᵢ = ∫ k u ∂ₙφᵢ. This lifted penalty (Lehrenfeld 2016) keeps the matrix
-definite on a piece of any size and shape, with no constant to tune.
+definite on a piece of any size and shape, with no constant to tune. `_interfaces` has the terms
+between materials.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._equation import Equation, value_of
+from ._interfaces import Contacts
 from ._moments import DataSizes, LeafBatch, Moments, Tangent
 from ._quadrature import summing
 from ._tree import CellTree
@@ -32,9 +33,13 @@ _CUTS_AT_ONCE = {2: 8192, 3: 1536}
 
 @dataclass(frozen=True, eq=False)
 class Blocks(Record):
-    """Terms of the equations, matrix · coefficients = load, on the splines of some pieces."""
+    """Terms of the equations, matrix · coefficients = load, on the splines of some pieces.
+
+    The coefficients are those of `columns`: the same pieces, but across an interface.
+    """
 
     pieces: Integers
+    columns: Integers
     matrices: Floats
     loads: Floats
     #: matrix · 1, without the rounding of the terms that vanish on constants.
@@ -42,10 +47,16 @@ class Blocks(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class PieceValues(Record):
+    pieces: Integers
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class TotalTerms(Record):
     """Terms of the totals, in the user's units. One is constant + weights · a piece's coefficients.
 
-    `totals` says to which it belongs; see `total_rows`. A correction of the solution adds
+    `totals` says to which it belongs; see `Equation.total_rows`. A correction of the solution adds
     `responses` · its coefficients. The last two make a sample of the quadrature's error.
     """
 
@@ -58,11 +69,6 @@ class TotalTerms(Record):
     error_weights: Floats
 
 
-def total_rows(parts: Integers) -> tuple[Integers, Integers]:
-    """The totals ∫u and ∫ n·K∇u over these parts. Total 0 is ∫u over the domain."""
-    return 1 + 2 * parts, 2 + 2 * parts
-
-
 class LeafElements(NamedTuple):
     """The equations are `plain` + `penalties`. `errors` is a sample of their quadrature error."""
 
@@ -70,6 +76,8 @@ class LeafElements(NamedTuple):
     penalties: Blocks
     errors: Blocks
     terms: TotalTerms
+    #: Those of `_interfaces`, if there are any interfaces.
+    compliances: PieceValues
 
     def on_leaves(self, tree: CellTree) -> LeafElements:
         return LeafElements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
@@ -103,7 +111,8 @@ def _elements(batch: LeafBatch) -> LeafElements:
     dim = batch.dim
     table = batch.tables
     on_walls = summing(batch.cut_owner, len(batch.pieces), batch.h[batch.cut_owner] ** (dim - 1))
-    conductance = value_of(equation.diffusivity, batch.anchors) * batch.h ** (dim - 2)
+    conductance = value_of(equation.diffusivity, batch.anchors, batch.materials)
+    conductance *= batch.h ** (dim - 2)
     diffusivity = batch.tangent(equation.diffusivity, is_positive=True)
     stiffness = batch.in_pieces(equation.diffusivity, diffusivity, dim - 2)
     stiffness.value[:, 0] += _STIFFENING * conductance * batch.is_cut
@@ -116,8 +125,12 @@ def _elements(batch: LeafBatch) -> LeafElements:
         flows = [batch.in_pieces(v, batch.tangent(v), dim - 1) for v in equation.velocity]
         products += zip(flows, table.slope, strict=True)
 
-    own_stiffness = partial(_matrices, batch, [(stiffness.value, table.stiffness)])
-    nitsche = _Nitsche(batch, values, own_stiffness, conductance, diffusivity)
+    def definite_stiffness(rows: Integers) -> Floats:
+        """K, made definite on constants, which have no flux."""
+        own = _matrices(batch, [(stiffness.value, table.stiffness)], rows)
+        return own + conductance[rows, None, None] / 3**dim
+
+    nitsche = _Nitsche(batch, values, definite_stiffness, conductance, diffusivity)
     matrices = _matrices(batch, [(each.value, factor) for each, factor in products], slice(None))
     matrices[nitsche.rows] -= nitsche.flux + nitsche.flux.transpose(0, 2, 1)
     loads = sources.value @ table.load
@@ -131,17 +144,31 @@ def _elements(batch: LeafBatch) -> LeafElements:
     rough = np.flatnonzero(in_matrix | load_errors.any(axis=1))
     errors = [(each.error, factor) for each, factor in products]
     matrix_errors = _matrices(batch, errors, rough)
-    return LeafElements(
-        Blocks(batch.pieces, matrices, loads, sinks),
-        Blocks(
-            batch.pieces[nitsche.rows],
-            nitsche.penalty,
-            nitsche.penalty_loads,
-            nitsche.penalty.sum(2),
-        ),
-        Blocks(batch.pieces[rough], matrix_errors, load_errors[rough], matrix_errors.sum(2)),
+    held = batch.pieces[nitsche.rows]
+    inexact = batch.pieces[rough]
+    elements = LeafElements(
+        Blocks(batch.pieces, batch.pieces, matrices, loads, sinks),
+        Blocks(held, held, nitsche.penalty, nitsche.penalty_loads, nitsche.penalty.sum(2)),
+        Blocks(inexact, inexact, matrix_errors, load_errors[rough], matrix_errors.sum(2)),
         _terms(batch, transfers, inflows, values, nitsche),
+        PieceValues(batch.pieces[:0], conductance[:0]),
     )
+    if not equation.is_interface[batch.facets].any():
+        return elements
+    contacts = Contacts(batch, definite_stiffness, conductance, diffusivity)
+    return elements._replace(
+        plain=Blocks.joined(elements.plain, _between(batch, contacts, contacts.plain)),
+        penalties=Blocks.joined(elements.penalties, _between(batch, contacts, contacts.penalties)),
+        compliances=PieceValues(batch.pieces, contacts.compliances),
+    )
+
+
+def _between(batch: LeafBatch, contacts: Contacts, matrices: Floats) -> Blocks:
+    """A pair's two blocks have no load, and together no sink."""
+    pieces = batch.pieces[np.tile(contacts.rows, 2)]
+    columns = batch.pieces[np.append(contacts.rows, contacts.others)]
+    zeros = np.zeros((len(pieces), 3**batch.dim))
+    return Blocks(pieces, columns, np.concatenate(matrices), zeros, zeros)
 
 
 def _matrices(
@@ -161,12 +188,11 @@ def _terms(
     """The totals' terms, summed over the cuts of one part in each piece."""
     equation = batch.equation
     load = batch.tables.load
-    n_parts = equation.surface.parts.max() + 1
-    keys = batch.cut_owner * n_parts + equation.surface.parts[batch.facets]
+    mean_rows, flux_rows = equation.total_rows(equation.surface.parts[batch.facets])
+    keys = batch.cut_owner * equation.n_totals + mean_rows
     keys, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
-    owners, parts = np.divmod(keys, n_parts)
+    owners = batch.cut_owner[firsts]
     is_dirichlet = equation.is_dirichlet[batch.facets[firsts]]
-    mean_rows, flux_rows = total_rows(parts)
     areas = batch.h[batch.cut_owner] ** (batch.dim - 1)
 
     # ∫u over a part: the data's on a Dirichlet part, and the solution's on a wall.
@@ -176,7 +202,13 @@ def _terms(
     constants = given.value[:, 0]
     no_error = np.zeros_like(weights)
     means = TotalTerms(
-        batch.pieces[owners], mean_rows, constants, weights, weights, given.error[:, 0], no_error
+        batch.pieces[owners],
+        mean_rows[firsts],
+        constants,
+        weights,
+        weights,
+        given.error[:, 0],
+        no_error,
     )
 
     # The flux: ∫(H − α u) through a wall, and see `_Nitsche` for a Dirichlet part.
@@ -187,7 +219,7 @@ def _terms(
     held_constants, held_weights, held_responses = nitsche.fluxes(group, owners, is_dirichlet)
     fluxes = TotalTerms(
         batch.pieces[owners],
-        flux_rows,
+        flux_rows[firsts],
         given.value[:, 0] + equation.flux_scale * held_constants,
         weights + equation.flux_scale * held_weights,
         weights + equation.flux_scale * held_responses,
@@ -195,12 +227,11 @@ def _terms(
         np.zeros_like(weights) if lost.is_exact else -lost.error @ load,
     )
 
-    # ∫u over the domain.
+    # ∫u over each material.
     weights = batch.volume @ load * (equation.volume_scale * batch.h[:, None] ** batch.dim)
     zeros = np.zeros(len(weights))
-    row_zero = np.zeros_like(batch.pieces)
     volume = TotalTerms(
-        batch.pieces, row_zero, zeros, weights, weights, zeros, np.zeros_like(weights)
+        batch.pieces, batch.materials, zeros, weights, weights, zeros, np.zeros_like(weights)
     )
     return TotalTerms.joined(volume, means, fluxes)
 
@@ -224,7 +255,7 @@ class _Nitsche:
         self,
         batch: LeafBatch,
         values: Moments,
-        stiffness_of: Callable[[Integers], Floats],
+        definite_stiffness: Callable[[Integers], Floats],
         conductance: Floats,
         diffusivity: Tangent,
     ) -> None:
@@ -250,9 +281,7 @@ class _Nitsche:
             weighted = summing(owners, n_rows, conormal) @ self._diffusivity.times(self._surface)
             self.flux += (weighted[:, table.used] @ slope).reshape(-1, n, n)
 
-        # K is made definite on constants, which no ℓ(u) holds.
-        definite = stiffness_of(self.rows) + conductance[:, None, None] / n
-        self._lifted = np.linalg.solve(definite, self.flux.transpose(0, 2, 1))
+        self._lifted = np.linalg.solve(definite_stiffness(self.rows), self.flux.transpose(0, 2, 1))
         scaling = summing(owners, n_rows, self._factors)
         mass = ((scaling @ self._surface)[:, table.used] @ table.mass).reshape(-1, n, n)
         self.penalty = 2 * self.flux @ self._lifted + mass

@@ -4,21 +4,27 @@ With x = origin + M y and ½σσᵀ = s M Mᵀ, dividing the user's equation by 
 
     L u = −∇·(k∇u) + v·∇u + c u = f,    k ∂ₙu + α u = H on walls,    u = g on Dirichlet parts.
 
+Each material has its own k, c and f. On an interface, with each side's outward normal,
+
+    kᵢ∂ₙuᵢ + kⱼ∂ₙuⱼ = 0,    uⱼ − uᵢ = Ω kᵢ∂ₙuᵢ.
+
 At any point, the residual of a function is *data* + *form* · jet: f − L u inside, H − k ∂ₙu − α u
 on a wall, and g − u on a Dirichlet part. The adjoint problem has −v for v, c − div v for c, and
-α + v·n for α.
+α + v·n for α. Either side of an interface has the data and form of an insulated wall, from which
+`_interfaces` makes its residual.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
+from ..domains import Part
 from ..problems import PointSource, PreparedProblem, with_densities
 from ._facets import area_vectors, planes_of
 from ._point_sources import Bumps
@@ -26,8 +32,8 @@ from ._splines import GRADIENT, LAPLACIAN, VALUE
 from ._surface import Facets, UnfitError
 from ._tree import NONE, FacetedBoundary
 
-#: A function of points of shape (n, 3), or its value if that is constant.
-Coefficient = Callable[[Floats], Floats] | float
+#: A function of points of shape (n, 3) and their materials, or else its value in each material.
+Coefficient = Callable[[Floats, Integers], Floats] | Floats
 Result = TypeVar("Result")
 
 # The domain's lowest corner, in cells of the first grid. No face then lies on a cell's side.
@@ -88,8 +94,10 @@ class Equation:
         The user's area for a unit of the grid's.
     constant_data, constant_transfers : ndarray
         g or H, and α, where they are constant on the facet's part; else NaN.
-    volume : float
-        The user's.
+    resistances : ndarray
+        Ω, on interfaces.
+    volumes : ndarray
+        The user's volume of each material.
     volume_scale, flux_scale : float
         The user's volume and flux for a unit of the grid's.
     """
@@ -106,59 +114,107 @@ class Equation:
         corners = self.from_user(surface.corners[:, :, : self.dim].reshape(-1, self.dim))
         corners = corners.reshape(-1, 3, 3)
         planes = planes_of(corners, self.dim)
-        self.boundary = FacetedBoundary(corners, planes, surface.neighbours, self.dim)
+        # Twins agree to the last bit, so that a ray meets both at once.
+        seconds = np.flatnonzero(surface.twins > np.arange(len(planes)))
+        planes[seconds] = planes[surface.twins[seconds]] * np.c_[[-1, 1, 1, 1]]
+        self.boundary = FacetedBoundary(
+            corners, planes, surface.neighbours, surface.materials, surface.twins, self.dim
+        )
         self.normals = planes[:, 0, :3]
         self.areas = np.linalg.norm(area_vectors(corners, self.dim), axis=1)
         self.stretch = surface.areas / np.maximum(self.areas, 1e-300)
         self._scale = self._operator.time_scale / 2
         self.volume_scale = abs(float(np.linalg.det(self._operator.matrix)))
-        self.volume = self.volume_scale * float(-planes[:, 0, 3] @ self.areas) / self.dim
         self.flux_scale = self.volume_scale * self._scale
+        self.n_materials = 1 if problem.materials is None else len(problem.materials.names)
+        cones = -planes[:, 0, 3] * self.areas / self.dim
+        self.volumes = self.volume_scale * np.bincount(surface.materials, cones, self.n_materials)
         self._define_coefficients()
+        self._define_conditions()
 
-        conditions = problem.data.boundary
-        self.is_dirichlet = ~conditions.is_wall[surface.parts]
+    def _define_conditions(self) -> None:
+        surface = self.surface
+        conditions = self.problem.data.boundary
+        self.is_interface = surface.twins != NONE
+        self.has_interfaces = bool(self.is_interface.any())
+        is_outer = ~self.is_interface
+        self.is_dirichlet = is_outer & ~conditions.is_wall[surface.parts]
         self._data_scales = np.where(self.is_dirichlet, 1.0, self.stretch / self.flux_scale)
-        self.constant_data = conditions.constants(surface.parts) * self._data_scales
-        self.constant_transfers = conditions.constant_transfers[surface.parts] * self._data_scales
+        self.constant_data = np.where(
+            is_outer, conditions.constants(surface.parts) * self._data_scales, 0.0
+        )
+        self.constant_transfers = np.where(
+            is_outer, conditions.constant_transfers[surface.parts] * self._data_scales, 0.0
+        )
+        beyond = surface.materials[surface.twins]
+        self.resistances = np.zeros(len(beyond))
+        if self.problem.materials is not None:
+            given = self.problem.materials.resistances[surface.materials, beyond]
+            self.resistances = self.is_interface * given / np.maximum(self._data_scales, 1e-300)
+        # Facets with one label have one condition, or one material beyond them.
+        self.condition_labels = np.where(
+            is_outer, conditions.field_indices(surface.parts), -1 - beyond
+        )
 
     def _define_coefficients(self) -> None:
         data = self.problem.data
         varying = data.varying
-        self._diffusivity = None if varying is None else varying.diffusivity
         self._drift = None if varying is None else varying.drift
-        killing = None if varying is None else varying.killing
+        if self.problem.materials is not None:
+            diffusivities, killings, sources, _ = zip(*self.problem.materials.data, strict=True)
+        elif varying is None:
+            diffusivities, killings, sources = (1.0,), (self.problem.killing,), (data.plain_source,)
+        else:
+            diffusivities = (varying.diffusivity or 1.0,)
+            killings = (varying.killing or 0.0,)
+            sources = (data.plain_source,)
+        self._diffusivities = diffusivities
+        self.diffusivity = self._coefficient(diffusivities, 1.0)
+        self.reaction = self._coefficient(killings, 1 / self._scale)
 
         self._point_sources = [x for x in data.concentrated if isinstance(x, PointSource)]
         others = [x for x in data.concentrated if not isinstance(x, PointSource)]
-        spread = with_densities(data.plain_source, others, self.dim, False)
+        spread = [with_densities(each, others, self.dim, False) for each in sources]
         self._spread = self._coefficient(spread, 1 / self._scale)
         self.source: Coefficient = self._with_bumps if self._point_sources else self._spread
-        self.diffusivity = self._coefficient(self._diffusivity, 1.0, default=1.0)
-        self.reaction = self._coefficient(killing, 1 / self._scale, 2 * self._operator.killing)
+
         drift = 2 * self._operator.drift
         if self._drift is not None and self._drift.constant is not None:
             drift = self._operator.whitening @ self._drift.constant / self._scale
             self._drift = None
         self._constant_velocity = np.pad(-drift, (0, 3 - self.dim))
-        self.velocity: list[Coefficient] = (-drift).tolist()
+        self.velocity: list[Coefficient] = [np.full(self.n_materials, -each) for each in drift]
         if self._drift is not None:
             self.velocity = [partial(self._velocity_along, axis) for axis in range(self.dim)]
         self.is_symmetric = self._drift is None and not drift.any()
         coefficients = self.diffusivity, self.reaction, *self.velocity
         self.has_variable_coefficients = any(map(callable, coefficients))
 
-    def _with_bumps(self, points: Floats) -> Floats:
+    def _with_bumps(self, points: Floats, materials: Integers) -> Floats:
         assert self.bumps is not None
-        return value_of(self._spread, points) + self.bumps.density(points)
+        return value_of(self._spread, points, materials) + self.bumps.density(points)
 
-    def _coefficient(self, field: object, factor: float, default: float = 0.0) -> Coefficient:
-        if not callable(field):
-            return default
-        constant = getattr(field, "constant", None)
-        if constant is not None:
-            return constant * factor
-        return lambda points: self._evaluate(field, points) * factor
+    def _coefficient(self, fields: Sequence[Any], factor: float) -> Coefficient:
+        """From each material's field or number."""
+        constants = np.array([getattr(each, "constant", each) for each in fields], float)
+        varying = np.flatnonzero(np.isnan(constants))
+
+        def at(points: Floats, materials: Integers) -> Floats:
+            if len(fields) == 1:
+                return self._evaluate(fields[0], points) * factor
+            values = constants[materials]
+            for material in varying:
+                rows = np.flatnonzero(materials == material)
+                values[rows] = self._evaluate(fields[material], points[rows])
+            return values * factor
+
+        return at if len(varying) else constants * factor
+
+    def materials_at(self, points: Floats) -> Integers:
+        """By the true shapes, from which the facets of a curved interface stray."""
+        if self.problem.materials is None:
+            return np.zeros(len(points), np.int64)
+        return self.problem.materials.partition.material_at(self.to_user(points))
 
     # Coordinates.
 
@@ -197,9 +253,17 @@ class Equation:
         if not self._is_curved:
             return np.zeros(len(points))
         wavenumber = 2 * np.pi / self.surface.wavelength
-        depths = np.maximum(self.problem.domain.signed_distance_bound(self.to_user(points)), 0.0)
+        depths = self._depths(self.to_user(points))
         ripples = self.surface.ripples.max() * np.exp(-wavenumber * depths)
         return ripples * wavenumber if for_gradient else ripples
+
+    def _depths(self, x: Floats) -> Floats:
+        """Lower bounds on the user's distances to the boundary and the interfaces."""
+        depths = np.maximum(self.problem.domain.signed_distance_bound(x), 0.0)
+        if self.problem.materials is not None:
+            for region in self.problem.materials.partition.regions:
+                depths = np.minimum(depths, np.abs(region.signed_distance_bound(x)))
+        return depths
 
     def narrow_features(self) -> tuple[Floats, Floats]:
         """The centres and half-widths of the data's narrow peaks, and of the bumps."""
@@ -217,10 +281,12 @@ class Equation:
             return None
         positions = np.array([source.position for source in self._point_sources])
         centres = self.from_user(positions)
-        forms = self.inner_forms(centres, is_adjoint=False)
+        forms = self.inner_forms(centres, self.materials_at(centres), is_adjoint=False)
         k = forms[:, LAPLACIAN]
         rates = np.linalg.norm(forms[:, GRADIENT], axis=1) / k + np.sqrt(-forms[:, VALUE] / k)
-        depths = self.length_from_user(self.problem.domain.signed_distance_bound(positions))
+        depths = self.length_from_user(self._depths(positions))
+        if not depths.all():
+            raise UnfitError("a point source lies on an interface")
         radii = np.minimum(_BUMP_RADIUS / np.maximum(rates, 1.0), depths / 2)
         strengths = np.array([source.strength for source in self._point_sources]) / self.flux_scale
         return Bumps(self.dim, centres, radii, strengths, k)
@@ -235,7 +301,7 @@ class Equation:
             velocities /= self._scale
         return velocities
 
-    def _velocity_along(self, axis: int, points: Floats) -> Floats:
+    def _velocity_along(self, axis: int, points: Floats, materials: Integers) -> Floats:
         return self.velocity_at(points)[:, axis]
 
     def boundary_data(self, points: Floats, facets: Integers) -> Floats:
@@ -254,8 +320,9 @@ class Equation:
             values[rows] = inflows * self._data_scales[facets[rows]]
         return values
 
-    def largest_jump(self, is_chosen: np.ndarray) -> tuple[Floats, float, float] | None:
-        """Where g differs most between these facets and their neighbours, and its two values."""
+    def largest_jump(self, part: Part) -> tuple[Floats, float, float] | None:
+        """Where g differs most between a part and its neighbours, and its two values."""
+        is_chosen = self._facets_of(part)
         neighbours = self.boundary.neighbours
         is_own = is_chosen & self.is_dirichlet
         facets, edges = np.nonzero(is_own[:, None] & (self.is_dirichlet & ~is_chosen)[neighbours])
@@ -286,36 +353,47 @@ class Equation:
             x[is_curved] = self.problem.domain.closest_points(x[is_curved])[0]
         return x, self.surface.parts[facets]
 
-    def data(self, points: Floats, facets: Integers) -> Floats:
+    def data(self, points: Floats, facets: Integers, materials: Integers) -> Floats:
         """At points on these facets, or inside where the facet is NONE."""
-        is_inside = facets == NONE
-        values = np.empty(len(points))
-        values[is_inside] = self.source(points[is_inside]) if callable(self.source) else self.source
-        rows = np.flatnonzero(~is_inside)
+        if callable(self.source):
+            values = np.empty(len(points))
+            rows = np.flatnonzero(facets == NONE)
+            values[rows] = self.source(points[rows], materials[rows])
+        else:
+            values = self.source[materials]
+        rows = np.flatnonzero(facets != NONE)
         values[rows] = self.boundary_data(points[rows], facets[rows])
         return values
 
-    def forms(self, points: Floats, facets: Integers, is_adjoint: bool = False) -> Floats:
+    def forms(
+        self, points: Floats, facets: Integers, materials: Integers, is_adjoint: bool = False
+    ) -> Floats:
         """Of shape (n, 5), at points on these facets, or inside where the facet is NONE."""
-        forms = np.empty((len(points), 5))
         if self.has_variable_coefficients:
-            is_inside = facets == NONE
-            forms[is_inside] = self.inner_forms(points[is_inside], is_adjoint)
+            forms = np.empty((len(points), 5))
+            rows = np.flatnonzero(facets == NONE)
+            forms[rows] = self.inner_forms(points[rows], materials[rows], is_adjoint)
         else:
-            forms[:] = self.inner_forms(np.zeros((1, 3)), is_adjoint)
+            every = np.arange(self.n_materials)
+            forms = self.inner_forms(np.zeros((len(every), 3)), every, is_adjoint)
+            forms = forms.take(materials, axis=0)
         rows = np.flatnonzero(facets != NONE)
-        forms[rows] = self._boundary_forms(points[rows], facets[rows], is_adjoint)
+        forms[rows] = self.boundary_forms(points[rows], facets[rows], is_adjoint)
         return forms
 
-    def inner_forms(self, points: Floats, is_adjoint: bool) -> Floats:
+    def inner_forms(self, points: Floats, materials: Integers, is_adjoint: bool) -> Floats:
         """−L = kΔ + (∇k − v)·∇ − c."""
         forms = np.empty((len(points), 5))
-        forms[:, VALUE] = -value_of(self.reaction, points)
+        forms[:, VALUE] = -value_of(self.reaction, points, materials)
         forms[:, GRADIENT] = self.velocity_at(points) * (1 if is_adjoint else -1)
-        forms[:, LAPLACIAN] = value_of(self.diffusivity, points)
-        if self._diffusivity is not None and callable(self.diffusivity):
-            slopes = self._evaluate(self._diffusivity.with_gradient, points)[1]
-            forms[:, 1 : 1 + self.dim] += np.einsum("in,ij->nj", slopes, self._operator.matrix)
+        forms[:, LAPLACIAN] = value_of(self.diffusivity, points, materials)
+        for material, field in enumerate(self._diffusivities):
+            if getattr(field, "constant", field) is None:
+                rows = np.flatnonzero(materials == material)
+                slopes = self._evaluate(field.with_gradient, points[rows])[1]
+                forms[rows, 1 : 1 + self.dim] += np.einsum(
+                    "in,ij->nj", slopes, self._operator.matrix
+                )
         if is_adjoint and self._drift is not None:
             forms[:, VALUE] -= self._evaluate(self._divergence, points) / self._scale
         return forms
@@ -325,7 +403,7 @@ class Equation:
         room = np.maximum(self.problem.domain.signed_distance_bound(x), 0.0)
         return self._drift.divergence(x, room)
 
-    def _boundary_forms(self, points: Floats, facets: Integers, is_adjoint: bool) -> Floats:
+    def boundary_forms(self, points: Floats, facets: Integers, is_adjoint: bool) -> Floats:
         normals = self.normals[facets]
         is_wall = ~self.is_dirichlet[facets]
         transfers = self.transfers(points, facets)
@@ -333,9 +411,49 @@ class Equation:
             transfers += np.einsum("ni,ni->n", self.velocity_at(points), normals)
         forms = np.zeros((len(points), 5))
         forms[:, VALUE] = np.where(is_wall, -transfers, -1.0)
-        forms[:, GRADIENT] = -(is_wall * value_of(self.diffusivity, points))[:, None] * normals
+        forms[:, GRADIENT] = -(is_wall * self.diffusivity_on(points, facets))[:, None] * normals
         return forms
 
+    def diffusivity_on(self, points: Floats, facets: Integers) -> Floats:
+        return value_of(self.diffusivity, points, self.surface.materials[facets])
 
-def value_of(coefficient: Coefficient, points: Floats) -> Floats:
-    return coefficient(points) if callable(coefficient) else np.full(len(points), coefficient)
+    # Totals: ∫u over each material, and then ∫u and ∫ n·K∇u over the interfaces and each part.
+
+    def total_rows(self, parts: Integers) -> tuple[Integers, Integers]:
+        """The places of the two totals of each part."""
+        integrals = self.n_materials + 2 * (parts + 1)
+        return integrals, integrals + 1
+
+    @cached_property
+    def n_totals(self) -> int:
+        return int(self.total_rows(self.surface.parts)[1].max()) + 1
+
+    def _facets_of(self, part: Part) -> Booleans:
+        is_chosen = self.problem.data.boundary.part_mask(part)[self.surface.parts]
+        is_chosen &= ~self.is_interface
+        if not is_chosen.any():
+            raise ValueError(f"None of the part {part!r} was found on the boundary.")
+        return is_chosen
+
+    def flux_weights(self, part: Part) -> Floats:
+        """The w for which the flux is w @ totals."""
+        weights = np.zeros(self.n_totals)
+        weights[self.total_rows(self.surface.parts[self._facets_of(part)])[1]] = 1.0
+        return weights
+
+    def mean_weights(self, part: Part | None, material: int | None) -> Floats:
+        """The same for the mean over a part, or else over a material, or else over the domain."""
+        weights = np.zeros(self.n_totals)
+        if part is not None:
+            is_chosen = self._facets_of(part)
+            rows = self.total_rows(self.surface.parts[is_chosen])[0]
+            weights[rows] = 1 / self.surface.areas[is_chosen].sum()
+        elif material is not None:
+            weights[material] = 1 / self.volumes[material]
+        else:
+            weights[: self.n_materials] = 1 / self.volumes.sum()
+        return weights
+
+
+def value_of(coefficient: Coefficient, points: Floats, materials: Integers) -> Floats:
+    return coefficient(points, materials) if callable(coefficient) else coefficient[materials]

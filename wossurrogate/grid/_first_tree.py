@@ -53,8 +53,7 @@ def first_tree(
 
 def _patch_sizes(equation: Equation) -> Floats:
     """For each facet, the extent of the connected facets that have its condition."""
-    conditions = equation.problem.data.boundary.field_indices(equation.surface.parts)
-    labels = patches(equation.boundary.neighbours, conditions)
+    labels = patches(equation.boundary.neighbours, equation.condition_labels)
     lows = np.full((labels.max() + 1, 3), np.inf)
     highs = -lows
     np.minimum.at(lows, labels, equation.boundary.corners.min(axis=1))

@@ -35,7 +35,7 @@ from .._threads import one_blas_thread
 from ..problems import PreparedProblem
 from ..sampling import Words, point_keys
 from ._correction import STUDENT, Corrected, CorrectedValues, corrected
-from ._elements import LeafElements, assemble, total_rows
+from ._elements import LeafElements, assemble
 from ._equation import Equation, Placement
 from ._first_tree import first_tree
 from ._refinement import estimate_errors, refined_tree
@@ -151,10 +151,10 @@ class Ladder:
     def of(cls, problem: PreparedProblem, seed: int, tuning: Tuning) -> Self:
         """With no rung yet. Raises `UnfitError` if no grid could serve."""
         n_cells = tuning.first_cells[problem.domain.dim - 2]
-        facets = facets_of(problem.domain)
+        facets = facets_of(problem)
         equation = Equation(problem, facets, Placement.of(problem, facets, n_cells))
         ladder = cls(equation, seed, tuning, [])
-        forms = ladder.equation.inner_forms(ladder.probes, is_adjoint=False)
+        forms = equation.inner_forms(ladder.probes, equation.materials_at(ladder.probes), False)
         width = 0.5**ladder.equation.first_level
         drifts = np.linalg.norm(forms[:, GRADIENT], axis=1) / forms[:, LAPLACIAN]
         killings = np.sqrt(-forms[:, VALUE] / forms[:, LAPLACIAN])
@@ -407,7 +407,7 @@ class Pair:
         if not is_flux:
             return self._least
         equation = self.fine.equation
-        _, flux_rows = total_rows(np.unique(equation.surface.parts))
+        _, flux_rows = equation.total_rows(np.unique(equation.surface.parts))
         flows = self.fine.totals[flux_rows]
         relative = self._tuning.floor + equation.surface.relative_error
         return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale

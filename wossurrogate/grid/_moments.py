@@ -87,12 +87,13 @@ class DataSizes:
         self._tree = tree
         self._known: dict[object, Any] = {}
 
-    def inside(self, coefficient: Callable[[Floats], Floats]) -> float:
+    def inside(self, coefficient: Callable[[Floats, Integers], Floats]) -> float:
         if coefficient not in self._known:
             tree = self._tree
-            pieces = tree.piece_start[tree.leaves]
-            volumes = tree.widths(tree.leaves) ** tree.dim
-            self._known[coefficient] = np.abs(coefficient(anchors(tree, pieces))) @ volumes
+            pieces = members(tree.piece_start, tree.leaves)[0]
+            volumes = tree.widths(tree.piece_cell[pieces]) ** tree.dim
+            values = coefficient(anchors(tree, pieces), tree.piece_material[pieces])
+            self._known[coefficient] = np.abs(values) @ volumes
         return self._known[coefficient]
 
     def on_boundary(self, datum: Callable[[Floats, Integers], Floats], facets: Booleans) -> float:
@@ -142,6 +143,7 @@ class LeafBatch:
 
         self.pieces, places = members(tree.piece_start, leaves)
         self.cells = leaves[places]
+        self.materials = tree.piece_material[self.pieces]
         self.h = tree.widths(self.cells)
         self.is_cut = tree.is_cut(self.cells)
         cuts = members(tree.cut_start, leaves)[0]
@@ -191,16 +193,15 @@ class LeafBatch:
 
     def tangent(self, coefficient: Coefficient, is_positive: bool = False) -> Tangent:
         """Its slopes are 0 at a jump, and where the anchor has no room about it in its piece."""
-        levels = value_of(coefficient, self.anchors)
+        levels = value_of(coefficient, self.anchors, self.materials)
         slopes = np.zeros((len(levels), self.dim))
         local = self.anchors / self.h[:, None] - self.tree.position[self.cells]
         for axis in range(self.dim if callable(coefficient) else 0):
             ends = local + np.multiply.outer([_STEP, -_STEP], np.eye(3)[axis])[:, None]
             is_within = [pieces_at(self.tree, self.cells, end) == self.pieces for end in ends]
             rows = np.flatnonzero(np.all(is_within, axis=0))
-            above, below = (
-                value_of(coefficient, self.tree.points(self.cells[rows], end[rows])) for end in ends
-            )
+            points = [self.tree.points(self.cells[rows], end[rows]) for end in ends]
+            above, below = (value_of(coefficient, x, self.materials[rows]) for x in points)
             rise = above - levels[rows]
             fall = levels[rows] - below
             gentler = np.where(np.abs(rise) < np.abs(fall), rise, fall)
@@ -228,7 +229,8 @@ class LeafBatch:
             cells = self.cells[owners]
             rows = np.flatnonzero(pieces_at(self.tree, cells, local) == self.pieces[owners])
             values = np.zeros(len(owners))
-            values[rows] = coefficient(self.tree.points(cells[rows], local[rows]))
+            points = self.tree.points(cells[rows], local[rows])
+            values[rows] = coefficient(points, self.materials[owners[rows]])
             values[rows] -= tangent.take(owners[rows]).at(local[rows])
             return values
 

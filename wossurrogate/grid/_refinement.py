@@ -31,7 +31,7 @@ def estimate_errors(solution: Solution, rng: np.random.Generator) -> None:
     samples, misfits = solution.scatter(counts, rng)
     cells = tree.leaves[samples.owners]
     h = tree.widths(cells)
-    k = value_of(solution.equation.diffusivity, samples.points)
+    k = value_of(solution.equation.diffusivity, samples.points, tree.piece_material[samples.pieces])
     is_inside = samples.facets == NONE
     is_dirichlet = ~is_inside & solution.equation.is_dirichlet[samples.facets]
     factors = np.select([is_inside, is_dirichlet], [h * h / (16 * k), 4 * k / h], h / (4 * k))

@@ -7,9 +7,13 @@ weight × residual over its samples estimates S, the part of the function's erro
 - In the ball of a step, one point stands for ∫ G · residual, with G the ball's Green's function.
 - A step that would end a depth t beyond a wall is reflected. It gives a sample of weight
   2t/(k + αt) there, and the walk's weight is multiplied by (k − αt)/(k + αt).
+- At an interface it crosses with the probability P = 2ρᵢ/(ρᵢ + Ω + ρⱼ), where ρ = t/k on each
+  side, and is otherwise reflected. That is the method of images. It gives a sample of the residual
+  T of `_interfaces`, with the weight 2ρᵢ. Into a better conductor P may exceed 1, and is cut to
+  that, which adds a resistance of about ρᵢ. So steps shrink to keep t small there.
 - Drift tilts the directions, by the von Mises–Fisher law, and killing discounts the weight.
 
-Coefficients are frozen in each leaf. That is crude, but the walks need find only the first digit
+Coefficients are frozen in each piece. That is crude, but the walks need find only the first digit
 of an error that is small already.
 """
 
@@ -22,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from .._records import Record
 from ..sampling import Words, branch, exp, high_uniform, low_uniform
@@ -40,7 +44,7 @@ from ._facets import (
 )
 from ._rays import bounce, first_hit, nearest_facet, uniform_direction
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._tree import NEAR, NONE, CellTree, anchors, cell_at, locate, members
+from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, locate, members
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
@@ -51,10 +55,12 @@ _SHELL = 1 / 256
 # Steps shrink to this fraction towards an edge that turns by over 25°.
 _LEAST_STEP = 1 / 32
 _EDGE_COSINE = 0.9
-# Branches of a step's random word.
-_DIRECTION, _ROULETTE, _RADIUS = 1, 2, 3
+# A step passes into a better conductor by at most this many shells.
+_OVERSHOOT = 8.0
+# Branches of a step's random word. The last is followed by one for each reflection.
+_DIRECTION, _ROULETTE, _RADIUS, _CROSSING = 1, 2, 3, 4
 
-# The columns of a leaf's row in `Law.leaves`.
+# The columns of a row of `Law.pieces`.
 _LONGEST, _COST, _DIFFUSIVITY, _KILLING, _TRANSFER, _DRIFT, _VELOCITY = 0, 1, 2, 3, 4, 5, 8
 
 
@@ -63,21 +69,28 @@ class Law(NamedTuple):
 
     Attributes
     ----------
-    leaves : ndarray of shape (n_cells, 11)
+    pieces : ndarray of shape (n_pieces, 11)
         The longest step; the fraction of the budget that it costs; k; c/k; α where that varies;
         the drift (∇k − v)/k; and the v whose normal part adds to α.
-    is_dirichlet, transfers : ndarray
+    is_dirichlet, transfers, resistances : ndarray
         For each facet. α is NaN where it varies.
-    is_near_dirichlet : ndarray of bool
+    is_uphill, overshoots : ndarray
+        Whether a better conductor lies beyond a facet, and the greatest t at which P ≤ 1 there.
+    is_near_dirichlet, is_near_uphill : ndarray of bool
         For each cell.
     edge_start, edges : ndarray
-        The ends of the re-entrant edges of walls near each cell, as in a `CellTree`.
+        The ends of the re-entrant edges of walls, and of the creases of interfaces, near each cell,
+        as in a `CellTree`.
     """
 
-    leaves: Floats
-    is_dirichlet: np.ndarray
+    pieces: Floats
+    is_dirichlet: Booleans
     transfers: Floats
-    is_near_dirichlet: np.ndarray
+    resistances: Floats
+    is_uphill: Booleans
+    overshoots: Floats
+    is_near_dirichlet: Booleans
+    is_near_uphill: Booleans
     edge_start: Integers
     edges: Floats
 
@@ -88,49 +101,82 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
     So a walk from a fine region lasts long enough to reach cells that can carry what it leaves.
     """
     leaves = tree.leaves
-    points = anchors(tree, tree.piece_start[leaves])
-    forms = equation.inner_forms(points, is_adjoint)
+    pieces, places = members(tree.piece_start, leaves)
+    cells = leaves[places]
+    points = anchors(tree, pieces)
+    forms = equation.inner_forms(points, tree.piece_material[pieces], is_adjoint)
     diffusivity = forms[:, LAPLACIAN]
     drift = forms[:, GRADIENT] / diffusivity[:, None]
     killing = -forms[:, VALUE] / diffusivity
     # The laws of a step are good while |drift| R ≤ 4 and |killing| R² ≤ 4.
     rates = np.maximum(np.linalg.norm(drift, axis=1) / 4, np.sqrt(np.abs(killing)) / 2)
-    depths = np.maximum(tree.level[leaves] - equation.first_level, 0)
+    depths = np.maximum(tree.level[cells] - equation.first_level, 0)
 
-    table = np.zeros((len(tree.level), 11))
-    table[leaves, _LONGEST] = 1 / np.maximum(1 / (NEAR * tree.widths(leaves)), rates)
-    table[leaves, _COST] = 2.0 ** (-(depths - depths.min()) / 2) / budget
-    table[leaves, _DIFFUSIVITY] = diffusivity
-    table[leaves, _KILLING] = killing
-    table[leaves, _DRIFT : _DRIFT + 3] = drift
+    table = np.zeros((len(tree.piece_cell), 11))
+    table[pieces, _LONGEST] = 1 / np.maximum(1 / (NEAR * tree.widths(cells)), rates)
+    table[pieces, _COST] = 2.0 ** (-(depths - depths.min()) / 2) / budget
+    table[pieces, _DIFFUSIVITY] = diffusivity
+    table[pieces, _KILLING] = killing
+    table[pieces, _DRIFT : _DRIFT + 3] = drift
     if is_adjoint:
-        table[leaves, _VELOCITY:] = equation.velocity_at(points)
+        table[pieces, _VELOCITY:] = equation.velocity_at(points)
 
     entries, places = members(tree.near_start, leaves)
+    near_cells = leaves[places]
     facets = tree.near_facet[entries]
-    is_near_dirichlet = np.zeros(len(table), bool)
-    is_near_dirichlet[leaves[places[equation.is_dirichlet[facets]]]] = True
     varies = np.isnan(equation.constant_transfers[facets])
     if varies.any():
-        cells = leaves[places[varies]]
-        closest = _closest_points(tree, facets[varies], points[places[varies]])
-        table[cells, _TRANSFER] = equation.transfers(closest, facets[varies])
-    edges = _near_edges(equation, len(table), leaves[places], facets)
-    return Law(table, equation.is_dirichlet, equation.constant_transfers, is_near_dirichlet, *edges)
+        centres = tree.points(near_cells[varies], np.full(3, 0.5) * (np.arange(3) < tree.dim))
+        closest = _closest_points(tree, facets[varies], centres)
+        transfers = np.zeros(len(tree.level))
+        transfers[near_cells[varies]] = equation.transfers(closest, facets[varies])
+        table[pieces, _TRANSFER] = transfers[cells]
+
+    def is_near(is_wanted: Booleans) -> Booleans:
+        return np.bincount(near_cells[is_wanted[facets]], minlength=len(tree.level)) > 0
+
+    is_uphill, overshoots = _overshoots(equation)
+    return Law(
+        table,
+        equation.is_dirichlet,
+        equation.constant_transfers,
+        equation.resistances,
+        is_uphill,
+        overshoots,
+        is_near(equation.is_dirichlet),
+        is_near(is_uphill),
+        *_near_edges(equation, len(tree.level), near_cells, facets),
+    )
+
+
+def _overshoots(equation: Equation) -> tuple[Booleans, Floats]:
+    """P ≤ 1 while t (1/kᵢ − 1/kⱼ) ≤ Ω."""
+    facets = np.flatnonzero(equation.is_interface)
+    centres = equation.boundary.corners[facets].mean(axis=1)
+    excess = np.zeros(len(equation.is_interface))
+    excess[facets] = 1 / equation.diffusivity_on(centres, facets)
+    excess[facets] -= excess[equation.surface.twins[facets]]
+    return excess > 0, equation.resistances / np.where(excess > 0, excess, 1.0)
 
 
 def _near_edges(
     equation: Equation, n_cells: int, cells: Integers, facets: Integers
 ) -> tuple[Integers, Floats]:
     """From pairs of a cell and a facet near it. An edge belongs to the lower of its two facets."""
-    corners, _, neighbours, dim = equation.boundary
+    boundary = equation.boundary
+    neighbours = boundary.neighbours
     is_wall = ~equation.is_dirichlet
-    is_edge = equation.boundary.reentrant_edges(_EDGE_COSINE)
-    is_edge &= (is_wall[:, None] | is_wall[neighbours]) & (neighbours > np.c_[: len(corners)])
+    is_edge = boundary.reentrant_edges(_EDGE_COSINE) & (is_wall[:, None] | is_wall[neighbours])
+    # An interface ends wherever the condition changes. Its own creases are re-entrant on one side.
+    labels = equation.condition_labels
+    is_edge |= (labels[:, None] != labels[neighbours]) & (
+        equation.is_interface[:, None] | equation.is_interface[neighbours]
+    )
+    is_edge &= neighbours > np.c_[: len(neighbours)]
     rows, first = np.nonzero(is_edge[facets])
-    ends = np.column_stack([first, (first + dim - 2) % 3])
+    ends = np.column_stack([first, (first + boundary.dim - 2) % 3])
     starts = np.searchsorted(cells[rows], np.arange(n_cells + 1))
-    return starts, corners[facets[rows, None], ends]
+    return starts, boundary.corners[facets[rows, None], ends]
 
 
 @kernel
@@ -144,13 +190,17 @@ def _closest_points(tree: CellTree, facets: Integers, points: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class GridSamples(Record):
-    """Weighted points on their facets, or inside where the facet is NONE."""
+    """Weighted points on their facets, or inside where the facet is NONE.
+
+    On an interface, `depths` has the t of the residual there.
+    """
 
     owners: Integers
     points: Floats
     facets: Integers
     weights: Floats
     pieces: Integers
+    depths: Floats
 
 
 class ShortWalks:
@@ -166,6 +216,7 @@ class ShortWalks:
         tree: CellTree,
         law: Law,
         starts: Floats,
+        materials: Integers,
         keys: Words,
         n_walks: int = 1,
         shells: Floats | None = None,
@@ -173,7 +224,7 @@ class ShortWalks:
     ) -> None:
         self._tree = tree
         self._law = law
-        self._starts = starts, keys, np.ones(len(starts)) if shells is None else shells
+        self._starts = starts, materials, keys, np.ones(len(starts)) if shells is None else shells
         self._n_walks = n_walks
         self.steps = np.zeros(len(starts), np.int64)
         self.scores = np.zeros((len(starts) * n_walks if for_gradient else 0, 3))
@@ -184,6 +235,7 @@ class ShortWalks:
             np.empty((_ROOM, 3)),
             np.empty(_ROOM, np.int64),
             np.empty(_ROOM),
+            np.empty(_ROOM),
             self.steps,
             self.scores,
         )
@@ -192,7 +244,12 @@ class ShortWalks:
             done, n = _walk(self._tree, self._law, self._starts, self._n_walks, done, out)
             pieces = locate(self._tree, out.points[:n], out.facets[:n])
             yield GridSamples(
-                out.owners[:n], out.points[:n], out.facets[:n], out.weights[:n], pieces
+                out.owners[:n],
+                out.points[:n],
+                out.facets[:n],
+                out.weights[:n],
+                pieces,
+                out.depths[:n],
             )
 
 
@@ -201,6 +258,7 @@ class _Buffers(NamedTuple):
     points: Floats
     facets: Integers
     weights: Floats
+    depths: Floats
     steps: Integers
     scores: Floats
 
@@ -214,6 +272,20 @@ def _emit(out: _Buffers, n: int, x: Vector, facet: int, weight: float) -> int:
 
 
 @inlined
+def _piece_of(tree: CellTree, cell: int, material: int) -> int:
+    """The cell's first piece of this material. All of them have much the same coefficients."""
+    piece = tree.piece_start[cell]
+    while piece + 1 < tree.piece_start[cell + 1] and tree.piece_material[piece] != material:
+        piece += 1
+    return piece
+
+
+@inlined
+def _drift(law: Law, piece: int) -> Vector:
+    return law.pieces[piece, _DRIFT], law.pieces[piece, _DRIFT + 1], law.pieces[piece, _DRIFT + 2]
+
+
+@inlined
 def _radius_by_edges(law: Law, cell: int, x: Vector, longest: float) -> float:
     least = longest * longest
     for edge in range(law.edge_start[cell], law.edge_start[cell + 1]):
@@ -224,10 +296,10 @@ def _radius_by_edges(law: Law, cell: int, x: Vector, longest: float) -> float:
 
 @inlined
 def _step(
-    law: Law, cell: int, radius: float, word: np.uint64, dim: int
+    law: Law, piece: int, radius: float, word: np.uint64, dim: int
 ) -> tuple[Vector, float, float]:
     """The direction, the discounted time and the survival of a step, for Δ + drift·∇ − killing."""
-    drift = (law.leaves[cell, _DRIFT], law.leaves[cell, _DRIFT + 1], law.leaves[cell, _DRIFT + 2])
+    drift = _drift(law, piece)
     tilt = 0.5 * radius * math.sqrt(dot(drift, drift))
     word = branch(word, _DIRECTION)
     direction = uniform_direction(word, dim)
@@ -239,7 +311,7 @@ def _step(
         # The mean move over the drift, from the continued fraction of a ratio of Bessel functions.
         square = tilt * tilt
         time *= dim / (dim + square / (dim + 2 + square / (dim + 4 + square / (dim + 6))))
-    killed = time * law.leaves[cell, _KILLING]
+    killed = time * law.pieces[piece, _KILLING]
     if killed == 0:
         return direction, time, 1.0
     # 1/survival is the mean of exp(√killing · R ξ₁), to second order in the killing.
@@ -263,61 +335,100 @@ def _green_fraction(word: np.uint64, dim: int) -> float:
 def _trace(
     tree: CellTree,
     law: Law,
-    cell: int,
+    piece: int,
     ray: tuple[Vector, Vector, float],
     source: tuple[float, float],
-    weight: float,
+    walker: tuple[float, int],
+    word: np.uint64,
     mirrors_dirichlet: bool,
     out: _Buffers,
     n: int,
-) -> tuple[Vector, float, int]:
+) -> tuple[Vector, float, int, int]:
     """Move along a ray of (start, direction, length), with a source sample at (distance, weight).
 
-    Returns the end, the walk's weight and the number of samples.
+    Returns the end, the walker's weight and material, and the number of samples.
     """
     planes = tree.boundary.planes
+    cell = tree.piece_cell[piece]
     x, direction, length = ray
     to_source, source_weight = source
-    k = law.leaves[cell, _DIFFUSIVITY]
-    for _ in range(_MOST_REFLECTIONS):
+    weight, material = walker
+    k = law.pieces[piece, _DIFFUSIVITY]
+    for reflection in range(_MOST_REFLECTIONS):
         facet, t = first_hit(tree, cell, x, direction, length)
         if 0 <= to_source < t:
             n = _emit(out, n, moved(x, to_source, direction), NONE, weight * source_weight / k)
         if facet == NONE:
-            return moved(x, t, direction), weight, n
+            return moved(x, t, direction), weight, material, n
         to_source -= t
         length -= t
-        depth = length * dot(normal(planes, facet), direction)
+        rate = dot(normal(planes, facet), direction)
+        depth = length * rate
+        incoming = direction
+        across = moved(x, t + SKIN / rate, direction)
         x, direction = bounce(planes, facet, x, direction, t)
         if law.is_dirichlet[facet]:
             if not mirrors_dirichlet:
-                return x, 0.0, _emit(out, n, x, facet, weight)
+                return x, 0.0, material, _emit(out, n, x, facet, weight)
             n = _emit(out, n, x, facet, 2 * weight)
             weight = -weight
             continue
         transfer = law.transfers[facet]
         if math.isnan(transfer):
-            transfer = law.leaves[cell, _TRANSFER]
+            transfer = law.pieces[piece, _TRANSFER]
         for axis in range(3):
-            transfer += law.leaves[cell, _VELOCITY + axis] * planes[facet, 0, axis]
-        loss = max(transfer * depth, -0.5 * k)
-        n = _emit(out, n, x, facet, weight * 2 * depth / (k + loss))
-        weight *= (k - loss) / (k + loss)
-    return x, weight, n
+            transfer += law.pieces[piece, _VELOCITY + axis] * planes[facet, 0, axis]
+
+        twin = tree.boundary.twins[facet]
+        if twin == NONE:
+            loss = max(transfer * depth, -0.5 * k)
+            n = _emit(out, n, x, facet, weight * 2 * depth / (k + loss))
+            weight *= (k - loss) / (k + loss)
+            continue
+        beyond = _piece_of(tree, cell_at(tree.children, across), tree.boundary.materials[twin])
+        other_k = law.pieces[beyond, _DIFFUSIVITY] or k
+        resistance = depth / k + law.resistances[facet] + depth / other_k
+        chance = min(2 * depth / k / resistance, 1.0)
+        out.depths[n] = depth
+        n = _emit(out, n, x, facet, weight * chance * resistance)
+        # The two sides' v·n cancel, but for the jump between them.
+        weight *= exp(min(-chance * law.resistances[facet] * transfer, 1.0))
+        if low_uniform(branch(word, _CROSSING + reflection)) < chance:
+            x = across
+            direction = incoming
+            k = other_k
+            material = tree.boundary.materials[twin]
+    return x, weight, material, n
+
+
+@inlined
+def _radius(
+    tree: CellTree, law: Law, piece: int, x: Vector, shell: float, sees_dirichlet: bool
+) -> tuple[float, int, Vector]:
+    """A step's radius, and the Dirichlet facet and point that limit it, if any do."""
+    cell = tree.piece_cell[piece]
+    radius = _radius_by_edges(law, cell, x, law.pieces[piece, _LONGEST])
+    if law.is_near_uphill[cell]:
+        distance, facet, _ = nearest_facet(tree, law.is_uphill, cell, x, radius)
+        if facet != NONE:
+            radius = min(radius, distance + max(_OVERSHOOT * shell, law.overshoots[facet]))
+    if law.is_near_dirichlet[cell] and sees_dirichlet:
+        return nearest_facet(tree, law.is_dirichlet, cell, x, radius)
+    return radius, NONE, x
 
 
 @kernel
 def _walk(
     tree: CellTree,
     law: Law,
-    starts: tuple[Floats, Words, Floats],
+    starts: tuple[Floats, Integers, Words, Floats],
     n_walks: int,
     first: int,
     out: _Buffers,
 ) -> tuple[int, int]:
     """Run walks from the `first` until the buffers are full. Returns the next, and the samples."""
     tree, law, starts, out = borrowed((tree, law, starts, out))
-    points, keys, shells = starts
+    points, materials, keys, shells = starts
     dim = tree.boundary.dim
     n = 0
     for walk in range(first, len(keys) * n_walks):
@@ -326,6 +437,7 @@ def _walk(
         start = walk // n_walks
         key = branch(keys[start], walk % n_walks)
         x = row(points, start)
+        material = materials[start]
         weight = 1.0
         spent = 0.0
         before = n
@@ -333,17 +445,17 @@ def _walk(
             cell = cell_at(tree.children, x)
             if spent >= 1 or weight == 0 or not tree.is_leaf[cell]:
                 break
+            piece = _piece_of(tree, cell, material)
             word = branch(key, step)
-            longest = law.leaves[cell, _LONGEST]
-            radius = _radius_by_edges(law, cell, x, longest)
+            longest = law.pieces[piece, _LONGEST]
+            shell = min(shells[start], longest * (_SHELL / NEAR))
             is_scored = step == 0 and len(out.scores) > 0
-            if law.is_near_dirichlet[cell] and not is_scored:
-                radius, facet, closest = nearest_facet(tree, law.is_dirichlet, cell, x, radius)
-                if facet != NONE and radius < min(shells[start], longest * (_SHELL / NEAR)):
-                    n = _emit(out, n, closest, facet, weight)
-                    break
+            radius, facet, closest = _radius(tree, law, piece, x, shell, not is_scored)
+            if facet != NONE and radius < shell:
+                n = _emit(out, n, closest, facet, weight)
+                break
 
-            direction, time, survival = _step(law, cell, radius, word, dim)
+            direction, time, survival = _step(law, piece, radius, word, dim)
             # A short step is sampled now and then, and costs its share of the budget.
             share = (radius / longest) ** 2
             to_source = -1.0
@@ -356,9 +468,11 @@ def _walk(
                 to_source = radius * _green_fraction(branch(word, _RADIUS), dim)
             ray = (x, direction, radius)
             source = (to_source, time / share)
-            x, weight, n = _trace(tree, law, cell, ray, source, weight, is_scored, out, n)
+            x, weight, material, n = _trace(
+                tree, law, piece, ray, source, (weight, material), word, is_scored, out, n
+            )
             weight *= survival
-            spent += share * law.leaves[cell, _COST]
+            spent += share * law.pieces[piece, _COST]
             out.steps[start] += 1
         out.owners[before:n] = walk
     return len(keys) * n_walks, n
@@ -366,30 +480,54 @@ def _walk(
 
 @kernel
 def dipole_depths(
-    tree: CellTree, law: Law, parts: Integers, points: Floats, facets: Integers
+    tree: CellTree, law: Law, labels: Integers, points: Floats, facets: Integers
 ) -> Floats:
-    """How far inside a Dirichlet part to start, so that a difference across it is a slope.
+    """How far inside a facet to start, so that a difference across it is a slope.
 
-    That is a quarter of a step, and an eighth of the way to another part, a crease or the far side.
+    That is a quarter of a step, and an eighth of the way to a facet with another label, a crease or
+    the far side.
     """
     tree, law = borrowed((tree, law))
     planes = tree.boundary.planes
+    materials = tree.boundary.materials
     depths = np.empty(len(points))
     for i, own in enumerate(facets):
         x = row(points, i)
         cell = cell_at(tree.children, x)
-        longest = law.leaves[cell, _LONGEST]
-        drift = (
-            law.leaves[cell, _DRIFT],
-            law.leaves[cell, _DRIFT + 1],
-            law.leaves[cell, _DRIFT + 2],
-        )
+        piece = _piece_of(tree, cell, materials[own])
+        longest = law.pieces[piece, _LONGEST]
+        drift = _drift(law, piece)
         depth = min(longest / 4, 0.1 / math.sqrt(dot(drift, drift)))
         for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
             facet = tree.near_facet[entry]
             is_smooth = dot(normal(planes, facet), normal(planes, own)) > 0.85
-            if not (is_smooth and parts[facet] == parts[own]):
+            if materials[facet] == materials[own] and not (
+                is_smooth and labels[facet] == labels[own]
+            ):
                 gap = minus(closest_point(tree.boundary.corners, planes, facet, x), x)
                 depth = min(depth, math.sqrt(dot(gap, gap)) / 8)
         depths[i] = max(depth, longest / 256)
     return depths
+
+
+@kernel
+def into_materials(tree: CellTree, points: Floats, materials: Integers) -> Floats:
+    """For points just beyond the facets of their materials, the nearest ones within."""
+    tree = borrowed(tree)
+    corners = tree.boundary.corners
+    inside = points.copy()
+    for i in range(len(points)):
+        x = row(points, i)
+        cell = cell_at(tree.children, x)
+        least = math.inf
+        for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
+            facet = tree.near_facet[entry]
+            point = closest_point(corners, tree.boundary.planes, facet, x)
+            gap = minus(point, x)
+            if tree.boundary.materials[facet] == materials[i] and dot(gap, gap) < least:
+                least = dot(gap, gap)
+                for k in range(tree.boundary.dim):  # A little along it, away from its edges.
+                    point = moved(point, 1e-7, minus(corner(corners, facet, k), point))
+                point = moved(point, -SKIN, normal(tree.boundary.planes, facet))
+                inside[i, 0], inside[i, 1], inside[i, 2] = point
+    return inside

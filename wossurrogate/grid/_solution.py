@@ -6,14 +6,14 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
 from ._assembly import Couplings, global_matrix
 from ._elements import Blocks, LeafElements
 from ._equation import Equation
+from ._floating import FloatingBodies
 from ._frontal import Factorisation
+from ._interfaces import Sides
 from ._short_walks import GridSamples
 from ._splines import Splines, jets
 from ._surface import UnfitError
@@ -23,6 +23,8 @@ from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at
 _LEVEL_OVER_RANGE = 100
 _MOST_PASSES = 3
 _DRAWS_OF_SIGNS = 4
+# Of a cell: the depth at which an interface's residual weighs in the indicator as a wall's does.
+_DEPTH = 1 / 8
 
 
 class Solution:
@@ -38,7 +40,7 @@ class Solution:
     from_penalty : ndarray
         The part of v's correction that needs no walks: A⁻¹ penalty(v − g, φᵢ).
     totals : ndarray
-        v's integrals and fluxes, in the order of `total_rows`.
+        v's integrals and fluxes, in the order of `Equation.total_rows`.
     indicators, power, range
         Set by `estimate_errors`: η² h^`power` for each octant of each leaf, and v's range.
     """
@@ -62,11 +64,17 @@ class Solution:
         self.penalties = elements.penalties
         self.errors = elements.errors
         self.terms = elements.terms
+        self.compliances = np.ones(len(tree.piece_cell))
+        self.compliances[elements.compliances.pieces] = elements.compliances.values
 
         blocks = (elements.plain, elements.penalties)
-        matrix = global_matrix(splines, [Couplings(x.pieces, x.pieces, x.matrices) for x in blocks])
-        if is_first and not _has_sinks(matrix):
-            raise UnfitError("a piece of it has next to no sink")
+        matrix = global_matrix(
+            splines, [Couplings(x.pieces, x.columns, x.matrices) for x in blocks]
+        )
+        self.floating = None
+        if is_first or getattr(equation.problem, "floating", False):
+            bodies = FloatingBodies(equation, splines, elements, matrix)
+            self.floating = bodies if len(bodies.volumes) else None
         self.factors = Factorisation(matrix, splines.supports, equation.is_symmetric)
         check(self.factors.peak_bytes)
         try:
@@ -95,7 +103,9 @@ class Solution:
         nodes = splines.nodes[terms.pieces]
         sums = np.einsum("ti,ti->t", terms.weights, self.values[nodes])
         sums += np.einsum("ti,ti->t", terms.responses, self.from_penalty[nodes])
-        self.totals = np.bincount(terms.totals, terms.constants + sums).astype(float)
+        self.totals = np.bincount(terms.totals, terms.constants + sums, equation.n_totals).astype(
+            float
+        )
 
     def at_nodes(self, pieces: Integers, loads: Floats) -> Floats:
         """Sum loads on the splines of pieces into their nodes."""
@@ -104,13 +114,19 @@ class Solution:
 
     def solve(self, loads: Floats) -> Floats:
         """Coefficients at the nodes, for each column of loads at the nodes."""
+        if self.floating is None:
+            return self._solve(loads)
+        return self.floating.solve(self._solve, loads)
+
+    def _solve(self, loads: Floats) -> Floats:
         prolongation = self.splines.prolongation
         return prolongation @ self.factors.solve(prolongation.T @ loads)
 
     def imbalance(self, blocks: Blocks) -> Floats:
         """load − matrix · v, for each block."""
-        local = self.values[self.splines.nodes[blocks.pieces]]
-        levels = local[:, local.shape[1] // 2, None]
+        nodes = self.splines.nodes
+        local = self.values[nodes[blocks.columns]]
+        levels = self.values[nodes[blocks.pieces, nodes.shape[1] // 2], None]
         products = np.einsum("pij,pj->pi", blocks.matrices, local - levels)
         return blocks.loads - levels * blocks.sinks - products
 
@@ -126,16 +142,19 @@ class Solution:
         effects = self.solve(np.transpose(loads))[nodes]
         return float(np.median(np.sqrt(np.mean(effects**2, axis=1))) / max(self.range, 1e-100))
 
-    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
-        """Random points weighted by volume or area, and the residual at each.
+    def points(self, counts: Floats, rng: np.random.Generator) -> GridSamples:
+        """Random points, weighted by volume or area.
 
         On average, each leaf has its count of them in its cell, and as many on its boundary. Their
         owners are the leaves' places in `tree.leaves`.
         """
-        samples = GridSamples.joined(self._inside(counts, rng), self._on_boundary(counts, rng))
-        return samples, residuals(
-            self.equation, self.tree, self.splines.nodes, self.values, samples
-        )
+        return GridSamples.joined(self._inside(counts, rng), self._on_boundary(counts, rng))
+
+    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
+        """Such points, and the residual at each."""
+        samples = self.points(counts, rng)
+        nodes = self.splines.nodes
+        return samples, residuals(self.equation, self.tree, nodes, self.values, samples)
 
     def _inside(self, counts: Floats, rng: np.random.Generator) -> GridSamples:
         tree = self.tree
@@ -146,9 +165,9 @@ class Solution:
         pieces = pieces_at(tree, cells, local)
         weights = tree.widths(cells) ** tree.dim / counts[owners]
         facets = np.full(len(owners), NONE)
-        return GridSamples(owners, tree.points(cells, local), facets, weights, pieces).take(
-            pieces != NONE
-        )
+        points = tree.points(cells, local)
+        samples = GridSamples(owners, points, facets, weights, pieces, np.zeros(len(owners)))
+        return samples.take(pieces != NONE)
 
     @cached_property
     def _fragments(self) -> tuple[Integers, Integers, Integers, Floats]:
@@ -169,23 +188,38 @@ class Solution:
         facets = tree.cut_facet[cuts]
         points = tree.points(cells, local) - SKIN * self.equation.normals[facets]
         weights = tree.widths(cells) ** (tree.dim - 1) / densities[owners]
-        return GridSamples(owners, points, facets, weights, tree.cut_piece[cuts])
-
-
-def _has_sinks(matrix: sparse.csr_array) -> bool:
-    """Whether no connected part has constants in its null space: |1ᵀA1| > 10⁻¹² trace A."""
-    labels = connected_components(matrix, directed=False)[1]
-    losses = np.bincount(labels, matrix.sum(axis=1))
-    return bool((np.abs(losses) > 1e-12 * np.bincount(labels, matrix.diagonal())).all())
+        depths = _DEPTH * tree.widths(cells)
+        return GridSamples(owners, points, facets, weights, tree.cut_piece[cuts], depths)
 
 
 def residuals(
     equation: Equation, tree: CellTree, nodes: Integers, values: Floats, samples: GridSamples
 ) -> Floats:
     """The residual, at each sample, of the spline with these values at its nodes."""
-    forms = equation.forms(samples.points, samples.facets)
-    derivatives = jets(tree, nodes, values, samples.pieces, samples.points)
-    return equation.data(samples.points, samples.facets) + np.einsum("ni,ni->n", forms, derivatives)
+    materials = tree.piece_material[samples.pieces]
+    found = equation.data(samples.points, samples.facets, materials)
+    for rows, pieces, points, forms in sampled_forms(equation, tree, samples, is_adjoint=False):
+        found[rows] += np.einsum("ni,ni->n", forms, jets(tree, nodes, values, pieces, points))
+    return found
+
+
+def sampled_forms(
+    equation: Equation, tree: CellTree, samples: GridSamples, is_adjoint: bool
+) -> list[tuple[Integers | slice, Integers, Floats, Floats]]:
+    """The terms of the samples' residuals, as rows, pieces, points and forms.
+
+    Every sample has one on its own piece, and one on an interface has a second beyond it.
+    """
+    materials = tree.piece_material[samples.pieces]
+    forms = equation.forms(samples.points, samples.facets, materials, is_adjoint)
+    own = (slice(None), samples.pieces, samples.points, forms)
+    if not equation.has_interfaces:
+        return [own]
+    rows = np.flatnonzero((samples.facets != NONE) & equation.is_interface[samples.facets])
+    points = samples.points[rows]
+    sides = Sides(equation, tree, points, samples.facets[rows], samples.depths[rows], is_adjoint)
+    forms[rows], beyond = sides.residual_forms()
+    return [own, (rows, sides.pieces[1], points, beyond)]
 
 
 def repeated(counts: Floats, rng: np.random.Generator) -> Integers:

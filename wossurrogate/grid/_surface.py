@@ -1,4 +1,4 @@
-"""A domain's boundary as a closed surface of flat facets, with no bias from its curved faces.
+"""Each material's boundary as a closed surface of flat facets, with no bias from curved faces.
 
 Facets inscribed in a curved face lie all on one side of it, and have too little area. Both errors
 are of second order in the facets' angle, and are removed here. The vertices move until the mean
@@ -8,6 +8,7 @@ left is a ripple about the face, whose size `ripples` gives for the error bar.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
-from ..domains import Domain
+from ..domains import Domain, Partition
+from ..problems import PreparedProblem
 from ._facets import area_vectors
 
 # Barycentric points whose plain mean is exact for quadratics.
@@ -44,6 +46,10 @@ class Facets:
     ----------
     corners : ndarray of shape (m, 3, 3)
     parts : ndarray of int
+        −1 on an interface.
+    materials, twins : ndarray of int
+        The material that a facet bounds. An interface has two facets, back to back, and each is the
+        other's twin. Elsewhere the twin is −1.
     neighbours : ndarray of shape (m, d)
         The facet across the edge that starts at each corner; in 2-d, across the corner itself.
     areas : ndarray
@@ -57,6 +63,8 @@ class Facets:
 
     corners: Floats
     parts: Integers
+    materials: Integers
+    twins: Integers
     neighbours: Integers
     areas: Floats
     ripples: Floats
@@ -75,34 +83,73 @@ class Facets:
         return 500 * (self.ripples.max() / self.wavelength) ** 3 if self.wavelength else 0.0
 
 
-def facets_of(domain: Domain) -> Facets:
-    dim = domain.dim
-    size = float(np.ptp(domain.bounds, axis=0).max())
+def facets_of(problem: PreparedProblem) -> Facets:
     try:
-        given, parts = domain.facets(sag=_SAGS[dim] * size)
+        if problem.materials is None:
+            return _of_domain(problem.domain)
+        return _of_partition(problem.materials.partition)
     except ValueError as error:
         raise UnfitError("its boundary cannot be triangulated") from error
-    corners = np.zeros((len(given), 3, 3))
-    corners[:, :, :dim] = given[:, [0, 1, dim - 1]]
-    vertices, faces = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
-    faces = faces.reshape(-1, 3)
-    is_proper = (faces[:, :dim] != np.roll(faces[:, :dim], 1, axis=1)).all(axis=1)
-    faces = faces[is_proper]
-    neighbours = _neighbours(faces, dim)
 
+
+def _of_domain(domain: Domain) -> Facets:
+    dim = domain.dim
+    corners, parts = domain.facets(sag=_SAGS[dim] * float(np.ptp(domain.bounds, axis=0).max()))
+    vertices, faces = np.unique(corners.reshape(-1, dim) + 0.0, axis=0, return_inverse=True)
+    faces = faces.reshape(-1, dim)
+    is_proper = (faces != np.roll(faces, 1, axis=1)).all(axis=1)
+    faces = faces[is_proper]
+    parts = parts[is_proper]
+    neighbours = _neighbours(faces, dim)
+    corners, *errors = _centred(
+        vertices, faces, neighbours, lambda x: domain.closest_points(x)[0], [domain]
+    )
+    return Facets(
+        corners, parts, np.zeros_like(parts), np.full_like(parts, -1), neighbours, *errors
+    )
+
+
+def _of_partition(partition: Partition) -> Facets:
+    given = partition.facets()
+    shapes = given.shape.repeat(partition.domain.dim)
+    corners, *errors = _centred(
+        given.vertices,
+        given.faces,
+        given.neighbours,
+        lambda x: partition.closest_points(x, shapes),
+        [partition.domain, *partition.regions],
+    )
+    return Facets(corners, given.part, given.material, given.twin, given.neighbours, *errors)
+
+
+def _centred(
+    vertices: Floats,
+    faces: Integers,
+    neighbours: Integers,
+    onto_faces: Callable[[Floats], Floats],
+    shapes: list[Domain],
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The corners, areas, ripples and area errors of `Facets`.
+
+    `onto_faces` gives the closest points of the true faces, for d points of each facet in turn.
+    """
+    dim = vertices.shape[1]
+    vertices = np.pad(vertices, ((0, 0), (0, 3 - dim)))
+    faces = faces[:, [0, 1, dim - 1]]
     corners = vertices[faces]
     vectors = area_vectors(corners, dim)
     areas = np.linalg.norm(vectors, axis=1)
     normals = vectors / np.maximum(areas, 1e-300)[:, None]
-    gaps, stretches = _compare_with_faces(domain, corners, normals)
+    gaps, stretches = _compare_with_faces(corners, normals, onto_faces, shapes[0])
     if gaps.any():
         vertices = vertices + _shifts(faces, normals, areas, gaps)
     areas *= stretches
-    # The gap is a parabola, whose spread about its mean is 0.45 of that mean.
-    turns, widths = _turns_of_curves(domain.chord_error, corners, normals, neighbours, areas)
+    chord_error = max(shape.chord_error for shape in shapes)
+    turns, widths = _turns_of_curves(chord_error, corners, normals, neighbours, areas)
     turns[gaps != 0] = 0.0
+    # The gap is a parabola, whose spread about its mean is 0.45 of that mean.
     ripples = 0.45 * (np.abs(gaps) + turns * widths / 12)
-    return Facets(vertices[faces], parts[is_proper], neighbours, areas, ripples, turns**2 / 24)
+    return vertices[faces], areas, ripples, turns**2 / 24
 
 
 def _turns_of_curves(
@@ -139,7 +186,9 @@ def _neighbours(faces: Integers, dim: int) -> Integers:
     return order[places] // dim
 
 
-def _compare_with_faces(domain: Domain, corners: Floats, normals: Floats) -> tuple[Floats, Floats]:
+def _compare_with_faces(
+    corners: Floats, normals: Floats, onto_faces: Callable[[Floats], Floats], domain: Domain
+) -> tuple[Floats, Floats]:
     """The mean height of the true face over each facet, and its area over the facet's.
 
     The closest points stretch an area by (1 + gap · curvature) cos, where the angle is between
@@ -148,7 +197,7 @@ def _compare_with_faces(domain: Domain, corners: Floats, normals: Floats) -> tup
     dim = domain.dim
     points = _MEAN_RULES[dim] @ corners
     closest = np.zeros_like(points)
-    found = domain.closest_points(points[:, :, :dim].reshape(-1, dim))[0]
+    found = onto_faces(points[:, :, :dim].reshape(-1, dim))
     closest[:, :, :dim] = found.reshape(-1, dim, dim)
     distances = np.linalg.norm(closest - points, axis=2)
     rows = np.flatnonzero(distances.min(axis=1) > 10 * domain.rounding)

@@ -1,6 +1,6 @@
 """A quadtree or octree over the unit cube, and the pieces into which the boundary cuts its cells.
 
-The cells ignore the shape. A *piece* is a connected part of the domain within one cell, so the two
+The cells ignore the shape. A *piece* is a connected part of a material within one cell, so the two
 sides of a slot are different pieces, however narrow it is. A *cut* is the part of one facet within
 one cell, and is held as *fragments*: triangles, or one segment, in the cell's own unit coordinates.
 
@@ -51,11 +51,13 @@ _GENERIC = (0.4142135623, 0.5773502692, 0.4487989505)
 
 
 class FacetedBoundary(NamedTuple):
-    """A closed surface. `neighbours` has the facet across the edge that starts at each corner."""
+    """A closed surface for each material, as in `Facets`."""
 
     corners: Floats
     planes: Floats
     neighbours: Integers
+    materials: Integers
+    twins: Integers
     dim: int
 
     def reentrant_edges(self, most_cosine: float) -> Booleans:
@@ -89,6 +91,7 @@ class CellTree(NamedTuple):
     # Pieces.
     piece_cell: Integers
     piece_parent: Integers
+    piece_material: Integers
 
     @property
     def dim(self) -> int:
@@ -136,6 +139,7 @@ def root_tree(boundary: FacetedBoundary) -> CellTree:
         fragments=boundary.corners.copy(),
         piece_cell=np.zeros(1, np.int64),
         piece_parent=np.array([NONE]),
+        piece_material=np.zeros(1, np.int64),
     )
 
 
@@ -196,11 +200,14 @@ def split(tree: CellTree, leaves: Integers) -> CellTree:
     )
     n_pieces, cut_piece, piece_parent = _find_pieces(grown, parent[exists], whole_piece[exists])
     piece_cell = np.repeat(n_old + np.arange(n_new), n_pieces)
+    materials = np.concatenate([tree.piece_material, tree.piece_material[piece_parent]])
+    materials[cut_piece] = tree.boundary.materials[facet[is_cut]]
     return grown._replace(
         piece_start=_extended(tree.piece_start, n_pieces),
         cut_piece=np.concatenate([tree.cut_piece, cut_piece]),
         piece_cell=np.concatenate([tree.piece_cell, piece_cell]),
         piece_parent=np.concatenate([tree.piece_parent, piece_parent]),
+        piece_material=materials,
     )
 
 
