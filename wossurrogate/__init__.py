@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .domains import load_domain as load_domain
     from .estimators import Estimate as Estimate
+    from .estimators import Exits as Exits
     from .estimators import Extremum as Extremum
     from .estimators import WoSEstimator as WoSEstimator
     from .networks import ReluNetwork as ReluNetwork
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "EllipticProblem": "problems",
     "Estimate": "estimators",
+    "Exits": "estimators",
     "Extremum": "estimators",
     "SurfaceSolution": "results",
     "ExitFunctional": "problems",

@@ -1,6 +1,7 @@
 """The scikit-learn face: blocks of walks, joblib and statistics."""
 
 from ._base import ProblemEstimator, check_rows, checked_points, interruptible, refuse_scaled_rows
+from ._exits import Exits
 from ._extrema import Extremum, peak_mesh
 from ._family import groups_of, rows_in_family
 from ._method import (
@@ -17,4 +18,4 @@ from ._tally import Tally
 from ._warnings import each_warning_once, warn_user
 from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, surface_mesh, walk_seconds
 
-__all__ = ["Estimate", "Extremum", "WoSEstimator"]
+__all__ = ["Estimate", "Exits", "Extremum", "WoSEstimator"]

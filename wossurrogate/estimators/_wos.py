@@ -19,6 +19,7 @@ from ..results import BoundaryMesh, SurfaceSolution
 from ..tables import naming
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
 from ._choice import best_approximation, choose_method, grid_method
+from ._exits import Exits, sample_exits
 from ._extrema import Extremum, find_extremum, peak_mesh
 from ._family import solve_family
 from ._grid_method import GridMethod
@@ -305,6 +306,31 @@ class WoSEstimator(ProblemEstimator):
         with interruptible():
             result = self._solve_rows(mesh.points, Settings.of(self))
         return SurfaceSolution(mesh, result.value, result.std)
+
+    def sample_exits(self, X: ArrayLike, n: int) -> Exits:
+        """Independent draws of where and when the problem's diffusion stops, from each row of X.
+
+        A path stops on a Dirichlet part, on a Robin wall at the rate that h sets, or at the
+        horizon. Killing stops none, and gives the `weight`. The coefficients must be constant.
+
+        Parameters
+        ----------
+        X : array of shape (m, d)
+        n : int
+            The draws for each row.
+
+        Examples
+        --------
+        >>> from wossurrogate import EllipticProblem
+        >>> from wossurrogate.domains import Box
+        >>> interval = WoSEstimator(random_state=0).fit(EllipticProblem(Box([0], [1])))
+        >>> exits = interval.sample_exits([[0.2]], 100_000)
+        >>> print(exits.time.mean().round(2), (exits.part == "x0_max").mean().round(2))
+        0.16 0.2
+        """
+        with interruptible():
+            points = self._checked_points(X)
+            return sample_exits(self.problem_, points, n, self._seed, Settings.of(self))
 
     def _extremum(self, part: Part | None, sign: int) -> Extremum:
         settings = Settings.of(self).replace(outside="nan")

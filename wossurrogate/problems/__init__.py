@@ -2,6 +2,7 @@
 
 from ._data import BoundaryValues, Field, Neumann, Robin, no_unique_solution
 from ._family import ProblemFamily, n_columns_of, problem_at
+from ._far_field import FarField
 from ._features import Features
 from ._materials import Material, MaterialData, Materials
 from ._peaks import Peak
