@@ -8,8 +8,8 @@ from ._charts import BoundaryPieces, Charts, Images, Spots
 from ._cubature import Cubature, Density, measure_of
 from ._domain import FAR_PART, BoundarySample, Domain, Part, nearest_names
 from ._geometry import Frame, Geometry, affine
-from ._index._facets import in_space
-from ._index._tree import OBLIQUE, build_tree, cast, nearest
+from ._index._facets import in_space, squared_distance
+from ._index._tree import OBLIQUE, STACK_SIZE, Tree, build_tree, cast, nearest, squared_gap
 from ._mesh import FileStructure, Mesh, mesh_from_file
 from ._outside import Outside, obstacle_of, outer_box
 from ._partition import Junction, MaterialFacets, Partition
