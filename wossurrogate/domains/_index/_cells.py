@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from ..._arguments import Booleans, Floats, Integers
 from ..._kernels import kernel
 from ..._records import Record
-from ._facets import in_space, local, measures, normals, squared_distance
-from ._tree import Tree, TreeGeometry, nearest, squared_gap, stacks
+from ._facets import in_space, local, measures, normals
+from ._tree import TreeGeometry, list_facets, nearest
 
 # A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
 # record, or of its first child.
@@ -35,7 +35,7 @@ _SAFETY = 1e-6
 _BATCH = 4096
 # Uneven on purpose, so that no centre falls on a facet.
 _PADDING = np.array([0.0831127, 0.0917353, 0.0773931])
-LONGEST_LIST = 63
+_LONGEST_LIST = 63
 
 
 @dataclass(frozen=True)
@@ -240,7 +240,7 @@ class OctreeBuilder:
         distances = nearest(self._tree, centres, rule.distant * side, in_order=True)[1] / side
         near = np.flatnonzero(distances < FAR_SIDES)
         limits = side * (distances[near] + rule.list_radius)
-        lists, listed = list_facets(self._tree, centres[near], limits)
+        lists, listed = list_facets(self._tree, centres[near], limits, _LONGEST_LIST)
         counts = np.zeros(len(centres), dtype=np.int64)
         is_flat, is_crowded = np.zeros((2, len(centres)), dtype=bool)
         counts[near] = lists[:, 0]
@@ -248,7 +248,7 @@ class OctreeBuilder:
             self._tree.table, self._normals, self._vertices, self._facets, lists, self._flatness / 2
         )
         is_crowded[near] = listed[:, 0] / side < distances[near] / 2 + rule.crowded
-        used = np.arange(LONGEST_LIST + 1) < ROW // 2 * _rows_for(lists[:, :1])
+        used = np.arange(_LONGEST_LIST + 1) < ROW // 2 * _rows_for(lists[:, :1])
         records = np.empty((used.sum(), 2), dtype=np.float32)
         records[:, 0] = listed[used] * ((1 - _SAFETY) / side) - _SAFETY
         records.view(np.uint32)[:, 1] = lists[used]
@@ -259,18 +259,6 @@ class OctreeBuilder:
 def _rows_for(counts: Integers) -> Integers:
     """The rows that lists of these lengths fill, with their headers; none for an empty list."""
     return np.where(counts > 0, counts // (ROW // 2) + 1, 0)
-
-
-def list_facets(tree: Tree, centres: Floats, limits: Floats) -> tuple[Integers, Floats]:
-    """The facets within each limit, and their distances.
-
-    A row of the lists holds its count in column 0, and then the facets, nearest first. Column 0 of
-    the distances holds the limit, which is lowered if the list is full.
-    """
-    lists = np.zeros((len(centres), LONGEST_LIST + 1), dtype=np.int64)
-    squares = np.zeros(lists.shape)
-    _gather(tree, in_space(centres), limits**2, lists, squares, *stacks())
-    return lists, np.sqrt(squares, out=squares)
 
 
 @kernel
@@ -285,7 +273,7 @@ def _are_flat(
     """Whether each list is whole, and lies in the plane of its first facet. Vertices are 3-d."""
     is_flat = np.empty(len(lists), np.bool_)
     for i in range(len(lists)):
-        is_flat[i] = lists[i, 0] < LONGEST_LIST
+        is_flat[i] = lists[i, 0] < _LONGEST_LIST
         first = lists[i, 1]
         rank = 2
         while is_flat[i] and rank <= lists[i, 0]:
@@ -299,51 +287,3 @@ def _are_flat(
             is_flat[i] &= facets.shape[1] == 3 or alignment > 0.0
             rank += 1
     return is_flat
-
-
-@kernel
-def _gather(
-    tree: Tree,
-    centres: Floats,
-    limits: Floats,
-    lists: Integers,
-    squares: Floats,
-    stack: Integers,
-    gaps: Floats,
-) -> None:
-    table, boxes, links = tree
-    for i in range(len(centres)):
-        point = (centres[i, 0], centres[i, 1], centres[i, 2])
-        stack[0] = 0
-        gaps[0] = 0.0
-        top = 1
-        limit = limits[i]
-        count = 0
-        while top > 0:
-            top -= 1
-            if gaps[top] >= limit:
-                continue
-            first = links[stack[top], 0]
-            size = links[stack[top], 1]
-            for facet in range(first, first + size):
-                square = squared_distance(table, facet, point)
-                if square < limit:
-                    place = count = min(count + 1, LONGEST_LIST)
-                    while place > 1 and squares[i, place - 1] > square:
-                        squares[i, place] = squares[i, place - 1]
-                        lists[i, place] = lists[i, place - 1]
-                        place -= 1
-                    squares[i, place] = square
-                    lists[i, place] = facet
-                    if count == LONGEST_LIST:
-                        limit = squares[i, count]
-            if size == 0:
-                left = squared_gap(boxes, first, point)
-                right = squared_gap(boxes, first + 1, point)
-                stack[top] = first + (left < right)
-                gaps[top] = max(left, right)
-                stack[top + 1] = first + (left >= right)
-                gaps[top + 1] = min(left, right)
-                top += 2
-        lists[i, 0] = count
-        squares[i, 0] = limit

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._kernels import inlined, kernel, prefetch
+from ..._kernels import borrowed, inlined, kernel, prefetch
 from .._geometry import Frame, Geometry
 from ._facets import (
     Vector,
@@ -34,6 +34,8 @@ _UNEVEN_DEPTH = 60
 STACK_SIZE = 100
 _LEAF_SIZE = 8
 _FACETS_FOR_AXES = 48
+# A tree of fewer facets stays in the processor's cache.
+_CACHED_FACETS = 4096
 # Rays along this direction meet no edge of any shape that was not built for the purpose.
 OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
 # Points per call of a kernel, so that Ctrl-C is prompt.
@@ -248,20 +250,116 @@ def nearest(
 ) -> tuple[Integers, Floats]:
     """The facet nearest to each point and the distance to it; `limit` if none is that near.
 
-    `in_order` starts each search from the last answer. That is faster for points that follow
-    each other closely, but lets their order decide between facets that are equally near.
+    `in_order` is faster for points that follow each other closely, but gives only the distances.
+    """
+    lists, distances = list_facets(tree, points, limit, 1, in_order)
+    return np.ascontiguousarray(lists[:, 1]), np.ascontiguousarray(distances[:, 0])
+
+
+def list_facets(
+    tree: Tree, points: Floats, limits: float | Floats, most: int, in_order: bool = False
+) -> tuple[Integers, Floats]:
+    """Up to `most` facets within each point's limit, and their distances.
+
+    A row of the lists holds its count in column 0, and then the facets, nearest first. Column 0 of
+    the distances holds the limit, which is lowered to the last distance if the list is full.
     """
     points = in_space(points)
-    facets = np.zeros(len(points), dtype=np.int64)
-    squares = np.full(len(points), limit**2)
+    lists = np.zeros((len(points), 1 + most), dtype=np.int64)
+    squares = np.zeros(lists.shape)
+    squares[:, 0] = np.square(limits)
+    no_floors = np.empty(0)
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
-        _improve(tree, points[rows], in_order, facets[rows], squares[rows], *stacks())
-    return facets, np.sqrt(squares)
+        gather(tree, points[rows], no_floors, no_floors, in_order, lists[rows], squares[rows])
+    return lists, np.sqrt(squares, out=squares)
 
 
-def stacks() -> tuple[Integers, Floats]:
-    return np.empty(STACK_SIZE, dtype=np.int64), np.empty(STACK_SIZE)
+@kernel
+def gather(
+    tree: Tree,
+    points: Floats,
+    floors: Floats,
+    scales: Floats,
+    in_order: bool,
+    lists: Integers,
+    squares: Floats,
+) -> None:
+    """`list_facets`, in squared distances. Nodes are opened depth first, the nearer child first.
+
+    If there are `floors`, one for each node and then one for each facet, no distance counts as less
+    than the floor times the point's scale.
+    """
+    table, boxes, links = borrowed(tree)
+    most = lists.shape[1] - 1
+    stack = np.empty(STACK_SIZE, np.int64)
+    gaps = np.empty(STACK_SIZE)
+    last = 0
+    for i in range(len(points)):
+        point = (points[i, 0], points[i, 1], points[i, 2])
+        scale = scales[i] if len(floors) else 0.0
+        limit = squares[i, 0]
+        if in_order:
+            limit = min(limit, squared_distance(table, last, point))
+        stack[0] = 0
+        gaps[0] = _floor(floors, 0, scale)
+        top = 1
+        count = 0
+        while top > 0:
+            top -= 1
+            if gaps[top] >= limit:
+                continue
+            first = links[stack[top], 0]
+            size = links[stack[top], 1]
+            _prefetch_below(table, boxes, links, first, size)
+            for facet in range(first, first + size):
+                square = squared_distance(table, facet, point)
+                square = max(square, _floor(floors, len(links) + facet, scale))
+                if square < limit:
+                    count = min(count + 1, most)
+                    _insert(lists, squares, i, count, facet, square)
+                    limit = squares[i, count] if count == most else limit
+                    last = facet
+            if size == 0:
+                left = max(squared_gap(boxes, first, point), _floor(floors, first, scale))
+                right = max(squared_gap(boxes, first + 1, point), _floor(floors, first + 1, scale))
+                stack[top] = first + (left < right)
+                gaps[top] = max(left, right)
+                stack[top + 1] = first + (left >= right)
+                gaps[top + 1] = min(left, right)
+                top += 2
+        lists[i, 0] = count
+        squares[i, 0] = limit
+
+
+@inlined
+def _floor(floors: Floats, place: int, scale: float) -> float:
+    return (scale * floors[np.uint64(place)]) ** 2 if scale else 0.0
+
+
+@inlined
+def _insert(lists: Integers, squares: Floats, i: int, end: int, facet: int, square: float) -> None:
+    """Put a facet into the sorted list i, which then ends at the column `end`."""
+    while end > 1 and squares[i, end - 1] > square:
+        squares[i, end] = squares[i, end - 1]
+        lists[i, end] = lists[i, end - 1]
+        end -= 1
+    squares[i, end] = square
+    lists[i, end] = facet
+
+
+@inlined
+def _prefetch_below(table: Floats, boxes: Floats, links: Integers, first: int, size: int) -> None:
+    """Ask at once for a node's facets, or its grandchildren: a large tree waits for memory."""
+    if len(table) < _CACHED_FACETS:
+        return
+    for column in range(first * table.shape[1], (first + size) * table.shape[1], 8):
+        prefetch(table, column)
+    for child in range(first, first + 2 * (size == 0)):
+        if links[child, 1] == 0:
+            prefetch(links, 2 * links[child, 0])
+            for column in range(0, 40, 8):
+                prefetch(boxes, links[child, 0] * boxes.shape[1] + column)
 
 
 @inlined
@@ -275,7 +373,7 @@ def squared_gap(boxes: Floats, node: int, point: Vector) -> float:
 
 
 @inlined
-def meets_box(
+def _meets_box(
     boxes: Floats, node: int, start: Vector, step: Vector, end: float, margin: float
 ) -> bool:
     low = 0.0
@@ -294,98 +392,36 @@ def meets_box(
     return (low <= high) & (low < np.inf)
 
 
-@kernel
-def _improve(
-    tree: Tree,
-    points: Floats,
-    in_order: bool,
-    facets: Integers,
-    squares: Floats,
-    stack: Integers,
-    gaps: Floats,
-) -> None:
-    """Replace each facet and squared distance by the nearest, where that is nearer."""
-    table, boxes, links = tree
-    for i in range(len(points)):
-        point = (points[i, 0], points[i, 1], points[i, 2])
-        stack[0] = 0
-        gaps[0] = 0.0
-        top = 1
-        best = squares[i]
-        if in_order and i > 0:
-            facets[i] = facets[i - 1]
-            best = min(best, squared_distance(table, facets[i], point))
-        while top > 0:
-            top -= 1
-            if gaps[top] >= best:
-                continue
-            first = links[stack[top], 0]
-            size = links[stack[top], 1]
-            # In a large tree the time goes in waiting for memory, so all is asked for at once.
-            for column in range(first * table.shape[1], (first + size) * table.shape[1], 8):
-                prefetch(table, column)
-            for facet in range(first, first + size):
-                square = squared_distance(table, facet, point)
-                if square < best:
-                    best = square
-                    facets[i] = facet
-            if size == 0:
-                for child in (first, first + 1):
-                    if links[child, 1] == 0:
-                        prefetch(links, 2 * links[child, 0])
-                        for column in range(0, 40, 8):
-                            prefetch(boxes, links[child, 0] * boxes.shape[1] + column)
-                left = squared_gap(boxes, first, point)
-                right = squared_gap(boxes, first + 1, point)
-                stack[top] = first + (left < right)
-                gaps[top] = max(left, right)
-                stack[top + 1] = first + (left >= right)
-                gaps[top + 1] = min(left, right)
-                top += 2
-        squares[i] = best
+@inlined
+def facets_along(
+    tree: Tree, start: Vector, step: Vector, end: float, margin: float, found: Integers
+) -> int:
+    """List the facets of the leaves that start + t × step meets for t ≤ end, and count them.
 
-
-@kernel
-def _meet(
-    tree: Tree,
-    starts: Floats,
-    steps: Floats,
-    done: int,
-    thickness: float,
-    margin: float,
-    pairs: Integers,
-    spans: Floats,
-    stack: Integers,
-) -> tuple[int, int]:
-    """Go on from segment `done` while there is room. Returns the segments and contacts so far."""
-    table, boxes, links = tree
+    `found` is from `room_for_facets`. Its end serves as the stack.
+    """
     count = 0
-    padding = thickness + 2 * max(margin, 0.0)
-    while done < len(starts) and count + len(table) <= len(pairs):
-        start = (starts[done, 0], starts[done, 1], starts[done, 2])
-        step = (steps[done, 0], steps[done, 1], steps[done, 2])
-        stack[0] = 0
-        top = 1
-        while top > 0:
-            top -= 1
-            if not meets_box(boxes, stack[top], start, step, 1.0, padding):
-                continue
-            first = links[stack[top], 0]
-            size = links[stack[top], 1]
+    bottom = top = len(tree.table)
+    found[top] = 0
+    while top >= bottom:
+        node = found[top]
+        top -= 1
+        if _meets_box(tree.boxes, node, start, step, end, margin):
+            first = tree.links[node, 0]
+            size = tree.links[node, 1]
             for facet in range(first, first + size):
-                low, high = contact(table, facet, start, step, thickness, margin)
-                if low <= high:
-                    pairs[count, 0] = done
-                    pairs[count, 1] = facet
-                    spans[count, 0] = low
-                    spans[count, 1] = high
-                    count += 1
+                found[count] = facet
+                count += 1
             if size == 0:
-                stack[top] = first
-                stack[top + 1] = first + 1
+                found[top + 1] = first
+                found[top + 2] = first + 1
                 top += 2
-        done += 1
-    return done, count
+    return count
+
+
+@inlined
+def room_for_facets(tree: Tree) -> Integers:
+    return np.empty(len(tree.table) + STACK_SIZE, np.int64)
 
 
 def cast(
@@ -402,43 +438,25 @@ def cast(
     first = np.empty(count)
     for start in range(0, count, _BATCH):
         rows = slice(start, start + _BATCH)
-        _cast(tree, starts[rows], directions[rows], own[rows], hits[rows], first[rows], stacks()[0])
+        _cast(tree, starts[rows], directions[rows], own[rows], hits[rows], first[rows])
     return hits, first
 
 
 @kernel
 def _cast(
-    tree: Tree,
-    starts: Floats,
-    directions: Floats,
-    own: Integers,
-    hits: Integers,
-    first_hits: Floats,
-    stack: Integers,
+    tree: Tree, starts: Floats, directions: Floats, own: Integers, hits: Integers, first: Floats
 ) -> None:
-    table, boxes, links = tree
+    found = room_for_facets(tree)
     for i in range(len(starts)):
         start = (starts[i, 0], starts[i, 1], starts[i, 2])
         direction = (directions[i, 0], directions[i, 1], directions[i, 2])
-        stack[0] = 0
-        top = 1
         hits[i] = 0
-        first_hits[i] = np.inf
-        while top > 0:
-            top -= 1
-            if not meets_box(boxes, stack[top], start, direction, np.inf, 0.0):
-                continue
-            first = links[stack[top], 0]
-            size = links[stack[top], 1]
-            for facet in range(first, first + size):
-                t = crossing(table, facet, start, direction)
-                if t < np.inf and facet != own[i]:
-                    hits[i] += 1
-                    first_hits[i] = min(first_hits[i], t)
-            if size == 0:
-                stack[top] = first
-                stack[top + 1] = first + 1
-                top += 2
+        first[i] = np.inf
+        for k in range(facets_along(borrowed(tree), start, direction, np.inf, 0.0, found)):
+            t = crossing(tree.table, found[k], start, direction)
+            if t < np.inf and found[k] != own[i]:
+                hits[i] += 1
+                first[i] = min(first[i], t)
 
 
 def contacts(
@@ -452,7 +470,34 @@ def contacts(
     while done < len(starts):
         pairs = np.empty((capacity, 2), dtype=np.int64)
         spans = np.empty((capacity, 2))
-        stop = min(done + _BATCH, len(starts))
-        segments = starts[:stop], steps[:stop]
-        done, count = _meet(tree, *segments, done, thickness, margin, pairs, spans, stacks()[0])
+        done, count = _meet(tree, starts, steps, done, thickness, margin, pairs, spans)
         yield pairs[:count, 0], pairs[:count, 1], spans[:count]
+
+
+@kernel
+def _meet(
+    tree: Tree,
+    starts: Floats,
+    steps: Floats,
+    done: int,
+    thickness: float,
+    margin: float,
+    pairs: Integers,
+    spans: Floats,
+) -> tuple[int, int]:
+    """Go on from segment `done` while there is room. Returns the segments and contacts so far."""
+    found = room_for_facets(tree)
+    padding = thickness + 2 * max(margin, 0.0)
+    stop = min(done + _BATCH, len(starts))
+    count = 0
+    while done < stop and count + len(tree.table) <= len(pairs):
+        start = (starts[done, 0], starts[done, 1], starts[done, 2])
+        step = (steps[done, 0], steps[done, 1], steps[done, 2])
+        for k in range(facets_along(borrowed(tree), start, step, 1.0, padding, found)):
+            low, high = contact(tree.table, found[k], start, step, thickness, margin)
+            if low <= high:
+                pairs[count] = done, found[k]
+                spans[count] = low, high
+                count += 1
+        done += 1
+    return done, count

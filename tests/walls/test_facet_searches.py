@@ -1,0 +1,36 @@
+"""The searches of a reflecting polygon's trees give what trying every side gives."""
+
+import numpy as np
+import pytest
+from surfaces import star
+from walled_problems import SHAPES
+
+from wossurrogate.domains import Frame, Polygon
+from wossurrogate.domains._facet_surface import CreaseRule, FacetSurface
+from wossurrogate.domains._surface import Placement
+
+
+def answers(domain, size, few_sides):
+    rng, frame = np.random.default_rng(0), Frame(np.zeros(domain.dim))
+    exact, place = domain._exact, Placement(frame, domain.wall_tolerance(frame))
+    rule = CreaseRule(few_sides=few_sides)
+    surface = FacetSurface(exact.vertices, exact.facets, exact.parts, place, rule)
+    starts = frame.to_lanes(domain.sample(4000, rng))
+    hits = surface.first_hits(starts, rng.normal(0, size, starts.shape))
+    is_hit, radii = hits.fractions <= 1, np.full(4000, np.inf)
+    lengths = np.append(0.0, np.ones(len(domain.parts) - 1))
+    surface.limit(lengths)(starts, np.zeros(4000), np.full(4000, size), 0.01, radii)
+    assert 20 < is_hit.sum() < 3980
+    assert len(np.unique(radii)) > 20
+    return hits.fractions[is_hit], hits.normals[:, is_hit], hits.parts[is_hit], radii
+
+
+@pytest.mark.parametrize("size", [0.02, 0.2])
+@pytest.mark.parametrize("domain", [SHAPES["polygon"]()[0], Polygon(star(200), [0.3 * star(40)])])
+def test_hits_and_radii_are_those_of_every_side(domain, size):
+    *hits, radii = answers(domain, size, 0)
+    *true_hits, true_radii = answers(domain, size, 1000)
+    for ours, theirs in zip(hits, true_hits, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-13)
+    # The tree rounds each feature's length down to six bits.
+    assert 31 / 32 <= (radii / true_radii).min() <= (radii / true_radii).max() <= 1 + 1e-10
