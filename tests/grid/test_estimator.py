@@ -92,7 +92,7 @@ def test_a_saved_estimator_builds_nothing_and_can_climb_on(cooled, monkeypatch):
     expected = cooled.predict(X[:50], True)
     copy = pickle.loads(pickle.dumps(cooled))
     with monkeypatch.context() as patched:
-        patched.delattr("wossurrogate.grid._ladder.assemble")
+        patched.delattr("wossurrogate.grid._rungs.assemble")
         np.testing.assert_array_equal(copy.predict(X[:50], True), expected)
         assert copy.mean("chip") == cooled.mean("chip")
     finer = WoSEstimator(random_state=0).fit(COOLED).set_params(tol=1e-4).predict(X[:50])

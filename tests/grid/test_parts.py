@@ -73,7 +73,7 @@ def test_splines_are_smooth_within_the_material_and_sum_to_one(dim):
     forms = rng.normal(size=(len(points), 5))
     totals = np.zeros(len(values))
     pieces = locate(tree, points + step, np.full(len(points), NONE))
-    deposit(tree, splines.nodes, totals, pieces, points + step, forms)
+    deposit(tree, splines.nodes, totals[None], 0 * pieces, pieces, points + step, forms)
     assert totals @ values == pytest.approx(np.sum(forms * at(points + step)))
 
 

@@ -47,6 +47,7 @@ def test_drift(domain, peclet):
     tail = np.exp(-peclet)
     assert_field(model.predict(X, True), (np.exp(peclet * (X[:, 0] - 1)) - tail) / (1 - tail), 1e-3)
     assert_total(model.flux("x0_max", True), peclet / (1 - tail), 1e-4)
+    model.set_params(tol=5e-4 / peclet)
     assert_total(model.mean(return_std=True), 1 / peclet - tail / (1 - tail), 1e-3)
 
 

@@ -2,7 +2,7 @@
 
 A `Ladder` is a sequence of ever finer grids, its *rungs*. A `Pair` is a rung that walks have
 corrected, with a coarser one that measures its bias. A *bar* is a `std`, and an *aim* is the bar to
-reach. `grid/_ladder.py` has the formulas.
+reach. `grid/_pair.py` has the formulas.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from sklearn.utils import gen_batches
 from .. import grid
 from .._arguments import Floats, Integers
 from ..domains import Part
-from ..grid import Ladder, Pair, Rung, UnfitError, WalksPerPoint
+from ..grid import Ladder, Pair, UnfitError, WalksPerPoint
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
@@ -44,18 +44,19 @@ class GridAims:
     #: `tol` applies to every point, and the bar beside an edge is about this many times the RMS.
     worst_over_typical: float = 8.0
     #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
-    least_walks: tuple[int, int] = (8, 128)
+    least_walks: tuple[int, int] = (4, 128)
+    #: A point gets more if its bar would be this many times the RMS aim.
+    walks_slack: float = 2.0
     #: A point beside a singularity may get this many times more.
-    most_walks_factor: int = 256
+    most_walks_factor: int = 512
     #: Whatever `n_walks` asks: long before this, the grid's own error is all that is left.
     most_walks: int = 2**20
-    #: A rung is corrected by walks only if its guessed error is under this many times the aim.
-    promising_error: float = 1.3
-    #: With fewer leaves that factor is less in proportion, as walks then cost more than a rung.
-    promising_leaves: int = 3000
+    #: A rung's RMS bar over its `errors`, for a value and for a gradient.
+    bar_over_error: tuple[float, float] = (0.45, 0.3)
     #: Walks bring a total's error to about this fraction of its change between two rungs.
     total_gain: float = 0.1
-    #: Points whose bar is above `tol` try this many more rungs. At a singularity none helps.
+    #: Points whose bar is above `tol` try this many more grids, each with half the error.
+    #: At a singularity none helps.
     further_rungs: int = 3
     #: A task's walks take a few hundredths of a second, so that Ctrl-C is prompt.
     walks_in_a_task: int = 2**14
@@ -67,7 +68,7 @@ AIMS = GridAims()
 
 
 class GridMethod(Method):
-    """`fit` climbs to the rung `first`. A call with a tighter `tol` climbs on from there.
+    """No call uses a rung below `first`. Each climbs on from there as far as its own aim needs.
 
     `tol` is the one that `fit` had, whose rung is built before the method is stored.
     """
@@ -85,29 +86,19 @@ class GridMethod(Method):
 
     @classmethod
     def fit(cls, problem: Problem, ladder: Ladder, settings: Settings) -> Self:
-        """Raises `UnfitError`, with the reason, if the grid can give no honest bar."""
+        """Raises `UnfitError`, with the reason, if the grid can give no honest bar.
 
-        def aim(size: float) -> float:
-            """For a u of this range. A tight `tol` is left to the calls, which may not need it."""
-            loosest = AIMS.loosest * size
-            typical = (settings.tol or 0.0) / AIMS.worst_over_typical
-            return min(max(typical, AIMS.default * size), loosest)
-
-        pair = _climb(ladder, 1, aim, for_gradient=False)
-        if pair is None:
-            raise UnfitError(ladder.limit or "its grids do not converge")
-        bar = pair.typical_bar(_effort(aim(pair.range), False), False)
-        if ladder.limit and bar > aim(pair.range):
-            # Whole walks would scatter by about u's size, however small its range.
-            size = np.abs(pair.at_probes(False)[0].values).max()
-            if bar > AIMS.loosest * max(pair.range, size):
-                raise UnfitError(ladder.limit)
-            _warn(
-                f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}."
-            )
+        A `tol` may be meant for values, gradients or a total, which need different grids. So with
+        one, the ladder is only shown to converge, and the rest is left to the calls.
+        """
+        ladder.first_range()
+        loosest = _Aim(ladder, lambda size: AIMS.loosest * size, False)
+        first = None if settings.tol is None else ladder.lowest_rung(1, loosest.forecast)
+        if first is None:
+            first = _checked_pair(ladder, _Aim.of_tol(ladder, settings.tol, False)).number
         parts = ladder.equation.surface.parts
         warn_of_unfound_parts(problem.data.boundary.names_apart_from(parts[parts >= 0]))
-        return cls(problem, ladder.seed, ladder, pair.number, settings.tol)
+        return cls(problem, ladder.seed, ladder, first, settings.tol)
 
     @property
     def name(self) -> str:
@@ -129,24 +120,26 @@ class GridMethod(Method):
         return self._at_points(points, settings, for_gradient=True)
 
     def smooth(self, aim: float, enough_leaves: float) -> Approximation:
-        pair = self._pair_for(None, False)
-        has_room = self._ladder.rungs[pair.number].n_leaves < enough_leaves
-        if has_room and pair.typical_bar(_effort(aim, False), False) > aim:
-            pair = (
-                _climb(self._ladder, pair.number + 1, lambda _: aim, False, enough_leaves) or pair
-            )
+        first = self._pair_for(self._tol, False).number if self._tol else self._first
+        wanted = _Aim(self._ladder, lambda _: aim, False, enough_leaves=enough_leaves)
+        pair = wanted.lowest_pair(first)
         method = GridMethod(self._problem, self._seed, self._ladder, pair.number, None)
-        error = pair.typical_bar(_effort(aim, False), False)
         n_leaves = self._ladder.rungs[pair.number].n_leaves
-        return Approximation(pair.fine.smooth, error, method, n_leaves)
+        return Approximation(pair.fine.smooth, wanted.bar(pair), method, n_leaves)
 
     def _pair_for(self, tol: float | None, for_gradient: bool) -> Pair:
-        """The lowest, from `fit`'s up, whose typical bar is within `tol`, or else the top one."""
-        pair = self._ladder.pair(self._first)
-        assert pair is not None
-        if tol is None or pair.typical_bar(_effort(tol, for_gradient), for_gradient) <= tol:
-            return pair
-        return _climb(self._ladder, self._first + 1, lambda _: tol, for_gradient) or pair
+        if tol is None and self._tol is None:
+            return self._ladder.pair(self._first)
+        return _Aim.of_tol(self._ladder, tol, for_gradient).lowest_pair(self._first)
+
+    def _finer(self, pair: Pair) -> Pair | None:
+        """The first with half the error, or the top one if that is higher."""
+        rungs = self._ladder.rungs
+        aim = max(rungs[pair.number].errors[0] / 2, 1e-100)
+        found = self._ladder.lowest_pair(
+            pair.number + 1, lambda number: rungs[number].errors[0] / aim, lambda _: 0.0
+        )
+        return None if found.number == pair.number else found
 
     def _at_points(self, points: Floats, settings: Settings, for_gradient: bool) -> Estimate:
         result = blank_estimate(points.shape if for_gradient else points.shape[:1], self.name)
@@ -157,12 +150,11 @@ class GridMethod(Method):
 
         # Rows whose bar is above `tol` are answered again, each time by the next pair.
         rows = np.arange(len(points))
-        higher = self._ladder.pairs(pair.number + 1, lambda *_: True)
-        for _ in range(1 + AIMS.further_rungs):
+        for n_left in range(AIMS.further_rungs, -1, -1):
             self._answer(pair, points, rows, effort, settings, result)
             largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
             rows = rows[largest_stds > (tol or np.inf)]
-            following = next(higher, None) if len(rows) else None
+            following = self._finer(pair) if len(rows) and n_left else None
             if following is None:
                 break
             pair = following
@@ -193,11 +185,14 @@ class GridMethod(Method):
         size = max(1, AIMS.walks_in_a_task // effort.least)
         batches = [rows[each] for each in gen_batches(len(rows), size)]
         tasks = (np.array(points[each], np.float64) for each in batches)
+        cost = len(rows) * effort.least * AIMS.walk_cost
         shared = Broadcast((pair, seed, effort, for_gradient))
         with (
             suppress(StoppedError),
             progress_bar(settings.verbose, len(rows) * effort.least, "short walks") as advance,
-            run_in_order(_task, shared, tasks, settings.n_jobs, settings.should_stop) as answers,
+            run_in_order(
+                _task, shared, tasks, settings.n_jobs, settings.should_stop, cost
+            ) as answers,
         ):
             for batch, (values, std, counts, steps) in zip(batches, answers, strict=True):
                 result.value[batch] = values.reshape(-1, *result.value.shape[1:])
@@ -220,17 +215,20 @@ class GridMethod(Method):
 
     def _total(self, weights: Floats, is_flux: bool, settings: Settings) -> Estimate:
         tol = settings.tol or np.inf
-        pair = self._pair_for(None, False)
+        rungs = self._ladder.rungs
+
+        def forecast(number: int) -> float:
+            change = weights @ (rungs[number].totals - rungs[number - 1].totals)
+            return AIMS.total_gain * abs(change) / tol
+
+        def measure(pair: Pair) -> float:
+            return pair.total(weights, is_flux)[1] / max(tol, 2 * pair.least_total_bar(is_flux))
+
+        if settings.tol is None:
+            pair = self._pair_for(None, False)
+        else:
+            pair = self._ladder.lowest_pair(self._first, forecast, measure)
         value, std = pair.total(weights, is_flux)
-
-        def is_promising(below: Rung, rung: Rung) -> bool:
-            return bool(AIMS.total_gain * abs(weights @ (rung.totals - below.totals)) <= tol)
-
-        if std > max(tol, 2 * pair.least_total_bar(is_flux)):
-            for pair in self._ladder.pairs(self._first + 1, is_promising):
-                value, std = pair.total(weights, is_flux)
-                if std <= max(tol, 2 * pair.least_total_bar(is_flux)):
-                    break
         is_by_facets = std <= tol
         std = math.hypot(std, weights @ pair.fine.total_area_errors)
         if std > tol:
@@ -256,9 +254,67 @@ class GridMethod(Method):
         return cls(problem, seed, ladder, state["first"], state["tol"])
 
 
-def _effort(aim: float, for_gradient: bool) -> WalksPerPoint:
-    least = AIMS.least_walks[for_gradient]
-    return WalksPerPoint(aim, least, least * AIMS.most_walks_factor)
+@dataclass(frozen=True)
+class _Aim:
+    """An RMS bar to reach at the probes, as a function of u's range."""
+
+    ladder: Ladder
+    rms: Callable[[float], float]
+    for_gradient: bool
+    #: No point's walks aim at more.
+    tol: float = np.inf
+    #: A rung with so many leaves will do, whatever its bar.
+    enough_leaves: float = np.inf
+
+    @classmethod
+    def of_tol(cls, ladder: Ladder, tol: float | None, for_gradient: bool) -> Self:
+        if tol is not None and for_gradient:
+            return cls(ladder, lambda _: tol, True, tol)
+        return cls(ladder, partial(_rms_aim, tol), False, tol or np.inf)
+
+    def lowest_pair(self, first: int) -> Pair:
+        return self.ladder.lowest_pair(first, self.forecast, self.measure)
+
+    def forecast(self, number: int) -> float:
+        rung = self.ladder.rungs[number]
+        if rung.n_leaves >= self.enough_leaves:
+            return 0.0
+        bar = AIMS.bar_over_error[self.for_gradient] * rung.errors[self.for_gradient]
+        return bar / max(self.rms(rung.range), rung.least_bar, 1e-100)
+
+    def bar(self, pair: Pair) -> float:
+        least = AIMS.least_walks[self.for_gradient]
+        aim = min(AIMS.walks_slack * self.rms(pair.range), self.tol)
+        effort = WalksPerPoint(aim, least, least * AIMS.most_walks_factor)
+        return pair.typical_bar(effort, self.for_gradient)
+
+    def measure(self, pair: Pair) -> float:
+        if self.ladder.rungs[pair.number].n_leaves >= self.enough_leaves:
+            return 0.0
+        least = 2 * pair.least_bar(self.for_gradient)
+        return self.bar(pair) / max(self.rms(pair.range), least, 1e-100)
+
+
+def _rms_aim(tol: float | None, u_range: float) -> float:
+    """For values. Under the default it is `tol` itself, as a call may be for one easy point."""
+    default = AIMS.default * u_range
+    if tol is None:
+        return default
+    return min(max(tol / AIMS.worst_over_typical, min(tol, default)), AIMS.loosest * u_range)
+
+
+def _checked_pair(ladder: Ladder, aim: _Aim) -> Pair:
+    pair = aim.lowest_pair(1)
+    if not pair.is_trusted:
+        raise UnfitError(ladder.limit or "its grids do not converge")
+    if aim.measure(pair) > 1:
+        bar = aim.bar(pair)
+        # Whole walks would scatter by about u's size, however small its range.
+        size = np.abs(pair.at_probes(False)[0].values).max()
+        if bar > AIMS.loosest * max(pair.range, size):
+            raise UnfitError(ladder.limit)
+        _warn(f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}.")
+    return pair
 
 
 def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> WalksPerPoint:
@@ -266,39 +322,14 @@ def _effort_of_call(settings: Settings, u_range: float, for_gradient: bool) -> W
     aim = settings.tol or np.inf
     least = AIMS.least_walks[for_gradient]
     if settings.has_auto_walks:
-        if settings.tol is None and not for_gradient:
-            aim = AIMS.default * u_range
+        if not for_gradient:
+            aim = min(aim, AIMS.walks_slack * _rms_aim(settings.tol, u_range))
     elif settings.wants_relative_accuracy:
         # Not for training labels, whose `n_walks` was planned for whole walks.
         least = max(min(settings.n_walks, AIMS.most_walks), least)
     return WalksPerPoint(
         aim, least, min(least * AIMS.most_walks_factor, settings.max_walks, AIMS.most_walks)
     )
-
-
-def _climb(
-    ladder: Ladder,
-    first: int,
-    aim: Callable[[float], float],
-    for_gradient: bool,
-    enough_leaves: float = np.inf,
-) -> Pair | None:
-    """The first pair whose typical bar is within the aim for u's range, or else the last."""
-
-    def is_promising(_: Rung, rung: Rung) -> bool:
-        if rung.n_leaves >= enough_leaves:
-            return True
-        factor = AIMS.promising_error * min(1.0, rung.n_leaves / AIMS.promising_leaves)
-        return rung.errors[for_gradient] <= factor * max(aim(rung.range), rung.least_bar)
-
-    pair = None
-    for pair in ladder.pairs(first, is_promising):
-        wanted = max(aim(pair.range), 2 * pair.least_bar(for_gradient))
-        if pair.typical_bar(_effort(wanted, for_gradient), for_gradient) <= wanted:
-            break
-        if ladder.rungs[pair.number].n_leaves >= enough_leaves:
-            break
-    return pair
 
 
 def _task(

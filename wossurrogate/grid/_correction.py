@@ -24,17 +24,20 @@ share of S[v], so that its noise cancels against that of c.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from sklearn.utils import gen_batches
 
 from .._arguments import Floats, Integers
 from ..sampling import Words
 from ._equation import Equation
 from ._interfaces import Sides
-from ._quadrature import summing
+from ._refinement import Indicators
 from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, into_materials, law_of
 from ._solution import Solution, repeated, residuals, sampled_forms
 from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
@@ -47,6 +50,8 @@ _DIPOLE_SHELL = 1 / 64
 # Each leaf offers this many points of its residual to each batch, at least.
 _LEAST_CANDIDATES = 1.0
 _POINTS_FOR_AREAS = 8.0
+# Batches run together up to this many leaves in all: a small one's calls cost more than its walks.
+_LEAVES_AT_ONCE = 2**15
 
 
 class CorrectedValues(NamedTuple):
@@ -60,6 +65,29 @@ class CorrectedValues(NamedTuple):
     walk_variances: Floats
     steps: Integers
     n_walks: int
+
+
+class Terms(NamedTuple):
+    """The terms of corrected values or gradients. The last axis is the component."""
+
+    #: v, of shape (n, c).
+    spline: Floats
+    #: Σ cᵢ φᵢ, of shape (n, n_batches, c).
+    batches: Floats
+    #: S[v], of shape (n, n_walks, c).
+    short: Floats
+    steps: Integers
+
+    def summed(self) -> CorrectedValues:
+        corrections = self.batches.mean(axis=1) + self.short.mean(axis=1)
+        return CorrectedValues(
+            self.spline + corrections,
+            corrections,
+            self.batches.var(axis=1, ddof=STUDENT) / self.batches.shape[1],
+            self.short.var(axis=1, ddof=1),
+            self.steps,
+            self.short.shape[1],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +170,9 @@ class Corrected:
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
         """At points in the grid's coordinates. Gradients come in the user's."""
+        return self.terms(points, keys, n_walks, for_gradient).summed()
+
+    def terms(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Terms:
         starts, pieces = self.located(points)
         materials = self.tree.piece_material[pieces]
         walks = ShortWalks(
@@ -166,44 +197,74 @@ class Corrected:
         if self.equation.bumps is not None:
             excess = self.equation.bumps.excess(points, for_gradient)
             spline = spline + (to_user(excess) if for_gradient else excess)
-        corrections = batches.mean(axis=1) + short.mean(axis=1)
-        return CorrectedValues(
-            spline + corrections,
-            corrections,
-            batches.var(axis=1, ddof=STUDENT) / batches.shape[1],
-            short.var(axis=1, ddof=1),
-            walks.steps,
-            n_walks,
-        )
+        return Terms(spline, batches, short, walks.steps)
+
+
+class _ForwardSums(NamedTuple):
+    """A row for each batch: R(S*[φᵢ]), each total's ∫S[v], and S[v]'s mean on floating bodies."""
+
+    loads: Floats
+    totals: Floats
+    levels: Floats
+
+    @classmethod
+    def zeros(cls, solution: Solution, n_batches: int) -> _ForwardSums:
+        n_bodies = 0 if solution.floating is None else len(solution.floating.volumes)
+        sizes = solution.splines.n_nodes, len(solution.totals), n_bodies
+        return cls._make(np.zeros((n_batches, size)) for size in sizes)
 
 
 def corrected(
-    solution: Solution, n_batches: int, n_walkers: int, budget: float, rng: np.random.Generator
+    solutions: Sequence[Solution],
+    scales: Sequence[float],
+    indicators: Indicators,
+    n_batches: int,
+    n_walkers: int,
+    budget: float,
+    rng: np.random.Generator,
+) -> list[Corrected]:
+    """Solve A c = b for each of `n_batches` batches of `n_walkers` forward walks.
+
+    The solutions share a tree, and their equations differ only in the reaction. They also share
+    all random numbers, so that most of the noise cancels in a difference of them. Their residuals
+    attract walkers in proportion to `scales`.
+    """
+    laws = [law_of(each.equation, each.tree, budget, is_adjoint=True) for each in solutions]
+    sums = [_ForwardSums.zeros(each, n_batches) for each in solutions]
+    for group in gen_batches(n_batches, max(_LEAVES_AT_ONCE // len(indicators.weighted), 1)):
+        size = group.stop - group.start
+        starts = _draw_starts(solutions, scales, indicators, laws, size, n_walkers, rng)
+        seed = rng.integers(2**63)
+        for solution, law, own in zip(solutions, laws, sums, strict=True):
+            rows = _ForwardSums._make(each[group] for each in own)
+            _walk_forward(solution, law, starts, rows, np.random.default_rng(seed))
+    seed = rng.integers(2**63)
+    return [
+        _solve_batches(solution, own, budget, np.random.default_rng(seed))
+        for solution, own in zip(solutions, sums, strict=True)
+    ]
+
+
+def _solve_batches(
+    solution: Solution, sums: _ForwardSums, budget: float, rng: np.random.Generator
 ) -> Corrected:
-    """Solve A c = b for each of `n_batches` batches of `n_walkers` forward walks."""
     equation = solution.equation
     terms = solution.terms
-    n_totals = len(solution.totals)
-    law = law_of(equation, solution.tree, budget, is_adjoint=True)
-    loads = np.zeros((n_batches, solution.splines.n_nodes))
-    short_totals = np.zeros((n_batches, n_totals))
-    levels = [
-        _walk_forward(solution, law, n_walkers, loads[batch], short_totals[batch], rng)
-        for batch in range(n_batches)
-    ]
+    loads, short_totals, levels = sums
+    n_batches, n_totals = short_totals.shape
 
     # The sample of each piece's error of quadrature joins the batches with random signs that sum
     # to 0. It adds its variance to their scatter, and nothing to their mean.
     errors = solution.imbalance(solution.errors)
     signs = _balanced_signs(len(errors), n_batches, rng)
-    for batch in range(n_batches):
+    for batch in range(n_batches if len(errors) else 0):
         loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
     area_load, area_totals = _area_error(solution, rng)
     solved = solution.solve(np.vstack([area_load, loads]).T)
     from_areas = solved[:, 0].copy()
     from_walks = solved[:, 1:]
     if solution.floating is not None:
-        from_walks -= solution.floating.constants @ np.transpose(levels)
+        from_walks -= solution.floating.constants @ levels.T
     corrections = solution.from_penalty[:, None] + from_walks
 
     # The totals' own errors of quadrature join the batches in the same way.
@@ -213,8 +274,8 @@ def corrected(
     spread = np.sqrt(np.bincount(terms.totals, errors**2, n_totals))
     spread = spread[:, None] * _balanced_signs(n_totals, n_batches, rng)
     # The matrix that takes a change in the nodes' coefficients to that in the totals.
-    responses = summing(terms.totals.repeat(nodes.shape[1]), n_totals, terms.responses.ravel())
-    responses = responses @ summing(nodes.ravel(), len(corrections)).T
+    places = terms.totals.repeat(nodes.shape[1]), nodes.ravel()
+    responses = sparse.csr_array((terms.responses.ravel(), places), (n_totals, len(corrections)))
     total_corrections = responses @ from_walks + short_totals.T + spread
     return Corrected(
         equation,
@@ -250,7 +311,9 @@ def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, F
 
     forms = np.zeros((len(samples), 5))
     forms[:, VALUE] = samples.weights * errors[samples.facets] * inflows
-    deposit(tree, nodes, load, samples.pieces, samples.points, forms)
+    deposit(
+        tree, nodes, load[None], np.zeros(len(samples), int), samples.pieces, samples.points, forms
+    )
     fluxes = equation.total_rows(equation.surface.parts[samples.facets])[1]
     np.add.at(totals, fluxes, equation.flux_scale * forms[:, VALUE])
     return load, totals
@@ -265,36 +328,34 @@ def _balanced_signs(n: int, n_batches: int, rng: np.random.Generator) -> Floats:
 def _walk_forward(
     solution: Solution,
     law: Law,
-    n_walkers: int,
-    loads: Floats,
-    totals: Floats,
+    starts: GridSamples,
+    sums: _ForwardSums,
     rng: np.random.Generator,
-) -> Floats:
-    """Add one batch's R(S*[φᵢ]) to the loads, and its ∫S[v] to the totals.
-
-    Returns the mean of S[v] over each floating body.
-    """
+) -> None:
+    """Add to the sums. The starts' owners are their batches."""
     equation = solution.equation
     tree = solution.tree
     nodes = solution.splines.nodes
     floating = solution.floating
-    levels = np.zeros(0 if floating is None else len(floating.volumes))
+    loads, totals, levels = sums
 
-    def add(samples: GridSamples, weights: Floats) -> None:
+    def add(samples: GridSamples) -> None:
+        """With the masses in their weights, and their batches as owners."""
         for rows, pieces, points, forms in sampled_forms(equation, tree, samples, is_adjoint=True):
-            deposit(tree, nodes, loads, pieces, points, forms * weights[rows, None])
-        _add_to_totals(equation, tree, samples, weights, totals)
+            forms *= samples.weights[rows, None]
+            deposit(tree, nodes, loads, samples.owners[rows], pieces, points, forms)
+        _add_to_totals(equation, tree, samples, totals)
         if floating is not None:
-            times = equation.volume_scale * weights * (samples.facets == NONE)
-            levels[:] += times @ floating.constants[nodes[samples.pieces, 0]] / floating.volumes
+            times = equation.volume_scale * samples.weights * (samples.facets == NONE)
+            in_bodies = floating.constants[nodes[samples.pieces, 0]] / floating.volumes
+            np.add.at(levels, samples.owners, times[:, None] * in_bodies)
 
-    starts = _draw_starts(solution, law, n_walkers, rng)
     is_paired = (starts.facets != NONE) & equation.is_interface[starts.facets]
     pairs = _start_pairs(solution, starts.take(is_paired), loads)
     starts = starts.take(~is_paired)
     starts = starts.replace(weights=starts.weights * _masses(solution, starts))
     dipoles = starts.take(starts.depths > 0)
-    add(dipoles, -dipoles.weights)  # Their halves on the boundary.
+    add(dipoles.replace(weights=-dipoles.weights))  # Their halves on the boundary.
 
     starts = GridSamples.joined(starts, pairs)
     points = starts.points - starts.depths[:, None] * equation.normals[starts.facets]
@@ -302,8 +363,8 @@ def _walk_forward(
     shells = np.where(starts.depths > 0, _DIPOLE_SHELL * starts.depths, 1.0)
     materials = tree.piece_material[starts.pieces]
     for samples in ShortWalks(tree, law, points, materials, keys, shells=shells):
-        add(samples, samples.weights * starts.weights[samples.owners])
-    return levels
+        weights = samples.weights * starts.weights[samples.owners]
+        add(samples.replace(owners=starts.owners[samples.owners], weights=weights))
 
 
 def _masses(solution: Solution, starts: GridSamples) -> Floats:
@@ -332,62 +393,88 @@ def _start_pairs(solution: Solution, starts: GridSamples, loads: Floats) -> Grid
     weights = starts.weights / 2
     walkers = []
     for side, pieces in enumerate(sides.pieces):
-        deposit(tree, nodes, loads, pieces, starts.points, forms[side] * weights[:, None])
+        weighted = forms[side] * weights[:, None]
+        deposit(tree, nodes, loads, starts.owners, pieces, starts.points, weighted)
         own = weights * masses[side]
         walkers.append(starts.replace(facets=sides.facets[side], pieces=pieces, weights=own))
     return GridSamples.joined(*walkers)
 
 
 def _draw_starts(
-    solution: Solution, law: Law, n_walkers: int, rng: np.random.Generator
+    solutions: Sequence[Solution],
+    scales: Sequence[float],
+    indicators: Indicators,
+    laws: Sequence[Law],
+    n_batches: int,
+    n_walkers: int,
+    rng: np.random.Generator,
 ) -> GridSamples:
     """Points weighted by the volume or area that they stand for, with the depths of dipoles.
 
     Each is drawn in proportion to its mass times the scatter of what it will deposit. That of a
-    dipole goes as the root of its depth, as most of those walks end or cross at once.
+    dipole goes as the root of its depth, as most of those walks end or cross at once. The starts'
+    owners are their batches, and no two batches draw from the same candidate.
     """
+    solution = solutions[0]
     equation = solution.equation
     tree = solution.tree
-    errors = np.sqrt(solution.indicators.sum(axis=1))
+    errors = np.sqrt(indicators.weighted)
     counts = np.maximum(_LEAST_CANDIDATES, n_walkers * errors / max(errors.sum(), 1e-300))
-    candidates = solution.points(counts, rng)
+    candidates = solution.points(n_batches * counts, rng)
+    # Dealt in turn, so that each batch has its share of every leaf.
+    batches = np.arange(len(candidates)) % n_batches
+    order = np.argsort(batches.astype(np.uint8), kind="stable")
     widths = tree.widths(tree.leaves)[candidates.owners]
-    scatters = widths ** (solution.power / 2)
+    scatters = widths ** (indicators.power / 2)
 
     has_dipoles = equation.is_dirichlet | equation.is_interface
     rows = np.flatnonzero((candidates.facets != NONE) & has_dipoles[candidates.facets])
     facets = candidates.facets[rows]
     labels = np.where(equation.is_interface, equation.condition_labels, equation.surface.parts)
+
+    def depths_at(rows: Integers, facets: Integers) -> Floats:
+        points = candidates.points[rows]
+        return np.min([dipole_depths(tree, law, labels, points, facets) for law in laws], axis=0)
+
+    def sizes_of(starts: GridSamples) -> Floats:
+        return np.dot(scales, [np.abs(_masses(each, starts)) for each in solutions])
+
     depths = np.zeros(len(candidates))
-    depths[rows] = dipole_depths(tree, law, labels, candidates.points[rows], facets)
+    depths[rows] = depths_at(rows, facets)
     paired = rows[equation.is_interface[facets]]
     twins = equation.surface.twins[candidates.facets[paired]]
-    beyond = dipole_depths(tree, law, labels, candidates.points[paired], twins)
+    beyond = depths_at(paired, twins)
     depths[paired] = np.minimum(depths[paired], beyond)
     scatters[rows] *= np.sqrt(depths[rows] / widths[rows])
-    candidates = candidates.replace(depths=depths)
+    candidates = candidates.replace(owners=batches, depths=depths)
 
-    sizes = np.abs(_masses(solution, candidates))
+    sizes = sizes_of(candidates)
     others = candidates.take(paired).replace(facets=twins)
     others = others.replace(pieces=locate(tree, others.points, twins))
-    sizes[paired] = (sizes[paired] + np.abs(_masses(solution, others))) / 2
+    sizes[paired] = (sizes[paired] + sizes_of(others)) / 2
     counts = candidates.weights * sizes * scatters
-    counts *= n_walkers / max(counts.sum(), 1e-300)
-    drawn = repeated(counts, rng)
-    return candidates.take(drawn).replace(weights=candidates.weights[drawn] / counts[drawn])
+    counts *= n_batches * n_walkers / max(counts.sum(), 1e-300)
+    drawn = order[repeated(counts[order], rng)]
+    weights = n_batches * candidates.weights[drawn] / counts[drawn]
+    return candidates.take(drawn).replace(weights=weights)
 
 
 def _add_to_totals(
-    equation: Equation, tree: CellTree, samples: GridSamples, weights: Floats, totals: Floats
+    equation: Equation, tree: CellTree, samples: GridSamples, totals: Floats
 ) -> None:
     """By symmetry, ∫S[v] over a set is the forward walks' weighted time in it."""
-    times = equation.volume_scale * weights * (samples.facets == NONE)
-    totals += np.bincount(tree.piece_material[samples.pieces], times, len(totals))
-    rows = np.flatnonzero(samples.facets != NONE)
-    facets = samples.facets[rows]
-    is_dirichlet = equation.is_dirichlet[facets]
-    means, fluxes = equation.total_rows(equation.surface.parts[facets])
-    areas = np.where(is_dirichlet, 0.0, equation.stretch[facets])
-    losses = np.where(is_dirichlet, 1.0, equation.transfers(samples.points[rows], facets))
-    totals += np.bincount(means, weights[rows] * areas, len(totals))
-    totals -= np.bincount(fluxes, weights[rows] * losses, len(totals)) * equation.flux_scale
+
+    def add(batches: Integers, columns: Integers, amounts: Floats) -> None:
+        places = batches * totals.shape[1] + columns
+        totals[:] += np.bincount(places, amounts, totals.size).reshape(totals.shape)
+
+    is_inside = samples.facets == NONE
+    times = equation.volume_scale * samples.weights * is_inside
+    add(samples.owners, tree.piece_material[samples.pieces], times)
+    samples = samples.take(~is_inside)
+    is_dirichlet = equation.is_dirichlet[samples.facets]
+    means, fluxes = equation.total_rows(equation.surface.parts[samples.facets])
+    areas = np.where(is_dirichlet, 0.0, equation.stretch[samples.facets])
+    losses = np.where(is_dirichlet, 1.0, equation.transfers(samples.points, samples.facets))
+    add(samples.owners, means, samples.weights * areas)
+    add(samples.owners, fluxes, -equation.flux_scale * samples.weights * losses)

@@ -78,6 +78,8 @@ class LeafElements(NamedTuple):
     terms: TotalTerms
     #: Those of `_interfaces`, if there are any interfaces.
     compliances: PieceValues
+    #: ∫ C φᵢ φⱼ, if the problem has a capacity C.
+    capacities: Blocks
 
     def on_leaves(self, tree: CellTree) -> LeafElements:
         return LeafElements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
@@ -120,18 +122,18 @@ def _elements(batch: LeafBatch) -> LeafElements:
     mass += transfers.summed(on_walls)
     sources = batch.in_pieces(equation.source, batch.tangent(equation.source), dim, False)
     sources += inflows.summed(on_walls)
-    products = [(stiffness, table.stiffness), (mass, table.mass)]
+    flows = []
     if not equation.is_symmetric:
         flows = [batch.in_pieces(v, batch.tangent(v), dim - 1) for v in equation.velocity]
-        products += zip(flows, table.slope, strict=True)
+    coefficients = [stiffness, mass, *flows]
 
     def definite_stiffness(rows: Integers) -> Floats:
         """K, made definite on constants, which have no flux."""
-        own = _matrices(batch, [(stiffness.value, table.stiffness)], rows)
+        own = table.symmetric(stiffness.value[rows])
         return own + conductance[rows, None, None] / 3**dim
 
     nitsche = _Nitsche(batch, values, definite_stiffness, conductance, diffusivity)
-    matrices = _matrices(batch, [(each.value, factor) for each, factor in products], slice(None))
+    matrices = _matrices(batch, [each.value for each in coefficients])
     matrices[nitsche.rows] -= nitsche.flux + nitsche.flux.transpose(0, 2, 1)
     loads = sources.value @ table.load
     loads[nitsche.rows] -= nitsche.value_lift
@@ -140,10 +142,9 @@ def _elements(batch: LeafBatch) -> LeafElements:
 
     load_errors = np.zeros_like(loads) if sources.is_exact else sources.error @ table.load
     load_errors[nitsche.rows] += nitsche.load_errors
-    in_matrix = sum(each.error.any(axis=1) for each, _ in products if not each.is_exact)
+    in_matrix = sum(each.error.any(axis=1) for each in coefficients if not each.is_exact)
     rough = np.flatnonzero(in_matrix | load_errors.any(axis=1))
-    errors = [(each.error, factor) for each, factor in products]
-    matrix_errors = _matrices(batch, errors, rough)
+    matrix_errors = _matrices(batch, [each.error[rough] for each in coefficients])
     held = batch.pieces[nitsche.rows]
     inexact = batch.pieces[rough]
     elements = LeafElements(
@@ -152,6 +153,7 @@ def _elements(batch: LeafBatch) -> LeafElements:
         Blocks(inexact, inexact, matrix_errors, load_errors[rough], matrix_errors.sum(2)),
         _terms(batch, transfers, inflows, values, nitsche),
         PieceValues(batch.pieces[:0], conductance[:0]),
+        _capacities(batch),
     )
     if not equation.is_interface[batch.facets].any():
         return elements
@@ -163,6 +165,17 @@ def _elements(batch: LeafBatch) -> LeafElements:
     )
 
 
+def _capacities(batch: LeafBatch) -> Blocks:
+    capacity = getattr(batch.equation, "capacity", None)
+    pieces = batch.pieces[:0]
+    moments = batch.volume[:0]
+    if capacity is not None:
+        pieces = batch.pieces
+        moments = batch.in_pieces(capacity, batch.tangent(capacity), batch.dim).value
+    sinks = moments @ batch.tables.load
+    return Blocks(pieces, pieces, batch.tables.symmetric(mass=moments), np.zeros_like(sinks), sinks)
+
+
 def _between(batch: LeafBatch, contacts: Contacts, matrices: Floats) -> Blocks:
     """A pair's two blocks have no load, and together no sink."""
     pieces = batch.pieces[np.tile(contacts.rows, 2)]
@@ -171,15 +184,13 @@ def _between(batch: LeafBatch, contacts: Contacts, matrices: Floats) -> Blocks:
     return Blocks(pieces, columns, np.concatenate(matrices), zeros, zeros)
 
 
-def _matrices(
-    batch: LeafBatch, products: list[tuple[Floats, Floats]], rows: Integers | slice
-) -> Floats:
-    """Σ moments · table, for some pieces, in one product. Terms that are 0 are left out."""
-    n = 3**batch.dim
-    products = [(moments[rows], table) for moments, table in products]
-    products = products[:1] + [each for each in products[1:] if each[0].any()]
-    left = np.hstack([moments.take(batch.tables.used, axis=1) for moments, _ in products])
-    return (left @ np.vstack([table for _, table in products])).reshape(-1, n, n)
+def _matrices(batch: LeafBatch, moments: list[Floats]) -> Floats:
+    """From the moments of k, of c and, if there is a drift, of each component of v."""
+    stiffness, mass, *flows = moments
+    matrices = batch.tables.symmetric(stiffness, mass if mass.any() else None)
+    if flows:
+        matrices += batch.tables.convective(flows)
+    return matrices
 
 
 def _terms(
@@ -260,7 +271,6 @@ class _Nitsche:
         diffusivity: Tangent,
     ) -> None:
         self._tables = table = batch.tables
-        n = 3**batch.dim
         self._cuts = cuts = np.flatnonzero(batch.equation.is_dirichlet[batch.facets])
         self.rows, owners = np.unique(batch.cut_owner[cuts], return_inverse=True)
         self._surface = batch.surface[cuts]
@@ -276,14 +286,13 @@ class _Nitsche:
         self._factors = 4 * conductance[owners] + areas * np.linalg.norm(velocities, axis=1)
 
         n_rows = len(self.rows)
-        self.flux = np.zeros((n_rows, n, n))
-        for conormal, slope in zip(self._conormals.T, table.slope, strict=False):
-            weighted = summing(owners, n_rows, conormal) @ self._diffusivity.times(self._surface)
-            self.flux += (weighted[:, table.used] @ slope).reshape(-1, n, n)
+        weighted = self._diffusivity.times(self._surface)
+        conormals = self._conormals.T[: batch.dim]
+        self.flux = table.convective([summing(owners, n_rows, x) @ weighted for x in conormals])
 
         self._lifted = np.linalg.solve(definite_stiffness(self.rows), self.flux.transpose(0, 2, 1))
         scaling = summing(owners, n_rows, self._factors)
-        mass = ((scaling @ self._surface)[:, table.used] @ table.mass).reshape(-1, n, n)
+        mass = table.symmetric(mass=scaling @ self._surface)
         self.penalty = 2 * self.flux @ self._lifted + mass
 
         def lift_and_penalty(moments: Floats) -> tuple[Floats, Floats]:

@@ -14,31 +14,31 @@ import numpy as np
 from .._arguments import Floats
 from ._equation import Equation
 from ._necks import cells_with_necks
-from ._refinement import split_around
+from ._refinement import centres, split_around
 from ._splines import Splines
 from ._surface import UnfitError, patches
 from ._tree import DEEPEST, CellTree, members, root_tree, split
 
 
 def first_tree(
-    equation: Equation, rng: np.random.Generator, check: Callable[[int], object]
+    equation: Equation, rng: np.random.Generator, check: Callable[[CellTree], None]
 ) -> CellTree:
-    """`check` is told the number of pieces as it grows, and may raise."""
+    """`check` is shown the tree as it grows, and may raise."""
     tree = root_tree(equation.boundary)
     for _ in range(equation.first_level):
         tree = split(tree, tree.leaves)
     patch_sizes = _patch_sizes(equation)
-    centres, radii = equation.narrow_features()
+    spots, radii = equation.narrow_features()
 
     untested = tree.leaves
     while len(untested):
-        check(len(tree.piece_cell))
+        check(tree)
         widths = tree.widths(untested)
         cuts, owners = members(tree.cut_start, untested)
         is_coarse = np.zeros(len(untested), bool)
         is_coarse[owners[widths[owners] > patch_sizes[tree.cut_facet[cuts]]]] = True
         lows = tree.points(untested, np.zeros(3))
-        for centre, radius in zip(centres, radii, strict=True):
+        for centre, radius in zip(spots, radii, strict=True):
             meets = (lows <= centre + radius) & (lows + widths[:, None] >= centre - radius)
             is_coarse |= meets.all(axis=1) & (widths > 2 * radius)
         necks = cells_with_necks(tree, Splines.on(tree), untested[~is_coarse], rng)
@@ -46,7 +46,7 @@ def first_tree(
         if (tree.level[marked] >= DEEPEST).any():
             raise UnfitError("it has details under a ten-millionth of its size")
         n_cells = len(tree.level)
-        tree = split_around(tree, marked, np.full((len(marked), 3), 0.5), [-1.0, 0.0, 1.0])
+        tree = split_around(tree, centres(tree, marked), tree.level[marked], [-1.0, 0.0, 1.0])
         untested = tree.leaves[tree.leaves >= n_cells]
     return tree
 

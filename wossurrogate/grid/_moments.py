@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
@@ -15,10 +14,12 @@ from ._equation import Coefficient, Equation, value_of
 from ._quadrature import (
     SURFACE_ORDER,
     Masses,
+    Summing,
     adaptive_masses,
     fragment_moments,
     moments,
     on_simplex,
+    piece_moments,
     quintic_terms,
     simplex_rule,
     summing,
@@ -53,7 +54,7 @@ class Moments:
             return Moments.exact(self.value + other.value)
         return Moments(self.value + other.value, self.error + other.error)
 
-    def summed(self, matrix: sparse.csc_array) -> Moments:
+    def summed(self, matrix: Summing) -> Moments:
         if self.is_exact:
             return Moments.exact(matrix @ self.value)
         return Moments(matrix @ self.value, matrix @ self.error)
@@ -162,10 +163,9 @@ class LeafBatch:
         self.anchors = self._anchors()
 
     def _volume_moments(self) -> Floats:
-        volume = np.zeros((len(self.pieces), self.surface.shape[1]))
-        rows, owners = np.unique(self.cut_owner, return_inverse=True)
-        for normal, table in zip(self.normals.T, self.tables.divergence, strict=False):
-            volume[rows] += summing(owners, len(rows), normal) @ self.surface @ table
+        volume = piece_moments(
+            self.surface, self.normals, self.cut_owner, len(self.pieces), self.tables.divergence
+        )
         normals = self.normals[self.fragment_owner]
         terms = volume_terms(self.fragments, self.areas, normals, self.dim)
         owners = self.cut_owner[self.fragment_owner]

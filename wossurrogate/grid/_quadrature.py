@@ -15,9 +15,10 @@ sets of random points. So there is no bias, and their half-difference is a sampl
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -42,6 +43,10 @@ _SMOOTH = 0.1
 _MOST_STRATA = 200_000
 
 
+#: The divergence theorem's terms: a normal's axis, a cut's moment, the piece's moment, a factor.
+DivergenceTerms: TypeAlias = tuple[Integers, Integers, Integers, Floats]
+
+
 @dataclass(frozen=True, eq=False)
 class Tables:
     """What turns moments into integrals of splines on the unit cell, by a product on the right.
@@ -54,8 +59,7 @@ class Tables:
         ∫ φᵢ ∂φⱼ along each axis.
     load, load_slope : ndarray of shape (n_moments, n) and (d, n_moments, n)
         ∫ φⱼ and ∫ ∂φⱼ.
-    divergence : ndarray of shape (d, n_moments, n_moments)
-        A piece's moments, but those of degrees 0 and 5 alone, from those of its normal.
+    divergence : DivergenceTerms
     times_t : list of sparse matrices
         For each axis, the moments of (2x − 1) · datum from those of the datum.
     used : ndarray of int
@@ -67,9 +71,48 @@ class Tables:
     slope: Floats
     load: Floats
     load_slope: Floats
-    divergence: Floats
+    divergence: DivergenceTerms
     times_t: list[sparse.csr_array]
     used: Integers
+
+    def symmetric(self, stiffness: Floats | None = None, mass: Floats | None = None) -> Floats:
+        """∫ k ∇φᵢ·∇φⱼ + c φᵢ φⱼ, of shape (m, n, n), from the moments of k and of c."""
+        columns, places = self._distinct[0]
+        distinct = 0.0
+        for moments, table in (stiffness, self.stiffness), (mass, self.mass):
+            if moments is not None:
+                distinct += moments.take(self.used, axis=1) @ table.take(columns, axis=1)
+        return np.take(distinct, places, axis=1)
+
+    def convective(self, flows: Sequence[Floats]) -> Floats:
+        """∫ φᵢ v·∇φⱼ, of shape (m, n, n), from the moments of each component of v."""
+        matrices = 0.0
+        for moments, table, (columns, places) in zip(
+            flows, self.slope, self._distinct[1:], strict=True
+        ):
+            distinct = moments.take(self.used, axis=1) @ table.take(columns, axis=1)
+            matrices += distinct.take(places, axis=1)
+        return np.asarray(matrices)
+
+    @cached_property
+    def _distinct(self) -> list[tuple[Integers, Integers]]:
+        """The distinct columns of the symmetric tables and of each slope, and each entry's place.
+
+        Two splines may swap their factors along an axis, unless only one is differentiated there.
+        So in 3-d 216 or 324 of the 729 entries are distinct.
+        """
+        dim = len(self.slope)
+        n = 3**dim
+        strides = 3 ** np.arange(dim)
+        first, second = np.indices((n, n))[..., None] // strides % 3
+        found = []
+        for axis in range(-1, dim):
+            is_swapped = (first > second) & (np.arange(dim) != axis)
+            rows = np.where(is_swapped, second, first) @ strides
+            columns = np.where(is_swapped, first, second) @ strides
+            distinct, places = np.unique(rows * n + columns, return_inverse=True)
+            found.append((distinct, places.reshape(n, n)))
+        return found
 
 
 @cache
@@ -101,10 +144,13 @@ def tables(dim: int) -> Tables:
     # Each moment is integrated along its first axis of degree 1 to 4.
     others = np.diag(degrees % DEGREE == 0).astype(float)
     identity = np.eye(DEGREE + 1)
-    divergence = [
-        tensor([others] * axis + [antiderivative] + [identity] * (dim - 1 - axis))
-        for axis in range(dim)
-    ]
+    divergence = np.array(
+        [
+            tensor([others] * axis + [antiderivative] + [identity] * (dim - 1 - axis))
+            for axis in range(dim)
+        ]
+    )
+    axes, sources, targets = (each.astype(np.uint32) for each in np.nonzero(divergence))
     # t Pᵢ = ((i + 1) Pᵢ₊₁ + i Pᵢ₋₁)/(2i + 1).
     by_t = (np.diag(degrees[1:], -1) + np.diag(degrees[1:], 1)) / (2 * degrees + 1)
     times_t = [
@@ -120,16 +166,52 @@ def tables(dim: int) -> Tables:
         slope=slope[:, used].reshape(dim, len(used), -1),
         load=mass.sum(axis=1),
         load_slope=slope.sum(axis=2),
-        divergence=np.array(divergence),
+        divergence=(axes, sources, targets, divergence[axes, sources, targets]),
         times_t=times_t,
         used=used,
     )
 
 
-def summing(owners: Integers, n_owners: int, weights: Floats | float = 1.0) -> sparse.csc_array:
-    """The matrix that adds each row, times its weight, to its owner's."""
-    entries = np.broadcast_to(weights, owners.shape).astype(float)
-    return sparse.csc_array((entries, owners, np.arange(len(owners) + 1)), (n_owners, len(owners)))
+@dataclass(frozen=True, eq=False)
+class Summing:
+    """The matrix that adds each row, times its weight, to its owner's. It serves only for `@`."""
+
+    owners: Integers
+    n_owners: int
+    weights: Floats
+
+    def __matmul__(self, rows: Floats) -> Floats:
+        if rows.ndim == 1:
+            return np.bincount(self.owners, self.weights * rows, self.n_owners).astype(float)
+        sums = np.zeros((self.n_owners, rows.shape[1]))
+        if len(rows):
+            _add_rows(sums, self.owners, self.weights, np.ascontiguousarray(rows))
+        return sums
+
+
+def summing(owners: Integers, n_owners: int, weights: Floats | float = 1.0) -> Summing:
+    return Summing(owners, n_owners, np.full(len(owners), weights, float))
+
+
+@kernel
+def _add_rows(sums: Floats, owners: Integers, weights: Floats, rows: Floats) -> None:
+    for i, owner in enumerate(owners):
+        if weights[i] != 0:
+            for j in range(rows.shape[1]):
+                sums[owner, j] += weights[i] * rows[i, j]
+
+
+@kernel
+def piece_moments(
+    surface: Floats, normals: Floats, owners: Integers, n_pieces: int, terms: DivergenceTerms
+) -> Floats:
+    """From the moments of the pieces' cuts. Those of degrees 0 and 5 alone are left at 0."""
+    axes, sources, targets, factors = terms
+    volume = np.zeros((n_pieces, surface.shape[1]))
+    for cut, owner in enumerate(owners):
+        for i, factor in enumerate(factors):
+            volume[owner, targets[i]] += factor * normals[cut, axes[i]] * surface[cut, sources[i]]
+    return volume
 
 
 @inlined

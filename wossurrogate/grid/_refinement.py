@@ -1,15 +1,18 @@
-"""Where to refine a grid.
+"""Where to refine a grid, and what its error bar will be, from samples of its residual.
 
 A leaf's error indicator is  η² = h²∫r²/16k + h∫ρ²/4k + (4k/h)∫(g − v)²,  with r and ρ the
-residuals inside and on walls. That estimates the error's energy. Values matter more than slopes
-here, so with Dirichlet parts or point sources η² is weighted by h. In 3-d a point source or a jump
-in g would still take every cell, and the weight is h². The leaves that hold most of the sum are
-refined (Dörfler 1996).
+residuals inside and on walls. That estimates the error's energy, so Σ η²/k is about ∫|∇e|², and
+Σ η²h²/k about ∫e². The noise of short walks is in proportion, which gives a forecast of the bar.
+
+Values matter more than slopes here, so with Dirichlet parts or point sources η² is weighted by h.
+In 3-d a point source or a jump in g would still take every cell, and the weight is h². The leaves
+that hold most of the sum are refined (Dörfler 1996).
 """
 
 from __future__ import annotations
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,59 +22,113 @@ from ._solution import Solution
 from ._splines import VALUE, jets
 from ._tree import NONE, CellTree, refined
 
-_POINTS_FOR_INDICATOR = 8
-# A misfit of this fraction of the solution's range is taken for a jump in g.
-_JUMP = 0.1
+
+@dataclass(frozen=True)
+class Marking:
+    """Set on the first hundred seeds of `benchmarks/ordinary`."""
+
+    #: Samples in each leaf, and as many on its boundary.
+    n_samples: float = 8.0
+    #: A misfit in g fades within a small part of its cell, so in `errors` it has this weight.
+    dirichlet_weight: float = 1 / 16
+    #: A misfit of this fraction of the solution's range is taken for a jump in g.
+    jump: float = 0.1
+    #: The leaves with this share of the indicators are marked, which halves the error…
+    marked_share: float = 0.9
+    #: …but this share of all at least, so that one singular point cannot stall the rest, and at
+    #: most, so that a rung does not overshoot the aim by far.
+    marked_leaves: tuple[float, float] = (0.03, 0.15)
+    #: On a small grid a rung costs the same whatever it adds, so it marks this many at least.
+    least_marked: int = 40
+    #: A leaf is split twice if its indicator is this many times the least that is marked.
+    twice_marked: float = 30.0
 
 
-def estimate_errors(solution: Solution, rng: np.random.Generator) -> None:
-    """Set `indicators`, η² h^`power` for each octant of each leaf, and v's `range`."""
-    tree = solution.tree
-    counts = np.full(len(tree.leaves), float(_POINTS_FOR_INDICATOR))
-    samples, misfits = solution.scatter(counts, rng)
-    cells = tree.leaves[samples.owners]
-    h = tree.widths(cells)
-    k = value_of(solution.equation.diffusivity, samples.points, tree.piece_material[samples.pieces])
-    is_inside = samples.facets == NONE
-    is_dirichlet = ~is_inside & solution.equation.is_dirichlet[samples.facets]
-    factors = np.select([is_inside, is_dirichlet], [h * h / (16 * k), 4 * k / h], h / (4 * k))
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """What samples of the residual say of a solution's error.
 
-    upper = samples.points / h[:, None] - tree.position[cells] > 0.5
-    octants = 8 * samples.owners + upper @ [1, 2, 4]
-    energies = factors * samples.weights * misfits**2
-    values = jets(tree, solution.splines.nodes, solution.values, samples.pieces, samples.points)
-    solution.range = float(np.ptp(values[:, VALUE]))
-    has_jump = np.abs(misfits[is_dirichlet]).max(initial=0.0) > _JUMP * solution.range
-    has_points = solution.equation.bumps is not None
-    is_singular = tree.dim == 3 and (has_jump or has_points)
-    solution.power = 2 if is_singular else int(is_dirichlet.any() or has_points)
-    energies *= h**solution.power
-    solution.indicators = np.bincount(octants, energies, 8 * len(counts)).reshape(-1, 8)
-
-
-def refined_tree(solution: Solution, marked_share: float, limits: tuple[float, float]) -> CellTree:
-    """Refine the leaves that hold `marked_share` of the indicators, within these shares of all.
-
-    A new spline needs three small cells along each axis. So all the cells about the leaf's
-    worst corner are split.
+    Attributes
+    ----------
+    weighted : ndarray
+        η² h^`power`, for each leaf.
+    worst : ndarray of shape (n_leaves, 3)
+        Each leaf's sample with the most of that.
+    range : float
+        v's, over the samples.
+    errors : tuple of two floats
+        The roots of the means of η²h²/k and of η²/k over the domain, in the user's units.
     """
+
+    weighted: Floats
+    power: int
+    worst: Floats
+    range: float
+    errors: tuple[float, float]
+
+
+def estimate_errors(solution: Solution, marking: Marking, rng: np.random.Generator) -> Indicators:
     tree = solution.tree
-    indicators = solution.indicators.sum(axis=1)
-    order = np.argsort(-indicators, kind="stable")
-    count = 1 + np.searchsorted(np.cumsum(indicators[order]), marked_share * indicators.sum())
-    fewest, most = np.multiply(limits, len(order))
-    marked = order[: int(np.clip(count, fewest, most)) + 1]
-    octants = np.argmax(solution.indicators[marked], axis=1)
-    corners = (octants[:, None] >> np.arange(3)) & 1  # Bit k of an octant is its side on axis k.
-    return split_around(tree, tree.leaves[marked], corners, [-0.5, 0.5])
+    equation = solution.equation
+    leaves = tree.leaves
+    samples, misfits = solution.scatter(np.full(len(leaves), marking.n_samples), rng)
+    h = tree.widths(leaves)[samples.owners]
+    k = value_of(equation.diffusivity, samples.points, tree.piece_material[samples.pieces])
+    is_inside = samples.facets == NONE
+    is_dirichlet = ~is_inside & equation.is_dirichlet[samples.facets]
+    factors = np.where(is_inside, h * h / (16 * k), np.where(is_dirichlet, 4 * k / h, h / (4 * k)))
+    energies = factors * samples.weights * misfits**2
+
+    squares = energies / k * (equation.volume_scale / equation.volumes.sum())
+    squares[is_dirichlet] *= marking.dirichlet_weight
+    slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
+    errors = float(np.sqrt(squares @ h**2)), float(slope_unit * np.sqrt(squares.sum()))
+
+    values = jets(tree, solution.splines.nodes, solution.values, samples.pieces, samples.points)
+    spread = float(np.ptp(values[:, VALUE]))
+    has_jump = np.abs(misfits[is_dirichlet]).max(initial=0.0) > marking.jump * spread
+    has_points = equation.bumps is not None
+    is_singular = tree.dim == 3 and (has_jump or has_points)
+    power = 2 if is_singular else int(is_dirichlet.any() or has_points)
+    energies *= h**power
+
+    largest = np.zeros(len(leaves))
+    np.maximum.at(largest, samples.owners, energies)
+    rows = np.flatnonzero(energies == largest[samples.owners])
+    worst = centres(tree, leaves)
+    worst[samples.owners[rows]] = samples.points[rows]
+    weighted = np.bincount(samples.owners, energies, len(leaves))
+    return Indicators(weighted, power, worst, spread, errors)
 
 
-def split_around(tree: CellTree, cells: Integers, local: Floats, offsets: list[float]) -> CellTree:
-    """Split the cells of each one's level that lie at these offsets from its local point."""
+def refined_tree(tree: CellTree, indicators: Indicators, marking: Marking) -> CellTree:
+    """A new spline needs three small cells along each axis.
+
+    So all the cells are split about the corner that is nearest to a marked leaf's worst sample.
+    """
+    order = np.argsort(-indicators.weighted, kind="stable")
+    sizes = indicators.weighted[order]
+    count = 1 + np.searchsorted(np.cumsum(sizes), marking.marked_share * sizes.sum())
+    count = np.clip(count, *np.multiply(marking.marked_leaves, len(order)))
+    count = min(max(int(count) + 1, marking.least_marked), len(order))
+    n_twice = np.count_nonzero(sizes > marking.twice_marked * sizes[count - 1])
+
+    marked = np.concatenate([order[:count], order[:n_twice]])
+    levels = tree.level[tree.leaves[marked]]
+    levels[count:] += 1
+    return split_around(tree, indicators.worst[marked], levels, [-0.5, 0.5])
+
+
+def centres(tree: CellTree, cells: Integers) -> Floats:
+    return tree.points(cells, 0.5 * (np.arange(3) < tree.dim))
+
+
+def split_around(
+    tree: CellTree, points: Floats, levels: Integers, offsets: list[float]
+) -> CellTree:
+    """Split the cells of each point's level that lie at these offsets from it, in their widths."""
     axes = [offsets] * tree.dim + [[0.0]] * (3 - tree.dim)
     shifts = np.array(list(itertools.product(*axes)))
-    local = (local[:, None] + shifts).reshape(-1, 3)
-    cells = cells.repeat(len(shifts))
-    points = tree.points(cells, local)
+    points = (points[:, None] + shifts * 0.5 ** levels[:, None, None]).reshape(-1, 3)
     is_in_root = ((points >= 0) & (points < 1)).all(axis=1)
-    return refined(tree, points[is_in_root], tree.level[cells[is_in_root]] + 1)
+    return refined(tree, points[is_in_root], levels.repeat(len(shifts))[is_in_root] + 1)

@@ -55,6 +55,9 @@ _SHELL = 1 / 256
 # Steps shrink to this fraction towards an edge that turns by over 25°.
 _LEAST_STEP = 1 / 32
 _EDGE_COSINE = 0.9
+# Away from the boundary the residual changes sign in every cell, so a walk's late steps add noise
+# and next to nothing else. A step there costs this many times more of the budget.
+_OPEN_COST = 4.0
 # A step passes into a better conductor by at most this many shells.
 _OVERSHOOT = 8.0
 # Branches of a step's random word. The last is followed by one for each reflection.
@@ -96,7 +99,7 @@ class Law(NamedTuple):
 
 
 def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) -> Law:
-    """A step on the coarsest leaves costs 1/budget, and on finer ones less.
+    """A step on the coarsest leaves at the boundary costs 1/budget, and on finer ones less.
 
     So a walk from a fine region lasts long enough to reach cells that can carry what it leaves.
     """
@@ -115,6 +118,7 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
     table = np.zeros((len(tree.piece_cell), 11))
     table[pieces, _LONGEST] = 1 / np.maximum(1 / (NEAR * tree.widths(cells)), rates)
     table[pieces, _COST] = 2.0 ** (-(depths - depths.min()) / 2) / budget
+    table[pieces[tree.near_start[cells] == tree.near_start[cells + 1]], _COST] *= _OPEN_COST
     table[pieces, _DIFFUSIVITY] = diffusivity
     table[pieces, _KILLING] = killing
     table[pieces, _DRIFT : _DRIFT + 3] = drift

@@ -41,13 +41,7 @@ class Solution:
         The part of v's correction that needs no walks: A⁻¹ penalty(v − g, φᵢ).
     totals : ndarray
         v's integrals and fluxes, in the order of `Equation.total_rows`.
-    indicators, power, range
-        Set by `estimate_errors`: η² h^`power` for each octant of each leaf, and v's range.
     """
-
-    indicators: Floats
-    power: int
-    range: float
 
     def __init__(
         self,
@@ -131,7 +125,7 @@ class Solution:
         return blocks.loads - levels * blocks.sinks - products
 
     def quadrature_error(self, rng: np.random.Generator) -> float:
-        """The RMS that quadrature adds to v, over v's range, from a few draws of its signs."""
+        """The RMS that quadrature adds to v, from a few draws of its signs."""
         if not len(self.errors):
             return 0.0
         errors = self.imbalance(self.errors)
@@ -140,7 +134,7 @@ class Solution:
         pieces = self.tree.piece_start[self.tree.leaves]
         nodes = self.splines.nodes[pieces, self.splines.nodes.shape[1] // 2]
         effects = self.solve(np.transpose(loads))[nodes]
-        return float(np.median(np.sqrt(np.mean(effects**2, axis=1))) / max(self.range, 1e-100))
+        return float(np.median(np.sqrt(np.mean(effects**2, axis=1))))
 
     def points(self, counts: Floats, rng: np.random.Generator) -> GridSamples:
         """Random points, weighted by volume or area.

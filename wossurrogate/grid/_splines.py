@@ -300,7 +300,7 @@ def jets(
             for j in range(3):
                 line = line_dx = line_dxx = 0.0
                 for m in range(3):
-                    coefficient = values[nodes[piece, m + 3 * j + 9 * k]]
+                    coefficient = values[np.uint64(nodes[piece, m + 3 * j + 9 * k])]
                     line += coefficient * x[0][m]
                     line_dx += coefficient * x[1][m]
                     line_dxx += coefficient * x[2][m]
@@ -319,12 +319,19 @@ def jets(
 
 @kernel
 def deposit(
-    tree: CellTree, nodes: Integers, totals: Floats, pieces: Integers, points: Floats, forms: Floats
+    tree: CellTree,
+    nodes: Integers,
+    totals: Floats,
+    rows: Integers,
+    pieces: Integers,
+    points: Floats,
+    forms: Floats,
 ) -> None:
-    """Add each point's form, applied to each spline, to the spline's node: `jets` transposed."""
-    tree = borrowed(tree)
+    """`jets` transposed: add each point's form of each spline to its row of totals by node."""
+    tree, totals = borrowed((tree, totals))
     for i, piece in enumerate(pieces):
         x, y, z = _factors(tree, piece, points, i)
+        own = totals[rows[i]]
         for k in range(nodes.shape[1] // 9):
             layer = forms[i, 0] * z[0][k] + forms[i, 3] * z[1][k] + forms[i, 4] * z[2][k]
             layer_dx = forms[i, 1] * z[0][k]
@@ -336,7 +343,7 @@ def deposit(
                 line_dxx = layer_laplacian * y[0][j]
                 for m in range(3):
                     term = line * x[0][m] + line_dx * x[1][m] + line_dxx * x[2][m]
-                    totals[nodes[piece, m + 3 * j + 9 * k]] += term
+                    own[np.uint64(nodes[piece, m + 3 * j + 9 * k])] += term
 
 
 @kernel

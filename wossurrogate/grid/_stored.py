@@ -13,7 +13,8 @@ from typing import Any
 from ..problems import PreparedProblem
 from ._correction import Corrected
 from ._equation import Equation, Placement
-from ._ladder import Ladder, Rung, Tuning
+from ._ladder import Ladder
+from ._rungs import Rung, Tuning
 from ._surface import Facets
 from ._tree import CellTree
 
@@ -29,7 +30,7 @@ def to_state(ladder: Ladder) -> dict[str, Any]:
 
 
 def _rung_state(rung: Rung) -> dict[str, Any]:
-    state = _fields(rung) | {"solution": None}
+    state = _fields(rung)
     if rung.corrected is not None:
         tree = rung.corrected.tree._asdict() | {"boundary": None}
         state["corrected"] = _fields(rung.corrected) | {"equation": None, "tree": tree}

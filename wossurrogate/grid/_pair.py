@@ -1,0 +1,229 @@
+"""The error bar that two grids give.
+
+Short walks add a correction ê to a grid's spline v. They find most of v's error but not all, so
+their scatter alone is too small a bar. The rest is found by extrapolation from a coarser grid, as
+in Richardson's method, at fixed random points called *probes*:
+
+- E is the RMS of the fine grid's ê at the probes, and q is E over that of the coarse one.
+- D is the RMS there of the difference between the two corrected solutions.
+
+If both corrections miss the same fraction of their grid's error, the fine grid's bias is
+F = q/(1 − q) times that difference. So a point's bar adds  F D max(1, |ê|/E),  in quadrature to the
+scatter. That holds the biases of walks and elements at once.
+
+A total, which is J and J′ on the two grids, adds  max(F |J − J′|, β |ê|).  Here q is the ratio of
+its own two corrections, kept between the probes' q and q², as its error is at best of double order.
+The second term guards against J = J′ by chance: β is the fraction F D/E that the walks miss at the
+probes, with none of D's noise, or `least_missed` if that is more.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, Integers
+from ..sampling import Words, point_keys
+from ._correction import STUDENT, Corrected, CorrectedValues
+from ._rungs import Rung, Tuning
+
+# The extrapolation is trusted up to this q.
+_MOST_RATIO = 0.5
+
+
+class WalksPerPoint(NamedTuple):
+    """A point gets from `least` to `most` backward walks: enough for a bar of `aim`."""
+
+    aim: float
+    least: int
+    most: int
+
+    def counts(self, walk_variances: Floats, other_variances: Floats) -> Integers:
+        """`least` times a power of 2, with a margin for the error of so few walks' variance.
+
+        The walks may have what the other variances leave of aim². If those use it up, the walks
+        are brought to a quarter of them, as more would not show in the bar.
+        """
+        room = np.maximum(self.aim**2 - other_variances, other_variances / 4) + 1e-200
+        needed = (walk_variances / room).max(axis=1) / self.least
+        doublings = np.where(needed > 1, np.ceil(np.log2(2 * needed.clip(1, 2.0**40))), 0)
+        return np.minimum(self.least * 2**doublings, max(self.most, self.least)).astype(np.int64)
+
+
+class Spread(NamedTuple):
+    """The module's E and D."""
+
+    correction: float
+    difference: float
+
+
+class Pair:
+    """A corrected rung, with the coarser one that measures its bias."""
+
+    def __init__(
+        self, number: int, rung: Rung, coarse: Corrected, probes: Floats, seed: int, tuning: Tuning
+    ) -> None:
+        assert rung.corrected is not None
+        self.number = number
+        self.fine = rung.corrected
+        self.coarse = coarse
+        self.range = rung.range
+        self._least = rung.least_bar
+        self._tuning = tuning
+        self._probes = probes[: tuning.n_walked_probes]
+        self._seed = seed
+        self._at_probes: dict[bool, tuple[CorrectedValues, CorrectedValues]] = {}
+
+    def at_probes(self, for_gradient: bool) -> tuple[CorrectedValues, CorrectedValues]:
+        """The fine rung's answer and the coarse one's, which are computed once."""
+        if for_gradient not in self._at_probes:
+            n_walks = self._tuning.probe_walks[for_gradient]
+            self._at_probes[for_gradient] = (
+                self.fine.answer(self._probes, self._keys(0), n_walks, for_gradient),
+                self.coarse.answer(self._probes, self._keys(1), n_walks, for_gradient),
+            )
+        return self._at_probes[for_gradient]
+
+    def _keys(self, grid: int) -> Words:
+        return point_keys(self._seed ^ (grid + 1), self._probes)
+
+    @cached_property
+    def ratio(self) -> float:
+        """The module's q. It is at most ½ if E is under the least bar, and so only rounding.
+
+        A grid that gains next to nothing on the coarse one is given 0.9, and so a very wide bar.
+        """
+        fine, coarse = (
+            _signal(x.corrections, self._noise(x, False)) for x in self.at_probes(False)
+        )
+        return min(fine / max(coarse, 1e-100), _MOST_RATIO if fine <= self._least else 0.9)
+
+    @property
+    def is_trusted(self) -> bool:
+        return self.ratio <= _MOST_RATIO
+
+    def spread(self, for_gradient: bool) -> Spread:
+        fine, coarse = self.at_probes(for_gradient)
+        noise = self._noise(fine, for_gradient)
+        difference = _signal(fine.values - coarse.values, noise + self._noise(coarse, for_gradient))
+        return Spread(max(_signal(fine.corrections, noise), 1e-100), difference)
+
+    def _noise(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
+        return (
+            answer.grid_variances + answer.walk_variances / self._tuning.probe_walks[for_gradient]
+        )
+
+    def bias_variances(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
+        """The squared bar that a finer grid would lessen, and more backward walks would not."""
+        correction, difference = self.spread(for_gradient)
+        noise = answer.grid_variances + answer.walk_variances / answer.n_walks
+        sizes = np.sqrt(np.mean(answer.corrections**2 - noise, axis=1, keepdims=True).clip(0))
+        biases = _factor(self.ratio) * difference * np.maximum(1, sizes / correction)
+        return answer.grid_variances + biases**2 + self.least_bar(for_gradient) ** 2
+
+    def least_bar(self, for_gradient: bool) -> float:
+        bounds = self.fine.equation.problem.domain.bounds
+        return self._least / float(np.ptp(bounds, axis=0).min()) if for_gradient else self._least
+
+    def least_total_bar(self, is_flux: bool) -> float:
+        """A flux may be a small difference of large ones, whose rounding it then has."""
+        if not is_flux:
+            return self._least
+        equation = self.fine.equation
+        _, flux_rows = equation.total_rows(np.unique(equation.surface.parts))
+        flows = self.fine.totals[flux_rows]
+        relative = self._tuning.floor + equation.surface.relative_error
+        return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale
+
+    def estimate(
+        self, points: Floats, keys: Words, effort: WalksPerPoint, for_gradient: bool
+    ) -> tuple[Floats, Floats, Integers, Floats]:
+        """Values or gradients, their bars, and each point's walks and their mean steps.
+
+        A point whose first walks scatter too much for the aim is given fresh ones.
+        """
+        answer = self._answer(points, keys, effort.least, for_gradient)
+        values = answer.values
+        variances = self.bias_variances(answer, for_gradient)
+        counts = effort.counts(answer.walk_variances, variances)
+        variances += answer.walk_variances / effort.least
+        steps = answer.steps / effort.least
+        for count in np.unique(counts[counts > effort.least]).tolist():
+            rows = np.flatnonzero(counts == count)
+            again = self._answer(points[rows], ~keys[rows], count, for_gradient)
+            values[rows] = again.values
+            variances[rows] = self.bias_variances(again, for_gradient)
+            variances[rows] += again.walk_variances / count
+            steps[rows] = again.steps / count
+        return values, np.sqrt(variances), counts, steps
+
+    def _answer(
+        self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
+    ) -> CorrectedValues:
+        """The fine rung's answer, with a safer variance for its backward walks.
+
+        A few walks may agree by chance, and give far too small a one. The forward walks' variance
+        is steadier, and is large in the same places. Times the ratio of the two at the probes, it
+        is a second estimate, with which a point's own is pooled if that is lower.
+        """
+        answer = self.fine.answer(points, keys, n_walks, for_gradient)
+        probed = self.at_probes(for_gradient)[0]
+        ratio = np.median(probed.walk_variances) / max(np.median(probed.grid_variances), 1e-100)
+        weight = self._tuning.pooled_walks / (self._tuning.pooled_walks + n_walks - 1)
+        lacking = np.maximum(ratio * answer.grid_variances - answer.walk_variances, 0.0)
+        return answer._replace(walk_variances=answer.walk_variances + weight * lacking)
+
+    def typical_bar(self, effort: WalksPerPoint, for_gradient: bool) -> float:
+        """The RMS of the bar that `estimate` would give at the probes."""
+        answer = self.at_probes(for_gradient)[0]
+        variances = self.bias_variances(answer, for_gradient)
+        counts = effort.counts(answer.walk_variances, variances)
+        return _rms(np.sqrt(variances + answer.walk_variances / counts[:, None]))
+
+    def total(self, weights: Floats, is_flux: bool) -> tuple[float, float]:
+        """A sum of the totals, which is a flux or a mean, and its bar."""
+        fine, coarse = (
+            weights @ (grid.totals[:, None] + grid.total_corrections)
+            for grid in (self.fine, self.coarse)
+        )
+        noise = np.var([fine, coarse], axis=1, ddof=STUDENT) / len(fine)
+        value = fine.mean()
+        change = _signal(np.array([value - coarse.mean()]), noise.sum(keepdims=True))
+        owns = np.abs(
+            [value - weights @ self.fine.totals, coarse.mean() - weights @ self.coarse.totals]
+        )
+        ratio = np.clip(owns[0] / max(owns[1], 1e-100), self.ratio**2, self.ratio)
+        bias = max(_factor(ratio) * change, self._missed * owns[0])
+        least = self.least_total_bar(is_flux)
+        return float(value), float(np.sqrt(noise[0] + bias**2 + least**2))
+
+    @cached_property
+    def _missed(self) -> float:
+        """The module's β. D's noise is known to about a quarter, and that is taken off too."""
+        fine, coarse = self.at_probes(False)
+        noise = self._noise(fine, False) + self._noise(coarse, False)
+        difference = _signal(fine.values - coarse.values, 1.25 * noise, least=0.0)
+        measured = _factor(self.ratio) * difference / self.spread(False).correction
+        return max(measured, self._tuning.least_missed)
+
+
+def _factor(ratio: float) -> float:
+    """The module's F."""
+    return ratio / (1 - ratio)
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _signal(values: Floats, variances: Floats, least: float = 0.25) -> float:
+    """The RMS of what the values estimate, given their noise.
+
+    The noisiest twentieth is left out, so that no probe beside a singularity dominates. The noise
+    is correlated, and known only roughly, so the fraction `least` of the square is kept.
+    """
+    is_kept = variances <= np.quantile(variances, 0.95)
+    square = np.mean(values[is_kept] ** 2)
+    return float(np.sqrt(max(square - np.mean(variances[is_kept]), least * square)))
