@@ -17,6 +17,7 @@ NAMES = (
     "sources",
     "variable_coefficients",
     "horizons",
+    "options",
     "parallel",
     "gil",
     "resources",

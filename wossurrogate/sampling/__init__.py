@@ -10,6 +10,7 @@ from ._ball import (
     ratio_offset,
     screened_ball,
 )
+from ._bridges import Bridges, affine
 from ._directions import (
     add_tilted_1d,
     add_tilted_2d,
@@ -22,6 +23,7 @@ from ._directions import (
 )
 from ._elementary import TILE, circle_point, exp, find_at_most, log
 from ._moving_sphere import MovingSphere
+from ._nets import net_points, to_logistic, to_normals
 from ._stream import (
     ACCEPTANCE,
     FAR_DIRECTION,
