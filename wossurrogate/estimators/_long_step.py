@@ -73,9 +73,9 @@ class LongStepTuning:
     pilot_fraction: float = 1 / 8
     pilot_points: tuple[int, int] = (32, 1024)
     difference: float = 0.25
-    #: If y differs from its median at fewer of its points, they are spread so much more widely.
+    #: If y differs from its median at fewer of its points, they are spread so widely in turn.
     fewest_hits: int = 3
-    widening: float = 2.5
+    widths: tuple[float, ...] = (2.5, 6.0)
     #: The weight of the diffusion's own axes, which serve where the pilot has seen nothing.
     prior: float = 1e-6
     #: The logistic law's scale. It adds 2% to the variance of what the nets do not resolve.
@@ -85,10 +85,12 @@ class LongStepTuning:
     #: y is also read at all but the first of these distances, on each axis and so many other lines.
     far_radii: tuple[float, ...] = (3.0, 3.5, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0, 8.0, 9.0)
     n_far_directions: int = 16
-    #: If fewer walks than this make the value, the survey of whole walks bounds what they missed.
-    fewest_effective: float = 16.0
-    #: Whole walks serve if g has a peak that is narrower than this many deviations of a coordinate,
-    narrowest: float = 0.02
+    #: A value that rests on fewer walks than this gets the error bar of a rare event.
+    fewest_effective: float = 64.0
+    #: Whole walks serve if a peak of g is thinner than this many deviations of a coordinate, or if
+    #: a walk from its top has less than this chance of ending on it,
+    thinnest_peak: float = 0.1
+    rarest_peak: float = 0.01
     #: if a smaller fraction of the paths from the middle of a bounded domain lasts to the horizon,
     least_survival: float = 0.01
     #: if the axes and faces are more than this, as a point's set-up grows like their square,
@@ -111,12 +113,14 @@ class _Plan(NamedTuple):
     #: The median of y, which is subtracted before it is weighted, and y's root mean square.
     level: float = 0.0
     size: float = 0.0
+    #: |y − level| where it adds most to the mean, as far as the pilot has seen.
+    usual_payoff: float = 0.0
 
 
 class _FarValues(NamedTuple):
     """y less its level, and the weight of a walk there, for each radius and direction."""
 
-    level: float
+    plan: _Plan
     deviations: Floats
     weights: Floats
 
@@ -124,7 +128,7 @@ class _FarValues(NamedTuple):
         """What weighted deviations beyond those seen add to the mean, if they fill a half-space."""
         chances = -np.diff(ndtr(-np.array(TUNING.far_radii)))
         seen = np.clip(self.deviations * self.weights, low, high) / self.weights
-        return float((chances @ np.abs(self.deviations - seen)).max())
+        return float(np.hypot.reduce(chances @ np.abs(self.deviations - seen)))
 
 
 class _Batch(NamedTuple):
@@ -192,26 +196,26 @@ class _Integrand:
         to_normals(z)
         values, slopes = self._differences(plan, z)
         level = float(np.median(values))
-        densities = np.ones(count)
-        is_wide = np.count_nonzero(values != level) < TUNING.fewest_hits
-        if is_wide:
-            z *= TUNING.widening
-            with ignoring_undefined():
-                values, slopes = self._differences(plan, z)
+        width = 1.0
+        for wider in TUNING.widths:
+            if np.count_nonzero(values != level) < TUNING.fewest_hits:
+                with ignoring_undefined():
+                    values, slopes = self._differences(plan, wider * z)
+                    width = wider
 
         slopes /= np.abs(slopes).max() or 1.0
         products = np.einsum("in,jn->ij", slopes, slopes)
         prior = (self.root**2).sum(axis=0) / (self.root**2).sum()
         products += np.diag(prior) * (TUNING.prior * products.trace() or 1.0)
         axes = np.linalg.eigh(products)[1][:, ::-1]
-        firsts = np.einsum("i,in->n", axes[:, 0], z)
-        if is_wide:
-            densities = np.exp(-(1 - TUNING.widening**-2) * firsts**2 / 2) * TUNING.widening
+        firsts = width * np.einsum("i,in->n", axes[:, 0], z)
+        densities = width * np.exp(-(1 - width**-2) * firsts**2 / 2)
         masses = densities * np.abs(values - level)
         return plan._replace(
             matrix=np.einsum("ij,jk->ik", self.root, axes, order="C"),
             shift=float((firsts * masses).sum() / (masses.sum() or 1.0)),
             level=level,
+            usual_payoff=float(abs(values[masses.argmax()] - level)),
             size=float(np.hypot.reduce(densities * values)) / math.sqrt(count),
         )
 
@@ -321,7 +325,7 @@ class _Integrand:
             deviations[:] = (self._rough(plan, lanes) - plan.level).reshape(deviations.shape)
         uniforms = expit((z[:, 0] - plan.shift) / TUNING.logistic_scale).ravel()
         weights = to_logistic(uniforms, plan.shift, TUNING.logistic_scale)
-        return _FarValues(plan.level, deviations, weights.reshape(deviations.shape))
+        return _FarValues(plan, deviations, weights.reshape(deviations.shape))
 
 
 def _words(key: np.uint64, walks: range) -> Words:
@@ -470,7 +474,7 @@ class LongStepMethod(Method):
             for span in split_walks(counts, sizes, dim, integrand.cost / (2 * dim), differentiate)
         )
         tally = Tally.empty(2 + differentiate * dim, len(points))
-        levels, unseen = np.zeros((2, len(points)))
+        levels, payoffs, unseen = np.zeros((3, len(points)))
         cost = counts.sum() * integrand.cost
         task = _Integrand.run, self._broadcast, batches
         with (
@@ -482,7 +486,8 @@ class LongStepMethod(Method):
                 tally.absorb(first, part)
                 report(int(part.count.sum()))
                 for row, far in enumerate(far_values, first):
-                    levels[row] = far.level
+                    levels[row] = far.plan.level
+                    payoffs[row] = far.plan.usual_payoff
                     unseen[row] = far.unseen(tally.low[0, row], tally.high[0, row])
 
         value, std = np.full((2, *tally.mean.shape), np.nan)
@@ -490,13 +495,19 @@ class LongStepMethod(Method):
         done = tally.take(rows)
         value[:, rows] = done.mean
         value[0] += integrand.rebate + levels
-        std[:, rows] = self._errors(points[rows], done, unseen[rows], settings)
+        std[:, rows] = self._errors(points[rows], done, unseen[rows], payoffs[rows], settings)
         std = np.hypot(std, 1e-14 * (np.abs(value[0]) + abs(integrand.rebate)))
         reported = slice(2, None) if differentiate else slice(1)
         return value[reported], std[reported], tally
 
-    def _errors(self, points: Floats, tally: Tally, unseen: Floats, settings: Settings) -> Floats:
-        """The nets' scatter, with two more walks of the largest deviation, and what none has met."""
+    def _errors(
+        self, points: Floats, tally: Tally, unseen: Floats, payoffs: Floats, settings: Settings
+    ) -> Floats:
+        """The nets' scatter, with two more walks of the largest deviation, and what none has met.
+
+        Where few walks make the value, the plan has failed, and their weights prove nothing. Two
+        more walks are then paid the usual payoff in full, or what the survey of the data predicts.
+        """
         sensitivity = np.ones(tally.mean.shape)
         sensitivity[2:] = self._integrand.sensitivities(points)[: len(sensitivity) - 2]
         shifts = math.sqrt(2) * tally.farthest / tally.count + sensitivity * unseen
@@ -510,7 +521,7 @@ class LongStepMethod(Method):
             rare = Value(points[is_rare]), radii, tally.take(np.flatnonzero(is_rare))
             floors = engine.error_bars.sampling(*rare, sensitivity[:, is_rare], settings)[0]
             std[:, is_rare] = np.maximum(std[:, is_rare], floors)
-        return std
+        return np.maximum(std, is_rare * sensitivity * math.sqrt(2) * payoffs / tally.count)
 
 
 def _suits(settings: Settings) -> bool:
@@ -533,8 +544,12 @@ def _applies(problem: Problem) -> bool:
         middle = domain.sample(64, np.random.default_rng(0)).mean(axis=0)
         if integrand.survival(middle) < TUNING.least_survival:
             return False
-    narrowest = TUNING.narrowest * np.linalg.norm(integrand.root, axis=1).max()
-    return bool((prepare(problem).features.spots("terminal").sizes > narrowest).all())
+    features = prepare(problem).features
+    thinnest = TUNING.thinnest_peak * np.linalg.norm(integrand.root, axis=1).min()
+    least_volume = TUNING.rarest_peak * abs(np.linalg.det(math.sqrt(2 * math.pi) * integrand.root))
+    if any(abs(peak.mass) < least_volume * abs(peak.height) for peak in features.peaks("terminal")):
+        return False
+    return bool((features.spots("terminal").sizes > thinnest).all())
 
 
 def long_step_or_walks(problem: Problem, seed: int, settings: Settings) -> Method:
