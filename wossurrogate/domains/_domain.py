@@ -98,6 +98,8 @@ class Domain(ABC):
     # The parts from `with_parts`, oldest first. `_groups` has the shape's own.
     _chosen: Mapping[str, tuple[int, ...]] = {}
     _chord_error = 0.0
+    # The solids that its files name, as `readers._regions.FileSolid` lists them.
+    _solids: tuple[tuple, ...] = ()
 
     def _define(
         self,
@@ -149,10 +151,13 @@ class Domain(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         extras = {"chosen": dict(self._chosen), "chord_error": self._chord_error}
+        if self._solids:
+            extras["solids"] = self._solids
         return *stored(self, "wossurrogate.domains", self._arguments()), extras
 
     def __setstate__(self, extras: dict[str, Any]) -> None:
         self._chord_error = extras["chord_error"]
+        self._solids = extras.get("solids", ())
         if extras["chosen"]:
             self._choose(extras["chosen"])
 
@@ -167,6 +172,35 @@ class Domain(ABC):
     def _standing_for_curves(self, chord_error: float) -> Self:
         self._chord_error = max(self._chord_error, chord_error)
         return self
+
+    def _inheriting(self, *sources: Domain) -> Self:
+        """The domain with what these know of their files: the chord error, and the regions."""
+        solids = {id(solid): solid for source in sources for solid in source._solids}
+        heir = self._with_chosen(self._chosen) if solids else self
+        heir._solids = tuple(solids.values())
+        return heir._standing_for_curves(max(source._chord_error for source in sources))
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The names of the solids or regions in the domain's file, if it has several."""
+        return tuple(dict.fromkeys(name for names, *_ in self._solids for name in names))
+
+    def region(self, name: str) -> Domain:
+        """One of the `regions`, as a domain of its own."""
+        from .readers._regions import region_of
+
+        if name not in self.regions:
+            choices = f"The choices are {brief(list(self.regions))}."
+            if not self.regions:
+                choices = (
+                    "Only a STEP, 3MF, glTF, Gmsh or VTK file with several has any. Give a shape."
+                )
+            raise ValueError(
+                f"the domain has no solid or region called {brief(name)}."
+                f"{nearest_names(name, self.regions)} {choices}"
+            )
+        with naming(f"the region {name!r}"):
+            return region_of(self._solids, name, self.dim, self._chord_error)
 
     def _choose(self, chosen: Mapping[str, Collection[int]]) -> None:
         """Take on the chosen parts, less the indices that the boundary does not have."""
@@ -233,7 +267,7 @@ class Domain(ABC):
                 raise ValueError(f"{name!r} cannot be the name of a new part. Choose another.")
             with naming(f"the part {name!r}"):
                 domain = domain._with_part(name, value)
-        return domain._standing_for_curves(self._chord_error)
+        return domain._inheriting(self)
 
     def _with_part(self, name: str, value: Any) -> Domain:
         # What is selected so far is kept under the empty name, so that later cuts renumber it.
@@ -353,8 +387,7 @@ class Domain(ABC):
                 f"{other.dim}."
             )
         build = combine_open if self.is_open or other.is_open else combine
-        chord_error = max(self._chord_error, other._chord_error)
-        return build(self, operator, other)._standing_for_curves(chord_error)
+        return build(self, operator, other)._inheriting(self, other)
 
     def _within(self, window: Domain | ArrayLike | None) -> Domain:
         from ._window import Windowed

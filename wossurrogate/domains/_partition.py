@@ -1,6 +1,6 @@
 """A domain divided among materials, and the closed surface of each.
 
-The surfaces of the domain and of the regions are cut along one another. Each patch of the result
+The surfaces of the domain and of the regions are cut along one another. Each facet of the result
 has one material on either side, found by casting rays from just before and behind it. It is kept
 if the two differ.
 """
@@ -19,7 +19,7 @@ from ._box import Box
 from ._domain import Domain
 from ._index._facets import dots, enclosed_volume, in_space, lengths, measures, shown
 from ._index._tree import Tree, build_tree, cast, nearest
-from ._partition_overlay import TangleError, overlay, unit_normals, widths
+from ._partition_overlay import Overlay, unit_normals
 from ._repair._closing import first_equal_row
 
 OUTSIDE = -1
@@ -27,12 +27,17 @@ OUTSIDE = -1
 
 @dataclass(frozen=True)
 class _Settings:
-    #: Faces are flush within this fraction of the domain's size: what single precision can leave.
-    flush: float = 3e-6
+    #: Faces are flush within these fractions of the domain's size, in 1-d to 3-d. Single precision
+    #: can leave the first, and uniting the solids of a file the last.
+    flush: tuple[float, ...] = (3e-6, 3e-6, 1e-5)
     #: The tolerance is at most this fraction of the mean thickness of any region.
     of_thickness: float = 0.03
-    #: The multiples of the tolerance that are tried, until no feature is of just that size.
-    retries: tuple[float, ...] = (1.0, 0.3, 3.0, 0.1, 0.01, 10.0, 1e-3, 1e-5)
+    #: It is this many times the widest gap between flush faces, and this fraction of the size or
+    #: more. The less it is, the fewer features are of just that size.
+    of_gap: float = 10.0
+    least: float = 1e-10
+    #: The multiples of the tolerance that are tried, until the surfaces close.
+    retries: tuple[float, ...] = (1.0, 2.0, 0.5, 1.4, 0.7, 3.0, 0.3, 0.2)
     #: The default sag in 2-d and 3-d, as a fraction of the size. Segments cost next to nothing.
     sags: tuple[float, float] = (1e-6, 1e-4)
     #: An interface that bends by more radians than this has a crease, and is no faceted curve.
@@ -40,6 +45,10 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
+
+
+class _TangleError(Exception):
+    """The materials' surfaces do not close. The argument is a point where they fail to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,18 +120,20 @@ class Partition:
     """A bounded domain in up to 3-d, divided among materials.
 
     Material k is what `regions[k - 1]` holds of the domain, less what later regions hold. Material
-    0 is the rest. Regions may reach beyond the domain, and be unbounded.
+    0 is the rest. A region is a name in `domain.regions`, or a shape, which may reach beyond the
+    domain and be unbounded.
     """
 
-    def __init__(self, domain: Domain, regions: Sequence[Domain]) -> None:
+    def __init__(self, domain: Domain, regions: Sequence[Domain | str]) -> None:
         if domain.is_open or domain.dim > 3:
             raise ValueError(f"Materials need a bounded domain in up to 3-d; got {domain!r}.")
-        for region in regions:
+        self.domain = domain
+        self.regions = tuple(domain.region(x) if isinstance(x, str) else x for x in regions)
+        for region in self.regions:
             if region.dim != domain.dim:
                 raise ValueError(f"The domain is {domain.dim}-d, but the region {region!r} is not.")
-        self.domain = domain
-        self.regions = tuple(regions)
         self._size = float(np.ptp(domain.bounds, axis=0).max())
+        self._flush = _SETTINGS.flush[domain.dim - 1] * self._size
         self._facets: dict[float, MaterialFacets] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -152,14 +163,14 @@ class Partition:
             sag = _SETTINGS.sags[self.domain.dim == 3] * self._size
         if sag not in self._facets:
             build = _points_between if self.domain.dim == 1 else _facets_between
-            self._facets[sag] = build(self._shapes, sag, _SETTINGS.flush * self._size)
+            self._facets[sag] = build(self._shapes, sag, self._flush)
         return self._facets[sag]
 
     def material_at(self, points: Floats) -> Integers:
         """The material at each point of the domain. On an interface it is the later one."""
         materials = np.zeros(len(points), np.intp)
         is_doubtful = np.zeros(len(points), bool)
-        margin = _SETTINGS.flush * self._size
+        margin = self._flush
         for material, region in enumerate(self.regions, start=1):
             lower, upper = region.bounds + np.array([[-margin], [margin]])
             rows = np.flatnonzero(((points >= lower) & (points <= upper)).all(axis=1))
@@ -248,57 +259,54 @@ def _winners(is_inside: np.ndarray) -> Integers:
 
 
 def _facets_between(shapes: Sequence[Domain], sag: float, flush: float) -> MaterialFacets:
+    dim = shapes[0].dim
     trees = []
     surfaces = []
-    for shape in shapes:
+    for index, shape in enumerate(shapes):
         corners, parts = shape.facets(sag)
-        dim = shape.dim
         faces = np.arange(dim * len(corners)).reshape(-1, dim)
         tree, _, order = build_tree(corners.reshape(-1, dim), faces)
         trees.append(tree)
-        surfaces.append((corners[order], parts[order]))
-    thickness = min(2 * enclosed_volume(own) / measures(own).sum() for own, _ in surfaces)
-    tolerance = min(flush, _SETTINGS.of_thickness * thickness)
+        surfaces.append((corners[order], parts[order], np.full(len(order), index)))
+    thickness = min(2 * enclosed_volume(own) / measures(own).sum() for own, _, _ in surfaces)
+    flush = min(flush, _SETTINGS.of_thickness * thickness)
+    corners, parts, owners = map(np.concatenate, zip(*surfaces, strict=True))
+    overlay = Overlay(corners, owners, trees, max(_SETTINGS.retries) * flush)
+    least = _SETTINGS.least * np.ptp(shapes[0].bounds, axis=0).max() + 100 * shapes[0].rounding
+    tolerance = min(_SETTINGS.of_gap * overlay.flush_gap(flush) + least, flush)
     for factor in _SETTINGS.retries:
+        vertices, faces, rows = overlay.cut(factor * tolerance)
+        normals = unit_normals(corners)[rows]
+        sides = _sides(vertices[faces], factor * tolerance * normals, owners[rows], trees)
+        facets = _two_sided(vertices, faces, normals, *sides, parts[rows], owners[rows])
         try:
-            return _classified(surfaces, trees, max(factor * tolerance, 4 * shapes[0].rounding))
-        except TangleError as error:
-            place = error.place
+            facets.neighbours  # noqa: B018  Only closed surfaces have them.
+        except _TangleError as error:
+            (place,) = error.args
+        else:
+            return facets
     raise ValueError(
         f"The surfaces of the regions and the domain all but coincide near {shown(place)}, and "
         "cannot be joined there. Make them flush, or let the regions overlap clearly."
     )
 
 
-def _classified(
-    surfaces: Sequence[tuple[Floats, Integers]], trees: Sequence[Tree], tolerance: float
-) -> MaterialFacets:
-    """The facets for one tolerance. Each surface has its corners and parts in its tree's order."""
-    corners, parts = map(np.concatenate, zip(*surfaces, strict=True))
-    shapes = np.repeat(np.arange(len(trees)), [len(own) for own, _ in surfaces])
-    vertices, faces, origins, patches = overlay(corners, shapes, trees, tolerance)
-    normals = unit_normals(corners)[origins]
-
-    # The widest facet speaks for its patch, at a point that lines up with no ordinary shape.
-    order = np.argsort(-widths(vertices[faces]), kind="stable")
-    widest = order[np.unique(patches[order], return_index=True)[1]]
-    weights = np.array([0.3141592654, 0.3678794412, 0.3179612934][: faces.shape[1]])
-    points = weights / weights.sum() @ vertices[faces[widest]]
-    probes = np.vstack([points - tolerance * normals[widest], points + tolerance * normals[widest]])
+def _sides(
+    corners: Floats, steps: Floats, owners: Integers, trees: Sequence[Tree]
+) -> tuple[Integers, Integers]:
+    """The materials a step behind each facet and a step before it. `owners` are their shapes."""
+    # These weights give a point that lines up with no ordinary shape.
+    weights = np.array([0.3141592654, 0.3678794412, 0.3179612934][: corners.shape[1]])
+    points = weights / weights.sum() @ corners
+    probes = np.vstack([points - steps, points + steps])
     is_inside = np.array([cast(tree, probes)[0] % 2 == 1 for tree in trees])
     is_inside = is_inside.reshape(len(trees), 2, -1)
-    owners = shapes[origins[widest]]
-    is_inside[owners, :, np.arange(len(widest))] = [True, False]
+    is_inside[owners, :, np.arange(len(owners))] = [True, False]
     behind = _winners(is_inside[:, 0])
     before = _winners(is_inside[:, 1])
-    # Of flush patches, that of the first shape is kept.
+    # Of flush facets, that of the first shape is kept.
     is_first = (is_inside[:, 0] != is_inside[:, 1]).argmax(axis=0) == owners
-    before = np.where(is_first, before, behind)
-
-    sides = behind[patches], before[patches]
-    facets = _two_sided(vertices, faces, normals, *sides, parts[origins], shapes[origins])
-    facets.neighbours  # noqa: B018  It raises a TangleError unless every material is closed.
-    return facets
+    return behind, np.where(is_first, before, behind)
 
 
 def _two_sided(
@@ -375,7 +383,7 @@ def _fans_of(facets: MaterialFacets) -> _Fans:
     ]
     is_wrong = is_opening[order] == is_opening[following]
     if is_wrong.any():
-        raise TangleError(facets.vertices[ridges[order[is_wrong.argmax()]]].mean(axis=0))
+        raise _TangleError(facets.vertices[ridges[order[is_wrong.argmax()]]].mean(axis=0))
     partners = np.empty(len(order), np.intp)
     opens = is_opening[order]
     partners[order[opens]] = following[opens]

@@ -16,7 +16,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,24 +27,9 @@ from ._index._facets import dots, in_space, lengths, measures
 from ._index._tree import Tree, build_tree, contacts
 from ._repair._closing import components, first_equal_row
 
-
-class TangleError(Exception):
-    """The surfaces have a feature of about the size of the tolerance, near this point."""
-
-    def __init__(self, place: Floats) -> None:
-        super().__init__(place)
-        self.place = place
-
-
-class Overlay(NamedTuple):
-    """The cut facets. Of flush faces there may be several copies, one from each surface."""
-
-    vertices: Floats
-    faces: Integers
-    #: The row of the input that each facet is a piece of.
-    origins: Integers
-    #: Equal for connected facets of one surface that no other surface passes between.
-    patches: Integers
+# Points are welded and edges split within these fractions of the tolerance in turn. A node thus
+# joins the edges that it lies on before it moves, and edges that overlap bend together.
+_STAGES = (1e-3, 0.1, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,53 +45,76 @@ class _Arrows(Record):
         return _keys(self.starts, self.ends)
 
 
-def overlay(
-    corners: Floats, surfaces: Integers, trees: Sequence[Tree], tolerance: float
-) -> Overlay:
-    """Cut facets of shape (m, d, d), given each one's surface and a tree for each surface."""
-    dim = corners.shape[1]
-    points = corners.reshape(-1, dim)
-    faces = _welded(points, tolerance).reshape(-1, dim)
-    firsts = first_equal_row(np.sort(faces, axis=1))
-    is_kept = (surfaces[firsts] == surfaces) & (faces != np.roll(faces, 1, axis=1)).all(axis=1)
-    pairs = _touching_pairs(corners, surfaces, is_kept, trees, tolerance)
-    rows = np.flatnonzero(is_kept)
+class Overlay:
+    """Facets of shape (m, d, d), given each one's surface and a tree for each surface.
 
-    if dim == 2:
+    No tolerance may exceed `widest`.
+    """
+
+    def __init__(
+        self, corners: Floats, surfaces: Integers, trees: Sequence[Tree], widest: float
+    ) -> None:
+        self._corners = corners
+        faces = first_equal_row(corners.reshape(-1, corners.shape[1])).reshape(len(corners), -1)
+        # A copy of an earlier surface's facet needs no cutting.
+        self._is_kept = surfaces[first_equal_row(np.sort(faces, axis=1))] == surfaces
+        self._pairs = _touching_pairs(corners, surfaces, self._is_kept, trees, 2 * widest)
+
+    def flush_gap(self, most: float) -> float:
+        """The widest gap between facets that lie in one plane to within `most`."""
+        gaps = np.abs(_heights(self._corners, self._pairs)).max(axis=2).min(axis=1)
+        return float(gaps[gaps <= most].max(initial=0))
+
+    def cut(self, tolerance: float) -> tuple[Floats, Integers, Integers]:
+        """The vertices, the facets, and the row of the input that each is a piece of.
+
+        Of flush faces there may be several copies, one from each surface.
+        """
+        dim = self._corners.shape[1]
+        points = self._corners.reshape(-1, dim)
+        faces = _welded(points, tolerance).reshape(-1, dim)
+        rows = np.flatnonzero(self._is_kept & (faces != np.roll(faces, 1, axis=1)).all(axis=1))
+        if dim == 3:
+            return self._cut_triangles(points, faces, rows, tolerance)
         sides = _Arrows(rows, faces[rows, 0], faces[rows, 1], np.zeros(len(rows), bool))
-        is_near = np.isin(rows, pairs)
+        is_near = np.isin(rows, self._pairs)
         points, sides = _noded(points, sides, is_near, is_near, tolerance)
-        pieces = np.column_stack([sides.starts, sides.ends])
-        return Overlay(points, pieces, sides.facets, np.arange(len(pieces)))
+        return points, np.column_stack([sides.starts, sides.ends]), sides.facets
 
-    is_sliver = widths(points[faces]) <= tolerance
-    cuts, owners = _cuts(points[faces], pairs[~is_sliver[pairs].any(axis=1)], tolerance)
-    ends = len(points) + np.arange(2 * len(cuts)).reshape(-1, 2).repeat(2, axis=0)
-    arrows = _Arrows(
-        np.append(rows.repeat(3), owners),
-        np.append(faces[rows], ends[:, 0]),
-        np.append(np.roll(faces[rows], -1, axis=1), ends[:, 1]),
-        np.repeat([False, True], [3 * len(rows), len(ends)]),
-    )
-    is_near = np.isin(arrows.facets, pairs) | is_sliver[arrows.facets]
-    points = np.vstack([points, cuts.reshape(-1, 3)])
-    points, arrows = _noded(points, arrows, arrows.is_cut, is_near, tolerance)
-    graphs = _plane_graphs(arrows)
-    ties = _ties(graphs)
-    if len(ties):
-        arrows = _Arrows.joined(arrows, ties)
-        is_near = np.isin(arrows.facets, ties.facets)
-        points, arrows = _noded(points, arrows, is_near, is_near, tolerance)
+    def _cut_triangles(
+        self, points: Floats, faces: Integers, rows: Integers, tolerance: float
+    ) -> tuple[Floats, Integers, Integers]:
+        is_sliver = _widths(points[faces]) <= tolerance
+        pairs = self._pairs[~is_sliver[self._pairs].any(axis=1)]
+        cuts, owners = _cuts(points[faces], pairs, tolerance)
+        ends = len(points) + np.arange(2 * len(cuts)).reshape(-1, 2).repeat(2, axis=0)
+        arrows = _Arrows(
+            np.append(rows.repeat(3), owners),
+            np.append(faces[rows], ends[:, 0]),
+            np.append(np.roll(faces[rows], -1, axis=1), ends[:, 1]),
+            np.repeat([False, True], [3 * len(rows), len(ends)]),
+        )
+        is_near = np.isin(arrows.facets, self._pairs) | is_sliver[arrows.facets]
+        points = np.vstack([points, cuts.reshape(-1, 3)])
+        points, arrows = _noded(points, arrows, arrows.is_cut, is_near, tolerance)
         graphs = _plane_graphs(arrows)
-    pieces, origins = _triangles(points, graphs, corners, tolerance)
-    patches = _patches(pieces, surfaces[origins], arrows.keys()[arrows.is_cut])
-    return Overlay(points, pieces, origins, patches)
+        ties = _ties(graphs)
+        if len(ties):
+            arrows = _Arrows.joined(arrows, ties)
+            is_near = np.isin(arrows.facets, ties.facets)
+            points, arrows = _noded(points, arrows, is_near, is_near, tolerance)
+            graphs = _plane_graphs(arrows)
+        return points, *_triangles(points, graphs, self._corners, tolerance)
 
 
-def widths(corners: Floats) -> Floats:
-    """The lengths of sides, or the least heights of triangles."""
-    if corners.shape[1] == 2:
-        return measures(corners)
+def _heights(corners: Floats, pairs: Integers) -> Floats:
+    """Of shape (n, 2, d): those of the corners of each facet of a pair over the other's plane."""
+    both = corners[pairs]
+    return dots(both - both[:, ::-1, :1], unit_normals(corners)[pairs][:, ::-1, None])
+
+
+def _widths(corners: Floats) -> Floats:
+    """The least heights of triangles."""
     longest = lengths(corners - np.roll(corners, 1, axis=1)).max(axis=1)
     return 2 * measures(corners) / np.maximum(longest, 1e-300)
 
@@ -154,11 +161,11 @@ def _touching_pairs(
     keys = []
     for surface, own in rows_by_label(surfaces):
         bounds = np.array([boxes[own, 0].min(axis=0), boxes[own, 1].max(axis=0)])
-        others = meeting(boxes, bounds, 2 * tolerance)
+        others = meeting(boxes, bounds, tolerance)
         others = others[is_kept[others] & (surfaces[others] != surface)]
         starts = corners[others].reshape(-1, dim)
         ends = np.roll(corners[others], -1, axis=1).reshape(-1, dim)
-        sides, facets = _meetings(trees[surface], starts, ends, 2 * tolerance)
+        sides, facets = _meetings(trees[surface], starts, ends, tolerance)
         keys.append(_keys(others[sides // dim], own[facets]))
     pairs = np.column_stack(np.divmod(np.unique(np.concatenate(keys)), 1 << 32))
     return pairs[is_kept[pairs].all(axis=1)]
@@ -172,7 +179,7 @@ def _cuts(corners: Floats, pairs: Integers, tolerance: float) -> tuple[Floats, I
     """
     both = corners[pairs]
     normals = unit_normals(corners)[pairs]
-    heights = dots(both - both[:, ::-1, :1], normals[:, ::-1, None])
+    heights = _heights(corners, pairs)
     heights[np.abs(heights) <= tolerance] = 0.0
     n_level = (heights == 0).sum(axis=2)
     is_apart = (np.abs(np.sign(heights).sum(axis=2)) == 3) | (n_level == 3)
@@ -224,19 +231,20 @@ def _noded(
     points: Floats, arrows: _Arrows, may_cross: Booleans, is_near: Booleans, tolerance: float
 ) -> tuple[Floats, _Arrows]:
     """More points, and the arrows split at those on them. Only the marked arrows are searched."""
-
-    def welded() -> _Arrows:
-        targets = _welded(points, tolerance)
-        return arrows.replace(starts=targets[arrows.starts], ends=targets[arrows.ends])
-
-    crossings = _crossings(points, _edges_of(welded().take(may_cross)), tolerance)
+    crossings = _crossings(points, _edges_of(arrows.take(may_cross)), tolerance)
+    new = len(points) + np.arange(len(crossings))
+    nodes = np.unique(np.concatenate([arrows.starts[is_near], arrows.ends[is_near], new]))
     points = np.vstack([points, crossings])
-    arrows = welded()
-    new = _welded(points, tolerance)[len(points) - len(crossings) :]
-    near = arrows.take(is_near)
-    nodes = np.unique(np.concatenate([near.starts, near.ends, new]))
-    arrows = arrows.take(arrows.starts != arrows.ends)
-    return points, _split(points, arrows, _edges_of(near), nodes, tolerance)
+    near = np.unique(arrows.facets[is_near])
+    for fraction in _STAGES:
+        targets = np.arange(len(points))
+        targets[nodes] = nodes[_welded(points[nodes], fraction * tolerance)]
+        arrows = arrows.replace(starts=targets[arrows.starts], ends=targets[arrows.ends])
+        arrows = arrows.take(arrows.starts != arrows.ends)
+        nodes = np.unique(targets[nodes])
+        edges = _edges_of(arrows.take(np.isin(arrows.facets, near)))
+        arrows = _split(points, arrows, edges, nodes, fraction * tolerance)
+    return points, arrows
 
 
 def _edges_of(arrows: _Arrows) -> Integers:
@@ -351,8 +359,6 @@ def _triangles(
         graph = divided.take(rows)
         starts, ends = (points[[graph.starts, graph.ends]] - corners[facet, 0]) @ frames[facet]
         loops = _loops(graph, ends - starts)
-        if loops is None:
-            raise TangleError(points[graph.starts].mean(axis=0))
         faces.append(graph.starts[_filled(starts, graph.starts, loops, tolerance)])
         origins.append(np.full(len(faces[-1]), facet))
     triangles = np.concatenate(faces)
@@ -360,8 +366,8 @@ def _triangles(
     return triangles[is_proper], np.concatenate(origins)[is_proper]
 
 
-def _loops(graph: _Arrows, steps: Floats) -> list[list[int]] | None:
-    """The arrows round each cell, found by the sharpest left turns; None if they do not close."""
+def _loops(graph: _Arrows, steps: Floats) -> list[list[int]]:
+    """The arrows round each cell, found by the sharpest left turns."""
     angles = np.arctan2(steps[:, 1], steps[:, 0]).tolist()
     starts = graph.starts.tolist()
     ends = graph.ends.tolist()
@@ -374,13 +380,10 @@ def _loops(graph: _Arrows, steps: Floats) -> list[list[int]] | None:
             return -np.inf
         return (angles[onto] - angles[arrow] + np.pi) % (2 * np.pi)
 
-    following = {
-        arrow: max((turn(arrow, onto), onto) for onto in leaving[end])[1]
-        for arrow, end in enumerate(ends)
-        if end in leaving
-    }
-    if len(set(following.values())) < len(starts):
-        return None
+    following = {}
+    for arrow, end in enumerate(ends):
+        following[arrow] = max((turn(arrow, onto), onto) for onto in leaving[end])[1]
+        leaving[end].remove(following[arrow])
     loops = []
     while following:
         last, arrow = following.popitem()
@@ -417,10 +420,3 @@ def _filled(
         local = triangulate([places[ring] for ring in rings], tolerance / 4, allow_convex=False)
         triangles.append(np.concatenate(rings)[np.array(local, np.intp).reshape(-1, 3)])
     return np.concatenate(triangles)
-
-
-def _patches(faces: Integers, surfaces: Integers, cuts: Integers) -> Integers:
-    keys = _keys(faces, np.roll(faces, -1, axis=1)).ravel()
-    slots = np.flatnonzero(~np.isin(keys, cuts))
-    firsts = first_equal_row(np.column_stack([keys[slots], surfaces[slots // 3]]))
-    return components(len(faces), slots // 3, slots[firsts] // 3)

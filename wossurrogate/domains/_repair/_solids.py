@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._arguments import Floats, Integers
 from .._geometry import rows_by_label
 from .._index._boxes import meeting
 from .._index._facets import dots, lengths, measures
+from .._index._tree import Tree, build_tree, contacts
 from ._closing import Edges, close_surface, components, first_equal_row
 
 # Faces that are meant to be flush are apart by rounding, and the library would keep the gap.
@@ -23,6 +25,9 @@ _STICKING_OUT = 1e-4
 _BENDS = 1e-3, 0.7
 # A safety factor on the estimated depth of a triangle below its curved face.
 _SWELLING = 1.5
+# Curved faces fit if they come within this fraction of that depth, and face each other so closely.
+_TOUCH = 0.1
+_FACING = 0.8
 # The chord error of a coarse export, as a fraction of the diagonal.
 _COARSE = 2e-3
 # Swelling has closed slivers if it hides this many times the area that it adds to the parts.
@@ -93,7 +98,7 @@ def combine_solids(a: Solid, operator: str, b: Solid, tolerance: float) -> Solid
     return _without_gaps([a, b], build, tolerance)
 
 
-def _unite_solids(solids: Sequence[Solid], hosts: Sequence[int], tolerance: float) -> Solid:
+def unite_solids(solids: Sequence[Solid], hosts: Sequence[int], tolerance: float) -> Solid:
     """The union. A solid whose host is not -1 is instead a cavity in the solid of that number."""
     from manifold3d import Manifold, OpType
 
@@ -115,7 +120,7 @@ def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance:
     # Taken only from coordinates that are far larger than the size, this is exact.
     origin = np.where(np.abs(middle) > 4 * size, middle, 0.0)
     solids = _levelled([x._replace(vertices=x.vertices - origin) for x in solids], tolerance)
-    offsets = [_vertex_offsets(solid) for solid in solids]
+    offsets = [_vertex_offsets(x, np.ones(len(x.faces)), np.ones(x.faces.shape)) for x in solids]
 
     def attempt(growth: float) -> Any:
         return build(lambda index, sign: solids[index].manifold(sign * growth * offsets[index]))
@@ -149,17 +154,23 @@ def snap_to(values: Floats, levels: Floats, tolerance: float) -> None:
     np.copyto(values, closest, where=np.abs(closest - values) <= tolerance)
 
 
-def _vertex_offsets(solid: Solid, distances: Floats | float = 1.0) -> Floats:
-    """For each vertex, the move that best takes the faces round it outwards by `distances`."""
+def _normals(solid: Solid) -> Floats:
     corners = solid.vertices[solid.faces]
-    normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    normal /= np.maximum(lengths(normal), 1e-300)[:, None]
+    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    return crosses / np.maximum(lengths(crosses), 1e-300)[:, None]
+
+
+def _vertex_offsets(solid: Solid, distances: Floats, weights: Floats) -> Floats:
+    """For each vertex, the move that best takes the faces round it outwards by `distances`.
+
+    It is by least squares, with a weight for each corner of each face.
+    """
+    normals = _normals(solid)
     # The small diagonal keeps a needle's tip from flying off.
     matrices = np.tile(1e-3 * np.eye(3), (len(solid.vertices), 1, 1))
     sums = np.zeros(solid.vertices.shape)
-    for corner in solid.faces.T:
-        np.add.at(matrices, corner, normal[:, :, None] * normal[:, None])
-        np.add.at(sums, corner, normal * np.reshape(distances, (-1, 1)))
+    np.add.at(matrices, solid.faces, np.einsum("fc,fi,fj->fcij", weights, normals, normals))
+    np.add.at(sums, solid.faces, np.einsum("fc,f,fi->fci", weights, distances, normals))
     return np.linalg.solve(matrices, sums[..., None])[..., 0].astype(np.float64)
 
 
@@ -202,9 +213,9 @@ def unite_fitted(
 ) -> Solid:
     """`_unite_shells`, with shafts tight in their bores if the triangles' error is known."""
     if chord_error:
-        return _unite_shells(_tight_fits(shells, chord_error), objects, are_solids, tolerance)
+        return _unite_shells(tight_fits(shells, chord_error)[0], objects, are_solids, tolerance)
     united = _unite_shells(shells, objects, are_solids, tolerance)
-    fitted = _tight_fits(shells, _COARSE * float(lengths(np.ptp(united.vertices, axis=0))))
+    fitted = tight_fits(shells, _COARSE * float(lengths(np.ptp(united.vertices, axis=0))))[0]
     changes = [abs(x.area - y.area) for x, y in zip(fitted, shells, strict=True) if x is not y]
     if changes:
         slivers = united.area - _unite_shells(fitted, objects, are_solids, tolerance).area
@@ -218,27 +229,78 @@ def unite_fitted(
     return united
 
 
-def _tight_fits(shells: list[Solid], chord_error: float) -> list[Solid]:
-    """The shells, with convex faces moved out to their true places where they may lie in a bore.
+def tight_fits(
+    shells: list[Solid], chord_error: float
+) -> tuple[list[Solid], list[tuple[int, int]]]:
+    """The shells, with shafts and bores overlapping; and the pairs (swollen, kept) that so fit.
 
-    A shaft and its bore are cut into different triangles, which would leave slivers of air.
+    A shaft and its bore are cut into different triangles, which would leave slivers of air. Those
+    that touch swell, on the side where they have less area: there they are hidden in the other.
     """
-    depths = [_chord_depths(shell) for shell in shells]
+    curved = [_CurvedFaces(shell) for shell in shells]
+    boxes = np.array([own.box for own in curved])
+    distances = [np.zeros(len(shell.faces)) for shell in shells]
+    fits = []
+    for i, box in enumerate(boxes):
+        for j in meeting(boxes[:i], box, chord_error).tolist():
+            own, theirs = np.hstack(
+                [curved[i].touching(curved[j]), curved[j].touching(curved[i])[::-1]]
+            )
+            if not len(own):
+                continue
+            depths = np.maximum(curved[i].depths[own], curved[j].depths[theirs])
+            is_less = curved[i].area(own) < curved[j].area(theirs)
+            swollen, kept, rows = (i, j, own) if is_less else (j, i, theirs)
+            np.maximum.at(distances[swollen], rows, _SWELLING * np.minimum(depths, chord_error))
+            fits.append((swollen, kept))
+    return list(map(_swollen, shells, distances)), fits
 
-    def box_round(index: int, is_concave: bool) -> Floats:
-        corners = shells[index].vertices[shells[index].faces[depths[index][is_concave] > 0].ravel()]
-        return np.array([corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
 
-    bores = np.array([box_round(index, True) for index in range(len(shells))])
-    fitted = []
-    for index, shell in enumerate(shells):
-        low, high = box_round(index, False)
-        meets = ((low < bores[:, 1] - chord_error) & (high > bores[:, 0] + chord_error)).all(axis=1)
-        if np.delete(meets, index).any():
-            moves = _vertex_offsets(shell, _SWELLING * np.minimum(depths[index][0], chord_error))
-            shell = shell._replace(vertices=shell.vertices + moves)
-        fitted.append(shell)
-    return fitted
+def _swollen(shell: Solid, distances: Floats) -> Solid:
+    """The shell with some faces moved outwards. At a crease they slide along the next face."""
+    if not distances.any():
+        return shell
+    is_moved = np.repeat(distances[:, None] > 0, 3, axis=1)
+    directions = _vertex_offsets(shell, np.ones(len(distances)), 1.0 * is_moved)
+    is_across = np.abs(dots(directions[shell.faces], _normals(shell)[:, None])) < _FACING
+    weights = np.where(is_moved, 1.0, 1e6 * is_across)
+    return shell._replace(vertices=shell.vertices + _vertex_offsets(shell, distances, weights))
+
+
+class _CurvedFaces:
+    """The triangles of a shell that stand for curved faces, in `rows`."""
+
+    def __init__(self, shell: Solid) -> None:
+        self._shell = shell
+        self._corners = shell.vertices[shell.faces]
+        self._normals = _normals(shell)
+        self._convex, self._concave = _chord_depths(shell)
+        self.depths = np.maximum(self._convex, self._concave)
+        self.rows = np.flatnonzero(self.depths)
+        points = self._corners[self.rows].reshape(-1, 3)
+        self.box = np.array(
+            [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]
+        )
+
+    def area(self, rows: Integers) -> float:
+        return float(measures(self._corners[np.unique(rows)]).sum())
+
+    @cached_property
+    def _tree(self) -> tuple[Tree, Integers, Integers]:
+        return build_tree(self._shell.vertices, self._shell.faces[self.rows])
+
+    def touching(self, other: _CurvedFaces) -> Integers:
+        """Two rows: its triangles, and those of the other whose edges lie on them as in a bore."""
+        tree, _, order = self._tree
+        corners = other._corners[other.rows]
+        edges = corners.reshape(-1, 3), np.roll(corners, 1, axis=1).reshape(-1, 3)
+        reach = _TOUCH * float(np.median(self.depths[self.rows]))
+        slots, found = np.hstack([pairs[:2] for pairs in contacts(tree, *edges, reach, 0.0)])
+        i = self.rows[order[found]]
+        j = other.rows[slots // 3]
+        fits = self._convex[i] * other._concave[j] + self._concave[i] * other._convex[j] > 0
+        fits &= dots(self._normals[i], other._normals[j]) < -_FACING
+        return np.array([i[fits], j[fits]])
 
 
 def _chord_depths(shell: Solid) -> list[Floats]:
@@ -274,7 +336,7 @@ def _unite_shells(
             is_cavity = nest.floats_freely(i, j)
         if is_cavity and hosts[j] < 0:
             hosts[i] = j
-    return _unite_solids(nest.shells, hosts, tolerance)
+    return unite_solids(nest.shells, hosts, tolerance)
 
 
 class _Nesting:

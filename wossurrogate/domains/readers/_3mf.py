@@ -227,7 +227,7 @@ def _solids(found: Iterator[_Volume]) -> Iterator[tuple[Section, Floats, Integer
                 solid = combine_solids(solid, "-", cut, tolerance) if len(solid.faces) else solid
             vertices, faces, _ = solid
         names = tuple(filter(None, volume.names))
-        yield Section("".join(names[:1]), "", names), vertices, faces
+        yield Section("".join(names[:1]), "", names, names), vertices, faces
 
 
 def _as_solid(volume: _Volume) -> Solid:

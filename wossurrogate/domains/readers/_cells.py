@@ -13,6 +13,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,26 +150,39 @@ def boundary_elements(mesh: CellMesh, feature: Feature | None, sizing: Sizing) -
     cells, groups = _chosen_cells(*_distinct_cells(blocks, dim), feature)
     spread = np.ptp(mesh.points[np.unique(cells[cells >= 0])], axis=0)
     if dim == 1 or (dim == 2 and spread.min() > ROUNDING * spread.max()):
-        facets = cells
-        tags = groups
-        behind: list[_Names] = [()] * len(cells)
-        bodies = None
-    else:
-        facets, owners, bodies = boundary_of(cells, mesh.points, dim)
-        tags = _tags_of(facets, *_distinct_cells(blocks, dim - 1))
-        is_several = len(set(groups)) > 1
-        behind = [groups[row] if is_several else () for row in owners.tolist()]
-    names = list(zip(tags, behind, strict=True))
+        points, corners, rows = _simplices(mesh.points, cells, blocks, sizing)
+        return _in_sections(points, corners, rows, [Section("", "".join(x[:1]), x) for x in groups])
+
+    facets, owners, bodies = boundary_of(cells, mesh.points, dim)
+    tags = _tags_of(facets, *_distinct_cells(blocks, dim - 1))
+    is_several = len(set(groups)) > 1
+    sections = [
+        Section("", "".join(own[:1]), own + groups[row] if is_several else own)
+        for own, row in zip(tags, owners.tolist(), strict=True)
+    ]
+    # The regions' facets follow the boundary's, so that curved ones are cut alike.
+    n_outer = len(facets)
+    for name in sorted(set().union(*set(groups))) if is_several else ():
+        own, _, own_bodies = boundary_of(cells[[name in x for x in groups]], mesh.points, dim)
+        facets = _stacked([facets, own])
+        bodies = np.append(bodies, own_bodies)
+        sections += [Section(regions=(name,))] * len(own)
     points, corners, rows = _simplices(mesh.points, facets, blocks, sizing)
-    numbers = {pair: index for index, pair in enumerate(dict.fromkeys(names))}
-    sections = [Section("", "".join(own[:1]), own + others) for own, others in numbers]
-    section_of = np.array([numbers[pair] for pair in names])[rows]
-    if bodies is None:
-        return Elements(points, corners, section_of, sections)
-    are_several = bool(np.ptp(bodies) > 0)
+    whole = replace(_in_sections(points, corners, rows, sections), body_of=bodies[rows])
+    outer = whole.rows(np.flatnonzero(rows < n_outer))
+    are_several = bool(np.ptp(bodies[:n_outer]) > 0)
     if are_several and dim == 3:
-        _refuse_slivers(points, corners, bodies[rows])
-    return Elements(points, corners, section_of, sections, None, are_several, bodies[rows])
+        _refuse_slivers(points, outer.corners, bodies[rows[rows < n_outer]])
+    interior = whole.rows(np.flatnonzero(rows >= n_outer)) if is_several else None
+    return replace(outer, are_solids=are_several, interior=interior)
+
+
+def _in_sections(
+    points: Floats, corners: Integers, rows: Integers, sections: list[Section]
+) -> Elements:
+    """Simplices that are pieces of the facets in `rows`, given the section of each facet."""
+    numbers = {section: index for index, section in enumerate(dict.fromkeys(sections))}
+    return Elements(points, corners, np.array([numbers[x] for x in sections])[rows], list(numbers))
 
 
 def _checked_blocks(mesh: CellMesh) -> list[CellBlock]:
@@ -298,7 +312,11 @@ def _simplices(
         corners = facets
         rows: Integers = np.arange(len(facets))
     else:
-        corners, rows = triangulate(points, facets[facets >= 0], sizes)
+        # Two cells must cut the face between them along one diagonal.
+        lowest = np.where(facets >= 0, facets, len(points)).argmin(axis=1)
+        turned = (lowest[:, None] + np.arange(facets.shape[1])) % sizes[:, None]
+        indices = np.take_along_axis(facets, turned, axis=1)[facets >= 0]
+        corners, rows = triangulate(points, indices, sizes)
     curved = [_edge_bulges(points, x) for x in blocks if x.nodes.shape != x.corners.shape]
     if not curved:
         return points, corners, rows

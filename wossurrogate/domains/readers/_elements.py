@@ -21,11 +21,15 @@ _LISTED = 8
 
 
 class Section(NamedTuple):
-    """The names of an object and of a group within it, which may be empty, and further names."""
+    """The names of an object and of a group within it, which may be empty, and further names.
+
+    `regions` are the names of the solid that it bounds.
+    """
 
     owner: str = ""
     group: str = ""
     others: tuple[str, ...] = ()
+    regions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class Elements:
     If its objects `are_solids`, one that lies within another is buried in it, and is no cavity.
     Triangles that were cut from curved faces are within `chord_error` of them.
     The boundary of a mesh of cells has `body_of`: the connected set of cells behind each element.
+    Its `interior` is the boundary of each of its regions, with the same vertices.
     """
 
     vertices: Floats
@@ -46,6 +51,7 @@ class Elements:
     are_solids: bool = False
     body_of: Integers | None = None
     chord_error: float = 0.0
+    interior: Elements | None = None
 
     @classmethod
     def unnamed(cls, vertices: Floats, corners: Integers) -> Elements:
@@ -112,7 +118,7 @@ def aliases_of(sections: Sequence[Section], section_of: Integers) -> dict[str, l
     owners = {section.owner for section in used.values()}
     taken = set(labels.values())
     aliases: dict[str, list[int]] = {}
-    for index, (owner, _, others) in used.items():
+    for index, (owner, _, others, _) in used.items():
         is_new = len(owners) > 1 and composed(owner) not in taken
         for name in filter(_is_name, (owner, *others) if is_new else others):
             aliases.setdefault(composed(name), []).append(index)

@@ -88,8 +88,9 @@ def from_trimesh(source: Any) -> Elements:
     objects = []
     for matrix, mesh, names in nodes:
         if len(getattr(mesh, "faces", ())):
-            given = (x for x in names if not _MADE_UP_NAME.fullmatch(x) and not x.isdecimal())
-            objects.append((Section(next(given, "")), *placed(matrix, mesh.vertices, mesh.faces)))
+            given = tuple(x for x in names if not _MADE_UP_NAME.fullmatch(x) and not x.isdecimal())
+            section = Section("".join(given[:1]), regions=given)
+            objects.append((section, *placed(matrix, mesh.vertices, mesh.faces)))
     metres = metres_in(str(getattr(source, "units", "")))
     return replace(Elements.from_objects(objects), metres=metres)
 
@@ -130,7 +131,8 @@ def _named(description: Any, arrays: _Arrays) -> Iterator[PlacedMesh]:
             own = f"{own}_{repeats[own] - 1}"
         # A parent of everything names no part, and a parent of one node names that.
         others = tuple(name for name in parents if below[name] < len(instances))
-        section = Section(own or _name(mesh) or next(iter(others), ""), "", others)
+        regions = own, _name(node), _name(mesh), *others
+        section = Section(next(filter(None, regions), ""), "", others, regions)
         if primitives := arrays.primitives(node, mesh):
             yield PlacedMesh(section, _name(mesh), matrix, primitives)
 

@@ -29,6 +29,7 @@ from ._gltf import from_trimesh, read_gltf
 from ._gmsh import read_gmsh
 from ._outline_table import airfoil_outline, polygon_from_table
 from ._outlines import polygon_from_segments, rim_if_flat
+from ._regions import solids_of
 from ._step import read_step
 from ._surfaces import OFF_KEYWORD, is_binary_stl, read_obj, read_off, read_ply, read_stl
 from ._svg import read_svg
@@ -234,6 +235,11 @@ class _Loader:
         return polygon_from_rings(rings, name=self._name)
 
     def _from_elements(self, elements: Elements, as_one_object: bool = False) -> Domain:
+        domain = self._shape_of(elements, as_one_object)
+        domain._solids = solids_of(elements)
+        return domain
+
+    def _shape_of(self, elements: Elements, as_one_object: bool) -> Domain:
         if elements.corners.shape[1] == 3:
             elements = rim_if_flat(elements)
         if elements.corners.shape[1] == 2:

@@ -18,6 +18,7 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import filterfalse
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -111,7 +112,7 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
         meshes = _tessellated(text, finer, 0, _FINENESS.usual_angle)
         parts = _parts(meshes)
     elements = Elements.from_objects(list(_objects(meshes, parts)))
-    elements = _by_faces(elements, meshes, names, feature)
+    elements = _by_faces(elements, meshes, parts, names, feature)
     vertices = _without_noise(elements.vertices / own, noise)
     return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
 
@@ -172,20 +173,35 @@ def _objects(
 
 
 def _by_faces(
-    objects: Elements, meshes: list[PlacedMesh], names: FaceNames, feature: Feature | None
+    objects: Elements,
+    meshes: list[PlacedMesh],
+    parts: dict[tuple[Primitive, ...], _Part],
+    names: FaceNames,
+    feature: Feature | None,
 ) -> Elements:
-    """The chosen objects, with a section for each face. Faces are numbered over the whole file."""
+    """The chosen objects, with a section for each face.
+
+    Faces and solids are numbered over the whole file.
+    """
     faces = [(index, face) for index, mesh in enumerate(meshes) for face in mesh.primitives]
-    given = [
-        (*objects.sections[index].others, *filterfalse(_MADE_UP_NAME.fullmatch, names.of(x.colour)))
-        for index, x in faces
-    ]
-    taken = set().union(*given)
-    sections = [
-        Section(others=own if f"face_{number}" in taken else (*own, f"face_{number}"))
-        for number, own in enumerate(given)
-    ]
     face_of = np.repeat(np.arange(len(faces)), [len(face.faces) for _, face in faces])
+    in_part = np.concatenate([parts[mesh.primitives].solid_of for mesh in meshes])
+    solid_of = np.zeros(len(faces), np.intp)
+    solid_of[face_of] = np.unique(objects.section_of * len(faces) + in_part, return_inverse=True)[1]
+    sections = []
+    for index, face in faces:
+        of_object = objects.sections[index].others
+        own, of_solid = (
+            tuple(filterfalse(_MADE_UP_NAME.fullmatch, x)) for x in names.of(face.colour)
+        )
+        sections.append(Section(others=of_object + own, regions=of_object + of_solid))
+    taken = {name for section in sections for name in section.others}
+    for number, section in enumerate(sections):
+        face_name, solid_name = f"face_{number}", f"solid_{solid_of[number]}"
+        sections[number] = Section(
+            others=(*section.others, *{face_name} - taken),
+            regions=(*section.regions, *{solid_name} - taken),
+        )
     elements = replace(objects, section_of=face_of, sections=sections)
     kept = objects.select(feature).section_of
     return elements.rows(np.flatnonzero(np.isin(objects.section_of, kept)))
@@ -224,7 +240,8 @@ class _Part:
         self._n_bends = n_bends[self._face_of]
         self._is_flat = self._n_bends <= 0
 
-    def _solid_of(self) -> Integers:
+    @cached_property
+    def solid_of(self) -> Integers:
         """A shell ends at the face that leaves no edge open. A cavity's follows its solid's."""
         edges = np.stack([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=2)
         ends = np.sort(edges.reshape(-1, 2), axis=1)
@@ -240,7 +257,7 @@ class _Part:
     def thinnest_wall(self) -> float:
         """The least thickness behind a face whose triangles are too deep; infinite if none are."""
         thinnest = np.inf
-        solid_of = self._solid_of()
+        solid_of = self.solid_of
         for solid in np.unique(solid_of[~self._is_flat]):
             own = np.flatnonzero(solid_of == solid)
             tree = build_tree(self.vertices, self.triangles[own])[0]

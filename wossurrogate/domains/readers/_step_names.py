@@ -26,30 +26,34 @@ _COLOUR = re.compile(rf"=\s*(COLOUR_RGB|DRAUGHTING_PRE_DEFINED_COLOUR)\s*\(\s*({
 _STYLED = re.compile(rf"(STYLED_ITEM\s*\(\s*(?:{_TEXT}|\$)\s*,\s*\()[^)]*(\)\s*,\s*(#\d+))")
 _ESCAPE = re.compile(r"\\X2\\((?:[0-9A-F]{4})+)\\X0\\|\\X\\([0-9A-F]{2})")
 
+# The names of a face and of its solid; and those of the solid alone.
+_Names = tuple[tuple[str, ...], tuple[str, ...]]
+
 
 class FaceNames:
     """`text` is the file with its named faces coloured. `links` gives what an entity refers to."""
 
     def __init__(self, text: str, links: Callable[[str], list[str]]) -> None:
-        names: dict[str, tuple[str, ...]] = {}
+        names: dict[str, _Names] = {}
         for number, kind, quoted in _NAMED.findall(text):
             name = _unescaped(quoted)
             if name.upper() not in ("", "NONE"):
                 is_face = "FACE" in kind.split("_")
                 for face in [number] if is_face else _faces_of(number, links):
-                    names[face] = (*names.get(face, ()), name)
+                    own, of_solid = names.get(face, ((), ()))
+                    names[face] = (*own, name), of_solid if is_face else (name,)
         self._names = list(dict.fromkeys(names.values()))
         refuse_more(len(self._names), _BASE**3, "names of faces")
         codes = {own: code for code, own in enumerate(self._names)}
         self.text = _coloured(text, {x: codes[own] for x, own in names.items()}) if names else text
 
-    def of(self, colour: Sequence[float] | None) -> tuple[str, ...]:
-        """The names of a face that came back in this colour, and those of its solid."""
+    def of(self, colour: Sequence[float] | None) -> _Names:
+        """The names of a face that came back in this colour."""
         if colour is None or not self._names:
-            return ()
+            return (), ()
         digits = np.rint(_STEPS * np.array(colour[:3])).astype(int)
         code = int(digits @ _BASE ** np.arange(3))
-        return self._names[code] if digits.max() < _BASE and code < len(self._names) else ()
+        return self._names[code] if digits.max() < _BASE and code < len(self._names) else ((), ())
 
 
 def _faces_of(solid: str, links: Callable[[str], list[str]]) -> list[str]:
