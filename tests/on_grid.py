@@ -15,7 +15,7 @@ def on_grid(problem, **settings):
             problem, grid.Ladder.of(prepare(problem), seed, grid.Tuning()), settings
         )
 
-    with patch("wossurrogate.estimators._wos.choose_method", choose):
+    with patch("wossurrogate.estimators._wos.fit_method", choose):
         return WoSEstimator(**{"random_state": 0, **settings}).fit(problem)
 
 

@@ -115,7 +115,7 @@ def test_an_infinite_flux_is_refused():
 def test_a_piece_with_no_sink_is_refused_whatever_the_method():
     two = SQUARE | Box([2, 0], [3, 1], name="island")
     problem = EllipticProblem(two, source=1, boundary={"island": "insulated", "default": 0})
-    with pytest.raises(ValueError, match="no unique solution"):
+    with pytest.raises(ValueError, match=r"around \[2.*imbalance is 1:"):
         WoSEstimator(tol=0.01).fit(problem)
 
 

@@ -58,7 +58,7 @@ def test_a_grid_teaches_it_and_another_judges_it(monkeypatch):
     half = Polygon([(-1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)], parts=["wall", *["held"] * 4])
     data = "sqrt(abs(hypot(x, y) - x) / 2)"
     problem = EllipticProblem(half, boundary={"wall": Neumann(0), "held": data})
-    monkeypatch.setattr("wossurrogate.estimators._wos.choose_method", grid_method)
+    monkeypatch.setattr("wossurrogate.estimators._wos.fit_method", grid_method)
     surrogate = fitted(problem)
     X = dense_points(half, [(0, 0)])
     errors = np.abs(surrogate.predict(X) - np.sqrt(np.abs(np.hypot(*X.T) - X[:, 0]) / 2))

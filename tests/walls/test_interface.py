@@ -21,10 +21,12 @@ COOLED = poisson(SQUARE, boundary={"x0_min": Neumann(lambda X: X[:, 1]), "defaul
 
 
 @pytest.mark.parametrize("wall", ["insulated", Neumann("x - 0.5"), Robin(0, 3)])
-def test_a_domain_with_no_sink_is_refused(wall):
-    for make in (poisson, ExitFunctional):
-        with pytest.raises(ValueError, match=r"no Dirichlet part, no h and no killing.*no unique"):
-            make(SQUARE, boundary=wall)
+def test_walks_refuse_a_domain_with_no_sink(wall):
+    message = r"no Dirichlet part, no h and no killing.*no unique"
+    with pytest.raises(ValueError, match=message):
+        ExitFunctional(SQUARE, boundary=wall)
+    with pytest.raises(ValueError, match=message):
+        WoSEstimator(variance_reduction=False).fit(poisson(SQUARE, boundary=wall))
 
 
 def test_a_piece_with_no_sink_is_refused_and_a_narrow_passage_is_not():

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems import PreparedProblem, Problem, ProblemFamily, n_columns_of
+from ..problems import PreparedProblem, Problem, ProblemFamily, TransientProblem, n_columns_of
 from ..tables import refuse_shuffled_columns
 from ._family import refuse_shuffled_parameters
 from ._method import Estimate
@@ -64,8 +64,6 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
                 if name.endswith("_") or name.startswith("_fitted"):
                     delattr(self, name)
             problem = self._accept_problem(X, y)
-            if isinstance(problem, Problem) and (problem.data.materials or problem.data.transient):
-                raise ValueError("No method serves materials or a TransientProblem yet.")
             self.problem_ = problem
             self.n_features_in_ = n_columns_of(problem)
             with interruptible():
@@ -87,8 +85,8 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
             name = type(self).__name__
             given = X if self.problem is None else self.problem
             raise ValueError(
-                f"{name} needs an EllipticProblem or an ExitFunctional; got {brief(given)}. "
-                f"Call {name}().fit(problem) or {name}(problem).fit()."
+                f"{name} needs an EllipticProblem, TransientProblem or ExitFunctional; got "
+                f"{brief(given)}. Call {name}().fit(problem) or {name}(problem).fit()."
             )
         if X is not None:
             check_rows(self, problem, X, y)
@@ -139,16 +137,24 @@ def check_rows(estimator: Any, problem: Any, X: Any, y: Any) -> None:
     """Check what `fit` was given beside a problem or a family, and note X's column names."""
     validate_data(estimator, X, "no_validation" if y is None else y)
     if (width := vars(estimator).pop("n_features_in_")) != n_columns_of(problem):
-        if isinstance(problem, ProblemFamily):
+        kind = "family" if isinstance(problem, ProblemFamily) else "problem"
+        if later := _later_columns(problem):
             raise ValueError(
-                f"X has {width} feature(s), but the family has {n_columns_of(problem)}. Give one "
-                f"column for each coordinate, then {', '.join(problem.names)}."
+                f"X has {width} feature(s), but the {kind} has {n_columns_of(problem)}. Give one "
+                f"column for each coordinate{later}."
             )
         raise ValueError(
             f"X has {width} feature(s), but the domain is {problem.domain.dim}-d. "
             "Give one column for each coordinate."
         )
     _refuse_shuffled(problem, X)
+
+
+def _later_columns(problem: Any) -> str:
+    """For a message: the columns of X that follow the coordinates."""
+    if isinstance(problem, ProblemFamily):
+        return (", then t, " if problem.has_time else ", then ") + ", ".join(problem.names)
+    return ", then t" if isinstance(problem, TransientProblem) else ""
 
 
 def refuse_scaled_rows(X: Any, y: ArrayLike, solve: Callable[[Floats], Estimate]) -> None:
@@ -246,7 +252,7 @@ def checked_points(estimator: Any, X: Any) -> NDArray[Any]:
         raise ValueError(
             f"X has {points.shape[1]} features, but {type(estimator).__name__} is expecting "
             f"{estimator.n_features_in_} features as input. Give one row for each point and one "
-            "column for each coordinate."
+            f"column for each coordinate{_later_columns(getattr(estimator, 'problem_', None))}."
         )
     if not np.isfinite(points).all():
         as_floats("X", points)

@@ -99,8 +99,15 @@ class _Landscape:
     """sign × v, or sign × g on Dirichlet parts, on the chosen parts and inside the domain."""
 
     def __init__(
-        self, problem: Problem, smooth: Function | None, sign: int, is_chosen: Booleans, seed: int
+        self,
+        problem: Problem,
+        smooth: Function | None,
+        sign: int,
+        is_chosen: Booleans,
+        seed: int,
+        time: float | None,
     ) -> None:
+        self.time = time or 0.0
         self.domain = problem.domain
         self.boundary = problem.data.boundary
         self.smooth = smooth
@@ -131,7 +138,7 @@ class _Landscape:
         values = np.full(len(points), np.nan)
         is_given = self.is_given(Probes(points, values, labels))
         if is_given.any():
-            times = np.zeros(is_given.sum())
+            times = np.full(is_given.sum(), self.time)
             values[is_given] = self.boundary(points[is_given], labels[is_given], times)
         if self.smooth is not None and not is_given.all():
             with np.errstate(all="ignore"):  # At a point source.
@@ -247,7 +254,13 @@ class _Landscape:
 
 
 def find_extremum(
-    problem: Problem, part: Part | None, sign: int, smooth: Function | None, solve: Solve, seed: int
+    problem: Problem,
+    part: Part | None,
+    sign: int,
+    smooth: Function | None,
+    solve: Solve,
+    seed: int,
+    time: float | None = None,
 ) -> Extremum:
     """The maximum for the sign 1, and the minimum for −1."""
     is_chosen = problem.data.boundary.part_mask(part)
@@ -255,7 +268,7 @@ def find_extremum(
     needs_smooth = may_be_inside or bool(problem.data.boundary.is_wall[is_chosen].any())
     _refuse_unsearchable(problem, part, sign, lacks_smooth=needs_smooth and smooth is None)
 
-    land = _Landscape(problem, smooth, sign, is_chosen, seed)
+    land = _Landscape(problem, smooth, sign, is_chosen, seed, time)
     samples: list[tuple[Probe, Probes]] = [(land.on_parts, land.boundary_sample())]
     if may_be_inside:
         points = np.vstack([problem.domain.sample(TUNING.n_points, land.rng), land.landmarks])
@@ -311,6 +324,8 @@ def _polished(
 def _peaks_on_boundary(problem: Problem, sign: int) -> bool:
     """Whether the maximum principle puts the largest of sign × u on the boundary."""
     data = problem.data
+    if data.materials is not None or data.transient is not None:
+        return False
     if problem.is_timed or data.varying is not None or data.concentrated or problem.killing:
         return False
     return data.source.constant is not None and sign * data.source.constant <= 0
@@ -339,7 +354,7 @@ def _refuse_unsearchable(
         )
 
 
-def peak_mesh(problem: Problem, smooth: Function | None) -> BoundaryMesh:
+def peak_mesh(problem: Problem, smooth: Function | None, time: float | None = None) -> BoundaryMesh:
     """The boundary's facets, cut finer towards the peaks and troughs of v and of the data."""
     domain = problem.domain
     corners = domain.facets()[0]
@@ -347,7 +362,7 @@ def peak_mesh(problem: Problem, smooth: Function | None) -> BoundaryMesh:
     spacing = TUNING.spacing[domain.dim - 2] * diagonal
     foci = []
     for sign in (1, -1):
-        land = _Landscape(problem, smooth, sign, domain.part_mask(None), seed=0)
+        land = _Landscape(problem, smooth, sign, domain.part_mask(None), seed=0, time=time)
         if len(sample := land.boundary_sample()):
             foci.append(_summit_foci(land, sample, spacing))
     # Without v, the data alone tell where a wall may have a peak.

@@ -90,7 +90,7 @@ def rows_in_family(
 
 def refuse_shuffled_parameters(family: ProblemFamily, X: Any) -> None:
     columns = [str(column) for column in getattr(X, "columns", ())]
-    if set(family.names) <= set(columns) and tuple(columns[family.dim :]) != family.names:
+    if set(family.names) <= set(columns) and tuple(columns[-len(family.names) :]) != family.names:
         wanted = [name for name in columns if name not in family.names] + list(family.names)
         raise ValueError(
             f"X has the columns {brief(columns)}, and columns are read by position: the "
@@ -100,7 +100,7 @@ def refuse_shuffled_parameters(family: ProblemFamily, X: Any) -> None:
 
 def _parameters(family: ProblemFamily, X: NDArray[Any], refuse: bool) -> tuple[Floats, Booleans]:
     """The parameters' columns, moved into the ranges, and the rows that only rounding put out."""
-    given = X[:, family.dim :].astype(np.float64)
+    given = X[:, -len(family.names) :].astype(np.float64)
     parameters = np.clip(given, *family.bounds)
     slack = 4 * np.finfo(X.dtype).eps * np.abs(family.bounds).max(axis=0)
     is_out = np.abs(given - parameters) > slack
@@ -110,8 +110,8 @@ def _parameters(family: ProblemFamily, X: NDArray[Any], refuse: bool) -> tuple[F
             f"{is_out.any(axis=1).sum()} of {len(X)} rows are outside the family's ranges. The "
             f"first is row {row}, with {family.names[column]}={given[row, column]:g} outside "
             f"{brief(family.bounds[:, column])}. X's columns are the {family.dim} coordinate(s), "
-            f"then {', '.join(family.names)}, with no scaler in front. Widen the range, or use "
-            "outside='nan'."
+            f"then {'t, ' if family.has_time else ''}{', '.join(family.names)}, with no scaler in "
+            "front. Widen the range, or use outside='nan'."
         )
     return parameters, ~is_out.any(axis=1)
 
@@ -129,11 +129,12 @@ def solve_family(
     if len(groups) >= worker_count(estimator.n_jobs):
         n_jobs = estimator.n_jobs
         template.set_params(n_jobs=1)
-    tasks = [(template, family, values, X[known[rows], : family.dim]) for values, rows in groups]
+    tasks = [(template, family, values, X[known[rows], : -len(values)]) for values, rows in groups]
     with each_warning_once():
         parts = map_in_parallel(_gradients if gradient else _values, tasks, n_jobs)
     methods = " / ".join(sorted({part.method for part in parts}))
-    result = blank_estimate(X.shape if gradient else X.shape[:1], methods)
+    n_slopes = family.dim + len(family.names)
+    result = blank_estimate((len(X), n_slopes) if gradient else (len(X),), methods)
     for (_, rows), part in zip(groups, parts, strict=True):
         write_rows(result, known[rows], part)
     return result

@@ -181,12 +181,20 @@ class Approximation(NamedTuple):
     n_leaves: int = 0
 
 
+def at_time(points: Floats, time: float | None) -> Floats:
+    """The rows of X for these points."""
+    return points if time is None else np.column_stack([points, np.full(len(points), time)])
+
+
 class Method(ABC):
     """A way to solve one problem, as `fit` has set it up.
 
     The estimator checks the input, and deals with points that are outside or on Dirichlet parts.
     So a method gets at least one point, as float32 or float64 rows of shape (n, d) that lie
     inside or exactly on walls. It gives its own warnings, through `warn_user`.
+
+    For a `TransientProblem` the rows end with a time above 0, and `flux` and `mean` also take
+    `times`, for a row each. With materials, `mean` also takes the number of a `material`.
 
     Attributes
     ----------
@@ -202,9 +210,9 @@ class Method(ABC):
         """What `method_` shows."""
 
     @property
-    @abstractmethod
     def plain(self) -> Method:
         """What answers instead if `variance_reduction` is turned off after `fit`."""
+        return self
 
     @abstractmethod
     def values(self, points: Floats, settings: Settings) -> Estimate:
@@ -222,12 +230,19 @@ class Method(ABC):
     def mean(self, part: Part | None, settings: Settings) -> Estimate:
         """The mean of u over a part, or for None over the domain, in one row."""
 
-    @abstractmethod
     def smooth(self, aim: float, enough_leaves: float) -> Approximation | None:
         """A function with no noise that is close to u: within an RMS of `aim`, if it can be.
 
         A grid is refined no further once it has `enough_leaves`.
         """
+        return None
+
+    def smooth_at(self, time: float | None, settings: Settings) -> Approximation | None:
+        """The function of place alone that `tol` calls for: at this time, if there is one."""
+        found = self.smooth(settings.tol or np.inf, np.inf)
+        if found is None or time is None:
+            return found
+        return found._replace(values=lambda points: found.values(at_time(points, time)))
 
     @property
     @abstractmethod

@@ -64,6 +64,53 @@ def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:
     return np.maximum(single, max(4 * domain.rounding, 1e-11 * size))
 
 
+class SortedRows(NamedTuple):
+    """The rows of X, which of them a method must solve, and u where the data give it, else NaN."""
+
+    rows: Floats
+    is_unknown: Booleans
+    given: Floats
+
+
+def sort_rows(problem: Problem, X: NDArray[Any], *, gradient: bool, refuse: bool) -> SortedRows:
+    """`sort_points`, for rows that end with a time if the problem is transient."""
+    transient = problem.data.transient
+    dim = problem.domain.dim
+    points, (inside, is_given) = sort_points(problem, X[:, :dim], gradient=gradient, refuse=refuse)
+    given = np.full(len(X), np.nan)
+    if transient is None:
+        if not gradient:
+            given[is_given] = boundary_values(problem, points[is_given])
+        return SortedRows(points, inside, given)
+    times = checked_times(problem, X[:, dim], "t, the last column of X,", refuse)
+    at_start = inside & (times == 0)
+    if gradient and refuse and at_start.any():
+        raise ValueError(
+            f"Row {np.argmax(at_start)} of X has t = 0, where the gradient is that of initial. "
+            "Give times above 0. outside='nan' gives NaN for such rows."
+        )
+    if not gradient:
+        is_given &= times >= 0
+        given[is_given] = boundary_values(problem, points[is_given], times[is_given])
+        if at_start.any():
+            given[at_start] = transient.initial(points[at_start].astype(np.float64))
+    return SortedRows(np.column_stack([points, times]), inside & (times > 0), given)
+
+
+def checked_times(problem: Problem, times: NDArray[Any], name: str, refuse: bool) -> Floats:
+    """Those that rounding has put beyond the duration are moved back, and the rest are NaN."""
+    assert problem.data.transient is not None
+    duration = problem.data.transient.duration
+    checked = np.clip(times.astype(np.float64), 0, duration)
+    is_beyond = np.abs(times - checked) > 4 * np.finfo(times.dtype).eps * duration
+    if refuse and is_beyond.any():
+        raise ValueError(
+            f"{name} must lie between 0 and the duration, {duration:g}; got "
+            f"{times[is_beyond][0]:g}. For later times, give the problem a longer duration."
+        )
+    return np.where(is_beyond, np.nan, checked)
+
+
 def sort_points(
     problem: Problem, X: NDArray[Any], *, gradient: bool, refuse: bool
 ) -> tuple[Floats, Location]:
@@ -145,12 +192,13 @@ def on_point_sources(problem: Problem, X: NDArray[Any], gradient: bool, refuse: 
     return found
 
 
-def boundary_values(problem: Problem, points: Floats) -> Floats:
-    """The data at time 0 at the boundary points nearest to these."""
+def boundary_values(problem: Problem, points: Floats, times: Floats | None = None) -> Floats:
+    """The data at the boundary points nearest to these, by default at time 0."""
+    times = np.zeros(len(points)) if times is None else times
     values = np.empty(len(points))
     for rows in blocks(points):
         nearest, parts = problem.domain.closest_points(points[rows].astype(np.float64))
         if (walls := walk_problem(problem).walls) is not None:
             nearest, parts = walls.onto_dirichlet(nearest, parts)
-        values[rows] = problem.data.boundary(nearest, parts, np.zeros(len(nearest)))
+        values[rows] = problem.data.boundary(nearest, parts, times[rows])
     return values

@@ -13,7 +13,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from .._kernels import kernel
 from ..controls import Control, Potential, remainder_of, restore_control, without_spots
-from ..problems import Peak, PreparedProblem, Problem, prepare
+from ..problems import Peak, PreparedProblem, Problem, prepare, refuse_materials_and_time
 from ..sampling import ABSENT, point_keys
 from ..walks import (
     BoundTooLowError,
@@ -52,6 +52,7 @@ class Solver:
         subtract_spots: bool = False,
     ) -> None:
         self.given = prepare(given)
+        refuse_materials_and_time(self.given.given, "This method")
         spotless = without_spots(self.given) if subtract_spots else None
         self.lacks_spots = spotless is not None
         self.problem = problem = spotless or remainder_of(self.given)

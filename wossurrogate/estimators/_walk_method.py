@@ -14,7 +14,7 @@ from .._arguments import Floats, Integers, brief
 from ..controls import can_restore
 from ..domains import Part
 from ..problems import Peak, PreparedProblem, Problem, no_unique_solution, prepare
-from ..walks import Walker, piece_without_sink
+from ..walks import Walker, piece_without_sink, walk_problem
 from ._engine import Answer, Engine
 from ._flux import flux_through
 from ._method import (
@@ -51,14 +51,24 @@ class WarningLimits:
 LIMITS = WarningLimits()
 
 
+class NoSinkError(ValueError):
+    """A piece of the domain has only fluxes and no killing, so walks in it would never end."""
+
+
 def checked_engine(problem: Problem, seed: int, settings: Settings) -> Engine:
-    """An engine with no control. Raises `ValueError` if the solution is not unique."""
+    """An engine with no control."""
     prepare(problem).check_far_data()
+    _refuse_endless_walks(problem)
     n_surveyed = survey_size(settings.n_walks, settings.tol is not None)
-    engine = Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
-    if (point := piece_without_sink(engine.solver.walker.problem)) is not None:
-        raise ValueError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
-    return engine
+    return Engine(Solver(problem, subtract_spots=True), seed, n_surveyed)
+
+
+def _refuse_endless_walks(problem: Problem | PreparedProblem) -> None:
+    prepared = prepare(problem)
+    if not prepared.given.has_sink:
+        raise NoSinkError(no_unique_solution("The domain"))
+    if (point := piece_without_sink(walk_problem(prepared))) is not None:
+        raise NoSinkError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
 
 
 class WalkMethod(Method):
@@ -81,6 +91,8 @@ class WalkMethod(Method):
         if control is not None and can_restore(control):
             solver = rebuild(prepare(self._problem), control, self._state.get("lacks_spots", False))
             return Engine(solver, self._seed, n_surveyed)
+        if "remarks" not in self._state:  # It stands in for another method.
+            _refuse_endless_walks(self._problem)
         engine = Engine(Solver(self._problem, subtract_spots=True), self._seed, n_surveyed)
         if control is None:
             return engine

@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple, Self, overload
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import Floats, Seed, as_number
+from .._arguments import Floats, Seed, as_floats, as_number, brief
 from .._costs import SECOND
 from ..domains import Part
 from ..grid import UnfitError
-from ..problems import Problem, ProblemFamily
+from ..problems import Problem, ProblemFamily, prepare
 from ..results import BoundaryMesh, SurfaceSolution
 from ..tables import naming
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
-from ._choice import best_approximation, choose_method, grid_method
+from ._choice import best_approximation, grid_method
+from ._dispatch import METHODS, fit_method, plain_method
 from ._exits import Exits, sample_exits
 from ._extrema import Extremum, find_extremum, peak_mesh
 from ._family import solve_family
 from ._grid_method import GridMethod
-from ._method import Estimate, Method, Settings, blank_estimate, write_rows
-from ._points import boundary_values, sort_points
+from ._initial import initial_flux, initial_mean
+from ._method import Estimate, Method, Settings, at_time, blank_estimate, write_rows
+from ._points import checked_times, sort_rows
 from ._walk_method import WalkMethod
 from ._warnings import each_warning_once, held_warnings
 
-#: The methods that a stored estimator may name.
-_METHODS: dict[str, type[Method]] = {each.kind: each for each in (WalkMethod, GridMethod)}
+Times: TypeAlias = Sequence[float] | Floats
 
 
 class WoSEstimator(ProblemEstimator):
@@ -37,10 +40,11 @@ class WoSEstimator(ProblemEstimator):
 
     Parameters
     ----------
-    problem : EllipticProblem, ExitFunctional or ProblemFamily, optional
+    problem : EllipticProblem, TransientProblem, ExitFunctional or ProblemFamily, optional
         It may be given to `fit` instead. `clone`, `Pipeline` and `GridSearchCV` need it here.
-        With a family, X has the parameters after the coordinates, and each call sets up a problem
-        for each of their distinct values. Gradients include the derivatives by the parameters.
+        With a `TransientProblem`, X has the time after the coordinates, and gradients are in space.
+        With a family, X ends with the parameters, and each call sets up a problem for each of
+        their distinct values. Gradients include the derivatives by the parameters.
     n_walks : int or "auto", default="auto"
         The walks for each point; with `tol`, the least number. "auto" is up to 4096 whole walks,
         or a few short ones on a grid, and lets a surrogate choose the walks of its labels.
@@ -69,13 +73,14 @@ class WoSEstimator(ProblemEstimator):
 
     Attributes
     ----------
-    problem_ : EllipticProblem, ExitFunctional or ProblemFamily
+    problem_ : EllipticProblem, TransientProblem, ExitFunctional or ProblemFamily
     method_ : str
-        How values are found: "grid with short walks", "walks with a control variate" or "walks".
-        After a semicolon it says if no control variate paid, or why there is no grid. A family
-        chooses for each value of its parameters, and `Estimate.method` then lists the choices.
+        How values are found: "grid with short walks", "walks with a control variate", "walks of
+        one step on Sobol' points", "walks", or in 1-d "spectral elements". After a semicolon it
+        says if no control variate paid, or why there is no grid. A family chooses for each value
+        of its parameters, and `Estimate.method` then lists the choices.
     n_features_in_ : int
-        The dimension d, plus the number of parameters of a family.
+        The dimension d, plus one for any time, plus the number of parameters of a family.
     feature_names_in_ : ndarray of str
         The column names, if `fit` was given a DataFrame.
 
@@ -140,7 +145,7 @@ class WoSEstimator(ProblemEstimator):
         with self._fitting(X, y) as problem:
             settings = Settings.of(self)
             if not isinstance(problem, ProblemFamily):
-                self._fitted_method = choose_method(problem, self._seed, settings)
+                self._fitted_method = fit_method(problem, self._seed, settings)
             if y is not None:
                 refuse_scaled_rows(X, y, self._solve_where_possible)
         return self
@@ -163,6 +168,7 @@ class WoSEstimator(ProblemEstimator):
         ----------
         X : array of shape (n, d)
             Points in the domain's own coordinates. One on a part with a value gets it, with std 0.
+            One on an interface belongs to the later of the two materials.
         return_std : bool, default=False
 
         Returns
@@ -205,10 +211,16 @@ class WoSEstimator(ProblemEstimator):
         return self._solve(X, Settings.of(self))
 
     @overload
-    def flux(self, part: Part, return_std: Literal[False] = False) -> float: ...
+    def flux(
+        self, part: Part, return_std: Literal[False] = False, *, time: float | None = None
+    ) -> float: ...
     @overload
-    def flux(self, part: Part, return_std: Literal[True]) -> tuple[float, float]: ...
-    def flux(self, part: Part, return_std: bool = False) -> float | tuple[float, float]:
+    def flux(
+        self, part: Part, return_std: Literal[True], *, time: float | None = None
+    ) -> tuple[float, float]: ...
+    @overload
+    def flux(self, part: Part, return_std: bool = False, *, time: Times) -> Any: ...
+    def flux(self, part: Part, return_std: bool = False, *, time: Any = None) -> Any:
         """∫ n·K∇u over a part of the boundary: the diffusive flow into the domain.
 
         K is ½σσᵀ, and n the outward normal. `n_walks` counts the walks of the whole part.
@@ -219,6 +231,8 @@ class WoSEstimator(ProblemEstimator):
             Among the domain's `parts`, or ``"default"`` for all that the boundary leaves out.
             Where its value jumps to another part's, the flux is infinite, and is refused.
         return_std : bool, default=False
+        time : float or list of float, optional
+            For a `TransientProblem`, when. A list gives arrays.
 
         Examples
         --------
@@ -229,20 +243,41 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(problem).flux('bore'):.4f}")  # 2π / log 2
         9.0647
         """
-        with interruptible():
-            result = self._method().flux(part, Settings.of(self))
-        return _as_numbers(result, return_std)
+        method = self._method()
+        return self._total(
+            partial(method.flux, part, Settings.of(self)),
+            partial(initial_flux, prepare(self.problem_), part),
+            time,
+            return_std,
+        )
 
     @overload
-    def mean(self, part: Part | None = None, return_std: Literal[False] = False) -> float: ...
+    def mean(
+        self,
+        part: Part | None = None,
+        return_std: Literal[False] = False,
+        *,
+        material: str | None = None,
+        time: float | None = None,
+    ) -> float: ...
     @overload
     def mean(
-        self, part: Part | None = None, *, return_std: Literal[True]
-    ) -> tuple[float, float]: ...
+        self,
+        part: Part | None = None,
+        return_std: bool = False,
+        *,
+        material: str | None = None,
+        time: float | Times | None = None,
+    ) -> Any: ...
     def mean(
-        self, part: Part | None = None, return_std: bool = False
-    ) -> float | tuple[float, float]:
-        """The mean of u over the domain, or over a part of its boundary.
+        self,
+        part: Part | None = None,
+        return_std: bool = False,
+        *,
+        material: str | None = None,
+        time: Any = None,
+    ) -> Any:
+        """The mean of u over the domain, a part of its boundary, or a material.
 
         `n_walks` counts the walks of the whole mean.
 
@@ -251,6 +286,10 @@ class WoSEstimator(ProblemEstimator):
         part : str or list of str, optional
             As in `flux`.
         return_std : bool, default=False
+        material : str, optional
+            Among the problem's `materials`, or ``"default"``.
+        time : float or list of float, optional
+            For a `TransientProblem`, when. A list gives arrays.
 
         Examples
         --------
@@ -260,11 +299,53 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{WoSEstimator(random_state=0).fit(pipe_flow).mean():.4f}")
         0.1250
         """
-        with interruptible():
-            result = self._method().mean(part, Settings.of(self))
-        return _as_numbers(result, return_std)
+        solve = partial(self._method().mean, part, Settings.of(self))
+        problem = prepare(self.problem_)
+        number = None if material is None else problem.material_number(material)
+        if material is not None and part is not None:
+            raise ValueError(f"Give part or material, not both; got {part!r} and {material!r}.")
+        if number is not None:
+            solve = partial(solve, material=number)
+        return self._total(solve, partial(initial_mean, problem, part, number), time, return_std)
 
-    def maximum(self, part: Part | None = None) -> Extremum:
+    def _total(
+        self,
+        solve: Callable[..., Estimate],
+        at_start: Callable[[], tuple[float, float]],
+        time: Any,
+        return_std: bool,
+    ) -> Any:
+        times = self._times(time)
+        found = np.empty((2, 1 if times is None else len(times)))
+        with interruptible():
+            if times is None:
+                result = solve()
+                found[:] = result.value, result.std
+            if times is not None and times.any():
+                result = solve(times=times[times > 0])
+                found[:, times > 0] = result.value, result.std
+            if times is not None and not times.all():
+                found[:, times == 0] = np.array(at_start())[:, None]
+        value, std = found if np.ndim(time) else found[:, 0].tolist()
+        return (value, std) if return_std else value
+
+    def _times(self, time: Any) -> Floats | None:
+        """The checked times of a total, or None for a problem that has none."""
+        self._method()  # It refuses a family, and an estimator that is not fitted.
+        transient = self.problem_.data.transient
+        if transient is None and time is None:
+            return None
+        if transient is None:
+            kind = type(self.problem_).__name__
+            raise ValueError(f"time={brief(time)} needs a TransientProblem; this is an {kind}.")
+        if time is None or np.ndim(time) > 1:
+            raise ValueError(
+                "A TransientProblem needs time=, as a number or a list of numbers between 0 and "
+                f"{transient.duration:g}; got {brief(time)}."
+            )
+        return checked_times(self.problem_, np.atleast_1d(as_floats("time", time)), "time", True)
+
+    def maximum(self, part: Part | None = None, *, time: float | Times | None = None) -> Any:
         """The largest value of u in a bounded domain, or on a part of its boundary, and its place.
 
         The value comes from fresh walks at the point found, and `std` holds the search's error too.
@@ -273,6 +354,12 @@ class WoSEstimator(ProblemEstimator):
         ----------
         part : str or list of str, optional
             As in `flux`.
+        time : float or list of float, optional
+            For a `TransientProblem`, when. A list gives a list.
+
+        Returns
+        -------
+        Extremum
 
         Examples
         --------
@@ -283,29 +370,27 @@ class WoSEstimator(ProblemEstimator):
         >>> print(f"{fastest.value:.4f}", fastest.point.round(2))
         0.2500 [1. 2.]
         """
-        return self._extremum(part, 1)
+        return self._at_each(time, partial(self._extremum, part, 1))
 
-    def minimum(self, part: Part | None = None) -> Extremum:
+    def minimum(self, part: Part | None = None, *, time: float | Times | None = None) -> Any:
         """The least value of u, and its place, as in `maximum`."""
-        return self._extremum(part, -1)
+        return self._at_each(time, partial(self._extremum, part, -1))
 
-    def on_surface(self, spacing: float | None = None) -> SurfaceSolution:
+    def on_surface(self, spacing: float | None = None, *, time: float | Times | None = None) -> Any:
         """u and its standard error on the boundary's triangles, or in 2-d its segments.
 
         Parameters
         ----------
         spacing : float, optional
             The longest side of a facet. By default they shrink towards every peak and trough.
+        time : float or list of float, optional
+            For a `TransientProblem`, when. A list gives a list.
+
+        Returns
+        -------
+        SurfaceSolution
         """
-        self._method()  # It refuses a family, and an estimator that is not fitted.
-        with interruptible(), naming("on_surface"):
-            if spacing is None:
-                mesh = surface_mesh(self)
-            else:
-                mesh = BoundaryMesh.of(self.problem_.domain, as_number("spacing", spacing, above=0))
-        with interruptible():
-            result = self._solve_rows(mesh.points, Settings.of(self))
-        return SurfaceSolution(mesh, result.value, result.std)
+        return self._at_each(time, partial(self._on_surface, spacing))
 
     def sample_exits(self, X: ArrayLike, n: int) -> Exits:
         """Independent draws of where and when the problem's diffusion stops, from each row of X.
@@ -332,24 +417,41 @@ class WoSEstimator(ProblemEstimator):
             points = self._checked_points(X)
             return sample_exits(self.problem_, points, n, self._seed, Settings.of(self))
 
-    def _extremum(self, part: Part | None, sign: int) -> Extremum:
+    def _at_each(self, time: Any, answer: Callable[[float | None], Any]) -> Any:
+        times = self._times(time)
+        with interruptible(), each_warning_once():
+            answers = [answer(None)] if times is None else list(map(answer, times.tolist()))
+        return answers if np.ndim(time) else answers[0]
+
+    def _extremum(self, part: Part | None, sign: int, time: float | None) -> Extremum:
         settings = Settings.of(self).replace(outside="nan")
 
         def solve(points: Floats, replicate: int) -> Estimate:
-            return solver._solve_rows(points, settings.replace(replicate=replicate))
+            return solver._solve_rows(at_time(points, time), settings.replace(replicate=replicate))
 
-        with interruptible(), each_warning_once():
-            solver = self
-            smooth = self._smooth()
-            if smooth is None and (on_grid := smooth_solution(self, math.inf, math.inf)):
-                # The grid that is searched gives the value too, as its `std` covers the search.
-                solver = on_grid.estimator
-                smooth = solver._smooth()
-            return find_extremum(self.problem_, part, sign, smooth, solve, self._seed)
+        solver = self
+        smooth = self._smooth(time)
+        if smooth is None and (on_grid := smooth_solution(self, math.inf, math.inf)):
+            # The grid that is searched gives the value too, as its `std` covers the search.
+            solver = on_grid.estimator
+            smooth = solver._smooth(time)
+        return find_extremum(self.problem_, part, sign, smooth, solve, self._seed, time)
 
-    def _smooth(self) -> Callable[[Floats], Floats] | None:
+    def _on_surface(self, spacing: float | None, time: float | None) -> SurfaceSolution:
+        with naming("on_surface"):
+            if spacing is None:
+                mesh = surface_mesh(self, time)
+            else:
+                mesh = BoundaryMesh.of(self.problem_.domain, as_number("spacing", spacing, above=0))
+        result = self._solve_rows(at_time(mesh.points, time), Settings.of(self))
+        return SurfaceSolution(mesh, result.value, result.std)
+
+    def _smooth(self, time: float | None = None) -> Callable[[Floats], Floats] | None:
         """The control variate, or the spline of the grid that `tol` calls for."""
-        found = self._method().smooth(Settings.of(self).tol or math.inf, math.inf)
+        method = self._method()
+        if time == 0:
+            return lambda points: self.problem_.data.transient.initial(points.copy())
+        found = method.smooth_at(time, Settings.of(self))
         return None if found is None else found.values
 
     def _method(self) -> Method:
@@ -360,7 +462,9 @@ class WoSEstimator(ProblemEstimator):
                 "maximum, minimum, on_surface, flux and mean need one problem, and this estimator "
                 "has a ProblemFamily. Fit it on family(**values)."
             )
-        return self._fitted_method if self.variance_reduction else self._fitted_method.plain
+        if self.variance_reduction:
+            return self._fitted_method
+        return plain_method(self.problem_, self._seed, self._fitted_method)
 
     def _solve_where_possible(self, points: Floats) -> Estimate:
         with held_warnings():
@@ -377,15 +481,16 @@ class WoSEstimator(ProblemEstimator):
         method = self._method()
         solve = method.gradients if gradient else method.values
         refuse = settings.outside == "raise"
-        points, (inside, is_given) = sort_points(problem, points, gradient=gradient, refuse=refuse)
-        if len(points) and inside.all():
-            return solve(points, settings)
-        result = blank_estimate(points.shape if gradient else points.shape[:1], method.name)
-        if inside.any():
-            write_rows(result, inside, solve(points[inside], settings))
+        rows, is_unknown, given = sort_rows(problem, points, gradient=gradient, refuse=refuse)
+        if len(rows) and is_unknown.all():
+            return solve(rows, settings)
+        shape = (len(rows), problem.domain.dim) if gradient else (len(rows),)
+        result = blank_estimate(shape, method.name)
         if not gradient:
-            result.value[is_given] = boundary_values(problem, points[is_given])
-            result.std[is_given] = 0
+            result.value[:] = given
+            result.std[~np.isnan(given)] = 0
+        if is_unknown.any():
+            write_rows(result, is_unknown, solve(rows[is_unknown], settings))
         return result
 
     def _learned(self) -> dict[str, Any]:
@@ -395,13 +500,8 @@ class WoSEstimator(ProblemEstimator):
 
     def _restore(self, learned: dict[str, Any]) -> None:
         if not isinstance(self.problem_, ProblemFamily):
-            kind = _METHODS[learned.get("method", WalkMethod.kind)]  # Formats 1 and 2 name none.
+            kind = METHODS[learned.get("method", WalkMethod.kind)]  # Formats 1 and 2 name none.
             self._fitted_method = kind.from_state(self.problem_, self._seed, learned)
-
-
-def _as_numbers(total: Estimate, return_std: bool) -> float | tuple[float, float]:
-    value = total.value.item()
-    return (value, total.std.item()) if return_std else value
 
 
 def label_points(
@@ -427,9 +527,9 @@ def label_points(
     return estimator._solve(X, settings, gradient)
 
 
-def surface_mesh(estimator: WoSEstimator) -> BoundaryMesh:
+def surface_mesh(estimator: WoSEstimator, time: float | None = None) -> BoundaryMesh:
     """The mesh on which `on_surface` answers by default."""
-    return peak_mesh(estimator.problem_, estimator._smooth())
+    return peak_mesh(estimator.problem_, estimator._smooth(time), time)
 
 
 def walk_seconds(estimator: WoSEstimator) -> float:

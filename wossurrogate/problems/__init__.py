@@ -18,6 +18,7 @@ from ._problem import (
     Transient,
     TransientProblem,
     dimension_of,
+    refuse_materials_and_time,
 )
 from ._problem_file import load_problem
 from ._sources import (

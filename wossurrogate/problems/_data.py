@@ -328,9 +328,10 @@ def _negative(name: str, value: Any) -> str:
 
 def no_unique_solution(what: str) -> str:
     return (
-        f"{what} has no Dirichlet part, no h and no killing, so the problem has no unique "
-        "solution. Give some part of its boundary a value or a Robin wall with h > 0, or add "
-        "killing."
+        f"{what} has no Dirichlet part, no h and no killing, so walks never end, and there is no "
+        "unique solution. Give some part of its boundary a value or a Robin wall with h > 0, or "
+        "add killing. The solution of mean zero is for an EllipticProblem in a bounded domain of "
+        "up to 3 dimensions, and needs variance_reduction=True, and no shell or max_steps."
     )
 
 

@@ -20,13 +20,13 @@ class ProblemFamily:
     """The problems that a function builds, over a box of parameter values.
 
     It stands wherever a problem does: in `WoSEstimator`, `SurrogateRegressor` and `make_dataset`.
-    The columns of X are then the coordinates, followed by the parameters in the order given here.
+    The columns of X are then the coordinates, any time, and the parameters in the order given here.
 
     Parameters
     ----------
     build : callable
-        ``build(**values)`` returns an `EllipticProblem` or an `ExitFunctional`. It may change
-        anything but the dimension, and must give the same problem for the same values.
+        ``build(**values)`` returns a problem. It may change anything but the dimension and
+        whether it is transient, and must give the same problem for the same values.
     **ranges : pair of floats
         The lowest and the highest value of each parameter.
 
@@ -38,6 +38,8 @@ class ProblemFamily:
         The lowest and the highest values.
     dim : int
         The number of coordinates.
+    has_time : bool
+        Whether the members are transient.
 
     Examples
     --------
@@ -56,6 +58,7 @@ class ProblemFamily:
     names: tuple[str, ...]
     bounds: Floats
     dim: int
+    has_time: bool
     _build: StoredFunction
 
     def __init__(self, build: Callable[..., Problem], **ranges: ArrayLike) -> None:
@@ -73,7 +76,8 @@ class ProblemFamily:
             StoredFunction(build), {name: _as_range(name, ranges[name]) for name in ranges}
         )
         middle = dict(zip(self.names, self.bounds.mean(axis=0).tolist(), strict=True))
-        vars(self).update(dim=self._built(middle).domain.dim)
+        member = self._built(middle)
+        vars(self).update(dim=member.domain.dim, has_time=member.data.transient is not None)
 
     def _define(self, build: StoredFunction, ranges: dict[str, tuple[float, float]]) -> None:
         vars(self).update(
@@ -102,6 +106,11 @@ class ProblemFamily:
                 f"build gave a {problem.domain.dim}-d problem for {_spelled(values)}, and a "
                 f"{self.dim}-d one in the middle of the ranges. Keep the dimension fixed."
             )
+        if (problem.data.transient is not None) != self.has_time:
+            raise ValueError(
+                f"build gave a {type(problem).__name__} for {_spelled(values)}, unlike in the "
+                "middle of the ranges. Make all the members transient, or none."
+            )
         return problem
 
     def _built(self, values: dict[str, float]) -> Problem:
@@ -115,8 +124,8 @@ class ProblemFamily:
             raise
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"build({_spelled(values)}) must return an EllipticProblem or an ExitFunctional; "
-                f"got {brief(problem)}."
+                f"build({_spelled(values)}) must return an EllipticProblem, a TransientProblem "
+                f"or an ExitFunctional; got {brief(problem)}."
             )
         return problem
 
@@ -132,13 +141,13 @@ class ProblemFamily:
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"build": self._build, "ranges": dict(self.ranges), "dim": self.dim}
-        return stored(self, "wossurrogate", state)
+        return stored(self, "wossurrogate", state | {"has_time": self.has_time})
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         family = cls.__new__(cls)  # Loading does not call `build`, which may be unavailable.
         family._define(state["build"], state["ranges"])
-        vars(family).update(dim=state["dim"])
+        vars(family).update(dim=state["dim"], has_time=state.get("has_time", False))
         return family
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -153,7 +162,7 @@ def problem_at(family: ProblemFamily, values: Floats) -> Problem:
 def n_columns_of(problem: Problem | ProblemFamily) -> int:
     """The width of X: the coordinates, then any time, then any parameters."""
     if isinstance(problem, ProblemFamily):
-        return problem.dim + len(problem.names)
+        return problem.dim + problem.has_time + len(problem.names)
     return problem.domain.dim + (problem.data.transient is not None)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, as_floats, as_number, brief, frozen
-from ..domains import Domain, nearest_names
+from ..domains import Domain, Partition, nearest_names
 from ..tables import naming
 from ._data import Field, FieldLike, StoredByName
 from ._varying import Diffusivity, Killing, Positive, as_matrix, is_field
@@ -91,8 +91,7 @@ class Materials:
     ----------
     names : tuple of str
     data : tuple of MaterialData
-    regions : tuple of Domain or str
-        Those of the materials after the first.
+    partition : Partition
     resistances : ndarray of shape (m, m)
         Symmetric, in the user's units, and 0 for a perfect contact.
     """
@@ -107,14 +106,25 @@ class Materials:
         timed: bool,
     ) -> None:
         _check_materials(given, domain)
-        self._domain = domain
         self.names = (DEFAULT, *given)
-        self.regions = tuple(material.region for material in given.values())
         data = [default]
+        regions = []
         for name, material in given.items():
             with naming(f"materials[{name!r}]"):
                 data.append(_data_of(material, default, domain, tensor, timed))
+                region = material.region
+                regions.append(domain.region(region) if isinstance(region, str) else region)
         self.data = tuple(data)
+        self.partition = Partition(domain, regions)
+        with naming("materials need shapes with facets"):
+            volumes = self.partition.volumes
+        for name, region, volume in zip(given, regions, volumes[1:], strict=True):
+            if not volume > 0:
+                raise ValueError(
+                    f"The material {name!r} has none of the domain: its region, whose bounds are "
+                    f"{brief(region.bounds)}, misses the domain's {brief(domain.bounds)} or is "
+                    "covered by later materials. Check its place, its units and the order."
+                )
         self.resistances = self._read_contacts({} if contacts is None else contacts)
 
     def number(self, name: Any) -> int:
@@ -142,6 +152,12 @@ class Materials:
                     raise ValueError("this pair is given in both orders. Remove one.")
                 resistances[i, j] = as_number("the resistance", resistance, at_least=0)
                 resistances[j, i] = resistances[i, j]
+                if not self.partition.contact_areas[i, j] > 0:
+                    touched = np.array(self.names)[self.partition.contact_areas[i] > 0]
+                    raise ValueError(
+                        f"these materials do not touch along a face. {pair[0]!r} touches "
+                        f"{brief(touched)}. Check the names, and that the regions leave no gap."
+                    )
         return frozen(np.nan_to_num(resistances))
 
 

@@ -17,18 +17,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arguments import Floats
-from ..domains import Domain, WindowLike, within
+from .._arguments import Booleans, Floats, Integers, brief
+from ..domains import Cubature, Domain, Partition, Spots, WindowLike, within
 from . import _window
+from ._balance import floating_points
 from ._data import Field, KnownFunction
 from ._features import Features
-from ._materials import Materials
-from ._problem import Problem, ProblemData, Transient
+from ._junctions import least_exponent
+from ._materials import MaterialData, Materials
+from ._problem import Problem, ProblemData, Transient, default_material
+from ._sources import PointSource
 from ._switches import switch_times
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
 # The points at which a function of time is searched for switches.
 _N_SWITCH_PROBES = 128
+# The relative tolerance of an `integral`, and the most points spent on it.
+_INTEGRAL_EFFORT = 1e-7, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +180,102 @@ class PreparedProblem:
         """If there are any, their data replace the diffusivity, killing and plain source."""
         return self.data.materials
 
+    @cached_property
+    def material_data(self) -> tuple[MaterialData, ...]:
+        """Without materials, that of "default" alone."""
+        return (default_material(self.given),) if self.materials is None else self.materials.data
+
+    def material_number(self, name: Any) -> int | None:
+        """That of a material which has some of the domain. It is None if there is no other."""
+        if self.materials is None:
+            if name != "default":
+                raise ValueError(f"material={brief(name)}, but the problem has no materials.")
+            return None
+        number = self.materials.number(name)
+        if not self.partition.volumes[number] > 0:
+            raise ValueError(f"The other materials leave none of the domain to {name!r}.")
+        return number
+
+    @cached_property
+    def partition(self) -> Partition:
+        return Partition(self.domain, []) if self.materials is None else self.materials.partition
+
+    @cached_property
+    def least_exponent(self) -> float:
+        """The least α, up to 1, for which u varies like r^α where materials meet.
+
+        It refuses good conductors that touch only at a point or along an edge.
+        """
+        if self.materials is None:
+            return 1.0
+        unit = float(np.trace(self.covariance)) / (2 * self.domain.dim)
+        return least_exponent(self.materials, self.data.boundary.is_wall, unit)
+
+    @cached_property
+    def floating_points(self) -> Floats:
+        """One in each piece that has only fluxes and no killing, of a domain that has facets.
+
+        It refuses a piece whose data do not balance.
+        """
+        boundary = self.data.boundary
+        has_flux = (boundary.is_wall & ~(boundary.constant_transfers > 0)).any()
+        if self.transient is not None or not has_flux:
+            return np.empty((0, self.domain.dim))
+        return floating_points(self)
+
+    @property
+    def floating(self) -> bool:
+        return bool(len(self.floating_points))
+
+    def coefficient_at(
+        self,
+        name: str,
+        points: Floats,
+        times: Floats | None = None,
+        materials: Integers | None = None,
+    ) -> Floats:
+        """A field of `MaterialData`, at points whose materials may be known."""
+        if self.materials is None:
+            return getattr(self.material_data[0], name)(points.copy(), times)
+        if materials is None:
+            materials = self.partition.material_at(points)
+        values = np.empty(len(points))
+        for number, data in enumerate(self.material_data):
+            rows = np.flatnonzero(materials == number)
+            if len(rows):
+                own_times = None if times is None else times[rows]
+                values[rows] = getattr(data, name)(points[rows], own_times)
+        return values
+
+    def source_at(
+        self, points: Floats, times: Floats | None = None, materials: Integers | None = None
+    ) -> Floats:
+        """All of f but its point sources."""
+        spread = (x for x in self.data.concentrated if not isinstance(x, PointSource))
+        plain = self.coefficient_at("source", points, times, materials)
+        return sum((source.density(points) for source in spread), plain)
+
+    def integral(
+        self, integrand: Callable[[Floats, Integers], Floats], is_chosen: Booleans | None = None
+    ) -> tuple[float, float, float]:
+        """Over the domain or the marked parts: its value, its error, and about ∫|integrand|."""
+        domain = self.domain
+        charts = domain.inner_charts() if is_chosen is None else domain.boundary_charts(is_chosen)
+        spots = self.features.spots()
+        spots = spots.take(spots.sizes > 0)
+        for region in () if self.materials is None else self.partition.regions:
+            lower, upper = np.clip(region.bounds, *domain.bounds)
+            own = Spots((lower + upper)[None] / 2, np.array([(upper - lower).max() / 4]))
+            spots = Spots.joined(spots, own)
+        rng = np.random.default_rng(0)
+        sizes = Cubature(charts, lambda *at: np.abs(integrand(*at)), rng, spots)
+        size = sizes.integral(np.inf, 0)[0]
+        tolerance, most_points = _INTEGRAL_EFFORT
+        value, error = Cubature(charts, integrand, rng, spots).integral(
+            tolerance * size, most_points
+        )
+        return value, math.hypot(error, charts.relative_error * size), size
+
     @property
     def transient(self) -> Transient | None:
         """If there is one, the sources, boundary values and inflows take times too."""
@@ -184,9 +285,8 @@ class PreparedProblem:
     def timed_fields(self) -> list[Field]:
         """The sources, boundary values and inflows that may depend on time."""
         boundary = self.data.boundary
-        fields = [self.data.plain_source, *boundary.fields, *(x.inflow for x in boundary.walls)]
-        if self.materials is not None:
-            fields += [material.source for material in self.materials.data]
+        fields = [*boundary.fields, *(wall.inflow for wall in boundary.walls)]
+        fields += [material.source for material in self.material_data]
         return [field for field in dict.fromkeys(fields) if field.may_vary_in_time]
 
     @cached_property

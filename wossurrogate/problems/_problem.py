@@ -120,9 +120,6 @@ class Problem:
         else:
             when = "in a finite time" if transient else "before the horizon"
             refuse_far_value(conditions, f"no path gets there {when}")
-        has_sink = domain.is_open or conditions.fields or conditions.constant_transfers.any()
-        if not (has_sink or horizon or transient or coefficients["killing"]):
-            raise ValueError(no_unique_solution("The domain"))
         vars(self).update(
             coefficients,
             domain=domain,
@@ -144,22 +141,33 @@ class Problem:
             else boundary,
             source=tuple(source) if isinstance(source, list) else source,
         )
+        # Only an elliptic problem in up to 3-d has a method for the solution of mean zero.
+        if not self.has_sink and (self.is_timed or dim > 3):
+            raise ValueError(no_unique_solution("The domain"))
+
+    @property
+    def has_sink(self) -> bool:
+        """Whether anything ends a path, apart from a material's reaction.
+
+        :meta private:
+        """
+        boundary = self.data.boundary
+        if self.domain.is_open or self.horizon or self.data.transient or self.killing:
+            return True
+        return bool(boundary.fields or boundary.constant_transfers.any())
 
     def _add_materials(self, materials: Any, contacts: Any) -> None:
         vars(self).update(materials=None, contacts=None)
         if not (materials or contacts):
             return
         data = self.data
-        dim = self.domain.dim
-        default = MaterialData(
-            Diffusivity(self.diffusion_scale, self.domain),
-            Killing(KILLING, self.killing, dim),
-            data.plain_source,
-            Positive("capacity", 1, dim) if data.transient is None else data.transient.capacity,
-        )
-        timed = data.transient is not None
         checked = Materials(
-            self.domain, materials or {}, contacts, default, self.covariance / 2, timed
+            self.domain,
+            materials or {},
+            contacts,
+            default_material(self),
+            self.covariance / 2,
+            timed=data.transient is not None,
         )
         vars(self).update(
             data=data._replace(materials=checked),
@@ -246,6 +254,25 @@ class Problem:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable, so clones share it and its geometry.
+
+
+def default_material(problem: Problem) -> MaterialData:
+    """The problem's own values."""
+    dim = problem.domain.dim
+    transient = problem.data.transient
+    return MaterialData(
+        Diffusivity(problem.diffusion_scale, problem.domain),
+        Killing(KILLING, problem.killing, dim),
+        problem.data.plain_source,
+        Positive("capacity", 1, dim) if transient is None else transient.capacity,
+    )
+
+
+def refuse_materials_and_time(problem: Any, what: str) -> None:
+    """For a feature that serves neither. Anything but a `Problem` passes."""
+    if isinstance(problem, Problem) and (problem.data.materials or problem.data.transient):
+        kind = "materials" if problem.data.materials else "a TransientProblem"
+        raise ValueError(f"{what} cannot take {kind}. Use WoSEstimator or SurrogateRegressor.")
 
 
 def dimension_of(domain: Any) -> int:

@@ -31,7 +31,8 @@ from ..domains import (
 )
 from ..tables import decode, naming, read_bytes
 from ._data import Field, Neumann, Robin
-from ._problem import EllipticProblem, ExitFunctional
+from ._materials import Material
+from ._problem import EllipticProblem, ExitFunctional, Problem, TransientProblem
 from ._sources import GaussianSource, PointSource, RegionSource
 
 VERSION = 1
@@ -65,26 +66,28 @@ _SHAPES: dict[str, Callable[..., Domain]] = {
     "signed_distance": _signed_distance,
 }
 _BOOLEANS = {"difference": operator.sub, "intersection": operator.and_, "union": operator.or_}
-_FORMS: dict[str, Callable[..., EllipticProblem | ExitFunctional]] = {
+_FORMS: dict[str, Callable[..., Problem]] = {
     "elliptic": EllipticProblem,
     "poisson": EllipticProblem.poisson,
     "convection_diffusion": EllipticProblem.convection_diffusion,
     "functional": ExitFunctional,
+    "transient": TransientProblem,
 }
 
 
-def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunctional:
+def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a problem from a TOML file. Reading it runs no code.
 
     ``[domain]`` has a ``shape`` with that shape's arguments, or a ``file``, relative to the
     problem file, with the options of `load_domain`. The shapes ``difference``, ``intersection``
     and ``union`` take a list of ``operands``, and ``outside`` takes one. Any of them may have a
     table ``with_parts``, whose values are names, shapes or lists of them.
-    ``[equation]`` has a ``form`` (``elliptic``, the
-    default, ``poisson``, ``convection_diffusion`` or ``functional``) with that form's arguments.
+    ``[equation]`` has a ``form`` (``elliptic``, the default, ``poisson``, ``convection_diffusion``,
+    ``transient`` or ``functional``) with that form's arguments.
     A table in ``boundary`` with ``flux`` or ``total``, or with ``h`` and ``ambient``, is a wall.
     A table in ``source`` is a concentrated source: it has a ``position``, perhaps with a ``width``,
-    or a ``region``, and a ``strength``.
+    or a ``region``, and a ``strength``. ``[equation.materials.NAME]`` has a `Material`'s arguments,
+    and ``[equation.contacts]`` has lines like ``chip.default = 5e-5``.
 
     Parameters
     ----------
@@ -92,7 +95,7 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
 
     Returns
     -------
-    EllipticProblem or ExitFunctional
+    EllipticProblem, TransientProblem or ExitFunctional
 
     Examples
     --------
@@ -127,6 +130,10 @@ def load_problem(path: str | os.PathLike[str]) -> EllipticProblem | ExitFunction
         domain = reader.read(document["domain"], "domain", depth=0)
         if "source" in equation:
             equation["source"] = _read_source(equation["source"], "equation.source", reader)
+        if "materials" in equation:
+            equation["materials"] = _read_materials(equation["materials"], reader)
+        if "contacts" in equation:
+            equation["contacts"] = _read_contacts(equation["contacts"])
         with naming("[equation]"):
             if isinstance(table := equation.get("boundary"), dict):
                 equation["boundary"] = _read_boundary(table, domain.parts)
@@ -167,14 +174,14 @@ class _DomainReader:
         place = f"{place}.with_parts"
         with naming(f"[{place}]"):
             _as_table(chosen)
-        parts = {composed(x): self._selection(chosen[x], f"{place}.{x}", depth) for x in chosen}
+        parts = {composed(x): self.selection(chosen[x], f"{place}.{x}", depth) for x in chosen}
         with naming(f"[{place}]"):
             return domain.with_parts(**parts)
 
-    def _selection(self, value: Any, place: str, depth: int) -> Any:
+    def selection(self, value: Any, place: str, depth: int) -> Any:
         """A part's name, a shape, or a list of them."""
         if isinstance(value, list):
-            return [self._selection(x, f"{place}[{i}]", depth) for i, x in enumerate(value)]
+            return [self.selection(x, f"{place}[{i}]", depth) for i, x in enumerate(value)]
         if isinstance(value, dict):
             return self.read(value, place, depth + 1)
         return composed(value) if isinstance(value, str) else value
@@ -251,6 +258,35 @@ def _read_source(value: Any, place: str, reader: _DomainReader) -> Any:
     with naming(f"[{place}]"):
         _check_keys(arguments, ("position", "width", "region", "strength"), ("position",))
         return _call(GaussianSource if "width" in arguments else PointSource, **arguments)
+
+
+def _read_materials(tables: Any, reader: _DomainReader) -> dict[str, Material]:
+    """A region is a shape or a solid's name, which by default is the material's own."""
+    with naming("[equation.materials]"):
+        _as_table(tables)
+    materials = {}
+    for name, table in tables.items():
+        place = f"equation.materials.{name}"
+        with naming(f"[{place}]"):
+            arguments = {"region": name} | _as_table(table)
+            _check_keys(arguments, _parameters(Material), ())
+        region = reader.selection(arguments.pop("region"), f"{place}.region", depth=0)
+        with naming(f"[{place}]"):
+            materials[composed(name)] = _call(Material, region, **arguments)
+    return materials
+
+
+def _read_contacts(table: Any) -> dict[tuple[str, str], Any]:
+    if not (isinstance(table, dict) and all(isinstance(x, dict) for x in table.values())):
+        raise ValueError(
+            "[equation.contacts] has a line for each pair of materials, such as chip.default = "
+            f"5e-5; got {brief(table)}."
+        )
+    return {
+        (composed(first), composed(second)): resistance
+        for first, row in table.items()
+        for second, resistance in row.items()
+    }
 
 
 def _call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Start points in, weighted samples out. It knows no f or g, and all of it is private."""
+"""Start points in, weighted samples out. Only walks through materials read f and g."""
 
+from ._interfaces import InterfaceWalker, Payoffs
 from ._lanes import Lanes
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks
