@@ -1,9 +1,10 @@
 """Errors, error bars and seconds on random ordinary problems, beside NGSolve's seconds.
 
-The tasks are u at one point, one total, and u at 10,000 points (the field). Errors and `std` are
-root mean squares, over the range of u, or for a flux over the flux. Seconds are CPU seconds on one
-thread. Ours include posing the problem and `fit`, and NGSolve's include meshing. NGSolve is timed
-at the largest of `tol`, our error, our `std` and the reference's own error.
+The tasks are u at one point, one total, and u at 10,000 points (the field). A transient has its
+total at 20 times, and its field at 1,000 points at each. Errors and `std` are root mean squares,
+over the range of u, or for a flux over its largest value. Seconds are CPU seconds on one thread.
+Ours include posing the problem and `fit`, and NGSolve's include meshing. NGSolve is timed at the
+largest of `tol`, our error, our `std` and the reference's own error.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..harness import print_table
-from . import KINDS, Case, draw, elements
+from . import ALL_KINDS, Case, draw, elements
 from .runs import Run, run, warm_up
 
 TOLERANCES = {"point": 1e-3, "total": 1e-4, "field": 1e-3}
@@ -127,7 +128,7 @@ def seeds(text: str) -> list[int]:
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.ordinary", description=__doc__)
     add = parser.add_argument
-    add("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    add("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
     add("--seeds", type=seeds, default="0:12", help="as 0:12, which is the default, or as 3,5,8")
     add("--tasks", nargs="+", choices=elements.TASKS, default=elements.TASKS)
     add("--cap", type=float, default=10, help="CPU seconds for one run (default: 10)")

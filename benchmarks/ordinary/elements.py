@@ -17,7 +17,8 @@ import ngsolve as ngs
 import numpy as np
 
 from .cad import geometry
-from .case import Case, Held
+from .case import Case, Transient
+from .galerkin import System
 
 TASKS = ("point", "total", "field")
 
@@ -30,10 +31,10 @@ class Grading(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """u at the case's points, the total, and the CPU seconds that each task took."""
+    """u at the case's points, the total at each time, and the CPU seconds that each task took."""
 
     values: np.ndarray
-    total: float
+    total: np.ndarray
     seconds: dict[str, float]
 
 
@@ -42,24 +43,25 @@ class Reference(NamedTuple):
 
     values: np.ndarray
     value_errors: np.ndarray
-    total: float
-    total_error: float
+    total: np.ndarray
+    total_error: np.ndarray
     total_scale: float
 
     def of(self, task: str) -> tuple[np.ndarray, np.ndarray, float]:
         """The task's true values, their own errors, and what errors are measured against.
 
-        That is the range of u, or for a flux the flux itself.
+        That is the range of u, or for a flux its largest value.
         """
         if task == "total":
-            return np.array([self.total]), np.array([self.total_error]), self.total_scale
+            return self.total, self.total_error, self.total_scale
         n = 1 if task == "point" else len(self.values)
         return self.values[:n], self.value_errors[:n], float(np.ptp(self.values))
 
 
-# By dimension: the mesh and order of the reference, and of the solution that it is compared with.
-REFERENCE = {2: (Grading(0.05, 11), 8), 3: (Grading(0.1, 3), 5)}
-COMPARISON = {2: (Grading(0.06, 9), 7), 3: (Grading(0.1, 2), 4)}
+# The mesh and order of the reference, and of the solution that it is compared with.
+PLANE = (Grading(0.05, 11), 8), (Grading(0.06, 9), 7)
+SPACE = (Grading(0.1, 3), 5), (Grading(0.1, 2), 4)
+TRANSIENT = (Grading(0.06, 6), 7), (Grading(0.07, 5), 6)
 LAYER_RATIO = 0.2
 
 # What the peer may choose from, coarsest first.
@@ -77,13 +79,15 @@ def solve(case: Case, grading: Grading, order: int) -> Solution:
     if grading.layers:
         mesh.RefineHP(grading.layers, factor=LAYER_RATIO)
     mesh.Curve(max(order, 2))
-    rise, reactions = _rise(case, mesh, order)
+    system = System(case, mesh, order)
+    states = system.history() if isinstance(case, Transient) else [system.steady()]
     solved = time.process_time()
-    total = _total(case, rise, reactions)
+    total = np.array([system.total(state) for state in states])
     totalled = time.process_time()
-    rise(mesh(*points[:, 0]))
+    system.values(states[0], mesh(*points[:, 0]))
     probed = time.process_time()
-    values = case.ambient + rise(mesh(*points)).ravel()
+    located = mesh(*points)
+    values = np.concatenate([system.values(state, located) for state in states])
     seconds = {
         "total": totalled - start,
         "point": solved - start + probed - totalled,
@@ -92,62 +96,17 @@ def solve(case: Case, grading: Grading, order: int) -> Solution:
     return Solution(values, total, seconds)
 
 
-def _rise(case: Case, mesh: ngs.Mesh, order: int) -> tuple[ngs.GridFunction, ngs.BaseVector]:
-    """u − ambient, and the residual of the weak form, which is the flux at Dirichlet nodes.
-
-    With lengths in units of L, the equation is −Δu = fL²/K, and h and the flux are times L/K.
-    """
-    size = case.place.size
-    resistance = size / case.conductivity
-    held = {part: c.rise for part, c in case.conditions.items() if isinstance(c, Held)}
-    space = ngs.H1(mesh, order=order, dirichlet="|".join(held))
-    u, v = space.TnT()
-    matrix = ngs.BilinearForm(space, symmetric=True, condense=True)
-    matrix += ngs.grad(u) * ngs.grad(v) * ngs.dx
-    load = ngs.LinearForm(space)
-    if case.source:
-        load += case.source * size * resistance * v * ngs.dx("heater" if case.heater else ".*")
-    for part, wall in case.conditions.items():
-        if part not in held and wall.h:
-            matrix += wall.h * resistance * u * v * ngs.ds(part)
-        if part not in held and wall.flux:
-            load += wall.flux * resistance * v * ngs.ds(part)
-    matrix.Assemble()
-    load.Assemble()
-
-    rise = ngs.GridFunction(space)
-    if held:
-        rise.Set(mesh.BoundaryCF(held, default=0), definedon=mesh.Boundaries("|".join(held)))
-    load.vec.data += matrix.harmonic_extension_trans * load.vec
-    inverse = matrix.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
-    rise.vec.data += inverse * (load.vec - matrix.mat * rise.vec).Evaluate()
-    reactions = (matrix.mat * rise.vec - load.vec).Evaluate()
-    rise.vec.data += matrix.harmonic_extension * rise.vec
-    rise.vec.data += matrix.inner_solve * load.vec
-    return rise, reactions
-
-
-def _total(case: Case, rise: ngs.GridFunction, reactions: ngs.BaseVector) -> float:
-    mesh = rise.space.mesh
-    method, part = case.total
-    region = mesh.Materials(".*") if part is None else mesh.Boundaries(part)
-    if method == "mean":
-        both = ngs.CoefficientFunction((rise, 1))
-        order = rise.space.globalorder + 2
-        integral, measure = ngs.Integrate(both, mesh, definedon=region, order=order)
-        return case.ambient + integral / measure
-    indicator = ngs.GridFunction(rise.space)
-    indicator.Set(1, definedon=region)
-    unit = case.conductivity * case.place.size ** (mesh.dim - 2)
-    return unit * ngs.InnerProduct(reactions, indicator.vec)
+def _fine_and_coarse(case: Case) -> tuple[tuple[Grading, int], tuple[Grading, int]]:
+    if isinstance(case, Transient):
+        return TRANSIENT
+    return PLANE if case.shape.dim == 2 else SPACE
 
 
 def _cache_path(case: Case, suffix: str) -> Path:
     default = Path(__file__).parents[2] / ".references"
     folder = Path(os.environ.get("WOSSURROGATE_REFERENCES", default))
     folder.mkdir(parents=True, exist_ok=True)
-    dim = case.shape.dim
-    text = repr((case, REFERENCE[dim], COMPARISON[dim]))
+    text = repr((case, *_fine_and_coarse(case)))
     digest = hashlib.sha256(text.encode() + case.local_points.tobytes()).hexdigest()
     return folder / f"{case.kind}-{case.seed}-{digest[:12]}.{suffix}.json"
 
@@ -162,15 +121,18 @@ def reference(case: Case) -> Reference:
     """The true values, from the cache if they are there."""
     path = _cache_path(case, "reference")
     if not path.exists():
-        fine = solve(case, *REFERENCE[case.shape.dim])
-        coarse = solve(case, *COMPARISON[case.shape.dim])
-        # The two may cross at a point, so no point's error is taken as less than the median.
-        differences = np.abs(fine.values - coarse.values)
-        errors = np.maximum(differences, np.median(differences))
-        scale = abs(fine.total) if case.total.method == "flux" else np.ptp(fine.values)
-        _write(path, [fine.values, errors, fine.total, abs(fine.total - coarse.total), scale])
-    values, errors, *totals = json.loads(path.read_text())
-    return Reference(np.array(values), np.array(errors), *totals)
+        fine, coarse = (solve(case, *each) for each in _fine_and_coarse(case))
+        errors = _errors(fine.values, coarse.values)
+        scale = np.abs(fine.total).max() if case.total.method == "flux" else np.ptp(fine.values)
+        _write(path, [fine.values, errors, fine.total, _errors(fine.total, coarse.total), scale])
+    *arrays, scale = json.loads(path.read_text())
+    return Reference(*np.atleast_1d(*arrays), scale)
+
+
+def _errors(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """The two may cross at a point, so no point's error is taken as less than the median."""
+    differences = np.abs(fine - coarse)
+    return np.maximum(differences, np.median(differences))
 
 
 def forget_peer(case: Case) -> None:

@@ -13,7 +13,6 @@ The Biot number hL/K, with L the shape's length, is log-uniform from 0.001 to 10
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -57,9 +56,9 @@ def scattered_circles(rng: np.random.Generator, n: int, width: float) -> list[Ci
     return circles
 
 
-def plate(rng: np.random.Generator) -> Drawn:
-    """A rectangle with 2 to 40 round holes, of which the first is hot and the second cold."""
-    n_holes = round(log_uniform(rng, 2, 40))
+def plate(rng: np.random.Generator, most: int = 40) -> Drawn:
+    """A rectangle with 2 or more round holes, of which the first is hot and the second cold."""
+    n_holes = round(log_uniform(rng, 2, most))
     width = rng.uniform(0.3, 1)
     heater, *holes = scattered_circles(rng, n_holes + 1, width)
     hole_roles = ["hot", "cold", *rng.choice(["air", "closed"], n_holes - 2).tolist()]
@@ -70,9 +69,9 @@ def plate(rng: np.random.Generator) -> Drawn:
     return Drawn(sheet, roles, f"{n_holes} holes", heater)
 
 
-def outline(rng: np.random.Generator) -> Drawn:
-    """A star-shaped polygon of 8 to 200 corners, with bays at every scale, like a coast."""
-    n = round(log_uniform(rng, 8, 200))
+def outline(rng: np.random.Generator, most: int = 200) -> Drawn:
+    """A star-shaped polygon of 8 or more corners, with bays at every scale, like a coast."""
+    n = round(log_uniform(rng, 8, most))
     angles = 2 * np.pi * (np.arange(n) + rng.uniform(-0.3, 0.3, n)) / n
     modes = np.arange(2, n // 2 + 1)
     sizes = 0.4 * rng.standard_normal(len(modes)) / modes**1.25
@@ -138,12 +137,8 @@ KINDS: dict[str, Callable[[np.random.Generator], Drawn]] = {
 }
 
 
-def draw(kind: str, seed: int) -> Case:
-    """The case of this kind and seed. Its load is `LOADS[seed % 3]`."""
-    if kind not in KINDS:
-        raise ValueError(f"kind must be one of {', '.join(KINDS)}; got {kind!r}.")
-    rng = np.random.default_rng([zlib.crc32(kind.encode()), seed])
-    drawn = KINDS[kind](rng)
+def loaded(rng: np.random.Generator, kind: str, seed: int, drawn: Drawn) -> Case:
+    """The shape, at a random size and place, under the load `LOADS[seed % 3]`."""
     dim = drawn.shape.dim
     size = log_uniform(rng, 0.01, 2)
     rotation = special_ortho_group.rvs(dim, random_state=rng)

@@ -14,7 +14,7 @@ from numba.core import event
 
 from wossurrogate import WoSEstimator
 
-from .case import Case
+from .case import Case, Composite
 
 
 class Run(NamedTuple):
@@ -102,8 +102,11 @@ def _in_child(work: Callable[[], Run]) -> Run:
 
 
 def warm_up(case: Case) -> None:
-    """Import the modules and load the kernels that every run on this kind of shape needs."""
-    with warnings.catch_warnings(action="ignore"):
-        model = WoSEstimator(n_walks=16, random_state=0).fit(case.pose())
-        model.predict(case.points[:1])
-        case.ask_total(model)
+    """Import the modules, and load the kernels and tables, of whole walks and of the grid."""
+    # With several materials or with time, whole walks are only a check, and a slow one.
+    walks = [] if isinstance(case, Composite) else [{"n_walks": 16}]
+    for settings in [*walks, {"tol": 1e9}]:
+        with warnings.catch_warnings(action="ignore"):
+            model = WoSEstimator(**settings, random_state=0).fit(case.pose())
+            model.predict(case.points[:1])
+            case.ask_total(model)

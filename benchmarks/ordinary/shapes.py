@@ -127,3 +127,15 @@ class Solid:
         run_parts = [part_of[run] for run in mesh.run_original_id]
         parts = np.repeat(run_parts, np.diff(mesh.run_index).astype(int) // 3)
         return Mesh(place(mesh.vert_properties), np.array(mesh.tri_verts, dtype=int), parts=parts)
+
+
+#: What a material fills: a polygon's corners, a disc or a prism.
+Region = tuple[Point, ...] | Circle | Prism
+
+
+def region_domain(region: Region, place: Placement) -> Domain:
+    if isinstance(region, Circle):
+        return Ball(place(region.centre), place.size * region.radius)
+    if isinstance(region, Prism):
+        return Solid((region,), ()).domain(place)
+    return Polygon(place(region))
