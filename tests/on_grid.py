@@ -4,18 +4,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from wossurrogate import WoSEstimator, grid
-from wossurrogate.estimators._grid_method import GridMethod
-from wossurrogate.problems import prepare
+from wossurrogate import WoSEstimator
+from wossurrogate.estimators._choice import grid_method
 
 
 def on_grid(problem, **settings):
-    def choose(problem, seed, settings):
-        return GridMethod.fit(
-            problem, grid.Ladder.of(prepare(problem), seed, grid.Tuning()), settings
-        )
-
-    with patch("wossurrogate.estimators._wos.fit_method", choose):
+    with patch("wossurrogate.estimators._wos.fit_method", grid_method):
         return WoSEstimator(**{"random_state": 0, **settings}).fit(problem)
 
 

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import joblib
 import numpy as np
@@ -12,10 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, Neumann, Robin, WoSEstimator, grid
 from wossurrogate.domains import Box, Polygon, SignedDistance
+from wossurrogate.estimators._engine import Engine
 
 GRID = "grid with short walks"
 SQUARE = Box([0, 0], [1, 1])
 CHEQUERS = EllipticProblem.poisson(SQUARE, source="sin(9*x + 4*y) * sin(9*y - 4*x) > 0")
+TORSION = EllipticProblem.poisson(SQUARE, source=1)
+CONTROLLED = "walks with a control variate"
 L_SHAPE = Polygon(
     [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], parts=["air", "chip"] + 4 * ["air"]
 )
@@ -37,18 +41,28 @@ def cooled():
         (CHEQUERS, {"shell": 1e-5}, "walks"),
         (CHEQUERS, {"variance_reduction": False}, "walks"),
         (replace(CHEQUERS, boundary=Robin(0.01)), {"n_walks": 256}, GRID),
-        (EllipticProblem.poisson(SQUARE, source=1), {}, "walks with a control variate"),
-        (EllipticProblem.poisson(SQUARE, source=1), {"tol": 1e-9}, "walks with a control variate"),
+        (TORSION, {}, CONTROLLED),
+        (TORSION, {"tol": 1e-4}, CONTROLLED),
+        (TORSION, {"tol": 1e-9}, CONTROLLED),
+        (CHEQUERS, {"tol": 1e-10}, GRID),  # Neither meets it, and walks could not match the grid.
+        (replace(TORSION, domain=L_SHAPE), {"tol": 1e-4}, GRID),
+        (replace(TORSION, boundary=Robin(1)), {"tol": 1e-3}, GRID),
+        (replace(TORSION, boundary=Robin(1e-5)), {}, GRID),  # Even 64 walks would be too slow.
+        (EllipticProblem(SQUARE, boundary=3), {}, "walks"),
     ],
 )
 def test_the_choice(problem, settings, method):
     assert WoSEstimator(random_state=0, **settings).fit(problem).method_.startswith(method)
 
 
-def test_it_says_why_there_is_no_grid():
+def test_it_says_why_there_is_no_grid_and_keeps_the_control():
     disc = SignedDistance(lambda X: np.linalg.norm(X, axis=1) - 1, [-1, -1], [1, 1])
-    model = WoSEstimator(random_state=0).fit(EllipticProblem(disc, source="sin(20*x*y) > 0"))
+    with patch.object(
+        Engine, "with_control", autospec=True, side_effect=Engine.with_control
+    ) as spy:
+        model = WoSEstimator(random_state=0).fit(EllipticProblem(disc, source="sin(20*x*y) > 0"))
     assert model.method_.endswith("no grid, as its boundary cannot be triangulated")
+    assert spy.call_count == 1
 
 
 def test_the_flows_balance(cooled):

@@ -6,11 +6,11 @@ long whole walks would be. Costs are counted and not timed, so the choice is the
 
 The first of these that applies decides:
 
-1. Whole walks, if the dimension, the kind of problem or the settings rule the grid out.
-2. The grid, for a loose `tol` on a problem with walls, or for a file with curves. No walk is tried.
-3. Either, if the cost of a plain walk alone settles it.
-4. Whole walks, if a control variate that is fitted on a small budget makes them the better choice.
-5. The grid.
+1. Whole walks, or with a horizon perhaps one long step, if the dimension, the kind of problem or
+   the settings rule the grid out.
+2. The grid, for a file with curves, or for a loose `tol` where even to try walks would take longer.
+3. One comparison. The grid *bids* an error at a cost for each point. Whole walks win if they reach
+   that error for less, with a control variate that is fitted on a small budget.
 
 If the grid then proves unfit, whole walks serve after all, and `method_` gives the reason.
 """
@@ -18,9 +18,9 @@ If the grid then proves unfit, whole walks serve after all, and `method_` gives 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,8 @@ from ..grid import Ladder, UnfitError
 from ..problems import PreparedProblem, Problem, prepare
 from ._engine import Engine
 from ._grid_method import AIMS, GridMethod
-from ._method import Approximation, Method, Settings
+from ._long_step import long_step_or_walks
+from ._method import DEFAULT_N_WALKS, Approximation, Method, Settings
 from ._walk_method import WalkMethod, checked_engine
 
 
@@ -39,55 +40,61 @@ class Prices:
     """Medians over `benchmarks/ordinary`. A pair is for 2-d and 3-d."""
 
     #: The grid's seconds at its default aim, and the power by which they grow as that tightens.
-    grid_seconds: tuple[float, float] = (0.2, 2.0)
+    grid_seconds: tuple[float, float] = (0.1, 1.0)
     grid_power: tuple[float, float] = (0.5, 1.0)
     #: The least `std` that it reaches within its memory, as a fraction of u's range.
     grid_limit: tuple[float, float] = (3e-6, 3e-5)
-    #: It meets a `tol` of this fraction within a few times its price.
+    #: Beside walls, it meets a `tol` of this fraction before a control could be tried. On an
+    #: intricate shape, where controls are slow and seldom fit, that holds for the second.
     loose_tol: tuple[float, float] = (3e-5, 5e-4)
+    intricate_tol: tuple[float, float] = (3e-5, 5e-5)
+    #: A shape is intricate if a distance costs this much: as on any polygon or mesh.
+    intricate_distance: float = 10.0
     #: The methods are compared for this many points. A number for `n_walks` suggests few.
     n_points: int = 3000
     n_points_for_named_walks: int = 100
     #: With `tol`, a control may take this share of the grid's price to show that it is better.
-    control_share: float = 0.25
+    control_share: float = 0.5
     #: With no `tol` it may take these seconds, as one that fits gives digits that no grid does.
     control_seconds: tuple[float, float] = (math.inf, 0.5)
-    #: A control *fits* if it leaves a `std` of this fraction of the range.
+    #: Those digits are a `std` of this fraction of the range, and are worth these seconds a point.
     fitting_std: float = 1e-5
+    slow_point_seconds: float = 5e-2
     #: "auto" halves a point's walks until they take these seconds, if `std` stays a tenth of that.
     quick_point_seconds: float = 5e-3
-    #: If a point's walks take longer than this, "auto" chooses the grid.
-    slow_point_seconds: float = 5e-2
     #: Fewer walks give no usable variance.
     least_walks: int = 64
-    #: Whole walks are hopeless if one point would take these seconds to match the grid.
+    #: For a `tol` beyond the grid, walks may take these seconds for a point to match it.
     hopeless_seconds: float = 60.0
-    #: Walks are long if one costs as much as this many short ones.
-    long_walk: float = 4.0
+    #: A number for `n_walks` asks for whole walks, unless one costs more than this.
+    long_walk: float = 1.6e4
 
 
 PRICES = Prices()
 
 
+class _Bid(NamedTuple):
+    """Whole walks win if they reach this error, with at most so many, at this cost for a point."""
+
+    error: float
+    most_walks: float
+    cost: float
+
+
 def choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
-    prepared = prepare(problem)
-    if not _grid_may_serve(prepared, settings):
-        return WalkMethod.fit(checked_engine(problem, seed, settings), settings)
-    # Each is costly, so it is built only if it is needed, and then once.
-    ladder = cache(lambda: Ladder.of(prepared, seed, grid.Tuning()))
-    engine = cache(lambda: checked_engine(problem, seed, settings))
+    if not _grid_may_serve(prepare(problem), settings):
+        return long_step_or_walks(problem, seed, settings)
+    contest = _Contest(problem, seed, settings)
     try:
-        walks = None
-        if not _grid_is_plainly_better(ladder, prepared, settings):
-            walks = _walks_if_better(engine(), settings)
-        return walks or GridMethod.fit(problem, ladder(), settings)
+        if contest.grid_is_plainly_better() or not contest.walks_win():
+            return GridMethod.fit(problem, contest.ladder, settings)
     except UnfitError as error:
-        no_grid = str(error)
-    return WalkMethod.fit(engine(), settings, no_grid)
+        return contest.walks_in_place_of_grid(str(error))
+    return WalkMethod.of(contest.engine, settings, contest.n_walks)
 
 
 def grid_method(problem: Problem, seed: int, settings: Settings) -> GridMethod:
-    return GridMethod.fit(problem, Ladder.of(prepare(problem), seed, grid.Tuning()), settings)
+    return GridMethod.fit(problem, _Contest(problem, seed, settings).ladder, settings)
 
 
 def best_approximation(
@@ -113,70 +120,128 @@ def _grid_may_serve(problem: PreparedProblem, settings: Settings) -> bool:
     return settings.variance_reduction and not (settings.shell or settings.max_steps)
 
 
-def _grid_is_plainly_better(
-    ladder: Callable[[], Ladder], problem: PreparedProblem, settings: Settings
-) -> bool:
-    """Whether the grid would be done before walks beside walls could even be tried.
+class _Contest:
+    """The ladder and the engine are costly, so each is built only if it is needed, and then once.
 
-    It is also the only method whose `std` holds the error of a file's curves, cut into facets.
+    `walks_win` gives the engine its control, and sets the `n_walks` that a point then gets.
     """
-    if settings.has_auto_walks and problem.domain.chord_error:
-        return True
-    if settings.tol is None or not (settings.has_auto_walks and problem.data.boundary.walls):
+
+    def __init__(self, problem: Problem, seed: int, settings: Settings) -> None:
+        self._problem = problem
+        self._seed = seed
+        self._settings = settings
+        self._dim_index = prepare(problem).domain.dim - 2
+        self._has_best_control = False
+        self._plain: Engine | None = None
+        self.n_walks = settings.n_walks
+
+    @cached_property
+    def ladder(self) -> Ladder:
+        return Ladder.of(prepare(self._problem), self._seed, grid.Tuning())
+
+    @cached_property
+    def engine(self) -> Engine:
+        return checked_engine(self._problem, self._seed, self._settings)
+
+    def grid_is_plainly_better(self) -> bool:
+        """It is also the only method whose `std` holds the error of a file's curves."""
+        problem = prepare(self._problem)
+        tol = self._settings.tol
+        if not self._settings.has_auto_walks:
+            return False
+        if problem.domain.chord_error:
+            return True
+        if tol is None:
+            return False
+        if problem.domain.geometry().cost >= PRICES.intricate_distance:
+            size = self.ladder.first_range()
+            if problem.domain.dim == 3 and problem.data.boundary.walls:
+                # In SI units a small part's flows are small numbers, and `tol` may be for those.
+                size = min(size, self.ladder.first_flow() or size)
+            return tol >= PRICES.intricate_tol[self._dim_index] * size
+        if not problem.data.boundary.walls:
+            return False
+        return tol >= PRICES.loose_tol[self._dim_index] * self.ladder.first_range()
+
+    def walks_win(self) -> bool:
+        settings = self._settings
+        engine = self.engine
+        cost = engine.solver.walker.cost(engine.steps_per_walk)
+        if settings.tol is None and not settings.has_auto_walks:
+            is_quick = settings.n_walks * cost <= self._grid_cost(1.0)
+            if is_quick or cost <= PRICES.long_walk:
+                self._fit_control(math.inf)
+                return True
+        # No control makes a walk cheaper, or does with fewer than the least.
+        least = PRICES.least_walks if settings.has_auto_walks else settings.n_walks
+        if settings.has_auto_walks and least * cost > PRICES.slow_point_seconds * SECOND:
+            return False
+        if engine.first_look.looks_constant:
+            return True
+        # Until there is a control, three deviations of a walk's payoff stand for u's range.
+        size = 3 * engine.first_look.typical_deviation
+        if all(least * cost > bid.cost for bid in self._bids(size)):
+            return False
+
+        self._fit_control(self._control_budget(size))
+        deviation, cost, size = _forecast(self.engine, cost, size)
+        if settings.has_auto_walks:
+            self.n_walks = _auto_walks(settings, deviation, cost, size)
+        for bid in self._bids(size):
+            needed = (deviation / max(bid.error, 1e-100)) ** 2
+            if needed <= bid.most_walks and needed * cost <= bid.cost:
+                return True
         return False
-    return settings.tol >= PRICES.loose_tol[problem.domain.dim - 2] * ladder().first_range()
+
+    def _bids(self, size: float) -> list[_Bid]:
+        """For a u of this range."""
+        settings = self._settings
+        if settings.tol is None:
+            patience = PRICES.slow_point_seconds * SECOND if settings.has_auto_walks else math.inf
+            return [
+                _Bid(AIMS.default * size, settings.n_walks, self._grid_cost(1.0)),
+                _Bid(PRICES.fitting_std * size, settings.n_walks, patience),
+            ]
+        limit = PRICES.grid_limit[self._dim_index] * size
+        if settings.tol < limit:
+            return [_Bid(limit, math.inf, PRICES.hopeless_seconds * SECOND)]
+        return [_Bid(settings.tol, math.inf, self._grid_cost(AIMS.default * size / settings.tol))]
+
+    @property
+    def _n_points(self) -> int:
+        return PRICES.n_points if self._settings.has_auto_walks else PRICES.n_points_for_named_walks
+
+    def _grid_cost(self, tightness: float) -> float:
+        """For each point, at an aim that is this many times under the default."""
+        growth = max(tightness, 1.0) ** PRICES.grid_power[self._dim_index]
+        return PRICES.grid_seconds[self._dim_index] * growth * SECOND / self._n_points
+
+    def _control_budget(self, size: float) -> float:
+        tol = self._settings.tol
+        if tol is None:
+            return PRICES.control_seconds[self._dim_index] * SECOND
+        (bid,) = self._bids(size)
+        return PRICES.control_share * self._n_points * bid.cost if bid.error == tol else math.inf
+
+    def _fit_control(self, budget: float) -> None:
+        settings = self._settings
+        if not self.engine.first_look.looks_constant:
+            self._plain = self.engine
+            self.engine = self.engine.with_control(settings.n_walks, settings.tol, budget)
+        self._has_best_control = budget == math.inf
+
+    def walks_in_place_of_grid(self, reason: str) -> WalkMethod:
+        """A control is fitted again only if its budget was cut for the sake of the grid."""
+        if not self._has_best_control:
+            self.engine = self._plain or self.engine
+            self._fit_control(math.inf)
+        return WalkMethod.of(self.engine, self._settings, DEFAULT_N_WALKS, reason)
 
 
-def _plain_cost(engine: Engine) -> float:
-    """Of one whole walk with no control, in the unit of `_costs`."""
-    return engine.solver.walker.cost(engine.steps_per_walk)
-
-
-def _walks_if_better(engine: Engine, settings: Settings) -> WalkMethod | None:
-    """The method of whole walks, or None if the grid is the better choice."""
-    dim_index = engine.solver.problem.domain.dim - 2
-    tol = settings.tol
-    walk_cost = _plain_cost(engine)
-    is_long = walk_cost > PRICES.long_walk * AIMS.walk_cost
-    if tol is None and not settings.has_auto_walks:
-        in_all = PRICES.n_points_for_named_walks * settings.n_walks * walk_cost
-        if not is_long or in_all <= PRICES.grid_seconds[dim_index] * SECOND:
-            return WalkMethod.fit(engine, settings)
-    least = PRICES.least_walks if settings.has_auto_walks else settings.n_walks
-    if settings.has_auto_walks and least * walk_cost > PRICES.slow_point_seconds * SECOND:
-        return None
-    if engine.first_look.looks_constant:
-        return WalkMethod.fit(engine, settings)
-
-    # Until there is a control, three deviations of a walk's payoff stand for u's range.
-    size = 3 * engine.first_look.typical_deviation
-    tightness = 1.0 if tol is None else max(AIMS.default * size / tol, 1.0)
-    price = PRICES.grid_seconds[dim_index] * tightness ** PRICES.grid_power[dim_index] * SECOND
-    limit = PRICES.grid_limit[dim_index] * size
-    if tol is not None and tol < limit:
-        # No grid meets such a `tol`, so walks serve unless they could not even match the grid.
-        controlled = engine.with_control(settings.n_walks, tol)
-        matching = settings.replace(tol=limit)
-        n_walks = _walks_that_pay(controlled, matching, size, PRICES.hopeless_seconds * SECOND)
-        return None if n_walks is None else WalkMethod.of(controlled, settings, settings.n_walks)
-    n_points = PRICES.n_points if settings.has_auto_walks else PRICES.n_points_for_named_walks
-    if tol is not None and n_points * least * walk_cost > price:
-        return None
-
-    budget = PRICES.control_share * price if tol else PRICES.control_seconds[dim_index] * SECOND
-    controlled = engine.with_control(settings.n_walks, tol, budget)
-    n_walks = _walks_that_pay(controlled, settings, size, price / n_points)
-    return None if n_walks is None else WalkMethod.of(controlled, settings, n_walks)
-
-
-def _walks_that_pay(engine: Engine, settings: Settings, size: float, price: float) -> int | None:
-    """How many walks a point gets with this engine's control, or None if the grid is better.
-
-    `size` is a guess at u's range, and `price` is the grid's cost for each point.
-    """
-    control = engine.solver.control
+def _forecast(engine: Engine, cost: float, size: float) -> tuple[float, float, float]:
+    """A walk's deviation and cost, and u's range, from the last two with no control."""
     deviation = size / 3
-    cost = _plain_cost(engine)
+    control = engine.solver.control
     if control is not None and control.verdict is not None:
         deviation = control.verdict.deviation
         cost = control.verdict.walk_cost
@@ -184,18 +249,15 @@ def _walks_that_pay(engine: Engine, settings: Settings, size: float, price: floa
     potential = engine.solver.problem.potential
     if potential is not None:  # The walks see only what it leaves of u.
         size = max(size, float(np.ptp(potential(engine.scales.points))))
+    return deviation, cost, size
 
+
+def _auto_walks(settings: Settings, deviation: float, cost: float, size: float) -> int:
+    """The default number, halved while a point is slow and `std` stays a tenth of the aim."""
+    affordable = 0.0 if settings.tol else PRICES.quick_point_seconds * SECOND / cost
+    aim = settings.tol or PRICES.fitting_std * size or 1.0
+    needed = max((10 * deviation / aim) ** 2, PRICES.least_walks)
     n_walks = settings.n_walks
-    if settings.has_auto_walks:
-        affordable = 0.0 if settings.tol else PRICES.quick_point_seconds * SECOND / cost
-        aim = settings.tol or PRICES.fitting_std * size or 1.0
-        needed = (10 * deviation / aim) ** 2  # For a `std` of a tenth of the aim.
-        while n_walks > affordable and n_walks / 2 >= max(needed, PRICES.least_walks):
-            n_walks //= 2
-    if settings.tol is not None:
-        return n_walks if max(n_walks, (deviation / settings.tol) ** 2) * cost <= price else None
-    std = deviation / math.sqrt(n_walks)
-    beats_grid = deviation <= AIMS.default * size * math.sqrt(min(n_walks, price / cost))
-    control_fits = std <= PRICES.fitting_std * size
-    is_quick = n_walks * cost <= PRICES.slow_point_seconds * SECOND or not settings.has_auto_walks
-    return n_walks if beats_grid or (control_fits and is_quick) else None
+    while n_walks > affordable and n_walks / 2 >= needed:
+        n_walks //= 2
+    return n_walks

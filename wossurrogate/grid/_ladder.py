@@ -64,6 +64,12 @@ class Ladder:
             raise UnfitError(self.limit)
         return self.rungs[0].range
 
+    def first_flow(self) -> float:
+        """All that flows in on the first rung, or out."""
+        self.first_range()
+        _, rows = self.equation.total_rows(np.unique(self.equation.surface.parts))
+        return float(np.abs(self.rungs[0].totals[rows]).sum(axis=0).max() / 2)
+
     def has_rung(self, number: int) -> bool:
         """Builds the rungs up to this one, unless a `limit` is met."""
         with self._lock, one_blas_thread():
