@@ -8,7 +8,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from sklearn.exceptions import NotFittedError
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator, plot
+from wossurrogate import (
+    EllipticProblem,
+    ExitFunctional,
+    Material,
+    TransientProblem,
+    WoSEstimator,
+    plot,
+)
 from wossurrogate.domains import Ball, Box, Polygon
 
 SQUARE, HOLE = [(0, 0), (4, 0), (4, 4), (0, 4)], [(1, 1), (2, 1), (2, 2), (1, 2)]
@@ -154,3 +161,35 @@ def test_missing_matplotlib_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.profile(fitted(Box([0], [1])))
+
+
+def test_a_map_keeps_the_jump_at_a_contact_sharp():
+    brick = Material(Box([1, -1, -1], [3, 2, 2]), diffusivity=4)
+    problem = EllipticProblem.convection_diffusion(
+        Box([0, 0, 0], [2, 1, 0.5]),
+        materials={"brick": brick},
+        contacts={("brick", "default"): 0.5},
+        boundary={"x0_min": 7, "x0_max": 0, "default": "insulated"},
+    )
+    display = plot.solution(
+        WoSEstimator(random_state=0).fit(problem), ax=Figure().add_subplot(), resolution=6
+    )
+    x = display.points_[:, 0]
+    is_clear = np.abs(x - 1) > 1e-4
+    expected = np.where(x > 1, 2 - x, 7 - 4 * x)
+    assert display.values_[is_clear] == pytest.approx(expected[is_clear], abs=1e-3)
+    assert {-1, 1} <= set(np.sign(x - 1)[np.abs(x - 1) < 1e-3])
+    segments = np.array(display.ax_.collections[-1].get_segments())
+    assert np.allclose(segments[..., 0], 1)
+    assert np.ptp(segments[..., 1], axis=1).sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="materials"):
+        plot.walks(problem, [0.5, 0.5, 0.2])
+
+
+def test_a_transient_is_drawn_at_a_time():
+    rod = TransientProblem(Box([0], [np.pi]), duration=2, initial="sin(x)")
+    model = WoSEstimator(random_state=0).fit(rod)
+    display = plot.profile(model, ax=Figure().add_subplot(), n_points=9, time=1)
+    assert display.values_ == pytest.approx(np.sin(display.points_[:, 0]) / np.e, abs=1e-5)
+    with pytest.raises(ValueError, match="needs time="):
+        plot.profile(model)

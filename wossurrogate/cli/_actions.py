@@ -6,7 +6,7 @@ import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 import joblib
@@ -14,15 +14,15 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
-from ..domains import Domain, composed
+from ..domains import Domain
 from ..estimators import WoSEstimator, locate, on_point_sources, peak_mesh, surface_mesh
 from ..networks import ReluNetwork
-from ..plot import has_std, known_domain
-from ..problems import EllipticProblem, Problem, Robin, load_problem
+from ..plot import Snapshot, has_std, known_domain, materials_of
+from ..problems import EllipticProblem, Materials, Problem, Robin, load_problem
 from ..results import BoundaryMesh
 from ..tables import naming
 from ._output import Results, check_output, check_target, write_results, write_totals
-from ._picture import Picture, SurfacePicture
+from ._picture import Picture, TotalsPicture
 from ._query import (
     Query,
     fixed_coordinates,
@@ -31,19 +31,14 @@ from ._query import (
     from_surface,
     from_table,
     in_window,
+    times_of,
 )
+from ._totals import Total, totals_of
 
 # joblib compresses for the last few.
 _MODEL_SUFFIXES = ("", ".joblib", ".npz", ".pkl", ".pickle", ".gz", ".bz2", ".z")
 # How a pickle starts, plain or under one of joblib's compressors.
 _JOBLIB_STARTS = (b"\x80", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda", b"\x1f\x8b", b"BZh")
-
-
-class _Total(NamedTuple):
-    """The name of an estimator's method, and its parts; None for the domain."""
-
-    quantity: str
-    parts: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +52,7 @@ class _Request:
     surface: bool
     fixed: tuple[str, ...]
     window: tuple[str, ...]
+    time: str | None
     columns: str | None
     outside: str | None
     gradient: bool
@@ -67,30 +63,51 @@ class _Request:
     def is_grid(self) -> bool:
         return bool(self.grid or (self.spacing and not self.surface))
 
+    def times(self, duration: float | None) -> Floats | None:
+        """Those of ``--time``, for a problem of this duration; None if it is steady."""
+        times = times_of(self.time)
+        if times is not None and duration is None:
+            raise ValueError('--time needs a problem with form = "transient". Leave it out.')
+        if times is not None and duration is not None and times.max() > duration:
+            raise ValueError(f"--time {times.max():g} is beyond the duration, {duration:g}.")
+        return times
+
 
 def run_solve(
-    problem: Path, walks: int | None, tol: float | None, seed: int, jobs: int, **options: Any
+    asked: dict[str, tuple[str, ...]],
+    problem: Path,
+    walks: int | None,
+    tol: float | None,
+    seed: int,
+    jobs: int,
+    verbose: bool,
+    **options: Any,
 ) -> None:
     loaded = load_problem(problem)
-    totals = _totals(options.pop("flux"), options.pop("mean"), loaded)
-    is_verbose = options.pop("verbose") or sys.stderr.isatty()
+    totals = totals_of(asked, loaded)
     request = _Request(**options)
+    times = request.times(_duration(loaded))
+    if totals and times is None and _duration(loaded):
+        raise ValueError("the problem is transient, so its totals need --time.")
     settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
     estimator = WoSEstimator(outside="nan", **settings)
     if not any((request.points, request.at, request.is_grid, request.surface)):
         output = None if str(request.output) == "-" else request.output
         if output is not None:
             check_target(output, "-o", [".csv"], [problem])
-        _answer_totals(output, totals, estimator.fit(loaded))
+        curves = None if request.plot is None else TotalsPicture(request.plot, [problem])
+        answers = _answer_totals(output, totals, estimator.fit(loaded), times)
+        if curves is not None:
+            curves.save(answers)
     else:
-        query = _prepare(request, problem, loaded.domain.dim, loaded.domain)
+        query = _prepare(request, problem, loaded.domain.dim, loaded.domain, loaded)
         if request.outside == "raise" or not (request.outside or request.is_grid):
             _refuse_point_sources(query, loaded)
-        picture = _picture(request, problem, query, loaded.domain)
+        picture = _picture(request, problem, query, loaded.domain, materials_of(loaded))
         _answer(request, query, estimator.fit(loaded), picture)
         if totals:
-            _answer_totals(None, totals, estimator)
-    if is_verbose:
+            _answer_totals(None, totals, estimator, times)
+    if verbose or sys.stderr.isatty():
         click.echo(f"method: {estimator.method_}", err=True)
 
 
@@ -98,10 +115,19 @@ def run_predict(model: Path, **options: Any) -> None:
     request = _Request(**options)
     estimator = _load_model(model)
     domain = known_domain(estimator)
-    query = _prepare(request, model, estimator.n_features_in_, domain)
+    problem = getattr(estimator, "problem_", None)
+    dim = estimator.n_features_in_ if domain is None else domain.dim
+    query = _prepare(request, model, dim, domain, problem)
     if (window := getattr(estimator, "window_", None)) is not None:
         _refuse_outside(request, query, window, "window that the model was trained in")
-    _answer(request, query, estimator, _picture(request, model, query, domain))
+    _answer(
+        request, query, estimator, _picture(request, model, query, domain, materials_of(problem))
+    )
+
+
+def _duration(problem: Problem | None) -> float | None:
+    transient = None if problem is None else problem.data.transient
+    return None if transient is None else transient.duration
 
 
 def run_train(
@@ -151,7 +177,9 @@ def _widths(text: str) -> tuple[int, ...]:
     return tuple(map(int, words))
 
 
-def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -> Query:
+def _prepare(
+    request: _Request, source: Path, dim: int, domain: Domain | None, problem: Problem | None
+) -> Query:
     """The points, once they and the output's name have been checked."""
     if domain is None and (request.is_grid or request.surface or request.plot or request.outside):
         raise ValueError(
@@ -160,7 +188,8 @@ def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -
         )
     if request.surface and domain is not None:
         with naming("--surface"):
-            query = from_surface(BoundaryMesh.of(domain, request.spacing or np.inf))
+            spacing = request.spacing or np.inf
+            query = from_surface(BoundaryMesh.of(domain, spacing, materials_of(problem)))
     elif request.is_grid and domain is not None:
         fixed = fixed_coordinates(request.fixed, dim)
         window = in_window(domain, request.window, fixed)
@@ -169,6 +198,9 @@ def _prepare(request: _Request, source: Path, dim: int, domain: Domain | None) -
         query = from_table(request.points, dim, request.columns)
     else:
         query = from_arguments(request.at, dim)
+    times = request.times(_duration(problem))
+    if _duration(problem):
+        query = query.at_times(times)
     check_output(request.output, query, [source, request.points])
     if domain is not None:
         _refuse_outside(request, query, domain)
@@ -198,37 +230,34 @@ def _refuse_point_sources(query: Query, problem: Problem) -> None:
 
 
 def _picture(
-    request: _Request, source: Path, query: Query, domain: Any
-) -> Picture | SurfacePicture | None:
+    request: _Request, source: Path, query: Query, domain: Any, materials: Materials | None
+) -> Picture | None:
     if request.plot is None:
         return None
-    if query.surface is not None:
-        return SurfacePicture(request.plot, [source])
     fixed = fixed_coordinates(request.fixed, domain.dim)
-    domain = in_window(domain, request.window, fixed)
-    return Picture(request.plot, domain, query, fixed, [source, request.points])
+    if query.surface is None and not query.has_several_times:
+        domain = in_window(domain, request.window, fixed)
+    return Picture(request.plot, [source, request.points], query, domain, fixed, materials)
 
 
-def _answer(
-    request: _Request, query: Query, estimator: Any, picture: Picture | SurfacePicture | None
-) -> None:
+def _answer(request: _Request, query: Query, estimator: Any, picture: Picture | None) -> None:
+    times = times_of(request.time)
     if request.surface and request.spacing is None:
-        query = from_surface(_fine_mesh(estimator))
-    results = _evaluate(estimator, query.points, request.gradient)
+        query = from_surface(_fine_mesh(estimator, None if times is None else times[-1]))
+        query = query if times is None else query.at_times(times)
+    results = _evaluate(estimator, query.rows, request.gradient)
     write_results(request.output, query, results)
-    if isinstance(picture, Picture):
-        picture.save(estimator, results)
-    elif picture is not None and query.surface is not None:
-        picture.save(query.surface, results["u"])
+    if picture is not None:
+        picture.save(estimator, query, results)
 
 
-def _fine_mesh(estimator: Any) -> BoundaryMesh:
+def _fine_mesh(estimator: Any, time: float | None) -> BoundaryMesh:
     """The mesh that shows every peak, which only a fitted model can tell."""
     if isinstance(estimator, WoSEstimator):
-        return surface_mesh(estimator)
-    smooth = None if has_std(estimator) else estimator.predict
+        return surface_mesh(estimator, time)
+    smooth = None if has_std(estimator) else Snapshot(estimator, time).predict
     if hasattr(estimator, "problem_"):
-        return peak_mesh(estimator.problem_, smooth)
+        return peak_mesh(estimator.problem_, smooth, time)
     # A surrogate that was fitted on rows has no data. On walls, the mesh follows the model alone.
     return peak_mesh(EllipticProblem(estimator.domain_, boundary=Robin(1)), smooth)
 
@@ -251,27 +280,12 @@ def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:
     return results
 
 
-def _totals(fluxes: tuple[str, ...], means: tuple[str, ...], problem: Problem) -> list[_Total]:
-    """What ``--flux`` and ``--mean`` ask for, checked before any time is spent."""
-
-    def listed(text: str) -> list[str]:
-        name = composed(text)
-        return [name] if name in problem.domain.parts else [x.strip() for x in name.split(",")]
-
-    totals = [_Total("flux", listed(text)) for text in fluxes]
-    totals += [_Total("mean", listed(text) if text else None) for text in means]
-    for total in totals:
-        problem.data.boundary.part_mask(total.parts)
-    return totals
-
-
-def _answer_totals(path: Path | None, totals: list[_Total], estimator: WoSEstimator) -> None:
-    rows = []
-    for quantity, parts in totals:
-        part = parts[0] if parts and len(parts) == 1 else parts
-        value, std = getattr(estimator, quantity)(part, return_std=True)
-        rows.append((quantity, ",".join(parts or ()), value, std))
-    write_totals(path, rows)
+def _answer_totals(
+    path: Path | None, totals: list[Total], estimator: WoSEstimator, times: Floats | None
+) -> list[tuple[Total, list[dict[str, Any]]]]:
+    answers = [(total, total.rows(estimator, times)) for total in totals]
+    write_totals(path, [row for _, rows in answers for row in rows])
+    return answers
 
 
 class _BareNetwork:

@@ -10,41 +10,92 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..domains import FAR_PART, BoundaryPieces, Domain, is_geometry_file, load_domain, noting_units
-from ..problems import EllipticProblem, ExitFunctional, load_problem, prepare
+from ..problems import (
+    EllipticProblem,
+    ExitFunctional,
+    Materials,
+    Problem,
+    TransientProblem,
+    load_problem,
+    prepare,
+)
 from ..walks import walk_problem
 
 _LONGEST_VECTOR = 6
 
 
-def describe_file(path: Path) -> tuple[str, Domain]:
-    """The report on a problem file, or on a geometry file alone; and its domain."""
+def describe_file(path: Path) -> tuple[str, Domain, Materials | None]:
+    """The report on a problem file, or on a geometry file alone; its domain and its materials."""
     with noting_units() as units:
         if is_geometry_file(path):
             domain = load_domain(path)
-            return "\n".join([*units, *_describe_domain(domain)]), domain
+            return "\n".join([*units, *_describe_domain(domain)]), domain, None
         problem = load_problem(path)
     _try_fields(problem)
     lines = [*units, *_describe_domain(problem.domain), "", *_describe_equation(problem)]
-    return "\n".join(lines), problem.domain
+    if problem.data.materials is not None:
+        lines += ["", *_describe_materials(problem, problem.data.materials)]
+    for point in prepare(problem).floating_points:
+        lines.append(
+            f"The body at {_vector(point)} has only fluxes. They balance, and u has mean 0."
+        )
+    return "\n".join(lines), problem.domain, problem.data.materials
 
 
-def _try_fields(problem: EllipticProblem | ExitFunctional) -> None:
+def _try_fields(problem: Problem) -> None:
     """Find now a formula that has no value somewhere, as sqrt(x) has none for x < 0."""
     rng = np.random.default_rng(0)
     n = 256
     prepared = prepare(problem)
     prepared.check_far_data()
-    domain = prepared.domain
-    inside = domain.sample(n, rng)
+    data = problem.data
+    inside = prepared.domain.sample(n, rng)
     times = None
     if isinstance(problem, ExitFunctional):
         times = rng.random(n) * (problem.horizon or walk_problem(problem).time_scale)
-        problem.data.terminal(inside)
-    elif (majorants := walk_problem(problem).majorants) is not None:
+        data.terminal(inside)
+    elif data.transient is not None:
+        times = rng.random(n) * data.transient.duration
+        data.transient.initial(inside)
+    elif data.materials is None and (majorants := walk_problem(problem).majorants) is not None:
         _ = majorants.cells
-    problem.data.plain_source(inside, times)
-    if len((found := domain.draw_boundary(n, rng))[1]):
-        problem.data.boundary(*found, times)
+    if data.materials is None:
+        data.plain_source(inside, times)
+    else:
+        numbers = data.materials.partition.material_at(inside)
+        for number in np.unique(numbers):
+            own = data.materials.data[number]
+            rows = numbers == number
+            own.source(inside[rows], None if times is None else times[rows])
+            for field in (own.diffusivity, own.reaction, own.capacity):
+                field(inside[rows])
+    if len((found := prepared.domain.draw_boundary(n, rng))[1]):
+        data.boundary(*found, times)
+
+
+def _table(rows: list[list[str]], indent: str = "") -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return (indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _describe_materials(problem: Any, materials: Materials) -> Iterator[str]:
+    """What a material leaves out, it takes from the problem's own values above."""
+    partition = materials.partition
+    measures = ["count", "length", "area", "volume"]
+    rows = [["Material", measures[problem.domain.dim], "its own values"]]
+    for name, volume in zip(materials.names, partition.volumes, strict=True):
+        given = vars(problem.materials[name]) if name in problem.materials else {}
+        own = [
+            f"{key} = {_field(x)}" for key, x in given.items() if key != "region" and x is not None
+        ]
+        rows.append([name, f"{volume:.6g}", ", ".join(own)])
+    yield from _table(rows)
+    rows = [["Contact", measures[problem.domain.dim - 1], "resistance"]]
+    for i, j in np.argwhere(np.triu(partition.contact_areas)):
+        figures = partition.contact_areas[i, j], materials.resistances[i, j]
+        rows.append([f"{materials.names[i]}, {materials.names[j]}", *(f"{x:.6g}" for x in figures)])
+    yield ""
+    yield from _table(rows)
 
 
 def _describe_domain(domain: Domain) -> Iterator[str]:
@@ -62,11 +113,11 @@ def _describe_domain(domain: Domain) -> Iterator[str]:
         rows.append([name, *_describe_part(pieces, own, extent)])
     if domain.is_open:
         rows.append([FAR_PART, "", "what lies far away", ""])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+    yield from _table(rows)
     if not pieces.is_exact:
         yield f"These are estimated from {len(pieces.parts):,} random points of the boundary."
+    if domain.regions:
+        yield f"\nRegions for materials: {', '.join(domain.regions)}"
 
 
 def _describe_part(pieces: BoundaryPieces, own: Integers, extent: float) -> list[str]:
@@ -84,7 +135,7 @@ def _describe_part(pieces: BoundaryPieces, own: Integers, extent: float) -> list
     return [area, *(_vector(np.round(vector / step) * step) for vector in (centre, size))]
 
 
-def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[str]:
+def _describe_equation(problem: Any) -> Iterator[str]:
     values: dict[str, Any] = {}
     if isinstance(problem, ExitFunctional):
         yield "Functional: the expected payments along X = x + drift t + sigma B, up to its exit"
@@ -93,7 +144,11 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
         if problem.horizon is not None:
             values |= {"horizon": f"{problem.horizon:.6g}", "terminal": _field(problem.terminal)}
     else:
-        yield "Equation: div(K grad u) + b . grad u - r u + f = 0"
+        is_transient = isinstance(problem, TransientProblem)
+        yield f"Equation: div(K grad u) + b . grad u - r u + f = {'C du/dt' if is_transient else 0}"
+        if is_transient:
+            values["C (capacity)"] = _field(problem.capacity)
+            values |= {"duration": f"{problem.duration:.6g}", "initial": _field(problem.initial)}
         values["K (diffusivity; covariance / 2)"] = _diffusivity(problem)
         drift = problem.drift
         killing = problem.killing
@@ -108,8 +163,7 @@ def _describe_equation(problem: EllipticProblem | ExitFunctional) -> Iterator[st
         values |= {f"boundary on {name}": _field(value) for name, value in problem.boundary.items()}
     else:
         values["boundary"] = _field(problem.boundary)
-    width = max(map(len, values))
-    yield from (f"  {name:{width}}  {value}" for name, value in values.items())
+    yield from _table(list(map(list, values.items())), indent="  ")
 
 
 def _diffusivity(problem: EllipticProblem) -> str:

@@ -23,7 +23,8 @@ from .. import __version__
 _MISTAKE = 2
 _SIGNALLED = 128
 _FILE = click.Path(path_type=Path)
-_FOR_POINTS = "points at grid spacing surface columns fixed window gradient plot".split()  # noqa: SIM905
+_FOR_POINTS = "points at grid spacing surface columns fixed window gradient".split()  # noqa: SIM905
+_TOTALS = "flux", "mean", "mean_in", "maximum", "minimum"
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -108,6 +109,12 @@ def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+def _of_part(flag: str, name: str, what: str) -> Callable[..., Any]:
+    text = f"{what} on a part, or with no part in the domain."
+    optional_value: dict[str, Any] = {"is_flag": False, "flag_value": "", "metavar": "[PART]"}
+    return click.option(flag, name, multiple=True, help=text, **optional_value)
+
+
 _window = click.option(
     "--window",
     multiple=True,
@@ -142,6 +149,11 @@ _where = _options(
         help="Hold coordinates fixed in the grid and the plot.",
     ),
     _window,
+    click.option(
+        "--time",
+        metavar="T",
+        help="For a transient problem: a time, a list such as 1,10,60, or FIRST:LAST:COUNT.",
+    ),
     click.option("--columns", metavar="A,B", help="The table's columns that hold the coordinates."),
     click.option(
         "--outside",
@@ -195,21 +207,21 @@ def commands() -> None:
 @commands.command()
 @click.argument("problem", type=_FILE)
 @click.option(
-    "--plot", type=_FILE, metavar="FILE", help="The parts, coloured and named: .png, .pdf or .svg."
+    "--plot", type=_FILE, metavar="FILE", help="The parts and materials: .png, .pdf or .svg."
 )
 def check(problem: Path, plot: Path | None) -> None:
-    """Describe the domain, its parts and the equation.
+    """Describe the domain, its parts, its materials and the equation.
 
-    Given a geometry file in place of a PROBLEM, it describes the domain and its parts.
+    Given a geometry file in place of a PROBLEM, it describes the domain, its parts and regions.
     """
     from ._describe import describe_file
 
-    report, domain = describe_file(problem)
+    report, domain, materials = describe_file(problem)
     click.echo(report)
     if plot is not None:
         from ._parts_picture import PartsPicture
 
-        PartsPicture(plot, domain, [problem]).save()
+        PartsPicture(plot, [problem]).save(domain, materials)
 
 
 @commands.command()
@@ -222,29 +234,27 @@ def check(problem: Path, plot: Path | None) -> None:
 @click.option(
     "--flux", multiple=True, metavar="PART", help="The flow in through a part, or through A,B,C."
 )
-@click.option(
-    "--mean",
-    multiple=True,
-    is_flag=False,
-    flag_value="",
-    metavar="[PART]",
-    help="The mean of u over a part, or with no part over the domain.",
-)
+@_of_part("--mean", "mean", "The mean of u")
+@click.option("--mean-in", multiple=True, metavar="MATERIAL", help="The mean of u in a material.")
+@_of_part("--max", "maximum", "The largest u, and its place,")
+@_of_part("--min", "minimum", "The least u, and its place,")
 @click.option("-v", "--verbose", is_flag=True, help="Name the method, as on a terminal.")
 @_running
 @_results
 def solve(**options: Any) -> None:
-    """Estimate the solution u and its standard error std at points, or its fluxes and means."""
-    has_totals = bool(options["flux"] or options["mean"])
-    if not has_totals or any(options[name] for name in _FOR_POINTS):
+    """Estimate the solution u and its standard error std at points; or fluxes, means and peaks."""
+    asked = {name: options.pop(name) for name in _TOTALS}
+    has_totals = any(asked.values())
+    is_map = options["plot"] and not options["time"]
+    if is_map or not has_totals or any(options[name] for name in _FOR_POINTS):
         _require_one_source(options)
         if has_totals and str(options["output"] or "-") == "-":
-            raise click.UsageError("with --flux or --mean, give -o FILE for the values at points.")
+            raise click.UsageError("with totals, such as --flux, give -o FILE for the points.")
     if options["walks"] is not None and options["tol"] is not None:
         raise click.UsageError("give --walks or --tol, not both.")
     from ._actions import run_solve
 
-    run_solve(**options)
+    run_solve(asked, **options)
 
 
 @commands.command()

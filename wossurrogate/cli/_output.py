@@ -51,6 +51,8 @@ def check_output(path: Path | None, query: Query, inputs: Iterable[Any]) -> None
         check_target(path, "-o", (".csv", ".npz", *VTK_SUFFIXES), inputs)
         if path.suffix.lower() in VTK_SUFFIXES:
             spatial_axes(query)
+            if query.has_several_times:
+                raise ValueError(f"-o {path} holds one time. Give one, or write .csv or .npz.")
 
 
 def write_results(path: Path | None, query: Query, results: Results) -> None:
@@ -71,11 +73,11 @@ def write_results(path: Path | None, query: Query, results: Results) -> None:
                 _write_csv(text, query, results)
 
 
-def write_totals(path: Path | None, rows: list[tuple[str, str, float, float]]) -> None:
-    """Write each quantity, part, value and std as CSV, to a file or to standard output."""
-    table = [("quantity", "part", "value", "std")]
-    for quantity, part, value, std in rows:
-        table.append((quantity, _as_text(part), str(value), str(std)))
+def write_totals(path: Path | None, rows: list[dict[str, Any]]) -> None:
+    """Write rows as CSV, with every column that any has, to a file or to standard output."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    names.sort(key=lambda name: name not in ("quantity", "part", "material"))
+    table = [names, *([_as_text(str(row.get(name, ""))) for name in names] for row in rows)]
     if path is None:
         csv.writer(sys.stdout, lineterminator="\n").writerows(table)
         return

@@ -11,12 +11,15 @@ from .._arguments import Floats
 from .._optional import matplotlib_module
 from .._storage import atomic_path
 from ..domains import Domain
-from ..plot import Section, add_colorbar, draw_map, draw_profile, solution
-from ..results import BoundaryMesh, draw_surface
+from ..plot import Section, Snapshot, add_colorbar, draw_map, draw_profile, solution
+from ..problems import Materials
+from ..results import draw_surface
 from ._output import Results, check_target
 from ._query import Query
+from ._totals import Total
 
 _MOST_MARKERS = 20_000
+_MOST_CURVES = 10
 _BAND_IN_STD = 2
 
 
@@ -28,7 +31,7 @@ class FigureFile:
         self._figure = matplotlib_module("figure").Figure(layout="constrained")
         self._path = path
 
-    def _write(self) -> None:
+    def write(self) -> None:
         with atomic_path(self._path) as scratch:
             self._figure.savefig(scratch, dpi=150, bbox_inches="tight")
 
@@ -36,16 +39,29 @@ class FigureFile:
 class Picture(FigureFile):
     """A map for a grid, coloured markers for other points, and a curve where one axis is free.
 
-    Building it checks all that can be checked before the results exist.
+    A surface is drawn whole, and points at several times get a curve each. Building the picture
+    checks all that can be checked before the results exist.
     """
 
     def __init__(
-        self, path: Path, domain: Domain, query: Query, fixed: dict[int, float], inputs: list[Any]
+        self,
+        path: Path,
+        inputs: list[Any],
+        query: Query,
+        domain: Domain,
+        fixed: dict[int, float],
+        materials: Materials | None,
     ) -> None:
         super().__init__(path, inputs)
         self._query = query
-        free = [axis for axis in range(domain.dim) if axis not in fixed]
         self._section = None
+        if query.has_several_times and len(np.unique(query.points, axis=0)) > _MOST_CURVES:
+            raise ValueError(
+                f"--plot shows one time, or up to {_MOST_CURVES} points over several. Give fewer."
+            )
+        if query.has_several_times or query.surface is not None:
+            return
+        free = [axis for axis in range(domain.dim) if axis not in fixed]
         if len(free) > 1:
             through = domain.bounds.mean(axis=0)
             if query.grid_shape is None:
@@ -53,22 +69,36 @@ class Picture(FigureFile):
                 through = query.points[first_inside].copy()
             through[list(fixed)] = list(fixed.values())
             longest = sorted(free, key=lambda axis: -np.ptp(domain.bounds[:, axis]))
-            self._section = Section(domain, sorted(longest[:2]), through)
+            self._section = Section(domain, sorted(longest[:2]), through, materials)
             width, height = np.ptp(np.vstack(self._section.rings), axis=0)
             inches = np.clip([5.5 * width / height, 8 * height / width], 2, [8, 5.5])
             self._figure.set_size_inches(inches[0] + 2, inches[1] + 1)
         elif query.grid_shape is None and domain.dim > 1:
             raise ValueError("--slice leaves one axis free, and such a curve needs --grid.")
 
-    def save(self, estimator: Any, results: Results) -> None:
-        ax = self._figure.add_subplot()
-        if self._section is None:
-            self._draw_curve(ax, results)
-        elif self._query.grid_shape is None:
-            self._draw_markers(ax, self._section, results["u"])
+    def save(self, estimator: Any, query: Query, results: Results) -> None:
+        """`query` is the one that was answered, whose surface may have been cut finer."""
+        if query.has_several_times:
+            self._draw_histories(results)
+        elif query.surface is not None:
+            self._figure.set_size_inches(11, 5)
+            draw_surface(self._figure, query.surface, results["u"], "u")
+        elif self._section is None:
+            self._draw_curve(self._figure.add_subplot(), results)
+        elif query.grid_shape is None:
+            self._draw_markers(self._figure.add_subplot(), self._section, results["u"])
         else:
-            self._draw_grid(ax, self._section, estimator, results["u"])
-        self._write()
+            shot = Snapshot(estimator, None if query.times is None else query.times[0])
+            self._draw_grid(self._figure.add_subplot(), self._section, shot, results["u"])
+        self.write()
+
+    def _draw_histories(self, results: Results) -> None:
+        points, numbers = np.unique(self._query.points, axis=0, return_inverse=True)
+        table = np.array([self._query.times, results["u"], results.get("std", 0 * results["u"])])
+        ax = self._figure.add_subplot(ylabel="u")
+        for number, point in enumerate(points):
+            label = f"({', '.join(f'{x:.4g}' for x in point)})"
+            _draw_history(ax, label, *table[:, numbers.ravel() == number])
 
     def _draw_curve(self, ax: Any, results: Results) -> None:
         points = self._query.points
@@ -87,7 +117,7 @@ class Picture(FigureFile):
             ax.set_title(f"{ax.get_title()}, with all points projected on it", fontsize="medium")
         add_colorbar(ax, markers, "u")
 
-    def _draw_grid(self, ax: Any, section: Section, estimator: Any, values: Floats) -> None:
+    def _draw_grid(self, ax: Any, section: Section, shot: Snapshot, values: Floats) -> None:
         n = max(self._query.grid_shape or ())
         points = self._query.points
         if np.count_nonzero(np.subtract(self._query.grid_shape or (), 1)) > 2:
@@ -95,17 +125,30 @@ class Picture(FigureFile):
             resolution = int(np.clip(n, 40, 200))
             place: dict[str, Any] = {"plane": section.plane, "through": section.through}
             place["window"] = getattr(section.domain, "window", None)
-            solution(estimator, ax=ax, resolution=resolution, **place)
+            solution(shot.estimator, ax=ax, resolution=resolution, time=shot.time, **place)
             return
-        flat_rim, rim = section.rim(np.ptp(points, axis=0).max() / n)
+        flat_rim, rim = section.edge_points(np.ptp(points, axis=0).max() / n)
         flat = np.vstack([points[:, section.plane], flat_rim])
-        values = np.append(values, estimator.predict(rim))
+        values = np.append(values, shot.predict(rim))
         draw_map(section, flat, np.vstack([points, rim]), values, ax, "u", {})
 
 
-class SurfacePicture(FigureFile):
-    """The boundary coloured by u: a solid from above and from below, or an outline."""
+class TotalsPicture(FigureFile):
+    """Totals against time. Fluxes have axes of their own, as their unit is not that of u."""
 
-    def save(self, mesh: BoundaryMesh, values: Floats) -> None:
-        draw_surface(self._figure, mesh, values)
-        self._write()
+    def save(self, answers: list[tuple[Total, list[dict[str, Any]]]]) -> None:
+        kinds = ["flux" if total.quantity == "flux" else "u" for total, _ in answers]
+        axes = self._figure.subplot_mosaic([[kind] for kind in sorted(set(kinds), reverse=True)])
+        for kind, (total, rows) in zip(kinds, answers, strict=True):
+            columns = np.array([[row[name] for row in rows] for name in ("t", "value", "std")])
+            _draw_history(axes[kind], total.label, *columns)
+            axes[kind].set_ylabel(kind)
+        self.write()
+
+
+def _draw_history(ax: Any, label: str, times: Floats, values: Floats, std: Floats) -> None:
+    order = np.argsort(times)
+    style = {"label": label.replace("$", r"\$"), "marker": "."}
+    draw_profile(times[order, None], values[order], _BAND_IN_STD * std[order], ax, style)
+    ax.set_xlabel("t")
+    ax.legend()

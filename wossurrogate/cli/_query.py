@@ -6,7 +6,7 @@ import math
 import re
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..domains import Domain, within
 from ..results import BoundaryMesh
-from ..tables import axis_names, naming, read_table
+from ..tables import axis_names, naming, plain_name, read_table, to_numbers
 
 MAX_GRID_POINTS = 50_000_000
 
@@ -26,6 +26,7 @@ class Query:
 
     A grid has a `grid_shape`, with the number of points along each axis, the last varying fastest.
     A table has a `file` and each row's line in it. A `surface` has a point at each vertex.
+    For a transient problem each point has one of the `times`.
     """
 
     points: Floats
@@ -34,6 +35,35 @@ class Query:
     file: str | None = None
     lines: Integers | None = None
     surface: BoundaryMesh | None = None
+    times: Floats | None = None
+
+    @property
+    def rows(self) -> Floats:
+        """What an estimator is asked."""
+        return self.points if self.times is None else np.column_stack([self.points, self.times])
+
+    @property
+    def has_several_times(self) -> bool:
+        return self.times is not None and bool(np.ptp(self.times) > 0)
+
+    def at_times(self, times: Floats | None) -> Query:
+        """Every point at the first time, then at the next. With none, a table's own are taken."""
+        stated = [cells for name, cells in self.columns if plain_name(name) in ("t", "time")]
+        if times is None:
+            if not stated or self.lines is None:
+                raise ValueError(
+                    "the problem is transient. Give --time, or a table with a column t."
+                )
+            with naming(str(self.file)):
+                column = to_numbers(stated[0][:, None], self.lines, ["t"], semicolons=False)
+            return replace(self, times=column[:, 0])
+        if len(times) * len(self.points) > MAX_GRID_POINTS:
+            raise ValueError(f"these points and times make over {MAX_GRID_POINTS:,} rows.")
+        rows = np.tile(np.arange(len(self.points)), len(times))
+        times = times.repeat(len(self.points))
+        columns = [*((name, cells[rows]) for name, cells in self.columns), ("t", times)]
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, points=self.points[rows], columns=columns, lines=lines, times=times)
 
     def locate(self, row: int) -> str:
         """A row, for a message."""
@@ -90,6 +120,20 @@ def from_grid(n: int | None, spacing: float, domain: Domain, fixed: dict[int, fl
         run //= size
         points[:, axis] = np.resize(np.repeat(ticks, run), len(points))
     return _named(points, shape)
+
+
+def times_of(text: str | None) -> Floats | None:
+    """The times of ``--time 1,10,60`` or ``--time 0:60:7``."""
+    if text is None:
+        return None
+    numbers = np.array([_number(word) for word in text.split(":" if ":" in text else ",")])
+    is_range = ":" in text and len(numbers) == 3 and numbers[2] in range(2, 10_001)
+    if not (np.isfinite(numbers).all() and numbers.min() >= 0 and is_range == (":" in text)):
+        raise ValueError(
+            "--time needs a time from 0 on, a list such as 1,10,60, or FIRST:LAST:COUNT with a "
+            f"count from 2 to 10,000; got {text!r}."
+        )
+    return np.linspace(numbers[0], numbers[1], int(numbers[2])) if is_range else numbers
 
 
 def fixed_coordinates(texts: Sequence[str], dim: int) -> dict[int, float]:

@@ -373,10 +373,11 @@ def peak_mesh(problem: Problem, smooth: Function | None, time: float | None = No
         points = patch[spread_out(patch, TUNING.sides_across**2, length)]
         foci.append(Foci(points, np.full(len(points), length)))
     if not foci:
-        return BoundaryMesh.of(domain, spacing)
+        return BoundaryMesh.of(domain, spacing, problem.data.materials)
     points, lengths = map(np.concatenate, zip(*foci, strict=True))
     shortest = spacing / 2**TUNING.n_levels
-    return BoundaryMesh.of(domain, spacing, Foci(points, np.maximum(lengths, shortest)))
+    lengths = np.maximum(lengths, shortest)
+    return BoundaryMesh.of(domain, spacing, problem.data.materials, Foci(points, lengths))
 
 
 def _summit_foci(land: _Landscape, sample: Probes, spacing: float) -> Foci:

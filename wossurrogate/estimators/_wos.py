@@ -442,7 +442,8 @@ class WoSEstimator(ProblemEstimator):
             if spacing is None:
                 mesh = surface_mesh(self, time)
             else:
-                mesh = BoundaryMesh.of(self.problem_.domain, as_number("spacing", spacing, above=0))
+                spacing = as_number("spacing", spacing, above=0)
+                mesh = BoundaryMesh.of(self.problem_.domain, spacing, self.problem_.data.materials)
         result = self._solve_rows(at_time(mesh.points, time), Settings.of(self))
         return SurfaceSolution(mesh, result.value, result.std)
 

@@ -11,19 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Seed, as_count, as_generator, as_number, brief
 from .._optional import matplotlib_module
-from ..domains import WindowLike
-from ..problems import Problem
+from ..domains import WindowLike, within
+from ..problems import Problem, refuse_materials_and_time
 from ..tables import axis_names
 from ..walks import Lanes, Walker, walk_problem
-from ._display import (
-    Display,
-    Section,
-    as_point,
-    axes_or_new,
-    domain_of,
-    has_std,
-    is_finite_at,
-)
+from ._display import Display, Section, Snapshot, as_point, axes_or_new, domain_of, has_std
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +33,7 @@ def profile(
     ax: Axes | None = None,
     n_points: int = 200,
     n_std: float = 2.0,
+    time: float | None = None,
     **style: Any,
 ) -> Display:
     """Draw the solution along a straight line, with gaps where the line is outside the domain.
@@ -55,6 +48,8 @@ def profile(
     n_points : int, default=200
     n_std : float, default=2
         The band's half-width in standard errors. A surrogate's band is its ``sup_error_``.
+    time : float, optional
+        For a `TransientProblem`, when.
     **style
         Passed to `matplotlib.axes.Axes.plot`.
 
@@ -71,7 +66,8 @@ def profile(
     >>> plot.profile(estimator, [0, 0], [1, 1], n_points=20).points_.shape
     (20, 2)
     """
-    domain = domain_of(estimator)
+    shot = Snapshot(estimator, time)
+    domain = shot.domain
     n_std = as_number("n_std", n_std, at_least=0)
     if (start is None) != (end is None):
         raise ValueError("Give both start and end, or neither.")
@@ -83,7 +79,7 @@ def profile(
     else:
         ends = np.array([as_point("start", start, domain.dim), as_point("end", end, domain.dim)])
     points = np.linspace(ends[0], ends[1], as_count("n_points", n_points, at_least=2))
-    inside = domain.contains(points) & is_finite_at(estimator, points)
+    inside = domain.contains(points) & shot.is_finite(points)
     if np.array_equal(*ends) or not inside.any():
         raise ValueError(
             f"The line from {brief(ends[0])} to {brief(ends[1])} has no length inside the domain. "
@@ -92,9 +88,9 @@ def profile(
     ax = axes_or_new(ax)
     values, margin = np.full((2, len(points)), np.nan)
     if has_std(estimator):
-        values[inside], margin[inside] = estimator.predict(points[inside], return_std=True)
+        values[inside], margin[inside] = shot.predict(points[inside], return_std=True)
         return draw_profile(points, values, n_std * margin, ax, style)
-    values[inside] = estimator.predict(points[inside])
+    values[inside] = shot.predict(points[inside])
     return draw_profile(points, values, getattr(estimator, "sup_error_", None), ax, style)
 
 
@@ -204,12 +200,13 @@ def walks(
     if not isinstance(problem, Problem):
         domain_of(problem)
         problem = problem.problem_
+    refuse_materials_and_time(problem, "plot.walks")
     start = as_point("start", start, problem.domain.dim)
     if not problem.domain.contains([start])[0]:
         raise ValueError(f"start must be inside the domain; got {brief(start)}.")
     if as_count("n_walks", n_walks) > _MAX_WALKS:
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
-    section = Section(problem.domain, plane, start, window)
+    section = Section(within(problem.domain, window), plane, start)
     whitened = walk_problem(problem)
     frame = whitened.geometry.frame
     seed = int(as_generator(random_state).integers(2**63))

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Booleans, Floats, as_count, as_floats, brief
+from .._arguments import Booleans, Floats, as_count, as_floats, as_number, brief
 from .._optional import import_extra, matplotlib_module
 from ..domains import Domain, Polygon, Windowed, WindowLike, rings_of, within
 from ..estimators import on_point_sources
-from ..problems import Problem, ProblemFamily
+from ..problems import Materials, Problem, ProblemFamily
 from ..tables import axis_names
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _OUTLINE_NODES = 600
 _MAX_RESOLUTION = 2000
 _NAMED_COORDINATES = 3
+# Values are taken this fraction of the size to each side of an interface: more than a facet sags.
+_BESIDE_INTERFACE = 3e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +66,44 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return matplotlib_module("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
+class Snapshot:
+    """A fitted estimator as a function of place alone: a transient's is taken at one time."""
+
+    def __init__(self, estimator: Any, time: float | None = None) -> None:
+        self.domain = domain_of(estimator)
+        self.estimator = estimator
+        self.time = None if time is None else as_number("time", time, at_least=0)
+        is_transient = estimator.n_features_in_ > self.domain.dim
+        if is_transient and time is None:
+            raise ValueError("The plot of a TransientProblem needs time=, such as its duration.")
+        if time is not None and not is_transient:
+            raise ValueError(f"time={brief(time)} needs a TransientProblem. Leave it out.")
+
+    def rows(self, points: Floats) -> Floats:
+        return (
+            points if self.time is None else np.insert(points, points.shape[1], self.time, axis=1)
+        )
+
+    def predict(self, points: Floats, **options: Any) -> Any:
+        return self.estimator.predict(self.rows(points), **options)
+
+    def is_finite(self, points: Floats) -> Booleans:
+        """Whether each point is clear of the problem's point sources."""
+        if not isinstance(problem := getattr(self.estimator, "problem_", None), Problem):
+            return np.ones(len(points), bool)
+        return ~on_point_sources(problem, points, gradient=False, refuse=False)
+
+    def section(
+        self, plane: Sequence[int] | None, through: ArrayLike | None, window: WindowLike | None
+    ) -> Section:
+        materials = materials_of(getattr(self.estimator, "problem_", None))
+        return Section(within(self.domain, window), plane, through, materials)
+
+
+def materials_of(problem: Problem | None) -> Materials | None:
+    return None if problem is None else problem.data.materials
+
+
 def domain_of(estimator: Any) -> Domain:
     """The domain that an estimator was fitted on."""
     from sklearn.utils.validation import check_is_fitted
@@ -92,13 +132,6 @@ def known_domain(estimator: Any) -> Domain | None:
     return getattr(estimator, "domain_", None if problem is None else problem.domain)
 
 
-def is_finite_at(estimator: Any, points: Floats) -> Booleans:
-    """Whether each point is clear of the problem's point sources."""
-    if not isinstance(problem := getattr(estimator, "problem_", None), Problem):
-        return np.ones(len(points), bool)
-    return ~on_point_sources(problem, points, gradient=False, refuse=False)
-
-
 def has_std(estimator: Any) -> bool:
     """Whether the estimator gives a standard error at each point, as a surrogate does not."""
     return "return_std" in inspect.signature(estimator.predict).parameters
@@ -115,9 +148,8 @@ class Section:
         domain: Domain,
         plane: Sequence[int] | None,
         through: ArrayLike | None,
-        window: WindowLike | None = None,
+        materials: Materials | None = None,
     ) -> None:
-        domain = within(domain, window)
         if domain.dim < 2:
             raise ValueError("A 1-d domain has no plane to draw. Use plot.profile.")
         if plane is None:
@@ -130,6 +162,7 @@ class Section:
         self.domain = domain
         centre = domain.bounds.mean(axis=0)
         self.through = centre if through is None else as_point("through", through, domain.dim)
+        self._materials = materials
 
     def lift(self, flat: Floats) -> Floats:
         """Points of the plane, of shape (n, 2), in the domain's coordinates."""
@@ -171,8 +204,40 @@ class Section:
         points = self.lift(_product(xs, ys))
         return points[self._clearance(points) >= -self.domain.rounding], spacing
 
-    def rim(self, spacing: float) -> tuple[Floats, Floats]:
-        """Outline points at most `spacing` apart: in the plane, and on the boundary."""
+    @cached_property
+    def interfaces(self) -> Floats:
+        """The segments, of shape (m, 2, 2), in which the plane meets those between materials."""
+        if self._materials is None:
+            return np.empty((0, 2, 2))
+        facets = self._materials.partition.facets()
+        corners = facets.corners[facets.other > facets.material]
+        if self.domain.dim == 3:
+            heights = (corners - self.through)[..., 3 - sum(self.plane)]
+            following = np.roll(heights, -1, axis=1)
+            is_cut = (heights > 0) != (following > 0)
+            fractions = heights[is_cut] / (heights - following)[is_cut]
+            steps = (np.roll(corners, -1, axis=1) - corners)[is_cut]
+            corners = (corners[is_cut] + fractions[:, None] * steps).reshape(-1, 2, 3)
+        return corners[..., self.plane]
+
+    def edge_points(self, spacing: float) -> tuple[Floats, Floats]:
+        """Points about `spacing` apart along the outline and both sides of each interface.
+
+        They are given in the plane, and in the domain.
+        """
+        starts, ends = self.interfaces.swapaxes(0, 1)
+        lengths = np.linalg.norm(ends - starts, axis=1)
+        marks = np.arange(0, lengths.sum(), spacing / 2)
+        rows = np.searchsorted(np.cumsum(lengths)[:-1], marks, "right")
+        directions = (ends - starts)[rows] / lengths[rows, None]
+        along = ends[rows] - (np.cumsum(lengths)[rows] - marks)[:, None] * directions
+        across = _BESIDE_INTERFACE * np.ptp(self.domain.bounds, axis=0).max() * directions[:, ::-1]
+        sides = self.lift(np.vstack([along + across * [1, -1], along - across * [1, -1]]))
+        sides = sides[self._clearance(sides) > 0]
+        flat, points = self._rim(spacing)
+        return np.vstack([flat, sides[:, self.plane]]), np.vstack([points, sides])
+
+    def _rim(self, spacing: float) -> tuple[Floats, Floats]:
         pieces = []
         for ring in self.rings:
             along = np.append(0, np.cumsum(np.linalg.norm(np.diff(ring, axis=0), axis=1)))
@@ -204,6 +269,10 @@ class Section:
             outline, facecolor=facecolor, edgecolor="0.15", linewidth=0.9, zorder=1.5
         )
         ax.add_patch(patch)
+        if len(self.interfaces):
+            collection = matplotlib_module("collections").LineCollection
+            lines = collection(self.interfaces, color="0.15", linewidth=0.5, zorder=1.5)
+            ax.add_collection(lines, autolim=False).set_clip_path(patch)
         corners = np.vstack(self.rings)
         low = corners.min(axis=0)
         high = corners.max(axis=0)

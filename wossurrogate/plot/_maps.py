@@ -13,14 +13,7 @@ from .._optional import matplotlib_module
 from ..domains import WindowLike
 from ..estimators import WoSEstimator
 from ..problems import Field
-from ._display import (
-    Display,
-    Section,
-    axes_or_new,
-    domain_of,
-    has_std,
-    is_finite_at,
-)
+from ._display import Display, Section, Snapshot, axes_or_new, has_std
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,10 +29,11 @@ def solution(
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
     window: WindowLike | None = None,
+    time: float | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
-    """Draw the solution in filled contours, clipped to the domain's outline.
+    """Draw the solution in filled contours, clipped to the outline, with any interfaces.
 
     Parameters
     ----------
@@ -54,6 +48,8 @@ def solution(
         A point of the slice; by default the centre of the domain's bounds.
     window : Domain, or the lower and upper corners of a box, optional
         The region to draw. An unbounded domain needs one.
+    time : float, optional
+        For a `TransientProblem`, when.
     colorbar : bool, default=True
     **style
         Passed to `matplotlib.axes.Axes.tricontourf`, such as ``cmap`` or ``levels``.
@@ -71,8 +67,9 @@ def solution(
     >>> display = plot.solution(estimator, resolution=10, cmap="magma")
     >>> display.figure_.savefig("solution.png")
     """
-    section = Section(domain_of(estimator), plane, through, window)
-    samples = _sample(section, estimator, estimator.predict, resolution)
+    shot = Snapshot(estimator, time)
+    section = shot.section(plane, through, window)
+    samples = _sample(section, shot, shot.predict, resolution)
     return draw_map(section, *samples, ax, "u" if colorbar else None, style)
 
 
@@ -84,6 +81,7 @@ def std(
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
     window: WindowLike | None = None,
+    time: float | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
@@ -97,15 +95,14 @@ def std(
     >>> estimator = WoSEstimator(n_walks=64, random_state=0).fit(problem)
     >>> plot.std(estimator, resolution=10).figure_.savefig("std.png")
     """
-    section = Section(domain_of(estimator), plane, through, window)
+    shot = Snapshot(estimator, time)
+    section = shot.section(plane, through, window)
     if not has_std(estimator):
         raise TypeError(
             f"A {type(estimator).__name__} has no standard error at each point. For a surrogate "
             "use plot.error."
         )
-    samples = _sample(
-        section, estimator, lambda X: estimator.predict(X, return_std=True)[1], resolution
-    )
+    samples = _sample(section, shot, lambda X: shot.predict(X, return_std=True)[1], resolution)
     label = "standard error" if colorbar else None
     return draw_map(section, *samples, ax, label, {"cmap": "magma", **style})
 
@@ -119,6 +116,7 @@ def error(
     plane: Sequence[int] | None = None,
     through: ArrayLike | None = None,
     window: WindowLike | None = None,
+    time: float | None = None,
     colorbar: bool = True,
     **style: Any,
 ) -> Display:
@@ -141,34 +139,34 @@ def error(
     >>> print(abs(display.values_).max() < 0.1)
     True
     """
-    section = Section(domain_of(surrogate), plane, through, window)
+    shot = Snapshot(surrogate, time)
+    section = shot.section(plane, through, window)
     if reference is None and hasattr(surrogate, "problem_"):
         reference = WoSEstimator(random_state=0).fit(surrogate.problem_)
     if hasattr(reference, "predict"):
-        truth = reference.predict
+        truth: Callable[[Floats], Floats] = lambda X: reference.predict(shot.rows(X))  # noqa: E731
     elif isinstance(reference, str) or callable(reference):
-        truth = Field("reference", reference, section.domain.dim)
+        field = Field("reference", reference, section.domain.dim, time is not None)
+        truth = field if time is None else lambda X: field(X, np.full(len(X), time))
     else:
         raise TypeError(
             f"reference must be an estimator, a formula or a function; got {brief(reference)}."
         )
-    flat, points, values = _sample(
-        section, surrogate, lambda X: surrogate.predict(X) - truth(X), resolution
-    )
+    flat, points, values = _sample(section, shot, lambda X: shot.predict(X) - truth(X), resolution)
     largest = float(np.abs(values).max()) or 1.0
     style = {"cmap": "RdBu_r", "levels": _levels(-largest, largest), **style}
     return draw_map(section, flat, points, values, ax, "error" if colorbar else None, style)
 
 
 def _sample(
-    section: Section, estimator: Any, evaluate: Callable[[Floats], Floats], resolution: int
+    section: Section, shot: Snapshot, evaluate: Callable[[Floats], Floats], resolution: int
 ) -> tuple[Floats, Floats, Floats]:
     matplotlib_module("tri")  # If it is missing, say so before the walks and not after.
     inside, spacing = section.grid(resolution)
-    flat_rim, rim = section.rim(spacing)
+    flat_rim, rim = section.edge_points(spacing)
     points = np.vstack([inside, rim])
     flat = np.vstack([inside[:, section.plane], flat_rim])
-    is_kept = is_finite_at(estimator, points)
+    is_kept = shot.is_finite(points)
     return flat[is_kept], points[is_kept], evaluate(points[is_kept])
 
 

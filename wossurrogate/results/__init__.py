@@ -2,4 +2,5 @@
 
 from ._mesh import BoundaryMesh, Foci, shown_parts
 from ._surface import SurfaceSolution, draw_surface
+from ._views import EYES, View, draw_outline, rims
 from ._vtk import VTK_SUFFIXES, Dataset, write_vtk

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._arguments import Floats, Integers
 from ..domains import Domain, first_equal_row
+from ..problems import Materials
 from ._vtk import Dataset
 
 MAX_FACETS = 10_000_000
@@ -37,7 +38,8 @@ class Foci(NamedTuple):
 class BoundaryMesh(NamedTuple):
     """Facets as rows of vertices. Each has a part index, and the number of its name in `groups`.
 
-    Parts have vertices of their own. `points` holds the boundary point that stands for each vertex.
+    Parts and materials have vertices of their own. `points` holds the boundary point that stands
+    for each vertex.
     """
 
     vertices: Floats
@@ -46,11 +48,24 @@ class BoundaryMesh(NamedTuple):
     names: Integers
     indices: Integers
     groups: dict[str, tuple[int, ...]]
+    materials: Integers | None = None
 
     @classmethod
-    def of(cls, domain: Domain, spacing: float, foci: Foci | None = None) -> Self:
+    def of(
+        cls,
+        domain: Domain,
+        spacing: float,
+        materials: Materials | None = None,
+        foci: Foci | None = None,
+    ) -> Self:
         """The domain's facets, with no side longer than `spacing`."""
         corners, indices = domain.facets()
+        numbers = np.zeros_like(indices)
+        if materials is not None:
+            cut = materials.partition.facets()
+            corners = cut.corners[cut.other < 0]
+            indices = cut.part[cut.other < 0]
+            numbers = cut.material[cut.other < 0]
         corners, rows = bisected(corners, spacing, MAX_FACETS, foci)
         if _sides(corners).max() > spacing:
             raise ValueError(
@@ -59,13 +74,16 @@ class BoundaryMesh(NamedTuple):
             )
         indices = indices[rows]
         dim = domain.dim
-        keys = np.column_stack([corners.reshape(-1, dim), indices.repeat(dim)])
+        keys = np.column_stack(
+            [corners.reshape(-1, dim), indices.repeat(dim), numbers[rows].repeat(dim)]
+        )
         first, facets = np.unique(first_equal_row(keys), return_inverse=True)
         vertices = keys[first, :dim]
         inner = vertices + _INWARDS * (corners[first // dim].mean(axis=1) - vertices)
         points = domain.closest_points(inner)[0]
         names = shown_parts(domain)[indices]
-        return cls(vertices, points, facets.reshape(-1, dim), names, indices, domain.part_groups())
+        mesh = cls(vertices, points, facets.reshape(-1, dim), names, indices, domain.part_groups())
+        return mesh if materials is None else mesh._replace(materials=numbers[rows])
 
     def dataset(self, fields: dict[str, Floats]) -> Dataset:
         """With these columns of values at the vertices."""
@@ -75,7 +93,10 @@ class BoundaryMesh(NamedTuple):
         masks = {name: np.isin(self.indices, masked[name]).astype(np.intp) for name in masked}
         names = {name: np.array([number, dim - 1]) for number, name in enumerate(groups)}
         vertices = np.pad(self.vertices, [(0, 0), (0, 3 - dim)])
-        return Dataset(vertices, [self.facets], fields, {**masks, "part": self.names}, names)
+        masks["part"] = self.names
+        if self.materials is not None:
+            masks["material"] = self.materials
+        return Dataset(vertices, [self.facets], fields, masks, names)
 
 
 def shown_parts(domain: Domain) -> Integers:

@@ -13,11 +13,13 @@ from .._arguments import Floats, Integers, frozen
 from .._optional import matplotlib_module
 from .._storage import stored
 from ._mesh import BoundaryMesh, bisected
+from ._views import EYES, View, draw_outline
 from ._vtk import write_vtk
 
-# A picture's facets are cut to this fraction of the diagonal, while they stay fewer than the limit.
-_PICTURE_DETAIL = 0.02
+# An outline is cut to this fraction of its diagonal, while its segments stay fewer than the limit.
+_PICTURE_DETAIL = 0.005
 _PICTURE_FACETS = 60_000
+_PICTURE_PIXELS = 700
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -27,7 +29,7 @@ class SurfaceSolution:
     Attributes
     ----------
     points : ndarray of shape (n, d)
-        The facets' corners. Where parts meet, each has its own, with its own value.
+        The facets' corners. Where parts or materials meet, each has its own, with its own value.
     facets : ndarray of int, of shape (m, d)
         Rows of `points`.
     value, std : ndarray of shape (n,)
@@ -50,14 +52,18 @@ class SurfaceSolution:
         return f"<SurfaceSolution on {len(self.facets):,} facets, {span}>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write ``u``, ``std`` and the parts to a ``.vtu`` or ``.vtk`` file, as for ParaView."""
+        """Write ``u``, ``std``, the parts and any materials to a ``.vtu`` or ``.vtk`` file."""
         fields = {"u": self.value[:, None], "std": self.std[:, None]}
         write_vtk(Path(path), self._mesh.dataset(fields))
 
-    def plot(self) -> Any:
-        """A new matplotlib Figure of a solid from above and from below, or of an outline."""
-        figure = matplotlib_module("pyplot").figure(layout="constrained")
-        draw_surface(figure, self._mesh, self.value)
+    def plot(self, figure: Any = None, *, label: str = "u", **style: Any) -> Any:
+        """Draw a solid from above and from below, or an outline, and return the matplotlib figure.
+
+        `figure` may be a Figure or a SubFigure, and is new by default. `label` is the colour bar's.
+        `style` may hold ``cmap`` and ``norm``.
+        """
+        figure = figure or matplotlib_module("pyplot").figure(figsize=(11, 5), layout="constrained")
+        draw_surface(figure, self._mesh, self.value, label, **style)
         return figure
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -69,42 +75,21 @@ class SurfaceSolution:
         return cls(BoundaryMesh(**state["mesh"]), state["value"], state["std"])
 
 
-def draw_surface(figure: Any, mesh: BoundaryMesh, values: Floats) -> None:
+def draw_surface(figure: Any, mesh: BoundaryMesh, values: Floats, label: str, **style: Any) -> None:
     """Colour the boundary by the values at its vertices."""
-    detail = _PICTURE_DETAIL * float(np.linalg.norm(np.ptp(mesh.vertices, axis=0)))
-    valued = np.column_stack([mesh.vertices, values])[mesh.facets]
-    valued = bisected(valued, detail, _PICTURE_FACETS)[0]
-    draw = _draw_outline if mesh.vertices.shape[1] == 2 else _draw_solid
-    draw(figure, valued[..., :-1], valued[..., -1].mean(axis=1))
-
-
-def _draw_outline(figure: Any, corners: Floats, values: Floats) -> None:
-    ax = figure.add_subplot(aspect="equal", xlabel="x", ylabel="y")
-    style = {"linewidths": 4, "capstyle": "round"}
-    lines = matplotlib_module("collections").LineCollection(corners, array=values, **style)
-    ax.add_collection(lines)
-    ax.autoscale()
-    figure.colorbar(lines, ax.inset_axes((1.03, 0, 0.035, 1)), label="u")
-
-
-def _draw_solid(figure: Any, corners: Floats, values: Floats) -> None:
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-    scale = matplotlib_module("cm").ScalarMappable()
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    light = np.abs(normals @ [0.3, 0.5, 0.81]) / (np.linalg.norm(normals, axis=1) + 1e-300)
-    colours = scale.to_rgba(values)
-    colours[:, :3] *= 0.75 + 0.25 * light[:, None]
-    low = corners.min(axis=(0, 1))
-    high = corners.max(axis=(0, 1))
-    figure.set_size_inches(11, 5)
-    for place, view in enumerate([(25, -60), (-25, 120)], start=1):
-        ax = figure.add_subplot(1, 2, place, projection="3d")
-        style = {"facecolors": colours, "antialiased": False, "rasterized": True}
-        ax.add_collection3d(Poly3DCollection(corners, linewidths=0, **style))
-        for axis, ends in zip("xyz", zip(low, high, strict=True), strict=True):
-            ax.set(**{f"{axis}lim": ends, f"{axis}label": axis})
-        ax.locator_params(nbins=4)
-        ax.set_box_aspect(high - low, zoom=0.9)
-        ax.view_init(*view)
-    figure.colorbar(scale, ax=figure.axes, label="u", shrink=0.7)
+    scale = matplotlib_module("cm").ScalarMappable(**style)
+    scale.norm.autoscale_None(np.ma.masked_invalid(values))
+    if mesh.vertices.shape[1] == 2:
+        detail = _PICTURE_DETAIL * float(np.linalg.norm(np.ptp(mesh.vertices, axis=0)))
+        valued = np.column_stack([mesh.vertices, values])[mesh.facets]
+        valued = bisected(valued, detail, _PICTURE_FACETS)[0]
+        ax = figure.add_subplot()
+        draw_outline(ax, valued[..., :2], colors=scale.to_rgba(valued[..., 2].mean(axis=1)))
+        figure.colorbar(scale, ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
+        return
+    axes = figure.subplots(1, 2)
+    labels = np.zeros_like(mesh.names) if mesh.materials is None else mesh.materials
+    for ax, eye in zip(axes, EYES, strict=False):
+        view = View(mesh.vertices[mesh.facets], eye, _PICTURE_PIXELS)
+        view.draw(ax, scale.to_rgba(view.interpolated(values[mesh.facets])), labels, shade=0.15)
+    figure.colorbar(scale, ax=axes, label=label, shrink=0.7)

@@ -8,4 +8,12 @@ from ._table import (
     read_table,
     refuse_shuffled_columns,
 )
-from ._text import decode, lines_of, looks_like_number, naming, read_bytes, refuse_foreign
+from ._text import (
+    decode,
+    lines_of,
+    looks_like_number,
+    naming,
+    read_bytes,
+    refuse_foreign,
+    to_numbers,
+)
