@@ -11,14 +11,13 @@ from ._geometry import Frame, Geometry, affine
 from ._index._facets import in_space, squared_distance
 from ._index._tree import OBLIQUE, STACK_SIZE, Tree, build_tree, cast, nearest, squared_gap
 from ._mesh import FileStructure, Mesh, mesh_from_file
-from ._outside import Outside, obstacle_of, outer_box
+from ._outside import Outside, Windowed, WindowLike, as_window, obstacle_of, outer_box, within
 from ._partition import Junction, MaterialFacets, Partition
 from ._polygon import Polygon, rings_of
 from ._polytope import Polytope
 from ._repair._closing import first_equal_row
 from ._signed_distance import SignedDistance
 from ._surface import MOST_REFLECTIONS, CompiledLimit, Contacts, Limit, Surface, mirror
-from ._window import Windowed, WindowLike, as_window, within
 from .readers import composed, is_geometry_file, load_domain, noting_units
 
 # Pickles also find Boolean, BoxComplex, Outside and Windowed here.

@@ -119,6 +119,16 @@ class Box(Rectilinear):
             raise self._needs_window()
         return np.minimum(rng.uniform(self.lower, self.upper, (n, self.dim)), self.upper)
 
+    def _cut_off(self, around: Floats) -> Domain:
+        if not self.is_open:
+            return self
+        low, high = np.clip([around.min(axis=0), around.max(axis=0)], *self.bounds)
+        margin = 2 * np.ptp(around, axis=0).max()
+        lower, upper = np.where(
+            np.isfinite(self.bounds), self.bounds, [low - margin, high + margin]
+        )
+        return Box(lower, upper, name=self.name)._with_chosen(self._chosen)
+
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
 

@@ -122,9 +122,9 @@ class CoarsenedGeometry(Geometry):
         self._coarse.radius(lanes, n, out)
         self._tighten(lanes, out[:n])
 
-    def radius_outside(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._coarse.radius_outside(lanes, n, out)
-        self._tighten(lanes, out[:n])
+    def clearance_outside(self, lanes: Floats, n: int, out: Floats) -> None:
+        self._coarse.clearance_outside(lanes, n, out)
+        out[self._tighten(lanes, out[:n])] *= -1.0
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         self._coarse.clearance(lanes, n, out)

@@ -390,9 +390,13 @@ class Domain(ABC):
         return build(self, operator, other)._inheriting(self, other)
 
     def _within(self, window: Domain | ArrayLike | None) -> Domain:
-        from ._window import Windowed
+        from ._outside import Windowed
 
         return self if window is None else Windowed(self, window)
+
+    def _cut_off(self, around: Floats) -> Domain:
+        """A bounded domain that is the same in and well beyond these bounds."""
+        return self
 
     def _as_points(self, X: ArrayLike) -> Floats:
         refuse_shuffled_columns(X, self.dim)

@@ -105,10 +105,9 @@ class Geometry(ABC):
         """`clearance` for lanes known to be in the closed domain, where the sign may be skipped."""
         self.clearance(lanes, n, out)
 
-    def radius_outside(self, lanes: Floats, n: int, out: Floats) -> None:
-        """Minus `clearance`, for lanes known to be outside the open domain."""
+    def clearance_outside(self, lanes: Floats, n: int, out: Floats) -> None:
+        """`clearance` for lanes known to be outside the open domain."""
         self.clearance(lanes, n, out)
-        out[:n] *= -1.0
 
     @abstractmethod
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:

@@ -1,24 +1,32 @@
-"""The outside of a bounded domain, and the Booleans of unbounded domains."""
+"""Unbounded domains: the outside of a bounded one, their Booleans, and windows to sample them in.
+
+Every open domain is a box with infinite bounds, or all of space, less one bounded *obstacle*.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from functools import cache, partial
-from typing import Any, Self
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import Booleans, Floats, Integers
+from .._arguments import Booleans, Floats, Integers, as_floats, brief
 from ._booleans._boolean import Boolean
-from ._booleans._chain import Leaf, Member, Operation, name_parts
-from ._booleans._geometry import BooleanSurface
+from ._booleans._chain import Chain, Leaf, Member, Operation, name_parts
+from ._booleans._geometry import BooleanGeometry, BooleanSurface, clustered
 from ._booleans._imprinting import imprint
 from ._box import Box, infinite_face_error
 from ._charts import Charts, Joined
 from ._domain import Domain, joined_choices
 from ._geometry import Frame, Geometry
+from ._region import choose, collect
 from ._surface import Placement, Surface
+
+WindowLike: TypeAlias = Domain | ArrayLike
+_N_PROBES = 4096
 
 
 class Outside(Domain):
@@ -39,7 +47,9 @@ class Outside(Domain):
             self._define(box.bounds, name_parts(members, present), None, may_be_open=True)
             self._choose(joined_choices(box, obstacle, 2 * box.dim))
         # Building it refuses a seam that walks would meet from outside, as in a flush cut.
-        is_checked = isinstance(obstacle, Boolean) or self._cuts_a_face
+        low, high = obstacle.bounds
+        cuts_a_face = ((low <= self.bounds[0]) | (high >= self.bounds[1])).any()
+        is_checked = isinstance(obstacle, Boolean) or cuts_a_face
         self._bounded = self._cut_off(obstacle.bounds) if is_checked else None
 
     def __repr__(self) -> str:
@@ -57,15 +67,9 @@ class Outside(Domain):
         vars(twin).update(obstacle=self.obstacle._with_chosen(own), box=box)
         return twin
 
-    @property
-    def _cuts_a_face(self) -> bool:
-        low, high = self.obstacle.bounds
-        return bool(((low <= self.bounds[0]) | (high >= self.bounds[1])).any())
-
     def _cut_off(self, around: Floats) -> Domain:
-        """A bounded domain that is the same in and well beyond these bounds."""
         corners = np.vstack([around, self.obstacle.bounds])
-        return _cut_off_box(self.box, corners, self.dim) - self.obstacle
+        return (self.box or Box(*self.bounds))._cut_off(corners) - self.obstacle
 
     @property
     def core(self) -> Floats:
@@ -73,7 +77,9 @@ class Outside(Domain):
 
     @property
     def rounding(self) -> float:
-        return max(self.obstacle.rounding, 0.0 if self.box is None else self.box.rounding)
+        if self.box is None:
+            return self.obstacle.rounding
+        return 2 * max(self.obstacle.rounding, self.box.rounding)
 
     @property
     def smallest_length(self) -> float:
@@ -110,21 +116,23 @@ class Outside(Domain):
         return self.obstacle.shapes() + ([] if self.box is None else [self.box])
 
     def _build_geometry(self, frame: Frame) -> Geometry:
-        outside = OutsideGeometry(self.obstacle._geometry_in(frame))
-        if isinstance(self._bounded, Boolean):
-            outside.max_shell = self._bounded.max_shell
+        max_shell = self._bounded.max_shell if isinstance(self._bounded, Boolean) else math.inf
         if self.box is None:
-            return outside
-        bounded = self._bounded if self._cuts_a_face else None
-        around_cut = None if bounded is None else partial(bounded._geometry_in, frame)
-        return WalledOutsideGeometry(self.box._build_geometry(frame), outside, around_cut)
+            return OutsideGeometry(self.obstacle._geometry_in(frame), max_shell)
+        return BooleanGeometry(self, clustered(self._chain, ()), max_shell, frame)
 
     def _build_surface(self, place: Placement) -> Surface:
         if self.box is None:
             return self.obstacle._build_surface(place._replace(sign=-1.0, is_alone=False))
+        return BooleanSurface(self._chain, place)
+
+    @property
+    def _chain(self) -> Chain:
+        """The box less the obstacle, whose parts follow the box's faces."""
+        assert self.box is not None
+        box = Leaf(self.box, np.arange(self._n_open_faces))
         labels = self._n_open_faces + np.arange(len(self.obstacle.part_mask(None)))
-        box = Operation("|", Leaf(self.box, np.arange(self._n_open_faces)))
-        return BooleanSurface((box, Operation("-", Leaf(self.obstacle, labels))), place)
+        return Operation("|", box), Operation("-", Leaf(self.obstacle, labels))
 
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
         corners, parts = self.obstacle._facets(sag)
@@ -168,7 +176,7 @@ def complement(domain: Domain) -> Domain:
 def imprint_any(domain: Domain, selector: Domain) -> tuple[Domain, Integers]:
     """`imprint`, where either may be unbounded."""
     if not domain.is_open:
-        return imprint(domain, _bounded_like(selector, domain) if selector.is_open else selector)
+        return imprint(domain, selector._cut_off(domain.bounds))
     box = outer_box(domain)
     if box is not None:
         low, high = selector.bounds
@@ -205,7 +213,7 @@ def _difference(left: Domain, right: Domain) -> Domain | None:
     if outer_box(right) is None and obstacle_of(right) is not None:
         return left & ~right
     if not left.is_open:
-        return left - _bounded_like(right, left)
+        return left - right._cut_off(left.bounds)
     if right.is_open:
         return None
     box = outer_box(left)
@@ -223,7 +231,7 @@ def _intersection(left: Domain, right: Domain) -> Domain:
     if right.is_open:
         result = _overlap(left, right)
     else:
-        result = right if box is None else right & _cut_off_box(box, right.bounds, box.dim)
+        result = right if box is None else right & box._cut_off(right.bounds)
     for obstacle in (obstacle_of(left), obstacle_of(right)):
         if obstacle is not None:
             result -= obstacle
@@ -245,28 +253,11 @@ def _overlap(first: Domain, second: Domain) -> Domain:
     return Box(corners[:, 0].max(axis=0), corners[:, 1].min(axis=0))
 
 
-def _bounded_like(domain: Domain, other: Domain) -> Domain:
-    """A bounded domain that is the same as the open one wherever the other is."""
-    if isinstance(domain, Outside):
-        return domain._cut_off(other.bounds)
-    return _cut_off_box(outer_box(domain), other.bounds, domain.dim)
-
-
-def _cut_off_box(box: Box | None, points: Floats, dim: int) -> Box:
-    """The box with its infinite bounds replaced by some that are far from the points."""
-    bounds = np.outer([-np.inf, np.inf], np.ones(dim)) if box is None else box.bounds
-    low, high = np.clip([points.min(axis=0), points.max(axis=0)], *bounds)
-    margin = 2 * np.ptp(points, axis=0).max()
-    lower, upper = np.where(np.isfinite(bounds), bounds, [low - margin, high + margin])
-    if box is None:
-        return Box(lower, upper)
-    return Box(lower, upper, name=box.name)._with_chosen(box._chosen)
-
-
 class OutsideGeometry(Geometry):
     """The outside of an obstacle."""
 
-    def __init__(self, obstacle: Geometry) -> None:
+    def __init__(self, obstacle: Geometry, max_shell: float) -> None:
+        self.max_shell = max_shell
         self.frame = obstacle.frame
         self.obstacle = obstacle
         self.cost = obstacle.cost + 2.0
@@ -277,7 +268,8 @@ class OutsideGeometry(Geometry):
         np.negative(out[:n], out=out[:n])
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        self.obstacle.radius_outside(lanes, n, out)
+        self.obstacle.clearance_outside(lanes, n, out)
+        np.negative(out[:n], out=out[:n])
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         return self.obstacle.exits(lanes, n)
@@ -286,47 +278,208 @@ class OutsideGeometry(Geometry):
         return self.obstacle.nearby(lanes, n)
 
 
-class WalledOutsideGeometry(Geometry):
-    """The outside of an obstacle within an infinite box, whose faces are the first parts.
+class Windowed(Domain):
+    """Its bounds and its samples lie in the window. Its boundary is that of the whole domain.
 
-    If the obstacle cuts a face, `around_cut` builds the same domain as a bounded Boolean.
+    So the bounds need not hold the domain, and there may be no boundary to sample.
     """
 
-    def __init__(
-        self, box: Geometry, outside: OutsideGeometry, around_cut: Callable[[], Geometry] | None
-    ) -> None:
-        self.frame = box.frame
-        self.box = box
-        self.outside = outside
-        self.cost = box.cost + outside.cost
-        self.call_cost = box.call_cost + outside.call_cost
-        self.max_shell = outside.max_shell
-        self._around_cut = None if around_cut is None else cache(around_cut)
+    window: Domain
+
+    def __init__(self, domain: Domain, window: WindowLike) -> None:
+        self._unwindowed = domain.whole
+        window = as_window(window, domain.dim)
+        low, high = np.clip(window.bounds, *self._unwindowed.bounds)
+        if (low >= high).any():
+            raise self._misses(window)
+        self.window = Box(low, high) if isinstance(window, Box) else window
+        self.has_exact_area = self._unwindowed.has_exact_area
+        self._groups = self._unwindowed._groups
+        self._chosen = self._unwindowed._chosen
+        vars(self).update(bounds=Box(low, high).bounds, parts=domain.parts, name=domain.name)
+
+    def __repr__(self) -> str:
+        return f"{self._unwindowed!r} within {self.window!r}"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"domain": self._unwindowed, "window": self.window}
+
+    @property
+    def whole(self) -> Domain:
+        return self._unwindowed
+
+    @property
+    def is_open(self) -> bool:
+        return self._unwindowed.is_open
+
+    @property
+    def _centre(self) -> Floats:
+        # Where there is one, the index of a mesh is then shared.
+        return super()._centre if isinstance(self._unwindowed, Box) else self._unwindowed._centre
+
+    @property
+    def rounding(self) -> float:
+        return max(self._unwindowed.rounding, super().rounding)
+
+    @property
+    def smallest_length(self) -> float:
+        return min(self._unwindowed.smallest_length, super().smallest_length)
+
+    def _build_geometry(self, frame: Frame) -> Geometry:
+        if self._groups:
+            return self._unwindowed._geometry_in(frame)
+        corner = np.abs(frame.inverse) @ np.ptp(self.bounds, axis=0) / 2
+        return WholeSpaceGeometry(frame, float(np.linalg.norm(corner)))
+
+    def signed_distance_bound(self, points: Floats) -> Floats:
+        return self._unwindowed.signed_distance_bound(points)
+
+    def _distance(self, points: Floats) -> Floats:
+        return self._unwindowed._distance(points)
+
+    def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
+        return self._unwindowed.closest_points(points)
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return collect(self._inner_points, n, self._inner_fraction, self.dim, rng)
+
+    def _inner_points(self, n: int, rng: np.random.Generator) -> Floats:
+        points = self.window._sample(n, rng)
+        return points[self.signed_distance_bound(points) > 0]
+
+    @cached_property
+    def _inner_fraction(self) -> float:
+        for count in (64, _N_PROBES, 16 * _N_PROBES):
+            found = len(self._inner_points(count, np.random.default_rng(0)))
+            if found >= 4:
+                return found / count
+        raise self._misses(self.window)
+
+    def _misses(self, window: Domain) -> ValueError:
+        return ValueError(
+            f"The window, {window!r}, holds none of {self._unwindowed!r}, or next to none. "
+            "Move it, or make it larger."
+        )
+
+    def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        """No points at all if the window holds no boundary."""
+        fraction = self._boundary_fraction
+        rows = collect(self._boundary_rows, n if fraction else 0, fraction, self.dim + 1, rng)
+        return np.ascontiguousarray(rows[:, :-1]), rows[:, -1].astype(np.intp)
+
+    def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        several = [self.draw_boundary(16, rng)]
+        if self._shape is not None:
+            points, parts = self._shape.landmarks(rng)
+            kept = self._is_seen(points)
+            several.append((points[kept], parts[kept] + self._n_open_faces))
+        return np.vstack([x for x, _ in several]), np.concatenate([own for _, own in several])
+
+    def parts_anywhere(self, n: int, rng: np.random.Generator) -> Integers:
+        """The parts that n points and the landmarks meet, in the window or beyond it."""
+        box = outer_box(self)
+        shape = self._shape
+        parts: list[Integers] = [np.flatnonzero([] if box is None else np.isfinite(box.bounds).T)]
+        if shape is not None:
+            found = shape.landmarks(rng), shape.draw_boundary(n, rng)
+            parts += [own + self._n_open_faces for _, own in found]
+        return np.concatenate(parts)
+
+    def log_area(self) -> float:
+        if not self._boundary_fraction:
+            return -math.inf
+        return float(np.logaddexp.reduce(self._log_areas)) + math.log(self._boundary_fraction)
+
+    @property
+    def _shape(self) -> Domain | None:
+        """The bounded domain whose boundary is some of this one's."""
+        return obstacle_of(self) if self.is_open else self._unwindowed
+
+    @cached_property
+    def _log_areas(self) -> Floats:
+        """Of each face of the bounds that is boundary, and last of the bounded shape."""
+        sides = np.log(np.ptp(self.bounds, axis=0))
+        box = outer_box(self)
+        is_real = box is not None and (box.bounds == self.bounds).T.ravel()
+        faces = np.where(is_real, np.repeat(sides.sum() - sides, 2), -np.inf)
+        return np.append(faces, -np.inf if self._shape is None else self._shape.log_area())
+
+    @cached_property
+    def _boundary_fraction(self) -> float:
+        if np.isneginf(self._log_areas).all():
+            return 0.0
+        return len(self._boundary_rows(_N_PROBES, np.random.default_rng(0))) / _N_PROBES
+
+    def _boundary_rows(self, n: int, rng: np.random.Generator) -> Floats:
+        """Up to n rows, each a boundary point followed by its part index."""
+        parts = choose(self._log_areas, n, rng)
+        low, high = self.bounds
+        points = rng.uniform(low, high, (n, self.dim))
+        on_face = parts < 2 * self.dim
+        axes, sides = np.divmod(parts[on_face], 2)
+        points[on_face, axes] = self.bounds[sides, axes]
+        if self._shape is not None and not on_face.all():
+            points[~on_face], own = self._shape.draw_boundary(n - len(axes), rng)
+            parts[~on_face] = own + self._n_open_faces
+        return np.column_stack([points, parts])[self._is_seen(points)]
+
+    def _is_seen(self, points: Floats) -> Booleans:
+        """Whether points of the faces or of the bounded shape are boundary within the window."""
+        seen = self.window._contains(points)
+        if self._shape is not None and outer_box(self) is not None:
+            seen &= self.signed_distance_bound(points) >= -4 * self.rounding
+        return seen
+
+    def _build_surface(self, place: Placement) -> Surface:
+        return self._unwindowed._build_surface(place)
+
+    def shapes(self) -> list[Domain]:
+        return self._unwindowed.shapes()
+
+    def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
+        return self._unwindowed._facets(sag)
+
+    def boundary_charts(self, is_chosen: Booleans) -> Charts:
+        return self._unwindowed.boundary_charts(is_chosen)
+
+
+class WholeSpaceGeometry(Geometry):
+    """No boundary. Steps stay short within `length` / 2 of the origin, where the data are."""
+
+    def __init__(self, frame: Frame, length: float) -> None:
+        self.frame = frame
+        self._length = length
+        self.cost = 0.5 * len(frame.origin)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
-        np.minimum(*self._clearances(lanes, n), out=out[:n])
-
-    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        to_faces = np.empty(n)
-        self.box.radius(lanes, n, to_faces)
-        self.outside.radius(lanes, n, out)
-        np.minimum(out[:n], to_faces, out=out[:n])
+        distances = np.sqrt(sum(row[:n] ** 2 for row in lanes))
+        out[:n] = np.maximum(distances - self._length / 2, self._length / 3)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        to_faces, to_obstacle = self._clearances(lanes, n)
-        points, parts = self.box.exits(lanes, n)
-        rows = np.flatnonzero(to_obstacle < to_faces)
-        if len(rows):
-            points[rows], own = self.outside.exits(lanes.take(rows, axis=1), len(rows))
-            parts[rows] = own + 2 * len(lanes)
-        if self._around_cut is not None:
-            feet = self.frame.to_lanes(points)
-            depths = -np.minimum(*self._clearances(feet, n))
-            rows = np.flatnonzero(depths > 1e-13 * np.abs(feet).max(axis=0))
-            if len(rows):
-                found = self._around_cut().nearby(feet.take(rows, axis=1), len(rows))
-                points[rows], parts[rows] = found
-        return points, parts
+        if n:
+            raise ValueError("The whole space has no boundary, and so no nearest boundary point.")
+        return np.empty((0, len(lanes))), np.empty(0, np.intp)
 
-    def _clearances(self, lanes: Floats, n: int) -> tuple[Floats, Floats]:
-        return self.box.clearances(lanes[:, :n]), self.outside.clearances(lanes[:, :n])
+
+def within(domain: Domain, window: WindowLike | None) -> Domain:
+    """The domain with finite bounds. An open one needs the window, unless it has one already."""
+    if window is not None:
+        return Windowed(domain, window)
+    if not np.isfinite(domain.bounds).all():
+        raise domain._needs_window()
+    return domain
+
+
+def as_window(window: WindowLike, dim: int) -> Domain:
+    """A bounded domain, from one or from the corners of a box."""
+    if not isinstance(window, Domain):
+        corners = as_floats("window", window)
+        if corners.shape not in ((2,), (2, dim)):
+            raise ValueError(
+                f"window must be a bounded domain, or its lower and upper corners, with {dim} "
+                f"coordinate(s) each; got {brief(window)}."
+            )
+        window = Box(*(np.broadcast_to(corner, dim) for corner in corners))
+    if window.is_open or window.dim != dim:
+        raise ValueError(f"window must be a bounded {dim}-d domain; got {window!r}.")
+    return window

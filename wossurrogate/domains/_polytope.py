@@ -1,4 +1,10 @@
-"""Convex polytopes, given by linear inequalities."""
+"""Convex polytopes, given by linear inequalities.
+
+From inside, the distance is that to the nearest plane. From outside, the nearest point solves a
+quadratic program (D. Goldfarb and A. Idnani, Math. Programming 27, 1983). Up to 3-d, samples come
+from a triangulation. Beyond, they come from a billiard walk (E. Gryazina and B. Polyak, EJOR 238,
+2014). Both work in coordinates that make the polytope round.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +18,10 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from .._kernels import inlined, kernel
-from ._billiard import BilliardWalk, triangulate_polytope
 from ._charts import Charts, Simplices
 from ._domain import Domain
 from ._geometry import TILE, Frame, Geometry, affine
+from ._region import collect
 from ._slabs import SlabSurface
 from ._surface import Placement, Surface
 
@@ -26,6 +32,8 @@ _MOST_FACES_AND_DIMENSIONS = 21
 # Beyond a sharp edge, the planes are far nearer than the polytope. Within this fraction of its
 # size, where a walk might stop, the true distance is used.
 _NEAR = 0.01
+# A billiard's flights between two samples. Each lasts about three standard deviations.
+_FLIGHTS = 4
 _EMPTY = "A x <= b is empty: no point meets every inequality. Check the signs: x >= 1 is -x <= -1."
 _UNBOUNDED = "A x <= b is unbounded{}. Add rows that close it: a polytope needs at least d + 1."
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -46,10 +54,6 @@ class Polytope(Domain):
     -----
     Up to 3-d, `sample` and `sample_boundary` draw independent points. Beyond that they take
     well-spaced states of a Markov chain whose law is uniform.
-
-    References
-    ----------
-    E. Gryazina and B. Polyak, "Random sampling: billiard walk algorithm", EJOR 238 (2014).
 
     Examples
     --------
@@ -134,7 +138,7 @@ class Polytope(Domain):
         count, dim = self._normals.shape
         if dim > _MOST_TRIANGULATED and count > max(dim + 1, _MOST_FACES_AND_DIMENSIONS - dim):
             return None
-        corners = self._center + triangulate_polytope(self._normals, self._slacks)
+        corners = self._center + _triangulated(self._normals, self._slacks)
         for _, axis, level, _ in self._level_faces():
             values = corners[..., axis]
             values[np.abs(values - level) <= 100 * self.rounding] = level
@@ -174,12 +178,22 @@ class Polytope(Domain):
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         if self.has_exact_area:
             return self._cones.draw(n, rng)
-        return self._center + self._billiard.sample(n, rng, on_boundary=False)
+        return self._center + collect(self._billiard.sample, n, 1.0, self.dim, rng)
 
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
         if self.has_exact_area:
             return self.closest_points(self._tiles.draw(n, rng))
-        return self.closest_points(self._center + self._billiard.sample(n, rng, on_boundary=True))
+        return self.closest_points(collect(self._pushed_out, n, 1.0, self.dim, rng))
+
+    def _pushed_out(self, n: int, rng: np.random.Generator) -> Floats:
+        """Up to n uniform points of the boundary, from inner ones pushed away from the centre.
+
+        A face gets the points of its cone, whose volume is its area times its slack over d.
+        """
+        arms = self._billiard.sample(n, rng)
+        ratios = arms @ self._normals.T / self._slacks
+        is_kept = rng.random(n) * self._slacks[ratios.argmax(axis=1)] < self._inradius
+        return (self._center + arms / ratios.max(axis=1, keepdims=True))[is_kept]
 
     def log_area(self) -> float:
         if self.has_exact_area:
@@ -267,6 +281,101 @@ def _minimize(goal: Floats, rows: Any, limits: Floats) -> Any:
     from scipy.optimize import linprog
 
     return linprog(goal, A_ub=rows, b_ub=limits, bounds=(None, None), options={"presolve": False})
+
+
+def _rounding_map(normals: Floats, slacks: Floats) -> tuple[Floats, Floats]:
+    """The analytic centre c, and a matrix T that makes the polytope round in z = T⁻¹(x - c)."""
+    center = np.zeros(normals.shape[1])
+    for _ in range(500):
+        weighted = normals / (slacks - normals @ center)[:, None]
+        left, values, right = np.linalg.svd(weighted, full_matrices=False)
+        matrix = right.T / values
+        newton = -left.sum(axis=0)
+        decrement = float(np.linalg.norm(newton))
+        if decrement < 0.1:
+            break
+        center += matrix @ newton / (1 + decrement)
+    return center, matrix
+
+
+def _triangulated(normals: Floats, slacks: Floats) -> Floats:
+    """The corners, of shape (m, d, d), of simplices that tile the boundary about the origin."""
+    from scipy.spatial import ConvexHull
+
+    center, matrix = _rounding_map(normals, slacks)
+    # The polytope's vertices are the facets of its polar, the hull of these points.
+    duals = normals @ matrix / (slacks - normals @ center)[:, None]
+    if len(center) == 1:
+        corners = 1 / np.array([duals.min(), duals.max()]).reshape(2, 1, 1)
+    else:
+        planes = ConvexHull(duals).equations
+        vertices = planes[:, :-1] / -planes[:, -1:]
+        corners = vertices[ConvexHull(vertices).simplices]
+    return center + corners @ matrix.T
+
+
+class BilliardWalk:
+    """Well-spaced places of a ball that bounces around, and gets a new velocity now and then.
+
+    Its place is uniform in {normals @ x <= slacks}. In coordinates where the polytope's covariance
+    is about the identity, it mixes in a few flights.
+    """
+
+    def __init__(self, normals: Floats, slacks: Floats) -> None:
+        rng = np.random.default_rng(0)
+        self._normals = normals
+        self._slacks = slacks
+        self._center, self._matrix = _rounding_map(normals, slacks)
+        for _ in range(12):
+            points = self._fly(20 * normals.shape[1] + 200, rng)
+            variances, axes = np.linalg.eigh(np.cov(points.T))
+            self._center = self._center + self._matrix @ points.mean(axis=0)
+            self._matrix = self._matrix @ (axes * np.sqrt(variances))
+            if variances[0] > 0.2 and variances[-1] < 4:
+                break
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._center + self._fly(_FLIGHTS * n, rng)[::_FLIGHTS] @ self._matrix.T
+
+    def _fly(self, flights: int, rng: np.random.Generator) -> Floats:
+        """Where each flight ends in the round coordinates, once the ball has left the centre."""
+        normals = self._normals @ self._matrix
+        lengths = np.linalg.norm(normals, axis=1)
+        slacks = (self._slacks - self._normals @ self._center) / lengths
+        shape = 10 * _FLIGHTS + flights, len(self._center)
+        moves = rng.standard_normal(shape) * rng.uniform(1.5, 4.5, (shape[0], 1))
+        _bounce(np.ascontiguousarray(normals / lengths[:, None]), slacks, moves)
+        return moves[10 * _FLIGHTS :]
+
+
+@kernel
+def _bounce(normals: Floats, slacks: Floats, moves: Floats) -> None:
+    """Fly from the origin along each move in turn, reflecting, and replace the move by its end."""
+    count, dim = normals.shape
+    place = np.zeros(dim)
+    for flight in range(len(moves)):
+        velocity = moves[flight]
+        gaps = slacks - normals @ place
+        left = 1.0
+        for _ in range(1000 * count):
+            rates = normals @ velocity
+            hit = -1
+            time = left
+            for face in range(count):
+                if rates[face] * time > max(gaps[face], 0.0):
+                    hit = face
+                    time = max(gaps[face], 0.0) / rates[face]
+            for axis in range(dim):
+                place[axis] += time * velocity[axis]
+            if hit < 0:
+                break
+            left -= time
+            for face in range(count):
+                gaps[face] -= time * rates[face]
+            for axis in range(dim):
+                velocity[axis] -= 2 * rates[hit] * normals[hit, axis]
+        for axis in range(dim):
+            velocity[axis] = place[axis]
 
 
 class _Planes:

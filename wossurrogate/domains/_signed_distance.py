@@ -1,9 +1,14 @@
-"""Domains given by a user's signed distance function."""
+"""Domains given by a user's signed distance function.
+
+Nothing is known but the function's values. Exits come from Newton's method on it, reflections and
+charts from its zeros along lines, and normals and curvature from finite differences.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,32 +16,44 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, brief
-from .._kernels import kernel
 from .._storage import StoredFunction
 from ._box import as_corners
 from ._charts import Boxes, Charts, Images, Spots
-from ._distance_checks import check_bounds, check_slope, checked_values, measure_noise
 from ._domain import LEAST_FILL, Domain, as_name
 from ._geometry import Frame, Geometry, affine
-from ._region import Clearance, Region, find_crossings
+from ._region import Clearance, Region, find_crossings, random_directions
 from ._surface import Hits, Limit, Placement, Surface
 
-_NEWTON_ROUNDS = 40
-_SLIDING_ROUNDS = 25
 _BLOCK = 2**16
-# Within this fraction of the bounds, the boundary around a lane is as good as flat.
-_LOCAL = 1e-2
-_BISECTIONS = 5
-_SECANTS = 3
-# A ball outside the wall fits if the function at its centre is at least this fraction of what a
-# plane would give. It is shrunk at most this often.
-_FITS = 0.9
-_SHRINKINGS = 6
-_CURVATURE_STEP = 0.05  # As a fraction of that ball's radius.
-# A line is followed in steps of at least this fraction of the bounds, unless it is about to cross.
-# It then goes this fraction of such a step too far.
-_SHORTEST_STEP = 1e-3
-_OVERSHOOT = 1e-4
+# A function may be this steep, and this far off for its size, as one in single precision is.
+_STEEPEST = 1.001
+_COARSE_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class ImplicitRule:
+    """The tuned numbers of the searches for a function's zeros."""
+
+    # A function that is far from a true distance needs many steps to land, and then to slide.
+    newton_rounds: int = 40
+    sliding_rounds: int = 25
+    # Within this fraction of the bounds, the boundary around a lane is as good as flat.
+    local: float = 1e-2
+    # A move that starts on a wall has a second zero there, which bisections leave behind.
+    bisections: int = 5
+    secants: int = 3
+    # A ball outside the wall fits if the function at its centre is at least this fraction of what a
+    # plane would give. It is shrunk at most so often. Curvature is measured over a part of it.
+    fits: float = 0.9
+    shrinkings: int = 6
+    curvature_step: float = 0.05
+    # A chart's line is followed in steps of at least this fraction of the bounds, unless it is
+    # about to cross. It then goes this fraction of such a step too far.
+    shortest_step: float = 1e-3
+    overshoot: float = 1e-4
+
+
+_RULE = ImplicitRule()
 
 
 class SignedDistance(Domain):
@@ -97,9 +114,9 @@ class SignedDistance(Domain):
                 "its sign, and that the bounds fit the shape."
             )
         inside = self._sample(128, np.random.default_rng(0))
-        check_bounds(self._values, self.bounds, inside)
-        check_slope(self._values, self.bounds, inside, self.rounding)
-        self._noise = measure_noise(self._values, self.bounds, inside, self.rounding)
+        _check_bounds(self._values, self.bounds, inside)
+        _check_slope(self._values, self.bounds, inside, self.rounding)
+        self._noise = _measure_noise(self._values, self.bounds, inside, self.rounding)
 
     def _set_up(
         self,
@@ -134,12 +151,16 @@ class SignedDistance(Domain):
         return domain
 
     def _values(self, points: Floats) -> Floats:
-        return checked_values(self._function, points.copy(), points)
+        return _checked_values(self._function, points.copy(), points)
 
     def signed_distance_bound(self, points: Floats) -> Floats:
-        lanes = np.require(points.T, requirements=("C", "W"))
-        within, excess = _clamp(lanes, *np.array(self.bounds))
-        return _extend(np.array(checked_values(self._function, within.T, points)), excess)
+        within = np.clip(points, *self.bounds, order="F")
+        excess = sum(np.square(points - within).T)
+        values = -_checked_values(self._function, within, points)
+        # The box is convex and holds the domain, so the two legs are at least at a right angle.
+        rows = np.flatnonzero(excess)
+        values[rows] = -np.sqrt(np.minimum(values[rows], 0.0) ** 2 + excess[rows])
+        return values
 
     @property
     def rounding(self) -> float:
@@ -176,30 +197,115 @@ class SignedDistance(Domain):
         return super().boundary_charts(is_chosen)
 
 
-@kernel
-def _clamp(lanes: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The nearest points within the bounds, and the squared distances to them."""
-    within = np.empty(lanes.shape)
-    excess = np.zeros(lanes.shape[1])
-    for axis in range(len(lower)):
-        row = lanes[axis]
-        target = within[axis]
-        low = lower[axis]
-        high = upper[axis]
-        for i in range(len(excess)):
-            x = min(max(row[i], low), high)
-            excess[i] += (row[i] - x) ** 2
-            target[i] = x
-    return within, excess
-
-
-@kernel
-def _extend(values: Floats, excess: Floats) -> Floats:
-    """Turn values at clamped points into clearances at the points themselves."""
-    for i in range(len(values)):
-        # The box is convex and holds the domain, so the two legs are at least at a right angle.
-        values[i] = -np.sqrt(max(values[i], 0.0) ** 2 + excess[i]) if excess[i] else -values[i]
+def _checked_values(function: Callable[[Floats], Any], scratch: Floats, points: Floats) -> Floats:
+    """The function's finite values at `scratch`, a copy of the points that it may change."""
+    if len(points) == 0:
+        return np.empty(0)
+    values = np.asarray(function(scratch))
+    if values.shape not in ((len(points),), (len(points), 1)):
+        raise ValueError(
+            f"function must return shape ({len(points)},) for X of shape {points.shape}, one value "
+            f"for each row; got shape {values.shape}. Write X[:, 0] for the first coordinate, and "
+            "take norms with axis=1."
+        )
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"function must return real distances, negative inside; got {values.dtype} values."
+        )
+    values = values.astype(np.float64, copy=False).reshape(-1)
+    if not np.isfinite(values).all():
+        row = np.argmin(np.isfinite(values))
+        raise ValueError(
+            f"function returned {'NaN' if np.isnan(values[row]) else 'infinity'} at "
+            f"{brief(points[row])}. It must be finite everywhere between lower and upper."
+        )
     return values
+
+
+def _check_bounds(function: Clearance, bounds: Floats, inside: Floats) -> None:
+    """Refuse an inside that reaches past the bounds: descend on each face from its lowest probe."""
+    rng = np.random.default_rng(0)
+    dim = bounds.shape[1]
+    widths = bounds[1] - bounds[0]
+    faces = np.arange(2 * dim)
+
+    def lowest(candidates: Floats) -> tuple[Floats, Floats]:
+        candidates = np.clip(candidates, *bounds)
+        candidates[faces, :, faces // 2] = bounds[faces % 2, faces // 2, None]
+        values = function(candidates.reshape(-1, dim)).reshape(2 * dim, -1)
+        return candidates[faces, values.argmin(axis=1)], values.min(axis=1)
+
+    count = max(4, 4096 // dim**2)
+    probes = [bounds.mean(axis=0), inside.mean(axis=0), *inside[:count]]
+    probes.extend(rng.uniform(bounds[0], bounds[1], (count, dim)))
+    points, values = lowest(np.tile(probes, (2 * dim, 1, 1)))
+    for stride in np.geomspace(0.1, 1e-3, 10):
+        moves = stride * widths * rng.standard_normal((2 * dim, 2 + count // 8, dim))
+        moves[:, 0] = 0
+        points, values = lowest(points[:, None] + moves)
+    face = int(np.argmin(values))
+    if values[face] < -_COARSE_ROUNDING * widths.min() - 1e-15 * np.abs(bounds).max():
+        raise ValueError(
+            f"The inside reaches past {('lower', 'upper')[face % 2]}[{face // 2}]: function is "
+            f"{values[face]:.3g} at {brief(points[face])}. Widen the bounds, or cut the shape off "
+            "within the function; and check that it is negative inside, not outside."
+        )
+
+
+def _check_slope(function: Clearance, bounds: Floats, inside: Floats, rounding: float) -> None:
+    """Refuse a function that changes faster than distance does, between any pair of probes."""
+    rng = np.random.default_rng(0)
+    dim = bounds.shape[1]
+    size = float(np.min(bounds[1] - bounds[0]))
+    count = max(16, 4096 // dim)
+    rim = _rim(function, bounds, inside, rounding)
+    centers = np.concatenate(
+        [rng.uniform(bounds[0], bounds[1], (count, dim)), inside[:count], rim[:count]]
+    )
+    for step in (0.1 * size, 3e-3 * size, 1e-4 * size):
+        # In high dimensions a random direction shows little of the slope, so follow the gradient.
+        here = function(centers)
+        slopes = np.empty_like(centers)
+        for axis in range(dim):
+            moved = centers.copy()
+            sign = np.where(centers[:, axis] + step < bounds[1, axis], 1.0, -1.0)
+            moved[:, axis] += sign * step / dim
+            slopes[:, axis] = sign * (function(moved) - here)
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-200)
+        for directions in (slopes, random_directions(len(centers), dim, rng)):
+            a, b = (np.clip(centers + side * step * directions, *bounds) for side in (-1, 1))
+            rises = np.abs(function(a) - function(b))
+            runs = np.linalg.norm(a - b, axis=1)
+            is_steep = rises > _STEEPEST * runs + _COARSE_ROUNDING * size + rounding
+            if is_steep.any():
+                row = np.flatnonzero(is_steep)[np.argmax(rises[is_steep] / runs[is_steep])]
+                raise ValueError(
+                    f"function is not 1-Lipschitz: its slope is {rises[row] / runs[row]:.4g} near "
+                    f"{brief(centers[row])}, so walks would jump the boundary. Return a distance, "
+                    "not its square, or divide the function by its steepest slope."
+                )
+
+
+def _measure_noise(function: Clearance, bounds: Floats, inside: Floats, rounding: float) -> float:
+    """How far from zero the function can stay on its own boundary, as it does in float32."""
+    residual = float(np.abs(function(_rim(function, bounds, inside, rounding))).max(initial=0))
+    return min(4 * residual, 10 * _COARSE_ROUNDING * float(np.abs(bounds).max()))
+
+
+def _rim(function: Clearance, bounds: Floats, inside: Floats, rounding: float) -> Floats:
+    """Boundary points, found between inside points and the faces of the bounds."""
+    directions = random_directions(len(inside), inside.shape[1], np.random.default_rng(0))
+    room = np.where(directions > 0, bounds[1], bounds[0]) - inside
+    ends = np.clip(inside + directions * (room / directions).min(axis=1, keepdims=True), *bounds)
+    values = function(inside), function(ends)
+    is_out = values[1] > 0
+
+    def within_bounds(points: Floats) -> Floats:
+        return function(np.clip(points, *bounds))
+
+    values = values[0][is_out], values[1][is_out]
+    rim = find_crossings(within_bounds, inside[is_out], ends[is_out], values, rounding)
+    return np.clip(rim, *bounds)
 
 
 class SignedDistanceGeometry(Geometry):
@@ -228,7 +334,7 @@ class SignedDistanceGeometry(Geometry):
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         feet, parts = self.nearby(lanes, n)
         points = self.frame.to_points(lanes, n)
-        is_far = sum((feet - points).T ** 2) > (_LOCAL * self._size) ** 2
+        is_far = sum((feet - points).T ** 2) > (_RULE.local * self._size) ** 2
         is_beyond = ((points < self._bounds[0]) | (points > self._bounds[1])).any(axis=1)
         far = np.flatnonzero(is_far | is_beyond)
         if len(far):
@@ -242,7 +348,7 @@ class SignedDistanceGeometry(Geometry):
         """Move feet along the boundary towards the points, as an inexact function leads astray."""
         rows = np.arange(len(feet))
         pull = np.ones(len(feet))
-        for _ in range(_SLIDING_ROUNDS):
+        for _ in range(_RULE.sliding_rounds):
             here = _take(feet, rows)
             goals = _take(points, rows)
             arms = (goals - here).T
@@ -276,7 +382,7 @@ class SignedDistanceGeometry(Geometry):
         rows = np.flatnonzero(np.abs(values) > self._noise / 4)
         here = _take(points, rows)
         values = values[rows]
-        for _ in range(_NEWTON_ROUNDS):
+        for _ in range(_RULE.newton_rounds):
             if len(rows) == 0:
                 break
             there = here + self._newton_steps(here, values)
@@ -356,7 +462,7 @@ class ImplicitSurface(Surface):
         self._geometry = geometry
         self._place = place
         self._step = max(1e-7 * size, np.sqrt(place.tolerance * size) / 10)
-        self.cost = geometry.cost * (_BISECTIONS + _SECANTS + 4 * len(place.frame.origin))
+        self.cost = geometry.cost * (_RULE.bisections + _RULE.secants + 4 * len(place.frame.origin))
 
     def first_hits(self, starts: Floats, moves: Floats) -> Hits:
         n = starts.shape[1]
@@ -374,8 +480,8 @@ class ImplicitSurface(Surface):
         # A hit is found only roughly, so a move that starts from one may start just outside.
         is_met = self._place.is_alone | (inner > -self._step)
         inner = np.maximum(inner, 0.0)
-        for count in range(_BISECTIONS + _SECANTS):
-            weight = 0.5 if count < _BISECTIONS else inner / (inner - outer)
+        for count in range(_RULE.bisections + _RULE.secants):
+            weight = 0.5 if count < _RULE.bisections else inner / (inner - outer)
             fraction = low + weight * (high - low)
             value = self._values(starts + fraction * moves)
             is_inside = value >= 0
@@ -405,7 +511,7 @@ class ImplicitSurface(Surface):
             near = np.abs(values) < length * theta[rows]
             if near.any():
                 feet, radii = self._outer_balls(points[:, near], values[near], length)
-                bends = self._curvatures(feet, _CURVATURE_STEP * radii + self._step) * length
+                bends = self._curvatures(feet, _RULE.curvature_step * radii + self._step) * length
                 # A wall that curves round the domain matters less than one that curves away.
                 bends = np.where(bends > 0, bends, np.sqrt(np.abs(bends)))
                 steps = np.minimum(theta[rows[near]] * length / np.maximum(bends, 1.0), radii / 2)
@@ -422,9 +528,9 @@ class ImplicitSurface(Surface):
         feet = points + outward * values / rates
         radii = np.full(len(values), longest)
         rows = np.arange(len(values))
-        for _ in range(_SHRINKINGS):
+        for _ in range(_RULE.shrinkings):
             depths = -self._values(feet[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
-            is_tight = depths < _FITS * radii[rows]
+            is_tight = depths < _RULE.fits * radii[rows]
             rows = rows[is_tight]
             depths = depths[is_tight]
             radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
@@ -476,7 +582,7 @@ class Crossings(Charts):
     def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
         lines = self._faces.at(charts, u, rng)
         axes = np.eye(self._bounds.shape[1])
-        least = _SHORTEST_STEP * np.ptp(self._bounds, axis=0)[charts, None]
+        least = _RULE.shortest_step * np.ptp(self._bounds, axis=0)[charts, None]
         here = lines.points - least * axes[charts]
         queries = lines.queries
         found = []
@@ -486,7 +592,7 @@ class Crossings(Charts):
             # A stride ends just past where the values are heading, to land in the thinnest sheet.
             longest = least[queries, 0]
             strides = np.maximum(
-                np.abs(values), np.minimum(to_zero + _OVERSHOOT * longest, longest)
+                np.abs(values), np.minimum(to_zero + _RULE.overshoot * longest, longest)
             )
             there = here + strides[:, None] * axes[charts[queries]]
             later = self._signed_distance(there)

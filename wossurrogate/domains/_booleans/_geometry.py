@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -10,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
-from ..._kernels import kernel
 from .._ball import Ball, SphereGeometry
 from .._box import onto_faces
 from .._domain import Domain
@@ -20,18 +20,28 @@ from .._index._boxes import BoxIndex
 from .._surface import Hits, Limit, Placement, Surface
 from ._chain import Chain, Leaf, Operation, evaluate, evaluate_with_leaf, leaves_of, signs_of
 
-# Within this fraction of the smallest shape, the boundary around a lane is as good as flat.
-_LOCAL = 1e-3
-_SETTLING_ROUNDS = 12
-_DESCENT_ROUNDS = 40
-# Searches start from fixed boundary points: this many coordinates' worth.
-_LANDMARKS = 12_288
 # A move passes at most this many buried surfaces before it is taken to stay inside.
 _MOST_BURIED = 64
 
 
-# Fewer boxes or balls than this are measured faster one by one.
-_SMALLEST_CLUSTER = 16
+@dataclass(frozen=True)
+class BooleanRule:
+    """The tuned numbers of a Boolean's geometry."""
+
+    # Fewer boxes or balls than this are measured faster one by one.
+    smallest_cluster: int = 16
+    # Within this fraction of the smallest shape, the boundary around a lane is as good as flat.
+    local: float = 1e-3
+    # Newton's method doubles its digits on a crease, but three shapes at a corner need more rounds.
+    settling_rounds: int = 12
+    # From afar, searches start at fixed boundary points: this many coordinates' worth. A second
+    # start is the nearest to a point that has retreated from the first by this fraction.
+    landmarks: int = 12_288
+    retreat: float = 0.1
+    descent_rounds: int = 40
+
+
+_RULE = BooleanRule()
 
 
 class Cluster:
@@ -72,7 +82,7 @@ def clustered(chain: Chain, kinds: Sequence[type[Domain]]) -> Clustered:
             operands = [operand for _, operand in run]
             for kind in kinds if operator != "&" else ():
                 leaves = [x for x in operands if isinstance(x, Leaf) and isinstance(x.shape, kind)]
-                if len(leaves) >= _SMALLEST_CLUSTER:
+                if len(leaves) >= _RULE.smallest_cluster:
                     leaf = Leaf(leaves[0].shape, np.concatenate([each.labels for each in leaves]))
                     clusters[leaf] = Cluster([each.shape for each in leaves])
                     taken = set(leaves)
@@ -167,13 +177,18 @@ class BooleanGeometry(Geometry):
         self._shapes = [shape._geometry_in(frame) for shape in self._measured]
         self.cost = sum(1.0 + shape.cost for shape in self._shapes)
         self.call_cost = sum(1e5 + shape.call_cost for shape in self._shapes)
-        self._local = _LOCAL * domain.smallest_length
+        self._local = _RULE.local * domain.smallest_length
         self._doubtful = 100 * self._rounding * float(np.linalg.norm(frame.inverse, 2))
         self._clearances = [shape.clearance for shape in self._shapes]
-        # With nothing added to it, the first shape holds every lane of a walk.
-        is_cut = all(operator != "|" for operator, _ in self._chain[1:])
-        first = self._shapes[0].radius if is_cut else self._shapes[0].clearance
-        self._radii = [first, *self._clearances[1:]]
+        self._radii = list(self._clearances)
+        if all(operator != "|" for operator, _ in self._chain[1:]):
+            # With nothing added, the lanes of a walk lie on a known side of each operand.
+            operators = {operand: operator for operator, operand in self._chain}
+            for index, leaf in enumerate(leaves_of(self._chain)):
+                shape = self._shapes[index]
+                if leaf in operators:
+                    is_cut = operators[leaf] == "-"
+                    self._radii[index] = shape.clearance_outside if is_cut else shape.radius
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         evaluate(self._chain, _measure(self._radii, lanes, out[:n]))
@@ -246,7 +261,7 @@ class BooleanGeometry(Geometry):
         rows = np.flatnonzero(np.isinf(closest.distances))
         before = starts.take(rows, axis=1)
         here = self.frame.to_lanes(closest.points[rows])
-        for _ in range(_SETTLING_ROUNDS):
+        for _ in range(_RULE.settling_rounds):
             if len(rows) == 0:
                 break
             beyond = self.frame.to_lanes(self._on_deciding_shape(here)[0])
@@ -284,23 +299,26 @@ class BooleanGeometry(Geometry):
             yield values
 
     @cached_property
-    def _landmarks(self) -> tuple[Floats, Integers, Floats]:
-        count = max(32, _LANDMARKS // self._domain.dim)
-        points, parts = self._domain.draw_boundary(count, np.random.default_rng(0))
-        return points, parts, self.frame.to_lanes(points)
+    def _landmarks(self) -> tuple[Floats, Integers, BoxIndex]:
+        count = max(32, _RULE.landmarks // self._domain.dim)
+        bounded = self._domain._cut_off(self._domain.core)
+        points, parts = bounded.draw_boundary(count, np.random.default_rng(0))
+        corners = self.frame.to_lanes(points).T[:, None].repeat(2, axis=1)
+        return points, parts, BoxIndex(corners, is_square=True)
 
     def _nearest_landmarks(self, lanes: Floats) -> list[_Closest]:
-        """The nearest of some fixed boundary points, and the nearest in another direction."""
-        points, parts, landmarks = self._landmarks
-        return [
-            self._as_closest(points[i], parts[i], lanes) for i in _two_nearest(lanes, landmarks)
-        ]
+        """The nearest of some fixed boundary points, and its rival in another direction."""
+        points, parts, index = self._landmarks
+        first = index.nearest(lanes, lanes.shape[1])[1]
+        behind = lanes + _RULE.retreat * (lanes - self.frame.to_lanes(points[first]))
+        second = index.nearest(behind, lanes.shape[1])[1]
+        return [self._as_closest(points[i], parts[i], lanes) for i in (first, second)]
 
     def _descend(self, closest: _Closest, lanes: Floats) -> _Closest:
         """Slide points along the boundary: pull each towards its lane, and let it settle again."""
         rows = np.flatnonzero(np.isfinite(closest.distances))
         pull = np.full(len(rows), 0.5)
-        for _ in range(_DESCENT_ROUNDS):
+        for _ in range(_RULE.descent_rounds):
             if len(rows) == 0:
                 break
             goals = lanes.take(rows, axis=1)
@@ -338,53 +356,9 @@ def _onto_both_planes(before: Floats, here: Floats, beyond: Floats) -> Floats:
     return here + np.where(is_crease, leap, second)
 
 
-@kernel
 def _dots(left: Floats, right: Floats) -> Floats:
-    # NumPy would sum a single lane in another order than many.
-    out = np.zeros(left.shape[1])
-    for axis in range(len(left)):
-        a = left[axis]
-        b = right[axis]
-        for i in range(len(out)):
-            out[i] += a[i] * b[i]
-    return out
-
-
-@kernel
-def _two_nearest(lanes: Floats, landmarks: Floats) -> Integers:
-    dim, count = landmarks.shape
-    out = np.zeros((2, lanes.shape[1]), np.intp)
-    squares = np.empty(count)
-    products = np.empty(count)
-    for i in range(lanes.shape[1]):
-        for k in range(count):
-            squares[k] = products[k] = 0.0
-        for axis in range(dim):
-            row = landmarks[axis]
-            x = lanes[axis, i]
-            for k in range(count):
-                squares[k] += (row[k] - x) * (row[k] - x)
-        first = 0
-        least = np.inf
-        for k in range(count):
-            if squares[k] < least:
-                first = k
-                least = squares[k]
-        for axis in range(dim):
-            row = landmarks[axis]
-            x = lanes[axis, i]
-            arm = row[first] - x
-            for k in range(count):
-                products[k] += (row[k] - x) * arm
-        second = first
-        next_least = np.inf
-        for k in range(count):
-            if squares[k] < next_least and products[k] < 0.8 * np.sqrt(squares[k] * least):
-                second = k
-                next_least = squares[k]
-        out[0, i] = first
-        out[1, i] = second
-    return out
+    # Row by row, as NumPy would sum a single lane in another order than many.
+    return np.asarray(sum(left * right))
 
 
 class BooleanSurface(Surface):

@@ -93,10 +93,10 @@ class IndexedGeometry(Geometry):
         extra = self._extra_squares(lanes, clamped)
         np.copyto(out[:n], -np.sqrt(out[:n] ** 2 + extra), where=extra > 0)
 
-    def radius_outside(self, lanes: Floats, n: int, out: Floats) -> None:
+    def clearance_outside(self, lanes: Floats, n: int, out: Floats) -> None:
         clamped = np.clip(lanes[:, :n], *self._box[:, :, None], order="C")
         self.radius(clamped, n, out)
-        np.sqrt(out[:n] ** 2 + self._extra_squares(lanes, clamped), out=out[:n])
+        out[:n] = -np.sqrt(out[:n] ** 2 + self._extra_squares(lanes, clamped))
 
     def _extra_squares(self, lanes: Floats, clamped: Floats) -> Floats:
         """Past the index, the way to any facet goes on for at least the padding."""
