@@ -26,8 +26,7 @@ from surfaces import (
 )
 
 from wossurrogate.domains import Mesh, Polygon
-from wossurrogate.domains._index._cell_search import IndexedGeometry
-from wossurrogate.domains._index._cells import CellRule
+from wossurrogate.domains._index._octree import CellRule, IndexedGeometry
 
 SHAPES = {
     "L with a hole": lambda: Polygon(L_SHAPE, [rectangle(0.3, 0.3, 0.6, 0.8)]),

@@ -7,7 +7,7 @@ from surfaces import TETRAHEDRON_FACES, box, joined, revolved, rotation, soup, s
 
 from wossurrogate import EllipticProblem
 from wossurrogate.domains import Box, Mesh
-from wossurrogate.domains._coarsening import CoarseningRule, coarsened
+from wossurrogate.domains._mesh import CoarseningRule, coarsened
 
 VERTICES, FACES = box()
 GRID = np.stack(np.meshgrid(*[np.arange(-2, 7) / 4] * 3), axis=-1).reshape(-1, 3)
@@ -200,14 +200,14 @@ def test_one_hot_face_gives_a_sixth_at_the_centre():
 def readily_coarsened(profile):
     mesh = Mesh(*revolved(profile, 400))
     rule = CoarseningRule(fewest_slivers=100, tolerance=1e-3)
-    mesh._coarse = coarsened(mesh._exact, mesh.faces, rule)
+    mesh._coarse = coarsened(mesh._exact, rule)
     return mesh
 
 
 @pytest.mark.parametrize("matrix", [None, np.array([[0.6, 0.2, 0], [0.2, 0.6, 0], [0, 0, 1]])])
 def test_slivers_are_measured_through_a_coarser_surface(matrix):
     pipe = readily_coarsened([(0.1, 0), (0.2, 0), (0.2, 1), (0.1, 1)])
-    assert len(pipe._coarse.faces) < len(pipe.faces) / 4
+    assert len(pipe._coarse[0].faces) < len(pipe.faces) / 4
     geometry, rng = pipe.geometry(matrix), np.random.default_rng(0)
     offsets = 10.0 ** rng.uniform(-6, -1, (3000, 1)) * rng.normal(size=(3000, 3))
     lanes = geometry.frame.to_lanes(pipe.sample_boundary(3000, rng) + offsets)

@@ -6,8 +6,8 @@ from surfaces import star
 from walled_problems import SHAPES
 
 from wossurrogate.domains import Frame, Polygon
-from wossurrogate.domains._facet_surface import CreaseRule, FacetSurface
-from wossurrogate.domains._surface import Placement
+from wossurrogate.domains._faceted import CreaseRule, FacetSurface
+from wossurrogate.domains._geometry import Placement
 
 
 def answers(domain, size, few_sides):

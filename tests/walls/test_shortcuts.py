@@ -5,7 +5,7 @@ import pytest
 import trimesh
 
 from wossurrogate.domains import Mesh
-from wossurrogate.domains._coarsening import fewest_facets
+from wossurrogate.domains._mesh import fewest_facets
 
 
 @pytest.mark.parametrize("dent", [0, 1e-9])

@@ -7,7 +7,17 @@ from ._box_complex import BoxComplex
 from ._charts import BoundaryPieces, Charts, Images, Spots
 from ._cubature import Cubature, Density, measure_of
 from ._domain import FAR_PART, BoundarySample, Domain, Part, nearest_names
-from ._geometry import Frame, Geometry, affine
+from ._geometry import (
+    MOST_REFLECTIONS,
+    CompiledLimit,
+    Contacts,
+    Frame,
+    Geometry,
+    Limit,
+    Surface,
+    affine,
+    mirror,
+)
 from ._index._facets import in_space, squared_distance
 from ._index._tree import OBLIQUE, STACK_SIZE, Tree, build_tree, cast, nearest, squared_gap
 from ._mesh import FileStructure, Mesh, mesh_from_file
@@ -17,7 +27,6 @@ from ._polygon import Polygon, rings_of
 from ._polytope import Polytope
 from ._repair._closing import first_equal_row
 from ._signed_distance import SignedDistance
-from ._surface import MOST_REFLECTIONS, CompiledLimit, Contacts, Limit, Surface, mirror
 from .readers import composed, is_geometry_file, load_domain, noting_units
 
 # Pickles also find Boolean, BoxComplex, Outside and Windowed here.

@@ -12,9 +12,8 @@ from .._arguments import Booleans, Floats, Integers, as_floats, as_number, froze
 from .._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
 from ._charts import BoundaryPieces, Boxes, Charts, Images
 from ._domain import Domain, as_name
-from ._geometry import TILE, Frame, Geometry, affine
+from ._geometry import TILE, CompiledLimit, Frame, Geometry, Limit, Placement, Surface, affine
 from ._region import random_directions
-from ._surface import CompiledLimit, Limit, Placement, Surface
 
 # The sides of a circle, and of a sphere's equator, if no sag is asked for; and the fewest.
 _DEFAULT_SIDES = {2: 128, 3: 48}
@@ -332,7 +331,7 @@ class EllipsoidSurface(Surface):
         _normalise(normals, self._place.sign, normals)
         return normals
 
-    def limit(self, lengths: Floats) -> Limit:
+    def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
         alone = CompiledLimit(_lower, np.array([min(float(lengths[0]), self._curvature_radius)]))
 
         def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:

@@ -18,14 +18,21 @@ from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
 from .._records import Record
 from ._booleans._chain import Leaf
-from ._box import Box, BoxGeometry, Rectilinear, log_sizes, onto_faces, uniform_in_boxes
+from ._box import (
+    OBLIQUE_FRACTION,
+    Box,
+    BoxGeometry,
+    Rectilinear,
+    log_sizes,
+    onto_faces,
+    uniform_in_boxes,
+)
 from ._domain import Domain, PartGroups, as_bounds
-from ._geometry import Frame, Geometry
+from ._geometry import UNLIMITED, Frame, Geometry, Hits, Limit, Placement, Surface
 from ._index._boxes import BoxIndex, hull_of, meeting
 from ._region import choose
 from ._repair._closing import close_soup
 from ._repair._solids import snap_to
-from ._surface import UNLIMITED, Hits, Limit, Placement, Surface
 
 _MAX_COORDINATES = 4_000_000
 # Finding the voids takes time in proportion to the square of the cells.
@@ -294,15 +301,18 @@ class BoxComplexSurface(Surface):
             self._place.frame.heights(each, starts.shape[1]) for each in (starts, moves)
         )
         faces = self._faces, self._axes, self._signs
-        fractions, chosen = _first_faces(heights, rates, *faces, self._place.tolerance)
+        fractions, chosen = _first_flat_boxes(heights, rates, *faces, self._place.tolerance)
         return Hits(fractions, self._outward.take(chosen, axis=1), self._parts[chosen])
 
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
         return self._outward.take(self._face_of_part[parts], axis=1)
 
-    def limit(self, lengths: Floats) -> Limit:
+    def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
         is_square = self._place.frame.is_diagonal
-        floors = lengths[self._parts] * (1.0 if is_square else 0.5)
+        lengths = (
+            np.where(is_exact, UNLIMITED, lengths) if is_square else OBLIQUE_FRACTION * lengths
+        )
+        floors = lengths[self._parts]
         longest = float(floors.max()) if self._place.is_alone else np.inf
         edges = self._reentrant_edges()
         # Faces of one length share an index. The edges' length comes with each call.
@@ -323,11 +333,6 @@ class BoxComplexSurface(Surface):
 
         return lower
 
-    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
-        if not self._place.frame.is_diagonal:
-            return None
-        return self.limit(np.where(is_exact, UNLIMITED, lengths))
-
     def _reentrant_edges(self) -> Floats:
         """Where a face touches one across another axis that goes on to its outer side."""
         faces = self._faces
@@ -342,7 +347,7 @@ class BoxComplexSurface(Surface):
 
 
 @kernel
-def _first_faces(
+def _first_flat_boxes(
     heights: Floats, rates: Floats, faces: Floats, axes: Integers, signs: Floats, tolerance: float
 ) -> tuple[Floats, Integers]:
     dim, n = heights.shape

@@ -33,9 +33,8 @@ from .._storage import stored
 from ..tables import naming, refuse_shuffled_columns
 from ._charts import BoundaryPieces, Boxes, Charts, Joined, Sampled, Spots
 from ._cubature import Cubature, measure_of
-from ._geometry import Frame, Geometry
-from ._region import Region
-from ._surface import Placement, Surface
+from ._geometry import Frame, Geometry, Placement, Surface
+from ._region import SAMPLING, Region
 
 PartGroups = dict[str, tuple[int, ...]]
 #: A name among a domain's `parts`, or several.
@@ -47,8 +46,6 @@ _LARGEST_COORDINATE = 1e60
 _SMALLEST_EXTENT = 1e-60
 # The relative tolerance of a volume or an area, and the most points spent on it.
 _MEASURE_EFFORT = 1e-7, 300_000
-# A shape that fills less of its bounds than this is sampled, and not looked for in them.
-LEAST_FILL = 0.02
 _BLOCK = 2**14
 _MOST_EMPTY_BLOCKS = 64
 _PIECE_COORDINATES = 200_000
@@ -163,10 +160,7 @@ class Domain(ABC):
 
     @property
     def chord_error(self) -> float:
-        """How far its facets may be from the curves of the file that they stand for, if any.
-
-        :meta private:
-        """
+        """How far its facets may be from the curves of the file that they stand for, if any."""
         return self._chord_error
 
     def _standing_for_curves(self, chord_error: float) -> Self:
@@ -428,17 +422,11 @@ class Domain(ABC):
 
     @abstractmethod
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        """Points uniform by area, and the index of each one's part.
-
-        :meta private:
-        """
+        """Points uniform by area, and the index of each one's part."""
 
     @abstractmethod
     def log_area(self) -> float:
-        """The logarithm of the area, or of a quick estimate. The area itself can overflow.
-
-        :meta private:
-        """
+        """The logarithm of the area, or of a quick estimate. The area itself can overflow."""
 
     # Sizes and parts, for the other packages. Arguments are not checked from here on.
 
@@ -448,18 +436,12 @@ class Domain(ABC):
 
     @property
     def whole(self) -> Domain:
-        """The domain without any window.
-
-        :meta private:
-        """
+        """The domain without any window."""
         return self
 
     @property
     def core(self) -> Floats:
-        """The bounds, with each infinite one replaced by its opposite, or else by 0.
-
-        :meta private:
-        """
+        """The bounds, with each infinite one replaced by its opposite, or else by 0."""
         if np.isfinite(self.bounds).all():
             return self.bounds
         finite = np.where(np.isfinite(self.bounds), self.bounds, np.nan)
@@ -471,47 +453,29 @@ class Domain(ABC):
 
     @property
     def rounding(self) -> float:
-        """How far rounding can put a computed boundary point off the boundary.
-
-        :meta private:
-        """
+        """How far rounding can put a computed boundary point off the boundary."""
         return float(4 * np.finfo(np.float64).eps * np.linalg.norm(np.abs(self.core).max(axis=0)))
 
     @property
     def smallest_length(self) -> float:
-        """The size of the smallest piece or hole, which a walk's shell must be far below.
-
-        :meta private:
-        """
+        """The size of the smallest piece or hole, which a walk's shell must be far below."""
         return float(np.ptp(self.bounds, axis=0).min())
 
     def shapes(self) -> list[Domain]:
-        """The operands of a Boolean, or else the domain itself.
-
-        :meta private:
-        """
+        """The operands of a Boolean, or else the domain itself."""
         return [self]
 
     def part_groups(self) -> PartGroups:
-        """For each name in `parts`, the part indices that it covers. Groups may overlap.
-
-        :meta private:
-        """
+        """For each name in `parts`, the part indices that it covers. Groups may overlap."""
         return {**self._groups, **self._chosen}
 
     @property
     def chosen_parts(self) -> tuple[str, ...]:
-        """The names from `with_parts`, oldest first.
-
-        :meta private:
-        """
+        """The names from `with_parts`, oldest first."""
         return tuple(self._chosen)
 
     def part_mask(self, part: Any) -> Booleans:
-        """Which part indices a name, or a list of names, covers. None covers all.
-
-        :meta private:
-        """
+        """Which part indices a name, or a list of names, covers. None covers all."""
         groups = self.part_groups()
         names = part if isinstance(part, list | tuple) and part else [part]
         for name in [] if part is None else names:
@@ -534,10 +498,7 @@ class Domain(ABC):
     # Distances.
 
     def geometry(self, matrix: Floats | None = None) -> Geometry:
-        """The geometry for a `Frame` with this matrix, centred on the domain.
-
-        :meta private:
-        """
+        """The geometry for a `Frame` with this matrix, centred on the domain."""
         return self._geometry_in(Frame(self._centre, matrix))
 
     def _geometry_in(self, frame: Frame) -> Geometry:
@@ -555,10 +516,7 @@ class Domain(ABC):
         return self._isotropic_geometry
 
     def signed_distance_bound(self, points: Floats) -> Floats:
-        """A signed bound on the distance to the boundary, positive inside.
-
-        :meta private:
-        """
+        """A signed bound on the distance to the boundary, positive inside."""
         geometry = self._query_geometry
         return geometry.clearances(geometry.frame.to_lanes(points))
 
@@ -569,41 +527,26 @@ class Domain(ABC):
         return np.abs(self.signed_distance_bound(points))
 
     def closest_points(self, points: Floats) -> tuple[Floats, Integers]:
-        """The nearest boundary points, and the index of each one's part.
-
-        :meta private:
-        """
+        """The nearest boundary points, and the index of each one's part."""
         geometry = self._query_geometry
         return geometry.exits(geometry.frame.to_lanes(points), len(points))
 
     def surface(self, frame: Frame) -> Surface:
-        """The boundary as a mirror in this frame, with the domain's own part indices.
-
-        :meta private:
-        """
+        """The boundary as a mirror in this frame, with the domain's own part indices."""
         return self._build_surface(Placement(frame, self.wall_tolerance(frame)))
 
     def wall_tolerance(self, frame: Frame) -> float:
-        """How far beyond a wall, in walk coordinates, rounding can put a point.
-
-        :meta private:
-        """
+        """How far beyond a wall, in walk coordinates, rounding can put a point."""
         return 64 * self.rounding * float(np.linalg.norm(frame.inverse, 2))
 
     # Points of the boundary.
 
     def landmarks(self, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        """A few boundary points and their parts, chosen to include pieces with next to no area.
-
-        :meta private:
-        """
+        """A few boundary points and their parts, chosen to include pieces with next to no area."""
         return self.draw_boundary(16, rng)
 
     def probe_boundary(self, n: int, rng: np.random.Generator) -> BoundarySample:
-        """n points drawn by area, each of weight 1 / n, and then the landmarks, of weight 0.
-
-        :meta private:
-        """
+        """n points drawn by area, each of weight 1 / n, and then the landmarks, of weight 0."""
         points, parts = self.draw_boundary(n, rng)
         by_area = BoundarySample(points, parts, np.full(len(parts), 1 / max(len(parts), 1)))
         points, parts = self.landmarks(rng)
@@ -651,8 +594,6 @@ class Domain(ABC):
         (b - a) × (c - a), points out of it. No facet is further than `sag` from the sphere that it
         stands for: by default, about 3e-4 radii in 2-d and 5e-3 in 3-d. It raises a ValueError for
         a distance function, for an unbounded boundary, and in other dimensions.
-
-        :meta private:
         """
         if self.dim not in (2, 3) or self._n_open_faces or not self._groups:
             raise ValueError("only a bounded boundary in 2-d or 3-d can be shown.")
@@ -668,21 +609,15 @@ class Domain(ABC):
     # Integrals. A shape with no charts of its own is sampled.
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
-        """Charts of the parts of the boundary whose indices are marked.
-
-        :meta private:
-        """
+        """Charts of the parts of the boundary whose indices are marked."""
         whole = Sampled(self.draw_boundary, np.exp(self.log_area()), self._region.relative_error)
         labels = np.arange(len(is_chosen))
         return Joined([whole], [labels], lambda images, _: is_chosen[images.parts])
 
     def inner_charts(self) -> Charts:
-        """Charts of the inside of a bounded domain.
-
-        :meta private:
-        """
+        """Charts of the inside of a bounded domain."""
         one_part = np.zeros(1, np.intp)
-        if self._fill > LEAST_FILL:
+        if self._fill > SAMPLING.least_fill:
             hull = Boxes(self.bounds[None], one_part)
             spots = self._spots()
             return Joined([hull], [one_part], lambda at, _: self._contains(at.points), spots)
@@ -697,10 +632,7 @@ class Domain(ABC):
         return None
 
     def measure_area(self, is_chosen: Booleans) -> tuple[float, float]:
-        """The area of the parts whose indices are marked, and its standard error.
-
-        :meta private:
-        """
+        """The area of the parts whose indices are marked, and its standard error."""
         if self.dim > 1 and is_chosen[: self._n_open_faces].any():
             return math.inf, 0.0
         if not is_chosen.any():
@@ -708,10 +640,7 @@ class Domain(ABC):
         return measure_of(self.boundary_charts(is_chosen), *_MEASURE_EFFORT)
 
     def measure_volume(self, tolerance: float, most_points: float) -> tuple[float, float]:
-        """A bounded domain's volume and its standard error, which aims at a relative tolerance.
-
-        :meta private:
-        """
+        """A bounded domain's volume and its standard error, which aims at a relative tolerance."""
         charts = self.inner_charts()
         if not isinstance(charts, Sampled):
             return measure_of(charts, tolerance, most_points)
@@ -731,10 +660,7 @@ class Domain(ABC):
         return cubature.integral(tolerance * rough, most_points)
 
     def boundary_pieces(self) -> BoundaryPieces:
-        """The infinite faces, which have no centre or size, and then the pieces of the rest.
-
-        :meta private:
-        """
+        """The infinite faces, which have no centre or size, and then the pieces of the rest."""
         is_chosen = self.part_mask(None)
         faces = np.flatnonzero(is_chosen[: self._n_open_faces if self.dim > 1 else 0])
         nowhere = np.zeros((len(faces), self.dim))
@@ -766,24 +692,15 @@ class Domain(ABC):
     # Convexity, which the theorems ask about.
 
     def convex_pieces(self) -> list[Domain] | None:
-        """Convex shapes whose intersection is the domain, or None if it is not made in that way.
-
-        :meta private:
-        """
+        """Convex shapes whose intersection is the domain, or None if it is not made in that way."""
         return None
 
     def halfspaces(self) -> tuple[Floats, Floats]:
-        """A and b such that one of the `convex_pieces`, if it has flat faces, is A x <= b.
-
-        :meta private:
-        """
+        """A and b such that one of the `convex_pieces`, if it has flat faces, is A x <= b."""
         raise NotImplementedError
 
     def stretched_diameter(self, matrix: Floats) -> float:
-        """An upper bound on the diameter of matrix × domain.
-
-        :meta private:
-        """
+        """An upper bound on the diameter of matrix × domain."""
         sides = np.ptp(self.bounds, axis=0)
         by_norm = np.linalg.norm(matrix, 2) * np.linalg.norm(sides)
         return float(min(np.linalg.norm(np.abs(matrix) @ sides), by_norm))

@@ -1,27 +1,73 @@
-"""What polygons and meshes share: a boundary made of flat facets."""
+"""What polygons and meshes share: a boundary made of flat facets, and reflections in it.
+
+One tree of facets finds where a move leaves. Another holds the features that limit a step, each
+with its length as a floor: the facets with a short length, and the creases at which the surface
+bends. A polygon with few sides needs no tree: all lanes try each side in turn, in vectors.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, brief
+from .._kernels import (
+    BoundKernel,
+    as_tuple,
+    borrowed,
+    inlined,
+    kernel,
+    packed,
+    packed_row,
+    packed_table,
+)
 from ._charts import Charts, Simplices, uniform_in_simplices
-from ._coarsening import fewest_facets
-from ._domain import LEAST_FILL, Domain
-from ._facet_surface import FacetSurface
-from ._geometry import Frame, Geometry
-from ._index._cell_search import IndexedGeometry
-from ._index._facets import dots, enclosed_volume, lengths, measures, normals
-from ._index._tree import TreeGeometry, cast, nearest
-from ._surface import Placement, Surface
+from ._domain import Domain
+from ._geometry import (
+    UNLIMITED,
+    CompiledLimit,
+    Frame,
+    Geometry,
+    Limit,
+    Placement,
+    Surface,
+    larger,
+    smaller,
+)
+from ._index._facets import (
+    Vector,
+    dots,
+    enclosed_volume,
+    in_space,
+    lengths,
+    local,
+    measures,
+    normals,
+    shown,
+    squared_distance,
+    turned,
+)
+from ._index._octree import IndexedGeometry
+from ._index._tree import (
+    OBLIQUE,
+    Tree,
+    TreeGeometry,
+    build_tree,
+    cast,
+    facets_along,
+    gather,
+    list_facets,
+    nearest,
+    room_for_facets,
+)
+from ._region import SAMPLING
 
 _BATCH = 65536
-# Few enough that two points seldom share a chord.
-_POINTS_PER_CHORD = 0.1
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.
 _FLATNESS = 1e-7
 _BLOCK = 256
@@ -97,13 +143,15 @@ class FacetedDomain(Domain):
         batches = [np.empty((0, self.dim))]
         count = 0
         while count < n:
-            size = min(_BATCH, 64 + int(1.2 * (n - count) / (fill or _POINTS_PER_CHORD / 2)))
+            size = min(
+                _BATCH, 64 + int(1.2 * (n - count) / (fill or SAMPLING.points_per_chord / 2))
+            )
             if fill:
                 points = rng.uniform(self.bounds[0], self.bounds[1], (size, self.dim))
                 points = points[self._encloses(points)]
             else:
                 starts, chords = self._sample_chords(size, rng)
-                expected = _POINTS_PER_CHORD * lengths(chords) / mean_chord
+                expected = SAMPLING.points_per_chord * lengths(chords) / mean_chord
                 counts = (expected + rng.random(len(expected))).astype(np.intp)
                 rows = np.repeat(np.arange(len(starts)), counts)
                 points = starts[rows] + rng.random((len(rows), 1)) * chords[rows]
@@ -116,7 +164,7 @@ class FacetedDomain(Domain):
     def _thinness(self) -> tuple[float, float]:
         """The fraction of the bounding box that is inside, or 0 if small; and the mean chord."""
         rng = np.random.default_rng(0)
-        if self._fill >= LEAST_FILL:
+        if self._fill >= SAMPLING.least_fill:
             return self._fill, np.nan
         return 0.0, float(lengths(self._sample_chords(8192, rng)[1]).mean())
 
@@ -143,7 +191,7 @@ class FacetedDomain(Domain):
         return IndexedGeometry(self._exact_in(frame))
 
     def _build_surface(self, place: Placement) -> Surface:
-        return FacetSurface(*fewest_facets(self._exact, self.rounding), place)
+        return FacetSurface(self._exact.vertices, self._exact.facets, self._exact.parts, place)
 
     def _corners(self) -> Floats:
         return self._exact.vertices[self._exact.facets]
@@ -209,3 +257,336 @@ def with_aliases(
         if indices and alias != name:
             result[alias] = indices
     return result
+
+
+@dataclass(frozen=True)
+class CreaseRule:
+    """The tuned numbers of `FacetSurface`. Angles lie between normals, in radians."""
+
+    # A feature that would shorten steps by less than this factor is left out of the searches.
+    noticeable: float = 0.8
+    # Up to this angle, a crease stands for the curvature of a smooth surface.
+    shallow: float = np.radians(35)
+    # A corner this near to a right angle shortens no step.
+    nearly_right: float = 0.02
+    # Angles this near to a straight or right one are so, but for the rounding of single precision.
+    exact: float = 1e-4
+    # The ℓ of a Neumann hole is at most this many of its radii. The bias is then about 0.15 `std`.
+    hole_radii: float = 3.0
+    # Up to so many sides, trying them all is quicker than a search.
+    few_sides: int = 48
+
+
+class FacetSurface(Surface):
+    """`facets` are rows of d indices of the users' `vertices`, and may point either way."""
+
+    def __init__(
+        self,
+        vertices: Floats,
+        facets: Integers,
+        parts: Integers,
+        place: Placement,
+        rule: CreaseRule = CreaseRule(),
+    ) -> None:
+        self._place = place
+        self._rule = rule
+        self._vertices = vertices
+        dim = vertices.shape[1]
+        self._points = place.frame.to_lanes(vertices).T
+        tree, self._facets, order = build_tree(self._points, facets.astype(np.int64))
+        self._tree = tree
+        self._parts = parts[order].astype(np.int64)
+        own = normals(tree.table)[:, :dim]
+        # A ray that crosses an even number of other facets starts outwards.
+        fractions = np.array([0.382, 0.618] if dim == 2 else [0.2764, 0.3291, 0.3945])
+        centres = np.einsum("k,fki->fi", fractions, self._points[self._facets])
+        crossed = cast(tree, centres, own=np.arange(len(own)))[0]
+        signs = place.sign * np.copysign(1.0, own @ OBLIQUE[:dim]) * (1 - 2 * (crossed % 2))
+        self._outward = np.ascontiguousarray(own.T * signs)
+        self._creases = _Creases.of(self._points, self._facets, self._outward.T)
+        first, second = self._parts[self._creases.facets.T]
+        angles = self._creases.angles[first != second]
+        self.separates_parts = bool((np.abs(angles) > rule.shallow).all())
+        self._has_few_sides = dim == 2 and len(facets) <= rule.few_sides
+        tolerance = np.array([place.tolerance])
+        if self._has_few_sides:
+            sides = np.column_stack([self._segments(self._facets), self._outward.T, self._parts])
+            self.cost = 4.0 + 1.5 * len(facets)
+            self.compiled_hits = BoundKernel(_first_sides, packed(sides, tolerance))
+        else:
+            parameters = packed(*tree, signs, self._outward, self._parts, tolerance)
+            self.cost = 25.0 * np.log2(len(facets))
+            self.compiled_hits = BoundKernel(_first_facets, parameters)
+
+    def normals(self, lanes: Floats, parts: Integers) -> Floats:
+        chosen = np.zeros(len(parts), np.int64)
+        rows = np.arange(len(parts))
+        most = 1
+        # On an edge, the nearest facet may be of another part.
+        while len(rows) and most < 16 * len(self._facets):
+            lists = list_facets(self._tree, lanes.T[rows], np.inf, most)[0][:, 1:]
+            is_own = self._parts[lists] == parts[rows, None]
+            chosen[rows] = lists[np.arange(len(rows)), is_own.argmax(axis=1)]
+            rows = rows[~is_own.any(axis=1)]
+            most *= 16
+        return self._outward.take(chosen, axis=1)
+
+    def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
+        is_exact = np.broadcast_to(is_exact & self._place.is_alone, lengths.shape)
+        creases = self._creases
+        own = lengths[self._parts[creases.facets]]
+        is_refused = creases.is_slit & (own.max(axis=1) > 0)
+        if is_refused.any():
+            place = self._vertices[creases.vertices[is_refused][0]].mean(axis=0)
+            raise ValueError(
+                f"The boundary has a slit of zero width at {shown(place)}, which can be no "
+                "wall and has no flux of its own. Give the slit a small width."
+            )
+        own = own.min(axis=1)
+        floors = np.where(is_exact, UNLIMITED, lengths)[self._parts]
+        longest = float(floors.max()) if self._place.is_alone else np.inf
+        is_short = floors < longest
+        # At a re-entrant edge the solution's gradient is infinite.
+        is_edge = (creases.angles < -self._rule.shallow) & (own > 0)
+        is_between_exact = np.logical_and(*is_exact[self._parts[creases.facets.T]])
+        bent = creases.lengths(own, is_between_exact, self._rule)
+        is_bent = ~is_edge & (bent < self._rule.noticeable * floors[creases.facets].min(axis=1))
+        # A ridge stands as a facet whose corners repeat.
+        ridges = creases.vertices[:, [0, -1, -1][: self._facets.shape[1]]]
+        rows = np.vstack([self._facets[is_short], ridges[is_bent]])
+        floors = np.append(floors[is_short], bent[is_bent])
+        edges = ridges[is_edge]
+        if self._has_few_sides:
+            features = np.column_stack([self._segments(rows), floors])
+            parameters = packed(np.array([longest]), self._points[edges[:, 0]], features)
+            return CompiledLimit(_lower_to_segments, parameters)
+        trees = self._features(edges, np.ones(len(edges))), self._features(rows, floors)
+        return CompiledLimit(_lower_to_features, packed(np.array([longest]), *trees))
+
+    def _segments(self, rows: Integers) -> Floats:
+        """For pairs of vertices in the plane, rows of the start, the direction and the length."""
+        starts, ends = self._points[rows.T]
+        spans = lengths(ends - starts)
+        return np.column_stack([starts, (ends - starts) / (spans[:, None] + 1e-300), spans])
+
+    def _features(self, rows: Integers, floors: Floats) -> Floats:
+        """A tree of facets or ridges, and then each node's least length and each one's own."""
+        if not len(rows):
+            return np.empty(0)
+        tree, _, order = build_tree(in_space(self._points), rows)
+        # Lengths that differ by under 3% are made equal, so that a search can stop at the first.
+        mantissas, exponents = np.frexp(floors[order])
+        floors = np.ldexp(np.floor(64 * mantissas) / 64, exponents)
+        return packed(*tree, _least_below(tree.links, floors))
+
+
+class _Creases(NamedTuple):
+    """Rows of d − 1 vertices at which two facets meet.
+
+    `angles` lie between the normals, and are negative where the crease is re-entrant. `widths`
+    are the facets' mean extent away from it. At a slit the two facets cover each other.
+    """
+
+    vertices: Integers
+    facets: Integers
+    angles: Floats
+    widths: Floats
+    is_slit: Floats
+
+    @classmethod
+    def of(cls, points: Floats, facets: Integers, normals: Floats) -> _Creases:
+        dim = facets.shape[1]
+        ridges = np.vstack([np.sort(np.delete(facets, k, axis=1), axis=1) for k in range(dim)])
+        order = np.lexsort(ridges.T)
+        is_repeat = (ridges[order[1:]] == ridges[order[:-1]]).all(axis=1)
+        slots = np.array([order[:-1][is_repeat], order[1:][is_repeat]])
+        ridges = ridges[slots[0]]
+        pairs = slots % len(facets)
+        start = points[ridges[:, 0]]
+        along = points[ridges[:, -1]] - points[ridges[:, 0]]
+        arms = points[facets.T.ravel()[slots]] - start
+        arms -= along * (dots(arms, along) / (dots(along, along) + 1e-300))[..., None]
+        extents = lengths(arms)
+        first, second = normals[pairs]
+        angles = 2 * np.arctan2(lengths(first - second), lengths(first + second))
+        # A sliver's normal is lost in rounding, and more than two facets make no simple crease.
+        is_sliver = extents.min(axis=0) < 1e-10 * np.ptp(points)
+        angles[is_sliver] = 0.0
+        is_crowded = np.append(is_repeat[1:], False) | np.append(False, is_repeat[:-1])
+        is_reentrant = dots(first, arms[1]) + dots(second, arms[0]) > 0
+        angles = np.where(is_crowded[is_repeat], -np.pi, np.where(is_reentrant, -angles, angles))
+        units = arms / (extents[..., None] + 1e-300)
+        is_slit = (lengths(units[0] - units[1]) < 1e-9) & ~is_sliver
+        return cls(ridges, pairs.T, angles, extents.mean(axis=0), is_slit)
+
+    def lengths(self, own: Floats, is_between_exact: Booleans, rule: CreaseRule) -> Floats:
+        """What each crease leaves of the length that its facets have by their data."""
+        angles = np.abs(self.angles)
+        off_right = np.abs(self.angles - np.pi / 2)
+        radii = np.where(angles < rule.shallow, self.widths / (angles + 1e-300), np.inf)
+        # Between Neumann facets, a rounded convex edge is no worse than a sharp one. A hole of
+        # radius r disturbs u by r/own of its range, so its bias is that of the length √(r · own).
+        longer = np.minimum(rule.hole_radii * radii, np.sqrt(np.minimum(radii, own) * own))
+        radii = np.where(is_between_exact, np.where(self.angles > 0, np.inf, longer), radii)
+        # A tiny facet among long ones does not make the surface curve so tightly.
+        bent = np.clip(radii, own * 1e-3, own / np.minimum(1 + 4 * angles, 3))
+        bent = np.where(off_right < rule.nearly_right, own, bent)
+        is_exact = is_between_exact & (np.minimum(angles, off_right) < rule.exact)
+        return np.where(is_exact, UNLIMITED, bent)
+
+
+@inlined
+def _column(vectors: Floats, i: int) -> Vector:
+    return vectors[0, i], vectors[1, i], vectors[2, i] if len(vectors) == 3 else 0.0
+
+
+@inlined
+def _packed_tree(parameters: Floats) -> Tree:
+    links = packed_table(parameters, 2).view(np.int64)
+    return Tree(packed_table(parameters, 0), packed_table(parameters, 1), links)
+
+
+@kernel
+def _lower_to_features(
+    lanes: Floats, gaps: Floats, theta: Floats, edge: float, parameters: Floats, out: Floats
+) -> None:
+    """The `Limit` for the longest length, a tree of re-entrant edges and one of other features."""
+    longest = packed_row(parameters, 0)[0]
+    points = np.empty((len(out), 3))
+    lists = np.empty((len(out), 2), np.int64)
+    squares = np.empty((len(out), 2))
+    for i in range(len(out)):
+        out[i] = min(out[i], longest * theta[i])
+        points[i] = _column(lanes, i)
+        squares[i, 0] = out[i] ** 2 if gaps[i] < out[i] else 0.0
+    for k, factor in ((1, edge), (2, 1.0)):
+        tree = packed_row(parameters, k)
+        if len(tree):
+            scales = factor * theta[: len(out)]
+            gather(_packed_tree(tree), points, packed_row(tree, 3), scales, False, lists, squares)
+    for i in range(len(out)):
+        out[i] = np.sqrt(squares[i, 0]) if gaps[i] < out[i] else out[i]
+
+
+@kernel
+def _lower_to_segments(
+    lanes: Floats, gaps: Floats, theta: Floats, edge: float, parameters: Floats, out: Floats
+) -> None:
+    """`_lower_to_features` in the plane, for re-entrant corners and then segments with floors."""
+    longest = packed_row(parameters, 0)[0]
+    x = lanes[0]
+    y = lanes[1]
+    for i in range(len(out)):
+        out[i] = smaller(out[i], longest * theta[i]) ** 2
+    for corner in packed_table(parameters, 1):
+        ax, ay = as_tuple(corner, 2)
+        for i in range(len(out)):
+            square = (x[i] - ax) ** 2 + (y[i] - ay) ** 2
+            out[i] = smaller(out[i], larger(square, (edge * theta[i]) ** 2))
+    for segment in packed_table(parameters, 2):
+        ax, ay, tx, ty, length, floor = as_tuple(segment, 6)
+        for i in range(len(out)):
+            along = smaller(larger((x[i] - ax) * tx + (y[i] - ay) * ty, 0.0), length)
+            square = (x[i] - ax - along * tx) ** 2 + (y[i] - ay - along * ty) ** 2
+            out[i] = smaller(out[i], larger(square, (floor * theta[i]) ** 2))
+    for i in range(len(out)):
+        out[i] = np.sqrt(out[i])
+
+
+@kernel
+def _first_sides(
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    fractions: Floats,
+    outward: Floats,
+    parts: Integers,
+) -> None:
+    """`_first_facets` in the plane, by trying every side."""
+    n = starts.shape[1]
+    sides = packed_table(parameters, 0)
+    tolerance = packed_row(parameters, 1)[0]
+    x = starts[0]
+    y = starts[1]
+    dx = moves[0]
+    dy = moves[1]
+    for i in range(n):
+        fractions[i] = 2.0
+        parts[i] = 0
+    for side in range(len(sides)):
+        ax, ay, tx, ty, length, nx, ny = as_tuple(sides[side], 7)
+        for i in range(n):
+            room = (ax - x[i]) * nx + (ay - y[i]) * ny
+            rate = dx[i] * nx + dy[i] * ny
+            t = larger(room, 0.0) / rate
+            along = (x[i] + t * dx[i] - ax) * tx + (y[i] + t * dy[i] - ay) * ty
+            is_hit = (rate > 0.0) & (room > -tolerance) & (room <= rate) & (t < fractions[i])
+            is_hit &= (along >= -2 * tolerance) & (along <= length + 2 * tolerance)
+            fractions[i] = t if is_hit else fractions[i]
+            parts[i] += (side - parts[i]) * is_hit
+    for i in range(n):
+        row = np.uint64(parts[i])
+        outward[0, i] = sides[row, 5]
+        outward[1, i] = sides[row, 6]
+        parts[i] = int(sides[row, 7])
+
+
+@kernel
+def _least_below(links: Integers, own: Floats) -> Floats:
+    floors = np.empty(len(links) + len(own))
+    for facet in range(len(own)):
+        floors[len(links) + facet] = own[facet]
+    for node in range(len(links) - 1, -1, -1):
+        first = links[node, 0]
+        size = links[node, 1]
+        floors[node] = np.inf if size else min(floors[first], floors[first + 1])
+        for facet in range(first, first + size):
+            floors[node] = min(floors[node], own[facet])
+    return floors
+
+
+@kernel
+def _first_facets(
+    starts: Floats,
+    moves: Floats,
+    parameters: Floats,
+    fractions: Floats,
+    outward: Floats,
+    parts: Integers,
+) -> None:
+    tree = _packed_tree(borrowed(parameters))
+    signs = packed_row(parameters, 3)
+    own_outward = packed_table(parameters, 4)
+    own_parts = packed_table(parameters, 5).view(np.int64)
+    tolerance = packed_row(parameters, 6)[0]
+    found = room_for_facets(tree)
+    for i in range(starts.shape[1]):
+        start = _column(starts, i)
+        move = _column(moves, i)
+        best = 2.0
+        chosen = 0
+        for k in range(facets_along(tree, start, move, 1.0, 2 * tolerance, found)):
+            facet = found[k]
+            fraction = _hit_fraction(tree.table, facet, signs[facet], start, move, tolerance)
+            if fraction < best:
+                best = fraction
+                chosen = facet
+        fractions[i] = best
+        parts[i] = own_parts[0, chosen]
+        for axis in range(len(starts)):
+            outward[axis, i] = own_outward[axis, chosen]
+
+
+@inlined
+def _hit_fraction(
+    table: Floats, facet: int, sign: float, start: Vector, move: Vector, tolerance: float
+) -> float:
+    """The fraction of the move at which it leaves through the facet, or 2."""
+    room = -sign * local(table, facet, start)[2]
+    rate = sign * turned(table, facet, move)[2]
+    if (rate > 0.0) & (room > -tolerance) & (room <= rate):
+        t = max(room, 0.0) / rate
+        point = (start[0] + t * move[0], start[1] + t * move[1], start[2] + t * move[2])
+        if squared_distance(table, facet, point) <= 4 * tolerance * tolerance:
+            return t
+    return 2.0

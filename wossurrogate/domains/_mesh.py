@@ -1,8 +1,13 @@
-"""Solids bounded by triangles."""
+"""Solids bounded by triangles.
+
+Where a surface is cut into very many slivers, a cell of the index would have to list hundreds of
+them, although they are all but one plane. Steps then measure a coarser surface that lies close.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -10,16 +15,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
-from ._coarsening import CoarsenedGeometry, CoarseSurface, coarsened
 from ._domain import as_bounds, as_name
-from ._faceted import FacetedDomain, as_labels, is_numbered_face, with_aliases
-from ._geometry import Frame, Geometry
-from ._index._cell_search import IndexedGeometry
-from ._index._facets import dots, lengths
-from ._index._tree import OBLIQUE, TreeGeometry, cast
+from ._faceted import FacetedDomain, FacetSurface, as_labels, is_numbered_face, with_aliases
+from ._geometry import Frame, Geometry, Placement, Surface
+from ._index._facets import dots, lengths, measures, normals
+from ._index._octree import IndexedGeometry
+from ._index._tree import OBLIQUE, TreeGeometry, cast, nearest
 from ._repair._closing import Edges, components
 from ._repair._shells import ClosedSurface, repair
-from ._repair._solids import oriented_alike
+from ._repair._solids import Solid, oriented_alike
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01
@@ -175,17 +179,19 @@ class Mesh(FacetedDomain):
         self._define(surface.bounds, groups, name)
 
     @cached_property
-    def _coarse(self) -> CoarseSurface | None:
-        return coarsened(self._exact, self.faces)
+    def _coarse(self) -> tuple[Solid, float] | None:
+        return coarsened(self._exact)
 
     def _build_geometry(self, frame: Frame) -> Geometry:
         if self._coarse is None:
             return super()._build_geometry(frame)
-        vertices, faces, margin = self._coarse
-        surface = TreeGeometry(frame, vertices, faces, np.zeros(len(faces), np.intp))
-        coarse = IndexedGeometry(surface, effort=len(self.faces) // 6)
+        solid, margin = self._coarse
+        coarse = IndexedGeometry(TreeGeometry(frame, *solid), effort=len(self.faces) // 6)
         margin = (margin + self.rounding) * float(np.linalg.norm(frame.inverse, 2))
         return CoarsenedGeometry(self._exact_in(frame), coarse, margin)
+
+    def _build_surface(self, place: Placement) -> Surface:
+        return FacetSurface(*fewest_facets(self._exact, self.rounding), place)
 
     def _arguments(self) -> dict[str, Any]:
         surface = {"vertices": self.vertices, "faces": self.faces, "face_parts": self.face_parts}
@@ -327,3 +333,125 @@ def _ranks(values: Floats, tolerance: float) -> Integers:
     ranks = np.empty(len(values), dtype=np.int64)
     ranks[order] = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > tolerance)
     return ranks
+
+
+@dataclass(frozen=True)
+class CoarseningRule:
+    """The tuned numbers by which a mesh is given fewer triangles."""
+
+    # Steps try it on this many triangles that are this many times longer than wide.
+    fewest_slivers: int = 20_000
+    sliver_aspect: float = 200
+    # As a fraction of the diagonal: well below the usual shell, so that few steps need the slivers.
+    tolerance: float = 3e-6
+    # Distances are measured at corners and centres, and may be this many times larger between them.
+    safety: float = 2.0
+    # Within this many margins, what is left of the coarse distance is too small a part of it.
+    near: float = 1.75
+    # Reflections try it on this many triangles, if so many have each direction on average.
+    fewest_to_merge: int = 256
+    triangles_in_a_plane: int = 8
+    # Either must leave under this fraction of the triangles, within so many tolerances.
+    worthwhile: float = 0.4
+    largest_error: float = 8.0
+
+
+_RULE = CoarseningRule()
+
+
+def coarsened(fine: TreeGeometry, rule: CoarseningRule = _RULE) -> tuple[Solid, float] | None:
+    """For a surface of slivers, a coarser one and a bound on the distance between the two."""
+    corners = fine.walk_vertices[fine.facets]
+    bases = lengths(corners[:, 1] - corners[:, 0])
+    if (bases**2 > 2 * rule.sliver_aspect * measures(corners)).sum() < rule.fewest_slivers:
+        return None
+    del corners
+    tolerance = rule.tolerance * float(lengths(np.ptp(fine.vertices, axis=0)))
+    found = _simplified(fine, np.zeros_like(fine.parts), tolerance)
+    return None if found is None else (found[0], rule.safety * max(found[1], tolerance / 2))
+
+
+def fewest_facets(fine: TreeGeometry, rounding: float) -> Solid:
+    """The same surface and parts to within rounding, with as few triangles as its planes allow."""
+    given = Solid(fine.vertices, fine.facets, fine.parts)
+    n_directions = len(np.unique(np.abs(normals(fine.tree.table) @ OBLIQUE).round(9)))
+    if len(fine.facets) < max(_RULE.fewest_to_merge, n_directions * _RULE.triangles_in_a_plane):
+        return given
+    found = _simplified(fine, fine.parts, rounding)
+    if found is None:
+        return given
+    before, after = (
+        np.bincount(each.labels, measures(each.vertices[each.faces]), fine.parts.max() + 1)
+        for each in (given, found[0])
+    )
+    return found[0] if np.allclose(before, after, 1e-9, 0) else given
+
+
+def _simplified(
+    fine: TreeGeometry, labels: Integers, tolerance: float
+) -> tuple[Solid, float] | None:
+    """manifold3d's simplification and its distance from the surface, if it helps and is close."""
+    solid = Solid(fine.vertices, oriented_alike(fine.facets, Edges(fine.facets))[0], labels)
+    try:
+        few = Solid.of(solid.manifold(np.zeros(3)).simplify(tolerance))
+    except ValueError:  # Shells meet at an edge.
+        return None
+    if not 0 < len(few.faces) < _RULE.worthwhile * len(labels):
+        return None
+    # The library removes features that are thinner than the tolerance, however long they are.
+    coarse = TreeGeometry(fine.frame, *few)
+    error = max(_furthest(coarse, fine), _furthest(fine, coarse))
+    return (few, error) if error <= _RULE.largest_error * tolerance else None
+
+
+def _furthest(surface: TreeGeometry, other: TreeGeometry) -> float:
+    """The largest distance from a surface to the other's corners and centres."""
+    points = np.vstack([other.walk_vertices, other.walk_vertices[other.facets].mean(axis=1)])
+    return float(nearest(surface.tree, points, in_order=True)[1].max())
+
+
+class CoarsenedGeometry(Geometry):
+    """Each surface is within `margin` of the other. Only lanes that near ask the fine one."""
+
+    def __init__(self, fine: TreeGeometry, coarse: Geometry, margin: float) -> None:
+        self.frame = fine.frame
+        self.cost = coarse.cost + 0.5 * fine.cost
+        self._fine = fine
+        self._coarse = coarse
+        self._margin = margin
+
+    def radius(self, lanes: Floats, n: int, out: Floats) -> None:
+        self._coarse.radius(lanes, n, out)
+        self._tighten(lanes, out[:n])
+
+    def clearance_outside(self, lanes: Floats, n: int, out: Floats) -> None:
+        self._coarse.clearance_outside(lanes, n, out)
+        out[self._tighten(lanes, out[:n])] *= -1.0
+
+    def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
+        self._coarse.clearance(lanes, n, out)
+        near = self._tighten(lanes, out[:n])
+        out[near] *= np.where(cast(self._fine.tree, lanes[:, near].T)[0] % 2, 1.0, -1.0)
+
+    def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
+        rough = np.empty(n)
+        self._coarse.radius(lanes, n, rough)
+        return self._fine.project(lanes, self._nearest(lanes[:, :n].T, rough)[0])
+
+    def _tighten(self, lanes: Floats, out: Floats) -> Integers:
+        """Make bounds for the fine surface. Returns the lanes that get its unsigned distance."""
+        near = np.flatnonzero(np.abs(out) < _RULE.near * self._margin)
+        rough = np.abs(out[near])
+        out -= np.copysign(self._margin, out)
+        if len(near):
+            out[near] = self._nearest(lanes[:, near].T, rough)[1]
+        return near
+
+    def _nearest(self, points: Floats, rough: Floats) -> tuple[Integers, Floats]:
+        """A search that knows about how far to look takes half the time."""
+        limits = 1.02 * rough + self._margin
+        facets, distances = nearest(self._fine.tree, points, limits)
+        missed = np.flatnonzero(distances > 0.999 * limits)
+        if len(missed):
+            facets[missed], distances[missed] = nearest(self._fine.tree, points[missed])
+        return facets, distances

@@ -21,9 +21,8 @@ from ._booleans._imprinting import imprint
 from ._box import Box, infinite_face_error
 from ._charts import Charts, Joined
 from ._domain import Domain, joined_choices
-from ._geometry import Frame, Geometry
+from ._geometry import Frame, Geometry, Placement, Surface
 from ._region import choose, collect
-from ._surface import Placement, Surface
 
 WindowLike: TypeAlias = Domain | ArrayLike
 _N_PROBES = 4096

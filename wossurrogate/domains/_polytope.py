@@ -18,12 +18,11 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from .._kernels import inlined, kernel
+from ._box import SlabSurface
 from ._charts import Charts, Simplices
 from ._domain import Domain
-from ._geometry import TILE, Frame, Geometry, affine
-from ._region import collect
-from ._slabs import SlabSurface
-from ._surface import Placement, Surface
+from ._geometry import TILE, Frame, Geometry, Placement, Surface, affine
+from ._region import SAMPLING, collect
 
 # Beyond this, a polytope can have too many vertices for its samplers to triangulate it. For charts
 # it is still triangulated if it has at most so many faces and dimensions together, or is a simplex.
@@ -32,8 +31,6 @@ _MOST_FACES_AND_DIMENSIONS = 21
 # Beyond a sharp edge, the planes are far nearer than the polytope. Within this fraction of its
 # size, where a walk might stop, the true distance is used.
 _NEAR = 0.01
-# A billiard's flights between two samples. Each lasts about three standard deviations.
-_FLIGHTS = 4
 _EMPTY = "A x <= b is empty: no point meets every inequality. Check the signs: x >= 1 is -x <= -1."
 _UNBOUNDED = "A x <= b is unbounded{}. Add rows that close it: a polytope needs at least d + 1."
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -335,17 +332,20 @@ class BilliardWalk:
                 break
 
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
-        return self._center + self._fly(_FLIGHTS * n, rng)[::_FLIGHTS] @ self._matrix.T
+        return (
+            self._center
+            + self._fly(SAMPLING.flights * n, rng)[:: SAMPLING.flights] @ self._matrix.T
+        )
 
     def _fly(self, flights: int, rng: np.random.Generator) -> Floats:
         """Where each flight ends in the round coordinates, once the ball has left the centre."""
         normals = self._normals @ self._matrix
         lengths = np.linalg.norm(normals, axis=1)
         slacks = (self._slacks - self._normals @ self._center) / lengths
-        shape = 10 * _FLIGHTS + flights, len(self._center)
+        shape = 10 * SAMPLING.flights + flights, len(self._center)
         moves = rng.standard_normal(shape) * rng.uniform(1.5, 4.5, (shape[0], 1))
         _bounce(np.ascontiguousarray(normals / lengths[:, None]), slacks, moves)
-        return moves[10 * _FLIGHTS :]
+        return moves[10 * SAMPLING.flights :]
 
 
 @kernel

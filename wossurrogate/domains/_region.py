@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,14 +20,31 @@ from .._arguments import Floats, Integers
 
 # Maps points of shape (n, d) to a signed bound on their distance to a boundary, positive inside.
 Clearance = Callable[[Floats], Floats]
-_MAX_ROUNDS = 200
 Draw = Callable[[int, np.random.Generator], Floats]
-# Rejection gives way to Markov chains where a sample would cost more random numbers than this.
-_REJECTION_BUDGET = 20_000
+_MAX_ROUNDS = 200
 _BLOCK = 2**19
-# The points of a subset simulation, and how many of them survive each level.
-_SIZE = 256
-_SURVIVORS = 64
+
+
+@dataclass(frozen=True)
+class SamplingRule:
+    """The tuned numbers by which domains are sampled."""
+
+    # A shape that fills less of its bounds than this is not looked for in them by a cubature, and
+    # a polygon or mesh is sampled on chords. So few points are on each that two seldom share one.
+    least_fill: float = 0.02
+    points_per_chord: float = 0.1
+    # Rejection gives way to Markov chains where a sample would cost more random numbers than this.
+    rejection_budget: int = 20_000
+    # The points of a subset simulation, and how many of them survive each level.
+    population: int = 256
+    survivors: int = 64
+    # Below this fraction of its shapes' area, a Boolean's boundary is found by needles instead.
+    least_exposed: float = 0.002
+    # A billiard's flights between two samples. Each lasts about three standard deviations.
+    flights: int = 4
+
+
+SAMPLING = SamplingRule()
 
 
 class Region:
@@ -97,7 +115,7 @@ class Region:
     def _acceptance(self) -> float:
         """The fraction of the cover that is inside, or 0 if it is too small for rejection."""
         rng = np.random.default_rng(0)
-        for count in (256, 4096, 32 * _REJECTION_BUDGET // self._dim):
+        for count in (256, 4096, 32 * SAMPLING.rejection_budget // self._dim):
             hits = len(self._accepted(count, rng))
             if hits >= 32:
                 return hits / count
@@ -211,23 +229,23 @@ def _subset_simulation(clearance: Clearance, bounds: Floats, noise: float) -> _P
     """
     rng = np.random.default_rng(0)
     dim = bounds.shape[1]
-    points = rng.uniform(bounds[0], bounds[1], (_SIZE, dim))
+    points = rng.uniform(bounds[0], bounds[1], (SAMPLING.population, dim))
     log_volume = float(np.log(bounds[1] - bounds[0]).sum())
     step_sizes = np.array([0.5, 1 / dim, 1 / dim, 1 / dim])
     for _ in range(100 + 10 * dim):
         values = clearance(points)
-        level, top = np.sort(values)[[-_SURVIVORS, -1]]
+        level, top = np.sort(values)[[-SAMPLING.survivors, -1]]
         is_last = level > noise
         # The depth still to be gained is about d times the spread of the best values.
         if top <= noise and (top - level <= noise or top + 100 * dim * (top - level) <= noise):
             return None
         level = noise if is_last else level
         survivors = points[values >= level]
-        log_volume += math.log(len(survivors) / _SIZE)
+        log_volume += math.log(len(survivors) / SAMPLING.population)
         # Moves tuned to the few survivors themselves would favour them, and bias the volume.
-        others = points[np.argsort(values)[:-_SURVIVORS]]
+        others = points[np.argsort(values)[: -SAMPLING.survivors]]
         chains = _Chains(clearance, bounds, others, step_sizes)
-        points = np.resize(survivors, (_SIZE, dim))
+        points = np.resize(survivors, (SAMPLING.population, dim))
         if is_last:
             return _Population(chains.stir(points, level, rng, 12), log_volume, step_sizes)
         points = chains.stir(points, level, rng, 2)
@@ -239,8 +257,10 @@ def _run_chains(
 ) -> Floats:
     """n points, each the end of its own chain from a member of the population."""
     chains = _Chains(clearance, bounds, population.points, population.step_sizes.copy())
-    points = population.points[rng.integers(_SIZE, size=max(n, 32))]
-    blocks = np.array_split(points, math.ceil(len(points) / max(_SIZE, 2**16 // bounds.shape[1])))
+    points = population.points[rng.integers(SAMPLING.population, size=max(n, 32))]
+    blocks = np.array_split(
+        points, math.ceil(len(points) / max(SAMPLING.population, 2**16 // bounds.shape[1]))
+    )
     return np.concatenate([chains.stir(block, 0.0, rng, 12) for block in blocks])[:n]
 
 

@@ -19,10 +19,9 @@ from .._arguments import Booleans, Floats, Integers, brief
 from .._storage import StoredFunction
 from ._box import as_corners
 from ._charts import Boxes, Charts, Images, Spots
-from ._domain import LEAST_FILL, Domain, as_name
-from ._geometry import Frame, Geometry, affine
-from ._region import Clearance, Region, find_crossings, random_directions
-from ._surface import Hits, Limit, Placement, Surface
+from ._domain import Domain, as_name
+from ._geometry import Frame, Geometry, Hits, Limit, Placement, Surface, affine
+from ._region import SAMPLING, Clearance, Region, find_crossings, random_directions
 
 _BLOCK = 2**16
 # A function may be this steep, and this far off for its size, as one in single precision is.
@@ -192,7 +191,7 @@ class SignedDistance(Domain):
         return ImplicitSurface(self._geometry_in(place.frame), self.smallest_length, place)
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
-        if self.dim <= 3 or self._fill > LEAST_FILL:
+        if self.dim <= 3 or self._fill > SAMPLING.least_fill:
             return Crossings(self.signed_distance_bound, self.bounds, self.rounding)
         return super().boundary_charts(is_chosen)
 
@@ -500,7 +499,7 @@ class ImplicitSurface(Surface):
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
         return _unit(-self._slopes(lanes))
 
-    def limit(self, lengths: Floats) -> Limit:
+    def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
         length = float(lengths[0])
 
         def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:

@@ -219,9 +219,7 @@ class Walls(Conormals):
             is_exact &= self.data.constant_inflows == 0
         if problem.speed or problem.majorants or problem.domain.is_open or not is_exact.any():
             return self.limit
-        lower = self.surface.long_limit(self.lengths, is_exact)
-        if lower is None:
-            return self.limit
+        lower = self.surface.limit(self.lengths, is_exact)
         most = self.tuning.most_depths * self._depth * float(step_ratio(1, self.tuning))
         largest = min(problem.largest_radius, most)
         return self.limit._replace(lower=lower, longest=np.inf, largest_radius=largest)

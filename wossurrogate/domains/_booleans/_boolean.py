@@ -15,13 +15,11 @@ from .._ball import Ball
 from .._box import Box
 from .._charts import Charts, Joined, Simplices, Spots
 from .._domain import Domain, PartGroups, as_bounds, joined_choices
-from .._geometry import Frame, Geometry, rows_by_label
+from .._geometry import Frame, Geometry, Placement, Surface, rows_by_label
 from .._index._boxes import hull_of, meeting
 from .._index._facets import enclosed_volume, measures
-from .._region import Region, choose, collect
+from .._region import SAMPLING, Region, choose, collect
 from .._repair._closing import first_equal_row
-from .._surface import Placement, Surface
-from ._builder import Builder
 from ._chain import (
     Chain,
     Leaf,
@@ -40,7 +38,7 @@ from ._chain import (
     shift_labels,
 )
 from ._geometry import BooleanGeometry, BooleanSurface, Clustered, clustered
-from ._merging import facets_of, has_facets, merge_numbered
+from ._merging import Builder, facets_of, has_facets, merge_numbered
 
 MAX_SHAPES = 5000
 MAX_DEPTH = 50
@@ -50,8 +48,6 @@ _EMPTY = {
     "&": "The intersection a & b is empty: a and b have no inside in common. Overlap them.",
     "|": "The union a | b is thinner than its rounding. Move it nearer to the origin.",
 }
-# Below this fraction of the shapes' area, the boundary is found by needles instead.
-_LEAST_ACCEPTANCE = 0.002
 # A cubature is told of this many of the smallest shapes. Its samples find those of a larger crowd.
 _MOST_SPOTTED = 64
 
@@ -218,7 +214,7 @@ class Boolean(Domain):
             return 0.0
         count = 8192
         rate = len(self._exposed_rows(count, np.random.default_rng(0))) / count
-        return rate if rate >= _LEAST_ACCEPTANCE else 0.0
+        return rate if rate >= SAMPLING.least_exposed else 0.0
 
     def _exposed_rows(self, n: int, rng: np.random.Generator) -> Floats:
         """Up to n rows, each a boundary point followed by its part index."""

@@ -15,9 +15,8 @@ from .._ball import Ball, SphereGeometry
 from .._box import onto_faces
 from .._domain import Domain
 from .._faceted import FacetedDomain
-from .._geometry import Frame, Geometry, rows_by_label
+from .._geometry import Frame, Geometry, Hits, Limit, Placement, Surface, rows_by_label
 from .._index._boxes import BoxIndex
-from .._surface import Hits, Limit, Placement, Surface
 from ._chain import Chain, Leaf, Operation, evaluate, evaluate_with_leaf, leaves_of, signs_of
 
 # A move passes at most this many buried surfaces before it is taken to stay inside.
@@ -418,18 +417,13 @@ class BooleanSurface(Surface):
             normals[:, rows] = self._surfaces[index].normals(*own)
         return normals
 
-    def limit(self, lengths: Floats) -> Limit:
-        pairs = zip(self._surfaces, self._leaves, strict=True)
-        return self._least_of([surface.limit(lengths[leaf.labels]) for surface, leaf in pairs])
+    def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
+        marks = np.broadcast_to(is_exact, lengths.shape)
+        limits = [
+            surface.limit(lengths[leaf.labels], marks[leaf.labels])
+            for surface, leaf in zip(self._surfaces, self._leaves, strict=True)
+        ]
 
-    def long_limit(self, lengths: Floats, is_exact: Booleans) -> Limit | None:
-        limits = []
-        for surface, leaf in zip(self._surfaces, self._leaves, strict=True):
-            own = lengths[leaf.labels]
-            limits.append(surface.long_limit(own, is_exact[leaf.labels]) or surface.limit(own))
-        return self._least_of(limits)
-
-    def _least_of(self, limits: list[Limit]) -> Limit:
         def lower(lanes: Floats, gaps: Floats, theta: Floats, edge: float, out: Floats) -> None:
             rows = np.flatnonzero(gaps < out)
             lanes = lanes.take(rows, axis=1)

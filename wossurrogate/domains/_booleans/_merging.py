@@ -1,25 +1,40 @@
-"""Replaces two shapes with flat faces in a chain by their exact combination, which has no seams.
+"""Adds an operand to a chain, and removes the seams that it makes with the shapes near it.
 
-The later operation moves back to the earlier. Where it does not commute with one between them, that
-one's operand takes a copy of it, as in (A - H) | B = (A | B) - (H - B).
+The clearance of a Boolean is the least or the greatest of its shapes'. It vanishes on a *seam*, a
+face that two shapes share away from the result's boundary, so walks would stop there. It is tiny
+where they barely overlap, so walks would crawl. Surfaces that only cross or touch do no harm, and
+neither does a shared face that is boundary, such as a common floor.
+
+Flush boxes and polygons are known by their bounds, and other seams are found by probing. Shapes
+with flat faces are then replaced by their exact combination. Any others are refused, unless walks
+can still get through.
+
+To merge two shapes, the later operation moves back to the earlier. Where it does not commute with
+one between them, that one's operand takes a copy of it, as in (A - H) | B = (A | B) - (H - B).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
+from ..._arguments import Booleans, Floats, Integers, brief
+from .._ball import Ball
 from .._box import Box, Rectilinear
 from .._box_complex import merge_boxes
 from .._domain import Domain
 from .._index._boxes import meeting
+from .._index._facets import dots, lengths, measures, normals
+from .._index._tree import build_tree, contacts
 from .._mesh import closed_mesh
 from .._polygon import Polygon
+from .._polytope import Polytope
 from .._repair._closing import close_soup, close_surface
 from .._repair._solids import Solid, combine_manifolds, combine_solids
 from ._chain import (
@@ -30,6 +45,7 @@ from ._chain import (
     as_chain,
     bounds_of,
     boxes_of,
+    clearance_of,
     fold,
     join,
     leaves_of,
@@ -37,16 +53,48 @@ from ._chain import (
 )
 from ._polygon_merging import Sides, combine_sides, merge_polygons
 
-# Boxes whose faces are further apart than this fraction of their size are fast and right unmerged.
-_NEARLY_FLUSH = 1e-2
-# Coordinates such as 0.1 + 0.2 and 0.3 are meant to be the same: up to this fraction of the size.
-# Where probes have found a shared face, it is what a text file or single precision can leave.
-_ROUNDING = 1e-11
-_FLUSH = 3e-6
 # How two operands combine, when they are applied one after the other by these operators.
 _FUSED = {"||": "|", "--": "|", "&&": "&", "&-": "-"}
 # The pairs of operators that do not commute, and how the second's operand joins the first's.
 _CARRIED = {"-|": "-", "&|": "|", "|-": "-", "|&": "&"}
+
+
+@dataclass(frozen=True)
+class SeamRule:
+    """The tuned numbers of the search for seams. *Size* is the least width of the two shapes."""
+
+    # Boxes whose faces are further apart than this fraction of it are fast and right unmerged.
+    nearly_flush: float = 1e-2
+    # Coordinates such as 0.1 + 0.2 and 0.3 are meant to be the same: up to this fraction of it.
+    # Where probes have found a shared face, it is what a text file or single precision can leave.
+    rounding: float = 1e-11
+    snap: float = 3e-6
+    # Patches are looked for at these fractions of the size.
+    scales: tuple[float, ...] = (0.3, 0.03, 3e-3, 3e-4)
+    # Where a shape is not flat, shared faces are also looked for at these, if rounding lets them be
+    # told from tangent ones.
+    fine_scales: tuple[float, ...] = (3e-5, 1e-5)
+    # Over a patch of size r, faces are shared if their gap is under this times r² / size. Tangent
+    # surfaces part far faster than that, and float32 files still pass at the largest scale.
+    shared: float = 1e-5
+    # Flat facets are compared exactly: they are flush within this fraction of the size, over a
+    # strip that is wider than the next.
+    flush: float = 1e-6
+    narrowest: float = 1e-6
+    # An overlap is thin under this fraction of the patch's size. Under the next, walks would run
+    # out of steps in it.
+    thin: float = 0.03
+    too_thin: float = 1e-3
+    # Shapes are in contact within this fraction of the size.
+    contact: float = 0.01
+    # So many suspects are probed so many times each, and confirmed if most probes are like them.
+    suspects: int = 24
+    probes: int = 24
+    majority: float = 0.6
+    facet_probes: int = 2048
+
+
+_RULE = SeamRule()
 
 
 def has_facets(shape: Domain) -> bool:
@@ -58,12 +106,298 @@ def need_merging(a: Domain, b: Domain) -> bool:
     """Whether a polygon meets a box or a polygon, or two boxes have faces in nearly one plane."""
     if not (isinstance(a, Rectilinear | Polygon) and isinstance(b, Rectilinear | Polygon)):
         return False
-    margins = _NEARLY_FLUSH * np.minimum(a.bounds[1] - a.bounds[0], b.bounds[1] - b.bounds[0])
+    margins = _RULE.nearly_flush * np.minimum(a.bounds[1] - a.bounds[0], b.bounds[1] - b.bounds[0])
     if ((a.bounds[0] > b.bounds[1] + margins) | (b.bounds[0] > a.bounds[1] + margins)).any():
         return False
     if isinstance(a, Box) and isinstance(b, Box):
         return bool((np.abs(a.bounds[:, None] - b.bounds) <= margins).any())
     return True
+
+
+class Builder:
+    """A `chain` that has just gained the leaves of `added`. It is empty if the result is.
+
+    `known_boxes` are the `boxes_of` its first operations. If `is_checked`, the new leaves have no
+    seams among themselves.
+    """
+
+    def __init__(
+        self, chain: Chain, known_boxes: Floats, added: Chain, is_checked: bool, noise: float
+    ) -> None:
+        self.chain = chain
+        self.boxes = np.concatenate([known_boxes, boxes_of(chain[len(known_boxes) :])])
+        self._place = bounds_of(added)
+        self._noise = noise
+        new = set(leaves_of(added))
+        self._old = set(self._near_leaves()) - new
+        self._checked = new if is_checked else set()
+        # Merging past other shapes copies one, and the copies can have seams in turn.
+        self._merges_left = 4 * (len(self._old) + len(new))
+
+    def merge_flush(self) -> None:
+        """Merge the boxes that are flush, and the polygons that meet a box or a polygon."""
+        merger = Merger(is_seam=False)
+        while any(
+            need_merging(a.shape, b.shape) and self._merge(merger, a, b) for a, b in self._pairs()
+        ):
+            pass
+
+    def remove_seams(self) -> float:
+        """Merge or refuse each seam, and return the depth of the thinnest overlap that is left."""
+        depths: dict[tuple[Leaf, Leaf], float] = {}
+        while True:
+            for pair in self._pairs():
+                if pair in depths:
+                    continue
+                seam = self._find_seam(pair[0].shape, pair[1].shape)
+                if seam is not None and self._merge(Merger(is_seam=True), *pair):
+                    break
+                if seam is not None and seam.refusal:
+                    raise ValueError(seam.refusal)
+                depths[pair] = math.inf if seam is None else seam.depth
+            else:
+                return min(depths.values(), default=math.inf)
+
+    def _merge(self, merger: Merger, a: Leaf, b: Leaf) -> bool:
+        if self._merges_left == 0:
+            return False
+        try:
+            self.chain = merger.merged(self.chain, a, b)
+        except ValueError:
+            return False
+        self._merges_left -= 1
+        self.boxes = boxes_of(self.chain) if self.chain else self.boxes[:0]
+        return True
+
+    def _near(self, box: Floats, margin: float) -> Chain:
+        """A chain that has the same clearance round the box, wherever that is small."""
+        rows = meeting(self.boxes[1:], box, margin + self._noise).tolist()
+        return (*self.chain[:1], *(self.chain[1 + row] for row in rows))
+
+    def _near_leaves(self) -> list[Leaf]:
+        return leaves_of(self._near(self._place, _RULE.contact * np.ptp(self._place, axis=0).max()))
+
+    def _pairs(self) -> Iterator[tuple[Leaf, Leaf]]:
+        """The pairs of leaves whose bounds all but meet, and that have not been together before."""
+        leaves = self._near_leaves()
+        boxes = np.array([leaf.shape.bounds for leaf in leaves])
+        for index, leaf in enumerate(leaves):
+            if leaf in self._old:
+                continue
+            margin = _RULE.contact * np.ptp(boxes[index], axis=0).max() + self._noise
+            for row in meeting(boxes, boxes[index], margin).tolist():
+                other = leaves[row]
+                is_unseen = row < index and not {leaf, other} <= self._checked
+                if is_unseen or other in self._old:
+                    yield other, leaf
+
+    def _find_seam(self, a: Domain, b: Domain) -> _Seam | None:
+        size = min(np.ptp(x.bounds, axis=0).min() for x in (a, b))
+        common = np.array([np.maximum(a.bounds, b.bounds)[0], np.minimum(a.bounds, b.bounds)[1]])
+        gap = 1e-5 * np.ptp(b.bounds, axis=0).min() + self._noise
+        if (common[0] - common[1] > gap).any() or not _can_share_a_face(a, b):
+            return None
+        chain = self._near(common, _RULE.scales[0] * size)
+        found = []
+        for shape, other in ((a, b), (b, a)):
+            for seam in _Contact(chain, shape, other, size, self._noise).seams():
+                if seam.refusal:
+                    return seam
+                found.append(seam)
+        return min(found, default=None)
+
+
+def _can_share_a_face(a: Domain, b: Domain) -> bool:
+    if a.dim == 1:
+        return True
+    if isinstance(a, Ball) and isinstance(b, Ball):
+        return bool(np.abs(a.bounds - b.bounds).max() < _RULE.contact * a.radius)
+    if isinstance(a, Box) and isinstance(b, Box):
+        return need_merging(a, b)
+    # A sphere parts quickly from a few flat faces, unless it is far larger than they are.
+    ball, other = sorted((a, b), key=lambda shape: not isinstance(shape, Ball))
+    if isinstance(ball, Ball) and isinstance(other, Rectilinear | Polytope):
+        return bool(_RULE.contact * ball.radius >= np.ptp(other.bounds, axis=0).min())
+    return True
+
+
+def _coplanar_points(
+    a: Domain, b: Domain, flush: float, inset: float
+) -> tuple[Floats, Floats, Floats]:
+    """Points of a's facets, `inset` from where their edges lie on a facet of b in the same plane.
+
+    Each comes with the normal there, and its height over that plane.
+    """
+    dim = a.dim
+    mine, theirs = (x._corners() for x in (a, b))
+    mine = mine[meeting(np.stack([mine.min(axis=1), mine.max(axis=1)], 1), b.bounds, flush)]
+    theirs = theirs[meeting(np.stack([theirs.min(axis=1), theirs.max(axis=1)], 1), a.bounds, flush)]
+    if not len(mine) or not len(theirs):
+        return np.empty((0, dim)), np.empty((0, dim)), np.empty(0)
+    vertices = theirs.reshape(-1, dim)
+    tree, facets, _ = build_tree(vertices, np.arange(len(vertices)).reshape(-1, dim))
+    starts = mine.reshape(-1, dim)
+    ends = np.roll(mine, 1, axis=1).reshape(-1, dim)
+    found = contacts(tree, starts, ends, flush, 1e-3 * flush)
+    edges, hit, spans = map(np.concatenate, zip(*found, strict=True))
+    corners = mine[edges // dim]
+    normal = normals(tree.table)[hit, :dim]
+    origins = vertices[facets[hit, 0]]
+    points = starts[edges] + spans.mean(axis=1)[:, None] * (ends - starts)[edges]
+    # Towards the facet's middle, by the fraction that takes a point `inset` from its edge.
+    widths = measures(corners) / (lengths((ends - starts)[edges]) ** (dim - 2) + 1e-300)
+    points += (corners.mean(axis=1) - points) * np.minimum(inset / (widths + 1e-300), 1)[:, None]
+    rows = np.abs(dots(corners - origins[:, None], normal[:, None])).max(axis=1) <= 2 * flush
+    return points[rows], normal[rows], np.abs(dots(points - origins, normal))[rows]
+
+
+class _Seam(NamedTuple):
+    """The clearance on a shared face or in a thin overlap, and the error if it is not merged."""
+
+    depth: float
+    refusal: str = ""
+
+
+class _Probes(NamedTuple):
+    points: Floats
+    depths: Floats
+    is_seam: Booleans
+    is_thin: Booleans
+
+
+class _Contact:
+    """Probes one shape's boundary around the places where another's meets it."""
+
+    def __init__(
+        self, chain: Chain, shape: Domain, other: Domain, size: float, noise: float
+    ) -> None:
+        self._chain = chain
+        self._shape = shape
+        self._other = other
+        self._size = size
+        self._noise = noise
+        self._rng = np.random.default_rng(0)
+
+    def seams(self) -> Iterator[_Seam]:
+        """What is found at each scale, from the largest down."""
+        scales = list(_RULE.scales)
+        if has_facets(self._shape) and has_facets(self._other):
+            yield from self._coplanar_seams()
+        else:
+            scales += [x for x in _RULE.fine_scales if x**2 * self._size > 1e3 * self._noise]
+        touching = self._contacts()
+        if not len(touching):
+            return
+        for scale in scales:
+            radius = scale * self._size
+            thin = _RULE.thin * radius if scale in _RULE.scales else 0.0
+            gaps = _RULE.shared * scale * radius + 4 * self._noise, thin
+            if radius < 100 * gaps[0] and scale < _RULE.scales[0]:
+                return
+            first = self._probe(touching, radius, *gaps)
+            for is_suspect in (first.is_seam, first.is_thin):
+                suspects = self._rng.permutation(first.points[is_suspect])[: _RULE.suspects]
+                if len(suspects):
+                    around = self._probe(suspects.repeat(_RULE.probes, axis=0), radius / 4, *gaps)
+                    yield from self._confirmed(suspects, around, scale)
+
+    def _confirmed(self, suspects: Floats, around: _Probes, scale: float) -> Iterator[_Seam]:
+        shape = len(suspects), _RULE.probes
+        is_seam = around.is_seam.reshape(shape).mean(axis=1) > _RULE.majority
+        if is_seam.any():
+            yield self._shared_face(suspects[is_seam.argmax()])
+        is_thin = around.is_thin.reshape(shape).mean(axis=1) > _RULE.majority
+        depths = np.where(is_thin, np.median(around.depths.reshape(shape), axis=1), np.inf)
+        depth = float(depths.min())
+        # A smaller patch, as where a curved face dips into a flat one, traps few walks.
+        if depth < _RULE.too_thin * scale * self._size and scale >= _RULE.scales[1]:
+            fault = (
+                f"overlap by only about {depth:.1g} near {brief(suspects[depths.argmin()])}, and "
+                "walks would be trapped there. Overlap them further"
+            )
+            yield _Seam(depth, self._refusal(fault))
+        elif is_thin.any():
+            yield _Seam(depth)
+
+    def _coplanar_seams(self) -> Iterator[_Seam]:
+        """Where an edge of a flat shape runs over a facet of the other, however narrow the seam."""
+        flush = _RULE.flush * self._size + 4 * self._noise
+        points, normal, heights = _coplanar_points(
+            self._shape, self._other, flush, _RULE.narrowest * self._size
+        )
+        gaps = self._other._distance(points)
+        # Beside the other's facet, or buried by a third shape, a point is further off than that.
+        furthest = np.maximum(gaps, np.abs(clearance_of(self._chain, points)))
+        is_shared = furthest <= 1.01 * heights + 4 * self._noise
+        ahead, behind = self._sides_inside(points, normal, gaps)
+        for point in points[is_shared & (ahead == behind)][:1]:
+            yield self._shared_face(point)
+
+    def _sides_inside(self, points: Floats, normal: Floats, gaps: Floats) -> list[Booleans]:
+        """Whether the result lies ahead of each point, beyond its gap; and whether behind it."""
+        steps = 20 * np.maximum(gaps, self._noise)[:, None] * normal
+        return [clearance_of(self._chain, points + side * steps) > 0 for side in (1, -1)]
+
+    def _shared_face(self, point: Floats) -> _Seam:
+        fault = (
+            f"share a face near {brief(point)} that is not part of the result's boundary, and it "
+            "cannot be merged. Overlap them"
+        )
+        return _Seam(0.0, self._refusal(fault))
+
+    def _refusal(self, fault: str) -> str:
+        first, second = (
+            type(x).__name__.replace("BoxComplex", "Box") + (f" {x.name!r}" if x.name else "")
+            for x in (self._shape, self._other)
+        )
+        return (
+            f"A {first} and a {second} {fault}, by {self._size / 10:.1g} or more if there is room: "
+            "extend one into the other for a union, or let a cut reach beyond the face for a "
+            "difference."
+        )
+
+    def _contacts(self) -> Floats:
+        """Points of the shape near the other's boundary: uniform ones, and ones led to it."""
+        count = max(64, 1024 // self._shape.dim)
+        points = led = self._shape.draw_boundary(count, self._rng)[0]
+        for _ in range(3):
+            led = self._shape.closest_points(self._other.closest_points(led)[0])[0]
+        points = np.concatenate([points, led])
+        points = points[self._other._distance(points) < _RULE.contact * self._size]
+        return np.concatenate([points, self._touching_facets()])
+
+    def _touching_facets(self) -> Floats:
+        """The middles of facets that lie on the other's boundary, as a small foot's sole does."""
+        if not has_facets(self._shape):
+            return np.empty((0, self._shape.dim))
+        middles = self._shape._corners().mean(axis=1)
+        gap = _RULE.thin * _RULE.contact * self._size
+        lower, upper = self._other.bounds
+        middles = middles[((middles > lower - gap) & (middles < upper + gap)).all(axis=1)]
+        middles = self._rng.permutation(middles[self._other._distance(middles) < gap])
+        return np.tile(middles[: _RULE.facet_probes], (4, 1))[: _RULE.facet_probes]
+
+    def _probe(self, centers: Floats, radius: float, shared: float, thin: float) -> _Probes:
+        shape = self._shape
+        scattered = centers + radius * self._rng.standard_normal(centers.shape)
+        points = shape.closest_points(scattered)[0]
+        normals = scattered - points
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
+        gaps = self._other._distance(points)
+        depths = clearance_of(self._chain, points)
+        is_seam = (gaps <= shared) & (np.abs(depths) <= shared)
+        is_thin = (gaps <= thin) & (depths > self._noise) & (depths <= thin)
+
+        rows = np.flatnonzero(is_seam | is_thin)
+        feet = points[rows]
+        normals = normals[rows]
+        # On a face, unlike an edge, a point is the nearest one from both sides.
+        back = shape.closest_points(feet - 0.01 * radius * normals)[0]
+        on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * radius + 4 * self._noise
+        ahead, behind = self._sides_inside(feet, normals, gaps[rows])
+        is_seam[rows] &= on_face & (ahead == behind)
+        is_thin[rows] &= on_face & ahead & behind
+        return _Probes(points, depths, is_seam, is_thin)
 
 
 class Merger(NamedTuple):
@@ -162,7 +496,9 @@ class Merger(NamedTuple):
             return b if operator == "|" else None
         if b is None:
             return None if operator == "&" else a
-        tolerance = flush_tolerance([a.shape, b.shape], _FLUSH if self.is_seam else _ROUNDING)
+        tolerance = flush_tolerance(
+            [a.shape, b.shape], _RULE.snap if self.is_seam else _RULE.rounding
+        )
         if isinstance(a.shape, Rectilinear) and isinstance(b.shape, Rectilinear):
             return merge_boxes(a, operator, b, tolerance)
         merge = merge_polygons if a.shape.dim == 2 else _merge_meshes
@@ -196,7 +532,7 @@ def _tidied(operations: Sequence[Operation]) -> Chain:
     return tuple(result)
 
 
-def flush_tolerance(shapes: Sequence[Domain], fraction: float = _FLUSH) -> float:
+def flush_tolerance(shapes: Sequence[Domain], fraction: float = _RULE.snap) -> float:
     """How near faces must be to count as flush."""
     size = min(np.ptp(shape.bounds, axis=0).min() for shape in shapes)
     return min(fraction * size + 4 * max(shape.rounding for shape in shapes), 1e-3 * size)
@@ -234,7 +570,7 @@ def facets_of(chain: Chain, sag: float | None) -> tuple[Floats, Integers]:
         return corners, leaves[0].labels[parts]
     centre = bounds_of(chain).mean(axis=0)
     if len(centre) == 2:
-        tolerance = flush_tolerance([leaf.shape for leaf in leaves], _ROUNDING)
+        tolerance = flush_tolerance([leaf.shape for leaf in leaves], _RULE.rounding)
         apply = partial(combine_sides, tolerance=tolerance)
         sides = fold(chain, lambda leaf: Sides.of(leaf, sag), apply)
         return sides.corners, sides.labels

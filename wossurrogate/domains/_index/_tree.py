@@ -66,10 +66,6 @@ class TreeGeometry(Geometry):
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         return self.project(lanes, nearest(self.tree, lanes[:, :n].T)[0])
 
-    def largest_distance(self, points: Floats) -> float:
-        """Over points in walk coordinates, of shape (n, d), each best near the one before."""
-        return float(nearest(self.tree, points, in_order=True)[1].max())
-
     def project(self, lanes: Floats, chosen: Integers) -> tuple[Floats, Integers]:
         """`exits` for the first lanes, given the nearest facet of each."""
         points = np.empty((len(lanes), len(chosen)))

@@ -1,1 +1,1 @@
-"""Closes the triangles of a mesh, and checks that shells and rings have one clear inside."""
+"""Closes the triangles of a mesh, and checks that its shells have one clear inside."""
