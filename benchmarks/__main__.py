@@ -8,6 +8,7 @@ NAMES = (
     "ordinary.many_dimensions",
     "calibration",
     "grid",
+    "materials",
     "walks",
     "meshes",
     "booleans",

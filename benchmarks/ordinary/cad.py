@@ -22,7 +22,7 @@ def geometry(case: Case) -> occ.OCCGeometry:
         _mark_edges(model, case)
     elif case.inserts:
         model.vertices.hpref = 1
-    if isinstance(case, Transient):
+    if is_flat and isinstance(case, Transient):
         model.edges.hpref = EDGE_LAYERS
     return occ.OCCGeometry(model, dim=case.shape.dim)
 

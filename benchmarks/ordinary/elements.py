@@ -97,9 +97,9 @@ def solve(case: Case, grading: Grading, order: int) -> Solution:
 
 
 def _fine_and_coarse(case: Case) -> tuple[tuple[Grading, int], tuple[Grading, int]]:
-    if isinstance(case, Transient):
-        return TRANSIENT
-    return PLANE if case.shape.dim == 2 else SPACE
+    if case.shape.dim == 3:
+        return SPACE
+    return TRANSIENT if isinstance(case, Transient) else PLANE
 
 
 def _cache_path(case: Case, suffix: str) -> Path:
