@@ -15,6 +15,7 @@ from ._interface_method import InterfaceMethod
 from ._line_method import LineMethod
 from ._long_step import LongStepMethod
 from ._method import Method, Settings
+from ._transient_method import TransientGridMethod
 from ._transient_walks import TransientWalkMethod
 from ._walk_method import NoSinkError, WalkMethod
 
@@ -27,6 +28,7 @@ METHODS: dict[str, type[Method]] = {
         GridMethod,
         LineMethod,
         InterfaceMethod,
+        TransientGridMethod,
         TransientWalkMethod,
     )
 }
@@ -63,7 +65,7 @@ def _without_whole_walks(problem: Problem, seed: int, settings: Settings) -> Met
     if domain.dim == 1:
         return LineMethod.fit(problem)
     if problem.data.transient is not None:
-        return None
+        return TransientGridMethod.fit(problem, seed, settings)
     return grid_method(problem, seed, settings)
 
 

@@ -21,7 +21,7 @@ from sklearn.utils import gen_batches
 from .. import grid
 from .._arguments import Floats, Integers
 from ..domains import Part
-from ..grid import Ladder, Pair, UnfitError, WalksPerPoint
+from ..grid import Equation, Ladder, Pair, Total, UnfitError, WalksPerPoint
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
@@ -101,6 +101,10 @@ class GridMethod(Method):
         return cls(problem, ladder.seed, ladder, first, settings.tol)
 
     @property
+    def equation(self) -> Equation:
+        return self._ladder.equation
+
+    @property
     def name(self) -> str:
         return "grid with short walks"
 
@@ -142,7 +146,8 @@ class GridMethod(Method):
         return None if found.number == pair.number else found
 
     def _at_points(self, points: Floats, settings: Settings, for_gradient: bool) -> Estimate:
-        result = blank_estimate(points.shape if for_gradient else points.shape[:1], self.name)
+        shape = len(points), self.equation.dim
+        result = blank_estimate(shape if for_gradient else shape[:1], self.name)
         tol = settings.tol
         pair = self._pair_for(tol, for_gradient)
         effort = _effort_of_call(settings, pair.range, for_gradient)
@@ -150,6 +155,8 @@ class GridMethod(Method):
 
         # Rows whose bar is above `tol` are answered again, each time by the next pair.
         rows = np.arange(len(points))
+        if points.shape != shape:  # The times of one point share its walks, if they share a task.
+            rows = np.argsort(points[:, 0], kind="stable")
         for n_left in range(AIMS.further_rungs, -1, -1):
             self._answer(pair, points, rows, effort, settings, result)
             largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
@@ -201,20 +208,42 @@ class GridMethod(Method):
                 result.mean_steps[batch] = steps
                 advance(len(batch) * effort.least)
 
-    def flux(self, part: Part, settings: Settings) -> Estimate:
-        equation = self._ladder.equation
-        jump = equation.largest_jump(part)
+    def flux(self, part: Part, settings: Settings, times: Floats | None = None) -> Estimate:
+        jump = self.equation.largest_jump(part)
         if jump is not None:
             point, own, other = jump
             if abs(own - other) > self._ladder.rungs[0].least_bar:
                 raise infinite_flux(point, own, other, self._problem.domain)
-        return self._total(equation.flux_weights(part), True, settings)
+        return self._totals(self.equation.flux_weights(part), True, times, settings)
 
-    def mean(self, part: Part | None, settings: Settings, material: int | None = None) -> Estimate:
-        return self._total(self._ladder.equation.mean_weights(part, material), False, settings)
+    def mean(
+        self,
+        part: Part | None,
+        settings: Settings,
+        times: Floats | None = None,
+        material: int | None = None,
+    ) -> Estimate:
+        return self._totals(self.equation.mean_weights(part, material), False, times, settings)
 
-    def _total(self, weights: Floats, is_flux: bool, settings: Settings) -> Estimate:
+    def _totals(
+        self, weights: Floats, is_flux: bool, times: Floats | None, settings: Settings
+    ) -> Estimate:
+        listed = [None] if times is None else times.tolist()
+        totals = [self._total(weights, is_flux, time, settings.tol) for time in listed]
+        result = blank_estimate((len(totals),), self.name)
+        result.value[:] = [each.value for each in totals]
+        result.std[:] = [math.hypot(each.bar, each.area_error) for each in totals]
         tol = settings.tol or np.inf
+        if result.std.max() > tol:
+            is_by_facets = max(each.bar for each in totals) <= tol
+            self._warn_of_tol("The total", result.std.max(), tol, is_by_facets)
+        return result
+
+    def _total(
+        self, weights: Floats, is_flux: bool, time: float | None, tol: float | None
+    ) -> Total:
+        if tol is None:
+            return self._pair_for(None, False).total(weights, is_flux, time)
         rungs = self._ladder.rungs
 
         def forecast(number: int) -> float:
@@ -222,21 +251,12 @@ class GridMethod(Method):
             return AIMS.total_gain * abs(change) / tol
 
         def measure(pair: Pair) -> float:
-            return pair.total(weights, is_flux)[1] / max(tol, 2 * pair.least_total_bar(is_flux))
+            total = pair.total(weights, is_flux, time)
+            return total.bar / max(tol, 2 * total.least)
 
-        if settings.tol is None:
-            pair = self._pair_for(None, False)
-        else:
-            pair = self._ladder.lowest_pair(self._first, forecast, measure)
-        value, std = pair.total(weights, is_flux)
-        is_by_facets = std <= tol
-        std = math.hypot(std, weights @ pair.fine.total_area_errors)
-        if std > tol:
-            self._warn_of_tol("The total", std, tol, is_by_facets)
-        result = blank_estimate((1,), self.name)
-        result.value[0] = value
-        result.std[0] = std
-        return result
+        return self._ladder.lowest_pair(self._first, forecast, measure).total(
+            weights, is_flux, time
+        )
 
     def _warn_of_tol(self, subject: str, std: float, tol: float | None, is_by_facets: bool) -> None:
         cause = self._ladder.limit or "a finer grid would hardly lessen it"
@@ -337,8 +357,9 @@ def _task(
 ) -> tuple[Floats, Floats, Integers, Floats]:
     pair, seed, effort, for_gradient = shared
     check()
-    on_grid = pair.fine.equation.from_user(points)
-    return pair.estimate(on_grid, point_keys(seed, points), effort, for_gradient)
+    equation = pair.fine.equation
+    keys = point_keys(seed, np.ascontiguousarray(points[:, : equation.dim]))
+    return pair.estimate(equation.from_user(points), keys, effort, for_gradient)
 
 
 def _warn(message: str) -> None:

@@ -90,6 +90,14 @@ class Terms(NamedTuple):
         )
 
 
+class Totals(NamedTuple):
+    """A row for each total: v's, each batch's correction, and what errors of area add."""
+
+    values: Floats
+    corrections: Floats
+    area_errors: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Corrected:
     """A grid's spline and its correction: all that is kept of it, and stored under these names.
@@ -123,6 +131,10 @@ class Corrected:
     def _law(self) -> Law:
         return law_of(self.equation, self.tree, self.budget, is_adjoint=False)
 
+    def totals_at(self, time: float | None) -> Totals:
+        """They are the same at any time."""
+        return Totals(self.totals, self.total_corrections, self.total_area_errors)
+
     def located(self, points: Floats) -> tuple[Floats, Integers]:
         """Points of the grid's coordinates, moved within their materials' facets; their pieces."""
         tree = self.tree
@@ -137,7 +149,7 @@ class Corrected:
             pieces[rows] = locate(tree, starts[rows], np.full(len(rows), NONE))
         return starts, pieces
 
-    def _pieces(self, points: Floats) -> Integers:
+    def pieces_at(self, points: Floats) -> Integers:
         if self.equation.has_interfaces:
             return self.located(points)[1]
         return locate(self.tree, points, np.full(len(points), NONE))
@@ -145,7 +157,7 @@ class Corrected:
     def smooth(self, points: Floats) -> Floats:
         """v, in the user's coordinates. Without S[v], Σ cᵢ φᵢ would add more spikes than digits."""
         points = self.equation.from_user(points)
-        values = jets(self.tree, self.nodes, self.values, self._pieces(points), points)[:, VALUE]
+        values = jets(self.tree, self.nodes, self.values, self.pieces_at(points), points)[:, VALUE]
         bumps = self.equation.bumps
         return values if bumps is None else values + bumps.excess(points, False)[:, 0]
 
@@ -158,7 +170,7 @@ class Corrected:
         if not equation.surface.ripples.any():
             return np.zeros((len(points), 1))
         points = equation.from_user(points)
-        pieces = self._pieces(points)
+        pieces = self.pieces_at(points)
         solution = jets(self.tree, self.nodes, self.values, pieces, points)
         slopes = np.linalg.norm(equation.gradients_to_user(solution[:, GRADIENT]), axis=1)
         ripples = equation.ripples(points, for_gradient) * slopes
@@ -172,12 +184,19 @@ class Corrected:
         """At points in the grid's coordinates. Gradients come in the user's."""
         return self.terms(points, keys, n_walks, for_gradient).summed()
 
-    def terms(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Terms:
+    def walks_from(
+        self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
+    ) -> tuple[Integers, ShortWalks]:
+        """The points' pieces, and their backward walks."""
         starts, pieces = self.located(points)
         materials = self.tree.piece_material[pieces]
-        walks = ShortWalks(
-            self.tree, self._law, starts, materials, keys, n_walks, None, for_gradient
+        law = self._law
+        return pieces, ShortWalks(
+            self.tree, law, starts, materials, keys, n_walks, None, for_gradient
         )
+
+    def terms(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Terms:
+        pieces, walks = self.walks_from(points, keys, n_walks, for_gradient)
         sums = np.zeros(len(points) * n_walks)
         for samples in walks:
             terms = residuals(self.equation, self.tree, self.nodes, self.values, samples)

@@ -166,7 +166,7 @@ def _elements(batch: LeafBatch) -> LeafElements:
 
 
 def _capacities(batch: LeafBatch) -> Blocks:
-    capacity = getattr(batch.equation, "capacity", None)
+    capacity = batch.equation.capacity
     pieces = batch.pieces[:0]
     moments = batch.volume[:0]
     if capacity is not None:

@@ -18,22 +18,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Part
-from ..problems import PointSource, PreparedProblem, with_densities
+from ..problems import Field, PointSource, PreparedProblem, with_densities
 from ._facets import area_vectors, planes_of
 from ._point_sources import Bumps
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._surface import Facets, UnfitError
+from ._surface import Facets, UnfitError, facets_of
 from ._tree import NONE, FacetedBoundary
 
 #: A function of points of shape (n, 3) and their materials, or else its value in each material.
-Coefficient = Callable[[Floats, Integers], Floats] | Floats
+#: A source also takes times.
+Coefficient = Callable[..., Floats] | Floats
 Result = TypeVar("Result")
 
 # The domain's lowest corner, in cells of the first grid. No face then lies on a cell's side.
@@ -86,6 +87,8 @@ class Equation:
     first_level : int
     diffusivity, reaction, source : Coefficient
         k, c and f.
+    capacity : Coefficient or None
+        A transient's C, for the user's time. A `DrivenEquation` has added `shift` times it to c.
     velocity : list of Coefficient
         One for each axis.
     is_dirichlet : ndarray of bool
@@ -101,6 +104,8 @@ class Equation:
     volume_scale, flux_scale : float
         The user's volume and flux for a unit of the grid's.
     """
+
+    shift = 0.0
 
     def __init__(self, problem: PreparedProblem, surface: Facets, placement: Placement) -> None:
         self.problem = problem
@@ -126,11 +131,18 @@ class Equation:
         self._scale = self._operator.time_scale / 2
         self.volume_scale = abs(float(np.linalg.det(self._operator.matrix)))
         self.flux_scale = self.volume_scale * self._scale
-        self.n_materials = 1 if problem.materials is None else len(problem.materials.names)
+        self.n_materials = len(problem.material_data)
         cones = -planes[:, 0, 3] * self.areas / self.dim
         self.volumes = self.volume_scale * np.bincount(surface.materials, cones, self.n_materials)
         self._define_coefficients()
         self._define_conditions()
+
+    @classmethod
+    def of(cls, problem: PreparedProblem, first_cells: tuple[int, int]) -> Equation:
+        """With about that many cells in the first grid, in 2-d and in 3-d."""
+        surface = facets_of(problem)
+        n_cells = first_cells[problem.domain.dim - 2]
+        return cls(problem, surface, Placement.of(problem, surface, n_cells))
 
     def _define_conditions(self) -> None:
         surface = self.surface
@@ -160,22 +172,19 @@ class Equation:
         data = self.problem.data
         varying = data.varying
         self._drift = None if varying is None else varying.drift
-        if self.problem.materials is not None:
-            diffusivities, killings, sources, _ = zip(*self.problem.materials.data, strict=True)
-        elif varying is None:
-            diffusivities, killings, sources = (1.0,), (self.problem.killing,), (data.plain_source,)
-        else:
-            diffusivities = (varying.diffusivity or 1.0,)
-            killings = (varying.killing or 0.0,)
-            sources = (data.plain_source,)
-        self._diffusivities = diffusivities
-        self.diffusivity = self._coefficient(diffusivities, 1.0)
-        self.reaction = self._coefficient(killings, 1 / self._scale)
+        materials = self.problem.material_data
+        self._diffusivities = [each.diffusivity for each in materials]
+        self.diffusivity = self._coefficient(self._diffusivities, 1.0)
+        self.reaction = self._coefficient([each.reaction for each in materials], 1 / self._scale)
+        self.capacity: Coefficient | None = None
+        if data.transient is not None:
+            self.capacity = self._coefficient([x.capacity for x in materials], 1 / self._scale)
 
         self._point_sources = [x for x in data.concentrated if isinstance(x, PointSource)]
         others = [x for x in data.concentrated if not isinstance(x, PointSource)]
-        spread = [with_densities(each, others, self.dim, False) for each in sources]
-        self._spread = self._coefficient(spread, 1 / self._scale)
+        is_timed = data.transient is not None
+        self.sources = [with_densities(x.source, others, self.dim, is_timed) for x in materials]
+        self._spread = self._coefficient(self.sources, 1 / self._scale)
         self.source: Coefficient = self._with_bumps if self._point_sources else self._spread
 
         drift = 2 * self._operator.drift
@@ -187,25 +196,27 @@ class Equation:
         if self._drift is not None:
             self.velocity = [partial(self._velocity_along, axis) for axis in range(self.dim)]
         self.is_symmetric = self._drift is None and not drift.any()
-        coefficients = self.diffusivity, self.reaction, *self.velocity
+        coefficients = self.diffusivity, self.reaction, self.capacity, *self.velocity
         self.has_variable_coefficients = any(map(callable, coefficients))
 
-    def _with_bumps(self, points: Floats, materials: Integers) -> Floats:
+    def _with_bumps(self, points: Floats, materials: Integers, *times: Floats) -> Floats:
         assert self.bumps is not None
-        return value_of(self._spread, points, materials) + self.bumps.density(points)
+        return value_of(self._spread, points, materials, *times) + self.bumps.density(points)
 
-    def _coefficient(self, fields: Sequence[Any], factor: float) -> Coefficient:
-        """From each material's field or number."""
-        constants = np.array([getattr(each, "constant", each) for each in fields], float)
+    def _coefficient(self, fields: Sequence[Field], factor: float) -> Coefficient:
+        """From each material's field."""
+        constants = np.array([each.constant for each in fields], float)
         varying = np.flatnonzero(np.isnan(constants))
 
-        def at(points: Floats, materials: Integers) -> Floats:
+        def at(points: Floats, materials: Integers, *times: Floats) -> Floats:
             if len(fields) == 1:
-                return self._evaluate(fields[0], points) * factor
+                return self._evaluate(fields[0], points, *times) * factor
             values = constants[materials]
             for material in varying:
                 rows = np.flatnonzero(materials == material)
-                values[rows] = self._evaluate(fields[material], points[rows])
+                values[rows] = self._evaluate(
+                    fields[material], points[rows], *(t[rows] for t in times)
+                )
             return values * factor
 
         return at if len(varying) else constants * factor
@@ -215,6 +226,14 @@ class Equation:
         if self.problem.materials is None:
             return np.zeros(len(points), np.int64)
         return self.problem.materials.partition.material_at(self.to_user(points))
+
+    def initial_values(self, points: Floats) -> Floats:
+        assert self.problem.transient is not None
+        return self._evaluate(self.problem.transient.initial, points)
+
+    def probes(self, n: int, rng: np.random.Generator) -> Floats:
+        """Random points of the domain."""
+        return self.from_user(self.problem.domain.sample(n, rng))
 
     # Coordinates.
 
@@ -235,18 +254,18 @@ class Equation:
         """The least that these lengths can become."""
         return lengths / np.linalg.norm(self._operator.matrix, 2)
 
-    def _evaluate(self, field: Callable[[Floats], Result], points: Floats) -> Result:
+    def _evaluate(self, field: Callable[..., Result], points: Floats, *times: Floats) -> Result:
         """A field may be undefined in the sliver between a curved face and its facets."""
         try:
             with np.errstate(invalid="ignore" if self._is_curved else None):
-                return field(self.to_user(points))
+                return field(self.to_user(points), *times)
         except ValueError:
             if not self._is_curved:
                 raise
         x = self.to_user(points)
         is_beyond = self.problem.domain.signed_distance_bound(x) < 0
         x[is_beyond] = self.problem.domain.closest_points(x[is_beyond])[0]
-        return field(x)
+        return field(x, *times)
 
     def ripples(self, points: Floats, for_gradient: bool) -> Floats:
         """The error of a value or gradient that facets leave near a curved face, over |∇u|."""
@@ -284,6 +303,9 @@ class Equation:
         forms = self.inner_forms(centres, self.materials_at(centres), is_adjoint=False)
         k = forms[:, LAPLACIAN]
         rates = np.linalg.norm(forms[:, GRADIENT], axis=1) / k + np.sqrt(-forms[:, VALUE] / k)
+        if self.problem.transient is not None and self.capacity is not None:
+            capacities = value_of(self.capacity, centres, self.materials_at(centres))
+            rates += np.sqrt(capacities / (k * self.problem.transient.duration))
         depths = self.length_from_user(self._depths(positions))
         if not depths.all():
             raise UnfitError("a point source lies on an interface")
@@ -304,19 +326,21 @@ class Equation:
     def _velocity_along(self, axis: int, points: Floats, materials: Integers) -> Floats:
         return self.velocity_at(points)[:, axis]
 
-    def boundary_data(self, points: Floats, facets: Integers) -> Floats:
+    def boundary_data(self, points: Floats, facets: Integers, *times: Floats) -> Floats:
         """g on Dirichlet parts, and H on walls."""
         values = self.constant_data[facets]
         conditions = self.problem.data.boundary
         varies = np.isnan(values)
         rows = np.flatnonzero(varies & self.is_dirichlet[facets])
         if len(rows):
-            values[rows] = conditions(*self._on_boundary(points[rows], facets[rows]))
+            values[rows] = conditions(
+                *self._on_boundary(points[rows], facets[rows]), *(t[rows] for t in times)
+            )
         rows = np.flatnonzero(varies & ~self.is_dirichlet[facets])
         if len(rows):
             x, parts = self._on_boundary(points[rows], facets[rows])
             conormals = np.zeros_like(x)  # Only a subtracted potential needs them.
-            inflows = conditions.inflow(x, parts, None, conormals)
+            inflows = conditions.inflow(x, parts, times[0][rows] if times else None, conormals)
             values[rows] = inflows * self._data_scales[facets[rows]]
         return values
 
@@ -353,16 +377,16 @@ class Equation:
             x[is_curved] = self.problem.domain.closest_points(x[is_curved])[0]
         return x, self.surface.parts[facets]
 
-    def data(self, points: Floats, facets: Integers, materials: Integers) -> Floats:
+    def data(self, points: Floats, facets: Integers, materials: Integers, *times: Floats) -> Floats:
         """At points on these facets, or inside where the facet is NONE."""
         if callable(self.source):
             values = np.empty(len(points))
             rows = np.flatnonzero(facets == NONE)
-            values[rows] = self.source(points[rows], materials[rows])
+            values[rows] = self.source(points[rows], materials[rows], *(t[rows] for t in times))
         else:
             values = self.source[materials]
         rows = np.flatnonzero(facets != NONE)
-        values[rows] = self.boundary_data(points[rows], facets[rows])
+        values[rows] = self.boundary_data(points[rows], facets[rows], *(t[rows] for t in times))
         return values
 
     def forms(
@@ -388,7 +412,7 @@ class Equation:
         forms[:, GRADIENT] = self.velocity_at(points) * (1 if is_adjoint else -1)
         forms[:, LAPLACIAN] = value_of(self.diffusivity, points, materials)
         for material, field in enumerate(self._diffusivities):
-            if getattr(field, "constant", field) is None:
+            if field.constant is None:
                 rows = np.flatnonzero(materials == material)
                 slopes = self._evaluate(field.with_gradient, points[rows])[1]
                 forms[rows, 1 : 1 + self.dim] += np.einsum(
@@ -455,5 +479,9 @@ class Equation:
         return weights
 
 
-def value_of(coefficient: Coefficient, points: Floats, materials: Integers) -> Floats:
-    return coefficient(points, materials) if callable(coefficient) else coefficient[materials]
+def value_of(
+    coefficient: Coefficient, points: Floats, materials: Integers, *times: Floats
+) -> Floats:
+    return (
+        coefficient(points, materials, *times) if callable(coefficient) else coefficient[materials]
+    )

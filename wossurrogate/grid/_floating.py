@@ -52,9 +52,10 @@ class FloatingBodies:
 
         blocks = elements.plain, elements.penalties
         sinks = sum(at_nodes(each.pieces, np.abs(each.sinks)) for each in blocks)
-        is_posed = getattr(equation.problem, "floating", False) and equation.is_symmetric
-        if len(bodies) and not (is_posed and not (sinks @ self.constants).any()):
+        if (sinks @ self.constants).any():
             raise UnfitError("a piece of it has next to no sink")
+        if len(bodies) and not equation.problem.floating:
+            raise UnfitError("a piece of it has no sink")
 
         terms = elements.terms.take(elements.terms.totals < equation.n_materials)
         integrals = at_nodes(terms.pieces, terms.weights)[:, None] * self.constants

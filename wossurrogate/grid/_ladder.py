@@ -16,11 +16,11 @@ import numpy as np
 
 from .._threads import one_blas_thread
 from ..problems import PreparedProblem
-from ._equation import Equation, Placement
+from ._equation import Equation
 from ._pair import Pair
 from ._rungs import Builder, Rung, Tuning
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._surface import UnfitError, facets_of
+from ._surface import UnfitError
 
 # A forecast may be small by chance, so one miss scales those above it by no more than this.
 _MOST_GROWTH = 4.0
@@ -43,16 +43,17 @@ class Ladder:
     @classmethod
     def of(cls, problem: PreparedProblem, seed: int, tuning: Tuning) -> Self:
         """With no rung yet. Raises `UnfitError` if no grid could serve."""
-        n_cells = tuning.first_cells[problem.domain.dim - 2]
-        facets = facets_of(problem)
-        equation = Equation(problem, facets, Placement.of(problem, facets, n_cells))
+        return cls.on(Equation.of(problem, tuning.first_cells), seed, tuning)
+
+    @classmethod
+    def on(cls, equation: Equation, seed: int, tuning: Tuning) -> Self:
         ladder = cls(equation, seed, tuning, [])
         probes = ladder._builder.probes
         forms = equation.inner_forms(probes, equation.materials_at(probes), False)
         width = 0.5**equation.first_level
         drifts = np.linalg.norm(forms[:, GRADIENT], axis=1) / forms[:, LAPLACIAN]
         killings = np.sqrt(-forms[:, VALUE] / forms[:, LAPLACIAN])
-        if np.median(drifts) * width > tuning.most_peclet[problem.domain.dim - 2]:
+        if np.median(drifts) * width > tuning.most_peclet[equation.dim - 2]:
             raise UnfitError("its drift is too strong")
         if np.median(killings) * width > tuning.most_thiele:
             raise UnfitError("its killing is so strong that whole walks are short")

@@ -27,6 +27,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..sampling import Words, point_keys
 from ._correction import STUDENT, Corrected, CorrectedValues
+from ._evolution import CorrectedEvolution
 from ._rungs import Rung, Tuning
 
 # The extrapolation is trusted up to this q.
@@ -59,11 +60,26 @@ class Spread(NamedTuple):
     difference: float
 
 
+class Total(NamedTuple):
+    """A flux or a mean. Its `bar` is no less than `least`, and lacks the facets' `area_error`."""
+
+    value: float
+    bar: float
+    least: float
+    area_error: float
+
+
 class Pair:
     """A corrected rung, with the coarser one that measures its bias."""
 
     def __init__(
-        self, number: int, rung: Rung, coarse: Corrected, probes: Floats, seed: int, tuning: Tuning
+        self,
+        number: int,
+        rung: Rung,
+        coarse: Corrected | CorrectedEvolution,
+        probes: Floats,
+        seed: int,
+        tuning: Tuning,
     ) -> None:
         assert rung.corrected is not None
         self.number = number
@@ -127,13 +143,13 @@ class Pair:
         bounds = self.fine.equation.problem.domain.bounds
         return self._least / float(np.ptp(bounds, axis=0).min()) if for_gradient else self._least
 
-    def least_total_bar(self, is_flux: bool) -> float:
+    def _least_total_bar(self, totals: Floats, is_flux: bool) -> float:
         """A flux may be a small difference of large ones, whose rounding it then has."""
         if not is_flux:
             return self._least
         equation = self.fine.equation
         _, flux_rows = equation.total_rows(np.unique(equation.surface.parts))
-        flows = self.fine.totals[flux_rows]
+        flows = totals[flux_rows]
         relative = self._tuning.floor + equation.surface.relative_error
         return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale
 
@@ -182,22 +198,19 @@ class Pair:
         counts = effort.counts(answer.walk_variances, variances)
         return _rms(np.sqrt(variances + answer.walk_variances / counts[:, None]))
 
-    def total(self, weights: Floats, is_flux: bool) -> tuple[float, float]:
-        """A sum of the totals, which is a flux or a mean, and its bar."""
-        fine, coarse = (
-            weights @ (grid.totals[:, None] + grid.total_corrections)
-            for grid in (self.fine, self.coarse)
-        )
-        noise = np.var([fine, coarse], axis=1, ddof=STUDENT) / len(fine)
-        value = fine.mean()
-        change = _signal(np.array([value - coarse.mean()]), noise.sum(keepdims=True))
-        owns = np.abs(
-            [value - weights @ self.fine.totals, coarse.mean() - weights @ self.coarse.totals]
-        )
-        ratio = np.clip(owns[0] / max(owns[1], 1e-100), self.ratio**2, self.ratio)
-        bias = max(_factor(ratio) * change, self._missed * owns[0])
-        least = self.least_total_bar(is_flux)
-        return float(value), float(np.sqrt(noise[0] + bias**2 + least**2))
+    def total(self, weights: Floats, is_flux: bool, time: float | None = None) -> Total:
+        """A sum of the totals, which is a flux or a mean."""
+        grids = self.fine.totals_at(time), self.coarse.totals_at(time)
+        corrections = np.array([weights @ each.corrections for each in grids])
+        noise = corrections.var(axis=1, ddof=STUDENT) / corrections.shape[1]
+        owns = corrections.mean(axis=1)
+        fine, coarse = owns + [weights @ each.values for each in grids]
+        change = _signal(np.array([fine - coarse]), noise.sum(keepdims=True))
+        ratio = np.clip(abs(owns[0]) / max(abs(owns[1]), 1e-100), self.ratio**2, self.ratio)
+        bias = max(_factor(ratio) * change, self._missed * abs(owns[0]))
+        least = self._least_total_bar(grids[0].values, is_flux)
+        bar = float(np.sqrt(noise[0] + bias**2 + least**2))
+        return Total(float(fine), bar, least, float(weights @ grids[0].area_errors))
 
     @cached_property
     def _missed(self) -> float:

@@ -13,13 +13,14 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ._equation import value_of
-from ._solution import Solution
-from ._splines import VALUE, jets
+from ._equation import Equation, value_of
+from ._short_walks import GridSamples
+from ._splines import VALUE, Splines, jets
 from ._tree import NONE, CellTree, refined
 
 
@@ -67,7 +68,22 @@ class Indicators:
     errors: tuple[float, float]
 
 
-def estimate_errors(solution: Solution, marking: Marking, rng: np.random.Generator) -> Indicators:
+class Approximate(Protocol):
+    """A `Solution`, or the `Evolution` of a transient."""
+
+    tree: CellTree
+    splines: Splines
+    values: Floats
+
+    @property
+    def equation(self) -> Equation: ...
+
+    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]: ...
+
+
+def estimate_errors(
+    solution: Approximate, marking: Marking, rng: np.random.Generator
+) -> Indicators:
     tree = solution.tree
     equation = solution.equation
     leaves = tree.leaves

@@ -14,14 +14,16 @@ import numpy as np
 
 from .._arguments import Floats
 from ._correction import Corrected, corrected
+from ._driven import DrivenEquation
 from ._elements import LeafElements, assemble
 from ._equation import Equation
+from ._evolution import CorrectedEvolution, Evolution
 from ._first_tree import first_tree
 from ._refinement import Indicators, Marking, estimate_errors, refined_tree
 from ._solution import Solution
-from ._splines import VALUE, Splines, jets
+from ._splines import Splines
 from ._surface import UnfitError
-from ._tree import NONE, CellTree, locate
+from ._tree import CellTree
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,11 @@ class Rung:
     #: Those of `Indicators`, for a value and for a gradient.
     errors: tuple[float, float]
     totals: Floats
-    corrected: Corrected | None = None
+    corrected: Corrected | CorrectedEvolution | None = None
 
 
 class _Solved(NamedTuple):
-    solution: Solution
+    solution: Solution | Evolution
     indicators: Indicators
 
 
@@ -115,13 +117,12 @@ class Builder:
     @cached_property
     def probes(self) -> Floats:
         """Fixed random points of the domain."""
-        points = self._equation.problem.domain.sample(self._tuning.n_probes, self._generator(0, 0))
-        return self._equation.from_user(points)
+        return self._equation.probes(self._tuning.n_probes, self._generator(0, 0))
 
     def _generator(self, *tags: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *tags])
 
-    def corrected(self, number: int) -> Corrected:
+    def corrected(self, number: int) -> Corrected | CorrectedEvolution:
         rung = self._rungs[number]
         if rung.corrected is None:
             if number not in self._uncorrected:
@@ -130,9 +131,11 @@ class Builder:
             n_walkers = max(round(tuning.walkers_per_leaf * rung.n_leaves), tuning.least_walkers)
             rng = self._generator(number, 1)
             solution, indicators = self._uncorrected[number]
-            (rung.corrected,) = corrected(
-                [solution], [1.0], indicators, tuning.n_batches, n_walkers, tuning.budget, rng
-            )
+            walks = indicators, tuning.n_batches, n_walkers, tuning.budget, rng
+            if isinstance(solution, Evolution):
+                rung.corrected = solution.corrected(*walks)
+            else:
+                (rung.corrected,) = corrected([solution], [1.0], *walks)
             del self._uncorrected[number]
         return rung.corrected
 
@@ -169,8 +172,8 @@ class Builder:
         elements = LeafElements.joined(
             elements, *assemble(self._equation, tree, leaves, accuracy, rng)
         )
-        solved = self._solve(tree, elements, held_bytes, rng)
-        held_bytes += solved.solution.factors.held_bytes
+        solved = self._solve(tree, elements, held_bytes, solution.floating is not None, rng)
+        held_bytes += solved.solution.held_bytes
         return _Top(number, solved, elements, accuracy, held_bytes)
 
     def _first_top(self) -> _Top:
@@ -183,28 +186,35 @@ class Builder:
             batches = assemble(self._equation, tree, tree.leaves, accuracy, rng)
             elements = LeafElements.joined(*batches)
             del batches
-            solved = self._solve(tree, elements, 0.0, rng)
+            solved = self._solve(tree, elements, 0.0, True, rng)
             allowed = tuning.quadrature_error * max(solved.indicators.range, 1e-100)
             excess = solved.solution.quadrature_error(rng) / allowed
             if excess <= 1 or accuracy <= tuning.finest_quadrature:
-                return _Top(0, solved, elements, accuracy, solved.solution.factors.held_bytes)
+                return _Top(0, solved, elements, accuracy, solved.solution.held_bytes)
             accuracy = max(accuracy / (2 * excess) ** 1.5, tuning.finest_quadrature)
 
     def _solve(
-        self, tree: CellTree, elements: LeafElements, held_bytes: float, rng: np.random.Generator
+        self,
+        tree: CellTree,
+        elements: LeafElements,
+        held_bytes: float,
+        may_float: bool,
+        rng: np.random.Generator,
     ) -> _Solved:
         def check(factor_bytes: float) -> None:
             self._check(held_bytes + self._bytes_to_assemble(tree) / 2 + factor_bytes)
 
-        is_first = not held_bytes
-        solution = Solution(self._equation, tree, Splines.on(tree), elements, check, is_first)
+        equation = self._equation
+        solution: Solution | Evolution
+        if isinstance(equation, DrivenEquation):
+            solution = Evolution(equation, tree, Splines.on(tree), elements, check)
+        else:
+            solution = Solution(equation, tree, Splines.on(tree), elements, check, may_float)
         return _Solved(solution, estimate_errors(solution, self._tuning, rng))
 
     def _rung(self, solved: _Solved) -> Rung:
         solution, indicators = solved
-        tree = solution.tree
-        pieces = locate(tree, self.probes, np.full(len(self.probes), NONE))
-        values = jets(tree, solution.splines.nodes, solution.values, pieces, self.probes)[:, VALUE]
+        values = solution.values_at(self.probes)
         size = float(np.abs(values).max())
         spread = float(np.ptp(values))
         if spread < self._tuning.least_seen * indicators.range - 1e-9 * size:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._arguments import Floats, Integers
 from ._assembly import Couplings, global_matrix
@@ -15,9 +16,9 @@ from ._floating import FloatingBodies
 from ._frontal import Factorisation
 from ._interfaces import Sides
 from ._short_walks import GridSamples
-from ._splines import Splines, jets
+from ._splines import VALUE, Splines, jets
 from ._surface import UnfitError
-from ._tree import NONE, SKIN, CellTree, fragments_of, pieces_at
+from ._tree import NONE, SKIN, CellTree, fragments_of, locate, pieces_at
 
 # The solution is refined in passes if its level is over this many times its range.
 _LEVEL_OVER_RANGE = 100
@@ -30,13 +31,16 @@ _DEPTH = 1 / 8
 class Solution:
     """Assembles, factorises and solves the equations of these elements.
 
-    `check` is told the bytes that the factors will take, and may raise. The first grid is also
-    checked for a unique solution.
+    `check` is told the bytes that the factors will take, and may raise. Bodies with no sink are
+    looked for if one `may_float`. A transient gives the function that makes its shifted `matrix`,
+    and may then set `factors` to None: they are found again for each solve.
 
     Attributes
     ----------
     values : ndarray
         v's coefficient at each node.
+    load : ndarray
+        The right-hand side, for the unknowns.
     from_penalty : ndarray
         The part of v's correction that needs no walks: A⁻¹ penalty(v − g, φᵢ).
     totals : ndarray
@@ -50,7 +54,8 @@ class Solution:
         splines: Splines,
         elements: LeafElements,
         check: Callable[[float], None],
-        is_first: bool,
+        may_float: bool,
+        matrix: Callable[[], sparse.csr_array] | None = None,
     ) -> None:
         self.equation = equation
         self.tree = tree
@@ -61,33 +66,36 @@ class Solution:
         self.compliances = np.ones(len(tree.piece_cell))
         self.compliances[elements.compliances.pieces] = elements.compliances.values
 
-        blocks = (elements.plain, elements.penalties)
-        matrix = global_matrix(
-            splines, [Couplings(x.pieces, x.columns, x.matrices) for x in blocks]
-        )
+        self._matrix = matrix
+        self._check = check
+        assembled = matrix() if matrix else matrix_of(splines, elements.plain, self.penalties)
         self.floating = None
-        if is_first or getattr(equation.problem, "floating", False):
-            bodies = FloatingBodies(equation, splines, elements, matrix)
+        if may_float:
+            bodies = FloatingBodies(equation, splines, elements, assembled)
             self.floating = bodies if len(bodies.volumes) else None
-        self.factors = Factorisation(matrix, splines.supports, equation.is_symmetric)
-        check(self.factors.peak_bytes)
-        try:
-            self.factors.factorise()
-        except np.linalg.LinAlgError as error:
-            raise UnfitError("its equations are singular") from error
+        self.factors: Factorisation | None = self._factorised(assembled)
+        self.held_bytes = self.factors.held_bytes
+        del assembled
+
         # With a weak sink u is a large constant plus a little, and the matrix's rounding rivals
         # the sink. `imbalance` has no such rounding, so each further pass undoes most of it.
         self.values = np.zeros(splines.n_nodes)
         centre = splines.nodes.shape[1] // 2
+        parts = [
+            (1.0, elements.plain),
+            (1.0, self.penalties),
+            (equation.shift, elements.capacities),
+        ]
+        loads = sum(self.at_nodes(x.pieces, x.loads) for _, x in parts)
+        self.load = splines.prolongation.T @ loads
         for _ in range(_MOST_PASSES):
-            loads = self.at_nodes(elements.plain.pieces, self.imbalance(elements.plain))
-            loads += self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
             self.values += self.solve(loads[:, None])[:, 0]
             typical = np.quantile(
                 self.values[splines.nodes[elements.plain.pieces, centre]], [0.1, 0.9]
             )
             if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
                 break
+            loads = sum(w * self.at_nodes(x.pieces, self.imbalance(x)) for w, x in parts)
 
         penalty = -self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
         self.from_penalty = self.solve(penalty[:, None])[:, 0]
@@ -97,9 +105,21 @@ class Solution:
         nodes = splines.nodes[terms.pieces]
         sums = np.einsum("ti,ti->t", terms.weights, self.values[nodes])
         sums += np.einsum("ti,ti->t", terms.responses, self.from_penalty[nodes])
-        self.totals = np.bincount(terms.totals, terms.constants + sums, equation.n_totals).astype(
-            float
-        )
+        sums += terms.constants
+        self.totals = np.bincount(terms.totals, sums, equation.n_totals).astype(float)
+
+    def _factorised(self, matrix: sparse.csr_array) -> Factorisation:
+        factors = Factorisation(matrix, self.splines.supports, self.equation.is_symmetric)
+        self._check(factors.peak_bytes)
+        try:
+            factors.factorise()
+        except np.linalg.LinAlgError as error:
+            raise UnfitError("its equations are singular") from error
+        return factors
+
+    def values_at(self, points: Floats) -> Floats:
+        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        return jets(self.tree, self.splines.nodes, self.values, pieces, points)[:, VALUE]
 
     def at_nodes(self, pieces: Integers, loads: Floats) -> Floats:
         """Sum loads on the splines of pieces into their nodes."""
@@ -113,8 +133,12 @@ class Solution:
         return self.floating.solve(self._solve, loads)
 
     def _solve(self, loads: Floats) -> Floats:
+        factors = self.factors
+        if factors is None:
+            assert self._matrix is not None
+            factors = self._factorised(self._matrix())
         prolongation = self.splines.prolongation
-        return prolongation @ self.factors.solve(prolongation.T @ loads)
+        return prolongation @ factors.solve(prolongation.T @ loads)
 
     def imbalance(self, blocks: Blocks) -> Floats:
         """load − matrix · v, for each block."""
@@ -184,6 +208,10 @@ class Solution:
         weights = tree.widths(cells) ** (tree.dim - 1) / densities[owners]
         depths = _DEPTH * tree.widths(cells)
         return GridSamples(owners, points, facets, weights, tree.cut_piece[cuts], depths)
+
+
+def matrix_of(splines: Splines, *blocks: Blocks) -> sparse.csr_array:
+    return global_matrix(splines, [Couplings(x.pieces, x.columns, x.matrices) for x in blocks])
 
 
 def residuals(

@@ -1,8 +1,8 @@
 """A ladder as plain arrays, and back. Loading builds no grid, and calls no user's field.
 
-The state's keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `CellTree`. Its
-cells are in the coordinates that `Equation` chooses, which are not stored. A change to either needs
-a new format version.
+The state's keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `CellTree`, and
+for a transient of `Drive`, `History` and `CorrectedEvolution`. Its cells and shifts are those that
+the equations choose, which are not stored. A change to any of these needs a new format version.
 """
 
 from __future__ import annotations
@@ -12,29 +12,42 @@ from typing import Any
 
 from ..problems import PreparedProblem
 from ._correction import Corrected
+from ._driven import DrivenEquation
 from ._equation import Equation, Placement
+from ._evolution import CorrectedEvolution, Modes
+from ._history import Drive, History
 from ._ladder import Ladder
 from ._rungs import Rung, Tuning
 from ._surface import Facets
 from ._tree import CellTree
 
+_MODES = ("modes", "fewer_modes")
+
 
 def to_state(ladder: Ladder) -> dict[str, Any]:
-    return {
-        "surface": _fields(ladder.equation.surface),
-        "placement": ladder.equation.placement._asdict(),
+    equation = ladder.equation
+    state = {
+        "surface": _fields(equation.surface),
+        "placement": equation.placement._asdict(),
         "limit": ladder.limit,
         "tuning": asdict(ladder.tuning),
-        "rungs": [_rung_state(rung) for rung in ladder.rungs],
+        "rungs": [_fields(x) | {"corrected": _state_of(x.corrected)} for x in ladder.rungs],
     }
-
-
-def _rung_state(rung: Rung) -> dict[str, Any]:
-    state = _fields(rung)
-    if rung.corrected is not None:
-        tree = rung.corrected.tree._asdict() | {"boundary": None}
-        state["corrected"] = _fields(rung.corrected) | {"equation": None, "tree": tree}
+    if isinstance(equation, DrivenEquation):
+        state["drive"] = equation.drive._asdict() | {"history": _fields(equation.drive.history)}
+        state["window"] = equation.window
     return state
+
+
+def _state_of(corrected: Corrected | CorrectedEvolution | None) -> dict[str, Any] | None:
+    if corrected is None:
+        return None
+    state = _fields(corrected)
+    del state["equation"]
+    if isinstance(corrected, Corrected):
+        return state | {"tree": corrected.tree._asdict() | {"boundary": None}}
+    modes = {name: tuple(state[name]) for name in _MODES}
+    return state | modes | {"shifts": list(map(_state_of, corrected.shifts))}
 
 
 def _fields(instance: Any) -> dict[str, Any]:
@@ -42,13 +55,23 @@ def _fields(instance: Any) -> dict[str, Any]:
 
 
 def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> Ladder:
-    tuning = Tuning(**state["tuning"])
     equation = Equation(problem, Facets(**state["surface"]), Placement(**state["placement"]))
-    rungs = [Rung(**each) for each in state["rungs"]]
-    for rung, each in zip(rungs, state["rungs"], strict=True):
-        if each["corrected"] is not None:
-            tree = CellTree(**each["corrected"]["tree"] | {"boundary": equation.boundary})
-            rung.corrected = Corrected(**each["corrected"] | {"equation": equation, "tree": tree})
-    ladder = Ladder(equation, seed, tuning, rungs)
+    if "drive" in state:
+        drive = Drive(**state["drive"] | {"history": History(**state["drive"]["history"])})
+        equation = DrivenEquation(equation, drive, state["window"])
+    rungs = [Rung(**x | {"corrected": _restored(equation, x["corrected"])}) for x in state["rungs"]]
+    ladder = Ladder(equation, seed, Tuning(**state["tuning"]), rungs)
     ladder.limit = state["limit"]
     return ladder
+
+
+def _restored(equation: Any, state: dict[str, Any] | None) -> Any:
+    if state is None:
+        return None
+    if "tree" in state:
+        tree = CellTree(**state["tree"] | {"boundary": equation.boundary})
+        return Corrected(equation, **state | {"tree": tree})
+    shifted = map(equation.shifted, equation.shifts)
+    shifts = list(map(_restored, shifted, state["shifts"]))
+    modes = {name: Modes(*state[name]) for name in _MODES}
+    return CorrectedEvolution(equation, **state | modes | {"shifts": shifts})

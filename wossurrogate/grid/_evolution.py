@@ -1,0 +1,403 @@
+"""A drive's solution at every time, on one grid, from steady solutions at a few real shifts.
+
+Galerkin's equations are M v′ + A v = g(t) F. They are projected on the *rational Krylov space* of
+the vectors ((A + sM)⁻¹M)ᵏ (A + sM)⁻¹F, for each shift s and a few k (Ruhe 1984; Druskin,
+Knizhnerman and Zaslavsky 2009). That leaves some tens of modes, each of which follows g exactly.
+The change that the last k makes is the error in time, and k grows until that is negligible.
+
+The grid's own error is a sum over decay rates λ too: of terms in y(λ, t) in time, and of the same
+terms in 1/(λ + s) at a shift. So weights with
+
+    y(λ, t) ≈ Σⱼ ωⱼ(t) / (λ + sⱼ)    for all λ ≥ 0
+
+turn the steady corrections at the shifts into the correction at t. Inverting a Laplace transform
+from real shifts is ill posed, and least squares finds only the first digit. A correction needs no
+more, and the bar from two grids holds what it misses. All shifts use the same random numbers, so
+the weights do not magnify the noise.
+
+With drift the rates are complex, and a front may pass a point too quickly for any real shift to
+show it. So grids are refined by the residual in time itself, and with drift the bar adds what short
+walks sum of that residual.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils import gen_batches
+
+from .._arguments import Floats, Integers
+from ..sampling import Words
+from ._correction import Corrected, CorrectedValues, Terms, Totals, corrected
+from ._driven import DrivenEquation
+from ._elements import LeafElements
+from ._equation import value_of
+from ._history import History
+from ._quadrature import summing
+from ._refinement import Indicators
+from ._short_walks import GridSamples
+from ._solution import Solution, matrix_of, sampled_forms
+from ._splines import Splines, columns_at, jets
+from ._tree import NONE, CellTree, locate
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    #: The vectors for each shift that are tried in turn. Drift needs the last.
+    depths: tuple[int, ...] = (5, 12, 30)
+    #: The error in time that will do, as a fraction of the solution's size.
+    accuracy: float = 3e-6
+    #: A vector is dropped if the earlier ones leave less than this fraction of it.
+    independence: float = 1e-10
+    #: Drift makes the modes all but parallel. A random change of this relative size parts them,
+    #: and costs no more digits than it saves (Davies 2007).
+    perturbation: float = 1e-9
+    #: The times at which errors are judged.
+    n_times: int = 64
+    #: The weights ω are fitted at these rates for each shift, with this ridge.
+    n_rates: int = 6
+    ridge: float = 1e-3
+    #: The step of a difference in time, as a fraction of the age.
+    step: float = 1e-3
+    #: The walks at a point that sum the residual in time.
+    n_front_walks: int = 4
+
+
+_REDUCTION = _Reduction()
+_SAMPLES_AT_ONCE = 2**14
+
+
+class Modes(NamedTuple):
+    """The coefficients of a basis at t are the real part of `shapes` @ y(`rates`, t)."""
+
+    rates: NDArray[np.complex128]
+    shapes: NDArray[np.complex128]
+
+    @classmethod
+    def of(
+        cls,
+        stiffness: Floats,
+        mass: Floats,
+        load: Floats,
+        shift: float,
+        perturbation: float,
+        n: int,
+    ) -> Self:
+        """On the first n vectors. It finds 1/(λ + shift), so that slow modes keep their digits."""
+        shifted = (stiffness + shift * mass)[:n, :n]
+        inverse = np.linalg.solve(shifted, mass[:n, :n])
+        noise = np.random.default_rng(0).standard_normal((n, n)) / np.sqrt(max(n, 1))
+        size = perturbation * np.abs(inverse).max(initial=0.0)
+        times, vectors = np.linalg.eig(inverse + size * noise)
+        amplitudes = np.linalg.solve(vectors, np.linalg.solve(shifted, load[:n]))
+        # Rounding may give a mode that is far too fast to matter the wrong sign.
+        times = np.where(times.real > 0, times, np.abs(times) + 1e-100)
+        shapes = np.zeros((len(load), n), complex)
+        shapes[:n] = vectors * (amplitudes / times)
+        rates = 1 / times - shift
+        return cls(np.maximum(rates.real, 0) + 1j * rates.imag, shapes)
+
+    def coefficients(self, history: History, times: Floats) -> Floats:
+        """With a row for each time. Not by BLAS, whose last bit depends on the row's place."""
+        distinct, places = np.unique(history.snapped(times), return_inverse=True)
+        responses = history.responses(self.rates, distinct)
+        return np.einsum("tk,ik->ti", responses, self.shapes).real[places]
+
+    def residual_weights(self, history: History, times: Floats) -> Floats:
+        """g, the coefficients and their slopes: the weights of the `residual_terms`."""
+        times = history.snapped(times)
+        steps = _REDUCTION.step * history.ages(times)
+        now, before, earlier = (self.coefficients(history, times - k * steps) for k in range(3))
+        slopes = (3 * now - 4 * before + earlier) / (2 * steps[:, None])
+        return np.column_stack([history.at(times), now, slopes])
+
+
+def residual_terms(
+    equation: DrivenEquation, tree: CellTree, nodes: Integers, basis: Floats, samples: GridSamples
+) -> Floats:
+    """For each sample: the data, and for each function φ of the basis its form, and then −Cφ."""
+    assert equation.capacity is not None
+    materials = tree.piece_material[samples.pieces]
+    forms = np.zeros((basis.shape[1], len(samples)))
+    for rows, pieces, points, own in sampled_forms(equation, tree, samples, is_adjoint=False):
+        for column, values in zip(forms, np.ascontiguousarray(basis.T), strict=True):
+            column[rows] += np.einsum("ni,ni->n", own, jets(tree, nodes, values, pieces, points))
+    capacities = value_of(equation.capacity, samples.points, materials) * (samples.facets == NONE)
+    functions = columns_at(tree, nodes, basis, samples.pieces, samples.points, False)[:, :, 0]
+    data = equation.data(samples.points, samples.facets, materials)
+    return np.column_stack([data, forms.T, -capacities[:, None] * functions])
+
+
+def shift_weights(equation: DrivenEquation, times: Floats) -> Floats:
+    """ω, with a row for each time. The misfit is relative to 1/(λ + 1/t), which bounds y."""
+    history = equation.drive.history
+    shifts = equation.shifts
+    distinct, places = np.unique(history.snapped(times), return_inverse=True)
+    rates = np.geomspace(shifts[0] / 30, shifts[-1] * 1000, _REDUCTION.n_rates * len(shifts))
+    squares = (rates + 1 / distinct[:, None]) ** 2 / len(rates)
+    basis = 1 / (rates[:, None] + shifts)
+    gram = np.einsum("tl,lij->tij", squares, basis[:, :, None] * basis[:, None])
+    gram += _REDUCTION.ridge**2 * np.eye(len(shifts))
+    targets = np.einsum("tl,li->ti", squares * history.responses(rates, distinct).real, basis)
+    return np.linalg.solve(gram, targets[:, :, None])[places, :, 0]
+
+
+class Evolution:
+    """What a ladder needs of a `Solution`, for all of a drive's times at once.
+
+    Attributes
+    ----------
+    values, totals : ndarray
+        At the time when v is largest.
+    """
+
+    floating = None
+
+    def __init__(
+        self,
+        equation: DrivenEquation,
+        tree: CellTree,
+        splines: Splines,
+        elements: LeafElements,
+        check: Callable[[float], None],
+    ) -> None:
+        self.equation = equation
+        self.tree = tree
+        self.splines = splines
+        self._mass = matrix_of(splines, elements.capacities)
+        self._stiffness = matrix_of(splines, elements.plain, elements.penalties)
+        self.held_bytes = 24.0 * self._mass.nnz
+        history = equation.drive.history
+        times = equation.probe_times(_REDUCTION.n_times, np.random.default_rng(0))
+
+        for depth in _REDUCTION.depths[0 if equation.is_symmetric else -1 :]:
+            self._steady = []
+            chains = []
+            for shift in equation.shifts:
+                matrix = partial(_shifted, self._stiffness, self._mass, shift)
+                shifted = equation.shifted(shift)
+                steady = Solution(shifted, tree, splines, elements, check, False, matrix)
+                chains.append(self._chain(steady, depth))
+                steady.factors = None  # Those of all the shifts would take most of the memory.
+                self._steady.append(steady)
+            basis, self._modes, self._fewer = self._reduced(np.array(chains))
+            coefficients = self._modes.coefficients(history, times)
+            errors = coefficients - self._fewer.coefficients(history, times)
+            sizes = np.linalg.norm(coefficients, axis=1)
+            if np.linalg.norm(errors, axis=1).max() <= _REDUCTION.accuracy * sizes.max():
+                break
+
+        self._basis = np.ascontiguousarray(splines.prolongation @ basis)
+        self.values = self._basis @ coefficients[sizes.argmax()]
+        self._weights = shift_weights(equation, times)
+        self._residual_weights = self._modes.residual_weights(history, times)
+        self.totals = self._weights[sizes.argmax()] @ [each.totals for each in self._steady]
+
+    def _chain(self, steady: Solution, depth: int) -> Floats:
+        """Arnoldi's vectors for one shift, as rows. They are orthonormal in M's diagonal."""
+        weights = self._mass.diagonal()
+        chain = np.zeros((depth, len(weights)))
+        load = steady.load
+        assert steady.factors is not None
+        for k in range(depth):
+            chain[k] = _new_direction(chain[:k], steady.factors.solve(load[:, None])[:, 0], weights)
+            load = self._mass @ chain[k]
+        return chain
+
+    def _reduced(self, chains: Floats) -> tuple[Floats, Modes, Modes]:
+        """The basis, the modes on it, and those without the last vector of each chain."""
+        weights = self._mass.diagonal()
+        vectors = chains.transpose(1, 0, 2).reshape(-1, len(weights))
+        for k, vector in enumerate(vectors):
+            vectors[k] = _new_direction(vectors[:k], vector, weights)
+        is_kept = vectors.any(axis=1)
+        basis = vectors[is_kept].T
+        stiffness = basis.T @ (self._stiffness @ basis)
+        mass = basis.T @ (self._mass @ basis)
+        load = basis.T @ self._steady[0].load
+        perturbation = 0.0 if self.equation.is_symmetric else _REDUCTION.perturbation
+        projected = stiffness, mass, load, self.equation.shifts[0], perturbation
+        n_fewer = np.count_nonzero(is_kept[: -len(chains)])
+        return basis, Modes.of(*projected, basis.shape[1]), Modes.of(*projected, n_fewer)
+
+    def values_at(self, probes: Floats) -> Floats:
+        points = np.ascontiguousarray(probes[:, :3])
+        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        columns = columns_at(self.tree, self.splines.nodes, self._basis, pieces, points, False)
+        coefficients = self._modes.coefficients(self.equation.drive.history, probes[:, 3])
+        return np.einsum("ni,ni->n", columns[:, :, 0], coefficients)
+
+    def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
+        """Random points, and the RMS over time of the residual at each."""
+        samples = self._steady[0].points(counts, rng)
+        misfits = np.empty(len(samples))
+        for rows in gen_batches(len(samples), _SAMPLES_AT_ONCE):
+            own = samples.take(rows)
+            terms = residual_terms(self.equation, self.tree, self.splines.nodes, self._basis, own)
+            misfits[rows] = np.sqrt(np.mean((terms @ self._residual_weights.T) ** 2, axis=1))
+        return samples, misfits
+
+    def quadrature_error(self, rng: np.random.Generator) -> float:
+        """About the greatest over time. That at a shift s goes as 1/s at most."""
+        least = self._steady[0]
+        gains = np.abs(self._weights @ (self.equation.shifts[0] / self.equation.shifts))
+        return least.quadrature_error(rng) * max(gains.max(), np.abs(self._weights.sum(1)).max())
+
+    def corrected(
+        self,
+        indicators: Indicators,
+        n_batches: int,
+        n_walkers: int,
+        budget: float,
+        rng: np.random.Generator,
+    ) -> CorrectedEvolution:
+        scales = np.sqrt(np.mean(self._weights**2, axis=0))
+        shifts = corrected(self._steady, scales, indicators, n_batches, n_walkers, budget, rng)
+        terms = self._steady[0].terms
+        nodes = self.splines.nodes[terms.pieces]
+        n_totals = len(self.totals)
+        places = terms.totals.repeat(nodes.shape[1]), nodes.ravel()
+        weights = sparse.csr_array((terms.weights.ravel(), places), (n_totals, len(self.values)))
+        constants = np.bincount(terms.totals, terms.constants, n_totals)
+        return CorrectedEvolution(
+            self.equation,
+            shifts,
+            self._basis,
+            self._modes,
+            self._fewer,
+            constants,
+            weights @ self._basis,
+            np.array([each.totals - constants - weights @ each.values for each in shifts]),
+        )
+
+
+def _shifted(stiffness: sparse.csr_array, mass: sparse.csr_array, shift: float) -> sparse.csr_array:
+    return stiffness + shift * mass
+
+
+def _new_direction(earlier: Floats, vector: Floats, weights: Floats) -> Floats:
+    """The unit vector that is orthogonal to the earlier rows, or 0. Twice is enough."""
+    size = np.sqrt(weights @ vector**2)
+    for _ in range(2):
+        vector = vector - (earlier @ (weights * vector)) @ earlier
+    rest = np.sqrt(weights @ vector**2)
+    return vector / rest if rest > _REDUCTION.independence * size else np.zeros_like(vector)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedEvolution:
+    """It answers as a `Corrected` does, at rows that end with t, and is stored under these names.
+
+    Attributes
+    ----------
+    shifts : list of Corrected
+    basis : ndarray of shape (n_nodes, r)
+    modes, fewer_modes : Modes
+        On all of the basis, and on less of it.
+    total_constants, basis_totals : ndarray of shape (n_totals,) and (n_totals, r)
+        v's totals are g(t) times the first, plus the second times the basis's coefficients…
+    penalty_totals : ndarray of shape (n_shifts, n_totals)
+        …plus the share of Nitsche's penalty in a flux, which is small and has the weights ω.
+    """
+
+    equation: DrivenEquation
+    shifts: list[Corrected]
+    basis: Floats
+    modes: Modes
+    fewer_modes: Modes
+    total_constants: Floats
+    basis_totals: Floats
+    penalty_totals: Floats
+
+    def _amplitudes(self, times: Floats) -> Floats:
+        history = self.equation.drive.history
+        return history.at(history.snapped(times))
+
+    def _reduced(self, rows: Floats, for_gradient: bool, *models: Modes) -> list[Floats]:
+        """Each model's v, of shape (n, c), at rows of the grid's coordinates."""
+        points = np.ascontiguousarray(rows[:, :3])
+        first = self.shifts[0]
+        pieces = first.pieces_at(points)
+        columns = columns_at(first.tree, first.nodes, self.basis, pieces, points, for_gradient)
+        excess: Floats | float = 0.0
+        if self.equation.bumps is not None:
+            excess = self.equation.bumps.excess(points, for_gradient)
+            excess *= self._amplitudes(rows[:, 3])[:, None]
+        history = self.equation.drive.history
+        found = [
+            np.einsum("nic,ni->nc", columns, modes.coefficients(history, rows[:, 3])) + excess
+            for modes in models
+        ]
+        return list(map(self.equation.gradients_to_user, found)) if for_gradient else found
+
+    def smooth(self, rows: Floats) -> Floats:
+        return self._reduced(self.equation.from_user(rows), False, self.modes)[0][:, 0]
+
+    def facet_errors(self, rows: Floats, for_gradient: bool) -> Floats:
+        if not self.equation.surface.ripples.any():
+            return np.zeros((len(rows), 1))
+        errors = [each.facet_errors(rows[:, :-1], for_gradient) for each in self.shifts]
+        return np.abs(np.einsum("nj,jnc->nc", shift_weights(self.equation, rows[:, -1]), errors))
+
+    def answer(
+        self, rows: Floats, keys: Words, n_walks: int, for_gradient: bool
+    ) -> CorrectedValues:
+        """Rows with one key must have one point, and share its walks."""
+        keys, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+        points = rows[firsts, :3]
+        spline, rougher = self._reduced(rows, for_gradient, self.modes, self.fewer_modes)
+        batches = self._as_scatter(spline - rougher).swapaxes(1, 2)
+        short = np.zeros((len(rows), n_walks, spline.shape[1]))
+        weights = shift_weights(self.equation, rows[:, 3])
+        for shift, weight in zip(self.shifts, weights.T, strict=True):
+            terms = shift.terms(points, keys, n_walks, for_gradient)
+            batches += weight[:, None, None] * terms.batches[places]
+            short += weight[:, None, None] * terms.short[places]
+        answer = Terms(spline, batches, short, terms.steps[places]).summed()
+        if not self.equation.is_symmetric:
+            answer.grid_variances[:] += self._at_fronts(rows, points, keys, places, for_gradient)
+        return answer
+
+    def _at_fronts(
+        self, rows: Floats, points: Floats, keys: Words, places: Integers, for_gradient: bool
+    ) -> Floats:
+        """The mean square of what a walk from each row's point sums of the residual at its time."""
+        grid = self.shifts[-1]
+        n_walks = _REDUCTION.n_front_walks
+        pieces, walks = grid.walks_from(points, keys, n_walks, False)
+        sums = np.zeros((len(points) * n_walks, 1 + 2 * self.basis.shape[1]))
+        for samples in walks:
+            terms = residual_terms(self.equation, grid.tree, grid.nodes, self.basis, samples)
+            sums += summing(samples.owners, len(sums), samples.weights) @ terms
+        weights = self.modes.residual_weights(self.equation.drive.history, rows[:, 3])
+        sums = np.einsum("nwi,ni->nw", sums.reshape(len(points), n_walks, -1)[places], weights)
+        squares = np.mean(sums**2, axis=1, keepdims=True)
+        if for_gradient:  # The error's half wavelength is about a cell.
+            slope_unit = np.linalg.norm(self.equation.gradients_to_user(np.eye(3)), 2)
+            widths = grid.tree.widths(grid.tree.piece_cell[pieces[places]])
+            squares *= (np.pi * slope_unit / widths[:, None]) ** 2
+        return squares
+
+    def _as_scatter(self, errors: Floats) -> Floats:
+        """A last axis of batches, whose mean is 0 with these standard errors."""
+        n_batches = self.shifts[0].corrections.shape[1]
+        return errors[..., None] * np.sqrt(n_batches - 1) * (-1.0) ** np.arange(n_batches)
+
+    def totals_at(self, time: float | None) -> Totals:
+        times = np.array([time])
+        history = self.equation.drive.history
+        weights = shift_weights(self.equation, times)[0]
+        full, fewer = (x.coefficients(history, times)[0] for x in (self.modes, self.fewer_modes))
+        values = self._amplitudes(times) * self.total_constants + self.basis_totals @ full
+        corrections = np.tensordot(weights, [each.total_corrections for each in self.shifts], 1)
+        return Totals(
+            values + weights @ self.penalty_totals,
+            corrections + self._as_scatter(self.basis_totals @ (full - fewer)),
+            weights @ [each.total_area_errors for each in self.shifts],
+        )
