@@ -1,16 +1,19 @@
 """The train as the estimator's control, against closed forms and plain walks."""
 
+import dataclasses
+
 import joblib
 import numpy as np
 import pytest
 from cubes import chance_of_top, exit_time
 
-from benchmarks.ordinary.many_dimensions import Operator, manufactured, products
+from benchmarks.ordinary.many_dimensions import Operator, draw, manufactured, products
 from wossurrogate import EllipticProblem, ExitFunctional, Neumann, Robin, WoSEstimator
 from wossurrogate.domains import Ball, Box, Polytope
 
 OPERATOR = Operator(np.array([0.6, 1, 1.5, 0.8, 1.2]), np.array([1, -0.5, 0, 0.3, 0.8]), 1.5)
 BOX = Box([-1, -0.7, 0, -1, -1], [1, 1, 1.5, 0.8, 1])
+BALL = Ball([0.5, 0, 0, 1, 0], 1.2)
 
 
 def fitted(problem, n_walks=512):
@@ -41,7 +44,7 @@ def test_values_gradients_and_files_on_a_box(tmp_path):
 
 @pytest.mark.parametrize(
     "domain",
-    [Ball([0.5, 0, 0, 1, 0], 1.2), Polytope(np.vstack([-np.eye(5), np.ones(5)]), [0] * 5 + [2])],
+    [BALL, Polytope(np.vstack([-np.eye(5), np.ones(5)]), [0] * 5 + [2])],
     ids=["ball", "simplex"],
 )
 def test_least_squares_on_other_shapes(domain):
@@ -126,3 +129,84 @@ def test_boundary_data_are_read_on_the_boundary_alone():
 
     model = fitted(EllipticProblem(BOX, boundary=boundary, killing=1))
     assert np.median(model.predict(BOX.sample(10, 0), return_std=True)[1]) < 2e-5
+
+
+@pytest.mark.parametrize(
+    ("domain", "largest_std"), [(BOX, 1e-5), (BALL, 2e-3)], ids=["box", "ball"]
+)
+def test_strong_drift_and_killing(domain, largest_std):
+    operator = OPERATOR._replace(drift=15 * OPERATOR.drift, killing=30)
+    case = manufactured(domain, operator, np.random.default_rng(1))
+    X = domain.sample(80, 0)
+    assert_honest(*fitted(case.problem).predict(X, True), case.exact(X), largest_std)
+
+
+def test_layers_that_strong_drift_leaves_at_the_faces():
+    case = products(BOX, OPERATOR._replace(drift=6 * OPERATOR.drift), np.random.default_rng(1))
+    X = BOX.sample(60, 0)
+    assert_honest(*fitted(case.problem).predict(X, True), case.exact(X), 1e-5)
+
+
+def test_a_robin_ball():
+    case = manufactured(BALL, OPERATOR, np.random.default_rng(2))
+
+    def flux(X):
+        conormals = (X - BALL.center) / BALL.radius * OPERATOR.variances / 2
+        return (conormals * case.gradient(X)).sum(axis=1)
+
+    problem = dataclasses.replace(case.problem, boundary=Robin(4, case.exact, flux))
+    X = BALL.sample(40, 0)
+    assert_honest(*fitted(problem, 128).predict(X, True), case.exact(X), 4e-3)
+
+
+def test_a_box_with_drift_into_its_walls():
+    case = manufactured(BOX, OPERATOR._replace(drift=3 * OPERATOR.drift), np.random.default_rng(3))
+    walls = {
+        "x0_max": Neumann(lambda X: 0.3 * case.gradient(X)[:, 0]),
+        "x1_min": Robin(0.5, case.exact, lambda X: -0.5 * case.gradient(X)[:, 1]),
+        "default": case.exact,
+    }
+    model = fitted(dataclasses.replace(case.problem, boundary=walls), 128)
+    X = BOX.sample(40, 0)
+    assert_honest(*model.predict(X, True), case.exact(X), 1e-5)
+
+
+def test_a_horizon_with_a_moving_wave_under_a_rational_envelope():
+    """u(t, x) = v(x − ct), where v solves the steady problem with the drift less c."""
+    speed = np.array([1.0, 0.5, -1, 0, 2])
+    moving = OPERATOR._replace(drift=OPERATOR.drift - speed)
+    case = manufactured(BOX, moving, np.random.default_rng(4))
+    problem = ExitFunctional(
+        BOX,
+        boundary=lambda t, X: case.exact(X - np.outer(t, speed)),
+        source=lambda t, X: case.problem.source(X - np.outer(t, speed)),
+        terminal=lambda X: case.exact(X - 0.3 * speed),
+        covariance=OPERATOR.variances,
+        drift=OPERATOR.drift,
+        killing=OPERATOR.killing,
+        horizon=0.3,
+    )
+    X = BOX.sample(60, 0)
+    assert_honest(*fitted(problem).predict(X, True), case.exact(X), 1e-4)
+
+
+def test_a_pole_beside_a_corner_that_cross_approximation_must_find():
+    pole = BOX.bounds[1] + 0.15
+
+    def exact(X):
+        return ((X - pole) ** 2).sum(axis=1) ** -1.5
+
+    X = np.vstack([BOX.sample(50, 0), BOX.bounds[1] - np.random.default_rng(0).random((20, 5)) / 3])
+    model = fitted(ExitFunctional(BOX, boundary=lambda t, X: exact(X)))
+    assert_honest(*model.predict(X, True), exact(X), 1e-5, 0.1)
+
+
+def test_the_tips_of_a_simplex_stall_no_fit_and_spoil_no_error_bar():
+    case = draw("simplices", 1)
+    simplex = case.problem.domain
+    inner = simplex.sample(60, 0)
+    tips = np.diag(simplex.b[-1] / simplex.A[-1])
+    X = np.vstack([inner, 0.9 * tips + 0.1 * inner.mean(axis=0)])
+    value, std = fitted(case.problem).predict(X, return_std=True)
+    plain = WoSEstimator(n_walks=512, variance_reduction=False).fit(case.problem)
+    assert_honest(value, std, case.exact(X), np.median(plain.predict(inner, True)[1]) / 12)

@@ -57,16 +57,18 @@ class TrainTuning:
     #: The rank and the degree of each sweep of least squares, which has so many fresh rows for
     #: each unknown. On smooth data each of the later ones about halves the error.
     sweeps: tuple[tuple[int, int], ...] = (
-        *((2, 1), (3, 1), (3, 2), (4, 2), (4, 3), (5, 3), (6, 3)),
-        *((6, 4), (7, 4), (8, 4), (9, 5), (10, 5), (12, 6), (14, 6)),
+        *((2, 1), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4)),
+        *((6, 5), (7, 5), (7, 6), (8, 6), (10, 6), (12, 6), (14, 6)),
     )
-    rows_per_unknown: float = 2.0
+    rows_per_unknown: float = 3.0
     #: The fraction of the rows at corners and poles, where no uniform point of many dimensions is.
     far_fraction: float = 0.15
+    #: Their weight. Few walks go there, and at full weight the tips of a simplex stall the sweeps.
+    far_weight: float = 0.15
     #: So many more are those that the last sweep misses most, among many further such rows.
     worst_fraction: float = 0.02
     #: Of a row of the equation, in durations of a step from the deepest point.
-    interior_weight: float = 0.4
+    interior_weight: float = 1.0
     #: The residual is evaluated at about so many of a walk's samples of the source.
     residuals_per_walk: float = 1.5
     #: The walks that judge a train, their most steps, and the further rows that seek its spikes.
@@ -76,6 +78,8 @@ class TrainTuning:
     #: Where the terminal data jump at the boundary, rare walks meet a residual that the pilot does
     #: not. So under a horizon a train must lower the variance as only smooth solutions allow.
     least_timed_gain: float = 1e6
+    #: A `tol` costs each point at least so many walks, for its pilot.
+    fewest_walks: float = 256.0
     #: Data are too rough if, over the fraction `close` of the way to a random point, they make the
     #: fraction `rough` of their change. That takes some ten waves between the two points.
     n_roughness_points: int = 256
@@ -261,8 +265,9 @@ def lone_train(
 
 
 def _is_enough(gain: float, effort: Effort) -> bool:
-    """Whether a variance that is so much lower leaves nothing to gain: `tol` takes one walk."""
-    return gain > RULE.largest_gain or (effort.has_tolerance and gain > effort.n_walks)
+    """Whether a variance that is so much lower leaves nothing to gain."""
+    meets_tolerance = effort.has_tolerance and gain * TUNING.fewest_walks > effort.n_walks
+    return gain > RULE.largest_gain or meets_tolerance
 
 
 def _is_convex(problem: PreparedProblem) -> bool:
@@ -439,7 +444,7 @@ def _far_rows(boundary: Boundary, n_far: int) -> Rows:
     steps = rng.standard_normal((n_far, boundary.operator.dim)) ** rng.choice([1, 3, 7], (n_far, 1))
     far = boundary.inner(n_far) + unit_vectors(steps) * 10 ** rng.uniform(-0.5, 1, (n_far, 1))
     closest = boundary.domain.closest_points(boundary.operator.to_points(far))
-    return boundary.rows(*closest)
+    return boundary.rows(*closest).weighted(TUNING.far_weight)
 
 
 def _equation_rows(boundary: Boundary, outer: Rows, count: int) -> Rows:
