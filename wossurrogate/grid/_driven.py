@@ -23,13 +23,15 @@ from ._history import Drive
 @dataclass(frozen=True)
 class _Shifts:
     #: The least, times the duration, and the ratio of each to the next. They then give a decaying
-    #: mode to about a twentieth, with weights under 5.
+    #: mode to about a tenth, with weights under 5.
     least: float = 0.5
-    ratio: float = 4.0
-    #: The first *window* of times has this many, and serves ages down to 1/128 of the duration.
-    n_first: int = 6
-    #: Each further window has two more, and serves ages that are 16 times less.
-    n_more: int = 2
+    ratio: float = 3.0
+    #: The greatest, times the age of a time that it serves.
+    greatest: float = 3.0
+    #: The first *window* of times has this many, and serves ages down to 1/120 of the duration.
+    n_first: int = 7
+    #: Each further window has three more, and serves ages that are 27 times less.
+    n_more: int = 3
 
 
 _SHIFTS = _Shifts()
@@ -37,9 +39,10 @@ N_SHIFTS = _SHIFTS.n_first
 
 
 def windows_of(drive: Drive, times: Floats) -> Integers:
-    """The first window whose greatest shift is at least 4 over the age at each time."""
+    """The first window that serves each time."""
     history = drive.history
-    needed = 4 * history.duration / (_SHIFTS.least * history.ages(history.snapped(times)))
+    ages = history.ages(history.snapped(times))
+    needed = _SHIFTS.greatest * history.duration / (_SHIFTS.least * ages)
     n_shifts = 1 + np.log(needed) / np.log(_SHIFTS.ratio)
     return np.ceil((n_shifts - _SHIFTS.n_first) / _SHIFTS.n_more).clip(0).astype(np.int64)
 
@@ -124,7 +127,7 @@ class DrivenEquation(Equation):
     def probe_times(self, n: int, rng: np.random.Generator) -> Floats:
         """Times that the window serves, with log-uniform delays after the drive's jumps."""
         history = self.drive.history
-        shortest = 4 / self.shifts[-1]
+        shortest = _SHIFTS.greatest / self.shifts[-1]
         times = np.empty(0)
         while len(times) < n:
             delays = shortest * (history.duration / shortest) ** rng.random(n)

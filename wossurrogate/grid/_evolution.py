@@ -61,8 +61,8 @@ class _Reduction:
     #: The times at which errors are judged.
     n_times: int = 64
     #: The weights ω are fitted at these rates for each shift, with this ridge.
-    n_rates: int = 6
-    ridge: float = 1e-3
+    n_rates: int = 4
+    ridge: float = 2e-3
     #: The step of a difference in time, as a fraction of the age.
     step: float = 1e-3
     #: The walks at a point that sum the residual in time.
@@ -134,18 +134,27 @@ def residual_terms(
     return np.column_stack([data, forms.T, -capacities[:, None] * functions])
 
 
-def shift_weights(equation: DrivenEquation, times: Floats) -> Floats:
-    """ω, with a row for each time. The misfit is relative to 1/(λ + 1/t), which bounds y."""
+def shift_weights(equation: DrivenEquation, times: Floats, order: int = 1) -> Floats:
+    """ω, with a row for each time.
+
+    The misfit is relative to 1/(λ + 1/t), which bounds y. A corner that no grid resolves has an
+    error that grows with the shift, though it is over at once. So the misfit must also fall as
+    (λ · age)^−order, and a ridge keeps the weights of shifts far above 1/age small.
+    """
     history = equation.drive.history
     shifts = equation.shifts
     distinct, places = np.unique(history.snapped(times), return_inverse=True)
-    rates = np.geomspace(shifts[0] / 30, shifts[-1] * 1000, _REDUCTION.n_rates * len(shifts))
-    squares = (rates + 1 / distinct[:, None]) ** 2 / len(rates)
-    basis = 1 / (rates[:, None] + shifts)
-    gram = np.einsum("tl,lij->tij", squares, basis[:, :, None] * basis[:, None])
-    gram += _REDUCTION.ridge**2 * np.eye(len(shifts))
-    targets = np.einsum("tl,li->ti", squares * history.responses(rates, distinct).real, basis)
-    return np.linalg.solve(gram, targets[:, :, None])[places, :, 0]
+    ages = history.ages(distinct)[:, None]
+    rates = np.geomspace(shifts[0] / 30, shifts[-1] * 30, _REDUCTION.n_rates * len(shifts))
+    scales = (rates + 1 / distinct[:, None]) * (1 + rates * ages) ** order / np.sqrt(len(rates))
+    ridges = _REDUCTION.ridge * (1 + shifts * ages) ** 1.5
+    matrices = np.concatenate(
+        [scales[:, :, None] / (rates[:, None] + shifts), ridges[:, None] * np.eye(len(shifts))], 1
+    )
+    orthogonal, triangular = np.linalg.qr(matrices)
+    targets = scales * history.responses(rates, distinct).real
+    targets = np.einsum("tl,tli->ti", targets, orthogonal[:, : len(rates)])
+    return np.linalg.solve(triangular, targets[:, :, None])[places, :, 0]
 
 
 class Evolution:
@@ -352,7 +361,7 @@ class CorrectedEvolution:
         keys, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
         points = rows[firsts, :3]
         spline, rougher = self._reduced(rows, for_gradient, self.modes, self.fewer_modes)
-        batches = self._as_scatter(spline - rougher).swapaxes(1, 2)
+        batches = self._as_scatter(spline - rougher, 1).swapaxes(1, 2)
         short = np.zeros((len(rows), n_walks, spline.shape[1]))
         weights = shift_weights(self.equation, rows[:, 3])
         for shift, weight in zip(self.shifts, weights.T, strict=True):
@@ -384,20 +393,27 @@ class CorrectedEvolution:
             squares *= (np.pi * slope_unit / widths[:, None]) ** 2
         return squares
 
-    def _as_scatter(self, errors: Floats) -> Floats:
-        """A last axis of batches, whose mean is 0 with these standard errors."""
+    def _as_scatter(self, errors: Floats, run: int) -> Floats:
+        """A last axis of batches, whose mean is 0 with these standard errors.
+
+        Signs alternate in runs of this length, so that errors with other runs add in quadrature.
+        """
         n_batches = self.shifts[0].corrections.shape[1]
-        return errors[..., None] * np.sqrt(n_batches - 1) * (-1.0) ** np.arange(n_batches)
+        return errors[..., None] * np.sqrt(n_batches - 1) * (-1.0) ** (np.arange(n_batches) // run)
 
     def totals_at(self, time: float | None) -> Totals:
+        """Two grids would agree on an error of the weights ω. So a second fit of them measures it."""
         times = np.array([time])
         history = self.equation.drive.history
-        weights = shift_weights(self.equation, times)[0]
+        weights, rougher = (shift_weights(self.equation, times, order)[0] for order in (1, 0))
         full, fewer = (x.coefficients(history, times)[0] for x in (self.modes, self.fewer_modes))
         values = self._amplitudes(times) * self.total_constants + self.basis_totals @ full
-        corrections = np.tensordot(weights, [each.total_corrections for each in self.shifts], 1)
+        corrections = np.array([each.total_corrections for each in self.shifts])
+        of_weights = (weights - rougher) @ (self.penalty_totals + corrections.mean(axis=2))
+        scatter = self._as_scatter(self.basis_totals @ (full - fewer), 1)
+        scatter += self._as_scatter(of_weights, 2)
         return Totals(
             values + weights @ self.penalty_totals,
-            corrections + self._as_scatter(self.basis_totals @ (full - fewer)),
+            np.tensordot(weights, corrections, 1) + scatter,
             weights @ [each.total_area_errors for each in self.shifts],
         )
