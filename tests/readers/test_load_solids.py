@@ -2,6 +2,7 @@
 
 import io
 import re
+import sys
 import zipfile
 
 import numpy as np
@@ -208,3 +209,9 @@ def test_an_obj_file_cut_short_within_its_second_object(load):
     faces = "".join(f"f {words(np.add(face, 1))}\n" for face in CUBE_FACES)
     with pytest.warns(UserWarning, match="8 of the file's 16 vertices belong to no face"):
         load("a.obj", (vertices + faces + vertices).encode())
+
+
+def test_a_missing_package_names_its_install_command(load, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cascadio", None)
+    with pytest.raises(ImportError, match="pip install cascadio"):
+        load("a.step", ROD)

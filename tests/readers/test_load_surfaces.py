@@ -5,7 +5,6 @@ import builtins
 import io
 import pickle
 import re
-import sys
 import tracemalloc
 
 import numpy as np
@@ -381,11 +380,3 @@ def test_wrong_arguments(tmp_path, load):
         load("a.glb", glb(), unit="furlong")
     with pytest.raises(ValueError, match="columns= has no meaning"):
         load("a.obj", obj(), columns=[0, 1])
-
-
-@pytest.mark.parametrize("file", ["text.stl", "padded.stl"])
-def test_a_missing_package_names_its_install_command(load, monkeypatch, file):
-    for module in ("trimesh", "trimesh.exchange.stl"):
-        monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match="pip install trimesh"):
-        load(file, CUBES[file])

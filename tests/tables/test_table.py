@@ -96,7 +96,7 @@ REFUSED = [
     ("\ufeff\n", "empty"),
     ("x,y\n", "no rows"),
     ("PK\x03\x04", "spreadsheet"),
-    ("\x01\x02\x03\x00" * 50, "binary"),
+    ("\x01\x02\x03\x00" * 50, "no rows of numbers"),
     ("x,y\n1,2\nnan,3\n", "line 3, column x: 'nan'"),
     ("x,y\nn/a,n/a\n1,2\n", "line 2, column x: 'n/a'"),
     ("x,y\n1,2\n#N/A,2\n", "line 3, column x: '#N/A'"),

@@ -29,7 +29,6 @@ _BINARY_KINDS = {
     b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
     b"version https://git-lfs": "a Git LFS pointer; fetch the real file with `git lfs pull`",
 }
-_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _CODE_FENCE = re.compile(r"\A\s*```.*|^```\s*\Z", re.MULTILINE)
 
 
@@ -70,10 +69,7 @@ def decode(data: bytes, code_pages: tuple[str, ...] = _WESTERN) -> str:
     for invisible in "\x00\x1a\ufeff\u200b":
         text = text.replace(invisible, "")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    start = text[:4096]
-    if len(_CONTROL_CHARACTER.findall(start)) > 4 + len(start) // 16:
-        raise ValueError("the file holds binary data where text was expected.")
-    if "```" in start:
+    if "```" in text[:4096]:
         text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
     if not text or text.isspace():
         raise ValueError("the file is empty.")

@@ -138,7 +138,7 @@ def _named(description: Any, arrays: _Arrays) -> Iterator[PlacedMesh]:
 
 
 def _name(item: Any) -> str:
-    name = str(item.get("name", "")).strip()
+    name = str(item.get("name") or "").strip()
     return "" if _MADE_UP_NAME.fullmatch(name) else name
 
 

@@ -29,6 +29,7 @@ import numpy as np
 from ..._arguments import Floats, Integers, brief
 from ..._optional import import_extra
 from ...tables import decode
+from .._centring import centring_moves
 from .._index._tree import build_tree, cast
 from .._repair._closing import first_equal_row
 from ._elements import Elements, Feature, Section, placed
@@ -287,37 +288,18 @@ class _Part:
         return float(np.median(np.where(n_hits % 2 == 1, lengths, 0)))
 
     def centred_vertices(self) -> Floats:
-        """The vertices, moved so that each curved face's triangles have a mean depth of zero.
-
-        The move δ solves n · δ = depth for the triangles round a vertex, by least squares and
-        within the planes of the flat faces there.
-        """
-        is_flat = self._is_flat
-        if is_flat.all():
+        """The vertices, moved so that each curved face's triangles have a mean depth of zero."""
+        if self._is_flat.all():
             return self.vertices
-        outer = self._normals[..., None] * self._normals[..., None, :]
-        planes = self._summed(outer, is_flat.astype(float))
-        within = np.eye(3) - np.linalg.pinv(planes, rtol=1e-8, hermitian=True) @ planes
-        weights = np.where(is_flat, 0, self._areas)
-        matrices = self._summed(outer, weights)
-        targets = self._summed(self._normals, weights * self._sags.mean(axis=1))
-        values, axes = np.linalg.eigh(within @ matrices @ within)
-        # Where faces are nearly tangent, a small depth would ask for a long move along them.
-        is_firm = values > 0.05 * np.trace(matrices, axis1=1, axis2=2)[:, None]
-        steps = np.einsum("via,vi->va", axes, targets) / np.where(is_firm, values, np.inf)
-        moves = np.einsum("via,va->vi", axes, steps)
+        gaps = self._sags.mean(axis=1)
+        moves = centring_moves(self.triangles, self._normals, self._areas, gaps, self._is_flat)
+        moves = np.pad(moves, [(0, len(self.vertices) - len(moves)), (0, 0)])
         while True:  # A sliver must not turn over.
             crosses = _crosses((self.vertices + moves)[self.triangles])
             turned = self.triangles[np.einsum("ti,ti->t", crosses, self._crosses) < 0]
             if len(turned) == 0:
                 return self.vertices + moves
             moves[turned] = 0
-
-    def _summed(self, values: Floats, weights: Floats) -> Floats:
-        """At each vertex, the sum of values at triangles' corners, with a weight per triangle."""
-        sums = np.zeros((len(self.vertices), *values.shape[2:]))
-        np.add.at(sums, self.triangles, np.einsum("t...,t->t...", values, weights))
-        return sums
 
 
 def _crosses(corners: Floats) -> Floats:

@@ -6,7 +6,6 @@ face that is not convex, and walks would stop on the spilt part.
 
 from __future__ import annotations
 
-import io
 import math
 import re
 import warnings
@@ -18,7 +17,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import Floats, Integers, brief
-from ..._optional import import_extra
 from ...tables import decode, lines_of
 from ._elements import Elements, Section, check_mesh
 
@@ -88,10 +86,10 @@ def _cut_concave(points: Floats) -> Integers:
     return triangles
 
 
-# STL, as text or binary. The file is checked before trimesh reads it.
+# STL, as text or binary. Its normals are not needed, and programs write anything for them.
 
 _HEADER_BYTES = 84
-_TRIANGLE_BYTES = 50
+_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 _SOLID = re.compile(r"^[ \t]*(end[ \t]?)?solid\b(.*)", re.IGNORECASE | re.MULTILINE)
 _NUMBER = r"[^\S\n]+[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?"
 _BAD_VERTEX = re.compile(rf"vertex(?!({_NUMBER}){{3}}[^\S\n]*$).*", re.MULTILINE)
@@ -104,44 +102,33 @@ def is_binary_stl(data: bytes) -> bool:
 
 def read_stl(data: bytes) -> Elements:
     """The file's triangles. Each solid of a text file is an object."""
-    if not is_binary_stl(data):
-        # No text file has a count in bytes 80 to 83 that its size could bear out.
-        is_padded = _HEADER_BYTES < _claimed_size(data) < len(data)
-        if is_padded and not data[_claimed_size(data) :].strip(b"\x00\x1a \r\n"):
-            data = data[: _claimed_size(data)]
-        else:
-            return _read_text(data)
-    return Elements.from_objects([(Section(), *_triangles(data))])
+    end = _claimed_size(data)
+    count = (end - _HEADER_BYTES) // _TRIANGLE.itemsize
+    # No text file has a count in bytes 80 to 83 that its size could bear out.
+    if count and end <= len(data) and not data[end:].strip(b"\x00\x1a \r\n"):
+        corners = np.frombuffer(data, _TRIANGLE, count, _HEADER_BYTES)["corners"]
+        return Elements.from_objects([_solid("", corners)])
+    if b"\x00" in data[80:] and b"facet" not in data[:8192].replace(b"\x00", b"").lower():
+        held = max(len(data) - _HEADER_BYTES, 0) // _TRIANGLE.itemsize
+        if count == held == 0:
+            raise ValueError("the file has no triangles: it is empty or cut short.")
+        raise ValueError(
+            f"the header claims {count} triangles, and the file's {len(data)} bytes hold {held}: "
+            "it is cut short, damaged or not an STL file."
+        )
+    return _text_solids(decode(data))
 
 
 def _claimed_size(data: bytes) -> int:
-    return _HEADER_BYTES + _TRIANGLE_BYTES * int.from_bytes(data[80:_HEADER_BYTES], "little")
+    return _HEADER_BYTES + _TRIANGLE.itemsize * int.from_bytes(data[80:_HEADER_BYTES], "little")
 
 
-def _read_text(data: bytes) -> Elements:
-    try:
-        text = decode(data)
-    except ValueError:
-        text = ""
-    if "facet" not in text[:4096].lower() and (not text or b"\x00" in data[80:]):
-        claimed = (_claimed_size(data) - _HEADER_BYTES) // _TRIANGLE_BYTES
-        held = max(len(data) - _HEADER_BYTES, 0) // _TRIANGLE_BYTES
-        if claimed == held == 0:
-            raise ValueError("the file has no triangles: it is empty or cut short.")
-        raise ValueError(
-            f"the header claims {claimed} triangles, and the file's {len(data)} bytes hold {held}: "
-            "it is cut short, damaged or not an STL file."
-        )
+def _text_solids(text: str) -> Elements:
     marks = list(_SOLID.finditer(text))
     if not marks:
         raise ValueError(f"this is not an STL file: it starts {brief(text.lstrip()[:30])}.")
     if [bool(mark[1]) for mark in marks] != [False, True] * (len(marks) // 2):
         raise ValueError("the file is cut short or damaged: a solid has no endsolid line.")
-
-    return _text_solids(text, marks)
-
-
-def _text_solids(text: str, marks: list[re.Match[str]]) -> Elements:
     ends = [0, *(mark.end() for mark in marks[1::2])]
     starts = [*(mark.start() for mark in marks[::2]), len(text)]
     if any("endfacet" in text[end:start].lower() for end, start in zip(ends, starts, strict=True)):
@@ -157,17 +144,14 @@ def _text_solids(text: str, marks: list[re.Match[str]]) -> Elements:
         if n_vertices != 3 * n_facets:
             raise ValueError(f"the file is damaged: {n_facets} facets have {n_vertices} vertices.")
         if n_facets:
-            # Normals are not needed, and programs write anything for those of flat triangles.
-            plain = f"solid\n{body.replace('normal', '')}\nendsolid".encode("ascii", "replace")
-            solids.append((Section(start[2].strip()), *_triangles(plain)))
+            numbers = as_numbers(" ".join(re.findall("vertex(.*)", body)).encode())
+            solids.append(_solid(start[2].strip(), numbers))
     return Elements.from_objects(solids)
 
 
-def _triangles(data: bytes) -> tuple[Floats, Integers]:
-    reader = import_extra("trimesh.exchange.stl", "mesh", "Reading STL")
-    mesh = reader.load_stl(io.BytesIO(data))
-    with np.errstate(invalid="ignore"):
-        return np.asarray(mesh["vertices"], np.float64), np.asarray(mesh["faces"], np.intp)
+def _solid(name: str, coordinates: NDArray[Any]) -> tuple[Section, Floats, Integers]:
+    vertices = coordinates.reshape(-1, 3).astype(np.float64)
+    return Section(name), vertices, np.arange(len(vertices)).reshape(-1, 3)
 
 
 # Wavefront OBJ: faces or polylines, with their objects and groups.
