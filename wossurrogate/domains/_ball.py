@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, as_number, frozen
-from .._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
+from .._kernels import BoundKernel, kernel, packed, packed_row, packed_table
 from ._charts import BoundaryPieces, Boxes, Charts, Images
 from ._domain import Domain, as_name
 from ._geometry import TILE, CompiledLimit, Frame, Geometry, Limit, Placement, Surface, affine
@@ -362,57 +362,39 @@ def _first_hits(
     n = starts.shape[1]
     matrix = packed_table(parameters, 0)
     zero = packed_row(parameters, 2)
+    sign, slack = packed_row(parameters, 3)
     points = affine(matrix, packed_row(parameters, 1), starts, n)
-    own = packed_row(parameters, 3)
-    _onto_unit_sphere(points, affine(matrix, zero, moves, n), own[0], own[1], fractions)
-    _normalise(affine(matrix, zero, points, n), own[0], normals)
+    steps = affine(matrix, zero, moves, n)
+    # How far each step goes until it leaves the unit ball, or enters it if the sign is -1.
+    norms = _dots(points, points)
+    slopes = _dots(points, steps)
+    squares = _dots(steps, steps)
     for i in range(n):
-        parts[i] = 0
-
-
-@inlined
-def _onto_unit_sphere(
-    points: Floats, steps: Floats, sign: float, slack: float, fractions: Floats
-) -> None:
-    """How far steps go until they leave the unit ball (or enter it, for -1). Points move there."""
-    n = points.shape[1]
-    levels = np.empty(n)
-    slopes = np.empty(n)
-    for i in range(n):
-        levels[i] = -1.0
-        slopes[i] = 0.0
-        fractions[i] = 0.0
-    for axis in range(len(points)):
-        point = points[axis]
-        step = steps[axis]
-        for i in range(n):
-            levels[i] += point[i] * point[i]
-            slopes[i] += point[i] * step[i]
-            fractions[i] += step[i] * step[i]
-    for i in range(n):
-        level = 0.0 if (sign * levels[i] > 0.0) & (sign * levels[i] < slack) else levels[i]
-        root = sign * np.sqrt(slopes[i] * slopes[i] - level * fractions[i])
+        level = 0.0 if 0.0 < sign * (norms[i] - 1.0) < slack else norms[i] - 1.0
         slope = slopes[i]
+        root = sign * np.sqrt(slope * slope - level * squares[i])
         # Of the two forms of a quadratic's root, the one that does not cancel.
-        fraction = -level / (slope + root) if sign * slope > 0.0 else (root - slope) / fractions[i]
+        fraction = -level / (slope + root) if sign * slope > 0.0 else (root - slope) / squares[i]
         fractions[i] = fraction if (fraction >= 0.0) & (fraction <= 1.0) else 2.0
+        parts[i] = 0
     for axis in range(len(points)):
-        point = points[axis]
-        step = steps[axis]
         for i in range(n):
-            point[i] += fractions[i] * step[i]
+            points[axis, i] += fractions[i] * steps[axis, i]
+    _normalise(affine(matrix, zero, points, n), sign, normals)
+
+
+@kernel
+def _dots(left: Floats, right: Floats) -> Floats:
+    out = np.zeros(left.shape[1])
+    for axis in range(len(left)):
+        for i in range(len(out)):
+            out[i] += left[axis, i] * right[axis, i]
+    return out
 
 
 @kernel
 def _normalise(vectors: Floats, sign: float, out: Floats) -> None:
-    squares = np.empty(vectors.shape[1])
-    for i in range(len(squares)):
-        squares[i] = 1e-300
+    factors = sign / np.sqrt(_dots(vectors, vectors) + 1e-300)
     for axis in range(len(vectors)):
-        for i in range(len(squares)):
-            squares[i] += vectors[axis, i] * vectors[axis, i]
-    for i in range(len(squares)):
-        squares[i] = sign / np.sqrt(squares[i])
-    for axis in range(len(vectors)):
-        for i in range(len(squares)):
-            out[axis, i] = vectors[axis, i] * squares[i]
+        for i in range(len(factors)):
+            out[axis, i] = vectors[axis, i] * factors[i]

@@ -232,12 +232,11 @@ class BoxGeometry(Geometry):
         self._bounds = np.array([lower, upper])
         self._low, self._high = frame.to_heights(self._bounds)
         self._corners = np.append(self._low, self._high)
-        self._gaps = {2: _gaps_2d, 3: _gaps_3d}.get(len(lower), _gaps)
         if frame.is_diagonal:
-            self.compiled_radius = BoundKernel(self._gaps, self._corners)
+            self.compiled_radius = BoundKernel(_gaps, self._corners)
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
-        self._gaps(self.frame.heights(lanes, n), n, self._corners, out)
+        _gaps(self.frame.heights(lanes, n), n, self._corners, out)
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         if self.frame.is_diagonal:
@@ -250,33 +249,15 @@ class BoxGeometry(Geometry):
         heights = frame.heights(lanes, n)
         faces = _nearest_faces(heights, n, self._low, self._high)
         if not frame.is_diagonal:
-            _slide_to_faces(heights, faces, frame.cosines, self._low, self._high)
+            axes, ends = np.divmod(faces, 2)
+            moves = np.where(ends, self._high[axes], self._low[axes]) - heights[axes, np.arange(n)]
+            heights += moves * frame.cosines[:, axes]
         return _snap(heights, faces, frame.origin, frame.scales, *self._bounds).T, faces
 
 
 @inlined
 def _gap(height: float, low: float, high: float) -> float:
     return smaller(height - low, high - height)
-
-
-@kernel
-def _gaps_2d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
-    x = lanes[0]
-    y = lanes[1]
-    x_low, y_low, x_high, y_high = corners
-    for i in range(n):
-        out[i] = smaller(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
-
-
-@kernel
-def _gaps_3d(lanes: Floats, n: int, corners: Floats, out: Floats) -> None:
-    x = lanes[0]
-    y = lanes[1]
-    z = lanes[2]
-    x_low, y_low, z_low, x_high, y_high, z_high = corners
-    for i in range(n):
-        gap = smaller(_gap(x[i], x_low, x_high), _gap(y[i], y_low, y_high))
-        out[i] = smaller(gap, _gap(z[i], z_low, z_high))
 
 
 @kernel
@@ -343,19 +324,6 @@ def _nearest_faces(heights: Floats, n: int, low: Floats, high: Floats) -> Intege
                 faces[i] = old + (face - old) * (gap < best)
                 gaps[i] = smaller(gap, best)
     return out
-
-
-@kernel
-def _slide_to_faces(
-    heights: Floats, faces: Integers, cosines: Floats, low: Floats, high: Floats
-) -> None:
-    for i in range(len(faces)):
-        normal = faces[i] >> 1
-        bottom = low[normal]
-        top = high[normal]
-        move = (top if faces[i] & 1 else bottom) - heights[normal, i]
-        for axis in range(len(low)):
-            heights[axis, i] += move * cosines[normal, axis]
 
 
 @kernel

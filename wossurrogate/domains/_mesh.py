@@ -22,8 +22,7 @@ from ._index._facets import dots, lengths, measures, normals
 from ._index._octree import IndexedGeometry
 from ._index._tree import OBLIQUE, TreeGeometry, cast, nearest
 from ._repair._closing import Edges, components
-from ._repair._shells import ClosedSurface, repair
-from ._repair._solids import Solid, oriented_alike
+from ._repair._solids import ClosedSurface, Solid, oriented_alike, repair
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
-from .._kernels import BoundKernel, inlined, kernel
+from .._kernels import BoundKernel, as_tuple, inlined, kernel
 from ._charts import Charts, Simplices
 from ._domain import as_bounds
 from ._faceted import FacetedDomain, as_labels
-from ._geometry import TILE, Frame, Geometry
+from ._geometry import TILE, Frame, Geometry, larger
 from ._index._facets import dots, lengths, normals, shown
 from ._index._tree import OBLIQUE, TreeGeometry, cast, contacts
 from ._repair._closing import counted
@@ -400,63 +400,45 @@ class FewSidesGeometry(Geometry):
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         chosen = np.zeros(n, dtype=np.int64)
-        _choose(self._sides, lanes, np.full(n, np.inf), chosen)
+        _nearest_sides(lanes, n, self._sides, np.empty(n), chosen)
         return self._exact.project(lanes, chosen)
-
-
-@inlined
-def _row(sides: Floats, k: int) -> tuple[float, ...]:
-    return sides[k], sides[k + 1], sides[k + 2], sides[k + 3], sides[k + 4]
-
-
-@inlined
-def _squared_distance(side: tuple[float, ...], x: float, y: float) -> float:
-    x = x - side[0]
-    y = y - side[1]
-    past = abs(x * side[2] + y * side[3]) - side[4]
-    across = x * side[3] - y * side[2]
-    past = past if past > 0.0 else 0.0
-    return past * past + across * across
-
-
-@inlined
-def _least(old: float, new: float) -> float:
-    # Without abs, LLVM stores only where the value changes, and masked stores are slow.
-    return abs(min(old, new))
 
 
 @kernel
 def _distances(lanes: Floats, n: int, sides: Floats, out: Floats) -> None:
+    _nearest_sides(lanes, n, sides, out, np.empty(0, np.int64))
+
+
+@kernel
+def _nearest_sides(lanes: Floats, n: int, sides: Floats, out: Floats, chosen: Integers) -> None:
+    """The distance to the nearest side and, unless `chosen` is empty, its number."""
     for start in range(0, n, TILE):
         stop = min(start + TILE, n)
         x = lanes[0, start:stop]
         y = lanes[1, start:stop]
         best = out[start:stop]
+        winner = chosen[start:stop]
         for i in range(len(best)):
             best[i] = np.inf
         for k in range(len(sides) // 5):
-            side = _row(sides, 5 * k)
+            side = as_tuple(sides[5 * k :], 5)
+            for i in range(len(winner)):
+                winner[i] = max(winner[i], k * (_squared_distance(side, x[i], y[i]) < best[i]))
             for i in range(len(best)):
-                square = _squared_distance(side, x[i], y[i])
-                best[i] = _least(best[i], square)
+                # Without abs, LLVM stores only where the value changes, and masked stores are slow.
+                best[i] = abs(min(best[i], _squared_distance(side, x[i], y[i])))
         for i in range(len(best)):
             best[i] = np.sqrt(best[i])
 
 
-@kernel
-def _choose(sides: Floats, lanes: Floats, squares: Floats, chosen: Integers) -> None:
-    for start in range(0, len(chosen), TILE):
-        stop = min(start + TILE, len(chosen))
-        x = lanes[0, start:stop]
-        y = lanes[1, start:stop]
-        best = squares[start:stop]
-        winner = chosen[start:stop]
-        for k in range(len(sides) // 5):
-            side = _row(sides, 5 * k)
-            for i in range(len(best)):
-                square = _squared_distance(side, x[i], y[i])
-                winner[i] = max(winner[i], k * (square < best[i]))
-                best[i] = _least(best[i], square)
+@inlined
+def _squared_distance(side: tuple[float, ...], x: float, y: float) -> float:
+    """To a side that is given by its middle, its direction and half its length."""
+    x = x - side[0]
+    y = y - side[1]
+    past = larger(abs(x * side[2] + y * side[3]) - side[4], 0.0)
+    across = x * side[3] - y * side[2]
+    return past * past + across * across
 
 
 @kernel

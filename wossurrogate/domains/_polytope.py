@@ -400,7 +400,7 @@ class _Planes:
         gaps = np.empty(n)
         faces = np.empty(n, np.intp)
         _least_gaps(lanes, n, self._triples, self._offsets, gaps, faces)
-        feet = _slide(lanes, gaps, faces, self._normals)
+        feet = np.add(lanes[:, :n], gaps * self._normals.T[:, faces], order="C")
         outside = np.flatnonzero(gaps < -self.rounding / 2)
         if len(outside):
             feet[:, outside] = self.enter(lanes.take(outside, axis=1))
@@ -490,15 +490,6 @@ def _least_gaps(
                 nearest[i] += (face - nearest[i]) * (gaps[i] < least[i])
             for i in range(len(least)):
                 least[i] = min(least[i], gaps[i])
-
-
-@kernel
-def _slide(lanes: Floats, gaps: Floats, faces: Integers, normals: Floats) -> Floats:
-    out = np.empty((len(lanes), len(gaps)))
-    for axis in range(len(lanes)):
-        for i in range(len(gaps)):
-            out[axis, i] = lanes[axis, i] + gaps[i] * normals[faces[i], axis]
-    return out
 
 
 @kernel

@@ -62,12 +62,14 @@ class WallTuning:
     thinning: float = 0.1
     #: The fraction of contacts at which the source beside the wall is sampled.
     source_fraction: float = 0.25
+    #: A walk that stops at a junction is pushed so often, each time this much further, until the
+    #: nearest part is a Dirichlet one.
+    n_nudges: int = 64
+    nudge_growth: float = 1.1
 
 
 # The depths at which varying coefficients are compared, over a part's length.
 _SKIN_DEPTHS = np.logspace(-6, -0.5, 12)
-_N_NUDGES = 64
-_NUDGE_GROWTH = 1.1
 _NONE = np.empty(0)
 
 
@@ -340,13 +342,14 @@ class Walls(Conormals):
         distances = self.scales(lanes, self.longest)
         is_left = distances < self.limit.edge * step_ratio(1, self.tuning)
         distances = np.maximum(distances, self.tolerance)
-        for count, direction in enumerate(_nudges(len(lanes))):
+        for count, direction in enumerate(_nudges(self.tuning.n_nudges, len(lanes))):
             if not is_left.any():
                 break
             rows = rows[is_left]
             lanes = lanes[:, is_left]
             distances = distances[is_left]
-            moved = np.ascontiguousarray(lanes + _NUDGE_GROWTH**count * distances * direction)
+            pushes = self.tuning.nudge_growth**count * distances
+            moved = np.ascontiguousarray(lanes + pushes * direction)
             found, own = self._problem.geometry.exits(moved, len(rows))
             is_left = self.data.is_wall[own]
             points[rows[~is_left]] = found[~is_left]
@@ -374,5 +377,5 @@ def _lower_to_patches(
 
 
 @cache
-def _nudges(dim: int) -> Floats:
-    return np.random.default_rng(0).standard_normal((_N_NUDGES, dim, 1))
+def _nudges(count: int, dim: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((count, dim, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,20 +79,22 @@ def clustered(chain: Chain, kinds: Sequence[type[Domain]]) -> Clustered:
     def gathered(chain: Chain) -> Iterator[Operation]:
         yield chain[0]
         for operator, run in groupby(chain[1:], key=lambda operation: operation.operator):
-            operands = [operand for _, operand in run]
-            for kind in kinds if operator != "&" else ():
-                leaves = [x for x in operands if isinstance(x, Leaf) and isinstance(x.shape, kind)]
-                if len(leaves) >= _RULE.smallest_cluster:
+            by_kind: dict[type, list[Leaf]] = defaultdict(list)
+            for _, operand in run:
+                if isinstance(operand, Leaf):
+                    by_kind[type(operand.shape)].append(operand)
+                else:
+                    yield Operation(operator, tuple(gathered(operand)))
+            for kind, leaves in by_kind.items():
+                if kind in kinds and operator != "&" and len(leaves) >= _RULE.smallest_cluster:
                     leaf = Leaf(leaves[0].shape, np.concatenate([each.labels for each in leaves]))
                     clusters[leaf] = Cluster([each.shape for each in leaves])
-                    taken = set(leaves)
-                    operands = [x for x in operands if x not in taken]
                     yield Operation(operator, leaf)
-            for operand in operands:
-                inner = operand if isinstance(operand, Leaf) else tuple(gathered(operand))
-                yield Operation(operator, inner)
+                else:
+                    yield from (Operation(operator, leaf) for leaf in leaves)
 
-    chain = tuple(gathered(chain))
+    if len(leaves_of(chain)) > _RULE.smallest_cluster:
+        chain = tuple(gathered(chain))
     return Clustered(chain, [clusters.get(leaf, leaf.shape) for leaf in leaves_of(chain)])
 
 

@@ -1,7 +1,7 @@
 """Facets: the triangles of a mesh and the sides of a polygon, in one table.
 
 A facet has its own axes: u along its longest edge, v towards the opposite corner (the apex), and
-the normal h. The origin is the foot of the apex, so the facet is two right triangles that fraction
+the normal h. The origin is the foot of the apex, so the facet is two right triangles that share
 the leg u = 0. A polygon's side is a facet of height zero in the plane z = 0, with v along z.
 Distances in these axes are short, free of branches, and stay accurate for needles and slivers.
 """

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._kernels import borrowed, inlined, kernel, prefetch
+from ..._kernels import borrowed, inlined, kernel
 from .._geometry import Frame, Geometry
 from ._facets import (
     Vector,
@@ -34,8 +34,6 @@ _UNEVEN_DEPTH = 60
 STACK_SIZE = 100
 _LEAF_SIZE = 8
 _FACETS_FOR_AXES = 48
-# A tree of fewer facets stays in the processor's cache.
-_CACHED_FACETS = 4096
 # Rays along this direction meet no edge of any shape that was not built for the purpose.
 OBLIQUE = np.array([0.5383216941470391, 0.3141927650381143, 0.7819463802571977])
 # Points per call of a kernel, so that Ctrl-C is prompt.
@@ -307,7 +305,6 @@ def gather(
                 continue
             first = links[stack[top], 0]
             size = links[stack[top], 1]
-            _prefetch_below(table, boxes, links, first, size)
             for facet in range(first, first + size):
                 square = squared_distance(table, facet, point)
                 square = max(square, _floor(floors, len(links) + facet, scale))
@@ -342,20 +339,6 @@ def _insert(lists: Integers, squares: Floats, i: int, end: int, facet: int, squa
         end -= 1
     squares[i, end] = square
     lists[i, end] = facet
-
-
-@inlined
-def _prefetch_below(table: Floats, boxes: Floats, links: Integers, first: int, size: int) -> None:
-    """Ask at once for a node's facets, or its grandchildren: a large tree waits for memory."""
-    if len(table) < _CACHED_FACETS:
-        return
-    for column in range(first * table.shape[1], (first + size) * table.shape[1], 8):
-        prefetch(table, column)
-    for child in range(first, first + 2 * (size == 0)):
-        if links[child, 1] == 0:
-            prefetch(links, 2 * links[child, 0])
-            for column in range(0, 40, 8):
-                prefetch(boxes, links[child, 0] * boxes.shape[1] + column)
 
 
 @inlined

@@ -1,37 +1,57 @@
-"""Booleans of closed surfaces of triangles, by manifold3d, and the union of a file's shells."""
+"""From the triangles that a user gives to a solid with one clear inside, and Booleans of solids.
+
+A solid's shells must neither cross nor coincide. Those that overlap or touch are united, by
+manifold3d. That library is exact, so it would keep the gap between faces that are flush but for
+rounding: solids first grow by the least amount that closes such gaps.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from .._geometry import rows_by_label
-from .._index._boxes import meeting
-from .._index._facets import dots, lengths, measures
-from .._index._tree import Tree, build_tree, contacts
-from ._closing import Edges, close_surface, components, first_equal_row
+from .._domain import as_bounds
+from .._geometry import Frame, rows_by_label
+from .._index._boxes import hull_of, meeting
+from .._index._facets import dots, lengths, measures, normals, shown
+from .._index._tree import Tree, TreeGeometry, build_tree, contacts
+from ._closing import Edges, GapError, close_surface, components, fill_gaps, first_equal_row
 
-# Faces that are meant to be flush are apart by rounding, and the library would keep the gap.
-# Solids then grow by the least of these fractions of the tolerance that closes it.
-_GROWTHS = (0.0, 1e-6, 1e-3, 0.1, 1.0)
-# A shell lies within another if no more than this fraction of its volume is outside.
-_STICKING_OUT = 1e-4
-# The least and the most by which a curved face bends between its triangles, in radians.
-_BENDS = 1e-3, 0.7
-# A safety factor on the estimated depth of a triangle below its curved face.
-_SWELLING = 1.5
-# Curved faces fit if they come within this fraction of that depth, and face each other so closely.
-_TOUCH = 0.1
-_FACING = 0.8
-# The chord error of a coarse export, as a fraction of the diagonal.
-_COARSE = 2e-3
-# Swelling has closed slivers if it hides this many times the area that it adds to the parts.
-_SLIVERS = 5
+
+@dataclass(frozen=True)
+class RepairRule:
+    """The tuned numbers by which shells are checked and united."""
+
+    # Faces touch if they are this fraction of the diagonal apart.
+    touching: float = 1e-9
+    # A shell may dip into itself by this fraction of the diagonal: the rounding of a text file.
+    shallow: float = 1e-5
+    # Scans often have a few tangled triangles. Up to this fraction of the area they get a warning.
+    tolerated_area: float = 1e-3
+    # The growths that are tried, as fractions of the tolerance.
+    growths: tuple[float, ...] = (0.0, 1e-6, 1e-3, 0.1, 1.0)
+    # A shell lies within another if no more than this fraction of its volume is outside.
+    sticking_out: float = 1e-4
+    # The least and the most by which a curved face bends between its triangles, in radians.
+    bends: tuple[float, float] = 1e-3, 0.7
+    # A safety factor on the estimated depth of a triangle below its curved face.
+    swelling: float = 1.5
+    # Curved faces fit if they come within this fraction of that depth, and face each other so well.
+    touch: float = 0.1
+    facing: float = 0.8
+    # The chord error of a coarse export, as a fraction of the diagonal.
+    coarse: float = 2e-3
+    # Swelling has closed slivers if it hides this many times the area that it adds to the parts.
+    slivers: float = 5
+
+
+_RULE = RepairRule()
 
 
 class Solid(NamedTuple):
@@ -128,7 +148,7 @@ def _without_gaps(solids: Sequence[Solid], build: Callable[..., Any], tolerance:
     # Growth changes the area by about this much. A gap that closes takes far more away.
     slack = tolerance * (50 * size + 10 * sum(np.sqrt(solid.area) for solid in solids))
     closed = attempt(tolerance)
-    for growth in tolerance * np.array(_GROWTHS):
+    for growth in tolerance * np.array(_RULE.growths):
         result = attempt(growth) if growth < tolerance else closed
         gain = abs(result.surface_area() - closed.surface_area())
         if gain <= slack and result.genus() == closed.genus():
@@ -204,7 +224,7 @@ def closed_shells(vertices: Floats, faces: Integers) -> list[Solid]:
     return [] if any(len(Edges(shell.faces).open) for shell in shells) else shells
 
 
-def unite_fitted(
+def _unite_fitted(
     shells: list[Solid],
     objects: Integers | None,
     are_solids: bool,
@@ -215,16 +235,16 @@ def unite_fitted(
     if chord_error:
         return _unite_shells(tight_fits(shells, chord_error)[0], objects, are_solids, tolerance)
     united = _unite_shells(shells, objects, are_solids, tolerance)
-    fitted = tight_fits(shells, _COARSE * float(lengths(np.ptp(united.vertices, axis=0))))[0]
+    fitted = tight_fits(shells, _RULE.coarse * float(lengths(np.ptp(united.vertices, axis=0))))[0]
     changes = [abs(x.area - y.area) for x, y in zip(fitted, shells, strict=True) if x is not y]
     if changes:
         slivers = united.area - _unite_shells(fitted, objects, are_solids, tolerance).area
-        if slivers > _SLIVERS * sum(changes):
+        if slivers > _RULE.slivers * sum(changes):
             warnings.warn(
                 f"Curved parts seem to fit one another, but their triangles leave slivers of air "
                 f"with an area of about {slivers:.2g}, and these are boundary. Export the assembly "
                 "as STEP, or unite its parts first.",
-                stacklevel=7,
+                stacklevel=8,
             )
     return united
 
@@ -251,7 +271,9 @@ def tight_fits(
             depths = np.maximum(curved[i].depths[own], curved[j].depths[theirs])
             is_less = curved[i].area(own) < curved[j].area(theirs)
             swollen, kept, rows = (i, j, own) if is_less else (j, i, theirs)
-            np.maximum.at(distances[swollen], rows, _SWELLING * np.minimum(depths, chord_error))
+            np.maximum.at(
+                distances[swollen], rows, _RULE.swelling * np.minimum(depths, chord_error)
+            )
             fits.append((swollen, kept))
     return list(map(_swollen, shells, distances)), fits
 
@@ -262,7 +284,7 @@ def _swollen(shell: Solid, distances: Floats) -> Solid:
         return shell
     is_moved = np.repeat(distances[:, None] > 0, 3, axis=1)
     directions = _vertex_offsets(shell, np.ones(len(distances)), 1.0 * is_moved)
-    is_across = np.abs(dots(directions[shell.faces], _normals(shell)[:, None])) < _FACING
+    is_across = np.abs(dots(directions[shell.faces], _normals(shell)[:, None])) < _RULE.facing
     weights = np.where(is_moved, 1.0, 1e6 * is_across)
     return shell._replace(vertices=shell.vertices + _vertex_offsets(shell, distances, weights))
 
@@ -294,12 +316,12 @@ class _CurvedFaces:
         tree, _, order = self._tree
         corners = other._corners[other.rows]
         edges = corners.reshape(-1, 3), np.roll(corners, 1, axis=1).reshape(-1, 3)
-        reach = _TOUCH * float(np.median(self.depths[self.rows]))
+        reach = _RULE.touch * float(np.median(self.depths[self.rows]))
         slots, found = np.hstack([pairs[:2] for pairs in contacts(tree, *edges, reach, 0.0)])
         i = self.rows[order[found]]
         j = other.rows[slots // 3]
         fits = self._convex[i] * other._concave[j] + self._concave[i] * other._convex[j] > 0
-        fits &= dots(self._normals[i], other._normals[j]) < -_FACING
+        fits &= dots(self._normals[i], other._normals[j]) < -_RULE.facing
         return np.array([i[fits], j[fits]])
 
 
@@ -310,7 +332,7 @@ def _chord_depths(shell: Solid) -> list[Floats]:
     sides = (np.roll(corners, -1, axis=1) - corners).reshape(-1, 3)[slots[0]]
     crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[slots // 3]
     bends = np.arctan2(dots(np.cross(*crosses), sides) / lengths(sides), dots(*crosses))
-    bends[(np.abs(bends) < _BENDS[0]) | (np.abs(bends) > _BENDS[1])] = 0
+    bends[(np.abs(bends) < _RULE.bends[0]) | (np.abs(bends) > _RULE.bends[1])] = 0
     widths = lengths(crosses) / lengths(sides)
     # A chord of width w is w θ / 8 below its arc. A flat face beside a fillet is no such chord.
     depths = np.minimum(widths, 3 * widths[::-1]) * bends / 8
@@ -358,9 +380,11 @@ class _Nesting:
         found = {}
         for i, (low, high) in enumerate(self._boxes):
             may_hold = (lower <= low + self._tolerance) & (upper >= high - self._tolerance)
-            is_larger = may_hold.all(axis=1) & (sizes > (1 + _STICKING_OUT) * sizes[i])
+            is_larger = may_hold.all(axis=1) & (sizes > (1 + _RULE.sticking_out) * sizes[i])
             larger_ones = np.flatnonzero(is_larger).tolist()
-            around = [j for j in larger_ones if self._fraction_within(i, j) > 1 - _STICKING_OUT]
+            around = [
+                j for j in larger_ones if self._fraction_within(i, j) > 1 - _RULE.sticking_out
+            ]
             if around:
                 found[i] = ([j for j in around if self.owners[j] == self.owners[i]] or around)[-1]
         return found
@@ -369,7 +393,7 @@ class _Nesting:
         """Whether shell i neither touches its host nor crosses any other."""
         for j in meeting(self._boxes, self._boxes[i], 0.0).tolist():
             fraction = self._fraction_within(max(i, j), min(i, j)) if j != i else 1.0
-            if _STICKING_OUT <= fraction <= 1 - _STICKING_OUT:
+            if _RULE.sticking_out <= fraction <= 1 - _RULE.sticking_out:
                 return False
         hollowed = combine_solids(self.shells[host], "-", self.shells[i], self._tolerance)
         return hollowed.area > self.shells[host].area + 0.999 * self.shells[i].area
@@ -381,3 +405,187 @@ class _Nesting:
 def _compact(solid: Solid) -> Solid:
     used, faces = np.unique(solid.faces, return_inverse=True)
     return Solid(solid.vertices[used], faces.reshape(-1, 3), solid.labels)
+
+
+class ClosedSurface:
+    """Closed triangles, with the input row of each: -1 for one that fills a gap."""
+
+    def __init__(self, vertices: Floats, faces: Integers, origins: Integers, edges: Edges) -> None:
+        if not np.ptp(vertices, axis=0).all():
+            raise ValueError("The mesh encloses no volume: its vertices all lie in one plane.")
+        self.vertices = vertices
+        self.faces = faces
+        self.origins = origins
+        self.edges = edges
+        self.bounds = as_bounds([vertices.min(axis=0), vertices.max(axis=0)])
+        self.areas = measures(vertices[faces] / np.ptp(self.bounds, axis=0).max())
+        self.shells = components(len(faces), *(slots // 3 for slots in edges.slot_pairs()))
+
+    @cached_property
+    def geometry(self) -> TreeGeometry:
+        frame = Frame(self.bounds.mean(axis=0))
+        return TreeGeometry(frame, self.vertices, self.faces, np.zeros(len(self.faces), np.intp))
+
+    @cached_property
+    def smallest_shell(self) -> float:
+        """The least diagonal of the box round a shell."""
+        order = np.argsort(self.shells, kind="stable")
+        starts = 3 * np.flatnonzero(np.diff(self.shells[order], prepend=-1))
+        corners = self.vertices[self.faces[order].ravel()]
+        extents = np.maximum.reduceat(corners, starts) - np.minimum.reduceat(corners, starts)
+        return float(lengths(extents).min())
+
+    def check(self) -> None:
+        """Raise if a shell crosses itself, or plainly crosses another."""
+        _check_branches(self.vertices, self.edges, self.shells)
+        _check_contacts(self.geometry, self.faces, self.edges, self.shells, self.areas)
+
+
+def repair(
+    vertices: Floats,
+    faces: Integers,
+    objects: Integers | None,
+    are_solids: bool,
+    chord_error: float,
+    fill_holes: bool,
+) -> ClosedSurface:
+    """Close the seams, and unite the shells that overlap or touch.
+
+    `objects` numbers the object of a file that each face is from. If these `are_solids`, as in a
+    CAD file, one that lies within another is buried in it, and is no cavity. Faces that were
+    cut from curved ones are within `chord_error` of them.
+    """
+    try:
+        return _as_one_solid(vertices, faces, objects, are_solids, chord_error)
+    except GapError:
+        if not fill_holes:
+            raise
+    vertices, faces, origins = fill_gaps(vertices, faces)
+    objects = None if objects is None or (origins < 0).any() else objects[origins]
+    try:
+        filled = _as_one_solid(vertices, faces, objects, are_solids, chord_error)
+    except GapError as error:
+        fix = "Filling could not close this gap: export the part again as a watertight solid."
+        raise ValueError(f"{error.fault} {fix}") from None
+    filled.origins = origins[filled.origins]
+    return filled
+
+
+def _as_one_solid(
+    vertices: Floats,
+    faces: Integers,
+    objects: Integers | None,
+    are_solids: bool,
+    chord_error: float,
+) -> ClosedSurface:
+    def united(shells: list[Solid]) -> ClosedSurface:
+        smallest = min(float(lengths(np.ptp(shell.vertices, axis=0))) for shell in shells)
+        tolerance = _touching_distance(np.vstack([shell.vertices for shell in shells]), smallest)
+        solid = _unite_fitted(shells, objects, are_solids, tolerance, chord_error)
+        surface = ClosedSurface(*close_surface(solid.vertices, solid.faces))
+        surface.origins = solid.labels[surface.origins]
+        return surface
+
+    try:
+        whole = ClosedSurface(*close_surface(vertices, faces))
+        whole.check()
+    except ValueError as error:  # Unless there is a gap, the shells may be sound one by one.
+        shells = [] if isinstance(error, GapError) else closed_shells(vertices, faces)
+        if len(shells) < 2:
+            raise
+        for shell in shells:
+            ClosedSurface(*shell, Edges(shell.faces)).check()
+        return united(shells)
+    may_overlap = whole.shells.max() > 0 and (are_solids or _shells_touch(whole))
+    shells = closed_shells(vertices, faces) if may_overlap else []
+    if len(shells) < 2:
+        return whole
+    union = united(shells)
+    return whole if np.isclose(union.areas.sum(), whole.areas.sum(), rtol=1e-9, atol=0) else union
+
+
+def _touching_distance(vertices: Floats, smallest: float) -> float:
+    """How near shells must be to touch: what six printed digits or single precision can leave."""
+    rounding = 1e-6 * float(lengths(np.ptp(vertices, axis=0)))
+    if np.abs(vertices).max() < 1e38 and np.array_equal(vertices, vertices.astype(np.float32)):
+        rounding = max(rounding, float(np.finfo(np.float32).eps * np.abs(vertices).max()))
+    return min(rounding, 1e-3 * smallest)
+
+
+def _shells_touch(surface: ClosedSurface) -> bool:
+    """Whether an edge of one shell comes within the touching distance of another."""
+    gap = _touching_distance(surface.vertices, surface.smallest_shell)
+    exact = surface.geometry
+    shells = surface.shells
+    owners = np.empty(len(surface.edges.ends), dtype=np.int64)
+    owners[surface.edges.of_slot] = shells.repeat(3)
+    starts, ends = exact.walk_vertices[surface.edges.ends.T]
+    # Most edges of the largest shell are far from all the others.
+    boxes = np.sort(np.stack([starts, ends], axis=1), axis=1)
+    near = meeting(boxes, hull_of(boxes[owners != np.bincount(shells).argmax()]), gap)
+    found = contacts(exact.tree, starts[near], ends[near], gap, gap)
+    return any((owners[near[i]] != shells[exact.order[j]]).any() for i, j, _ in found)
+
+
+def _refuse(fault: str, point: Floats) -> NoReturn:
+    raise ValueError(
+        f"The mesh has no clear inside: {fault} at {shown(point)}. "
+        "Export each part as a closed surface of its own."
+    )
+
+
+def _check_branches(vertices: Floats, edges: Edges, shells: Integers) -> None:
+    """Where four or more faces meet, each shell must be closed by itself."""
+    crowded = np.flatnonzero(edges.counts > 2)
+    slots, places = edges.slots_of(crowded)
+    pairs, counts = np.unique(np.stack([places, shells[slots // 3]]), axis=1, return_counts=True)
+    for place in pairs[0, counts % 2 == 1][:1]:
+        middle = vertices[edges.ends[crowded[place]]].mean(axis=0)
+        _refuse("parts share a wall or pass through each other", middle)
+
+
+def _check_contacts(
+    surface: TreeGeometry, faces: Integers, edges: Edges, shells: Integers, areas: Floats
+) -> None:
+    """Look for edges that enter a face."""
+    points = surface.walk_vertices
+    order = surface.order
+    diagonal = float(lengths(np.ptp(points, axis=0)))
+    rounding = 16 * np.finfo(np.float64).eps * float(np.abs(surface.vertices).max())
+    tolerance = max(_RULE.touching * diagonal, rounding)
+    starts, ends = points[edges.ends.T]
+    tangled = np.zeros(len(faces), dtype=bool)
+    for edge, facet, span in contacts(surface.tree, starts, ends, tolerance, -4 * tolerance):
+        slots, rows = edges.slots_of(edge)
+        edge = edge[rows]
+        facet = facet[rows]
+        fraction = span[rows].mean(axis=1)
+        face = slots // 3
+        # The heights over the facet of the edge's two ends, then of its face's third corner.
+        corners = points[faces[face, (slots + np.arange(3)[:, None]) % 3]]
+        normal = normals(surface.tree.table)[facet]
+        heights = dots(corners - points[surface.facets[facet, 0]], normal)
+        depth = np.minimum(heights[:2].max(axis=0), -heights[:2].min(axis=0))
+        coincides = np.abs(heights).max(axis=0) <= tolerance
+        is_own = shells[face] == shells[order[facet]]
+        crosses = depth > np.where(is_own, max(_RULE.shallow * diagonal, tolerance), tolerance)
+        faults = np.flatnonzero(coincides | crosses)
+        if len(faults) == 0:
+            continue
+        worst = faults[is_own[faults].argmin()]
+        start, end = surface.vertices[edges.ends[edge[worst]]]
+        place = start + fraction[worst] * (end - start)
+        if not is_own[worst]:
+            _refuse("two parts " + ("share a wall" if coincides[worst] else "overlap"), place)
+        tangled[face[faults]] = True
+        if areas[tangled].sum() > _RULE.tolerated_area * areas.sum():
+            raise ValueError(
+                f"The mesh has no clear inside: its surface crosses or lies on itself at "
+                f"{shown(place)}. Remove the self-intersections in a mesh editor."
+            )
+    if tangled.any():
+        warnings.warn(
+            f"{tangled.sum()} triangles of the mesh cross or lie on others, as at {shown(place)}. "
+            "What they enclose twice counts as outside, so values near them are unreliable.",
+            stacklevel=7,
+        )
