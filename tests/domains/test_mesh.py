@@ -215,6 +215,10 @@ def test_slivers_are_measured_through_a_coarser_surface(matrix):
     fine.clearance(lanes, 3000, exact)
     geometry.clearance(lanes, 3000, bound)
     assert 0.15 < (bound / exact).min() <= (bound / exact).max() <= 1 + 1e-9
+    outside = lanes.compress(exact < 0, axis=1)
+    geometry.clearance_outside(outside, outside.shape[1], bound)
+    ratios = bound[: outside.shape[1]] / exact[exact < 0]
+    assert 0.15 < ratios.min() <= ratios.max() <= 1 + 1e-9
     np.testing.assert_allclose(geometry.exits(lanes, 3000)[0], fine.exits(lanes, 3000)[0])
 
 

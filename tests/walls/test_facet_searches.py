@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from surfaces import star
+from surfaces import revolved, star
 from walled_problems import SHAPES
 
-from wossurrogate.domains import Frame, Polygon
+from wossurrogate.domains import Frame, Mesh, Polygon
 from wossurrogate.domains._faceted import CreaseRule, FacetSurface
 from wossurrogate.domains._geometry import Placement
 
@@ -34,3 +34,16 @@ def test_hits_and_radii_are_those_of_every_side(domain, size):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-13)
     # The tree rounds each feature's length down to six bits.
     assert 31 / 32 <= (radii / true_radii).min() <= (radii / true_radii).max() <= 1 + 1e-10
+
+
+def test_a_point_on_an_edge_gets_the_normal_of_its_own_part():
+    vertices, faces = revolved([(0, 0), (1, 0), (1, 1), (0, 1)], 100)
+    heights = vertices[faces, 2]
+    is_lid = heights.min(axis=1) == 1
+    is_tab = np.arange(len(faces)) == is_lid.argmax()  # One triangle of a fan of 100.
+    can = Mesh(vertices, faces, parts=np.where(is_tab, "tab", np.where(is_lid, "lid", "rest")))
+    frame = Frame(np.zeros(3))
+    lanes = frame.to_lanes(np.array([[1, 0, 1], [1, 0, 1], [0, 0, 1.0]]))
+    parts = np.array([can.parts.index(name) for name in ("lid", "rest", "tab")])
+    normals = can.surface(frame).normals(lanes, parts)
+    np.testing.assert_allclose(normals.T, [[0, 0, 1], [1, 0, 0], [0, 0, 1]], atol=0.04)

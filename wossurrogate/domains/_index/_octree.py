@@ -28,6 +28,7 @@ from ..._kernels import (
 )
 from ..._records import Record
 from .._geometry import Geometry
+from .._repair._closing import first_equal_row
 from ._facets import (
     SINGLE_ERROR,
     Vector,
@@ -250,18 +251,11 @@ class OctreeBuilder:
     def _corners(self, places: Integers, side: float) -> NDArray[np.float32]:
         """The records of far cells. Neighbours share corners, so each is measured once."""
         corners = (places[:, None] + self._offsets).reshape(-1, self._dim)
-        keys = corners[:, 0]
-        span = int(corners.max(initial=0)) + 1
-        for column in corners.T[1:]:
-            if int(keys.max(initial=0)) * span > 2**62:
-                keys = np.unique(keys, return_inverse=True)[1]
-            keys = keys * span + column
-        keys = np.unique(keys, return_inverse=True)[1]
-        distinct = np.empty((keys.max(initial=-1) + 1, self._dim))
-        distinct[keys] = corners
-        squares = (nearest(self._tree, self._lower + side * distinct, in_order=True)[1] / side) ** 2
+        firsts, rows = np.unique(first_equal_row(corners), return_inverse=True)
+        points = self._lower + side * corners[firsts]
+        squares = (nearest(self._tree, points, in_order=True)[1] / side) ** 2
         records = np.zeros((len(places), ROW), dtype=np.float32)
-        records[:, : 2**self._dim] = (1 - _SAFETY) * squares[keys].reshape(-1, 2**self._dim)
+        records[:, : 2**self._dim] = (1 - _SAFETY) * squares[rows].reshape(-1, 2**self._dim)
         return records
 
     def _list_facets(self, centres: Floats, side: float) -> _Lists:
