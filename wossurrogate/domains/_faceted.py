@@ -321,14 +321,12 @@ class FacetSurface(Surface):
     def normals(self, lanes: Floats, parts: Integers) -> Floats:
         chosen = np.zeros(len(parts), np.int64)
         rows = np.arange(len(parts))
-        most = 1
-        # On an edge, the nearest facet may be of another part.
-        while len(rows) and most < 16 * len(self._facets):
+        # On an edge or at the hub of a fan, the nearest facet may be of another part.
+        for most in (1, 16, 1024):
             lists = list_facets(self._tree, lanes.T[rows], np.inf, most)[0][:, 1:]
             is_own = self._parts[lists] == parts[rows, None]
             chosen[rows] = lists[np.arange(len(rows)), is_own.argmax(axis=1)]
             rows = rows[~is_own.any(axis=1)]
-            most *= 16
         return self._outward.take(chosen, axis=1)
 
     def limit(self, lengths: Floats, is_exact: Booleans | bool = False) -> Limit:
