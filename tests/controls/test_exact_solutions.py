@@ -6,7 +6,7 @@ import pytest
 
 from wossurrogate import EllipticProblem
 from wossurrogate.controls._basis import FitOperator
-from wossurrogate.controls._harmonics import Exponentials, Harmonics, Multipoles, harmonic_monomials
+from wossurrogate.controls._harmonics import Exponentials, Harmonics, harmonic_monomials
 from wossurrogate.controls._poles import (
     Angles,
     Dipoles,
@@ -39,8 +39,6 @@ def bases(operator, ball):
         yield Exponentials.for_box(operator, ball.bounds)
     if dim > 1:
         yield Monopoles.at(operator, poles, depths)
-    if dim > 3:
-        yield Multipoles(operator, to_table(monomials), poles[0], 0.4)
     if dim == 2:
         yield Dipoles.at(operator, poles, depths)
         inverse_lengths = np.zeros(5) if operator.kappa else np.arange(5.0)

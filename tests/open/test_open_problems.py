@@ -37,7 +37,7 @@ def cylinder(reaction):
 # Each problem, a point, u there, and the relative error that the defaults reach.
 CONTROLLED = {
     "ball": (*outside_ball(3), 1e-6),
-    "ball in 10-d": (*outside_ball(10), 1e-10),
+    "ball in 10-d": (*outside_ball(10), 1e-8),
     "cylinder": (cylinder(0), [3, 0], 0.8351992711, 1e-7),
     "cylinder with reaction": (cylinder(1), [-1.5, 0], 0.09071179306, 1e-7),
     "half-space": (

@@ -7,7 +7,7 @@ import pytest
 from manufactured import assert_agrees
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls._spline import BAND, extended
+from wossurrogate.controls._spline import TUNING, extended
 from wossurrogate.domains import Ball, Box
 
 
@@ -54,4 +54,4 @@ def test_the_extension_continues_a_function_and_then_fades(power):
     whole = extended(truth * is_inside, is_inside)
     beyond = (np.abs(x) ** power + np.abs(y) ** power) ** (1 / power) - 60
     assert np.abs(whole - truth)[beyond < 2].max() < 1e-7
-    assert not whole[beyond > 1.5 * BAND].any()
+    assert not whole[beyond > 1.5 * TUNING.band].any()

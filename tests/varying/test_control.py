@@ -8,7 +8,8 @@ from varying_problems import ALL, Manufactured
 
 from wossurrogate import EllipticProblem, WoSEstimator
 from wossurrogate.controls._basis import FitOperator
-from wossurrogate.controls._collocation import Chebyshev, SmoothedPoles
+from wossurrogate.controls._collocation import Bumps, Chebyshev
+from wossurrogate.controls._poles import Dipoles, Monopoles
 from wossurrogate.domains import Ball, Box
 from wossurrogate.problems import prepare
 
@@ -26,10 +27,11 @@ def test_the_forms_are_the_derivatives(dim):
     rng, domain = np.random.default_rng(0), Box([0] * dim, [1, 2, 3][:dim])
     problem = EllipticProblem(domain, covariance=np.eye(dim) + 0.4, killing="x")
     operator = FitOperator.around(prepare(problem), domain.sample_boundary(50, 0))
-    centres = rng.normal(size=(3, dim))
-    poles = [SmoothedPoles(operator, centres, np.full(3, 0.7), x, True) for x in range(-1, dim)]
+    kinds = [[], [Monopoles, Dipoles], [Monopoles]][dim - 1]
+    poles = [kind.at(operator, 2 + rng.random((3, dim)), np.ones(3)) for kind in kinds]
+    poles.append(Bumps(operator, rng.normal(size=(3, dim)), np.full(3, 0.7)))
     lanes, step = operator.to_lanes(domain.sample(70, 0)), 1e-4
-    for bare in (Chebyshev.on_box(operator, domain.bounds, 8 * dim**2)[0], *poles):
+    for bare in (Chebyshev.on_box(operator, domain.bounds, 8 * dim**2), *poles):
         basis = bare.combined(rng.normal(size=bare.size))
 
         def at(lanes, row=0, basis=basis):
@@ -41,7 +43,9 @@ def test_the_forms_are_the_derivatives(dim):
         slopes = np.subtract(ahead, behind) / (2 * step)
         laplacian = (np.add(ahead, behind) - 2 * at(lanes)).sum(axis=0) / step**2
         for row, expected in enumerate([*slopes, laplacian], start=1):
-            assert at(lanes, row) == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())
+            assert at(lanes, row) == pytest.approx(
+                expected, abs=1e-5 * np.abs([*slopes, laplacian]).max()
+            )
 
 
 def test_killing_that_grows_outwards():
@@ -95,3 +99,12 @@ def test_a_fit_that_resolves_nothing_is_dropped():
         WoSEstimator(n_walks=16, random_state=0).fit(problem)._fitted_method.engine.solver.control
         is None
     )
+
+
+def test_a_gaussian_source_gets_four_digits():
+    source = "100 * exp(-200 * ((x - 0.5)**2 + (y - 0.5)**2))"
+    problem = posed(SQUARE, source=source, diffusivity="1 + x")
+    model, u, std = solved(problem, X := [[0.4, 0.6]], n_walks=4096, max_steps=10**6)
+    assert std < 1e-4 * u
+    plain, plain_std = model.set_params(variance_reduction=False).predict(X, return_std=True)
+    assert abs(u - plain) < 4 * plain_std

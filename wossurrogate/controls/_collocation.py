@@ -35,15 +35,15 @@ class CollocationTuning:
     growth: float = 1.5
     #: The largest matrix then takes about 300 MB.
     most_columns: int = 3400
-    #: No kind gets less than this fraction of a stage, so that it can show when it begins to pay.
-    least_fraction: float = 0.08
+    #: The fraction of a stage's new functions that are poles, if all variance is the boundary's.
+    pole_fraction: float = 0.5
+    #: The fraction of the others that are bumps.
+    bump_fraction: float = 0.4
     #: The first bumps are as wide as this many spacings of the polynomials' zeros. A later one has
     #: this fraction of the width of those at its place, and neighbours are this fraction apart.
     first_width: float = 1.6
     narrowing: float = 0.65
     spacing: float = 0.5
-    #: Places whose part in the variance is below this fraction of the worst one's can wait.
-    priority_range: float = 1 / 30
     #: For each polynomial: even rows inside, and rows tried just below the boundary.
     even_rows: float = 1.75
     shallow_rows: float = 1.5
@@ -62,8 +62,6 @@ RULE = StoppingRule(
     least_gain=3.0,
     largest_gain=1e30,
 )
-# A column was there before, or is one of the three kinds that a stage adds.
-_OLD, _POLYNOMIAL, _POLE, _BUMP = range(4)
 # The table of Chebyshev polynomials holds this many lanes.
 _SHORT_TILE = 64
 
@@ -89,7 +87,7 @@ def fit_collocation(
 
 
 class CollocationRefiner:
-    """Each stage is shared among the three kinds by what a function of each gained in the last."""
+    """Each stage has more polynomials, and more poles and bumps where the last one missed."""
 
     method = "collocation"
 
@@ -106,33 +104,36 @@ class CollocationRefiner:
         if walls is not None and self._dim > 1:
             self._poles = along_gaps(boundary)
         self._jumps = boundary.jumps()
-        self._kept = self._on_boundary(boundary.survey)
-        self._kinds: Integers = np.empty(0, np.int64)
 
     def propose(self, last: Fit | None) -> Proposal | None:
         if last is not None and last.is_exact:
             return None
-        counts = self._n_polynomials, len(self._poles), len(self._bumps)
         if last is not None:
             self._grow(last)
-        bases = self._bases(*counts)
+        boundary = self._boundary
         count = self._n_polynomials
-        outer = self._on_boundary(self._boundary.uniform(int(12 * count ** (1 - 1 / self._dim))))
-        inner = self._inside(self._boundary.inner(int(TUNING.even_rows * count) + 256))
-        shallow = self._below(outer, int(TUNING.shallow_rows * count))
-        training = Rows.joined(self._kept, outer, inner, shallow, self._graded(2))
+        bases: list[Basis] = [Chebyshev.on_box(boundary.operator, boundary.domain.bounds, count)]
+        bases += self._poles.bases(boundary.operator, Poles.none(self._dim))
+        if len(self._bumps):
+            bases.append(Bumps(boundary.operator, self._bumps.places, self._bumps.depths))
+        if self._jumps is not None:
+            bases.append(self._jumps.angles)
+        size = sum(basis.size for basis in bases)
 
-        count = 256 + len(self._kinds) // 2
-        even = self.even_rows(count)
-        shallow = self._below(even.take(~even.is_interior), count // 2)
+        outer = boundary.uniform(int(12 * count ** (1 - 1 / self._dim)))
+        outer = self._on_boundary(Rows.joined(boundary.survey, outer))
+        inner = self._inside(boundary.inner(int(TUNING.even_rows * count) + 256))
+        shallow = self._below(outer, int(TUNING.shallow_rows * count))
+        training = Rows.joined(outer, inner, shallow, self._graded(2))
+
+        even = self.even_rows(256 + size // 2)
+        shallow = self._below(even.take(~even.is_interior), 128 + size // 4)
         validation = Rows.joined(even, self._graded(1), shallow)
-        cost = _stage_cost(len(training), len(self._kinds))
-        order = np.argsort(self._kinds, kind="stable")
-        known = self._boundary.nothing
-        return Proposal(known, bases, training, validation, cost, 1e-15, ridge=3e-11, order=order)
+        cost = _stage_cost(len(training), size)
+        return Proposal(boundary.nothing, bases, training, validation, cost, 1e-15, ridge=3e-11)
 
     def next_cost(self, last: Fit) -> float:
-        n_columns = TUNING.growth * len(self._kinds)
+        n_columns = TUNING.growth * sum(basis.size for basis in last.proposal.bases)
         n_rows = TUNING.growth * len(last.proposal.training)
         return _stage_cost(n_rows, n_columns) if n_columns <= TUNING.most_columns else math.inf
 
@@ -141,17 +142,10 @@ class CollocationRefiner:
         return Rows.joined(outer, self._inside(self._boundary.inner(2 * count)))
 
     def _grow(self, last: Fit) -> None:
-        size = len(self._kinds)
-        counts = np.bincount(self._kinds, minlength=4)
-        # What a function of each new kind took off the logarithm of the residual.
-        gains = -np.diff(np.log(last.residual_norms[np.cumsum(counts)] + 1e-300))
-        fractions = (gains / np.maximum(counts[1:], 1) + 1e-9) ** 2
-        fractions = np.maximum(fractions / fractions.sum(), TUNING.least_fraction)
-        n_polynomials, n_poles, n_bumps = (TUNING.growth - 1) * size * fractions / fractions.sum()
-
-        worst = np.argsort(-np.abs(last.misfits), kind="stable")[: 16 + size // 16]
-        self._kept = Rows.joined(self._kept, last.rows.take(worst))
-        self._n_polynomials += int(n_polynomials)
+        n_new = (TUNING.growth - 1) * sum(basis.size for basis in last.proposal.bases)
+        n_poles = n_new * TUNING.pole_fraction * max(1 - last.trial.source_fraction, 0.0)
+        n_bumps = (n_new - n_poles) * TUNING.bump_fraction
+        self._n_polynomials += int(n_new - n_poles - n_bumps)
         places = last.rows.places
         is_inside = last.rows.is_interior
         if self._dim > 1:
@@ -159,7 +153,7 @@ class CollocationRefiner:
             where = places[~is_inside], last.misfits[~is_inside]
             added = refine(self._boundary, self._poles, *where, count, self._budget.rarity)
             self._poles = Poles.joined(self._poles, added)
-        added = self._new_bumps(places[is_inside], last.misfits[is_inside], int(max(n_bumps, 8)))
+        added = self._new_bumps(places[is_inside], last.misfits[is_inside], int(n_bumps))
         self._bumps = Poles.joined(self._bumps, added)
 
     @property
@@ -170,48 +164,25 @@ class CollocationRefiner:
         """At the worst places, each narrower than what is there already. Its depth is its width."""
         tree = KDTree(np.column_stack([self._bumps.places, self._bumps.depths]))
         scales = tree.query(np.pad(places, [(0, 0), (0, 1)]))[0]
-        scales = np.minimum(scales, TUNING.first_width / TUNING.narrowing * self._spacing)
-        worst = worst_places(misfits, scales**self._dim, self._budget.rarity, TUNING.priority_range)
-        widths = TUNING.narrowing * scales
+        widths = np.minimum(TUNING.narrowing * scales, TUNING.first_width * self._spacing)
+        areas = (widths / TUNING.narrowing) ** self._dim
+        worst = worst_places(misfits, areas, self._budget.rarity)
         chosen = worst[thinned(places[worst], TUNING.spacing * widths[worst], count)]
         return Poles(places[chosen], widths[chosen], places[chosen])
 
-    def _bases(self, n_old_polynomials: int, n_old_poles: int, n_old_bumps: int) -> list[Basis]:
-        """It also notes the kind of each column."""
-        operator = self._boundary.operator
-        poles = self._poles
-        bounds = self._boundary.domain.bounds
-        polynomials, ranks = Chebyshev.on_box(operator, bounds, self._n_polynomials)
-        bumps = SmoothedPoles(operator, self._bumps.places, self._bumps.depths, is_smoothed=True)
-        groups: list[tuple[Basis, Integers]] = [
-            (polynomials, np.where(ranks < n_old_polynomials, _OLD, _POLYNOMIAL)),
-            (bumps, np.where(np.arange(bumps.size) < n_old_bumps, _OLD, _BUMP)),
-        ]
-        kinds = np.where(np.arange(len(poles)) < n_old_poles, _OLD, _POLE)
-        if self._dim == 2:  # A pole is two dipoles. They carry no flux, so a hole needs a monopole.
-            for axis in range(2):
-                groups.append((SmoothedPoles(operator, poles.places, poles.depths, axis), kinds))
-            poles = poles.deepest()
-            kinds = np.full(len(poles), _OLD)
-        groups.append((SmoothedPoles(operator, poles.places, poles.depths), kinds))
-        if self._jumps is not None:
-            groups.append((self._jumps.angles, np.full(self._jumps.angles.size, _OLD)))
-        self._kinds = np.concatenate([kinds for _, kinds in groups])
-        return [basis for basis, _ in groups if basis.size]
-
     def _graded(self, each: int) -> Rows:
-        """Rows finer than the poles and bumps, so that a fit cannot hide a spike between them."""
+        """Rows finer than the poles, bumps and peaks, so that a fit can hide no spike."""
         boundary = self._boundary
         poles = self._poles
         bumps = self._bumps
         near = bumps.take(boundary.signed_distances(bumps.places) < 2 * bumps.depths)
-        outer = [poles.graded_rows(boundary, each), boundary.around(near.places, near.depths, 1)]
+        outer = Poles.joined(poles, near).graded_rows(boundary, each)
         if self._jumps is not None:
-            outer.append(self._jumps.graded_rows())
+            outer = Rows.joined(outer, self._jumps.graded_rows())
         names = "source", "diffusivity", "drift", "killing"
         peaks = map(boundary.about_peak, boundary.peaks(names))
         return Rows.joined(
-            self._on_boundary(Rows.joined(*outer)),
+            self._on_boundary(outer),
             *(self._inside(places).weighted(weight) for places, weight in peaks),
             self._inside(boundary.scattered(poles.anchors, poles.depths, 2 * each)),
             self._inside(boundary.scattered(bumps.places, bumps.depths / 2, 2 * each)),
@@ -263,10 +234,8 @@ class Chebyshev(Basis):
     degrees: Integers
 
     @classmethod
-    def on_box(
-        cls, operator: FitOperator, bounds: Floats, count: int
-    ) -> tuple[Chebyshev, Integers]:
-        """The lowest so many, and the rank of each among them.
+    def on_box(cls, operator: FitOperator, bounds: Floats, count: int) -> Chebyshev:
+        """The lowest so many.
 
         Their degrees fill a ball, which resolves every direction alike. A long side gets more
         than a short one, but less than in proportion.
@@ -283,8 +252,7 @@ class Chebyshev(Basis):
         degrees = np.indices([*ends, *[1] * (3 - dim)]).reshape(3, -1).T
         sizes = np.linalg.norm(degrees[:, :dim] * units, axis=1)
         degrees = degrees[np.argsort(sizes, kind="stable")[:count]]
-        ranks = np.lexsort(degrees.T)
-        return cls(operator, shift, stretch, degrees[ranks]), ranks
+        return cls(operator, shift, stretch, degrees[np.lexsort(degrees.T)])
 
     @property
     def size(self) -> int:
@@ -366,110 +334,67 @@ def _tabulate(x: Floats, top: int, table: Floats) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothedPoles(Basis):
-    """Laplace's fundamental solution with |z|² + w² for |z|², or its derivative along an `axis`.
-
-    If `is_smoothed`, each w is the centre's length and the Laplacian is a bump of that width.
-    Otherwise w = 0, and the centre is that far outside the domain. Axis −1 means no derivative.
-    """
+class Bumps(Basis):
+    """Laplace's fundamental solution with |z|² + w² for |z|². Its Laplacian is w wide."""
 
     centres: Floats
-    lengths: Floats
-    axis: int = -1
-    is_smoothed: bool = False
+    widths: Floats
 
     @property
     def size(self) -> int:
-        return len(self.lengths)
+        return len(self.widths)
 
     @property
     def cost(self) -> float:
         return 2.5 * self.size
 
-    @property
-    def singular_places(self) -> Floats:
-        return self.centres[:0] if self.is_smoothed else self.centres
-
     def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
         form = form if len(form) else value_form(*lanes.shape)
-        widths = self.lengths if self.is_smoothed else np.zeros(self.size)
-        weights = self._weights * self.lengths ** max(self.operator.dim - 2 + (self.axis >= 0), 0)
-        centres = np.ascontiguousarray(self.centres)
+        weights = self._weights * self.widths ** max(self.operator.dim - 2, 0)
         out = self._zeros(lanes)
-        _add_poles(lanes, form, centres, widths, self.axis, weights, self._rows, out)
+        _add_bumps(lanes, form, self.centres, self.widths**2, weights, self._rows, out)
         return out
 
 
 @kernel
-def _add_poles(
+def _add_bumps(
     lanes: Floats,
     form: Floats,
     centres: Floats,
-    widths: Floats,
-    axis: int,
+    smoothings: Floats,
     weights: Floats,
     rows: Integers,
     out: Floats,
 ) -> None:
-    """With s = |z|² + w² and ψ = s^(−d/2), the solution has the gradient zψ."""
+    """With s = |z|² + w² and ψ = s^(−d/2), the gradient is zψ and the Laplacian d w² ψ / s."""
     dim, n = lanes.shape
-    inverse = np.empty(TILE)
+    squares = np.empty(TILE)
     outward = np.empty(TILE)
-    psi = np.empty(TILE)
     for start in range(0, n, TILE):
         count = min(TILE, n - start)
         level = form[0, start:]
         bend = form[dim + 1, start:]
         for k in range(len(rows)):
-            smoothing = widths[k] * widths[k]
+            smoothing = smoothings[k]
             weight = weights[k]
             total = out[rows[k], start:]
-            _pole_factors(lanes, form, start, centres[k], smoothing, inverse[:count], outward, psi)
-            if axis >= 0:
+            squares[:] = smoothing
+            outward[:] = 0.0
+            for axis in range(dim):
                 y = lanes[axis, start:]
                 direction = form[1 + axis, start:]
                 centre = centres[k, axis]
                 for i in range(count):
-                    inner = outward[i] + (dim + 2) * bend[i] * smoothing * inverse[i]
-                    outer = (y[i] - centre) * (level[i] - dim * inverse[i] * inner) + direction[i]
-                    total[i] += weight * psi[i] * outer
-                continue
-            for i in range(count):
-                total[i] += weight * psi[i] * (outward[i] + dim * bend[i] * smoothing * inverse[i])
+                    squares[i] += (y[i] - centre) * (y[i] - centre)
+                    outward[i] += (y[i] - centre) * direction[i]
             if dim == 2:
                 for i in range(count):
-                    total[i] -= weight * level[i] * 0.5 * log(inverse[i])
-            else:
-                for i in range(count):
-                    total[i] += weight * level[i] * (2 - dim) * psi[i] / inverse[i]
-
-
-@kernel
-def _pole_factors(
-    lanes: Floats,
-    form: Floats,
-    start: int,
-    centre: Floats,
-    smoothing: float,
-    inverse: Floats,
-    outward: Floats,
-    psi: Floats,
-) -> None:
-    """Write 1/s, a·z and ψ for one tile."""
-    dim = len(lanes)
-    count = len(inverse)
-    for i in range(count):
-        inverse[i] = smoothing
-        outward[i] = 0.0
-    for axis in range(dim):
-        y = lanes[axis, start:]
-        direction = form[1 + axis, start:]
-        middle = centre[axis]
-        for i in range(count):
-            inverse[i] += (y[i] - middle) * (y[i] - middle)
-            outward[i] += (y[i] - middle) * direction[i]
-    for i in range(count):
-        inverse[i] = psi[i] = 1.0 / inverse[i]
-    if dim != 2:
-        for i in range(count):
-            psi[i] = math.sqrt(inverse[i]) * (inverse[i] if dim == 3 else 1.0)
+                    inverse = 1.0 / squares[i]
+                    slopes = (outward[i] + 2.0 * bend[i] * smoothing * inverse) * inverse
+                    total[i] += weight * (slopes + 0.5 * level[i] * log(squares[i]))
+                continue
+            for i in range(count):
+                inverse = 1.0 / squares[i]
+                psi = math.sqrt(inverse) * (inverse if dim == 3 else 1.0)
+                slopes = outward[i] + dim * bend[i] * smoothing * inverse
+                total[i] += weight * psi * (slopes + (2 - dim) * level[i] * squares[i])

@@ -207,8 +207,10 @@ def source_form(problem: PreparedProblem, operator: FitOperator, points: Floats)
 
 
 def can_restore(state: dict[str, Any]) -> bool:
-    """Whether a stored control has today's fields. In place of any other, fit a new one."""
-    return state.get("version") == STATE_VERSION
+    """Whether a stored control has today's fields and bases. If not, fit a new one."""
+    if state.get("version") != STATE_VERSION:
+        return False
+    return all(kind in Basis.by_name for kind, _ in state["fields"]["bases"])
 
 
 def restore_control(problem: Problem | PreparedProblem, state: dict[str, Any]) -> Control:

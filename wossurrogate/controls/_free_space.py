@@ -19,25 +19,32 @@ from scipy import special
 from .._arguments import Floats, Integers
 from ..domains import Domain, affine
 from ..problems import Operator
-from ._basis import plain_fields
+from ._basis import along, plain_fields
 from ._poles import log_profile
 
 # Distances are raised to this, so that a point on a pole gets a huge number and no warning.
 _NEAREST = 1e-150
 # Standard deviations beyond which a normal density is below rounding.
 _TAIL = 8.5
-# The step in log t, in widths of the integrand's peak. The error is about exp(−2π²/step²).
-_STEP = 0.75
-# From this far past the last feature in log t the nodes spread out doubly exponentially, and
-# this much further they have covered another 40.
-_SETTLED = 3.0
-_STRETCHED = 3.6
 _NODES_IN_A_BLOCK = 2**15
-# Beyond this many squared standard deviations in a ball's radius, the χ² series is slow.
-_LARGEST_CHI_SQUARE = 200.0
-# The points of a sampled region behind one estimate. They take about as long as a few walks.
-_DRAWS = 8
 _ROWS_IN_A_BLOCK = 2**12
+
+
+@dataclass(frozen=True)
+class PotentialTuning:
+    #: The step in log t, in widths of the integrand's peak. The error is about exp(−2π²/step²).
+    step: float = 0.75
+    #: From this far past the last feature in log t the nodes spread out doubly exponentially, and
+    #: this much further they have covered another 40.
+    settled: float = 3.0
+    stretched: float = 3.6
+    #: Beyond this many squared standard deviations in a ball's radius, the χ² series is slow.
+    largest_chi_square: float = 200.0
+    #: The points of a sampled region behind one estimate. They take about as long as a few walks.
+    n_draws: int = 8
+
+
+TUNING = PotentialTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +96,6 @@ class Shape(ABC):
     @abstractmethod
     def potential(self, lanes: Floats, gradient: bool) -> Floats:
         """The steady solution, of shape (1, n), or its gradient, of shape (d, n)."""
-
-
-def along(direction: Floats, lanes: Floats) -> Floats:
-    """direction @ lanes, but not by BLAS, whose rounding depends on a point's place."""
-    return sum((entry * row for entry, row in zip(direction, lanes, strict=True)), np.zeros(1))
 
 
 def lengths(lanes: Floats) -> Floats:
@@ -164,13 +166,13 @@ class SpreadingShape(Shape):
         settled = np.log(durations)
         if not kappa:
             settled = np.where(np.isinf(durations), 2 * np.log(farthest + _NEAREST), settled)
-        settled += _SETTLED
-        last = settled + _STRETCHED
+        settled += TUNING.settled
+        last = settled + TUNING.stretched
         if kappa and space.killing >= 0:
             passed = (arrival_speed(space, farthest) / kappa) ** 2
             passed *= np.where(np.isinf(durations), 1, 2)  # A horizon slows the nodes' times.
             last = np.where(passed < durations, np.log(passed), last)
-        steps = _STEP / np.sqrt(kappa * farthest + space.dim / 2 + 5)
+        steps = TUNING.step / np.sqrt(kappa * farthest + space.dim / 2 + 5)
         counts = np.maximum(np.ceil((last - first) / steps) + 1, 0).astype(np.intp)
         return first, steps, counts, settled
 
@@ -269,7 +271,7 @@ class UniformBall(SpreadingShape):
             return -lanes / times * slopes * np.exp(-((radii - distances) ** 2) / 2) / self._volume
         fractions = (distances < radii).astype(np.float64)
         tail = _TAIL + math.sqrt(dim)
-        is_early = radii**2 > _LARGEST_CHI_SQUARE
+        is_early = radii**2 > TUNING.largest_chi_square
         late = ~is_early & (distances < radii + 2 * tail)
         fractions[late] = special.chndtr(radii[late] ** 2, dim, distances[late] ** 2)
         blurred = is_early & (np.abs(distances - radii) < tail)
@@ -375,8 +377,8 @@ class SampledRegion(RandomShape):
         out = np.empty((len(lanes) if gradient else 1, lanes.shape[1]))
         for start in range(0, lanes.shape[1], _ROWS_IN_A_BLOCK):
             block = slice(start, start + _ROWS_IN_A_BLOCK)
-            terms = self._terms(np.repeat(lanes[:, block], _DRAWS, axis=1), gradient, rng)
-            out[:, block] = terms.reshape(len(out), -1, _DRAWS).mean(axis=2)
+            terms = self._terms(np.repeat(lanes[:, block], TUNING.n_draws, axis=1), gradient, rng)
+            out[:, block] = terms.reshape(len(out), -1, TUNING.n_draws).mean(axis=2)
         return out
 
     def _terms(self, lanes: Floats, gradient: bool, rng: np.random.Generator) -> Floats:

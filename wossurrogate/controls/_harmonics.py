@@ -1,16 +1,13 @@
 """Trefftz functions: exact solutions of ½Δv + b·∇v − rv = 0 with no pole near the boundary.
 
 With v = e^{−b·y} w the equation is Δw = κ²w, where κ² = |b|² + 2r. For a polynomial H that is
-harmonic and homogeneous of degree n, separating variables gives w = H(y) R(|y|), with either
-
-    R = ₀F₁(; n + d/2; κ²|y|²/4), which is entire, or    R = P_{d+2n}(|y|), which decays.
-
-P is the profile of `_poles`. The exponentials e^{k·y} with ½|k|² + b·k = r are solutions too.
+harmonic and homogeneous of degree n, separating variables gives w = H(y) R(|y|²), with the entire
+function R(q) = ₀F₁(; n + d/2; κ²q/4). The exponentials e^{k·y} with ½|k|² + b·k = r are solutions
+too.
 """
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
@@ -19,12 +16,12 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from .._arguments import Floats, Integers
-from .._costs import EXP, PRODUCT, TABLE
+from .._costs import EXP, PRODUCT
 from .._kernels import kernel
 from ..domains import Domain
 from ..sampling import exp
 from ._basis import NO_FORM, TILE, Basis, FitOperator, along, dots
-from ._poles import LOWEST_EXPONENT, log_profile, profile_table, radial_series, sum_series
+from ._poles import LOWEST_EXPONENT, radial_series, sum_series
 from ._polynomials import (
     Monomial,
     MonomialTree,
@@ -37,8 +34,8 @@ from ._polynomials import (
 
 
 @dataclass(frozen=True, eq=False)
-class SeparatedSolutions(Basis):
-    """e^{−b·y} H(z) R(|z|²), with H the harmonic part of each of the `monomials`."""
+class Harmonics(Basis):
+    """e^{−b·y} H(y) R(|y|²), with H the harmonic part of each of the `monomials`."""
 
     monomials: Integers
 
@@ -46,36 +43,47 @@ class SeparatedSolutions(Basis):
     def size(self) -> int:
         return len(self.monomials)
 
-    @abstractmethod
-    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
-        """For each degree, e^{−b·y} times R or its derivative in |z|²."""
+    @property
+    def cost(self) -> float:
+        radial = self._series.size * PRODUCT + EXP if self.operator.kappa else 0.0
+        return self._tree.cost + radial
 
-    def _apply_at(self, offsets: Floats, unit: float, form: Floats) -> Floats:
-        """`apply` at z = offsets, which are in this unit of y."""
-        terms = self._tree(offsets)
-        radial = self._radial(offsets, False)[self._row_degrees]
-        if len(form):
-            own_form = form / unit
-            own_form[0] = form[0] - along(self.operator.drift, form[1:-1])
-            terms *= 2 * dots(offsets, own_form[1:-1])
-            terms *= self._radial(offsets, True)[self._row_degrees]
-            terms += self._tree(offsets, own_form) * radial
+    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
+        operator = self.operator
+        lanes = lanes[: operator.dim]
+        if not operator.kappa:
+            return self._tree(lanes, form)
+        rows = self._degrees if self.coefficients is None else slice(None)
+        squares = dots(lanes, lanes)
+        terms = self._tree(lanes)
+        radial = sum_series(self._series, squares)[rows]
+        if len(form):  # By the product rule. The derivative of e^{−b·y} acts on v like a₀.
+            form = np.vstack([form[0] - along(operator.drift, form[1:-1]), form[1:]])
+            terms *= 2 * dots(lanes, form[1:-1])
+            terms *= sum_series(np.ascontiguousarray(polyder(self._series, axis=1)), squares)[rows]
+            terms += self._tree(lanes, np.ascontiguousarray(form)) * radial
         else:
             terms *= radial
-        return terms if self.coefficients is None else along(np.ones(len(terms)), terms)[None]
+        if self.coefficients is not None:
+            terms = along(np.ones(len(terms)), terms)[None]
+        if operator.speed:
+            terms *= np.exp(-along(operator.drift, lanes))
+        return terms
 
     @cached_property
     def _degrees(self) -> Integers:
-        """Which radial factor each function takes."""
-        return (self.monomials >= 0).sum(axis=1)
+        """Which R each function takes. Without drift and killing, all are 1."""
+        degrees = (self.monomials >= 0).sum(axis=1)
+        return degrees if self.operator.kappa else np.zeros_like(degrees)
 
     @cached_property
-    def _row_degrees(self) -> Integers | slice:
-        return self._degrees if self.coefficients is None else slice(None)
+    def _series(self) -> Floats:
+        orders = np.arange(self._degrees.max() + 1) + self.operator.dim / 2
+        return radial_series(orders, self.operator.kappa, self.operator.radius)
 
     @cached_property
     def _tree(self) -> MonomialTree:
-        """Each H or, with coefficients, their combination for each radial factor."""
+        """Each H or, with coefficients, their combination for each R."""
         parts = [harmonic_part(each, self.operator.dim) for each in from_table(self.monomials)]
         if self.coefficients is None:
             return MonomialTree.of(parts)
@@ -83,64 +91,6 @@ class SeparatedSolutions(Basis):
         for degree, factor, part in zip(self._degrees, self._weights.tolist(), parts, strict=True):
             groups[degree].append((factor, part))
         return MonomialTree.of([combination(group) for group in groups])
-
-
-@dataclass(frozen=True, eq=False)
-class Harmonics(SeparatedSolutions):
-    """The entire solutions. Without drift and killing they are harmonic polynomials."""
-
-    @property
-    def cost(self) -> float:
-        radial = self._series.size * PRODUCT + EXP if self.operator.kappa else 0.0
-        return self._tree.cost + radial
-
-    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
-        lanes = lanes[: self.operator.dim]
-        return self._apply_at(lanes, 1.0, form) if self.operator.kappa else self._tree(lanes, form)
-
-    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
-        series = np.ascontiguousarray(polyder(self._series, axis=1)) if derivative else self._series
-        factors = sum_series(series, dots(offsets, offsets))
-        if self.operator.speed:
-            factors *= np.exp(-along(self.operator.drift, offsets))
-        return factors
-
-    @cached_property
-    def _degrees(self) -> Integers:
-        return super()._degrees if self.operator.kappa else np.zeros(self.size, np.int64)
-
-    @cached_property
-    def _series(self) -> Floats:
-        orders = np.arange(self._degrees.max() + 1) + self.operator.dim / 2
-        return radial_series(orders, self.operator.kappa, self.operator.radius)
-
-
-@dataclass(frozen=True, eq=False)
-class Multipoles(SeparatedSolutions):
-    """The solutions that decay from a `pole`, which is `depth` outside the domain."""
-
-    pole: Floats
-    depth: float
-
-    @property
-    def cost(self) -> float:
-        return self._tree.cost + (self._degrees.max() + 1) * 4 * TABLE
-
-    def apply(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
-        return self._apply_at((lanes - self.pole[:, None]) / self.depth, self.depth, form)
-
-    def _radial(self, offsets: Floats, derivative: bool) -> Floats:
-        """Scaled to at most 1 in the domain. The derivative of P_k in ρ² is −P_{k+2}/2."""
-        operator = self.operator
-        squares = self.depth**2 * dots(offsets, offsets)
-        tilt = -self.depth * (along(operator.drift, offsets) + operator.speed)
-        exponents = [
-            profile_table(dim + 2 if derivative else dim, operator.kappa, True)(squares)
-            - log_profile(dim, operator.kappa, np.array([self.depth]))
-            for dim in range(operator.dim, operator.dim + 2 * self._degrees.max() + 1, 2)
-        ]
-        factors = np.exp(np.maximum(tilt + np.array(exponents), 2 * LOWEST_EXPONENT))
-        return -(self.depth**2) / 2 * factors if derivative else factors
 
 
 def harmonic_monomials(degree: int, dim: int) -> list[Monomial]:

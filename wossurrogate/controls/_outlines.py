@@ -18,7 +18,8 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from .._arguments import Floats, Integers
-from ._free_space import FreeSpace, Shape, along, blocks_of, lengths, ragged
+from ._basis import along
+from ._free_space import FreeSpace, Shape, blocks_of, lengths, ragged
 
 _NODES, _WEIGHTS = special.roots_legendre(8)
 # A panel's length in the variable ξ of z = foot + height · sinh ξ, without drift or killing.

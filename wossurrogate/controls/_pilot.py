@@ -18,10 +18,17 @@ from ..walks import Walker
 from ._control import Control
 from ._rows import Rows, Sampler
 
-_WALKS_PER_START = 4
-# In distances to the boundary. A control is judged by ratios of variances, which a thick shell
-# and an early stop hardly change.
-_SHELL = 0.02
+
+@dataclass(frozen=True)
+class PilotTuning:
+    #: The walks from each start, whose scatter gives the variance there.
+    walks_per_start: int = 4
+    #: In distances to the boundary. A control is judged by ratios of variances, which a thick shell
+    #: and an early stop hardly change.
+    shell: float = 0.02
+
+
+TUNING = PilotTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +48,10 @@ def rough_walks(walker: Walker, points: Floats, seed: int, max_steps: int) -> di
     shells = None
     if walker.problem.walls is None:
         radii = walker.radii(points)
-        shells = _SHELL * np.minimum(radii, walker.scales.smallest)
+        shells = TUNING.shell * np.minimum(radii, walker.scales.smallest)
     starts = walker.starts(points, seed, shell=shells)
     blocks: dict[str, list[Encounters]] = {}
-    for samples in walker.run(starts, np.full(len(points), _WALKS_PER_START), max_steps):
+    for samples in walker.run(starts, np.full(len(points), TUNING.walks_per_start), max_steps):
         if not len(samples.walks):
             continue
         weights = np.ones(len(samples.walks)) if samples.weights is None else samples.weights
@@ -73,8 +80,8 @@ class Pilot:
     def __init__(self, sampler: Sampler, n_walks: int, max_steps: int) -> None:
         self.sampler = sampler
         self.max_steps = max_steps
-        starts = sampler.starts(n_walks // _WALKS_PER_START)
-        self._levels = np.repeat(sampler.levels(starts), _WALKS_PER_START)
+        starts = sampler.inner(n_walks // TUNING.walks_per_start)
+        self._levels = np.repeat(sampler.levels(starts), TUNING.walks_per_start)
         count = len(self._levels)
         points = sampler.operator.to_points(starts)
         seed = int(sampler.rng.integers(2**63))
@@ -102,8 +109,8 @@ class Pilot:
         self.scale = float(np.abs(payoffs).max())
 
     def deviations(self, terms: Floats) -> Floats:
-        """Each walk's sum of terms, which run over `rows` on the last axis, about its mean."""
-        return self._about_means((self._sums_by_walk @ terms.T).T)
+        """Each walk's sum of terms, which run over `rows`, about its mean."""
+        return self._about_means(self._sums_by_walk @ terms)
 
     def source_deviations(self, control: Control) -> Floats:
         """The same for what the control leaves of the source."""
@@ -147,6 +154,6 @@ class Pilot:
         """Less the mean at each start, and scaled so that their mean square is the variance."""
         if self.sampler.walls is not None and self.sampler.problem.horizon is None:
             return payoffs  # Roulette, later in these walks, turns their mean into variance.
-        grouped = payoffs.reshape(*payoffs.shape[:-1], -1, _WALKS_PER_START)
-        deviations = (grouped - grouped.mean(axis=-1, keepdims=True)).reshape(payoffs.shape)
-        return deviations * np.sqrt(_WALKS_PER_START / (_WALKS_PER_START - 1))
+        grouped = payoffs.reshape(-1, TUNING.walks_per_start)
+        deviations = (grouped - grouped.mean(axis=1, keepdims=True)).ravel()
+        return deviations * np.sqrt(TUNING.walks_per_start / (TUNING.walks_per_start - 1))

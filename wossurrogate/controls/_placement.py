@@ -16,16 +16,16 @@ from .._arguments import Floats, Integers
 from .._kernels import kernel
 from .._records import Record
 from ..domains import OBLIQUE, obstacle_of, outer_box
+from ._basis import Basis, FitOperator
 from ._boundary import Boundary, compass
-from ._poles import NEAREST
+from ._poles import NEAREST, Dipoles, Monopoles, PolePairs
 from ._rows import Rows, unit_vectors
 
 
 @dataclass(frozen=True)
 class PlacementTuning:
-    #: A new pole's height over its place's distance from the poles so far: up to 3-d, and above.
+    #: A new pole's height over its place's distance from the poles so far.
     height: float = 0.5
-    height_in_many_dimensions: float = 0.8
     #: New poles are this fraction of their height apart.
     spacing: float = 0.7
     #: Each visit to a corner adds so many poles, each this fraction as far from it as the last.
@@ -43,9 +43,9 @@ class PlacementTuning:
     probe_height: float = 0.4
     #: The radius of the cluster about a hole's centre, as a fraction of its depth.
     cluster_radius: float = 0.3
+    #: Above 3-d a pole is so sharp that only a tighter one acts as a dipole.
+    cluster_radius_in_many_dimensions: float = 1e-3
     most_holes: int = 100
-    #: A long hole gets single poles at first, as clusters all along it would be dear.
-    most_in_slots: int = 24
     #: Gaps between walls are sought from so many places, and lined at this fraction of their depth.
     gap_probes: int = 4096
     gap_spacing: float = 0.33
@@ -78,6 +78,22 @@ class Poles(Record):
         anchors = boundary.closest(places) if anchors is None else anchors
         return cls(places, depths, anchors).take(is_outside)
 
+    def bases(self, operator: FitOperator, with_flux: Poles) -> list[Basis]:
+        """Their fundamental solutions.
+
+        In the plane those are dipoles. They carry no flux, so there are monopoles too: one in each
+        hole, and one at each pole `with_flux`.
+        """
+        if not len(self):
+            return []
+        if operator.dim > 2:
+            return [Monopoles.at(operator, self.places, self.depths)]
+        dipoles = Dipoles.at(operator, self.places, self.depths)
+        few = Poles.joined(with_flux, self.deepest())
+        if operator.is_open and not operator.kappa:
+            return [dipoles, PolePairs(operator, few.places)] if len(few) > 1 else [dipoles]
+        return [dipoles, Monopoles.at(operator, few.places, few.depths)]
+
     def distances_from(self, places: Floats) -> Floats:
         """The distance from each place to the nearest pole, up to 1."""
         return np.minimum(KDTree(self.places).query(places)[0], 1.0)
@@ -101,7 +117,7 @@ class Poles(Record):
         return self.take(kept[len(earlier) :] - len(earlier))
 
 
-def worst_places(misfits: Floats, areas: Floats, rarity: float, priority_range: float) -> Integers:
+def worst_places(misfits: Floats, areas: Floats, rarity: float) -> Integers:
     """The places whose misfits matter, the worst first.
 
     A misfit counts by the fraction of walks that meet it, which is about its area, and by at least
@@ -109,7 +125,7 @@ def worst_places(misfits: Floats, areas: Floats, rarity: float, priority_range: 
     """
     priorities = (misfits / (np.abs(misfits).max() or 1.0)) ** 2 * (areas + 16 / rarity)
     order = np.argsort(-priorities, kind="stable")
-    return order[priorities[order] > priority_range * priorities.max()]
+    return order[priorities[order] > TUNING.priority_range * priorities.max()]
 
 
 def refine(
@@ -119,8 +135,8 @@ def refine(
     dim = boundary.operator.dim
     kappa = boundary.operator.kappa
     scales = poles.distances_from(places)
-    heights = scales * (TUNING.height if dim <= 3 else TUNING.height_in_many_dimensions)
-    worst = worst_places(misfits, scales ** min(dim - 1, 2), rarity, TUNING.priority_range)
+    heights = TUNING.height * scales
+    worst = worst_places(misfits, scales ** min(dim - 1, 2), rarity)
     chosen = worst[thinned(places[worst], _spacing(kappa, heights[worst]), count)]
     added = _along_normals(boundary, places[chosen], heights[chosen])
     if dim == 2:
@@ -130,10 +146,10 @@ def refine(
 
 
 def in_holes(boundary: Boundary) -> Poles:
-    """The deepest place of each hole, and a tight cluster about it unless the hole is long.
+    """A cluster about the deepest place of each hole that is not long.
 
     No function that is smooth inside a hole carries a flux into it, so a fit gains little until
-    every hole has a pole. The cluster's poles span the hole's multipoles of low order.
+    every hole has a pole.
     """
     dim = boundary.operator.dim
     anchors = np.vstack([boundary.survey.places, boundary.landmarks])
@@ -151,11 +167,16 @@ def in_holes(boundary: Boundary) -> Poles:
     directions = unit_vectors(boundary.rng.standard_normal((128, dim)))
     around = centres.places[:, None] + centres.depths[:, None, None] * directions
     ratios = boundary.depths(around).max(axis=1) / centres.depths
-    slots = centres.take((ratios > 0.7) & (ratios < 1.1)).take(slice(TUNING.most_in_slots))
-    centres = centres.take(ratios <= 0.7).take(slice(TUNING.most_holes))
-    spokes = centres.depths[:, None, None] * compass(dim, 6)
-    cluster = centres.places[:, None] + TUNING.cluster_radius * spokes
-    return Poles.joined(centres, slots, Poles.checked(boundary, cluster.reshape(-1, dim)))
+    return _clustered(boundary, centres.take(ratios <= 0.7).take(slice(TUNING.most_holes)))
+
+
+def _clustered(boundary: Boundary, centres: Poles) -> Poles:
+    """The centres and a tight cluster about each, which spans its multipoles of low order."""
+    dim = boundary.operator.dim
+    radius = TUNING.cluster_radius if dim <= 3 else TUNING.cluster_radius_in_many_dimensions
+    spokes = radius * centres.depths[:, None, None] * compass(dim, 6)
+    cluster = (centres.places[:, None] + spokes).reshape(-1, dim)
+    return Poles.joined(centres, Poles.checked(boundary, cluster))
 
 
 def along_gaps(boundary: Boundary) -> Poles:
@@ -204,27 +225,29 @@ def beyond_faces(boundary: Boundary) -> Poles:
     return Poles.checked(boundary, np.vstack([2 * supports * normals, 0 * normals[0]]))
 
 
-def within_obstacle(boundary: Boundary) -> Poles:
+def _within_obstacle(boundary: Boundary) -> Poles:
     """The deepest of some places in each piece of what an open domain lies outside of."""
     obstacle = obstacle_of(boundary.domain)
     if obstacle is None:
         return Poles.none(boundary.operator.dim)
     centres = [shape.bounds.mean(axis=0) for shape in obstacle.shapes()[: TUNING.most_images]]
     places = boundary.operator.to_places(np.vstack([*centres, obstacle.sample(256, boundary.rng)]))
-    return Poles.checked(boundary, places, places).deepest().take(slice(TUNING.most_images))
+    return Poles.checked(boundary, places).deepest().take(slice(TUNING.most_images))
 
 
-def images(boundary: Boundary, cores: Poles) -> Poles:
-    """The poles of the method of images, for the concentrated sources and the obstacles' `cores`.
+def images(boundary: Boundary) -> Poles:
+    """The poles of the method of images, for the concentrated sources and for obstacles.
 
     An open domain with neither gets a row of poles behind the most unusual value on its faces.
     """
+    cores = _within_obstacle(boundary)
     potential = boundary.problem.potential
     sources = cores.places[:0]
     if potential is not None:
         sources = boundary.operator.to_places(potential.centres)
     behind = _behind_faces(boundary, np.vstack([sources, cores.places]))
-    cores = cores.replace(anchors=boundary.closest(cores.places))
+    if boundary.operator.dim > 3:  # Below, the later stages' poles do as well.
+        cores = _clustered(boundary, cores)
     poles = Poles.joined(_mirror_images(boundary, sources), behind, cores)
     if boundary.operator.is_open and not len(poles):
         values = boundary.survey.values
@@ -266,11 +289,8 @@ def _spacing(kappa: float, heights: Floats) -> Floats:
 
 def _along_normals(boundary: Boundary, anchors: Floats, heights: Floats) -> Poles:
     """Poles at these heights behind boundary places, or lower where there is no such room."""
-    operator = boundary.operator
+    heights = heights.copy()
     normals = boundary.outward(anchors, 1e-3 * heights)
-    # Against the drift, a pole's influence dies within a few times 1/|b|.
-    against = operator.speed - normals @ operator.drift
-    heights = heights / np.maximum(1.0, heights * against / 6)
     best_heights = np.zeros(len(anchors))
     best_depths = np.zeros(len(anchors))
     pending = np.arange(len(anchors))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -42,17 +43,23 @@ from ._free_space import (
 from ._outlines import UniformEllipse, UniformIntervals, UniformPolygon
 from ._spots import Spot, SpotCorrection, find_spots
 
-# A polygon's quadrature takes about 3 µs a side. With more sides it is sampled.
-_MOST_SIDES = 64
-# So is an ellipse with a larger logarithm of the ratio of its axes.
-_FLATTEST = 3.0
-# A source is near the boundary within this fraction of the domain's least extent.
-_NEAR = 0.05
-# Beyond this drift across the gap, in powers of e, the source's mark is no sharper than the flow's.
-_STRONG_DRIFT = 3.0
-# Walks meet a source often enough if it is spread over this fraction of the domain.
-_BROAD = 0.004
-_N_PROBES = 4096
+
+@dataclass(frozen=True)
+class RemainderTuning:
+    #: A polygon's quadrature takes about 3 µs a side. With more sides it is sampled.
+    most_sides: int = 64
+    #: So is an ellipse with a larger logarithm of the ratio of its axes.
+    flattest: float = 3.0
+    #: A source whose gap to the boundary is under this fraction of the domain gets an image.
+    near: float = 0.05
+    #: Beyond this drift across the gap, in powers of e, its mark is no sharper than the flow's.
+    strong_drift: float = 3.0
+    #: Walks meet a source often enough if it is spread over this fraction of so many points.
+    broad: float = 0.004
+    n_probes: int = 4096
+
+
+TUNING = RemainderTuning()
 
 
 def remainder_of(given: Problem | PreparedProblem) -> PreparedProblem:
@@ -263,12 +270,12 @@ def _region_shape(source: RegionSource, centre: Floats, space: FreeSpace) -> Sha
 
 def _plane_shape(region: Domain, centre: Floats, space: FreeSpace) -> Shape | None:
     """The shape whose potential is an integral over its outline, if that is cheap."""
-    if isinstance(region, Ball) and np.ptp(np.log(space.spreads)) < _FLATTEST:
+    if isinstance(region, Ball) and np.ptp(np.log(space.spreads)) < TUNING.flattest:
         return UniformEllipse(space, region.radius / space.spreads)
     rings: Sequence[Floats] = rings_of(region) if isinstance(region, Polygon) else []
     if isinstance(region, Box):
         rings = [region.bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]]
-    if not 0 < sum(map(len, rings)) <= _MOST_SIDES:
+    if not 0 < sum(map(len, rings)) <= TUNING.most_sides:
         return None
     starts = np.vstack(rings)
     ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
@@ -281,7 +288,7 @@ def _box(region: Domain, space: FreeSpace) -> UniformBox:
 
 def _ends_of(region: Domain) -> Floats:
     """The boundary of a region of the line, in which every end is as likely as any other."""
-    ends = np.sort(region.sample_boundary(_N_PROBES, 0), axis=0)
+    ends = np.sort(region.sample_boundary(TUNING.n_probes, 0), axis=0)
     return ends[np.diff(ends[:, 0], prepend=-np.inf) > 1e3 * region.rounding]
 
 
@@ -344,14 +351,14 @@ def image_terms(
         (closest,), (part,) = domain.closest_points(term.centre[None])
         gap = float(np.linalg.norm(term.centre - closest))
         size = np.ptp(source.bounds, axis=0).max()
-        if not size / 8 < gap < _NEAR * np.ptp(domain.bounds, axis=0).min():
+        if not size / 8 < gap < TUNING.near * np.ptp(domain.bounds, axis=0).min():
             continue
         normal = (term.centre - closest) / gap
         conormal = problem.covariance @ normal / (normal @ problem.covariance @ normal)
         image = term.centre - 2 * gap * conormal
         exponent = float(space.drift @ space.whitening @ (term.centre - image))
         inside, outside = domain.signed_distance_bound(np.array([term.centre, image]))
-        if inside <= 0 or outside > -gap / 4 or abs(exponent) > _STRONG_DRIFT:
+        if inside <= 0 or outside > -gap / 4 or abs(exponent) > TUNING.strong_drift:
             continue
         factor = -1.0
         if boundary.is_wall[part]:
@@ -404,7 +411,7 @@ class FrozenSource:
         if spot is not None:
             centre = spot.peak.point[None]
         elif not (isinstance(source, PointSource) or domain.contains(centre)[0]):
-            inner = domain.sample(_N_PROBES, 0)
+            inner = domain.sample(TUNING.n_probes, 0)
             centre = inner[[np.argmin(np.linalg.norm(inner - centre, axis=1))]]
         self._frozen = k, advection, killing = self._operator(centre)
         # Divided by k₀, every source's equation has the same whitening.
@@ -437,8 +444,8 @@ class FrozenSource:
 
 def is_broad(source: ConcentratedSource, domain: Domain) -> bool:
     """Whether it is spread over enough of the domain for walks to meet it often."""
-    values = np.abs(_density(source, domain.sample(_N_PROBES, 0)))
-    return bool(values.sum() > _BROAD * _N_PROBES * values.max())
+    values = np.abs(_density(source, domain.sample(TUNING.n_probes, 0)))
+    return bool(values.sum() > TUNING.broad * TUNING.n_probes * values.max())
 
 
 def _density(source: ConcentratedSource, points: Floats) -> Floats:

@@ -95,10 +95,6 @@ class Sampler:
         """Places spread over the domain, or over its window."""
         return self.operator.to_places(self.domain.sample(count, self.rng))
 
-    def starts(self, count: int) -> Floats:
-        """Places at which a pilot's walks start."""
-        return self.inner(count)
-
     def levels(self, places: Floats) -> Floats:
         """The size that errors at these places count relative to."""
         return np.ones(len(places))

@@ -7,10 +7,9 @@ is fitted by polynomials of rising degree, and walks carry the difference.
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -31,7 +30,6 @@ from ._polynomials import (
     laplacian,
     product,
     times,
-    without,
 )
 from ._rows import Sampler
 from ._spline import spline_solution
@@ -54,12 +52,12 @@ class SourceTuning:
     tolerable: float = 1e4
     #: The terms that a solution may take, whatever is left of the budget.
     free_terms: int = 1500
+    #: The operations to cancel one term, and the passes after which a series has not converged.
+    term_cost: float = 4e3
+    most_passes: int = 60
 
 
 TUNING = SourceTuning()
-# The operations to cancel one term on the way to a solution.
-_TERM_COST = 4e3
-_MOST_PASSES = 60
 _NEGLIGIBLE = 1e-15
 
 _Inverse = Callable[[Monomial], tuple[Monomial, float]]
@@ -80,14 +78,11 @@ def particular_solutions(
     if control is not None:
         yield control
     elif not problem.domain.is_open:  # A fitted polynomial would run wild beyond the window.
-        yield from _fitted_solutions(sampler, budget, varies_in_time, exact)
+        yield from _fitted_solutions(sampler, budget, varies_in_time)
 
 
-def _fitted_solutions(
-    sampler: Sampler, budget: Budget, varies_in_time: bool, exact: Polynomial | None
-) -> Iterator[Control]:
+def _fitted_solutions(sampler: Sampler, budget: Budget, varies_in_time: bool) -> Iterator[Control]:
     least_misfit = math.inf
-    earlier_gain = budget.gain
     for monomials in _monomials_by_degree(sampler.operator.dim + varies_in_time):
         lanes, values = _source_sample(sampler, 128 + 5 * len(monomials))
         budget.spent += least_squares_cost(len(values), len(monomials))
@@ -98,13 +93,6 @@ def _fitted_solutions(
                 return
             yield control
             least_misfit = misfit
-        # What the stages have gained since may buy the solution that was too dear at first.
-        if exact is not None and budget.gain > 10 * earlier_gain:
-            earlier_gain = budget.gain
-            control = _solved(sampler, exact, budget, is_exact=True)
-            if control is not None:
-                yield control
-                return
         if misfit <= 1e-12 * np.abs(values).max() or budget.left < 0:
             return
 
@@ -179,8 +167,8 @@ def _fitted_polynomial(
     columns = MonomialTree.of([{monomial: 1.0} for monomial in monomials])(lanes)
     sizes = np.abs(columns).max(axis=1)
     system = np.vstack([columns / sizes[:, None], values])
-    coefficients, residuals = least_squares(system, np.full(len(sizes), 1e-13))
-    misfit = residuals[-1] * math.sqrt(len(values)) / (len(values) - len(sizes))
+    coefficients, residual = least_squares(system, np.full(len(sizes), 1e-13))
+    misfit = residual * math.sqrt(len(values)) / (len(values) - len(sizes))
     idle = max(0.1 * misfit, 1e-13 * np.abs(values).max())
     terms = zip(monomials, coefficients.tolist(), sizes.tolist(), strict=True)
     return {monomial: value / size for monomial, value, size in terms if abs(value) > idle}, misfit
@@ -192,7 +180,7 @@ def _timed_solution(
     """The Taylor series in τ ≤ span of the p with ∂p/∂τ = Lp + source, and p = 0 at τ = 0."""
     dim = operator.dim
     extents = [*operator.extents.tolist(), span]
-    by_order: list[Polynomial] = [{} for _ in range(_MOST_PASSES)]
+    by_order: list[Polynomial] = [{} for _ in range(TUNING.most_passes)]
     for monomial, value in source.items():
         order = monomial.count(dim)
         by_order[order][monomial[: len(monomial) - order]] = value
@@ -200,10 +188,8 @@ def _timed_solution(
     solution: Polynomial = {}
     term: Polynomial = {}
     for order, forcing in enumerate(by_order, start=1):
-        images = [(0.5, laplacian(term)), (-operator.killing, term), (1.0, forcing)]
-        images += [(speed, derivative(term, axis)) for axis, speed in enumerate(operator.drift)]
-        term = combination((float(factor) / order, image) for factor, image in images if factor)
-        budget.spent += _TERM_COST * len(term)
+        term = combination([(1 / order, _applied(operator, term)), (1 / order, forcing)])
+        budget.spent += TUNING.term_cost * len(term)
         added = {times(monomial, (dim,) * order): value for monomial, value in term.items()}
         change = _magnitude(added, extents)
         if change > TUNING.tolerable * size:
@@ -236,7 +222,7 @@ def _steady_solution(
     finite = inverses.pop()
     best = None
     limit = TUNING.tolerable * expected
-    most_spent = budget.spent + max(budget.left / 2, TUNING.free_terms * _TERM_COST)
+    most_spent = budget.spent + max(budget.left / 2, TUNING.free_terms * TUNING.term_cost)
     for inverse in (finite, *sorted(inverses, key=responses.__getitem__)):
         solution = _correct_defects(operator, source, inverse, limit, budget, most_spent)
         if solution is not None:
@@ -275,48 +261,34 @@ def _correct_defects(
     budget: Budget,
     most_spent: float,
 ) -> Polynomial | None:
+    """p ← p − inverse(Lp + source), unless p outgrows the limit or the budget."""
     extents = operator.extents.tolist()
-    drift = operator.drift.tolist()
     negligible = _NEGLIGIBLE * _magnitude(source, extents)
-
-    @cache
-    def remedy(cancelled: Monomial) -> tuple[float, Monomial, float, list[tuple[Monomial, float]]]:
-        monomial, factor = inverse(cancelled)
-        images = _images(monomial, drift, operator.killing)
-        left = [(image, weight * factor) for image, weight in images if image != cancelled]
-        return _bound(cancelled, extents), monomial, factor, left
-
-    solution: Polynomial = defaultdict(float)
+    solution: Polynomial = {}
     defect = source
     size = 0.0
-    for _ in range(_MOST_PASSES):
-        previous = defect
-        defect = defaultdict(float)
-        for cancelled, value in previous.items():
-            bound, monomial, factor, left = remedy(cancelled)
-            if abs(value) * bound > negligible:
-                solution[monomial] -= factor * value
-                size += abs(factor * value) * _bound(monomial, extents)
-                for image, weight in left:
-                    defect[image] -= weight * value
-        budget.spent += _TERM_COST * len(previous)
+    for _ in range(TUNING.most_passes):
+        defect = {
+            x: value for x, value in defect.items() if abs(value) * _bound(x, extents) > negligible
+        }
+        if not defect:
+            return solution
+        step = combination((-value, dict([inverse(x)])) for x, value in defect.items())
+        size += _magnitude(step, extents)
+        budget.spent += TUNING.term_cost * len(defect)
         if not size < limit or budget.spent > most_spent:
             return None
-        if not defect:
-            return dict(solution)
+        solution = combination([(1.0, solution), (1.0, step)])
+        defect = combination([(1.0, defect), (1.0, _applied(operator, step))])
     return None
 
 
-def _images(monomial: Monomial, drift: list[float], killing: float) -> list[tuple[Monomial, float]]:
-    """The terms of ½Δ + b·∇ − r applied to a monomial."""
-    images = [(monomial, -killing)] if killing else []
-    for axis in dict.fromkeys(monomial):
-        power = monomial.count(axis)
-        if drift[axis]:
-            images.append((without(monomial, axis), drift[axis] * power))
-        if power > 1:
-            images.append((without(monomial, axis, 2), power * (power - 1) / 2))
-    return images
+def _applied(operator: FitOperator, polynomial: Polynomial) -> Polynomial:
+    """½Δp + b·∇p − rp."""
+    terms = [(0.5, laplacian(polynomial)), (-operator.killing, polynomial)]
+    for axis in np.flatnonzero(operator.drift).tolist():
+        terms.append((float(operator.drift[axis]), derivative(polynomial, axis)))
+    return combination(terms)
 
 
 class _NotPolynomial(Exception):

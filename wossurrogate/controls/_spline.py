@@ -37,30 +37,32 @@ PIECES = np.array(
     ]
 ) / math.factorial(ORDER - 1)
 
-#: The extension is 0 this many nodes from the domain.
-BAND = 32
-# It fades like a normal distribution function about the middle of the band, with this deviation.
-_FADE = 2.5
-# Each block of nodes has a polynomial of this total degree, fitted this far around its centre.
-_BLOCK = 8
-_HALF_PATCH = 14
-_DEGREE = 8
-_RIDGE = 1e-15
-# Beside rough values, or a sliver of the domain, polynomials grow wild. This many times the largest
-# value is let through.
-_LARGEST = 8.0
 
-# The most nodes of the grid, which take about 0.2 s, and with this many operations to spend, 1 s.
-_NODES = 448**2
-_MOST_NODES = 1024**2
-_AMPLE = 5e7
-_FEWEST_NODES = 96**2
-# Past the band, the box has room for a stripe of this deviation, which takes out the source's mean.
-_MARGIN = BAND + 8
-_STRIPE = 3.0
-# The spline's misfit over the source's sixth differences, and the relative misfit that is enough.
-_MISFIT = 1e-3
-_ENOUGH = 1e-9
+@dataclass(frozen=True)
+class SplineTuning:
+    #: The extension is 0 this many nodes from the domain.
+    band: int = 32
+    #: It fades like a normal distribution function about the band's middle, with this deviation.
+    fade: float = 2.5
+    #: Each block of nodes has a polynomial of this total degree, fitted this far round its centre.
+    block: int = 8
+    degree: int = 8
+    half_patch: int = 14
+    ridge: float = 1e-15
+    #: Beside rough values or a sliver polynomials grow wild, and are cut at this times the largest.
+    largest: float = 8.0
+    #: Past the band, the margin has room for a stripe of this deviation, which takes out the mean.
+    margin: int = 40
+    stripe: float = 3.0
+    #: The most nodes take about 0.2 s or, with `ample` operations to spend, 1 s.
+    fewest_nodes: int = 96**2
+    most_nodes: tuple[int, int] = (448**2, 1024**2)
+    ample: float = 5e7
+    #: The relative sixth differences that are enough: the misfit is a thousandth of them.
+    enough: float = 1e-6
+
+
+TUNING = SplineTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,17 +170,17 @@ class _Grid(NamedTuple):
 
 def spline_solution(sampler: Sampler, operations: float) -> Spline | None:
     """A solution on the coarsest grid that resolves the source, or None if no node meets any."""
-    most_nodes = _MOST_NODES if operations > _AMPLE else _NODES
-    n_nodes = _FEWEST_NODES
+    most_nodes = TUNING.most_nodes[1 if operations > TUNING.ample else 0]
+    n_nodes = TUNING.fewest_nodes
     before = math.inf
     while True:
         grid = _sampled(sampler, n_nodes)
         now = grid.roughness()
         # A jump stays about as rough on any grid. So does a narrow peak at first, but far more so.
         is_stalled = before / 3 < now < 3
-        if _MISFIT * now <= _ENOUGH or is_stalled or n_nodes >= most_nodes:
+        if now <= TUNING.enough or is_stalled or n_nodes >= most_nodes:
             return _solved(grid, sampler.operator) if np.isfinite(now) else None
-        growth = 4.0 if now > 0.1 else max((_MISFIT * now / _ENOUGH) ** (1 / 3), 2.0)
+        growth = 4.0 if now > 0.1 else max((now / TUNING.enough) ** (1 / 3), 2.0)
         n_nodes = min(int(n_nodes * growth), most_nodes)
         before = now * (4 / growth) ** 0.25
 
@@ -192,16 +194,17 @@ def _applied_pieces(operator: FitOperator, spacing: float) -> list[Floats]:
 def _sampled(sampler: Sampler, n_nodes: int) -> _Grid:
     from scipy.fft import next_fast_len
 
+    margin = TUNING.margin
     widths = 2 * sampler.operator.extents
-    spacing = max(math.sqrt(widths.prod() / n_nodes), 2 * _MARGIN * widths.max() / n_nodes)
+    spacing = max(math.sqrt(widths.prod() / n_nodes), 2 * margin * widths.max() / n_nodes)
     counts = np.ceil(widths / spacing).astype(int)
-    corner = -spacing * (_MARGIN + (counts - 1) / 2)
-    lanes = corner[:, None] + spacing * (_MARGIN + np.indices(counts.tolist()).reshape(2, -1))
+    corner = -spacing * (margin + (counts - 1) / 2)
+    lanes = corner[:, None] + spacing * (margin + np.indices(counts.tolist()).reshape(2, -1))
     within = sampler.signed_distances(lanes.T) > 1e-3 * spacing
-    shape = [next_fast_len(int(count) + 2 * _MARGIN, real=True) for count in counts]
+    shape = [next_fast_len(int(count) + 2 * margin, real=True) for count in counts]
     values = np.zeros(shape)
     is_inside = np.zeros(shape, bool)
-    is_inside[_MARGIN : _MARGIN + counts[0], _MARGIN : _MARGIN + counts[1]] = within.reshape(counts)
+    is_inside[margin : margin + counts[0], margin : margin + counts[1]] = within.reshape(counts)
     if within.any():
         values[is_inside] = sampler.problem.data.source(sampler.operator.to_points(lanes.T[within]))
     return _Grid(corner, spacing, values, is_inside)
@@ -213,7 +216,7 @@ def _solved(grid: _Grid, operator: FitOperator) -> Spline:
     source = extended(grid.values, grid.is_inside) / operator.time_scale
     axis = int(np.argmax(source.shape))
     from_edge = np.abs(fft.fftfreq(source.shape[axis], 1 / source.shape[axis]))
-    stripe = np.expand_dims(np.exp(-((from_edge / _STRIPE) ** 2) / 2), 1 - axis)
+    stripe = np.expand_dims(np.exp(-((from_edge / TUNING.stripe) ** 2) / 2), 1 - axis)
     source -= stripe * (source.mean() / stripe.mean())
 
     angles = fft.fftfreq(source.shape[0]), fft.rfftfreq(source.shape[1])
@@ -223,7 +226,7 @@ def _solved(grid: _Grid, operator: FitOperator) -> Spline:
     symbol += np.outer(waves[0] @ PIECES[0], waves[1] @ second[0])
     symbol[0, 0] = np.inf
     coefficients = fft.irfft2(fft.rfft2(source) / -symbol, source.shape)
-    unused = _MARGIN - ORDER
+    unused = TUNING.margin - ORDER
     kept = np.array(coefficients[unused:-unused, unused:-unused])
     return Spline(operator, kept, grid.corner + unused * grid.spacing, grid.spacing)
 
@@ -232,41 +235,46 @@ def extended(values: Floats, is_inside: Booleans) -> Floats:
     """The values, which are 0 outside, continued by local polynomials and faded out."""
     from scipy import ndimage
 
+    block = TUNING.block
+    band = TUNING.band
     distances, nearest = ndimage.distance_transform_edt(~is_inside, return_indices=True)
-    nodes = np.array(np.nonzero((distances > 0) & (distances <= BAND)))
-    blocks = np.ravel_multi_index(nearest[:, nodes[0], nodes[1]] // _BLOCK, values.shape)
+    nodes = np.array(np.nonzero((distances > 0) & (distances <= band)))
+    blocks = np.ravel_multi_index(nearest[:, nodes[0], nodes[1]] // block, values.shape)
     blocks, owners = np.unique(blocks, return_inverse=True)
-    centres = _BLOCK * np.array(np.unravel_index(blocks, values.shape)) + _BLOCK // 2
+    centres = block * np.array(np.unravel_index(blocks, values.shape)) + block // 2
     polynomials, middles = _fitted(values, is_inside, centres)
-    first, second = _powers((nodes - middles[:, owners]) / _HALF_PATCH)
+    first, second = _powers((nodes - middles[:, owners]) / TUNING.half_patch, TUNING.degree)
     continued = sum(
         first[:, power] * np.einsum("nj,nj->n", polynomials[owners, power], second)
-        for power in range(_DEGREE + 1)
+        for power in range(TUNING.degree + 1)
     )
     whole = values.copy()
-    largest = _LARGEST * np.abs(values).max()
+    largest = TUNING.largest * np.abs(values).max()
     whole[nodes[0], nodes[1]] = np.clip(continued, -largest, largest)
-    fade = ndimage.gaussian_filter((distances <= BAND / 2) * 1.0, _FADE, truncate=BAND / 2 / _FADE)
+    fade = ndimage.gaussian_filter(
+        (distances <= band / 2) * 1.0, TUNING.fade, truncate=band / 2 / TUNING.fade
+    )
     return np.where(is_inside, values, whole * fade)
 
 
 def _fitted(values: Floats, is_inside: Booleans, centres: Integers) -> tuple[Floats, Floats]:
     """Least-squares coefficients, of shape (m, k, k), about the middles of the nodes inside."""
-    nodes = centres[:, :, None] + np.arange(-_HALF_PATCH, _HALF_PATCH + 1)
+    degree = TUNING.degree
+    nodes = centres[:, :, None] + np.arange(-TUNING.half_patch, TUNING.half_patch + 1)
     patches = nodes[0][:, :, None], nodes[1][:, None]
     mask = is_inside[patches] * 1.0
     targets = values[patches]
     shares = np.array([mask.sum(axis=2), mask.sum(axis=1)]) / mask.sum(axis=(1, 2))[:, None]
     middles = (shares * nodes).sum(axis=2)
-    first, second = _powers((nodes - middles[:, :, None]) / _HALF_PATCH, 2 * _DEGREE)
+    first, second = _powers((nodes - middles[:, :, None]) / TUNING.half_patch, 2 * degree)
     moments = first.mT @ mask @ second
-    i, j = np.nonzero(np.add.outer(*[np.arange(_DEGREE + 1)] * 2) <= _DEGREE)
+    i, j = np.nonzero(np.add.outer(*[np.arange(degree + 1)] * 2) <= degree)
     gram = moments[:, i[:, None] + i, j[:, None] + j]
     # Where the nodes cannot tell them apart, low degrees are preferred.
-    gram += np.diag(_RIDGE * 3.0 ** (i + j - _DEGREE / 2)) * moments[:, :1, :1]
-    first = first[..., : _DEGREE + 1]
-    second = second[..., : _DEGREE + 1]
-    polynomials = np.zeros((len(mask), _DEGREE + 1, _DEGREE + 1))
+    gram += np.diag(TUNING.ridge * 3.0 ** (i + j - degree / 2)) * moments[:, :1, :1]
+    first = first[..., : degree + 1]
+    second = second[..., : degree + 1]
+    polynomials = np.zeros((len(mask), degree + 1, degree + 1))
     inverse = np.linalg.inv(gram)
     for _ in range(3):
         residuals = mask * (targets - first @ polynomials @ second.mT)
@@ -274,5 +282,5 @@ def _fitted(values: Floats, is_inside: Booleans, centres: Integers) -> tuple[Flo
     return polynomials, middles
 
 
-def _powers(places: Floats, degree: int = _DEGREE) -> Floats:
+def _powers(places: Floats, degree: int) -> Floats:
     return np.vander(places.ravel(), degree + 1, increasing=True).reshape(*places.shape, -1)

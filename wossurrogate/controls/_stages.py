@@ -9,7 +9,7 @@ one of N walks meets widens the error bar by m/N. The control with the least los
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtpqrt
 
-from .._arguments import Floats, Integers
+from .._arguments import Floats
 from .._costs import SECOND
 from ..walks import Walker
 from ._basis import Basis
@@ -53,8 +53,8 @@ class StoppingRule:
     early_patience: int = 2
     patience: int = 1
     resolved_gain: float = 100.0
-    #: Seven digits in each walk leave nothing to gain.
-    largest_gain: float = 1e14
+    #: Past about seven digits in each walk, a stage adds more to a walk's cost than it gains.
+    largest_gain: float = 1e13
     #: A control that gains less is dropped.
     least_gain: float = 1.25
 
@@ -114,14 +114,6 @@ class Budget:
         return count * self._one_point
 
 
-class Sums(NamedTuple):
-    """Further conditions: combine(the misfits at `rows`) + offsets = 0, for a linear `combine`."""
-
-    rows: Rows
-    combine: Callable[[Floats], Floats]
-    offsets: Floats | float = 0.0
-
-
 class Proposal(NamedTuple):
     """One stage's problem: to add a combination of `bases` to a `known` control.
 
@@ -136,8 +128,6 @@ class Proposal(NamedTuple):
     ridge : float
         Relative to each column's largest entry, or to its `least_size` if that is more: a function
         that is tiny at every row may be large between them.
-    order : ndarray of int, optional
-        The order of the columns for `Fit.residual_norms`.
     """
 
     known: Control
@@ -148,8 +138,6 @@ class Proposal(NamedTuple):
     rounding: float
     ridge: float = 1e-8
     least_size: Floats | float = 1.0
-    sums: Sequence[Sums] = ()
-    order: Integers | None = None
 
 
 class Trial(NamedTuple):
@@ -176,7 +164,6 @@ class Fit(NamedTuple):
     trial: Trial
     rows: Rows
     misfits: Floats
-    residual_norms: Floats
 
     @property
     def is_exact(self) -> bool:
@@ -288,49 +275,36 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
 
 
 def _solved(proposal: Proposal, judge: Judge) -> Fit:
-    system = _system(proposal, judge.scale)
+    training = proposal.training
+    blocks = (training.left_sides(basis.apply) for basis in proposal.bases)
+    system = np.vstack([*blocks, training.misfits(proposal.known) / judge.scale])
     columns = system[:-1]
     largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
     ridges = proposal.ridge * np.maximum(largest, proposal.least_size)
-    order = np.arange(len(columns)) if proposal.order is None else proposal.order
-    if proposal.order is not None:
-        system = system[np.append(order, len(order))]
-    solution, residual_norms = least_squares(system, ridges[order])
-    coefficients = judge.scale * solution[np.argsort(order)]
+    coefficients = judge.scale * least_squares(system, ridges)[0]
 
     ends = np.cumsum([basis.size for basis in proposal.bases], dtype=np.intp)
     bases = map(Basis.combined, proposal.bases, np.split(coefficients, ends))
-    magnitude = largest @ np.abs(coefficients) + np.abs(proposal.training.values).max()
+    magnitude = largest @ np.abs(coefficients) + np.abs(training.values).max()
     known = proposal.known
     rounding = known.rounding + proposal.rounding * float(magnitude)
     control = replace(known, bases=(*known.bases, *bases), rounding=rounding)
 
-    rows = Rows.joined(proposal.training, proposal.validation)
+    rows = Rows.joined(training, proposal.validation)
     misfits = judge.pilot.sampler.centred(rows, rows.misfits(control))
-    return Fit(proposal, judge.trial(control, rows, misfits), rows, misfits, residual_norms)
+    return Fit(proposal, judge.trial(control, rows, misfits), rows, misfits)
 
 
-def _system(proposal: Proposal, scale: float) -> Floats:
-    """The columns, and last the values that they should match, in units of the scale."""
-    blocks = []
-    for rows, combine, offsets in [Sums(proposal.training, lambda terms: terms), *proposal.sums]:
-        columns = [combine(rows.left_sides(basis.apply)) for basis in proposal.bases]
-        values = combine(rows.misfits(proposal.known)) + offsets
-        blocks.append(np.vstack([*columns, values / scale]))
-    return np.hstack(blocks) if proposal.sums else blocks[0]
+def least_squares(system: Floats, ridges: Floats) -> tuple[Floats, float]:
+    """The c that minimises |c @ system[:-1] − system[-1]|² + |ridges × c|², and the root of that.
 
-
-def least_squares(system: Floats, ridges: Floats) -> tuple[Floats, Floats]:
-    """The c that minimises |c @ system[:-1] − system[-1]|² + |ridges × c|². It overwrites `system`.
-
-    Row j of `system` is a column: function j at every place. The ridges keep the coefficients, and
-    so the cancellation between terms, small. With the values as its last column, QR also gives the
-    second result: the residual's norm if only the first k columns were used, for each k from 0.
+    Row j of `system`, which is overwritten, is a column: function j at every place. The ridges keep
+    the coefficients, and so the cancellation between terms, small.
     """
     triangle = np.diag(np.append(ridges, 0.0)).T
     block = min(32, len(system))
     factor = dtpqrt(0, block, triangle, system.T, overwrite_a=1, overwrite_b=1)[0]
-    residuals = np.hypot.accumulate(np.abs(factor[::-1, -1]))[::-1]
+    residual = abs(float(factor[-1, -1]))
     if not len(ridges):
-        return ridges, residuals
-    return solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False), residuals
+        return ridges, residual
+    return solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False), residual

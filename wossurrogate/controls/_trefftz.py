@@ -10,12 +10,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from .._arguments import Floats
-from .._costs import MATRIX_ENTRY, SECOND
+from .._costs import SECOND
 from .._costs import least_squares as least_squares_cost
 from ..problems import PreparedProblem
 from ..walks import Walker
@@ -23,20 +21,20 @@ from . import _placement
 from ._basis import ROUNDING, Basis, FitOperator
 from ._boundary import Boundary, JumpFit
 from ._control import Control
-from ._harmonics import Exponentials, Harmonics, Multipoles, bounded_layers, harmonic_monomials
+from ._harmonics import Exponentials, Harmonics, bounded_layers, harmonic_monomials
 from ._pilot import Pilot
 from ._placement import Poles
-from ._poles import Dipoles, Monopoles, PolePairs
 from ._polynomials import Monomial, to_table
 from ._rows import Rows
 from ._sources import particular_solutions
-from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, Sums, fit_in_stages
+from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, fit_in_stages
 
 
 @dataclass(frozen=True)
 class TrefftzTuning:
     #: From 1-d to 5-d, the degree of the complete set of harmonics at the first three stages.
-    degrees: tuple[tuple[int, ...], ...] = ((1, 1, 1), (5, 7, 9), (3, 5, 7), (3, 4, 5), (2, 3, 4))
+    #: In the plane, poles do as well as a higher degree.
+    degrees: tuple[tuple[int, ...], ...] = ((1, 1, 1), (5, 5, 5), (3, 5, 7), (3, 4, 5), (2, 3, 4))
     #: Above 5-d there are powers of single coordinates, and all quadratics if they are this few.
     most_quadratics: int = 140
     #: Past this growth across the domain, in powers of e, harmonics see one side of it only.
@@ -50,12 +48,9 @@ class TrefftzTuning:
     source_fraction: float = 0.2
     #: Above this fraction, functions that fit the boundary cannot gain noticeably.
     hopeless_source_fraction: float = 0.9
-    #: In many dimensions, the weight of the differences between walks from one start.
-    difference_weight: float = 3.3
-    #: The walls' net inflow is summed over so many points, and weighs at most so much more.
-    n_for_balance: int = 2048
-    most_balance: float = 100.0
-    #: A pilot's walks are cut short within this range of steps.
+    #: A pilot takes this fraction of the budget, with its walks and their steps in these ranges.
+    pilot_fraction: float = 1 / 8
+    pilot_walks: tuple[int, int] = (64, 1024)
     pilot_steps: tuple[int, int] = (40, 150)
 
 
@@ -88,18 +83,17 @@ def fit_trefftz(
     rule = rule if walker.problem.walls is None else WALL_RULE
     budget = Budget(walker, effort, rule)
     boundary = Boundary(problem, walker, rng, operator)
-    judge = Judge(_pilot(boundary, budget, 1 / 8, 1024), boundary.survey, budget)
+    judge = Judge(_pilot(boundary, budget), boundary.survey, budget)
     return fit_in_stages(TrefftzRefiner(boundary, budget), judge) if judge.plain.loss else None
 
 
-def _pilot(boundary: Boundary, budget: Budget, fraction: float, most_walks: int) -> Pilot:
-    """One that takes about this fraction of what is left to spend."""
+def _pilot(boundary: Boundary, budget: Budget) -> Pilot:
     walker = boundary.walker
     steps = budget.effort.steps_per_walk
-    allowance = fraction * budget.left
+    allowance = TUNING.pilot_fraction * budget.left
     max_steps = int(np.clip(1.5 * allowance / walker.round_cost, *TUNING.pilot_steps))
     each = walker.cost(min(steps / 2, max_steps))
-    count = int(np.clip(allowance / each, 64, most_walks))
+    count = int(np.clip(allowance / each, *TUNING.pilot_walks))
     budget.spent += count * each + min(3 * steps, max_steps) * walker.round_cost
     return Pilot(boundary, count, max_steps)
 
@@ -119,21 +113,13 @@ class TrefftzRefiner:
         self._stage = 0
         self._jumps: JumpFit | None = None
         self._training = boundary.survey
-        self._training_walks: Pilot | None = None
-        self._cores = _placement.within_obstacle(boundary)
         self._images = self._poles = Poles.none(self._dim)
         if self._dim > 1:
-            self._images = _placement.images(boundary, self._cores)
+            self._images = _placement.images(boundary)
             self._add_poles(self._images)
         self._n_lining = 0
         if self._dim in (2, 3) and not self._operator.is_open:
             self._add_poles(_placement.in_holes(boundary))
-        if self._dim > 3 and self._cost_of_growth(len(self._monomials()), 1024) <= budget.left:
-            # In many dimensions walks end near their starts, and it is their differences that
-            # count. The first stage would show nothing of where to go on.
-            if boundary.walls is None:
-                self._training_walks = _pilot(boundary, budget, 1 / 5, 3072)
-            self._advance()
 
     def propose(self, last: Fit | None) -> Proposal | None:
         if last is not None and not self._refine(last):
@@ -153,15 +139,20 @@ class TrefftzRefiner:
             bases,
             self._settled(self._training),
             self._settled(Rows.joined(*validation)),
-            self._cost(len(self._training), size, self._n_training_walks),
+            self._cost(len(self._training), size),
             # Exponents are as large as κ and the dimension, and their rounding is a relative error.
             rounding=ROUNDING * (operator.dim + operator.kappa * operator.radius),
-            sums=[*self._walk_differences(), *self._balance()],
         )
 
     def next_cost(self, last: Fit) -> float:
         size = sum(basis.size for basis in last.proposal.bases)
-        return self._cost_of_growth(size, self._n_training_walks)
+        added = self._pole_quota() * (2 if self._dim == 2 else 1)
+        if self._dim > 3:
+            added += 4 * self._dim
+        if size + added > TUNING.most_columns:
+            return math.inf
+        n_rows = len(self._training) + (TUNING.rows_per_column + 1) * added + 128
+        return self._cost(n_rows, size + added)
 
     def _refine(self, last: Fit) -> bool:
         """Take a closer model of the source, or more functions, or both, if any would help."""
@@ -172,10 +163,6 @@ class TrefftzRefiner:
         is_left_to_source = last.trial.source_fraction > TUNING.hopeless_source_fraction
         if self._dim == 1 or last.is_exact or (is_left_to_source and self._dim <= 3):
             return closer is not None
-        validation = last.proposal.validation
-        missed = np.abs(last.misfits[-len(validation) :])
-        worst = validation.take(missed > np.quantile(missed, 0.75))
-        self._training = Rows.joined(self._training, worst)
         where = last.rows.places, last.misfits
         count = self._pole_quota()
         added = _placement.refine(self._boundary, self._poles, *where, count, self._budget.rarity)
@@ -222,37 +209,19 @@ class TrefftzRefiner:
         return rows.weighted(np.sqrt(np.minimum(spans / lengths, 1.0)))
 
     def _bases(self) -> list[Basis]:
-        operator = self._operator
-        poles = self._poles
-        bases = self._smooth_bases()
-        if len(poles) and self._dim == 2:
-            bases.append(Dipoles.at(operator, poles.places, poles.depths))
-            # Dipoles carry no flux, so each hole needs a monopole.
-            poles = Poles.joined(self._images, poles.deepest())
-        if operator.is_open and self._dim == 2 and not operator.kappa:
-            if len(poles) > 1:
-                bases.append(PolePairs(operator, poles.places))
-        elif len(poles):
-            bases.append(Monopoles.at(operator, poles.places, poles.depths))
-        if self._jumps is not None:
-            bases.append(self._jumps.angles)
-        return bases
+        bases = self._smooth_bases() + self._poles.bases(self._operator, self._images)
+        return bases if self._jumps is None else [*bases, self._jumps.angles]
 
     def _smooth_bases(self) -> list[Basis]:
         operator = self._operator
         domain = self._boundary.domain
-        monomials = to_table(self._monomials())
         if operator.is_open:
-            bases = bounded_layers(operator, domain, self._boundary.problem.can_escape)
-            if len(self._cores) and self._dim > 3:  # In 2-d and 3-d, simple poles do as well.
-                core = self._cores.places[0], float(self._cores.depths[0])
-                bases.append(Multipoles(operator, monomials, *core))
-            return bases
+            return bounded_layers(operator, domain, self._boundary.problem.can_escape)
         bases = [Exponentials.for_box(operator, domain.bounds)] if operator.kappa else []
         growth = operator.speed + min(operator.kappa, operator.kappa**2 / (2 * self._dim))
         # Their radial series takes about κ · radius terms.
         if growth <= TUNING.most_growth and operator.kappa * operator.radius <= 100:
-            bases.append(Harmonics(operator, monomials))
+            bases.append(Harmonics(operator, to_table(self._monomials())))
         return bases
 
     def _monomials(self) -> list[Monomial]:
@@ -264,56 +233,14 @@ class TrefftzRefiner:
         powers = [(axis,) * power for power in range(2, 2 * stage + 3) for axis in range(dim)]
         return list(dict.fromkeys(harmonic_monomials(complete, dim) + powers))
 
-    def _walk_differences(self) -> list[Sums]:
-        """Conditions that walks from one start be paid alike."""
-        walks = self._training_walks
-        if walks is None:
-            return []
-        weight = TUNING.difference_weight
-        rows = walks.rows.weighted(weight)
-        return [Sums(rows, walks.deviations, weight * walks.source_deviations(self._known))]
-
-    def _balance(self) -> list[Sums]:
-        """The condition that the misfits on the walls sum to 0.
-
-        Where little is absorbed, their mean moves u much more than their size suggests.
-        """
-        boundary = self._boundary
-        walls = boundary.walls
-        if walls is None or walls.amplification < 2:
-            return []
-        points, parts = boundary.domain.draw_boundary(TUNING.n_for_balance, boundary.rng)
-        on_wall = walls.data.is_wall[parts]
-        normals, conormals, _ = walls.conditions_at(points[on_wall], parts[on_wall])
-        rows = boundary.wall_rows(points[on_wall], parts[on_wall], None, conormals)
-        weight = min(walls.amplification, TUNING.most_balance) * math.sqrt(len(self._training))
-        weights: Floats = walls.slope_factors(normals) * walls.longest / TUNING.n_for_balance
-        return [Sums(rows.weighted(weight * weights), partial(np.sum, axis=-1, keepdims=True))]
-
     def _pole_quota(self) -> int:
         dim = self._dim
         fewest, fraction = TUNING.pole_growth[dim - 2] if dim <= 3 else (max(8, 192 // dim), 0.5)
-        narrowing = min(math.sqrt(1 + self._operator.kappa / 16), 3.0)
-        return int(max(fewest * narrowing, fraction * (len(self._poles) - self._n_lining)))
+        return int(max(fewest, fraction * (len(self._poles) - self._n_lining)))
 
-    @property
-    def _n_training_walks(self) -> int:
-        return 0 if self._training_walks is None else len(self._training_walks.rows)
-
-    def _cost_of_growth(self, size: int, n_walks: int) -> float:
-        """About the operations of the stage after one with so many columns."""
-        added = self._pole_quota() * (2 if self._dim == 2 else 1)
-        if self._dim > 3:
-            added += 4 * self._dim
-        if size + added > TUNING.most_columns:
-            return math.inf
-        n_rows = len(self._training) + (TUNING.rows_per_column + 1) * added + 128
-        return self._cost(n_rows, size + added, n_walks)
-
-    def _cost(self, n_rows: int, n_columns: int, n_walks: int) -> float:
+    def _cost(self, n_rows: int, n_columns: int) -> float:
         """The operations of a stage: Python's, those of drawing its rows, and its matrix."""
         walker = self._boundary.walker
         drawing = n_rows * (10.0 * walker.exit_cost + 40.0 * self._dim + 200.0)
-        solving = least_squares_cost(n_rows + n_walks, n_columns)
-        solving += 2 * MATRIX_ENTRY * n_walks * n_columns
+        solving = least_squares_cost(n_rows, n_columns)
         return 1.8e6 + 7 * walker.problem.geometry.call_cost + drawing + solving
