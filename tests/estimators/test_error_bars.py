@@ -1,12 +1,15 @@
 """`std` is honest: for values and gradients, under `tol`, and where walks see too little."""
 
+import warnings
+
 import numpy as np
 import pytest
 from manufactured import assert_agrees, manufactured, plain
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
+from known_solutions.calibration import scores_of
+from wossurrogate import EllipticProblem, ExitFunctional, Robin, WoSEstimator
 from wossurrogate.domains import Ball, Box
 
 SQUARE = Box([0, 0], [1, 1])
@@ -134,6 +137,7 @@ def test_a_hot_bead_with_next_to_no_area(radius, seed):
     X = domain.sample(60, random_state=0)
     truth = (1 / np.linalg.norm(X, axis=1) - 1) / (1 / radius - 1)
     assert_honest(WoSEstimator(random_state=seed).fit(problem), X, truth)
+    assert_honest(plain(problem, n_walks=512, random_state=seed), X, truth)
 
 
 def test_a_gradient_that_rests_on_one_walk_is_doubted_in_every_component():
@@ -268,3 +272,28 @@ def test_a_tol_below_rounding_warns_and_ends():
     with pytest.warns(ConvergenceWarning, match="because of rounding"):
         result = WoSEstimator(tol=1e-20, random_state=0).fit(SADDLE).estimate([[0.3, 0.6]])
     assert_agrees(result.value, result.std, -0.27, 1e-12)
+
+
+def test_std_holds_the_bias_of_steps_beside_walls():
+    rod = EllipticProblem.poisson(Box([0], [1]), source=1, boundary=Robin(5))
+    X = 0.1 + 1e-12 * np.arange(4000)[:, None]
+    value, std = plain(rod, n_walks=1024).predict(X, return_std=True)
+    bias = value.mean() - 0.145
+    assert bias > 4 * value.std() / np.sqrt(len(X))
+    assert 1.05 < std.mean() / np.hypot(value.std(), bias) < 1.2
+
+
+def test_the_summit_of_a_peak_that_was_found_is_no_surprise():
+    spot = "14 * exp(-((x - 0.3)**2 + (y - 0.6)**2 + z**2) / 8e-6)"
+    model = plain(EllipticProblem(Box([0] * 3, [1] * 3), boundary=spot), n_walks=256)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        value = model.predict([[0.3, 0.6, 1e-5], [0.9, 0.1, 0.999]])
+    assert value[0] == pytest.approx(14, rel=0.03)
+    assert not [each for each in caught if "beyond anything" in str(each.message)]
+
+
+@pytest.mark.parametrize("seed", [0, 14])
+def test_a_controls_misfit_at_a_corner_is_no_surprise(seed):
+    scores = scores_of("corners", [seed])
+    assert not scores.warned.any()
+    assert scores.worst_unwarned < 4

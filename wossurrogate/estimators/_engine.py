@@ -28,13 +28,11 @@ _GUESS_STREAM = 1
 _CONTROL_STREAM = 2
 _FIRST_PILOT_STREAM = 3
 _DRAWS_IN_A_BLOCK = 2**14
-# A control resolves a peak if it leaves this fraction of it, as sampling the peak would of u.
-_RESOLVED = 1e-3
 
 
 @dataclass(frozen=True)
 class Planning:
-    """How `tol` becomes a number of walks."""
+    """How `tol` becomes a number of walks, and when a peak is left to the control."""
 
     #: A pilot has about this fraction of the walks that it plans, so it has seen their rare events.
     pilot_fraction: float = 1 / 16
@@ -44,6 +42,8 @@ class Planning:
     floor_in_deviations: float = 6.0
     #: A random potential's error is kept to this fraction of `tol`, which adds 5% to the whole.
     potential_fraction: float = 1 / 3
+    #: A control resolves a peak if it leaves this fraction of it, as sampling the peak would of u.
+    resolved: float = 1e-3
 
 
 PLANNING = Planning()
@@ -86,7 +86,7 @@ class Engine:
             whole = Engine(Solver(self.solver.given), self.seed, self.n_surveyed)
             fitted = whole.with_control(n_walks, tol, most_operations)
             if all(
-                fitted.solver.misfit_on(peak) < _RESOLVED * whole.solver.misfit_on(peak)
+                fitted.solver.misfit_on(peak) < PLANNING.resolved * whole.solver.misfit_on(peak)
                 for peak in self.solver.problem.potential.peaks
             ):
                 return fitted
@@ -120,6 +120,13 @@ class Engine:
     @cached_property
     def steps_per_walk(self) -> float:
         return self.without_control.solver.walker.steps_per_walk
+
+    @property
+    def walk_cost(self) -> float:
+        """The operations of one walk, with the control's."""
+        steps = self.steps_per_walk
+        control = self.solver.control
+        return self.solver.walker.cost(steps) + (control.cost(steps / 4) if control else 0.0)
 
     @cached_property
     def error_bars(self) -> ErrorBars:
@@ -269,12 +276,13 @@ class Engine:
                 walker.fewest_walks,
             )
         )
+        cost = counts.sum() * self.walk_cost
         tally = Tally.empty(quantity.n_samples, len(counts))
         with (
             suppress(StoppedError),
             progress_bar(settings.verbose, int(counts.sum()), label) as report,
             run_in_order(
-                run_batch, broadcast, batches, settings.n_jobs, settings.should_stop
+                run_batch, broadcast, batches, settings.n_jobs, settings.should_stop, cost
             ) as results,
         ):
             for first, part in results:

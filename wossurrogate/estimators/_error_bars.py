@@ -9,6 +9,8 @@ standard error,
 
 For an outcome met k times this gives √(k + 2) in place of √k, and 1.96 of that covers a Poisson
 count 93% of the time or more.
+
+Beside walls, s also holds the bias of the mirror step, which is of order θ² for the step ratio θ.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ from functools import partial
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ..walks import Walker
+from ..walks import Walker, step_ratio
 from ._escape import escape_chances
 from ._floor import (
     ADDED_WALKS,
@@ -65,6 +67,10 @@ class ErrorBarTuning:
     long_walk: float = 50.0
     #: A payoff this many times the surveyed range beyond it shows that the survey missed something.
     surprising: float = 100.0
+    #: Below this fraction of the data's size, it is only a control's misfit at a corner.
+    harmless: float = 1e-4
+    #: The mirror step's bias, over θ² times one walk's deviation: a third of the scatter's error.
+    wall_bias: float = 0.7
 
 
 TUNING = ErrorBarTuning()
@@ -150,6 +156,9 @@ class ErrorBars:
             some = some._replace(escapes=self._solver.walker.attempt(measure).T.copy())
             floors[rows], dominant[rows] = find_floors(some, covered[rows], scatter[rows])
 
+        if self._transport.has_walls:
+            deviations = std * np.sqrt(tally.count)
+            std = np.hypot(std, TUNING.wall_bias * step_ratio(tally.count) ** 2 * deviations)
         shifts = seen + (floors - covered)
         return np.hypot(std, shifts * sensitivity / tally.count), dominant
 
@@ -190,9 +199,12 @@ class ErrorBars:
             return 0.0  # The survey saw only a window.
         beyond = float(max(tally.high[0].max() - self._high, self._low - tally.low[0].min()))
         control = self._solver.control
-        rounding = _ROUNDING * max(-self._low, self._high) + (control.rounding if control else 0.0)
-        usual = 4 * self.typical_deviation + rounding
-        return beyond if beyond > TUNING.surprising * usual else 0.0
+        usual = 4 * self.typical_deviation + _ROUNDING * max(-self._low, self._high)
+        # A survey of a peak may fall well short of its summit.
+        least = max(TUNING.surprising * usual, self._high - self._low)
+        if control is not None and control.verdict is not None:
+            least = max(least, TUNING.harmless * control.verdict.scale)
+        return beyond if beyond > least else 0.0
 
     def _floors(
         self,
@@ -300,8 +312,6 @@ def _transport_of(walker: Walker) -> Transport:
     layer = 1 / problem.screening if problem.screening else math.inf
     # In many dimensions few walks last long enough to travel as far as the depth.
     travelled = scales.depth * min(1.0, 3 / math.sqrt(problem.dim))
-    # Walks die out along a channel over a few of its widths, unless its walls reflect them.
-    absorbs = problem.is_confined and not problem.walls
     return Transport(
         dim=problem.dim,
         speed=problem.speed,
@@ -311,7 +321,6 @@ def _transport_of(walker: Walker) -> Transport:
         depth=scales.depth,
         diameter=problem.diameter,
         escape_distance=min(travelled, layer, math.sqrt(problem.horizon) / 2),
-        channel_decay=0.5 / scales.depth if absorbs else 0.0,
         has_walls=bool(problem.walls),
     )
 

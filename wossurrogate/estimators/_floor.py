@@ -11,8 +11,8 @@ seen. So only the largest eⱼ count, until Σ mⱼ reaches `ADDED_WALKS`.
 
 The density is that of free Brownian motion: its Green's function, or on a boundary its Poisson
 kernel, by Laplace's method about the likeliest time of arrival. The rarity is the large-deviation
-cost of going against the drift, along a channel, or far in little time. Both are rough and err on
-the high side. Beside a wall they are far too high, and `_escape` measures a correction.
+cost of going against the drift, or far in little time. Both are rough and err on the high side.
+Beside a wall or in a channel they are far too high, and `_escape` measures a correction.
 
 All is in walk coordinates and walk time.
 """
@@ -57,8 +57,6 @@ class Transport(NamedTuple):
     diameter: float
     #: A walk that has gone this far no longer feels the boundary around its start.
     escape_distance: float
-    #: The rate at which walks die out along a channel, for each length; 0 in open space.
-    channel_decay: float
     #: Whether walls reflect the walks, and so spread them evenly.
     has_walls: bool
 
@@ -125,14 +123,11 @@ class _Scan(NamedTuple):
     point: int
     #: 1 for the largest values, and -1 for the least.
     sign: float
-    #: Whether walks are taken to arrive with all their weight, at like values that lie nearer.
-    is_early: bool
     #: The most extreme payoff seen, or for terms of a sum its excess over the mean.
     seen: float
     #: Bounds on a journey to any of the places.
     least_distance: float
     least_time: float
-    least_weight: float
     largest_weight: float
     most_collected: float
     margin: float
@@ -151,8 +146,7 @@ def raise_floors(
     """Raise the floors of some points to Σ mⱼ eⱼ, for the highest values and for the lowest."""
     is_summed = outcomes.visit_length > 0.0
     least_time = 0.0 if is_summed or outcomes.is_on_boundary else transport.horizon
-    least_weight, longest = _journey(transport.diameter, least_time, transport)
-    arrival_matters = transport.killing > 0.0 or outcomes.rate != 0.0
+    longest = _journey(transport.diameter, least_time, transport)[1]
     for point in range(first, end):
         least_distance = 0.0
         largest_weight = 1.0
@@ -164,17 +158,14 @@ def raise_floors(
         if outcomes.is_uniform:
             margin *= max(_FEW_WALKS / starts.counts[point], 1.0) ** 2
         usual = starts.means[point] if is_summed else 0.0
-        for index in range(4 if arrival_matters else 2):
-            sign = 1.0 - 2.0 * (index % 2)
+        for sign in (1.0, -1.0):
             seen = starts.highs[point] if sign > 0.0 else starts.lows[point]
             scan = _Scan(
                 point=point,
                 sign=sign,
-                is_early=index < 2,
                 seen=sign * (seen - usual),
                 least_distance=least_distance,
                 least_time=least_time,
-                least_weight=least_weight,
                 largest_weight=largest_weight,
                 most_collected=max(sign * outcomes.rate * shortest, sign * outcomes.rate * longest),
                 margin=margin,
@@ -196,7 +187,9 @@ def _unseen_shift(
     n_counted = 0
     while rank < n_places:
         first = n_places - 1 - rank if scan.sign > 0.0 else rank
-        largest_excess = _largest_excess(scan.sign * outcomes.values[first], scan)
+        # This bounds eⱼ at all the places that are left.
+        largest_excess = scan.sign * scan.largest_weight * outcomes.values[first]
+        largest_excess += scan.most_collected - scan.seen
         bound = max(shift, admitted * largest_excess) + (ADDED_WALKS - admitted) * largest_excess
         if bound <= max(to_beat, _CLOSE_ENOUGH * shift):
             break
@@ -216,13 +209,6 @@ def _unseen_shift(
             escaping = count * _escape_chance(outcomes, transport, starts, scan, travelled)
             shift, admitted = _admit(shift, admitted, excess, escaping, chance)
     return shift
-
-
-@inlined
-def _largest_excess(value: float, scan: _Scan) -> float:
-    """A bound on eⱼ for all places whose values are no more extreme than this one."""
-    paid = max(scan.largest_weight * value, scan.least_weight * value)
-    return paid + scan.most_collected - scan.seen
 
 
 @inlined
@@ -261,16 +247,11 @@ def _arrival(
     outcomes: Outcomes, transport: Transport, scan: _Scan, run: _Run, distance: float
 ) -> tuple[float, float, float]:
     """eⱼ, the fraction of the arriving walks that are paid it, and how far they have gone."""
-    if scan.is_early:
-        distance = max(distance - run.spacing, scan.least_distance)
+    distance = max(distance - run.spacing, scan.least_distance)
     weight, time = _journey(distance, scan.least_time, transport)
-    weight = min(weight, scan.largest_weight)
-    spared = 1.0
-    if scan.is_early:
-        # Killing spares a few walks wholly, in place of weakening all: the mean is the same.
-        spared = weight / scan.largest_weight
-        weight = scan.largest_weight
-    payoff = weight * outcomes.values[run.place] + outcomes.rate * time
+    # Killing spares a few walks wholly, in place of weakening all: the mean is the same.
+    spared = min(weight / scan.largest_weight, 1.0)
+    payoff = scan.largest_weight * outcomes.values[run.place] + outcomes.rate * time
     return scan.sign * payoff - scan.seen, spared, distance
 
 
@@ -347,13 +328,12 @@ def _journey(distance: float, least_time: float, transport: Transport) -> tuple[
 def _rarity(
     distance: float, along_drift: float, spacing: float, is_terminal: bool, transport: Transport
 ) -> float:
-    """Minus the logarithm of the factor by which drift, channels and time make a place rare.
+    """Minus the logarithm of the factor by which drift and time make a place rare.
 
     For the offset z of the best place within `spacing`, with b the drift and T the horizon:
 
     - at the horizon, |z − bT|² / 2T;
-    - before it, √((d/2)² + λ²|z|²) − d/2 − b·z, where λ² = |b|² + channel_decay², and at least
-      (|z| − |b|T)² / 2T − d/2.
+    - before it, √((d/2)² + |b|²|z|²) − d/2 − b·z, and at least (|z| − |b|T)² / 2T − d/2.
     """
     speed = transport.speed
     horizon = transport.horizon
@@ -361,9 +341,8 @@ def _rarity(
     if is_terminal:
         square = distance**2 - 2.0 * along_drift * horizon + (speed * horizon) ** 2
         return max(math.sqrt(max(square, 0.0)) - spacing, 0.0) ** 2 / (2.0 * horizon)
-    decay = math.sqrt(speed**2 + transport.channel_decay**2)
-    rarity = _exponent(transport.dim, decay, distance) - half_dim - along_drift
-    rarity -= (decay + speed) * spacing
+    rarity = _exponent(transport.dim, speed, distance) - half_dim - along_drift
+    rarity -= 2.0 * speed * spacing
     if horizon < math.inf:
         beyond = max(distance - spacing - speed * horizon, 0.0)
         rarity = max(rarity, beyond * beyond / (2.0 * horizon) - half_dim)

@@ -1,8 +1,7 @@
 """What walks could be paid, and where: each field less the control variate, at many places.
 
-A field is surveyed three times: at a uniform sample; on the narrow peaks that `problem.features`
-has found in the data; and up and down from the sample's extremes, as a control variate or a
-potential may leave peaks of its own. `_floor` turns the places into the floor of an error bar.
+A field is surveyed at a uniform sample, and on the narrow peaks that `problem.features` has found
+in the data. `_floor` turns the places into the floor of an error bar.
 """
 
 from __future__ import annotations
@@ -11,7 +10,6 @@ import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,7 +17,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Windowed
 from ..problems import Peak
-from ..search import Probes, climb, ignoring_undefined
+from ..search import Probes, ignoring_undefined
 from ..walks import Samples, Walker, step_ratio
 from ._solver import Solver
 
@@ -41,8 +39,6 @@ class SurveyTuning:
     tiny_part: float = 0.05
     #: A ball of this many times the measure of one place holds some place, all but surely.
     cells: float = 8.0
-    #: A climb that ends below this many times the sample's extreme adds nothing to the floor.
-    least_gain: float = 3.0
     #: Of a hundred walks, the longest lasts about this many times the time in which they decay by a
     #: factor of e. Fewer than one in a million lasts as many times longer again.
     decay_times: float = 4.0
@@ -244,14 +240,9 @@ class _Surveyor:
         uniform.log_measures[is_tiny[kept]] = np.inf
         if not self.searches or (self._dim == 0 and not np.ptp(self.contribution.times)):
             return [uniform]
-        level = float(np.median(uniform.values))
-        found = [uniform]
         with ignoring_undefined():
-            found += self._on_peaks(level, log_total)
-        for sign in (1, -1):
-            with ignoring_undefined():
-                found += self._climbed(sample, sign, level, log_total)
-        return found
+            return [uniform, *self._on_peaks(float(np.median(uniform.values)), log_total)]
+        return [uniform]
 
     def _on_peaks(self, level: float, log_total: float) -> Iterator[Survey]:
         last = self.contribution.times[1]
@@ -291,52 +282,6 @@ class _Surveyor:
         places = self._paid_at(rows[is_during], sample.take(is_during).labels)
         return places.replace(log_measures=log_measures[is_during]).defined()
 
-    def _climbed(
-        self, sample: Probes, sign: int, level: float, log_total: float
-    ) -> Iterator[Survey]:
-        """The peak or trough whose foot the sample shows, if any."""
-        if len(sample) < 64:
-            return
-        ranks = np.minimum([0, 15, 255], len(sample) - 1)
-        first, sixteenth, last = -np.partition(-sign * sample.values, ranks)[ranks]
-        control = self.solver.control
-        rounding = 1e-12 * abs(first) + (control.rounding if control else 0.0)
-        # Below a broad peak the heights fall off ever faster with the logarithm of their rank.
-        if first - sixteenth <= 1.5 * (sixteenth - last) or first - last <= rounding:
-            return
-
-        def signed(rows: Floats) -> Probes:
-            places = self._paid_near(rows)
-            return places.replace(values=sign * places.values)
-
-        starts = sample.replace(values=sign * sample.values)
-        extent = np.ptp(self._bounds, axis=0)
-        _, *levels = climb(signed, starts, log_total, extent, self.rng)
-        if not levels:
-            return
-        places = Probes.joined(*levels)
-        places = self._off_edges(places.replace(values=sign * places.values), level)
-        if np.abs(places.values - level).max() > TUNING.least_gain * (first - sign * level):
-            yield self._survey_of(_merged(places, level), log_total, False)
-
-    def _off_edges(self, places: Probes, level: float) -> Probes:
-        """The places, each with the less extreme of the values just to either side of it.
-
-        Projection lands exactly on edges and corners. They have no area, and at a jump their value
-        may be that of neither side.
-        """
-        if not self.contribution.is_on_boundary:
-            return places
-        assert places.log_measures is not None
-        extent = np.append(np.ptp(self._bounds, axis=0)[:-1], 0.0)
-        lengths = np.minimum(0.01 * self._radius(places.log_measures)[:, None], 1e-9 * extent)
-        nudges = lengths * self.rng.normal(size=places.points.shape)
-        sides = self._paid_near(np.vstack([places.points + nudges, places.points - nudges]))
-        values = sides.values.reshape(2, -1)
-        first, second = np.where(np.isnan(values), places.values, values)
-        is_first_nearer = np.abs(first - level) < np.abs(second - level)
-        return places.replace(values=np.where(is_first_nearer, first, second))
-
     def _paid_at(self, rows: Floats, parts: Integers | None) -> Probes:
         """The field at some rows, or NaN where it is not paid. It is discounted to time 0."""
         assert parts is not None
@@ -362,28 +307,14 @@ class _Surveyor:
             values = values * np.exp(-self.solver.problem.killing * rows[:, -1])
         return Probes(rows, values, parts)
 
-    def _paid_near(self, rows: Floats) -> Probes:
-        """The same for any rows, which are moved onto the boundary if the field is paid there."""
-        domain = self.solver.problem.domain
-        first, last = self.contribution.times
-        # Times are reflected, as clipping alone would give an instant the weight of an interval.
-        times = last - np.abs(last - first - np.abs(rows[:, -1] - first))
-        rows = np.clip(np.column_stack([rows[:, :-1], times]), *self._bounds)
-        parts = np.zeros(len(rows), np.intp)
-        if self.contribution.is_on_boundary:
-            rows[:, :-1], parts[:] = domain.closest_points(rows[:, :-1])
-            return self._paid_at(rows, parts)
-        values = np.full(len(rows), np.nan)
-        is_inside = domain.signed_distance_bound(rows[:, :-1]) > 0
-        values[is_inside] = self._paid_at(rows[is_inside], parts[is_inside]).values
-        return Probes(rows, values, parts)
-
     def _survey_of(self, places: Probes, log_total: float, is_uniform: bool) -> Survey:
         assert places.log_measures is not None
         frame = self.solver.walker.problem.geometry.frame
         log_stretch = float(np.linalg.slogdet(frame.inverse)[1])
         log_measures = places.log_measures + log_stretch
-        spacings = self._radius(log_measures + math.log(TUNING.cells))
+        k = max(self._dim, 1)
+        log_unit_ball = k / 2 * math.log(math.pi) - math.lgamma(k / 2 + 1)
+        spacings = np.exp((log_measures + math.log(TUNING.cells) - log_unit_ball) / k)
         return Survey(
             contribution=self.contribution,
             points=places.points[:, :-1],
@@ -399,18 +330,9 @@ class _Surveyor:
         first, last = self.contribution.times
         return self.rng.uniform(first, last, n) if last else np.zeros(n)
 
-    def _radius(self, log_measures: Floats) -> Floats:
-        """Of balls of these measures, on the boundary or inside."""
-        k = max(self._dim, 1)
-        return np.exp((log_measures - k / 2 * math.log(math.pi) + math.lgamma(k / 2 + 1)) / k)
-
     @property
     def _dim(self) -> int:
         return self.solver.problem.domain.dim - self.contribution.is_on_boundary
-
-    @cached_property
-    def _bounds(self) -> Floats:
-        return np.column_stack([self.solver.problem.domain.bounds, self.contribution.times])
 
     @property
     def _log_region(self) -> float:

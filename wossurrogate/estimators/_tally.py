@@ -54,12 +54,14 @@ class Tally:
         firsts = np.cumsum(counts) - counts
         mean, spread, low, high = _summarise(samples, firsts, counts)
         sizes = np.ones(len(counts), np.int64) if group_sizes is None else np.array(group_sizes)
-        group_spread = _spread_of_groups(samples, firsts, counts, sizes, mean, spread)
+        group_spread = spread
+        if (sizes > 1).any():
+            group_spread = _spread_of_groups(samples, counts, sizes, mean, spread)
         cut_short = np.zeros(len(counts), np.int64)
         for walks in truncated:
             np.add.at(cut_short, np.searchsorted(firsts, walks, side="right") - 1, 1)
         groups = -(-counts // sizes)
-        total_steps = _sum_runs(steps, firsts, counts)
+        total_steps = np.add.reduceat(steps, firsts, dtype=np.int64)
         return cls(counts, groups, total_steps, cut_short, mean, spread, group_spread, low, high)
 
     def take(self, rows: Integers) -> Tally:
@@ -99,45 +101,20 @@ class Tally:
         return std
 
 
-@kernel
-def _sum_runs(values: Integers, firsts: Integers, counts: Integers) -> Integers:
-    totals = np.empty(len(counts), np.int64)
-    for point in range(len(counts)):
-        run = values[firsts[point] :]
-        total = 0
-        for i in range(counts[point]):
-            total += run[i]
-        totals[point] = total
-    return totals
-
-
-@kernel
 def _spread_of_groups(
-    samples: Floats,
-    firsts: Integers,
-    counts: Integers,
-    sizes: Integers,
-    means: Floats,
-    spreads: Floats,
+    samples: Floats, counts: Integers, sizes: Integers, means: Floats, spreads: Floats
 ) -> Floats:
-    out = np.empty(spreads.shape)
-    for row in range(len(samples)):
-        for point in range(len(counts)):
-            mean = means[row, point]
-            spread = spreads[row, point]
-            size = sizes[point]
-            out[row, point] = spread
-            if size > 1 and spread > 0.0:
-                fraction = 0.0
-                for start in range(0, counts[point], size):
-                    group = samples[row, firsts[point] + start :]
-                    n = min(size, counts[point] - start)
-                    total = 0.0
-                    for i in range(n):
-                        total += group[i] - mean
-                    fraction += (total / spread) ** 2 / n
-                out[row, point] *= math.sqrt(fraction)
-    return out
+    """√Σ n (the group's mean − the point's)², over each point's groups of n ≤ `sizes` walks."""
+    groups = -(-counts // sizes)
+    first_groups = np.cumsum(groups) - groups
+    points = np.repeat(np.arange(len(counts)), groups)
+    firsts = (np.cumsum(counts) - counts)[points]
+    firsts += (np.arange(len(points)) - first_groups[points]) * sizes[points]
+    lengths = np.diff(firsts, append=counts.sum())
+    gaps = np.add.reduceat(samples, firsts, axis=1) / lengths - means[:, points]
+    # In units of the spread, the squares do not underflow.
+    gaps /= np.where(spreads > 0, spreads, np.inf)[:, points]
+    return spreads * np.sqrt(np.add.reduceat(lengths * gaps**2, first_groups, axis=1))
 
 
 @kernel
