@@ -118,7 +118,8 @@ def products(box: Domain, operator: Operator, rng: np.random.Generator) -> Case:
     wave = rng.normal(size=dim) * 2 / np.sqrt(dim)
     centre, heated = rng.uniform(-0.5, 0.5, (2, dim))
     rate, heat_rate = rng.uniform(1.5, 4, (2, dim)) / dim
-    times = np.exp(np.arange(-24, 3, 0.4))
+    step = 0.4 / max(np.abs(drift).max() / 2, 1)  # In log t. Drift sharpens the integrand.
+    times = np.exp(np.arange(-24, 3, step))
     flows = [
         interval_flow(box.bounds[:, i], variances[i], drift[i], heated[i], heat_rate[i], times)
         for i in range(dim)
@@ -131,7 +132,7 @@ def products(box: Domain, operator: Operator, rng: np.random.Generator) -> Case:
         product = np.ones((len(X), len(times)))
         for flow, column in zip(flows, X.T, strict=True):
             product *= flow(column)
-        return smooth(X) + dim * product @ (0.4 * times * np.exp(-killing * times))
+        return smooth(X) + dim * product @ (step * times * np.exp(-killing * times))
 
     def source(X: np.ndarray) -> np.ndarray:
         offsets = X - centre
