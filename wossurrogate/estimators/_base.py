@@ -234,6 +234,13 @@ def _refuse_shuffled(problem: Any, X: Any) -> None:
         refuse_shuffled_parameters(problem, X)
     dim = problem.dim if is_family else problem.domain.dim
     refuse_shuffled_columns(X, dim)
+    columns = [str(column).lower() for column in getattr(X, "columns", ())]
+    has_time = problem.has_time if is_family else isinstance(problem, TransientProblem)
+    if has_time and {"t", "time"} & set(columns[:dim]):
+        raise ValueError(
+            f"X has the columns {brief(columns)}, and columns are read by position: the "
+            f"coordinates{_later_columns(problem)}. Put them in that order."
+        )
 
 
 def checked_points(estimator: Any, X: Any) -> NDArray[Any]:

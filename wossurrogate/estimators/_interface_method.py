@@ -25,8 +25,8 @@ from ._warnings import warn_user
 
 @dataclass(frozen=True)
 class InterfacePlanning:
-    #: The bias, over θ² times a walk's deviation. It is up to 0.3 on the references.
-    bias: float = 0.5
+    #: The bias, over θ² times a walk's deviation. It is up to 0.5 on discs, quadrants and cubes.
+    bias: float = 0.6
     #: The walks of a task, which keep its last rounds, with few walks left, a small share.
     n_lanes: int = 2**15
     #: The pilot starts so many walks on each kind of facet, and follows them for so many steps.
@@ -35,7 +35,7 @@ class InterfacePlanning:
     #: With `tol`, the walks are planned with this margin.
     margin: float = 1.2
     #: What a step costs, in the unit of `_costs`, and from how many a walk is worth a warning.
-    step_cost: float = 600.0
+    step_cost: float = 1500.0
     long_steps: float = 10_000
     default_max_steps: int = 10**7
 
@@ -115,7 +115,7 @@ class InterfaceMethod(Method):
         )
         levels = found.values.reshape(len(chosen), -1).mean(axis=1)
         # Between walls the number of steps is about exponential.
-        ended = np.maximum((~found.is_truncated).reshape(len(chosen), -1).sum(axis=1), 0.5)
+        ended = np.maximum((~found.is_truncated).reshape(len(chosen), -1).sum(axis=1), 2)
         steps = found.steps.reshape(len(chosen), -1).sum(axis=1) / ended
         return float(steps.max()), float(np.ptp(np.append(levels, np.median(found.values))))
 

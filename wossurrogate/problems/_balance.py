@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _N_ERRORS = 5.0
 _TOLERANCE = 1e-6
 _TOLERANCE_OF_CURVES = 2e-3
-# The points inside at which killing is looked for.
+# The points at which a killing or an h that varies is looked for.
 _N_PROBES = 4096
 
 
@@ -36,18 +36,19 @@ def floating_points(problem: PreparedProblem) -> Floats:
     pieces, piece_at = _pieces(facets)
     centres = facets.corners.mean(axis=1)
     boundary = problem.data.boundary
-    rows = np.flatnonzero(facets.part >= 0)
-    parts = facets.part[rows]
-    absorbs = ~boundary.is_wall[parts] | (boundary.transfer(centres[rows], parts) > 0)
-    peaks = problem.features.spots("killing", "transfer").centres
-    inside = np.vstack([problem.domain.sample(_N_PROBES, 0), peaks])
+    spots = problem.features.spots
+    rng = np.random.default_rng(0)
+    probes = problem.domain.probe_boundary(_N_PROBES, rng)
+    absorbs = boundary.transfer(probes.points.copy(), probes.parts) > 0
+    inside = np.vstack([problem.domain.sample(_N_PROBES, rng), spots("killing").centres])
     kills = problem.coefficient_at("reaction", inside) > 0
-    material_kills = [bool(material.reaction.constant) for material in problem.material_data]
+    material_kills = np.array([bool(each.reaction.constant) for each in problem.material_data])
+    part_absorbs = ~boundary.is_wall | (boundary.constant_transfers > 0)
+    sinks = np.vstack([probes.points[absorbs], spots("transfer").centres, inside[kills]])
     with_sink = [
-        pieces[rows[absorbs]],
-        pieces[np.array(material_kills)[facets.material]],
-        piece_at(inside[kills]),
-        piece_at(problem.features.spots("transfer").centres),
+        pieces[(facets.part >= 0) & part_absorbs[facets.part]],
+        pieces[material_kills[facets.material]],
+        piece_at(sinks),
     ]
     floating = np.setdiff1d(pieces, np.concatenate(with_sink))
     places = centres[[np.argmax(pieces == piece) for piece in floating]]

@@ -17,6 +17,7 @@ from .._arguments import Floats, as_floats, as_number, brief, frozen
 from ..domains import Domain, Partition, nearest_names
 from ..tables import naming
 from ._data import Field, FieldLike, StoredByName
+from ._sources import ConcentratedSource
 from ._varying import Diffusivity, Killing, Positive, as_matrix, is_field
 
 DEFAULT = "default"
@@ -65,6 +66,11 @@ class Material(StoredByName):
         else:
             _check_number("diffusivity", self.diffusivity, above=0)
         _check_number("reaction", self.reaction, at_least=0)
+        if isinstance(self.source, ConcentratedSource | list | tuple):
+            raise TypeError(
+                f"A Material's source is one field; got {brief(self.source)}. "
+                "Give concentrated sources to the problem: they act in every material."
+            )
         _check_number("source", self.source)
         _check_number("capacity", self.capacity, above=0)
 

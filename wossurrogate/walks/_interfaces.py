@@ -11,7 +11,8 @@ depth of that half sphere is μR, so it stands behind the resistance r = μR/k:
 
 R is θ times the length on which u can bend, which is at most a few times the distance to any facet
 of another kind or direction. So the bias is of order θ², and steps shrink towards edges. Within ε
-of an edge a walk jumps away within its own material, which leaves a bias of order ε^α.
+of an edge a walk jumps away within its own material. Where u varies like r^α, that leaves a bias of
+order ε^(2α), and the walls' flux within ε is lost.
 """
 
 from __future__ import annotations
@@ -43,8 +44,8 @@ class InterfaceTuning:
     #: θ starts at this fraction and grows, so that a start beside rough wall data resolves them.
     first_fraction: float = 1 / 8
     growth: float = 1.3
-    #: ε is this fraction of the thinnest material at most, times θ^(2/α), with α up to this.
-    largest_exponent: float = 2 / 3
+    #: ε is this fraction of the least volume over area of any material, times θ^max(2, 1/α).
+    core_fraction: float = 0.08
     #: A jump is up to this many ε long, and a walk stops at a value within this many.
     jump: float = 4.0
     shell: float = 0.1
@@ -145,8 +146,8 @@ class InterfaceWalker:
         n = len(starts)
         materials = self._problem.partition.material_at(starts)
         lanes = _Lanes(np.arange(n), words.copy(), self._whitened(starts), materials, np.ones(n))
-        exponent = min(self._problem.least_exponent, TUNING.largest_exponent)
-        core = max(self._thinnest * ratio ** (2 / exponent), 64 * self._problem.domain.rounding)
+        power = max(2.0, 1 / self._problem.least_exponent)
+        core = TUNING.core_fraction * self._thinnest * ratio**power
         result = Payoffs(np.zeros(n), np.full(n, max_steps), np.zeros(n, bool))
         present_ratio = TUNING.first_fraction * ratio
         for count in range(max_steps):
