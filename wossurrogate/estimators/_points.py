@@ -119,9 +119,10 @@ def sort_points(
     `inside` marks those to solve, which include walls, and `on_boundary` those on Dirichlet parts.
     Rows at which the quantity has no finite value are in neither, or are refused.
     """
-    whitened = walk_problem(problem)
     inside, on_boundary = locate(problem.domain, X, refuse_outside=refuse)
-    if whitened.walls is not None and on_boundary.any():
+    if problem.data.boundary.walls and on_boundary.any():
+        whitened = walk_problem(problem)
+        assert whitened.walls is not None
         X = X.astype(np.float64)
         X[on_boundary], parts = problem.domain.closest_points(X[on_boundary])
         on_wall = on_boundary.copy()
@@ -198,7 +199,8 @@ def boundary_values(problem: Problem, points: Floats, times: Floats | None = Non
     values = np.empty(len(points))
     for rows in blocks(points):
         nearest, parts = problem.domain.closest_points(points[rows].astype(np.float64))
-        if (walls := walk_problem(problem).walls) is not None:
+        walls = walk_problem(problem).walls if problem.data.boundary.walls else None
+        if walls is not None:
             nearest, parts = walls.onto_dirichlet(nearest, parts)
         values[rows] = problem.data.boundary(nearest, parts, times[rows])
     return values

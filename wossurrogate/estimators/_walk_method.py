@@ -71,6 +71,17 @@ def _refuse_endless_walks(problem: Problem | PreparedProblem) -> None:
         raise NoSinkError(no_unique_solution(f"The piece of the domain around {brief(point)}"))
 
 
+def _auto_walks(engine: Engine) -> int:
+    """In many dimensions, a dear control that gains three digits gets the time of plain walks."""
+    n_walks = DEFAULT_N_WALKS
+    control = engine.solver.control
+    verdict = None if control is None or control.operator.dim <= 3 else control.verdict
+    if verdict is not None and verdict.plain_deviation > 1e3 * verdict.deviation:
+        plain_cost = engine.without_control.solver.walker.cost(engine.steps_per_walk)
+        n_walks >>= int(np.clip(np.log2(verdict.walk_cost / plain_cost), 0, 3))
+    return n_walks
+
+
 class WalkMethod(Method):
     """Walks from each point to the boundary, less a control variate if one pays."""
 
@@ -104,7 +115,7 @@ class WalkMethod(Method):
         """Look for a control variate. `no_grid` says why the grid cannot serve, if it would pay."""
         if settings.variance_reduction and not engine.first_look.looks_constant:
             engine = engine.with_control(settings.n_walks, settings.tol)
-        return cls.of(engine, settings, DEFAULT_N_WALKS, no_grid)
+        return cls.of(engine, settings, _auto_walks(engine), no_grid)
 
     @classmethod
     def of(cls, engine: Engine, settings: Settings, auto_walks: int, no_grid: str = "") -> Self:
