@@ -136,6 +136,7 @@ def test_a_problem_file(tmp_path):
         ("50 * (t < 10)", [10]),
         ("(x < 0.5 and t >= 0.1) + min(t, 1 / 3) + abs(t - 7)", [0.1, 1 / 3, 7]),
         ("t % 8 < 1", [1, 8, 9, 16, 17]),
+        ("t % 0.4 < 0.1", (np.arange(50)[:, None] * 0.4 + [0, 0.1]).ravel()[1:]),
         ("max(sin(t / 2), 0)", [2 * np.pi, 4 * np.pi, 6 * np.pi]),
         ("(x < t) + sin(t) + (t > 0) + (t < 20) + (t * t - 2 * t + 2 < 0)", []),
         (lambda t, X: X[:, 0] * (t > 3.35) + np.abs(t - 3.3) + np.sin(t), [3.3, 3.35]),

@@ -14,7 +14,14 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arguments import Floats, Seed, as_floats, as_generator, brief
 from .._storage import stored
-from ..problems import PreparedProblem, Problem, ProblemFamily, TransientProblem, n_columns_of
+from ..problems import (
+    PreparedProblem,
+    Problem,
+    ProblemFamily,
+    TransientProblem,
+    n_columns_of,
+    refuse_materials_and_time,
+)
 from ..tables import refuse_shuffled_columns
 from ._family import refuse_shuffled_parameters
 from ._method import Estimate
@@ -54,6 +61,7 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
     problem: Problem | ProblemFamily | None
     random_state: Seed
     _problem_types: tuple[type, ...] = (Problem,)
+    _takes_materials_and_time = False
 
     @contextmanager
     def _fitting(self, X: Any, y: Any) -> Iterator[Any]:
@@ -64,6 +72,8 @@ class ProblemEstimator(RegressorMixin, BaseEstimator):
                 if name.endswith("_") or name.startswith("_fitted"):
                     delattr(self, name)
             problem = self._accept_problem(X, y)
+            if not self._takes_materials_and_time:
+                refuse_materials_and_time(problem, type(self).__name__)
             self.problem_ = problem
             self.n_features_in_ = n_columns_of(problem)
             with interruptible():

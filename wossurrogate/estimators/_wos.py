@@ -100,6 +100,7 @@ class WoSEstimator(ProblemEstimator):
     """
 
     _problem_types = Problem, ProblemFamily
+    _takes_materials_and_time = True
 
     def __init__(
         self,

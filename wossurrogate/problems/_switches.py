@@ -82,11 +82,10 @@ def _changes(branch: Program, duration: float) -> Floats:
         middle = (low + high) / 2
         low = np.concatenate([low, middle])
         high = np.concatenate([middle, high])
+        is_kept = branch(low[None])[0] != branch(high[None])[0]
         if remaining and len(low) <= TUNING.most_brackets:
             bounds = branch.fold([Interval(low, high)], on_intervals)[0]
-            is_kept = (bounds.low != bounds.high) & (low < high)
-        else:
-            is_kept = branch(low[None])[0] != branch(high[None])[0]
+            is_kept |= (bounds.low != bounds.high) & (low < high)
         if is_kept.sum() > TUNING.most_brackets:
             raise ValueError(
                 f"The data switch more than {TUNING.most_brackets:,} times within the duration. "
