@@ -172,6 +172,11 @@ def test_good_conductors_that_touch_at_a_point_or_along_an_edge_are_refused(vari
         estimator.fit(steady(materials, Box([0, 0, 0], [2, 2, 2])))
 
 
+def test_good_conductors_that_share_a_face_may_have_a_contact_resistance():
+    potted = quadrants(1000, 1, 1, 1000, contacts={("a", "d"): 0.1})
+    assert prepare(potted).least_exponent > 0.5
+
+
 def test_a_contact_resistance_parts_good_conductors():
     contacts = {("a", "b"): 0.1, ("a", "d"): 0.1}
     assert prepare(quadrants(1000, 1, 1000, 1, contacts=contacts)).least_exponent > 0.5

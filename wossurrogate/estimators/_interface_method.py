@@ -29,7 +29,7 @@ class InterfacePlanning:
     bias: float = 0.6
     #: The walks of a task, which keep its last rounds, with few walks left, a small share.
     n_lanes: int = 2**15
-    #: The pilot starts so many walks on each kind of facet, and follows them for so many steps.
+    #: The pilot starts so many walks in each material and on each kind of facet, for so many steps.
     n_pilot_walks: int = 32
     n_pilot_steps: int = 2048
     #: With `tol`, the walks are planned with this margin.
@@ -93,31 +93,35 @@ class InterfaceMethod(Method):
         return problem.derived(InterfaceWalker)
 
     def _refusal(self, what: str) -> ValueError:
-        remedy = "Use variance_reduction=True, with no shell or max_steps."
         if self._no_grid:
-            remedy = f"The grid does not serve either, as {self._no_grid}."
-        return ValueError(f"With materials, plain walks {what}. {remedy}")
+            return ValueError(f"There is no grid, as {self._no_grid}, and plain walks {what}.")
+        return ValueError(
+            f"With materials, plain walks {what}. Use variance_reduction=True, with no shell or "
+            "max_steps."
+        )
 
     @cached_property
     def _pilot(self) -> tuple[float, float]:
-        """A walk's mean steps, and the range of u, which is the size of an unseen event."""
+        """A walk's mean steps, and the range of usual payoffs: the size of an unseen event."""
         walker = self._walker
         facets = self._problem.partition.facets()
         conditions = self._problem.data.boundary.field_indices(facets.part) * (facets.part >= 0)
         kinds = np.column_stack([facets.material, facets.other, conditions])
         kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         rng = np.random.default_rng(self._seed)
-        chosen = [kinds == kind for kind in range(kinds.max() + 1)]
-        starts = np.vstack([self._on_facets(own, PLANNING.n_pilot_walks, rng)[0] for own in chosen])
-        words = rng.integers(2**64, size=len(starts), dtype=np.uint64)
+        n = PLANNING.n_pilot_walks
+        groups = [self._on_facets(kinds == kind, n, rng)[0] for kind in range(kinds.max() + 1)]
+        groups += [self._inside(material, n, rng) for material in np.unique(facets.material)]
+        words = rng.integers(2**64, size=n * len(groups), dtype=np.uint64)
+        ratio = float(step_ratio(1))
         found = walker.run(
-            starts, words, float(step_ratio(1)), None, PLANNING.n_pilot_steps, lambda: None
+            np.vstack(groups), words, ratio, None, PLANNING.n_pilot_steps, lambda: None
         )
-        levels = found.values.reshape(len(chosen), -1).mean(axis=1)
+        values, steps, is_truncated = (column.reshape(-1, n) for column in found)
+        levels = values.mean(axis=1) + np.outer([-1, 1], values.std(axis=1))
         # Between walls the number of steps is about exponential.
-        ended = np.maximum((~found.is_truncated).reshape(len(chosen), -1).sum(axis=1), 2)
-        steps = found.steps.reshape(len(chosen), -1).sum(axis=1) / ended
-        return float(steps.max()), float(np.ptp(np.append(levels, np.median(found.values))))
+        n_ended = np.maximum((~is_truncated).sum(axis=1), 2)
+        return float((steps.sum(axis=1) / n_ended).max()), float(np.ptp(levels))
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
         points = points.astype(np.float64)
@@ -184,7 +188,7 @@ class InterfaceMethod(Method):
             region = domain
         found = np.empty((0, domain.dim))
         while len(found) < n:
-            points = region.sample(PLANNING.n_lanes, rng)
+            points = region.sample(max(n, 1024), rng)
             points = points[domain.contains(points)]
             found = np.vstack([found, points[partition.material_at(points) == material]])
         return found[:n]

@@ -54,12 +54,18 @@ def _exponent_at(junction: Junction, materials: Materials, is_wall: Booleans, un
     before = np.roll(own, 1)
     middle = junction.corners.mean(axis=0, keepdims=True)
     k = np.array([materials.data[i].diffusivity(middle)[0] if i >= 0 else 0.0 for i in own])
+    is_interface = junction.parts < 0
+    is_fixed = ~is_interface & ~is_wall[junction.parts]
+    angles = np.maximum(junction.angles, _LEAST_ANGLE).round(3)
+    # A resistance parts two sectors close to the junction, and not far from it. Good conductors
+    # that it parts still pass nearly all their flow through the face that they share.
     size = np.ptp(materials.partition.domain.bounds, axis=0).max()
     lengths = materials.resistances[own, before] * unit * np.minimum(k, np.roll(k, 1))
-    is_joined = (junction.parts < 0) & (lengths < _PARTING_LENGTH * size)
-    is_fixed = (junction.parts >= 0) & ~is_wall[junction.parts]
-    angles = np.maximum(junction.angles, _LEAST_ANGLE).round(3)
-    return _exponent(*map(tuple, (angles, k / k.max(), is_joined, is_fixed)))
+    is_slight = is_interface & (lengths < _PARTING_LENGTH * size)
+    return max(
+        _exponent(*map(tuple, (angles, k / k.max(), is_joined, is_fixed)))
+        for is_joined in (is_interface, is_slight)
+    )
 
 
 @lru_cache(maxsize=1024)

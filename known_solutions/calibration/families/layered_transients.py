@@ -5,7 +5,8 @@ import numpy as np
 from ...layers import warming_wall
 from .. import Case, log_uniform
 
-LEAST_MEDIAN = 0.001
+# In 1-d, std is the error of elements of a lower degree: about 1e-7 of the range.
+LEAST_MEDIAN = 0.0005
 
 
 def case(rng: np.random.Generator) -> Case:

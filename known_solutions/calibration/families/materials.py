@@ -5,7 +5,7 @@ import numpy as np
 from ...layers import coated_core
 from .. import Case, log_uniform
 
-LEAST_MEDIAN = 0.1
+LEAST_MEDIAN = 0.15
 
 
 def case(rng: np.random.Generator) -> Case:
