@@ -19,6 +19,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib.util import find_spec
 from itertools import filterfalse
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -68,6 +69,9 @@ _SINGLE = 1.2e-7  # The relative spacing of numbers in single precision.
 _MADE_UP_NAME = re.compile(
     r"(=>\s*\[[\d:]+\]|NAUO\d+|SOLID|COMPOUND|SHELL|Open CASCADE STEP translator [\d. ]+)(_\d+)?"
 )
+_CURVED = re.compile(
+    r"CIRCLE|ELLIPSE|BOLA|SPLINE|BEZIER|UNIFORM|OFFSET|(AL|SWEPT)_SURFACE|SURFACE_OF"
+)
 # The items of a shape that OpenCASCADE reads, and those that enclose nothing.
 _KNOWN_ITEM = re.compile(
     r"_BREP|BREP_WITH|SURFACE|SHELL|FACE|TESSELLATED|_ITEM|_SET|PLACEMENT|OPERATOR|POINT|DIRECTION"
@@ -77,23 +81,25 @@ _KNOWN_ITEM = re.compile(
 
 def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     """The solids, in the file's own unit. Names and faces are aliases, so the patches stay."""
-    for library in ("cascadio", "trimesh"):
-        import_extra(library, "cad", "Reading STEP")
+    if find_spec("cascadio") is None:  # Only the worker needs to load it.
+        import_extra("cascadio", "cad", "Reading STEP")
     text = decode(data).strip()
     entities = _Entities(text)
     names = FaceNames(text, entities.links)
     text = names.text
     metres = entities.unit()
     own = metres or 1e-3  # What OpenCASCADE assumes.
-    if sizing.tolerance is None:
-        meshes = _tessellated(text, 0, SOLID_TOLERANCE.usual, _FINENESS.usual_angle)
-    else:
-        asked = own * sizing.tolerance / sizing.factor(metres)
-        meshes = _tessellated(text, asked, SOLID_TOLERANCE.least, _FINENESS.widest_angle)
-    entities.check_faces_found(len({face for mesh in meshes for face in mesh.primitives}))
+    angle = _FINENESS.usual_angle if sizing.tolerance is None else _FINENESS.widest_angle
+    # The tolerance follows from the size, which only a first, rough cut can tell.
+    meshes = _tessellated(text, 1e6, angle)
+    if not meshes:
+        entities.check_faces_found(0)
     corners = [placed(x.matrix, y.vertices, y.faces)[0] for x in meshes for y in x.primitives]
     size = float(np.linalg.norm(np.ptp(np.vstack(corners), axis=0))) / own
     error = sizing.chord_error(metres, size, SOLID_TOLERANCE)
+    if entities.has_curves:
+        meshes = _tessellated(text, own * error, angle)
+    entities.check_faces_found(len({face for mesh in meshes for face in mesh.primitives}))
     parts = _parts(meshes)
     extents = np.max([np.abs(x.matrix[:3, :3]) @ parts[x.primitives].extents for x in meshes], 0)
     noise = _SINGLE * extents / own
@@ -110,7 +116,7 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
         if finer > 0.7 * own * error:
             break
         error = finer / own
-        meshes = _tessellated(text, finer, 0, _FINENESS.usual_angle)
+        meshes = _tessellated(text, finer, angle)
         parts = _parts(meshes)
     elements = Elements.from_objects(list(_objects(meshes, parts)))
     elements = _by_faces(elements, meshes, parts, names, feature)
@@ -133,7 +139,7 @@ def _finer_tolerance(parts: list[_Part], budget: int, unit: float) -> float:
     return tolerance
 
 
-def _tessellated(text: str, metres: float, fraction: float, angle: float) -> list[PlacedMesh]:
+def _tessellated(text: str, metres: float, angle: float) -> list[PlacedMesh]:
     """OpenCASCADE allocates whatever a file claims, prints, and can crash, so it runs apart."""
     memory = _MEMORY + _MEMORY_PER_BYTE * len(text)
     paths = os.pathsep.join(filter(None, sys.path))
@@ -141,11 +147,7 @@ def _tessellated(text: str, metres: float, fraction: float, angle: float) -> lis
         result = Path(folder, "result.glb")
         worker = Path(__file__).with_name("_worker.py")
         done = subprocess.run(
-            [
-                sys.executable,
-                "-P",
-                *map(str, (worker, result, memory, 1e3 * metres, fraction, angle)),
-            ],
+            [sys.executable, "-P", *map(str, (worker, result, memory, 1e3 * metres, angle))],
             input=text.encode(),
             capture_output=True,
             env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
@@ -327,6 +329,7 @@ class _Entities:
             )
         bare = "".join(re.sub(r"'[^']*'|/\*.*?\*/", "", text, flags=re.DOTALL).upper().split())
         self._bodies: dict[str, str] = dict(re.findall(r"(#\d+)=([^;]*)", bare))
+        self.has_curves = _CURVED.search(bare) is not None
         self._usages = [self.links(x)[-2:] for x in self._all("NEXT_ASSEMBLY_USAGE_OCCURRENCE")]
         self._check_shapes()
         members: dict[str, list[tuple[str, int]]] = {}
