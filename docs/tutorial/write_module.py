@@ -7,16 +7,16 @@ from pathlib import Path
 
 from netgen.occ import Box, Compound
 
-sink = Box((0, 0, 14), (42, 30, 18))
-for x in range(0, 42, 10):
-    sink += Box((x, 0, 0), (x + 2, 30, 14))
+sink = Box((0, 0, 12), (33, 24, 16))
+for x in range(0, 33, 10):
+    sink += Box((x, 0, 0), (x + 3, 24, 12))
 for face in sink.faces:
-    if face.center.z < 17:
+    if face.center.z < 15:
         face.name = "fins"
 solids = {
     "sink": sink,
-    "spreader": Box((8, 5, 18), (30, 25, 20)),
-    "die": Box((12, 9, 20), (20, 17, 21)),
+    "spreader": Box((6, 4, 16), (24, 20, 19)),
+    "die": Box((10, 8, 19), (18, 16, 20.5)),
 }
 for name, shape in solids.items():
     shape.solids.name = name

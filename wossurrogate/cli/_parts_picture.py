@@ -120,7 +120,7 @@ class _Key:
             if own.max() > 1:
                 # Of the pixels that are furthest from the rim, the middle one.
                 places = np.argwhere(own >= own.max() - 0.5)
-                y, x = places[len(places) // 2]
+                y, x = places[np.abs(places - places.mean(axis=0)).sum(axis=1).argmin()]
                 self._label(ax, number, (x, y))
                 room[max(y - height, 0) : y + height, max(x - width, 0) : x + width] = 0
 

@@ -127,10 +127,10 @@ class Picture(FigureFile):
             place["window"] = getattr(section.domain, "window", None)
             solution(shot.estimator, ax=ax, resolution=resolution, time=shot.time, **place)
             return
-        flat_rim, rim = section.edge_points(np.ptp(points, axis=0).max() / n)
-        flat = np.vstack([points[:, section.plane], flat_rim])
-        values = np.append(values, shot.predict(rim))
-        draw_map(section, flat, np.vstack([points, rim]), values, ax, "u", {})
+        is_kept, flat_edges, edges = section.with_edges(points, np.ptp(points, axis=0).max() / n)
+        flat = np.vstack([points[is_kept][:, section.plane], flat_edges])
+        values = np.append(values[is_kept], shot.predict(edges))
+        draw_map(section, flat, np.vstack([points[is_kept], edges]), values, ax, "u", {})
 
 
 class TotalsPicture(FigureFile):

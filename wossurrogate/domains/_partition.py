@@ -217,7 +217,8 @@ class Partition:
         closest = self.closest_points(points, facets.shape.repeat(dim))
         gaps = dots((closest - points).reshape(-1, dim, dim).mean(axis=1), facets.normals)
         heights = dots(facets.corners[:, 0] - self.domain.bounds.mean(axis=0), facets.normals)
-        return np.bincount(facets.material, facets.areas * (heights / dim + gaps), self.n_materials)
+        cones = facets.areas * (heights / dim + gaps)
+        return np.bincount(facets.material, cones, self.n_materials).astype(np.float64)
 
     @cached_property
     def contact_areas(self) -> Floats:
@@ -264,8 +265,8 @@ def _facets_between(shapes: Sequence[Domain], sag: float, flush: float) -> Mater
     surfaces = []
     for index, shape in enumerate(shapes):
         corners, parts = shape.facets(sag)
-        faces = np.arange(dim * len(corners)).reshape(-1, dim)
-        tree, _, order = build_tree(corners.reshape(-1, dim), faces)
+        numbers = np.arange(dim * len(corners)).reshape(-1, dim)
+        tree, _, order = build_tree(corners.reshape(-1, dim), numbers)
         trees.append(tree)
         surfaces.append((corners[order], parts[order], np.full(len(order), index)))
     thickness = min(2 * enclosed_volume(own) / measures(own).sum() for own, _, _ in surfaces)

@@ -270,7 +270,7 @@ def _crossings(points: Floats, edges: Integers, tolerance: float) -> Floats:
     first = in_space(points[edges[i[i < j]]])
     second = in_space(points[edges[j[i < j]]])
     directions = [_unit(ends[:, 1] - ends[:, 0]) for ends in (first, second)]
-    normals = _unit(np.cross(*directions))
+    normals = _unit(np.cross(directions[0], directions[1]))
     from_second = dots(first - second[:, :1], np.cross(normals, directions[1])[:, None])
     from_first = dots(second - first[:, :1], np.cross(normals, directions[0])[:, None])
     crosses = np.abs(dots(second[:, 0] - first[:, 0], normals)) <= tolerance

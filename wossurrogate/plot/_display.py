@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from .._arguments import Booleans, Floats, as_count, as_floats, as_number, brief
 from .._optional import import_extra, matplotlib_module
@@ -220,10 +221,11 @@ class Section:
             corners = (corners[is_cut] + fractions[:, None] * steps).reshape(-1, 2, 3)
         return corners[..., self.plane]
 
-    def edge_points(self, spacing: float) -> tuple[Floats, Floats]:
-        """Points about `spacing` apart along the outline and both sides of each interface.
+    def with_edges(self, points: Floats, spacing: float) -> tuple[Booleans, Floats, Floats]:
+        """Which points to keep, and more along the outline and on both sides of each interface.
 
-        They are given in the plane, and in the domain.
+        These are given in the plane, and in the domain. A point too near an interface would let
+        the contours of one material spill into the other.
         """
         starts, ends = self.interfaces.swapaxes(0, 1)
         lengths = np.linalg.norm(ends - starts, axis=1)
@@ -234,8 +236,9 @@ class Section:
         across = _BESIDE_INTERFACE * np.ptp(self.domain.bounds, axis=0).max() * directions[:, ::-1]
         sides = self.lift(np.vstack([along + across * [1, -1], along - across * [1, -1]]))
         sides = sides[self._clearance(sides) > 0]
-        flat, points = self._rim(spacing)
-        return np.vstack([flat, sides[:, self.plane]]), np.vstack([points, sides])
+        is_kept = KDTree(sides).query(points)[0] > spacing / 2
+        flat, rim = self._rim(spacing)
+        return is_kept, np.vstack([flat, sides[:, self.plane]]), np.vstack([rim, sides])
 
     def _rim(self, spacing: float) -> tuple[Floats, Floats]:
         pieces = []

@@ -163,9 +163,9 @@ def _sample(
 ) -> tuple[Floats, Floats, Floats]:
     matplotlib_module("tri")  # If it is missing, say so before the walks and not after.
     inside, spacing = section.grid(resolution)
-    flat_rim, rim = section.edge_points(spacing)
-    points = np.vstack([inside, rim])
-    flat = np.vstack([inside[:, section.plane], flat_rim])
+    is_kept, flat_edges, edges = section.with_edges(inside, spacing)
+    points = np.vstack([inside[is_kept], edges])
+    flat = np.vstack([inside[is_kept][:, section.plane], flat_edges])
     is_kept = shot.is_finite(points)
     return flat[is_kept], points[is_kept], evaluate(points[is_kept])
 

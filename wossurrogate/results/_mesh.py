@@ -90,7 +90,9 @@ class BoundaryMesh(NamedTuple):
         groups = self.groups
         dim = self.facets.shape[1]
         masked = groups if len(groups) <= _MOST_MASKS else {}
-        masks = {name: np.isin(self.indices, masked[name]).astype(np.intp) for name in masked}
+        masks: dict[str, Integers] = {
+            name: np.isin(self.indices, masked[name]).astype(np.intp) for name in masked
+        }
         names = {name: np.array([number, dim - 1]) for number, name in enumerate(groups)}
         vertices = np.pad(self.vertices, [(0, 0), (0, 3 - dim)])
         masks["part"] = self.names

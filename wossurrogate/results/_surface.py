@@ -84,7 +84,9 @@ def draw_surface(figure: Any, mesh: BoundaryMesh, values: Floats, label: str, **
         valued = np.column_stack([mesh.vertices, values])[mesh.facets]
         valued = bisected(valued, detail, _PICTURE_FACETS)[0]
         ax = figure.add_subplot()
-        draw_outline(ax, valued[..., :2], colors=scale.to_rgba(valued[..., 2].mean(axis=1)))
+        draw_outline(
+            ax, valued[..., :2], array=valued[..., 2].mean(axis=1), cmap=scale.cmap, norm=scale.norm
+        )
         figure.colorbar(scale, ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
         return
     axes = figure.subplots(1, 2)
