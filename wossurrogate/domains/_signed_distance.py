@@ -154,7 +154,7 @@ class SignedDistance(Domain):
 
     def signed_distance_bound(self, points: Floats) -> Floats:
         within = np.clip(points, *self.bounds, order="F")
-        excess = sum(np.square(points - within).T)
+        excess = np.asarray(sum(np.square(points - within).T))
         values = -_checked_values(self._function, within, points)
         # The box is convex and holds the domain, so the two legs are at least at a right angle.
         rows = np.flatnonzero(excess)

@@ -283,7 +283,7 @@ def _swollen(shell: Solid, distances: Floats) -> Solid:
     if not distances.any():
         return shell
     is_moved = np.repeat(distances[:, None] > 0, 3, axis=1)
-    directions = _vertex_offsets(shell, np.ones(len(distances)), 1.0 * is_moved)
+    directions = _vertex_offsets(shell, np.ones(len(distances)), is_moved.astype(np.float64))
     is_across = np.abs(dots(directions[shell.faces], _normals(shell)[:, None])) < _RULE.facing
     weights = np.where(is_moved, 1.0, 1e6 * is_across)
     return shell._replace(vertices=shell.vertices + _vertex_offsets(shell, distances, weights))
