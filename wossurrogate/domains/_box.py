@@ -186,11 +186,14 @@ def uniform_in_boxes(boxes: Floats, rng: np.random.Generator) -> Floats:
 
 def onto_faces(frame: Frame, heights: Floats, faces: Floats, axes: Integers) -> Floats:
     """Users' points, each on its own flat box across an axis, that are nearest to the lanes."""
-    rows = np.arange(len(faces))
-    heights = heights[:, : len(faces)].T
-    moves = (frame.to_heights(faces[:, 0]) - heights)[rows, axes]
-    points = frame.origin + frame.scales * (heights + moves[:, None] * frame.cosines[axes])
-    return np.clip(points, faces[:, 0], faces[:, 1])
+    low, high = np.ascontiguousarray(faces.transpose(1, 2, 0))
+    origin = frame.origin[:, None]
+    scales = frame.scales[:, None]
+    heights = heights[:, : len(faces)]
+    if not frame.is_diagonal:  # Else the clip alone moves a lane onto its face.
+        moves = ((low - origin) / scales - heights)[axes, np.arange(len(faces))]
+        heights = heights + moves * frame.cosines[:, axes]
+    return np.clip(origin + scales * heights, low, high).T
 
 
 def infinite_face_error(domain: Domain) -> ValueError:

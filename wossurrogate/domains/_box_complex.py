@@ -277,7 +277,8 @@ class BoxComplexGeometry(Geometry):
         shape = self._shape
         heights = self.frame.heights(lanes, n)
         faces = self._faces.nearest(heights, n)[1]
-        points = onto_faces(self.frame, heights, shape._faces[faces], shape._sides[faces] // 2)
+        boxes = shape._faces.take(faces, axis=0)
+        points = onto_faces(self.frame, heights, boxes, shape._sides[faces] // 2)
         return points, shape._face_parts[faces]
 
 

@@ -59,14 +59,14 @@ class BoxIndex:
             is_square,
         )
 
-    def lower(self, lanes: Floats, distances: Floats) -> Integers:
-        """Lower the first lanes' distances to those of their nearest boxes, and say which."""
-        return self._order[_search(self._groups, lanes, distances)]
+    def lower(self, lanes: Floats, distances: Floats) -> None:
+        """Lower the first lanes' distances to those of their nearest boxes."""
+        _search(self._groups, lanes, distances)
 
     def nearest(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         """The signed distance from each of the first n lanes to the boxes, and the nearest."""
         distances = np.full(n, np.inf)
-        return distances, self.lower(lanes, distances)
+        return distances, self._order[_search(self._groups, lanes, distances)]
 
 
 def _neighbours(centres: Floats, rows: Integers, size: float) -> list[Integers]:
@@ -122,7 +122,7 @@ def _scan(
 
 @kernel
 def _search(groups: _Groups, lanes: Floats, distances: Floats) -> Integers:
-    """`BoxIndex.lower`, with boxes numbered in the order of the groups."""
+    """`BoxIndex.lower`, which also gives the nearest boxes, numbered in the groups' order."""
     tables = borrowed(groups)
     winners = np.zeros(len(distances), np.intp)
     keys = np.empty(TILE)
