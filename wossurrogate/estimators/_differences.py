@@ -39,6 +39,8 @@ class DifferenceTuning:
     #: A control's misfit oscillates in time, and curvature spoils the half-line's correction for
     #: that. With s shortened by this factor, a thin pipe's bias falls from 1.2 `std` to about 0.3.
     misfit_factor: float = 0.5
+    #: The bias that is then left, as a fraction of the walks' standard error.
+    bias_fraction: float = 0.3
     #: The times that s is shrunk, until the domain holds a ball of that radius below the point.
     most_shrinkings: int = 24
     #: The points at which the data are looked at, and the times, over so many decades.
@@ -53,6 +55,11 @@ _TUNING = DifferenceTuning()
 def depth_share(n_walks: float) -> float:
     """η = δ/s, for a total that gets so many walks."""
     return _TUNING.depth_factor * max(n_walks, _TUNING.fewest_walks) ** -0.2
+
+
+def with_bias(error: float) -> float:
+    """The walks' standard error of a flux by differences, with the differences' own bias."""
+    return math.hypot(error, _TUNING.bias_fraction * error)
 
 
 class Difference(NamedTuple):
