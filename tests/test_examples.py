@@ -16,6 +16,9 @@ import skfem
 from scipy.special import i0
 from skfem.helpers import dot, grad
 
+from known_solutions.horizons import band
+from wossurrogate import EllipticProblem, WoSEstimator
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -58,6 +61,14 @@ def test_architecture_search(example):
     exact = 4 * torsion + np.sin(np.pi * x) * np.sinh(np.pi * y) / np.sinh(np.pi)
     assert np.abs(example.y - exact).max() < 5 * example.labeller.tol
     assert example.search.score(example.X, exact) > -np.ptp(exact) / 2
+
+
+def test_barrier_surface(example):
+    x, ends = np.log([100]), np.log([80, 130])
+    for expiry, prices, stds in zip(example.expiries, example.prices, example.stds, strict=True):
+        pieces = [[(1, 1, np.log(k), np.inf), (-k, 0, np.log(k), np.inf)] for k in example.strikes]
+        means = [band(x, ends, each, 0.0625 * expiry, 0.01875 * expiry)[0] for each in pieces]
+        assert_agrees(prices, stds, np.exp(-0.05 * expiry) * np.array(means), 0.25)
 
 
 def test_calibrate_velocity(example):
@@ -176,6 +187,23 @@ def test_save_and_load(example):
     on_the_pipe = example.plate.sample_boundary(50, part="pipe", random_state=0)
     error = np.abs(example.surrogate.predict(on_the_pipe) - 1).max()
     assert error < min(1.25 * example.surrogate.sup_error_, 0.5)
+
+
+def test_survival_curve(example):
+    """The three coordinates are independent, so their chances of lasting multiply."""
+    axes = list(zip(example.start[:, None], [2, 1.5, 1], example.draught, strict=True))
+
+    def lasting(t):
+        return [band(x, (0, side), [(1, 0, 0, side)], t, speed * t)[0] for x, side, speed in axes]
+
+    exact = np.prod([lasting(t) for t in example.times[1:]], axis=1)
+    assert_agrees(example.survival[1:], np.sqrt(exact * (1 - exact) / example.n), exact, 0.006)
+    floor = EllipticProblem(
+        example.room, boundary={"x2_min": 1, "default": 0}, drift=example.draught
+    )
+    walks = WoSEstimator(n_walks=200_000, variance_reduction=False, random_state=0).fit(floor)
+    chance = walks.predict([example.start])
+    assert_agrees(example.chances["x2_min"], 0.005, chance, 0.006)
 
 
 def test_two_asset_barrier(example):
