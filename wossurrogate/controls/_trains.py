@@ -288,10 +288,10 @@ def _best_of(stages: Iterator[list[TrainBasis]], judge: Judge, checked: Rows) ->
     """Try each stage's trains, until the goal is reached or several stages have gained nothing."""
     sampler = judge.pilot.sampler
     plain = judge.plain
-    history = [plain]
+    trials: list[Trial] = []
+    losses = []  # The least after each stage. The first trains may well be worse than none.
     fraction = 1 / max(judge.pilot.visits_per_walk / TUNING.residuals_per_walk, 1.0)
     for bases in stages:
-        trials = [history[-1]]
         for basis in bases:
             source = TrainSource(basis.operator, basis.directions, basis.knots, basis.cores)
             rounding = ROUNDING * len(basis.cores) * judge.scale
@@ -302,16 +302,12 @@ def _best_of(stages: Iterator[list[TrainBasis]], judge: Judge, checked: Rows) ->
             misfits = sampler.centred(checked, checked.misfits(control))
             trials.append(judge.trial(control, checked, misfits))
         best = min(trials, key=lambda trial: trial.loss)
-        history.append(best)
-        earlier = history[max(len(history) - 1 - RULE.patience, 0)]
-        is_idle = (
-            len(history) > 1 + RULE.patience and RULE.noticeable_gain * best.loss > earlier.loss
-        )
-        if is_idle or _is_enough(
-            plain.guarded_variance / best.guarded_variance, judge.budget.effort
-        ):
+        losses.append(best.loss)
+        earlier = losses[-1 - RULE.patience] if len(losses) > RULE.patience else math.inf
+        gain = plain.guarded_variance / best.guarded_variance
+        if RULE.noticeable_gain * best.loss > earlier or _is_enough(gain, judge.budget.effort):
             break
-    return history[-1]
+    return min([plain, *trials], key=lambda trial: trial.loss)
 
 
 def _basis(operator: FitOperator, directions: Floats, train: Train) -> TrainBasis:
