@@ -155,6 +155,14 @@ def test_the_boundary_keeps_its_parts_and_its_own_material():
     assert partition.material_at(points).tolist() == [0, 1, 1]
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_film_between_boxes_is_kept_and_rounding_is_not(dim):
+    lower, upper = np.zeros(dim), np.full(dim, 0.01)
+    for top, film in [(0.01 - 1e-8, 1e-6), (np.float32(0.01), 0)]:
+        partition = Partition(Box(lower, upper), [Box(lower, [*upper[1:], top])])
+        assert partition.volumes[0] == pytest.approx(film * 0.01**dim, rel=1e-6, abs=0)
+
+
 def test_a_wall_in_one_dimension():
     layers = [Box(-np.inf, 0.02), Box(0.02, 0.02 + 0.1), Box(0.12, 0.32), Box(0.2, 0.2 + 1e-8)]
     partition = Partition(Box(0, 0.32), layers)

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ._box import Box
+from ._ball import Ball
+from ._box import Box, Rectilinear
 from ._domain import Domain
 from ._index._facets import dots, enclosed_volume, in_space, lengths, measures, shown
 from ._index._tree import Tree, build_tree, cast, nearest
@@ -27,9 +28,11 @@ OUTSIDE = -1
 
 @dataclass(frozen=True)
 class _Settings:
-    #: Faces are flush within these fractions of the domain's size, in 1-d to 3-d. Single precision
-    #: can leave the first, and uniting the solids of a file the last.
-    flush: tuple[float, ...] = (3e-6, 3e-6, 1e-5)
+    #: Faces are flush within a fraction of the domain's size. For boxes and balls it is what single
+    #: precision leaves of one number. Outlines are also turned, and a file's solids are united.
+    flush: float = 2e-7
+    flush_of_outlines: float = 3e-6
+    flush_of_solids: float = 1e-5
     #: The tolerance is at most this fraction of the mean thickness of any region.
     of_thickness: float = 0.03
     #: It is this many times the widest gap between flush faces, and this fraction of the size or
@@ -133,7 +136,6 @@ class Partition:
             if region.dim != domain.dim:
                 raise ValueError(f"The domain is {domain.dim}-d, but the region {region!r} is not.")
         self._size = float(np.ptp(domain.bounds, axis=0).max())
-        self._flush = _SETTINGS.flush[domain.dim - 1] * self._size
         self._facets: dict[float, MaterialFacets] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -156,6 +158,14 @@ class Partition:
                 region &= Box(both.min(axis=0) - self._size, both.max(axis=0) + self._size)
             shapes.append(region)
         return shapes
+
+    @cached_property
+    def _flush(self) -> float:
+        leaves = [leaf for shape in self._shapes for leaf in shape.shapes()]
+        if all(isinstance(leaf, Ball | Rectilinear) for leaf in leaves):
+            return _SETTINGS.flush * self._size
+        is_solid = self.domain.dim == 3
+        return (_SETTINGS.flush_of_solids if is_solid else _SETTINGS.flush_of_outlines) * self._size
 
     def facets(self, sag: float | None = None) -> MaterialFacets:
         """The materials' surfaces. It raises a ValueError if a shape cannot be triangulated."""
