@@ -225,14 +225,14 @@ class Evolution:
         vectors = chains.transpose(1, 0, 2).reshape(-1, len(weights))
         for k, vector in enumerate(vectors):
             vectors[k] = _new_direction(vectors[:k], vector, weights)
-        is_kept = vectors.any(axis=1)
+        is_kept = np.count_nonzero(vectors, axis=1) > 0
         basis = vectors[is_kept].T
         stiffness = basis.T @ (self._stiffness @ basis)
         mass = basis.T @ (self._mass @ basis)
         load = basis.T @ self._steady[0].load
         perturbation = 0.0 if self.equation.is_symmetric else _REDUCTION.perturbation
         projected = stiffness, mass, load, self.equation.shifts[0], perturbation
-        n_fewer = np.count_nonzero(is_kept[: -len(chains)])
+        n_fewer = int(is_kept[: -len(chains)].sum())
         return basis, Modes.of(*projected, basis.shape[1]), Modes.of(*projected, n_fewer)
 
     def values_at(self, probes: Floats) -> Floats:
@@ -273,7 +273,7 @@ class Evolution:
         n_totals = len(self.totals)
         places = terms.totals.repeat(nodes.shape[1]), nodes.ravel()
         weights = sparse.csr_array((terms.weights.ravel(), places), (n_totals, len(self.values)))
-        constants = np.bincount(terms.totals, terms.constants, n_totals)
+        constants = np.bincount(terms.totals, terms.constants, n_totals).astype(float)
         return CorrectedEvolution(
             self.equation,
             shifts,
@@ -402,7 +402,7 @@ class CorrectedEvolution:
         return errors[..., None] * np.sqrt(n_batches - 1) * (-1.0) ** (np.arange(n_batches) // run)
 
     def totals_at(self, time: float | None) -> Totals:
-        """Two grids would agree on an error of the weights ω. So a second fit of them measures it."""
+        """Two grids would agree on an error of the weights ω. So a second fit measures it."""
         times = np.array([time])
         history = self.equation.drive.history
         weights, rougher = (shift_weights(self.equation, times, order)[0] for order in (1, 0))

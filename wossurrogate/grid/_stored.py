@@ -26,7 +26,7 @@ _MODES = ("modes", "fewer_modes")
 
 def to_state(ladder: Ladder) -> dict[str, Any]:
     equation = ladder.equation
-    state = {
+    state: dict[str, Any] = {
         "surface": _fields(equation.surface),
         "placement": equation.placement._asdict(),
         "limit": ladder.limit,
@@ -68,10 +68,10 @@ def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> La
 def _restored(equation: Any, state: dict[str, Any] | None) -> Any:
     if state is None:
         return None
+    state = dict(state)
     if "tree" in state:
-        tree = CellTree(**state["tree"] | {"boundary": equation.boundary})
-        return Corrected(equation, **state | {"tree": tree})
-    shifted = map(equation.shifted, equation.shifts)
-    shifts = list(map(_restored, shifted, state["shifts"]))
-    modes = {name: Modes(*state[name]) for name in _MODES}
-    return CorrectedEvolution(equation, **state | modes | {"shifts": shifts})
+        state["tree"] = CellTree(**state["tree"] | {"boundary": equation.boundary})
+        return Corrected(equation, **state)
+    state["shifts"] = list(map(_restored, map(equation.shifted, equation.shifts), state["shifts"]))
+    state |= {name: Modes(*state[name]) for name in _MODES}
+    return CorrectedEvolution(equation, **state)

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
-from ..domains import Domain, Partition
+from ..domains import Domain, Partition, centring_moves
 from ..problems import PreparedProblem
 from ._facets import area_vectors
 
@@ -142,7 +142,8 @@ def _centred(
     normals = vectors / np.maximum(areas, 1e-300)[:, None]
     gaps, stretches = _compare_with_faces(corners, normals, onto_faces, shapes[0])
     if gaps.any():
-        vertices = vertices + _shifts(faces, normals, areas, gaps)
+        at_corners = normals[:, None].repeat(dim, axis=1)
+        vertices = vertices + centring_moves(faces[:, :dim], at_corners, areas, gaps, gaps == 0)
     areas *= stretches
     chord_error = max(shape.chord_error for shape in shapes)
     turns, widths = _turns_of_curves(chord_error, corners, normals, neighbours, areas)
@@ -214,19 +215,6 @@ def _compare_with_faces(
     stretches = np.ones(len(corners))
     stretches[rows] = np.where(np.abs(ratios - 1) < 0.05, ratios, 1.0)
     return gaps, stretches
-
-
-def _shifts(faces: Integers, normals: Floats, areas: Floats, gaps: Floats) -> Floats:
-    """Each vertex's move m, which minimises Σ area (n·m − gap)² over its facets."""
-    n_vertices = faces.max() + 1
-    matrices = np.zeros((n_vertices, 3, 3))
-    targets = np.zeros((n_vertices, 3))
-    for k in range(3 if (faces[:, 1] != faces[:, 2]).any() else 2):
-        np.add.at(matrices, faces[:, k], np.einsum("m,mi,mj->mij", areas, normals, normals))
-        np.add.at(targets, faces[:, k], (areas * gaps)[:, None] * normals)
-    # Along a smooth face the move is undetermined, and is left at 0.
-    inverses = np.linalg.pinv(matrices, rcond=1e-2, hermitian=True)
-    return np.einsum("vij,vj->vi", inverses, targets)
 
 
 def patches(neighbours: Integers, labels: Integers) -> Integers:
