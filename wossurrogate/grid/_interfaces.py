@@ -39,6 +39,8 @@ from ._tree import CellTree, locate
 
 # γ times the sum of the compliances. Under 2 the matrix may be indefinite beside a Dirichlet part.
 _PENALTY = 4.0
+# Within a cell, resistances that differ by less than this fraction are replaced by their mean.
+_ALIKE = 1e-3
 
 
 class Weights(NamedTuple):
@@ -80,9 +82,19 @@ class Contacts:
         self._batch = batch
         self._cuts, beyond = _facing_cuts(batch)
         owners = batch.cut_owner[self._cuts]
-        pairs, self._pair = np.unique(owners * n_pieces + beyond, return_inverse=True)
-        self.rows, self.others = np.divmod(pairs, n_pieces)
-        reverse = np.searchsorted(pairs, self.others * n_pieces + self.rows)
+        # Under an anisotropic K, the grid's Ω depends on the normal. Unlike facets are kept apart.
+        facets = batch.facets[self._cuts]
+        resistances = batch.equation.resistances[
+            np.minimum(facets, batch.tree.boundary.twins[facets])
+        ]
+        kinds = np.unique(np.round(np.log(resistances + 1e-300) / _ALIKE), return_inverse=True)[1]
+        keys = (kinds * n_pieces + owners) * n_pieces + beyond
+        pairs, firsts, self._pair = np.unique(keys, return_index=True, return_inverse=True)
+        self.rows = owners[firsts]
+        self.others = beyond[firsts]
+        reverse = np.searchsorted(
+            pairs, (kinds[firsts] * n_pieces + self.others) * n_pieces + self.rows
+        )
 
         surface = batch.surface[self._cuts] * batch.h[owners, None] ** (batch.dim - 1)
         self._normals = batch.normals[self._cuts, : batch.dim] / batch.h[owners, None]
@@ -102,7 +114,6 @@ class Contacts:
         self.compliances = 1 / rates
 
         areas = np.bincount(self._pair, surface[:, 0]) + 1e-300
-        resistances = batch.equation.resistances[batch.facets[self._cuts]]
         resistances = np.bincount(self._pair, surface[:, 0] * resistances) / areas
         weights = Weights.of(*self.compliances[[self.rows, self.others]], resistances)
         own, theta, stiffness, omega = (x[:, None, None] for x in (*weights, resistances))
