@@ -7,8 +7,10 @@ import pytest
 from on_grid import assert_field, assert_total
 from scipy.stats import special_ortho_group
 
-from wossurrogate import EllipticProblem, Material, Neumann, Robin, WoSEstimator
+from wossurrogate import EllipticProblem, Material, Neumann, Robin, WoSEstimator, grid
 from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.problems import prepare
+from wossurrogate.sampling import point_keys
 
 pose = EllipticProblem.convection_diffusion
 SQUARE = Box([0, 0], [1, 1])
@@ -63,15 +65,38 @@ def test_any_contact_resistance_gives_the_right_field_on_both_sides(k, resistanc
     assert_field(fit(problem).predict(X, return_std=True), exact, 3e-4)
 
 
-def test_walks_find_most_of_the_error_beside_an_interface():
-    problem, a, b = coated_disc(30, 0.0)
-    X = (Ball([0, 0], 0.6) - Ball([0, 0], 0.45)).sample(400, random_state=0)
+@pytest.mark.parametrize(("k", "resistance"), [(30, 0.0), (3, 0.05)])
+def test_walks_find_the_error_beside_an_interface(k, resistance):
+    problem, a, b = coated_disc(k, resistance)
+    X = (Ball([0, 0], 0.56) - Ball([0, 0], 0.44)).sample(400, random_state=0)
     squares = np.sum(X**2, axis=1)
-    exact = X[:, 0] * np.where(squares < 0.25, a, 1 + b / squares)
-    model = fit(problem)
-    spline = model._fitted_method.smooth(np.inf, np.inf).values(X)
-    corrected = model.set_params(n_walks=256).predict(X)
-    assert np.median(np.abs(corrected - exact)) < 0.6 * np.median(np.abs(spline - exact))
+    ladder = grid.Ladder.of(prepare(problem), 0, grid.Tuning(least_walkers=6000))
+    assert ladder.has_rung(0)
+    first = ladder._builder.corrected(0)
+    found = first.answer(ladder.equation.from_user(X), point_keys(0, X), 128, False)
+    errors = X[:, 0] * np.where(squares < 0.25, a, 1 + b / squares) - first.smooth(X)
+    assert 0.8 < errors @ found.corrections[:, 0] / (errors @ errors) < 1.2
+
+
+def test_a_contact_under_an_anisotropic_diffusivity_at_a_corner():
+    # Shrinking x by 4 makes K isotropic, and the resistance of the upright sides 4 times as great.
+    def solve(stretch, k, materials, contacts):
+        lower = np.array([0.3 / stretch, 0.3])
+        upper = np.array([0.7 / stretch, 0.6])
+        inner = Material(Box(lower, upper), diffusivity=np.multiply(10, k), source=9)
+        problem = pose(
+            Box([0, 0], [1 / stretch, 1]),
+            diffusivity=k,
+            materials=materials | {"inner": inner},
+            contacts=contacts,
+        )
+        return fit(problem).mean(material="inner", return_std=True)
+
+    beside = Material(Box([-1, 0.3], [1, 0.6]))
+    contacts = {("inner", "default"): 0.05, ("inner", "beside"): 0.05 * 4}
+    exact, exact_std = solve(4, 1, {"beside": beside}, contacts)
+    value, std = solve(1, [16, 1], {}, {("inner", "default"): 0.05})
+    assert abs(value - exact) < 4 * np.hypot(std, exact_std) < 2e-3 * exact
 
 
 @pytest.mark.parametrize("k", [1e-3, 300])

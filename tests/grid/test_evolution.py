@@ -43,7 +43,7 @@ def test_a_square_cools_from_values_that_do_not_meet_the_boundary():
     assert_field(model.predict(rows(times), return_std=True), (x * y).ravel(), 1e-3)
     assert_totals(model.mean(time=times, return_std=True), mean**2, 2e-5)
     flux = -4 * mean * decays.sum(axis=1)
-    assert_totals(model.flux("x0_min", time=times, return_std=True), flux, 0.2)
+    assert_totals(model.flux("x0_min", time=times, return_std=True), flux, 0.02)
 
 
 def test_initial_values_that_vary_and_their_gradient():
@@ -144,7 +144,7 @@ def test_a_point_source_spreads_as_the_exponential_integral():
     radii = np.geomspace(1e-5, 0.2, 30)
     X = rows([2e-4, 0.002], 0.5 + np.outer(radii, [0.6, 0.8]))
     exact = 3 * exp1(np.tile(radii, 2) ** 2 / (4 * X[:, 2])) / (4 * np.pi)
-    assert_field(fit(problem).predict(X, return_std=True), exact, 5e-3)
+    assert_field(fit(problem).predict(X, return_std=True), exact, 0.005 * exact.max())
 
 
 def test_a_mode_follows_a_broken_line_exactly():

@@ -268,22 +268,35 @@ class Evolution:
     ) -> CorrectedEvolution:
         scales = np.sqrt(np.mean(self._weights**2, axis=0))
         shifts = corrected(self._steady, scales, indicators, n_batches, n_walkers, budget, rng)
-        terms = self._steady[0].terms
-        nodes = self.splines.nodes[terms.pieces]
-        n_totals = len(self.totals)
-        places = terms.totals.repeat(nodes.shape[1]), nodes.ravel()
-        weights = sparse.csr_array((terms.weights.ravel(), places), (n_totals, len(self.values)))
-        constants = np.bincount(terms.totals, terms.constants, n_totals).astype(float)
+        columns = np.column_stack([self._basis, *(each.values for each in shifts)])
+        constants, linear = self._totals_of(columns)
+        of_basis, of_shifts = np.hsplit(linear, [self._basis.shape[1]])
+        rests = [each.totals for each in shifts] - constants - of_shifts.T
         return CorrectedEvolution(
-            self.equation,
-            shifts,
-            self._basis,
-            self._modes,
-            self._fewer,
-            constants,
-            weights @ self._basis,
-            np.array([each.totals - constants - weights @ each.values for each in shifts]),
+            self.equation, shifts, self._basis, self._modes, self._fewer, constants, of_basis, rests
         )
+
+    def _totals_of(self, columns: Floats) -> tuple[Floats, Floats]:
+        """What the data add to the totals, and what each column of coefficients does.
+
+        Nitsche's penalty can carry a tenth of a flux, which is too much for the weights ω. That
+        share hardly depends on the shift, so the least one's stands for all.
+        """
+        steady = self._steady[0]
+        nodes = self.splines.nodes
+        n_nodes = self.splines.n_nodes
+        blocks = steady.penalties
+        products = np.dstack([-blocks.loads, blocks.matrices @ columns[nodes[blocks.columns]]])
+        products = products.reshape(-1, 1 + columns.shape[1])
+        from_penalty = steady.solve(summing(nodes[blocks.pieces].ravel(), n_nodes) @ products)
+
+        terms = steady.terms
+        places = terms.totals.repeat(nodes.shape[1]), nodes[terms.pieces].ravel()
+        shape = len(self.totals), n_nodes
+        weights = sparse.csr_array((terms.weights.ravel(), places), shape)
+        shares = sparse.csr_array((terms.responses.ravel(), places), shape) @ from_penalty
+        constants = shares[:, 0] + np.bincount(terms.totals, terms.constants, shape[0])
+        return constants, shares[:, 1:] + weights @ columns
 
 
 def _shifted(stiffness: sparse.csr_array, mass: sparse.csr_array, shift: float) -> sparse.csr_array:
@@ -311,8 +324,8 @@ class CorrectedEvolution:
         On all of the basis, and on less of it.
     total_constants, basis_totals : ndarray of shape (n_totals,) and (n_totals, r)
         v's totals are g(t) times the first, plus the second times the basis's coefficients…
-    penalty_totals : ndarray of shape (n_shifts, n_totals)
-        …plus the share of Nitsche's penalty in a flux, which is small and has the weights ω.
+    total_rests : ndarray of shape (n_shifts, n_totals)
+        …plus what those leave of each shift's totals, which is small and has the weights ω.
     """
 
     equation: DrivenEquation
@@ -322,7 +335,7 @@ class CorrectedEvolution:
     fewer_modes: Modes
     total_constants: Floats
     basis_totals: Floats
-    penalty_totals: Floats
+    total_rests: Floats
 
     def _amplitudes(self, times: Floats) -> Floats:
         history = self.equation.drive.history
@@ -409,11 +422,11 @@ class CorrectedEvolution:
         full, fewer = (x.coefficients(history, times)[0] for x in (self.modes, self.fewer_modes))
         values = self._amplitudes(times) * self.total_constants + self.basis_totals @ full
         corrections = np.array([each.total_corrections for each in self.shifts])
-        of_weights = (weights - rougher) @ (self.penalty_totals + corrections.mean(axis=2))
+        of_weights = (weights - rougher) @ (self.total_rests + corrections.mean(axis=2))
         scatter = self._as_scatter(self.basis_totals @ (full - fewer), 1)
         scatter += self._as_scatter(of_weights, 2)
         return Totals(
-            values + weights @ self.penalty_totals,
+            values + weights @ self.total_rests,
             np.tensordot(weights, corrections, 1) + scatter,
             weights @ [each.total_area_errors for each in self.shifts],
         )
