@@ -15,9 +15,12 @@ from .._arguments import Floats
 from ._equation import Equation
 from ._necks import cells_with_necks
 from ._refinement import centres, split_around
-from ._splines import Splines
 from ._surface import UnfitError, patches
 from ._tree import DEEPEST, CellTree, members, root_tree, split
+
+_TOO_FINE = "it has details under a ten-millionth of its size"
+# A cell is split with its neighbours, so that the new splines reach across it.
+_AROUND = [-1.0, 0.0, 1.0]
 
 
 def first_tree(
@@ -28,7 +31,7 @@ def first_tree(
     for _ in range(equation.first_level):
         tree = split(tree, tree.leaves)
     patch_sizes = _patch_sizes(equation)
-    spots, radii = equation.narrow_features()
+    tree = _about_features(tree, equation.first_level, *equation.narrow_features())
 
     untested = tree.leaves
     while len(untested):
@@ -37,18 +40,25 @@ def first_tree(
         cuts, owners = members(tree.cut_start, untested)
         is_coarse = np.zeros(len(untested), bool)
         is_coarse[owners[widths[owners] > patch_sizes[tree.cut_facet[cuts]]]] = True
-        lows = tree.points(untested, np.zeros(3))
-        for centre, radius in zip(spots, radii, strict=True):
-            meets = (lows <= centre + radius) & (lows + widths[:, None] >= centre - radius)
-            is_coarse |= meets.all(axis=1) & (widths > 2 * radius)
-        necks = cells_with_necks(tree, Splines.on(tree), untested[~is_coarse], rng)
+        necks = cells_with_necks(tree, untested[~is_coarse], rng)
         marked = np.concatenate([untested[is_coarse], necks])
         if (tree.level[marked] >= DEEPEST).any():
-            raise UnfitError("it has details under a ten-millionth of its size")
+            raise UnfitError(_TOO_FINE)
+        if not len(marked):
+            break
         n_cells = len(tree.level)
-        tree = split_around(tree, centres(tree, marked), tree.level[marked], [-1.0, 0.0, 1.0])
+        tree = split_around(tree, centres(tree, marked), tree.level[marked], _AROUND)
         untested = tree.leaves[tree.leaves >= n_cells]
     return tree
+
+
+def _about_features(tree: CellTree, first_level: int, spots: Floats, radii: Floats) -> CellTree:
+    """Split the cells about each spot, level by level, until they are no wider than it."""
+    if (2 * radii < 0.5**DEEPEST).any():
+        raise UnfitError(_TOO_FINE)
+    levels = np.arange(first_level, DEEPEST)
+    rows, columns = np.nonzero(0.5**levels > 2 * radii[:, None])
+    return split_around(tree, spots[rows], levels[columns], _AROUND)
 
 
 def _patch_sizes(equation: Equation) -> Floats:

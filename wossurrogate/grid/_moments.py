@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
+from .._kernels import borrowed, kernel
 from .._records import Record
 from ._equation import Coefficient, Equation, value_of
 from ._quadrature import (
@@ -27,7 +28,7 @@ from ._quadrature import (
     volume_terms,
 )
 from ._surface import UnfitError
-from ._tree import CellTree, anchors, fragments_of, members, pieces_at
+from ._tree import CellTree, anchors, fragments_of, in_root, members, piece_at, pieces_at
 
 _VOLUME_ORDER = 3
 # Of a cell, for a coefficient's slope.
@@ -67,10 +68,6 @@ class Tangent(Record):
     levels: Floats
     slopes: Floats
 
-    def at(self, local: Floats) -> Floats:
-        centred = 2 * local[:, : self.slopes.shape[1]] - 1
-        return self.levels + np.einsum("ni,ni->n", self.slopes, centred)
-
     def times(self, moments: Floats) -> Floats:
         """The moments of the model times a datum, from the datum's, in a row for each piece."""
         product = self.levels[:, None] * moments
@@ -109,6 +106,29 @@ class DataSizes:
             areas *= tree.widths(cells) ** (tree.dim - 1)
             self._known[key] = np.abs(datum(centres, facet)) @ (areas * facets[facet])
         return self._known[key]
+
+
+@kernel
+def _in_pieces(
+    tree: CellTree, pieces: Integers, rows: Integers, local: Floats, levels: Floats, slopes: Floats
+) -> tuple[Floats, Floats, Booleans]:
+    """For points in the cells of these rows' pieces: where each is, a `Tangent` there, and whether
+    it is within its piece.
+    """
+    tree = borrowed(tree)
+    points = np.empty((len(rows), 3))
+    models = np.empty(len(rows))
+    is_within = np.ones(len(rows), np.bool_)
+    for i, row in enumerate(rows):
+        cell = tree.piece_cell[pieces[row]]
+        x = in_root(tree, cell, (local[i, 0], local[i, 1], local[i, -1]))
+        points[i, 0], points[i, 1], points[i, 2] = x
+        models[i] = levels[row]
+        for axis in range(local.shape[1]):
+            models[i] += slopes[row, axis] * (2 * local[i, axis] - 1)
+        if tree.cut_start[cell] < tree.cut_start[cell + 1]:
+            is_within[i] = piece_at(tree, cell, x) == pieces[row]
+    return points, models, is_within
 
 
 class LeafBatch:
@@ -225,13 +245,14 @@ class LeafBatch:
 
         def rest(owners: Integers, local: Floats) -> Floats:
             owners = chosen[owners]
-            local = np.pad(local, ((0, 0), (0, 3 - self.dim)))
-            cells = self.cells[owners]
-            rows = np.flatnonzero(pieces_at(self.tree, cells, local) == self.pieces[owners])
+            points, models, is_within = _in_pieces(
+                self.tree, self.pieces, owners, local, tangent.levels, tangent.slopes
+            )
+            if is_within.all():
+                return coefficient(points, self.materials[owners]) - models
+            rows = np.flatnonzero(is_within)
             values = np.zeros(len(owners))
-            points = self.tree.points(cells[rows], local[rows])
-            values[rows] = coefficient(points, self.materials[owners[rows]])
-            values[rows] -= tangent.take(owners[rows]).at(local[rows])
+            values[rows] = coefficient(points[rows], self.materials[owners[rows]]) - models[rows]
             return values
 
         tolerance = self.accuracy * self.sizes.inside(coefficient)

@@ -31,15 +31,14 @@ _MOST_LEGS = 400
 _MOST_TESTS = 2 * 10**9
 
 
-def cells_with_necks(
-    tree: CellTree, splines: Splines, leaves: Integers, rng: np.random.Generator
-) -> Integers:
+def cells_with_necks(tree: CellTree, leaves: Integers, rng: np.random.Generator) -> Integers:
     """Those of these leaves whose central spline spans a neck."""
     cuts = members(tree.cut_start, leaves)[0]
     is_reentrant = tree.boundary.reentrant_edges(1 - 1e-12).sum(axis=1) > 0
     pieces = np.unique(tree.cut_piece[cuts[is_reentrant[tree.cut_facet[cuts]]]])
     if not len(pieces):
         return pieces
+    splines = Splines.on(tree)
     tested = splines.nodes[pieces, splines.nodes.shape[1] // 2]
 
     # A walker starts in any cut piece that has the node.

@@ -224,31 +224,6 @@ def _legendre(x: float) -> tuple[float, float, float, float, float, float]:
 
 
 @kernel
-def _add_points(out: Floats, points: Floats, work: Floats) -> None:
-    """Add Σ weight · Pᵢ(x) Pⱼ(y) Pₖ(z) to `out`, for points with the rows x, y, z and weight.
-
-    The loops run along the points, and the sum over them is one product of matrices.
-    """
-    n = points.shape[1]
-    polynomials = work[: 18 * n].reshape(3, 6, n)
-    for axis in range(3):
-        for q in range(n):
-            values = _legendre(points[axis, q])
-            scale = points[3, q] if axis == 2 else 1.0
-            for i in range(6):
-                polynomials[axis, i, q] = scale * values[i]
-    plane = work[18 * n : 54 * n].reshape(36, n)
-    for j in range(6):
-        for i in range(6):
-            for q in range(n):
-                plane[i + 6 * j, q] = polynomials[0, i, q] * polynomials[1, j, q]
-    sums = work[54 * n : 54 * n + len(out)]
-    np.dot(polynomials[2, : len(out) // 36], plane.T, sums.reshape(-1, 36))
-    for i in range(len(out)):
-        out[i] += sums[i]
-
-
-@kernel
 def moments(points: Floats, weights: Floats, owners: Integers, n_owners: int, dim: int) -> Floats:
     """Each owner's Σ weight · Pᵢ(x) Pⱼ(y) Pₖ(z)."""
     out = np.zeros((n_owners, 6**dim))
@@ -299,20 +274,40 @@ def fragment_moments(
     dim: int,
 ) -> Floats:
     """The moments of 1 over each owner's fragments."""
-    barycentric, weights = rule
+    # Whole vectors of eight points, of which the spare ones have no weight.
+    weights = np.zeros((len(rule[1]) + 7) // 8 * 8)
+    barycentric = np.zeros((3, len(weights)))
+    for q, weight in enumerate(rule[1]):
+        weights[q] = weight
+        for k in range(3):
+            barycentric[k, q] = rule[0][q, k]
     out = np.zeros((n_owners, 6**dim))
-    # Whole vectors of eight, where the spare points have no weight.
-    points = np.zeros((4, (len(weights) + 7) // 8 * 8))
-    work = np.empty(54 * points.shape[1] + out.shape[1])
+    n_points = len(weights)
+    along = np.empty((3, 6, n_points))
+    plane = np.empty((36, n_points))
+    sums = np.empty((out.shape[1] // 36, 36))
+    # The loops run along the points, and the sum over them is one product of matrices.
     for n, owner in enumerate(owners):
-        for q, weight in enumerate(weights):
-            for axis in range(3):
-                x = 0.0
-                for k in range(3):
-                    x += barycentric[q, k] * fragments[n, k, axis]
-                points[axis, q] = x
-            points[3, q] = weight * areas[n]
-        _add_points(out[owner], points, work)
+        for axis in range(3):
+            a, b, c = fragments[n, 0, axis], fragments[n, 1, axis], fragments[n, 2, axis]
+            for q in range(n_points):
+                x = a * barycentric[0, q] + b * barycentric[1, q] + c * barycentric[2, q]
+                scale = weights[q] if axis == 2 else 1.0
+                values = _legendre(x)
+                along[axis, 0, q] = scale
+                along[axis, 1, q] = scale * values[1]
+                along[axis, 2, q] = scale * values[2]
+                along[axis, 3, q] = scale * values[3]
+                along[axis, 4, q] = scale * values[4]
+                along[axis, 5, q] = scale * values[5]
+        for j in range(6):
+            for i in range(6):
+                for q in range(n_points):
+                    plane[i + 6 * j, q] = along[0, i, q] * along[1, j, q]
+        np.dot(along[2, : len(sums)], plane.T, sums)
+        for k in range(len(sums)):
+            for i in range(36):
+                out[owner, 36 * k + i] += areas[n] * sums[k, i]
     return out
 
 
@@ -370,9 +365,8 @@ def adaptive_masses(
     A stratum is halved while its measure times its error, which if rough is its range, exceeds the
     tolerance.
     """
-    lattice = _lattice([0.0, 0.5, 1.0], n_axes)
-    octants = _lattice([0.0, 0.5], n_axes)
-    multilinear = reduce(np.kron, [np.array([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]])] * n_axes)
+    lattice = _lattice((0.0, 0.5, 1.0), n_axes)
+    octants = _lattice((0.0, 0.5), n_axes)
     owners = np.arange(len(measures))
     lows = np.zeros((len(owners), n_axes))
     width = 1.0
@@ -380,68 +374,91 @@ def adaptive_masses(
     while len(owners):
         points = (lows[:, None] + width * lattice).reshape(-1, n_axes)
         values = datum(owners.repeat(len(lattice)), points).reshape(len(owners), -1)
-        ranges = np.ptp(values, axis=1)
-        bends = np.abs(values - values @ multilinear.T).max(axis=1)
-        errors = np.where(bends > _ROUGH * ranges, ranges, _SMOOTH * bends)
+        errors = _errors(values, _multilinear(n_axes))
         is_halved = errors * measures[owners] * width**n_axes > tolerance
         if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < 1e-9:
             is_halved[:] = False
 
-        done = ~is_halved
-        found += _strata(datum, owners[done], lows[done], width, values[done], order, rng)
+        found.append(_Strata(owners, lows, np.full(len(owners), width), values).take(~is_halved))
         lows = (lows[is_halved, None] + width * octants).reshape(-1, n_axes)
         owners = owners[is_halved].repeat(len(octants))
         width /= 2
-    return Masses.joined(*found)
+    return _Strata.joined(*found).masses(datum, order, rng)
 
 
-def _strata(
-    datum: Callable[[Integers, Floats], Floats],
-    owners: Integers,
-    lows: Floats,
-    width: float,
-    values: Floats,
-    order: int,
-    rng: np.random.Generator,
-) -> list[Masses]:
-    """Gauss's points for the interpolant of `values`, and two random sets for what it misses."""
-    n_axes = lows.shape[1]
+@cache
+def _multilinear(n_axes: int) -> Floats:
+    """Takes values on the lattice to those of the multilinear function with the same corners."""
+    return reduce(np.kron, [np.array([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]])] * n_axes)
 
-    def masses_at(points: Floats, masses: Floats, sign: float) -> Masses:
+
+def _errors(values: Floats, multilinear: Floats) -> Floats:
+    """What a quadratic through each row of values may miss."""
+    values = np.ascontiguousarray(values.T)  # NumPy is slow to reduce short rows.
+    ranges = np.ptp(values, axis=0)
+    bends = np.abs(values - multilinear @ values).max(axis=0)
+    return np.where(bends > _ROUGH * ranges, ranges, _SMOOTH * bends)
+
+
+@dataclass(frozen=True, eq=False)
+class _Strata(Record):
+    """Boxes within their owners' unit boxes, and the datum on the lattice {0, ½, 1}ᵐ of each."""
+
+    owners: Integers
+    lows: Floats
+    widths: Floats
+    values: Floats
+
+    def masses(
+        self, datum: Callable[[Integers, Floats], Floats], order: int, rng: np.random.Generator
+    ) -> Masses:
+        """Gauss's points for the interpolant, and two random sets for what it misses."""
+        n_axes = self.lows.shape[1]
+        points, weights = _gauss_rule(order, n_axes)
+        used = self.take(self.values.any(axis=1))
+        gauss = used._placed(points, used.values @ weights, np.zeros(len(points)))
+
+        octants = np.tile(_lattice((0.0, 0.5), n_axes), (2, 1))
+        points = octants + rng.random((len(self), *octants.shape)) / 2
+        signs = np.repeat([1.0, -1.0], len(octants) // 2)
+        random = self._placed(points, np.full(points.shape[:2], 1 / len(octants)), signs)
+        misses = datum(random.owners, random.points) - _interpolate(self.values, points).ravel()
+        return Masses.joined(gauss, random.replace(masses=random.masses * misses).take(misses != 0))
+
+    def _placed(self, points: Floats, masses: Floats, signs: Floats) -> Masses:
+        """From points and masses in each stratum's own unit box."""
+        n_axes = self.lows.shape[1]
         return Masses(
-            owners.repeat(masses.shape[1]),
-            (lows[:, None] + width * points).reshape(-1, n_axes),
-            masses.ravel() * width**n_axes,
-            np.full(masses.size, sign),
+            self.owners.repeat(len(signs)),
+            (self.lows[:, None] + self.widths[:, None, None] * points).reshape(-1, n_axes),
+            (masses * self.widths[:, None] ** n_axes).ravel(),
+            np.tile(signs, len(self)),
         )
 
-    nodes, weights = legendre.leggauss(order)
-    points = _lattice((nodes + 1) / 2, n_axes)
-    weights = _lattice(weights / 2, n_axes).prod(axis=1)
-    is_used = values.any(axis=1)
-    basis = _interpolate(np.eye(3**n_axes), np.tile(points, (3**n_axes, 1, 1)))
-    gauss = masses_at(points, values @ basis * weights, 0.0)
-    found = [gauss.take(is_used.repeat(len(points)))]
 
-    octants = _lattice([0.0, 0.5], n_axes)
-    for sign in (1.0, -1.0):
-        points = octants + rng.random((len(owners), *octants.shape)) / 2
-        random = masses_at(points, np.full(points.shape[:2], 0.5 / len(octants)), sign)
-        misses = datum(random.owners, random.points) - _interpolate(values, points).ravel()
-        found.append(random.replace(masses=random.masses * misses).take(misses != 0))
-    return found
+@cache
+def _gauss_rule(order: int, n_axes: int) -> tuple[Floats, Floats]:
+    """Its points, and the matrix that takes values on the lattice to the masses at them."""
+    nodes, weights = legendre.leggauss(order)
+    points = _lattice(tuple((nodes + 1) / 2), n_axes)
+    basis = _interpolate(np.eye(3**n_axes), np.tile(points, (3**n_axes, 1, 1)))
+    return points, basis * _lattice(tuple(weights / 2), n_axes).prod(axis=1)
 
 
 @kernel
 def _interpolate(values: Floats, points: Floats) -> Floats:
     """Each row's quadratic through its values on the lattice {0, ½, 1}ᵐ, at points (n, q, m)."""
-    out = np.zeros(points.shape[:2])
+    out = np.empty(points.shape[:2])
     work = np.empty(values.shape[1])
     for n in range(len(points)):
-        for q in range(points.shape[1] if values[n].any() else 0):
-            work[:] = values[n]
+        is_constant = True
+        for i in range(len(work)):
+            is_constant &= values[n, i] == values[n, 0]
+        for q in range(points.shape[1]):
+            for i in range(len(work)):
+                work[i] = values[n, i]
             size = len(work)
-            for axis in range(points.shape[2]):
+            for axis in range(0 if is_constant else points.shape[2]):
                 x = points[n, q, axis]
                 size //= 3
                 for i in range(size):
@@ -451,5 +468,6 @@ def _interpolate(values: Floats, points: Floats) -> Floats:
     return out
 
 
-def _lattice(ticks: object, n_axes: int) -> Floats:
-    return np.array(list(itertools.product(np.asarray(ticks), repeat=n_axes)))
+@cache
+def _lattice(ticks: tuple[float, ...], n_axes: int) -> Floats:
+    return np.array(list(itertools.product(ticks, repeat=n_axes)))
