@@ -20,7 +20,7 @@ from ._facets import Vector, dot, minus, moved, row
 from ._rays import bounce, first_hit, uniform_direction
 from ._splines import Splines
 from ._surface import UnfitError
-from ._tree import NEAR, NONE, CellTree, anchors, cell_at, members, strictly_inside
+from ._tree import NEAR, NONE, RUN, CellTree, anchors, cell_at, members, strictly_inside
 
 # Of eight pairs, some start on either side of a neck. One under about a hundredth of a cell in 2-d,
 # or a tenth in 3-d, is not passed in 300 steps.
@@ -67,7 +67,7 @@ def cells_with_necks(tree: CellTree, leaves: Integers, rng: np.random.Generator)
 def _all_meet(
     tree: CellTree, cell: int, starts: Floats, pairs: Integers, key: np.uint64, tests: Integers
 ) -> bool:
-    """`tests` counts those of a ray against a facet."""
+    """`tests` counts those of a ray against a facet or a run's box, roughly."""
     tree, tests = borrowed((tree, tests))
     for pair in range(len(pairs)):
         first = row(starts, pairs[pair, 0])
@@ -111,7 +111,7 @@ def _travel(
         cell = cell_at(tree.children, x)
         if not tree.is_leaf[cell]:
             return start, 1
-        tests[0] += tree.near_start[cell + 1] - tree.near_start[cell]
+        tests[0] += RUN + (tree.near_start[cell + 1] - tree.near_start[cell]) // RUN
         facet, t = first_hit(tree, cell, x, direction, min(length, NEAR / (1 << tree.level[cell])))
         length -= t
         if facet == NONE:

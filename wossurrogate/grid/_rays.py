@@ -10,7 +10,9 @@ from .._arguments import Booleans, Floats
 from .._kernels import inlined
 from ..sampling import circle_point, high_uniform, low_uniform
 from ._facets import Vector, closest_point, covers, dot, height, minus, moved, normal
-from ._tree import NONE, SKIN, CellTree
+from ._tree import NONE, RUN, SKIN, CellTree
+
+_DIAGONAL = (1.0, 1.0, 1.0)
 
 
 @inlined
@@ -24,21 +26,44 @@ def uniform_direction(word: np.uint64, dim: int) -> Vector:
 
 
 @inlined
+def _run(tree: CellTree, first: int, end: int, a: Vector, b: Vector) -> tuple[int, int]:
+    """The next run of the entries from `first` to `end` that may meet the box with the corners a
+    and b, as a range. A short list is one run.
+    """
+    if end - first <= RUN:
+        return first, end
+    while first < end:
+        run = first // RUN
+        is_met = True
+        for axis in range(3):
+            is_met &= tree.run_boxes[run, 0, axis] <= max(a[axis], b[axis])
+            is_met &= tree.run_boxes[run, 1, axis] >= min(a[axis], b[axis])
+        if is_met:
+            return first, min((run + 1) * RUN, end)
+        first = (run + 1) * RUN
+    return end, end
+
+
+@inlined
 def first_hit(
     tree: CellTree, cell: int, x: Vector, direction: Vector, length: float
 ) -> tuple[int, float]:
     """The facet through which a ray leaves the domain within `length`, and how far it has come."""
     planes = tree.boundary.planes
     hit = NONE
-    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
-        facet = tree.near_facet[entry]
-        rate = dot(normal(planes, facet), direction)
-        depth = -height(planes, facet, x)
-        if (depth >= 0) & (depth < length * rate):
-            t = depth / rate
-            if covers(planes, facet, moved(x, t, direction)):
-                hit = facet
-                length = t
+    stop = tree.near_start[cell]
+    end = tree.near_start[cell + 1]
+    while stop < end:
+        start, stop = _run(tree, stop, end, x, moved(x, length, direction))
+        for entry in range(start, stop):
+            facet = tree.near_facet[entry]
+            rate = dot(normal(planes, facet), direction)
+            depth = -height(planes, facet, x)
+            if (depth >= 0) & (depth < length * rate):
+                t = depth / rate
+                if covers(planes, facet, moved(x, t, direction)):
+                    hit = facet
+                    length = t
     return hit, length
 
 
@@ -63,13 +88,17 @@ def nearest_facet(
     planes = tree.boundary.planes
     nearest = NONE
     best = x
-    for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
-        facet = tree.near_facet[entry]
-        if is_wanted[facet] and 0 <= -height(planes, facet, x) < least:
-            point = closest_point(tree.boundary.corners, planes, facet, x)
-            gap = minus(point, x)
-            if dot(gap, gap) < least * least:
-                least = math.sqrt(dot(gap, gap))
-                nearest = facet
-                best = point
+    stop = tree.near_start[cell]
+    end = tree.near_start[cell + 1]
+    while stop < end:
+        start, stop = _run(tree, stop, end, moved(x, -least, _DIAGONAL), moved(x, least, _DIAGONAL))
+        for entry in range(start, stop):
+            facet = tree.near_facet[entry]
+            if is_wanted[facet] and 0 <= -height(planes, facet, x) < least:
+                point = closest_point(tree.boundary.corners, planes, facet, x)
+                gap = minus(point, x)
+                if dot(gap, gap) < least * least:
+                    least = math.sqrt(dot(gap, gap))
+                    nearest = facet
+                    best = point
     return least, nearest, best

@@ -44,6 +44,9 @@ NEAR = 0.25
 #: Points that must be inside keep this far from the facets.
 SKIN = 1e-12
 NONE = -1
+#: The lists of near facets are cut into *runs* of this many, which a search passes over by their
+#: boxes. Facets with close numbers mostly lie close together.
+RUN = 16
 
 _WIDTHS = np.array([0.5**level for level in range(DEEPEST + 1)])
 # A point of the unit cell that lines up with no ordinary shape.
@@ -81,6 +84,8 @@ class CellTree(NamedTuple):
     is_leaf: np.ndarray
     near_start: Integers
     near_facet: Integers
+    #: Of shape (n_runs, 2, 3): a box round each run's facets, as far as they are near their cells.
+    run_boxes: Floats
     cut_start: Integers
     piece_start: Integers
     # Cuts, in the order of their facets within a cell.
@@ -131,6 +136,7 @@ def root_tree(boundary: FacetedBoundary) -> CellTree:
         is_leaf=np.ones(1, bool),
         near_start=np.array([0, len(facets)]),
         near_facet=facets,
+        run_boxes=np.empty((0, 2, 3)),
         cut_start=np.array([0, len(facets)]),
         piece_start=np.array([0, 1]),
         cut_facet=facets.copy(),
@@ -198,6 +204,7 @@ def split(tree: CellTree, leaves: Integers) -> CellTree:
         fragment_start=_extended(tree.fragment_start, n_fragments[is_cut]),
         fragments=np.concatenate([tree.fragments, fragments]),
     )
+    grown = grown._replace(run_boxes=_run_boxes(grown, n_old))
     n_pieces, cut_piece, piece_parent = _find_pieces(grown, parent[exists], whole_piece[exists])
     piece_cell = np.repeat(n_old + np.arange(n_new), n_pieces)
     materials = np.concatenate([tree.piece_material, tree.piece_material[piece_parent]])
@@ -303,6 +310,38 @@ def _make_fragments(
         _copy_triangle(polygons, (first, last, last), fragments, count)
         count += 1
     return fragments
+
+
+@kernel
+def _run_boxes(tree: CellTree, first_cell: int) -> Floats:
+    """With those of the cells from `first_cell` on. A short list is given all of space."""
+    tree = borrowed(tree)
+    boxes = np.empty((len(tree.near_facet) // RUN + 1, 2, 3))
+    for run in range(len(boxes)):
+        for axis in range(3):
+            is_old = run < len(tree.run_boxes)
+            boxes[run, 0, axis] = tree.run_boxes[run, 0, axis] if is_old else math.inf
+            boxes[run, 1, axis] = tree.run_boxes[run, 1, axis] if is_old else -math.inf
+    polygons = np.empty((2, MOST_CORNERS, 3))
+    for cell in range(first_cell, len(tree.level)):
+        start = tree.near_start[cell]
+        end = tree.near_start[cell + 1]
+        for entry in range(start, end):
+            if end - start <= 2 * RUN:
+                _enlarge(boxes, entry // RUN, (0.0, 0.0, 0.0), math.inf)
+                continue
+            facet = tree.near_facet[entry]
+            _load(polygons, tree.boundary.corners, facet, tree.level[cell], tree.position[cell])
+            for k in range(clip(polygons, tree.boundary.dim, NEAR)):
+                _enlarge(boxes, entry // RUN, in_root(tree, cell, corner(polygons, 0, k)), 1e-9)
+    return boxes
+
+
+@inlined
+def _enlarge(boxes: Floats, run: int, x: Vector, margin: float) -> None:
+    for axis in range(3):
+        boxes[run, 0, axis] = min(boxes[run, 0, axis], x[axis] - margin)
+        boxes[run, 1, axis] = max(boxes[run, 1, axis], x[axis] + margin)
 
 
 @inlined
