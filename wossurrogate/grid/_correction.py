@@ -63,6 +63,10 @@ class CorrectedValues(NamedTuple):
     grid_variances: Floats
     #: Of one backward walk.
     walk_variances: Floats
+    #: The square of those walks' mean.
+    short_squares: Floats
+    #: In proportion to what their variance is expected to be, from what the grid knows.
+    expected_variances: Floats
     steps: Integers
     n_walks: int
 
@@ -77,14 +81,21 @@ class Terms(NamedTuple):
     #: S[v], of shape (n, n_walks, c).
     short: Floats
     steps: Integers
+    #: The `local_squares` of `Indicators`, of shape (n, 1), if they hold for these terms.
+    local_squares: Floats | None = None
 
     def summed(self) -> CorrectedValues:
-        corrections = self.batches.mean(axis=1) + self.short.mean(axis=1)
+        """Failing `local_squares`, the forward walks' variance is large in the same places."""
+        short = self.short.mean(axis=1)
+        corrections = self.batches.mean(axis=1) + short
+        grid_variances = self.batches.var(axis=1, ddof=STUDENT) / self.batches.shape[1]
         return CorrectedValues(
             self.spline + corrections,
             corrections,
-            self.batches.var(axis=1, ddof=STUDENT) / self.batches.shape[1],
+            grid_variances,
             self.short.var(axis=1, ddof=1),
+            short**2,
+            grid_variances if self.local_squares is None else self.local_squares,
             self.steps,
             self.short.shape[1],
         )
@@ -112,6 +123,8 @@ class Corrected:
         v's totals, in the order of `Equation.total_rows`, and each batch's correction of them.
     area_errors, total_area_errors : ndarray of shape (n_nodes,) and (n_totals,)
         What the facets' errors of area add to u and to the totals.
+    local_squares : ndarray of shape (n_nodes,)
+        Those of `Indicators`.
     budget : float
         The steps of a walk on the coarsest leaves.
     """
@@ -125,6 +138,7 @@ class Corrected:
     total_corrections: Floats
     area_errors: Floats
     total_area_errors: Floats
+    local_squares: Floats
     budget: float
 
     @cached_property
@@ -216,7 +230,10 @@ class Corrected:
         if self.equation.bumps is not None:
             excess = self.equation.bumps.excess(points, for_gradient)
             spline = spline + (to_user(excess) if for_gradient else excess)
-        return Terms(spline, batches, short, walks.steps)
+        local = columns_at(
+            self.tree, self.nodes, self.local_squares[:, None], pieces, points, False
+        )
+        return Terms(spline, batches, short, walks.steps, local[:, 0])
 
 
 class _ForwardSums(NamedTuple):
@@ -259,13 +276,17 @@ def corrected(
             _walk_forward(solution, law, starts, rows, np.random.default_rng(seed))
     seed = rng.integers(2**63)
     return [
-        _solve_batches(solution, own, budget, np.random.default_rng(seed))
+        _solve_batches(solution, own, indicators, budget, np.random.default_rng(seed))
         for solution, own in zip(solutions, sums, strict=True)
     ]
 
 
 def _solve_batches(
-    solution: Solution, sums: _ForwardSums, budget: float, rng: np.random.Generator
+    solution: Solution,
+    sums: _ForwardSums,
+    indicators: Indicators,
+    budget: float,
+    rng: np.random.Generator,
 ) -> Corrected:
     equation = solution.equation
     terms = solution.terms
@@ -306,6 +327,7 @@ def _solve_batches(
         total_corrections,
         from_areas,
         area_totals + responses @ from_areas,
+        indicators.local_squares,
         budget,
     )
 

@@ -24,6 +24,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._arguments import Booleans, Floats, Integers
+from .._kernels import kernel
 from ..domains import Part
 from ..problems import Field, PointSource, PreparedProblem, with_densities
 from ._facets import area_vectors, planes_of
@@ -239,12 +240,13 @@ class Equation:
 
     def from_user(self, points: Floats) -> Floats:
         y = np.zeros((len(points), 3))
-        # Not by BLAS, whose last bit depends on a row's place in the call.
-        y[:, : self.dim] = np.einsum("ni,ji->nj", points - self._origin, self._operator.whitening)
+        _transform(self._operator.whitening.copy(), np.ascontiguousarray(points - self._origin), y)
         return y
 
     def to_user(self, points: Floats) -> Floats:
-        return self._origin + np.einsum("ni,ji->nj", points[:, : self.dim], self._operator.matrix)
+        x = np.tile(self._origin, (len(points), 1))
+        _transform(self._operator.matrix.copy(), np.ascontiguousarray(points), x)
+        return x
 
     def gradients_to_user(self, gradients: Floats) -> Floats:
         """For gradients along the last axis."""
@@ -477,6 +479,17 @@ class Equation:
         else:
             weights[: self.n_materials] = 1 / self.volumes.sum()
         return weights
+
+
+@kernel
+def _transform(matrix: Floats, points: Floats, out: Floats) -> None:
+    """Add matrix @ point to each row. Not by BLAS, whose last bit depends on the row's place."""
+    for n in range(len(points)):
+        for i in range(len(matrix)):
+            total = 0.0
+            for j in range(len(matrix)):
+                total += matrix[i, j] * points[n, j]
+            out[n, i] += total
 
 
 def value_of(

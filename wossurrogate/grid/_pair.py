@@ -180,16 +180,17 @@ class Pair:
     ) -> CorrectedValues:
         """The fine rung's answer, with a safer variance for its backward walks.
 
-        A few walks may agree by chance, and give far too small a one. The forward walks' variance
-        is steadier, and is large in the same places. Times the ratio of the two at the probes, it
-        is a second estimate, with which a point's own is pooled if that is lower.
+        A few walks may agree by chance, or all miss a small region with a large residual. Their
+        own variance is then far too small. So it is pooled with two other estimates, where those
+        are higher: their mean square, and what the grid expects, scaled to agree at the probes.
         """
         answer = self.fine.answer(points, keys, n_walks, for_gradient)
         probed = self.at_probes(for_gradient)[0]
-        ratio = np.median(probed.walk_variances) / max(np.median(probed.grid_variances), 1e-100)
+        ratio = np.median(probed.walk_variances) / max(np.median(probed.expected_variances), 1e-100)
         weight = self._tuning.pooled_walks / (self._tuning.pooled_walks + n_walks - 1)
-        lacking = np.maximum(ratio * answer.grid_variances - answer.walk_variances, 0.0)
-        return answer._replace(walk_variances=answer.walk_variances + weight * lacking)
+        own = answer.walk_variances + weight * answer.short_squares
+        lacking = np.maximum(ratio * answer.expected_variances - own, 0.0)
+        return answer._replace(walk_variances=own + weight * lacking)
 
     def typical_bar(self, effort: WalksPerPoint, for_gradient: bool) -> float:
         """The RMS of the bar that `estimate` would give at the probes."""

@@ -20,7 +20,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ._equation import Equation, value_of
 from ._short_walks import GridSamples
-from ._splines import VALUE, Splines, jets
+from ._splines import VALUE, Splines, deposit, jets
 from ._tree import NONE, CellTree, refined
 
 
@@ -55,6 +55,8 @@ class Indicators:
         η² h^`power`, for each leaf.
     worst : ndarray of shape (n_leaves, 3)
         Each leaf's sample with the most of that.
+    local_squares : ndarray of shape (n_nodes,)
+        A spline that is about e² at each point: Σ η²/(k hᵈ⁻²) over the cells round it.
     range : float
         v's, over the samples.
     errors : tuple of two floats
@@ -64,6 +66,7 @@ class Indicators:
     weighted: Floats
     power: int
     worst: Floats
+    local_squares: Floats
     range: float
     errors: tuple[float, float]
 
@@ -95,8 +98,9 @@ def estimate_errors(
     factors = np.where(is_inside, h * h / (16 * k), np.where(is_dirichlet, 4 * k / h, h / (4 * k)))
     energies = factors * samples.weights * misfits**2
 
-    squares = energies / k * (equation.volume_scale / equation.volumes.sum())
-    squares[is_dirichlet] *= marking.dirichlet_weight
+    squares = energies / k * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
+    local_squares = _spread(solution, samples, squares / h ** (tree.dim - 2))
+    squares *= equation.volume_scale / equation.volumes.sum()
     slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
     errors = float(np.sqrt(squares @ h**2)), float(slope_unit * np.sqrt(squares.sum()))
 
@@ -114,7 +118,18 @@ def estimate_errors(
     worst = centres(tree, leaves)
     worst[samples.owners[rows]] = samples.points[rows]
     weighted = np.bincount(samples.owners, energies, len(leaves))
-    return Indicators(weighted, power, worst, spread, errors)
+    return Indicators(weighted, power, worst, local_squares, spread, errors)
+
+
+def _spread(solution: Approximate, samples: GridSamples, masses: Floats) -> Floats:
+    """The nodes' coefficients of Σ φᵢ(x) Σ mass · φᵢ(sample)."""
+    splines = solution.splines
+    forms = np.zeros((len(samples), 5))
+    forms[:, VALUE] = masses
+    sums = np.zeros((1, splines.n_nodes))
+    rows = np.zeros(len(samples), np.int64)
+    deposit(solution.tree, splines.nodes, sums, rows, samples.pieces, samples.points, forms)
+    return splines.prolongation @ (splines.prolongation.T @ sums[0])
 
 
 def refined_tree(tree: CellTree, indicators: Indicators, marking: Marking) -> CellTree:
