@@ -44,11 +44,11 @@ class GridAims:
     #: `tol` applies to every point, and the bar beside an edge is about this many times the RMS.
     worst_over_typical: float = 8.0
     #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
-    least_walks: tuple[int, int] = (4, 128)
+    least_walks: tuple[int, int] = (2, 128)
     #: A point gets more if its bar would be this many times the RMS aim.
     walks_slack: float = 2.0
     #: A point beside a singularity may get this many times more.
-    most_walks_factor: int = 512
+    most_walks_factor: int = 1024
     #: Whatever `n_walks` asks: long before this, the grid's own error is all that is left.
     most_walks: int = 2**20
     #: A rung's RMS bar over its `errors`, for a value and for a gradient.

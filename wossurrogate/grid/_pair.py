@@ -160,6 +160,7 @@ class Pair:
 
         A point whose first walks scatter too much for the aim is given fresh ones.
         """
+        effort = self._with_outliers(effort, for_gradient)
         answer = self._answer(points, keys, effort.least, for_gradient)
         values = answer.values
         variances = self.bias_variances(answer, for_gradient)
@@ -174,6 +175,12 @@ class Pair:
             variances[rows] += again.walk_variances / count
             steps[rows] = again.steps / count
         return values, np.sqrt(variances), counts, steps
+
+    def _with_outliers(self, effort: WalksPerPoint, for_gradient: bool) -> WalksPerPoint:
+        if for_gradient:  # It has many walks in any case.
+            return effort
+        typical = self.typical_bar(effort._replace(aim=np.inf), False)
+        return effort._replace(aim=min(effort.aim, self._tuning.outlier * typical))
 
     def _answer(
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool

@@ -39,14 +39,17 @@ class Tuning(Marking):
     n_batches: int = 16
     #: Forward walks in a batch, for each leaf and at least. More would cost more than a rung.
     walkers_per_leaf: float = 0.25
-    least_walkers: int = 500
+    least_walkers: int = 250
     #: Points that measure u's range, and those of them that get walks too.
     n_probes: int = 4096
     n_walked_probes: int = 400
     #: Backward walks at a probe, for a value and for a gradient, which is noisier.
-    probe_walks: tuple[int, int] = (16, 128)
+    probe_walks: tuple[int, int] = (8, 128)
     #: What the probes say of a point's variance counts for this many of its own walks.
     pooled_walks: int = 7
+    #: A point gets more walks if its bar is this many times the probes' RMS, whatever the aim, as
+    #: the error of a few is far from normal there.
+    outlier: float = 4.0
     #: A rung is judged against one whose forecast is this many times its own.
     coarser: float = 3.0
     #: Walks are taken to miss at least this fraction of a total's error.
