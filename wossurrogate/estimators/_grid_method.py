@@ -46,7 +46,7 @@ class GridAims:
     #: Backward walks at a point, for a value and for a gradient. Fewer give no usable variance.
     least_walks: tuple[int, int] = (2, 128)
     #: A point gets more if its bar would be this many times the RMS aim.
-    walks_slack: float = 2.0
+    walks_slack: float = 1.25
     #: A point beside a singularity may get this many times more.
     most_walks_factor: int = 1024
     #: Whatever `n_walks` asks: long before this, the grid's own error is all that is left.
@@ -330,7 +330,7 @@ def _checked_pair(ladder: Ladder, aim: _Aim) -> Pair:
     if aim.measure(pair) > 1:
         bar = aim.bar(pair)
         # Whole walks would scatter by about u's size, however small its range.
-        size = np.abs(pair.at_probes(False)[0].values).max()
+        size = np.abs(pair.at_probes(False).answer.values).max()
         if bar > AIMS.loosest * max(pair.range, size):
             raise UnfitError(ladder.limit)
         _warn(f"std is about {bar / pair.range:.1g} of the solution's range, as {ladder.limit}.")

@@ -37,6 +37,7 @@ from .._arguments import Floats, Integers
 from ..sampling import Words
 from ._equation import Equation
 from ._interfaces import Sides
+from ._quadrature import summing
 from ._refinement import Indicators
 from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, into_materials, law_of
 from ._solution import Solution, repeated, residuals, sampled_forms
@@ -48,7 +49,7 @@ STUDENT = 3
 # A dipole's walk ends within this fraction of its first depth.
 _DIPOLE_SHELL = 1 / 64
 # Each leaf offers this many points of its residual to each batch, at least.
-_LEAST_CANDIDATES = 1.0
+_LEAST_CANDIDATES = 0.5
 _POINTS_FOR_AREAS = 8.0
 # Batches run together up to this many leaves in all: a small one's calls cost more than its walks.
 _LEAVES_AT_ONCE = 2**15
@@ -313,10 +314,12 @@ def _solve_batches(
     errors = terms.errors + np.einsum("ti,ti->t", terms.error_weights, local)
     spread = np.sqrt(np.bincount(terms.totals, errors**2, n_totals))
     spread = spread[:, None] * _balanced_signs(n_totals, n_batches, rng)
-    # The matrix that takes a change in the nodes' coefficients to that in the totals.
-    places = terms.totals.repeat(nodes.shape[1]), nodes.ravel()
-    responses = sparse.csr_array((terms.responses.ravel(), places), (n_totals, len(corrections)))
-    total_corrections = responses @ from_walks + short_totals.T + spread
+    # Each term's change with the nodes' coefficients, and then each total's.
+    starts = nodes.shape[1] * np.arange(len(nodes) + 1)
+    shape = len(nodes), len(corrections)
+    responses = sparse.csr_array((terms.responses.ravel(), nodes.ravel(), starts), shape)
+    changes = summing(terms.totals, n_totals) @ (responses @ solved)
+    total_corrections = changes[:, 1:] + short_totals.T + spread
     return Corrected(
         equation,
         solution.tree,
@@ -326,7 +329,7 @@ def _solve_batches(
         solution.totals,
         total_corrections,
         from_areas,
-        area_totals + responses @ from_areas,
+        area_totals + changes[:, 0],
         indicators.local_squares,
         budget,
     )

@@ -8,13 +8,13 @@ in Richardson's method, at fixed random points called *probes*:
 - D is the RMS there of the difference between the two corrected solutions.
 
 If both corrections miss the same fraction of their grid's error, the fine grid's bias is
-F = q/(1 − q) times that difference. So a point's bar adds  F D max(1, |ê|/E),  in quadrature to the
-scatter. That holds the biases of walks and elements at once.
+F = q/(1 − q) times that difference. So the walks miss the fraction β = F D/E, where D is cleared of
+its noise, and β is not taken below a floor. In quadrature to its scatter, a point's bar adds
+max(F D, β |ê|). That holds the biases of walks and elements at once.
 
 A total, which is J and J′ on the two grids, adds  max(F |J − J′|, β |ê|).  Here q is the ratio of
 its own two corrections, kept between the probes' q and q², as its error is at best of double order.
-The second term guards against J = J′ by chance: β is the fraction F D/E that the walks miss at the
-probes, with none of D's noise, or `least_missed` if that is more.
+The second term guards against J = J′ by chance.
 """
 
 from __future__ import annotations
@@ -53,11 +53,18 @@ class WalksPerPoint(NamedTuple):
         return np.minimum(self.least * 2**doublings, max(self.most, self.least)).astype(np.int64)
 
 
-class Spread(NamedTuple):
-    """The module's E and D."""
+class _Probed(NamedTuple):
+    """What the probes say of values, or of gradients."""
 
-    correction: float
+    #: The fine grid's answer, with pooled variances.
+    answer: CorrectedValues
+    #: A walk's variance over `expected_variances`.
+    variance_scale: float
+    #: The RMS of ê on each grid, of which the first is the module's E.
+    corrections: tuple[float, float]
+    #: The module's D, with some of its noise and with none.
     difference: float
+    clear_difference: float
 
 
 class Total(NamedTuple):
@@ -90,15 +97,28 @@ class Pair:
         self._tuning = tuning
         self._probes = probes[: tuning.n_walked_probes]
         self._seed = seed
-        self._at_probes: dict[bool, tuple[CorrectedValues, CorrectedValues]] = {}
+        self._at_probes: dict[bool, _Probed] = {}
 
-    def at_probes(self, for_gradient: bool) -> tuple[CorrectedValues, CorrectedValues]:
-        """The fine rung's answer and the coarse one's, which are computed once."""
+    def at_probes(self, for_gradient: bool) -> _Probed:
         if for_gradient not in self._at_probes:
             n_walks = self._tuning.probe_walks[for_gradient]
-            self._at_probes[for_gradient] = (
-                self.fine.answer(self._probes, self._keys(0), n_walks, for_gradient),
-                self.coarse.answer(self._probes, self._keys(1), n_walks, for_gradient),
+            fine = self.fine.answer(self._probes, self._keys(0), n_walks, for_gradient)
+            coarse = self.coarse.answer(self._probes, self._keys(1), n_walks, for_gradient)
+            scale = _variance_scale(fine)
+            pooled = self._pooled(fine, scale), self._pooled(coarse, _variance_scale(coarse))
+            # Noise is taken off as it was measured, but the safer variance says which to trust.
+            doubts = _noise(pooled[0]) + _noise(pooled[1])
+            noise = _noise(fine) + _noise(coarse)
+            changes = fine.values - coarse.values
+            self._at_probes[for_gradient] = _Probed(
+                pooled[0],
+                scale,
+                (
+                    max(_signal(fine.corrections, _noise(fine), doubts), 1e-100),
+                    max(_signal(coarse.corrections, _noise(coarse), doubts), 1e-100),
+                ),
+                _signal(changes, noise, doubts),
+                _signal(changes, self._tuning.noise_margin * noise, doubts, least=0.0),
             )
         return self._at_probes[for_gradient]
 
@@ -111,33 +131,25 @@ class Pair:
 
         A grid that gains next to nothing on the coarse one is given 0.9, and so a very wide bar.
         """
-        fine, coarse = (
-            _signal(x.corrections, self._noise(x, False)) for x in self.at_probes(False)
-        )
-        return min(fine / max(coarse, 1e-100), _MOST_RATIO if fine <= self._least else 0.9)
+        fine, coarse = self.at_probes(False).corrections
+        return min(fine / coarse, _MOST_RATIO if fine <= self._least else 0.9)
 
     @property
     def is_trusted(self) -> bool:
         return self.ratio <= _MOST_RATIO
 
-    def spread(self, for_gradient: bool) -> Spread:
-        fine, coarse = self.at_probes(for_gradient)
-        noise = self._noise(fine, for_gradient)
-        difference = _signal(fine.values - coarse.values, noise + self._noise(coarse, for_gradient))
-        return Spread(max(_signal(fine.corrections, noise), 1e-100), difference)
-
-    def _noise(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
-        return (
-            answer.grid_variances + answer.walk_variances / self._tuning.probe_walks[for_gradient]
-        )
+    def _missed(self, for_gradient: bool) -> float:
+        """The module's β, before its floor."""
+        probed = self.at_probes(for_gradient)
+        return _factor(self.ratio) * probed.clear_difference / probed.corrections[0]
 
     def bias_variances(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
         """The squared bar that a finer grid would lessen, and more backward walks would not."""
-        correction, difference = self.spread(for_gradient)
-        noise = answer.grid_variances + answer.walk_variances / answer.n_walks
-        sizes = np.sqrt(np.mean(answer.corrections**2 - noise, axis=1, keepdims=True).clip(0))
-        biases = _factor(self.ratio) * difference * np.maximum(1, sizes / correction)
-        return answer.grid_variances + biases**2 + self.least_bar(for_gradient) ** 2
+        squares = np.mean(answer.corrections**2 - _noise(answer), axis=1, keepdims=True)
+        missed = max(self._missed(for_gradient), self._tuning.least_missed[0])
+        typical = _factor(self.ratio) * self.at_probes(for_gradient).difference
+        biases = np.maximum(typical**2, missed**2 * squares)
+        return answer.grid_variances + biases + self.least_bar(for_gradient) ** 2
 
     def least_bar(self, for_gradient: bool) -> float:
         bounds = self.fine.equation.problem.domain.bounds
@@ -160,11 +172,13 @@ class Pair:
 
         A point whose first walks scatter too much for the aim is given fresh ones.
         """
-        effort = self._with_outliers(effort, for_gradient)
         answer = self._answer(points, keys, effort.least, for_gradient)
         values = answer.values
         variances = self.bias_variances(answer, for_gradient)
         counts = effort.counts(answer.walk_variances, variances)
+        if not for_gradient:  # A gradient has many walks in any case.
+            outliers = self._for_outliers(effort.least).counts(answer.walk_variances, variances)
+            counts = np.maximum(counts, outliers.clip(max=effort.most))
         variances += answer.walk_variances / effort.least
         steps = answer.steps / effort.least
         for count in np.unique(counts[counts > effort.least]).tolist():
@@ -176,32 +190,31 @@ class Pair:
             steps[rows] = again.steps / count
         return values, np.sqrt(variances), counts, steps
 
-    def _with_outliers(self, effort: WalksPerPoint, for_gradient: bool) -> WalksPerPoint:
-        if for_gradient:  # It has many walks in any case.
-            return effort
-        typical = self.typical_bar(effort._replace(aim=np.inf), False)
-        return effort._replace(aim=min(effort.aim, self._tuning.outlier * typical))
+    def _for_outliers(self, least: int) -> WalksPerPoint:
+        typical = self.typical_bar(WalksPerPoint(np.inf, least, least), False)
+        return WalksPerPoint(self._tuning.outlier * typical, least, self._tuning.outlier_walks)
 
     def _answer(
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
-        """The fine rung's answer, with a safer variance for its backward walks.
+        answer = self.fine.answer(points, keys, n_walks, for_gradient)
+        return self._pooled(answer, self.at_probes(for_gradient).variance_scale)
+
+    def _pooled(self, answer: CorrectedValues, variance_scale: float) -> CorrectedValues:
+        """The answer with a safer variance for its backward walks.
 
         A few walks may agree by chance, or all miss a small region with a large residual. Their
         own variance is then far too small. So it is pooled with two other estimates, where those
-        are higher: their mean square, and what the grid expects, scaled to agree at the probes.
+        are higher: their mean square, and what the grid expects.
         """
-        answer = self.fine.answer(points, keys, n_walks, for_gradient)
-        probed = self.at_probes(for_gradient)[0]
-        ratio = np.median(probed.walk_variances) / max(np.median(probed.expected_variances), 1e-100)
-        weight = self._tuning.pooled_walks / (self._tuning.pooled_walks + n_walks - 1)
+        weight = self._tuning.pooled_walks / (self._tuning.pooled_walks + answer.n_walks - 1)
         own = answer.walk_variances + weight * answer.short_squares
-        lacking = np.maximum(ratio * answer.expected_variances - own, 0.0)
+        lacking = np.maximum(variance_scale * answer.expected_variances - own, 0.0)
         return answer._replace(walk_variances=own + weight * lacking)
 
     def typical_bar(self, effort: WalksPerPoint, for_gradient: bool) -> float:
         """The RMS of the bar that `estimate` would give at the probes."""
-        answer = self.at_probes(for_gradient)[0]
+        answer = self.at_probes(for_gradient).answer
         variances = self.bias_variances(answer, for_gradient)
         counts = effort.counts(answer.walk_variances, variances)
         return _rms(np.sqrt(variances + answer.walk_variances / counts[:, None]))
@@ -213,21 +226,22 @@ class Pair:
         noise = corrections.var(axis=1, ddof=STUDENT) / corrections.shape[1]
         owns = corrections.mean(axis=1)
         fine, coarse = owns + [weights @ each.values for each in grids]
-        change = _signal(np.array([fine - coarse]), noise.sum(keepdims=True))
+        change = np.sqrt(max((fine - coarse) ** 2 - noise.sum(), (fine - coarse) ** 2 / 4))
         ratio = np.clip(abs(owns[0]) / max(abs(owns[1]), 1e-100), self.ratio**2, self.ratio)
-        bias = max(_factor(ratio) * change, self._missed * abs(owns[0]))
+        missed = max(self._missed(False), self._tuning.least_missed[1])
+        bias = max(_factor(ratio) * change, missed * abs(owns[0]))
         least = self._least_total_bar(grids[0].values, is_flux)
         bar = float(np.sqrt(noise[0] + bias**2 + least**2))
         return Total(float(fine), bar, least, float(weights @ grids[0].area_errors))
 
-    @cached_property
-    def _missed(self) -> float:
-        """The module's β. D's noise is known to about a quarter, and that is taken off too."""
-        fine, coarse = self.at_probes(False)
-        noise = self._noise(fine, False) + self._noise(coarse, False)
-        difference = _signal(fine.values - coarse.values, 1.25 * noise, least=0.0)
-        measured = _factor(self.ratio) * difference / self.spread(False).correction
-        return max(measured, self._tuning.least_missed)
+
+def _noise(answer: CorrectedValues) -> Floats:
+    return answer.grid_variances + answer.walk_variances / answer.n_walks
+
+
+def _variance_scale(answer: CorrectedValues) -> float:
+    expected = max(np.median(answer.expected_variances), 1e-100)
+    return float(np.median(answer.walk_variances) / expected)
 
 
 def _factor(ratio: float) -> float:
@@ -239,12 +253,12 @@ def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _signal(values: Floats, variances: Floats, least: float = 0.25) -> float:
+def _signal(values: Floats, variances: Floats, doubts: Floats, least: float = 0.25) -> float:
     """The RMS of what the values estimate, given their noise.
 
-    The noisiest twentieth is left out, so that no probe beside a singularity dominates. The noise
-    is correlated, and known only roughly, so the fraction `least` of the square is kept.
+    The most doubtful twentieth is left out, so that no probe beside a singularity dominates. The
+    noise is correlated, and known only roughly, so the fraction `least` of the square is kept.
     """
-    is_kept = variances <= np.quantile(variances, 0.95)
+    is_kept = doubts <= np.sort(doubts, axis=None)[doubts.size * 19 // 20]
     square = np.mean(values[is_kept] ** 2)
     return float(np.sqrt(max(square - np.mean(variances[is_kept]), least * square)))

@@ -8,21 +8,31 @@ import numpy as np
 
 from .._arguments import Booleans, Floats
 from .._kernels import inlined
-from ..sampling import circle_point, high_uniform, low_uniform
-from ._facets import Vector, closest_point, covers, dot, height, minus, moved, normal
+from ._facets import Vector, closest_point, corner, covers, dot, height, minus, moved, normal
 from ._tree import NONE, RUN, SKIN, CellTree
 
 _DIAGONAL = (1.0, 1.0, 1.0)
 
 
+def _even_directions(n: int) -> Floats:
+    """For 2-d and 3-d: points of the circle, and of Fibonacci's spiral with their opposites."""
+    steps = np.arange(n // 2) + 0.5
+    heights = np.array([0 * steps, 2 * steps / n])
+    angles = np.array([2 * np.pi * steps / n, np.pi * (3 - np.sqrt(5)) * steps])
+    across = np.sqrt(1 - heights**2)
+    half = np.stack([across * np.cos(angles), across * np.sin(angles), heights], axis=2)
+    return np.concatenate([half, -half], axis=1)
+
+
+# A table is several times quicker than a formula. Its second moments are right to 0.2%, and short
+# walks need only find the first digit of an error.
+_DIRECTIONS = _even_directions(1024)
+
+
 @inlined
 def uniform_direction(word: np.uint64, dim: int) -> Vector:
-    cosine, sine = circle_point(low_uniform(word))
-    if dim == 2:
-        return cosine, sine, 0.0
-    z = 2 * high_uniform(word) - 1
-    across = math.sqrt(1 - z * z)
-    return across * cosine, across * sine, z
+    """From the word's highest ten bits."""
+    return corner(_DIRECTIONS, dim - 2, word >> np.uint64(54))
 
 
 @inlined

@@ -32,9 +32,9 @@ class Tuning(Marking):
 
     #: The first grid's cells, in 2-d and 3-d. With fewer, the extrapolation of `Pair` fails.
     first_cells: tuple[int, int] = (500, 1500)
-    #: Steps of a short walk on the coarsest leaves at the boundary. With 8, nearly half of the
-    #: error is missed.
-    budget: float = 32.0
+    #: Steps of a short walk on the coarsest leaves at the boundary. On brackets 32, 16 and 8 miss
+    #: 5%, 10% and 17% of a total's error, and each halving takes a third off the noise.
+    budget: float = 20.0
     #: Sixteen batches give a variance to about a third.
     n_batches: int = 16
     #: Forward walks in a batch, for each leaf and at least. More would cost more than a rung.
@@ -50,10 +50,13 @@ class Tuning(Marking):
     #: A point gets more walks if its bar is this many times the probes' RMS, whatever the aim, as
     #: the error of a few is far from normal there.
     outlier: float = 4.0
+    outlier_walks: int = 32
+    #: The noise at the probes is known to about a quarter, so β takes off that much more.
+    noise_margin: float = 1.25
     #: A rung is judged against one whose forecast is this many times its own.
-    coarser: float = 3.0
-    #: Walks are taken to miss at least this fraction of a total's error.
-    least_missed: float = 0.05
+    coarser: float = 2.3
+    #: Walks are taken to miss at least this fraction of the error of a point, and of a total.
+    least_missed: tuple[float, float] = (0.15, 0.08)
     #: The first rung's `accuracy` of quadrature, which then falls as the error does.
     quadrature: float = 4e-6
     #: It is tightened while quadrature adds over this fraction of u's range, down to a limit

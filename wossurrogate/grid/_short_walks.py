@@ -29,7 +29,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import borrowed, inlined, kernel
 from .._records import Record
-from ..sampling import Words, branch, exp, high_uniform, low_uniform
+from ..sampling import Words, branch, exp, low_uniform
 from ._equation import Equation
 from ._facets import (
     Vector,
@@ -44,7 +44,7 @@ from ._facets import (
 )
 from ._rays import bounce, first_hit, nearest_facet, uniform_direction
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, locate, members
+from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, cell_near, locate, members
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
@@ -61,7 +61,7 @@ _OPEN_COST = 4.0
 # A step passes into a better conductor by at most this many shells.
 _OVERSHOOT = 8.0
 # Branches of a step's random word. The last is followed by one for each reflection.
-_DIRECTION, _ROULETTE, _RADIUS, _CROSSING = 1, 2, 3, 4
+_REDRAW, _ACCEPTANCE, _CROSSING = 1, 2, 3
 
 # The columns of a row of `Law.pieces`.
 _LONGEST, _COST, _DIFFUSIVITY, _KILLING, _TRANSFER, _DRIFT, _VELOCITY = 0, 1, 2, 3, 4, 5, 8
@@ -304,13 +304,14 @@ def _step(
 ) -> tuple[Vector, float, float]:
     """The direction, the discounted time and the survival of a step, for Δ + drift·∇ − killing."""
     drift = _drift(law, piece)
-    tilt = 0.5 * radius * math.sqrt(dot(drift, drift))
-    word = branch(word, _DIRECTION)
     direction = uniform_direction(word, dim)
-    time = radius * radius / (2 * dim)
-    if tilt > 0:
-        while low_uniform(branch(word, 1)) > exp(0.5 * radius * dot(drift, direction) - tilt):
-            word = branch(word, 2)
+    time = radius * radius * (1 / 4 if dim == 2 else 1 / 6)
+    if dot(drift, drift) > 0:
+        tilt = 0.5 * radius * math.sqrt(dot(drift, drift))
+        while low_uniform(branch(word, _ACCEPTANCE)) > exp(
+            0.5 * radius * dot(drift, direction) - tilt
+        ):
+            word = branch(word, _REDRAW)
             direction = uniform_direction(word, dim)
         # The mean move over the drift, from the continued fraction of a ratio of Bessel functions.
         square = tilt * tilt
@@ -324,15 +325,20 @@ def _step(
     return direction, time * growth * survival, survival
 
 
+def _green_quantiles(n: int) -> Floats:
+    """For 2-d and 3-d: distances from the unit ball's centre, spread as its Green's function is."""
+    r = np.linspace(0, 1, 20 * n)[1:]
+    shares = r * r * (1 - 2 * np.log(r)), r * r * (3 - 2 * r)
+    return np.array([np.interp((np.arange(n) + 0.5) / n, each, r) for each in shares])
+
+
+_GREEN_FRACTIONS = _green_quantiles(256)
+
+
 @inlined
 def _green_fraction(word: np.uint64, dim: int) -> float:
-    """The distance from the centre of the unit ball, with the density of its Green's function."""
-    first = low_uniform(word)
-    second = high_uniform(word)
-    if dim == 2:
-        return math.sqrt(first * second)
-    third = low_uniform(branch(word, 1))
-    return max(min(first, second), min(max(first, second), third))
+    """From eight bits that neither the direction nor `low_uniform` reads."""
+    return _GREEN_FRACTIONS[dim - 2, word >> np.uint64(32) & np.uint64(255)]
 
 
 @inlined
@@ -445,9 +451,12 @@ def _walk(
         weight = 1.0
         spent = 0.0
         before = n
+        cell = cell_at(tree.children, x)
         for step in range(_MOST_STEPS):
-            cell = cell_at(tree.children, x)
-            if spent >= 1 or weight == 0 or not tree.is_leaf[cell]:
+            if spent >= 1 or weight == 0:
+                break
+            cell = cell_near(tree, cell, x)
+            if not tree.is_leaf[cell]:
                 break
             piece = _piece_of(tree, cell, material)
             word = branch(key, step)
@@ -461,15 +470,15 @@ def _walk(
 
             direction, time, survival = _step(law, piece, radius, word, dim)
             # A short step is sampled now and then, and costs its share of the budget.
-            share = (radius / longest) ** 2
+            share = 1.0 if radius == longest else (radius / longest) ** 2
             to_source = -1.0
             if is_scored:
                 direction = uniform_direction(word, dim)
                 survival = 1.0
                 for axis in range(3):
                     out.scores[walk, axis] = dim / radius * direction[axis]
-            elif share == 1 or low_uniform(branch(word, _ROULETTE)) < share:
-                to_source = radius * _green_fraction(branch(word, _RADIUS), dim)
+            elif share == 1 or low_uniform(word) < share:
+                to_source = radius * _green_fraction(word, dim)
             ray = (x, direction, radius)
             source = (to_source, time / share)
             x, weight, material, n = _trace(

@@ -594,6 +594,16 @@ def cell_at(children: Integers, x: Vector) -> int:
     return descend(children, int(x[0] * scale), int(x[1] * scale), int(x[2] * scale), DEEPEST)
 
 
+@inlined
+def cell_near(tree: CellTree, guess: int, x: Vector) -> int:
+    """`cell_at`, which is quick if the guess is a leaf that holds x."""
+    scale = float(1 << tree.level[guess])
+    is_right = tree.is_leaf[guess]
+    for axis in range(3):
+        is_right &= int(x[axis] * scale) == tree.position[guess, axis]
+    return guess if is_right else cell_at(tree.children, x)
+
+
 @kernel
 def cells_at(tree: CellTree, points: Floats) -> Integers:
     cells = np.empty(len(points), np.int64)
@@ -622,9 +632,10 @@ def locate(tree: CellTree, points: Floats, facets: Integers) -> Integers:
     """The leaf's piece at each point, which is on its facet or, if that is NONE, inside."""
     tree = borrowed(tree)
     pieces = np.empty(len(points), np.int64)
+    cell = 0
     for i in range(len(points)):
         x = row(points, i)
-        cell = cell_at(tree.children, x)
+        cell = cell_near(tree, cell, x)
         pieces[i] = tree.piece_start[cell]
         if not (tree.is_leaf[cell] and tree.piece_start[cell + 1] == pieces[i] + 1):
             pieces[i] = _choose_piece(tree, cell, x, facets[i])
