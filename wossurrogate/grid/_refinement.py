@@ -99,7 +99,7 @@ def estimate_errors(
     energies = factors * samples.weights * misfits**2
 
     squares = energies / k * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
-    local_squares = _spread(solution, samples, squares / h ** (tree.dim - 2))
+    local_squares = _spread(solution, samples, squares / h**2)
     squares *= equation.volume_scale / equation.volumes.sum()
     slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
     errors = float(np.sqrt(squares @ h**2)), float(slope_unit * np.sqrt(squares.sum()))
@@ -122,14 +122,19 @@ def estimate_errors(
 
 
 def _spread(solution: Approximate, samples: GridSamples, masses: Floats) -> Floats:
-    """The nodes' coefficients of Σ φᵢ(x) Σ mass · φᵢ(sample)."""
+    """The nodes' coefficients of Σ φᵢ(x) hᵢ⁴⁻ᵈ Σ mass · φᵢ(sample).
+
+    hᵢ is the spline's own width, which beside a coarser leaf is more than the cell's.
+    """
     splines = solution.splines
     forms = np.zeros((len(samples), 5))
     forms[:, VALUE] = masses
     sums = np.zeros((1, splines.n_nodes))
     rows = np.zeros(len(samples), np.int64)
     deposit(solution.tree, splines.nodes, sums, rows, samples.pieces, samples.points, forms)
-    return splines.prolongation @ (splines.prolongation.T @ sums[0])
+    widths = (splines.supports[:, 1, 0] - splines.supports[:, 0, 0]) / 3
+    sizes = widths ** (4 - solution.tree.dim) * (splines.prolongation.T @ sums[0])
+    return splines.prolongation @ sizes
 
 
 def refined_tree(tree: CellTree, indicators: Indicators, marking: Marking) -> CellTree:

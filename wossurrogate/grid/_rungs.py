@@ -49,14 +49,14 @@ class Tuning(Marking):
     pooled_walks: int = 7
     #: A point gets more walks if its bar is this many times the probes' RMS, whatever the aim, as
     #: the error of a few is far from normal there.
-    outlier: float = 4.0
+    outlier: float = 2.5
     outlier_walks: int = 32
     #: The noise at the probes is known to about a quarter, so β takes off that much more.
     noise_margin: float = 1.25
     #: A rung is judged against one whose forecast is this many times its own.
     coarser: float = 2.3
     #: Walks are taken to miss at least this fraction of the error of a point, and of a total.
-    least_missed: tuple[float, float] = (0.15, 0.08)
+    least_missed: tuple[float, float] = (0.25, 0.08)
     #: The first rung's `accuracy` of quadrature, which then falls as the error does.
     quadrature: float = 4e-6
     #: It is tightened while quadrature adds over this fraction of u's range, down to a limit

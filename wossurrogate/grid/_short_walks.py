@@ -19,6 +19,7 @@ of an error that is small already.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,7 +45,18 @@ from ._facets import (
 )
 from ._rays import bounce, first_hit, nearest_facet, uniform_direction
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._tree import NEAR, NONE, SKIN, CellTree, anchors, cell_at, cell_near, locate, members
+from ._tree import (
+    NEAR,
+    NONE,
+    SKIN,
+    CellTree,
+    anchors,
+    cell_at,
+    cell_near,
+    cells_at,
+    locate,
+    members,
+)
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
@@ -118,7 +130,7 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
     table = np.zeros((len(tree.piece_cell), 11))
     table[pieces, _LONGEST] = 1 / np.maximum(1 / (NEAR * tree.widths(cells)), rates)
     table[pieces, _COST] = 2.0 ** (-(depths - depths.min()) / 2) / budget
-    table[pieces[tree.near_start[cells] == tree.near_start[cells + 1]], _COST] *= _OPEN_COST
+    table[pieces[_is_open(tree, cells)], _COST] *= _OPEN_COST
     table[pieces, _DIFFUSIVITY] = diffusivity
     table[pieces, _KILLING] = killing
     table[pieces, _DRIFT : _DRIFT + 3] = drift
@@ -151,6 +163,19 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
         is_near(is_uphill),
         *_near_edges(equation, len(tree.level), near_cells, facets),
     )
+
+
+def _is_open(tree: CellTree, cells: Integers) -> Booleans:
+    """Whether no facet is near each leaf, and no coarser leaf.
+
+    Beside a coarser leaf the splines are that one's, and so is the scale of the error.
+    """
+    is_open = tree.near_start[cells] == tree.near_start[cells + 1]
+    for corner_offsets in itertools.product((-1.5, 2.5), repeat=tree.dim):
+        local = np.array([*corner_offsets, 0.0][:3])
+        others = cells_at(tree, tree.points(cells, local).clip(0, 1 - SKIN))
+        is_open &= ~(tree.is_leaf[others] & (tree.level[others] < tree.level[cells]))
+    return is_open
 
 
 def _overshoots(equation: Equation) -> tuple[Booleans, Floats]:
