@@ -33,6 +33,8 @@ from ._tree import CellTree, anchors, fragments_of, in_root, members, piece_at, 
 _VOLUME_ORDER = 3
 # Of a cell, for a coefficient's slope.
 _STEP = 1e-4
+# Points along each axis, for the mean of what a tangent leaves.
+_N_TICKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +230,36 @@ class LeafBatch:
             slopes[rows, axis] = gentler / (2 * _STEP)
         if is_positive:
             slopes /= np.maximum(2.5 * np.abs(slopes).sum(axis=1) / levels, 1.0)[:, None]
-        return Tangent(levels - np.sum(slopes * (2 * local[:, : self.dim] - 1), axis=1), slopes)
+        tangent = Tangent(levels - np.sum(slopes * (2 * local[:, : self.dim] - 1), axis=1), slopes)
+        if not callable(coefficient):
+            return tangent
+        # The rest's mean is all of it that a cut piece's matrix gets. It must leave k positive.
+        rests = self._mean_rests(coefficient, tangent)
+        rests = np.maximum(rests, -0.1 * levels) if is_positive else rests
+        return tangent.replace(levels=tangent.levels + rests)
+
+    def _mean_rests(self, coefficient: Coefficient, tangent: Tangent) -> Floats:
+        """Of the coefficient less its tangent, over each cut piece, from a shifted lattice."""
+        lattice = np.indices((_N_TICKS,) * self.dim).reshape(self.dim, -1).T
+        cut = np.flatnonzero(self.is_cut)
+        local = (lattice + self.rng.random((len(cut), 1, self.dim))) / _N_TICKS
+        owners = cut.repeat(len(lattice))
+        rests, is_within = self._rests(coefficient, tangent, owners, local.reshape(-1, self.dim))
+        counts = np.bincount(owners, is_within, len(self.pieces))
+        return np.bincount(owners, rests, len(counts)) / np.maximum(counts, 1)
+
+    def _rests(
+        self, coefficient: Coefficient, tangent: Tangent, owners: Integers, local: Floats
+    ) -> tuple[Floats, Booleans]:
+        """The coefficient less its tangent, or 0 outside the owner's piece; and which are in."""
+        points, models, is_within = _in_pieces(
+            self.tree, self.pieces, owners, local, tangent.levels, tangent.slopes
+        )
+        rows = np.flatnonzero(is_within)
+        rests = np.zeros(len(owners))
+        values = value_of(coefficient, points.take(rows, axis=0), self.materials[owners[rows]])
+        rests[rows] = values - models[rows]
+        return rests, is_within
 
     def in_pieces(
         self, coefficient: Coefficient, tangent: Tangent, power: int, is_in_matrix: bool = True
@@ -244,16 +275,7 @@ class LeafBatch:
             return result
 
         def rest(owners: Integers, local: Floats) -> Floats:
-            owners = chosen[owners]
-            points, models, is_within = _in_pieces(
-                self.tree, self.pieces, owners, local, tangent.levels, tangent.slopes
-            )
-            if is_within.all():
-                return coefficient(points, self.materials[owners]) - models
-            rows = np.flatnonzero(is_within)
-            values = np.zeros(len(owners))
-            values[rows] = coefficient(points[rows], self.materials[owners[rows]]) - models[rows]
-            return values
+            return self._rests(coefficient, tangent, chosen[owners], local)[0]
 
         tolerance = self.accuracy * self.sizes.inside(coefficient)
         measures = self.h[chosen] ** self.dim

@@ -110,7 +110,7 @@ def estimate_errors(
     has_points = equation.bumps is not None
     is_singular = tree.dim == 3 and (has_jump or has_points)
     power = 2 if is_singular else int(is_dirichlet.any() or has_points)
-    energies *= h**power
+    energies *= h**power / k
 
     largest = np.zeros(len(leaves))
     np.maximum.at(largest, samples.owners, energies)

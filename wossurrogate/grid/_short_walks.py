@@ -72,6 +72,8 @@ _EDGE_COSINE = 0.9
 _OPEN_COST = 4.0
 # A step passes into a better conductor by at most this many shells.
 _OVERSHOOT = 8.0
+# The chance to which that of crossing into a poorer one is raised.
+_LEAST_CHANCE = 0.1
 # Branches of a step's random word. The last is followed by one for each reflection.
 _REDRAW, _ACCEPTANCE, _CROSSING = 1, 2, 3
 
@@ -428,7 +430,12 @@ def _trace(
         n = _emit(out, n, x, facet, weight * chance * resistance)
         # The two sides' v·n cancel, but for the jump between them.
         weight *= exp(min(-chance * law.resistances[facet] * transfer, 1.0))
-        if low_uniform(branch(word, _CROSSING + reflection)) < chance:
+        # A rare visit to a poor conductor has a large effect, so visits are more often and lighter.
+        raised = max(chance, min(chance * k / other_k, _LEAST_CHANCE))
+        if low_uniform(branch(word, _CROSSING + reflection)) >= raised:
+            weight *= (1 - chance) / (1 - raised)
+        else:
+            weight *= chance / raised
             x = across
             direction = incoming
             k = other_k
