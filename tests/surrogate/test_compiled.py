@@ -8,16 +8,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, ReluNetwork, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
-from wossurrogate.networks import SmoothNetwork
-from wossurrogate.surrogate._faces import Quadric
 from wossurrogate.surrogate._labeller import Labeller
-from wossurrogate.surrogate._labels import Labels, Scaling
 from wossurrogate.surrogate._report import measure
-from wossurrogate.surrogate._ridges import RidgeModel
 from wossurrogate.surrogate._settings import Deadline, Hyperparameters
-from wossurrogate.surrogate._smooth import predictor, smooth_budget
 from wossurrogate.surrogate._sources import ProblemSource
-from wossurrogate.surrogate._tanh import TanhModel
+from wossurrogate.surrogate._tensor_train import TrainModel, train_budget
 from wossurrogate.surrogate._trained import TrainingPlan
 
 SQUARE = Box([0, 0], [1, 1])
@@ -43,30 +38,12 @@ def rod(X):
     return np.sinh(2 * X[:, 0]) / np.sinh(2)
 
 
-def report_on(network, problem, n_walks=3e4, ridges=()):
+def report_on(network, problem, n_walks=3e4, directions=()):
     rng = np.random.default_rng(0)
     estimator = WoSEstimator(variance_reduction=False)
     labeller = Labeller(problem, None, estimator, np.zeros((1, 0)), Deadline(), rng)
-    labeller.ridges = np.reshape(ridges, (-1, problem.domain.dim))
+    labeller.directions = np.reshape(directions, (-1, problem.domain.dim))
     return measure(network, labeller, 100, n_walks, 1.0, Deadline(), rng)
-
-
-@pytest.mark.parametrize("kind", [TanhModel, RidgeModel])
-def test_a_model_has_the_right_jacobian_and_the_right_network(kind):
-    rng = np.random.default_rng(0)
-    X, directions = rng.random((300, 4)), rng.normal(size=(2, 4))
-    units, faces = Scaling.of(Labels.exact(X, X[:, 0])), [Quadric.around(np.full((1, 4), 1.2), 4)]
-    if kind is TanhModel:
-        small = TanhModel(units, directions, [], (4, 4, 3), X, rng)
-        model = small.grown(size=120, face=faces[0])
-        np.testing.assert_allclose(predictor(model)(X), predictor(small)(X), atol=1e-14)
-    else:
-        model = RidgeModel(units, directions, faces, 5, X)
-    model.parameters = model.parameters + 0.02 * rng.normal(size=len(model.parameters))
-    inputs, step = model.inputs(X), 1e-6 * rng.normal(size=len(model.parameters))
-    ahead, behind = (model.values(model.parameters + s, inputs) for s in (step, -step))
-    np.testing.assert_allclose(step @ model.jacobian(inputs), (ahead - behind) / 2, atol=1e-11)
-    np.testing.assert_allclose(model.network().compile(X, 1e-6)(X), predictor(model)(X), atol=2e-6)
 
 
 def test_a_few_steps_are_far_more_precise_than_training():
@@ -76,27 +53,46 @@ def test_a_few_steps_are_far_more_precise_than_training():
     assert (surrogate.method_, surrogate.n_iter_ <= 48) == ("compile", True)
 
 
-@pytest.mark.parametrize("is_quadratic", [False, True])
-def test_oblique_solutions_are_found_and_their_error_is_not_hidden_by_noise(is_quadratic):
-    waves = np.random.default_rng(0).normal(size=(12 if is_quadratic else 2, 12)) * 0.7
-    squares = np.sum(waves**2, axis=1)
+PLAIN = {"n_walks": 8, "variance_reduction": False}
+
+
+def test_an_oblique_quadratic_is_found_and_its_error_is_not_hidden_by_noise():
+    matrix = np.random.default_rng(0).normal(size=(12, 12)) * 0.7
 
     def solution(X):
-        return np.sum((X @ waves.T) ** 2 if is_quadratic else np.sin(X @ waves.T), axis=1)
+        return np.sum((X @ matrix.T) ** 2, axis=1)
 
-    source = -2 * squares.sum() if is_quadratic else lambda X: np.sin(X @ waves.T) @ squares
-    problem = EllipticProblem.poisson(Ball([0] * 12, 1), boundary=solution, source=source)
-    walks = {"n_walks": 8, "variance_reduction": False}
-    surrogate = fitted(problem, walks, method="auto", n_samples=500)
-    assert largest_error(surrogate, solution) <= min(surrogate.sup_error_, 5e-4)
-    assert surrogate.sup_error_ < 0.01  # The labels' noise is 0.09.
+    box = Box([-1] * 12, [1] * 12)
+    problem = EllipticProblem.poisson(box, boundary=solution, source=-2 * np.sum(matrix**2))
+    surrogate = fitted(problem, PLAIN, method="auto", n_samples=500)
+    error = largest_error(surrogate, solution)
+    assert error < surrogate.sup_error_ < 3 * error < 1e-4  # The labels' noise is about 10.
     assert "The labels come from the smooth model" in str(surrogate.error_report_)
 
 
-def test_a_model_that_fits_the_boundary_but_not_the_equation_is_not_taken_for_the_solution():
-    problem = EllipticProblem.poisson(Ball([0, 0], 1), source="1e-2 * cos(9*x)", boundary="x*y")
-    surrogate = fitted(problem, {"n_walks": 8, "variance_reduction": False}, max_iter=4)
-    assert surrogate.error_report_.model_bound is None
+def test_in_a_ball_the_data_s_direction_and_the_distance_from_it_are_all_that_count():
+    """u = (1 − |x|²) w·x + exp(w·x), whose source has |x|² only in a multiple of w·x."""
+    wave = np.random.default_rng(0).normal(size=12) * 0.4
+
+    def solution(X):
+        return (1 - np.sum(X**2, axis=1)) * (X @ wave) + np.exp(X @ wave)
+
+    def source(X):
+        along = X @ wave
+        return 14 * along - wave @ wave / 2 * np.exp(along)
+
+    problem = EllipticProblem(Ball([0] * 12, 1), boundary=solution, source=source)
+    surrogate = fitted(problem, PLAIN, n_samples=500, max_iter=30)
+    X = surrogate.domain_.sample(2000, 1) * np.random.default_rng(1).random((2000, 1))
+    assert np.abs(surrogate.predict(X) - solution(X)).max() < 2e-5
+    assert largest_error(surrogate, solution) < surrogate.sup_error_ < 1e-3
+
+
+def test_a_train_that_misses_the_equation_is_not_taken_for_the_solution():
+    problem = EllipticProblem.poisson(Ball([0] * 4, 1), source="30 * cos(9*x0*x1)", boundary="x0")
+    report = fitted(problem, PLAIN, max_iter=2).error_report_
+    assert report.model_bound is None
+    assert report.is_lower_estimate == ("lower estimate" in str(report))
 
 
 def test_a_target_error_drives_the_fit_both_ways():
@@ -109,12 +105,12 @@ def test_a_target_error_drives_the_fit_both_ways():
 
 @pytest.mark.parametrize(("spoilt", "method"), [(0, "compile"), (0.1, "train")])
 def test_auto_takes_the_network_that_validates_better(monkeypatch, spoilt, method):
-    compiled, plan = SmoothNetwork.compile, TrainingPlan.of
+    compiled, plan = TrainModel.network, TrainingPlan.of
 
     def shifted(self, points, tolerance):
-        return compiled(self._replace(bias=self.bias + spoilt), points, tolerance)
+        return compiled(replace(self, level=self.level + spoilt), points, tolerance)
 
-    monkeypatch.setattr(SmoothNetwork, "compile", shifted)
+    monkeypatch.setattr(TrainModel, "network", shifted)
     monkeypatch.setattr(TrainingPlan, "of", lambda *given: replace(plan(*given), n_steps=200))
     surrogate = fitted(ROD, method="auto", n_samples=4000)
     assert surrogate.method_ == method
@@ -143,7 +139,7 @@ def test_the_search_finds_a_bump_inside_that_lies_far_along_the_ridges():
     # 1 less three times the distance from that point in a 1-norm, so 0 on all of the boundary.
     weights = [np.vstack([axes, -axes]), np.full((1, 40), -3), [[1]]]
     bump = ReluNetwork(weights, [np.append(-offsets, offsets), [1], [0]])
-    report = report_on(bump, EllipticProblem(Ball([0] * 20, 1)), ridges=axes[:2])
+    report = report_on(bump, EllipticProblem(Ball([0] * 20, 1)), directions=axes[:2])
     assert report.holdout_sup == 0 < 0.8 < report.sup
 
 
@@ -166,7 +162,7 @@ def test_each_warning_of_the_walks_comes_once():
 
 @pytest.mark.filterwarnings(NARROW)
 def test_a_hot_spot_is_learned():
-    surrogate = fitted(HOT_SPOT, max_iter=36)
+    surrogate = fitted(HOT_SPOT, {"tol": 0.5}, max_iter=36)
     assert surrogate.predict([[0.3, 0.6, 0], [0.32, 0.6, 0]]) == pytest.approx([14, 0], abs=1)
 
 
@@ -174,7 +170,7 @@ def test_a_hot_spot_is_learned():
 def test_labels_beside_a_hot_spot_are_many_and_precise():
     rng, estimator = np.random.default_rng(0), WoSEstimator(variance_reduction=False)
     labeller = Labeller(HOT_SPOT, None, estimator, np.zeros((1, 0)), Deadline(), rng)
-    budget = replace(smooth_budget(labeller, 1.0), seconds=0, n_boundary=0)
+    budget = replace(train_budget(labeller, 1.0), seconds=0, n_boundary=0)
     settings = Hyperparameters.of(SurrogateRegressor(n_samples=3000))
     source = ProblemSource(labeller, budget, settings, Deadline(), rng)
     source.extend(Deadline(), reserve=0)

@@ -97,13 +97,13 @@ def test_it_says_when_label_noise_dominates():
     ],
 )
 def test_a_jump_in_the_data_is_named(domain, boundary, places):
-    with pytest.warns(ConvergenceWarning, match="the boundary data jump by 2"):
+    with pytest.warns(ConvergenceWarning, match="the solution jumps by 2"):
         surrogate = fitted(EllipticProblem(domain, boundary=boundary), target_error=0.1, **TINY)
     report = surrogate.error_report_
     assert np.abs(report.jump_point - places).max(axis=1).min() < 1e-8
     assert report.jump == 2
     assert report.sup > 0.999
-    assert "The boundary data jump by 2 at" in str(report)
+    assert "The solution jumps by 2 at" in str(report)
 
 
 def test_steep_data_are_no_jump():

@@ -21,10 +21,10 @@ from ._calculus import (
     stack,
     stacked_rows,
 )
-from ._cubics import Cube, PiecewiseCubic, monomials, recentred
+from ._cubics import Cube, PiecewiseCubic, inherited, monomials, recentred
+from ._curves import curves_network
 from ._network import ReluNetwork
 from ._simplices import SimplexTree
-from ._smooth import SmoothLayer, SmoothNetwork, curves_network, identity
 
 __all__ = [
     "ReluNetwork",

@@ -119,28 +119,25 @@ class SimplexTree:
         _descend(self._roots, self._cuts, np.require(points, float, ["C", "W"]), leaves, weights)
         return leaves, weights
 
-    def surpluses(self, values: Floats) -> Floats:
-        """The hats' coefficients in the interpolant of these values at the vertices.
+    def generations(self, first: int) -> list[Integers]:
+        """The vertices from this one on, in groups whose edges end at those of earlier groups."""
+        vertices = np.arange(max(first, 3**self.dim), len(self.lattice))
+        half_widths = self.half_widths(vertices)
+        return [vertices[half_widths == each] for each in np.unique(half_widths)[::-1]]
+
+    def hat_network(self, vertices: Integers) -> ReluNetwork:
+        """Three hidden layers from a point of the cube to these vertices' hats.
 
         The first 3ᵈ hats, with h = ½ at the cube's corners too, each vanish at the others' peaks.
-        """
-        later = np.arange(3**self.dim, len(values))
-        first, second = self.edge_ends(later)
-        surpluses = values.copy()
-        surpluses[later] -= (values[first] + values[second]) / 2
-        return surpluses
-
-    def hat_network(self) -> ReluNetwork:
-        """Three hidden layers from a point of the cube to the vertices' hats.
-
-        The first holds ±w for linear forms w, which vertices share. The second holds each |w|, as
-        max(|s|, |t|) = (|s + t| + |s − t|)/2, and for a cube's centre relu(|r| − max(|s|, |t|)).
+        The first layer holds ±w for linear forms w, which vertices share. The second holds each
+        |w|, as max(|s|, |t|) = (|s + t| + |s − t|)/2, and for a centre relu(|r| − max(|s|, |t|)).
         """
         sparse = scipy.sparse
-        half_widths = _half_widths(self.lattice)
-        is_odd = self.lattice // half_widths % 2 == 1
+        lattice = self.lattice[vertices]
+        half_widths = _half_widths(lattice)
+        is_odd = lattice // half_widths % 2 == 1
         is_odd[~is_odd.any(axis=1)] = True
-        forms, maxima, thirds = _linear_forms(self.lattice, is_odd)
+        forms, maxima, thirds = _linear_forms(lattice, is_odd)
         centres = np.flatnonzero(np.diff(thirds.indptr))
         normals = sparse.csr_array(forms[:, :-1].astype(float))
         offsets = forms[:, -1] / _SIDE

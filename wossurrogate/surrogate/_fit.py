@@ -7,11 +7,10 @@ stage is judged on validation points, and the next gets more labels and more eff
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._arguments import Floats
 from ..networks import ReluNetwork
@@ -23,16 +22,10 @@ TARGET_MARGIN = 0.85
 
 
 class Score(NamedTuple):
-    """A predictor's errors on validation points, beyond the labels' noise and away from jumps.
-
-    `least_rms` is the least RMS error that the noise leaves possible. `mean_square` is against
-    the labels as they are, noise and all.
-    """
+    """A predictor's errors on validation points, beyond the labels' noise and away from jumps."""
 
     sup: float
     rms: float
-    least_rms: float = 0.0
-    mean_square: float = 0.0
 
     @property
     def error(self) -> float:
@@ -45,46 +38,17 @@ class Score(NamedTuple):
         return self.sup + 5 * self.rms
 
 
-class LabelSource(ABC):
-    """Labels to fit and to validate on. One that has only fixed rows ignores requests for more.
+class LabelSource(Protocol):
+    """Labels to fit, and `validation` labels. `span` is about the range of u."""
 
-    Attributes
-    ----------
-    rows : Labels
-        To fit. They only ever grow at the end.
-    weights : ndarray or None
-        The rows' weights if their noise is unknown; None if their `std` tells it.
-    validation, validation_weights : Labels, ndarray
-    span : float
-        About the range of u.
-    """
-
-    rows: Labels
-    weights: Floats | None
     validation: Labels
-    validation_weights: Floats
     span: float
 
-    def extend(self, deadline: Deadline) -> None:  # noqa: B027
-        """Add this stage's rows all over the domain, but for those kept back for `refine`."""
+    def enlarge(self, target: float, deadline: Deadline) -> None:
+        """Begin a new stage, whose labels are more precise if their error hides the target."""
 
-    def refine(self, predict: Predictor, deadline: Deadline) -> None:  # noqa: B027
-        """Add a few rows where the predictor errs most."""
-
-    def enlarge(self, target: float, deadline: Deadline) -> None:  # noqa: B027
-        """Begin a new stage, whose labels are more precise if their noise hides the target."""
-
-    @abstractmethod
-    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
-        """How often stochastic gradient descent should draw each row, relative to the others."""
-
-    @abstractmethod
     def score(self, predict: Predictor, search: bool = False) -> Score:
-        """With `search`, the boundary is also searched for larger errors."""
-
-    @abstractmethod
-    def region(self) -> Floats:
-        """Points whose hull a compiled network must cover."""
+        """With `search`, larger errors are also searched for."""
 
 
 class Differentiable(Protocol):
@@ -167,8 +131,8 @@ class Learner(Protocol):
     rule: StagingRule
     history: History
 
-    def improve(self, source: LabelSource, target: float | None, deadline: Deadline) -> Candidate:
-        """Run one stage. Each later call goes on from the last, with more effort."""
+    def improve(self, source: Any, target: float | None, deadline: Deadline) -> Candidate:
+        """Run one stage on its kind of source. Each later call has more effort."""
 
 
 class Fit(NamedTuple):

@@ -7,6 +7,7 @@ import math
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,15 +23,25 @@ from ..estimators import (
     groups_of,
     label_points,
     map_in_parallel,
+    smooth_solution,
     walk_seconds,
     worker_count,
 )
 from ..problems import PreparedProblem, Problem, ProblemFamily, prepare, problem_at
 from ._labels import Labels, Predictor, root_mean_square
-from ._points import Member, boundary_points, layer_points, random_values, scatter, uniform_points
+from ._points import (
+    Member,
+    boundary_points,
+    corner_values,
+    layer_points,
+    random_values,
+    scatter,
+    uniform_points,
+)
 from ._settings import MOST_POINTS, Deadline, Overrun
 
 Draw = Callable[[PreparedProblem, int, np.random.Generator], Floats]
+Refine = Callable[[WoSEstimator], Smooth | None]
 
 
 @dataclass(frozen=True)
@@ -46,8 +57,11 @@ class LabellerTuning:
     #: a label's `std` is mostly its allowance for unseen outcomes.
     few_walks: int = 64
     good_control: float = 2e-4
-    #: On a grid, the noise of this many short walks is below the grid's own error.
-    grid_walks: int = 1024
+    #: On a grid, the noise of this many short walks is below that of the grid's correction.
+    grid_walks: int = 128
+    #: Once a member has needed the grid, the others get a `tol` of this fraction of u's range, so
+    #: that they spend little on seeking a control, and on correcting grids that will be refined.
+    loose_tol: float = 0.05
 
 
 @dataclass
@@ -57,7 +71,7 @@ class WalkCounter:
     A call lasts at least as long as its longest walk, so only large calls tell a walk's `seconds`.
     """
 
-    seconds: float
+    seconds: float = 0.0
     n_calls: int = 0
     n_walks: int = 0
     largest_call: int = 0
@@ -72,7 +86,9 @@ class WalkCounter:
 
 
 class Labeller:
-    """Rows are coordinates, then any parameters. A lone problem is a family with one member.
+    """Rows are coordinates, then any *parameters*: the time of a transient, then a family's own.
+
+    A member is the problem at one value of them. Members at different times share their estimator.
 
     Attributes
     ----------
@@ -82,14 +98,9 @@ class Labeller:
         The root mean square, over the domain, of one walk's standard deviation.
     span : float
         The range of a few rough values of the solution.
-    cost : float
-        A walk's nominal seconds on one core. They are counted, not timed, so that plans repeat.
-    is_on_grid : bool
-        Whether the labels share a grid's error, which is in their `std` and no walks lessen.
-    ridges : ndarray
-        The directions along which the data vary, as rows, once a fit has found any.
-    faces : list of Quadric
-        The faces of the boundary that a model reads, if any. Rows crowd towards them.
+    bounds : ndarray of shape (2, n_parameters)
+    directions : ndarray
+        Those along which the data vary, as rows, once a fit has found any.
     """
 
     def __init__(
@@ -106,27 +117,64 @@ class Labeller:
         self._window = window
         self._estimator = estimator
         self._tuning = tuning
-        self._all_members = dict[bytes, Member]()
+        self._solved = dict[bytes, Member]()
+        self._refine: Refine = _spline_if_on_grid
         self._solution: Predictor | None = None
-        self.is_on_grid = False
         self.family = subject if isinstance(subject, ProblemFamily) else None
+        self.bounds = parameter_bounds(subject)
+        self.n_parameters = self.bounds.shape[1]
+        self.n_times = n_times(subject)
+        self.dim = n_coordinates(subject)
+        self.n_columns = self.dim + self.n_parameters
+        self.directions: Floats = np.zeros((0, self.n_columns))
+        self.counter = WalkCounter()
+        self._start(parameters, deadline, rng)
+
+    def piloted_at(
+        self, parameters: Floats, deadline: Deadline, rng: np.random.Generator
+    ) -> Labeller:
+        """The same as `at`, with the `deviation` and the `span` of the new members."""
+        other = copy.copy(self)
+        other._start(parameters, deadline, rng)
+        return other
+
+    def _start(self, parameters: Floats, deadline: Deadline, rng: np.random.Generator) -> None:
+        tuning = self._tuning
         self.members = self._set_up(parameters, deadline.part(0.8), rng)
         probed = self.members[: tuning.n_probed_members]
         if not any(len(member.jumps) or len(member.peaks) for member in probed):
             for member in self.members[len(probed) :]:
                 member.jumps = probed[0].jumps
                 member.peaks_and_radii = probed[0].peaks_and_radii
-        self.dim = probed[0].domain.dim
-        self.n_columns = self.dim + parameters.shape[1]
-        self.ridges: Floats = np.zeros((0, self.n_columns))
-        self.faces: list[Any] = []
-        self.max_walks = int(estimator.max_walks)
-        self.cost = float(np.mean([walk_seconds(member.solver) for member in self.members]))
-        self.counter = WalkCounter(self.cost)
+        self.counter.seconds = self.counter.seconds or self.cost
         points = self.interior(uniform_points, tuning.pilot_points, rng)
         pilot = self.label(points, tuning.pilot_walks, deadline, in_halves=True, is_vital=True)
         self.deviation = root_mean_square(pilot.noise) * math.sqrt(tuning.pilot_walks)
         self.span = float(np.ptp(np.append(pilot.values, self.boundary(256, rng).values)))
+
+    @property
+    def parameters(self) -> Floats:
+        """A row for each member."""
+        return np.array([member.parameters for member in self.members])
+
+    @property
+    def cost(self) -> float:
+        """A walk's nominal seconds on one core. They are counted, so that plans repeat."""
+        return float(np.mean([walk_seconds(member.solver) for member in self.members]))
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether labels share a grid's error, which is in their `std` and no walks lessen."""
+        return any(member.is_on_grid for member in self.members)
+
+    @property
+    def max_walks(self) -> int:
+        most = int(self._estimator.max_walks)
+        return min(most, self._tuning.grid_walks) if self.is_on_grid else most
+
+    def column_bounds(self) -> Floats:
+        corners = np.vstack([member.domain.bounds for member in self.members])
+        return np.hstack([[corners.min(axis=0), corners.max(axis=0)], self.bounds])
 
     def among(self, members: list[Member]) -> Labeller:
         """One that draws rows among these members. Each of the two can label the other's rows."""
@@ -142,7 +190,7 @@ class Labeller:
         """A copy whose use leaves the results of this one as they would have been."""
         other = copy.copy(self)
         other.counter = copy.copy(self.counter)
-        other._all_members = dict(self._all_members)
+        other._solved = dict(self._solved)
         return other
 
     def knowing(self, solution: Predictor) -> Labeller:
@@ -152,24 +200,51 @@ class Labeller:
         other.deviation = 0.0
         return other
 
-    def solving_by(self, smooth: Smooth) -> Labeller:
-        """One whose walks correct this smooth solution of its only member."""
-        member = copy.copy(self.members[0])
-        member.solver = smooth.estimator
-        other = self.among([member])
-        other.cost = walk_seconds(member.solver)
-        other.is_on_grid = smooth.n_leaves > 0
-        if other.is_on_grid:
-            other.max_walks = self._tuning.grid_walks
+    def refined(self, refine: Refine, afresh: bool = False) -> Labeller:
+        """One whose members, and those to come, have the smooth solutions that `refine` gives.
+
+        If it is `afresh`, `at` solves each member again, with a seed of its own.
+        """
+        other = copy.copy(self)
+        other._refine = refine
+        seed = None if afresh else self._estimator.random_state
+        other._estimator = clone(self._estimator).set_params(random_state=seed)
+        other._solved = {}
+        if not afresh:
+            old = list(self._solved.items())
+            tasks = [(member.solver,) for _, member in old]
+            found = map_in_parallel(refine, tasks, self._estimator.n_jobs)
+            for (key, member), smooth in zip(old, found, strict=True):
+                other._solved[key] = Member(
+                    member.problem, member.parameters, member.solver, smooth
+                )
+            other.members = [other._member_at(values) for values in self.parameters]
+        if other.is_on_grid and self._estimator.tol is None:
+            other._estimator.set_params(tol=self._tuning.loose_tol * self.span or None)
         return other
 
-    def common_domain(self) -> Domain | None:
-        """The domain, unless it changes with the parameters."""
-        first, *others = (member.domain for member in self._all_members.values())
-        is_common = all(
-            other is first or pickle.dumps(other) == pickle.dumps(first) for other in others
-        )
-        return first if is_common else None
+    def smooth_values(self, rows: Floats) -> Floats:
+        return self.apply(Member.smooth_values, rows)
+
+    @cached_property
+    def _samples(self) -> list[PreparedProblem]:
+        """A family's problems at a few values, each of which differs in every parameter."""
+        bounds = self.bounds[:, self.n_times :]
+        values = np.vstack([bounds, random_values(bounds, 6, np.random.default_rng(0))])
+        return [_prepared(self._subject, row, self._window) for row in values if self.family]
+
+    @property
+    def domain_moves(self) -> bool:
+        problems = self._samples + [member.problem for member in self._solved.values()]
+        return _differ([problem.domain for problem in problems])
+
+    @property
+    def geometry_moves(self) -> bool:
+        """Whether the domain, a material's region or a point source changes with the parameters."""
+        regions = [problem.materials and problem.materials.regions for problem in self._samples]
+        sources = [problem.data.concentrated for problem in self._samples]
+        places = [[getattr(source, "position", None) for source in own] for own in sources]
+        return self.domain_moves or _differ(regions) or _differ(places)
 
     def draw(
         self, function: Callable[[Member, int], Floats], n: int, rng: np.random.Generator
@@ -185,7 +260,7 @@ class Labeller:
 
     def apply(self, function: Callable[[Member, Floats], Any], rows: Floats) -> Any:
         """The function of each row's member and coordinates."""
-        groups = self._groups(rows)
+        groups = self._groups(rows, self.dim)
         return _in_order(
             [function(member, rows[own, : self.dim]) for member, own in groups], groups
         )
@@ -244,7 +319,7 @@ class Labeller:
         def move(member: Member, points: Floats) -> Floats:
             points = member.moved_inside(points)
             fractions = rng.random((len(points), 1)) ** 1.5
-            return points + fractions * (member.domain.bounds.mean(axis=0) - points)
+            return points + fractions * (member.centroid - points)
 
         return self.inside(self.moved(move, rows))
 
@@ -256,23 +331,17 @@ class Labeller:
     def beside_peaks(self, n: int, rng: np.random.Generator) -> Floats:
         return self.draw(lambda member, count: member.beside_peaks(count, rng), n, rng)
 
-    def far_along(self, directions: Floats, rng: np.random.Generator) -> Floats:
-        """A random row moved either way along each direction, and mostly out of the domain.
+    def far_along_directions(self, n: int, rng: np.random.Generator) -> Floats:
+        """Random rows moved within the span of any `directions`, and mostly out of the domain.
 
         In many dimensions no random point lies far along any given direction, or near their span.
         """
-        rows = self.interior(uniform_points, len(directions), rng)
-        steps = directions[:, : self.dim]
-        lengths = rng.choice([-1, 1], len(rows)) * 10 ** rng.uniform(-1.5, 1.5, len(rows))
-        lengths *= self.dim * self.members[0].size / np.abs(steps).sum(axis=1).clip(1e-150)
-        rows[:, : self.dim] += lengths[:, None] * steps
-        return rows
-
-    def far_along_ridges(self, n: int, rng: np.random.Generator) -> Floats:
-        """The same in the span of any ridges. Heavy tails put many rows near each single one."""
-        if not len(self.ridges):
+        if not len(self.directions) or not n:
             return np.zeros((0, self.n_columns))
-        return self.far_along(rng.normal(size=(n, len(self.ridges))) ** 3 @ self.ridges, rng)
+        rows = self.interior(uniform_points, n, rng)
+        steps = rng.normal(size=(n, len(self.directions))) ** 3 @ self.directions
+        lengths = self.dim * self.members[0].size * 10 ** rng.uniform(-1.5, 1.5, n)
+        return rows + (lengths / np.abs(steps).sum(axis=1).clip(1e-150))[:, None] * steps
 
     def jump_sizes(self, rows: Floats) -> Floats:
         return self.apply(Member.jump_sizes, rows)
@@ -364,9 +433,10 @@ class Labeller:
     ) -> Labels:
         counter = self.counter
         counter.n_calls += 1
-        groups = self._groups(rows)
-        options = n_walks, counter.n_calls, should_stop, for_gradient, self.is_on_grid
-        tasks = [(member.solver, rows[own, : self.dim], *options) for member, own in groups]
+        width = self.dim + self.n_times
+        groups = self._groups(rows, width)
+        options = n_walks, counter.n_calls, should_stop, for_gradient
+        tasks = [(one.solver, rows[own, :width], *options, one.is_on_grid) for one, own in groups]
         clock = Deadline()
         found = map_in_parallel(label_points, tasks, self._estimator.n_jobs)
         count = sum(int(estimate.n_walks.sum()) for estimate in found)
@@ -374,6 +444,15 @@ class Labeller:
             counter.note(count, clock.elapsed())
         values = _in_order([estimate.value for estimate in found], groups)
         std = _in_order([estimate.std for estimate in found], groups)
+        if for_gradient:
+            return Labels(rows, values[:, : self.dim], std[:, : self.dim], np.zeros(len(rows)))
+        if self.is_on_grid:
+            # A grid's correction is often noisier than its spline is wrong, so the label is the
+            # value within one `std` of the corrected one that is closest to the spline.
+            splines = self.apply(_spline_or_nan, rows)
+            values = np.where(
+                np.isnan(splines), values, np.clip(splines, values - std, values + std)
+            )
         return Labels(rows, values, std, np.zeros(len(rows)))
 
     def _walk_in_halves(
@@ -395,24 +474,78 @@ class Labeller:
     ) -> list[Member]:
         """A member for each of the leading values that there is time for."""
         n_jobs = self._estimator.n_jobs
+        keys = [values[self.n_times :].tobytes() for values in parameters]
+        new = {
+            key: row for key, row in zip(keys, parameters, strict=True) if key not in self._solved
+        }
         tasks = []
-        for values in parameters:
+        for values in new.values():
             estimator = _seeded(self._estimator, rng)
-            if self.family is not None:  # The members run side by side instead.
+            if len(new) > 1:  # The members run side by side instead.
                 estimator.set_params(n_jobs=1, verbose=0)
-            tasks.append((self._subject, self._window, values, estimator))
+            problem = _prepared(self._subject, values[self.n_times :], self._window)
+            tasks.append((problem, values, estimator, self._refine))
         step = len(tasks) if deadline.left() == math.inf else max(2, worker_count(n_jobs))
-        members = map_in_parallel(_member, tasks[:step], n_jobs)
-        while len(members) < len(tasks) and deadline.left():
+        members: list[Member] = []
+        while len(members) < len(tasks) and (deadline.left() or not members):
             members += map_in_parallel(_member, tasks[len(members) :][:step], n_jobs)
-        return [self._all_members.setdefault(m.parameters.tobytes(), m) for m in members]
+        self._solved.update(zip(new, members, strict=False))
+        pairs = zip(keys, parameters, strict=True)
+        return [self._member_at(values) for key, values in pairs if key in self._solved]
 
-    def _groups(self, rows: Floats) -> list[tuple[Member, Any]]:
-        """Each member that has rows, and their indices."""
-        if self.family is None or not len(rows):
+    def _member_at(self, parameters: Floats) -> Member:
+        member = self._solved[parameters[self.n_times :].tobytes()]
+        return member.at_time(parameters[0]) if self.n_times else member
+
+    def _groups(self, rows: Floats, first: int) -> list[tuple[Member, Any]]:
+        """The indices of the rows that agree from this column on, and the member of the first."""
+        if not len(rows) or not self.n_parameters:
             return [(self.members[0], np.arange(len(rows)))]
-        groups = groups_of(rows[:, self.dim :])
-        return [(self._all_members[values.tobytes()], own) for values, own in groups]
+        groups = (
+            groups_of(rows[:, first:]) if first < self.n_columns else [(0, np.arange(len(rows)))]
+        )
+        return [(self._member_at(rows[own[0], self.dim :]), own) for _, own in groups]
+
+
+def n_coordinates(subject: Problem | ProblemFamily) -> int:
+    return subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
+
+
+def n_times(subject: Problem | ProblemFamily) -> int:
+    """1 if a column of times follows the coordinates, and else 0."""
+    if isinstance(subject, ProblemFamily):
+        return int(subject.has_time)
+    return int(subject.data.transient is not None)
+
+
+def parameter_bounds(subject: Problem | ProblemFamily) -> Floats:
+    """The lowest and the highest value of any time, and of each of a family's parameters.
+
+    A family is learned up to the shortest duration at the corners of its ranges.
+    """
+    bounds = np.zeros((2, 0))
+    if isinstance(subject, Problem):
+        problems = [subject]
+    else:
+        bounds = subject.bounds
+        corners = corner_values(bounds, 64, np.random.default_rng(0)) if subject.has_time else []
+        problems = [problem_at(subject, values) for values in corners]
+    transients = [problem.data.transient for problem in problems]
+    durations = [transient.duration for transient in transients if transient is not None]
+    return np.column_stack([[0, min(durations)], bounds]) if durations else bounds
+
+
+def _differ(things: list[Any]) -> bool:
+    distinct = {id(thing): thing for thing in things}.values()
+    return len(distinct) > 1 and len(set(map(pickle.dumps, distinct))) > 1
+
+
+def _spline_if_on_grid(estimator: WoSEstimator) -> Smooth | None:
+    return smooth_solution(estimator, np.inf, 0) if estimator.method_.startswith("grid") else None
+
+
+def _spline_or_nan(member: Member, points: Floats) -> Floats:
+    return member.smooth_values(points) if member.is_on_grid else np.full(len(points), np.nan)
 
 
 def _prepared(subject: Problem | ProblemFamily, values: Floats, window: Any) -> PreparedProblem:
@@ -420,9 +553,8 @@ def _prepared(subject: Problem | ProblemFamily, values: Floats, window: Any) -> 
     return prepare(problem, window, required=True)
 
 
-def _member(subject: Any, window: Any, values: Floats, estimator: Any) -> Member:
-    problem = _prepared(subject, values, window)
-    return Member(problem, values, estimator.fit(problem))
+def _member(problem: PreparedProblem, values: Floats, estimator: Any, refine: Refine) -> Member:
+    return Member(problem, values, estimator, refine(estimator.fit(problem)))
 
 
 def _seeded(estimator: WoSEstimator, rng: np.random.Generator) -> WoSEstimator:
@@ -451,10 +583,11 @@ def make_dataset(
 
     Parameters
     ----------
-    problem_or_estimator : EllipticProblem, ExitFunctional, ProblemFamily or WoSEstimator
+    problem_or_estimator : problem, ProblemFamily or WoSEstimator
         A problem is solved by a default `WoSEstimator`. To choose the walks or `n_jobs`, give an
         estimator that holds a problem or is fitted on one. It is not changed. For a family, the
         rows share about √n_samples random values of the parameters, which follow the coordinates.
+        For a `TransientProblem`, each row has a uniform time after its coordinates.
     n_samples : int
         The number of points.
     boundary_layer : float, default=0
@@ -507,6 +640,9 @@ def make_dataset(
         points = uniform_points(problem, len(marks) - marks.sum(), rng)
         if marks.any():
             points = np.vstack([points, layer_points(problem, marks.sum(), rng)])
+        if problem.transient is not None:
+            times = rng.uniform(0, problem.transient.duration, len(points))
+            points = np.column_stack([points, times])
         blocks.append(np.hstack([points, np.tile(own, (len(points), 1))]))
     X = rng.permutation(np.vstack(blocks))
     labels = _seeded(estimator, rng).fit(subject).estimate(X)

@@ -1,11 +1,11 @@
-"""Points with values of the solution, their noise, and the units in which models see them."""
+"""Points with values of the solution, and their noise."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -69,43 +69,6 @@ def rms_less_noise(errors: Floats, noise: Floats, optimistic: bool = False) -> f
     else:
         square = max(excess.mean(), resolution)
     return min(unit * math.sqrt(square), root_mean_square(errors))
-
-
-class Scaling(NamedTuple):
-    """With z = (x − centre) × stretch, u = level + slope·z + size × (the fitted function of z)."""
-
-    centre: Floats
-    stretch: Floats
-    level: float
-    slope: Floats
-    size: float
-
-    @classmethod
-    def of(cls, labels: Labels, linear: bool = False) -> Scaling:
-        """Means of 0 and variances of 1. The slope is fitted if `linear`, and otherwise 0."""
-        points = labels.points
-        refuse_overflow(np.abs(points).sum(axis=0), np.abs(labels.values).sum())
-        sample = labels.take(slice(None, None, len(labels) // 50_000 + 1))
-        centre = sample.points.mean(axis=0)
-        level = float(sample.values.mean())
-        spread = np.array([root_mean_square(column - column.mean()) for column in points.T])
-        varies = np.ptp(points, axis=0) > 0
-        stretch = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
-        slope = np.zeros(len(centre))
-        if linear and len(points) >= 2 * len(centre):
-            inputs = (sample.points - centre) * stretch
-            slope = np.linalg.lstsq(inputs, sample.values - level, rcond=1e-6)[0]
-        trend = points @ (slope * stretch) - centre @ (slope * stretch)
-        return cls(centre, stretch, level, slope, root_mean_square(labels.values - level - trend))
-
-    def scaled(self, points: Floats) -> Floats:
-        """z, with one column for each point."""
-        return np.ascontiguousarray(((points - self.centre) * self.stretch).T)
-
-    def scaled_directions(self, directions: Floats) -> Floats:
-        """Unit rows w such that w·z is a multiple of direction·x, up to a constant."""
-        rows = directions / np.where(self.stretch > 0, self.stretch, np.inf)
-        return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
 
 
 def diverged(symptom: str) -> ValueError:

@@ -10,33 +10,37 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import Floats
 from ..estimators import WoSEstimator, warn_user
+from ..networks import ReluNetwork
 from ..problems import Problem, ProblemFamily
-from ._faces import faces_of
-from ._fit import Fit, LabelSource, fit_surrogate
-from ._labeller import Labeller
+from ._coordinates import Coordinates, coordinates_of_data
+from ._fit import Fit, fit_surrogate
+from ._labeller import Labeller, n_coordinates, parameter_bounds
 from ._labels import Labels, root_mean_square
-from ._points import LOW_DIMENSION, training_values
+from ._points import LOW_DIMENSION, first_values, training_values
 from ._report import ErrorReport, measure, report_errors
-from ._ridges import RidgeLearner, directions_of
 from ._settings import Deadline, Hyperparameters
-from ._smooth import SMOOTH, BestModel, smooth_budget
 from ._solution import SolutionSource
 from ._sources import ProblemSource, RowSource, distinct_rows
-from ._tanh import TanhLearner
-from ._tensor_train import fit_train
+from ._tensor_train import TrainLearner, train_budget
 from ._tree import TreeLearner
 
 
 @dataclass(frozen=True)
 class MethodTuning:
-    #: Labels are many, so the estimator seeks a control as hard as for a point of this many walks.
+    #: The steps of a default compiling. A smaller `max_iter` shrinks the labels and the model too.
+    full_steps: int = 250
+    #: Up to 3-d, the estimator seeks a control as hard as for a point of this many walks.
     walks_for_control: int = 2**18
     #: With little time, above 3-d, it has this many: the default ones earn a train some seconds.
     walks_for_quick_control: int = 512
-    #: Far along the data's ridges a control is poor, and the report needs these nominal seconds.
-    ridge_seconds: float = 10.0
-    #: Training gets no sup-error below these fractions of u's range, with 1, 2, 3 or more columns.
-    beyond_training: tuple[float, ...] = (2e-5, 2e-4, 3e-4, 5e-4)
+    #: The report's nominal seconds of walks for a tree, whose search needs none.
+    tree_report_seconds: float = 0.4
+    #: A model's bound stands in for walks if it is below the noise of this fraction of them.
+    walks_of_a_label: float = 0.01
+    #: Training gets no RMS error below these fractions of u's range, with 1, 2, 3 or more columns.
+    #: Nor is it tried against modes that leave less than the last, as it needs many more members.
+    beyond_training: tuple[float, ...] = (2e-6, 2e-5, 3e-5, 1e-4)
+    poor_modes: float = 3e-3
     #: With fewer seconds than this left, importing torch would take most of them.
     least_training_seconds: float = 4.0
     #: Full training gains less than `most_gain` over a trial of a tenth of its steps, and less than
@@ -45,8 +49,8 @@ class MethodTuning:
     least_lead: float = 1.5
     #: Of a user's rows, one in ten is held out and one in ten validates, up to this many.
     most_set_aside: int = 10_000
-    #: A smooth model has too few parameters to gain from more rows than this.
-    most_compiled_rows: int = 30_000
+    #: A network that is compiled from rows holds for this fraction of their range beyond them.
+    margin: float = 0.03
 
 
 _TUNING = MethodTuning()
@@ -59,11 +63,12 @@ def labeller_for(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> tuple[Labeller, float]:
-    """The labeller of a fit, and the fit's effort as a fraction of a default one's."""
-    is_family = isinstance(subject, ProblemFamily)
-    dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
-    bounds = subject.bounds if isinstance(subject, ProblemFamily) else np.zeros((2, 0))
+    """The labeller of a fit, at the `first_values`, and its effort beside a default fit's."""
+    dim = n_coordinates(subject)
+    bounds = parameter_bounds(subject)
     estimator = clone(estimator).set_params(problem=None, outside="raise")
+    if estimator.random_state is None:  # Members with one seed have grids that err alike.
+        estimator.set_params(random_state=int(rng.integers(2**63)))
     if settings.n_jobs is not None:
         estimator.set_params(n_jobs=settings.n_jobs)
     if settings.method == "train":
@@ -71,14 +76,14 @@ def labeller_for(
 
         effort = TrainingPlan.of(settings, dim, bounds.shape[1]).effort
     else:
-        effort = min((settings.max_iter or np.inf) / SMOOTH.full_steps, 1.0)
+        effort = min((settings.max_iter or np.inf) / _TUNING.full_steps, 1.0)
         # Where a grid may serve, it is quicker than a long search for a control.
-        is_free = not (settings.has_own_walks or is_family or _may_have_grid(subject))
-        if effort == 1 and deadline.left() > 10 and is_free:
+        is_free = not (settings.has_own_walks or bounds.size or _may_have_grid(subject))
+        if effort == 1 and deadline.left() > 10 and is_free and dim <= LOW_DIMENSION:
             estimator.set_params(n_walks=_TUNING.walks_for_control)
     if dim > LOW_DIMENSION and deadline.left() <= 10 and not settings.has_own_walks:
         estimator.set_params(n_walks=_TUNING.walks_for_quick_control)
-    values = training_values(bounds, effort, rng) if is_family else np.zeros((1, 0))
+    values = first_values(bounds)
     return Labeller(subject, settings.window, estimator, values, deadline.part(0.25), rng), effort
 
 
@@ -97,20 +102,18 @@ def fit_problem(
 ) -> tuple[Fit, ErrorReport]:
     compiling_rng, training_rng, report_rng = rng.spawn(3)
     fitting = deadline.part(0.82)
-    labeller.ridges, subspace = directions_of(labeller, effort, rng)
+    coordinates = None
+    if labeller.dim > LOW_DIMENSION and not labeller.n_parameters:
+        coordinates = coordinates_of_data(labeller.members[0], effort, rng)
+    if coordinates is not None:
+        labeller.directions = coordinates.matrix[: coordinates.n_linear]
     settings = _without_hopeless_target(settings, labeller)
     if settings.method == "train":
-        fit = _train_on_problem(labeller, settings, fitting, training_rng)
-    elif solution := SolutionSource.of(labeller, effort, settings, fitting, compiling_rng):
-        learner = TreeLearner(settings.max_iter, effort, settings.verbose, compiling_rng)
-        fit = fit_surrogate(learner, solution, settings.target_error, fitting.part(0.6))
+        spread = _with_more_members(labeller, effort, fitting, rng)
+        fit = _train_on_problem(spread, settings, fitting, training_rng)
     else:
         time = fitting.part(0.7 if settings.method == "auto" else 1)
-        with_faces = labeller.among(labeller.members)
-        with_faces.faces = faces_of(labeller, compiling_rng)
-        budget = smooth_budget(labeller, effort)
-        source = ProblemSource(with_faces, budget, settings, time, compiling_rng)
-        fit = _compile(source, settings, effort, time, compiling_rng, subspace)
+        fit = _compile(labeller, coordinates, effort, settings, time, compiling_rng)
         if settings.method == "auto":
             fit = _unless_training_is_better(fit, labeller, settings, fitting, training_rng)
     report = _report(fit, effort, settings, deadline.part(0.95), report_rng)
@@ -147,7 +150,8 @@ def fit_rows(
             f"{', or lower n_holdout' if settings.n_holdout else ''}."
         )
     held, checked, used = np.split(rng.permutation(len(rows)), [n_held, n_held + n_checked])
-    extremes = X[np.append(X.argmin(axis=0), X.argmax(axis=0))]
+    margins = _TUNING.margin * np.ptp(X, axis=0)
+    bounds = np.array([X.min(axis=0) - margins, X.max(axis=0) + margins])
 
     def part(chosen: np.ndarray) -> tuple[Labels, Floats]:
         labels = Labels.exact(X[rows[chosen]], y[rows[chosen]])
@@ -155,14 +159,13 @@ def fit_rows(
 
     fitting = deadline.part(0.97)
     fits = []
+    source = RowSource(*part(used), *part(checked), bounds)
     if settings.method != "train":
-        source = RowSource(*part(used[: _TUNING.most_compiled_rows]), *part(checked), extremes)
         time = fitting.part(0.5 if settings.method == "auto" else 1)
-        fits.append(_compile(source, settings, 1.0, time, rng, np.eye(X.shape[1])))
+        fits.append(fit_surrogate(TrainLearner(None, 1.0, settings, rng), source, None, time))
     if settings.method != "compile":
         from ._trained import TrainedLearner, TrainingPlan
 
-        source = RowSource(*part(used), *part(checked), extremes)
         plan = TrainingPlan.of(settings, X.shape[1], n_rows=len(used))
         fits.append(
             fit_surrogate(TrainedLearner(plan, X[:0], settings, rng), source, None, fitting)
@@ -180,33 +183,33 @@ def fit_rows(
     )
 
 
+def _with_more_members(
+    labeller: Labeller, effort: float, deadline: Deadline, rng: np.random.Generator
+) -> Labeller:
+    """One whose rows cover the ranges of any parameters."""
+    if not labeller.n_parameters:
+        return labeller
+    values = training_values(labeller.bounds, labeller.n_times, effort, rng)
+    return labeller.piloted_at(values, deadline.part(0.25), rng)
+
+
 def _compile(
-    source: LabelSource,
-    settings: Hyperparameters,
+    labeller: Labeller,
+    coordinates: Coordinates | None,
     effort: float,
+    settings: Hyperparameters,
     deadline: Deadline,
     rng: np.random.Generator,
-    subspace: Floats,
 ) -> Fit:
-    """The first smooth model that solves the problem, or else the best of them."""
-    target = settings.target_error
-    best = BestModel(settings.max_iter)
-    # A user's own count of samples is labelled in full, whichever model takes it.
-    simple = RidgeLearner(best, 0.0 if settings.n_samples else 0.85, rng)
-    fit = fit_surrogate(simple, source, target, deadline)
-    if fit.best.is_exact:
-        return fit
-    train = None
-    if subspace.shape[1] > LOW_DIMENSION and not settings.n_samples:
-        train = fit_train(source, target, effort, deadline, rng)
-    if train is not None and train.best.is_exact:
-        return train
-    general = TanhLearner(best, effort, settings.verbose, rng, subspace)
-    fit = fit_surrogate(general, source, target, deadline)
-    if train is None:
-        return fit
-    train = train._replace(shortfall=fit.shortfall)
-    return min(fit, train, key=lambda one: source.score(one.best.predict, search=True).loss)
+    """A tree if there is a smooth solution to fit it to, and else a tensor train."""
+    solution = SolutionSource.of(labeller, effort, settings, deadline, rng)
+    if solution is not None:
+        tree = TreeLearner(settings.max_iter, effort, settings.verbose, rng)
+        return fit_surrogate(tree, solution, settings.target_error, deadline)
+    labeller = _with_more_members(labeller, effort, deadline, rng)
+    source = ProblemSource(labeller, train_budget(labeller, effort), settings, deadline, rng)
+    learner = TrainLearner(coordinates, effort, settings, rng)
+    return fit_surrogate(learner, source, settings.target_error, deadline)
 
 
 def _train_on_problem(
@@ -214,9 +217,9 @@ def _train_on_problem(
 ) -> Fit:
     from ._trained import TrainedLearner, TrainingPlan
 
-    plan = TrainingPlan.of(settings, labeller.dim, labeller.n_columns - labeller.dim)
+    plan = TrainingPlan.of(settings, labeller.dim, labeller.n_parameters)
     source = ProblemSource(labeller, plan.budget(labeller), settings, deadline, rng)
-    learner = TrainedLearner(plan, labeller.ridges, settings, rng)
+    learner = TrainedLearner(plan, labeller.directions, settings, rng)
     return fit_surrogate(learner, source, settings.target_error, deadline)
 
 
@@ -227,66 +230,89 @@ def _unless_training_is_better(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Fit:
-    """Train briefly on the labels at hand, and in full if that comes near the compiled network."""
+    """Train if that might better the compiled network, and keep the one that validates better."""
+    is_met = compiled.best.is_exact or (settings.target_error and not compiled.shortfall)
+    if is_met or deadline.left() < _TUNING.least_training_seconds:
+        return compiled
     source = compiled.source
-    assert isinstance(source, ProblemSource)
-    if compiled.best.is_exact or (settings.target_error and not compiled.shortfall):
-        return compiled
-    ours = source.score(compiled.best.network, search=True)
-    finest = _TUNING.beyond_training[min(labeller.n_columns, 4) - 1] * source.span
-    if ours.error <= finest or deadline.left() < _TUNING.least_training_seconds:
-        return compiled
-    from ._trained import TrainedLearner, TrainingPlan
-
-    plan = TrainingPlan.of(settings, labeller.dim, labeller.n_columns - labeller.dim)
-    learner = TrainedLearner(
-        replace(plan, n_steps=plan.n_steps // 10), labeller.ridges, settings, rng
-    )
-    trial = fit_surrogate(learner, source.frozen(), None, deadline.part(0.2))
-    theirs = source.score(trial.best.network, search=True)
-    # Noise in the labels may hide some of the lead, so it need be clear in only one measure.
-    leads = np.divide([theirs.sup, theirs.rms], [ours.sup, ours.rms])
-    if leads.max() > _TUNING.most_gain and leads.min() > _TUNING.least_lead:
-        return compiled
-    trained = _train_on_problem(labeller, settings, deadline, rng)
+    if isinstance(source, ProblemSource):
+        if not _trial_comes_close(compiled.best.network, source, settings, deadline, rng):
+            return compiled
+        trained = _train_on_problem(source.labeller, settings, deadline, rng)
+    else:
+        assert isinstance(source, SolutionSource)
+        if source.modes.error <= _TUNING.poor_modes * source.span:
+            return compiled
+        labeller = _with_more_members(labeller, 1.0, deadline, rng)
+        trained = _train_on_problem(labeller, settings, deadline, rng)
+        source = trained.source
+    ours = source.score(compiled.best.model or compiled.best.network, search=True)
     theirs = source.score(trained.best.network, search=True)
     # Noise leaves a sup-error below a few times the RMS error unresolved.
-    is_no_worse = ours.sup <= 1.1 * max(theirs.sup, theirs.rms) and ours.rms <= 1.1 * theirs.rms
+    is_no_worse = ours.sup * ours.rms <= 1.2 * max(theirs.sup, theirs.rms) * theirs.rms
     return compiled if is_no_worse else trained
+
+
+def _trial_comes_close(
+    network: ReluNetwork,
+    source: ProblemSource,
+    settings: Hyperparameters,
+    deadline: Deadline,
+    rng: np.random.Generator,
+) -> bool:
+    """Whether a brief training on the labels at hand shows that a full one might beat this."""
+    labeller = source.labeller
+    errors = source.validation.significant(source.validation.errors(network))
+    finest = _TUNING.beyond_training[min(labeller.n_columns, 4) - 1] * source.span
+    if root_mean_square(errors) <= finest:
+        return False
+    from ._trained import TrainedLearner, TrainingPlan
+
+    plan = TrainingPlan.of(settings, labeller.dim, labeller.n_parameters)
+    plan = replace(plan, n_steps=plan.n_steps // 10)
+    learner = TrainedLearner(plan, labeller.directions, settings, rng)
+    trial = fit_surrogate(learner, source.frozen(), None, deadline.part(0.2))
+    ours, theirs = (source.score(each, search=True) for each in (network, trial.best.network))
+    # Noise in the labels may hide some of the lead, so it need be clear in only one measure.
+    leads = np.divide(theirs, ours)
+    return not (leads.max() > _TUNING.most_gain and leads.min() > _TUNING.least_lead)
 
 
 def _report(
     fit: Fit, effort: float, settings: Hyperparameters, deadline: Deadline, rng: np.random.Generator
 ) -> ErrorReport:
-    """A model with a bound on its error stands in for the walks, and adds that bound."""
-    assert isinstance(fit.source, ProblemSource)
-    labeller = fit.source.labeller
-    guide = None
+    """A model whose error is bounded below the walks' noise stands in for them, and adds that."""
     if isinstance(fit.source, SolutionSource):
-        labeller, guide = fit.source.judge(rng)
-    seconds = fit.source.budget.report_seconds
-    if len(labeller.ridges):
-        seconds = max(seconds, _TUNING.ridge_seconds)
+        labeller = fit.source.judge()
+        seconds = _TUNING.tree_report_seconds
+    else:
+        assert isinstance(fit.source, ProblemSource)
+        labeller = fit.source.labeller
+        seconds = fit.source.budget.report_seconds
     if settings.target_error is not None:
         seconds *= 3  # A fit that was driven further needs more precise labels to measure it.
     n_walks = seconds * effort**0.5 * max((settings.n_holdout or 0) / 1000, 1) / labeller.cost
     bound = fit.best.bound
-    if bound is not None:
+    noise = labeller.deviation / (_TUNING.walks_of_a_label * n_walks) ** 0.5
+    is_bounded = bound is not None and bound < noise
+    if is_bounded:
         labeller = labeller.knowing(fit.best.predict)
     model = fit.best.model or fit.best.network
-    report = measure(model, labeller, settings.n_holdout, n_walks, effort, deadline, rng, guide)
-    if bound is None:
+    report = measure(model, labeller, settings.n_holdout, n_walks, effort, deadline, rng)
+    if bound is None or not is_bounded:
         return report
     sup = report.sup + bound
     return replace(report, sup=sup, sup_away_from_jump=sup, model_bound=bound)
 
 
 def _without_hopeless_target(settings: Hyperparameters, labeller: Labeller) -> Hyperparameters:
-    """A network is continuous, so it errs by at least half of any jump in the data."""
-    jump = max(member.largest_jump for member in labeller.members)
-    if settings.target_error is None or jump <= 2 * settings.target_error:
+    """A network is continuous, so it errs by at least half of any jump."""
+    if settings.target_error is None:
         return settings
-    _warn(settings, f"the boundary data jump by {jump:.3g}", "Smooth the data")
+    jump = labeller.members[0].largest_jump
+    if jump <= 2 * settings.target_error:
+        return settings
+    _warn(settings, f"the solution jumps by {jump:.3g}", "Smooth the data")
     return replace(settings, target_error=None)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Domain
-from ..estimators import WoSEstimator
+from ..estimators import Smooth, WoSEstimator, label_points
 from ..problems import PointSource, PreparedProblem
-from ..search import Jumps, Probes, locate_jumps
+from ..search import Jumps, locate_jumps
 from ._labels import Labels
 
 #: Up to this dimension, random points come near to every place in a domain.
@@ -24,8 +25,13 @@ class Neighbourhoods:
 
     #: u is infinite at a point source. Surrogates leave out this fraction of the domain's size.
     point_source: float = 0.005
-    #: No network follows a jump. Its error is also reported beyond this fraction of the size.
+    #: No network follows a jump. Its error is also reported beyond this fraction of the size, and
+    #: this fraction of the duration after a jump in time.
     jump: float = 0.01
+    #: The sides of a contact are this fraction of the size apart, and each has so many walks.
+    across_contact: tuple[float, int] = (1e-5, 2048)
+    #: The places that stand for each kind of jump.
+    n_jumps: int = 32
     #: In radii of a peak. In 3-d a thousandth of its height is left at the outer one.
     peak: tuple[float, float] = (0.4, 30.0)
 
@@ -34,12 +40,25 @@ NEAR = Neighbourhoods()
 
 
 class Member:
-    """A problem, its fitted estimator, and the values of its family's parameters, if it has one."""
+    """A problem and its fitted estimator, with any `smooth` solution of that estimator.
 
-    def __init__(self, problem: PreparedProblem, parameters: Floats, solver: WoSEstimator) -> None:
+    Its `parameters` are the further columns of its rows: any time, then those of its family.
+    """
+
+    def __init__(
+        self,
+        problem: PreparedProblem,
+        parameters: Floats,
+        solver: WoSEstimator,
+        smooth: Smooth | None,
+    ) -> None:
         self.problem = problem
         self.parameters = parameters
-        self.solver = solver
+        self.solver = solver if smooth is None else smooth.estimator
+        self.smooth = smooth
+        self.is_on_grid = smooth is not None and smooth.n_leaves > 0
+        self.has_contacts = problem.materials is not None and problem.materials.resistances.any()
+        self.n_times = int(problem.transient is not None)
         self.domain = problem.domain
         self.size = float(np.ptp(self.domain.bounds, axis=0).max())
         # On a line, u is finite at a point source.
@@ -47,23 +66,109 @@ class Member:
         self.poles = [source.position for source in sources if isinstance(source, PointSource)]
 
     @cached_property
+    def centroid(self) -> Floats:
+        return self.domain.sample(256, 0).mean(axis=0)
+
+    @property
+    def time(self) -> float:
+        return float(self.parameters[0]) if self.n_times else 0.0
+
+    def at_time(self, time: float) -> Member:
+        other = copy.copy(self)
+        other.parameters = np.append(time, self.parameters[1:])
+        for name in ("_contact_sides", "jump_sides"):
+            vars(other).pop(name, None)
+        return other
+
+    def smooth_values(self, points: Floats) -> Floats:
+        assert self.smooth is not None
+        if self.problem.transient is not None and not self.time:
+            return self.problem.transient.initial(points.copy())
+        return self.smooth.values(self._with_time(points))
+
+    def _with_time(self, points: Floats) -> Floats:
+        """Rows for the estimator."""
+        return self.with_parameters(points)[:, : self.domain.dim + self.n_times]
+
+    @cached_property
     def jumps(self) -> Jumps:
         """Those of the Dirichlet data within the window, the largest first."""
         jumps = self.problem.features.jumps
         return jumps.take(self.is_in_window(jumps.first.points))
 
+    @cached_property
+    def jump_sides(self) -> Labels:
+        """Pairs of rows on either side of u's largest jumps: in g, across contacts and in time."""
+        jumps = self.jumps.take(slice(NEAR.n_jumps))
+        points = _in_pairs(jumps.first.points, jumps.second.points)
+        parts = _in_pairs(np.asarray(jumps.first.labels), np.asarray(jumps.second.labels))
+        values = self.boundary_data(points, parts) if len(points) else np.zeros(0)
+        sides = [Labels.exact(self.with_parameters(points), values), self._contact_sides]
+        for time, (point, before, after) in self.problem.derived(_jumps_in_time).items():
+            rows = self.at_time(time).with_parameters(np.array([point, point]))
+            sides.append(Labels.exact(rows, np.array([before, after])))
+        return Labels.joined(*sides)
+
     @property
     def largest_jump(self) -> float:
-        return float(self.jumps.sizes.max(initial=0.0))
+        return float(_spreads(self.jump_sides).max(initial=0.0))
 
-    def jump_sides(self, most: int) -> Labels:
-        """The boundary points on either side of the largest jumps, with the parameters."""
-        jumps = self.jumps.take(slice(most))
-        sides = Probes.joined(jumps.first, jumps.second)
-        return Labels.exact(self.with_parameters(sides.points), sides.values)
+    @property
+    def jump_point(self) -> Floats:
+        return self.jump_sides.points[2 * _spreads(self.jump_sides).argmax()]
+
+    @property
+    def jump_in_time(self) -> float:
+        """The size of any jump of the Dirichlet data just before this time; else 0."""
+        sizes = [0.0]
+        for time, (_, before, after) in self.problem.derived(_jumps_in_time).items():
+            assert self.problem.transient is not None
+            if 0 <= self.time - time < NEAR.jump * self.problem.transient.duration:
+                sizes.append(abs(after - before))
+        return max(sizes)
+
+    @cached_property
+    def _contact_sides(self) -> Labels:
+        materials = self.problem.materials
+        if materials is None or not self.has_contacts:
+            return Labels.none(self.domain.dim + len(self.parameters))
+        facets = materials.partition.facets()
+        is_contact = (facets.other >= 0) & (
+            materials.resistances[facets.material, facets.other] > 0
+        )
+        rows = np.flatnonzero(is_contact)
+        rows = rows[:: len(rows) // NEAR.n_jumps + 1]
+        middles = facets.corners[rows].mean(axis=1)
+        distance, n_walks = NEAR.across_contact
+        steps = distance * self.size * facets.normals[rows]
+        points = _in_pairs(middles - steps, middles + steps)
+        points = points[self.admits(points).reshape(-1, 2).all(axis=1).repeat(2)]
+        if self.smooth is not None or not len(points):
+            values = self.smooth_values(points) if len(points) else np.zeros(0)
+        else:
+            values = label_points(self.solver, self._with_time(points), n_walks).value
+        return Labels.exact(self.with_parameters(points), values)
 
     def jump_sizes(self, points: Floats) -> Floats:
-        """For a point beside a jump in the Dirichlet data, the size of the jump; else 0.
+        """For a point beside a jump in u, about the size of the jump; else 0."""
+        return np.maximum(self.jumps_in_space(points), self.jump_in_time)
+
+    def jumps_in_space(self, points: Floats) -> Floats:
+        """The same for jumps in the Dirichlet data and across contacts."""
+        sizes = self._jumps_of_data(points)
+        materials = self.problem.materials
+        if materials is None or not self.has_contacts:
+            return sizes
+        own = materials.partition.material_at(points)
+        axes = NEAR.jump * self.size * np.eye(self.domain.dim)
+        is_beside = np.zeros(len(points), bool)
+        for step in np.vstack([axes, -axes, axes / 4, -axes / 4]):
+            moved = self.moved_inside(points + step)
+            is_beside |= materials.resistances[own, materials.partition.material_at(moved)] > 0
+        return np.maximum(sizes, is_beside * _spreads(self._contact_sides).max(initial=0.0))
+
+    def _jumps_of_data(self, points: Floats) -> Floats:
+        """The same for the Dirichlet data alone.
 
         Above 2-d jumps form curves or surfaces, so each point has a bracket of its own: between
         the lowest and the highest data about it.
@@ -181,7 +286,7 @@ class Member:
         values = np.full(len(points), np.nan)
         wanted = self.is_in_window(points)
         if wanted.any():
-            times = np.zeros(wanted.sum())
+            times = np.full(wanted.sum(), self.time)
             values[wanted] = self.problem.data.boundary(points[wanted], parts[wanted], times)
         return values
 
@@ -191,6 +296,38 @@ class Member:
             return np.column_stack([points, np.full(len(points), np.nan)])
         closest, parts = self.domain.closest_points(points)
         return np.column_stack([closest, self.boundary_data(closest, parts)])
+
+
+def _in_pairs(first: Floats, second: Floats) -> Floats:
+    return np.stack([first, second], axis=1).reshape(-1, *first.shape[1:])
+
+
+def _spreads(sides: Labels) -> Floats:
+    return np.abs(sides.values[::2] - sides.values[1::2])
+
+
+def _jumps_in_time(problem: PreparedProblem) -> dict[float, tuple[Floats, float, float]]:
+    """For each time at which Dirichlet data jump: where most, and u there before and after."""
+    if problem.transient is None:
+        return {}
+    rng = np.random.default_rng(0)
+    points, parts = boundary_points(problem.domain, 1024, rng)
+    instant = 1e-9 * problem.transient.duration
+
+    def data(time: float) -> Floats:
+        return problem.data.boundary(points.copy(), parts, np.full(len(points), time))
+
+    sides = {0.0: (problem.transient.initial(points.copy()), data(instant))}
+    sides |= {time: (data(time - instant), data(time + instant)) for time in problem.switches}
+    inner = problem.transient.initial(problem.domain.sample(256, rng))
+    seen = np.concatenate([inner, data(problem.transient.duration / np.e), *sides[0.0]])
+    least = 1e-3 * (np.nanmax(seen) - np.nanmin(seen)) + 1e-12 * np.nanmax(np.abs(seen))
+    jumps = {}
+    for time, (before, after) in sides.items():
+        row = np.nan_to_num(np.abs(after - before)).argmax()
+        if abs(after[row] - before[row]) > least:
+            jumps[time] = points[row], before[row], after[row]
+    return jumps
 
 
 def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
@@ -279,20 +416,35 @@ def _on_chords(
     return points
 
 
-def training_values(bounds: Floats, effort: float, rng: np.random.Generator) -> Floats:
+def training_values(
+    bounds: Floats, n_times: int, effort: float, rng: np.random.Generator
+) -> Floats:
     """8 × 2ᵖ values of a family's p parameters, up to 128, and values beside the corners.
 
-    They are Sobol' points with Chebyshev's spacing, in a mixed order.
+    They are Sobol' points with Chebyshev's spacing, in a mixed order. Times cost no solve, so a
+    transient has four times as many.
     """
     from scipy.stats import qmc
 
     p = bounds.shape[1]
-    wanted = min(8 * 2.0**p, 128) * effort**0.5
+    wanted = min(8 * 2.0**p * 4**n_times, 128) * effort**0.5
     sobol = qmc.Sobol(p, seed=rng).random_base2(max(round(np.log2(wanted)), 3))
     # The corners themselves are kept for the report.
     corners = np.clip(_corners(p, len(sobol), rng), 0.005, 0.995)
     fractions = np.vstack([np.sin(np.pi * sobol / 2) ** 2, corners])
     return _in_ranges(bounds, rng.permutation(fractions))
+
+
+def first_values(bounds: Floats) -> Floats:
+    """A middle row; then that with each parameter at its lowest; then with each at its highest.
+
+    The middle is off centre, as u may vanish there, and on a log scale if the range is positive.
+    """
+    fraction = 0.55
+    geometric = np.abs(bounds[0]) ** (1 - fraction) * np.abs(bounds[1]) ** fraction
+    middle = np.where(bounds[0] > 0, geometric, bounds[0] + fraction * np.ptp(bounds, axis=0))
+    is_moved = np.eye(bounds.shape[1], dtype=bool)
+    return np.vstack([middle, *(np.where(is_moved, ends, middle) for ends in bounds)])
 
 
 def random_values(bounds: Floats, n: int, rng: np.random.Generator) -> Floats:

@@ -31,11 +31,12 @@ from ..estimators import (
 from ..networks import ReluNetwork, stack
 from ..problems import Problem, ProblemFamily, n_columns_of, prepare
 from ._fit import Differentiable, Fit
-from ._labeller import Labeller
+from ._labeller import Labeller, n_coordinates, n_times, parameter_bounds
 from ._labels import Labels, root_mean_square
 from ._methods import fit_problem, fit_rows, labeller_for
 from ._report import ErrorReport
 from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
+from ._solution import SolutionSource
 from ._sources import ProblemSource
 
 
@@ -52,9 +53,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         problem. Unless its `n_walks` or `tol` is set, the surrogate chooses each label's walks.
     method : {"auto", "train", "compile"}, default="auto"
         "train" is gradient descent on a dense network. "compile" fits a model and turns it into a
-        sparse network: up to 3-d a tree of cubic pieces, and for a family, for rows or above 3-d a
-        smooth model. "auto" takes the one that does
-        better on validation points, and trains if `hidden_layer_sizes` or `max_iter` is given.
+        sparse network: a tree of cubic pieces on a fixed domain in up to 3-d, and else a tensor
+        train. "auto" takes the one that does better on validation points, and trains if
+        `hidden_layer_sizes` or `max_iter` is given.
     hidden_layer_sizes : tuple of int or "auto", default="auto"
         The widths of a trained network: (64, 64, 64) up to 3-d, then one wide layer and two of 32.
     n_samples : int or "auto", default="auto"
@@ -65,7 +66,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         labelled precisely. Without a problem, the rows held out: a tenth, up to 10,000.
     max_iter : int or "auto", default="auto"
         The number of training steps, each on one batch; with `target_error`, in each round. With
-        "compile", the most second-order steps or rounds of the tree's refinement.
+        "compile", the most rounds of the tree's refinement, or sweeps of the tensor train.
     max_time : float, optional
         A ceiling in seconds on the whole of `fit`, labels and report included. Each stage shrinks
         to fit. Importing torch and compiling kernels count, but cannot be cut short.
@@ -88,7 +89,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     network_ : ReluNetwork
-        From raw coordinates, and any parameters, to raw values.
+        From raw coordinates, and any time and parameters, to raw values.
     method_ : {"train", "compile"}
         How the network was made.
     sup_error_ : float
@@ -103,6 +104,8 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         If there is one.
     domain_, window_ : Domain
         The problem's domain, unless it changes with a family's parameters; and any window.
+    duration_ : float
+        For a `TransientProblem`, the latest time; in a family, the shortest of the durations.
     n_samples_, n_walks_ : int
         With a problem only: the labelled interior points, and all the walks that were run.
     n_features_in_ : int
@@ -111,9 +114,6 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
     References
     ----------
-    Transtrum, M. K. and Sethna, J. P. (2012). Improvements to the Levenberg–Marquardt algorithm for
-    nonlinear least-squares minimization. arXiv:1201.5885.
-
     Vyas, N. et al. (2024). SOAP: Improving and stabilizing Shampoo using Adam. arXiv:2409.11321.
 
     Yarotsky, D. (2017). Error bounds for approximations with deep ReLU networks. *Neural Networks*
@@ -172,7 +172,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : EllipticProblem, ExitFunctional, ProblemFamily, or array of shape (n, d), optional
+        X : problem, ProblemFamily, or array of shape (n, d), optional
             If the constructor has the problem, rows are only checked against it.
         y : array of shape (n,) or (n, m), optional
             With rows only. Each of several outputs is fitted by itself, and the report, the method
@@ -239,7 +239,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return self._evaluate(self._function, X, ())
 
     def predict_gradient(self, X: ArrayLike) -> Floats:
-        """The network's derivatives by each column of X, of shape (n, d), parameters included.
+        """The network's derivatives by each column of X, of shape (n, d): time and parameters too.
 
         For several outputs the shape is (n, m, d).
         They are less accurate than u: see `error_report_.gradient_rms`.
@@ -274,8 +274,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         if isinstance(subject, Problem):
             self.domain_ = prepare(subject, self.window, required=True).domain
         if self.window is not None:
-            dim = subject.dim if isinstance(subject, ProblemFamily) else subject.domain.dim
-            self.window_ = as_window(self.window, dim)
+            self.window_ = as_window(self.window, n_coordinates(subject))
+        if n_times(subject):
+            self.duration_ = float(parameter_bounds(subject)[1, 0])
         if X is not None:
             check_rows(self, subject, X, y)
             self.n_features_in_ = n_columns_of(subject)
@@ -289,10 +290,9 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
             time = deadline.part(0.1)
             _refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
         fit, report = fit_problem(labeller, effort, settings, deadline, fitting)
-        domain = labeller.common_domain()
-        if domain is not None:
-            self.domain_ = domain
-        assert isinstance(fit.source, ProblemSource)
+        if not labeller.domain_moves:
+            self.domain_ = labeller.members[0].domain
+        assert isinstance(fit.source, ProblemSource | SolutionSource)
         self.n_samples_ = fit.source.n_samples
         self.n_walks_ = labeller.counter.n_walks
         return fit, report
@@ -357,14 +357,18 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return result
 
     def _known_rows(self, points: Any, refuse_outside: bool) -> Booleans:
-        family = getattr(self, "problem_", None)
+        subject = getattr(self, "problem_", None)
         domain = getattr(self, "domain_", None)
-        if isinstance(family, ProblemFamily):
-            known = rows_in_family(family, points, refuse_outside, domain)
-            dim = family.dim
+        if isinstance(subject, ProblemFamily):
+            dim = subject.dim
+            known = rows_in_family(subject, points, refuse_outside, domain)
         else:
-            known = np.logical_or(*locate(self.domain_, points, refuse_outside=refuse_outside))
-            dim = points.shape[1]
+            dim = self.domain_.dim
+            known = np.logical_or(
+                *locate(self.domain_, points[:, :dim], refuse_outside=refuse_outside)
+            )
+        if hasattr(self, "duration_"):
+            known &= _are_in_time(points[:, dim], self.duration_, refuse_outside)
         if (window := getattr(self, "window_", None)) is not None:
             is_in = np.logical_or(*locate(window, points[:, :dim], refuse_outside=False))
             if refuse_outside and not is_in.all():
@@ -399,6 +403,17 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return surrogate
 
 
+def _are_in_time(times: Any, duration: float, refuse: bool) -> Booleans:
+    is_in = np.abs(times - np.clip(times, 0, duration)) <= 4 * np.finfo(times.dtype).eps * duration
+    if refuse and not is_in.all():
+        raise ValueError(
+            f"t, the column after the coordinates, must lie between 0 and {duration:g}; got "
+            f"{times[is_in.argmin()]:g} in row {is_in.argmin()}. For later times, give the problem "
+            "a longer duration and fit again."
+        )
+    return is_in
+
+
 def _checked_weights(sample_weight: Any, n_rows: int) -> Floats:
     weights = as_floats("sample_weight", 1.0 if sample_weight is None else sample_weight)
     if weights.shape not in ((), (n_rows,)):
@@ -422,8 +437,8 @@ def _refuse_other_solution(
         """The indices of the rows that there is time for, in a family at up to 8 values."""
         own = labeller
         chosen = np.arange(len(rows))
-        if labeller.family is not None:
-            parameters = np.clip(rows[:, labeller.dim :], *labeller.family.bounds)
+        if labeller.n_parameters:
+            parameters = np.clip(rows[:, labeller.dim :], *labeller.bounds)
             rows = np.hstack([rows[:, : labeller.dim], parameters])
             groups = sorted(groups_of(parameters), key=lambda group: -len(group[1]))[:8]
             own = labeller.at(np.array([values for values, _ in groups]), deadline.part(0.3), rng)

@@ -49,7 +49,7 @@ class ErrorReport:
     sup : float
         The largest absolute error that a search finds: at held-out points, corners, edges, small
         parts and peaks of the data, and then by climbing from the worst of them.
-        Where the labels come from a grid, their own error is added in quadrature.
+        Where a grid taught the network, the labels come from a second one.
     solution_range : float
         The range of the labels. `relative_sup` is `sup` over it.
     holdout_sup : float
@@ -77,19 +77,23 @@ class ErrorReport:
         future rows like X, after `fit(X, y)`). It is Wilks's bound, 1 − 0.05^(1/n_uniform). For a
         family, it is the fraction of the parameters' box, from `n_parameter_values`.
     n_parameter_values : int
-        The random values of a family's parameters that were held out, beside the corners; else 0.
+        The random values of a family's parameters or of time that were held out; else 0.
     model_bound : float or None
-        If the smooth model that was compiled solves the problem, the labels come from it and not
-        from walks. This is then its own error by the maximum principle, and is part of `sup`.
+        If the smooth model that was compiled solves the problem more precisely than walks could,
+        the labels come from it. This is then its error by the maximum principle, and part of `sup`.
+    is_lower_estimate : bool
+        Whether, above 3-d, the labels were too noisy to search the inside for errors as large as
+        `sup`. The largest error may then be greater.
     noise_dominates : bool
         Whether the labels' noise could account for `sup`, which then overstates the error.
     jump : float
-        The largest jump found in the boundary data, or 0. No network errs by less than half of it.
+        The largest jump found in u, or 0: in the boundary data, across a contact, or in time. No
+        network errs by less than half of it.
     jump_point : ndarray of shape (d,) or None
         Where that jump is.
     sup_away_from_jump, jump_radius : float
-        The largest error at more than about `jump_radius` from every jump. With no jump they are
-        `sup` and 0.
+        The largest error at more than about `jump_radius` from every jump, and a hundredth of the
+        duration after any jump in time. With no jump they are `sup` and 0.
     source_radius : float
         The figures leave out this distance around each `PointSource`, where u is unbounded; else 0.
     points : ndarray of shape (n_points + n_boundary, d)
@@ -135,6 +139,7 @@ class ErrorReport:
     solution_range: float = math.nan
     gradient_rms: float = math.nan
     relative_gradient_rms: float = math.nan
+    is_lower_estimate: bool = False
 
     @property
     def relative_sup(self) -> float:
@@ -191,9 +196,14 @@ class ErrorReport:
             )
         elif self.label_std > 3 * self.rms > 0:
             notes.append("The labels are too noisy to resolve the RMS error: read it as a ceiling.")
+        if self.is_lower_estimate:
+            notes.append(
+                "The sup error is a lower estimate: in so many dimensions, the labels inside are "
+                "too noisy to search for the largest error. A larger n_holdout gives more walks."
+            )
         if self.jump_point is not None:
             notes.append(
-                f"The boundary data jump by {self.jump:.3g} at {_point(self.jump_point)}. A "
+                f"The solution jumps by {self.jump:.3g} at {_point(self.jump_point)}. A "
                 "network is continuous, so beside the jump it errs by at least "
                 f"{self.jump / 2:.3g} however long it trains. Judge it away from the jump, or "
                 "smooth the data."
@@ -290,6 +300,10 @@ class ReportTuning:
     for_gradient: float = 0.1
     #: With 29 random values of a family's parameters, under 10% are worse, at 95% confidence.
     n_random_values: int = 29
+    #: Fewer are solved, but at least four, if their grids would have more leaves than this in all.
+    most_leaves: int = 150_000
+    #: u changes fastest just after a switch. Times follow each by these fractions of the duration.
+    delays: tuple[float, ...] = (1e-4, 1e-3, 3e-3, 0.0101, 0.015, 0.03)
     #: The search then tries values about the worst so far, at these fractions of the ranges.
     parameter_steps: tuple[float, ...] = (0.15, 0.05)
 
@@ -305,13 +319,12 @@ def measure(
     effort: float,
     deadline: Deadline,
     rng: np.random.Generator,
-    guide: Predictor | None = None,
 ) -> ErrorReport:
     """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely."""
     most = n_points or _TUNING.n_points[1]
     uniform, labeller = _held_out_members(labeller, most // 4 + 1, deadline.part(0.3), rng)
     exact = labeller.boundary(min(4 * most, 50_000), rng)
-    search = _ErrorSearch(network, labeller, guide, effort, rng)
+    search = _ErrorSearch(network, labeller, effort, rng)
     search.on_boundary(labeller, Labels.joined(exact, search.all_parts()), 1.0, deadline.part(0.3))
 
     time = deadline.part(_TUNING.for_random_points)
@@ -339,16 +352,19 @@ def measure(
     labels = Labels.joined(held_out.labels, exact, search.boundary)
     errors = labels.errors(network)
     sizes = np.abs(errors)
+    label_std = root_mean_square(held_out.labels.noise)
     if labeller.is_on_grid:
-        # The grid that taught the network may err as this one does, which no difference shows.
-        sizes = np.hypot(errors, labels.std)
+        # Both grids have the same facets, whose error no difference shows.
+        label_std = float(np.median(held_out.labels.std))
+        sizes = np.hypot(errors, label_std)
         labels = labels.replace(std=np.abs(labels.noise))
     at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
-        "label_std": root_mean_square(held_out.labels.noise),
+        "label_std": label_std,
+        "is_lower_estimate": labeller.dim > LOW_DIMENSION and 3 * search.noise > float(sizes.max()),
         "holdout_sup": float(at_random.max()),
         "solution_range": float(np.ptp(labels.values)),
-        "n_parameter_values": len(uniform.members) if labeller.family else 0,
+        "n_parameter_values": len(uniform.members) if labeller.n_parameters else 0,
         **_singularities(labeller, labels, sizes),
         **gradient,
     }
@@ -380,13 +396,21 @@ def _held_out_members(
     labeller: Labeller, most: int, deadline: Deadline, rng: np.random.Generator
 ) -> tuple[Labeller, Labeller]:
     """Labellers at random values of the parameters, and at those and the corners."""
-    if labeller.family is None:
+    bounds = labeller.bounds
+    if not labeller.n_parameters:
+        labeller = labeller.at(np.zeros((1, 0)), deadline, rng)
         return labeller, labeller
-    bounds = labeller.family.bounds
-    corners = labeller.at(corner_values(bounds, most, rng), deadline.part(0.5), rng)
+    smooth = labeller.members[0].smooth
+    if labeller.family is not None and smooth is not None and smooth.n_leaves:
+        most = min(most, max(_TUNING.most_leaves // (2 * smooth.n_leaves), 4))
+    extreme = labeller.at(corner_values(bounds, most, rng), deadline.part(0.5), rng).members
     values = random_values(bounds, min(_TUNING.n_random_values, most), rng)
     uniform = labeller.at(values, deadline, rng)
-    return uniform, labeller.among(uniform.members + corners.members)
+    if labeller.n_times:
+        starts = np.append(0.0, extreme[0].problem.switches)[:8, None]
+        times = np.minimum(starts + bounds[1, 0] * np.array(_TUNING.delays), bounds[1, 0]).ravel()
+        extreme += [extreme[k % len(extreme)].at_time(time) for k, time in enumerate(times)]
+    return uniform, labeller.among(uniform.members + extreme)
 
 
 def _count_points(labeller: Labeller, n_walks: float, error: float) -> int:
@@ -409,7 +433,7 @@ def _singularities(labeller: Labeller, labels: Labels, sizes: Floats) -> dict[st
         is_away = labeller.jump_sizes(labels.points) == 0
         details |= {
             "jump": member.largest_jump,
-            "jump_point": member.jump_sides(1).points[0],
+            "jump_point": member.jump_point,
             "jump_radius": NEAR.jump * size,
             "sup_away_from_jump": float(sizes[is_away].max(initial=0.0)),
         }
@@ -420,14 +444,12 @@ class _ErrorSearch:
     """Collects the worst points, and beside a jump in the data also the worst away from it."""
 
     def __init__(
-        self,
-        network: Predictor,
-        labeller: Labeller,
-        guide: Predictor | None,
-        effort: float,
-        rng: np.random.Generator,
+        self, network: Predictor, labeller: Labeller, effort: float, rng: np.random.Generator
     ) -> None:
-        self._guide = guide
+        #: Whether smooth solutions guide the search; and if not, the noise of its labels inside.
+        self._is_guided = all(member.smooth is not None for member in labeller.members)
+        self.noise = 0.0
+        self._has_jumps = any(member.largest_jump for member in labeller.members)
         self._network = network
         self._labeller = labeller
         self._rng = rng
@@ -441,7 +463,7 @@ class _ErrorSearch:
         """Exact labels on every part and at every corner, and with a guide at many more points."""
         labeller = self._labeller
         rows = labeller.landmarks(self._rng)
-        if self._guide is not None:
+        if self._is_guided:
             n = int(self._effort * _TUNING.guided_tries / 2)
             rows = np.vstack([rows, dense_points(labeller, n, self._rng)])
         return labeller.on_boundary(rows).known() if len(rows) else Labels.none(rows.shape[1])
@@ -453,7 +475,7 @@ class _ErrorSearch:
         # A climber has more ways to go in many dimensions.
         fraction *= np.clip(labeller.dim / LOW_DIMENSION, 1, _TUNING.most_for_dimensions)
         n = int(fraction * self._effort * _TUNING.boundary_tries)
-        found = [member.jump_sides(32) for member in labeller.members if len(member.jumps)]
+        found = [member.jump_sides for member in labeller.members if member.largest_jump]
         measures: list[Sizes] = [self._sizes_away, self._sizes] if found else [self._sizes]
         for sizes in measures:
             found.append(search_boundary(sizes, labeller, starts, n, deadline, self._rng))
@@ -464,13 +486,14 @@ class _ErrorSearch:
         labeller = self._labeller
         rng = self._rng
         sizes = self._sizes_away
-        if self._guide is not None:
-            return self._guided(labeller.knowing(self._guide), deadline)
+        if self._is_guided:
+            return self._guided(labeller.knowing(labeller.smooth_values), deadline)
         n_walks = min(n_walks, labeller.walks_within(deadline))
         wanted = max(labeller.walks_for(level / (2 * _TUNING.precision)), 4)
         fewest = _TUNING.interior_tries[labeller.dim > LOW_DIMENSION]
         n = int(self._effort * np.clip(n_walks / wanted, fewest, _TUNING.interior_tries[-1]))
         each = int(max(min(n_walks / n, wanted, labeller.max_walks), 2))
+        self.noise = labeller.deviation / math.sqrt(each)
         steps = _TUNING.parameter_steps if labeller.family and self._effort == 1 else ()
         # Each step to new values of the parameters gets half as many tries as the first search.
         fraction = 1 / (1 + len(steps) / 2)
@@ -521,8 +544,7 @@ class _ErrorSearch:
     ) -> tuple[Labeller, Floats]:
         """Copies of the rows with other parameters, and a labeller for those values."""
         labeller = self._labeller
-        assert labeller.family is not None
-        bounds = labeller.family.bounds
+        bounds = labeller.bounds
         rows = np.tile(rows, (3, 1))
         values = rows[:, labeller.dim :]
         values += step * np.ptp(bounds, axis=0) * self._rng.standard_normal(values.shape)
@@ -536,7 +558,7 @@ class _ErrorSearch:
     def _sizes_away(self, labels: Labels) -> Floats:
         """0 beside a jump. That is costly to tell, so all but the worst labels get 0 too."""
         sizes = self._sizes(labels)
-        if not any(len(member.jumps) for member in self._labeller.members):
+        if not self._has_jumps:
             return sizes
         away = np.zeros(len(sizes))
         order = np.argsort(-sizes, kind="stable")
@@ -564,7 +586,8 @@ class _HeldOutLabels:
         self._counts = np.zeros(0, np.int64)
         self._predictions = np.zeros(0)
         self._boundary_error = 0.0
-        self._n_each = min(_TUNING.first_walks, max(labeller.max_walks // 2 * 2, 2))
+        most = max(labeller.max_walks // 2 * 2, 2)
+        self._n_each = most if labeller.is_on_grid else min(_TUNING.first_walks, most)
         # No network is worth measuring more finely than this.
         self._negligible = 2e-9 * labeller.span
 
@@ -655,8 +678,5 @@ class _HeldOutLabels:
         weight = count / self._counts[rows]
         old.values[rows] += weight * (new.values - old.values[rows])
         old.noise[rows] += weight * (new.noise - old.noise[rows])
-        if self._labeller.is_on_grid:  # The grid's part of `std` does not average away.
-            old.std[rows] = new.std
-        else:
-            old.std[rows] = np.hypot((1 - weight) * old.std[rows], weight * new.std)
+        old.std[rows] = np.hypot((1 - weight) * old.std[rows], weight * new.std)
         return is_complete

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._arguments import Floats
 from ..search import Probes, maximise
-from ._faces import towards_faces
 from ._labeller import Labeller
 from ._labels import Labels, Predictor
 from ._points import (
@@ -38,7 +37,7 @@ class ClimbTuning:
     #: How far apart climbers start, as a fraction of some column's range.
     separation: float = 0.04
     #: In many dimensions few random moves change what the error depends on. This fraction of the
-    #: moves inside is along chords to other starts, which do: without ridges in the data, and
+    #: moves inside is along chords to other starts, which do: without directions in the data, and
     #: with. The others are along one axis, as a tensor train's errors add over the axes.
     aimed: tuple[float, float] = (0.2, 0.75)
 
@@ -89,7 +88,9 @@ def search_interior(
             steps = labeller.scattered(rows, rng, finest=1e-5)
         else:
             steps = _along_one_axis(labeller, rows, rng)
-            aimed = np.flatnonzero(rng.random(len(rows)) < _CLIMB.aimed[len(labeller.ridges) > 0])
+            aimed = np.flatnonzero(
+                rng.random(len(rows)) < _CLIMB.aimed[len(labeller.directions) > 0]
+            )
             chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
             steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
         return labeller.moved(Member.moved_inside, steps)
@@ -117,19 +118,17 @@ def _along_one_axis(labeller: Labeller, rows: Floats, rng: np.random.Generator) 
 
 def _interior_starts(labeller: Labeller, near: Floats, n: int, rng: np.random.Generator) -> Floats:
     """The peaks, then in random order about half of a search's n rows."""
-    unit = n // (48 if len(labeller.ridges) else 12) + 1
+    unit = n // (48 if len(labeller.directions) else 12) + 1
     copies = near.repeat(unit // (len(near) + 1) + 1, axis=0)
     guesses = np.vstack([special_points(labeller, 2 * unit, rng), copies])
     guesses = labeller.scattered(guesses, rng, finest=1e-6)
     rows = [
         labeller.inside(guesses),
-        # A model that reads a face has its finest detail along it, also where that runs inside.
-        labeller.inside(towards_faces(labeller, guesses, rng)),
         labeller.interior(layer_points, unit, rng),
         labeller.interior(deep_points, unit, rng),
         labeller.inwards(copies, rng),
         labeller.beside_peaks(3 * unit, rng),
-        labeller.inwards(labeller.far_along_ridges(n // 2 + 1, rng), rng),
+        labeller.inwards(labeller.far_along_directions(n // 2 + 1, rng), rng),
     ]
     return np.vstack([labeller.inner_peaks(), rng.permutation(np.vstack(rows))])
 
@@ -142,7 +141,7 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
         # From far away, the closest boundary point is a corner.
         around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=30.0)
         points = member.on_boundary(around)[:, :-1]
-        places = np.vstack([member.peaks, member.jump_sides(32).points[:, : domain.dim]])
+        places = np.vstack([member.peaks, member.jump_sides.points[:, : domain.dim]])
         if not len(places):
             return points
         copies = rng.choice(places, count // 3 + 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.base import clone
@@ -11,11 +11,11 @@ from .._arguments import Floats
 from ..estimators import Smooth, WoSEstimator, smooth_solution
 from ._fit import Score
 from ._labeller import Labeller
-from ._labels import Labels, Predictor
-from ._points import LOW_DIMENSION
-from ._search import dense_points, special_points
+from ._labels import Labels, Predictor, root_mean_square
+from ._modes import NoSmoothSolutionError, modes_of
+from ._points import LOW_DIMENSION, uniform_points
+from ._search import dense_points, search_boundary, special_points
 from ._settings import Deadline, Hyperparameters
-from ._sources import LabelBudget, ProblemSource
 
 
 @dataclass(frozen=True)
@@ -23,59 +23,82 @@ class SolutionTuning:
     """Triples are for 1-d, 2-d and 3-d."""
 
     #: v's RMS error to aim at, as a fraction of u's range, and the seconds that a fit then takes.
-    aims: tuple[float, ...] = (1e-6, 1e-5, 2e-4)
+    aims: tuple[float, ...] = (1e-6, 1e-5, 1e-4)
     seconds: tuple[float, ...] = (1.0, 10.0, 30.0)
     #: A grid with this many leaves takes about a third of those seconds, and is refined no further.
     #: Each stage towards a `target_error` may have this many times more than the one before.
-    enough_leaves: tuple[float, ...] = (0, 10_000, 20_000)
+    enough_leaves: tuple[float, ...] = (0, 10_000, 25_000)
     more_leaves: float = 2.5
+    #: With time or parameters there is more to solve, so the aim is looser and the leaves are fewer
+    #: by this factor. A family has at most so many members: with controls, and with grids.
+    coarser: float = 4.0
+    most_solves: tuple[tuple[int, ...], ...] = ((200, 150, 60), (0, 60, 14))
     #: v's sup-error is about this many times its RMS error, as it peaks at corners.
     peak_factor: float = 10.0
-    #: Towards a target, this many points about corners and peaks each get this many short walks.
-    n_walked: int = 400
-    n_walks: int = 128
+    #: The points on which modes are found, and those that validate a fit.
+    n_points: int = 6000
     #: A control that fits at all gains digits cheaply, so it is fitted down to this fraction of the
     #: range, as hard as for a point of this many walks.
     fine_control: float = 3e-7
     walks_for_control: int = 2**24
     #: A control that errs by more than this fraction of the range is bettered by walks' labels.
-    worst_control: float = 3e-4
+    worst_control: float = 1e-3
 
 
 _TUNING = SolutionTuning()
-#: Only validation and the report use this, and only the report runs walks.
-_BUDGET = LabelBudget(
-    seconds=1.0,
-    report_seconds=0.4,
-    n_interior=(20_000, 20_000),
-    n_boundary=32_000,
-    fewest_walks=2,
-    finest=1.0,
-    coarsest=1.0,
-    refined=(0.0, 0.0),
-    growth=1,
-)
 
 
-class SolutionSource(ProblemSource):
-    """Labels any point by v. It is validated against v inside, and on the boundary against g."""
+@dataclass(frozen=True)
+class Refinement:
+    """Gives an estimator's smooth solution to an RMS error of `aim`, if it can be had.
+
+    A control is fitted again if it errs by more than `fine`, and is refused beyond `worst`.
+    """
+
+    aim: float
+    enough_leaves: float
+    fine: float
+    worst: float
+
+    def __call__(self, estimator: WoSEstimator) -> Smooth | None:
+        smooth = smooth_solution(self._with_better_control(estimator), self.aim, self.enough_leaves)
+        is_good = smooth is not None and (smooth.n_leaves or smooth.error <= self.worst)
+        return smooth if is_good else None
+
+    def _with_better_control(self, estimator: WoSEstimator) -> WoSEstimator:
+        if self.fine == np.inf or estimator.n_walks != "auto" or estimator.tol is not None:
+            return estimator
+        own = smooth_solution(estimator, np.inf, 0)
+        if own is None or own.n_leaves or own.error <= self.fine:
+            return estimator
+        harder = clone(estimator).set_params(n_walks=_TUNING.walks_for_control)
+        other = smooth_solution(harder.fit(estimator.problem_), np.inf, 0)
+        if other is None or other.error >= own.error:
+            return estimator
+        return harder.set_params(n_walks="auto")
+
+
+class SolutionSource:
+    """Labels any point with v's `modes`. It is validated against v inside, and against g.
+
+    `error` is their own RMS error.
+    """
 
     def __init__(
         self,
-        walks: Labeller,
-        smooth: Smooth,
-        aim: float,
-        enough_leaves: float,
-        settings: Hyperparameters,
+        labeller: Labeller,
+        refinement: Refinement,
+        effort: float,
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> None:
-        self._walks = walks
-        self._smooth = smooth
-        self._aim = aim
-        self._enough_leaves = enough_leaves
-        self._n_labelled = 0
-        super().__init__(walks.knowing(smooth.values), _BUDGET, settings, deadline, rng)
+        self.labeller = labeller
+        self.n_samples = 0
+        self._refinement = refinement
+        self._effort = effort
+        self._whole = deadline.whole
+        self._rng = rng
+        self._solve(deadline)
 
     @classmethod
     def of(
@@ -86,43 +109,63 @@ class SolutionSource(ProblemSource):
         deadline: Deadline,
         rng: np.random.Generator,
     ) -> SolutionSource | None:
-        """None unless this is one problem in up to 3-d, whose estimator has a good enough v."""
-        if labeller.dim > LOW_DIMENSION or labeller.family or settings.n_samples:
+        """None unless the geometry is fixed, in up to 3-d, and the estimator has a good v."""
+        if labeller.dim > LOW_DIMENSION or settings.n_samples or labeller.geometry_moves:
             return None
-        effort = min(effort, deadline.left() / _TUNING.seconds[labeller.dim - 1])
-        aim = _TUNING.aims[labeller.dim - 1] * labeller.span / max(effort, 1e-3) ** 2
+        span = labeller.span or 1.0
+        coarser = _TUNING.coarser if labeller.n_parameters else 1.0
+        effort = min(effort, deadline.left() / (coarser * _TUNING.seconds[labeller.dim - 1]))
+        aim = coarser * _TUNING.aims[labeller.dim - 1] * span / max(effort, 1e-3) ** 2
+        fine = _TUNING.fine_control * span
         if settings.target_error is not None:
             wanted = settings.target_error / _TUNING.peak_factor
             aim = wanted if effort == 1 else max(wanted, aim)
-        enough_leaves = effort * _TUNING.enough_leaves[labeller.dim - 1]
-        estimator = labeller.members[0].solver
-        if effort == 1 and not settings.has_own_walks:
-            fine = _TUNING.fine_control * labeller.span
-            fine = aim / _TUNING.peak_factor if settings.target_error else fine
-            estimator = _with_better_control(estimator, fine)
-        smooth = smooth_solution(estimator, aim, enough_leaves)
+            fine = aim / _TUNING.peak_factor
+        if effort < 1 or labeller.n_parameters:
+            fine = np.inf
+        enough_leaves = effort * _TUNING.enough_leaves[labeller.dim - 1] / coarser
+        refinement = Refinement(aim, enough_leaves, fine, _TUNING.worst_control * span)
+        try:
+            return cls(labeller, refinement, effort, deadline.part(0.5), rng)
+        except NoSmoothSolutionError:
+            return None
+
+    def _solve(self, deadline: Deadline) -> None:
+        """Refine the members, find the modes, and label validation points."""
+        rng = self._rng
+        labeller = self.labeller = self.labeller.refined(self._refinement)
+        smooth = labeller.members[0].smooth
         if smooth is None:
-            return None
-        if not smooth.n_leaves and smooth.error > _TUNING.worst_control * labeller.span:
-            return None
-        return cls(labeller, smooth, aim, enough_leaves, settings, deadline, rng)
+            raise NoSmoothSolutionError
+        points = self._admitted(self.spread_points(_TUNING.n_points))
+        most_solves = _TUNING.most_solves[smooth.n_leaves > 0][labeller.dim - 1] * self._effort**0.5
+        aim = min(self._refinement.aim, self._refinement.worst)
+        tolerance = max(smooth.error, aim / _TUNING.peak_factor) / 2
+        self.modes = modes_of(labeller, points, tolerance, most_solves, deadline, rng)
+        errors = [one.smooth.error for one in self.modes.members if one.smooth is not None]
+        self.error = float(np.hypot(np.median(errors), self.modes.error))
 
-    @property
-    def error(self) -> float:
-        """v's own RMS error."""
-        return self._smooth.error
+        members = self.modes.members
+        self._checker = labeller.among([members[k] for k in rng.permutation(len(members))[:32]])
+        n = _TUNING.n_points // 3
+        inner = self._checker.interior(uniform_points, n, rng)
+        inner = Labels.exact(inner, self._checker.smooth_values(inner))
+        labels = Labels.joined(inner, self._checker.boundary(n, rng))
+        self.validation = labels.take(self._checker.jump_sizes(labels.points) == 0)
+        self.span = max(labeller.span, float(np.ptp(labels.values)))
 
-    @property
-    def n_samples(self) -> int:
-        return self._n_labelled
-
-    def label(self, points: Floats) -> Labels:
+    def _admitted(self, points: Floats) -> Floats:
         """Points of the closed domain: those in the window, up to just inside the poles' radius."""
         member = self.labeller.members[0]
-        points = points[member.is_clear_of_poles(points, 0.7) & member.is_in_window(points)]
-        self._n_labelled += len(points)
-        values = self._smooth.values(points) if len(points) else np.zeros(0)
-        return Labels.exact(points, values).known()
+        return points[member.is_clear_of_poles(points, 0.7) & member.is_in_window(points)]
+
+    def label(self, points: Floats) -> tuple[Floats, Floats]:
+        """Those of the points that can be labelled, and a row of the modes for each."""
+        points = self._admitted(points)
+        self.n_samples += len(points)
+        values = self.modes(points) if len(points) else self.modes.mixing[:0]
+        is_known = np.isfinite(values).all(axis=1)
+        return points[is_known], values[is_known]
 
     def spread_points(self, n: int) -> Floats:
         """About n points: inside, on the boundary and its edges, and about peaks of the data."""
@@ -131,55 +174,53 @@ class SolutionSource(ProblemSource):
         rng = self._rng
         found = [
             member.domain.sample(n // 4, rng),
-            labeller.inner_peaks(),
+            labeller.inner_peaks()[:, : labeller.dim],
             member.beside_peaks(n // 4, rng),
         ]
         if member.domain.part_groups():
             found.append(member.domain.probe_boundary(n // 2, rng).points)
-            found.append(member.closest_points(special_points(labeller, n // 4, rng)))
+            corners = special_points(labeller, n // 4, rng)[:, : labeller.dim]
+            found.append(member.closest_points(corners))
         return np.vstack(found)
 
     def enlarge(self, target: float, deadline: Deadline) -> None:
         """Refine v, if it can be."""
-        self._aim = min(self._aim, self.error) / 4
-        self._enough_leaves *= _TUNING.more_leaves
-        estimator = _with_better_control(self._smooth.estimator, self._aim)
-        finer = smooth_solution(estimator, self._aim, self._enough_leaves)
-        self._smooth = finer or self._smooth
-        self.labeller = self._walks.knowing(self._smooth.values)
-        self._validate(deadline)
+        aim = min(self._refinement.aim, self.error) / 4
+        enough_leaves = _TUNING.more_leaves * self._refinement.enough_leaves
+        self._refinement = Refinement(aim, enough_leaves, aim, np.inf)
+        self._effort *= _TUNING.more_leaves
+        self._solve(deadline.part(0.5))
 
     def score(self, predict: Predictor, search: bool = False) -> Score:
-        """v's own error counts too. With `search`, walks show where a grid's is largest."""
-        score = super().score(predict, search)
-        if search and self._smooth.n_leaves:
-            walks = self._walks.solving_by(self._smooth)
-            rows = dense_points(walks, _TUNING.n_walked, self._rng)
-            rows = self._rng.permutation(rows[walks.jump_sizes(rows) == 0])[: _TUNING.n_walked]
-            labels = walks.label(rows, _TUNING.n_walks, self._whole.part(0.1))
-            sizes = np.hypot(labels.errors(predict), labels.std)
-            score = score._replace(sup=float(sizes.max(initial=score.sup)))
-        return score._replace(rms=float(np.hypot(score.rms, self.error)))
+        """v's own error counts too. With `search`, a second grid shows where a grid's is worst."""
 
-    def judge(self, rng: np.random.Generator) -> tuple[Labeller, Predictor]:
-        """Walks that are independent of v's error, and a smooth solution to guide a search.
+        def sizes(labels: Labels) -> Floats:
+            return np.abs(labels.errors(predict)) * (checker.jump_sizes(labels.points) == 0)
 
-        Whole walks are so whatever their control. Short ones need a second grid of that size.
+        rng = self._rng
+        checker = self._checker
+        found = [self.validation]
+        if search:
+            starts = checker.boundary(_TUNING.n_points, rng)
+            found.append(search_boundary(sizes, checker, starts, len(starts), self._whole, rng))
+            if checker.is_on_grid and checker.family is None:
+                checker = self.judge().at(checker.parameters, Deadline(), rng)
+            rows = dense_points(checker, 4 * _TUNING.n_points, rng)
+            found.append(Labels.exact(rows, checker.smooth_values(rows)).known())
+        rms = root_mean_square(self.validation.errors(predict))
+        sup = max(float(sizes(labels).max(initial=0.0)) for labels in found)
+        return Score(sup + _TUNING.peak_factor * self.modes.error, float(np.hypot(rms, self.error)))
+
+    def judge(self) -> Labeller:
+        """Walks that are independent of v's error, with smooth solutions to guide a search.
+
+        Whole walks are so whatever their control. Short ones need a second grid of about that size.
         """
-        smooth = self._smooth
+        smooth = self.labeller.members[0].smooth
+        assert smooth is not None
+        if not smooth.n_leaves and self.labeller.family is None:
+            return self.labeller
+        refinement = replace(self._refinement, fine=np.inf, worst=np.inf)
         if smooth.n_leaves:
-            seed = int(rng.integers(2**63))
-            smooth = smooth_solution(smooth.estimator, 0.0, 0.9 * smooth.n_leaves, seed) or smooth
-        return self._walks.solving_by(smooth), smooth.values
-
-
-def _with_better_control(estimator: WoSEstimator, aim: float) -> WoSEstimator:
-    """If the estimator chose a control and that misses the aim, one that has tried harder."""
-    smooth = smooth_solution(estimator, np.inf, 0)
-    if smooth is None or smooth.n_leaves or smooth.error <= aim or estimator.n_walks != "auto":
-        return estimator
-    harder = clone(estimator).set_params(n_walks=_TUNING.walks_for_control).fit(estimator.problem_)
-    other = smooth_solution(harder, np.inf, 0)
-    if other is None or other.error >= smooth.error:
-        return estimator
-    return harder.set_params(n_walks="auto")
+            refinement = replace(refinement, aim=0.0, enough_leaves=0.7 * smooth.n_leaves)
+        return self.labeller.refined(refinement, afresh=True)

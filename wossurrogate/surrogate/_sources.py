@@ -1,15 +1,13 @@
-"""The two sources of labels: a user's rows, and a problem, which labels any point by walks."""
+"""Labelled rows to fit: a user's own, or those of a problem, which labels any point by walks."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arguments import Floats, Integers
-from ._faces import towards_faces
-from ._fit import LabelSource, Score
+from ._fit import Score
 from ._labeller import Labeller
 from ._labels import Labels, Predictor, rms_less_noise, root_mean_square
 from ._points import (
@@ -25,30 +23,46 @@ from ._settings import Deadline, Hyperparameters
 
 
 @dataclass
-class RowSource(LabelSource):
-    """Fixed rows. Their noise is unknown, so only the RMS error can tell models apart.
+class RowSource:
+    """A `LabelSource` of fixed rows. Their noise is unknown, so only the RMS error ranks models.
 
-    `extremes` are further points at which a compiled network must hold.
+    Attributes
+    ----------
+    rows : Labels
+        To fit. They only ever grow at the end.
+    weights : ndarray or None
+        The rows' weights if their noise is unknown; None if their `std` tells it.
+    validation, validation_weights : Labels, ndarray
+    bounds : ndarray of shape (2, n_columns)
+        Between them a compiled network must hold.
     """
 
     rows: Labels
-    weights: Floats
+    weights: Floats | None
     validation: Labels
     validation_weights: Floats
-    extremes: Floats
+    bounds: Floats
 
     def __post_init__(self) -> None:
         self.span = float(np.ptp(self.rows.values))
 
-    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
+    def extend(self, deadline: Deadline, reserve: float) -> None:
+        """Add this stage's rows all over the domain, but keep this fraction back for later."""
+
+    def refine(self, predict: Predictor, deadline: Deadline) -> None:
+        """Add a few rows where the predictor errs most."""
+
+    def enlarge(self, target: float, deadline: Deadline) -> None:
+        """Begin a new stage, whose labels are more precise if their noise hides the target."""
+
+    def frequencies(self, predict: Predictor) -> Floats:
+        """How often stochastic gradient descent should draw each row, relative to the others."""
+        assert self.weights is not None
         return self.weights
 
     def score(self, predict: Predictor, search: bool = False) -> Score:
         rms = root_mean_square(self.validation.errors(predict) * np.sqrt(self.validation_weights))
-        return Score(rms, rms, rms, rms * rms)
-
-    def region(self) -> Floats:
-        return np.vstack([self.rows.points, self.extremes])
+        return Score(rms, rms)
 
 
 def distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[Integers, Floats]:
@@ -91,8 +105,6 @@ class LabelBudget:
 class SourceTuning:
     #: Fewer interior points than this cover no domain, whatever their walks cost.
     fewest_points: int = 500
-    #: This fraction of a stage's interior points is kept back for refinement.
-    reserve: float = 0.24
     #: Validation has a tenth of the points, up to this; in a family, at up to 16 values of its own.
     most_validated: int = 2000
     #: Beside a jump, a label counts as if it had this fraction of the jump as standard error.
@@ -101,12 +113,9 @@ class SourceTuning:
     #: standard error of this fraction of u's range: up to 64 times as many, or for these seconds.
     noise_at_peaks: float = 0.005
     seconds_at_peaks: float = 2e-3
-    #: Each member of a family costs a call of its own, so refinements are labelled in
-    #: batches of at least this fraction of the interior points.
-    family_batch: float = 0.03
 
 
-class ProblemSource(LabelSource):
+class ProblemSource(RowSource):
     """Interior rows labelled by walks, and exact ones on the boundary.
 
     A family is validated at values of its parameters that no training row has.
@@ -125,7 +134,8 @@ class ProblemSource(LabelSource):
         self.budget = budget
         self.span = labeller.span
         self.weights = None
-        self.rows = self._repeats = Labels.none(labeller.n_columns)
+        self.bounds = labeller.column_bounds()
+        self.rows = Labels.none(labeller.n_columns)
         self._is_interior = np.zeros(0, bool)
         self._rng = rng
         self._whole = deadline.whole
@@ -138,30 +148,19 @@ class ProblemSource(LabelSource):
         self._validate(deadline.part(0.06))
         self._n_left = self._n_interior - len(self._checked)
         self._n_boundary_left = self._n_boundary
-        self._n_refinements = 0
 
     @property
     def n_samples(self) -> int:
         """The interior points that have been labelled."""
         return int(self._is_interior.sum()) + len(self._checked)
 
-    def extend(
-        self, deadline: Deadline, reserve: float | None = None, along_ridges: bool = True
-    ) -> None:
-        """With `along_ridges`, some rows fill the span of the data's ridges, out to its ends."""
-        reserve = self._tuning.reserve if reserve is None else reserve
+    def extend(self, deadline: Deadline, reserve: float) -> None:
         n_interior = self._n_left - int(reserve * self._n_interior)
-        n_boundary = self._n_boundary_left
-        along_ridges = along_ridges and len(self.labeller.ridges) > 0
-        if along_ridges:
-            n_boundary = max(n_boundary, self._n_boundary // 2)
         interior = boundary = Labels.none(self.labeller.n_columns)
-        if n_boundary:
-            boundary = self._spread_on_boundary(n_boundary, along_ridges)
+        if self._n_boundary_left:
+            boundary = self._spread_on_boundary(self._n_boundary_left)
         if n_interior > 0:
-            interior = self._label(
-                self._spread(n_interior, along_ridges), deadline, not len(self.rows)
-            )
+            interior = self._label(self._spread(n_interior), deadline, not len(self.rows))
             self._n_left -= n_interior
         self._n_boundary_left = 0
         self._add(interior, boundary)
@@ -170,7 +169,8 @@ class ProblemSource(LabelSource):
         """Scatter new rows about parents, drawn by the cube of their errors."""
         labeller = self.labeller
         rng = self._rng
-        n_interior = self._take_due()
+        n_interior = min(int(self.budget.refined[0] * self._n_interior), self._n_left)
+        self._n_left -= n_interior
         n_boundary = int(self.budget.refined[1] * self._n_boundary)
 
         seen = rng.permutation(len(self.rows))[:50_000]
@@ -187,16 +187,11 @@ class ProblemSource(LabelSource):
 
         def children(n: int) -> Floats:
             parents = rng.choice(points, n, p=chances / chances.sum())
-            return labeller.scattered(parents, rng, finest=1e-7 if labeller.faces else 1e-3)
+            return labeller.scattered(parents, rng)
 
         interior = self._label(labeller.inside(children(2 * n_interior))[:n_interior], deadline)
         boundary = labeller.on_boundary(children(n_boundary)).known()
         self._add(interior, Labels.joined(found, boundary))
-
-    def add_extremes(self, directions: Floats, n_each: int) -> None:
-        """Add boundary rows far along each direction."""
-        far = self.labeller.far_along(directions.repeat(n_each, axis=0), self._rng)
-        self._add(Labels.none(far.shape[1]), self.labeller.on_boundary(far).known())
 
     def enlarge(self, target: float, deadline: Deadline) -> None:
         if self._n_walks is None:  # The user has fixed the walks, so only more rows beat the noise.
@@ -207,18 +202,17 @@ class ProblemSource(LabelSource):
         self._n_left = self._n_interior
         self._n_boundary_left = self._n_boundary // 2
 
-    def frequencies(self, predict: Predictor, deadline: Deadline) -> Floats:
+    def frequencies(self, predict: Predictor) -> Floats:
         """Interior rows are drawn as often as their errors are the predictor's rather than noise.
 
         In many dimensions the exact boundary values all but fix the solution, and noisy labels
         only perturb it. In few, the interior has shapes of its own, and keeps half of the draws.
         """
         n_interior = self._is_interior.sum()
-        fraction = 4 / self.labeller.dim**2
-        if fraction < 0.5:
-            # The predictor has learned part of the labels' noise, which hides some of its error.
-            fraction = max(fraction, 3 * self._own_part_of_error(predict, deadline))
-        fraction = min(fraction, 0.5)
+        errors = self._checked.errors(predict)
+        own = rms_less_noise(errors, self._checked.noise, optimistic=True)
+        fraction = 3 * (own / (root_mean_square(errors) or 1.0)) ** 2
+        fraction = min(max(fraction, 4 / self.labeller.dim**2), 0.5)
         on_boundary = (1 - fraction) / max(len(self.rows) - n_interior, 1)
         return np.where(self._is_interior, fraction / n_interior, on_boundary)
 
@@ -227,31 +221,25 @@ class ProblemSource(LabelSource):
         found = [self.search(self._significant_errors(predict), 6000)] if search else []
         labels = Labels.joined(self.validation, self.rows, *map(self._allowing_for_jumps, found))
         errors = labels.errors(predict)
-        inner, on_boundary, _ = np.split(errors, [len(self._checked), len(self.validation)])
-        noise = self._checked.noise
+        inner = errors[: len(self._checked)]
         is_away = self.validation.std[: len(inner)] == self._checked.std
-        least_rms = rms_less_noise(inner, noise, optimistic=True)
         return Score(
             # Among thousands of noisy labels, some are three standard errors off.
             sup=float(labels.significant(errors, n_std=4.5).max()),
-            rms=rms_less_noise(inner[is_away], noise[is_away]),
-            least_rms=max(least_rms, root_mean_square(on_boundary)),
-            mean_square=float(np.square(root_mean_square(inner))),
+            rms=rms_less_noise(inner[is_away], self._checked.noise[is_away]),
         )
 
     def search(self, sizes: Sizes, n_tries: int) -> Labels:
         """The worst points of the boundary, climbing from the rows that are on it."""
         checked = self.validation.take(slice(len(self._checked), None))
-        starts = Labels.joined(checked, self.rows.take(~self._is_interior))
+        exact = self._rng.permutation(np.flatnonzero(~self._is_interior))[: 2 * n_tries]
+        starts = Labels.joined(checked, self.rows.take(exact))
         return search_boundary(sizes, self._checker, starts, n_tries, self._whole, self._rng)
-
-    def region(self) -> Floats:
-        return np.vstack([self.rows.points, self.validation.points])
 
     def frozen(self) -> RowSource:
         """The rows so far, as a source that runs no more walks."""
         weights = [np.ones(len(labels)) for labels in (self.rows, self.validation)]
-        return RowSource(self.rows, weights[0], self.validation, weights[1], self.validation.points)
+        return RowSource(self.rows, weights[0], self.validation, weights[1], self.bounds)
 
     def _plan(self, settings: Hyperparameters, deadline: Deadline) -> tuple[int, int | None]:
         """The interior points, and the walks of each, or None for the estimator's own."""
@@ -274,9 +262,9 @@ class ProblemSource(LabelSource):
         """Label new validation rows: `_checked` inside, then exact ones."""
         labeller = self.labeller
         rng = self._rng
-        if labeller.family is not None:
+        if labeller.n_parameters:
             count = min(len(labeller.members) // 4 + 1, 16)
-            values = random_values(labeller.family.bounds, count, rng)
+            values = random_values(labeller.bounds, count, rng)
             labeller = labeller.at(values, deadline.part(0.5), rng)
         most = self._tuning.most_validated
         n = min(self._n_interior // 10 + 3, most)
@@ -290,30 +278,6 @@ class ProblemSource(LabelSource):
         self.validation = self._allowing_for_jumps(Labels.joined(self._checked, exact))
         counts = np.array([len(self._checked), len(exact)])
         self.validation_weights = 1 / counts.repeat(counts)
-
-    def _take_due(self) -> int:
-        """The number of interior rows that this refinement may label."""
-        fraction = self.budget.refined[0]
-        period = math.ceil(self._tuning.family_batch / fraction) if self.labeller.family else 1
-        n = 0 if self._n_refinements % period else int(period * fraction * self._n_interior)
-        n = min(n, self._n_left)
-        self._n_left -= n
-        self._n_refinements += 1
-        return n
-
-    def _own_part_of_error(self, predict: Predictor, deadline: Deadline) -> float:
-        """A low estimate of the fraction of the interior's mean squared error that is no noise.
-
-        Against two independent labels, only the predictor's own error is common to both.
-        """
-        if not len(self._repeats):
-            leading = self.rows.points[: min(self._is_interior.sum() // 16 + 2, 4000)]
-            self._repeats = self.labeller.label(leading, self._n_walks, deadline, is_vital=True)
-        predicted = predict(self._repeats.points)
-        errors = predicted - self.rows.values[: len(predicted)]
-        unit = root_mean_square(errors) or 1.0
-        products = (errors / unit) * ((predicted - self._repeats.values) / unit)
-        return float(products.mean() - products.std() / np.sqrt(len(products)))
 
     def _allowing_for_jumps(self, labels: Labels) -> Labels:
         """With a standard error that covers what no continuous function can follow."""
@@ -350,19 +314,14 @@ class ProblemSource(LabelSource):
         labels.std[near[: len(again)]] = again.std
         return labels
 
-    def _spread_on_boundary(self, n: int, along_ridges: bool) -> Labels:
+    def _spread_on_boundary(self, n: int) -> Labels:
         labeller = self.labeller
         rng = self._rng
-        by_area = labeller.boundary(n - n // (2 if labeller.faces else 8), rng)
-        others = [
-            special_points(labeller, n // 10, rng),
-            towards_faces(labeller, by_area.points, rng),
-        ]
-        if along_ridges:
-            others.append(labeller.far_along_ridges(n // 8 + 1, rng))
-        return Labels.joined(by_area, labeller.on_boundary(np.vstack(others)).known())
+        by_area = labeller.boundary(n - n // 8, rng)
+        far = [special_points(labeller, n // 10, rng), labeller.far_along_directions(n // 8, rng)]
+        return Labels.joined(by_area, labeller.on_boundary(np.vstack(far)).known())
 
-    def _spread(self, n: int, along_ridges: bool) -> Floats:
+    def _spread(self, n: int) -> Floats:
         """n interior rows in random order, so that any leading part covers the domain."""
         labeller = self.labeller
         rng = self._rng
@@ -374,10 +333,7 @@ class ProblemSource(LabelSource):
         ]
         if is_low or len(labeller.inner_peaks()):
             guesses = labeller.scattered(special_points(labeller, n // 16, rng), rng, finest=1e-7)
-            starts = labeller.interior(uniform_points, n // 3 + 1, rng)
-            guesses = np.vstack([guesses, towards_faces(labeller, starts, rng)])
             rows.append(labeller.inside(guesses)[: n // 2])
-        if along_ridges:
-            rows.append(labeller.inwards(labeller.far_along_ridges(n // 4 + 1, rng), rng))
+        rows.append(labeller.inwards(labeller.far_along_directions(n // 4 + 1, rng), rng))
         rows.append(labeller.interior(uniform_points, max(n - sum(map(len, rows)), 1), rng))
         return rng.permutation(np.vstack(rows))[:n]

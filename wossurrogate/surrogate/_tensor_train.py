@@ -1,115 +1,552 @@
-"""On a box above 3-d: a tensor train that is solved for, with no labels, and then compiled.
+"""Fits a tensor train to labels by alternating least squares, and compiles it.
 
-Labels only judge it. Its ranks, and the network's sawtooth layers, are then cut back as far as
-leaves that error about the same.
+It starts as a sum of functions of one axis each, and each step is a sweep on a sample of the rows.
+ Above 3-d, rows of the equation join them if the
+equation and the Dirichlet data determine u, so that the labels' noise sets no limit. A step raises
+either the rank or the size of the splines, whichever gained more when it was last raised. Trains
+in different `Coordinates` take turns, until one is clearly the best.
+
+On a box with a diagonal σ a train is also solved for directly, and labels only judge it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats
-from .._costs import SECOND
+from .._arguments import Floats, Integers
+from .._costs import SECOND, least_squares
 from ..controls import solve_as_train
 from ..networks import ReluNetwork, affine_network, compose
-from ..trains import TrainOfPoints, train_network
-from ._fit import TARGET_MARGIN, Candidate, Fit, History, LabelSource, StagingRule
-from ._labels import Labels, root_mean_square
-from ._points import deep_points
-from ._search import search_boundary, special_points
-from ._settings import Deadline
-from ._sources import ProblemSource
+from ..problems import PreparedProblem
+from ..trains import (
+    DEGREE,
+    Axis,
+    Conditions,
+    Train,
+    additive,
+    constant_train,
+    interpolated,
+    polished,
+    sweep_cost,
+    swept,
+    train_network,
+)
+from ._coordinates import Coordinates
+from ._fit import TARGET_MARGIN, Candidate, History, StagingRule
+from ._labeller import Labeller
+from ._labels import Labels, refuse_overflow, root_mean_square
+from ._points import LOW_DIMENSION, deep_points, layer_points, uniform_points
+from ._search import special_points
+from ._settings import Deadline, Hyperparameters
+from ._sources import LabelBudget, ProblemSource, RowSource
 
 
 @dataclass(frozen=True)
 class TrainLearnerTuning:
-    #: The most nominal seconds of a default solve. Smooth data take very few.
-    seconds: float = 20.0
-    #: The network's distance from the train, as a fraction of u's range, if no target asks for
-    #: less. A tenth of it would take twice the weights.
-    finest: float = 5e-5
-    #: The points at which that distance is measured: deep inside, and at corners and edges each.
-    n_probes: int = 3000
-    #: No other model is tried if the sup-error is below this fraction of the range, as above 3-d
-    #: those that are fitted to labels come no closer.
+    #: The nominal seconds of a default fit's sweeps, and the factor for each further stage.
+    seconds: float = 40.0
+    more_seconds: float = 2.5
+    #: These fractions of the labels are kept back: at first above 3-d, as the equation may make
+    #: them needless; and then for where the error is largest.
+    reserves: tuple[float, float] = (0.85, 0.15)
+    #: A step has so many rows for each unknown, and some more. Noise averages out only over the
+    #: rows that are used, so without the equation it has at least the last number.
+    rows_per_unknown: float = 2.5
+    least_rows: tuple[int, int] = (1000, 20_000)
+    #: Each B-spline has so many more, lest one that holds little of the volume get none.
+    rows_per_spline: int = 150
+    #: The first step fits a sum of functions of one axis each, with these numbers of B-splines.
+    first_sizes: tuple[int, ...] = (3, 6, 10, 16, 24, 36)
+    #: A step multiplies the rank or the size by about this.
+    growth: float = 1.3
+    most_size: int = 160
+    #: With up to so many unknowns, up to so many steps of Gauss–Newton follow, while each leaves
+    #: less than this fraction of the sum of squares.
+    polishing: tuple[int, int, float] = (1200, 6, 0.7)
+    #: A second derivative of this many times u's deviation costs as much as a typical row's error.
+    curvature: float = 5.0
+    #: A train has stalled once this many steps have taken less than this fraction off its error.
+    patience: int = 5
+    least_gain: float = 0.08
+    #: Not with fewer unknowns, as a narrow feature gains nothing until it is nearly resolved.
+    fewest_unknowns: int = 300
+    #: It is given up if another, on which no more was spent, errs this many times less.
+    clear_lead: float = 5.0
+    #: Of a row of the equation, in durations of a walk's step from the deepest point.
+    equation_weight: float = 1.0
+    #: Above 3-d a few corners have errors so large that least squares would serve them alone.
+    #: Beyond this multiple of the typical error, a row's loss grows only linearly (Huber, 1964).
+    outlier: float = 1.0
+    #: Fractions of u's range: the RMS error that leaves nothing to gain, and the sup-error below
+    #: which no train that is fitted would better one that was solved for.
+    exact: float = 2e-8
     good_enough: float = 1e-3
+    #: The network's least distance from the train, as a fraction of that range, unless a target
+    #: asks for less. With over so many products it is the second, as a tenth doubles the weights.
+    finest: tuple[float, float] = (1e-7, 5e-5)
+    few_products: int = 500
+    #: The points of each kind at which that distance is measured.
+    n_probes: int = 3000
 
 
 _TUNING = TrainLearnerTuning()
 
 
+def train_budget(labeller: Labeller, effort: float) -> LabelBudget:
+    """A step takes only some of the rows, so it is better served by those being precise."""
+    scale = max(effort, 0.1)
+    is_large = labeller.n_columns > LOW_DIMENSION or labeller.n_parameters > 0
+    return LabelBudget(
+        seconds=effort * (10 if is_large else 3),
+        report_seconds=4 if is_large else 3,
+        n_interior=(scale * (8000 if is_large else 4000), scale * 40_000),
+        n_boundary=int(scale * (50_000 if labeller.dim > LOW_DIMENSION else 10_000)),
+        fewest_walks=8,
+        finest=3e-6,
+        coarsest=1e-4,
+        refined=(0.012, 0.01),
+        growth=4,
+    )
+
+
+@dataclass(frozen=True)
+class TrainModel:
+    """level + size × train(z), as a function of rows."""
+
+    train: Train
+    coordinates: Coordinates
+    level: float = 0.0
+    size: float = 1.0
+
+    def __call__(self, points: Floats) -> Floats:
+        return self.level + self.size * self.train(self.coordinates.lanes(points))
+
+    def network(self, points: Floats, tolerance: float) -> ReluNetwork:
+        """Within about the tolerance, on the region of these points."""
+        lanes = self.coordinates.lanes(points)
+        tolerance /= self.size
+        train = self.train.within(tolerance / 2, lanes)
+        # u may change by some tens of its size while a length doubles.
+        inputs = self.coordinates.network(tolerance / 100)
+        outputs = affine_network([[self.size]], [self.level])
+        return compose(outputs, train_network(train, lanes, tolerance), inputs)
+
+
+class EquationRows(NamedTuple):
+    """Interior points, the source there, and the times that turn residuals into errors of u."""
+
+    problem: PreparedProblem
+    points: Floats
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def draw(cls, labeller: Labeller, n: int, rng: np.random.Generator) -> EquationRows:
+        """A residual counts for the time that walks spend near it: less beside the boundary."""
+        problem = labeller.members[0].problem
+        even = labeller.interior(uniform_points, n // 2, rng)
+        outer = [labeller.interior(draw, n // 4, rng) for draw in (deep_points, layer_points)]
+        far = labeller.inwards(labeller.far_along_directions(n // 4, rng), rng)
+        rows = np.vstack([even, *outer, far, labeller.inner_peaks()])
+        depths = problem.domain.distance(rows)
+        time = 1 / (problem.covariance.trace() / depths.max() ** 2 + problem.killing)
+        weights = time * np.sqrt(np.minimum(depths / depths[: n // 2].mean(), 2.0))
+        return cls(problem, rows, problem.data.source(rows.copy()), weights)
+
+    def conditions(self, model: TrainModel) -> Conditions:
+        """On the model's train, with no weights."""
+        form, metric = model.coordinates.operator(self.problem, self.points)
+        values = (self.values - self.problem.killing * model.level) / model.size
+        return Conditions(model.coordinates.lanes(self.points), form, metric, values)
+
+    def residuals(self, model: TrainModel) -> Floats:
+        lanes, form, metric, values = self.conditions(model)
+        return model.size * (model.train.apply(lanes, form, metric) - values)
+
+    def exit_time(self) -> float:
+        """A bound on its mean: whatever the drift, a walk soon leaves the narrowest slab."""
+        widths = np.ptp(self.problem.domain.bounds, axis=0)
+        rate = np.max(4 * np.diag(self.problem.covariance) / widths**2)
+        return float(1 / max(rate, self.problem.killing))
+
+
+def _has_equation(source: RowSource) -> bool:
+    """Whether `EquationRows` and the Dirichlet values determine u, above 3-d."""
+    if not isinstance(source, ProblemSource) or source.labeller.dim <= LOW_DIMENSION:
+        return False
+    problem = source.labeller.members[0].problem
+    data = problem.data
+    if source.labeller.n_parameters or problem.is_timed or problem.window is not None:
+        return False
+    return not (data.boundary.walls or data.concentrated or data.varying)
+
+
 class TrainLearner:
-    """A `Learner` of one stage, for a train that is already solved."""
+    """A `Learner` whose steps are sweeps. It also tries any `coordinates` that it is given."""
 
     method = "compile"
-    rule = StagingRule()
+    rule = StagingRule(most_stages=4, greatest_gain=4.0, least_gain=0.15)
 
-    def __init__(self, solution: TrainOfPoints, rng: np.random.Generator) -> None:
-        self.history = History()
-        self._solution = solution
+    def __init__(
+        self,
+        coordinates: Coordinates | None,
+        effort: float,
+        settings: Hyperparameters,
+        rng: np.random.Generator,
+    ) -> None:
+        self.history = History(settings.max_iter or math.inf)
+        self._coordinates = coordinates
+        self._effort = effort
+        self._seconds = _TUNING.seconds * effort
+        self._verbose = settings.verbose
+        self._reserves = (0.0, 0.0) if settings.n_samples else _TUNING.reserves
         self._rng = rng
+        self._fitters: list[_Fitter] = []
+        self._solved: list[TrainModel] = []
+        self._n_stages = 0
 
-    def improve(self, source: LabelSource, target: float | None, deadline: Deadline) -> Candidate:
-        """The candidate `is_exact` if it meets the target, or with none if no model does better."""
-        assert isinstance(source, ProblemSource)
-        solution = self._solution
-        score = source.score(solution, search=True)
-        training = root_mean_square(source.rows.errors(solution))
-        self.history.note(1, training * training, score.mean_square)
-        tolerance = max(score.sup / 8, _TUNING.finest * source.span, 1e-300)
-        is_enough = score.error <= _TUNING.good_enough * source.span
-        if target is not None:
-            is_enough = score.error <= 0.6 * TARGET_MARGIN * target
-            tolerance = max(target, score.sup) / 4
-        build = partial(self._network, source, tolerance)
-        return Candidate(solution, build, is_exact=is_enough)
+    def improve(self, source: RowSource, target: float | None, deadline: Deadline) -> Candidate:
+        """The candidate `is_exact` if more labels or steps could not better it."""
+        goal = _TUNING.exact * source.span if target is None else TARGET_MARGIN * target / 20
+        if self._n_stages:
+            self._seconds *= _TUNING.more_seconds
+        elif isinstance(source, ProblemSource) and source.labeller.dim > LOW_DIMENSION:
+            simple = self._without_many_labels(source, goal, target, deadline)
+            if simple is not None:
+                return replace(self._candidate(simple, source, target), is_exact=True)
+        if self._n_stages or not _has_equation(source):
+            source.extend(deadline.part(0.25), self._reserves[1])
+        self._n_stages += 1
+        fitted = self._race(source, goal, self._seconds, deadline)
+        models = [fitted.best, *self._solved]
+        best = min(models, key=lambda model: source.score(model, search=len(models) > 1).loss)
+        return self._candidate(best, source, target)
 
-    def _network(self, source: ProblemSource, tolerance: float) -> ReluNetwork:
-        """Within about the tolerance of the train. A search finds corners that probes miss."""
-        solution = self._solution
+    def _without_many_labels(
+        self, source: ProblemSource, goal: float, target: float | None, deadline: Deadline
+    ) -> TrainModel | None:
+        """A sum of functions of one axis each, or a direct solve, if that is good enough."""
         labeller = source.labeller
+        source.extend(deadline.part(0.1), self._reserves[0])
+        enough = _TUNING.good_enough * source.span if target is None else 10 * goal
+        if _has_equation(source):
+            fitted = self._race(source, goal, 0.0, deadline)
+            if fitted.errors[-1] <= max(goal, enough / 1000):
+                return fitted.best
+        if labeller.n_parameters:
+            return None
+        operations = min(self._seconds, deadline.left() / 3) * SECOND
+        found = solve_as_train(labeller.members[0].problem, operations, self._rng)
+        if found is None:
+            return None
+        ends = np.array([axis.knots[[0, -1]] for axis in found.train.axes])
+        model = TrainModel(found.train, Coordinates(found.matrix, found.shift, len(ends), ends))
+        self._solved.append(model)
+        self._note(model, source)
+        return model if source.score(model, search=True).error <= enough else None
+
+    def _race(self, source: RowSource, goal: float, seconds: float, deadline: Deadline) -> _Fitter:
+        """Step the train that has had the least work, until these nominal seconds are spent."""
+        from tqdm.auto import tqdm
+
+        history = self.history
+        active = self._fitters = self._fitters or self._start(source)
+        for fitter in active:
+            fitter.restart()
+        left = seconds * SECOND
+        with tqdm(desc="fitting", unit=" sweeps", disable=not self._verbose) as bar:
+            while True:
+                allowed = min(left, deadline.left() * SECOND / 2)
+                active = [one for one in active if self._may_win(one, goal, allowed)]
+                if not active or (self._leader.spent and history.n_steps >= history.most_steps):
+                    break
+                fitter = min(active, key=lambda one: one.spent)
+                cost = fitter.step(allowed)
+                left -= cost
+                self._note(self._leader.best, source)
+                if cost > 0.005 * self._seconds * SECOND and deadline.left():
+                    source.refine(self._leader.best, deadline.part(0.02))
+                bar.update()
+        return self._leader
+
+    @property
+    def _leader(self) -> _Fitter:
+        return min(self._fitters, key=lambda one: one.errors[-1])
+
+    def _may_win(self, fitter: _Fitter, goal: float, operations: float) -> bool:
+        leader = self._leader
+        is_behind = fitter.errors[-1] > _TUNING.clear_lead * leader.errors[-1]
+        if leader.errors[-1] <= goal or (is_behind and fitter.spent >= leader.spent / 4):
+            return False
+        if not fitter.spent:
+            return True
+        return not fitter.has_stalled and bool(fitter.moves(operations))
+
+    def _start(self, source: RowSource) -> list[_Fitter]:
+        bounds = source.bounds
+        refuse_overflow(np.abs(bounds).sum(), np.abs(source.rows.values).sum())
+        order = list(range(bounds.shape[1]))
+        checked = None
+        if isinstance(source, ProblemSource):
+            labeller = source.labeller
+            # The outer cores are the smallest, so they go to coordinates, which need most knots.
+            order.append(order.pop(labeller.dim - 1))
+            if _has_equation(source):
+                checked = EquationRows.draw(labeller, _TUNING.least_rows[0], self._rng)
+        choices = filter(None, [self._coordinates, Coordinates.along_columns(bounds, order)])
+        return [_Fitter(source, each, checked, self._rng) for each in choices]
+
+    def _note(self, model: TrainModel, source: RowSource) -> None:
+        rows = source.rows.take(slice(None, None, len(source.rows) // 2000 + 1))
+        errors = [root_mean_square(labels.errors(model)) for labels in (rows, source.validation)]
+        self.history.note(1, *np.square(errors).tolist())
+
+    def _candidate(self, model: TrainModel, source: RowSource, target: float | None) -> Candidate:
+        """With the network's tolerance a small part of the model's error."""
+        error = source.score(model, search=True).sup
+        bound = None
+        if isinstance(source, ProblemSource) and _has_equation(source):
+            # By the maximum principle.
+            rows = EquationRows.draw(source.labeller, _TUNING.n_probes, self._rng)
+            bound = error + rows.exit_time() * float(np.abs(rows.residuals(model)).max())
+        rms = root_mean_square(source.validation.significant(source.validation.errors(model)))
+        n_products = sum(core[:, 0].size for core in model.train.cores)
+        finest = _TUNING.finest[n_products > _TUNING.few_products] * source.span
+        tolerance = max(min(error / 8, rms), finest)
+        if target is not None:
+            tolerance = max(target, error) / 4
+        tolerance += 1e-14 * (abs(model.level) + model.size)
+        return Candidate(model, partial(self._network, model, source, tolerance), bound=bound)
+
+    def _network(self, model: TrainModel, source: RowSource, tolerance: float) -> ReluNetwork:
+        """Within about the tolerance of the train. A search finds corners that probes miss."""
         n = _TUNING.n_probes
-        checked = source.validation.points
-        points = np.vstack(
-            [
-                checked[:: len(checked) // n + 1],
-                labeller.interior(deep_points, n, self._rng),
-                special_points(labeller, n, self._rng),
-            ]
-        )
+        points = self._rng.permutation(source.rows.points)[: 3 * n]
+        points = np.vstack([points, source.validation.points[:n]])
+        if not isinstance(source, ProblemSource):
+            return model.network(points, tolerance)
 
         def gaps(labels: Labels) -> Floats:
-            return np.abs(network(labels.points) - solution(labels.points))
+            return np.abs(network(labels.points) - model(labels.points))
 
+        points = np.vstack([points, special_points(source.labeller, n // 3, self._rng)])
         for _ in range(3):
-            lanes = solution.lanes(points)
-            train = solution.train.within(tolerance / 2, lanes)
-            inputs = affine_network(solution.matrix, solution.shift)
-            network = compose(train_network(train, lanes, tolerance), inputs)
-            starts = Labels.exact(points[-n:], np.zeros(n))
-            found = search_boundary(gaps, labeller, starts, n, Deadline(), self._rng)
+            network = model.network(points, tolerance)
+            found = source.search(gaps, int(n * max(self._effort, 0.2)))
             if gaps(found).max(initial=0.0) <= 2 * tolerance:
                 break
             points = np.vstack([found.points, points])
         return network
 
 
-def fit_train(
-    source: LabelSource,
-    target: float | None,
-    effort: float,
-    deadline: Deadline,
-    rng: np.random.Generator,
-) -> Fit | None:
-    """None unless this is one problem of a kind that has a train, and there is time to solve it."""
-    if not isinstance(source, ProblemSource) or source.labeller.family is not None:
-        return None
-    seconds = min(effort * _TUNING.seconds, deadline.left() / 3)
-    solution = solve_as_train(source.labeller.members[0].problem, seconds * SECOND, rng)
-    if solution is None:
-        return None
-    learner = TrainLearner(solution, rng)
-    return Fit(learner.improve(source, target, deadline), learner, source)
+class _Fitter:
+    """A train in one set of coordinates. `errors` has the least so far, after each step.
+
+    The `checked` rows of the equation judge it, if there are any. A *shape* is a rank and a size.
+    """
+
+    def __init__(
+        self,
+        source: RowSource,
+        coordinates: Coordinates,
+        checked: EquationRows | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._source = source
+        self._checked = checked
+        self._rng = rng
+        values = source.rows.values
+        level = float(values.mean())
+        train = constant_train(tuple(Axis.on(ends) for ends in coordinates.ends))
+        size = root_mean_square(values - level) or abs(level) or 1.0
+        self.best = self._model = TrainModel(train, coordinates, level, size)
+        self.errors = [math.inf]
+        self._latest_error = math.inf
+        self.spent = 0.0
+        self._shape = (2, 2)
+        #: What the last step in the rank and in the size took off the error's logarithm.
+        self._gains = [2.0, 1.0]
+        self._places = [np.unique(z) for z in coordinates.lanes(source.rows.points[:50_000])]
+        self._most_sizes = np.minimum([len(z) for z in self._places], _TUNING.most_size)
+        if isinstance(source, ProblemSource):
+            labeller = source.labeller
+            # A family's few members must settle the factors of all its parameters.
+            shared = 1 + (len(labeller.members) / 1.5) ** (1 / max(labeller.n_parameters, 1))
+            is_parameter = coordinates.matrix[: len(self._places), labeller.dim :].any(axis=1)
+            self._most_sizes = np.where(is_parameter, round(shared), _TUNING.most_size)
+
+    def restart(self) -> None:
+        """Forget any stall, and judge on the source's present validation rows."""
+        self.errors = [self._error(self.best) if self.spent else math.inf]
+
+    @property
+    def has_stalled(self) -> bool:
+        if self._n_unknowns(self._shape) < _TUNING.fewest_unknowns:
+            return False
+        earlier = self.errors[: -_TUNING.patience]
+        return bool(earlier) and self.errors[-1] > (1 - _TUNING.least_gain) * earlier[-1]
+
+    def moves(self, operations: float) -> dict[int, tuple[int, int]]:
+        """The shapes that the rows and these operations allow, by the entry that they raise."""
+        rank, size = self._shape
+        larger = [max(round(_TUNING.growth * each), each + 1) for each in self._shape]
+        shapes = {0: (larger[0], size), 1: (rank, larger[1])}
+        most = len(self._source.rows) if self._checked is None else math.inf
+        return {
+            move: shape
+            for move, shape in shapes.items()
+            if self._n_unknowns(self._shape) < self._n_unknowns(shape) <= most
+            and self._cost(shape) <= operations
+        }
+
+    def step(self, operations: float) -> float:
+        """One sweep. Returns what it cost."""
+        if not self.spent:
+            return self._first_step()
+        moves = self.moves(operations)
+        move = max(moves, key=lambda one: self._gains[one])
+        shape = moves[move]
+        sizes = self._sizes(shape[1])
+        axes = self._axes(sizes)
+        rows = self._conditions(self._n_rows(shape))
+        stiffness = (self.errors[-1] / self._model.size / _TUNING.curvature) ** 2
+        train = interpolated(self._model.train, axes)
+        train = swept(train, rows, shape[0], sizes - 1, self._rng, stiffness)
+        cost = self._cost(shape)
+        most_unknowns, most_steps, least_factor = _TUNING.polishing
+        n_unknowns = self._n_unknowns(shape)
+        for _ in range(most_steps if n_unknowns <= most_unknowns and self._checked else 0):
+            train, factor = polished(train, rows, sizes - 1)
+            cost += self._cost(shape) / 2 + least_squares(len(rows.values), n_unknowns)
+            if factor > least_factor:
+                break
+        model = replace(self._model, train=train)
+
+        error = self._error(model)
+        self._gains[move] = math.log((self._latest_error + 1e-300) / (error + 1e-300))
+        self._latest_error = error
+        self._gains[1 - move] = 1.3 * max(self._gains[1 - move], 0.0) + 0.01
+        self._model = model
+        self._shape = shape
+        if error < self.errors[-1]:
+            self.best = model
+        self.errors.append(min(error, self.errors[-1]))
+        self.spent += cost
+        return cost
+
+    def _first_step(self) -> float:
+        """Start from the sum whose error times its size is least."""
+        n_axes = len(self._places)
+        most = min(_TUNING.polishing[0], len(self._source.rows) / 2) / n_axes
+        trials = []
+        for size in [size for size in _TUNING.first_sizes if size <= most] or [2]:
+            rows = self._conditions(self._n_rows((1, size)))
+            train = additive(self._axes(self._sizes(size)), rows, self._sizes(size) - 1)
+            model = replace(self._model, train=train)
+            trials.append((self._error(model), size, model))
+            self.spent += self._cost((1, size)) + least_squares(len(rows.values), n_axes * size)
+            if trials[-1][0] <= _TUNING.exact * self._source.span:
+                break
+        error, size, self.best = min(trials, key=lambda trial: trial[0] * trial[1])
+        self._model = self.best
+        self._shape = (2, size)
+        self._latest_error = error
+        self.errors.append(error)
+        return self.spent
+
+    def _axes(self, sizes: Integers) -> tuple[Axis, ...]:
+        return tuple(map(_axis, self._model.coordinates.ends, self._places, sizes))
+
+    def _sizes(self, size: int) -> Integers:
+        return np.minimum(size, self._most_sizes)
+
+    def _cores(self, shape: tuple[int, int]) -> tuple[Floats, Integers]:
+        """The entries of each factor, and its B-splines."""
+        sizes = self._sizes(shape[1])
+        before = np.cumprod(np.append(1.0, sizes))
+        ranks = np.minimum(
+            shape[0], np.minimum(before, np.cumprod(np.append(1.0, sizes[::-1]))[::-1])
+        )
+        return ranks[:-1] * ranks[1:], sizes
+
+    def _n_unknowns(self, shape: tuple[int, int]) -> int:
+        return int(np.dot(*self._cores(shape)))
+
+    def _n_rows(self, shape: tuple[int, int]) -> int:
+        n = int(_TUNING.rows_per_unknown * self._n_unknowns(shape)) + _TUNING.least_rows[0]
+        n += _TUNING.rows_per_spline * shape[1]
+        if self._checked is not None:
+            return n
+        return min(max(n, _TUNING.least_rows[1]), len(self._source.rows))
+
+    def _cost(self, shape: tuple[int, int]) -> float:
+        cores = zip(*self._cores(shape), strict=True)
+        n_rows = self._n_rows(shape)
+        return sum(sweep_cost(1, count**0.5, size - 1, n_rows) for count, size in cores)
+
+    def _error(self, model: TrainModel) -> float:
+        """An RMS error, which ranks models rightly also where the labels' noise outweighs it."""
+        labels = self._source.validation
+        errors = labels.errors(model)
+        if self._checked is not None:
+            residuals = self._checked.weights * self._checked.residuals(model)
+            return _typical(np.append(errors[labels.std == 0], residuals))
+        roots = np.sqrt(self._source.validation_weights / self._source.validation_weights.mean())
+        total = root_mean_square(roots * errors)
+        fraction = root_mean_square(roots * labels.noise) / (total or 1.0)
+        return total * math.sqrt(max(1 - fraction**2, 0.1))
+
+    def _conditions(self, n: int) -> Conditions:
+        """About n rows. Each label is weighted by its noise, beside the model's own error."""
+        source = self._source
+        model = self._model
+        labels = source.rows
+        weights = source.weights
+        if weights is None:
+            is_noisy = labels.std > 0
+            level = min(self.errors[-1], model.size) + 1e-300
+            if self._checked is not None and self.errors[-1] == math.inf:
+                level *= 1e-9  # The first sum may be exact, so no noise must enter it.
+            # A label's std goes with its value, so weights by that alone would bias the fit.
+            usual = np.median(labels.std[is_noisy]) if is_noisy.any() else 0.0
+            weights = 1 / (1 + is_noisy * ((labels.std / level) ** 2 + (usual / level) ** 2) / 2)
+        is_useful = weights > (0.0 if self._checked is None else 0.01)
+        chosen = self._rng.permutation(np.flatnonzero(is_useful))
+        chosen = chosen[: n if self._checked is None else n // 2]
+        lanes = model.coordinates.lanes(labels.points[chosen])
+        form = np.outer(np.eye(len(lanes) + 2)[0], np.ones(len(chosen)))
+        values = (labels.values[chosen] - model.level) / model.size
+        roots = np.sqrt(weights[chosen])
+        if self._checked is None:
+            return Conditions(lanes, roots * form, np.eye(len(lanes)), roots * values)
+
+        assert isinstance(source, ProblemSource)
+        equation = EquationRows.draw(source.labeller, n // 2, self._rng)
+        inner = equation.conditions(model)
+        lanes = np.hstack([lanes, inner.lanes])
+        form = np.hstack([form, inner.form])
+        values = np.append(values, inner.values)
+        roots = np.append(roots, _TUNING.equation_weight * equation.weights)
+        if self.errors[-1] < math.inf:
+            misfits = roots * np.abs(model.train.apply(lanes, form, inner.metric) - values)
+            roots /= np.sqrt(1 + misfits / (_TUNING.outlier * _typical(misfits) + 1e-300))
+        return Conditions(lanes, roots * form, inner.metric, roots * values)
+
+
+def _typical(errors: Floats) -> float:
+    """The RMS of all but the largest hundredth, which a few corners would decide."""
+    return root_mean_square(np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.99)))
+
+
+def _axis(ends: Floats, places: Floats, size: int) -> Axis:
+    """With this many B-splines, if a polynomial has fewer. Its cells crowd as the places do."""
+    z = np.linspace(ends[0], ends[1], 1025)
+    fractions = (np.searchsorted(places, z) / len(places) + np.linspace(0, 1, len(z))) / 2
+    breaks = np.interp(np.linspace(0, 1, max(size - DEGREE, 1) + 1), fractions, z)
+    breaks[[0, -1]] = ends
+    return Axis.on(breaks)

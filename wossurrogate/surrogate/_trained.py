@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +22,13 @@ from sklearn.utils import gen_batches
 from .._arguments import Floats, Integers, brief
 from ..estimators import worker_count
 from ..networks import ReluNetwork
-from ._fit import Candidate, History, LabelSource, StagingRule
+from ._fit import Candidate, History, StagingRule
 from ._labeller import Labeller
-from ._labels import Labels, Scaling, diverged, refuse_overflow, root_mean_square
+from ._labels import Labels, diverged, refuse_overflow, root_mean_square
 from ._points import LOW_DIMENSION
 from ._settings import Deadline, Hyperparameters
 from ._soap import Soap, matrices
-from ._sources import LabelBudget
+from ._sources import LabelBudget, RowSource
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,9 @@ class TrainingPlan:
     #: Validation looks this many times, at least `fewest_steps` apart.
     n_checks: int = 50
     fewest_steps: int = 20
-    #: At these fractions of a stage, labels are added where the error is largest.
+    #: At these fractions of a stage, this fraction of its labels go where the error is largest.
     refinements: tuple[float, ...] = (0.15, 0.3, 0.45, 0.6)
+    refined: float = 0.06
     #: A second thread pays for itself above this many multiplications in a forward pass.
     products_per_thread: int = 8_000_000
 
@@ -90,7 +92,7 @@ class TrainingPlan:
     def budget(self, labeller: Labeller) -> LabelBudget:
         """A short training has no use for many labels, nor the accuracy to need precise ones."""
         n_drawn = self.n_steps * self.batch
-        is_large = labeller.dim > LOW_DIMENSION or labeller.family is not None
+        is_large = labeller.dim > LOW_DIMENSION or labeller.n_parameters > 0
         n_interior = min(max(n_drawn // 50, 500), 100_000 if is_large else 20_000)
         most_boundary = (20_000 if is_large else 10_000) * labeller.dim
         return LabelBudget(
@@ -101,9 +103,42 @@ class TrainingPlan:
             fewest_walks=16,
             finest=3e-4,
             coarsest=math.inf,
-            refined=(0.06, 0.06),
+            refined=(self.refined, self.refined),
             growth=2,
         )
+
+
+class Scaling(NamedTuple):
+    """With z = (x − centre) × stretch, u = level + slope·z + size × (the fitted function of z)."""
+
+    centre: Floats
+    stretch: Floats
+    level: float
+    slope: Floats
+    size: float
+
+    @classmethod
+    def of(cls, labels: Labels, linear: bool) -> Scaling:
+        """Means of 0 and variances of 1. The slope is fitted if `linear`, and otherwise 0."""
+        points = labels.points
+        refuse_overflow(np.abs(points).sum(axis=0), np.abs(labels.values).sum())
+        sample = labels.take(slice(None, None, len(labels) // 50_000 + 1))
+        centre = sample.points.mean(axis=0)
+        level = float(sample.values.mean())
+        spread = np.array([root_mean_square(column - column.mean()) for column in points.T])
+        varies = np.ptp(points, axis=0) > 0
+        stretch = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+        slope = np.zeros(len(centre))
+        if linear and len(points) >= 2 * len(centre):
+            inputs = (sample.points - centre) * stretch
+            slope = np.linalg.lstsq(inputs, sample.values - level, rcond=1e-6)[0]
+        trend = points @ (slope * stretch) - centre @ (slope * stretch)
+        return cls(centre, stretch, level, slope, root_mean_square(labels.values - level - trend))
+
+    def scaled_directions(self, directions: Floats) -> Floats:
+        """Unit rows w such that w·z is a multiple of direction·x, up to a constant."""
+        rows = directions / np.where(self.stretch > 0, self.stretch, np.inf)
+        return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
 
 
 class TrainedLearner:
@@ -127,26 +162,26 @@ class TrainedLearner:
         self._device = checked_device(settings.device)
         self._n_stages = 0
 
-    def improve(self, source: LabelSource, target: float | None, deadline: Deadline) -> Candidate:
+    def improve(self, source: RowSource, target: float | None, deadline: Deadline) -> Candidate:
         """Towards a target, the steps start at a quarter of the plan's, and double each stage."""
-        source.extend(deadline.part(0.25))
+        source.extend(deadline.part(0.25), len(self._plan.refinements) * self._plan.refined)
         if not self._n_stages:
             self._start(source)
         n_steps = self._plan.n_steps
         if target is not None and self._settings.max_iter is None:
             n_steps = n_steps // 4 * 2**self._n_stages
-        self._take_rows(source, deadline)
+        self._take_rows(source)
         due = list(self._plan.refinements)
         for progress in self._train(source, n_steps, deadline.part(1)):
             while due and progress >= due[0] and deadline.left():
                 del due[0]
                 source.refine(self._network(), deadline.part(0.03))
-            self._take_rows(source, deadline)
+            self._take_rows(source)
         self._n_stages += 1
         network = self._network()
         return Candidate(network, lambda: network)
 
-    def _start(self, source: LabelSource) -> None:
+    def _start(self, source: RowSource) -> None:
         plan = self._plan
         rows = source.rows
         if source.weights is not None:  # Rows of next to no weight must not set the units.
@@ -159,14 +194,14 @@ class TrainedLearner:
         self._average = self._model.weights.clone()
         self._kept = self._model.weights.clone()
 
-    def _take_rows(self, source: LabelSource, deadline: Deadline) -> None:
+    def _take_rows(self, source: RowSource) -> None:
         """Append the source's new rows, and ask how often to draw each."""
         if len(source.rows) > len(self._table):
             new = source.rows.take(slice(len(self._table), None))
             self._table = torch.cat([self._table, self._as_table(new)])
-        self._frequencies = source.frequencies(self._network(), deadline.part(0.03))
+        self._frequencies = source.frequencies(self._network())
 
-    def _train(self, source: LabelSource, n_steps: int, deadline: Deadline) -> Iterator[float]:
+    def _train(self, source: RowSource, n_steps: int, deadline: Deadline) -> Iterator[float]:
         """Take the learning rate up and down to zero, yielding the progress at each check."""
         from tqdm.auto import tqdm
 

@@ -1,4 +1,4 @@
-"""Fits a `PiecewiseCubic` to a smooth solution v, and refines its tree where it misses v.
+"""Fits a `PiecewiseCubic` to the modes v of a solution, and refines its tree where it misses.
 
 No global system is solved. Each vertex a fits its own cubic qₐ to the points of its simplices:
 
@@ -10,12 +10,14 @@ starts from the mean of the cubics at the ends of its edge.
 
 Each round bisects the leaves with the worst points, gives the new leaves points, and refits the
 vertices whose points have changed. When none is left to bisect, fresh points test every leaf.
+At the end, the surpluses that are small beside the errors are dropped, and with them their weights.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +25,10 @@ from scipy import sparse
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
 from .._records import Record
-from ..networks import Cube, PiecewiseCubic, SimplexTree, monomials, recentred
-from ._fit import TARGET_MARGIN, Candidate, History, LabelSource, StagingRule
+from ..networks import Cube, PiecewiseCubic, SimplexTree, inherited, monomials
+from ._fit import TARGET_MARGIN, Candidate, History, StagingRule
 from ._labels import root_mean_square
+from ._modes import ModalSum
 from ._settings import Deadline
 from ._solution import SolutionSource
 
@@ -46,11 +49,16 @@ class TreeTuning:
     stiffness: float = 1e-6
     #: λ for the first cubics, which have many points and inherit nothing.
     first_stiffness: float = 1e-12
-    #: With about 8, 11 and 16 weights for each vertex, a network stays under 400,000.
-    most_vertices: tuple[int, ...] = (5000, 32_000, 23_000)
-    #: A `target_error` may take this many times more.
+    #: The most vertices, as they take time, and the most weights of their network.
+    most_vertices: tuple[int, ...] = (5000, 40_000, 45_000)
+    most_weights: int = 385_000
+    #: A mode's coefficient takes about so many of them for each parameter.
+    coefficient_weights: int = 1500
+    #: A `target_error` may take this many times more of both.
     more_for_target: int = 4
-    #: Fresh points test the tree whenever it meets the tolerance or has these fractions of them.
+    #: A surplus is dropped if it is below this fraction of the error that most leaves have.
+    negligible: float = 0.15
+    #: Fresh points test the tree when it meets the tolerance, or has these fractions of its room.
     tests: tuple[float, ...] = (0.85, 0.95, 1.0)
     test_points: int = 3
     #: A round bisects diamonds up to this fraction of the vertices, and up to the vertices that
@@ -59,10 +67,10 @@ class TreeTuning:
     ancestors: int = 8
     #: "Worst" is by error × width to this power, lest a discontinuity take all the vertices.
     width_power: float = 0.25
-    #: A jump in the data is followed down to this width. In 3-d it is a whole curve.
-    width_at_jumps: tuple[float, ...] = (1.0, 2.0**-12, 2.0**-7)
-    #: Following v more closely than this many times its own RMS error gains nothing.
-    label_errors: float = 2.0
+    #: A jump is followed down to these widths, if it is at points, along curves, or on surfaces.
+    width_at_jumps: tuple[float, ...] = (2.0**-12, 2.0**-8, 2.0**-7)
+    #: Following v more closely than this many times its error bar gains nothing.
+    label_errors: float = 1.0
     #: The least tolerance without a target, and with one, as fractions of u's range.
     finest: tuple[float, float] = (3e-6, 1e-12)
 
@@ -88,49 +96,52 @@ class TreeLearner:
         self._tuning = tuning
         self._margin = 0.7 * TARGET_MARGIN
 
-    def improve(self, source: LabelSource, target: float | None, deadline: Deadline) -> Candidate:
-        assert isinstance(source, SolutionSource)
+    def improve(
+        self, source: SolutionSource, target: float | None, deadline: Deadline
+    ) -> Candidate:
         tuning = self._tuning
-        most = tuning.most_vertices[source.labeller.dim - 1] * self._effort
+        room = self._effort
         if target is None:
             tolerance = tuning.finest[0] * source.span / self._effort
             tolerance = max(tolerance, tuning.label_errors * source.error)
         else:
-            most *= tuning.more_for_target
+            room *= tuning.more_for_target
             tolerance = max(self._margin * target, tuning.finest[1] * source.span, source.error)
             self._margin *= 0.6
-        tolerance += 1e-14 * np.abs(source.validation.values).max()  # For v's rounding
+        tolerance += 1e-14 * np.abs(source.validation.values).max(initial=1e-100)  # For rounding
         fitter = TreeFitter(source, tolerance, self._rng, tuning)
-        self._grow(fitter, source, most, deadline)
-        model = fitter.model
+        self._grow(fitter, source, room, deadline.part(0.6))
+        model = source.modes.summed(fitter.pruned())
+        if isinstance(model, ModalSum):
+            return Candidate(model, partial(model.network, fitter.error, self._rng), model=model)
         return Candidate(model, model.network, model=model)
 
     def _grow(
-        self, fitter: TreeFitter, source: SolutionSource, most: float, deadline: Deadline
+        self, fitter: TreeFitter, source: SolutionSource, room: float, deadline: Deadline
     ) -> None:
         from tqdm.auto import tqdm
 
-        def note(n_steps: int) -> None:
-            validation = root_mean_square(source.validation.errors(fitter.model))
-            self.history.note(n_steps, fitter.mean_square, validation * validation)
+        def note() -> None:
+            errors = source.validation.errors(source.modes.summed(fitter.model))
+            self.history.note(1, fitter.mean_square, float(np.square(root_mean_square(errors))))
             bar.update(len(fitter.tree.lattice) - bar.n)
 
         def may_go_on() -> bool:
             return self.history.n_steps < self.history.most_steps and deadline.left() > 0
 
         with tqdm(desc="fitting", unit=" vertices", disable=not self._verbose) as bar:
-            note(1)
+            note()
             for count, fraction in enumerate(self._tuning.tests):
                 if count and may_go_on():
                     fitter.test()
-                    note(1)
-                while may_go_on() and fitter.refine(fraction * most):
-                    note(1)
+                    note()
+                while may_go_on() and fitter.refine(fraction * fitter.most_vertices(room)):
+                    note()
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample(Record):
-    """Labelled points, in the tree's coordinates."""
+    """Points in the tree's coordinates, with a row of modes and the length of its error."""
 
     z: Floats
     values: Floats
@@ -153,9 +164,11 @@ class TreeFitter:
         self.tree = SimplexTree(source.labeller.dim)
         #: Of the jump beside each node: NaN until it is needed.
         self._jump_sizes = np.zeros(0)
-        self._cubics = np.zeros((len(self.tree.lattice), len(monomials(self.tree.dim, 3))))
         self._sample = self._labelled(source.spread_points(tuning.leaf_points[0] * 200))
-        self._cubics[:, 0] = self._sample.values.mean()
+        means = self._sample.values.mean(axis=0)
+        shape = len(self.tree.lattice), len(means), len(monomials(self.tree.dim, 3))
+        self._cubics = np.zeros(shape)
+        self._cubics[:, :, 0] = means
         self._refit(np.flatnonzero(self.tree.is_leaf), tuning.first_stiffness)
 
     @property
@@ -166,6 +179,32 @@ class TreeFitter:
     def mean_square(self) -> float:
         errors = self._sample.errors
         return float(np.square(root_mean_square(errors[:: len(errors) // 20_000 + 1])))
+
+    @property
+    def error(self) -> float:
+        """The tolerance, or if the tree is out of room, about the error that most leaves have."""
+        return max(self._tolerance, 2 * self._usual_error(0.9))
+
+    def _usual_error(self, fraction: float) -> float:
+        """That which this fraction of the points meet, of those that are not beside jumps."""
+        sample = self._sample.take(slice(None, None, len(self._sample) // 50_000 + 1))
+        at_jump = np.isin(sample.leaves, np.flatnonzero(self._jump_sizes > 0))
+        return float(np.quantile(np.where(at_jump, 0.0, sample.errors), fraction))
+
+    def pruned(self) -> PiecewiseCubic:
+        model = self.model
+        return model.pruned(self._tuning.negligible * self.error / model.n_outputs**0.25)
+
+    def most_vertices(self, room: float) -> float:
+        """With this multiple of the usual room, if further vertices take weights as these do."""
+        tuning = self._tuning
+        model = self.model
+        most = room * tuning.most_vertices[self.tree.dim - 1]
+        n_coefficients = model.n_outputs * self._source.labeller.n_parameters
+        weights = max(room, 1) * tuning.most_weights - tuning.coefficient_weights * n_coefficients
+        if model.n_weights < weights / 2:
+            return most
+        return min(most, len(self._cubics) * weights / self.pruned().n_weights)
 
     def refine(self, most_vertices: float) -> bool:
         """One round. Returns whether any leaf needed it, and there was room."""
@@ -197,17 +236,18 @@ class TreeFitter:
         in_leaves = self._points_in(leaves, np.full(len(leaves), self._tuning.test_points))
         spread = self._source.spread_points(len(leaves) // 2 + 2000)
         fresh = self._labelled(np.vstack([in_leaves, spread]))
-        fresh.errors[:] = self.model.in_leaves(fresh.z, *self.tree.locate(fresh.z)) - fresh.values
+        fitted = self.model.in_leaves(fresh.z, *self.tree.locate(fresh.z))
+        fresh.errors[:] = np.hypot.reduce(fitted - fresh.values, axis=1, initial=0.0)
         # A tree that is out of room misses many points, but only its worst ones will be served.
-        usual = np.quantile(np.abs(self._sample.errors), 0.999)
-        missed = fresh.take(np.abs(fresh.errors) > max(self._tolerance, usual))
+        usual = self._usual_error(0.999)
+        missed = fresh.take(fresh.errors > max(self._tolerance, usual))
         self._sample = _Sample.joined(self._sample, missed)
         self._refit(missed.leaves, self._tuning.stiffness)
 
     def _worst_diamonds(self) -> Integers:
         """Those with a point that misses the tolerance, but for small leaves beside jumps."""
         tree = self.tree
-        errors = np.abs(self._sample.errors)
+        errors = self._sample.errors
         rows = np.flatnonzero(errors > self._tolerance)
         worst = np.zeros(len(tree.depths))
         np.maximum.at(worst, self._sample.leaves[rows], errors[rows])
@@ -222,9 +262,10 @@ class TreeFitter:
         tree = self.tree
         n_new = len(tree.depths) - len(self._jump_sizes)
         self._jump_sizes = np.append(self._jump_sizes, np.full(n_new, np.nan))
-        is_small = tree.widths(leaves) <= self._tuning.width_at_jumps[tree.dim - 1]
+        extent = max(tree.dim - (1 if self._member.has_contacts else 2), 0)
+        is_small = tree.widths(leaves) <= self._tuning.width_at_jumps[extent]
         unknown = leaves[is_small & np.isnan(self._jump_sizes[leaves])]
-        self._jump_sizes[unknown] = self._member.jump_sizes(self._corners(unknown).mean(axis=1))
+        self._jump_sizes[unknown] = self._member.jumps_in_space(self._corners(unknown).mean(axis=1))
         return self._jump_sizes[leaves] > 0
 
     def _corners(self, leaves: Integers) -> Floats:
@@ -233,15 +274,10 @@ class TreeFitter:
 
     def _inherit(self) -> None:
         """Give new vertices cubics: the coarsest first, as they may end the others' edges."""
-        positions = self.tree.positions
-        new = np.arange(len(self._cubics), len(positions))
-        self._cubics = np.pad(self._cubics, ((0, len(new)), (0, 0)))
-        half_widths = self.tree.half_widths(new)
-        for half_width in np.unique(half_widths)[::-1]:
-            own = new[half_widths == half_width]
-            ends = np.concatenate(self.tree.edge_ends(own))
-            both = recentred(self._cubics[ends], positions[np.tile(own, 2)] - positions[ends], 3)
-            self._cubics[own] = (both[: len(own)] + both[len(own) :]) / 2
+        n_old = len(self._cubics)
+        self._cubics = np.pad(self._cubics, ((0, len(self.tree.lattice) - n_old), (0, 0), (0, 0)))
+        for vertices in self.tree.generations(n_old):
+            self._cubics[vertices] = inherited(self.tree, self._cubics, vertices, 3)
 
     def _points_in(self, leaves: Integers, counts: Integers) -> Floats:
         """Random points of these leaves. Those outside the domain are put on or just within it."""
@@ -270,9 +306,9 @@ class TreeFitter:
         return np.delete(points, rows[np.linalg.norm(steps, axis=1) > radii[owners[rows]]], axis=0)
 
     def _labelled(self, points: Floats) -> _Sample:
-        labels = self._source.label(points)
-        z = self._cube.scaled(labels.points)
-        return _Sample(z, labels.values, self.tree.locate(z)[0], np.zeros(len(z)))
+        points, values = self._source.label(points)
+        z = self._cube.scaled(points)
+        return _Sample(z, values, self.tree.locate(z)[0], np.zeros(len(z)))
 
     def _refit(self, leaves: Integers, stiffness: float) -> None:
         """Fit the cubics at these leaves' corners, and find the errors that this changes."""
@@ -301,12 +337,12 @@ class TreeFitter:
             normal, radii = _normal_equations(
                 starts[block], starts[block + 1], members, stars.data, centres, z, values, factors
             )
-            scales = radii[:, None] ** np.count_nonzero(factors, axis=1)
-            last = (self._cubics[block] * scales)[:, :, None]
-            matrices = normal[:, :-1, :-1]
-            changes = np.linalg.solve(matrices + penalty, normal[:, :-1, -1:] - matrices @ last)
-            self._cubics[block] += changes[:, :, 0] / scales
-        sample.errors[rows] = self.model.in_leaves(z, owners, hats) - values
+            scales = radii[:, None, None] ** np.count_nonzero(factors, axis=1)
+            matrices, sides = np.split(normal, [len(factors)], axis=2)
+            sides = sides - matrices @ (self._cubics[block] * scales).mT
+            self._cubics[block] += np.linalg.solve(matrices + penalty, sides).mT / scales
+        errors = self.model.in_leaves(z, owners, hats) - values
+        sample.errors[rows] = np.hypot.reduce(errors, axis=1, initial=0.0)
 
 
 @kernel
@@ -320,27 +356,29 @@ def _normal_equations(
     values: Floats,
     factors: Integers,
 ) -> tuple[Floats, Floats]:
-    """For each centre, the weighted mean of bbᵀ, with b the monomials and then the value.
+    """For each centre, the weighted mean of b(b, values)ᵀ, with b the monomials.
 
     Its points are members[start:stop]. The second result is their largest offset, the unit of b.
     """
     n_centres, dim = centres.shape
     n_terms = len(factors)
-    normal = np.empty((n_centres, n_terms + 1, n_terms + 1))
+    n_columns = n_terms + values.shape[1]
+    normal = np.empty((n_centres, n_terms, n_columns))
     radii = np.empty(n_centres)
     for centre in range(n_centres):
         start = starts[centre]
         n = stops[centre] - start
         offsets = np.ones((dim + 1, n))
         roots = np.empty(n)
-        design = np.empty((n_terms + 1, n))
+        design = np.empty((n_columns, n))
         radius = 1e-9
         total = 0.0
         for k in range(n):
             point = members[start + k]
             total += weights[start + k]
             roots[k] = math.sqrt(weights[start + k])
-            design[n_terms, k] = roots[k] * values[point]
+            for output in range(values.shape[1]):
+                design[n_terms + output, k] = roots[k] * values[point, output]
             for axis in range(dim):
                 offsets[axis + 1, k] = points[point, axis] - centres[centre, axis]
                 radius = max(radius, abs(offsets[axis + 1, k]))
@@ -354,8 +392,8 @@ def _normal_equations(
             for k in range(n):
                 design[term, k] = scale * roots[k] * first[k] * second[k] * third[k]
         products = np.dot(design, design.T)
-        for i in range(n_terms + 1):
-            for j in range(n_terms + 1):
+        for i in range(n_terms):
+            for j in range(n_columns):
                 normal[centre, i, j] = products[i, j] / total
         radii[centre] = radius
     return normal, radii

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments import Floats, as_number, brief
 from ..domains import Ball, Domain
-from ..problems import Field, Problem, prepare
+from ..problems import Field, Problem, prepare, refuse_materials_and_time
 from ._large_numbers import log1p, wide_range
 
 _N_PROBES = 128
@@ -210,6 +210,7 @@ class Girsanov(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Girsanov:
+        refuse_materials_and_time(problem, "The paper's method")
         if prepare(problem).horizon is not None:
             raise ValueError(
                 "The problem has a horizon, and the paper's functional has none. Leave horizon "

@@ -3,7 +3,15 @@
 All of it is private. It knows equations only as coefficients and callables.
 """
 
-from ._alternating import Conditions, constant_train, sweep_cost, swept
+from ._alternating import (
+    Conditions,
+    additive,
+    constant_train,
+    interpolated,
+    polished,
+    sweep_cost,
+    swept,
+)
 from ._box import BoxEquation, Side, solve_on_box
 from ._network import train_network
-from ._train import Axis, Train, TrainOfPoints
+from ._train import DEGREE, Axis, Train, TrainOfPoints

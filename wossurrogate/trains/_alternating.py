@@ -4,6 +4,9 @@ A train is linear in each core, so a sweep solves for one core at a time (Holtz,
 Schneider, 2012). The cores before and after it enter through their `_Products` at each place. The
 solved core is then made orthonormal over the places, which keeps the next problem well
 conditioned. To raise a rank it also gets random linear functions, which the next core may use.
+
+Sweeps converge only linearly. A small train is `polished` by steps of Gauss–Newton on all its cores
+at once, whose Jacobian is the sweep's design matrices side by side.
 """
 
 from __future__ import annotations
@@ -14,14 +17,16 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from .._costs import MATRIX_ENTRY, least_squares
 from ._algebra import flipped, mapped
-from ._train import Axis, Train
+from ._train import DEGREE, Axis, Train
 
 # Relative to the mean of a normal matrix's diagonal, and so a little above its rounding.
 _RIDGE = 1e-12
 _ROWS_IN_A_BLOCK = 1024
+# Marquardt's dampings, in the order in which a step tries them. The cores' gauge needs some.
+_DAMPINGS = (1e-11, 1e-6, 1e-4, 1e-2)
 
 
 class Conditions(NamedTuple):
@@ -68,8 +73,26 @@ class _Products(NamedTuple):
         return _Products(self.value @ plain, terms, slopes)
 
 
+class _AxisBasis(NamedTuple):
+    """An axis's functions: their `_splines` at the lanes, and a penalty on their coefficients.
+
+    The columns of `linear` are the coefficients of 1 and of the standardised coordinate.
+    """
+
+    splines: Floats
+    linear: Floats
+    penalty: Floats
+
+
 def constant_train(axes: tuple[Axis, ...]) -> Train:
     return Train(axes, tuple(np.ones((1, axis.size, 1)) for axis in axes))
+
+
+def interpolated(train: Train, axes: tuple[Axis, ...]) -> Train:
+    """About the same function, on other knots."""
+    pairs = zip(train.axes, axes, strict=True)
+    matrices = [np.linalg.solve(new.design(new.nodes), old.design(new.nodes)) for old, new in pairs]
+    return Train(axes, tuple(mapped(train.cores, matrices)))
 
 
 def sweep_cost(n_axes: int, rank: int, degree: int, n_rows: int) -> float:
@@ -79,56 +102,137 @@ def sweep_cost(n_axes: int, rank: int, degree: int, n_rows: int) -> float:
 
 
 def swept(
-    train: Train, rows: Conditions, rank: int, degree: int, rng: np.random.Generator
+    train: Train,
+    rows: Conditions,
+    rank: int,
+    degree: int | Integers,
+    rng: np.random.Generator,
+    stiffness: float = 0.0,
 ) -> Train:
     """The train after a sweep forwards, in which its ranks grow to `rank`, and one back.
 
-    Its factors are polynomials of this degree. Start low: products of many factors of high degree
-    that are fitted to noise have tails so heavy that sweeps stall.
+    Its factors are polynomials of this degree, or one for each axis; on an axis with several cells
+    they are any splines. Start low: products of many factors of high degree that are fitted to
+    noise have tails so heavy that sweeps stall. Each core also pays `stiffness` × the mean square
+    of v's second derivative along its axis, taken as [−1, 1], which settles what rows leave open.
     """
-    spaces = [_space(axis, degree) for axis in train.axes]
-    splines = [_splines(axis, k, rows) @ spaces[k] for k, axis in enumerate(train.axes)]
-    inverses: list[Floats] = [np.linalg.pinv(space).astype(float) for space in spaces]
+    spaces, inverses, splines = _bases(train, rows, degree)
     cores = mapped(train.cores, inverses)
     linear = [
-        inverse @ np.column_stack([np.ones(axis.size), (axis.nodes - z.mean()) / z.std()])
+        inverse @ np.column_stack([np.ones(axis.size), (axis.nodes - z.mean()) / (z.std() or 1)])
         for inverse, axis, z in zip(inverses, train.axes, rows.lanes, strict=True)
     ]
-    cores = _sweep(cores, splines, linear, rows, rank, rng)
-    cores = _sweep(flipped(cores), splines[::-1], linear[::-1], rows.flipped(), rank, rng)
+    bends = [_bending(axis) @ space for axis, space in zip(train.axes, spaces, strict=True)]
+    bases = [
+        _AxisBasis(*each, stiffness * bend.T @ bend)
+        for *each, bend in zip(splines, linear, bends, strict=True)
+    ]
+    cores = _sweep(cores, bases, rows, rank, rng)
+    cores = _sweep(flipped(cores), bases[::-1], rows.flipped(), rank, rng)
     return Train(train.axes, tuple(mapped(flipped(cores), spaces)))
+
+
+def additive(axes: tuple[Axis, ...], rows: Conditions, degree: int | Integers) -> Train:
+    """The best sum of a function of each axis. It has rank 2, yet sweeps seldom find it."""
+    spaces, _, splines = _bases(constant_train(axes), rows, degree)
+    design = np.hstack([rows.form[0, :, None] * each[:, 0] + each[:, 2] for each in splines])
+    solution = cho_solve(cho_factor(_with_ridge(design.T @ design)), rows.values @ design)
+    terms = np.split(solution, np.cumsum([space.shape[1] for space in spaces]))
+    cores = []
+    for space, term in zip(spaces, terms, strict=False):
+        core = np.eye(2)[:, None].repeat(len(space), axis=1)
+        core[1, :, 0] = space @ term
+        cores.append(core)
+    cores[0] = cores[0][1:]
+    cores[-1] = cores[-1][:, :, :1]
+    return Train(axes, tuple(cores))
+
+
+def polished(train: Train, rows: Conditions, degree: int | Integers) -> tuple[Train, float]:
+    """The train after a step of Levenberg–Marquardt, and the factor on its sum of squares."""
+
+    def misfits(one: Train) -> Floats:
+        return rows.values - one.apply(rows.lanes, rows.form, rows.metric)
+
+    spaces, inverses, splines = _bases(train, rows, degree)
+    cores = mapped(train.cores, inverses)
+    rights = _right_products(cores, splines, rows)
+    left = rights[0]
+    designs = []
+    for k, core in enumerate(cores):
+        factors = _factors(k, left, rights.pop(), rows)
+        designs.append((splines[k].mT @ factors).reshape(-1, core.size))
+        left = left.advanced(k, splines[k], core, rows)
+    jacobian = np.hstack(designs)
+    normal = _with_ridge(jacobian.T @ jacobian)
+    before = misfits(train)
+    for damping in _DAMPINGS:
+        damped = cho_factor(normal + damping * np.diag(np.diag(normal)))
+        changes = np.split(cho_solve(damped, before @ jacobian), np.cumsum([c.size for c in cores]))
+        moved = [core + _as_core(each, core) for core, each in zip(cores, changes, strict=False)]
+        trial = Train(train.axes, tuple(mapped(moved, spaces)))
+        factor = float(np.sum(misfits(trial) ** 2) / (before @ before + 1e-300))
+        if factor < 1:
+            return trial, factor
+    return train, 1.0
+
+
+def _bases(train: Train, rows: Conditions, degree: int | Integers) -> tuple[list[Floats], ...]:
+    """For each axis: its `_space`, a left inverse of that, and its functions' `_splines`."""
+    degrees = np.broadcast_to(degree, len(train.axes))
+    spaces = [_space(axis, own) for axis, own in zip(train.axes, degrees, strict=True)]
+    inverses = [np.linalg.pinv(space).astype(float) for space in spaces]
+    splines = [_splines(axis, k, rows) @ spaces[k] for k, axis in enumerate(train.axes)]
+    return spaces, inverses, splines
 
 
 def _space(axis: Axis, degree: int) -> Floats:
     """The coefficients of the Chebyshev polynomials up to this degree, as columns."""
+    if axis.size > DEGREE + 1:
+        return np.eye(axis.size)
     scaled = np.interp(axis.nodes, axis.nodes[[0, -1]], [-1, 1])
     return np.linalg.solve(axis.design(axis.nodes), chebvander(scaled, degree)).astype(float)
 
 
+def _bending(axis: Axis) -> Floats:
+    """The matrix from coefficients to a vector whose length is about the RMS second derivative."""
+    half = np.ptp(axis.knots) / 2
+    roots = np.sqrt(np.gradient(axis.nodes) / (2 * half))
+    return half**2 * roots[:, None] * axis.design(axis.nodes, 2)
+
+
 def _sweep(
     cores: list[Floats],
-    splines: list[Floats],
-    linear: list[Floats],
+    bases: list[_AxisBasis],
     rows: Conditions,
     rank: int,
     rng: np.random.Generator,
 ) -> list[Floats]:
-    """The columns of `linear` are the coefficients of 1 and of the standardised coordinate."""
+    splines = [basis.splines for basis in bases]
     m = len(cores)
-    backwards = rows.flipped()
-    left = _Products.of_no_axis(len(rows.values))
-    rights = [left]
-    for k in range(m - 1, 0, -1):
-        rights.append(rights[-1].advanced(m - 1 - k, splines[k], cores[k].T, backwards))
+    rights = _right_products(cores, splines, rows)
+    left = rights[0]
     for k in range(m):
         factors = _factors(k, left, rights.pop(), rows)
-        cores[k] = _solved(cores[k], splines[k], factors, rows.values)
+        cores[k] = _solved(cores[k], bases[k], factors, rows.values)
         if k < m - 1:
             features = (left.value.mT * splines[k][:, :1]).reshape(len(rows.values), -1)
-            cores[k], rest = _orthonormal(cores[k], linear[k], features, rank, rng)
+            cores[k], rest = _orthonormal(cores[k], bases[k].linear, features, rank, rng)
             cores[k + 1] = np.tensordot(rest, cores[k + 1], 1)
             left = left.advanced(k, splines[k], cores[k], rows)
     return cores
+
+
+def _right_products(
+    cores: list[Floats], splines: list[Floats], rows: Conditions
+) -> list[_Products]:
+    """Those of no axis, of the last, of the last two, and so on up to the second axis."""
+    m = len(cores)
+    backwards = rows.flipped()
+    rights = [_Products.of_no_axis(len(rows.values))]
+    for k in range(m - 1, 0, -1):
+        rights.append(rights[-1].advanced(m - 1 - k, splines[k], cores[k].T, backwards))
+    return rights
 
 
 def _splines(axis: Axis, k: int, rows: Conditions) -> Floats:
@@ -152,16 +256,22 @@ def _factors(k: int, left: _Products, right: _Products, rows: Conditions) -> Flo
     return np.stack([plain, first, both], axis=1).reshape(len(both), 3, -1)
 
 
-def _solved(core: Floats, splines: Floats, factors: Floats, values: Floats) -> Floats:
+def _solved(core: Floats, basis: _AxisBasis, factors: Floats, values: Floats) -> Floats:
     normal = np.zeros((core.size, core.size))
+    if basis.penalty.any():
+        normal += np.kron(basis.penalty, factors[:, 2].T @ factors[:, 2] / len(values))
     right_side = np.zeros(core.size)
     for start in range(0, len(values), _ROWS_IN_A_BLOCK):
         block = slice(start, start + _ROWS_IN_A_BLOCK)
-        design = (splines[block].mT @ factors[block]).reshape(-1, core.size)
+        design = (basis.splines[block].mT @ factors[block]).reshape(-1, core.size)
         normal += design.T @ design
         right_side += values[block] @ design
-    solution = cho_solve(cho_factor(_with_ridge(normal)), right_side)
-    return solution.reshape(core.shape[1], len(core), -1).transpose(1, 0, 2)
+    return _as_core(cho_solve(cho_factor(_with_ridge(normal)), right_side), core)
+
+
+def _as_core(unknowns: Floats, like: Floats) -> Floats:
+    """A design matrix has its columns in the order of the splines first."""
+    return unknowns.reshape(like.shape[1], len(like), -1).transpose(1, 0, 2)
 
 
 def _orthonormal(

@@ -24,8 +24,8 @@ from ._train import DEGREE, Axis, Train
 
 # A row's entries may exceed the largest at the sample's lanes by this factor.
 _MARGIN = 1.5
-# The places along an axis at which its factor is looked at.
-_N_PLACES = 257
+# The places at which a factor is looked at: the fewest, and so many for each B-spline.
+_N_PLACES = (257, 4)
 # Curves lie between 1 and 3, so that a ReLU leaves them as they are.
 _CURVE_LEVEL = 2.0
 
@@ -44,6 +44,7 @@ def train_network(train: Train, lanes: Floats, tolerance: float) -> ReluNetwork:
 
     Curves and products share the tolerance by their effect on the result, with errors adding in
     squares. Their effects are the largest at any lane, so the error is typically a few times less.
+    A last rank above 1 gives as many outputs.
     """
     befores = _largest_entries(train, lanes)
     afters = _largest_entries(train.flipped(), lanes[::-1])[::-1]
@@ -78,16 +79,17 @@ def train_network(train: Train, lanes: Floats, tolerance: float) -> ReluNetwork:
 
 def _largest_entries(train: Train, lanes: Floats) -> list[Floats]:
     """Those of the product of no factor, of the first, of the first two, and so on."""
-    rows = np.ones((lanes.shape[1], 1, 1))
-    largest = [np.ones(1)]
+    rows = np.eye(len(train.cores[0]))
+    largest = [np.ones(len(rows))]
     for k, z in enumerate(lanes):
         rows = rows @ train.factor(k, z)
-        largest.append(np.abs(rows[:, 0]).max(axis=0) + 1e-150)
+        largest.append(np.abs(rows).max(axis=(0, 1)) + 1e-150)
     return largest
 
 
 def _factor(axis: Axis, core: Floats, effects: Floats, tolerance: float) -> _Factor:
-    places = np.interp(np.linspace(0, axis.size - 1, _N_PLACES), range(axis.size), axis.nodes)
+    n_places = max(_N_PLACES[0], _N_PLACES[1] * axis.size)
+    places = np.interp(np.linspace(0, axis.size - 1, n_places), range(axis.size), axis.nodes)
     design = axis.design(places)
     coefficients = (core * effects[:, None]).transpose(1, 0, 2).reshape(axis.size, -1)
     mixtures = np.linalg.svd(design @ coefficients, full_matrices=False)[2]

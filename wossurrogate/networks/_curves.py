@@ -1,4 +1,4 @@
-"""Networks of smooth functions of one variable, and their compilation into a `ReluNetwork`.
+"""Smooth functions of one variable as a `ReluNetwork`.
 
 Each function becomes a quadratic spline, written as A + B² − C² with A, B and C piecewise linear
 on the spline's knots. B and C are small, so a few of Yarotsky's sawtooth layers square them. For
@@ -15,7 +15,6 @@ import numpy as np
 import scipy
 
 from .._arguments import Floats
-from ._calculus import affine_network, compose
 from ._network import ReluNetwork
 
 Curve = Callable[[Floats], Floats]
@@ -28,60 +27,6 @@ _MOST_CELLS = 20_000
 _FOR_SQUARES = 0.15
 # No function is approximated more closely than this fraction of its values, for rounding.
 _ROUNDING = 1e-14
-# The identity needs no knots, so it may as well hold far beyond the sample points.
-_FREE_MARGIN = 10.0
-
-
-def identity(values: Floats) -> Floats:
-    return values
-
-
-class SmoothLayer(NamedTuple):
-    """Unit j gives curves[j]((weight @ inputs + bias)[j]).
-
-    Its argument may leave the range that is seen at the sample points by `margin` times that
-    range, on each side. Farther out, the compiled unit is constant.
-    """
-
-    weight: Floats
-    bias: Floats
-    curves: Sequence[Curve]
-    margin: float
-
-
-class SmoothNetwork(NamedTuple):
-    """The function x ↦ weight · (the last layer's units) + bias."""
-
-    layers: Sequence[SmoothLayer]
-    weight: Floats
-    bias: float
-
-    def compile(self, points: Floats, tolerance: float) -> ReluNetwork:
-        """A sparse network within about `tolerance` of this one, on the region of these points.
-
-        Units share the tolerance by their effect on the output, with errors adding in squares.
-        """
-        arguments = []
-        values = points.T
-        for layer in self.layers:
-            arguments.append(layer.weight @ values + layer.bias[:, None])
-            values = _apply(layer.curves, arguments[-1])
-        each = tolerance / math.sqrt(sum(map(len, arguments)))
-        stages = [affine_network(self.weight[None], [self.bias])]
-        adjoint = self.weight[:, None]
-        for layer, argument in zip(self.layers[::-1], arguments[::-1], strict=True):
-            span = np.ptp(argument, axis=1)
-            span = np.maximum(span, 1e-9 * np.abs(argument).max(axis=1) + 1e-30)
-            margins = np.where([c is identity for c in layer.curves], _FREE_MARGIN, layer.margin)
-            lows = argument.min(axis=1) - margins * span
-            highs = lows + (1 + 2 * margins) * span
-            tolerances = each / np.maximum(np.abs(adjoint).max(axis=1), 1e-100 * each)
-            units = curves_network(layer.curves, lows, highs, tolerances)
-            stages += [units, affine_network(layer.weight, layer.bias)]
-            step = 1e-9 * span[:, None]
-            rise = _apply(layer.curves, argument + step) - _apply(layer.curves, argument)
-            adjoint = layer.weight.T @ (adjoint * rise / step)
-        return compose(*stages)
 
 
 def curves_network(
@@ -194,7 +139,3 @@ def _squaring_layers(n_levels: int) -> list[tuple[Floats, Floats]]:
         teeth = np.array([[0, 2.0, -4, 0, 0], [0, 0, 0, 2, -4]])
         value = np.eye(5)[0] - (teeth[0] - teeth[1]) / 4**level
     return [*layers, (value[None], np.zeros(1))]
-
-
-def _apply(curves: Sequence[Curve], arguments: Floats) -> Floats:
-    return np.stack([curve(row) for curve, row in zip(curves, arguments, strict=True)])
