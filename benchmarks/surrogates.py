@@ -1,7 +1,9 @@
 """Surrogates against references and two peers, the honesty of their report, and their cost.
 
-Name parts to run only those, and a number of seeds if not three:
-`python -m benchmarks.surrogates smooth auto_mesh mlp_smooth 1`.
+Name rows or tables to run only those, and give the seeds if they are not 100, 101 and 102:
+`python -m benchmarks.surrogates cube heat_sink on_ordinary 7 8`. With no name it runs `DEFAULT`.
+Errors are over the range of u, and the largest is found by searches that share no code with the
+report's. NGSolve's references are kept on disk, so a second run is quicker.
 """
 
 from __future__ import annotations
@@ -14,19 +16,23 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
 from wossurrogate import ProblemFamily, SurrogateRegressor, WoSEstimator, make_dataset
+from wossurrogate.problems import prepare
 
 from . import ordinary
 from .harness import best_seconds, print_table
-from .ordinary.case import CURVE_MARGIN, Held
+from .ordinary import many_dimensions
+from .ordinary.case import CURVE_MARGIN, Held, Total, Transient, Wall
+from .ordinary.shapes import Placement, Prism, Solid
 from .surrogate_problems import CASES, SUP, Case, reference
 
 N_UNIFORM, N_FRESH_VALUES = 20_000, 24
-# The defaults were set on ordinary problems with lower seeds.
-FIRST_ORDINARY = 100
+# The defaults were set on problems with lower seeds.
+SEEDS = (100, 101, 102)
 # Several times what our own fit takes.
 MLP_SECONDS = {"mlp_smooth": 15, "mlp_l_shape": 15, "mlp_oblique_sines": 30, "mlp_oblique_ball": 60}
 MLP_TRIALS = [(hidden, rate) for hidden in ((64, 64, 64), (256, 32, 32)) for rate in (1e-3, 5e-3)]
@@ -81,28 +87,39 @@ def error(predicted, u, n_uniform: int, measure: str) -> float:
     return np.linalg.norm((predicted - u)[:n_uniform]) / np.linalg.norm(u[:n_uniform])
 
 
-def accuracy(name: str, n_seeds: int) -> list[object]:
+def microseconds(surrogate: SurrogateRegressor, X: np.ndarray) -> str:
+    """Of a point in a batch: with the check that it is in the domain, and without."""
+    times = []
+    for outside in ("raise", "extrapolate"):
+        predict = partial(surrogate.set_params(outside=outside).predict, X)
+        times.append(1e6 * best_seconds(predict, repeats=2)[0] / len(X))
+    return "{:.2g}; {:.2g}".format(*times)
+
+
+def span(values) -> str:
+    return f"{min(values):.2f} to {max(values):.2f}"
+
+
+def accuracy(name: str, seeds: list[int]) -> list[object]:
     case = CASES[name]()
     X, u, n_uniform = judged_rows(case)
-    fitted(case, 0, method="compile", max_iter=1, n_samples=10, n_holdout=4)  # Compiles kernels.
     figures, methods = [], set()
-    for seed in range(n_seeds):
+    for seed in seeds:
         surrogate, seconds = fitted(case, seed)
         predicted = surrogate.set_params(outside="extrapolate").predict(X)
-        surrogate.set_params(outside="raise")
-        (call,) = best_seconds(partial(surrogate.predict, X[:n_uniform]), repeats=1)
         honesty = surrogate.sup_error_ / np.abs(predicted - u).max()
-        figures.append([seconds, error(predicted, u, n_uniform, case.measure), honesty, call])
+        figures.append([seconds, error(predicted, u, n_uniform, case.measure), honesty])
         methods.add(surrogate.method_)
-    (seconds, found, _, call), ratios = np.median(figures, axis=0), np.array(figures)[:, 2]
+    seconds, found, honesty = np.transpose(figures)
     return [
         name,
         ", ".join(sorted(methods)),
-        f"{seconds:.0f}",
+        f"{np.median(seconds):.1f}",
         case.measure,
-        f"{found:.1e}",
-        f"{ratios.min():.2f} to {ratios.max():.2f}",
-        f"{1e6 * call / n_uniform:.1f}",
+        f"{np.median(found):.1e}",
+        span(honesty),
+        f"{surrogate.network_.n_nonzero:,}",
+        microseconds(surrogate, X[: n_uniform // (1 + X.shape[1] // 5)]),
     ]
 
 
@@ -110,6 +127,8 @@ def densely_judged(case: ordinary.Case) -> tuple[np.ndarray, np.ndarray, int]:
     """The case's uniform points, then clouds about its boundary, with NGSolve's values."""
     from .ordinary import elements
 
+    if isinstance(case, Transient):
+        return case.points, elements.reference(case).values.ravel(), len(case.points)
     domain, place = case.problem.domain, case.place
     X = dense_points(domain, (), N_UNIFORM, np.random.default_rng(1))
     X = X[domain.distance(X) > 1e-7 * place.size]
@@ -121,48 +140,126 @@ def densely_judged(case: ordinary.Case) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 def away_from_jumps(case: ordinary.Case, X: np.ndarray, radius: float) -> np.ndarray:
-    """Which points are not within the radius of two parts with different Dirichlet values."""
+    """Which rows the report does not leave out, for a jump in the data, at a contact or in time."""
+    if not radius:
+        return np.ones(len(X), bool)
+    problem = prepare(case.problem)
+    points = X[:, : case.shape.dim]
+
+    def is_near(places: np.ndarray) -> np.ndarray:
+        return np.isfinite(KDTree(places).query(points, distance_upper_bound=radius)[0])
+
     near = {}
     for part, condition in case.conditions.items():
-        if isinstance(condition, Held) and radius:
-            tree = KDTree(case.problem.domain.sample_boundary(200_000, 0, part=part))
-            is_near = np.isfinite(tree.query(X, distance_upper_bound=radius)[0])
-            near[condition.rise] = near.get(condition.rise, False) | is_near
-    return sum(near.values(), np.zeros(len(X))) < 2
+        if isinstance(condition, Held):
+            own = is_near(problem.domain.sample_boundary(200_000, 0, part=part))
+            near[condition.rise] = near.get(condition.rise, False) | own
+    is_away = sum(near.values(), np.zeros(len(X))) < 2
+    if problem.materials is not None and problem.materials.resistances.any():
+        facets = problem.partition.facets()
+        has_jump = problem.materials.resistances[facets.material, facets.other] > 0
+        corners = facets.corners[has_jump & (facets.other >= 0)]
+        shares = np.random.default_rng(0).dirichlet(np.ones(case.shape.dim), 10**6 // len(corners))
+        is_away &= ~is_near((shares @ corners).reshape(-1, case.shape.dim))
+    if isinstance(case, Transient):
+        delays = X[:, -1:] - [0, *case.switches]
+        is_away &= ~((delays >= 0) & (delays < 0.01 * max(case.times))).any(axis=1)
+    return is_away
 
 
-def on_ordinary(name: str, n_seeds: int) -> list[object]:
-    """One fit of each of as many problems as seeds. Sup-errors leave out the report's jumps."""
+def judged(surrogate, seconds: float, X, u, n_uniform: int, is_away) -> list[float]:
+    """The seconds, the sup and RMS errors, the report over that sup, and the weights."""
+    errors = np.abs(surrogate.set_params(outside="extrapolate").predict(X) - u) / np.ptp(u)
+    sup = errors[is_away].max()
+    rms = np.sqrt(np.mean(errors[:n_uniform][is_away[:n_uniform]] ** 2))
+    honesty = surrogate.error_report_.sup_away_from_jump / np.ptp(u) / sup
+    return [seconds, sup, rms, honesty, surrogate.network_.n_nonzero]
+
+
+def summary(name: str, figures: list[list[float]], cost: str) -> list[object]:
+    seconds, sup, rms, honesty, weights = np.transpose(figures)
+    medians = [f"{np.median(seconds):.1f}", f"{np.median(sup):.1e}", f"{sup.max():.1e}"]
+    return [name, *medians, f"{np.median(rms):.1e}", span(honesty), f"{weights.max():,.0f}", cost]
+
+
+def default_fit(problem, seed: int) -> tuple[SurrogateRegressor, float]:
+    return fitted(Case(problem, None, SUP), seed)
+
+
+def on_ordinary(name: str, seeds: list[int]) -> list[object]:
+    """One fit of a new problem for each seed, against NGSolve."""
+    if name == "heat_sink":
+        return heat_sink_family(seeds)
     figures = []
-    for seed in range(FIRST_ORDINARY, FIRST_ORDINARY + n_seeds):
+    for seed in seeds:
         case = ordinary.draw(name, seed)
         X, u, n_uniform = densely_judged(case)
-        start = time.time()
-        surrogate = SurrogateRegressor(case.pose(), n_jobs=-1, random_state=seed).fit()
-        seconds, report = time.time() - start, surrogate.error_report_
-        errors = np.abs(surrogate.predict(X) - u) / np.ptp(u)
-        sup = errors[away_from_jumps(case, X, report.jump_radius)].max()
-        rms = np.sqrt(np.mean(errors[:n_uniform] ** 2))
-        honesty = report.sup_away_from_jump / np.ptp(u) / sup
-        figures.append([seconds, sup, rms, honesty, surrogate.network_.n_nonzero])
-    seconds, sup, rms, honesty, weights = np.transpose(figures)
-    return [
-        name,
-        f"{np.median(seconds):.0f}",
-        f"{np.median(sup):.1e}",
-        f"{sup.max():.1e}",
-        f"{np.median(rms):.1e}",
-        f"{honesty.min():.2f} to {honesty.max():.2f}",
-        f"{weights.max():,.0f}",
-    ]
+        surrogate, seconds = default_fit(case.pose(), seed)
+        is_away = away_from_jumps(case, X, surrogate.error_report_.jump_radius)
+        figures.append(judged(surrogate, seconds, X, u, n_uniform, is_away))
+    return summary(name, figures, microseconds(surrogate, np.tile(X[:n_uniform], (10, 1))))
 
 
-def against_training(name: str, n_seeds: int) -> list[object]:
+def heat_sink(h: float, power: float) -> ordinary.Case:
+    """Aluminium, 60 mm wide: five fins on a base, which a pad of 20 × 20 mm heats."""
+
+    def block(x0, x1, y0, y1, z0, z1, part="air") -> Prism:
+        corners = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)]) / 60
+        return Prism(tuple(map(tuple, corners.tolist())), 2, z0 / 60, z1 / 60, part)
+
+    fins = [block(x, x + 4, 0, 60, 4, 36) for x in range(0, 60, 14)]
+    bodies = (block(0, 60, 0, 60, 0, 8), block(20, 40, 20, 40, -2, 4), *fins)
+    return ordinary.Case(
+        kind="heat_sink",
+        seed=0,
+        description="",
+        shape=Solid(bodies, (block(10, 50, 10, 50, -3, -0.5, "hot"),)),
+        place=Placement(0.06, Rotation.from_rotvec([0.3, 0.5, -0.4]).as_matrix(), np.zeros(3)),
+        conductivity=205.0,
+        ambient=25.0,
+        conditions={"hot": Wall(flux=power / 0.02**2), "air": Wall(h=h)},
+        source=0.0,
+        heater=None,
+        total=Total("mean", "hot"),
+    )
+
+
+def heat_sink_family(seeds: list[int]) -> list[object]:
+    """Over h from 10 to 100 W/(m² K) and 10 to 60 W. NGSolve's rise is scaled to each power."""
+    family = ProblemFamily(lambda h, power: heat_sink(h, power).pose(), h=(10, 100), power=(10, 60))
+    blocks = []
+    for h in (10.0, 41.0):
+        X, u, n_uniform = densely_judged(heat_sink(h, 1.0))
+        powers = np.random.default_rng(0).uniform(0, 70, len(X)).clip(10, 60)
+        blocks.append(np.column_stack([X, np.full(len(X), h), powers, 25 + powers * (u - 25)]))
+    table = np.vstack([block[:n_uniform] for block in blocks] + blocks)
+    X, u, is_away = table[:, :-1], table[:, -1], np.ones(len(table), bool)
+    fits = [default_fit(family, seed) for seed in seeds]
+    figures = [judged(*fit, X, u, len(blocks) * n_uniform, is_away) for fit in fits]
+    return summary("heat_sink", figures, microseconds(fits[0][0], X[:n_uniform]))
+
+
+def in_many_dimensions(name: str, seeds: list[int]) -> list[object]:
+    """One fit of a new problem for each seed, from 5-d to 20-d."""
+    figures = []
+    for seed in seeds:
+        case = many_dimensions.draw(name, seed)
+        surrogate, seconds = default_fit(case.problem, seed)
+        X = case.problem.domain.sample(4000, seed)
+        u = case.exact(X)
+        sup = many_dimensions.largest_error(case, surrogate.network_, np.random.default_rng(seed))
+        l2 = np.linalg.norm(surrogate.predict(X) - u) / np.linalg.norm(u)
+        honesty = surrogate.sup_error_ / sup
+        figures.append([seconds, sup / np.ptp(u), l2, honesty, surrogate.network_.n_nonzero])
+    return summary(name, figures, microseconds(surrogate, X[:500]))
+
+
+def against_training(name: str, seeds: list[int]) -> list[object]:
     case = CASES[name.removeprefix("auto_")]()
     X, u, n_uniform = judged_rows(case)
     cells, errors = [name], []
     for method in ("auto", "train"):
-        fits = [fitted(case, seed, method=method) for seed in range(n_seeds)]
+        fits = [fitted(case, seed, method=method) for seed in seeds]
         errors.append(
             np.median([error(s.network_(X), u, n_uniform, case.measure) for s, _ in fits])
         )
@@ -170,7 +267,7 @@ def against_training(name: str, n_seeds: int) -> list[object]:
     return [*cells, f"{errors[0] / errors[1]:.2g}"]
 
 
-def against_mlp(name: str, n_seeds: int) -> list[object]:
+def against_mlp(name: str, seeds: list[int]) -> list[object]:
     """scikit-learn's network on standardised data, with one seed and every advantage.
 
     Its labels are exact and free. Each of four shapes and rates gets a quarter of `MLP_SECONDS`,
@@ -198,29 +295,36 @@ def against_mlp(name: str, n_seeds: int) -> list[object]:
     return [name, case.measure, f"{lowest:.1e}", f"{hidden}, {rate:g}"]
 
 
+COSTS = ["Report / dense search", "Most weights", "µs a point, checked; not"]
+SUMMARY = ["Kind", "Seconds", "Median sup / range", "Worst"]
 TABLES = (
-    (accuracy, [name for name in CASES if name not in ("mesh", "functional")],
-        ["Problem", "Method", "Seconds", "Measure", "Median error",
-         "sup_error_ / dense search", "µs a point"]),
-    (on_ordinary, list(ordinary.KINDS),
-        ["Kind", "Seconds", "Median sup / range", "Worst", "Median RMS / range",
-         "Report / dense search", "Most weights"]),
+    (accuracy, list(CASES), ["Problem", "Method", "Seconds", "Measure", "Median error", *COSTS]),
+    (on_ordinary, [*ordinary.ALL_KINDS, "heat_sink"], [*SUMMARY, "Median RMS / range", *COSTS]),
+    (in_many_dimensions, list(many_dimensions.KINDS), [*SUMMARY, "Median relative L2", *COSTS]),
     (against_training, ["auto_smooth", "auto_mesh", "auto_functional"],
         ["Problem", '"auto"', '"train"', "Ratio"]),
     (against_mlp, list(MLP_SECONDS),
         ["Problem", "Measure", "MLPRegressor", "Its best layers and rate"]),
 )  # fmt: skip
+#: The rows that the manual's headline figures rest on.
+DEFAULT = (
+    *("smooth", "plate", "l_shape", "smooth_3d", "cube"),
+    *(*ordinary.KINDS, "heat_sink", "in_many_dimensions"),
+)
 
 
 def main(*arguments: str) -> None:
-    wanted = [argument for argument in arguments if not argument.isdigit()]
-    n_seeds = int(next(filter(str.isdigit, arguments), 3))
-    known = [name for _, names, _ in TABLES for name in names]
-    if unknown := set(wanted) - set(known):
+    wanted = {argument for argument in arguments if not argument.isdigit()} or set(DEFAULT)
+    seeds = [int(argument) for argument in arguments if argument.isdigit()] or list(SEEDS)
+    known = [name for measure, names, _ in TABLES for name in (measure.__name__, *names)]
+    if unknown := wanted - set(known):
         sys.exit(f"Unknown part {', '.join(sorted(unknown))}. Choose from {', '.join(known)}.")
+    for case in (CASES["smooth"](), CASES["laplace"]()):  # These load the kernels.
+        fitted(case, 0, method="compile", max_iter=1, n_holdout=4)
     for measure, names, header in TABLES:
-        if chosen := [name for name in names if name in (wanted or known)]:
-            print_table(header, [measure(name, n_seeds) for name in chosen])
+        chosen = [name for name in names if {name, measure.__name__} & wanted]
+        if chosen:
+            print_table(header, [measure(name, seeds) for name in chosen])
 
 
 if __name__ == "__main__":

@@ -419,15 +419,15 @@ def _on_chords(
 def training_values(
     bounds: Floats, n_times: int, effort: float, rng: np.random.Generator
 ) -> Floats:
-    """8 × 2ᵖ values of a family's p parameters, up to 128, and values beside the corners.
+    """16 × 2ᵖ values of a family's p parameters, up to 128, and values beside the corners.
 
     They are Sobol' points with Chebyshev's spacing, in a mixed order. Times cost no solve, so a
-    transient has four times as many.
+    transient has twice as many.
     """
     from scipy.stats import qmc
 
     p = bounds.shape[1]
-    wanted = min(8 * 2.0**p * 4**n_times, 128) * effort**0.5
+    wanted = min(16 * 2.0**p * 2**n_times, 128) * effort**0.5
     sobol = qmc.Sobol(p, seed=rng).random_base2(max(round(np.log2(wanted)), 3))
     # The corners themselves are kept for the report.
     corners = np.clip(_corners(p, len(sobol), rng), 0.005, 0.995)

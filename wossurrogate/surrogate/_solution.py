@@ -23,7 +23,7 @@ class SolutionTuning:
     """Triples are for 1-d, 2-d and 3-d."""
 
     #: v's RMS error to aim at, as a fraction of u's range, and the seconds that a fit then takes.
-    aims: tuple[float, ...] = (1e-6, 1e-5, 1e-4)
+    aims: tuple[float, ...] = (1e-6, 2e-6, 5e-5)
     seconds: tuple[float, ...] = (1.0, 10.0, 30.0)
     #: A grid with this many leaves takes about a third of those seconds, and is refined no further.
     #: Each stage towards a `target_error` may have this many times more than the one before.
