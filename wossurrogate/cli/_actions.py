@@ -245,7 +245,7 @@ def _answer(request: _Request, query: Query, estimator: Any, picture: Picture | 
     if request.surface and request.spacing is None:
         query = from_surface(_fine_mesh(estimator, None if times is None else times[-1]))
         query = query if times is None else query.at_times(times)
-    results = _evaluate(estimator, query.rows, request.gradient)
+    results = _evaluate(estimator, query, request.gradient)
     write_results(request.output, query, results)
     if picture is not None:
         picture.save(estimator, query, results)
@@ -262,19 +262,21 @@ def _fine_mesh(estimator: Any, time: float | None) -> BoundaryMesh:
     return peak_mesh(EllipticProblem(estimator.domain_, boundary=Robin(1)), smooth)
 
 
-def _evaluate(estimator: Any, points: Floats, gradient: bool) -> Results:
+def _evaluate(estimator: Any, query: Query, gradient: bool) -> Results:
+    rows = query.rows
+    dim = query.points.shape[1]
     if not has_std(estimator):
-        slopes = {"gradient": estimator.predict_gradient(points)} if gradient else {}
-        return {"u": estimator.predict(points), **slopes}
+        slopes = {"gradient": estimator.predict_gradient(rows)[:, :dim]} if gradient else {}
+        return {"u": estimator.predict(rows), **slopes}
     results: Results = {}
-    results["u"], results["std"] = estimator.predict(points, return_std=True)
+    results["u"], results["std"] = estimator.predict(rows, return_std=True)
     if gradient:
-        slopes = estimator.predict_gradient(points, return_std=True)
+        slopes = estimator.predict_gradient(rows, return_std=True)
         results["gradient"], results["gradient_std"] = slopes
         if n := int((np.isnan(slopes[0][:, 0]) & ~np.isnan(results["u"])).sum()):
             click.echo(
-                f"warning: {n} point(s) are on the boundary, where no walk can measure a "
-                "gradient. It is nan there.",
+                f"warning: {n} point(s) are on the boundary or at t = 0, where no walk can measure "
+                "a gradient. It is nan there.",
                 err=True,
             )
     return results
