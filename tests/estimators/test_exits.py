@@ -13,9 +13,11 @@ from wossurrogate import (
     EllipticProblem,
     ExitFunctional,
     Exits,
+    Material,
     PointSource,
     ProblemFamily,
     Robin,
+    TransientProblem,
     WoSEstimator,
 )
 from wossurrogate.domains import Ball, Box, Outside
@@ -160,8 +162,15 @@ def test_the_same_bits_for_any_workers_and_new_draws_for_a_repeated_row():
         (EllipticProblem(SQUARE, boundary="insulated", killing=1), "paths that stop"),
         (EllipticProblem(Outside(Ball([2, 2], 1)), killing=1), "neither stop nor escape"),
         (ProblemFamily(lambda r: EllipticProblem(SQUARE, killing=r), r=(0, 1)), "ProblemFamily"),
+        (TransientProblem(INTERVAL, duration=1, initial=1), "TransientProblem"),
+        (
+            EllipticProblem.convection_diffusion(
+                INTERVAL, source=1, materials={"core": Material(Box([0.2], [0.7]), diffusivity=5)}
+            ),
+            "has materials",
+        ),
     ],
-    ids=["varying", "insulated", "recurrent", "family"],
+    ids=["varying", "insulated", "recurrent", "family", "transient", "materials"],
 )
 def test_pairings_that_cannot_work_are_refused(problem, message):
     model = WoSEstimator(variance_reduction=False).fit(problem)

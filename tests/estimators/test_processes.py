@@ -65,15 +65,17 @@ def test_a_global_that_workers_lack_changes_no_value(monkeypatch):
     assert results_of(lambda item: item + getattr(types, "offset", 0)) == list(range(100, 112))
 
 
-def test_threads_finish_what_a_dead_worker_left_and_raise_true_errors():
+def test_threads_finish_what_a_dead_worker_left_and_raise_true_errors(tmp_path):
     here = os.getpid()
 
     def fragile(item):
         if item == 7 and os.getpid() != here:
+            (tmp_path / "died").touch()
             os._exit(1)
         return 1 / (item - 20)
 
     assert results_of(fragile) == [1 / (item - 20) for item in range(12)]
+    assert (tmp_path / "died").exists()
     with pytest.raises(ZeroDivisionError):
         results_of(lambda item: 1 / item)
 

@@ -288,7 +288,7 @@ def _refuse_pairings(problem: Any) -> None:
             "an ExitFunctional with that horizon."
         )
     varying = problem.data.varying
-    if getattr(problem, "materials", None):
+    if problem.data.materials is not None:
         cause = "the problem has materials"
     elif varying is not None:
         cause = f"the {varying.names} varies"
