@@ -453,6 +453,8 @@ class PeakSearch:
         rng = np.random.default_rng(0)
         probe = partial(self._heights, function, usual)
         heights = np.nan_to_num(usual.beyond(sample.values, sample.values), nan=-np.inf)
+        if heights.max() <= usual.slack and _is_broad(heights[np.isfinite(heights)]):
+            return []
         count = int(np.clip(np.count_nonzero(heights > usual.slack), 8, len(heights) // 16))
         highest = np.argpartition(-heights, count)[:count]
         highest = highest[np.argsort(-heights[highest], kind="stable")]
@@ -509,9 +511,7 @@ class PeakSearch:
         log_measure = region.log_measure + math.log(max(len(sample), 1) / n_drawn)
         peaks: list[Peak] = []
         for sign in (1, -1) if len(sample) >= 256 else ():
-            first, sixteenth, last = -np.sort(-sign * sample.values)[[0, 15, 255]]
-            # Below a broad peak the heights fall off ever faster with the logarithm of their rank.
-            if not first - sixteenth > 1.5 * (sixteenth - last):
+            if _is_broad(sign * sample.values):
                 continue
             probe = partial(self._signed, function, sign)
             starts = sample.replace(values=sign * sample.values)
@@ -599,6 +599,18 @@ class PeakSearch:
         sides = self._evaluated(excess, self.region.place(rows)).values.reshape(2, -1)
         first, second = np.where(np.isnan(sides), sample.values, sides)
         return sample.replace(values=np.where(np.abs(first) < np.abs(second), first, second))
+
+
+def _is_broad(heights: Floats) -> bool:
+    """Whether a sample's highest values show that they are not the foot of a narrow peak.
+
+    Below a broad summit the heights fall off ever faster with the logarithm of their rank.
+    """
+    if len(heights) < 256:
+        return False
+    ranks = [0, 15, 255]
+    first, sixteenth, last = -np.partition(-heights, ranks)[ranks]
+    return bool(first - sixteenth <= 1.5 * (sixteenth - last))
 
 
 def _is_sum(node: Term, suspects: dict[Node, _Usual]) -> bool:
