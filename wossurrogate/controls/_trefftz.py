@@ -9,7 +9,7 @@ a fit cannot hide a spike between them.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class TrefftzTuning:
     most_growth: float = 14.0
     #: The fewest poles that a stage adds in 2-d and in 3-d, and their fraction of those there.
     pole_growth: tuple[tuple[int, float], ...] = ((14, 0.5), (48, 1.2))
+    #: Fewer walks than this ask for speed, and the gain that is enough falls in proportion.
+    walks_for_all_digits: float = 1024.0
     rows_per_column: int = 4
     #: The largest matrix then takes about 200 MB.
     most_columns: int = 2400
@@ -81,6 +83,8 @@ def fit_trefftz(
         return None
     rule = PLANE_RULE if problem.domain.dim == 2 else StoppingRule()
     rule = rule if walker.problem.walls is None else WALL_RULE
+    fraction = min(effort.n_walks / TUNING.walks_for_all_digits, 1.0)
+    rule = replace(rule, largest_gain=fraction * rule.largest_gain)
     budget = Budget(walker, effort, rule)
     boundary = Boundary(problem, walker, rng, operator)
     judge = Judge(_pilot(boundary, budget), boundary.survey, budget)
