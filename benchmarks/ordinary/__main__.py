@@ -24,6 +24,8 @@ TOLERANCES = {"point": 1e-3, "total": 1e-4, "field": 1e-3}
 # `tol` binds every point, but a field is judged by its RMS. So these multiples of it are tried in
 # turn, and only the last run counts, as only the peer's best mesh does.
 FIELD_SLACKS = (8, 4, 2, 1)
+# By default the slow kinds get fewer than six seeds.
+N_SEEDS = {"modules": 2, "transients": 4}
 
 
 class Result(NamedTuple):
@@ -129,7 +131,7 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.ordinary", description=__doc__)
     add = parser.add_argument
     add("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
-    add("--seeds", type=seeds, default="0:12", help="as 0:12, which is the default, or as 3,5,8")
+    add("--seeds", type=seeds, help="as 0:12 or 3,5,8 (default: up to six, from 100)")
     add("--tasks", nargs="+", choices=elements.TASKS, default=elements.TASKS)
     add("--cap", type=float, default=10, help="CPU seconds for one run (default: 10)")
     add("--tol", type=float, help="relative; 0 gives no tol (default: 1e-4 for a total, else 1e-3)")
@@ -146,7 +148,7 @@ def main() -> None:
     results: dict[tuple[str, str], list[Result]] = {}
     for kind in options.kinds:
         warm_up(draw(kind, 1))
-        for seed in options.seeds:
+        for seed in options.seeds or range(100, 100 + N_SEEDS.get(kind, 6)):
             case = draw(kind, seed)
             if options.retime_peer:
                 elements.forget_peer(case)

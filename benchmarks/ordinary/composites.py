@@ -142,6 +142,10 @@ def composite(rng: np.random.Generator, kind: str, seed: int, layout: Layout) ->
         conductivity = least * CONTRAST ** np.clip(rng.uniform(-0.2, 1.2), 0, 1)
         capacity = log_uniform(rng, 0.2, 5)
         resistance = _resistance(rng, case)
+        if resistance and "stud" in layout.regions:
+            # Where three materials meet, a contact must part the poorest of them too. Else the
+            # flow round its rim depends on how the real joint ends, and the problem is refused.
+            resistance = max(resistance, 2e-3 * case.place.size / (least * case.conductivity))
         inserts.append(Insert(name, region, conductivity, capacity, case.source, resistance))
     if not inserts or rng.random() < 0.5:
         return _with_inserts(case, layout, inserts)
