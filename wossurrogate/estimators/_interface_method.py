@@ -120,7 +120,7 @@ class InterfaceMethod(Method):
         values, steps, is_truncated = (column.reshape(-1, n) for column in found)
         levels = values.mean(axis=1) + np.outer([-1, 1], values.std(axis=1))
         # Between walls the number of steps is about exponential.
-        n_ended = np.maximum((~is_truncated).sum(axis=1), 2)
+        n_ended = np.maximum(n - is_truncated.sum(axis=1), 2)
         return float((steps.sum(axis=1) / n_ended).max()), float(np.ptp(levels))
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
@@ -312,9 +312,9 @@ def _task(
     check: Callable[[], None],
 ) -> tuple[Payoffs, float]:
     """The walks' terms, and their largest factor."""
-    walker, seed, *options = shared
+    walker, seed, ratio, shell, max_steps = shared
     starts, numbers = item
     words = point_keys(seed, np.column_stack([starts.points, numbers]))
-    found = walker.run(starts.points, words, *options, check)
+    found = walker.run(starts.points, words, ratio, shell, max_steps, check)
     terms = starts.offsets + starts.factors * found.values
     return found._replace(values=terms), float(np.abs(starts.factors).max())

@@ -208,7 +208,7 @@ class _System:
         #: Legendre coefficients of q's basis: two straight lines, and the integrals of P₁, P₂, ...
         self._q_basis = legendre.legint(np.eye(degree + 1)[:, [0, *range(degree + 1)]], lbnd=-1)
         self._q_basis[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
-        self._phi = legendre.legvander(self._nodes, degree)
+        self._phi = np.asarray(legendre.legvander(self._nodes, degree), float)
         self._w = legendre.legvander(self._nodes, degree + 1) @ self._q_basis
         self._k = mesh.sample(lambda *at, **own: diffusivity_at(problem, *at, **own), self._nodes)
 

@@ -102,7 +102,7 @@ class LineMethod(Method):
         solution = self.solution
         steps = np.maximum(np.searchsorted(solution.starts, times) - 1, 0)
         local = 2 * (times - solution.starts[steps]) / solution.steps[steps] - 1
-        return steps, legendre.legvander(local, solution.terms.shape[1] - 1)
+        return steps, np.asarray(legendre.legvander(local, solution.terms.shape[1] - 1), float)
 
     def _at_points(self, field: int, points: Floats) -> Floats:
         """Rows of the value and its bar."""

@@ -56,7 +56,7 @@ def floating_points(problem: PreparedProblem) -> Floats:
         subject = "The domain"
         if len(np.unique(pieces)) > 1:
             subject = f"The piece of the domain around {brief(place.round(12))}"
-        _refuse_imbalance(problem, lambda points, own=piece: piece_at(points) == own, subject)
+        _refuse_imbalance(problem, piece_at, piece, subject)
     return places
 
 
@@ -92,7 +92,7 @@ def _pieces(facets: MaterialFacets) -> tuple[Integers, Callable[[Floats], Intege
 
 
 def _refuse_imbalance(
-    problem: PreparedProblem, is_own: Callable[[Floats], Booleans], subject: str
+    problem: PreparedProblem, piece_at: Callable[[Floats], Integers], piece: int, subject: str
 ) -> None:
     subject += " has only fluxes on its boundary and no killing"
     data = problem.data
@@ -101,6 +101,9 @@ def _refuse_imbalance(
             f"{subject}, which a drift (velocity) does not allow. Give the part through which the "
             "flow enters a value, or a Robin wall."
         )
+
+    def is_own(points: Floats) -> Booleans:
+        return piece_at(points) == piece
 
     def source(points: Floats, _: Integers) -> Floats:
         return is_own(points) * problem.source_at(points)
