@@ -172,9 +172,24 @@ def test_good_conductors_that_touch_at_a_point_or_along_an_edge_are_refused(vari
         estimator.fit(steady(materials, Box([0, 0, 0], [2, 2, 2])))
 
 
-def test_good_conductors_that_share_a_face_may_have_a_contact_resistance():
-    potted = quadrants(1000, 1, 1, 1000, contacts={("a", "d"): 0.1})
-    assert prepare(potted).least_exponent > 0.5
+def test_the_rim_of_a_potted_contact_is_refused_and_both_remedies_serve():
+    """Heat flows from a chip to its spreader and hardly elsewhere, so the jump is about 0.25 × 0.2."""
+    chip = Material(Box([0.25, 0.5], [0.75, 0.75]), diffusivity=1000, source=1)
+    spreader = Material(Box([0, 0], [1, 0.5]), diffusivity=1000)
+    glue = Material(Box([0.25, 0.5], [0.75, 0.51]), diffusivity=0.05, source=1)
+    both = {"chip": chip, "spreader": spreader}
+    joint = {("chip", "spreader"): 0.2}
+
+    def chip_mean(materials, contacts):
+        boundary = {"x1_min": 0, "default": "insulated"}
+        problem = steady(materials, diffusivity=1e-3, boundary=boundary, contacts=contacts)
+        return WoSEstimator(random_state=0).fit(problem).mean(material="chip")
+
+    with pytest.raises(ValueError, match=r"ends in the poor conductor 'default' at .* of 1.1 or"):
+        chip_mean(both, joint)
+    parted = joint | {("spreader", "default"): 1.1}
+    assert_allclose(chip_mean(both, parted), 0.05, rtol=0.01)
+    assert_allclose(chip_mean(both | {"glue": glue}, None), 0.049, rtol=0.01)
 
 
 def test_a_contact_resistance_parts_good_conductors():

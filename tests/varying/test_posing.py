@@ -110,7 +110,7 @@ def test_a_problem_file_takes_formulas_and_check_shows_them(tmp_path):
     assert repr(load_problem(path)) == repr(
         posed(diffusivity="1 + x", velocity=["y", 2], reaction="x * y")
     )
-    report, _ = describe_file(path)
+    report = describe_file(path)[0]
     assert all(text in report for text in ("  1 + x\n", "(-(y), -2.0)", "  x * y\n"))
 
 

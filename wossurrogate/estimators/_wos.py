@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
@@ -15,17 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 from .._arguments import Floats, Seed, as_floats, as_number, brief
 from .._costs import SECOND
 from ..domains import Part
-from ..grid import UnfitError
 from ..problems import Problem, ProblemFamily, prepare
 from ..results import BoundaryMesh, SurfaceSolution
 from ..tables import naming
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
-from ._choice import best_approximation, grid_method
+from ._choice import best_approximation
 from ._dispatch import METHODS, fit_method, plain_method
 from ._exits import Exits, sample_exits
 from ._extrema import Extremum, find_extremum, peak_mesh
 from ._family import solve_family
-from ._grid_method import GridMethod
 from ._initial import initial_flux, initial_mean
 from ._method import Estimate, Method, Settings, at_time, blank_estimate, write_rows
 from ._points import checked_times, sort_rows
@@ -549,19 +546,13 @@ class Smooth(NamedTuple):
     n_leaves: int
 
 
-def smooth_solution(
-    estimator: WoSEstimator, aim: float, enough_leaves: float, seed: int | None = None
-) -> Smooth | None:
+def smooth_solution(estimator: WoSEstimator, aim: float, enough_leaves: float) -> Smooth | None:
     """The control variate, or the grid's spline refined to an RMS error of `aim`; or None.
 
-    Refinement also stops at `enough_leaves`. With a `seed`, a grid that the estimator has is
-    replaced by an independent one.
+    Refinement also stops at `enough_leaves`.
     """
     method = estimator._method()
     settings = Settings.of(estimator)
-    if seed is not None and isinstance(method, GridMethod):
-        with suppress(UnfitError):
-            method = grid_method(estimator.problem_, seed, settings)
     found = best_approximation(estimator.problem_, method, aim, enough_leaves, settings)
     if found is None:
         return None

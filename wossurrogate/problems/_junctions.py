@@ -2,7 +2,8 @@
 
 At a distance r from such a junction u varies like r^α φ(angle), where −(kφ′)′ = α² k φ round it
 (Kellogg, 1975). Where good conductors touch only there, α is near 0: their flow then passes
-through every scale at once, and no grid or walk resolves it.
+through every scale at once, and no grid or walk resolves it. The same holds at the rim of a
+contact resistance between them, if a poor conductor joins them there.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arguments import Booleans, brief
+from .._arguments import Booleans, Floats, brief
 from ..domains import Junction
 
 if TYPE_CHECKING:
@@ -32,46 +33,56 @@ def least_exponent(materials: Materials, is_wall: Booleans, unit: float) -> floa
 
     `is_wall` is for each part index, and `unit` is the size of ½σσᵀ.
     """
+    size = np.ptp(materials.partition.domain.bounds, axis=0).max()
     least = 1.0
     for junction in materials.partition.junctions:
-        exponent = _exponent_at(junction, materials, is_wall, unit)
+        own = junction.materials
+        middle = junction.corners.mean(axis=0, keepdims=True)
+        k = np.array([materials.data[i].diffusivity(middle)[0] if i >= 0 else 0.0 for i in own])
+        k *= unit
+        is_interface = junction.parts < 0
+        lengths = materials.resistances[own, np.roll(own, 1)] * np.minimum(k, np.roll(k, 1))
+        is_joined = is_interface & (lengths < _PARTING_LENGTH * size)
+        is_fixed = ~is_interface & ~is_wall[junction.parts]
+        angles = np.maximum(junction.angles, _LEAST_ANGLE).round(3)
+        sectors = tuple(angles), tuple(k / k.max()), tuple(is_fixed)
+        exponent = _exponent(*sectors, tuple(is_joined))
         if exponent < LEAST_EXPONENT:
-            names = [materials.names[i] for i in np.unique(junction.materials) if i >= 0]
-            ends = [brief(corner.round(12) + 0.0) for corner in junction.corners]
-            place = "at the point" if len(ends) == 1 else "along the edge from"
-            raise ValueError(
-                f"A good conductor touches another, or a part with a value, only {place} "
-                f"{' to '.join(ends)}, where the materials {brief(names)} meet. The solution "
-                f"varies like distance**{exponent:.2g} there, which cannot be resolved. Let them "
-                "overlap or leave a gap, as the real parts do, or give them a contact resistance."
-            )
+            is_rim = _exponent(*sectors, tuple(is_interface)) >= LEAST_EXPONENT
+            parting = _PARTING_LENGTH * size / k[own >= 0].min()
+            raise ValueError(_refusal(junction, materials.names, k, parting, is_rim))
         least = min(least, exponent)
     return least
 
 
-def _exponent_at(junction: Junction, materials: Materials, is_wall: Booleans, unit: float) -> float:
-    own = junction.materials
-    before = np.roll(own, 1)
-    middle = junction.corners.mean(axis=0, keepdims=True)
-    k = np.array([materials.data[i].diffusivity(middle)[0] if i >= 0 else 0.0 for i in own])
-    is_interface = junction.parts < 0
-    is_fixed = ~is_interface & ~is_wall[junction.parts]
-    angles = np.maximum(junction.angles, _LEAST_ANGLE).round(3)
-    # A resistance parts two sectors close to the junction, and not far from it. Good conductors
-    # that it parts still pass nearly all their flow through the face that they share.
-    size = np.ptp(materials.partition.domain.bounds, axis=0).max()
-    lengths = materials.resistances[own, before] * unit * np.minimum(k, np.roll(k, 1))
-    is_slight = is_interface & (lengths < _PARTING_LENGTH * size)
-    return max(
-        _exponent(*map(tuple, (angles, k / k.max(), is_joined, is_fixed)))
-        for is_joined in (is_interface, is_slight)
+def _refusal(
+    junction: Junction, names: tuple[str, ...], k: Floats, parting: float, is_rim: bool
+) -> str:
+    """At a rim, it is a contact resistance that leaves the good conductors touching so little."""
+    ends = [brief(corner.round(12) + 0.0) for corner in junction.corners]
+    place = ("at the point " if len(ends) == 1 else "along the edge from ") + " to ".join(ends)
+    by_k = [names[i] for i in junction.materials[np.argsort(k, kind="stable")] if i >= 0]
+    poorest, *others = dict.fromkeys(by_k)
+    remedy = (
+        f"give {by_k[-1]!r} and {poorest!r} a contact resistance of {1.1 * parting:.2g} or more"
+    )
+    if is_rim:
+        return (
+            f"A contact resistance of {' and '.join(map(repr, others))} ends in the poor conductor "
+            f"{poorest!r} {place}. The flow round that rim depends on how the real joint ends. "
+            f"Pose the contact as a thin material, or {remedy}."
+        )
+    return (
+        f"A good conductor touches another, or a part with a value, only {place}, where the "
+        f"materials {brief([poorest, *others])} meet. The flow through that place cannot be "
+        f"resolved. Let them overlap or leave a gap, as the real parts do, or {remedy}."
     )
 
 
 @lru_cache(maxsize=1024)
 def _exponent(*sectors: tuple[float, ...]) -> float:
-    """For each sector: its angle and k, and whether its first ray is a joint, or has φ = 0."""
-    angles, k, is_joined, is_fixed = map(np.array, sectors)
+    """For each sector: its angle and k, and whether its first ray has φ = 0, or is a joint."""
+    angles, k, is_fixed, is_joined = map(np.array, sectors)
     nodes = np.arange(len(k) * (_N_ELEMENTS + 1)).reshape(len(k), -1)
     last_before = np.roll(nodes[:, -1], 1)
     nodes[is_joined, 0] = last_before[is_joined]
