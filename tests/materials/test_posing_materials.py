@@ -173,7 +173,7 @@ def test_good_conductors_that_touch_at_a_point_or_along_an_edge_are_refused(vari
 
 
 def test_the_rim_of_a_potted_contact_is_refused_and_both_remedies_serve():
-    """Heat flows from a chip to its spreader and hardly elsewhere, so the jump is about 0.25 × 0.2."""
+    """Nearly all the heat passes the contact, so the jump is about 0.25 × 0.2."""
     chip = Material(Box([0.25, 0.5], [0.75, 0.75]), diffusivity=1000, source=1)
     spreader = Material(Box([0, 0], [1, 0.5]), diffusivity=1000)
     glue = Material(Box([0.25, 0.5], [0.75, 0.51]), diffusivity=0.05, source=1)

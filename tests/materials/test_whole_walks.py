@@ -108,7 +108,7 @@ def test_what_plain_walks_refuse(fibre):
         (lambda: fibre.flux("x0_max"), "no flux through a part with a value"),
         (lambda: fibre.sample_exits([[0.5, 0.5]], 1), "materials"),
         (lambda: with_fibre(velocity=[1, 0]), "cannot take a velocity"),
-        (lambda: with_fibre(reaction="x"), "varies within a material"),
+        (lambda: with_fibre(reaction="x"), "reaction that varies"),
         (lambda: with_fibre(source=PointSource([0.5, 0.5])), "concentrated source"),
         (lambda: with_fibre(boundary="insulated"), "no unique solution"),
         (lambda: plain(TransientProblem(SQUARE, duration=1, capacity="1 + x")), "vary"),

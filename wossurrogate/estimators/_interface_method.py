@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -15,10 +15,10 @@ from sklearn.utils import gen_batches
 
 from .._arguments import Booleans, Floats, Integers, brief
 from ..domains import Part
-from ..problems import PreparedProblem, Problem, no_unique_solution, prepare
+from ..problems import PreparedProblem, Problem, no_unique_solution
 from ..sampling import point_keys
 from ..walks import InterfaceWalker, Payoffs, step_ratio
-from ._method import Estimate, Method, Settings, blank_estimate
+from ._method import Estimate, Settings, SpecialWalks, blank_estimate
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
 from ._warnings import warn_user
 
@@ -55,13 +55,8 @@ class _Starts(NamedTuple):
 _Sampler = Callable[[Integers, Integers], _Starts]
 
 
-class InterfaceMethod(Method):
+class InterfaceMethod(SpecialWalks):
     kind = "interface walks"
-
-    def __init__(self, problem: Problem, seed: int, no_grid: str = "") -> None:
-        self._problem = prepare(problem)
-        self._seed = seed
-        self._no_grid = no_grid
 
     @classmethod
     def fit(cls, problem: Problem, seed: int, settings: Settings, no_grid: str) -> Self:
@@ -76,10 +71,6 @@ class InterfaceMethod(Method):
         return method
 
     @property
-    def name(self) -> str:
-        return f"walks; no grid, as {self._no_grid}" if self._no_grid else "walks"
-
-    @property
     def walk_cost(self) -> float:
         return PLANNING.step_cost * self._pilot[0]
 
@@ -87,18 +78,10 @@ class InterfaceMethod(Method):
     def _walker(self) -> InterfaceWalker:
         problem = self._problem
         if unserved := _unserved(problem):
-            raise self._refusal(f"cannot take {unserved}")
+            raise self._refusal(f"cannot take {unserved} with materials")
         if problem.floating:
             raise ValueError(no_unique_solution("The domain, or a piece of it,"))
         return problem.derived(InterfaceWalker)
-
-    def _refusal(self, what: str) -> ValueError:
-        if self._no_grid:
-            return ValueError(f"There is no grid, as {self._no_grid}, and plain walks {what}.")
-        return ValueError(
-            f"With materials, plain walks {what}. Use variance_reduction=True, with no shell or "
-            "max_steps."
-        )
 
     @cached_property
     def _pilot(self) -> tuple[float, float]:
@@ -128,15 +111,15 @@ class InterfaceMethod(Method):
         return self._estimate(lambda rows, _: _Starts(points[rows]), len(points), settings)
 
     def gradients(self, points: Floats, settings: Settings) -> Estimate:
-        raise self._refusal("give no gradient")
+        raise self._refusal("give no gradient with materials")
 
     def flux(self, part: Part, settings: Settings) -> Estimate:
         """Through a wall, H − h u."""
         boundary = self._problem.data.boundary
         facets = self._problem.partition.facets()
-        is_chosen = self._facets_of(part)
+        is_chosen = self._problem.facets_in(part)
         if not boundary.is_wall[facets.part[is_chosen]].all():
-            raise self._refusal("give no flux through a part with a value")
+            raise self._refusal("give no flux through a part with a value, with materials")
         area = self._problem.domain.measure_area(boundary.part_mask(part))[0]
 
         def sampler(_: Integers, numbers: Integers) -> _Starts:
@@ -153,19 +136,12 @@ class InterfaceMethod(Method):
             rng = self._rng(numbers, settings)
             if part is None:
                 return _Starts(self._inside(material, len(numbers), rng))
-            return _Starts(self._on_facets(self._facets_of(part), len(numbers), rng)[0])
+            return _Starts(self._on_facets(self._problem.facets_in(part), len(numbers), rng)[0])
 
         return self._estimate(sampler, 1, settings)
 
     def _rng(self, numbers: Integers, settings: Settings) -> np.random.Generator:
         return np.random.default_rng([self._seed, settings.replicate, int(numbers[0])])
-
-    def _facets_of(self, part: Part) -> Booleans:
-        parts = self._problem.partition.facets().part
-        is_chosen = self._problem.data.boundary.part_mask(part)[parts] & (parts >= 0)
-        if not is_chosen.any():
-            raise ValueError(f"None of the part {part!r} was found on the boundary.")
-        return is_chosen
 
     def _on_facets(
         self, is_chosen: Booleans, n: int, rng: np.random.Generator
@@ -284,13 +260,6 @@ class InterfaceMethod(Method):
         errors = np.abs(volumes / partition.domain.dim - partition.volumes) + chord * areas
         return float((errors / np.where(areas > 0, partition.volumes, 1.0)).max())
 
-    def to_state(self) -> dict[str, Any]:
-        return {"no_grid": self._no_grid}
-
-    @classmethod
-    def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
-        return cls(problem, seed, state["no_grid"])
-
 
 def _unserved(problem: PreparedProblem) -> str:
     """What these walks cannot take of the problem, if anything."""
@@ -300,9 +269,9 @@ def _unserved(problem: PreparedProblem) -> str:
         return "a velocity"
     for data in problem.material_data:
         if data.diffusivity.constant is None or data.reaction.constant is None:
-            return "a diffusivity or reaction that varies within a material"
+            return "a diffusivity or reaction that varies"
     for peak in problem.features.peaks():
-        return f"a concentrated source or a narrow peak of the data, as near {brief(peak.point)}"
+        return f"a concentrated source or a narrow peak of the data, as near {brief(peak.point)},"
     return ""
 
 

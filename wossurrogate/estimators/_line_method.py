@@ -79,9 +79,7 @@ class LineMethod(Method):
     def _on_part(self, field: int, part: Part, times: Floats | None) -> tuple[Floats, ...]:
         """The value and its bar for each time and each end in the part, and the ends' normals."""
         facets = self._problem.partition.facets()
-        is_chosen = self._problem.data.boundary.part_mask(part)[facets.part] & (facets.part >= 0)
-        if not is_chosen.any():
-            raise ValueError(f"None of the part {part!r} was found on the boundary.")
+        is_chosen = self._problem.facets_in(part)
         places, when = np.meshgrid(facets.corners[is_chosen], 0.0 if times is None else times)
         found = self._at_points(field, np.column_stack([places.ravel(), when.ravel()]))
         return *found.reshape(2, *places.shape), facets.normals[is_chosen, 0]

@@ -13,7 +13,7 @@ import numpy as np
 from .._arguments import Floats, Integers, as_choice, as_count, as_number, brief
 from .._storage import stored
 from ..domains import Part
-from ..problems import Problem
+from ..problems import Problem, prepare
 
 #: The walks that ``n_walks="auto"`` stands for in an estimator.
 DEFAULT_N_WALKS = 4096
@@ -257,3 +257,31 @@ class Method(ABC):
     @abstractmethod
     def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
         """The method that `to_state` described. It calls none of the user's functions."""
+
+
+class SpecialWalks(Method):
+    """Whole walks for materials or for time, which keep no state but why there is `no_grid`."""
+
+    def __init__(self, problem: Problem, seed: int, no_grid: str = "") -> None:
+        self._problem = prepare(problem)
+        self._seed = seed
+        self._no_grid = no_grid
+
+    @property
+    def name(self) -> str:
+        return f"walks; no grid, as {self._no_grid}" if self._no_grid else "walks"
+
+    def _refusal(self, what: str) -> ValueError:
+        if self._no_grid:
+            return ValueError(f"There is no grid, as {self._no_grid}, and plain walks {what}.")
+        return ValueError(
+            f"Here plain walks {what}. In up to 3 dimensions, use variance_reduction=True, with no "
+            "shell or max_steps."
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        return {"no_grid": self._no_grid}
+
+    @classmethod
+    def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
+        return cls(problem, seed, state["no_grid"])

@@ -18,7 +18,15 @@ from .._arguments import Floats
 from ..domains import Part
 from ..problems import ExitFunctional, Neumann, Problem, Robin
 from ._family import groups_of
-from ._method import Approximation, Estimate, Method, Settings, blank_estimate, write_rows
+from ._method import (
+    Approximation,
+    Estimate,
+    Method,
+    Settings,
+    SpecialWalks,
+    blank_estimate,
+    write_rows,
+)
 from ._walk_method import WalkMethod, checked_engine
 from ._warnings import each_warning_once
 
@@ -26,17 +34,15 @@ from ._warnings import each_warning_once
 _N_KEPT = 64
 
 
-class TransientWalkMethod(Method):
+class TransientWalkMethod(SpecialWalks):
     """Each distinct time costs a fit of its own, with the settings of the call."""
 
     kind = "transient walks"
 
     def __init__(self, problem: Problem, seed: int, no_grid: str = "") -> None:
+        super().__init__(problem, seed, no_grid)
         assert problem.data.transient is not None
-        self._problem = problem
         self._transient = problem.data.transient
-        self._seed = seed
-        self._no_grid = no_grid
         self._fitted = lru_cache(maxsize=_N_KEPT)(self._fit_at)
 
     @classmethod
@@ -45,10 +51,6 @@ class TransientWalkMethod(Method):
         method = cls(problem, seed, no_grid)
         method._at(method._transient.duration, settings)
         return method
-
-    @property
-    def name(self) -> str:
-        return f"walks; no grid, as {self._no_grid}" if self._no_grid else "walks"
 
     @property
     def walk_cost(self) -> float:
@@ -67,15 +69,10 @@ class TransientWalkMethod(Method):
         )
 
     def _functional(self, time: float) -> ExitFunctional:
-        problem = self._problem
+        problem = self._problem.given
         capacity = self._transient.capacity.constant
         if capacity is None or problem.data.varying is not None:
-            remedy = "They need up to 3 dimensions, and variance_reduction=True."
-            if self._no_grid:
-                remedy = f"The grid does not serve either, as {self._no_grid}."
-            raise ValueError(
-                f"Whole walks cannot take a TransientProblem whose coefficients vary. {remedy}"
-            )
+            raise self._refusal("cannot take a TransientProblem whose coefficients vary")
         horizon = time / capacity
         backwards = partial(_backwards, capacity=capacity, horizon=horizon)
         return ExitFunctional(
@@ -125,13 +122,6 @@ class TransientWalkMethod(Method):
     def smooth_at(self, time: float | None, settings: Settings) -> Approximation | None:
         assert time is not None
         return self._at(time, settings).smooth_at(None, settings)
-
-    def to_state(self) -> dict[str, Any]:
-        return {"no_grid": self._no_grid}
-
-    @classmethod
-    def from_state(cls, problem: Problem, seed: int, state: dict[str, Any]) -> Self:
-        return cls(problem, seed, state["no_grid"])
 
 
 def _backwards(given: Any, capacity: float, horizon: float) -> Any:

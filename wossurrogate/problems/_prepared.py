@@ -200,6 +200,14 @@ class PreparedProblem:
     def partition(self) -> Partition:
         return Partition(self.domain, []) if self.materials is None else self.materials.partition
 
+    def facets_in(self, part: Any) -> Booleans:
+        """Which of the partition's facets belong to a part, or to a list of parts."""
+        parts = self.partition.facets().part
+        is_chosen = self.data.boundary.part_mask(part)[parts] & (parts >= 0)
+        if not is_chosen.any():
+            raise ValueError(f"None of the part {part!r} was found on the boundary.")
+        return is_chosen
+
     @cached_property
     def least_exponent(self) -> float:
         """The least α, up to 1, for which u varies like r^α where materials meet.
