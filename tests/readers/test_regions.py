@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import skfem
 from geometry_files import CUBE_FACES, CUBE_VERTICES, glb
+from manifold3d import Manifold
 from step_files import Step
 
 from wossurrogate import load_domain
-from wossurrogate.domains import Ball, Box, Partition
+from wossurrogate.domains import Ball, Box, FileStructure, Partition, mesh_from_file
 
 
 def volumes(domain, *names):
@@ -114,3 +115,15 @@ def test_physical_groups_of_gmsh(tmp_path, kind, shape):
     assert found[0] == 0
     assert found.sum() == pytest.approx(16)
     assert found == pytest.approx([0, 10, 2, 4], abs=0.1)
+
+
+def test_a_pipe_in_a_groove_leaves_no_slit_at_its_lips():
+    plate = Manifold.cube((4, 2, 5)).translate((-2, -2, 0)) - Manifold.cylinder(5, 1, quality=48)
+    pipe = Manifold.cylinder(7, 1, quality=48).rotate((0, 0, 6)).translate((0, 0, -1))
+    meshes = [solid.to_mesh64() for solid in (plate, pipe)]
+    corners = np.vstack([np.array(x.vert_properties)[np.array(x.tri_verts, int)] for x in meshes])
+    faces = np.arange(3 * len(corners)).reshape(-1, 3)
+    structure = FileStructure(are_solids=True, chord_error=0.003)
+    corners = mesh_from_file(corners.reshape(-1, 3), faces, structure).facets()[0]
+    x, y, z = corners.mean(axis=1).T
+    assert not ((np.hypot(x, y) < 1.01) & (y < -1e-6) & (np.abs(z - 2.5) < 2.499)).any()

@@ -332,12 +332,18 @@ def _chord_depths(shell: Solid) -> list[Floats]:
     sides = (np.roll(corners, -1, axis=1) - corners).reshape(-1, 3)[slots[0]]
     crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[slots // 3]
     bends = np.arctan2(dots(np.cross(*crosses), sides) / lengths(sides), dots(*crosses))
-    bends[(np.abs(bends) < _RULE.bends[0]) | (np.abs(bends) > _RULE.bends[1])] = 0
+    is_level = np.abs(bends) < _RULE.bends[0]
+    bends[is_level | (np.abs(bends) > _RULE.bends[1])] = 0
     widths = lengths(crosses) / lengths(sides)
     # A chord of width w is w θ / 8 below its arc. A flat face beside a fillet is no such chord.
     depths = np.minimum(widths, 3 * widths[::-1]) * bends / 8
     both = np.maximum([depths.ravel(), -depths.ravel()], 0)
-    return [np.bincount(slots.ravel() // 3, x, len(corners)).astype(np.float64) for x in both]
+    found = [np.bincount(slots.ravel() // 3, x, len(corners)).astype(np.float64) for x in both]
+    # The last triangle of a cylinder has no bent edge, but lies in one plane with its neighbour.
+    level = slots[:, is_level] // 3
+    for own in found:
+        np.maximum.at(own, level, own[level[::-1]])
+    return found
 
 
 def _unite_shells(
