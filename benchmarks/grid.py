@@ -6,6 +6,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from wossurrogate import EllipticProblem, Neumann, Robin, WoSEstimator
 from wossurrogate.domains import Box, Domain, Mesh, Polygon
+from wossurrogate.estimators import smooth_solution
 from wossurrogate.grid._frontal import Factorisation
 
 from .harness import print_table, run_sections
@@ -37,11 +39,14 @@ def as_mesh(shape: Domain, label: Callable[[np.ndarray], np.ndarray], n_splits: 
 
 
 def heat_sink(n_splits: int = 0) -> EllipticProblem:
-    """In mm: five fins on a base, with 40 W from a pad under it, at a Biot number of 0.02."""
-    shape = Box([0, 0, 0], [60, 60, 8]) | Box([20, 20, -0.5], [40, 40, 4])
+    """In mm: five fins on a base, with 40 W from a chip under it, at a Biot number of 0.02."""
+    shape = Box([0, 0, 0], [60, 60, 8])
     for x in range(0, 60, 14):
         shape |= Box([x, 0, 4], [x + 4, 60, 36])
-    mesh = as_mesh(shape, lambda X: np.where(X[:, 2] < -0.49, "chip", "fins"), n_splits)
+    chip = Box([20, 20, -1], [40, 40, 1])
+    mesh = as_mesh(
+        shape.with_parts(chip=chip), lambda X: np.where(chip.contains(X), "chip", "fins"), n_splits
+    )
     return heat(mesh, boundary={"chip": Neumann(100 / 205), "fins": Robin(0.06 / 205)})
 
 
@@ -70,50 +75,106 @@ def hot_cube() -> EllipticProblem:
     return EllipticProblem.poisson(Box([0, 0, 0], [1, 1, 1]), boundary={"x2_max": 1, "default": 0})
 
 
+def in_hot_cube(X: np.ndarray) -> np.ndarray:
+    """The double sine series, with as many terms as each point's depth needs."""
+    values = np.empty(len(X))
+    for row, (x, y, z) in enumerate(X):
+        odd = np.arange(1, min(4 / (1 - z), 4000) + 10, 2)
+        rates = np.pi * np.hypot(odd[:, None], odd)
+        decays = np.exp(rates * (z - 1)) * np.expm1(-2 * rates * z) / np.expm1(-2 * rates)
+        along_x, along_y = (4 * np.sin(np.pi * odd * each) / (np.pi * odd) for each in (x, y))
+        values[row] = along_x @ decays @ along_y
+    return values
+
+
+class Case(NamedTuple):
+    """The RMS `std` is to be `aim` times u's range."""
+
+    name: str
+    problem: EllipticProblem
+    aim: float = 1e-3
+    #: The true values, if they are known. Otherwise another seed's grid at this aim gives them.
+    exact: Callable[[np.ndarray], np.ndarray] | None = None
+    reference_aim: float = 3e-4
+    #: A part and the mean over it, from NGSolve at orders 3 to 5, extrapolated.
+    mean: tuple[str, float] | None = None
+
+
+def solve(case: Case, aim: float, seed: int, X: np.ndarray) -> tuple[WoSEstimator, np.ndarray]:
+    """The estimator, and the values and `std`. The default settings aim at 10⁻³.
+
+    `tol` binds every point and not their RMS, so a finer grid is asked for as a surrogate does.
+    """
+    tol = None if aim == 1e-3 else 1e9
+    model = WoSEstimator(tol=tol, random_state=seed).fit(case.problem)
+    if aim < 1e-3:
+        size = np.ptp(smooth_solution(model, np.inf, np.inf).values(X))
+        model = smooth_solution(model, aim * size, np.inf).estimator
+        model.set_params(tol=None, n_walks=16)
+    return model, np.array(model.predict(X, return_std=True))
+
+
 def parts() -> None:
-    """`tol` is a fraction of u's range. It binds every point, so the RMS is well under it."""
+    """Errors and `std` are over u's range. A reference's own error is part of the error."""
     cases = [
-        ("Heat sink", heat_sink(), None),
-        ("Outline of 640 sides, chequered source", chequered_outline(), 8e-4),
-        ("Cube with a hot face", hot_cube(), None),
-        ("Fork, with a gap of a third of a cell", fork(0.5), None),
-        ("Fork, with a gap of a thousandth", fork(0.0015), None),
-        ("Péclet 300 in 2-d", flow(2), None),
-        ("Péclet 300 in 3-d", flow(3), 8e-2),
+        Case("Heat sink", heat_sink(), mean=("chip", 29.8846)),
+        Case("Heat sink", heat_sink(), 1e-4, reference_aim=2e-4, mean=("chip", 29.8846)),
+        Case("Outline of 640 sides, chequered source", chequered_outline(), 1e-4, None, 3e-5),
+        Case("Cube with a hot face", hot_cube(), exact=in_hot_cube),
+        Case("Fork, with a gap of a third of a cell", fork(0.5), mean=("tip", 38.3588)),
+        Case("Fork, with a gap of a thousandth", fork(0.0015)),
+        Case("Péclet 300 in 2-d", flow(2), reference_aim=1e-4),
+        Case("Péclet 300 in 3-d", flow(3), 1e-2, reference_aim=3e-3),
     ]
     rows = []
-    for name, problem, tol in cases:
-        X = problem.domain.sample(N_POINTS, 0)
-        if tol is not None:
-            tol *= np.ptp(WoSEstimator(tol=1e9, random_state=0).fit(problem).predict(X))
-        start = time.perf_counter()
-        model = WoSEstimator(tol=tol, random_state=101).fit(problem)
-        u, std = model.predict(X, return_std=True)
-        seconds = time.perf_counter() - start
-        bar = np.sqrt(np.mean(std**2)) / np.ptp(u)
-        rows.append([name, "default" if tol is None else "`tol`", f"{bar:.1e}", f"{seconds:.1f}"])
+    for case in cases:
+        X = case.problem.domain.sample(N_POINTS, 0)
+        start = time.process_time()
+        model, (u, std) = solve(case, case.aim, 101, X)
+        seconds = time.process_time() - start
+        if case.exact:
+            truth, truth_std = case.exact(X), 0.0
+        else:
+            truth, truth_std = solve(case, case.reference_aim, 102, X)[1]
+        size = np.ptp(truth)
+        scores = np.abs(u - truth) / np.hypot(std, truth_std)
+        mean = ""
+        if case.mean:
+            value, bar = model.mean(case.mean[0], return_std=True)
+            mean = f"{(value - case.mean[1]) / size:.0e} ± {bar / size:.0e}"
+        rows.append(
+            [
+                case.name,
+                f"{case.aim:.0e}",
+                f"{seconds:.1f}",
+                f"{np.sqrt(np.mean(std**2)) / size:.1e}",
+                f"{np.sqrt(np.mean((u - truth) ** 2)) / size:.1e}",
+                "series" if case.exact else f"grid ± {np.sqrt(np.mean(truth_std**2)) / size:.0e}",
+                f"{np.mean(scores < 1.96):.1%}; {scores.max():.1f}",
+                mean,
+            ]
+        )
         print(rows[-1], model.method_, file=sys.stderr)
-    print_table(["Problem", "Setting", "RMS `std` / range", "Seconds"], rows)
+    header = ["Problem", "Aim", "Seconds", "RMS `std`", "RMS error", "Reference"]
+    print_table([*header, "Within 1.96 `std`; worst", "A mean's error, against NGSolve"], rows)
 
 
 def scaling() -> None:
-    """Memory is what NumPy allocates, measured in a second run."""
+    """The heat sink with more triangles, and with more cells. Memory is what NumPy allocates."""
     rows = []
-    for n_splits in (0, 2, 4):
-        problem = heat_sink(n_splits)
-        X = problem.domain.sample(N_POINTS, 0)
-        start = time.perf_counter()
-        model = WoSEstimator(random_state=101).fit(problem)
-        model.predict(X)
-        seconds = time.perf_counter() - start
-        n_cells = model._fitted_method._ladder.rungs[-1].n_leaves
+    for n_splits, aim in [(0, 1e-3), (2, 1e-3), (4, 1e-3), (0, 1e-4)]:
+        case = Case("", heat_sink(n_splits))
+        X = case.problem.domain.sample(N_POINTS, 0)
         tracemalloc.start()
-        model.fit(problem).predict(X[:1])
+        start = time.process_time()
+        model = solve(case, aim, 101, X)[0]
+        seconds = time.process_time() - start
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        n_triangles = len(problem.domain.facets()[0])
+        n_cells = smooth_solution(model, np.inf, np.inf).n_leaves
+        n_triangles = len(case.problem.domain.facets()[0])
         rows.append([f"{n_triangles:,}", f"{n_cells:,}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"])
-    print_table(["Triangles", "Cells", "Seconds", "Peak MB"], rows)
+    print_table(["Triangles", "Cells", "Seconds, with tracing", "Peak MB"], rows)
 
 
 def factorisation() -> None:
@@ -132,5 +193,6 @@ def factorisation() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        WoSEstimator().fit(flow(2)).predict([[0.5, 0.5]])  # Loads the kernels.
+        for problem in flow(2), fork(0.5):  # Loads the kernels.
+            WoSEstimator().fit(problem).predict(problem.domain.sample(9, 0))
         run_sections([parts, scaling, factorisation], sys.argv[1:])

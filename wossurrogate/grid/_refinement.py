@@ -17,11 +17,14 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
+from .._kernels import borrowed, kernel
 from ._equation import Equation, value_of
+from ._facets import row
+from ._rays import nearest_facet
 from ._short_walks import GridSamples
 from ._splines import VALUE, Splines, deposit, jets
-from ._tree import NONE, CellTree, refined
+from ._tree import NEAR, NONE, CellTree, refined
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,17 @@ def estimate_errors(
     k = value_of(equation.diffusivity, samples.points, tree.piece_material[samples.pieces])
     is_inside = samples.facets == NONE
     is_dirichlet = ~is_inside & equation.is_dirichlet[samples.facets]
-    factors = np.where(is_inside, h * h / (16 * k), np.where(is_dirichlet, 4 * k / h, h / (4 * k)))
+    scales = _scales(tree, equation.is_dirichlet, leaves[samples.owners], samples.points, is_inside)
+    factors = np.where(
+        is_inside, scales**2 / (16 * k), np.where(is_dirichlet, 4 * k / h, h / (4 * k))
+    )
     energies = factors * samples.weights * misfits**2
 
     squares = energies / k * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
-    local_squares = _spread(solution, samples, squares / h**2)
+    local_squares = _spread(solution, samples, squares * (scales / h**2) ** 2)
     squares *= equation.volume_scale / equation.volumes.sum()
     slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
-    errors = float(np.sqrt(squares @ h**2)), float(slope_unit * np.sqrt(squares.sum()))
+    errors = float(np.sqrt(squares @ scales**2)), float(slope_unit * np.sqrt(squares.sum()))
 
     values = jets(tree, solution.splines.nodes, solution.values, samples.pieces, samples.points)
     spread = float(np.ptp(values[:, VALUE]))
@@ -119,6 +125,24 @@ def estimate_errors(
     worst[samples.owners[rows]] = samples.points[rows]
     weighted = np.bincount(samples.owners, energies, len(leaves))
     return Indicators(weighted, power, worst, local_squares, spread, errors)
+
+
+@kernel
+def _scales(
+    tree: CellTree, is_dirichlet: Booleans, cells: Integers, points: Floats, is_inside: Booleans
+) -> Floats:
+    """The h of each sample. Inside, it is at most four times the way to a Dirichlet part.
+
+    The error vanishes there (Hardy's inequality), so a sliver's wild residual does little harm.
+    """
+    tree = borrowed(tree)
+    scales = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        distance = NEAR / (1 << tree.level[cell])
+        if is_inside[i]:
+            distance = nearest_facet(tree, is_dirichlet, cell, row(points, i), distance)[0]
+        scales[i] = distance / NEAR
+    return scales
 
 
 def _spread(solution: Approximate, samples: GridSamples, masses: Floats) -> Floats:
