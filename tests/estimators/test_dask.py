@@ -53,6 +53,18 @@ def test_a_cluster_takes_the_same_walks_and_survives_the_death_of_a_worker(clien
     assert (tmp_path / "died").exists()
 
 
+def test_the_grid_gives_the_same_bits_on_a_cluster(client):
+    square = Box([0, 0], [1, 1])
+    problem = EllipticProblem(square, source="x > y", boundary=Robin(0.01))
+    model = WoSEstimator(tol=0.01, n_jobs=-1, random_state=0).fit(problem)
+    assert model.method_ == "grid with short walks"
+    points = square.sample(20_000, 0)
+    expected = model.predict(points, return_std=True)
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        np.testing.assert_array_equal(model.predict(points, return_std=True), expected)
+    assert stream.data
+
+
 def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path, monkeypatch):
     client.wait_for_workers(2)
     problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path))

@@ -133,6 +133,24 @@ def test_a_piece_with_no_sink_is_refused_whatever_the_method():
         WoSEstimator(tol=0.01).fit(problem)
 
 
+def test_an_interrupted_climb_starts_again_to_the_same_values():
+    expected = on_grid(COOLED, tol=1e-5).mean("chip", return_std=True)
+    model = on_grid(COOLED, tol=1e-5)
+    with (
+        patch("wossurrogate.grid._rungs.assemble", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        model.mean("chip")
+    assert model.mean("chip", return_std=True) == expected
+
+
+def test_a_result_does_not_depend_on_what_was_asked_before():
+    model = on_grid(COOLED, tol=1e-3)
+    model.set_params(tol=1e-5).mean("chip")
+    found = model.set_params(tol=1e-3).predict(X[:50], True)
+    np.testing.assert_array_equal(found, on_grid(COOLED, tol=1e-3).predict(X[:50], True))
+
+
 def test_progress(cooled, capsys):
     pickle.loads(pickle.dumps(cooled)).set_params(verbose=1).predict(X[:10])
     assert "short walks: 100%" in capsys.readouterr().err

@@ -6,14 +6,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from wossurrogate import EllipticProblem
-from wossurrogate.domains import Ball, Box
+from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.grid._equation import Equation, Placement
 from wossurrogate.grid._frontal import Factorisation
 from wossurrogate.grid._moments import DataSizes, LeafBatch
+from wossurrogate.grid._necks import _travel
 from wossurrogate.grid._quadrature import adaptive_masses
 from wossurrogate.grid._splines import Splines, deposit, jets
 from wossurrogate.grid._surface import facets_of
-from wossurrogate.grid._tree import NONE, locate, root_tree, split
+from wossurrogate.grid._tree import NONE, RUN, locate, root_tree, split
 from wossurrogate.problems import prepare
 
 
@@ -98,3 +99,17 @@ def test_quadrature_has_no_bias_for_a_strip_that_its_lattice_misses():
     errors = np.bincount(found.owners, found.masses * found.signs)
     std = np.linalg.norm(errors) / 4000
     assert abs(found.masses.sum() / 4000 - 0.02) < 4 * std < 0.004
+
+
+def test_a_ray_meets_the_circle_through_a_long_list_of_facets():
+    angles = np.linspace(0, 2 * np.pi, 4000, endpoint=False)
+    outline = Polygon(np.column_stack([np.cos(angles), np.sin(angles)]))
+    equation = Equation.of(prepare(EllipticProblem(outline)), (30, 30))
+    tree = root_tree(equation.boundary)
+    for _ in range(equation.first_level):
+        tree = split(tree, tree.leaves)
+    assert np.diff(tree.near_start)[tree.leaves].max() > 10 * RUN
+    outward = np.column_stack([np.cos(np.arange(50)), np.sin(np.arange(50))])
+    for start, direction in zip(equation.from_user(0.98 * outward), outward, strict=True):
+        end = _travel(tree, tuple(start), (*direction, 0.0), 0.1, 0, np.zeros(1, np.int64))[0]
+        assert np.linalg.norm(equation.to_user(np.array([end]))) == pytest.approx(1, abs=1e-6)

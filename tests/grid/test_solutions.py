@@ -9,6 +9,8 @@ from scipy.special import erf, exp1
 
 from wossurrogate import EllipticProblem, GaussianSource, Neumann, PointSource, Robin, load_domain
 from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.grid import Ladder, Tuning
+from wossurrogate.problems import prepare
 
 SQUARE = Box([0, 0], [1, 1])
 CUBE = Box([0, 0, 0], [1, 1, 1])
@@ -198,3 +200,10 @@ def test_std_holds_the_error_of_a_curve_that_a_reader_has_cut(tmp_path):
     X = disc.sample(100, 0)
     assert_field(model.predict(X, True), 2001 - radii(X) ** 2, 0.1)
     assert_total(model.mean(return_std=True), 2000.5, 1e-4)
+
+
+def test_slivers_beside_a_jump_in_3d_do_not_stall_the_ladder():
+    problem = EllipticProblem(CUBE, boundary={"x2_max": 1, "default": 0})
+    ladder = Ladder.of(prepare(problem), 1, Tuning())
+    assert ladder.has_rung(3)
+    assert ladder.rungs[3].errors[0] < ladder.rungs[0].errors[0] / 2.3

@@ -93,7 +93,11 @@ class GridMethod(Method):
         """
         ladder.first_range()
         loosest = _Aim(ladder, lambda size: AIMS.loosest * size, False)
-        first = None if settings.tol is None else ladder.lowest_rung(1, loosest.forecast)
+        first = (
+            None
+            if settings.tol is None
+            else ladder.lowest_rung(1, lambda n: loosest.forecast(n) <= 1)
+        )
         if first is None:
             first = _checked_pair(ladder, _Aim.of_tol(ladder, settings.tol, False)).number
         parts = ladder.equation.surface.parts

@@ -11,7 +11,7 @@ between materials.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -84,14 +84,31 @@ class LeafElements(NamedTuple):
     def on_leaves(self, tree: CellTree) -> LeafElements:
         return LeafElements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
 
-    @classmethod
-    def joined(cls, *several: LeafElements) -> LeafElements:
-        return cls(*(kind[0].joined(*kind) for kind in zip(*several, strict=True)))
+    def extended(self, batches: Iterable[LeafElements]) -> LeafElements:
+        """With the batches' rows. The arrays grow in place, so that no matrix is held twice."""
+        tables = [{name: array.copy() for name, array in vars(kind).items()} for kind in self]
+        sizes = [len(kind) for kind in self]
+        for batch in batches:
+            for k, kind in enumerate(batch):
+                end = sizes[k] + len(kind)
+                for name, array in tables[k].items():
+                    if end > len(array):
+                        array.resize((end + end // 8, *array.shape[1:]), refcheck=False)
+                    array[sizes[k] : end] = getattr(kind, name)
+                sizes[k] = end
+        return LeafElements._make(
+            kind.replace(**table).take(slice(size))
+            for kind, table, size in zip(self, tables, sizes, strict=True)
+        )
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(array.nbytes for kind in self for array in vars(kind).values())
 
 
 def assemble(
     equation: Equation, tree: CellTree, leaves: Integers, accuracy: float, rng: np.random.Generator
-) -> list[LeafElements]:
+) -> Iterator[LeafElements]:
     """The elements of these leaves, in batches.
 
     No stratum of a quadrature errs by more than `accuracy` times the integral of its datum's size.
@@ -100,7 +117,8 @@ def assemble(
     n_cuts = tree.cut_start[leaves + 1] - tree.cut_start[leaves]
     batch_numbers = np.cumsum(1 + n_cuts) // _CUTS_AT_ONCE[tree.dim]
     batches = np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers)))
-    return [_elements(LeafBatch(equation, tree, each, sizes, accuracy, rng)) for each in batches]
+    for each in batches:
+        yield _elements(LeafBatch(equation, tree, each, sizes, accuracy, rng))
 
 
 def _elements(batch: LeafBatch) -> LeafElements:

@@ -2,7 +2,7 @@
 
 Building a rung gives a forecast of its error bar. Measuring the bar costs more, as walks must
 correct the rung and a coarser one. So only a rung whose forecast meets the aim is measured, and if
-it then misses, the forecasts above it are scaled by as much.
+it then misses, the next must have a forecast that is lower by as much.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from ._rungs import Builder, Rung, Tuning
 from ._splines import GRADIENT, LAPLACIAN, VALUE
 from ._surface import UnfitError
 
-# A forecast may be small by chance, so one miss scales those above it by no more than this.
-_MOST_GROWTH = 4.0
+# A forecast may be small by chance, so after a miss no more than this many rungs are passed over.
+_MOST_SKIPPED = 2
 
 
 class Ladder:
@@ -81,12 +81,10 @@ class Ladder:
                     self.limit = str(error)
             return number < len(self.rungs)
 
-    def lowest_rung(
-        self, first: int, forecast: Callable[[int], float], most: float = 1.0
-    ) -> int | None:
-        """The first from `first` up that can be judged, and whose forecast is within `most`."""
+    def lowest_rung(self, first: int, is_wanted: Callable[[int], bool]) -> int | None:
+        """The first from `first` up that can be judged, and is wanted."""
         for number in itertools.takewhile(self.has_rung, itertools.count(first)):
-            if self._coarser(number) and forecast(number) <= most:
+            if self._coarser(number) and is_wanted(number):
                 return number
         return None
 
@@ -97,15 +95,20 @@ class Ladder:
 
         Both functions give a bar over its aim. The forecast is for a rung's number.
         """
-        scale = 1.0
-        while (number := self.lowest_rung(first, forecast, 1 / scale)) is not None:
+        most = 1.0
+        latest = np.inf
+
+        def is_promising(number: int) -> bool:
+            return number >= latest or forecast(number) <= most
+
+        while (number := self.lowest_rung(first, is_promising)) is not None:
             pair = self.pair(number)
-            if pair.is_trusted:
-                measured = measure(pair)
-                if measured <= 1:
-                    return pair
-                scale = min(measured / max(forecast(number), 1e-100), _MOST_GROWTH * scale)
+            measured = measure(pair)
+            if pair.is_trusted and measured <= 1:
+                return pair
+            most = forecast(number) / max(measured, 1.0)
             first = number + 1
+            latest = first + _MOST_SKIPPED
         return self.pair(len(self.rungs) - 1)
 
     def _coarser(self, number: int) -> list[int]:

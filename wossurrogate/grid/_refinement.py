@@ -33,7 +33,7 @@ class Marking:
 
     #: Samples in each leaf, and as many on its boundary.
     n_samples: float = 8.0
-    #: A misfit in g fades within a small part of its cell, so in `errors` it has this weight.
+    #: An error beside a Dirichlet part fills little of its cell, so `errors` gives it this weight.
     dirichlet_weight: float = 1 / 16
     #: A misfit of this fraction of the solution's range is taken for a jump in g.
     jump: float = 0.1
@@ -106,6 +106,7 @@ def estimate_errors(
 
     squares = energies / k * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
     local_squares = _spread(solution, samples, squares * (scales / h**2) ** 2)
+    squares[scales < h] *= marking.dirichlet_weight
     squares *= equation.volume_scale / equation.volumes.sum()
     slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
     errors = float(np.sqrt(squares @ scales**2)), float(slope_unit * np.sqrt(squares.sum()))

@@ -25,6 +25,9 @@ from ._splines import Splines
 from ._surface import UnfitError
 from ._tree import CellTree
 
+# For each piece, in 2-d and 3-d: the tree, the nodes, the global matrix and the corrections.
+_BYTES_BESIDE = {2: 2000, 3: 4000}
+
 
 @dataclass(frozen=True)
 class Tuning(Marking):
@@ -175,9 +178,7 @@ class Builder:
         elements = elements.on_leaves(tree)
         rng = self._generator(number, 2)
         accuracy /= 2
-        elements = LeafElements.joined(
-            elements, *assemble(self._equation, tree, leaves, accuracy, rng)
-        )
+        elements = elements.extended(assemble(self._equation, tree, leaves, accuracy, rng))
         solved = self._solve(tree, elements, held_bytes, solution.floating is not None, rng)
         held_bytes += solved.solution.held_bytes
         return _Top(number, solved, elements, accuracy, held_bytes)
@@ -190,8 +191,7 @@ class Builder:
         accuracy = tuning.quadrature
         while True:
             batches = assemble(self._equation, tree, tree.leaves, accuracy, rng)
-            elements = LeafElements.joined(*batches)
-            del batches
+            elements = next(batches).extended(batches)
             solved = self._solve(tree, elements, 0.0, True, rng)
             allowed = tuning.quadrature_error * max(solved.indicators.range, 1e-100)
             excess = solved.solution.quadrature_error(rng) / allowed
@@ -208,7 +208,12 @@ class Builder:
         rng: np.random.Generator,
     ) -> _Solved:
         def check(factor_bytes: float) -> None:
-            self._check(held_bytes + self._bytes_to_assemble(tree) / 2 + factor_bytes)
+            self._check(
+                held_bytes
+                + elements.n_bytes
+                + _BYTES_BESIDE[tree.dim] * len(elements.plain)
+                + factor_bytes
+            )
 
         equation = self._equation
         solution: Solution | Evolution
@@ -231,9 +236,12 @@ class Builder:
         return Rung(len(indicators.weighted), spread, least, indicators.errors, solution.totals)
 
     def _bytes_to_assemble(self, tree: CellTree) -> float:
-        """Each piece's matrix is then held twice. Half as much is left while it is factorised."""
-        n_pieces = np.count_nonzero(tree.is_leaf[tree.piece_cell])
-        return n_pieces * (2 * 8 * 9**tree.dim + 150 * 3**tree.dim + 1000)
+        """Each piece's matrix, its penalty on a Dirichlet part, and the sparse products."""
+        pieces = np.flatnonzero(tree.is_leaf[tree.piece_cell])
+        held = np.isin(pieces, tree.cut_piece[self._equation.is_dirichlet[tree.cut_facet]])
+        return (
+            len(pieces) * _BYTES_BESIDE[tree.dim] + (2 * len(pieces) + held.sum()) * 8 * 9**tree.dim
+        )
 
     def _check(self, n_bytes: float) -> None:
         most = self._tuning.most_bytes
