@@ -99,6 +99,12 @@ def test_a_contact_under_an_anisotropic_diffusivity_at_a_corner():
     assert abs(value - exact) < 4 * np.hypot(std, exact_std) < 2e-3 * exact
 
 
+def test_the_curvature_of_a_diffusivity_counts_in_cut_cells():
+    materials = {"same": Material(Ball([0.5, 0.5], 0.3))}
+    problem = pose(SQUARE, diffusivity="exp(3 * x)", boundary=ACROSS, materials=materials)
+    assert_total(fit(problem).flux("x0_max", return_std=True), -3 / np.expm1(-3), 2e-5)
+
+
 @pytest.mark.parametrize("k", [1e-3, 300])
 def test_a_turned_layer_far_thinner_than_a_cell(k):
     turn = special_ortho_group.rvs(2, random_state=1)
