@@ -72,7 +72,7 @@ def test_time_and_a_parameter():
     u = sum(np.sin(k * x) * np.exp(-(k**2) * rate * t) for k in (np.pi, 5 * np.pi))
     error = np.abs(surrogate.predict(X) - u).max()
     assert 0.7 * error < surrogate.sup_error_ < 2 * error < 2e-4
-    np.testing.assert_allclose(surrogate.network_(X[:300]), surrogate.predict(X[:300]), 0, 1e-6)
+    assert np.abs(surrogate.network_(X[:300]) - surrogate.predict(X[:300])).max() < error / 10
     with pytest.raises(ValueError, match=r"t, the column after .* between 0 and 0.5; got 0.6"):
         surrogate.predict([[0.5, 0.6, 1]])
     assert np.isnan(surrogate.set_params(outside="nan").predict([[0.5, -0.1, 1]]))

@@ -60,7 +60,7 @@ class ModeTuning:
     #: Members are solved this many at a time, so that two cores are busy.
     batch: int = 2
     #: The network's distance from the sum, as a fraction of the error of the fit.
-    compiling: float = 0.01
+    compiling: float = 0.1
 
 
 _TUNING = ModeTuning()

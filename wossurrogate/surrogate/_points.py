@@ -160,7 +160,8 @@ class Member:
         if materials is None or not self.has_contacts:
             return sizes
         own = materials.partition.material_at(points)
-        axes = NEAR.jump * self.size * np.eye(self.domain.dim)
+        # An oblique contact within the radius is met along some axis within √d times that.
+        axes = NEAR.jump * self.size * self.domain.dim**0.5 * np.eye(self.domain.dim)
         is_beside = np.zeros(len(points), bool)
         for step in np.vstack([axes, -axes, axes / 4, -axes / 4]):
             moved = self.moved_inside(points + step)

@@ -53,7 +53,7 @@ class TreeTuning:
     most_vertices: tuple[int, ...] = (5000, 40_000, 45_000)
     most_weights: int = 385_000
     #: A mode's coefficient takes about so many of them for each parameter.
-    coefficient_weights: int = 1500
+    coefficient_weights: int = 4000
     #: A `target_error` may take this many times more of both.
     more_for_target: int = 4
     #: A surplus is dropped if it is below this fraction of the error that most leaves have.
