@@ -1,7 +1,7 @@
 """Surrogates against references and two peers, the honesty of their report, and their cost.
 
 Name rows or tables to run only those, and give the seeds if they are not 100, 101 and 102:
-`python -m benchmarks.surrogates cube heat_sink on_ordinary 7 8`. With no name it runs `DEFAULT`.
+`python -m benchmarks.surrogates cube heat_sink on_ordinary 7 8`. Alone, it runs `DEFAULT`.
 Errors are over the range of u, and the largest is found by searches that share no code with the
 report's. NGSolve's references are kept on disk, so a second run is quicker.
 """
@@ -306,11 +306,12 @@ TABLES = (
     (against_mlp, list(MLP_SECONDS),
         ["Problem", "Measure", "MLPRegressor", "Its best layers and rate"]),
 )  # fmt: skip
-#: The rows that the manual's headline figures rest on.
-DEFAULT = (
-    *("smooth", "plate", "l_shape", "smooth_3d", "cube"),
-    *(*ordinary.KINDS, "heat_sink", "in_many_dimensions"),
-)
+#: The rows that the manual's headline figures rest on, with as many seeds as eight minutes allow.
+DEFAULT = {
+    **dict.fromkeys(("smooth", "plate", "l_shape", "smooth_3d", "cube", "plates", "outlines"), 3),
+    **dict.fromkeys(("brackets", "products"), 2),
+    **dict.fromkeys(("heat_sink", "boxes", "balls", "simplices"), 1),
+}
 
 
 def main(*arguments: str) -> None:
@@ -324,7 +325,8 @@ def main(*arguments: str) -> None:
     for measure, names, header in TABLES:
         chosen = [name for name in names if {name, measure.__name__} & wanted]
         if chosen:
-            print_table(header, [measure(name, seeds) for name in chosen])
+            counts = dict.fromkeys(chosen, len(seeds)) if arguments else DEFAULT
+            print_table(header, [measure(name, seeds[: counts[name]]) for name in chosen])
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def test_a_jump_in_time_is_named_and_the_rest_is_precise():
     ends = {"x0_min": "t < 0.01", "x0_max": 0}
     problem = TransientProblem(ROD, duration=0.02, boundary=ends)
     X, y = make_dataset(problem, 50, random_state=0)
-    surrogate = fitted(problem).fit(X, y)
+    surrogate = SurrogateRegressor(problem, n_holdout=100, random_state=0).fit(X, y)
     report = surrogate.error_report_
     assert report.sup >= report.jump / 2 == 0.5
     X = rows(ROD, (0, 0.02))

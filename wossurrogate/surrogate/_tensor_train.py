@@ -152,7 +152,7 @@ class EquationRows(NamedTuple):
         even = labeller.interior(uniform_points, n // 2, rng)
         outer = [labeller.interior(draw, n // 4, rng) for draw in (deep_points, layer_points)]
         far = labeller.inwards(labeller.far_along_directions(n // 4, rng), rng)
-        rows = np.vstack([even, *outer, far, labeller.inner_peaks()])
+        rows = np.vstack([even, *outer, far])
         depths = problem.domain.distance(rows)
         time = 1 / (problem.covariance.trace() / depths.max() ** 2 + problem.killing)
         weights = time * np.sqrt(np.minimum(depths / depths[: n // 2].mean(), 2.0))
@@ -176,14 +176,15 @@ class EquationRows(NamedTuple):
 
 
 def _has_equation(source: RowSource) -> bool:
-    """Whether `EquationRows` and the Dirichlet values determine u, above 3-d."""
+    """Whether `EquationRows` and the Dirichlet values determine u, above 3-d. They miss peaks."""
     if not isinstance(source, ProblemSource) or source.labeller.dim <= LOW_DIMENSION:
         return False
-    problem = source.labeller.members[0].problem
+    member = source.labeller.members[0]
+    problem = member.problem
     data = problem.data
     if source.labeller.n_parameters or problem.is_timed or problem.window is not None:
         return False
-    return not (data.boundary.walls or data.concentrated or data.varying)
+    return not (data.boundary.walls or data.concentrated or data.varying or len(member.peaks))
 
 
 class TrainLearner:
@@ -469,9 +470,8 @@ class _Fitter:
         """The entries of each factor, and its B-splines."""
         sizes = self._sizes(shape[1])
         before = np.cumprod(np.append(1.0, sizes))
-        ranks = np.minimum(
-            shape[0], np.minimum(before, np.cumprod(np.append(1.0, sizes[::-1]))[::-1])
-        )
+        after = np.cumprod(np.append(1.0, sizes[::-1]))[::-1]
+        ranks = np.minimum(shape[0], np.minimum(before, after))
         return ranks[:-1] * ranks[1:], sizes
 
     def _n_unknowns(self, shape: tuple[int, int]) -> int:
