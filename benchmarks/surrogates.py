@@ -123,8 +123,13 @@ def accuracy(name: str, seeds: list[int]) -> list[object]:
     ]
 
 
-def densely_judged(case: ordinary.Case) -> tuple[np.ndarray, np.ndarray, int]:
-    """The case's uniform points, then clouds about its boundary, with NGSolve's values."""
+def densely_judged(
+    case: ordinary.Case, is_rough: bool = False
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The case's uniform points, then clouds about its boundary, with NGSolve's values.
+
+    Rough ones are of order 3 on a mesh with no grading, and are not kept.
+    """
     from .ordinary import elements
 
     if isinstance(case, Transient):
@@ -136,7 +141,12 @@ def densely_judged(case: ordinary.Case) -> tuple[np.ndarray, np.ndarray, int]:
     local = local[case.shape.distance_to_curves(local) > CURVE_MARGIN]
     dense = dataclasses.replace(case)
     vars(dense)["local_points"] = np.vstack([case.local_points, local])
-    return dense.points, elements.reference(dense).values, len(case.points)
+    found = (
+        elements.solve(dense, elements.Grading(0.1, 0), 3)
+        if is_rough
+        else elements.reference(dense)
+    )
+    return dense.points, found.values, len(case.points)
 
 
 def away_from_jumps(case: ordinary.Case, X: np.ndarray, radius: float) -> np.ndarray:
@@ -228,8 +238,8 @@ def heat_sink_family(seeds: list[int]) -> list[object]:
     """Over h from 10 to 100 W/(m² K) and 10 to 60 W. NGSolve's rise is scaled to each power."""
     family = ProblemFamily(lambda h, power: heat_sink(h, power).pose(), h=(10, 100), power=(10, 60))
     blocks = []
-    for h in (10.0, 41.0):
-        X, u, n_uniform = densely_judged(heat_sink(h, 1.0))
+    for h in (10.0, 16.0, 70.0):
+        X, u, n_uniform = densely_judged(heat_sink(h, 1.0), is_rough=True)
         powers = np.random.default_rng(0).uniform(0, 70, len(X)).clip(10, 60)
         blocks.append(np.column_stack([X, np.full(len(X), h), powers, 25 + powers * (u - 25)]))
     table = np.vstack([block[:n_uniform] for block in blocks] + blocks)
