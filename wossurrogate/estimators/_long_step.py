@@ -63,7 +63,7 @@ class LongStepTuning:
     #: A point has at least so many nets. The scatter of fewer gives too rough a standard error.
     fewest_nets: int = 16
     #: A net is held in memory at once.
-    largest_net: int = 2**18
+    largest_net: int = 2**20
     #: With fewer walks, setting up a point costs more than whole walks do.
     fewest_walks: int = 512
     #: The coordinates of the walks that are computed together, which stay in cache.

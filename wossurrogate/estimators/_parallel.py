@@ -300,8 +300,8 @@ def _on_processes(
         agrees = outcome is not None and joblib.hash(outcome[0]) == expected
         for result, caught in outcomes if agrees else ():
             unfinished.popleft()
-            for warning in caught:
-                warnings.warn_explicit(*warning, registry=_shown_warnings)
+            for message, category, file, line in caught:
+                warnings.warn_explicit(message, category, file, line, registry=_shown_warnings)
             yield result
     finally:
         with suppress(StoppedError, StopIteration):

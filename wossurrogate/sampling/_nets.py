@@ -72,8 +72,7 @@ def _sobol_digits(dim: int, n_bits: int) -> tuple[Words, Words]:
     directions = np.empty((dim, n_bits), np.uint64)
     for bit in range(n_bits):
         sobol.fast_forward(2**bit - 1)
-        directions[:, bit] = sobol.random(1)[0] * 2**32
-    directions = _reversed_digits.py_func(directions)
+        directions[:, bit] = [int(f"{int(x * 2**32):032b}"[::-1], 2) for x in sobol.random(1)[0]]
     first_run = np.zeros((dim, 1), np.uint64)
     for bit in range(_RUN_BITS):
         first_run = np.hstack([first_run, first_run ^ directions[:, [bit]]])
@@ -81,21 +80,19 @@ def _sobol_digits(dim: int, n_bits: int) -> tuple[Words, Words]:
 
 
 @inlined
-def _reversed_digits(x: Words) -> Words:
+def _reversed_digits(x: np.uint64) -> np.uint64:
     """Of the lower 32 bits."""
-    x = ((x >> np.uint64(1)) & np.uint64(0x55555555)) | (
-        (x & np.uint64(0x55555555)) << np.uint64(1)
-    )
-    x = ((x >> np.uint64(2)) & np.uint64(0x33333333)) | (
-        (x & np.uint64(0x33333333)) << np.uint64(2)
-    )
-    x = ((x >> np.uint64(4)) & np.uint64(0x0F0F0F0F)) | (
-        (x & np.uint64(0x0F0F0F0F)) << np.uint64(4)
-    )
-    x = ((x >> np.uint64(8)) & np.uint64(0x00FF00FF)) | (
-        (x & np.uint64(0x00FF00FF)) << np.uint64(8)
-    )
-    return (x >> np.uint64(16)) | ((x & np.uint64(0xFFFF)) << np.uint64(16))
+    x = _swapped(x, np.uint64(1), np.uint64(0x55555555))
+    x = _swapped(x, np.uint64(2), np.uint64(0x33333333))
+    x = _swapped(x, np.uint64(4), np.uint64(0x0F0F0F0F))
+    x = _swapped(x, np.uint64(8), np.uint64(0x00FF00FF))
+    return _swapped(x, np.uint64(16), np.uint64(0x0000FFFF))
+
+
+@inlined
+def _swapped(x: np.uint64, width: np.uint64, mask: np.uint64) -> np.uint64:
+    """Each group of bits under the mask, exchanged with the group above it."""
+    return ((x >> width) & mask) | ((x & mask) << width)
 
 
 @kernel
