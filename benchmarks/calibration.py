@@ -2,6 +2,8 @@
 
 import sys
 
+from joblib import Parallel, delayed
+
 from known_solutions import calibration
 from known_solutions.calibration import FAMILIES, Scores
 
@@ -25,8 +27,8 @@ def main(families: list[str]) -> None:
         sys.exit(f"Unknown family {', '.join(sorted(unknown))}. Choose from {', '.join(FAMILIES)}.")
     rows = []
     found = []
-    for family in families:
-        scores = calibration.scores_of(family, range(N_PROBLEMS))
+    jobs = (delayed(calibration.scores_of)(family, range(N_PROBLEMS)) for family in families)
+    for family, scores in zip(families, Parallel(n_jobs=-1)(jobs), strict=True):
         found += faults(family, scores)
         rows.append(
             [
