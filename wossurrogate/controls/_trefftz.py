@@ -221,7 +221,9 @@ class TrefftzRefiner:
         domain = self._boundary.domain
         if operator.is_open:
             return bounded_layers(operator, domain, self._boundary.problem.can_escape)
-        bases = [Exponentials.for_box(operator, domain.bounds)] if operator.kappa else []
+        bases: list[Basis] = []
+        if operator.kappa:
+            bases.append(Exponentials.for_box(operator, domain.bounds))
         growth = operator.speed + min(operator.kappa, operator.kappa**2 / (2 * self._dim))
         # Their radial series takes about κ · radius terms.
         if growth <= TUNING.most_growth and operator.kappa * operator.radius <= 100:
