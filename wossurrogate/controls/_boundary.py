@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._arguments import Floats, Integers
-from ..domains import SignedDistance
+from ..domains import SignedDistance, outer_box
 from ..problems import Peak, PreparedProblem
 from ..walks import Walker
 from ._basis import FitOperator
@@ -26,6 +26,9 @@ class BoundaryTuning:
     n_landmarks: int = 64
     #: As a fraction of the length of the steps beside a wall, how far its rows are moved off edges.
     aside: float = 1e-4
+    #: How far along infinite faces a fit looks, in sizes of the window. In a slab walks end sooner.
+    farthest: float = 1e3
+    farthest_if_confined: float = 4.0
     #: An angle grows like e^{(κ + |b|)·distance}, which other solutions cancel up to this exponent.
     most_angle_growth: float = 6.0
     #: The largest so many jumps get angles. Each costs as much as eight poles.
@@ -85,7 +88,7 @@ class Boundary(Sampler):
         marked = rng.permutation(marked)[: TUNING.n_landmarks]
         peaks = map(self.about_peak, self.peaks())
         self.survey = Rows.joined(
-            self.rows(points[even], parts[even]),
+            self._with_far_rows(self.rows(points[even], parts[even])),
             self.nearest(self._random_places(TUNING.n_closest)),
             self.rows(points[marked], parts[marked]),
             *(self.nearest(places).weighted(weight) for places, weight in peaks),
@@ -112,7 +115,7 @@ class Boundary(Sampler):
         """Fresh rows, spread evenly or nearly so."""
         if self._is_implicit:
             return self.around(self.rng.choice(self.survey.places, count), np.full(count, 0.2), 1)
-        return self.rows(*self.domain.draw_boundary(count, self.rng))
+        return self._with_far_rows(self.rows(*self.domain.draw_boundary(count, self.rng)))
 
     def nearest(self, places: Floats) -> Rows:
         return self.rows(*self.project(places))
@@ -231,6 +234,15 @@ class Boundary(Sampler):
         lanes = self._geometry.frame.to_lanes(points)
         moves = TUNING.aside * self.walls.scales(lanes) * self.rng.standard_normal(lanes.shape)
         return self._geometry.nearby(self.walls.surface.fold(lanes, moves), len(points))
+
+    def _with_far_rows(self, even: Rows) -> Rows:
+        """Infinite faces get a quarter as many rows again, at every scale beyond the window."""
+        if outer_box(self.domain) is None:
+            return even
+        farthest = TUNING.farthest_if_confined if self.problem.is_confined else TUNING.farthest
+        some = even.places[self.rng.permutation(len(even))[: len(even) // 4]]
+        stretches = farthest ** self.rng.random((len(some), 1)) ** 2
+        return Rows.joined(even, self.nearest(stretches * some))
 
     def _random_places(self, count: int) -> Floats:
         """Their closest points include corners and small holes, which have little area."""

@@ -242,7 +242,9 @@ class TrefftzRefiner:
     def _pole_quota(self) -> int:
         dim = self._dim
         fewest, fraction = TUNING.pole_growth[dim - 2] if dim <= 3 else (max(8, 192 // dim), 0.5)
-        return int(max(fewest, fraction * (len(self._poles) - self._n_lining)))
+        # Drift and killing narrow each pole's mark on the boundary.
+        narrowing = min(math.sqrt(1 + self._operator.kappa / 16), 3.0)
+        return int(max(fewest * narrowing, fraction * (len(self._poles) - self._n_lining)))
 
     def _cost(self, n_rows: int, n_columns: int) -> float:
         """The operations of a stage: Python's, those of drawing its rows, and its matrix."""
