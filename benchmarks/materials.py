@@ -34,6 +34,8 @@ FIBRE_FLUXES = {0.001: 0.32302441, 10: 2.42904219, 1000: 3.09574126}
 # From graded spectral elements, to 1e-5. The hottest point is the middle of the chip's top.
 CHIP_MEAN = 9.36488
 CHIP_MAXIMUM = 9.67935
+# NGSolve's mesh and order for the heat sink. Order 4 with one layer agrees to 2e-5 of the rise.
+SINK_MESH = elements.Grading(0.3, 2), 3
 
 
 class Row(NamedTuple):
@@ -192,7 +194,7 @@ def transient() -> None:
     field = elements.reference(plane).values
     probes = partial(values, plane.points)
     sink = heat_sink()
-    means = elements.reference(sink).total
+    means = elements.solve(sink, *SINK_MESH).total
     rise = means[0] - sink.ambient
     rows = [
         Row("2-d angle: 1,000 points at 20 times", plane.pose, probes, field, 4e-4, np.ptp(field)),
