@@ -59,6 +59,17 @@ def test_a_family_is_precise_and_is_its_network():
     )
 
 
+def test_a_family_over_a_material_s_diffusivity():
+    def layers(k):
+        foam = Material(Box([0.5], [2]), diffusivity=k)
+        return EllipticProblem.convection_diffusion(ROD, materials={"foam": foam}, boundary="x")
+
+    surrogate = fitted(ProblemFamily(layers, k=(0.1, 3)), n_holdout=16)
+    x, k = rows(ROD, (0.1, 3)).T
+    u = np.where(x < 0.5, k * x, k / 2 + x - 0.5) * 2 / (1 + k)
+    assert np.abs(surrogate.predict(np.column_stack([x, k])) - u).max() < 1e-5
+
+
 def test_time_and_a_parameter():
     def cooling(rate):
         return TransientProblem(

@@ -109,7 +109,7 @@ def coordinates_of_data(
     variances, axes = np.linalg.eigh(moments)
     variances = np.append(np.inf, np.maximum(variances[::-1], 1e-5 * variances[-1] + 1e-20))
     n_linear = int(np.flatnonzero(variances[:-1] > _TUNING.gap * variances[1:])[-1])
-    hessians = [each for sample in samples if (each := sample.constant_hessian()) is not None]
+    hessians = [one for one in map(_Gradients.constant_hessian, samples) if one is not None]
     if hessians and not 0 < n_linear <= dim / 2:
         n_linear = dim
         axes = np.linalg.eigh(operator.matrix.T @ hessians[0] @ operator.matrix)[1]

@@ -241,7 +241,7 @@ class Labeller:
     @property
     def geometry_moves(self) -> bool:
         """Whether the domain, a material's region or a point source changes with the parameters."""
-        regions = [problem.materials and problem.materials.regions for problem in self._samples]
+        regions = [one.partition.regions for one in self._samples if one.materials is not None]
         sources = [problem.data.concentrated for problem in self._samples]
         places = [[getattr(source, "position", None) for source in own] for own in sources]
         return self.domain_moves or _differ(regions) or _differ(places)
@@ -528,8 +528,8 @@ def parameter_bounds(subject: Problem | ProblemFamily) -> Floats:
         problems = [subject]
     else:
         bounds = subject.bounds
-        corners = corner_values(bounds, 64, np.random.default_rng(0)) if subject.has_time else []
-        problems = [problem_at(subject, values) for values in corners]
+        corners = corner_values(bounds, 64, np.random.default_rng(0))
+        problems = [problem_at(subject, values) for values in corners if subject.has_time]
     transients = [problem.data.transient for problem in problems]
     durations = [transient.duration for transient in transients if transient is not None]
     return np.column_stack([[0, min(durations)], bounds]) if durations else bounds

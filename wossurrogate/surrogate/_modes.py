@@ -252,7 +252,7 @@ class _Scale:
         values = self._nodes if power is None else self._unit * inv_boxcox(self._nodes, power)
         self.nodes = np.append(first_nodes, values[3:])
         spacing = np.linspace if power is None else np.geomspace
-        self.axis = Axis.on(spacing(*first_nodes[1:], _TUNING.n_cells + 1))
+        self.axis = Axis.on(spacing(first_nodes[1], first_nodes[2], _TUNING.n_cells + 1))
 
     def _scaled(self, values: Floats) -> Floats:
         return values if self._power is None else boxcox(values / self._unit, self._power)
@@ -354,7 +354,7 @@ class _SparseGrid:
     def train(self, terms: Floats, time_axes: list[Axis]) -> Train:
         """Σ each index's polynomial × its term, with the last parameter first and any time last."""
         n_terms = len(terms)
-        cores = [np.ones((1, 1, n_terms))]
+        cores: list[np.ndarray] = [np.ones((1, 1, n_terms))]
         for scale, degrees in zip(self._scales[::-1], self._indices.T[::-1], strict=True):
             nodes = scale.axis.nodes
             splines = np.linalg.solve(scale.axis.design(nodes), scale.polynomials(nodes))

@@ -299,7 +299,7 @@ class Member:
         return np.column_stack([closest, self.boundary_data(closest, parts)])
 
 
-def _in_pairs(first: Floats, second: Floats) -> Floats:
+def _in_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.stack([first, second], axis=1).reshape(-1, *first.shape[1:])
 
 

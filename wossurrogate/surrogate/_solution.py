@@ -148,8 +148,8 @@ class SolutionSource:
         members = self.modes.members
         self._checker = labeller.among([members[k] for k in rng.permutation(len(members))[:32]])
         n = _TUNING.n_points // 3
-        inner = self._checker.interior(uniform_points, n, rng)
-        inner = Labels.exact(inner, self._checker.smooth_values(inner))
+        rows = self._checker.interior(uniform_points, n, rng)
+        inner = Labels.exact(rows, self._checker.smooth_values(rows))
         labels = Labels.joined(inner, self._checker.boundary(n, rng))
         self.validation = labels.take(self._checker.jump_sizes(labels.points) == 0)
         self.span = max(labeller.span, float(np.ptp(labels.values)))

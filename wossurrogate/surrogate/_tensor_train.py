@@ -546,7 +546,6 @@ def _typical(errors: Floats) -> float:
 def _axis(ends: Floats, places: Floats, size: int) -> Axis:
     """With this many B-splines, if a polynomial has fewer. Its cells crowd as the places do."""
     z = np.linspace(ends[0], ends[1], 1025)
-    fractions = (np.searchsorted(places, z) / len(places) + np.linspace(0, 1, len(z))) / 2
-    breaks = np.interp(np.linspace(0, 1, max(size - DEGREE, 1) + 1), fractions, z)
-    breaks[[0, -1]] = ends
-    return Axis.on(breaks)
+    measures = np.searchsorted(places, z) / len(places) + np.linspace(0, 1, len(z))
+    marks = np.linspace(measures[0], measures[-1], max(size - DEGREE, 1) + 1)
+    return Axis.on(np.interp(marks, measures, z))
