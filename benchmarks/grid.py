@@ -118,13 +118,13 @@ def parts() -> None:
     """Errors and `std` are over u's range. A reference's own error is part of the error."""
     cases = [
         Case("Heat sink", heat_sink(), mean=("chip", 29.8846)),
-        Case("Heat sink", heat_sink(), 1e-4, reference_aim=2e-4, mean=("chip", 29.8846)),
+        Case("Heat sink", heat_sink(), 1e-4, mean=("chip", 29.8846)),
         Case("Outline of 640 sides, chequered source", chequered_outline(), 1e-4, None, 3e-5),
         Case("Cube with a hot face", hot_cube(), exact=in_hot_cube),
-        Case("Fork, with a gap of a third of a cell", fork(0.5), mean=("tip", 38.3588)),
-        Case("Fork, with a gap of a thousandth", fork(0.0015)),
+        Case("Fork, with a gap of a third of a cell", fork(0.5), reference_aim=1e-3, mean=("tip", 38.3588)),
+        Case("Fork, with a gap of a thousandth", fork(0.0015), reference_aim=1e-3),
         Case("Péclet 300 in 2-d", flow(2), reference_aim=1e-4),
-        Case("Péclet 300 in 3-d", flow(3), 1e-2, reference_aim=3e-3),
+        Case("Péclet 300 in 3-d", flow(3), 1e-2, reference_aim=1e-3),
     ]
     rows = []
     for case in cases:

@@ -52,7 +52,7 @@ class GridAims:
     #: Whatever `n_walks` asks: long before this, the grid's own error is all that is left.
     most_walks: int = 2**20
     #: A rung's RMS bar over its `errors`, for a value and for a gradient.
-    bar_over_error: tuple[float, float] = (0.45, 0.3)
+    bar_over_error: tuple[float, float] = (0.4, 0.3)
     #: Walks bring a total's error to about this fraction of its change between two rungs.
     total_gain: float = 0.1
     #: Points whose bar is above `tol` try this many more grids, each with half the error.
@@ -61,7 +61,7 @@ class GridAims:
     #: A task's walks take a few hundredths of a second, so that Ctrl-C is prompt.
     walks_in_a_task: int = 2**14
     #: What a short walk costs, in the unit of `_costs`.
-    walk_cost: float = 4e3
+    walk_cost: float = 2e3
 
 
 AIMS = GridAims()
