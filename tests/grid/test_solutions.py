@@ -170,7 +170,7 @@ def test_a_neck_far_narrower_than_a_cell():
     )
     model = on_grid(heat(shape, boundary={"hot": 1, "cold": 0, "side": "insulated"}))
     resistance = 2 - 2 / np.pi * np.log(np.sin(np.pi * w / 2))
-    assert_total(model.flux("hot", True), 1 / resistance, 1e-2)
+    assert_total(model.set_params(tol=5e-3 / resistance).flux("hot", True), 1 / resistance, 1e-2)
 
 
 def test_a_fork_against_finite_elements():
@@ -207,3 +207,11 @@ def test_slivers_beside_a_jump_in_3d_do_not_stall_the_ladder():
     ladder = Ladder.of(prepare(problem), 1, Tuning())
     assert ladder.has_rung(3)
     assert ladder.rungs[3].errors[0] < ladder.rungs[0].errors[0] / 2.3
+
+
+def test_points_beside_a_jump_in_3d_meet_tol_by_whole_walks():
+    model = on_grid(EllipticProblem(CUBE, boundary={"x2_max": 1, "default": 0}), tol=0.04)
+    result = model.estimate([[1e-3, 0.5, 1 - 1e-3], [0.3, 0.4, 0.7]])
+    assert result.std.max() <= 0.04
+    assert (np.abs(result.value - [0.5, 0.3207096414]) < 4 * result.std).all()
+    assert result.n_walks[0] > 2048 > result.n_walks[1]

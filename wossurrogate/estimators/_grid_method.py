@@ -25,7 +25,15 @@ from ..grid import Equation, Ladder, Pair, Total, UnfitError, WalksPerPoint
 from ..problems import Problem, prepare
 from ..sampling import point_keys
 from ._differences import infinite_flux
-from ._method import DEFAULT_N_WALKS, Approximation, Estimate, Method, Settings, blank_estimate
+from ._method import (
+    DEFAULT_N_WALKS,
+    Approximation,
+    Estimate,
+    Method,
+    Settings,
+    blank_estimate,
+    write_rows,
+)
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order
 from ._points import blocks
 from ._survey import survey_size
@@ -58,6 +66,8 @@ class GridAims:
     #: Points whose bar is above `tol` try this many more grids, each with half the error.
     #: At a singularity none helps.
     further_rungs: int = 3
+    #: Or they get whole walks, if those cost no more than this for each.
+    whole_walks_cost: float = 2e7
     #: A task's walks take a few hundredths of a second, so that Ctrl-C is prompt.
     walks_in_a_task: int = 2**14
     #: What a short walk costs, in the unit of `_costs`.
@@ -165,6 +175,9 @@ class GridMethod(Method):
             self._answer(pair, points, rows, effort, settings, result)
             largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
             rows = rows[largest_stds > (tol or np.inf)]
+            if len(rows) and not for_gradient and self._whole_walks_pay(tol, pair.range):
+                write_rows(result, rows, self.plain.values(points[rows], settings))
+                break
             following = self._finer(pair) if len(rows) and n_left else None
             if following is None:
                 break
@@ -179,6 +192,18 @@ class GridMethod(Method):
             subject = f"{is_missed.sum()} of {len(points)} points"
             self._warn_of_tol(subject, std[is_missed].max(), tol, is_by_facets=not len(rows))
         return result
+
+    def _whole_walks_pay(self, tol: float | None, u_range: float) -> bool:
+        """For the few points beside a jump in g, where in 3-d a finer grid takes seconds.
+
+        With no walls, whole walks are short, and their deviation is at most half of u's range.
+        """
+        data = self._problem.data
+        is_plain = data.materials is None and data.transient is None and not data.boundary.walls
+        if tol is None or self.equation.dim == 2 or not is_plain:
+            return False
+        n_walks = (u_range / (2 * tol)) ** 2
+        return n_walks * self.plain.walk_cost <= AIMS.whole_walks_cost
 
     def _answer(
         self,

@@ -129,11 +129,11 @@ class Ladder:
             self._builder.corrected(number)
             for lower in self._coarser(number) or [0]:
                 if (number, lower) not in self._pairs:
-                    coarse = self._builder.corrected(lower)
+                    self._builder.corrected(lower)
                     self._pairs[number, lower] = Pair(
                         number,
                         self.rungs[number],
-                        coarse,
+                        self.rungs[lower],
                         self._builder.probes,
                         self.seed,
                         self.tuning,

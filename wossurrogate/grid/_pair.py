@@ -26,8 +26,7 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from ..sampling import Words, point_keys
-from ._correction import STUDENT, Corrected, CorrectedValues
-from ._evolution import CorrectedEvolution
+from ._correction import STUDENT, CorrectedValues
 from ._rungs import Rung, Tuning
 
 # The extrapolation is trusted up to this q.
@@ -62,6 +61,8 @@ class _Probed(NamedTuple):
     variance_scale: float
     #: The RMS of ê on each grid, of which the first is the module's E.
     corrections: tuple[float, float]
+    #: E with none of its noise.
+    clear_correction: float
     #: The module's D, with some of its noise and with none.
     difference: float
     clear_difference: float
@@ -83,16 +84,18 @@ class Pair:
         self,
         number: int,
         rung: Rung,
-        coarse: Corrected | CorrectedEvolution,
+        lower: Rung,
         probes: Floats,
         seed: int,
         tuning: Tuning,
     ) -> None:
         assert rung.corrected is not None
+        assert lower.corrected is not None
         self.number = number
         self.fine = rung.corrected
-        self.coarse = coarse
+        self.coarse = lower.corrected
         self.range = rung.range
+        self._expected_ratio = rung.errors[0] / max(lower.errors[0], 1e-100)
         self._least = rung.least_bar
         self._tuning = tuning
         self._probes = probes[: tuning.n_walked_probes]
@@ -109,6 +112,7 @@ class Pair:
             # Noise is taken off as it was measured, but the safer variance says which to trust.
             doubts = _noise(pooled[0]) + _noise(pooled[1])
             noise = _noise(fine) + _noise(coarse)
+            margin = self._tuning.noise_margin
             changes = fine.values - coarse.values
             self._at_probes[for_gradient] = _Probed(
                 pooled[0],
@@ -117,8 +121,9 @@ class Pair:
                     max(_signal(fine.corrections, _noise(fine), doubts), 1e-100),
                     max(_signal(coarse.corrections, _noise(coarse), doubts), 1e-100),
                 ),
+                _signal(fine.corrections, margin * _noise(fine), doubts, least=0.0),
                 _signal(changes, noise, doubts),
-                _signal(changes, self._tuning.noise_margin * noise, doubts, least=0.0),
+                _signal(changes, margin * noise, doubts, least=0.0),
             )
         return self._at_probes[for_gradient]
 
@@ -131,7 +136,10 @@ class Pair:
 
         A grid that gains next to nothing on the coarse one is given 0.9, and so a very wide bar.
         """
-        fine, coarse = self.at_probes(False).corrections
+        probed = self.at_probes(False)
+        fine, coarse = probed.corrections
+        # If the fine correction is little but noise, the residuals give a better ratio.
+        fine = min(fine, max(probed.clear_correction, self._expected_ratio * coarse))
         return min(fine / coarse, _MOST_RATIO if fine <= self._least else 0.9)
 
     @property
