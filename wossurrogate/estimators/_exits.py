@@ -163,6 +163,7 @@ class _Diffusion:
         assert samples.points is not None
         assert samples.parts is not None
         assert samples.times is not None
+        assert samples.weights is not None
         transfers = self.problem.data.boundary.transfer(
             samples.points, samples.parts, samples.times
         )

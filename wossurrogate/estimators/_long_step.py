@@ -285,7 +285,9 @@ class _Integrand:
         terms *= weights
         return np.vstack([terms[0], np.abs(terms[0]), terms[1:]])
 
-    def _survivals(self, bridges: tuple[Any, ...], differentiate: bool, moves_ends: bool) -> Floats:
+    def _survivals(
+        self, bridges: tuple[Floats, Floats, Floats, Words], differentiate: bool, moves_ends: bool
+    ) -> Floats:
         """A row of S, and any rows of its gradient."""
         if not differentiate:
             return self.bridges.survival(*bridges)[None]
