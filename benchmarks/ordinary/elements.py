@@ -61,6 +61,8 @@ class Reference(NamedTuple):
 # The mesh and order of the reference, and of the solution that it is compared with.
 PLANE = (Grading(0.05, 11), 8), (Grading(0.06, 9), 7)
 SPACE = (Grading(0.1, 3), 5), (Grading(0.1, 2), 4)
+# Thin layers take thousands of tetrahedra, on which order 5 would take minutes.
+MODULE = (Grading(0.1, 3), 4), (Grading(0.1, 2), 3)
 TRANSIENT = (Grading(0.06, 6), 7), (Grading(0.07, 5), 6)
 LAYER_RATIO = 0.2
 
@@ -98,7 +100,7 @@ def solve(case: Case, grading: Grading, order: int) -> Solution:
 
 def _fine_and_coarse(case: Case) -> tuple[tuple[Grading, int], tuple[Grading, int]]:
     if case.shape.dim == 3:
-        return SPACE
+        return MODULE if case.inserts else SPACE
     return TRANSIENT if isinstance(case, Transient) else PLANE
 
 
