@@ -215,3 +215,9 @@ def test_points_beside_a_jump_in_3d_meet_tol_by_whole_walks():
     assert result.std.max() <= 0.04
     assert (np.abs(result.value - [0.5, 0.3207096414]) < 4 * result.std).all()
     assert result.n_walks[0] > 2048 > result.n_walks[1]
+
+
+def test_zero_data_need_no_climb():
+    model = on_grid(EllipticProblem(SQUARE))
+    assert model.predict([[0.3, 0.4]]) == 0
+    assert len(model._fitted_method._ladder.rungs) == 2
