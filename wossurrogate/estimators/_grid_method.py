@@ -277,7 +277,7 @@ class GridMethod(Method):
 
         def forecast(number: int) -> float:
             change = weights @ (rungs[number].totals - rungs[number - 1].totals)
-            return AIMS.total_gain * abs(change) / tol
+            return float(AIMS.total_gain * abs(change) / tol)
 
         def measure(pair: Pair) -> float:
             total = pair.total(weights, is_flux, time)

@@ -78,7 +78,7 @@ class Tables:
     def symmetric(self, stiffness: Floats | None = None, mass: Floats | None = None) -> Floats:
         """∫ k ∇φᵢ·∇φⱼ + c φᵢ φⱼ, of shape (m, n, n), from the moments of k and of c."""
         columns, places = self._distinct[0]
-        distinct = 0.0
+        distinct: Floats | float = 0.0
         for moments, table in (stiffness, self.stiffness), (mass, self.mass):
             if moments is not None:
                 distinct += moments.take(self.used, axis=1) @ table.take(columns, axis=1)
@@ -105,7 +105,7 @@ class Tables:
         n = 3**dim
         strides = 3 ** np.arange(dim)
         first, second = np.indices((n, n))[..., None] // strides % 3
-        found = []
+        found: list[tuple[Integers, Integers]] = []
         for axis in range(-1, dim):
             is_swapped = (first > second) & (np.arange(dim) != axis)
             rows = np.where(is_swapped, second, first) @ strides

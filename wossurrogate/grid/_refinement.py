@@ -124,7 +124,7 @@ def estimate_errors(
     rows = np.flatnonzero(energies == largest[samples.owners])
     worst = centres(tree, leaves)
     worst[samples.owners[rows]] = samples.points[rows]
-    weighted = np.bincount(samples.owners, energies, len(leaves))
+    weighted = np.bincount(samples.owners, energies, len(leaves)).astype(float)
     return Indicators(weighted, power, worst, local_squares, spread, errors)
 
 
@@ -181,7 +181,7 @@ def refined_tree(tree: CellTree, indicators: Indicators, marking: Marking) -> Ce
 
 
 def centres(tree: CellTree, cells: Integers) -> Floats:
-    return tree.points(cells, 0.5 * (np.arange(3) < tree.dim))
+    return tree.points(cells, np.where(np.arange(3) < tree.dim, 0.5, 0.0))
 
 
 def split_around(
