@@ -162,16 +162,19 @@ def _spread(solution: Approximate, samples: GridSamples, masses: Floats) -> Floa
     return splines.prolongation @ sizes
 
 
-def refined_tree(tree: CellTree, indicators: Indicators, marking: Marking) -> CellTree:
+def refined_tree(
+    tree: CellTree, indicators: Indicators, marking: Marking, fraction: float = 1.0
+) -> CellTree:
     """A new spline needs three small cells along each axis.
 
     So all the cells are split about the corner that is nearest to a marked leaf's worst sample.
+    Only a `fraction` of the usual number is marked.
     """
     order = np.argsort(-indicators.weighted, kind="stable")
     sizes = indicators.weighted[order]
     count = 1 + np.searchsorted(np.cumsum(sizes), marking.marked_share * sizes.sum())
     count = np.clip(count, *np.multiply(marking.marked_leaves, len(order)))
-    count = min(max(int(count) + 1, marking.least_marked), len(order))
+    count = min(max(int(fraction * count) + 1, marking.least_marked), len(order))
     n_twice = np.count_nonzero(sizes > marking.twice_marked * sizes[count - 1])
 
     marked = np.concatenate([order[:count], order[:n_twice]])

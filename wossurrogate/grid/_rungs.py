@@ -78,6 +78,10 @@ class Tuning(Marking):
     patience: int = 5
     #: It also ends before the rung that would need more.
     most_bytes: float = 1.8e9
+    #: The last rung is cut down to fit, if it can still have this many times the cells below it.
+    least_growth: float = 1.5
+    #: For each cell, the next rung's factors peak at about this many times the last one's size.
+    factor_growth: float = 1.6
 
 
 @dataclass(eq=False)
@@ -169,6 +173,14 @@ class Builder:
         if earlier and min(errors) > min(earlier) / 1.5:
             raise UnfitError("finer grids gain nothing")
         tree = refined_tree(solution.tree, indicators, tuning)
+        # If the usual step would pass the limit, a smaller one may still be worth taking.
+        n_old = len(indicators.weighted)
+        factor_bytes = tuning.factor_growth * solution.held_bytes
+        last_bytes = elements.n_bytes + _BYTES_BESIDE[tree.dim] * n_old + factor_bytes
+        growth = (tuning.most_bytes - held_bytes) / last_bytes
+        if tuning.least_growth < growth < len(tree.leaves) / n_old:
+            fraction = 0.95 * (growth - 1) / (len(tree.leaves) / n_old - 1)
+            tree = refined_tree(solution.tree, indicators, tuning, fraction)
         leaves = tree.leaves[tree.leaves >= len(solution.tree.level)]
         if not len(leaves):
             raise UnfitError("its cells cannot be made smaller")
