@@ -92,7 +92,7 @@ def test_a_train_that_misses_the_equation_is_not_taken_for_the_solution():
     problem = EllipticProblem.poisson(Ball([0] * 4, 1), source="30 * cos(9*x0*x1)", boundary="x0")
     report = fitted(problem, PLAIN, max_iter=2).error_report_
     assert report.model_bound is None
-    assert report.is_lower_estimate == ("lower estimate" in str(report))
+    assert "lower estimate" in str(report)
 
 
 def test_a_target_error_drives_the_fit_both_ways():

@@ -89,6 +89,19 @@ def test_time_and_a_parameter():
     assert np.isnan(surrogate.set_params(outside="nan").predict([[0.5, -0.1, 1]]))
 
 
+def test_a_brief_smooth_pulse_is_learned():
+    """Its effect is gone a hundredth of the duration later."""
+    source = "1000 * sin(pi*x0) * exp(-((t - 0.37) / 0.002)**2)"
+    problem = TransientProblem(ROD, duration=1, diffusivity=100, source=source)
+    surrogate = fitted(problem, method="compile", max_iter=60, n_holdout=16)
+    t = np.linspace(0.36, 0.39, 200)
+    half = 100 * np.pi**2 * 0.001
+    s = (t - 0.37) / 0.002
+    u = np.sqrt(np.pi) * np.exp(half**2 - 2 * half * s) * erfc(half - s)
+    error = np.abs(surrogate.predict(np.column_stack([0 * t + 0.5, t])) - u).max()
+    assert 0.3 * error < surrogate.sup_error_ < 1e-3
+
+
 def test_a_jump_in_time_is_named_and_the_rest_is_precise():
     """One end is raised by 1 at the start, and lowered again at t = 0.01."""
     ends = {"x0_min": "t < 0.01", "x0_max": 0}

@@ -141,6 +141,9 @@ class Labeller:
     def _start(self, parameters: Floats, deadline: Deadline, rng: np.random.Generator) -> None:
         tuning = self._tuning
         self.members = self._set_up(parameters, deadline.part(0.8), rng)
+        if self.n_times:
+            pulses = self.members[0].times_in_pulses(5).clip(*self.bounds[:, 0])
+            self.members += [self.members[0].at_time(time) for time in pulses]
         probed = self.members[: tuning.n_probed_members]
         if not any(len(member.jumps) or len(member.peaks) for member in probed):
             for member in self.members[len(probed) :]:

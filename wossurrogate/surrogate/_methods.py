@@ -273,9 +273,11 @@ def _trial_comes_close(
     learner = TrainedLearner(plan, labeller.directions, settings, rng)
     trial = fit_surrogate(learner, source.frozen(), None, deadline.part(0.2))
     ours, theirs = (source.score(each, search=True) for each in (network, trial.best.network))
-    # Noise in the labels may hide some of the lead, so it need be clear in only one measure.
-    leads = np.divide(theirs, ours)
-    return not (leads.max() > _TUNING.most_gain and leads.min() > _TUNING.least_lead)
+    # Noise in the labels may hide some of the lead in the RMS error.
+    sup_lead, rms_lead = np.divide(theirs, ours)
+    return bool(
+        rms_lead <= (_TUNING.least_lead if sup_lead > _TUNING.most_gain else _TUNING.most_gain)
+    )
 
 
 def _report(

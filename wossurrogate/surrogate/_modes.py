@@ -225,7 +225,8 @@ def _time_axis(labeller: Labeller, points: Floats, tolerance: float) -> Axis:
 
     member = labeller.members[0]
     duration = labeller.bounds[1, 0]
-    breaks = [0.0, *member.problem.switches[member.problem.switches < duration], duration]
+    events = np.union1d(member.problem.switches, member.times_in_pulses(3))
+    breaks = [0.0, *events[(events > 0) & (events < duration)], duration]
     misses = list(itertools.starmap(miss, itertools.pairwise(breaks)))
     while max(misses) > tolerance and len(misses) < _TUNING.most_pieces:
         k = int(np.argmax(misses))

@@ -80,6 +80,11 @@ class Member:
             vars(other).pop(name, None)
         return other
 
+    def times_in_pulses(self, n: int) -> Floats:
+        """n even times across each brief pulse of the data, from its start to its end."""
+        spans = [peak.times for peak in self.problem.features.peaks() if np.ptp(peak.times)]
+        return np.unique([np.linspace(start, stop, n) for start, stop in spans])
+
     def smooth_values(self, points: Floats) -> Floats:
         assert self.smooth is not None
         if self.problem.transient is not None and not self.time:

@@ -82,8 +82,7 @@ class ErrorReport:
         If the smooth model that was compiled solves the problem more precisely than walks could,
         the labels come from it. This is then its error by the maximum principle, and part of `sup`.
     is_lower_estimate : bool
-        Whether, above 3-d, the labels were too noisy to search the inside for errors as large as
-        `sup`. The largest error may then be greater.
+        Whether `sup` is only a lower estimate, as it is above 3-d: no search covers such a domain.
     noise_dominates : bool
         Whether the labels' noise could account for `sup`, which then overstates the error.
     jump : float
@@ -198,8 +197,8 @@ class ErrorReport:
             notes.append("The labels are too noisy to resolve the RMS error: read it as a ceiling.")
         if self.is_lower_estimate:
             notes.append(
-                "The sup error is a lower estimate: in so many dimensions, the labels inside are "
-                "too noisy to search for the largest error. A larger n_holdout gives more walks."
+                "The sup error is a lower estimate: in so many dimensions, a longer search may "
+                "find an error that is about twice as large."
             )
         if self.jump_point is not None:
             notes.append(
@@ -361,7 +360,7 @@ def measure(
     at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
         "label_std": label_std,
-        "is_lower_estimate": labeller.dim > LOW_DIMENSION and 3 * search.noise > float(sizes.max()),
+        "is_lower_estimate": labeller.dim > LOW_DIMENSION,
         "holdout_sup": float(at_random.max()),
         "solution_range": float(np.ptp(labels.values)),
         "n_parameter_values": len(uniform.members) if labeller.n_parameters else 0,
@@ -408,7 +407,8 @@ def _held_out_members(
     uniform = labeller.at(values, deadline, rng)
     if labeller.n_times:
         starts = np.append(0.0, extreme[0].problem.switches)[:8, None]
-        times = np.minimum(starts + bounds[1, 0] * np.array(_TUNING.delays), bounds[1, 0]).ravel()
+        after_switches = starts + bounds[1, 0] * np.array(_TUNING.delays)
+        times = np.append(after_switches, extreme[0].times_in_pulses(8)).clip(*bounds[:, 0])
         extreme += [extreme[k % len(extreme)].at_time(time) for k, time in enumerate(times)]
     return uniform, labeller.among(uniform.members + extreme)
 
@@ -446,9 +446,7 @@ class _ErrorSearch:
     def __init__(
         self, network: Predictor, labeller: Labeller, effort: float, rng: np.random.Generator
     ) -> None:
-        #: Whether smooth solutions guide the search; and if not, the noise of its labels inside.
         self._is_guided = all(member.smooth is not None for member in labeller.members)
-        self.noise = 0.0
         self._has_jumps = any(member.largest_jump for member in labeller.members)
         self._network = network
         self._labeller = labeller
@@ -493,7 +491,6 @@ class _ErrorSearch:
         fewest = _TUNING.interior_tries[labeller.dim > LOW_DIMENSION]
         n = int(self._effort * np.clip(n_walks / wanted, fewest, _TUNING.interior_tries[-1]))
         each = int(max(min(n_walks / n, wanted, labeller.max_walks), 2))
-        self.noise = labeller.deviation / math.sqrt(each)
         steps = _TUNING.parameter_steps if labeller.family and self._effort == 1 else ()
         # Each step to new values of the parameters gets half as many tries as the first search.
         fraction = 1 / (1 + len(steps) / 2)

@@ -49,7 +49,7 @@ from ._sources import LabelBudget, ProblemSource, RowSource
 @dataclass(frozen=True)
 class TrainLearnerTuning:
     #: The nominal seconds of a default fit's sweeps, and the factor for each further stage.
-    seconds: float = 40.0
+    seconds: float = 30.0
     more_seconds: float = 2.5
     #: These fractions of the labels are kept back: at first above 3-d, as the equation may make
     #: them needless; and then for where the error is largest.
