@@ -9,6 +9,7 @@ from scipy.stats import special_ortho_group
 
 from wossurrogate import EllipticProblem, Material, Neumann, Robin, WoSEstimator, grid
 from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.grid._interfaces import Sides
 from wossurrogate.problems import prepare
 from wossurrogate.sampling import point_keys
 
@@ -174,3 +175,19 @@ def test_a_body_with_only_fluxes_has_mean_zero_beside_one_that_is_held():
     wave = 3 * np.cosh(np.pi * x) * np.cos(np.pi * y) / (np.pi * np.sinh(np.pi))
     exact = np.where(x < 1.5, x**3 - 0.25 + wave, 7)
     assert_field(fit(problem).predict(X, return_std=True), exact, 2e-3)
+
+
+def test_a_pair_of_walkers_deposits_nothing_on_a_function_that_meets_the_conditions():
+    rng = np.random.default_rng(0)
+    k = np.array([[3.0], [0.2]])
+    sides = object.__new__(Sides)
+    sides.pieces = np.array([[0], [1]])
+    sides.outflows = np.zeros((2, 1, 5))
+    sides.outflows[:, :, 1] = k * [[-1], [1]]
+    sides.layers = 0.1 / k
+    sides.resistances = np.array([0.7])
+    jets = rng.normal(size=(2, 1, 5))
+    forms = sides.deposits(jets, sides.residuals(jets), np.array([0.3, 1.1]), sides)
+    # The flux k u′ is 1 on both sides, and u jumps by the resistance.
+    exact = np.array([[[5, 1 / 3, 0, 0, 0]], [[5.7, 5, 0, 0, 0]]])
+    assert abs(np.sum(forms * exact)) < 1e-12 < np.abs(forms).max()

@@ -155,3 +155,36 @@ def test_a_mode_follows_a_broken_line_exactly():
     ramp = 2 * (rate * ends - 1 + np.exp(-rate * ends)) / rate**2
     exact = 0.5 * np.exp(-rate * times) + ramp * np.exp(-rate * (times - ends))
     assert np.allclose(history.responses(np.array([rate]), times)[:, 0], exact, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("inflow", "heat"),
+    [
+        ("1e7 * (t < 1e-7)", 1),
+        ("1 + 1e6 * exp(-t / 1e-6)", 2),
+        ("exp(-((t - 0.3) / 2e-5)**2) / 2e-5 / sqrt(pi)", 1),
+        (lambda t, X: 1e4 * ((t > 0.3) & (t < 0.3001)), 1),
+        ("1 + 250 * (abs(y - 0.43) < 0.002) * (t < 0.5)", 1.5),
+        (0, 0),
+    ],
+)
+def test_no_heat_is_lost_from_a_flash_or_a_spot(inflow, heat):
+    boundary = {"x0_min": Neumann(inflow)} | INSULATED
+    model = fit(TransientProblem(SQUARE, duration=1, initial=20, boundary=boundary))
+    value, std = model.mean(time=1, return_std=True)
+    assert abs(value - 20 - heat) <= 4 * std < 1e-3
+
+
+def test_a_time_just_after_a_switch_is_not_taken_for_one_before_it():
+    model = fit(TransientProblem(SQUARE, duration=1, boundary={"x0_min": "t > 0.4"} | INSULATED))
+    assert model.predict(np.float32([[1e-4, 0.5, 0.4]])) == 0
+    with pytest.raises(ValueError, match="too soon after the start or a switch"):
+        model.predict([[1e-6, 0.5, 0.4 + 1e-10]])
+
+
+def test_in_one_dimension_the_bar_holds_the_tails_of_a_pulse():
+    pulse = Neumann("exp(-((t - 0.3) / 1e-3)**2) / 1e-3 / sqrt(pi)")
+    boundary = {"x0_min": pulse} | INSULATED
+    rod = TransientProblem(Box([0], [1]), duration=1, diffusivity=5, boundary=boundary)
+    value, std = WoSEstimator().fit(rod).mean(time=1, return_std=True)
+    assert abs(value - 1) < 3 * std < 1e-4

@@ -22,7 +22,7 @@ from scipy.special import roots_legendre
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Ball, Cubature, Frame, Part, obstacle_of, outer_box
 from ..walks import WalkProblem, enclosing_sphere
-from ._differences import Difference, Differences, depth_share
+from ._differences import Difference, Differences, depth_share, with_bias
 from ._engine import Engine
 from ._method import Settings
 from ._solver import Solver
@@ -135,6 +135,8 @@ class DirectFlux(_Flux):
                 self._differences.refuse_jumps()
                 sampler.differences = self._differences
             walked = self._walk_on_parts(sampler, settings)
+            if self._has_difference.any():
+                walked = walked[0], with_bias(walked[1])
         aim, most = self._cubature_limits(settings, walked[1])
         known, mass, error = self._apart_from_peaks(self._known_flux, "wall")
         return self._sum(walked, (mass, error), self._cubature(known).integral(aim, 4 * most))

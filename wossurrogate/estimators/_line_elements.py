@@ -177,18 +177,8 @@ def _fields_in_space(problem: PreparedProblem) -> Iterator[Callable[..., Floats]
     initial = problem.transient.initial
     yield lambda points, materials: initial(points)
     yield _coefficient(problem, "capacity")
-    for start, end in pairwise(_restarts(problem)):
+    for start, end in pairwise(problem.restarts):
         yield _source(problem, start + TUNING.cut * (end - start))
-
-
-def _restarts(problem: PreparedProblem) -> Floats:
-    """The times that no step may pass: the switches, and those of any brief pulse."""
-    assert problem.transient is not None
-    duration = problem.transient.duration
-    pulses = [peak.times for peak in problem.features.peaks()]
-    return np.unique(
-        np.clip(np.concatenate([[0, duration], problem.switches, *pulses]), 0, duration)
-    )
 
 
 class _System:
@@ -397,8 +387,11 @@ def solve_on_line(problem: PreparedProblem) -> LineSolution:
         lower = system.steady()
     differences = terms.copy()
     differences[:, : lower.shape[1], ..., : lower.shape[-1]] -= lower
-    rounding = 1e-13 * np.abs(terms[:, 0, :, :, 0]).max(axis=2, keepdims=True)
-    return LineSolution(mesh, starts, steps, terms, np.abs(differences).sum(axis=(1, 4)) + rounding)
+    means = terms[:, 0, :, :, 0]
+    floor = 1e-13 * np.abs(means).max(axis=2, keepdims=True)
+    if problem.timed_fields:  # Both degrees share their steps, and miss the same tails of a pulse.
+        floor += tolerance * np.ptp(means, axis=(0, 2))[:, None]
+    return LineSolution(mesh, starts, steps, terms, np.abs(differences).sum(axis=(1, 4)) + floor)
 
 
 def _range_of(terms: Floats) -> float:
@@ -416,7 +409,7 @@ def _march(
     stepper = _Stepper(system, TUNING.n_time_terms[0], not problem.timed_fields)
     limit = TUNING.transient_tolerance * u_range
     taken: list[tuple[float, float, Floats]] = []
-    for restart, end in pairwise(_restarts(problem)):
+    for restart, end in pairwise(problem.restarts):
         start = restart
         step = duration / 8
         while start < end:

@@ -1,8 +1,13 @@
 """A `TransientProblem` on the grid: u is a constant plus the responses to a few *drives*.
 
-Each drive has a `GridMethod` of its own, which serves all but the times soon after a switch. Those
-fall in further *windows*, whose grids are built if a call asks for them. The drives' errors may be
-alike, so their bars are added, and not their variances.
+- A *drive* is data that are fixed in space, times an amplitude in time (`grid/_history.py`).
+- A time's *age* is how long ago that amplitude last jumped, or changed much.
+- A *shift* is a Laplace variable. Young ages need great shifts (`grid/_driven.py`).
+- A *window* is the times that one set of shifts serves: those above some age.
+
+Each drive has a `GridMethod` for each window. `fit` builds the one that serves most times, and the
+others are built if a call asks for them. The drives' errors may be alike, so their bars are added,
+and not their variances.
 """
 
 from __future__ import annotations
@@ -23,6 +28,8 @@ from ._method import Approximation, Estimate, Method, Settings, blank_estimate
 
 # The window that serves the median of this many even times is built by `fit`.
 _N_TIMES = 63
+# It serves times down to about 10⁻⁸ of the duration after a switch.
+_LAST_WINDOW = 4
 
 
 class TransientGridMethod(Method):
@@ -106,6 +113,8 @@ class TransientGridMethod(Method):
     def _further(self, drive: Drive, window: int, time: float, settings: Settings) -> GridMethod:
         """Its first grid is a loose one for any `tol`, so that it is the same for every call."""
         try:
+            if window > _LAST_WINDOW:
+                raise UnfitError("its layers would be too thin")
             return self._fit_window(drive, window, settings.replace(tol=np.inf))
         except UnfitError as error:
             raise ValueError(
@@ -129,7 +138,12 @@ class TransientGridMethod(Method):
         def answer(method: GridMethod, rows: np.ndarray, settings: Settings) -> Estimate:
             return quantity(method, points[rows], settings)
 
-        times = np.array(points[:, -1], np.float64)
+        # In single precision, the time of a switch may have been rounded to just after it.
+        points = np.array(points, np.float64)
+        times = points[:, -1]
+        switches = np.append(0.0, self._equation.problem.switches)
+        last = switches[np.searchsorted(switches, times) - 1]
+        times[:] = np.where(times == last.astype(np.float32), last, times)
         return self._summed(answer, times, shape, len(shape) == 1, settings)
 
     def flux(self, part: Part, settings: Settings, times: Floats | None = None) -> Estimate:

@@ -1,7 +1,7 @@
 """A transient's data as a few *drives*: fixed data in space, each times an amplitude g(t).
 
-Let ū be the mean of the initial values. Then u − ū has the data f − cū, H − αū and g − ū. It
-starts from u₀ − ū, which is the source C (u₀ − ū) acting as an impulse at t = 0.
+Let ū be a constant: the initial value, if that is one. Then u − ū has the data f − cū, H − αū
+and g − ū. It starts from u₀ − ū, which is the source C (u₀ − ū) as an impulse at t = 0.
 
 The data are sampled at many places and times. Gaussian elimination with complete pivoting picks m
 of each, such that the data at any time are a sum of those at the m times (cross approximation).
@@ -34,8 +34,8 @@ from ._tree import NONE
 class _Sampling:
     #: Points inside the domain, and facets of each condition.
     n_points: int = 1024
-    n_facets: int = 64
-    #: Times that find the drives, beside one between every two switches.
+    n_facets: int = 256
+    #: Times that find the drives, and as many of the restarts and the times between them.
     n_times: int = 256
     #: Each drive has grids of its own. With more of them, whole walks are the better method.
     most_drives: int = 8
@@ -44,9 +44,8 @@ class _Sampling:
     #: A broken line starts with this many nodes, and has at most enough for a hundred periods.
     n_nodes: int = 2048
     most_nodes: int = 2**18
-    #: As a fraction of the duration: data are read this far from a switch, which is known no
-    #: better, and a time as near to one is taken for it.
-    resolution: float = 3e-7
+    #: As a fraction of the duration: a time so near to a jump is taken for that of the jump.
+    resolution: float = 1e-12
 
 
 _SAMPLING = _Sampling()
@@ -67,9 +66,9 @@ class History:
     @cached_property
     def jumps(self) -> Floats:
         """Their times, starting with 0."""
-        is_jump = (np.diff(self.times) == 0) & (
-            np.abs(np.diff(self.values)) > 10 * _SAMPLING.accuracy * np.abs(self.values).max()
-        )
+        sizes = np.abs(self.values[1:]) + np.abs(self.values[:-1])
+        is_jump = np.abs(np.diff(self.values)) > _SAMPLING.accuracy * sizes
+        is_jump &= np.diff(self.times) == 0
         return np.append(0.0, self.times[1:][is_jump])
 
     def snapped(self, times: Floats) -> Floats:
@@ -142,9 +141,15 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     assert problem.transient is not None
     duration = problem.transient.duration
     places = _places(equation, rng)
-    initial = equation.initial_values(places[0])
-    level = float(initial.mean()) if np.ptp(initial) else float(initial[0])
-    of_level = level * equation.forms(*places)[:, VALUE]
+    factors = equation.forms(*places)[:, VALUE]
+    level = problem.transient.initial.constant
+    if level is None:
+        # The value that the data hold u at, as an ambient one does, leaves the fewest drives.
+        is_held = factors != 0
+        held = -equation.data(*places, np.zeros(len(factors)))[is_held] / factors[is_held]
+        typical = held if len(held) else equation.initial_values(places[0])
+        level = float(np.quantile(typical, 0.5, method="lower"))
+    of_level = level * factors
 
     def data(rows: Integers, times: Floats) -> Floats:
         """With a row for each of these places, and a column for each time."""
@@ -155,10 +160,10 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     def amplitude(weights: Floats, times: Floats) -> Floats:
         return weights @ data(rows, times)
 
-    edges = np.concatenate([[0.0], problem.switches, [duration]])
-    times = (edges[1:] + edges[:-1]) / 2
+    edges = np.union1d(problem.restarts, (problem.restarts[1:] + problem.restarts[:-1]) / 2)
+    times = edges[1:2]
     if problem.timed_fields:
-        times = rng.permutation(times)[: _SAMPLING.n_times]
+        times = rng.permutation(edges[1:-1])[: _SAMPLING.n_times]
         times = np.append(times, duration * rng.random(_SAMPLING.n_times))
     every = np.arange(len(places[0]))
     table = data(every, times)
@@ -177,15 +182,26 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
 
 
 def _places(equation: Equation, rng: np.random.Generator) -> tuple[Floats, Integers, Integers]:
-    """Points, with their facets and materials: inside, on narrow features, and on the boundary."""
-    inside = equation.probes(_SAMPLING.n_points, rng)
-    inside = np.vstack([inside, equation.narrow_features()[0]])
+    """Points, with their facets and materials: inside, on the boundary, and on narrow features."""
     labels = equation.condition_labels * equation.n_materials + equation.surface.materials
-    facets = np.concatenate(
-        [rng.choice(np.flatnonzero(labels == x), _SAMPLING.n_facets) for x in np.unique(labels)]
-    )
+    chosen = []
+    for label in np.unique(labels):
+        areas = equation.areas * (labels == label)
+        chosen.append(rng.choice(len(areas), _SAMPLING.n_facets, p=areas / areas.sum()))
+    facets = np.concatenate(chosen)
     barycentric = rng.dirichlet(np.ones(equation.dim), len(facets))
     points = np.einsum("nk,nki->ni", barycentric, equation.boundary.corners[facets, : equation.dim])
+
+    centres = equation.narrow_features()[0]
+    inside = np.vstack([equation.probes(_SAMPLING.n_points, rng), centres])
+    outer = np.flatnonzero(~equation.is_interface)
+    for centre in centres:
+        # A feature that lies on a facet has the height 0 there, and no coordinate below 0.
+        height, *coordinates = (equation.boundary.planes[outer] @ np.append(centre, 1.0)).T
+        nearest = np.argmin(np.abs(height) - np.min(coordinates, axis=0).clip(max=0))
+        normal = equation.normals[outer[nearest]]
+        points = np.vstack([points, centre - height[nearest] * normal])
+        facets = np.append(facets, outer[nearest])
     # Each point of the boundary reads the source too, so that no small material is missed.
     materials = equation.surface.materials[facets]
     return (
@@ -210,32 +226,27 @@ def _pivots(table: Floats) -> tuple[Integers, Integers]:
 
 
 def _broken_line(amplitude: Callable[[Floats], Floats], edges: Floats) -> History:
-    """Segments are halved until they fit. The amplitude may jump at the edges."""
-    duration = edges[-1]
-    margin = _SAMPLING.resolution * duration
-    cuts = np.linspace(0, duration, _SAMPLING.n_nodes)
-    cuts = np.union1d(cuts[np.abs(cuts[:, None] - edges).min(axis=1) > 2 * margin], edges)
-    starts = cuts[:-1]
-    ends = cuts[1:]
-    times = np.column_stack([starts, ends]).ravel()
-    inward = np.isin(times, edges) * np.tile([margin, -margin], len(starts))
-    values = amplitude(times + inward)
-    # Within a span between edges, each node stands once.
-    is_kept = (inward != 0) | (np.arange(len(times)) % 2 == 0)
-    times = times[is_kept]
-    values = values[is_kept]
-    while True:
-        segments = np.flatnonzero(np.diff(times) > 4 * margin)
+    """Segments are halved until they fit. One that never does holds a jump."""
+    shortest = _SAMPLING.resolution * edges[-1] / 4
+    times = np.union1d(np.linspace(0, edges[-1], _SAMPLING.n_nodes), edges)
+    values = amplitude(times)
+    segments = np.arange(len(times) - 1)
+    while len(segments):
+        if len(times) > _SAMPLING.most_nodes:
+            raise UnfitError("its data change too often")
         middles = (times[segments] + times[segments + 1]) / 2
         found = amplitude(middles)
         misses = np.abs(found - (values[segments] + values[segments + 1]) / 2)
-        is_halved = misses > _SAMPLING.accuracy * np.abs(values).max()
-        if not is_halved.any():
-            break
-        if len(times) > _SAMPLING.most_nodes:
-            raise UnfitError("its data change too often")
-        times = np.insert(times, segments[is_halved] + 1, middles[is_halved])
-        values = np.insert(values, segments[is_halved] + 1, found[is_halved])
+        # Beside a brief flash, the largest value would be far too lax a scale.
+        mean_size = np.trapezoid(np.abs(values), times) / edges[-1]
+        is_halved = misses > _SAMPLING.accuracy * np.maximum(np.abs(found), mean_size)
+        is_halved &= middles - times[segments] > shortest / 2
+        halved = segments[is_halved]
+        times = np.insert(times, halved + 1, middles[is_halved])
+        values = np.insert(values, halved + 1, found[is_halved])
+        segments = (halved + np.arange(len(halved)) + np.c_[[0, 1]]).T.ravel()
+    for segment in np.flatnonzero(np.diff(times[:-1]) <= shortest):
+        times[segment + 1] = times[segment]
     is_level = (values[1:-1] == values[2:]) & (values[1:-1] == values[:-2])
-    is_kept = np.concatenate([[True], ~is_level, [True]])
+    is_kept = np.concatenate([[True], ~is_level, [True]]) & (np.append(times[1:], 1.0) > 0)
     return History(times[is_kept], values[is_kept])

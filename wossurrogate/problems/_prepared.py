@@ -304,6 +304,14 @@ class PreparedProblem:
         searches = [(x, self._probes(x, 0), self._probes(x, 1)) for x in self.timed_fields]
         return switch_times(searches, self.transient.duration)
 
+    @cached_property
+    def restarts(self) -> Floats:
+        """The times that no step may pass: both ends, the switches, and those of brief pulses."""
+        assert self.transient is not None
+        duration = self.transient.duration
+        pulses = [peak.times for peak in self.features.peaks()]
+        return np.unique(np.concatenate([[0, duration], self.switches, *pulses]).clip(0, duration))
+
     def _probes(self, field: Field, seed: int) -> Floats:
         """Points at which a function holds, with some on each of its narrow peaks."""
         if field.formula is not None:

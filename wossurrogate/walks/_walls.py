@@ -172,8 +172,6 @@ class Walls(Conormals):
         The mean of α over the walls, times the domain's radius.
     dirichlet_fraction : float
         Of the boundary's area.
-    amplification : float
-        Roughly how many times more than `longest` a slope of 1 on all the walls moves u.
     """
 
     def __init__(self, problem: WalkProblem, given: PreparedProblem, tuning: WallTuning) -> None:
@@ -204,9 +202,6 @@ class Walls(Conormals):
 
         alphas = self._alphas(probes.points, probes.parts, self._span * rng.random(len(probes)))
         self.biot = float(alphas.sum() / max(len(alphas), 1)) * problem.diameter / 2
-        losses = 2 * (self.biot + self.dirichlet_fraction) / problem.diameter
-        losses += 4 * abs(problem.killing) * depth
-        self.amplification = 1 / max(losses * self.longest, 1e-300)
 
     @cached_property
     def long_limit(self) -> StepLimit:
