@@ -19,6 +19,10 @@ from ._surface import UnfitError, patches
 from ._tree import DEEPEST, CellTree, members, root_tree, split
 
 _TOO_FINE = "it has details under a ten-millionth of its size"
+# Hundreds of facets that each run through every cell, as on a long tube, make each rung take a
+# quarter of a minute. Whole walks are then the better choice.
+_MOST_CUTS = 500_000
+_MOST_CUTS_OF_A_FACET = 50
 # A cell is split with its neighbours, so that the new splines reach across it.
 _AROUND = [-1.0, 0.0, 1.0]
 
@@ -30,6 +34,9 @@ def first_tree(
     tree = root_tree(equation.boundary)
     for _ in range(equation.first_level):
         tree = split(tree, tree.leaves)
+        n_cuts = np.diff(tree.cut_start)[tree.leaves].sum()
+        if n_cuts > max(_MOST_CUTS, _MOST_CUTS_OF_A_FACET * len(equation.areas)):
+            raise UnfitError("it has thin walls with too many facets")
     patch_sizes = _patch_sizes(equation)
     tree = _about_features(tree, equation.first_level, *equation.narrow_features())
 
