@@ -44,7 +44,7 @@ class MethodTuning:
     #: With fewer seconds than this left, importing torch would take most of them.
     least_training_seconds: float = 4.0
     #: Full training gains less than `most_gain` over a trial of a tenth of its steps, and less than
-    #: `least_lead` where the labels' noise limits the error.
+    #: `least_lead` where the labels' noise limits the error, as it does above 3-d.
     most_gain: float = 5.0
     least_lead: float = 1.5
     #: Of a user's rows, one in ten is held out and one in ten validates, up to this many.
@@ -275,9 +275,8 @@ def _trial_comes_close(
     ours, theirs = (source.score(each, search=True) for each in (network, trial.best.network))
     # Noise in the labels may hide some of the lead in the RMS error.
     sup_lead, rms_lead = np.divide(theirs, ours)
-    return bool(
-        rms_lead <= (_TUNING.least_lead if sup_lead > _TUNING.most_gain else _TUNING.most_gain)
-    )
+    gains_little = sup_lead > _TUNING.most_gain or labeller.dim > LOW_DIMENSION
+    return bool(rms_lead <= (_TUNING.least_lead if gains_little else _TUNING.most_gain))
 
 
 def _report(
