@@ -236,3 +236,14 @@ def test_whole_walks_give_what_one_step_cannot():
     for change in ({"horizon": 50}, {"boundary": "x0"}, {"boundary": "insulated"}):
         other = WoSEstimator(n_walks=512).fit(dataclasses.replace(problem, **change))
         assert "one step" not in other.method_
+
+
+def test_a_rare_payoff_where_all_assets_rise_together_is_within_the_bar():
+    problem = ExitFunctional(
+        Box([-10] * 4, [10] * 4),
+        sigma=1,
+        horizon=1,
+        terminal=lambda X: X[:, 0] + 1e6 * (X.min(axis=1) > 1.8),
+    )
+    value, std = WoSEstimator(random_state=0).fit(problem).predict([[0] * 4], return_std=True)
+    assert abs(value[0] - 1e6 * norm.cdf(-1.8) ** 4) < 3 * std[0]

@@ -105,3 +105,15 @@ def test_a_script_with_no_main_guard_runs_once_and_ctrl_c_ends_its_workers(tmp_p
         [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120
     )
     assert (done.stdout.split(), done.stderr) == (["started", "elsewhere", "interrupted"], "")
+
+
+STATE = {"offset": 0}
+
+
+def offset_after_the_first(item):
+    return item + STATE["offset"] * (item > 0)
+
+
+def test_state_in_a_users_module_is_not_lost_to_later_items(monkeypatch):
+    monkeypatch.setitem(STATE, "offset", 100)
+    assert results_of(offset_after_the_first) == [0, *range(101, 112)]

@@ -161,6 +161,7 @@ def test_a_mode_follows_a_broken_line_exactly():
     ("inflow", "heat"),
     [
         ("1e7 * (t < 1e-7)", 1),
+        ("1e6 * exp(-t / 1e-6)", 1),
         ("1 + 1e6 * exp(-t / 1e-6)", 2),
         ("exp(-((t - 0.3) / 2e-5)**2) / 2e-5 / sqrt(pi)", 1),
         (lambda t, X: 1e4 * ((t > 0.3) & (t < 0.3001)), 1),

@@ -315,10 +315,14 @@ class _Integrand:
         return affine(np.abs(self.inward.T).copy(), scores, 1 / np.maximum(heights, 1e-100))
 
     def _far_values(self, plan: _Plan, key: np.uint64) -> _FarValues:
-        """Along the user's axes and the plan's, where rare events mostly lie, and at random."""
+        """Where rare events mostly lie, and at random.
+
+        That is along the user's axes and the plan's, and where all coordinates rise together.
+        """
         count = TUNING.n_far_directions
         random = net_points(~key, self.dim, count, 2**20, count) - 0.5
-        directions = np.hstack([plan.matrix.T, np.eye(self.dim), random])
+        together = np.linalg.solve(plan.matrix, np.linalg.norm(plan.matrix, axis=1, keepdims=True))
+        directions = np.hstack([plan.matrix.T, np.eye(self.dim), together, random])
         directions /= np.linalg.norm(directions, axis=0)
         z = np.multiply.outer(TUNING.far_radii[1:], np.hstack([directions, -directions]))
         deviations = np.zeros(z[:, 0].shape)

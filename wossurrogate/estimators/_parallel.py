@@ -16,6 +16,7 @@ import os
 import pickle
 import platform
 import sys
+import sysconfig
 import threading
 import uuid
 import warnings
@@ -26,6 +27,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import chain, pairwise
 from multiprocessing import parent_process
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
@@ -167,7 +170,27 @@ class _WholePickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, StoredFunction):
             return StoredFunction, (value.function,)
+        if _is_users_import(value):
+            raise pickle.PicklingError(f"A worker would import {value!r} without its state.")
         return super().reducer_override(value)
+
+
+def _is_users_import(value: Any) -> bool:
+    """Whether it is a user's own module, or a function or class that is pickled by its name there.
+
+    A worker would import that module afresh, without the globals that have been set here.
+    """
+    module = value
+    if isinstance(value, FunctionType | type):
+        module = sys.modules.get(value.__module__)
+        if "<" in value.__qualname__ or value.__module__ == "__main__":  # It goes by value.
+            return False
+    file = getattr(module, "__file__", None) if isinstance(module, ModuleType) else None
+    libraries = (
+        *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
+        Path(__file__).parents[1],
+    )
+    return file is not None and not any(map(Path(file).is_relative_to, libraries))
 
 
 def _receive(token: str, payload: Any) -> Broadcast:
@@ -279,8 +302,8 @@ def _on_processes(
     Nobody asked for processes, so nothing that fails in them is an error: a function may not
     pickle, or a worker may run out of memory. The threads raise any true error again.
 
-    A worker imports a function's module afresh, without the globals that were set here. So the
-    first item runs in both places, and must give the same bits.
+    A worker imports libraries afresh, without any settings that were made here. So the first item
+    runs in both places, and must give the same bits.
     """
     first = next(items)
     own = task(broadcast.value, first, stop.check)

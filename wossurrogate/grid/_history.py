@@ -37,6 +37,8 @@ class _Sampling:
     n_facets: int = 256
     #: Times that find the drives, and as many of the restarts and the times between them.
     n_times: int = 256
+    #: The restarts after which more times follow closely.
+    n_restarts: int = 8
     #: Each drive has grids of its own. With more of them, whole walks are the better method.
     most_drives: int = 8
     #: What the drives may leave of the data, and a broken line of an amplitude: under any bar.
@@ -164,7 +166,12 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     times = edges[1:2]
     if problem.timed_fields:
         times = rng.permutation(edges[1:-1])[: _SAMPLING.n_times]
-        times = np.append(times, duration * rng.random(_SAMPLING.n_times))
+        # Data may also die away at any rate after the start or a switch.
+        delays = duration * np.geomspace(_SAMPLING.resolution, 0.01, 21)
+        soon = (problem.restarts[: _SAMPLING.n_restarts, None] + delays).ravel()
+        times = np.concatenate(
+            [times, soon[soon < duration], duration * rng.random(_SAMPLING.n_times)]
+        )
     every = np.arange(len(places[0]))
     table = data(every, times)
     # Data that ū meets leave only rounding, which is no drive.
