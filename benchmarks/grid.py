@@ -121,7 +121,12 @@ def parts() -> None:
         Case("Heat sink", heat_sink(), 1e-4, mean=("chip", 29.8846)),
         Case("Outline of 640 sides, chequered source", chequered_outline(), 1e-4, None, 3e-5),
         Case("Cube with a hot face", hot_cube(), exact=in_hot_cube),
-        Case("Fork, with a gap of a third of a cell", fork(0.5), reference_aim=1e-3, mean=("tip", 38.3588)),
+        Case(
+            "Fork, with a gap of a third of a cell",
+            fork(0.5),
+            reference_aim=1e-3,
+            mean=("tip", 38.3588),
+        ),
         Case("Fork, with a gap of a thousandth", fork(0.0015), reference_aim=1e-3),
         Case("Péclet 300 in 2-d", flow(2), reference_aim=1e-4),
         Case("Péclet 300 in 3-d", flow(3), 1e-2, reference_aim=1e-3),

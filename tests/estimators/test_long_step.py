@@ -246,4 +246,4 @@ def test_a_rare_payoff_where_all_assets_rise_together_is_within_the_bar():
         terminal=lambda X: X[:, 0] + 1e6 * (X.min(axis=1) > 1.8),
     )
     value, std = WoSEstimator(random_state=0).fit(problem).predict([[0] * 4], return_std=True)
-    assert abs(value[0] - 1e6 * norm.cdf(-1.8) ** 4) < 3 * std[0]
+    assert abs(value[0] - 1e6 * special.ndtr(-1.8) ** 4) < 3 * std[0]
