@@ -17,9 +17,9 @@ FOLDER = Path(__file__).parent
 def test_estimators_and_networks(version):
     contents = joblib.load(FOLDER / f"version_{version}.joblib")
     for solver, X, (value, std) in contents["solvers"]:
-        # A std as small as before shows that the control variate has come along, or a new one.
+        # A std as small as before, or eight digits, shows that there is a control variate again.
         now, now_std = solver.predict(X, return_std=True)
-        assert_agrees(now, np.hypot(now_std, std), value, 4 * std.max())
+        assert_agrees(now, np.hypot(now_std, std), value, max(4 * std.max(), 1e-8))
     np.testing.assert_array_equal(contents["estimate"].value, contents["solvers"][0][2][0])
 
     surrogate, X, values, sup_error = contents["surrogate"]

@@ -190,7 +190,7 @@ def _is_users_import(value: Any) -> bool:
         *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
         Path(__file__).parents[1],
     )
-    return file is not None and not any(map(Path(file).is_relative_to, libraries))
+    return file is not None and not any(Path(file).is_relative_to(str(x)) for x in libraries)
 
 
 def _receive(token: str, payload: Any) -> Broadcast:

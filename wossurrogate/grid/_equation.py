@@ -207,7 +207,7 @@ class Equation:
     def _coefficient(self, fields: Sequence[Field], factor: float) -> Coefficient:
         """From each material's field."""
         constants = np.array([each.constant for each in fields], float)
-        varying = np.flatnonzero(np.isnan(constants))
+        varying = np.flatnonzero(np.isnan(constants)).tolist()
 
         def at(points: Floats, materials: Integers, *times: Floats) -> Floats:
             if len(fields) == 1:

@@ -143,20 +143,23 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     assert problem.transient is not None
     duration = problem.transient.duration
     places = _places(equation, rng)
+    points, facets, materials = places
     factors = equation.forms(*places)[:, VALUE]
     level = problem.transient.initial.constant
     if level is None:
         # The value that the data hold u at, as an ambient one does, leaves the fewest drives.
         is_held = factors != 0
         held = -equation.data(*places, np.zeros(len(factors)))[is_held] / factors[is_held]
-        typical = held if len(held) else equation.initial_values(places[0])
+        typical = held if len(held) else equation.initial_values(points)
         level = float(np.quantile(typical, 0.5, method="lower"))
     of_level = level * factors
 
     def data(rows: Integers, times: Floats) -> Floats:
         """With a row for each of these places, and a column for each time."""
-        chosen = [each[rows].repeat(len(times), axis=0) for each in places]
-        found = equation.data(*chosen, np.tile(times, len(rows)))
+        chosen = rows.repeat(len(times))
+        found = equation.data(
+            points[chosen], facets[chosen], materials[chosen], np.tile(times, len(rows))
+        )
         return found.reshape(len(rows), len(times)) + of_level[rows, None]
 
     def amplitude(weights: Floats, times: Floats) -> Floats:
@@ -172,7 +175,7 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
         times = np.concatenate(
             [times, soon[soon < duration], duration * rng.random(_SAMPLING.n_times)]
         )
-    every = np.arange(len(places[0]))
+    every = np.arange(len(points))
     table = data(every, times)
     # Data that ū meets leave only rounding, which is no drive.
     table[np.abs(table).max(axis=1) < 1e-9 * np.abs(of_level)] = 0.0
@@ -221,7 +224,7 @@ def _places(equation: Equation, rng: np.random.Generator) -> tuple[Floats, Integ
 def _pivots(table: Floats) -> tuple[Integers, Integers]:
     """Rows and columns that span the table. Each row counts relative to its own size."""
     rest = table / np.maximum(np.abs(table).max(axis=1, keepdims=True), 1e-300)
-    pivots = []
+    pivots: list[tuple[np.intp, np.intp]] = []
     while np.abs(rest).max() > _SAMPLING.accuracy:
         if len(pivots) == _SAMPLING.most_drives:
             raise UnfitError("its data move through the domain")

@@ -51,8 +51,9 @@ class Weights(NamedTuple):
     conductance: Floats
 
     @classmethod
-    def of(cls, own: Floats, other: Floats, resistances: Floats) -> Weights:
-        """From the compliances of the two sides."""
+    def of(cls, compliances: Floats, resistances: Floats) -> Weights:
+        """From a row of compliances for each side."""
+        own, other = compliances
         slack = (own + other) / _PENALTY
         conductance = 1 / (resistances + slack)
         return cls(own / (own + other), slack * conductance, conductance)
@@ -115,7 +116,7 @@ class Contacts:
 
         areas = np.bincount(self._pair, surface[:, 0]) + 1e-300
         resistances = np.bincount(self._pair, surface[:, 0] * resistances) / areas
-        weights = Weights.of(*self.compliances[[self.rows, self.others]], resistances)
+        weights = Weights.of(self.compliances[[self.rows, self.others]], resistances)
         own, theta, stiffness, omega = (x[:, None, None] for x in (*weights, resistances))
         other = 1 - own
         transposed = flux.transpose(0, 2, 1)
@@ -219,7 +220,7 @@ class Sides:
         flux follow from the two. The result is a form on φ for each side, and its sum vanishes if φ
         meets the interface's conditions. `own` has the forms of the problem, not of its adjoint.
         """
-        weights = Weights.of(*compliances[self.pieces], self.resistances)
+        weights = Weights.of(compliances[self.pieces], self.resistances)
         shares = np.array([weights.own, 1 - weights.own])
         outflows = np.einsum("sni,sni->sn", own.outflows, jets)
         flux = shares[1] * outflows[1] - shares[0] * outflows[0]

@@ -86,7 +86,7 @@ class Solution:
             (1.0, self.penalties),
             (equation.shift, elements.capacities),
         ]
-        loads = sum(self.at_nodes(x.pieces, x.loads) for _, x in parts)
+        loads = np.sum([self.at_nodes(x.pieces, x.loads) for _, x in parts], axis=0)
         self.load = splines.prolongation.T @ loads
         for _ in range(_MOST_PASSES):
             self.values += self.solve(loads[:, None])[:, 0]
@@ -95,7 +95,9 @@ class Solution:
             )
             if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
                 break
-            loads = sum(w * self.at_nodes(x.pieces, self.imbalance(x)) for w, x in parts)
+            loads = np.sum(
+                [w * self.at_nodes(x.pieces, self.imbalance(x)) for w, x in parts], axis=0
+            )
 
         penalty = -self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
         self.from_penalty = self.solve(penalty[:, None])[:, 0]

@@ -173,7 +173,7 @@ class PiecewiseCubic:
     def n_weights(self) -> int:
         """About those of `network`: for the surpluses, their hats, and the products."""
         n_terms = self._quadratics.shape[2]
-        is_used = self._surpluses.any(axis=2)
+        is_used = np.asarray(self._surpluses.any(axis=2))
         of_hats = _WEIGHTS_OF_A_HAT[self.tree.dim - 1] * is_used.any(axis=1).sum()
         of_products = _WEIGHTS_OF_A_PRODUCT * (n_terms - 1) * self.n_outputs
         return int(n_terms * is_used.sum() + of_hats + of_products)

@@ -1,10 +1,10 @@
 """Fits a tensor train to labels by alternating least squares, and compiles it.
 
 It starts as a sum of functions of one axis each, and each step is a sweep on a sample of the rows.
- Above 3-d, rows of the equation join them if the
-equation and the Dirichlet data determine u, so that the labels' noise sets no limit. A step raises
-either the rank or the size of the splines, whichever gained more when it was last raised. Trains
-in different `Coordinates` take turns, until one is clearly the best.
+Above 3-d, rows of the equation join them if the equation and the Dirichlet data determine u, so
+that the labels' noise sets no limit. A step raises either the rank or the size of the splines,
+whichever gained more when it was last raised. Trains in different `Coordinates` take turns, until
+one is clearly the best.
 
 On a box with a diagonal σ a train is also solved for directly, and labels only judge it.
 """

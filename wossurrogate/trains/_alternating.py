@@ -91,7 +91,10 @@ def constant_train(axes: tuple[Axis, ...]) -> Train:
 def interpolated(train: Train, axes: tuple[Axis, ...]) -> Train:
     """About the same function, on other knots."""
     pairs = zip(train.axes, axes, strict=True)
-    matrices = [np.linalg.solve(new.design(new.nodes), old.design(new.nodes)) for old, new in pairs]
+    matrices: list[Floats] = [
+        np.linalg.solve(new.design(new.nodes), old.design(new.nodes)).astype(float)
+        for old, new in pairs
+    ]
     return Train(axes, tuple(mapped(train.cores, matrices)))
 
 
@@ -124,8 +127,8 @@ def swept(
     ]
     bends = [_bending(axis) @ space for axis, space in zip(train.axes, spaces, strict=True)]
     bases = [
-        _AxisBasis(*each, stiffness * bend.T @ bend)
-        for *each, bend in zip(splines, linear, bends, strict=True)
+        _AxisBasis(own, line, stiffness * bend.T @ bend)
+        for own, line, bend in zip(splines, linear, bends, strict=True)
     ]
     cores = _sweep(cores, bases, rows, rank, rng)
     cores = _sweep(flipped(cores), bases[::-1], rows.flipped(), rank, rng)
