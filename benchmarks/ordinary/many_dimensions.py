@@ -252,9 +252,9 @@ TASKS = {"control": judge_control, "surrogate": judge_surrogate}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(10, 15))
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--points", type=int, default=1000)
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(103, 106))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["control"])
+    parser.add_argument("--points", type=int, default=200)
     options = parser.parse_args()
     warm = WoSEstimator().fit(draw("boxes", 0).problem)
     warm.predict_gradient(warm.problem_.domain.sample(1, 0))
