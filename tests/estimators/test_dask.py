@@ -53,16 +53,16 @@ def test_a_cluster_takes_the_same_walks_and_survives_the_death_of_a_worker(clien
     assert (tmp_path / "died").exists()
 
 
-def test_the_grid_gives_the_same_bits_on_a_cluster(client):
+def test_the_grid_gives_the_same_bits_on_a_cluster(client, tmp_path):
     square = Box([0, 0], [1, 1])
-    problem = EllipticProblem(square, source="x > y", boundary=Robin(0.01))
+    problem = EllipticProblem(square, source=witnessed(tmp_path), boundary=Robin(0.01))
     model = WoSEstimator(tol=0.01, n_jobs=-1, random_state=0).fit(problem)
     assert model.method_ == "grid with short walks"
     points = square.sample(20_000, 0)
     expected = model.predict(points, return_std=True)
-    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+    with joblib.parallel_config(backend="dask"):
         np.testing.assert_array_equal(model.predict(points, return_std=True), expected)
-    assert stream.data
+    assert list(tmp_path.glob("worker-*"))
 
 
 def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path, monkeypatch):
@@ -86,7 +86,7 @@ def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path
     assert sum(size > mesh_bytes for size in tasks) == 1
 
 
-def test_walls_totals_and_variable_coefficients_on_a_cluster(client):
+def test_walls_totals_and_variable_coefficients_on_a_cluster(client, tmp_path):
     walls = {"x0_min": "y", "default": Robin(2, ambient="x")}
     problem = EllipticProblem.convection_diffusion(
         Box([0, 0], [1, 1]), diffusivity="1 + x", source=1, boundary=walls

@@ -120,7 +120,7 @@ def test_onnxruntime_gives_the_same_values(tmp_path):
     ragged = RNG.normal(size=(40, 60)) * (RNG.random((40, 60)) < np.linspace(0, 0.2, 40)[:, None])
     thin = ReluNetwork([RNG.normal(size=(60, 3)), csr_array(ragged)], [np.ones(60), np.ones(40)])
     empty = ReluNetwork([csr_array((1, 3))], [[2]])
-    cubics = RNG.normal(size=(27, 20))
+    cubics = RNG.normal(size=(27, 1, 20))
     tree = PiecewiseCubic.blending(Cube(np.full(3, -2.0), 4.0), SimplexTree(3), cubics).network()
     for network in (DENSE, SPARSE, thin, empty, tree):
         network.to_onnx(tmp_path / "network.onnx")

@@ -93,7 +93,7 @@ KINDS = {
 def test_every_kind_of_problem(kind, is_family):
     problem = ProblemFamily(KINDS[kind], a=(1, 2)) if is_family else KINDS[kind](1)
     window = (-2, 2) if kind in ("open", "whole line") else None
-    n_samples = 2000 if kind == "point source" else 400  # A pole takes many knots.
+    n_samples = 2000 if kind == "point source" or is_family else 400  # These take many knots.
     surrogate = SurrogateRegressor(problem, window=window, n_samples=n_samples, **QUICK)
     X, y = make_dataset(WoSEstimator(problem, n_walks=1024), 25, window=window, random_state=0)
     errors = surrogate.fit(X, y).predict(X) - y

@@ -16,7 +16,8 @@ more, and the bar from two grids holds what it misses. All shifts use the same r
 the weights do not magnify the noise.
 
 With drift the rates are complex, and a front may pass a point too quickly for any real shift to
-show it. So grids are refined by the residual in time itself.
+show it. So grids are refined by the residual in time itself, and with drift the bar adds what short
+walks sum of that residual.
 """
 
 from __future__ import annotations
@@ -64,6 +65,10 @@ class _Reduction:
     ridge: float = 2e-3
     #: The step of a difference in time, as a fraction of the age.
     step: float = 1e-3
+    #: The walks at a point that sum the residual in time.
+    n_front_walks: int = 4
+    #: A front has also gathered error on its way, up to about this many times their sum.
+    front_factor: float = 3.0
 
 
 _REDUCTION = _Reduction()
@@ -378,7 +383,30 @@ class CorrectedEvolution:
             terms = shift.terms(points, keys, n_walks, for_gradient)
             batches += weight[:, None, None] * terms.batches[places]
             short += weight[:, None, None] * terms.short[places]
-        return Terms(spline, batches, short, terms.steps[places]).summed()
+        answer = Terms(spline, batches, short, terms.steps[places]).summed()
+        if not self.equation.is_symmetric:
+            answer.grid_variances[:] += self._at_fronts(rows, points, keys, places, for_gradient)
+        return answer
+
+    def _at_fronts(
+        self, rows: Floats, points: Floats, keys: Words, places: Integers, for_gradient: bool
+    ) -> Floats:
+        """The mean square of what a walk from each row's point sums of the residual at its time."""
+        grid = self.shifts[-1]
+        n_walks = _REDUCTION.n_front_walks
+        pieces, walks = grid.walks_from(points, keys, n_walks, False)
+        sums = np.zeros((len(points) * n_walks, 1 + 2 * self.basis.shape[1]))
+        for samples in walks:
+            terms = residual_terms(self.equation, grid.tree, grid.nodes, self.basis, samples)
+            sums += summing(samples.owners, len(sums), samples.weights) @ terms
+        weights = self.modes.residual_weights(self.equation.drive.history, rows[:, 3])
+        sums = np.einsum("nwi,ni->nw", sums.reshape(len(points), n_walks, -1)[places], weights)
+        squares = np.mean((_REDUCTION.front_factor * sums) ** 2, axis=1, keepdims=True)
+        if for_gradient:  # The error's half wavelength is about a cell.
+            slope_unit = np.linalg.norm(self.equation.gradients_to_user(np.eye(3)), 2)
+            widths = grid.tree.widths(grid.tree.piece_cell[pieces[places]])
+            squares *= (np.pi * slope_unit / widths[:, None]) ** 2
+        return squares
 
     def _as_scatter(self, errors: Floats, run: int) -> Floats:
         """A last axis of batches, whose mean is 0 with these standard errors.

@@ -43,6 +43,9 @@ from ._settings import MOST_POINTS, Deadline, Overrun
 Draw = Callable[[PreparedProblem, int, np.random.Generator], Floats]
 Refine = Callable[[WoSEstimator], Smooth | None]
 
+# The corners round which a search looks closely.
+_MOST_CORNERS = 1000
+
 
 @dataclass(frozen=True)
 class LabellerTuning:
@@ -295,9 +298,12 @@ class Labeller:
         return Labels.exact(table[:, :-1], table[:, -1]).known()
 
     def landmarks(self, rng: np.random.Generator) -> Floats:
-        """Rows at all the corners, and on every part of the boundary however small."""
+        """Rows on every part of the boundary however small, and on a grid at its corners."""
         bounded = [member for member in self.members if member.domain.part_groups()]
         rows = [one.with_parameters(one.domain.landmarks(rng)[0]) for one in bounded]
+        if self.is_on_grid:
+            corners = rng.permutation(_corners_of(self.members[0].domain))[:_MOST_CORNERS]
+            rows += [one.with_parameters(corners) for one in self.members]
         return np.vstack([np.zeros((0, self.n_columns)), *rows])
 
     def on_boundary(self, rows: Floats) -> Labels:
@@ -545,6 +551,22 @@ def _differ(things: list[Any]) -> bool:
 
 def _spline_if_on_grid(estimator: WoSEstimator) -> Smooth | None:
     return smooth_solution(estimator, np.inf, 0) if estimator.method_.startswith("grid") else None
+
+
+def _corners_of(domain: Domain) -> Floats:
+    """The vertices at which parts meet or facets turn by over 25°, where u may be singular."""
+    corners, parts = domain.facets()
+    dim = domain.dim
+    edges = corners[:, 1:] - corners[:, :1]
+    directions = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    vertices, firsts, places = np.unique(
+        corners.reshape(-1, dim), axis=0, return_index=True, return_inverse=True
+    )
+    others = (firsts // dim)[places].reshape(-1, dim)
+    cosines = np.einsum("mki,mi->mk", directions[others], directions)
+    is_corner = (parts[others] != parts[:, None]) | (cosines < 0.9)
+    return vertices[np.unique(places.reshape(-1, dim)[is_corner])]
 
 
 def _spline_or_nan(member: Member, points: Floats) -> Floats:

@@ -353,9 +353,10 @@ def measure(
     sizes = np.abs(errors)
     label_std = root_mean_square(held_out.labels.noise)
     if labeller.is_on_grid:
-        # Both grids have the same facets, whose error no difference shows.
+        # Both grids have the same facets, whose error no difference shows. A label has also been
+        # drawn towards the spline, which may have hidden an error of up to its own std.
         label_std = float(np.median(held_out.labels.std))
-        sizes = np.hypot(errors, label_std)
+        sizes = np.hypot(errors, np.maximum(label_std, labels.std / 2))
         labels = labels.replace(std=np.abs(labels.noise))
     at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
@@ -513,6 +514,10 @@ class _ErrorSearch:
         near = self._worst(dense, 32)
         climbed = search_interior(sizes, labeller, near, n // 10, 1, deadline, self._rng)
         found = Labels.joined(dense, climbed.known())
+        if labeller.is_on_grid:
+            # Two grids may err alike at a singular point. Short walks see that, and cost little.
+            some = self._rng.permutation(dense.points)[: n // 5]
+            found = Labels.joined(found, self._labeller.label(some, 2, deadline).known())
         heights = sizes(found)
         apart = worst_apart(found.points, heights, 50)
         return found.points[np.append(apart, np.argsort(-heights, kind="stable")[:200])]
