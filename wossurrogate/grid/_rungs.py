@@ -77,7 +77,7 @@ class Tuning(Marking):
     #: The ladder ends after this many rungs that together gain little, as when rounding rules.
     patience: int = 5
     #: It also ends before the rung that would need more.
-    most_bytes: float = 1.8e9
+    most_bytes: float = 1.6e9
     #: The last rung is cut down to fit, if it can still have this many times the cells below it.
     least_growth: float = 1.5
     #: For each cell, the next rung's factors peak at about this many times the last one's size.
