@@ -29,7 +29,11 @@ class Run(NamedTuple):
 
 
 class Stopwatch(event.Listener):
-    """CPU seconds, less those in which Numba compiles or loads kernels. It kills at `cap`."""
+    """CPU seconds, less those in which Numba compiles or loads kernels. It kills at `cap`.
+
+    They are those of the one thread that works. After a fork BLAS starts idle threads, which spin
+    for a fifth of a second.
+    """
 
     def __init__(self, cap: float) -> None:
         self._cap = cap
@@ -39,7 +43,7 @@ class Stopwatch(event.Listener):
 
     @property
     def seconds(self) -> float:
-        return self._counted + time.process_time() - self._resumed
+        return self._counted + time.thread_time() - self._resumed
 
     def on_start(self, _: event.Event) -> None:
         if self._depth == 0:
@@ -53,7 +57,7 @@ class Stopwatch(event.Listener):
             self._resume()
 
     def _resume(self) -> None:
-        self._resumed = time.process_time()
+        self._resumed = time.thread_time()
         signal.setitimer(signal.ITIMER_PROF, max(self._cap - self._counted, 1e-3))
 
 

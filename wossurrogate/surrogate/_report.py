@@ -353,10 +353,9 @@ def measure(
     sizes = np.abs(errors)
     label_std = root_mean_square(held_out.labels.noise)
     if labeller.is_on_grid:
-        # Both grids have the same facets, whose error no difference shows. A label has also been
-        # drawn towards the spline, which may have hidden an error of up to its own std.
+        # Both grids have the same facets, whose error no difference shows.
         label_std = float(np.median(held_out.labels.std))
-        sizes = np.hypot(errors, np.maximum(label_std, labels.std / 2))
+        sizes = np.hypot(errors, label_std)
         labels = labels.replace(std=np.abs(labels.noise))
     at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
