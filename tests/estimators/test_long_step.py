@@ -247,3 +247,14 @@ def test_a_rare_payoff_where_all_assets_rise_together_is_within_the_bar():
     )
     value, std = WoSEstimator(random_state=0).fit(problem).predict([[0] * 4], return_std=True)
     assert abs(value[0] - 1e6 * special.ndtr(-1.8) ** 4) < 3 * std[0]
+
+
+def test_plain_walks_allow_for_a_payoff_beyond_the_window_that_none_meets():
+    space = Box([-np.inf] * 8, [np.inf] * 8)
+    problem = ExitFunctional(space, sigma=1, horizon=1, terminal=lambda X: X.sum(axis=1) > 0)
+    distances = np.array([5.0, 10.0])
+    X = np.outer(-distances / 8**0.5, np.ones(8)) + 40 * np.array([1, -1] * 4)
+    model = WoSEstimator(variance_reduction=False, random_state=0).fit(problem)
+    values, std = model.predict(X, return_std=True)
+    assert (np.abs(values - special.ndtr(-distances)) < 3 * std).all()
+    assert std.max() < 1e-3

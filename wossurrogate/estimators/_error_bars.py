@@ -21,8 +21,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from .._arguments import Floats, Integers
+from ..problems import PreparedProblem
+from ..search import ignoring_undefined
 from ..walks import Walker, step_ratio
 from ._escape import escape_chances
 from ._floor import (
@@ -71,6 +74,10 @@ class ErrorBarTuning:
     harmless: float = 1e-4
     #: The mirror step's bias, over θ² times one walk's deviation: a third of the scatter's error.
     wall_bias: float = 0.7
+    #: Where all walks were paid alike, the terminal data are read at this many points, spread so
+    #: many times more widely than free paths end.
+    n_wide_points: int = 512
+    widths: tuple[float, ...] = (3.0, 8.0)
 
 
 TUNING = ErrorBarTuning()
@@ -156,6 +163,11 @@ class ErrorBars:
             some = some._replace(escapes=self._solver.walker.attempt(measure).T.copy())
             floors[rows], dominant[rows] = find_floors(some, covered[rows], scatter[rows])
 
+        problem = self._solver.problem
+        if problem.horizon and problem.domain.is_open and not quantity.starts_anywhere:
+            for row in np.flatnonzero(starts.lows == starts.highs):
+                unseen = _beyond_the_walks(problem, quantity.points[row], tally.count[row])
+                floors[row] = max(floors[row], unseen)
         if self._transport.has_walls:
             deviations = std * np.sqrt(tally.count)
             std = np.hypot(std, TUNING.wall_bias * step_ratio(tally.count) ** 2 * deviations)
@@ -359,3 +371,30 @@ def _data_are_numbers(solver: Solver) -> bool:
     if None in (*constants, solver.constant_source):
         return False
     return not np.isnan(data.boundary.constant_inflows).any()
+
+
+def _beyond_the_walks(problem: PreparedProblem, point: Floats, n_walks: int) -> float:
+    """What terminal data that no walk has met may add to the payoffs' sum, in an open domain.
+
+    They may lie beyond the survey's window. If a fraction p of a sample that is w times too wide
+    meets them, they are taken for a half-space at the distance −w Φ⁻¹(p).
+    """
+    assert problem.horizon is not None
+    n = TUNING.n_wide_points
+    z = np.random.default_rng(0).standard_normal((n, len(point)))
+    moves = math.sqrt(problem.horizon) * z @ problem.sigma.T
+    for width in TUNING.widths:
+        ends = point + problem.drift * problem.horizon + width * moves
+        ends = ends[problem.domain.contains(ends)]
+        excess = np.zeros(0)
+        with ignoring_undefined():
+            values = problem.data.terminal(ends)
+            excess = np.abs(values - np.median(values)) if len(ends) else excess
+        excess = excess[excess > 0]
+        if len(excess):
+            fraction = min((len(excess) + 2 * math.sqrt(len(excess)) + 2) / len(ends), 0.5)
+            expected = min(n_walks * ndtr(width * ndtri(fraction)), ADDED_WALKS)
+            return (
+                expected * float(np.median(excess)) * math.exp(-problem.killing * problem.horizon)
+            )
+    return 0.0

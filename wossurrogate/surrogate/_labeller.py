@@ -302,7 +302,7 @@ class Labeller:
         bounded = [member for member in self.members if member.domain.part_groups()]
         rows = [one.with_parameters(one.domain.landmarks(rng)[0]) for one in bounded]
         if self.is_on_grid:
-            corners = rng.permutation(_corners_of(self.members[0].domain))[:_MOST_CORNERS]
+            corners = _corners_of(self.members[0].domain, rng)
             rows += [one.with_parameters(corners) for one in self.members]
         return np.vstack([np.zeros((0, self.n_columns)), *rows])
 
@@ -553,8 +553,11 @@ def _spline_if_on_grid(estimator: WoSEstimator) -> Smooth | None:
     return smooth_solution(estimator, np.inf, 0) if estimator.method_.startswith("grid") else None
 
 
-def _corners_of(domain: Domain) -> Floats:
-    """The vertices at which parts meet or facets turn by over 25°, where u may be singular."""
+def _corners_of(domain: Domain, rng: np.random.Generator) -> Floats:
+    """Where u may be singular: vertices at which parts meet or facets turn by over 25°.
+
+    In 3-d there are also random points on the edges between such vertices.
+    """
     corners, parts = domain.facets()
     dim = domain.dim
     edges = corners[:, 1:] - corners[:, :1]
@@ -566,7 +569,19 @@ def _corners_of(domain: Domain) -> Floats:
     others = (firsts // dim)[places].reshape(-1, dim)
     cosines = np.einsum("mki,mi->mk", directions[others], directions)
     is_corner = (parts[others] != parts[:, None]) | (cosines < 0.9)
-    return vertices[np.unique(places.reshape(-1, dim)[is_corner])]
+    faces = places.reshape(-1, dim)
+    chosen = np.unique(faces[is_corner])
+    found = rng.permutation(vertices[chosen])[:_MOST_CORNERS]
+    ends = np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2)
+    ends = ends[np.isin(ends, chosen).all(axis=1)]
+    if dim == 2 or not len(ends):
+        return found
+    lengths = np.linalg.norm(vertices[ends[:, 0]] - vertices[ends[:, 1]], axis=1)
+    drawn = ends[rng.choice(len(ends), 2 * _MOST_CORNERS, p=lengths**0.5 / np.sum(lengths**0.5))]
+    fractions = rng.random((len(drawn), 1))
+    return np.vstack(
+        [found, fractions * vertices[drawn[:, 0]] + (1 - fractions) * vertices[drawn[:, 1]]]
+    )
 
 
 def _spline_or_nan(member: Member, points: Floats) -> Floats:

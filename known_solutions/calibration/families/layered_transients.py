@@ -5,8 +5,8 @@ import numpy as np
 from ...layers import warming_wall
 from .. import Case, log_uniform
 
-# In 1-d, std is the error of elements of a lower degree: about 1e-7 of the range.
-LEAST_MEDIAN = 0.0005
+# In 1-d, std is no less than the solver's tolerance in time: 1e-7 of the range.
+LEAST_MEDIAN = 0.0001
 
 
 def case(rng: np.random.Generator) -> Case:
