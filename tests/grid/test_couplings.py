@@ -41,6 +41,16 @@ def test_four_quadrants_have_the_flux_of_mortola_and_steffe():
     assert_total(model.flux("x0_max", return_std=True), 9100**0.5, 1e-4)
 
 
+def test_no_heat_passes_through_a_vertex_in_3d():
+    """The flux is NGSolve's, graded towards the inner edges. Orders 3 and 4 differ by 1e-3."""
+    materials = {
+        "near": Material(Box([0, 0, 0], [0.5, 0.5, 0.5]), diffusivity=1000),
+        "far": Material(Box([0.5, 0.5, 0.5], [1, 1, 1]), diffusivity=1000),
+    }
+    model = fit(pose(Box([0, 0, 0], [1, 1, 1]), boundary=ACROSS, materials=materials))
+    assert_total(model.flux("x0_max", return_std=True), 2.635, 1e-2)
+
+
 def coated_disc(k, resistance):
     """A disc of radius 1/2 in the field x: u = a x inside, and x + b x/r² outside."""
     a, b = np.linalg.solve([[k, 4], [1 + 2 * resistance * k, -4]], [1, 1])

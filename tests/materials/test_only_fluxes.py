@@ -45,6 +45,11 @@ def test_any_sink_will_do(arguments):
     assert not prepare(steady(SQUARE, source=1, **arguments)).floating
 
 
+def test_a_thin_material_whose_reaction_varies_is_a_sink():
+    film = {"film": Material(Box([0.5, 0], [0.5 + 1e-6, 1]), reaction="1 + y")}
+    assert not prepare(steady(SQUARE, source=1, boundary="insulated", materials=film)).floating
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_cavity_belongs_to_its_host_and_an_island_within_it_does_not(dim):
     def cube(half, name):

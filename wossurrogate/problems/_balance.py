@@ -42,12 +42,16 @@ def floating_points(problem: PreparedProblem) -> Floats:
     absorbs = boundary.transfer(probes.points.copy(), probes.parts) > 0
     inside = np.vstack([problem.domain.sample(_N_PROBES, rng), spots("killing").centres])
     kills = problem.coefficient_at("reaction", inside) > 0
+    # Uniform points miss a thin material, so each is also probed on its own side of its interfaces.
+    inner = np.flatnonzero(facets.other >= 0)
+    rates = problem.coefficient_at("reaction", centres[inner], materials=facets.material[inner])
     material_kills = np.array([bool(each.reaction.constant) for each in problem.material_data])
     part_absorbs = ~boundary.is_wall | (boundary.constant_transfers > 0)
     sinks = np.vstack([probes.points[absorbs], spots("transfer").centres, inside[kills]])
     with_sink = [
         pieces[(facets.part >= 0) & part_absorbs[facets.part]],
         pieces[material_kills[facets.material]],
+        pieces[inner[rates > 0]],
         piece_at(sinks),
     ]
     floating = np.setdiff1d(pieces, np.concatenate(with_sink))
