@@ -17,10 +17,17 @@ X = CUBE.sample(64, random_state=0)
 
 
 @pytest.fixture(scope="module")
-def client():
+def cluster_client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
+
+
+@pytest.fixture
+def client(cluster_client):
+    """One test ends a worker. Until it is back, `n_jobs=-1` means 1, and joblib stays at home."""
+    cluster_client.wait_for_workers(2)
+    return cluster_client
 
 
 def witnessed(folder, dies=False):
@@ -66,7 +73,6 @@ def test_the_grid_gives_the_same_bits_on_a_cluster(client, tmp_path):
 
 
 def test_labels_come_from_the_cluster_and_the_mesh_is_sent_once(client, tmp_path, monkeypatch):
-    client.wait_for_workers(2)
     problem = EllipticProblem(CUBE, boundary=witnessed(tmp_path))
     estimator = WoSEstimator(problem, n_walks=2**13, n_jobs=-1, random_state=0)
     expected = make_dataset(estimator, 128, random_state=0)
