@@ -1,9 +1,9 @@
 """The nearest of many rounded boxes, in any dimension.
 
-A rounded box is all within a radius of a box: a ball is one whose box is a point. Of k boxes, every
-lane measures a random sample of √k. The others are sorted into about √k groups of neighbours, and a
-lane enters only the few groups whose hull is nearer than its best box so far. Each loop runs over
-lanes, and vectorises.
+A rounded box is all within a radius of a box: a ball is one whose box is a point. A k-d tree sorts
+the k boxes into about √k groups. A lane first measures its *home*, the group whose cell of the
+tree it lies in, and then the few others whose hull is nearer than its best box so far. Each loop
+runs over lanes, and vectorises.
 
 Distances are compared as *keys*: the square outside a box, and minus the depth within it.
 """
@@ -15,20 +15,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import Floats, Integers
-from ..._kernels import borrowed, inlined, kernel
-from .._geometry import TILE, larger, smaller
+from ..._kernels import as_tuple, borrowed, inlined, kernel
+from ...sampling import find_at_most
+from .._geometry import larger, smaller
 
 # Gathering the lanes that enter a group costs as much as measuring about this many boxes.
 _SMALLEST_GROUP = 16
 # A loop over a multiple of this many lanes has no slow remainder.
 _WHOLE_VECTORS = 32
+# So many lanes at a time give each group several vectors of them, and still stay in cache.
+_TILE = 2048
+# A key beyond any box's. Infinity marks a lane that keeps out of a group.
+_FURTHEST = 1e300
 
 
 class _Groups(NamedTuple):
-    """Group k has the boxes from `starts[k]` to `starts[k + 1]`. The first is the sample."""
+    """Group k has the boxes from `starts[k]` to `starts[k + 1]`.
 
-    hulls: Floats
+    Node j of the tree is cut across `axes[j]` at `cuts[j]`, into the nodes 2j + 1 and 2j + 2. The
+    groups are its leaves. Boxes and hulls are as `_as_rows` gives them.
+    """
+
+    axes: Integers
+    cuts: Floats
     starts: Integers
+    hulls: Floats
     boxes: Floats
     radii: Floats
     is_square: bool
@@ -41,20 +52,16 @@ class BoxIndex:
     """
 
     def __init__(self, corners: Floats, is_square: bool, radii: Floats | float = 0.0) -> None:
-        count = len(corners)
-        radii = np.broadcast_to(radii, count)
-        size = max(count**0.5, _SMALLEST_GROUP)
-        rng = np.random.default_rng(0)
-        sample, rest = np.split(rng.permutation(count), [int(size)])
-        groups = _neighbours(corners.sum(axis=1), rest, size) if len(rest) else []
-        rng.shuffle(groups)  # In the order of their places, each would be nearer than the last.
-        groups.insert(0, sample)
+        radii = np.broadcast_to(radii, len(corners))
+        axes, cuts, groups = _halved(corners.mean(axis=1))
         extents = corners + radii[:, None, None] * [[-1], [1]]
         self._order = np.concatenate(groups)
         self._groups = _Groups(
-            np.array([hull_of(extents[rows]) for rows in groups]),
+            np.array(axes, np.uint32),
+            np.array(cuts, np.float64),
             np.cumsum([0, *map(len, groups)]),
-            np.ascontiguousarray(corners[self._order]),
+            _as_rows(np.array([hull_of(extents[rows]) for rows in groups])),
+            _as_rows(corners[self._order]),
             radii[self._order],
             is_square,
         )
@@ -69,13 +76,29 @@ class BoxIndex:
         return distances, self._order[_search(self._groups, lanes, distances)]
 
 
-def _neighbours(centres: Floats, rows: Integers, size: float) -> list[Integers]:
-    """The rows, halved along their longest extent until no group is larger than `size`."""
-    if len(rows) <= size:
-        return [rows]
-    axis = np.ptp(centres[rows], axis=0).argmax()
-    halves = np.array_split(rows[np.argsort(centres[rows, axis], kind="stable")], 2)
-    return [group for half in halves for group in _neighbours(centres, half, size)]
+def _halved(centres: Floats) -> tuple[list[int], list[float], list[Integers]]:
+    """A k-d tree's axes and cuts, level by level, and the rows of each leaf."""
+    axes = []
+    cuts = []
+    groups: list[Integers] = [np.arange(len(centres))]
+    while len(groups[0]) > max(len(centres) ** 0.5, _SMALLEST_GROUP):
+        halves = []
+        for rows in groups:
+            axis = int(np.ptp(centres[rows], axis=0).argmax())
+            low, high = np.array_split(rows[np.argsort(centres[rows, axis], kind="stable")], 2)
+            axes.append(axis)
+            cuts.append((centres[low[-1], axis] + centres[high[0], axis]) / 2)
+            halves += [low, high]
+        groups = halves
+    return axes, cuts, groups
+
+
+def _as_rows(boxes: Floats) -> Floats:
+    """For each box, both ends of each axis in turn. Endless axes make up a multiple of three."""
+    count, _, dim = boxes.shape
+    rows = np.tile([-np.inf, np.inf], (count, dim + -dim % 3))
+    rows[:, : 2 * dim] = boxes.swapaxes(1, 2).reshape(count, 2 * dim)
+    return rows
 
 
 @inlined
@@ -84,21 +107,30 @@ def _key(distance: float) -> float:
 
 
 @inlined
-def _measure(
-    box: Floats, radius: float, is_square: bool, lanes: Floats, first: int, keys: Floats
-) -> None:
-    """Write the keys of a rounded box for the lanes from `first` on."""
-    for axis in range(len(lanes)):
-        row = lanes[axis, first : first + len(keys)]
-        low = box[0, axis]
-        high = box[1, axis]
+def _distance(key: float) -> float:
+    return np.sqrt(larger(key, 0.0)) + smaller(key, 0.0)
+
+
+@inlined
+def _measure(box: Floats, is_square: bool, lanes: Floats, first: int, keys: Floats) -> None:
+    """Write a box's keys for the lanes from `first` on. Each pass over them takes three axes."""
+    last = len(lanes) - 1
+    for axis in range(0, len(lanes), 3):
+        x = lanes[axis, first:]
+        y = lanes[min(axis + 1, last), first:]
+        z = lanes[min(axis + 2, last), first:]
+        x0, x1, y0, y1, z0, z1 = as_tuple(box[2 * axis :], 6)
         for i in range(len(keys)):
-            old = keys[i] if axis else -np.inf
-            new = _key(larger(low - row[i], row[i] - high))
-            keys[i] = old + new if is_square & (smaller(old, new) > 0.0) else larger(old, new)
-    if radius > 0.0:
-        for i in range(len(keys)):
-            keys[i] = _key((np.sqrt(keys[i]) if keys[i] > 0.0 else keys[i]) - radius)
+            a = larger(x0 - x[i], x[i] - x1)
+            b = larger(y0 - y[i], y[i] - y1)
+            c = larger(z0 - z[i], z[i] - z1)
+            largest = larger(larger(a, b), c)
+            square = larger(a, 0.0) ** 2 + larger(b, 0.0) ** 2 + larger(c, 0.0) ** 2
+            new = square if is_square & (largest > 0.0) else _key(largest)
+            if axis:
+                old = keys[i]
+                new = old + new if is_square & (smaller(old, new) > 0.0) else larger(old, new)
+            keys[i] = new
 
 
 @inlined
@@ -114,48 +146,91 @@ def _scan(
     """Lower the `least` keys of the lanes from `first` on by a group's boxes, and note which."""
     keys = keys[: len(least)]
     for box in range(tables.starts[group], tables.starts[group + 1]):
-        _measure(tables.boxes[box], tables.radii[box], tables.is_square, lanes, first, keys)
+        _measure(tables.boxes[box], tables.is_square, lanes, first, keys)
+        radius = tables.radii[box]
         for i in range(len(least)):
-            nearest[i] += (box - nearest[i]) * (keys[i] < least[i])
-            least[i] = smaller(keys[i], least[i])
+            key = keys[i]
+            if radius > 0.0:
+                key = _key(_distance(key) - radius)
+            nearest[i] += (box - nearest[i]) * (key < least[i])
+            least[i] = smaller(key, least[i])
 
 
 @kernel
 def _search(groups: _Groups, lanes: Floats, distances: Floats) -> Integers:
     """`BoxIndex.lower`, which also gives the nearest boxes, numbered in the groups' order."""
     tables = borrowed(groups)
+    n_groups = len(tables.hulls)
     winners = np.zeros(len(distances), np.intp)
-    keys = np.empty(TILE)
-    rows = np.empty(TILE, np.uintp)
-    gathered = np.zeros((len(lanes), TILE))
-    least = np.zeros(TILE)
-    nearest = np.zeros(TILE, np.intp)
-    for first in range(0, len(distances), TILE):
-        best = distances[first : first + TILE]
-        winner = winners[first : first + TILE]
+    keys = np.empty(_TILE)
+    rows = np.empty(_TILE, np.uint32)
+    homes = np.empty(_TILE, np.uint32)
+    gathered = np.zeros((len(lanes), _TILE))
+    least = np.zeros(_TILE)
+    nearest = np.zeros(_TILE, np.intp)
+    for first in range(0, len(distances), _TILE):
+        best = distances[first : first + _TILE]
+        winner = winners[first : first + _TILE]
         for i in range(len(best)):
-            best[i] = _key(best[i])
-        _scan(tables, 0, lanes, first, keys, best, winner)
-        for group in range(1, len(tables.hulls)):
-            _measure(tables.hulls[group], 0.0, tables.is_square, lanes, first, keys[: len(best)])
-            count = 0
-            for i in range(len(best)):
-                rows[np.uintp(count)] = i
-                count += keys[i] < best[i]
-            for j in range(count):
-                least[j] = best[rows[j]]
-                nearest[j] = winner[rows[j]]
-                for axis in range(len(lanes)):
-                    gathered[axis, j] = lanes[axis, np.uintp(first) + rows[j]]
-            if count:
-                padded = count + -count % _WHOLE_VECTORS
-                _scan(tables, group, gathered, 0, keys, least[:padded], nearest)
-            for j in range(count):
-                best[rows[j]] = least[j]
-                winner[rows[j]] = nearest[j]
+            best[i] = smaller(_key(best[i]), _FURTHEST)
+        if n_groups == 1:
+            _scan(tables, 0, lanes, first, keys, best, winner)
+        else:
+            _find_homes(tables, lanes, first, homes[: len(best)])
+            for turn in range(2 * n_groups):
+                group = turn % n_groups
+                _entry_keys(tables, group, turn < n_groups, homes, lanes, first, keys[: len(best)])
+                count = find_at_most(keys, best, len(best), rows)
+                for j in range(count):
+                    least[j] = best[rows[j]]
+                    nearest[j] = winner[rows[j]]
+                    for axis in range(len(lanes)):
+                        gathered[axis, j] = lanes[axis, np.uintp(first) + rows[j]]
+                if count:
+                    padded = count + -count % _WHOLE_VECTORS
+                    _scan(tables, group, gathered, 0, keys, least[:padded], nearest)
+                for j in range(count):
+                    best[rows[j]] = least[j]
+                    winner[rows[j]] = nearest[j]
         for i in range(len(best)):
-            best[i] = np.sqrt(best[i]) if best[i] > 0.0 else best[i]
+            best[i] = _distance(best[i])
     return winners
+
+
+@inlined
+def _find_homes(tables: _Groups, lanes: Floats, first: int, homes: Integers) -> None:
+    for i in range(len(homes)):
+        homes[i] = 0
+    while homes[0] < len(tables.cuts):
+        for i in range(len(homes)):
+            node = homes[i]
+            is_above = lanes[tables.axes[node], np.uintp(first + i)] > tables.cuts[node]
+            homes[i] = 2 * node + 1 + is_above
+    for i in range(len(homes)):
+        homes[i] -= len(tables.cuts)
+
+
+@inlined
+def _entry_keys(
+    tables: _Groups,
+    group: int,
+    is_first_round: bool,
+    homes: Integers,
+    lanes: Floats,
+    first: int,
+    keys: Floats,
+) -> None:
+    """Write the keys of a group's hull, or infinity for lanes that keep out of it this round.
+
+    A lane enters its home in the first round, and other groups in the second.
+    """
+    if is_first_round:
+        for i in range(len(keys)):
+            keys[i] = -np.inf if homes[i] == group else np.inf
+    else:
+        _measure(tables.hulls[group], tables.is_square, lanes, first, keys)
+        for i in range(len(keys)):
+            keys[i] += np.inf if homes[i] == group else 0.0
 
 
 def hull_of(boxes: Floats) -> Floats:
