@@ -25,7 +25,7 @@ from surfaces import (
     torus,
 )
 
-from wossurrogate.domains import Mesh, Polygon
+from wossurrogate.domains import Ball, Mesh, Polygon
 from wossurrogate.domains._index._octree import CellRule, IndexedGeometry
 
 SHAPES = {
@@ -81,7 +81,8 @@ def check_geometry(domain, matrix, X):
         assert (bound >= 0.05 * truth - slack).all()
         assert np.median(bound / truth) > 0.95
     clear = truth > slack
-    np.testing.assert_array_equal((clearance > 0)[clear], brute_contains(corners, points)[clear])
+    for is_inside in (clearance > 0, geometry.encloses(lanes[:, :n].copy())):
+        np.testing.assert_array_equal(is_inside[clear], brute_contains(corners, points)[clear])
     exits = frame.to_lanes(geometry.exits(lanes, n)[0]).T
     np.testing.assert_allclose(np.linalg.norm(exits - points, axis=1), truth, 1e-12, slack)
 
@@ -94,6 +95,16 @@ def stretch(dim, least, seed):
 @pytest.mark.parametrize("name", SHAPES)
 def test_queries_agree_with_brute_force(name):
     check_queries(shape(name), around(shape(name), 200))
+
+
+@pytest.mark.parametrize("name", ["star", "cavity"])
+def test_contains_gives_a_large_batch_what_it_gives_a_small_one(name):
+    cut = Ball(shape(name).bounds[1], 0.45 * np.ptp(shape(name).bounds))
+    for domain in (shape(name), shape(name) - cut):
+        X = np.vstack([around(shape(name), 500), shape(name).sample_boundary(100, 0)])
+        expected = domain.signed_distance_bound(X) >= -domain.rounding
+        np.testing.assert_array_equal(domain.contains(X), expected)
+        np.testing.assert_array_equal(domain.contains(np.tile(X, (120, 1)))[-len(X) :], expected)
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -275,8 +275,8 @@ def _evaluate(estimator: Any, query: Query, gradient: bool) -> Results:
         results["gradient"], results["gradient_std"] = slopes
         if n := int((np.isnan(slopes[0][:, 0]) & ~np.isnan(results["u"])).sum()):
             click.echo(
-                f"warning: {n} point(s) are on the boundary or at t = 0, where no walk can measure "
-                "a gradient. It is nan there.",
+                f"warning: {n} point(s) are on a Dirichlet part or at t = 0, where no walk can "
+                "measure a gradient. It is nan there.",
                 err=True,
             )
     return results

@@ -228,7 +228,7 @@ def check(problem: Path, plot: Path | None) -> None:
 @click.argument("problem", type=_FILE)
 @_where
 @click.option(
-    "--walks", type=_Count(min=2), metavar="N", help="Walks for each point.  [default: 4096]"
+    "--walks", type=_Count(min=2), metavar="N", help="Walks for each point.  [default: auto]"
 )
 @click.option("--tol", type=_Positive(), metavar="E", help="Walk until std is about E.")
 @click.option(

@@ -520,8 +520,16 @@ class Domain(ABC):
         geometry = self._query_geometry
         return geometry.clearances(geometry.frame.to_lanes(points))
 
+    def _rough_bound(self, points: Floats) -> Floats:
+        """A `signed_distance_bound` that may be all but 0 anywhere, if its sign comes cheaper."""
+        return self.signed_distance_bound(points)
+
     def _contains(self, points: Floats) -> Booleans:
-        return self.signed_distance_bound(points) >= -self.rounding
+        bounds = self._rough_bound(points)
+        is_doubtful = (bounds < 0) & (bounds >= -self.rounding)
+        if is_doubtful.any():
+            bounds[is_doubtful] = self.signed_distance_bound(points[is_doubtful])
+        return bounds >= -self.rounding
 
     def _distance(self, points: Floats) -> Floats:
         return np.abs(self.signed_distance_bound(points))

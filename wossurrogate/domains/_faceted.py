@@ -68,6 +68,10 @@ from ._index._tree import (
 from ._region import SAMPLING
 
 _BATCH = 65536
+# A batch of points repays the building of the walks' index if it has so many for each facet.
+_POINTS_PER_FACET = 10
+# The scratch arrays of so many points stay in the processor's cache.
+_CACHED_POINTS = 8192
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.
 _FLATNESS = 1e-7
 _BLOCK = 256
@@ -104,14 +108,21 @@ class FacetedDomain(Domain):
     def _distance(self, points: Floats) -> Floats:
         return nearest(self._exact.tree, points - self._exact.frame.origin)[1]
 
+    def _rough_bound(self, points: Floats) -> Floats:
+        return (self._encloses(points) - 0.5) * np.finfo(np.float64).eps * self.rounding
+
     def _contains(self, points: Floats) -> Booleans:
         inside = self._encloses(points)
-        inside[~inside] = self._distance(points[~inside]) <= self.rounding
+        others = points[~inside] - self._exact.frame.origin
+        inside[~inside] = nearest(self._exact.tree, others, 2 * self.rounding)[1] <= self.rounding
         return inside
 
     def _encloses(self, points: Floats) -> Booleans:
         """`contains`, except that a point on the boundary may go either way."""
-        return cast(self._exact.tree, points - self._exact.frame.origin)[0] % 2 == 1
+        is_large = len(points) >= max(_BATCH, _POINTS_PER_FACET * len(self._exact.facets))
+        geometry = self._isotropic_geometry if is_large else self._exact
+        blocks = np.array_split(points, 1 + len(points) // _CACHED_POINTS)
+        return np.concatenate([geometry.encloses(geometry.frame.to_lanes(x)) for x in blocks])
 
     @cached_property
     def _cumulative_areas(self) -> Floats:

@@ -140,6 +140,10 @@ class Geometry(ABC):
             self.clearance(np.ascontiguousarray(lanes), len(out), out)
         return out
 
+    def encloses(self, lanes: Floats) -> Booleans:
+        """Whether each lane is inside. One on the boundary may go either way."""
+        return self.clearances(lanes) > 0
+
 
 @kernel
 def affine(matrix: Floats, shift: Floats, lanes: Floats, n: int) -> Floats:

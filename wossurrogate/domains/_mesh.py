@@ -430,7 +430,7 @@ class CoarsenedGeometry(Geometry):
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         self._coarse.clearance(lanes, n, out)
         near = self._tighten(lanes, out[:n])
-        out[near] *= np.where(cast(self._fine.tree, lanes[:, near].T)[0] % 2, 1.0, -1.0)
+        out[near] *= np.where(self._fine.encloses(lanes[:, near]), 1.0, -1.0)
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         rough = np.empty(n)

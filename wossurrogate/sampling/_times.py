@@ -20,7 +20,7 @@ _BLOCK = 4096
 def sample_exit_time(d: int, n: int, random_state: Seed = None) -> Floats:
     """Draw the time ζ at which a standard Brownian motion from 0 leaves the unit ball.
 
-    The first three moments are exact. `docs/theory.md` gives the distribution function's error.
+    The first three moments are exact. `docs/performance.md` gives the error of the distribution.
 
     Parameters
     ----------

@@ -163,6 +163,11 @@ class Boolean(Domain):
         points = np.asfortranarray(points)
         return evaluate(chain, (shape.signed_distance_bound(points) for shape in shapes))
 
+    def _rough_bound(self, points: Floats) -> Floats:
+        chain, shapes = self._clustered
+        points = np.asfortranarray(points)
+        return evaluate(chain, (shape._rough_bound(points) for shape in shapes))
+
     def _distance(self, points: Floats) -> Floats:
         # A shape's own distance can be far tighter than the clearance that walks make do with.
         shapes = self.shapes()

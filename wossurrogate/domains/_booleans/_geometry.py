@@ -64,6 +64,8 @@ class Cluster:
     def signed_distance_bound(self, points: Floats) -> Floats:
         return self._own_geometry.clearances(self._own_geometry.frame.to_lanes(points))
 
+    _rough_bound = signed_distance_bound
+
 
 class Clustered(NamedTuple):
     """A chain in which one leaf stands for each cluster, and what is measured for each leaf."""

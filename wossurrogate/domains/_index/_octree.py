@@ -41,7 +41,7 @@ from ._facets import (
     squared_distance,
     squared_distance_in_plane,
 )
-from ._tree import TreeGeometry, cast, list_facets, nearest
+from ._tree import TreeGeometry, list_facets, nearest
 
 # A cell's code holds its kind in two bits, its level in five, and then its place: the row of its
 # record, or of its first child.
@@ -67,6 +67,12 @@ _FACETS_AHEAD = 3
 _SLACK = 0.9
 # A few facets too many cost less than a mispredicted branch.
 _FACETS_PER_TEST = 3
+# A bound will do if it is this fraction of the distance, or this many sides of its cell. Either
+# way a few steps leave the place, and they cost less than one search of the tree.
+_LEAST_FRACTION = 0.5
+_LEAST_SIDES = 0.125
+# A distance in single precision will do if it is this many times its error, so at most 10% short.
+_FEWEST_ERRORS = 10
 
 
 @dataclass(frozen=True)
@@ -85,9 +91,21 @@ class CellRule:
     # is split, and the number of facets past which cells get no finer.
     worthwhile: tuple[float, float] = (30.0, 100.0)
     most_effort: tuple[int, int] = (40_000, 300_000)
-    # Limits on memory.
+    # Cells are as fine as this many more facets for each would make them, up to so many in all.
+    # That costs small shapes little.
+    extra_effort: tuple[int, int] = (30, 20_000)
+    # A flat cell's list is read once a walk, at its exit, and any other's at each of about so
+    # many steps.
+    steps_per_exit: int = 16
+    # Crowded cells come before others that have this many times their merit.
+    crowded_priority: float = 4.0
+    # No level takes more than this fraction of the cells that are left, to keep some for small
+    # features.
+    level_fraction: float = 0.8
+    # Limits on memory: the cells, and the dense table's entries in all and for each cell.
     most_cells: int = 1_500_000
     largest_top: int = 2**22
+    top_per_cell: int = 16
 
 
 class Octree(NamedTuple):
@@ -140,8 +158,8 @@ class OctreeBuilder:
         self._side = 1.0001 * float((self._upper - self._lower).max())
         self._offsets = np.array(list(product((0, 1), repeat=dim)))
         self._flatness = 64 * float(np.finfo(np.float64).eps) * self._side
-        # Small shapes get more cells for each facet, as these cost them little.
-        effort = max(effort, len(facets) + min(30 * len(facets), 20_000))
+        per_facet, in_all = rule.extra_effort
+        effort = max(effort, len(facets) + min(per_facet * len(facets), in_all))
         self._effort = min(effort, rule.most_effort[dim - 2])
         # Resized in place, as a copy would double the peak memory. So no view of it is kept.
         self._records = np.empty((0, ROW), dtype=np.float32)
@@ -154,8 +172,8 @@ class OctreeBuilder:
         most = min(2000 + 8 * self._effort, 60_000 + 5 * self._effort, self._rule.most_cells)
         while len(places):
             level = len(levels)
-            # No level takes all that is left, or nothing would remain for small features.
-            quota = int(0.8 * (most - total)) // 2**self._dim if level < DEPTH else 0
+            allowed = int(self._rule.level_fraction * (most - total))
+            quota = allowed // 2**self._dim if level < DEPTH else 0
             codes = self._classify(places, self._side / 2**level, quota)
             split = np.flatnonzero(codes == SPLIT)
             codes[split] |= (total + 2**self._dim * np.arange(len(split))) << PLACE_SHIFT
@@ -184,7 +202,7 @@ class OctreeBuilder:
         level = 0
         while level + 1 < depth:
             shape = np.ceil((self._upper - self._lower) / self._side * 2 ** (level + 1) + 1e-6)
-            if shape.prod() > min(16 * len(children), self._rule.largest_top):
+            if shape.prod() > min(self._rule.top_per_cell * len(children), self._rule.largest_top):
                 break
             finer = np.empty([2 * size for size in top.shape], dtype=np.uint32)
             is_split = top & 3 == SPLIT
@@ -225,15 +243,18 @@ class OctreeBuilder:
 
     def _merit(self, lists: _Lists, side: float) -> Floats:
         """Above 1 for a cell that is worth splitting: many walks enter it, and it is slow."""
-        fraction = self._effort * side ** (self._dim - 1) / self._area
-        # A far cell's bound is a few per cent short, which costs steps. A flat cell's list is
-        # read only once a walk.
-        shortfall = self._rule.far_work / np.maximum(lists.distances, 1) ** 2
-        shortfall[lists.distances >= self._rule.distant] = 0.0
-        work = np.where(lists.is_flat, lists.counts / 16, lists.counts - (self._dim - 1.0))
-        merit = fraction * np.where(lists.counts == 0, shortfall, work)
-        merit /= self._rule.worthwhile[self._dim - 2]
-        return np.where(lists.is_crowded, 4 * np.maximum(merit, 1.0), merit)
+        rule = self._rule
+        # The cell's cross-section, in average facets.
+        size = self._effort * side ** (self._dim - 1) / self._area
+        # A far cell's bound is a few per cent short, which costs steps.
+        shortfall = rule.far_work / np.maximum(lists.distances, 1) ** 2
+        shortfall[lists.distances >= rule.distant] = 0.0
+        # However small a cell is, it lists the d - 1 facets or more that meet in it.
+        avoidable = lists.counts - (self._dim - 1.0)
+        work = np.where(lists.is_flat, lists.counts / rule.steps_per_exit, avoidable)
+        merit = size * np.where(lists.counts == 0, shortfall, work)
+        merit /= rule.worthwhile[self._dim - 2]
+        return np.where(lists.is_crowded, rule.crowded_priority * np.maximum(merit, 1.0), merit)
 
     def _store(self, rows: NDArray[np.float32]) -> None:
         count = len(self._records)
@@ -316,14 +337,12 @@ def _are_flat(
 class IndexedGeometry(Geometry):
     """Bounds from a cell index. The facet tree answers the few lanes that the cells cannot."""
 
-    def __init__(
-        self, surface: TreeGeometry, effort: int = 0, rule: CellRule | None = None
-    ) -> None:
+    def __init__(self, surface: TreeGeometry, effort: int = 0, rule: CellRule = CellRule()) -> None:
         self.frame = surface.frame
         self._exact = surface
         self._table = surface.tree.table
         self.cost = 10.0 if len(self.frame.origin) == 2 else 30.0
-        self._cells = cells = OctreeBuilder(surface, effort, rule or CellRule()).build()
+        self._cells = cells = OctreeBuilder(surface, effort, rule).build()
         self._box = np.array([cells.origin, cells.upper])
         self._padding = surface.walk_vertices.min(axis=0) - cells.origin
         if len(cells.origin) == 3:
@@ -342,15 +361,19 @@ class IndexedGeometry(Geometry):
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         clamped = np.clip(lanes[:, :n], *self._box[:, :, None], order="C")
         codes = self._locate(clamped, n)
-        centres = np.empty_like(clamped)
         self._bound(clamped, codes, out)
-        _trace_to_centres(self._cells, self._table, clamped, codes, centres, out)
-        out[:n] *= self._signs(codes, centres)
+        out[:n] *= self._signs(clamped, codes)
         left = np.flatnonzero(np.isnan(out[:n]))
         if len(left):
             out[left] = self._exact.clearances(clamped[:, left])
         extra = self._extra_squares(lanes, clamped)
         np.copyto(out[:n], -np.sqrt(out[:n] ** 2 + extra), where=extra > 0)
+
+    def encloses(self, lanes: Floats) -> Booleans:
+        signs = self._signs(lanes, self._locate(lanes, lanes.shape[1]))
+        left = np.flatnonzero(np.isnan(signs))
+        signs[left] = self._exact.encloses(lanes[:, left])
+        return signs > 0
 
     def clearance_outside(self, lanes: Floats, n: int, out: Floats) -> None:
         clamped = np.clip(lanes[:, :n], *self._box[:, :, None], order="C")
@@ -390,14 +413,21 @@ class IndexedGeometry(Geometry):
             near = near[: _bound_near_roughly(cells, self._singles, lanes, codes, near, out)]
         _scan_near(cells, table, lanes, codes, near, out, np.empty(len(codes), dtype=np.int64))
 
-    def _signs(self, codes: Integers, centres: Floats) -> Integers:
+    def _signs(self, lanes: Floats, codes: Integers) -> Floats:
+        """1 inside, -1 outside, or NaN: that of the cell's centre, turned at each facet between."""
         rows = codes >> PLACE_SHIFT
-        unknown = np.flatnonzero((self._centre_signs[rows] == 0) & (codes != SPLIT))
+        unknown = np.flatnonzero((self._centre_signs.take(rows) == 0) & (codes != SPLIT))
         if len(unknown):
             unknown = unknown[np.unique(rows[unknown], return_index=True)[1]]
-            hits = cast(self._exact.tree, centres[:, unknown].T)[0]
-            self._centre_signs[rows[unknown]] = 2 * (hits % 2) - 1
-        return self._centre_signs[rows]
+            levels = codes[unknown] >> LEVEL_SHIFT & 31
+            scales = _SCALES[levels] * self._cells.inverse_side
+            origin = self._box[0, :, None]
+            centres = origin + (np.floor((lanes[:, unknown] - origin) * scales) + 0.5) / scales
+            self._centre_signs[rows[unknown]] = np.where(self._exact.encloses(centres), 1, -1)
+        signs = np.where(codes == SPLIT, np.nan, self._centre_signs.take(rows))
+        for kind in (NEAR, FLAT):
+            _turn_at_facets(self._cells, self._table, lanes, codes, _queue(codes, kind), signs)
+        return signs
 
 
 def _queue(codes: Integers, kind: int) -> Integers:
@@ -421,6 +451,15 @@ def _in_cell(
     y = (point[1] - origin[1]) * scale
     z = (point[2] - origin[-1]) * scale if len(origin) == 3 else 0.5
     return x - np.floor(x) - 0.5, y - np.floor(y) - 0.5, z - np.floor(z) - 0.5, scale
+
+
+@inlined
+def _is_too_short(room: float, best: float) -> bool:
+    """Whether a list that was cut off leaves too poor a bound, in sides of the cell.
+
+    No unlisted facet is nearer than `room`, and the nearest listed one is at `best`.
+    """
+    return room < min(_LEAST_FRACTION * best, _LEAST_SIDES)
 
 
 @inlined
@@ -493,6 +532,7 @@ def _bound_far(cells: Octree, lanes: Floats, codes: Integers, queue: Integers, o
     """d(x)² - |x|² is a least of affine functions, so it is never below its interpolant."""
     origin = cells.origin
     records = cells.records
+    # No point of the cell is further from its centre than half the diagonal.
     floor = (FAR_SIDES - 0.501 * np.sqrt(len(origin))) ** 2
     for place in range(len(queue)):
         prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
@@ -586,7 +626,7 @@ def _bound_near_roughly(
                 break
         best = (np.sqrt(best) - SINGLE_ERROR) * sides
         out[lane] = min(best, room) / scale
-        if (best < 10 * SINGLE_ERROR * sides) | (room < min(0.5 * best, 0.125)):
+        if (best < _FEWEST_ERRORS * SINGLE_ERROR * sides) | _is_too_short(room, best):
             queue[left] = lane
             left += 1
     return left
@@ -614,7 +654,7 @@ def _scan_near(
         if len(origin) == 3:
             at = _record(codes, queue, place + _FACETS_AHEAD)
             for rank in range(TRIANGLES_AT_ONCE):
-                for column in range(0, 24, 8):
+                for column in range(0, 24, 8):  # A facet's row spans three cache lines.
                     prefetch(table, integers[at + 3 + 2 * rank] * table.shape[1] + column)
         lane = queue[place]
         at = _record(codes, queue, place)
@@ -639,32 +679,35 @@ def _scan_near(
             if (first > last) | (room * abs(room) > scale * scale * best):
                 break
         best = np.sqrt(best)
+        is_left = _is_too_short(room, best * scale)
         room = room / scale
         chosen[lane] = winner if room >= best else -1
-        out[lane] = min(best, room) if room >= min(0.5 * best, 0.125 / scale) else np.nan
+        out[lane] = np.nan if is_left else min(best, room)
 
 
 @kernel
-def _trace_to_centres(
-    cells: Octree, table: Floats, lanes: Floats, codes: Integers, centres: Floats, out: Floats
+def _turn_at_facets(
+    cells: Octree, table: Floats, lanes: Floats, codes: Integers, queue: Integers, signs: Floats
 ) -> None:
-    """Write the centre of each lane's cell, and negate `out` at each facet on the way there."""
+    """Negate a lane's sign at each facet on the way to its cell's centre.
+
+    It becomes NaN if an unlisted facet may lie on the way, or one passes through the centre.
+    """
     origin = cells.origin
     records = cells.records
     integers = cells.record_integers
-    for lane in range(len(codes)):
-        at = ROW * (codes[lane] >> PLACE_SHIFT)
+    for place in range(len(queue)):
+        prefetch(records, _record(codes, queue, place + _RECORDS_AHEAD))
+        lane = queue[place]
+        at = _record(codes, queue, place)
         point = _point(lanes, lane, origin)
         x, y, z, scale = _in_cell(point, codes[lane], origin, cells.inverse_side)
         offset = np.sqrt(x * x + y * y + z * z)
         back = (-x / scale, -y / scale, -z / scale)
-        for axis in range(len(origin)):
-            centres[axis, lane] = point[axis] + back[axis]
-        if (codes[lane] & 3 == NEAR) | (codes[lane] & 3 == FLAT):
-            if offset >= records[at] or records[at + 2] <= 0.0:
-                out[lane] = np.nan
-            for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
-                if records[entry] > offset:
-                    break
-                if crossing(table, np.int64(integers[entry + 1]), point, back) < 1.0:
-                    out[lane] = -out[lane]
+        if offset >= records[at] or records[at + 2] <= 0.0:
+            signs[lane] = np.nan
+        for entry in range(at + 2, at + 2 + 2 * integers[at + 1], 2):
+            if records[entry] > offset:
+                break
+            if crossing(table, np.int64(integers[entry + 1]), point, back) < 1.0:
+                signs[lane] = -signs[lane]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
+from ..._arguments import Booleans, Floats, Integers
 from ..._kernels import borrowed, inlined, kernel
 from .._geometry import Frame, Geometry
 from ._facets import (
@@ -56,7 +56,10 @@ class TreeGeometry(Geometry):
 
     def clearance(self, lanes: Floats, n: int, out: Floats) -> None:
         self.radius(lanes, n, out)
-        out[:n] *= np.where(cast(self.tree, lanes[:, :n].T)[0] % 2, 1.0, -1.0)
+        out[:n] *= np.where(self.encloses(lanes[:, :n]), 1.0, -1.0)
+
+    def encloses(self, lanes: Floats) -> Booleans:
+        return cast(self.tree, lanes.T)[0] % 2 == 1
 
     def radius(self, lanes: Floats, n: int, out: Floats) -> None:
         out[:n] = nearest(self.tree, lanes[:, :n].T)[1]
