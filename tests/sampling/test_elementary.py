@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from wossurrogate.sampling import _elementary
-from wossurrogate.sampling._elementary import find_at_most
-from wossurrogate.sampling._tables import Grid
+from wossurrogate.sampling._elementary import Grid, find_at_most
 
 RNG = np.random.default_rng(0)
 TINY_AND_LARGE = np.concatenate([np.geomspace(1e-300, 1e300, 2000), RNG.uniform(0.5, 2, 2000)])

@@ -7,12 +7,12 @@ from walled_problems import SHAPES
 
 from wossurrogate.domains import Frame, Mesh, Polygon
 from wossurrogate.domains._faceted import CreaseRule, FacetSurface
-from wossurrogate.domains._geometry import Placement
+from wossurrogate.domains._geometry import ShapePlace
 
 
 def answers(domain, size, few_sides):
     rng, frame = np.random.default_rng(0), Frame(np.zeros(domain.dim))
-    exact, place = domain._exact, Placement(frame, domain.wall_tolerance(frame))
+    exact, place = domain._exact, ShapePlace(frame, domain.wall_tolerance(frame))
     rule = CreaseRule(few_sides=few_sides)
     surface = FacetSurface(exact.vertices, exact.facets, exact.parts, place, rule)
     starts = frame.to_lanes(domain.sample(4000, rng))

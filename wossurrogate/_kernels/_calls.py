@@ -1,13 +1,18 @@
-"""Calls from one kernel to another that is chosen at run time, by its address."""
+"""Calls from one kernel to another that is chosen at run time, by its address.
+
+Kernels of one job must then have one signature, so each takes its own numbers as one array.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from numba import types
 
-from ._compile import Kernel, intrinsic
+from .._arguments import Floats
+from ._compile import Kernel, inlined, intrinsic
 
 _addresses: dict[Any, int] = {}
 
@@ -78,3 +83,31 @@ def borrowed(typing_context: Any, arrays: Any) -> Any:
         return strip(context, builder, arrays, values[0])
 
     return arrays(arrays), generate
+
+
+class BoundKernel(NamedTuple):
+    """A kernel that returns nothing, and the numbers that it takes as one array."""
+
+    kernel: Any
+    parameters: Floats
+
+
+def packed(*tables: Any) -> Floats:
+    """Arrays of floats or of 64-bit integers, with one or two axes, as one array of parameters."""
+    flat = [np.ascontiguousarray(table).reshape(-1).view(np.float64) for table in tables]
+    firsts = 3 * len(tables) + np.cumsum([0, *map(len, flat[:-1])])
+    shapes = [np.atleast_2d(table).shape for table in tables]
+    return np.concatenate([np.column_stack([firsts, shapes]).ravel(), *flat], dtype=np.float64)
+
+
+@inlined
+def packed_row(parameters: Floats, k: int) -> Floats:
+    """The k-th of the `packed` arrays, flat. Integers are still to be viewed as such."""
+    first = int(parameters[3 * k])
+    return parameters[first : first + int(parameters[3 * k + 1] * parameters[3 * k + 2])]
+
+
+@inlined
+def packed_table(parameters: Floats, k: int) -> Floats:
+    shape = int(parameters[3 * k + 1]), int(parameters[3 * k + 2])
+    return packed_row(parameters, k).reshape(shape)

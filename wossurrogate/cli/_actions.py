@@ -24,6 +24,7 @@ from ..tables import naming
 from ._output import Results, check_output, check_target, write_results, write_totals
 from ._picture import Picture, TotalsPicture
 from ._query import (
+    AskedTotal,
     Query,
     fixed_coordinates,
     from_arguments,
@@ -32,8 +33,8 @@ from ._query import (
     from_table,
     in_window,
     times_of,
+    totals_of,
 )
-from ._totals import Total, totals_of
 
 # joblib compresses for the last few.
 _MODEL_SUFFIXES = ("", ".joblib", ".npz", ".pkl", ".pickle", ".gz", ".bz2", ".z")
@@ -283,8 +284,8 @@ def _evaluate(estimator: Any, query: Query, gradient: bool) -> Results:
 
 
 def _answer_totals(
-    path: Path | None, totals: list[Total], estimator: WoSEstimator, times: Floats | None
-) -> list[tuple[Total, list[dict[str, Any]]]]:
+    path: Path | None, totals: list[AskedTotal], estimator: WoSEstimator, times: Floats | None
+) -> list[tuple[AskedTotal, list[dict[str, Any]]]]:
     answers = [(total, total.rows(estimator, times)) for total in totals]
     write_totals(path, [row for _, rows in answers for row in rows])
     return answers

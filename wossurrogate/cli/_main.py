@@ -219,7 +219,7 @@ def check(problem: Path, plot: Path | None) -> None:
     report, domain, materials = describe_file(problem)
     click.echo(report)
     if plot is not None:
-        from ._parts_picture import PartsPicture
+        from ._picture import PartsPicture
 
         PartsPicture(plot, [problem]).save(domain, materials)
 

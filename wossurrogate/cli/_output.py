@@ -16,6 +16,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._storage import atomic_path
+from ..domains import in_space
 from ..results import VTK_SUFFIXES, Dataset, write_vtk
 from ..tables import axis_names, looks_like_number
 from ._query import Query
@@ -140,11 +141,8 @@ def spatial_axes(query: Query) -> list[int]:
 def _dataset(query: Query, results: dict[str, Floats]) -> Dataset:
     axes = spatial_axes(query)
 
-    def in_space(vectors: Floats) -> Floats:
-        return np.pad(vectors[:, axes], [(0, 0), (0, 3 - len(axes))])
-
     fields = {
-        name: values[:, None] if values.ndim == 1 else in_space(values)
+        name: values[:, None] if values.ndim == 1 else in_space(values[:, axes])
         for name, values in results.items()
     }
     if (surface := query.surface) is not None:
@@ -158,4 +156,5 @@ def _dataset(query: Query, results: dict[str, Floats]) -> Dataset:
         corners = corners[:, _CORNER_ORDER[: 2**index.ndim]]
         cells.append(corners[alone[corners].all(axis=1)])
         alone[cells[0]] = False
-    return Dataset(in_space(query.points), [*cells, np.flatnonzero(alone)[:, None]], fields, {}, {})
+    points = in_space(query.points[:, axes])
+    return Dataset(points, [*cells, np.flatnonzero(alone)[:, None]], fields, {}, {})

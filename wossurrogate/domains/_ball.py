@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, as_number, frozen
 from .._kernels import BoundKernel, kernel, packed, packed_row, packed_table
-from ._charts import BoundaryPieces, Boxes, Charts, Images
+from ..sampling import TILE, normalised_gaussians
+from ._charts import BoundaryPieces, BoxCharts, Charts, Images
 from ._domain import Domain, as_name
-from ._geometry import TILE, CompiledLimit, Frame, Geometry, Limit, Placement, Surface, affine
-from ._region import random_directions
+from ._geometry import CompiledLimit, Frame, Geometry, Limit, ShapePlace, Surface, affine
+from ._simplices import ring_sides
 
 # The sides of a circle, and of a sphere's equator, if no sag is asked for; and the fewest.
 _DEFAULT_SIDES = {2: 128, 3: 48}
@@ -57,10 +58,12 @@ class Ball(Domain):
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         radii = self.radius * rng.random((n, 1)) ** (1 / self.dim)
-        return self.center + radii * random_directions(n, self.dim, rng)
+        return self.center + radii * normalised_gaussians(self.dim, n, rng)
 
     def draw_boundary(self, n: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-        return self.center + self.radius * random_directions(n, self.dim, rng), np.zeros(n, np.intp)
+        return self.center + self.radius * normalised_gaussians(self.dim, n, rng), np.zeros(
+            n, np.intp
+        )
 
     @property
     def smallest_length(self) -> float:
@@ -72,17 +75,17 @@ class Ball(Domain):
     def log_area(self) -> float:
         return self._log_volume() + math.log(self.dim / self.radius)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return EllipsoidSurface(self.center, self.radius, self._geometry_in(place.frame), place)
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
         if self.dim == 1:
-            return Boxes(np.repeat(self.bounds[:, None], 2, axis=1), np.zeros(2, np.intp))
+            return BoxCharts(np.repeat(self.bounds[:, None], 2, axis=1), np.zeros(2, np.intp))
         return SphereChart(self.center, self.radius, np.exp(self.log_area()), is_solid=False)
 
     def inner_charts(self) -> Charts:
         if self.dim == 1:
-            return Boxes(self.bounds[None], np.zeros(1, np.intp))
+            return BoxCharts(self.bounds[None], np.zeros(1, np.intp))
         return SphereChart(self.center, self.radius, math.exp(self._log_volume()), is_solid=True)
 
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
@@ -94,8 +97,7 @@ class Ball(Domain):
             sides = max(4 * math.ceil(needed / 4), _FEWEST_SIDES)
         if self.dim == 2:
             angles = 2 * np.pi * np.arange(sides) / sides
-            ring = np.column_stack([np.cos(angles), np.sin(angles)])
-            units = np.stack([ring, np.roll(ring, -1, axis=0)], axis=1)
+            units = ring_sides(np.column_stack([np.cos(angles), np.sin(angles)]))
         else:
             mesh = Manifold.sphere(1.0, sides).to_mesh64()
             units = np.array(mesh.vert_properties)[np.array(mesh.tri_verts, np.intp), :3]
@@ -310,7 +312,9 @@ class EllipsoidSurface(Surface):
 
     separates_parts = is_convex = True
 
-    def __init__(self, center: Floats, radius: float, geometry: Geometry, place: Placement) -> None:
+    def __init__(
+        self, center: Floats, radius: float, geometry: Geometry, place: ShapePlace
+    ) -> None:
         self._geometry = geometry
         self._place = place
         frame = place.frame

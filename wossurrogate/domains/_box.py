@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from .._kernels import BoundKernel, inlined, kernel, packed, packed_row, packed_table
-from ._charts import Boxes, Charts
+from ..sampling import TILE
+from ._charts import BoxCharts, Charts
 from ._domain import Domain
 from ._geometry import (
-    TILE,
     UNLIMITED,
     CompiledLimit,
     Frame,
     Geometry,
     Hits,
     Limit,
-    Placement,
+    ShapePlace,
     Surface,
     affine,
     larger,
@@ -66,10 +66,10 @@ class Rectilinear(Domain):
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
         rows = is_chosen[self._face_parts]
-        return Boxes(self._faces[rows], self._face_parts[rows])
+        return BoxCharts(self._faces[rows], self._face_parts[rows])
 
     def inner_charts(self) -> Charts:
-        return Boxes(self._cells, np.zeros(len(self._cells), np.intp))
+        return BoxCharts(self._cells, np.zeros(len(self._cells), np.intp))
 
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
         faces = self._faces
@@ -150,7 +150,7 @@ class Box(Rectilinear):
     def _build_geometry(self, frame: Frame) -> Geometry:
         return BoxGeometry(self.lower, self.upper, frame)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return SlabSurface(np.eye(self.dim), self.lower, self.upper, self._sides, place)
 
     @cached_property
@@ -358,7 +358,7 @@ class SlabSurface(Surface):
     separates_parts = is_convex = True
 
     def __init__(
-        self, normals: Floats, low: Floats, high: Floats, parts: Integers, place: Placement
+        self, normals: Floats, low: Floats, high: Floats, parts: Integers, place: ShapePlace
     ) -> None:
         tilted = normals @ place.frame.matrix
         shifts = normals @ place.frame.origin

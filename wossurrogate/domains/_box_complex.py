@@ -27,12 +27,12 @@ from ._box import (
     onto_faces,
     uniform_in_boxes,
 )
+from ._closing import close_soup
 from ._domain import Domain, PartGroups, as_bounds
-from ._geometry import UNLIMITED, Frame, Geometry, Hits, Limit, Placement, Surface
+from ._geometry import UNLIMITED, Frame, Geometry, Hits, Limit, ShapePlace, Surface
 from ._index._boxes import BoxIndex, hull_of, meeting
 from ._region import choose
-from ._repair._closing import close_soup
-from ._repair._solids import snap_to
+from ._solids import snap_to
 
 _MAX_COORDINATES = 4_000_000
 # Finding the voids takes time in proportion to the square of the cells.
@@ -59,10 +59,6 @@ class BoxComplex(Rectilinear):
         self.name = None
 
     @cached_property
-    def parts(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self._groups)
-
-    @cached_property
     def _groups(self) -> PartGroups:  # type: ignore[override]
         return {f"face_{index}": (index,) for index in range(self._face_parts.max() + 1)}
 
@@ -73,7 +69,7 @@ class BoxComplex(Rectilinear):
     def _build_geometry(self, frame: Frame) -> Geometry:
         return BoxComplexGeometry(self, frame)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return BoxComplexSurface(self._faces, self._sides, self._face_parts, place)
 
     @cached_property
@@ -285,7 +281,7 @@ class BoxComplexGeometry(Geometry):
 class BoxComplexSurface(Surface):
     """`faces` are flat boxes of shape (m, 2, d). Side 2k faces down axis k, and 2k + 1 up it."""
 
-    def __init__(self, faces: Floats, sides: Integers, parts: Integers, place: Placement) -> None:
+    def __init__(self, faces: Floats, sides: Integers, parts: Integers, place: ShapePlace) -> None:
         frame = place.frame
         self._place = place
         self._faces = np.ascontiguousarray(frame.to_heights(faces))

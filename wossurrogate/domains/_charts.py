@@ -12,7 +12,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._geometry import rows_by_label
-from ._index._facets import dots, lengths
+from ._simplices import dots, lengths
 
 # A triangle is cut in two if the cosine of an angle is below minus this.
 _FLAT_COSINE = 0.9
@@ -92,7 +92,7 @@ class Charts(ABC):
         raise NotImplementedError
 
 
-class Boxes(Charts):
+class BoxCharts(Charts):
     """Boxes of shape (n, 2, d), all of which are solid or all flat across one axis."""
 
     def __init__(self, boxes: Floats, parts: Integers) -> None:

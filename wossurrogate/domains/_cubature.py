@@ -28,7 +28,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._charts import Charts, Images, Spots
-from ._index._facets import lengths
+from ._simplices import lengths
 
 #: A function of users' points and their part indices.
 Integrand: TypeAlias = Callable[[Floats, Integers], Floats]
@@ -100,7 +100,7 @@ class Cells(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class _Probed(Record):
+class _ProbedCells(Record):
     """Cells, and what their probes show of the integrand times the cell's measure."""
 
     cells: Cells
@@ -159,7 +159,7 @@ class Cubature:
                 return float(means.sum() / pairs), error
             surprises = self._surprises(probed, offsets, means)
             if surprises is not None:
-                probed = _Probed.joined(*self._graded(probed, surprises))
+                probed = _ProbedCells.joined(*self._graded(probed, surprises))
 
     def density(self, n_cells: int) -> Density | None:
         """Points drawn roughly in proportion to the integrand, or None if that seems to be 0."""
@@ -173,7 +173,7 @@ class Cubature:
         chances = masses / masses.sum() + self._rule.even_fraction * even / even.sum()
         return Density(self._charts, cells, chances / chances.sum())
 
-    def _variances(self, probed: _Probed, means: Floats) -> Floats:
+    def _variances(self, probed: _ProbedCells, means: Floats) -> Floats:
         """That of a pair's mean in each cell: by the samples, or by the probes if that is more."""
         measures = self._measures(probed.cells)
         # A probe beside a singularity exceeds every sample, and is no guide to their scatter.
@@ -182,14 +182,14 @@ class Cubature:
         ratios = np.where(probed.has_jump, self._rule.jump_scatter, self._rule.smooth_scatter)
         return np.maximum(means.var(axis=0, ddof=1), (ratios * ranges) ** 2)
 
-    def _start(self, probe: float) -> _Probed:
+    def _start(self, probe: float) -> _ProbedCells:
         self._probe = probe
         probed = self._probed(self._cells)
         for spots in self._spots:
-            probed = _Probed.joined(*self._graded(probed, spots))
+            probed = _ProbedCells.joined(*self._graded(probed, spots))
         return probed
 
-    def _refined(self, probed: _Probed, n_cells: int) -> _Probed:
+    def _refined(self, probed: _ProbedCells, n_cells: int) -> _ProbedCells:
         """About `n_cells` cells, or more if jumps need them."""
         if not self._can_split:
             return probed
@@ -198,7 +198,7 @@ class Cubature:
         def widest_if_large(cells: Cells) -> Integers:
             return np.where(self._measures(cells) > most, cells.widths.argmax(axis=1), -1)
 
-        probed = _Probed.joined(*self._subdivided(probed, widest_if_large, math.inf))
+        probed = _ProbedCells.joined(*self._subdivided(probed, widest_if_large, math.inf))
         squares = probed.ranges**2
         if (
             squares[probed.has_jump].sum() > squares.sum() / 2
@@ -210,7 +210,7 @@ class Cubature:
         self._cells = probed.cells
         return probed
 
-    def _split_worst(self, probed: _Probed, n_cells: int) -> _Probed:
+    def _split_worst(self, probed: _ProbedCells, n_cells: int) -> _ProbedCells:
         for _ in range(self._rule.most_rounds):
             worst = probed.errors.max(axis=1)
             rows = np.flatnonzero(worst > self._rule.split_fraction * worst.max())
@@ -219,10 +219,10 @@ class Cubature:
                 break
             halves = probed.cells.take(rows).halves(probed.errors[rows].argmax(axis=1))
             kept = probed.take(np.delete(np.arange(len(worst)), rows))
-            probed = _Probed.joined(kept, self._probed(halves))
+            probed = _ProbedCells.joined(kept, self._probed(halves))
         return probed
 
-    def _along_jumps(self, probed: _Probed) -> _Probed:
+    def _along_jumps(self, probed: _ProbedCells) -> _ProbedCells:
         """Grade towards the cells that hold a jump, then towards new ones that do, and so on."""
         from scipy.spatial import KDTree
 
@@ -242,10 +242,10 @@ class Cubature:
                 distances, rows = KDTree(spots.centres).query(centres)
                 sizes = np.minimum(sizes, spots.sizes[rows] + rule.strip_slope * distances)
             kept, new = self._graded(probed, Spots(centres, sizes))
-            probed = _Probed.joined(kept, new)
+            probed = _ProbedCells.joined(kept, new)
         return probed
 
-    def _surprises(self, probed: _Probed, offsets: Floats, means: Floats) -> Spots | None:
+    def _surprises(self, probed: _ProbedCells, offsets: Floats, means: Floats) -> Spots | None:
         """Spots at the pairs that lie far outside what their cells' probes show."""
         misfits = np.abs(means - np.median(means, axis=0))
         excess = misfits.max(axis=0) - 4 * probed.ranges
@@ -261,7 +261,7 @@ class Cubature:
         centres = self._charts.places(*_queries(cells, np.array([offset, -offset])), self._rng)
         return Spots(centres, np.tile(self._rule.surprise_size * radii, 2))
 
-    def _graded(self, probed: _Probed, spots: Spots) -> tuple[_Probed, _Probed]:
+    def _graded(self, probed: _ProbedCells, spots: Spots) -> tuple[_ProbedCells, _ProbedCells]:
         """The cells that are small enough for their distance from the spots, and new ones."""
         from scipy.spatial import KDTree
 
@@ -280,8 +280,8 @@ class Cubature:
         return self._subdivided(probed, longest_if_near, self._rule.most_graded)
 
     def _subdivided(
-        self, probed: _Probed, axes_of: Callable[[Cells], Integers], most_new: float
-    ) -> tuple[_Probed, _Probed]:
+        self, probed: _ProbedCells, axes_of: Callable[[Cells], Integers], most_new: float
+    ) -> tuple[_ProbedCells, _ProbedCells]:
         """The cells whose axis is -1; and the others, halved along their axes until it is."""
         cells = probed.cells
         axes = axes_of(cells)
@@ -310,10 +310,12 @@ class Cubature:
             np.max(edges, axis=1).argmax(axis=0),
         )
 
-    def _probed(self, cells: Cells) -> _Probed:
+    def _probed(self, cells: Cells) -> _ProbedCells:
         n, k = cells.widths.shape
         if not self._can_split:
-            return _Probed(cells, np.zeros(n), np.zeros((n, k)), np.zeros(n), np.zeros(n, bool))
+            return _ProbedCells(
+                cells, np.zeros(n), np.zeros((n, k)), np.zeros(n), np.zeros(n, bool)
+            )
         # Towards the upper faces, and towards one of each two opposite corners.
         corners = [(1, *rest) for rest in product((-1, 1), repeat=k - 1)] if k > 1 else []
         arms = self._probe * np.vstack([np.eye(k), *corners])
@@ -330,7 +332,7 @@ class Cubature:
         # Across a jump the pairs' means differ by half as much as the probes do, or more.
         has_jump = ranges > np.ptp(values, axis=0) / 3
         errors *= cells.widths > _NARROWEST
-        return _Probed(cells, values.mean(axis=0), errors, ranges, has_jump)
+        return _ProbedCells(cells, values.mean(axis=0), errors, ranges, has_jump)
 
     def _measures(self, cells: Cells) -> Floats:
         return cells.sizes * self._charts.measures[cells.charts]

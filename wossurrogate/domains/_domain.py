@@ -31,10 +31,10 @@ from .._arguments import (
 from .._records import Record
 from .._storage import stored
 from ..tables import naming, refuse_shuffled_columns
-from ._charts import BoundaryPieces, Boxes, Charts, Joined, Sampled, Spots
+from ._charts import BoundaryPieces, BoxCharts, Charts, Joined, Sampled, Spots
 from ._cubature import Cubature, measure_of
-from ._geometry import Frame, Geometry, Placement, Surface
-from ._region import SAMPLING, Region
+from ._geometry import Frame, Geometry, ShapePlace, Surface
+from ._region import SAMPLING, ImplicitRegion
 
 PartGroups = dict[str, tuple[int, ...]]
 #: A name among a domain's `parts`, or several.
@@ -85,7 +85,6 @@ class Domain(ABC):
     """
 
     bounds: Floats
-    parts: tuple[str, ...]
     name: str | None
     # The region to which samples are limited, if there is one.
     window: Domain | None = None
@@ -95,7 +94,7 @@ class Domain(ABC):
     # The parts from `with_parts`, oldest first. `_groups` has the shape's own.
     _chosen: Mapping[str, tuple[int, ...]] = {}
     _chord_error = 0.0
-    # The solids that its files name, as `readers._regions.FileSolid` lists them.
+    # The solids that its files name, as `readers._load.FileSolid` lists them.
     _solids: tuple[tuple, ...] = ()
 
     def _define(
@@ -105,7 +104,7 @@ class Domain(ABC):
         name: str | None,
         may_be_open: bool = False,
     ) -> None:
-        """Set `bounds`, `parts` and `name`. No public attribute can be set afterwards.
+        """Set `bounds`, `name` and the parts. No public attribute can be set afterwards.
 
         `parts` is one name for each part index, or a mapping from names to the indices they cover.
         """
@@ -125,7 +124,6 @@ class Domain(ABC):
                 f"{FAR_PART!r} stands for what lies far away, so no part of an unbounded domain "
                 "can have that name. Choose another."
             )
-        self.parts = (*groups, FAR_PART) if self.is_open else tuple(groups)
         self.name = name
         self._groups = groups
 
@@ -181,7 +179,7 @@ class Domain(ABC):
 
     def region(self, name: str) -> Domain:
         """One of the `regions`, as a domain of its own."""
-        from .readers._regions import region_of
+        from .readers._load import region_of
 
         if name not in self.regions:
             choices = f"The choices are {brief(list(self.regions))}."
@@ -201,7 +199,7 @@ class Domain(ABC):
         present = set().union(*self._groups.values())
         kept = {name: tuple(sorted(present.intersection(group))) for name, group in chosen.items()}
         self._chosen = {name: group for name, group in kept.items() if group}
-        vars(self)["parts"] = (*self.part_groups(), *([FAR_PART] if self.is_open else []))
+        vars(self).pop("parts", None)
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -209,6 +207,11 @@ class Domain(ABC):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Immutable, so clones share it and its index.
+
+    @cached_property
+    def parts(self) -> tuple[str, ...]:
+        names = tuple(self.part_groups())
+        return (*names, FAR_PART) if self.is_open else names
 
     @property
     def dim(self) -> int:
@@ -415,7 +418,7 @@ class Domain(ABC):
         """The domain in walk coordinates, with any index that it needs."""
 
     @abstractmethod
-    def _build_surface(self, place: Placement) -> Surface: ...
+    def _build_surface(self, place: ShapePlace) -> Surface: ...
 
     @abstractmethod
     def _sample(self, n: int, rng: np.random.Generator) -> Floats: ...
@@ -541,7 +544,7 @@ class Domain(ABC):
 
     def surface(self, frame: Frame) -> Surface:
         """The boundary as a mirror in this frame, with the domain's own part indices."""
-        return self._build_surface(Placement(frame, self.wall_tolerance(frame)))
+        return self._build_surface(ShapePlace(frame, self.wall_tolerance(frame)))
 
     def wall_tolerance(self, frame: Frame) -> float:
         """How far beyond a wall, in walk coordinates, rounding can put a point."""
@@ -626,7 +629,7 @@ class Domain(ABC):
         """Charts of the inside of a bounded domain."""
         one_part = np.zeros(1, np.intp)
         if self._fill > SAMPLING.least_fill:
-            hull = Boxes(self.bounds[None], one_part)
+            hull = BoxCharts(self.bounds[None], one_part)
             spots = self._spots()
             return Joined([hull], [one_part], lambda at, _: self._contains(at.points), spots)
         return Sampled(
@@ -694,8 +697,8 @@ class Domain(ABC):
         return float(self._contains(points).mean())
 
     @cached_property
-    def _region(self) -> Region:
-        return Region(self.signed_distance_bound, self.bounds, self.rounding)
+    def _region(self) -> ImplicitRegion:
+        return ImplicitRegion(self.signed_distance_bound, self.bounds, self.rounding)
 
     # Convexity, which the theorems ask about.
 

@@ -34,24 +34,12 @@ from ._geometry import (
     Frame,
     Geometry,
     Limit,
-    Placement,
+    ShapePlace,
     Surface,
     larger,
     smaller,
 )
-from ._index._facets import (
-    Vector,
-    dots,
-    enclosed_volume,
-    in_space,
-    lengths,
-    local,
-    measures,
-    normals,
-    shown,
-    squared_distance,
-    turned,
-)
+from ._index._facets import Vector, local, normals, squared_distance, turned
 from ._index._octree import IndexedGeometry
 from ._index._tree import (
     OBLIQUE,
@@ -66,6 +54,17 @@ from ._index._tree import (
     room_for_facets,
 )
 from ._region import SAMPLING
+from ._simplices import (
+    diagonal_of,
+    dots,
+    enclosed_volume,
+    in_space,
+    lengths,
+    measures,
+    off_centre,
+    shown,
+    unit,
+)
 
 _BATCH = 65536
 # A batch of points repays the building of the walks' index if it has so many for each facet.
@@ -74,7 +73,8 @@ _POINTS_PER_FACET = 10
 _CACHED_POINTS = 8192
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.
 _FLATNESS = 1e-7
-_BLOCK = 256
+_FACETS_IN_A_BLOCK = 256
+# The diameter is taken over all pairs of up to so many vertices.
 _MOST_CORNERS = 4000
 
 
@@ -102,7 +102,7 @@ class FacetedDomain(Domain):
     @property
     def rounding(self) -> float:
         # A facet's own axes round in proportion to the shape's size, on top of its place.
-        diagonal = float(lengths(self.bounds[1] - self.bounds[0]))
+        diagonal = diagonal_of(self.bounds)
         return super().rounding + 4 * float(np.finfo(np.float64).eps) * diagonal
 
     def _distance(self, points: Floats) -> Floats:
@@ -201,7 +201,7 @@ class FacetedDomain(Domain):
     def _build_geometry(self, frame: Frame) -> Geometry:
         return IndexedGeometry(self._exact_in(frame))
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return FacetSurface(self._exact.vertices, self._exact.facets, self._exact.parts, place)
 
     def _corners(self) -> Floats:
@@ -218,9 +218,10 @@ class FacetedDomain(Domain):
         # The middle of every facet must lie on the convex hull's boundary.
         normal, offsets = self.halfspaces()
         middles = self._corners().mean(axis=1)
-        slack = _FLATNESS * float(lengths(np.ptp(self.bounds, axis=0))) + self.rounding
-        for start in range(0, len(middles), _BLOCK):
-            if (offsets - middles[start : start + _BLOCK] @ normal.T).min(axis=1).max() > slack:
+        slack = _FLATNESS * diagonal_of(self.bounds) + self.rounding
+        for start in range(0, len(middles), _FACETS_IN_A_BLOCK):
+            block = middles[start : start + _FACETS_IN_A_BLOCK]
+            if (offsets - block @ normal.T).min(axis=1).max() > slack:
                 return None
         return [self]
 
@@ -284,6 +285,11 @@ class CreaseRule:
     exact: float = 1e-4
     # The ℓ of a Neumann hole is at most this many of its radii. The bias is then about 0.15 `std`.
     hole_radii: float = 3.0
+    # A crease divides its facets' length by 1 + this × its angle, up to the most. A radius of
+    # curvature may shorten it further, but a tiny facet among long ones is no tight curve.
+    per_radian: float = 4.0
+    most_shortening: float = 3.0
+    least_fraction: float = 1e-3
     # Up to so many sides, trying them all is quicker than a search.
     few_sides: int = 48
 
@@ -296,7 +302,7 @@ class FacetSurface(Surface):
         vertices: Floats,
         facets: Integers,
         parts: Integers,
-        place: Placement,
+        place: ShapePlace,
         rule: CreaseRule = CreaseRule(),
     ) -> None:
         self._place = place
@@ -309,9 +315,7 @@ class FacetSurface(Surface):
         self._parts = parts[order].astype(np.int64)
         own = normals(tree.table)[:, :dim]
         # A ray that crosses an even number of other facets starts outwards.
-        fractions = np.array([0.382, 0.618] if dim == 2 else [0.2764, 0.3291, 0.3945])
-        centres = np.einsum("k,fki->fi", fractions, self._points[self._facets])
-        crossed = cast(tree, centres, own=np.arange(len(own)))[0]
+        crossed = cast(tree, off_centre(self._points[self._facets]), own=np.arange(len(own)))[0]
         signs = place.sign * np.copysign(1.0, own @ OBLIQUE[:dim]) * (1 - 2 * (crossed % 2))
         self._outward = np.ascontiguousarray(own.T * signs)
         self._creases = _Creases.of(self._points, self._facets, self._outward.T)
@@ -375,8 +379,7 @@ class FacetSurface(Surface):
     def _segments(self, rows: Integers) -> Floats:
         """For pairs of vertices in the plane, rows of the start, the direction and the length."""
         starts, ends = self._points[rows.T]
-        spans = lengths(ends - starts)
-        return np.column_stack([starts, (ends - starts) / (spans[:, None] + 1e-300), spans])
+        return np.column_stack([starts, unit(ends - starts), lengths(ends - starts)])
 
     def _features(self, rows: Integers, floors: Floats) -> Floats:
         """A tree of facets or ridges, and then each node's least length and each one's own."""
@@ -400,7 +403,7 @@ class _Creases(NamedTuple):
     facets: Integers
     angles: Floats
     widths: Floats
-    is_slit: Floats
+    is_slit: Booleans
 
     @classmethod
     def of(cls, points: Floats, facets: Integers, normals: Floats) -> _Creases:
@@ -424,8 +427,7 @@ class _Creases(NamedTuple):
         is_crowded = np.append(is_repeat[1:], False) | np.append(False, is_repeat[:-1])
         is_reentrant = dots(first, arms[1]) + dots(second, arms[0]) > 0
         angles = np.where(is_crowded[is_repeat], -np.pi, np.where(is_reentrant, -angles, angles))
-        units = arms / (extents[..., None] + 1e-300)
-        is_slit = (lengths(units[0] - units[1]) < 1e-9) & ~is_sliver
+        is_slit = (lengths(unit(arms[0]) - unit(arms[1])) < 1e-9) & ~is_sliver
         return cls(ridges, pairs.T, angles, extents.mean(axis=0), is_slit)
 
     def lengths(self, own: Floats, is_between_exact: Booleans, rule: CreaseRule) -> Floats:
@@ -437,8 +439,8 @@ class _Creases(NamedTuple):
         # radius r disturbs u by r/own of its range, so its bias is that of the length √(r · own).
         longer = np.minimum(rule.hole_radii * radii, np.sqrt(np.minimum(radii, own) * own))
         radii = np.where(is_between_exact, np.where(self.angles > 0, np.inf, longer), radii)
-        # A tiny facet among long ones does not make the surface curve so tightly.
-        bent = np.clip(radii, own * 1e-3, own / np.minimum(1 + 4 * angles, 3))
+        longest = own / np.minimum(1 + rule.per_radian * angles, rule.most_shortening)
+        bent = np.clip(radii, rule.least_fraction * own, longest)
         bent = np.where(off_right < rule.nearly_right, own, bent)
         is_exact = is_between_exact & (np.minimum(angles, off_right) < rule.exact)
         return np.where(is_exact, UNLIMITED, bent)

@@ -16,9 +16,8 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import BoundKernel, inlined, kernel
+from ..sampling import TILE
 
-# Kernels that pass over the lanes once for each axis take this many at a time, to stay in cache.
-TILE = 1024
 #: limit(lanes, gaps, theta, edge, out) lowers each of `out` to the radius that a step may have:
 #: the least, over the features of the boundary, of max(distance, theta × the feature's length).
 #: `edge` is the length of a re-entrant edge. Lanes with `gaps` >= `out` may be left as they are.
@@ -198,7 +197,7 @@ class CompiledLimit:
         self.kernel(lanes, gaps, theta, edge, self.parameters, out)
 
 
-class Placement(NamedTuple):
+class ShapePlace(NamedTuple):
     """How a shape stands in a domain.
 
     `sign` is -1 if the domain lies outside it. A point within `tolerance` beyond its boundary

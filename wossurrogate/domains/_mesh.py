@@ -9,37 +9,37 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, Integers, as_floats, as_number, brief, frozen
+from ._closing import Edges
 from ._domain import as_bounds, as_name
 from ._faceted import FacetedDomain, FacetSurface, as_labels, is_numbered_face, with_aliases
-from ._geometry import Frame, Geometry, Placement, Surface
-from ._index._facets import dots, lengths, measures, normals
+from ._geometry import Frame, Geometry, ShapePlace, Surface
+from ._index._facets import normals
 from ._index._octree import IndexedGeometry
 from ._index._tree import OBLIQUE, TreeGeometry, cast, nearest
-from ._repair._closing import Edges, components
-from ._repair._solids import ClosedSurface, Solid, oriented_alike, repair
+from ._simplices import (
+    box_round,
+    components,
+    crosses,
+    diagonal_of,
+    dots,
+    lengths,
+    measures,
+    off_centre,
+    side_lengths,
+    unit_normals,
+)
+from ._solids import ClosedSurface, FileStructure, Solid, oriented_alike, repair
 
 # A 12-sided prism bends by just 30 degrees, and must not fall to pieces by rounding.
 _ANGLE_ROUNDING = 0.01
 # The height of a triangle that has no direction, as a fraction of the size.
 _THIN = 1e-9
-
-
-class FileStructure(NamedTuple):
-    """What a file tells of its faces, beyond a label for each."""
-
-    # A number for each face, and further names, each for the faces with any of these numbers.
-    sections: Integers | None = None
-    aliases: Mapping[str, Sequence[int]] = {}
-    # As `repair` takes them.
-    objects: Integers | None = None
-    are_solids: bool = False
-    chord_error: float = 0.0
 
 
 class Mesh(FacetedDomain):
@@ -119,7 +119,7 @@ class Mesh(FacetedDomain):
         if not isinstance(fill_holes, bool | np.bool_):
             raise TypeError(f"fill_holes must be True or False; got {brief(fill_holes)}.")
 
-        surface = repair(points, triangles, *structure[2:], fill_holes)
+        surface = repair(points, triangles, structure, fill_holes)
         is_given = surface.origins >= 0
         if labels is None:
             patches = _largest_first(_patches(surface, angle), surface)[is_given]
@@ -189,7 +189,7 @@ class Mesh(FacetedDomain):
         margin = (margin + self.rounding) * float(np.linalg.norm(frame.inverse, 2))
         return CoarsenedGeometry(self._exact_in(frame), coarse, margin)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return FacetSurface(*fewest_facets(self._exact, self.rounding), place)
 
     def _arguments(self) -> dict[str, Any]:
@@ -217,13 +217,11 @@ class Mesh(FacetedDomain):
         faces, sheets = oriented_alike(self.faces, Edges(self.faces))
         # A ray from each sheet's largest face tells which side is outside.
         corners = exact.walk_vertices[faces]
-        crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        order = np.argsort(-lengths(crosses))
+        order = np.argsort(-measures(corners))
         largest = order[np.unique(sheets[order], return_index=True)[1]]
-        normal = crosses[largest] / lengths(crosses[largest])[:, None]
-        starts = [0.2718281828, 0.3141592654, 0.4140125518] @ corners[largest]
+        outward = unit_normals(corners[largest]) + OBLIQUE / 2
         rows = np.argsort(exact.order)
-        crossings = cast(exact.tree, starts, normal + OBLIQUE / 2, own=rows[largest])[0]
+        crossings = cast(exact.tree, off_centre(corners[largest]), outward, own=rows[largest])[0]
         faces = np.where(crossings[sheets, None] % 2 == 1, faces[:, ::-1], faces)
         return self.vertices[faces], exact.parts[rows]
 
@@ -256,7 +254,7 @@ def _as_vertices(value: ArrayLike) -> Floats:
     if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) == 0:
         hint = " For a region of the plane use Polygon." if vertices.shape[-1:] == (2,) else ""
         raise ValueError(f"vertices must have shape (n, 3); got shape {vertices.shape}.{hint}")
-    bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
+    bounds = box_round(vertices)
     if (bounds[0] < bounds[1]).all():  # A flat sheet is better told that it is open.
         as_bounds(bounds)
     return vertices
@@ -286,19 +284,19 @@ def _patches(surface: ClosedSurface, crease_angle: float) -> Integers:
     """A label for each face, the same across every edge that is not a crease or a filled rim."""
     corners = _scaled_corners(surface)
     faces = surface.faces
-    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    outward = crosses(corners)
     first, second = surface.edges.slot_pairs()
     # Faces that agree in orientation run along their common edge in opposite directions.
     agreement = np.where(faces.ravel()[first] == faces.ravel()[second], -1.0, 1.0)
     first = first // 3
     second = second // 3
-    sizes = lengths(crosses)
+    sizes = lengths(outward)
     cosine = np.cos(np.radians(min(crease_angle + _ANGLE_ROUNDING, 180)))
-    alignment = agreement * dots(crosses[first], crosses[second])
+    alignment = agreement * dots(outward[first], outward[second])
     smooth = alignment >= cosine * sizes[first] * sizes[second]
     smooth &= (surface.origins[first] < 0) == (surface.origins[second] < 0)
     # Uniting parts can leave faces as thin as rounding. A patch of only these joins a neighbour.
-    is_wide = sizes >= _THIN * lengths(corners - np.roll(corners, 1, axis=1)).max(axis=1)
+    is_wide = sizes >= _THIN * side_lengths(corners).max(axis=1)
     while True:
         patches = components(len(faces), first[smooth], second[smooth])
         sides = patches[np.array([first, second])]
@@ -365,7 +363,7 @@ def coarsened(fine: TreeGeometry, rule: CoarseningRule = _RULE) -> tuple[Solid, 
     if (bases**2 > 2 * rule.sliver_aspect * measures(corners)).sum() < rule.fewest_slivers:
         return None
     del corners
-    tolerance = rule.tolerance * float(lengths(np.ptp(fine.vertices, axis=0)))
+    tolerance = rule.tolerance * diagonal_of(fine.vertices)
     found = _simplified(fine, np.zeros_like(fine.parts), tolerance)
     return None if found is None else (found[0], rule.safety * max(found[1], tolerance / 2))
 
@@ -380,7 +378,7 @@ def fewest_facets(fine: TreeGeometry, rounding: float) -> Solid:
     if found is None:
         return given
     before, after = (
-        np.bincount(each.labels, measures(each.vertices[each.faces]), fine.parts.max() + 1)
+        np.bincount(each.labels, measures(each.corners), fine.parts.max() + 1)
         for each in (given, found[0])
     )
     return found[0] if np.allclose(before, after, 1e-9, 0) else given
@@ -447,7 +445,10 @@ class CoarsenedGeometry(Geometry):
         return near
 
     def _nearest(self, points: Floats, rough: Floats) -> tuple[Integers, Floats]:
-        """A search that knows about how far to look takes half the time."""
+        """A search that knows about how far to look takes half the time.
+
+        The coarse bound is nearly always within 2% of its distance. A miss returns the limit.
+        """
         limits = 1.02 * rough + self._margin
         facets, distances = nearest(self._fine.tree, points, limits)
         missed = np.flatnonzero(distances > 0.999 * limits)

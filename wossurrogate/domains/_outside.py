@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief
 from ._booleans._boolean import Boolean
-from ._booleans._chain import Chain, Leaf, Member, Operation, name_parts
+from ._booleans._chain import Chain, ChainStep, Leaf, ShapeRecord, name_parts
 from ._booleans._geometry import BooleanGeometry, BooleanSurface, clustered
 from ._booleans._imprinting import imprint
 from ._box import Box, infinite_face_error
 from ._charts import Charts, Joined
 from ._domain import Domain, joined_choices
-from ._geometry import Frame, Geometry, Placement, Surface
+from ._geometry import Frame, Geometry, ShapePlace, Surface
 from ._region import choose, collect
 
 WindowLike: TypeAlias = Domain | ArrayLike
@@ -40,9 +40,12 @@ class Outside(Domain):
             self._define(everywhere, obstacle._groups, None, may_be_open=True)
             self._choose(obstacle._chosen)
         else:
-            own = obstacle._members if isinstance(obstacle, Boolean) else [Member.of(obstacle)]
-            members = [Member.of(box), *(each.moved(2 * box.dim, True) for each in own)]
-            present = Member.of(box).indices | Member.of(obstacle).moved(2 * box.dim, True).indices
+            own = obstacle._members if isinstance(obstacle, Boolean) else [ShapeRecord.of(obstacle)]
+            members = [ShapeRecord.of(box), *(each.moved(2 * box.dim, True) for each in own)]
+            present = (
+                ShapeRecord.of(box).indices
+                | ShapeRecord.of(obstacle).moved(2 * box.dim, True).indices
+            )
             self._define(box.bounds, name_parts(members, present), None, may_be_open=True)
             self._choose(joined_choices(box, obstacle, 2 * box.dim))
         # Building it refuses a seam that walks would meet from outside, as in a flush cut.
@@ -88,6 +91,10 @@ class Outside(Domain):
         own = -self.obstacle.signed_distance_bound(points)
         return own if self.box is None else np.minimum(own, self.box.signed_distance_bound(points))
 
+    def _rough_bound(self, points: Floats) -> Floats:
+        own = -self.obstacle._rough_bound(points)
+        return own if self.box is None else np.minimum(own, self.box._rough_bound(points))
+
     def _distance(self, points: Floats) -> Floats:
         own = self.obstacle._distance(points)
         if self.box is None:
@@ -120,7 +127,7 @@ class Outside(Domain):
             return OutsideGeometry(self.obstacle._geometry_in(frame), max_shell)
         return BooleanGeometry(self, clustered(self._chain, ()), max_shell, frame)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         if self.box is None:
             return self.obstacle._build_surface(place._replace(sign=-1.0, is_alone=False))
         return BooleanSurface(self._chain, place)
@@ -131,7 +138,7 @@ class Outside(Domain):
         assert self.box is not None
         box = Leaf(self.box, np.arange(self._n_open_faces))
         labels = self._n_open_faces + np.arange(len(self.obstacle.part_mask(None)))
-        return Operation("|", box), Operation("-", Leaf(self.obstacle, labels))
+        return ChainStep("|", box), ChainStep("-", Leaf(self.obstacle, labels))
 
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
         corners, parts = self.obstacle._facets(sag)
@@ -295,7 +302,8 @@ class Windowed(Domain):
         self.has_exact_area = self._unwindowed.has_exact_area
         self._groups = self._unwindowed._groups
         self._chosen = self._unwindowed._chosen
-        vars(self).update(bounds=Box(low, high).bounds, parts=domain.parts, name=domain.name)
+        self.bounds = Box(low, high).bounds
+        self.name = domain.name
 
     def __repr__(self) -> str:
         return f"{self._unwindowed!r} within {self.window!r}"
@@ -332,6 +340,9 @@ class Windowed(Domain):
 
     def signed_distance_bound(self, points: Floats) -> Floats:
         return self._unwindowed.signed_distance_bound(points)
+
+    def _rough_bound(self, points: Floats) -> Floats:
+        return self._unwindowed._rough_bound(points)
 
     def _distance(self, points: Floats) -> Floats:
         return self._unwindowed._distance(points)
@@ -429,7 +440,7 @@ class Windowed(Domain):
             seen &= self.signed_distance_bound(points) >= -4 * self.rounding
         return seen
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return self._unwindowed._build_surface(place)
 
     def shapes(self) -> list[Domain]:

@@ -18,16 +18,29 @@ from .._arguments import Floats, Integers
 from ._ball import Ball
 from ._box import Box, Rectilinear
 from ._domain import Domain
-from ._index._facets import dots, enclosed_volume, in_space, lengths, measures, shown
-from ._index._tree import Tree, build_tree, cast, nearest
-from ._partition_overlay import Overlay, unit_normals
-from ._repair._closing import first_equal_row
+from ._index._tree import Tree, cast, nearest, tree_of
+from ._partition_overlay import Overlay
+from ._simplices import (
+    compacted,
+    dots,
+    enclosed_volume,
+    first_equal_row,
+    following,
+    in_space,
+    measures,
+    off_centre,
+    shown,
+    unit,
+    unit_normals,
+)
 
 OUTSIDE = -1
 
 
 @dataclass(frozen=True)
-class _Settings:
+class PartitionRule:
+    """The tuned numbers by which the materials' surfaces are joined."""
+
     #: Faces are flush within a fraction of the domain's size. For boxes and balls it is what single
     #: precision leaves of one number. Outlines are also turned, and a file's solids are united.
     flush: float = 2e-7
@@ -47,7 +60,7 @@ class _Settings:
     crease: float = 0.55
 
 
-_SETTINGS = _Settings()
+_RULE = PartitionRule()
 
 
 class _TangleError(Exception):
@@ -163,14 +176,14 @@ class Partition:
     def _flush(self) -> float:
         leaves = [leaf for shape in self._shapes for leaf in shape.shapes()]
         if all(isinstance(leaf, Ball | Rectilinear) for leaf in leaves):
-            return _SETTINGS.flush * self._size
+            return _RULE.flush * self._size
         is_solid = self.domain.dim == 3
-        return (_SETTINGS.flush_of_solids if is_solid else _SETTINGS.flush_of_outlines) * self._size
+        return (_RULE.flush_of_solids if is_solid else _RULE.flush_of_outlines) * self._size
 
     def facets(self, sag: float | None = None) -> MaterialFacets:
         """The materials' surfaces. It raises a ValueError if a shape cannot be triangulated."""
         if sag is None or self.domain.dim == 1:
-            sag = _SETTINGS.sags[self.domain.dim == 3] * self._size
+            sag = _RULE.sags[self.domain.dim == 3] * self._size
         if sag not in self._facets:
             build = _points_between if self.domain.dim == 1 else _facets_between
             self._facets[sag] = build(self._shapes, sag, self._flush)
@@ -201,12 +214,12 @@ class Partition:
     def _nearest_facets(self, points: Floats) -> Integers:
         if self.domain.dim == 1:
             return np.abs(points - self.facets().corners[:, 0, 0]).argmin(axis=1)
-        tree, _, order = self._tree
+        tree, order = self._tree
         return order[nearest(tree, points)[0]]
 
     @cached_property
-    def _tree(self) -> tuple[Tree, Integers, Integers]:
-        return build_tree(self.facets().vertices, self.facets().faces)
+    def _tree(self) -> tuple[Tree, Integers]:
+        return tree_of(self.facets().corners)
 
     def closest_points(self, points: Floats, shapes: Integers) -> Floats:
         """The nearest points of the true surfaces, for points on facets with these `shape`s."""
@@ -246,7 +259,7 @@ class Partition:
 def _points_between(shapes: Sequence[Domain], sag: float, flush: float) -> MaterialFacets:
     """The facets in 1-d: the ends of the intervals of each material."""
     ends = [np.unique(shape.boundary_pieces().centres) for shape in shapes]
-    tolerance = min(flush, _SETTINGS.of_thickness * min(np.diff(own).min() for own in ends))
+    tolerance = min(flush, _RULE.of_thickness * min(np.diff(own).min() for own in ends))
     places = ends[0]
     owners = np.zeros(len(places), np.intp)
     for index, own in enumerate(ends):
@@ -270,22 +283,20 @@ def _winners(is_inside: np.ndarray) -> Integers:
 
 
 def _facets_between(shapes: Sequence[Domain], sag: float, flush: float) -> MaterialFacets:
-    dim = shapes[0].dim
     trees = []
     surfaces = []
     for index, shape in enumerate(shapes):
         corners, parts = shape.facets(sag)
-        numbers = np.arange(dim * len(corners)).reshape(-1, dim)
-        tree, _, order = build_tree(corners.reshape(-1, dim), numbers)
+        tree, order = tree_of(corners)
         trees.append(tree)
         surfaces.append((corners[order], parts[order], np.full(len(order), index)))
     thickness = min(2 * enclosed_volume(own) / measures(own).sum() for own, _, _ in surfaces)
-    flush = min(flush, _SETTINGS.of_thickness * thickness)
+    flush = min(flush, _RULE.of_thickness * thickness)
     corners, parts, owners = map(np.concatenate, zip(*surfaces, strict=True))
-    overlay = Overlay(corners, owners, trees, max(_SETTINGS.retries) * flush)
-    least = _SETTINGS.least * np.ptp(shapes[0].bounds, axis=0).max() + 100 * shapes[0].rounding
-    tolerance = min(_SETTINGS.of_gap * overlay.flush_gap(flush) + least, flush)
-    for factor in _SETTINGS.retries:
+    overlay = Overlay(corners, owners, trees, max(_RULE.retries) * flush)
+    least = _RULE.least * np.ptp(shapes[0].bounds, axis=0).max() + 100 * shapes[0].rounding
+    tolerance = min(_RULE.of_gap * overlay.flush_gap(flush) + least, flush)
+    for factor in _RULE.retries:
         vertices, faces, rows = overlay.cut(factor * tolerance)
         normals = unit_normals(corners)[rows]
         sides = _sides(vertices[faces], factor * tolerance * normals, owners[rows], trees)
@@ -306,9 +317,7 @@ def _sides(
     corners: Floats, steps: Floats, owners: Integers, trees: Sequence[Tree]
 ) -> tuple[Integers, Integers]:
     """The materials a step behind each facet and a step before it. `owners` are their shapes."""
-    # These weights give a point that lines up with no ordinary shape.
-    weights = np.array([0.3141592654, 0.3678794412, 0.3179612934][: corners.shape[1]])
-    points = weights / weights.sum() @ corners
+    points = off_centre(corners)
     probes = np.vstack([points - steps, points + steps])
     is_inside = np.array([cast(tree, probes)[0] % 2 == 1 for tree in trees])
     is_inside = is_inside.reshape(len(trees), 2, -1)
@@ -336,10 +345,8 @@ def _two_sided(
     kept = kept[np.argsort(material[kept], kind="stable")]
     numbers = np.full(len(material), -1)
     numbers[kept] = np.arange(len(kept))
-    used, compact = np.unique(np.vstack([faces, faces[:, ::-1]])[kept], return_inverse=True)
     return MaterialFacets(
-        vertices=vertices[used],
-        faces=compact.reshape(len(kept), -1),
+        *compacted(vertices, np.vstack([faces, faces[:, ::-1]])[kept]),
         normals=np.vstack([normals, -normals])[kept],
         material=material[kept],
         other=other[kept],
@@ -372,10 +379,9 @@ def _fans_of(facets: MaterialFacets) -> _Fans:
         is_opening = np.tile([True, False], len(faces))
         axes = np.broadcast_to([0.0, 0.0, 1.0], (len(ridges), 3))
     else:
-        ridges = np.sort(np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2))
+        ridges = np.sort(np.stack([faces, following(faces)], axis=2).reshape(-1, 2))
         is_opening = faces.ravel() != ridges[:, 0]
-        axes = vertices[ridges[:, 1]] - vertices[ridges[:, 0]]
-        axes /= lengths(axes)[:, None]
+        axes = unit(vertices[ridges[:, 1]] - vertices[ridges[:, 0]])
     # A facet leaves its ridge at a right angle to its normal, which even a sliver has exactly.
     normals = in_space(facets.normals).repeat(dim, axis=0)
     spokes = np.cross(axes, normals) * np.where(is_opening, 1, -1)[:, None]
@@ -389,16 +395,14 @@ def _fans_of(facets: MaterialFacets) -> _Fans:
     order = np.lexsort([angles, groups])
     ordered = groups[order]
     is_last = ordered != np.append(ordered[1:], -1)
-    following = order[
-        np.where(is_last, np.searchsorted(ordered, ordered), np.arange(len(order)) + 1)
-    ]
-    is_wrong = is_opening[order] == is_opening[following]
+    nexts = order[np.where(is_last, np.searchsorted(ordered, ordered), np.arange(len(order)) + 1)]
+    is_wrong = is_opening[order] == is_opening[nexts]
     if is_wrong.any():
         raise _TangleError(facets.vertices[ridges[order[is_wrong.argmax()]]].mean(axis=0))
     partners = np.empty(len(order), np.intp)
     opens = is_opening[order]
-    partners[order[opens]] = following[opens]
-    partners[following[opens]] = order[opens]
+    partners[order[opens]] = nexts[opens]
+    partners[nexts[opens]] = order[opens]
     return _Fans(ridges, angles, is_opening, partners)
 
 
@@ -412,7 +416,7 @@ def _junctions(facets: MaterialFacets) -> list[Junction]:
     slots = slots[np.lexsort([fans.angles[slots], numbers[slots]])]
     _, firsts, counts = np.unique(numbers[slots], return_index=True, return_counts=True)
     bends = np.abs(fans.angles[slots[firsts + 1]] - fans.angles[slots[firsts]] - np.pi)
-    is_junction = (counts > 2) | (bends > _SETTINGS.crease)
+    is_junction = (counts > 2) | (bends > _RULE.crease)
     junctions = []
     for first, count in zip(firsts[is_junction], counts[is_junction], strict=True):
         own = slots[first : first + count]

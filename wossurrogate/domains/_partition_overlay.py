@@ -22,10 +22,24 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._geometry import rows_by_label
-from ._index._boxes import meeting
-from ._index._facets import dots, in_space, lengths, measures
-from ._index._tree import Tree, build_tree, contacts
-from ._repair._closing import components, first_equal_row
+from ._index._boxes import hull_of, meeting
+from ._index._tree import Tree, meetings, near_segments
+from ._simplices import (
+    box_round,
+    dots,
+    first_equal_row,
+    following,
+    in_space,
+    is_proper,
+    left_loops,
+    lengths,
+    measures,
+    side_lengths,
+    signed_area,
+    unit,
+    unit_normals,
+    welded,
+)
 
 # Points are welded and edges split within these fractions of the tolerance in turn. A node thus
 # joins the edges that it lies on before it moves, and edges that overlap bend together.
@@ -72,8 +86,8 @@ class Overlay:
         """
         dim = self._corners.shape[1]
         points = self._corners.reshape(-1, dim)
-        faces = _welded(points, tolerance).reshape(-1, dim)
-        rows = np.flatnonzero(self._is_kept & (faces != np.roll(faces, 1, axis=1)).all(axis=1))
+        faces = welded(points, np.arange(len(points)), tolerance).reshape(-1, dim)
+        rows = np.flatnonzero(self._is_kept & is_proper(faces))
         if dim == 3:
             return self._cut_triangles(points, faces, rows, tolerance)
         sides = _Arrows(rows, faces[rows, 0], faces[rows, 1], np.zeros(len(rows), bool))
@@ -84,14 +98,15 @@ class Overlay:
     def _cut_triangles(
         self, points: Floats, faces: Integers, rows: Integers, tolerance: float
     ) -> tuple[Floats, Integers, Integers]:
-        is_sliver = _widths(points[faces]) <= tolerance
+        corners = points[faces]
+        is_sliver = 2 * measures(corners) <= tolerance * side_lengths(corners).max(axis=1)
         pairs = self._pairs[~is_sliver[self._pairs].any(axis=1)]
-        cuts, owners = _cuts(points[faces], pairs, tolerance)
+        cuts, owners = _cuts(corners, pairs, tolerance)
         ends = len(points) + np.arange(2 * len(cuts)).reshape(-1, 2).repeat(2, axis=0)
         arrows = _Arrows(
             np.append(rows.repeat(3), owners),
             np.append(faces[rows], ends[:, 0]),
-            np.append(np.roll(faces[rows], -1, axis=1), ends[:, 1]),
+            np.append(following(faces[rows]), ends[:, 1]),
             np.repeat([False, True], [3 * len(rows), len(ends)]),
         )
         is_near = np.isin(arrows.facets, self._pairs) | is_sliver[arrows.facets]
@@ -113,43 +128,9 @@ def _heights(corners: Floats, pairs: Integers) -> Floats:
     return dots(both - both[:, ::-1, :1], unit_normals(corners)[pairs][:, ::-1, None])
 
 
-def _widths(corners: Floats) -> Floats:
-    """The least heights of triangles."""
-    longest = lengths(corners - np.roll(corners, 1, axis=1)).max(axis=1)
-    return 2 * measures(corners) / np.maximum(longest, 1e-300)
-
-
-def unit_normals(corners: Floats) -> Floats:
-    """To the right of sides, and by the right-hand rule on triangles."""
-    edges = corners[:, 1:] - corners[:, :1]
-    if corners.shape[1] == 2:
-        return _unit(edges[:, 0, ::-1] * [1, -1])
-    return _unit(np.cross(edges[:, 0], edges[:, 1]))
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(lengths(vectors), 1e-300)[..., None]
-
-
 def _keys(starts: Integers, ends: Integers) -> Integers:
     """One number for each edge, whichever way it runs."""
     return np.minimum(starts, ends) << 32 | np.maximum(starts, ends)
-
-
-def _welded(points: Floats, tolerance: float) -> Integers:
-    """For each point, the first of those that it is linked to by steps within the tolerance."""
-    from scipy.spatial import KDTree
-
-    distinct, copies = np.unique(first_equal_row(points), return_inverse=True)
-    pairs = KDTree(points[distinct]).query_pairs(tolerance, output_type="ndarray")
-    clusters = components(len(distinct), *pairs.T)
-    return distinct[first_equal_row(clusters[:, None])][copies]
-
-
-def _meetings(tree: Tree, starts: Floats, ends: Floats, tolerance: float) -> Integers:
-    """Two rows: segments, and the facets of the tree that come near them."""
-    found = [pair[:2] for pair in contacts(tree, starts, ends, tolerance, tolerance)]
-    return np.concatenate([np.empty((2, 0), np.int64), *found], axis=1)
 
 
 def _touching_pairs(
@@ -157,15 +138,14 @@ def _touching_pairs(
 ) -> Integers:
     """Pairs of facets of different surfaces, of which one has a side that comes near the other."""
     dim = corners.shape[1]
-    boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
+    boxes = box_round(corners)
     keys = []
     for surface, own in rows_by_label(surfaces):
-        bounds = np.array([boxes[own, 0].min(axis=0), boxes[own, 1].max(axis=0)])
-        others = meeting(boxes, bounds, tolerance)
+        others = meeting(boxes, hull_of(boxes[own]), tolerance)
         others = others[is_kept[others] & (surfaces[others] != surface)]
         starts = corners[others].reshape(-1, dim)
-        ends = np.roll(corners[others], -1, axis=1).reshape(-1, dim)
-        sides, facets = _meetings(trees[surface], starts, ends, tolerance)
+        ends = following(corners[others]).reshape(-1, dim)
+        sides, facets = meetings(trees[surface], starts, ends, tolerance, tolerance)
         keys.append(_keys(others[sides // dim], own[facets]))
     pairs = np.column_stack(np.divmod(np.unique(np.concatenate(keys)), 1 << 32))
     return pairs[is_kept[pairs].all(axis=1)]
@@ -198,10 +178,10 @@ def _cuts(corners: Floats, pairs: Integers, tolerance: float) -> tuple[Floats, I
 
 def _level_segments(corners: Floats, heights: Floats) -> Floats:
     """The ends of the segment of each triangle where the height is 0. They may be one point."""
-    following = np.roll(heights, -1, axis=1)
-    is_crossed = heights * following < 0
-    fractions = np.divide(heights, heights - following, np.zeros_like(heights), where=is_crossed)
-    points = corners + fractions[:, :, None] * (np.roll(corners, -1, axis=1) - corners)
+    is_crossed = heights * following(heights) < 0
+    drops = heights - following(heights)
+    fractions = np.divide(heights, drops, np.zeros_like(heights), where=is_crossed)
+    points = corners + fractions[:, :, None] * (following(corners) - corners)
     is_end = is_crossed | (heights == 0)
     chosen = np.column_stack([is_end.argmax(axis=1), 2 - is_end[:, ::-1].argmax(axis=1)])
     return np.take_along_axis(points, chosen[:, :, None], axis=1)
@@ -211,7 +191,7 @@ def _clipped(
     ends: Floats, corners: Floats, normals: Floats, tolerance: float
 ) -> tuple[Floats, Booleans]:
     """The part of each segment within a triangle in its plane, and whether there is any."""
-    inwards = _unit(np.cross(normals[:, None], np.roll(corners, -1, axis=1) - corners))
+    inwards = unit(np.cross(normals[:, None], following(corners) - corners))
     depths = dots(ends[:, :, None] - corners[:, None], inwards[:, None])
     depths[np.abs(depths) <= tolerance] = 0.0
     first, second = depths.swapaxes(0, 1)
@@ -237,8 +217,7 @@ def _noded(
     points = np.vstack([points, crossings])
     near = np.unique(arrows.facets[is_near])
     for fraction in _STAGES:
-        targets = np.arange(len(points))
-        targets[nodes] = nodes[_welded(points[nodes], fraction * tolerance)]
+        targets = welded(points, nodes, fraction * tolerance)
         arrows = arrows.replace(starts=targets[arrows.starts], ends=targets[arrows.ends])
         arrows = arrows.take(arrows.starts != arrows.ends)
         nodes = np.unique(targets[nodes])
@@ -253,31 +232,20 @@ def _edges_of(arrows: _Arrows) -> Integers:
     return np.column_stack(np.divmod(keys, 1 << 32))
 
 
-def _near_edges(
-    points: Floats, edges: Integers, starts: Floats, ends: Floats, tolerance: float
-) -> tuple[Integers, Integers]:
-    """Rows of the segments and of the edges, which include all pairs within the tolerance."""
-    if not len(edges):
-        return edges[:, 0], edges[:, 0]
-    tree, _, order = build_tree(in_space(points), edges[:, [0, 1, 1]])
-    segments, found = _meetings(tree, starts, ends, tolerance)
-    return segments, order[found]
-
-
 def _crossings(points: Floats, edges: Integers, tolerance: float) -> Floats:
     """Where two edges cross, with the ends of each clear of the other's line."""
-    i, j = _near_edges(points, edges, points[edges[:, 0]], points[edges[:, 1]], tolerance)
+    i, j = near_segments(points[edges[:, 0]], points[edges[:, 1]], points[edges], tolerance)
     first = in_space(points[edges[i[i < j]]])
     second = in_space(points[edges[j[i < j]]])
-    directions = [_unit(ends[:, 1] - ends[:, 0]) for ends in (first, second)]
-    normals = _unit(np.cross(directions[0], directions[1]))
+    directions = [unit(ends[:, 1] - ends[:, 0]) for ends in (first, second)]
+    normals = unit(np.cross(directions[0], directions[1]))
     from_second = dots(first - second[:, :1], np.cross(normals, directions[1])[:, None])
     from_first = dots(second - first[:, :1], np.cross(normals, directions[0])[:, None])
-    crosses = np.abs(dots(second[:, 0] - first[:, 0], normals)) <= tolerance
+    is_crossing = np.abs(dots(second[:, 0] - first[:, 0], normals)) <= tolerance
     for offsets in (from_first, from_second):
-        crosses &= (offsets.min(axis=1) < -tolerance) & (offsets.max(axis=1) > tolerance)
-    fractions = from_second[crosses, :1] / -np.diff(from_second[crosses])
-    starts, ends = points[edges[i[i < j][crosses]]].swapaxes(0, 1)
+        is_crossing &= (offsets.min(axis=1) < -tolerance) & (offsets.max(axis=1) > tolerance)
+    fractions = from_second[is_crossing, :1] / -np.diff(from_second[is_crossing])
+    starts, ends = points[edges[i[i < j][is_crossing]]].swapaxes(0, 1)
     return starts + fractions * (ends - starts)
 
 
@@ -285,7 +253,7 @@ def _split(
     points: Floats, arrows: _Arrows, edges: Integers, nodes: Integers, tolerance: float
 ) -> _Arrows:
     """The arrows, with those along the given edges split at the nodes that lie on them."""
-    found, rows = _near_edges(points, edges, points[nodes], points[nodes], tolerance)
+    found, rows = near_segments(points[nodes], points[nodes], points[edges], tolerance)
     nodes = nodes[found]
     starts, ends = points[edges[rows]].swapaxes(0, 1)
     offsets = points[nodes] - starts
@@ -353,45 +321,17 @@ def _triangles(
 
     divided = graphs.take(~is_whole)
     normals = unit_normals(corners)
-    along = _unit(corners[:, 1] - corners[:, 0])
+    along = unit(corners[:, 1] - corners[:, 0])
     frames = np.stack([along, np.cross(normals, along)], axis=2)
     for facet, rows in rows_by_label(divided.facets) if len(divided) else ():
         graph = divided.take(rows)
         starts, ends = (points[[graph.starts, graph.ends]] - corners[facet, 0]) @ frames[facet]
-        loops = _loops(graph, ends - starts)
+        loops = left_loops(graph.starts, graph.ends, ends - starts)
         faces.append(graph.starts[_filled(starts, graph.starts, loops, tolerance)])
         origins.append(np.full(len(faces[-1]), facet))
     triangles = np.concatenate(faces)
-    is_proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
-    return triangles[is_proper], np.concatenate(origins)[is_proper]
-
-
-def _loops(graph: _Arrows, steps: Floats) -> list[list[int]]:
-    """The arrows round each cell, found by the sharpest left turns."""
-    angles = np.arctan2(steps[:, 1], steps[:, 0]).tolist()
-    starts = graph.starts.tolist()
-    ends = graph.ends.tolist()
-    leaving: dict[int, list[int]] = {}
-    for arrow, start in enumerate(starts):
-        leaving.setdefault(start, []).append(arrow)
-
-    def turn(arrow: int, onto: int) -> float:
-        if ends[onto] == starts[arrow]:  # The way back is the last resort.
-            return -np.inf
-        return (angles[onto] - angles[arrow] + np.pi) % (2 * np.pi)
-
-    following = {}
-    for arrow, end in enumerate(ends):
-        following[arrow] = max((turn(arrow, onto), onto) for onto in leaving[end])[1]
-        leaving[end].remove(following[arrow])
-    loops = []
-    while following:
-        last, arrow = following.popitem()
-        loops.append([last])
-        while arrow != last:
-            loops[-1].append(arrow)
-            arrow = following.pop(arrow)
-    return loops
+    is_kept = is_proper(triangles)
+    return triangles[is_kept], np.concatenate(origins)[is_kept]
 
 
 def _filled(
@@ -400,10 +340,7 @@ def _filled(
     """Triangles in the loops, as rows of `places`. A clockwise loop is a hole in another."""
     from manifold3d import CrossSection, triangulate
 
-    areas = []
-    for loop in loops:
-        x, y = (places[loop] - places[loop[0]]).T
-        areas.append(float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2)
+    areas = [signed_area(places[loop]) for loop in loops]
     by_size = np.argsort(areas).tolist()
     cells = {index: [loops[index]] for index in by_size if areas[index] > tolerance**2}
     for index in by_size[: len(loops) - len(cells)]:

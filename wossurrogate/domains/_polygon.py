@@ -11,13 +11,24 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from .._kernels import BoundKernel, as_tuple, inlined, kernel
+from ..sampling import TILE
+from ..tables import counted
 from ._charts import Charts, Simplices
 from ._domain import as_bounds
 from ._faceted import FacetedDomain, as_labels
-from ._geometry import TILE, Frame, Geometry, larger
-from ._index._facets import dots, lengths, normals, shown
+from ._geometry import Frame, Geometry, larger
+from ._index._facets import normals
 from ._index._tree import OBLIQUE, TreeGeometry, cast, contacts
-from ._repair._closing import counted
+from ._simplices import (
+    box_round,
+    diagonal_of,
+    dots,
+    lengths,
+    off_centre,
+    ring_sides,
+    shown,
+    signed_area,
+)
 
 # Up to this many sides, trying them all beats any index.
 _FEW_SIDES = 32
@@ -141,21 +152,21 @@ class Polygon(FacetedDomain):
         sides = np.stack([np.arange(len(vertices)), following], axis=1)
 
         # Default parts depend on the nesting, which needs the tree: they are filled in below.
-        bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
+        bounds = box_round(vertices)
         if not np.ptp(bounds, axis=0).all():
             _refuse_flat(labels[0])
         as_bounds(bounds)
         frame = Frame(bounds.mean(axis=0))
         self._exact = TreeGeometry(frame, vertices, sides, np.zeros(len(sides), np.intp))
         on_left = _domain_is_on_left(self._exact, self._given, labels)
-        is_outline = on_left == np.array([_signed_area(ring) > 0 for ring in self._given])
+        is_outline = on_left == np.array([signed_area(ring) > 0 for ring in self._given])
         if edge_parts is None:
             edge_parts = list(np.where(is_outline, 0, np.cumsum(~is_outline)))
         parts = _parts_of_sides(edge_parts, kept)
         self._exact.parts[:] = np.concatenate(parts)[self._exact.order]
         turned = map(_turned, self._given, parts, on_left)
         self._rings, self._edge_parts = zip(*turned, strict=True)
-        self._smallest_piece = min(float(np.hypot(*np.ptp(ring, axis=0))) for ring in self._rings)
+        self._smallest_piece = min(map(diagonal_of, self._rings))
         self.vertices = self._given[int(np.argmax(is_outline))]
         self.holes = tuple(self._given[index] for index in np.flatnonzero(~is_outline))
         names = ["outline", *(f"hole_{index}" for index in range(self._exact.parts.max()))]
@@ -185,8 +196,7 @@ class Polygon(FacetedDomain):
         return FewSidesGeometry(self._exact_in(frame))
 
     def _facets(self, sag: float | None) -> tuple[Floats, Integers]:
-        sides = [np.stack([ring, np.roll(ring, -1, axis=0)], axis=1) for ring in self._rings]
-        return np.concatenate(sides), np.concatenate(self._edge_parts)
+        return np.concatenate([*map(ring_sides, self._rings)]), np.concatenate(self._edge_parts)
 
     def inner_charts(self) -> Charts:
         from manifold3d import triangulate
@@ -256,12 +266,6 @@ polygon_from_rings = Polygon._from_rings
 def rings_of(polygon: Polygon) -> tuple[Floats, ...]:
     """The outlines and holes, each running with the domain on its left."""
     return polygon._rings
-
-
-def _signed_area(ring: Floats) -> float:
-    """The area inside a ring, positive if it runs anticlockwise."""
-    x, y = (ring - ring[0]).T
-    return float(np.sum(x[:-1] * y[1:] - x[1:] * y[:-1])) / 2
 
 
 def _domain_is_on_left(
@@ -351,8 +355,7 @@ class _RingSides:
         return touching, doubled
 
     def has_domain_on_left(self, sides: Integers) -> Booleans:
-        # Not from the midpoint, where another ring is likely to touch.
-        starts = self.start[sides] + 0.4472135954999579 * (self.end - self.start)[sides]
+        starts = off_centre(self.surface.walk_vertices[self.surface.facets[sides]])
         right = self.right[sides]
         forward = right[:, ::-1] * [-1, 1]
         leftward = OBLIQUE[1] * forward - OBLIQUE[2] * right

@@ -18,10 +18,11 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, as_floats, brief, frozen
 from .._kernels import inlined, kernel
+from ..sampling import TILE
 from ._box import SlabSurface
 from ._charts import Charts, Simplices
 from ._domain import Domain
-from ._geometry import TILE, Frame, Geometry, Placement, Surface, affine
+from ._geometry import Frame, Geometry, ShapePlace, Surface, affine
 from ._region import SAMPLING, collect
 
 # Beyond this, a polytope can have too many vertices for its samplers to triangulate it. For charts
@@ -124,7 +125,7 @@ class Polytope(Domain):
     def smallest_length(self) -> float:
         return 2 * self._inradius
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         count = len(self._offsets)
         parts = np.arange(count).repeat(2)
         return SlabSurface(self._normals, np.full(count, -np.inf), self._offsets, parts, place)

@@ -47,7 +47,7 @@ class SamplingRule:
 SAMPLING = SamplingRule()
 
 
-class Region:
+class ImplicitRegion:
     """Where a `clearance`, whose rounding error is `noise`, is positive. `bounds` hold it.
 
     `cover` draws uniform points of another set that holds it, and comes with the logarithm of that
@@ -199,12 +199,6 @@ def find_crossings(
         at_end = np.where(has_crossed, at_start, at_end * np.where(damping > 0, damping, 0.5))
         rows, starts, at_start, at_end = (x[is_open] for x in (rows, trial, value, at_end))
     return out
-
-
-def random_directions(n: int, dim: int, rng: np.random.Generator) -> Floats:
-    """n points drawn uniformly from the unit sphere."""
-    normal = rng.standard_normal((n, dim))
-    return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
 def choose(log_weights: ArrayLike, n: int, rng: np.random.Generator) -> Integers:

@@ -17,11 +17,13 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Booleans, Floats, Integers, brief
 from .._storage import StoredFunction
+from ..sampling import normalised_gaussians
 from ._box import as_corners
-from ._charts import Boxes, Charts, Images, Spots
+from ._charts import BoxCharts, Charts, Images, Spots
 from ._domain import Domain, as_name
-from ._geometry import Frame, Geometry, Hits, Limit, Placement, Surface, affine
-from ._region import SAMPLING, Clearance, Region, find_crossings, random_directions
+from ._geometry import Frame, Geometry, Hits, Limit, ShapePlace, Surface, affine
+from ._region import SAMPLING, Clearance, ImplicitRegion, find_crossings
+from ._simplices import diagonal_of
 
 _BLOCK = 2**16
 # A function may be this steep, and this far off for its size, as one in single precision is.
@@ -171,8 +173,8 @@ class SignedDistance(Domain):
         )
 
     @cached_property
-    def _region(self) -> Region:
-        return Region(self.signed_distance_bound, self.bounds, 2 * super().rounding)
+    def _region(self) -> ImplicitRegion:
+        return ImplicitRegion(self.signed_distance_bound, self.bounds, 2 * super().rounding)
 
     @cached_property
     def _anchors(self) -> Floats:
@@ -187,7 +189,7 @@ class SignedDistance(Domain):
     def log_area(self) -> float:
         return self._region.log_area()
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return ImplicitSurface(self._geometry_in(place.frame), self.smallest_length, place)
 
     def boundary_charts(self, is_chosen: Booleans) -> Charts:
@@ -271,7 +273,7 @@ def _check_slope(function: Clearance, bounds: Floats, inside: Floats, rounding: 
             moved[:, axis] += sign * step / dim
             slopes[:, axis] = sign * (function(moved) - here)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-200)
-        for directions in (slopes, random_directions(len(centers), dim, rng)):
+        for directions in (slopes, normalised_gaussians(dim, len(centers), rng)):
             a, b = (np.clip(centers + side * step * directions, *bounds) for side in (-1, 1))
             rises = np.abs(function(a) - function(b))
             runs = np.linalg.norm(a - b, axis=1)
@@ -293,7 +295,7 @@ def _measure_noise(function: Clearance, bounds: Floats, inside: Floats, rounding
 
 def _rim(function: Clearance, bounds: Floats, inside: Floats, rounding: float) -> Floats:
     """Boundary points, found between inside points and the faces of the bounds."""
-    directions = random_directions(len(inside), inside.shape[1], np.random.default_rng(0))
+    directions = normalised_gaussians(inside.shape[1], len(inside), np.random.default_rng(0))
     room = np.where(directions > 0, bounds[1], bounds[0]) - inside
     ends = np.clip(inside + directions * (room / directions).min(axis=1, keepdims=True), *bounds)
     values = function(inside), function(ends)
@@ -323,7 +325,7 @@ class SignedDistanceGeometry(Geometry):
         self.call_cost = 3e5 * len(frame.origin)
         self._bounds = bounds
         self._anchors = anchors
-        self._size = float(np.linalg.norm(bounds[1] - bounds[0]))
+        self._size = diagonal_of(bounds)
         self._covariance = frame.matrix @ frame.matrix
         self._aside = np.random.default_rng(0).uniform(-8, 8, len(frame.origin))
 
@@ -457,7 +459,7 @@ class ImplicitSurface(Surface):
 
     separates_parts = True
 
-    def __init__(self, geometry: Geometry, size: float, place: Placement) -> None:
+    def __init__(self, geometry: Geometry, size: float, place: ShapePlace) -> None:
         self._geometry = geometry
         self._place = place
         self._step = max(1e-7 * size, np.sqrt(place.tolerance * size) / 10)
@@ -574,7 +576,7 @@ class Crossings(Charts):
         dim = bounds.shape[1]
         faces = np.repeat(bounds[None], dim, axis=0)
         faces[np.arange(dim), 1, np.arange(dim)] = bounds[0]
-        self._faces = Boxes(faces, np.zeros(dim, np.intp))
+        self._faces = BoxCharts(faces, np.zeros(dim, np.intp))
         self.dim = self._faces.dim
         self.measures = self._faces.measures
 

@@ -11,7 +11,7 @@ Examples
 """
 
 from ._curves import draw_profile, profile, training_curve, walks
-from ._display import Display, Section, Snapshot, has_std, known_domain, materials_of
+from ._display import Display, Slice, Snapshot, has_std, known_domain, materials_of
 from ._maps import add_colorbar, draw_map, error, solution, std
 
 __all__ = ["Display", "error", "profile", "solution", "std", "training_curve", "walks"]

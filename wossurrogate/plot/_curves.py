@@ -15,7 +15,7 @@ from ..domains import WindowLike, within
 from ..problems import Problem, refuse_materials_and_time
 from ..tables import axis_names
 from ..walks import Lanes, Walker, walk_problem
-from ._display import Display, Section, Snapshot, as_point, axes_or_new, domain_of, has_std
+from ._display import Display, Slice, Snapshot, as_point, axes_or_new, domain_of, has_std
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,7 +206,7 @@ def walks(
         raise ValueError(f"start must be inside the domain; got {brief(start)}.")
     if as_count("n_walks", n_walks) > _MAX_WALKS:
         raise ValueError(f"n_walks must be at most {_MAX_WALKS}; got {n_walks}.")
-    section = Section(within(problem.domain, window), plane, start)
+    section = Slice(within(problem.domain, window), plane, start)
     whitened = walk_problem(problem)
     frame = whitened.geometry.frame
     seed = int(as_generator(random_state).integers(2**63))

@@ -96,9 +96,9 @@ class Snapshot:
 
     def section(
         self, plane: Sequence[int] | None, through: ArrayLike | None, window: WindowLike | None
-    ) -> Section:
+    ) -> Slice:
         materials = materials_of(getattr(self.estimator, "problem_", None))
-        return Section(within(self.domain, window), plane, through, materials)
+        return Slice(within(self.domain, window), plane, through, materials)
 
 
 def materials_of(problem: Problem | None) -> Materials | None:
@@ -138,7 +138,7 @@ def has_std(estimator: Any) -> bool:
     return "return_std" in inspect.signature(estimator.predict).parameters
 
 
-class Section:
+class Slice:
     """The plane along the two axes in `plane` that passes through the point `through`.
 
     By default it lies along the domain's two longest sides, through the centre of its bounds.

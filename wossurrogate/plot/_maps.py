@@ -13,7 +13,7 @@ from .._optional import matplotlib_module
 from ..domains import WindowLike
 from ..estimators import WoSEstimator
 from ..problems import Field
-from ._display import Display, Section, Snapshot, axes_or_new, has_std
+from ._display import Display, Slice, Snapshot, axes_or_new, has_std
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,7 +159,7 @@ def error(
 
 
 def _sample(
-    section: Section, shot: Snapshot, evaluate: Callable[[Floats], Floats], resolution: int
+    section: Slice, shot: Snapshot, evaluate: Callable[[Floats], Floats], resolution: int
 ) -> tuple[Floats, Floats, Floats]:
     matplotlib_module("tri")  # If it is missing, say so before the walks and not after.
     inside, spacing = section.grid(resolution)
@@ -171,7 +171,7 @@ def _sample(
 
 
 def draw_map(
-    section: Section,
+    section: Slice,
     flat: Floats,
     points: Floats,
     values: Floats,

@@ -21,8 +21,7 @@ from ._directions import (
     direction_3d,
     uniform_directions,
 )
-from ._elementary import TILE, circle_point, exp, find_at_most, log
-from ._moving_sphere import MovingSphere
+from ._elementary import TILE, Grid, Table, circle_point, exp, find_at_most, log, look_up
 from ._nets import net_points, to_logistic, to_normals
 from ._stream import (
     ACCEPTANCE,
@@ -44,7 +43,6 @@ from ._stream import (
     quasi_group_sizes,
     uniform_pairs,
 )
-from ._tables import Grid, Table, look_up
-from ._times import normalised_gaussians, sample_exit_time, sample_occupation
+from ._times import MovingSphere, normalised_gaussians, sample_exit_time, sample_occupation
 
 __all__ = ["sample_exit_time", "sample_occupation"]

@@ -21,8 +21,7 @@ from numpy.polynomial.polynomial import polydiv, polyfromroots, polyval
 
 from .._arguments import Floats
 from .._kernels import BoundKernel, as_tuple, inlined, kernel, polynomial
-from ._elementary import TILE, exp, exp_and_expm1, log, log1p
-from ._tables import N_TERMS, Grid, Table, look_up
+from ._elementary import N_TERMS, TILE, Grid, Table, exp, exp_and_expm1, log, log1p, look_up
 
 # Below 2**-20 every tabulated ratio is constant to 1e-12.
 _FIRST_OCTAVE = -20

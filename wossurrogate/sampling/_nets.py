@@ -15,9 +15,8 @@ import numpy as np
 
 from .._arguments import Floats
 from .._kernels import inlined, kernel, use_widest_vectors
-from ._elementary import TILE, exp, log
+from ._elementary import TILE, Grid, Table, exp, log, look_up
 from ._stream import FIRST_COORDINATE_PAIR, Words, branch, high_uniform, low_uniform
-from ._tables import Grid, Table, look_up
 
 # Points come in aligned runs of this many bits, each the first run with one more xor.
 _RUN_BITS = 10

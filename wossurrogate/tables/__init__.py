@@ -9,6 +9,7 @@ from ._table import (
     refuse_shuffled_columns,
 )
 from ._text import (
+    counted,
     decode,
     lines_of,
     looks_like_number,

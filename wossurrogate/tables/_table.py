@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments import Floats, Integers, brief
-from ._text import Texts, decode, is_placeholder, lines_of, looks_like_number, to_numbers
+from ._text import Texts, counted, decode, is_placeholder, lines_of, looks_like_number, to_numbers
 
 _SAMPLE_LINES = 200
 _PREAMBLE_ROWS = 40
@@ -349,7 +349,7 @@ def _numeric_columns(header: list[str], data: list[Row], width: int, dim: int) -
         numeric = [column for column in numeric if plain_name(header[column]) not in labels]
     if len(numeric) != dim:
         raise ValueError(
-            f"line {data[0].line}: found {len(numeric)} column{'s' * (len(numeric) != 1)} of "
+            f"line {data[0].line}: found {counted(len(numeric), 'column')} of "
             f"numbers for a {dim}-d domain. Give {dim}, or name them "
             f"{', '.join(axis_names(dim))} in a header."
         )
@@ -486,10 +486,10 @@ def _data_rows(text: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
             # Separated by spaces, a short row does not show which of its values is missing.
             is_short = len(cells) < (width if layout.separator == " " else needed)
             if is_short or "".join(cells[width:]).strip():
-                hint = " Put text that holds a separator in quotes." * (not is_short)
+                hint = "" if is_short else " Put text that holds a separator in quotes."
                 raise ValueError(
-                    f"line {line} has {len(cells)} value{'s' * (len(cells) != 1)} where the "
-                    f"table has {width} column{'s' * (width != 1)}.{hint}"
+                    f"line {line} has {counted(len(cells), 'value')} where the "
+                    f"table has {counted(width, 'column')}.{hint}"
                 )
             cells = (cells + [""] * width)[:width]
         yield line, cells

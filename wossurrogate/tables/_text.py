@@ -41,6 +41,11 @@ def naming(label: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{label}: {error}") from None
 
 
+def counted(count: int, noun: str) -> str:
+    """For a message: "1 hole" or "2 holes"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def read_bytes(path: Path) -> bytes:
     """The content of an ordinary file."""
     if not path.exists():

@@ -11,8 +11,17 @@ import numpy as np
 from .._arguments import as_number
 from ..domains import Domain
 from ..problems import Problem
-from ._hypotheses import Constants, Regularity, constants_of
-from ._large_numbers import as_large_count, ceiling, log, log1p, short, wide_range
+from ._hypotheses import (
+    Constants,
+    Regularity,
+    as_large_count,
+    ceiling,
+    constants_of,
+    log,
+    log1p,
+    short,
+    wide_range,
+)
 
 
 @dataclass(frozen=True, repr=False)

@@ -20,9 +20,9 @@ from ..walks import walk_problem
 from ._hypotheses import Girsanov, boundary_field
 from ._input_networks import (
     Exponential,
+    Expression,
     Given,
     Sum,
-    Term,
     check_attainable,
     constant_of,
     multiplied,
@@ -91,7 +91,7 @@ class Construction:
         return self._blueprint.build(draws)
 
     def _share_out(
-        self, distance: ReluNetwork, boundary: Term, source: Term, factor: Term
+        self, distance: ReluNetwork, boundary: Expression, source: Expression, factor: Expression
     ) -> Blueprint:
         """Give a quarter of w's error each to h₀, h₁, the weighting products and the squares."""
         has_source = constant_of(source) != 0
@@ -153,7 +153,7 @@ class Construction:
         return min(max(_DEFAULT_TOLERANCE, finest), coarsest)
 
 
-def _field_term(field: Field, region: Floats) -> Term:
+def _field_term(field: Field, region: Floats) -> Expression:
     if field.constant is not None:
         return Sum(region, field.constant)
     if field.formula is not None:
@@ -166,5 +166,5 @@ def _field_term(field: Field, region: Floats) -> Term:
     )
 
 
-def _exponential(region: Floats, offset: float, slopes: Floats) -> Term:
+def _exponential(region: Floats, offset: float, slopes: Floats) -> Expression:
     return Exponential(region, Sum(region, offset, slopes)) if slopes.any() else Sum(region, 1.0)

@@ -28,8 +28,7 @@ from ..networks import ReluNetwork
 from ..problems import Field, Problem
 from ..walks import Lanes, Walker, walk_problem
 from ._construction import Construction
-from ._hypotheses import Girsanov
-from ._large_numbers import as_large_count, short
+from ._hypotheses import Girsanov, as_large_count, short
 from ._walk_networks import MAX_WEIGHTS, NetworkSize, check_scalar_network
 from ._walks import Draws, ModifiedDistance, PaperLaw, PaperSettings, SharedDraws, StepCache
 

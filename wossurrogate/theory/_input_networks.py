@@ -166,13 +166,13 @@ def check_attainable(tolerance: float, magnitude: float) -> None:
         )
 
 
-def term_of(name: str, formula: Formula, region: Floats) -> Term:
+def term_of(name: str, formula: Formula, region: Floats) -> Expression:
     """The term for a formula, or an error that names the first piece with no network."""
 
-    def as_term(value: Term | float) -> Term:
-        return value if isinstance(value, Term) else Sum(region, value)
+    def as_term(value: Expression | float) -> Expression:
+        return value if isinstance(value, Expression) else Sum(region, value)
 
-    def rule(node: Node, operands: Sequence[Term | float]) -> Term:
+    def rule(node: Node, operands: Sequence[Expression | float]) -> Expression:
         term = _translate(node.name, *map(as_term, operands))
         if term is None:
             raise ValueError(
@@ -185,7 +185,7 @@ def term_of(name: str, formula: Formula, region: Floats) -> Term:
     return as_term(formula.fold([*coordinates, time], rule))
 
 
-def _translate(operation: str, *operands: Term) -> Term | None:
+def _translate(operation: str, *operands: Expression) -> Expression | None:
     region = operands[0].region
     match operation, operands:
         case "add", (a, b):
@@ -209,9 +209,9 @@ def _translate(operation: str, *operands: Term) -> Term | None:
     return None
 
 
-def _maximum(terms: Sequence[Term]) -> Term:
+def _maximum(terms: Sequence[Expression]) -> Expression:
     """Nested maxima become one, whose depth is the logarithm of their number."""
-    flat: list[Term] = []
+    flat: list[Expression] = []
     for term in terms:
         if isinstance(term, Sum) and not term.offset and not term.slopes.any():
             term = term.parts[0][1] if [factor for factor, _ in term.parts] == [1] else term
@@ -219,7 +219,7 @@ def _maximum(terms: Sequence[Term]) -> Term:
     return Maximum(terms[0].region, *flat)
 
 
-def _power(base: Term, exponent: Term) -> Term | None:
+def _power(base: Expression, exponent: Expression) -> Expression | None:
     power = constant_of(exponent)
     number = constant_of(base)
     if power is not None and power == int(power) and 0 <= power <= MAX_POWER:
@@ -229,10 +229,10 @@ def _power(base: Term, exponent: Term) -> Term | None:
     return None
 
 
-class Term(ABC):
+class Expression(ABC):
     """A function on `region`, an array of shape (2, 1 + d) whose first column is the time's."""
 
-    def __init__(self, region: Floats, *operands: Term) -> None:
+    def __init__(self, region: Floats, *operands: Expression) -> None:
         self.region = region
         self.operands = operands
         self.nesting: int = 1 + max((operand.nesting for operand in operands), default=0)
@@ -267,7 +267,7 @@ class Term(ABC):
         """A network of (t, x) that is within `tolerance` on the region."""
 
 
-class Sum(Term):
+class Sum(Expression):
     """offset + slopes · (t, x) + Σ factor × term."""
 
     def __init__(
@@ -275,7 +275,7 @@ class Sum(Term):
         region: Floats,
         offset: float,
         slopes: Floats | None = None,
-        *parts: tuple[float, Term],
+        *parts: tuple[float, Expression],
     ) -> None:
         super().__init__(region, *(term for _, term in parts))
         self.offset = offset
@@ -305,7 +305,7 @@ class Sum(Term):
         return compose(affine_network([[1]], [self.offset]), linear_combination(networks, factors))
 
 
-class Product(Term):
+class Product(Expression):
     is_exact = False
 
     def _range(self) -> tuple[float, float]:
@@ -326,7 +326,7 @@ class Product(Term):
         return compose(product, stack(a.network(error_a), b.network(error_b)))
 
 
-class Square(Term):
+class Square(Expression):
     is_exact = False
 
     def _range(self) -> tuple[float, float]:
@@ -345,7 +345,7 @@ class Square(Term):
         return compose(square_network(base.magnitude + error, own), base.network(error))
 
 
-class Exponential(Term):
+class Exponential(Expression):
     is_exact = False
 
     def _range(self) -> tuple[float, float]:
@@ -369,7 +369,7 @@ class Exponential(Term):
         return compose(exp_network(low - error, high, own), exponent.network(error))
 
 
-class Maximum(Term):
+class Maximum(Expression):
     def _range(self) -> tuple[float, float]:
         lows, highs = zip(*(term.range for term in self.operands), strict=True)
         return max(lows), max(highs)
@@ -382,7 +382,7 @@ class Maximum(Term):
         return compose(maximum_network(len(networks)), stack(*networks))
 
 
-class Absolute(Term):
+class Absolute(Expression):
     def _range(self) -> tuple[float, float]:
         low, high = self.operands[0].range
         return max(low, -high, 0.0), self.operands[0].magnitude
@@ -395,7 +395,7 @@ class Absolute(Term):
         return compose(maximum_network(2), both_signs, self.operands[0].network(tolerance))
 
 
-class Given(Term):
+class Given(Expression):
     """A network of x alone."""
 
     def __init__(self, region: Floats, network: ReluNetwork) -> None:
@@ -418,33 +418,33 @@ class Given(Term):
         return compose(self._network, affine_network(np.eye(self.region.shape[1])[1:]))
 
 
-def constant_of(term: Term) -> float | None:
+def constant_of(term: Expression) -> float | None:
     if isinstance(term, Sum) and not term.parts and not term.slopes.any():
         return term.offset
     return None
 
 
-def scaled(factor: float, term: Term) -> Sum:
+def scaled(factor: float, term: Expression) -> Sum:
     if not isinstance(term, Sum):
         term = Sum(term.region, 0.0, None, (1.0, term))
     parts = [(factor * inner, part) for inner, part in term.parts if factor * inner != 0]
     return Sum(term.region, factor * term.offset, factor * term.slopes, *parts)
 
 
-def added(first: Term, second: Term) -> Sum:
+def added(first: Expression, second: Expression) -> Sum:
     a = scaled(1.0, first)
     b = scaled(1.0, second)
     return Sum(a.region, a.offset + b.offset, a.slopes + b.slopes, *a.parts, *b.parts)
 
 
-def multiplied(first: Term, second: Term) -> Term:
+def multiplied(first: Expression, second: Expression) -> Expression:
     for factor, other in ((constant_of(first), second), (constant_of(second), first)):
         if factor is not None:
             return scaled(factor, other)
     return Product(first.region, first, second)
 
 
-def raised(base: Term, power: int) -> Term:
+def raised(base: Expression, power: int) -> Expression:
     if power < 2:
         return base if power else Sum(base.region, 1.0)
     square = Square(base.region, raised(base, power // 2))

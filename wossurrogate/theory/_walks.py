@@ -18,7 +18,7 @@ from ..domains import Geometry
 from ..problems import Field, Problem, prepare
 from ..sampling import exp, normalised_gaussians, sample_exit_time, sample_occupation
 from ..walks import Lanes, Samples, StepLaw, walk_problem
-from ._large_numbers import short
+from ._hypotheses import short
 
 Kind: TypeAlias = Literal["directions", "exit_times", "occupation"]
 

@@ -15,16 +15,15 @@ from .._ball import Ball
 from .._box import Box
 from .._charts import Charts, Joined, Simplices, Spots
 from .._domain import Domain, PartGroups, as_bounds, joined_choices
-from .._geometry import Frame, Geometry, Placement, Surface, rows_by_label
+from .._geometry import Frame, Geometry, ShapePlace, Surface, rows_by_label
 from .._index._boxes import hull_of, meeting
-from .._index._facets import enclosed_volume, measures
-from .._region import SAMPLING, Region, choose, collect
-from .._repair._closing import first_equal_row
+from .._region import SAMPLING, ImplicitRegion, choose, collect
+from .._simplices import enclosed_volume, first_equal_row, measures
 from ._chain import (
     Chain,
+    ChainStep,
     Leaf,
-    Member,
-    Operation,
+    ShapeRecord,
     as_chain,
     bounds_of,
     boxes_of,
@@ -38,7 +37,7 @@ from ._chain import (
     shift_labels,
 )
 from ._geometry import BooleanGeometry, BooleanSurface, Clustered, clustered
-from ._merging import Builder, facets_of, has_facets, merge_numbered
+from ._merging import ChainBuilder, facets_of, has_facets, merge_numbered
 
 MAX_SHAPES = 5000
 MAX_DEPTH = 50
@@ -59,7 +58,12 @@ class Boolean(Domain):
     """
 
     def __init__(
-        self, chain: Chain, members: Sequence[Member], thinnest: float, text: str, bounds: Floats
+        self,
+        chain: Chain,
+        members: Sequence[ShapeRecord],
+        thinnest: float,
+        text: str,
+        bounds: Floats,
     ) -> None:
         # All that takes a pass over the shapes waits until it is needed: a loop that subtracts
         # shape after shape makes a Boolean of each length.
@@ -69,10 +73,6 @@ class Boolean(Domain):
         self._text = text
         self.bounds = as_bounds(bounds)
         self.name = None
-
-    @cached_property
-    def parts(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self._groups)
 
     @cached_property
     def _groups(self) -> PartGroups:  # type: ignore[override]
@@ -116,7 +116,7 @@ class Boolean(Domain):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         chain = _from_lists(state["chain"])
-        members = [Member(*member) for member in state["members"]]
+        members = [ShapeRecord(*member) for member in state["members"]]
         # Formats 1 and 2 list each thin overlap, as the numbers of two leaves and a depth.
         overlaps = state.get("overlaps", ())
         thinnest = min([state.get("thinnest", math.inf), *(depth for *_, depth in overlaps)])
@@ -155,7 +155,7 @@ class Boolean(Domain):
         terms = self._clustered if frame.is_isotropic else clustered(self._chain, (Box,))
         return BooleanGeometry(self, terms, self.max_shell, frame)
 
-    def _build_surface(self, place: Placement) -> Surface:
+    def _build_surface(self, place: ShapePlace) -> Surface:
         return BooleanSurface(self._chain, place)
 
     def signed_distance_bound(self, points: Floats) -> Floats:
@@ -175,10 +175,10 @@ class Boolean(Domain):
         return np.abs(evaluate(self._chain, signed))
 
     @cached_property
-    def _region(self) -> Region:
+    def _region(self) -> ImplicitRegion:
         shapes = _covering_shapes(self._chain)
         cover = partial(_draw_in_union, shapes), _log_total_volume(shapes)
-        return Region(self.signed_distance_bound, self.bounds, self.rounding, cover)
+        return ImplicitRegion(self.signed_distance_bound, self.bounds, self.rounding, cover)
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         return self._region.sample(n, rng)
@@ -357,7 +357,7 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     vars(result)["rounding"] = rounding
 
     known_boxes = a._boxes if chain[0] is a._chain[0] else a._boxes[:0]
-    builder = Builder(chain, known_boxes, added, is_checked, rounding)
+    builder = ChainBuilder(chain, known_boxes, added, is_checked, rounding)
     builder.merge_flush()
     thinnest = result._thinnest = min(thinnest, builder.remove_seams())
     if not builder.chain:
@@ -378,7 +378,7 @@ def _bounds_after(a: Floats, operator: str, b: Floats) -> Floats:
 def as_boolean(domain: Domain) -> Boolean:
     if isinstance(domain, Boolean):
         return domain
-    member = Member.of(domain)
+    member = ShapeRecord.of(domain)
     leaf = Leaf(domain, np.arange(max(member.indices) + 1))
     return Boolean(as_chain(leaf), [member], math.inf, repr(domain), domain.bounds)
 
@@ -401,7 +401,7 @@ def _as_lists(chain: Chain) -> list[tuple[Any, ...]]:
 
 def _from_lists(operations: list[tuple[Any, ...]]) -> Chain:
     return tuple(
-        Operation(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
+        ChainStep(operator, Leaf(*rest) if len(rest) == 2 else _from_lists(rest[0]))
         for operator, *rest in operations
     )
 

@@ -27,18 +27,18 @@ class Leaf:
     labels: Integers
 
 
-class Operation(NamedTuple):
+class ChainStep(NamedTuple):
     """One of "|", "&" and "-", and what it applies. A chain starts with a "|" and a leaf."""
 
     operator: str
-    operand: Leaf | tuple[Operation, ...]
+    operand: Leaf | tuple[ChainStep, ...]
 
 
-Chain = tuple[Operation, ...]
+Chain = tuple[ChainStep, ...]
 
 
 def as_chain(operand: Leaf | Chain) -> Chain:
-    return (Operation("|", operand),) if isinstance(operand, Leaf) else operand
+    return (ChainStep("|", operand),) if isinstance(operand, Leaf) else operand
 
 
 def join(left: Chain, operator: str, right: Chain) -> Chain:
@@ -52,12 +52,12 @@ def join(left: Chain, operator: str, right: Chain) -> Chain:
         is_flat = all(sign != "|" for sign, _ in rest)
     else:
         is_flat = all(sign == "|" for sign, _ in rest)
-        rest = tuple(Operation("-", operand) for _, operand in rest)
+        rest = tuple(ChainStep("-", operand) for _, operand in rest)
     if is_flat:
-        return (*left, Operation(operator, first), *rest)
+        return (*left, ChainStep(operator, first), *rest)
     if operator != "-" and len(left) == 1:
-        return (*right, Operation(operator, left[0].operand))
-    return (*left, Operation(operator, right))
+        return (*right, ChainStep(operator, left[0].operand))
+    return (*left, ChainStep(operator, right))
 
 
 def leaves_of(operand: Leaf | Chain) -> list[Leaf]:
@@ -90,9 +90,9 @@ def shift_labels(chain: Chain, offset: int) -> Chain:
 
 def map_leaves(chain: Chain, change: Callable[[Leaf], Leaf]) -> Chain:
     return tuple(
-        Operation(operator, change(operand))
+        ChainStep(operator, change(operand))
         if isinstance(operand, Leaf)
-        else Operation(operator, map_leaves(operand, change))
+        else ChainStep(operator, map_leaves(operand, change))
         for operator, operand in chain
     )
 
@@ -189,7 +189,7 @@ def fold(operand: Leaf | Chain, of_leaf: Callable[[Leaf], T], apply: Callable[[T
     return result
 
 
-class Member(NamedTuple):
+class ShapeRecord(NamedTuple):
     """What a Boolean remembers of a shape that went into it, even once it has been merged."""
 
     kind: str
@@ -198,21 +198,21 @@ class Member(NamedTuple):
     is_subtracted: bool
 
     @classmethod
-    def of(cls, shape: Domain) -> Member:
+    def of(cls, shape: Domain) -> ShapeRecord:
         kind = type(shape).__name__.lower().replace("signeddistance", "signed_distance")
         return cls(kind, shape.name, dict(shape._groups), False)
 
-    def moved(self, offset: int, is_subtracted: bool) -> Member:
+    def moved(self, offset: int, is_subtracted: bool) -> ShapeRecord:
         """The member in a larger Boolean, whose right operand it belongs to."""
         groups = {part: tuple(i + offset for i in group) for part, group in self.groups.items()}
-        return Member(self.kind, self.name, groups, self.is_subtracted != is_subtracted)
+        return ShapeRecord(self.kind, self.name, groups, self.is_subtracted != is_subtracted)
 
     @property
     def indices(self) -> set[int]:
         return {index for group in self.groups.values() for index in group}
 
 
-def name_parts(members: Sequence[Member], present: set[int]) -> dict[str, list[int]]:
+def name_parts(members: Sequence[ShapeRecord], present: set[int]) -> dict[str, list[int]]:
     """The part indices that each name covers, among those that merging has left `present`.
 
     A plain name such as `x0_min` covers that part of every shape that has it, but passes over
@@ -234,7 +234,7 @@ def name_parts(members: Sequence[Member], present: set[int]) -> dict[str, list[i
     return {name: sorted(group & present) for name, group in groups.items() if group & present}
 
 
-def _plain_names(members: Sequence[Member]) -> dict[str, set[int]]:
+def _plain_names(members: Sequence[ShapeRecord]) -> dict[str, set[int]]:
     best: dict[str, tuple[bool, bool]] = {}
     for member in members:
         for part in member.groups:
@@ -263,5 +263,5 @@ def _qualified(label: str, whole: set[int], own: PartGroups) -> Iterator[tuple[s
         yield from ((f"{label}.{part}", group) for part, group in own.items())
 
 
-def _rank(member: Member) -> tuple[bool, bool]:
+def _rank(member: ShapeRecord) -> tuple[bool, bool]:
     return member.is_subtracted, member.name is not None

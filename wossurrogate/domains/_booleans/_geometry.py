@@ -16,9 +16,9 @@ from .._ball import Ball, SphereGeometry
 from .._box import onto_faces
 from .._domain import Domain
 from .._faceted import FacetedDomain
-from .._geometry import Frame, Geometry, Hits, Limit, Placement, Surface, rows_by_label
+from .._geometry import Frame, Geometry, Hits, Limit, ShapePlace, Surface, rows_by_label
 from .._index._boxes import BoxIndex
-from ._chain import Chain, Leaf, Operation, evaluate, evaluate_with_leaf, leaves_of, signs_of
+from ._chain import Chain, ChainStep, Leaf, evaluate, evaluate_with_leaf, leaves_of, signs_of
 
 # A move passes at most this many buried surfaces before it is taken to stay inside.
 _MOST_BURIED = 64
@@ -78,7 +78,7 @@ def clustered(chain: Chain, kinds: Sequence[type[Domain]]) -> Clustered:
     """With a cluster for each of these kinds in each long run of added or subtracted shapes."""
     clusters: dict[Leaf, Cluster] = {}
 
-    def gathered(chain: Chain) -> Iterator[Operation]:
+    def gathered(chain: Chain) -> Iterator[ChainStep]:
         yield chain[0]
         for operator, run in groupby(chain[1:], key=lambda operation: operation.operator):
             by_kind: dict[type, list[Leaf]] = defaultdict(list)
@@ -86,14 +86,14 @@ def clustered(chain: Chain, kinds: Sequence[type[Domain]]) -> Clustered:
                 if isinstance(operand, Leaf):
                     by_kind[type(operand.shape)].append(operand)
                 else:
-                    yield Operation(operator, tuple(gathered(operand)))
+                    yield ChainStep(operator, tuple(gathered(operand)))
             for kind, leaves in by_kind.items():
                 if kind in kinds and operator != "&" and len(leaves) >= _RULE.smallest_cluster:
                     leaf = Leaf(leaves[0].shape, np.concatenate([each.labels for each in leaves]))
                     clusters[leaf] = Cluster([each.shape for each in leaves])
-                    yield Operation(operator, leaf)
+                    yield ChainStep(operator, leaf)
                 else:
-                    yield from (Operation(operator, leaf) for leaf in leaves)
+                    yield from (ChainStep(operator, leaf) for leaf in leaves)
 
     if len(leaves_of(chain)) > _RULE.smallest_cluster:
         chain = tuple(gathered(chain))
@@ -368,7 +368,7 @@ def _dots(left: Floats, right: Floats) -> Floats:
 class BooleanSurface(Surface):
     """The parts of the shapes' surfaces that no other shape buries."""
 
-    def __init__(self, chain: Chain, place: Placement) -> None:
+    def __init__(self, chain: Chain, place: ShapePlace) -> None:
         self._chain = chain
         self._place = place
         self._leaves = leaves_of(chain)

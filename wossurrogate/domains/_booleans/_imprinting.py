@@ -16,12 +16,11 @@ from ..._arguments import Booleans, Floats, Integers
 from .._ball import Ball
 from .._domain import Domain, PartGroups
 from .._index._boxes import meeting
-from .._index._facets import lengths, shown
-from .._repair._closing import close_soup
+from .._simplices import box_round, crosses, following, lengths, shown
 from ._boolean import Boolean, as_boolean
 from ._chain import Leaf, leaves_of, map_leaves
-from ._merging import flush_tolerance, has_facets, leaf_of_triangles
-from ._polygon_merging import Sides, cut_at_circle, cut_at_meetings, leaf_of_sides
+from ._merging import flush_tolerance, has_facets, leaf_of_triangles, solid_of
+from ._polygon_merging import Outline, cut_at_circle, cut_at_meetings, leaf_of_sides
 
 # The points drawn on a shape, and on the selector, to see which side each face lies on.
 _N_PROBES = 4096
@@ -113,13 +112,13 @@ class _Divider:
         return points[is_exposed], np.append(sample.parts, own)[is_exposed], is_drawn[is_exposed]
 
     def _cut_outline(self, leaf: Leaf) -> Leaf:
-        sides = Sides.of(leaf)
+        sides = Outline.of(leaf)
         rounding = 4 * (leaf.shape.rounding + self._selector.rounding)
         for shape in self._selector.shapes():
             if isinstance(shape, Ball):
                 sides = cut_at_circle(sides, complex(*shape.center), shape.radius, self._tolerance)
             elif has_facets(shape):
-                cutter = Sides.of(Leaf(shape, np.arange(len(shape.part_mask(None)))))
+                cutter = Outline.of(Leaf(shape, np.arange(len(shape.part_mask(None)))))
                 sides = cut_at_meetings(sides, cutter, rounding)[0]
         marks = 2 * sides.labels + self._is_within(sides.corners.mean(axis=1))
         result = leaf_of_sides(sides.replace(labels=marks))
@@ -127,9 +126,7 @@ class _Divider:
         return result
 
     def _cut_surface(self, leaf: Leaf) -> Leaf:
-        corners, parts = leaf.shape._facets(None)
-        vertices, faces, origins = close_soup(corners)
-        labels = leaf.labels[parts[origins]]
+        vertices, faces, labels = solid_of(leaf)
         for shape in filter(has_facets, self._selector.shapes()):
             cutters = shape._corners()
             centres = cutters.mean(axis=1)
@@ -156,17 +153,14 @@ def _cut_triangles(
 
     Both faces at an edge are split with it, so the surface stays closed.
     """
-    normal = np.cross(cutter[1] - cutter[0], cutter[2] - cutter[0])
+    normal = crosses(cutter[None])[0]
     heights = (vertices - cutter[0]) @ normal
     signs = np.sign(heights) * (np.abs(heights) > tolerance * lengths(normal))
-    corners = vertices[faces]
-    boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
-    near = meeting(boxes, np.array([cutter.min(axis=0), cutter.max(axis=0)]), tolerance)
+    near = meeting(box_round(vertices[faces]), box_round(cutter), tolerance)
     base = len(vertices) + 3 * len(faces)
 
     def edges_of(faces: Integers) -> Integers:
-        following = np.roll(faces, -1, axis=1)
-        return np.minimum(faces, following) * base + np.maximum(faces, following)
+        return np.minimum(faces, following(faces)) * base + np.maximum(faces, following(faces))
 
     edges = np.unique(edges_of(faces[near]))
     edges = edges[signs[edges // base] * signs[edges % base] < 0]

@@ -28,19 +28,20 @@ from ..._arguments import Booleans, Floats, Integers, brief
 from .._ball import Ball
 from .._box import Box, Rectilinear
 from .._box_complex import merge_boxes
+from .._closing import close_soup, close_surface
 from .._domain import Domain
 from .._index._boxes import meeting
-from .._index._facets import dots, lengths, measures, normals
-from .._index._tree import build_tree, contacts
+from .._index._facets import normals
+from .._index._tree import contacts, tree_of
 from .._mesh import closed_mesh
 from .._polygon import Polygon
 from .._polytope import Polytope
-from .._repair._closing import close_soup, close_surface
-from .._repair._solids import Solid, combine_manifolds, combine_solids
+from .._simplices import box_round, dots, lengths, measures, unit
+from .._solids import Solid, combine_manifolds, combine_solids
 from ._chain import (
     Chain,
+    ChainStep,
     Leaf,
-    Operation,
     are_apart,
     as_chain,
     bounds_of,
@@ -51,7 +52,7 @@ from ._chain import (
     leaves_of,
     shift_labels,
 )
-from ._polygon_merging import Sides, combine_sides, merge_polygons
+from ._polygon_merging import Outline, combine_sides, merge_polygons
 
 # How two operands combine, when they are applied one after the other by these operators.
 _FUSED = {"||": "|", "--": "|", "&&": "&", "&-": "-"}
@@ -114,7 +115,7 @@ def need_merging(a: Domain, b: Domain) -> bool:
     return True
 
 
-class Builder:
+class ChainBuilder:
     """A `chain` that has just gained the leaves of `added`. It is empty if the result is.
 
     `known_boxes` are the `boxes_of` its first operations. If `is_checked`, the new leaves have no
@@ -230,19 +231,18 @@ def _coplanar_points(
     """
     dim = a.dim
     mine, theirs = (x._corners() for x in (a, b))
-    mine = mine[meeting(np.stack([mine.min(axis=1), mine.max(axis=1)], 1), b.bounds, flush)]
-    theirs = theirs[meeting(np.stack([theirs.min(axis=1), theirs.max(axis=1)], 1), a.bounds, flush)]
+    mine = mine[meeting(box_round(mine), b.bounds, flush)]
+    theirs = theirs[meeting(box_round(theirs), a.bounds, flush)]
     if not len(mine) or not len(theirs):
         return np.empty((0, dim)), np.empty((0, dim)), np.empty(0)
-    vertices = theirs.reshape(-1, dim)
-    tree, facets, _ = build_tree(vertices, np.arange(len(vertices)).reshape(-1, dim))
+    tree, order = tree_of(theirs)
     starts = mine.reshape(-1, dim)
     ends = np.roll(mine, 1, axis=1).reshape(-1, dim)
     found = contacts(tree, starts, ends, flush, 1e-3 * flush)
     edges, hit, spans = map(np.concatenate, zip(*found, strict=True))
     corners = mine[edges // dim]
     normal = normals(tree.table)[hit, :dim]
-    origins = vertices[facets[hit, 0]]
+    origins = theirs[order[hit], 0]
     points = starts[edges] + spans.mean(axis=1)[:, None] * (ends - starts)[edges]
     # Towards the facet's middle, by the fraction that takes a point `inset` from its edge.
     widths = measures(corners) / (lengths((ends - starts)[edges]) ** (dim - 2) + 1e-300)
@@ -381,8 +381,7 @@ class _Contact:
         shape = self._shape
         scattered = centers + radius * self._rng.standard_normal(centers.shape)
         points = shape.closest_points(scattered)[0]
-        normals = scattered - points
-        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-200)
+        normals = unit(scattered - points)
         gaps = self._other._distance(points)
         depths = clearance_of(self._chain, points)
         is_seam = (gaps <= shared) & (np.abs(depths) <= shared)
@@ -421,7 +420,7 @@ class Merger(NamedTuple):
         operations = list(chain)
         if i == j:
             operator, inner = chain[i]
-            operations[i] = Operation(operator, self.merged(as_chain(inner), a, b))
+            operations[i] = ChainStep(operator, self.merged(as_chain(inner), a, b))
             return _tidied(operations)
         mover = operations.pop(j)
         near = meeting(boxes_of(chain), boxes_of((mover,))[0], 0.0).tolist()
@@ -429,39 +428,39 @@ class Merger(NamedTuple):
             carried = _CARRIED.get(chain[k].operator + mover.operator)
             if i < k < j and carried:
                 inner = join(as_chain(chain[k].operand), carried, self._copy(mover.operand))
-                operations[k] = Operation(chain[k].operator, inner)
+                operations[k] = ChainStep(chain[k].operator, inner)
         operations[i : i + 1] = self._arrived(chain[: i + 1], mover, a, b)
         return _tidied(operations)
 
-    def _arrived(self, chain: Chain, mover: Operation, a: Leaf, b: Leaf) -> list[Operation]:
+    def _arrived(self, chain: Chain, mover: ChainStep, a: Leaf, b: Leaf) -> list[ChainStep]:
         """What stands for the chain's last operation, once the mover has joined it."""
         operator, operand = chain[-1]
         pair = operator + mover.operator
         if len(chain) == 1 or pair in _FUSED:
             inner = mover.operator if len(chain) == 1 else _FUSED[pair]
-            return [Operation(operator, self._fused(operand, inner, mover.operand, a, b))]
+            return [ChainStep(operator, self._fused(operand, inner, mover.operand, a, b))]
         if pair == "-&":
-            return [Operation("&", self._fused(mover.operand, "-", operand, a, b))]
+            return [ChainStep("&", self._fused(mover.operand, "-", operand, a, b))]
         if pair == "|-" and are_apart(chain[:-1], bounds_of(mover.operand)):
             before = []
         else:
-            before = [Operation(mover.operator, self._copy(mover.operand))]
+            before = [ChainStep(mover.operator, self._copy(mover.operand))]
         return [
             *before,
-            Operation(operator, self._fused(operand, _CARRIED[pair], mover.operand, a, b)),
+            ChainStep(operator, self._fused(operand, _CARRIED[pair], mover.operand, a, b)),
         ]
 
     def _fused(
         self, left: Leaf | Chain, operator: str, right: Leaf | Chain, a: Leaf, b: Leaf
     ) -> Chain:
         """`left operator right`, of which each holds one of the two leaves, with those merged."""
-        chain = (*as_chain(left), Operation(operator, right))
+        chain = (*as_chain(left), ChainStep(operator, right))
         if self._can_merge(leaves_of(chain)):
             return self._as_one(chain)
         if isinstance(left, Leaf) and operator == "-":
             return self._less_bracket(left, as_chain(right), a, b)
         if isinstance(left, Leaf):
-            chain = (*as_chain(right), Operation(operator, left))
+            chain = (*as_chain(right), ChainStep(operator, left))
         return self.merged(chain, a, b)
 
     def _less_bracket(self, leaf: Leaf, bracket: Chain, a: Leaf, b: Leaf) -> Chain:
@@ -471,9 +470,9 @@ class Merger(NamedTuple):
         operations = []
         for outer, inner, operand in (("|", "-", bracket[:-1]), (joint, with_last, as_chain(last))):
             if a in leaves_of(operand) or b in leaves_of(operand):
-                operations.append(Operation(outer, self._fused(leaf, inner, operand, a, b)))
+                operations.append(ChainStep(outer, self._fused(leaf, inner, operand, a, b)))
             else:
-                operations.append(Operation(outer, join(self._copy(leaf), inner, operand)))
+                operations.append(ChainStep(outer, join(self._copy(leaf), inner, operand)))
         return _tidied(operations)
 
     def _can_merge(self, leaves: Sequence[Leaf]) -> bool:
@@ -518,15 +517,15 @@ def merge_numbered(chain: Chain, pairs: Sequence[tuple[int, int]]) -> Chain:
     return chain
 
 
-def _tidied(operations: Sequence[Operation]) -> Chain:
+def _tidied(operations: Sequence[ChainStep]) -> Chain:
     """An equal chain with no empty operand, no bracket round one leaf, and a leaf first."""
-    result: list[Operation] = []
+    result: list[ChainStep] = []
     for operator, operand in operations:
         inner = as_chain(operand)
         if not inner:
             result = [] if operator == "&" else result
         elif result:
-            result.append(Operation(operator, inner[0].operand if len(inner) == 1 else inner))
+            result.append(ChainStep(operator, inner[0].operand if len(inner) == 1 else inner))
         elif operator == "|":
             result = list(inner)
     return tuple(result)
@@ -540,7 +539,7 @@ def flush_tolerance(shapes: Sequence[Domain], fraction: float = _RULE.snap) -> f
 
 def _merge_meshes(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
     """`a operator b`, or None if it is empty. Faces within `tolerance` count as flush."""
-    solid = combine_solids(_solid_of(a), operator, _solid_of(b), tolerance)
+    solid = combine_solids(solid_of(a), operator, solid_of(b), tolerance)
     if len(solid.faces) == 0:
         return None
     vertices, faces, origins, _ = close_surface(solid.vertices, solid.faces)
@@ -555,7 +554,7 @@ def leaf_of_triangles(vertices: Floats, faces: Integers, labels: Integers) -> Le
     return Leaf(mesh, labels.repeat([len(mesh._groups[part]) for part in mesh._names]))
 
 
-def _solid_of(leaf: Leaf, sag: float | None = None) -> Solid:
+def solid_of(leaf: Leaf, sag: float | None = None) -> Solid:
     """A shape's triangles, facing outwards, labelled with the Boolean's part indices."""
     corners, parts = leaf.shape._facets(sag)
     vertices, faces, origins = close_soup(corners)
@@ -572,8 +571,8 @@ def facets_of(chain: Chain, sag: float | None) -> tuple[Floats, Integers]:
     if len(centre) == 2:
         tolerance = flush_tolerance([leaf.shape for leaf in leaves], _RULE.rounding)
         apply = partial(combine_sides, tolerance=tolerance)
-        sides = fold(chain, lambda leaf: Sides.of(leaf, sag), apply)
+        sides = fold(chain, lambda leaf: Outline.of(leaf, sag), apply)
         return sides.corners, sides.labels
-    manifold = fold(chain, lambda leaf: _solid_of(leaf, sag).manifold(-centre), combine_manifolds)
-    vertices, faces, parts = Solid.of(manifold)
-    return centre + vertices[faces], parts
+    manifold = fold(chain, lambda leaf: solid_of(leaf, sag).manifold(-centre), combine_manifolds)
+    solid = Solid.of(manifold)
+    return centre + solid.corners, solid.labels

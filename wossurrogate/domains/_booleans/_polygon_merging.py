@@ -12,13 +12,14 @@ import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._records import Record
-from .._index._tree import build_tree, contacts
+from .._index._tree import near_segments
 from .._polygon import Polygon
+from .._simplices import left_loops
 from ._chain import Leaf
 
 
 @dataclass(frozen=True, eq=False)
-class Sides(Record):
+class Outline(Record):
     """Segments with the domain on their left. Points are complex numbers, to sort and compare."""
 
     starts: np.ndarray
@@ -26,7 +27,7 @@ class Sides(Record):
     labels: Integers
 
     @classmethod
-    def of(cls, leaf: Leaf, sag: float | None = None) -> Sides:
+    def of(cls, leaf: Leaf, sag: float | None = None) -> Outline:
         corners, parts = leaf.shape._facets(sag)
         starts, ends = (corners[..., 0] + 1j * corners[..., 1]).T.copy()
         return cls(starts, ends, leaf.labels[parts])
@@ -38,11 +39,14 @@ class Sides(Record):
 
 def merge_polygons(a: Leaf, operator: str, b: Leaf, tolerance: float) -> Leaf | None:
     """`a operator b` as one polygon, or None if it is empty."""
-    return leaf_of_sides(combine_sides(Sides.of(a), operator, Sides.of(b), tolerance))
+    return leaf_of_sides(combine_sides(Outline.of(a), operator, Outline.of(b), tolerance))
 
 
-def leaf_of_sides(sides: Sides) -> Leaf | None:
-    rings = [ring for ring in _link(sides) if len(ring) > 2]
+def leaf_of_sides(sides: Outline) -> Leaf | None:
+    vertices = np.unique([sides.starts, sides.ends], return_inverse=True)[1]
+    starts, ends = vertices.reshape(2, -1)
+    loops = left_loops(starts, ends, _as_pairs(sides.ends - sides.starts))
+    rings = [np.array(loop) for loop in loops if len(loop) > 2]
     if not rings:
         return None
     labels = np.unique(sides.labels[np.concatenate(rings)])
@@ -53,7 +57,7 @@ def leaf_of_sides(sides: Sides) -> Leaf | None:
     return Leaf(polygon, labels)
 
 
-def combine_sides(a: Sides, operator: str, b: Sides, tolerance: float) -> Sides:
+def combine_sides(a: Outline, operator: str, b: Outline, tolerance: float) -> Outline:
     """The sides of `a operator b`. Vertices within `tolerance` of a side are on it."""
     a, b = cut_at_meetings(a, b, tolerance)
     along, against = _shared(a, b)
@@ -62,23 +66,19 @@ def combine_sides(a: Sides, operator: str, b: Sides, tolerance: float) -> Sides:
     is_free = ~np.logical_or(*_shared(b, a))
     b = b.take(is_free & (_is_inside(b, a) == (operator != "|")))
     if operator == "-":
-        b = Sides(b.ends, b.starts, b.labels)
-    return Sides.joined(a.take(is_kept), b)
+        b = Outline(b.ends, b.starts, b.labels)
+    return Outline.joined(a.take(is_kept), b)
 
 
-def _near_pairs(a: Sides, b: Sides, tolerance: float = 0.0) -> tuple[Integers, Integers]:
+def _near_pairs(a: Outline, b: Outline, tolerance: float = 0.0) -> tuple[Integers, Integers]:
     """Rows of a and of b that include all pairs within the tolerance, by a tree over the fewer."""
     if len(a) < len(b):
         return _near_pairs(b, a, tolerance)[::-1]
-    if not len(b):
-        return np.empty(0, np.intp), np.empty(0, np.intp)
     queries = a.corners
-    points = b.corners.reshape(-1, 2)
-    gap = tolerance + 64 * np.finfo(np.float64).eps * max(abs(queries).max(), abs(points).max())
-    tree, _, order = build_tree(points, np.arange(len(points)).reshape(-1, 2))
-    found = [pair[:2] for pair in contacts(tree, queries[:, 0], queries[:, 1], gap, gap)]
-    i, j = np.concatenate(found, axis=1)
-    return i, order[j]
+    others = b.corners
+    largest = max(np.abs(queries).max(initial=0), np.abs(others).max(initial=0))
+    gap = tolerance + 64 * np.finfo(np.float64).eps * largest
+    return near_segments(queries[:, 0], queries[:, 1], others, gap)
 
 
 def _as_pairs(points: np.ndarray) -> Floats:
@@ -90,7 +90,7 @@ def _local(points: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarr
     return (points - starts) * np.conj((ends - starts) / np.abs(ends - starts))
 
 
-def cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides]:
+def cut_at_meetings(a: Outline, b: Outline, tolerance: float) -> tuple[Outline, Outline]:
     i, j = _near_pairs(a, b, 2 * tolerance)
     for column in (b.starts, b.ends):
         is_same = np.abs(a.starts[i] - column[j]) <= 2 * tolerance
@@ -118,7 +118,7 @@ def cut_at_meetings(a: Sides, b: Sides, tolerance: float) -> tuple[Sides, Sides]
     return _cut(a, i, points), _cut(b, j, points)
 
 
-def cut_at_circle(sides: Sides, centre: complex, radius: float, tolerance: float) -> Sides:
+def cut_at_circle(sides: Outline, centre: complex, radius: float, tolerance: float) -> Outline:
     """The sides, with a vertex wherever the circle crosses one."""
     local = _local(np.array(centre), sides.starts, sides.ends)
     half_chords = np.sqrt(np.maximum(radius**2 - local.imag**2, 0))
@@ -130,7 +130,7 @@ def cut_at_circle(sides: Sides, centre: complex, radius: float, tolerance: float
     return _cut(sides, rows, sides.starts[rows] + along[is_cut] * (steps / np.abs(steps))[rows])
 
 
-def _cut_at_vertices(sides: Sides, other: Sides, tolerance: float) -> Sides:
+def _cut_at_vertices(sides: Outline, other: Outline, tolerance: float) -> Outline:
     i, j = _near_pairs(sides, other, tolerance)
     starts = sides.starts[i]
     ends = sides.ends[i]
@@ -141,7 +141,7 @@ def _cut_at_vertices(sides: Sides, other: Sides, tolerance: float) -> Sides:
     return _cut(sides, i[is_on], points[is_on])
 
 
-def _cut(sides: Sides, rows: Integers, points: np.ndarray) -> Sides:
+def _cut(sides: Outline, rows: Integers, points: np.ndarray) -> Outline:
     """The sides with a vertex added at each point, which lies on the side in the same row."""
     owners = np.concatenate([np.arange(len(sides.starts)), rows])
     starts = np.concatenate([sides.starts, points])
@@ -150,10 +150,10 @@ def _cut(sides: Sides, rows: Integers, points: np.ndarray) -> Sides:
     starts = starts[order]
     is_last = owners != np.append(owners[1:], -1)
     ends = np.where(is_last, sides.ends[owners], np.roll(starts, -1))
-    return Sides(starts, ends, sides.labels[owners]).take(starts != ends)
+    return Outline(starts, ends, sides.labels[owners]).take(starts != ends)
 
 
-def _shared(sides: Sides, other: Sides) -> tuple[Booleans, Booleans]:
+def _shared(sides: Outline, other: Outline) -> tuple[Booleans, Booleans]:
     """Which sides the other shape has too: in the same direction, and in the opposite one."""
     i, j = _near_pairs(sides, other)
     along, against = np.zeros((2, len(sides.starts)), dtype=bool)
@@ -162,12 +162,12 @@ def _shared(sides: Sides, other: Sides) -> tuple[Booleans, Booleans]:
     return along, against
 
 
-def _is_inside(sides: Sides, other: Sides) -> Booleans:
+def _is_inside(sides: Outline, other: Outline) -> Booleans:
     """Whether a ray to the right from each side's middle crosses the other boundary oddly."""
     middles = sides.starts + (sides.ends - sides.starts) / 2
     ray_ends = middles.copy()
     ray_ends.real = np.maximum(middles.real, other.starts.real.max(initial=-np.inf))
-    i, j = _near_pairs(Sides(middles, ray_ends, sides.labels), other)
+    i, j = _near_pairs(Outline(middles, ray_ends, sides.labels), other)
     points = middles[i]
     starts = other.starts[j]
     ends = other.ends[j]
@@ -175,35 +175,3 @@ def _is_inside(sides: Sides, other: Sides) -> Booleans:
     is_on_left = _local(points, starts, ends).imag > 0
     crosses = (rises != (starts.imag > points.imag)) & (rises == is_on_left)
     return np.bincount(i[crosses], minlength=len(middles)) % 2 == 1
-
-
-def _link(sides: Sides) -> list[Integers]:
-    """The rows of each ring. Where several meet, the sharpest left turn keeps them uncrossed."""
-    order = np.argsort(sides.starts, kind="stable")
-    low, high = (np.searchsorted(sides.starts[order], sides.ends, x) for x in ("left", "right"))
-    if (low == high).any():
-        raise ValueError("The outlines do not close.")
-    following = order[low]
-    for row in np.flatnonzero(high - low > 1):
-        choices = order[low[row] : high[row]]
-        turns = np.angle(_local(sides.ends[choices], sides.ends[row], sides.starts[row]))
-        # Measured clockwise from the way back, which is itself the last resort.
-        clockwise = np.where(sides.ends[choices] == sides.starts[row], 7.0, -turns % (2 * np.pi))
-        following[row] = choices[np.argmin(clockwise)]
-    if len(np.unique(following)) < len(following):
-        raise ValueError("The outlines do not close.")
-    return _cycles(following.tolist())
-
-
-def _cycles(successors: list[int]) -> list[Integers]:
-    """The cycles of a permutation, which is used up."""
-    rings: list[Integers] = []
-    for row in range(len(successors)):
-        ring = []
-        while successors[row] >= 0:
-            ring.append(row)
-            row = successors[row]
-            successors[ring[-1]] = -1
-        if ring:
-            rings.append(np.array(ring))
-    return rings

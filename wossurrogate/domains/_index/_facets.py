@@ -8,7 +8,6 @@ Distances in these axes are short, free of branches, and stay accurate for needl
 
 from __future__ import annotations
 
-import math
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..._arguments import Floats, Integers
 from ..._kernels import TRIANGLE_COLUMNS, inlined
+from .._simplices import dots, lengths, side_lengths
 
 Vector: TypeAlias = tuple[float, float, float]
 # Columns of the table. Each half holds its base, and the cosine and sine of its base angle.
@@ -32,47 +32,11 @@ SINGLE_ERROR = 1e-6
 _CACHE_LINE = 64
 
 
-def in_space(points: Floats) -> Floats:
-    """A new array of the points with three coordinates; z = 0 for points in the plane."""
-    padded = np.zeros((*points.shape[:-1], 3))
-    padded[..., : points.shape[-1]] = points
-    return padded
-
-
-def dots(first: Floats, second: Floats) -> Floats:
-    """Dot products along the last axis."""
-    return np.einsum("...i,...i->...", first, second)
-
-
-def lengths(vectors: Floats) -> Floats:
-    """Norms along the last axis."""
-    return np.sqrt(dots(vectors, vectors))
-
-
-def measures(corners: Floats) -> Floats:
-    """The lengths of sides or the areas of triangles, from corners of shape (m, d, d)."""
-    edges = corners[:, 1:] - corners[:, :1]
-    if corners.shape[1] == 2:
-        return lengths(edges[:, 0])
-    return lengths(np.cross(edges[:, 0], edges[:, 1])) / 2
-
-
-def enclosed_volume(corners: Floats) -> float:
-    """The volume within outward facets of shape (m, d, d), by the divergence theorem."""
-    return float(np.linalg.det(corners - corners[0, 0]).sum()) / math.factorial(corners.shape[1])
-
-
-def shown(point: Floats) -> str:
-    """A point for an error message, without the noise of its last digits."""
-    return f"({', '.join(f'{coordinate + 0.0:.11g}' for coordinate in point)})"
-
-
 def longest_edge_first(vertices: Floats, facets: Integers) -> Integers:
     """The same facets, each rotated so that its first two corners span its longest edge."""
     if facets.shape[1] == 2:
         return facets
-    corners = vertices[facets]
-    first = lengths(np.roll(corners, -1, axis=1) - corners).argmax(axis=1)
+    first = side_lengths(vertices[facets]).argmax(axis=1)
     return np.take_along_axis(facets, (first[:, None] + np.arange(3)) % 3, axis=1)
 
 

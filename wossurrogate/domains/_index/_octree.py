@@ -28,14 +28,12 @@ from ..._kernels import (
 )
 from ..._records import Record
 from .._geometry import Geometry
-from .._repair._closing import first_equal_row
+from .._simplices import first_equal_row, in_space, measures
 from ._facets import (
     SINGLE_ERROR,
     Vector,
     crossing,
-    in_space,
     local,
-    measures,
     normals,
     single_table,
     squared_distance,

@@ -14,12 +14,12 @@ import numpy as np
 from ..._arguments import Booleans, Floats, Integers
 from ..._kernels import borrowed, inlined, kernel
 from .._geometry import Frame, Geometry
+from .._simplices import in_space
 from ._facets import (
     Vector,
     contact,
     crossing,
     facet_table,
-    in_space,
     longest_edge_first,
     nearest_weights,
     squared_distance,
@@ -114,6 +114,13 @@ def build_tree(vertices: Floats, facets: Integers) -> tuple[Tree, Integers, Inte
     count = _grow(corners, order, boxes, links, padding, *scratch)
     tree = Tree(facet_table(corners[order]), boxes[:count].copy(), links[:count].copy())
     return tree, np.ascontiguousarray(facets[order]), order
+
+
+def tree_of(corners: Floats) -> tuple[Tree, Integers]:
+    """A tree of loose facets of shape (m, 2 or 3, d), and the row that each of its own was."""
+    vertices = corners.reshape(-1, corners.shape[2])
+    tree, _, order = build_tree(vertices, np.arange(len(vertices)).reshape(corners.shape[:2]))
+    return tree, order
 
 
 @kernel
@@ -454,6 +461,23 @@ def contacts(
         spans = np.empty((capacity, 2))
         done, count = _meet(tree, starts, steps, done, thickness, margin, pairs, spans)
         yield pairs[:count, 0], pairs[:count, 1], spans[:count]
+
+
+def meetings(tree: Tree, starts: Floats, ends: Floats, thickness: float, margin: float) -> Integers:
+    """All the `contacts` at once, as two rows: the segments, and the facets that they meet."""
+    found = [pair[:2] for pair in contacts(tree, starts, ends, thickness, margin)]
+    return np.concatenate([np.empty((2, 0), np.int64), *found], axis=1)
+
+
+def near_segments(
+    starts: Floats, ends: Floats, others: Floats, distance: float
+) -> tuple[Integers, Integers]:
+    """Rows of some segments and of `others`, of shape (m, 2, d): all pairs that are so near."""
+    if not len(others):
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    tree, order = tree_of(others[:, [0, 1, 1]])  # As triangles, they need not lie in a plane.
+    rows, found = meetings(tree, starts, ends, distance, distance)
+    return rows, order[found]
 
 
 @kernel

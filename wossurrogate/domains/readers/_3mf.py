@@ -20,11 +20,21 @@ from xml.etree.ElementTree import Element, iterparse
 import numpy as np
 
 from ..._arguments import Floats, Integers, brief
-from .._repair._closing import first_equal_row
-from .._repair._solids import Solid, combine_solids
-from ._elements import Elements, Section, check_mesh, placed
-from ._limits import MAX_COPIES, MAX_TRIANGLES, blaming, expanded_size, refuse_more
-from ._units import ROUNDING, metres_in
+from .._simplices import compacted, first_equal_row
+from .._solids import Solid, combine_solids
+from ._elements import (
+    MAX_COPIES,
+    MAX_TRIANGLES,
+    ROUNDING,
+    Elements,
+    Section,
+    blaming,
+    check_mesh,
+    expanded_size,
+    metres_in,
+    placed,
+    refuse_more,
+)
 
 # Meshes as XML pack to between a fifth and a thirtieth.
 MAX_UNPACKING = 100
@@ -231,6 +241,6 @@ def _solids(found: Iterator[_Volume]) -> Iterator[tuple[Section, Floats, Integer
 
 
 def _as_solid(volume: _Volume) -> Solid:
-    used, faces = np.unique(first_equal_row(volume.vertices)[volume.faces], return_inverse=True)
-    solid = Solid(volume.vertices[used], faces.reshape(-1, 3), np.zeros(len(faces), np.intp))
+    faces = first_equal_row(volume.vertices)[volume.faces]
+    solid = Solid(*compacted(volume.vertices, faces), np.zeros(len(faces), np.intp))
     return solid if solid.volume > 0 else solid.inverted()

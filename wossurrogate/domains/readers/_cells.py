@@ -20,11 +20,31 @@ import numpy as np
 
 from ..._arguments import Floats, Integers, brief
 from .._index._tree import build_tree, cast
-from .._repair._closing import components, first_equal_row
-from ._elements import Elements, Feature, Section, check_mesh, listed, pick_feature
-from ._limits import MAX_TRIANGLES, refuse_more
+from .._simplices import (
+    components,
+    crosses,
+    diagonal_of,
+    dots,
+    first_equal_row,
+    following,
+    side_lengths,
+    unit_normals,
+)
+from ._elements import (
+    MAX_TRIANGLES,
+    OUTLINE_TOLERANCE,
+    ROUNDING,
+    SOLID_TOLERANCE,
+    Elements,
+    Feature,
+    Section,
+    Sizing,
+    check_mesh,
+    listed,
+    pick_feature,
+    refuse_more,
+)
 from ._surfaces import triangulate
-from ._units import OUTLINE_TOLERANCE, ROUNDING, SOLID_TOLERANCE, Sizing
 
 
 class _Shape(NamedTuple):
@@ -222,9 +242,9 @@ def boundary_of(cells: Integers, points: Floats, dim: int) -> tuple[Integers, In
     facets = facets[outer]
     owner = np.concatenate(owners)[outer]
     if dim == 3:  # Programs differ in the order of a cell's corners.
-        a, b, c = points[facets[:, :3].T]
+        corners = points[facets[:, :3]]
         inner = points[cells[owner]].mean(axis=1, where=(cells[owner] >= 0)[..., None])
-        faces_in = np.einsum("ij,ij->i", np.cross(b - a, c - a), inner - a) > 0
+        faces_in = dots(crosses(corners), inner - corners[:, 0]) > 0
         facets[faces_in, :3] = facets[faces_in, 2::-1]
     return facets, owner, bodies[facets[:, 0]]
 
@@ -236,9 +256,8 @@ def _refuse_slivers(points: Floats, triangles: Integers, bodies: Integers) -> No
     """
     corners = points[triangles]
     centres = corners.mean(axis=1)
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    normals = unit_normals(corners)
+    longest = side_lengths(corners).max(axis=1)
     low, high = np.outer(_SLIVER_DEPTHS, longest)
     # A single cell has at most 12 triangles, and no curved face.
     for body in np.flatnonzero(np.bincount(bodies) > 12):
@@ -246,9 +265,8 @@ def _refuse_slivers(points: Floats, triangles: Integers, bodies: Integers) -> No
         # Only triangles near the body matter.
         lower = corners[own].min(axis=(0, 1)) - high[own].max()
         upper = corners[own].max(axis=(0, 1)) + high[own].max()
-        is_near = (np.abs(centres.clip(lower, upper) - centres).max(axis=1) < longest) & (
-            bodies != body
-        )
+        is_near = np.abs(centres.clip(lower, upper) - centres).max(axis=1) < longest
+        is_near[own] = False
         if not is_near.any():
             continue
         tree = build_tree(points, triangles[is_near])[0]
@@ -326,7 +344,7 @@ def _simplices(
 
     def bulges_round(polygons: Integers) -> tuple[Floats, Any]:
         """The bulge from each corner to the next, and whether that is an edge of a cell."""
-        edges = np.stack([polygons, np.roll(polygons, -1, axis=1)], axis=2).reshape(-1, 2)
+        edges = np.stack([polygons, following(polygons)], axis=2).reshape(-1, 2)
         found = first_equal_row(np.sort(np.vstack([known, edges]), axis=1))[len(known) :]
         found = found.reshape(polygons.shape)
         return vectors[np.minimum(found, len(known))], found < len(known)
@@ -336,7 +354,7 @@ def _simplices(
     for side in range(corners.shape[1]):
         halves = np.flatnonzero(~is_edge[:, side] & (sizes[rows] == 4))
         bulges[halves, side] = bulges_round(facets[rows[halves], :4])[0].sum(axis=1) / 2
-    size = float(np.linalg.norm(np.ptp(points[np.unique(corners)], axis=0)))
+    size = diagonal_of(points[np.unique(corners)])
     tolerance = sizing.chord_error(None, size, OUTLINE_TOLERANCE if is_outline else SOLID_TOLERANCE)
     n = max(1, int(np.ceil(np.sqrt(np.linalg.norm(bulges, axis=2).max() / tolerance))))
     refuse_more(len(corners) * n ** (corners.shape[1] - 1), MAX_TRIANGLES, "facets")

@@ -20,9 +20,8 @@ import numpy as np
 
 from ..._arguments import Floats, Integers, brief
 from .._polygon import Polygon
-from .._repair._closing import first_equal_row
-from ._elements import Elements, Section
-from ._limits import refuse_more
+from .._simplices import diagonal_of, first_equal_row, ring_sides
+from ._elements import OUTLINE_TOLERANCE, ROUNDING, Elements, Section, Sizing, refuse_more
 from ._outlines import (
     DRAWING_SEAMS,
     Ring,
@@ -36,7 +35,6 @@ from ._outlines import (
     snapped,
     without_stray_lines,
 )
-from ._units import OUTLINE_TOLERANCE, ROUNDING, Sizing
 
 MAX_SEGMENTS = 5_000_000
 # Unless a tolerance is given, a chord also stays within this fraction of its length of its arc, so
@@ -157,7 +155,7 @@ class _Cutter:
         self._rough = rough_points(pieces)
         if not np.abs(self._rough).max() < 1e100:
             raise ValueError("a coordinate is NaN or infinite. Give finite numbers.")
-        self._size = float(np.linalg.norm(np.ptp(self._rough, axis=0)))
+        self._size = diagonal_of(self._rough)
         self._factor = sizing.factor(drawing.metres)
         self._tolerance = sizing.chord_error(drawing.metres, self._size, OUTLINE_TOLERANCE)
         self._sagitta = _SAGITTA if sizing.tolerance is None else np.inf
@@ -291,7 +289,7 @@ def _rings(cutter: _Cutter, fill_holes: bool) -> tuple[list[Ring], list[Curve], 
 
 
 def _sides(rings: Sequence[Ring]) -> tuple[Floats, Integers]:
-    sides = [np.stack([ring.points, np.roll(ring.points, -1, axis=0)], axis=1) for ring in rings]
+    sides = [ring_sides(ring.points) for ring in rings]
     return np.vstack(sides), np.concatenate([ring.sections for ring in rings])
 
 

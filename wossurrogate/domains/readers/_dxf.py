@@ -22,8 +22,17 @@ from ..._arguments import Floats, Integers
 from ..._optional import import_extra
 from ...tables import decode
 from ._drawing import Arc, Clip, Curve, Drawing, Piece, transformed
-from ._elements import Elements, Feature, Section, chosen_sections, placed
-from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more
+from ._elements import (
+    MAX_COPIES,
+    Elements,
+    Feature,
+    Section,
+    blaming,
+    chosen_sections,
+    expanded_size,
+    placed,
+    refuse_more,
+)
 from ._surfaces import triangulate
 
 BINARY_SIGN = b"AutoCAD Binary DXF"
@@ -49,7 +58,7 @@ _ROUNDED_TURN = 2e-3
 _BAND_SIDES = 512
 
 
-class _Context(NamedTuple):
+class _Insertion(NamedTuple):
     """What an entity takes from the block references round it."""
 
     matrix: Floats
@@ -70,7 +79,7 @@ class _Context(NamedTuple):
         return Curve(self.section, moved, is_closed, self.clips)
 
 
-_Item = tuple[Any, _Context]
+_Item = tuple[Any, _Insertion]
 
 
 def read_dxf(data: bytes, feature: Feature | None) -> Drawing | Elements:
@@ -154,7 +163,7 @@ def _drawn_items(document: Any) -> list[_Item]:
     for layout in sorted(document.layouts, key=lambda layout: not layout.is_modelspace):
         count = expanded_size(layout.block_record_name.lower(), sizes, members)
         refuse_more(count, MAX_COPIES + sum(sizes.values()), "entities, with its blocks")
-        items = list(_visible(document, layout, _Context(np.eye(4))))
+        items = list(_visible(document, layout, _Insertion(np.eye(4))))
         if items and layout.is_modelspace:
             return items
         if items:
@@ -167,7 +176,7 @@ def _drawn_items(document: Any) -> list[_Item]:
     return next(iter(sheets.values()), [])
 
 
-def _visible(document: Any, entities: Iterable[Any], outer: _Context) -> Iterator[_Item]:
+def _visible(document: Any, entities: Iterable[Any], outer: _Insertion) -> Iterator[_Item]:
     """Each entity that is shown and is no annotation, with blocks resolved."""
     for entity in entities:
         kind = entity.dxftype()
@@ -190,7 +199,7 @@ def _visible(document: Any, entities: Iterable[Any], outer: _Context) -> Iterato
             yield entity, context
 
 
-def _inherited(document: Any, tags: dict[str, Any], outer: _Context) -> tuple[_Context, Any]:
+def _inherited(document: Any, tags: dict[str, Any], outer: _Insertion) -> tuple[_Insertion, Any]:
     """An entity's context, and its layer's entry, if any. Layer 0 and BYBLOCK are the outer's."""
     name = tags.get("layer", "0")
     name = outer.layer if name == "0" else name
@@ -203,7 +212,7 @@ def _inherited(document: Any, tags: dict[str, Any], outer: _Context) -> tuple[_C
     return outer._replace(layer=name, linetype=linetype), layer
 
 
-def _placements(insert: Any, context: _Context) -> Iterator[_Context]:
+def _placements(insert: Any, context: _Insertion) -> Iterator[_Insertion]:
     """The context within each copy of a block reference."""
     from ezdxf.xclip import XClip
 
@@ -223,7 +232,7 @@ def _placements(insert: Any, context: _Context) -> Iterator[_Context]:
         yield context._replace(matrix=matrix, blocks=blocks, clips=clips)
 
 
-def _role(entity: Any, context: _Context) -> str:
+def _role(entity: Any, context: _Insertion) -> str:
     kind = entity.dxftype()
     is_mesh = kind == "POLYLINE" and (entity.is_poly_face_mesh or entity.is_polygon_mesh)
     if kind in _FACES or is_mesh:

@@ -1,18 +1,21 @@
-"""The triangles or segments that a file lists, and the names by which they are chosen."""
+"""What readers share: a file's triangles or segments, their names and unit, and limits."""
 
 from __future__ import annotations
 
 import difflib
+import math
 import numbers
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._arguments import Floats, Integers, brief
+from ..._arguments import Floats, Integers, as_number, brief
 from .._faceted import is_numbered_face
 
 Feature = str | int | Sequence[str | int]
@@ -238,3 +241,133 @@ def composed(text: str) -> str:
 def folded(name: str) -> str:
     """A name without the differences in case, spacing and encoding that readers overlook."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+# Units of length, and the options that turn a file's coordinates into the domain's.
+
+
+# Each unit's name, its length in metres, and its other spellings.
+_UNITS = {
+    "nm": (1e-9, "nanometre nanometer"),
+    "um": (1e-6, "micrometre micrometer micron μm"),
+    "mm": (1e-3, "millimetre millimeter"),
+    "cm": (1e-2, "centimetre centimeter"),
+    "dm": (1e-1, "decimetre decimeter"),
+    "m": (1.0, "metre meter"),
+    "km": (1e3, "kilometre kilometer"),
+    "mil": (2.54e-5, "thou"),
+    "in": (0.0254, "inch inches"),
+    "ft": (0.3048, "foot feet"),
+    "yd": (0.9144, "yard"),
+    "mi": (1609.344, "mile"),
+}
+_METRES = {word: size for name, (size, words) in _UNITS.items() for word in (name, *words.split())}
+
+
+# As a fraction of a shape's size: what six printed digits or single precision can leave.
+ROUNDING = 1e-6
+
+
+class Tolerance(NamedTuple):
+    """How far facets may be from curves, as fractions of the diagonal: by default, and at least."""
+
+    usual: float
+    least: float
+
+
+SOLID_TOLERANCE = Tolerance(1e-4, 1e-6)
+OUTLINE_TOLERANCE = Tolerance(1e-5, 1e-10)
+
+
+def metres_in(unit: str) -> float | None:
+    """The length of a unit, or None if the word is not known."""
+    word = folded(unit)
+    return _METRES.get(word) or (_METRES.get(word.removesuffix("s")) if len(word) > 3 else None)
+
+
+def unit_name(metres: float) -> str:
+    names = (name for name, row in _UNITS.items() if math.isclose(row[0], metres, rel_tol=1e-6))
+    return next(names, f"{metres:.6g} m")
+
+
+class Sizing(NamedTuple):
+    """The unit that is asked for, in metres; a further scale; and the tolerance for curves."""
+
+    metres: float | None
+    scale: float
+    tolerance: float | None
+
+    @classmethod
+    def checked(cls, unit: str | None, scale: float, tolerance: float | None) -> Sizing:
+        metres = metres_in(unit) if isinstance(unit, str) else None
+        if unit is not None and metres is None:
+            raise ValueError(f"unit must be one of {', '.join(_UNITS)}; got {brief(unit)}.")
+        if tolerance is not None:
+            tolerance = as_number("tolerance", tolerance, above=0)
+        return cls(metres, as_number("scale", scale, above=0), tolerance)
+
+    def factor(self, stated: float | None) -> float:
+        """What multiplies the coordinates of a file whose unit is `stated` metres."""
+        if self.metres is None:
+            return self.scale
+        if stated is None:
+            raise ValueError(
+                f"the file states no unit, so it cannot be converted to {unit_name(self.metres)}. "
+                "Give scale= instead, such as scale=0.001 from millimetres to metres."
+            )
+        return self.scale * float(f"{stated / self.metres:.15g}")
+
+    def chord_error(self, stated: float | None, size: float, fractions: Tolerance) -> float:
+        """The tolerance in the file's unit, for a shape whose diagonal is `size`."""
+        usual, least = fractions
+        if self.tolerance is None:
+            return usual * size
+        smallest = least * size * self.factor(stated)
+        if self.tolerance < smallest:
+            raise ValueError(
+                f"tolerance={self.tolerance:g} would cut the curves into too many pieces. Give "
+                f"{1.1 * smallest:.2g} or more, which is {least:g} of the shape's size."
+            )
+        return self.tolerance / self.factor(stated)
+
+
+# What keeps a small or damaged file from costing unbounded time or memory in a library.
+
+
+Key = TypeVar("Key", bound=Hashable)
+
+# A scene can repeat a mesh any number of times, so a small file may stand for a huge surface.
+MAX_TRIANGLES = 50_000_000
+MAX_COPIES = 200_000
+
+
+def expanded_size(
+    root: Key, sizes: Mapping[Key, int], members: Mapping[Key, Sequence[tuple[Key, int]]]
+) -> int:
+    """The size of `root` with all that it refers to. `members` gives keys and numbers of copies."""
+    graph = {key: [member for member, _ in own] for key, own in members.items()}
+    totals: dict[Key, int] = {}
+    try:
+        for key in TopologicalSorter({root: [], **graph}).static_order():
+            inner = sum(totals[member] * count for member, count in members.get(key, ()))
+            totals[key] = min(sizes.get(key, 0) + inner, 10**18)
+    except CycleError:
+        raise ValueError("the file is damaged: one of its objects contains itself.") from None
+    return totals[root]
+
+
+def refuse_more(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"the file expands to {count:,} {what}, and the limit is {limit:,}.")
+
+
+@contextmanager
+def blaming(library: str, *passed: type[Exception]) -> Iterator[None]:
+    """Libraries let out whatever a damaged file causes. Errors of the `passed` types are ours."""
+    try:
+        yield
+    except passed:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise ValueError(f"the file is damaged, and {library} stopped at {cause}") from None

@@ -20,9 +20,7 @@ import numpy as np
 
 from ..._arguments import Floats, Integers, brief
 from ...tables import decode
-from ._elements import Elements, Section, check_mesh, placed
-from ._limits import MAX_TRIANGLES, refuse_more
-from ._units import metres_in
+from ._elements import MAX_TRIANGLES, Elements, Section, check_mesh, metres_in, placed, refuse_more
 
 MAX_DEPTH = 1000
 # The modes of a primitive. Lower ones are points and lines, which enclose nothing.

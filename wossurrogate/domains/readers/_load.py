@@ -1,39 +1,54 @@
-"""`load_domain`: recognises the format, chooses the reader, and makes a domain of what it read."""
+"""`load_domain`: recognises the format, chooses the reader, and makes a domain of what it read.
+
+Each solid or region that a file names is a domain too, which is built when it is asked for.
+"""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arguments import as_choice, brief
+from ..._arguments import Floats, Integers, as_choice, brief
 from ...tables import decode, naming, read_bytes, read_table, refuse_foreign
+from .._closing import close_soup
 from .._domain import Domain
-from .._mesh import FileStructure, mesh_from_file
+from .._geometry import rows_by_label
+from .._index._boxes import meeting
+from .._mesh import mesh_from_file
 from .._polygon import Polygon, polygon_from_rings
+from .._simplices import box_round, compacted
+from .._solids import FileStructure, Solid, combine_solids, tight_fits, unite_solids
 from ._3mf import read_3mf
 from ._cells import boundary_elements, from_meshio
 from ._drawing import Drawing, drawing_as_segments, polygon_from_drawing
 from ._dxf import BINARY_SIGN, read_dxf
-from ._elements import Elements, Feature, Section, aliases_of, labels_of
+from ._elements import (
+    ROUNDING,
+    Elements,
+    Feature,
+    Section,
+    Sizing,
+    aliases_of,
+    composed,
+    labels_of,
+    unit_name,
+)
 from ._geographic import WKT_START, as_mapping, parse_geojson, parse_wkt, read_rings
 from ._gltf import from_trimesh, read_gltf
 from ._gmsh import read_gmsh
-from ._outline_table import airfoil_outline, polygon_from_table
-from ._outlines import polygon_from_segments, rim_if_flat
-from ._regions import solids_of
+from ._outlines import airfoil_outline, polygon_from_segments, polygon_from_table, rim_if_flat
 from ._step import read_step
 from ._surfaces import OFF_KEYWORD, is_binary_stl, read_obj, read_off, read_ply, read_stl
 from ._svg import read_svg
-from ._units import Sizing, unit_name
 from ._vtk import read_legacy_vtk, read_xml_vtk
 
 _SURFACE_READERS = {
@@ -363,3 +378,67 @@ def _apparent_format(data: bytes) -> str | None:
         "obj": start.count("\nv ") >= 2,
     }
     return next((kind for kind, sign in signs.items() if sign), None)
+
+
+class FileSolid(NamedTuple):
+    """The names of the regions that hold a solid, its boundary, and the body behind each facet."""
+
+    names: tuple[str, ...]
+    vertices: Floats
+    corners: Integers
+    bodies: Integers
+
+
+def solids_of(elements: Elements) -> tuple[tuple, ...]:
+    """Plain `FileSolid` tuples, as pickles hold them. A file with only one has no regions."""
+    has_interior = elements.interior is not None
+    elements = replace(elements.interior or elements, vertices=elements.vertices)
+    names = [tuple(map(composed, filter(None, section.regions))) for section in elements.sections]
+    numbers = {own: number for number, own in enumerate(dict.fromkeys(names))}
+    labels = np.array([numbers[own] for own in names])[elements.section_of]
+    bodies = elements.section_of * 0 if elements.body_of is None else elements.body_of
+    solids = []
+    for _, rows in rows_by_label(labels):
+        own = names[elements.section_of[rows[0]]]
+        solids.append((own, *compacted(elements.vertices, elements.corners[rows]), bodies[rows]))
+    return tuple(solids) if len(solids) > 1 or has_interior else ()
+
+
+def region_of(stored: Sequence[tuple], name: str, dim: int, chord_error: float) -> Domain:
+    """The union of the solids with this name.
+
+    Of a shaft and its bore one is swollen, as in the whole domain, and then gives way to the other.
+    """
+    solids = [FileSolid(*solid) for solid in stored]
+    chosen = [solid for solid in solids if name in solid.names]
+    if dim == 2 or not chord_error:
+        return _domain_of(chosen, dim)
+    boxes = np.array([box_round(solid.vertices) for solid in solids])
+    is_chosen = np.array([name in solid.names for solid in solids])
+    near = np.unique(np.concatenate([meeting(boxes, box, chord_error) for box in boxes[is_chosen]]))
+    is_chosen = is_chosen[near]
+    closed = [Solid(*close_soup(_domain_of([solids[row]], 3).facets()[0])) for row in near]
+    closed, fits = tight_fits(closed, chord_error)
+    tolerance = ROUNDING * float(np.ptp(boxes[near].reshape(-1, 3), axis=0).max())
+
+    def union(rows: Collection[int]) -> Solid:
+        return unite_solids([closed[row] for row in rows], [-1] * len(rows), tolerance)
+
+    region = union(np.flatnonzero(is_chosen).tolist())
+    others = {kept for swollen, kept in fits if is_chosen[swollen] and not is_chosen[kept]}
+    if others:
+        region = combine_solids(region, "-", union(others), tolerance)
+    mesh = mesh_from_file(region.vertices, region.faces, FileStructure())
+    return mesh._standing_for_curves(chord_error)
+
+
+def _domain_of(solids: Sequence[FileSolid], dim: int) -> Domain:
+    whole = Elements.from_objects([(Section(), x.vertices, x.corners) for x in solids])
+    bodies = np.concatenate([solid.bodies for solid in solids])
+    bodies += whole.section_of * (bodies.max() + 1)
+    if dim == 3:
+        structure = FileStructure(objects=bodies, are_solids=bool(np.ptp(bodies)))
+        return mesh_from_file(whole.vertices, whole.corners, structure)
+    is_outline = whole.corners.shape[1] == 2
+    sides = replace(whole, body_of=bodies) if is_outline else rim_if_flat(whole)
+    return polygon_from_segments(sides, None, fill_holes=False)

@@ -1,22 +1,26 @@
-"""Polygons from loose segments, from flat meshes, and from shapes that touch or overlap."""
+"""Polygons from loose segments, flat meshes, shapes that touch or overlap, and tables."""
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import dropwhile, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arguments import Floats, Integers, brief
 from ..._optional import import_extra
+from ...tables import RING_LABELS, PointTable, counted, plain_name
+from .._closing import close_seams, rings_of_segments
 from .._faceted import with_aliases
 from .._polygon import Polygon, polygon_from_rings
-from .._repair._closing import close_seams, components, first_equal_row, rings_of_segments
+from .._simplices import first_equal_row, is_proper, measures, near_pairs, welded
 from ._cells import boundary_of
-from ._elements import Elements, Section, aliases_of, labels_of
-from ._units import ROUNDING
+from ._elements import ROUNDING, Elements, Section, aliases_of, composed, folded, labels_of
 
 # Ends are joined at the first of these fractions of the size that suffices: in a mesh, and in a
 # drawing, which is often that careless.
@@ -77,39 +81,32 @@ def polygon_from_segments(elements: Elements, name: str | None, fill_holes: bool
     vertices, inverse = np.unique(ends[:, plane_axes(ends)], axis=0, return_inverse=True)
     elements = replace(elements, vertices=vertices, corners=inverse.reshape(-1, 2))
     bodies = elements.body_of
-    if bodies is not None and (np.ptp(bodies) > 0 or _near_pairs(vertices, ROUNDING).size):
-        return named_polygon(_united_bodies(elements, bodies), elements.sections, name)
     if bodies is not None:
+        width = ROUNDING * np.ptp(vertices, axis=0).max()
+        if np.ptp(bodies) > 0 or len(near_pairs(vertices, width)):
+            return named_polygon(_united_bodies(elements, bodies), elements.sections, name)
         elements = _without_shared_sides(elements)
     rings, sections = chained_rings(joined(elements, _MESH_SEAMS), fill_holes)
     return named_polygon(rings, sections, name)
 
 
-def _near_pairs(points: Floats, fraction: float, rows: Integers | None = None) -> Integers:
-    """The pairs among `rows`, or all, that are within this fraction of the size of each other."""
-    from scipy.spatial import KDTree
-
-    rows = np.arange(len(points)) if rows is None else rows
-    width = fraction * np.ptp(points, axis=0).max()
-    return rows[KDTree(points[rows]).query_pairs(width, output_type="ndarray")]
-
-
-def _welded(elements: Elements, pairs: Integers) -> Elements:
-    clusters = components(len(elements.vertices), *pairs.T)
-    return replace(elements, corners=first_equal_row(clusters[:, None])[elements.corners])
+def _welded(elements: Elements, rows: Integers, fraction: float) -> Elements:
+    """With those of the vertices in `rows` made one that are within this fraction of the size."""
+    width = fraction * np.ptp(elements.vertices, axis=0).max()
+    return replace(elements, corners=welded(elements.vertices, rows, width)[elements.corners])
 
 
 def _without_shared_sides(elements: Elements) -> Elements:
     """A side that two cells each give with nodes of their own is no boundary."""
     firsts = first_equal_row(np.sort(elements.corners, axis=1))
-    is_side = elements.corners[:, 0] != elements.corners[:, 1]
-    return elements.rows(np.flatnonzero(is_side & (np.bincount(firsts)[firsts] == 1)))
+    is_single = np.bincount(firsts)[firsts] == 1
+    return elements.rows(np.flatnonzero(is_single & is_proper(elements.corners)))
 
 
 def _distinct(elements: Elements) -> Elements:
     segments = elements.corners
     is_first = first_equal_row(np.sort(segments, axis=1)) == np.arange(len(segments))
-    return elements.rows(np.flatnonzero(is_first & (segments[:, 0] != segments[:, 1])))
+    return elements.rows(np.flatnonzero(is_first & is_proper(segments)))
 
 
 def _loose_ends(elements: Elements) -> Integers:
@@ -120,8 +117,7 @@ def joined(elements: Elements, seams: Sequence[float]) -> Elements:
     """The distinct segments, with loose ends joined across each of these gaps in turn."""
     elements = _distinct(elements)
     for fraction in seams:
-        pairs = _near_pairs(elements.vertices, fraction, _loose_ends(elements))
-        elements = _distinct(_welded(elements, pairs))
+        elements = _distinct(_welded(elements, _loose_ends(elements), fraction))
     return elements
 
 
@@ -188,9 +184,9 @@ def _filled(elements: Elements, loose: Integers) -> Elements:
                 is_free[pair] = False
                 sides = np.vstack([sides, loose[pair]])
         loose = loose[is_free]
-    length = np.linalg.norm(np.subtract(*elements.vertices[sides.T]), axis=1).sum()
+    length = measures(elements.vertices[sides]).sum()
     warnings.warn(
-        f"Filled {len(sides)} gap{'s' * (len(sides) > 1)} with a length of {length:.6g}. The new "
+        f"Filled {counted(len(sides), 'gap')} with a length of {length:.6g}. The new "
         "sides are the part 'filled'.",
         stacklevel=2,
     )
@@ -250,7 +246,7 @@ def rings_round(shape: Any, sides: Floats, section_of: Integers) -> list[Ring]:
 def _united_bodies(elements: Elements, bodies: Integers) -> list[Ring]:
     """The outline of a 2-d mesh whose bodies may touch or overlap, each with nodes of its own."""
     shapely = import_shapely()
-    elements = _welded(elements, _near_pairs(elements.vertices, ROUNDING / 1000))
+    elements = _welded(elements, np.arange(len(elements.vertices)), _MESH_SEAMS[0])
     shapes = []
     for rows in np.split(np.arange(len(bodies)), np.flatnonzero(np.diff(bodies)) + 1):
         own = _without_shared_sides(elements.rows(rows))
@@ -300,3 +296,156 @@ def named_polygon(rings: Sequence[Ring], sections: Sequence[Section], name: str 
     holes = {x: own for x, own in plain.part_groups().items() if own != (0,) and x not in groups}
     groups = with_aliases(groups, holes, pairs[:, 2], name)
     return polygon_from_rings(outlines, parts, groups, name)
+
+
+# Tables of vertices.
+
+
+def polygon_from_table(table: PointTable, scale: float, name: str | None) -> Polygon:
+    """A ring ends where it returns to its first vertex, or where a ``ring`` column changes.
+
+    A ``part`` column names the side that starts at each vertex.
+    """
+    texts = {plain_name(key): cells for key, cells in table.columns if cells.dtype.kind == "T"}
+    changes: list[int] = []
+    for key in RING_LABELS & set(texts):
+        changes += (np.flatnonzero(texts[key][1:] != texts[key][:-1]) + 1).tolist()
+    rings = _split_rings(table.points, sorted(set(changes)))
+    for rows in rings:
+        if len(rows) < 3:
+            raise ValueError(
+                f"the ring that starts at line {table.lines[rows[0]]} has fewer than 3 vertices."
+            )
+        _refuse_unclosed_hole(table.points[rows], table.lines[rows])
+    outlines = [scale * table.points[rows] for rows in rings]
+    if not any(texts.get("part", ())):
+        return polygon_from_rings(outlines, name=name)
+    names, part_of = _part_names(texts["part"].tolist())
+    used = np.unique(part_of[np.concatenate(rings)])
+    groups = {names[part]: (index,) for index, part in enumerate(used)}
+    parts = [np.searchsorted(used, part_of[rows]) for rows in rings]
+    return polygon_from_rings(outlines, parts, groups, name)
+
+
+def _part_names(cells: list[str]) -> tuple[list[str], Integers]:
+    """The names, and each cell's index among them. "Wall." among several "wall" is a slip."""
+    labels = ["unnamed" if cell in ("", "default") else composed(cell) for cell in cells]
+    keys = {label: folded(label).rstrip(".") for label in set(labels)}
+    commonest: dict[str, str] = {}
+    for label, _ in Counter(labels).most_common():
+        commonest.setdefault(keys[label], label)
+    distinct, part_of = np.unique([keys[label] for label in labels], return_inverse=True)
+    return [commonest[key] for key in distinct], part_of
+
+
+def _split_rings(points: Floats, changes: list[int]) -> list[Integers]:
+    """The rows of each ring, without the repeat that closes it."""
+    identity = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    rings = []
+    for rows in np.split(np.arange(len(points)), changes):
+        rows = rows[np.append(np.diff(identity[rows]) != 0, True)]
+        vertices = identity[rows].tolist()
+        start = 0
+        while start < len(rows):
+            try:
+                end = vertices.index(vertices[start], start + 1)
+            except ValueError:
+                end = len(rows)
+            rings.append(rows[start:end])
+            start = end + 1
+    return rings
+
+
+def _refuse_unclosed_hole(ring: Floats, lines: Integers) -> None:
+    """A blank row means nothing here, but some programs use one to start a hole."""
+    cuts = [0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(ring)]
+    if len(cuts) == 2 or np.diff(cuts).min() < 3:
+        return
+    low = ring[: cuts[1]].min(axis=0)
+    high = ring[: cuts[1]].max(axis=0)
+    for start, end in pairwise(cuts[1:]):
+        if ((ring[start:end] > low) & (ring[start:end] < high)).all():
+            raise ValueError(
+                f"line {lines[start]} follows a blank row and may start a hole. If so, repeat each "
+                "ring's first vertex at its end, or add a column called ring. If not, delete the "
+                "blank row."
+            )
+
+
+# Airfoil tables: a free title, rows of x and y, and often a note below them.
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+_ROW = re.compile(rf"\s*({_NUMBER})(?:\s*[,;]\s*|\s+)({_NUMBER})\s*")
+# What may be a damaged row, and is never taken for a title or a note.
+_BAD_ROW = re.compile(r"\s*([-+]?\d*\.\d+(e[-+]?\d+)?(\s|[,;]|$)|nan\b|n/a\b|#N/A)", re.IGNORECASE)
+_COLUMN_NAMES = re.compile(r"\W*(y|lat|north|n\b)\S*[\s,;]+(x|lon|east|e\b)", re.IGNORECASE)
+# The program MSES has the four bounds of its grid below the title.
+_GRID_BOUNDS = re.compile(rf"\s*({_NUMBER}\s+){{3}}{_NUMBER}\s*$")
+_FEWEST_ROWS = 7
+_MOST_ROWS = 100_000
+# Both surfaces begin and end within this fraction of the chord of its ends.
+_NEAR_END = 0.05
+
+
+def airfoil_outline(text: str) -> Floats | None:
+    """The vertices, if the text has Selig's layout or Lednicer's.
+
+    Selig's goes from the tail round the nose and back. Lednicer's gives the numbers of points
+    on the two surfaces, and then each surface from the nose.
+    """
+    found = _rows_of_two(text)
+    if found is None:
+        return None
+    points, has_title = found
+    if (lednicer := _lednicer_outline(points[0], points[1:], has_title)) is not None:
+        return lednicer
+    nose = int(np.argmin(points[:, 0]))
+    is_selig = _spans(points[nose::-1], points) and _spans(points[nose:], points)
+    has_holes = len(np.unique(points, axis=0)) < len(points) - 2
+    return points if is_selig and not has_holes else None
+
+
+def _rows_of_two(text: str) -> tuple[Floats, bool] | None:
+    """The text's one run of rows of two numbers, if it has such, and whether a title is above."""
+    if text.count("\n") > _MOST_ROWS:
+        return None
+    lines = list(filter(str.strip, text.split("\n")))
+    rows = list(map(_ROW.fullmatch, lines))
+    filled = [index for index, row in enumerate(rows) if row]
+    if len(filled) < _FEWEST_ROWS or filled[-1] - filled[0] + 1 != len(filled):
+        return None
+    head = list(dropwhile(_GRID_BOUNDS.match, reversed(lines[: filled[0]])))
+    tail = lines[filled[-1] + 1 :]
+    if any(map(_BAD_ROW.match, head + tail)) or any(map(_COLUMN_NAMES.match, head)):
+        return None
+    cells = np.array([row.groups() for row in filter(None, rows)])
+    points = np.strings.replace(np.strings.lower(cells), "d", "e").astype(np.float64)
+    return (points, bool(head)) if np.isfinite(points).all() else None
+
+
+def _lednicer_outline(counts: Floats, rest: Floats, has_title: bool) -> Floats | None:
+    if not ((counts >= 2) & (counts % 1 == 0)).all():
+        return None
+    upper, lower = np.split(rest, [np.argmin(np.diff(rest[:, 0])) + 1])
+    if not _spans(upper, rest):
+        return None
+    is_counted = counts.tolist() == [len(upper), len(lower)]
+    if is_counted and _spans(lower, rest):
+        return np.vstack([upper[::-1], lower])
+    is_no_point = is_counted or counts[1] > rest[:, 1].max() + np.ptp(rest[:, 0])
+    if is_no_point and has_title and counts.min() >= _FEWEST_ROWS:
+        raise ValueError(
+            f"the first row seems to count the points of an airfoil's two surfaces, as "
+            f"{counts[0]:g} and {counts[1]:g}, but {len(upper)} and {len(lower)} follow, or they "
+            "do not run from nose to tail. Correct it."
+        )
+    return None
+
+
+def _spans(surface: Floats, whole: Floats) -> bool:
+    """Whether a surface runs from the nose to the tail."""
+    x = surface[:, 0]
+    low = whole[:, 0].min()
+    high = whole[:, 0].max()
+    slack = _NEAR_END * (high - low)
+    return bool(x[0] <= low + slack and x[-1] >= high - slack and (np.diff(x) >= -slack).all())

@@ -16,7 +16,7 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -30,14 +30,30 @@ import numpy as np
 from ..._arguments import Floats, Integers, brief
 from ..._optional import import_extra
 from ...tables import decode
-from .._centring import centring_moves
 from .._index._tree import build_tree, cast
-from .._repair._closing import first_equal_row
-from ._elements import Elements, Feature, Section, placed
+from .._simplices import (
+    centring_moves,
+    crosses,
+    diagonal_of,
+    dots,
+    first_equal_row,
+    following,
+    measures,
+    unit,
+)
+from ._elements import (
+    MAX_COPIES,
+    SOLID_TOLERANCE,
+    Elements,
+    Feature,
+    Section,
+    Sizing,
+    expanded_size,
+    metres_in,
+    placed,
+    refuse_more,
+)
 from ._gltf import PlacedMesh, Primitive, placed_meshes
-from ._limits import MAX_COPIES, expanded_size, refuse_more
-from ._step_names import FaceNames
-from ._units import SOLID_TOLERANCE, Sizing, metres_in
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,8 @@ class _Fineness:
     # OpenCASCADE takes seconds for 100,000 on a sphere, and minutes for 300,000.
     further_triangles: int = 50_000
     coarsest_tolerance: float = 0.05
+    # Another cut must shrink the tolerance to this fraction or less.
+    worthwhile: float = 0.7
     # The wall behind a face is the median over this many rays: a knife edge is no thin wall.
     n_rays: int = 15
 
@@ -95,7 +113,7 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     if not meshes:
         entities.check_faces_found(0)
     corners = [placed(x.matrix, y.vertices, y.faces)[0] for x in meshes for y in x.primitives]
-    size = float(np.linalg.norm(np.ptp(np.vstack(corners), axis=0))) / own
+    size = diagonal_of(np.vstack(corners)) / own
     error = sizing.chord_error(metres, size, SOLID_TOLERANCE)
     if entities.has_curves:
         meshes = _tessellated(text, own * error, angle)
@@ -113,7 +131,7 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     # A wall that is thinner than the triangles are deep is only measured at the second try.
     for _ in range(3 if sizing.tolerance is None else 0):
         finer = _finer_tolerance(list(parts.values()), budget, own / sizing.factor(metres))
-        if finer > 0.7 * own * error:
+        if finer > _FINENESS.worthwhile * own * error:
             break
         error = finer / own
         meshes = _tessellated(text, finer, angle)
@@ -124,15 +142,15 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
 
 
-def _finer_tolerance(parts: list[_Part], budget: int, unit: float) -> float:
-    """The tolerance, in metres, that the thin walls need. `unit` is the domain's, in metres."""
+def _finer_tolerance(parts: list[_Part], budget: int, metres: float) -> float:
+    """The tolerance in metres that thin walls need. The domain's unit is so many `metres`."""
     wall = min(part.thinnest_wall() for part in parts)
     tolerance = _FINENESS.thin_wall_tolerance * wall
     while sum(part.n_triangles_at(tolerance) for part in parts) > budget:
         tolerance *= 1.5
         if tolerance > _FINENESS.coarsest_tolerance * wall:
             raise ValueError(
-                f"a curved wall is only {wall / unit:.2g} thick, and would need too many "
+                f"a curved wall is only {wall / metres:.2g} thick, and would need too many "
                 "triangles. Load only that part, or give tolerance= to say how far from the faces "
                 "they may be."
             )
@@ -227,16 +245,16 @@ class _Part:
         self.triangles = first_equal_row(whole.vertices)[whole.corners]
         self._face_of = whole.section_of
         corners = self.vertices[self.triangles]
-        self._crosses = _crosses(corners)
-        self._areas = np.linalg.norm(self._crosses, axis=1) / 2
-        self._own_normals = self._crosses / np.maximum(2 * self._areas, 1e-300)[:, None]
+        self._crosses = crosses(corners)
+        self._areas = measures(corners)
+        self._own_normals = unit(self._crosses)
         given = [0 * x.vertices if x.normals is None else x.normals for x in faces]
         normals = np.vstack(given)[whole.corners]
         # At the tip of a cone there is no normal, and the file gives any.
-        is_sound = np.einsum("tci,ti->tc", normals, self._own_normals) > 0.8
+        is_sound = dots(normals, self._own_normals[:, None]) > 0.8
         self._normals = np.where(is_sound[..., None], normals, self._own_normals[:, None])
-        turns = np.roll(self._normals, -1, axis=1) - self._normals
-        self._sags = np.einsum("tci,tci->tc", turns, np.roll(corners, -1, axis=1) - corners) / 8
+        turns = following(self._normals) - self._normals
+        self._sags = dots(turns, following(corners) - corners) / 8
         self._depths = np.abs(self._sags).max(axis=1)
         # The directions in which a face bends: none for a plane, one for a cylinder, else two.
         n_bends = np.array([np.linalg.matrix_rank(x, rtol=1e-5) - 1 for x in given])
@@ -246,7 +264,7 @@ class _Part:
     @cached_property
     def solid_of(self) -> Integers:
         """A shell ends at the face that leaves no edge open. A cavity's follows its solid's."""
-        edges = np.stack([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=2)
+        edges = np.stack([self.triangles, following(self.triangles)], axis=2)
         ends = np.sort(edges.reshape(-1, 2), axis=1)
         slots = np.flatnonzero(ends[:, 0] != ends[:, 1])
         slots = slots[np.argsort(first_equal_row(ends[slots]), kind="stable")]
@@ -254,7 +272,7 @@ class _Part:
         changes = np.bincount(self._face_of[slots // 3], np.resize([1, -1], len(slots)))
         is_last = np.cumsum(changes) == 0
         shell_of = np.append(0, np.cumsum(is_last))[self._face_of]
-        heights = np.einsum("ti,ti->t", self.vertices[self.triangles[:, 0]], self._crosses)
+        heights = dots(self.vertices[self.triangles[:, 0]], self._crosses)
         return np.cumsum(np.bincount(shell_of, heights) > 0)[shell_of]
 
     def thinnest_wall(self) -> float:
@@ -285,9 +303,9 @@ class _Part:
         corners = self.vertices[self.triangles[rows]]
         inward = -self._own_normals[rows]
         starts = corners.mean(axis=1) + 1e-9 * np.abs(corners).max() * inward
-        n_hits, lengths = cast(tree, starts, inward)
+        n_hits, ranges = cast(tree, starts, inward)
         # An even count starts outside: the wall is so thin that its two sides' triangles cross.
-        return float(np.median(np.where(n_hits % 2 == 1, lengths, 0)))
+        return float(np.median(np.where(n_hits % 2 == 1, ranges, 0)))
 
     def centred_vertices(self) -> Floats:
         """The vertices, moved so that each curved face's triangles have a mean depth of zero."""
@@ -297,15 +315,11 @@ class _Part:
         moves = centring_moves(self.triangles, self._normals, self._areas, gaps, self._is_flat)
         moves = np.pad(moves, [(0, len(self.vertices) - len(moves)), (0, 0)])
         while True:  # A sliver must not turn over.
-            crosses = _crosses((self.vertices + moves)[self.triangles])
-            turned = self.triangles[np.einsum("ti,ti->t", crosses, self._crosses) < 0]
+            moved = crosses((self.vertices + moves)[self.triangles])
+            turned = self.triangles[dots(moved, self._crosses) < 0]
             if len(turned) == 0:
                 return self.vertices + moves
             moves[turned] = 0
-
-
-def _crosses(corners: Floats) -> Floats:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
 
 
 class _Entities:
@@ -392,9 +406,9 @@ class _Entities:
                 shapes.append(shape)
         shapes += self._all("SHAPE_REPRESENTATION")  # If there are no products.
         for context in [link for shape in shapes for link in self.links(shape)[-1:]]:
-            for unit in self.links(context):
-                if "LENGTH_UNIT(" in self._bodies[unit]:
-                    return self._metres(unit)
+            for link in self.links(context):
+                if "LENGTH_UNIT(" in self._bodies[link]:
+                    return self._metres(link)
         return None
 
     def _metres(self, unit: str) -> float | None:
@@ -411,3 +425,100 @@ class _Entities:
             factor *= float(found[1])
             unit = found[2]
         raise ValueError(f"the unit of length {unit} is not read. Export the file in millimetres.")
+
+
+# OpenCASCADE's triangles come without the names of faces and solids, and healing may drop or
+# reorder faces. It does keep each face's colour. So the text that it reads gives every named face
+# a colour that stands for its names.
+
+
+# A colour's channels are digits in this base, in steps of 1 / _STEPS of linear intensity. That is
+# over the 0.01 within which OpenCASCADE merges colours, and white, which names nothing, is beyond.
+_BASE = 48
+_STEPS = 50
+_TEXT = r"'(?:[^']|'')*'"
+_NAMED = re.compile(
+    r"(#\d+)\s*=\s*(ADVANCED_FACE|FACE_SURFACE|MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS|FACETED_BREP)"
+    rf"\s*\(\s*({_TEXT})"
+)
+_COLOUR = re.compile(rf"=\s*(COLOUR_RGB|DRAUGHTING_PRE_DEFINED_COLOUR)\s*\(\s*({_TEXT}|\$)[^;]*;")
+_STYLED = re.compile(rf"(STYLED_ITEM\s*\(\s*(?:{_TEXT}|\$)\s*,\s*\()[^)]*(\)\s*,\s*(#\d+))")
+_ESCAPE = re.compile(r"\\X2\\((?:[0-9A-F]{4})+)\\X0\\|\\X\\([0-9A-F]{2})")
+
+# The names of a face and of its solid; and those of the solid alone.
+_Names = tuple[tuple[str, ...], tuple[str, ...]]
+
+
+class FaceNames:
+    """`text` is the file with its named faces coloured. `links` gives what an entity refers to."""
+
+    def __init__(self, text: str, links: Callable[[str], list[str]]) -> None:
+        names: dict[str, _Names] = {}
+        for number, kind, quoted in _NAMED.findall(text):
+            name = _unescaped(quoted)
+            if name.upper() not in ("", "NONE"):
+                is_face = "FACE" in kind.split("_")
+                for face in [number] if is_face else _faces_of(number, links):
+                    own, of_solid = names.get(face, ((), ()))
+                    names[face] = (*own, name), of_solid if is_face else (name,)
+        self._names = list(dict.fromkeys(names.values()))
+        refuse_more(len(self._names), _BASE**3, "names of faces")
+        codes = {own: code for code, own in enumerate(self._names)}
+        self.text = _coloured(text, {x: codes[own] for x, own in names.items()}) if names else text
+
+    def of(self, colour: Sequence[float] | None) -> _Names:
+        """The names of a face that came back in this colour."""
+        if colour is None or not self._names:
+            return (), ()
+        digits = np.rint(_STEPS * np.array(colour[:3])).astype(int)
+        code = int(digits @ _BASE ** np.arange(3))
+        return self._names[code] if digits.max() < _BASE and code < len(self._names) else ((), ())
+
+
+def _faces_of(solid: str, links: Callable[[str], list[str]]) -> list[str]:
+    outer, *voids = links(solid)
+    shells = [outer, *(shell for oriented in voids for shell in links(oriented))]
+    return [face for shell in shells for face in links(shell)]
+
+
+def _unescaped(quoted: str) -> str:
+    def character(match: re.Match[str]) -> str:
+        return bytes.fromhex(match[1] or f"00{match[2]}").decode("utf-16-be", "replace")
+
+    bare = re.sub(r"[\r\n]", "", quoted[1:-1]).replace("''", "'")
+    return _ESCAPE.sub(character, bare).strip()
+
+
+def _coloured(text: str, codes: dict[str, int]) -> str:
+    """The file with these faces in the colours of their codes, and all other colours white."""
+    last = max(map(int, re.findall(r"#(\d{1,9})\s*=", text)))
+    lines: list[str] = []
+
+    def add(entity: str) -> str:
+        lines.append(f"#{last + len(lines) + 1}={entity};\n")
+        return f"#{last + len(lines)}"
+
+    styles = {}
+    for code in sorted(set(codes.values())):
+        linear = code // _BASE ** np.arange(3) % _BASE / _STEPS
+        srgb = np.where(linear > 0, 1.055 * linear ** (1 / 2.4) - 0.055, 0)
+        style = add(f"COLOUR_RGB('',{','.join(f'{x:.6f}' for x in srgb)})")
+        for wrapper in (
+            "FILL_AREA_STYLE_COLOUR('',{})",
+            "FILL_AREA_STYLE('',({}))",
+            "SURFACE_STYLE_FILL_AREA({})",
+            "SURFACE_SIDE_STYLE('',({}))",
+            "SURFACE_STYLE_USAGE(.BOTH.,{})",
+            "PRESENTATION_STYLE_ASSIGNMENT(({}))",
+        ):
+            style = add(wrapper.format(style))
+        styles[code] = style
+    for face, code in codes.items():
+        add(f"STYLED_ITEM('',({styles[code]}),{face})")
+
+    def restyled(match: re.Match[str]) -> str:
+        return match[1] + styles[codes[match[3]]] + match[2] if match[3] in codes else match[0]
+
+    text = _STYLED.sub(restyled, _COLOUR.sub("=COLOUR_RGB('',1.,1.,1.);", text))
+    head, end, tail = text.rpartition("ENDSEC")
+    return head + "".join(lines) + end + tail

@@ -370,7 +370,7 @@ class _Property(NamedTuple):
     length_type: np.dtype[Any] | None
 
 
-class _Block(NamedTuple):
+class _PlyElement(NamedTuple):
     name: str
     n_rows: int
     properties: list[_Property]
@@ -442,8 +442,8 @@ def _with_strips(
     return np.append(corners, triangles), np.append(sizes, np.full(len(ends), 3))
 
 
-def _read_header(header: str) -> list[_Block]:
-    blocks: list[_Block] = []
+def _read_header(header: str) -> list[_PlyElement]:
+    blocks: list[_PlyElement] = []
     order = None
 
     def stored_as(name: str) -> np.dtype[Any]:
@@ -456,7 +456,7 @@ def _read_header(header: str) -> list[_Block]:
                 case ["format", encoding, *_] if encoding != "ascii":
                     order = _BYTE_ORDERS[encoding]
                 case ["element", name, count] if count.isdecimal():
-                    blocks.append(_Block(name, int(count), []))
+                    blocks.append(_PlyElement(name, int(count), []))
                 case ["property", "list", length, value, name]:
                     blocks[-1].properties.append(
                         _Property(name, stored_as(value), stored_as(length))
@@ -482,7 +482,7 @@ def as_numbers(body: bytes) -> Floats:
     raise ValueError(f"{found} is not a number: the file is damaged.")
 
 
-def _read_block(body: bytes, offset: int, block: _Block) -> tuple[_Columns, int]:
+def _read_block(body: bytes, offset: int, block: _PlyElement) -> tuple[_Columns, int]:
     """An element's columns, and the offset of what follows it."""
     if block.n_rows == 0 or not block.properties:
         return {}, offset
@@ -511,7 +511,7 @@ def _read_block(body: bytes, offset: int, block: _Block) -> tuple[_Columns, int]
     return columns, offset
 
 
-def _row_type(body: bytes, offset: int, block: _Block) -> np.dtype[Any]:
+def _row_type(body: bytes, offset: int, block: _PlyElement) -> np.dtype[Any]:
     """The record type of the row at `offset`, which must fit in the file."""
     fields: list[tuple[Any, ...]] = []
     for index, (_, value_type, length_type) in enumerate(block.properties):

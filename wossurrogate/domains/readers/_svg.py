@@ -19,9 +19,17 @@ import numpy as np
 from ..._arguments import Floats, brief
 from ..._optional import import_extra
 from ...tables import decode
+from .._simplices import signed_area
 from ._drawing import Arc, Clip, Curve, Drawing, Piece, rough_points, transformed
-from ._elements import Feature, Section, chosen_sections
-from ._limits import MAX_COPIES, blaming, expanded_size, refuse_more
+from ._elements import (
+    MAX_COPIES,
+    Feature,
+    Section,
+    blaming,
+    chosen_sections,
+    expanded_size,
+    refuse_more,
+)
 
 _NAMESPACE = "{http://www.w3.org/2000/svg}"
 _LABEL = "{http://www.inkscape.org/namespaces/inkscape}label"
@@ -40,6 +48,7 @@ _INHERITED |= {"stroke", "stroke-opacity", "stroke-width"}
 # Properties that move or hide a shape, and are not applied.
 _UNREAD = "mask", "mask-image", "rotate", "scale", "translate", "offset-path"
 _HIDING = "display", "visibility", "opacity"
+_INVISIBLE = "hidden", "collapse"
 # The size of each unit in CSS pixels.
 _PIXELS = {"": 1, "px": 1, "in": 96, "cm": 96 / 2.54, "mm": 96 / 25.4, "pt": 96 / 72, "pc": 16}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -241,10 +250,7 @@ class _Tree:
             context = _in_viewport(context, outer.style if is_used else {})
         elif tag == "switch":
             children = list(filter(_is_chosen, children))[:1]
-        elif tag in _SHAPES and context.style.get("visibility", "").lower() not in (
-            "hidden",
-            "collapse",
-        ):
+        elif tag in _SHAPES and context.style.get("visibility", "").lower() not in _INVISIBLE:
             yield tag, context
         for child in children:
             yield from self.shapes(child, context, tag == "use")
@@ -386,8 +392,7 @@ def _is_background(curves: list[Curve], context: _Context, page: list[float]) ->
     if not pieces or "coloured" in (_paint(context, "fill"), _paint(context, "stroke")):
         return False
     points = rough_points(pieces)[:, :2]
-    x, y = points.T
-    area = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+    area = abs(signed_area(points))
     spans = np.ptp(points, axis=0)
     return bool((spans > 0.95 * np.array(page[2:])).all() and area > 0.95 * spans.prod())
 

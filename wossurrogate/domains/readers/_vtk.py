@@ -22,7 +22,7 @@ import numpy as np
 from ..._arguments import Floats, Integers, brief
 from ...tables import decode
 from ._cells import CellBlock, CellMesh, block_with_arrays
-from ._limits import blaming, refuse_more
+from ._elements import blaming, refuse_more
 from ._surfaces import as_numbers
 
 _SHAPE_TYPES = {

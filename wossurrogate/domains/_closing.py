@@ -8,9 +8,24 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..._arguments import Booleans, Floats, Integers
-from .._index._facets import dots, lengths, measures, shown
-from .._index._tree import build_tree, contacts
+from .._arguments import Booleans, Floats, Integers
+from ..tables import counted
+from ._index._tree import near_segments
+from ._simplices import (
+    are_single,
+    compacted,
+    components,
+    diagonal_of,
+    dots,
+    first_equal_row,
+    following,
+    is_proper,
+    lengths,
+    measures,
+    shown,
+    side_lengths,
+    welded,
+)
 
 # Seams are closed at the first of these fractions of the diagonal that suffices, to spare thin
 # features. The last covers text files with six digits.
@@ -39,7 +54,7 @@ class Edges:
 
     def __init__(self, faces: Integers) -> None:
         starts = faces.ravel()
-        stops = np.roll(faces, -1, axis=1).ravel()
+        stops = following(faces).ravel()
         low = np.minimum(starts, stops)
         high = np.maximum(starts, stops)
         keys = low * (high.max(initial=0) + 1) + high
@@ -67,26 +82,6 @@ class Edges:
         places = np.repeat(np.arange(len(edges)), counts)
         ranks = np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
         return self._slots[self._first[edges][places] + ranks], places
-
-
-def components(count: int, first: Integers, second: Integers) -> Integers:
-    """A label for each of `count` items, equal for those that the pairs connect."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
-
-
-def first_equal_row(rows: np.ndarray) -> Integers:
-    """For each row, the index of the first row that equals it."""
-    order = np.lexsort(rows.T)
-    ordered = rows[order]
-    is_first = np.ones(len(rows), dtype=bool)
-    is_first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    firsts = np.empty(len(rows), dtype=np.int64)
-    firsts[order] = order[is_first][np.cumsum(is_first) - 1]
-    return firsts
 
 
 def rings_of_segments(segments: Integers) -> list[tuple[list[int], list[int]]]:
@@ -134,10 +129,8 @@ def close_surface(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, 
     soup, fault = _sewn(vertices, faces)
     if len(soup.edges.open) or len(soup.faces) == 0:
         _refuse(vertices, *fault)
-    used, compact = np.unique(soup.faces, return_inverse=True)
-    compact = compact.reshape(-1, 3)
-    edges = soup.edges if len(used) == len(vertices) else Edges(compact)
-    return vertices[used], compact, soup.origins, edges
+    used, faces = compacted(vertices, soup.faces)
+    return used, faces, soup.origins, soup.edges if len(used) == len(vertices) else Edges(faces)
 
 
 def close_soup(corners: Floats) -> tuple[Floats, Integers, Integers]:
@@ -155,15 +148,26 @@ def _sewn(vertices: Floats, faces: Integers) -> tuple[_Soup, tuple[Integers, Int
     """The triangles with their seams closed, and the fewest open edges seen on the way."""
     soup = _Soup(vertices, faces)
     fault = soup.open_edges()
-    for width in soup.seam_widths():
+    widths = _seam_widths(vertices[np.unique(soup.faces)]) if len(soup.edges.open) else []
+    for width in widths:
         if len(soup.edges.open) == 0:
             break
         soup.weld(width)
         # While most edges are open, the seams are wider than this, and splitting is wasted.
-        if len(soup.edges.open) < max(_FEW_EDGES, len(soup.faces)) or width >= soup.widest:
+        if len(soup.edges.open) < max(_FEW_EDGES, len(soup.faces)) or width >= widths[-1]:
             soup.split_at_junctions(width)
         fault = min(fault, soup.open_edges(), key=lambda found: len(found[0]) or np.inf)
     return soup, fault
+
+
+def _seam_widths(vertices: Floats) -> list[float]:
+    diagonal = diagonal_of(vertices)
+    widths = [fraction * diagonal for fraction in _SEAM_WIDTHS]
+    spacing = np.finfo(np.float32 if are_single(vertices) else np.float64).eps
+    rounding = 4 * float(np.abs(vertices).max()) * float(spacing)
+    if rounding > widths[-1]:
+        widths.append(min(rounding, _WIDEST_SEAM * diagonal))
+    return widths
 
 
 def _refuse(vertices: Floats, ends: Integers, counts: Integers) -> NoReturn:
@@ -186,41 +190,19 @@ class _Soup:
         self.vertices = vertices
         faces = first_equal_row(vertices)[faces]
         corners = vertices[faces]
-        sides = np.roll(corners, -1, axis=1) - corners
-        longest = lengths(sides).max(axis=1)
         rounding = 4 * np.finfo(np.float64).eps * np.abs(corners).max(axis=(1, 2))
-        solid = lengths(np.cross(sides[:, 0], sides[:, 1])) > rounding * longest
+        solid = 2 * measures(corners) > rounding * side_lengths(corners).max(axis=1)
         self._replace(faces[solid], np.flatnonzero(solid), np.ones(solid.sum(), np.int64))
 
     def open_edges(self) -> tuple[Integers, Integers]:
         """The ends of the open edges, and how many faces meet at each."""
         return self.edges.ends[self.edges.open], self.edges.counts[self.edges.open]
 
-    def seam_widths(self) -> list[float]:
-        if len(self.edges.open) == 0:
-            return []
-        used = self.vertices[np.unique(self.faces)]
-        diagonal = float(lengths(np.ptp(used, axis=0)))
-        largest = float(np.abs(used).max())
-        is_single = largest < 1e38 and np.array_equal(used, used.astype(np.float32))
-        rounding = 4 * largest * float(np.finfo(np.float32 if is_single else np.float64).eps)
-        widths = [fraction * diagonal for fraction in _SEAM_WIDTHS]
-        if rounding > widths[-1]:
-            widths.append(min(rounding, _WIDEST_SEAM * diagonal))
-        self.widest = widths[-1]
-        return widths
-
     def weld(self, width: float) -> None:
         """Merge the ends of open edges that are within `width` of each other."""
-        from scipy.spatial import KDTree
-
-        loose = np.unique(self.open_edges()[0])
-        pairs = KDTree(self.vertices[loose]).query_pairs(width, output_type="ndarray")
-        if len(pairs):
-            cluster = components(len(loose), *pairs.T)
-            target = np.arange(len(self.vertices))
-            target[loose] = loose[first_equal_row(cluster[:, None])]
-            self._replace(target[self.faces], self.origins, self.copies)
+        faces = welded(self.vertices, np.unique(self.open_edges()[0]), width)[self.faces]
+        if not np.array_equal(faces, self.faces):
+            self._replace(faces, self.origins, self.copies)
 
     def split_at_junctions(self, width: float) -> None:
         """Split faces where the end of one open edge lies on another: a T-junction."""
@@ -245,10 +227,7 @@ class _Soup:
         loose, ends = np.unique(self.edges.ends[open_edges], return_inverse=True)
         ends = ends.reshape(-1, 2)
         points = self.vertices[loose] - self.vertices[loose[0]]
-        tree, _, order = build_tree(points, ends[:, [0, 1, 1]])
-        found = [pair[:2] for pair in contacts(tree, points, points, width, width)]
-        vertex, edge = np.concatenate(found, axis=1)
-        edge = order[edge]
+        vertex, edge = near_segments(points, points, points[ends], width)
         start = points[ends[edge, 0]]
         step = points[ends[edge, 1]] - points[ends[edge, 0]]
         off_middle = np.abs(dots(points[vertex] - start, step) / lengths(step) - lengths(step) / 2)
@@ -264,29 +243,28 @@ class _Soup:
         """Adopt these faces, less those that have collapsed, repeats and shared walls."""
         firsts = first_equal_row(np.sort(faces, axis=1))
         copies = np.bincount(firsts, copies, minlength=len(faces)).astype(np.int64)
-        keep = (copies > 0) & (faces != np.roll(faces, 1, axis=1)).all(axis=1)
-        self.faces = faces[keep]
-        self.origins = origins[keep]
-        self.copies = copies[keep]
-        self.edges = Edges(self.faces)
+        rows = np.flatnonzero((copies > 0) & is_proper(faces))
+        self.edges = Edges(faces[rows])
         if (self.edges.counts[self.edges.open] > 1).any():
-            keep = ~self._shared_walls()
-            edges = Edges(self.faces[keep])
-            if (edges.counts[edges.open] == 1).sum() <= (self.edges.counts == 1).sum():
-                self.faces = self.faces[keep]
-                self.origins = self.origins[keep]
-                self.copies = self.copies[keep]
+            fewer = rows[~_shared_walls(self.edges, copies[rows])]
+            edges = Edges(faces[fewer])
+            if (edges.counts == 1).sum() <= (self.edges.counts == 1).sum():  # No gap has opened.
+                rows = fewer
                 self.edges = edges
+        self.faces = faces[rows]
+        self.origins = origins[rows]
+        self.copies = copies[rows]
 
-    def _shared_walls(self) -> Booleans:
-        """Repeated faces that branch off the surface: two touching parts each gave the wall."""
-        repeated = self.copies > self.copies.min()
-        slots = np.flatnonzero(np.repeat(repeated, 3))
-        edges = self.edges.of_slot[slots]
-        count = len(self.faces)
-        sheet = components(count + len(self.edges.ends), slots // 3, count + edges)[:count]
-        branching = slots[(self.edges.counts[edges] % 2 == 1) & (self.edges.counts[edges] > 1)]
-        return repeated & np.isin(sheet, sheet[branching // 3])
+
+def _shared_walls(edges: Edges, copies: Integers) -> Booleans:
+    """Repeated faces that branch off the surface: two touching parts each gave the wall."""
+    repeated = copies > copies.min()
+    slots = np.flatnonzero(np.repeat(repeated, 3))
+    own = edges.of_slot[slots]
+    count = len(copies)
+    sheet = components(count + len(edges.ends), slots // 3, count + own)[:count]
+    branching = slots[(edges.counts[own] % 2 == 1) & (edges.counts[own] > 1)]
+    return repeated & np.isin(sheet, sheet[branching // 3])
 
 
 def fill_gaps(vertices: Floats, faces: Integers) -> tuple[Floats, Integers, Integers]:
@@ -355,7 +333,3 @@ def _flat_cover(
     if len(triangles) == 0 or np.linalg.det(flat[:, 1:] - flat[:, :1]).min() < -1e-12:
         return None, []
     return np.concatenate(rings)[triangles], islands
-
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

@@ -8,20 +8,37 @@ rounding: solids first grow by the least amount that closes such gaps.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._arguments import Floats, Integers
-from .._domain import as_bounds
-from .._geometry import Frame, rows_by_label
-from .._index._boxes import hull_of, meeting
-from .._index._facets import dots, lengths, measures, normals, shown
-from .._index._tree import Tree, TreeGeometry, build_tree, contacts
-from ._closing import Edges, GapError, close_surface, components, fill_gaps, first_equal_row
+from .._arguments import Floats, Integers
+from ._closing import Edges, GapError, close_surface, fill_gaps
+from ._domain import as_bounds
+from ._geometry import Frame, rows_by_label
+from ._index._boxes import hull_of, meeting
+from ._index._facets import normals
+from ._index._tree import Tree, TreeGeometry, contacts, meetings, tree_of
+from ._simplices import (
+    are_single,
+    box_round,
+    compacted,
+    components,
+    crosses,
+    diagonal_of,
+    dots,
+    enclosed_volume,
+    first_equal_row,
+    following,
+    is_proper,
+    lengths,
+    measures,
+    shown,
+    unit_normals,
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +71,20 @@ class RepairRule:
 _RULE = RepairRule()
 
 
+class FileStructure(NamedTuple):
+    """What a file tells of its faces, beyond a label for each."""
+
+    # A number for each face, and further names, each for the faces with any of these numbers.
+    sections: Integers | None = None
+    aliases: Mapping[str, Sequence[int]] = {}
+    # The number of the object that each face is from. If these are solids, as in a CAD file, one
+    # that lies within another is buried in it, and is no cavity.
+    objects: Integers | None = None
+    are_solids: bool = False
+    # How far faces that were cut from curved ones may be from them.
+    chord_error: float = 0.0
+
+
 class Solid(NamedTuple):
     """Triangles that face outwards, each with a label."""
 
@@ -62,13 +93,17 @@ class Solid(NamedTuple):
     labels: Integers
 
     @property
+    def corners(self) -> Floats:
+        return self.vertices[self.faces]
+
+    @property
     def volume(self) -> float:
         """Negative if the faces point inwards."""
-        return float(np.linalg.det(self.vertices[self.faces] - self.vertices[0]).sum()) / 6
+        return enclosed_volume(self.corners)
 
     @property
     def area(self) -> float:
-        return float(measures(self.vertices[self.faces]).sum())
+        return float(measures(self.corners).sum())
 
     def inverted(self) -> Solid:
         return self._replace(faces=self.faces[:, ::-1])
@@ -174,18 +209,12 @@ def snap_to(values: Floats, levels: Floats, tolerance: float) -> None:
     np.copyto(values, closest, where=np.abs(closest - values) <= tolerance)
 
 
-def _normals(solid: Solid) -> Floats:
-    corners = solid.vertices[solid.faces]
-    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    return crosses / np.maximum(lengths(crosses), 1e-300)[:, None]
-
-
 def _vertex_offsets(solid: Solid, distances: Floats, weights: Floats) -> Floats:
     """For each vertex, the move that best takes the faces round it outwards by `distances`.
 
     It is by least squares, with a weight for each corner of each face.
     """
-    normals = _normals(solid)
+    normals = unit_normals(solid.corners)
     # The small diagonal keeps a needle's tip from flying off.
     matrices = np.tile(1e-3 * np.eye(3), (len(solid.vertices), 1, 1))
     sums = np.zeros(solid.vertices.shape)
@@ -201,7 +230,7 @@ def closed_shells(vertices: Floats, faces: Integers) -> list[Solid]:
     its faces are paired in their order: files list body after body.
     """
     faces = first_equal_row(vertices)[faces]
-    rows = np.flatnonzero((faces != np.roll(faces, 1, axis=1)).all(axis=1))
+    rows = np.flatnonzero(is_proper(faces))
     if len(rows) == 0:
         return []
     edges = Edges(faces[rows])
@@ -211,34 +240,28 @@ def closed_shells(vertices: Floats, faces: Integers) -> list[Solid]:
     pieces[np.isin(pieces, pieces[np.flatnonzero(is_odd[edges.of_slot]) // 3])] = -1  # Seams.
     shells = []
     for _, piece in rows_by_label(pieces):
-        whole = _compact(Solid(vertices, faces[rows[piece]], rows[piece]))
+        own = rows[piece]
         try:
-            points, triangles, origins, own_edges = close_surface(whole.vertices, whole.faces)
+            points, triangles, origins, own_edges = close_surface(*compacted(vertices, faces[own]))
         except ValueError:
             return []
         turned, sheets = oriented_alike(triangles, own_edges)
         shells += [
-            _compact(Solid(points, turned[sheet], whole.labels[origins[sheet]]))
+            Solid(*compacted(points, turned[sheet]), own[origins[sheet]])
             for _, sheet in rows_by_label(sheets)
         ]
     return [] if any(len(Edges(shell.faces).open) for shell in shells) else shells
 
 
-def _unite_fitted(
-    shells: list[Solid],
-    objects: Integers | None,
-    are_solids: bool,
-    tolerance: float,
-    chord_error: float,
-) -> Solid:
+def _unite_fitted(shells: list[Solid], structure: FileStructure, tolerance: float) -> Solid:
     """`_unite_shells`, with shafts tight in their bores if the triangles' error is known."""
-    if chord_error:
-        return _unite_shells(tight_fits(shells, chord_error)[0], objects, are_solids, tolerance)
-    united = _unite_shells(shells, objects, are_solids, tolerance)
-    fitted = tight_fits(shells, _RULE.coarse * float(lengths(np.ptp(united.vertices, axis=0))))[0]
+    if structure.chord_error:
+        return _unite_shells(tight_fits(shells, structure.chord_error)[0], structure, tolerance)
+    united = _unite_shells(shells, structure, tolerance)
+    fitted = tight_fits(shells, _RULE.coarse * diagonal_of(united.vertices))[0]
     changes = [abs(x.area - y.area) for x, y in zip(fitted, shells, strict=True) if x is not y]
     if changes:
-        slivers = united.area - _unite_shells(fitted, objects, are_solids, tolerance).area
+        slivers = united.area - _unite_shells(fitted, structure, tolerance).area
         if slivers > _RULE.slivers * sum(changes):
             warnings.warn(
                 f"Curved parts seem to fit one another, but their triangles leave slivers of air "
@@ -284,7 +307,9 @@ def _swollen(shell: Solid, distances: Floats) -> Solid:
         return shell
     is_moved = np.repeat(distances[:, None] > 0, 3, axis=1)
     directions = _vertex_offsets(shell, np.ones(len(distances)), is_moved.astype(np.float64))
-    is_across = np.abs(dots(directions[shell.faces], _normals(shell)[:, None])) < _RULE.facing
+    is_across = (
+        np.abs(dots(directions[shell.faces], unit_normals(shell.corners)[:, None])) < _RULE.facing
+    )
     weights = np.where(is_moved, 1.0, 1e6 * is_across)
     return shell._replace(vertices=shell.vertices + _vertex_offsets(shell, distances, weights))
 
@@ -293,9 +318,8 @@ class _CurvedFaces:
     """The triangles of a shell that stand for curved faces, in `rows`."""
 
     def __init__(self, shell: Solid) -> None:
-        self._shell = shell
-        self._corners = shell.vertices[shell.faces]
-        self._normals = _normals(shell)
+        self._corners = shell.corners
+        self._normals = unit_normals(self._corners)
         self._convex, self._concave = _chord_depths(shell)
         self.depths = np.maximum(self._convex, self._concave)
         self.rows = np.flatnonzero(self.depths)
@@ -308,16 +332,16 @@ class _CurvedFaces:
         return float(measures(self._corners[np.unique(rows)]).sum())
 
     @cached_property
-    def _tree(self) -> tuple[Tree, Integers, Integers]:
-        return build_tree(self._shell.vertices, self._shell.faces[self.rows])
+    def _tree(self) -> tuple[Tree, Integers]:
+        return tree_of(self._corners[self.rows])
 
     def touching(self, other: _CurvedFaces) -> Integers:
         """Two rows: its triangles, and those of the other whose edges lie on them as in a bore."""
-        tree, _, order = self._tree
+        tree, order = self._tree
         corners = other._corners[other.rows]
-        edges = corners.reshape(-1, 3), np.roll(corners, 1, axis=1).reshape(-1, 3)
-        reach = _RULE.touch * float(np.median(self.depths[self.rows]))
-        slots, found = np.hstack([pairs[:2] for pairs in contacts(tree, *edges, reach, 0.0)])
+        edges = corners.reshape(-1, 3), following(corners).reshape(-1, 3)
+        thickness = _RULE.touch * float(np.median(self.depths[self.rows]))
+        slots, found = meetings(tree, *edges, thickness, 0.0)
         i = self.rows[order[found]]
         j = other.rows[slots // 3]
         fits = self._convex[i] * other._concave[j] + self._concave[i] * other._convex[j] > 0
@@ -327,18 +351,18 @@ class _CurvedFaces:
 
 def _chord_depths(shell: Solid) -> list[Floats]:
     """About how far each triangle reaches below the curved face that it stands for, and above."""
-    corners = shell.vertices[shell.faces]
+    corners = shell.corners
     slots = np.array(Edges(shell.faces).slot_pairs())
-    sides = (np.roll(corners, -1, axis=1) - corners).reshape(-1, 3)[slots[0]]
-    crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[slots // 3]
-    bends = np.arctan2(dots(np.cross(*crosses), sides) / lengths(sides), dots(*crosses))
+    sides = (following(corners) - corners).reshape(-1, 3)[slots[0]]
+    both = crosses(corners)[slots // 3]
+    bends = np.arctan2(dots(np.cross(*both), sides) / lengths(sides), dots(*both))
     is_level = np.abs(bends) < _RULE.bends[0]
     bends[is_level | (np.abs(bends) > _RULE.bends[1])] = 0
-    widths = lengths(crosses) / lengths(sides)
+    widths = lengths(both) / lengths(sides)
     # A chord of width w is w θ / 8 below its arc. A flat face beside a fillet is no such chord.
     depths = np.minimum(widths, 3 * widths[::-1]) * bends / 8
-    both = np.maximum([depths.ravel(), -depths.ravel()], 0)
-    found = [np.bincount(slots.ravel() // 3, x, len(corners)).astype(np.float64) for x in both]
+    signed = np.maximum([depths.ravel(), -depths.ravel()], 0)
+    found = [np.bincount(slots.ravel() // 3, x, len(corners)).astype(np.float64) for x in signed]
     # The last triangle of a cylinder has no bent edge, but lies in one plane with its neighbour.
     level = slots[:, is_level] // 3
     for own in found:
@@ -346,21 +370,19 @@ def _chord_depths(shell: Solid) -> list[Floats]:
     return found
 
 
-def _unite_shells(
-    shells: list[Solid], objects: Integers | None, are_solids: bool, tolerance: float
-) -> Solid:
+def _unite_shells(shells: list[Solid], structure: FileStructure, tolerance: float) -> Solid:
     """The union. A shell that lies within a body and faces the other way is a cavity in it.
 
     Where no shell does, faces may point either way, and any shell that floats freely within a
     body of its own object is a cavity.
     """
-    nest = _Nesting(shells, objects, tolerance)
+    nest = _Nesting(shells, structure.objects, tolerance)
     holders = nest.holders()
     opposed = {i for i, j in holders.items() if nest.volumes[i] * nest.volumes[j] < 0}
     hosts = [-1] * len(shells)
     for i, j in holders.items():
         is_cavity = i in opposed
-        if not opposed and not are_solids and nest.owners[i] == nest.owners[j]:
+        if not opposed and not structure.are_solids and nest.owners[i] == nest.owners[j]:
             is_cavity = nest.floats_freely(i, j)
         if is_cavity and hosts[j] < 0:
             hosts[i] = j
@@ -375,7 +397,7 @@ class _Nesting:
         self.volumes = np.array([shell.volume for shell in shells])
         self.shells = [x if x.volume > 0 else x.inverted() for x in shells]
         self.owners = [0 if objects is None else objects[shell.labels[0]] for shell in shells]
-        self._boxes = np.array([(x.vertices.min(axis=0), x.vertices.max(axis=0)) for x in shells])
+        self._boxes = np.array([box_round(shell.vertices) for shell in shells])
         self._bodies = [shell.manifold(-self._boxes[0, 0]) for shell in self.shells]
         self._tolerance = tolerance
 
@@ -408,11 +430,6 @@ class _Nesting:
         return float((self._bodies[i] ^ self._bodies[j]).volume() / abs(self.volumes[i]))
 
 
-def _compact(solid: Solid) -> Solid:
-    used, faces = np.unique(solid.faces, return_inverse=True)
-    return Solid(solid.vertices[used], faces.reshape(-1, 3), solid.labels)
-
-
 class ClosedSurface:
     """Closed triangles, with the input row of each: -1 for one that fills a gap."""
 
@@ -423,7 +440,7 @@ class ClosedSurface:
         self.faces = faces
         self.origins = origins
         self.edges = edges
-        self.bounds = as_bounds([vertices.min(axis=0), vertices.max(axis=0)])
+        self.bounds = as_bounds(box_round(vertices))
         self.areas = measures(vertices[faces] / np.ptp(self.bounds, axis=0).max())
         self.shells = components(len(faces), *(slots // 3 for slots in edges.slot_pairs()))
 
@@ -448,28 +465,19 @@ class ClosedSurface:
 
 
 def repair(
-    vertices: Floats,
-    faces: Integers,
-    objects: Integers | None,
-    are_solids: bool,
-    chord_error: float,
-    fill_holes: bool,
+    vertices: Floats, faces: Integers, structure: FileStructure, fill_holes: bool
 ) -> ClosedSurface:
-    """Close the seams, and unite the shells that overlap or touch.
-
-    `objects` numbers the object of a file that each face is from. If these `are_solids`, as in a
-    CAD file, one that lies within another is buried in it, and is no cavity. Faces that were
-    cut from curved ones are within `chord_error` of them.
-    """
+    """Close the seams, and unite the shells that overlap or touch."""
     try:
-        return _as_one_solid(vertices, faces, objects, are_solids, chord_error)
+        return _as_one_solid(vertices, faces, structure)
     except GapError:
         if not fill_holes:
             raise
     vertices, faces, origins = fill_gaps(vertices, faces)
+    objects = structure.objects
     objects = None if objects is None or (origins < 0).any() else objects[origins]
     try:
-        filled = _as_one_solid(vertices, faces, objects, are_solids, chord_error)
+        filled = _as_one_solid(vertices, faces, structure._replace(objects=objects))
     except GapError as error:
         fix = "Filling could not close this gap: export the part again as a watertight solid."
         raise ValueError(f"{error.fault} {fix}") from None
@@ -477,17 +485,11 @@ def repair(
     return filled
 
 
-def _as_one_solid(
-    vertices: Floats,
-    faces: Integers,
-    objects: Integers | None,
-    are_solids: bool,
-    chord_error: float,
-) -> ClosedSurface:
+def _as_one_solid(vertices: Floats, faces: Integers, structure: FileStructure) -> ClosedSurface:
     def united(shells: list[Solid]) -> ClosedSurface:
-        smallest = min(float(lengths(np.ptp(shell.vertices, axis=0))) for shell in shells)
+        smallest = min(diagonal_of(shell.vertices) for shell in shells)
         tolerance = _touching_distance(np.vstack([shell.vertices for shell in shells]), smallest)
-        solid = _unite_fitted(shells, objects, are_solids, tolerance, chord_error)
+        solid = _unite_fitted(shells, structure, tolerance)
         surface = ClosedSurface(*close_surface(solid.vertices, solid.faces))
         surface.origins = solid.labels[surface.origins]
         return surface
@@ -502,7 +504,7 @@ def _as_one_solid(
         for shell in shells:
             ClosedSurface(*shell, Edges(shell.faces)).check()
         return united(shells)
-    may_overlap = whole.shells.max() > 0 and (are_solids or _shells_touch(whole))
+    may_overlap = whole.shells.max() > 0 and (structure.are_solids or _shells_touch(whole))
     shells = closed_shells(vertices, faces) if may_overlap else []
     if len(shells) < 2:
         return whole
@@ -512,8 +514,8 @@ def _as_one_solid(
 
 def _touching_distance(vertices: Floats, smallest: float) -> float:
     """How near shells must be to touch: what six printed digits or single precision can leave."""
-    rounding = 1e-6 * float(lengths(np.ptp(vertices, axis=0)))
-    if np.abs(vertices).max() < 1e38 and np.array_equal(vertices, vertices.astype(np.float32)):
+    rounding = 1e-6 * diagonal_of(vertices)
+    if are_single(vertices):
         rounding = max(rounding, float(np.finfo(np.float32).eps * np.abs(vertices).max()))
     return min(rounding, 1e-3 * smallest)
 
@@ -527,7 +529,7 @@ def _shells_touch(surface: ClosedSurface) -> bool:
     owners[surface.edges.of_slot] = shells.repeat(3)
     starts, ends = exact.walk_vertices[surface.edges.ends.T]
     # Most edges of the largest shell are far from all the others.
-    boxes = np.sort(np.stack([starts, ends], axis=1), axis=1)
+    boxes = box_round(np.stack([starts, ends], axis=1))
     near = meeting(boxes, hull_of(boxes[owners != np.bincount(shells).argmax()]), gap)
     found = contacts(exact.tree, starts[near], ends[near], gap, gap)
     return any((owners[near[i]] != shells[exact.order[j]]).any() for i, j, _ in found)
@@ -556,7 +558,7 @@ def _check_contacts(
     """Look for edges that enter a face."""
     points = surface.walk_vertices
     order = surface.order
-    diagonal = float(lengths(np.ptp(points, axis=0)))
+    diagonal = diagonal_of(points)
     rounding = 16 * np.finfo(np.float64).eps * float(np.abs(surface.vertices).max())
     tolerance = max(_RULE.touching * diagonal, rounding)
     starts, ends = points[edges.ends.T]
