@@ -20,6 +20,7 @@ import numpy as np
 from .._arguments import Floats, Integers
 from ..domains import Ball, Frame
 from ..problems import Operator, PreparedProblem
+from ..walks import aligned_rows
 
 #: Kernels take this many lanes at a time, so that their scratch rows stay in the L1 cache.
 TILE = 256
@@ -192,6 +193,11 @@ class Basis(ABC):
         if self.coefficients is None:
             return columns
         return along(self.coefficients, columns)[None]
+
+
+def scratch(n_rows: int) -> Floats:
+    """A kernel's rows for one tile. Their extra cache line keeps them out of each other's sets."""
+    return aligned_rows(n_rows, TILE + 8)
 
 
 def along(direction: Floats, lanes: Floats) -> Floats:

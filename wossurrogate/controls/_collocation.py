@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._arguments import Floats, Integers
-from .._kernels import kernel
+from .._kernels import borrowed, kernel
 from ..problems import PreparedProblem
 from ..sampling import log
 from ..walks import STEPS_IN_A_SAMPLE, Walker
@@ -367,34 +367,40 @@ def _add_bumps(
     out: Floats,
 ) -> None:
     """With s = |z|² + w² and ψ = s^(−d/2), the gradient is zψ and the Laplacian d w² ψ / s."""
+    lanes, form, centres, out = borrowed((lanes, form, centres, out))
     dim, n = lanes.shape
-    squares = np.empty(TILE)
-    outward = np.empty(TILE)
+    second = min(1, dim - 1)  # Axes that are missing are never read.
+    third = dim - 1
     for start in range(0, n, TILE):
-        count = min(TILE, n - start)
-        level = form[0, start:]
+        x = lanes[0, start : start + TILE]
+        y = lanes[second, start:]
+        z = lanes[third, start:]
+        a0 = form[0, start:]
+        ax = form[1, start:]
+        ay = form[1 + second, start:]
+        az = form[1 + third, start:]
         bend = form[dim + 1, start:]
         for k in range(len(rows)):
+            px = centres[k, 0]
+            py = centres[k, second]
+            pz = centres[k, third]
             smoothing = smoothings[k]
             weight = weights[k]
             total = out[rows[k], start:]
-            squares[:] = smoothing
-            outward[:] = 0.0
-            for axis in range(dim):
-                y = lanes[axis, start:]
-                direction = form[1 + axis, start:]
-                centre = centres[k, axis]
-                for i in range(count):
-                    squares[i] += (y[i] - centre) * (y[i] - centre)
-                    outward[i] += (y[i] - centre) * direction[i]
             if dim == 2:
-                for i in range(count):
-                    inverse = 1.0 / squares[i]
-                    slopes = (outward[i] + 2.0 * bend[i] * smoothing * inverse) * inverse
-                    total[i] += weight * (slopes + 0.5 * level[i] * log(squares[i]))
-                continue
-            for i in range(count):
-                inverse = 1.0 / squares[i]
-                psi = math.sqrt(inverse) * (inverse if dim == 3 else 1.0)
-                slopes = outward[i] + dim * bend[i] * smoothing * inverse
-                total[i] += weight * psi * (slopes + (2 - dim) * level[i] * squares[i])
+                for i in range(len(x)):
+                    s = smoothing + (x[i] - px) ** 2 + (y[i] - py) ** 2
+                    outward = ax[i] * (x[i] - px) + ay[i] * (y[i] - py)
+                    slopes = (outward * s + 2.0 * bend[i] * smoothing) / (s * s)
+                    total[i] += weight * (slopes + 0.5 * a0[i] * log(s))
+            elif dim == 3:
+                for i in range(len(x)):
+                    s = smoothing + (x[i] - px) ** 2 + (y[i] - py) ** 2 + (z[i] - pz) ** 2
+                    outward = ax[i] * (x[i] - px) + ay[i] * (y[i] - py) + az[i] * (z[i] - pz)
+                    above = (outward - a0[i] * s) * s + 3.0 * bend[i] * smoothing
+                    total[i] += weight * above / (s * s * math.sqrt(s))
+            else:
+                for i in range(len(x)):
+                    s = smoothing + (x[i] - px) ** 2
+                    above = (ax[i] * (x[i] - px) + a0[i] * s) * s + bend[i] * smoothing
+                    total[i] += weight * above / (s * math.sqrt(s))

@@ -31,10 +31,10 @@ from scipy.special import erfcx
 
 from .._arguments import Booleans, Floats, Integers
 from .._costs import EXP, INVERSE_ROOT, PRODUCT, TABLE
-from .._kernels import inlined, kernel, polynomial
+from .._kernels import borrowed, inlined, kernel, polynomial
 from .._records import Record
 from ..sampling import Grid, Table, exp, log, look_up, ratio_offset
-from ._basis import NO_FORM, ROUNDING, TILE, Basis, FitOperator, plain_fields, writable
+from ._basis import NO_FORM, ROUNDING, TILE, Basis, FitOperator, plain_fields, scratch, writable
 
 #: A term has up to N_RAMPS ramps, and a ramp has the powers m = 0 to N_POWERS − 1.
 N_RAMPS = 3
@@ -173,7 +173,9 @@ class HeatKernels(Basis):
         operator = self.operator
         tables = _sphere_tables(operator.dim if self.terms.radii.any() else 0)
         out = self._zeros(lanes)
-        _add_terms(lanes, form, operator.drift, float(operator.killing), self._sum, tables, out)
+        work = scratch(_W + operator.dim)
+        killing = float(operator.killing)
+        _add_terms(lanes, form, operator.drift, killing, self._sum, tables, work, out)
         return out
 
     def local_rounding(self, lanes: Floats) -> Floats:
@@ -244,11 +246,14 @@ def _add_terms(
     killing: float,
     terms: _TermSum,
     tables: tuple[Table, Table],
+    work: Floats,
     out: Floats,
 ) -> None:
     """Add each term's form, or else its value, to its row of `out`."""
+    lanes, form, drift, terms, tables, work, out = borrowed(
+        (lanes, form, drift, terms, tables, work, out)
+    )
     dim = len(drift)
-    work = np.empty((_W + dim, TILE))
     result = work[_FORM if len(form) else _VALUE]
     for start in range(0, lanes.shape[1], TILE):
         count = min(TILE, lanes.shape[1] - start)

@@ -22,9 +22,9 @@ from numpy.polynomial.polynomial import polyder
 
 from .._arguments import Floats, Integers
 from .._costs import ARCTANGENT, DIVISION, EXP, INVERSE_ROOT, PRODUCT, TABLE
-from .._kernels import kernel, polynomial
+from .._kernels import borrowed, kernel, polynomial
 from ..sampling import Grid, Table, exp, look_up
-from ._basis import NO_FORM, TILE, Basis, FitOperator, along, dots
+from ._basis import NO_FORM, TILE, Basis, FitOperator, along, dots, scratch
 
 #: Smaller terms are raised to this exponent: their squares would be subnormal numbers, and slow.
 LOWEST_EXPONENT = -300.0
@@ -88,10 +88,11 @@ def radial_series(orders: Floats, kappa: float, radius: float) -> Floats:
 def sum_series(series: Floats, argument: Floats) -> Floats:
     """Each row of `series` as a polynomial in the argument, by Horner's rule."""
     out = np.zeros((len(series), len(argument)))
+    argument, sums = borrowed((argument, out))
     for start in range(0, len(argument), TILE):
         q = argument[start : start + TILE]
         for row in range(len(series)):
-            total = out[row, start:]
+            total = sums[row, start:]
             for power in range(series.shape[1] - 1, -1, -1):
                 coefficient = series[row, power]
                 for i in range(len(q)):
@@ -152,7 +153,8 @@ class Monopoles(Basis):
         if len(form):  # The derivative of e^{−b·z} acts on v like a₀.
             form = np.vstack([form[0] - along(operator.drift, form[1:-1]), form[1:]])
         tilts = -along(operator.drift, lanes)
-        _add_profiles(lanes, np.ascontiguousarray(form), tilts, self._sum, profile, falling, out)
+        tables = profile, falling
+        _add_profiles(lanes, np.ascontiguousarray(form), tilts, self._sum, tables, scratch(3), out)
         return out
 
     @property
@@ -181,6 +183,7 @@ class Dipoles(Monopoles):
 @kernel
 def _add_plane_dipoles(lanes: Floats, form: Floats, terms: _PoleSum, out: Floats) -> None:
     """w·z / |z|², for κ = 0."""
+    lanes, form, terms, out = borrowed((lanes, form, terms, out))
     scales = np.exp(-terms.log_scales)
     for start in range(0, lanes.shape[1], 2 * TILE):
         x = lanes[0, start : start + 2 * TILE]
@@ -210,6 +213,7 @@ def _add_plane_dipoles(lanes: Floats, form: Floats, terms: _PoleSum, out: Floats
 @kernel
 def _add_inverse_distances(lanes: Floats, form: Floats, terms: _PoleSum, out: Floats) -> None:
     """w P₃(|z|) = w √(π/2) / |z|, for κ = 0."""
+    lanes, form, terms, out = borrowed((lanes, form, terms, out))
     weights = math.sqrt(math.pi / 2) * terms.weights[:, 0] * np.exp(-terms.log_scales)
     for start in range(0, lanes.shape[1], 2 * TILE):
         x = lanes[0, start : start + 2 * TILE]
@@ -240,18 +244,22 @@ def _add_profiles(
     form: Floats,
     tilts: Floats,
     terms: _PoleSum,
-    profile: Table,
-    falling: Table,
+    tables: tuple[Table, Table],
+    work: Floats,
     out: Floats,
 ) -> None:
     """m P, where m = w for a monopole and w·z for a dipole, and P includes e^{tilt − log scale}.
 
     With Q the `falling` profile, of two dimensions more, its form is m (a₀P − a·z Q) + a·∇m P.
     """
+    lanes, form, tilts, terms, tables, work, out = borrowed(
+        (lanes, form, tilts, terms, tables, work, out)
+    )
+    profile, falling = tables
     has_form = len(form) > 0
-    values = np.empty(TILE)
-    slopes = np.empty(TILE)
-    outward = np.empty(TILE)
+    values = work[0]
+    slopes = work[1]
+    outward = work[2]
     for start in range(0, lanes.shape[1], TILE):
         tilt = tilts[start : start + TILE]
         count = len(tilt)
@@ -262,7 +270,8 @@ def _add_profiles(
             _profile_at(lanes, start, tilt, pole, terms.log_scales[term], profile, values)
             if has_form:
                 _profile_at(lanes, start, tilt, pole, terms.log_scales[term], falling, slopes)
-                outward[:] = 0.0
+                for i in range(count):
+                    outward[i] = 0.0
                 for axis in range(len(lanes)):
                     y = lanes[axis, start:]
                     direction = form[1 + axis, start:]

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._arguments import Floats, Integers
 from .._costs import MONOMIAL
-from .._kernels import kernel
-from ._basis import NO_FORM, ROUNDING, TILE, Basis, FitOperator
+from .._kernels import borrowed, kernel
+from ._basis import NO_FORM, ROUNDING, TILE, Basis, FitOperator, scratch
 
 #: The sorted indices of a monomial's factors: (0, 0, 2) is y₀² y₂. The index after the lanes' last
 #: row stands for |y|².
@@ -108,7 +108,8 @@ class MonomialTree(NamedTuple):
     def __call__(self, lanes: Floats, form: Floats = NO_FORM) -> Floats:
         """The first-order form, or else the value, of each polynomial at each lane."""
         out = np.zeros((self.n_polynomials, lanes.shape[1]))
-        _add_monomials(lanes, form, self, int(self.depths.max(initial=0)), out)
+        paths = scratch(2 * self.depths.max(initial=0) + 2)
+        _add_monomials(lanes, form, self, paths, scratch(2 * len(lanes) + 2), out)
         return out
 
 
@@ -150,18 +151,21 @@ class Polynomials(Basis):
 
 @kernel
 def _add_monomials(
-    lanes: Floats, form: Floats, tree: MonomialTree, degree: int, out: Floats
+    lanes: Floats, form: Floats, tree: MonomialTree, paths: Floats, variables: Floats, out: Floats
 ) -> None:
     """A monomial m y_i has the form y_i form(m) + a_i m, by the product rule."""
-    n_variables, n = lanes.shape
+    lanes, form, tree, paths, variables, out = borrowed((lanes, form, tree, paths, variables, out))
+    n = lanes.shape[1]
     has_form = len(form) > 0
     # By depth, the monomials on the way to the present node, and their forms.
-    values = np.ones((degree + 1, TILE))
-    forms = np.empty((degree + 1, TILE))
+    values = paths[: len(paths) // 2]
+    forms = paths[len(values) :]
+    values[0] = 1.0
     results = forms if has_form else values
     # Each variable and then |y|², and their derivatives along a.
-    factors = np.empty((n_variables + 1, TILE))
-    slopes = np.zeros((n_variables + 1, TILE if has_form else 0))
+    factors = variables[: len(lanes) + 1]
+    slopes = variables[len(factors) :]
+    slopes[:] = 0.0
     for start in range(0, n, TILE):
         count = min(TILE, n - start)
         _load_variables(lanes, form, start, count, factors, slopes)
@@ -199,8 +203,8 @@ def _load_variables(
 ) -> None:
     squares = factors[len(lanes)]
     outward = slopes[len(lanes)]
-    squares[:] = 0.0
-    outward[:] = 0.0
+    for i in range(count):
+        squares[i] = outward[i] = 0.0
     for axis in range(len(lanes)):
         y = lanes[axis, start:]
         factor = factors[axis]

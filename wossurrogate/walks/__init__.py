@@ -1,7 +1,7 @@
 """Start points in, weighted samples out. Only walks through materials read f and g."""
 
 from ._interfaces import InterfaceWalker, Payoffs
-from ._lanes import Lanes
+from ._lanes import Lanes, aligned_rows
 from ._law import FirstStep, Samples, StepLaw
 from ._loop import Walks
 from ._majorants import BoundTooLowError

@@ -58,11 +58,11 @@ class Lanes:
         self._rows = {name: dim + 2 + k for k, name in enumerate(names)}
         # An odd number of cache lines to a row keeps the rows out of each other's cache sets.
         self.capacity = 8 * ((capacity + 7) // 8 | 1)
-        self.state = _aligned(dim + 2 + len(self._rows), self.capacity)
+        self.state = aligned_rows(dim + 2 + len(self._rows), self.capacity)
         self.position = self.state[:dim]
         self.radius = self.state[dim]
         self.shell = self.state[dim + 1]
-        self.words, self.counters = _aligned(2, self.capacity).view(np.uint64)
+        self.words, self.counters = aligned_rows(2, self.capacity).view(np.uint64)
         self.walks = np.empty(self.capacity, np.uint32)
         self.scratch = np.empty(self.capacity)
         self.contacts = np.empty((0, 0))
@@ -88,7 +88,7 @@ class Lanes:
         return Lanes(self.dim, self._rows, capacity)
 
 
-def _aligned(n_rows: int, capacity: int) -> Floats:
+def aligned_rows(n_rows: int, capacity: int) -> Floats:
     """Rows that start on a cache line, so that no vector load spans two."""
     memory = np.empty(n_rows * capacity + 8)
     skipped = -memory.ctypes.data % 64 // 8
