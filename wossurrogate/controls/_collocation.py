@@ -37,8 +37,9 @@ class CollocationTuning:
     most_columns: int = 3400
     #: The fraction of a stage's new functions that are poles, if all variance is the boundary's.
     pole_fraction: float = 0.5
-    #: The fraction of the others that are bumps.
-    bump_fraction: float = 0.4
+    #: The others are shared between polynomials and bumps by what each kind last gained. The bumps'
+    #: fraction stays in this range, so that each kind can show when it has begun to pay.
+    bump_fractions: tuple[float, float] = (0.08, 0.4)
     #: The first bumps are as wide as this many spacings of the polynomials' zeros. A later one has
     #: this fraction of the width of those at its place, and neighbours are this fraction apart.
     first_width: float = 1.6
@@ -53,13 +54,14 @@ class CollocationTuning:
 
 TUNING = CollocationTuning()
 #: The first stages may resolve nothing, each stage costs three times the last, and plain walks are
-#: cheaper and quasi-random.
+#: cheaper and quasi-random. The polynomials of a box are nearly dependent on a part of it.
 RULE = StoppingRule(
     credited_gain=30.0,
     points_with_tolerance=12.0,
     early_patience=3,
     patience=3,
     least_gain=3.0,
+    rough_deviation=1e-4,
     largest_gain=1e30,
 )
 # The table of Chebyshev polynomials holds this many lanes.
@@ -101,6 +103,8 @@ class CollocationRefiner:
         self._wall_stretch = max(self._depth / walls.longest, 1.0) if walls else 1.0
         self._n_polynomials = TUNING.first_polynomials[self._dim - 1]
         self._bumps = self._poles = Poles.none(self._dim)
+        #: The polynomials and the bumps that the last stage added.
+        self._n_added = 0, 0
         if walls is not None and self._dim > 1:
             self._poles = along_gaps(boundary)
         self._jumps = boundary.jumps()
@@ -112,12 +116,17 @@ class CollocationRefiner:
             self._grow(last)
         boundary = self._boundary
         count = self._n_polynomials
-        bases: list[Basis] = [Chebyshev.on_box(boundary.operator, boundary.domain.bounds, count)]
-        bases += self._poles.bases(boundary.operator, Poles.none(self._dim))
-        if len(self._bumps):
-            bases.append(Bumps(boundary.operator, self._bumps.places, self._bumps.depths))
+        operator = boundary.operator
+        bases = self._poles.bases(operator, Poles.none(self._dim))
         if self._jumps is not None:
             bases.append(self._jumps.angles)
+        # The new polynomials and bumps come last, so that `Fit.residuals` shows what they gain.
+        bumps = self._bumps
+        n_old = len(bumps) - self._n_added[1]
+        bases.append(Bumps(operator, bumps.places[:n_old], bumps.depths[:n_old]))
+        bases.append(Chebyshev.on_box(operator, boundary.domain.bounds, count))
+        bases.append(Bumps(operator, bumps.places[n_old:], bumps.depths[n_old:]))
+        bases = [basis for basis in bases if basis.size]
         size = sum(basis.size for basis in bases)
 
         outer = boundary.uniform(int(12 * count ** (1 - 1 / self._dim)))
@@ -144,8 +153,9 @@ class CollocationRefiner:
     def _grow(self, last: Fit) -> None:
         n_new = (TUNING.growth - 1) * sum(basis.size for basis in last.proposal.bases)
         n_poles = n_new * TUNING.pole_fraction * max(1 - last.trial.source_fraction, 0.0)
-        n_bumps = (n_new - n_poles) * TUNING.bump_fraction
-        self._n_polynomials += int(n_new - n_poles - n_bumps)
+        n_bumps = math.ceil((n_new - n_poles) * self._bump_fraction(last))
+        n_polynomials = int(n_new - n_poles - n_bumps)
+        self._n_polynomials += n_polynomials
         places = last.rows.places
         is_inside = last.rows.is_interior
         if self._dim > 1:
@@ -153,8 +163,17 @@ class CollocationRefiner:
             where = places[~is_inside], last.misfits[~is_inside]
             added = refine(self._boundary, self._poles, *where, count, self._budget.rarity)
             self._poles = Poles.joined(self._poles, added)
-        added = self._new_bumps(places[is_inside], last.misfits[is_inside], int(n_bumps))
+        added = self._new_bumps(places[is_inside], last.misfits[is_inside], n_bumps)
         self._bumps = Poles.joined(self._bumps, added)
+        self._n_added = n_polynomials, len(added)
+
+    def _bump_fraction(self, last: Fit) -> float:
+        """In proportion to the square of what one new function took off the log of the residual."""
+        n_polynomials, n_bumps = self._n_added
+        residuals = last.residuals[::-1][[n_polynomials + n_bumps, n_bumps, 0]]
+        gains = -np.diff(np.log(residuals + 1e-300)) / np.maximum(self._n_added, 1)
+        weights = (gains + 1e-9) ** 2
+        return np.clip(weights[1] / weights.sum(), *TUNING.bump_fractions)
 
     @property
     def _spacing(self) -> float:
@@ -235,7 +254,7 @@ class Chebyshev(Basis):
 
     @classmethod
     def on_box(cls, operator: FitOperator, bounds: Floats, count: int) -> Chebyshev:
-        """The lowest so many.
+        """The lowest so many, in rising order.
 
         Their degrees fill a ball, which resolves every direction alike. A long side gets more
         than a short one, but less than in proportion.
@@ -251,8 +270,7 @@ class Chebyshev(Basis):
         ends = np.ceil(2 * (count * units.prod()) ** (1 / dim) / units).astype(int) + 1
         degrees = np.indices([*ends, *[1] * (3 - dim)]).reshape(3, -1).T
         sizes = np.linalg.norm(degrees[:, :dim] * units, axis=1)
-        degrees = degrees[np.argsort(sizes, kind="stable")[:count]]
-        return cls(operator, shift, stretch, degrees[np.lexsort(degrees.T)])
+        return cls(operator, shift, stretch, degrees[np.argsort(sizes, kind="stable")[:count]])
 
     @property
     def size(self) -> int:
@@ -269,7 +287,9 @@ class Chebyshev(Basis):
         form_in_t = np.vstack([form[:1], directions, form[-1:]])
         metric = self.stretch @ self.stretch.T
         out = self._zeros(lanes)
-        _add_chebyshev(t, form_in_t, metric, self.degrees, self._weights, self._rows, out)
+        order = np.lexsort(self.degrees.T)
+        terms = self.degrees[order], self._weights[order], self._rows[order]
+        _add_chebyshev(t, form_in_t, metric, *terms, out)
         return out
 
 

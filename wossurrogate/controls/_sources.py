@@ -167,8 +167,8 @@ def _fitted_polynomial(
     columns = MonomialTree.of([{monomial: 1.0} for monomial in monomials])(lanes)
     sizes = np.abs(columns).max(axis=1)
     system = np.vstack([columns / sizes[:, None], values])
-    coefficients, residual = least_squares(system, np.full(len(sizes), 1e-13))
-    misfit = residual * math.sqrt(len(values)) / (len(values) - len(sizes))
+    coefficients, residuals = least_squares(system, 1e-13)
+    misfit = residuals[-1] * math.sqrt(len(values)) / (len(values) - len(sizes))
     idle = max(0.1 * misfit, 1e-13 * np.abs(values).max())
     terms = zip(monomials, coefficients.tolist(), sizes.tolist(), strict=True)
     return {monomial: value / size for monomial, value, size in terms if abs(value) > idle}, misfit

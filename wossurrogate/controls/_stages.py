@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dtpqrt
+from scipy.linalg.lapack import dpotrf, dtpqrt
 
 from .._arguments import Floats
 from .._costs import SECOND
@@ -69,6 +69,10 @@ class StoppingRule:
 
     #: The rarest walk that counts is one in this many.
     most_rarity: float = 8192.0
+    #: Normal equations fit as well as QR, in under half the time, until a walk's deviation is
+    #: this fraction of the data's size. Fewer columns than this cost too little to matter.
+    rough_deviation: float = 1e-6
+    rough_columns: int = 128
 
 
 class Effort(NamedTuple):
@@ -94,18 +98,24 @@ class Budget:
 
     @property
     def left(self) -> float:
+        return self.left_if_saving(1.0)
+
+    def left_if_saving(self, fraction: float) -> float:
+        """For a stage that would save only this fraction of the walks."""
         rule = self.rule
         gain = max(self.gain, rule.credited_gain)
         earned = self._points(min(0.1 + (gain - 1) / 2, rule.most_points), gain)
         earned = min(earned, self._one_point + rule.most_extra)
         earned += min(rule.credited_points * self._one_point, rule.most_extra)
-        return min(rule.free_operations + earned, self.effort.max_operations) - self.spent
+        return (
+            min(rule.free_operations + fraction * earned, self.effort.max_operations) - self.spent
+        )
 
     @property
-    def left_with_overtime(self) -> float:
+    def overtime_left(self) -> float:
         overtime = self.rule.overtime * min(self.effort.n_walks / self.rule.overtime_walks, 1) ** 2
         overtime = min(overtime, self._points(math.inf, self.gain))
-        return max(min(overtime, self.effort.max_operations) - self.spent, self.left)
+        return min(overtime, self.effort.max_operations) - self.spent
 
     def _points(self, count: float, gain: float) -> float:
         """The operations of so many points. With a tolerance, a gain makes the points cheaper."""
@@ -158,12 +168,16 @@ class Trial(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A solved stage. `rows` are the training rows and then the validation rows."""
+    """A solved stage. `rows` are the training rows and then the validation rows.
+
+    Entry k of `residuals` is the norm of the training misfits with only the first k functions.
+    """
 
     proposal: Proposal
     trial: Trial
     rows: Rows
     misfits: Floats
+    residuals: Floats
 
     @property
     def is_exact(self) -> bool:
@@ -231,7 +245,8 @@ def fit_in_stages(refiner: Refiner, judge: Judge) -> Control | None:
     history = [plain]  # The trial with the least loss after each stage.
     proposal = refiner.propose(None)
     while proposal is not None:
-        fit = _solved(proposal, judge)
+        is_rough = history[-1].guarded_variance > budget.rule.rough_deviation**2
+        fit = _solved(proposal, judge, is_rough)
         budget.spent += proposal.cost
         history.append(min(history[-1], fit.trial, key=lambda trial: trial.loss))
         if fit.trial.loss < best.loss and _is_no_worse(fit.trial, plain, budget.rule):
@@ -271,17 +286,24 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
     progress = losses[-3] / losses[-1] if len(losses) > 2 else rule.overtime_progress
     goal = history[0].guarded_variance / (rule.overtime_goal * progress)
     earns_overtime = progress >= rule.overtime_progress and history[-1].guarded_variance > goal
-    return next_cost <= (budget.left_with_overtime if earns_overtime else budget.left)
+    if earns_overtime and next_cost <= budget.overtime_left:
+        return True
+    # A stage that gains g saves 1 − 1/g of the walks. Early stages say too little of the next g.
+    saving = 1 - progress**-0.5 if budget.gain > rule.resolved_gain else 1.0
+    return next_cost <= budget.left_if_saving(saving)
 
 
-def _solved(proposal: Proposal, judge: Judge) -> Fit:
+def _solved(proposal: Proposal, judge: Judge, is_rough: bool) -> Fit:
     training = proposal.training
     blocks = (training.left_sides(basis.apply) for basis in proposal.bases)
     system = np.vstack([*blocks, training.misfits(proposal.known) / judge.scale])
     columns = system[:-1]
     largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-    ridges = proposal.ridge * np.maximum(largest, proposal.least_size)
-    coefficients = judge.scale * least_squares(system, ridges)[0]
+    sizes = np.maximum(largest, proposal.least_size)
+    columns /= sizes[:, None]
+    is_rough = is_rough and len(columns) >= judge.budget.rule.rough_columns
+    coefficients, residuals = least_squares(system, proposal.ridge, is_rough)
+    coefficients = judge.scale * coefficients / sizes
 
     ends = np.cumsum([basis.size for basis in proposal.bases], dtype=np.intp)
     bases = map(Basis.combined, proposal.bases, np.split(coefficients, ends))
@@ -292,19 +314,26 @@ def _solved(proposal: Proposal, judge: Judge) -> Fit:
 
     rows = Rows.joined(training, proposal.validation)
     misfits = judge.pilot.sampler.centred(rows, rows.misfits(control))
-    return Fit(proposal, judge.trial(control, rows, misfits), rows, misfits)
+    return Fit(proposal, judge.trial(control, rows, misfits), rows, misfits, residuals)
 
 
-def least_squares(system: Floats, ridges: Floats) -> tuple[Floats, float]:
-    """The c that minimises |c @ system[:-1] − system[-1]|² + |ridges × c|², and the root of that.
+def least_squares(system: Floats, ridge: float, is_rough: bool = False) -> tuple[Floats, Floats]:
+    """The c that minimises |c @ system[:-1] − system[-1]|² + |ridge × c|², and `Fit.residuals`.
 
-    Row j of `system`, which is overwritten, is a column: function j at every place. The ridges keep
-    the coefficients, and so the cancellation between terms, small.
+    Row j of `system`, which is overwritten, is a column: function j at every place. The ridge keeps
+    the coefficients, and so the cancellation between terms, small. The triangular factor comes from
+    QR or, if the fit `is_rough`, from the normal equations, whose rounding needs a larger ridge.
     """
-    triangle = np.diag(np.append(ridges, 0.0)).T
-    block = min(32, len(system))
-    factor = dtpqrt(0, block, triangle, system.T, overwrite_a=1, overwrite_b=1)[0]
-    residual = abs(float(factor[-1, -1]))
-    if not len(ridges):
-        return ridges, residual
-    return solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False), residual
+    n = len(system) - 1
+    needs_qr = True
+    if is_rough:
+        gram = system @ system.T
+        gram[np.diag_indices(n + 1)] += np.maximum(1e-14 * gram.diagonal(), ridge**2)
+        factor, needs_qr = dpotrf(gram.T, overwrite_a=1, clean=0)
+    if needs_qr:
+        triangle = np.diag(np.append(np.full(n, ridge), 0.0)).T
+        factor = dtpqrt(0, min(32, n + 1), triangle, system.T, overwrite_a=1, overwrite_b=1)[0]
+    residuals = np.hypot.accumulate(np.abs(factor[::-1, -1]))[::-1]
+    if not n:
+        return np.empty(0), residuals
+    return solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False), residuals
