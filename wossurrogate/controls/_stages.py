@@ -55,6 +55,8 @@ class StoppingRule:
     resolved_gain: float = 100.0
     #: Past about seven digits in each walk, a stage adds more to a walk's cost than it gains.
     largest_gain: float = 1e13
+    #: A dearer stage must be repaid by the walks that it saves, at the recent rate of gain.
+    cheap_stage: float = 0.1 * SECOND
     #: A control that gains less is dropped.
     least_gain: float = 1.25
 
@@ -69,10 +71,9 @@ class StoppingRule:
 
     #: The rarest walk that counts is one in this many.
     most_rarity: float = 8192.0
-    #: Normal equations fit as well as QR, in under half the time, until a walk's deviation is
-    #: this fraction of the data's size. Fewer columns than this cost too little to matter.
+    #: Normal equations fit about as well as QR, in under half the time, until a walk's deviation is
+    #: this fraction of the data's size. They serve the stages that cost more than is free.
     rough_deviation: float = 1e-6
-    rough_columns: int = 128
 
 
 class Effort(NamedTuple):
@@ -97,19 +98,17 @@ class Budget:
         self._one_point = effort.n_walks * walker.cost(effort.steps_per_walk)
 
     @property
-    def left(self) -> float:
-        return self.left_if_saving(1.0)
-
-    def left_if_saving(self, fraction: float) -> float:
-        """For a stage that would save only this fraction of the walks."""
+    def earned(self) -> float:
+        """The operations of the walks that the fit is taken to serve."""
         rule = self.rule
         gain = max(self.gain, rule.credited_gain)
         earned = self._points(min(0.1 + (gain - 1) / 2, rule.most_points), gain)
         earned = min(earned, self._one_point + rule.most_extra)
-        earned += min(rule.credited_points * self._one_point, rule.most_extra)
-        return (
-            min(rule.free_operations + fraction * earned, self.effort.max_operations) - self.spent
-        )
+        return earned + min(rule.credited_points * self._one_point, rule.most_extra)
+
+    @property
+    def left(self) -> float:
+        return min(self.rule.free_operations + self.earned, self.effort.max_operations) - self.spent
 
     @property
     def overtime_left(self) -> float:
@@ -246,7 +245,7 @@ def fit_in_stages(refiner: Refiner, judge: Judge) -> Control | None:
     proposal = refiner.propose(None)
     while proposal is not None:
         is_rough = history[-1].guarded_variance > budget.rule.rough_deviation**2
-        fit = _solved(proposal, judge, is_rough)
+        fit = _solved(proposal, judge, is_rough and proposal.cost > budget.rule.free_operations)
         budget.spent += proposal.cost
         history.append(min(history[-1], fit.trial, key=lambda trial: trial.loss))
         if fit.trial.loss < best.loss and _is_no_worse(fit.trial, plain, budget.rule):
@@ -290,7 +289,7 @@ def _goes_on(history: list[Trial], next_cost: float, budget: Budget) -> bool:
         return True
     # A stage that gains g saves 1 − 1/g of the walks. Early stages say too little of the next g.
     saving = 1 - progress**-0.5 if budget.gain > rule.resolved_gain else 1.0
-    return next_cost <= budget.left_if_saving(saving)
+    return next_cost <= min(budget.left, max(rule.cheap_stage, saving * budget.earned))
 
 
 def _solved(proposal: Proposal, judge: Judge, is_rough: bool) -> Fit:
@@ -301,7 +300,6 @@ def _solved(proposal: Proposal, judge: Judge, is_rough: bool) -> Fit:
     largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
     sizes = np.maximum(largest, proposal.least_size)
     columns /= sizes[:, None]
-    is_rough = is_rough and len(columns) >= judge.budget.rule.rough_columns
     coefficients, residuals = least_squares(system, proposal.ridge, is_rough)
     coefficients = judge.scale * coefficients / sizes
 

@@ -143,10 +143,11 @@ class ErrorBars:
         if quantity.discount is not None:
             outcomes, starts = self._discounted(quantity.discount, starts, tally, sensitivity[1])
         seen = ADDED_WALKS * np.maximum(starts.highs - starts.means, starts.means - starts.lows)
-        covered = seen + TUNING.covered * scatter
+        covered = seen + TUNING.covered * scatter  # A floor adds only what it has beyond this.
         find_floors = partial(self._floors, outcomes, n_jobs=settings.n_jobs)
         floors, dominant = find_floors(starts, covered, scatter)
 
+        # Where the modelled floor is most of the bar, the chance of escape is measured to lower it.
         is_loose = floors > TUNING.worth_measuring * np.maximum(seen, scatter)
         is_loose &= radii < TUNING.near_boundary * self._transport.escape_distance
         is_loose &= tally.count >= TUNING.fewest_to_measure

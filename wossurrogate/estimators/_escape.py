@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Booleans, Floats, Integers
+from .._kernels import kernel
 from ..sampling import point_keys
 from ..walks import Lanes, Walker
 
@@ -100,20 +101,38 @@ def _stage(walker: Walker, starts: Lanes, offsets: Floats, levels: Floats) -> tu
     has_passed = np.einsum("ij,ij->j", offsets, offsets) >= squares
 
     def watch(lanes: Lanes) -> None:
-        moving = np.flatnonzero(~has_passed[lanes.walks[: lanes.n]])
-        walks = lanes.walks[moving]
-        radius = lanes.radius[moving]
-        offsets[:, walks] = now = lanes.position[:, moving] - origins[:, walks]
-        has_passed[walks] = np.einsum("ij,ij->j", now, now) >= squares[walks]
-        is_alive = has_passed[walks] | (radius > starts.shell[walks])
-        radii[walks] = np.where(is_alive, np.maximum(radius, starts.shell[walks]), 0.0)
-        lanes.finish(has_passed[lanes.walks[: lanes.n]])
+        _follow(lanes.state, lanes.walks[: lanes.n], origins, squares, offsets, radii, has_passed)
 
-    for _ in walker.run(
-        starts, np.ones(n, np.int64), TUNING.steps_in_a_stage + shape[0], watch=watch
-    ):
+    n_steps = TUNING.steps_in_a_stage + shape[0]
+    for _ in walker.run(starts, np.ones(n, np.int64), n_steps, watch=watch):
         pass
+    shells = starts.shell[:n]
+    radii = np.where(has_passed | (radii > shells), np.maximum(radii, shells), 0.0)
     return offsets.reshape(shape), radii.reshape(shape[1:])
+
+
+@kernel
+def _follow(
+    state: Floats,
+    walks: Integers,
+    origins: Floats,
+    squares: Floats,
+    offsets: Floats,
+    radii: Floats,
+    has_passed: Booleans,
+) -> None:
+    """Note where each walk is, and finish those that have passed their level."""
+    dim = len(origins)
+    for lane, walk in enumerate(walks):
+        if not has_passed[walk]:
+            square = 0.0
+            for axis in range(dim):
+                offsets[axis, walk] = state[axis, lane] - origins[axis, walk]
+                square += offsets[axis, walk] ** 2
+            has_passed[walk] = square >= squares[walk]
+            radii[walk] = state[dim, lane]
+        if has_passed[walk]:
+            state[dim + 1, lane] = np.inf
 
 
 def _split(offsets: Floats, weights: Floats, prospects: Floats) -> tuple[Floats, Floats]:

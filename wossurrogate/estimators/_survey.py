@@ -238,11 +238,11 @@ class _Surveyor:
             sample.take(kept).replace(log_measures=log_each + np.log(counts)), log_total, True
         )
         uniform.log_measures[is_tiny[kept]] = np.inf
-        if not self.searches or (self._dim == 0 and not np.ptp(self.contribution.times)):
-            return [uniform]
-        with ignoring_undefined():
-            return [uniform, *self._on_peaks(float(np.median(uniform.values)), log_total)]
-        return [uniform]
+        found = [uniform]
+        if self.searches and (self._dim > 0 or np.ptp(self.contribution.times)):
+            with ignoring_undefined():
+                found += self._on_peaks(float(np.median(uniform.values)), log_total)
+        return found
 
     def _on_peaks(self, level: float, log_total: float) -> Iterator[Survey]:
         last = self.contribution.times[1]

@@ -83,7 +83,11 @@ def _auto_walks(engine: Engine) -> int:
 
 
 class WalkMethod(Method):
-    """Walks from each point to the boundary, less a control variate if one pays."""
+    """Walks from each point to the boundary, less a control variate if one pays.
+
+    Its state has "n_surveyed" and, from `fit`, the "remarks" of its name and the "auto_walks".
+    Once stored, it has the "control" too, and whether its problem "lacks_spots".
+    """
 
     kind = "walks"
 
@@ -102,7 +106,7 @@ class WalkMethod(Method):
         if control is not None and can_restore(control):
             solver = rebuild(prepare(self._problem), control, self._state.get("lacks_spots", False))
             return Engine(solver, self._seed, n_surveyed)
-        if "remarks" not in self._state:  # It stands in for another method.
+        if "remarks" not in self._state:  # It is the `plain` of a method that made no such check.
             _refuse_endless_walks(self._problem)
         engine = Engine(Solver(self._problem, subtract_spots=True), self._seed, n_surveyed)
         if control is None:
@@ -150,10 +154,7 @@ class WalkMethod(Method):
 
     @property
     def walk_cost(self) -> float:
-        solver = self.engine.solver
-        steps = self.engine.steps_per_walk
-        extra = 0.0 if solver.control is None else solver.control.cost(steps / 4)
-        return solver.walker.cost(steps) + extra
+        return self.engine.walk_cost
 
     def smooth(self, aim: float, enough_leaves: float) -> Approximation | None:
         control = self.engine.solver.control

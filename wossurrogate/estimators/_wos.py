@@ -319,11 +319,12 @@ class WoSEstimator(ProblemEstimator):
             if times is None:
                 result = solve()
                 found[:] = result.value, result.std
-            if times is not None and times.any():
-                result = solve(times=times[times > 0])
-                found[:, times > 0] = result.value, result.std
-            if times is not None and not times.all():
-                found[:, times == 0] = np.array(at_start())[:, None]
+            else:
+                if times.any():
+                    result = solve(times=times[times > 0])
+                    found[:, times > 0] = result.value, result.std
+                if not times.all():
+                    found[:, times == 0] = np.array(at_start())[:, None]
         value, std = found if np.ndim(time) else found[:, 0].tolist()
         return (value, std) if return_std else value
 
