@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._arguments import Booleans, Floats, Integers
 from ..._records import Record
+from .._index._boxes import meeting
 from .._index._tree import near_segments
 from .._polygon import Polygon
-from .._simplices import left_loops
+from .._simplices import box_round, left_loops
 from ._chain import Leaf
 
 
@@ -59,15 +60,33 @@ def leaf_of_sides(sides: Outline) -> Leaf | None:
 
 def combine_sides(a: Outline, operator: str, b: Outline, tolerance: float) -> Outline:
     """The sides of `a operator b`. Vertices within `tolerance` of a side are on it."""
-    a, b = cut_at_meetings(a, b, tolerance)
-    along, against = _shared(a, b)
-    is_kept = ~(along | against) & (_is_inside(a, b) == (operator == "&"))
-    is_kept |= against if operator == "-" else along
-    is_free = ~np.logical_or(*_shared(b, a))
-    b = b.take(is_free & (_is_inside(b, a) == (operator != "|")))
+    if operator == "|" and _are_apart(a, b, 2 * tolerance):
+        return Outline.joined(a, b)
+    i, j = _near_pairs(a, b, 2 * tolerance)
+    if len(i):
+        a, b = cut_at_meetings(a, b, tolerance)
+        i, j = _near_pairs(a, b)
+    # The sides that both have: in the same direction, or in opposite ones.
+    is_along = (a.starts[i] == b.starts[j]) & (a.ends[i] == b.ends[j])
+    is_against = (a.starts[i] == b.ends[j]) & (a.ends[i] == b.starts[j])
+    is_shared = is_along | is_against
+    from_a = _is_inside(a, b) == (operator == "&")
+    from_b = _is_inside(b, a) == (operator != "|")
+    from_a[i[is_shared]] = False
+    from_b[j[is_shared]] = False
+    from_a[i[is_against if operator == "-" else is_along]] = True
+    b = b.take(from_b)
     if operator == "-":
         b = Outline(b.ends, b.starts, b.labels)
-    return Outline.joined(a.take(is_kept), b)
+    return Outline.joined(a.take(from_a), b)
+
+
+def _are_apart(a: Outline, b: Outline, gap: float) -> bool:
+    """Whether there is such a gap between their bounds, as there is between most holes."""
+    if not (len(a) and len(b)):
+        return True
+    first, second = (box_round(_as_pairs(outline.starts)) for outline in (a, b))
+    return not len(meeting(first[None], second, gap))
 
 
 def _near_pairs(a: Outline, b: Outline, tolerance: float = 0.0) -> tuple[Integers, Integers]:
@@ -151,15 +170,6 @@ def _cut(sides: Outline, rows: Integers, points: np.ndarray) -> Outline:
     is_last = owners != np.append(owners[1:], -1)
     ends = np.where(is_last, sides.ends[owners], np.roll(starts, -1))
     return Outline(starts, ends, sides.labels[owners]).take(starts != ends)
-
-
-def _shared(sides: Outline, other: Outline) -> tuple[Booleans, Booleans]:
-    """Which sides the other shape has too: in the same direction, and in the opposite one."""
-    i, j = _near_pairs(sides, other)
-    along, against = np.zeros((2, len(sides.starts)), dtype=bool)
-    along[i[(sides.starts[i] == other.starts[j]) & (sides.ends[i] == other.ends[j])]] = True
-    against[i[(sides.starts[i] == other.ends[j]) & (sides.ends[i] == other.starts[j])]] = True
-    return along, against
 
 
 def _is_inside(sides: Outline, other: Outline) -> Booleans:
