@@ -99,12 +99,12 @@ def test_queries_agree_with_brute_force(name):
 
 @pytest.mark.parametrize("name", ["star", "cavity"])
 def test_contains_gives_a_large_batch_what_it_gives_a_small_one(name):
+    X = np.vstack([around(shape(name), 500), shape(name).sample_boundary(100, 0)])
     cut = Ball(shape(name).bounds[1], 0.45 * np.ptp(shape(name).bounds))
-    for domain in (shape(name), shape(name) - cut):
-        X = np.vstack([around(shape(name), 500), shape(name).sample_boundary(100, 0)])
+    for domain in (SHAPES[name](), SHAPES[name]() - cut, ~SHAPES[name]()):
         expected = domain.signed_distance_bound(X) >= -domain.rounding
         np.testing.assert_array_equal(domain.contains(X), expected)
-        np.testing.assert_array_equal(domain.contains(np.tile(X, (120, 1)))[-len(X) :], expected)
+        np.testing.assert_array_equal(domain.contains(np.tile(X, (220, 1)))[-len(X) :], expected)
 
 
 @pytest.mark.parametrize("name", SHAPES)

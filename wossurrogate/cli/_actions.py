@@ -64,6 +64,15 @@ class _Request:
     def is_grid(self) -> bool:
         return bool(self.grid or (self.spacing and not self.surface))
 
+    @property
+    def has_points(self) -> bool:
+        return any((self.points, self.at, self.is_grid, self.surface))
+
+    @property
+    def refuses_outside(self) -> bool:
+        """By default only a grid may have points outside the domain."""
+        return self.outside == "raise" if self.outside else not self.is_grid
+
     def times(self, duration: float | None) -> Floats | None:
         """Those of ``--time``, for a problem of this duration; None if it is steady."""
         times = times_of(self.time)
@@ -92,7 +101,15 @@ def run_solve(
         raise ValueError("the problem is transient, so its totals need --time.")
     settings = _given(n_walks=walks, tol=tol) | _running(seed, jobs)
     estimator = WoSEstimator(outside="nan", **settings)
-    if not any((request.points, request.at, request.is_grid, request.surface)):
+    if request.has_points:
+        query = _prepare(request, problem, loaded.domain.dim, loaded.domain, loaded)
+        if request.refuses_outside:
+            _refuse_point_sources(query, loaded)
+        picture = _picture(request, problem, query, loaded.domain, materials_of(loaded))
+        _answer(request, query, estimator.fit(loaded), picture)
+        if totals:
+            _answer_totals(None, totals, estimator, times)
+    else:
         output = None if str(request.output) == "-" else request.output
         if output is not None:
             check_target(output, "-o", [".csv"], [problem])
@@ -100,14 +117,6 @@ def run_solve(
         answers = _answer_totals(output, totals, estimator.fit(loaded), times)
         if curves is not None:
             curves.save(answers)
-    else:
-        query = _prepare(request, problem, loaded.domain.dim, loaded.domain, loaded)
-        if request.outside == "raise" or not (request.outside or request.is_grid):
-            _refuse_point_sources(query, loaded)
-        picture = _picture(request, problem, query, loaded.domain, materials_of(loaded))
-        _answer(request, query, estimator.fit(loaded), picture)
-        if totals:
-            _answer_totals(None, totals, estimator, times)
     if verbose or sys.stderr.isatty():
         click.echo(f"method: {estimator.method_}", err=True)
 
@@ -212,7 +221,7 @@ def _refuse_outside(request: _Request, query: Query, domain: Domain, name: str =
     inside, on_boundary = locate(domain, query.points, refuse_outside=False)
     outside = ~(inside | on_boundary)
     prefix = f"{query.file}: " if query.file else ""
-    if request.outside == "nan" or (request.is_grid and request.outside is None):
+    if not request.refuses_outside:
         if request.is_grid and outside.all():
             raise ValueError(f"no point of the grid is in the {name}. Refine it, or move --slice.")
     elif outside.any():

@@ -46,6 +46,10 @@ class CubatureRule:
 
     # No cell has more than this fraction of the measure, as a feature may slip between probes.
     coarsest: float = 1 / 256
+    # Nor has any more than this many times the mean, so the largest shrink as the cells grow many.
+    most_unevenness: float = 8.0
+    # This fraction of the cells is kept for what following the jumps uncovers.
+    reserve: float = 1 / 8
     # Two pairs give a variance, and a third steadies it.
     fewest_pairs: int = 3
     # Each round halves the cells whose error is at least this fraction of the largest.
@@ -193,20 +197,21 @@ class Cubature:
         """About `n_cells` cells, or more if jumps need them."""
         if not self._can_split:
             return probed
-        most = self._charts.measures.sum() * min(8 / n_cells, self._rule.coarsest)
+        most = self._charts.measures.sum() * min(
+            self._rule.most_unevenness / n_cells, self._rule.coarsest
+        )
 
         def widest_if_large(cells: Cells) -> Integers:
             return np.where(self._measures(cells) > most, cells.widths.argmax(axis=1), -1)
 
         probed = _ProbedCells.joined(*self._subdivided(probed, widest_if_large, math.inf))
         squares = probed.ranges**2
-        if (
-            squares[probed.has_jump].sum() > squares.sum() / 2
-        ):  # Even if charts outnumber `n_cells`.
+        # Where jumps make most of the variance they get cells, even if charts outnumber `n_cells`.
+        if squares[probed.has_jump].sum() > squares.sum() / 2:
             n_cells = max(n_cells, len(probed) + min(len(probed), self._rule.jump_cells))
-        probed = self._along_jumps(self._split_worst(probed, n_cells - n_cells // 8))
-        # The rest is for what following the jumps has uncovered.
-        probed = self._split_worst(probed, len(probed) + n_cells // 8)
+        reserve = int(self._rule.reserve * n_cells)
+        probed = self._along_jumps(self._split_worst(probed, n_cells - reserve))
+        probed = self._split_worst(probed, len(probed) + reserve)
         self._cells = probed.cells
         return probed
 

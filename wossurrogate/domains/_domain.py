@@ -565,7 +565,10 @@ class Domain(ABC):
 
     @cached_property
     def _samples_better_on_charts(self) -> bool:
-        """Whether `draw_boundary` is thin beside sharp edges, and charts are not too wasteful."""
+        """Whether charts should stand in for needles, which draw too few points by sharp edges.
+
+        They do unless they would reject over 99 points in 100.
+        """
         if self.has_exact_area or self.is_open or self.window is not None or self.dim > 3:
             return False
         charts = self.boundary_charts(self.part_mask(None))

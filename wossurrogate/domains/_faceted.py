@@ -67,8 +67,11 @@ from ._simplices import (
 )
 
 _BATCH = 65536
-# A batch of points repays the building of the walks' index if it has so many for each facet.
-_POINTS_PER_FACET = 10
+# The walks' index tells inside from outside ten times as fast as the tree does, in all but small
+# batches. It is built for that once the tree has had so many points, and so many for each facet.
+_SMALL_BATCH = 256
+_POINTS_FOR_INDEX = 2**17
+_POINTS_PER_FACET = 20
 # The scratch arrays of so many points stay in the processor's cache.
 _CACHED_POINTS = 8192
 # A dent of less than this fraction of the size is rounding, such as that of a float32 file.
@@ -84,6 +87,7 @@ class FacetedDomain(Domain):
     has_flat_faces = True
     _exact: TreeGeometry
     _smallest_piece: float  # the least diagonal of the box round a ring or a shell
+    _n_asked = 0  # the points that `_encloses` has had
 
     @property
     def _query_geometry(self) -> Geometry:
@@ -109,7 +113,8 @@ class FacetedDomain(Domain):
         return nearest(self._exact.tree, points - self._exact.frame.origin)[1]
 
     def _rough_bound(self, points: Floats) -> Floats:
-        return (self._encloses(points) - 0.5) * np.finfo(np.float64).eps * self.rounding
+        tiny = np.finfo(np.float64).tiny
+        return np.where(self._encloses(points), tiny, -tiny)
 
     def _contains(self, points: Floats) -> Booleans:
         inside = self._encloses(points)
@@ -119,8 +124,11 @@ class FacetedDomain(Domain):
 
     def _encloses(self, points: Floats) -> Booleans:
         """`contains`, except that a point on the boundary may go either way."""
-        is_large = len(points) >= max(_BATCH, _POINTS_PER_FACET * len(self._exact.facets))
-        geometry = self._isotropic_geometry if is_large else self._exact
+        self._n_asked += len(points)
+        enough = max(_POINTS_FOR_INDEX, _POINTS_PER_FACET * len(self._exact.facets))
+        has_index = self._n_asked >= enough or "_isotropic_geometry" in vars(self)
+        is_quicker = has_index and len(points) > _SMALL_BATCH
+        geometry = self._isotropic_geometry if is_quicker else self._exact
         blocks = np.array_split(points, 1 + len(points) // _CACHED_POINTS)
         return np.concatenate([geometry.encloses(geometry.frame.to_lanes(x)) for x in blocks])
 
@@ -154,9 +162,8 @@ class FacetedDomain(Domain):
         batches = [np.empty((0, self.dim))]
         count = 0
         while count < n:
-            size = min(
-                _BATCH, 64 + int(1.2 * (n - count) / (fill or SAMPLING.points_per_chord / 2))
-            )
+            rate = fill or SAMPLING.points_per_chord / 2
+            size = min(_BATCH, 64 + int(1.2 * (n - count) / rate))  # A few to spare.
             if fill:
                 points = rng.uniform(self.bounds[0], self.bounds[1], (size, self.dim))
                 points = points[self._encloses(points)]

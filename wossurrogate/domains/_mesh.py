@@ -319,6 +319,7 @@ def _largest_first(patches: Integers, surface: ClosedSurface) -> Integers:
     centroids = _scaled_corners(surface).mean(axis=1)
     weights = surface.areas / np.maximum(totals, np.finfo(np.float64).tiny)[patches]
     centres = np.array([np.bincount(patches, weights * along) for along in centroids.T], float)
+    # Centres and areas that differ by the rounding of a file count as equal.
     keys = [_ranks(along, 1e-5) for along in centres[::-1]]
     order = np.lexsort([*keys, _ranks(-np.log(totals + np.finfo(np.float64).tiny), 1e-4)])
     return np.argsort(order)[patches]

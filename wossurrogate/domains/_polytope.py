@@ -401,11 +401,11 @@ class _Planes:
         gaps = np.empty(n)
         faces = np.empty(n, np.intp)
         _least_gaps(lanes, n, self._triples, self._offsets, gaps, faces)
-        feet = np.add(lanes[:, :n], gaps * self._normals.T[:, faces], order="C")
+        closest = np.add(lanes[:, :n], gaps * self._normals.T[:, faces], order="C")
         outside = np.flatnonzero(gaps < -self.rounding / 2)
         if len(outside):
-            feet[:, outside] = self.enter(lanes.take(outside, axis=1))
-        return feet, faces
+            closest[:, outside] = self.enter(lanes.take(outside, axis=1))
+        return closest, faces
 
 
 class PolytopeGeometry(Geometry):
@@ -440,15 +440,15 @@ class PolytopeGeometry(Geometry):
             out[rows] = np.minimum(out[rows], -np.sqrt(sum(moves * moves)))
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        feet = self._planes.project(lanes, n)[0]
+        closest = self._planes.project(lanes, n)[0]
         if not self.frame.is_isotropic:
-            feet = affine(self.frame.matrix, np.zeros(len(feet)), feet, n)
+            closest = affine(self.frame.matrix, np.zeros(len(closest)), closest, n)
         # A second projection removes the rounding that a far lane or a skewed frame magnifies.
-        feet, faces = self._users_planes.project(feet, n)
-        feet += self.frame.origin[:, None]
+        closest, faces = self._users_planes.project(closest, n)
+        closest += self.frame.origin[:, None]
         for face, axis, level in self._levels:
-            np.putmask(feet[axis], faces == face, level)
-        return feet.T, faces
+            np.putmask(closest[axis], faces == face, level)
+        return closest.T, faces
 
 
 @kernel

@@ -89,6 +89,7 @@ class ImplicitRegion:
     def log_area(self) -> float:
         """An estimate by Buffon's argument: needles leave in proportion to area over volume."""
         length, rate = self._needles
+        # A normal needle of this deviation crosses an area a from a volume a × length / √(2π).
         return self.log_volume() + math.log(rate * math.sqrt(2 * math.pi) / length)
 
     def log_volume(self) -> float:
@@ -117,7 +118,7 @@ class ImplicitRegion:
         rng = np.random.default_rng(0)
         for count in (256, 4096, 32 * SAMPLING.rejection_budget // self._dim):
             hits = len(self._accepted(count, rng))
-            if hits >= 32:
+            if hits >= 32:  # The fraction is then known to about a fifth.
                 return hits / count
         return 0.0
 
@@ -230,7 +231,8 @@ def _subset_simulation(clearance: Clearance, bounds: Floats, noise: float) -> _P
         values = clearance(points)
         level, top = np.sort(values)[[-SAMPLING.survivors, -1]]
         is_last = level > noise
-        # The depth still to be gained is about d times the spread of the best values.
+        # The depth still to be gained is about d times the spread of the best values. The region
+        # is taken to be empty if a hundred times that would not reach it.
         if top <= noise and (top - level <= noise or top + 100 * dim * (top - level) <= noise):
             return None
         level = noise if is_last else level
@@ -286,12 +288,14 @@ class _Chains:
                 points[is_taken] = trial[is_taken]
                 travel += float(np.vdot(jumps, jumps)) / points.size
                 rate = np.count_nonzero(jumps.any(axis=1)) / len(points)
+                # Each kind of move adapts its size until about 30% of the moves are taken.
                 self._step_sizes[kind] = min(self._step_sizes[kind] * math.exp(rate - 0.3), 1.0)
             if travel >= effort and count >= effort:
                 break
         return points
 
     def _turn(self, points: Floats, size: float, rng: np.random.Generator) -> Floats:
+        """At a fixed distance from the centre, which suits a ball."""
         arms = (points - self._center) / self._spread
         lengths = np.maximum(np.linalg.norm(arms, axis=1, keepdims=True), 1e-100)
         turned = rng.standard_normal(arms.shape) * (size / math.sqrt(arms.shape[1]))
@@ -300,6 +304,7 @@ class _Chains:
         return self._center + self._spread * turned
 
     def _stretch(self, points: Floats, size: float, rng: np.random.Generator) -> Floats:
+        """Along the ray from the centre, accepted by the Jacobian exp(d × growth)."""
         growth = size * rng.standard_normal((len(points), 1))
         is_allowed = points.shape[1] * growth > -rng.standard_exponential(growth.shape)
         return points + (points - self._center) * (np.expm1(growth) * is_allowed)
@@ -308,6 +313,7 @@ class _Chains:
         return points + 4 * size * self._spread * (rng.random(points.shape) - 0.5)
 
     def _redraw(self, points: Floats, size: float, rng: np.random.Generator) -> Floats:
+        """Some coordinates afresh, which suits a box."""
         dim = points.shape[1]
         axes = rng.permutation(dim)[: max(1, round(size * dim))]
         trial = points.copy()

@@ -333,24 +333,24 @@ class SignedDistanceGeometry(Geometry):
         out[:n] = self._clearance(self.frame.to_points(lanes, n))
 
     def exits(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
-        feet, parts = self.nearby(lanes, n)
+        closest, parts = self.nearby(lanes, n)
         points = self.frame.to_points(lanes, n)
-        is_far = sum((feet - points).T ** 2) > (_RULE.local * self._size) ** 2
+        is_far = sum((closest - points).T ** 2) > (_RULE.local * self._size) ** 2
         is_beyond = ((points < self._bounds[0]) | (points > self._bounds[1])).any(axis=1)
         far = np.flatnonzero(is_far | is_beyond)
         if len(far):
-            feet[far] = self._slide(_take(feet, far), _take(points, far))
-        return feet, parts
+            closest[far] = self._slide(_take(closest, far), _take(points, far))
+        return closest, parts
 
     def nearby(self, lanes: Floats, n: int) -> tuple[Floats, Integers]:
         return self._land(self.frame.to_points(lanes, n)), np.zeros(n, np.intp)
 
-    def _slide(self, feet: Floats, points: Floats) -> Floats:
-        """Move feet along the boundary towards the points, as an inexact function leads astray."""
-        rows = np.arange(len(feet))
-        pull = np.ones(len(feet))
+    def _slide(self, closest: Floats, points: Floats) -> Floats:
+        """Slide boundary points towards `points`: an inexact distance misses the nearest."""
+        rows = np.arange(len(closest))
+        pull = np.ones(len(closest))
         for _ in range(_RULE.sliding_rounds):
-            here = _take(feet, rows)
+            here = _take(closest, rows)
             goals = _take(points, rows)
             arms = (goals - here).T
             slopes = self._slopes(here, np.full(len(rows), self._size / 100))
@@ -365,9 +365,9 @@ class SignedDistanceGeometry(Geometry):
             squares = squares[left]
             trial = self._land(_take(here, left) + (pull * along[:, left]).T)
             is_nearer = self._walk_squares((_take(goals, left) - trial).T) < squares
-            feet[rows[is_nearer]] = trial[is_nearer]
+            closest[rows[is_nearer]] = trial[is_nearer]
             pull *= np.where(is_nearer, 1.1, 0.4)
-        return feet
+        return closest
 
     @staticmethod
     def _times(matrix: Floats, vectors: Floats) -> Floats:
@@ -511,8 +511,10 @@ class ImplicitSurface(Surface):
             floors = np.zeros(len(rows))
             near = np.abs(values) < length * theta[rows]
             if near.any():
-                feet, radii = self._outer_balls(points[:, near], values[near], length)
-                bends = self._curvatures(feet, _RULE.curvature_step * radii + self._step) * length
+                closest, radii = self._outer_balls(points[:, near], values[near], length)
+                bends = (
+                    self._curvatures(closest, _RULE.curvature_step * radii + self._step) * length
+                )
                 # A wall that curves round the domain matters less than one that curves away.
                 bends = np.where(bends > 0, bends, np.sqrt(np.abs(bends)))
                 steps = np.minimum(theta[rows[near]] * length / np.maximum(bends, 1.0), radii / 2)
@@ -526,22 +528,22 @@ class ImplicitSurface(Surface):
         slopes = self._slopes(points)
         rates = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
         outward = -slopes / rates
-        feet = points + outward * values / rates
+        closest = points + outward * values / rates
         radii = np.full(len(values), longest)
         rows = np.arange(len(values))
         for _ in range(_RULE.shrinkings):
-            depths = -self._values(feet[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
+            depths = -self._values(closest[:, rows] + radii[rows] * outward[:, rows]) / rates[rows]
             is_tight = depths < _RULE.fits * radii[rows]
             rows = rows[is_tight]
             depths = depths[is_tight]
             radii[rows] = np.where(depths > 0, depths, radii[rows] / 6)
-        return feet, radii
+        return closest, radii
 
-    def _curvatures(self, feet: Floats, steps: Floats) -> Floats:
+    def _curvatures(self, closest: Floats, steps: Floats) -> Floats:
         """The sum of the principal curvatures, which is positive on a hole."""
-        values = self._around(feet, steps)
+        values = self._around(closest, steps)
         slopes = np.linalg.norm(values[0] - values[1], axis=0) / (2 * steps)
-        bends = (values.sum(axis=(0, 1)) - 2 * len(feet) * self._values(feet)) / steps**2
+        bends = (values.sum(axis=(0, 1)) - 2 * len(closest) * self._values(closest)) / steps**2
         return bends / np.maximum(slopes, 1e-3)
 
     def _slopes(self, lanes: Floats) -> Floats:

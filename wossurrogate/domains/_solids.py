@@ -310,6 +310,7 @@ def _swollen(shell: Solid, distances: Floats) -> Solid:
     is_across = (
         np.abs(dots(directions[shell.faces], unit_normals(shell.corners)[:, None])) < _RULE.facing
     )
+    # A face across a crease must stay in its plane, so its weight is as good as a constraint.
     weights = np.where(is_moved, 1.0, 1e6 * is_across)
     return shell._replace(vertices=shell.vertices + _vertex_offsets(shell, distances, weights))
 
@@ -424,6 +425,7 @@ class _Nesting:
             if _RULE.sticking_out <= fraction <= 1 - _RULE.sticking_out:
                 return False
         hollowed = combine_solids(self.shells[host], "-", self.shells[i], self._tolerance)
+        # Where the two touch, some of the cavity's area is lost.
         return hollowed.area > self.shells[host].area + 0.999 * self.shells[i].area
 
     def _fraction_within(self, i: int, j: int) -> float:

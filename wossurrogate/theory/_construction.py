@@ -71,7 +71,7 @@ class Construction:
         if tolerance is None:
             tolerance = self._default_tolerance()
         self.tolerance = as_number("tolerance", tolerance, above=0)
-        self._blueprint = self._share_out(radius_network, boundary, source, factor)
+        self._blueprint = self._budgeted(radius_network, boundary, source, factor)
         if extension == "project" and inputs_read(self._blueprint.boundary).any():
             raise ValueError(
                 'extension="project" makes h₀ jump where the nearest boundary point does, and a '
@@ -90,7 +90,7 @@ class Construction:
         draws = Draws(directions @ matrix, exit_times / scale, times / scale, places @ matrix)
         return self._blueprint.build(draws)
 
-    def _share_out(
+    def _budgeted(
         self, distance: ReluNetwork, boundary: Expression, source: Expression, factor: Expression
     ) -> Blueprint:
         """Give a quarter of w's error each to h₀, h₁, the weighting products and the squares."""

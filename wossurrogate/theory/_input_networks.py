@@ -296,9 +296,9 @@ class Sum(Expression):
     def network(self, tolerance: float) -> ReluNetwork:
         if not self.parts:
             return affine_network(self.slopes[None], [self.offset])
-        share = tolerance / max(sum(not term.is_exact for term in self.operands), 1)
+        each = tolerance / max(sum(not term.is_exact for term in self.operands), 1)
         factors = [factor for factor, _ in self.parts]
-        networks = [term.network(share / abs(factor)) for factor, term in self.parts]
+        networks = [term.network(each / abs(factor)) for factor, term in self.parts]
         if self.slopes.any():
             factors = [*factors, 1.0]
             networks = [*networks, affine_network(self.slopes[None])]

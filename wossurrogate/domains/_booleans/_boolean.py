@@ -100,6 +100,7 @@ class Boolean(Domain):
 
     @property
     def max_shell(self) -> float:
+        """Well below the clearance in the thinnest overlap, so that no walk stops there."""
         return max(self._thinnest / 20, 10 * self.rounding)
 
     def shapes(self) -> list[Domain]:
@@ -241,7 +242,7 @@ class Boolean(Domain):
 
     @cached_property
     def _exact_facets(self) -> tuple[Floats, Integers] | None:
-        """The `facets` of several flat shapes, if they agree with the walks about every part."""
+        """The `facets` of several flat shapes, if `closest_points` gives each the same part."""
         if len(self._leaves) == 1 or not all(map(has_facets, self.shapes())):
             return None
         try:
@@ -328,15 +329,9 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     members = a._members + tuple(member.moved(offset, operator == "-") for member in b._members)
     added = shift_labels(b._chain, offset)
     chain = join(a._chain, operator, added)
-    depth = depth_of(chain[-1:])
-    if len(members) > MAX_SHAPES or depth > MAX_DEPTH:
-        raise ValueError(
-            f"A Boolean can hold {MAX_SHAPES} shapes, in brackets nested {MAX_DEPTH} deep; got "
-            f"{len(members)} shapes, {depth} deep. Apply the shapes one after another, "
-            "as in a - b - c, or describe the domain as one Polygon, Mesh or SignedDistance."
-        )
+    _check_size(len(members), depth_of(chain[-1:]))
     rounding = max(a.rounding, b.rounding)
-    # Subtracted, b is turned inside out, and walks meet what lay outside its own boundary.
+    # b's seams were looked for only within it. Once it is subtracted, walks run outside it.
     is_checked = operator != "-"
     thinnest = min(a._thinnest, b._thinnest) if is_checked else a._thinnest
 
@@ -349,6 +344,7 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
                 return result
         raise ValueError(_EMPTY[operator])
 
+    # Points known to be inside are handed on, which spares a search for new ones.
     witnesses = a._witnesses
     if operator != "|":
         sign = 1 if operator == "&" else -1
@@ -367,6 +363,15 @@ def combine(left: Domain, operator: str, right: Domain) -> Boolean:
     result._boxes = builder.boxes
     chosen = joined_choices(left, right, offset)
     return result._with_chosen(chosen) if chosen else result
+
+
+def _check_size(n_shapes: int, depth: int) -> None:
+    if n_shapes > MAX_SHAPES or depth > MAX_DEPTH:
+        raise ValueError(
+            f"A Boolean can hold {MAX_SHAPES} shapes, in brackets nested {MAX_DEPTH} deep; got "
+            f"{n_shapes} shapes, {depth} deep. Apply the shapes one after another, "
+            "as in a - b - c, or describe the domain as one Polygon, Mesh or SignedDistance."
+        )
 
 
 def _bounds_after(a: Floats, operator: str, b: Floats) -> Floats:
@@ -414,7 +419,7 @@ def _crossing_spots(shape: Domain, host: Domain) -> Spots:
     # Projections are slow to find a shallow dip. It lies under the centre, and is wider than deep.
     depth = shape.signed_distance_bound(points[:1])
     dip = Spots(points[:1], depth).take(depth > 1e-12 * size)
-    for _ in range(4):
+    for _ in range(4):  # Those that then lie within 1% of both boundaries are on a crossing.
         points = host.closest_points(shape.closest_points(points)[0])[0]
     points = points[np.abs(shape.signed_distance_bound(points)) < 0.01 * size]
     if not len(points):

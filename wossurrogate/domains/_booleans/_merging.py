@@ -86,8 +86,10 @@ class SeamRule:
     # out of steps in it.
     thin: float = 0.03
     too_thin: float = 1e-3
-    # Shapes are in contact within this fraction of the size.
+    # Shapes are in contact within this fraction of the size. With the next between their bounds,
+    # they share no face.
     contact: float = 0.01
+    apart: float = 1e-5
     # So many suspects are probed so many times each, and confirmed if most probes are like them.
     suspects: int = 24
     probes: int = 24
@@ -195,7 +197,7 @@ class ChainBuilder:
     def _find_seam(self, a: Domain, b: Domain) -> _Seam | None:
         size = min(np.ptp(x.bounds, axis=0).min() for x in (a, b))
         common = np.array([np.maximum(a.bounds, b.bounds)[0], np.minimum(a.bounds, b.bounds)[1]])
-        gap = 1e-5 * np.ptp(b.bounds, axis=0).min() + self._noise
+        gap = _RULE.apart * np.ptp(b.bounds, axis=0).min() + self._noise
         if (common[0] - common[1] > gap).any() or not _can_share_a_face(a, b):
             return None
         chain = self._near(common, _RULE.scales[0] * size)
@@ -293,7 +295,7 @@ class _Contact:
             thin = _RULE.thin * radius if scale in _RULE.scales else 0.0
             gaps = _RULE.shared * scale * radius + 4 * self._noise, thin
             if radius < 100 * gaps[0] and scale < _RULE.scales[0]:
-                return
+                return  # The patch is too small to tell a shared face from rounding.
             first = self._probe(touching, radius, *gaps)
             for is_suspect in (first.is_seam, first.is_thin):
                 suspects = self._rng.permutation(first.points[is_suspect])[: _RULE.suspects]
@@ -334,7 +336,7 @@ class _Contact:
             yield self._shared_face(point)
 
     def _sides_inside(self, points: Floats, normal: Floats, gaps: Floats) -> list[Booleans]:
-        """Whether the result lies ahead of each point, beyond its gap; and whether behind it."""
+        """Whether the result lies ahead of each point, well beyond its gap; and whether behind."""
         steps = 20 * np.maximum(gaps, self._noise)[:, None] * normal
         return [clearance_of(self._chain, points + side * steps) > 0 for side in (1, -1)]
 
@@ -357,7 +359,7 @@ class _Contact:
         )
 
     def _contacts(self) -> Floats:
-        """Points of the shape near the other's boundary: uniform ones, and ones led to it."""
+        """Points of the shape near the other's boundary: uniform, or projected to and fro."""
         count = max(64, 1024 // self._shape.dim)
         points = led = self._shape.draw_boundary(count, self._rng)[0]
         for _ in range(3):
@@ -388,12 +390,12 @@ class _Contact:
         is_thin = (gaps <= thin) & (depths > self._noise) & (depths <= thin)
 
         rows = np.flatnonzero(is_seam | is_thin)
-        feet = points[rows]
+        suspects = points[rows]
         normals = normals[rows]
         # On a face, unlike an edge, a point is the nearest one from both sides.
-        back = shape.closest_points(feet - 0.01 * radius * normals)[0]
-        on_face = np.linalg.norm(back - feet, axis=1) <= 1e-4 * radius + 4 * self._noise
-        ahead, behind = self._sides_inside(feet, normals, gaps[rows])
+        back = shape.closest_points(suspects - 0.01 * radius * normals)[0]
+        on_face = np.linalg.norm(back - suspects, axis=1) <= 1e-4 * radius + 4 * self._noise
+        ahead, behind = self._sides_inside(suspects, normals, gaps[rows])
         is_seam[rows] &= on_face & (ahead == behind)
         is_thin[rows] &= on_face & ahead & behind
         return _Probes(points, depths, is_seam, is_thin)

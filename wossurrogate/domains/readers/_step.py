@@ -83,6 +83,8 @@ _FINENESS = _Fineness()
 _MEMORY = 4 * 2**30
 _MEMORY_PER_BYTE = 200
 _SINGLE = 1.2e-7  # The relative spacing of numbers in single precision.
+# A true normal is within the widest angle of its triangle's, so their cosine is well above this.
+_SOUND_COSINE = 0.8
 # What OpenCASCADE calls an instance or a shape that has no name.
 _MADE_UP_NAME = re.compile(
     r"(=>\s*\[[\d:]+\]|NAUO\d+|SOLID|COMPOUND|SHELL|Open CASCADE STEP translator [\d. ]+)(_\d+)?"
@@ -112,14 +114,13 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     meshes = _tessellated(text, 1e6, angle)
     if not meshes:
         entities.check_faces_found(0)
-    corners = [placed(x.matrix, y.vertices, y.faces)[0] for x in meshes for y in x.primitives]
-    size = diagonal_of(np.vstack(corners)) / own
+    size = _diagonal(meshes) / own
     error = sizing.chord_error(metres, size, SOLID_TOLERANCE)
     if entities.has_curves:
         meshes = _tessellated(text, own * error, angle)
     entities.check_faces_found(len({face for mesh in meshes for face in mesh.primitives}))
     parts = _parts(meshes)
-    extents = np.max([np.abs(x.matrix[:3, :3]) @ parts[x.primitives].extents for x in meshes], 0)
+    extents = _extents(meshes, parts)
     noise = _SINGLE * extents / own
     if noise.max() > 2 * error:
         raise ValueError(
@@ -140,6 +141,16 @@ def read_step(data: bytes, sizing: Sizing, feature: Feature | None) -> Elements:
     elements = _by_faces(elements, meshes, parts, names, feature)
     vertices = _without_noise(elements.vertices / own, noise)
     return replace(elements, vertices=vertices, metres=metres, are_solids=True, chord_error=error)
+
+
+def _diagonal(meshes: list[PlacedMesh]) -> float:
+    corners = [placed(x.matrix, y.vertices, y.faces)[0] for x in meshes for y in x.primitives]
+    return diagonal_of(np.vstack(corners))
+
+
+def _extents(meshes: list[PlacedMesh], parts: dict[tuple[Primitive, ...], _Part]) -> Floats:
+    """Along each of the file's axes, the furthest that a part lies from its own origin."""
+    return np.max([np.abs(x.matrix[:3, :3]) @ parts[x.primitives].extents for x in meshes], axis=0)
 
 
 def _finer_tolerance(parts: list[_Part], budget: int, metres: float) -> float:
@@ -230,6 +241,7 @@ def _by_faces(
 
 def _without_noise(vertices: Floats, noise: Floats) -> Floats:
     """Round numbers come back from metres in single precision as 2.5000001, and are restored."""
+    # A number is round if it has five digits, counted from the largest coordinate's first.
     digits = 4 - np.floor(np.log10(noise / _SINGLE + 1e-30)).astype(int)
     rounded = np.column_stack(list(map(np.round, vertices.T, digits)))
     return np.where(np.abs(rounded - vertices) <= noise, rounded, vertices)
@@ -251,7 +263,7 @@ class _Part:
         given = [0 * x.vertices if x.normals is None else x.normals for x in faces]
         normals = np.vstack(given)[whole.corners]
         # At the tip of a cone there is no normal, and the file gives any.
-        is_sound = dots(normals, self._own_normals[:, None]) > 0.8
+        is_sound = dots(normals, self._own_normals[:, None]) > _SOUND_COSINE
         self._normals = np.where(is_sound[..., None], normals, self._own_normals[:, None])
         turns = following(self._normals) - self._normals
         self._sags = dots(turns, following(corners) - corners) / 8
