@@ -47,7 +47,7 @@ def test_gradient(run):
     assert abs(row["du_dx"] - 1) <= 5 * row["du_dx_std"] + 1e-9
     assert abs(row["du_dy"]) <= 5 * row["du_dy_std"] + 1e-9
     assert np.isnan(outcome.table["du_dx"][1])
-    assert "1 point(s) are on the boundary" in outcome.err
+    assert "1 point(s) are on a Dirichlet part" in outcome.err
 
 
 def test_grid_has_nan_outside(run):
