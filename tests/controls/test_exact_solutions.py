@@ -6,7 +6,6 @@ import pytest
 
 from wossurrogate import EllipticProblem
 from wossurrogate.controls._basis import FitOperator
-from wossurrogate.controls._harmonics import Exponentials, Harmonics, harmonic_monomials
 from wossurrogate.controls._poles import (
     Angles,
     Dipoles,
@@ -15,7 +14,7 @@ from wossurrogate.controls._poles import (
     log_profile,
     profile_table,
 )
-from wossurrogate.controls._polynomials import to_table
+from wossurrogate.controls._polynomials import Exponentials, Harmonics, harmonic_monomials, to_table
 from wossurrogate.domains import Ball
 from wossurrogate.problems import prepare
 

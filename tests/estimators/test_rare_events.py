@@ -9,7 +9,7 @@ from manufactured import plain
 from wossurrogate import EllipticProblem, ExitFunctional, WoSEstimator
 from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.estimators import Solver
-from wossurrogate.estimators._escape import escape_chances
+from wossurrogate.estimators._floor import escape_chances
 
 BALL, SQUARE = Ball([0, 0, 0], 1), Box([0, 0], [1, 1])
 CHANNEL = Box([-1, -0.5], [0, 0.5]) | Box([0, -5e-4], [8e-3, 5e-4])

@@ -24,10 +24,9 @@ from ._control import Control
 from ._heat_kernels import N_POWERS, N_RAMPS, POWER_COST, HeatKernels, Terms
 from ._heat_region import TUNING as REGION_TUNING
 from ._heat_region import Planes, Region
-from ._pilot import Pilot
 from ._rows import Rows
 from ._sources import particular_solutions
-from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, fit_in_stages
+from ._stages import Budget, Effort, Fit, Judge, Pilot, Proposal, StoppingRule, fit_in_stages
 
 
 @dataclass(frozen=True)

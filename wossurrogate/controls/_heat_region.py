@@ -14,8 +14,8 @@ from ..problems import PreparedProblem, prepare
 from ..search import Kinks, find_kinks, ignoring_undefined, kinks_on_segments
 from ..walks import Walker
 from ._basis import FitOperator
-from ._pilot import rough_walks
 from ._rows import Rows, Sampler, unit_vectors
+from ._stages import rough_walks
 
 
 @dataclass(frozen=True)

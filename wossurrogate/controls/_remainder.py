@@ -39,8 +39,10 @@ from ._free_space import (
     SpreadingShape,
     UniformBall,
     UniformBox,
+    UniformEllipse,
+    UniformIntervals,
+    UniformPolygon,
 )
-from ._outlines import UniformEllipse, UniformIntervals, UniformPolygon
 from ._spots import Spot, SpotCorrection, find_spots
 
 

@@ -36,9 +36,8 @@ from ._basis import NO_FORM, ROUNDING, Basis, FitOperator
 from ._boundary import Boundary
 from ._control import Control, Verdict
 from ._heat_region import Region
-from ._pilot import Pilot
 from ._rows import Rows, Sampler, unit_vectors
-from ._stages import Budget, Effort, Judge, StoppingRule, Trial
+from ._stages import Budget, Effort, Judge, Pilot, StoppingRule, Trial
 
 
 @dataclass(frozen=True)

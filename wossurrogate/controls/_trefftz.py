@@ -21,13 +21,18 @@ from . import _placement
 from ._basis import ROUNDING, Basis, FitOperator
 from ._boundary import Boundary, JumpFit
 from ._control import Control
-from ._harmonics import Exponentials, Harmonics, bounded_layers, harmonic_monomials
-from ._pilot import Pilot
 from ._placement import Poles
-from ._polynomials import Monomial, to_table
+from ._polynomials import (
+    Exponentials,
+    Harmonics,
+    Monomial,
+    bounded_layers,
+    harmonic_monomials,
+    to_table,
+)
 from ._rows import Rows
 from ._sources import particular_solutions
-from ._stages import Budget, Effort, Fit, Judge, Proposal, StoppingRule, fit_in_stages
+from ._stages import Budget, Effort, Fit, Judge, Pilot, Proposal, StoppingRule, fit_in_stages
 
 
 @dataclass(frozen=True)

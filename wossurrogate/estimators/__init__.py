@@ -13,8 +13,7 @@ from ._method import (
 )
 from ._parallel import Broadcast, map_in_parallel, run_in_order, worker_count
 from ._points import blocks, boundary_values, locate, on_point_sources
-from ._solver import Solver
-from ._tally import Tally
+from ._solver import Solver, Tally
 from ._warnings import each_warning_once, warn_user
 from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, surface_mesh, walk_seconds
 

@@ -1,4 +1,9 @@
-"""Chooses between whole walks and the grid, from the problem and the settings alone.
+"""Which method serves a problem, from the problem and the settings alone.
+
+Materials, time and floating pieces have no control variate, so they go to elements in 1-d and to
+the grid in 2-d and 3-d. Whole walks serve where those cannot, or where the settings ask for them.
+
+For one material in a steady state, whole walks and the grid compete.
 
 Whole walks cost nothing to set up, and with a control variate that fits they give many digits. The
 grid has a price up front, and then gives any number of points to three or four digits, however
@@ -27,12 +32,77 @@ import numpy as np
 from .. import grid
 from .._costs import SECOND
 from ..grid import Ladder, UnfitError
-from ..problems import PreparedProblem, Problem, prepare
+from ..problems import Problem, prepare
 from ._engine import Engine
 from ._grid_method import AIMS, GridMethod
-from ._long_step import long_step_or_walks
+from ._interface_method import InterfaceMethod
+from ._line_method import LineMethod
+from ._long_step import LongStepMethod, long_step_or_walks
 from ._method import DEFAULT_N_WALKS, Approximation, Method, Settings
-from ._walk_method import WalkMethod, checked_engine
+from ._transient_method import TransientGridMethod
+from ._transient_walks import TransientWalkMethod
+from ._walk_method import NoSinkError, WalkMethod, checked_engine
+
+#: The methods that a stored estimator may name.
+METHODS: dict[str, type[Method]] = {
+    each.kind: each
+    for each in (
+        WalkMethod,
+        LongStepMethod,
+        GridMethod,
+        LineMethod,
+        InterfaceMethod,
+        TransientGridMethod,
+        TransientWalkMethod,
+    )
+}
+
+
+def fit_method(problem: Problem, seed: int, settings: Settings) -> Method:
+    walks = _special_walks(problem)
+    no_sink = None
+    if walks is None:
+        try:
+            return choose_method(problem, seed, settings)
+        except NoSinkError as error:
+            no_sink = error
+    _ = prepare(problem).least_exponent  # It refuses junctions that no method resolves.
+    no_grid = ""
+    try:
+        method = _without_whole_walks(problem, seed, settings)
+    except UnfitError as error:
+        method = None
+        no_grid = str(error)
+    if method is not None:
+        return method
+    if walks is None:
+        reason = f" Here there is no grid, as {no_grid}." if no_grid else ""
+        raise ValueError(f"{no_sink}{reason}")
+    return walks.fit(problem, seed, settings, no_grid)
+
+
+def _without_whole_walks(problem: Problem, seed: int, settings: Settings) -> Method | None:
+    if _needs_whole_walks(problem, settings):
+        return None
+    if problem.domain.dim == 1:
+        return LineMethod.fit(problem)
+    if problem.data.transient is not None:
+        return TransientGridMethod.fit(problem, seed, settings)
+    return grid_method(problem, seed, settings)
+
+
+def _special_walks(problem: Problem) -> type[InterfaceMethod | TransientWalkMethod] | None:
+    if problem.data.materials is not None:
+        return InterfaceMethod
+    return None if problem.data.transient is None else TransientWalkMethod
+
+
+def plain_method(problem: Problem, seed: int, fitted: Method) -> Method:
+    """What answers if `variance_reduction` is off, which it may have been turned since `fit`."""
+    walks = _special_walks(problem)
+    if walks is None:
+        return fitted.plain
+    return fitted if isinstance(fitted, walks) else walks(problem, seed)
 
 
 @dataclass(frozen=True)
@@ -53,8 +123,8 @@ class Prices:
     #: The methods are compared for this many points. A number for `n_walks` suggests few.
     n_points: int = 3000
     n_points_for_named_walks: int = 100
-    #: With `tol`, a control may take this share of the grid's price to show that it is better.
-    control_share: float = 0.5
+    #: With `tol`, a control may take this fraction of the grid's price to show that it is better.
+    control_fraction: float = 0.5
     #: With no `tol` it may take these seconds, as one that fits gives digits that no grid does.
     control_seconds: tuple[float, float] = (math.inf, 0.5)
     #: Those digits are a `std` of this fraction of the range, and are worth these seconds a point.
@@ -80,9 +150,13 @@ class _Bid(NamedTuple):
     most_walks: float
     cost: float
 
+    def is_met(self, deviation: float, walk_cost: float) -> bool:
+        needed = (deviation / max(self.error, 1e-100)) ** 2
+        return needed <= self.most_walks and needed * walk_cost <= self.cost
+
 
 def choose_method(problem: Problem, seed: int, settings: Settings) -> Method:
-    if not _grid_may_serve(prepare(problem), settings):
+    if not _grid_may_serve(problem, settings):
         return long_step_or_walks(problem, seed, settings)
     contest = _Contest(problem, seed, settings)
     try:
@@ -104,7 +178,7 @@ def best_approximation(
     own = method.smooth(aim, enough_leaves)
     if not isinstance(method, WalkMethod) or (own is not None and own.error <= aim):
         return own
-    if not (settings.has_auto_walks and _grid_may_serve(prepare(problem), settings)):
+    if not (settings.has_auto_walks and _grid_may_serve(problem, settings)):
         return own
     try:
         other = grid_method(problem, method.engine.seed, settings).smooth(aim, enough_leaves)
@@ -113,11 +187,15 @@ def best_approximation(
     return other if own is None or other.error < own.error else own
 
 
-def _grid_may_serve(problem: PreparedProblem, settings: Settings) -> bool:
-    """A shell or a limit on the steps asks for whole walks."""
-    if problem.domain.dim not in (2, 3) or problem.domain.is_open or problem.is_timed:
-        return False
-    return settings.variance_reduction and not (settings.shell or settings.max_steps)
+def _needs_whole_walks(problem: Problem, settings: Settings) -> bool:
+    """A shell or a limit on the steps asks for them."""
+    if not settings.variance_reduction or settings.shell or settings.max_steps:
+        return True
+    return problem.domain.is_open or problem.domain.dim > 3 or problem.is_timed
+
+
+def _grid_may_serve(problem: Problem, settings: Settings) -> bool:
+    return problem.domain.dim > 1 and not _needs_whole_walks(problem, settings)
 
 
 class _Contest:
@@ -187,11 +265,7 @@ class _Contest:
         deviation, cost, size = _forecast(self.engine, cost, size)
         if settings.has_auto_walks:
             self.n_walks = _auto_walks(settings, deviation, cost, size)
-        for bid in self._bids(size):
-            needed = (deviation / max(bid.error, 1e-100)) ** 2
-            if needed <= bid.most_walks and needed * cost <= bid.cost:
-                return True
-        return False
+        return any(bid.is_met(deviation, cost) for bid in self._bids(size))
 
     def _bids(self, size: float) -> list[_Bid]:
         """For a u of this range."""
@@ -221,7 +295,7 @@ class _Contest:
         if tol is None:
             return PRICES.control_seconds[self._dim_index] * SECOND
         (bid,) = self._bids(size)
-        return PRICES.control_share * self._n_points * bid.cost if bid.error == tol else math.inf
+        return PRICES.control_fraction * self._n_points * bid.cost if bid.error == tol else math.inf
 
     def _fit_control(self, budget: float) -> None:
         settings = self._settings

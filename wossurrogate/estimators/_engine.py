@@ -16,9 +16,8 @@ from ..walks import BoundTooLowError, Scales
 from ._error_bars import ErrorBars
 from ._method import Settings
 from ._parallel import Broadcast, StoppedError, progress_bar, run_in_order, split_walks
-from ._solver import Batch, Solver, Value, run_batch
+from ._solver import Batch, Solver, Tally, Value, run_batch
 from ._survey import TUNING as SURVEY
-from ._tally import Tally
 
 # Added to the seed, these give streams that are independent of the final walks. Each replicate of a
 # call has its own run of them.

@@ -27,7 +27,6 @@ from .._arguments import Floats, Integers
 from ..problems import PreparedProblem
 from ..search import ignoring_undefined
 from ..walks import Walker, step_ratio
-from ._escape import escape_chances
 from ._floor import (
     ADDED_WALKS,
     ESCAPE_MARGIN,
@@ -35,13 +34,13 @@ from ._floor import (
     Starts,
     Transport,
     allow_for_long_walks,
+    escape_chances,
     raise_floors,
 )
 from ._method import Settings
 from ._parallel import run_over_rows
-from ._solver import Solver, Value
+from ._solver import Solver, Tally, Value
 from ._survey import Survey, survey
-from ._tally import Tally
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
 

@@ -50,8 +50,7 @@ from ..sampling import (
 from ..search import ignoring_undefined
 from ._method import Approximation, Estimate, Method, Settings, blank_estimate, write_rows
 from ._parallel import Broadcast, StoppedError, WalkRange, progress_bar, run_in_order, split_walks
-from ._solver import Value
-from ._tally import Tally
+from ._solver import Tally, Value
 from ._walk_method import WalkMethod, checked_engine
 from ._warnings import held_warnings, warn_user
 

@@ -18,8 +18,7 @@ from ..problems import Problem, ProblemFamily, prepare
 from ..results import BoundaryMesh, SurfaceSolution
 from ..tables import naming
 from ._base import ProblemEstimator, interruptible, refuse_scaled_rows
-from ._choice import best_approximation
-from ._dispatch import METHODS, fit_method, plain_method
+from ._choice import METHODS, best_approximation, fit_method, plain_method
 from ._exits import Exits, sample_exits
 from ._extrema import Extremum, find_extremum, peak_mesh
 from ._family import solve_family

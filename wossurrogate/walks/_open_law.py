@@ -14,7 +14,7 @@ from .._kernels import kernel
 from ..domains import Ball, obstacle_of
 from ..sampling import FAR_DIRECTION, FAR_RETURN, FAR_TIME, Words, uniform_pairs
 from ._lanes import Lanes, branched, unit_vectors
-from ._law import FirstStep, Samples, StepLaw
+from ._loop import FirstStep, Samples, StepLaw
 from ._problem import WalkProblem
 
 # A discounted chance below this is lost in rounding.

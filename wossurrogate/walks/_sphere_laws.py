@@ -36,7 +36,7 @@ from ..sampling import (
     uniform_pairs,
 )
 from ._lanes import LaneArrays, Lanes, advance, branched, directions, jump, jump_kernel, run_kernels
-from ._law import FirstStep, Samples, SourceNeed, StepLaw
+from ._loop import FirstStep, Samples, SourceNeed, StepLaw
 from ._problem import WalkProblem
 
 # That fraction. Against a quarter it adds up to 8% to the variance and saves 15% of the time.

@@ -40,13 +40,15 @@ from ..sampling import (
     uniform_pairs,
 )
 from ._lanes import LaneArrays, Lanes, branched, jump, run_kernels, unit_vectors
-from ._law import FirstStep, Samples, SourceNeed, StepLaw
+from ._loop import FirstStep, Samples, SourceNeed, StepLaw
 from ._majorants import BoundTooLowError, Majorants, look_up_majorants
 from ._problem import WalkProblem
-from ._scales import STEPS_IN_A_SAMPLE
 
 # The source is sampled about once in this fraction of a walk's time so far.
 _TIME_FRACTION = 1 / 8
+#: A sample stands for at most this many steps: what a control leaves of the source is largest
+#: where steps are short.
+STEPS_IN_A_SAMPLE = 16
 # A gradient's ball over the radius that a step may have. The rest is room for the next ball.
 _BALL_FRACTION = 0.75
 # A walk of less weight than this plays Russian roulette for twice as much.

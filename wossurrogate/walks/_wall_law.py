@@ -52,7 +52,7 @@ from ._contacts import (
     widen,
 )
 from ._lanes import Lanes, branched
-from ._law import FirstStep, Samples, StepLaw, WallTerms
+from ._loop import FirstStep, Samples, StepLaw, WallTerms
 from ._walls import StepLimit
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
