@@ -10,7 +10,7 @@ from slabs import Slab
 
 from wossurrogate import Material, Neumann, PointSource, Robin, TransientProblem, WoSEstimator
 from wossurrogate.domains import Box
-from wossurrogate.grid._history import History
+from wossurrogate.grid._drives import History
 
 SQUARE = Box([0, 0], [1, 1])
 INSULATED = {"default": "insulated"}

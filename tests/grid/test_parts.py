@@ -8,13 +8,14 @@ from scipy.sparse.linalg import spsolve
 from wossurrogate import EllipticProblem
 from wossurrogate.domains import Ball, Box, Polygon
 from wossurrogate.grid._equation import Equation, Placement
+from wossurrogate.grid._facets import facets_of
+from wossurrogate.grid._first_tree import _travel
 from wossurrogate.grid._frontal import Factorisation
 from wossurrogate.grid._moments import DataSizes, LeafBatch
-from wossurrogate.grid._necks import _travel
 from wossurrogate.grid._quadrature import adaptive_masses
+from wossurrogate.grid._queries import locate
 from wossurrogate.grid._splines import Splines, deposit, jets
-from wossurrogate.grid._surface import facets_of
-from wossurrogate.grid._tree import NONE, RUN, locate, root_tree, split
+from wossurrogate.grid._tree import RUN, root_tree, split
 from wossurrogate.problems import prepare
 
 
@@ -55,10 +56,10 @@ def test_splines_are_smooth_within_the_material_and_sum_to_one(dim):
     splines = Splines.on(tree)
     on_leaves = splines.nodes[tree.is_leaf[tree.piece_cell]]
     np.testing.assert_allclose(splines.prolongation.sum(axis=1)[on_leaves], 1)
-    values = splines.prolongation @ rng.normal(size=splines.size)
+    values = splines.prolongation @ rng.normal(size=splines.prolongation.shape[1])
 
     def at(points):
-        pieces = locate(tree, points, np.full(len(points), NONE))
+        pieces = locate(tree, points)
         return jets(tree, splines.nodes, values, pieces, points)
 
     # Pairs of points astride the sides of the finest cells.
@@ -73,7 +74,7 @@ def test_splines_are_smooth_within_the_material_and_sum_to_one(dim):
 
     forms = rng.normal(size=(len(points), 5))
     totals = np.zeros(len(values))
-    pieces = locate(tree, points + step, np.full(len(points), NONE))
+    pieces = locate(tree, points + step)
     deposit(tree, splines.nodes, totals[None], 0 * pieces, pieces, points + step, forms)
     assert totals @ values == pytest.approx(np.sum(forms * at(points + step)))
 

@@ -13,7 +13,7 @@ has in the fresh walks.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -125,7 +125,8 @@ class _Landscape:
             if len(charts.measures):
                 drawn = charts.draw_images(TUNING.n_points, self.rng)[0].points
                 points, parts = self.domain.closest_points(drawn)
-                self.patches += [points[is_own[parts]]] if is_own[parts].any() else []
+                if is_own[parts].any():
+                    self.patches.append(points[is_own[parts]])
         if not self.patches:
             raise ValueError("None of that part was found on the boundary.")
         self.anchors = KDTree(np.vstack(self.patches))
@@ -340,8 +341,9 @@ def _refuse_unsearchable(
             f"{name} needs a bounded domain, and {problem.domain!r} is open. Use predict at "
             "points of your choice."
         )
-    for source in problem.data.concentrated if part is None and problem.domain.dim > 1 else ():
-        if isinstance(source, PointSource) and sign * source.strength > 0:
+    has_poles = part is None and problem.domain.dim > 1
+    for source in problem.data.concentrated:
+        if has_poles and isinstance(source, PointSource) and sign * source.strength > 0:
             raise ValueError(
                 f"u has no {name}, as it is infinite at {source!r}. Give the source a size with "
                 "GaussianSource, or name a part of the boundary."
@@ -365,13 +367,8 @@ def peak_mesh(problem: Problem, smooth: Function | None, time: float | None = No
         land = _Landscape(problem, smooth, sign, domain.part_mask(None), seed=0, time=time)
         if len(sample := land.boundary_sample()):
             foci.append(_summit_foci(land, sample, spacing))
-    # Without v, the data alone tell where a wall may have a peak.
-    for peak in land.peaks if smooth is None else ():
-        foci.append(Foci(peak.point[None], np.array([2 * peak.width / TUNING.sides_across])))
-    for patch in land.patches if smooth is None else ():
-        length = np.linalg.norm(np.ptp(patch, axis=0)) / TUNING.sides_across
-        points = patch[spread_out(patch, TUNING.sides_across**2, length)]
-        foci.append(Foci(points, np.full(len(points), length)))
+    if smooth is None:
+        foci += _data_foci(land)
     if not foci:
         return BoundaryMesh.of(domain, spacing, problem.data.materials)
     points, lengths = map(np.concatenate, zip(*foci, strict=True))
@@ -380,8 +377,18 @@ def peak_mesh(problem: Problem, smooth: Function | None, time: float | None = No
     return BoundaryMesh.of(domain, spacing, problem.data.materials, Foci(points, lengths))
 
 
+def _data_foci(land: _Landscape) -> Iterator[Foci]:
+    """Without v, the data alone tell where a wall may have a peak."""
+    for peak in land.peaks:
+        yield Foci(peak.point[None], np.array([2 * peak.width / TUNING.sides_across]))
+    for patch in land.patches:
+        length = np.linalg.norm(np.ptp(patch, axis=0)) / TUNING.sides_across
+        points = patch[spread_out(patch, TUNING.sides_across**2, length)]
+        yield Foci(points, np.full(len(points), length))
+
+
 def _summit_foci(land: _Landscape, sample: Probes, spacing: float) -> Foci:
-    """Each summit, and the length over which its own part falls by a facet's share."""
+    """Each summit, and the length over which its own part falls by `facet_drop`."""
     drop = TUNING.facet_drop * np.ptp(sample.values) + 1e-9 * np.abs(sample.values).max()
     tops = land.summits(land.on_parts, sample, drop / 10)[0]
     around = tops.take(np.arange(len(tops)).repeat(TUNING.n_neighbours))

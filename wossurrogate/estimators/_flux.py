@@ -287,14 +287,9 @@ class Enclosure:
         # Product rules converge geometrically, so each is far nearer the truth than the one before.
         before = math.inf
         for order in SHELLS.orders:
-            heights, weights = roots_legendre(order) if dim == 3 else (np.zeros(1), np.full(1, 2.0))
-            angles = np.linspace(0, 2 * np.pi, 2 * order ** (4 - dim), endpoint=False)
-            ring = np.array([np.cos(angles), np.sin(angles)])[:, None]
-            units = np.vstack(
-                [ring * np.sqrt(1 - heights**2)[:, None], [heights[:, None] + 0 * angles]]
-            )
-            values = differences(units[:dim].reshape(dim, -1)).reshape(len(heights), -1)
-            value = float(weights @ values.mean(axis=1)) / 2
+            units, weights = _product_rule(order, dim)
+            values = differences(units)
+            value = float(weights @ values)
             error = abs(value - before) + _ROUNDING * np.abs(values).max()
             before = value
             if error <= aim:
@@ -314,6 +309,30 @@ class Enclosure:
     def _on(self, radii: Floats | float, units: Floats) -> Floats:
         lanes = np.ascontiguousarray(self.centre[:, None] + radii * units)
         return self.frame.to_points(lanes, units.shape[1])
+
+
+def _product_rule(order: int, dim: int) -> tuple[Floats, Floats]:
+    """Points (d, n) of the unit sphere and weights that sum to 1."""
+    if dim == 2:
+        angles = np.linspace(0, 2 * np.pi, 2 * order**2, endpoint=False)
+        return np.array([np.cos(angles), np.sin(angles)]), np.full(len(angles), 1 / len(angles))
+    heights, weights = roots_legendre(order)
+    angles = np.linspace(0, 2 * np.pi, 2 * order, endpoint=False)
+    units = _unit_vectors(heights.repeat(len(angles)), np.tile(angles, order))
+    return units, weights.repeat(len(angles)) / (2 * len(angles))
+
+
+def _even_directions(dim: int) -> Floats:
+    """Of shape (d, n): round the circle, or along Fibonacci's spiral."""
+    steps = np.arange(_N_DIRECTIONS) + 0.5
+    if dim == 2:
+        return _unit_vectors(np.zeros(_N_DIRECTIONS), 2 * np.pi * steps / _N_DIRECTIONS)[:2]
+    return _unit_vectors(2 * steps / _N_DIRECTIONS - 1, np.pi * (math.sqrt(5) - 1) * steps)
+
+
+def _unit_vectors(heights: Floats, angles: Floats) -> Floats:
+    across = np.sqrt(1 - heights**2)
+    return np.array([across * np.cos(angles), across * np.sin(angles), heights])
 
 
 def _boundary_points(problem: WalkProblem, is_chosen: Booleans) -> tuple[Floats, Booleans]:
@@ -346,10 +365,7 @@ def _shell(
         return None
     middle = (inner + outer) / 2
     dim = problem.dim
-    turns = np.arange(_N_DIRECTIONS) + 0.5
-    angles = 2 * np.pi * turns * (1 / _N_DIRECTIONS if dim == 2 else (math.sqrt(5) - 1) / 2)
-    heights = (2 * turns / _N_DIRECTIONS - 1) * (dim == 3)
-    units = np.vstack([np.sqrt(1 - heights**2) * [np.cos(angles), np.sin(angles)], heights])[:dim]
+    units = _even_directions(dim)
     clearance = np.empty(_N_DIRECTIONS)
     problem.geometry.clearance(centre[:, None] + middle * units, _N_DIRECTIONS, clearance)
     half = min(clearance.min() - _COVERING[dim] * middle, (outer - inner) / 2)

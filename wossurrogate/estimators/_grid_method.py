@@ -101,13 +101,11 @@ class GridMethod(Method):
         A `tol` may be meant for values, gradients or a total, which need different grids. So with
         one, the ladder is only shown to converge, and the rest is left to the calls.
         """
-        ladder.first_range()
+        ladder.first_range()  # It raises if even the first rung cannot be built.
         loosest = _Aim(ladder, lambda size: AIMS.loosest * size, False)
-        first = (
-            None
-            if settings.tol is None
-            else ladder.lowest_rung(1, lambda n: loosest.forecast(n) <= 1)
-        )
+        first = None
+        if settings.tol is not None:
+            first = ladder.lowest_rung(1, lambda number: loosest.forecast(number) <= 1)
         if first is None:
             first = _checked_pair(ladder, _Aim.of_tol(ladder, settings.tol, False)).number
         parts = ladder.equation.surface.parts
@@ -165,33 +163,45 @@ class GridMethod(Method):
         tol = settings.tol
         pair = self._pair_for(tol, for_gradient)
         effort = _effort_of_call(settings, pair.range, for_gradient)
-        first = pair.fine
-
-        # Rows whose bar is above `tol` are answered again, each time by the next pair.
-        rows = np.arange(len(points))
-        if points.shape != shape:  # The times of one point share its walks, if they share a task.
-            rows = np.argsort(points[:, 0], kind="stable")
-        for n_left in range(AIMS.further_rungs, -1, -1):
-            self._answer(pair, points, rows, effort, settings, result)
-            largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
-            rows = rows[largest_stds > (tol or np.inf)]
-            if len(rows) and not for_gradient and self._whole_walks_pay(tol, pair.range):
-                write_rows(result, rows, self.plain.values(points[rows], settings))
-                break
-            following = self._finer(pair) if len(rows) and n_left else None
-            if following is None:
-                break
-            pair = following
+        missed = self._answer_within_tol(pair, points, effort, settings, result)
 
         std = result.std.reshape(len(points), -1)
         for block in blocks(points):
-            of_facets = first.facet_errors(np.array(points[block], np.float64), for_gradient)
+            of_facets = pair.fine.facet_errors(np.array(points[block], np.float64), for_gradient)
             std[block] = np.hypot(std[block], of_facets)
         is_missed = std.max(axis=1) > (tol or np.inf)
         if is_missed.any():
             subject = f"{is_missed.sum()} of {len(points)} points"
-            self._warn_of_tol(subject, std[is_missed].max(), tol, is_by_facets=not len(rows))
+            self._warn_of_tol(subject, std[is_missed].max(), tol, is_by_facets=not len(missed))
         return result
+
+    def _answer_within_tol(
+        self,
+        pair: Pair,
+        points: Floats,
+        effort: WalksPerPoint,
+        settings: Settings,
+        result: Estimate,
+    ) -> Integers:
+        """Rows whose bar is above `tol` are answered again by finer pairs. Returns those left."""
+        rows = np.arange(len(points))
+        if self._problem.data.transient is not None:
+            # The times of one point share its walks, if they share a task.
+            rows = np.argsort(points[:, 0], kind="stable")
+        for n_left in range(AIMS.further_rungs, -1, -1):
+            self._answer(pair, points, rows, effort, settings, result)
+            largest_stds = result.std[rows].reshape(len(rows), -1).max(axis=1)
+            rows = rows[largest_stds > (settings.tol or np.inf)]
+            if not len(rows):
+                break
+            if result.value.ndim == 1 and self._whole_walks_pay(settings.tol, pair.range):
+                write_rows(result, rows, self.plain.values(points[rows], settings))
+                break
+            following = self._finer(pair) if n_left else None
+            if following is None:
+                break
+            pair = following
+        return rows
 
     def _whole_walks_pay(self, tol: float | None, u_range: float) -> bool:
         """For the few points beside a jump in g, where in 3-d a finer grid takes seconds.
@@ -283,9 +293,8 @@ class GridMethod(Method):
             total = pair.total(weights, is_flux, time)
             return total.bar / max(tol, 2 * total.least)
 
-        return self._ladder.lowest_pair(self._first, forecast, measure).total(
-            weights, is_flux, time
-        )
+        pair = self._ladder.lowest_pair(self._first, forecast, measure)
+        return pair.total(weights, is_flux, time)
 
     def _warn_of_tol(self, subject: str, std: float, tol: float | None, is_by_facets: bool) -> None:
         cause = self._ladder.limit or "a finer grid would hardly lessen it"
@@ -345,7 +354,10 @@ class _Aim:
 
 
 def _rms_aim(tol: float | None, u_range: float) -> float:
-    """For values. Under the default it is `tol` itself, as a call may be for one easy point."""
+    """For values. A loose `tol` is divided by `worst_over_typical`, down to the default aim.
+
+    A tight `tol` is not divided, as the call may be for one easy point.
+    """
     default = AIMS.default * u_range
     if tol is None:
         return default

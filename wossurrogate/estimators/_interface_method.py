@@ -27,7 +27,7 @@ from ._warnings import warn_user
 class InterfacePlanning:
     #: The bias, over θ² times a walk's deviation. It is up to 0.5 on discs, quadrants and cubes.
     bias: float = 0.6
-    #: The walks of a task, which keep its last rounds, with few walks left, a small share.
+    #: The walks of a task. With so many, its last rounds, when few are left, take little time.
     n_lanes: int = 2**15
     #: The pilot starts so many walks in each material and on each kind of facet, for so many steps.
     n_pilot_walks: int = 32
@@ -41,6 +41,12 @@ class InterfacePlanning:
 
 
 PLANNING = InterfacePlanning()
+
+
+class _Pilot(NamedTuple):
+    n_steps: float
+    #: The range of usual payoffs, which is taken for the size of an event that no walk has met.
+    payoff_range: float
 
 
 class _Starts(NamedTuple):
@@ -61,9 +67,11 @@ class InterfaceMethod(SpecialWalks):
     @classmethod
     def fit(cls, problem: Problem, seed: int, settings: Settings, no_grid: str) -> Self:
         method = cls(problem, seed, no_grid)
-        if method._pilot[0] >= PLANNING.long_steps:
+        n_steps = method._pilot.n_steps
+        if n_steps >= PLANNING.long_steps:
+            rounded = float(f"{n_steps:.1g}")
             message = (
-                f"Walks will be long, about {float(f'{method._pilot[0]:.1g}'):,.0f} steps or more, "
+                f"Walks will be long, about {rounded:,.0f} steps or more, "
                 "because a good conductor, a thin layer or weakly absorbing walls hold them. Try "
                 "fewer walks first, or set n_jobs=-1."
             )
@@ -72,7 +80,7 @@ class InterfaceMethod(SpecialWalks):
 
     @property
     def walk_cost(self) -> float:
-        return PLANNING.step_cost * self._pilot[0]
+        return PLANNING.step_cost * self._pilot.n_steps
 
     @cached_property
     def _walker(self) -> InterfaceWalker:
@@ -84,11 +92,13 @@ class InterfaceMethod(SpecialWalks):
         return problem.derived(InterfaceWalker)
 
     @cached_property
-    def _pilot(self) -> tuple[float, float]:
-        """A walk's mean steps, and the range of usual payoffs: the size of an unseen event."""
+    def _pilot(self) -> _Pilot:
+        """From a few walks in each material, and on each kind of facet."""
         walker = self._walker
         facets = self._problem.partition.facets()
-        conditions = self._problem.data.boundary.field_indices(facets.part) * (facets.part >= 0)
+        conditions = np.where(
+            facets.part < 0, 0, self._problem.data.boundary.field_indices(facets.part)
+        )
         kinds = np.column_stack([facets.material, facets.other, conditions])
         kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         rng = np.random.default_rng(self._seed)
@@ -104,7 +114,7 @@ class InterfaceMethod(SpecialWalks):
         levels = values.mean(axis=1) + np.outer([-1, 1], values.std(axis=1))
         # Between walls the number of steps is about exponential.
         n_ended = np.maximum(n - is_truncated.sum(axis=1), 2)
-        return float((steps.sum(axis=1) / n_ended).max()), float(np.ptp(levels))
+        return _Pilot(float((steps.sum(axis=1) / n_ended).max()), float(np.ptp(levels)))
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
         points = points.astype(np.float64)
@@ -226,7 +236,7 @@ class InterfaceMethod(SpecialWalks):
             sums = np.zeros(())
             for (own, numbers), (found, factor) in zip(pieces, answers, strict=True):
                 terms, steps, is_truncated = (x.reshape(len(own), -1) for x in found)
-                if not numbers[0]:
+                if numbers[0] == 0:  # Sums about the first task's mean lose no digits.
                     sums = np.zeros((4, len(own)))
                     centres = terms.mean(axis=1)
                 terms = terms - centres[:, None]
@@ -245,7 +255,8 @@ class InterfaceMethod(SpecialWalks):
             return np.full(len(squares), np.inf)
         variances = np.maximum(squares, 0.0) / (count - 1)
         of_steps = PLANNING.bias * float(step_ratio(count)) ** 2
-        unseen = factor * self._pilot[1] * math.hypot(2 / count, self._facet_error)
+        # An event that no walk has met has a probability of up to about 2/count.
+        unseen = factor * self._pilot.payoff_range * math.hypot(2 / count, self._facet_error)
         return np.sqrt(variances * (1 / count + of_steps**2) + unseen**2)
 
     @cached_property
@@ -270,8 +281,9 @@ def _unserved(problem: PreparedProblem) -> str:
     for data in problem.material_data:
         if data.diffusivity.constant is None or data.reaction.constant is None:
             return "a diffusivity or reaction that varies"
-    for peak in problem.features.peaks():
-        return f"a concentrated source or a narrow peak of the data, as near {brief(peak.point)},"
+    if peaks := problem.features.peaks():
+        place = brief(peaks[0].point)
+        return f"a concentrated source or a narrow peak of the data, as near {place},"
     return ""
 
 

@@ -1,8 +1,8 @@
 """A `TransientProblem` on the grid: u is a constant plus the responses to a few *drives*.
 
-- A *drive* is data that are fixed in space, times an amplitude in time (`grid/_history.py`).
+- A *drive* is data that are fixed in space, times an amplitude in time (`grid/_drives.py`).
 - A time's *age* is how long ago that amplitude last jumped, or changed much.
-- A *shift* is a Laplace variable. Young ages need great shifts (`grid/_driven.py`).
+- A *shift* is a Laplace variable. Young ages need great shifts.
 - A *window* is the times that one set of shifts serves: those above some age.
 
 Each drive has a `GridMethod` for each window. `fit` builds the one that serves most times, and the
@@ -19,7 +19,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import grid
-from .._arguments import Floats
+from .._arguments import Floats, Integers
 from ..domains import Part
 from ..grid import Drive, DrivenEquation, Equation, Ladder, UnfitError
 from ..problems import Problem, prepare
@@ -30,6 +30,9 @@ from ._method import Approximation, Estimate, Method, Settings, blank_estimate
 _N_TIMES = 63
 # It serves times down to about 10⁻⁸ of the duration after a switch.
 _LAST_WINDOW = 4
+
+#: What one window's method gives for some rows of a call.
+_Answer = Callable[[GridMethod, Integers, Settings], Estimate]
 
 
 class TransientGridMethod(Method):
@@ -49,6 +52,7 @@ class TransientGridMethod(Method):
         self._seed = seed
         self._equation = equation
         self._drives = drives
+        self._level = drives[0].level
         self._responses = responses
 
     @classmethod
@@ -70,6 +74,7 @@ class TransientGridMethod(Method):
         )
 
     def _shared(self, settings: Settings) -> Settings:
+        """With each drive's part of `tol`."""
         return settings.replace(tol=settings.tol and settings.tol / len(self._drives))
 
     @property
@@ -86,15 +91,15 @@ class TransientGridMethod(Method):
 
     def _summed(
         self,
-        answer: Callable[[GridMethod, np.ndarray, Settings], Estimate],
+        answer: _Answer,
         times: Floats,
         shape: tuple[int, ...],
-        has_level: bool,
+        level: float,
         settings: Settings,
     ) -> Estimate:
-        """Σ answer(method, rows, settings) over the drives, for the rows of each window."""
+        """The level plus each drive's answer, which each window gives for its own rows."""
         result = blank_estimate(shape, self.name)
-        result.value[:] = has_level * self._drives[0].level
+        result.value[:] = level
         result.std[:] = 0.0
         settings = self._shared(settings)
         for drive, responses in zip(self._drives, self._responses, strict=True):
@@ -123,35 +128,34 @@ class TransientGridMethod(Method):
             ) from None
 
     def values(self, points: Floats, settings: Settings) -> Estimate:
-        return self._at_points(GridMethod.values, points, (len(points),), settings)
+        def answer(method: GridMethod, rows: Integers, settings: Settings) -> Estimate:
+            return method.values(points[rows], settings)
+
+        points = self._at_switches(points)
+        return self._summed(answer, points[:, -1], (len(points),), self._level, settings)
 
     def gradients(self, points: Floats, settings: Settings) -> Estimate:
-        return self._at_points(GridMethod.gradients, points, points[:, :-1].shape, settings)
+        def answer(method: GridMethod, rows: Integers, settings: Settings) -> Estimate:
+            return method.gradients(points[rows], settings)
 
-    def _at_points(
-        self,
-        quantity: Callable[[GridMethod, Floats, Settings], Estimate],
-        points: Floats,
-        shape: tuple[int, ...],
-        settings: Settings,
-    ) -> Estimate:
-        def answer(method: GridMethod, rows: np.ndarray, settings: Settings) -> Estimate:
-            return quantity(method, points[rows], settings)
+        points = self._at_switches(points)
+        return self._summed(answer, points[:, -1], points[:, :-1].shape, 0.0, settings)
 
-        # In single precision, the time of a switch may have been rounded to just after it.
+    def _at_switches(self, points: Floats) -> Floats:
+        """A copy in which a switch's time is exact, if single precision has put it just after."""
         points = np.array(points, np.float64)
         times = points[:, -1]
         switches = np.append(0.0, self._equation.problem.switches)
         last = switches[np.searchsorted(switches, times) - 1]
         times[:] = np.where(times == last.astype(np.float32), last, times)
-        return self._summed(answer, times, shape, len(shape) == 1, settings)
+        return points
 
     def flux(self, part: Part, settings: Settings, times: Floats | None = None) -> Estimate:
-        def answer(method: GridMethod, rows: np.ndarray, settings: Settings) -> Estimate:
+        def answer(method: GridMethod, rows: Integers, settings: Settings) -> Estimate:
             return method.flux(part, settings, given[rows])
 
         given = np.asarray(times)
-        return self._summed(answer, given, given.shape, False, settings)
+        return self._summed(answer, given, given.shape, 0.0, settings)
 
     def mean(
         self,
@@ -160,19 +164,19 @@ class TransientGridMethod(Method):
         times: Floats | None = None,
         material: int | None = None,
     ) -> Estimate:
-        def answer(method: GridMethod, rows: np.ndarray, settings: Settings) -> Estimate:
+        def answer(method: GridMethod, rows: Integers, settings: Settings) -> Estimate:
             return method.mean(part, settings, given[rows], material)
 
         given = np.asarray(times)
-        return self._summed(answer, given, given.shape, True, settings)
+        return self._summed(answer, given, given.shape, self._level, settings)
 
     def smooth(self, aim: float, enough_leaves: float) -> Approximation:
         parts = [each.smooth(aim / len(self._drives), enough_leaves) for each in self._firsts]
-        responses = [
+        responses: list[dict[int, Any]] = [
             {min(own): part.method} for own, part in zip(self._responses, parts, strict=True)
         ]
-        method = type(self)(self._problem, self._seed, self._equation, self._drives, responses)  # type: ignore[arg-type]
-        values = partial(_sum_of, [part.values for part in parts], self._drives[0].level)
+        method = type(self)(self._problem, self._seed, self._equation, self._drives, responses)
+        values = partial(_sum_of, [part.values for part in parts], self._level)
         error = sum(part.error for part in parts)
         return Approximation(values, error, method, max(part.n_leaves for part in parts))
 

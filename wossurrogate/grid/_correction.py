@@ -19,7 +19,7 @@ where S* is the sum for the adjoint problem with no data. A is factorised alread
   (g − v) k dA/δ, and the opposite mass on the boundary. An interface starts a walk on each side.
 
 Forward walks run in batches, whose scatter is the noise of c. The same walks give each total's
-share of S[v], so that its noise cancels against that of c.
+part of S[v], so that its noise cancels against that of c.
 """
 
 from __future__ import annotations
@@ -30,19 +30,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils import gen_batches
 
 from .._arguments import Floats, Integers
 from ..sampling import Words
 from ._equation import Equation
 from ._interfaces import Sides
-from ._quadrature import summing
+from ._queries import locate, strictly_inside
 from ._refinement import Indicators
-from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, into_materials, law_of
+from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, law_of
 from ._solution import Solution, repeated, residuals, sampled_forms
-from ._splines import GRADIENT, VALUE, columns_at, deposit, jets
-from ._tree import NONE, CellTree, locate, strictly_inside
+from ._splines import VALUE, deposit, forms_of_columns, jets
+from ._tree import NONE, CellTree, cells_at
 
 #: The `ddof` for n batches. Student's t has the variance (n − 1)/(n − 3), which this brings to 1.
 STUDENT = 3
@@ -50,6 +49,7 @@ STUDENT = 3
 _DIPOLE_SHELL = 1 / 64
 # Each leaf offers this many points of its residual to each batch, at least.
 _LEAST_CANDIDATES = 0.5
+# Points on each leaf's boundary, for the error that the facets' areas cause.
 _POINTS_FOR_AREAS = 8.0
 # Batches run together up to this many leaves in all: a small one's calls cost more than its walks.
 _LEAVES_AT_ONCE = 2**15
@@ -72,34 +72,44 @@ class CorrectedValues(NamedTuple):
     n_walks: int
 
 
-class Terms(NamedTuple):
-    """The terms of corrected values or gradients. The last axis is the component."""
+class Corrections(NamedTuple):
+    """Those of values or gradients at n points. The last axis is the component."""
 
-    #: v, of shape (n, c).
-    spline: Floats
     #: Σ cᵢ φᵢ, of shape (n, n_batches, c).
     batches: Floats
     #: S[v], of shape (n, n_walks, c).
     short: Floats
     steps: Integers
-    #: The `local_squares` of `Indicators`, of shape (n, 1), if they hold for these terms.
-    local_squares: Floats | None = None
 
-    def summed(self) -> CorrectedValues:
-        """Failing `local_squares`, the forward walks' variance is large in the same places."""
+    def added_to(self, spline: Floats, local_squares: Floats | None = None) -> CorrectedValues:
+        """From v and the `local_squares` of `Indicators` at the points.
+
+        Without those, the variance of the forward walks stands in: it is large in the same places.
+        """
         short = self.short.mean(axis=1)
         corrections = self.batches.mean(axis=1) + short
         grid_variances = self.batches.var(axis=1, ddof=STUDENT) / self.batches.shape[1]
         return CorrectedValues(
-            self.spline + corrections,
+            spline + corrections,
             corrections,
             grid_variances,
             self.short.var(axis=1, ddof=1),
             short**2,
-            grid_variances if self.local_squares is None else self.local_squares,
+            grid_variances if local_squares is None else local_squares,
             self.steps,
             self.short.shape[1],
         )
+
+
+class Places(NamedTuple):
+    """Points in the grid's coordinates, their pieces, and where their walks start.
+
+    A point may lie just beyond the facets of a curved face. Splines are read there all the same.
+    """
+
+    points: Floats
+    pieces: Integers
+    starts: Floats
 
 
 class Totals(NamedTuple):
@@ -150,31 +160,38 @@ class Corrected:
         """They are the same at any time."""
         return Totals(self.totals, self.total_corrections, self.total_area_errors)
 
-    def located(self, points: Floats) -> tuple[Floats, Integers]:
-        """Points of the grid's coordinates, moved within their materials' facets; their pieces."""
-        tree = self.tree
-        starts = strictly_inside(tree, points)
-        pieces = locate(tree, starts, np.full(len(starts), NONE))
+    def _materials_at(self, points: Floats) -> Integers:
+        """By the true shapes, in the cells that an interface may cut. Elsewhere NONE."""
+        materials = np.full(len(points), NONE)
         if self.equation.has_interfaces:
-            rows = np.flatnonzero(tree.is_cut(tree.piece_cell[pieces]))
-            materials = self.equation.materials_at(points[rows])
-            is_astray = materials != tree.piece_material[pieces[rows]]
-            rows = rows[is_astray]
-            starts[rows] = into_materials(tree, starts[rows], materials[is_astray])
-            pieces[rows] = locate(tree, starts[rows], np.full(len(rows), NONE))
-        return starts, pieces
+            rows = np.flatnonzero(self.tree.is_cut(cells_at(self.tree, points)))
+            materials[rows] = self.equation.materials_at(points[rows])
+        return materials
 
     def pieces_at(self, points: Floats) -> Integers:
-        if self.equation.has_interfaces:
-            return self.located(points)[1]
-        return locate(self.tree, points, np.full(len(points), NONE))
+        return locate(self.tree, points, materials=self._materials_at(points))
+
+    def places(self, points: Floats) -> Places:
+        materials = self._materials_at(points)
+        starts = strictly_inside(self.tree, points, materials)
+        return Places(points, locate(self.tree, starts, materials=materials), starts)
+
+    def evaluated(
+        self, columns: Floats, points: Floats, pieces: Integers, for_gradient: bool
+    ) -> Floats:
+        """The values (n, m, 1), or the user's gradients (n, m, d), of m columns of coefficients."""
+        units = np.eye(5)[GRADIENT if for_gradient else [VALUE]]
+        forms = (np.tile(unit, (len(points), 1)) for unit in units[: self.tree.dim])
+        found = np.dstack(
+            [forms_of_columns(self.tree, self.nodes, columns, pieces, points, x) for x in forms]
+        )
+        return self.equation.gradients_to_user(found) if for_gradient else found
 
     def smooth(self, points: Floats) -> Floats:
         """v, in the user's coordinates. Without S[v], Σ cᵢ φᵢ would add more spikes than digits."""
         points = self.equation.from_user(points)
-        values = jets(self.tree, self.nodes, self.values, self.pieces_at(points), points)[:, VALUE]
-        bumps = self.equation.bumps
-        return values if bumps is None else values + bumps.excess(points, False)[:, 0]
+        values = jets(self.tree, self.nodes, self.values, self.pieces_at(points), points)
+        return (values[:, VALUE, None] + self.equation.excess(points, False))[:, 0]
 
     def facet_errors(self, points: Floats, for_gradient: bool) -> Floats:
         """The error from facets in place of curved faces, which no finer grid would lessen.
@@ -186,55 +203,43 @@ class Corrected:
             return np.zeros((len(points), 1))
         points = equation.from_user(points)
         pieces = self.pieces_at(points)
-        solution = jets(self.tree, self.nodes, self.values, pieces, points)
-        slopes = np.linalg.norm(equation.gradients_to_user(solution[:, GRADIENT]), axis=1)
-        ripples = equation.ripples(points, for_gradient) * slopes
-        errors = jets(self.tree, self.nodes, self.area_errors, pieces, points)
-        errors = equation.gradients_to_user(errors[:, GRADIENT]) if for_gradient else errors[:, :1]
-        return np.hypot(errors, ripples[:, None])
+        gradients = self.evaluated(self.values[:, None], points, pieces, True)
+        ripples = equation.ripples(points, for_gradient)[:, None] * np.linalg.norm(
+            gradients, axis=2
+        )
+        errors = self.evaluated(self.area_errors[:, None], points, pieces, for_gradient)
+        return np.hypot(errors[:, 0], ripples)
 
     def answer(
         self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
         """At points in the grid's coordinates. Gradients come in the user's."""
-        return self.terms(points, keys, n_walks, for_gradient).summed()
+        places = self.places(points)
+        spline = self.evaluated(self.values[:, None], points, places.pieces, for_gradient)[:, 0]
+        spline += self.equation.excess(points, for_gradient)
+        squares = self.evaluated(self.local_squares[:, None], points, places.pieces, False)[:, 0]
+        return self.corrections_at(places, keys, n_walks, for_gradient).added_to(spline, squares)
 
-    def walks_from(
-        self, points: Floats, keys: Words, n_walks: int, for_gradient: bool
-    ) -> tuple[Integers, ShortWalks]:
-        """The points' pieces, and their backward walks."""
-        starts, pieces = self.located(points)
-        materials = self.tree.piece_material[pieces]
-        law = self._law
-        return pieces, ShortWalks(
-            self.tree, law, starts, materials, keys, n_walks, None, for_gradient
+    def backward_walks(
+        self, places: Places, keys: Words, n_walks: int, for_gradient: bool
+    ) -> ShortWalks:
+        materials = self.tree.piece_material[places.pieces]
+        return ShortWalks(
+            self.tree, self._law, places.starts, materials, keys, n_walks, for_gradient=for_gradient
         )
 
-    def terms(self, points: Floats, keys: Words, n_walks: int, for_gradient: bool) -> Terms:
-        pieces, walks = self.walks_from(points, keys, n_walks, for_gradient)
-        sums = np.zeros(len(points) * n_walks)
+    def corrections_at(
+        self, places: Places, keys: Words, n_walks: int, for_gradient: bool
+    ) -> Corrections:
+        walks = self.backward_walks(places, keys, n_walks, for_gradient)
+        sums = np.zeros(len(keys) * n_walks)
         for samples in walks:
             terms = residuals(self.equation, self.tree, self.nodes, self.values, samples)
             np.add.at(sums, samples.owners, samples.weights * terms)
-
-        # The splines are read at the point itself, even just beyond a curved face's facets.
-        derivatives = jets(self.tree, self.nodes, self.values, pieces, points)
-        batches = columns_at(self.tree, self.nodes, self.corrections, pieces, points, for_gradient)
-        to_user = self.equation.gradients_to_user
         if for_gradient:
-            spline = to_user(derivatives[:, GRADIENT])
-            batches = to_user(batches)
-            short = to_user(sums[:, None] * walks.scores).reshape(len(points), n_walks, -1)
-        else:
-            spline = derivatives[:, VALUE, None]
-            short = sums.reshape(len(points), n_walks, 1)
-        if self.equation.bumps is not None:
-            excess = self.equation.bumps.excess(points, for_gradient)
-            spline = spline + (to_user(excess) if for_gradient else excess)
-        local = columns_at(
-            self.tree, self.nodes, self.local_squares[:, None], pieces, points, False
-        )
-        return Terms(spline, batches, short, walks.steps, local[:, 0])
+            sums = self.equation.gradients_to_user(sums[:, None] * walks.scores)
+        batches = self.evaluated(self.corrections, places.points, places.pieces, for_gradient)
+        return Corrections(batches, sums.reshape(len(keys), n_walks, -1), walks.steps)
 
 
 class _ForwardSums(NamedTuple):
@@ -262,15 +267,15 @@ def corrected(
 ) -> list[Corrected]:
     """Solve A c = b for each of `n_batches` batches of `n_walkers` forward walks.
 
-    The solutions share a tree, and their equations differ only in the reaction. They also share
-    all random numbers, so that most of the noise cancels in a difference of them. Their residuals
-    attract walkers in proportion to `scales`.
+    The solutions share a tree, and their equations differ only in the reaction, which is greatest
+    in the last. They also share all random numbers, so that most of the noise cancels in a
+    difference of them. Their residuals attract walkers in proportion to `scales`.
     """
     laws = [law_of(each.equation, each.tree, budget, is_adjoint=True) for each in solutions]
     sums = [_ForwardSums.zeros(each, n_batches) for each in solutions]
     for group in gen_batches(n_batches, max(_LEAVES_AT_ONCE // len(indicators.weighted), 1)):
         size = group.stop - group.start
-        starts = _draw_starts(solutions, scales, indicators, laws, size, n_walkers, rng)
+        starts = _draw_starts(solutions, scales, indicators, laws[-1], size, n_walkers, rng)
         seed = rng.integers(2**63)
         for solution, law, own in zip(solutions, laws, sums, strict=True):
             rows = _ForwardSums._make(each[group] for each in own)
@@ -289,7 +294,6 @@ def _solve_batches(
     budget: float,
     rng: np.random.Generator,
 ) -> Corrected:
-    equation = solution.equation
     terms = solution.terms
     loads, short_totals, levels = sums
     n_batches, n_totals = short_totals.shape
@@ -298,8 +302,8 @@ def _solve_batches(
     # to 0. It adds its variance to their scatter, and nothing to their mean.
     errors = solution.imbalance(solution.errors)
     signs = _balanced_signs(len(errors), n_batches, rng)
-    for batch in range(n_batches if len(errors) else 0):
-        loads[batch] += solution.at_nodes(solution.errors.pieces, signs[:, batch, None] * errors)
+    for load, own_signs in zip(loads, signs.T, strict=True):
+        load += solution.splines.at_nodes(solution.errors.pieces, own_signs[:, None] * errors)
     area_load, area_totals = _area_error(solution, rng)
     solved = solution.solve(np.vstack([area_load, loads]).T)
     from_areas = solved[:, 0].copy()
@@ -309,19 +313,14 @@ def _solve_batches(
     corrections = solution.from_penalty[:, None] + from_walks
 
     # The totals' own errors of quadrature join the batches in the same way.
-    nodes = solution.splines.nodes[terms.pieces]
-    local = solution.values[nodes]
+    local = solution.values[solution.splines.nodes[terms.pieces]]
     errors = terms.errors + np.einsum("ti,ti->t", terms.error_weights, local)
     spread = np.sqrt(np.bincount(terms.totals, errors**2, n_totals))
     spread = spread[:, None] * _balanced_signs(n_totals, n_batches, rng)
-    # Each term's change with the nodes' coefficients, and then each total's.
-    starts = nodes.shape[1] * np.arange(len(nodes) + 1)
-    shape = len(nodes), len(corrections)
-    responses = sparse.csr_array((terms.responses.ravel(), nodes.ravel(), starts), shape)
-    changes = summing(terms.totals, n_totals) @ (responses @ solved)
+    changes = solution.in_totals(terms.responses, solved)
     total_corrections = changes[:, 1:] + short_totals.T + spread
     return Corrected(
-        equation,
+        solution.equation,
         solution.tree,
         solution.splines.nodes,
         solution.values,
@@ -338,29 +337,23 @@ def _solve_batches(
 def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The load, and the direct change in the fluxes, from the inflow on the excess of area."""
     equation = solution.equation
-    load = np.zeros(solution.splines.n_nodes)
-    totals = np.zeros(len(solution.totals))
+    splines = solution.splines
+    tree = solution.tree
     errors = equation.surface.area_errors * ~equation.is_dirichlet
     if not errors.any():
-        return load, totals
-    tree = solution.tree
+        return np.zeros(splines.n_nodes), np.zeros(equation.n_totals)
     samples = solution.points(np.full(len(tree.leaves), _POINTS_FOR_AREAS), rng)
-    samples = samples.take((samples.facets != NONE) & (errors[samples.facets] > 0))
-    nodes = solution.splines.nodes
-    derivatives = jets(tree, nodes, solution.values, samples.pieces, samples.points)
+    samples = samples.take(samples.is_on(errors > 0))
+    derivatives = jets(tree, splines.nodes, solution.values, samples.pieces, samples.points)
     inflows = equation.boundary_data(samples.points, samples.facets)
     inflows -= equation.transfers(samples.points, samples.facets) * derivatives[:, VALUE]
     outflows = equation.boundary_forms(samples.points, samples.facets, is_adjoint=False)
     inflows -= equation.is_interface[samples.facets] * np.einsum("ni,ni->n", outflows, derivatives)
 
-    forms = np.zeros((len(samples), 5))
-    forms[:, VALUE] = samples.weights * errors[samples.facets] * inflows
-    deposit(
-        tree, nodes, load[None], np.zeros(len(samples), int), samples.pieces, samples.points, forms
-    )
+    masses = samples.weights * errors[samples.facets] * inflows
     fluxes = equation.total_rows(equation.surface.parts[samples.facets])[1]
-    np.add.at(totals, fluxes, equation.flux_scale * forms[:, VALUE])
-    return load, totals
+    totals = np.bincount(fluxes, equation.flux_scale * masses, equation.n_totals)
+    return splines.of_masses(tree, samples.pieces, samples.points, masses), totals
 
 
 def _balanced_signs(n: int, n_batches: int, rng: np.random.Generator) -> Floats:
@@ -394,7 +387,7 @@ def _walk_forward(
             in_bodies = floating.constants[nodes[samples.pieces, 0]] / floating.volumes
             np.add.at(levels, samples.owners, times[:, None] * in_bodies)
 
-    is_paired = (starts.facets != NONE) & equation.is_interface[starts.facets]
+    is_paired = starts.is_on(equation.is_interface)
     pairs = _start_pairs(solution, starts.take(is_paired), loads)
     starts = starts.take(~is_paired)
     starts = starts.replace(weights=starts.weights * _masses(solution, starts))
@@ -415,14 +408,14 @@ def _masses(solution: Solution, starts: GridSamples) -> Floats:
     """For a unit of volume or area: the residual, times k/δ on a Dirichlet part."""
     equation = solution.equation
     masses = residuals(equation, solution.tree, solution.splines.nodes, solution.values, starts)
-    rows = np.flatnonzero((starts.facets != NONE) & equation.is_dirichlet[starts.facets])
+    rows = np.flatnonzero(starts.is_on(equation.is_dirichlet))
     masses[rows] *= equation.diffusivity_on(starts.points[rows], starts.facets[rows])
     masses[rows] /= starts.depths[rows]
     return masses
 
 
 def _start_pairs(solution: Solution, starts: GridSamples, loads: Floats) -> GridSamples:
-    """The two walkers of each start on an interface. It adds their foot's share to the loads."""
+    """The two walkers of each start on an interface. It adds `Sides.deposits` to the loads."""
     if not len(starts):
         return starts
     tree = solution.tree
@@ -433,7 +426,7 @@ def _start_pairs(solution: Solution, starts: GridSamples, loads: Floats) -> Grid
     found = np.array([jets(tree, nodes, solution.values, x, starts.points) for x in sides.pieces])
     masses = sides.residuals(found)
     forms = adjoint.deposits(found, masses, solution.compliances, sides)
-    # Either side's facet offers the pair.
+    # Both twins are sampled, so each start stands for half.
     weights = starts.weights / 2
     walkers = []
     for side, pieces in enumerate(sides.pieces):
@@ -448,59 +441,59 @@ def _draw_starts(
     solutions: Sequence[Solution],
     scales: Sequence[float],
     indicators: Indicators,
-    laws: Sequence[Law],
+    law: Law,
     n_batches: int,
     n_walkers: int,
     rng: np.random.Generator,
 ) -> GridSamples:
     """Points weighted by the volume or area that they stand for, with the depths of dipoles.
 
-    Each is drawn in proportion to its mass times the scatter of what it will deposit. That of a
-    dipole goes as the root of its depth, as most of those walks end or cross at once. The starts'
-    owners are their batches, and no two batches draw from the same candidate.
+    They are drawn from candidates, each in proportion to its mass times the scatter of what it will
+    deposit. That of a dipole goes as the root of its depth, as most of those walks end or cross at
+    once. The starts' owners are their batches, and no two batches draw from the same candidate.
     """
-    solution = solutions[0]
-    equation = solution.equation
-    tree = solution.tree
+    equation = solutions[0].equation
+    tree = solutions[0].tree
     errors = np.sqrt(indicators.weighted)
     counts = np.maximum(_LEAST_CANDIDATES, n_walkers * errors / max(errors.sum(), 1e-300))
-    candidates = solution.points(n_batches * counts, rng)
-    # Dealt in turn, so that each batch has its share of every leaf.
-    batches = np.arange(len(candidates)) % n_batches
-    order = np.argsort(batches.astype(np.uint8), kind="stable")
+    candidates = solutions[0].points(n_batches * counts, rng)
     widths = tree.widths(tree.leaves)[candidates.owners]
+    # Dealt in turn, so that each batch has some of every leaf.
+    batches = np.arange(len(candidates)) % n_batches
+    candidates = candidates.replace(owners=batches, depths=_depths(equation, tree, law, candidates))
     scatters = widths ** (indicators.power / 2)
-
-    has_dipoles = equation.is_dirichlet | equation.is_interface
-    rows = np.flatnonzero((candidates.facets != NONE) & has_dipoles[candidates.facets])
-    facets = candidates.facets[rows]
-    labels = np.where(equation.is_interface, equation.condition_labels, equation.surface.parts)
-
-    def depths_at(rows: Integers, facets: Integers) -> Floats:
-        points = candidates.points[rows]
-        return np.min([dipole_depths(tree, law, labels, points, facets) for law in laws], axis=0)
+    scatters *= np.where(candidates.depths > 0, np.sqrt(candidates.depths / widths), 1.0)
 
     def sizes_of(starts: GridSamples) -> Floats:
         return np.dot(scales, [np.abs(_masses(each, starts)) for each in solutions])
 
-    depths = np.zeros(len(candidates))
-    depths[rows] = depths_at(rows, facets)
-    paired = rows[equation.is_interface[facets]]
-    twins = equation.surface.twins[candidates.facets[paired]]
-    beyond = depths_at(paired, twins)
-    depths[paired] = np.minimum(depths[paired], beyond)
-    scatters[rows] *= np.sqrt(depths[rows] / widths[rows])
-    candidates = candidates.replace(owners=batches, depths=depths)
-
+    # On an interface, it is the mean size of the two sides.
     sizes = sizes_of(candidates)
-    others = candidates.take(paired).replace(facets=twins)
-    others = others.replace(pieces=locate(tree, others.points, twins))
-    sizes[paired] = (sizes[paired] + sizes_of(others)) / 2
+    paired = np.flatnonzero(candidates.is_on(equation.is_interface))
+    twins = equation.surface.twins[candidates.facets[paired]]
+    pieces = locate(tree, candidates.points[paired], twins)
+    sizes[paired] += sizes_of(candidates.take(paired).replace(facets=twins, pieces=pieces))
+    sizes[paired] /= 2
+
     counts = candidates.weights * sizes * scatters
     counts *= n_batches * n_walkers / max(counts.sum(), 1e-300)
+    order = np.argsort(batches.astype(np.uint8), kind="stable")
     drawn = order[repeated(counts[order], rng)]
     weights = n_batches * candidates.weights[drawn] / counts[drawn]
     return candidates.take(drawn).replace(weights=weights)
+
+
+def _depths(equation: Equation, tree: CellTree, law: Law, starts: GridSamples) -> Floats:
+    """Of the dipoles on Dirichlet parts, and on interfaces, where both sides must have room."""
+    labels = np.where(equation.is_interface, equation.condition_labels, equation.surface.parts)
+    depths = np.zeros(len(starts))
+    rows = np.flatnonzero(starts.is_on(equation.is_dirichlet | equation.is_interface))
+    depths[rows] = dipole_depths(tree, law, labels, starts.points[rows], starts.facets[rows])
+    rows = np.flatnonzero(starts.is_on(equation.is_interface))
+    twins = equation.surface.twins[starts.facets[rows]]
+    beyond = dipole_depths(tree, law, labels, starts.points[rows], twins)
+    depths[rows] = np.minimum(depths[rows], beyond)
+    return depths
 
 
 def _add_to_totals(

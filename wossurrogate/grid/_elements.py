@@ -11,7 +11,7 @@ between materials.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,14 +19,12 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
-from ._equation import Equation, value_of
+from ._equation import Equation
 from ._interfaces import Contacts
-from ._moments import DataSizes, LeafBatch, Moments, Tangent
-from ._quadrature import summing
+from ._moments import DataSizes, LeafBatch, Moments, Stiffness
+from ._quadrature import Summing
 from ._tree import CellTree
 
-# This much of the whole cell's stiffness is added, for splines that barely reach the domain.
-_STIFFENING = 1e-9
 # A batch's moments then stay in the processor's cache.
 _CUTS_AT_ONCE = {2: 8192, 3: 1536}
 
@@ -116,71 +114,79 @@ def assemble(
     sizes = DataSizes(equation, tree)
     n_cuts = tree.cut_start[leaves + 1] - tree.cut_start[leaves]
     batch_numbers = np.cumsum(1 + n_cuts) // _CUTS_AT_ONCE[tree.dim]
-    batches = np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers)))
-    for each in batches:
+    for each in np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers))):
         yield _elements(LeafBatch(equation, tree, each, sizes, accuracy, rng))
+
+
+class _BoundaryData(NamedTuple):
+    """The moments of α, H and g on a batch's cuts. Each is 0 where it does not apply."""
+
+    transfers: Moments
+    inflows: Moments
+    values: Moments
 
 
 def _elements(batch: LeafBatch) -> LeafElements:
     equation = batch.equation
-    is_wall = ~equation.is_dirichlet
-    transfers = batch.on_cuts(equation.transfers, equation.constant_transfers, is_wall)
-    inflows = batch.on_cuts(equation.boundary_data, equation.constant_data, is_wall)
-    values = batch.on_cuts(equation.boundary_data, equation.constant_data, ~is_wall)
-
     dim = batch.dim
-    table = batch.tables
-    on_walls = summing(batch.cut_owner, len(batch.pieces), batch.h[batch.cut_owner] ** (dim - 1))
-    conductance = value_of(equation.diffusivity, batch.anchors, batch.materials)
-    conductance *= batch.h ** (dim - 2)
-    diffusivity = batch.tangent(equation.diffusivity, is_positive=True)
-    stiffness = batch.in_pieces(equation.diffusivity, diffusivity, dim - 2)
-    stiffness.value[:, 0] += _STIFFENING * conductance * batch.is_cut
-    mass = batch.in_pieces(equation.reaction, batch.tangent(equation.reaction), dim)
-    mass += transfers.summed(on_walls)
-    sources = batch.in_pieces(equation.source, batch.tangent(equation.source), dim, False)
-    sources += inflows.summed(on_walls)
-    flows = []
+    is_wall = ~equation.is_dirichlet
+    boundary = _BoundaryData(
+        batch.on_cuts(equation.transfers, equation.constant_transfers, is_wall),
+        batch.on_cuts(equation.boundary_data, equation.constant_data, is_wall),
+        batch.on_cuts(equation.boundary_data, equation.constant_data, ~is_wall),
+    )
+    stiffness = Stiffness(batch)
+    nitsche = _Nitsche(batch, boundary.values, stiffness)
+    # A wall's α and H enter the equations just as c and f do.
+    on_walls = Summing(batch.cut_owner, len(batch.pieces), batch.h[batch.cut_owner] ** (dim - 1))
+    mass = batch.in_pieces(equation.reaction, dim) + boundary.transfers.summed(on_walls)
+    sources = batch.in_pieces(equation.source, dim, is_in_matrix=False)
+    sources += boundary.inflows.summed(on_walls)
+    coefficients = [stiffness.moments, mass]
     if not equation.is_symmetric:
-        flows = [batch.in_pieces(v, batch.tangent(v), dim - 1) for v in equation.velocity]
-    coefficients = [stiffness, mass, *flows]
+        coefficients += [batch.in_pieces(each, dim - 1) for each in equation.velocity]
 
-    def definite_stiffness(rows: Integers) -> Floats:
-        """K, made definite on constants, which have no flux."""
-        own = table.symmetric(stiffness.value[rows])
-        return own + conductance[rows, None, None] / 3**dim
+    plain = _plain_blocks(batch, coefficients, sources, nitsche)
+    held = batch.pieces[nitsche.rows]
+    penalties = Blocks(held, held, nitsche.penalty, nitsche.penalty_loads, nitsche.penalty.sum(2))
+    compliances = PieceValues(batch.pieces[:0], np.empty(0))
+    if equation.is_interface[batch.facets].any():
+        contacts = Contacts(batch, stiffness)
+        plain = Blocks.joined(plain, _between(batch, contacts, contacts.plain))
+        penalties = Blocks.joined(penalties, _between(batch, contacts, contacts.penalties))
+        compliances = PieceValues(batch.pieces, contacts.compliances)
+    errors = _error_blocks(batch, coefficients, sources, nitsche)
+    terms = _terms(batch, boundary, nitsche)
+    return LeafElements(plain, penalties, errors, terms, compliances, _capacities(batch))
 
-    nitsche = _Nitsche(batch, values, definite_stiffness, conductance, diffusivity)
+
+def _plain_blocks(
+    batch: LeafBatch, coefficients: list[Moments], sources: Moments, nitsche: _Nitsche
+) -> Blocks:
     matrices = _matrices(batch, [each.value for each in coefficients])
     matrices[nitsche.rows] -= nitsche.flux + nitsche.flux.transpose(0, 2, 1)
-    loads = sources.value @ table.load
+    loads = sources.value @ batch.tables.load
     loads[nitsche.rows] -= nitsche.value_lift
-    sinks = mass.value @ table.load
+    sinks = coefficients[1].value @ batch.tables.load
     sinks[nitsche.rows] -= nitsche.flux.sum(axis=1)
+    return Blocks(batch.pieces, batch.pieces, matrices, loads, sinks)
 
-    load_errors = np.zeros_like(loads) if sources.is_exact else sources.error @ table.load
-    load_errors[nitsche.rows] += nitsche.load_errors
-    in_matrix = sum(each.error.any(axis=1) for each in coefficients if not each.is_exact)
-    rough = np.flatnonzero(in_matrix | load_errors.any(axis=1))
-    matrix_errors = _matrices(batch, [each.error[rough] for each in coefficients])
-    held = batch.pieces[nitsche.rows]
-    inexact = batch.pieces[rough]
-    elements = LeafElements(
-        Blocks(batch.pieces, batch.pieces, matrices, loads, sinks),
-        Blocks(held, held, nitsche.penalty, nitsche.penalty_loads, nitsche.penalty.sum(2)),
-        Blocks(inexact, inexact, matrix_errors, load_errors[rough], matrix_errors.sum(2)),
-        _terms(batch, transfers, inflows, values, nitsche),
-        PieceValues(batch.pieces[:0], conductance[:0]),
-        _capacities(batch),
-    )
-    if not equation.is_interface[batch.facets].any():
-        return elements
-    contacts = Contacts(batch, definite_stiffness, conductance, diffusivity)
-    return elements._replace(
-        plain=Blocks.joined(elements.plain, _between(batch, contacts, contacts.plain)),
-        penalties=Blocks.joined(elements.penalties, _between(batch, contacts, contacts.penalties)),
-        compliances=PieceValues(batch.pieces, contacts.compliances),
-    )
+
+def _error_blocks(
+    batch: LeafBatch, coefficients: list[Moments], sources: Moments, nitsche: _Nitsche
+) -> Blocks:
+    """Only for the pieces whose quadrature has any error."""
+    loads = np.zeros((len(batch.pieces), 3**batch.dim))
+    if not sources.is_exact:
+        loads += sources.error @ batch.tables.load
+    loads[nitsche.rows] += nitsche.load_errors
+    is_inexact = loads.any(axis=1)
+    for each in coefficients:
+        if not each.is_exact:
+            is_inexact |= each.error.any(axis=1)
+    matrices = _matrices(batch, [each.error[is_inexact] for each in coefficients])
+    pieces = batch.pieces[is_inexact]
+    return Blocks(pieces, pieces, matrices, loads[is_inexact], matrices.sum(axis=2))
 
 
 def _capacities(batch: LeafBatch) -> Blocks:
@@ -189,7 +195,7 @@ def _capacities(batch: LeafBatch) -> Blocks:
     moments = batch.volume[:0]
     if capacity is not None:
         pieces = batch.pieces
-        moments = batch.in_pieces(capacity, batch.tangent(capacity), batch.dim).value
+        moments = batch.in_pieces(capacity, batch.dim).value
     sinks = moments @ batch.tables.load
     return Blocks(pieces, pieces, batch.tables.symmetric(mass=moments), np.zeros_like(sinks), sinks)
 
@@ -211,9 +217,7 @@ def _matrices(batch: LeafBatch, moments: list[Floats]) -> Floats:
     return matrices
 
 
-def _terms(
-    batch: LeafBatch, transfers: Moments, inflows: Moments, values: Moments, nitsche: _Nitsche
-) -> TotalTerms:
+def _terms(batch: LeafBatch, boundary: _BoundaryData, nitsche: _Nitsche) -> TotalTerms:
     """The totals' terms, summed over the cuts of one part in each piece."""
     equation = batch.equation
     load = batch.tables.load
@@ -225,35 +229,29 @@ def _terms(
     areas = batch.h[batch.cut_owner] ** (batch.dim - 1)
 
     # ∫u over a part: the data's on a Dirichlet part, and the solution's on a wall.
-    grouping = summing(group, len(keys), areas * equation.stretch[batch.facets])
+    grouping = Summing(group, len(keys), areas * equation.stretch[batch.facets])
     weights = (grouping @ batch.surface) @ load * ~is_dirichlet[:, None]
-    given = values.summed(grouping)
+    given = boundary.values.summed(grouping)
+    pieces = batch.pieces[owners]
     constants = given.value[:, 0]
+    errors = given.error[:, 0]
     no_error = np.zeros_like(weights)
-    means = TotalTerms(
-        batch.pieces[owners],
-        mean_rows[firsts],
-        constants,
-        weights,
-        weights,
-        given.error[:, 0],
-        no_error,
-    )
+    means = TotalTerms(pieces, mean_rows[firsts], constants, weights, weights, errors, no_error)
 
     # The flux: ∫(H − α u) through a wall, and see `_Nitsche` for a Dirichlet part.
-    grouping = summing(group, len(keys), areas * equation.flux_scale)
-    given = inflows.summed(grouping)
-    lost = transfers.summed(grouping)
+    grouping = Summing(group, len(keys), areas * equation.flux_scale)
+    given = boundary.inflows.summed(grouping)
+    lost = boundary.transfers.summed(grouping)
     weights = -lost.value @ load
     held_constants, held_weights, held_responses = nitsche.fluxes(group, owners, is_dirichlet)
     fluxes = TotalTerms(
-        batch.pieces[owners],
+        pieces,
         flux_rows[firsts],
         given.value[:, 0] + equation.flux_scale * held_constants,
         weights + equation.flux_scale * held_weights,
         weights + equation.flux_scale * held_responses,
         given.error[:, 0],
-        np.zeros_like(weights) if lost.is_exact else -lost.error @ load,
+        no_error if lost.is_exact else -lost.error @ load,
     )
 
     # ∫u over each material.
@@ -280,14 +278,7 @@ class _Nitsche:
         A sample of the error of quadrature in penalty(g, φᵢ) − ℓ(g)ᵢ.
     """
 
-    def __init__(
-        self,
-        batch: LeafBatch,
-        values: Moments,
-        definite_stiffness: Callable[[Integers], Floats],
-        conductance: Floats,
-        diffusivity: Tangent,
-    ) -> None:
+    def __init__(self, batch: LeafBatch, values: Moments, stiffness: Stiffness) -> None:
         self._tables = table = batch.tables
         self._cuts = cuts = np.flatnonzero(batch.equation.is_dirichlet[batch.facets])
         self.rows, owners = np.unique(batch.cut_owner[cuts], return_inverse=True)
@@ -295,10 +286,10 @@ class _Nitsche:
         self._values = values.value[cuts]
 
         # Each cut's k, and its scale for n, for v·n, and for the penalty's 4k/h + |v|.
-        conductance = conductance[self.rows]
+        conductance = stiffness.conductance[self.rows]
         areas = batch.h[self.rows][owners] ** (batch.dim - 1)
         velocities = batch.equation.velocity_at(batch.anchors[self.rows])[owners]
-        self._diffusivity = diffusivity.take(batch.cut_owner[cuts])
+        self._diffusivity = stiffness.tangent.take(batch.cut_owner[cuts])
         self._conormals = (areas / batch.h[self.rows][owners])[:, None] * batch.normals[cuts]
         self._outflows = areas * np.einsum("ni,ni->n", velocities, batch.normals[cuts])
         self._factors = 4 * conductance[owners] + areas * np.linalg.norm(velocities, axis=1)
@@ -306,10 +297,10 @@ class _Nitsche:
         n_rows = len(self.rows)
         weighted = self._diffusivity.times(self._surface)
         conormals = self._conormals.T[: batch.dim]
-        self.flux = table.convective([summing(owners, n_rows, x) @ weighted for x in conormals])
+        self.flux = table.convective([Summing(owners, n_rows, x) @ weighted for x in conormals])
 
-        self._lifted = np.linalg.solve(definite_stiffness(self.rows), self.flux.transpose(0, 2, 1))
-        scaling = summing(owners, n_rows, self._factors)
+        self._lifted = np.linalg.solve(stiffness.definite(self.rows), self.flux.transpose(0, 2, 1))
+        scaling = Summing(owners, n_rows, self._factors)
         mass = table.symmetric(mass=scaling @ self._surface)
         self.penalty = 2 * self.flux @ self._lifted + mass
 
@@ -327,7 +318,7 @@ class _Nitsche:
         moments = self._diffusivity.times(moments)
         lift = np.zeros((n_owners, self._tables.load.shape[1]))
         for conormal, table in zip(self._conormals.T, self._tables.load_slope, strict=False):
-            lift += summing(owners, n_owners, conormal) @ (moments @ table)
+            lift += Summing(owners, n_owners, conormal) @ (moments @ table)
         return lift
 
     def fluxes(
@@ -336,15 +327,15 @@ class _Nitsche:
         """The constants, weights and responses of the flux through each group of cuts.
 
         With z the adjoint solution that is 1 on the part, the flux of an error is
-        ∫(g − u) v·n − R(z). The grid's share of z has the load F(w) = ∫(v·n w − k ∂ₙw) +
+        ∫(g − u) v·n − R(z). The grid's part of z has the load F(w) = ∫(v·n w − k ∂ₙw) +
         penalty(w, 1), so a correction adds −F of itself. The walks that end there add the rest.
         """
         group = group[self._cuts]
         integrals = self._surface @ self._tables.load
         slopes = self._lift(self._surface, group, len(owners))
-        outflow = summing(group, len(owners), self._outflows)
+        outflow = Summing(group, len(owners), self._outflows)
         weights = slopes - outflow @ integrals
-        responses = weights - summing(group, len(owners), self._factors) @ integrals
+        responses = weights - Summing(group, len(owners), self._factors) @ integrals
         lifted = self._lifted[np.searchsorted(self.rows, owners[is_dirichlet])]
         responses[is_dirichlet] -= 2 * np.einsum("gi,gij->gj", slopes[is_dirichlet], lifted)
         return outflow @ self._values[:, 0], weights, responses

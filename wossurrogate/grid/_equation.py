@@ -17,20 +17,21 @@ on a wall, and g − u on a Dirichlet part. The adjoint problem has −v for v, 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.optimize import brentq
+from scipy.spatial import KDTree
 
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
 from ..domains import Part
 from ..problems import Field, PointSource, PreparedProblem, with_densities
-from ._facets import area_vectors, planes_of
-from ._point_sources import Bumps
+from ._facets import Facets, UnfitError, area_vectors, facets_of, planes_of
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._surface import Facets, UnfitError, facets_of
 from ._tree import NONE, FacetedBoundary
 
 #: A function of points of shape (n, 3) and their materials, or else its value in each material.
@@ -40,8 +41,10 @@ Result = TypeVar("Result")
 
 # The domain's lowest corner, in cells of the first grid. No face then lies on a cell's side.
 _OFFSET = np.array([0.3719271, 0.4381966, 0.2928932])
-# Of the root cell, or of the length over which a coefficient acts.
+# A bump's radius, as a fraction of the root cell, or of the length over which a coefficient acts.
 _BUMP_RADIUS = 2.0**-9
+_PROFILE = Polynomial([1, 0, -1]) ** 2
+_SPHERE_AREAS = {2: 2 * np.pi, 3: 4 * np.pi}
 
 
 class Placement(NamedTuple):
@@ -73,7 +76,7 @@ class Placement(NamedTuple):
             1e3 * extent,
             xtol=1e-12 * extent,
         )
-        width = min(width, extent / 4)
+        width = min(width, extent / 4)  # Four cells across, at least.
         level = int(np.ceil(np.log2(extent / width + 1)))
         origin = centre + operator.matrix @ (lowest - width * _OFFSET[:dim])
         return cls(origin, width * 2**level, level)
@@ -116,7 +119,6 @@ class Equation:
         self.placement = placement
         self.first_level = placement.first_level
         self._operator = problem.operator.rescaled(placement.width)
-        self._origin = placement.origin
         corners = self.from_user(surface.corners[:, :, : self.dim].reshape(-1, self.dim))
         corners = corners.reshape(-1, 3, 3)
         planes = planes_of(corners, self.dim)
@@ -136,7 +138,10 @@ class Equation:
         cones = -planes[:, 0, 3] * self.areas / self.dim
         self.volumes = self.volume_scale * np.bincount(surface.materials, cones, self.n_materials)
         self._define_coefficients()
+        self._define_velocity()
         self._define_conditions()
+        coefficients = self.diffusivity, self.reaction, self.capacity, *self.velocity
+        self.has_variable_coefficients = any(map(callable, coefficients))
 
     @classmethod
     def of(cls, problem: PreparedProblem, first_cells: tuple[int, int]) -> Equation:
@@ -171,8 +176,6 @@ class Equation:
 
     def _define_coefficients(self) -> None:
         data = self.problem.data
-        varying = data.varying
-        self._drift = None if varying is None else varying.drift
         materials = self.problem.material_data
         self._diffusivities = [each.diffusivity for each in materials]
         self.diffusivity = self._coefficient(self._diffusivities, 1.0)
@@ -188,6 +191,9 @@ class Equation:
         self._spread = self._coefficient(self.sources, 1 / self._scale)
         self.source: Coefficient = self._with_bumps if self._point_sources else self._spread
 
+    def _define_velocity(self) -> None:
+        varying = self.problem.data.varying
+        self._drift = None if varying is None else varying.drift
         drift = 2 * self._operator.drift
         if self._drift is not None and self._drift.constant is not None:
             drift = self._operator.whitening @ self._drift.constant / self._scale
@@ -197,8 +203,6 @@ class Equation:
         if self._drift is not None:
             self.velocity = [partial(self._velocity_along, axis) for axis in range(self.dim)]
         self.is_symmetric = self._drift is None and not drift.any()
-        coefficients = self.diffusivity, self.reaction, self.capacity, *self.velocity
-        self.has_variable_coefficients = any(map(callable, coefficients))
 
     def _with_bumps(self, points: Floats, materials: Integers, *times: Floats) -> Floats:
         assert self.bumps is not None
@@ -240,17 +244,24 @@ class Equation:
 
     def from_user(self, points: Floats) -> Floats:
         y = np.zeros((len(points), 3))
-        _transform(self._operator.whitening.copy(), np.ascontiguousarray(points - self._origin), y)
+        _transform(
+            self._operator.whitening.copy(), np.ascontiguousarray(points - self.placement.origin), y
+        )
         return y
 
     def to_user(self, points: Floats) -> Floats:
-        x = np.tile(self._origin, (len(points), 1))
+        x = np.tile(self.placement.origin, (len(points), 1))
         _transform(self._operator.matrix.copy(), np.ascontiguousarray(points), x)
         return x
 
     def gradients_to_user(self, gradients: Floats) -> Floats:
         """For gradients along the last axis."""
         return np.einsum("...i,ij->...j", gradients[..., : self.dim], self._operator.whitening)
+
+    @property
+    def slope_scale(self) -> float:
+        """The user's steepest slope for a unit of the grid's."""
+        return float(np.linalg.norm(self._operator.whitening, 2))
 
     def length_from_user(self, lengths: Floats) -> Floats:
         """The least that these lengths can become."""
@@ -314,6 +325,13 @@ class Equation:
         radii = np.minimum(_BUMP_RADIUS / np.maximum(rates, 1.0), depths / 2)
         strengths = np.array([source.strength for source in self._point_sources]) / self.flux_scale
         return Bumps(self.dim, centres, radii, strengths, k)
+
+    def excess(self, points: Floats, for_gradient: bool) -> Floats | float:
+        """What point sources add to the solution for their bumps, or to the user's gradient."""
+        if self.bumps is None:
+            return 0.0
+        excess = self.bumps.excess(points, for_gradient)
+        return self.gradients_to_user(excess) if for_gradient else excess
 
     # Data and forms.
 
@@ -454,6 +472,11 @@ class Equation:
     def n_totals(self) -> int:
         return int(self.total_rows(self.surface.parts)[1].max()) + 1
 
+    def flow(self, totals: Floats) -> float:
+        """All that flows in through the parts, or out: half the sum of the fluxes' sizes."""
+        _, rows = self.total_rows(np.unique(self.surface.parts))
+        return float(np.abs(totals[rows]).sum() / 2)
+
     def _facets_of(self, part: Part) -> Booleans:
         is_chosen = self.problem.data.boundary.part_mask(part)[self.surface.parts]
         is_chosen &= ~self.is_interface
@@ -498,3 +521,62 @@ def value_of(
     return (
         coefficient(points, materials, *times) if callable(coefficient) else coefficient[materials]
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Bumps:
+    """Point sources, spread into bumps that a grid can resolve. `diffusivities` are k there.
+
+    By the mean value property, a radial bump of radius a and a point of the same strength Q give
+    the same solution outside the bump. Inside, the point's exceeds the bump's by
+
+        Q / (k |S| aᵈ⁻²) ∫ (1 − M(s)) / sᵈ⁻¹ ds    from ρ = r/a to 1,
+
+    where M(s) is the fraction of the bump within s, and |S| the area of the unit sphere. The bump's
+    density is (1 − ρ²)². Drift, killing and the slope of k change this by a fraction (rate · a)²,
+    and a is chosen to make that negligible.
+    """
+
+    dim: int
+    centres: Floats
+    radii: Floats
+    strengths: Floats
+    diffusivities: Floats
+
+    @property
+    def _within(self) -> Polynomial:
+        """∫ profile · sᵈ⁻¹ ds from 0."""
+        return (_PROFILE * Polynomial.basis(self.dim - 1)).integ()
+
+    def _pairs(self, points: Floats) -> tuple[Integers, Integers, Floats]:
+        """Each point in each bump: the row, the bump, and the offset over the bump's radius."""
+        distances = KDTree(self.centres).query(points, distance_upper_bound=self.radii.max())[0]
+        near = np.flatnonzero(np.isfinite(distances))
+        found = KDTree(points[near]).query_ball_point(self.centres, self.radii)
+        bumps = np.repeat(np.arange(len(found)), [len(each) for each in found])
+        rows = near[np.concatenate(found).astype(int)]
+        return rows, bumps, (points[rows] - self.centres[bumps]) / self.radii[bumps, None]
+
+    def density(self, points: Floats) -> Floats:
+        rows, bumps, offsets = self._pairs(points)
+        volumes = _SPHERE_AREAS[self.dim] * self._within(1.0) * self.radii**self.dim
+        values = (self.strengths / volumes)[bumps] * _PROFILE(np.linalg.norm(offsets, axis=1))
+        return np.bincount(rows, values, len(points)).astype(float)
+
+    def excess(self, points: Floats, for_gradient: bool) -> Floats:
+        """The points' solution less the bumps', of shape (n, 1), or its gradient, (n, 3)."""
+        dim = self.dim
+        rows, bumps, offsets = self._pairs(points)
+        rho = np.linalg.norm(offsets, axis=1)
+        inner = self._within / self._within(1.0)
+        sizes = self.strengths / (self.diffusivities * _SPHERE_AREAS[dim] * self.radii ** (dim - 2))
+        if for_gradient:
+            slopes = -(sizes / self.radii)[bumps] * (1 - inner(rho)) / rho**dim
+            terms = slopes[:, None] * offsets
+        else:
+            smooth = (inner // Polynomial.basis(dim - 1)).integ(lbnd=1)
+            singular = -np.log(rho) if dim == 2 else 1 / rho - 1
+            terms = (sizes[bumps] * (singular + smooth(rho)))[:, None]
+        result = np.zeros((len(points), terms.shape[1]))
+        np.add.at(result, rows, terms)
+        return result

@@ -34,23 +34,23 @@ from sklearn.utils import gen_batches
 
 from .._arguments import Floats, Integers
 from ..sampling import Words
-from ._correction import Corrected, CorrectedValues, Terms, Totals, corrected
-from ._driven import DrivenEquation
+from ._correction import Corrected, CorrectedValues, Corrections, Places, Totals, corrected
+from ._drives import DrivenEquation, History
 from ._elements import LeafElements
 from ._equation import value_of
-from ._history import History
-from ._quadrature import summing
+from ._quadrature import Summing
+from ._queries import locate
 from ._refinement import Indicators
 from ._short_walks import GridSamples
 from ._solution import Solution, matrix_of, sampled_forms
-from ._splines import Splines, columns_at, jets
-from ._tree import NONE, CellTree, locate
+from ._splines import Splines, forms_of_columns, value_forms
+from ._tree import NONE, CellTree
 
 
 @dataclass(frozen=True)
 class _Reduction:
     #: The vectors for each shift that are tried in turn. Drift needs the last.
-    depths: tuple[int, ...] = (5, 12, 30)
+    depths: tuple[int, ...] = (5, 9, 15, 30)
     #: The error in time that will do, as a fraction of the solution's size.
     accuracy: float = 3e-6
     #: A vector is dropped if the earlier ones leave less than this fraction of it.
@@ -72,7 +72,8 @@ class _Reduction:
 
 
 _REDUCTION = _Reduction()
-_SAMPLES_AT_ONCE = 2**14
+# Their terms then stay in the processor's cache.
+_SAMPLES_AT_ONCE = 2**12
 
 
 class Modes(NamedTuple):
@@ -116,7 +117,7 @@ class Modes(NamedTuple):
         times = history.snapped(times)
         steps = _REDUCTION.step * history.ages(times)
         now, before, earlier = (self.coefficients(history, times - k * steps) for k in range(3))
-        slopes = (3 * now - 4 * before + earlier) / (2 * steps[:, None])
+        slopes = (3 * now - 4 * before + earlier) / (2 * steps[:, None])  # Of second order.
         return np.column_stack([history.at(times), now, slopes])
 
 
@@ -126,14 +127,15 @@ def residual_terms(
     """For each sample: the data, and for each function φ of the basis its form, and then −Cφ."""
     assert equation.capacity is not None
     materials = tree.piece_material[samples.pieces]
-    forms = np.zeros((basis.shape[1], len(samples)))
+    forms = np.zeros((len(samples), basis.shape[1]))
     for rows, pieces, points, own in sampled_forms(equation, tree, samples, is_adjoint=False):
-        for column, values in zip(forms, np.ascontiguousarray(basis.T), strict=True):
-            column[rows] += np.einsum("ni,ni->n", own, jets(tree, nodes, values, pieces, points))
+        forms[rows] += forms_of_columns(tree, nodes, basis, pieces, points, own)
     capacities = value_of(equation.capacity, samples.points, materials) * (samples.facets == NONE)
-    functions = columns_at(tree, nodes, basis, samples.pieces, samples.points, False)[:, :, 0]
+    stored = forms_of_columns(
+        tree, nodes, basis, samples.pieces, samples.points, value_forms(-capacities)
+    )
     data = equation.data(samples.points, samples.facets, materials)
-    return np.column_stack([data, forms.T, -capacities[:, None] * functions])
+    return np.column_stack([data, forms, stored])
 
 
 def shift_weights(equation: DrivenEquation, times: Floats, order: int = 1) -> Floats:
@@ -147,6 +149,7 @@ def shift_weights(equation: DrivenEquation, times: Floats, order: int = 1) -> Fl
     shifts = equation.shifts
     distinct, places = np.unique(history.snapped(times), return_inverse=True)
     ages = history.ages(distinct)[:, None]
+    # Beyond 30 times the extreme shifts, every term has its limiting form.
     rates = np.geomspace(shifts[0] / 30, shifts[-1] * 30, _REDUCTION.n_rates * len(shifts))
     scales = (rates + 1 / distinct[:, None]) * (1 + rates * ages) ** order / np.sqrt(len(rates))
     ridges = _REDUCTION.ridge * (1 + shifts * ages) ** 1.5
@@ -162,13 +165,15 @@ def shift_weights(equation: DrivenEquation, times: Floats, order: int = 1) -> Fl
 class Evolution:
     """What a ladder needs of a `Solution`, for all of a drive's times at once.
 
+    It tries no depth below the `least_depth` that a coarser grid has needed.
+
     Attributes
     ----------
     values, totals : ndarray
         At the time when v is largest.
+    depth : int
+        The vectors of each shift.
     """
-
-    floating = None
 
     def __init__(
         self,
@@ -177,17 +182,21 @@ class Evolution:
         splines: Splines,
         elements: LeafElements,
         check: Callable[[float], None],
+        least_depth: int,
     ) -> None:
         self.equation = equation
         self.tree = tree
         self.splines = splines
         self._mass = matrix_of(splines, elements.capacities)
         self._stiffness = matrix_of(splines, elements.plain, elements.penalties)
-        self.held_bytes = 24.0 * self._mass.nnz
+        self.held_bytes = 24.0 * self._mass.nnz  # An entry and a column, in each of the two.
         history = equation.drive.history
         times = equation.probe_times(_REDUCTION.n_times, np.random.default_rng(0))
 
-        for depth in _REDUCTION.depths[0 if equation.is_symmetric else -1 :]:
+        if not equation.is_symmetric:
+            least_depth = _REDUCTION.depths[-1]
+        for depth in (each for each in _REDUCTION.depths if each >= least_depth):
+            self.depth = depth
             self._steady = []
             chains = []
             for shift in equation.shifts:
@@ -239,10 +248,13 @@ class Evolution:
 
     def values_at(self, probes: Floats) -> Floats:
         points = np.ascontiguousarray(probes[:, :3])
-        pieces = locate(self.tree, points, np.full(len(points), NONE))
-        columns = columns_at(self.tree, self.splines.nodes, self._basis, pieces, points, False)
+        pieces = locate(self.tree, points)
+        forms = value_forms(np.ones(len(points)))
+        columns = forms_of_columns(
+            self.tree, self.splines.nodes, self._basis, pieces, points, forms
+        )
         coefficients = self._modes.coefficients(self.equation.drive.history, probes[:, 3])
-        return np.einsum("ni,ni->n", columns[:, :, 0], coefficients)
+        return np.einsum("ni,ni->n", columns, coefficients)
 
     def scatter(self, counts: Floats, rng: np.random.Generator) -> tuple[GridSamples, Floats]:
         """Random points, and the RMS over time of the residual at each."""
@@ -255,10 +267,10 @@ class Evolution:
         return samples, misfits
 
     def quadrature_error(self, rng: np.random.Generator) -> float:
-        """About the greatest over time. That at a shift s goes as 1/s at most."""
-        least = self._steady[0]
+        """About the greatest over time. At a shift s it lies between constant and 1/s."""
         gains = np.abs(self._weights @ (self.equation.shifts[0] / self.equation.shifts))
-        return least.quadrature_error(rng) * max(gains.max(), np.abs(self._weights.sum(1)).max())
+        gain = max(gains.max(), np.abs(self._weights.sum(axis=1)).max())
+        return self._steady[0].quadrature_error(rng) * gain
 
     def corrected(
         self,
@@ -282,23 +294,21 @@ class Evolution:
         """What the data add to the totals, and what each column of coefficients does.
 
         Nitsche's penalty can carry a tenth of a flux, which is too much for the weights ω. That
-        share hardly depends on the shift, so the least one's stands for all.
+        part hardly depends on the shift, so the least one's stands for all.
         """
         steady = self._steady[0]
         nodes = self.splines.nodes
-        n_nodes = self.splines.n_nodes
         blocks = steady.penalties
         products = np.dstack([-blocks.loads, blocks.matrices @ columns[nodes[blocks.columns]]])
         products = products.reshape(-1, 1 + columns.shape[1])
-        from_penalty = steady.solve(summing(nodes[blocks.pieces].ravel(), n_nodes) @ products)
+        from_penalty = steady.solve(
+            Summing(nodes[blocks.pieces].ravel(), self.splines.n_nodes) @ products
+        )
 
         terms = steady.terms
-        places = terms.totals.repeat(nodes.shape[1]), nodes[terms.pieces].ravel()
-        shape = len(self.totals), n_nodes
-        weights = sparse.csr_array((terms.weights.ravel(), places), shape)
-        shares = sparse.csr_array((terms.responses.ravel(), places), shape) @ from_penalty
-        constants = shares[:, 0] + np.bincount(terms.totals, terms.constants, shape[0])
-        return constants, shares[:, 1:] + weights @ columns
+        of_penalty = steady.in_totals(terms.responses, from_penalty)
+        constants = of_penalty[:, 0] + np.bincount(terms.totals, terms.constants, len(of_penalty))
+        return constants, of_penalty[:, 1:] + steady.in_totals(terms.weights, columns)
 
 
 def _shifted(stiffness: sparse.csr_array, mass: sparse.csr_array, shift: float) -> sparse.csr_array:
@@ -306,7 +316,7 @@ def _shifted(stiffness: sparse.csr_array, mass: sparse.csr_array, shift: float) 
 
 
 def _new_direction(earlier: Floats, vector: Floats, weights: Floats) -> Floats:
-    """The unit vector that is orthogonal to the earlier rows, or 0. Twice is enough."""
+    """The unit vector that is orthogonal to the earlier rows, or 0: Gram–Schmidt, twice."""
     size = np.sqrt(weights @ vector**2)
     for _ in range(2):
         vector = vector - (earlier @ (weights * vector)) @ earlier
@@ -343,25 +353,24 @@ class CorrectedEvolution:
         history = self.equation.drive.history
         return history.at(history.snapped(times))
 
-    def _reduced(self, rows: Floats, for_gradient: bool, *models: Modes) -> list[Floats]:
+    def _splines(
+        self, rows: Floats, pieces: Integers, for_gradient: bool, *models: Modes
+    ) -> list[Floats]:
         """Each model's v, of shape (n, c), at rows of the grid's coordinates."""
         points = np.ascontiguousarray(rows[:, :3])
-        first = self.shifts[0]
-        pieces = first.pieces_at(points)
-        columns = columns_at(first.tree, first.nodes, self.basis, pieces, points, for_gradient)
-        excess: Floats | float = 0.0
-        if self.equation.bumps is not None:
-            excess = self.equation.bumps.excess(points, for_gradient)
-            excess *= self._amplitudes(rows[:, 3])[:, None]
+        times = rows[:, 3]
         history = self.equation.drive.history
-        found = [
-            np.einsum("nic,ni->nc", columns, modes.coefficients(history, rows[:, 3])) + excess
+        columns = self.shifts[0].evaluated(self.basis, points, pieces, for_gradient)
+        excess = self.equation.excess(points, for_gradient) * self._amplitudes(times)[:, None]
+        return [
+            np.einsum("nic,ni->nc", columns, modes.coefficients(history, times)) + excess
             for modes in models
         ]
-        return list(map(self.equation.gradients_to_user, found)) if for_gradient else found
 
     def smooth(self, rows: Floats) -> Floats:
-        return self._reduced(self.equation.from_user(rows), False, self.modes)[0][:, 0]
+        rows = self.equation.from_user(rows)
+        pieces = self.shifts[0].pieces_at(np.ascontiguousarray(rows[:, :3]))
+        return self._splines(rows, pieces, False, self.modes)[0][:, 0]
 
     def facet_errors(self, rows: Floats, for_gradient: bool) -> Floats:
         if not self.equation.surface.ripples.any():
@@ -373,39 +382,38 @@ class CorrectedEvolution:
         self, rows: Floats, keys: Words, n_walks: int, for_gradient: bool
     ) -> CorrectedValues:
         """Rows with one key must have one point, and share its walks."""
-        keys, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-        points = rows[firsts, :3]
-        spline, rougher = self._reduced(rows, for_gradient, self.modes, self.fewer_modes)
+        keys, firsts, own = np.unique(keys, return_index=True, return_inverse=True)
+        places = self.shifts[0].places(rows[firsts, :3])
+        pieces = places.pieces[own]
+        spline, rougher = self._splines(rows, pieces, for_gradient, self.modes, self.fewer_modes)
         batches = self._as_scatter(spline - rougher, 1).swapaxes(1, 2)
         short = np.zeros((len(rows), n_walks, spline.shape[1]))
         weights = shift_weights(self.equation, rows[:, 3])
         for shift, weight in zip(self.shifts, weights.T, strict=True):
-            terms = shift.terms(points, keys, n_walks, for_gradient)
-            batches += weight[:, None, None] * terms.batches[places]
-            short += weight[:, None, None] * terms.short[places]
-        answer = Terms(spline, batches, short, terms.steps[places]).summed()
+            found = shift.corrections_at(places, keys, n_walks, for_gradient)
+            batches += weight[:, None, None] * found.batches[own]
+            short += weight[:, None, None] * found.short[own]
+        answer = Corrections(batches, short, found.steps[own]).added_to(spline)
         if not self.equation.is_symmetric:
-            answer.grid_variances[:] += self._at_fronts(rows, points, keys, places, for_gradient)
+            answer.grid_variances[:] += self._at_fronts(places, keys, own, rows[:, 3], for_gradient)
         return answer
 
     def _at_fronts(
-        self, rows: Floats, points: Floats, keys: Words, places: Integers, for_gradient: bool
+        self, places: Places, keys: Words, own: Integers, times: Floats, for_gradient: bool
     ) -> Floats:
-        """The mean square of what a walk from each row's point sums of the residual at its time."""
+        """The mean square of what a walk sums of the residual, by time and `own` place."""
         grid = self.shifts[-1]
         n_walks = _REDUCTION.n_front_walks
-        pieces, walks = grid.walks_from(points, keys, n_walks, False)
-        sums = np.zeros((len(points) * n_walks, 1 + 2 * self.basis.shape[1]))
-        for samples in walks:
+        sums = np.zeros((len(keys) * n_walks, 1 + 2 * self.basis.shape[1]))
+        for samples in grid.backward_walks(places, keys, n_walks, False):
             terms = residual_terms(self.equation, grid.tree, grid.nodes, self.basis, samples)
-            sums += summing(samples.owners, len(sums), samples.weights) @ terms
-        weights = self.modes.residual_weights(self.equation.drive.history, rows[:, 3])
-        sums = np.einsum("nwi,ni->nw", sums.reshape(len(points), n_walks, -1)[places], weights)
+            sums += Summing(samples.owners, len(sums), samples.weights) @ terms
+        weights = self.modes.residual_weights(self.equation.drive.history, times)
+        sums = np.einsum("nwi,ni->nw", sums.reshape(len(keys), n_walks, -1)[own], weights)
         squares = np.mean((_REDUCTION.front_factor * sums) ** 2, axis=1, keepdims=True)
         if for_gradient:  # The error's half wavelength is about a cell.
-            slope_unit = np.linalg.norm(self.equation.gradients_to_user(np.eye(3)), 2)
-            widths = grid.tree.widths(grid.tree.piece_cell[pieces[places]])
-            squares *= (np.pi * slope_unit / widths[:, None]) ** 2
+            widths = grid.tree.widths(grid.tree.piece_cell[places.pieces[own]])
+            squares *= (np.pi * self.equation.slope_scale / widths[:, None]) ** 2
         return squares
 
     def _as_scatter(self, errors: Floats, run: int) -> Floats:

@@ -23,19 +23,17 @@ the solution, and is side i's residual, as H − k∂ₙu − αu is a wall's.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from .._arguments import Floats, Integers
 from ._equation import Equation
-from ._moments import LeafBatch, Tangent
-from ._quadrature import DEGREE, summing, tables
-from ._splines import POWERS, VALUE
-from ._tree import CellTree, locate
+from ._moments import LeafBatch, Stiffness
+from ._quadrature import Summing
+from ._queries import locate
+from ._splines import VALUE
+from ._tree import CellTree
 
 # γ times the sum of the compliances. Under 2 the matrix may be indefinite beside a Dirichlet part.
 _PENALTY = 4.0
@@ -72,65 +70,55 @@ class Contacts:
         The matrices on the first piece's own splines, and on those of the other.
     """
 
-    def __init__(
-        self,
-        batch: LeafBatch,
-        definite_stiffness: Callable[[Integers], Floats],
-        conductance: Floats,
-        diffusivity: Tangent,
-    ) -> None:
-        n_pieces = len(batch.pieces)
+    def __init__(self, batch: LeafBatch, stiffness: Stiffness) -> None:
         self._batch = batch
-        self._cuts, beyond = _facing_cuts(batch)
-        owners = batch.cut_owner[self._cuts]
-        # Under an anisotropic K, the grid's Ω depends on the normal. Unlike facets are kept apart.
-        facets = batch.facets[self._cuts]
+        cuts, beyond = _facing_cuts(batch)
+        owners = batch.cut_owner[cuts]
+        facets = batch.facets[cuts]
         resistances = batch.equation.resistances[
             np.minimum(facets, batch.tree.boundary.twins[facets])
         ]
-        kinds = np.unique(np.round(np.log(resistances + 1e-300) / _ALIKE), return_inverse=True)[1]
-        keys = (kinds * n_pieces + owners) * n_pieces + beyond
-        pairs, firsts, self._pair = np.unique(keys, return_index=True, return_inverse=True)
+        firsts, self._pair, reverse = _pairs(owners, beyond, resistances, len(batch.pieces))
         self.rows = owners[firsts]
         self.others = beyond[firsts]
-        reverse = np.searchsorted(
-            pairs, (kinds[firsts] * n_pieces + self.others) * n_pieces + self.rows
-        )
 
-        surface = batch.surface[self._cuts] * batch.h[owners, None] ** (batch.dim - 1)
-        self._normals = batch.normals[self._cuts, : batch.dim] / batch.h[owners, None]
-        own_k = diffusivity.take(owners)
+        # With ψ for the splines beyond: ∫φφ, ∫φ k∂ₙφ, ∫(k∂ₙφ)(k∂ₙφ) and ∫(k∂ₙφ)(k∂ₙψ).
+        surface = batch.surface[cuts] * batch.h[owners, None] ** (batch.dim - 1)
+        self._normals = batch.normals[cuts, : batch.dim] / batch.h[owners, None]
+        own_k = stiffness.tangent.take(owners)
         weighted = own_k.times(surface)
         mass = self._integrals(surface, np.ones((len(surface), 1)), batch.tables.mass[None])
         flux = self._integrals(weighted, self._normals, batch.tables.slope)
         squares = self._of_two_fluxes(own_k.times(weighted))
-        products = self._of_two_fluxes(diffusivity.take(beyond).times(weighted))
-
-        # 1/c is the largest eigenvalue of K⁻¹ ∫(k∂ₙφ)(k∂ₙφ)ᵀ, which this norm bounds.
-        pieces, place = np.unique(self.rows, return_inverse=True)
-        summed = summing(place, len(pieces)) @ squares.reshape(len(pairs), -1)
-        ratios = np.linalg.solve(definite_stiffness(pieces), summed.reshape(-1, *mass.shape[1:]))
-        rates = conductance / batch.h ** (batch.dim - 1)
-        rates[pieces] = np.maximum(rates[pieces], np.sqrt(np.einsum("pij,pji->p", ratios, ratios)))
-        self.compliances = 1 / rates
+        products = self._of_two_fluxes(stiffness.tangent.take(beyond).times(weighted))
+        self.compliances = self._compliances(stiffness, squares)
 
         areas = np.bincount(self._pair, surface[:, 0]) + 1e-300
         resistances = np.bincount(self._pair, surface[:, 0] * resistances) / areas
         weights = Weights.of(self.compliances[[self.rows, self.others]], resistances)
-        own, theta, stiffness, omega = (x[:, None, None] for x in (*weights, resistances))
+        own, theta, conductance, omega = (x[:, None, None] for x in (*weights, resistances))
         other = 1 - own
         transposed = flux.transpose(0, 2, 1)
         # ∫[u][w], ∫ q(u)[w] + q(w)[u] and ∫ q(u) q(w), for w on the first piece.
         jumps = np.array([mass, -mass])
         mixed = np.array([own * (flux + transposed), -other * flux[reverse] - own * transposed])
         fluxes = np.array([own * own * squares, own * other * products])
-        self.penalties = theta * stiffness * (jumps + omega * mixed + omega**2 * fluxes)
-        self.plain = stiffness * jumps - theta * (mixed + omega * fluxes) - self.penalties
+        self.penalties = theta * conductance * (jumps + omega * mixed + omega**2 * fluxes)
+        self.plain = conductance * jumps - theta * (mixed + omega * fluxes) - self.penalties
+
+    def _compliances(self, stiffness: Stiffness, squares: Floats) -> Floats:
+        """1/c is the largest eigenvalue of A = K⁻¹ ∫(k∂ₙφ)(k∂ₙφ)ᵀ, which √tr(A²) bounds."""
+        pieces, place = np.unique(self.rows, return_inverse=True)
+        summed = Summing(place, len(pieces)) @ squares.reshape(len(squares), -1)
+        ratios = np.linalg.solve(stiffness.definite(pieces), summed.reshape(-1, *squares.shape[1:]))
+        rates = stiffness.conductance / self._batch.h ** (self._batch.dim - 1)
+        rates[pieces] = np.maximum(rates[pieces], np.sqrt(np.einsum("pij,pji->p", ratios, ratios)))
+        return 1 / rates
 
     def _integrals(self, moments: Floats, factors: Floats, products: Floats) -> Floats:
         """Each pair's Σ over its cuts and over k of factors[k] · moments @ products[k]."""
         moments = moments.take(self._batch.tables.used, axis=1)
-        left = [summing(self._pair, len(self.rows), each) @ moments for each in factors.T]
+        left = [Summing(self._pair, len(self.rows), each) @ moments for each in factors.T]
         n = 3**self._batch.dim
         return (np.hstack(left) @ products.reshape(-1, n * n)).reshape(-1, n, n)
 
@@ -138,7 +126,21 @@ class Contacts:
         """∫ datum · ∂ₙφᵢ ∂ₙφⱼ."""
         first, second = np.triu_indices(self._batch.dim)
         factors = self._normals[:, first] * self._normals[:, second]
-        return self._integrals(moments, factors, _slope_products(self._batch.dim))
+        return self._integrals(moments, factors, self._batch.tables.two_slopes)
+
+
+def _pairs(
+    owners: Integers, beyond: Integers, resistances: Floats, n_pieces: int
+) -> tuple[Integers, Integers, Integers]:
+    """Group cuts by their two pieces: each pair's first cut, each cut's pair, each pair's reverse.
+
+    Under an anisotropic K, the grid's Ω depends on the normal, so unlike cuts are kept apart.
+    """
+    kinds = np.unique(np.round(np.log(resistances + 1e-300) / _ALIKE), return_inverse=True)[1]
+    keys = (kinds * n_pieces + owners) * n_pieces + beyond
+    reversed_keys = (kinds * n_pieces + beyond) * n_pieces + owners
+    distinct, firsts, pair = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts, pair, np.searchsorted(distinct, reversed_keys[firsts])
 
 
 def _facing_cuts(batch: LeafBatch) -> tuple[Integers, Integers]:
@@ -152,24 +154,6 @@ def _facing_cuts(batch: LeafBatch) -> tuple[Integers, Integers]:
     # A facet that only grazes a cell may have lost its twin's cut to rounding.
     has_twin = keys[found] == wanted
     return cuts[has_twin], batch.cut_owner[found[has_twin]]
-
-
-@cache
-def _slope_products(dim: int) -> Floats:
-    """For each pair of axes a ≤ b, the table of ∫ ∂ₐφᵢ ∂ᵦφⱼ, plus its transpose if they differ."""
-    nodes, weights = legendre.leggauss(DEGREE + 1)
-    project = legendre.legvander(nodes, DEGREE).T * weights * (np.arange(DEGREE + 1)[:, None] + 0.5)
-    powers = np.vander((nodes + 1) / 2, 3, increasing=True)
-    jets = powers @ POWERS.T, powers[:, :2] @ (POWERS[:, 1:] * [1, 2]).T
-    products = []
-    for a, b in zip(*np.triu_indices(dim), strict=True):
-        factors = [
-            np.einsum("lq,qi,qj->lij", project, jets[int(axis == a)], jets[int(axis == b)])
-            for axis in range(dim)
-        ]
-        table = reduce(np.kron, factors[::-1])[tables(dim).used]
-        products.append(table if a == b else table + table.transpose(0, 2, 1))
-    return np.array(products)
 
 
 class Sides:
@@ -214,21 +198,22 @@ class Sides:
         return np.array([first, np.einsum("sni,sni->n", self.outflows, jets) - first])
 
     def deposits(self, jets: Floats, residuals: Floats, compliances: Floats, own: Sides) -> Floats:
-        """What R(φ) has here beside the penalty and the walks that start with the masses T.
+        """The terms of the residual R(φ) here that neither the penalty nor the walks supply.
 
-        Those walks stand for the adjoint solution z at their depths, and R's terms in z and its
-        flux follow from the two. The result is a form on φ for each side, and its sum vanishes if φ
-        meets the interface's conditions. `own` has the forms of the problem, not of its adjoint.
+        A walk starts on each side with the mass T, and stands for the adjoint solution z at its
+        depth. R's terms in z and its flux follow from those two values. The result is a form on φ
+        for each side, whose sum vanishes if φ meets the interface's conditions. `own` has the
+        forms of the problem, not of its adjoint.
         """
         weights = Weights.of(compliances[self.pieces], self.resistances)
-        shares = np.array([weights.own, 1 - weights.own])
+        side_weights = np.array([weights.own, 1 - weights.own])
         outflows = np.einsum("sni,sni->sn", own.outflows, jets)
-        flux = shares[1] * outflows[1] - shares[0] * outflows[0]
+        flux = side_weights[1] * outflows[1] - side_weights[0] * outflows[0]
         gap = jets[0, :, VALUE] - jets[1, :, VALUE] + self.resistances * flux
         gaps = np.array([gap, -gap])
         # The rest of θγ ∫ G(v) G(φ), beside the penalty. It cancels what would grow with Ω.
         rest = weights.conductance * (1 - weights.theta)
         forms = self.outflows * (residuals * self.layers)[:, :, None]
-        forms += own.outflows * (shares * gaps * (1 - rest * self.resistances))[:, :, None]
-        forms[:, :, VALUE] += residuals - shares[::-1] * outflows.sum(axis=0) + rest * gaps
+        forms += own.outflows * (side_weights * gaps * (1 - rest * self.resistances))[:, :, None]
+        forms[:, :, VALUE] += residuals - side_weights[::-1] * outflows.sum(axis=0) + rest * gaps
         return forms

@@ -10,20 +10,26 @@ from __future__ import annotations
 import itertools
 import threading
 from collections.abc import Callable
-from typing import Self
+from dataclasses import asdict, fields
+from typing import Any, Self
 
 import numpy as np
 
 from .._threads import one_blas_thread
 from ..problems import PreparedProblem
-from ._equation import Equation
+from ._correction import Corrected
+from ._drives import Drive, DrivenEquation, History
+from ._equation import Equation, Placement
+from ._evolution import CorrectedEvolution, Modes
+from ._facets import Facets, UnfitError
 from ._pair import Pair
 from ._rungs import Builder, Rung, Tuning
 from ._splines import GRADIENT, LAPLACIAN, VALUE
-from ._surface import UnfitError
+from ._tree import CellTree
 
 # A forecast may be small by chance, so after a miss no more than this many rungs are passed over.
 _MOST_SKIPPED = 2
+_MODES = ("modes", "fewer_modes")
 
 
 class Ladder:
@@ -68,8 +74,7 @@ class Ladder:
     def first_flow(self) -> float:
         """All that flows in on the first rung, or out."""
         self.first_range()
-        _, rows = self.equation.total_rows(np.unique(self.equation.surface.parts))
-        return float(np.abs(self.rungs[0].totals[rows]).sum(axis=0).max() / 2)
+        return self.equation.flow(self.rungs[0].totals)
 
     def has_rung(self, number: int) -> bool:
         """Builds the rungs up to this one, unless a `limit` is met."""
@@ -130,14 +135,68 @@ class Ladder:
             for lower in self._coarser(number) or [0]:
                 if (number, lower) not in self._pairs:
                     self._builder.corrected(lower)
-                    self._pairs[number, lower] = Pair(
-                        number,
-                        self.rungs[number],
-                        self.rungs[lower],
-                        self._builder.probes,
-                        self.seed,
-                        self.tuning,
-                    )
+                    rungs = self.rungs[number], self.rungs[lower]
+                    pair = Pair(number, *rungs, self._builder.probes, self.seed, self.tuning)
+                    self._pairs[number, lower] = pair
                 if self._pairs[number, lower].is_trusted:
                     break
             return self._pairs[number, lower]
+
+
+def to_state(ladder: Ladder) -> dict[str, Any]:
+    """The ladder as plain arrays. Loading them builds no grid, and calls no user's field.
+
+    The keys are the field names of `Facets`, `Tuning`, `Rung`, `Corrected` and `CellTree`, and for
+    a transient of `Drive`, `History` and `CorrectedEvolution`. Its shifts are not stored. A change
+    to any of these needs a new format version.
+    """
+    equation = ladder.equation
+    state: dict[str, Any] = {
+        "surface": _fields(equation.surface),
+        "placement": equation.placement._asdict(),
+        "limit": ladder.limit,
+        "tuning": asdict(ladder.tuning),
+        "rungs": [_fields(x) | {"corrected": _state_of(x.corrected)} for x in ladder.rungs],
+    }
+    if isinstance(equation, DrivenEquation):
+        state["drive"] = equation.drive._asdict() | {"history": _fields(equation.drive.history)}
+        state["window"] = equation.window
+    return state
+
+
+def _state_of(corrected: Corrected | CorrectedEvolution | None) -> dict[str, Any] | None:
+    if corrected is None:
+        return None
+    state = _fields(corrected)
+    del state["equation"]
+    if isinstance(corrected, Corrected):
+        return state | {"tree": corrected.tree._asdict() | {"boundary": None}}
+    modes = {name: tuple(state[name]) for name in _MODES}
+    return state | modes | {"shifts": list(map(_state_of, corrected.shifts))}
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def from_state(problem: PreparedProblem, seed: int, state: dict[str, Any]) -> Ladder:
+    equation = Equation(problem, Facets(**state["surface"]), Placement(**state["placement"]))
+    if "drive" in state:
+        drive = Drive(**state["drive"] | {"history": History(**state["drive"]["history"])})
+        equation = DrivenEquation(equation, drive, state["window"])
+    rungs = [Rung(**x | {"corrected": _restored(equation, x["corrected"])}) for x in state["rungs"]]
+    ladder = Ladder(equation, seed, Tuning(**state["tuning"]), rungs)
+    ladder.limit = state["limit"]
+    return ladder
+
+
+def _restored(equation: Any, state: dict[str, Any] | None) -> Any:
+    if state is None:
+        return None
+    state = dict(state)
+    if "tree" in state:
+        state["tree"] = CellTree(**state["tree"] | {"boundary": equation.boundary})
+        return Corrected(equation, **state)
+    state["shifts"] = list(map(_restored, map(equation.shifted, equation.shifts), state["shifts"]))
+    state |= {name: Modes(*state[name]) for name in _MODES}
+    return CorrectedEvolution(equation, **state)

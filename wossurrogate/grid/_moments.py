@@ -12,6 +12,7 @@ from .._arguments import Booleans, Floats, Integers
 from .._kernels import borrowed, kernel
 from .._records import Record
 from ._equation import Coefficient, Equation, value_of
+from ._facets import UnfitError
 from ._quadrature import (
     SURFACE_ORDER,
     Masses,
@@ -23,14 +24,16 @@ from ._quadrature import (
     piece_moments,
     quintic_terms,
     simplex_rule,
-    summing,
     tables,
     volume_terms,
 )
-from ._surface import UnfitError
-from ._tree import CellTree, anchors, fragments_of, in_root, members, piece_at, pieces_at
+from ._queries import anchors, pieces_at
+from ._tree import CellTree, fragments_of, in_root, members, piece_at
 
+# Gauss's points along each axis of a stratum of a cell.
 _VOLUME_ORDER = 3
+# This much of the whole cell's stiffness is added, for splines that barely reach the domain.
+_STIFFENING = 1e-9
 # Of a cell, for a coefficient's slope.
 _STEP = 1e-4
 # Points along each axis, for the mean of what a tangent leaves.
@@ -50,6 +53,7 @@ class Moments:
 
     @property
     def is_exact(self) -> bool:
+        """Whether the error is `exact`'s, which takes no memory."""
         return self.error.strides == (0, 0)
 
     def __add__(self, other: Moments) -> Moments:
@@ -120,7 +124,7 @@ def _in_pieces(
     tree = borrowed(tree)
     points = np.empty((len(rows), 3))
     models = np.empty(len(rows))
-    is_within = np.ones(len(rows), np.bool_)
+    is_within = np.empty(len(rows), np.bool_)
     for i, row in enumerate(rows):
         cell = tree.piece_cell[pieces[row]]
         x = in_root(tree, cell, (local[i, 0], local[i, 1], local[i, -1]))
@@ -128,8 +132,7 @@ def _in_pieces(
         models[i] = levels[row]
         for axis in range(local.shape[1]):
             models[i] += slopes[row, axis] * (2 * local[i, axis] - 1)
-        if tree.cut_start[cell] < tree.cut_start[cell + 1]:
-            is_within[i] = piece_at(tree, cell, x) == pieces[row]
+        is_within[i] = piece_at(tree, cell, x) == pieces[row]
     return points, models, is_within
 
 
@@ -195,8 +198,8 @@ class LeafBatch:
         volume[:, 0] = np.bincount(owners, terms, len(self.pieces)) + (at_origin == self.pieces)
         if self._has_tangents:
             terms = quintic_terms(self.fragments, self.areas, normals, self.dim)
-            volume[:, 5 * 6 ** np.arange(self.dim)] = summing(owners, len(volume)) @ terms
-        if not (np.abs(volume[:, 0] - 0.5) < 0.5 + 1e-6).all():
+            volume[:, 5 * 6 ** np.arange(self.dim)] = Summing(owners, len(volume)) @ terms
+        if not ((volume[:, 0] > -1e-6) & (volume[:, 0] < 1 + 1e-6)).all():
             raise UnfitError("its facets cross each other")
         return volume
 
@@ -214,29 +217,39 @@ class LeafBatch:
         return points
 
     def tangent(self, coefficient: Coefficient, is_positive: bool = False) -> Tangent:
-        """Its slopes are 0 at a jump, and where the anchor has no room about it in its piece."""
+        """If it `is_positive`, the model keeps a tenth of the anchor's value all over the cell."""
         levels = value_of(coefficient, self.anchors, self.materials)
-        slopes = np.zeros((len(levels), self.dim))
+        if not callable(coefficient):
+            return Tangent(levels, np.zeros((len(levels), self.dim)))
         local = self.anchors / self.h[:, None] - self.tree.position[self.cells]
-        for axis in range(self.dim if callable(coefficient) else 0):
-            ends = local + np.multiply.outer([_STEP, -_STEP], np.eye(3)[axis])[:, None]
-            is_within = [pieces_at(self.tree, self.cells, end) == self.pieces for end in ends]
-            rows = np.flatnonzero(np.all(is_within, axis=0))
-            points = [self.tree.points(self.cells[rows], end[rows]) for end in ends]
-            above, below = (value_of(coefficient, x, self.materials[rows]) for x in points)
-            rise = above - levels[rows]
-            fall = levels[rows] - below
-            gentler = np.where(np.abs(rise) < np.abs(fall), rise, fall)
-            slopes[rows, axis] = gentler / (2 * _STEP)
-        if is_positive:
+        slopes = np.column_stack(
+            [self._slopes(coefficient, levels, local, axis) for axis in range(self.dim)]
+        )
+        if is_positive:  # Across the cell the model falls by 2 Σ|slopes|, which is cut to 0.8.
             slopes /= np.maximum(2.5 * np.abs(slopes).sum(axis=1) / levels, 1.0)[:, None]
         tangent = Tangent(levels - np.sum(slopes * (2 * local[:, : self.dim] - 1), axis=1), slopes)
-        if not callable(coefficient):
-            return tangent
-        # The rest's mean is all of it that a cut piece's matrix gets. It must leave k positive.
+        # The rest's mean is all of it that a cut piece's matrix gets.
         rests = self._mean_rests(coefficient, tangent)
-        rests = np.maximum(rests, -0.1 * levels) if is_positive else rests
+        if is_positive:
+            rests = np.maximum(rests, -0.1 * levels)
         return tangent.replace(levels=tangent.levels + rests)
+
+    def _slopes(self, coefficient: Coefficient, levels: Floats, local: Floats, axis: int) -> Floats:
+        """The gentler of the one-sided slopes, so that a jump gives none.
+
+        It is 0 where the anchor has no room about it in its piece.
+        """
+        step = _STEP * np.eye(3)[axis]
+        ends = local + step, local - step
+        is_within = [pieces_at(self.tree, self.cells, end) == self.pieces for end in ends]
+        rows = np.flatnonzero(np.all(is_within, axis=0))
+        points = [self.tree.points(self.cells[rows], end[rows]) for end in ends]
+        above, below = (value_of(coefficient, x, self.materials[rows]) for x in points)
+        rise = above - levels[rows]
+        fall = levels[rows] - below
+        slopes = np.zeros(len(levels))
+        slopes[rows] = np.where(np.abs(rise) < np.abs(fall), rise, fall) / (2 * _STEP)
+        return slopes
 
     def _mean_rests(self, coefficient: Coefficient, tangent: Tangent) -> Floats:
         """Of the coefficient less its tangent, over each cut piece, from a shifted lattice."""
@@ -262,12 +275,18 @@ class LeafBatch:
         return rests, is_within
 
     def in_pieces(
-        self, coefficient: Coefficient, tangent: Tangent, power: int, is_in_matrix: bool = True
+        self,
+        coefficient: Coefficient,
+        power: int,
+        tangent: Tangent | None = None,
+        is_in_matrix: bool = True,
     ) -> Moments:
         """Times h to a power: exact for the tangent, and by quadrature for the rest.
 
         In the matrix a cut piece has no rest, whose error could outweigh a sliver's stiffness.
         """
+        if tangent is None:
+            tangent = self.tangent(coefficient)
         scales = self.h**power
         result = Moments.exact(scales[:, None] * tangent.times(self.volume))
         chosen = np.flatnonzero(~(self.is_cut & is_in_matrix))
@@ -322,3 +341,30 @@ class LeafBatch:
         local = place(rule.owners, rule.points)
         masses = Masses(cuts[rule.owners], local, rule.masses * scales, rule.signs)
         return Moments.exact(levels[:, None] * self.surface) + self._of_masses(masses, len(levels))
+
+
+class Stiffness:
+    """The diffusivity k on a batch's pieces.
+
+    Attributes
+    ----------
+    tangent : Tangent
+    conductance : ndarray
+        k hᵈ⁻² at each anchor: the scale of a whole cell's matrix.
+    moments : Moments
+        Those of k hᵈ⁻².
+    """
+
+    def __init__(self, batch: LeafBatch) -> None:
+        diffusivity = batch.equation.diffusivity
+        self._tables = batch.tables
+        self.conductance = value_of(diffusivity, batch.anchors, batch.materials)
+        self.conductance *= batch.h ** (batch.dim - 2)
+        self.tangent = batch.tangent(diffusivity, is_positive=True)
+        self.moments = batch.in_pieces(diffusivity, batch.dim - 2, self.tangent)
+        self.moments.value[:, 0] += _STIFFENING * self.conductance * batch.is_cut
+
+    def definite(self, rows: Integers) -> Floats:
+        """These pieces' stiffness matrices, made definite on constants, which have no flux."""
+        matrices = self._tables.symmetric(self.moments.value[rows])
+        return matrices + self.conductance[rows, None, None] / matrices.shape[1]

@@ -31,6 +31,10 @@ from ._rungs import Rung, Tuning
 
 # The extrapolation is trusted up to this q.
 _MOST_RATIO = 0.5
+# The q of a grid that gains next to nothing on the coarse one, which gives a very wide bar.
+_STALLED_RATIO = 0.9
+# Noise is known only roughly, so taking it off a square leaves this fraction at least.
+_LEAST_SIGNAL = 0.25
 
 
 class WalksPerPoint(NamedTuple):
@@ -60,7 +64,7 @@ class _Probed(NamedTuple):
     #: A walk's variance over `expected_variances`.
     variance_scale: float
     #: The RMS of ê on each grid, of which the first is the module's E.
-    corrections: tuple[float, float]
+    corrections: list[float]
     #: E with none of its noise.
     clear_correction: float
     #: The module's D, with some of its noise and with none.
@@ -81,13 +85,7 @@ class Pair:
     """A corrected rung, with the coarser one that measures its bias."""
 
     def __init__(
-        self,
-        number: int,
-        rung: Rung,
-        lower: Rung,
-        probes: Floats,
-        seed: int,
-        tuning: Tuning,
+        self, number: int, rung: Rung, lower: Rung, probes: Floats, seed: int, tuning: Tuning
     ) -> None:
         assert rung.corrected is not None
         assert lower.corrected is not None
@@ -104,43 +102,42 @@ class Pair:
 
     def at_probes(self, for_gradient: bool) -> _Probed:
         if for_gradient not in self._at_probes:
-            n_walks = self._tuning.probe_walks[for_gradient]
-            fine = self.fine.answer(self._probes, self._keys(0), n_walks, for_gradient)
-            coarse = self.coarse.answer(self._probes, self._keys(1), n_walks, for_gradient)
-            scale = _variance_scale(fine)
-            pooled = self._pooled(fine, scale), self._pooled(coarse, _variance_scale(coarse))
-            # Noise is taken off as it was measured, but the safer variance says which to trust.
-            doubts = _noise(pooled[0]) + _noise(pooled[1])
-            noise = _noise(fine) + _noise(coarse)
-            margin = self._tuning.noise_margin
-            changes = fine.values - coarse.values
-            self._at_probes[for_gradient] = _Probed(
-                pooled[0],
-                scale,
-                (
-                    max(_signal(fine.corrections, _noise(fine), doubts), 1e-100),
-                    max(_signal(coarse.corrections, _noise(coarse), doubts), 1e-100),
-                ),
-                _signal(fine.corrections, margin * _noise(fine), doubts, least=0.0),
-                _signal(changes, noise, doubts),
-                _signal(changes, margin * noise, doubts, least=0.0),
-            )
+            self._at_probes[for_gradient] = self._probe(for_gradient)
         return self._at_probes[for_gradient]
 
-    def _keys(self, grid: int) -> Words:
-        return point_keys(self._seed ^ (grid + 1), self._probes)
+    def _probe(self, for_gradient: bool) -> _Probed:
+        n_walks = self._tuning.probe_walks[for_gradient]
+        fine, coarse = (
+            grid.answer(
+                self._probes, point_keys(self._seed ^ tag, self._probes), n_walks, for_gradient
+            )
+            for tag, grid in enumerate([self.fine, self.coarse], 1)
+        )
+        scale = _variance_scale(fine)
+        pooled = self._pooled(fine, scale)
+        # The measured noise is taken off, but the safer, pooled variances choose the probes.
+        doubts = _noise(pooled) + _noise(self._pooled(coarse, _variance_scale(coarse)))
+        sizes = [max(_signal(x.corrections, _noise(x), doubts), 1e-100) for x in (fine, coarse)]
+        noise = _noise(fine) + _noise(coarse)
+        margin = self._tuning.noise_margin
+        changes = fine.values - coarse.values
+        return _Probed(
+            answer=pooled,
+            variance_scale=scale,
+            corrections=sizes,
+            clear_correction=_signal(fine.corrections, margin * _noise(fine), doubts, least=0.0),
+            difference=_signal(changes, noise, doubts),
+            clear_difference=_signal(changes, margin * noise, doubts, least=0.0),
+        )
 
     @cached_property
     def ratio(self) -> float:
-        """The module's q. It is at most ½ if E is under the least bar, and so only rounding.
-
-        A grid that gains next to nothing on the coarse one is given 0.9, and so a very wide bar.
-        """
+        """The module's q. It is at most ½ if E is under the least bar, and so only rounding."""
         probed = self.at_probes(False)
         fine, coarse = probed.corrections
         # If the fine correction is little but noise, the residuals give a better ratio.
         fine = min(fine, max(probed.clear_correction, self._expected_ratio * coarse))
-        return min(fine / coarse, _MOST_RATIO if fine <= self._least else 0.9)
+        return min(fine / coarse, _MOST_RATIO if fine <= self._least else _STALLED_RATIO)
 
     @property
     def is_trusted(self) -> bool:
@@ -168,10 +165,9 @@ class Pair:
         if not is_flux:
             return self._least
         equation = self.fine.equation
-        _, flux_rows = equation.total_rows(np.unique(equation.surface.parts))
-        flows = totals[flux_rows]
         relative = self._tuning.floor + equation.surface.relative_error
-        return relative * np.abs(flows).sum() / 2 + 1e-3 * self._least * equation.flux_scale
+        # With no flow at all, what is left is a small part of the flux that u's least bar drives.
+        return relative * equation.flow(totals) + 1e-3 * self._least * equation.flux_scale
 
     def estimate(
         self, points: Floats, keys: Words, effort: WalksPerPoint, for_gradient: bool
@@ -232,12 +228,13 @@ class Pair:
         grids = self.fine.totals_at(time), self.coarse.totals_at(time)
         corrections = np.array([weights @ each.corrections for each in grids])
         noise = corrections.var(axis=1, ddof=STUDENT) / corrections.shape[1]
-        owns = corrections.mean(axis=1)
-        fine, coarse = owns + [weights @ each.values for each in grids]
-        change = np.sqrt(max((fine - coarse) ** 2 - noise.sum(), (fine - coarse) ** 2 / 4))
-        ratio = np.clip(abs(owns[0]) / max(abs(owns[1]), 1e-100), self.ratio**2, self.ratio)
+        own, coarse_own = corrections.mean(axis=1)
+        fine = own + weights @ grids[0].values
+        square = (fine - coarse_own - weights @ grids[1].values) ** 2
+        change = np.sqrt(max(square - noise.sum(), _LEAST_SIGNAL * square))
+        ratio = np.clip(abs(own) / max(abs(coarse_own), 1e-100), self.ratio**2, self.ratio)
         missed = max(self._missed(False), self._tuning.least_missed[1])
-        bias = max(_factor(ratio) * change, missed * abs(owns[0]))
+        bias = max(_factor(ratio) * change, missed * abs(own))
         least = self._least_total_bar(grids[0].values, is_flux)
         bar = float(np.sqrt(noise[0] + bias**2 + least**2))
         return Total(float(fine), bar, least, float(weights @ grids[0].area_errors))
@@ -261,11 +258,13 @@ def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _signal(values: Floats, variances: Floats, doubts: Floats, least: float = 0.25) -> float:
+def _signal(
+    values: Floats, variances: Floats, doubts: Floats, least: float = _LEAST_SIGNAL
+) -> float:
     """The RMS of what the values estimate, given their noise.
 
     The most doubtful twentieth is left out, so that no probe beside a singularity dominates. The
-    noise is correlated, and known only roughly, so the fraction `least` of the square is kept.
+    fraction `least` of the square is always kept.
     """
     is_kept = doubts <= np.sort(doubts, axis=None)[doubts.size * 19 // 20]
     square = np.mean(values[is_kept] ** 2)

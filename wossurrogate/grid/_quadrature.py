@@ -35,45 +35,82 @@ DEGREE = 5
 #: The 7 × 7 points of a triangle are exact to the total degree 5 + 4 + 4.
 SURFACE_ORDER = 7
 
+_DEGREES = np.arange(DEGREE + 1)
+_IDENTITY = np.eye(DEGREE + 1)
 # A stratum is rough if its data leave their multilinear interpolant by this fraction of their
 # range there. A jump does so by a half.
 _ROUGH = 0.2
 # In a smooth one, the quadratic interpolant leaves about this fraction of that.
 _SMOOTH = 0.1
+# Halving ends before a level would take over a second, or its strata be lost in rounding.
 _MOST_STRATA = 200_000
+_LEAST_WIDTH = 1e-9
 
 
 #: The divergence theorem's terms: a normal's axis, a cut's moment, the piece's moment, a factor.
 DivergenceTerms: TypeAlias = tuple[Integers, Integers, Integers, Floats]
 
 
-@dataclass(frozen=True, eq=False)
 class Tables:
     """What turns moments into integrals of splines on the unit cell, by a product on the right.
 
     Attributes
     ----------
-    mass, stiffness : ndarray of shape (n_moments, n²)
+    used : ndarray of int
+        The moments of degree 4 or less. The tables of two splines have only their rows.
+    mass, stiffness : ndarray of shape (len(used), n²)
         ∫ φᵢ φⱼ and ∫ ∇φᵢ·∇φⱼ, for the n = 3ᵈ splines.
-    slope : ndarray of shape (d, n_moments, n²)
+    slope : ndarray of shape (d, len(used), n²)
         ∫ φᵢ ∂φⱼ along each axis.
     load, load_slope : ndarray of shape (n_moments, n) and (d, n_moments, n)
         ∫ φⱼ and ∫ ∂φⱼ.
     divergence : DivergenceTerms
     times_t : list of sparse matrices
         For each axis, the moments of (2x − 1) · datum from those of the datum.
-    used : ndarray of int
-        The moments of degree 4 or less. The three square tables have only their rows.
     """
 
-    mass: Floats
-    stiffness: Floats
-    slope: Floats
-    load: Floats
-    load_slope: Floats
-    divergence: DivergenceTerms
-    times_t: list[sparse.csr_array]
-    used: Integers
+    def __init__(self, dim: int) -> None:
+        self._dim = dim
+        self.used = np.flatnonzero(_tensor([_DEGREES < DEGREE] * dim))
+        mass = self._products(None, None)
+        slope = np.array([self._products(None, axis) for axis in range(dim)])
+        stiffness = np.sum([self._products(axis, axis) for axis in range(dim)], axis=0)
+        self.mass = mass[self.used].reshape(len(self.used), -1)
+        self.stiffness = stiffness[self.used].reshape(len(self.used), -1)
+        self.slope = slope[:, self.used].reshape(dim, len(self.used), -1)
+        self.load = mass.sum(axis=1)
+        self.load_slope = slope.sum(axis=2)
+        self.divergence = _divergence_terms(dim)
+        # t Pᵢ = ((i + 1) Pᵢ₊₁ + i Pᵢ₋₁)/(2i + 1).
+        by_t = (np.diag(_DEGREES[1:], -1) + np.diag(_DEGREES[1:], 1)) / (2 * _DEGREES + 1)
+        self.times_t = [
+            sparse.csr_array(_tensor([by_t if i == axis else _IDENTITY for i in range(dim)]))
+            for axis in range(dim)
+        ]
+
+    def _products(self, first: int | None, second: int | None) -> Floats:
+        """∫ ∂φᵢ ∂φⱼ, with the derivatives along these axes, or none. Of shape (n_moments, n, n)."""
+        nodes, weights = legendre.leggauss(DEGREE + 1)
+        # Row l of `project` gives a polynomial's coefficient of Pₗ from its values at the nodes.
+        project = legendre.legvander(nodes, DEGREE).T * weights * (_DEGREES[:, None] + 0.5)
+        powers = np.vander((nodes + 1) / 2, 3, increasing=True)
+        values = powers @ POWERS.T
+        slopes = powers[:, :2] @ (POWERS[:, 1:] * [1, 2]).T
+        factors = []
+        for axis in range(self._dim):
+            left = slopes if axis == first else values
+            right = slopes if axis == second else values
+            factors.append(np.einsum("lq,qi,qj->lij", project, left, right))
+        return _tensor(factors)
+
+    @cached_property
+    def two_slopes(self) -> Floats:
+        """For each pair of axes a ≤ b, ∫ ∂ₐφᵢ ∂ᵦφⱼ, plus its transpose if they differ."""
+        found = []
+        for a, b in zip(*np.triu_indices(self._dim), strict=True):
+            table = self._products(a, b)[self.used]
+            found.append(table if a == b else table + table.transpose(0, 2, 1))
+        return np.array(found)
 
     def symmetric(self, stiffness: Floats | None = None, mass: Floats | None = None) -> Floats:
         """∫ k ∇φᵢ·∇φⱼ + c φᵢ φⱼ, of shape (m, n, n), from the moments of k and of c."""
@@ -101,7 +138,7 @@ class Tables:
         Two splines may swap their factors along an axis, unless only one is differentiated there.
         So in 3-d 216 or 324 of the 729 entries are distinct.
         """
-        dim = len(self.slope)
+        dim = self._dim
         n = 3**dim
         strides = 3 ** np.arange(dim)
         first, second = np.indices((n, n))[..., None] // strides % 3
@@ -115,82 +152,46 @@ class Tables:
         return found
 
 
-@cache
-def tables(dim: int) -> Tables:
-    nodes, weights = legendre.leggauss(DEGREE + 1)
-    degrees = np.arange(DEGREE + 1)
-    # Row l of `project` gives a polynomial's coefficient of Pₗ from its values at the nodes.
-    project = legendre.legvander(nodes, DEGREE).T * weights * (degrees[:, None] + 0.5)
-    x = (nodes + 1) / 2
-    values = np.vander(x, 3, increasing=True) @ POWERS.T
-    slopes = np.vander(x, 2, increasing=True) @ (POWERS[:, 1:] * [1, 2]).T
+tables = cache(Tables)
 
-    def products(first: Floats, second: Floats) -> Floats:
-        return np.einsum("lq,qi,qj->lij", project, first, second)
 
-    def tensor(factors: list[np.ndarray]) -> Floats:
-        return reduce(np.kron, factors[::-1])
+def _tensor(factors: list[np.ndarray]) -> Floats:
+    """The product of one factor for each axis, in which x's index runs fastest."""
+    return reduce(np.kron, factors[::-1])
 
-    def along_each_axis(special: Floats) -> Floats:
-        plain = products(values, values)
-        return np.array(
-            [tensor([special if i == axis else plain for i in range(dim)]) for axis in range(dim)]
-        )
 
+def _divergence_terms(dim: int) -> DivergenceTerms:
+    """Each moment is integrated along its first axis of degree 1 to 4."""
     antiderivative = np.zeros((DEGREE + 1, DEGREE + 1))
     for i in range(1, DEGREE):
         antiderivative[i + 1, i] = 1 / (4 * i + 2)
         antiderivative[i - 1, i] = -1 / (4 * i + 2)
-    # Each moment is integrated along its first axis of degree 1 to 4.
-    others = np.diag(degrees % DEGREE == 0).astype(float)
-    identity = np.eye(DEGREE + 1)
-    divergence = np.array(
+    passed_over = np.diag(_DEGREES % DEGREE == 0).astype(float)
+    table = np.array(
         [
-            tensor([others] * axis + [antiderivative] + [identity] * (dim - 1 - axis))
+            _tensor([passed_over] * axis + [antiderivative] + [_IDENTITY] * (dim - 1 - axis))
             for axis in range(dim)
         ]
     )
-    axes, sources, targets = (each.astype(np.uint32) for each in np.nonzero(divergence))
-    # t Pᵢ = ((i + 1) Pᵢ₊₁ + i Pᵢ₋₁)/(2i + 1).
-    by_t = (np.diag(degrees[1:], -1) + np.diag(degrees[1:], 1)) / (2 * degrees + 1)
-    times_t = [
-        sparse.csr_array(tensor([by_t if i == axis else identity for i in range(dim)]))
-        for axis in range(dim)
-    ]
-    mass = tensor([products(values, values)] * dim)
-    slope = along_each_axis(products(values, slopes))
-    used = np.flatnonzero(tensor([degrees < DEGREE] * dim))
-    return Tables(
-        mass=mass[used].reshape(len(used), -1),
-        stiffness=along_each_axis(products(slopes, slopes)).sum(0)[used].reshape(len(used), -1),
-        slope=slope[:, used].reshape(dim, len(used), -1),
-        load=mass.sum(axis=1),
-        load_slope=slope.sum(axis=2),
-        divergence=(axes, sources, targets, divergence[axes, sources, targets]),
-        times_t=times_t,
-        used=used,
-    )
+    axes, sources, targets = (each.astype(np.uint32) for each in np.nonzero(table))
+    return axes, sources, targets, table[axes, sources, targets]
 
 
-@dataclass(frozen=True, eq=False)
 class Summing:
     """The matrix that adds each row, times its weight, to its owner's. It serves only for `@`."""
 
-    owners: Integers
-    n_owners: int
-    weights: Floats
+    def __init__(self, owners: Integers, n_owners: int, weights: Floats | float = 1.0) -> None:
+        self._owners = owners
+        self._n_owners = n_owners
+        self._weights = np.full(len(owners), weights, float)
 
     def __matmul__(self, rows: Floats) -> Floats:
         if rows.ndim == 1:
-            return np.bincount(self.owners, self.weights * rows, self.n_owners).astype(float)
-        sums = np.zeros((self.n_owners, rows.shape[1]))
+            return np.bincount(self._owners, self._weights * rows, self._n_owners).astype(float)
+        sums = np.zeros((self._n_owners, rows.shape[1]))
         if len(rows):
-            _add_rows(sums, self.owners, self.weights, np.ascontiguousarray(rows))
+            _add_rows(sums, self._owners, self._weights, np.ascontiguousarray(rows))
         return sums
-
-
-def summing(owners: Integers, n_owners: int, weights: Floats | float = 1.0) -> Summing:
-    return Summing(owners, n_owners, np.full(len(owners), weights, float))
 
 
 @kernel
@@ -343,7 +344,7 @@ def volume_terms(fragments: Floats, areas: Floats, normals: Floats, dim: int) ->
 class Masses(Record):
     """Points in their owners' unit boxes, whose masses stand for a datum there.
 
-    With the `signs`, they stand for a sample of their own error.
+    The masses times the `signs` stand for a sample of the quadrature's error.
     """
 
     owners: Integers
@@ -374,9 +375,9 @@ def adaptive_masses(
     while len(owners):
         points = (lows[:, None] + width * lattice).reshape(-1, n_axes)
         values = datum(owners.repeat(len(lattice)), points).reshape(len(owners), -1)
-        errors = _errors(values, _multilinear(n_axes))
+        errors = _errors(values, n_axes)
         is_halved = errors * measures[owners] * width**n_axes > tolerance
-        if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < 1e-9:
+        if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < _LEAST_WIDTH:
             is_halved[:] = False
 
         found.append(_Strata(owners, lows, np.full(len(owners), width), values).take(~is_halved))
@@ -389,14 +390,14 @@ def adaptive_masses(
 @cache
 def _multilinear(n_axes: int) -> Floats:
     """Takes values on the lattice to those of the multilinear function with the same corners."""
-    return reduce(np.kron, [np.array([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]])] * n_axes)
+    return _tensor([np.array([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]])] * n_axes)
 
 
-def _errors(values: Floats, multilinear: Floats) -> Floats:
+def _errors(values: Floats, n_axes: int) -> Floats:
     """What a quadratic through each row of values may miss."""
     values = np.ascontiguousarray(values.T)  # NumPy is slow to reduce short rows.
     ranges = np.ptp(values, axis=0)
-    bends = np.abs(values - multilinear @ values).max(axis=0)
+    bends = np.abs(values - _multilinear(n_axes) @ values).max(axis=0)
     return np.where(bends > _ROUGH * ranges, ranges, _SMOOTH * bends)
 
 

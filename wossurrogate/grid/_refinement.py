@@ -11,7 +11,7 @@ that hold most of the sum are refined (Dörfler 1996).
 
 from __future__ import annotations
 
-import itertools
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,10 +21,10 @@ from .._arguments import Booleans, Floats, Integers
 from .._kernels import borrowed, kernel
 from ._equation import Equation, value_of
 from ._facets import row
-from ._rays import nearest_facet
+from ._queries import nearest_facet
 from ._short_walks import GridSamples
-from ._splines import VALUE, Splines, deposit, jets
-from ._tree import NEAR, NONE, CellTree, refined
+from ._splines import VALUE, Splines, jets
+from ._tree import NEAR, NONE, CellTree, split_around
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class Marking:
     dirichlet_weight: float = 1 / 16
     #: A misfit of this fraction of the solution's range is taken for a jump in g.
     jump: float = 0.1
-    #: The leaves with this share of the indicators are marked, which halves the error…
+    #: The leaves with this fraction of the indicators are marked, which halves the error…
     marked_share: float = 0.9
-    #: …but this share of all at least, so that one singular point cannot stall the rest, and at
-    #: most, so that a rung does not overshoot the aim by far.
+    #: …but this fraction of all at least, so that one singular point cannot stall the rest, and
+    #: at most, so that a rung does not overshoot the aim by far.
     marked_leaves: tuple[float, float] = (0.03, 0.15)
     #: On a small grid a rung costs the same whatever it adds, so it marks this many at least.
     least_marked: int = 40
@@ -97,35 +97,45 @@ def estimate_errors(
     h = tree.widths(leaves)[samples.owners]
     k = value_of(equation.diffusivity, samples.points, tree.piece_material[samples.pieces])
     is_inside = samples.facets == NONE
-    is_dirichlet = ~is_inside & equation.is_dirichlet[samples.facets]
+    is_dirichlet = samples.is_on(equation.is_dirichlet)
     scales = _scales(tree, equation.is_dirichlet, leaves[samples.owners], samples.points, is_inside)
-    factors = np.where(
-        is_inside, scales**2 / (16 * k), np.where(is_dirichlet, 4 * k / h, h / (4 * k))
-    )
-    energies = factors * samples.weights * misfits**2
+    factors = np.select([is_inside, is_dirichlet], [scales**2 / (16 * k), 4 * k / h], h / (4 * k))
+    # Each sample's term in its leaf's η²/k.
+    energies = factors * samples.weights * misfits**2 / k
 
-    squares = energies / k * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
+    # The forecasts give less weight to errors on a Dirichlet part, or beside one.
+    squares = energies * np.where(is_dirichlet, marking.dirichlet_weight, 1.0)
     local_squares = _spread(solution, samples, squares * (scales / h**2) ** 2)
     squares[scales < h] *= marking.dirichlet_weight
     squares *= equation.volume_scale / equation.volumes.sum()
-    slope_unit = np.linalg.norm(equation.gradients_to_user(np.eye(3)), 2)
-    errors = float(np.sqrt(squares @ scales**2)), float(slope_unit * np.sqrt(squares.sum()))
+    errors = math.sqrt(squares @ scales**2), equation.slope_scale * math.sqrt(squares.sum())
 
     values = jets(tree, solution.splines.nodes, solution.values, samples.pieces, samples.points)
     spread = float(np.ptp(values[:, VALUE]))
     has_jump = np.abs(misfits[is_dirichlet]).max(initial=0.0) > marking.jump * spread
-    has_points = equation.bumps is not None
-    is_singular = tree.dim == 3 and (has_jump or has_points)
-    power = 2 if is_singular else int(is_dirichlet.any() or has_points)
-    energies *= h**power / k
+    power = _power_of_h(equation, is_dirichlet.any(), has_jump)
+    energies *= h**power
+    weighted = np.bincount(samples.owners, energies, len(leaves)).astype(float)
+    worst = _worst_points(tree, samples, energies)
+    return Indicators(weighted, power, worst, local_squares, spread, errors)
 
-    largest = np.zeros(len(leaves))
+
+def _power_of_h(equation: Equation, has_dirichlet: bool, has_jump: bool) -> int:
+    """That by which η² is weighted."""
+    has_points = equation.bumps is not None
+    if equation.dim == 3 and (has_jump or has_points):
+        return 2
+    return 1 if has_dirichlet or has_points else 0
+
+
+def _worst_points(tree: CellTree, samples: GridSamples, energies: Floats) -> Floats:
+    """Each leaf's sample with the most energy, or its centre if it has none."""
+    worst = tree.centres(tree.leaves)
+    largest = np.zeros(len(worst))
     np.maximum.at(largest, samples.owners, energies)
     rows = np.flatnonzero(energies == largest[samples.owners])
-    worst = centres(tree, leaves)
     worst[samples.owners[rows]] = samples.points[rows]
-    weighted = np.bincount(samples.owners, energies, len(leaves)).astype(float)
-    return Indicators(weighted, power, worst, local_squares, spread, errors)
+    return worst
 
 
 @kernel
@@ -152,23 +162,19 @@ def _spread(solution: Approximate, samples: GridSamples, masses: Floats) -> Floa
     hᵢ is the spline's own width, which beside a coarser leaf is more than the cell's.
     """
     splines = solution.splines
-    forms = np.zeros((len(samples), 5))
-    forms[:, VALUE] = masses
-    sums = np.zeros((1, splines.n_nodes))
-    rows = np.zeros(len(samples), np.int64)
-    deposit(solution.tree, splines.nodes, sums, rows, samples.pieces, samples.points, forms)
+    sums = splines.of_masses(solution.tree, samples.pieces, samples.points, masses)
     widths = (splines.supports[:, 1, 0] - splines.supports[:, 0, 0]) / 3
-    sizes = widths ** (4 - solution.tree.dim) * (splines.prolongation.T @ sums[0])
+    sizes = widths ** (4 - solution.tree.dim) * (splines.prolongation.T @ sums)
     return splines.prolongation @ sizes
 
 
 def refined_tree(
     tree: CellTree, indicators: Indicators, marking: Marking, fraction: float = 1.0
 ) -> CellTree:
-    """A new spline needs three small cells along each axis.
+    """The tree with the worst leaves split: a `fraction` of the usual number.
 
-    So all the cells are split about the corner that is nearest to a marked leaf's worst sample.
-    Only a `fraction` of the usual number is marked.
+    A new spline needs three small cells along each axis. So all the cells are split about the
+    corner that is nearest to a marked leaf's worst sample.
     """
     order = np.argsort(-indicators.weighted, kind="stable")
     sizes = indicators.weighted[order]
@@ -181,18 +187,3 @@ def refined_tree(
     levels = tree.level[tree.leaves[marked]]
     levels[count:] += 1
     return split_around(tree, indicators.worst[marked], levels, [-0.5, 0.5])
-
-
-def centres(tree: CellTree, cells: Integers) -> Floats:
-    return tree.points(cells, np.where(np.arange(3) < tree.dim, 0.5, 0.0))
-
-
-def split_around(
-    tree: CellTree, points: Floats, levels: Integers, offsets: list[float]
-) -> CellTree:
-    """Split the cells of each point's level that lie at these offsets from it, in their widths."""
-    axes = [offsets] * tree.dim + [[0.0]] * (3 - tree.dim)
-    shifts = np.array(list(itertools.product(*axes)))
-    points = (points[:, None] + shifts * 0.5 ** levels[:, None, None]).reshape(-1, 3)
-    is_in_root = ((points >= 0) & (points < 1)).all(axis=1)
-    return refined(tree, points[is_in_root], levels.repeat(len(shifts))[is_in_root] + 1)

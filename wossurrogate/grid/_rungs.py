@@ -14,18 +14,18 @@ import numpy as np
 
 from .._arguments import Floats
 from ._correction import Corrected, corrected
-from ._driven import DrivenEquation
+from ._drives import DrivenEquation
 from ._elements import LeafElements, assemble
 from ._equation import Equation
 from ._evolution import CorrectedEvolution, Evolution
+from ._facets import UnfitError
 from ._first_tree import first_tree
 from ._refinement import Indicators, Marking, estimate_errors, refined_tree
 from ._solution import Solution
 from ._splines import Splines
-from ._surface import UnfitError
 from ._tree import CellTree
 
-# For each piece, in 2-d and 3-d: the tree, the nodes, the global matrix and the corrections.
+# Bytes for each piece, in 2-d and 3-d: the tree, the nodes, the global matrix and the corrections.
 _BYTES_BESIDE = {2: 2000, 3: 4000}
 
 
@@ -74,8 +74,9 @@ class Tuning(Marking):
     most_thiele: float = 4.0
     #: The probes must span this fraction of u's range, or they say nothing of its error.
     least_seen: float = 1e-3
-    #: The ladder ends after this many rungs that together gain little, as when rounding rules.
+    #: The ladder ends after this many rungs that together gain less than this factor.
     patience: int = 5
+    least_gain: float = 1.5
     #: It also ends before the rung that would need more.
     most_bytes: float = 1.6e9
     #: The last rung is cut down to fit, if it can still have this many times the cells below it.
@@ -165,22 +166,13 @@ class Builder:
     def _next_top(self) -> _Top:
         if self._top is None:
             return self._first_top()
-        tuning = self._tuning
-        number, (solution, indicators), elements, accuracy, held_bytes = self._top
+        number, (solution, _), elements, accuracy, held_bytes = self._top
         number += 1
         errors = [rung.errors[0] for rung in self._rungs[:number]]
-        earlier = errors[: -tuning.patience]
-        if earlier and min(errors) > min(earlier) / 1.5:
+        earlier = errors[: -self._tuning.patience]
+        if earlier and min(errors) > min(earlier) / self._tuning.least_gain:
             raise UnfitError("finer grids gain nothing")
-        tree = refined_tree(solution.tree, indicators, tuning)
-        # If the usual step would pass the limit, a smaller one may still be worth taking.
-        n_old = len(indicators.weighted)
-        factor_bytes = tuning.factor_growth * solution.held_bytes
-        last_bytes = elements.n_bytes + _BYTES_BESIDE[tree.dim] * n_old + factor_bytes
-        growth = (tuning.most_bytes - held_bytes) / last_bytes
-        if tuning.least_growth < growth < len(tree.leaves) / n_old:
-            fraction = 0.95 * (growth - 1) / (len(tree.leaves) / n_old - 1)
-            tree = refined_tree(solution.tree, indicators, tuning, fraction)
+        tree = self._next_tree(self._top)
         leaves = tree.leaves[tree.leaves >= len(solution.tree.level)]
         if not len(leaves):
             raise UnfitError("its cells cannot be made smaller")
@@ -191,12 +183,27 @@ class Builder:
         rng = self._generator(number, 2)
         accuracy /= 2
         elements = elements.extended(assemble(self._equation, tree, leaves, accuracy, rng))
-        solved = self._solve(tree, elements, held_bytes, solution.floating is not None, rng)
+        solved = self._solve(tree, elements, held_bytes, solution, rng)
         held_bytes += solved.solution.held_bytes
         return _Top(number, solved, elements, accuracy, held_bytes)
 
+    def _next_tree(self, top: _Top) -> CellTree:
+        """If the usual step would pass the limit on memory, a smaller one may be worth taking."""
+        tuning = self._tuning
+        solution, indicators = top.solved
+        tree = refined_tree(solution.tree, indicators, tuning)
+        n_old = len(indicators.weighted)
+        last_bytes = top.elements.n_bytes + _BYTES_BESIDE[tree.dim] * n_old
+        last_bytes += tuning.factor_growth * solution.held_bytes
+        allowed = (tuning.most_bytes - top.held_bytes) / last_bytes
+        growth = len(tree.leaves) / n_old
+        if not tuning.least_growth < allowed < growth:
+            return tree
+        fraction = 0.95 * (allowed - 1) / (growth - 1)
+        return refined_tree(solution.tree, indicators, tuning, fraction)
+
     def _first_top(self) -> _Top:
-        """A weak sink magnifies every error in a source, and no later rung would mend them all."""
+        """Its quadrature is tightened until it will do, as later rungs keep most elements."""
         tuning = self._tuning
         rng = self._generator(0, 2)
         tree = first_tree(self._equation, rng, lambda x: self._check(self._bytes_to_assemble(x)))
@@ -204,11 +211,12 @@ class Builder:
         while True:
             batches = assemble(self._equation, tree, tree.leaves, accuracy, rng)
             elements = next(batches).extended(batches)
-            solved = self._solve(tree, elements, 0.0, True, rng)
+            solved = self._solve(tree, elements, 0.0, None, rng)
             allowed = tuning.quadrature_error * max(solved.indicators.range, 1e-100)
             excess = solved.solution.quadrature_error(rng) / allowed
             if excess <= 1 or accuracy <= tuning.finest_quadrature:
                 return _Top(0, solved, elements, accuracy, solved.solution.held_bytes)
+            # At a jump the error falls about as accuracy^⅔. This aims at half of what is allowed.
             accuracy = max(accuracy / (2 * excess) ** 1.5, tuning.finest_quadrature)
 
     def _solve(
@@ -216,23 +224,23 @@ class Builder:
         tree: CellTree,
         elements: LeafElements,
         held_bytes: float,
-        may_float: bool,
+        coarser: Solution | Evolution | None,
         rng: np.random.Generator,
     ) -> _Solved:
+        other_bytes = held_bytes + elements.n_bytes + _BYTES_BESIDE[tree.dim] * len(elements.plain)
+
         def check(factor_bytes: float) -> None:
-            self._check(
-                held_bytes
-                + elements.n_bytes
-                + _BYTES_BESIDE[tree.dim] * len(elements.plain)
-                + factor_bytes
-            )
+            self._check(other_bytes + factor_bytes)
 
         equation = self._equation
+        splines = Splines.on(tree)
         solution: Solution | Evolution
         if isinstance(equation, DrivenEquation):
-            solution = Evolution(equation, tree, Splines.on(tree), elements, check)
+            depth = coarser.depth if isinstance(coarser, Evolution) else 0
+            solution = Evolution(equation, tree, splines, elements, check, depth)
         else:
-            solution = Solution(equation, tree, Splines.on(tree), elements, check, may_float)
+            may_float = not isinstance(coarser, Solution) or coarser.floating is not None
+            solution = Solution(equation, tree, splines, elements, check, may_float)
         return _Solved(solution, estimate_errors(solution, self._tuning, rng))
 
     def _rung(self, solved: _Solved) -> Rung:
@@ -251,9 +259,8 @@ class Builder:
         """Each piece's matrix, its penalty on a Dirichlet part, and the sparse products."""
         pieces = np.flatnonzero(tree.is_leaf[tree.piece_cell])
         held = np.isin(pieces, tree.cut_piece[self._equation.is_dirichlet[tree.cut_facet]])
-        return (
-            len(pieces) * _BYTES_BESIDE[tree.dim] + (2 * len(pieces) + held.sum()) * 8 * 9**tree.dim
-        )
+        matrix_bytes = 8 * 9**tree.dim
+        return len(pieces) * _BYTES_BESIDE[tree.dim] + (2 * len(pieces) + held.sum()) * matrix_bytes
 
     def _check(self, n_bytes: float) -> None:
         most = self._tuning.most_bytes

@@ -43,23 +43,31 @@ from ._facets import (
     normal,
     row,
 )
-from ._rays import bounce, first_hit, nearest_facet, uniform_direction
+from ._queries import (
+    anchors,
+    bounce,
+    cell_near,
+    closest_points,
+    first_hit,
+    locate,
+    nearest_facet,
+    piece_of,
+    uniform_direction,
+)
 from ._splines import GRADIENT, LAPLACIAN, VALUE
 from ._tree import (
     NEAR,
     NONE,
     SKIN,
     CellTree,
-    anchors,
     cell_at,
-    cell_near,
     cells_at,
-    locate,
     members,
 )
 
 _MOST_STEPS = 512
 _MOST_REFLECTIONS = 64
+# The samples of a block. It must hold the most that one walk can give.
 _ROOM = 2**16
 #: A walk ends within this fraction of its cell's width from a Dirichlet part, or nearer if asked.
 _SHELL = 1 / 256
@@ -72,7 +80,7 @@ _EDGE_COSINE = 0.9
 _OPEN_COST = 4.0
 # A step passes into a better conductor by at most this many shells.
 _OVERSHOOT = 8.0
-# The chance to which that of crossing into a poorer one is raised.
+# The probability of crossing into a poorer one is raised to this, and the weight lowered to match.
 _LEAST_CHANCE = 0.1
 # Branches of a step's random word. The last is followed by one for each reflection.
 _REDRAW, _ACCEPTANCE, _CROSSING = 1, 2, 3
@@ -142,13 +150,7 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
     entries, places = members(tree.near_start, leaves)
     near_cells = leaves[places]
     facets = tree.near_facet[entries]
-    varies = np.isnan(equation.constant_transfers[facets])
-    if varies.any():
-        centres = tree.points(near_cells[varies], np.full(3, 0.5) * (np.arange(3) < tree.dim))
-        closest = _closest_points(tree, facets[varies], centres)
-        transfers = np.zeros(len(tree.level))
-        transfers[near_cells[varies]] = equation.transfers(closest, facets[varies])
-        table[pieces, _TRANSFER] = transfers[cells]
+    table[pieces, _TRANSFER] = _varying_transfers(equation, tree, near_cells, facets)[cells]
 
     def is_near(is_wanted: Booleans) -> Booleans:
         return np.bincount(near_cells[is_wanted[facets]], minlength=len(tree.level)) > 0
@@ -167,12 +169,25 @@ def law_of(equation: Equation, tree: CellTree, budget: float, is_adjoint: bool) 
     )
 
 
+def _varying_transfers(
+    equation: Equation, tree: CellTree, cells: Integers, facets: Integers
+) -> Floats:
+    """For every cell, α on a near facet where it varies. From pairs of a cell and a near facet."""
+    transfers = np.zeros(len(tree.level))
+    varies = np.isnan(equation.constant_transfers[facets])
+    if varies.any():
+        closest = closest_points(tree, facets[varies], tree.centres(cells[varies]))
+        transfers[cells[varies]] = equation.transfers(closest, facets[varies])
+    return transfers
+
+
 def _is_open(tree: CellTree, cells: Integers) -> Booleans:
     """Whether no facet is near each leaf, and no coarser leaf.
 
     Beside a coarser leaf the splines are that one's, and so is the scale of the error.
     """
     is_open = tree.near_start[cells] == tree.near_start[cells + 1]
+    # The centres of the cells that lie two away along each diagonal.
     for corner_offsets in itertools.product((-1.5, 2.5), repeat=tree.dim):
         local = np.array([*corner_offsets, 0.0][:3])
         others = cells_at(tree, tree.points(cells, local).clip(0, 1 - SKIN))
@@ -210,15 +225,6 @@ def _near_edges(
     return starts, boundary.corners[facets[rows, None], ends]
 
 
-@kernel
-def _closest_points(tree: CellTree, facets: Integers, points: Floats) -> Floats:
-    closest = np.empty_like(points)
-    for i, facet in enumerate(facets):
-        point = closest_point(tree.boundary.corners, tree.boundary.planes, facet, row(points, i))
-        closest[i, 0], closest[i, 1], closest[i, 2] = point
-    return closest
-
-
 @dataclass(frozen=True, eq=False)
 class GridSamples(Record):
     """Weighted points on their facets, or inside where the facet is NONE.
@@ -232,6 +238,10 @@ class GridSamples(Record):
     weights: Floats
     pieces: Integers
     depths: Floats
+
+    def is_on(self, is_chosen: Booleans) -> Booleans:
+        """Whether each lies on one of the facets in a mask."""
+        return (self.facets != NONE) & is_chosen[self.facets]
 
 
 class ShortWalks:
@@ -261,33 +271,24 @@ class ShortWalks:
         self.scores = np.zeros((len(starts) * n_walks if for_gradient else 0, 3))
 
     def __iter__(self) -> Iterator[GridSamples]:
-        out = _Buffers(
-            np.empty(_ROOM, np.int64),
-            np.empty((_ROOM, 3)),
-            np.empty(_ROOM, np.int64),
-            np.empty(_ROOM),
-            np.empty(_ROOM),
-            self.steps,
-            self.scores,
-        )
+        owners, facets, materials = np.empty((3, _ROOM), np.int64)
+        weights, depths = np.empty((2, _ROOM))
+        points = np.empty((_ROOM, 3))
+        out = _Buffers(owners, points, facets, materials, weights, depths, self.steps, self.scores)
         done = 0
         while done < len(self.steps) * self._n_walks:
             done, n = _walk(self._tree, self._law, self._starts, self._n_walks, done, out)
-            pieces = locate(self._tree, out.points[:n], out.facets[:n])
-            yield GridSamples(
-                out.owners[:n],
-                out.points[:n],
-                out.facets[:n],
-                out.weights[:n],
-                pieces,
-                out.depths[:n],
-            )
+            pieces = locate(self._tree, points[:n], facets[:n], materials[:n])
+            yield GridSamples(owners[:n], points[:n], facets[:n], weights[:n], pieces, depths[:n])
 
 
 class _Buffers(NamedTuple):
+    """`materials` are written only for samples inside, and `depths` only on interfaces."""
+
     owners: Integers
     points: Floats
     facets: Integers
+    materials: Integers
     weights: Floats
     depths: Floats
     steps: Integers
@@ -300,15 +301,6 @@ def _emit(out: _Buffers, n: int, x: Vector, facet: int, weight: float) -> int:
     out.facets[n] = facet
     out.weights[n] = weight
     return n + 1
-
-
-@inlined
-def _piece_of(tree: CellTree, cell: int, material: int) -> int:
-    """The cell's first piece of this material. All of them have much the same coefficients."""
-    piece = tree.piece_start[cell]
-    while piece + 1 < tree.piece_start[cell + 1] and tree.piece_material[piece] != material:
-        piece += 1
-    return piece
 
 
 @inlined
@@ -355,8 +347,8 @@ def _step(
 def _green_quantiles(n: int) -> Floats:
     """For 2-d and 3-d: distances from the unit ball's centre, spread as its Green's function is."""
     r = np.linspace(0, 1, 20 * n)[1:]
-    shares = r * r * (1 - 2 * np.log(r)), r * r * (3 - 2 * r)
-    return np.array([np.interp((np.arange(n) + 0.5) / n, each, r) for each in shares])
+    within = r * r * (1 - 2 * np.log(r)), r * r * (3 - 2 * r)
+    return np.array([np.interp((np.arange(n) + 0.5) / n, each, r) for each in within])
 
 
 _GREEN_FRACTIONS = _green_quantiles(256)
@@ -366,6 +358,17 @@ _GREEN_FRACTIONS = _green_quantiles(256)
 def _green_fraction(word: np.uint64, dim: int) -> float:
     """From eight bits that neither the direction nor `low_uniform` reads."""
     return _GREEN_FRACTIONS[dim - 2, word >> np.uint64(32) & np.uint64(255)]
+
+
+@inlined
+def _transfer(law: Law, piece: int, facet: int, outward: Vector) -> float:
+    """α, and for the adjoint problem α + v·n."""
+    transfer = law.transfers[facet]
+    if math.isnan(transfer):
+        transfer = law.pieces[piece, _TRANSFER]
+    for axis in range(3):
+        transfer += law.pieces[piece, _VELOCITY + axis] * outward[axis]
+    return transfer
 
 
 @inlined
@@ -394,6 +397,7 @@ def _trace(
     for reflection in range(_MOST_REFLECTIONS):
         facet, t = first_hit(tree, cell, x, direction, length)
         if 0 <= to_source < t:
+            out.materials[n] = material
             n = _emit(out, n, moved(x, to_source, direction), NONE, weight * source_weight / k)
         if facet == NONE:
             return moved(x, t, direction), weight, material, n
@@ -410,27 +414,22 @@ def _trace(
             n = _emit(out, n, x, facet, 2 * weight)
             weight = -weight
             continue
-        transfer = law.transfers[facet]
-        if math.isnan(transfer):
-            transfer = law.pieces[piece, _TRANSFER]
-        for axis in range(3):
-            transfer += law.pieces[piece, _VELOCITY + axis] * planes[facet, 0, axis]
-
+        transfer = _transfer(law, piece, facet, normal(planes, facet))
         twin = tree.boundary.twins[facet]
         if twin == NONE:
-            loss = max(transfer * depth, -0.5 * k)
+            loss = max(transfer * depth, -0.5 * k)  # An adjoint's inflow may triple the weight.
             n = _emit(out, n, x, facet, weight * 2 * depth / (k + loss))
             weight *= (k - loss) / (k + loss)
             continue
-        beyond = _piece_of(tree, cell_at(tree.children, across), tree.boundary.materials[twin])
+        beyond = piece_of(tree, cell_at(tree.children, across), tree.boundary.materials[twin])
         other_k = law.pieces[beyond, _DIFFUSIVITY] or k
         resistance = depth / k + law.resistances[facet] + depth / other_k
         chance = min(2 * depth / k / resistance, 1.0)
         out.depths[n] = depth
         n = _emit(out, n, x, facet, weight * chance * resistance)
-        # The two sides' v·n cancel, but for the jump between them.
+        # The two sides' v·n cancel, but for the jump in u across a contact resistance.
         weight *= exp(min(-chance * law.resistances[facet] * transfer, 1.0))
-        # A rare visit to a poor conductor has a large effect, so visits are more often and lighter.
+        # Importance sampling: a crossing into a poor conductor is rare, but has a large effect.
         raised = max(chance, min(chance * k / other_k, _LEAST_CHANCE))
         if low_uniform(branch(word, _CROSSING + reflection)) >= raised:
             weight *= (1 - chance) / (1 - raised)
@@ -490,7 +489,7 @@ def _walk(
             cell = cell_near(tree, cell, x)
             if not tree.is_leaf[cell]:
                 break
-            piece = _piece_of(tree, cell, material)
+            piece = piece_of(tree, cell, material)
             word = branch(key, step)
             longest = law.pieces[piece, _LONGEST]
             shell = min(shells[start], longest * (_SHELL / NEAR))
@@ -501,23 +500,23 @@ def _walk(
                 break
 
             direction, time, survival = _step(law, piece, radius, word, dim)
-            # A short step is sampled now and then, and costs its share of the budget.
-            share = 1.0 if radius == longest else (radius / longest) ** 2
+            # A short step costs this fraction of a full one, and samples f with that probability.
+            fraction = 1.0 if radius == longest else (radius / longest) ** 2
             to_source = -1.0
             if is_scored:
                 direction = uniform_direction(word, dim)
                 survival = 1.0
                 for axis in range(3):
                     out.scores[walk, axis] = dim / radius * direction[axis]
-            elif share == 1 or low_uniform(word) < share:
+            elif fraction == 1 or low_uniform(word) < fraction:
                 to_source = radius * _green_fraction(word, dim)
             ray = (x, direction, radius)
-            source = (to_source, time / share)
+            source = (to_source, time / fraction)
             x, weight, material, n = _trace(
                 tree, law, piece, ray, source, (weight, material), word, is_scored, out, n
             )
             weight *= survival
-            spent += share * law.pieces[piece, _COST]
+            spent += fraction * law.pieces[piece, _COST]
             out.steps[start] += 1
         out.owners[before:n] = walk
     return len(keys) * n_walks, n
@@ -529,8 +528,8 @@ def dipole_depths(
 ) -> Floats:
     """How far inside a facet to start, so that a difference across it is a slope.
 
-    That is a quarter of a step, and an eighth of the way to a facet with another label, a crease or
-    the far side.
+    It is at most a quarter of a step, a tenth of the drift's length, and an eighth of the way to a
+    facet with another label, or one that turns away by over 30°. It is at least a step over 256.
     """
     tree, law = borrowed((tree, law))
     planes = tree.boundary.planes
@@ -539,40 +538,16 @@ def dipole_depths(
     for i, own in enumerate(facets):
         x = row(points, i)
         cell = cell_at(tree.children, x)
-        piece = _piece_of(tree, cell, materials[own])
+        piece = piece_of(tree, cell, materials[own])
         longest = law.pieces[piece, _LONGEST]
         drift = _drift(law, piece)
         depth = min(longest / 4, 0.1 / math.sqrt(dot(drift, drift)))
         for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
             facet = tree.near_facet[entry]
             is_smooth = dot(normal(planes, facet), normal(planes, own)) > 0.85
-            if materials[facet] == materials[own] and not (
-                is_smooth and labels[facet] == labels[own]
-            ):
+            is_alike = is_smooth and labels[facet] == labels[own]
+            if materials[facet] == materials[own] and not is_alike:
                 gap = minus(closest_point(tree.boundary.corners, planes, facet, x), x)
                 depth = min(depth, math.sqrt(dot(gap, gap)) / 8)
         depths[i] = max(depth, longest / 256)
     return depths
-
-
-@kernel
-def into_materials(tree: CellTree, points: Floats, materials: Integers) -> Floats:
-    """For points just beyond the facets of their materials, the nearest ones within."""
-    tree = borrowed(tree)
-    corners = tree.boundary.corners
-    inside = points.copy()
-    for i in range(len(points)):
-        x = row(points, i)
-        cell = cell_at(tree.children, x)
-        least = math.inf
-        for entry in range(tree.near_start[cell], tree.near_start[cell + 1]):
-            facet = tree.near_facet[entry]
-            point = closest_point(corners, tree.boundary.planes, facet, x)
-            gap = minus(point, x)
-            if tree.boundary.materials[facet] == materials[i] and dot(gap, gap) < least:
-                least = dot(gap, gap)
-                for k in range(tree.boundary.dim):  # A little along it, away from its edges.
-                    point = moved(point, 1e-7, minus(corner(corners, facet, k), point))
-                point = moved(point, -SKIN, normal(tree.boundary.planes, facet))
-                inside[i, 0], inside[i, 1], inside[i, 2] = point
-    return inside

@@ -7,25 +7,29 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Floats, Integers
-from ._assembly import Couplings, global_matrix
 from ._elements import Blocks, LeafElements
 from ._equation import Equation
-from ._floating import FloatingBodies
+from ._facets import UnfitError
 from ._frontal import Factorisation
 from ._interfaces import Sides
+from ._quadrature import Summing
+from ._queries import locate, pieces_at
 from ._short_walks import GridSamples
-from ._splines import VALUE, Splines, jets
-from ._surface import UnfitError
-from ._tree import NONE, SKIN, CellTree, fragments_of, locate, pieces_at
+from ._splines import VALUE, Splines, global_matrix, jets
+from ._tree import NONE, SKIN, CellTree, fragments_of
 
 # The solution is refined in passes if its level is over this many times its range.
 _LEVEL_OVER_RANGE = 100
 _MOST_PASSES = 3
+# Enough to tell the size of quadrature's error to a factor of two.
 _DRAWS_OF_SIGNS = 4
 # Of a cell: the depth at which an interface's residual weighs in the indicator as a wall's does.
 _DEPTH = 1 / 8
+# A sink below this fraction of the matrix's trace is lost in its rounding.
+_WEAKEST_SINK = 1e-12
 
 
 class Solution:
@@ -77,38 +81,37 @@ class Solution:
         self.held_bytes = self.factors.held_bytes
         del assembled
 
-        # With a weak sink u is a large constant plus a little, and the matrix's rounding rivals
-        # the sink. `imbalance` has no such rounding, so each further pass undoes most of it.
-        self.values = np.zeros(splines.n_nodes)
-        centre = splines.nodes.shape[1] // 2
-        parts = [
-            (1.0, elements.plain),
-            (1.0, self.penalties),
-            (equation.shift, elements.capacities),
-        ]
-        loads = np.sum([self.at_nodes(x.pieces, x.loads) for _, x in parts], axis=0)
+        self._find_values(elements)
+        penalty = -splines.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
+        self.from_penalty = self.solve(penalty[:, None])[:, 0]
+        # The penalty's part of a flux is no error of v's: it makes the flux that of the equations.
+        terms = self.terms
+        self.totals = Summing(terms.totals, equation.n_totals) @ terms.constants
+        self.totals += self.in_totals(terms.weights, self.values)
+        self.totals += self.in_totals(terms.responses, self.from_penalty)
+
+    def _find_values(self, elements: LeafElements) -> None:
+        """By iterative refinement.
+
+        With a weak sink u is a large constant plus a little, and the matrix's rounding rivals the
+        sink. `imbalance` has no such rounding, so each further pass undoes most of it.
+        """
+        splines = self.splines
+        steady = elements.plain, elements.penalties
+        capacities = elements.capacities
+        loads = sum(splines.at_nodes(each.pieces, each.loads) for each in steady)
         self.load = splines.prolongation.T @ loads
+        self.values = np.zeros(splines.n_nodes)
+        central_nodes = splines.central_nodes[elements.plain.pieces]
         for _ in range(_MOST_PASSES):
             self.values += self.solve(loads[:, None])[:, 0]
-            typical = np.quantile(
-                self.values[splines.nodes[elements.plain.pieces, centre]], [0.1, 0.9]
-            )
+            typical = np.quantile(self.values[central_nodes], [0.1, 0.9])
             if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
                 break
-            loads = np.sum(
-                [w * self.at_nodes(x.pieces, self.imbalance(x)) for w, x in parts], axis=0
+            loads = self.equation.shift * splines.at_nodes(
+                capacities.pieces, self.imbalance(capacities)
             )
-
-        penalty = -self.at_nodes(self.penalties.pieces, self.imbalance(self.penalties))
-        self.from_penalty = self.solve(penalty[:, None])[:, 0]
-
-        # The penalty's share of a flux is no error of v's: it makes the flux that of the equations.
-        terms = self.terms
-        nodes = splines.nodes[terms.pieces]
-        sums = np.einsum("ti,ti->t", terms.weights, self.values[nodes])
-        sums += np.einsum("ti,ti->t", terms.responses, self.from_penalty[nodes])
-        sums += terms.constants
-        self.totals = np.bincount(terms.totals, sums, equation.n_totals).astype(float)
+            loads += sum(splines.at_nodes(each.pieces, self.imbalance(each)) for each in steady)
 
     def _factorised(self, matrix: sparse.csr_array) -> Factorisation:
         factors = Factorisation(matrix, self.splines.supports, self.equation.is_symmetric)
@@ -120,13 +123,19 @@ class Solution:
         return factors
 
     def values_at(self, points: Floats) -> Floats:
-        pieces = locate(self.tree, points, np.full(len(points), NONE))
+        pieces = locate(self.tree, points)
         return jets(self.tree, self.splines.nodes, self.values, pieces, points)[:, VALUE]
 
-    def at_nodes(self, pieces: Integers, loads: Floats) -> Floats:
-        """Sum loads on the splines of pieces into their nodes."""
-        nodes = self.splines.nodes[pieces].ravel()
-        return np.bincount(nodes, loads.ravel(), self.splines.n_nodes).astype(float, copy=False)
+    def in_totals(self, factors: Floats, coefficients: Floats) -> Floats:
+        """What coefficients at the nodes, or columns of them, add to each total.
+
+        The factors are the `weights` or the `responses` of its terms.
+        """
+        nodes = self.splines.nodes[self.terms.pieces]
+        starts = nodes.shape[1] * np.arange(len(nodes) + 1)
+        shape = len(nodes), self.splines.n_nodes
+        by_term = sparse.csr_array((factors.ravel(), nodes.ravel(), starts), shape)
+        return Summing(self.terms.totals, self.equation.n_totals) @ (by_term @ coefficients)
 
     def solve(self, loads: Floats) -> Floats:
         """Coefficients at the nodes, for each column of loads at the nodes."""
@@ -144,9 +153,8 @@ class Solution:
 
     def imbalance(self, blocks: Blocks) -> Floats:
         """load − matrix · v, for each block."""
-        nodes = self.splines.nodes
-        local = self.values[nodes[blocks.columns]]
-        levels = self.values[nodes[blocks.pieces, nodes.shape[1] // 2], None]
+        local = self.values[self.splines.nodes[blocks.columns]]
+        levels = self.values[self.splines.central_nodes[blocks.pieces], None]
         products = np.einsum("pij,pj->pi", blocks.matrices, local - levels)
         return blocks.loads - levels * blocks.sinks - products
 
@@ -156,9 +164,8 @@ class Solution:
             return 0.0
         errors = self.imbalance(self.errors)
         signs = rng.choice([-1.0, 1.0], (_DRAWS_OF_SIGNS, len(errors), 1))
-        loads = [self.at_nodes(self.errors.pieces, each * errors) for each in signs]
-        pieces = self.tree.piece_start[self.tree.leaves]
-        nodes = self.splines.nodes[pieces, self.splines.nodes.shape[1] // 2]
+        loads = [self.splines.at_nodes(self.errors.pieces, each * errors) for each in signs]
+        nodes = self.splines.central_nodes[self.tree.piece_start[self.tree.leaves]]
         effects = self.solve(np.transpose(loads))[nodes]
         return float(np.median(np.sqrt(np.mean(effects**2, axis=1))))
 
@@ -213,7 +220,7 @@ class Solution:
 
 
 def matrix_of(splines: Splines, *blocks: Blocks) -> sparse.csr_array:
-    return global_matrix(splines, [Couplings(x.pieces, x.columns, x.matrices) for x in blocks])
+    return global_matrix(splines, [(x.pieces, x.columns, x.matrices) for x in blocks])
 
 
 def residuals(
@@ -239,7 +246,7 @@ def sampled_forms(
     own = (slice(None), samples.pieces, samples.points, forms)
     if not equation.has_interfaces:
         return [own]
-    rows = np.flatnonzero((samples.facets != NONE) & equation.is_interface[samples.facets])
+    rows = np.flatnonzero(samples.is_on(equation.is_interface))
     points = samples.points[rows]
     sides = Sides(equation, tree, points, samples.facets[rows], samples.depths[rows], is_adjoint)
     forms[rows], beyond = sides.residual_forms()
@@ -250,3 +257,49 @@ def repeated(counts: Floats, rng: np.random.Generator) -> Integers:
     """Each index, as often as its count on average: systematic sampling."""
     ends = np.floor(np.cumsum(counts) + rng.random()).astype(np.int64)
     return np.repeat(np.arange(len(counts)), np.diff(ends, prepend=0))
+
+
+class FloatingBodies:
+    """The solution of mean zero, on each body that has only fluxes on its boundary and no killing.
+
+    The matrix of such a *floating* body has the constants in its null space. Doubling one diagonal
+    entry, in place, makes it definite, and changes no solution whose load sums to 0. So a uniform
+    source first takes the load's sum away, and the mean is subtracted afterwards.
+
+    Attributes
+    ----------
+    constants : ndarray of shape (n_nodes, n_bodies)
+        The function that is 1 on each.
+    means : ndarray of shape (n_nodes, n_bodies)
+        The mean of each node's spline over each.
+    volumes : ndarray
+        The user's.
+    """
+
+    def __init__(
+        self, equation: Equation, splines: Splines, elements: LeafElements, matrix: sparse.csr_array
+    ) -> None:
+        labels = connected_components(matrix, directed=False)[1]
+        diagonal = matrix.diagonal()
+        losses = np.bincount(labels, matrix.sum(axis=1))
+        bodies = np.flatnonzero(np.abs(losses) <= _WEAKEST_SINK * np.bincount(labels, diagonal))
+        is_within = labels[:, None] == bodies
+        self.constants = splines.prolongation @ is_within.astype(float)
+
+        blocks = elements.plain, elements.penalties
+        sinks = sum(splines.at_nodes(each.pieces, np.abs(each.sinks)) for each in blocks)
+        if (sinks @ self.constants).any():
+            raise UnfitError("a piece of it has next to no sink")
+        if len(bodies) and not equation.problem.floating:
+            raise UnfitError("a piece of it has no sink")
+
+        terms = elements.terms.take(elements.terms.totals < equation.n_materials)
+        integrals = splines.at_nodes(terms.pieces, terms.weights)[:, None] * self.constants
+        self.volumes = integrals.sum(axis=0)
+        self.means = integrals / self.volumes
+        for pinned in np.argmax(diagonal[:, None] * is_within, axis=0):
+            matrix[pinned, pinned] *= 2
+
+    def solve(self, solve: Callable[[Floats], Floats], loads: Floats) -> Floats:
+        values = solve(loads - self.means @ (self.constants.T @ loads))
+        return values - self.constants @ (self.means.T @ values)

@@ -9,12 +9,17 @@ A node whose component runs on into a coarser leaf *hangs*: its coefficient foll
 the parent piece, by the two-scale relation. Every other node on a leaf is an unknown. That is the
 truncated basis of Giannelli, Jüttler and Speleers (2012), and `prolongation` maps the unknowns
 to all the nodes.
+
+A matrix is assembled from those of the pieces by sparse products, each formed row by row in a dense
+accumulator (Gustavson 1978). SciPy's take twice as long: they make a pass to count, and need every
+piece's columns spelt out.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -66,23 +71,34 @@ class Splines:
         lowest = tree.position[cells, : tree.dim] + _OFFSETS.T[columns, : tree.dim] - 2
         supports = np.stack([lowest, lowest + 3], 1) * tree.widths(cells)[:, None, None]
 
-        room = 8 * len(pairs)
+        room = 8 * len(pairs)  # A first guess at its entries.
         while (arrays := _prolongation(tree, nodes, pairs, hangs, is_unknown, room)) is None:
             room *= 2
         return cls(nodes, sparse.csr_array(arrays, (len(pairs), len(pieces))), supports)
 
     @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return self.prolongation.shape[1]
-
-    @property
     def n_nodes(self) -> int:
         return self.prolongation.shape[0]
 
+    @property
+    def central_nodes(self) -> Integers:
+        """That of the spline which is centred on each piece's cell."""
+        return self.nodes[:, self.nodes.shape[1] // 2]
+
+    def at_nodes(self, pieces: Integers, loads: Floats) -> Floats:
+        """Sum loads on the splines of these pieces into their nodes."""
+        sums = np.bincount(self.nodes[pieces].ravel(), loads.ravel(), self.n_nodes)
+        return sums.astype(float, copy=False)
+
+    def of_masses(self, tree: CellTree, pieces: Integers, points: Floats, masses: Floats) -> Floats:
+        """Σ mass · φ(point), for the spline φ of each node."""
+        sums = np.zeros((1, self.n_nodes))
+        deposit(tree, self.nodes, sums, np.zeros_like(pieces), pieces, points, value_forms(masses))
+        return sums[0]
+
 
 @kernel
-def _find_nodes(tree: CellTree) -> tuple[Integers, Integers, np.ndarray]:
+def _find_nodes(tree: CellTree) -> tuple[Integers, Integers, Booleans]:
     """Each pair (piece, spline)'s node; one pair of each node; and whether each node hangs."""
     tree = borrowed(tree)
     dim = tree.boundary.dim
@@ -192,20 +208,13 @@ def _neighbour(tree: CellTree, cell: int, axis: int, side: int) -> int:
 
 @inlined
 def _on_face(tree: CellTree, cell: int, axis: int, side: int) -> Vector:
-    """A generic point of a face."""
+    """A point of a face that lines up with no ordinary shape."""
     local = (
         float(side) if axis == 0 else 0.4712,
         float(side) if axis == 1 else 0.5236,
         float(side) if axis == 2 else 0.4472,
     )
     return in_root(tree, cell, local)
-
-
-@inlined
-def _piece_on_face(tree: CellTree, cell: int, point: Vector) -> int:
-    if tree.cut_start[cell] == tree.cut_start[cell + 1]:
-        return tree.piece_start[cell]
-    return piece_at(tree, cell, point)
 
 
 @inlined
@@ -219,8 +228,8 @@ def _link(tree: CellTree, cell: int, upper: int, axis: int, links: Integers) -> 
             _share_splines(links, last[0], last[1], axis, tree.boundary.dim)
     if last[0] == NONE:
         point = _on_face(tree, cell, axis, 1)
-        below = _piece_on_face(tree, cell, point)
-        above = _piece_on_face(tree, upper, point)
+        below = piece_at(tree, cell, point)
+        above = piece_at(tree, upper, point)
         if below != NONE and above != NONE:
             _share_splines(links, below, above, axis, tree.boundary.dim)
 
@@ -235,7 +244,7 @@ def _share_splines(links: Integers, below: int, above: int, axis: int, dim: int)
 
 
 @inlined
-def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: np.ndarray) -> None:
+def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: Booleans) -> None:
     """Mark the splines that material carries across a face, beyond which this level has no cell."""
     is_cut = False
     for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
@@ -246,13 +255,13 @@ def _mark_open(tree: CellTree, cell: int, axis: int, side: int, is_open: np.ndar
         if touches:
             is_cut = True
             _mark_splines(is_open, tree.cut_piece[cut], axis, side, tree.boundary.dim)
-    piece = NONE if is_cut else _piece_on_face(tree, cell, _on_face(tree, cell, axis, side))
+    piece = NONE if is_cut else piece_at(tree, cell, _on_face(tree, cell, axis, side))
     if piece != NONE:
         _mark_splines(is_open, piece, axis, side, tree.boundary.dim)
 
 
 @inlined
-def _mark_splines(is_open: np.ndarray, piece: int, axis: int, side: int, dim: int) -> None:
+def _mark_splines(is_open: Booleans, piece: int, axis: int, side: int, dim: int) -> None:
     n_splines = 9 if dim == 2 else 27
     for column in range(n_splines):
         # The first spline ends at the upper face, and the last starts at the lower one.
@@ -261,6 +270,13 @@ def _mark_splines(is_open: np.ndarray, piece: int, axis: int, side: int, dim: in
 
 
 # Evaluation.
+
+
+def value_forms(factors: Floats) -> Floats:
+    """Those that give the value times each factor."""
+    forms = np.zeros((len(factors), 5))
+    forms[:, VALUE] = factors
+    return forms
 
 
 @inlined
@@ -317,6 +333,25 @@ def jets(
     return out
 
 
+@inlined
+def _forms_of_splines(
+    tree: CellTree, piece: int, points: Floats, forms: Floats, i: int, out: Floats
+) -> None:
+    """Write row i's form of each of the piece's splines."""
+    x, y, z = _factors(tree, piece, points, i)
+    for k in range(len(out) // 9):
+        layer = forms[i, 0] * z[0][k] + forms[i, 3] * z[1][k] + forms[i, 4] * z[2][k]
+        layer_dx = forms[i, 1] * z[0][k]
+        layer_dy = forms[i, 2] * z[0][k]
+        layer_laplacian = forms[i, 4] * z[0][k]
+        for j in range(3):
+            line = layer * y[0][j] + layer_dy * y[1][j] + layer_laplacian * y[2][j]
+            line_dx = layer_dx * y[0][j]
+            line_dxx = layer_laplacian * y[0][j]
+            for m in range(3):
+                out[m + 3 * j + 9 * k] = line * x[0][m] + line_dx * x[1][m] + line_dxx * x[2][m]
+
+
 @kernel
 def deposit(
     tree: CellTree,
@@ -329,44 +364,153 @@ def deposit(
 ) -> None:
     """`jets` transposed: add each point's form of each spline to its row of totals by node."""
     tree, totals = borrowed((tree, totals))
+    terms = np.empty(nodes.shape[1])
     for i, piece in enumerate(pieces):
-        x, y, z = _factors(tree, piece, points, i)
-        own = totals[rows[i]]
-        for k in range(nodes.shape[1] // 9):
-            layer = forms[i, 0] * z[0][k] + forms[i, 3] * z[1][k] + forms[i, 4] * z[2][k]
-            layer_dx = forms[i, 1] * z[0][k]
-            layer_dy = forms[i, 2] * z[0][k]
-            layer_laplacian = forms[i, 4] * z[0][k]
-            for j in range(3):
-                line = layer * y[0][j] + layer_dy * y[1][j] + layer_laplacian * y[2][j]
-                line_dx = layer_dx * y[0][j]
-                line_dxx = layer_laplacian * y[0][j]
-                for m in range(3):
-                    term = line * x[0][m] + line_dx * x[1][m] + line_dxx * x[2][m]
-                    own[np.uint64(nodes[piece, m + 3 * j + 9 * k])] += term
+        _forms_of_splines(tree, piece, points, forms, i, borrowed(terms))
+        for spline in range(len(terms)):
+            totals[np.uint64(rows[i]), np.uint64(nodes[piece, spline])] += terms[spline]
 
 
 @kernel
-def columns_at(
+def forms_of_columns(
     tree: CellTree,
     nodes: Integers,
     columns: Floats,
     pieces: Integers,
     points: Floats,
-    for_gradient: bool,
+    forms: Floats,
 ) -> Floats:
-    """The values (n, m, 1) or gradients (n, m, 3) of the m functions in the columns."""
+    """Each point's form of the m functions whose coefficients are the columns. Of shape (n, m)."""
     tree = borrowed(tree)
-    out = np.zeros((len(pieces), columns.shape[1], 3 if for_gradient else 1))
+    out = np.zeros((len(pieces), columns.shape[1]))
+    terms = np.empty(nodes.shape[1])
     for i, piece in enumerate(pieces):
-        x, y, z = _factors(tree, piece, points, i)
-        for axis in range(out.shape[2]):
-            along_x = x[1] if for_gradient and axis == 0 else x[0]
-            along_y = y[1] if axis == 1 else y[0]
-            along_z = z[1] if axis == 2 else z[0]
-            for spline in range(nodes.shape[1]):
-                weight = along_x[spline % 3] * along_y[spline // 3 % 3] * along_z[spline // 9]
-                node = nodes[piece, spline]
-                for column in range(columns.shape[1]):
-                    out[i, column, axis] += weight * columns[node, column]
+        _forms_of_splines(tree, piece, points, forms, i, borrowed(terms))
+        for spline in range(len(terms)):
+            node = np.uint64(nodes[piece, spline])
+            term = terms[spline]
+            for column in range(columns.shape[1]):
+                out[i, column] += term * columns[node, column]
     return out
+
+
+# Assembly.
+
+
+class _Rows(NamedTuple):
+    """A sparse matrix whose rows may share their columns: row r's begin at column_starts[r]."""
+
+    starts: Integers
+    column_starts: Integers
+    columns: Integers
+    entries: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> _Rows:
+        starts = matrix.indptr.astype(np.int64)
+        return cls(starts, starts, matrix.indices.astype(np.uint32), matrix.data)
+
+    @classmethod
+    def zeros(cls, n_rows: int) -> _Rows:
+        starts = np.zeros(n_rows + 1, np.int64)
+        return cls(starts, starts, np.empty(0, np.uint32), np.empty(0))
+
+
+def global_matrix(
+    splines: Splines, couplings: Sequence[tuple[Integers, Integers, Floats]]
+) -> sparse.csr_array:
+    """Pᵀ A P, with A the sum of the couplings by node, and P the splines' prolongation.
+
+    Each has rows, columns and matrices: matrices[m, i, j] couples test spline i of the piece
+    rows[m] to spline j of the piece columns[m].
+    """
+    n_nodes, size = splines.prolongation.shape
+    n = splines.nodes.shape[1]
+    # A spline meets 5ᵈ others on its own level, which is under five times the n of a piece.
+    guess = 5 * n * n_nodes
+    nodes = splines.nodes.astype(np.uint32).ravel()
+    matrix = _Rows.zeros(n_nodes)
+    for rows, columns, matrices in sorted(couplings, key=lambda each: len(each[0])):
+        if len(rows):
+            starts = n * np.arange(n * len(rows) + 1)
+            stacked = _Rows(starts, n * columns.repeat(n), nodes, matrices.ravel())
+            summing = _Rows(*_by_node(splines.nodes[rows].ravel(), n_nodes))
+            matrix = _product(summing, stacked, matrix, n_nodes, guess)
+    matrix = _product(matrix, _Rows.of(splines.prolongation), _Rows.zeros(n_nodes), size, guess)
+    restriction = _Rows.of(splines.prolongation.T.tocsr())
+    matrix = _product(restriction, matrix, _Rows.zeros(size), size, guess)
+    arrays = matrix.entries, matrix.columns.view(np.int32), matrix.starts.astype(np.int32)
+    return sparse.csr_array(arrays, (size, size))
+
+
+@kernel
+def _by_node(nodes: Integers, n_nodes: int) -> tuple[Integers, Integers, Integers, Floats]:
+    """The `_Rows` that have a 1 in the row nodes[j] of each column j."""
+    starts = np.zeros(n_nodes + 2, np.int64)
+    for node in nodes:
+        starts[node + 2] += 1
+    for node in range(n_nodes):
+        starts[node + 2] += starts[node + 1]
+    columns = np.empty(len(nodes), np.uint32)
+    for column, node in enumerate(nodes):
+        columns[starts[node + 1]] = column
+        starts[node + 1] += 1
+    return starts[:-1], starts[:-1], columns, np.ones(len(nodes))
+
+
+def _product(left: _Rows, right: _Rows, addend: _Rows, n_columns: int, guess: int) -> _Rows:
+    """left @ right + addend, where `guess` is at its number of entries."""
+    starts = np.zeros_like(left.starts)
+    room = guess + n_columns + 1
+    while True:
+        out = _Rows(starts, starts, np.empty(room, np.uint32), np.empty(room))
+        if _multiply(left, right, addend, n_columns, out):
+            return _Rows(starts, starts, out.columns[: starts[-1]], out.entries[: starts[-1]])
+        room *= 2
+
+
+@kernel
+def _multiply(left: _Rows, right: _Rows, addend: _Rows, n_columns: int, out: _Rows) -> bool:
+    """False if `out` has too little room."""
+    left, right, addend, out = borrowed((left, right, addend, out))
+    sums = np.zeros(n_columns)
+    last_row = np.full(n_columns, -1, np.int32)
+    end = 0
+    for row in range(len(left.starts) - 1):
+        if end + n_columns >= len(out.columns):
+            return False
+        end = _add_row(addend, row, 1.0, row, sums, last_row, out.columns, end)
+        for entry in range(left.starts[row], left.starts[row + 1]):
+            inner = left.columns[entry]
+            end = _add_row(right, inner, left.entries[entry], row, sums, last_row, out.columns, end)
+        for place in range(np.uint64(out.starts[row]), np.uint64(end)):
+            out.entries[place] = sums[out.columns[place]]
+            sums[out.columns[place]] = 0.0
+        out.starts[row + 1] = end
+    return True
+
+
+@inlined
+def _add_row(
+    matrix: _Rows,
+    source: int,
+    factor: float,
+    row: int,
+    sums: Floats,
+    last_row: Integers,
+    met: Integers,
+    end: int,
+) -> int:
+    """Add a multiple of one row to `sums`, and the columns that are new in this `row` to `met`.
+
+    The loop has no branch, and its indices are unsigned so that none is tested for a sign.
+    """
+    first = np.uint64(matrix.starts[source])
+    first_column = np.uint64(matrix.column_starts[source])
+    for k in range(np.uint64(matrix.starts[source + 1]) - first):
+        column = matrix.columns[first_column + k]
+        sums[column] += factor * matrix.entries[first + k]
+        met[np.uint64(end)] = column
+        end += last_row[column] != row
+        last_row[column] = row
+    return end

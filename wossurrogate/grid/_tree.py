@@ -25,7 +25,6 @@ from ._facets import (
     Vector,
     area_vectors,
     clip,
-    closest_point,
     corner,
     covers,
     dot,
@@ -49,8 +48,9 @@ NONE = -1
 RUN = 16
 
 _WIDTHS = np.array([0.5**level for level in range(DEEPEST + 1)])
-# A point of the unit cell that lines up with no ordinary shape.
+# Points that line up with no ordinary shape: one of the unit cell, and one of a triangle.
 _GENERIC = (0.4142135623, 0.5773502692, 0.4487989505)
+_OFF_CENTRE = (0.3183, 0.3010)
 
 
 class FacetedBoundary(NamedTuple):
@@ -81,7 +81,7 @@ class CellTree(NamedTuple):
     #: A cell's lowest corner, in widths of its own level.
     position: Integers
     children: Integers
-    is_leaf: np.ndarray
+    is_leaf: Booleans
     near_start: Integers
     near_facet: Integers
     #: Of shape (n_runs, 2, 3): a box round each run's facets, as far as they are near their cells.
@@ -113,7 +113,10 @@ class CellTree(NamedTuple):
         """From the cells' unit coordinates to the root's."""
         return (self.position.take(cells, axis=0) + local) * self.widths(cells)[:, None]
 
-    def is_cut(self, cells: Integers) -> np.ndarray:
+    def centres(self, cells: Integers) -> Floats:
+        return self.points(cells, np.where(np.arange(3) < self.dim, 0.5, 0.0))
+
+    def is_cut(self, cells: Integers) -> Booleans:
         return self.cut_start[cells + 1] > self.cut_start[cells]
 
 
@@ -149,16 +152,21 @@ def root_tree(boundary: FacetedBoundary) -> CellTree:
     )
 
 
-def refined(tree: CellTree, points: Floats, levels: Integers) -> CellTree:
-    """Split leaves until the one at each point is on that point's level, or deeper."""
-    levels = np.minimum(levels, DEEPEST)
+def split_around(
+    tree: CellTree, points: Floats, levels: Integers, offsets: list[float]
+) -> CellTree:
+    """Split the cells of each point's level that lie at these offsets from it, in their widths."""
+    axes = [offsets] * tree.dim + [[0.0]] * (3 - tree.dim)
+    shifts = np.array(list(itertools.product(*axes)))
+    points = (points[:, None] + shifts * 0.5 ** levels[:, None, None]).reshape(-1, 3)
+    levels = np.minimum(levels, DEEPEST - 1).repeat(len(shifts))
+    rows = np.flatnonzero(((points >= 0) & (points < 1)).all(axis=1))
     while True:
-        cells = cells_at(tree, points)
-        is_coarse = tree.is_leaf[cells] & (tree.level[cells] < levels)
+        cells = cells_at(tree, points[rows])
+        is_coarse = tree.is_leaf[cells] & (tree.level[cells] <= levels[rows])
         if not is_coarse.any():
             return tree
-        points = points[is_coarse]
-        levels = levels[is_coarse]
+        rows = rows[is_coarse]
         tree = split(tree, np.unique(cells[is_coarse]))
 
 
@@ -398,7 +406,7 @@ def in_root(tree: CellTree, cell: int, local: Vector) -> Vector:
 
 
 @inlined
-def _target(tree: CellTree, cell: int, cut: int) -> tuple[Vector, float]:
+def point_on_cut(tree: CellTree, cell: int, cut: int) -> tuple[Vector, float]:
     """A point well inside the cut's largest fragment, and a measure of that one's size."""
     best = (0.0, 0.0, 0.0)
     largest = -1.0
@@ -409,7 +417,7 @@ def _target(tree: CellTree, cell: int, cut: int) -> tuple[Vector, float]:
         size = dot(u, u) if tree.boundary.dim == 2 else dot(u, u) * dot(v, v) - dot(u, v) ** 2
         if size > largest:
             largest = size
-            best = moved(moved(origin, 0.3183, u), 0.3010, v)
+            best = moved(moved(origin, _OFF_CENTRE[0], u), _OFF_CENTRE[1], v)
     return in_root(tree, cell, best), largest
 
 
@@ -460,7 +468,7 @@ def _join_patches(tree: CellTree, cell: int, links: Integers) -> None:
     aims = np.full(n, NONE)
     for i in range(n):
         patch = find_root(links, i)
-        size = _target(tree, cell, first + i)[1]
+        size = point_on_cut(tree, cell, first + i)[1]
         if size > sizes[patch]:
             sizes[patch] = size
             aims[patch] = i
@@ -468,16 +476,14 @@ def _join_patches(tree: CellTree, cell: int, links: Integers) -> None:
     start = in_root(tree, cell, _GENERIC)
     times = np.empty(n)
     is_leaving = np.empty(n, np.bool_)
-    for aim in aims:
-        if aim == NONE:
-            continue
-        move = minus(_target(tree, cell, first + aim)[0], start)
+    for aim in aims[aims != NONE]:
+        move = minus(point_on_cut(tree, cell, first + aim)[0], start)
         for i in range(n):
             times[i], is_leaving[i] = _crossing(tree, first + i, start, move)
         previous = n  # The spare link stands for the start.
         while True:
             crossed = np.argmin(times)
-            if times[crossed] > 1 + 1e-9:
+            if times[crossed] > 1 + 1e-9:  # Beyond the aim, which is at 1 but for rounding.
                 break
             if is_leaving[crossed]:
                 unite(links, previous, crossed)
@@ -524,14 +530,22 @@ def _find_pieces(
 # Locating points.
 
 
-@kernel
+@inlined
 def piece_at(tree: CellTree, cell: int, x: Vector) -> int:
-    """The cell's piece that holds x, or NONE: that of the first crossing on the way to a cut."""
+    """The cell's piece that holds x, or NONE."""
+    if tree.cut_start[cell] == tree.cut_start[cell + 1]:
+        return tree.piece_start[cell]
+    return _first_piece_crossed(tree, cell, x)
+
+
+@kernel
+def _first_piece_crossed(tree: CellTree, cell: int, x: Vector) -> int:
+    """The piece that the first crossing on the way to a cut leaves, or NONE if it enters one."""
     first = tree.cut_start[cell]
     end = tree.cut_start[cell + 1]
     piece = tree.piece_start[cell]
     for aim in range(first, end):
-        move = minus(_target(tree, cell, aim)[0], x)
+        move = minus(point_on_cut(tree, cell, aim)[0], x)
         soonest = math.inf
         for cut in range(first, end):
             t, is_leaving = _crossing(tree, cut, x, move)
@@ -561,19 +575,6 @@ def _pieces_at_centres(
     return pieces
 
 
-@kernel
-def pieces_at(tree: CellTree, cells: Integers, local: Floats) -> Integers:
-    """The piece, or NONE, at each point in its cell's unit coordinates."""
-    tree = borrowed(tree)
-    pieces = np.empty(len(cells), np.int64)
-    for i, cell in enumerate(cells):
-        if tree.cut_start[cell] == tree.cut_start[cell + 1]:
-            pieces[i] = tree.piece_start[cell]
-        else:
-            pieces[i] = piece_at(tree, cell, in_root(tree, cell, row(local, i)))
-    return pieces
-
-
 @inlined
 def descend(children: Integers, i: int, j: int, k: int, level: int) -> int:
     """The cell at this position on this level or, if there is none, its deepest ancestor."""
@@ -594,102 +595,9 @@ def cell_at(children: Integers, x: Vector) -> int:
     return descend(children, int(x[0] * scale), int(x[1] * scale), int(x[2] * scale), DEEPEST)
 
 
-@inlined
-def cell_near(tree: CellTree, guess: int, x: Vector) -> int:
-    """`cell_at`, which is quick if the guess is a leaf that holds x."""
-    scale = float(1 << tree.level[guess])
-    is_right = tree.is_leaf[guess]
-    for axis in range(3):
-        is_right &= int(x[axis] * scale) == tree.position[guess, axis]
-    return guess if is_right else cell_at(tree.children, x)
-
-
 @kernel
 def cells_at(tree: CellTree, points: Floats) -> Integers:
     cells = np.empty(len(points), np.int64)
     for i in range(len(points)):
         cells[i] = cell_at(tree.children, row(points, i))
     return cells
-
-
-@kernel
-def _nearest_cut(tree: CellTree, cell: int, x: Vector) -> tuple[int, Vector]:
-    best = NONE
-    best_point = x
-    least = math.inf
-    for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
-        point = closest_point(tree.boundary.corners, tree.boundary.planes, tree.cut_facet[cut], x)
-        gap = minus(point, x)
-        if dot(gap, gap) < least:
-            least = dot(gap, gap)
-            best = cut
-            best_point = point
-    return best, best_point
-
-
-@kernel
-def locate(tree: CellTree, points: Floats, facets: Integers) -> Integers:
-    """The leaf's piece at each point, which is on its facet or, if that is NONE, inside."""
-    tree = borrowed(tree)
-    pieces = np.empty(len(points), np.int64)
-    cell = 0
-    for i in range(len(points)):
-        x = row(points, i)
-        cell = cell_near(tree, cell, x)
-        pieces[i] = tree.piece_start[cell]
-        if not (tree.is_leaf[cell] and tree.piece_start[cell + 1] == pieces[i] + 1):
-            pieces[i] = _choose_piece(tree, cell, x, facets[i])
-    return pieces
-
-
-@kernel
-def _choose_piece(tree: CellTree, cell: int, x: Vector, facet: int) -> int:
-    if tree.is_leaf[cell]:
-        cut = cut_of(tree, cell, facet)
-        piece = piece_at(tree, cell, x) if cut == NONE else int(tree.cut_piece[cut])
-        if piece != NONE:
-            return piece
-    # Rounding has put the point outside.
-    cut, point = _nearest_cut(tree, cell, x)
-    leaf = cell_at(tree.children, point)
-    own = cut_of(tree, leaf, tree.cut_facet[cut])
-    return int(tree.piece_start[leaf] if own == NONE else tree.cut_piece[own])
-
-
-@kernel
-def anchors(tree: CellTree, pieces: Integers) -> Floats:
-    """A point of each piece: the centre of a whole cell, or else one of its boundary."""
-    tree = borrowed(tree)
-    points = np.empty((len(pieces), 3))
-    for i, piece in enumerate(pieces):
-        cell = tree.piece_cell[piece]
-        best = in_root(tree, cell, (0.5, 0.5, 0.5))
-        largest = -math.inf
-        for cut in range(tree.cut_start[cell], tree.cut_start[cell + 1]):
-            point, size = _target(tree, cell, cut)
-            if tree.cut_piece[cut] == piece and size > largest:
-                largest = size
-                best = point
-        points[i, 0], points[i, 1], points[i, 2] = best
-    return points
-
-
-@kernel
-def strictly_inside(tree: CellTree, points: Floats) -> Floats:
-    """The points, with those on the facets or just beyond them moved to just within them."""
-    tree = borrowed(tree)
-    inside = points.copy()
-    for i in range(len(points)):
-        x = row(points, i)
-        cell = cell_at(tree.children, x)
-        if tree.cut_start[cell] == tree.cut_start[cell + 1]:
-            continue
-        cut, point = _nearest_cut(tree, cell, x)
-        gap = minus(point, x)
-        is_clear = tree.is_leaf[cell] and dot(gap, gap) > SKIN**2
-        if not is_clear or piece_at(tree, cell, x) == NONE:
-            # A little along the facet first, away from its edges.
-            point = moved(point, 1e-6, minus(_target(tree, cell, cut)[0], point))
-            point = moved(point, -SKIN, normal(tree.boundary.planes, tree.cut_facet[cut]))
-            inside[i, 0], inside[i, 1], inside[i, 2] = point
-    return inside

@@ -1,10 +1,16 @@
-"""The narrow peaks and the jumps of a problem's data. Each is sought once, when first needed.
+"""The narrow peaks, jumps and switches of a problem's data. Each is sought once, if it is needed.
+
+A *switch* is a time at which a transient's data jump or kink everywhere at once. A formula has one
+where a comparison, `min`, `max`, `abs`, `//` or `%` of t alone changes its branch. Bisection finds
+those times to rounding, and interval arithmetic tells it where to look. A function is searched for
+kinks in time. A front that moves through the domain is no switch.
 
 The searches are seeded, so they give the same in every run and in every worker.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +20,14 @@ from scipy.spatial import KDTree
 
 from .._arguments import Booleans, Floats, Integers
 from ..domains import Domain, Spots, within
+from ..formulas import Formula, Interval, Node, Program, Term, apply, on_intervals
 from ..search import (
     Boxes,
     Jumps,
     Probe,
     Probes,
     ignoring_undefined,
+    kinks_on_segments,
     locate_jumps,
     spread_out,
 )
@@ -32,6 +40,7 @@ from ._sources import ConcentratedSource
 _ON_BOUNDARY = ("boundary", "wall", "transfer")
 _INSIDE = ("source", "terminal", "diffusivity", "drift", "killing")
 _IN_TIME = (*_ON_BOUNDARY, "source")
+_NAMES = ("concentrated", *_ON_BOUNDARY, *_INSIDE)
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,16 @@ class FeatureTuning:
     function_octaves: int = 16
     #: They meet the tail of a Gaussian in 3-d whose width is over a 600th of its distance.
     n_octave_points: int = 2**15
+    #: With more brackets of switches, loose bounds are at fault, and only sure changes are kept.
+    most_switches: int = 2**14
+    #: A function's switches are sought at this many points, on so many overlapping spans at first.
+    n_switch_points: int = 128
+    n_spans: int = 128
+    #: A span gives one kink, and is then split there. This many rounds find 2ⁿ − 1 in each.
+    n_rounds: int = 4
+    #: As fractions of the duration: how well a formula's and a function's switches are placed.
+    formula_resolution: float = 1e-13
+    function_resolution: float = 1e-7
 
 
 class Features:
@@ -85,8 +104,7 @@ class Features:
             The latest time to search: by default the horizon, or the time to cross the domain.
         """
         if name is None:
-            names = ("concentrated", *_ON_BOUNDARY, *_INSIDE)
-            return [peak for each in names for peak in self.peaks(each, until)]
+            return [peak for each in _NAMES for peak in self.peaks(each, until)]
         key = (name, self._until(name, until, self._length))
         if key not in self._peaks:
             self._peaks[key] = self._search(*key)
@@ -96,7 +114,7 @@ class Features:
         """For cubature, a few points on each peak of these data, or of all, and its thickness."""
         centres = [np.empty((0, self.domain.dim))]
         sizes = [np.empty(0)]
-        for peak in (peak for name in names or [None] for peak in self.peaks(name)):
+        for peak in [peak for name in names or _NAMES for peak in self.peaks(name)]:
             high = peak.sample.points[np.abs(peak.sample.values) >= abs(peak.height) / 2, :-1]
             points = np.vstack([peak.point, high])
             size = min(peak.width, np.median(peak.cells.widths[:, :-1].min(axis=1)) / 2)
@@ -143,6 +161,43 @@ class Features:
             return self._no_jumps
         return self._located(probe, probe(self._boundary_points), 0.5)
 
+    @cached_property
+    def switches(self) -> Floats:
+        """In order, strictly between 0 and a transient's duration."""
+        assert self._data.transient is not None
+        duration = self._data.transient.duration
+        tuning = self._tuning
+        timed = [
+            pair for name in _IN_TIME for pair in self._fields(name) if pair[0].may_vary_in_time
+        ]
+        found = [np.empty(0)]
+        resolution = tuning.formula_resolution * duration
+        for field, own in timed:
+            if field.formula is not None:
+                found += [
+                    _changes(x, duration, tuning.most_switches) for x in _branches(field.formula)
+                ]
+                continue
+            # A function switches if two sets of points both see it.
+            resolution = tuning.function_resolution * duration
+            first, second = (
+                _kinks(field, self._held_at(own, seed), duration, tuning) for seed in (0, 1)
+            )
+            gaps = np.abs(first[:, None] - second).min(axis=1, initial=np.inf)
+            found.append(first[gaps <= resolution])
+        times = np.sort(np.concatenate(found))
+        is_new = np.diff(times, prepend=0.0) > resolution
+        return times[is_new & (times < duration - resolution)]
+
+    def _held_at(self, own: Booleans | None, seed: int) -> Floats:
+        """Points of these parts, or else inside, with some on each narrow peak of the source."""
+        rng = np.random.default_rng(seed)
+        n = self._tuning.n_switch_points
+        if own is None:
+            return np.vstack([self.domain.sample(n, rng), self.spots("source").centres])
+        sample = self.domain.probe_boundary(4 * n, rng)
+        return sample.points[own[sample.parts]][-n:]
+
     @property
     def _length(self) -> float:
         return float(np.ptp(self.domain.bounds, axis=0).max())
@@ -164,18 +219,17 @@ class Features:
     def _inner_fields(self, name: str) -> tuple[Field, ...]:
         data = self._data
         if name not in _INSIDE:
-            names = ("concentrated", *_ON_BOUNDARY, *_INSIDE)
-            raise ValueError(f"name must be one of {names}; got {name!r}.")
+            raise ValueError(f"name must be one of {_NAMES}; got {name!r}.")
         if name == "terminal":
             return (data.terminal if data.transient is None else data.transient.initial,)
-        materials = () if data.materials is None or name == "drift" else data.materials.data[1:]
+        coefficient = getattr(data.varying, name, None)
+        if name == "drift":
+            return () if coefficient is None else coefficient.scalar_fields
+        materials = () if data.materials is None else data.materials.data[1:]
         own = tuple(getattr(each, "reaction" if name == "killing" else name) for each in materials)
         if name == "source":
             return (*data.source_terms, *own)
-        coefficient = getattr(data.varying, name, None)
-        if coefficient is None:
-            return own
-        return coefficient.scalar_fields if name == "drift" else (coefficient, *own)
+        return own if coefficient is None else (coefficient, *own)
 
     def _until(self, name: str, until: float | None, length: float) -> float:
         """The span of time to search, which is 0 for data that cannot depend on it."""
@@ -238,6 +292,7 @@ class Features:
             peaks = search.of_function(field, draw, region.small_sample)
         else:
             peaks = search.peaks(field)
+        # One that spans an eighth of so large a box has no end along that axis.
         return [(x, np.ptp(x.bounds, axis=0) < np.ptp(box, axis=0) / 8) for x in peaks]
 
     def _anchors(self, name: str) -> Floats:
@@ -296,6 +351,7 @@ class Features:
 
 
 def _are_alike(first: Peak, second: Peak) -> bool:
+    """Whether two searches have found the same peak, whose width each knows only roughly."""
     is_near = np.linalg.norm(first.point - second.point) < 4 * second.width
     return bool(is_near and first.width > second.width / 4)
 
@@ -326,3 +382,74 @@ def _peak_of(source: ConcentratedSource, domain: Domain) -> Peak:
         sample=sample.take(domain.signed_distance_bound(points) > 0),
         _function=lambda rows: source.density(rows[:, :-1]),
     )
+
+
+# Switches.
+
+
+def _branches(formula: Formula) -> Iterator[Program]:
+    """Functions of t alone with whole values, one of which changes at each switch."""
+    nodes: list[Node] = []
+    formula.fold(formula.variables, lambda node, _: nodes.append(node))
+    for node in nodes:
+        branch: Term
+        if node.name in ("less", "less_equal", "floor_divide"):
+            branch = node
+        elif node.name in ("minimum", "maximum"):
+            branch = apply("less", *node.operands)
+        elif node.name == "absolute":
+            branch = apply("less", *node.operands, 0.0)
+        elif node.name == "remainder":
+            branch = apply("floor_divide", *node.operands)
+        else:
+            continue
+        if Program(formula.variables, [branch]).reads == [len(formula.variables) - 1]:
+            yield Program(formula.variables[-1:], [branch])
+
+
+def _changes(branch: Program, duration: float, most: int) -> Floats:
+    """By bisection of every bracket that may hold one. 64 halvings reach neighbouring floats."""
+    low = np.zeros(1)
+    high = np.full(1, duration)
+    for remaining in reversed(range(64)):
+        middle = (low + high) / 2
+        low = np.concatenate([low, middle])
+        high = np.concatenate([middle, high])
+        is_kept = branch(low[None])[0] != branch(high[None])[0]
+        if remaining and len(low) <= most:
+            bounds = branch.fold([Interval(low, high)], on_intervals)[0]
+            is_kept |= (bounds.low != bounds.high) & (low < high)
+        if is_kept.sum() > most:
+            raise ValueError(
+                f"The data switch more than {most:,} times within the duration. "
+                "Give their mean over a cycle."
+            )
+        low = low[is_kept]
+        high = high[is_kept]
+    # Of two neighbouring floats, the one with fewer digits is what the user wrote.
+    ends = zip(low.tolist(), high.tolist(), strict=True)
+    return np.array([min(pair, key=lambda time: len(repr(time))) for pair in ends])
+
+
+def _kinks(field: Field, points: Floats, duration: float, tuning: FeatureTuning) -> Floats:
+    """Those of a random sum of the field over the points."""
+    weights = np.random.default_rng(0).uniform(1, 2, len(points))
+
+    def total(times: Floats) -> Floats:
+        values = field(np.tile(points, (len(times), 1)), np.repeat(times, len(points)))
+        return values.reshape(len(times), -1) @ weights
+
+    edges = np.linspace(0, duration, tuning.n_spans + 1)
+    low = edges[:-2]
+    high = edges[2:]
+    margin = tuning.function_resolution * duration
+    found = []
+    for _ in range(tuning.n_rounds):
+        centres = (low + high)[:, None] / 2
+        has_kink, places, _ = kinks_on_segments(total, centres, high[:, None] - centres)
+        times = places[has_kink, 0]
+        found.append(times)
+        low = np.concatenate([low[has_kink], times + margin])
+        high = np.concatenate([times - margin, high[has_kink]])
+        high = np.maximum(high, low)
+    return np.concatenate(found)

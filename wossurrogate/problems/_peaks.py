@@ -40,6 +40,8 @@ from ._data import Field
 
 #: Values at rows of coordinates followed by a time.
 Function: TypeAlias = Callable[[Floats], Floats]
+# A sample's shape is judged from its 1st, 16th and 256th highest values.
+_LEAST_SAMPLE = 256
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,10 @@ class PeakTuning:
     #: A function's separate peaks that can be found, and the rounds that reach a summit.
     n_climbers: int = 64
     n_climbing_rounds: int = 48
+    #: A box about a summit grows from this many steps a round, until a round adds under 1%.
+    n_growing_steps: int = 512
+    #: A box is wider by this fraction, on each side, than the points that were found in a peak.
+    margin: float = 0.15
     covers: CoverTuning = field(default_factory=CoverTuning)
 
 
@@ -213,6 +219,7 @@ class Region:
     def may_meet(self, boxes: Boxes) -> Booleans:
         distances = self.domain.signed_distance_bound(boxes.centres[:, :-1])
         gaps = np.abs(distances) if self.is_on_boundary else -distances
+        # Half the diagonal, with a margin for rounding.
         return gaps <= 0.501 * np.linalg.norm(boxes.widths[:, :-1], axis=1)
 
     def units(self, reads: list[int]) -> Floats:
@@ -224,7 +231,7 @@ class Region:
 
     def box_about(self, rows: Floats, extent: Floats) -> Floats:
         """One that likely holds the whole set, of this extent, in which the rows were drawn."""
-        margins = 0.15 * extent + 4 * self.domain.rounding
+        margins = self.tuning.margin * extent + 4 * self.domain.rounding
         box = np.array([rows.min(axis=0) - margins, rows.max(axis=0) + margins])
         box[:, -1] = np.clip(box[:, -1], 0.0, self.until)
         return box
@@ -314,8 +321,10 @@ class PeakSearch:
 
     def _of_formula(self, formula: Formula) -> list[Peak]:
         suspects = self._suspects(formula)
+        if not suspects:
+            return []
         peaks: list[Peak] = []
-        for factor, summand in formula.summands() if suspects else ():
+        for factor, summand in formula.summands():
             # Each term comes with the number of terms above it that were searched in vain.
             pending = [(summand, 0)]
             listed: set[Node] = set()
@@ -455,6 +464,7 @@ class PeakSearch:
         heights = np.nan_to_num(usual.beyond(sample.values, sample.values), nan=-np.inf)
         if heights.max() <= usual.slack and _is_broad(heights[np.isfinite(heights)]):
             return []
+        # The outliers start the climbs, or failing those the highest few.
         count = int(np.clip(np.count_nonzero(heights > usual.slack), 8, len(heights) // 16))
         highest = np.argpartition(-heights, count)[:count]
         highest = highest[np.argsort(-heights[highest], kind="stable")]
@@ -486,7 +496,7 @@ class PeakSearch:
         extent = np.zeros(len(summit))
         for _ in range(region.tuning.n_climbing_rounds):
             outermost = np.concatenate([hits.argmin(axis=0), hits.argmax(axis=0)])
-            starts = hits[rng.choice(outermost, 512)]
+            starts = hits[rng.choice(outermost, region.tuning.n_growing_steps)]
             ends = probe(propose(starts, rng))
             # A step whose middle is low has leapt to another peak.
             middles = probe((starts + ends.points) / 2)
@@ -494,6 +504,7 @@ class PeakSearch:
             hits = np.vstack([hits[outermost], ends.points[is_hit]])
             before = extent
             extent = np.ptp(hits, axis=0)
+            # No axis is left with steps so short that it could not catch up.
             extent[:-1] = np.maximum(extent[:-1], 0.1 * extent[:-1].max())
             if (extent <= 1.01 * before).all():
                 break
@@ -508,9 +519,11 @@ class PeakSearch:
         rng = np.random.default_rng(0)
         n_drawn = len(sample)
         sample = sample.defined()
-        log_measure = region.log_measure + math.log(max(len(sample), 1) / n_drawn)
+        if len(sample) < _LEAST_SAMPLE:
+            return []
+        log_measure = region.log_measure + math.log(len(sample) / n_drawn)
         peaks: list[Peak] = []
-        for sign in (1, -1) if len(sample) >= 256 else ():
+        for sign in (1, -1):
             if _is_broad(sign * sample.values):
                 continue
             probe = partial(self._signed, function, sign)
@@ -566,7 +579,7 @@ class PeakSearch:
         duration = cover.bounds[1, -1] - cover.bounds[0, -1]
         log_measure = np.logaddexp.reduce(sample.log_measures[sizes >= sizes[top] / 2])
         log_measure -= math.log(duration / region.until) if duration else 0.0
-        dim = max(region.domain.dim - region.is_on_boundary, 1)
+        dim = max(region.domain.dim - 1, 1) if region.is_on_boundary else region.domain.dim
         log_unit_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
         box = cover.bounds.copy()
         box[:, :-1] += np.array([[-4], [4]]) * np.spacing(np.abs(box[:, :-1]).max())
@@ -606,9 +619,9 @@ def _is_broad(heights: Floats) -> bool:
 
     Below a broad summit the heights fall off ever faster with the logarithm of their rank.
     """
-    if len(heights) < 256:
+    if len(heights) < _LEAST_SAMPLE:
         return False
-    ranks = [0, 15, 255]
+    ranks = [0, 15, _LEAST_SAMPLE - 1]
     first, sixteenth, last = -np.partition(-heights, ranks)[ranks]
     return bool(first - sixteenth <= 1.5 * (sixteenth - last))
 

@@ -16,24 +16,40 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._arguments import Booleans, Floats, Integers, brief
-from ..domains import Cubature, Domain, Partition, Spots, WindowLike, within
+from ..domains import (
+    OBLIQUE,
+    Cubature,
+    Domain,
+    MaterialFacets,
+    Partition,
+    Spots,
+    WindowLike,
+    build_tree,
+    cast,
+    nearest,
+    within,
+)
 from . import _window
-from ._balance import floating_points
 from ._data import Field, KnownFunction
 from ._features import Features
-from ._junctions import least_exponent
-from ._materials import MaterialData, Materials
+from ._materials import MaterialData, Materials, least_exponent
 from ._problem import Problem, ProblemData, Transient, default_material
 from ._sources import PointSource
-from ._switches import switch_times
 
 _ROUNDING = 64 * np.finfo(np.float64).eps
-# The points at which a function of time is searched for switches.
-_N_SWITCH_PROBES = 128
 # The relative tolerance of an `integral`, and the most points spent on it.
 _INTEGRAL_EFFORT = 1e-7, 300_000
+# An imbalance is real beyond this many errors of its cubature, and this fraction of all the flows.
+# The facets of a file's curves have an area that is off by far more.
+_N_ERRORS = 5.0
+_TOLERANCE = 1e-6
+_TOLERANCE_OF_CURVES = 2e-3
+# The points at which a killing or an h that varies is looked for.
+_N_PROBES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,15 +237,26 @@ class PreparedProblem:
 
     @cached_property
     def floating_points(self) -> Floats:
-        """One in each piece that has only fluxes and no killing, of a domain that has facets.
+        """One in each *floating* piece: one with only fluxes on its boundary and no killing.
 
-        It refuses a piece whose data do not balance.
+        Such a piece has a solution only if ∫ f + ∮ flux = 0, and any other is refused. A constant
+        may be added to that solution, and the solvers give the one of mean zero.
         """
         boundary = self.data.boundary
         has_flux = (boundary.is_wall & ~(boundary.constant_transfers > 0)).any()
         if self.transient is not None or not has_flux:
             return np.empty((0, self.domain.dim))
-        return floating_points(self)
+        facets = self.partition.facets()
+        pieces, piece_at = _pieces(facets)
+        floating = np.setdiff1d(pieces, pieces[_facets_at_sinks(self)])
+        floating = np.setdiff1d(floating, piece_at(_points_at_sinks(self)))
+        places = facets.corners[[np.argmax(pieces == piece) for piece in floating]].mean(axis=1)
+        for piece, place in zip(floating, places, strict=True):
+            subject = "The domain"
+            if np.ptp(pieces):
+                subject = f"The piece of the domain around {brief(place.round(12))}"
+            _refuse_imbalance(self, piece_at, piece, subject)
+        return places
 
     @property
     def floating(self) -> bool:
@@ -271,7 +298,8 @@ class PreparedProblem:
         charts = domain.inner_charts() if is_chosen is None else domain.boundary_charts(is_chosen)
         spots = self.features.spots()
         spots = spots.take(spots.sizes > 0)
-        for region in () if self.materials is None else self.partition.regions:
+        regions = () if self.materials is None else self.partition.regions
+        for region in regions:  # A small material is a narrow feature too.
             lower, upper = np.clip(region.bounds, *domain.bounds)
             own = Spots((lower + upper)[None] / 2, np.array([(upper - lower).max() / 4]))
             spots = Spots.joined(spots, own)
@@ -297,12 +325,10 @@ class PreparedProblem:
         fields += [material.source for material in self.material_data]
         return [field for field in dict.fromkeys(fields) if field.may_vary_in_time]
 
-    @cached_property
+    @property
     def switches(self) -> Floats:
         """The times strictly within a transient's duration at which its data jump or kink."""
-        assert self.transient is not None
-        searches = [(x, self._probes(x, 0), self._probes(x, 1)) for x in self.timed_fields]
-        return switch_times(searches, self.transient.duration)
+        return self.features.switches
 
     @cached_property
     def restarts(self) -> Floats:
@@ -311,20 +337,6 @@ class PreparedProblem:
         duration = self.transient.duration
         pulses = [peak.times for peak in self.features.peaks()]
         return np.unique(np.concatenate([[0, duration], self.switches, *pulses]).clip(0, duration))
-
-    def _probes(self, field: Field, seed: int) -> Floats:
-        """Points at which a function holds, with some on each of its narrow peaks."""
-        if field.formula is not None:
-            return np.empty((0, self.domain.dim))
-        rng = np.random.default_rng(seed)
-        boundary = self.data.boundary
-        on_boundary = [*boundary.fields, *(wall.inflow for wall in boundary.walls)]
-        if field not in on_boundary:
-            points = self.domain.sample(_N_SWITCH_PROBES, rng)
-            return np.vstack([points, self.features.spots("source").centres])
-        sample = self.domain.probe_boundary(4 * _N_SWITCH_PROBES, rng)
-        is_own = boundary.field_indices(sample.parts) == on_boundary.index(field)
-        return sample.points[is_own][-_N_SWITCH_PROBES:]
 
     @cached_property
     def operator(self) -> Operator:
@@ -429,3 +441,97 @@ def _within(problem: Problem, domain: Domain, features: Features) -> PreparedPro
     return PreparedProblem(
         problem, domain, problem.data, problem.is_timed, problem.horizon, features
     )
+
+
+# Floating pieces.
+
+
+def _facets_at_sinks(problem: PreparedProblem) -> Booleans:
+    """Each is probed on its own side, so that no thin material or small part is missed."""
+    facets = problem.partition.facets()
+    boundary = problem.data.boundary
+    centres = problem.partition.closest_points(facets.corners.mean(axis=1), facets.shape)
+    within = centres - 64 * problem.domain.rounding * facets.normals
+    has_sink = problem.coefficient_at("reaction", within, materials=facets.material) > 0
+    outer = np.flatnonzero(facets.part >= 0)
+    parts = facets.part[outer]
+    has_sink[outer] |= ~boundary.is_wall[parts] | (boundary.transfer(centres[outer], parts) > 0)
+    return has_sink
+
+
+def _points_at_sinks(problem: PreparedProblem) -> Floats:
+    """A killing or an h that varies may be 0 at every facet's centre, so it is sought further."""
+    spots = problem.features.spots
+    rng = np.random.default_rng(0)
+    probes = problem.domain.probe_boundary(_N_PROBES, rng)
+    absorbs = problem.data.boundary.transfer(probes.points.copy(), probes.parts) > 0
+    inside = np.vstack([problem.domain.sample(_N_PROBES, rng), spots("killing").centres])
+    kills = problem.coefficient_at("reaction", inside) > 0
+    return np.vstack([probes.points[absorbs], spots("transfer").centres, inside[kills]])
+
+
+def _pieces(facets: MaterialFacets) -> tuple[Integers, Callable[[Floats], Integers]]:
+    """The number of the connected piece that each facet bounds, and that of any points."""
+    centres = facets.corners.mean(axis=1)
+    dim = centres.shape[1]
+    if dim == 1:
+        starts = np.sort(centres[(facets.other < 0) & (facets.normals[:, 0] < 0), 0])[1:]
+
+        def piece_at(points: Floats) -> Integers:
+            return np.searchsorted(starts, points[:, 0], "right")
+
+        return piece_at(centres), piece_at
+    outer = np.flatnonzero(facets.other < 0)
+    tree, _, order = build_tree(facets.vertices, facets.faces[outer])
+    outer = outer[order]
+    # A ray into the domain links each facet to another of its piece, and so a cavity to its host.
+    rays = -np.sign(facets.normals[outer] @ OBLIQUE[:dim])[:, None] * OBLIQUE[:dim]
+    lengths = cast(tree, centres[outer], rays, own=np.arange(len(outer)))[1]
+    hits = centres[outer] + np.nan_to_num(lengths, posinf=0.0)[:, None] * rays
+    numbers = np.arange(len(centres))
+    across = facets.twin.copy()
+    across[outer] = outer[nearest(tree, hits)[0]]
+    targets = np.column_stack([facets.neighbours, across])
+    links = np.ones(targets.size, bool), (numbers.repeat(dim + 1), targets.ravel())
+    graph = sparse.coo_array(links, shape=(len(numbers),) * 2)
+    labels = connected_components(graph, directed=False)[1]
+    # An inclusion touches no outer facet, and is in the piece of the nearest one.
+    is_inner = ~np.isin(labels, labels[outer])
+    labels[is_inner] = labels[outer[nearest(tree, centres[is_inner])[0]]]
+    return labels, lambda points: labels[outer[nearest(tree, points)[0]]]
+
+
+def _refuse_imbalance(
+    problem: PreparedProblem, piece_at: Callable[[Floats], Integers], piece: int, subject: str
+) -> None:
+    subject += " has only fluxes on its boundary and no killing"
+    data = problem.data
+    if np.any(problem.drift):
+        raise ValueError(
+            f"{subject}, which a drift (velocity) does not allow. Give the part through which the "
+            "flow enters a value, or a Robin wall."
+        )
+
+    def is_own(points: Floats) -> Booleans:
+        return piece_at(points) == piece
+
+    def source(points: Floats, _: Integers) -> Floats:
+        return is_own(points) * problem.source_at(points)
+
+    def inflow(points: Floats, parts: Integers) -> Floats:
+        return is_own(points) * data.boundary.inflow(points.copy(), parts, None, points)
+
+    made, made_error, made_size = problem.integral(source)
+    let_in, let_in_error, let_in_size = problem.integral(inflow, data.boundary.is_wall)
+    for each in data.concentrated:
+        if isinstance(each, PointSource) and is_own(each.position[None])[0]:
+            made += each.strength
+            made_size += abs(each.strength)
+    tolerance = _TOLERANCE_OF_CURVES if problem.domain.chord_error else _TOLERANCE
+    slack = _N_ERRORS * math.hypot(made_error, let_in_error) + tolerance * (made_size + let_in_size)
+    if abs(made + let_in) > slack:
+        raise ValueError(
+            f"{subject}, so it has a steady state only if they balance the source. The imbalance "
+            f"is {made + let_in:.4g}: the source makes {made:.6g}, and the walls let in "
+            f"{let_in:.6g}. Balance them, or give some part a value or a Robin wall with h > 0."
+        )

@@ -120,6 +120,8 @@ class Problem:
         else:
             when = "in a finite time" if transient else "before the horizon"
             refuse_far_value(conditions, f"no path gets there {when}")
+        if isinstance(boundary, Mapping):
+            boundary = MappingProxyType(dict(boundary))
         vars(self).update(
             coefficients,
             domain=domain,
@@ -136,9 +138,7 @@ class Problem:
                 far=far,
                 transient=transient,
             ),
-            boundary=MappingProxyType(dict(boundary))
-            if isinstance(boundary, Mapping)
-            else boundary,
+            boundary=boundary,
             source=tuple(source) if isinstance(source, list) else source,
         )
         # Only an elliptic problem in up to 3-d has a method for the solution of mean zero.
@@ -241,7 +241,7 @@ class Problem:
         shown = [
             f"{name}={value!r}" if name == "materials" else f"{name}={brief(value)}"
             for name, value in arguments.items()
-            if np.any(value != (name in _ONE_BY_DEFAULT))
+            if np.any(value != (1 if name in _ONE_BY_DEFAULT else 0))
         ]
         return f"{type(self).__name__}({', '.join([repr(domain), *shown])})"
 
@@ -600,10 +600,10 @@ def _as_killing(value: Any, horizon: float | None) -> float:
             f"killing must be at least 0; got {rate:g}. Below 0 the solution may be infinite, so "
             "it needs an ExitFunctional with a horizon."
         )
-    if -rate * (horizon or 0.0) > MAX_GROWTH:
+    if horizon is not None and -rate * horizon > MAX_GROWTH:
         raise ValueError(
             f"killing={rate:g} with horizon={horizon:g} makes values grow by a factor of "
-            f"exp({-rate * (horizon or 0.0):.3g}); the limit is exp({MAX_GROWTH:g}). Check that "
+            f"exp({-rate * horizon:.3g}); the limit is exp({MAX_GROWTH:g}). Check that "
             "both use the same unit of time."
         )
     return rate

@@ -7,17 +7,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
-from ..domains import (
-    Domain,
-    obstacle_of,
-)
+from ..domains import Domain, obstacle_of
 from ..search import ignoring_undefined
+from ._data import Field
 from ._far_field import finite_faces
 from ._problem import Problem
 
 #: A field at those of some points that it may see, or near them: the points, and the values.
 _Probe = Callable[[Floats], tuple[Floats, Floats]]
 
+# Enough to meet a feature that fills a few hundredths of a shell.
 _PROBES_IN_A_SHELL = 192
 # Data that differ from their far value by less than this fraction of their range are no feature.
 _FAINT = 0.1
@@ -48,8 +47,8 @@ def natural_window(problem: Problem, on_peaks: Callable[[str], Floats]) -> Float
     anchors = [_fixed_anchors(problem)]
     for probe, names in (
         (_on_faces(problem, finite_faces(problem.domain)), ("boundary", "wall", "transfer")),
-        (_inside(problem, "plain_source"), ("source",)),
-        (_inside(problem, "terminal"), ("terminal",)),
+        (_inside(problem, problem.data.plain_source), ("source",)),
+        (_inside(problem, problem.data.terminal), ("terminal",)),
     ):
         known = np.vstack([on_peaks(name) for name in names])
         anchors.append(known)
@@ -145,14 +144,10 @@ def _on_faces(problem: Problem, chosen: Booleans, even_if_constant: bool = False
         is_kept = domain.signed_distance_bound(points) >= 0
         points = points[is_kept]
         parts = parts[is_kept]
-        values = np.empty(len(parts))
-        times = np.zeros(len(parts))
-        on = data.is_wall[parts]
-        if on.any():
-            values[on] = data.inflow(points[on], parts[on], times[on], 0 * points[on])
-        if not on.all():
-            values[~on] = data(points[~on], parts[~on], times[~on])
-        return points, values
+        if not len(parts):
+            return points, np.empty(0)
+        inflows = data.inflow(points, parts, None, np.zeros_like(points))
+        return points, np.where(data.is_wall[parts], inflows, data(points.copy(), parts))
 
     return probe
 
@@ -167,16 +162,16 @@ def _folded(points: Floats, bounds: Floats) -> Floats:
     return points
 
 
-def _inside(problem: Problem, name: str) -> _Probe | None:
+def _inside(problem: Problem, field: Field) -> _Probe | None:
+    """The field in all of the domain, unless it is constant."""
     domain = problem.domain.whole
-    field = getattr(problem.data, name)
     if field.constant is not None:
         return None
 
     def probe(points: Floats) -> tuple[Floats, Floats]:
         points = _folded(points, domain.bounds)
         points = points[domain.signed_distance_bound(points) > 0]
-        return points, field(points.copy(), np.zeros(len(points))) if len(points) else points[:, 0]
+        return points, field(points.copy()) if len(points) else np.empty(0)
 
     return probe
 
@@ -184,7 +179,7 @@ def _inside(problem: Problem, name: str) -> _Probe | None:
 def data_reach(problem: Problem, window: Floats) -> float:
     """In sizes of the window, how far the plain source and the faces' fluxes add anything to u."""
     far = problem.data.far
-    source = _inside(problem, "plain_source")
+    source = _inside(problem, problem.data.plain_source)
     if far is None or far.is_short_lived:
         return 0.0 if source is None else np.inf
     # A path spends a time s² within a distance s, or with drift, a time s. Its contact with a face
@@ -216,7 +211,10 @@ def check_far_data(problem: Problem, window: Floats) -> None:
         return
     data_reach(problem, window)
     faces = finite_faces(problem.domain)
-    probes = {"boundary": _on_faces(problem, faces), "source": _inside(problem, "plain_source")}
+    probes = {
+        "boundary": _on_faces(problem, faces),
+        "source": _inside(problem, problem.data.plain_source),
+    }
     for name, probe in probes.items():
         if probe is None:
             continue

@@ -10,23 +10,29 @@ That is exact for a sum of m products. Data that move through the domain are no 
 An amplitude is held as a broken line, so a mode of the decay rate λ follows it exactly:
 
     y(λ, t) = ∫₀ᵗ exp(−λ(t − s)) g(s) ds.
+
+If C ∂u/∂t + L u = g(t) d from u = 0, then u's Laplace transform at a real *shift* s is ĝ(s) times
+the solution of (L + sC) U = d. That is a steady problem with more killing, which the grid solves
+and corrects like any other.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import Floats, Integers
+from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
-from ._equation import Equation
+from ..problems import Field
+from ._equation import Coefficient, Equation, value_of
+from ._facets import UnfitError
 from ._splines import VALUE
-from ._surface import UnfitError
 from ._tree import NONE
 
 
@@ -37,8 +43,10 @@ class _Sampling:
     n_facets: int = 256
     #: Times that find the drives, and as many of the restarts and the times between them.
     n_times: int = 256
-    #: The restarts after which more times follow closely.
+    #: Data may die away at any rate after the start or a switch. So the first few of those are
+    #: followed by more times, at delays that grow by about 3, up to 1% of the duration.
     n_restarts: int = 8
+    n_delays: int = 21
     #: Each drive has grids of its own. With more of them, whole walks are the better method.
     most_drives: int = 8
     #: What the drives may leave of the data, and a broken line of an amplitude: under any bar.
@@ -50,7 +58,25 @@ class _Sampling:
     resolution: float = 1e-12
 
 
+@dataclass(frozen=True)
+class _Shifts:
+    #: The least, times the duration, and the ratio of each to the next. They then give a decaying
+    #: mode to about a tenth, with weights under 5.
+    least: float = 0.5
+    ratio: float = 3.0
+    #: The greatest, times the age of a time that it serves.
+    greatest: float = 3.0
+    #: The first *window* of times has this many, and serves ages down to 1/120 of the duration.
+    n_first: int = 7
+    #: Each further window has three more, and serves ages that are 27 times less.
+    n_more: int = 3
+    #: The probes share this many times, as each distinct one costs far more than a point.
+    n_times: int = 512
+
+
 _SAMPLING = _Sampling()
+_SHIFTS = _Shifts()
+N_SHIFTS = _SHIFTS.n_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +113,11 @@ class History:
         """The shortest time scale of the response: that since a jump, or of g's recent change."""
         ages = times - self.jumps[np.searchsorted(self.jumps, times) - 1]
         size = np.abs(self.values).max()
-        for lag in self.duration * 0.5 ** np.arange(-np.log2(_SAMPLING.resolution) if size else 0):
-            earlier = np.interp(times - lag, self.times, self.values, left=0.0)
-            changes = np.abs(self.at(times) - earlier) / size
+        if not size:
+            return ages
+        now = self.at(times)
+        for lag in self.duration * 0.5 ** np.arange(-np.log2(_SAMPLING.resolution)):
+            changes = np.abs(now - np.interp(times - lag, self.times, self.values, left=0.0)) / size
             ages = np.minimum(ages, lag / np.maximum(changes, 1e-100))
         return ages
 
@@ -120,7 +148,7 @@ def _convolve(
 def _advance(y: complex, rate: complex, step: float, start: float, rise: float) -> complex:
     """y after a step in which g rises linearly, by φ₁ = (1 − e⁻ᶻ)/z and φ₂ = (1 − φ₁)/z."""
     z = rate * step
-    if abs(z) < 0.01:
+    if abs(z) < 0.01:  # The series, where the differences would cancel.
         second = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720)))
         first = 1 - z * second
     else:
@@ -141,15 +169,15 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     """There is one at least, even if it has no data."""
     problem = equation.problem
     assert problem.transient is not None
-    duration = problem.transient.duration
-    places = _places(equation, rng)
-    points, facets, materials = places
-    factors = equation.forms(*places)[:, VALUE]
+    points, facets, materials = _places(equation, rng)
+    # A constant ū adds this times ū to the data: −c, −α or −1.
+    factors = equation.forms(points, facets, materials)[:, VALUE]
     level = problem.transient.initial.constant
     if level is None:
         # The value that the data hold u at, as an ambient one does, leaves the fewest drives.
         is_held = factors != 0
-        held = -equation.data(*places, np.zeros(len(factors)))[is_held] / factors[is_held]
+        first_data = equation.data(points, facets, materials, np.zeros(len(factors)))
+        held = -first_data[is_held] / factors[is_held]
         typical = held if len(held) else equation.initial_values(points)
         level = float(np.quantile(typical, 0.5, method="lower"))
     of_level = level * factors
@@ -163,22 +191,14 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
         return found.reshape(len(rows), len(times)) + of_level[rows, None]
 
     def amplitude(weights: Floats, times: Floats) -> Floats:
-        return weights @ data(rows, times)
+        return weights @ data(distinct[rows], times)
 
     edges = np.union1d(problem.restarts, (problem.restarts[1:] + problem.restarts[:-1]) / 2)
-    times = edges[1:2]
-    if problem.timed_fields:
-        times = rng.permutation(edges[1:-1])[: _SAMPLING.n_times]
-        # Data may also die away at any rate after the start or a switch.
-        delays = duration * np.geomspace(_SAMPLING.resolution, 0.01, 21)
-        soon = (problem.restarts[: _SAMPLING.n_restarts, None] + delays).ravel()
-        times = np.concatenate(
-            [times, soon[soon < duration], duration * rng.random(_SAMPLING.n_times)]
-        )
-    every = np.arange(len(points))
-    table = data(every, times)
+    times = _times(problem.restarts, edges, rng) if problem.timed_fields else edges[1:2]
+    distinct = _distinct_places(equation, facets, materials, of_level)
+    table = data(distinct, times)
     # Data that ū meets leave only rounding, which is no drive.
-    table[np.abs(table).max(axis=1) < 1e-9 * np.abs(of_level)] = 0.0
+    table[np.abs(table).max(axis=1) < 1e-9 * np.abs(of_level[distinct])] = 0.0
     rows, columns = _pivots(table)
     inverse = np.linalg.inv(table[np.ix_(rows, columns)])
 
@@ -189,6 +209,30 @@ def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     if problem.transient.initial.constant is None or not drives:
         drives.append(Drive(None, level, History(edges[[0, -1]], np.zeros(2), impulse=1.0)))
     return drives
+
+
+def _times(restarts: Floats, edges: Floats, rng: np.random.Generator) -> Floats:
+    """Those at which the data are sampled: some edges, soon after restarts, and at random."""
+    duration = restarts[-1]
+    chosen = rng.permutation(edges[1:-1])[: _SAMPLING.n_times]
+    delays = duration * np.geomspace(_SAMPLING.resolution, 0.01, _SAMPLING.n_delays)
+    soon = (restarts[: _SAMPLING.n_restarts, None] + delays).ravel()
+    return np.concatenate([chosen, soon[soon < duration], duration * rng.random(_SAMPLING.n_times)])
+
+
+def _distinct_places(
+    equation: Equation, facets: Integers, materials: Integers, of_level: Floats
+) -> Integers:
+    """The rows of the places, but only one of any whose data are sure to be the same."""
+    is_inside = facets == NONE
+    is_uniform = np.where(
+        is_inside, _has_uniform_sources(equation), _uniform_facets(equation)[facets]
+    )
+    own_numbers = np.where(is_uniform, -1, np.arange(len(facets)))
+    labels = np.where(is_inside, materials, equation.condition_labels[facets])
+    scales = np.where(is_inside, 0.0, equation.stretch[facets]).astype(np.float32)
+    keys = np.column_stack([own_numbers, is_inside, labels, scales, of_level.astype(np.float32)])
+    return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
 
 def _places(equation: Equation, rng: np.random.Generator) -> tuple[Floats, Integers, Integers]:
@@ -255,8 +299,136 @@ def _broken_line(amplitude: Callable[[Floats], Floats], edges: Floats) -> Histor
         times = np.insert(times, halved + 1, middles[is_halved])
         values = np.insert(values, halved + 1, found[is_halved])
         segments = (halved + np.arange(len(halved)) + np.c_[[0, 1]]).T.ravel()
+    # The shortest segments become jumps, and nodes within a level stretch are dropped.
     for segment in np.flatnonzero(np.diff(times[:-1]) <= shortest):
         times[segment + 1] = times[segment]
     is_level = (values[1:-1] == values[2:]) & (values[1:-1] == values[:-2])
     is_kept = np.concatenate([[True], ~is_level, [True]]) & (np.append(times[1:], 1.0) > 0)
     return History(times[is_kept], values[is_kept])
+
+
+def windows_of(drive: Drive, times: Floats) -> Integers:
+    """The first window that serves each time."""
+    history = drive.history
+    distinct, places = np.unique(history.snapped(times), return_inverse=True)
+    ages = history.ages(distinct)[places]
+    needed = _SHIFTS.greatest * history.duration / (_SHIFTS.least * ages)
+    n_shifts = 1 + np.log(needed) / np.log(_SHIFTS.ratio)
+    return np.ceil((n_shifts - _SHIFTS.n_first) / _SHIFTS.n_more).clip(0).astype(np.int64)
+
+
+class DrivenEquation(Equation):
+    """L U = d, for one drive and window. A point may have its time in a fourth column."""
+
+    def __init__(self, given: Equation, drive: Drive, window: int) -> None:
+        vars(self).update(vars(given))
+        self.drive = drive
+        self.window = window
+        powers = np.arange(_SHIFTS.n_first + _SHIFTS.n_more * window)
+        self.shifts = _SHIFTS.least / drive.history.duration * _SHIFTS.ratio**powers
+        self.given = given
+        if drive.time is None:
+            self.source = self._initial_source
+            self.constant_data = np.zeros_like(self.constant_data)
+            self.bumps = None
+            return
+        self.source = _sum(self._frozen_source(drive.time), -drive.level, self.reaction)
+        self.constant_data = self._frozen_constants()
+        self.bumps = self.given.bumps
+
+    def shifted(self, shift: float) -> Self:
+        assert self.capacity is not None
+        shifted = copy(self)
+        shifted.shift = shift
+        shifted.reaction = _sum(self.reaction, shift, self.capacity)
+        return shifted
+
+    def _initial_source(self, points: Floats, materials: Integers) -> Floats:
+        assert self.capacity is not None
+        excess = self.initial_values(points) - self.drive.level
+        return value_of(self.capacity, points, materials) * excess
+
+    def _frozen_source(self, time: float) -> Coefficient:
+        source = self.given.source
+        if not callable(source):
+            return source
+
+        def frozen(points: Floats, materials: Integers) -> Floats:
+            return source(points, materials, np.full(len(points), time))
+
+        if not _has_uniform_sources(self):
+            return frozen
+        return frozen(np.zeros((self.n_materials, 3)), np.arange(self.n_materials))
+
+    def _frozen_constants(self) -> Floats:
+        """Data that depend on t alone need no quadrature."""
+        is_uniform = _uniform_facets(self)
+        if self.drive.level:
+            is_uniform &= ~np.isnan(self.constant_transfers)
+        facets = np.flatnonzero(is_uniform)
+        constants = np.full(len(is_uniform), np.nan)
+        constants[facets] = self._data_less_level(self.boundary.corners[facets, 0], facets)
+        return constants
+
+    def boundary_data(self, points: Floats, facets: Integers, *times: Floats) -> Floats:
+        values = self.constant_data[facets]
+        rows = np.flatnonzero(np.isnan(values))
+        if len(rows):
+            values[rows] = self._data_less_level(points[rows], facets[rows])
+        return values
+
+    def _data_less_level(self, points: Floats, facets: Integers) -> Floats:
+        given = self.given.boundary_data(points, facets, np.full(len(points), self.drive.time))
+        factors = np.where(self.is_dirichlet[facets], 1.0, self.transfers(points, facets))
+        return given - self.drive.level * factors
+
+    def from_user(self, points: Floats) -> Floats:
+        return np.hstack([super().from_user(points[:, : self.dim]), points[:, self.dim :]])
+
+    def probes(self, n: int, rng: np.random.Generator) -> Floats:
+        points = super().probes(n, rng)
+        return np.column_stack([points, np.resize(self.probe_times(_SHIFTS.n_times, rng), n)])
+
+    def probe_times(self, n: int, rng: np.random.Generator) -> Floats:
+        """Times that the window serves, with log-uniform delays after the drive's jumps."""
+        history = self.drive.history
+        shortest = _SHIFTS.greatest / self.shifts[-1]
+        times = np.empty(0)
+        while len(times) < n:
+            delays = shortest * (history.duration / shortest) ** rng.random(n)
+            drawn = rng.choice(history.jumps, n) + delays
+            drawn = drawn[drawn <= history.duration]
+            is_served = windows_of(self.drive, drawn) <= self.window
+            times = np.append(times, drawn[is_served] if is_served.any() else drawn)
+        return times[:n]
+
+
+def _has_uniform_sources(equation: Equation) -> bool:
+    return not equation.problem.data.concentrated and all(map(_is_uniform, equation.sources))
+
+
+def _uniform_facets(equation: Equation) -> Booleans:
+    """Those whose g or H depends on t alone."""
+    conditions = equation.problem.data.boundary
+    fields = [*conditions.fields, *(wall.inflow for wall in conditions.walls)]
+    is_uniform = np.array([_is_uniform(field) for field in fields])
+    return equation.is_interface | is_uniform[equation.condition_labels.clip(0)]
+
+
+def _is_uniform(field: Field) -> bool:
+    """Whether it is known to depend on t alone."""
+    if field.formula is None:
+        return field.constant is not None
+    return set(field.formula.program.reads) <= {len(field.formula.variables) - 1}
+
+
+def _sum(first: Coefficient, factor: float, second: Coefficient) -> Coefficient:
+    if callable(first) or callable(second):
+        return partial(_sum_at, first, factor, second)
+    return first + factor * second
+
+
+def _sum_at(
+    first: Coefficient, factor: float, second: Coefficient, points: Floats, materials: Integers
+) -> Floats:
+    return value_of(first, points, materials) + factor * value_of(second, points, materials)
