@@ -40,7 +40,7 @@ from ._queries import locate, strictly_inside
 from ._refinement import Indicators
 from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, law_of
 from ._solution import Solution, repeated, residuals, sampled_forms
-from ._splines import VALUE, deposit, forms_of_columns, jets
+from ._splines import GRADIENT, VALUE, deposit, forms_of_columns, jets
 from ._tree import NONE, CellTree, cells_at
 
 #: The `ddof` for n batches. Student's t has the variance (n − 1)/(n − 3), which this brings to 1.
@@ -199,14 +199,12 @@ class Corrected:
         The points are the user's, and the result has a column for each component.
         """
         equation = self.equation
-        if not equation.surface.ripples.any():
+        if not equation.is_curved:
             return np.zeros((len(points), 1))
         points = equation.from_user(points)
         pieces = self.pieces_at(points)
-        gradients = self.evaluated(self.values[:, None], points, pieces, True)
-        ripples = equation.ripples(points, for_gradient)[:, None] * np.linalg.norm(
-            gradients, axis=2
-        )
+        gradients = jets(self.tree, self.nodes, self.values, pieces, points)[:, GRADIENT]
+        ripples = equation.ripples(points, equation.gradients_to_user(gradients), for_gradient)
         errors = self.evaluated(self.area_errors[:, None], points, pieces, for_gradient)
         return np.hypot(errors[:, 0], ripples)
 

@@ -115,7 +115,7 @@ class Equation:
         self.problem = problem
         self.surface = surface
         self.dim = problem.domain.dim
-        self._is_curved = bool(surface.ripples.any())
+        self.is_curved = bool(surface.ripples.any())
         self.placement = placement
         self.first_level = placement.first_level
         self._operator = problem.operator.rescaled(placement.width)
@@ -270,24 +270,23 @@ class Equation:
     def _evaluate(self, field: Callable[..., Result], points: Floats, *times: Floats) -> Result:
         """A field may be undefined in the sliver between a curved face and its facets."""
         try:
-            with np.errstate(invalid="ignore" if self._is_curved else None):
+            with np.errstate(invalid="ignore" if self.is_curved else None):
                 return field(self.to_user(points), *times)
         except ValueError:
-            if not self._is_curved:
+            if not self.is_curved:
                 raise
         x = self.to_user(points)
         is_beyond = self.problem.domain.signed_distance_bound(x) < 0
         x[is_beyond] = self.problem.domain.closest_points(x[is_beyond])[0]
         return field(x, *times)
 
-    def ripples(self, points: Floats, for_gradient: bool) -> Floats:
-        """The error of a value or gradient that facets leave near a curved face, over |∇u|."""
-        if not self._is_curved:
-            return np.zeros(len(points))
+    def ripples(self, points: Floats, gradients: Floats, for_gradient: bool) -> Floats:
+        """The error that facets leave near a curved face, as a column, given the user's ∇u."""
         wavenumber = 2 * np.pi / self.surface.wavelength
         depths = self._depths(self.to_user(points))
         ripples = self.surface.ripples.max() * np.exp(-wavenumber * depths)
-        return ripples * wavenumber if for_gradient else ripples
+        errors = (ripples * np.linalg.norm(gradients, axis=1))[:, None]
+        return errors * wavenumber if for_gradient else errors
 
     def _depths(self, x: Floats) -> Floats:
         """Lower bounds on the user's distances to the boundary and the interfaces."""

@@ -373,10 +373,17 @@ class CorrectedEvolution:
         return self._splines(rows, pieces, False, self.modes)[0][:, 0]
 
     def facet_errors(self, rows: Floats, for_gradient: bool) -> Floats:
-        if not self.equation.surface.ripples.any():
+        equation = self.equation
+        if not equation.is_curved:
             return np.zeros((len(rows), 1))
-        errors = [each.facet_errors(rows[:, :-1], for_gradient) for each in self.shifts]
-        return np.abs(np.einsum("nj,jnc->nc", shift_weights(self.equation, rows[:, -1]), errors))
+        rows = equation.from_user(rows)
+        points = np.ascontiguousarray(rows[:, :3])
+        pieces = self.shifts[0].pieces_at(points)
+        (gradients,) = self._splines(rows, pieces, True, self.modes)
+        columns = np.column_stack([each.area_errors for each in self.shifts])
+        errors = self.shifts[0].evaluated(columns, points, pieces, for_gradient)
+        errors = np.einsum("nj,njc->nc", shift_weights(equation, rows[:, 3]), errors)
+        return np.hypot(errors, equation.ripples(points, gradients, for_gradient))
 
     def answer(
         self, rows: Floats, keys: Words, n_walks: int, for_gradient: bool
