@@ -161,13 +161,14 @@ def _search(groups: _Groups, lanes: Floats, distances: Floats) -> Integers:
     """`BoxIndex.lower`, which also gives the nearest boxes, numbered in the groups' order."""
     tables = borrowed(groups)
     n_groups = len(tables.hulls)
+    size = min(len(distances), _TILE) + _WHOLE_VECTORS
     winners = np.zeros(len(distances), np.intp)
-    keys = np.empty(_TILE)
-    rows = np.empty(_TILE, np.uint32)
-    homes = np.empty(_TILE, np.uint32)
-    gathered = np.zeros((len(lanes), _TILE))
-    least = np.zeros(_TILE)
-    nearest = np.zeros(_TILE, np.intp)
+    keys = np.empty(size)
+    others = np.empty(size, np.uint32)
+    at_home = np.empty((n_groups, size), np.uint32)
+    gathered = np.zeros((len(lanes), size))
+    least = np.zeros(size)
+    nearest = np.zeros(size, np.intp)
     for first in range(0, len(distances), _TILE):
         best = distances[first : first + _TILE]
         winner = winners[first : first + _TILE]
@@ -176,20 +177,23 @@ def _search(groups: _Groups, lanes: Floats, distances: Floats) -> Integers:
         if n_groups == 1:
             _scan(tables, 0, lanes, first, keys, best, winner)
         else:
-            _find_homes(tables, lanes, first, homes[: len(best)])
+            counts = _list_by_home(tables, lanes, first, others[: len(best)], at_home)
             for turn in range(2 * n_groups):
                 group = turn % n_groups
-                _entry_keys(tables, group, turn < n_groups, homes, lanes, first, keys[: len(best)])
-                count = find_at_most(keys, best, len(best), rows)
-                for j in range(count):
+                rows = at_home[group, : counts[group]]
+                if turn >= n_groups:  # The second round, for lanes whose home is elsewhere.
+                    _measure(tables.hulls[group], tables.is_square, lanes, first, keys[: len(best)])
+                    keys[rows] = np.inf
+                    rows = others[: find_at_most(keys, best, len(best), others)]
+                for j in range(len(rows)):
                     least[j] = best[rows[j]]
                     nearest[j] = winner[rows[j]]
                     for axis in range(len(lanes)):
                         gathered[axis, j] = lanes[axis, np.uintp(first) + rows[j]]
-                if count:
-                    padded = count + -count % _WHOLE_VECTORS
+                if len(rows):
+                    padded = len(rows) + -len(rows) % _WHOLE_VECTORS
                     _scan(tables, group, gathered, 0, keys, least[:padded], nearest)
-                for j in range(count):
+                for j in range(len(rows)):
                     best[rows[j]] = least[j]
                     winner[rows[j]] = nearest[j]
         for i in range(len(best)):
@@ -198,39 +202,26 @@ def _search(groups: _Groups, lanes: Floats, distances: Floats) -> Integers:
 
 
 @inlined
-def _find_homes(tables: _Groups, lanes: Floats, first: int, homes: Integers) -> None:
-    for i in range(len(homes)):
-        homes[i] = 0
-    while homes[0] < len(tables.cuts):
-        for i in range(len(homes)):
-            node = homes[i]
-            is_above = lanes[tables.axes[node], np.uintp(first + i)] > tables.cuts[node]
-            homes[i] = 2 * node + 1 + is_above
-    for i in range(len(homes)):
-        homes[i] -= len(tables.cuts)
+def _list_by_home(
+    tables: _Groups, lanes: Floats, first: int, nodes: Integers, lists: Integers
+) -> Integers:
+    """List the lanes from `first` on in the row of their home, and count each row's.
 
-
-@inlined
-def _entry_keys(
-    tables: _Groups,
-    group: int,
-    is_first_round: bool,
-    homes: Integers,
-    lanes: Floats,
-    first: int,
-    keys: Floats,
-) -> None:
-    """Write the keys of a group's hull, or infinity for lanes that keep out of it this round.
-
-    A lane enters its home in the first round, and other groups in the second.
+    `nodes` has room for each. They go down the tree together, so that their loads overlap.
     """
-    if is_first_round:
-        for i in range(len(keys)):
-            keys[i] = -np.inf if homes[i] == group else np.inf
-    else:
-        _measure(tables.hulls[group], tables.is_square, lanes, first, keys)
-        for i in range(len(keys)):
-            keys[i] += np.inf if homes[i] == group else 0.0
+    for i in range(len(nodes)):
+        nodes[i] = 0
+    while nodes[0] < len(tables.cuts):
+        for i in range(len(nodes)):
+            node = nodes[i]
+            is_above = lanes[tables.axes[node], np.uintp(first + i)] > tables.cuts[node]
+            nodes[i] = 2 * node + 1 + is_above
+    counts = np.zeros(len(lists), np.uint32)
+    for i in range(len(nodes)):
+        home = np.uintp(nodes[i] - len(tables.cuts))
+        lists[home, counts[home]] = i
+        counts[home] += 1
+    return counts
 
 
 def hull_of(boxes: Floats) -> Floats:
