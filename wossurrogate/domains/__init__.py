@@ -4,7 +4,7 @@ from ._ball import Ball
 from ._booleans._boolean import MAX_SHAPES, Boolean
 from ._box import Box
 from ._box_complex import BoxComplex
-from ._charts import BoundaryPieces, Charts, Images, Spots
+from ._charts import BoundaryPieces, Charts, Spots
 from ._cubature import Cubature, Density, measure_of
 from ._domain import FAR_PART, BoundarySample, Domain, Part, nearest_names
 from ._geometry import (

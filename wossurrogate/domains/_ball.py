@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Booleans, Floats, Integers, as_floats, as_number, frozen
 from .._kernels import BoundKernel, kernel, packed, packed_row, packed_table
 from ..sampling import TILE, normalised_gaussians
-from ._charts import BoundaryPieces, BoxCharts, Charts, Images
+from ._charts import BoundaryPieces, BoxCharts, ChartImages, Charts
 from ._domain import Domain, as_name
 from ._geometry import CompiledLimit, Frame, Geometry, Limit, ShapePlace, Surface, affine
 from ._simplices import ring_sides
@@ -124,7 +124,7 @@ class SphereChart(Charts):
         self.dim = n_angles + 1 if is_solid else n_angles
         self.measures = np.array([measure])
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         from scipy.special import ndtri
 
         dim = len(self._center)
@@ -141,7 +141,9 @@ class SphereChart(Charts):
             radii = u[:, self.dim - 1] ** (1 if dim <= 3 else 1 / dim)
             points *= radii[:, None]
             jacobians = jacobians * dim * radii ** (dim - 1) if dim <= 3 else jacobians
-        return Images(np.arange(len(u)), self._center + self._radius * points, jacobians, charts)
+        return ChartImages(
+            np.arange(len(u)), self._center + self._radius * points, jacobians, charts
+        )
 
     def pieces(self) -> BoundaryPieces:
         centres = self._center[None]

@@ -19,7 +19,7 @@ _FLAT_COSINE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Images(Record):
+class ChartImages(Record):
     """Users' points, each with the query that it answers, its Jacobian and its part index.
 
     A query may have no image, or several.
@@ -69,10 +69,10 @@ class Charts(ABC):
     spots: Spots | None = None
 
     @abstractmethod
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         """The images of the rows of u, of which only the first `dim` columns count."""
 
-    def draw_images(self, n: int, rng: np.random.Generator) -> tuple[Images, Floats]:
+    def draw_images(self, n: int, rng: np.random.Generator) -> tuple[ChartImages, Floats]:
         """The images of n uniform queries, in charts drawn by measure; and each chart's chance."""
         chances = self.measures / self.measures.sum()
         chosen = rng.choice(len(chances), n, p=chances)
@@ -104,10 +104,10 @@ class BoxCharts(Charts):
         with np.errstate(over="ignore", under="ignore"):
             self.measures = np.where(self._widths > 0, self._widths, 1.0).prod(axis=1)
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         fractions = np.take_along_axis(u, self._columns[charts], axis=1)
         points = self._low[charts] + fractions * self._widths[charts]
-        return Images(np.arange(len(u)), points, self.measures[charts], self._parts[charts])
+        return ChartImages(np.arange(len(u)), points, self.measures[charts], self._parts[charts])
 
     def pieces(self) -> BoundaryPieces:
         centres = self._low + self._widths / 2
@@ -130,7 +130,7 @@ class Simplices(Charts):
         self.dim = max(k, 1)
         self.measures = np.abs(sides).prod(axis=1) / math.factorial(k)
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         k = self._edges.shape[1]
         jacobians = self.measures[charts]
         if k == 2:  # The map that keeps measure has roots, which would spoil a rule's order.
@@ -140,7 +140,7 @@ class Simplices(Charts):
             fractions = u[:, :k] ** (1 / np.arange(k, 0, -1))
         moves = np.einsum("nk,nki->ni", np.cumprod(fractions, axis=1), self._edges[charts])
         points = self._corners[charts, 0] + moves
-        return Images(np.arange(len(u)), points, jacobians, self._parts[charts])
+        return ChartImages(np.arange(len(u)), points, jacobians, self._parts[charts])
 
     def pieces(self) -> BoundaryPieces:
         corners = self._corners
@@ -198,9 +198,9 @@ class Sampled(Charts):
         self.dim = 4
         self.measures = np.array([measure])
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         points, parts = self._sample(len(u), rng)
-        return Images(np.arange(len(u)), points, self.measures[charts], parts)
+        return ChartImages(np.arange(len(u)), points, self.measures[charts], parts)
 
 
 class Joined(Charts):
@@ -213,7 +213,7 @@ class Joined(Charts):
         self,
         several: Sequence[Charts],
         labels: Sequence[Integers],
-        keeps: Callable[[Images, Integers], Booleans] | None = None,
+        keeps: Callable[[ChartImages, Integers], Booleans] | None = None,
         spots: Spots | None = None,
     ) -> None:
         self._several = several
@@ -226,7 +226,7 @@ class Joined(Charts):
         self.relative_error = max(each.relative_error for each in several)
         self.spots = spots
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         owners = self._owners(charts)
         found = []
         for index, rows in rows_by_label(owners):
@@ -234,7 +234,7 @@ class Joined(Charts):
             found.append(
                 own.replace(queries=rows[own.queries], parts=self._labels[index][own.parts])
             )
-        images = Images.joined(*found)
+        images = ChartImages.joined(*found)
         if self._keeps is None or not len(images):
             return images
         return images.take(self._keeps(images, owners[images.queries]))

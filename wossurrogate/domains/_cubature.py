@@ -27,7 +27,7 @@ import numpy as np
 
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
-from ._charts import Charts, Images, Spots
+from ._charts import ChartImages, Charts, Spots
 from ._simplices import lengths
 
 #: A function of users' points and their part indices.
@@ -368,7 +368,7 @@ class Density(NamedTuple):
     cells: Cells
     chances: Floats
 
-    def draw(self, n: int, rng: np.random.Generator) -> Images:
+    def draw(self, n: int, rng: np.random.Generator) -> ChartImages:
         """At most one point a draw. An integral is the mean over n of Jacobian × integrand."""
         chosen = rng.choice(len(self.chances), n, p=self.chances)
         cells = self.cells.take(chosen)

@@ -19,7 +19,7 @@ from .._arguments import Booleans, Floats, Integers, brief
 from .._storage import StoredFunction
 from ..sampling import normalised_gaussians
 from ._box import as_corners
-from ._charts import BoxCharts, Charts, Images, Spots
+from ._charts import BoxCharts, ChartImages, Charts, Spots
 from ._domain import Domain, as_name
 from ._geometry import Frame, Geometry, Hits, Limit, ShapePlace, Surface, affine
 from ._region import SAMPLING, Clearance, ImplicitRegion, find_crossings
@@ -582,7 +582,7 @@ class Crossings(Charts):
         self.dim = self._faces.dim
         self.measures = self._faces.measures
 
-    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Images:
+    def at(self, charts: Integers, u: Floats, rng: np.random.Generator) -> ChartImages:
         lines = self._faces.at(charts, u, rng)
         axes = np.eye(self._bounds.shape[1])
         least = _RULE.shortest_step * np.ptp(self._bounds, axis=0)[charts, None]
@@ -620,7 +620,9 @@ class Crossings(Charts):
         )
         cosines = np.abs(slopes[charts[queries], np.arange(len(queries))])
         cosines /= np.linalg.norm(slopes, axis=0) + 1e-300
-        return Images(queries, points, lines.jacobians[queries] * cosines, lines.parts[queries])
+        return ChartImages(
+            queries, points, lines.jacobians[queries] * cosines, lines.parts[queries]
+        )
 
     def places(self, charts: Integers, u: Floats, rng: np.random.Generator) -> Floats:
         return self._faces.places(charts, u, rng)
