@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from wossurrogate import EllipticProblem, Robin, WoSEstimator
 from wossurrogate.controls import fit_control, restore_control
+from wossurrogate.controls._stages import least_squares
 from wossurrogate.domains import Ball, Box, Polygon, Polytope, SignedDistance
 
 SQUARE = Box([0, 0], [1, 1])
@@ -279,3 +280,12 @@ def test_a_spot_that_cannot_be_fitted_does_not_cost_the_control():
 def test_corners_between_walls_do_not_spoil_the_fit_elsewhere():
     verdict = fit(EllipticProblem.poisson(star(30), source=1, boundary=Robin(0.05))).verdict
     assert verdict.deviation < 6e-4 * verdict.plain_deviation
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_least_squares_gives_the_residual_after_each_column(is_rough):
+    system = np.random.default_rng(0).standard_normal((7, 40))
+    fits = [np.linalg.lstsq(system[:k].T, system[-1]) for k in range(1, 7)]
+    coefficients, residuals = least_squares(system.copy(), 1e-8, is_rough)
+    assert np.allclose(coefficients, fits[-1][0], rtol=0, atol=1e-12)
+    assert np.allclose(residuals[1:] ** 2, [fit[1][0] for fit in fits], rtol=1e-12)

@@ -79,7 +79,7 @@ class StoppingRule:
     most_rarity: float = 8192.0
     #: Normal equations fit about as well as QR, in under half the time, until a walk's deviation is
     #: this fraction of the data's size. They serve the stages that cost more than is free.
-    rough_deviation: float = 1e-6
+    rough_deviation: float = 3e-7
 
 
 class Effort(NamedTuple):
