@@ -5,7 +5,7 @@ import pytest
 from manufactured import assert_agrees
 
 from wossurrogate import EllipticProblem, WoSEstimator
-from wossurrogate.controls._boundary import Boundary
+from wossurrogate.controls._rows import Boundary
 from wossurrogate.controls._sources import particular_solutions
 from wossurrogate.controls._stages import Budget, Effort, StoppingRule
 from wossurrogate.domains import Ball, Box

@@ -9,7 +9,7 @@ from wossurrogate import EllipticProblem, Robin
 from wossurrogate.domains import Box, Polygon
 from wossurrogate.problems import prepare
 from wossurrogate.walks import Walker, Walls, walk_problem
-from wossurrogate.walks._walls import WallTuning
+from wossurrogate.walks._problem import WallTuning
 
 
 def paid_by_walls(domain, n_walks, watch=None, **numbers):

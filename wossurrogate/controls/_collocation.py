@@ -19,10 +19,9 @@ from ..problems import PreparedProblem
 from ..sampling import log
 from ..walks import STEPS_IN_A_SAMPLE, Walker
 from ._basis import NO_FORM, TILE, Basis, FitOperator, value_form
-from ._boundary import Boundary
 from ._control import Control, source_form
 from ._placement import Poles, along_gaps, refine, thinned, worst_places
-from ._rows import Rows
+from ._rows import Boundary, Rows
 from ._stages import Budget, Effort, Fit, Judge, Pilot, Proposal, StoppingRule, fit_in_stages
 
 

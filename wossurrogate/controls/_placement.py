@@ -17,9 +17,8 @@ from .._kernels import kernel
 from .._records import Record
 from ..domains import OBLIQUE, obstacle_of, outer_box
 from ._basis import Basis, FitOperator
-from ._boundary import Boundary, compass
 from ._poles import NEAREST, Dipoles, Monopoles, PolePairs
-from ._rows import Rows, unit_vectors
+from ._rows import Boundary, Rows, compass, unit_vectors
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,9 @@ from ..trains import (
 )
 from ..walks import Walker, walk_problem
 from ._basis import NO_FORM, ROUNDING, Basis, FitOperator
-from ._boundary import Boundary
 from ._control import Control, Verdict
 from ._heat_region import Region
-from ._rows import Rows, Sampler, unit_vectors
+from ._rows import Boundary, Rows, Sampler, unit_vectors
 from ._stages import Budget, Effort, Judge, Pilot, StoppingRule, Trial
 
 

@@ -19,7 +19,6 @@ from ..problems import PreparedProblem
 from ..walks import Walker
 from . import _placement
 from ._basis import ROUNDING, Basis, FitOperator
-from ._boundary import Boundary, JumpFit
 from ._control import Control
 from ._placement import Poles
 from ._polynomials import (
@@ -30,7 +29,7 @@ from ._polynomials import (
     harmonic_monomials,
     to_table,
 )
-from ._rows import Rows
+from ._rows import Boundary, JumpFit, Rows
 from ._sources import particular_solutions
 from ._stages import Budget, Effort, Fit, Judge, Pilot, Proposal, StoppingRule, fit_in_stages
 

@@ -17,11 +17,10 @@ from ._lanes import Lanes
 from ._loop import SourceNeed, StepLaw, Walks
 from ._majorants import BoundTooLowError
 from ._open_law import OpenLaw
-from ._problem import WalkProblem
+from ._problem import WalkProblem, step_ratio
 from ._sphere_laws import SphereLaw, TimedLaw
 from ._varying_law import STEPS_IN_A_SAMPLE, VaryingLaw
 from ._wall_law import WallLaw, WallNeed
-from ._walls import step_ratio
 
 _N_POINTS = 128
 # The shell over the smallest length is 0.01/√n, so the bias is about 1% of the standard error.

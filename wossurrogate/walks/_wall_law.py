@@ -2,7 +2,7 @@
 
 A move that would end a depth t beyond a wall with ∂ₙu + αu = H is reflected. The walk collects
 2tH/(1 + αt), and its weight is multiplied by (1 − αt)/(1 + αt). That is a central difference for u
-continued across the wall. `_walls` says how long such a step may be.
+continued across the wall. `Walls` says how long such a step may be.
 
 *Where and when data are read.* The moves' flux is −∇G, for the ball's Green's function G. So a
 uniform point of the move's remainder, projected onto the wall and weighted by 2t, has the density G
@@ -53,7 +53,7 @@ from ._contacts import (
 )
 from ._lanes import Lanes, branched
 from ._loop import FirstStep, Samples, StepLaw, WallTerms
-from ._walls import StepLimit
+from ._problem import StepLimit
 
 #: What wall data need of a contact: nothing, the part that it is on, or its point too.
 #: The misfits of a control need points as well, and what the walks estimate then is small.
