@@ -20,7 +20,7 @@ import numpy as np
 from .._arguments import Booleans, Floats, Integers
 from .._records import Record
 from ._equation import Equation
-from ._interfaces import Contacts
+from ._interfaces import InterfaceTerms
 from ._moments import DataSizes, LeafBatch, Moments, Stiffness
 from ._quadrature import Summing
 from ._tree import CellTree
@@ -144,14 +144,16 @@ def _elements(batch: LeafBatch) -> LeafElements:
     sources += boundary.inflows.summed(on_walls)
     coefficients = [stiffness.moments, mass]
     if not equation.is_symmetric:
-        coefficients += [batch.in_pieces(each, dim - 1) for each in equation.velocity]
+        coefficients += [
+            batch.in_pieces(each, dim - 1, may_jump=False) for each in equation.velocity
+        ]
 
     plain = _plain_blocks(batch, coefficients, sources, nitsche)
     held = batch.pieces[nitsche.rows]
     penalties = Blocks(held, held, nitsche.penalty, nitsche.penalty_loads, nitsche.penalty.sum(2))
     compliances = PieceValues(batch.pieces[:0], np.empty(0))
     if equation.is_interface[batch.facets].any():
-        contacts = Contacts(batch, stiffness)
+        contacts = InterfaceTerms(batch, stiffness)
         plain = Blocks.joined(plain, _between(batch, contacts, contacts.plain))
         penalties = Blocks.joined(penalties, _between(batch, contacts, contacts.penalties))
         compliances = PieceValues(batch.pieces, contacts.compliances)
@@ -200,7 +202,7 @@ def _capacities(batch: LeafBatch) -> Blocks:
     return Blocks(pieces, pieces, batch.tables.symmetric(mass=moments), np.zeros_like(sinks), sinks)
 
 
-def _between(batch: LeafBatch, contacts: Contacts, matrices: Floats) -> Blocks:
+def _between(batch: LeafBatch, contacts: InterfaceTerms, matrices: Floats) -> Blocks:
     """A pair's two blocks have no load, and together no sink."""
     pieces = batch.pieces[np.tile(contacts.rows, 2)]
     columns = batch.pieces[np.append(contacts.rows, contacts.others)]

@@ -57,7 +57,7 @@ class Weights(NamedTuple):
         return cls(own / (own + other), slack * conductance, conductance)
 
 
-class Contacts:
+class InterfaceTerms:
     """The terms of each ordered pair of a batch's pieces that touch, in the first one's equations.
 
     Attributes

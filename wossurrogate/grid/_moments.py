@@ -27,8 +27,8 @@ from ._quadrature import (
     tables,
     volume_terms,
 )
-from ._queries import anchors, pieces_at
-from ._tree import CellTree, fragments_of, in_root, members, piece_at
+from ._queries import anchors, closest_points, is_in_material, pieces_at
+from ._tree import SKIN, CellTree, fragments_of, in_root, members, piece_at
 
 # Gauss's points along each axis of a stratum of a cell.
 _VOLUME_ORDER = 3
@@ -118,8 +118,8 @@ class DataSizes:
 def _in_pieces(
     tree: CellTree, pieces: Integers, rows: Integers, local: Floats, levels: Floats, slopes: Floats
 ) -> tuple[Floats, Floats, Booleans]:
-    """For points in the cells of these rows' pieces: where each is, a `Tangent` there, and whether
-    it is within its piece.
+    """For points in the unit coordinates of these rows' pieces: where each is, a `Tangent` there,
+    and whether it is within its piece. Beyond the cell, any piece of the same material will do.
     """
     tree = borrowed(tree)
     points = np.empty((len(rows), 3))
@@ -130,9 +130,14 @@ def _in_pieces(
         x = in_root(tree, cell, (local[i, 0], local[i, 1], local[i, -1]))
         points[i, 0], points[i, 1], points[i, 2] = x
         models[i] = levels[row]
+        is_in_cell = True
         for axis in range(local.shape[1]):
             models[i] += slopes[row, axis] * (2 * local[i, axis] - 1)
-        is_within[i] = piece_at(tree, cell, x) == pieces[row]
+            is_in_cell &= 0 <= local[i, axis] <= 1
+        if is_in_cell:
+            is_within[i] = piece_at(tree, cell, x) == pieces[row]
+        else:
+            is_within[i] = is_in_material(tree, x, tree.piece_material[pieces[row]])
     return points, models, is_within
 
 
@@ -280,6 +285,7 @@ class LeafBatch:
         power: int,
         tangent: Tangent | None = None,
         is_in_matrix: bool = True,
+        may_jump: bool = True,
     ) -> Moments:
         """Times h to a power: exact for the tangent, and by quadrature for the rest.
 
@@ -298,7 +304,8 @@ class LeafBatch:
 
         tolerance = self.accuracy * self.sizes.inside(coefficient)
         measures = self.h[chosen] ** self.dim
-        rule = adaptive_masses(rest, measures, self.dim, _VOLUME_ORDER, tolerance, self.rng)
+        around = rest if may_jump else None
+        rule = adaptive_masses(rest, measures, self.dim, _VOLUME_ORDER, tolerance, self.rng, around)
         local = np.pad(rule.points, ((0, 0), (0, 3 - self.dim)))
         owners = chosen[rule.owners]
         masses = Masses(owners, local, rule.masses * scales[owners], rule.signs)
@@ -333,14 +340,42 @@ class LeafBatch:
         def rest(owners: Integers, parameters: Floats) -> Floats:
             return at(owners, parameters) - levels[cuts[owners]]
 
+        def around(owners: Integers, parameters: Floats) -> Floats:
+            facets = self.facets[cuts[owners]]
+            points = self.tree.points(cells[owners], place(owners, parameters))
+            return datum(self._onto_condition(points, facets), facets) - levels[cuts[owners]]
+
         levels[cuts] = at(np.arange(len(chosen)), np.full((len(chosen), self.dim - 1), 0.5))
         tolerance = self.accuracy * self.sizes.on_boundary(datum, is_used)
         measures = self.areas[chosen] * self.tree.widths(cells) ** (self.dim - 1)
-        rule = adaptive_masses(rest, measures, self.dim - 1, SURFACE_ORDER, tolerance, self.rng)
+        # Nothing can enter a segment but through its ends, which are sampled.
+        rule = adaptive_masses(
+            rest,
+            measures,
+            self.dim - 1,
+            SURFACE_ORDER,
+            tolerance,
+            self.rng,
+            around if self.dim == 3 else None,
+        )
         scales = on_simplex(rule.points)[1] * self.areas[chosen[rule.owners]]
         local = place(rule.owners, rule.points)
         masses = Masses(cuts[rule.owners], local, rule.masses * scales, rule.signs)
         return Moments.exact(levels[:, None] * self.surface) + self._of_masses(masses, len(levels))
+
+    def _onto_condition(self, points: Floats, facets: Integers) -> Floats:
+        """The nearest points of these facets, or of their neighbours with the same condition."""
+        labels = self.equation.condition_labels
+        nearest = closest_points(self.tree, facets, points)
+        gaps = np.linalg.norm(nearest - points, axis=1)
+        rows = np.flatnonzero(gaps > SKIN)
+        for others in self.tree.boundary.neighbours[facets[rows]].T.copy():
+            found = closest_points(self.tree, others, points[rows])
+            distances = np.linalg.norm(found - points[rows], axis=1)
+            is_better = (distances < gaps[rows]) & (labels[others] == labels[facets[rows]])
+            nearest[rows[is_better]] = found[is_better]
+            gaps[rows[is_better]] = distances[is_better]
+        return nearest
 
 
 class Stiffness:
@@ -361,7 +396,7 @@ class Stiffness:
         self.conductance = value_of(diffusivity, batch.anchors, batch.materials)
         self.conductance *= batch.h ** (batch.dim - 2)
         self.tangent = batch.tangent(diffusivity, is_positive=True)
-        self.moments = batch.in_pieces(diffusivity, batch.dim - 2, self.tangent)
+        self.moments = batch.in_pieces(diffusivity, batch.dim - 2, self.tangent, may_jump=False)
         self.moments.value[:, 0] += _STIFFENING * self.conductance * batch.is_cut
 
     def definite(self, rows: Integers) -> Floats:

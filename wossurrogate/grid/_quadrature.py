@@ -10,6 +10,9 @@ moments into those of its cuts, with nothing from the cell's sides. Only the vol
 Data that vary are integrated by `adaptive_masses`, which halves the strata that a jump crosses. In
 each stratum a quadratic interpolant is integrated exactly, and what it misses by two independent
 sets of random points. So there is no bias, and their half-difference is a sample of the error.
+
+That sample all but surely misses the tip of a corner that enters a stratum between its points. The
+corner is wider further out, so the datum is also read around each stratum.
 """
 
 from __future__ import annotations
@@ -42,6 +45,10 @@ _IDENTITY = np.eye(DEGREE + 1)
 _ROUGH = 0.2
 # In a smooth one, the quadratic interpolant leaves about this fraction of that.
 _SMOOTH = 0.1
+# A value around a stratum shows a jump if it is this many times its range beyond that range, which
+# is more than a quadratic gives. The tip that may then lie in it fills up to this fraction of it.
+_JUMP_AROUND = 10.0
+_TIP = 1 / 16
 # Halving ends before a level would take over a second, or its strata be lost in rounding.
 _MOST_STRATA = 200_000
 _LEAST_WIDTH = 1e-9
@@ -360,23 +367,31 @@ def adaptive_masses(
     order: int,
     tolerance: float,
     rng: np.random.Generator,
+    around: Callable[[Integers, Floats], Floats] | None = None,
 ) -> Masses:
     """For a datum of (owners, points), with Gauss's rule of this order in each stratum.
 
     A stratum is halved while its measure times its error, which if rough is its range, exceeds the
-    tolerance.
+    tolerance. If the datum may jump, `around` must continue it beyond its owners' boxes.
     """
-    lattice = _lattice((0.0, 0.5, 1.0), n_axes)
     octants = _lattice((0.0, 0.5), n_axes)
     owners = np.arange(len(measures))
     lows = np.zeros((len(owners), n_axes))
     width = 1.0
+    largest_error = np.inf
     found = []
     while len(owners):
-        points = (lows[:, None] + width * lattice).reshape(-1, n_axes)
-        values = datum(owners.repeat(len(lattice)), points).reshape(len(owners), -1)
+        values = _sampled(datum, owners, lows, width * _lattice((0.0, 0.5, 1.0), n_axes))
+        sizes = measures[owners] * width**n_axes
         errors = _errors(values, n_axes)
-        is_halved = errors * measures[owners] * width**n_axes > tolerance
+        if around is not None:
+            may_matter = _TIP * largest_error * sizes > tolerance
+            rows = np.flatnonzero(may_matter & (errors * sizes <= tolerance))
+            outer = _sampled(around, owners[rows], lows[rows], width * _surroundings(n_axes))
+            jumps = _jumps_around(values[rows], outer)
+            errors[rows] = np.maximum(errors[rows], _TIP * jumps)
+            largest_error = max(errors.max(), jumps.max(initial=0.0))
+        is_halved = errors * sizes > tolerance
         if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < _LEAST_WIDTH:
             is_halved[:] = False
 
@@ -385,6 +400,37 @@ def adaptive_masses(
         owners = owners[is_halved].repeat(len(octants))
         width /= 2
     return _Strata.joined(*found).masses(datum, order, rng)
+
+
+def _sampled(
+    datum: Callable[[Integers, Floats], Floats], owners: Integers, lows: Floats, offsets: Floats
+) -> Floats:
+    """A row for each stratum, of the datum at these offsets from its lowest corner."""
+    if not len(owners):
+        return np.empty((0, len(offsets)))
+    points = (lows[:, None] + offsets).reshape(-1, lows.shape[1])
+    return datum(owners.repeat(len(offsets)), points).reshape(len(owners), -1)
+
+
+@cache
+def _surroundings(n_axes: int) -> Floats:
+    """Points about the unit box, half its width apart.
+
+    In the plane, two rings meet any corner of 30° or more. In space, where points are dear, one
+    layer over each face meets those of a cube.
+    """
+    points = _lattice((-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0), n_axes)
+    distances = np.maximum(np.abs(points - 0.5) - 0.5, 0.0).sum(axis=1)
+    return points[distances > 0 if n_axes == 2 else distances == 0.5]
+
+
+def _jumps_around(values: Floats, outer: Floats) -> Floats:
+    """For each row, how far its outer values lie beyond the others, if that shows a jump."""
+    values = np.ascontiguousarray(values.T)
+    lowest = values.min(axis=0)
+    highest = values.max(axis=0)
+    excess = np.maximum(outer.max(axis=1) - highest, lowest - outer.min(axis=1))
+    return np.where(excess > _JUMP_AROUND * (highest - lowest), excess, 0.0)
 
 
 @cache

@@ -206,6 +206,15 @@ def _is_of(tree: CellTree, piece: int, material: int) -> bool:
     return piece != NONE and (material == NONE or tree.piece_material[piece] == material)
 
 
+@inlined
+def is_in_material(tree: CellTree, x: Vector, material: int) -> bool:
+    """For any point, even one beyond the root cell."""
+    if min(x) < 0 or max(x) >= 1:
+        return False
+    cell = cell_at(tree.children, x)
+    return tree.is_leaf[cell] and _is_of(tree, piece_at(tree, cell, x), material)
+
+
 @kernel
 def _choose_piece(tree: CellTree, cell: int, x: Vector, facet: int, material: int) -> int:
     if tree.is_leaf[cell]:

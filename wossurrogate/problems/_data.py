@@ -33,9 +33,12 @@ class Field:
     formula : Formula or None
     stored : float, str or StoredFunction
         What a pickle holds.
+    region : Domain or None
+        That of its material. If it fails beyond that, as an interpolant does, it is read within.
     """
 
     def __init__(self, name: str, given: Any, dim: int, timed: bool = False) -> None:
+        self.region: Domain | None = None
         self.name = name
         self._timed = timed
         self._is_tried = False
@@ -62,6 +65,15 @@ class Field:
 
     def __call__(self, points: Floats, times: Floats | None = None) -> Floats:
         """Finite values of shape (n,), which may share the arguments' memory. No times mean 0."""
+        if self.region is None:
+            return self._values(points, times)
+        try:
+            with np.errstate(invalid="ignore"):
+                return self._values(points.copy(), times)
+        except ValueError:
+            return self._values(_moved_into(self.region, points), times)
+
+    def _values(self, points: Floats, times: Floats | None) -> Floats:
         if self.constant is not None:
             return np.full(len(points), self.constant)
         if times is None and self._timed:
@@ -70,7 +82,7 @@ class Field:
             return self._checked(self.formula(points, times), points, times)
         # A few rows go first: a wrong shape such as (n, n) would otherwise fill the memory.
         if not self._is_tried and len(points) > (few := points.shape[1] + 2):
-            self(points[:few].copy(), None if times is None else times[:few].copy())
+            self._values(points[:few].copy(), None if times is None else times[:few].copy())
             self._is_tried = True
         try:
             values = self.stored(times, points) if self._timed else self.stored(points)
@@ -138,6 +150,18 @@ class Field:
                 "Make it finite there."
             )
         return values
+
+
+def _moved_into(region: Domain, points: Floats) -> Floats:
+    """A copy, in which those that are outside have moved to just within the boundary."""
+    points = points.copy()
+    rows = np.flatnonzero(region.signed_distance_bound(points) < 0)
+    if len(rows):
+        closest = region.closest_points(points[rows])[0]
+        inward = closest - points[rows]
+        inward /= np.linalg.norm(inward, axis=1, keepdims=True) + 1e-300
+        points[rows] = closest + 8 * region.rounding * inward
+    return points
 
 
 INSULATED = "insulated"

@@ -134,6 +134,8 @@ class Materials:
                 data.append(_data_of(material, default, domain, tensor, timed))
                 region = material.region
                 regions.append(domain.region(region) if isinstance(region, str) else region)
+            for field in set(data[-1]) - set(default):
+                field.region = regions[-1]
         self.data = tuple(data)
         self.partition = Partition(domain, regions)
         with naming("materials need shapes with facets"):
