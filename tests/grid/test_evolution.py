@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from on_grid import assert_field
+from scipy.interpolate import RegularGridInterpolator
 from scipy.special import erfc, erfcx, exp1
 from slabs import Slab
 
@@ -189,3 +190,25 @@ def test_in_one_dimension_the_bar_holds_the_tails_of_a_pulse():
     rod = TransientProblem(Box([0], [1]), duration=1, diffusivity=5, boundary=boundary)
     value, std = WoSEstimator().fit(rod).mean(time=1, return_std=True)
     assert abs(value - 1) < 3 * std < 1e-4
+
+
+def test_a_power_map_need_not_reach_beyond_its_chip():
+    ticks = np.linspace(0.3, 0.6, 4)
+    power = RegularGridInterpolator((ticks, ticks), np.outer(ticks, np.ones(4)))
+    chip = Material(Box([0.3, 0.3], [0.6, 0.6]), source=lambda t, X: power(X) * (t < 0.5))
+    model = fit(
+        TransientProblem(SQUARE, duration=1, boundary="insulated", materials={"chip": chip})
+    )
+    assert_totals(model.mean(time=[1], return_std=True), 0.5 * 0.45 * 0.09, 1e-6)
+
+
+def test_a_capacity_that_jumps_across_the_walls():
+    problem = TransientProblem(
+        Box([0, 0], [1, 0.03]),
+        duration=1,
+        diffusivity=100,
+        capacity="1 + 9 * (x < 0.45)",
+        source="t < 0.2",
+        boundary="insulated",
+    )
+    assert_totals(fit(problem).mean(time=[1], return_std=True), 0.2 / 5.05, 1e-6)

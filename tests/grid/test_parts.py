@@ -41,7 +41,7 @@ def random_tree(domain, rng):
 def test_the_pieces_fill_the_domain(dim):
     rng = np.random.default_rng(0)
     equation, tree = random_tree(comb(dim), rng)
-    batch = LeafBatch(equation, tree, tree.leaves, DataSizes(equation, tree), 1.0, rng)
+    batch = LeafBatch(equation, tree, tree.leaves, DataSizes(tree), 1.0, rng)
     volume = equation.volume_scale * batch.volume[:, 0] @ batch.h**dim
     hole = np.pi * 0.03**2 * (1 if dim == 2 else 0.04)
     assert volume == pytest.approx(1 - 3 * 0.0016 - hole, rel=1e-7)

@@ -221,3 +221,18 @@ def test_zero_data_need_no_climb():
     model = on_grid(EllipticProblem(SQUARE))
     assert model.predict([[0.3, 0.4]]) == 0
     assert len(model._fitted_method._ladder.rungs) == 2
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "r"), [(0.41, 0.52, 0.07), (0.63, 0.37, 0.031), (0.3, 0.7, 0.11)]
+)
+def test_no_corner_of_a_turned_heater_is_lost(x, y, r):
+    model = on_grid(heat(SQUARE, source=f"abs(x - {x}) + abs(y - {y}) < {r}"))
+    assert_total(model.flux(None, return_std=True), -2 * r**2, 5e-5)
+
+
+def test_a_reaction_that_jumps_across_the_walls():
+    boundary = {"x0_max": Neumann(1), "default": "insulated"}
+    model = on_grid(heat(SQUARE, reaction="4 * (x < 0.613)", boundary=boundary))
+    exact = 1 / (2 * np.tanh(2 * 0.613)) + 1 - 0.613
+    assert_total(model.mean("x0_max", return_std=True), exact, 2e-5)

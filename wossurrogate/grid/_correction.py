@@ -298,10 +298,10 @@ def _solve_batches(
 
     # The sample of each piece's error of quadrature joins the batches with random signs that sum
     # to 0. It adds its variance to their scatter, and nothing to their mean.
-    errors = solution.imbalance(solution.errors)
+    pieces, errors = solution.sampled_errors()
     signs = _balanced_signs(len(errors), n_batches, rng)
     for load, own_signs in zip(loads, signs.T, strict=True):
-        load += solution.splines.at_nodes(solution.errors.pieces, own_signs[:, None] * errors)
+        load += solution.splines.at_nodes(pieces, own_signs[:, None] * errors)
     area_load, area_totals = _area_error(solution, rng)
     solved = solution.solve(np.vstack([area_load, loads]).T)
     from_areas = solved[:, 0].copy()
@@ -350,7 +350,7 @@ def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, F
 
     masses = samples.weights * errors[samples.facets] * inflows
     fluxes = equation.total_rows(equation.surface.parts[samples.facets])[1]
-    totals = np.bincount(fluxes, equation.flux_scale * masses, equation.n_totals)
+    totals = np.bincount(fluxes, masses, equation.n_totals) * equation.flux_scale
     return splines.of_masses(tree, samples.pieces, samples.points, masses), totals
 
 

@@ -76,8 +76,9 @@ class LeafElements(NamedTuple):
     terms: TotalTerms
     #: Those of `_interfaces`, if there are any interfaces.
     compliances: PieceValues
-    #: ∫ C φᵢ φⱼ, if the problem has a capacity C.
+    #: ∫ C φᵢ φⱼ, if the problem has a capacity C, and a sample of its error.
     capacities: Blocks
+    capacity_errors: Blocks
 
     def on_leaves(self, tree: CellTree) -> LeafElements:
         return LeafElements._make(x.take(tree.is_leaf[tree.piece_cell[x.pieces]]) for x in self)
@@ -111,7 +112,7 @@ def assemble(
 
     No stratum of a quadrature errs by more than `accuracy` times the integral of its datum's size.
     """
-    sizes = DataSizes(equation, tree)
+    sizes = DataSizes(tree)
     n_cuts = tree.cut_start[leaves + 1] - tree.cut_start[leaves]
     batch_numbers = np.cumsum(1 + n_cuts) // _CUTS_AT_ONCE[tree.dim]
     for each in np.split(leaves, 1 + np.flatnonzero(np.diff(batch_numbers))):
@@ -139,14 +140,11 @@ def _elements(batch: LeafBatch) -> LeafElements:
     nitsche = _Nitsche(batch, boundary.values, stiffness)
     # A wall's α and H enter the equations just as c and f do.
     on_walls = Summing(batch.cut_owner, len(batch.pieces), batch.h[batch.cut_owner] ** (dim - 1))
-    mass = batch.in_pieces(equation.reaction, dim) + boundary.transfers.summed(on_walls)
-    sources = batch.in_pieces(equation.source, dim, is_in_matrix=False)
-    sources += boundary.inflows.summed(on_walls)
+    mass = batch.of_rate(equation.reaction, dim) + boundary.transfers.summed(on_walls)
+    sources = batch.of_source(equation.source, dim) + boundary.inflows.summed(on_walls)
     coefficients = [stiffness.moments, mass]
     if not equation.is_symmetric:
-        coefficients += [
-            batch.in_pieces(each, dim - 1, may_jump=False) for each in equation.velocity
-        ]
+        coefficients += [batch.of_smooth(v, batch.tangent(v), dim - 1) for v in equation.velocity]
 
     plain = _plain_blocks(batch, coefficients, sources, nitsche)
     held = batch.pieces[nitsche.rows]
@@ -159,7 +157,7 @@ def _elements(batch: LeafBatch) -> LeafElements:
         compliances = PieceValues(batch.pieces, contacts.compliances)
     errors = _error_blocks(batch, coefficients, sources, nitsche)
     terms = _terms(batch, boundary, nitsche)
-    return LeafElements(plain, penalties, errors, terms, compliances, _capacities(batch))
+    return LeafElements(plain, penalties, errors, terms, compliances, *_capacities(batch))
 
 
 def _plain_blocks(
@@ -184,22 +182,24 @@ def _error_blocks(
     loads[nitsche.rows] += nitsche.load_errors
     is_inexact = loads.any(axis=1)
     for each in coefficients:
-        if not each.is_exact:
-            is_inexact |= each.error.any(axis=1)
+        is_inexact |= each.inexact_rows
     matrices = _matrices(batch, [each.error[is_inexact] for each in coefficients])
     pieces = batch.pieces[is_inexact]
     return Blocks(pieces, pieces, matrices, loads[is_inexact], matrices.sum(axis=2))
 
 
-def _capacities(batch: LeafBatch) -> Blocks:
-    capacity = batch.equation.capacity
-    pieces = batch.pieces[:0]
-    moments = batch.volume[:0]
-    if capacity is not None:
-        pieces = batch.pieces
-        moments = batch.in_pieces(capacity, batch.dim).value
-    sinks = moments @ batch.tables.load
-    return Blocks(pieces, pieces, batch.tables.symmetric(mass=moments), np.zeros_like(sinks), sinks)
+def _capacities(batch: LeafBatch) -> tuple[Blocks, Blocks]:
+    def blocks(pieces: Integers, moments: Floats) -> Blocks:
+        sinks = moments @ batch.tables.load
+        matrices = batch.tables.symmetric(mass=moments)
+        return Blocks(pieces, pieces, matrices, np.zeros_like(sinks), sinks)
+
+    if batch.equation.capacity is None:
+        none = blocks(batch.pieces[:0], batch.volume[:0])
+        return none, none
+    found = batch.of_rate(batch.equation.capacity, batch.dim)
+    rows = found.inexact_rows
+    return blocks(batch.pieces, found.value), blocks(batch.pieces[rows], found.error[rows])
 
 
 def _between(batch: LeafBatch, contacts: InterfaceTerms, matrices: Floats) -> Blocks:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,8 @@ from ._tree import SKIN, CellTree, fragments_of, in_root, members, piece_at
 _VOLUME_ORDER = 3
 # This much of the whole cell's stiffness is added, for splines that barely reach the domain.
 _STIFFENING = 1e-9
+# In a piece that fills less of its cell than this, rounding shows in the moments' ratios.
+_SLIVER = 1e-6
 # Of a cell, for a coefficient's slope.
 _STEP = 1e-4
 # Points along each axis, for the mean of what a tangent leaves.
@@ -61,6 +63,10 @@ class Moments:
             return Moments.exact(self.value + other.value)
         return Moments(self.value + other.value, self.error + other.error)
 
+    @property
+    def inexact_rows(self) -> Booleans:
+        return np.zeros(len(self.value), bool) if self.is_exact else self.error.any(axis=1)
+
     def summed(self, matrix: Summing) -> Moments:
         if self.is_exact:
             return Moments.exact(matrix @ self.value)
@@ -83,24 +89,30 @@ class Tangent(Record):
         return product
 
 
+class _Size(NamedTuple):
+    """Of |datum|."""
+
+    integral: float
+    largest: float
+
+
 class DataSizes:
-    """Rough integrals of |datum| over the domain or its boundary, from one point of each cell."""
+    """Rough sizes of data over the domain or its boundary, from one point of each cell."""
 
-    def __init__(self, equation: Equation, tree: CellTree) -> None:
-        self._equation = equation
+    def __init__(self, tree: CellTree) -> None:
         self._tree = tree
-        self._known: dict[object, Any] = {}
+        self._known: dict[object, _Size] = {}
 
-    def inside(self, coefficient: Callable[[Floats, Integers], Floats]) -> float:
+    def inside(self, coefficient: Callable[[Floats, Integers], Floats]) -> _Size:
         if coefficient not in self._known:
             tree = self._tree
             pieces = members(tree.piece_start, tree.leaves)[0]
             volumes = tree.widths(tree.piece_cell[pieces]) ** tree.dim
-            values = coefficient(anchors(tree, pieces), tree.piece_material[pieces])
-            self._known[coefficient] = np.abs(values) @ volumes
+            sizes = np.abs(coefficient(anchors(tree, pieces), tree.piece_material[pieces]))
+            self._known[coefficient] = _Size(float(sizes @ volumes), sizes.max())
         return self._known[coefficient]
 
-    def on_boundary(self, datum: Callable[[Floats, Integers], Floats], facets: Booleans) -> float:
+    def on_boundary(self, datum: Callable[[Floats, Integers], Floats], facets: Booleans) -> _Size:
         """Over the facets in a mask."""
         key = datum, facets.tobytes()
         if key not in self._known:
@@ -110,12 +122,13 @@ class DataSizes:
             facet = tree.cut_facet[cuts]
             centres = tree.points(cells, tree.fragments[fragments, : tree.dim].mean(axis=1))
             areas *= tree.widths(cells) ** (tree.dim - 1)
-            self._known[key] = np.abs(datum(centres, facet)) @ (areas * facets[facet])
+            sizes = np.abs(datum(centres, facet)) * facets[facet]
+            self._known[key] = _Size(float(sizes @ areas), sizes.max())
         return self._known[key]
 
 
 @kernel
-def _in_pieces(
+def _tangents_at(
     tree: CellTree, pieces: Integers, rows: Integers, local: Floats, levels: Floats, slopes: Floats
 ) -> tuple[Floats, Floats, Booleans]:
     """For points in the unit coordinates of these rows' pieces: where each is, a `Tangent` there,
@@ -233,7 +246,7 @@ class LeafBatch:
         if is_positive:  # Across the cell the model falls by 2 Σ|slopes|, which is cut to 0.8.
             slopes /= np.maximum(2.5 * np.abs(slopes).sum(axis=1) / levels, 1.0)[:, None]
         tangent = Tangent(levels - np.sum(slopes * (2 * local[:, : self.dim] - 1), axis=1), slopes)
-        # The rest's mean is all of it that a cut piece's matrix gets.
+        # On a cut piece, the model takes in the mean of what it leaves.
         rests = self._mean_rests(coefficient, tangent)
         if is_positive:
             rests = np.maximum(rests, -0.1 * levels)
@@ -270,7 +283,7 @@ class LeafBatch:
         self, coefficient: Coefficient, tangent: Tangent, owners: Integers, local: Floats
     ) -> tuple[Floats, Booleans]:
         """The coefficient less its tangent, or 0 outside the owner's piece; and which are in."""
-        points, models, is_within = _in_pieces(
+        points, models, is_within = _tangents_at(
             self.tree, self.pieces, owners, local, tangent.levels, tangent.slopes
         )
         rows = np.flatnonzero(is_within)
@@ -279,37 +292,53 @@ class LeafBatch:
         rests[rows] = values - models[rows]
         return rests, is_within
 
-    def in_pieces(
-        self,
-        coefficient: Coefficient,
-        power: int,
-        tangent: Tangent | None = None,
-        is_in_matrix: bool = True,
-        may_jump: bool = True,
-    ) -> Moments:
-        """Times h to a power: exact for the tangent, and by quadrature for the rest.
+    # A coefficient's moments, times h to a power, are exact for its tangent. Quadrature adds the
+    # rest. In a cut piece's matrix, the error of that could outweigh a sliver's stiffness.
 
-        In the matrix a cut piece has no rest, whose error could outweigh a sliver's stiffness.
-        """
-        if tangent is None:
-            tangent = self.tangent(coefficient)
+    def of_source(self, coefficient: Coefficient, power: int) -> Moments:
+        linear, rest = self._in_pieces(coefficient, self.tangent(coefficient), power, may_jump=True)
+        return linear + rest
+
+    def of_smooth(self, coefficient: Coefficient, tangent: Tangent, power: int) -> Moments:
+        """For k and v, which cannot jump. A cut piece has only the tangent."""
+        linear, rest = self._in_pieces(coefficient, tangent, power, may_jump=False)
+        return linear + rest
+
+    def of_rate(self, coefficient: Coefficient, power: int) -> Moments:
+        """For c and C. A cut piece has its rest spread evenly, and what that misses is an error."""
+        linear, rest = self._in_pieces(coefficient, self.tangent(coefficient), power, may_jump=True)
+        if not rest.is_exact:
+            cut = np.flatnonzero(self.is_cut)
+            masses = np.maximum(rest.value[cut, :1], -0.9 * linear.value[cut, :1])  # It stays > 0.
+            even = masses * self.volume[cut] / np.maximum(self.volume[cut, :1], _SLIVER)
+            rest.error[cut] += rest.value[cut] - even
+            rest.value[cut] = even
+        return linear + rest
+
+    def _in_pieces(
+        self, coefficient: Coefficient, tangent: Tangent, power: int, may_jump: bool
+    ) -> tuple[Moments, Moments]:
+        """The moments of the tangent, and of the rest: in cut pieces, only if it `may_jump`."""
         scales = self.h**power
-        result = Moments.exact(scales[:, None] * tangent.times(self.volume))
-        chosen = np.flatnonzero(~(self.is_cut & is_in_matrix))
+        linear = Moments.exact(scales[:, None] * tangent.times(self.volume))
+        chosen = np.flatnonzero(~self.is_cut | may_jump)
         if not (callable(coefficient) and len(chosen)):
-            return result
+            return linear, Moments.exact(linear.error)
 
         def rest(owners: Integers, local: Floats) -> Floats:
             return self._rests(coefficient, tangent, chosen[owners], local)[0]
 
-        tolerance = self.accuracy * self.sizes.inside(coefficient)
+        integral, largest = self.sizes.inside(coefficient)
+        tolerance = self.accuracy * integral
         measures = self.h[chosen] ** self.dim
         around = rest if may_jump else None
-        rule = adaptive_masses(rest, measures, self.dim, _VOLUME_ORDER, tolerance, self.rng, around)
+        rule = adaptive_masses(
+            rest, measures, self.dim, _VOLUME_ORDER, tolerance, self.rng, around, largest
+        )
         local = np.pad(rule.points, ((0, 0), (0, 3 - self.dim)))
         owners = chosen[rule.owners]
         masses = Masses(owners, local, rule.masses * scales[owners], rule.signs)
-        return result + self._of_masses(masses, len(scales))
+        return linear, self._of_masses(masses, len(scales))
 
     def _of_masses(self, found: Masses, n_rows: int) -> Moments:
         return Moments(
@@ -331,7 +360,7 @@ class LeafBatch:
 
         def place(owners: Integers, parameters: Floats) -> Floats:
             barycentric = on_simplex(parameters)[0]
-            return np.einsum("nk,nki->ni", barycentric, self.fragments[chosen[owners]])
+            return np.einsum("nk,nki->ni", barycentric, self.fragments.take(chosen[owners], axis=0))
 
         def at(owners: Integers, parameters: Floats) -> Floats:
             points = self.tree.points(cells[owners], place(owners, parameters))
@@ -346,17 +375,12 @@ class LeafBatch:
             return datum(self._onto_condition(points, facets), facets) - levels[cuts[owners]]
 
         levels[cuts] = at(np.arange(len(chosen)), np.full((len(chosen), self.dim - 1), 0.5))
-        tolerance = self.accuracy * self.sizes.on_boundary(datum, is_used)
+        integral, largest = self.sizes.on_boundary(datum, is_used)
+        tolerance = self.accuracy * integral
         measures = self.areas[chosen] * self.tree.widths(cells) ** (self.dim - 1)
-        # Nothing can enter a segment but through its ends, which are sampled.
+        beyond = around if self.dim == 3 else None  # Nothing enters a segment but at its ends.
         rule = adaptive_masses(
-            rest,
-            measures,
-            self.dim - 1,
-            SURFACE_ORDER,
-            tolerance,
-            self.rng,
-            around if self.dim == 3 else None,
+            rest, measures, self.dim - 1, SURFACE_ORDER, tolerance, self.rng, beyond, largest
         )
         scales = on_simplex(rule.points)[1] * self.areas[chosen[rule.owners]]
         local = place(rule.owners, rule.points)
@@ -396,7 +420,7 @@ class Stiffness:
         self.conductance = value_of(diffusivity, batch.anchors, batch.materials)
         self.conductance *= batch.h ** (batch.dim - 2)
         self.tangent = batch.tangent(diffusivity, is_positive=True)
-        self.moments = batch.in_pieces(diffusivity, batch.dim - 2, self.tangent, may_jump=False)
+        self.moments = batch.of_smooth(diffusivity, self.tangent, batch.dim - 2)
         self.moments.value[:, 0] += _STIFFENING * self.conductance * batch.is_cut
 
     def definite(self, rows: Integers) -> Floats:

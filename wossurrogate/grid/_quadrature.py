@@ -114,7 +114,7 @@ class Tables:
     def two_slopes(self) -> Floats:
         """For each pair of axes a ≤ b, ∫ ∂ₐφᵢ ∂ᵦφⱼ, plus its transpose if they differ."""
         found = []
-        for a, b in zip(*np.triu_indices(self._dim), strict=True):
+        for a, b in itertools.combinations_with_replacement(range(self._dim), 2):
             table = self._products(a, b)[self.used]
             found.append(table if a == b else table + table.transpose(0, 2, 1))
         return np.array(found)
@@ -130,7 +130,7 @@ class Tables:
 
     def convective(self, flows: Sequence[Floats]) -> Floats:
         """∫ φᵢ v·∇φⱼ, of shape (m, n, n), from the moments of each component of v."""
-        matrices = 0.0
+        matrices: Floats | float = 0.0
         for moments, table, (columns, places) in zip(
             flows, self.slope, self._distinct[1:], strict=True
         ):
@@ -368,29 +368,30 @@ def adaptive_masses(
     tolerance: float,
     rng: np.random.Generator,
     around: Callable[[Integers, Floats], Floats] | None = None,
+    largest: float = np.inf,
 ) -> Masses:
     """For a datum of (owners, points), with Gauss's rule of this order in each stratum.
 
     A stratum is halved while its measure times its error, which if rough is its range, exceeds the
-    tolerance. If the datum may jump, `around` must continue it beyond its owners' boxes.
+    tolerance. If the datum may jump, `around` must continue it beyond its owners' boxes, and
+    `largest` is about its greatest size.
     """
     octants = _lattice((0.0, 0.5), n_axes)
     owners = np.arange(len(measures))
     lows = np.zeros((len(owners), n_axes))
     width = 1.0
-    largest_error = np.inf
     found = []
     while len(owners):
         values = _sampled(datum, owners, lows, width * _lattice((0.0, 0.5, 1.0), n_axes))
         sizes = measures[owners] * width**n_axes
         errors = _errors(values, n_axes)
         if around is not None:
-            may_matter = _TIP * largest_error * sizes > tolerance
+            may_matter = _TIP * max(largest, errors.max()) * sizes > tolerance
             rows = np.flatnonzero(may_matter & (errors * sizes <= tolerance))
             outer = _sampled(around, owners[rows], lows[rows], width * _surroundings(n_axes))
             jumps = _jumps_around(values[rows], outer)
             errors[rows] = np.maximum(errors[rows], _TIP * jumps)
-            largest_error = max(errors.max(), jumps.max(initial=0.0))
+            largest = jumps.max(initial=0.0)  # The halves of smooth data then need no such test.
         is_halved = errors * sizes > tolerance
         if np.count_nonzero(is_halved) * len(octants) > _MOST_STRATA or width < _LEAST_WIDTH:
             is_halved[:] = False

@@ -212,7 +212,7 @@ def is_in_material(tree: CellTree, x: Vector, material: int) -> bool:
     if min(x) < 0 or max(x) >= 1:
         return False
     cell = cell_at(tree.children, x)
-    return tree.is_leaf[cell] and _is_of(tree, piece_at(tree, cell, x), material)
+    return bool(tree.is_leaf[cell]) and _is_of(tree, piece_at(tree, cell, x), material)
 
 
 @kernel

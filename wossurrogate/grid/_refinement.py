@@ -113,7 +113,7 @@ def estimate_errors(
     values = jets(tree, solution.splines.nodes, solution.values, samples.pieces, samples.points)
     spread = float(np.ptp(values[:, VALUE]))
     has_jump = np.abs(misfits[is_dirichlet]).max(initial=0.0) > marking.jump * spread
-    power = _power_of_h(equation, is_dirichlet.any(), has_jump)
+    power = _power_of_h(equation, bool(is_dirichlet.any()), has_jump)
     energies *= h**power
     weighted = np.bincount(samples.owners, energies, len(leaves)).astype(float)
     worst = _worst_points(tree, samples, energies)

@@ -65,7 +65,8 @@ class Solution:
         self.tree = tree
         self.splines = splines
         self.penalties = elements.penalties
-        self.errors = elements.errors
+        self._errors = elements.errors
+        self._capacity_errors = elements.capacity_errors
         self.terms = elements.terms
         self.compliances = np.ones(len(tree.piece_cell))
         self.compliances[elements.compliances.pieces] = elements.compliances.values
@@ -99,7 +100,7 @@ class Solution:
         splines = self.splines
         steady = elements.plain, elements.penalties
         capacities = elements.capacities
-        loads = sum(splines.at_nodes(each.pieces, each.loads) for each in steady)
+        loads = np.sum([splines.at_nodes(each.pieces, each.loads) for each in steady], axis=0)
         self.load = splines.prolongation.T @ loads
         self.values = np.zeros(splines.n_nodes)
         central_nodes = splines.central_nodes[elements.plain.pieces]
@@ -158,13 +159,19 @@ class Solution:
         products = np.einsum("pij,pj->pi", blocks.matrices, local - levels)
         return blocks.loads - levels * blocks.sinks - products
 
+    def sampled_errors(self) -> tuple[Integers, Floats]:
+        """Some pieces, and for each a sample of the error that quadrature leaves in its load."""
+        of_capacity = self.equation.shift * self.imbalance(self._capacity_errors)
+        pieces = np.append(self._errors.pieces, self._capacity_errors.pieces)
+        return pieces, np.vstack([self.imbalance(self._errors), of_capacity])
+
     def quadrature_error(self, rng: np.random.Generator) -> float:
         """The RMS that quadrature adds to v, from a few draws of its signs."""
-        if not len(self.errors):
+        pieces, errors = self.sampled_errors()
+        if not len(pieces):
             return 0.0
-        errors = self.imbalance(self.errors)
         signs = rng.choice([-1.0, 1.0], (_DRAWS_OF_SIGNS, len(errors), 1))
-        loads = [self.splines.at_nodes(self.errors.pieces, each * errors) for each in signs]
+        loads = [self.splines.at_nodes(pieces, each * errors) for each in signs]
         nodes = self.splines.central_nodes[self.tree.piece_start[self.tree.leaves]]
         effects = self.solve(np.transpose(loads))[nodes]
         return float(np.median(np.sqrt(np.mean(effects**2, axis=1))))
