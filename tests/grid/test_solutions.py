@@ -236,3 +236,11 @@ def test_a_reaction_that_jumps_across_the_walls():
     model = on_grid(heat(SQUARE, reaction="4 * (x < 0.613)", boundary=boundary))
     exact = 1 / (2 * np.tanh(2 * 0.613)) + 1 - 0.613
     assert_total(model.mean("x0_max", return_std=True), exact, 2e-5)
+
+
+def test_the_bar_holds_a_layer_in_the_diffusivity_that_no_cell_resolves():
+    model = on_grid(
+        heat(SQUARE, diffusivity="5.5 + 4.5 * tanh((x - 0.37) / 1e-3)", boundary=ALONG_X)
+    )
+    resistance = 0.37 + 0.63 / 10 - 1e-3 * 0.45 * np.log(10)
+    assert_total(model.flux("x0_max", return_std=True), 1 / resistance, 3e-3)

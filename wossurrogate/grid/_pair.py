@@ -95,6 +95,7 @@ class Pair:
         self.range = rung.range
         self._expected_ratio = rung.errors[0] / max(lower.errors[0], 1e-100)
         self._least = rung.least_bar
+        self._variation = rung.variation
         self._tuning = tuning
         self._probes = probes[: tuning.n_walked_probes]
         self._seed = seed
@@ -144,9 +145,13 @@ class Pair:
         return self.ratio <= _MOST_RATIO
 
     def _missed(self, for_gradient: bool) -> float:
-        """The module's β, before its floor."""
+        """The module's β, before its floor.
+
+        Walks freeze k in each piece, so they miss at least the fraction by which it varies there.
+        """
         probed = self.at_probes(for_gradient)
-        return _factor(self.ratio) * probed.clear_difference / probed.corrections[0]
+        measured = _factor(self.ratio) * probed.clear_difference / probed.corrections[0]
+        return max(measured, self._variation)
 
     def bias_variances(self, answer: CorrectedValues, for_gradient: bool) -> Floats:
         """The squared bar that a finer grid would lessen, and more backward walks would not."""

@@ -64,6 +64,8 @@ class Indicators:
         v's, over the samples.
     errors : tuple of two floats
         The roots of the means of η²h²/k and of η²/k over the domain, in the user's units.
+    variation : float
+        1 − least k/greatest k within a piece, on average over the error's energy.
     """
 
     weighted: Floats
@@ -72,6 +74,7 @@ class Indicators:
     local_squares: Floats
     range: float
     errors: tuple[float, float]
+    variation: float
 
 
 class Approximate(Protocol):
@@ -117,7 +120,18 @@ def estimate_errors(
     energies *= h**power
     weighted = np.bincount(samples.owners, energies, len(leaves)).astype(float)
     worst = _worst_points(tree, samples, energies)
-    return Indicators(weighted, power, worst, local_squares, spread, errors)
+    return Indicators(
+        weighted, power, worst, local_squares, spread, errors, _variation(samples, k, energies)
+    )
+
+
+def _variation(samples: GridSamples, k: Floats, energies: Floats) -> float:
+    least = np.full(samples.pieces.max() + 1, np.inf)
+    greatest = np.zeros_like(least)
+    np.minimum.at(least, samples.pieces, k)
+    np.maximum.at(greatest, samples.pieces, k)
+    variations = 1 - least[samples.pieces] / greatest[samples.pieces]
+    return float(variations @ energies / max(energies.sum(), 1e-300))
 
 
 def _power_of_h(equation: Equation, has_dirichlet: bool, has_jump: bool) -> int:

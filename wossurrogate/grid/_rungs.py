@@ -98,6 +98,8 @@ class Rung:
     errors: tuple[float, float]
     totals: Floats
     corrected: Corrected | CorrectedEvolution | None = None
+    #: That of `Indicators`.
+    variation: float = 0.0
 
 
 class _Solved(NamedTuple):
@@ -253,7 +255,10 @@ class Builder:
         # A constant solution has no range, so its rounding is taken relative to |u|.
         least = (self._tuning.floor + self._equation.surface.relative_error) * spread
         least += 1e-10 * size
-        return Rung(len(indicators.weighted), spread, least, indicators.errors, solution.totals)
+        n_leaves = len(indicators.weighted)
+        return Rung(
+            n_leaves, spread, least, indicators.errors, solution.totals, None, indicators.variation
+        )
 
     def _bytes_to_assemble(self, tree: CellTree) -> float:
         """Each piece's matrix, its penalty on a Dirichlet part, and the sparse products."""
