@@ -244,3 +244,11 @@ def test_the_bar_holds_a_layer_in_the_diffusivity_that_no_cell_resolves():
     )
     resistance = 0.37 + 0.63 / 10 - 1e-3 * 0.45 * np.log(10)
     assert_total(model.flux("x0_max", return_std=True), 1 / resistance, 3e-3)
+
+
+def test_a_jet_with_a_sharp_side():
+    jet = "20 * (y < 0.55)"
+    model = on_grid(heat(SQUARE, velocity=[jet, 0], source=jet, boundary=ALONG_X))
+    X = SQUARE.sample(200, 0)
+    assert_field(model.predict(X, True), X[:, 0], 1e-4)
+    assert_total(model.flux("x0_max", return_std=True), 1, 1e-4)

@@ -144,7 +144,7 @@ def _elements(batch: LeafBatch) -> LeafElements:
     sources = batch.of_source(equation.source, dim) + boundary.inflows.summed(on_walls)
     coefficients = [stiffness.moments, mass]
     if not equation.is_symmetric:
-        coefficients += [batch.of_smooth(v, batch.tangent(v), dim - 1) for v in equation.velocity]
+        coefficients += [batch.of_rate(v, dim - 1, is_positive=False) for v in equation.velocity]
 
     plain = _plain_blocks(batch, coefficients, sources, nitsche)
     held = batch.pieces[nitsche.rows]

@@ -299,20 +299,25 @@ class LeafBatch:
         linear, rest = self._in_pieces(coefficient, self.tangent(coefficient), power, may_jump=True)
         return linear + rest
 
-    def of_smooth(self, coefficient: Coefficient, tangent: Tangent, power: int) -> Moments:
-        """For k and v, which cannot jump. A cut piece has only the tangent."""
-        linear, rest = self._in_pieces(coefficient, tangent, power, may_jump=False)
+    def of_diffusivity(self, tangent: Tangent) -> Moments:
+        """It cannot jump, so a cut piece has only the tangent."""
+        k = self.equation.diffusivity
+        linear, rest = self._in_pieces(k, tangent, self.dim - 2, may_jump=False)
         return linear + rest
 
-    def of_rate(self, coefficient: Coefficient, power: int) -> Moments:
-        """For c and C. A cut piece has its rest spread evenly, and what that misses is an error."""
+    def of_rate(self, coefficient: Coefficient, power: int, is_positive: bool = True) -> Moments:
+        """For c, C and v. A cut piece's rest is spread evenly, and what that misses is an error."""
         linear, rest = self._in_pieces(coefficient, self.tangent(coefficient), power, may_jump=True)
-        if not rest.is_exact:
-            cut = np.flatnonzero(self.is_cut)
-            masses = np.maximum(rest.value[cut, :1], -0.9 * linear.value[cut, :1])  # It stays > 0.
-            even = masses * self.volume[cut] / np.maximum(self.volume[cut, :1], _SLIVER)
-            rest.error[cut] += rest.value[cut] - even
-            rest.value[cut] = even
+        if not callable(coefficient):
+            return linear
+        cut = np.flatnonzero(self.is_cut)
+        volumes = np.maximum(self.volume[cut, :1], _SLIVER)
+        # A sliver's few random points may give a mean that the coefficient cannot have.
+        most = 2 * self.sizes.inside(coefficient).largest * self.h[cut, None] ** power
+        least = -0.9 * linear.value[cut, :1] / volumes if is_positive else -most
+        even = np.clip(rest.value[cut, :1] / volumes, least, most) * self.volume[cut]
+        rest.error[cut] += rest.value[cut] - even
+        rest.value[cut] = even
         return linear + rest
 
     def _in_pieces(
@@ -420,7 +425,7 @@ class Stiffness:
         self.conductance = value_of(diffusivity, batch.anchors, batch.materials)
         self.conductance *= batch.h ** (batch.dim - 2)
         self.tangent = batch.tangent(diffusivity, is_positive=True)
-        self.moments = batch.of_smooth(diffusivity, self.tangent, batch.dim - 2)
+        self.moments = batch.of_diffusivity(self.tangent)
         self.moments.value[:, 0] += _STIFFENING * self.conductance * batch.is_cut
 
     def definite(self, rows: Integers) -> Floats:

@@ -210,14 +210,18 @@ class Builder:
         rng = self._generator(0, 2)
         tree = first_tree(self._equation, rng, lambda x: self._check(self._bytes_to_assemble(x)))
         accuracy = tuning.quadrature
+        before = np.inf
         while True:
             batches = assemble(self._equation, tree, tree.leaves, accuracy, rng)
             elements = next(batches).extended(batches)
             solved = self._solve(tree, elements, 0.0, None, rng)
             allowed = tuning.quadrature_error * max(solved.indicators.range, 1e-100)
             excess = solved.solution.quadrature_error(rng) / allowed
-            if excess <= 1 or accuracy <= tuning.finest_quadrature:
+            # What cut cells miss of a coefficient falls only with their size.
+            is_stalled = excess > before / tuning.least_gain
+            if excess <= 1 or is_stalled or accuracy <= tuning.finest_quadrature:
                 return _Top(0, solved, elements, accuracy, solved.solution.held_bytes)
+            before = excess
             # At a jump the error falls about as accuracy^⅔. This aims at half of what is allowed.
             accuracy = max(accuracy / (2 * excess) ** 1.5, tuning.finest_quadrature)
 
