@@ -23,9 +23,8 @@ from .._storage import atomic_path, stored
 # Values in a block of activations: the first fits a core's cache, the second bounds memory.
 _CACHED_VALUES = 2**16
 _MOST_VALUES = 2**22
-# Up to these sizes, a sparse network and the activations of a few points stay in cache.
-_WIDEST_PACKED = 4096
-_MOST_PACKED_ENTRIES = 2**18
+# Up to this width, the activations of a few points stay in cache.
+_WIDEST_PACKED = 2**14
 _FORMAT = "wossurrogate.ReluNetwork"
 _VERSION = 1
 # What zipfile, NumPy's reader and SciPy raise between them for bytes that were cut or changed.
@@ -215,8 +214,6 @@ class ReluNetwork:
     @cached_property
     def _packed(self) -> Callable[[Floats], Floats] | None:
         if self.width > _WIDEST_PACKED or not all(map(is_sparse, self.weights)):
-            return None
-        if sum(weight.nnz for weight in self.weights) > _MOST_PACKED_ENTRIES:
             return None
         from ._sparse import PackedLayers
 
