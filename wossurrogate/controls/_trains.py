@@ -20,15 +20,16 @@ from .._costs import SECOND
 from ..domains import Ball, Box, Polytope
 from ..problems import PreparedProblem
 from ..trains import (
+    DEGREE,
     Axis,
     BoxEquation,
     Conditions,
+    Shape,
     Side,
     Train,
     TrainOfPoints,
     constant_train,
     solve_on_box,
-    sweep_cost,
     swept,
 )
 from ..walks import Walker, walk_problem
@@ -52,12 +53,9 @@ class TrainTuning:
     entry_cost: float = 50.0
     #: A direct solution is tried as rounded to each of these, as its cost goes as the rank squared.
     roundings: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-    #: The rank and the degree of each sweep of least squares, which has so many fresh rows for
-    #: each unknown. On smooth data each of the later ones about halves the error.
-    sweeps: tuple[tuple[int, int], ...] = (
-        *((2, 1), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4)),
-        *((6, 5), (7, 5), (7, 6), (8, 6), (10, 6), (12, 6), (14, 6)),
-    )
+    #: Each sweep of least squares has this many times the unknowns of the last, and so many fresh
+    #: rows for each.
+    sweep_growth: float = 1.5
     rows_per_unknown: float = 3.0
     #: The fraction of the rows at corners and poles, where no uniform point of many dimensions is.
     far_fraction: float = 0.15
@@ -69,8 +67,10 @@ class TrainTuning:
     interior_weight: float = 1.0
     #: The residual is evaluated at about so many of a walk's samples of the source.
     residuals_per_walk: float = 1.5
-    #: The walks that judge a train, their most steps, and the further rows that seek its spikes.
-    n_pilot_walks: int = 1024
+    #: The walks that judge a train: this over the dimension, as their cost goes as its square,
+    #: between two limits. Then their most steps, and the further rows that seek its spikes.
+    pilot_coordinates: int = 8192
+    n_pilot_walks: tuple[int, int] = (256, 1024)
     pilot_steps: int = 150
     n_checked: int = 1024
     #: Where the terminal data jump at the boundary, rare walks meet a residual that the pilot does
@@ -214,11 +214,8 @@ def fit_train(
     else:
         sampler = Region(problem, walker, rng)
         checked = sampler.even(TUNING.n_checked)
-    judge = Judge(
-        Pilot(sampler, TUNING.n_pilot_walks, TUNING.pilot_steps),
-        checked,
-        budget,
-    )
+    n_walks = int(np.clip(TUNING.pilot_coordinates / problem.domain.dim, *TUNING.n_pilot_walks))
+    judge = Judge(Pilot(sampler, n_walks, TUNING.pilot_steps), checked, budget)
     plain = judge.plain
     if not plain.loss:
         return rival
@@ -328,7 +325,8 @@ def _direct_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis
             return
         budget.spent += cost
         cost *= TUNING.growth
-        yield [_basis(operator, np.eye(operator.dim), train.rounded(t)) for t in TUNING.roundings]
+        distinct = {tuple(each.ranks): each for each in map(train.rounded, TUNING.roundings)}
+        yield [_basis(operator, np.eye(operator.dim), each) for each in distinct.values()]
 
 
 def _box_equation(problem: PreparedProblem, operator: FitOperator) -> BoxEquation:
@@ -383,10 +381,10 @@ def _swept_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis]
     assert isinstance(sampler, Boundary)
     directions, ends = _axes_of(sampler)
     train = constant_train(tuple(Axis.on(each) for each in ends))
-    for rank, degree in TUNING.sweeps:
-        n_unknowns = len(ends) * (degree + 1) * rank**2
-        n_rows = int(TUNING.rows_per_unknown * n_unknowns) + TUNING.n_checked
-        cost = sweep_cost(len(ends), rank, degree, n_rows)
+    shape = Shape.even(2, np.full(len(ends), 2))
+    while True:
+        n_rows = int(TUNING.rows_per_unknown * shape.n_unknowns) + TUNING.n_checked
+        cost = shape.sweep_cost(n_rows)
         if cost > budget.left:
             return
         budget.spent += cost
@@ -400,8 +398,9 @@ def _swept_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis]
         rows = Rows.joined(outer, _equation_rows(sampler, outer, n_rows // 2))
         form = np.vstack([rows.forms[:, 0], directions @ rows.forms[:, 1:-1].T, rows.forms[:, -1]])
         conditions = Conditions(directions @ rows.lanes, form, _metric(directions), rows.values)
-        train = swept(train, conditions, rank, degree, sampler.rng)
+        train, worths = swept(train, conditions, shape, sampler.rng)
         yield [_basis(sampler.operator, directions, train)]
+        shape = shape.grown(worths, TUNING.sweep_growth, np.full(len(ends), DEGREE + 1))
 
 
 def _axes_of(sampler: Sampler) -> tuple[Floats, Floats]:

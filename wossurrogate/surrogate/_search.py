@@ -138,8 +138,11 @@ def special_points(labeller: Labeller, n: int, rng: np.random.Generator) -> Floa
 
     def draw(member: Member, count: int) -> Floats:
         domain = member.domain
-        # From far away, the closest boundary point is a corner.
-        around = scatter(domain, domain.sample(count, rng), rng, finest=0.03, widest=30.0)
+        # From far away, the closest boundary point is a corner; or along a few axes, a pole.
+        around = domain.sample(count, rng)
+        n_poles = count // 2 if domain.dim > LOW_DIMENSION else 0
+        around[n_poles:] = scatter(domain, around[n_poles:], rng, finest=0.03, widest=30.0)
+        around[:n_poles] = scatter(domain, around[:n_poles], rng, 0.3, 30.0, some_axes=True)
         points = member.on_boundary(around)[:, :-1]
         places = np.vstack([member.peaks, member.jump_sides.points[:, : domain.dim]])
         if not len(places):

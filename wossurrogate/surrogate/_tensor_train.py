@@ -2,9 +2,8 @@
 
 It starts as a sum of functions of one axis each, and each step is a sweep on a sample of the rows.
 Above 3-d, rows of the equation join them if the equation and the Dirichlet data determine u, so
-that the labels' noise sets no limit. A step raises either the rank or the size of the splines,
-whichever gained more when it was last raised. Trains in different `Coordinates` take turns, until
-one is clearly the best.
+that the labels' noise sets no limit. A step raises those ranks and those numbers of B-splines that
+gained most when they were last raised. Trains in different `Coordinates` take turns.
 
 On a box with a diagonal σ a train is also solved for directly, and labels only judge it.
 """
@@ -27,12 +26,12 @@ from ..trains import (
     DEGREE,
     Axis,
     Conditions,
+    Shape,
     Train,
     additive,
     constant_train,
     interpolated,
     polished,
-    sweep_cost,
     swept,
     train_network,
 )
@@ -62,8 +61,8 @@ class TrainLearnerTuning:
     rows_per_spline: int = 150
     #: The first step fits a sum of functions of one axis each, with these numbers of B-splines.
     first_sizes: tuple[int, ...] = (3, 6, 10, 16, 24, 36)
-    #: A step multiplies the rank or the size by about this.
-    growth: float = 1.3
+    #: A step multiplies the unknowns by about this. No axis has more B-splines than the second.
+    growth: float = 1.4
     most_size: int = 160
     #: With up to so many unknowns, up to so many steps of Gauss–Newton follow, while each leaves
     #: less than this fraction of the sum of squares.
@@ -75,10 +74,13 @@ class TrainLearnerTuning:
     least_gain: float = 0.08
     #: Not with fewer unknowns, as a narrow feature gains nothing until it is nearly resolved.
     fewest_unknowns: int = 300
-    #: It is given up if another, on which no more was spent, errs this many times less.
+    #: While another errs this many times less, it gets only the second fraction of that one's work.
     clear_lead: float = 5.0
-    #: Of a row of the equation, in durations of a walk's step from the deepest point.
-    equation_weight: float = 1.0
+    trailing_work: float = 0.5
+    #: The fraction of the rows that are the equation's, and their weight, in durations of a walk's
+    #: step from the deepest point. A residual that changes its sign moves u by less than that.
+    equation_fraction: float = 0.25
+    equation_weight: float = 0.5
     #: Above 3-d a few corners have errors so large that least squares would serve them alone.
     #: Beyond this multiple of the typical error, a row's loss grows only linearly (Huber, 1964).
     outlier: float = 1.0
@@ -152,7 +154,8 @@ class EquationRows(NamedTuple):
         even = labeller.interior(uniform_points, n // 2, rng)
         outer = [labeller.interior(draw, n // 4, rng) for draw in (deep_points, layer_points)]
         far = labeller.inwards(labeller.far_along_directions(n // 4, rng), rng)
-        rows = np.vstack([even, *outer, far])
+        special = labeller.inwards(special_points(labeller, n // 8, rng), rng)
+        rows = np.vstack([even, *outer, far, special])
         depths = problem.domain.distance(rows)
         time = 1 / (problem.covariance.trace() / depths.max() ** 2 + problem.killing)
         weights = time * np.sqrt(np.minimum(depths / depths[: n // 2].mean(), 2.0))
@@ -256,18 +259,18 @@ class TrainLearner:
         from tqdm.auto import tqdm
 
         history = self.history
-        active = self._fitters = self._fitters or self._start(source)
-        for fitter in active:
+        self._fitters = self._fitters or self._start(source)
+        for fitter in self._fitters:
             fitter.restart()
         left = seconds * SECOND
         with tqdm(desc="fitting", unit=" sweeps", disable=not self._verbose) as bar:
             while True:
                 allowed = min(left, deadline.left() * SECOND / 2)
-                active = [one for one in active if self._may_win(one, goal, allowed)]
+                active = [one for one in self._fitters if self._may_win(one, goal, allowed)]
                 if not active or (self._leader.spent and history.n_steps >= history.most_steps):
                     break
                 fitter = min(active, key=lambda one: one.spent)
-                cost = fitter.step(allowed)
+                cost = fitter.step()
                 left -= cost
                 self._note(self._leader.best, source)
                 if cost > 0.005 * self._seconds * SECOND and deadline.left():
@@ -282,11 +285,10 @@ class TrainLearner:
     def _may_win(self, fitter: _Fitter, goal: float, operations: float) -> bool:
         leader = self._leader
         is_behind = fitter.errors[-1] > _TUNING.clear_lead * leader.errors[-1]
-        if leader.errors[-1] <= goal or (is_behind and fitter.spent >= leader.spent / 4):
+        has_had_its_turn = is_behind and fitter.spent >= _TUNING.trailing_work * leader.spent
+        if leader.errors[-1] <= goal or has_had_its_turn:
             return False
-        if not fitter.spent:
-            return True
-        return not fitter.has_stalled and bool(fitter.moves(operations))
+        return not fitter.spent or (not fitter.has_stalled and fitter.can_grow(operations))
 
     def _start(self, source: RowSource) -> list[_Fitter]:
         bounds = source.bounds
@@ -348,7 +350,7 @@ class TrainLearner:
 class _Fitter:
     """A train in one set of coordinates. `errors` has the least so far, after each step.
 
-    The `checked` rows of the equation judge it, if there are any. A *shape* is a rank and a size.
+    The `checked` rows of the equation judge it, if there are any.
     """
 
     def __init__(
@@ -367,11 +369,8 @@ class _Fitter:
         size = root_mean_square(values - level) or abs(level) or 1.0
         self.best = self._model = TrainModel(train, coordinates, level, size)
         self.errors = [math.inf]
-        self._latest_error = math.inf
         self.spent = 0.0
-        self._shape = (2, 2)
-        #: What the last step in the rank and in the size took off the error's logarithm.
-        self._gains = [2.0, 1.0]
+        self._shape = self._next_shape = Shape.even(2, np.full(len(train.axes), 2))
         self._places = [np.unique(z) for z in coordinates.lanes(source.rows.points[:50_000])]
         self._most_sizes = np.minimum([len(z) for z in self._places], _TUNING.most_size)
         if isinstance(source, ProblemSource):
@@ -387,114 +386,86 @@ class _Fitter:
 
     @property
     def has_stalled(self) -> bool:
-        if self._n_unknowns(self._shape) < _TUNING.fewest_unknowns:
+        if self._shape.n_unknowns < _TUNING.fewest_unknowns:
             return False
         earlier = self.errors[: -_TUNING.patience]
         return bool(earlier) and self.errors[-1] > (1 - _TUNING.least_gain) * earlier[-1]
 
-    def moves(self, operations: float) -> dict[int, tuple[int, int]]:
-        """The shapes that the rows and these operations allow, by the entry that they raise."""
-        rank, size = self._shape
-        larger = [max(round(_TUNING.growth * each), each + 1) for each in self._shape]
-        shapes = {0: (larger[0], size), 1: (rank, larger[1])}
+    def can_grow(self, operations: float) -> bool:
+        """Whether the rows and these operations allow a larger train."""
+        shape = self._next_shape
         most = len(self._source.rows) if self._checked is None else math.inf
-        return {
-            move: shape
-            for move, shape in shapes.items()
-            if self._n_unknowns(self._shape) < self._n_unknowns(shape) <= most
-            and self._cost(shape) <= operations
-        }
+        is_affordable = shape.sweep_cost(self._n_rows(shape)) <= operations
+        return is_affordable and self._shape.n_unknowns < shape.n_unknowns <= most
 
-    def step(self, operations: float) -> float:
-        """One sweep. Returns what it cost."""
-        if not self.spent:
-            return self._first_step()
-        moves = self.moves(operations)
-        move = max(moves, key=lambda one: self._gains[one])
-        shape = moves[move]
-        sizes = self._sizes(shape[1])
-        axes = self._axes(sizes)
-        rows = self._conditions(self._n_rows(shape))
-        stiffness = (self.errors[-1] / self._model.size / _TUNING.curvature) ** 2
-        train = interpolated(self._model.train, axes)
-        train = swept(train, rows, shape[0], sizes - 1, self._rng, stiffness)
-        cost = self._cost(shape)
-        most_unknowns, most_steps, least_factor = _TUNING.polishing
-        n_unknowns = self._n_unknowns(shape)
-        for _ in range(most_steps if n_unknowns <= most_unknowns and self._checked else 0):
-            train, factor = polished(train, rows, sizes - 1)
-            cost += self._cost(shape) / 2 + least_squares(len(rows.values), n_unknowns)
-            if factor > least_factor:
-                break
-        model = replace(self._model, train=train)
-
-        error = self._error(model)
-        self._gains[move] = math.log((self._latest_error + 1e-300) / (error + 1e-300))
-        self._latest_error = error
-        self._gains[1 - move] = 1.3 * max(self._gains[1 - move], 0.0) + 0.01
-        self._model = model
-        self._shape = shape
+    def step(self) -> float:
+        """Returns what it cost."""
+        before = self.spent
+        if self.spent:
+            self._sweep()
+        else:
+            self._fit_sum()
+        error = self._error(self._model)
         if error < self.errors[-1]:
-            self.best = model
+            self.best = self._model
         self.errors.append(min(error, self.errors[-1]))
-        self.spent += cost
-        return cost
+        return self.spent - before
 
-    def _first_step(self) -> float:
-        """Start from the sum whose error times its size is least."""
+    def _fit_sum(self) -> None:
+        """Start from the sum of functions of one axis each whose error times its size is least."""
         n_axes = len(self._places)
         most = min(_TUNING.polishing[0], len(self._source.rows) / 2) / n_axes
         trials = []
         for size in [size for size in _TUNING.first_sizes if size <= most] or [2]:
-            rows = self._conditions(self._n_rows((1, size)))
-            train = additive(self._axes(self._sizes(size)), rows, self._sizes(size) - 1)
-            model = replace(self._model, train=train)
-            trials.append((self._error(model), size, model))
-            self.spent += self._cost((1, size)) + least_squares(len(rows.values), n_axes * size)
-            if trials[-1][0] <= _TUNING.exact * self._source.span:
+            shape = Shape.even(1, np.minimum(size, self._most_sizes))
+            rows = self._conditions(self._n_rows(shape))
+            model = replace(self._model, train=additive(self._axes(shape), rows, shape.sizes))
+            error = self._error(model)
+            trials.append((error * size, shape.sizes, model))
+            self.spent += shape.sweep_cost(len(rows.values))
+            self.spent += least_squares(len(rows.values), shape.n_unknowns)
+            if error <= _TUNING.exact * self._source.span:
                 break
-        error, size, self.best = min(trials, key=lambda trial: trial[0] * trial[1])
-        self._model = self.best
-        self._shape = (2, size)
-        self._latest_error = error
-        self.errors.append(error)
-        return self.spent
+        _, sizes, self._model = min(trials, key=lambda trial: trial[0])
+        # No worths are known yet, so everything grows.
+        self._shape = Shape.even(2, sizes)
+        self._next_shape = self._shape.grown(np.ones(2 * n_axes - 1), math.inf, self._most_sizes)
 
-    def _axes(self, sizes: Integers) -> tuple[Axis, ...]:
-        return tuple(map(_axis, self._model.coordinates.ends, self._places, sizes))
+    def _sweep(self) -> None:
+        shape = self._shape = self._next_shape
+        rows = self._conditions(self._n_rows(shape))
+        stiffness = (self.errors[-1] / self._model.size / _TUNING.curvature) ** 2
+        train = interpolated(self._model.train, self._axes(shape))
+        train, worths = swept(train, rows, shape, self._rng, stiffness, self._checked is not None)
+        cost = shape.sweep_cost(self._n_rows(shape))
+        self.spent += cost
+        most_unknowns, most_steps, least_factor = _TUNING.polishing
+        for _ in range(most_steps if shape.n_unknowns <= most_unknowns and self._checked else 0):
+            train, factor = polished(train, rows, shape.sizes)
+            self.spent += cost / 2 + least_squares(len(rows.values), shape.n_unknowns)
+            if factor > least_factor:
+                break
+        self._model = replace(self._model, train=train)
+        self._next_shape = shape.grown(worths, _TUNING.growth, self._most_sizes)
 
-    def _sizes(self, size: int) -> Integers:
-        return np.minimum(size, self._most_sizes)
+    def _axes(self, shape: Shape) -> tuple[Axis, ...]:
+        return tuple(map(_axis, self._model.coordinates.ends, self._places, shape.sizes))
 
-    def _cores(self, shape: tuple[int, int]) -> tuple[Floats, Integers]:
-        """The entries of each factor, and its B-splines."""
-        sizes = self._sizes(shape[1])
-        before = np.cumprod(np.append(1.0, sizes))
-        after = np.cumprod(np.append(1.0, sizes[::-1]))[::-1]
-        ranks = np.minimum(shape[0], np.minimum(before, after))
-        return ranks[:-1] * ranks[1:], sizes
-
-    def _n_unknowns(self, shape: tuple[int, int]) -> int:
-        return int(np.dot(*self._cores(shape)))
-
-    def _n_rows(self, shape: tuple[int, int]) -> int:
-        n = int(_TUNING.rows_per_unknown * self._n_unknowns(shape)) + _TUNING.least_rows[0]
-        n += _TUNING.rows_per_spline * shape[1]
+    def _n_rows(self, shape: Shape) -> int:
+        n = int(_TUNING.rows_per_unknown * shape.n_unknowns) + _TUNING.least_rows[0]
+        n += _TUNING.rows_per_spline * int(shape.sizes.max())
         if self._checked is not None:
             return n
         return min(max(n, _TUNING.least_rows[1]), len(self._source.rows))
-
-    def _cost(self, shape: tuple[int, int]) -> float:
-        cores = zip(*self._cores(shape), strict=True)
-        n_rows = self._n_rows(shape)
-        return sum(sweep_cost(1, count**0.5, size - 1, n_rows) for count, size in cores)
 
     def _error(self, model: TrainModel) -> float:
         """An RMS error, which ranks models rightly also where the labels' noise outweighs it."""
         labels = self._source.validation
         errors = labels.errors(model)
         if self._checked is not None:
-            residuals = self._checked.weights * self._checked.residuals(model)
+            residuals = (
+                _TUNING.equation_weight * self._checked.weights * self._checked.residuals(model)
+            )
             return _typical(np.append(errors[labels.std == 0], residuals))
         roots = np.sqrt(self._source.validation_weights / self._source.validation_weights.mean())
         total = root_mean_square(roots * errors)
@@ -517,7 +488,8 @@ class _Fitter:
             weights = 1 / (1 + is_noisy * ((labels.std / level) ** 2 + (usual / level) ** 2) / 2)
         is_useful = weights > (0.0 if self._checked is None else 0.01)
         chosen = self._rng.permutation(np.flatnonzero(is_useful))
-        chosen = chosen[: n if self._checked is None else n // 2]
+        n_equations = 0 if self._checked is None else int(_TUNING.equation_fraction * n)
+        chosen = chosen[: n - n_equations]
         lanes = model.coordinates.lanes(labels.points[chosen])
         form = np.outer(np.eye(len(lanes) + 2)[0], np.ones(len(chosen)))
         values = (labels.values[chosen] - model.level) / model.size
@@ -526,7 +498,7 @@ class _Fitter:
             return Conditions(lanes, roots * form, np.eye(len(lanes)), roots * values)
 
         assert isinstance(source, ProblemSource)
-        equation = EquationRows.draw(source.labeller, n // 2, self._rng)
+        equation = EquationRows.draw(source.labeller, n_equations, self._rng)
         inner = equation.conditions(model)
         lanes = np.hstack([lanes, inner.lanes])
         form = np.hstack([form, inner.form])

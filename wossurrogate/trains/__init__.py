@@ -5,11 +5,11 @@ All of it is private. It knows equations only as coefficients and callables.
 
 from ._alternating import (
     Conditions,
+    Shape,
     additive,
     constant_train,
     interpolated,
     polished,
-    sweep_cost,
     swept,
 )
 from ._box import BoxEquation, Side, solve_on_box
