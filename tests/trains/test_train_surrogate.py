@@ -31,7 +31,7 @@ def test_a_surrogate_is_precise_and_knows_its_largest_error():
     np.testing.assert_array_equal(model.predict(X), model.network_(X))
     largest = largest_error(case, model.network_, np.random.default_rng(0))
     assert largest < 3e-4 * np.ptp(case.exact(X))
-    assert 0.7 < model.sup_error_ / largest < 3
+    assert 0.8 < model.sup_error_ / largest < 3
 
 
 def test_under_a_horizon_the_train_is_the_value_at_the_start():

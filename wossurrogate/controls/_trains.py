@@ -52,7 +52,11 @@ class TrainTuning:
     #: For each coordinate, the cost of an entry of the source's tensor and one of the boundary's.
     entry_cost: float = 50.0
     #: A direct solution is tried as rounded to each of these, as its cost goes as the rank squared.
-    roundings: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+    roundings: tuple[float, ...] = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+    #: That of a train that is itself the answer. In 20-d it errs 10⁴ times more in the middle.
+    finest_rounding: float = 1e-9
+    #: A rounding is worth a trial if it costs less than this fraction of the last one tried.
+    cheaper: float = 0.8
     #: Each sweep of least squares has this many times the unknowns of the last, and so many fresh
     #: rows for each.
     sweep_growth: float = 1.5
@@ -189,6 +193,7 @@ def fit_train(
     rng: np.random.Generator,
     rival: Control | None,
     rule: StoppingRule = RULE,
+    roundings: tuple[float, ...] = TUNING.roundings,
 ) -> Control | None:
     """A train for a problem that is steady or has a horizon, if it beats the rival; else that."""
     is_direct = _is_separable(problem)
@@ -219,7 +224,10 @@ def fit_train(
     plain = judge.plain
     if not plain.loss:
         return rival
-    stages = _direct_stages(sampler, budget) if is_direct else _swept_stages(sampler, budget)
+    if is_direct:
+        stages = _direct_stages(sampler, budget, roundings)
+    else:
+        stages = _swept_stages(sampler, budget)
     best = _best_of(stages, judge, checked)
     loss = best.loss / plain.guarded_variance
     if rule.least_gain * loss > min(rival_loss, plain.walk_cost):
@@ -247,7 +255,8 @@ def lone_train(
     if not _is_separable(problem):
         return None
     rule = replace(RULE, free_operations=operations, credited_points=0.0, least_gain=0.0)
-    control = fit_train(problem, Effort(RULE.most_rarity, 100.0, False, math.inf), rng, None, rule)
+    effort = Effort(RULE.most_rarity, 100.0, False, math.inf)
+    control = fit_train(problem, effort, rng, None, rule, (TUNING.finest_rounding,))
     if control is None or not control.bases:
         return None
     basis = control.bases[0]
@@ -309,7 +318,9 @@ def _basis(operator: FitOperator, directions: Floats, train: Train) -> TrainBasi
     return TrainBasis(operator, directions, tuple(axis.knots for axis in train.axes), train.cores)
 
 
-def _direct_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis]]:
+def _direct_stages(
+    sampler: Sampler, budget: Budget, roundings: tuple[float, ...]
+) -> Iterator[list[TrainBasis]]:
     operator = sampler.operator
     equation = _box_equation(sampler.problem, operator)
     cost = TUNING.solve_cost * operator.dim
@@ -325,8 +336,11 @@ def _direct_stages(sampler: Sampler, budget: Budget) -> Iterator[list[TrainBasis
             return
         budget.spent += cost
         cost *= TUNING.growth
-        distinct = {tuple(each.ranks): each for each in map(train.rounded, TUNING.roundings)}
-        yield [_basis(operator, np.eye(operator.dim), each) for each in distinct.values()]
+        trains: list[Train] = []
+        for each in map(train.rounded, roundings):
+            if not trains or each.cost < TUNING.cheaper * trains[-1].cost:
+                trains.append(each)
+        yield [_basis(operator, np.eye(operator.dim), each) for each in trains]
 
 
 def _box_equation(problem: PreparedProblem, operator: FitOperator) -> BoxEquation:

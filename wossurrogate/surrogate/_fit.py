@@ -65,6 +65,7 @@ class Candidate:
 
     One that `is_exact` cannot be bettered. A `bound` on its sup-error holds by the maximum
     principle, so that it may stand in for walks. A `model` is the network in a quicker form.
+    A `guide` is closer to u than the network is, and shows a search where to spend its walks.
     """
 
     predict: Predictor
@@ -72,6 +73,7 @@ class Candidate:
     is_exact: bool = False
     bound: float | None = None
     model: Differentiable | None = None
+    guide: Predictor | None = None
 
     @cached_property
     def network(self) -> ReluNetwork:

@@ -299,7 +299,8 @@ def _report(
     if is_bounded:
         labeller = labeller.knowing(fit.best.predict)
     model = fit.best.model or fit.best.network
-    report = measure(model, labeller, settings.n_holdout, n_walks, effort, deadline, rng)
+    guide = None if is_bounded else fit.best.guide
+    report = measure(model, labeller, settings.n_holdout, n_walks, effort, deadline, rng, guide)
     if bound is None or not is_bounded:
         return report
     sup = report.sup + bound

@@ -318,12 +318,16 @@ def measure(
     effort: float,
     deadline: Deadline,
     rng: np.random.Generator,
+    guide: Predictor | None = None,
 ) -> ErrorReport:
-    """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely."""
+    """Spend up to `n_walks` on `n_points` interior points, or as many as they label precisely.
+
+    The search also climbs the network's distance from any `guide`, which needs no walks.
+    """
     most = n_points or _TUNING.n_points[1]
     uniform, labeller = _held_out_members(labeller, most // 4 + 1, deadline.part(0.3), rng)
     exact = labeller.boundary(min(4 * most, 50_000), rng)
-    search = _ErrorSearch(network, labeller, effort, rng)
+    search = _ErrorSearch(network, guide, labeller, effort, rng)
     search.on_boundary(labeller, Labels.joined(exact, search.all_parts()), 1.0, deadline.part(0.3))
 
     time = deadline.part(_TUNING.for_random_points)
@@ -444,11 +448,17 @@ class _ErrorSearch:
     """Collects the worst points, and beside a jump in the data also the worst away from it."""
 
     def __init__(
-        self, network: Predictor, labeller: Labeller, effort: float, rng: np.random.Generator
+        self,
+        network: Predictor,
+        guide: Predictor | None,
+        labeller: Labeller,
+        effort: float,
+        rng: np.random.Generator,
     ) -> None:
         self._is_guided = all(member.smooth is not None for member in labeller.members)
         self._has_jumps = any(member.largest_jump for member in labeller.members)
         self._network = network
+        self._guide = guide
         self._labeller = labeller
         self._rng = rng
         self._effort = max(effort**0.5, 0.1)
@@ -497,6 +507,11 @@ class _ErrorSearch:
         n = int(fraction * n)
         near = self._worst(known, 16)
         found = search_interior(sizes, labeller, near, n, each, deadline.part(fraction), rng)
+        if self._guide is not None:
+            guided = labeller.knowing(self._guide)
+            tries = int(self._effort * _TUNING.interior_tries[-1])
+            more = search_interior(sizes, guided, near, tries, 1, deadline, rng)
+            found = Labels.joined(found, more)
         for step in steps:
             if deadline.left():
                 nearby, near = self._at_nearby_values(self._worst(found, 3), step, deadline)

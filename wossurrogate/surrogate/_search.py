@@ -1,4 +1,10 @@
-"""Searches for a predictor's largest errors: at corners, edges and peaks, then by climbing."""
+"""Searches for a predictor's largest errors: at corners, edges and peaks, then by climbing.
+
+In each round a climber tries some random moves, and takes the best if that is higher. In many
+dimensions the error is close to a sum over the axes, so the other moves that gained are added up,
+and their sum is a move of the next round. There the search also has stages, after each of which
+only the higher half of the climbers go on.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arguments import Floats
-from ..search import Probes, maximise
+from .._arguments import Floats, Integers
 from ._labeller import Labeller
 from ._labels import Labels, Predictor
 from ._points import (
@@ -28,10 +33,12 @@ Sizes = Callable[[Labels], Floats]
 
 @dataclass(frozen=True)
 class ClimbTuning:
-    #: The error has many hills, so up to this many climbers start, each with 8 rounds or more.
-    most_climbers: int = 32
-    #: Above 3-d each has this many rounds for each column, if that leaves four climbers.
-    rounds_per_column: int = 6
+    #: The error has many hills, so there are as many climbers, within these limits, as leaves each
+    #: so many rounds in the first stage. Above 3-d it has one for each column.
+    n_climbers: tuple[int, int] = (4, 32)
+    fewest_rounds: int = 8
+    #: The stages above 3-d. Each has the same number of moves in all.
+    n_stages: int = 3
     #: The moves that each climber tries in a round. They are labelled in one call.
     n_moves: int = 12
     #: How far apart climbers start, as a fraction of some column's range.
@@ -55,7 +62,7 @@ def search_boundary(
 ) -> Labels:
     """The worst of about n boundary points, each from a different place."""
 
-    def propose(rows: Floats, rng: np.random.Generator) -> Floats:
+    def propose(rows: Floats) -> Floats:
         steps = labeller.scattered(rows, rng, finest=1e-7, widest=1.0, some_axes=True)
         if labeller.dim > LOW_DIMENSION:
             steps[::2] = _along_one_axis(labeller, rows[::2], rng)
@@ -63,7 +70,7 @@ def search_boundary(
 
     special = labeller.on_boundary(special_points(labeller, n // 4, rng)).known()
     starts = Labels.joined(starts, special)
-    return _climb(sizes, starts, labeller.on_boundary, propose, 3 * n // 4, deadline, rng)
+    return _climb(sizes, starts, labeller.on_boundary, propose, 3 * n // 4, deadline)
 
 
 def search_interior(
@@ -83,7 +90,7 @@ def search_interior(
     rows = _interior_starts(labeller, near, n, rng)
     starts = labeller.label(rows, n_walks, deadline.part(0.5))
 
-    def propose(rows: Floats, rng: np.random.Generator) -> Floats:
+    def propose(rows: Floats) -> Floats:
         if dim <= LOW_DIMENSION:
             steps = labeller.scattered(rows, rng, finest=1e-5)
         else:
@@ -93,16 +100,17 @@ def search_interior(
             )
             chords = (rng.choice(starts.points, len(aimed)) - rows[aimed])[:, :dim]
             steps[aimed, :dim] = rows[aimed, :dim] + rng.normal(0, 0.15, (len(aimed), 1)) * chords
-        return labeller.moved(Member.moved_inside, steps)
+        return steps
 
     def label(steps: Floats) -> Labels:
+        steps = labeller.moved(Member.moved_inside, steps)
         admitted = np.flatnonzero(labeller.admits(steps))
         labels = labeller.label(steps[admitted], n_walks, deadline)
         found = Labels.exact(steps, np.full(len(steps), np.nan))
         found.values[admitted[: len(labels)]] = labels.values
         return found
 
-    climbers = _climb(sizes, starts, label, propose, n - len(rows), deadline, rng)
+    climbers = _climb(sizes, starts, label, propose, n - len(rows), deadline)
     return Labels.joined(climbers, starts)
 
 
@@ -190,7 +198,7 @@ def rough_points(
     return np.vstack(found)
 
 
-def worst_apart(points: Floats, sizes: Floats, n: int) -> np.ndarray:
+def worst_apart(points: Floats, sizes: Floats, n: int) -> Integers:
     """The indices of up to n of the worst points, no two of which are close, the worst first."""
     order = np.argsort(-sizes, kind="stable")[: 200 * n]
     spans = np.ptp(points, axis=0)
@@ -208,34 +216,66 @@ def _climb(
     sizes: Sizes,
     starts: Labels,
     label: Callable[[Floats], Labels],
-    propose: Callable[[Floats, np.random.Generator], Floats],
+    propose: Callable[[Floats], Floats],
     n: int,
     deadline: Deadline,
-    rng: np.random.Generator,
 ) -> Labels:
-    """Climb from the worst starts, for n moves in all. A move with a NaN label is passed over."""
-
-    def probes(labels: Labels) -> Probes:
-        heights = np.full(len(labels), np.nan)
-        known = np.isfinite(labels.values)
-        heights[known] = sizes(labels.take(known))
-        return Probes(labels.points, heights, labels.values)
-
+    """Climb from the worst starts, for n moves in all. `label` may move its rows, or give NaN."""
     if not len(starts):
         return starts
-    first = probes(starts)
     n_columns = starts.points.shape[1]
-    fewest_rounds = 8 if n_columns <= LOW_DIMENSION else _CLIMB.rounds_per_column * n_columns
-    n_climbers = int(np.clip(n // (fewest_rounds * _CLIMB.n_moves), 4, _CLIMB.most_climbers))
-    first = first.take(worst_apart(first.points, first.values, n_climbers))
-    n_rounds = n // (len(first) * _CLIMB.n_moves)
-    found = maximise(
-        lambda rows: probes(label(rows)),
-        first,
-        propose,
-        rng,
-        n_rounds,
-        _CLIMB.n_moves,
-        should_stop=lambda: not deadline.left(),
-    )
-    return Labels.exact(found.points, np.asarray(found.labels))
+    n_stages = 1 if n_columns <= LOW_DIMENSION else _CLIMB.n_stages
+    n_climbs = n // (n_stages * _CLIMB.n_moves)
+    count = int(np.clip(n_climbs // max(_CLIMB.fewest_rounds, n_columns), *_CLIMB.n_climbers))
+    climbers = _Climbers(starts, sizes, count)
+    for stage in range(n_stages):
+        rows = climbers.highest(len(climbers.heights) >> stage or 1)
+        for _ in range(n_climbs // len(rows)):
+            if deadline.left():
+                climbers.advance(rows, label, propose)
+    return Labels.exact(climbers.points, climbers.values)
+
+
+class _Climbers:
+    """Their points, their labels' values, and their heights, which are the sizes of the errors."""
+
+    def __init__(self, starts: Labels, sizes: Sizes, count: int) -> None:
+        self._sizes = sizes
+        heights = self._heights_of(starts)
+        chosen = worst_apart(starts.points, heights, count)
+        self.points = starts.points[chosen]
+        self.values = starts.values[chosen]
+        self.heights = heights[chosen]
+        #: The sum of the last round's moves that gained, but were not taken.
+        self._passed_over = np.zeros_like(self.points)
+
+    def highest(self, count: int) -> Integers:
+        return np.argsort(-self.heights, kind="stable")[:count]
+
+    def advance(
+        self, rows: Integers, label: Callable[[Floats], Labels], propose: Callable[[Floats], Floats]
+    ) -> None:
+        """One round for these climbers."""
+        here = self.points[rows]
+        moves = propose(here.repeat(_CLIMB.n_moves, axis=0))
+        has_sum = self._passed_over[rows].any(axis=1)
+        moves[:: _CLIMB.n_moves][has_sum] = (here + self._passed_over[rows])[has_sum]
+        trials = label(moves)
+        heights = self._heights_of(trials)
+        has_gained = heights > self.heights[rows].repeat(_CLIMB.n_moves)
+        best = heights.reshape(len(rows), -1).argmax(axis=1) + _CLIMB.n_moves * np.arange(len(rows))
+        movers = rows[has_gained[best]]
+        best = best[has_gained[best]]
+        self.points[movers] = trials.points[best]
+        self.values[movers] = trials.values[best]
+        self.heights[movers] = heights[best]
+
+        has_gained[best] = False
+        steps = trials.points.reshape(len(rows), _CLIMB.n_moves, -1) - here[:, None]
+        self._passed_over[rows] = np.sum(steps, axis=1, where=has_gained.reshape(len(rows), -1, 1))
+
+    def _heights_of(self, labels: Labels) -> Floats:
+        heights = np.full(len(labels), -np.inf)
+        is_known = np.isfinite(labels.values)
+        heights[is_known] = self._sizes(labels.take(is_known))
+        return heights

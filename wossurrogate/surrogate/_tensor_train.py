@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments import Floats, Integers
+from .._arguments import Floats
 from .._costs import SECOND, least_squares
 from ..controls import solve_as_train
 from ..networks import ReluNetwork, affine_network, compose
@@ -38,7 +38,7 @@ from ..trains import (
 from ._coordinates import Coordinates
 from ._fit import TARGET_MARGIN, Candidate, History, StagingRule
 from ._labeller import Labeller
-from ._labels import Labels, refuse_overflow, root_mean_square
+from ._labels import Labels, Predictor, refuse_overflow, root_mean_square
 from ._points import LOW_DIMENSION, deep_points, layer_points, uniform_points
 from ._search import special_points
 from ._settings import Deadline, Hyperparameters
@@ -61,6 +61,8 @@ class TrainLearnerTuning:
     rows_per_spline: int = 150
     #: The first step fits a sum of functions of one axis each, with these numbers of B-splines.
     first_sizes: tuple[int, ...] = (3, 6, 10, 16, 24, 36)
+    #: With the equation, it tries no more once error × size is this many times the first's.
+    futile: float = 3.0
     #: A step multiplies the unknowns by about this. No axis has more B-splines than the second.
     growth: float = 1.4
     most_size: int = 160
@@ -94,6 +96,8 @@ class TrainLearnerTuning:
     few_products: int = 500
     #: The points of each kind at which that distance is measured.
     n_probes: int = 3000
+    #: The fraction of the validation points, by depth, that tells how errors go with residuals.
+    deep_fraction: float = 0.08
 
 
 _TUNING = TrainLearnerTuning()
@@ -159,7 +163,11 @@ class EquationRows(NamedTuple):
         depths = problem.domain.distance(rows)
         time = 1 / (problem.covariance.trace() / depths.max() ** 2 + problem.killing)
         weights = time * np.sqrt(np.minimum(depths / depths[: n // 2].mean(), 2.0))
-        return cls(problem, rows, problem.data.source(rows.copy()), weights)
+        return cls.at(problem, rows, weights)
+
+    @classmethod
+    def at(cls, problem: PreparedProblem, points: Floats, weights: Floats) -> EquationRows:
+        return cls(problem, points, problem.data.source(points.copy()), weights)
 
     def conditions(self, model: TrainModel) -> Conditions:
         """On the model's train, with no weights."""
@@ -176,6 +184,25 @@ class EquationRows(NamedTuple):
         widths = np.ptp(self.problem.domain.bounds, axis=0)
         rate = np.max(4 * np.diag(self.problem.covariance) / widths**2)
         return float(1 / max(rate, self.problem.killing))
+
+
+def _corrected(model: TrainModel, problem: PreparedProblem, labels: Labels) -> Predictor:
+    """The model less the multiple of its residual that best explains its errors at deep labels.
+
+    Where an error is a wave, its residual is a multiple of it, so the two peak together. Beside
+    the boundary a residual moves u only by about depth² times itself.
+    """
+    depths = problem.domain.distance(labels.points)
+    deep = np.quantile(depths, 1 - _TUNING.deep_fraction) or depths.max()
+    labels = labels.take(depths >= deep)
+
+    def residuals(points: Floats) -> Floats:
+        weights = np.minimum(problem.domain.distance(points) / deep, 1.0) ** 2
+        return weights * EquationRows.at(problem, points, weights).residuals(model)
+
+    known = residuals(labels.points)
+    multiple = known @ labels.errors(model) / (known @ known or 1.0)
+    return lambda points: model(points) - multiple * residuals(points)
 
 
 def _has_equation(source: RowSource) -> bool:
@@ -313,10 +340,12 @@ class TrainLearner:
         """With the network's tolerance a small part of the model's error."""
         error = source.score(model, search=True).sup
         bound = None
+        guide: Predictor = model
         if isinstance(source, ProblemSource) and _has_equation(source):
             # By the maximum principle.
             rows = EquationRows.draw(source.labeller, _TUNING.n_probes, self._rng)
             bound = error + rows.exit_time() * float(np.abs(rows.residuals(model)).max())
+            guide = _corrected(model, rows.problem, source.validation)
         rms = root_mean_square(source.validation.significant(source.validation.errors(model)))
         n_products = sum(core[:, 0].size for core in model.train.cores)
         finest = _TUNING.finest[n_products > _TUNING.few_products] * source.span
@@ -324,7 +353,8 @@ class TrainLearner:
         if target is not None:
             tolerance = max(target, error) / 4
         tolerance += 1e-14 * (abs(model.level) + model.size)
-        return Candidate(model, partial(self._network, model, source, tolerance), bound=bound)
+        build = partial(self._network, model, source, tolerance)
+        return Candidate(model, build, bound=bound, guide=guide)
 
     def _network(self, model: TrainModel, source: RowSource, tolerance: float) -> ReluNetwork:
         """Within about the tolerance of the train. A search finds corners that probes miss."""
@@ -424,7 +454,9 @@ class _Fitter:
             trials.append((error * size, shape.sizes, model))
             self.spent += shape.sweep_cost(len(rows.values))
             self.spent += least_squares(len(rows.values), shape.n_unknowns)
-            if error <= _TUNING.exact * self._source.span:
+            # Data with no peak seldom have a sum that only many B-splines begin to follow.
+            is_futile = self._checked and trials[-1][0] > _TUNING.futile * trials[0][0]
+            if is_futile or error <= _TUNING.exact * self._source.span:
                 break
         _, sizes, self._model = min(trials, key=lambda trial: trial[0])
         # No worths are known yet, so everything grows.

@@ -288,7 +288,7 @@ def _bases(train: Train, rows: Conditions, sizes: Integers) -> tuple[list[Floats
 
 
 def _space(axis: Axis, size: int) -> Floats:
-    """The coefficients of so many Chebyshev polynomials, or B-splines on fewer cells, as columns."""
+    """The coefficients of so many Chebyshev polynomials, or of coarser B-splines, as columns."""
     if size <= DEGREE + 1:
         values = chebvander(np.interp(axis.nodes, axis.nodes[[0, -1]], [-1, 1]), size - 1)
     elif size < axis.size:

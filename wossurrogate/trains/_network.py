@@ -22,8 +22,9 @@ from .._arguments import Floats, Integers
 from ..networks import ReluNetwork, affine_network, compose, curves_network, parallel
 from ._train import DEGREE, Axis, Train
 
-# A row's entries may exceed the largest at the sample's lanes by this factor.
-_MARGIN = 1.5
+# A row's entries may exceed the largest at the sample's lanes by this factor. They are products,
+# with long tails, and beyond their bounds they are clipped.
+_MARGIN = 3.0
 # The places at which a factor is looked at: the fewest, and so many for each B-spline.
 _N_PLACES = (257, 4)
 # Curves lie between 1 and 3, so that a ReLU leaves them as they are.
