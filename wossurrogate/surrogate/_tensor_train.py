@@ -60,9 +60,10 @@ class TrainLearnerTuning:
     #: Each B-spline has so many more, lest one that holds little of the volume get none.
     rows_per_spline: int = 150
     #: The first step fits a sum of functions of one axis each, with these numbers of B-splines.
-    first_sizes: tuple[int, ...] = (3, 6, 10, 16, 24, 36)
-    #: With the equation, it tries no more once error × size is this many times the first's.
-    futile: float = 3.0
+    first_sizes: tuple[int, ...] = (3, 6, 10, 16, 24, 36, 54, 80, 120)
+    #: From this size on it stops at one that is not the best: without the equation, as there may
+    #: then be narrow peaks, and with it.
+    patient_sizes: tuple[int, int] = (36, 10)
     #: A step multiplies the unknowns by about this. No axis has more B-splines than the second.
     growth: float = 1.4
     most_size: int = 160
@@ -454,14 +455,15 @@ class _Fitter:
             trials.append((error * size, shape.sizes, model))
             self.spent += shape.sweep_cost(len(rows.values))
             self.spent += least_squares(len(rows.values), shape.n_unknowns)
-            # Data with no peak seldom have a sum that only many B-splines begin to follow.
-            is_futile = self._checked and trials[-1][0] > _TUNING.futile * trials[0][0]
-            if is_futile or error <= _TUNING.exact * self._source.span:
+            best = min(trials, key=lambda trial: trial[0])
+            is_futile = size >= _TUNING.patient_sizes[bool(self._checked)] and best[2] is not model
+            # The bound from the largest residual is far above the error, so this goes further.
+            if is_futile or error <= _TUNING.exact * self._source.span / 10:
                 break
-        _, sizes, self._model = min(trials, key=lambda trial: trial[0])
+        _, sizes, self._model = best
         # No worths are known yet, so everything grows.
         self._shape = Shape.even(2, sizes)
-        self._next_shape = self._shape.grown(np.ones(2 * n_axes - 1), math.inf, self._most_sizes)
+        self._next_shape = Shape.even(3, np.minimum(sizes + 1, self._most_sizes))
 
     def _sweep(self) -> None:
         shape = self._shape = self._next_shape

@@ -47,6 +47,8 @@ _DAMPINGS = (1e-11, 1e-6, 1e-4, 1e-2)
 class SweepTuning:
     #: The factor by which a rank or a size grows, if that adds more than one.
     growth: float = 1.3
+    #: It may do so several times at once, each with this fraction of the worth.
+    repeats: tuple[float, ...] = (1.0, 0.25, 0.06)
     #: The factor on a bond's worth, as singular values fall more slowly than an axis's terms do.
     rank_preference: float = 3.0
     #: c in the norm.
@@ -70,7 +72,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def even(cls, rank: int, sizes: Integers) -> Shape:
-        return cls(np.array([1, *[rank] * (len(sizes) - 1), 1]), sizes)
+        return cls(_attainable(np.array([1, *[rank] * (len(sizes) - 1), 1]), sizes), sizes)
 
     @property
     def core_sizes(self) -> Integers:
@@ -90,7 +92,7 @@ class Shape(NamedTuple):
         n_bonds = len(self.sizes) - 1
         ranks = self.ranks.copy()
         sizes = self.sizes.copy()
-        for index in np.argsort(-worths, kind="stable"):
+        for index in np.argsort(-np.kron(_TUNING.repeats, worths), kind="stable") % len(worths):
             if index < n_bonds:
                 ranks[index + 1] = _larger(ranks[index + 1])
             else:
