@@ -212,3 +212,11 @@ def test_a_capacity_that_jumps_across_the_walls():
         boundary="insulated",
     )
     assert_totals(fit(problem).mean(time=[1], return_std=True), 0.2 / 5.05, 1e-6)
+
+
+def test_a_faint_small_spot_of_a_function_has_its_own_history():
+    def source(t, X):
+        return 1 + X[:, 0] + 2 * (t > 0.6) * (np.hypot(X[:, 0] - 0.3, X[:, 1] - 0.7) < 0.012)
+
+    model = fit(TransientProblem(SQUARE, duration=1, boundary="insulated", source=source))
+    assert_totals(model.mean(time=[1], return_std=True), 1.5 + 0.8 * np.pi * 0.012**2, 1e-5)

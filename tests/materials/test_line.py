@@ -180,3 +180,15 @@ def test_a_family_of_transients_has_time_before_its_parameters():
     model = WoSEstimator().fit(ProblemFamily(rod, k=(1, 2)))
     assert model.n_features_in_ == 3
     assert_allclose(model.predict([[0.5, 0.1, 1.5]]), np.exp(-0.15 * np.pi**2))
+
+
+@pytest.mark.parametrize("centre", [0.31, 0.63])
+def test_a_faint_narrow_strip_of_a_function_is_not_missed(centre):
+    problem = EllipticProblem.convection_diffusion(
+        Box([0], [1]),
+        boundary={"x0_min": 0, "x0_max": "insulated"},
+        source=lambda X: 1 + X[:, 0] + 2 * (np.abs(X[:, 0] - centre) < 0.004),
+        materials={"a": Material(Box([0], [0.2]), diffusivity=3)},
+    )
+    value, std = WoSEstimator().fit(problem).flux("x0_min", return_std=True)
+    assert abs(value + 1.516) < 4 * std < 1e-8

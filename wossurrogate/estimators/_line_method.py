@@ -52,6 +52,8 @@ class LineTuning:
     first_tolerance: float = 1e-3
     #: The fraction of a field's integral that its polynomials may miss on an element.
     data_tolerance: float = 1e-12
+    #: Each material's data are scanned at so many points, for what would pass between its nodes.
+    n_scanned: int = 4096
     #: Elements are cut here, off the round numbers at which a jump would show on neither side.
     cut: float = 0.4817
     #: Rounds of refinement, and the elements after which they stop, for steady and transient data.
@@ -145,6 +147,8 @@ def _first_cuts(problem: PreparedProblem, layers: LineMesh) -> Iterator[Floats]:
         yield peak.point + np.array([-1, 1]) * (peak.width or 4 * problem.domain.rounding)
         if peak.width:
             yield peak.bounds.ravel()
+    for field in _fields_in_space(problem):
+        yield _sharp_places(layers, field)
     if problem.transient is not None:
         middle = np.zeros(1)
         k = layers.sample(partial(_diffusivity, problem), middle)
@@ -154,6 +158,18 @@ def _first_cuts(problem: PreparedProblem, layers: LineMesh) -> Iterator[Floats]:
         depths = layers.widths[:, None] / 3.0 ** np.arange(2, 24)
         for ends, sign in ((layers.lows, 1), (layers.highs, -1)):
             yield (ends[:, None] + sign * depths)[depths > thinnest]
+
+
+def _sharp_places(layers: LineMesh, field: Callable[..., Floats]) -> Floats:
+    """Where the second difference has a maximum that is far above its median, and its rounding."""
+    fractions = (np.arange(TUNING.n_scanned) + TUNING.cut) / TUNING.n_scanned
+    values = layers.sample(field, 2 * fractions - 1)
+    bends = np.abs(np.diff(values, 2, axis=1))
+    least = 100 * np.median(bends, axis=1) + 1e-6 * np.abs(values).max(axis=1)
+    middle = bends[:, 1:-1]
+    is_sharp = (middle > least[:, None]) & (middle > bends[:, :-2]) & (middle >= bends[:, 2:])
+    rows, columns = np.nonzero(is_sharp)
+    return layers.lows[rows] + layers.widths[rows] * fractions[columns + 2]
 
 
 def _diffusivity(problem: PreparedProblem, points: Floats, materials: Integers) -> Floats:

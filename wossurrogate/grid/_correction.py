@@ -36,6 +36,7 @@ from .._arguments import Floats, Integers
 from ..sampling import Words
 from ._equation import Equation
 from ._interfaces import Sides
+from ._quadrature import Summing
 from ._queries import locate, strictly_inside
 from ._refinement import Indicators
 from ._short_walks import GridSamples, Law, ShortWalks, dipole_depths, law_of
@@ -350,7 +351,7 @@ def _area_error(solution: Solution, rng: np.random.Generator) -> tuple[Floats, F
 
     masses = samples.weights * errors[samples.facets] * inflows
     fluxes = equation.total_rows(equation.surface.parts[samples.facets])[1]
-    totals = np.bincount(fluxes, masses, equation.n_totals) * equation.flux_scale
+    totals = Summing(fluxes, equation.n_totals, equation.flux_scale) @ masses
     return splines.of_masses(tree, samples.pieces, samples.points, masses), totals
 
 

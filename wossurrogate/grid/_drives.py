@@ -29,6 +29,7 @@ from numpy.typing import NDArray
 
 from .._arguments import Booleans, Floats, Integers
 from .._kernels import kernel
+from .._records import Record
 from ..problems import Field
 from ._equation import Coefficient, Equation, value_of
 from ._facets import UnfitError
@@ -41,6 +42,10 @@ class _Sampling:
     #: Points inside the domain, and facets of each condition.
     n_points: int = 1024
     n_facets: int = 256
+    #: A function may hide a small region with a history of its own. So this many times more places
+    #: are screened at a few times, which meets one that fills 10⁻⁴ of the domain.
+    screening: int = 32
+    n_screening_times: int = 16
     #: Times that find the drives, and as many of the restarts and the times between them.
     n_times: int = 256
     #: Data may die away at any rate after the start or a switch. So the first few of those are
@@ -165,37 +170,48 @@ class Drive(NamedTuple):
     history: History
 
 
+@dataclass(frozen=True, eq=False)
+class _Places(Record):
+    """Points on their facets, or inside where the facet is NONE."""
+
+    points: Floats
+    facets: Integers
+    materials: Integers
+
+    def data(self, equation: Equation, times: Floats) -> Floats:
+        """With a row for each place, and a column for each time."""
+        each = self.take(np.arange(len(self)).repeat(len(times)))
+        found = equation.data(each.points, each.facets, each.materials, np.tile(times, len(self)))
+        return found.reshape(len(self), len(times))
+
+
 def drives_of(equation: Equation, rng: np.random.Generator) -> list[Drive]:
     """There is one at least, even if it has no data."""
     problem = equation.problem
     assert problem.transient is not None
-    points, facets, materials = _places(equation, rng)
+    places = _places(equation, 1, rng)
+    if any(field.formula is None for field in problem.timed_fields):
+        places = _Places.joined(places, _screened_places(equation, rng))
     # A constant ū adds this times ū to the data: −c, −α or −1.
-    factors = equation.forms(points, facets, materials)[:, VALUE]
+    factors = equation.forms(places.points, places.facets, places.materials)[:, VALUE]
     level = problem.transient.initial.constant
     if level is None:
         # The value that the data hold u at, as an ambient one does, leaves the fewest drives.
         is_held = factors != 0
-        first_data = equation.data(points, facets, materials, np.zeros(len(factors)))
-        held = -first_data[is_held] / factors[is_held]
-        typical = held if len(held) else equation.initial_values(points)
+        held = -places.data(equation, np.zeros(1))[is_held, 0] / factors[is_held]
+        typical = held if len(held) else equation.initial_values(places.points)
         level = float(np.quantile(typical, 0.5, method="lower"))
     of_level = level * factors
 
     def data(rows: Integers, times: Floats) -> Floats:
-        """With a row for each of these places, and a column for each time."""
-        chosen = rows.repeat(len(times))
-        found = equation.data(
-            points[chosen], facets[chosen], materials[chosen], np.tile(times, len(rows))
-        )
-        return found.reshape(len(rows), len(times)) + of_level[rows, None]
+        return places.take(rows).data(equation, times) + of_level[rows, None]
 
     def amplitude(weights: Floats, times: Floats) -> Floats:
         return weights @ data(distinct[rows], times)
 
     edges = np.union1d(problem.restarts, (problem.restarts[1:] + problem.restarts[:-1]) / 2)
     times = _times(problem.restarts, edges, rng) if problem.timed_fields else edges[1:2]
-    distinct = _distinct_places(equation, facets, materials, of_level)
+    distinct = _distinct_places(equation, places, of_level)
     table = data(distinct, times)
     # Data that ū meets leave only rounding, which is no drive.
     table[np.abs(table).max(axis=1) < 1e-9 * np.abs(of_level[distinct])] = 0.0
@@ -220,34 +236,41 @@ def _times(restarts: Floats, edges: Floats, rng: np.random.Generator) -> Floats:
     return np.concatenate([chosen, soon[soon < duration], duration * rng.random(_SAMPLING.n_times)])
 
 
-def _distinct_places(
-    equation: Equation, facets: Integers, materials: Integers, of_level: Floats
-) -> Integers:
+def _distinct_places(equation: Equation, places: _Places, of_level: Floats) -> Integers:
     """The rows of the places, but only one of any whose data are sure to be the same."""
+    facets = places.facets
     is_inside = facets == NONE
     is_uniform = np.where(
         is_inside, _has_uniform_sources(equation), _uniform_facets(equation)[facets]
     )
     own_numbers = np.where(is_uniform, -1, np.arange(len(facets)))
-    labels = np.where(is_inside, materials, equation.condition_labels[facets])
+    labels = np.where(is_inside, places.materials, equation.condition_labels[facets])
     scales = np.where(is_inside, 0.0, equation.stretch[facets]).astype(np.float32)
     keys = np.column_stack([own_numbers, is_inside, labels, scales, of_level.astype(np.float32)])
     return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
 
-def _places(equation: Equation, rng: np.random.Generator) -> tuple[Floats, Integers, Integers]:
-    """Points, with their facets and materials: inside, on the boundary, and on narrow features."""
+def _screened_places(equation: Equation, rng: np.random.Generator) -> _Places:
+    """Of many places, a few whose data span those of all the others."""
+    n = _SAMPLING.n_screening_times
+    times = equation.problem.restarts[-1] * (np.arange(n) + rng.random(n)) / n
+    places = _places(equation, _SAMPLING.screening, rng)
+    return places.take(_pivots(places.data(equation, times))[0])
+
+
+def _places(equation: Equation, factor: int, rng: np.random.Generator) -> _Places:
+    """Inside and on the boundary, this many times the usual number; and on narrow features."""
     labels = equation.condition_labels * equation.n_materials + equation.surface.materials
     chosen = []
     for label in np.unique(labels):
         areas = equation.areas * (labels == label)
-        chosen.append(rng.choice(len(areas), _SAMPLING.n_facets, p=areas / areas.sum()))
+        chosen.append(rng.choice(len(areas), factor * _SAMPLING.n_facets, p=areas / areas.sum()))
     facets = np.concatenate(chosen)
     barycentric = rng.dirichlet(np.ones(equation.dim), len(facets))
     points = np.einsum("nk,nki->ni", barycentric, equation.boundary.corners[facets, : equation.dim])
 
     centres = equation.narrow_features()[0]
-    inside = np.vstack([equation.probes(_SAMPLING.n_points, rng), centres])
+    inside = np.vstack([equation.probes(factor * _SAMPLING.n_points, rng), centres])
     outer = np.flatnonzero(~equation.is_interface)
     for centre in centres:
         # A feature that lies on a facet has the height 0 there, and no coordinate below 0.
@@ -258,7 +281,7 @@ def _places(equation: Equation, rng: np.random.Generator) -> tuple[Floats, Integ
         facets = np.append(facets, outer[nearest])
     # Each point of the boundary reads the source too, so that no small material is missed.
     materials = equation.surface.materials[facets]
-    return (
+    return _Places(
         np.vstack([inside, points, points]),
         np.concatenate([np.full(len(inside) + len(points), NONE), facets]),
         np.concatenate([equation.materials_at(inside), materials, materials]),

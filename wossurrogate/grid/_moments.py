@@ -65,7 +65,9 @@ class Moments:
 
     @property
     def inexact_rows(self) -> Booleans:
-        return np.zeros(len(self.value), bool) if self.is_exact else self.error.any(axis=1)
+        if self.is_exact:
+            return np.zeros(len(self.value), bool)
+        return np.asarray(self.error.any(axis=1))
 
     def summed(self, matrix: Summing) -> Moments:
         if self.is_exact:
