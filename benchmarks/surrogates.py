@@ -123,6 +123,18 @@ def accuracy(name: str, seeds: list[int]) -> list[object]:
     ]
 
 
+def about_edges(case: ordinary.Case, n: int, rng) -> np.ndarray:
+    """Clouds of every size about the corners, and about the straight edges between them."""
+    place = case.place
+    facets = case.problem.domain.facets()[0]
+    ends = np.stack([facets, np.roll(facets, 1, axis=1)], axis=2).reshape(-1, 2, case.shape.dim)
+    local = (ends.reshape(-1, case.shape.dim) - place.origin) @ place.rotation / place.size
+    is_straight = (case.shape.distance_to_curves(local) > CURVE_MARGIN).reshape(-1, 2).all(axis=1)
+    starts, stops = rng.choice(ends[is_straight], n).transpose(1, 0, 2)
+    centres = starts + rng.uniform(-0.5, 1, (n, 1)).clip(0) * (stops - starts)
+    return centres + place.size * 10 ** rng.uniform(-6, -2, (n, 1)) * rng.normal(size=starts.shape)
+
+
 def densely_judged(
     case: ordinary.Case, is_rough: bool = False
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -135,8 +147,9 @@ def densely_judged(
     if isinstance(case, Transient):
         return case.points, elements.reference(case).values.ravel(), len(case.points)
     domain, place = case.problem.domain, case.place
-    X = dense_points(domain, (), N_UNIFORM, np.random.default_rng(1))
-    X = X[domain.distance(X) > 1e-7 * place.size]
+    rng = np.random.default_rng(1)
+    X = np.vstack([dense_points(domain, (), N_UNIFORM, rng), about_edges(case, 5 * N_UNIFORM, rng)])
+    X = X[domain.contains(X) & (domain.distance(X) > 1e-7 * place.size)]
     local = (X - place.origin) @ place.rotation / place.size
     local = local[case.shape.distance_to_curves(local) > CURVE_MARGIN]
     dense = dataclasses.replace(case)
@@ -146,7 +159,13 @@ def densely_judged(
         if is_rough
         else elements.reference(dense)
     )
-    return dense.points, found.values, len(case.points)
+    # A mesh of curved elements does not reach round faces, but on held ones u is known.
+    points, values = [dense.points], [found.values]
+    for part, condition in case.conditions.items():
+        if isinstance(condition, Held):
+            points.append(domain.sample_boundary(N_UNIFORM, rng, part=part))
+            values.append(np.full(N_UNIFORM, case.ambient + condition.rise))
+    return np.vstack(points), np.concatenate(values), len(case.points)
 
 
 def away_from_jumps(case: ordinary.Case, X: np.ndarray, radius: float) -> np.ndarray:

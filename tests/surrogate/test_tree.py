@@ -4,10 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 from sklearn.exceptions import ConvergenceWarning
 
 from wossurrogate import EllipticProblem, Neumann, PointSource, SurrogateRegressor
-from wossurrogate.domains import Ball, Box, Polygon
+from wossurrogate.domains import Ball, Box, Mesh, Polygon
 from wossurrogate.estimators._choice import grid_method
 
 SQUARE = Box([0, 0], [1, 1])
@@ -53,7 +54,7 @@ def test_a_star_of_forty_corners_is_learned_with_its_gradient():
     np.testing.assert_array_equal(copy.predict(X), surrogate.predict(X))
 
 
-def test_a_grid_teaches_it_and_another_judges_it(monkeypatch):
+def test_a_grid_teaches_it_and_walks_judge_it(monkeypatch):
     """u = Im √z, over an edge that is insulated to the left of 0."""
     half = Polygon([(-1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)], parts=["wall", *["held"] * 4])
     data = "sqrt(abs(hypot(x, y) - x) / 2)"
@@ -85,6 +86,20 @@ def test_a_jump_ends_the_refinement():
     # So close to the jump, u is the angle about it.
     assert surrogate.predict([[0.098, 0.002]]) == pytest.approx(0.75, abs=0.01)
     assert surrogate.network_.n_nonzero < 150_000
+
+
+def test_it_keeps_to_the_range_of_data_that_jump_at_the_corners_of_a_pad():
+    pad = Box([0.35, 0.3, 0.2], [0.65, 0.7, 0.4])
+    turn = Rotation.from_rotvec([0.3, 0.5, -0.4]).as_matrix()
+    corners, _ = (Box([0, 0, 0], [1, 1, 0.3]) | pad).facets()
+    labels = np.where((corners[:, :, 2] > 0.39).all(axis=1), "hot", "cold")
+    vertices, faces = np.unique(corners.reshape(-1, 3).round(9), axis=0, return_inverse=True)
+    part = Mesh(vertices @ turn, faces.reshape(-1, 3), parts=labels)
+    problem = EllipticProblem(part, boundary={"hot": 1, "cold": 0})
+    surrogate = fitted(problem, method="compile", max_iter=40)
+    u = surrogate.predict(dense_points(part, part.vertices))
+    assert -0.25 < u.min() < u.max() < 1.25
+    assert surrogate.error_report_.sup_away_from_jump < 0.3
 
 
 def test_a_target_sets_the_size_in_three_dimensions():

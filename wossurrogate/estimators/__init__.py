@@ -12,7 +12,7 @@ from ._method import (
     checked_verbose,
 )
 from ._parallel import Broadcast, map_in_parallel, run_in_order, worker_count
-from ._points import blocks, boundary_values, locate, on_point_sources
+from ._points import are_in, blocks, boundary_values, locate, on_point_sources
 from ._solver import Solver, Tally
 from ._warnings import each_warning_once, warn_user
 from ._wos import Smooth, WoSEstimator, label_points, smooth_solution, surface_mesh, walk_seconds

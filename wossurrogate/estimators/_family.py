@@ -20,7 +20,7 @@ from ..domains import Domain
 from ..problems import ProblemFamily, problem_at
 from ._method import Estimate, Settings, blank_estimate, write_rows
 from ._parallel import map_in_parallel, worker_count
-from ._points import locate
+from ._points import are_in
 from ._warnings import each_warning_once, held_warnings
 
 
@@ -69,13 +69,11 @@ def rows_in_family(
     points = X[:, : family.dim]
     rows = np.flatnonzero(known)
     if domain is not None:
-        known[rows] = np.logical_or(*locate(domain, points[rows], refuse_outside=False))
+        known[rows] = are_in(domain, points[rows], refuse_outside=False)
     else:
         for values, group in groups_of(parameters[rows]):
             own = problem_at(family, values).domain
-            known[rows[group]] = np.logical_or(
-                *locate(own, points[rows[group]], refuse_outside=False)
-            )
+            known[rows[group]] = are_in(own, points[rows[group]], refuse_outside=False)
     if refuse_outside and not known.all():
         first = int(np.argmin(known))
         raise ValueError(

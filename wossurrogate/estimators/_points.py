@@ -41,14 +41,27 @@ def locate(domain: Domain, X: NDArray[Any], *, refuse_outside: bool) -> Location
         on_boundary[rows] = near
     outside = ~(inside | on_boundary)
     if refuse_outside and outside.any():
-        first = int(np.argmax(outside))
-        raise ValueError(
-            f"{outside.sum()} of {len(X)} points are outside the domain, whose bounds are "
-            f"{brief(domain.bounds)}. The first is row {first}: {brief(X[first])}. X must be in "
-            "the domain's own coordinates, with no scaler in front. For a grid, "
-            "outside='nan' gives NaN at such points."
-        )
+        raise _outside_error(domain, X, outside)
     return Location(inside, on_boundary)
+
+
+def are_in(domain: Domain, X: NDArray[Any], refuse_outside: bool) -> Booleans:
+    """Which rows are inside or on the boundary. It is quicker than `locate`, needing few depths."""
+    is_in = np.concatenate([domain.contains(X[rows]) for rows in blocks(X)] or [np.ones(0, bool)])
+    is_in[~is_in] = np.logical_or(*locate(domain, X[~is_in], refuse_outside=False))
+    if refuse_outside and not is_in.all():
+        raise _outside_error(domain, X, ~is_in)
+    return is_in
+
+
+def _outside_error(domain: Domain, X: NDArray[Any], is_outside: Booleans) -> ValueError:
+    first = int(np.argmax(is_outside))
+    return ValueError(
+        f"{is_outside.sum()} of {len(X)} points are outside the domain, whose bounds are "
+        f"{brief(domain.bounds)}. The first is row {first}: {brief(X[first])}. X must be in "
+        "the domain's own coordinates, with no scaler in front. For a grid, "
+        "outside='nan' gives NaN at such points."
+    )
 
 
 def _slack(domain: Domain, points: Floats, is_single: bool) -> Floats:

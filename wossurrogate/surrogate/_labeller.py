@@ -62,6 +62,12 @@ class LabellerTuning:
     good_control: float = 2e-4
     #: On a grid, the noise of this many short walks is below that of the grid's correction.
     grid_walks: int = 128
+    #: In a sliver, the walks' correction is often noisier than the spline is wrong. So a label has
+    #: none of one that is under the first of these many `std`, and all of one beyond the second.
+    believed: tuple[float, float] = (1.0, 3.0)
+    #: A round of a search by short walks has this many times the walks of the last at each point,
+    #: and as many times fewer points.
+    sifting: int = 8
     #: Once a member has needed the grid, the others get a `tol` of this fraction of u's range, so
     #: that they spend little on seeking a control, and on correcting grids that will be refined.
     loose_tol: float = 0.05
@@ -206,25 +212,18 @@ class Labeller:
         other.deviation = 0.0
         return other
 
-    def refined(self, refine: Refine, afresh: bool = False) -> Labeller:
-        """One whose members, and those to come, have the smooth solutions that `refine` gives.
-
-        If it is `afresh`, `at` solves each member again, with a seed of its own.
-        """
+    def refined(self, refine: Refine) -> Labeller:
+        """One whose members, and those to come, have the smooth solutions that `refine` gives."""
         other = copy.copy(self)
         other._refine = refine
-        seed = None if afresh else self._estimator.random_state
-        other._estimator = clone(self._estimator).set_params(random_state=seed)
-        other._solved = {}
-        if not afresh:
-            old = list(self._solved.items())
-            tasks = [(member.solver,) for _, member in old]
-            found = map_in_parallel(refine, tasks, self._estimator.n_jobs)
-            for (key, member), smooth in zip(old, found, strict=True):
-                other._solved[key] = Member(
-                    member.problem, member.parameters, member.solver, smooth
-                )
-            other.members = [other._member_at(values) for values in self.parameters]
+        other._estimator = clone(self._estimator)
+        tasks = [(member.solver,) for member in self._solved.values()]
+        found = map_in_parallel(refine, tasks, self._estimator.n_jobs)
+        other._solved = {
+            key: Member(member.problem, member.parameters, member.solver, smooth)
+            for (key, member), smooth in zip(self._solved.items(), found, strict=True)
+        }
+        other.members = [other._member_at(values) for values in self.parameters]
         if other.is_on_grid and self._estimator.tol is None:
             other._estimator.set_params(tol=self._tuning.loose_tol * self.span or None)
         return other
@@ -424,6 +423,25 @@ class Labeller:
         spread = 1.5 * np.maximum(np.abs(labels.noise), self.deviation / math.sqrt(n_walks))
         return labels.replace(std=np.minimum(labels.std, spread + 1e-300))
 
+    def sifted(
+        self, rows: Floats, predict: Predictor, deadline: Deadline, rng: np.random.Generator
+    ) -> Labels:
+        """Where short walks disagree most with the predictor, away from jumps: the worst first.
+
+        Each round gives more walks to the worst of the last, and to points scattered about them.
+        """
+        n_walks = 2
+        while True:
+            labels = self.label(rows, min(n_walks, self.max_walks), deadline).known()
+            order = np.argsort(-np.abs(labels.errors(predict)), kind="stable")
+            labels = labels.take(order[: len(rows) // 4 + 1])
+            labels = labels.take(self.jump_sizes(labels.points) == 0)
+            if n_walks >= self.max_walks or not len(labels):
+                return labels
+            n_walks *= self._tuning.sifting
+            worst = labels.points[: len(rows) // (2 * self._tuning.sifting) + 1]
+            rows = np.vstack([worst, self.inside(self.scattered(worst, rng, finest=1e-5))])
+
     def gradients(self, rows: Floats, n_walks: int, deadline: Deadline) -> Labels:
         """Labels with a column for each coordinate. They are NaN if time ran out."""
         if self._solution is None:
@@ -456,12 +474,10 @@ class Labeller:
         if for_gradient:
             return Labels(rows, values[:, : self.dim], std[:, : self.dim], np.zeros(len(rows)))
         if self.is_on_grid:
-            # A grid's correction is often noisier than its spline is wrong, so the label is the
-            # value within one `std` of the corrected one that is closest to the spline.
             splines = self.apply(_spline_or_nan, rows)
-            values = np.where(
-                np.isnan(splines), values, np.clip(splines, values - std, values + std)
-            )
+            sizes = np.abs(values - splines) / (std + 1e-300)
+            weights = np.interp(sizes, self._tuning.believed, (0, 1))
+            values = np.where(np.isnan(splines), values, splines + weights * (values - splines))
         return Labels(rows, values, std, np.zeros(len(rows)))
 
     def _walk_in_halves(

@@ -283,12 +283,10 @@ def _report(
     fit: Fit, effort: float, settings: Hyperparameters, deadline: Deadline, rng: np.random.Generator
 ) -> ErrorReport:
     """A model whose error is bounded below the walks' noise stands in for them, and adds that."""
-    if isinstance(fit.source, SolutionSource):
-        labeller = fit.source.judge()
-        seconds = _TUNING.tree_report_seconds
-    else:
-        assert isinstance(fit.source, ProblemSource)
-        labeller = fit.source.labeller
+    assert isinstance(fit.source, ProblemSource | SolutionSource)
+    labeller = fit.source.labeller
+    seconds = _TUNING.tree_report_seconds
+    if isinstance(fit.source, ProblemSource):
         seconds = fit.source.budget.report_seconds
     if settings.target_error is not None:
         seconds *= 3  # A fit that was driven further needs more precise labels to measure it.

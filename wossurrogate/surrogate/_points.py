@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -189,8 +190,7 @@ class Member:
         if not len(rows):
             return sizes
         low = high = probe(points[rows])
-        axes = radius * np.eye(self.domain.dim)
-        for step in np.vstack([axes, -axes]):
+        for step in radius * _directions(self.domain.dim):
             new = probe(points[rows] + step)
             is_lower = (new.values < low.values) | np.isnan(low.values)
             is_higher = (new.values > high.values) | np.isnan(high.values)
@@ -302,6 +302,14 @@ class Member:
             return np.column_stack([points, np.full(len(points), np.nan)])
         closest, parts = self.domain.closest_points(points)
         return np.column_stack([closest, self.boundary_data(closest, parts)])
+
+
+def _directions(dim: int) -> Floats:
+    """Along the axes, and in few dimensions the diagonals, lest all miss a face from its corner."""
+    steps = np.vstack([np.eye(dim), -np.eye(dim)])
+    if dim <= LOW_DIMENSION:
+        steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=dim) if any(step)])
+    return steps / np.linalg.norm(steps, axis=1, keepdims=True)
 
 
 def _in_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:

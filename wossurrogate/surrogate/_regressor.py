@@ -18,13 +18,13 @@ from ..domains import Domain, as_window
 from ..estimators import (
     Estimate,
     WoSEstimator,
+    are_in,
     blocks,
     check_rows,
     checked_points,
     each_warning_once,
     groups_of,
     interruptible,
-    locate,
     refuse_scaled_rows,
     rows_in_family,
 )
@@ -364,13 +364,11 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
             known = rows_in_family(subject, points, refuse_outside, domain)
         else:
             dim = self.domain_.dim
-            known = np.logical_or(
-                *locate(self.domain_, points[:, :dim], refuse_outside=refuse_outside)
-            )
+            known = are_in(self.domain_, points[:, :dim], refuse_outside)
         if hasattr(self, "duration_"):
             known &= _are_in_time(points[:, dim], self.duration_, refuse_outside)
         if (window := getattr(self, "window_", None)) is not None:
-            is_in = np.logical_or(*locate(window, points[:, :dim], refuse_outside=False))
+            is_in = are_in(window, points[:, :dim], refuse_outside=False)
             if refuse_outside and not is_in.all():
                 raise ValueError(
                     f"{np.sum(~is_in)} of {len(points)} points are outside the window, {window!r}. "

@@ -49,7 +49,7 @@ class ErrorReport:
     sup : float
         The largest absolute error that a search finds: at held-out points, corners, edges, small
         parts and peaks of the data, and then by climbing from the worst of them.
-        Where a grid taught the network, the labels come from a second one.
+        Where a grid's spline taught the network, the labels are as walks correct it.
     solution_range : float
         The range of the labels. `relative_sup` is `sup` over it.
     holdout_sup : float
@@ -357,7 +357,7 @@ def measure(
     sizes = np.abs(errors)
     label_std = root_mean_square(held_out.labels.noise)
     if labeller.is_on_grid:
-        # Both grids have the same facets, whose error no difference shows.
+        # The labels' own error, such as that of the facets, which no walk shows.
         label_std = float(np.median(held_out.labels.std))
         sizes = np.hypot(errors, label_std)
         labels = labels.replace(std=np.abs(labels.noise))
@@ -529,9 +529,10 @@ class _ErrorSearch:
         climbed = search_interior(sizes, labeller, near, n // 10, 1, deadline, self._rng)
         found = Labels.joined(dense, climbed.known())
         if labeller.is_on_grid:
-            # Two grids may err alike at a singular point. Short walks see that, and cost little.
-            some = self._rng.permutation(dense.points)[: n // 5]
-            found = Labels.joined(found, self._labeller.label(some, 2, deadline).known())
+            # The guide is the function that taught the network. Only walks see its own error.
+            some = self._rng.permutation(dense.points)[: n // 4]
+            sifted = self._labeller.sifted(some, self._network, deadline, self._rng)
+            found = Labels.joined(found, sifted)
         heights = sizes(found)
         apart = worst_apart(found.points, heights, 50)
         return found.points[np.append(apart, np.argsort(-heights, kind="stable")[:200])]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.base import clone
@@ -25,9 +25,9 @@ class SolutionTuning:
     #: v's RMS error to aim at, as a fraction of u's range, and the seconds that a fit then takes.
     aims: tuple[float, ...] = (1e-6, 2e-6, 5e-5)
     seconds: tuple[float, ...] = (1.0, 10.0, 30.0)
-    #: A grid with this many leaves takes about a third of those seconds, and is refined no further.
+    #: A grid with this many leaves takes about half of those seconds, and is refined no further.
     #: Each stage towards a `target_error` may have this many times more than the one before.
-    enough_leaves: tuple[float, ...] = (0, 10_000, 25_000)
+    enough_leaves: tuple[float, ...] = (0, 20_000, 50_000)
     more_leaves: float = 2.5
     #: With time or parameters there is more to solve, so the aim is looser and the leaves are fewer
     #: by this factor. A family has at most so many members: with controls, and with grids.
@@ -178,8 +178,10 @@ class SolutionSource:
             member.beside_peaks(n // 4, rng),
         ]
         if member.domain.part_groups():
+            alone = labeller.among([member])
             found.append(member.domain.probe_boundary(n // 2, rng).points)
-            corners = special_points(labeller, n // 4, rng)[:, : labeller.dim]
+            corners = special_points(alone, n // 4, rng)[:, : labeller.dim]
+            corners = np.vstack([corners, alone.landmarks(rng)[:, : labeller.dim]])
             found.append(member.closest_points(corners))
         return np.vstack(found)
 
@@ -192,7 +194,7 @@ class SolutionSource:
         self._solve(deadline.part(0.5))
 
     def score(self, predict: Predictor, search: bool = False) -> Score:
-        """v's own error counts too. With `search`, a second grid shows where a grid's is worst."""
+        """v's own error counts too. With `search`, short walks show where a grid's is worst."""
 
         def sizes(labels: Labels) -> Floats:
             return np.abs(labels.errors(predict)) * (checker.jump_sizes(labels.points) == 0)
@@ -203,24 +205,10 @@ class SolutionSource:
         if search:
             starts = checker.boundary(_TUNING.n_points, rng)
             found.append(search_boundary(sizes, checker, starts, len(starts), self._whole, rng))
-            if checker.is_on_grid and checker.family is None:
-                checker = self.judge().at(checker.parameters, Deadline(), rng)
             rows = dense_points(checker, 4 * _TUNING.n_points, rng)
             found.append(Labels.exact(rows, checker.smooth_values(rows)).known())
+            if checker.is_on_grid:
+                found.append(checker.sifted(rows, predict, self._whole, rng))
         rms = root_mean_square(self.validation.errors(predict))
         sup = max(float(sizes(labels).max(initial=0.0)) for labels in found)
         return Score(sup + _TUNING.peak_factor * self.modes.error, float(np.hypot(rms, self.error)))
-
-    def judge(self) -> Labeller:
-        """Walks that are independent of v's error, with smooth solutions to guide a search.
-
-        Whole walks are so whatever their control. Short ones need a second grid of about that size.
-        """
-        smooth = self.labeller.members[0].smooth
-        assert smooth is not None
-        if not smooth.n_leaves and self.labeller.family is None:
-            return self.labeller
-        refinement = replace(self._refinement, fine=np.inf, worst=np.inf)
-        if smooth.n_leaves:
-            refinement = replace(refinement, aim=0.0, enough_leaves=0.7 * smooth.n_leaves)
-        return self.labeller.refined(refinement, afresh=True)

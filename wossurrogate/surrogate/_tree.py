@@ -5,8 +5,9 @@ No global system is solved. Each vertex a fits its own cubic qₐ to the points 
     minimise  Σ (φₐ² + ε) (qₐ − v)²  +  λ W ‖qₐ − the last qₐ‖²,
 
 with W the sum of the weights, and the norm over terms of degree 1 to 3 in units of the points'
-largest distance from a. The penalty settles what the points of a sliver leave open. A new vertex
-starts from the mean of the cubics at the ends of its edge.
+largest distance from a. The penalty settles what the points of a sliver leave open. λ grows where
+no cubic fits, as beside a jump, since the best one would swing widely between its points. A new
+vertex starts from the mean of the cubics at the ends of its edge.
 
 Each round bisects the leaves with the worst points, gives the new leaves points, and refits the
 vertices whose points have changed. When none is left to bisect, fresh points test every leaf.
@@ -47,6 +48,8 @@ class TreeTuning:
     #: ε and λ.
     least_weight: float = 0.002
     stiffness: float = 1e-6
+    #: λ grows by this times the fraction of the values' variance that the best cubic leaves.
+    roughness: float = 0.1
     #: λ for the first cubics, which have many points and inherit nothing.
     first_stiffness: float = 1e-12
     #: The most vertices, as they take time, and the most weights of their network.
@@ -69,8 +72,9 @@ class TreeTuning:
     width_power: float = 0.25
     #: A jump is followed down to these widths, if it is at points, along curves, or on surfaces.
     width_at_jumps: tuple[float, ...] = (2.0**-12, 2.0**-8, 2.0**-7)
-    #: Following v more closely than this many times its error bar gains nothing.
-    label_errors: float = 1.0
+    #: v's largest error is some thirty times its RMS error bar, so following it more closely than
+    #: this many times the bar gains nothing.
+    label_errors: float = 3.0
     #: The least tolerance without a target, and with one, as fractions of u's range.
     finest: tuple[float, float] = (3e-6, 1e-12)
 
@@ -331,22 +335,38 @@ class TreeFitter:
         vertices = np.flatnonzero(is_changed & (np.diff(starts) > 0))
         positions = tree.positions
         factors = monomials(tree.dim, 3)
-        penalty = stiffness * np.diag(factors.any(axis=1))
         for block in np.array_split(vertices, len(vertices) // 1024 + 1):
             centres = positions[block]
-            normal, radii = _normal_equations(
+            products, radii, levels = _mean_products(
                 starts[block], starts[block + 1], members, stars.data, centres, z, values, factors
             )
             scales = radii[:, None, None] ** np.count_nonzero(factors, axis=1)
-            matrices, sides = np.split(normal, [len(factors)], axis=2)
-            sides = sides - matrices @ (self._cubics[block] * scales).mT
-            self._cubics[block] += np.linalg.solve(matrices + penalty, sides).mT / scales
+            old = self._cubics[block] * scales
+            old[:, :, 0] -= levels
+            changes = _changes(products, old.mT, stiffness, self._tuning.roughness)
+            self._cubics[block] += changes.mT / scales
         errors = self.model.in_leaves(z, owners, hats) - values
         sample.errors[rows] = np.hypot.reduce(errors, axis=1, initial=0.0)
 
 
+def _changes(products: Floats, old: Floats, stiffness: float, roughness: float) -> Floats:
+    """What to add to each vertex's cubics, which are the columns of `old`, for the best fit."""
+    n_terms = old.shape[1]
+    matrices = products[:, :n_terms, :n_terms]
+    sides = products[:, :n_terms, n_terms:]
+    squares = np.einsum("nmm->n", products[:, n_terms:, n_terms:])
+    misfits = sides - matrices @ old
+    penalty = np.diag(np.arange(n_terms) > 0)
+    best = old + np.linalg.solve(matrices + stiffness * penalty, misfits)
+    unexplained = squares - np.einsum("ntm,ntm->n", best, 2 * sides - matrices @ best)
+    variances = squares - np.sum(sides[:, 0] ** 2, axis=1)
+    fractions = np.clip(unexplained / np.maximum(variances, 1e-300), 0, 1)
+    weights = stiffness + roughness * fractions
+    return np.linalg.solve(matrices + weights[:, None, None] * penalty, misfits)
+
+
 @kernel
-def _normal_equations(
+def _mean_products(
     starts: Integers,
     stops: Integers,
     members: Integers,
@@ -355,15 +375,17 @@ def _normal_equations(
     points: Floats,
     values: Floats,
     factors: Integers,
-) -> tuple[Floats, Floats]:
-    """For each centre, the weighted mean of b(b, values)ᵀ, with b the monomials.
+) -> tuple[Floats, Floats, Floats]:
+    """For each centre, the weighted mean of ccᵀ, where c has the monomials and then the values.
 
-    Its points are members[start:stop]. The second result is their largest offset, the unit of b.
+    Its points are members[start:stop]. The other results are their largest offset, which is the
+    monomials' unit, and the first one's values, which are taken off all lest digits cancel.
     """
     n_centres, dim = centres.shape
     n_terms = len(factors)
     n_columns = n_terms + values.shape[1]
-    normal = np.empty((n_centres, n_terms, n_columns))
+    means = np.empty((n_centres, n_columns, n_columns))
+    levels = np.empty((n_centres, values.shape[1]))
     radii = np.empty(n_centres)
     for centre in range(n_centres):
         start = starts[centre]
@@ -373,12 +395,15 @@ def _normal_equations(
         design = np.empty((n_columns, n))
         radius = 1e-9
         total = 0.0
+        for output in range(values.shape[1]):
+            levels[centre, output] = values[members[start], output]
         for k in range(n):
             point = members[start + k]
             total += weights[start + k]
             roots[k] = math.sqrt(weights[start + k])
             for output in range(values.shape[1]):
-                design[n_terms + output, k] = roots[k] * values[point, output]
+                rise = values[point, output] - levels[centre, output]
+                design[n_terms + output, k] = roots[k] * rise
             for axis in range(dim):
                 offsets[axis + 1, k] = points[point, axis] - centres[centre, axis]
                 radius = max(radius, abs(offsets[axis + 1, k]))
@@ -392,8 +417,8 @@ def _normal_equations(
             for k in range(n):
                 design[term, k] = scale * roots[k] * first[k] * second[k] * third[k]
         products = np.dot(design, design.T)
-        for i in range(n_terms):
+        for i in range(n_columns):
             for j in range(n_columns):
-                normal[centre, i, j] = products[i, j] / total
+                means[centre, i, j] = products[i, j] / total
         radii[centre] = radius
-    return normal, radii
+    return means, radii, levels
