@@ -180,11 +180,19 @@ class EquationRows(NamedTuple):
         lanes, form, metric, values = self.conditions(model)
         return model.size * (model.train.apply(lanes, form, metric) - values)
 
-    def exit_time(self) -> float:
-        """A bound on its mean: whatever the drift, a walk soon leaves the narrowest slab."""
-        widths = np.ptp(self.problem.domain.bounds, axis=0)
-        rate = np.max(4 * np.diag(self.problem.covariance) / widths**2)
-        return float(1 / max(rate, self.problem.killing))
+    def largest_effect(self, model: TrainModel) -> float:
+        """The most that the model's residual moves u: its largest size times the mean exit time.
+
+        Whatever the drift, a walk soon leaves the narrowest slab. Green's function vanishes at the
+        boundary like the depth, so in a thin layer there a residual counts in proportion to that.
+        """
+        problem = self.problem
+        variances = np.diag(problem.covariance)
+        rate = np.max(4 * variances / np.ptp(problem.domain.bounds, axis=0) ** 2)
+        time = 1 / max(rate, problem.killing)
+        depths = problem.domain.distance(self.points)
+        layer = min(np.median(depths), math.sqrt(time * variances.min()) / 2)
+        return float(time * np.abs(np.minimum(depths / layer, 1) * self.residuals(model)).max())
 
 
 def _corrected(model: TrainModel, problem: PreparedProblem, labels: Labels) -> Predictor:
@@ -343,9 +351,8 @@ class TrainLearner:
         bound = None
         guide: Predictor = model
         if isinstance(source, ProblemSource) and _has_equation(source):
-            # By the maximum principle.
             rows = EquationRows.draw(source.labeller, _TUNING.n_probes, self._rng)
-            bound = error + rows.exit_time() * float(np.abs(rows.residuals(model)).max())
+            bound = error + rows.largest_effect(model)  # By the maximum principle.
             guide = _corrected(model, rows.problem, source.validation)
         rms = root_mean_square(source.validation.significant(source.validation.errors(model)))
         n_products = sum(core[:, 0].size for core in model.train.cores)
