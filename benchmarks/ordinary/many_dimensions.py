@@ -1,7 +1,8 @@
-"""Random smooth problems from 5-d to 20-d, with drift and killing: the control and the surrogate.
+"""Random smooth problems from 5-d to 20-d, with drift and killing, and the control's gain.
 
 Run it as `python -m benchmarks.ordinary.many_dimensions`. Seconds are CPU seconds on one thread,
 and include `fit`. The gain is in 1/(error² × seconds) at 1,000 points, over plain walks.
+`benchmarks.surrogates` fits surrogates to the same problems.
 
 | Kind | Domain | Solution |
 |---|---|---|
@@ -22,7 +23,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erfc
 from threadpoolctl import threadpool_limits
 
-from wossurrogate import EllipticProblem, SurrogateRegressor, WoSEstimator
+from wossurrogate import EllipticProblem, WoSEstimator
 from wossurrogate.domains import Ball, Box, Domain, Polytope
 
 from ..harness import print_table
@@ -177,13 +178,16 @@ def rms(values: np.ndarray) -> float:
 
 
 def judge_control(case: Case, seed: int, n_points: int) -> dict[str, float]:
-    """The seconds of `n_points` are scaled to those of 1,000."""
+    """The seconds of `n_points` are scaled to those of 1,000.
+
+    For plain walks error² × seconds does not depend on their number, so a few serve.
+    """
     X = case.problem.domain.sample(n_points, seed)
     truth = case.exact(X)
     losses = []
-    for reduces in (False, True):
+    for settings in ({"variance_reduction": False, "n_walks": 512}, {}):
         start = process_time()
-        model = WoSEstimator(variance_reduction=reduces, random_state=seed).fit(case.problem)
+        model = WoSEstimator(random_state=seed, **settings).fit(case.problem)
         fitted = process_time()
         value, std = model.predict(X, return_std=True)
         seconds = fitted - start + (process_time() - fitted) * 1000 / n_points
@@ -230,46 +234,25 @@ def largest_error(case: Case, predict: Function, rng: np.random.Generator) -> fl
     return float(found.max())
 
 
-def judge_surrogate(case: Case, seed: int, n_points: int) -> dict[str, float]:
-    start = process_time()
-    model = SurrogateRegressor(case.problem, random_state=seed).fit()
-    seconds = process_time() - start
-    X = case.problem.domain.sample(10 * n_points, seed)
-    truth = case.exact(X)
-    sup = largest_error(case, model.network_, np.random.default_rng(seed))
-    return {
-        "Sup / range": sup / np.ptp(truth),
-        "Relative L2": rms(model.predict(X) - truth) / rms(truth),
-        "Reported / found": model.sup_error_ / sup,
-        "Seconds": seconds,
-        "Weights": model.network_.n_nonzero,
-    }
-
-
-TASKS = {"control": judge_control, "surrogate": judge_surrogate}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--seeds", nargs="+", type=int, default=range(103, 106))
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["control"])
-    parser.add_argument("--points", type=int, default=200)
+    parser.add_argument("--points", type=int, default=100)
     options = parser.parse_args()
     warm = WoSEstimator().fit(draw("boxes", 0).problem)
     warm.predict_gradient(warm.problem_.domain.sample(1, 0))
-    for task in options.tasks:
-        medians = []
-        for kind in options.kinds:
-            results = []
-            for seed in options.seeds:
-                case = draw(kind, seed)
-                results.append(TASKS[task](case, seed, options.points))
-                figures = "; ".join(f"{name} {value:.3g}" for name, value in results[-1].items())
-                print(f"    {kind} {seed} ({case.problem.domain.dim}-d): {figures}", flush=True)
-            columns = np.array([list(result.values()) for result in results])
-            medians.append([kind, *(f"{value:.3g}" for value in np.median(columns, axis=0))])
-        print_table([f"Medians: {task}", *results[0]], medians)
+    medians = []
+    for kind in options.kinds:
+        results = []
+        for seed in options.seeds:
+            case = draw(kind, seed)
+            results.append(judge_control(case, seed, options.points))
+            figures = "; ".join(f"{name} {value:.3g}" for name, value in results[-1].items())
+            print(f"    {kind} {seed} ({case.problem.domain.dim}-d): {figures}", flush=True)
+        columns = np.array([list(result.values()) for result in results])
+        medians.append([kind, *(f"{value:.3g}" for value in np.median(columns, axis=0))])
+    print_table(["Medians", *results[0]], medians)
 
 
 if __name__ == "__main__":
