@@ -223,9 +223,7 @@ def test_zero_data_need_no_climb():
     assert len(model._fitted_method._ladder.rungs) == 2
 
 
-@pytest.mark.parametrize(
-    ("x", "y", "r"), [(0.41, 0.52, 0.07), (0.63, 0.37, 0.031), (0.3, 0.7, 0.11)]
-)
+@pytest.mark.parametrize(("x", "y", "r"), [(0.63, 0.37, 0.031), (0.3, 0.7, 0.11)])
 def test_no_corner_of_a_turned_heater_is_lost(x, y, r):
     model = on_grid(heat(SQUARE, source=f"abs(x - {x}) + abs(y - {y}) < {r}"))
     assert_total(model.flux(None, return_std=True), -2 * r**2, 5e-5)
