@@ -1,4 +1,4 @@
-"""The control above 3-d: a tensor train, on a box, a ball or a polytope.
+"""A tensor train as the control: on a box from 3-d up, and on a ball or a polytope above that.
 
 On a box with a diagonal σ it is solved for directly. Elsewhere it is fitted to the boundary's
 conditions and to the equation, in coordinates along the faces' normals if those are few. It is no
@@ -42,8 +42,8 @@ from ._stages import Budget, Effort, Judge, Pilot, StoppingRule, Trial
 
 @dataclass(frozen=True)
 class TrainTuning:
-    #: Up to this dimension, other controls do better.
-    low_dimension: int = 3
+    #: Below these dimensions other controls do better: than a direct solve, and than sweeps.
+    least_dimensions: tuple[int, int] = (3, 4)
     #: The refinement and the largest rank of each direct solve, and the first's cost for an axis.
     #: Each costs about `growth` times the last.
     solves: tuple[tuple[float, int], ...] = ((1.0, 24), (1.7, 40))
@@ -202,12 +202,15 @@ def fit_train(
     walker = Walker(walk_problem(problem), "points")
     budget = Budget(walker, effort, rule)
     rival_loss = math.inf
-    variance = 1.0
+    first_cost = TUNING.solve_cost * problem.domain.dim
+    is_wanted = True
     if rival is not None and rival.verdict is not None:
         variance = (rival.verdict.deviation / rival.verdict.plain_deviation) ** 2
         rival_loss = variance * rival.verdict.walk_cost
-    first_cost = TUNING.solve_cost * problem.domain.dim
-    if _is_enough(1 / max(variance, 1e-40), effort) or budget.left < first_cost:
+        # However good the rival, a solve that costs less than its fit did is worth a trial.
+        is_cheap = is_direct and first_cost < rival.verdict.fit_cost
+        is_wanted = is_cheap or not _is_enough(1 / max(variance, 1e-40), effort)
+    if not is_wanted or budget.left < first_cost:
         return rival
     if _is_too_rough(problem):
         return rival
@@ -275,15 +278,17 @@ def _is_enough(gain: float, effort: Effort) -> bool:
 
 
 def _is_convex(problem: PreparedProblem) -> bool:
-    """Whether the domain is one of the bounded shapes that get a train."""
+    """Whether the domain is one of the bounded shapes that get a train by sweeps."""
     domain = problem.domain
-    is_large = domain.dim > TUNING.low_dimension
+    is_large = domain.dim >= TUNING.least_dimensions[1]
     return is_large and isinstance(domain, Box | Ball | Polytope) and not domain.is_open
 
 
 def _is_separable(problem: PreparedProblem) -> bool:
     """Whether the operator and the walls act on each axis by itself."""
-    is_box = _is_convex(problem) and isinstance(problem.domain, Box)
+    domain = problem.domain
+    is_large = domain.dim >= TUNING.least_dimensions[0]
+    is_box = is_large and isinstance(domain, Box) and not domain.is_open
     has_even_walls = not np.isnan(problem.data.boundary.constant_transfers).any()
     return is_box and has_even_walls and problem.operator.is_diagonal
 
