@@ -17,7 +17,7 @@ X, y = make_dataset(labeller, 200 if quick else 4000, boundary_layer=0.4, random
 
 layers = [(4,), (32, 32)] if quick else [(16,), (64,), (16, 16), (32, 32, 32), (64, 64, 64)]
 search = GridSearchCV(
-    SurrogateRegressor(max_iter=40 if quick else "auto", random_state=0),
+    SurrogateRegressor(max_iter=200 if quick else "auto", random_state=0),
     {"hidden_layer_sizes": layers},
     scoring="neg_max_error",
     cv=2 if quick else 3,

@@ -23,7 +23,7 @@ X, y, std = make_dataset(
 
 regressors = {
     "nearest neighbours": KNeighborsRegressor(weights="distance"),
-    "surrogate": SurrogateRegressor(max_iter=50 if quick else "auto", random_state=0),
+    "surrogate": SurrogateRegressor(max_iter=200 if quick else "auto", random_state=0),
 }
 folds = {"cv": 2} if quick else {"cv": 5, "n_jobs": 2}
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")

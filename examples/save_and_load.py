@@ -14,7 +14,7 @@ quick = "--quick" in sys.argv
 
 plate = Box([0, 0], [2, 1]) - Ball([0.6, 0.5], 0.2, name="pipe")
 problem = EllipticProblem.poisson(plate, boundary={"pipe": 1, "default": 0})
-budget = {"max_iter": 30, "n_holdout": 16} if quick else {}
+budget = {"target_error": 1e-3, "n_holdout": 16} if quick else {}
 surrogate = SurrogateRegressor(n_jobs=-1, random_state=0, **budget).fit(problem)
 print(surrogate.error_report_)
 

@@ -60,7 +60,7 @@ def test_architecture_search(example):
     torsion = y * (1 - y) / 2 - (4 / k**3 * np.sin(k * y) * ends).sum(axis=0)
     exact = 4 * torsion + np.sin(np.pi * x) * np.sinh(np.pi * y) / np.sinh(np.pi)
     assert np.abs(example.y - exact).max() < 5 * example.labeller.tol
-    assert example.search.score(example.X, exact) > -np.ptp(exact) / 2
+    assert example.search.score(example.X, exact) > -np.ptp(exact) / 10
 
 
 def test_barrier_surface(example):
@@ -179,14 +179,14 @@ def test_pipeline_cross_validation(example):
     system = skfem.condense(form.assemble(basis), load, x=np.sin(np.pi * x) * y, D=basis.get_dofs())
     exact = basis.probes(example.X.T) @ skfem.solve(*system)
     assert np.all(np.abs(example.y - exact) < 5 * example.std + 1e-3)
-    assert example.errors.max() < np.ptp(exact) / 2
+    assert example.errors.max() < np.ptp(exact) / 10
 
 
 def test_save_and_load(example):
     assert example.same
     on_the_pipe = example.plate.sample_boundary(50, part="pipe", random_state=0)
     error = np.abs(example.surrogate.predict(on_the_pipe) - 1).max()
-    assert error < min(1.25 * example.surrogate.sup_error_, 0.5)
+    assert error < 1.25 * example.surrogate.sup_error_ < 2e-3
 
 
 def test_survival_curve(example):
