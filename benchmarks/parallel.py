@@ -26,7 +26,8 @@ from .harness import best_seconds, print_table, run_sections
 from .surface_shapes import lumpy_ring
 
 DASK_SECONDS = 15
-SHORT_SECONDS = 4.0
+# The counted cost of the short job, which takes about a quarter of that by the clock.
+SHORT_SECONDS = 12.0
 
 
 def fitted(problem: EllipticProblem, **settings: Any) -> WoSEstimator:

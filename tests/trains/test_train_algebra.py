@@ -5,7 +5,17 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from wossurrogate.trains import Axis, BoxEquation, Side, Train, solve_on_box
+from wossurrogate.trains import (
+    Axis,
+    BoxEquation,
+    Conditions,
+    Shape,
+    Side,
+    Train,
+    constant_train,
+    solve_on_box,
+    swept,
+)
 from wossurrogate.trains._algebra import Images, mapped, rounded, sketched_sum
 from wossurrogate.trains._cross import cross
 
@@ -83,3 +93,35 @@ def test_the_direct_solve_with_drift_killing_walls_and_time(speed, horizon, tole
     if horizon:
         places = np.column_stack([rng.uniform(0, horizon, 2000), places])
     assert np.abs(train(places.T) - np.sin(phase(places))).max() < tolerance
+
+
+def fitted_on_a_sphere(function, dim, n_sweeps, shrinks):
+    """The last shape, and the RMS error at fresh points, from two rows for each unknown."""
+    rng = np.random.default_rng(0)
+    train = constant_train((Axis.on(np.array([-1.0, 1.0])),) * dim)
+    shape = Shape.even(2, np.full(dim, 2))
+    for _ in range(n_sweeps + 1):
+        lanes = rng.normal(size=(dim, 2 * shape.n_unknowns + 200))
+        lanes /= np.linalg.norm(lanes, axis=0)
+        error = np.std(train(lanes) - function(lanes))
+        form = np.outer(np.eye(dim + 2)[0], np.ones(lanes.shape[1]))
+        rows = Conditions(lanes, form, np.eye(dim), function(lanes))
+        train, worths = swept(train, rows, shape, rng, shrinks=shrinks)
+        shape = shape.grown(worths, 1.4, np.full(dim, 7))
+    return shape, error
+
+
+def test_a_shape_grows_where_the_function_needs_it():
+    shape, error = fitted_on_a_sphere(lambda z: np.sin(3 * z[0] + 2 * z[1]) + z[5], 6, 5, True)
+    assert shape.sizes[:2].min() > shape.sizes[2:].mean() + 2
+    assert error < 0.05
+
+
+def test_the_norm_tames_a_train_between_its_rows():
+    def wave(z):
+        return np.sin(np.linspace(0.5, 1.5, 10) @ z) / (
+            1 + np.linspace(0.1, 1, 10) @ (z - 0.2) ** 2
+        )
+
+    tame, wild = (fitted_on_a_sphere(wave, 10, 8, shrinks)[1] for shrinks in (True, False))
+    assert tame < wild / 1.25

@@ -5,9 +5,9 @@ import pytest
 from cubes import survivals
 
 from benchmarks.ordinary.many_dimensions import Operator, largest_error, products
-from wossurrogate import ExitFunctional, SurrogateRegressor
+from wossurrogate import EllipticProblem, ExitFunctional, SurrogateRegressor, WoSEstimator
 from wossurrogate.controls import solve_as_train
-from wossurrogate.domains import Box
+from wossurrogate.domains import Ball, Box
 from wossurrogate.problems import prepare
 from wossurrogate.trains import Axis, Train, train_network
 
@@ -40,3 +40,13 @@ def test_under_a_horizon_the_train_is_the_value_at_the_start():
     X = problem.domain.sample(200, 0)
     exact = survivals(X, np.array([0.08])).prod(axis=0)[:, 0]
     np.testing.assert_allclose(solution(X), exact, atol=1e-4)
+
+
+def test_a_residual_at_the_boundary_does_not_hide_that_a_committor_is_exact():
+    shell = Ball([0] * 10, 2, name="outer") - Ball([0] * 10, 1, name="inner")
+    problem = EllipticProblem(shell, boundary={"inner": 0, "outer": 1})
+    walks = WoSEstimator(problem, n_walks=8, variance_reduction=False)
+    model = SurrogateRegressor(walks, n_samples=500, random_state=0).fit()
+    radii = np.linspace(1, 2, 200)
+    errors = model.network_(np.outer(radii, np.eye(10)[0])) - (1 - radii**-8) / (1 - 2.0**-8)
+    assert np.abs(errors).max() < model.sup_error_ < 1e-3

@@ -82,8 +82,9 @@ class Scaling:
     #: 6.5 and 15 times.
     thread_fraction: float = 0.1
     process_fraction: float = 0.005
-    #: For processes to import the library, load its kernels and index the domain.
-    start: float = 4 * SECOND
+    #: For processes to import the library, load its kernels and index the domain. That takes some
+    #: four seconds, and walks take from a quarter to all of their counted cost.
+    start: float = 10 * SECOND
 
     def processes_pay(self, cost: float, n_workers: int) -> bool:
         saved = cost * (self.thread_fraction - self.process_fraction)
