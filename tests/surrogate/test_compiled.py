@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from wossurrogate import EllipticProblem, ReluNetwork, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box
 from wossurrogate.surrogate._labeller import Labeller
-from wossurrogate.surrogate._report import measure
+from wossurrogate.surrogate._measure import measure
 from wossurrogate.surrogate._settings import Deadline, Hyperparameters
 from wossurrogate.surrogate._sources import ProblemSource
 from wossurrogate.surrogate._tensor_train import TrainModel, train_budget

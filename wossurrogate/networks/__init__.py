@@ -1,6 +1,7 @@
 """ReLU networks, trained or constructed, and the calculus that builds them."""
 
 from ._arithmetic import (
+    curves_network,
     exp_network,
     maximum_network,
     minimum_network,
@@ -22,7 +23,6 @@ from ._calculus import (
     stacked_rows,
 )
 from ._cubics import Cube, PiecewiseCubic, inherited, monomials, recentred
-from ._curves import curves_network
 from ._network import ReluNetwork
 from ._simplices import SimplexTree
 

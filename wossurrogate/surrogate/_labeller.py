@@ -11,11 +11,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._arguments import Booleans, Floats, Seed, as_count, as_generator, as_number, brief
-from ..domains import Domain
+from .._arguments import Booleans, Floats
 from ..estimators import (
     Smooth,
     WoSEstimator,
@@ -32,19 +30,16 @@ from ._labels import Labels, Predictor, root_mean_square
 from ._points import (
     Member,
     boundary_points,
+    corner_points,
     corner_values,
-    layer_points,
     random_values,
     scatter,
     uniform_points,
 )
-from ._settings import MOST_POINTS, Deadline, Overrun
+from ._settings import Deadline, Overrun
 
 Draw = Callable[[PreparedProblem, int, np.random.Generator], Floats]
 Refine = Callable[[WoSEstimator], Smooth | None]
-
-# The corners round which a search looks closely.
-_MOST_CORNERS = 1000
 
 
 @dataclass(frozen=True)
@@ -236,7 +231,7 @@ class Labeller:
         """A family's problems at a few values, each of which differs in every parameter."""
         bounds = self.bounds[:, self.n_times :]
         values = np.vstack([bounds, random_values(bounds, 6, np.random.default_rng(0))])
-        return [_prepared(self._subject, row, self._window) for row in values if self.family]
+        return [prepared_at(self._subject, row, self._window) for row in values if self.family]
 
     @property
     def domain_moves(self) -> bool:
@@ -301,7 +296,7 @@ class Labeller:
         bounded = [member for member in self.members if member.domain.part_groups()]
         rows = [one.with_parameters(one.domain.landmarks(rng)[0]) for one in bounded]
         if self.is_on_grid:
-            corners = _corners_of(self.members[0].domain, rng)
+            corners = corner_points(self.members[0].domain, rng)
             rows += [one.with_parameters(corners) for one in self.members]
         return np.vstack([np.zeros((0, self.n_columns)), *rows])
 
@@ -505,10 +500,10 @@ class Labeller:
         }
         tasks = []
         for values in new.values():
-            estimator = _seeded(self._estimator, rng)
+            estimator = seeded(self._estimator, rng)
             if len(new) > 1:  # The members run side by side instead.
                 estimator.set_params(n_jobs=1, verbose=0)
-            problem = _prepared(self._subject, values[self.n_times :], self._window)
+            problem = prepared_at(self._subject, values[self.n_times :], self._window)
             tasks.append((problem, values, estimator, self._refine))
         step = len(tasks) if deadline.left() == math.inf else max(2, worker_count(n_jobs))
         members: list[Member] = []
@@ -569,42 +564,11 @@ def _spline_if_on_grid(estimator: WoSEstimator) -> Smooth | None:
     return smooth_solution(estimator, np.inf, 0) if estimator.method_.startswith("grid") else None
 
 
-def _corners_of(domain: Domain, rng: np.random.Generator) -> Floats:
-    """Where u may be singular: vertices at which parts meet or facets turn by over 25°.
-
-    In 3-d there are also random points on the edges between such vertices.
-    """
-    corners, parts = domain.facets()
-    dim = domain.dim
-    edges = corners[:, 1:] - corners[:, :1]
-    directions = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-    vertices, firsts, places = np.unique(
-        corners.reshape(-1, dim), axis=0, return_index=True, return_inverse=True
-    )
-    others = (firsts // dim)[places].reshape(-1, dim)
-    cosines = np.einsum("mki,mi->mk", directions[others], directions)
-    is_corner = (parts[others] != parts[:, None]) | (cosines < 0.9)
-    faces = places.reshape(-1, dim)
-    chosen = np.unique(faces[is_corner])
-    found = rng.permutation(vertices[chosen])[:_MOST_CORNERS]
-    ends = np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2)
-    ends = ends[np.isin(ends, chosen).all(axis=1)]
-    if dim == 2 or not len(ends):
-        return found
-    lengths = np.linalg.norm(vertices[ends[:, 0]] - vertices[ends[:, 1]], axis=1)
-    drawn = ends[rng.choice(len(ends), 2 * _MOST_CORNERS, p=lengths**0.5 / np.sum(lengths**0.5))]
-    fractions = rng.random((len(drawn), 1))
-    return np.vstack(
-        [found, fractions * vertices[drawn[:, 0]] + (1 - fractions) * vertices[drawn[:, 1]]]
-    )
-
-
 def _spline_or_nan(member: Member, points: Floats) -> Floats:
     return member.smooth_values(points) if member.is_on_grid else np.full(len(points), np.nan)
 
 
-def _prepared(subject: Problem | ProblemFamily, values: Floats, window: Any) -> PreparedProblem:
+def prepared_at(subject: Problem | ProblemFamily, values: Floats, window: Any) -> PreparedProblem:
     problem = problem_at(subject, values) if isinstance(subject, ProblemFamily) else subject
     return prepare(problem, window, required=True)
 
@@ -613,7 +577,7 @@ def _member(problem: PreparedProblem, values: Floats, estimator: Any, refine: Re
     return Member(problem, values, estimator, refine(estimator.fit(problem)))
 
 
-def _seeded(estimator: WoSEstimator, rng: np.random.Generator) -> WoSEstimator:
+def seeded(estimator: WoSEstimator, rng: np.random.Generator) -> WoSEstimator:
     """A clone, with a seed from this generator unless it has one of its own."""
     seed = int(rng.integers(2**63))
     other = clone(estimator)
@@ -624,82 +588,3 @@ def _in_order(found: list[Any], groups: list[tuple[Member, Any]]) -> Any:
     stacked = np.concatenate(found)
     stacked[np.concatenate([own for _, own in groups])] = stacked.copy()
     return stacked
-
-
-def make_dataset(
-    problem_or_estimator: Problem | ProblemFamily | WoSEstimator,
-    n_samples: int,
-    *,
-    boundary_layer: float = 0.0,
-    window: Domain | ArrayLike | None = None,
-    random_state: Seed = None,
-    return_std: bool = False,
-) -> tuple[Floats, ...]:
-    """Draw points in a problem's domain and label them with walks.
-
-    Parameters
-    ----------
-    problem_or_estimator : problem, ProblemFamily or WoSEstimator
-        A problem is solved by a default `WoSEstimator`. To choose the walks or `n_jobs`, give an
-        estimator that holds a problem or is fitted on one. It is not changed. For a family, the
-        rows share about √n_samples random values of the parameters, which follow the coordinates.
-        For a `TransientProblem`, each row has a uniform time after its coordinates.
-    n_samples : int
-        The number of points.
-    boundary_layer : float, default=0
-        The fraction of the points that crowd towards the boundary, where a regressor's largest
-        errors usually are. The rest are uniform, and the rows are in random order.
-    window : Domain, or the lower and upper corners of a box, optional
-        The points are drawn within it. An open domain needs one.
-    random_state : int, Generator or RandomState, optional
-        Seeds the points, and the walks too unless the estimator has a seed of its own.
-    return_std : bool, default=False
-
-    Returns
-    -------
-    X : ndarray of shape (n_samples, d)
-    y : ndarray of shape (n_samples,)
-    std : ndarray of shape (n_samples,)
-        The standard error of y, if `return_std`.
-
-    Examples
-    --------
-    >>> from wossurrogate import EllipticProblem
-    >>> from wossurrogate.domains import Box
-    >>> saddle = EllipticProblem(Box([0, 0], [1, 1]), boundary="x * y")
-    >>> X, y = make_dataset(saddle, 5, random_state=0)
-    >>> X.shape, bool(np.allclose(y, X.prod(axis=1), atol=1e-6))
-    ((5, 2), True)
-    """
-    n = as_count("n_samples", n_samples)
-    fraction = as_number("boundary_layer", boundary_layer, at_least=0)
-    if n > MOST_POINTS:
-        raise ValueError(f"n_samples must be at most {MOST_POINTS:.0e}; got {brief(n_samples)}.")
-    if fraction > 1:
-        raise ValueError(f"boundary_layer must be a fraction between 0 and 1; got {fraction:g}.")
-    given: Any = problem_or_estimator
-    estimator = given if isinstance(given, WoSEstimator) else WoSEstimator(given)
-    subject = getattr(estimator, "problem_", estimator.problem)
-    if not isinstance(subject, Problem | ProblemFamily):
-        raise (ValueError if estimator is given else TypeError)(
-            "make_dataset needs a problem, or a WoSEstimator that has one, such as "
-            f"WoSEstimator(problem, n_walks=256); got {brief(given)}."
-        )
-    rng = as_generator(random_state)
-    values = np.zeros((1, 0))
-    if isinstance(subject, ProblemFamily):
-        values = random_values(subject.bounds, math.isqrt(n - 1) + 1, rng)
-    is_in_layer = rng.permutation(n) < round(fraction * n)
-    blocks = []
-    for own, marks in zip(values, np.array_split(is_in_layer, len(values)), strict=True):
-        problem = _prepared(subject, own, window)
-        points = uniform_points(problem, len(marks) - marks.sum(), rng)
-        if marks.any():
-            points = np.vstack([points, layer_points(problem, marks.sum(), rng)])
-        if problem.transient is not None:
-            times = rng.uniform(0, problem.transient.duration, len(points))
-            points = np.column_stack([points, times])
-        blocks.append(np.hstack([points, np.tile(own, (len(points), 1))]))
-    X = rng.permutation(np.vstack(blocks))
-    labels = _seeded(estimator, rng).fit(subject).estimate(X)
-    return (X, labels.value, labels.std) if return_std else (X, labels.value)

@@ -13,14 +13,15 @@ from ..estimators import WoSEstimator, warn_user
 from ..networks import ReluNetwork
 from ..problems import Problem, ProblemFamily
 from ._coordinates import Coordinates, coordinates_of_data
+from ._datasets import distinct_rows
 from ._fit import Fit, fit_surrogate
 from ._labeller import Labeller, n_coordinates, parameter_bounds
 from ._labels import Labels, root_mean_square
+from ._measure import measure
 from ._points import LOW_DIMENSION, first_values, training_values
-from ._report import ErrorReport, measure, report_errors
+from ._report import ErrorReport, report_errors
 from ._settings import Deadline, Hyperparameters
-from ._solution import SolutionSource
-from ._sources import ProblemSource, RowSource, distinct_rows
+from ._sources import ProblemSource, RowSource, SolutionSource
 from ._tensor_train import TrainLearner, train_budget
 from ._tree import TreeLearner
 

@@ -18,6 +18,8 @@ from ._labels import Labels
 
 #: Up to this dimension, random points come near to every place in a domain.
 LOW_DIMENSION = 3
+# The most corners round which a search looks closely.
+_MOST_CORNERS = 1000
 
 
 @dataclass(frozen=True)
@@ -357,6 +359,37 @@ def boundary_points(domain: Domain, n: int, rng: np.random.Generator) -> tuple[F
     parents = rng.choice(sample.points, n_extra, p=rarity / rarity.sum())
     points, parts = domain.closest_points(scatter(domain, parents, rng))
     return np.vstack([sample.points, points]), np.append(sample.parts, parts)
+
+
+def corner_points(domain: Domain, rng: np.random.Generator) -> Floats:
+    """Where u may be singular: vertices at which parts meet or facets turn by over 25°.
+
+    In 3-d there are also random points on the edges between such vertices.
+    """
+    corners, parts = domain.facets()
+    dim = domain.dim
+    edges = corners[:, 1:] - corners[:, :1]
+    directions = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    vertices, firsts, places = np.unique(
+        corners.reshape(-1, dim), axis=0, return_index=True, return_inverse=True
+    )
+    others = (firsts // dim)[places].reshape(-1, dim)
+    cosines = np.einsum("mki,mi->mk", directions[others], directions)
+    is_corner = (parts[others] != parts[:, None]) | (cosines < 0.9)
+    faces = places.reshape(-1, dim)
+    chosen = np.unique(faces[is_corner])
+    found = rng.permutation(vertices[chosen])[:_MOST_CORNERS]
+    ends = np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2)
+    ends = ends[np.isin(ends, chosen).all(axis=1)]
+    if dim == 2 or not len(ends):
+        return found
+    lengths = np.linalg.norm(vertices[ends[:, 0]] - vertices[ends[:, 1]], axis=1)
+    drawn = ends[rng.choice(len(ends), 2 * _MOST_CORNERS, p=lengths**0.5 / np.sum(lengths**0.5))]
+    fractions = rng.random((len(drawn), 1))
+    return np.vstack(
+        [found, fractions * vertices[drawn[:, 0]] + (1 - fractions) * vertices[drawn[:, 1]]]
+    )
 
 
 def uniform_points(problem: PreparedProblem, n: int, rng: np.random.Generator) -> Floats:

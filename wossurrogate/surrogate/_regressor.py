@@ -16,28 +16,24 @@ from .._storage import stored
 from .._threads import one_blas_thread
 from ..domains import Domain, as_window
 from ..estimators import (
-    Estimate,
     WoSEstimator,
     are_in,
     blocks,
     check_rows,
     checked_points,
     each_warning_once,
-    groups_of,
     interruptible,
-    refuse_scaled_rows,
     rows_in_family,
 )
 from ..networks import ReluNetwork, stack
 from ..problems import Problem, ProblemFamily, n_columns_of, prepare
+from ._datasets import checked_weights, refuse_other_solution
 from ._fit import Differentiable, Fit
-from ._labeller import Labeller, n_coordinates, n_times, parameter_bounds
-from ._labels import Labels, root_mean_square
+from ._labeller import n_coordinates, n_times, parameter_bounds
 from ._methods import fit_problem, fit_rows, labeller_for
 from ._report import ErrorReport
 from ._settings import Deadline, Hyperparameters, as_estimator, checked_outside
-from ._solution import SolutionSource
-from ._sources import ProblemSource
+from ._sources import ProblemSource, SolutionSource
 
 
 class SurrogateRegressor(RegressorMixin, BaseEstimator):
@@ -288,7 +284,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         if y is not None:
             values = as_floats("y", y).ravel()
             time = deadline.part(0.1)
-            _refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
+            refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
         fit, report = fit_problem(labeller, effort, settings, deadline, fitting)
         if not labeller.domain_moves:
             self.domain_ = labeller.members[0].domain
@@ -325,7 +321,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
                 )
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
         columns = as_floats("y", y).reshape(len(X), -1).T
-        weights = _checked_weights(sample_weight, len(X))
+        weights = checked_weights(sample_weight, len(X))
         return [
             fit_rows(X, column, weights, settings, deadline.part(1 / (len(columns) - k)), rng)
             for k, column in enumerate(columns)
@@ -410,81 +406,3 @@ def _are_in_time(times: Any, duration: float, refuse: bool) -> Booleans:
             "a longer duration and fit again."
         )
     return is_in
-
-
-def _checked_weights(sample_weight: Any, n_rows: int) -> Floats:
-    weights = as_floats("sample_weight", 1.0 if sample_weight is None else sample_weight)
-    if weights.shape not in ((), (n_rows,)):
-        raise ValueError(
-            f"sample_weight must have shape ({n_rows},), one weight for each row; "
-            f"got shape {weights.shape}."
-        )
-    if weights.min() < 0 or not weights.any():
-        raise ValueError(
-            f"sample_weight must not be negative, nor all zero; got {brief(sample_weight)}."
-        )
-    return np.broadcast_to(weights, n_rows)
-
-
-def _refuse_other_solution(
-    labeller: Labeller, X: Floats, y: Floats, deadline: Deadline, rng: np.random.Generator
-) -> None:
-    """Raise if y disagrees with walks: plainly, or at all if X bears a scaler's marks."""
-
-    def label(rows: Floats) -> tuple[np.ndarray, Labels]:
-        """The indices of the rows that there is time for, in a family at up to 8 values."""
-        own = labeller
-        chosen = np.arange(len(rows))
-        if labeller.n_parameters:
-            parameters = np.clip(rows[:, labeller.dim :], *labeller.bounds)
-            rows = np.hstack([rows[:, : labeller.dim], parameters])
-            groups = sorted(groups_of(parameters), key=lambda group: -len(group[1]))[:8]
-            own = labeller.at(np.array([values for values, _ in groups]), deadline.part(0.3), rng)
-            chosen = np.concatenate([indices for _, indices in groups[: len(own.members)]])
-        chosen = rng.permutation(chosen)[:256]
-        chosen = chosen[own.admits(rows[chosen])]
-        labels = own.label(rows[chosen], 256, deadline.part(0.5), in_halves=True)
-        return chosen[: len(labels)], labels
-
-    def solve(rows: Floats) -> Estimate:
-        chosen, labels = label(rows)
-        value, std = np.full((2, len(rows)), np.nan)
-        value[chosen] = labels.values
-        std[chosen] = labels.std
-        counts = np.zeros(len(rows), np.int64)
-        return Estimate(value, std, counts, np.zeros(len(rows)), counts)
-
-    refuse_scaled_rows(X, y, solve)
-    chosen, labels = label(X)
-    _refuse_wrong_level_or_slope(labels, y[chosen])
-
-
-def _refuse_wrong_level_or_slope(labels: Labels, y: Floats) -> None:
-    """Regress y − u on 1 and u, so that noise in y is no fault.
-
-    An effect counts if it is a quarter of u's spread, and chance gives it once in a million times.
-    """
-    from scipy.stats import t
-
-    if len(labels) < 4:
-        return
-    # Against one label, the noise that errors and values share would look like a wrong slope.
-    errors = y - (labels.values + labels.noise)
-    second = labels.values - labels.noise
-    centred = second - second.mean()
-    spread = max(root_mean_square(centred), 1e-3 * root_mean_square(second))
-    if not spread:
-        return
-    design = np.column_stack([np.ones(len(errors)), centred / spread])
-    effects = np.linalg.lstsq(design, errors)[0]
-    n_free = len(errors) - 2
-    scatter = root_mean_square(errors - design @ effects) / n_free**0.5
-    sizes = np.abs(effects) * [1, root_mean_square(design[:, 1])]
-    if sizes.max() > max(spread / 4, t.isf(1e-6, n_free) * scatter):
-        worst = np.abs(errors).argmax()
-        raise ValueError(
-            f"y is not this problem's solution: at {labels.points[worst].round(6).tolist()} y is "
-            f"{y[worst]:.4g}, and walks give {labels.values[worst]:.4g}. A surrogate that "
-            "holds its problem learns from the problem, so X and y must be in its own units, with "
-            "no scaler in front or on the target. To learn from X and y, leave the problem out."
-        )

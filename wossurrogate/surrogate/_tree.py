@@ -31,7 +31,7 @@ from ._fit import TARGET_MARGIN, Candidate, History, StagingRule
 from ._labels import root_mean_square
 from ._modes import ModalSum
 from ._settings import Deadline
-from ._solution import SolutionSource
+from ._sources import SolutionSource
 
 
 @dataclass(frozen=True)
