@@ -105,10 +105,11 @@ def distinct_rows(X: Floats, y: Floats, weights: Floats) -> tuple[Integers, Floa
     digests = np.zeros(len(X), np.uint64)
     for column in (*X.T, y):
         digests ^= (column + 0.0).view(np.uint64)  # The sum turns -0.0 into 0.0.
-        for _ in range(2):
+        for _ in range(2):  # Shifts and odd multipliers mix the bits into a hash of the row.
             digests ^= digests >> np.uint64(32)
             digests *= np.uint64(0x9E3779B97F4A7C15)
     _, rows, copies = np.unique(digests, return_index=True, return_inverse=True)
+    # The weights are scaled by a power of 2, so that their sums cannot overflow.
     totals = np.bincount(copies, np.ldexp(weights, -np.frexp(weights.max())[1])).astype(float)
     return rows[totals > 0], totals[totals > 0]
 

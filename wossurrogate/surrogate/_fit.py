@@ -113,6 +113,7 @@ class StagingRule:
     fewest_stages: int = 1
 
     def obstacle(self, errors: list[float], target: float) -> str | None:
+        """Why to stop, given the error after each stage; or None, to go on."""
         stages_left = self.most_stages - len(errors)
         earlier = min(errors[: -self.patience], default=float("inf"))
         if not stages_left:
@@ -156,7 +157,7 @@ def fit_surrogate(
         if target is None or candidate.is_exact:
             return Fit(candidate, learner, source)
         errors.append(source.score(candidate.predict, search=True).error)
-        if not errors[-1] > min(errors):
+        if not errors[-1] > min(errors):  # The best so far; or the only one, if errors are NaN.
             fit = Fit(candidate, learner, source)
         if errors[-1] <= TARGET_MARGIN * target:
             return fit
@@ -171,7 +172,7 @@ def fit_surrogate(
 
 
 def _obstacle(learner: Learner, errors: list[float], target: float, time: Deadline) -> str | None:
-    if time.fraction_used() > 0.8:
+    if time.fraction_used() > 0.8:  # What is left is too short for another stage.
         return "max_time is used up"
     if learner.history.n_steps >= learner.history.most_steps:
         return "max_iter is used up"

@@ -57,9 +57,9 @@ class LabellerTuning:
     good_control: float = 2e-4
     #: On a grid, the noise of this many short walks is below that of the grid's correction.
     grid_walks: int = 128
-    #: In a sliver, the walks' correction is often noisier than the spline is wrong. So a label has
-    #: none of one that is under the first of these many `std`, and all of one beyond the second.
-    believed: tuple[float, float] = (1.0, 3.0)
+    #: On a grid, a label is spline + w × the walks' correction, whose noise in a sliver is often
+    #: more than the spline's error. w rises from 0 to 1 as |correction| / `std` goes between these.
+    significance: tuple[float, float] = (1.0, 3.0)
     #: A round of a search by short walks has this many times the walks of the last at each point,
     #: and as many times fewer points.
     sifting: int = 8
@@ -72,10 +72,10 @@ class LabellerTuning:
 class WalkCounter:
     """Counts walks, and times them for use under `max_time` only.
 
-    A call lasts at least as long as its longest walk, so only large calls tell a walk's `seconds`.
+    A call lasts as long as its longest walk, so only large calls tell the `seconds_per_walk`.
     """
 
-    seconds: float = 0.0
+    seconds_per_walk: float = 0.0
     n_calls: int = 0
     n_walks: int = 0
     largest_call: int = 0
@@ -86,13 +86,15 @@ class WalkCounter:
         self.largest_call = max(self.largest_call, n_walks)
         self.quickest_call = min(self.quickest_call, seconds)
         if 2 * n_walks >= self.largest_call:
-            self.seconds = seconds / n_walks
+            self.seconds_per_walk = seconds / n_walks
 
 
 class Labeller:
     """Rows are coordinates, then any *parameters*: the time of a transient, then a family's own.
 
     A member is the problem at one value of them. Members at different times share their estimator.
+    `among`, `at`, `piloted_at`, `knowing` and `refined` give altered copies, which count their
+    walks together. Copies by all but the last also share the members that any of them has solved.
 
     Attributes
     ----------
@@ -143,17 +145,19 @@ class Labeller:
         return other
 
     def _start(self, parameters: Floats, deadline: Deadline, rng: np.random.Generator) -> None:
+        """Solve a member at each value, and run a pilot for `deviation` and `span`."""
         tuning = self._tuning
         self.members = self._set_up(parameters, deadline.part(0.8), rng)
         if self.n_times:
             pulses = self.members[0].times_in_pulses(5).clip(*self.bounds[:, 0])
             self.members += [self.members[0].at_time(time) for time in pulses]
         probed = self.members[: tuning.n_probed_members]
+        # If those have neither jumps nor peaks, the others are given the same empty tables.
         if not any(len(member.jumps) or len(member.peaks) for member in probed):
             for member in self.members[len(probed) :]:
                 member.jumps = probed[0].jumps
                 member.peaks_and_radii = probed[0].peaks_and_radii
-        self.counter.seconds = self.counter.seconds or self.cost
+        self.counter.seconds_per_walk = self.counter.seconds_per_walk or self.cost
         points = self.interior(uniform_points, tuning.pilot_points, rng)
         pilot = self.label(points, tuning.pilot_walks, deadline, in_halves=True, is_vital=True)
         self.deviation = root_mean_square(pilot.noise) * math.sqrt(tuning.pilot_walks)
@@ -193,7 +197,7 @@ class Labeller:
         """The same among new members, at as many of these values as there is time for."""
         return self.among(self._set_up(parameters, deadline, rng))
 
-    def apart(self) -> Labeller:
+    def detached(self) -> Labeller:
         """A copy whose use leaves the results of this one as they would have been."""
         other = copy.copy(self)
         other.counter = copy.copy(self.counter)
@@ -270,6 +274,8 @@ class Labeller:
         return np.hstack([self.apply(move, rows), rows[:, self.dim :]])
 
     def interior(self, draw: Draw, n: int, rng: np.random.Generator) -> Floats:
+        """n rows from `draw`. Those that walks cannot label are drawn again, a few times."""
+
         def admitted(member: Member, count: int) -> Floats:
             points = draw(member.problem, count, rng)
             for _ in range(8):
@@ -317,7 +323,7 @@ class Labeller:
         return rows[self.admits(rows)]
 
     def inwards(self, rows: Floats, rng: np.random.Generator) -> Floats:
-        """The same after a random move from the edge towards the middle."""
+        """As `inside`, after a random move from the edge towards the middle."""
 
         def move(member: Member, points: Floats) -> Floats:
             points = member.moved_inside(points)
@@ -362,7 +368,7 @@ class Labeller:
         return max(min(self.deviation / std, 1e6) ** 2, 1.0) if std else 1e12
 
     def walks_within(self, deadline: Deadline) -> float:
-        return deadline.left() / self.counter.seconds
+        return deadline.left() / self.counter.seconds_per_walk
 
     def label(
         self,
@@ -375,7 +381,8 @@ class Labeller:
         """As many of the leading rows as there is time for, independently of all earlier labels.
 
         Without `n_walks`, the estimator's own settings hold. Only labels that are made `in_halves`
-        know their `noise`. If they are vital, some may take all the time that the fit has left.
+        know their `noise`. If they are vital, the first batch may overrun the deadline, up to that
+        of the whole fit, and a `TimeoutError` is raised if even that is too soon.
         """
         if self._solution is not None:
             return Labels.exact(rows, self._solution(rows))
@@ -387,7 +394,7 @@ class Labeller:
         brief_time = self._tuning.brief_seconds
         if is_vital:
             seconds = max(deadline.left() / 4, deadline.whole.left() / 50, brief_time)
-            size = max(int(seconds / (self.counter.seconds * each)), 2)
+            size = max(int(seconds / (self.counter.seconds_per_walk * each)), 2)
             labels = walk(rows[:size], n_walks, Overrun(deadline.whole))
             if not np.isfinite(labels.values).all():
                 raise TimeoutError(
@@ -397,7 +404,8 @@ class Labeller:
         while len(labels) < len(rows):
             # The measured speed is rough, so no batch is given all the time that is left.
             seconds = max(deadline.left() / 2, 0.0 if len(labels) else brief_time)
-            size = int(seconds / (self.counter.seconds * each))
+            size = int(seconds / (self.counter.seconds_per_walk * each))
+            # A batch is not worth its call if it adds under 2%, or if no call has been so quick.
             if size < 1 + len(labels) // 50 or seconds < self.counter.quickest_call:
                 break
             batch = walk(rows[len(labels) :][:size], n_walks, Overrun(deadline))
@@ -410,7 +418,11 @@ class Labeller:
     def label_for_fitting(
         self, rows: Floats, n_walks: int | None, deadline: Deadline, **options: bool
     ) -> Labels:
-        """The same, with a `std` that is an estimate of their noise and no ceiling on it."""
+        """As `label`, but with a `std` that is near the labels' true noise, as weights need.
+
+        With a good control and few walks, the estimator's `std` is mostly its allowance for rare
+        outcomes. It is then cut to 1.5 times the larger of a label's own and the typical noise.
+        """
         has_good_control = self.deviation < self._tuning.good_control * self.span
         if n_walks is None or n_walks >= self._tuning.few_walks or not has_good_control:
             return self.label(rows, n_walks, deadline, **options)
@@ -469,11 +481,15 @@ class Labeller:
         if for_gradient:
             return Labels(rows, values[:, : self.dim], std[:, : self.dim], np.zeros(len(rows)))
         if self.is_on_grid:
-            splines = self.apply(_spline_or_nan, rows)
-            sizes = np.abs(values - splines) / (std + 1e-300)
-            weights = np.interp(sizes, self._tuning.believed, (0, 1))
-            values = np.where(np.isnan(splines), values, splines + weights * (values - splines))
+            values = self._shrunk_to_splines(rows, values, std)
         return Labels(rows, values, std, np.zeros(len(rows)))
+
+    def _shrunk_to_splines(self, rows: Floats, values: Floats, std: Floats) -> Floats:
+        """The values with only the significant part of the walks' correction to each spline."""
+        splines = self.apply(_spline_or_nan, rows)
+        corrections = values - splines
+        weights = np.interp(np.abs(corrections) / (std + 1e-300), self._tuning.significance, (0, 1))
+        return np.where(np.isnan(splines), values, splines + weights * corrections)
 
     def _walk_in_halves(
         self,
@@ -482,6 +498,7 @@ class Labeller:
         should_stop: Overrun | None,
         for_gradient: bool = False,
     ) -> Labels:
+        """The mean of two runs, and half their difference as `noise`. They share a grid's error."""
         half = max((n_walks or self.own_walks()) // 2, 1)
         first = self._walk(rows, half, should_stop, for_gradient)
         second = self._walk(rows, half, should_stop, for_gradient)
@@ -518,13 +535,13 @@ class Labeller:
         return member.at_time(parameters[0]) if self.n_times else member
 
     def _groups(self, rows: Floats, first: int) -> list[tuple[Member, Any]]:
-        """The indices of the rows that agree from this column on, and the member of the first."""
+        """A member and indices for each set of rows that agree from the column `first` on."""
         if not len(rows) or not self.n_parameters:
             return [(self.members[0], np.arange(len(rows)))]
-        groups = (
-            groups_of(rows[:, first:]) if first < self.n_columns else [(0, np.arange(len(rows)))]
-        )
-        return [(self._member_at(rows[own[0], self.dim :]), own) for _, own in groups]
+        groups = [np.arange(len(rows))]
+        if first < self.n_columns:
+            groups = [own for _, own in groups_of(rows[:, first:])]
+        return [(self._member_at(rows[own[0], self.dim :]), own) for own in groups]
 
 
 def n_coordinates(subject: Problem | ProblemFamily) -> int:
@@ -556,6 +573,7 @@ def parameter_bounds(subject: Problem | ProblemFamily) -> Floats:
 
 
 def _differ(things: list[Any]) -> bool:
+    """Whether any two differ in content, as their pickles show."""
     distinct = {id(thing): thing for thing in things}.values()
     return len(distinct) > 1 and len(set(map(pickle.dumps, distinct))) > 1
 
@@ -585,6 +603,7 @@ def seeded(estimator: WoSEstimator, rng: np.random.Generator) -> WoSEstimator:
 
 
 def _in_order(found: list[Any], groups: list[tuple[Member, Any]]) -> Any:
+    """The results for each group, put back in the order of the rows."""
     stacked = np.concatenate(found)
     stacked[np.concatenate([own for _, own in groups])] = stacked.copy()
     return stacked

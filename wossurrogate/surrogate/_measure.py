@@ -51,6 +51,7 @@ class ReportTuning:
     for_search: float = 0.3
     #: The points that a search of full effort tries on the boundary, where they need no walks.
     boundary_tries: int = 20_000
+    #: Above 3-d they grow as d/3, since a climber has more ways to go, up to this factor.
     most_for_dimensions: float = 2.0
     #: Inside: the fewest up to 3-d, the fewest above, and the most.
     interior_tries: tuple[int, int, int] = (300, 1200, 16_000)
@@ -88,12 +89,14 @@ def measure(
 
     The search also climbs the network's distance from any `guide`, which needs no walks.
     """
+    # First the boundary, where labels are free. Its error tells how precise the others must be.
     most = n_points or _TUNING.n_points[1]
     uniform, labeller = _held_out_members(labeller, most // 4 + 1, deadline.part(0.3), rng)
     exact = labeller.boundary(min(4 * most, 50_000), rng)
     search = _ErrorSearch(network, guide, labeller, effort, rng)
     search.on_boundary(labeller, Labels.joined(exact, search.all_parts()), 1.0, deadline.part(0.3))
 
+    # Then random interior points: an eighth in the layer, and a quarter left for the search.
     time = deadline.part(_TUNING.for_random_points)
     for_random_points = min(_TUNING.for_random_points * n_walks, labeller.walks_within(time))
     n_points = n_points or _count_points(labeller, for_random_points, search.boundary_error())
@@ -112,6 +115,7 @@ def measure(
     rows = held_out.labels.points[: min(n_uniform, _TUNING.gradient_points)]
     gradient = _gradient_errors(network, labeller, rows, for_gradient, deadline.part(0.1))
 
+    # Last, the search inside, and more walks wherever the largest error may be.
     if n_searched:
         held_out.append_worst(n_searched, n_walks, deadline, rng)
     held_out.add_walks_to_worst((1 - _TUNING.for_search) * n_walks, deadline)
@@ -124,6 +128,7 @@ def measure(
         # The labels' own error, such as that of the facets, which no walk shows.
         label_std = float(np.median(held_out.labels.std))
         sizes = np.hypot(errors, label_std)
+        # That is now in the sizes, so only the walks' noise may count towards `noise_dominates`.
         labels = labels.replace(std=np.abs(labels.noise))
     at_random = np.append(sizes[:n_random], sizes[n_points:][: len(exact)])
     details = {
@@ -209,7 +214,11 @@ def _singularities(labeller: Labeller, labels: Labels, sizes: Floats) -> dict[st
 
 
 class _ErrorSearch:
-    """Collects the worst points, and beside a jump in the data also the worst away from it."""
+    """Collects the worst points, and beside a jump in the data also the worst away from it.
+
+    If every member has a smooth solution, that leads a dense search in place of walks. Otherwise
+    walks lead a sparser one, and any `guide` from the learner adds its own worst points.
+    """
 
     def __init__(
         self,
@@ -219,7 +228,7 @@ class _ErrorSearch:
         effort: float,
         rng: np.random.Generator,
     ) -> None:
-        self._is_guided = all(member.smooth is not None for member in labeller.members)
+        self._has_smooth_solutions = all(member.smooth is not None for member in labeller.members)
         self._has_jumps = any(member.largest_jump for member in labeller.members)
         self._network = network
         self._guide = guide
@@ -235,7 +244,7 @@ class _ErrorSearch:
         """Exact labels on every part and at every corner, and with a guide at many more points."""
         labeller = self._labeller
         rows = labeller.landmarks(self._rng)
-        if self._is_guided:
+        if self._has_smooth_solutions:
             n = int(self._effort * _TUNING.guided_tries / 2)
             rows = np.vstack([rows, dense_points(labeller, n, self._rng)])
         return labeller.on_boundary(rows).known() if len(rows) else Labels.none(rows.shape[1])
@@ -244,7 +253,6 @@ class _ErrorSearch:
         self, labeller: Labeller, starts: Labels, fraction: float, deadline: Deadline
     ) -> None:
         """Climb with this fraction of the tries. Both sides of each jump count as found."""
-        # A climber has more ways to go in many dimensions.
         fraction *= np.clip(labeller.dim / LOW_DIMENSION, 1, _TUNING.most_for_dimensions)
         n = int(fraction * self._effort * _TUNING.boundary_tries)
         found = [member.jump_sides for member in labeller.members if member.largest_jump]
@@ -258,8 +266,8 @@ class _ErrorSearch:
         labeller = self._labeller
         rng = self._rng
         sizes = self._sizes_away
-        if self._is_guided:
-            return self._guided(labeller.knowing(labeller.smooth_values), deadline)
+        if self._has_smooth_solutions:
+            return self._inside_densely(labeller.knowing(labeller.smooth_values), deadline)
         n_walks = min(n_walks, labeller.walks_within(deadline))
         wanted = max(labeller.walks_for(level / (2 * _TUNING.precision)), 4)
         fewest = _TUNING.interior_tries[labeller.dim > LOW_DIMENSION]
@@ -284,8 +292,11 @@ class _ErrorSearch:
                 found = Labels.joined(found, more)
         return found.points[np.argsort(-sizes(found), kind="stable")]
 
-    def _guided(self, labeller: Labeller, deadline: Deadline) -> Floats:
-        """The guide's own error may be what stands out, so the worst of many places come first."""
+    def _inside_densely(self, labeller: Labeller, deadline: Deadline) -> Floats:
+        """Rows where the network is furthest from the smooth solution, which this labeller gives.
+
+        That solution's own error may be what stands out, so the worst of many places come first.
+        """
         sizes = self._sizes_away
         n = int(self._effort * _TUNING.guided_tries)
         dense = labeller.label(dense_points(labeller, n, self._rng), None, deadline).known()
@@ -293,7 +304,7 @@ class _ErrorSearch:
         climbed = search_interior(sizes, labeller, near, n // 10, 1, deadline, self._rng)
         found = Labels.joined(dense, climbed.known())
         if labeller.is_on_grid:
-            # The guide is the function that taught the network. Only walks see its own error.
+            # The spline may have taught the network. Only walks see the error that they share.
             some = self._rng.permutation(dense.points)[: n // 4]
             sifted = self._labeller.sifted(some, self._network, deadline, self._rng)
             found = Labels.joined(found, sifted)
@@ -390,7 +401,9 @@ class _HeldOutLabels:
     ) -> None:
         """Search for n more points, within a report of `n_walks` in all."""
         for_search = _TUNING.for_search * n_walks
-        ranked = self._search.inside(self.labels, self._sure(), for_search, deadline.part(0.5))
+        ranked = self._search.inside(
+            self.labels, self._certain_error(), for_search, deadline.part(0.5)
+        )
         n_nearby = n // 8
         self.append(self._search.suspects(ranked, n - 2 * n_nearby, deadline), deadline.part(0.5))
         if not n_nearby:
@@ -409,11 +422,12 @@ class _HeldOutLabels:
         while True:
             noise = root_mean_square(self.labels.noise)
             rms = rms_less_noise(self.errors, self.labels.noise)
-            goal = max(min(self._sure() / _TUNING.precision, rms), self._negligible)
+            goal = max(min(self._certain_error() / _TUNING.precision, rms), self._negligible)
             if noise <= goal or not goal:
                 return
+            # Noise falls as 1/√walks. They grow by a fifth more than that needs, 2- to 16-fold.
             wanted = self._n_each * np.clip(1.2 * min(noise / goal, 4) ** 2 - 1, 1, 15)
-            affordable = self._left(n_walks, deadline) / len(rows)
+            affordable = self._walks_left(n_walks, deadline) / len(rows)
             extra = int(min(wanted, affordable, self._labeller.max_walks - self._n_each))
             if extra < self._n_each / 4 + 2:
                 return
@@ -425,16 +439,17 @@ class _HeldOutLabels:
     def add_walks_to_worst(self, n_walks: float, deadline: Deadline) -> None:
         """Double the walks of the points that may hold the largest error, the likeliest first."""
         while True:
-            sure = self._sure()
+            certain = self._certain_error()
             std = self.labels.std
             errors = np.abs(self.errors)
-            is_coarse = std > max(sure / _TUNING.precision, self._negligible)
+            is_coarse = std > max(certain / _TUNING.precision, self._negligible)
             has_room = 2 * self._counts <= self._labeller.max_walks
-            rows = np.flatnonzero((errors + 2 * std > sure) & is_coarse & has_room)
+            rows = np.flatnonzero((errors + 2 * std > certain) & is_coarse & has_room)
             rows = rows[np.argsort(-(errors + std)[rows], kind="stable")]
-            left = self._left(n_walks, deadline)
+            left = self._walks_left(n_walks, deadline)
             if not len(rows) or left < self._counts[rows[0]]:
                 return
+            # A round spends about a quarter of what is left, as its results change the ranking.
             stride = min(max(left / 4, n_walks / 50), left)
             rows = rows[: max(np.searchsorted(np.cumsum(self._counts[rows]), stride), 1)]
             counts = self._counts[rows]
@@ -442,11 +457,11 @@ class _HeldOutLabels:
                 if not self._add_walks(rows[counts == count], int(count), deadline):
                     return
 
-    def _sure(self) -> float:
+    def _certain_error(self) -> float:
         """The largest error so far that noise cannot explain."""
         return max(self._boundary_error, float(self.labels.significant(self.errors).max()))
 
-    def _left(self, n_walks: float, deadline: Deadline) -> float:
+    def _walks_left(self, n_walks: float, deadline: Deadline) -> float:
         return min(n_walks - self._counts.sum(), 0.9 * self._labeller.walks_within(deadline))
 
     def _add_walks(self, rows: Integers, count: int, deadline: Deadline) -> bool:

@@ -1,4 +1,11 @@
-"""Which learners each `method` runs on a problem or on rows, and how "auto" chooses among them."""
+"""Which learners each `method` runs on a problem or on rows, and how "auto" chooses among them.
+
+`fit_problem` compiles or trains, and then measures the result. Two things shrink its stages:
+
+- The *effort* is the work relative to a default fit's, as `max_iter` sets it. Labels, models and
+  searches scale with it. It owes nothing to the clock, so that a seed repeats its network.
+- Under `max_time`, `deadline.part(f)` gives a stage the fraction f of the time that is then left.
+"""
 
 from __future__ import annotations
 
@@ -32,15 +39,21 @@ class MethodTuning:
     full_steps: int = 250
     #: Up to 3-d, the estimator seeks a control as hard as for a point of this many walks.
     walks_for_control: int = 2**18
-    #: With little time, above 3-d, it has this many: the default ones earn a train some seconds.
+    #: A fit is hurried if `max_time` leaves it no more seconds than this.
+    hurried_seconds: float = 10.0
+    #: Above 3-d a hurried fit claims only this many, as by default the estimator would spend some
+    #: seconds on a tensor train for its control.
     walks_for_quick_control: int = 512
+    #: The fraction of `max_time` that the fit may use. The report has the rest.
+    for_fitting: float = 0.82
     #: The report's nominal seconds of walks for a tree, whose search needs none.
     tree_report_seconds: float = 0.4
     #: A model's bound stands in for walks if it is below the noise of this fraction of them.
     walks_of_a_label: float = 0.01
     #: Training gets no RMS error below these fractions of u's range, with 1, 2, 3 or more columns.
-    #: Nor is it tried against modes that leave less than the last, as it needs many more members.
     beyond_training: tuple[float, ...] = (2e-6, 2e-5, 3e-5, 1e-4)
+    #: Training needs many more members than modes do, so it is tried against them only if their
+    #: RMS error is above this fraction of u's range.
     poor_modes: float = 3e-3
     #: With fewer seconds than this left, importing torch would take most of them.
     least_training_seconds: float = 4.0
@@ -48,6 +61,8 @@ class MethodTuning:
     #: `least_lead` where the labels' noise limits the error, as it does above 3-d.
     most_gain: float = 5.0
     least_lead: float = 1.5
+    #: A compiled network is kept unless sup × RMS error is this many times a trained one's.
+    preference: float = 1.2
     #: Of a user's rows, one in ten is held out and one in ten validates, up to this many.
     most_set_aside: int = 10_000
     #: A network that is compiled from rows holds for this fraction of their range beyond them.
@@ -72,6 +87,7 @@ def labeller_for(
         estimator.set_params(random_state=int(rng.integers(2**63)))
     if settings.n_jobs is not None:
         estimator.set_params(n_jobs=settings.n_jobs)
+    is_hurried = deadline.left() <= _TUNING.hurried_seconds
     if settings.method == "train":
         from ._trained import TrainingPlan
 
@@ -79,10 +95,10 @@ def labeller_for(
     else:
         effort = min((settings.max_iter or np.inf) / _TUNING.full_steps, 1.0)
         # Where a grid may serve, it is quicker than a long search for a control.
-        is_free = not (settings.has_own_walks or bounds.size or _may_have_grid(subject))
-        if effort == 1 and deadline.left() > 10 and is_free and dim <= LOW_DIMENSION:
+        needs_control = dim <= LOW_DIMENSION and not (bounds.size or _may_have_grid(subject))
+        if needs_control and effort == 1 and not (is_hurried or settings.has_own_walks):
             estimator.set_params(n_walks=_TUNING.walks_for_control)
-    if dim > LOW_DIMENSION and deadline.left() <= 10 and not settings.has_own_walks:
+    if dim > LOW_DIMENSION and is_hurried and not settings.has_own_walks:
         estimator.set_params(n_walks=_TUNING.walks_for_quick_control)
     values = first_values(bounds)
     return Labeller(subject, settings.window, estimator, values, deadline.part(0.25), rng), effort
@@ -101,8 +117,9 @@ def fit_problem(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> tuple[Fit, ErrorReport]:
+    """Fit a network by the settings' method, and measure its errors on fresh points."""
     compiling_rng, training_rng, report_rng = rng.spawn(3)
-    fitting = deadline.part(0.82)
+    fitting = deadline.part(_TUNING.for_fitting)
     coordinates = None
     if labeller.dim > LOW_DIMENSION and not labeller.n_parameters:
         coordinates = coordinates_of_data(labeller.members[0], effort, rng)
@@ -118,16 +135,7 @@ def fit_problem(
         if settings.method == "auto":
             fit = _unless_training_is_better(fit, labeller, settings, fitting, training_rng)
     report = _report(fit, effort, settings, deadline.part(0.95), report_rng)
-    shortfall = fit.shortfall
-    # The labels' noise may add up to about a quarter to the report's figure.
-    is_over = report.sup > 1.25 * (settings.target_error or np.inf) and not report.noise_dominates
-    if is_over and not shortfall:
-        shortfall = f"validation points met it, but the report's search found {report.sup:.3g}"
-    if shortfall:
-        remedies = "n_samples or the labels' walks"
-        if fit.learner.method == "train":
-            remedies = "max_iter, n_samples or hidden_layer_sizes"
-        _warn(settings, shortfall, f"Raise max_time, {remedies}")
+    _warn_if_target_is_missed(fit, report, settings)
     return fit, report
 
 
@@ -187,7 +195,7 @@ def fit_rows(
 def _with_more_members(
     labeller: Labeller, effort: float, deadline: Deadline, rng: np.random.Generator
 ) -> Labeller:
-    """One whose rows cover the ranges of any parameters."""
+    """A labeller whose members cover the ranges of any parameters."""
     if not labeller.n_parameters:
         return labeller
     values = training_values(labeller.bounds, labeller.n_times, effort, rng)
@@ -250,7 +258,9 @@ def _unless_training_is_better(
     ours = source.score(compiled.best.model or compiled.best.network, search=True)
     theirs = source.score(trained.best.network, search=True)
     # Noise leaves a sup-error below a few times the RMS error unresolved.
-    is_no_worse = ours.sup * ours.rms <= 1.2 * max(theirs.sup, theirs.rms) * theirs.rms
+    is_no_worse = (
+        ours.sup * ours.rms <= _TUNING.preference * max(theirs.sup, theirs.rms) * theirs.rms
+    )
     return compiled if is_no_worse else trained
 
 
@@ -283,7 +293,11 @@ def _trial_comes_close(
 def _report(
     fit: Fit, effort: float, settings: Hyperparameters, deadline: Deadline, rng: np.random.Generator
 ) -> ErrorReport:
-    """A model whose error is bounded below the walks' noise stands in for them, and adds that."""
+    """Measure the fit, with as many walks as its source's nominal seconds pay for.
+
+    If a model's own error has a bound that is below the noise of those walks, the model gives the
+    labels instead, and the bound is added to the sup-error.
+    """
     assert isinstance(fit.source, ProblemSource | SolutionSource)
     labeller = fit.source.labeller
     seconds = _TUNING.tree_report_seconds
@@ -291,7 +305,8 @@ def _report(
         seconds = fit.source.budget.report_seconds
     if settings.target_error is not None:
         seconds *= 3  # A fit that was driven further needs more precise labels to measure it.
-    n_walks = seconds * effort**0.5 * max((settings.n_holdout or 0) / 1000, 1) / labeller.cost
+    n_thousands = max((settings.n_holdout or 0) / 1000, 1)  # The seconds are for 1000 points.
+    n_walks = seconds * effort**0.5 * n_thousands / labeller.cost
     bound = fit.best.bound
     noise = labeller.deviation / (_TUNING.walks_of_a_label * n_walks) ** 0.5
     is_bounded = bound is not None and bound < noise
@@ -315,6 +330,19 @@ def _without_hopeless_target(settings: Hyperparameters, labeller: Labeller) -> H
         return settings
     _warn(settings, f"the solution jumps by {jump:.3g}", "Smooth the data")
     return replace(settings, target_error=None)
+
+
+def _warn_if_target_is_missed(fit: Fit, report: ErrorReport, settings: Hyperparameters) -> None:
+    shortfall = fit.shortfall
+    # The labels' noise may add up to about a quarter to the report's figure.
+    is_over = report.sup > 1.25 * (settings.target_error or np.inf) and not report.noise_dominates
+    if is_over and not shortfall:
+        shortfall = f"validation points met it, but the report's search found {report.sup:.3g}"
+    if shortfall:
+        remedies = "n_samples or the labels' walks"
+        if fit.learner.method == "train":
+            remedies = "max_iter, n_samples or hidden_layer_sizes"
+        _warn(settings, shortfall, f"Raise max_time, {remedies}")
 
 
 def _warn(settings: Hyperparameters, reason: str, fix: str) -> None:

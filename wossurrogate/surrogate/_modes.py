@@ -120,7 +120,9 @@ class ModalSum:
         coefficients = train_network(train.rounded(1e-12), lanes, tolerance)
         n_modes = len(sizes)
         products = [product_network((1.0, each), 1e-15 * each) for each in largest]
+        # From (U₁, U₂, …, c₁, c₂, …) to (U₁, c₁, U₂, c₂, …), which the products take.
         pairs = np.eye(2 * n_modes)[np.arange(2 * n_modes).reshape(2, -1).T.ravel()]
+        # The coordinates, and then the parameters from the last to the first.
         order = [*range(dim), *range(dim + len(lanes) - 1, dim - 1, -1)]
         return compose(
             affine_network(sizes[None]),
@@ -193,6 +195,7 @@ def modes_of(
     tails = np.sqrt(np.cumsum((values[:, None] * rows)[::-1] ** 2, axis=0).max(1) / len(points))
     tails = np.append(tails[::-1], 0.0)
     n_modes = int(np.clip(np.sum(tails > tolerance), 1, _TUNING.most_modes[labeller.dim - 1]))
+    # Pivoted QR picks the few snapshots that best span the modes, so only those are evaluated.
     leading = rows[: n_modes + _TUNING.spare_snapshots]
     chosen = qr(leading, mode="r", pivoting=True)[1][: len(leading)]
     mixing = np.linalg.lstsq(table[:, chosen], table * weights @ rows[:n_modes].T, 1e-13)[0]

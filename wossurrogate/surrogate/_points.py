@@ -307,7 +307,10 @@ class Member:
 
 
 def _directions(dim: int) -> Floats:
-    """Along the axes, and in few dimensions the diagonals, lest all miss a face from its corner."""
+    """Unit steps along the axes, and in few dimensions the diagonals too.
+
+    Beside a corner, every step along an axis may miss one of the faces that meet there.
+    """
     steps = np.vstack([np.eye(dim), -np.eye(dim)])
     if dim <= LOW_DIMENSION:
         steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=dim) if any(step)])
@@ -315,10 +318,12 @@ def _directions(dim: int) -> Floats:
 
 
 def _in_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """first[0], second[0], first[1], second[1], …."""
     return np.stack([first, second], axis=1).reshape(-1, *first.shape[1:])
 
 
 def _spreads(sides: Labels) -> Floats:
+    """The size of the jump within each pair of rows."""
     return np.abs(sides.values[::2] - sides.values[1::2])
 
 
@@ -337,6 +342,7 @@ def _jumps_in_time(problem: PreparedProblem) -> dict[float, tuple[Floats, float,
     sides |= {time: (data(time - instant), data(time + instant)) for time in problem.switches}
     inner = problem.transient.initial(problem.domain.sample(256, rng))
     seen = np.concatenate([inner, data(problem.transient.duration / np.e), *sides[0.0]])
+    # A jump counts from a thousandth of the range of the data, unless rounding could explain it.
     least = 1e-3 * (np.nanmax(seen) - np.nanmin(seen)) + 1e-12 * np.nanmax(np.abs(seen))
     jumps = {}
     for time, (before, after) in sides.items():
@@ -374,6 +380,7 @@ def corner_points(domain: Domain, rng: np.random.Generator) -> Floats:
     vertices, firsts, places = np.unique(
         corners.reshape(-1, dim), axis=0, return_index=True, return_inverse=True
     )
+    # Each facet is compared, at each of its vertices, with the first facet that has that vertex.
     others = (firsts // dim)[places].reshape(-1, dim)
     cosines = np.einsum("mki,mi->mk", directions[others], directions)
     is_corner = (parts[others] != parts[:, None]) | (cosines < 0.9)

@@ -195,6 +195,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
 
             checked_device(self.device)  # Before the labels are paid for.
 
+        # The fit goes to a copy without the fitted attributes, so that a failure changes nothing.
         new = object.__new__(type(self))
         new.__dict__.update({name: v for name, v in vars(self).items() if not name.endswith("_")})
         # NumPy's and SciPy's BLAS take turns in a step, and their idle threads slow each other.
@@ -275,7 +276,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
             self.duration_ = float(parameter_bounds(subject)[1, 0])
         if X is not None:
             check_rows(self, subject, X, y)
-            self.n_features_in_ = n_columns_of(subject)
+            self.n_features_in_ = n_columns_of(subject)  # `check_rows` has removed it.
             X = checked_points(self, X)
             self._known_rows(X, refuse_outside=True)
         fitting, checking = rng.spawn(2)
@@ -284,7 +285,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         if y is not None:
             values = as_floats("y", y).ravel()
             time = deadline.part(0.1)
-            refuse_other_solution(labeller.apart(), X.astype(float), values, time, checking)
+            refuse_other_solution(labeller.detached(), X.astype(float), values, time, checking)
         fit, report = fit_problem(labeller, effort, settings, deadline, fitting)
         if not labeller.domain_moves:
             self.domain_ = labeller.members[0].domain
@@ -353,6 +354,7 @@ class SurrogateRegressor(RegressorMixin, BaseEstimator):
         return result
 
     def _known_rows(self, points: Any, refuse_outside: bool) -> Booleans:
+        """Which rows are within the domain, the window, the duration and a family's ranges."""
         subject = getattr(self, "problem_", None)
         domain = getattr(self, "domain_", None)
         if isinstance(subject, ProblemFamily):

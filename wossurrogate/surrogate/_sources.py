@@ -81,7 +81,8 @@ class LabelBudget:
     #: Of walks for the labels, about as long as the fitting takes; and for the error report.
     seconds: float
     report_seconds: float
-    #: The interior points. They fall from the most to the fewest to keep the noise `coarsest`.
+    #: The fewest and the most interior points. Between them there are as many as the `seconds`
+    #: label with a noise of `coarsest`.
     n_interior: tuple[float, float]
     n_boundary: int
     fewest_walks: int
@@ -137,6 +138,7 @@ class ProblemSource(RowSource):
         # Boundary points need no walks, but their coordinates take memory and time.
         n_coordinates = 1e6 * min(settings.max_time or np.inf, 20)
         self._n_boundary = int(min(budget.n_boundary, n_coordinates / labeller.dim + 256))
+        #: The interior rows of `validation`, with no allowance for jumps.
         self._checked = self.rows
         self._validate(deadline.part(0.06))
         self._n_left = self._n_interior - len(self._checked)
@@ -215,6 +217,7 @@ class ProblemSource(RowSource):
         labels = Labels.joined(self.validation, self.rows, *map(self._allowing_for_jumps, found))
         errors = labels.errors(predict)
         inner = errors[: len(self._checked)]
+        # A label beside a jump is one whose `std` the allowance for jumps has raised.
         is_away = self.validation.std[: len(inner)] == self._checked.std
         return Score(
             # Among thousands of noisy labels, some are three standard errors off.
@@ -295,9 +298,8 @@ class ProblemSource(RowSource):
         tuning = self._tuning
         labels = labeller.label_for_fitting(rows, self._n_walks, deadline, is_vital=is_vital)
         near = np.flatnonzero(labeller.apply(Member.is_beside_peak, labels.points))
-        excess = (
-            root_mean_square(labels.std[near]) / (tuning.noise_at_peaks * self.span or 1)
-        ) ** 2
+        wanted = tuning.noise_at_peaks * self.span or 1
+        excess = (root_mean_square(labels.std[near]) / wanted) ** 2
         if self._n_walks is None or excess <= 2 or not deadline.left():
             return labels
         most = max(64 * self._n_walks, tuning.seconds_at_peaks / labeller.cost)
@@ -344,9 +346,11 @@ class SolutionTuning:
     enough_leaves: tuple[float, ...] = (0, 20_000, 50_000)
     more_leaves: float = 2.5
     #: With time or parameters there is more to solve, so the aim is looser and the leaves are fewer
-    #: by this factor. A family has at most so many members: with controls, and with grids.
+    #: by this factor.
     coarser: float = 4.0
-    most_solves: tuple[tuple[int, ...], ...] = ((200, 150, 60), (0, 60, 14))
+    #: The most members of a family that are solved. There is no grid in 1-d.
+    solves_with_controls: tuple[int, ...] = (200, 150, 60)
+    solves_on_grids: tuple[int, ...] = (0, 60, 14)
     #: v's sup-error is about this many times its RMS error, as it peaks at corners.
     peak_factor: float = 10.0
     #: The points on which modes are found, and those that validate a fit.
@@ -429,6 +433,7 @@ class SolutionSource:
         span = labeller.span or 1.0
         coarser = _SOLUTION.coarser if labeller.n_parameters else 1.0
         effort = min(effort, deadline.left() / (coarser * _SOLUTION.seconds[labeller.dim - 1]))
+        # With less effort the aim is looser, as if the work went as one over the error's root.
         aim = coarser * _SOLUTION.aims[labeller.dim - 1] * span / max(effort, 1e-3) ** 2
         fine = _SOLUTION.fine_control * span
         if settings.target_error is not None:
@@ -452,9 +457,8 @@ class SolutionSource:
         if smooth is None:
             raise NoSmoothSolutionError
         points = self._admitted(self.spread_points(_SOLUTION.n_points))
-        most_solves = (
-            _SOLUTION.most_solves[smooth.n_leaves > 0][labeller.dim - 1] * self._effort**0.5
-        )
+        solves = _SOLUTION.solves_on_grids if smooth.n_leaves else _SOLUTION.solves_with_controls
+        most_solves = solves[labeller.dim - 1] * self._effort**0.5
         aim = min(self._refinement.aim, self._refinement.worst)
         tolerance = max(smooth.error, aim / _SOLUTION.peak_factor) / 2
         self.modes = modes_of(labeller, points, tolerance, most_solves, deadline, rng)
@@ -527,6 +531,5 @@ class SolutionSource:
                 found.append(checker.sifted(rows, predict, self._whole, rng))
         rms = root_mean_square(self.validation.errors(predict))
         sup = max(float(sizes(labels).max(initial=0.0)) for labels in found)
-        return Score(
-            sup + _SOLUTION.peak_factor * self.modes.error, float(np.hypot(rms, self.error))
-        )
+        sup += _SOLUTION.peak_factor * self.modes.error
+        return Score(sup, float(np.hypot(rms, self.error)))

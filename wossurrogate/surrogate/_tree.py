@@ -64,9 +64,9 @@ class TreeTuning:
     #: Fresh points test the tree when it meets the tolerance, or has these fractions of its room.
     tests: tuple[float, ...] = (0.85, 0.95, 1.0)
     test_points: int = 3
-    #: A round bisects diamonds up to this fraction of the vertices, and up to the vertices that
-    #: are left over this number, as each diamond brings ancestors. So the worst are served first.
+    #: A round bisects at most `growth` × the vertices' count of diamonds, the worst first.
     growth: float = 0.25
+    #: A bisection may force those of its ancestors, so room is kept for this many vertices each.
     ancestors: int = 8
     #: "Worst" is by error × width to this power, lest a discontinuity take all the vertices.
     width_power: float = 0.25
@@ -98,6 +98,8 @@ class TreeLearner:
         self._verbose = verbose
         self._rng = rng
         self._tuning = tuning
+        #: The tolerance over the target. Fresh points err more than fitted ones, so it is well
+        #: below 1, and each stage that misses lowers it.
         self._margin = 0.7 * TARGET_MARGIN
 
     def improve(
@@ -266,6 +268,7 @@ class TreeFitter:
         tree = self.tree
         n_new = len(tree.depths) - len(self._jump_sizes)
         self._jump_sizes = np.append(self._jump_sizes, np.full(n_new, np.nan))
+        # Contacts are d − 1 dimensional, and jumps in the boundary data d − 2.
         extent = max(tree.dim - (1 if self._member.has_contacts else 2), 0)
         is_small = tree.widths(leaves) <= self._tuning.width_at_jumps[extent]
         unknown = leaves[is_small & np.isnan(self._jump_sizes[leaves])]
@@ -296,6 +299,8 @@ class TreeFitter:
         weights = rng.dirichlet(np.full(tree.dim + 1, self._tuning.concentration), len(owners))
         points = np.einsum("nc,nci->ni", weights, corners[owners])
 
+        # In leaves that the boundary may cut, points outside and a few inside go onto it. Half of
+        # those from outside go on inwards, by up to as far again.
         rows = np.flatnonzero((depths < radii)[owners])
         is_outside = member.clearances(points[rows]) < 0
         is_moved = is_outside | (rng.random(len(rows)) < self._tuning.onto_boundary)
@@ -328,6 +333,7 @@ class TreeFitter:
         weights = hats.ravel() ** 2 + self._tuning.least_weight
         starts = (tree.dim + 1) * np.arange(len(rows) + 1)
         shape = len(rows), len(is_changed)
+        # Column a of `stars` has the weights of the points in the simplices about the vertex a.
         stars = sparse.csr_array((weights, tree.corners[owners].ravel(), starts), shape).tocsc()
         starts = stars.indptr.astype(np.int64)
         members = stars.indices.astype(np.int64, copy=False)
@@ -350,7 +356,12 @@ class TreeFitter:
 
 
 def _changes(products: Floats, old: Floats, stiffness: float, roughness: float) -> Floats:
-    """What to add to each vertex's cubics, which are the columns of `old`, for the best fit."""
+    """What to add to each vertex's cubics, which are the columns of `old`, for the best fit.
+
+    `products` holds the weighted means [[A, b], [bᵀ, s]] of monomials and values. With P the
+    penalty, the change solves (A + λP) δ = b − A old. A first solve with λ = `stiffness` leaves the
+    mean square s − 2qᵀb + qᵀAq, and its fraction of the values' variance sets λ for the second.
+    """
     n_terms = old.shape[1]
     matrices = products[:, :n_terms, :n_terms]
     sides = products[:, :n_terms, n_terms:]
@@ -361,8 +372,8 @@ def _changes(products: Floats, old: Floats, stiffness: float, roughness: float) 
     unexplained = squares - np.einsum("ntm,ntm->n", best, 2 * sides - matrices @ best)
     variances = squares - np.sum(sides[:, 0] ** 2, axis=1)
     fractions = np.clip(unexplained / np.maximum(variances, 1e-300), 0, 1)
-    weights = stiffness + roughness * fractions
-    return np.linalg.solve(matrices + weights[:, None, None] * penalty, misfits)
+    stiffnesses = stiffness + roughness * fractions
+    return np.linalg.solve(matrices + stiffnesses[:, None, None] * penalty, misfits)
 
 
 @kernel
