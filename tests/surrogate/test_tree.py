@@ -7,9 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 from sklearn.exceptions import ConvergenceWarning
 
-from wossurrogate import EllipticProblem, Neumann, PointSource, SurrogateRegressor
+from wossurrogate import EllipticProblem, Neumann, PointSource, SurrogateRegressor, WoSEstimator
 from wossurrogate.domains import Ball, Box, Mesh, Polygon
 from wossurrogate.estimators._choice import grid_method
+from wossurrogate.surrogate._labeller import Labeller
+from wossurrogate.surrogate._settings import Deadline
 
 SQUARE = Box([0, 0], [1, 1])
 
@@ -117,3 +119,27 @@ def test_a_target_beyond_the_labels_is_not_chased():
     with pytest.warns(ConvergenceWarning, match="1e-18 was not reached"):
         surrogate = fitted(rod, target_error=1e-18)
     assert surrogate.sup_error_ < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_the_unit_of_u_does_not_matter(unit):
+    rod = EllipticProblem(Box([0], [1]), boundary=f"{unit} * x", killing=2)
+    X = np.linspace(0, 1, 101)[:, None]
+    u = fitted(rod, method="compile", n_holdout=16).predict(X) / unit
+    np.testing.assert_allclose(u, np.sinh(2 * X[:, 0]) / np.sinh(2), rtol=0, atol=1e-5)
+
+
+def test_sifting_keeps_its_first_round_if_time_then_runs_out():
+    rng = np.random.default_rng(0)
+    flat = EllipticProblem(SQUARE, boundary=1)
+    labeller = Labeller(flat, None, WoSEstimator(), np.zeros((1, 0)), Deadline(), rng)
+    deadline = Deadline()
+
+    def predict(X):
+        deadline.seconds = 0.0
+        labeller.counter.quickest_call = 1.0
+        return 1 + X[:, 0]
+
+    X = SQUARE.sample(40, rng)
+    worst = labeller.sifted(X, predict, deadline, rng).points
+    np.testing.assert_array_equal(worst[0], X[X[:, 0].argmax()])

@@ -436,10 +436,15 @@ class Labeller:
         """Where short walks disagree most with the predictor, away from jumps: the worst first.
 
         Each round gives more walks to the worst of the last, and to points scattered about them.
+        If time runs out, the last round that labelled any point stands.
         """
         n_walks = 2
+        labels = Labels.none(self.n_columns)
         while True:
-            labels = self.label(rows, min(n_walks, self.max_walks), deadline).known()
+            new = self.label(rows, min(n_walks, self.max_walks), deadline).known()
+            if not len(new):
+                return labels
+            labels = new
             order = np.argsort(-np.abs(labels.errors(predict)), kind="stable")
             labels = labels.take(order[: len(rows) // 4 + 1])
             labels = labels.take(self.jump_sizes(labels.points) == 0)

@@ -511,7 +511,12 @@ class SolutionSource:
         enough_leaves = _SOLUTION.more_leaves * self._refinement.enough_leaves
         self._refinement = Refinement(aim, enough_leaves, aim, np.inf)
         self._effort *= _SOLUTION.more_leaves
-        self._solve(deadline.part(0.5))
+        last = self.labeller
+        try:
+            self._solve(deadline.part(0.5))
+        except NoSmoothSolutionError:
+            # A finer fit of a family has asked for a member with no v. The last modes stay.
+            self.labeller = last
 
     def score(self, predict: Predictor, search: bool = False) -> Score:
         """v's own error counts too. With `search`, short walks show where a grid's is worst."""

@@ -114,7 +114,8 @@ class TreeLearner:
             room *= tuning.more_for_target
             tolerance = max(self._margin * target, tuning.finest[1] * source.span, source.error)
             self._margin *= 0.6
-        tolerance += 1e-14 * np.abs(source.validation.values).max(initial=1e-100)  # For rounding
+        largest = np.abs(source.validation.values).max(initial=0.0) or 1e-100
+        tolerance += 1e-14 * largest  # For rounding
         fitter = TreeFitter(source, tolerance, self._rng, tuning)
         self._grow(fitter, source, room, deadline.part(0.6))
         model = source.modes.summed(fitter.pruned())
@@ -171,6 +172,8 @@ class TreeFitter:
         #: Of the jump beside each node: NaN until it is needed.
         self._jump_sizes = np.zeros(0)
         self._sample = self._labelled(source.spread_points(tuning.leaf_points[0] * 200))
+        #: A power of 2 near the largest value. In this unit, squares of values stay in range.
+        self._unit = math.ldexp(0.5, math.frexp(np.abs(self._sample.values).max(initial=0.0))[1])
         means = self._sample.values.mean(axis=0)
         shape = len(self.tree.lattice), len(means), len(monomials(self.tree.dim, 3))
         self._cubics = np.zeros(shape)
@@ -341,16 +344,17 @@ class TreeFitter:
         vertices = np.flatnonzero(is_changed & (np.diff(starts) > 0))
         positions = tree.positions
         factors = monomials(tree.dim, 3)
+        scaled = values / self._unit
         for block in np.array_split(vertices, len(vertices) // 1024 + 1):
             centres = positions[block]
             products, radii, levels = _mean_products(
-                starts[block], starts[block + 1], members, stars.data, centres, z, values, factors
+                starts[block], starts[block + 1], members, stars.data, centres, z, scaled, factors
             )
             scales = radii[:, None, None] ** np.count_nonzero(factors, axis=1)
-            old = self._cubics[block] * scales
+            old = self._cubics[block] / self._unit * scales
             old[:, :, 0] -= levels
             changes = _changes(products, old.mT, stiffness, self._tuning.roughness)
-            self._cubics[block] += changes.mT / scales
+            self._cubics[block] += changes.mT / scales * self._unit
         errors = self.model.in_leaves(z, owners, hats) - values
         sample.errors[rows] = np.hypot.reduce(errors, axis=1, initial=0.0)
 
