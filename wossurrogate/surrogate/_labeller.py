@@ -543,7 +543,7 @@ class Labeller:
         """A member and indices for each set of rows that agree from the column `first` on."""
         if not len(rows) or not self.n_parameters:
             return [(self.members[0], np.arange(len(rows)))]
-        groups = [np.arange(len(rows))]
+        groups: list[np.ndarray] = [np.arange(len(rows))]
         if first < self.n_columns:
             groups = [own for _, own in groups_of(rows[:, first:])]
         return [(self._member_at(rows[own[0], self.dim :]), own) for own in groups]
