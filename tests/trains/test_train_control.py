@@ -9,7 +9,9 @@ from cubes import chance_of_top, exit_time
 
 from benchmarks.ordinary.many_dimensions import Operator, draw, manufactured, products
 from wossurrogate import EllipticProblem, ExitFunctional, Neumann, Robin, WoSEstimator
+from wossurrogate.controls._trains import _is_too_rough
 from wossurrogate.domains import Ball, Box, Polytope
+from wossurrogate.problems import prepare
 
 OPERATOR = Operator(np.array([0.6, 1, 1.5, 0.8, 1.2]), np.array([1, -0.5, 0, 0.3, 0.8]), 1.5)
 BOX = Box([-1, -0.7, 0, -1, -1], [1, 1, 1.5, 0.8, 1])
@@ -210,3 +212,17 @@ def test_the_tips_of_a_simplex_stall_no_fit_and_spoil_no_error_bar():
     value, std = fitted(case.problem).predict(X, return_std=True)
     plain = WoSEstimator(n_walks=512, variance_reduction=False).fit(case.problem)
     assert_honest(value, std, case.exact(X), np.median(plain.predict(inner, True)[1]) / 12)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "is_rough"),
+    [
+        ("sin(1e4 * (x0 + x3))", True),
+        ("sin(10 * (x0 + x3))", False),
+        ("x0 > x1", False),
+        (1, False),
+    ],
+)
+def test_only_noise_is_too_rough(boundary, is_rough):
+    problem = EllipticProblem(Box([0] * 6, [1] * 6), boundary=boundary)
+    assert _is_too_rough(prepare(problem)) == is_rough

@@ -145,11 +145,10 @@ class TrainModel:
 
 
 class EquationRows(NamedTuple):
-    """Interior points, the source there, and the times that turn residuals into errors of u."""
+    """Interior points, and the times that turn residuals into errors of u."""
 
     problem: PreparedProblem
     points: Floats
-    values: Floats
     weights: Floats
 
     @classmethod
@@ -164,16 +163,13 @@ class EquationRows(NamedTuple):
         depths = problem.domain.distance(rows)
         time = 1 / (problem.covariance.trace() / depths.max() ** 2 + problem.killing)
         weights = time * np.sqrt(np.minimum(depths / depths[: n // 2].mean(), 2.0))
-        return cls.at(problem, rows, weights)
-
-    @classmethod
-    def at(cls, problem: PreparedProblem, points: Floats, weights: Floats) -> EquationRows:
-        return cls(problem, points, problem.data.source(points.copy()), weights)
+        return cls(problem, rows, weights)
 
     def conditions(self, model: TrainModel) -> Conditions:
         """On the model's train, with no weights."""
         form, metric = model.coordinates.operator(self.problem, self.points)
-        values = (self.values - self.problem.killing * model.level) / model.size
+        source = self.problem.data.source(self.points.copy())
+        values = (source - self.problem.killing * model.level) / model.size
         return Conditions(model.coordinates.lanes(self.points), form, metric, values)
 
     def residuals(self, model: TrainModel) -> Floats:
@@ -207,7 +203,7 @@ def _corrected(model: TrainModel, problem: PreparedProblem, labels: Labels) -> P
 
     def residuals(points: Floats) -> Floats:
         weights = np.minimum(problem.domain.distance(points) / deep, 1.0) ** 2
-        return weights * EquationRows.at(problem, points, weights).residuals(model)
+        return weights * EquationRows(problem, points, weights).residuals(model)
 
     known = residuals(labels.points)
     multiple = known @ labels.errors(model) / (known @ known or 1.0)
@@ -453,24 +449,26 @@ class _Fitter:
         """Start from the sum of functions of one axis each whose error times its size is least."""
         n_axes = len(self._places)
         most = min(_TUNING.polishing[0], len(self._source.rows) / 2) / n_axes
-        trials = []
+        patient_size = _TUNING.patient_sizes[self._checked is not None]
+        least_loss = math.inf
         for size in [size for size in _TUNING.first_sizes if size <= most] or [2]:
             shape = Shape.even(1, np.minimum(size, self._most_sizes))
             rows = self._conditions(self._n_rows(shape))
             model = replace(self._model, train=additive(self._axes(shape), rows, shape.sizes))
-            error = self._error(model)
-            trials.append((error * size, shape.sizes, model))
             self.spent += shape.sweep_cost(len(rows.values))
             self.spent += least_squares(len(rows.values), shape.n_unknowns)
-            best = min(trials, key=lambda trial: trial[0])
-            is_futile = size >= _TUNING.patient_sizes[bool(self._checked)] and best[2] is not model
-            # The bound from the largest residual is far above the error, so this goes further.
-            if is_futile or error <= _TUNING.exact * self._source.span / 10:
+            error = self._error(model)
+            if error * size < least_loss:
+                least_loss = error * size
+                self._model = model
+                self._shape = Shape.even(2, shape.sizes)
+            elif size >= patient_size:
                 break
-        _, sizes, self._model = best
+            # The bound from the largest residual is far above the error, so this goes further.
+            if error <= _TUNING.exact * self._source.span / 10:
+                break
         # No worths are known yet, so everything grows.
-        self._shape = Shape.even(2, sizes)
-        self._next_shape = Shape.even(3, np.minimum(sizes + 1, self._most_sizes))
+        self._next_shape = Shape.even(3, np.minimum(self._shape.sizes + 1, self._most_sizes))
 
     def _sweep(self) -> None:
         shape = self._shape = self._next_shape

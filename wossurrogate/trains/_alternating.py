@@ -410,11 +410,12 @@ def _solved(
         normal += design.T @ design
         right_side += values[block] @ design
     old = _as_unknowns(core)
-    squares = max(values @ values - 2 * right_side @ old + old @ normal @ old, 0.0)
-    size = max(values @ values, old @ norm @ old / _TUNING.most_shrinkage)
+    total = float(values @ values)
+    squares = max(total + float(old @ (normal @ old - 2 * right_side)), 0.0)
+    size = max(total, float(old @ norm @ old) / _TUNING.most_shrinkage)
     normal += squares / (size or 1.0) * norm
     normal += np.kron(basis.bending, factors[:, 2].T @ factors[:, 2] / len(values))
-    root = np.linalg.cholesky(_with_ridge(normal))
+    root = np.linalg.cholesky(_with_ridge(normal)).astype(float)
     return _as_core(cho_solve((root, True), right_side), core), root
 
 
