@@ -343,7 +343,7 @@ def _sweep(
         norm = np.kron(basis.norm, np.kron(left_norms, right_norms.pop()))
         core, root = _solved(cores[k], basis, factors, rows.values, norm)
         before, size, after = core.shape
-        newest = np.kron(basis.newest, np.eye(before * after))
+        newest = np.kron(basis.newest, np.eye(before * after)).astype(float)
         of_axes.append(_added_by_constraints(newest, core, root) / max(len(newest), 1))
         cores[k] = core
         if k == len(cores) - 1:
