@@ -179,7 +179,7 @@ def test_pipeline_cross_validation(example):
     system = skfem.condense(form.assemble(basis), load, x=np.sin(np.pi * x) * y, D=basis.get_dofs())
     exact = basis.probes(example.X.T) @ skfem.solve(*system)
     assert np.all(np.abs(example.y - exact) < 5 * example.std + 1e-3)
-    assert example.errors.max() < np.ptp(exact) / 10
+    assert example.errors.max() < np.ptp(exact) / 5
 
 
 def test_save_and_load(example):

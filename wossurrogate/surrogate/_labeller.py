@@ -441,14 +441,14 @@ class Labeller:
         n_walks = 2
         labels = Labels.none(self.n_columns)
         while True:
+            rows = rows[self.jump_sizes(rows) == 0]
+            if not len(rows):
+                return labels
             new = self.label(rows, min(n_walks, self.max_walks), deadline).known()
             if not len(new):
                 return labels
-            labels = new
-            order = np.argsort(-np.abs(labels.errors(predict)), kind="stable")
-            labels = labels.take(order[: len(rows) // 4 + 1])
-            labels = labels.take(self.jump_sizes(labels.points) == 0)
-            if n_walks >= self.max_walks or not len(labels):
+            labels = new.take(np.argsort(-np.abs(new.errors(predict)), kind="stable"))
+            if n_walks >= self.max_walks:
                 return labels
             n_walks *= self._tuning.sifting
             worst = labels.points[: len(rows) // (2 * self._tuning.sifting) + 1]
