@@ -31,6 +31,12 @@ def test_the_flux_past_a_fibre_is_that_of_finite_elements(k, flux):
     assert_total(model.flux("x0_max", return_std=True), flux, 2e-5)
 
 
+def test_a_near_perfect_conductor_leaks_nothing_by_rounding():
+    metal = Material(Box([0.4, 0], [0.6, 1]), diffusivity=1e12)
+    model = fit(pose(SQUARE, boundary=ACROSS, materials={"metal": metal}))
+    assert_total(model.flux("x0_max", return_std=True), 1 / 0.8, 1e-5)
+
+
 def test_four_quadrants_have_the_flux_of_mortola_and_steffe():
     materials = {
         "upper left": Material(Box([0, 0.5], [0.5, 1]), diffusivity=10),

@@ -192,6 +192,18 @@ def test_in_one_dimension_the_bar_holds_the_tails_of_a_pulse():
     assert abs(value - 1) < 3 * std < 1e-4
 
 
+def test_a_near_perfect_conductor_reaches_its_steady_state():
+    metal = {"metal": Material(Box([0.4, 0], [0.6, 1]), diffusivity=1e12)}
+    boundary = {"x0_min": 0, "x0_max": 1} | INSULATED
+    model = fit(TransientProblem(SQUARE, duration=3, boundary=boundary, materials=metal))
+    assert_totals(model.flux("x0_max", time=[3], return_std=True), 1 / 0.8, 1e-4)
+
+
+def test_a_duty_cycle_may_switch_at_the_very_end():
+    model = fit(TransientProblem(SQUARE, duration=100, source="t % 20 < 5", boundary="insulated"))
+    assert_totals(model.mean(time=[100], return_std=True), 25, 1e-4)
+
+
 def test_a_power_map_need_not_reach_beyond_its_chip():
     ticks = np.linspace(0.3, 0.6, 4)
     power = RegularGridInterpolator((ticks, ticks), np.outer(ticks, np.ones(4)))

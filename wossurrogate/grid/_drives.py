@@ -322,6 +322,8 @@ def _broken_line(amplitude: Callable[[Floats], Floats], edges: Floats) -> Histor
         times = np.insert(times, halved + 1, middles[is_halved])
         values = np.insert(values, halved + 1, found[is_halved])
         segments = (halved + np.arange(len(halved)) + np.c_[[0, 1]]).T.ravel()
+    if times[-1] - times[-2] <= shortest:  # A switch at the very end has no effect.
+        values[-1] = values[-2]
     # The shortest segments become jumps, and nodes within a level stretch are dropped.
     for segment in np.flatnonzero(np.diff(times[:-1]) <= shortest):
         times[segment + 1] = times[segment]

@@ -33,6 +33,7 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from .._arguments import Floats, Integers
+from .._kernels import kernel
 from ..sampling import Words
 from ._correction import Corrected, CorrectedValues, Corrections, Places, Totals, corrected
 from ._drives import DrivenEquation, History
@@ -189,6 +190,9 @@ class Evolution:
         self.splines = splines
         self._mass = matrix_of(splines, elements.capacities)
         self._stiffness = matrix_of(splines, elements.plain, elements.penalties)
+        blocks = elements.plain, elements.penalties
+        sinks = np.sum([splines.at_nodes(each.pieces, each.sinks) for each in blocks], axis=0)
+        self._sinks = splines.prolongation.T @ sinks
         self.held_bytes = 24.0 * self._mass.nnz  # An entry and a column, in each of the two.
         history = equation.drive.history
         times = equation.probe_times(_REDUCTION.n_times, np.random.default_rng(0))
@@ -238,7 +242,9 @@ class Evolution:
             vectors[k] = _new_direction(vectors[:k], vector, weights)
         is_kept = np.count_nonzero(vectors, axis=1) > 0
         basis = vectors[is_kept].T
-        stiffness = basis.T @ (self._stiffness @ basis)
+        matrix = self._stiffness
+        rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+        stiffness = basis.T @ _product(*rows, self._sinks, np.ascontiguousarray(basis))
         mass = basis.T @ (self._mass @ basis)
         load = basis.T @ self._steady[0].load
         perturbation = 0.0 if self.equation.is_symmetric else _REDUCTION.perturbation
@@ -313,6 +319,25 @@ class Evolution:
 
 def _shifted(stiffness: sparse.csr_array, mass: sparse.csr_array, shift: float) -> sparse.csr_array:
     return stiffness + shift * mass
+
+
+@kernel
+def _product(
+    starts: Integers, columns: Integers, entries: Floats, sums: Floats, basis: Floats
+) -> Floats:
+    """A v as Σⱼ Aᵢⱼ (vⱼ − vᵢ) + vᵢ Σⱼ Aᵢⱼ, so that a good conductor's rounding is no false sink."""
+    out = np.empty_like(basis)
+    for i in range(len(basis)):
+        own = basis[i]
+        row = out[i]
+        for k in range(len(own)):
+            row[k] = sums[i] * own[k]
+        for place in range(starts[i], starts[i + 1]):
+            other = basis[columns[place]]
+            entry = entries[place]
+            for k in range(len(own)):
+                row[k] += entry * (other[k] - own[k])
+    return out
 
 
 def _new_direction(earlier: Floats, vector: Floats, weights: Floats) -> Floats:

@@ -21,9 +21,9 @@ from ._short_walks import GridSamples
 from ._splines import VALUE, Splines, global_matrix, jets
 from ._tree import NONE, SKIN, CellTree, fragments_of
 
-# The solution is refined in passes if its level is over this many times its range.
-_LEVEL_OVER_RANGE = 100
-_MOST_PASSES = 3
+# Passes refine the solution until one changes it by under these fractions of its range and level.
+_SETTLED = 1e-7, 1e-13
+_MOST_PASSES = 8
 # Enough to tell the size of quadrature's error to a factor of two.
 _DRAWS_OF_SIGNS = 4
 # Of a cell: the depth at which an interface's residual weighs in the indicator as a wall's does.
@@ -94,8 +94,9 @@ class Solution:
     def _find_values(self, elements: LeafElements) -> None:
         """By iterative refinement.
 
-        With a weak sink u is a large constant plus a little, and the matrix's rounding rivals the
-        sink. `imbalance` has no such rounding, so each further pass undoes most of it.
+        With a weak sink, or in a good conductor among poor ones, u is a constant plus a little, and
+        the matrix's rounding rivals the losses that set the constant. `imbalance` has no such
+        rounding, so each further pass undoes most of it.
         """
         splines = self.splines
         steady = elements.plain, elements.penalties
@@ -105,9 +106,11 @@ class Solution:
         self.values = np.zeros(splines.n_nodes)
         central_nodes = splines.central_nodes[elements.plain.pieces]
         for _ in range(_MOST_PASSES):
-            self.values += self.solve(loads[:, None])[:, 0]
-            typical = np.quantile(self.values[central_nodes], [0.1, 0.9])
-            if np.abs(typical).max() <= _LEVEL_OVER_RANGE * np.ptp(typical):
+            change = self.solve(loads[:, None])[:, 0]
+            self.values += change
+            values = self.values[central_nodes]
+            allowed = np.dot(_SETTLED, [np.ptp(values), np.abs(values).max()])
+            if np.abs(change[central_nodes]).max() <= allowed:
                 break
             loads = self.equation.shift * splines.at_nodes(
                 capacities.pieces, self.imbalance(capacities)
