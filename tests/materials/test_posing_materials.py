@@ -141,6 +141,8 @@ def test_a_problem_file(tmp_path):
         ("(x < t) + sin(t) + (t > 0) + (t < 20) + (t * t - 2 * t + 2 < 0)", []),
         (lambda t, X: X[:, 0] * (t > 3.35) + np.abs(t - 3.3) + np.sin(t), [3.3, 3.35]),
         (lambda t, X: (X[:, 0] < t / 9) * 1.0, []),
+        (lambda t, X: np.sin(t) + (np.abs(t - 6.2831) < 5e-5), [6.28305, 6.28315]),
+        (lambda t, X: t * 15 % 1 < 0.1, (np.arange(300)[:, None] + [0, 0.1]).ravel()[1:] / 15),
     ],
 )
 def test_the_times_at_which_data_switch(source, switches):

@@ -3,7 +3,7 @@
 A *switch* is a time at which a transient's data jump or kink everywhere at once. A formula has one
 where a comparison, `min`, `max`, `abs`, `//` or `%` of t alone changes its branch. Bisection finds
 those times to rounding, and interval arithmetic tells it where to look. A function is searched for
-kinks in time. A front that moves through the domain is no switch.
+kinks in time, and scanned finely for jumps. A front that moves through the domain is no switch.
 
 The searches are seeded, so they give the same in every run and in every worker.
 """
@@ -13,9 +13,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
 from .._arguments import Booleans, Floats, Integers
@@ -65,6 +66,9 @@ class FeatureTuning:
     n_spans: int = 128
     #: A span gives one kink, and is then split there. This many rounds find 2ⁿ − 1 in each.
     n_rounds: int = 4
+    #: Brief pulses, and long trains of them, are sought at so many times and at a few points.
+    n_scanned_times: int = 2**18
+    n_scanned_points: int = 2
     #: As fractions of the duration: how well a formula's and a function's switches are placed.
     formula_resolution: float = 1e-13
     function_resolution: float = 1e-7
@@ -183,10 +187,11 @@ class Features:
             first, second = (
                 _kinks(field, self._held_at(own, seed), duration, tuning) for seed in (0, 1)
             )
-            gaps = np.abs(first[:, None] - second).min(axis=1, initial=np.inf)
+            gaps = KDTree(second[:, None]).query(first[:, None])[0]
             found.append(first[gaps <= resolution])
         times = np.sort(np.concatenate(found))
         is_new = np.diff(times, prepend=0.0) > resolution
+        _check_switches(is_new.sum(), tuning.most_switches)
         return times[is_new & (times < duration - resolution)]
 
     def _held_at(self, own: Booleans | None, seed: int) -> Floats:
@@ -419,11 +424,7 @@ def _changes(branch: Program, duration: float, most: int) -> Floats:
         if remaining and len(low) <= most:
             bounds = branch.fold([Interval(low, high)], on_intervals)[0]
             is_kept |= (bounds.low != bounds.high) & (low < high)
-        if is_kept.sum() > most:
-            raise ValueError(
-                f"The data switch more than {most:,} times within the duration. "
-                "Give their mean over a cycle."
-            )
+        _check_switches(is_kept.sum(), most)
         low = low[is_kept]
         high = high[is_kept]
     # Of two neighbouring floats, the one with fewer digits is what the user wrote.
@@ -431,19 +432,47 @@ def _changes(branch: Program, duration: float, most: int) -> Floats:
     return np.array([min(pair, key=lambda time: len(repr(time))) for pair in ends])
 
 
+def _check_switches(count: int, most: int) -> None:
+    if count > most:
+        raise ValueError(
+            f"The data switch more than {most:,} times within the duration. "
+            "Give their mean over a cycle."
+        )
+
+
+def _table(field: Field, points: Floats, times: Floats) -> Floats:
+    """With a row for each time."""
+    values = field(np.tile(points, (len(times), 1)), np.repeat(times, len(points)))
+    return values.reshape(len(times), -1)
+
+
+def _total(field: Field, points: Floats, times: Floats) -> Floats:
+    return _table(field, points, times) @ np.random.default_rng(0).uniform(1, 2, len(points))
+
+
+def _scanned_jumps(field: Field, points: Floats, duration: float, tuning: FeatureTuning) -> Floats:
+    """Where the field varies most: the steps in time whose change is unlike those beside them."""
+    coarse = duration * np.random.default_rng(0).random(tuning.n_spans)
+    ranges = np.ptp(_table(field, points, coarse), axis=0)
+    total = partial(_total, field, points[np.argsort(ranges)[-tuning.n_scanned_points :]])
+    times, step = np.linspace(0, duration, tuning.n_scanned_times, retstep=True)
+    values = total(times)
+    changes = np.diff(values)
+    least = tuning.least_jump * np.ptp(values) + 1e-6 * np.abs(values).max()
+    is_odd = np.abs(changes - median_filter(changes, 5, mode="mirror")) > least
+    centres = times[:-1][is_odd][: 2 * tuning.most_switches, None] + step / 2
+    has_kink, places, _ = kinks_on_segments(total, centres, np.full_like(centres, step / 2))
+    return places[has_kink, 0]
+
+
 def _kinks(field: Field, points: Floats, duration: float, tuning: FeatureTuning) -> Floats:
     """Those of a random sum of the field over the points."""
-    weights = np.random.default_rng(0).uniform(1, 2, len(points))
-
-    def total(times: Floats) -> Floats:
-        values = field(np.tile(points, (len(times), 1)), np.repeat(times, len(points)))
-        return values.reshape(len(times), -1) @ weights
-
+    total = partial(_total, field, points)
     edges = np.linspace(0, duration, tuning.n_spans + 1)
     low = edges[:-2]
     high = edges[2:]
     margin = tuning.function_resolution * duration
-    found = []
+    found = [_scanned_jumps(field, points, duration, tuning)]
     for _ in range(tuning.n_rounds):
         centres = (low + high)[:, None] / 2
         has_kink, places, _ = kinks_on_segments(total, centres, high[:, None] - centres)
