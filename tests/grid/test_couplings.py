@@ -37,6 +37,13 @@ def test_a_near_perfect_conductor_leaks_nothing_by_rounding():
     assert_total(model.flux("x0_max", return_std=True), 1 / 0.8, 1e-5)
 
 
+def test_the_bar_of_a_flux_into_a_near_perfect_conductor_holds_its_rounding():
+    electrode = Material(Box([0.5, 0], [1, 1]), diffusivity=1e12)
+    model = fit(pose(SQUARE, boundary=ACROSS, materials={"electrode": electrode}))
+    assert_total(model.flux("x0_max", return_std=True), 2, 0.05)
+    assert_total(model.flux("x0_min", return_std=True), -2, 1e-5)
+
+
 def test_four_quadrants_have_the_flux_of_mortola_and_steffe():
     materials = {
         "upper left": Material(Box([0, 0.5], [0.5, 1]), diffusivity=10),

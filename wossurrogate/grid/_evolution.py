@@ -252,6 +252,9 @@ class Evolution:
         n_fewer = int(is_kept[: -len(chains)].sum())
         return basis, Modes.of(*projected, basis.shape[1]), Modes.of(*projected, n_fewer)
 
+    def total_roundings(self, values: Floats) -> Floats:
+        return self._steady[0].total_roundings(values)
+
     def values_at(self, probes: Floats) -> Floats:
         points = np.ascontiguousarray(probes[:, :3])
         pieces = locate(self.tree, points)

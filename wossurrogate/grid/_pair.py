@@ -96,6 +96,7 @@ class Pair:
         self._expected_ratio = rung.errors[0] / max(lower.errors[0], 1e-100)
         self._least = rung.least_bar
         self._variation = rung.variation
+        self._roundings = rung.roundings
         self._tuning = tuning
         self._probes = probes[: tuning.n_walked_probes]
         self._seed = seed
@@ -241,6 +242,7 @@ class Pair:
         missed = max(self._missed(False), self._tuning.least_missed[1])
         bias = max(_factor(ratio) * change, missed * abs(own))
         least = self._least_total_bar(grids[0].values, is_flux)
+        least += float(np.sum(weights * self._roundings))
         bar = float(np.sqrt(noise[0] + bias**2 + least**2))
         return Total(float(fine), bar, least, float(weights @ grids[0].area_errors))
 

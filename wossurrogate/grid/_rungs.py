@@ -100,6 +100,8 @@ class Rung:
     corrected: Corrected | CorrectedEvolution | None = None
     #: That of `Indicators`.
     variation: float = 0.0
+    #: The rounding error of each total.
+    roundings: Floats | float = 0.0
 
 
 class _Solved(NamedTuple):
@@ -261,7 +263,13 @@ class Builder:
         least += 1e-10 * size
         n_leaves = len(indicators.weighted)
         return Rung(
-            n_leaves, spread, least, indicators.errors, solution.totals, None, indicators.variation
+            n_leaves,
+            spread,
+            least,
+            indicators.errors,
+            solution.totals,
+            variation=indicators.variation,
+            roundings=solution.total_roundings(solution.values),
         )
 
     def _bytes_to_assemble(self, tree: CellTree) -> float:

@@ -30,6 +30,8 @@ _DRAWS_OF_SIGNS = 4
 _DEPTH = 1 / 8
 # A sink below this fraction of the matrix's trace is lost in its rounding.
 _WEAKEST_SINK = 1e-12
+# The relative rounding error of v's coefficients.
+_ROUNDING = 2 * float(np.finfo(np.float64).eps)
 
 
 class Solution:
@@ -140,6 +142,10 @@ class Solution:
         shape = len(nodes), self.splines.n_nodes
         by_term = sparse.csr_array((factors.ravel(), nodes.ravel(), starts), shape)
         return Summing(self.terms.totals, self.equation.n_totals) @ (by_term @ coefficients)
+
+    def total_roundings(self, values: Floats) -> Floats:
+        """For v with these coefficients. In a good conductor a flux rests on their last digits."""
+        return _ROUNDING * self.in_totals(np.abs(self.terms.weights), np.abs(values))
 
     def solve(self, loads: Floats) -> Floats:
         """Coefficients at the nodes, for each column of loads at the nodes."""
