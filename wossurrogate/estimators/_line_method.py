@@ -199,7 +199,8 @@ def _fields_in_space(problem: PreparedProblem) -> Iterator[Callable[..., Floats]
     initial = problem.transient.initial
     yield lambda points, materials: initial(points)
     yield partial(problem.coefficient_at, "capacity")
-    for start, end in pairwise(problem.restarts):
+    is_timed = any(each.source.may_vary_in_time for each in problem.material_data)
+    for start, end in pairwise(problem.restarts if is_timed else problem.restarts[:2]):
         yield _source(problem, start + TUNING.cut * (end - start))
 
 
