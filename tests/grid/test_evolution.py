@@ -232,3 +232,14 @@ def test_a_faint_small_spot_of_a_function_has_its_own_history():
 
     model = fit(TransientProblem(SQUARE, duration=1, boundary="insulated", source=source))
     assert_totals(model.mean(time=[1], return_std=True), 1.5 + 0.8 * np.pi * 0.012**2, 1e-5)
+
+
+def test_the_flux_just_after_a_ramp_ends():
+    """Each kink of g starts a layer, whose flux is 2 √(t/π) for a unit change of slope."""
+    boundary = {"x0_max": "min(t / 0.2, 1)", "default": "insulated"}
+    model = fit(TransientProblem(SQUARE, duration=1, boundary=boundary))
+    delay = 1e-6
+    rates = (np.pi * (np.arange(20) + 0.5)) ** 2
+    of_unit_ramp = 1 - np.sum(2 / rates * np.exp(-rates * (0.2 + delay)))
+    exact = 5 * (of_unit_ramp - 2 * np.sqrt(delay / np.pi))
+    assert_totals(model.flux("x0_max", time=[0.2 + delay], return_std=True), exact, 0.05 * exact)

@@ -1,7 +1,7 @@
 """A `TransientProblem` on the grid: u is a constant plus the responses to a few *drives*.
 
 - A *drive* is data that are fixed in space, times an amplitude in time (`grid/_drives.py`).
-- A time's *age* is how long ago that amplitude last jumped, or changed much.
+- A time's *age* is how long ago that amplitude last jumped, kinked or changed much.
 - A *shift* is a Laplace variable. Young ages need great shifts.
 - A *window* is the times that one set of shifts serves: those above some age.
 

@@ -61,6 +61,12 @@ class _Sampling:
     most_nodes: int = 2**18
     #: As a fraction of the duration: a time so near to a jump is taken for that of the jump.
     resolution: float = 1e-12
+    #: A node is a kink if it bends the line this many times more than a neighbour does, and by this
+    #: fraction of the greatest amplitude over the duration.
+    kink_over_bend: float = 30.0
+    least_kink: float = 0.1
+    #: For this fraction of the duration after a kink, which rounding may mean, it is not counted.
+    youngest_kink: float = 1e-7
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,18 @@ class History:
         is_jump &= np.diff(self.times) == 0
         return np.append(0.0, self.times[1:][is_jump])
 
+    @cached_property
+    def kinks(self) -> Floats:
+        """The times at which g's slope jumps, starting with 0. A new layer begins at each."""
+        steps = np.diff(self.times)
+        is_long = steps > 0
+        slopes = np.diff(self.values)[is_long] / steps[is_long]
+        bends = np.pad(np.abs(np.diff(slopes)), 1)
+        # Where g is smooth, neighbouring nodes bend it alike.
+        is_kink = bends[1:-1] > _SAMPLING.kink_over_bend * np.minimum(bends[:-2], bends[2:])
+        is_kink &= bends[1:-1] * self.duration > _SAMPLING.least_kink * np.abs(self.values).max()
+        return np.append(0.0, self.times[1:][is_long][:-1][is_kink])
+
     def snapped(self, times: Floats) -> Floats:
         """At a jump, and so soon after it that only rounding can be meant, u is as just before."""
         last = self.jumps[np.searchsorted(self.jumps, times, side="right") - 1]
@@ -115,11 +133,14 @@ class History:
         return np.interp(np.nextafter(times, 0), self.times, self.values, left=0.0)
 
     def ages(self, times: Floats) -> Floats:
-        """The shortest time scale of the response: that since a jump, or of g's recent change."""
+        """The shortest time scale of the response: since a jump or a kink, or of g's change."""
         ages = times - self.jumps[np.searchsorted(self.jumps, times) - 1]
         size = np.abs(self.values).max()
         if not size:
             return ages
+        youngest = _SAMPLING.youngest_kink * self.duration
+        last = np.maximum(np.searchsorted(self.kinks, times - youngest) - 1, 0)
+        ages = np.minimum(ages, np.maximum(times - self.kinks[last], youngest))
         now = self.at(times)
         for lag in self.duration * 0.5 ** np.arange(-np.log2(_SAMPLING.resolution)):
             changes = np.abs(now - np.interp(times - lag, self.times, self.values, left=0.0)) / size
@@ -415,13 +436,13 @@ class DrivenEquation(Equation):
         return np.column_stack([points, np.resize(self.probe_times(_SHIFTS.n_times, rng), n)])
 
     def probe_times(self, n: int, rng: np.random.Generator) -> Floats:
-        """Times that the window serves, with log-uniform delays after the drive's jumps."""
+        """Times that the window serves, with log-uniform delays after the drive's jumps and kinks."""
         history = self.drive.history
         shortest = _SHIFTS.greatest / self.shifts[-1]
         times = np.empty(0)
         while len(times) < n:
             delays = shortest * (history.duration / shortest) ** rng.random(n)
-            drawn = rng.choice(history.jumps, n) + delays
+            drawn = rng.choice(np.union1d(history.jumps, history.kinks), n) + delays
             drawn = drawn[drawn <= history.duration]
             is_served = windows_of(self.drive, drawn) <= self.window
             times = np.append(times, drawn[is_served] if is_served.any() else drawn)
