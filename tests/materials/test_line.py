@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import fresnel
 
 from known_solutions.layers import warming_wall
 from wossurrogate import (
@@ -192,3 +193,14 @@ def test_a_faint_narrow_strip_of_a_function_is_not_missed(centre):
     )
     value, std = WoSEstimator().fit(problem).flux("x0_min", return_std=True)
     assert abs(value + 1.516) < 4 * std < 1e-8
+
+
+def test_the_bar_holds_where_data_change_faster_than_any_step():
+    rate = 1e5
+    source = f"1 + sin(pi / 2 * {rate} * t**2)"
+    problem = TransientProblem(Box([0], [1]), duration=1, source=source, boundary="insulated")
+    times = np.linspace(0.3, 1, 2000)
+    means, std = WoSEstimator().fit(problem).mean(time=times, return_std=True)
+    exact = times + fresnel(rate**0.5 * times)[0] / rate**0.5
+    assert np.abs((means - exact) / std).max() < 3
+    assert std.max() < 0.05

@@ -425,7 +425,15 @@ def _bars(
     floor = 1e-13 * np.abs(means).max(axis=2, keepdims=True)
     if problem.timed_fields:  # Both degrees share their steps, and miss the same tails of a pulse.
         floor += TUNING.transient_tolerance * np.ptp(means, axis=(0, 2))[:, None]
-    return np.abs(differences).sum(axis=(1, 4)) + floor
+    bars = np.abs(differences).sum(axis=(1, 4)) + floor
+    if problem.transient is not None:
+        # Steps that cannot follow the data add random errors, and two such sums may meet by chance.
+        highest = np.abs(terms[:, -1, _U]).sum(axis=2).max(axis=1)
+        is_rough = highest > 2 * TUNING.transient_tolerance * _range_of(terms)
+        is_rough &= steps > TUNING.rough_step * problem.transient.duration / 2
+        is_after = np.logical_or.accumulate(is_rough)
+        bars[is_after] = np.maximum.accumulate(bars[is_after])
+    return bars
 
 
 def _range_of(terms: Floats) -> float:
