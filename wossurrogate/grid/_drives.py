@@ -436,7 +436,7 @@ class DrivenEquation(Equation):
         return np.column_stack([points, np.resize(self.probe_times(_SHIFTS.n_times, rng), n)])
 
     def probe_times(self, n: int, rng: np.random.Generator) -> Floats:
-        """Times that the window serves, with log-uniform delays after the drive's jumps and kinks."""
+        """Times that the window serves, with log-uniform delays after jumps and kinks."""
         history = self.drive.history
         shortest = _SHIFTS.greatest / self.shifts[-1]
         times = np.empty(0)
