@@ -64,6 +64,8 @@ class LineTuning:
     shortest_step: float = 2.0**-36
     resolved_step: float = 2.0**-22
     rough_step: float = 2.0**-10
+    #: One brief pulse takes no more such steps. Beyond them, their errors add up at random.
+    few_rough_steps: int = 16
     #: The most steps × elements, which take 1.5 kB each.
     most_cells: int = 200_000
 
@@ -431,7 +433,7 @@ def _bars(
         highest = np.abs(terms[:, -1, _U]).sum(axis=2).max(axis=1)
         is_rough = highest > 2 * TUNING.transient_tolerance * _range_of(terms)
         is_rough &= steps > TUNING.rough_step * problem.transient.duration / 2
-        is_after = np.logical_or.accumulate(is_rough)
+        is_after = np.cumsum(is_rough) > TUNING.few_rough_steps
         bars[is_after] = np.maximum.accumulate(bars[is_after])
     return bars
 
