@@ -1,6 +1,6 @@
 """Surrogates against references and two peers, the honesty of their report, and their cost.
 
-Name rows or tables to run only those, and give the seeds if they are not 100, 101 and 102:
+Name rows or tables to run only those, and give the seeds if they are not 103, 104 and 105:
 `python -m benchmarks.surrogates cube heat_sink on_ordinary 7 8`. Alone, it runs `DEFAULT`.
 Errors are over the range of u, and the largest is found by searches that share no code with the
 report's. NGSolve's references are kept on disk, so a second run is quicker.
@@ -32,7 +32,7 @@ from .surrogate_problems import CASES, SUP, Case, reference
 
 N_UNIFORM, N_FRESH_VALUES = 20_000, 24
 # The defaults were set on problems with lower seeds.
-SEEDS = (100, 101, 102)
+SEEDS = (103, 104, 105)
 # Several times what our own fit takes.
 MLP_SECONDS = {"mlp_smooth": 15, "mlp_l_shape": 15, "mlp_oblique_sines": 30, "mlp_oblique_ball": 60}
 MLP_TRIALS = [(hidden, rate) for hidden in ((64, 64, 64), (256, 32, 32)) for rate in (1e-3, 5e-3)]
