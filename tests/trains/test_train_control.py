@@ -11,6 +11,7 @@ from benchmarks.ordinary.many_dimensions import Operator, draw, manufactured, pr
 from wossurrogate import EllipticProblem, ExitFunctional, Neumann, Robin, WoSEstimator
 from wossurrogate.controls._trains import _is_too_rough
 from wossurrogate.domains import Ball, Box, Polytope
+from wossurrogate.estimators import walk_seconds
 from wossurrogate.problems import prepare
 
 OPERATOR = Operator(np.array([0.6, 1, 1.5, 0.8, 1.2]), np.array([1, -0.5, 0, 0.3, 0.8]), 1.5)
@@ -226,3 +227,16 @@ def test_the_tips_of_a_simplex_stall_no_fit_and_spoil_no_error_bar():
 def test_only_noise_is_too_rough(boundary, is_rough):
     problem = EllipticProblem(Box([0] * 6, [1] * 6), boundary=boundary)
     assert _is_too_rough(prepare(problem)) == is_rough
+
+
+def test_a_cube_with_a_source_gains_digits():
+    cube = Box([0] * 3, [1] * 3)
+    model = fitted(EllipticProblem.poisson(cube, source=1))
+    value, std = model.predict([[0.5] * 3], return_std=True)
+    assert abs(value[0] - 0.0562128298) < 4 * std[0] < 1e-6
+
+
+def test_a_cube_with_a_hot_face_keeps_its_cheap_control():
+    problem = EllipticProblem(Box([0] * 3, [1] * 3), boundary={"x0_min": 1, "default": 0})
+    plain = WoSEstimator(variance_reduction=False).fit(problem)
+    assert walk_seconds(fitted(problem)) < 2.5 * walk_seconds(plain)

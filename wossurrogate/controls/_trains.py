@@ -77,9 +77,9 @@ class TrainTuning:
     n_pilot_walks: tuple[int, int] = (256, 1024)
     pilot_steps: int = 150
     n_checked: int = 1024
-    #: Where the terminal data jump at the boundary, rare walks meet a residual that the pilot does
-    #: not. So under a horizon a train must lower the variance as only smooth solutions allow.
-    least_timed_gain: float = 1e6
+    #: Where the data jump, rare walks meet a residual that the pilot does not. Under a horizon and
+    #: in 3-d other controls follow jumps, so a train must gain as only smooth solutions allow.
+    least_smooth_gain: float = 1e6
     #: A `tol` costs each point at least so many walks, for its pilot.
     fewest_walks: float = 256.0
     #: Data are too rough if, over the fraction `close` of the way to a random point, they make the
@@ -235,7 +235,8 @@ def fit_train(
     loss = best.loss / plain.guarded_variance
     if rule.least_gain * loss > min(rival_loss, plain.walk_cost):
         return rival
-    least_gain = 1.0 if problem.horizon is None else TUNING.least_timed_gain
+    has_strong_rival = problem.horizon is not None or problem.domain.dim == 3
+    least_gain = TUNING.least_smooth_gain if has_strong_rival else 1.0
     if rival is not None and least_gain * best.guarded_variance > plain.guarded_variance:
         return rival
     verdict = Verdict(
