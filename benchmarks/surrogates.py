@@ -335,12 +335,11 @@ TABLES = (
     (against_mlp, list(MLP_SECONDS),
         ["Problem", "Measure", "MLPRegressor", "Its best layers and rate"]),
 )  # fmt: skip
-#: The rows that the manual's headline figures rest on, with as many seeds as eight minutes allow.
-DEFAULT = {
-    **dict.fromkeys(("smooth", "plate", "l_shape", "smooth_3d", "cube", "plates", "outlines"), 3),
-    **dict.fromkeys(("brackets", "products"), 2),
-    **dict.fromkeys(("heat_sink", "boxes", "balls", "simplices"), 1),
-}
+#: The rows that the manual's tables rest on.
+DEFAULT = (
+    *("smooth", "plate", "l_shape", "smooth_3d", "cube"),
+    *("plates", "outlines", "brackets", "heat_sink", "products", "boxes", "balls", "simplices"),
+)
 
 
 def main(*arguments: str) -> None:
@@ -354,8 +353,7 @@ def main(*arguments: str) -> None:
     for measure, names, header in TABLES:
         chosen = [name for name in names if {name, measure.__name__} & wanted]
         if chosen:
-            counts = dict.fromkeys(chosen, len(seeds)) if arguments else DEFAULT
-            print_table(header, [measure(name, seeds[: counts[name]]) for name in chosen])
+            print_table(header, [measure(name, seeds) for name in chosen])
 
 
 if __name__ == "__main__":
