@@ -235,7 +235,8 @@ def fit_train(
     loss = best.loss / plain.guarded_variance
     if rule.least_gain * loss > min(rival_loss, plain.walk_cost):
         return rival
-    has_strong_rival = problem.horizon is not None or problem.domain.dim == 3
+    is_low = problem.domain.dim < TUNING.least_dimensions[1]
+    has_strong_rival = is_low or problem.horizon is not None
     least_gain = TUNING.least_smooth_gain if has_strong_rival else 1.0
     if rival is not None and least_gain * best.guarded_variance > plain.guarded_variance:
         return rival

@@ -64,7 +64,8 @@ class LineTuning:
     shortest_step: float = 2.0**-36
     resolved_step: float = 2.0**-22
     rough_step: float = 2.0**-10
-    #: One brief pulse takes no more such steps. Beyond them, their errors add up at random.
+    #: A brief pulse forces up to so many steps of `rough_step`. After more, their errors add up at
+    #: random, and the bar is kept from falling.
     few_rough_steps: int = 16
     #: The most steps × elements, which take 1.5 kB each.
     most_cells: int = 200_000

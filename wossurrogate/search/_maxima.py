@@ -90,13 +90,12 @@ def maximise(
     rng: np.random.Generator,
     n_rounds: int,
     n_trials: int = 8,
-    should_stop: Callable[[], bool] = lambda: False,
 ) -> Probes:
     """Where each start has climbed to, after rounds of `n_trials` trials for each."""
     climbers = starts
     firsts = n_trials * np.arange(len(starts))
     for _ in range(n_rounds):
-        if not len(climbers) or should_stop():
+        if not len(climbers):
             break
         trials = probe(propose(np.repeat(climbers.points, n_trials, axis=0), rng))
         heights = np.where(np.isnan(trials.values), -np.inf, trials.values)

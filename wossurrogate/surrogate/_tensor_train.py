@@ -348,7 +348,8 @@ class TrainLearner:
         guide: Predictor = model
         if isinstance(source, ProblemSource) and _has_equation(source):
             rows = EquationRows.draw(source.labeller, _TUNING.n_probes, self._rng)
-            bound = error + rows.largest_effect(model)  # By the maximum principle.
+            # After the maximum principle, but no proof: the residual is only sampled.
+            bound = error + rows.largest_effect(model)
             guide = _corrected(model, rows.problem, source.validation)
         rms = root_mean_square(source.validation.significant(source.validation.errors(model)))
         n_products = sum(core[:, 0].size for core in model.train.cores)
